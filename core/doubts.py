@@ -1,0 +1,57 @@
+"""Warnings where a map deserves doubt."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Callable
+
+import numpy as np
+
+from .filters import block_mean, enlarge
+from .messages import tr
+from .registration import Shift
+from .runner import Runner
+from .sampling import Sample, SamplePlan
+from .scene import CHANGED, UNCHANGED, Array, Window
+
+MIN_SEPARATION = 1.6
+_NOTICEABLE_SHIFT = 0.45
+_BLOCK = 4
+
+
+def warn_of_shift(shift: Shift, runner: Runner) -> None:
+    if shift.usable and shift.length > _NOTICEABLE_SHIFT:
+        text = tr(
+            "The two dates look shifted against each other by about {0:.1f} pixels, which shows as false change "
+            "along edges. Turn on co-registration (COREGISTER) to remove the shift."
+        )
+        runner.warn(text.format(shift.length))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The sample's change vectors, averaged over small blocks: noise cancels in them and real change does not."""
+
+    plan: SamplePlan
+    strength: Array
+    counted: Array
+
+    @classmethod
+    def of(cls, plan: SamplePlan, sample: Sample) -> Evidence:
+        energy = sum(block_mean(after - before, _BLOCK) ** 2 for before, after in zip(sample.before, sample.after))
+        return cls(plan, enlarge(np.sqrt(energy), _BLOCK, sample.valid.shape), sample.counted)
+
+    def check(self, read_map: Callable[[Window], Array], changed_pixels: int, runner: Runner) -> None:
+        """Warn if the finished map's changed class differs hardly more than its unchanged class."""
+        if not changed_pixels:
+            runner.note(tr("No significant change was found."))
+            return
+        change = self.plan.mosaic([read_map(window) for window in self.plan.windows])
+        changed, unchanged = (self.strength[self.counted & (change == value)] for value in (CHANGED, UNCHANGED))
+        if len(changed) and (not len(unchanged) or changed.mean() < MIN_SEPARATION * unchanged.mean()):
+            runner.warn(
+                tr(
+                    "The changed and unchanged classes are not really separated, so this map may show noise rather "
+                    "than change. Most methods always find two classes; the automatic one can report no change."
+                )
+            )

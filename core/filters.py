@@ -1,0 +1,55 @@
+"""Neighbourhood filters that missing pixels do not bias."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .libraries import ndimage
+from .scene import Array
+
+
+def gaussian_taps(sigma: float, radius: int | None = None) -> Array:
+    radius = int(3 * sigma + 0.5) if radius is None else radius
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    return taps / taps.sum()
+
+
+def box_taps(radius: int) -> Array:
+    return np.full(2 * radius + 1, 1 / (2 * radius + 1))
+
+
+def separable(image: Array, taps: Array, across: Array | None = None) -> Array:
+    """Correlate the last two axes with `taps` (or the last with `across`), mirroring the edges."""
+    down = ndimage.correlate1d(image, taps, axis=-2)
+    return ndimage.correlate1d(down, taps if across is None else across, axis=-1, output=down)
+
+
+def smooth(image: Array, valid: Array, taps: Array) -> Array:
+    """The weighted mean of each pixel's valid neighbours; zero where there is none."""
+    if valid.all():
+        return separable(image, taps)
+    weight = separable(valid.astype(image.dtype), taps)
+    return separable(np.where(valid, image, 0), taps) / np.maximum(weight, 1e-20)
+
+
+def fill(image: Array, valid: Array, radius: int) -> Array:
+    """Give missing pixels the mean of the valid ones nearby, so that a later filter sees no edge at a hole."""
+    return image if valid.all() else np.where(valid, image, smooth(image, valid, box_taps(radius)))
+
+
+def pad_to_multiple(image: Array, multiple: int) -> Array:
+    """Mirror the bottom and right edges until both sides are multiples of `multiple`."""
+    padding = [(0, 0)] * (image.ndim - 2) + [(0, -side % multiple) for side in image.shape[-2:]]
+    return np.pad(image, padding, "symmetric") if np.any(padding) else image
+
+
+def block_mean(image: Array, side: int) -> Array:
+    """Reduce the last two axes by averaging `side` x `side` blocks."""
+    padded = pad_to_multiple(image, side)
+    rows = sum(padded[..., offset::side, :].astype(np.float32, copy=False) for offset in range(side))
+    return np.asarray(sum(np.asarray(rows)[..., offset::side] for offset in range(side))) / np.float32(side * side)
+
+
+def enlarge(image: Array, factor: int, shape: tuple[int, ...]) -> Array:
+    """Undo `block_mean`'s reduction by repeating pixels."""
+    return image.repeat(factor, -2).repeat(factor, -1)[..., : shape[-2], : shape[-1]]

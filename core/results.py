@@ -1,0 +1,65 @@
+"""What a finished run amounts to, apart from its rasters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .accuracy import ErrorMatrix
+from .scene import Array
+
+CHANGE_COLOUR = "#d55e00"
+COMPARED_MEASURES = ("KAPPA", "F1", "OVERALL_ACCURACY", "COMMISSION_ERROR", "OMISSION_ERROR")
+
+
+def in_hectares(square_metres: float | None) -> float | None:
+    return None if square_metres is None else square_metres / 10_000
+
+
+@dataclass(frozen=True)
+class Summary:
+    """How much changed, and what the run said. `changed_area` is in square metres, and None without a CRS."""
+
+    changed_pixels: int
+    valid_pixels: int
+    changed_area: float | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def changed_fraction(self) -> float:
+        return self.changed_pixels / max(self.valid_pixels, 1)
+
+
+@dataclass(frozen=True)
+class Preview:
+    """A run at the size of a figure. The two dates are (1 or 3, rows, columns) and matched in brightness."""
+
+    before: Array
+    after: Array
+    score: Array
+    change: Array
+    threshold: float
+
+    @classmethod
+    def of(cls, planes: Array, change: Array, threshold: float) -> Preview:
+        before, after = np.split(planes[:-1], 2)
+        return cls(before, after, planes[-1], change, threshold)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One detector in a comparison: its results, or the `problem` that kept it from running."""
+
+    identifier: str
+    name: str
+    problem: str = ""
+    summary: Summary | None = None
+    preview: Preview | None = None
+    seconds: float | None = None
+    matrix: ErrorMatrix | None = None
+
+    @property
+    def remarks(self) -> list[str]:
+        return self.summary.warnings if self.summary else [self.problem]

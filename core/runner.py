@@ -1,0 +1,139 @@
+"""Runs jobs on threads or a cluster, with bounded memory, progress and cancellation."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, Callable, TypeVar
+
+from .libraries import available
+from .messages import CancelledError, tr
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+DEFAULT_MEMORY_MB = 768
+TILE_ALIGNMENT = 16  # Wavelet levels, pyramids and ICM's sweep order repeat within this many pixels.
+_POLL_SECONDS = 0.1
+_JOBS_PER_CLUSTER_THREAD = 3
+
+
+def default_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 8)
+
+
+class Feedback:
+    """Where a run reports to. This one is silent and never cancels."""
+
+    def step(self, text: str) -> None: ...
+
+    def note(self, text: str) -> None: ...
+
+    def warn(self, text: str) -> None: ...
+
+    def progress(self, fraction: float) -> None: ...
+
+    def cancelled(self) -> bool:
+        return False
+
+
+@dataclass
+class Runner:
+    """One run's resources, and the record of what it told the user."""
+
+    feedback: Feedback = field(default_factory=Feedback)
+    threads: int = 0
+    memory_mb: int = DEFAULT_MEMORY_MB
+    executor: Executor | None = None
+    tile_size: int = 0
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    _span: tuple[float, float] = (0.0, 0.0)
+
+    def note(self, text: str) -> None:
+        self.notes.append(text)
+        self.feedback.note(text)
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        self.feedback.warn(text)
+
+    def step(self, text: str, share: float) -> None:
+        """Begin a step that takes `share` of the progress that remains."""
+        start = self._span[1]
+        self._span = (start, start + share * (1 - start))
+        self.feedback.step(text)
+        self.advance(0)
+
+    def report(self, fraction: float) -> None:
+        """Say how far the current step is."""
+        self.feedback.progress(self._span[0] + fraction * (self._span[1] - self._span[0]))
+
+    def advance(self, fraction: float) -> None:
+        """Report, and stop if the user has cancelled."""
+        self.report(fraction)
+        self.check()
+
+    def check(self) -> None:
+        if self.feedback.cancelled():
+            raise CancelledError(tr("Cancelled. Nothing was written."))
+
+    def tile_side(self, bands: int, halo: int = 0) -> int:
+        """Small enough for the processor's cache and two jobs in the budget, large enough to make the halo cheap.
+
+        The number of threads plays no part, so that it cannot alter a map.
+        """
+        if self.tile_size:
+            return -(-self.tile_size // TILE_ALIGNMENT) * TILE_ALIGNMENT
+        side = 1024 if halo > 32 else 512
+        while side > 64 and 2 * job_bytes(side + 2 * halo, bands) > self.memory_mb * 2**20 * 0.75:
+            side //= 2
+        return side
+
+    def map(
+        self, job: Callable[[Item], Outcome], items: Sequence[Item], bytes_per_job: int = 1, remote: bool = False
+    ) -> Iterator[Outcome]:
+        """Yield `job(item)` in order, with few results waiting at a time. `remote` jobs may go to the executor."""
+        threads = max(min(self.threads or default_threads(), self.memory_mb * 2**20 // bytes_per_job), 1)
+        pool = ThreadPoolExecutor(threads, thread_name_prefix="changemap")
+        executor = self.executor if remote and self.executor else pool
+        ahead = threads + 1 if executor is pool else _JOBS_PER_CLUSTER_THREAD * getattr(executor, "threads", 8)
+        pending: deque[Future[Outcome]] = deque()
+        try:
+            with _single_threaded_blas():
+                for done in range(len(items)):
+                    pending.extend(executor.submit(job, item) for item in items[done + len(pending) : done + ahead + 1])
+                    while not wait([pending[0]], _POLL_SECONDS).done:
+                        self.check()
+                        getattr(executor, "check", lambda: None)()  # A cluster can tell that it has lost its workers.
+                    yield pending.popleft().result()
+                    self.advance((done + 1) / len(items))
+        finally:
+            for future in pending:
+                future.cancel()
+            pool.shutdown(wait=False)  # A running job only reads, so a cancel need not wait for it.
+
+    def call(self, job: Callable[[], Outcome]) -> Outcome:
+        """Run one long computation so that a cancel takes effect at once."""
+        (outcome,) = self.map(lambda _: job(), [None])
+        return outcome
+
+
+def job_bytes(side: int, bands: int) -> int:
+    """A generous estimate of the working memory of one square tile."""
+    return side * side * (96 + 20 * bands)
+
+
+def _single_threaded_blas() -> AbstractContextManager[Any]:
+    """Keep BLAS's own threads from competing with ours, where the means (part of scikit-learn) is installed."""
+    if not available("threadpoolctl"):
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    limits: AbstractContextManager[Any] = threadpool_limits(1, "blas")
+    return limits

@@ -1,0 +1,143 @@
+"""A pair of images on one grid, and the rectangles in which it is read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Shape = tuple[int, int]
+
+UNCHANGED, CHANGED, NODATA = 0, 1, 255
+
+
+class Window(NamedTuple):
+    """A rectangle of pixels; `bottom` and `right` are exclusive."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @classmethod
+    def whole(cls, shape: Shape) -> Window:
+        return cls(0, 0, *shape)
+
+    @property
+    def shape(self) -> Shape:
+        return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def slices(self) -> tuple[Any, slice, slice]:
+        """The index of this window in the last two axes of an array."""
+        return ..., slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def moved(self, rows: int, columns: int) -> Window:
+        return Window(self.top + rows, self.left + columns, self.bottom + rows, self.right + columns)
+
+    def grown(self, margin: int) -> Window:
+        return Window(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
+
+    def clipped(self, shape: Shape) -> Window:
+        return Window(max(self.top, 0), max(self.left, 0), min(self.bottom, shape[0]), min(self.right, shape[1]))
+
+    def within(self, outer: Window) -> tuple[Any, slice, slice]:
+        """The index of this window in an array that holds `outer`."""
+        return self.moved(-outer.top, -outer.left).slices
+
+
+def tiling(shape: Shape, height: int, width: int | None = None) -> list[Window]:
+    """Windows that cover `shape` row by row."""
+    width = width or height
+    return [
+        Window(top, left, top + height, left + width).clipped(shape)
+        for top in range(0, shape[0], height)
+        for left in range(0, shape[1], width)
+    ]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Both dates as (bands, rows, columns), and the (rows, columns) mask of pixels that both hold.
+
+    As read, values have any type and are arbitrary where invalid. Methods get float32, zero where invalid.
+    """
+
+    before: Array
+    after: Array
+    valid: Array
+
+    def difference(self) -> Array:
+        """The change vectors."""
+        return self.after - self.before
+
+    def magnitude(self) -> Array:
+        """The length of the change vectors."""
+        total = np.zeros(self.valid.shape, np.float32)
+        for before, after in zip(self.before, self.after):
+            step = after - before
+            total += np.square(step, out=step)
+        return np.sqrt(total, out=total)
+
+
+class Scene(Protocol):
+    """A source of tiles. `read` is thread-safe, and the scene can be sent to another process."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def bands(self) -> int: ...
+
+    def read(self, window: Window) -> Tile: ...
+
+
+@dataclass(frozen=True)
+class ArrayScene:
+    """A scene that is already in memory."""
+
+    whole: Tile
+
+    @property
+    def shape(self) -> Shape:
+        return self.whole.before.shape[1], self.whole.before.shape[2]
+
+    @property
+    def bands(self) -> int:
+        return len(self.whole.before)
+
+    def read(self, window: Window) -> Tile:
+        return Tile(self.whole.before[window.slices], self.whole.after[window.slices], self.whole.valid[window.slices])
+
+
+class Thumbnail:
+    """Every `stride`-th pixel of a scene-sized array, put together from its windows."""
+
+    def __init__(self, shape: Shape, stride: int) -> None:
+        self.stride = stride
+        self._shape = (-(-shape[0] // stride), -(-shape[1] // stride))
+        self.pixels: Array = np.empty(0)
+
+    @staticmethod
+    def pick(window: Window, values: Array, stride: int) -> Array:
+        return values[..., -window.top % stride :: stride, -window.left % stride :: stride].copy()
+
+    def place(self, window: Window, picked: Array) -> None:
+        if not self.pixels.size:
+            self.pixels = np.zeros(picked.shape[:-2] + self._shape, picked.dtype)
+        self.pixels[Window(*(-(-edge // self.stride) for edge in window)).slices] = picked
+
+    def add(self, window: Window, values: Array) -> None:
+        self.place(window, self.pick(window, values, self.stride))
+
+
+def stride_for(shape: Shape, pixels: int) -> int:
+    """The smallest stride that leaves about `pixels` pixels."""
+    return max(int(np.ceil(np.sqrt(shape[0] * shape[1] / pixels))), 1)

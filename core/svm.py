@@ -1,0 +1,131 @@
+"""An RBF support vector machine trained on automatically chosen samples, as in Wang, Du, Liu, Meng and Lin."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Callable
+
+import numpy as np
+
+from .messages import tr
+from .method import Method, numbers, setting
+from .mrf import Segmenter
+from .sampling import Sample, pick
+from .scene import Array
+from .thresholds import Histogram, otsu
+
+_FOLDS = 5
+_SEARCH_LIMITS = np.array([[-2.0, -4.0], [10.0, 6.0]])  # Lowest and highest log2 of (C, gamma)
+_PIXELS_PER_BLOCK = 2048
+
+
+@dataclass(frozen=True)
+class SelfTrainedSvm(Method):
+    """The settings and the training that the two SVM methods share. The shares are percentages of the scene."""
+
+    packages = ("scipy", "sklearn")
+
+    changed_share: float = setting(15.0, 0.01, 100.0)
+    unchanged_share: float = setting(100.0, 0.01, 100.0)
+    samples: int = setting(100, 5, 1000)
+    beta: float = setting(3.0, 0.0, 100.0)
+
+    def train(self, sample: Sample, features: Array) -> Classifier | None:
+        """Train on (features, rows, columns) scaled to about 0..1; None if the scene offers only one class."""
+        unchanged, changed = self._reliable_pixels(sample)
+        if not (unchanged.any() and changed.any()):
+            return None
+        chosen = np.concatenate([_draw(mask, sample.magnitude(), self.samples) for mask in (unchanged, changed)])
+        return Classifier.fit(pick(features, chosen).T.astype(float), np.repeat([0, 1], self.samples))
+
+    def _reliable_pixels(self, sample: Sample) -> tuple[Array, Array]:
+        """Steps 2 and 4: the lowest and highest magnitudes, where an MRF started from Otsu's map agrees."""
+        magnitude = sample.magnitude()
+        values = sample.values(magnitude)
+        histogram = Histogram.of(values)
+        changed = Segmenter.from_threshold(histogram, otsu(histogram), self.beta).segment(magnitude, sample.valid)
+        low, high = np.percentile(values, (self.unchanged_share, 100 - self.changed_share))
+        return sample.counted & ~changed & (magnitude <= low), sample.counted & changed & (magnitude >= high)
+
+
+def _draw(mask: Array, magnitude: Array, count: int) -> Array:
+    """Pixels at evenly spaced ranks of magnitude. Unlike a random draw, this hardly varies with the input's details."""
+    pixels = np.flatnonzero(mask)
+    ranked = pixels[np.argsort(pick(magnitude, pixels), kind="stable")]
+    return ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]
+
+
+def particle_swarm(cost: Callable[[Array], float], limits: Array, particles: int = 10, rounds: int = 10) -> Array:
+    """The cheapest point that a seeded swarm finds between `limits` (2, dimensions), with Clerc's constriction."""
+    random = np.random.default_rng(0)
+    position = random.uniform(*limits, (particles, limits.shape[1]))
+    velocity = np.zeros_like(position)
+    best, lowest = position.copy(), np.full(particles, np.inf)
+    for _ in range(rounds):
+        costs = np.array([cost(point) for point in position])
+        best[costs < lowest], lowest = position[costs < lowest], np.minimum(costs, lowest)
+        own, social = 1.49618 * random.random((2, *position.shape))
+        velocity = 0.7298 * velocity + own * (best - position) + social * (best[lowest.argmin()] - position)
+        position = np.clip(position + velocity, *limits)
+    return best[lowest.argmin()]
+
+
+def _validation_cost(points: Array, labels: Array, logs: Array) -> float:
+    """Cross-validated hinge loss. Counting errors instead would tie most of the swarm."""
+    from sklearn.metrics.pairwise import rbf_kernel
+    from sklearn.svm import SVC
+
+    kernel, fold, loss = rbf_kernel(points, gamma=2 ** logs[1]), np.arange(len(labels)) % _FOLDS, 0.0
+    for held in (fold == index for index in range(_FOLDS)):
+        machine = SVC(C=2 ** logs[0], kernel="precomputed").fit(kernel[~held][:, ~held], labels[~held])
+        margin = machine.decision_function(kernel[held][:, ~held]) * (2 * labels[held] - 1)
+        loss += np.maximum(1 - margin, 0).sum()
+    return loss / len(labels)
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """A trained machine as plain arrays. `limits` (2, features) span the training points."""
+
+    vectors: Array
+    weights: Array
+    intercept: float
+    penalty: float
+    gamma: float
+    limits: Array
+
+    @classmethod
+    def fit(cls, points: Array, labels: Array) -> Classifier:
+        """Train on (n, features) points, with C and gamma found by particle swarm."""
+        from sklearn.svm import SVC
+
+        penalty, gamma = 2 ** particle_swarm(lambda logs: _validation_cost(points, labels, logs), _SEARCH_LIMITS)
+        machine = SVC(C=penalty, gamma=gamma).fit(points, labels)
+        limits = np.stack([points.min(axis=0), points.max(axis=0)]).astype(np.float32)
+        return cls(
+            machine.support_vectors_, machine.dual_coef_[0], float(machine.intercept_[0]), penalty, gamma, limits
+        )
+
+    def decide(self, features: Array) -> Array:
+        """The decision function of (features, ...) by matrix products, positive for change.
+
+        Features are held within the training range, because far outside it an RBF machine knows nothing.
+        """
+        points = features.reshape(len(features), -1)
+        # exp(-gamma |x - v|^2) as the exponential of one product with (x, |x|^2, 1)
+        ones = np.ones(len(self.vectors))
+        factors = np.column_stack([-2 * self.vectors, ones, (self.vectors**2).sum(axis=1)]) * -self.gamma
+        factors, weights = factors.astype(np.float32), self.weights.astype(np.float32)
+        decision = np.empty(points.shape[1], np.float32)
+        for start in range(0, len(decision), _PIXELS_PER_BLOCK):
+            block = np.clip(points[:, start : start + _PIXELS_PER_BLOCK], *self.limits[:, :, None], dtype=np.float32)
+            exponent = factors @ np.vstack([block, np.einsum("fn,fn->n", block, block), np.ones_like(block[0])])
+            np.maximum(exponent, -60, out=exponent)  # Denormal results are slow.
+            decision[start : start + _PIXELS_PER_BLOCK] = weights @ np.exp(exponent, out=exponent)
+        return (decision + self.intercept).reshape(features.shape[1:])
+
+    def describe(self) -> dict[str, str]:
+        return {
+            tr("C and gamma found by the swarm"): numbers(self.penalty, self.gamma),
+            tr("Support vectors"): str(len(self.vectors)),
+        }

@@ -1,0 +1,112 @@
+"""A synthetic landscape at two dates. Every pixel follows from its position and the seed, so any size can be tiled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .scene import Array, Shape, Window
+
+_DISTRICT = 640  # Each square of this side has a town, a river and a new road.
+
+# Red, green, blue and near-infrared reflectance, times 10000
+_CROPS = np.array(
+    [
+        [620, 1020, 480, 3900],
+        [980, 1200, 620, 3200],
+        [1500, 1380, 820, 2800],
+        [1250, 1020, 720, 2100],
+        [760, 940, 520, 3300],
+    ],
+    np.float32,
+)
+_FOREST, _WATER, _ROAD, _ROOF, _TILES, _CLEARED, _FLOOD, _YARD = np.array(
+    [
+        [300, 560, 290, 2900], [330, 560, 760, 260], [1750, 1720, 1650, 1900], [2350, 2300, 2250, 2500],
+        [2050, 1150, 900, 2300], [1500, 1180, 800, 1900], [600, 720, 760, 520], [1050, 1120, 850, 2300],
+    ],
+    np.float32,
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """Fields, forest, a river and a town. By the later date the town has grown, a road is built, forest is cleared
+    and the river has flooded; the light differs, and both dates have noise."""
+
+    shape: Shape
+    seed: int = 0
+
+    def render(self, window: Window) -> tuple[Array, Array, Array]:
+        """Both dates as uint16 (4, rows, columns), and the true change."""
+        rows, columns = np.mgrid[window.slices[1:]]
+        zoom = _DISTRICT / min(*self.shape, _DISTRICT)
+        y, x = (rows * zoom).astype(np.float32), (columns * zoom).astype(np.float32)
+        before, after = self._cover(x, y)
+        changed = (before != after).any(axis=0)
+        texture = 0.88 + 0.14 * self._noise(x, y, 2.5, 1) + 0.1 * self._noise(x, y, 23, 2)
+        light = 1.16 + 0.02 * self._noise(x, y, 400, 3)
+        haze = np.array([90, 130, 210, 30], np.float32)[:, None, None]
+        dates = []
+        for date, image in enumerate((before * texture, after * texture * light + haze)):
+            grain = [
+                sum(self._hash(columns, rows, 100 + 10 * date + 2 * band + n) for n in (0, 1)) for band in range(4)
+            ]
+            dates.append(np.rint(image + 110 * (np.array(grain) - 1)).astype(np.uint16))
+        return dates[0], dates[1], changed
+
+    def _cover(self, x: Array, y: Array) -> tuple[Array, Array]:
+        east, south = x % _DISTRICT, y % _DISTRICT
+        strip = np.floor((y - 0.25 * x) / 46)
+        plot = np.floor((x + 0.25 * y) / (24 + 30 * self._hash(strip, strip, 4)))
+        before = np.moveaxis(_CROPS[(self._hash(plot, strip, 5) * len(_CROPS)).astype(int)], -1, 0)
+        before = before * (0.92 + 0.16 * self._hash(plot, strip, 6))
+
+        rough = 0.7 * self._noise(x, y, 70, 7) + 0.3 * self._noise(x, y, 17, 8)
+        forest = np.hypot(east - 140, south - 150) / 420 + 0.8 * rough < 0.78
+        forest |= self._noise(x, y, 120, 9) - 0.25 * rough > 0.7
+        town = np.hypot(east - 455, south - 205) + 70 * rough
+        river = np.abs(south - 470 - 42 * np.sin(x / 75 + self.seed) - 50 * self._noise(x, 0 * y, 130, 10))
+        street = (east % 30 < 2) | (south % 30 < 2)
+        house = (east % 10 >= 3) & (south % 10 >= 3) & (self._hash(x // 10, y // 10, 11) < 0.75)
+        red = self._hash(x // 10, y // 10, 12) < 0.45
+
+        def build(image: Array, where: Array) -> None:
+            _paint(image, (where & house, _ROOF), (where & house & red, _TILES), (where & street, _ROAD))
+
+        _paint(before, (forest, _FOREST), (town < 110, _YARD), (np.abs(east - 451) < 1.5, _ROAD))
+        build(before, town < 110)
+        _paint(before, (river < 7, _WATER))
+        after = before.copy()
+        felled = self._hash((x + 0.4 * y) // 38, (y - 0.4 * x) // 27, 13) < 0.2
+        flooded = (river >= 7) & (river < 85 * rough * np.exp(-(((east - 230) / 120) ** 2)))
+        road = (np.abs(south - 330 + 0.22 * (east - 451) - 14 * np.sin(east / 60)) < 1.3) & (east < 450)
+        _paint(after, (forest & felled & (town >= 150) & (river >= 7), _CLEARED), (road & (river >= 7), _ROAD))
+        build(after, (town >= 110) & (town < 150) & (east > 440))
+        _paint(after, (flooded, _FLOOD))
+        return before, after
+
+    def _hash(self, x: Array, y: Array, stream: int) -> Array:
+        """A random number from 0 to 1 for each pair of whole numbers."""
+        salt = np.uint32((self.seed * 1009 + stream) * 0x9E3779B1 % 2**32)
+        bits = x.astype(np.int32).view(np.uint32) * np.uint32(0x85EBCA6B) + salt
+        bits = (bits ^ (bits >> 15)) + y.astype(np.int32).view(np.uint32) * np.uint32(0xC2B2AE35)
+        for multiplier in (0x7FEB352D, 0x846CA68B):
+            bits = (bits ^ (bits >> 16)) * np.uint32(multiplier)
+        return (bits >> 8).astype(np.float32) / 2**24
+
+    def _noise(self, x: Array, y: Array, scale: float, stream: int) -> Array:
+        """Smooth noise from 0 to 1 with features about `scale` pixels across."""
+        (left, across), (top, down) = np.divmod(x / scale, 1), np.divmod(y / scale, 1)
+        across, down = (part * part * (3 - 2 * part) for part in (across, down))
+        upper, lower = (
+            self._hash(left, row, stream) * (1 - across) + self._hash(left + 1, row, stream) * across
+            for row in (top, top + 1)
+        )
+        return upper * (1 - down) + lower * down
+
+
+def _paint(image: Array, *layers: tuple[Array, Array]) -> None:
+    for where, colour in layers:
+        image[:, where] = colour[:, None]
