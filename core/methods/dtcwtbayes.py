@@ -1,0 +1,61 @@
+"""The "DTCWT-Bayes" of OuYang, Fan, Wang and Wang: Bayes thresholds on the wavelet sub-bands, and no MRF."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import wavelets
+from ..filters import enlarge
+from ..messages import tr
+from ..method import Method, Prediction, numbers, setting
+from ..mixture import two_classes
+from ..sampling import Sample, pick, some
+from ..scene import Array, Tile
+from ..thresholds import Histogram, ceiling
+from .dtcwtmrf import HALO, LEVELS, at_level, difference_image
+
+
+@dataclass(frozen=True)
+class DtcwtBayes(Method):
+    """A level shows change where its low-pass image or all six orientations do; a pixel has changed where all `levels` show it."""
+
+    levels: int = setting(LEVELS, 1, LEVELS)
+
+    def fit(self, sample: Sample) -> DtcwtBayesModel:
+        limit, thresholds = ceiling(sample.values(sample.magnitude())), []
+        for level in subbands(sample, limit, self.levels):
+            histograms = (Histogram.of(pick(band, some(at_level(sample.counted, n), 300_000))) for n, band in level)
+            thresholds.append([max(two_classes(histogram).boundary(), 1e-3 * limit) for histogram in histograms])
+        return DtcwtBayesModel(limit, np.array(thresholds, np.float32))
+
+
+def subbands(tile: Tile, limit: float, levels: int) -> list[list[tuple[int, Array]]]:
+    """For each level, its low-pass image and six magnitudes, each with the number of times that it was halved."""
+    lows, details = wavelets.forward(difference_image(tile, limit), levels)
+    return [
+        [(level, low), *((level + 1, band) for band in np.abs(np.asarray(bands)))]
+        for level, (low, bands) in enumerate(zip(lows, details))
+    ]
+
+
+@dataclass(frozen=True)
+class DtcwtBayesModel:
+    """`thresholds` is (levels, 7). The score is the deciding sub-band's value over its threshold."""
+
+    limit: float
+    thresholds: Array
+    threshold = 1.0
+    halo = HALO
+
+    def predict(self, tile: Tile) -> Prediction:
+        score = np.full(tile.valid.shape, np.inf, np.float32)
+        for level, cuts in zip(subbands(tile, self.limit, len(self.thresholds)), self.thresholds):
+            ratios = [enlarge(band / cut, 2**halved, score.shape) for (halved, band), cut in zip(level, cuts)]
+            np.minimum(score, np.maximum(ratios[0], np.minimum.reduce(ratios[1:])), out=score)
+        return Prediction(score > self.threshold, score)
+
+    def describe(self) -> dict[str, str]:
+        name = tr("Level {0}: thresholds of the low-pass image and the six orientations")
+        return {name.format(level): numbers(*cuts) for level, cuts in enumerate(self.thresholds, 1)}

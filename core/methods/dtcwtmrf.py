@@ -1,0 +1,131 @@
+"""OuYang, Fan, Wang and Wang, "Change detection of remote sensing images by DT-CWT and MRF"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Callable
+
+import numpy as np
+
+from .. import wavelets
+from ..clustering import fuzzy_c_means
+from ..filters import block_mean, fill, pad_to_multiple
+from ..messages import tr
+from ..method import Method, Prediction, numbers, setting
+from ..mixture import two_classes
+from ..mrf import Segmenter
+from ..sampling import Sample, pick, some
+from ..scene import Array, Tile, Window
+from ..thresholds import Histogram, ceiling
+
+LEVELS = 3
+HALO = 64
+_FCM_ROUNDS, _FCM_TOLERANCE = 15, 1e-4
+
+
+@dataclass(frozen=True)
+class WaveletMrf(Method):
+    """The settings and the segmentation that the two wavelet and MRF methods share."""
+
+    beta: float = setting(1.0, 0.0, 100.0)
+    reestimations: int = setting(2, 0, 30)
+
+    def fit_segmenter(self, image: Array, valid: Array, counted: Array) -> Segmenter:
+        """Section 3.2: fuzzy c-means started from the Bayes threshold, then ICM with re-estimated classes."""
+        histogram = Histogram.of(pick(image, some(counted, 300_000)))
+        bayes, low, high = two_classes(histogram).boundary(), histogram.centres[0], histogram.centres[-1]
+        centres = np.array([[low + bayes], [high + bayes]]) / 2
+        centres = fuzzy_c_means(histogram.centres[None], histogram.counts, centres, _FCM_ROUNDS, _FCM_TOLERANCE * high)
+        segmenter = Segmenter.from_threshold(histogram, float(centres.mean()), self.beta)
+        for _ in range(self.reestimations):
+            segmenter = segmenter.reestimated(image, valid, counted, histogram)
+        return segmenter
+
+
+@dataclass(frozen=True)
+class DtcwtMrf(WaveletMrf):
+    """Segments the difference image at three scales, keeping only the wavelet detail that belongs to change."""
+
+    def fit(self, sample: Sample) -> DtcwtMrfModel:
+        limit, subbands = ceiling(sample.values(sample.magnitude())), {}
+
+        def fit_subband(level: int, band: int, magnitude: Array) -> Segmenter:
+            masks = at_level(sample.valid, level), at_level(sample.counted, level)
+            subbands[level, band] = self.fit_segmenter(magnitude, *masks)
+            return subbands[level, band]
+
+        images = reconstructions(sample, limit, fit_subband)
+        scales = tuple(self.fit_segmenter(image, sample.valid, sample.counted) for image in images)
+        return DtcwtMrfModel(limit, scales, subbands)
+
+
+def difference_image(tile: Tile, limit: float) -> Array:
+    """Step 1, with outliers cut down to `limit`, holes filled and the sides padded for the transform."""
+    return pad_to_multiple(fill(np.minimum(tile.magnitude(), np.float32(limit)), tile.valid, 8), 2**LEVELS)
+
+
+def at_level(mask: Array, level: int) -> Array:
+    """The coefficients of a level that cover any pixel of the mask."""
+    return block_mean(pad_to_multiple(mask, 2**LEVELS), 2**level) > 0
+
+
+def reconstructions(tile: Tile, limit: float, segmenter_for: Callable[[int, int, Array], Segmenter]) -> list[Array]:
+    """Steps 2 to 6: C1, C2 and C3, without level 1's detail and without the unchanged detail of levels 2 and 3."""
+    lows, details = wavelets.forward(difference_image(tile, limit), LEVELS, finest_details=False)
+    for level, bands in enumerate(details, 1):
+        valid = at_level(tile.valid, level)
+        for band, coefficients in enumerate(() if bands is None else bands):
+            magnitude = np.abs(coefficients)
+            coefficients *= segmenter_for(level, band, magnitude).segment(magnitude, valid)
+    images = [lows[0], *(wavelets.inverse(lows[level - 1], details[:level]) for level in range(2, LEVELS + 1))]
+    return [image[Window.whole(tile.valid.shape).slices] for image in images]
+
+
+def fuse(maps: list[Array], valid: Array) -> Array:
+    """Section 3.3: Z1 stands where the three maps agree or half of the 27 votes around it do; elsewhere Z2."""
+    votes, voters = _sum_3x3(np.sum(maps, axis=0, dtype=np.uint8)), _sum_3x3(valid * np.uint8(len(maps)))
+    supported = 2 * np.where(maps[0], votes, voters - votes) >= voters
+    return np.where(supported, maps[0], maps[1])  # Where all three agree, Z2 is Z1.
+
+
+def _sum_3x3(counts: Array) -> Array:
+    padded = np.pad(counts, 1)
+    rows = padded[:-2] + padded[1:-1] + padded[2:]
+    return rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]
+
+
+def segment_and_fuse(images: list[Array], scales: tuple[Segmenter, ...], valid: Array) -> Prediction:
+    """Steps 7 and 8. The score is the mean of the three images."""
+    maps = [segmenter.segment(image, valid) for segmenter, image in zip(scales, images)]
+    return Prediction(fuse(maps, valid), np.mean(images, axis=0))
+
+
+@dataclass(frozen=True)
+class ScalesModel:
+    """What the models of the two wavelet and MRF methods share."""
+
+    limit: float
+    scales: tuple[Segmenter, ...]
+    halo = HALO
+
+    @property
+    def threshold(self) -> float:
+        return float(np.mean([scale.classes.boundary() for scale in self.scales]))
+
+    def describe(self) -> dict[str, str]:
+        boundaries = (scale.classes.boundary() for scale in self.scales)
+        return {
+            tr("Fuzzy c-means thresholds at the three scales"): numbers(*(scale.start for scale in self.scales)),
+            tr("Class boundaries at the three scales"): numbers(*boundaries),
+        }
+
+
+@dataclass(frozen=True)
+class DtcwtMrfModel(ScalesModel):
+    """`subbands` holds a segmenter for each (level, orientation)."""
+
+    subbands: dict[tuple[int, int], Segmenter]
+
+    def predict(self, tile: Tile) -> Prediction:
+        images = reconstructions(tile, self.limit, lambda level, band, _: self.subbands[level, band])
+        return segment_and_fuse(images, self.scales, tile.valid)

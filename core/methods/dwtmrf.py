@@ -1,0 +1,33 @@
+"""The "DWT-MRF-Bayes" of OuYang, Fan, Wang and Wang: their method with a plain wavelet transform and no detail."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..method import Prediction
+from ..sampling import Sample
+from ..scene import Array, Tile, Window
+from ..thresholds import ceiling
+from ..wavelets import dwt_approximations
+from .dtcwtmrf import LEVELS, ScalesModel, WaveletMrf, difference_image, segment_and_fuse
+
+
+@dataclass(frozen=True)
+class DwtMrf(WaveletMrf):
+    """Segments three ever smoother versions of the difference image, and fuses the maps."""
+
+    def fit(self, sample: Sample) -> DwtMrfModel:
+        limit = ceiling(sample.values(sample.magnitude()))
+        images = approximations(sample, limit)
+        return DwtMrfModel(limit, tuple(self.fit_segmenter(image, sample.valid, sample.counted) for image in images))
+
+
+def approximations(tile: Tile, limit: float) -> list[Array]:
+    inner = Window.whole(tile.valid.shape).slices
+    return [image[inner] for image in dwt_approximations(difference_image(tile, limit), LEVELS)]
+
+
+@dataclass(frozen=True)
+class DwtMrfModel(ScalesModel):
+    def predict(self, tile: Tile) -> Prediction:
+        return segment_and_fuse(approximations(tile, self.limit), self.scales, tile.valid)

@@ -1,0 +1,50 @@
+"""Bruzzone and Prieto, "Automatic analysis of the difference image for unsupervised change detection"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..messages import tr
+from ..method import Method, Prediction, numbers, setting
+from ..mixture import BAYES_ROUNDS, two_classes
+from ..mrf import ICM_HALO, Segmenter
+from ..sampling import Sample
+from ..scene import Tile
+from ..thresholds import Histogram
+
+
+@dataclass(frozen=True)
+class EmMrf(Method):
+    """Two Gaussian classes of the change magnitude by EM, then ICM from their Bayes threshold."""
+
+    beta: float = setting(1.6, 0.0, 100.0)
+    em_rounds: int = setting(BAYES_ROUNDS, 0, 1000)
+
+    def fit(self, sample: Sample) -> EmMrfModel:
+        classes = two_classes(Histogram.of(sample.values(sample.magnitude())), self.em_rounds)
+        return EmMrfModel(Segmenter(classes.boundary(), classes, self.beta))
+
+
+@dataclass(frozen=True)
+class EmMrfModel:
+    """The score is the change magnitude."""
+
+    segmenter: Segmenter
+    halo = ICM_HALO
+
+    @property
+    def threshold(self) -> float:
+        return self.segmenter.start
+
+    def predict(self, tile: Tile) -> Prediction:
+        magnitude = tile.magnitude()
+        return Prediction(self.segmenter.segment(magnitude, tile.valid), magnitude)
+
+    def describe(self) -> dict[str, str]:
+        return {
+            tr("Means of no change and change"): numbers(*self.segmenter.classes.means),
+            tr("Their standard deviations"): numbers(*np.sqrt(self.segmenter.classes.variances)),
+            tr("Bayes threshold"): numbers(self.threshold),
+        }

@@ -1,0 +1,144 @@
+"""Ye and Chen, "An unsupervised urban change detection procedure by using luminance and saturation for multispectral
+remotely sensed images". Their two-fold regression is in `matching`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..matching import Normalization
+from ..messages import ChangeMapError, tr
+from ..method import Method, Prediction, numbers, setting
+from ..mrf import ICM_HALO, icm
+from ..sampling import Sample
+from ..scene import Array, Tile
+from ..thresholds import t_points
+
+# A feature's three classes. A pixel's joint class is 3 * luminance's + saturation's.
+SAME, LOWER, HIGHER = range(3)
+_BOTH_CHANGED = np.array([joint // 3 != SAME and joint % 3 != SAME for joint in range(9)])
+
+
+@dataclass(frozen=True)
+class LuminanceSaturation(Method):
+    """Finds change in both the luminance and the saturation of three bands: red, green and blue.
+
+    `saturation_scale` multiplies saturation's T-points. The paper has 1, which misses about half of real change.
+    """
+
+    normalization = Normalization.REGRESSION
+    needs_colour = True
+
+    beta: float = setting(3.0, 0.0, 100.0)
+    saturation_scale: float = setting(0.25, 0.01, 4.0)
+
+    def fit(self, sample: Sample) -> LuminanceSaturationModel:
+        if len(sample.before) != 3:
+            text = tr("Luminance and saturation need exactly three bands (red, green and blue), not {0}.")
+            raise ChangeMapError(text.format(len(sample.before)))
+        pixels = Tile(*(sample.values(image) for image in (sample.before, sample.after, sample.valid)))
+        limits = value_range(pixels)
+        luminance, saturation = map(Densities.fit, feature_differences(pixels, limits), (1.0, self.saturation_scale))
+        return LuminanceSaturationModel(limits, luminance, saturation, self.beta)
+
+
+def value_range(pixels: Tile) -> tuple[float, float]:
+    """Black and white for both dates. A margin keeps saturation, a ratio, from blowing up near them."""
+    low, high = (float(limit) for limit in np.percentile([pixels.before, pixels.after], (0.1, 99.9)))
+    margin = 0.25 * (high - low) or max(abs(high), 1.0)
+    return low - margin, high + margin
+
+
+def luminance_saturation(rgb: Array, limits: tuple[float, float]) -> tuple[Array, Array]:
+    """L and S of the HSL colour space."""
+    black, white = limits
+    top, bottom = (np.clip((extreme - black) / (white - black), 0, 1) for extreme in (rgb.max(axis=0), rgb.min(axis=0)))
+    total = top + bottom
+    return total / 2, (top - bottom) / np.maximum(np.minimum(total, 2 - total), 1e-6)
+
+
+def feature_differences(tile: Tile, limits: tuple[float, float]) -> list[Array]:
+    """The signed differences of luminance and of saturation."""
+    before, after = luminance_saturation(tile.before, limits), luminance_saturation(tile.after, limits)
+    return [later - earlier for earlier, later in zip(before, after)]
+
+
+@dataclass(frozen=True)
+class Densities:
+    """One feature's three class densities, scaled to peak at 1. Pairs hold the negative side, then the positive."""
+
+    thresholds: tuple[float, float]
+    extremes: tuple[float, float]
+    deviation: float
+
+    @classmethod
+    def fit(cls, values: Array, scale: float) -> Densities:
+        least = 1e-4 * float(np.abs(values).max()) + 1e-6
+        low, high = t_points(values)
+        low, high = min(low, -least), max(high, least)
+        unchanged = values[(low <= values) & (values <= high)]
+        deviation = max(float(unchanged.std()) if len(unchanged) else 0.0, max(-low, high) / 6)
+        low, high = scale * low, scale * high
+        return cls((low, high), (min(float(values.min()), 2 * low), max(float(values.max()), 2 * high)), deviation)
+
+    @property
+    def blind(self) -> bool:
+        """Whether the feature never differs, as saturation in a grey image."""
+        return max(-self.extremes[0], self.extremes[1]) < 1e-5
+
+    def costs(self, values: Array) -> Array:
+        """Minus the log density of SAME (eq. 3), LOWER and HIGHER: (3, ...)."""
+        same = np.square(values * np.float32(0.5**0.5 / self.deviation))
+        return np.stack([same, *(self._sigmoid_cost(values, *side) for side in zip(self.thresholds, self.extremes))])
+
+    def _sigmoid_cost(self, values: Array, threshold: float, extreme: float) -> Array:
+        """The conditions above eq. 3: it rises outwards, meets the Gaussian at the threshold, and is 1 at the extreme.
+
+        They leave its steepness open: it rises over the whole span from the threshold to the extreme.
+        """
+        gaussian = 0.5 * (threshold / self.deviation) ** 2
+        slope, fall = (gaussian + 3) / (extreme - threshold), np.exp(-gaussian - 3)
+        odds = np.expm1(gaussian) / (1 - np.exp(-3))
+        exponent = np.float32(np.log(odds)) - np.float32(slope) * (values - np.float32(threshold))
+        softplus = np.maximum(exponent, np.log(1 + np.exp(np.clip(exponent, -20, 20))))
+        return np.maximum(softplus - np.float32(np.log1p(odds * fall)), 0)
+
+
+@dataclass(frozen=True)
+class LuminanceSaturationModel:
+    """The score is the smaller of the two differences, each as a multiple of its threshold."""
+
+    limits: tuple[float, float]
+    luminance: Densities
+    saturation: Densities
+    beta: float
+    threshold = 1.0
+    halo = ICM_HALO
+
+    def predict(self, tile: Tile) -> Prediction:
+        features = list(zip((self.luminance, self.saturation), feature_differences(tile, self.limits)))
+        first, second = (densities.costs(values) for densities, values in features)
+        costs = (first[:, None] + second).reshape(9, *tile.valid.shape)  # Eq. 2, naive Bayes
+        start = 3 * _classify(*features[0]) + _classify(*features[1])
+        classes = icm(costs, start, tile.valid, self.beta, neighbours=4)  # Eq. 4
+        if self.saturation.blind:
+            return Prediction(classes // 3 != SAME, _excess(*features[0]), classes)
+        return Prediction(_BOTH_CHANGED[classes], np.minimum(_excess(*features[0]), _excess(*features[1])), classes)
+
+    def describe(self) -> dict[str, str]:
+        grey = tr("none, because the images are grey; luminance decides alone")
+        return {
+            tr("Values taken as black and white"): numbers(*self.limits),
+            tr("Luminance thresholds"): numbers(*self.luminance.thresholds),
+            tr("Saturation thresholds"): grey if self.saturation.blind else numbers(*self.saturation.thresholds),
+        }
+
+
+def _classify(densities: Densities, values: Array) -> Array:
+    low, high = densities.thresholds
+    return (values < low) * np.uint8(LOWER) + (values > high) * np.uint8(HIGHER)
+
+
+def _excess(densities: Densities, values: Array) -> Array:
+    return np.maximum(values / densities.thresholds[0], values / densities.thresholds[1])

@@ -1,0 +1,53 @@
+"""Wang, Du, Liu, Meng and Lin, "Unsupervised change detection in VHR images based on morphological profiles and
+automated training sample extraction". Steps 2, 4 and 5 (samples and the SVM) are in `svm`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..method import MagnitudeModel, Model, Prediction, setting
+from ..morphology import profile
+from ..sampling import Sample
+from ..scene import Array, Tile
+from ..svm import Classifier, SelfTrainedSvm
+from ..thresholds import ceiling
+
+_LEVELS = 255
+
+
+@dataclass(frozen=True)
+class MorphologicalSvm(SelfTrainedSvm):
+    """Classifies the difference image's morphological profile, with disks up to `max_radius`."""
+
+    max_radius: int = setting(5, 1, 15)
+
+    def fit(self, sample: Sample) -> Model:
+        limit = ceiling(sample.values(sample.magnitude()))
+        classifier = self.train(sample, features(sample, self.max_radius, limit))
+        return MorphologicalSvmModel(classifier, self.max_radius, limit) if classifier else MagnitudeModel(2 * limit)
+
+
+def features(tile: Tile, max_radius: int, limit: float) -> Array:
+    """Step 3: the profile of the change magnitude, in 256 levels up to `limit` and scaled to 0..1."""
+    levels = np.rint(np.minimum(tile.magnitude() * np.float32(_LEVELS / (limit or 1)), _LEVELS)).astype(np.uint8)
+    return np.multiply(profile(levels, tile.valid, max_radius), 1 / _LEVELS, dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class MorphologicalSvmModel:
+    """The score is the SVM's decision function."""
+
+    classifier: Classifier
+    max_radius: int
+    limit: float
+    threshold = 0.0
+    halo = 64  # Reconstruction has no bound, but what reaches further than this is too faint to move a label.
+
+    def predict(self, tile: Tile) -> Prediction:
+        score = self.classifier.decide(features(tile, self.max_radius, self.limit))
+        return Prediction(score > 0, score)
+
+    def describe(self) -> dict[str, str]:
+        return self.classifier.describe()

@@ -1,0 +1,121 @@
+"""Liu, Liu and Wang, "Unsupervised change detection for multispectral remote sensing images using random walks"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..clustering import principal_axes, project
+from ..dirichlet import edge_weights, potentials
+from ..filters import gaussian_taps, smooth
+from ..messages import tr
+from ..method import Method, Prediction, numbers, setting
+from ..mixture import Mixture
+from ..sampling import Sample
+from ..scene import Array, Tile
+from ..thresholds import Histogram, ceiling, otsu_three
+
+_STACK_TAPS = gaussian_taps(sigma=3, radius=2)
+_MAX_COMPONENTS = 16
+
+
+@dataclass(frozen=True)
+class RandomWalk(Method):
+    """Labels the sure pixels of the telling principal components, and lets random walks decide the rest.
+
+    `selection` is the paper's t and `levels` its l. The paper runs EM to convergence and does not weigh by variance.
+    """
+
+    selection: float = setting(0.8, 0.01, 1.0)
+    levels: int = setting(2, 0, 12)
+    beta: float = setting(90.0, 0.0, 10_000.0)
+    em_rounds: int = setting(3, 0, 1000)
+    weigh_by_variance: bool = True
+
+    def fit(self, sample: Sample) -> RandomWalkModel:
+        vectors = sample.values(sample.after) - sample.values(sample.before)
+        _, variances, axes = principal_axes(vectors)
+        axes = axes[variances >= 1e-8 * variances[0]][:_MAX_COMPONENTS]  # Constant and repeated bands add empty ones.
+        histograms = [Histogram.of(np.abs(project(axis[None], vectors)[0])) for axis in axes]
+        mixtures = [Mixture.fit(histogram, otsu_three(histogram), self.em_rounds) for histogram in histograms]  # Eq. 11
+        index = np.array([distinctness(mixture) for mixture in mixtures])
+        if self.weigh_by_variance:
+            index *= variances[: len(axes)]
+        selected = select_components(index, self.selection)
+        components = tuple(_component(sample, number, axes[number], mixtures[number]) for number in selected)
+        return RandomWalkModel(components, self.levels, self.beta)
+
+
+def distinctness(mixture: Mixture) -> float:
+    """Eq. 16, the index F: how far change lies from the other two classes, against their own distance."""
+    (still, unsure, changed), (still_variance, unsure_variance, _) = mixture.means, mixture.variances
+    far = (changed - still) ** 2 / still_variance + (changed - unsure) ** 2 / unsure_variance
+    return float(far / max((unsure - still) ** 2 / still_variance, 1e-6))
+
+
+def select_components(index: Array, selection: float) -> list[int]:
+    """Eq. 17 and steps 3 and 4: the strongest components whose shares sum to at most t, and at least one."""
+    order = np.argsort(-index, kind="stable")
+    kept = np.cumsum(index[order]) <= (selection + 1e-9) * index.sum()
+    return sorted(int(number) for number in order[: max(int(kept.sum()), 1)])
+
+
+@dataclass(frozen=True)
+class Component:
+    """A selected component: no change up to `low`, change above `high`, and the step that counts as a full edge."""
+
+    number: int
+    axis: Array
+    low: float
+    high: float
+    full_step: float
+
+
+def _component(sample: Sample, number: int, axis: Array, mixture: Mixture) -> Component:
+    """Eq. 19 as two thresholds, which keeps the three classes in order."""
+    image = np.abs(project(axis[None], sample.difference())[0])
+    high = mixture.boundary(1)
+    low = min(mixture.boundary(0), high)
+    return Component(number, axis, low, high, max(ceiling(sample.values(image)), high))
+
+
+def seeds(image: Array, valid: Array, component: Component, levels: int) -> tuple[Array, Array]:
+    """Eq. 20 to 22: the pixels that are unchanged, and changed, at both the bottom and the top of the stack."""
+    top = np.minimum(image, component.full_step)
+    for _ in range(levels):
+        top = smooth(top, valid, _STACK_TAPS)
+    return valid & (np.maximum(image, top) <= component.low), valid & (np.minimum(image, top) > component.high)
+
+
+@dataclass(frozen=True)
+class RandomWalkModel:
+    """The score is the chance that a walk ends on change, continued below 0 and above 1 where that is certain."""
+
+    components: tuple[Component, ...]
+    levels: int
+    beta: float
+    threshold = 0.5
+
+    @property
+    def halo(self) -> int:
+        return 44 + 2 * self.levels
+
+    def predict(self, tile: Tile) -> Prediction:
+        difference = tile.difference()
+        score = np.maximum.reduce([self._walk(difference, tile.valid, part) for part in self.components])  # Eq. 23
+        return Prediction(score > self.threshold, score)  # Eq. 9
+
+    def _walk(self, difference: Array, valid: Array, component: Component) -> Array:
+        image = np.abs(project(component.axis[None], difference)[0])
+        unchanged, changed = seeds(image, valid, component, self.levels)
+        level = np.minimum(image / np.float32(component.full_step), 1)
+        chance = potentials(edge_weights(level, self.beta), valid, unchanged, changed)  # Eq. 1 and 8
+        return chance + (chance >= 1) * level - (chance <= 0) * (1 - level)
+
+    def describe(self) -> dict[str, str]:
+        fitted = {tr("Selected principal components"): numbers(*(part.number + 1 for part in self.components))}
+        for part in self.components:
+            name = tr("Component {0}: seeds of no change below, and of change above").format(part.number + 1)
+            fitted[name] = numbers(part.low, part.high)
+        return fitted
