@@ -1,0 +1,1 @@
+"""Opening rasters, putting them on one grid, and writing results. GDAL only; no QGIS."""

@@ -1,0 +1,108 @@
+"""Calling GDAL the same way whether or not the process has turned on its exceptions."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Callable
+
+import numpy as np
+from osgeo import gdal, ogr
+
+from ..core.messages import ChangeMapError
+from ..core.scene import Array, Window
+
+_TYPE_NAMES = {
+    "uint8": "Byte", "int8": "Int8", "uint16": "UInt16", "int16": "Int16", "uint32": "UInt32", "int32": "Int32",
+    "uint64": "UInt64", "int64": "Int64", "float32": "Float32", "float64": "Float64",
+}  # fmt: skip
+
+
+def checked(problem: str, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call GDAL. If it fails, raise `problem` followed by GDAL's own reason."""
+    failures: list[str] = []
+
+    def collect(level: int, _: int, text: str) -> None:
+        if level >= gdal.CE_Failure:
+            failures.append(text)
+
+    gdal.PushErrorHandler(collect)
+    try:
+        result = call(*arguments, **options)
+    except RuntimeError as error:
+        failures.append(str(error))
+    finally:
+        gdal.PopErrorHandler()
+    if failures:
+        raise ChangeMapError(f"{problem} (GDAL: {failures[0].strip()})")
+    return result
+
+
+def open_dataset(path: str, problem: str, options: Sequence[str] = (), kind: int = gdal.OF_RASTER) -> Any:
+    """Open for reading. Complaints about side matters, such as a damaged sidecar, are no reason to stop."""
+    gdal.PushErrorHandler("CPLQuietErrorHandler")
+    try:
+        dataset = gdal.OpenEx(path, kind | gdal.OF_VERBOSE_ERROR, open_options=list(options))
+        reason = gdal.GetLastErrorMsg()
+    except RuntimeError as error:
+        dataset, reason = None, str(error)
+    finally:
+        gdal.PopErrorHandler()
+    if dataset is None:
+        raise ChangeMapError(f"{problem} (GDAL: {reason.strip()})")
+    return dataset
+
+
+def numpy_type(band: Any) -> np.dtype[Any]:
+    name = gdal.GetDataTypeName(band.DataType)
+    if name == "Byte" and band.GetMetadataItem("PIXELTYPE", "IMAGE_STRUCTURE") == "SIGNEDBYTE":
+        return np.dtype("int8")
+    return np.dtype({stored: ours for ours, stored in _TYPE_NAMES.items()}.get(name, "float32"))
+
+
+def gdal_type(dtype: np.dtype[Any]) -> int:
+    """Before GDAL 3.7, signed bytes travel as plain bytes."""
+    return int(gdal.GetDataTypeByName(_TYPE_NAMES[dtype.name]) or gdal.GDT_Byte)
+
+
+# Plain buffers spare us GDAL's numpy extension, which is often built for another numpy than the installed one.
+def read_array(source: Any, window: Window, dtype: np.dtype[Any], problem: str, **options: Any) -> Array:
+    """Read a window of a dataset or a band as (bands, rows, columns)."""
+    rows, columns = window.shape
+    data = checked(
+        problem, source.ReadRaster, window.left, window.top, columns, rows, buf_type=gdal_type(dtype), **options
+    )
+    if data is None:
+        raise ChangeMapError(problem)
+    return np.frombuffer(data if isinstance(data, bytearray) else bytearray(data), dtype).reshape(-1, rows, columns)
+
+
+def write_array(dataset: Any, window: Window, values: Array, problem: str) -> None:
+    rows, columns = window.shape
+    where = window.left, window.top, columns, rows
+    checked(problem, dataset.WriteRaster, *where, values.tobytes(), buf_type=gdal_type(values.dtype))
+
+
+def memory_layer(geometry_type: int) -> tuple[Any, Any]:
+    """An empty vector layer, and the dataset that must outlive it."""
+    driver = ogr.GetDriverByName("MEM") if int(gdal.VersionInfo()) >= 3110000 else ogr.GetDriverByName("Memory")
+    dataset = driver.CreateDataSource("")
+    return dataset, dataset.CreateLayer("shapes", None, geometry_type)
+
+
+_cache_lock = threading.Lock()
+_cache_sizes: list[int] = []
+
+
+@contextmanager
+def bounded_cache(megabytes: int) -> Iterator[None]:
+    """Shrink GDAL's block cache, by default a twentieth of all memory, until the last concurrent run has ended."""
+    with _cache_lock:
+        _cache_sizes.append(gdal.GetCacheMax())
+        gdal.SetCacheMax(min(_cache_sizes[-1], megabytes * 2**20))
+    try:
+        yield
+    finally:
+        with _cache_lock:
+            gdal.SetCacheMax(_cache_sizes.pop())

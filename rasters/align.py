@@ -1,0 +1,118 @@
+"""Reading a raster on another grid, window by window."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from osgeo import gdal
+
+from ..core.messages import ChangeMapError, tr
+from ..core.scene import Array, Window
+from .access import checked, read_array, write_array
+from .grid import Grid
+from .source import Raster
+
+_MAX_SOURCE_VALUES = 2**23
+_MUCH_FINER = 1.5
+
+
+def placed_like(raster: Raster, reference: Raster) -> Grid:
+    """A raster's grid. Where either has no georeferencing, equal sizes mean the same ground."""
+    if raster.grid.placed and reference.grid.placed:
+        return raster.grid
+    if raster.grid.shape != reference.grid.shape:
+        text = tr(
+            "{0} has no georeferencing, and the sizes differ ({1} is {2[1]} x {2[0]} pixels, {3} is {4[1]} x {4[0]}). "
+            "Georeference it, or crop both to the same ground and size."
+        )
+        lost = reference if raster.grid.placed else raster
+        raise ChangeMapError(
+            text.format(lost.label, reference.label, reference.grid.shape, raster.label, raster.grid.shape)
+        )
+    return reference.grid
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """A raster that lies on `own`, read on `target`: directly at `offset` if the pixels coincide, else resampled."""
+
+    raster: Raster
+    own: Grid
+    target: Grid
+    offset: tuple[int, int] | None
+    resampling: str = "near"
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, raster: Raster, own: Grid, target: Grid, resampling: str = "near", reducing: str = "near") -> Aligned:
+        """`reducing` takes the place of `resampling` where the raster's pixels are much finer than the target's."""
+        scale = target.pixels_per_pixel(own)
+        return cls(raster, own, target, target.offset_on(own), reducing if scale > _MUCH_FINER else resampling, scale)
+
+    def describe(self) -> list[str]:
+        """What is done to the raster, for the log."""
+        notes = list(self.raster.notes)
+        if self.offset is None:
+            text = tr("{0} ({1}) is resampled onto the working grid ({2}) by the '{3}' method.")
+            notes.append(text.format(self.raster.label, self.own.describe(), self.target.describe(), self.resampling))
+        if self.own != self.raster.grid and not self.raster.grid.placed:
+            notes.append(
+                tr("{0} has no georeferencing and is taken to cover the same ground.").format(self.raster.label)
+            )
+        elif self.target.crs and not self.own.crs:
+            notes.append(tr("{0} has no CRS and is taken to have that of the working grid.").format(self.raster.label))
+        return notes
+
+    def read(self, window: Window) -> tuple[Array, Array]:
+        if self.offset is None:
+            return self._resampled(window)
+        wanted = window.moved(*self.offset)
+        present = wanted.clipped(self.own.shape)
+        if present == wanted:
+            return self.raster.read(wanted)
+        part, part_valid = self.raster.read(present if present.size else Window(0, 0, 1, 1))
+        values, valid = np.zeros((len(part), *window.shape), part.dtype), np.zeros(window.shape, bool)
+        if present.size:
+            values[present.within(wanted)], valid[present.within(wanted)] = part, part_valid
+        return values, valid
+
+    def _resampled(self, window: Window) -> tuple[Array, Array]:
+        target = self.target.cropped(window)
+        needed = target.locate(target.outline(17), self.own)
+        needed, reach = needed[:, np.isfinite(needed).all(axis=0)], 4 + 2 * self.scale
+        part = self.own.around(np.hstack([needed - reach, needed + reach]))
+        if part.size * len(self.raster.numbers) > _MAX_SOURCE_VALUES and window.size > 1:
+            return self._in_halves(window)
+        values, valid = self.raster.read(part if part.size else Window(0, 0, 1, 1))
+        values = values.astype(np.result_type(values.dtype, np.float32))
+        if not (part.size and valid.any()):
+            return np.zeros((len(values), *window.shape), values.dtype), np.zeros(window.shape, bool)
+        values[:, ~valid] = np.nan
+        values = self._warp(values, self.own.cropped(part), target, holes=not valid.all())
+        return values, ~np.isnan(values).any(axis=0)
+
+    def _in_halves(self, window: Window) -> tuple[Array, Array]:
+        rows, columns = window.shape
+        if rows > columns:
+            axis, halves = (
+                -2,
+                (window._replace(bottom=window.top + rows // 2), window._replace(top=window.top + rows // 2)),
+            )
+        else:
+            middle = window.left + columns // 2
+            axis, halves = -1, (window._replace(right=middle), window._replace(left=middle))
+        values, valid = zip(*(self._resampled(half) for half in halves))
+        return np.concatenate(values, axis), np.concatenate(valid, axis)
+
+    def _warp(self, values: Array, grid: Grid, target: Grid, holes: bool) -> Array:
+        problem = tr("{0} cannot be resampled onto the working grid. Check its CRS.").format(self.raster.label)
+        if grid.shares_crs(target):
+            grid, target = replace(grid, crs=""), replace(target, crs="")
+        source, result = grid.in_memory(len(values), values.dtype), target.in_memory(len(values), values.dtype)
+        write_array(source, Window.whole(grid.shape), values, problem)
+        # A fixed kernel width and a near-exact transformation keep the result the same for any window.
+        options = ["INIT_DEST=nan", "XSCALE=1", "YSCALE=1", "UNIFIED_SRC_NODATA=YES"]
+        settings = {"resampleAlg": self.resampling, "errorThreshold": 0.001, "warpOptions": options}
+        checked(problem, gdal.Warp, result, source, srcNodata="nan" if holes else None, **settings)
+        return read_array(result, Window.whole(target.shape), values.dtype, problem)

@@ -1,0 +1,70 @@
+"""Change maps and reference maps, whichever of the usual ways they code their two classes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.messages import ChangeMapError, tr
+from ..core.runner import Runner
+from ..core.scene import CHANGED, NODATA, UNCHANGED, Array, Window, tiling
+from .align import Aligned, placed_like
+from .grid import Grid
+from .source import Raster, Source
+
+SIDE = 1024
+
+
+@dataclass(frozen=True)
+class BinaryMap:
+    """A raster of 0 and 1, where 255 is missing, or of 0 and 255. `changed` is the value that stands for change."""
+
+    image: Aligned
+    changed: int
+
+    @classmethod
+    def open(cls, source: Source, runner: Runner) -> BinaryMap:
+        raster = Raster(replace(source, bands=(1,)), image=False)
+
+        def values_in(window: Window) -> set[int]:
+            values, valid = raster.read(window)
+            values = values[0][valid]
+            strange = values[(values != 0) & (values != 1) & (values != NODATA)]
+            if len(strange):
+                text = tr("{0} holds the value {1:g}, but a change map holds 0 for no change and 1 (or 255) for change. "
+                          "Reclassify it, or set that value as nodata.")  # fmt: skip
+                raise ChangeMapError(text.format(raster.label, float(strange[0])))
+            return {value for value in (1, NODATA) if (values == value).any()}
+
+        runner.step(tr("Checking {0}").format(raster.label), 0.1)
+        present = set().union(*runner.map(values_in, tiling(raster.grid.shape, SIDE)))
+        if present == {NODATA}:
+            runner.note(tr("{0} holds 0 and 255, so 255 is read as change.").format(raster.label))
+        return cls(Aligned.of(raster, raster.grid, raster.grid), NODATA if present == {NODATA} else CHANGED)
+
+    @property
+    def grid(self) -> Grid:
+        return self.image.target
+
+    @property
+    def windows(self) -> list[Window]:
+        return tiling(self.grid.shape, SIDE)
+
+    def close(self) -> None:
+        self.image.raster.close()
+
+    def on(self, reference: Raster, grid: Grid) -> BinaryMap:
+        """The same map on `grid`, which is a part of `reference`'s."""
+        raster = self.image.raster
+        own = placed_like(raster, reference)
+        if not grid.overlap(own, 256).size:
+            text = tr("{0} and {1} do not overlap. Choose layers of the same place, and check the CRS of each.")
+            raise ChangeMapError(text.format(raster.label, reference.label))
+        return replace(self, image=Aligned.of(raster, own, grid))
+
+    def read(self, window: Window) -> Array:
+        """0, 1 or NODATA."""
+        values, valid = self.image.read(window)
+        changed = values[0] == self.changed
+        return np.where(valid & (changed | (values[0] == UNCHANGED)), changed, np.uint8(NODATA))

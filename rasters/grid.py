@@ -1,0 +1,183 @@
+"""Pixel grids: how two of them relate, and how large their pixels are on the ground."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from osgeo import gdal, osr
+
+from ..core.messages import tr
+from ..core.scene import Array, Shape, Window
+from .access import checked, gdal_type
+
+UNPLACED = (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)  # Where QGIS draws an image that has no georeferencing
+_ROUNDING = 0.01  # Pixels
+_AREA_NODES = 65
+
+
+def spatial_reference(wkt: str) -> Any:
+    reference = osr.SpatialReference(wkt)
+    reference.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
+    return reference
+
+
+def reproject(points: Array, source: Any, target: Any) -> Array:
+    """Transform (2, n) points between two spatial references; those without a place there become NaN."""
+    problem = tr("Coordinates cannot be converted from {0} to {1}. Assign the right CRS to each layer.")
+    transformation = checked(
+        problem.format(source.GetName(), target.GetName()), osr.CoordinateTransformation, source, target
+    )
+
+    def transform(part: Array) -> Array:
+        gdal.PushErrorHandler("CPLQuietErrorHandler")
+        try:
+            return np.array(transformation.TransformPoints(part.T.tolist()))[:, :2].T
+        except RuntimeError:  # With exceptions on, one bad point spoils its whole batch.
+            if part.shape[1] == 1:
+                return np.full((2, 1), np.nan)
+            return np.hstack([transform(half) for half in np.array_split(part, 2, axis=1)])
+        finally:
+            gdal.PopErrorHandler()
+
+    moved = transform(points)
+    return np.where(np.isfinite(moved).all(axis=0), moved, np.nan)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A raster's shape, GDAL geotransform and CRS as WKT (empty if unknown). Pixel positions are (column, row)."""
+
+    shape: Shape
+    transform: tuple[float, ...] = UNPLACED
+    crs: str = ""
+
+    @property
+    def placed(self) -> bool:
+        return self.transform != UNPLACED
+
+    @property
+    def _matrix(self) -> Array:
+        return np.reshape(self.transform, (2, 3))
+
+    def to_map(self, pixels: Array) -> Array:
+        return self._matrix[:, 1:] @ pixels + self._matrix[:, :1]
+
+    def to_pixels(self, points: Array) -> Array:
+        return np.linalg.inv(self._matrix[:, 1:]) @ (points - self._matrix[:, :1])
+
+    def shares_crs(self, other: Grid) -> bool:
+        """A grid without a CRS is taken to have the other's."""
+        if not self.crs or not other.crs or self.crs == other.crs:
+            return True
+        return bool(spatial_reference(self.crs).IsSame(spatial_reference(other.crs)))
+
+    def locate(self, pixels: Array, other: Grid) -> Array:
+        """Where positions on this grid lie on another."""
+        points = self.to_map(pixels)
+        if not self.shares_crs(other):
+            points = reproject(points, spatial_reference(self.crs), spatial_reference(other.crs))
+        return other.to_pixels(points)
+
+    def cropped(self, window: Window) -> Grid:
+        x, y = self.to_map(np.array([[window.left], [window.top]]))[:, 0]
+        _, a, b, _, c, d = self.transform
+        return replace(self, shape=window.shape, transform=(float(x), a, b, float(y), c, d))
+
+    def offset_on(self, other: Grid) -> tuple[int, int] | None:
+        """The (rows, columns) from this grid's pixels to the other's, if they are the same pixels up to rounding."""
+        if not self.shares_crs(other):
+            return None
+        corners = self.outline(2)
+        moves = self.locate(corners, other) - corners
+        whole = np.round(moves[:, :1])
+        return (int(whole[1, 0]), int(whole[0, 0])) if np.abs(moves - whole).max() < _ROUNDING else None
+
+    def outline(self, points_per_side: int) -> Array:
+        along, ends = np.linspace(0, 1, points_per_side), np.repeat([0, 1], points_per_side)
+        unit = np.hstack([[np.tile(along, 2), ends], [ends, np.tile(along, 2)]])
+        return unit * np.array(self.shape[::-1])[:, None]
+
+    def contains(self, pixels: Array) -> Array:
+        return ((pixels >= -_ROUNDING) & (pixels <= np.array(self.shape[::-1])[:, None] + _ROUNDING)).all(axis=0)
+
+    def around(self, pixels: Array) -> Window:
+        """The pixels whose centres lie in the bounding box of some positions."""
+        if not pixels.size:
+            return Window(0, 0, 0, 0)
+        limits = np.clip([pixels.min(axis=1), pixels.max(axis=1)], -1, 2**31)
+        (left, top), (right, bottom) = np.floor(limits + 0.5).astype(np.int64).tolist()
+        return Window(top, left, bottom, right).clipped(self.shape)
+
+    def overlap(self, other: Grid, points_per_side: int = 0) -> Window:
+        """The part of this grid that the other covers. Both outlines are traced: either may be lost on the other CRS."""
+        points_per_side = points_per_side or min(max(*self.shape, 64) + 1, 12_000)
+        mine, theirs = self.outline(points_per_side), other.outline(points_per_side)
+        arrived = other.locate(theirs, self)
+        inside = self.contains(arrived)
+        arrived, theirs = arrived[:, inside], theirs[:, inside]
+        if inside.any():  # Far outside its zone a projection folds over, and points arrive that do not return.
+            arrived = arrived[:, np.abs(self.locate(arrived, other) - theirs).max(axis=0) < 1]
+        return self.around(np.hstack([mine[:, other.contains(self.locate(mine, other))], arrived]))
+
+    def pixels_per_pixel(self, other: Grid) -> float:
+        """How many of the other grid's pixels span one of this grid's, at its centre."""
+        corner = self.locate(np.array(self.shape[::-1])[:, None] / 2 + [[0, 1, 0], [0, 0, 1]], other)
+        sides = corner[:, 1:] - corner[:, :1]
+        return float(np.sqrt(abs(np.linalg.det(sides)))) if np.isfinite(sides).all() else 1.0
+
+    def describe(self) -> str:
+        crs = spatial_reference(self.crs).GetName() if self.crs else tr("no CRS")
+        return tr("{0}, pixel size {1:.6g}").format(crs, np.hypot(self.transform[1], self.transform[4]))
+
+    def in_memory(self, bands: int, dtype: np.dtype[Any]) -> Any:
+        """A GDAL dataset of zeros on this grid."""
+        dataset = gdal.GetDriverByName("MEM").Create("", self.shape[1], self.shape[0], bands, gdal_type(dtype))
+        dataset.SetGeoTransform(self.transform)
+        if self.crs:
+            dataset.SetProjection(self.crs)
+        return dataset
+
+    def pixel_areas(self, window: Window) -> Array:
+        """Each pixel's area in square metres on the ellipsoid. Requires `measurable`."""
+        down, across = self._interpolation(window)
+        return down @ self._area_nodes @ across.T
+
+    def area(self, window: Window, mask: Array) -> float:
+        """The area of a window's marked pixels. Requires `measurable`."""
+        down, across = self._interpolation(window)
+        used = down.any(axis=0)
+        counts = down[:, used].T.astype(np.float32) @ mask.astype(np.float32)
+        return float((counts @ across * self._area_nodes[used]).sum())
+
+    @cached_property
+    def measurable(self) -> bool:
+        """Whether the grid has a place on an ellipsoid."""
+        if not (self.crs and self.placed):
+            return False
+        reference = spatial_reference(self.crs)
+        return bool(reference.IsProjected() or reference.IsGeographic())
+
+    def _interpolation(self, window: Window) -> list[Array]:
+        spans = zip((window.top, window.left), (window.bottom, window.right), self.shape)
+        positions = (np.arange(start, stop) / max(side - 1, 1) * (_AREA_NODES - 1) for start, stop, side in spans)
+        return [np.maximum(1 - np.abs(position[:, None] - np.arange(_AREA_NODES)), 0) for position in positions]
+
+    @cached_property
+    def _area_nodes(self) -> Array:
+        """Pixel areas on a coarse lattice, from the diagonals of each pixel in Earth-centred coordinates."""
+        reference = spatial_reference(self.crs)
+        geographic = spatial_reference(reference.CloneGeogCS().ExportToWkt())
+        nodes = np.meshgrid(*(np.linspace(0, side - 1, _AREA_NODES) for side in self.shape[::-1]))
+        corners = np.reshape(nodes, (2, 1, -1)) + np.array([[0, 1, 1, 0], [0, 1, 0, 1]])[:, :, None]
+        angles = reproject(self.to_map(corners.reshape(2, -1)), reference, geographic) * geographic.GetAngularUnits()
+        longitude, latitude = angles.reshape(2, 4, -1)
+        flatness = (reference.GetSemiMinor() / reference.GetSemiMajor()) ** 2
+        radius = reference.GetSemiMajor() / np.sqrt(1 - (1 - flatness) * np.sin(latitude) ** 2)
+        ring = radius * np.cos(latitude)
+        a, b, c, d = np.stack(
+            [ring * np.cos(longitude), ring * np.sin(longitude), radius * flatness * np.sin(latitude)], -1
+        )
+        return np.nan_to_num(np.linalg.norm(np.cross(b - a, d - c), axis=1) / 2).reshape(_AREA_NODES, _AREA_NODES)

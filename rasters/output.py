@@ -1,0 +1,135 @@
+"""Writing GeoTIFFs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from types import TracebackType
+from typing import Any, NamedTuple
+
+import numpy as np
+from osgeo import gdal
+
+from ..core.messages import ChangeMapError, tr
+from ..core.runner import Runner
+from ..core.scene import NODATA, Array, Window
+from .access import checked, gdal_type, read_array, write_array
+from .grid import Grid
+from .transaction import write_text
+
+_OVERVIEWS_FROM = 2048
+_SMALLEST_OVERVIEW = 256
+
+
+class MapClass(NamedTuple):
+    """A legend entry. The colour is #rrggbb, or empty for none."""
+
+    name: str
+    colour: str
+
+    @property
+    def rgba(self) -> tuple[int, ...]:
+        return (*bytes.fromhex(self.colour[1:]), 255) if self.colour else (255, 255, 255, 0)
+
+
+class RasterWriter:
+    """A tiled GeoTIFF, written window by window from one thread. Leaving the `with` block closes it."""
+
+    def __init__(
+        self,
+        path: str,
+        grid: Grid,
+        dtype: Any,
+        bands: int = 1,
+        nodata: float | None = None,
+        block: tuple[int, int] = (256, 256),
+        compress: bool = True,
+    ) -> None:
+        self._path, self._grid, self._dtype = path, grid, np.dtype(dtype)
+        self._legend: Sequence[MapClass] = ()
+        self._problem = tr("Writing '{0}' failed. Check that the disk has room, or choose another folder.").format(path)
+        options = ["TILED=YES", f"BLOCKYSIZE={block[0]}", f"BLOCKXSIZE={block[1]}", "BIGTIFF=IF_SAFER"]
+        options += ["INTERLEAVE=BAND", "PHOTOMETRIC=MINISBLACK"] if bands > 1 else []
+        options += ["COMPRESS=DEFLATE", "ZLEVEL=1"] if compress else ["SPARSE_OK=YES"]
+        create = gdal.GetDriverByName("GTiff").Create
+        self.dataset = checked(self._problem, create, path, *grid.shape[::-1], bands, gdal_type(self._dtype), options)
+        if grid.placed:
+            self.dataset.SetGeoTransform(grid.transform)
+        if grid.crs:
+            self.dataset.SetProjection(grid.crs)
+        if nodata is not None:
+            for band in self._bands():
+                band.SetNoDataValue(nodata)
+
+    @classmethod
+    def of_classes(cls, path: str, grid: Grid, classes: Sequence[MapClass], block: int = 256) -> RasterWriter:
+        """A Byte raster that carries its legend."""
+        writer, table = cls(path, grid, np.uint8, nodata=NODATA, block=(block, block)), gdal.ColorTable()
+        for value, entry in enumerate(classes):
+            table.SetColorEntry(value, entry.rgba)
+        band = writer.dataset.GetRasterBand(1)
+        band.SetColorTable(table)
+        band.SetCategoryNames([entry.name for entry in classes])
+        writer._legend = classes
+        return writer
+
+    def __enter__(self) -> RasterWriter:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> None:
+        try:
+            checked(self._problem, self._close)
+            if self._legend and error is None:
+                self._store_transparency()
+        except ChangeMapError:
+            if error is None:  # Otherwise the first error says more.
+                raise
+
+    def _close(self) -> None:
+        dataset, self.dataset = self.dataset, None
+        dataset.FlushCache()
+
+    def _store_transparency(self) -> None:
+        """A TIFF palette has 256 opaque entries. One in the sidecar takes its place, with only ours and their alpha."""
+        entries = "".join('<Entry c1="{}" c2="{}" c3="{}" c4="{}"/>'.format(*entry.rgba) for entry in self._legend)
+        sidecar, end = Path(self._path + ".aux.xml"), "</CategoryNames>"
+        if sidecar.exists():  # Unless the user has switched GDAL's sidecars off
+            write_text(
+                str(sidecar), sidecar.read_text("utf-8").replace(end, f"{end}<ColorTable>{entries}</ColorTable>")
+            )
+
+    def _bands(self) -> list[Any]:
+        return [self.dataset.GetRasterBand(number) for number in range(1, self.dataset.RasterCount + 1)]
+
+    def describe(
+        self, metadata: Mapping[str, str], band_names: Sequence[str] = (), colours: Sequence[int] = ()
+    ) -> None:
+        """`colours` are the positions of the red, green and blue bands."""
+        self.dataset.SetMetadata(dict(metadata))
+        for band, name in zip(self._bands(), band_names):
+            band.SetDescription(name)
+        for position, colour in zip(colours, (gdal.GCI_RedBand, gdal.GCI_GreenBand, gdal.GCI_BlueBand)):
+            self._bands()[position].SetColorInterpretation(colour)
+
+    def write(self, window: Window, values: Array) -> None:
+        write_array(self.dataset, window, values.astype(self._dtype, copy=False), self._problem)
+        for band in self._bands():  # Left in GDAL's cache, blocks would be written by whichever thread needs the room.
+            checked(self._problem, band.FlushCache)
+
+    def read(self, window: Window) -> Array:
+        return read_array(self.dataset, window, self._dtype, self._problem)[0]
+
+    def add_overviews(self, runner: Runner) -> None:
+        """Large rasters get overviews, so that they draw at once."""
+        side = max(self._grid.shape)
+        if side <= _OVERVIEWS_FROM:
+            return
+        factors = [2**level for level in range(2, int(np.log2(side / _SMALLEST_OVERVIEW)) + 1)]
+
+        def carry_on(*_: Any) -> int:
+            return int(not runner.feedback.cancelled())
+
+        try:
+            checked(self._problem, self.dataset.BuildOverviews, "NEAREST", factors, carry_on)
+        finally:
+            runner.check()

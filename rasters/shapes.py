@@ -1,0 +1,57 @@
+"""Polygons on a pixel grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from osgeo import gdal, ogr
+
+from ..core.messages import tr
+from ..core.scene import Array, Window
+from .access import checked, memory_layer, open_dataset, read_array
+from .grid import Grid, spatial_reference
+
+
+class Shapes:
+    """Polygons as WKB, in the CRS of the grids that they are drawn on."""
+
+    def __init__(self, polygons: Sequence[bytes]) -> None:
+        self._polygons = list(polygons)
+        envelopes = [ogr.CreateGeometryFromWkb(polygon).GetEnvelope() for polygon in self._polygons]
+        self._boxes = np.reshape(envelopes, (-1, 4))  # West, east, south, north
+
+    def window(self, grid: Grid) -> Window:
+        """The part of a grid that the polygons can reach."""
+        corners = [self._boxes[:, [x, y]].T for x in (0, 1) for y in (2, 3)]
+        return grid.around(grid.to_pixels(np.hstack(corners)))
+
+    def draw(self, grid: Grid) -> Array:
+        """The pixels whose centres lie in any polygon."""
+        x, y = grid.to_map(grid.outline(2))
+        west, east, south, north = self._boxes.T
+        near = np.flatnonzero((west < x.max()) & (east > x.min()) & (south < y.max()) & (north > y.min()))
+        if not len(near):
+            return np.zeros(grid.shape, bool)
+        _owner, layer = memory_layer(ogr.wkbUnknown)
+        for index in near:
+            feature = ogr.Feature(layer.GetLayerDefn())
+            feature.SetGeometry(ogr.CreateGeometryFromWkb(self._polygons[index]))
+            layer.CreateFeature(feature)
+        problem, byte = tr("The polygons cannot be drawn on the grid. Repair their geometries."), np.dtype("uint8")
+        canvas = replace(grid, crs="").in_memory(1, byte)
+        checked(problem, gdal.RasterizeLayer, canvas, [1], layer, burn_values=[1])
+        return read_array(canvas, Window.whole(grid.shape), byte, problem)[0] > 0
+
+
+def read_polygons(path: str, crs: str) -> list[bytes]:
+    """The geometries of a vector file's first layer as WKB, moved into `crs` where both have one."""
+    problem = tr("'{0}' cannot be read as polygons. Check the file and its CRS.").format(path)
+    dataset, polygons = open_dataset(path, problem, kind=gdal.OF_VECTOR), []
+    for feature in dataset.GetLayer(0):
+        if (geometry := feature.GetGeometryRef()) is not None:
+            if crs and geometry.GetSpatialReference():
+                checked(problem, geometry.TransformTo, spatial_reference(crs))
+            polygons.append(bytes(geometry.ExportToWkb()))
+    return polygons

@@ -1,0 +1,69 @@
+"""A temporary plain copy of a large raster that is slow to read, so that each block is decoded and warped once.
+
+A run reads a scene twice over, with overlapping halos. That is nearly free only from an uncompressed tiled file.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from contextlib import ExitStack, closing
+
+import numpy as np
+from osgeo import gdal
+
+from ..core.messages import tr
+from ..core.runner import Runner
+from ..core.sampling import sample_pixels
+from ..core.scene import Array, Window, tiling
+from .align import Aligned
+from .output import RasterWriter
+from .source import Raster, Source
+
+_MAX_BYTES = 4 * 2**30
+_VALUES_PER_CHUNK = 2**22
+
+
+def scratch_folder(stack: ExitStack) -> str:
+    """A temporary folder that goes when the stack closes."""
+    folder = tempfile.mkdtemp(prefix="changemap-")
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def stage(image: Aligned, runner: Runner, stack: ExitStack) -> Aligned:
+    """The same image from a copy, where that pays and the temporary folder has room. Workers read the original."""
+    raster, grid = image.raster, image.target
+    pixels, bands = grid.shape[0] * grid.shape[1], len(raster.numbers)
+    striped = raster.block_shape[1] >= raster.grid.shape[1]
+    plain = raster.driver == "GTiff" and not (raster.compressed or striped) and image.offset is not None
+    if plain or runner.executor or pixels <= sample_pixels(bands):
+        return image
+    dtype = np.result_type(image.read(Window(0, 0, 1, 1))[0].dtype, np.uint8)
+    size = pixels * (bands + 1) * dtype.itemsize
+    if size > min(_MAX_BYTES, shutil.disk_usage(tempfile.gettempdir()).free // 3):
+        return image
+
+    def with_alpha(window: Window) -> Array:
+        values, valid = image.read(window)
+        return np.concatenate([values, valid[None]], dtype=dtype)
+
+    runner.step(tr("Unpacking {0}").format(raster.label), 0.12)
+    path, (chunks, block) = os.path.join(scratch_folder(stack), "copy.tif"), _chunks(image, striped)
+    with RasterWriter(path, grid, dtype, bands + 1, block=block, compress=False) as writer:
+        writer.dataset.GetRasterBand(bands + 1).SetColorInterpretation(gdal.GCI_AlphaBand)
+        for window, values in zip(chunks, runner.map(with_alpha, chunks, 6 * chunks[0].size * bands * dtype.itemsize)):
+            writer.write(window, values)
+    copy = stack.enter_context(closing(Raster(Source(path, bands=tuple(range(1, bands + 1))), image=False)))
+    return Aligned.of(copy, grid, grid)
+
+
+def _chunks(image: Aligned, striped: bool) -> tuple[list[Window], tuple[int, int]]:
+    """Windows in the source's own order and shape, and blocks for the copy that they fill whole."""
+    shape, pixels = image.target.shape, _VALUES_PER_CHUNK // len(image.raster.numbers)
+    if striped and image.offset is not None:
+        rows = int(np.clip(pixels // shape[1] // 16 * 16, 16, 256))
+        return tiling(shape, rows, max(pixels // rows // 256 * 256 * 4, 256)), (rows, 256)
+    side = int(np.clip(2 ** int(np.log2(pixels) / 2), 64, 1024))
+    return tiling(shape, side), (min(side, 256), min(side, 256))
