@@ -1,0 +1,31 @@
+"""The report of one detector's run."""
+
+from __future__ import annotations
+
+from ..core.messages import tr
+from ..core.results import Preview, Summary
+from . import figures
+from .page import Provenance, figure, hectares, log_section, page, percent, section, tag
+
+
+def headline(summary: Summary) -> str:
+    if not summary.changed_pixels:
+        return tr("No significant change in {0:,} compared pixels.").format(summary.valid_pixels)
+    counts = summary.changed_pixels, summary.valid_pixels, percent(summary.changed_fraction)
+    if summary.changed_area is None:
+        return tr("{0:,} of {1:,} compared pixels changed ({2}).").format(*counts)
+    return tr("{3} changed: {0:,} of {1:,} compared pixels ({2}).").format(*counts, hectares(summary.changed_area))
+
+
+def detection_report(summary: Summary, preview: Preview, provenance: Provenance) -> str:
+    pictures = (*figures.dates(preview), figures.overlay(preview))
+    captions = tr("Before"), tr("After, as it was compared"), tr("Change in orange")
+    explanation = tr("Scores of the two classes. They overlap where neighbours or the minimum size had a say.")
+    return page(
+        provenance,
+        headline(summary),
+        summary.warnings,
+        tag("div", *map(figure, map(figures.png, pictures), captions), class_="gallery"),
+        section(tr("The decision"), figure(figures.score_histogram(preview), explanation)),
+        log_section(tr("What was done and fitted"), summary.notes),
+    )

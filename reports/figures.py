@@ -1,0 +1,80 @@
+"""Figures as PNG. They use matplotlib without pyplot, which is not safe on a worker thread."""
+
+from __future__ import annotations
+
+import io
+
+import numpy as np
+
+from ..core.messages import tr
+from ..core.results import CHANGE_COLOUR, Preview
+from ..core.scene import CHANGED, NODATA, UNCHANGED, Array
+
+_MIN_SIDE = 500
+
+
+def dates(preview: Preview) -> tuple[Array, Array]:
+    """Both dates as RGBA under one stretch; missing pixels are transparent."""
+    valid = preview.change != NODATA
+    values = preview.before[:, valid] if valid.any() else np.zeros((len(preview.before), 1))
+    low, high = np.percentile(values, (1, 99), axis=1)[..., None, None]
+
+    def stretched(image: Array) -> Array:
+        levels = np.clip((image - low) / np.where(high > low, high - low, 1), 0, 1) ** 0.8
+        return np.dstack([*np.broadcast_to(levels, (3, *valid.shape)), valid])
+
+    return stretched(preview.before), stretched(preview.after)
+
+
+def overlay(preview: Preview) -> Array:
+    """Change in colour over a pale grey copy of the later date."""
+    picture = dates(preview)[1]
+    picture[..., :3] = 0.5 + 0.5 * picture[..., :3].mean(axis=2, keepdims=True)
+    picture[preview.change == CHANGED, :3] = np.array(list(bytes.fromhex(CHANGE_COLOUR[1:]))) / 255
+    return picture
+
+
+def png(picture: Array) -> bytes:
+    """A small picture is enlarged here, because a browser would blur it."""
+    from matplotlib.image import imsave
+
+    zoom, file = -(-_MIN_SIDE // max(picture.shape[:2])), io.BytesIO()
+    imsave(
+        file,
+        (picture * 255).astype(np.uint8).repeat(zoom, 0).repeat(zoom, 1),
+        format="png",
+        metadata={"Software": None},
+    )
+    return file.getvalue()
+
+
+def score_histogram(preview: Preview) -> bytes:
+    """The scores of the unchanged and the changed pixels, and the decision between them."""
+    from matplotlib.figure import Figure
+
+    classes = [preview.score[preview.change == value] for value in (UNCHANGED, CHANGED)]
+    marks = [preview.threshold, *(limit for part in classes if len(part) for limit in np.percentile(part, (0.1, 99)))]
+    low, high = min(marks), max(marks)
+    margin = 0.03 * (high - low) or max(abs(high), 1.0)
+    edges = np.linspace(low - margin, high + margin, 101)
+    figure = Figure(figsize=(8, 3), dpi=110)
+    axes = figure.subplots()
+    for part, colour, name in zip(classes, ("#8c97a1", CHANGE_COLOUR), (tr("Unchanged"), tr("Changed"))):
+        axes.bar(
+            edges[:-1], np.histogram(part, edges)[0], np.diff(edges), align="edge", color=colour, alpha=0.8, label=name
+        )
+    axes.axvline(
+        preview.threshold, color="black", linestyle="--", label=tr("Decision at {0:.4g}").format(preview.threshold)
+    )
+    axes.set(
+        xlabel=tr("Change score"),
+        ylabel=tr("Pixels in the figure"),
+        ylim=(0.7, max(preview.change.size, 10)),
+        yscale="log",
+    )
+    axes.spines["top"].set_visible(False)
+    axes.spines["right"].set_visible(False)
+    axes.legend(frameon=False)
+    file = io.BytesIO()
+    figure.savefig(file, format="png", bbox_inches="tight", metadata={"Software": None})
+    return file.getvalue()

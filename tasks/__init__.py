@@ -1,0 +1,1 @@
+"""Whole jobs from files to files, shared by the QGIS algorithms and the Python API."""

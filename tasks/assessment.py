@@ -1,0 +1,121 @@
+"""Scores a change map against a reference raster, or against labelled points and polygons."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
+from typing import Callable, Union
+
+import numpy as np
+
+from ..core.accuracy import Assessment, ErrorMatrix
+from ..core.messages import ChangeMapError, tr
+from ..core.runner import Runner
+from ..core.scene import CHANGED, NODATA, UNCHANGED, Array, Window
+from ..rasters.access import bounded_cache
+from ..rasters.binary import SIDE, BinaryMap
+from ..rasters.shapes import Shapes
+from ..rasters.source import Source
+from ..rasters.transaction import Transaction, write_text
+from ..reports.accuracy import accuracy_report
+from ..reports.page import Provenance
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Reference features in the map's CRS: points as (x, y, label), polygons as (WKB, label). `path` is their file."""
+
+    points: list[tuple[float, float, int]] = field(default_factory=list)
+    polygons: list[tuple[bytes, int]] = field(default_factory=list)
+    path: str = ""
+
+
+Reference = Union[Source, Labels]
+
+
+def reference_inputs(reference: Reference | None) -> tuple[list[Source], list[str]]:
+    """What a transaction must protect."""
+    return [reference] if isinstance(reference, Source) else [], [reference.path] if reference else []
+
+
+def run_assessment(
+    change: Source, reference: Reference, report: str, provenance: Provenance, runner: Runner
+) -> Assessment:
+    """Assess, and write the report unless its path is empty."""
+    sources, files = reference_inputs(reference)
+    with Transaction([change, *sources], files) as transaction:
+        draft = transaction.file(report) if report else ""
+        assessment = assess(change, reference, runner)
+        if draft:
+            write_text(draft, accuracy_report(assessment, runner.notes, runner.warnings, provenance))
+    return assessment
+
+
+def assess(change: Source, reference: Reference, runner: Runner) -> Assessment:
+    with bounded_cache(runner.memory_mb // 8), ExitStack() as stack:
+        mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
+        if isinstance(reference, Source):
+            truth = stack.enter_context(closing(BinaryMap.open(reference, runner))).on(mapped.image.raster, mapped.grid)
+            for note in truth.image.describe():
+                runner.note(note)
+            assessment = _against_pixels(mapped, truth.read, runner)
+        elif reference.points:
+            assessment = _against_points(mapped, reference, runner)
+        else:
+            assessment = _against_pixels(mapped, _polygon_reader(mapped, reference), runner)
+    matrix = assessment.matrix
+    if not matrix.total:
+        text = tr(
+            "No reference label falls on a valid pixel of {0}. Check that they overlap, and check the CRS of each."
+        )
+        raise ChangeMapError(text.format(change.label))
+    if matrix.hits + matrix.missed_alarms in (0, matrix.total):
+        runner.warn(tr("The reference holds only one class here, so most measures say little. Is 0 set as its nodata?"))
+    return assessment
+
+
+def _against_pixels(mapped: BinaryMap, read_truth: Callable[[Window], Array], runner: Runner) -> Assessment:
+    runner.step(tr("Comparing with the reference"), 0.9)
+    matrices = runner.map(lambda window: ErrorMatrix.of(mapped.read(window), read_truth(window)), mapped.windows)
+    return Assessment(sum(matrices, ErrorMatrix()))
+
+
+def _polygon_reader(mapped: BinaryMap, labels: Labels) -> Callable[[Window], Array]:
+    """Where polygons of both classes overlap, the pixel has no label."""
+    shapes = [Shapes([wkb for wkb, label in labels.polygons if label == wanted]) for wanted in (UNCHANGED, CHANGED)]
+
+    def read(window: Window) -> Array:
+        unchanged, changed = (part.draw(mapped.grid.cropped(window)) for part in shapes)
+        return np.where(unchanged != changed, changed, np.uint8(NODATA))
+
+    return read
+
+
+def _against_points(mapped: BinaryMap, labels: Labels, runner: Runner) -> Assessment:
+    grid, points = mapped.grid, np.array(labels.points)
+    by_window = defaultdict(list)
+    for (column, row), label in zip(np.floor(grid.to_pixels(points[:, :2].T)).T, points[:, 2]):
+        if 0 <= row < grid.shape[0] and 0 <= column < grid.shape[1]:
+            by_window[row // SIDE * SIDE, column // SIDE * SIDE].append((row % SIDE, column % SIDE, label))
+
+    def measure(window: Window) -> tuple[ErrorMatrix, list[float]]:
+        change = mapped.read(window)
+        rows, columns, truth = np.array(by_window.get(window[:2], []), int).reshape(-1, 3).T
+        masks = change == CHANGED, change == UNCHANGED
+        sizes = [grid.area(window, mask) if grid.measurable else float(mask.sum()) for mask in masks]
+        return ErrorMatrix.of(change[rows, columns], truth), sizes
+
+    runner.step(tr("Comparing with the reference"), 0.9)
+    matrices, sizes = zip(*runner.map(measure, mapped.windows))
+    matrix, (changed, unchanged) = sum(matrices, ErrorMatrix()), np.sum(sizes, axis=0).tolist()
+    if matrix.total < len(points):
+        runner.warn(
+            tr("{0} of {1} points lie outside the map or on its nodata, and are left out.").format(
+                len(points) - matrix.total, len(points)
+            )
+        )
+    estimate = matrix.estimate_change(changed, unchanged)
+    if estimate is None:
+        runner.note(tr("Estimating the changed area needs at least two points in each mapped class."))
+    return Assessment(matrix, changed, estimate, in_square_metres=grid.measurable)

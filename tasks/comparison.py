@@ -1,0 +1,121 @@
+"""Several detectors on one pair, side by side."""
+
+from __future__ import annotations
+
+import os
+import time
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.engine import Options
+from ..core.libraries import require
+from ..core.messages import CancelledError, ChangeMapError, tr
+from ..core.method import Method
+from ..core.radiometry import Imagery
+from ..core.results import Entry
+from ..core.runner import Feedback, Runner
+from ..core.scene import CHANGED, NODATA, tiling
+from ..rasters.output import RasterWriter
+from ..rasters.pair import Pair
+from ..rasters.source import Raster, Source
+from ..rasters.staging import scratch_folder
+from ..rasters.transaction import Transaction, write_text
+from ..reports.comparison import comparison_report
+from ..reports.page import Provenance
+from .assessment import Reference, assess, reference_inputs
+from .detection import Detection
+from .legends import agreement_legend
+from .products import Targets
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`detectors` holds each one's id, name and method."""
+
+    pair: Pair
+    detectors: list[tuple[str, str, Method]]
+    options: Options
+    reference: Reference | None = None
+
+    def run(self, agreement: str, report: str, table: str, provenance: Provenance, runner: Runner) -> list[Entry]:
+        """Write the agreement raster and, unless its path is empty, the report. The caller writes the `table`."""
+        require(*(["matplotlib"] if report else []))
+        sources, files = reference_inputs(self.reference)
+        with Transaction(self.pair.sources + sources, files) as transaction, ExitStack() as stack:
+            transaction.protect(table)
+            agreement, report = transaction.raster(agreement), transaction.file(report) if report else ""
+            folder, entries, maps = scratch_folder(stack), [], []
+            for done, (identifier, name, method) in enumerate(self.detectors):
+                runner.step(name, 1 / (len(self.detectors) - done + 0.2))
+                path = os.path.join(folder, f"{identifier}.tif")
+                entries.append(self._try(Entry(identifier, name), method, path, bool(report), runner))
+                maps += [path] if entries[-1].summary else []
+            if not maps:
+                raise ChangeMapError(entries[0].problem)
+            _write_agreement(
+                agreement,
+                [stack.enter_context(closing(Raster(Source(path), image=False))) for path in maps],
+                provenance,
+                runner,
+            )
+            if report:
+                write_text(report, runner.call(lambda: comparison_report(entries, runner.warnings, provenance)))
+        return entries
+
+    def _try(self, entry: Entry, method: Method, path: str, with_preview: bool, runner: Runner) -> Entry:
+        inner, start = Runner(_Within(runner), runner.threads, runner.memory_mb), time.perf_counter()
+        try:
+            if method.needs_colour and self.options.imagery != Imagery.OPTICAL:
+                raise ChangeMapError(tr("This method needs optical colour images, not SAR."))
+            require(*method.packages)
+            pair = self.pair
+            if method.needs_colour and len(pair.before.bands) != 3:
+                pair = replace(pair, before=replace(pair.before, bands=()), after=replace(pair.after, bands=()))
+            summary, preview = Detection(pair, method, self.options).write(
+                Targets(path), Provenance(), inner, with_preview
+            )
+        except CancelledError:
+            raise
+        except ChangeMapError as error:
+            runner.feedback.warn(f"{entry.name}: {error}")
+            return replace(entry, problem=str(error))
+        entry = replace(entry, summary=summary, preview=preview, seconds=time.perf_counter() - start)
+        if self.reference:
+            inner = Runner(_Within(runner, silent=True), runner.threads, runner.memory_mb)
+            entry = replace(entry, matrix=assess(Source(path, entry.name), self.reference, inner).matrix)
+        return entry
+
+
+class _Within(Feedback):
+    """Reports one detector's run as the current step of the comparison."""
+
+    def __init__(self, runner: Runner, silent: bool = False) -> None:
+        self._runner, self._silent = runner, silent
+
+    def note(self, text: str) -> None:
+        self._runner.feedback.note(text)
+
+    def warn(self, text: str) -> None:
+        self._runner.feedback.warn(text)
+
+    def progress(self, fraction: float) -> None:
+        self._runner.advance(1 if self._silent else fraction)
+
+    def cancelled(self) -> bool:
+        return self._runner.feedback.cancelled()
+
+
+def _write_agreement(path: str, maps: list[Raster], provenance: Provenance, runner: Runner) -> None:
+    """How many detectors find change; missing where any has no data."""
+    runner.step(tr("Counting the votes"), 0.5)
+    grid = maps[0].grid
+    windows = tiling(grid.shape, 1024)
+    with RasterWriter.of_classes(path, grid, agreement_legend(len(maps))) as writer:
+        writer.describe(provenance.metadata)
+        for window, stack in zip(
+            windows, runner.map(lambda part: np.concatenate([m.read(part)[0] for m in maps]), windows)
+        ):
+            writer.write(window, np.where((stack == NODATA).any(axis=0), NODATA, (stack == CHANGED).sum(axis=0)))
+        writer.add_overviews(runner)

@@ -1,0 +1,77 @@
+"""The later image written out again: matched in brightness, or moved onto the earlier one."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from typing import Callable
+
+import numpy as np
+
+from ..core.engine import Options, prepare
+from ..core.messages import tr
+from ..core.radiometry import Imagery
+from ..core.registration import Resampler, Shift
+from ..core.runner import Runner, job_bytes
+from ..core.scene import Array, Window, tiling
+from ..rasters.grid import Grid
+from ..rasters.output import RasterWriter
+from ..rasters.pair import Pair, open_pair
+from ..rasters.source import Raster
+from ..rasters.transaction import Transaction
+
+ImageReader = Callable[[Window], tuple[Array, Array]]
+
+
+def normalize(pair: Pair, options: Options, target: str, runner: Runner) -> None:
+    """Write the whole later image, on its own grid, with its brightness matched to the earlier one's."""
+    with Transaction(pair.sources) as transaction, closing(Raster(pair.after)) as after:
+        draft = transaction.raster(target)
+        with open_pair(pair, options.imagery, runner) as scene:
+            radiometry = prepare(scene, options, runner).scene.radiometry
+
+            def read(window: Window) -> tuple[Array, Array]:
+                values, valid = after.read(window)
+                return radiometry.matched(values), valid
+
+            _write_image(draft, after.grid, after, read, _float_type(scene.before.read), runner)
+
+
+def coregister(pair: Pair, imagery: Imagery, target: str, runner: Runner) -> Shift:
+    """Write the later image on the earlier one's grid, less any reliable shift between them."""
+    with Transaction(pair.sources) as transaction, closing(Raster(pair.after)) as after:
+        draft = transaction.raster(target)
+        with open_pair(pair, imagery, runner) as scene:
+            shift = prepare(scene, Options(imagery, coregister=True), runner).shift
+            resampler = Resampler(shift, linear=imagery == Imagery.SAR)
+
+            def moved(window: Window) -> tuple[Array, Array]:
+                outer = window.grown(resampler.reach).clipped(scene.shape)
+                values, valid = resampler.apply(*scene.after.read(outer))
+                return values[window.within(outer)], valid[window.within(outer)]
+
+            read = moved if shift.usable else scene.after.read
+            _write_image(draft, scene.grid, after, read, _float_type(scene.after.read), runner)
+    return shift
+
+
+def _float_type(read: ImageReader) -> np.dtype[np.floating]:
+    """Float32, unless the image's own type holds more."""
+    return np.result_type(read(Window(0, 0, 1, 1))[0].dtype, np.float32)
+
+
+def _write_image(
+    path: str, grid: Grid, like: Raster, read: ImageReader, dtype: np.dtype[np.floating], runner: Runner
+) -> None:
+    def with_nodata(window: Window) -> Array:
+        values, valid = read(window)
+        return np.where(valid, values, np.nan).astype(dtype)
+
+    runner.step(tr("Writing the image"), 0.9)
+    bands = len(like.numbers)
+    side = runner.tile_side(bands)
+    windows = tiling(grid.shape, side)
+    with RasterWriter(path, grid, dtype, bands, np.nan, (min(side, 256),) * 2) as writer:
+        writer.describe({}, like.band_names, like.colour_positions)
+        for window, values in zip(windows, runner.map(with_nodata, windows, job_bytes(side, bands))):
+            writer.write(window, values)
+        writer.add_overviews(runner)

@@ -1,0 +1,120 @@
+"""From two rasters to a change map, with its score and report."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..core import engine
+from ..core.engine import Extras, Options
+from ..core.libraries import require
+from ..core.messages import ChangeMapError, tr
+from ..core.method import Method
+from ..core.patches import sieve
+from ..core.results import Preview, Summary
+from ..core.runner import Runner
+from ..core.scene import stride_for, tiling
+from ..rasters import cluster
+from ..rasters.grid import Grid
+from ..rasters.output import RasterWriter
+from ..rasters.pair import Pair, RasterScene, open_pair
+from ..rasters.source import Raster, Source
+from ..rasters.staging import scratch_folder
+from ..rasters.transaction import Transaction, write_text
+from ..reports.detection import detection_report
+from ..reports.page import Provenance
+from .products import Products, Targets, Tiles
+
+_PREVIEW_PIXELS = 700_000
+
+
+@dataclass(frozen=True)
+class Detection:
+    """One detector's run on one pair. `scheduler` is the address of a Dask cluster."""
+
+    pair: Pair
+    method: Method
+    options: Options = field(default_factory=Options)
+    scheduler: str = ""
+
+    def run(self, targets: Targets, provenance: Provenance, runner: Runner) -> Summary:
+        """Write the targets, all or none."""
+        require(*self.method.packages, *(["matplotlib"] if targets.report else []))
+        with Transaction(self.pair.sources) as transaction:
+            rasters = (
+                transaction.raster(path) if path else "" for path in (targets.change, targets.score, targets.classes)
+            )
+            drafts = Targets(*rasters, transaction.file(targets.report) if targets.report else "")
+            summary, preview = self.write(drafts, provenance, runner, with_preview=bool(drafts.report))
+            if preview:
+                runner.step(tr("Writing the report"), 1)
+                write_text(drafts.report, runner.call(lambda: detection_report(summary, preview, provenance)))
+            runner.check()
+        return summary
+
+    def write(
+        self, targets: Targets, provenance: Provenance, runner: Runner, with_preview: bool
+    ) -> tuple[Summary, Preview | None]:
+        """Write the rasters in place."""
+        with self._open(runner) as scene, ExitStack() as stack:
+            fitted = engine.fit(scene, self.method, self.options, runner)
+            stride = stride_for(scene.shape, _PREVIEW_PIXELS) if with_preview else 0
+            extras = Extras(bool(targets.score), stride, scene.picture_bands)
+            products = Products(targets, scene.grid, engine.tile_side(fitted, runner), stride, provenance, stack)
+            sieving = self.options.min_size > 1
+            runner.step(tr("Mapping change"), 0.7 if sieving else 0.94)
+            tiles = products.passing(engine.predict(fitted, runner, extras))
+            for window, change in (
+                _sieved(tiles, scene.grid, self.options.min_size, runner, stack) if sieving else tiles
+            ):
+                products.add_change(window, change)
+            products.finish(runner)
+            fitted.evidence.check(products.read_change, products.changed_pixels, runner)
+        return products.summary(runner), products.preview(fitted.model.threshold) if with_preview else None
+
+    @contextmanager
+    def _open(self, runner: Runner) -> Iterator[RasterScene]:
+        with ExitStack() as stack:
+            pair = _in_colour(self.pair) if self.method.needs_colour else self.pair
+            if self.scheduler:
+                runner.executor = stack.enter_context(
+                    cluster.connect(self.scheduler, pair.sources, self.method.packages)
+                )
+            yield stack.enter_context(open_pair(pair, self.options.imagery, runner))
+
+
+def _in_colour(pair: Pair) -> Pair:
+    """Red, green and blue of each date: those chosen, else the tagged ones, else the first three. 0 is unchosen."""
+
+    def colours(source: Source, fallback: tuple[int, ...] = (1, 2, 3)) -> Source:
+        with closing(Raster(replace(source, bands=()))) as raster:
+            if len(raster.numbers) < 3:
+                text = tr("{0} has {1} band(s), but this method needs red, green and blue. Use another detector.")
+                raise ChangeMapError(text.format(source.label, len(raster.numbers)))
+            usual = raster.colour_bands or fallback
+        chosen = source.bands or usual
+        return replace(source, bands=tuple(band or usual[index % 3] for index, band in enumerate(chosen)))
+
+    before = colours(pair.before)
+    inherited = not all(pair.after.bands) and pair.after.bands == pair.before.bands
+    return replace(
+        pair,
+        before=before,
+        after=replace(pair.after, bands=before.bands) if inherited else colours(pair.after, before.bands),
+    )
+
+
+def _sieved(tiles: Tiles, grid: Grid, min_size: int, runner: Runner, stack: ExitStack) -> Tiles:
+    """Patches cross tiles, so the whole map is put aside before any is removed."""
+    path = os.path.join(scratch_folder(stack), "map.tif")
+    with RasterWriter(path, grid, np.uint8) as writer:
+        for window, change in tiles:
+            writer.write(window, change)
+    unsieved, windows = stack.enter_context(closing(Raster(Source(path), image=False))), tiling(grid.shape, 1024)
+    read = sieve(lambda window: unsieved.read(window)[0][0], windows, min_size, runner)
+    runner.step(tr("Writing the map"), 0.7)
+    return zip(windows, runner.map(read, windows))

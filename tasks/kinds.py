@@ -1,0 +1,143 @@
+"""Sorts a change map's changed pixels into kinds of change."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.clustering import nearest
+from ..core.engine import Options, prepare
+from ..core.kinds import HALO, directions, fit_kinds
+from ..core.messages import tr
+from ..core.radiometry import ComparableScene
+from ..core.runner import Runner, job_bytes
+from ..core.scene import CHANGED, NODATA, Array, Window, tiling
+from ..rasters.binary import BinaryMap
+from ..rasters.output import MapClass, RasterWriter
+from ..rasters.pair import Pair, open_pair
+from ..rasters.source import Raster, Source
+from ..rasters.transaction import Transaction
+from .legends import distinct_legend
+
+_POINTS = 20_000
+
+
+class Kind(NamedTuple):
+    """One kind of change. `area` is in square metres; `mean_change` maps band numbers to after minus before."""
+
+    number: int
+    name: str
+    pixels: int
+    area: float | None
+    mean_change: dict[int, float]
+
+
+@dataclass(frozen=True)
+class Sorting:
+    """`count` is the number of kinds, or 0 to let the data choose."""
+
+    pair: Pair
+    change: Source
+    options: Options
+    count: int = 0
+
+    def run(self, target: str, table: str, runner: Runner) -> tuple[list[int], list[Kind], list[MapClass]]:
+        """Write the class raster, and return the band numbers, the kinds and the legend. The caller writes `table`."""
+        with Transaction([*self.pair.sources, self.change]) as transaction, closing(Raster(self.pair.before)) as before:
+            transaction.protect(table)
+            draft = transaction.raster(target)
+            with (
+                closing(BinaryMap.open(self.change, runner)) as mapped,
+                open_pair(self.pair, self.options.imagery, runner) as scene,
+            ):
+                changes = _Changes(prepare(scene, self.options, runner).scene, mapped.on(before, scene.grid), runner)
+                centres = changes.fit(self.count)
+                legend = distinct_legend([_name(index, centre, before) for index, centre in enumerate(centres, 1)])
+                with RasterWriter.of_classes(draft, scene.grid, legend, min(changes.side, 256)) as writer:
+                    totals = changes.classify(centres, writer)
+                    writer.add_overviews(runner)
+        unit, measurable = changes.scene.radiometry.unit, scene.grid.measurable
+        kinds = [
+            Kind(index, legend[index].name, int(pixels), area if measurable else None,
+                 {band: unit * total / max(pixels, 1) for band, total in zip(before.numbers, sums)})
+            for index, (pixels, area, *sums) in enumerate(totals.tolist(), 1)
+        ]  # fmt: skip
+        return before.numbers, kinds, legend
+
+
+def _name(index: int, centre: Array, raster: Raster) -> str:
+    """A legend entry that says what happened in the bands that moved most."""
+    moved = np.abs(centre) >= 0.4 * np.abs(centre).max()
+    if moved.all() and abs(np.sign(centre).sum()) == len(centre):
+        return (tr("{0}: brighter") if centre[0] > 0 else tr("{0}: darker")).format(index)
+    names = [name or tr("band {0}").format(number) for name, number in zip(raster.band_names, raster.numbers)]
+    strongest = sorted(band for band in np.argsort(-np.abs(centre))[:3] if moved[band])
+    parts = ((tr("{0} up") if centre[band] > 0 else tr("{0} down")).format(names[band]) for band in strongest)
+    return f"{index}: {', '.join(parts)}"
+
+
+class _Changes:
+    """The change vectors of a map's changed pixels, tile by tile."""
+
+    def __init__(self, scene: ComparableScene, mapped: BinaryMap, runner: Runner) -> None:
+        self.scene, self._mapped, self._runner = scene, mapped, runner
+        self.side = runner.tile_side(scene.bands)
+        self._windows, self._memory = tiling(scene.shape, self.side), job_bytes(self.side, scene.bands)
+
+    def _read(self, window: Window) -> tuple[Array, Array, Array]:
+        """The map, and the changed pixels' vectors and directions as (bands, n)."""
+        outer = window.grown(HALO).clipped(self.scene.shape)
+        tile, inner = self.scene.read(outer), window.within(outer)
+        change = np.where(tile.valid, self._mapped.read(outer), np.uint8(NODATA))
+        changed = change[inner] == CHANGED
+        return (
+            change[inner],
+            tile.difference()[inner][:, changed],
+            directions(tile, change == CHANGED)[inner][:, changed],
+        )
+
+    def fit(self, count: int) -> Array:
+        """The kinds' centres, from an even share of all changed pixels."""
+        self._runner.step(tr("Counting the changed pixels"), 0.05)
+        total = sum(self._runner.map(lambda window: int((self._mapped.read(window) == CHANGED).sum()), self._windows))
+
+        def draw(window: Window) -> Array:
+            points = self._read(window)[2]
+            return points[:, np.random.default_rng(list(window)).random(points.shape[1]) * total < _POINTS]
+
+        self._runner.step(tr("Finding the kinds of change"), 0.4)
+        points = np.hstack(list(self._runner.map(draw, self._windows, self._memory)))
+        if not points.size:
+            self._runner.warn(
+                tr("The change map has no changed pixel where both images are valid, so there are no kinds.")
+            )
+            return np.zeros((0, self.scene.bands))
+        centres = self._runner.call(lambda: fit_kinds(points, count))
+        if len(centres) < count:
+            self._runner.warn(
+                tr("The changes have only {0} distinct direction(s), so there are no more kinds.").format(len(centres))
+            )
+        return centres
+
+    def classify(self, centres: Array, writer: RasterWriter) -> Array:
+        """Write the classes. Returns each kind's pixels, area, and sum of change in every band."""
+        grid = self._mapped.grid
+
+        def classify(window: Window) -> tuple[Array, Array]:
+            classes, vectors, points = self._read(window)
+            if not points.size:
+                return classes, np.zeros(1)
+            changed, kind = classes == CHANGED, nearest(points, centres)
+            areas = grid.pixel_areas(window)[changed] if grid.measurable else np.zeros(len(kind))
+            classes[changed] = kind + 1
+            return classes, np.transpose([np.bincount(kind, part, len(centres)) for part in (None, areas, *vectors)])
+
+        self._runner.step(tr("Writing the kinds"), 0.9)
+        totals = np.zeros((len(centres), 2 + self.scene.bands))
+        for window, (classes, sums) in zip(self._windows, self._runner.map(classify, self._windows, self._memory)):
+            writer.write(window, classes)
+            totals += sums
+        return totals

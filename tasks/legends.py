@@ -1,0 +1,43 @@
+"""Class names and colours. The colours are Okabe and Ito's and Paul Tol's, which colour-blind readers can tell apart."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.messages import tr
+from ..core.results import CHANGE_COLOUR
+from ..rasters.output import MapClass
+
+_DISTINCT = (
+    "#d55e00", "#0072b2", "#009e73", "#f0e442", "#cc79a7", "#56b4e9",
+    "#e69f00", "#332288", "#882255", "#999933", "#44aa99", "#555555",
+)  # fmt: skip
+
+
+def change_legend() -> list[MapClass]:
+    return [MapClass(tr("Unchanged"), ""), MapClass(tr("Changed"), CHANGE_COLOUR)]
+
+
+def distinct_legend(names: list[str]) -> list[MapClass]:
+    """No change, and then a class for each name."""
+    return [MapClass(tr("Unchanged"), ""), *map(MapClass, names, _DISTINCT)]
+
+
+def joint_legend() -> list[MapClass]:
+    """The nine classes of luminance and saturation."""
+    luminance = tr("Same luminance"), tr("Darker"), tr("Brighter")
+    saturation = tr("same saturation"), tr("less saturated"), tr("more saturated")
+    colours = "", "#dddddd", "#eeeebb", "#bbccee", "#0072b2", "#009e73", "#ffcccc", "#d55e00", "#e69f00"
+    return list(map(MapClass, (f"{first}, {second}" for first in luminance for second in saturation), colours))
+
+
+def agreement_legend(detectors: int) -> list[MapClass]:
+    """From pale where one detector finds change to dark where all do."""
+    ramp = np.array([[254, 227, 145], [236, 112, 20], [102, 37, 6]])
+    levels = np.linspace(2, 0, detectors)[::-1]
+    colours = np.transpose([np.interp(levels, range(3), channel) for channel in ramp.T]).astype(np.uint8)
+    names = (tr("{0} of {1} detectors").format(count, detectors) for count in range(1, detectors + 1))
+    return [
+        MapClass(tr("No detector"), ""),
+        *(MapClass(name, "#" + rgb.tobytes().hex()) for name, rgb in zip(names, colours)),
+    ]

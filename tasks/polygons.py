@@ -1,0 +1,134 @@
+"""Changed patches as polygons."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from osgeo import gdal, ogr
+
+from ..core.libraries import require
+from ..core.messages import ChangeMapError, tr
+from ..core.patches import Patches
+from ..core.results import in_hectares
+from ..core.runner import Runner
+from ..core.scene import CHANGED, Array, Window
+from ..rasters.access import bounded_cache, checked
+from ..rasters.align import Aligned, placed_like
+from ..rasters.binary import BinaryMap
+from ..rasters.output import RasterWriter
+from ..rasters.source import Raster, Source
+from ..rasters.staging import scratch_folder
+
+
+class Patch(NamedTuple):
+    """One patch, in the map's CRS. `hectares` needs a CRS, and `mean_score` a score raster."""
+
+    number: int
+    pixels: int
+    hectares: float | None
+    mean_score: float | None
+    wkb: bytes
+
+
+@contextmanager
+def trace_patches(
+    change: Source, score: Source | None, min_hectares: float, runner: Runner
+) -> Iterator[tuple[int, Iterator[Patch]]]:
+    """Do all the long work, and only then offer the polygons and their count, so that no output is touched before."""
+    require("scipy")
+    with bounded_cache(runner.memory_mb // 8), ExitStack() as stack:
+        mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
+        if min_hectares and not mapped.grid.measurable:
+            text = tr("{0} has no CRS, so its patches have no area. Assign one, or set the minimum area to 0.")
+            raise ChangeMapError(text.format(change.label))
+        scores = _aligned_score(stack.enter_context(closing(Raster(score, image=False))), mapped) if score else None
+        runner.step(tr("Finding the patches"), 0.08)
+        patches = Patches(lambda window: mapped.read(window) == CHANGED, mapped.windows, runner)
+        area, score_sum, scored = _measure(patches, mapped, scores, runner)
+        kept = area >= min_hectares * 10_000 * (1 - 1e-9)
+        kept[0] = False
+        count, layer = int(kept.sum()), _polygonize(patches, kept, mapped, runner, stack)
+
+        def polygons() -> Iterator[Patch]:
+            runner.step(tr("Writing the polygons"), 1)
+            for done, feature in enumerate(layer):
+                if not done % 1000:
+                    runner.advance(done / count)
+                number = feature.GetField(0)
+                yield Patch(
+                    done + 1,
+                    int(patches.sizes[number]),
+                    in_hectares(float(area[number])) if mapped.grid.measurable else None,
+                    float(score_sum[number] / scored[number]) if scored[number] else None,
+                    bytes(feature.GetGeometryRef().ExportToWkb()),
+                )
+
+        yield count, polygons()
+
+
+def _aligned_score(score: Raster, mapped: BinaryMap) -> Aligned:
+    own = placed_like(score, mapped.image.raster)
+    if not mapped.grid.overlap(own, 256).size:
+        text = tr("The score {0} does not overlap {1}. Choose the score that was made with this map.")
+        raise ChangeMapError(text.format(score.label, mapped.image.raster.label))
+    return Aligned.of(score, own, mapped.grid, "near", "average")
+
+
+def _measure(patches: Patches, mapped: BinaryMap, scores: Aligned | None, runner: Runner) -> Array:
+    """For each patch: its area, the sum of its scores, and how many of its pixels have one."""
+
+    def measure(window: Window) -> tuple[Array, Array]:
+        numbers = patches.read(window)
+        inside = numbers > 0
+        present, index = np.unique(numbers[inside], return_inverse=True)
+        sums = np.zeros((3, len(present)))
+        if mapped.grid.measurable:
+            sums[0] = np.bincount(index, mapped.grid.pixel_areas(window)[inside])
+        if scores and len(present):
+            values, valid = scores.read(window)
+            sums[1:] = [np.bincount(index, part[inside]) for part in (np.where(valid, values[0], 0), valid)]
+        return present, sums
+
+    runner.step(tr("Measuring the patches"), 0.12)
+    totals = np.zeros((3, len(patches.sizes)))
+    for present, sums in runner.map(measure, mapped.windows):
+        totals[:, present] += sums
+    return totals
+
+
+def _polygonize(patches: Patches, kept: Array, mapped: BinaryMap, runner: Runner, stack: ExitStack) -> Any:
+    """A temporary layer of the kept patches, each with its number."""
+    folder, problem = (
+        scratch_folder(stack),
+        tr("Tracing the polygons failed. Check that the temporary folder has room."),
+    )
+    number_of = np.where(kept, np.arange(len(kept)), 0).astype(np.int32)
+    runner.step(tr("Numbering the patches"), 0.1)
+    writer = stack.enter_context(RasterWriter(os.path.join(folder, "numbers.tif"), mapped.grid, np.int32, nodata=0))
+    for window, numbers in zip(mapped.windows, runner.map(lambda part: number_of[patches.read(part)], mapped.windows)):
+        writer.write(window, numbers)
+    writer.dataset.SetGeoTransform(mapped.grid.transform)
+
+    def report(fraction: float, *_: Any) -> int:
+        runner.report(fraction)
+        return int(not runner.feedback.cancelled())
+
+    runner.step(tr("Tracing the outlines"), 0.5)
+    store = checked(problem, ogr.GetDriverByName("GPKG").CreateDataSource, os.path.join(folder, "patches.gpkg"))
+    stack.callback(store.Destroy)
+    layer, band = (
+        store.CreateLayer("patches", None, ogr.wkbPolygon, ["SPATIAL_INDEX=NO"]),
+        writer.dataset.GetRasterBand(1),
+    )
+    layer.CreateField(ogr.FieldDefn("number", ogr.OFTInteger))
+    layer.StartTransaction()
+    try:
+        checked(problem, gdal.Polygonize, band, band.GetMaskBand(), layer, 0, [], report)
+    finally:
+        runner.check()
+    checked(problem, layer.CommitTransaction)
+    return layer
