@@ -1,0 +1,57 @@
+"""changemap:accuracy"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import QgsProcessingOutputNumber
+
+from ..core.accuracy import measure_names
+from ..core.messages import ChangeMapError, tr
+from ..core.runner import Runner
+from ..reports.accuracy import area_sentence, headline
+from ..tasks.assessment import run_assessment
+from . import outputs, parameters, widgets
+from .base import ANALYSE, Algorithm, Job, Results
+from .inputs import Inputs
+
+
+class AccuracyAlgorithm(Algorithm):
+    identifier = "accuracy"
+    title = tr("Assess a change map's accuracy")
+    toolbox_group = ANALYSE
+    keywords = tr("kappa,confusion matrix,error matrix,validation,f1,area estimate")
+    paragraphs = (
+        tr("Scores a change map against a reference raster, or against points or polygons that you have labelled."),
+        tr(
+            "It gives the error matrix, overall accuracy, kappa, F1, user's and producer's accuracy, and false and "
+            "missed alarms. From points placed at random it also estimates the true changed area with a 95% interval."
+        ),
+    )
+
+    def define(self) -> list[Any]:
+        return [
+            parameters.change_map("INPUT"),
+            *parameters.reference(),
+            widgets.report_output(tr("One HTML file with the error matrix and all measures."), by_default=True),
+            *(QgsProcessingOutputNumber(name, text) for name, text in measure_names().items()),
+            QgsProcessingOutputNumber("ESTIMATED_AREA", tr("Estimated changed area in square metres")),
+            QgsProcessingOutputNumber("ESTIMATED_AREA_MARGIN", tr("Half the width of its 95% interval")),
+        ]
+
+    def plan(self, inputs: Inputs) -> Job:
+        change, reference = inputs.raster("INPUT"), inputs.reference(inputs.crs("INPUT"))
+        if reference is None:
+            raise ChangeMapError(
+                tr("There is no reference. Choose a reference raster, or points or polygons with labels.")
+            )
+        paths = outputs.destinations(inputs, "REPORT")
+        provenance = outputs.provenance(inputs, paths)
+
+        def job(runner: Runner) -> Results:
+            assessment = run_assessment(change, reference, paths.get("REPORT", ""), provenance, runner)
+            runner.note(f"{headline(assessment.matrix)} {area_sentence(assessment)}")
+            area, margin = assessment.estimate if assessment.estimate and assessment.in_square_metres else (None, None)
+            return {**paths, **assessment.matrix.measures(), "ESTIMATED_AREA": area, "ESTIMATED_AREA_MARGIN": margin}
+
+        return job

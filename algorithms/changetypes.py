@@ -1,0 +1,73 @@
+"""changemap:changetypes"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import QgsProcessingOutputNumber
+
+from ..core.kinds import MAX_KINDS
+from ..core.messages import tr
+from ..core.results import in_hectares
+from ..core.runner import Runner
+from ..tasks.kinds import Sorting
+from . import outputs, parameters, styles, widgets
+from .base import ANALYSE, Algorithm, Job, Results
+from .inputs import Inputs
+
+
+class ChangeTypesAlgorithm(Algorithm):
+    identifier = "changetypes"
+    title = tr("Sort change into kinds")
+    toolbox_group = ANALYSE
+    keywords = tr("types,classes,direction,change vector,cluster")
+    paragraphs = (
+        tr(
+            "Groups the changed pixels by how their bands moved, so that clearing and regrowth, or flooding and drying, come apart."
+        ),
+        tr(
+            "The table gives each kind's area and its mean change in every band (after minus before, with brightness "
+            "matched; for SAR the natural logarithm of their ratio). What each kind means on the ground is yours to say."
+        ),
+    )
+
+    def define(self) -> list[Any]:
+        count = tr("0 lets the data choose from one to six kinds.")
+        return [
+            *parameters.images(),
+            parameters.change_map("CHANGE"),
+            parameters.imagery(),
+            widgets.number("KINDS", tr("Number of kinds (0: automatic)"), count, 0, (0, MAX_KINDS)),
+            *parameters.bands(),
+            *widgets.advanced(parameters.normalize(), parameters.coregister(False), parameters.mask()),
+            *parameters.limits(),
+            widgets.raster_output(
+                "OUTPUT", tr("Kinds of change"), tr("0 unchanged, the kinds from 1 by size, 255 no data.")
+            ),
+            widgets.features_output(
+                "TABLE", tr("Table of kinds"), tr("A row for each kind."), widgets.TABLE, optional=True
+            ),
+            QgsProcessingOutputNumber("KINDS_FOUND", tr("Number of kinds found")),
+        ]
+
+    def plan(self, inputs: Inputs) -> Job:
+        sorting = Sorting(inputs.pair(), inputs.raster("CHANGE"), inputs.options(), inputs.get("Int", "KINDS"))
+        paths, table = outputs.destinations(inputs, "OUTPUT"), outputs.sink_path(inputs, "TABLE")
+
+        def job(runner: Runner) -> Results:
+            bands, kinds, legend = sorting.run(paths["OUTPUT"], table, runner)
+            outputs.style_on_load(inputs, paths["OUTPUT"], styles.classes(legend))
+            columns = {
+                "kind": int,
+                "name": str,
+                "pixels": int,
+                "area_ha": float,
+                **{f"band_{band}": float for band in bands},
+            }
+            rows = (
+                (kind.number, kind.name, kind.pixels, in_hectares(kind.area), *kind.mean_change.values())
+                for kind in kinds
+            )
+            return {**paths, **outputs.write_features(inputs, "TABLE", columns, rows), "KINDS_FOUND": len(kinds)}
+
+        return job

@@ -1,0 +1,36 @@
+"""One wrapper a detector."""
+
+from .auto import AutoAlgorithm
+from .dtcwtbayes import DtcwtBayesAlgorithm
+from .dtcwtmrf import DtcwtMrfAlgorithm
+from .dwtmrf import DwtMrfAlgorithm
+from .emmrf import EmMrfAlgorithm
+from .fuzzycmeans import FuzzyCMeansAlgorithm
+from .irmad import IrMadAlgorithm
+from .levelset import LevelSetAlgorithm
+from .luminancesaturation import LuminanceSaturationAlgorithm
+from .morphologicalsvm import MorphologicalSvmAlgorithm
+from .objectsvm import ObjectSvmAlgorithm
+from .pcakmeans import PcaKMeansAlgorithm
+from .randomwalk import RandomWalkAlgorithm
+from .stackedpca import StackedPcaAlgorithm
+from .threshold import ThresholdAlgorithm
+
+# Models store a detector of `compare` as its place in this list, so only ever append.
+DETECTORS = (
+    AutoAlgorithm,
+    PcaKMeansAlgorithm,
+    RandomWalkAlgorithm,
+    LuminanceSaturationAlgorithm,
+    MorphologicalSvmAlgorithm,
+    DtcwtMrfAlgorithm,
+    ThresholdAlgorithm,
+    EmMrfAlgorithm,
+    FuzzyCMeansAlgorithm,
+    StackedPcaAlgorithm,
+    LevelSetAlgorithm,
+    ObjectSvmAlgorithm,
+    DtcwtBayesAlgorithm,
+    DwtMrfAlgorithm,
+    IrMadAlgorithm,
+)

@@ -1,0 +1,59 @@
+"""changemap:luminancesaturation"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ...core.messages import tr
+from ...core.methods.luminancesaturation import LuminanceSaturation
+from ...rasters.pair import Pair
+from .. import parameters, widgets
+from ..base import DETECT
+from ..detector import Detector, Setting, about
+from ..inputs import Inputs
+from .shared import BETA, YE
+
+
+class LuminanceSaturationAlgorithm(Detector):
+    identifier = "luminancesaturation"
+    title = tr("Luminance and saturation")
+    toolbox_group = DETECT
+    keywords = tr("hsl,colour,color,rgb,urban,ye,chen")
+    paragraphs = about(
+        tr("Finds the pixels whose luminance and colour saturation have both changed, in red, green and blue."),
+        suits=tr(
+            "building and clearing in true-colour images, where changes of brightness alone or of colour alone "
+            "should be ignored."
+        ),
+        misses=tr(
+            "grey turning into another grey, such as a roof on bare ground. It cannot use infrared bands or SAR."
+        ),
+        follows=YE,
+    )
+    method = LuminanceSaturation
+    settings = {
+        "beta": BETA,
+        "saturation_scale": Setting(
+            tr("Scale of saturation's thresholds"),
+            tr(
+                "Lower values ask for less change of saturation. The paper uses 1, which misses about half of the "
+                "real change."
+            ),
+        ),
+    }
+
+    def band_parameters(self) -> list[Any]:
+        text = tr("Leave unset for the bands tagged red, green and blue, or without such tags bands 1, 2 and 3.")
+        colours = ("RED", tr("Red band")), ("GREEN", tr("Green band")), ("BLUE", tr("Blue band"))
+        return [
+            *(widgets.band(name, label, text, "BEFORE") for name, label in colours),
+            *widgets.advanced(parameters.after_bands()),
+        ]
+
+    def further_outputs(self) -> list[Any]:
+        text = tr("The nine combinations of luminance and saturation staying, falling or rising.")
+        return [widgets.raster_output("CLASSES", tr("Luminance and saturation classes"), text, optional=True)]
+
+    def pair(self, inputs: Inputs) -> Pair:
+        chosen = tuple((*inputs.numbers(name), 0)[0] for name in ("RED", "GREEN", "BLUE"))
+        return inputs.pair(chosen if any(chosen) else ())

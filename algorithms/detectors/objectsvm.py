@@ -1,0 +1,32 @@
+"""changemap:objectsvm"""
+
+from __future__ import annotations
+
+from ...core.messages import tr
+from ...core.methods.objectsvm import ObjectSvm
+from ..base import CLASSIC
+from ..detector import Detector, Setting, about
+from .shared import SVM_SETTINGS, WANG
+
+
+class ObjectSvmAlgorithm(Detector):
+    identifier = "objectsvm"
+    title = tr("Object-based SVM")
+    toolbox_group = CLASSIC
+    keywords = tr("obcd,obia,segments,support vector machine")
+    paragraphs = about(
+        tr(
+            "Cuts the difference image into segments, and classifies them with an SVM trained on pixels of its "
+            "own choosing. Needs scikit-learn and scikit-image."
+        ),
+        suits=tr("change that comes in whole fields or buildings."),
+        misses=tr("features thinner than a segment."),
+        follows=tr("the comparison method OBCD-SVM of {0}").format(WANG),
+    )
+    method = ObjectSvm
+    settings = {
+        "segment_size": Setting(
+            tr("Segment size in pixels"), tr("Roughly the least distance between the centres of segments.")
+        ),
+        **SVM_SETTINGS,
+    }

@@ -1,0 +1,46 @@
+"""Texts that several detectors use."""
+
+from __future__ import annotations
+
+from ...core.messages import tr
+from ..detector import Setting
+
+LIU = (
+    'Liu, Liu and Wang, "Unsupervised change detection for multispectral remote sensing images using random '
+    'walks" (2017).'
+)
+YE = (
+    'Ye and Chen, "An unsupervised urban change detection procedure by using luminance and saturation for '
+    'multispectral remotely sensed images" (2015).'
+)
+WANG = (
+    'Wang, Du, Liu, Meng and Lin, "Unsupervised change detection in VHR images based on morphological profiles '
+    'and automated training sample extraction".'
+)
+OUYANG = 'OuYang, Fan, Wang and Wang, "Change detection of remote sensing images by DT-CWT and MRF".'
+
+EM_HELP = tr("Run to convergence, as in the paper (say 1000 rounds), EM takes the tail of no change for change.")
+BETA = Setting(tr("Weight of the neighbours (beta)"), tr("Higher values give smoother maps with fewer small patches."))
+SVM_SETTINGS = {
+    "changed_share": Setting(
+        tr("Share with the highest magnitude (%)"), tr("Training pixels of change come from this share of the scene.")
+    ),
+    "unchanged_share": Setting(
+        tr("Share with the lowest magnitude (%)"),
+        tr("Training pixels of no change come from this share. The paper uses 15, which marks far too much."),
+    ),
+    "samples": Setting(tr("Training pixels for each class"), tr("More are steadier and slower.")),
+    "beta": Setting(
+        tr("Weight of the neighbours (beta)"), tr("In the Markov random field that confirms the training pixels.")
+    ),
+}
+WAVELET_SETTINGS = {
+    "beta": BETA,
+    "reestimations": Setting(
+        tr("Re-estimations of the classes"),
+        tr(
+            "How often each class's mean and variance are measured again on the segmentation. Many let change "
+            "drift into the noise."
+        ),
+    ),
+}

@@ -1,0 +1,29 @@
+"""changemap:stackedpca"""
+
+from __future__ import annotations
+
+from ...core.messages import tr
+from ...core.methods.stackedpca import StackedPca
+from ..base import CLASSIC
+from ..detector import Detector, Setting, about
+from .shared import YE
+
+
+class StackedPcaAlgorithm(Detector):
+    identifier = "stackedpca"
+    title = tr("PCA of the stacked dates")
+    toolbox_group = CLASSIC
+    keywords = tr("principal components,multitemporal")
+    paragraphs = about(
+        tr("Stacks the bands of both dates, and thresholds one principal component on both sides."),
+        suits=tr("scenes with one dominant kind of change."),
+        misses=tr("every kind of change that falls in another component."),
+        follows=tr("a comparison method of {0}").format(YE),
+    )
+    method = StackedPca
+    settings = {
+        "component": Setting(
+            tr("Component (0: automatic)"),
+            tr("0 takes the component that holds most of the difference between the dates. The paper takes 2."),
+        ),
+    }

@@ -1,0 +1,41 @@
+"""changemap:threshold"""
+
+from __future__ import annotations
+
+from ...core.messages import tr
+from ...core.methods.threshold import Threshold
+from ..base import CLASSIC
+from ..detector import Detector, Setting, about
+
+
+class ThresholdAlgorithm(Detector):
+    identifier = "threshold"
+    title = tr("Threshold on the change magnitude")
+    toolbox_group = CLASSIC
+    keywords = tr("cva,change vector analysis,otsu,em,kittler,t-point,difference")
+    paragraphs = about(
+        tr("Change vector analysis: marks each pixel whose difference between the dates exceeds a threshold."),
+        suits=tr("clean images, and results that must be simple to explain."),
+        misses=tr("noise and speckle, because it looks at one pixel at a time."),
+        follows=tr(
+            "Otsu (1979); Bruzzone and Prieto (2000); Kittler and Illingworth (1986); or Coudray, Buessler and "
+            "Urban (2010)."
+        ),
+    )
+    method = Threshold
+    settings = {
+        "rule": Setting(
+            tr("Threshold rule"),
+            tr("How the threshold is found. The log shows its value."),
+            (tr("Otsu"), tr("EM and Bayes"), tr("Kittler-Illingworth"), tr("T-point"), tr("Typed value")),
+            prominent=True,
+        ),
+        "value": Setting(
+            tr("Typed threshold"),
+            tr(
+                "For the rule 'Typed value': a magnitude in the before image's units, or for SAR the natural "
+                "logarithm of a ratio."
+            ),
+            prominent=True,
+        ),
+    }

@@ -1,0 +1,56 @@
+"""changemap:polygons"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qgis.core import QgsProcessingOutputNumber
+
+from ..core.messages import tr
+from ..core.runner import Runner
+from ..rasters.transaction import Transaction
+from ..tasks.polygons import trace_patches
+from . import outputs, parameters, styles, widgets
+from .base import ANALYSE, Algorithm, Job, Results
+from .inputs import Inputs
+
+_COLUMNS = {"id": int, "pixels": int, "area_ha": float, "mean_score": float}
+
+
+class PolygonsAlgorithm(Algorithm):
+    identifier = "polygons"
+    title = tr("Change map to polygons")
+    toolbox_group = ANALYSE
+    keywords = tr("polygonize,vectorize,patches,hectares,area")
+    paragraphs = (
+        tr("Turns each changed patch into a polygon with its area in hectares."),
+        tr(
+            "Areas are measured on the ellipsoid, so they are right in any CRS. Pixels that touch only at a corner "
+            "belong to different patches. With a score raster, each polygon also gets its mean score."
+        ),
+    )
+
+    def define(self) -> list[Any]:
+        return [
+            parameters.change_map("INPUT"),
+            widgets.raster(
+                "SCORE", tr("Change score"), tr("The detector's score, to rank the patches by."), optional=True
+            ),
+            widgets.number("MIN_AREA", tr("Minimum area in hectares"), tr("Smaller patches are left out."), 0.0, (0,)),
+            widgets.features_output("OUTPUT", tr("Changed patches"), tr("One polygon a patch."), widgets.POLYGONS),
+            QgsProcessingOutputNumber("POLYGONS", tr("Number of polygons")),
+        ]
+
+    def plan(self, inputs: Inputs) -> Job:
+        change, score, crs = inputs.raster("INPUT"), inputs.optional_raster("SCORE"), inputs.crs("INPUT")
+        min_hectares, target = inputs.get("Double", "MIN_AREA"), outputs.sink_path(inputs, "OUTPUT")
+
+        def job(runner: Runner) -> Results:
+            Transaction(filter(None, (change, score))).protect(target)
+            with trace_patches(change, score, min_hectares, runner) as (count, patches):
+                results = outputs.write_features(inputs, "OUTPUT", _COLUMNS, patches, crs)
+            runner.note(tr("{0:,} polygons were written.").format(count))
+            outputs.style_on_load(inputs, results["OUTPUT"], styles.patches)
+            return {**results, "POLYGONS": count}
+
+        return job

@@ -1,0 +1,73 @@
+"""The Processing provider."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from qgis.core import QgsProcessingModelAlgorithm, QgsProcessingProvider
+from qgis.PyQt.QtGui import QIcon
+
+from ..core import VERSION
+from ..rasters.transaction import RASTER_EXTENSIONS
+from . import settings
+from .accuracy import AccuracyAlgorithm
+from .base import icon_path
+from .changetypes import ChangeTypesAlgorithm
+from .compare import CompareAlgorithm
+from .coregister import CoregisterAlgorithm
+from .detectors import DETECTORS
+from .normalize import NormalizeAlgorithm
+from .polygons import PolygonsAlgorithm
+from .sample import SampleAlgorithm
+
+ALGORITHMS = (
+    *DETECTORS,
+    SampleAlgorithm,
+    NormalizeAlgorithm,
+    CoregisterAlgorithm,
+    AccuracyAlgorithm,
+    CompareAlgorithm,
+    PolygonsAlgorithm,
+    ChangeTypesAlgorithm,
+)
+
+
+class Provider(QgsProcessingProvider):
+    def id(self) -> str:
+        return "changemap"
+
+    def name(self) -> str:
+        return "ChangeMap"
+
+    def versionInfo(self) -> str:
+        return VERSION
+
+    def icon(self) -> Any:
+        return QIcon(self.svgIconPath())
+
+    def svgIconPath(self) -> str:
+        return icon_path("changemap")
+
+    def supportedOutputRasterLayerExtensions(self) -> list[str]:
+        return list(RASTER_EXTENSIONS)
+
+    def supportedOutputRasterLayerFormatAndExtensions(self) -> list[tuple[str, str]]:
+        """QGIS 4 asks this instead."""
+        return [("GTiff", extension) for extension in RASTER_EXTENSIONS]
+
+    def load(self) -> bool:
+        settings.register(self.name(), self.icon())
+        self.refreshAlgorithms()
+        return True
+
+    def unload(self) -> None:
+        settings.unregister()
+
+    def loadAlgorithms(self) -> None:
+        for algorithm in ALGORITHMS:
+            self.addAlgorithm(algorithm())
+        for path in sorted((Path(__file__).parents[1] / "models").glob("*.model3")):
+            model = QgsProcessingModelAlgorithm()
+            if model.fromFile(str(path)):
+                self.addAlgorithm(model)

@@ -1,0 +1,61 @@
+"""changemap:sample"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..core.messages import tr
+from ..core.runner import Runner
+from ..core.synthetic import Landscape
+from ..tasks.legends import change_legend
+from ..tasks.sample import write_sample
+from . import outputs, styles, widgets
+from .base import PREPARE, Algorithm, Job, Results
+from .inputs import Inputs
+
+_SIDES = (16, 200_000)
+
+
+class SampleAlgorithm(Algorithm):
+    identifier = "sample"
+    title = tr("Create a synthetic sample pair")
+    toolbox_group = PREPARE
+    keywords = tr("example,demo,test,tutorial")
+    paragraphs = (
+        tr("Draws a before and an after image of an invented landscape, to try the detectors on."),
+        tr(
+            "Between the dates a town grows, a road is built, forest is cleared and a river floods. The light differs "
+            "and both images have noise. They have red, green, blue and near-infrared bands and 10 m pixels."
+        ),
+    )
+
+    def define(self) -> list[Any]:
+        truth = widgets.raster_output(
+            "TRUTH", tr("True change"), tr("What really changed, to assess accuracy."), optional=True
+        )
+        truth.setCreateByDefault(True)
+        return [
+            widgets.number(
+                "WIDTH", tr("Width in pixels"), tr("A larger scene holds more towns and rivers."), 640, _SIDES
+            ),
+            widgets.number(
+                "HEIGHT", tr("Height in pixels"), tr("A larger scene holds more towns and rivers."), 640, _SIDES
+            ),
+            *widgets.advanced(
+                widgets.number("SEED", tr("Seed"), tr("Each seed gives its own landscape."), 0, (0, 10**6))
+            ),
+            widgets.raster_output("BEFORE", tr("Sample before"), tr("The earlier synthetic image.")),
+            widgets.raster_output("AFTER", tr("Sample after"), tr("The later synthetic image.")),
+            truth,
+        ]
+
+    def plan(self, inputs: Inputs) -> Job:
+        landscape = Landscape((inputs.get("Int", "HEIGHT"), inputs.get("Int", "WIDTH")), inputs.get("Int", "SEED"))
+        paths = outputs.destinations(inputs, "BEFORE", "AFTER", "TRUTH")
+
+        def job(runner: Runner) -> Results:
+            write_sample(landscape, paths["BEFORE"], paths["AFTER"], paths.get("TRUTH", ""), runner)
+            outputs.style_on_load(inputs, paths.get("TRUTH", ""), styles.classes(change_legend()))
+            return paths
+
+        return job

@@ -1,0 +1,154 @@
+"""The two calls of the Python API."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from typing import Any, Union
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .core import engine
+from .core.engine import Extras, Options
+from .core.libraries import require
+from .core.matching import Normalization
+from .core.messages import ChangeMapError, tr
+from .core.method import Method, option
+from .core.methods.auto import Auto
+from .core.patches import sieve
+from .core.radiometry import Imagery
+from .core.results import Summary
+from .core.runner import DEFAULT_MEMORY_MB, Runner
+from .core.scene import CHANGED, Array, ArrayScene, Tile, Window
+
+Path = Union[str, "os.PathLike[str]"]
+
+
+@dataclass(frozen=True)
+class ChangeMap:
+    """`change` is uint8: 0 unchanged, 1 changed, 255 missing. `score` is float32, NaN where missing."""
+
+    change: Array
+    score: Array
+    notes: list[str]
+    warnings: list[str]
+
+
+def detect(
+    before: ArrayLike,
+    after: ArrayLike,
+    method: Method | None = None,
+    *,
+    valid: ArrayLike | None = None,
+    imagery: str = "optical",
+    normalize: str = "automatic",
+    coregister: bool | None = None,
+    min_size: int = 0,
+    threads: int = 0,
+) -> ChangeMap:
+    """Find change between two arrays of one shape, (bands, rows, columns) or (rows, columns).
+
+    Pixels are missing where they are masked or not finite, or where `valid` is false. `method` defaults to `Auto()`.
+    """
+    scene, runner = ArrayScene(_as_tile(before, after, valid)), Runner(threads=threads)
+    fitted = engine.fit(scene, _method(method), _options(imagery, normalize, coregister, min_size), runner)
+    change, score = np.empty(scene.shape, np.uint8), np.empty(scene.shape, np.float32)
+    for tile in engine.predict(fitted, runner, Extras(score=True)):
+        change[tile.window.slices], score[tile.window.slices] = tile.change, tile.score
+    if min_size > 1:
+        whole, unsieved = Window.whole(scene.shape), change
+        change = sieve(lambda _: unsieved, [whole], min_size, runner)(whole)
+    fitted.evidence.check(lambda window: change[window.slices], int((change == CHANGED).sum()), runner)
+    return ChangeMap(change, score, runner.notes, runner.warnings)
+
+
+def detect_files(
+    before: Path,
+    after: Path,
+    output: Path,
+    method: Method | None = None,
+    *,
+    bands: Sequence[int] = (),
+    after_bands: Sequence[int] = (),
+    imagery: str = "optical",
+    normalize: str = "automatic",
+    coregister: bool | None = None,
+    mask: Path | None = None,
+    area: Path | None = None,
+    extent: tuple[float, float, float, float] | None = None,
+    nodata: float | None = None,
+    min_size: int = 0,
+    score: Path | None = None,
+    report: Path | None = None,
+    threads: int = 0,
+    memory_mb: int = DEFAULT_MEMORY_MB,
+    executor: Executor | None = None,
+) -> Summary:
+    """Find change between two rasters of any size, and write it to the GeoTIFF `output`. Needs GDAL.
+
+    `area` is a polygon file, and `extent` is (west, south, east, north) in `before`'s CRS. The tiles are mapped on
+    `executor` if one is given; its workers must see the rasters at the same paths.
+    """
+    require("osgeo")
+    from .rasters.pair import Pair
+    from .rasters.shapes import read_polygons
+    from .rasters.source import Source
+    from .reports.page import Provenance
+    from .tasks.detection import Detection
+    from .tasks.products import Targets
+
+    method, options = _method(method), _options(imagery, normalize, coregister, min_size)
+    first = Source(_text(before), bands=tuple(bands), nodata=nodata)
+    second = Source(_text(after), bands=tuple(after_bands) or first.bands, nodata=nodata)
+    polygons = read_polygons(_text(area), first.open().GetProjection()) if area else None
+    pair = Pair(first, second, Source(_text(mask)) if mask else None, polygons, extent)
+    settings: dict[str, Any] = {"before": before, "after": after, "bands": first.bands, "after_bands": second.bands}
+    settings.update(imagery=imagery, normalize=normalize, coregister=coregister, mask=mask, area=area, extent=extent)
+    settings.update(
+        nodata=nodata, min_size=min_size, **{spec.name: getattr(method, spec.name) for spec in fields(method)}
+    )
+    name = type(method).__name__
+    provenance = Provenance(
+        name.lower(), name, {key: str(value) for key, value in settings.items() if value not in (None, ())}
+    )
+    targets = Targets(_text(output), _text(score), report=_text(report))
+    return Detection(pair, method, options).run(
+        targets, provenance, Runner(threads=threads, memory_mb=memory_mb, executor=executor)
+    )
+
+
+def _text(path: Path | None) -> str:
+    """Absolute where it names a file, so that workers in another folder find it."""
+    text = os.fspath(path or "")
+    return os.path.abspath(text) if os.path.exists(text) else text
+
+
+def _method(method: Method | None) -> Method:
+    if method is not None and not isinstance(method, Method):
+        raise ChangeMapError(tr("method must be a method object such as PcaKMeans(), not {0!r}.").format(method))
+    return method or Auto()
+
+
+def _options(imagery: str, normalize: str, coregister: bool | None, min_size: int) -> Options:
+    return Options(
+        option(Imagery, imagery, "imagery"), option(Normalization, normalize, "normalize"), coregister, min_size
+    )
+
+
+def _as_tile(before: ArrayLike, after: ArrayLike, valid: ArrayLike | None) -> Tile:
+    images = [np.ma.asarray(image) for image in (before, after)]
+    images = [image[None] if image.ndim == 2 else image for image in images]
+    if images[0].shape != images[1].shape or images[0].ndim != 3 or not images[0].size:
+        text = tr("before and after must have one shape, (bands, rows, columns) or (rows, columns), not {0} and {1}.")
+        raise ChangeMapError(text.format(np.shape(before), np.shape(after)))
+    if any(image.dtype.kind not in "buif" for image in images):
+        raise ChangeMapError(tr("before and after must hold real numbers. Convert complex values to amplitude first."))
+    usable = np.ones(images[0].shape[1:], bool) if valid is None else np.array(valid, bool)
+    if usable.shape != images[0].shape[1:]:
+        raise ChangeMapError(tr("valid must have the shape {0}, not {1}.").format(images[0].shape[1:], usable.shape))
+    for image in images:
+        usable &= (np.isfinite(image.data) & ~np.ma.getmaskarray(image)).all(axis=0)
+    return Tile(images[0].data, images[1].data, usable)

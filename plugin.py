@@ -1,0 +1,38 @@
+"""Adds ChangeMap's provider to QGIS, and takes it away again."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from qgis.core import QgsApplication
+from qgis.PyQt.QtCore import QCoreApplication, QLocale, QTranslator
+
+from .core.messages import set_translator
+
+
+class ChangeMapPlugin:
+    def __init__(self) -> None:
+        self._provider: Any = None
+        self._translator = QTranslator()
+        if self._translator.load(
+            QLocale(QgsApplication.locale()), "changemap", "_", str(Path(__file__).parent / "i18n")
+        ):
+            QCoreApplication.installTranslator(self._translator)
+        set_translator(lambda text: QCoreApplication.translate("@default", text))
+
+    def initProcessing(self) -> None:
+        from .algorithms.provider import Provider  # Only now, because its texts are translated on import.
+
+        if self._provider is None:
+            self._provider = Provider()
+            QgsApplication.processingRegistry().addProvider(self._provider)
+
+    def initGui(self) -> None:
+        self.initProcessing()
+
+    def unload(self) -> None:
+        if self._provider is not None and QgsApplication.processingRegistry().providerById("changemap"):
+            QgsApplication.processingRegistry().removeProvider("changemap")
+        self._provider = None
+        QCoreApplication.removeTranslator(self._translator)
