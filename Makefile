@@ -1,0 +1,52 @@
+# QGIS's bindings belong to the system's Python; the virtual environment adds the test tools to it.
+PYTHON := .venv/bin/python
+export PYTHONDONTWRITEBYTECODE := 1
+
+.PHONY: run test zip staged test-newest test-other-debian reference pictures translations accuracy stability speed
+
+# make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
+run:
+	@bash tools/setup.sh run
+	@bash tools/run.sh
+
+test: staged
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	cd build && ../$(PYTHON) -m mypy --config-file ../pyproject.toml changemap ../tools ../benchmarks
+	$(PYTHON) -m pytest -n 2 --dist worksteal
+
+# make zip [REPOSITORY=... TRACKER=... HOMEPAGE=... EMAIL=...]
+zip:
+	@python3 tools/package.py zip
+
+# A copy under the package's own name, which the checkout's folder need not have
+staged:
+	@bash tools/setup.sh test
+	@$(PYTHON) tools/package.py stage
+
+test-newest:
+	python3 -m venv --clear build/newest
+	build/newest/bin/python -m pip install -q --upgrade numpy scipy scikit-learn scikit-image pytest six
+	build/newest/bin/python -m pip install -q --no-deps dtcwt==0.14.0
+	build/newest/bin/python -m pip freeze | grep -E '^(numpy|sci)'
+	build/newest/bin/python -m pytest tests/core
+
+test-other-debian:
+	bash tools/other_debian.sh
+
+reference: staged
+	PYTHONPATH=build $(PYTHON) tools/reference.py > docs/parameters.md
+
+pictures: staged
+	bash tools/desktop.sh tools/pictures.py
+
+translations:
+	mkdir -p i18n
+	pylupdate5 $$(git ls-files '*.py' ':!tests' ':!tools' ':!benchmarks') -ts i18n/changemap_$(LANGUAGE_CODE).ts
+
+# make accuracy PAIRS=folder; make stability BEFORE=a.tif AFTER=b.tif; make speed BEFORE=a.tif AFTER=b.tif
+accuracy: staged
+	PYTHONPATH=build $(PYTHON) benchmarks/accuracy.py "$$PAIRS" $(OPTIONS)
+
+stability speed: staged
+	PYTHONPATH=build $(PYTHON) benchmarks/$@.py "$$BEFORE" "$$AFTER" $(OPTIONS)
