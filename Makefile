@@ -12,7 +12,7 @@ run:
 test: staged
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
-	cd build && ../$(PYTHON) -m mypy --config-file ../pyproject.toml changemap ../tools ../benchmarks
+	$(PYTHON) -m mypy
 	$(PYTHON) -m pytest -n 2 --dist worksteal
 
 # make zip [REPOSITORY=... TRACKER=... HOMEPAGE=... EMAIL=...]
@@ -48,5 +48,9 @@ translations:
 accuracy: staged
 	PYTHONPATH=build $(PYTHON) benchmarks/accuracy.py "$$PAIRS" $(OPTIONS)
 
-stability speed: staged
-	PYTHONPATH=build $(PYTHON) benchmarks/$@.py "$$BEFORE" "$$AFTER" $(OPTIONS)
+stability: staged
+	PYTHONPATH=build $(PYTHON) benchmarks/stability.py "$$BEFORE" "$$AFTER"
+
+speed: staged
+	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process PYTHONPATH=build "$$@"' - \
+		$(PYTHON) benchmarks/speed.py "$$BEFORE" "$$AFTER" $(OPTIONS)

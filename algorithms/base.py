@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any, Callable, ClassVar, NamedTuple
 
-from qgis.core import QgsProcessingAlgorithm, QgsProcessingException
+from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProperty
 from qgis.PyQt.QtGui import QIcon
 
 from ..core.messages import ChangeMapError, tr
@@ -83,6 +83,15 @@ class Algorithm(QgsProcessingAlgorithm):
     def initAlgorithm(self, config: Any = None) -> None:
         for definition in self.define():
             (self.addParameter if hasattr(definition, "defaultValue") else self.addOutput)(definition)
+
+    def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
+        """QGIS calls any raster that it cannot load "not found", zipped ones included. We open them and say why not."""
+        rasters = {definition.name() for definition in self.parameterDefinitions() if definition.type() == "raster"}
+        paths = {
+            name: value for name, value in parameters.items() if name in rasters and isinstance(value, str) and value
+        }
+        unchecked = {name: QgsProperty.fromValue(path) for name, path in paths.items()}
+        return super().checkParameterValues({**parameters, **unchecked}, context)
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
         self._runner = Runner(_QgisFeedback(feedback), settings.threads(), settings.memory_mb())

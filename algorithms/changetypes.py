@@ -23,11 +23,12 @@ class ChangeTypesAlgorithm(Algorithm):
     keywords = tr("types,classes,direction,change vector,cluster")
     paragraphs = (
         tr(
-            "Groups the changed pixels by how their bands moved, so that clearing and regrowth, or flooding and drying, come apart."
+            "Groups the changed pixels by how their bands moved, so that clearing and regrowth, or flooding and "
+            "drying, come apart."
         ),
         tr(
             "The table gives each kind's area and its mean change in every band (after minus before, with brightness "
-            "matched; for SAR the natural logarithm of their ratio). What each kind means on the ground is yours to say."
+            "matched; for SAR the natural logarithm of their ratio). Naming the kinds is up to you."
         ),
     )
 
@@ -53,9 +54,10 @@ class ChangeTypesAlgorithm(Algorithm):
     def plan(self, inputs: Inputs) -> Job:
         sorting = Sorting(inputs.pair(), inputs.raster("CHANGE"), inputs.options(), inputs.get("Int", "KINDS"))
         paths, table = outputs.destinations(inputs, "OUTPUT"), outputs.sink_path(inputs, "TABLE")
+        provenance = outputs.provenance(inputs, paths)
 
         def job(runner: Runner) -> Results:
-            bands, kinds, legend = sorting.run(paths["OUTPUT"], table, runner)
+            bands, kinds, legend = sorting.run(paths["OUTPUT"], table, provenance, runner)
             outputs.style_on_load(inputs, paths["OUTPUT"], styles.classes(legend))
             columns = {
                 "kind": int,

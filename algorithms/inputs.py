@@ -92,7 +92,7 @@ class Inputs:
         tagged = [band for band in numbers if provider.sourceHasNoDataValue(band)]
         return Source(
             path,
-            layer.name() if isinstance(self.raw(name), type(layer)) or self.raw(name) != path else "",
+            "" if self.raw(name) == path else layer.name(),
             crs=_wkt(layer.crs()) if layer.crs() != provider.crs() else "",
             nodata_ranges={band: spans for band, spans in ranges.items() if spans},
             untagged=frozenset(band for band in tagged if not provider.useSourceNoDataValue(band)),
@@ -104,7 +104,7 @@ class Inputs:
 
     def crs(self, name: str) -> Any:
         layer = self.get("RasterLayer", name)
-        return layer.crs() if layer else QgsCoordinateReferenceSystem()
+        return QgsCoordinateReferenceSystem(self.raster(name).open().GetProjection()) if layer is None else layer.crs()
 
     def pair(self, bands: tuple[int, ...] | None = None) -> Pair:
         bands, nodata, crs = (

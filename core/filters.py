@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .libraries import ndimage
-from .scene import Array
+from .scene import Array, Tile
 
 
 def gaussian_taps(sigma: float, radius: int | None = None) -> Array:
@@ -35,6 +35,11 @@ def smooth(image: Array, valid: Array, taps: Array) -> Array:
 def fill(image: Array, valid: Array, radius: int) -> Array:
     """Give missing pixels the mean of the valid ones nearby, so that a later filter sees no edge at a hole."""
     return image if valid.all() else np.where(valid, image, smooth(image, valid, box_taps(radius)))
+
+
+def difference_image(tile: Tile, limit: float, radius: int) -> Array:
+    """The change magnitude, with outliers cut down to `limit` and holes filled for a filter of this radius."""
+    return fill(np.minimum(tile.magnitude(), np.float32(limit)), tile.valid, radius)
 
 
 def pad_to_multiple(image: Array, multiple: int) -> Array:

@@ -24,7 +24,7 @@ def directions(tile: Tile, changed: Array) -> Array:
 
 
 def fit_kinds(points: Array, count: int = 0) -> Array:
-    """The centres (kinds, bands) of unit vectors (bands, n), largest kind first. A `count` of 0 lets the data choose."""
+    """The centres (kinds, bands) of unit vectors (bands, n), largest kind first. With `count` 0 the data choose."""
     if count:
         return _cluster(points, count)
     best, best_silhouette = _cluster(points, 1), _MIN_SILHOUETTE

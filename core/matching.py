@@ -13,6 +13,7 @@ from .scene import Array
 from .thresholds import Histogram, coarse_histogram, otsu, t_point
 
 _ROUNDS = 5
+_MAX_MEDIANS = 2.5  # Otsu alone would let faint change pass for no change wherever there is also strong change.
 _QUANTILES = np.linspace(0.002, 0.998, 65)
 _SAR_TOLERANCE = float(np.log(2))
 
@@ -124,7 +125,8 @@ def _refine(estimator: Estimator, before: Array, after: Array, unchanged: Array)
     """Match, threshold the change magnitude, and match again on what is left. At least half always is."""
     for _ in range(_ROUNDS):
         magnitude = np.linalg.norm(_residuals(estimator, before, after, unchanged), axis=0)
-        unchanged = magnitude <= max(otsu(Histogram.of(magnitude)), float(np.median(magnitude)))
+        median = float(np.median(magnitude))
+        unchanged = magnitude <= np.clip(otsu(Histogram.of(magnitude)), median, _MAX_MEDIANS * median)
     return unchanged
 
 

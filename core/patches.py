@@ -21,9 +21,9 @@ class Patches:
     def __init__(self, read_mask: Reader, windows: Sequence[Window], runner: Runner) -> None:
         self._read_mask = read_mask
         self._first: dict[Window, int] = {}
-        sizes, links, total = [np.zeros(1, np.int64)], [np.zeros((2, 0), np.int64)], 0
+        sizes, links, total = [np.zeros(1, np.int64)], [np.zeros((2, 0))], 0
         above: dict[int, Array] = {}
-        beside = np.zeros(0)
+        beside: Array = np.zeros(0)
         for window, (counts, edges) in zip(windows, runner.map(self._measure, windows)):
             top, left, bottom, right = (np.where(edge > 0, edge.astype(np.int64) + total, 0) for edge in edges)
             for mine, theirs in ((top, above.get(window.left)), (left, beside if window.left else None)):
@@ -32,7 +32,7 @@ class Patches:
             above[window.left], beside, self._first[window] = bottom, right, total
             sizes.append(counts)
             total += len(counts)
-        ends = np.concatenate(links, axis=1)
+        ends = np.concatenate(links, axis=1).astype(np.int64)
         graph = sparse.coo_matrix((np.ones(ends.shape[1], bool), tuple(ends)), shape=(total + 1, total + 1))
         self._patch_of = csgraph.connected_components(graph, directed=False)[1]
         self.sizes = np.bincount(self._patch_of, np.concatenate(sizes)).astype(np.int64)

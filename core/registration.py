@@ -44,7 +44,7 @@ class Shift:
         """What was found, and whether co-registration acts on it."""
         if not self.reliable:
             text = tr(
-                "Co-registration: no reliable shift was found ({agreeing} of {windows} windows agree), so none was applied."
+                "Co-registration: no reliable shift was found or applied ({agreeing} of {windows} windows agree)."
             )
         elif not self.helps:
             text = tr("Co-registration: the images already match to {length:.2f} pixels, so no shift was applied.")
@@ -56,7 +56,7 @@ class Shift:
         return text.format(length=self.length, **vars(self))
 
 
-def estimate_shift(sample: Tile, side: int = 0) -> Shift:
+def estimate_shift(sample: Tile, side: int = 0, refine: bool = True) -> Shift:
     """Correlate windows of a sample (a mosaic's own, given their `side`) and take the shift that most agree on."""
     side = side or min(128 if min(sample.valid.shape) >= 384 else 64, *sample.valid.shape)
     windows = [w for w in tiling(sample.valid.shape, side) if sample.valid[w.slices].sum() > 0.6 * side * side]
@@ -75,6 +75,12 @@ def estimate_shift(sample: Tile, side: int = 0) -> Shift:
     # Judged on the spectra, because resampling would also smooth away noise and so always seem to help.
     pooled = np.sum([spectrum for _, spectrum in peaks], axis=0)
     moved, still = (_correlation_at(pooled, *at[:, None]).item() for at in (shift, np.zeros(2)))
+    if (
+        refine and np.abs(shift).max() > 2
+    ):  # The windows' taper pulls a large shift towards zero, so measure what is left of it.
+        steps = np.round(shift).astype(int)
+        rest = estimate_shift(Tile(sample.before, np.roll(sample.after, -steps, (1, 2)), sample.valid), side, False)
+        shift = np.add(steps, (rest.rows, rest.columns)) if rest.reliable else shift
     return Shift(float(shift[0]), float(shift[1]), int(group.sum()), len(spectra), moved > _MIN_GAIN * still)
 
 

@@ -11,6 +11,7 @@ from .matching import Normalization
 from .radiometry import Imagery, Radiometry, fences
 from .runner import Runner, job_bytes
 from .scene import Array, Scene, Shape, Thumbnail, Tile, Window, stride_for, tiling
+from .thresholds import ceiling
 
 _MAX_PIXELS = 2**21
 _MAX_VALUES = 14 * 2**20  # Pixels times bands
@@ -45,6 +46,10 @@ class Sample(Tile):
     def values(self, image: Array, limit: int = 300_000) -> Array:
         """Up to `limit` counted pixels of a (..., rows, columns) image as (..., n); the same ones on every call."""
         return pick(image, some(self.counted, limit, len(self.before)))
+
+    def magnitude_limit(self) -> float:
+        """The change magnitude above which pixels are outliers."""
+        return ceiling(self.values(self.magnitude()))
 
 
 def some(mask: Array, limit: int, bands: int = 1) -> Array:
@@ -127,7 +132,8 @@ def plan_sample(scene: Scene, imagery: Imagery, runner: Runner) -> SamplePlan:
 
 def _strata(cells: Array, count: int) -> list[Array]:
     """Cut ranked cells into `count` groups that double in size until they are as large as the rest."""
-    strata, size = [], 1
+    strata: list[Array] = []
+    size = 1
     while size < len(cells) / (count - len(strata)) and len(strata) < count // 4:
         strata.append(cells[:size])
         cells, size = cells[size:], 2 ** (len(strata) // 2)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Shape = tuple[int, int]
+Shape = tuple[int, ...]  # (rows, columns)
 
 UNCHANGED, CHANGED, NODATA = 0, 1, 255
 
@@ -24,7 +24,7 @@ class Window(NamedTuple):
 
     @classmethod
     def whole(cls, shape: Shape) -> Window:
-        return cls(0, 0, *shape)
+        return cls(0, 0, shape[0], shape[1])
 
     @property
     def shape(self) -> Shape:
@@ -35,7 +35,7 @@ class Window(NamedTuple):
         return self.shape[0] * self.shape[1]
 
     @property
-    def slices(self) -> tuple[Any, slice, slice]:
+    def slices(self) -> Any:
         """The index of this window in the last two axes of an array."""
         return ..., slice(self.top, self.bottom), slice(self.left, self.right)
 
@@ -48,7 +48,7 @@ class Window(NamedTuple):
     def clipped(self, shape: Shape) -> Window:
         return Window(max(self.top, 0), max(self.left, 0), min(self.bottom, shape[0]), min(self.right, shape[1]))
 
-    def within(self, outer: Window) -> tuple[Any, slice, slice]:
+    def within(self, outer: Window) -> Any:
         """The index of this window in an array that holds `outer`."""
         return self.moved(-outer.top, -outer.left).slices
 
@@ -107,7 +107,7 @@ class ArrayScene:
 
     @property
     def shape(self) -> Shape:
-        return self.whole.before.shape[1], self.whole.before.shape[2]
+        return self.whole.valid.shape
 
     @property
     def bands(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Callable
+from typing import Callable, ClassVar
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _PIXELS_PER_BLOCK = 2048
 class SelfTrainedSvm(Method):
     """The settings and the training that the two SVM methods share. The shares are percentages of the scene."""
 
-    packages = ("scipy", "sklearn")
+    packages: ClassVar[tuple[str, ...]] = ("scipy", "sklearn")
 
     changed_share: float = setting(15.0, 0.01, 100.0)
     unchanged_share: float = setting(100.0, 0.01, 100.0)
@@ -58,7 +58,7 @@ def _draw(mask: Array, magnitude: Array, count: int) -> Array:
 def particle_swarm(cost: Callable[[Array], float], limits: Array, particles: int = 10, rounds: int = 10) -> Array:
     """The cheapest point that a seeded swarm finds between `limits` (2, dimensions), with Clerc's constriction."""
     random = np.random.default_rng(0)
-    position = random.uniform(*limits, (particles, limits.shape[1]))
+    position = random.uniform(limits[0], limits[1], (particles, limits.shape[1]))
     velocity = np.zeros_like(position)
     best, lowest = position.copy(), np.full(particles, np.inf)
     for _ in range(rounds):

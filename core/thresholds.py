@@ -14,7 +14,7 @@ BINS = 512
 def ceiling(values: Array) -> float:
     """The value above which pixels count as outliers, which would otherwise form a class of their own."""
     median, high, top = np.percentile(values, (50, 99.8, 100))
-    return float(min(high + 0.5 * (high - median), top) if high - median > 1e-4 * (top - median) else top)
+    return float(min(high + 0.5 * (high - median), top) if high - median > 3e-6 * (top - median) else top)
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,10 @@ class BinaryMap:
             values = values[0][valid]
             strange = values[(values != 0) & (values != 1) & (values != NODATA)]
             if len(strange):
-                text = tr("{0} holds the value {1:g}, but a change map holds 0 for no change and 1 (or 255) for change. "
-                          "Reclassify it, or set that value as nodata.")  # fmt: skip
+                text = tr(
+                    "{0} holds the value {1:g}, but a change map holds only 0, and 1 or 255 for change. "
+                    "Reclassify it, or set that value as nodata."
+                )
                 raise ChangeMapError(text.format(raster.label, float(strange[0])))
             return {value for value in (1, NODATA) if (values == value).any()}
 

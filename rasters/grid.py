@@ -112,7 +112,7 @@ class Grid:
         return Window(top, left, bottom, right).clipped(self.shape)
 
     def overlap(self, other: Grid, points_per_side: int = 0) -> Window:
-        """The part of this grid that the other covers. Both outlines are traced: either may be lost on the other CRS."""
+        """The part of this grid that the other covers. Both outlines are traced: either may be lost in a CRS."""
         points_per_side = points_per_side or min(max(*self.shape, 64) + 1, 12_000)
         mine, theirs = self.outline(points_per_side), other.outline(points_per_side)
         arrived = other.locate(theirs, self)

@@ -12,7 +12,7 @@ from ..core.engine import NothingValidError, check_size
 from ..core.messages import ChangeMapError, tr
 from ..core.radiometry import Imagery
 from ..core.runner import Runner
-from ..core.scene import Tile, Window
+from ..core.scene import Shape, Tile, Window
 from .access import bounded_cache
 from .align import Aligned, placed_like
 from .grid import Grid
@@ -53,7 +53,7 @@ class RasterScene:
         return self.before.target
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> Shape:
         return self.grid.shape
 
     @property

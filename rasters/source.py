@@ -211,7 +211,7 @@ class Raster:
 
 
 def _probes(length: int) -> set[int]:
-    """Where to look along an edge: all of a short one, and five stretches of a long one, which may be slow to decode."""
+    """Where to look along an edge: all of a short one, and five stretches of a long one, which is slow to decode."""
     return {int(start) for start in np.linspace(0, max(length - 256, 0), min(-(-length // 256), 5))}
 
 

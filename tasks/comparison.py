@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
@@ -35,7 +36,7 @@ class Comparison:
     """`detectors` holds each one's id, name and method."""
 
     pair: Pair
-    detectors: list[tuple[str, str, Method]]
+    detectors: Sequence[tuple[str, str, Method]]
     options: Options
     reference: Reference | None = None
 

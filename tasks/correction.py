@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import closing
-from typing import Callable
+from typing import Any, Callable
 
 import numpy as np
 
@@ -54,14 +54,12 @@ def coregister(pair: Pair, imagery: Imagery, target: str, runner: Runner) -> Shi
     return shift
 
 
-def _float_type(read: ImageReader) -> np.dtype[np.floating]:
+def _float_type(read: ImageReader) -> np.dtype[Any]:
     """Float32, unless the image's own type holds more."""
     return np.result_type(read(Window(0, 0, 1, 1))[0].dtype, np.float32)
 
 
-def _write_image(
-    path: str, grid: Grid, like: Raster, read: ImageReader, dtype: np.dtype[np.floating], runner: Runner
-) -> None:
+def _write_image(path: str, grid: Grid, like: Raster, read: ImageReader, dtype: np.dtype[Any], runner: Runner) -> None:
     def with_nodata(window: Window) -> Array:
         values, valid = read(window)
         return np.where(valid, values, np.nan).astype(dtype)

@@ -45,10 +45,7 @@ class Detection:
         """Write the targets, all or none."""
         require(*self.method.packages, *(["matplotlib"] if targets.report else []))
         with Transaction(self.pair.sources) as transaction:
-            rasters = (
-                transaction.raster(path) if path else "" for path in (targets.change, targets.score, targets.classes)
-            )
-            drafts = Targets(*rasters, transaction.file(targets.report) if targets.report else "")
+            drafts = targets.drafted(transaction)
             summary, preview = self.write(drafts, provenance, runner, with_preview=bool(drafts.report))
             if preview:
                 runner.step(tr("Writing the report"), 1)

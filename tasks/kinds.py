@@ -20,6 +20,7 @@ from ..rasters.output import MapClass, RasterWriter
 from ..rasters.pair import Pair, open_pair
 from ..rasters.source import Raster, Source
 from ..rasters.transaction import Transaction
+from ..reports.page import Provenance
 from .legends import distinct_legend
 
 _POINTS = 20_000
@@ -44,7 +45,9 @@ class Sorting:
     options: Options
     count: int = 0
 
-    def run(self, target: str, table: str, runner: Runner) -> tuple[list[int], list[Kind], list[MapClass]]:
+    def run(
+        self, target: str, table: str, provenance: Provenance, runner: Runner
+    ) -> tuple[list[int], list[Kind], list[MapClass]]:
         """Write the class raster, and return the band numbers, the kinds and the legend. The caller writes `table`."""
         with Transaction([*self.pair.sources, self.change]) as transaction, closing(Raster(self.pair.before)) as before:
             transaction.protect(table)
@@ -57,6 +60,7 @@ class Sorting:
                 centres = changes.fit(self.count)
                 legend = distinct_legend([_name(index, centre, before) for index, centre in enumerate(centres, 1)])
                 with RasterWriter.of_classes(draft, scene.grid, legend, min(changes.side, 256)) as writer:
+                    writer.describe(provenance.metadata)
                     totals = changes.classify(centres, writer)
                     writer.add_overviews(runner)
         unit, measurable = changes.scene.radiometry.unit, scene.grid.measurable

@@ -1,4 +1,4 @@
-"""Class names and colours. The colours are Okabe and Ito's and Paul Tol's, which colour-blind readers can tell apart."""
+"""Class names and colours. The colours, Okabe and Ito's and Paul Tol's, suit colour-blind readers."""
 
 from __future__ import annotations
 

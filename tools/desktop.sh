@@ -9,11 +9,12 @@ cat >"$profile/defaults.ini" <<'SETTINGS'
 NewsFeed\httpsfeedqgisorg\disabled=true
 [app]
 news-feed\items\httpsfeedqgisorg\disabled=true
+news-feed\disabled=true
 plugin_installer\checkOnStart=false
 [plugin-manager]
 automatically-check-for-updates=false
 SETTINGS
 unset QT_QPA_PLATFORM QGIS_CUSTOM_CONFIG_PATH QGIS_PLUGINPATH
-export PATH="/usr/bin:$PATH" XDG_RUNTIME_DIR="$profile" CHANGEMAP_TOOLS="$(cd "$(dirname "$0")" && pwd)"
+export PATH="/usr/bin:$PATH" XDG_RUNTIME_DIR="$profile" PYTHONPATH="$(cd "$(dirname "$0")" && pwd)"
 timeout 240 xvfb-run -a -s "-screen 0 1440x1000x24" "$(command -v qgis.bin || command -v qgis)" --nologo --noversioncheck \
     --profiles-path "$profile" --globalsettingsfile "$profile/defaults.ini" --code "$(realpath "$1")"

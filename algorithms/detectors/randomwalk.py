@@ -41,8 +41,8 @@ class RandomWalkAlgorithm(Detector):
         ),
         "beta": Setting(tr("Strength of edges (beta)"), tr("Higher values keep the walks from crossing edges.")),
         "em_rounds": Setting(tr("Rounds of EM for the mixtures"), EM_HELP),
-        "weigh_by_variance": Setting(
-            tr("Weigh components by their variance"),
+        "weigh_by_spread": Setting(
+            tr("Weigh components by their spread"),
             tr("Turn off for the index of the paper, which often selects a component that holds only noise."),
         ),
     }

@@ -13,18 +13,18 @@ from ..method import Method, Prediction, numbers, setting
 from ..mixture import two_classes
 from ..sampling import Sample, pick, some
 from ..scene import Array, Tile
-from ..thresholds import Histogram, ceiling
-from .dtcwtmrf import HALO, LEVELS, at_level, difference_image
+from ..thresholds import Histogram
+from .dtcwtmrf import HALO, LEVELS, at_level, padded_difference
 
 
 @dataclass(frozen=True)
 class DtcwtBayes(Method):
-    """A level shows change where its low-pass image or all six orientations do; a pixel has changed where all `levels` show it."""
+    """Change must show at all `levels`: in a level's low-pass image, or in all six of its orientations."""
 
     levels: int = setting(LEVELS, 1, LEVELS)
 
     def fit(self, sample: Sample) -> DtcwtBayesModel:
-        limit, thresholds = ceiling(sample.values(sample.magnitude())), []
+        limit, thresholds = sample.magnitude_limit(), []
         for level in subbands(sample, limit, self.levels):
             histograms = (Histogram.of(pick(band, some(at_level(sample.counted, n), 300_000))) for n, band in level)
             thresholds.append([max(two_classes(histogram).boundary(), 1e-3 * limit) for histogram in histograms])
@@ -33,7 +33,7 @@ class DtcwtBayes(Method):
 
 def subbands(tile: Tile, limit: float, levels: int) -> list[list[tuple[int, Array]]]:
     """For each level, its low-pass image and six magnitudes, each with the number of times that it was halved."""
-    lows, details = wavelets.forward(difference_image(tile, limit), levels)
+    lows, details = wavelets.forward(padded_difference(tile, limit), levels)
     return [
         [(level, low), *((level + 1, band) for band in np.abs(np.asarray(bands)))]
         for level, (low, bands) in enumerate(zip(lows, details))

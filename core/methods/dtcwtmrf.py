@@ -9,14 +9,14 @@ import numpy as np
 
 from .. import wavelets
 from ..clustering import fuzzy_c_means
-from ..filters import block_mean, fill, pad_to_multiple
+from ..filters import block_mean, difference_image, pad_to_multiple
 from ..messages import tr
 from ..method import Method, Prediction, numbers, setting
 from ..mixture import two_classes
 from ..mrf import Segmenter
 from ..sampling import Sample, pick, some
 from ..scene import Array, Tile, Window
-from ..thresholds import Histogram, ceiling
+from ..thresholds import Histogram
 
 LEVELS = 3
 HALO = 64
@@ -47,7 +47,7 @@ class DtcwtMrf(WaveletMrf):
     """Segments the difference image at three scales, keeping only the wavelet detail that belongs to change."""
 
     def fit(self, sample: Sample) -> DtcwtMrfModel:
-        limit, subbands = ceiling(sample.values(sample.magnitude())), {}
+        limit, subbands = sample.magnitude_limit(), {}
 
         def fit_subband(level: int, band: int, magnitude: Array) -> Segmenter:
             masks = at_level(sample.valid, level), at_level(sample.counted, level)
@@ -59,9 +59,9 @@ class DtcwtMrf(WaveletMrf):
         return DtcwtMrfModel(limit, scales, subbands)
 
 
-def difference_image(tile: Tile, limit: float) -> Array:
-    """Step 1, with outliers cut down to `limit`, holes filled and the sides padded for the transform."""
-    return pad_to_multiple(fill(np.minimum(tile.magnitude(), np.float32(limit)), tile.valid, 8), 2**LEVELS)
+def padded_difference(tile: Tile, limit: float) -> Array:
+    """Step 1, with the sides that the transform needs."""
+    return pad_to_multiple(difference_image(tile, limit, 2**LEVELS), 2**LEVELS)
 
 
 def at_level(mask: Array, level: int) -> Array:
@@ -71,7 +71,7 @@ def at_level(mask: Array, level: int) -> Array:
 
 def reconstructions(tile: Tile, limit: float, segmenter_for: Callable[[int, int, Array], Segmenter]) -> list[Array]:
     """Steps 2 to 6: C1, C2 and C3, without level 1's detail and without the unchanged detail of levels 2 and 3."""
-    lows, details = wavelets.forward(difference_image(tile, limit), LEVELS, finest_details=False)
+    lows, details = wavelets.forward(padded_difference(tile, limit), LEVELS, finest_details=False)
     for level, bands in enumerate(details, 1):
         valid = at_level(tile.valid, level)
         for band, coefficients in enumerate(() if bands is None else bands):

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from ..method import Prediction
 from ..sampling import Sample
 from ..scene import Array, Tile, Window
-from ..thresholds import ceiling
 from ..wavelets import dwt_approximations
-from .dtcwtmrf import LEVELS, ScalesModel, WaveletMrf, difference_image, segment_and_fuse
+from .dtcwtmrf import LEVELS, ScalesModel, WaveletMrf, padded_difference, segment_and_fuse
 
 
 @dataclass(frozen=True)
@@ -17,14 +16,14 @@ class DwtMrf(WaveletMrf):
     """Segments three ever smoother versions of the difference image, and fuses the maps."""
 
     def fit(self, sample: Sample) -> DwtMrfModel:
-        limit = ceiling(sample.values(sample.magnitude()))
+        limit = sample.magnitude_limit()
         images = approximations(sample, limit)
         return DwtMrfModel(limit, tuple(self.fit_segmenter(image, sample.valid, sample.counted) for image in images))
 
 
 def approximations(tile: Tile, limit: float) -> list[Array]:
     inner = Window.whole(tile.valid.shape).slices
-    return [image[inner] for image in dwt_approximations(difference_image(tile, limit), LEVELS)]
+    return [image[inner] for image in dwt_approximations(padded_difference(tile, limit), LEVELS)]
 
 
 @dataclass(frozen=True)

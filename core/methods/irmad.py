@@ -1,12 +1,13 @@
-"""Nielsen, "The regularized iteratively reweighted MAD method for change detection in multi- and hyperspectral data"."""
+"""Nielsen, "The regularized iteratively reweighted MAD method for change detection in multi- and hyperspectral
+data" (2007)."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..clustering import project
+from ..clustering import principal_axes, project
 from ..libraries import special
 from ..messages import tr
 from ..method import Method, Prediction, numbers, setting
@@ -15,6 +16,7 @@ from ..scene import Array, Tile
 from ..thresholds import Histogram, otsu
 
 _TOLERANCE = 1e-3
+_MAX_VARIATES = 16  # With hundreds, those that hold only noise swamp the chi-square.
 
 
 @dataclass(frozen=True)
@@ -25,45 +27,51 @@ class IrMad(Method):
     regularization: float = setting(0.001, 0.0, 1.0)
 
     def fit(self, sample: Sample) -> IrMadModel:
-        before, after = (sample.values(image, 100_000) for image in (sample.before, sample.after))
-        weights, earlier = np.ones(before.shape[1]), np.inf
-        for _ in range(self.iterations):
-            model = mad_transform(before, after, weights, self.regularization)
-            distance = model.distance(before, after)
-            weights = (
-                special.chdtrc(len(model.correlations), distance.astype(float) ** 2) + 1e-12
-            )  # Chance of no change
-            if np.abs(model.correlations.sum() - earlier) < _TOLERANCE:
+        before, after = (sample.values(image, 100_000).astype(float) for image in (sample.before, sample.after))
+        reduction = _reduction(before, after)
+        stack = np.concatenate([reduction @ before, reduction @ after])
+        weights, earlier = np.ones(stack.shape[1]), np.full(len(reduction), np.inf)
+        for iteration in range(self.iterations):
+            mean, axes, correlations = mad_transform(stack, weights, self.regularization)
+            chi_square = np.square(axes @ (stack - mean[:, None])).sum(axis=0)
+            weights = special.chdtrc(len(axes), chi_square) + 1e-12  # The chance of no change
+            if not iteration:  # Widespread change would hide in the first, unweighted statistics for good.
+                magnitude = np.linalg.norm(after - before, axis=0)
+                weights *= magnitude <= np.median(magnitude)
+            if np.abs(correlations - earlier).max() < _TOLERANCE:
                 break
-            earlier = model.correlations.sum()
-        return replace(model, threshold=otsu(Histogram.of(distance)))
+            earlier = correlations
+        on_bands = np.hstack([part @ reduction for part in np.split(axes, 2, axis=1)])
+        return IrMadModel(on_bands, axes @ mean, correlations, otsu(Histogram.of(np.sqrt(chi_square))))
 
 
-def mad_transform(before: Array, after: Array, weights: Array, ridge: float) -> IrMadModel:
-    """Weighted canonical correlation analysis. The differences of its variates are scaled to unit variance."""
-    stack = np.concatenate([before, after]).astype(float)
-    mean = stack @ weights / weights.sum()
-    stack -= mean[:, None]
-    covariance, bands = (stack * weights) @ stack.T / weights.sum(), len(before)
-    overall = stack.var(axis=1).reshape(2, bands)
-    first, second = (
-        _whitening(covariance[:bands, :bands], ridge, overall),
-        _whitening(covariance[bands:, bands:], ridge, overall),
-    )
+def mad_transform(stack: Array, weights: Array, ridge: float) -> tuple[Array, Array, Array]:
+    """Weighted canonical correlation analysis of two dates stacked as (2 * bands, n).
+
+    Returns the weighted mean, the axes that give the MAD variates with unit variance, and their correlations.
+    """
+    mean, bands = stack @ weights / weights.sum(), len(stack) // 2
+    centred = stack - mean[:, None]
+    covariance = (centred * weights) @ centred.T / weights.sum()
+    first, second = _whitening(covariance[:bands, :bands], ridge), _whitening(covariance[bands:, bands:], ridge)
     left, correlations, right = np.linalg.svd(first @ covariance[:bands, bands:] @ second.T)
     axes = np.hstack([left.T @ first, -right @ second])
     variances = np.einsum("kb,bc,kc->k", axes, covariance, axes)
-    kept = variances > 1e-9 * variances.max()  # Constant and repeated bands give empty variates.
-    if not kept.any():
-        kept[:] = True
-    axes = axes[kept] / np.sqrt(np.maximum(variances[kept], 1e-6))[:, None]
-    return IrMadModel(axes, axes @ mean, correlations[kept], np.inf)
+    return mean, axes / np.sqrt(np.maximum(variances, 1e-6))[:, None], correlations
 
 
-def _whitening(covariance: Array, ridge: float, overall: Array) -> Array:
-    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-6 * overall.max(axis=0)) + 1e-12 * overall.max() + 1e-30)
-    variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return (axes / np.sqrt(np.maximum(variances, 0) + ridge + 1e-6)).T / scale
+def _whitening(covariance: Array, ridge: float) -> Array:
+    variances, axes = np.linalg.eigh(covariance)
+    return (axes / np.sqrt(np.maximum(variances, 0) + ridge + 1e-6)).T
+
+
+def _reduction(before: Array, after: Array) -> Array:
+    """From bands to standardised bands, less the directions that are empty or, with many bands, the faintest."""
+    both = np.hstack([image - image.mean(axis=1, keepdims=True) for image in (before, after)])
+    spread = both.std(axis=1)
+    scale = np.where(spread > 1e-6 * spread.max(), spread, np.inf)
+    _, variances, axes = principal_axes(both / scale[:, None])
+    return axes[variances >= 1e-6 * variances[0]][:_MAX_VARIATES] / scale
 
 
 @dataclass(frozen=True)
@@ -80,16 +88,13 @@ class IrMadModel:
         first, second = np.split(self.axes, 2, axis=1)
         return ((project(first, before) + project(second, after)).T - self.centre.astype(np.float32)).T
 
-    def distance(self, before: Array, after: Array) -> Array:
-        variates = self.variates(before, after)
-        return np.sqrt(np.einsum("k...,k...->...", variates, variates))
-
     def predict(self, tile: Tile) -> Prediction:
-        score = self.distance(tile.before, tile.after)
+        variates = self.variates(tile.before, tile.after)
+        score = np.sqrt(np.einsum("k...,k...->...", variates, variates))
         return Prediction(score > self.threshold, score)
 
     def describe(self) -> dict[str, str]:
         return {
-            tr("Canonical correlations"): numbers(*self.correlations[:16]),
+            tr("Canonical correlations"): numbers(*self.correlations),
             tr("Otsu's threshold on the root of chi-square"): numbers(self.threshold),
         }

@@ -7,7 +7,7 @@ from typing import Callable
 
 import numpy as np
 
-from ..filters import block_mean, enlarge, fill
+from ..filters import block_mean, difference_image, enlarge
 from ..messages import tr
 from ..method import Method, Prediction, numbers, setting
 from ..sampling import Sample
@@ -52,7 +52,7 @@ def coarse_to_fine(
     tile: Tile, limit: float, start: float, settings: LevelSet, means_for: Callable[[int, Array, Array], Means]
 ) -> Array:
     """The level set function, positive inside change. Each level starts from the contour of the one above."""
-    difference = fill(np.minimum(tile.magnitude(), np.float32(limit)), tile.valid, 2**settings.levels)
+    difference = difference_image(tile, limit, 2**settings.levels)
     phi = None
     for level in reversed(range(settings.levels)):
         image = block_mean(difference, 2**level)

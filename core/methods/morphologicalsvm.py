@@ -12,7 +12,6 @@ from ..morphology import profile
 from ..sampling import Sample
 from ..scene import Array, Tile
 from ..svm import Classifier, SelfTrainedSvm
-from ..thresholds import ceiling
 
 _LEVELS = 255
 
@@ -24,7 +23,7 @@ class MorphologicalSvm(SelfTrainedSvm):
     max_radius: int = setting(5, 1, 15)
 
     def fit(self, sample: Sample) -> Model:
-        limit = ceiling(sample.values(sample.magnitude()))
+        limit = sample.magnitude_limit()
         classifier = self.train(sample, features(sample, self.max_radius, limit))
         return MorphologicalSvmModel(classifier, self.max_radius, limit) if classifier else MagnitudeModel(2 * limit)
 

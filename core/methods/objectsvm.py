@@ -6,13 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..filters import fill, gaussian_taps, smooth
+from ..filters import difference_image, gaussian_taps, smooth
 from ..libraries import ndimage
 from ..method import MagnitudeModel, Model, Prediction, setting
 from ..sampling import Sample
 from ..scene import Array, Tile
 from ..svm import Classifier, SelfTrainedSvm
-from ..thresholds import ceiling
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class ObjectSvm(SelfTrainedSvm):
     segment_size: int = setting(3, 2, 50)
 
     def fit(self, sample: Sample) -> Model:
-        limit = ceiling(sample.values(sample.magnitude()))
+        limit = sample.magnitude_limit()
         segments, table = describe_segments(sample, self.segment_size, limit)
         classifier = self.train(sample, table[:, segments])
         return ObjectSvmModel(classifier, self.segment_size, limit) if classifier else MagnitudeModel(2 * limit)
@@ -34,9 +33,8 @@ def segment(magnitude: Array, valid: Array, size: int) -> Array:
     """Watershed basins of the magnitude's gradient. Seeded at its peaks and pits, so no tile's origin shows."""
     from skimage.segmentation import watershed
 
-    image = fill(magnitude, valid, 1)
-    gradient = ndimage.morphological_gradient(image, 3)
-    blurred, reach = smooth(image, valid, gaussian_taps(size / 4)), size // 2 * 2 + 1
+    gradient = ndimage.morphological_gradient(magnitude, 3)
+    blurred, reach = smooth(magnitude, valid, gaussian_taps(size / 4)), size // 2 * 2 + 1
     extremes = (blurred == ndimage.minimum_filter(blurred, reach)) | (blurred == ndimage.maximum_filter(blurred, reach))
     segments = watershed(gradient, ndimage.label(valid & extremes)[0], mask=valid)
     islands, _ = ndimage.label(valid & (segments == 0))  # Cut off from every seed by missing pixels
@@ -45,7 +43,7 @@ def segment(magnitude: Array, valid: Array, size: int) -> Array:
 
 def describe_segments(tile: Tile, size: int, limit: float) -> tuple[Array, Array]:
     """Each pixel's segment, and each segment's mean and deviation of the change magnitude: (2, segments)."""
-    magnitude = np.minimum(tile.magnitude() / np.float32(limit or 1), 1)
+    magnitude = difference_image(tile, limit, 1) / np.float32(limit or 1)
     segments = segment(magnitude, tile.valid, size)
     count, first, second = (np.bincount(segments.ravel(), magnitude.ravel() ** power) for power in range(3))
     mean, square = first / np.maximum(count, 1), second / np.maximum(count, 1)

@@ -1,4 +1,5 @@
-"""Celik, "Unsupervised change detection in satellite images using principal component analysis and k-means clustering"."""
+"""Celik, "Unsupervised change detection in satellite images using principal component analysis and k-means
+clustering" (2009)."""
 
 from __future__ import annotations
 
@@ -8,13 +9,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..clustering import kmeans, principal_axes
-from ..filters import fill
+from ..filters import difference_image
 from ..libraries import ndimage
 from ..messages import ChangeMapError, tr
 from ..method import Method, Prediction, numbers, setting
 from ..sampling import Sample, some
 from ..scene import Array, Tile
-from ..thresholds import Histogram, ceiling, otsu
+from ..thresholds import Histogram, otsu
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,8 @@ class PcaKMeans(Method):
             raise ChangeMapError(text.format(self.block_size, self.block_size**2, self.components))
 
     def fit(self, sample: Sample) -> PcaKMeansModel:
-        size, limit = self.block_size, sample.values(sample.magnitude())
-        limit = ceiling(limit)
-        difference = difference_image(sample, size, limit)
+        size, limit = self.block_size, sample.magnitude_limit()
+        difference = difference_image(sample, limit, size // 2)  # Eq. 1
         mean, axes = eigenvector_space(difference, sample, size)
         axes = axes[: self.components]
         vectors = neighbourhoods(difference, size, some(sample.counted, 200_000, size * size // 2))
@@ -47,11 +47,6 @@ class PcaKMeans(Method):
         if not scale:  # One cluster: nothing stands out.
             return PcaKMeansModel(np.full((size, size), size**-2), 2 * limit, 2 * limit)
         return PcaKMeansModel((kernel / scale).reshape(size, size), float(threshold / scale), limit)
-
-
-def difference_image(tile: Tile, size: int, limit: float) -> Array:
-    """Eq. 1, with outliers cut down to `limit`."""
-    return fill(np.minimum(tile.magnitude(), np.float32(limit)), tile.valid, size // 2)
 
 
 def neighbourhoods(difference: Array, size: int, pixels: Array) -> Array:
@@ -97,7 +92,7 @@ class PcaKMeansModel:
 
     def predict(self, tile: Tile) -> Prediction:
         size = len(self.kernel)
-        score = ndimage.correlate(difference_image(tile, size, self.limit), self.kernel, origin=size % 2 - 1)
+        score = ndimage.correlate(difference_image(tile, self.limit, size // 2), self.kernel, origin=size % 2 - 1)
         return Prediction(score >= self.threshold, score)
 
     def describe(self) -> dict[str, str]:

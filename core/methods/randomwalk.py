@@ -24,14 +24,14 @@ _MAX_COMPONENTS = 16
 class RandomWalk(Method):
     """Labels the sure pixels of the telling principal components, and lets random walks decide the rest.
 
-    `selection` is the paper's t and `levels` its l. The paper runs EM to convergence and does not weigh by variance.
+    `selection` is the paper's t and `levels` its l. The paper runs EM to convergence, and weighs nothing.
     """
 
     selection: float = setting(0.8, 0.01, 1.0)
     levels: int = setting(2, 0, 12)
     beta: float = setting(90.0, 0.0, 10_000.0)
-    em_rounds: int = setting(3, 0, 1000)
-    weigh_by_variance: bool = True
+    em_rounds: int = setting(10, 0, 1000)
+    weigh_by_spread: bool = True
 
     def fit(self, sample: Sample) -> RandomWalkModel:
         vectors = sample.values(sample.after) - sample.values(sample.before)
@@ -40,9 +40,10 @@ class RandomWalk(Method):
         histograms = [Histogram.of(np.abs(project(axis[None], vectors)[0])) for axis in axes]
         mixtures = [Mixture.fit(histogram, otsu_three(histogram), self.em_rounds) for histogram in histograms]  # Eq. 11
         index = np.array([distinctness(mixture) for mixture in mixtures])
-        if self.weigh_by_variance:
-            index *= variances[: len(axes)]
-        selected = select_components(index, self.selection)
+        if self.weigh_by_spread:  # F alone often prefers noise, and can even pass over the strongest component.
+            selected = sorted({0, *select_components(index * np.sqrt(variances[: len(axes)]), self.selection)})
+        else:
+            selected = select_components(index, self.selection)
         components = tuple(_component(sample, number, axes[number], mixtures[number]) for number in selected)
         return RandomWalkModel(components, self.levels, self.beta)
 
