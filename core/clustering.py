@@ -18,7 +18,7 @@ def principal_axes(points: Array) -> tuple[Array, Array, Array]:
 
 def project(axes: Array, image: Array) -> Array:
     """Mix the bands of an image: (k, bands) with (bands, ...) gives (k, ...) in float32."""
-    return np.einsum("kb,b...->k...", axes.astype(np.float32), image)
+    return (axes.astype(np.float32) @ image.reshape(len(image), -1)).reshape(-1, *image.shape[1:])
 
 
 def squared_distances(points: Array, centres: Array) -> Array:

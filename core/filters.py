@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Callable
+
 import numpy as np
 
 from .libraries import ndimage
 from .scene import Array, Tile
+
+
+def clamp(values: Array, low: float | Array, high: float | Array) -> Array:
+    """`np.clip` in place, several times faster than that on numpy 1."""
+    return np.minimum(np.maximum(values, low, out=values), high, out=values)
 
 
 def gaussian_taps(sigma: float, radius: int | None = None) -> Array:
@@ -26,10 +33,26 @@ def separable(image: Array, taps: Array, across: Array | None = None) -> Array:
 
 def smooth(image: Array, valid: Array, taps: Array) -> Array:
     """The weighted mean of each pixel's valid neighbours; zero where there is none."""
+    return _over_valid(lambda values: separable(values, taps), image, valid)
+
+
+def blur(image: Array, valid: Array, sigma: float) -> Array:
+    """`smooth` with a Gaussian. A narrow one does nothing, and a wide one is three box filters, which cost less."""
+    if sigma < 3.5:
+        return image if sigma < 0.5 else smooth(image, valid, gaussian_taps(sigma))
+
+    def boxes(values: Array) -> Array:
+        for axis in (-2, -2, -2, -1, -1, -1):
+            values = ndimage.uniform_filter1d(values, 2 * int(sigma) + 1, axis)
+        return values
+
+    return _over_valid(boxes, image, valid)
+
+
+def _over_valid(mean: Callable[[Array], Array], image: Array, valid: Array) -> Array:
     if valid.all():
-        return separable(image, taps)
-    weight = separable(valid.astype(image.dtype), taps)
-    return separable(np.where(valid, image, 0), taps) / np.maximum(weight, 1e-20)
+        return mean(image)
+    return mean(np.where(valid, image, 0)) / np.maximum(mean(valid.astype(image.dtype)), 1e-6)
 
 
 def fill(image: Array, valid: Array, radius: int) -> Array:

@@ -7,6 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from .filters import clamp
 from .matching import Matching, Normalization, match
 from .messages import ChangeMapError, tr
 from .scene import Array, Scene, Shape, Tile, Window
@@ -83,7 +84,7 @@ class Radiometry:
         if rescale:
             values = (values - self.origin[:, None, None]) / self.unit
         if image.dtype.itemsize > 2:
-            np.clip(values, -_LARGEST, _LARGEST, out=values)
+            clamp(values, -_LARGEST, _LARGEST)
         return values.astype(np.float32, copy=False)
 
     def _linear(self, values: Array, date: int) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -89,6 +89,8 @@ class SamplePlan:
     def read(self, scene: Scene, runner: Runner) -> tuple[Tile, Array]:
         """The sample as stored, and its counted pixels."""
         tiles = list(runner.map(scene.read, self.windows))
+        if self.side:
+            tiles = [replace(tile, valid=_with_gutter(tile.valid)) for tile in tiles]
         random = np.random.default_rng(0)
         counted = [tile.valid & (random.random(tile.valid.shape) < share) for tile, share in zip(tiles, self.shares)]
         parts = zip(*((tile.before, tile.after, tile.valid) for tile in tiles))
@@ -103,6 +105,13 @@ class SamplePlan:
         for part, slot in zip(parts, tiling(shape, self.side)):
             whole[slot.slices][..., : part.shape[-2], : part.shape[-1]] = part
         return whole
+
+
+def _with_gutter(valid: Array) -> Array:
+    """A line of missing pixels keeps the seam between two windows from passing for an edge."""
+    framed = valid.copy()
+    framed[-1] = framed[:, -1] = False
+    return framed if 2 * framed.sum() > valid.sum() else valid
 
 
 def plan_sample(scene: Scene, imagery: Imagery, runner: Runner) -> SamplePlan:

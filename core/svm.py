@@ -7,6 +7,7 @@ from typing import Callable, ClassVar
 
 import numpy as np
 
+from .filters import clamp
 from .messages import tr
 from .method import Method, numbers, setting
 from .mrf import Segmenter
@@ -118,7 +119,7 @@ class Classifier:
         factors, weights = factors.astype(np.float32), self.weights.astype(np.float32)
         decision = np.empty(points.shape[1], np.float32)
         for start in range(0, len(decision), _PIXELS_PER_BLOCK):
-            block = np.clip(points[:, start : start + _PIXELS_PER_BLOCK], *self.limits[:, :, None], dtype=np.float32)
+            block = clamp(points[:, start : start + _PIXELS_PER_BLOCK].astype(np.float32), *self.limits[:, :, None])
             exponent = factors @ np.vstack([block, np.einsum("fn,fn->n", block, block), np.ones_like(block[0])])
             np.maximum(exponent, -60, out=exponent)  # Denormal results are slow.
             decision[start : start + _PIXELS_PER_BLOCK] = weights @ np.exp(exponent, out=exponent)

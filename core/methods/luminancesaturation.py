@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..filters import clamp
 from ..matching import Normalization
 from ..messages import ChangeMapError, tr
 from ..method import Method, Prediction, numbers, setting
@@ -53,7 +54,7 @@ def value_range(pixels: Tile) -> tuple[float, float]:
 def luminance_saturation(rgb: Array, limits: tuple[float, float]) -> tuple[Array, Array]:
     """L and S of the HSL colour space."""
     black, white = limits
-    top, bottom = (np.clip((extreme - black) / (white - black), 0, 1) for extreme in (rgb.max(axis=0), rgb.min(axis=0)))
+    top, bottom = (clamp((extreme - black) / (white - black), 0, 1) for extreme in (rgb.max(axis=0), rgb.min(axis=0)))
     total = top + bottom
     return total / 2, (top - bottom) / np.maximum(np.minimum(total, 2 - total), 1e-6)
 
@@ -101,7 +102,7 @@ class Densities:
         slope, fall = (gaussian + 3) / (extreme - threshold), np.exp(-gaussian - 3)
         odds = np.expm1(gaussian) / (1 - np.exp(-3))
         exponent = np.float32(np.log(odds)) - np.float32(slope) * (values - np.float32(threshold))
-        softplus = np.maximum(exponent, np.log(1 + np.exp(np.clip(exponent, -20, 20))))
+        softplus = np.maximum(exponent, np.log(1 + np.exp(clamp(exponent.copy(), -20, 20))))
         return np.maximum(softplus - np.float32(np.log1p(odds * fall)), 0)
 
 

@@ -1,0 +1,77 @@
+"""ChangeMap's own method.
+
+A plain measure of change, the evidence, is thresholded. Those labels train a small classifier on the values of both
+dates, whose vote raises the evidence of pixels that look like this scene's change and lowers that of the rest.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...filters import blur
+from ...messages import tr
+from ...method import MagnitudeModel, Method, Model, Prediction, numbers, setting
+from ...sampling import Sample
+from ...scene import Array, Tile
+from .evidence import FIT_PIXELS, Components, Limits, Measures
+from .optical import OpticalEvidence
+from .radar import RadarEvidence
+from .vote import Voter
+
+ROUNDS = 2
+VOTE, DOUBT = 2.5, 0.8  # The evidence is multiplied by exp(VOTE * probability - DOUBT). Change the two together.
+_POINTS_TO_HALVE = 25
+_FEWEST_EXAMPLES = 10
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    """Every 25 points of `sensitivity` above 50 halve the score that counts as change."""
+
+    coregister = True
+
+    sensitivity: float = setting(50.0, 0.0, 100.0)
+
+    def fit(self, sample: Sample) -> Model:
+        if not Components.vary(sample):
+            return MagnitudeModel(sample.magnitude_limit() / 2)
+        evidence, measures, limits = RadarEvidence.fit(sample) if sample.sar else OpticalEvidence.fit(sample)
+        model, examples = AutoModel(evidence, limits), sample.values(measures.features, FIT_PIXELS)
+        for _ in range(ROUNDS):
+            labels = sample.values(model.score(measures, sample.valid), FIT_PIXELS) > 1
+            if min(labels.sum(), (~labels).sum()) < _FEWEST_EXAMPLES:
+                break
+            model = replace(model, voter=Voter.fit(examples, labels))
+        return replace(model, threshold=2 ** ((50 - self.sensitivity) / _POINTS_TO_HALVE))
+
+
+@dataclass(frozen=True)
+class AutoModel:
+    """The score is the evidence after the vote, as a multiple of its threshold."""
+
+    evidence: OpticalEvidence | RadarEvidence
+    limits: Limits
+    voter: Voter | None = None
+    threshold: float = 1.0
+    halo = 32
+
+    def predict(self, tile: Tile) -> Prediction:
+        score = self.score(self.evidence.measure(tile), tile.valid)
+        return Prediction(score > self.threshold, score)
+
+    def score(self, measures: Measures, valid: Array) -> Array:
+        score = measures.evidence / self.limits.threshold
+        if self.voter:
+            score *= np.exp(VOTE * blur(self.voter.probability(measures.features), valid, self.evidence.sigma) - DOUBT)
+        # The plain size of the difference has the last word at both ends, which keeps outlines where they are.
+        return np.minimum(
+            np.maximum(score, measures.size / self.limits.obvious), measures.size / self.limits.negligible
+        )
+
+    def describe(self) -> dict[str, str]:
+        return {
+            tr("Smoothing chosen for this pair, in pixels"): numbers(round(self.evidence.sigma, 1)),
+            tr("Score that counts as change"): numbers(self.threshold),
+        }

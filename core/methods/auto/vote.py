@@ -1,0 +1,42 @@
+"""The self-trained classifier: logistic regression with a quadratic boundary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...clustering import project
+from ...libraries import special
+from ...scene import Array
+
+RIDGE = 3e-4
+_NEWTON_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Voter:
+    """`form` is the upper triangle of weights for all products of (1, features)."""
+
+    form: Array
+
+    @classmethod
+    def fit(cls, features: Array, labels: Array) -> Voter:
+        """From (features, n) examples."""
+        extended = np.vstack([np.ones(len(labels)), features])
+        first, second = np.triu_indices(len(extended))
+        terms, weights = extended[first] * extended[second], np.zeros(len(first))
+        penalty = RIDGE * len(labels) * np.diag(second > 0)
+        for _ in range(_NEWTON_STEPS):
+            chance = special.expit(weights @ terms)
+            scaled = terms * np.sqrt(chance * (1 - chance) + 1e-9)
+            weights += np.linalg.solve(scaled @ scaled.T + penalty, terms @ (labels - chance) - penalty @ weights)
+        form = np.zeros((len(extended), len(extended)), np.float32)
+        form[first, second] = weights
+        return cls(form)
+
+    def probability(self, features: Array) -> Array:
+        """Of change, for (features, rows, columns)."""
+        factors = project(self.form[1:, 1:], features)
+        factors += self.form[0, 1:, None, None]
+        return 0.5 + 0.5 * np.tanh((np.einsum("f...,f...->...", features, factors) + self.form[0, 0]) / 2)
