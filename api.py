@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
-from typing import Any, Union
+from dataclasses import dataclass
+from typing import Union
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -95,35 +95,23 @@ def detect_files(
     require("osgeo")
     from .rasters.pair import Pair
     from .rasters.shapes import read_polygons
-    from .rasters.source import Source
-    from .reports.page import Provenance
+    from .rasters.source import Source, absolute
+    from .reports.page import Provenance, Used
     from .tasks.detection import Detection
     from .tasks.products import Targets
 
     method, options = _method(method), _options(imagery, normalize, coregister, min_size)
-    first = Source(_text(before), bands=tuple(bands), nodata=nodata)
-    second = Source(_text(after), bands=tuple(after_bands) or first.bands, nodata=nodata)
-    polygons = read_polygons(_text(area), first.open().GetProjection()) if area else None
-    pair = Pair(first, second, Source(_text(mask)) if mask else None, polygons, extent)
-    settings: dict[str, Any] = {"before": before, "after": after, "bands": first.bands, "after_bands": second.bands}
-    settings.update(imagery=imagery, normalize=normalize, coregister=coregister, mask=mask, area=area, extent=extent)
-    settings.update(
-        nodata=nodata, min_size=min_size, **{spec.name: getattr(method, spec.name) for spec in fields(method)}
-    )
-    name = type(method).__name__
-    provenance = Provenance(
-        name.lower(), name, {key: str(value) for key, value in settings.items() if value not in (None, ())}
-    )
-    targets = Targets(_text(output), _text(score), report=_text(report))
-    return Detection(pair, method, options).run(
-        targets, provenance, Runner(threads=threads, memory_mb=memory_mb, executor=executor)
-    )
-
-
-def _text(path: Path | None) -> str:
-    """Absolute where it names a file, so that workers in another folder find it."""
-    text = os.fspath(path or "")
-    return os.path.abspath(text) if os.path.exists(text) else text
+    first = Source(absolute(os.fspath(before)), bands=tuple(bands), nodata=nodata)
+    second = Source(absolute(os.fspath(after)), bands=tuple(after_bands) or first.bands, nodata=nodata)
+    polygons = read_polygons(os.fspath(area), first.open().GetProjection()) if area else None
+    pair = Pair(first, second, Source(absolute(os.fspath(mask))) if mask else None, polygons, extent)
+    inputs = {"before": before, "after": after, "bands": first.bands, "after_bands": second.bands, "mask": mask}
+    values = {**inputs, "area": area, "extent": extent, "nodata": nodata, **vars(options), **vars(method)}
+    texts = {name: getattr(value, "_name_", str(value)) for name, value in values.items() if value not in (None, ())}
+    settings, title = [Used(name, text, name, text) for name, text in texts.items()], type(method).__name__
+    targets = Targets(os.fspath(output), os.fspath(score or ""), report=os.fspath(report or ""))
+    runner = Runner(threads=threads, memory_mb=memory_mb, executor=executor)
+    return Detection(pair, method, options).run(targets, Provenance(title.lower(), title, settings), runner)
 
 
 def _method(method: Method | None) -> Method:

@@ -27,6 +27,7 @@ class ChangeMapPlugin:
         if self._provider is None:
             self._provider = Provider()
             QgsApplication.processingRegistry().addProvider(self._provider)
+            self._provider.refreshAlgorithms()  # Once registered, so that the example models find our algorithms.
 
     def initGui(self) -> None:
         self.initProcessing()

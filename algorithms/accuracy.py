@@ -11,9 +11,10 @@ from ..core.messages import ChangeMapError, tr
 from ..core.runner import Runner
 from ..reports.accuracy import area_sentence, headline
 from ..tasks.assessment import run_assessment
-from . import outputs, parameters, widgets
+from . import parameters, widgets
 from .base import ANALYSE, Algorithm, Job, Results
 from .inputs import Inputs
+from .outputs import Outputs
 
 
 class AccuracyAlgorithm(Algorithm):
@@ -45,13 +46,11 @@ class AccuracyAlgorithm(Algorithm):
             raise ChangeMapError(
                 tr("There is no reference. Choose a reference raster, or points or polygons with labels.")
             )
-        paths = outputs.destinations(inputs, "REPORT")
-        provenance = outputs.provenance(inputs, paths)
 
-        def job(runner: Runner) -> Results:
-            assessment = run_assessment(change, reference, paths.get("REPORT", ""), provenance, runner)
+        def job(runner: Runner, outputs: Outputs) -> Results:
+            assessment = run_assessment(change, reference, outputs.path("REPORT"), outputs.provenance, runner)
             runner.note(f"{headline(assessment.matrix)} {area_sentence(assessment)}")
             area, margin = assessment.estimate if assessment.estimate and assessment.in_square_metres else (None, None)
-            return {**paths, **assessment.matrix.measures(), "ESTIMATED_AREA": area, "ESTIMATED_AREA_MARGIN": margin}
+            return {**assessment.matrix.measures(), "ESTIMATED_AREA": area, "ESTIMATED_AREA_MARGIN": margin}
 
         return job

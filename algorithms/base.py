@@ -10,11 +10,14 @@ from qgis.PyQt.QtGui import QIcon
 
 from ..core.messages import ChangeMapError, tr
 from ..core.runner import Feedback, Runner
+from ..rasters.transaction import Transaction
 from . import settings
 from .inputs import Inputs
+from .outputs import Outputs
+from .record import settings_of
 
 Results = dict[str, Any]
-Job = Callable[[Runner], Results]
+Job = Callable[[Runner, Outputs], Results]  # Its results are those besides the paths of the outputs.
 
 
 def icon_path(name: str) -> str:
@@ -85,19 +88,24 @@ class Algorithm(QgsProcessingAlgorithm):
             (self.addParameter if hasattr(definition, "defaultValue") else self.addOutput)(definition)
 
     def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
-        """QGIS calls any raster that it cannot load "not found", zipped ones included. We open them and say why not."""
-        rasters = {definition.name() for definition in self.parameterDefinitions() if definition.type() == "raster"}
-        paths = {
-            name: value for name, value in parameters.items() if name in rasters and isinstance(value, str) and value
-        }
-        unchecked = {name: QgsProperty.fromValue(path) for name, path in paths.items()}
-        return super().checkParameterValues({**parameters, **unchecked}, context)
+        """QGIS would not name a number's limits, and calls any raster that it cannot load "not found"."""
+        parameters = dict(parameters)
+        for definition in self.parameterDefinitions():
+            name, value = definition.name(), parameters.get(definition.name())
+            if definition.type() == "raster" and isinstance(value, str) and value:
+                parameters[name] = QgsProperty.fromValue(value)  # Passes unchecked. GDAL may open it, or says why not.
+            elif definition.type() == "number" and value and not definition.checkValueIsAcceptable(value, context):
+                text = tr("{0} ({1}) must be a number from {2:g} to {3:g}, not '{4}'.")
+                return False, text.format(
+                    definition.description(), name, definition.minimum(), definition.maximum(), value
+                )
+        return super().checkParameterValues(parameters, context)
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
         self._runner = Runner(_QgisFeedback(feedback), settings.threads(), settings.memory_mb())
         self._inputs, self._problem = Inputs(self, parameters, context, self._runner), ""
         try:
-            self._job = self.plan(self._inputs)
+            self._job, self._settings = self.plan(self._inputs), settings_of(self._inputs)
         except ChangeMapError as error:  # Raised here, QGIS would put a vague message of its own in its place.
             self._problem = str(error)
         return True
@@ -106,14 +114,18 @@ class Algorithm(QgsProcessingAlgorithm):
         problem, self._inputs.context = self._problem, context
         if not problem:
             try:
-                results = self._job(self._runner)
+                with Transaction(self._inputs.rasters, self._inputs.vector_files) as transaction:
+                    outputs = Outputs(self._inputs, self._settings, transaction)
+                    results = self._job(self._runner, outputs)
             except ChangeMapError as error:
                 problem = str(error)
+            except OSError as error:
+                problem = tr("A file could not be used ({0}). Check the temporary folder and its room.").format(error)
             except MemoryError:
                 problem = tr("Memory ran out. Lower ChangeMap's threads or memory budget in the Processing options.")
             else:
                 feedback.setProgress(100)
-                return results
+                return {**outputs.paths, **results}
         raise QgsProcessingException(problem)
 
 

@@ -11,9 +11,10 @@ from ..core.messages import tr
 from ..core.results import in_hectares
 from ..core.runner import Runner
 from ..tasks.kinds import Sorting
-from . import outputs, parameters, styles, widgets
+from . import parameters, styles, widgets
 from .base import ANALYSE, Algorithm, Job, Results
 from .inputs import Inputs
+from .outputs import Outputs
 
 
 class ChangeTypesAlgorithm(Algorithm):
@@ -53,12 +54,10 @@ class ChangeTypesAlgorithm(Algorithm):
 
     def plan(self, inputs: Inputs) -> Job:
         sorting = Sorting(inputs.pair(), inputs.raster("CHANGE"), inputs.options(), inputs.get("Int", "KINDS"))
-        paths, table = outputs.destinations(inputs, "OUTPUT"), outputs.sink_path(inputs, "TABLE")
-        provenance = outputs.provenance(inputs, paths)
 
-        def job(runner: Runner) -> Results:
-            bands, kinds, legend = sorting.run(paths["OUTPUT"], table, provenance, runner)
-            outputs.style_on_load(inputs, paths["OUTPUT"], styles.classes(legend))
+        def job(runner: Runner, outputs: Outputs) -> Results:
+            bands, kinds, legend = sorting.run(outputs.path("OUTPUT"), outputs.provenance, runner)
+            outputs.style("OUTPUT", styles.classes(legend))
             columns = {
                 "kind": int,
                 "name": str,
@@ -70,6 +69,7 @@ class ChangeTypesAlgorithm(Algorithm):
                 (kind.number, kind.name, kind.pixels, in_hectares(kind.area), *kind.mean_change.values())
                 for kind in kinds
             )
-            return {**paths, **outputs.write_features(inputs, "TABLE", columns, rows), "KINDS_FOUND": len(kinds)}
+            outputs.write_features("TABLE", columns, rows)
+            return {"KINDS_FOUND": len(kinds)}
 
         return job

@@ -10,10 +10,11 @@ from ..core.results import COMPARED_MEASURES, Entry, in_hectares
 from ..core.runner import Runner
 from ..tasks.comparison import Comparison
 from ..tasks.legends import agreement_legend
-from . import outputs, parameters, styles, widgets
+from . import parameters, styles, widgets
 from .base import ANALYSE, DETECT, Algorithm, Job, Results
 from .detectors import DETECTORS
 from .inputs import Inputs
+from .outputs import Outputs
 
 _COLUMNS = {
     "detector": str, "name": str, "pixels": int, "fraction": float, "area_ha": float, "seconds": float,
@@ -68,28 +69,19 @@ class CompareAlgorithm(Algorithm):
         options = inputs.options()
         options = replace(options, coregister=options.coregister or None)
         comparison = Comparison(inputs.pair(), detectors, options, inputs.reference(inputs.crs("BEFORE")))
-        paths, table = outputs.destinations(inputs, "OUTPUT", "REPORT"), outputs.sink_path(inputs, "TABLE")
-        provenance = outputs.provenance(inputs, paths)
 
-        def job(runner: Runner) -> Results:
-            entries = comparison.run(paths["OUTPUT"], paths.get("REPORT", ""), table, provenance, runner)
+        def job(runner: Runner, outputs: Outputs) -> Results:
+            entries = comparison.run(outputs.path("OUTPUT"), outputs.path("REPORT"), outputs.provenance, runner)
             legend = agreement_legend(sum(entry.summary is not None for entry in entries))
-            outputs.style_on_load(inputs, paths["OUTPUT"], styles.classes(legend))
-            return {**paths, **outputs.write_features(inputs, "TABLE", _COLUMNS, map(_row, entries))}
+            outputs.style("OUTPUT", styles.classes(legend))
+            outputs.write_features("TABLE", _COLUMNS, map(_row, entries))
+            return {}
 
         return job
 
 
 def _row(entry: Entry) -> list[Any]:
     summary, measures = entry.summary, entry.matrix.measures() if entry.matrix else {}
-    amounts = (
-        (summary.changed_pixels, summary.changed_fraction, in_hectares(summary.changed_area)) if summary else [None] * 3
-    )
-    return [
-        entry.identifier,
-        entry.name,
-        *amounts,
-        entry.seconds,
-        *map(measures.get, COMPARED_MEASURES),
-        " ".join(entry.remarks),
-    ]
+    amounts = summary and (summary.changed_pixels, summary.changed_fraction, in_hectares(summary.changed_area))
+    figures = *(amounts or [None] * 3), entry.seconds, *map(measures.get, COMPARED_MEASURES)
+    return [entry.identifier, entry.name, *figures, " ".join(entry.remarks)]

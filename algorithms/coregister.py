@@ -9,9 +9,10 @@ from qgis.core import QgsProcessingOutputBoolean, QgsProcessingOutputNumber
 from ..core.messages import tr
 from ..core.runner import Runner
 from ..tasks.correction import coregister
-from . import outputs, parameters, widgets
+from . import parameters, widgets
 from .base import PREPARE, Algorithm, Job, Results
 from .inputs import Inputs
+from .outputs import Outputs
 
 
 class CoregisterAlgorithm(Algorithm):
@@ -43,11 +44,11 @@ class CoregisterAlgorithm(Algorithm):
         ]
 
     def plan(self, inputs: Inputs) -> Job:
-        pair, imagery, paths = inputs.pair(), inputs.options().imagery, outputs.destinations(inputs, "OUTPUT")
+        pair, imagery = inputs.pair(), inputs.options().imagery
 
-        def job(runner: Runner) -> Results:
-            shift = coregister(pair, imagery, paths["OUTPUT"], runner)
+        def job(runner: Runner, outputs: Outputs) -> Results:
+            shift = coregister(pair, imagery, outputs.path("OUTPUT"), runner)
             x, y = (shift.columns, shift.rows) if shift.reliable else (None, None)
-            return {**paths, "SHIFT_X": x, "SHIFT_Y": y, "APPLIED": shift.usable}
+            return {"SHIFT_X": x, "SHIFT_Y": y, "APPLIED": shift.usable}
 
         return job

@@ -16,9 +16,10 @@ from ..reports.detection import headline
 from ..tasks.detection import Detection
 from ..tasks.legends import change_legend, joint_legend
 from ..tasks.products import Targets
-from . import outputs, parameters, styles, widgets
+from . import parameters, styles, widgets
 from .base import Algorithm, Job, Results
 from .inputs import Inputs
+from .outputs import Outputs
 
 
 class Setting(NamedTuple):
@@ -101,18 +102,16 @@ class Detector(Algorithm):
         detection = Detection(
             self.pair(inputs), self.method(**values), inputs.options(), inputs.get("String", "SCHEDULER").strip()
         )
-        paths = outputs.destinations(inputs, "OUTPUT", "SCORE", "CLASSES", "REPORT")
-        targets = Targets(*(paths.get(name, "") for name in ("OUTPUT", "SCORE", "CLASSES", "REPORT")))
-        provenance = outputs.provenance(inputs, paths)
 
-        def job(runner: Runner) -> Results:
-            summary = detection.run(targets, provenance, runner)
+        def job(runner: Runner, outputs: Outputs) -> Results:
+            targets = Targets(*map(outputs.path, ("OUTPUT", "SCORE", "CLASSES", "REPORT")))
+            summary = detection.run(targets, outputs.provenance, runner)
             runner.note(headline(summary))
-            outputs.style_on_load(inputs, targets.change, styles.classes(change_legend()))
-            outputs.style_on_load(inputs, targets.score, styles.score)
-            outputs.style_on_load(inputs, targets.classes, styles.classes(joint_legend()))
+            outputs.name_after_algorithm()
+            outputs.style("OUTPUT", styles.classes(change_legend()))
+            outputs.style("SCORE", styles.score)
+            outputs.style("CLASSES", styles.classes(joint_legend()))
             return {
-                **paths,
                 "CHANGED_PIXELS": summary.changed_pixels,
                 "CHANGED_FRACTION": summary.changed_fraction,
                 "CHANGED_AREA": summary.changed_area,

@@ -13,6 +13,8 @@ from qgis.core import (
     QgsCsException,
     QgsFeatureRequest,
     QgsProcessingFeatureSource,
+    QgsProcessingFeatureSourceDefinition,
+    QgsProcessingUtils,
     QgsProperty,
     QgsWkbTypes,
 )
@@ -25,7 +27,7 @@ from ..core.messages import ChangeMapError, tr
 from ..core.radiometry import Imagery
 from ..core.runner import Runner
 from ..rasters.pair import Pair
-from ..rasters.source import Source, web_map_error
+from ..rasters.source import Source, absolute, web_map_error
 from ..tasks.assessment import Labels, Reference
 
 
@@ -42,6 +44,8 @@ class Inputs:
 
     def __init__(self, algorithm: Any, parameters: dict[str, Any], context: Any, runner: Runner) -> None:
         self.algorithm, self.parameters, self.context, self._runner = algorithm, parameters, context, runner
+        self.rasters: list[Source] = []  # Those read so far, which no output may replace
+        self.vector_files: list[str] = []
 
     def raw(self, name: str) -> Any:
         """The value as given, or the default, or None."""
@@ -79,6 +83,10 @@ class Inputs:
 
     def raster(self, name: str) -> Source:
         """The layer's file, with the CRS and nodata that are set on it in QGIS."""
+        self.rasters.append(self._raster(name))
+        return self.rasters[-1]
+
+    def _raster(self, name: str) -> Source:
         layer = self.get("RasterLayer", name)
         if layer is None:  # Opening it ourselves tells why.
             return Source(str(self.raw(name)))
@@ -91,7 +99,7 @@ class Inputs:
         ranges = {band: [_bounds(span) for span in provider.userNoDataValues(band)] for band in numbers}
         tagged = [band for band in numbers if provider.sourceHasNoDataValue(band)]
         return Source(
-            path,
+            absolute(path),
             "" if self.raw(name) == path else layer.name(),
             crs=_wkt(layer.crs()) if layer.crs() != provider.crs() else "",
             nodata_ranges={band: spans for band, spans in ranges.items() if spans},
@@ -146,8 +154,7 @@ class Inputs:
         if index < 0:
             text = tr("Choose the field of the reference features that holds their labels. They have: {0}")
             raise ChangeMapError(text.format(", ".join(fields.names())))
-        layer = self.get("VectorLayer", "REFERENCE_FEATURES")
-        labels, unlabelled = Labels(path=layer.source().split("|")[0] if layer else ""), 0
+        labels, unlabelled = Labels(), 0
         for feature, geometry in self._features("REFERENCE_FEATURES", crs):
             label = read_label(None if is_empty(feature[index]) else feature[index])
             if label is None:
@@ -160,17 +167,27 @@ class Inputs:
             self._runner.warn(tr("{0} reference feature(s) have no label, and are left out.").format(unlabelled))
         return labels
 
+    def vector_layer(self, name: str) -> Any:
+        """The layer behind a feature source, also when only its selection is used."""
+        value = self.raw(name)
+        if isinstance(value, QgsProcessingFeatureSourceDefinition):
+            return QgsProcessingUtils.mapLayerFromString(value.source.staticValue(), self.context)
+        return self.get("VectorLayer", name)
+
     def _source(self, name: str) -> Any:
-        source = self.get("Source", name)
+        source, layer = self.get("Source", name), self.vector_layer(name)
         if source is None:
-            raise ChangeMapError(
-                tr("'{0}' cannot be opened as a vector layer. Check that it is there.").format(self.raw(name))
+            text = tr("'{0}' cannot be opened as a vector layer. Check that it is there.")
+            raise ChangeMapError(text.format(self.raw(name)))
+        kinds = QgsWkbTypes.GeometryType
+        unfit = kinds.NullGeometry, kinds.LineGeometry, *([kinds.PointGeometry] if name == "AREA" else [])
+        if QgsWkbTypes.geometryType(source.wkbType()) in unfit:
+            text = tr(
+                "The layer '{0}' has no geometry of a kind that {1} takes. Buffer lines into polygons, and load a "
+                "table of coordinates as a point layer."
             )
-        if QgsWkbTypes.geometryType(source.wkbType()) == QgsWkbTypes.GeometryType.LineGeometry or (
-            name == "AREA" and QgsWkbTypes.geometryType(source.wkbType()) == QgsWkbTypes.GeometryType.PointGeometry
-        ):
-            text = tr("The layer '{0}' has the wrong kind of geometry for {1}. Choose polygons, or buffer it first.")
             raise ChangeMapError(text.format(source.sourceName(), name))
+        self.vector_files += [layer.source().split("|")[0]] if layer else []
         return source
 
     def _features(self, name: str, crs: Any) -> Iterator[tuple[Any, Any]]:

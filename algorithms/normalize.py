@@ -7,9 +7,10 @@ from typing import Any
 from ..core.messages import tr
 from ..core.runner import Runner
 from ..tasks.correction import normalize
-from . import outputs, parameters, widgets
+from . import parameters, widgets
 from .base import PREPARE, Algorithm, Job, Results
 from .inputs import Inputs
+from .outputs import Outputs
 
 
 class NormalizeAlgorithm(Algorithm):
@@ -38,10 +39,10 @@ class NormalizeAlgorithm(Algorithm):
         ]
 
     def plan(self, inputs: Inputs) -> Job:
-        pair, options, paths = inputs.pair(), inputs.options(), outputs.destinations(inputs, "OUTPUT")
+        pair, options = inputs.pair(), inputs.options()
 
-        def job(runner: Runner) -> Results:
-            normalize(pair, options, paths["OUTPUT"], runner)
-            return paths
+        def job(runner: Runner, outputs: Outputs) -> Results:
+            normalize(pair, options, outputs.path("OUTPUT"), runner)
+            return {}
 
         return job

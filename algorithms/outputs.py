@@ -1,10 +1,8 @@
-"""Where a run's results go, how they look when loaded, and the record of how they were made."""
+"""Where a run's results go, and how they get their styles."""
 
 from __future__ import annotations
 
-import os
 import re
-import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Callable
 
@@ -23,8 +21,10 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QMetaType, QVariant
 
 from ..core.messages import ChangeMapError, tr
-from ..reports.page import Provenance
-from .inputs import Inputs, is_empty
+from ..rasters.transaction import Transaction
+from ..reports.page import Used
+from .inputs import Inputs
+from .record import provenance
 
 Style = Callable[[Any], None]
 
@@ -42,48 +42,79 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
         self.done = True
 
 
-def style_on_load(inputs: Inputs, destination: str, style: Style) -> None:
-    if destination and inputs.context.willLoadLayerOnCompletion(destination):
-        _waiting_styles.difference_update([styler for styler in _waiting_styles if styler.done])
-        styler = _Styler(style)
-        _waiting_styles.add(styler)
-        inputs.context.layerToLoadOnCompletionDetails(destination).setPostProcessor(styler)
+class Outputs:
+    """Made on the worker thread: QGIS forgets any request to load a layer that was made before.
 
+    `paths` holds the outputs that are wanted. Feature files are drafted in `transaction`; tasks draft the others.
+    """
 
-def destinations(inputs: Inputs, *names: str) -> dict[str, str]:
-    """The paths of those of the named raster and report outputs that are wanted."""
-    paths = {name: inputs.get("FileOutput" if name == "REPORT" else "OutputLayer", name) for name in names}
-    return {name: path for name, path in paths.items() if path}
+    def __init__(self, inputs: Inputs, settings: list[Used], transaction: Transaction) -> None:
+        self._inputs, self.paths, self._drafts = inputs, {}, {}
+        for definition in inputs.algorithm.destinationParameterDefinitions():
+            name, kind = definition.name(), definition.type()
+            if kind == "sink" and not _is_file(inputs.raw(name)):
+                continue
+            if path := inputs.get("FileOutput" if kind == "fileDestination" else "OutputLayer", name):
+                transaction.protect(path)
+                self.paths[name] = path
+                if kind == "sink":
+                    self._drafts[name] = transaction.file(path, keep_name=True)
+        self.provenance = provenance(inputs.algorithm, settings, self.paths)
 
+    def path(self, name: str) -> str:
+        """Empty if the output is not wanted."""
+        return self.paths.get(name, "")
 
-def sink_path(inputs: Inputs, name: str) -> str:
-    """The file that a feature output would replace, if any."""
-    value = inputs.raw(name)
-    return str(value.sink.staticValue() if isinstance(value, QgsProcessingOutputLayerDefinition) else value or "")
+    def style(self, name: str, style: Style) -> None:
+        """Have an output styled if QGIS loads it."""
+        context = self._inputs.context
+        if context.willLoadLayerOnCompletion(self.path(name)):
+            _waiting_styles.difference_update([styler for styler in _waiting_styles if styler.done])
+            styler = _Styler(style)
+            _waiting_styles.add(styler)
+            context.layerToLoadOnCompletionDetails(self.path(name)).setPostProcessor(styler)
 
+    def name_after_algorithm(self) -> None:
+        """Tell apart the temporary layers of several detectors. A name that a model has given stays."""
+        algorithm, context = self._inputs.algorithm, self._inputs.context
+        for name, path in self.paths.items():
+            if context.willLoadLayerOnCompletion(path):
+                details = context.layerToLoadOnCompletionDetails(path)
+                if details.name == algorithm.parameterDefinition(name).description():
+                    details.name = f"{details.name}: {algorithm.displayName()}"
 
-def write_features(
-    inputs: Inputs, name: str, columns: Mapping[str, type], rows: Iterable[Sequence[Any]], crs: Any = None
-) -> dict[str, str]:
-    """Fill a feature output, if it is wanted. With a `crs`, each row ends with a polygon as WKB."""
-    fields = QgsFields()
-    for column, kind in columns.items():
-        fields.append(QgsField(column, _field_type(kind)))
-    shape = QgsWkbTypes.Type.NoGeometry if crs is None else QgsWkbTypes.Type.Polygon
-    sink, destination = inputs.get("Sink", name, fields, shape, QgsCoordinateReferenceSystem() if crs is None else crs)
-    if sink is None:
-        return {}
-    problem = tr("Writing '{0}' failed. Check that the disk has room, or choose another output.").format(destination)
-    for row in rows:
-        feature = QgsFeature(fields)
-        feature.setAttributes(list(row[: len(columns)]))
-        if crs is not None:
-            feature.setGeometry(_valid_polygon(row[-1]))
-        if not sink.addFeature(feature, QgsFeatureSink.Flag.FastInsert):
+    def write_features(
+        self, name: str, columns: Mapping[str, type], rows: Iterable[Sequence[Any]], crs: Any = None
+    ) -> None:
+        """Fill a feature output, if it is wanted. With a `crs`, each row ends with a polygon as WKB."""
+        fields = QgsFields()
+        for column, kind in columns.items():
+            fields.append(QgsField(column, _field_type(kind)))
+        located, crs = crs is not None, QgsCoordinateReferenceSystem() if crs is None else crs
+        shape = QgsWkbTypes.Type.Polygon if located else QgsWkbTypes.Type.NoGeometry
+        algorithm, context = self._inputs.algorithm, self._inputs.context
+        where = {name: self._drafts[name]} if name in self._drafts else self._inputs.parameters
+        sink, path = algorithm.parameterAsSink(where, name, context, fields, shape, crs)
+        if sink is None:
+            return
+        path = self.paths.setdefault(name, path)
+        problem = tr("Writing '{0}' failed. Check that the disk has room, or choose another output.").format(path)
+        for row in rows:
+            feature = QgsFeature(fields)
+            feature.setAttributes(list(row[: len(columns)]))
+            if located:
+                feature.setGeometry(_valid_polygon(row[-1]))
+            if not sink.addFeature(feature, QgsFeatureSink.Flag.FastInsert):
+                raise ChangeMapError(problem)
+        if not sink.flushBuffer():
             raise ChangeMapError(problem)
-    if not sink.flushBuffer():
-        raise ChangeMapError(problem)
-    return {name: destination}
+
+
+def _is_file(destination: Any) -> bool:
+    """Whether a feature output replaces a whole file, rather than being temporary, appended or in a database."""
+    if isinstance(destination, QgsProcessingOutputLayerDefinition):
+        return not destination.useRemapping() and _is_file(destination.sink.staticValue())
+    return isinstance(destination, str) and bool(re.fullmatch(r"(?!\w{2,}:)[^|]+\.\w+", destination))
 
 
 def _field_type(kind: type) -> Any:
@@ -100,39 +131,3 @@ def _valid_polygon(wkb: bytes) -> Any:
         geometry = geometry.makeValid()
         geometry.convertToSingleType()
     return geometry
-
-
-def provenance(inputs: Inputs, paths: Mapping[str, str]) -> Provenance:
-    """The settings in effect, and the `qgis_process` command that has them and writes to `paths`."""
-    algorithm, settings = inputs.algorithm, {}
-    for definition in algorithm.parameterDefinitions():
-        if not definition.isDestination() and (text := _as_text(inputs, definition)):
-            settings[definition.name()] = text
-    identifier = f"changemap:{algorithm.name()}"
-    words = [_quoted(f"{name}={value}") for name, value in {**settings, **paths}.items()]
-    return Provenance(
-        identifier, algorithm.displayName(), settings, " ".join(["qgis_process run", identifier, "--", *words])
-    )
-
-
-def _as_text(inputs: Inputs, definition: Any) -> str:
-    name, kind, value = definition.name(), definition.type(), inputs.raw(definition.name())
-    if is_empty(value):
-        return ""
-    if kind in ("raster", "source"):
-        layer = inputs.get("RasterLayer" if kind == "raster" else "VectorLayer", name)
-        if layer is None and hasattr(value, "selectedFeaturesOnly"):
-            layer = inputs.context.getMapLayer(value.source.staticValue())
-        return str(layer.publicSource() if layer else value)  # Public: without any database password
-    if kind in ("band", "enum"):
-        return ",".join(map(str, inputs.numbers(name)))
-    if kind == "extent":
-        box, crs = inputs.get("Extent", name), inputs.get("ExtentCrs", name).authid()
-        return f"{box.xMinimum()},{box.xMaximum()},{box.yMinimum()},{box.yMaximum()}" + (f" [{crs}]" if crs else "")
-    return str(inputs.get("Boolean", name)).lower() if kind == "boolean" else str(value)
-
-
-def _quoted(word: str) -> str:
-    if os.name != "nt":
-        return shlex.quote(word)
-    return word if re.fullmatch(r"[\w=.:\\/-]+", word) else '"' + word.replace('"', '\\"') + '"'

@@ -8,11 +8,11 @@ from qgis.core import QgsProcessingOutputNumber
 
 from ..core.messages import tr
 from ..core.runner import Runner
-from ..rasters.transaction import Transaction
 from ..tasks.polygons import trace_patches
-from . import outputs, parameters, styles, widgets
+from . import parameters, styles, widgets
 from .base import ANALYSE, Algorithm, Job, Results
 from .inputs import Inputs
+from .outputs import Outputs
 
 _COLUMNS = {"id": int, "pixels": int, "area_ha": float, "mean_score": float}
 
@@ -43,14 +43,13 @@ class PolygonsAlgorithm(Algorithm):
 
     def plan(self, inputs: Inputs) -> Job:
         change, score, crs = inputs.raster("INPUT"), inputs.optional_raster("SCORE"), inputs.crs("INPUT")
-        min_hectares, target = inputs.get("Double", "MIN_AREA"), outputs.sink_path(inputs, "OUTPUT")
+        min_hectares = inputs.get("Double", "MIN_AREA")
 
-        def job(runner: Runner) -> Results:
-            Transaction(filter(None, (change, score))).protect(target)
+        def job(runner: Runner, outputs: Outputs) -> Results:
             with trace_patches(change, score, min_hectares, runner) as (count, patches):
-                results = outputs.write_features(inputs, "OUTPUT", _COLUMNS, patches, crs)
+                outputs.write_features("OUTPUT", _COLUMNS, patches, crs)
             runner.note(tr("{0:,} polygons were written.").format(count))
-            outputs.style_on_load(inputs, results["OUTPUT"], styles.patches)
-            return {**results, "POLYGONS": count}
+            outputs.style("OUTPUT", styles.patches)
+            return {"POLYGONS": count}
 
         return job

@@ -9,9 +9,10 @@ from ..core.runner import Runner
 from ..core.synthetic import Landscape
 from ..tasks.legends import change_legend
 from ..tasks.sample import write_sample
-from . import outputs, styles, widgets
+from . import styles, widgets
 from .base import PREPARE, Algorithm, Job, Results
 from .inputs import Inputs
+from .outputs import Outputs
 
 _SIDES = (16, 200_000)
 
@@ -51,11 +52,12 @@ class SampleAlgorithm(Algorithm):
 
     def plan(self, inputs: Inputs) -> Job:
         landscape = Landscape((inputs.get("Int", "HEIGHT"), inputs.get("Int", "WIDTH")), inputs.get("Int", "SEED"))
-        paths = outputs.destinations(inputs, "BEFORE", "AFTER", "TRUTH")
 
-        def job(runner: Runner) -> Results:
-            write_sample(landscape, paths["BEFORE"], paths["AFTER"], paths.get("TRUTH", ""), runner)
-            outputs.style_on_load(inputs, paths.get("TRUTH", ""), styles.classes(change_legend()))
-            return paths
+        def job(runner: Runner, outputs: Outputs) -> Results:
+            write_sample(landscape, outputs.path("BEFORE"), outputs.path("AFTER"), outputs.path("TRUTH"), runner)
+            outputs.style("BEFORE", styles.sample)
+            outputs.style("AFTER", styles.sample)
+            outputs.style("TRUTH", styles.classes(change_legend()))
+            return {}
 
         return job

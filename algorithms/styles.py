@@ -7,7 +7,9 @@ from typing import Any
 
 from qgis.core import (
     QgsColorRampShader,
+    QgsContrastEnhancement,
     QgsFillSymbol,
+    QgsMultiBandColorRenderer,
     QgsPalettedRasterRenderer,
     QgsRasterShader,
     QgsSingleBandPseudoColorRenderer,
@@ -19,7 +21,8 @@ from ..core.results import CHANGE_COLOUR
 from ..rasters.output import MapClass
 from .outputs import Style
 
-_SCORE_RAMP = ("#ffffe5", "#fee391", "#fb9a29", "#cc4c02", "#662506")
+# From transparent to dark
+_SCORE_RAMP = ("#00ffffe5", "#fee391", "#fb9a29", "#cc4c02", "#662506")
 
 
 def classes(legend: Sequence[MapClass]) -> Style:
@@ -48,6 +51,24 @@ def score(layer: Any) -> None:
     renderer = QgsSingleBandPseudoColorRenderer(layer.dataProvider(), 1, shader)
     renderer.setClassificationMin(low)
     renderer.setClassificationMax(high)
+    layer.setRenderer(renderer)
+
+
+def sample(layer: Any) -> None:
+    """One stretch for both dates. QGIS's own would paint each in other colours."""
+    renderer = QgsMultiBandColorRenderer(layer.dataProvider(), 1, 2, 3)
+    for apply in (
+        renderer.setRedContrastEnhancement,
+        renderer.setGreenContrastEnhancement,
+        renderer.setBlueContrastEnhancement,
+    ):
+        stretch = QgsContrastEnhancement(layer.dataProvider().dataType(1))
+        stretch.setMinimumValue(0)
+        stretch.setMaximumValue(2300)
+        stretch.setContrastEnhancementAlgorithm(
+            QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
+        )
+        apply(stretch)
     layer.setRenderer(renderer)
 
 

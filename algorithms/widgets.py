@@ -51,7 +51,10 @@ def number(name: str, label: str, text: str, default: float | None, limits: Sequ
     """Whole if the default is an int, and optional if it is None."""
     kinds = QgsProcessingParameterNumber.Type
     kind = kinds.Integer if isinstance(default, int) else kinds.Double
-    return described(QgsProcessingParameterNumber(name, label, kind, default, default is None, *limits), text)
+    parameter = QgsProcessingParameterNumber(name, label, kind, default, default is None, *limits)
+    if isinstance(default, float) and len(limits) == 2 and limits[1] < 1e9:  # Not six decimals for a share or a weight
+        parameter.setMetadata({"widget_wrapper": {"decimals": 4 if 0 < default < 0.01 else 2}})
+    return described(parameter, text)
 
 
 def raster_output(name: str, label: str, text: str, optional: bool = False) -> Any:

@@ -41,13 +41,13 @@ def fit_kinds(points: Array, count: int = 0) -> Array:
 
 def _cluster(points: Array, count: int) -> Array:
     """The best of a few seeded k-means++ runs. There are fewer centres if there are fewer distinct directions."""
-    random, trials = np.random.default_rng(0), []
+    generator, trials = np.random.default_rng(0), []
     for _ in range(_RESTARTS):
-        centres = points[:, random.integers(points.shape[1], size=1)].T
+        centres = points[:, generator.integers(points.shape[1], size=1)].T
         while (
             len(centres) < count and (gap := squared_distances(points, centres).min(axis=0).astype(float)).max() > 1e-6
         ):
-            centres = np.vstack([centres, points[:, random.choice(len(gap), p=gap / gap.sum())]])
+            centres = np.vstack([centres, points[:, generator.choice(len(gap), p=gap / gap.sum())]])
         trials.append(kmeans(points, centres))
     centres, labels = min(trials, key=lambda trial: float(squared_distances(points, trial[0]).min(axis=0).sum()))
     sizes = np.bincount(labels, minlength=len(centres))

@@ -105,7 +105,7 @@ class Runner:
         ahead = threads + 1 if executor is pool else _JOBS_PER_CLUSTER_THREAD * getattr(executor, "threads", 8)
         pending: deque[Future[Outcome]] = deque()
         try:
-            with _single_threaded_blas():
+            with _single_threaded_blas() if len(items) > 1 else nullcontext():
                 for done in range(len(items)):
                     pending.extend(executor.submit(job, item) for item in items[done + len(pending) : done + ahead + 1])
                     while not wait([pending[0]], _POLL_SECONDS).done:

@@ -91,8 +91,8 @@ class SamplePlan:
         tiles = list(runner.map(scene.read, self.windows))
         if self.side:
             tiles = [replace(tile, valid=_with_gutter(tile.valid)) for tile in tiles]
-        random = np.random.default_rng(0)
-        counted = [tile.valid & (random.random(tile.valid.shape) < share) for tile, share in zip(tiles, self.shares)]
+        generator = np.random.default_rng(0)
+        counted = [tile.valid & (generator.random(tile.valid.shape) < share) for tile, share in zip(tiles, self.shares)]
         parts = zip(*((tile.before, tile.after, tile.valid) for tile in tiles))
         return Tile(*(self.mosaic(list(part)) for part in parts)), self.mosaic(counted)
 
@@ -111,7 +111,7 @@ def _with_gutter(valid: Array) -> Array:
     """A line of missing pixels keeps the seam between two windows from passing for an edge."""
     framed = valid.copy()
     framed[-1] = framed[:, -1] = False
-    return framed if 2 * framed.sum() > valid.sum() else valid
+    return framed if framed.sum() > 0.7 * valid.sum() else valid  # A sliver needs all its pixels.
 
 
 def plan_sample(scene: Scene, imagery: Imagery, runner: Runner) -> SamplePlan:
@@ -125,13 +125,13 @@ def plan_sample(scene: Scene, imagery: Imagery, runner: Runner) -> SamplePlan:
     budget = sample_pixels(scene.bands)
     side = next(side for side in (128, 64, 32, 16, 8) if budget // side**2 >= _MIN_WINDOWS)
     sizes, activity = _survey(scene, side, imagery, runner)
-    random = np.random.default_rng(0)
-    cells = random.permutation(np.flatnonzero(sizes))
+    generator = np.random.default_rng(0)
+    cells = generator.permutation(np.flatnonzero(sizes))
     cells = cells[np.argsort(-activity.ravel()[cells], kind="stable")]
     windows, shares = [], []
     for stratum in _strata(cells, budget // side**2):
         weights = sizes.ravel()[stratum]
-        cell = random.choice(stratum, p=weights / weights.sum())
+        cell = generator.choice(stratum, p=weights / weights.sum())
         top, left = (side * index for index in divmod(int(cell), sizes.shape[1]))
         windows.append(Window(top, left, top + side, left + side).clipped(scene.shape))
         shares.append(weights.sum() / sizes.ravel()[cell])

@@ -7,6 +7,7 @@ from typing import Callable, ClassVar
 
 import numpy as np
 
+from .clustering import squared_distances
 from .filters import clamp
 from .messages import tr
 from .method import Method, numbers, setting
@@ -15,7 +16,7 @@ from .sampling import Sample, pick
 from .scene import Array
 from .thresholds import Histogram, otsu
 
-_FOLDS = 5
+_FOLDS = 3
 _SEARCH_LIMITS = np.array([[-2.0, -4.0], [10.0, 6.0]])  # Lowest and highest log2 of (C, gamma)
 _PIXELS_PER_BLOCK = 2048
 
@@ -56,31 +57,30 @@ def _draw(mask: Array, magnitude: Array, count: int) -> Array:
     return ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]
 
 
-def particle_swarm(cost: Callable[[Array], float], limits: Array, particles: int = 10, rounds: int = 10) -> Array:
+def particle_swarm(cost: Callable[[Array], float], limits: Array, particles: int = 8, rounds: int = 10) -> Array:
     """The cheapest point that a seeded swarm finds between `limits` (2, dimensions), with Clerc's constriction."""
-    random = np.random.default_rng(0)
-    position = random.uniform(limits[0], limits[1], (particles, limits.shape[1]))
+    generator = np.random.default_rng(0)
+    position = generator.uniform(limits[0], limits[1], (particles, limits.shape[1]))
     velocity = np.zeros_like(position)
     best, lowest = position.copy(), np.full(particles, np.inf)
     for _ in range(rounds):
         costs = np.array([cost(point) for point in position])
         best[costs < lowest], lowest = position[costs < lowest], np.minimum(costs, lowest)
-        own, social = 1.49618 * random.random((2, *position.shape))
+        own, social = 1.49618 * generator.random((2, *position.shape))
         velocity = 0.7298 * velocity + own * (best - position) + social * (best[lowest.argmin()] - position)
         position = np.clip(position + velocity, *limits)
     return best[lowest.argmin()]
 
 
-def _validation_cost(points: Array, labels: Array, logs: Array) -> float:
-    """Cross-validated hinge loss. Counting errors instead would tie most of the swarm."""
-    from sklearn.metrics.pairwise import rbf_kernel
+def _validation_cost(distances: Array, labels: Array, logs: Array) -> float:
+    """Cross-validated hinge loss, from the squared distances. Counting errors instead would tie most of the swarm."""
     from sklearn.svm import SVC
 
-    kernel, fold, loss = rbf_kernel(points, gamma=2 ** logs[1]), np.arange(len(labels)) % _FOLDS, 0.0
+    kernel, fold, loss = np.exp(-(2 ** logs[1]) * distances), np.arange(len(labels)) % _FOLDS, 0.0
     for held in (fold == index for index in range(_FOLDS)):
         machine = SVC(C=2 ** logs[0], kernel="precomputed").fit(kernel[~held][:, ~held], labels[~held])
-        margin = machine.decision_function(kernel[held][:, ~held]) * (2 * labels[held] - 1)
-        loss += np.maximum(1 - margin, 0).sum()
+        decision = kernel[held][:, ~held][:, machine.support_] @ machine.dual_coef_[0] + machine.intercept_[0]
+        loss += np.maximum(1 - decision * (2 * labels[held] - 1), 0).sum()
     return loss / len(labels)
 
 
@@ -100,7 +100,8 @@ class Classifier:
         """Train on (n, features) points, with C and gamma found by particle swarm."""
         from sklearn.svm import SVC
 
-        penalty, gamma = 2 ** particle_swarm(lambda logs: _validation_cost(points, labels, logs), _SEARCH_LIMITS)
+        distances = squared_distances(points.T, points)
+        penalty, gamma = 2 ** particle_swarm(lambda logs: _validation_cost(distances, labels, logs), _SEARCH_LIMITS)
         machine = SVC(C=penalty, gamma=gamma).fit(points, labels)
         limits = np.stack([points.min(axis=0), points.max(axis=0)]).astype(np.float32)
         return cls(

@@ -47,7 +47,10 @@ class RasterWriter:
     ) -> None:
         self._path, self._grid, self._dtype = path, grid, np.dtype(dtype)
         self._legend: Sequence[MapClass] = ()
-        self._problem = tr("Writing '{0}' failed. Check that the disk has room, or choose another folder.").format(path)
+        folder = Path(path).absolute().parents[1]  # Every file is written in a draft or scratch folder of its own.
+        self._problem = tr("Writing in '{0}' failed. Check that its disk has room, or use another folder.").format(
+            folder
+        )
         options = ["TILED=YES", f"BLOCKYSIZE={block[0]}", f"BLOCKXSIZE={block[1]}", "BIGTIFF=IF_SAFER"]
         options += ["INTERLEAVE=BAND", "PHOTOMETRIC=MINISBLACK"] if bands > 1 else []
         options += ["COMPRESS=DEFLATE", "ZLEVEL=1"] if compress else ["SPARSE_OK=YES"]

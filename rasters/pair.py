@@ -141,7 +141,7 @@ def _picture_bands(raster: Raster) -> tuple[int, ...]:
 
 
 def _describe(scene: RasterScene, runner: Runner) -> None:
-    text = tr("Comparing {2} band(s) over {1} x {0} pixels of {3} ({4}).")
+    text = tr("Comparing {2} band(s) over {1} x {0} pixels on the grid of {3}: {4}.")
     runner.note(text.format(*scene.shape, scene.bands, scene.before.raster.label, scene.grid.describe()))
     for part in (scene.before, scene.after, scene.mask):
         for note in part.describe() if part else ():

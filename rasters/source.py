@@ -245,6 +245,11 @@ def _refuse_unusable(dataset: Any, source: Source) -> None:
             raise ChangeMapError(_damaged(source))
 
 
+def absolute(path: str) -> str:
+    """Where it names a file, so that another process finds it from another folder."""
+    return os.path.abspath(path) if os.path.exists(path) else path
+
+
 def web_map_error(label: str) -> ChangeMapError:
     text = tr("{0} is a web map or another layer with no file of pixel values. Export it to a GeoTIFF first.")
     return ChangeMapError(text.format(label))

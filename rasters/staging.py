@@ -21,7 +21,7 @@ from .align import Aligned
 from .output import RasterWriter
 from .source import Raster, Source
 
-_MAX_BYTES = 4 * 2**30
+_MAX_BYTES = 4 * 2**30  # Beyond this only strips, which every tile would decode again, are worth the disk.
 _VALUES_PER_CHUNK = 2**22
 
 
@@ -42,7 +42,7 @@ def stage(image: Aligned, runner: Runner, stack: ExitStack) -> Aligned:
         return image
     dtype = np.result_type(image.read(Window(0, 0, 1, 1))[0].dtype, np.uint8)
     size = pixels * (bands + 1) * dtype.itemsize
-    if size > min(_MAX_BYTES, shutil.disk_usage(tempfile.gettempdir()).free // 3):
+    if size > shutil.disk_usage(tempfile.gettempdir()).free // 3 or (size > _MAX_BYTES and not striped):
         return image
 
     def with_alpha(window: Window) -> Array:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterable
-from contextlib import suppress
+from pathlib import Path
 from types import TracebackType
 from typing import Any
 
@@ -13,9 +14,9 @@ from ..core.messages import ChangeMapError, tr
 from .source import Source
 
 RASTER_EXTENSIONS = ("tif", "tiff")
-_AUX = ".aux.xml"  # Class names, and a CRS that GeoTIFF cannot hold
-_SIDECARS = (_AUX, ".ovr", ".ovr" + _AUX, ".msk", ".msk.ovr", ".aux", ".vat.dbf", ".vat.cpg")
-_WORLD_FILES = (".tfw", ".tifw")
+# What belongs to an earlier file: named by adding to its name, or by replacing its extension
+_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux", ".vat.dbf", ".vat.cpg", "-wal", "-shm")
+_NAMESAKES = {".tif": (".tfw", ".tifw"), ".tiff": (".tfw", ".tiffw"), ".shp": (".qix", ".sbn", ".sbx", ".prj")}
 
 
 def files_of(source: Source) -> set[str]:
@@ -39,11 +40,11 @@ def same_file(one: str, other: str) -> bool:
 
 
 class Transaction:
-    """Hands out a draft beside each target, and renames them all if the `with` block ends without an error."""
+    """Hands out drafts in hidden folders beside their targets, and renames them if the `with` block ends well."""
 
     def __init__(self, sources: Iterable[Source] = (), other_inputs: Iterable[str] = ()) -> None:
         self._inputs = set(other_inputs).union(*(files_of(source) for source in sources))
-        self._drafts: dict[str, str] = {}
+        self._drafts: dict[Path, Path] = {}
 
     def __enter__(self) -> Transaction:
         return self
@@ -54,52 +55,56 @@ class Transaction:
                 self._replace(draft, target)
         finally:
             for draft in self._drafts.values():
-                _remove(draft, draft + _AUX)
+                shutil.rmtree(draft.parent, ignore_errors=True)
 
     def protect(self, target: str) -> None:
         """Refuse a target that is an input."""
-        if any(same_file(target, path) for path in self._inputs):
-            raise ChangeMapError(
-                tr("'{0}' is an input, so it cannot be an output. Choose another name.").format(target)
-            )
+        if self._is_input(target):
+            text = tr("'{0}' is an input, so it cannot be an output. Choose another name.")
+            raise ChangeMapError(text.format(target))
 
     def raster(self, target: str) -> str:
         self.protect(target)
-        if not _is_raster(target):
-            raise ChangeMapError(
-                tr("'{0}' is not a GeoTIFF, which is what ChangeMap writes. End the name in .tif.").format(target)
-            )
+        if Path(target).suffix[1:].lower() not in RASTER_EXTENSIONS:
+            text = tr("'{0}' is not a GeoTIFF, which is what ChangeMap writes. End the name in .tif.")
+            raise ChangeMapError(text.format(target))
         return self.file(target)
 
-    def file(self, target: str) -> str:
-        """The path at which to write what will become `target`. Call it early: it tests that writing is possible."""
-        self.protect(target)
-        if any(same_file(target, other) for other in self._drafts):
-            raise ChangeMapError(tr("Two outputs are both named '{0}'. Give each its own name.").format(target))
-        real = os.path.realpath(target)
-        folder, name = os.path.split(real)
-        draft = os.path.join(folder, f".{name[:40]}.{secrets.token_hex(4)}.part")
-        try:
-            if os.path.lexists(real):
-                open(real, "r+b").close()
-                os.rename(real, real)  # Fails on Windows while the file is open, as the final rename would.
-            open(draft, "xb").close()
-        except OSError as error:
-            raise _unwritable(target, error) from None
-        self._drafts[real] = draft
-        return draft
+    def file(self, target: str, keep_name: bool = False) -> str:
+        """The path at which to write what will become `target`. Call it early: it tests that writing is possible.
 
-    def _replace(self, draft: str, target: str) -> None:
+        Vector formats need `keep_name`, because they name their layer after their file.
+        """
+        self.protect(target)
+        if any(same_file(target, str(other)) for other in self._drafts):
+            raise ChangeMapError(tr("Two outputs are both named '{0}'. Give each its own name.").format(target))
+        real = Path(os.path.realpath(target))
+        folder = real.with_name(f".{real.name[:40]}.{secrets.token_hex(4)}.part")
         try:
-            os.replace(draft, target)
-            if _is_raster(target):
-                stem = os.path.splitext(target)[0]
-                stale = [target + suffix for suffix in _SIDECARS] + [stem + suffix for suffix in _WORLD_FILES]
-                _remove(*(path for path in stale if not any(same_file(path, used) for used in self._inputs)))
-            if os.path.exists(draft + _AUX):
-                os.replace(draft + _AUX, target + _AUX)
+            if real.exists():
+                real.open("r+b").close()
+                real.rename(real)  # Fails on Windows while the file is open, as the final rename would.
+            folder.mkdir()
         except OSError as error:
             raise _unwritable(target, error) from None
+        self._drafts[real] = folder / (real.name if keep_name else "draft")
+        return str(self._drafts[real])
+
+    def _is_input(self, path: str) -> bool:
+        return any(same_file(path, used) for used in self._inputs)
+
+    def _replace(self, draft: Path, target: Path) -> None:
+        stale = [f"{target}{suffix}" for suffix in _SIDECARS]
+        stale += [str(target.with_suffix(suffix)) for suffix in _NAMESAKES.get(target.suffix.lower(), ())]
+        try:
+            draft.replace(target)
+            for path in stale:
+                if os.path.isfile(path) and not self._is_input(path):
+                    os.remove(path)
+            for sidecar in list(draft.parent.iterdir()):
+                sidecar.replace(target.with_name(sidecar.name.replace(draft.name, target.name, 1)))
+        except OSError as error:
+            raise _unwritable(str(target), error) from None
 
 
 def write_text(path: str, text: str) -> None:
@@ -108,16 +113,6 @@ def write_text(path: str, text: str) -> None:
             file.write(text)
     except OSError as error:
         raise _unwritable(path, error) from None
-
-
-def _is_raster(path: str) -> bool:
-    return os.path.splitext(path)[1][1:].lower() in RASTER_EXTENSIONS
-
-
-def _remove(*paths: str) -> None:
-    for path in paths:
-        with suppress(OSError):
-            os.remove(path)
 
 
 def _unwritable(target: str, error: OSError) -> ChangeMapError:

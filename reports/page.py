@@ -5,7 +5,8 @@ from __future__ import annotations
 import base64
 import html
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..core import VERSION
 from ..core.messages import tr
@@ -24,7 +25,7 @@ figure { margin: 0; break-inside: avoid; } img { max-width: 100%; display: block
 .gallery img { width: 100%; max-height: 80vh; object-fit: contain; object-position: left; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.3em 1.4em 0.3em 0; border-bottom: 1px solid #dde1e5; text-align: left; vertical-align: top; }
-td { overflow-wrap: anywhere; }
+td:last-child { overflow-wrap: anywhere; }
 pre { background: #f3f5f7; padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere; }
 """
 
@@ -33,18 +34,27 @@ class Html(str):
     """Markup, as opposed to text."""
 
 
+class Used(NamedTuple):
+    """A setting: its name and value as a command takes them, and the two as a reader would say them."""
+
+    name: str
+    value: str
+    label: str
+    shown: str
+
+
 @dataclass(frozen=True)
 class Provenance:
-    """How a result was made: the algorithm's id and title, its settings as text, and a command that repeats it."""
+    """How a result was made: the algorithm's id and title, its settings, and a command that repeats it."""
 
     algorithm: str = ""
     title: str = ""
-    settings: dict[str, str] = field(default_factory=dict)
+    settings: Sequence[Used] = ()
     command: str = ""
 
     @property
     def metadata(self) -> dict[str, str]:
-        entries = {"VERSION": VERSION, "ALGORITHM": self.algorithm, **self.settings}
+        entries = {"VERSION": VERSION, "ALGORITHM": self.algorithm, **{used.name: used.value for used in self.settings}}
         return {f"CHANGEMAP_{name.upper()}": value for name, value in entries.items()}
 
 
@@ -89,7 +99,7 @@ def page(provenance: Provenance, lead: str, warnings: Sequence[str], *sections: 
         tag("p", lead, class_="lead"),
         *(tag("p", warning, class_="warning") for warning in warnings),
         *sections,
-        section(tr("Settings"), table(provenance.settings.items()), *repeat),
+        section(tr("Settings"), table((used.label, used.shown) for used in provenance.settings), *repeat),
         tag("footer", tr("Made with ChangeMap {0}").format(VERSION)),
     )
     return "<!DOCTYPE html>\n" + tag("html", head, body) + "\n"

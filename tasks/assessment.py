@@ -24,27 +24,20 @@ from ..reports.page import Provenance
 
 @dataclass(frozen=True)
 class Labels:
-    """Reference features in the map's CRS: points as (x, y, label), polygons as (WKB, label). `path` is their file."""
+    """Reference features in the map's CRS: points as (x, y, label), polygons as (WKB, label)."""
 
     points: list[tuple[float, float, int]] = field(default_factory=list)
     polygons: list[tuple[bytes, int]] = field(default_factory=list)
-    path: str = ""
 
 
 Reference = Union[Source, Labels]
-
-
-def reference_inputs(reference: Reference | None) -> tuple[list[Source], list[str]]:
-    """What a transaction must protect."""
-    return [reference] if isinstance(reference, Source) else [], [reference.path] if reference else []
 
 
 def run_assessment(
     change: Source, reference: Reference, report: str, provenance: Provenance, runner: Runner
 ) -> Assessment:
     """Assess, and write the report unless its path is empty."""
-    sources, files = reference_inputs(reference)
-    with Transaction([change, *sources], files) as transaction:
+    with Transaction() as transaction:
         draft = transaction.file(report) if report else ""
         assessment = assess(change, reference, runner)
         if draft:

@@ -25,7 +25,7 @@ from ..rasters.staging import scratch_folder
 from ..rasters.transaction import Transaction, write_text
 from ..reports.comparison import comparison_report
 from ..reports.page import Provenance
-from .assessment import Reference, assess, reference_inputs
+from .assessment import Reference, assess
 from .detection import Detection
 from .legends import agreement_legend
 from .products import Targets
@@ -40,12 +40,10 @@ class Comparison:
     options: Options
     reference: Reference | None = None
 
-    def run(self, agreement: str, report: str, table: str, provenance: Provenance, runner: Runner) -> list[Entry]:
-        """Write the agreement raster and, unless its path is empty, the report. The caller writes the `table`."""
+    def run(self, agreement: str, report: str, provenance: Provenance, runner: Runner) -> list[Entry]:
+        """Write the agreement raster and, unless its path is empty, the report."""
         require(*(["matplotlib"] if report else []))
-        sources, files = reference_inputs(self.reference)
-        with Transaction(self.pair.sources + sources, files) as transaction, ExitStack() as stack:
-            transaction.protect(table)
+        with Transaction(self.pair.sources) as transaction, ExitStack() as stack:
             agreement, report = transaction.raster(agreement), transaction.file(report) if report else ""
             folder, entries, maps = scratch_folder(stack), [], []
             for done, (identifier, name, method) in enumerate(self.detectors):

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import cycle
 
 import numpy as np
 
@@ -87,22 +88,16 @@ class Detection:
 def _in_colour(pair: Pair) -> Pair:
     """Red, green and blue of each date: those chosen, else the tagged ones, else the first three. 0 is unchosen."""
 
-    def colours(source: Source, fallback: tuple[int, ...] = (1, 2, 3)) -> Source:
+    def colours(source: Source, untagged: tuple[int, ...]) -> Source:
         with closing(Raster(replace(source, bands=()))) as raster:
             if len(raster.numbers) < 3:
                 text = tr("{0} has {1} band(s), but this method needs red, green and blue. Use another detector.")
                 raise ChangeMapError(text.format(source.label, len(raster.numbers)))
-            usual = raster.colour_bands or fallback
-        chosen = source.bands or usual
-        return replace(source, bands=tuple(band or usual[index % 3] for index, band in enumerate(chosen)))
+            usual = raster.colour_bands or untagged
+        return replace(source, bands=tuple(band or other for band, other in zip(source.bands, cycle(usual))) or usual)
 
-    before = colours(pair.before)
-    inherited = not all(pair.after.bands) and pair.after.bands == pair.before.bands
-    return replace(
-        pair,
-        before=before,
-        after=replace(pair.after, bands=before.bands) if inherited else colours(pair.after, before.bands),
-    )
+    before = colours(pair.before, (1, 2, 3))
+    return replace(pair, before=before, after=colours(pair.after, before.bands))
 
 
 def _sieved(tiles: Tiles, grid: Grid, min_size: int, runner: Runner, stack: ExitStack) -> Tiles:

@@ -45,12 +45,9 @@ class Sorting:
     options: Options
     count: int = 0
 
-    def run(
-        self, target: str, table: str, provenance: Provenance, runner: Runner
-    ) -> tuple[list[int], list[Kind], list[MapClass]]:
-        """Write the class raster, and return the band numbers, the kinds and the legend. The caller writes `table`."""
+    def run(self, target: str, provenance: Provenance, runner: Runner) -> tuple[list[int], list[Kind], list[MapClass]]:
+        """Write the class raster, and return the band numbers, the kinds and the legend."""
         with Transaction([*self.pair.sources, self.change]) as transaction, closing(Raster(self.pair.before)) as before:
-            transaction.protect(table)
             draft = transaction.raster(target)
             with (
                 closing(BinaryMap.open(self.change, runner)) as mapped,

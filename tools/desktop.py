@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Callable
 
 import package
+from qgis.core import QgsProject
 from qgis.PyQt.QtCore import QTimer
 from qgis.PyQt.QtTest import QTest
 
@@ -64,7 +65,6 @@ def run_dialog(dialog: Any) -> dict[str, Any]:
 
 
 def layer_named(name: str) -> Any:
-    from qgis.core import QgsProject
-
-    (layer,) = QgsProject.instance().mapLayersByName(name)
+    """The one layer whose name begins so."""
+    (layer,) = (layer for layer in QgsProject.instance().mapLayers().values() if layer.name().startswith(name))
     return layer

@@ -32,7 +32,7 @@ def take_pictures() -> None:
     run_dialog(open_dialog("sample"))
     before, after = layer_named("Sample before"), layer_named("Sample after")
     dialog = open_dialog("auto", BEFORE=before.id(), AFTER=after.id())
-    dialog.resize(940, 620)
+    dialog.resize(940, 690)
     dialog.findChild(QSplitter).setSizes([600, 340])
     QTest.qWait(500)
     dialog.grab().save(str(folder / "dialog.png"))

@@ -23,7 +23,7 @@ class AutoAlgorithm(Detector):
             "telling the change that you care about from other real change, such as crops, shadows and clouds. "
             "Leave clouds out with a mask."
         ),
-        follows=tr("ChangeMap's own method, the most accurate of its detectors on public test pairs."),
+        follows=tr("no paper. It is ChangeMap's own method, and its most accurate on public test pairs."),
     )
     method = Auto
     settings = {
