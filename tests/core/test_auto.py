@@ -1,0 +1,85 @@
+"""What the automatic method promises beyond the others."""
+
+import numpy as np
+import pytest
+from scenes import kappa, landscape, noisy, speckled, textured
+from scipy import ndimage
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import PolynomialFeatures
+
+from changemap import Auto, Threshold, detect
+from changemap.core.methods.auto.vote import RIDGE, Voter
+
+GROUND = textured((256, 256))
+
+
+def square(share):
+    truth, side = np.zeros((256, 256), bool), round(256 * share**0.5)
+    truth[:side, :side] = True
+    return truth
+
+
+@pytest.mark.parametrize("shift", [(0, 0), (0.4, 0.3), (-2.5, 1.5)])
+@pytest.mark.parametrize("seed", range(2))
+def test_lighting_noise_and_a_shift_are_no_change(shift, seed):
+    ground = textured((200, 200), seed)
+    result = detect(ground, ndimage.shift(noisy(1.2 * ground + 9, 1.5), (0, *shift), order=1, mode="nearest"))
+    assert not (result.change == 1).any()
+    assert "No significant change was found." in result.notes
+
+
+@pytest.mark.parametrize("looks", [1, 4, 16])
+def test_speckle_is_no_change(looks):
+    images = (speckled(GROUND[0].clip(10), seed, looks) for seed in (1, 2))
+    assert np.mean(detect(*images, imagery="sar").change == 1) < 0.001
+
+
+@pytest.mark.parametrize("share", [0.001, 0.05, 0.4])
+def test_rare_and_widespread_change_keep_their_outline(share):
+    truth = square(share)
+    after = np.where(truth, textured((256, 256), 9) + np.array([70, -60, 50])[:, None, None], GROUND)
+    change = detect(GROUND, noisy(0.8 * after + 30)).change
+    assert change[truth].mean() > 0.99
+    assert not change[~ndimage.binary_dilation(truth)].any()
+
+
+@pytest.mark.parametrize("share", [0.004, 0.4])
+def test_rare_and_widespread_floods_in_sar(share):
+    ground, truth = GROUND[0].clip(30), square(share)
+    assert (
+        kappa(detect(speckled(ground, 1), speckled(np.where(truth, 12, ground), 2), imagery="sar").change, truth) > 0.85
+    )
+
+
+def test_new_roads_one_and_two_pixels_wide_are_kept():
+    truth = np.eye(256, dtype=bool)
+    truth[80] = truth[:, 150:152] = True
+    change = detect(GROUND, noisy(np.where(truth, 190, GROUND))).change
+    assert change[truth].mean() > 0.95
+    assert kappa(change, truth) > 0.85
+
+
+def test_sensitivity_only_ever_adds_change():
+    before, after, _ = landscape()
+    images = noisy(before, 200, 1), noisy(after, 200, 2)
+    maps = [detect(*images, Auto(sensitivity)).change for sensitivity in (0, 30, 50, 70, 100)]
+    assert all((less <= more).all() for less, more in zip(maps, maps[1:]))
+    assert maps[0].sum() < maps[2].sum() < maps[4].sum()
+
+
+def test_the_voter_equals_scikit_learns_logistic_regression():
+    random = np.random.default_rng(0)
+    features = random.normal(size=(3, 4000)).astype("f4")
+    labels = features[0] * features[1] + features[2] ** 2 + random.normal(size=4000) > 1
+    terms = PolynomialFeatures(2, include_bias=False).fit_transform(features.T.astype(float))
+    oracle = LogisticRegression(C=1 / (RIDGE * 4000), tol=1e-8, max_iter=1000).fit(terms, labels)
+    ours = Voter.fit(features, labels).probability(features[:, None])[0]
+    np.testing.assert_allclose(ours, oracle.predict_proba(terms)[:, 1], atol=1e-3)
+
+
+@pytest.mark.parametrize("bands", [[0], [3], [0, 1, 2], [0, 1, 2, 3]])
+def test_large_clearings_in_an_even_forest(bands):
+    """Nearly all contrast in this scene is change, and the ground itself shows little but noise."""
+    before, after, truth = landscape(128, 144)
+    assert kappa(detect(before[bands], after[bands]).change, truth) > 0.9
+    assert kappa(detect(before[bands], after[bands], Threshold()).change, truth) > 0.9

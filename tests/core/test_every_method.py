@@ -1,0 +1,134 @@
+"""What the engine promises of every method. A new method joins these tests by being exported."""
+
+import pickle
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from scenes import METHODS, bands_for, kappa, landscape, mapped, noisy, scene_of, textured
+
+from changemap import ChangeMapError, PcaKMeans, detect
+from changemap.core import engine, sampling
+from changemap.core.messages import CancelledError
+from changemap.core.runner import Feedback, Runner
+from changemap.core.scene import NODATA, Window
+
+SEE_ONLY_SOME_COMPONENTS = ("stackedpca", "randomwalk")
+every_method = pytest.mark.parametrize("name", METHODS)
+
+
+@every_method
+def test_tiles_and_threads_do_not_change_the_map(name):
+    before, after, truth = landscape(470, 500)
+    valid = np.ones(truth.shape, bool)
+    valid[100:140, 110:300] = False
+    images = (noisy(image[bands_for(name)], 60, seed) for seed, image in enumerate((before, after)))
+    fitted = engine.fit(scene_of(*images, valid), METHODS[name](), engine.Options(), Runner())
+    whole, tiled = mapped(fitted, tile_size=512), mapped(fitted, tile_size=128, threads=1)
+    assert (tiled == mapped(fitted, tile_size=128, threads=3)).all()
+    assert np.mean(whole != tiled) <= 0.001
+    assert np.mean((whole != tiled)[127::128]) <= 0.004, "a seam"
+    assert kappa(whole[valid], truth[valid]) > (0.35 if name in SEE_ONLY_SOME_COMPONENTS else 0.6)
+
+    tile = fitted.scene.read(Window(0, 0, 96, 96))
+    assert len(pickle.dumps(fitted.model)) < 100_000
+    assert (pickle.loads(pickle.dumps(fitted.model)).predict(tile).score == fitted.model.predict(tile).score).all()
+
+
+@every_method
+def test_a_fit_on_windows_maps_like_a_fit_on_the_whole(name, monkeypatch):
+    before, after, truth = landscape(600, 520)
+    images = before[bands_for(name)], after[bands_for(name)]
+    whole = detect(*images, METHODS[name]())
+    monkeypatch.setattr(sampling, "_MAX_PIXELS", 2**17)
+    assert kappa(detect(*images, METHODS[name]()).change, truth) > kappa(whole.change, truth) - 0.05
+    assert whole.score[whole.change == 1].mean() > whole.score[whole.change == 0].mean()
+    assert len(np.unique(whole.score)) > 100
+    assert not whole.warnings
+
+
+@every_method
+def test_a_pasted_patch_is_found_without_any_noise(name):
+    before, truth = textured((128, 128)).round(), np.zeros((128, 128), bool)
+    truth[40:72, 48:88] = True
+    after = np.where(truth, np.array([250, 220, 20])[:, None, None], before)
+    assert kappa(detect(before, after, METHODS[name]()).change, truth) > 0.8
+
+
+@every_method
+def test_noise_alone_gives_no_change_or_a_warning(name):
+    before = textured((128, 128))
+    result = detect(before, noisy(1.2 * before + 5), METHODS[name]())
+    assert np.mean(result.change) < 0.002 or any("not really separated" in text for text in result.warnings)
+
+
+@every_method
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (1, 90), (70, 2)])
+def test_tiny_and_thin_images_give_a_map(name, shape):
+    before, after = np.random.default_rng(0).random((2, 3, *shape))
+    result = detect(before, after, METHODS[name]())
+    assert result.change.shape == shape
+    assert (result.change <= 1).all()
+    assert np.isfinite(result.score).all()
+
+
+@every_method
+@pytest.mark.parametrize("levels", [(0, 0), (5, 5), (5, 9)])
+def test_flat_images_have_no_change(name, levels):
+    assert not detect(*(np.full((3, 20, 20), level) for level in levels), METHODS[name]()).change.any()
+
+
+@every_method
+def test_scattered_and_striped_gaps_are_missing_and_harmless(name):
+    before, after, truth = landscape()
+    valid = np.random.default_rng(0).random(truth.shape) > 0.1
+    valid[::12] = valid[1::12] = False
+    images = before[bands_for(name)], after[bands_for(name)]
+    result, clean = (
+        detect(images[0], np.where(valid, images[1], np.nan), METHODS[name]()),
+        detect(*images, METHODS[name]()),
+    )
+    assert ((result.change == NODATA) == ~valid).all()
+    assert (np.isnan(result.score) == ~valid).all()
+    assert np.mean((result.change == clean.change)[valid]) > 0.97
+
+
+def test_an_executor_gives_the_same_map():
+    fitted = engine.fit(scene_of(*landscape()[:2]), PcaKMeans(), engine.Options(), Runner())
+    with ProcessPoolExecutor(2, get_context("fork")) as executor:
+        assert (mapped(fitted, tile_size=64, executor=executor) == mapped(fitted)).all()
+
+
+def test_progress_only_rises_and_a_cancel_stops_the_jobs():
+    class Impatient(Feedback):
+        seen = []
+
+        def progress(self, fraction):
+            self.seen.append(fraction)
+
+        def cancelled(self):
+            return len(self.seen) > 10
+
+    runner, started = Runner(Impatient(), threads=2), []
+    runner.step("", 1)
+    with pytest.raises(CancelledError):
+        list(runner.map(started.append, range(1000)))
+    assert len(started) < 20
+    assert Impatient.seen == sorted(Impatient.seen)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"after": np.zeros((2, 5, 5))}, "one shape"),
+        ({"after": np.zeros((5, 5), complex)}, "complex"),
+        ({"after": np.ma.masked_all((5, 5))}, "No pixel is valid"),
+        ({"valid": np.ones((4, 4))}, "valid must have"),
+        ({"method": PcaKMeans}, "method object"),
+        ({"imagery": "lidar"}, "one of optical, sar"),
+    ],
+)
+def test_bad_arrays_are_explained(arguments, words):
+    with pytest.raises(ChangeMapError, match=words):
+        detect(**{"before": np.zeros((5, 5)), "after": np.ones((5, 5)), **arguments})

@@ -1,0 +1,137 @@
+"""Our own image kernels against libraries and brute force."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import morphology
+from skimage.segmentation import random_walker
+
+from changemap.core import wavelets
+from changemap.core.dirichlet import edge_weights, potentials
+from changemap.core.filters import gaussian_taps, smooth
+from changemap.core.morphology import profile
+from changemap.core.mrf import icm
+from changemap.core.patches import Patches, sieve
+from changemap.core.runner import Runner
+from changemap.core.scene import NODATA, Window, tiling
+
+
+@pytest.fixture
+def dtcwt(monkeypatch):
+    """The oracle, with two functions that numpy 2 has dropped put back."""
+    monkeypatch.setattr(np, "asfarray", lambda a, dtype=float: np.asarray(a, dtype), raising=False)
+    monkeypatch.setattr(np, "issubsctype", np.issubdtype, raising=False)
+    import dtcwt
+
+    return dtcwt
+
+
+@pytest.mark.parametrize("shape", [(64, 48), (24, 104)])
+def test_dual_tree_equals_the_dtcwt_package(dtcwt, shape):
+    random = np.random.default_rng(0)
+    image, oracle = random.random(shape), dtcwt.Transform2d("near_sym_a", "qshift_a")
+    lows, details = wavelets.forward(image, 3)
+    pyramid = oracle.forward(image, 3, include_scale=True)
+    for low, bands, their_low, their_bands in zip(lows, details, pyramid.scales, pyramid.highpasses):
+        np.testing.assert_allclose(low, their_low, atol=1e-12)
+        np.testing.assert_allclose(np.moveaxis(bands, 0, 2), their_bands, atol=1e-12)
+    np.testing.assert_allclose(wavelets.inverse(lows[-1], details), image, atol=1e-12)
+
+    thinned = [bands * (random.random(bands.shape) < 0.5) * bool(level) for level, bands in enumerate(details)]
+    expected = oracle.inverse(dtcwt.Pyramid(lows[-1], tuple(np.moveaxis(bands, 0, 2) for bands in thinned)))
+    np.testing.assert_allclose(wavelets.inverse(lows[-1], [None, *thinned[1:]]), expected, atol=1e-12)
+
+
+def test_plain_wavelet_approximations_keep_a_ramp_and_drop_a_chequerboard():
+    rows, columns = np.mgrid[:150, :131]
+    ramp = 0.3 * rows + 0.1 * columns
+    for approximation in wavelets.dwt_approximations(ramp + (-1.0) ** (rows + columns), 3):
+        np.testing.assert_allclose(approximation[40:-40, 40:-40], ramp[40:-40, 40:-40], atol=1e-9)
+
+
+@pytest.mark.parametrize("sigma", [0, 1, 4])
+def test_profile_equals_scikit_image(sigma):
+    image = ndimage.gaussian_filter(np.random.default_rng(0).random((90, 70)), sigma)
+    image = (255 * (image - image.min()) / np.ptp(image)).astype(np.uint8)
+    ours, cross = profile(image, np.ones(image.shape, bool), 5), morphology.diamond(1)
+    for radius in range(1, 6):
+        eroded = ndimage.minimum_filter(image, footprint=morphology.disk(radius), mode="constant", cval=255)
+        dilated = ndimage.maximum_filter(image, footprint=morphology.disk(radius), mode="constant")
+        assert (ours[radius] == morphology.reconstruction(eroded, image, "dilation", cross)).all()
+        assert (ours[5 + radius] == morphology.reconstruction(dilated, image, "erosion", cross)).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_potentials_equal_scikit_images_random_walker(seed):
+    image = ndimage.gaussian_filter(np.random.default_rng(seed).random((50, 60)), 1.5)
+    image = (image - image.min()) / np.ptp(image)
+    zeros, ones = image < 0.4, image > 0.6
+    ours = potentials(edge_weights(image, 90), np.ones(image.shape, bool), zeros, ones)
+    # scikit-image divides beta by ten standard deviations.
+    theirs = random_walker(image, zeros + 2 * ones, beta=90 * 10 * image.std(), mode="bf", return_full_prob=True)
+    np.testing.assert_allclose(ours, theirs[1], atol=1e-3)
+
+
+def test_walks_do_not_cross_missing_pixels():
+    valid, columns = np.ones((5, 9), bool), np.tile(np.arange(9), (5, 1))
+    valid[:, 2] = False
+    chance = potentials(edge_weights(np.zeros((5, 9)), 90), valid, columns == 0, columns == 8)
+    assert chance[0].tolist() == [0, 0, 0, 1, 1, 1, 1, 1, 1]
+
+
+def energy(costs, labels, valid, beta, neighbours):
+    total = sum(costs[labels[pixel]][pixel] for pixel in zip(*np.nonzero(valid)))
+    for one, other in itertools.combinations(zip(*np.nonzero(valid)), 2):
+        gap = np.abs(np.subtract(one, other))
+        total += beta * (labels[one] != labels[other] and (gap.sum() if neighbours == 4 else gap.max()) == 1)
+    return total
+
+
+@pytest.mark.parametrize(("classes", "neighbours"), [(2, 8), (2, 4), (9, 4)])
+@pytest.mark.parametrize("seed", range(3))
+def test_icm_lowers_the_energy_to_where_no_single_change_can(classes, neighbours, seed):
+    random = np.random.default_rng(seed)
+    costs, valid = 3 * random.random((classes, 4, 5)), random.random((4, 5)) < 0.85
+    start = random.integers(classes, size=(4, 5))
+    steps = [start, *(icm(costs, start, valid, 0.6, neighbours, sweeps) for sweeps in (1, 2, 30))]
+    energies = [energy(costs, labels, valid, 0.6, neighbours) for labels in steps]
+    assert energies == sorted(energies, reverse=True)
+    for pixel, label in itertools.product(zip(*np.nonzero(valid)), range(classes)):
+        changed = steps[-1].copy()
+        changed[pixel] = label
+        assert energy(costs, changed, valid, 0.6, neighbours) >= energies[-1] - 1e-9
+
+
+def test_smoothing_ignores_what_a_hole_holds():
+    valid = np.random.default_rng(0).random((30, 30)) < 0.6
+    np.testing.assert_allclose(smooth(np.where(valid, 5.0, np.nan), valid, gaussian_taps(2))[valid], 5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_patches_across_windows_equal_labels_of_the_whole(seed):
+    mask = np.random.default_rng(seed).random((70, 90)) < 0.55
+    windows = tiling(mask.shape, 16)
+    patches, numbers = Patches(lambda window: mask[window.slices], windows, Runner()), np.zeros(mask.shape, int)
+    for window in windows:
+        numbers[window.slices] = patches.read(window)
+    labels, count = ndimage.label(mask)
+    assert len(set(zip(numbers.flat, labels.flat))) == count + 1 == len(patches.sizes)
+    assert (patches.sizes[numbers] == np.bincount(labels.ravel())[labels])[mask].all()
+
+
+def test_sieve_leaves_no_small_patch_or_hole_and_spares_islands_in_nodata():
+    change = (ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(80, 80)), 1) > 0).astype(np.uint8)
+    change[60:, 60:] = NODATA
+    change[70, 70] = 0
+    windows, result = tiling(change.shape, 16), np.empty_like(change)
+    read = sieve(lambda window: change[window.slices], windows, 12, Runner())
+    for window in windows:
+        result[window.slices] = read(window)
+    whole = Window.whole(change.shape)
+    assert (result == sieve(lambda _: change, [whole], 12, Runner())(whole)).all()
+    for mask in (result == 1, result != 1):
+        assert np.bincount(ndimage.label(mask)[0].ravel())[1:].min() >= 12
+    assert (result[60:, 60:] == change[60:, 60:]).all()
+    assert 0.9 < np.mean(result == change) < 1

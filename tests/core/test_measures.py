@@ -1,0 +1,81 @@
+"""Accuracy measures, labels and kinds of change."""
+
+import numpy as np
+import pytest
+from sklearn import metrics
+
+from changemap import ChangeMapError
+from changemap.core.accuracy import ErrorMatrix, measure_names, read_label
+from changemap.core.kinds import fit_kinds
+
+
+@pytest.mark.parametrize(
+    ("counts", "percentages"),
+    [
+        ((100, 41, 89, 570), (83.8, 50.6, 70.9, 86.5, 52.9, 93.3)),
+        ((98, 43, 101, 558), (82.0, 46.6, 69.5, 84.7, 49.2, 92.8)),  # The paper misprints the last as 85.6.
+        ((116, 25, 40, 619), (91.9, 73.1, 82.3, 93.9, 74.4, 96.1)),
+        ((122, 19, 20, 639), (95.1, 83.3, 86.5, 97.0, 85.9, 97.1)),
+    ],
+)
+def test_table_2_of_ye_and_chen(counts, percentages):
+    names = [f"{who}_ACCURACY_{what}" for who in ("USERS", "PRODUCERS") for what in ("CHANGED", "UNCHANGED")]
+    measures = ErrorMatrix(*counts).measures()
+    assert [100 * measures[name] for name in ("OVERALL_ACCURACY", "KAPPA", *names)] == pytest.approx(
+        percentages, abs=0.06
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_measures_equal_scikit_learn(seed):
+    mapped, truth = np.random.default_rng(seed).choice(np.uint8([0, 1, 255]), (2, 500), p=[0.6, 0.3, 0.1])
+    ours, both = ErrorMatrix.of(mapped, truth).measures(), (mapped != 255) & (truth != 255)
+    precision, recall = (score(truth[both], mapped[both]) for score in (metrics.precision_score, metrics.recall_score))
+    expected = {
+        "KAPPA": metrics.cohen_kappa_score(truth[both], mapped[both]),
+        "F1": metrics.f1_score(truth[both], mapped[both]),
+        "IOU": metrics.jaccard_score(truth[both], mapped[both]),
+        "ERROR_RATE": metrics.zero_one_loss(truth[both], mapped[both]),
+        "FALSE_ALARM_RATE": 1 - metrics.recall_score(truth[both], mapped[both], pos_label=0),
+        "COMMISSION_ERROR": 1 - precision,
+        "OMISSION_ERROR": 1 - recall,
+    }
+    assert {name: ours[name] for name in expected} == pytest.approx(expected)
+    assert list(ours) == list(measure_names())
+
+
+def test_undefined_measures_are_none():
+    assert ErrorMatrix(rejections=9).measures()["KAPPA"] is None
+
+
+def test_the_area_interval_covers_the_truth_95_times_in_100():
+    random, covered = np.random.default_rng(0), 0
+    for _ in range(2000):
+        hits, missed = random.binomial(150, 0.8), random.binomial(600, 0.1)
+        area, margin = ErrorMatrix(hits, 150 - hits, missed, 600 - missed).estimate_change(100, 900)
+        covered += abs(area - 170) <= margin
+    assert covered / 2000 == pytest.approx(0.95, abs=0.015)
+    assert ErrorMatrix(1, 0, 5, 50).estimate_change(100, 900) is None
+
+
+def test_labels_are_read_as_people_type_them():
+    assert {read_label(value) for value in (1, 1.0, "1", "1,0", " Yes ", "changed", "CHANGE", True, "y")} == {1}
+    assert {read_label(value) for value in (0, "0.00", "No change", "no_change", "Unchanged", "non-change", False)} == {
+        0
+    }
+    assert {read_label(value) for value in (None, "", "  ", float("nan"))} == {None}
+
+
+@pytest.mark.parametrize("label", [2, 0.5, "maybe", "no data", -1, "10", "1?"])
+def test_an_unknown_label_is_named(label):
+    with pytest.raises(ChangeMapError) as error:
+        read_label(label)
+    assert f"'{label}'" in str(error.value)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4])
+def test_the_number_of_kinds_follows_the_data(count):
+    centres = np.array([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, 0, -1]])[:count]
+    points = np.repeat(centres, 600 - 100 * np.arange(count), axis=0).T
+    points = points + np.random.default_rng(0).normal(0, 0.12, points.shape)
+    np.testing.assert_allclose(fit_kinds(points / np.linalg.norm(points, axis=0)), centres, atol=0.05)

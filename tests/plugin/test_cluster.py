@@ -1,0 +1,118 @@
+"""A real Dask scheduler and worker processes, all on the loopback interface."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import sysconfig
+from contextlib import ExitStack, contextmanager
+
+import pytest
+from distributed import Client
+from files import ROOT, fresh, read, write
+from host import Headless, detect, linked, refused, run, start
+from scenes import landscape, noisy
+
+from changemap import PcaKMeans, detect_files
+from changemap.rasters import cluster
+
+B, A, _ = landscape(300, 400)
+BEFORE, AFTER = (
+    write(noisy(image.repeat(4, 1).repeat(8, 2), 30, seed).astype("i2")) for seed, image in enumerate((B, A))
+)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def dask(workers, packages=None):
+    """The scheduler's address and the worker processes. Only the workers can import ChangeMap, from `packages`."""
+    port = free_port()
+    address, local = (
+        f"tcp://127.0.0.1:{port}",
+        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+    with ExitStack() as stack:
+
+        def spawn(*arguments, path=""):
+            command = [sys.executable, "-B", "-m", "dask", *arguments, *local]
+            variables = {**os.environ, "PYTHONPATH": str(path)}
+            process = subprocess.Popen(command, cwd=fresh().parent, env=variables, stderr=subprocess.DEVNULL)
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            return process
+
+        spawn("scheduler", "--port", str(port))
+        processes = [
+            spawn("worker", address, "--nthreads", "1", "--no-nanny", path=packages or linked()) for _ in range(workers)
+        ]
+        with Client(address, timeout=60, set_as_default=False) as client:
+            if workers:
+                client.wait_for_workers(workers, timeout=60)
+        yield address, processes
+
+
+def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
+    start()
+    from qgis.core import QgsProcessingFeedback
+
+    local = detect("pcakmeans", BEFORE, AFTER)
+    with dask(2) as (address, workers):
+        output = fresh()
+        with Client(address, set_as_default=False) as client:
+            assert client.submit(lambda: "qgis" in sys.modules).result() is False
+
+        # The plugin's folder has another name here than the workers' package.
+        headless = Headless(linked("renamed"), PYTHONPATH=sysconfig.get_path("purelib"))
+        headless.run("changemap:pcakmeans", {"BEFORE": BEFORE, "AFTER": AFTER, "SCHEDULER": address, "OUTPUT": output})
+        assert (read(output) == local).all()
+
+        with cluster.connect(address, [], []) as executor:
+            detect_files(BEFORE, AFTER, output, PcaKMeans(), executor=executor)
+        assert (read(output) == local).all()
+
+        from osgeo import gdal
+
+        gdal.Translate("/vsimem/private.tif", str(AFTER), srcWin=[0, 0, 99, 99])
+        refused(
+            ["worker", "private.tif", "same path"],
+            "pcakmeans",
+            BEFORE=BEFORE,
+            AFTER="/vsimem/private.tif",
+            SCHEDULER=address,
+        )
+
+        feedback = QgsProcessingFeedback()
+        feedback.progressChanged.connect(lambda progress: progress > 35 and workers[0].kill())
+        run("pcakmeans", feedback, BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address, OUTPUT=output)
+        assert workers[0].wait(10) < 0
+        assert (read(output) == local).all()
+
+        monkeypatch.setattr(cluster, "_PATIENCE_SECONDS", 1)
+        feedback = QgsProcessingFeedback()
+        feedback.progressChanged.connect(lambda progress: progress > 35 and workers[1].kill())
+        refused(
+            ["no workers"], "pcakmeans", feedback=feedback, BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address, OUTPUT=output
+        )
+        refused(["no workers"], "pcakmeans", BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address, OUTPUT=output)
+        assert (read(output) == local).all()
+
+
+def test_another_version_on_the_workers_is_named():
+    copy = fresh("changemap")
+    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "build", "dist", "results", "tests"))
+    (copy / "core" / "__init__.py").write_text('VERSION = "0.0.1"')
+    with dask(1, copy.parent) as (address, _):
+        refused(["version 0.0.1 of changemap"], "pcakmeans", BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address)
+
+
+@pytest.mark.parametrize("address", ["tcp://127.0.0.1:{port}", "nonsense://127.0.0.1:{port}"])
+def test_an_unreachable_scheduler_is_named(address, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
+    address = address.format(port=free_port())
+    refused(["No Dask scheduler", address], "pcakmeans", BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address)

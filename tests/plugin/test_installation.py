@@ -1,0 +1,102 @@
+"""Each way to install ChangeMap, ending in a real change map; and life without the optional packages."""
+
+import json
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import package
+import pytest
+from files import ROOT, fresh, read, write
+from host import Headless, linked
+from scenes import kappa, landscape
+
+B, A, TRUTH = landscape()
+IMAGES = {"BEFORE": write(B), "AFTER": write(A)}
+
+
+def succeed(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_zip_installs_in_the_desktop_and_its_dialogs_give_styled_layers():
+    assert "ran to its end" in succeed("bash", ROOT / "tools/desktop.sh", Path(__file__).with_name("in_desktop.py"))
+
+
+def test_the_zip_holds_only_what_runs_and_passes_bandit(monkeypatch):
+    monkeypatch.setenv("REPOSITORY", "given at release")
+    folder = fresh().parent
+    with zipfile.ZipFile(package.pack(folder, folder)) as archive:
+        names = [Path(name) for name in archive.namelist() if not name.endswith("/")]
+        assert b"repository=given at release" in archive.read("changemap/metadata.txt")
+    assert {name.suffix for name in names} <= {".py", ".svg", ".model3", ".txt", ".qm", ""}
+    assert not {name.parts[1] for name in names} & {"tests", "tools", "benchmarks", "docs"}
+    assert Path("changemap/LICENSE") in names
+    succeed(sys.executable, "-m", "bandit", "-qr", folder / "changemap")
+
+
+def test_make_run_maps_given_images_under_any_name():
+    results = fresh("my results")
+    after = write(A, "l'été 2.tif")
+    output = succeed("make", "run", f"BEFORE={IMAGES['BEFORE']}", f"AFTER={after}", f"RESULTS={results}", cwd=ROOT)
+    assert str(results / "report.html") in output
+    assert kappa(read(results / "change.tif"), TRUTH) > 0.9
+
+
+def test_the_wheel_gives_the_api_without_qgis():
+    source, target = fresh("any name"), fresh("site")
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "dist", "results"))
+    succeed(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", target, source)
+    with zipfile.ZipFile(next(target.glob("*.whl"))) as wheel:
+        wheel.extractall(target)
+    script = "import sys; sys.modules['qgis'] = None; import changemap; changemap.detect_files(*sys.argv[1:])"
+    succeed(sys.executable, "-c", script, *IMAGES.values(), target / "change.tif", cwd=target)
+    assert kappa(read(target / "change.tif"), TRUTH) > 0.9
+
+
+def without(*modules):
+    """`qgis_process` in which these packages cannot be imported."""
+    folder = fresh().parent
+    for module in modules:
+        (folder / f"{module}.py").write_text("raise ImportError('not installed')")
+    return Headless(linked(), PYTHONPATH=str(folder))
+
+
+@pytest.fixture(scope="module")
+def bare():
+    return without("sklearn", "skimage", "matplotlib", "distributed", "dask", "threadpoolctl")
+
+
+def test_five_main_detectors_need_only_scipy_and_the_others_say_what_to_install(bare):
+    table = fresh("table.geojson")
+    bare.run("changemap:compare", {**IMAGES, "DETECTORS": "0,1,2,3,4,5,11", "OUTPUT": fresh(), "TABLE": table})
+    rows = {row["properties"]["detector"]: row["properties"] for row in json.loads(table.read_text())["features"]}
+    assert [name for name, row in rows.items() if row["pixels"]] == [
+        "auto",
+        "pcakmeans",
+        "randomwalk",
+        "luminancesaturation",
+        "dtcwtmrf",
+    ]
+    assert "apt install python3-sklearn'" in rows["morphologicalsvm"]["remarks"]
+    assert "scikit-learn, scikit-image" in rows["objectsvm"]["remarks"]
+
+
+@pytest.mark.parametrize(
+    ("extra", "needed"),
+    [({"REPORT": fresh("r.html")}, "matplotlib"), ({"SCHEDULER": "tcp://127.0.0.1:1"}, "distributed")],
+)
+def test_an_option_that_lacks_its_package_says_so(bare, extra, needed):
+    done = bare.attempt("changemap:auto", {**IMAGES, "OUTPUT": fresh(), **extra})
+    assert f"missing or broken here: {needed}." in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_without_scipy_the_provider_loads_and_explains():
+    done = without("scipy").attempt("changemap:auto", {**IMAGES, "OUTPUT": fresh()})
+    assert "python3-scipy" in done.stderr
+    assert "Traceback" not in done.stderr

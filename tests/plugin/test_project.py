@@ -1,0 +1,117 @@
+"""The promises that the project makes about its interface, structure and manual."""
+
+import ast
+import configparser
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import package
+import pytest
+from files import ROOT
+from host import provider, start
+
+import changemap
+
+INTERFACE = Path(__file__).with_name("interface.txt")
+SOURCES = sorted(path for pattern in package.SHIPPED for path in ROOT.glob(pattern) if path.suffix == ".py")
+
+# Top to bottom: each layer's own outside packages. It may also use those, and the code, of the layers below.
+LAYERS = {
+    "algorithms": {"qgis", "processing"},
+    "tasks": set(),
+    "reports": {"matplotlib"},
+    "rasters": {"osgeo", "distributed", "cloudpickle"},
+    "core": {"numpy", "scipy", "sklearn", "skimage", "threadpoolctl"},
+}
+
+
+def interface():
+    """One line for each public fact."""
+    for algorithm in provider().algorithms():
+        name = algorithm.name()
+        for parameter in algorithm.parameterDefinitions():
+            optional = parameter.flags() & type(parameter).Flag.FlagOptional or parameter.defaultValue() is not None
+            yield f"{name} takes {parameter.name()}: {parameter.type()}{'' if optional else ', required'}"
+            for index, option in enumerate(parameter.options() if parameter.type() == "enum" else ()):
+                yield f"{name} takes {parameter.name()}={index}: {option}"
+        yield from (f"{name} gives {output.name()}" for output in algorithm.outputDefinitions())
+    for name in changemap.__all__:
+        value = getattr(changemap, name)
+        yield f"python {name}"
+        if inspect.isfunction(value) or dataclasses.is_dataclass(value):
+            for index, parameter in enumerate(inspect.signature(value).parameters.values()):
+                place = "keyword" if parameter.kind == parameter.KEYWORD_ONLY else f"place {index}"
+                required = ", required" if parameter.default is parameter.empty else ""
+                yield f"python {name} takes {parameter.name}: {place}{required}"
+
+
+def test_the_public_interface_is_as_pinned():
+    """Scripts and models rely on every line of interface.txt: add lines, but never change or remove one."""
+    pinned, actual = set(INTERFACE.read_text("utf-8").splitlines()), set(interface())
+    assert sorted(pinned - actual) == [], "this breaks a promise"
+    assert sorted(actual - pinned) == [], "add these to interface.txt"
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    below = list(LAYERS)[list(LAYERS).index(layer) :]
+    outside = set().union(*LAYERS.values())
+    allowed = set().union(*(LAYERS[name] for name in ([layer, "core"] if layer == "reports" else below)))
+    for path in (ROOT / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(ROOT).parts):
+                assert (node.module or "").split(".")[0] in (["core"] if layer == "reports" else below), path
+            elif isinstance(node, (ast.Import, ast.ImportFrom)) and not getattr(node, "level", 0):
+                names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
+                assert {name.split(".")[0] for name in names} & (outside | {"changemap", "PyQt5"}) <= allowed, path
+
+
+def test_the_source_is_python_39_and_translates_only_literals():
+    for path in SOURCES:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"), feature_version=(3, 9))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "tr":
+                assert isinstance(node.args[0], ast.Constant), f"{path}:{node.lineno}"
+
+
+def test_the_two_version_numbers_agree():
+    metadata = configparser.ConfigParser()
+    metadata.read(ROOT / "metadata.txt")
+    assert metadata["general"]["version"] == changemap.__version__
+
+
+def test_every_parameter_has_help_and_detectors_show_few():
+    for algorithm in (algorithm for algorithm in provider().algorithms() if algorithm.name().isalpha()):
+        parameters = algorithm.parameterDefinitions()
+        assert all(parameter.help() for parameter in parameters), algorithm.name()
+        shown = [p for p in parameters if not (p.isDestination() or p.flags() & type(p).Flag.FlagAdvanced)]
+        assert len(shown) <= 6 or algorithm.groupId() == "analyse", algorithm.name()
+
+
+def test_the_provider_settings_reach_a_run():
+    start()
+    from processing.core.ProcessingConfig import ProcessingConfig
+
+    from changemap.algorithms import settings
+
+    try:
+        ProcessingConfig.setSettingValue(settings.THREADS, 3)
+        ProcessingConfig.setSettingValue(settings.MEMORY, 200)
+        assert (settings.threads(), settings.memory_mb()) == (3, 200)
+    finally:
+        ProcessingConfig.setSettingValue(settings.THREADS, 0)
+        ProcessingConfig.setSettingValue(settings.MEMORY, settings.DEFAULT_MEMORY_MB)
+
+
+def test_the_parameter_reference_is_current():
+    start()
+    import reference
+
+    assert (ROOT / "docs/parameters.md").read_text("utf-8") == reference.reference(provider()), "run: make reference"
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")):
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

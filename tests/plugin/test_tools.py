@@ -1,0 +1,240 @@
+"""The algorithms around the detectors, and the example models."""
+
+import numpy as np
+import pytest
+from files import ROOT, box, fresh, point, read, translated, vector, warped, write
+from host import features, headless, provider, refused, run
+from osgeo import gdal
+from scenes import METHODS, kappa, landscape, noisy, textured
+from scipy import ndimage
+
+B, A, TRUTH = landscape()
+BEFORE, AFTER = write(B), write(A)
+
+
+def sample(**parameters):
+    results = run("sample", BEFORE=fresh(), AFTER=fresh(), TRUTH=fresh(), **parameters)
+    return [read(results[name]) for name in ("BEFORE", "AFTER", "TRUTH")]
+
+
+def test_the_sample_is_seeded_and_of_any_size():
+    first, again, other = (sample(WIDTH=300, HEIGHT=70, SEED=seed) for seed in (1, 1, 2))
+    assert [image.shape for image in first] == [(4, 70, 300), (4, 70, 300), (70, 300)]
+    assert all((one == two).all() and (one != three).any() for one, two, three in zip(first, again, other))
+    assert 0.01 < first[2].mean() < 0.3
+
+
+def test_normalize_writes_the_whole_later_image_in_the_earlier_ones_units():
+    after = A.copy()
+    after[:, :9, :9] = 1
+    result = read(
+        run(
+            "normalize",
+            BEFORE=translated(BEFORE, srcWin=[0, 0, 192, 120]),
+            AFTER=write(after, nodata=1),
+            OUTPUT=fresh(),
+        )["OUTPUT"]
+    )
+    assert np.isnan(result).sum() == 4 * 81
+    assert np.nanmean(np.abs(result - B)[:, ~TRUTH]) < 55 < np.abs(A - 1.0 * B)[:, ~TRUTH].mean() / 4
+
+
+def test_coregister_reports_and_removes_the_shift():
+    before = textured((200, 200))
+    after = write(ndimage.shift(before, (0, 1.3, -2.4), order=5, mode="reflect"))
+    results = run("coregister", BEFORE=write(before), AFTER=after, OUTPUT=fresh())
+    assert (results["SHIFT_X"], results["SHIFT_Y"], results["APPLIED"]) == (
+        pytest.approx(-2.4, abs=0.06),
+        pytest.approx(1.3, abs=0.06),
+        True,
+    )
+    assert np.nanmean(np.abs(read(results["OUTPUT"]) - before)) < 0.5
+
+
+MAPPED = np.roll(TRUTH, 2, axis=1)
+
+
+@pytest.mark.parametrize(
+    "reference",
+    [
+        lambda: write(TRUTH),
+        lambda: write(TRUTH.astype("u1") * 255),
+        lambda: write(TRUTH.astype("f4")),
+        lambda: warped(write(TRUTH), dstSRS="EPSG:4326", xRes=2e-5, yRes=2e-5, dstNodata=9),
+    ],
+    ids=["0 and 1", "0 and 255", "float", "another CRS"],
+)
+def test_accuracy_against_a_raster(reference):
+    results = run("accuracy", INPUT=write(MAPPED), REFERENCE=reference())
+    assert (results["KAPPA"], results["SAMPLES"]) == (pytest.approx(kappa(MAPPED, TRUTH)), TRUTH.size)
+    assert results["FALSE_ALARMS"] == (MAPPED & ~TRUTH).sum()
+
+
+def test_unlabelled_and_unmapped_pixels_are_left_out():
+    mapped, truth = MAPPED.astype("u1"), TRUTH.astype("u1")
+    mapped[:10], truth[-20:] = 255, 255
+    assert run("accuracy", INPUT=write(mapped, nodata=255), REFERENCE=write(truth))["SAMPLES"] == 162 * 192
+
+
+def test_accuracy_against_points_estimates_the_area():
+    mapped = np.zeros((100, 100), "u1")
+    mapped[:20] = 1
+    labels = (
+        [(5, "Yes")] * 8 + [(5, "No change")] * 2 + [(50, "1.0")] + [(50, "0")] * 19 + [(50, None), (500, "changed")]
+    )
+    points, report = vector(*((point(row, index), label) for index, (row, label) in enumerate(labels))), fresh("r.html")
+    results = run("accuracy", INPUT=write(mapped), REFERENCE_FEATURES=points, LABEL_FIELD="label", REPORT=report)
+    assert [results[name] for name in ("TRUE_CHANGED", "FALSE_ALARMS", "MISSED_ALARMS", "TRUE_UNCHANGED")] == [
+        8,
+        2,
+        1,
+        19,
+    ]
+    assert results["ESTIMATED_AREA"] == pytest.approx(1e6 * (0.2 * 0.8 + 0.8 * 0.05), rel=2e-3)
+    error = (0.2**2 * 0.8 * 0.2 / 9 + 0.8**2 * 0.05 * 0.95 / 19) ** 0.5
+    assert results["ESTIMATED_AREA_MARGIN"] == pytest.approx(1.96e6 * error, rel=2e-3)
+    assert all(
+        words in report.read_text("utf-8") for words in ("95% interval", "1 of 31 points", "have no label", "90.00%")
+    )
+
+
+def test_accuracy_against_polygons():
+    shapes = vector((box(0, 0, 50, 50), 1), (box(40, 0, 90, 50), 0))
+    results = run("accuracy", INPUT=write(MAPPED), REFERENCE_FEATURES=shapes, LABEL_FIELD="label")
+    assert (results["TRUE_CHANGED"], results["FALSE_ALARMS"], results["SAMPLES"]) == (
+        MAPPED[:40, :50].sum(),
+        MAPPED[50:90, :50].sum(),
+        4000,
+    )
+
+
+def test_bad_references_are_explained():
+    mapped, points = write(MAPPED), vector((point(1, 1), "perhaps"))
+    refused(["perhaps"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=points, LABEL_FIELD="label")
+    refused(["field", "label"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=points)
+    refused(["no reference"], "accuracy", INPUT=mapped)
+    refused(
+        ["classes.tif", "value 2"], "accuracy", INPUT=mapped, REFERENCE=write(TRUTH.astype("u1") + 1, "classes.tif")
+    )
+    refused(["overlap"], "accuracy", INPUT=mapped, REFERENCE=write(TRUTH, transform=(0, 1, 0, 5, 0, -1)))
+    refused(["overlap"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=vector((point(900, 1), 1)), LABEL_FIELD="label")
+
+
+def test_compare_goes_on_past_a_detector_that_cannot_run():
+    report = fresh("r.html")
+    results = run(
+        "compare",
+        BEFORE=write(B[0]),
+        AFTER=write(A[0]),
+        DETECTORS="1,3,6",
+        REFERENCE=write(TRUTH),
+        OUTPUT=fresh(),
+        TABLE="TEMPORARY_OUTPUT",
+        REPORT=report,
+    )
+    rows = {row["detector"]: row for row in features(results["TABLE"])}
+    maps = {
+        name: read(run(name, BEFORE=BEFORE, AFTER=AFTER, BANDS=[1], OUTPUT=fresh())["OUTPUT"])
+        for name in ("pcakmeans", "threshold")
+    }
+    assert (read(results["OUTPUT"]) == sum(maps.values())).all()
+    for name, change in maps.items():
+        assert (rows[name]["kappa"], rows[name]["area_ha"]) == pytest.approx(
+            (kappa(change, TRUTH), change.sum() / 100), rel=1e-3
+        )
+    assert "needs red, green and blue" in rows["luminancesaturation"]["remarks"]
+    assert report.read_text("utf-8").count("<img") == 4
+
+
+def test_compare_offers_every_detector():
+    assert len(provider().algorithm("compare").parameterDefinition("DETECTORS").options()) == len(METHODS)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_polygons_are_valid_and_cover_exactly_the_patches(seed):
+    random = np.random.default_rng(seed)
+    change, score = random.random((12, 1100)) < 0.58, random.random((12, 1100)).astype("f4")
+    labels, count = ndimage.label(change)
+    rows = features(run("polygons", INPUT=write(change), SCORE=write(score), OUTPUT=fresh("p.gpkg"))["OUTPUT"])
+    assert all(row.geometry().isGeosValid() and row.geometry().area() == 100 * row["pixels"] for row in rows)
+    expected = zip(np.bincount(labels.ravel())[1:], ndimage.mean(score, labels, range(1, count + 1)))
+    np.testing.assert_allclose(sorted((row["pixels"], row["mean_score"]) for row in rows), sorted(expected), atol=1e-6)
+
+
+def test_polygons_have_true_hectares_and_a_minimum():
+    change = np.zeros((50, 50), "u1")
+    change[:20, :20] = change[30:39, 30:39] = 1
+    mercator = write(change, transform=(0, 20, 0, 8_399_738, 0, -20), epsg=3857)  # At 60 degrees, lengths double.
+    results = run("polygons", INPUT=mercator, MIN_AREA=1, OUTPUT="TEMPORARY_OUTPUT")
+    assert [row["area_ha"] for row in features(results["OUTPUT"])] == [pytest.approx(4, rel=0.005)]
+    assert run("polygons", INPUT=write(change * 0), OUTPUT="TEMPORARY_OUTPUT")["POLYGONS"] == 0
+    refused(["no CRS"], "polygons", INPUT=write(change, transform=None), MIN_AREA=1, OUTPUT="TEMPORARY_OUTPUT")
+
+
+def test_polygons_of_an_unplaced_map_lie_where_qgis_draws_it():
+    (row,) = features(
+        run("polygons", INPUT=write([[0, 1], [0, 0.0]], transform=None), OUTPUT="TEMPORARY_OUTPUT")["OUTPUT"]
+    )
+    assert row.geometry().centroid().asWkt() == "Point (1.5 -0.5)"
+
+
+@pytest.mark.parametrize("count", [0, 2])
+def test_clearing_and_regrowth_come_apart(count):
+    before, kinds = textured((120, 120)), np.zeros((120, 120), int)
+    kinds[10:50, 10:60], kinds[70:100, 70:100] = 1, 2
+    steps = np.array([[0, 40, -30], [0, 0, 0], [0, -50, 45]])
+    after = noisy(before + steps[:, kinds]) * 1.3
+    results = run(
+        "changetypes",
+        BEFORE=write(before),
+        AFTER=write(after),
+        CHANGE=write(kinds > 0),
+        KINDS=count,
+        OUTPUT=fresh(),
+        TABLE=fresh("t.gpkg"),
+    )
+    assert (read(results["OUTPUT"]) == kinds).all()
+    rows = features(results["TABLE"])
+    np.testing.assert_allclose([[row[f"band_{band}"] for row in rows] for band in (1, 2, 3)], steps[:, 1:], atol=1.5)
+    assert [row["area_ha"] for row in rows] == pytest.approx([20, 9], rel=2e-3)
+    dataset = gdal.Open(results["OUTPUT"])
+    assert dataset.GetMetadata()["CHANGEMAP_KINDS"] == str(count)
+    assert dataset.GetRasterBand(1).GetCategoryNames()[1] == "1: band 1 up, band 3 down"
+
+
+def test_no_change_has_no_kinds():
+    assert (
+        run("changetypes", BEFORE=BEFORE, AFTER=AFTER, CHANGE=write(TRUTH & False), OUTPUT=fresh())["KINDS_FOUND"] == 0
+    )
+
+
+def test_the_polygon_model_runs_from_the_toolbox():
+    assert [model.validate()[0] for model in provider().algorithms() if model.group() == "Example models"] == [True] * 2
+    patches = fresh("patches.gpkg")
+    parameters = {
+        "BEFORE": BEFORE,
+        "AFTER": AFTER,
+        "MIN_AREA": 1,
+        "detect:Change map": fresh(),
+        "trace:Changed patches": patches,
+    }
+    headless().run("changemap:Detect change as polygons", parameters)
+    rows = features(patches)
+    assert sum(row["pixels"] for row in rows) == pytest.approx(TRUTH.sum(), rel=0.15)
+    assert all(row["area_ha"] >= 1 and row["mean_score"] > 1 for row in rows)
+
+
+def test_the_assessment_model_runs_from_its_file():
+    cloud, change, report = np.zeros_like(TRUTH), fresh(), fresh("r.html")
+    cloud[50:70, 50:70] = True
+    parameters = {
+        "BEFORE": BEFORE,
+        "AFTER": write(np.where(cloud, 9000, A)),
+        "MASK": write(cloud),
+        "REFERENCE": write(TRUTH),
+    }
+    parameters.update({"detect:Change map": change, "assess:Accuracy report": report})
+    parameters["AREA"] = vector((box(0, 0, 150, 150), ""))
+    headless().run(str(ROOT / "models" / "detect_assess.model3"), parameters)
+    assert ((read(change) == 255) == cloud[:150, :150]).all()
+    assert f"from {150 * 150 - 400:,} samples" in report.read_text("utf-8")
