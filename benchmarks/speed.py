@@ -73,8 +73,9 @@ class Bench:
             dataset = gdal.GetDriverByName("GTiff").Create(str(paths[-1]), side, side, len(image), kind, ["TILED=YES"])
             dataset.SetGeoTransform((600_000, 10, 0, 5_500_000, 0, -10))
             dataset.SetSpatialRef(crs)
-            for number, band in enumerate(image, 1):
-                dataset.GetRasterBand(number).WriteArray(np.pad(band, [(0, side - n) for n in band.shape], "symmetric"))
+            rows, columns = (np.pad(np.arange(n), (0, side - n), "symmetric") for n in image.shape[1:])
+            for top in range(0, side, 256):
+                dataset.WriteArray(image[:, rows[top : top + 256]][:, :, columns], 0, top)
             del dataset
         return paths
 

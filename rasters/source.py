@@ -20,7 +20,7 @@ from .grid import UNPLACED, Grid
 _WEB_DRIVERS = {"WMS", "WMTS", "OGCAPI"}
 _ONE_THREAD_DRIVERS = {"netCDF", "HDF4Image", "HDF5Image", "BAG"}  # Their libraries keep global state.
 _one_thread = threading.RLock()
-_FILL_RUN = 16
+_FILL_RUN, _PROBE = 16, 256  # Pixels along an edge
 
 
 @dataclass(frozen=True)
@@ -191,28 +191,28 @@ class Raster:
 
     def _has_zero_fill(self) -> bool:
         """Whether an edge has a run of zeros in all bands. Grey stored as colour is one band, whose zeros are data."""
-        rows, columns = self.grid.shape
-        edges = [Window(row, left, row + 1, left + 256) for row in (0, rows - 1) for left in _probes(columns)]
-        edges += [Window(top, column, top + 256, column + 1) for column in (0, columns - 1) for top in _probes(rows)]
+        if all(0 in values for values in self._nodata):
+            return False
+        (rows, columns), most = self.grid.shape, 2 if min(self.block_shape) >= 1024 else 5
+        edges = [Window(row, left, row + 1, left + _PROBE) for row in (0, rows - 1) for left in _probes(columns, most)]
+        edges += [Window(top, at, top + _PROBE, at + 1) for at in (0, columns - 1) for top in _probes(rows, most)]
         middle = Window(rows // 2, columns // 2, rows // 2, columns // 2).grown(64)
-        found = coloured = False
         with self._dataset() as dataset:
-            for window in [*sorted(edges), middle]:
-                values = self._read(dataset, window.clipped(self.grid.shape), self._fill_bands).reshape(
-                    len(self._fill_bands), -1
-                )
-                coloured = coloured or bool((values != values[0]).any())
-                run = b"\1" * max(min(_FILL_RUN, values.shape[1]), 4)
-                found = found or (window is not middle and run in (~values.any(axis=0)).tobytes())
-                if found and coloured:
-                    break
-        tagged = all(0 in values for values in self._nodata)
-        return found and not tagged and (coloured or not values.any())
+
+            def read(window: Window) -> Array:
+                values = self._read(dataset, window.clipped(self.grid.shape), self._fill_bands)
+                return values.reshape(len(values), -1)
+
+            zeros = (~read(edge).any(axis=0) for edge in sorted(edges))
+            if not any(b"\1" * max(min(_FILL_RUN, len(zero)), 4) in zero.tobytes() for zero in zeros):
+                return False
+            coloured = any((values != values[0]).any() for values in map(read, [middle, *edges]))
+            return coloured or not read(middle).any()
 
 
-def _probes(length: int) -> set[int]:
-    """Where to look along an edge: all of a short one, and five stretches of a long one, which is slow to decode."""
-    return {int(start) for start in np.linspace(0, max(length - 256, 0), min(-(-length // 256), 5))}
+def _probes(length: int, most: int) -> set[int]:
+    """Where to look along an edge: all of a short one, and a few stretches of a long one, which is slow to decode."""
+    return {int(start) for start in np.linspace(0, max(length - _PROBE, 0), min(-(-length // _PROBE), most))}
 
 
 def _near(value: float, band: Array) -> float:

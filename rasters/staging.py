@@ -1,6 +1,6 @@
 """A temporary plain copy of a large raster that is slow to read, so that each block is decoded and warped once.
 
-A run reads a scene twice over, with overlapping halos. That is nearly free only from an uncompressed tiled file.
+A run reads a scene twice over, with overlapping halos. That is nearly free only from small uncompressed tiles.
 """
 
 from __future__ import annotations
@@ -37,7 +37,8 @@ def stage(image: Aligned, runner: Runner, stack: ExitStack) -> Aligned:
     raster, grid = image.raster, image.target
     pixels, bands = grid.shape[0] * grid.shape[1], len(raster.numbers)
     striped = raster.block_shape[1] >= raster.grid.shape[1]
-    plain = raster.driver == "GTiff" and not (raster.compressed or striped) and image.offset is not None
+    unwieldy = striped or raster.block_shape[0] * raster.block_shape[1] * bands > _VALUES_PER_CHUNK
+    plain = raster.driver == "GTiff" and not (raster.compressed or unwieldy) and image.offset is not None
     if plain or runner.executor or pixels <= sample_pixels(bands):
         return image
     dtype = np.result_type(image.read(Window(0, 0, 1, 1))[0].dtype, np.uint8)
@@ -66,4 +67,4 @@ def _chunks(image: Aligned, striped: bool) -> tuple[list[Window], tuple[int, int
         rows = int(np.clip(pixels // shape[1] // 16 * 16, 16, 256))
         return tiling(shape, rows, max(pixels // rows // 256 * 256 * 4, 256)), (rows, 256)
     side = int(np.clip(2 ** int(np.log2(pixels) / 2), 64, 1024))
-    return tiling(shape, side), (min(side, 256), min(side, 256))
+    return tiling(shape, side), (min(side // 2, 256),) * 2
