@@ -55,6 +55,27 @@ def _over_valid(mean: Callable[[Array], Array], image: Array, valid: Array) -> A
     return mean(np.where(valid, image, 0)) / np.maximum(mean(valid.astype(image.dtype)), 1e-6)
 
 
+def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: float) -> Array:
+    """The mean of each pixel and its eight valid neighbours `step` away, weighted by their likeness in `guide`.
+
+    A neighbour counts 1/e at a distance of `tolerance` in the (bands, rows, columns) guide.
+    """
+    total, weights = image.copy(), np.ones_like(image)
+    ahead, behind, level = slice(step, None), slice(None, -step), slice(None)
+    for here, there in (
+        ((level, ahead), (level, behind)),
+        ((ahead, level), (behind, level)),
+        ((ahead, ahead), (behind, behind)),
+        ((ahead, behind), (behind, ahead)),
+    ):
+        distance = sum(np.square(band[here] - band[there]) for band in guide)
+        weight = np.exp(np.maximum(distance * (-1 / tolerance**2), -30)) * (valid[here] & valid[there])
+        for one, other in ((here, there), (there, here)):
+            total[one] += weight * image[other]
+            weights[one] += weight
+    return total / weights
+
+
 def fill(image: Array, valid: Array, radius: int) -> Array:
     """Give missing pixels the mean of the valid ones nearby, so that a later filter sees no edge at a hole."""
     return image if valid.all() else np.where(valid, image, smooth(image, valid, box_taps(radius)))

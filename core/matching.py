@@ -14,6 +14,9 @@ from .thresholds import Histogram, coarse_histogram, otsu, t_point
 
 _ROUNDS = 5
 _MAX_MEDIANS = 2.5  # Otsu alone would let faint change pass for no change wherever there is also strong change.
+_CORE_SHARE = 0.55  # So much of the scene is taken to be unchanged, at the least.
+_LEAST_VARIANCE = 1e-4
+_LEAST_GAIN, _LEAST_GAIN_SHARE = 0.03, 0.25  # A stricter choice of pixels alone adds nearly so much correlation.
 _QUANTILES = np.linspace(0.002, 0.998, 65)
 _SAR_TOLERANCE = float(np.log(2))
 
@@ -74,14 +77,21 @@ def match(before: Array, after: Array, kind: Normalization, logarithms: bool) ->
     if kind == Normalization.REGRESSION:
         return _two_fold_regression(before, after, unchanged)
     if kind == Normalization.HISTOGRAM:
-        return _estimate(_histograms, before, after, _refine(_histograms, before, after, unchanged))
+        return _estimate(_histograms, before, after, _refine_curves(before, after, unchanged))
     return _estimate(_mean_deviation, before, after, unchanged)
 
 
 def _calibration(before: Array, after: Array) -> Matching:
     """SAR is left alone unless the dates are on different scales: speckle alone moves the mean log-ratio a little."""
-    step = np.median(before - after, axis=1)
+    step = densest_centre(before - after)
     return Matching(np.ones(len(before)), np.where(np.abs(step) > _SAR_TOLERANCE, step, 0))
+
+
+def densest_centre(values: Array) -> Array:
+    """For each row, the median of the shortest range that holds half the values. A large change hardly moves it."""
+    ordered, half = np.sort(values, axis=1), values.shape[1] // 2
+    starts = (ordered[:, half:] - ordered[:, : ordered.shape[1] - half]).argmin(axis=1)
+    return ordered[np.arange(len(ordered)), starts + half // 2]
 
 
 def _line(before: Array, after: Array, gains: Array) -> Matching:
@@ -121,20 +131,53 @@ def _residuals(estimator: Estimator, before: Array, after: Array, chosen: Array)
     return _estimate(estimator, before, after, chosen).apply(after.copy()) - before
 
 
-def _refine(estimator: Estimator, before: Array, after: Array, unchanged: Array) -> Array:
-    """Match, threshold the change magnitude, and match again on what is left. At least half always is."""
+def _magnitude(estimator: Estimator, before: Array, after: Array, chosen: Array) -> Array:
+    """The change magnitude of all pixels, after matching on the chosen ones."""
+    return np.linalg.norm(_residuals(estimator, before, after, chosen), axis=0)
+
+
+def _refine(before: Array, after: Array, unchanged: Array, wary: bool = False) -> Array:
+    """Match, threshold the change magnitude, and match again on what is left. At least half always is.
+
+    A large change inflates the median of all pixels, so the `wary` count in medians of the unchanged ones.
+    """
     for _ in range(_ROUNDS):
-        magnitude = np.linalg.norm(_residuals(estimator, before, after, unchanged), axis=0)
+        magnitude = _magnitude(_mean_deviation, before, after, unchanged)
         median = float(np.median(magnitude))
-        unchanged = magnitude <= np.clip(otsu(Histogram.of(magnitude)), median, _MAX_MEDIANS * median)
+        limit = _MAX_MEDIANS * (float(np.median(magnitude[unchanged])) if wary else median)
+        unchanged = magnitude <= max(median, min(otsu(Histogram.of(magnitude)), limit))
     return unchanged
+
+
+def _refine_curves(before: Array, after: Array, unchanged: Array) -> Array:
+    """Like `_refine`. The line sets the limit: one that shrank with a curve's residuals would shut out the tails."""
+    limit = _MAX_MEDIANS * float(np.median(_magnitude(_mean_deviation, before, after, unchanged)))
+    for _ in range(_ROUNDS):
+        magnitude = _magnitude(_histograms, before, after, unchanged)
+        unchanged = magnitude <= max(float(np.median(magnitude)), min(otsu(Histogram.of(magnitude)), limit))
+    return unchanged
+
+
+def _concentrate(before: Array, after: Array, chosen: Array) -> tuple[float, Array]:
+    """Move on to the tightest half of standardised pixels, and give the logarithm of its scatter too.
+
+    These are the steps of the minimum covariance determinant (Rousseeuw and Van Driessen 1999), band by band.
+    """
+    for _ in range(_ROUNDS):
+        x, y = (image - image.compress(chosen, axis=1).mean(axis=1, keepdims=True) for image in (before, after))
+        products = np.stack([x * x + _LEAST_VARIANCE, y * y + _LEAST_VARIANCE, x * y])
+        xx, yy, xy = products.compress(chosen, axis=2).mean(axis=2, keepdims=True)
+        determinants = xx * yy - xy**2
+        distances = ((yy * products[0] + xx * products[1] - 2 * xy * products[2]) / determinants).sum(axis=0)
+        chosen = distances <= np.quantile(distances, _CORE_SHARE)
+    return float(np.log(determinants).sum()), chosen
 
 
 def _find_unchanged(before: Array, after: Array) -> Array:
     """Refine from all pixels, and from halves of them in case a large change has captured that first match.
 
     A large change lies to one side in brightness or in difference, so one of the halves is nearly free of it.
-    It wins only if the dates agree far better there.
+    Calm water is tight too, so the tightest half wins only among those where the dates agree clearly better.
     """
 
     def disagreement(chosen: Array) -> float:
@@ -142,18 +185,21 @@ def _find_unchanged(before: Array, after: Array) -> Array:
         return 1 - float(correlation[correlation != 0].mean()) if correlation.any() else 1.0
 
     everything = np.ones(before.shape[1], bool)
-    usual = _refine(_mean_deviation, before, after, everything)
-    residuals = _residuals(_mean_deviation, before, after, everything)
+    usual = _refine(before, after, everything)
+    to_beat = min(disagreement(usual) - _LEAST_GAIN, disagreement(usual) * (1 - _LEAST_GAIN_SHARE))
     few = slice(None, None, max(before.size // 40_000, 1))  # The trials need little data.
+    pair = before[:, few], after[:, few]
+    standard = [_ratio(image, image.std(axis=1, keepdims=True)) for image in pair]
+    residuals = _residuals(_mean_deviation, *pair, everything[few])
     band = int(residuals.var(axis=1).argmax())
-    trials = []
-    for guide in (residuals[band, few], before[band, few], after[band, few]):
-        for half in (guide <= np.median(guide), guide >= np.median(guide)):
-            trial = np.zeros_like(everything)
-            trial[few] = _refine(_mean_deviation, before[:, few], after[:, few], half)
-            trials.append(trial)
-    best = min(trials, key=disagreement)
-    return _refine(_mean_deviation, before, after, best) if disagreement(best) < 0.3 * disagreement(usual) else usual
+    guides = (image[band] - np.median(image[band]) for image in (residuals, *pair))
+    cores = [_concentrate(standard[0], standard[1], half) for guide in guides for half in (guide <= 0, guide >= 0)]
+    for _, core in sorted(cores, key=lambda trial: trial[0]):
+        rival = np.zeros_like(everything)
+        rival[few] = _refine(*pair, core, wary=True)
+        if disagreement(rival) < to_beat:
+            return _refine(before, after, rival, wary=True)
+    return usual
 
 
 def _two_fold_regression(before: Array, after: Array, start: Array) -> Matching:
@@ -162,6 +208,6 @@ def _two_fold_regression(before: Array, after: Array, start: Array) -> Matching:
     Both dates are noisy, which flattens a least-squares line. The geometric-mean regression line is free of that,
     and is the one that matches mean and deviation.
     """
-    magnitude = np.linalg.norm(_residuals(_mean_deviation, before, after, start), axis=0)
+    magnitude = _magnitude(_mean_deviation, before, after, start)
     limit = max(t_point(coarse_histogram(magnitude)), float(np.median(magnitude)))
     return _estimate(_mean_deviation, before, after, magnitude <= limit)

@@ -10,18 +10,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...filters import blur
+from ...filters import bilateral, blur, clamp
 from ...messages import tr
 from ...method import MagnitudeModel, Method, Model, Prediction, numbers, setting
 from ...sampling import Sample
 from ...scene import Array, Tile
 from .evidence import FIT_PIXELS, Components, Limits, Measures
+from .ground import ordinary_ground
 from .optical import OpticalEvidence
 from .radar import RadarEvidence
 from .vote import Voter
 
-ROUNDS = 2
 VOTE, DOUBT = 2.5, 0.8  # The evidence is multiplied by exp(VOTE * probability - DOUBT). Change the two together.
+ALIKE = 0.45  # Neighbours share their scores if they differ by less than about this, in deviations of the scene.
 _POINTS_TO_HALVE = 25
 _FEWEST_EXAMPLES = 10
 
@@ -37,13 +38,13 @@ class Auto(Method):
     def fit(self, sample: Sample) -> Model:
         if not Components.vary(sample):
             return MagnitudeModel(sample.magnitude_limit() / 2)
-        evidence, measures, limits = RadarEvidence.fit(sample) if sample.sar else OpticalEvidence.fit(sample)
-        model, examples = AutoModel(evidence, limits), sample.values(measures.features, FIT_PIXELS)
-        for _ in range(ROUNDS):
-            labels = sample.values(model.score(measures, sample.valid), FIT_PIXELS) > 1
-            if min(labels.sum(), (~labels).sum()) < _FEWEST_EXAMPLES:
-                break
-            model = replace(model, voter=Voter.fit(examples, labels))
+        evidence, measures, limits = (
+            RadarEvidence.fit(sample) if sample.sar else OpticalEvidence.fit(ordinary_ground(sample))
+        )
+        model = AutoModel(evidence, limits)
+        labels = sample.values(model.score(measures, sample.valid), FIT_PIXELS) > 1
+        if min(labels.sum(), (~labels).sum()) >= _FEWEST_EXAMPLES:
+            model = replace(model, voter=Voter.fit(sample.values(measures.features, FIT_PIXELS), labels))
         return replace(model, threshold=2 ** ((50 - self.sensitivity) / _POINTS_TO_HALVE))
 
 
@@ -55,7 +56,7 @@ class AutoModel:
     limits: Limits
     voter: Voter | None = None
     threshold: float = 1.0
-    halo = 32
+    halo = 40
 
     def predict(self, tile: Tile) -> Prediction:
         score = self.score(self.evidence.measure(tile), tile.valid)
@@ -65,10 +66,17 @@ class AutoModel:
         score = measures.evidence / self.limits.threshold
         if self.voter:
             score *= np.exp(VOTE * blur(self.voter.probability(measures.features), valid, self.evidence.sigma) - DOUBT)
+        score *= self._pull_of_neighbours(score, measures.features, valid)
         # The plain size of the difference has the last word at both ends, which keeps outlines where they are.
         return np.minimum(
             np.maximum(score, measures.size / self.limits.obvious), measures.size / self.limits.negligible
         )
+
+    def _pull_of_neighbours(self, score: Array, features: Array, valid: Array) -> Array:
+        """A factor that evens out the score among neighbours that look alike on both dates, but not across edges."""
+        leaning = np.log(clamp(score.copy(), 1 / np.e, np.e))  # Bounded, so that strong change does not spill.
+        brightness = features[:: len(features) // 2]
+        return np.exp(bilateral(leaning, brightness, valid, max(2, round(self.evidence.sigma)), ALIKE) - leaning)
 
     def describe(self) -> dict[str, str]:
         return {

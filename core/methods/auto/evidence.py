@@ -9,6 +9,7 @@ import numpy as np
 
 from ...clustering import principal_axes, project
 from ...filters import clamp
+from ...matching import densest_centre
 from ...sampling import Sample
 from ...scene import Array
 from ...thresholds import Histogram, otsu
@@ -100,12 +101,16 @@ class Whitening:
 
     @classmethod
     def fit(cls, differences: Array) -> Whitening:
-        size = length(differences - np.median(differences, axis=1, keepdims=True))
-        for _ in range(4):
-            mean, variances, axes = principal_axes(differences[:, size <= split(size)])
+        size = length(differences - densest_centre(differences)[:, None])
+        for percentile in (50, 50, 90, 90):  # Starting from the closest half keeps a large change out.
+            limit = min(split(size), float(np.percentile(size, percentile)))
+            mean, variances, axes = principal_axes(differences[:, size <= limit])
             whitening = cls(mean.astype(np.float32), (axes / np.sqrt(variances + QUIET_VARIANCE)[:, None])[::-1])
             size = whitening.size(differences)
         return whitening
 
+    def apply(self, differences: Array) -> Array:
+        return project(self.matrix, (differences.T - self.mean).T)
+
     def size(self, differences: Array) -> Array:
-        return length(project(self.matrix, (differences.T - self.mean).T))
+        return length(self.apply(differences))

@@ -12,13 +12,15 @@ from ...scene import Array, Tile
 from .evidence import FIT_PIXELS, QUIET_VARIANCE, Components, Limits, Measures, Whitening, length, split
 
 MISMATCHES, SIGMAS = (0.25, 0.5), (0.8, 8.0)  # The less the edges of the two dates agree, the wider the smoothing.
+FAINTEST = 0.1  # A gradient energy, in variances of the scene. Less is the noise of even ground, not edges.
 EDGE_WEIGHT = 1.15  # The power of the edge mismatch in the evidence
 PULL = 0.8  # A power that pulls Otsu's threshold, counted in medians, towards the median
 NOISE_MARGIN, SCALE_MARGIN = 1.3, 0.08  # The threshold rises for noisy evidence and for wide smoothing.
 LEAST_CONTRAST = 0.2  # A smaller difference, in deviations of the scene, is not change.
-LEAST_SHIFT = 0.5  # Nor is one that a shift of so many pixels causes at a strong edge.
+LEAST_SHIFT = 0.5  # Nor is one that a shift of so many pixels causes at a strong edge of both dates.
 LEAST_Z = 3  # Nor is one within so many deviations of pure noise.
 OBVIOUS = 10  # A difference of so many medians needs no other support.
+GAP = 1.25  # Nor does one beyond a gap in the sizes, which reaches by this factor to either side of Otsu's threshold.
 _SIGNED_SHARE = 0.35  # Of the smoothing, what is done before the sign is dropped
 
 
@@ -37,8 +39,8 @@ class OpticalEvidence:
         components = Components.fit(sample)
         dates = [components.of(image) for image in (sample.before, sample.after)]
         change, energy = edge_energies(components.grey(dates[0]), components.grey(dates[1]), sample.valid)
-        energies = sample.values(energy, FIT_PIXELS)
-        faint = float(np.median(energies)) / 2 + 1e-4
+        shared = sample.values(np.maximum(energy - change, 0), FIT_PIXELS)  # The energy of edges that both dates have
+        faint = float(np.median(sample.values(energy, FIT_PIXELS))) / 2 + FAINTEST
         mismatch = edge_mismatch(change, energy, faint, sample.valid)
         mismatches = sample.values(mismatch, FIT_PIXELS)
         sigma = float(np.exp(np.interp(np.percentile(mismatches, 25), MISMATCHES, np.log(SIGMAS))))
@@ -48,7 +50,7 @@ class OpticalEvidence:
         evidence = cls(components, faint, float(mismatches.mean()) + 1e-6, sigma, Whitening.fit(differences))
         measures = evidence._combine(dates[0], dates[1], mismatch, sample.valid)
         sizes, values = (sample.values(plane, FIT_PIXELS) for plane in (measures.size, measures.evidence))
-        return evidence, measures, evidence._limits(sizes, values, evidence._least_size(sizes, differences, energies))
+        return evidence, measures, evidence._limits(sizes, values, evidence._least_size(sizes, differences, shared))
 
     def measure(self, tile: Tile) -> Measures:
         dates = [self.components.of(image) for image in (tile.before, tile.after)]
@@ -75,7 +77,16 @@ class OpticalEvidence:
         margin = 1 + NOISE_MARGIN * noise + SCALE_MARGIN * float(np.log(self.sigma / SIGMAS[0]))
         threshold = usual * max(margin * (split(evidence) / usual) ** PULL, least / usual_size)
         negligible = max(0.7 * least, usual_size * (1 + LEAST_Z * noise))
-        return Limits(threshold, negligible, max(split(sizes), OBVIOUS * usual_size, 2 * negligible))
+        return Limits(threshold, negligible, obvious_size(sizes, usual_size, negligible))
+
+
+def obvious_size(sizes: Array, usual: float, negligible: float) -> float:
+    """A large change inflates the median, and may keep its edges. It shows as a class of its own beyond a gap."""
+    boundary = split(sizes)
+    in_gap = np.count_nonzero((sizes > boundary / GAP) & (sizes < boundary * GAP))
+    if in_gap < np.count_nonzero(sizes > boundary) / 4:
+        return max(boundary, negligible)
+    return max(boundary, OBVIOUS * usual, 2 * negligible)
 
 
 def edge_energies(before: Array, after: Array, valid: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from ...filters import blur
 from ...libraries import special
 from ...sampling import Sample
 from ...scene import Array, Tile
-from .evidence import FIT_PIXELS, Components, Limits, Measures, Whitening
+from .evidence import FIT_PIXELS, Components, Limits, Measures, Whitening, length
 
 SPLIT = 0.55  # Where the threshold lies between the two class means
 FALSE_SHARE = 0.1  # The share of what is found that speckle may explain
@@ -27,13 +27,15 @@ class RadarEvidence:
     def fit(cls, sample: Sample) -> tuple[RadarEvidence, Measures, Limits]:
         components = Components.fit(sample)
         ratio = log_ratio(*despeckled(sample, components), sample.valid)
-        evidence = cls(components, Whitening.fit(sample.values(ratio, FIT_PIXELS)))
+        ratios = sample.values(ratio, FIT_PIXELS)
+        evidence = cls(components, Whitening.fit(ratios))
         measures = evidence.measure(sample)
         sizes = np.sort(sample.values(measures.size, FIT_PIXELS))
         spread = components.spread[np.isfinite(components.spread)].mean()
         negligible = float(LEAST_RATIO / spread * np.linalg.norm(evidence.whitening.matrix[-1]))
         boundary = highest_split(sizes)
-        threshold = max(boundary, beyond_speckle(sizes, boundary, len(ratio)), negligible)
+        variance = speckle_variance(evidence.whitening.apply(ratios), boundary)
+        threshold = max(boundary, beyond_speckle(sizes, variance, len(ratio)), negligible)
         return evidence, measures, Limits(threshold, negligible, np.inf)
 
     def measure(self, tile: Tile) -> Measures:
@@ -65,12 +67,23 @@ def highest_split(sizes: Array) -> float:
     return float(sizes[:-1].max(where=sizes[:-1] <= low + SPLIT * (high - low) + 1e-6, initial=sizes[0]))
 
 
-def beyond_speckle(sizes: Array, boundary: float, bands: int) -> float:
-    """Benjamini and Hochberg's false discovery threshold among sorted sizes, against chi-distributed speckle."""
-    cut = boundary
+def speckle_variance(whitened: Array, boundary: float) -> float:
+    """A large change passes for speckle among all pixels, but not among those on the side away from their mean."""
+    side = whitened.mean(axis=1) @ whitened
+    parts = whitened, whitened[:, side <= max(side.min(), 0)]
+    return min(_trimmed_variance(length(part), boundary, len(whitened)) for part in parts)
+
+
+def _trimmed_variance(sizes: Array, boundary: float, bands: int) -> float:
+    cut = boundary = max(boundary, float(sizes.min()))
     for _ in range(5):
         variance = float(np.mean(sizes[sizes <= cut] ** 2)) / bands + 1e-12
         cut = max(boundary, float(np.sqrt(variance * special.chdtri(bands, 0.01))))
+    return variance
+
+
+def beyond_speckle(sizes: Array, variance: float, bands: int) -> float:
+    """Benjamini and Hochberg's false discovery threshold among sorted sizes, against chi-distributed speckle."""
     share_above = np.arange(len(sizes), 0, -1) / len(sizes)
     real = sizes[special.chdtrc(bands, sizes.astype(float) ** 2 / variance) <= FALSE_SHARE * share_above]
     return float(real[0] if len(real) else sizes[-1])
