@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Callable
-
 import numpy as np
 
-from .libraries import ndimage
 from .scene import Array, Tile
+
+_VALUES_IN_CACHE = 2**16
 
 
 def clamp(values: Array, low: float | Array, high: float | Array) -> Array:
@@ -26,33 +25,48 @@ def box_taps(radius: int) -> Array:
 
 
 def separable(image: Array, taps: Array, across: Array | None = None) -> Array:
-    """Correlate the last two axes with `taps` (or the last with `across`), mirroring the edges."""
-    down = ndimage.correlate1d(image, taps, axis=-2)
-    return ndimage.correlate1d(down, taps if across is None else across, axis=-1, output=down)
+    """Correlate the last two axes of floats with an odd number of `taps` (the last with `across`), mirroring edges.
+
+    Sums of shifted copies, which numpy vectorises, take a third of the time of scipy's `correlate1d`.
+    """
+    across = taps if across is None else across
+    (rows, columns), result = image.shape[-2:], np.empty(image.shape, image.dtype)
+    margins, width = (len(taps) // 2, len(across) // 2), columns + len(across) - 1
+    height = max(_VALUES_IN_CACHE // width, 8)
+    down, both, term = np.empty((3, height * width), image.dtype)
+    for index in np.ndindex(image.shape[:-2]):
+        flat = np.pad(image[index], [(margin, margin) for margin in margins], "symmetric").ravel()
+        for top in range(0, rows, height):
+            size = min(height, rows - top) * width
+            _sum_of_shifts(flat[top * width :], taps, width, down[:size], term)
+            _sum_of_shifts(down, across, 1, both[: size - 2 * margins[1]], term)
+            result[index][top : top + height] = both[:size].reshape(-1, width)[:, :columns]
+    return result
+
+
+def _sum_of_shifts(values: Array, taps: Array, step: int, total: Array, term: Array) -> None:
+    copies, term = [values[index * step :][: len(total)] for index in range(len(taps))], term[: len(total)]
+    weights, middle = taps.astype(values.dtype).tolist(), len(taps) // 2
+    np.multiply(copies[middle], weights[middle], out=total)
+    for near in range(middle):
+        far = -1 - near
+        if weights[near] == weights[far]:
+            total += np.multiply(np.add(copies[near], copies[far], out=term), weights[near], out=term)
+        else:
+            for index in (near, far):
+                total += np.multiply(copies[index], weights[index], out=term)
 
 
 def smooth(image: Array, valid: Array, taps: Array) -> Array:
     """The weighted mean of each pixel's valid neighbours; zero where there is none."""
-    return _over_valid(lambda values: separable(values, taps), image, valid)
+    if valid.all():
+        return separable(image, taps)
+    return separable(np.where(valid, image, 0), taps) / np.maximum(separable(valid.astype(image.dtype), taps), 1e-12)
 
 
 def blur(image: Array, valid: Array, sigma: float) -> Array:
-    """`smooth` with a Gaussian. A narrow one does nothing, and a wide one is three box filters, which cost less."""
-    if sigma < 3.5:
-        return image if sigma < 0.5 else smooth(image, valid, gaussian_taps(sigma))
-
-    def boxes(values: Array) -> Array:
-        for axis in (-2, -2, -2, -1, -1, -1):
-            values = ndimage.uniform_filter1d(values, 2 * int(sigma) + 1, axis)
-        return values
-
-    return _over_valid(boxes, image, valid)
-
-
-def _over_valid(mean: Callable[[Array], Array], image: Array, valid: Array) -> Array:
-    if valid.all():
-        return mean(image)
-    return mean(np.where(valid, image, 0)) / np.maximum(mean(valid.astype(image.dtype)), 1e-6)
+    """`smooth` with a Gaussian. One under half a pixel would do next to nothing, and is skipped."""
+    return image if sigma < 0.5 else smooth(image, valid, gaussian_taps(sigma))
 
 
 def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: float) -> Array:

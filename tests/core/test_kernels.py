@@ -10,7 +10,7 @@ from skimage.segmentation import random_walker
 
 from changemap.core import wavelets
 from changemap.core.dirichlet import edge_weights, potentials
-from changemap.core.filters import gaussian_taps, smooth
+from changemap.core.filters import gaussian_taps, separable, smooth
 from changemap.core.morphology import profile
 from changemap.core.mrf import icm
 from changemap.core.patches import Patches, sieve
@@ -135,3 +135,11 @@ def test_sieve_leaves_no_small_patch_or_hole_and_spares_islands_in_nodata():
         assert np.bincount(ndimage.label(mask)[0].ravel())[1:].min() >= 12
     assert (result[60:, 60:] == change[60:, 60:]).all()
     assert 0.9 < np.mean(result == change) < 1
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 2), (2, 40, 30), (300, 700)])
+def test_separable_filters_equal_scipy(shape):
+    random = np.random.default_rng(0)
+    image, down, across = random.random(shape), random.random(7), gaussian_taps(0.6)
+    expected = ndimage.correlate1d(ndimage.correlate1d(image, down, axis=-2), across, axis=-1)
+    np.testing.assert_allclose(separable(image, down, across), expected)

@@ -56,7 +56,10 @@ class AutoModel:
     limits: Limits
     voter: Voter | None = None
     threshold: float = 1.0
-    halo = 40
+
+    @property
+    def halo(self) -> int:
+        return 24 + round(3 * self.evidence.sigma)
 
     def predict(self, tile: Tile) -> Prediction:
         score = self.score(self.evidence.measure(tile), tile.valid)
