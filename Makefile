@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run test zip staged test-newest test-other-debian reference pictures translations accuracy stability speed
+.PHONY: run test zip staged test-newest test-other-debian reference pictures translations accuracy steps stability speed
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -13,7 +13,7 @@ test: staged
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
-	$(PYTHON) -m pytest -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest -n 2 --dist worksteal
 
 # make zip [REPOSITORY=... TRACKER=... HOMEPAGE=... EMAIL=...]
 zip:
@@ -44,9 +44,9 @@ translations:
 	mkdir -p i18n
 	pylupdate5 $$(git ls-files '*.py' ':!tests' ':!tools' ':!benchmarks') -ts i18n/changemap_$(LANGUAGE_CODE).ts
 
-# make accuracy PAIRS=folder; make stability BEFORE=a.tif AFTER=b.tif; make speed BEFORE=a.tif AFTER=b.tif
-accuracy: staged
-	PYTHONPATH=build $(PYTHON) benchmarks/accuracy.py "$$PAIRS" $(OPTIONS)
+# make accuracy|steps PAIRS=folder; make stability BEFORE=a.tif AFTER=b.tif; make speed BEFORE=a.tif AFTER=b.tif
+accuracy steps: staged
+	PYTHONPATH=build $(PYTHON) benchmarks/$@.py "$$PAIRS" $(OPTIONS)
 
 stability: staged
 	PYTHONPATH=build $(PYTHON) benchmarks/stability.py "$$BEFORE" "$$AFTER"

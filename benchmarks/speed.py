@@ -96,8 +96,8 @@ class Bench:
             yield [f"`{name}`", *cells(*figures), f"{figures[0] / peer[0]:.2f}" if peer else ""]
 
     def scaling(self) -> Iterator[Row]:
-        yield ["Detector", "12 Mpx", "", "48 Mpx", "", "120 Mpx", ""]
-        pairs = self.grown(3472), self.grown(6944), self.full
+        yield ["Detector", "12 Mpx", "", "120 Mpx", ""]
+        pairs = self.grown(3472), self.full
         for name in METHODS:
             yield [f"`{name}`", *(cell for pair in pairs for cell in cells(*self.run(name, pair)))]
 

@@ -187,7 +187,7 @@ def _find_unchanged(before: Array, after: Array) -> Array:
     everything = np.ones(before.shape[1], bool)
     usual = _refine(before, after, everything)
     to_beat = min(disagreement(usual) - _LEAST_GAIN, disagreement(usual) * (1 - _LEAST_GAIN_SHARE))
-    few = slice(None, None, max(before.size // 40_000, 1))  # The trials need little data.
+    few = slice(None, None, max(before.size // 40_000, before.shape[1] // 4000, 1))  # The trials need little data.
     pair = before[:, few], after[:, few]
     standard = [_ratio(image, image.std(axis=1, keepdims=True)) for image in pair]
     residuals = _residuals(_mean_deviation, *pair, everything[few])

@@ -4,6 +4,7 @@ import ast
 import configparser
 import dataclasses
 import inspect
+import os
 import re
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from pathlib import Path
 import package
 import pytest
 from files import ROOT
-from host import headless, linked, provider, start
+from host import Headless, environment, linked, provider, start
 
 import changemap
 
@@ -122,8 +123,9 @@ def test_the_manuals_links_lead_somewhere():
 def test_the_manuals_commands_and_python_examples_run():
     page, folder = (ROOT / "docs/automation.md").read_text("utf-8"), linked()
     (commands,), (script,) = (re.findall(f"```{language}\n(.*?)```", page, re.S) for language in ("sh", "python"))
-    commands = commands.replace("qgis_process ", headless().program + " ")
-    subprocess.run(["bash", "-ec", commands], cwd=folder, env=headless().environment, check=True, capture_output=True)
+    commands = commands.replace("qgis_process ", Headless.program + " ")
+    profile = {**os.environ, **environment(linked())}
+    subprocess.run(["bash", "-ec", commands], cwd=folder, env=profile, check=True, capture_output=True)
     assert {"patches.gpkg", "kinds.csv", "agreement.tif", "report.html"} <= {path.name for path in folder.iterdir()}
     printed = subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, capture_output=True).stdout
     assert int(printed.split()[-1]) == pytest.approx(40 * 40, rel=0.1)
