@@ -96,6 +96,7 @@ def detect_files(
     from .rasters.pair import Pair
     from .rasters.shapes import read_polygons
     from .rasters.source import Source, absolute
+    from .rasters.transaction import Transaction
     from .reports.page import Provenance, Used
     from .tasks.detection import Detection
     from .tasks.products import Targets
@@ -109,9 +110,14 @@ def detect_files(
     values = {**inputs, "area": area, "extent": extent, "nodata": nodata, **vars(options), **vars(method)}
     texts = {name: getattr(value, "_name_", str(value)) for name, value in values.items() if value not in (None, ())}
     settings, title = [Used(name, text, name, text) for name, text in texts.items()], type(method).__name__
-    targets = Targets(os.fspath(output), os.fspath(score or ""), report=os.fspath(report or ""))
     runner = Runner(threads=threads, memory_mb=memory_mb, executor=executor)
-    return Detection(pair, method, options).run(targets, Provenance(title.lower(), title, settings), runner)
+    with Transaction(pair.sources, [os.fspath(area)] if area else []) as transaction:
+        targets = Targets(
+            transaction.raster(os.fspath(output)),
+            score=transaction.raster(os.fspath(score)) if score else "",
+            report=transaction.file(os.fspath(report)) if report else "",
+        )
+        return Detection(pair, method, options).run(targets, Provenance(title.lower(), title, settings), runner)
 
 
 def _method(method: Method | None) -> Method:

@@ -9,8 +9,9 @@ from qgis.core import QgsProcessingOutputNumber
 from ..core.accuracy import measure_names
 from ..core.messages import ChangeMapError, tr
 from ..core.runner import Runner
-from ..reports.accuracy import area_sentence, headline
-from ..tasks.assessment import run_assessment
+from ..rasters.transaction import write_text
+from ..reports.accuracy import accuracy_report, area_sentence, headline
+from ..tasks.assessment import assess
 from . import parameters, widgets
 from .base import ANALYSE, Algorithm, Job, Results
 from .inputs import Inputs
@@ -41,14 +42,16 @@ class AccuracyAlgorithm(Algorithm):
         ]
 
     def plan(self, inputs: Inputs) -> Job:
-        change, reference = inputs.raster("INPUT"), inputs.reference(inputs.crs("INPUT"))
+        change, reference = inputs.raster("INPUT"), inputs.reference(inputs.footprint("INPUT"))
         if reference is None:
             raise ChangeMapError(
                 tr("There is no reference. Choose a reference raster, or points or polygons with labels.")
             )
 
         def job(runner: Runner, outputs: Outputs) -> Results:
-            assessment = run_assessment(change, reference, outputs.path("REPORT"), outputs.provenance, runner)
+            assessment = assess(change, reference, runner)
+            if report := outputs.path("REPORT"):
+                write_text(report, accuracy_report(assessment, runner.notes, runner.warnings, outputs.provenance))
             runner.note(f"{headline(assessment.matrix)} {area_sentence(assessment)}")
             area, margin = assessment.estimate if assessment.estimate and assessment.in_square_metres else (None, None)
             return {**assessment.matrix.measures(), "ESTIMATED_AREA": area, "ESTIMATED_AREA_MARGIN": margin}

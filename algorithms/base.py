@@ -72,7 +72,7 @@ class Algorithm(QgsProcessingAlgorithm):
         return icon_path(self.toolbox_group.icon)
 
     def tags(self) -> list[str]:
-        return [word.strip() for word in f"{tr('change detection')},{self.keywords}".split(",") if word]
+        return [word.strip() for word in ",".join([tr("change detection"), self.keywords]).split(",") if word]
 
     def shortDescription(self) -> str:
         return self.paragraphs[0]
@@ -114,9 +114,10 @@ class Algorithm(QgsProcessingAlgorithm):
         problem, self._inputs.context = self._problem, context
         if not problem:
             try:
-                with Transaction(self._inputs.rasters, self._inputs.vector_files) as transaction:
+                with Transaction(self._inputs.rasters, (path for path, _ in self._inputs.vectors)) as transaction:
                     outputs = Outputs(self._inputs, self._settings, transaction)
                     results = self._job(self._runner, outputs)
+                    self._runner.check()
             except ChangeMapError as error:
                 problem = str(error)
             except OSError as error:

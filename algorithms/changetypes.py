@@ -58,17 +58,10 @@ class ChangeTypesAlgorithm(Algorithm):
         def job(runner: Runner, outputs: Outputs) -> Results:
             bands, kinds, legend = sorting.run(outputs.path("OUTPUT"), outputs.provenance, runner)
             outputs.style("OUTPUT", styles.classes(legend))
-            columns = {
-                "kind": int,
-                "name": str,
-                "pixels": int,
-                "area_ha": float,
-                **{f"band_{band}": float for band in bands},
-            }
-            rows = (
-                (kind.number, kind.name, kind.pixels, in_hectares(kind.area), *kind.mean_change.values())
-                for kind in kinds
-            )
+            # A band that is compared with several others gets a column for each.
+            names = [f"band_{band}" + "_" * bands[:index].count(band) for index, band in enumerate(bands)]
+            columns = {"kind": int, "name": str, "pixels": int, "area_ha": float, **dict.fromkeys(names, float)}
+            rows = ((kind.number, kind.name, kind.pixels, in_hectares(kind.area), *kind.mean_change) for kind in kinds)
             outputs.write_features("TABLE", columns, rows)
             return {"KINDS_FOUND": len(kinds)}
 

@@ -68,7 +68,9 @@ class CompareAlgorithm(Algorithm):
         detectors = [(kind.identifier, kind.title, kind.method()) for kind in (DETECTORS[index] for index in chosen)]
         options = inputs.options()
         options = replace(options, coregister=options.coregister or None)
-        comparison = Comparison(inputs.pair(), detectors, options, inputs.reference(inputs.crs("BEFORE")))
+        comparison = Comparison(
+            inputs.pair(), detectors, options, inputs.reference(inputs.footprint("BEFORE", "AFTER"))
+        )
 
         def job(runner: Runner, outputs: Outputs) -> Results:
             entries = comparison.run(outputs.path("OUTPUT"), outputs.path("REPORT"), outputs.provenance, runner)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from qgis.core import (
     QgsCoordinateReferenceSystem,
@@ -16,6 +16,7 @@ from qgis.core import (
     QgsProcessingFeatureSourceDefinition,
     QgsProcessingUtils,
     QgsProperty,
+    QgsProviderRegistry,
     QgsWkbTypes,
 )
 from qgis.PyQt.QtCore import QVariant
@@ -39,13 +40,30 @@ def is_empty(value: Any) -> bool:
     )
 
 
+class Footprint(NamedTuple):
+    """A raster's CRS, and its extent if QGIS knows it."""
+
+    crs: Any
+    extent: Any
+
+    def surroundings(self, crs: Any, transforms: Any) -> Any:
+        """A generous rectangle around the raster in another CRS, if there is one."""
+        if self.extent is None:
+            return None
+        try:
+            box = QgsCoordinateTransform(self.crs, crs, transforms).transformBoundingBox(self.extent)
+        except QgsCsException:
+            return None
+        return box.buffered(box.width() / 4) if box.isFinite() and not box.isEmpty() else None
+
+
 class Inputs:
     """One run's parameters. Those that an algorithm does not have read as empty."""
 
     def __init__(self, algorithm: Any, parameters: dict[str, Any], context: Any, runner: Runner) -> None:
         self.algorithm, self.parameters, self.context, self._runner = algorithm, parameters, context, runner
         self.rasters: list[Source] = []  # Those read so far, which no output may replace
-        self.vector_files: list[str] = []
+        self.vectors: list[tuple[str, str]] = []  # Their files, and the layers in those
 
     def raw(self, name: str) -> Any:
         """The value as given, or the default, or None."""
@@ -110,28 +128,25 @@ class Inputs:
     def optional_raster(self, name: str) -> Source | None:
         return None if self.raw(name) is None else self.raster(name)
 
-    def crs(self, name: str) -> Any:
-        layer = self.get("RasterLayer", name)
-        return QgsCoordinateReferenceSystem(self.raster(name).open().GetProjection()) if layer is None else layer.crs()
+    def footprint(self, *names: str) -> Footprint:
+        """Of the first of these rasters that has a CRS."""
+        layer = self.get("RasterLayer", names[0])
+        if layer is None:
+            found = Footprint(QgsCoordinateReferenceSystem(self.raster(names[0]).open().GetProjection()), None)
+        else:
+            found = Footprint(layer.crs(), layer.extent())
+        return found if found.crs.isValid() or not names[1:] else self.footprint(*names[1:])
 
     def pair(self, bands: tuple[int, ...] | None = None) -> Pair:
-        bands, nodata, crs = (
-            self.numbers("BANDS") if bands is None else bands,
-            self.number("NODATA"),
-            self.crs("BEFORE"),
-        )
-        area = extent = None
-        if self.raw("AREA") is not None:
-            area = [bytes(geometry.asWkb()) for _, geometry in self._features("AREA", crs)]
-            if not area:
-                raise ChangeMapError(
-                    tr("The area layer has no polygons, or none is selected. Choose some, or no area.")
-                )
-        if self.raw("EXTENT") is not None:
-            box = self.get("Extent", "EXTENT", crs)
-            extent = box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()
+        bands, nodata = self.numbers("BANDS") if bands is None else bands, self.number("NODATA")
         before = replace(self.raster("BEFORE"), bands=bands, nodata=nodata)
         after = replace(self.raster("AFTER"), bands=self.numbers("AFTER_BANDS") or bands, nodata=nodata)
+        footprint, area, extent = self.footprint("BEFORE", "AFTER"), None, None
+        if self.raw("AREA") is not None:
+            area = [bytes(geometry.asWkb()) for _, geometry in self._features("AREA", footprint)]
+        if self.raw("EXTENT") is not None:
+            box = self.get("Extent", "EXTENT", footprint.crs)
+            extent = box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()
         return Pair(before, after, self.optional_raster("MASK"), area, extent)
 
     def options(self) -> Options:
@@ -142,8 +157,8 @@ class Inputs:
             self.get("Int", "MIN_SIZE") or 0,
         )
 
-    def reference(self, crs: Any) -> Reference | None:
-        """The reference raster, or the labelled features in `crs`."""
+    def reference(self, footprint: Footprint) -> Reference | None:
+        """The reference raster, or the labelled features in the footprint's CRS."""
         raster = self.optional_raster("REFERENCE")
         if self.raw("REFERENCE_FEATURES") is None:
             return raster
@@ -155,7 +170,7 @@ class Inputs:
             text = tr("Choose the field of the reference features that holds their labels. They have: {0}")
             raise ChangeMapError(text.format(", ".join(fields.names())))
         labels, unlabelled = Labels(), 0
-        for feature, geometry in self._features("REFERENCE_FEATURES", crs):
+        for feature, geometry in self._features("REFERENCE_FEATURES", footprint):
             label = read_label(None if is_empty(feature[index]) else feature[index])
             if label is None:
                 unlabelled += 1
@@ -187,22 +202,25 @@ class Inputs:
                 "table of coordinates as a point layer."
             )
             raise ChangeMapError(text.format(source.sourceName(), name))
-        self.vector_files += [layer.source().split("|")[0]] if layer else []
+        if layer is not None:
+            parts = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
+            self.vectors += [(parts["path"], parts.get("layerName") or "")] if parts.get("path") else []
         return source
 
-    def _features(self, name: str, crs: Any) -> Iterator[tuple[Any, Any]]:
-        """The features that have a geometry, each with that geometry in `crs`."""
-        source = self._source(name)
-        transform = QgsCoordinateTransform(source.sourceCrs(), crs, self.context.transformContext())
-        for feature in source.getFeatures(
-            QgsFeatureRequest(), QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
-        ):
+    def _features(self, name: str, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
+        """The features that have a geometry, each with that geometry in the footprint's CRS."""
+        source, transforms = self._source(name), self.context.transformContext()
+        transform = QgsCoordinateTransform(source.sourceCrs(), footprint.crs, transforms)
+        nearby = None if transform.isShortCircuited() else footprint.surroundings(source.sourceCrs(), transforms)
+        unchecked = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
+        for feature in source.getFeatures(QgsFeatureRequest(), unchecked):
             geometry = feature.geometry()
+            geometry.convertToStraightSegment()
+            if nearby is not None and geometry.type() == QgsWkbTypes.GeometryType.PolygonGeometry:
+                # Distant ground may have no place in the raster's CRS, and long edges bend there.
+                geometry = geometry.clipped(nearby).densifyByDistance(nearby.width() / 200)
             if geometry.isEmpty():
                 continue
-            geometry.convertToStraightSegment()
-            if geometry.type() == QgsWkbTypes.GeometryType.PolygonGeometry and not transform.isShortCircuited():
-                geometry = geometry.densifyByDistance(geometry.length() / 200 or 1)  # Long edges bend in another CRS.
             try:
                 geometry.transform(transform)
             except QgsCsException:

@@ -21,13 +21,14 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QMetaType, QVariant
 
 from ..core.messages import ChangeMapError, tr
-from ..rasters.transaction import Transaction
+from ..rasters.transaction import Transaction, same_file
 from ..reports.page import Used
 from .inputs import Inputs
 from .record import provenance
 
 Style = Callable[[Any], None]
 
+_FILE_FORMATS = "gpkg|shp|geojson|fgb|csv|xlsx|ods|kml|gml|sqlite"
 _waiting_styles: set[_Styler] = set()  # QGIS drops a post-processor that Python does not hold on to.
 
 
@@ -45,34 +46,32 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
 class Outputs:
     """Made on the worker thread: QGIS forgets any request to load a layer that was made before.
 
-    `paths` holds the outputs that are wanted. Feature files are drafted in `transaction`; tasks draft the others.
+    `paths` holds the outputs that are wanted, under their final names.
     """
 
     def __init__(self, inputs: Inputs, settings: list[Used], transaction: Transaction) -> None:
         self._inputs, self.paths, self._drafts = inputs, {}, {}
         for definition in inputs.algorithm.destinationParameterDefinitions():
             name, kind = definition.name(), definition.type()
-            if kind == "sink" and not _is_file(inputs.raw(name)):
-                continue
-            if path := inputs.get("FileOutput" if kind == "fileDestination" else "OutputLayer", name):
-                transaction.protect(path)
-                self.paths[name] = path
-                if kind == "sink":
-                    self._drafts[name] = transaction.file(path, keep_name=True)
+            if kind == "sink" and not _replaces_file(inputs.raw(name)):
+                _protect_layer(_destination(inputs.raw(name)), inputs, transaction)
+            elif path := inputs.get("FileOutput" if kind == "fileDestination" else "OutputLayer", name):
+                is_raster, self.paths[name] = kind == "rasterDestination", path
+                self._drafts[name] = transaction.raster(path) if is_raster else transaction.file(path, kind == "sink")
         self.provenance = provenance(inputs.algorithm, settings, self.paths)
 
     def path(self, name: str) -> str:
-        """Empty if the output is not wanted."""
-        return self.paths.get(name, "")
+        """Where to write an output's draft; empty if it is not wanted."""
+        return self._drafts.get(name, "")
 
     def style(self, name: str, style: Style) -> None:
         """Have an output styled if QGIS loads it."""
-        context = self._inputs.context
-        if context.willLoadLayerOnCompletion(self.path(name)):
+        context, path = self._inputs.context, self.paths.get(name, "")
+        if context.willLoadLayerOnCompletion(path):
             _waiting_styles.difference_update([styler for styler in _waiting_styles if styler.done])
             styler = _Styler(style)
             _waiting_styles.add(styler)
-            context.layerToLoadOnCompletionDetails(self.path(name)).setPostProcessor(styler)
+            context.layerToLoadOnCompletionDetails(path).setPostProcessor(styler)
 
     def name_after_algorithm(self) -> None:
         """Tell apart the temporary layers of several detectors. A name that a model has given stays."""
@@ -110,11 +109,23 @@ class Outputs:
             raise ChangeMapError(problem)
 
 
-def _is_file(destination: Any) -> bool:
-    """Whether a feature output replaces a whole file, rather than being temporary, appended or in a database."""
-    if isinstance(destination, QgsProcessingOutputLayerDefinition):
-        return not destination.useRemapping() and _is_file(destination.sink.staticValue())
-    return isinstance(destination, str) and bool(re.fullmatch(r"(?!\w{2,}:)[^|]+\.\w+", destination))
+def _destination(value: Any) -> str:
+    return str(value.sink.staticValue() if isinstance(value, QgsProcessingOutputLayerDefinition) else value or "")
+
+
+def _replaces_file(value: Any) -> bool:
+    """Whether a feature output is a whole file of a usual format, not temporary, appended or a layer in a database."""
+    appended = isinstance(value, QgsProcessingOutputLayerDefinition) and value.useRemapping()
+    return not appended and bool(re.fullmatch(rf"(?!\w{{2,}}:)[^|]+\.({_FILE_FORMATS})", _destination(value)))
+
+
+def _protect_layer(destination: str, inputs: Inputs, transaction: Transaction) -> None:
+    """A new layer may join an input in its file, but not take its place."""
+    layer = re.match("ogr:dbname='(.+?)' table=\"(.+?)\"", destination)
+    if not layer:
+        transaction.protect(destination)
+    elif any(same_file(layer[1], path) and name.lower() in ("", layer[2].lower()) for path, name in inputs.vectors):
+        transaction.protect(layer[1])
 
 
 def _field_type(kind: type) -> Any:

@@ -42,7 +42,7 @@ class PolygonsAlgorithm(Algorithm):
         ]
 
     def plan(self, inputs: Inputs) -> Job:
-        change, score, crs = inputs.raster("INPUT"), inputs.optional_raster("SCORE"), inputs.crs("INPUT")
+        change, score, crs = inputs.raster("INPUT"), inputs.optional_raster("SCORE"), inputs.footprint("INPUT").crs
         min_hectares = inputs.get("Double", "MIN_AREA")
 
         def job(runner: Runner, outputs: Outputs) -> Results:

@@ -48,7 +48,7 @@ class Evidence:
             return
         change = self.plan.mosaic([read_map(window) for window in self.plan.windows])
         changed, unchanged = (self.strength[self.counted & (change == value)] for value in (CHANGED, UNCHANGED))
-        if len(changed) and (not len(unchanged) or changed.mean() < MIN_SEPARATION * unchanged.mean()):
+        if len(changed) and (not len(unchanged) or np.median(changed) < MIN_SEPARATION * np.median(unchanged)):
             runner.warn(
                 tr(
                     "The changed and unchanged classes are not really separated, so this map may show noise rather "

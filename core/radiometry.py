@@ -99,7 +99,7 @@ class Radiometry:
 
 def _log_offsets(before: Array, after: Array, shared: bool) -> Array:
     """What keeps zeros finite without flattening dark ground: 1 for 8-bit data, else a fiftieth of a typical value."""
-    if max(np.mean(before < 0), np.mean(after < 0)) > 0.4:
+    if max(np.mean(before < -1), np.mean(after < -1)) > 0.4:
         raise ChangeMapError(
             tr("The SAR values are mostly negative, so they look like decibels. Set the kind of imagery to decibels.")
         )

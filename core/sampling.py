@@ -11,7 +11,7 @@ from .matching import Normalization
 from .radiometry import Imagery, Radiometry, fences
 from .runner import Runner, job_bytes
 from .scene import Array, Scene, Shape, Thumbnail, Tile, Window, stride_for, tiling
-from .thresholds import ceiling
+from .thresholds import ceiling, mostly_noise
 
 _MAX_PIXELS = 2**21
 _MAX_VALUES = 14 * 2**20  # Pixels times bands
@@ -35,12 +35,11 @@ class Sample(Tile):
     def of(cls, raw: Tile, counted: Array, radiometry: Radiometry) -> Sample:
         tile = radiometry.apply(raw)
         chosen = some(counted, 200_000, len(tile.before))
-        (low0, high0), (low1, high1) = fences(pick(tile.before, chosen)), fences(pick(tile.after, chosen))
-        low, high = (
-            limit.astype(np.float32)[:, None, None] for limit in (np.minimum(low0, low1), np.maximum(high0, high1))
-        )
-        for image in (tile.before, tile.after):
-            np.clip(image, low, high, out=image, where=tile.valid)
+        before, after = pick(tile.before, chosen), pick(tile.after, chosen)
+        if not mostly_noise(np.linalg.norm(after - before, axis=0)):  # Otherwise the extremes are all the change.
+            lows, highs = np.array([fences(before), fences(after)], np.float32).swapaxes(0, 1)[..., None, None]
+            for image in (tile.before, tile.after):
+                np.clip(image, lows.min(axis=0), highs.max(axis=0), out=image, where=tile.valid)
         return cls(tile.before, tile.after, tile.valid, counted, radiometry.imagery != Imagery.OPTICAL, radiometry.unit)
 
     def values(self, image: Array, limit: int = 300_000) -> Array:

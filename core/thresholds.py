@@ -11,9 +11,20 @@ from .scene import Array
 BINS = 512
 
 
+def mostly_noise(magnitudes: Array) -> bool:
+    """Whether all but the top 0.3% fall off as fast as the lengths of Gaussian noise do."""
+    median, quartile, decile, high = np.percentile(magnitudes, (50, 75, 90, 99.7))
+    step = quartile - median
+    return bool(step < 0.85 * median and decile - quartile < 1.25 * step and high - decile < 4 * step)
+
+
 def ceiling(values: Array) -> float:
-    """The value above which pixels count as outliers, which would otherwise form a class of their own."""
-    median, high, top = np.percentile(values, (50, 99.8, 100))
+    """The value above which pixels count as outliers, which would otherwise form a class of their own.
+
+    Where the rest is noise, the top of the values is the change, and only a handful of pixels are outliers.
+    """
+    outliers = min(max(0.02, 1000 / values.size), 0.2) if mostly_noise(values) else 0.2
+    median, high, top = np.percentile(values, (50, 100 - outliers, 100))
     return float(min(high + 0.5 * (high - median), top) if high - median > 3e-6 * (top - median) else top)
 
 
@@ -122,4 +133,6 @@ def coarse_histogram(values: Array) -> Histogram:
 
 def t_points(values: Array) -> tuple[float, float]:
     """The T-points below and above the peak of signed values."""
-    return -t_point(coarse_histogram(-values)), t_point(coarse_histogram(values))
+    low, high = -t_point(coarse_histogram(-values)), t_point(coarse_histogram(values))
+    median, least = float(np.median(values)), 1e-4 * float(np.ptp(values))  # Without noise the peak has no width.
+    return min(low, median - least), max(high, median + least)

@@ -24,7 +24,7 @@ def checked(problem: str, call: Callable[..., Any], *arguments: Any, **options: 
     failures: list[str] = []
 
     def collect(level: int, _: int, text: str) -> None:
-        if level >= gdal.CE_Failure:
+        if level >= gdal.CE_Failure or "Premature end" in text:  # A JPEG that is cut short would read as grey.
             failures.append(text)
 
     gdal.PushErrorHandler(collect)

@@ -20,7 +20,7 @@ _MUCH_FINER = 1.5
 def placed_like(raster: Raster, reference: Raster) -> Grid:
     """A raster's grid. Where either has no georeferencing, equal sizes mean the same ground."""
     if raster.grid.placed and reference.grid.placed:
-        return raster.grid
+        return raster.grid.turned_towards(reference.grid)
     if raster.grid.shape != reference.grid.shape:
         text = tr(
             "{0} has no georeferencing, and the sizes differ ({1} is {2[1]} x {2[0]} pixels, {3} is {4[1]} x {4[0]}). "
@@ -49,6 +49,10 @@ class Aligned:
         """`reducing` takes the place of `resampling` where the raster's pixels are much finer than the target's."""
         scale = target.pixels_per_pixel(own)
         return cls(raster, own, target, target.offset_on(own), reducing if scale > _MUCH_FINER else resampling, scale)
+
+    @property
+    def overlaps(self) -> bool:
+        return bool(self.target.overlap(self.own, 256).size)
 
     def describe(self) -> list[str]:
         """What is done to the raster, for the log."""

@@ -59,11 +59,11 @@ class BinaryMap:
     def on(self, reference: Raster, grid: Grid) -> BinaryMap:
         """The same map on `grid`, which is a part of `reference`'s."""
         raster = self.image.raster
-        own = placed_like(raster, reference)
-        if not grid.overlap(own, 256).size:
+        image = Aligned.of(raster, placed_like(raster, reference), grid)
+        if not image.overlaps:
             text = tr("{0} and {1} do not overlap. Choose layers of the same place, and check the CRS of each.")
             raise ChangeMapError(text.format(raster.label, reference.label))
-        return replace(self, image=Aligned.of(raster, own, grid))
+        return replace(self, image=image)
 
     def read(self, window: Window) -> Array:
         """0, 1 or NODATA."""

@@ -86,6 +86,13 @@ class Grid:
         _, a, b, _, c, d = self.transform
         return replace(self, shape=window.shape, transform=(float(x), a, b, float(y), c, d))
 
+    def turned_towards(self, other: Grid) -> Grid:
+        """The same place in the other grid's longitudes, which may run from 0 to 360 or from -180 to 180."""
+        if not (self.crs and self.shares_crs(other) and spatial_reference(self.crs).IsGeographic()):
+            return self
+        mine, theirs = (grid.to_map(np.array(grid.shape[::-1])[:, None] / 2)[0, 0] for grid in (self, other))
+        return replace(self, transform=(self.transform[0] + 360 * round((theirs - mine) / 360), *self.transform[1:]))
+
     def offset_on(self, other: Grid) -> tuple[int, int] | None:
         """The (rows, columns) from this grid's pixels to the other's, if they are the same pixels up to rounding."""
         if not self.shares_crs(other):

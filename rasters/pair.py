@@ -45,7 +45,7 @@ class RasterScene:
     before: Aligned
     after: Aligned
     mask: Aligned | None
-    area: Shapes | None
+    areas: list[Shapes]
     picture_bands: tuple[int, ...]
 
     @property
@@ -61,7 +61,9 @@ class RasterScene:
         return len(self.before.raster.numbers)
 
     def read(self, window: Window) -> Tile:
-        wanted = self.area.draw(self.grid.cropped(window)) if self.area else np.ones(window.shape, bool)
+        wanted = np.ones(window.shape, bool)
+        for area in self.areas:
+            wanted &= area.draw(self.grid.cropped(window))
         if self.mask and wanted.any():
             values, present = self.mask.read(window)
             wanted &= ~(present & (values[0] != 0))
@@ -83,16 +85,16 @@ def open_pair(pair: Pair, imagery: Imagery, runner: Runner) -> Iterator[RasterSc
                 "(BANDS and AFTER_BANDS, under the advanced parameters)."
             )
             raise ChangeMapError(text.format(before.label, len(before.numbers), after.label, len(after.numbers)))
-        area = None if pair.area is None else Shapes(pair.area)
-        grid = _working_grid(before, after, area, pair.extent)
+        _lend_georeferencing(after, before)
+        areas = ([] if pair.area is None else [Shapes(pair.area)]) + ([Shapes.box(*pair.extent)] if pair.extent else [])
+        grid = _working_grid(before, after, areas)
+        mask = stack.enter_context(closing(Raster(pair.mask, image=False))) if pair.mask else None
         kernel = "bilinear" if imagery == Imagery.SAR else "cubic"  # Cubic rings on speckle, down to negative values.
         scene = RasterScene(
             Aligned.of(before, before.grid, grid),
             Aligned.of(after, placed_like(after, before), grid, kernel, "average"),
-            _mask(stack.enter_context(closing(Raster(pair.mask, image=False))), before, grid, runner)
-            if pair.mask
-            else None,
-            area,
+            Aligned.of(mask, placed_like(mask, before), grid, "near", "max") if mask else None,
+            areas,
             _picture_bands(before),
         )
         check_size(scene)
@@ -108,28 +110,28 @@ def open_pair(pair: Pair, imagery: Imagery, runner: Runner) -> Iterator[RasterSc
             raise ChangeMapError(text.format(before.label, after.label)) from None
 
 
-def _working_grid(before: Raster, after: Raster, area: Shapes | None, extent: Sequence[float] | None) -> Grid:
+def _lend_georeferencing(after: Raster, before: Raster) -> None:
+    """Results lie on the earlier image's grid, so give it what only the later one knows."""
+    if after.grid.placed and not before.grid.placed:
+        before.grid = placed_like(before, after)
+        before.notes.append(tr("{0} has no georeferencing and is taken to cover the same ground.").format(before.label))
+    elif after.grid.crs and not before.grid.crs:
+        before.grid = replace(before.grid, crs=after.grid.crs)
+        before.notes.append(tr("{0} has no CRS and is taken to have that of {1}.").format(before.label, after.label))
+
+
+def _working_grid(before: Raster, after: Raster, areas: list[Shapes]) -> Grid:
     window = before.grid.overlap(placed_like(after, before))
     if not window.size:
         text = tr("{0} and {1} do not overlap. Choose two images of the same place, and check the CRS of each.")
         raise ChangeMapError(text.format(before.label, after.label))
     grid = before.grid.cropped(window)
-    if extent is not None:
-        west, south, east, north = extent
-        grid = grid.cropped(grid.around(grid.to_pixels(np.array([[west, west, east, east], [south, north] * 2]))))
-    if area is not None:
+    for area in areas:
         grid = grid.cropped(area.window(grid))
     if not all(grid.shape):
-        text = tr("The area or extent does not overlap what {0} and {1} share. Move it, or check its CRS.")
+        text = tr("The area or extent does not overlap what {0} and {1} share. Check its place, CRS and any selection.")
         raise ChangeMapError(text.format(before.label, after.label))
     return grid
-
-
-def _mask(mask: Raster, before: Raster, grid: Grid, runner: Runner) -> Aligned:
-    own = placed_like(mask, before)
-    if not grid.overlap(own, 256).size:
-        runner.warn(tr("The mask {0} does not overlap the images, so it leaves nothing out.").format(mask.label))
-    return Aligned.of(mask, own, grid, "near", "max")
 
 
 def _picture_bands(raster: Raster) -> tuple[int, ...]:
@@ -146,6 +148,9 @@ def _describe(scene: RasterScene, runner: Runner) -> None:
     for part in (scene.before, scene.after, scene.mask):
         for note in part.describe() if part else ():
             runner.note(note)
+    if scene.mask and not scene.mask.overlaps:
+        text = tr("The mask {0} does not overlap the images, so it leaves nothing out.")
+        runner.warn(text.format(scene.mask.raster.label))
     if scene.after.scale < _COARSE_ENOUGH_TO_MATTER:
         text = tr(
             "The pixels of {0} are {1:.1f} times as wide as those of {2}, so fine detail may show as change. "

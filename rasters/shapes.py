@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from osgeo import gdal, ogr
@@ -18,9 +19,16 @@ class Shapes:
     """Polygons as WKB, in the CRS of the grids that they are drawn on."""
 
     def __init__(self, polygons: Sequence[bytes]) -> None:
-        self._polygons = list(polygons)
-        envelopes = [ogr.CreateGeometryFromWkb(polygon).GetEnvelope() for polygon in self._polygons]
-        self._boxes = np.reshape(envelopes, (-1, 4))  # West, east, south, north
+        boxes = np.reshape([ogr.CreateGeometryFromWkb(polygon).GetEnvelope() for polygon in polygons], (-1, 4))
+        placed = np.isfinite(boxes).all(axis=1)
+        self._polygons, self._boxes = list(compress(polygons, placed)), boxes[placed]  # West, east, south, north
+
+    @classmethod
+    def box(cls, west: float, south: float, east: float, north: float) -> Shapes:
+        ring = ", ".join(
+            f"{x} {y}" for x, y in ((west, south), (east, south), (east, north), (west, north), (west, south))
+        )
+        return cls([bytes(ogr.CreateGeometryFromWkt(f"POLYGON (({ring}))").ExportToWkb())])
 
     def window(self, grid: Grid) -> Window:
         """The part of a grid that the polygons can reach."""

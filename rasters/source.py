@@ -146,12 +146,7 @@ class Raster:
                 dataset = self._idle.pop()
             except IndexError:
                 dataset = self.source.open()
-            # Otherwise a JPEG that is cut short reads as grey.
-            gdal.SetThreadLocalConfigOption("GDAL_ERROR_ON_LIBJPEG_WARNING", "TRUE")
-            try:
-                yield dataset
-            finally:
-                gdal.SetThreadLocalConfigOption("GDAL_ERROR_ON_LIBJPEG_WARNING", None)
+            yield dataset
             self._idle.append(dataset)
 
     @property
@@ -167,7 +162,8 @@ class Raster:
             if not 1 <= number <= count:
                 text = tr("{0} has no band {1}. Choose among its bands, 1 to {2}.")
                 raise ChangeMapError(text.format(self.label, number, count))
-        return list(self.source.bands) or default
+        only_offer = self._palette is not None and self.source.bands == (1,)  # QGIS shows a palette as one band.
+        return default if only_offer else list(self.source.bands) or default
 
     def _nodata_of(self, band: Any, number: int) -> list[Any]:
         """The missing values that the band's type can hold, in that type."""

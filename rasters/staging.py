@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
+import threading
 from contextlib import ExitStack, closing
 
 import numpy as np
@@ -28,8 +29,14 @@ _VALUES_PER_CHUNK = 2**22
 def scratch_folder(stack: ExitStack) -> str:
     """A temporary folder that goes when the stack closes."""
     folder = tempfile.mkdtemp(prefix="changemap-")
-    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    stack.callback(_remove, folder)
     return folder
+
+
+def _remove(folder: str) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    if os.path.exists(folder):  # On Windows, jobs that outlive a cancel keep their files for a moment.
+        threading.Timer(10, shutil.rmtree, [folder, True]).start()
 
 
 def stage(image: Aligned, runner: Runner, stack: ExitStack) -> Aligned:

@@ -79,7 +79,9 @@ class Transaction:
         if any(same_file(target, str(other)) for other in self._drafts):
             raise ChangeMapError(tr("Two outputs are both named '{0}'. Give each its own name.").format(target))
         real = Path(os.path.realpath(target))
-        folder = real.with_name(f".{real.name[:40]}.{secrets.token_hex(4)}.part")
+        folder = real.with_name(
+            f".{real.stem[:40]}-{secrets.token_hex(4)}.part"
+        )  # An extension here would mislead GDAL.
         try:
             if real.exists():
                 real.open("r+b").close()

@@ -28,7 +28,7 @@ def area_sentence(assessment: Assessment) -> str:
         return ""
     areas = (*assessment.estimate, assessment.mapped)
     texts = (hectares(area) if assessment.in_square_metres else tr("{0:,.0f} pixels").format(area) for area in areas)
-    return tr("The changed area is estimated at {0} \u00b1 {1} (95% interval); the map shows {2}.").format(*texts)
+    return tr("The changed area is estimated at {0} +/- {1} (95% interval); the map shows {2}.").format(*texts)
 
 
 def accuracy_report(

@@ -1,1 +1,1 @@
-"""Whole jobs from files to files, shared by the QGIS algorithms and the Python API."""
+"""Whole jobs from files to files. They write where they are told: callers hand them the drafts of a `Transaction`."""

@@ -17,9 +17,6 @@ from ..rasters.access import bounded_cache
 from ..rasters.binary import SIDE, BinaryMap
 from ..rasters.shapes import Shapes
 from ..rasters.source import Source
-from ..rasters.transaction import Transaction, write_text
-from ..reports.accuracy import accuracy_report
-from ..reports.page import Provenance
 
 
 @dataclass(frozen=True)
@@ -31,18 +28,6 @@ class Labels:
 
 
 Reference = Union[Source, Labels]
-
-
-def run_assessment(
-    change: Source, reference: Reference, report: str, provenance: Provenance, runner: Runner
-) -> Assessment:
-    """Assess, and write the report unless its path is empty."""
-    with Transaction() as transaction:
-        draft = transaction.file(report) if report else ""
-        assessment = assess(change, reference, runner)
-        if draft:
-            write_text(draft, accuracy_report(assessment, runner.notes, runner.warnings, provenance))
-    return assessment
 
 
 def assess(change: Source, reference: Reference, runner: Runner) -> Assessment:

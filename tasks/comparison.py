@@ -22,7 +22,7 @@ from ..rasters.output import RasterWriter
 from ..rasters.pair import Pair
 from ..rasters.source import Raster, Source
 from ..rasters.staging import scratch_folder
-from ..rasters.transaction import Transaction, write_text
+from ..rasters.transaction import write_text
 from ..reports.comparison import comparison_report
 from ..reports.page import Provenance
 from .assessment import Reference, assess
@@ -43,8 +43,7 @@ class Comparison:
     def run(self, agreement: str, report: str, provenance: Provenance, runner: Runner) -> list[Entry]:
         """Write the agreement raster and, unless its path is empty, the report."""
         require(*(["matplotlib"] if report else []))
-        with Transaction(self.pair.sources) as transaction, ExitStack() as stack:
-            agreement, report = transaction.raster(agreement), transaction.file(report) if report else ""
+        with ExitStack() as stack:
             folder, entries, maps = scratch_folder(stack), [], []
             for done, (identifier, name, method) in enumerate(self.detectors):
                 runner.step(name, 1 / (len(self.detectors) - done + 0.2))
@@ -53,12 +52,8 @@ class Comparison:
                 maps += [path] if entries[-1].summary else []
             if not maps:
                 raise ChangeMapError(entries[0].problem)
-            _write_agreement(
-                agreement,
-                [stack.enter_context(closing(Raster(Source(path), image=False))) for path in maps],
-                provenance,
-                runner,
-            )
+            rasters = [stack.enter_context(closing(Raster(Source(path), image=False))) for path in maps]
+            _write_agreement(agreement, rasters, provenance, runner)
             if report:
                 write_text(report, runner.call(lambda: comparison_report(entries, runner.warnings, provenance)))
         return entries
@@ -69,22 +64,28 @@ class Comparison:
             if method.needs_colour and self.options.imagery != Imagery.OPTICAL:
                 raise ChangeMapError(tr("This method needs optical colour images, not SAR."))
             require(*method.packages)
-            pair = self.pair
-            if method.needs_colour and len(pair.before.bands) != 3:
-                pair = replace(pair, before=replace(pair.before, bands=()), after=replace(pair.after, bands=()))
-            summary, preview = Detection(pair, method, self.options).write(
-                Targets(path), Provenance(), inner, with_preview
-            )
+            detection = Detection(_three_bands(self.pair) if method.needs_colour else self.pair, method, self.options)
+            summary, preview = detection.write(Targets(path), Provenance(), inner, with_preview)
         except CancelledError:
             raise
-        except ChangeMapError as error:
+        except (ChangeMapError, MemoryError, np.linalg.LinAlgError) as error:
             runner.feedback.warn(f"{entry.name}: {error}")
-            return replace(entry, problem=str(error))
+            return replace(entry, problem=str(error) or tr("Memory ran out."))
         entry = replace(entry, summary=summary, preview=preview, seconds=time.perf_counter() - start)
         if self.reference:
             inner = Runner(_Within(runner, silent=True), runner.threads, runner.memory_mb)
             entry = replace(entry, matrix=assess(Source(path, entry.name), self.reference, inner).matrix)
         return entry
+
+
+def _three_bands(pair: Pair) -> Pair:
+    """Red, green and blue among the compared bands, or else the first three, each still paired as the user said."""
+    with closing(Raster(pair.before)) as before:
+        numbers, positions = before.numbers, before.colour_positions or (0, 1, 2)
+    if len(numbers) <= 3 or len(pair.after.bands) != len(numbers):
+        return pair
+    first, second = (tuple(bands[position] for position in positions) for bands in (numbers, pair.after.bands))
+    return replace(pair, before=replace(pair.before, bands=first), after=replace(pair.after, bands=second))
 
 
 class _Within(Feedback):
@@ -113,8 +114,7 @@ def _write_agreement(path: str, maps: list[Raster], provenance: Provenance, runn
     windows = tiling(grid.shape, 1024)
     with RasterWriter.of_classes(path, grid, agreement_legend(len(maps))) as writer:
         writer.describe(provenance.metadata)
-        for window, stack in zip(
-            windows, runner.map(lambda part: np.concatenate([m.read(part)[0] for m in maps]), windows)
-        ):
+        stacks = runner.map(lambda window: np.concatenate([raster.read(window)[0] for raster in maps]), windows)
+        for window, stack in zip(windows, stacks):
             writer.write(window, np.where((stack == NODATA).any(axis=0), NODATA, (stack == CHANGED).sum(axis=0)))
         writer.add_overviews(runner)

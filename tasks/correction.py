@@ -17,40 +17,35 @@ from ..rasters.grid import Grid
 from ..rasters.output import RasterWriter
 from ..rasters.pair import Pair, open_pair
 from ..rasters.source import Raster
-from ..rasters.transaction import Transaction
 
 ImageReader = Callable[[Window], tuple[Array, Array]]
 
 
 def normalize(pair: Pair, options: Options, target: str, runner: Runner) -> None:
     """Write the whole later image, on its own grid, with its brightness matched to the earlier one's."""
-    with Transaction(pair.sources) as transaction, closing(Raster(pair.after)) as after:
-        draft = transaction.raster(target)
-        with open_pair(pair, options.imagery, runner) as scene:
-            radiometry = prepare(scene, options, runner).scene.radiometry
+    with closing(Raster(pair.after)) as after, open_pair(pair, options.imagery, runner) as scene:
+        radiometry = prepare(scene, options, runner).scene.radiometry
 
-            def read(window: Window) -> tuple[Array, Array]:
-                values, valid = after.read(window)
-                return radiometry.matched(values), valid
+        def read(window: Window) -> tuple[Array, Array]:
+            values, valid = after.read(window)
+            return radiometry.matched(values), valid
 
-            _write_image(draft, after.grid, after, read, _float_type(scene.before.read), runner)
+        _write_image(target, after.grid, after, read, _float_type(scene.before.read), runner)
 
 
 def coregister(pair: Pair, imagery: Imagery, target: str, runner: Runner) -> Shift:
     """Write the later image on the earlier one's grid, less any reliable shift between them."""
-    with Transaction(pair.sources) as transaction, closing(Raster(pair.after)) as after:
-        draft = transaction.raster(target)
-        with open_pair(pair, imagery, runner) as scene:
-            shift = prepare(scene, Options(imagery, coregister=True), runner).shift
-            resampler = Resampler(shift, linear=imagery == Imagery.SAR)
+    with closing(Raster(pair.after)) as after, open_pair(pair, imagery, runner) as scene:
+        shift = prepare(scene, Options(imagery, coregister=True), runner).shift
+        resampler = Resampler(shift, linear=imagery == Imagery.SAR)
 
-            def moved(window: Window) -> tuple[Array, Array]:
-                outer = window.grown(resampler.reach).clipped(scene.shape)
-                values, valid = resampler.apply(*scene.after.read(outer))
-                return values[window.within(outer)], valid[window.within(outer)]
+        def moved(window: Window) -> tuple[Array, Array]:
+            outer = window.grown(resampler.reach).clipped(scene.shape)
+            values, valid = resampler.apply(*scene.after.read(outer))
+            return values[window.within(outer)], valid[window.within(outer)]
 
-            read = moved if shift.usable else scene.after.read
-            _write_image(draft, scene.grid, after, read, _float_type(scene.after.read), runner)
+        read = moved if shift.usable else scene.after.read
+        _write_image(target, scene.grid, after, read, _float_type(scene.after.read), runner)
     return shift
 
 

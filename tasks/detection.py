@@ -25,7 +25,7 @@ from ..rasters.output import RasterWriter
 from ..rasters.pair import Pair, RasterScene, open_pair
 from ..rasters.source import Raster, Source
 from ..rasters.staging import scratch_folder
-from ..rasters.transaction import Transaction, write_text
+from ..rasters.transaction import write_text
 from ..reports.detection import detection_report
 from ..reports.page import Provenance
 from .products import Products, Targets, Tiles
@@ -43,21 +43,17 @@ class Detection:
     scheduler: str = ""
 
     def run(self, targets: Targets, provenance: Provenance, runner: Runner) -> Summary:
-        """Write the targets, all or none."""
         require(*self.method.packages, *(["matplotlib"] if targets.report else []))
-        with Transaction(self.pair.sources) as transaction:
-            drafts = targets.drafted(transaction)
-            summary, preview = self.write(drafts, provenance, runner, with_preview=bool(drafts.report))
-            if preview:
-                runner.step(tr("Writing the report"), 1)
-                write_text(drafts.report, runner.call(lambda: detection_report(summary, preview, provenance)))
-            runner.check()
+        summary, preview = self.write(targets, provenance, runner, with_preview=bool(targets.report))
+        if preview:
+            runner.step(tr("Writing the report"), 1)
+            write_text(targets.report, runner.call(lambda: detection_report(summary, preview, provenance)))
         return summary
 
     def write(
         self, targets: Targets, provenance: Provenance, runner: Runner, with_preview: bool
     ) -> tuple[Summary, Preview | None]:
-        """Write the rasters in place."""
+        """Write only the rasters."""
         with self._open(runner) as scene, ExitStack() as stack:
             fitted = engine.fit(scene, self.method, self.options, runner)
             stride = stride_for(scene.shape, _PREVIEW_PIXELS) if with_preview else 0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +19,6 @@ from ..rasters.binary import BinaryMap
 from ..rasters.output import MapClass, RasterWriter
 from ..rasters.pair import Pair, open_pair
 from ..rasters.source import Raster, Source
-from ..rasters.transaction import Transaction
 from ..reports.page import Provenance
 from .legends import distinct_legend
 
@@ -27,13 +26,13 @@ _POINTS = 20_000
 
 
 class Kind(NamedTuple):
-    """One kind of change. `area` is in square metres; `mean_change` maps band numbers to after minus before."""
+    """One kind of change. `area` is in square metres; `mean_change` is after minus before in each band."""
 
     number: int
     name: str
     pixels: int
     area: float | None
-    mean_change: dict[int, float]
+    mean_change: list[float]
 
 
 @dataclass(frozen=True)
@@ -47,25 +46,21 @@ class Sorting:
 
     def run(self, target: str, provenance: Provenance, runner: Runner) -> tuple[list[int], list[Kind], list[MapClass]]:
         """Write the class raster, and return the band numbers, the kinds and the legend."""
-        with Transaction([*self.pair.sources, self.change]) as transaction, closing(Raster(self.pair.before)) as before:
-            draft = transaction.raster(target)
-            with (
-                closing(BinaryMap.open(self.change, runner)) as mapped,
-                open_pair(self.pair, self.options.imagery, runner) as scene,
-            ):
-                changes = _Changes(prepare(scene, self.options, runner).scene, mapped.on(before, scene.grid), runner)
-                centres = changes.fit(self.count)
-                legend = distinct_legend([_name(index, centre, before) for index, centre in enumerate(centres, 1)])
-                with RasterWriter.of_classes(draft, scene.grid, legend, min(changes.side, 256)) as writer:
-                    writer.describe(provenance.metadata)
-                    totals = changes.classify(centres, writer)
-                    writer.add_overviews(runner)
-        unit, measurable = changes.scene.radiometry.unit, scene.grid.measurable
-        kinds = [
-            Kind(index, legend[index].name, int(pixels), area if measurable else None,
-                 {band: unit * total / max(pixels, 1) for band, total in zip(before.numbers, sums)})
-            for index, (pixels, area, *sums) in enumerate(totals.tolist(), 1)
-        ]  # fmt: skip
+        with ExitStack() as stack:
+            before = stack.enter_context(closing(Raster(self.pair.before)))
+            mapped = stack.enter_context(closing(BinaryMap.open(self.change, runner)))
+            scene = stack.enter_context(open_pair(self.pair, self.options.imagery, runner))
+            changes = _Changes(prepare(scene, self.options, runner).scene, mapped.on(before, scene.grid), runner)
+            centres = changes.fit(self.count)
+            legend = distinct_legend([_name(index, centre, before) for index, centre in enumerate(centres, 1)])
+            writer = stack.enter_context(RasterWriter.of_classes(target, scene.grid, legend, min(changes.side, 256)))
+            writer.describe(provenance.metadata)
+            totals = changes.classify(centres, writer)
+            writer.add_overviews(runner)
+        kinds = []
+        for number, (pixels, area, *sums) in enumerate(totals.tolist(), 1):
+            means = [changes.scene.radiometry.unit * total / max(pixels, 1) for total in sums]
+            kinds.append(Kind(number, legend[number].name, int(pixels), area if scene.grid.measurable else None, means))
         return before.numbers, kinds, legend
 
 

@@ -71,11 +71,11 @@ def trace_patches(
 
 
 def _aligned_score(score: Raster, mapped: BinaryMap) -> Aligned:
-    own = placed_like(score, mapped.image.raster)
-    if not mapped.grid.overlap(own, 256).size:
+    aligned = Aligned.of(score, placed_like(score, mapped.image.raster), mapped.grid, "near", "average")
+    if not aligned.overlaps:
         text = tr("The score {0} does not overlap {1}. Choose the score that was made with this map.")
         raise ChangeMapError(text.format(score.label, mapped.image.raster.label))
-    return Aligned.of(score, own, mapped.grid, "near", "average")
+    return aligned
 
 
 def _measure(patches: Patches, mapped: BinaryMap, scores: Aligned | None, runner: Runner) -> Array:

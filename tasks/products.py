@@ -16,7 +16,6 @@ from ..core.runner import Runner
 from ..core.scene import CHANGED, NODATA, Array, Thumbnail, Window
 from ..rasters.grid import Grid
 from ..rasters.output import RasterWriter
-from ..rasters.transaction import Transaction
 from ..reports.page import Provenance
 from .legends import change_legend, joint_legend
 
@@ -31,11 +30,6 @@ class Targets:
     score: str = ""
     classes: str = ""
     report: str = ""
-
-    def drafted(self, transaction: Transaction) -> Targets:
-        paths = self.change, self.score, self.classes
-        change, score, classes = (path and transaction.raster(path) for path in paths)
-        return Targets(change, score, classes, self.report and transaction.file(self.report))
 
 
 class Products:

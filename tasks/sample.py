@@ -13,7 +13,6 @@ from ..core.scene import tiling
 from ..core.synthetic import Landscape
 from ..rasters.grid import Grid
 from ..rasters.output import RasterWriter
-from ..rasters.transaction import Transaction
 from .legends import change_legend
 
 _EPSG = 32633
@@ -26,16 +25,12 @@ def write_sample(landscape: Landscape, before: str, after: str, truth: str, runn
     crs.ImportFromEPSG(_EPSG)
     grid, windows = Grid(landscape.shape, _TRANSFORM, crs.ExportToWkt()), tiling(landscape.shape, 256)
     metadata = {"CHANGEMAP_SYNTHETIC": "yes", "CHANGEMAP_SEED": str(landscape.seed)}
-    with Transaction() as transaction, ExitStack() as stack:
-        writers = [
-            stack.enter_context(RasterWriter(transaction.raster(path), grid, np.uint16, 4)) for path in (before, after)
-        ]
+    with ExitStack() as stack:
+        writers = [stack.enter_context(RasterWriter(path, grid, np.uint16, 4)) for path in (before, after)]
         for writer in writers:
             writer.describe(metadata, [tr("Red"), tr("Green"), tr("Blue"), tr("Near infrared")], (0, 1, 2))
         if truth:
-            writers.append(
-                stack.enter_context(RasterWriter.of_classes(transaction.raster(truth), grid, change_legend()))
-            )
+            writers.append(stack.enter_context(RasterWriter.of_classes(truth, grid, change_legend())))
             writers[-1].describe(metadata)
         runner.step(tr("Drawing the landscape"), 0.95)
         for window, images in zip(windows, runner.map(landscape.render, windows)):

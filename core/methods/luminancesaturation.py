@@ -46,7 +46,7 @@ class LuminanceSaturation(Method):
 
 def value_range(pixels: Tile) -> tuple[float, float]:
     """Black and white for both dates. A margin keeps saturation, a ratio, from blowing up near them."""
-    low, high = (float(limit) for limit in np.percentile([pixels.before, pixels.after], (0.1, 99.9)))
+    low, high = (float(limit) for limit in np.percentile([pixels.before, pixels.after], (0.02, 99.98)))
     margin = 0.25 * (high - low) or max(abs(high), 1.0)
     return low - margin, high + margin
 

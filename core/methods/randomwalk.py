@@ -18,6 +18,7 @@ from ..thresholds import Histogram, ceiling, otsu_three
 
 _STACK_TAPS = gaussian_taps(sigma=3, radius=2)
 _MAX_COMPONENTS = 16
+_BEYOND_DOUBT = 10
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,11 @@ class Component:
 def _component(sample: Sample, number: int, axis: Array, mixture: Mixture) -> Component:
     """Eq. 19 as two thresholds, which keeps the three classes in order."""
     image = np.abs(project(axis[None], sample.difference())[0])
-    high = mixture.boundary(1)
-    low = min(mixture.boundary(0), high)
+    low, high = mixture.boundary(0), mixture.boundary(1)
+    (still, unsure, _), deviation = mixture.means, np.sqrt(mixture.variances[0])
+    if unsure - still > _BEYOND_DOUBT * deviation:  # Eq. 15: the middle class is a fainter change, and needs seeds too.
+        high = max(low, float(still + unsure) / 2)
+    low = min(low, high)
     return Component(number, axis, low, high, max(ceiling(sample.values(image)), high))
 
 

@@ -132,3 +132,26 @@ def test_progress_only_rises_and_a_cancel_stops_the_jobs():
 def test_bad_arrays_are_explained(arguments, words):
     with pytest.raises(ChangeMapError, match=words):
         detect(**{"before": np.zeros((5, 5)), "after": np.ones((5, 5)), **arguments})
+
+
+@every_method
+@pytest.mark.parametrize("ground", [textured((300, 300)), np.full((3, 300, 300), 100.0)], ids=["textured", "flat"])
+def test_strong_change_on_a_thousandth_of_the_scene_is_no_outlier(name, ground):
+    after = noisy(ground, 1)
+    after[:, -10:, -10:] += np.array([150, 120, -60])[:, None, None]
+    result = detect(noisy(ground, 1, 2), after, METHODS[name]())
+    assert result.change[-10:, -10:].mean() > 0.8
+    # A T-point always cuts the tails off the noise, and says so.
+    assert result.change.mean() < 0.005 or (name == "stackedpca" and result.warnings)
+
+
+@every_method
+@pytest.mark.parametrize(
+    "ground", [textured((200, 200)).round(), np.full((3, 200, 200), 100.0)], ids=["textured", "flat"]
+)
+def test_a_small_pasted_patch_is_found(name, ground):
+    after = ground.copy()
+    after[:, 40:56, 40:56] = np.array([255, 200, 190])[:, None, None]
+    change = detect(ground, after, METHODS[name]()).change
+    assert change[40:56, 40:56].mean() > 0.7
+    assert change.mean() < (0.05 if name == "stackedpca" else 0.02)  # Its component holds some ground, too.

@@ -192,7 +192,7 @@ def test_the_report_is_self_contained_keeps_names_as_text_and_repeats_the_run():
     assert (read(output) == first).all()
 
 
-@pytest.mark.parametrize("name", ["patches.gpkg", "patches.shp"])
+@pytest.mark.parametrize("name", ["patches.gpkg", "patches.shp", "patches.xlsx"])
 def test_polygons_replace_an_earlier_file_only_when_they_are_complete(name):
     path, noise = fresh(name), write(np.random.default_rng(0).random((200, 200)) < 0.3)
     count = run("polygons", INPUT=write(TRUTH), OUTPUT=path)["POLYGONS"]
@@ -214,3 +214,30 @@ def test_a_table_never_replaces_the_area():
 
 def test_a_number_out_of_range_is_told_its_limits():
     refused(["BLOCK_SIZE", "from 2 to 32"], "pcakmeans", BEFORE=BEFORE, AFTER=AFTER, BLOCK_SIZE=99)
+
+
+def test_a_table_never_replaces_a_text_or_geopackage_layer_that_is_read():
+    start()
+    from qgis.core import QgsVectorLayer
+
+    text, store = fresh("labels.csv"), fresh("project.gpkg")
+    text.write_text("x,y,label\n500100,5499900,yes\n")
+    labels = QgsVectorLayer(f"{text.as_uri()}?xField=x&yField=y&crs=EPSG:32633", "labels", "delimitedtext")
+    pair = {"BEFORE": BEFORE, "AFTER": AFTER, "DETECTORS": [6]}
+    refused(["is an input"], "compare", **pair, REFERENCE_FEATURES=labels, LABEL_FIELD="label", TABLE=text)
+    gdal.VectorTranslate(str(store), str(vector((box(0, 0, 99, 99), ""))), layerName="area")
+    pair["AREA"] = f"{store}|layername=area"
+    refused(["is an input"], "compare", **pair, TABLE=f"ogr:dbname='{store}' table=\"area\" (geom)")
+    run("compare", **pair, OUTPUT=fresh(), TABLE=f"ogr:dbname='{store}' table=\"scores\" (geom)")
+    assert [len(features(f"{store}|layername={name}")) for name in ("area", "scores")] == [1, 1]
+
+
+def test_a_table_that_cannot_be_written_leaves_the_earlier_raster():
+    path, earlier = earlier_result()
+    table = f"ogr:dbname='{path.parent}/missing/t.gpkg' table=\"t\""
+    refused([], "compare", BEFORE=BEFORE, AFTER=AFTER, DETECTORS=[1], OUTPUT=path, TABLE=table)
+    assert contents(path.parent) == earlier
+
+
+def test_an_unusual_vector_name_is_left_to_qgis():
+    assert features(run("polygons", INPUT=write(TRUTH), OUTPUT=fresh("patches.v1.2"))["OUTPUT"])

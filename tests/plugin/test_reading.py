@@ -193,3 +193,45 @@ print(state == (gdal.GetUseExceptions(), gdal.GetCacheMax()), "qgis" in sys.modu
     arguments = BEFORE, warped(AFTER, dstSRS="EPSG:4326"), cut, fresh()
     done = subprocess.run([sys.executable, "-c", script, *arguments], cwd=linked(), capture_output=True, text=True)
     assert done.stdout.split() == ["True"] * 4 + ["False"], done.stderr
+
+
+def test_an_area_may_reach_to_the_other_side_of_the_world():
+    world = {"type": "Polygon", "coordinates": [[(-170, -80), (170, -80), (170, 80), (-170, 80), (-170, -80)]]}
+    far = {"type": "Polygon", "coordinates": [[(103, -2), (107, -2), (107, 2), (103, -2)]]}
+    assert detect("threshold", BEFORE, AFTER, AREA=vector((world, ""))).shape == TRUTH.shape
+    assert detect("threshold", BEFORE, AFTER, AREA=vector((far, ""), (box(0, 0, 50, 70), ""))).shape == (50, 70)
+
+
+def test_an_extent_stays_a_rectangle_on_a_rotated_grid():
+    turned, output = (500_000, 7.0711, 7.0711, 5_500_000, 7.0711, -7.0711), fresh()
+    images = (write(image, transform=turned) for image in (B, A))
+    summary = detect_files(*images, output, Threshold(), extent=(502_000, 5_499_800, 503_000, 5_500_800))
+    assert summary.valid_pixels == pytest.approx(100 * 100, rel=0.02)
+
+
+@pytest.mark.parametrize("lacking", [{"transform": None}, {"epsg": None}])
+def test_the_later_image_lends_what_georeferencing_the_earlier_lacks(lacking):
+    results = run("threshold", BEFORE=write(B, **lacking), AFTER=AFTER, OUTPUT=fresh())
+    assert results["CHANGED_AREA"] == pytest.approx(100 * results["CHANGED_PIXELS"], rel=0.01)
+    assert "is taken to" in results["log"]
+
+
+def test_longitudes_from_0_to_360_meet_those_from_minus_180():
+    before, after = (write(x, transform=(west, 0.01, 0, 40, 0, -0.01), epsg=4326) for x, west in ((B, -100), (A, 260)))
+    assert (detect("threshold", before, after) == detect("threshold", BEFORE, AFTER)).all()
+
+
+def test_band_1_of_a_palette_is_all_its_colours():
+    table = gdal.ColorTable()
+    table.SetColorEntry(0, (0, 200, 0, 255))
+    table.SetColorEntry(1, (0, 0, 200, 255))
+    images = (
+        write(x, options=(), edit=lambda d: d.GetRasterBand(1).SetColorTable(table)) for x in (TRUTH & False, TRUTH)
+    )
+    assert (detect("threshold", *images, BANDS=[1]) == TRUTH).all()
+
+
+def test_a_jpeg_with_a_harmless_flaw_is_read():
+    path = translated(write(textured((64, 64)).astype("u1")), "a.jpg", format="JPEG")
+    path.write_bytes(path.read_bytes().replace(b"\xff\xda", b"\0\0\xff\xda", 1))
+    assert Raster(Source(str(path))).read(Window(0, 0, 64, 64))[1].all()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from files import ROOT, box, fresh, point, read, translated, vector, warped, write
-from host import features, headless, provider, refused, run
+from host import detect, features, headless, provider, refused, run
 from osgeo import gdal
 from scenes import METHODS, kappa, landscape, noisy, textured
 from scipy import ndimage
@@ -238,3 +238,16 @@ def test_the_assessment_model_runs_from_its_file():
     headless().run(str(ROOT / "models" / "detect_assess.model3"), parameters)
     assert ((read(change) == 255) == cloud[:150, :150]).all()
     assert f"from {150 * 150 - 400:,} samples" in report.read_text("utf-8")
+
+
+def test_compare_keeps_the_pairing_of_bands_for_the_colour_method():
+    results = run(
+        "compare", BEFORE=BEFORE, AFTER=write(A[::-1]), AFTER_BANDS=[4, 3, 2, 1], DETECTORS=[3], OUTPUT=fresh()
+    )
+    assert (read(results["OUTPUT"]) == detect("luminancesaturation", BEFORE, AFTER)).all()
+
+
+def test_a_band_compared_twice_has_two_columns():
+    bands = {"BANDS": [4, 4], "AFTER_BANDS": [4, 3], "TABLE": "TEMPORARY_OUTPUT"}
+    results = run("changetypes", BEFORE=BEFORE, AFTER=AFTER, CHANGE=write(TRUTH), OUTPUT=fresh(), **bands)
+    assert results["TABLE"].fields().names()[-2:] == ["band_4", "band_4_"]
