@@ -32,7 +32,8 @@ class WaveletMrf(Method):
 
     def fit_segmenter(self, image: Array, valid: Array, counted: Array) -> Segmenter:
         """Section 3.2: fuzzy c-means started from the Bayes threshold, then ICM with re-estimated classes."""
-        histogram = Histogram.of(np.maximum(pick(image, some(counted, 300_000)), 0))  # Wavelets ring below zero.
+        values = pick(image, some(counted, 300_000))
+        histogram = Histogram.of(values, limits=(0, max(float(values.max()), 0)))  # Outliers were cut down in step 1.
         bayes, low, high = two_classes(histogram).boundary(), histogram.centres[0], histogram.centres[-1]
         centres = np.array([[low + bayes], [high + bayes]]) / 2
         centres = fuzzy_c_means(histogram.centres[None], histogram.counts, centres, _FCM_ROUNDS, _FCM_TOLERANCE * high)
