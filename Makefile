@@ -13,7 +13,7 @@ test: staged
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
-	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -n 2 --dist worksteal
 
 # make zip [REPOSITORY=... TRACKER=... HOMEPAGE=... EMAIL=...]
 zip:

@@ -49,7 +49,7 @@ class ErrorMatrix:
     def of(cls, mapped: Array, reference: Array) -> ErrorMatrix:
         """Of two arrays of 0, 1 and NODATA; a pixel missing in either is left out."""
         both = (mapped != NODATA) & (reference != NODATA)
-        return cls(*np.bincount(3 - 2 * mapped[both] - reference[both], minlength=4).tolist())
+        return cls(*map(int, np.bincount(3 - 2 * mapped[both] - reference[both], minlength=4)))
 
     def __add__(self, other: ErrorMatrix) -> ErrorMatrix:
         return ErrorMatrix(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values())))

@@ -21,7 +21,9 @@ class Patches:
     def __init__(self, read_mask: Reader, windows: Sequence[Window], runner: Runner) -> None:
         self._read_mask = read_mask
         self._first: dict[Window, int] = {}
-        sizes, links, total = [np.zeros(1, np.int64)], [np.zeros((2, 0))], 0
+        sizes: list[Array] = [np.zeros(1, np.int64)]
+        links: list[Array] = [np.zeros((2, 0), np.int64)]
+        total = 0
         above: dict[int, Array] = {}
         beside: Array = np.zeros(0)
         for window, (counts, edges) in zip(windows, runner.map(self._measure, windows)):
@@ -32,7 +34,7 @@ class Patches:
             above[window.left], beside, self._first[window] = bottom, right, total
             sizes.append(counts)
             total += len(counts)
-        ends = np.concatenate(links, axis=1).astype(np.int64)
+        ends = np.concatenate(links, axis=1)
         graph = sparse.coo_matrix((np.ones(ends.shape[1], bool), tuple(ends)), shape=(total + 1, total + 1))
         self._patch_of = csgraph.connected_components(graph, directed=False)[1]
         self.sizes = np.bincount(self._patch_of, np.concatenate(sizes)).astype(np.int64)

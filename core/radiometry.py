@@ -42,7 +42,7 @@ class Radiometry:
     def fit(cls, before: Array, after: Array, imagery: Imagery, normalization: Normalization) -> Radiometry:
         """Fit on valid pixels, given as (bands, n) in their stored type."""
         bands = len(before)
-        offsets = np.zeros((2, bands))
+        offsets: Array = np.zeros((2, bands))
         if imagery == Imagery.SAR:
             offsets = _log_offsets(before, after, shared=normalization == Normalization.NONE)
         plain = cls(imagery, offsets, np.zeros(bands), 1.0, Matching.identity(bands))

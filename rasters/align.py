@@ -94,7 +94,7 @@ class Aligned:
             return np.zeros((len(values), *window.shape), values.dtype), np.zeros(window.shape, bool)
         values[:, ~valid] = np.nan
         values = self._warp(values, self.own.cropped(part), target, holes=not valid.all())
-        return values, ~np.isnan(values).any(axis=0)
+        return values, ~np.isnan(values.sum(axis=0))
 
     def _in_halves(self, window: Window) -> tuple[Array, Array]:
         rows, columns = window.shape

@@ -20,7 +20,7 @@ class Shapes:
 
     def __init__(self, polygons: Sequence[bytes]) -> None:
         boxes = np.reshape([ogr.CreateGeometryFromWkb(polygon).GetEnvelope() for polygon in polygons], (-1, 4))
-        placed = np.isfinite(boxes).all(axis=1)
+        placed = np.isfinite(boxes.sum(axis=1))
         self._polygons, self._boxes = list(compress(polygons, placed)), boxes[placed]  # West, east, south, north
 
     @classmethod

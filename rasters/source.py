@@ -199,7 +199,7 @@ class Raster:
                 values = self._read(dataset, window.clipped(self.grid.shape), self._fill_bands)
                 return values.reshape(len(values), -1)
 
-            zeros = (~read(edge).any(axis=0) for edge in sorted(edges))
+            zeros = (np.count_nonzero(read(edge), axis=0) == 0 for edge in sorted(edges))
             if not any(b"\1" * max(min(_FILL_RUN, len(zero)), 4) in zero.tobytes() for zero in zeros):
                 return False
             coloured = any((values != values[0]).any() for values in map(read, [middle, *edges]))

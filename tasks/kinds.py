@@ -58,7 +58,8 @@ class Sorting:
             totals = changes.classify(centres, writer)
             writer.add_overviews(runner)
         kinds = []
-        for number, (pixels, area, *sums) in enumerate(totals.tolist(), 1):
+        for number, row in enumerate(totals, 1):
+            pixels, area, *sums = map(float, row)
             means = [changes.scene.radiometry.unit * total / max(pixels, 1) for total in sums]
             kinds.append(Kind(number, legend[number].name, int(pixels), area if scene.grid.measurable else None, means))
         return before.numbers, kinds, legend

@@ -84,7 +84,7 @@ def reconstructions(tile: Tile, limit: float, segmenter_for: Callable[[int, int,
 
 def fuse(maps: list[Array], valid: Array) -> Array:
     """Section 3.3: Z1 stands where the three maps agree or half of the 27 votes around it do; elsewhere Z2."""
-    votes, voters = _sum_3x3(np.sum(maps, axis=0, dtype=np.uint8)), _sum_3x3(valid * np.uint8(len(maps)))
+    votes, voters = _sum_3x3(np.add.reduce(maps, dtype=np.uint8)), _sum_3x3(valid * np.uint8(len(maps)))
     supported = 2 * np.where(maps[0], votes, voters - votes) >= voters
     return np.where(supported, maps[0], maps[1])  # Where all three agree, Z2 is Z1.
 

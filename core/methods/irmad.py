@@ -30,7 +30,8 @@ class IrMad(Method):
         before, after = (sample.values(image, 100_000).astype(float) for image in (sample.before, sample.after))
         reduction = _reduction(before, after)
         stack = np.concatenate([reduction @ before, reduction @ after])
-        weights, earlier = np.ones(stack.shape[1]), np.full(len(reduction), np.inf)
+        weights: Array = np.ones(stack.shape[1])
+        earlier: Array = np.full(len(reduction), np.inf)
         for iteration in range(self.iterations):
             mean, axes, correlations = mad_transform(stack, weights, self.regularization)
             chi_square = np.square(axes @ (stack - mean[:, None])).sum(axis=0)
