@@ -119,7 +119,7 @@ def _polygonize(patches: Patches, kept: Array, mapped: BinaryMap, runner: Runner
 
     runner.step(tr("Tracing the outlines"), 0.5)
     store = checked(problem, ogr.GetDriverByName("GPKG").CreateDataSource, os.path.join(folder, "patches.gpkg"))
-    stack.callback(store.Destroy)
+    stack.callback(store.Close if hasattr(store, "Close") else store.Destroy)  # Renamed in GDAL 3.8
     layer, band = (
         store.CreateLayer("patches", None, ogr.wkbPolygon, ["SPATIAL_INDEX=NO"]),
         writer.dataset.GetRasterBand(1),

@@ -21,7 +21,7 @@ def fresh(name="image.tif"):
 def write(
     array, name="image.tif", transform=TRANSFORM, epsg=EPSG, nodata=None, options=("PHOTOMETRIC=MINISBLACK",), edit=None
 ):
-    """`edit` gets the dataset before it is closed."""
+    """`edit` gets the dataset before the pixels are written."""
     array, path = np.asarray(array).reshape(-1, *np.shape(array)[-2:]), fresh(name)
     array = array.astype(np.uint8) if array.dtype == bool else array
     kind = gdal_array.NumericTypeCodeToGDALTypeCode(array.dtype)
@@ -32,12 +32,12 @@ def write(
         crs = osr.SpatialReference()
         crs.ImportFromEPSG(epsg)
         dataset.SetSpatialRef(crs)
+    if edit:
+        edit(dataset)
     for number, band in enumerate(array, 1):
         dataset.GetRasterBand(number).WriteArray(band)
         if nodata is not None:
             dataset.GetRasterBand(number).SetNoDataValue(nodata)
-    if edit:
-        edit(dataset)
     return path
 
 

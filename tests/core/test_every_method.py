@@ -1,8 +1,7 @@
 """What the engine promises of every method. A new method joins these tests by being exported."""
 
 import pickle
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -94,10 +93,18 @@ def test_scattered_and_striped_gaps_are_missing_and_harmless(name):
     assert np.mean((result.change == clean.change)[valid]) > 0.97
 
 
-def test_an_executor_gives_the_same_map():
+def test_an_executor_that_pickles_its_jobs_gives_the_same_map():
+    class Pickling(ThreadPoolExecutor):
+        jobs = 0
+
+        def submit(self, job, item):
+            self.jobs += 1
+            return super().submit(pickle.loads(pickle.dumps(job)), item)
+
     fitted = engine.fit(scene_of(*landscape()[:2]), PcaKMeans(), engine.Options(), Runner())
-    with ProcessPoolExecutor(2, get_context("fork")) as executor:
+    with Pickling(2) as executor:
         assert (mapped(fitted, tile_size=64, executor=executor) == mapped(fitted)).all()
+    assert executor.jobs == 9
 
 
 def test_progress_only_rises_and_a_cancel_stops_the_jobs():
