@@ -32,7 +32,6 @@ PAPERS = {
     "`randomwalk`, both": changemap.RandomWalk(em_rounds=1000, weigh_by_spread=False),
     "`luminancesaturation` `SATURATION_SCALE=1`": changemap.LuminanceSaturation(saturation_scale=1.0),
     "`morphologicalsvm` `UNCHANGED_SHARE=15`": changemap.MorphologicalSvm(unchanged_share=15.0),
-    "`dtcwtmrf` `REESTIMATIONS=30`": changemap.DtcwtMrf(reestimations=30),
     "`emmrf` `EM_ROUNDS=1000`": changemap.EmMrf(em_rounds=1000),
     "`stackedpca` `COMPONENT=2`": changemap.StackedPca(component=2),
 }

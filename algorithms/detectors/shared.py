@@ -37,10 +37,7 @@ SVM_SETTINGS = {
 WAVELET_SETTINGS = {
     "beta": BETA,
     "reestimations": Setting(
-        tr("Re-estimations of the classes"),
-        tr(
-            "How often each class's mean and variance are measured again on the segmentation. Many let change "
-            "drift into the noise."
-        ),
+        tr("Most re-estimations of the classes"),
+        tr("Their means and variances are measured again on the segmentation, until they settle."),
     ),
 }

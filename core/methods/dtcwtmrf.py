@@ -28,7 +28,7 @@ class WaveletMrf(Method):
     """The settings and the segmentation that the two wavelet and MRF methods share."""
 
     beta: float = setting(1.0, 0.0, 100.0)
-    reestimations: int = setting(2, 0, 30)
+    reestimations: int = setting(30, 0, 100)
 
     def fit_segmenter(self, image: Array, valid: Array, counted: Array) -> Segmenter:
         """Section 3.2: fuzzy c-means started from the Bayes threshold, then ICM with re-estimated classes."""
@@ -39,7 +39,9 @@ class WaveletMrf(Method):
         centres = fuzzy_c_means(histogram.centres[None], histogram.counts, centres, _FCM_ROUNDS, _FCM_TOLERANCE * high)
         segmenter = Segmenter.from_threshold(histogram, float(centres.mean()), self.beta)
         for _ in range(self.reestimations):
-            segmenter = segmenter.reestimated(image, valid, counted, histogram)
+            segmenter, earlier = segmenter.reestimated(image, valid, counted, histogram), segmenter
+            if np.allclose(segmenter.classes.weights, earlier.classes.weights, rtol=0.005, atol=0):
+                break
         return segmenter
 
 
