@@ -1,7 +1,7 @@
 """Time and peak memory of whole qgis_process runs, on large scenes made by mirroring a small pair.
 
 tile: the main detectors on 10980 x 10980 x 4 bands, beside Orfeo Toolbox's MAD (if installed) and plain reading.
-scaling: every detector on 12 and 120 megapixels. formats: the tile stored in ways that are slow to read.
+scaling: every detector on 12 and 120 megapixels. formats: 12 megapixels stored in ways that are slow to read.
 bands: 200 bands. mosaic: a 1.2-gigapixel VRT. tools: the steps around the detectors, on the tile.
 """
 
@@ -103,15 +103,21 @@ class Bench:
 
     def formats(self) -> Iterator[Row]:
         yield ["Stored as", "Reading both once", "`pcakmeans`", "Peak memory"]
+        plain = self.grown(3472)
+        yield [
+            "tiled",
+            cells(*measure([sys.executable, "-c", READER, *plain]))[0],
+            *cells(*self.run("pcakmeans", plain)),
+        ]
         for name, options in FORMATS.items():
             pair = [self.folder / f"copy{date}.{'jp2' if 'format' in options else 'tif'}" for date in (0, 1)]
-            for copy, path in zip(pair, self.full):
+            for copy, path in zip(pair, plain):
                 gdal.Translate(str(copy), str(path), **options)
             reading = measure([sys.executable, "-c", READER, *pair])
             yield [name, cells(*reading)[0], *cells(*self.run("pcakmeans", pair))]
         other = self.folder / "other.tif"
-        gdal.Warp(str(other), str(self.full[1]), dstSRS="EPSG:32634", dstNodata=0, creationOptions=["TILED=YES"])
-        yield ["later image in the next UTM zone", "", *cells(*self.run("pcakmeans", [self.full[0], other]))]
+        gdal.Warp(str(other), str(plain[1]), dstSRS="EPSG:32634", dstNodata=0, creationOptions=["TILED=YES"])
+        yield ["later image in the next UTM zone", "", *cells(*self.run("pcakmeans", [plain[0], other]))]
 
     def bands(self) -> Iterator[Row]:
         yield ["Detector, 200 bands", "1 Mpx", "", "4 Mpx", ""]

@@ -11,7 +11,8 @@ _VALUES_IN_CACHE = 2**16
 
 def clamp(values: Array, low: float | Array, high: float | Array) -> Array:
     """`np.clip` in place, several times faster than that on numpy 1."""
-    return np.minimum(np.maximum(values, low, out=values), high, out=values)
+    row = np.zeros(values.shape[-1], values.dtype)  # numpy vectorises against a row, but not against a number.
+    return np.minimum(np.maximum(values, row + low, out=values), row + high, out=values)
 
 
 def gaussian_taps(sigma: float, radius: int | None = None) -> Array:
@@ -50,6 +51,8 @@ def _sum_of_shifts(values: Array, taps: Array, step: int, total: Array, term: Ar
     np.multiply(copies[middle], weights[middle], out=total)
     for near in range(middle):
         far = -1 - near
+        if max(abs(weights[near]), abs(weights[far])) < 1e-12:
+            continue
         if weights[near] == weights[far]:
             total += np.multiply(np.add(copies[near], copies[far], out=term), weights[near], out=term)
         else:
@@ -74,7 +77,7 @@ def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: fl
 
     A neighbour counts 1/e at a distance of `tolerance` in the (bands, rows, columns) guide.
     """
-    total, weights = image.copy(), np.ones_like(image)
+    total, weights, whole = image.copy(), np.ones_like(image), valid.all()
     ahead, behind, level = slice(step, None), slice(None, -step), slice(None)
     for here, there in (
         ((level, ahead), (level, behind)),
@@ -82,8 +85,12 @@ def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: fl
         ((ahead, ahead), (behind, behind)),
         ((ahead, behind), (behind, ahead)),
     ):
-        distance = sum(np.square(band[here] - band[there]) for band in guide)
-        weight = np.exp(np.maximum(distance * (-1 / tolerance**2), -30)) * (valid[here] & valid[there])
+        gaps = guide[(slice(None), *here)] - guide[(slice(None), *there)]
+        weight = np.einsum("b...,b...->...", gaps, gaps)
+        weight *= -1 / tolerance**2
+        np.exp(clamp(weight, -30, 0), out=weight)
+        if not whole:
+            weight *= valid[here] & valid[there]
         for one, other in ((here, there), (there, here)):
             total[one] += weight * image[other]
             weights[one] += weight

@@ -10,7 +10,7 @@ import numpy as np
 from .filters import clamp
 from .matching import Matching, Normalization, match
 from .messages import ChangeMapError, tr
-from .scene import Array, Scene, Shape, Tile, Window
+from .scene import Array, DerivedScene, Tile, Window
 
 _LOG_PER_DECIBEL = float(np.log(10) / 10)
 _LARGEST = 1e12  # Squares and their sums must fit float32.
@@ -126,19 +126,10 @@ def winsorized(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class ComparableScene:
+class ComparableScene(DerivedScene):
     """A scene whose tiles are ready for a method."""
 
-    scene: Scene
     radiometry: Radiometry
-
-    @property
-    def shape(self) -> Shape:
-        return self.scene.shape
-
-    @property
-    def bands(self) -> int:
-        return self.scene.bands
 
     def read(self, window: Window) -> Tile:
         return self.radiometry.apply(self.scene.read(window))

@@ -9,7 +9,7 @@ import numpy as np
 from .filters import fill, separable
 from .libraries import fft
 from .messages import tr
-from .scene import Array, Scene, Shape, Tile, Window, tiling
+from .scene import Array, DerivedScene, Tile, Window, tiling
 
 _MAX_WINDOWS = 48
 _MAX_BANDS = 6
@@ -148,19 +148,10 @@ class Resampler:
 
 
 @dataclass(frozen=True)
-class RegisteredScene:
+class RegisteredScene(DerivedScene):
     """A scene whose later date is moved onto the earlier."""
 
-    scene: Scene
     resampler: Resampler
-
-    @property
-    def shape(self) -> Shape:
-        return self.scene.shape
-
-    @property
-    def bands(self) -> int:
-        return self.scene.bands
 
     def read(self, window: Window) -> Tile:
         outer = window.grown(self.resampler.reach).clipped(self.shape)

@@ -90,7 +90,7 @@ class Runner:
         """
         if self.tile_size:
             return -(-self.tile_size // TILE_ALIGNMENT) * TILE_ALIGNMENT
-        side = 1024 if halo > 32 else 512
+        side = 1024 if halo > 32 else 768 if halo > 16 else 512
         while side > 64 and 2 * job_bytes(side + 2 * halo, bands) > self.memory_mb * 2**20 * 0.75:
             side //= 2
         return side

@@ -117,6 +117,21 @@ class ArrayScene:
         return Tile(self.whole.before[window.slices], self.whole.after[window.slices], self.whole.valid[window.slices])
 
 
+@dataclass(frozen=True)
+class DerivedScene:
+    """Base of the scenes that alter the tiles of another."""
+
+    scene: Scene
+
+    @property
+    def shape(self) -> Shape:
+        return self.scene.shape
+
+    @property
+    def bands(self) -> int:
+        return self.scene.bands
+
+
 class Thumbnail:
     """Every `stride`-th pixel of a scene-sized array, put together from its windows."""
 

@@ -11,7 +11,7 @@ from ..core.messages import ChangeMapError, tr
 from ..core.scene import Array, Window
 from .access import checked, read_array, write_array
 from .grid import Grid
-from .source import Raster
+from .raster import Raster
 
 _MAX_SOURCE_VALUES = 2**23
 _MUCH_FINER = 1.5

@@ -11,7 +11,8 @@ from ..core.runner import Runner
 from ..core.scene import CHANGED, NODATA, UNCHANGED, Array, Window, tiling
 from .align import Aligned, placed_like
 from .grid import Grid
-from .source import Raster, Source
+from .raster import Raster
+from .source import Source
 
 SIDE = 1024
 

@@ -35,33 +35,24 @@ def connect(address: str, sources: Sequence[Source], packages: Sequence[str]) ->
 
 
 def _check_workers(client: Any, sources: Sequence[Source], packages: Sequence[str]) -> None:
-    def inspect(paths: list[str], needed: list[str]) -> tuple[dict[str, str], list[str]]:
-        # Nested, so that it travels by value: the worker may lack this very package.
-        import importlib
-        import platform
+    def inspect(names: list[str], paths: list[str]) -> tuple[dict[str, str], list[str]]:
+        """The versions that matter, and the paths that do not open. Nested, so that it travels by value."""
+        from importlib import import_module
+        from sys import version_info
 
-        versions = {"Python": ".".join(platform.python_version_tuple()[:2])}
-        for name in ("changemap", "numpy", "osgeo", *needed):
+        versions = {"Python": f"{version_info.major}.{version_info.minor}"}
+        for name in names:
             try:
-                version = importlib.import_module(name).__version__
+                version = import_module(name).__version__
             except (ImportError, AttributeError):
                 return {name: ""}, []
             versions[name] = version.split(".")[0] if name == "numpy" else version
-        if versions["changemap"] != ours["changemap"]:
-            return versions, []
-        return versions, importlib.import_module("changemap.rasters.cluster").unreadable(paths)
+        same = versions.get("changemap") == VERSION
+        return versions, import_module("changemap.rasters.cluster").unreadable(paths) if same else []
 
-    import platform
-
-    import numpy as np
-
-    ours = {
-        "changemap": VERSION,
-        "Python": ".".join(platform.python_version_tuple()[:2]),
-        "numpy": np.__version__.split(".")[0],
-    }
+    wanted = {**inspect(["numpy"], [])[0], "changemap": VERSION}
     try:
-        reports = client.run(inspect, [source.path for source in sources], list(packages))
+        reports = client.run(inspect, ["changemap", "numpy", "osgeo", *packages], [source.path for source in sources])
     except Exception as error:  # Whatever a worker raises arrives as its own type.
         text = tr("The Dask workers cannot run ChangeMap's jobs ({0}). Give them the same Python and Dask versions.")
         raise ChangeMapError(text.format(error)) from None
@@ -73,11 +64,11 @@ def _check_workers(client: Any, sources: Sequence[Source], packages: Sequence[st
                 raise ChangeMapError(
                     tr("The Dask worker {0} lacks the package {1}. Install it there.").format(worker, name)
                 )
-            if version != ours.get(name, version):
+            if version != wanted.get(name, version):
                 text = tr(
                     "The Dask worker {0} has version {2} of {1}, and this computer has {3}. Install the same on both."
                 )
-                raise ChangeMapError(text.format(worker, name, version, ours[name]))
+                raise ChangeMapError(text.format(worker, name, version, wanted[name]))
         if unseen:
             text = tr(
                 "The Dask worker {0} cannot open '{1}'. Put the images where every worker has them at the same path."
@@ -123,11 +114,14 @@ class ClusterExecutor(Executor):
                 return bytes(cloudpickle.dumps((None, error)))
 
         def unpack(done: Future[bytes]) -> None:
-            if outer.set_running_or_notify_cancel():
-                outcome, error = (
-                    (None, _lost(done)) if done.cancelled() or done.exception() else cloudpickle.loads(done.result())
-                )
-                outer.set_exception(error) if error else outer.set_result(outcome)
+            if not outer.set_running_or_notify_cancel():
+                return
+            lost = done.cancelled() or done.exception()
+            outcome, error = (None, _lost(done)) if lost else cloudpickle.loads(done.result())
+            if error:
+                outer.set_exception(error)
+            else:
+                outer.set_result(outcome)
 
         outer: Future[Any] = Future()
         self._executor.submit(run_packed, _PACKAGE, cloudpickle.dumps((fn, args, kwargs))).add_done_callback(unpack)

@@ -16,8 +16,9 @@ from ..core.scene import Shape, Tile, Window
 from .access import bounded_cache
 from .align import Aligned, placed_like
 from .grid import Grid
+from .raster import Raster
 from .shapes import Shapes
-from .source import Raster, Source
+from .source import Source
 from .staging import stage
 
 _COARSE_ENOUGH_TO_MATTER = 0.6

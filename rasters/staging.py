@@ -20,7 +20,8 @@ from ..core.sampling import sample_pixels
 from ..core.scene import Array, Window, tiling
 from .align import Aligned
 from .output import RasterWriter
-from .source import Raster, Source
+from .raster import Raster
+from .source import Source
 
 _MAX_BYTES = 4 * 2**30  # Beyond this only strips, which every tile would decode again, are worth the disk.
 _VALUES_PER_CHUNK = 2**22

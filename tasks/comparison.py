@@ -20,7 +20,8 @@ from ..core.runner import Feedback, Runner
 from ..core.scene import CHANGED, NODATA, tiling
 from ..rasters.output import RasterWriter
 from ..rasters.pair import Pair
-from ..rasters.source import Raster, Source
+from ..rasters.raster import Raster
+from ..rasters.source import Source
 from ..rasters.staging import scratch_folder
 from ..rasters.transaction import write_text
 from ..reports.comparison import comparison_report

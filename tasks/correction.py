@@ -16,7 +16,7 @@ from ..core.scene import Array, Window, tiling
 from ..rasters.grid import Grid
 from ..rasters.output import RasterWriter
 from ..rasters.pair import Pair, open_pair
-from ..rasters.source import Raster
+from ..rasters.raster import Raster
 
 ImageReader = Callable[[Window], tuple[Array, Array]]
 

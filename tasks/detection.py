@@ -23,7 +23,8 @@ from ..rasters import cluster
 from ..rasters.grid import Grid
 from ..rasters.output import RasterWriter
 from ..rasters.pair import Pair, RasterScene, open_pair
-from ..rasters.source import Raster, Source
+from ..rasters.raster import Raster
+from ..rasters.source import Source
 from ..rasters.staging import scratch_folder
 from ..rasters.transaction import write_text
 from ..reports.detection import detection_report

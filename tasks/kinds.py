@@ -18,7 +18,8 @@ from ..core.scene import CHANGED, NODATA, Array, Window, tiling
 from ..rasters.binary import BinaryMap
 from ..rasters.output import MapClass, RasterWriter
 from ..rasters.pair import Pair, open_pair
-from ..rasters.source import Raster, Source
+from ..rasters.raster import Raster
+from ..rasters.source import Source
 from ..reports.page import Provenance
 from .legends import distinct_legend
 

@@ -20,7 +20,8 @@ from ..rasters.access import bounded_cache, checked
 from ..rasters.align import Aligned, placed_like
 from ..rasters.binary import BinaryMap
 from ..rasters.output import RasterWriter
-from ..rasters.source import Raster, Source
+from ..rasters.raster import Raster
+from ..rasters.source import Source
 from ..rasters.staging import scratch_folder
 
 

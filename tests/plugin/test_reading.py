@@ -15,7 +15,8 @@ from changemap.core import sampling
 from changemap.core.scene import Window, tiling
 from changemap.rasters import align
 from changemap.rasters.align import Aligned
-from changemap.rasters.source import Raster, Source
+from changemap.rasters.raster import Raster
+from changemap.rasters.source import Source
 
 B, A, TRUTH = landscape(300, 400)
 BEFORE, AFTER = write(B), write(A)

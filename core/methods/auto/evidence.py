@@ -87,9 +87,10 @@ class Components:
 
     def features(self, before: Array, after: Array) -> Array:
         """The first few components of both dates, each of deviation 1."""
-        both = np.concatenate([before[:_LEARNED], after[:_LEARNED]])
-        both /= np.tile(self.deviations[:_LEARNED], (2, 1, 1))
-        return clamp(both, -4, 4)
+        both = np.empty((2, *before[:_LEARNED].shape), np.float32)
+        for date, components in zip(both, (before, after)):
+            np.divide(components[:_LEARNED], self.deviations[:_LEARNED], out=date)
+        return clamp(both, -4, 4).reshape(-1, *before.shape[1:])
 
 
 @dataclass(frozen=True)
