@@ -47,7 +47,7 @@ def separable(image: Array, taps: Array, across: Array | None = None) -> Array:
 
 def _sum_of_shifts(values: Array, taps: Array, step: int, total: Array, term: Array) -> None:
     copies, term = [values[index * step :][: len(total)] for index in range(len(taps))], term[: len(total)]
-    weights, middle = taps.astype(values.dtype).tolist(), len(taps) // 2
+    weights, middle = [float(tap) for tap in taps.astype(values.dtype)], len(taps) // 2
     np.multiply(copies[middle], weights[middle], out=total)
     for near in range(middle):
         far = -1 - near
