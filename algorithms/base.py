@@ -10,6 +10,7 @@ from qgis.PyQt.QtGui import QIcon
 
 from ..core.messages import ChangeMapError, tr
 from ..core.runner import Feedback, Runner
+from ..rasters.access import bounded_cache
 from ..rasters.transaction import Transaction
 from . import settings
 from .inputs import Inputs
@@ -105,7 +106,8 @@ class Algorithm(QgsProcessingAlgorithm):
         self._runner = Runner(_QgisFeedback(feedback), settings.threads(), settings.memory_mb())
         self._inputs, self._problem = Inputs(self, parameters, context, self._runner), ""
         try:
-            self._job, self._settings = self.plan(self._inputs), settings_of(self._inputs)
+            with bounded_cache(self._runner.memory_mb // 8):  # QGIS reads a raster for its statistics as it loads it.
+                self._job, self._settings = self.plan(self._inputs), settings_of(self._inputs)
         except ChangeMapError as error:  # Raised here, QGIS would put a vague message of its own in its place.
             self._problem = str(error)
         return True

@@ -236,3 +236,14 @@ def test_a_jpeg_with_a_harmless_flaw_is_read():
     path = translated(write(textured((64, 64)).astype("u1")), "a.jpg", format="JPEG")
     path.write_bytes(path.read_bytes().replace(b"\xff\xda", b"\0\0\xff\xda", 1))
     assert Raster(Source(str(path))).read(Window(0, 0, 64, 64))[1].all()
+
+
+def test_gdals_cache_is_bounded_while_qgis_loads_the_layers(monkeypatch):
+    start()
+    from changemap.algorithms.inputs import Inputs
+
+    sizes, usual, load = [], gdal.GetCacheMax(), Inputs.raster
+    monkeypatch.setattr(Inputs, "raster", lambda *given: sizes.append(gdal.GetCacheMax()) or load(*given))
+    detect("threshold", BEFORE, AFTER)
+    assert max(sizes) <= 96 * 2**20
+    assert gdal.GetCacheMax() == usual
