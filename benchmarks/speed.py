@@ -1,8 +1,16 @@
 """Time and peak memory of whole qgis_process runs, on large scenes made by mirroring a small pair.
 
-tile: the main detectors on 10980 x 10980 x 4 bands, beside Orfeo Toolbox's MAD (if installed) and plain reading.
-scaling: every detector on 12 and 120 megapixels. formats: 12 megapixels stored in ways that are slow to read.
-bands: 200 bands. mosaic: a 1.2-gigapixel VRT. tools: the steps around the detectors, on the tile.
+These parts take any multispectral pair:
+  tile       the main detectors on 10980 x 10980 x 4 bands, beside Orfeo Toolbox's MAD (if installed)
+  tools      the steps around the detectors, on that tile
+  mosaic     a 1.2-gigapixel VRT
+  bands      200 bands
+  formats    12 megapixels stored in ways that are slow to read
+  detectors  every general detector on 12 megapixels
+  placement  30 megapixels with the later image bent, or as synthetic radar
+These take a pair of a fire, with Sentinel-2's band names and reflectance times 10000:
+  events     the event detectors beside `auto`, on 30 megapixels
+  products   two zipped Sentinel-2 products of full size to a burn map, beside decoding their bands
 """
 
 from __future__ import annotations
@@ -16,14 +24,17 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import large
 import numpy as np
 from common import GENERAL, MAIN, markdown, read
-from osgeo import gdal, gdal_array, osr
+from osgeo import gdal
 
-SIDE = 10980
+PARTS = ("tile", "tools", "mosaic", "bands", "formats", "detectors", "placement", "events", "products")
+SIDE_OF_12_MPX, SIDE_OF_30_MPX = 3472, 5490
 PEER = "otbcli_MultivariateAlterationDetector"
+# Row after row of blocks. GDAL decodes the blocks of one request to a JPEG 2000 file on all cores.
 READER = """
 import sys
 from osgeo import gdal
@@ -33,7 +44,14 @@ for dataset in map(gdal.Open, sys.argv[1:]):
         dataset.ReadRaster(0, top, dataset.RasterXSize, min(rows, dataset.RasterYSize - top))
         dataset.FlushCache()
 """
+# A fresh process starts each command, so that this one's memory is not counted.
+STARTER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 FORMATS: dict[str, dict[str, Any]] = {
+    "tiled": {"creationOptions": ["TILED=YES"]},
     "striped": {},
     "striped, DEFLATE": {"creationOptions": ["COMPRESS=DEFLATE", "PREDICTOR=2"]},
     "tiled, DEFLATE": {"creationOptions": ["COMPRESS=DEFLATE", "PREDICTOR=2", "TILED=YES"]},
@@ -42,126 +60,143 @@ FORMATS: dict[str, dict[str, Any]] = {
 Row = list[str]
 
 
-def measure(command: Sequence[Any]) -> tuple[float, float]:
-    """Seconds, and the peak resident megabytes. A fresh process starts it, so that this one's memory is not counted."""
-    starter = "import resource, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); "
-    starter += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+
+    def cells(self, beside: Cost | None = None) -> Row:
+        ratio = [f"{self.seconds / beside.seconds:.2f}"] if beside else []
+        return [f"{self.seconds:.1f} s", f"{self.megabytes:.0f} MB", *ratio]
+
+
+def measure(*command: Any) -> Cost:
     start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-Sc", starter, *map(str, command)], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-Sc", STARTER, *map(str, command)], capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
-    return time.perf_counter() - start, int(done.stdout) / 1024
-
-
-def cells(seconds: float, megabytes: float) -> Row:
-    return [f"{seconds:.1f} s", f"{megabytes:.0f} MB"]
+    return Cost(time.perf_counter() - start, int(done.stdout) / 1024)
 
 
 class Bench:
+    """Each part yields a table, its header first."""
+
     def __init__(self, images: Sequence[Path], bands: Sequence[int], folder: Path) -> None:
-        self.small, self.folder = [read(path)[np.subtract(bands, 1)] for path in images], folder
-        self.full = self.grown(SIDE)
+        self.images, self.folder = images, folder
+        self.small = [read(path)[np.subtract(bands, 1)].astype(np.uint16) for path in images]
 
-    def grown(self, side: int, mixing: Any = None) -> list[Path]:
-        """The pair mirrored out to `side`, as uncompressed tiled GeoTIFFs."""
-        paths, crs = [], osr.SpatialReference()
-        crs.ImportFromEPSG(32633)
-        for date, image in enumerate(self.small):
-            image = image if mixing is None else np.tensordot(mixing, image, 1).astype(image.dtype)
-            paths.append(self.folder / f"{side}-{len(image)}-{date}.tif")
-            kind = gdal_array.NumericTypeCodeToGDALTypeCode(image.dtype)
-            dataset = gdal.GetDriverByName("GTiff").Create(str(paths[-1]), side, side, len(image), kind, ["TILED=YES"])
-            dataset.SetGeoTransform((600_000, 10, 0, 5_500_000, 0, -10))
-            dataset.SetSpatialRef(crs)
-            rows, columns = (np.pad(np.arange(n), (0, side - n), "symmetric") for n in image.shape[1:])
-            for top in range(0, side, 256):
-                dataset.WriteArray(image[:, rows[top : top + 256]][:, :, columns], 0, top)
-            del dataset
-        return paths
+    def grown(self, side: int, small: Sequence[Any] = (), names: Sequence[str] = ()) -> list[Path]:
+        """The pair, or other `small` images, mirrored out to `side`."""
+        return [
+            large.mirrored(image, side, self.folder / f"{side}-{len(image)}-{date}.tif", names)
+            for date, image in enumerate(small or self.small)
+        ]
 
-    def run(self, algorithm: str, pair: Sequence[Path] = (), **parameters: Any) -> tuple[float, float]:
+    def run(self, algorithm: str, pair: Sequence[Path] = (), **parameters: Any) -> Cost:
         parameters = {**dict(zip(("BEFORE", "AFTER"), pair)), "OUTPUT": self.folder / "change.tif", **parameters}
         words = (f"{name}={value}" for name, value in parameters.items())
-        return measure([os.environ["QGIS_PROCESS"], "run", f"changemap:{algorithm}", "--", *words])
+        return measure(os.environ["QGIS_PROCESS"], "run", f"changemap:{algorithm}", "--", *words)
 
     def tile(self) -> Iterator[Row]:
         yield ["", "Time", "Peak memory", "Time over Orfeo's"]
-        yield ["Reading both images", *cells(*measure([sys.executable, "-c", READER, *self.full])), ""]
-        peer = None
+        pair, peer = self.grown(large.TILE_SIDE), None
         if shutil.which(PEER):
-            peer = measure([PEER, "-in1", self.full[0], "-in2", self.full[1], "-out", self.folder / "mad.tif", "float"])
-            yield ["Orfeo Toolbox MAD", *cells(*peer), "1"]
+            peer = measure(PEER, "-in1", pair[0], "-in2", pair[1], "-out", self.folder / "mad.tif", "float")
+            yield ["Orfeo Toolbox MAD", *peer.cells(peer)]
         for name in MAIN:
-            figures = self.run(name, self.full)
-            yield [f"`{name}`", *cells(*figures), f"{figures[0] / peer[0]:.2f}" if peer else ""]
-
-    def scaling(self) -> Iterator[Row]:
-        yield ["Detector", "12 Mpx", "", "120 Mpx", ""]
-        pairs = self.grown(3472), self.full
-        for name in GENERAL:
-            yield [f"`{name}`", *(cell for pair in pairs for cell in cells(*self.run(name, pair)))]
-
-    def formats(self) -> Iterator[Row]:
-        yield ["Stored as", "Reading both once", "`pcakmeans`", "Peak memory"]
-        plain = self.grown(3472)
-        yield [
-            "tiled",
-            cells(*measure([sys.executable, "-c", READER, *plain]))[0],
-            *cells(*self.run("pcakmeans", plain)),
-        ]
-        for name, options in FORMATS.items():
-            pair = [self.folder / f"copy{date}.{'jp2' if 'format' in options else 'tif'}" for date in (0, 1)]
-            for copy, path in zip(pair, plain):
-                gdal.Translate(str(copy), str(path), **options)
-            reading = measure([sys.executable, "-c", READER, *pair])
-            yield [name, cells(*reading)[0], *cells(*self.run("pcakmeans", pair))]
-        other = self.folder / "other.tif"
-        gdal.Warp(str(other), str(plain[1]), dstSRS="EPSG:32634", dstNodata=0, creationOptions=["TILED=YES"])
-        yield ["later image in the next UTM zone", "", *cells(*self.run("pcakmeans", [plain[0], other]))]
-
-    def bands(self) -> Iterator[Row]:
-        yield ["Detector, 200 bands", "1 Mpx", "", "4 Mpx", ""]
-        mixing = np.random.default_rng(0).dirichlet([0.5] * len(self.small[0]), 200)
-        pairs = [self.grown(side, mixing) for side in (1024, 2048)]
-        for name in ("auto", "pcakmeans", "randomwalk", "irmad"):
-            yield [f"`{name}`", *(cell for pair in pairs for cell in cells(*self.run(name, pair)))]
-
-    def mosaic(self) -> Iterator[Row]:
-        yield ["", "Time", "Peak memory"]
-        pair = [self.folder / f"mosaic{date}.vrt" for date in (0, 1)]
-        for mosaic, path in zip(pair, self.full):
-            parts, step = [], 10 * SIDE
-            for row, column in np.ndindex(2, 5):
-                parts.append(str(self.folder / f"{mosaic.stem}-{row}-{column}.vrt"))
-                west, north = 200_000 + column * step, 5_500_000 - row * step
-                gdal.Translate(
-                    parts[-1], str(path), format="VRT", outputBounds=[west, north, west + step, north - step]
-                )
-            gdal.BuildVRT(str(mosaic), parts)
-        yield ["`auto` on 54900 x 21960 pixels", *cells(*self.run("auto", pair))]
+            yield [f"`{name}`", *self.run(name, pair).cells(peer)]
 
     def tools(self) -> Iterator[Row]:
         yield ["", "Time", "Peak memory"]
+        pair = self.grown(large.TILE_SIDE)
         change, score, other = (self.folder / name for name in ("change.tif", "score.tif", "other.tif"))
         extras = {"SCORE": score, "REPORT": self.folder / "report.html", "MIN_SIZE": 10}
-        yield ["`auto` with `SCORE`, `REPORT` and `MIN_SIZE=10`", *cells(*self.run("auto", self.full, **extras))]
+        yield ["`auto` with `SCORE`, `REPORT` and `MIN_SIZE=10`", *self.run("auto", pair, **extras).cells()]
         polygons = self.folder / "patches.gpkg"
-        figures = self.run("polygons", INPUT=change, SCORE=score, OUTPUT=polygons)
-        count = gdal.OpenEx(str(polygons))
-        yield [f"`polygons` of that map ({count.GetLayer(0).GetFeatureCount():,} patches)", *cells(*figures)]
-        yield ["`changetypes`", *cells(*self.run("changetypes", self.full, CHANGE=change, OUTPUT=other))]
-        yield ["`accuracy`", *cells(*self.run("accuracy", INPUT=change, REFERENCE=change))]
+        cost = self.run("polygons", INPUT=change, SCORE=score, OUTPUT=polygons)
+        patches = gdal.OpenEx(str(polygons))
+        yield [f"`polygons` of that map ({patches.GetLayer(0).GetFeatureCount():,} patches)", *cost.cells()]
+        yield ["`changetypes`", *self.run("changetypes", pair, CHANGE=change, OUTPUT=other).cells()]
+        yield ["`samplepoints`", *self.run("samplepoints", INPUT=change, OUTPUT=self.folder / "points.gpkg").cells()]
+        yield ["`accuracy` against a raster", *self.run("accuracy", INPUT=change, REFERENCE=change).cells()]
+
+    def mosaic(self) -> Iterator[Row]:
+        yield ["", "Time", "Peak memory"]
+        pair = [large.mosaic(tile, tile.with_suffix(".vrt")) for tile in self.grown(large.TILE_SIDE)]
+        yield ["`auto` on a VRT of ten tiles (1.2 gigapixels)", *self.run("auto", pair).cells()]
+
+    def bands(self) -> Iterator[Row]:
+        yield ["200 bands, 4 megapixels", "Time", "Peak memory"]
+        mixing = np.random.default_rng(0).dirichlet([0.5] * len(self.small[0]), 200)
+        pair = self.grown(2048, [np.tensordot(mixing, image, 1).astype(image.dtype) for image in self.small])
+        for name in ("auto", "pcakmeans"):
+            yield [f"`{name}`", *self.run(name, pair).cells()]
+
+    def formats(self) -> Iterator[Row]:
+        yield ["Stored as", "`pcakmeans`", "Peak memory"]
+        plain = self.grown(SIDE_OF_12_MPX)
+        for number, (name, options) in enumerate(FORMATS.items()):
+            ending = f".{number}.{'jp2' if 'format' in options else 'tif'}"
+            pair = [large.translated(path, path.with_suffix(ending), **options) for path in plain]
+            yield [name, *self.run("pcakmeans", pair).cells()]
+        other = self.folder / "next-zone.tif"
+        gdal.Warp(str(other), str(plain[1]), dstSRS=f"EPSG:{large.EPSG + 1}", dstNodata=0)
+        yield ["later image in the next UTM zone", *self.run("pcakmeans", [plain[0], other]).cells()]
+
+    def detectors(self) -> Iterator[Row]:
+        yield ["Detector", "Time", "Peak memory"]
+        for name in GENERAL:
+            yield [f"`{name}`", *self.run(name, self.grown(SIDE_OF_12_MPX)).cells()]
+
+    def placement(self) -> Iterator[Row]:
+        yield ["`auto`, where the later image is", "Time", "Peak memory", "Time over the first"]
+        before, after = self.grown(SIDE_OF_30_MPX)
+        radar = large.mirrored(large.synthetic_radar(self.small[1]), SIDE_OF_30_MPX, self.folder / "radar.tif", ["VV"])
+        plain = self.run("auto", [before, after])
+        yield ["in place", *plain.cells(plain)]
+        for name, later in (("bent by 4 pixels", large.bent(after, self.folder / "bent.tif")), ("radar", radar)):
+            yield [name, *self.run("auto", [before, later]).cells(plain)]
+
+    def events(self) -> Iterator[Row]:
+        yield ["Detector", "Time", "Peak memory", "Time over `auto`'s"]
+        dates = [self._named_bands(path) for path in self.images]
+        pair = self.grown(SIDE_OF_30_MPX, [np.stack(list(date.values())) for date in dates], list(dates[0]))
+        auto = self.run("auto", pair)
+        yield ["`auto`", *auto.cells(auto)]
+        for name in ("burn", "flood", "vegetationloss"):
+            yield [f"`{name}`", *self.run(name, pair).cells(auto)]
+
+    def products(self) -> Iterator[Row]:
+        yield ["", "Time", "Peak memory", "Time over decoding"]
+        pair = [
+            large.sentinel_product(self._named_bands(path), year, self.folder / f"S2A_MSIL2A_{year}0705.zip")
+            for year, path in enumerate(self.images, 2020)
+        ]
+        decoding = measure(sys.executable, "-c", READER, *large.band_files(pair[0]), *large.band_files(pair[1]))
+        yield ["Decoding the same bands once, on all cores", *decoding.cells(decoding)]
+        yield ["`burn`", *self.run("burn", pair).cells(decoding)]
+        for kilometres in (40, 10):
+            west, north, side = large.WEST + 35_000, large.NORTH - 35_000, 1000 * kilometres
+            cost = self.run("burn", pair, EXTENT=f"{west},{west + side},{north - side},{north} [EPSG:{large.EPSG}]")
+            yield [f"`burn` in an `EXTENT` of {kilometres} by {kilometres} km", *cost.cells(decoding)]
+
+    @staticmethod
+    def _named_bands(path: Path) -> dict[str, Any]:
+        """By names such as B04. Zero would be fill."""
+        dataset = gdal.Open(str(path))
+        bands = (dataset.GetRasterBand(number + 1) for number in range(dataset.RasterCount))
+        return {f"B{band.GetDescription()[1:]:0>2}": band.ReadAsArray().clip(1).astype(np.uint16) for band in bands}
 
 
 def main() -> None:
-    parts = ("tile", "scaling", "formats", "bands", "mosaic", "tools")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("images", type=Path, nargs=2, help="a multispectral pair on one grid")
+    parser.add_argument("images", type=Path, nargs=2, help="a pair on one grid")
     parser.add_argument("--bands", type=int, nargs=4, default=[1, 2, 3, 4], help="red, green, blue, near infrared")
-    parser.add_argument("--parts", nargs="+", choices=parts, default=["tile"])
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=["tile"])
+    parser.add_argument("--keep", type=Path, help="a folder that keeps this pair's large inputs for the next run")
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(arguments.images, arguments.bands, Path(folder))
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(arguments.images, arguments.bands, (arguments.keep or Path(scratch)).absolute())
+        bench.folder.mkdir(parents=True, exist_ok=True)
         for part in arguments.parts:
             header, *rows = getattr(bench, part)()
             print(markdown(header, rows), flush=True)
