@@ -1,4 +1,7 @@
-"""The random walker's Dirichlet problem on a four-connected grid (Grady 2006)."""
+"""The random walker's Dirichlet problem on a four-connected grid (Grady 2006).
+
+Most walks end within a few pixels, so a few rounds of averaging settle most chances. The rest are solved exactly.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +11,12 @@ import numpy as np
 
 from ..base.libraries import ndimage, sparse, sparse_linalg
 from ..base.scene import Array
+from .filters import at_least, clamp
 
 _WEAKEST_EDGE = 1e-6  # Keeps the system solvable where an edge all but cuts a region off.
-_UNKNOWNS_PER_SOLVE = 20_000
+_ROUNDS, _OVERSHOOT = 56, 1.82  # Of successive over-relaxation
+_TOLERANCE = 1e-3
+_NEVER_SURE = 1e-7  # Only a walk that cannot end otherwise has a chance of exactly 0 or 1.
 
 Weights = Callable[[Array, Array], Array]
 
@@ -18,7 +24,12 @@ Weights = Callable[[Array, Array], Array]
 def edge_weights(image: Array, beta: float) -> Weights:
     """Gaussian weights of the edges between pixels given by flat index, for an image scaled to 0..1."""
     flat = image.ravel()
-    return lambda one, other: np.exp(-beta * np.square(flat[one] - flat[other], dtype=float)) + _WEAKEST_EDGE
+
+    def weights(one: Array, other: Array) -> Array:
+        exponents = -beta * np.square(flat.take(one) - flat.take(other))
+        return np.exp(at_least(exponents, -50)) + _WEAKEST_EDGE  # Denormal results are slow.
+
+    return weights
 
 
 def potentials(weights: Weights, valid: Array, zeros: Array, ones: Array) -> Array:
@@ -26,21 +37,17 @@ def potentials(weights: Weights, valid: Array, zeros: Array, ones: Array) -> Arr
 
     The unseeded pixels fall into separate regions. Only those that touch both kinds of seed need solving.
     """
-    regions, count = ndimage.label(valid & ~zeros & ~ones)
-    touches_zero, touches_one = (
-        np.bincount(regions[_beside(seeds)], minlength=count + 1) > 0 for seeds in (zeros, ones)
-    )
-    touches_zero[0] = touches_one[0] = False
-    chance = (ones | (touches_one & ~touches_zero)[regions]).astype(np.float32)
-    unknown = np.flatnonzero((touches_zero & touches_one)[regions])
-    unknown = unknown[np.argsort(regions.ravel()[unknown], kind="stable")]
-    # Small systems stay in the cache, and bound the solver's memory. No region is cut.
-    region_of = regions.ravel()[unknown]
-    cuts = np.unique(np.searchsorted(region_of, region_of[::_UNKNOWNS_PER_SOLVE]))
-    row_of = np.full(valid.size, -1, np.int32)
-    for pixels in np.split(unknown, cuts)[1:]:
-        row_of[pixels] = np.arange(len(pixels))
-        chance.ravel()[pixels] = _solve(weights, valid, ones, pixels, row_of)
+    unseeded = valid & ~zeros & ~ones
+    regions, count = ndimage.label(unseeded)
+    touches = np.zeros(count + 1, np.uint8)
+    for flag, seeds in ((1, zeros), (2, ones)):
+        touches[regions.take(np.flatnonzero(_beside(seeds) & unseeded))] |= flag
+    touching = touches.take(regions)
+    chance, unknown = (ones | (touching == 2)).astype(np.float32), touching == 3
+    if unknown.any():
+        unsettled = _relax(weights, valid, unknown, chance.ravel())
+        if len(unsettled):
+            _solve(weights, valid, unsettled, chance.ravel())
     return chance
 
 
@@ -49,25 +56,57 @@ def _beside(mask: Array) -> Array:
     return padded[:-2, 1:-1] | padded[2:, 1:-1] | padded[1:-1, :-2] | padded[1:-1, 2:]
 
 
-def _solve(weights: Weights, valid: Array, ones: Array, pixels: Array, row_of: Array) -> Array:
-    """Build the Laplacian of whole regions and solve it against the pull of the seeds beside them."""
-    height, width = valid.shape
-    row, column = np.divmod(pixels, width)
-    own = np.arange(len(pixels))
-    degree, pull = np.zeros((2, len(pixels)))
-    entries = [(own, own, degree)]
-    for offset, inside in ((-width, row > 0), (width, row < height - 1), (-1, column > 0), (1, column < width - 1)):
-        other = np.where(inside, pixels + offset, pixels)
-        linked = inside & valid.ravel()[other]
-        weight = weights(pixels, other) * linked
-        degree += weight
-        pull += weight * ones.ravel()[other]
-        linked &= row_of[other] >= 0
-        entries.append((own[linked], row_of[other[linked]], -weight[linked]))
-    rows, columns, values = (np.concatenate(part) for part in zip(*entries))
-    laplacian = sparse.csc_matrix((values, (rows, columns)), (len(pixels), len(pixels)))
+def _edges(weights: Weights, valid: Array, pixels: Array) -> tuple[Array, Array]:
+    """The four neighbours of n pixels, and the weights of the edges to them, as (4, n). A missing one weighs 0."""
+    width, framed = valid.shape[1], np.pad(valid, 1).ravel()
+    in_frame = pixels + 2 * (pixels // width) + width + 3
+    linked = np.stack([framed.take(in_frame + step) for step in (-width - 2, -1, 1, width + 2)])
+    neighbours = pixels + linked * np.array([[-width], [-1], [1], [width]])
+    return neighbours, weights(pixels, neighbours) * linked
+
+
+def _relax(weights: Weights, valid: Array, unknown: Array, chance: Array) -> Array:
+    """Move each unknown `chance` to the weighted mean of its neighbours, again and again. Returns where that fails.
+
+    The two colours of a chequerboard take turns. A doubt that starts at 1 fades in the same way, and shows how much
+    of its starting value each pixel still holds.
+    """
+    even = np.equal.outer(*(np.arange(side) % 2 == 0 for side in valid.shape))
+    first, second = np.flatnonzero(unknown & even), np.flatnonzero(unknown & ~even)
+    pixels = np.concatenate([first, second])
+    neighbours, edges = _edges(weights, valid, pixels)
+    place = chance.astype(np.int32) + len(pixels)  # The two kinds of seed follow the unknowns.
+    place[pixels] = np.arange(len(pixels))
+    columns, shares = place.take(neighbours), (edges * (_OVERSHOOT / edges.sum(axis=0))).astype(np.float32)
+
+    turns = []
+    for colour in (slice(0, len(first)), slice(len(first), len(pixels))):
+        count = colour.stop - colour.start
+        rows = shares[:, colour].T.ravel(), columns[:, colour].T.ravel(), 4 * np.arange(count + 1, dtype=np.int32)
+        turns.append((colour, sparse.csr_matrix(rows, (count, len(pixels) + 2))))
+    estimate, doubt = np.full(len(pixels) + 2, 0.5, np.float32), np.ones(len(pixels) + 2, np.float32)
+    estimate[-2:], doubt[-2:] = (0, 1), 0
+    for values in (estimate, doubt):
+        for colour, means in turns * _ROUNDS:
+            values[colour] *= 1 - _OVERSHOOT
+            values[colour] += means @ values
+    chance[pixels] = clamp(estimate[:-2], _NEVER_SURE, 1 - _NEVER_SURE)
+    return np.sort(pixels[np.abs(doubt[:-2]) > _TOLERANCE])
+
+
+def _solve(weights: Weights, valid: Array, pixels: Array, chance: Array) -> None:
+    """Solve the Laplacian of some pixels against the pull of the chances around them."""
+    neighbours, edges = _edges(weights, valid, pixels)
+    edges, own = edges.astype(float), np.arange(len(pixels))
+    row_of = np.full(valid.size, -1, np.int32)
+    row_of[pixels] = own
+    others = row_of.take(neighbours)
+    inside = others >= 0
+    pull = (edges * ~inside * chance.take(neighbours)).sum(axis=0)
+    links = sparse.csc_matrix((edges[inside], (np.nonzero(inside)[1], others[inside])), (len(own), len(own)))
+    laplacian = sparse.diags(edges.sum(axis=0), format="csc") - links
     options = {"SymmetricMode": True}
     factors = sparse_linalg.splu(
         laplacian, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=1, options=options
     )
-    return np.clip(factors.solve(pull), 0, 1)
+    chance[pixels] = np.clip(factors.solve(pull), _NEVER_SURE, 1 - _NEVER_SURE)
