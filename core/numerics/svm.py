@@ -10,11 +10,12 @@ import numpy as np
 from ..base.messages import numbers, tr
 from ..base.scene import Array
 from .clustering import squared_distances
-from .filters import clamp
+from .filters import at_least
 
 _FOLDS = 3
 _SEARCH_LIMITS = np.array([[-2.0, -4.0], [10.0, 6.0]])  # Lowest and highest log2 of (C, gamma)
-_PIXELS_PER_BLOCK = 2048
+_PIXELS_PER_BLOCK = 8192
+_LEAST_EXPONENT = -60
 
 
 def particle_swarm(cost: Callable[[Array], float], limits: Array, particles: int = 8, rounds: int = 10) -> Array:
@@ -79,11 +80,19 @@ class Classifier:
         factors = np.column_stack([-2 * self.vectors, ones, (self.vectors**2).sum(axis=1)]) * -self.gamma
         factors, weights = factors.astype(np.float32), self.weights.astype(np.float32)
         decision = np.empty(points.shape[1], np.float32)
+        extended = np.ones((len(points) + 2, _PIXELS_PER_BLOCK), np.float32)
+        low, high = (np.repeat(limit[:, None], _PIXELS_PER_BLOCK, axis=1) for limit in self.limits)
+        # Denormal results are slow. Within the limits, most machines cannot give any.
+        may_underflow = self.gamma * np.square(self.limits[1] - self.limits[0]).sum() > -_LEAST_EXPONENT
         for start in range(0, len(decision), _PIXELS_PER_BLOCK):
-            block = clamp(points[:, start : start + _PIXELS_PER_BLOCK].astype(np.float32), *self.limits[:, :, None])
-            exponent = factors @ np.vstack([block, np.einsum("fn,fn->n", block, block), np.ones_like(block[0])])
-            np.maximum(exponent, -60, out=exponent)  # Denormal results are slow.
-            decision[start : start + _PIXELS_PER_BLOCK] = weights @ np.exp(exponent, out=exponent)
+            part = decision[start : start + _PIXELS_PER_BLOCK]
+            used = np.s_[:, : len(part)]
+            block = np.maximum(points[:, start : start + len(part)], low[used], out=extended[:-2][used])
+            np.minimum(block, high[used], out=block)
+            np.einsum("fn,fn->n", block, block, out=extended[-2, : len(part)])
+            exponent = factors @ extended[used]
+            exponent = at_least(exponent, _LEAST_EXPONENT) if may_underflow else exponent
+            np.matmul(weights, np.exp(exponent, out=exponent), out=part)
         return (decision + self.intercept).reshape(features.shape[1:])
 
     def describe(self) -> dict[str, str]:
