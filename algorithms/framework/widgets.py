@@ -53,6 +53,10 @@ class _ImageParameter(QgsProcessingParameterRasterLayer):
         products = tr("Satellite products") + " (*.zip *.tar *.tar.gz *.tgz MTD_MSIL*.xml *MTL.txt *MTL.xml *MTL.json)"
         return ";;".join([everything, products, formats])
 
+    def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
+        """To check a path, `qgis_process` would load the layer, which fills GDAL's cache before we can bound that."""
+        return bool(isinstance(value, str) and value) or bool(super().checkValueIsAcceptable(value, context))
+
     def clone(self) -> Any:
         copy = _ImageParameter(self.name(), self.description())
         copy.fromVariantMap(self.toVariantMap())

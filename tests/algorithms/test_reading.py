@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from files import at, box, fresh, read, translated, vector, write
-from host import detect, refused, run, start
+from host import detect, provider, refused, run, start
 from osgeo import gdal
 from scenes import landscape
 
@@ -143,3 +143,12 @@ def test_gdals_cache_is_bounded_while_qgis_loads_the_layers(monkeypatch):
     detect("threshold", BEFORE, AFTER)
     assert max(sizes) <= 96 * 2**20
     assert gdal.GetCacheMax() == usual
+
+
+def test_qgis_process_checks_the_path_of_an_image_without_loading_it():
+    from qgis.core import QgsProcessingContext
+
+    parameter, context = provider().algorithm("auto").parameterDefinition("BEFORE"), QgsProcessingContext()
+    assert parameter.checkValueIsAcceptable(str(BEFORE), context)
+    assert not context.temporaryLayerStore().count()
+    assert not parameter.checkValueIsAcceptable("", context)
