@@ -84,7 +84,7 @@ def _detect(scene: ArrayScene, method: Method, options: Options, runner: Runner)
     if options.min_size > 1:
         whole, unsieved = Window.whole(scene.shape), change
         change = sieve(lambda _: unsieved, [whole], options.min_size, runner)(whole)
-    fitted.separation.run(
+    fitted.check(
         lambda window: change[window.slices], Window.whole(scene.shape), int((change == CHANGED).sum()), runner
     )
     return ChangeMap(change, score, runner.notes, runner.warnings)

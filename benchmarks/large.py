@@ -100,9 +100,3 @@ def sentinel_product(bands: dict[str, Array], year: int, path: Path) -> Path:
 
 def _even_sides(band: Array) -> Array:
     return band[: band.shape[0] // 2 * 2, : band.shape[1] // 2 * 2]
-
-
-def band_files(product: Path) -> list[str]:
-    """As GDAL opens them."""
-    with zipfile.ZipFile(product) as archive:
-        return [f"/vsizip/{product}/{name}" for name in archive.namelist() if name.endswith(".jp2")]

@@ -34,15 +34,17 @@ from osgeo import gdal
 PARTS = ("tile", "tools", "mosaic", "bands", "formats", "detectors", "placement", "events", "products")
 SIDE_OF_12_MPX, SIDE_OF_30_MPX = 3472, 5490
 PEER = "otbcli_MultivariateAlterationDetector"
-# Row after row of blocks. GDAL decodes the blocks of one request to a JPEG 2000 file on all cores.
-READER = """
-import sys
+# GDAL decodes the blocks of one request to a JPEG 2000 file on all cores. Reading from within the zip would be slower.
+DECODER = """
+import sys, tempfile, zipfile
 from osgeo import gdal
-for dataset in map(gdal.Open, sys.argv[1:]):
-    rows = max(dataset.GetRasterBand(1).GetBlockSize()[1], 256)
-    for top in range(0, dataset.RasterYSize, rows):
-        dataset.ReadRaster(0, top, dataset.RasterXSize, min(rows, dataset.RasterYSize - top))
-        dataset.FlushCache()
+for archive in map(zipfile.ZipFile, sys.argv[1:]):
+    for name in (name for name in archive.namelist() if name.endswith(".jp2")):
+        with tempfile.TemporaryDirectory() as folder:
+            dataset = gdal.Open(archive.extract(name, folder))
+            for top in range(0, dataset.RasterYSize, 2048):
+                dataset.ReadRaster(0, top, dataset.RasterXSize, min(2048, dataset.RasterYSize - top))
+                dataset.FlushCache()
 """
 # A fresh process starts each command, so that this one's memory is not counted.
 STARTER = """
@@ -171,8 +173,8 @@ class Bench:
             large.sentinel_product(self._named_bands(path), year, self.folder / f"S2A_MSIL2A_{year}0705.zip")
             for year, path in enumerate(self.images, 2020)
         ]
-        decoding = measure(sys.executable, "-c", READER, *large.band_files(pair[0]), *large.band_files(pair[1]))
-        yield ["Decoding the same bands once, on all cores", *decoding.cells(decoding)]
+        decoding = measure(sys.executable, "-c", DECODER, *pair)
+        yield ["Unzipping and decoding the same bands once, on all cores", *decoding.cells(decoding)]
         yield ["`burn`", *self.run("burn", pair).cells(decoding)]
         for kilometres in (40, 10):
             west, north, side = large.WEST + 35_000, large.NORTH - 35_000, 1000 * kilometres

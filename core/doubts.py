@@ -53,6 +53,12 @@ def warn_of_misplacement(registration: Registration, removed: bool, runner: Runn
             "along edges. Turn on co-registration (COREGISTER) to remove the shift."
         )
         runner.warn(text.format(registration.warp.longest))
+    elif registration.unconfirmed > _NOTICEABLE_RESIDUAL:
+        text = tr(
+            "The two dates may lie up to {0:.0f} pixels apart, but moving one did not bring their edges together, so "
+            "it was left in place. Compare a road or a shore in both images, and georeference them if it has moved."
+        )
+        runner.warn(text.format(registration.unconfirmed))
     elif registration.fit and registration.fit.error > _NOTICEABLE_RESIDUAL:
         text = tr(
             "The images do not match closely: about {0:.1f} pixels of misplacement cannot be removed, as where "
@@ -70,16 +76,12 @@ class SeparationCheck:
     counted: Array
 
     @classmethod
-    def of(cls, plan: SamplePlan, sample: Sample, by_magnitude: bool) -> SeparationCheck:
-        """Unless the dates are compared `by_magnitude`, that says nothing, and no pixel counts."""
+    def of(cls, plan: SamplePlan, sample: Sample) -> SeparationCheck:
         energy = sum(block_mean(after - before, _BLOCK) ** 2 for before, after in zip(sample.before, sample.after))
-        return cls(plan, enlarge(np.sqrt(energy), _BLOCK, sample.valid.shape), sample.counted & by_magnitude)
+        return cls(plan, enlarge(np.sqrt(energy), _BLOCK, sample.valid.shape), sample.counted)
 
-    def run(self, read_map: Callable[[Window], Array], mapped: Window, changed_pixels: int, runner: Runner) -> None:
+    def run(self, read_map: Callable[[Window], Array], mapped: Window, runner: Runner) -> None:
         """Warn if the changed class differs hardly more than the unchanged one, in the map of the window `mapped`."""
-        if not changed_pixels:
-            runner.note(tr("No significant change was found."))
-            return
         parts = []
         for window in (window.moved(-mapped.top, -mapped.left) for window in self.plan.windows):
             parts.append(np.full(window.shape, UNCHANGED, np.uint8))  # The ground around is the standard, too.

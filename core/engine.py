@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Callable, NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,14 @@ class Fitted:
 
     scene: ComparableScene
     model: Model
-    separation: SeparationCheck
+    separation: SeparationCheck | None
+
+    def check(self, read_map: Callable[[Window], Array], mapped: Window, changed_pixels: int, runner: Runner) -> None:
+        """Say what only the finished map of the window `mapped` shows."""
+        if not changed_pixels:
+            runner.note(tr("No significant change was found."))
+        elif self.separation:
+            self.separation.run(read_map, mapped, runner)
 
 
 @dataclass(frozen=True)
@@ -157,7 +164,7 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner) -> Fitte
     for doubt in model.doubts if isinstance(model, Doubting) else ():
         runner.warn(doubt)
     by_magnitude = are_alike(scene.descriptions) and (not isinstance(model, Doubting) or model.goes_by_magnitude)
-    separation = runner.call(partial(SeparationCheck.of, prepared.plan, prepared.sample, by_magnitude))
+    separation = runner.call(partial(SeparationCheck.of, prepared.plan, prepared.sample)) if by_magnitude else None
     return Fitted(prepared.scene, model, separation)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from osgeo import gdal, ogr
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.scene import Array, Window
 
+_PIECE_BYTES = 2**22
+_DIRECT_READING = "GTIFF_DIRECT_IO"
 _TYPE_NAMES = {
     "uint8": "Byte", "int8": "Int8", "uint16": "UInt16", "int16": "Int16", "uint32": "UInt32", "int32": "Int32",
     "uint64": "UInt64", "int64": "Int64", "float32": "Float32", "float64": "Float64",
@@ -64,6 +67,9 @@ def open_dataset(
             tr("The name '{0}' is not valid Unicode. Rename the file or folder.").format(as_text(path))
         )
     gdal.PushErrorHandler("CPLQuietErrorHandler")
+    # An uncompressed GeoTIFF is then read past GDAL's cache, and only in the rows that a window needs.
+    usual = gdal.GetThreadLocalConfigOption(_DIRECT_READING)
+    gdal.SetThreadLocalConfigOption(_DIRECT_READING, "YES" if os.path.isfile(path) else usual)
     try:
         only = {"allowed_drivers": list(drivers)} if drivers else {}
         dataset = gdal.OpenEx(path, kind | gdal.OF_VERBOSE_ERROR, open_options=list(options), **only)
@@ -71,10 +77,23 @@ def open_dataset(
     except (RuntimeError, UnicodeError):
         dataset, reason = None, as_text(gdal.GetLastErrorMsg())
     finally:
+        gdal.SetThreadLocalConfigOption(_DIRECT_READING, usual)
         gdal.PopErrorHandler()
     if dataset is None:
         raise ChangeMapError(f"{problem} (GDAL: {reason.strip()})")
     return dataset
+
+
+def read_bytes(path: str, problem: str) -> Iterator[bytes]:
+    """A file, which may lie in an archive, in pieces."""
+    file = checked(problem, gdal.VSIFOpenL, path, "rb")
+    if file is None:
+        raise ChangeMapError(problem)
+    try:
+        while piece := checked(problem, gdal.VSIFReadL, 1, _PIECE_BYTES, file):
+            yield bytes(piece)
+    finally:
+        gdal.VSIFCloseL(file)
 
 
 def numpy_type(band: Any) -> np.dtype[Any]:

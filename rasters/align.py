@@ -10,6 +10,7 @@ from osgeo import gdal
 
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.scene import Array, Window
+from ..core.numerics.filters import enlarge
 from .access import checked, read_array, write_array
 from .grid import Grid
 from .raster import Copy, Raster
@@ -109,7 +110,7 @@ class Aligned(Generic[Kind]):
         top, left, bottom, right = wanted
         coarse = Window(top // self.zoom, left // self.zoom, -(-bottom // self.zoom), -(-right // self.zoom))
         inner = wanted.within(Window(*(edge * self.zoom for edge in coarse)))
-        values, valid = (part.repeat(self.zoom, -1).repeat(self.zoom, -2)[inner] for part in self._padded(coarse))
+        values, valid = (enlarge(part, self.zoom)[inner] for part in self._padded(coarse))
         return values, valid
 
     def _padded(self, wanted: Window) -> tuple[Array, Array]:

@@ -161,15 +161,14 @@ class Grid:
 
     def pixel_areas(self, window: Window) -> Array:
         """Each pixel's area in square metres on the ellipsoid. Requires `measurable`."""
-        down, across = self._interpolation(window)
-        return down @ self._area_nodes @ across.T
+        down, nodes, across = self._interpolation(window)
+        return down @ nodes @ across.T
 
     def area(self, window: Window, mask: Array) -> float:
         """The area of a window's marked pixels. Requires `measurable`."""
-        down, across = self._interpolation(window)
-        used = down.any(axis=0)
-        counts = down[:, used].T.astype(np.float32) @ mask.astype(np.float32)
-        return float((counts @ across * self._area_nodes[used]).sum())
+        down, nodes, across = self._interpolation(window)
+        counts = down.T.astype(np.float32) @ mask.astype(np.float32)
+        return float((counts @ across * nodes).sum())
 
     @cached_property
     def measurable(self) -> bool:
@@ -189,10 +188,14 @@ class Grid:
         metres_per_unit = along_equator if reference.IsGeographic() else reference.GetLinearUnits()
         return float(np.hypot(self.transform[1], self.transform[4]) * metres_per_unit)
 
-    def _interpolation(self, window: Window) -> list[Array]:
-        spans = zip((window.top, window.left), (window.bottom, window.right), self.shape)
-        positions = (np.arange(start, stop) / max(side - 1, 1) * (_AREA_NODES - 1) for start, stop, side in spans)
-        return [np.maximum(1 - np.abs(position[:, None] - np.arange(_AREA_NODES)), 0) for position in positions]
+    def _interpolation(self, window: Window) -> tuple[Array, Array, Array]:
+        """The weights of a window's rows, the `_area_nodes` around it, and the weights of its columns."""
+        weights, used = [], []
+        for start, stop, side in zip(window[:2], window[2:], self.shape):
+            positions = np.arange(start, stop) / max(side - 1, 1) * (_AREA_NODES - 1)
+            used.append(np.arange(int(positions[0]), min(int(positions[-1]) + 2, _AREA_NODES)))
+            weights.append(np.maximum(1 - np.abs(positions[:, None] - used[-1]), 0))
+        return weights[0], self._area_nodes[np.ix_(*used)], weights[1]
 
     @cached_property
     def _area_nodes(self) -> Array:

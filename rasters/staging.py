@@ -6,19 +6,23 @@ A run reads a scene twice over, with overlapping halos. That is nearly free only
 from __future__ import annotations
 
 import os
+import posixpath
 import shutil
 import tempfile
 import threading
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
 import numpy as np
+from osgeo import gdal
 
 from ..core.base.messages import tr
 from ..core.base.runner import Runner
 from ..core.base.scene import Array, Shape, Window, tiling
 from ..core.prepare.probe import Reader
 from ..core.prepare.sampling import sample_pixels
+from .access import read_bytes
 from .align import Aligned, Kind
 from .grid import Grid
 from .output import RasterWriter
@@ -62,7 +66,29 @@ def stage_files(image: Aligned[Kind], runner: Runner, stack: ExitStack) -> None:
         # Starting with the file's own blocks, the copy's chunks decode each of them once.
         rows, columns = file.block_shape
         needed = needed._replace(top=needed.top // rows * rows, left=needed.left // columns * columns)
-        file.copy = _copy(file.read_stored, needed, file, _is_striped(file), runner, stack)
+        with _unzipped(file, runner) as plain:
+            file.copy = _copy(plain.read_stored, needed, file, _is_striped(file), runner, stack)
+
+
+@contextmanager
+def _unzipped(file: Raster, runner: Runner) -> Iterator[Raster]:
+    """A product's JPEG 2000 band outside its zip. Each of its tiles is sought anew, which is slow in a packed file."""
+    is_zipped_band = file.source.drivers and file.source.path.startswith("/vsizip/") and file.driver.startswith("JP2")
+    if not (is_zipped_band and _has_room(gdal.VSIStatL(file.source.path).size)):
+        yield file
+        return
+    with ExitStack() as stack:
+        path = os.path.join(scratch_folder(stack), posixpath.basename(file.source.path))
+        with open(path, "wb") as target:
+            for data in read_bytes(file.source.path, file.source.damaged):
+                target.write(data)
+                runner.check()
+        source = replace(file.source, path=path, bands=tuple(file.numbers))
+        yield stack.enter_context(closing(Raster(source, image=False)))
+
+
+def _has_room(size: int) -> bool:
+    return size <= shutil.disk_usage(tempfile.gettempdir()).free // 3
 
 
 def _pays(image: Aligned[Kind], runner: Runner) -> bool:
@@ -87,7 +113,7 @@ def _copy(read: Reader, window: Window, file: Raster, by_strips: bool, runner: R
     first = read(Window(0, 0, 1, 1).moved(window.top, window.left))[0]
     bands, dtype = len(first), np.result_type(first.dtype, np.uint8)
     size = window.size * bands * dtype.itemsize
-    if size > shutil.disk_usage(tempfile.gettempdir()).free // 3 or (size > _MAX_BYTES and not _is_striped(file)):
+    if not _has_room(size) or (size > _MAX_BYTES and not _is_striped(file)):
         return None
 
     def with_missing(chunk: Window) -> Array:

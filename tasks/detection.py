@@ -72,7 +72,7 @@ class Detection:
             if not files.valid_pixels:
                 raise NothingValidError("")
             files.finish(runner)
-            fitted.separation.run(files.read_change, region.window, files.changed_pixels, runner)
+            fitted.check(files.read_change, region.window, files.changed_pixels, runner)
         return files.summary(runner), files.preview(
             fitted.model.threshold, scene.descriptions
         ) if with_preview else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -94,15 +95,15 @@ class Runner:
             raise CancelledError(tr("Cancelled. Nothing was written."))
 
     def tile_side(self, bands: int, halo: int = 0) -> int:
-        """Small enough for the processor's cache and two jobs in the budget, large enough to make the halo cheap.
+        """Small enough for two jobs in the budget, large enough that halos and Python's own steps cost little.
 
         The number of threads plays no part, so that it cannot alter a map.
         """
         if self.tile_size:
             return -(-self.tile_size // TILE_ALIGNMENT) * TILE_ALIGNMENT
-        side = 1024 if halo > 32 else 768 if halo > 16 else 512
+        side = 1024 if halo > 32 else 768
         while side > 64 and 2 * job_bytes(side + 2 * halo, bands) > self.memory_mb * 2**20 * 0.75:
-            side //= 2
+            side = 2 ** int(math.log2(side - 1))
         return side
 
     def map(

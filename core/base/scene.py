@@ -18,6 +18,7 @@ else:
 Shape = tuple[int, ...]  # (rows, columns)
 
 UNCHANGED, CHANGED, NODATA = 0, 1, 255
+VALUES_IN_CACHE = 2**17  # Work on more at a time waits for the main memory.
 
 
 class Window(NamedTuple):
@@ -90,10 +91,11 @@ class Tile:
 
     def magnitude(self) -> Array:
         """The length of the change vectors."""
-        total = np.zeros(self.valid.shape, np.float32)
-        for before, after in zip(self.before, self.after):
-            step = after - before
-            total += np.square(step, out=step)
+        total = np.empty(self.valid.shape, np.float32)
+        rows = max(VALUES_IN_CACHE * len(total) // max(self.before.size, 1), 1)
+        for strip in (slice(top, top + rows) for top in range(0, len(total), rows)):
+            steps = self.after[:, strip] - self.before[:, strip]
+            np.einsum("b...,b...->...", steps, steps, out=total[strip], casting="same_kind")
         return np.sqrt(total, out=total)
 
 

@@ -11,7 +11,7 @@ from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile, Window
 from ..numerics import wavelets
 from ..numerics.clustering import fuzzy_c_means
-from ..numerics.filters import block_mean, difference_image, pad_to_multiple
+from ..numerics.filters import block_mean, difference_image, pad_to_multiple, sum_3x3
 from ..numerics.mixture import two_classes
 from ..numerics.mrf import AdaptiveSegmenter, Segmenter
 from ..numerics.picking import pick, some
@@ -93,15 +93,9 @@ def reconstructions(tile: Tile, limit: float, segmenter_for: Callable[[int, int,
 
 def fuse(maps: list[Array], valid: Array) -> Array:
     """Section 3.3: Z1 stands where the three maps agree or half of the 27 votes around it do; elsewhere Z2."""
-    votes, voters = _sum_3x3(np.add.reduce(maps, dtype=np.uint8)), _sum_3x3(valid * np.uint8(len(maps)))
+    votes, voters = sum_3x3(np.add.reduce(maps, dtype=np.uint8)), sum_3x3(valid * np.uint8(len(maps)))
     supported = 2 * np.where(maps[0], votes, voters - votes) >= voters
     return np.where(supported, maps[0], maps[1])  # Where all three agree, Z2 is Z1.
-
-
-def _sum_3x3(counts: Array) -> Array:
-    padded = np.pad(counts, 1)
-    rows = padded[:-2] + padded[1:-1] + padded[2:]
-    return rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]
 
 
 def segment_and_fuse(images: list[Array], scales: tuple[Segmenter, ...], valid: Array) -> Prediction:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from ..base.bands import POLARISATIONS, Role
 from ..base.messages import ChangeMapError, numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.filters import blur, clamp
+from ..numerics.filters import blur, clamp, in_strips
 from ..numerics.picking import pick, some
 from ..numerics.voter import Voter
 from ..prepare.brightness import Normalization
@@ -86,7 +87,7 @@ class EventMethod(Method):
 
         model = replace(model, reach=float(np.median(strengths[above]) - np.median(strengths[~above])) / 2)
         sure = examples[_far_from(strengths, cut, above, sign.margin)]
-        features = pick(_features(dates), sure)
+        features = _features(pick(_stacked(dates), sure))
         centre, spread = features.mean(axis=1), features.std(axis=1) + 1e-6
         voter = Voter.fit(((features.T - centre) / spread).T.clip(-4, 4), pick(strength, sure) > cut)
         return replace(model, voter=voter, centre=centre[:, None, None], spread=spread[:, None, None])
@@ -109,9 +110,13 @@ def _far_from(strengths: Array, cut: float, above: Array, margin: float) -> Arra
     return np.abs(strengths - cut) >= margin * np.abs(medians - cut)
 
 
-def _features(dates: tuple[Bands, Bands]) -> Array:
+def _stacked(dates: tuple[Bands, Bands]) -> Array:
+    return np.stack([band for date in dates for band in date.values()])
+
+
+def _features(bands: Array) -> Array:
     """Roots spread out the dark values, where char, water and shadow must be told apart."""
-    return np.sqrt(np.stack([band for date in dates for band in date.values()]))
+    return np.sqrt(bands)
 
 
 @dataclass(frozen=True)
@@ -189,13 +194,16 @@ class EventModel(Doubting):
         strength = self.sign.strength(*dates, tile.valid)
         leaning = clamp((strength - np.float32(self.cut)) / np.float32(self.reach), -1.5, 2)
         if self.voter:
-            standard = clamp((_features(dates) - self.centre) / self.spread, -4, 4)
-            chance = self.voter.probability(standard) * (strength > 0)  # Never where the sign points the other way
+            chance = in_strips(partial(self._chance, self.voter), _stacked(dates))
+            chance *= strength > 0  # Never where the sign points the other way
             leaning = VOTE_WEIGHT * (2 * chance - 1) + (1 - VOTE_WEIGHT) * leaning
         score = np.exp(blur(leaning, tile.valid, SMOOTHING) * np.float32(np.log(4)))
         if not self.with_extras:
             return Prediction(score > self.threshold, score)
         return Prediction(score > self.threshold, score, self.sign.classes(*dates), self.sign.measure(*dates))
+
+    def _chance(self, voter: Voter, bands: Array) -> Array:
+        return voter.probability(clamp((_features(bands) - self.centre) / self.spread, -4, 4))
 
     def describe(self) -> dict[str, str]:
         calibrated = tr("yes") if self.sign.levels.calibrated else tr("no, so they are scaled to the scene")

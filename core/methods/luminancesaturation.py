@@ -12,7 +12,7 @@ import numpy as np
 from ..base.bands import COLOURS, Role
 from ..base.messages import ChangeMapError, numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.filters import clamp
+from ..numerics.filters import at_least, clamp
 from ..numerics.mrf import ICM_HALO, icm
 from ..numerics.thresholds import t_points
 from ..prepare.brightness import Normalization
@@ -74,7 +74,7 @@ def luminance_saturation(rgb: Array, limits: tuple[float, float]) -> tuple[Array
     black, white = limits
     top, bottom = (clamp((extreme - black) / (white - black), 0, 1) for extreme in (rgb.max(axis=0), rgb.min(axis=0)))
     total = top + bottom
-    return total / 2, (top - bottom) / np.maximum(np.minimum(total, 2 - total), 1e-6)
+    return total / 2, (top - bottom) / at_least(np.minimum(total, 2 - total), 1e-6)
 
 
 def feature_differences(tile: Tile, limits: tuple[float, float]) -> list[Array]:
@@ -122,7 +122,7 @@ class Densities:
         odds = np.expm1(gaussian) / (1 - np.exp(-3))
         exponent = np.float32(np.log(odds)) - np.float32(slope) * (values - np.float32(threshold))
         softplus = np.maximum(exponent, np.log(1 + np.exp(clamp(exponent.copy(), -20, 20))))
-        return np.maximum(softplus - np.float32(np.log1p(odds * fall)), 0)
+        return at_least(softplus - np.float32(np.log1p(odds * fall)), 0)
 
 
 @dataclass(frozen=True)
@@ -141,11 +141,13 @@ class LuminanceSaturationModel:
         first, second = (densities.costs(values) for densities, values in features)
         costs = (first[:, None] + second).reshape(9, *tile.valid.shape)  # Eq. 2, naive Bayes
         start = 3 * _classify(*features[0]) + _classify(*features[1])
-        classes = icm(costs, start, tile.valid, self.beta, neighbours=4)  # Eq. 4
+        classes = icm(costs, start, tile.valid, self.beta)  # Eq. 4
         if self.saturation.blind:
             return Prediction(classes // 3 != SAME, _excess(*features[0]), np.stack([classes] * 2))
         return Prediction(
-            _BOTH_CHANGED[classes], np.minimum(_excess(*features[0]), _excess(*features[1])), np.stack([classes] * 2)
+            _BOTH_CHANGED.take(classes),
+            np.minimum(_excess(*features[0]), _excess(*features[1])),
+            np.stack([classes] * 2),
         )
 
     def describe(self) -> dict[str, str]:

@@ -2,17 +2,47 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+from typing import Callable
+
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
-from ..base.scene import Array, Tile
+from ..base.scene import VALUES_IN_CACHE, Array, Tile
 
-_VALUES_IN_CACHE = 2**16
+_BIWEIGHT_REACH, _FAR_AWAY = 1.6, 1e6
+_STRIDED_COLUMNS = 128  # Of a transposed image, so many stay in the cache.
+_ROWS_PER_PRODUCT = 8  # More would multiply mostly zeros.
 
 
-def clamp(values: Array, low: float | Array, high: float | Array) -> Array:
-    """`np.clip` in place, several times faster than that on numpy 1."""
+def clamp(values: Array, low: float | Array, high: float | Array, out: Array | None = None) -> Array:
+    """`np.clip`, in place unless there is an `out`. It is several times faster than that on numpy 1."""
+    out = values if out is None else out
     row = np.zeros(values.shape[-1], values.dtype)  # numpy vectorises against a row, but not against a number.
-    return np.minimum(np.maximum(values, row + low, out=values), row + high, out=values)
+    return np.minimum(np.maximum(values, row + low, out=out), row + high, out=out)
+
+
+def at_least(values: Array, low: float) -> Array:
+    """`np.maximum` with a number, by the same trick."""
+    return np.maximum(values, np.full(values.shape[-1], low, values.dtype))
+
+
+def at_most(values: Array, high: float) -> Array:
+    return np.minimum(values, np.full(values.shape[-1], high, values.dtype))
+
+
+def in_strips(pointwise: Callable[[Array], Array], image: Array, out: Array | None = None) -> Array:
+    """What a function that treats each pixel alone gives for (..., rows, columns), a few rows at a time.
+
+    Its intermediate results then stay in the processor's cache.
+    """
+    rows = image.shape[-2]
+    height = max(2 * VALUES_IN_CACHE * rows // max(image.size, 1), 1)
+    first = pointwise(image[..., :height, :])
+    result = np.empty((*first.shape[:-2], rows, first.shape[-1]), first.dtype) if out is None else out
+    for top in range(0, rows, height):
+        result[..., top : top + height, :] = pointwise(image[..., top : top + height, :]) if top else first
+    return result
 
 
 def gaussian_taps(sigma: float, radius: int | None = None) -> Array:
@@ -26,47 +56,52 @@ def box_taps(radius: int) -> Array:
 
 
 def separable(image: Array, taps: Array, across: Array | None = None) -> Array:
-    """Correlate the last two axes of floats with an odd number of `taps` (the last with `across`), mirroring edges.
+    """Correlate the last two axes of finite floats with an odd number of `taps` (the last with `across`).
 
-    Sums of shifted copies, which numpy vectorises, take a third of the time of scipy's `correlate1d`.
+    Edges are mirrored. As small matrix products this takes a fifth of the time of scipy's `correlate1d`.
     """
-    across = taps if across is None else across
-    (rows, columns), result = image.shape[-2:], np.empty(image.shape, image.dtype)
-    margins, width = (len(taps) // 2, len(across) // 2), columns + len(across) - 1
-    height = max(_VALUES_IN_CACHE // width, 8)
-    down, both, term = np.empty((3, height * width), image.dtype)
+    result, halfway = np.empty(image.shape, image.dtype), np.empty(image.shape[-2:], image.dtype)
     for index in np.ndindex(image.shape[:-2]):
-        flat = np.pad(image[index], [(margin, margin) for margin in margins], "symmetric").ravel()
-        for top in range(0, rows, height):
-            size = min(height, rows - top) * width
-            _sum_of_shifts(flat[top * width :], taps, width, down[:size], term)
-            _sum_of_shifts(down, across, 1, both[: size - 2 * margins[1]], term)
-            result[index][top : top + height] = both[:size].reshape(-1, width)[:, :columns]
+        _filter_down(np.ascontiguousarray(image[index]), taps, halfway)
+        _filter_down(halfway.T, taps if across is None else across, result[index].T)
     return result
 
 
-def _sum_of_shifts(values: Array, taps: Array, step: int, total: Array, term: Array) -> None:
-    copies, term = [values[index * step :][: len(total)] for index in range(len(taps))], term[: len(total)]
-    weights, middle = [float(tap) for tap in taps.astype(values.dtype)], len(taps) // 2
-    np.multiply(copies[middle], weights[middle], out=total)
-    for near in range(middle):
-        far = -1 - near
-        if max(abs(weights[near]), abs(weights[far])) < 1e-12:
-            continue
-        if weights[near] == weights[far]:
-            total += np.multiply(np.add(copies[near], copies[far], out=term), weights[near], out=term)
-        else:
-            for index in (near, far):
-                total += np.multiply(copies[index], weights[index], out=term)
+def _filter_down(image: Array, taps: Array, result: Array) -> None:
+    """Each block of the result's rows is one matrix times the image's rows around it."""
+    rows, radius, weights = len(image), len(taps) // 2, tuple(taps.tolist())
+    blocks = max(rows - 2 * radius, 0) // _ROWS_PER_PRODUCT
+    if blocks:
+        matrix = _sliding_taps(weights, _ROWS_PER_PRODUCT, image.dtype.char)
+        sources, targets = _blocks(image, blocks, matrix.shape[1]), _blocks(result[radius:], blocks, len(matrix))
+        width = image.shape[1] if image.flags.c_contiguous else _STRIDED_COLUMNS
+        for left in range(0, image.shape[1], width):
+            np.matmul(matrix, sources[..., left : left + width], out=targets[..., left : left + width])
+    for start, stop in ((0, min(radius, rows)), (radius + blocks * _ROWS_PER_PRODUCT, rows)):
+        if start < stop:
+            around = np.arange(start - radius, stop + radius) % (2 * rows)
+            mirrored = np.minimum(around, 2 * rows - 1 - around)
+            result[start:stop] = _sliding_taps(weights, stop - start, image.dtype.char) @ image[mirrored]
+
+
+@lru_cache(256)
+def _sliding_taps(taps: tuple[float, ...], rows: int, dtype: str) -> Array:
+    """The matrix whose every row holds the taps, one place further right than the row above."""
+    return np.array([(0,) * row + taps + (0,) * (rows - 1 - row) for row in range(rows)], dtype)
+
+
+def _blocks(image: Array, count: int, height: int) -> Array:
+    """A view of `height` rows from the start of each block."""
+    return as_strided(image, (count, height, image.shape[1]), (_ROWS_PER_PRODUCT * image.strides[0], *image.strides))
 
 
 def correlate(image: Array, kernel: Array) -> Array:
     """With a small square kernel, mirroring edges. An even one reaches further down and right."""
     (rows, columns), size = image.shape, len(kernel)
     width, flat = columns + size - 1, np.pad(image, ((size - 1) // 2, size // 2), "symmetric").ravel()
-    result, term = np.zeros(rows * width, image.dtype), np.empty(_VALUES_IN_CACHE, image.dtype)
-    for start in range(0, rows * width - size + 1, _VALUES_IN_CACHE):
-        total = result[start : min(start + _VALUES_IN_CACHE, rows * width - size + 1)]
+    result, term = np.zeros(rows * width, image.dtype), np.empty(VALUES_IN_CACHE, image.dtype)
+    for start in range(0, rows * width - size + 1, VALUES_IN_CACHE):
+        total = result[start : min(start + VALUES_IN_CACHE, rows * width - size + 1)]
         for (down, across), weight in np.ndenumerate(kernel.astype(image.dtype)):
             total += np.multiply(flat[start + down * width + across :][: len(total)], weight, out=term[: len(total)])
     return result.reshape(rows, width)[:, :columns]
@@ -76,7 +111,7 @@ def smooth(image: Array, valid: Array, taps: Array) -> Array:
     """The weighted mean of each pixel's valid neighbours; zero where there is none."""
     if valid.all():
         return separable(image, taps)
-    return separable(np.where(valid, image, 0), taps) / np.maximum(separable(valid.astype(image.dtype), taps), 1e-12)
+    return separable(np.where(valid, image, 0), taps) / at_least(separable(valid.astype(image.dtype), taps), 1e-12)
 
 
 def blur(image: Array, valid: Array, sigma: float) -> Array:
@@ -87,26 +122,35 @@ def blur(image: Array, valid: Array, sigma: float) -> Array:
 def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: float) -> Array:
     """The mean of each pixel and its eight valid neighbours `step` away, weighted by their likeness in `guide`.
 
-    A neighbour counts 1/e at a distance of `tolerance` in the (bands, rows, columns) guide.
+    A neighbour counts about a third at a distance of `tolerance` in the (bands, rows, columns) guide, and nothing from
+    half as far again.
     """
-    total, weights, whole = image.copy(), np.ones_like(image), valid.all()
-    ahead, behind, level = slice(step, None), slice(None, -step), slice(None)
-    for here, there in (
-        ((level, ahead), (level, behind)),
-        ((ahead, level), (behind, level)),
-        ((ahead, ahead), (behind, behind)),
-        ((ahead, behind), (behind, ahead)),
-    ):
-        gaps = guide[(slice(None), *here)] - guide[(slice(None), *there)]
-        weight = np.einsum("b...,b...->...", gaps, gaps)
-        weight *= -1 / tolerance**2
-        np.exp(clamp(weight, -30, 0), out=weight)
-        if not whole:
-            weight *= valid[here] & valid[there]
-        for one, other in ((here, there), (there, here)):
-            total[one] += weight * image[other]
-            weights[one] += weight
-    return total / weights
+    rows, columns = image.shape
+    width, reach = columns + step, np.float32(_BIWEIGHT_REACH * tolerance)
+    # Flattened, each neighbour is one shift. Missing pixels and the frame are put out of reach of all others.
+    values = np.zeros((rows + step + 1, width), np.float32)
+    looks = np.full((len(guide), *values.shape), _FAR_AWAY, np.float32)
+    values[:rows, :columns] = image
+    np.multiply(guide, 1 / reach, out=looks[:, :rows, :columns])
+    if not valid.all():
+        np.copyto(looks[0, :rows, :columns], _FAR_AWAY, where=~valid)
+    values, looks = values.ravel(), looks.reshape(len(guide), -1)
+    total, weights = values.copy(), np.ones_like(values)
+    weight, term, ones = np.ones((3, VALUES_IN_CACHE // 2), np.float32)
+    for start in range(0, rows * width, len(weight)):
+        here = slice(start, min(start + len(weight), rows * width))
+        weight, term, ones = (buffer[: here.stop - start] for buffer in (weight, term, ones))
+        for shift in (step, step * (width - 1), step * width, step * (width + 1)):
+            there = slice(start + shift, here.stop + shift)
+            np.square(np.subtract(looks[0, here], looks[0, there], out=weight), out=weight)
+            for band in looks[1:]:
+                weight += np.square(np.subtract(band[here], band[there], out=term), out=term)
+            np.square(np.subtract(ones, np.minimum(weight, ones, out=weight), out=weight), out=weight)
+            for one, other in ((here, there), (there, here)):
+                total[one] += np.multiply(weight, values[other], out=term)
+                weights[one] += weight
+    total /= weights
+    return total.reshape(-1, width)[:rows, :columns]
 
 
 def fill(image: Array, valid: Array, radius: int) -> Array:
@@ -143,9 +187,16 @@ def dilated(mask: Array, radius: int) -> Array:
     return grown
 
 
+def sum_3x3(counts: Array) -> Array:
+    """Of each pixel and its neighbours, with zeros beyond the edges."""
+    padded = np.pad(counts, 1)
+    rows = padded[:-2] + padded[1:-1] + padded[2:]
+    return rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]
+
+
 def difference_image(tile: Tile, limit: float, radius: int) -> Array:
     """The change magnitude, with outliers cut down to `limit` and holes filled for a filter of this radius."""
-    return fill(np.minimum(tile.magnitude(), np.float32(limit)), tile.valid, radius)
+    return fill(at_most(tile.magnitude(), limit), tile.valid, radius)
 
 
 def pad_to_multiple(image: Array, multiple: int) -> Array:
@@ -157,10 +208,26 @@ def pad_to_multiple(image: Array, multiple: int) -> Array:
 def block_mean(image: Array, side: int) -> Array:
     """Reduce the last two axes by averaging `side` x `side` blocks."""
     padded = pad_to_multiple(image, side)
-    rows = sum(padded[..., offset::side, :].astype(np.float32, copy=False) for offset in range(side))
-    return np.asarray(sum(np.asarray(rows)[..., offset::side] for offset in range(side))) / np.float32(side * side)
+    rows = _total([padded[..., offset::side, :] for offset in range(side)])
+    blocks = _total([rows[..., offset::side] for offset in range(side)])
+    blocks /= np.float32(side * side)
+    return blocks
 
 
-def enlarge(image: Array, factor: int, shape: tuple[int, ...]) -> Array:
-    """Undo `block_mean`'s reduction by repeating pixels."""
-    return image.repeat(factor, -2).repeat(factor, -1)[..., : shape[-2], : shape[-1]]
+def _total(parts: list[Array]) -> Array:
+    total = np.add(parts[0], parts[1] if parts[1:] else 0, dtype=np.float32, casting="unsafe")
+    for part in parts[2:]:
+        total += part
+    return total
+
+
+def enlarge(image: Array, factor: int, shape: tuple[int, ...] = ()) -> Array:
+    """Undo `block_mean`'s reduction by repeating pixels, and cut the result down to any `shape`."""
+    *bands, rows, columns = image.shape
+    blocks = np.empty((*bands, rows, factor, columns * factor), image.dtype)
+    wide = blocks[..., 0, :]
+    for offset in range(factor):  # Several times faster than `np.repeat`
+        wide[..., offset::factor] = image
+    blocks[..., 1:, :] = wide.copy()[..., None, :]
+    whole = blocks.reshape(*bands, rows * factor, columns * factor)
+    return whole[..., : shape[-2], : shape[-1]] if shape else whole

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.scene import Array
+from .filters import at_least, at_most
 from .thresholds import Histogram, otsu
 
 
@@ -58,7 +59,7 @@ class Mixture:
         level += float(np.log(self.weights[lower + 1] / self.weights[lower]))
         offset = values - float(mean0)
         if abs(curve) > 1e-9 / variance0:
-            (np.maximum if curve > 0 else np.minimum)(offset, -slope / (2 * curve), out=offset)
+            offset = (at_least if curve > 0 else at_most)(offset, -slope / (2 * curve))
         return (curve * offset + slope) * offset + level
 
     def log_likelihood_ratio(self, values: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from ..base.libraries import special
 from ..base.scene import Array
 from .clustering import project
+from .filters import clamp
 
 RIDGE = 3e-4
 _NEWTON_STEPS = 8
@@ -39,4 +40,7 @@ class Voter:
         """Of change, for (features, rows, columns)."""
         factors = project(self.form[1:, 1:], features)
         factors += self.form[0, 1:, None, None]
-        return 0.5 + 0.5 * np.tanh((np.einsum("f...,f...->...", features, factors) + self.form[0, 0]) / 2)
+        against = np.subtract(-self.form[0, 0], np.einsum("f...,f...->...", features, factors))
+        odds_against = np.exp(clamp(against, -30, 30), out=against)
+        odds_against += 1
+        return np.reciprocal(odds_against, out=odds_against)

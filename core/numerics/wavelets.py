@@ -15,6 +15,8 @@ from ..base.libraries import sparse
 from ..base.scene import Array
 from .filters import pad_to_multiple, separable
 
+_BLOCK_ROWS = 32
+
 
 def _modulated(taps: Array, positive: int) -> Array:
     return taps * (-1.0) ** (np.arange(len(taps)) - positive)
@@ -44,8 +46,7 @@ def forward(image: Array, levels: int, finest_details: bool = True) -> tuple[lis
     if finest_details:
         details[0] = _to_complex([separable(image, _ANALYSIS[d], _ANALYSIS[a]) for (d, a), _ in _ORIENTATIONS])
     for _ in range(1, levels):
-        down, across = (_qshift_matrix(side, image.dtype.name) for side in lows[-1].shape)
-        low, *highs = _quadrants((across @ (down @ lows[-1]).T).T)
+        low, *highs = _quadrants(_qshift_level(lows[-1], undo=False))
         lows.append(low)
         details.append(_to_complex(highs))
     return lows, details
@@ -57,8 +58,7 @@ def inverse(low: Array, details: list[Array | None]) -> Array:
         merged = np.zeros((2 * low.shape[0], 2 * low.shape[1]), low.dtype)
         for quadrant, part in zip(_quadrants(merged), [low, *([] if bands is None else _to_real(bands))]):
             quadrant[:] = part
-        down, across = (_qshift_matrix(side, low.dtype.name).T for side in merged.shape)
-        low = down @ (across @ merged.T).T
+        low = _qshift_level(merged, undo=True)
     image = separable(low, _SYNTHESIS_LOW)
     if details[0] is not None:
         for part, ((down, across), _) in zip(_to_real(details[0]), _ORIENTATIONS):
@@ -66,7 +66,30 @@ def inverse(low: Array, details: list[Array | None]) -> Array:
     return image
 
 
+def _qshift_level(image: Array, undo: bool) -> Array:
+    """Filter down, and then across."""
+    halfway, result = np.empty((2, *image.shape), image.dtype)
+    for source, target in ((image, halfway), (halfway.T, result.T)):
+        for rows, ((first, weights), *others) in _qshift_blocks(len(source), image.dtype.name, undo):
+            np.matmul(weights, source[first], out=target[rows])
+            for further, weights in others:
+                target[rows] += np.matmul(weights, source[further], out=np.empty_like(target[rows]))
+    return result
+
+
 @lru_cache(maxsize=64)
+def _qshift_blocks(length: int, dtype: str, undo: bool) -> list[tuple[slice, list[tuple[slice, Array]]]]:
+    """The matrix without its zeros: for each few rows, the runs of columns that they use, with their weights."""
+    matrix, blocks = _qshift_matrix(length, dtype), []
+    matrix = matrix.T.tocsr() if undo else matrix
+    for top in range(0, length, _BLOCK_ROWS):
+        dense = matrix[top : top + _BLOCK_ROWS].toarray()
+        ends = np.flatnonzero(np.diff(dense.any(axis=0), prepend=False, append=False))
+        runs = [slice(start, stop) for start, stop in ends.reshape(-1, 2)]
+        blocks.append((slice(top, top + _BLOCK_ROWS), [(run, dense[:, run].copy()) for run in runs]))
+    return blocks
+
+
 def _qshift_matrix(length: int, dtype: str) -> Any:
     """One level along one axis: low-pass outputs, then high-pass. It is orthogonal, so its transpose undoes it."""
     step, tap = np.mgrid[: length // 4, : len(_QSHIFT_LOW)]

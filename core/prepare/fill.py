@@ -45,7 +45,9 @@ class Rule(NamedTuple):
         for band in others:
             if self.any:
                 equal |= image[band] == self.values[band]
-            elif equal.any():
+            elif not equal.any():
+                break
+            else:
                 equal &= image[band] == self.values[band]
         return equal
 
@@ -68,10 +70,10 @@ class Fill:
 
     def covers(self, image: Array, valid: Array) -> dict[str, Array]:
         """The fill among the valid pixels, under what the log calls each kind."""
-        found = {tr("the value {0:g}").format(rule.stored): rule.covers(image) & valid for rule in self.rules}
+        found = {tr("the value {0:g}").format(rule.stored): rule.covers(image) for rule in self.rules}
         if self.floor is not None:
-            found[tr("the noise floor along its border")] = _grown(_mostly_under(image, self.floor)) & valid
-        return {name: pixels for name, pixels in found.items() if pixels.any()}
+            found[tr("the noise floor along its border")] = _grown(_mostly_under(image, self.floor))
+        return {name: among for name, pixels in found.items() if pixels.any() and (among := pixels & valid).any()}
 
     def remove_from(self, probe: Probe) -> Probe:
         filled = self.covers(probe.values, probe.valid).values()

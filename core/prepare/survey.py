@@ -76,8 +76,8 @@ def _survey_tile(scene: Scene, side: int, stride: int, window: Window) -> tuple[
     """The number of valid pixels in each of a tile's cells, and the tile's part of the three thumbnails."""
     tile = scene.read(window)
     cell_tops, cell_lefts = (np.arange(0, length, side) for length in window.shape)
-    counts_by_row = np.add.reduceat(tile.valid, cell_lefts, axis=1, dtype=np.uint8)
-    counts = np.add.reduceat(counts_by_row, cell_tops, axis=0, dtype=np.int32)
+    counts_by_column = [tile.valid[top : top + side].view(np.uint8).sum(axis=0, dtype=np.uint8) for top in cell_tops]
+    counts = np.add.reduceat(counts_by_column, cell_lefts, axis=1, dtype=np.int32)
     return counts, [Thumbnail.pick(window, part, stride) for part in (tile.before, tile.after, tile.valid)]
 
 

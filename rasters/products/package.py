@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from osgeo import gdal
 
 from ...core.base.messages import ChangeMapError, tr
-from ..access import as_text, checked
+from ..access import as_text, checked, read_bytes
 
 ARCHIVES = {".zip": "/vsizip/", ".tar": "/vsitar/", ".tar.gz": "/vsitar/", ".tgz": "/vsitar/"}
 _MAX_TEXT_BYTES = 32 * 2**20
@@ -78,16 +78,12 @@ class Package:
         return text.format(self.label, posixpath.basename(name))
 
     def text(self, name: str) -> str:
-        file = checked(self.damaged(name), gdal.VSIFOpenL, self.path(name), "rb")
-        if file is None:
-            raise ChangeMapError(self.damaged(name))
-        try:
-            data = bytes(checked(self.damaged(name), gdal.VSIFReadL, 1, _MAX_TEXT_BYTES + 1, file) or b"")
-        finally:
-            gdal.VSIFCloseL(file)
-        if len(data) > _MAX_TEXT_BYTES:
-            text = tr("The file '{1}' of {0} is larger than any real metadata. Download the product again.")
-            raise ChangeMapError(text.format(self.label, name))
+        data = b""
+        for piece in read_bytes(self.path(name), self.damaged(name)):
+            data += piece
+            if len(data) > _MAX_TEXT_BYTES:
+                text = tr("The file '{1}' of {0} is larger than any real metadata. Download the product again.")
+                raise ChangeMapError(text.format(self.label, name))
         return as_text(data).lstrip("\ufeff")
 
     def elements(self, name: str) -> list[Element]:

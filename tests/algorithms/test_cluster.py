@@ -10,9 +10,10 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 from distributed import Client
+from downloads import landsat, packed, sentinel
 from files import ROOT, fresh, linked, read, write
 from host import Headless, detect, refused, run, start
-from scenes import landscape, noisy
+from scenes import covered, disc, landscape, noisy
 
 from changemap import PcaKMeans, detect_files
 from changemap.tasks import cluster
@@ -77,6 +78,14 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
         with cluster.connect(address, [], []) as connected:
             detect_files(BEFORE, AFTER, output, PcaKMeans(), executor=connected.executor)
         assert (read(output) == local).all()
+
+        products = packed(sentinel(0, bands=covered(1, side=120) / 1e4), "zip"), landsat(1)
+        burnt = sentinel(1, bands=covered(2, (disc(0.2, 120), "burn"), side=120) / 1e4)
+        for name, after in (("burn", burnt), ("flood", burnt), ("vegetationloss", burnt), ("auto", products[1])):
+            here = detect(name, products[0], after)
+            assert (detect(name, products[0], after, SCHEDULER=address) == here).all()
+            assert (here == 255).any()
+            assert name != "burn" or (here == 1).mean() > 0.1
 
         from osgeo import gdal
 

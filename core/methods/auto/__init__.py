@@ -21,7 +21,7 @@ import numpy as np
 from ...base.bands import Quantity, are_alike
 from ...base.messages import ChangeMapError, numbers, tr
 from ...base.scene import Array, Tile
-from ...numerics.filters import bilateral, blur, clamp
+from ...numerics.filters import at_least, bilateral, blur, clamp, in_strips
 from ...numerics.picking import pick, some
 from ...numerics.voter import Voter
 from ...prepare.sampling import Sample
@@ -93,7 +93,9 @@ class Auto(Method):
         examples = some(learned, FIT_PIXELS // 2)
         labels = pick(score, examples) > 1
         if min(labels.sum(), (~labels).sum()) >= _FEWEST_EXAMPLES:
-            model = replace(model, voter=Voter.fit(pick(measures.features, examples), labels))
+            model = replace(
+                model, voter=Voter.fit(basis.features(pick(measures.dates, examples)[..., None])[..., 0], labels)
+            )
         reasons = doubts(sample, score, signs, model.event is not None)
         return replace(model, doubts=reasons, threshold=sensitivity_threshold(self.sensitivity))
 
@@ -137,17 +139,22 @@ class AutoModel(Doubting):
         score = self.cut.score(measures)
         if self.event:
             score = self.event.joined(score, self.event.strength(tile))
+        leaning = np.log(at_least(score, 1e-20))
         if self.voter:
-            chance = blur(self.voter.probability(measures.features), tile.valid, self.difference.sigma)
-            score *= np.exp(VOTE * chance - DOUBT)
-        score *= self._pull_of_neighbours(score, measures, tile.valid)
+            leaning += self._vote(self.voter, measures, tile.valid)
+        leaning += self._pull_of_neighbours(leaning, measures, tile.valid)
+        score = np.exp(leaning, out=leaning)
         return Prediction(score > self.threshold, score)
 
-    def _pull_of_neighbours(self, score: Array, measures: Measures, valid: Array) -> Array:
-        """A factor that evens out the score among neighbours that look alike on both dates, but not across edges."""
-        leaning = np.log(clamp(score.copy(), 1 / np.e, np.e))  # Bounded, so that strong change does not spill.
-        brightness = measures.features[:: len(measures.features) // 2]
-        return np.exp(bilateral(leaning, brightness, valid, max(2, round(self.difference.sigma)), ALIKE) - leaning)
+    def _vote(self, voter: Voter, measures: Measures, valid: Array) -> Array:
+        chance = in_strips(lambda dates: voter.probability(self.difference.components.features(dates)), measures.dates)
+        return VOTE * blur(chance, valid, self.difference.sigma) - DOUBT
+
+    def _pull_of_neighbours(self, leaning: Array, measures: Measures, valid: Array) -> Array:
+        """What evens out the leaning among neighbours that look alike on both dates, but not across edges."""
+        bounded = clamp(leaning, -1, 1, out=np.empty_like(leaning))  # So that strong change does not spill
+        brightness = self.difference.components.brightness(measures.dates)
+        return bilateral(bounded, brightness, valid, max(2, round(self.difference.sigma)), ALIKE) - bounded
 
     def describe(self) -> dict[str, str]:
         found = {tr("Mapped as a whole"): self.event.sign.label} if self.event else {}

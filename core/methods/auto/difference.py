@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base.scene import Array, Tile
 from ...numerics.clustering import length, principal_axes, project, whitening
-from ...numerics.filters import blur, clamp, enlarge, gradients, halved
+from ...numerics.filters import at_least, at_most, blur, clamp, enlarge, gradients, halved, in_strips
 from ...numerics.picking import pick, some
 from ...prepare.sampling import Sample
 
@@ -20,16 +20,20 @@ _COMPARED, _LEARNED = 8, 4  # Principal components
 _FAINTEST_EDGE = 0.1  # A gradient energy, in variances of the scene. Less is the noise of even ground.
 _SIGNED_SHARE = 0.35  # Of the smoothing, what is done before the difference loses its sign
 _MOST_FROM_NEIGHBOURS = 3  # Smoothing raises a pixel at most so many times, or thin roads would grow wide.
+_FARTHEST = 10  # Deviations from its mean, at which a band is cut off
 _QUIET_VARIANCE = 1e-5  # Of the scene's. Images without noise have this much.
 
 
 class Measures(NamedTuple):
-    """For each pixel: the whitened difference, its smoothed size, the edge mismatch, and both dates' components."""
+    """For each pixel: the whitened difference, its smoothed size, and the components as (dates, components, ...).
+
+    The edge `mismatch` is smooth, and has half the resolution.
+    """
 
     whitened: Array
     size: Array
     mismatch: Array
-    features: Array
+    dates: Array
 
 
 @dataclass(frozen=True)
@@ -54,21 +58,21 @@ class Components:
         centre, spread, deviations = (column.astype(np.float32)[:, None, None] for column in columns)
         return cls(centre, spread, axes[kept] / np.sqrt(count), deviations)
 
-    def of(self, image: Array) -> Array:
-        standard = image - self.centre
-        standard *= 1 / self.spread
-        return project(self.axes, clamp(standard, -10, 10))
+    def of(self, image: Array, out: Array | None = None) -> Array:
+        axes, limit = self.axes / self.spread.ravel(), _FARTHEST * self.spread
+        return in_strips(lambda strip: project(axes, clamp(strip - self.centre, -limit, limit)), image, out)
 
     def grey(self, components: Array) -> Array:
         """The mean of the standardised bands."""
         return project(self.axes.sum(axis=1)[None], components)[0]
 
-    def features(self, before: Array, after: Array) -> Array:
-        """The first few components of both dates, each of deviation 1."""
-        both = np.empty((2, *before[:_LEARNED].shape), np.float32)
-        for date, components in zip(both, (before, after)):
-            np.multiply(components[:_LEARNED], 1 / self.deviations[:_LEARNED], out=date)
-        return clamp(both, -4, 4).reshape(-1, *before.shape[1:])
+    def features(self, dates: Array) -> Array:
+        """The first few of (dates, components, ...), each of deviation 1, one date above the other."""
+        return clamp(dates[:, :_LEARNED] * (1 / self.deviations[:_LEARNED]), -4, 4).reshape(-1, *dates.shape[2:])
+
+    def brightness(self, dates: Array) -> Array:
+        """The first of the `features` of each date."""
+        return clamp(dates[:, 0] * (1 / self.deviations[0]), -4, 4)
 
 
 @dataclass(frozen=True)
@@ -90,36 +94,34 @@ class Difference:
         """`learned` masks the pixels to learn from."""
         fitted, points = cls(components, sample.conversion.radar), some(learned, FIT_PIXELS)
         dates = fitted._dates(sample)
-        mismatch = np.ones(sample.valid.shape, np.float32)
         if not fitted.radar:
-            energies = _edge_energies([components.grey(date) for date in dates], sample.valid)
+            energies = fitted._edge_energies(dates, sample.valid)
             fitted = replace(fitted, faint=float(np.median(pick(energies[1], points))) / 2 + _FAINTEST_EDGE)
             mismatch = fitted._mismatch(energies, sample.valid)
-            best_agreeing = np.percentile(pick(mismatch, points), 25)
+            best_agreeing = np.percentile(pick(enlarge(mismatch, 2, sample.valid.shape), points), 25)
             fitted = replace(fitted, sigma=float(np.exp(np.interp(best_agreeing, MISMATCHES, np.log(SIGMAS)))))
-        both = fitted._smoothed(dates, sample.valid)
-        fitted = fitted._whitening_the_ground(pick(both, sample.ground.unchanged).astype(float))
-        return fitted, fitted._combine(both, mismatch, sample.valid)
+        else:
+            mismatch = _no_edges(sample.valid)
+        dates = fitted._smoothed(dates, sample.valid)
+        fitted = fitted._whitening_the_ground(np.concatenate(pick(dates, sample.ground.unchanged)).astype(float))
+        return fitted, fitted._combine(dates, mismatch, sample.valid)
 
     def measure(self, tile: Tile) -> Measures:
-        dates = self._dates(tile)
-        if self.radar:
-            mismatch = np.ones(tile.valid.shape, np.float32)  # Speckle hides the edges.
-        else:
-            mismatch = self._mismatch(
-                _edge_energies([self.components.grey(date) for date in dates], tile.valid), tile.valid
-            )
-        return self._combine(self._smoothed(dates, tile.valid), mismatch, tile.valid)
+        dates, valid = self._dates(tile), tile.valid
+        mismatch = _no_edges(valid) if self.radar else self._mismatch(self._edge_energies(dates, valid), valid)
+        return self._combine(self._smoothed(dates, valid), mismatch, valid)
 
-    def _dates(self, tile: Tile) -> list[Array]:
-        images = [tile.before, tile.after]
-        if self.radar:  # Averaging square roots, rather than logarithms, tames the dark tail of speckle.
-            roots = (blur(np.exp(np.minimum(image / 2, 80)), tile.valid, 0.8) for image in images)
-            images = [2 * np.log(np.maximum(root, 1e-30)) for root in roots]
-        return [self.components.of(image) for image in images]
+    def _dates(self, tile: Tile) -> Array:
+        dates = np.empty((2, len(self.components.axes), *tile.valid.shape), np.float32)
+        for components, image in zip(dates, (tile.before, tile.after)):
+            if self.radar:  # Averaging square roots, rather than logarithms, tames the dark tail of speckle.
+                roots = blur(np.exp(at_most(image / 2, 80)), tile.valid, 0.8)
+                image = 2 * np.log(at_least(roots, 1e-30))
+            self.components.of(image, out=components)
+        return dates
 
-    def _smoothed(self, dates: list[Array], valid: Array) -> Array:
-        return blur(np.concatenate(dates), valid, 0.7 if self.radar else _SIGNED_SHARE * self.sigma)
+    def _smoothed(self, dates: Array, valid: Array) -> Array:
+        return blur(dates, valid, 0.7 if self.radar else _SIGNED_SHARE * self.sigma)
 
     def _whitening_the_ground(self, ground: Array) -> Difference:
         """Take away what the earlier date predicts of the difference, such as a season's, and whiten the rest."""
@@ -131,30 +133,34 @@ class Difference:
         matrix = whitening(to_residual @ (ground - mean), 0.003, _QUIET_VARIANCE) @ to_residual
         return replace(self, matrix=matrix, centre=(matrix @ mean).astype(np.float32)[..., None])
 
-    def _combine(self, both: Array, mismatch: Array, valid: Array) -> Measures:
-        whitened = project(np.asarray(self.matrix), both)
-        whitened -= self.centre
+    def _combine(self, dates: Array, mismatch: Array, valid: Array) -> Measures:
+        both = dates.reshape(-1, *valid.shape)
+        whitened = in_strips(lambda strip: project(np.asarray(self.matrix), strip) - self.centre, both)
         if self.radar:  # A signed mean at two scales: thin change survives in one, and faint change in the other.
             whitened = (whitened + blur(whitened, valid, 3)) / 2
             size = length(whitened)
         else:  # Roots keep strong change inside its outline.
             own = length(whitened)
             size = np.minimum(np.square(blur(np.sqrt(own), valid, self.sigma)), _MOST_FROM_NEIGHBOURS * own)
-        return Measures(whitened, size, mismatch, self.components.features(*np.split(both, 2)))
+        return Measures(whitened, size, mismatch, dates)
+
+    def _edge_energies(self, dates: Array, valid: Array) -> Array:
+        """The squared difference between the gradients of the dates' grey images, and the sum of their squares."""
+        earlier, later = (gradients(self.components.grey(date), valid) for date in dates)
+        energies = np.empty((2, *valid.shape), np.float32)
+        np.einsum("d...,d...->...", earlier, earlier, out=energies[1])
+        energies[1] += np.einsum("d...,d...->...", later, later)
+        later -= earlier
+        np.einsum("d...,d...->...", later, later, out=energies[0])
+        return energies
 
     def _mismatch(self, energies: Array, valid: Array) -> Array:
-        """0 where the dates have the same edges or none, 1 where they are unrelated. Smooth, so taken coarsely."""
+        """0 where the dates have the same edges or none, 1 where they are unrelated."""
         energies, coarse_valid = halved(energies, valid)
         change, energy = blur(energies, coarse_valid, 1)
-        return enlarge(np.abs(blur(change / (energy + self.faint), coarse_valid, 2.5)), 2, valid.shape)
+        return np.abs(blur(change / (energy + self.faint), coarse_valid, 2.5))
 
 
-def _edge_energies(greys: list[Array], valid: Array) -> Array:
-    """The squared difference between the gradients of two grey images, and the sum of their squares."""
-    earlier, later = (gradients(grey, valid) for grey in greys)
-    energies = np.empty((2, *valid.shape), np.float32)
-    np.einsum("d...,d...->...", earlier, earlier, out=energies[1])
-    energies[1] += np.einsum("d...,d...->...", later, later)
-    later -= earlier
-    np.einsum("d...,d...->...", later, later, out=energies[0])
-    return energies
+def _no_edges(valid: Array) -> Array:
+    """Radar's mismatch: speckle hides the edges."""
+    return np.ones(valid[::2, ::2].shape, np.float32)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...base.bands import Role
 from ...base.scene import Array, Tile
+from ...numerics.filters import at_least
 from ...numerics.picking import pick
 from ...numerics.regions import coherence
 from ...prepare.sampling import Sample
@@ -16,7 +17,6 @@ from ..signs.found import Found
 
 LEAST_COHERENCE = 0.35
 OTHER_CHANGE = 0.5  # Beside a fire or a flood, other change must be twice as strong.
-STEEPNESS = 3  # The power of the score, so that the vote moves an outline only a little
 LONGEST_OUTLINE = 1.2  # Times that of the map without it, each for its area
 _LEAST_SHARE, _MOST_FAINT_SHARE = 0.02, 0.5
 
@@ -40,7 +40,9 @@ class Event:
 
     def joined(self, score: Array, strength: Array) -> Array:
         """The score of all change: above 1 within the event, and where other change is strong."""
-        return np.maximum(self.other_change * score, np.maximum(strength / np.float32(self.threshold), 0) ** STEEPNESS)
+        own = at_least(strength / np.float32(self.threshold), 0)
+        steep = own * own * own  # So that the vote moves an outline only a little
+        return np.maximum(self.other_change * score, steep)
 
 
 def find_signs(sample: Sample) -> list[Found]:

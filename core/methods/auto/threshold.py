@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base.scene import Array
 from ...numerics.clustering import length
-from ...numerics.filters import blur, dilated
+from ...numerics.filters import at_least, at_most, blur, dilated, enlarge
 from ...numerics.picking import pick, some
 from ...numerics.thresholds import highest_split, lowest_gap, split
 from ...prepare.sampling import Sample
@@ -41,18 +41,17 @@ class Threshold:
     @classmethod
     def fit(cls, sample: Sample, difference: Difference, measures: Measures, learned: Array) -> Threshold:
         points = some(learned, FIT_PIXELS)
-        sizes, mismatches = pick(measures.size, points), pick(measures.mismatch, points)
+        mismatch = enlarge(measures.mismatch, 2, sample.valid.shape)
+        sizes, mismatches = pick(measures.size, points), pick(mismatch, points)
         noise = _noise(measures, sample.valid, difference.sigma, points)
         if difference.radar:
             level = highest_split(sizes, _RADAR_SPLIT)
             return cls(1 / (1 - _NO_MISMATCH), max(level, RADAR_CLEAR * noise), np.inf, level / (RADAR_CLEAR * noise))
 
         usual_mismatch = float(mismatches.mean()) + 1e-3
-        evidence = _evidence(sizes, mismatches, usual_mismatch)
-        ground_size, ground_mismatch = (
-            pick(plane, sample.ground.unchanged) for plane in (measures.size, measures.mismatch)
-        )
-        of_ground = np.median(_evidence(ground_size, ground_mismatch, usual_mismatch))
+        evidence = sizes * _edge_weight(mismatches, usual_mismatch)
+        ground_size, ground_mismatch = (pick(plane, sample.ground.unchanged) for plane in (measures.size, mismatch))
+        of_ground = np.median(ground_size * _edge_weight(ground_mismatch, usual_mismatch))
         usual = float(min(np.median(evidence), 3 * of_ground)) + 1e-6  # Where most has changed, the median has too.
         level = usual * MARGIN * (split(evidence) / usual) ** PULL
 
@@ -65,13 +64,13 @@ class Threshold:
 
     def score(self, measures: Measures) -> Array:
         """Above 1 for change."""
-        score = _evidence(measures.size, measures.mismatch, self.usual_mismatch) / np.float32(self.evidence)
-        score = np.minimum(score, measures.size / np.float32(self.least_size))
-        return np.maximum(score, measures.size / np.float32(self.size)) if np.isfinite(self.size) else score
+        per_size = _edge_weight(measures.mismatch, self.usual_mismatch) / np.float32(self.evidence)
+        per_size = at_least(at_most(per_size, 1 / self.least_size), 1 / self.size)
+        return measures.size * enlarge(per_size, 2, measures.size.shape)
 
 
-def _evidence(size: Array, mismatch: Array, usual_mismatch: float) -> Array:
-    return size * np.exp(EDGE_WEIGHT * np.log(mismatch / np.float32(usual_mismatch) + np.float32(_NO_MISMATCH)))
+def _edge_weight(mismatch: Array, usual_mismatch: float) -> Array:
+    return np.exp(EDGE_WEIGHT * np.log(mismatch / np.float32(usual_mismatch) + np.float32(_NO_MISMATCH)))
 
 
 def _noise(measures: Measures, valid: Array, sigma: float, points: Array) -> float:

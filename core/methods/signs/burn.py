@@ -10,7 +10,7 @@ import numpy as np
 from ...base.bands import Role
 from ...base.messages import tr
 from ...base.scene import Array
-from ...numerics.filters import blur
+from ...numerics.filters import at_least, blur
 from ...numerics.picking import pick, some
 from ...numerics.regions import coherence
 from ...prepare.sampling import Sample
@@ -78,7 +78,7 @@ class BurnSign(Sign):
             )
             dry = (other > WATER) & (other > LEAST_SWIR_KEPT * before[self.contrast])
             was_land = np.maximum(before[Role.NIR], before[self.contrast]) > 2 * WATER
-            no_cloud = nir < np.maximum(before[Role.NIR] + np.float32(MOST_BRIGHTENING), BRIGHTEST_ASH)
+            no_cloud = nir < at_least(before[Role.NIR] + np.float32(MOST_BRIGHTENING), BRIGHTEST_ASH)
             fitting = dry & was_land & no_cloud & (other > least_ratio * nir)
         if self.levels.calibrated and Role.RED in before:
             was_green, reddened = before[Role.NIR] > 2 * before[Role.RED], after[Role.RED] > HARVEST * before[Role.RED]
@@ -89,7 +89,9 @@ class BurnSign(Sign):
         def fall(role: Role) -> Array:
             if not self.levels.calibrated:  # A stretch moves each band's black, which ruins ratios but not differences.
                 return before[role] - after[role]
-            return (1 + LIFT) * np.log((before[role] + np.float32(LIFT)) / (after[role] + np.float32(LIFT)))
+            ratio = before[role] + np.float32(LIFT)
+            ratio /= after[role] + np.float32(LIFT)
+            return np.multiply(np.log(ratio, out=ratio), 1 + LIFT, out=ratio)
 
         if self.contrast == Role.RED:
             return fall(Role.NIR) + RED_WEIGHT * np.minimum(fall(Role.RED), 0) - LEAST / 2

@@ -10,7 +10,7 @@ import numpy as np
 from ...base.bands import Role
 from ...base.messages import tr
 from ...base.scene import Array
-from ...numerics.filters import blur
+from ...numerics.filters import at_most, blur
 from ...prepare.sampling import Sample
 from .levels import Bands
 from .sign import Sign, log_level
@@ -66,7 +66,7 @@ class FloodSign(Sign):
             was_land &= blur(was_land.astype(np.float32), valid, 2) > 0.5  # Speckle on a rough sea is no island.
             return (darkening + RADAR_DARKNESS_WEIGHT * later) * was_land, fitting
         # Char is dark in the near infrared too, but stays bright in the short-wave.
-        wet = _deepest_infrared(after) < np.minimum(DARK_NOW, MOST_KEPT * _deepest_infrared(before))
+        wet = _deepest_infrared(after) < at_most(MOST_KEPT * _deepest_infrared(before), DARK_NOW)
         return (darkening + DARKNESS_WEIGHT * later) * was_land, fitting & wet
 
     def _darkening(self, before: Bands, after: Bands, valid: Array) -> tuple[Array, Array]:

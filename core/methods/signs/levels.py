@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.bands import Quantity, Role
 from ...base.scene import Array, Tile
-from ...numerics.filters import blur
+from ...numerics.filters import at_least, at_most, blur
 from ...prepare.sampling import Sample
 
 BRIGHT_LAND = 0.28  # Near-infrared reflectance
@@ -79,9 +79,9 @@ class Levels:
         scalings = zip(self.positions.items(), self.gains[date].tolist(), self.offsets[date].tolist())
         bands = {role: image[place] * gain + offset for (role, place), gain, offset in scalings}
         if not self.radar:
-            return {role: np.maximum(band, np.zeros_like(band[:1]), out=band) for role, band in bands.items()}
+            return {role: at_least(band, 0) for role, band in bands.items()}
         # Averaging square roots, rather than logarithms, tames the dark tail of speckle.
-        return {role: np.square(blur(np.exp(np.minimum(band, 40) / 2), valid, 1)) for role, band in bands.items()}
+        return {role: np.square(blur(np.exp(at_most(band, 40) / 2), valid, 1)) for role, band in bands.items()}
 
 
 def _common(levels: Sequence[Any], one_scale: bool) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...base.bands import POLARISATIONS, Role
 from ...base.scene import Array
+from ...numerics.filters import at_most
 from ...numerics.picking import pick, some
 from ...numerics.thresholds import split
 from ...prepare.sampling import Sample
@@ -56,7 +57,7 @@ class Sign(ABC):
 
     def strength(self, before: Bands, after: Bands, valid: Array) -> Array:
         movement, fitting = self.movement(before, after, valid)
-        return np.where(fitting, movement, np.minimum(movement, np.float32(self.least / 2)))
+        return np.where(fitting, movement, at_most(movement, self.least / 2))
 
     def threshold(self, strength: Array, counted: Array) -> float:
         """Otsu's, which needs no majority of either class."""

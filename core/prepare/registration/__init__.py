@@ -31,12 +31,16 @@ _FAR_OFF = 3.0  # Pixels by which a model may miss its tie points and still be b
 
 @dataclass(frozen=True)
 class Registration:
-    """`fit` is None where the tie points support no model. `matching` is false where nothing in the dates matches."""
+    """`fit` is None where the tie points support no model. `matching` is false where nothing in the dates matches.
+
+    `unconfirmed` is the length of a move that the tie points agreed on, but that did not bring the edges together.
+    """
 
     points: TiePoints
     fit: Fit | None = None
     helps: bool = False
     matching: bool = True
+    unconfirmed: float = 0.0
 
     @property
     def warp(self) -> Warp | None:
@@ -67,8 +71,10 @@ def register(scene: Scene, stored: Tile, plan: SamplePlan, runner: Runner) -> Re
     """`stored` is the scene's sample, as `plan` read it."""
     scene = scene if plan.side else ArrayScene(stored, scene.descriptions)  # A small scene is in memory by now.
     found = _search(scene, stored, plan, runner)
-    is_false = found.warp and found.warp.longest > CLOSE_ENOUGH and not _improves(scene, found, runner)
-    return Registration(found.points) if is_false else found
+    resampler = found.resampler(scene)
+    if resampler and resampler.warp.longest > CLOSE_ENOUGH and not _improves(scene, resampler, found.points, runner):
+        return Registration(found.points, unconfirmed=resampler.warp.longest)
+    return found
 
 
 def _search(scene: Scene, stored: Tile, plan: SamplePlan, runner: Runner) -> Registration:
@@ -100,7 +106,9 @@ def _first_look(sample: ArrayScene, plan: SamplePlan, side: int, shape: Shape, r
         if np.count_nonzero(sample.whole.valid[slot.slices]) > LEAST_VALID_SHARE * side**2
     ]
     chosen = thinned(usable, _FIRST_WINDOWS)
-    matches = list(runner.map(partial(_match_window, sample, side), [slot for slot, _ in chosen]))
+    gutter = 1 if plan.side else 0  # A window with no missing pixel is matched much faster.
+    inside = [slot._replace(bottom=slot.bottom - gutter, right=slot.right - gutter) for slot, _ in chosen]
+    matches = list(runner.map(partial(_match_window, sample, side), inside))
     points = TiePoints.of([window for _, window in chosen], matches)
     if not len(points.moves):
         return Registration(points)
@@ -112,8 +120,7 @@ def _first_look(sample: ArrayScene, plan: SamplePlan, side: int, shape: Shape, r
     # Judged on the spectra, because resampling would also smooth away noise and so always seem to help.
     pooled = np.sum([found.spectrum for found in matches if found and found.move is not None], axis=0)
     when_moved, when_still = (correlation_at(pooled, at[:1], at[1:]).item() for at in (move, np.zeros(2)))
-    fit = Fit(Warp.shift(move, shape), np.hypot(*(points.moves - move).T))
-    return Registration(points, fit, when_moved > _LEAST_GAIN * when_still)
+    return Registration(points, Fit.of_shift(move, points, shape), when_moved > _LEAST_GAIN * when_still)
 
 
 def _refined(scene: Scene, warp: Warp, side: int, runner: Runner) -> Registration:
@@ -141,14 +148,15 @@ def _is_supported(fit: Fit) -> bool:
     return fit.error <= _FAR_OFF and bool(fit.kept.sum() >= _MANY_POINTS or fit.kept.mean() >= 0.75)
 
 
-def _improves(scene: Scene, found: Registration, runner: Runner) -> bool:
+def _improves(scene: Scene, resampler: Resampler, points: TiePoints, runner: Runner) -> bool:
     """A check by other means. On very smooth ground, such as heights, phase correlation can agree on a false move."""
     reach = _FINE_SIDE // 2
-    centres = thinned(found.points.places.astype(int).tolist(), _FIRST_WINDOWS // 2)
+    centres = thinned(points.places.astype(int).tolist(), _FIRST_WINDOWS // 2)
     windows = [Window(row, column, row, column).grown(reach).clipped(scene.shape) for row, column in centres]
 
+    moved = RegisteredScene(scene, resampler)
+
     def gain(window: Window) -> float:
-        moved = RegisteredScene(scene, resampler) if (resampler := found.resampler(scene)) else scene
         now, then = (edge_likeness(appearance(one.read(window), scene.descriptions)) for one in (moved, scene))
         return now - then
 
@@ -167,7 +175,7 @@ def _tie_points(scene: Scene, warp: Warp, side: int, most: int, runner: Runner) 
         matches = runner.map(lambda window: match(ArrayScene(looks).read(window), side), windows)
     else:
         matches = runner.map(partial(_match_window, moved, side), windows)
-    left_over = TiePoints.of(windows, [found and found._replace(spectrum=np.empty(0)) for found in matches])
+    left_over = TiePoints.of(windows, matches)
     return left_over._replace(moves=left_over.moves + warp.at(left_over.places + left_over.moves))
 
 

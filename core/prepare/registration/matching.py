@@ -6,7 +6,7 @@ differences has one sharp peak, which lies at the shift. Windows on changed grou
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -40,11 +40,11 @@ class TiePoints(NamedTuple):
     tried: int
 
     @classmethod
-    def of(cls, windows: Sequence[Window], matches: Sequence[Match | None]) -> TiePoints:
-        found = [(window, match.move) for window, match in zip(windows, matches) if match and match.move is not None]
-        places = [((window.top + window.bottom - 1) / 2, (window.left + window.right - 1) / 2) for window, _ in found]
-        moves = [move for _, move in found]
-        return cls(np.reshape(places, (-1, 2)), np.reshape(moves, (-1, 2)), sum(match is not None for match in matches))
+    def of(cls, windows: Sequence[Window], matches: Iterable[Match | None]) -> TiePoints:
+        moves = {window: match.move for match, window in zip(matches, windows) if match}
+        found = {window: move for window, move in moves.items() if move is not None}
+        places = [((window.top + window.bottom - 1) / 2, (window.left + window.right - 1) / 2) for window in found]
+        return cls(np.reshape(places, (-1, 2)), np.reshape([*found.values()], (-1, 2)), len(moves))
 
 
 def thinned(items: Any, most: int) -> Any:

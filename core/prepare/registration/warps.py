@@ -75,6 +75,10 @@ class Fit(NamedTuple):
     warp: Warp
     errors: Array
 
+    @classmethod
+    def of_shift(cls, move: Array, points: TiePoints, shape: Shape) -> Fit:
+        return cls(Warp.shift(move, shape), np.hypot(*(points.moves - move).T))
+
     @property
     def error(self) -> float:
         return float(np.median(self.errors))
@@ -86,8 +90,7 @@ class Fit(NamedTuple):
 
 def simplest_fit(points: TiePoints, shape: Shape) -> Fit:
     """A richer model is taken only if it is much better on points that it has not seen."""
-    shift = np.median(points.moves, axis=0)
-    best = Fit(Warp.shift(shift, shape), np.hypot(*(points.moves - shift).T))
+    best = Fit.of_shift(np.median(points.moves, axis=0), points, shape)
     for fit, fewest in ((_affine, _FEWEST_FOR_AFFINE), (_field, _FEWEST_FOR_FIELD)):
         if best.error > CLOSE_ENOUGH and len(points.places) >= fewest:
             richer = fit(points, shape)

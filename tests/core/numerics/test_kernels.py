@@ -8,11 +8,11 @@ from scipy import ndimage
 from skimage import morphology
 from skimage.segmentation import random_walker
 
-from changemap.core.numerics import wavelets
+from changemap.core.numerics import filters, wavelets
 from changemap.core.numerics.dirichlet import edge_weights, potentials
-from changemap.core.numerics.filters import gaussian_taps, separable, smooth
+from changemap.core.numerics.filters import bilateral, block_mean, enlarge, gaussian_taps, separable, smooth
 from changemap.core.numerics.morphology import profile
-from changemap.core.numerics.mrf import icm
+from changemap.core.numerics.mrf import icm, two_class_icm
 
 
 @pytest.fixture
@@ -48,9 +48,9 @@ def test_plain_wavelet_approximations_keep_a_ramp_and_drop_a_chequerboard():
         np.testing.assert_allclose(approximation[40:-40, 40:-40], ramp[40:-40, 40:-40], atol=1e-9)
 
 
-@pytest.mark.parametrize("sigma", [0, 1, 4])
-def test_profile_equals_scikit_image(sigma):
-    image = ndimage.gaussian_filter(np.random.default_rng(0).random((90, 70)), sigma)
+@pytest.mark.parametrize(("sigma", "shape"), [(0, (90, 70)), (1, (191, 171)), (4, (90, 71)), (1, (1, 40)), (0, (9, 1))])
+def test_profile_equals_scikit_image(sigma, shape):
+    image = ndimage.gaussian_filter(np.random.default_rng(0).random(shape), sigma)
     image = (255 * (image - image.min()) / np.ptp(image)).astype(np.uint8)
     ours, cross = profile(image, np.ones(image.shape, bool), 5), morphology.diamond(1)
     for radius in range(1, 6):
@@ -69,6 +69,16 @@ def test_potentials_equal_scikit_images_random_walker(seed):
     # scikit-image divides beta by ten standard deviations.
     theirs = random_walker(image, zeros + 2 * ones, beta=90 * 10 * image.std(), mode="bf", return_full_prob=True)
     np.testing.assert_allclose(ours, theirs[1], atol=1e-3)
+
+
+def test_walks_that_take_long_are_solved_exactly():
+    columns = np.tile(np.arange(300), (6, 1))
+    image = np.where((columns > 200) & (columns < 205), 0.6, 0.0)  # All but walled off from both sides
+    chance = potentials(edge_weights(image, 90), np.ones(image.shape, bool), columns == 0, columns == 299)
+    resistances = 1 / (np.exp(-90 * np.diff(image[0]) ** 2) + 1e-6)
+    np.testing.assert_allclose(chance[3, 1:], np.cumsum(resistances) / resistances.sum(), atol=1e-3)
+    chance = potentials(edge_weights(0 * image, 90), np.ones(image.shape, bool), columns == 0, columns == 299)
+    np.testing.assert_allclose(chance, columns / 299, atol=1e-3)
 
 
 def test_walks_do_not_cross_missing_pixels():
@@ -92,7 +102,12 @@ def test_icm_lowers_the_energy_to_where_no_single_change_can(classes, neighbours
     random = np.random.default_rng(seed)
     costs, valid = 3 * random.random((classes, 4, 5)), random.random((4, 5)) < 0.85
     start = random.integers(classes, size=(4, 5))
-    steps = [start, *(icm(costs, start, valid, 0.6, neighbours, sweeps) for sweeps in (1, 2, 30))]
+    steps = [start]
+    for sweeps in (1, 2, 30):
+        if neighbours == 4:
+            steps.append(icm(costs, start, valid, 0.6, sweeps))
+        else:
+            steps.append(two_class_icm(costs[0] - costs[1], start == 1, valid, 0.6, sweeps).astype(int))
     energies = [energy(costs, labels, valid, 0.6, neighbours) for labels in steps]
     assert energies == sorted(energies, reverse=True)
     for pixel, label in itertools.product(zip(*np.nonzero(valid)), range(classes)):
@@ -112,3 +127,29 @@ def test_separable_filters_equal_scipy(shape):
     image, down, across = random.random(shape), random.random(7), gaussian_taps(0.6)
     expected = ndimage.correlate1d(ndimage.correlate1d(image, down, axis=-2), across, axis=-1)
     np.testing.assert_allclose(separable(image, down, across), expected)
+
+
+@pytest.mark.parametrize("step", [2, 5])
+def test_the_bilateral_filter_equals_its_definition(step, monkeypatch):
+    monkeypatch.setattr(filters, "VALUES_IN_CACHE", 100)
+    random = np.random.default_rng(0)
+    image, guide, valid = random.random((13, 11)), random.random((2, 13, 11)), random.random((13, 11)) < 0.8
+    evened, pixels = bilateral(image, guide, valid, step, 0.4), np.argwhere(valid)
+    for pixel in pixels:
+        near = tuple(pixels[np.isin(pixels - pixel, (-step, 0, step)).all(axis=1)].T)
+        distances = np.linalg.norm(guide[(slice(None), *near)].T - guide[(slice(None), *pixel)], axis=1)
+        weights = np.maximum(1 - (distances / (1.6 * 0.4)) ** 2, 0) ** 2
+        assert evened[tuple(pixel)] == pytest.approx(np.average(image[near], weights=weights), abs=1e-5)
+
+
+def test_strips_give_what_the_whole_image_does(monkeypatch):
+    monkeypatch.setattr(filters, "VALUES_IN_CACHE", 60)
+    image = np.random.default_rng(0).random((3, 23, 10))
+    assert (filters.in_strips(lambda strip: strip.max(axis=0), image) == image.max(axis=0)).all()
+
+
+@pytest.mark.parametrize("factor", [1, 2, 3])
+def test_enlarging_repeats_pixels_and_block_means_undo_it(factor):
+    image = np.random.default_rng(0).integers(60_000, size=(2, 5, 7), dtype=np.uint16)
+    assert (enlarge(image, factor) == np.kron(image, np.ones((factor, factor)))).all()
+    assert (block_mean(enlarge(image, factor), factor) == image).all()

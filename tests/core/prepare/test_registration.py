@@ -10,6 +10,7 @@ from changemap.core.base.bands import Quantity
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import Window
 from changemap.core.engine import Options, prepare
+from changemap.core.prepare import registration
 
 
 def shifted(image, shift):
@@ -94,3 +95,10 @@ def test_smooth_heights_are_not_moved(seed):
     scene = scene_of(noisy(heights, 0.05, 1), noisy(heights + 1.5, 0.05, 2))
     warp = prepare(scene, Options(coregister=True), Runner()).registration.warp
     assert not warp or warp.longest <= 0.4
+
+
+def test_a_far_move_that_cannot_be_confirmed_is_not_made_but_earns_a_warning(monkeypatch):
+    monkeypatch.setattr(registration, "_LEAST_LIKENESS_GAINED", 2)  # More than a correlation can gain
+    runner = Runner()
+    assert not prepare(scene_of(*displaced("far")), Options(coregister=True), runner).registration.warp
+    assert "up to 72 pixels apart" in runner.warnings[0]
