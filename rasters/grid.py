@@ -15,7 +15,7 @@ from .access import checked, gdal_type
 
 UNPLACED = (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)  # Where QGIS draws an image that has no georeferencing
 _ROUNDING = 0.01  # Pixels
-_AREA_NODES = 65
+_MOST_AREA_NODES, _METRES_PER_AREA_NODE = 65, 20_000  # Pixel areas are interpolated between such nodes.
 
 
 def spatial_reference(wkt: str) -> Any:
@@ -191,9 +191,9 @@ class Grid:
     def _interpolation(self, window: Window) -> tuple[Array, Array, Array]:
         """The weights of a window's rows, the `_area_nodes` around it, and the weights of its columns."""
         weights, used = [], []
-        for start, stop, side in zip(window[:2], window[2:], self.shape):
-            positions = np.arange(start, stop) / max(side - 1, 1) * (_AREA_NODES - 1)
-            used.append(np.arange(int(positions[0]), min(int(positions[-1]) + 2, _AREA_NODES)))
+        for start, stop, side, count in zip(window[:2], window[2:], self.shape, self._area_nodes.shape):
+            positions = np.arange(start, stop) / max(side - 1, 1) * (count - 1)
+            used.append(np.arange(int(positions[0]), min(int(positions[-1]) + 2, count)))
             weights.append(np.maximum(1 - np.abs(positions[:, None] - used[-1]), 0))
         return weights[0], self._area_nodes[np.ix_(*used)], weights[1]
 
@@ -202,7 +202,8 @@ class Grid:
         """Pixel areas on a coarse lattice, from the diagonals of each pixel in Earth-centred coordinates."""
         reference = spatial_reference(self.crs)
         geographic = spatial_reference(reference.CloneGeogCS().ExportToWkt())
-        nodes = np.meshgrid(*(np.linspace(0, side - 1, _AREA_NODES) for side in self.shape[::-1]))
+        count = int(min(max(self.shape) * (self.pixel_metres or 0) / _METRES_PER_AREA_NODE + 3, _MOST_AREA_NODES))
+        nodes = np.meshgrid(*(np.linspace(0, side - 1, count) for side in self.shape[::-1]))
         corners = np.reshape(nodes, (2, 1, -1)) + np.array([[0, 1, 1, 0], [0, 1, 0, 1]])[:, :, None]
         angles = reproject(self.to_map(corners.reshape(2, -1)), reference, geographic) * geographic.GetAngularUnits()
         longitude, latitude = angles.reshape(2, 4, -1)
@@ -212,4 +213,4 @@ class Grid:
         a, b, c, d = np.stack(
             [ring * np.cos(longitude), ring * np.sin(longitude), radius * flatness * np.sin(latitude)], -1
         )
-        return np.nan_to_num(np.linalg.norm(np.cross(b - a, d - c), axis=1) / 2).reshape(_AREA_NODES, _AREA_NODES)
+        return np.nan_to_num(np.linalg.norm(np.cross(b - a, d - c), axis=1) / 2).reshape(count, count)

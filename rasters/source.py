@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from osgeo import gdal, osr
@@ -56,7 +57,7 @@ class Source:
             return f"'{file}'"
         return f"'{redacted(self.name)}' ({file})"
 
-    @property
+    @cached_property
     def damaged(self) -> str:
         text = tr("{0} cannot be read to its end: it is damaged or incomplete. Copy or download it again.")
         return text.format(self.label)

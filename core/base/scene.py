@@ -18,7 +18,7 @@ else:
 Shape = tuple[int, ...]  # (rows, columns)
 
 UNCHANGED, CHANGED, NODATA = 0, 1, 255
-VALUES_IN_CACHE = 2**17  # Work on more at a time waits for the main memory.
+_VALUES_IN_CACHE = 2**18  # Work on more at a time waits for the main memory.
 
 
 class Window(NamedTuple):
@@ -74,6 +74,13 @@ def tiling(shape: Shape, height: int, width: int | None = None) -> list[Window]:
     ]
 
 
+def strips(image: Array) -> list[slice]:
+    """The rows of a (..., rows, columns) image, in runs that fit the processor's cache."""
+    rows = image.shape[-2]
+    height = max(_VALUES_IN_CACHE * rows // max(image.size, 1), 1)
+    return [slice(top, top + height) for top in range(0, max(rows, 1), height)]
+
+
 @dataclass(frozen=True)
 class Tile:
     """Both dates as (bands, rows, columns), and the (rows, columns) mask of pixels that both hold.
@@ -92,10 +99,9 @@ class Tile:
     def magnitude(self) -> Array:
         """The length of the change vectors."""
         total = np.empty(self.valid.shape, np.float32)
-        rows = max(VALUES_IN_CACHE * len(total) // max(self.before.size, 1), 1)
-        for strip in (slice(top, top + rows) for top in range(0, len(total), rows)):
-            steps = self.after[:, strip] - self.before[:, strip]
-            np.einsum("b...,b...->...", steps, steps, out=total[strip], casting="same_kind")
+        for rows in strips(self.before):
+            steps = self.after[:, rows] - self.before[:, rows]
+            np.einsum("b...,b...->...", steps, steps, out=total[rows], casting="same_kind")
         return np.sqrt(total, out=total)
 
 

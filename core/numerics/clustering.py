@@ -31,7 +31,9 @@ def squared_distances(points: Array, centres: Array) -> Array:
 
 
 def nearest(points: Array, centres: Array) -> Array:
-    return squared_distances(points, centres).argmin(axis=0)
+    distances = squared_distances(points, centres)
+    # For two centres, `argmin` takes ten times as long.
+    return (distances[1] < distances[0]).astype(np.intp) if len(centres) == 2 else distances.argmin(axis=0)
 
 
 def kmeans(points: Array, centres: Array, rounds: int = 100) -> tuple[Array, Array]:

@@ -8,10 +8,11 @@ from typing import Callable
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..base.scene import VALUES_IN_CACHE, Array, Tile
+from ..base.scene import Array, Tile, strips
 
 _BIWEIGHT_REACH, _FAR_AWAY = 1.6, 1e6
 _STRIDED_COLUMNS = 128  # Of a transposed image, so many stay in the cache.
+_RUN = 2**16  # Values of a flattened image that are worked on at a time, to stay in the cache
 _ROWS_PER_PRODUCT = 8  # More would multiply mostly zeros.
 
 
@@ -36,13 +37,12 @@ def in_strips(pointwise: Callable[[Array], Array], image: Array, out: Array | No
 
     Its intermediate results then stay in the processor's cache.
     """
-    rows = image.shape[-2]
-    height = max(2 * VALUES_IN_CACHE * rows // max(image.size, 1), 1)
-    first = pointwise(image[..., :height, :])
-    result = np.empty((*first.shape[:-2], rows, first.shape[-1]), first.dtype) if out is None else out
-    for top in range(0, rows, height):
-        result[..., top : top + height, :] = pointwise(image[..., top : top + height, :]) if top else first
-    return result
+    for rows in strips(image):
+        part = pointwise(image[..., rows, :])
+        if out is None:
+            out = np.empty((*part.shape[:-2], image.shape[-2], part.shape[-1]), part.dtype)
+        out[..., rows, :] = part
+    return np.asarray(out)
 
 
 def gaussian_taps(sigma: float, radius: int | None = None) -> Array:
@@ -99,9 +99,9 @@ def correlate(image: Array, kernel: Array) -> Array:
     """With a small square kernel, mirroring edges. An even one reaches further down and right."""
     (rows, columns), size = image.shape, len(kernel)
     width, flat = columns + size - 1, np.pad(image, ((size - 1) // 2, size // 2), "symmetric").ravel()
-    result, term = np.zeros(rows * width, image.dtype), np.empty(VALUES_IN_CACHE, image.dtype)
-    for start in range(0, rows * width - size + 1, VALUES_IN_CACHE):
-        total = result[start : min(start + VALUES_IN_CACHE, rows * width - size + 1)]
+    result, term = np.zeros(rows * width, image.dtype), np.empty(_RUN, image.dtype)
+    for start in range(0, rows * width - size + 1, _RUN):
+        total = result[start : min(start + _RUN, rows * width - size + 1)]
         for (down, across), weight in np.ndenumerate(kernel.astype(image.dtype)):
             total += np.multiply(flat[start + down * width + across :][: len(total)], weight, out=term[: len(total)])
     return result.reshape(rows, width)[:, :columns]
@@ -136,7 +136,7 @@ def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: fl
         np.copyto(looks[0, :rows, :columns], _FAR_AWAY, where=~valid)
     values, looks = values.ravel(), looks.reshape(len(guide), -1)
     total, weights = values.copy(), np.ones_like(values)
-    weight, term, ones = np.ones((3, VALUES_IN_CACHE // 2), np.float32)
+    weight, term, ones = np.ones((3, _RUN), np.float32)
     for start in range(0, rows * width, len(weight)):
         here = slice(start, min(start + len(weight), rows * width))
         weight, term, ones = (buffer[: here.stop - start] for buffer in (weight, term, ones))
@@ -164,8 +164,8 @@ def gradients(image: Array, valid: Array) -> Array:
     np.subtract(image[2:], image[:-2], out=steps[0, 1:-1])
     np.subtract(image[:, 2:], image[:, :-2], out=steps[1, :, 1:-1])
     if not valid.all():
-        steps[0, 1:-1] *= valid[2:] & valid[:-2]
-        steps[1, :, 1:-1] *= valid[:, 2:] & valid[:, :-2]
+        np.copyto(steps[0, 1:-1], 0, where=~(valid[2:] & valid[:-2]))
+        np.copyto(steps[1, :, 1:-1], 0, where=~(valid[:, 2:] & valid[:, :-2]))
     return steps
 
 

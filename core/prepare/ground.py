@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.scene import Array, Tile
+from ..base.scene import Array, Tile, strips
 from ..numerics.clustering import length, whitening
 from ..numerics.filters import block_mean, blur, clamp, enlarge, gradients
 from ..numerics.picking import pick, some
@@ -91,23 +91,26 @@ def _standardised(values: Array) -> Array:
 def _texture(tile: Tile, counted: Array, radar: bool) -> tuple[Array, Array]:
     """For each block: how alike the dates' gradients are around it, up to 1, and whether neither date has any."""
     some_pixels = some(counted, _POINTS)
-    products = np.zeros((3, *tile.valid.shape), np.float32)
     greys = np.zeros((2, *tile.valid.shape), np.float32)
+    products = np.zeros((3, *tile.valid.shape), np.float32)
     for band in range(0, len(tile.before), -(-len(tile.before) // _TEXTURE_BANDS)):
         dates = [blur(image[band], tile.valid, 1.2 if radar else 0) for image in (tile.before, tile.after)]
         steps = [gradients(image, tile.valid) for image in dates]
         # Scaled by a steep gradient, which neither the dates' own scales nor cloud and sea upset
         steep = [float(np.percentile(np.abs(pick(date, some_pixels)), 92)) for date in steps]
-        if min(steep) > 0:
-            earlier, later = (clamp(date * np.float32(1 / scale), -4, 4) for date, scale in zip(steps, steep))
+        if min(steep) == 0:
+            continue
+        for rows in strips(steps[0]):
+            earlier, later = (clamp(date[:, rows] * np.float32(1 / scale), -4, 4) for date, scale in zip(steps, steep))
             for grey, image, scale in zip(greys, dates, steep):
-                grey += image * np.float32(1 / scale)
+                grey[rows] += image[rows] * np.float32(1 / scale)
             for product, pair in zip(products, ((earlier, later), (earlier, earlier), (later, later))):
-                product += np.einsum("d...,d...->...", *pair)
-    in_use, coarse_valid = block_mean(counted, _BLOCK) > 0, block_mean(tile.valid, _BLOCK) > 0
+                product[rows] += np.einsum("d...,d...->...", *pair)
+    valid_shares = block_mean(tile.valid, _BLOCK)
+    in_use, coarse_valid = block_mean(counted, _BLOCK) > 0, valid_shares > 0
     shared, earlier, later = blur(block_mean(products, _BLOCK), coarse_valid, 0.7)
     # Noise cancels in a block and in the sum of the bands, which leaves calm water no gradient at all.
-    whole_blocks = block_mean(tile.valid, _BLOCK) == 1
+    whole_blocks = valid_shares == 1
     slopes = np.stack([gradients(grey, whole_blocks) for grey in block_mean(greys, _BLOCK)])
     energies = blur(np.square(slopes).sum(axis=1), coarse_valid, 0.7)
     faint = 0.05 * np.median((earlier + later)[in_use]) + 1e-12
@@ -139,9 +142,10 @@ def _grow(before: Array, after: Array, evidence_rank: Array, radar: bool) -> Arr
 
 def _distances(before: Array, after: Array, ground: Array, radar: bool) -> Array:
     """Of all points from the ground's line, in units of the ground's own scatter. Radar's line has a gain of 1."""
-    earlier, later = (values - values[:, ground].mean(axis=1, keepdims=True) for values in (before, after))
-    spreads = [values[:, ground].std(axis=1, keepdims=True) for values in (earlier, later)]
+    own = np.flatnonzero(ground)
+    earlier, later = (values - values.take(own, axis=1).mean(axis=1, keepdims=True) for values in (before, after))
+    spreads = [values.take(own, axis=1).std(axis=1, keepdims=True) for values in (earlier, later)]
     gains = np.where(radar | (np.minimum(*spreads) == 0), 1, safe_ratio(*spreads))
     differences = gains * later - earlier
-    differences = safe_ratio(differences, np.maximum(before.std(axis=1), differences.std(axis=1))[:, None])
-    return length(whitening(differences[:, ground], 0.02, 1e-9) @ differences)
+    differences *= safe_ratio(np.ones(1), np.maximum(before.std(axis=1), differences.std(axis=1)))[:, None]
+    return length(whitening(differences.take(own, axis=1), 0.02, 1e-9) @ differences)

@@ -15,6 +15,7 @@ import numpy as np
 from ..base.bands import Descriptions
 from ..base.runner import Runner
 from ..base.scene import Array, Scene, Tile, Window, tiling
+from ..numerics.filters import clamp
 from ..numerics.picking import pick, some
 from ..numerics.robust import fences
 from ..numerics.thresholds import Histogram, ceiling, mostly_noise
@@ -60,7 +61,13 @@ class Sample(Tile):
 
     def values(self, image: Array, limit: int = 300_000) -> Array:
         """Up to `limit` counted pixels of a (..., rows, columns) image as (..., n); the same ones on every call."""
-        return pick(image, some(self.counted, limit, len(self.before)))
+        if limit not in self._chosen:
+            self._chosen[limit] = some(self.counted, limit, len(self.before))
+        return pick(image, self._chosen[limit])
+
+    @cached_property
+    def _chosen(self) -> dict[int, Array]:
+        return {}
 
     def magnitude(self) -> Array:
         """Computed once, and therefore read-only."""
@@ -92,7 +99,9 @@ def _clip_extremes(tile: Tile, counted: Array) -> None:
     lows, highs = zip(fences(before), fences(after))
     low, high = (limit.astype(np.float32)[:, None, None] for limit in (np.minimum(*lows), np.maximum(*highs)))
     for image in (tile.before, tile.after):
-        np.clip(image, low, high, out=image, where=tile.valid)
+        clamp(image, low, high)
+        if not tile.valid.all():
+            image *= tile.valid
 
 
 def sample_pixels(bands: int) -> int:

@@ -4,8 +4,8 @@ import ast
 import configparser
 import dataclasses
 import inspect
-import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +13,7 @@ from pathlib import Path
 import package
 import pytest
 from files import ROOT, linked
-from host import Headless, environment, provider, start
+from host import headless, provider, run, start
 
 import changemap
 
@@ -144,12 +144,16 @@ def test_the_manuals_links_lead_somewhere():
 
 
 @pytest.mark.slow
-def test_the_manuals_commands_and_python_examples_run():
+def test_the_manuals_commands_and_python_examples_run(monkeypatch):
     page, folder = (ROOT / "docs/automation.md").read_text("utf-8"), linked()
     (commands,), (script,) = (re.findall(f"```{language}\n(.*?)```", page, re.S) for language in ("sh", "python"))
-    commands = commands.replace("qgis_process ", Headless.program + " ")
-    profile = {**os.environ, **environment(linked())}
-    subprocess.run(["bash", "-ec", commands], cwd=folder, env=profile, check=True, capture_output=True)
+    monkeypatch.chdir(folder)
+    enabling, *steps, last = (shlex.split(command)[1:] for command in commands.splitlines())
+    for words in steps:  # In this process, which has QGIS loaded
+        algorithm, _, *settings = words[words.index("run") + 1 :]
+        run(algorithm.removeprefix("changemap:"), **dict(setting.split("=") for setting in settings))
+    assert enabling == ["plugins", "enable", "changemap"]
+    headless().call(*last).check_returncode()
     assert {"patches.gpkg", "kinds.csv", "agreement.tif", "report.html"} <= {path.name for path in folder.iterdir()}
     printed = subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, capture_output=True).stdout
     assert int(printed.split()[-1]) == pytest.approx(40 * 40, rel=0.1)
