@@ -11,6 +11,7 @@ from osgeo import gdal, osr
 
 from ..core.base.messages import tr
 from ..core.base.scene import Array, Shape, Window
+from ..core.numerics.clustering import mix, project
 from .access import checked, gdal_type
 
 UNPLACED = (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)  # Where QGIS draws an image that has no georeferencing
@@ -162,12 +163,12 @@ class Grid:
     def pixel_areas(self, window: Window) -> Array:
         """Each pixel's area in square metres on the ellipsoid. Requires `measurable`."""
         down, nodes, across = self._interpolation(window)
-        return down @ nodes @ across.T
+        return mix(down, nodes @ across.T)
 
     def area(self, window: Window, mask: Array) -> float:
         """The area of a window's marked pixels. Requires `measurable`."""
         down, nodes, across = self._interpolation(window)
-        counts = down.T.astype(np.float32) @ mask.astype(np.float32)
+        counts = project(down.T, mask.astype(np.float32))
         return float((counts @ across * nodes).sum())
 
     @cached_property

@@ -11,7 +11,7 @@ from ..base.bands import are_alike
 from ..base.libraries import special
 from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.clustering import principal_axes, project
+from ..numerics.clustering import mix, principal_axes, products, project
 from ..numerics.thresholds import Histogram, otsu
 from ..prepare.sampling import Sample
 from .method import Method, Prediction, setting
@@ -35,12 +35,12 @@ class IrMad(Method):
         before, after = (sample.values(image, 100_000).astype(float) for image in (sample.before, sample.after))
         alike = are_alike(sample.descriptions)
         first, second = [_reduction(before, after)] * 2 if alike else (_reduction(before), _reduction(after))
-        stack = np.concatenate([first @ before, second @ after])
+        stack = np.concatenate([mix(first, before), mix(second, after)])
         weights: Array = np.ones(stack.shape[1])
         earlier: Array = np.full(1, np.inf)
         for iteration in range(self.iterations):
             mean, axes, correlations = mad_transform(stack, weights, self.regularization, len(first))
-            chi_square = np.square(axes @ (stack - mean[:, None])).sum(axis=0)
+            chi_square = np.square(mix(axes, stack - mean[:, None])).sum(axis=0)
             weights = special.chdtrc(len(axes), chi_square) + 1e-12  # The chance of no change
             if alike and not iteration:  # Widespread change would hide in the first, unweighted statistics for good.
                 magnitude = np.linalg.norm(after - before, axis=0)
@@ -59,7 +59,7 @@ def mad_transform(stack: Array, weights: Array, ridge: float, bands: int) -> tup
     """
     mean = stack @ weights / weights.sum()
     centred = stack - mean[:, None]
-    covariance = (centred * weights) @ centred.T / weights.sum()
+    covariance = products(centred * weights, centred) / weights.sum()
     first, second = _whitening(covariance[:bands, :bands], ridge), _whitening(covariance[bands:, bands:], ridge)
     left, correlations, right = np.linalg.svd(first @ covariance[:bands, bands:] @ second.T, full_matrices=False)
     axes = np.hstack([left.T @ first, -right @ second])

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..base.libraries import ndimage
 from ..base.messages import ChangeMapError, numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.clustering import kmeans, principal_axes
+from ..numerics.clustering import kmeans, mix, principal_axes
 from ..numerics.filters import correlate, difference_image
 from ..numerics.picking import some
 from ..numerics.thresholds import Histogram, otsu
@@ -41,7 +41,7 @@ class PcaKMeans(Method):
         mean, axes = eigenvector_space(difference, sample, size)
         axes = axes[: self.components]
         vectors = neighbourhoods(difference, size, some(sample.counted, 200_000, size * size // 2))
-        unchanged, changed = cluster(axes @ (vectors - mean[:, None]), vectors.mean(axis=0))
+        unchanged, changed = cluster(mix(axes, vectors - mean[:, None]), vectors.mean(axis=0))
         # Eq. 5 and 6 are both linear in the neighbourhood, so together they are one correlation and a threshold.
         kernel = (changed - unchanged) @ axes
         threshold = kernel @ mean + (changed @ changed - unchanged @ unchanged) / 2
@@ -55,7 +55,7 @@ def neighbourhoods(difference: Array, size: int, pixels: Array) -> Array:
     """Eq. 2 for the given flat indices: (h * h, n). For even h the block reaches further down and right."""
     padded = np.pad(difference, ((size - 1) // 2, size // 2), "symmetric")
     blocks = sliding_window_view(padded, (size, size))[np.unravel_index(pixels, difference.shape)]
-    return blocks.reshape(len(pixels), -1).T
+    return np.ascontiguousarray(blocks.reshape(len(pixels), -1).T)
 
 
 def eigenvector_space(difference: Array, sample: Sample, size: int) -> tuple[Array, Array]:

@@ -7,18 +7,28 @@ import numpy as np
 from ..base.scene import Array
 
 
+def mix(matrix: Array, points: Array) -> Array:
+    """`matrix @ points`. In QGIS on Linux, `@` is bound to the plain loops of GSL and takes three times as long."""
+    return np.einsum("kb,bn->kn", np.ascontiguousarray(matrix), np.ascontiguousarray(points))
+
+
+def products(points: Array, others: Array) -> Array:
+    """`points @ others.T`, for the same reason."""
+    return np.einsum("an,bn->ab", np.ascontiguousarray(points), np.ascontiguousarray(others))
+
+
 def principal_axes(points: Array) -> tuple[Array, Array, Array]:
     """The mean, the variances in falling order, and the axes as rows, each signed to have a positive sum."""
     mean = points.mean(axis=1, dtype=np.float64)
     centred = points - mean[:, None]
-    variances, axes = np.linalg.eigh(centred @ centred.T / points.shape[1])
+    variances, axes = np.linalg.eigh(products(centred, centred) / points.shape[1])
     axes = axes.T[::-1]
     return mean, np.maximum(variances[::-1], 0), axes * np.where(axes.sum(axis=1) < 0, -1, 1)[:, None]
 
 
 def project(axes: Array, image: Array) -> Array:
     """Mix the bands of an image: (k, bands) with (bands, ...) gives (k, ...) in float32."""
-    return (axes.astype(np.float32) @ image.reshape(len(image), -1)).reshape(-1, *image.shape[1:])
+    return mix(axes.astype(np.float32), image.reshape(len(image), -1)).reshape(-1, *image.shape[1:])
 
 
 def squared_distances(points: Array, centres: Array) -> Array:

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from collections.abc import Sequence
 from typing import Callable
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from ..base.scene import Array, Tile, strips
 
 _BIWEIGHT_REACH, _FAR_AWAY = 1.6, 1e6
-_STRIDED_COLUMNS = 128  # Of a transposed image, so many stay in the cache.
 _RUN = 2**16  # Values of a flattened image that are worked on at a time, to stay in the cache
-_ROWS_PER_PRODUCT = 8  # More would multiply mostly zeros.
 
 
 def clamp(values: Array, low: float | Array, high: float | Array, out: Array | None = None) -> Array:
     """`np.clip`, in place unless there is an `out`. It is several times faster than that on numpy 1."""
     out = values if out is None else out
-    row = np.zeros(values.shape[-1], values.dtype)  # numpy vectorises against a row, but not against a number.
-    return np.minimum(np.maximum(values, row + low, out=out), row + high, out=out)
+    # numpy vectorises against an array, but not against a number.
+    zeros = np.zeros(values.shape[-2 if values.ndim > 2 and np.isscalar(low) else -1 :], values.dtype)
+    return np.minimum(np.maximum(values, zeros + low, out=out), zeros + high, out=out)
 
 
 def at_least(values: Array, low: float) -> Array:
@@ -56,62 +54,63 @@ def box_taps(radius: int) -> Array:
 
 
 def separable(image: Array, taps: Array, across: Array | None = None) -> Array:
-    """Correlate the last two axes of finite floats with an odd number of `taps` (the last with `across`).
+    """Correlate the last two axes of floats with an odd number of `taps` (the last with `across`), mirroring edges.
 
-    Edges are mirrored. As small matrix products this takes a fifth of the time of scipy's `correlate1d`.
+    Sums of shifted copies, which numpy vectorises, take a fifth of the time of scipy's `correlate1d`.
     """
-    result, halfway = np.empty(image.shape, image.dtype), np.empty(image.shape[-2:], image.dtype)
+    kernels = taps[:, None], (taps if across is None else across)[None]
+    result = np.empty(image.shape, image.dtype)
     for index in np.ndindex(image.shape[:-2]):
-        _filter_down(np.ascontiguousarray(image[index]), taps, halfway)
-        _filter_down(halfway.T, taps if across is None else across, result[index].T)
+        _correlate_in_turn(image[index], kernels, result[index])
     return result
 
 
-def _filter_down(image: Array, taps: Array, result: Array) -> None:
-    """Each block of the result's rows is one matrix times the image's rows around it."""
-    rows, radius, weights = len(image), len(taps) // 2, tuple(taps.tolist())
-    blocks = max(rows - 2 * radius, 0) // _ROWS_PER_PRODUCT
-    if blocks:
-        matrix = _sliding_taps(weights, _ROWS_PER_PRODUCT, image.dtype.char)
-        sources, targets = _blocks(image, blocks, matrix.shape[1]), _blocks(result[radius:], blocks, len(matrix))
-        width = image.shape[1] if image.flags.c_contiguous else _STRIDED_COLUMNS
-        for left in range(0, image.shape[1], width):
-            np.matmul(matrix, sources[..., left : left + width], out=targets[..., left : left + width])
-    for start, stop in ((0, min(radius, rows)), (radius + blocks * _ROWS_PER_PRODUCT, rows)):
-        if start < stop:
-            around = np.arange(start - radius, stop + radius) % (2 * rows)
-            mirrored = np.minimum(around, 2 * rows - 1 - around)
-            result[start:stop] = _sliding_taps(weights, stop - start, image.dtype.char) @ image[mirrored]
-
-
-@lru_cache(256)
-def _sliding_taps(taps: tuple[float, ...], rows: int, dtype: str) -> Array:
-    """The matrix whose every row holds the taps, one place further right than the row above."""
-    return np.array([(0,) * row + taps + (0,) * (rows - 1 - row) for row in range(rows)], dtype)
-
-
-def _blocks(image: Array, count: int, height: int) -> Array:
-    """A view of `height` rows from the start of each block."""
-    return as_strided(image, (count, height, image.shape[1]), (_ROWS_PER_PRODUCT * image.strides[0], *image.strides))
-
-
 def correlate(image: Array, kernel: Array) -> Array:
-    """With a small square kernel, mirroring edges. An even one reaches further down and right."""
-    (rows, columns), size = image.shape, len(kernel)
-    width, flat = columns + size - 1, np.pad(image, ((size - 1) // 2, size // 2), "symmetric").ravel()
-    result, term = np.zeros(rows * width, image.dtype), np.empty(_RUN, image.dtype)
-    for start in range(0, rows * width - size + 1, _RUN):
-        total = result[start : min(start + _RUN, rows * width - size + 1)]
-        for (down, across), weight in np.ndenumerate(kernel.astype(image.dtype)):
-            total += np.multiply(flat[start + down * width + across :][: len(total)], weight, out=term[: len(total)])
-    return result.reshape(rows, width)[:, :columns]
+    """With a small kernel, mirroring edges. An even one reaches further down and right."""
+    result = np.empty(image.shape, image.dtype)
+    _correlate_in_turn(image, [kernel], result)
+    return result
+
+
+def _correlate_in_turn(image: Array, kernels: Sequence[Array], result: Array) -> None:
+    """In the flattened image every neighbour is one shift away, so `einsum` can sum a kernel's shifted views."""
+    reach_down, reach_across = (sum(kernel.shape[axis] - 1 for kernel in kernels) for axis in (0, 1))
+    padded = _mirrored(image, reach_down, reach_across)
+    rows, width, item = len(image), padded.shape[1], image.itemsize
+    height = max(_RUN // width, 8)
+    for top in range(0, rows, height):
+        values = padded[top : top + height + reach_down].ravel()
+        for kernel in kernels:
+            length = len(values) - (len(kernel) - 1) * width - (kernel.shape[1] - 1)
+            shifted = np.ndarray((*kernel.shape, length), image.dtype, values, 0, (width * item, item, item))
+            values = np.einsum("ij,ijn->n", kernel.astype(image.dtype), shifted, order="F")  # Pixels run fastest.
+        strip = result[top : top + height]
+        strip[:] = np.ndarray(strip.shape, image.dtype, values, 0, (width * item, item))
+
+
+def _mirrored(image: Array, more_rows: int, more_columns: int) -> Array:
+    """Padded as by `np.pad` with "symmetric", in less time. An odd amount puts more at the end."""
+    (rows, columns), top, left = image.shape, more_rows // 2, more_columns // 2
+    bottom, right = more_rows - top, more_columns - left
+    if bottom > rows or right > columns:
+        return np.ascontiguousarray(np.pad(image, ((top, bottom), (left, right)), "symmetric"))
+    padded = np.empty((rows + more_rows, columns + more_columns), image.dtype)
+    middle = padded[top : top + rows]
+    middle[:, left : left + columns] = image
+    middle[:, :left], middle[:, left + columns :] = image[:, :left][:, ::-1], image[:, ::-1][:, :right]
+    padded[:top], padded[top + rows :] = middle[:top][::-1], middle[::-1][:bottom]
+    return padded
 
 
 def smooth(image: Array, valid: Array, taps: Array) -> Array:
     """The weighted mean of each pixel's valid neighbours; zero where there is none."""
     if valid.all():
         return separable(image, taps)
-    return separable(np.where(valid, image, 0), taps) / at_least(separable(valid.astype(image.dtype), taps), 1e-12)
+    present = image.copy()
+    np.copyto(present, 0, where=~valid)
+    sums = separable(present, taps)
+    sums /= at_least(separable(valid.astype(image.dtype), taps), 1e-12)
+    return sums
 
 
 def blur(image: Array, valid: Array, sigma: float) -> Array:
@@ -120,10 +119,10 @@ def blur(image: Array, valid: Array, sigma: float) -> Array:
 
 
 def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: float) -> Array:
-    """The mean of each pixel and its eight valid neighbours `step` away, weighted by their likeness in `guide`.
+    """The mean of each pixel and its four diagonal neighbours `step` away, weighted by their likeness in `guide`.
 
-    A neighbour counts about a third at a distance of `tolerance` in the (bands, rows, columns) guide, and nothing from
-    half as far again.
+    A valid neighbour counts as much as the pixel if it is the same in the (bands, rows, columns) guide, a third
+    of that at a distance of `tolerance`, and nothing from 1.6 times as far.
     """
     rows, columns = image.shape
     width, reach = columns + step, np.float32(_BIWEIGHT_REACH * tolerance)
@@ -140,7 +139,7 @@ def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: fl
     for start in range(0, rows * width, len(weight)):
         here = slice(start, min(start + len(weight), rows * width))
         weight, term, ones = (buffer[: here.stop - start] for buffer in (weight, term, ones))
-        for shift in (step, step * (width - 1), step * width, step * (width + 1)):
+        for shift in (step * (width - 1), step * (width + 1)):
             there = slice(start + shift, here.stop + shift)
             np.square(np.subtract(looks[0, here], looks[0, there], out=weight), out=weight)
             for band in looks[1:]:
@@ -160,9 +159,10 @@ def fill(image: Array, valid: Array, radius: int) -> Array:
 
 def gradients(image: Array, valid: Array) -> Array:
     """The differences across each pixel, downwards and to the right; zero where one reaches a missing pixel."""
-    steps = np.zeros((2, *image.shape), np.float32)
+    steps, flat = np.empty((2, *image.shape), np.float32), image.ravel()
     np.subtract(image[2:], image[:-2], out=steps[0, 1:-1])
-    np.subtract(image[:, 2:], image[:, :-2], out=steps[1, :, 1:-1])
+    np.subtract(flat[2:], flat[:-2], out=steps[1].ravel()[1:-1])
+    steps[0, :1] = steps[0, -1:] = steps[1, :, :1] = steps[1, :, -1:] = 0
     if not valid.all():
         np.copyto(steps[0, 1:-1], 0, where=~(valid[2:] & valid[:-2]))
         np.copyto(steps[1, :, 1:-1], 0, where=~(valid[:, 2:] & valid[:, :-2]))

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..base.messages import numbers, tr
 from ..base.scene import Array
-from .clustering import squared_distances
+from .clustering import mix, squared_distances
 from .filters import at_least
 
 _FOLDS = 3
 _SEARCH_LIMITS = np.array([[-2.0, -4.0], [10.0, 6.0]])  # Lowest and highest log2 of (C, gamma)
-_PIXELS_PER_BLOCK = 8192
+_PIXELS_PER_BLOCK = 4096
 _LEAST_EXPONENT = -60
 
 
@@ -90,9 +90,9 @@ class Classifier:
             block = np.maximum(points[:, start : start + len(part)], low[used], out=extended[:-2][used])
             np.minimum(block, high[used], out=block)
             np.einsum("fn,fn->n", block, block, out=extended[-2, : len(part)])
-            exponent = factors @ extended[used]
+            exponent = mix(factors, extended[used])
             exponent = at_least(exponent, _LEAST_EXPONENT) if may_underflow else exponent
-            np.matmul(weights, np.exp(exponent, out=exponent), out=part)
+            np.einsum("v,vn->n", weights, np.exp(exponent, out=exponent), out=part)
         return (decision + self.intercept).reshape(features.shape[1:])
 
     def describe(self) -> dict[str, str]:

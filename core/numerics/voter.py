@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.libraries import special
 from ..base.scene import Array
-from .clustering import project
+from .clustering import mix, products
 from .filters import clamp
 
 RIDGE = 3e-4
@@ -29,16 +29,20 @@ class Voter:
         terms, weights = extended[first] * extended[second], np.zeros(len(first))
         penalty = RIDGE * len(labels) * np.diag(second > 0)
         for _ in range(_NEWTON_STEPS):
-            chance = special.expit(weights @ terms)
-            scaled = terms * np.sqrt(chance * (1 - chance) + 1e-9)
-            weights += np.linalg.solve(scaled @ scaled.T + penalty, terms @ (labels - chance) - penalty @ weights)
+            chance = special.expit(mix(weights[None], terms)[0])
+            scaled = np.multiply(terms, np.sqrt(chance * (1 - chance) + 1e-9), dtype=np.float32)
+            slope = products(terms, (labels - chance)[None])[:, 0] - penalty @ weights
+            weights += np.linalg.solve(products(scaled, scaled) + penalty, slope)
         form = np.zeros((len(extended), len(extended)), np.float32)
         form[first, second] = weights
         return cls(form)
 
     def probability(self, features: Array) -> Array:
         """Of change, for (features, rows, columns)."""
-        factors = project(self.form[1:, 1:], features)
+        factors, half = np.empty(features.shape, np.float32), len(features) // 2
+        for start, stop in ((0, half), (half, len(features))):  # The second half's weights for the first are zeros.
+            weights = self.form[1 + start : 1 + stop, 1 + start :]
+            np.einsum("kb,b...->k...", weights, features[start:], out=factors[start:stop], casting="same_kind")
         factors += self.form[0, 1:, None, None]
         against = np.subtract(-self.form[0, 0], np.einsum("f...,f...->...", features, factors))
         odds_against = np.exp(clamp(against, -30, 30), out=against)

@@ -15,7 +15,7 @@ from ..base.libraries import sparse
 from ..base.scene import Array
 from .filters import pad_to_multiple, separable
 
-_BLOCK_ROWS = 32
+_ROWS_AT_A_TIME = 16
 
 
 def _modulated(taps: Array, positive: int) -> Array:
@@ -67,27 +67,27 @@ def inverse(low: Array, details: list[Array | None]) -> Array:
 
 
 def _qshift_level(image: Array, undo: bool) -> Array:
-    """Filter down, and then across."""
-    halfway, result = np.empty((2, *image.shape), image.dtype)
-    for source, target in ((image, halfway), (halfway.T, result.T)):
-        for rows, ((first, weights), *others) in _qshift_blocks(len(source), image.dtype.name, undo):
-            np.matmul(weights, source[first], out=target[rows])
-            for further, weights in others:
-                target[rows] += np.matmul(weights, source[further], out=np.empty_like(target[rows]))
-    return result
+    """Filter down and transpose, twice."""
+    for _ in range(2):
+        sources, weights = _qshift_rows(len(image), image.dtype.name, undo)
+        image, result = np.ascontiguousarray(image), np.empty(image.shape[::-1], image.dtype)
+        for top in range(0, len(image), _ROWS_AT_A_TIME):
+            rows = slice(top, top + _ROWS_AT_A_TIME)
+            result[:, rows] = np.einsum("rt,rtn->rn", weights[rows], image[sources[rows]]).T
+        image = result
+    return image
 
 
 @lru_cache(maxsize=64)
-def _qshift_blocks(length: int, dtype: str, undo: bool) -> list[tuple[slice, list[tuple[slice, Array]]]]:
-    """The matrix without its zeros: for each few rows, the runs of columns that they use, with their weights."""
-    matrix, blocks = _qshift_matrix(length, dtype), []
+def _qshift_rows(length: int, dtype: str, undo: bool) -> tuple[Array, Array]:
+    """The matrix without its zeros: which rows make up each row of the result, and their weights."""
+    matrix = _qshift_matrix(length, dtype)
     matrix = matrix.T.tocsr() if undo else matrix
-    for top in range(0, length, _BLOCK_ROWS):
-        dense = matrix[top : top + _BLOCK_ROWS].toarray()
-        ends = np.flatnonzero(np.diff(dense.any(axis=0), prepend=False, append=False))
-        runs = [slice(start, stop) for start, stop in ends.reshape(-1, 2)]
-        blocks.append((slice(top, top + _BLOCK_ROWS), [(run, dense[:, run].copy()) for run in runs]))
-    return blocks
+    counts = np.diff(matrix.indptr)
+    used = np.arange(counts.max()) < counts[:, None]
+    sources, weights = np.zeros(used.shape, np.intp), np.zeros(used.shape, dtype)
+    sources[used], weights[used] = matrix.indices, matrix.data
+    return sources, weights
 
 
 def _qshift_matrix(length: int, dtype: str) -> Any:

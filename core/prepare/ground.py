@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.scene import Array, Tile, strips
-from ..numerics.clustering import length, whitening
+from ..numerics.clustering import length, mix, whitening
 from ..numerics.filters import block_mean, blur, clamp, enlarge, gradients
 from ..numerics.picking import pick, some
 from ..numerics.robust import ranks, safe_ratio
@@ -148,4 +148,4 @@ def _distances(before: Array, after: Array, ground: Array, radar: bool) -> Array
     gains = np.where(radar | (np.minimum(*spreads) == 0), 1, safe_ratio(*spreads))
     differences = gains * later - earlier
     differences *= safe_ratio(np.ones(1), np.maximum(before.std(axis=1), differences.std(axis=1)))[:, None]
-    return length(whitening(differences.take(own, axis=1), 0.02, 1e-9) @ differences)
+    return length(mix(whitening(differences.take(own, axis=1), 0.02, 1e-9), differences))

@@ -25,12 +25,11 @@ _QUIET_VARIANCE = 1e-5  # Of the scene's. Images without noise have this much.
 
 
 class Measures(NamedTuple):
-    """For each pixel: the whitened difference, its smoothed size, and the components as (dates, components, ...).
+    """For each pixel: the smoothed size of the whitened difference, and the components as (dates, components, ...).
 
     The edge `mismatch` is smooth, and has half the resolution.
     """
 
-    whitened: Array
     size: Array
     mismatch: Array
     dates: Array
@@ -59,8 +58,12 @@ class Components:
         return cls(centre, spread, axes[kept] / np.sqrt(count), deviations)
 
     def of(self, image: Array, out: Array | None = None) -> Array:
-        axes, limit = self.axes / self.spread.ravel(), _FARTHEST * self.spread
-        return in_strips(lambda strip: project(axes, clamp(strip - self.centre, -limit, limit)), image, out)
+        def of_strip(strip: Array) -> Array:
+            standard = strip - self.centre
+            standard *= 1 / self.spread
+            return project(self.axes, clamp(standard, -_FARTHEST, _FARTHEST))
+
+        return in_strips(of_strip, image, out)
 
     def grey(self, components: Array) -> Array:
         """The mean of the standardised bands."""
@@ -104,12 +107,13 @@ class Difference:
             mismatch = _no_edges(sample.valid)
         dates = fitted._smoothed(dates, sample.valid)
         fitted = fitted._whitening_the_ground(np.concatenate(pick(dates, sample.ground.unchanged)).astype(float))
-        return fitted, fitted._combine(dates, mismatch, sample.valid)
+        return fitted, Measures(fitted._size(dates, sample.valid), mismatch, dates)
 
     def measure(self, tile: Tile) -> Measures:
         dates, valid = self._dates(tile), tile.valid
         mismatch = _no_edges(valid) if self.radar else self._mismatch(self._edge_energies(dates, valid), valid)
-        return self._combine(self._smoothed(dates, valid), mismatch, valid)
+        dates = self._smoothed(dates, valid)
+        return Measures(self._size(dates, valid), mismatch, dates)
 
     def _dates(self, tile: Tile) -> Array:
         dates = np.empty((2, len(self.components.axes), *tile.valid.shape), np.float32)
@@ -133,16 +137,18 @@ class Difference:
         matrix = whitening(to_residual @ (ground - mean), 0.003, _QUIET_VARIANCE) @ to_residual
         return replace(self, matrix=matrix, centre=(matrix @ mean).astype(np.float32)[..., None])
 
-    def _combine(self, dates: Array, mismatch: Array, valid: Array) -> Measures:
-        both = dates.reshape(-1, *valid.shape)
-        whitened = in_strips(lambda strip: project(np.asarray(self.matrix), strip) - self.centre, both)
-        if self.radar:  # A signed mean at two scales: thin change survives in one, and faint change in the other.
-            whitened = (whitened + blur(whitened, valid, 3)) / 2
-            size = length(whitened)
-        else:  # Roots keep strong change inside its outline.
-            own = length(whitened)
-            size = np.minimum(np.square(blur(np.sqrt(own), valid, self.sigma)), _MOST_FROM_NEIGHBOURS * own)
-        return Measures(whitened, size, mismatch, dates)
+    def whitened(self, dates: Array) -> Array:
+        """The difference, in deviations of unchanged ground."""
+        difference = project(np.asarray(self.matrix), dates.reshape(-1, *dates.shape[2:]))
+        return np.subtract(difference, self.centre, out=difference)
+
+    def _size(self, dates: Array, valid: Array) -> Array:
+        if self.radar:
+            return length(two_scales(self.whitened(dates), valid))
+        own = in_strips(lambda strip: length(self.whitened(strip)), dates)
+        smoothed = blur(np.sqrt(own), valid, self.sigma)  # Roots keep strong change inside its outline.
+        own *= _MOST_FROM_NEIGHBOURS
+        return np.minimum(np.square(smoothed, out=smoothed), own, out=own)
 
     def _edge_energies(self, dates: Array, valid: Array) -> Array:
         """The squared difference between the gradients of the dates' grey images, and the sum of their squares."""
@@ -159,6 +165,11 @@ class Difference:
         energies, coarse_valid = halved(energies, valid)
         change, energy = blur(energies, coarse_valid, 1)
         return np.abs(blur(change / (energy + self.faint), coarse_valid, 2.5))
+
+
+def two_scales(whitened: Array, valid: Array) -> Array:
+    """Radar's difference is a signed mean: thin change survives at the fine scale, and faint change at the coarse."""
+    return (whitened + blur(whitened, valid, 3)) / 2
 
 
 def _no_edges(valid: Array) -> Array:

@@ -8,11 +8,11 @@ import numpy as np
 
 from ...base.scene import Array
 from ...numerics.clustering import length
-from ...numerics.filters import at_least, at_most, blur, dilated, enlarge
+from ...numerics.filters import at_least, at_most, blur, dilated, enlarge, in_strips
 from ...numerics.picking import pick, some
 from ...numerics.thresholds import highest_split, lowest_gap, split
 from ...prepare.sampling import Sample
-from .difference import FIT_PIXELS, Components, Difference, Measures
+from .difference import FIT_PIXELS, Components, Difference, Measures, two_scales
 
 EDGE_WEIGHT = 1.15  # The power of the edge mismatch in the evidence. Building changes edges; crops and light do not.
 PULL, MARGIN = 0.8, 1.25  # Otsu's threshold, counted in medians, is raised to this power and multiplied by this.
@@ -43,7 +43,7 @@ class Threshold:
         points = some(learned, FIT_PIXELS)
         mismatch = enlarge(measures.mismatch, 2, sample.valid.shape)
         sizes, mismatches = pick(measures.size, points), pick(mismatch, points)
-        noise = _noise(measures, sample.valid, difference.sigma, points)
+        noise = _noise(difference, measures.dates, sample.valid, points)
         if difference.radar:
             level = highest_split(sizes, _RADAR_SPLIT)
             return cls(1 / (1 - _NO_MISMATCH), max(level, RADAR_CLEAR * noise), np.inf, level / (RADAR_CLEAR * noise))
@@ -73,9 +73,11 @@ def _edge_weight(mismatch: Array, usual_mismatch: float) -> Array:
     return np.exp(EDGE_WEIGHT * np.log(mismatch / np.float32(usual_mismatch) + np.float32(_NO_MISMATCH)))
 
 
-def _noise(measures: Measures, valid: Array, sigma: float, points: Array) -> float:
+def _noise(difference: Difference, dates: Array, valid: Array, points: Array) -> float:
     """The usual size of the difference's fine grain. Change of any extent is smooth inside, and does not raise it."""
-    grain = measures.whitened - blur(measures.whitened, valid, 3 * max(sigma / 2, 1))
+    whitened = in_strips(difference.whitened, dates)
+    whitened = two_scales(whitened, valid) if difference.radar else whitened
+    grain = whitened - blur(whitened, valid, 3 * max(difference.sigma / 2, 1))
     return max(float(np.median(length(pick(grain, points)))), 0.1)
 
 

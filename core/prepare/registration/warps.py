@@ -11,6 +11,7 @@ import numpy as np
 
 from ...base.libraries import ndimage
 from ...base.scene import Array, Shape, Window
+from ...numerics.clustering import mix
 from .matching import TiePoints
 
 CLOSE_ENOUGH = 0.4  # Pixels. A model that misses by less is not replaced with a richer one.
@@ -61,7 +62,8 @@ class Warp:
             np.maximum(1 - np.abs(np.arange(start, stop)[:, None] * (count - 1) / max(side - 1, 1) - range(count)), 0)
             for start, stop, side in zip(window[:2], window[2:], self.shape)
         )
-        return down @ self.nodes @ across.T
+        near = down.any(axis=0)
+        return np.stack([mix(down[:, near], part[near] @ across.T) for part in self.nodes])
 
 
 def node_places(shape: Shape, count: int) -> Array:

@@ -137,10 +137,11 @@ def test_the_bilateral_filter_equals_its_definition(step, monkeypatch):
     image, guide, valid = random.random((13, 11)), random.random((2, 13, 11)), random.random((13, 11)) < 0.8
     evened, pixels = bilateral(image, guide, valid, step, 0.4), np.argwhere(valid)
     for pixel in pixels:
-        near = tuple(pixels[np.isin(pixels - pixel, (-step, 0, step)).all(axis=1)].T)
+        near = tuple(pixels[(abs(pixels - pixel) == step).all(axis=1)].T)
         distances = np.linalg.norm(guide[(slice(None), *near)].T - guide[(slice(None), *pixel)], axis=1)
         weights = np.maximum(1 - (distances / (1.6 * 0.4)) ** 2, 0) ** 2
-        assert evened[tuple(pixel)] == pytest.approx(np.average(image[near], weights=weights), abs=1e-5)
+        expected = np.average([image[tuple(pixel)], *image[near]], weights=[1, *weights])
+        assert evened[tuple(pixel)] == pytest.approx(expected, abs=1e-5)
 
 
 def test_strips_give_what_the_whole_image_does(monkeypatch):
