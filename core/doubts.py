@@ -10,7 +10,7 @@ import numpy as np
 from .base.messages import tr
 from .base.runner import Runner
 from .base.scene import CHANGED, UNCHANGED, Array, Tile, Window
-from .numerics.filters import block_mean, enlarge
+from .numerics.blocks import block_mean, enlarge
 from .prepare.registration import Registration
 from .prepare.sampling import Sample, SamplePlan
 

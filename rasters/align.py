@@ -10,7 +10,7 @@ from osgeo import gdal
 
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.scene import Array, Window
-from ..core.numerics.filters import enlarge
+from ..core.numerics.blocks import enlarge
 from .access import checked, read_array, write_array
 from .grid import Grid
 from .raster import Copy, Raster
@@ -140,13 +140,11 @@ class Aligned(Generic[Kind]):
     def _in_halves(self, window: Window) -> tuple[Array, Array]:
         rows, columns = window.shape
         if rows > columns:
-            axis, halves = (
-                -2,
-                (window._replace(bottom=window.top + rows // 2), window._replace(top=window.top + rows // 2)),
-            )
+            axis, middle = -2, window.top + rows // 2
+            halves = window._replace(bottom=middle), window._replace(top=middle)
         else:
-            middle = window.left + columns // 2
-            axis, halves = -1, (window._replace(right=middle), window._replace(left=middle))
+            axis, middle = -1, window.left + columns // 2
+            halves = window._replace(right=middle), window._replace(left=middle)
         values, valid = zip(*(self._resampled(half) for half in halves))
         return np.concatenate(values, axis), np.concatenate(valid, axis)
 

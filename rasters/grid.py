@@ -11,7 +11,7 @@ from osgeo import gdal, osr
 
 from ..core.base.messages import tr
 from ..core.base.scene import Array, Shape, Window
-from ..core.numerics.clustering import mix, project
+from ..core.numerics.vectors import mix, project
 from .access import checked, gdal_type
 
 UNPLACED = (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)  # Where QGIS draws an image that has no georeferencing

@@ -57,10 +57,8 @@ class DeclaredMissing:
 def _nodata_values(band: Any, number: int, source: Source) -> list[Any]:
     """The band's nodata tag and the user's value, if the band's type can hold them, in that type."""
     tag = None if number in source.untagged else band.GetNoDataValue()
-    values, dtype = (
-        [value for value in (tag, source.nodata, *source.special_values) if value is not None],
-        numpy_type(band),
-    )
+    values = [value for value in (tag, source.nodata, *source.special_values) if value is not None]
+    dtype = numpy_type(band)
     if dtype.kind == "f":
         return [dtype.type(value) for value in values if abs(value) <= float(np.finfo(dtype).max)]
     limits = np.iinfo(dtype)

@@ -110,13 +110,18 @@ def scheme_of_mask(name: str, flags: Array, guess: bool) -> Scheme:
         return PLAIN
     if named and named.bands == 1:
         return named
-    # Only what would otherwise leave out most of the scene is guessed at.
-    if (
-        guess
-        and codes.max() <= 11
-        and np.isin(codes, (4, 5, 6)).any()
-        and np.mean(codes[codes > 0] >= 4) > 0.5 > np.mean(codes == 0)
-    ):
+    if guess and _looks_like_scene_classes(codes):
         return SCL
+    return QA_PIXEL if guess and _looks_like_landsat_flags(codes) else PLAIN
+
+
+def _looks_like_scene_classes(codes: Array) -> bool:
+    """Only if, as a plain mask, it would leave out most of the scene. Classes 4 to 6 are clear ground and water."""
+    if codes.max() > 11 or not np.isin(codes, (4, 5, 6)).any():
+        return False
+    return bool(np.mean(codes[codes > 0] >= 4) > 0.5 > np.mean(codes == 0))
+
+
+def _looks_like_landsat_flags(codes: Array) -> bool:
     has_confidence = (codes >= 2**12) & (codes < 65535) & (codes // 256 % 4 > 0)  # Bits 8 and 9 of QA_PIXEL
-    return QA_PIXEL if guess and has_confidence.any() and (has_confidence | (codes <= 1)).all() else PLAIN
+    return bool(has_confidence.any() and (has_confidence | (codes <= 1)).all())

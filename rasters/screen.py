@@ -8,7 +8,8 @@ from ..core.base.libraries import ndimage
 from ..core.base.messages import tr
 from ..core.base.runner import Runner
 from ..core.base.scene import Array, Thumbnail, Window, tiling
-from ..core.numerics.filters import block_mean, dilated
+from ..core.numerics.blocks import block_mean
+from ..core.numerics.filters import dilated
 from ..core.prepare.probe import Probe
 from . import quality
 from .align import Readable
@@ -53,22 +54,19 @@ class Screen:
         """The share of a window that each reason takes. It also settles which doubtful shadows to believe."""
         reach = round(_SHADOW_METRES / self._pixel_metres / _CELL) + 1 if self.scheme.name == "SCL" else 0
         outer = window.grown((reach + 1) * _CELL if reach else 0)
-        outer = outer._replace(top=outer.top // _CELL * _CELL, left=outer.left // _CELL * _CELL).clipped(
-            self.grid.shape
-        )
+        on_cells = outer._replace(top=outer.top // _CELL * _CELL, left=outer.left // _CELL * _CELL)
+        outer = on_cells.clipped(self.grid.shape)
         parts = [part.moved(outer.top, outer.left) for part in tiling(outer.shape, 1024)]
 
         def measure(part: Window) -> tuple[Array, Array]:
             reasons = self._reasons(part)
             inside = np.zeros(part.shape, bool)
             inside[window.moved(-part.top, -part.left).clipped(part.shape).slices] = True
-            doubtful = reasons == Reason.DOUBTFUL_SHADOW
-            cells = (
-                block_mean(np.stack([reasons >= Reason.CIRRUS, doubtful, doubtful & inside]), _CELL)
-                if reach
-                else inside
-            )
-            return np.bincount(reasons[inside], minlength=len(Reason)), cells
+            counts = np.bincount(reasons[inside], minlength=len(Reason))
+            if not reach:
+                return counts, inside
+            cloud, doubtful = reasons >= Reason.CIRRUS, reasons == Reason.DOUBTFUL_SHADOW
+            return counts, block_mean(np.stack([cloud, doubtful, doubtful & inside]), _CELL)
 
         counts, cells = np.zeros(len(Reason)), Thumbnail(self.grid.shape, _CELL)
         for part, (part_counts, part_cells) in zip(parts, runner.map(measure, parts)):
@@ -121,6 +119,5 @@ class CloudOutlines:
         self.files: list[Raster] = []
 
     def read(self, window: Window) -> tuple[Array, Array]:
-        return np.stack([shapes.draw(self.grid.cropped(window)) for shapes in self._shapes]), np.ones(
-            window.shape, bool
-        )
+        drawn = [shapes.draw(self.grid.cropped(window)) for shapes in self._shapes]
+        return np.stack(drawn), np.ones(window.shape, bool)

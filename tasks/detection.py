@@ -73,9 +73,8 @@ class Detection:
                 raise NothingValidError("")
             files.finish(runner)
             fitted.check(files.read_change, region.window, files.changed_pixels, runner)
-        return files.summary(runner), files.preview(
-            fitted.model.threshold, scene.descriptions
-        ) if with_preview else None
+        preview = files.preview(fitted.model.threshold, scene.descriptions) if with_preview else None
+        return files.summary(runner), preview
 
     @contextmanager
     def _open(self, runner: Runner) -> Iterator[RasterScene]:

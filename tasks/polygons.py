@@ -103,10 +103,8 @@ def _measure(patches: Patches, mapped: BinaryMap, scores: Aligned[Raster] | None
 
 def _polygonize(patches: Patches, kept: Array, mapped: BinaryMap, runner: Runner, stack: ExitStack) -> Any:
     """A temporary layer of the kept patches, each with its number."""
-    folder, problem = (
-        scratch_folder(stack),
-        tr("Tracing the polygons failed. Check that the temporary folder has room."),
-    )
+    folder = scratch_folder(stack)
+    problem = tr("Tracing the polygons failed. Check that the temporary folder has room.")
     number_of = np.where(kept, np.arange(len(kept)), 0).astype(np.int32)
     runner.step(tr("Numbering the patches"), 0.1)
     writer = stack.enter_context(RasterWriter(os.path.join(folder, "numbers.tif"), mapped.grid, np.int32, nodata=0))
@@ -121,10 +119,8 @@ def _polygonize(patches: Patches, kept: Array, mapped: BinaryMap, runner: Runner
     runner.step(tr("Tracing the outlines"), 0.5)
     store = checked(problem, ogr.GetDriverByName("GPKG").CreateDataSource, os.path.join(folder, "patches.gpkg"))
     stack.callback(store.Close if hasattr(store, "Close") else store.Destroy)  # Renamed in GDAL 3.8
-    layer, band = (
-        store.CreateLayer("patches", None, ogr.wkbPolygon, ["SPATIAL_INDEX=NO"]),
-        writer.dataset.GetRasterBand(1),
-    )
+    layer = store.CreateLayer("patches", None, ogr.wkbPolygon, ["SPATIAL_INDEX=NO"])
+    band = writer.dataset.GetRasterBand(1)
     layer.CreateField(ogr.FieldDefn("number", ogr.OFTInteger))
     layer.StartTransaction()
     try:

@@ -12,13 +12,13 @@ from ..base.messages import tr
 from ..base.runner import Runner
 from ..base.scene import CHANGED, UNCHANGED, Array, Window
 
-Reader = Callable[[Window], Array]
+PlaneReader = Callable[[Window], Array]
 
 
 class Patches:
     """Labels each window on its own, then joins the labels that meet at the borders. Patch 0 is the background."""
 
-    def __init__(self, read_mask: Reader, windows: Sequence[Window], runner: Runner) -> None:
+    def __init__(self, read_mask: PlaneReader, windows: Sequence[Window], runner: Runner) -> None:
         self._read_mask = read_mask
         self._first: dict[Window, int] = {}
         sizes: list[Array] = [np.zeros(1, np.int64)]
@@ -52,7 +52,7 @@ class Patches:
         return numbers[labels]
 
 
-def sieve(read_map: Reader, windows: Sequence[Window], min_size: int, runner: Runner) -> Reader:
+def sieve(read_map: PlaneReader, windows: Sequence[Window], min_size: int, runner: Runner) -> PlaneReader:
     """A reader of the change map without changed patches, and then without holes, of under `min_size` pixels."""
     runner.step(tr("Removing small patches"), 0.25)
     patches = Patches(lambda window: read_map(window) == CHANGED, windows, runner)

@@ -14,7 +14,7 @@ import numpy as np
 from .messages import ChangeMapError, tr
 
 
-class Package(NamedTuple):
+class Library(NamedTuple):
     """Its names on PyPI and in Debian and Ubuntu, and a module whose import shows that it works."""
 
     pypi: str
@@ -23,12 +23,12 @@ class Package(NamedTuple):
 
 
 PACKAGES = {
-    "scipy": Package("scipy", "python3-scipy", "scipy"),
-    "sklearn": Package("scikit-learn", "python3-sklearn", "sklearn.svm"),
-    "skimage": Package("scikit-image", "python3-skimage", "skimage.segmentation"),
-    "matplotlib": Package("matplotlib", "python3-matplotlib", "matplotlib.figure"),
-    "distributed": Package("distributed", "python3-distributed", "distributed"),
-    "osgeo": Package("gdal", "python3-gdal", "osgeo.gdal"),
+    "scipy": Library("scipy", "python3-scipy", "scipy"),
+    "sklearn": Library("scikit-learn", "python3-sklearn", "sklearn.svm"),
+    "skimage": Library("scikit-image", "python3-skimage", "skimage.segmentation"),
+    "matplotlib": Library("matplotlib", "python3-matplotlib", "matplotlib.figure"),
+    "distributed": Library("distributed", "python3-distributed", "distributed"),
+    "osgeo": Library("gdal", "python3-gdal", "osgeo.gdal"),
 }
 
 
@@ -47,12 +47,12 @@ def imported(module: str) -> Any:
         return None
 
 
-def _missing(packages: list[Package]) -> ChangeMapError:
+def _missing(packages: list[Library]) -> ChangeMapError:
     text = tr("This needs Python packages that are missing or broken here: {0}. {1}")
     return ChangeMapError(text.format(", ".join(package.pypi for package in packages), _how_to_install(packages)))
 
 
-def _how_to_install(packages: list[Package]) -> str:
+def _how_to_install(packages: list[Library]) -> str:
     # Left free, pip may replace numpy with a version for which QGIS's own packages were not built.
     wanted = " ".join([*(package.pypi for package in packages), f"numpy=={np.__version__}"])
     if "qgis" not in sys.modules:

@@ -9,7 +9,7 @@ import numpy as np
 from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile
 from ..numerics import wavelets
-from ..numerics.filters import enlarge
+from ..numerics.blocks import enlarge
 from ..numerics.mixture import two_classes
 from ..numerics.picking import pick, some
 from ..numerics.thresholds import Histogram

@@ -10,8 +10,9 @@ import numpy as np
 from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile, Window
 from ..numerics import wavelets
+from ..numerics.blocks import block_mean, pad_to_multiple
 from ..numerics.clustering import fuzzy_c_means
-from ..numerics.filters import block_mean, difference_image, pad_to_multiple, sum_3x3
+from ..numerics.filters import difference_image, sum_3x3
 from ..numerics.mixture import two_classes
 from ..numerics.mrf import AdaptiveSegmenter, Segmenter
 from ..numerics.picking import pick, some

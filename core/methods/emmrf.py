@@ -8,8 +8,9 @@ import numpy as np
 
 from ..base.messages import numbers, tr
 from ..base.scene import Tile
+from ..numerics.icm import ICM_HALO
 from ..numerics.mixture import BAYES_ROUNDS, two_classes
-from ..numerics.mrf import ICM_HALO, Segmenter
+from ..numerics.mrf import Segmenter
 from ..prepare.sampling import Sample
 from .method import Method, Prediction, setting
 

@@ -17,8 +17,9 @@ import numpy as np
 from ..base.bands import POLARISATIONS, Role
 from ..base.messages import ChangeMapError, numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.filters import blur, clamp, in_strips
+from ..numerics.filters import blur
 from ..numerics.picking import pick, some
+from ..numerics.pointwise import clamp, in_strips
 from ..numerics.voter import Voter
 from ..prepare.brightness import Normalization
 from ..prepare.sampling import Sample

@@ -11,8 +11,8 @@ from ..base.bands import are_alike
 from ..base.libraries import special
 from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.clustering import mix, principal_axes, products, project
 from ..numerics.thresholds import Histogram, otsu
+from ..numerics.vectors import mix, principal_axes, products, project
 from ..prepare.sampling import Sample
 from .method import Method, Prediction, setting
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.filters import block_mean, difference_image, enlarge
+from ..numerics.blocks import block_mean, enlarge
+from ..numerics.filters import difference_image
 from ..numerics.thresholds import Histogram, ceiling, kittler
 from ..prepare.sampling import Sample
 from .method import Method, Prediction, setting

@@ -12,8 +12,8 @@ import numpy as np
 from ..base.bands import COLOURS, Role
 from ..base.messages import ChangeMapError, numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.filters import at_least, clamp
-from ..numerics.mrf import ICM_HALO, icm
+from ..numerics.icm import ICM_HALO, icm
+from ..numerics.pointwise import at_least, clamp
 from ..numerics.thresholds import t_points
 from ..prepare.brightness import Normalization
 from ..prepare.sampling import Sample

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.scene import Array, Tile
-from ..numerics.clustering import length, principal_axes, project
-from ..numerics.filters import fill
 from ..numerics.svm import Classifier
+from ..numerics.vectors import length, principal_axes, project
 from ..prepare.sampling import Sample
 from .method import MagnitudeModel, Model, Prediction, setting
 from .selftrained import SelfTrainedSvm
@@ -56,7 +55,7 @@ class Objects:
         """Merges neighbours while they differ less than each does within itself (Felzenszwalb and Huttenlocher)."""
         from skimage.segmentation import felzenszwalb
 
-        stack = np.moveaxis(fill(_stack(self.axes, tile), tile.valid, 2), 0, -1) / self.step
+        stack = np.moveaxis(fill_holes(_stack(self.axes, tile), tile.valid, 2), 0, -1) / self.step
         with warnings.catch_warnings():  # scikit-image doubts any image of more than three bands.
             warnings.filterwarnings("ignore", "Got image with third dimension")
             scale = 255 * _MERGING * self.size  # It divides the scale by 255.

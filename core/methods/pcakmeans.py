@@ -11,10 +11,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..base.libraries import ndimage
 from ..base.messages import ChangeMapError, numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.clustering import kmeans, mix, principal_axes
+from ..numerics.clustering import kmeans
 from ..numerics.filters import correlate, difference_image
 from ..numerics.picking import some
 from ..numerics.thresholds import Histogram, otsu
+from ..numerics.vectors import mix, principal_axes
 from ..prepare.sampling import Sample
 from .method import Method, Prediction, setting
 

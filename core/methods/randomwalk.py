@@ -8,11 +8,11 @@ import numpy as np
 
 from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.clustering import principal_axes, project
 from ..numerics.dirichlet import edge_weights, potentials
 from ..numerics.filters import gaussian_taps, smooth
 from ..numerics.mixture import Mixture
 from ..numerics.thresholds import ceiling, otsu_three
+from ..numerics.vectors import principal_axes, project
 from ..prepare.sampling import Sample
 from .method import Method, Prediction, setting
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..base.messages import ChangeMapError, numbers, tr
 from ..base.scene import Array, Tile
-from ..numerics.clustering import principal_axes, project
 from ..numerics.thresholds import t_points
+from ..numerics.vectors import principal_axes, project
 from ..prepare.sampling import Sample
 from .method import Method, Prediction, setting
 

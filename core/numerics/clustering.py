@@ -1,34 +1,10 @@
-"""Principal components, k-means and fuzzy c-means. Points are the columns of a (features, n) array."""
+"""K-means and fuzzy c-means. Points are the columns of a (features, n) array."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..base.scene import Array
-
-
-def mix(matrix: Array, points: Array) -> Array:
-    """`matrix @ points`. In QGIS on Linux, `@` is bound to the plain loops of GSL and takes three times as long."""
-    return np.einsum("kb,bn->kn", np.ascontiguousarray(matrix), np.ascontiguousarray(points))
-
-
-def products(points: Array, others: Array) -> Array:
-    """`points @ others.T`, for the same reason."""
-    return np.einsum("an,bn->ab", np.ascontiguousarray(points), np.ascontiguousarray(others))
-
-
-def principal_axes(points: Array) -> tuple[Array, Array, Array]:
-    """The mean, the variances in falling order, and the axes as rows, each signed to have a positive sum."""
-    mean = points.mean(axis=1, dtype=np.float64)
-    centred = points - mean[:, None]
-    variances, axes = np.linalg.eigh(products(centred, centred) / points.shape[1])
-    axes = axes.T[::-1]
-    return mean, np.maximum(variances[::-1], 0), axes * np.where(axes.sum(axis=1) < 0, -1, 1)[:, None]
-
-
-def project(axes: Array, image: Array) -> Array:
-    """Mix the bands of an image: (k, bands) with (bands, ...) gives (k, ...) in float32."""
-    return mix(axes.astype(np.float32), image.reshape(len(image), -1)).reshape(-1, *image.shape[1:])
 
 
 def squared_distances(points: Array, centres: Array) -> Array:
@@ -76,14 +52,3 @@ def fuzzy_c_means(
         if np.abs(centres - earlier).max() < tolerance:
             break
     return centres
-
-
-def length(vectors: Array) -> Array:
-    """Of the vectors along the first axis."""
-    return np.sqrt(np.einsum("b...,b...->...", vectors, vectors))
-
-
-def whitening(points: Array, least_share: float, least_variance: float) -> Array:
-    """The matrix that gives the points unit covariance, but does not blow up directions in which they hardly vary."""
-    _, variances, axes = principal_axes(points)
-    return axes / np.sqrt(variances + least_share * variances.mean() + least_variance)[:, None]

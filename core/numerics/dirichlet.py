@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.libraries import ndimage, sparse, sparse_linalg
 from ..base.scene import Array
-from .filters import at_least, clamp
+from .pointwise import at_least, clamp
 
 _WEAKEST_EDGE = 1e-6  # Keeps the system solvable where an edge all but cuts a region off.
 _ROUNDS, _OVERSHOOT = 56, 1.82  # Of successive over-relaxation

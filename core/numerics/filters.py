@@ -3,44 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Callable
 
 import numpy as np
 
-from ..base.scene import Array, Tile, strips
+from ..base.scene import Array, Tile
+from .pointwise import at_least, at_most
 
-_BIWEIGHT_REACH, _FAR_AWAY = 1.6, 1e6
 _RUN = 2**16  # Values of a flattened image that are worked on at a time, to stay in the cache
-
-
-def clamp(values: Array, low: float | Array, high: float | Array, out: Array | None = None) -> Array:
-    """`np.clip`, in place unless there is an `out`. It is several times faster than that on numpy 1."""
-    out = values if out is None else out
-    # numpy vectorises against an array, but not against a number.
-    zeros = np.zeros(values.shape[-2 if values.ndim > 2 and np.isscalar(low) else -1 :], values.dtype)
-    return np.minimum(np.maximum(values, zeros + low, out=out), zeros + high, out=out)
-
-
-def at_least(values: Array, low: float) -> Array:
-    """`np.maximum` with a number, by the same trick."""
-    return np.maximum(values, np.full(values.shape[-1], low, values.dtype))
-
-
-def at_most(values: Array, high: float) -> Array:
-    return np.minimum(values, np.full(values.shape[-1], high, values.dtype))
-
-
-def in_strips(pointwise: Callable[[Array], Array], image: Array, out: Array | None = None) -> Array:
-    """What a function that treats each pixel alone gives for (..., rows, columns), a few rows at a time.
-
-    Its intermediate results then stay in the processor's cache.
-    """
-    for rows in strips(image):
-        part = pointwise(image[..., rows, :])
-        if out is None:
-            out = np.empty((*part.shape[:-2], image.shape[-2], part.shape[-1]), part.dtype)
-        out[..., rows, :] = part
-    return np.asarray(out)
 
 
 def gaussian_taps(sigma: float, radius: int | None = None) -> Array:
@@ -56,7 +25,7 @@ def box_taps(radius: int) -> Array:
 def separable(image: Array, taps: Array, across: Array | None = None) -> Array:
     """Correlate the last two axes of floats with an odd number of `taps` (the last with `across`), mirroring edges.
 
-    Sums of shifted copies, which numpy vectorises, take a fifth of the time of scipy's `correlate1d`.
+    Sums of shifted views, which numpy vectorises, are several times faster than scipy's `correlate1d`.
     """
     kernels = taps[:, None], (taps if across is None else across)[None]
     result = np.empty(image.shape, image.dtype)
@@ -82,7 +51,7 @@ def _correlate_in_turn(image: Array, kernels: Sequence[Array], result: Array) ->
         values = padded[top : top + height + reach_down].ravel()
         for kernel in kernels:
             length = len(values) - (len(kernel) - 1) * width - (kernel.shape[1] - 1)
-            shifted = np.ndarray((*kernel.shape, length), image.dtype, values, 0, (width * item, item, item))
+            shifted: Array = np.ndarray((*kernel.shape, length), image.dtype, values, 0, (width * item, item, item))
             values = np.einsum("ij,ijn->n", kernel.astype(image.dtype), shifted, order="F")  # Pixels run fastest.
         strip = result[top : top + height]
         strip[:] = np.ndarray(strip.shape, image.dtype, values, 0, (width * item, item))
@@ -118,41 +87,7 @@ def blur(image: Array, valid: Array, sigma: float) -> Array:
     return image if sigma < 0.5 else smooth(image, valid, gaussian_taps(sigma))
 
 
-def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: float) -> Array:
-    """The mean of each pixel and its four diagonal neighbours `step` away, weighted by their likeness in `guide`.
-
-    A valid neighbour counts as much as the pixel if it is the same in the (bands, rows, columns) guide, a third
-    of that at a distance of `tolerance`, and nothing from 1.6 times as far.
-    """
-    rows, columns = image.shape
-    width, reach = columns + step, np.float32(_BIWEIGHT_REACH * tolerance)
-    # Flattened, each neighbour is one shift. Missing pixels and the frame are put out of reach of all others.
-    values = np.zeros((rows + step + 1, width), np.float32)
-    looks = np.full((len(guide), *values.shape), _FAR_AWAY, np.float32)
-    values[:rows, :columns] = image
-    np.multiply(guide, 1 / reach, out=looks[:, :rows, :columns])
-    if not valid.all():
-        np.copyto(looks[0, :rows, :columns], _FAR_AWAY, where=~valid)
-    values, looks = values.ravel(), looks.reshape(len(guide), -1)
-    total, weights = values.copy(), np.ones_like(values)
-    weight, term, ones = np.ones((3, _RUN), np.float32)
-    for start in range(0, rows * width, len(weight)):
-        here = slice(start, min(start + len(weight), rows * width))
-        weight, term, ones = (buffer[: here.stop - start] for buffer in (weight, term, ones))
-        for shift in (step * (width - 1), step * (width + 1)):
-            there = slice(start + shift, here.stop + shift)
-            np.square(np.subtract(looks[0, here], looks[0, there], out=weight), out=weight)
-            for band in looks[1:]:
-                weight += np.square(np.subtract(band[here], band[there], out=term), out=term)
-            np.square(np.subtract(ones, np.minimum(weight, ones, out=weight), out=weight), out=weight)
-            for one, other in ((here, there), (there, here)):
-                total[one] += np.multiply(weight, values[other], out=term)
-                weights[one] += weight
-    total /= weights
-    return total.reshape(-1, width)[:rows, :columns]
-
-
-def fill(image: Array, valid: Array, radius: int) -> Array:
+def fill_holes(image: Array, valid: Array, radius: int) -> Array:
     """Give missing pixels the mean of the valid ones nearby, so that a later filter sees no edge at a hole."""
     return image if valid.all() else np.where(valid, image, smooth(image, valid, box_taps(radius)))
 
@@ -167,14 +102,6 @@ def gradients(image: Array, valid: Array) -> Array:
         np.copyto(steps[0, 1:-1], 0, where=~(valid[2:] & valid[:-2]))
         np.copyto(steps[1, :, 1:-1], 0, where=~(valid[:, 2:] & valid[:, :-2]))
     return steps
-
-
-def halved(image: Array, valid: Array) -> tuple[Array, Array]:
-    """The mean of the valid pixels in each block of two by two, and the blocks that have any."""
-    if valid.all():
-        return block_mean(image, 2), valid[::2, ::2]
-    shares = block_mean(valid, 2)
-    return block_mean(image * valid, 2) / np.maximum(shares, 0.25), shares > 0
 
 
 def dilated(mask: Array, radius: int) -> Array:
@@ -196,38 +123,4 @@ def sum_3x3(counts: Array) -> Array:
 
 def difference_image(tile: Tile, limit: float, radius: int) -> Array:
     """The change magnitude, with outliers cut down to `limit` and holes filled for a filter of this radius."""
-    return fill(at_most(tile.magnitude(), limit), tile.valid, radius)
-
-
-def pad_to_multiple(image: Array, multiple: int) -> Array:
-    """Mirror the bottom and right edges until both sides are multiples of `multiple`."""
-    padding = [(0, 0)] * (image.ndim - 2) + [(0, -side % multiple) for side in image.shape[-2:]]
-    return np.pad(image, padding, "symmetric") if np.any(padding) else image
-
-
-def block_mean(image: Array, side: int) -> Array:
-    """Reduce the last two axes by averaging `side` x `side` blocks."""
-    padded = pad_to_multiple(image, side)
-    rows = _total([padded[..., offset::side, :] for offset in range(side)])
-    blocks = _total([rows[..., offset::side] for offset in range(side)])
-    blocks /= np.float32(side * side)
-    return blocks
-
-
-def _total(parts: list[Array]) -> Array:
-    total = np.add(parts[0], parts[1] if parts[1:] else 0, dtype=np.float32, casting="unsafe")
-    for part in parts[2:]:
-        total += part
-    return total
-
-
-def enlarge(image: Array, factor: int, shape: tuple[int, ...] = ()) -> Array:
-    """Undo `block_mean`'s reduction by repeating pixels, and cut the result down to any `shape`."""
-    *bands, rows, columns = image.shape
-    blocks = np.empty((*bands, rows, factor, columns * factor), image.dtype)
-    wide = blocks[..., 0, :]
-    for offset in range(factor):  # Several times faster than `np.repeat`
-        wide[..., offset::factor] = image
-    blocks[..., 1:, :] = wide.copy()[..., None, :]
-    whole = blocks.reshape(*bands, rows * factor, columns * factor)
-    return whole[..., : shape[-2], : shape[-1]] if shape else whole
+    return fill_holes(at_most(tile.magnitude(), limit), tile.valid, radius)

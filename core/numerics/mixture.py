@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.scene import Array
-from .filters import at_least, at_most
+from .pointwise import at_least, at_most
 from .thresholds import Histogram, otsu
 
 

@@ -1,4 +1,4 @@
-"""Markov random fields with a Potts prior, minimised by iterated conditional modes (Besag 1986)."""
+"""Splits an image into two Gaussian classes that neighbours tend to share."""
 
 from __future__ import annotations
 
@@ -7,132 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.scene import Array
-from .filters import clamp, sum_3x3
+from .icm import MAX_SWEEPS, two_class_icm
 from .mixture import Mixture
 from .thresholds import Histogram
-
-MAX_SWEEPS = 30
-ICM_HALO = 16  # A flip could travel further in theory, but dies out within a few pixels.
-_OUTSIDE = 255
-_NEVER = 64  # More neighbours than any pixel has
-_LATTICE_ORDER = ((0, 0), (1, 1), (0, 1), (1, 0))
-
-
-def icm(costs: Array, labels: Array, valid: Array, beta: float, sweeps: int = MAX_SWEEPS) -> Array:
-    """Lower the sum of `costs` (classes, rows, columns) plus `beta` for each pair of unlike valid neighbours.
-
-    Starts from `labels` and has four neighbours. Pixels are updated in four interleaved lattices, so that
-    no two neighbours move at once and the energy cannot rise. Only pixels that may want to move are visited.
-    """
-    rows, columns = valid.shape
-    width = columns + 2
-    offsets = [-width, -1, 1, width]
-    field = np.full((rows + 2, width), _OUTSIDE, np.uint8)
-    np.copyto(field[1:-1, 1:-1], labels, where=valid, casting="unsafe")
-    flat, flat_costs = field.ravel(), costs.reshape(len(costs), -1)
-    # A pixel that is outside counts as waiting for ever, so that it never joins a queue.
-    waiting, outside = _unsettled(costs, field, offsets), flat == _OUTSIDE
-    first = np.flatnonzero(waiting & ~outside)
-    waiting |= outside
-    lattice_of_first = _lattice(first, width)
-    queues = [[first[lattice_of_first == lattice]] for lattice in range(4)]
-
-    for _ in range(sweeps):
-        for lattice in (3, 0, 2, 1):
-            pixels, queues[lattice] = np.concatenate(queues[lattice]), [first[:0]]
-            if not len(pixels):
-                continue
-            waiting[pixels] = False
-            around, current = np.stack([flat.take(pixels + offset) for offset in offsets]), flat.take(pixels)
-            unpadded = pixels - 2 * (pixels // width) - columns - 1
-            best = _best_labels(flat_costs.take(unpadded, axis=1), around, current, beta)
-            moved = np.flatnonzero(best != current)
-            pixels = pixels[moved]
-            flat[pixels] = best = best[moved]
-            for offset in offsets if len(moved) else ():
-                woken = pixels + offset
-                target = _lattice(woken[:1], width)[0]
-                woken = woken[~waiting.take(woken) & (flat.take(woken) != best)]  # One that is joined will stay.
-                waiting[woken] = True
-                queues[target].append(woken)
-        if not any(len(part) for queue in queues for part in queue):
-            break
-    return field[1:-1, 1:-1] * valid
-
-
-def _lattice(pixels: Array, width: int) -> Array:
-    """0 to 3, from whether the row and the column of each flat index are odd."""
-    rows = pixels // width
-    return (rows & 1) * 2 + ((pixels - rows * width) & 1)
-
-
-def _unsettled(costs: Array, field: Array, offsets: list[int]) -> Array:
-    """Flat mask of the pixels that have a cheaper label or fewer than two like neighbours; no other can move."""
-    waiting = np.zeros(field.shape, bool)
-    lowest = costs.min(axis=0)
-    for label, cost in enumerate(costs):
-        waiting[1:-1, 1:-1] |= (field[1:-1, 1:-1] == label) & (cost > lowest)
-    flat, waiting, margin = field.ravel(), waiting.ravel(), field.shape[1]
-    inner = flat[margin:-margin]
-    alike = sum((inner == flat[margin + offset :][: len(inner)]).view(np.uint8) for offset in offsets)
-    waiting[margin:-margin] |= alike < 2
-    return waiting
-
-
-def _best_labels(costs: Array, around: Array, current: Array, beta: float) -> Array:
-    """The label of least energy for each pixel; a tie keeps the current one."""
-    best, lowest = current.copy(), np.full(len(current), np.inf, costs.dtype)
-    for label, cost in enumerate(costs):
-        energy = cost - costs.dtype.type(beta) * (around == label).sum(axis=0, dtype=np.uint8)
-        better = (energy < lowest) | ((energy == lowest) & (current == label))
-        best += better * (label - best)
-        np.minimum(lowest, energy, out=lowest)
-    return best
-
-
-def two_class_icm(evidence: Array, labels: Array, valid: Array, beta: float, sweeps: int = MAX_SWEEPS) -> Array:
-    """`icm` for a mask and eight neighbours. `evidence` is how much less a marked pixel costs than an unmarked one.
-
-    With two classes, a pixel is marked if more than a certain number of its neighbours are. So a sweep only adds and
-    compares bytes, which is faster for all pixels than `icm` is for a few.
-    """
-    rows, columns = valid.shape
-    # The lead in neighbours that outweighs a pixel's own evidence. The 10 makes the cast round down.
-    lead = (clamp(evidence * np.float32(-1 / max(beta, 1e-9)), -10, 8) + 10).astype(np.int8) - 10
-    neighbours = (sum_3x3(valid.view(np.uint8)) - valid).view(np.int8)
-    most_to_stay_unmarked = (neighbours + lead) // 2 + ~valid * np.int8(_NEVER)
-    marked, limits = _lattices(labels & valid, 0), _lattices(most_to_stay_unmarked, _NEVER)
-    width = marked.shape[-1]
-    size, flat = marked[0, 0].size - 2 * width - 2, marked.reshape(2, 2, -1)
-
-    def part(row: int, column: int, offset: int = 0, extra: int = 0) -> Array:
-        return flat[row, column, width + 1 + offset :][: size + extra]
-
-    for _ in range(sweeps):
-        earlier = marked.copy()
-        for row, column in _LATTICE_ORDER:
-            up, left = (row - 1) * width, column - 1
-            beside = part(1 - row, 1 - column, up + left, 1) + part(1 - row, 1 - column, up + width + left, 1)
-            beside += part(row, 1 - column, left, 1)
-            count = beside[:-1] + beside[1:]
-            count += part(1 - row, column, up)
-            count += part(1 - row, column, up + width)
-            np.greater(count, limits[row, column].ravel()[width + 1 :][:size], out=part(row, column).view(bool))
-        if np.array_equal(marked, earlier):
-            break
-    result = np.empty(valid.shape, np.int8)
-    for row, column in _LATTICE_ORDER:
-        result[row::2, column::2] = marked[row, column, 1:, 1:][: (rows + 1 - row) // 2, : (columns + 1 - column) // 2]
-    return result.view(bool)
-
-
-def _lattices(image: Array, outside: int) -> Array:
-    """The pixels of even and odd rows and columns, as (2, 2, rows, columns) bytes in a frame of `outside`."""
-    planes = np.full((2, 2, *((side + 1) // 2 + 2 for side in image.shape)), outside, np.int8)
-    for row, column in _LATTICE_ORDER:
-        pixels = image[row::2, column::2].view(np.int8)
-        planes[row, column, 1:, 1:][: len(pixels), : pixels.shape[1]] = pixels
-    return planes
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..base.messages import numbers, tr
 from ..base.scene import Array
-from .clustering import mix, squared_distances
-from .filters import at_least
+from .clustering import squared_distances
+from .pointwise import at_least
+from .vectors import mix
 
 _FOLDS = 3
 _SEARCH_LIMITS = np.array([[-2.0, -4.0], [10.0, 6.0]])  # Lowest and highest log2 of (C, gamma)

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..base.libraries import special
 from ..base.scene import Array
-from .clustering import mix, products
-from .filters import clamp
+from .pointwise import clamp
+from .vectors import mix, products
 
 RIDGE = 3e-4
 _NEWTON_STEPS = 8

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..base.libraries import sparse
 from ..base.scene import Array
-from .filters import pad_to_multiple, separable
+from .blocks import pad_to_multiple
+from .filters import separable
 
 _ROWS_AT_A_TIME = 16
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..base.bands import Quantity
 from ..base.scene import Array, DerivedScene, Scene, Tile, Window
-from ..numerics.filters import clamp
 from ..numerics.picking import pick, some
+from ..numerics.pointwise import clamp
 from ..numerics.robust import winsorized
 from .brightness import BrightnessMatch, Normalization, match
 from .ground import Ground, find_ground

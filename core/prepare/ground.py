@@ -14,10 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.scene import Array, Tile, strips
-from ..numerics.clustering import length, mix, whitening
-from ..numerics.filters import block_mean, blur, clamp, enlarge, gradients
+from ..numerics.blocks import block_mean, enlarge
+from ..numerics.filters import blur, gradients
 from ..numerics.picking import pick, some
+from ..numerics.pointwise import clamp
 from ..numerics.robust import ranks, safe_ratio
+from ..numerics.vectors import length, mix, whitening
 
 EQUALITY_WEIGHT = 0.4  # Against persisting texture
 _NO_PERSISTENCE, _NOISE_OF_EVEN_GROUND = 0.2, 0.5

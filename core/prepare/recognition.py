@@ -18,10 +18,8 @@ from ..base.scene import Array
 from .probe import Probe
 
 _BLOCK = 8
-_SPECKLE, _FAINT_SPECKLE = (
-    0.14,
-    0.08,
-)  # Natural logarithms. One date with the first lets the other pass with the second.
+_SPECKLE = 0.14  # The step between neighbours, in natural logarithms
+_FAINT_SPECKLE = 0.08  # Enough for one date, if the other plainly has speckle
 _EVENNESS = 0.4  # The smoothest blocks are at least this share as rough as the roughest.
 _MOST_CLASSES = 64
 _LANDSAT_SURFACE = (2.75e-5, -0.2)
@@ -83,13 +81,8 @@ def _look(probe: Probe | None, image: Description) -> _Look:
         logarithms = band * np.float32(np.log(10) / (1000 if hundredths else 10))
         plausible = low > (-6000 if hundredths else -60)
     else:
-        scale = (
-            image.quantity
-            if image.quantity.is_linear_radar
-            else Quantity.POWER
-            if bright < 0.25
-            else Quantity.AMPLITUDE
-        )
+        by_size = Quantity.POWER if bright < 0.25 else Quantity.AMPLITUDE
+        scale = image.quantity if image.quantity.is_linear_radar else by_size
         logarithms, plausible = np.log(np.where(band > 0, band, np.nan)), low >= -0.05 * bright
     distinct_bands = 1 + sum(bool((row != pixels[0]).any()) for row in pixels[1:])
     polarisations = distinct_bands <= (4 if pixels.dtype.kind == "f" and middle < -1 else 2)

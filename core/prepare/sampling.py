@@ -15,8 +15,8 @@ import numpy as np
 from ..base.bands import Descriptions
 from ..base.runner import Runner
 from ..base.scene import Array, Scene, Tile, Window, tiling
-from ..numerics.filters import clamp
 from ..numerics.picking import pick, some
+from ..numerics.pointwise import clamp
 from ..numerics.robust import fences
 from ..numerics.thresholds import Histogram, ceiling, mostly_noise
 from .brightness import Normalization

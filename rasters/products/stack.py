@@ -11,7 +11,7 @@ from ...core.base.scene import Array, Window
 from ..align import Aligned, placed_like
 from ..raster import Raster
 from ..source import Source
-from .product import BandFile, Product
+from .product import Product
 
 # A file of another format under a band's name, such as a VRT, could lead outside the product.
 _DRIVERS = ("GTiff", "JP2OpenJPEG", "JP2KAK", "JP2ECW", "JP2MrSID")
@@ -50,11 +50,9 @@ class Stack:
         return posixpath.basename(self._entries[number].file)
 
     def open_band(self, number: int) -> Raster:
-        entry: BandFile = self._entries[number]
-        path, special = (
-            self.product.package.path(entry.file),
-            () if entry.band.auxiliary else self.product.special_values,
-        )
+        entry = self._entries[number]
+        path = self.product.package.path(entry.file)
+        special = () if entry.band.auxiliary else self.product.special_values
         raster = Raster(Source(path, drivers=_DRIVERS, special_values=special, scaling=entry.scaling), image=False)
         if not entry.band.auxiliary:
             raster.select([1])

@@ -21,8 +21,10 @@ import numpy as np
 from ...base.bands import Quantity, are_alike
 from ...base.messages import ChangeMapError, numbers, tr
 from ...base.scene import Array, Tile
-from ...numerics.filters import at_least, bilateral, blur, clamp, in_strips
+from ...numerics.bilateral import bilateral
+from ...numerics.filters import blur
 from ...numerics.picking import pick, some
+from ...numerics.pointwise import at_least, clamp, in_strips
 from ...numerics.voter import Voter
 from ...prepare.sampling import Sample
 from ..method import Doubting, MagnitudeModel, Method, Model, Prediction, sensitivity_threshold, setting
@@ -30,7 +32,7 @@ from .difference import FIT_PIXELS, Components, Difference, Measures
 from .doubts import doubts
 from .event import Event, find_signs, is_event
 from .structure import StructureModel, looks_unlike
-from .threshold import Threshold, without_cloud
+from .threshold import Cut, without_cloud
 
 VOTE, DOUBT = 2.0, 0.65  # The score is multiplied by exp(VOTE * probability - DOUBT). Change the two together.
 ALIKE = 0.45  # Neighbours share their scores if they differ by less than about this, in deviations of the scene.
@@ -81,11 +83,11 @@ class Auto(Method):
             return MagnitudeModel(sample.magnitude_limit() / 2)
         for learned, basis in _choices(sample, components):
             difference, measures = Difference.fit(sample, basis, learned)
-            threshold = Threshold.fit(sample, difference, measures, learned)
-            if threshold.clarity >= _SOME_CHANGE:
+            cut = Cut.fit(sample, difference, measures, learned)
+            if cut.clarity >= _SOME_CHANGE:
                 break
 
-        score, model = threshold.score(measures), AutoModel((), difference, threshold)
+        score, model = cut.score(measures), AutoModel((), difference, cut)
         signs = find_signs(sample)
         if signs and is_event(signs[0], score > 1, sample.counted):
             event = Event.of(signs[0], sample)
@@ -93,9 +95,8 @@ class Auto(Method):
         examples = some(learned, FIT_PIXELS // 2)
         labels = pick(score, examples) > 1
         if min(labels.sum(), (~labels).sum()) >= _FEWEST_EXAMPLES:
-            model = replace(
-                model, voter=Voter.fit(basis.features(pick(measures.dates, examples)[..., None])[..., 0], labels)
-            )
+            as_a_column = pick(measures.dates, examples)[..., None]
+            model = replace(model, voter=Voter.fit(basis.features(as_a_column)[..., 0], labels))
         reasons = doubts(sample, score, signs, model.event is not None)
         return replace(model, doubts=reasons, threshold=sensitivity_threshold(self.sensitivity))
 
@@ -121,7 +122,7 @@ class AutoModel(Doubting):
     """The score is the evidence after the vote, as a multiple of its threshold."""
 
     difference: Difference
-    cut: Threshold
+    cut: Cut
     event: Event | None = None
     voter: Voter | None = None
     threshold: float = 1.0

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.scene import Array, Tile
-from ...numerics.clustering import length, principal_axes, project, whitening
-from ...numerics.filters import at_least, at_most, blur, clamp, enlarge, gradients, halved, in_strips
+from ...numerics.blocks import enlarge, halved
+from ...numerics.filters import blur, gradients
 from ...numerics.picking import pick, some
+from ...numerics.pointwise import at_least, at_most, clamp, in_strips
+from ...numerics.vectors import length, principal_axes, project, whitening
 from ...prepare.sampling import Sample
 
 FIT_PIXELS = 30_000
@@ -140,7 +142,8 @@ class Difference:
     def whitened(self, dates: Array) -> Array:
         """The difference, in deviations of unchanged ground."""
         difference = project(np.asarray(self.matrix), dates.reshape(-1, *dates.shape[2:]))
-        return np.subtract(difference, self.centre, out=difference)
+        difference -= self.centre
+        return difference
 
     def _size(self, dates: Array, valid: Array) -> Array:
         if self.radar:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...base.bands import Role
 from ...base.scene import Array, Tile
-from ...numerics.filters import at_least
 from ...numerics.picking import pick
+from ...numerics.pointwise import at_least
 from ...numerics.regions import coherence
 from ...prepare.sampling import Sample
 from ..signs import BurnSign, FloodSign, Sign

@@ -13,10 +13,13 @@ import numpy as np
 
 from ...base.messages import numbers, tr
 from ...base.scene import Array, Tile
-from ...numerics.clustering import kmeans, length, project, whitening
-from ...numerics.filters import blur, clamp, enlarge, gradients, halved
+from ...numerics.blocks import enlarge, halved
+from ...numerics.clustering import kmeans
+from ...numerics.filters import blur, gradients
 from ...numerics.picking import pick, some
+from ...numerics.pointwise import clamp
 from ...numerics.thresholds import split
+from ...numerics.vectors import length, project, whitening
 from ...numerics.voter import Voter
 from ...prepare.sampling import Sample
 from ..method import Doubting, Prediction
@@ -56,21 +59,17 @@ class Looks:
 
     @classmethod
     def fit(cls, components: Components, features: Array) -> Looks:
-        from_dark_to_bright = np.argsort(features[0])[
-            np.linspace(0, features.shape[1] - 1, LOOKS + 2).astype(int)[1:-1]
-        ]
+        even_ranks = np.linspace(0, features.shape[1] - 1, LOOKS + 2).astype(int)[1:-1]
+        from_dark_to_bright = features[:, np.argsort(features[0])[even_ranks]].T
         few = features[:, :: features.shape[1] // 3000 + 1]
-        centres, nearest = kmeans(few, features[:, from_dark_to_bright].T, rounds=10)
-        return cls(
-            components, centres, SOFTNESS * float(np.median(np.square(few - centres[nearest].T).sum(axis=0))) + 1e-4
-        )
+        centres, nearest = kmeans(few, from_dark_to_bright, rounds=10)
+        squared_radii = np.square(few - centres[nearest].T).sum(axis=0)
+        return cls(components, centres, SOFTNESS * float(np.median(squared_radii)) + 1e-4)
 
     def memberships(self, features: Array) -> Array:
-        """As (looks, ...). They sum to 1."""
+        """As (looks, rows, columns). They sum to 1, and fall off with the squared distance from each look's centre."""
         closeness = project(2 * self.centres / self.softness, features)
-        np.subtract(
-            closeness.T, (np.square(self.centres).sum(axis=1) / self.softness).astype(np.float32), out=closeness.T
-        )
+        closeness -= (np.square(self.centres).sum(axis=1) / self.softness).astype(np.float32)[:, None, None]
         closeness -= closeness.max(axis=0)
         np.exp(clamp(closeness, -30, 0), out=closeness)
         closeness /= closeness.sum(axis=0)

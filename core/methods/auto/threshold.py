@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.scene import Array
-from ...numerics.clustering import length
-from ...numerics.filters import at_least, at_most, blur, dilated, enlarge, in_strips
+from ...numerics.blocks import enlarge
+from ...numerics.filters import blur, dilated
 from ...numerics.picking import pick, some
+from ...numerics.pointwise import at_least, at_most, in_strips
 from ...numerics.thresholds import highest_split, lowest_gap, split
+from ...numerics.vectors import length
 from ...prepare.sampling import Sample
 from .difference import FIT_PIXELS, Components, Difference, Measures, two_scales
 
@@ -26,7 +28,7 @@ _RADAR_SPLIT = 0.55  # Between the two class means
 
 
 @dataclass(frozen=True)
-class Threshold:
+class Cut:
     """Change is evidence above `evidence` at a size above `least_size`, or a size above `size`.
 
     `clarity` is 1 for a class that is just real.
@@ -39,7 +41,7 @@ class Threshold:
     least_size: float = 1e-6
 
     @classmethod
-    def fit(cls, sample: Sample, difference: Difference, measures: Measures, learned: Array) -> Threshold:
+    def fit(cls, sample: Sample, difference: Difference, measures: Measures, learned: Array) -> Cut:
         points = some(learned, FIT_PIXELS)
         mismatch = enlarge(measures.mismatch, 2, sample.valid.shape)
         sizes, mismatches = pick(measures.size, points), pick(mismatch, points)

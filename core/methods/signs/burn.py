@@ -10,8 +10,9 @@ import numpy as np
 from ...base.bands import Role
 from ...base.messages import tr
 from ...base.scene import Array
-from ...numerics.filters import at_least, blur
+from ...numerics.filters import blur
 from ...numerics.picking import pick, some
+from ...numerics.pointwise import at_least
 from ...numerics.regions import coherence
 from ...prepare.sampling import Sample
 from .levels import Bands

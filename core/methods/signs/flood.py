@@ -10,7 +10,8 @@ import numpy as np
 from ...base.bands import Role
 from ...base.messages import tr
 from ...base.scene import Array
-from ...numerics.filters import at_most, blur
+from ...numerics.filters import blur
+from ...numerics.pointwise import at_most
 from ...prepare.sampling import Sample
 from .levels import Bands
 from .sign import Sign, log_level

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...base.bands import Quantity, Role
 from ...base.scene import Array, Tile
-from ...numerics.filters import at_least, at_most, blur
+from ...numerics.filters import blur
+from ...numerics.pointwise import at_least, at_most
 from ...prepare.sampling import Sample
 
 BRIGHT_LAND = 0.28  # Near-infrared reflectance
@@ -32,34 +33,39 @@ class Levels:
     @classmethod
     def fit(cls, sample: Sample, positions: dict[Role, int], unmatch: bool) -> Levels:
         """`unmatch` takes back the brightness match, which hides the size of a change that covers the scene."""
-        places, descriptions = list(positions.values()), sample.descriptions
-        gains, offsets = np.array([sample.conversion.way_back(date, unmatch) for date in (0, 1)])[..., places].swapaxes(
-            0, 1
-        )
+        ways_back = np.array([sample.conversion.way_back(date, unmatch) for date in (0, 1)])
+        gains, offsets = ways_back[..., list(positions.values())].swapaxes(0, 1)
+        own_units, descriptions = cls(positions, gains, offsets, calibrated=False), sample.descriptions
         if not (unmatch or sample.conversion.brightness.is_identity):
             descriptions = descriptions[0], descriptions[0]  # The later date is in the earlier one's units.
-        if sample.conversion.radar:
-            to_amplitude = 1 if descriptions[0].quantity == Quantity.AMPLITUDE else 0.5
-            stretched = descriptions[0].eight_bits and descriptions[1].eight_bits
-            dates = cls(positions, gains * to_amplitude, offsets * to_amplitude, False, radar=True).of(sample)
-            bright = [
-                [np.percentile(sample.values(date[role], 20_000), _RADAR_PERCENTILE) for date in dates]
-                for role in positions
-            ]
-            shifts = np.log([_common(levels, stretched) for levels in bright]).T
-            return cls(positions, gains * to_amplitude, offsets * to_amplitude - shifts, not stretched, radar=True)
-
-        calibrations = [image.reflectance for image in descriptions if image.reflectance]
-        if len(calibrations) == 2:
-            scale, black = np.transpose(calibrations)[..., None] / BRIGHT_LAND
-            return cls(positions, gains * scale, offsets * scale + black, calibrated=True)
-        pixels = np.array([sample.values(image, 20_000)[places] for image in (sample.before, sample.after)])
-        pixels = pixels * gains[..., None] + offsets[..., None]
         stretched = all(image.eight_bits for image in descriptions)
+        if sample.conversion.radar:
+            return own_units._as_radar(sample, stretched)
+        calibrations = [image.reflectance for image in descriptions if image.reflectance]
+        if len(calibrations) < 2:
+            return own_units._scaled_to_scene(sample, stretched)
+        scale, black = np.transpose(calibrations)[..., None] / BRIGHT_LAND
+        return cls(positions, gains * scale, offsets * scale + black, calibrated=True)
+
+    def _as_radar(self, sample: Sample, stretched: bool) -> Levels:
+        """The values are logarithms. They become those of amplitude, which is 1 on bright land in each band."""
+        to_amplitude = 1 if sample.descriptions[0].quantity == Quantity.AMPLITUDE else 0.5
+        levels = Levels(self.positions, self.gains * to_amplitude, self.offsets * to_amplitude, not stretched, True)
+        dates, shifts = levels.of(sample), []
+        for role in self.positions:
+            bright = [np.percentile(sample.values(date[role], 20_000), _RADAR_PERCENTILE) for date in dates]
+            shifts.append(np.log(_common(bright, stretched)))
+        return replace(levels, offsets=levels.offsets - np.transpose(shifts))
+
+    def _scaled_to_scene(self, sample: Sample, stretched: bool) -> Levels:
+        """Without calibration, the scene's darkest and its bright ground give the scale."""
+        places = list(self.positions.values())
+        pixels = np.array([sample.values(image, 20_000)[places] for image in (sample.before, sample.after)])
+        pixels = pixels * self.gains[..., None] + self.offsets[..., None]
         black = np.zeros(2) if stretched else 0.8 * np.percentile(pixels, 0.1, axis=2).min(axis=1).clip(0)
         bright = np.percentile(pixels, _BRIGHT_PERCENTILE, axis=2).max(axis=1) - black
         scale = 1 / _common(list(bright), stretched)[:, None]
-        return cls(positions, gains * scale, (offsets - black[:, None]) * scale, calibrated=False)
+        return replace(self, gains=self.gains * scale, offsets=(self.offsets - black[:, None]) * scale)
 
     @classmethod
     def of_index(cls, sample: Sample) -> Levels:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...base.bands import POLARISATIONS, Role
 from ...base.scene import Array
-from ...numerics.filters import at_most
 from ...numerics.picking import pick, some
+from ...numerics.pointwise import at_most
 from ...numerics.thresholds import split
 from ...prepare.sampling import Sample
 from .levels import Bands, Levels

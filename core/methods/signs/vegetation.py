@@ -42,13 +42,10 @@ class VegetationSign(Sign):
         dense = DENSE if sign.levels.calibrated else max(DENSE_SHARE_OF_TOP * float(np.percentile(before, 95)), 0.2)
         if not (before > dense).any():
             return replace(sign, dense=dense)
-        # The median would do, were it not for scenes that are mostly cleared.
-        best_kept, usual = np.percentile(
-            (after / np.maximum(before, dense))[before > dense], (100 - _SPARED_PERCENTILE, 50)
-        )
-        return replace(
-            sign, dense=dense, kept=float(min(usual if usual > LEFT_AT_MOST * best_kept else best_kept, 1.5))
-        )
+        shares_kept = (after / np.maximum(before, dense))[before > dense]
+        best_kept, usual = np.percentile(shares_kept, (100 - _SPARED_PERCENTILE, 50))
+        kept = usual if usual > LEFT_AT_MOST * best_kept else best_kept  # Most of the scene may be cleared.
+        return replace(sign, dense=dense, kept=float(min(kept, 1.5)))
 
     @property
     def label(self) -> str:

@@ -90,11 +90,10 @@ def _search(scene: Scene, stored: Tile, plan: SamplePlan, runner: Runner) -> Reg
     if not best.fit:
         in_place = guess and guess.longest <= _LARGE_SHIFT * factor_of_overview(scene)
         return first if first.fit else replace(best, matching=bool(in_place) or not best.points.tried)
-    if best.fit.warp.shaping == Shaping.SHIFT and best.fit.warp.longest <= _LARGE_SHIFT:
-        return (
-            first if first.fit else replace(best, helps=best.fit.warp.longest > 2 * max(best.fit.error, CLOSE_ENOUGH))
-        )
-    return best
+    if best.fit.warp.shaping != Shaping.SHIFT or best.fit.warp.longest > _LARGE_SHIFT:
+        return best
+    beyond_its_error = best.fit.warp.longest > 2 * max(best.fit.error, CLOSE_ENOUGH)
+    return first if first.fit else replace(best, helps=beyond_its_error)
 
 
 def _first_look(sample: ArrayScene, plan: SamplePlan, side: int, shape: Shape, runner: Runner) -> Registration:
@@ -127,11 +126,8 @@ def _refined(scene: Scene, warp: Warp, side: int, runner: Runner) -> Registratio
     """Each round matches windows of the scene as the last one moved it: first large windows, then small ones."""
     wide = max(side, 2 ** int(np.log2(min(8 * factor_of_overview(scene), 512, *scene.shape))))
     fine, best = min(side, _FINE_SIDE), None
-    for size, most in (
-        (wide, _FIRST_WINDOWS if wide > fine else _MOST_WINDOWS),
-        (fine, _MOST_WINDOWS),
-        (fine, _MOST_WINDOWS),
-    ):
+    first_round = wide, _FIRST_WINDOWS if wide > fine else _MOST_WINDOWS
+    for size, most in (first_round, (fine, _MOST_WINDOWS), (fine, _MOST_WINDOWS)):
         points, fit, settled = _tie_points(scene, warp, size, most, runner), None, True
         if len(points.places) >= max(min(4, points.tried), 0.08 * points.tried, 1):
             fit = runner.call(partial(simplest_fit, points, scene.shape))

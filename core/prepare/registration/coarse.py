@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base.runner import Runner, job_bytes
 from ...base.scene import Array, Scene, Thumbnail, Tile, Window, tiling
-from ...numerics.filters import block_mean
+from ...numerics.blocks import block_mean
 from .matching import appearance, match
 from .resampling import Resampler
 from .warps import Shaping, Warp, node_places

@@ -15,8 +15,9 @@ import numpy as np
 from ...base.bands import Descriptions, are_alike
 from ...base.libraries import fft
 from ...base.scene import Array, Tile, Window
-from ...numerics.clustering import length
-from ...numerics.filters import blur, clamp, fill, gradients
+from ...numerics.filters import blur, fill_holes, gradients
+from ...numerics.pointwise import clamp
+from ...numerics.vectors import length
 
 LEAST_VALID_SHARE = 0.6
 _MOST_BANDS = 4
@@ -112,7 +113,7 @@ def _cross_spectrum(tile: Tile, side: int) -> Array:
 
     def spectrum(bands: Array) -> Array:
         centred = bands - ((bands * tile.valid).sum(axis=(1, 2)) / np.count_nonzero(tile.valid))[:, None, None]
-        return fft.fft2(np.multiply(fill(centred, tile.valid, 4), taper, dtype=np.float32), (side, side))
+        return fft.fft2(np.multiply(fill_holes(centred, tile.valid, 4), taper, dtype=np.float32), (side, side))
 
     cross_power = (spectrum(tile.after) * spectrum(tile.before).conj()).sum(axis=0)
     return cross_power / (np.abs(cross_power) + 1e-30) * _frequency_weights(side)

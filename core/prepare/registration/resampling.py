@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base.libraries import ndimage
 from ...base.scene import Array, DerivedScene, Tile, Window
-from ...numerics.filters import fill, separable
+from ...numerics.filters import fill_holes, separable
 from ..probe import Reader
 from .warps import Shaping, Warp
 
@@ -43,7 +43,7 @@ class Resampler:
         if source.size:
             resample = self._shift if self.warp.shaping == Shaping.SHIFT else self._bend
             with np.errstate(over="ignore", invalid="ignore"):  # Invalid pixels may hold anything.
-                resample(fill(image.astype(moved.dtype), valid, _LOBES), valid, source, window, moved, covered)
+                resample(fill_holes(image.astype(moved.dtype), valid, _LOBES), valid, source, window, moved, covered)
         return moved, covered
 
     @property

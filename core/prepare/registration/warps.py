@@ -11,7 +11,7 @@ import numpy as np
 
 from ...base.libraries import ndimage
 from ...base.scene import Array, Shape, Window
-from ...numerics.clustering import mix
+from ...numerics.vectors import mix
 from .matching import TiePoints
 
 CLOSE_ENOUGH = 0.4  # Pixels. A model that misses by less is not replaced with a richer one.

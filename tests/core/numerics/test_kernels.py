@@ -9,11 +9,14 @@ from skimage import morphology
 from skimage.segmentation import random_walker
 
 from changemap.core.base import scene
-from changemap.core.numerics import filters, wavelets
+from changemap.core.numerics import wavelets
+from changemap.core.numerics.bilateral import bilateral
+from changemap.core.numerics.blocks import block_mean, enlarge
 from changemap.core.numerics.dirichlet import edge_weights, potentials
-from changemap.core.numerics.filters import bilateral, block_mean, enlarge, gaussian_taps, separable, smooth
+from changemap.core.numerics.filters import gaussian_taps, separable, smooth
+from changemap.core.numerics.icm import icm, two_class_icm
 from changemap.core.numerics.morphology import profile
-from changemap.core.numerics.mrf import icm, two_class_icm
+from changemap.core.numerics.pointwise import in_strips
 
 
 @pytest.fixture
@@ -132,7 +135,7 @@ def test_separable_filters_equal_scipy(shape):
 
 @pytest.mark.parametrize("step", [2, 5])
 def test_the_bilateral_filter_equals_its_definition(step, monkeypatch):
-    monkeypatch.setattr(filters, "_RUN", 50)
+    monkeypatch.setattr("changemap.core.numerics.bilateral._RUN", 50)
     random = np.random.default_rng(0)
     image, guide, valid = random.random((13, 11)), random.random((2, 13, 11)), random.random((13, 11)) < 0.8
     evened, pixels = bilateral(image, guide, valid, step, 0.4), np.argwhere(valid)
@@ -147,7 +150,7 @@ def test_the_bilateral_filter_equals_its_definition(step, monkeypatch):
 def test_strips_give_what_the_whole_image_does(monkeypatch):
     monkeypatch.setattr(scene, "_VALUES_IN_CACHE", 120)
     image = np.random.default_rng(0).random((3, 23, 10))
-    assert (filters.in_strips(lambda strip: strip.max(axis=0), image) == image.max(axis=0)).all()
+    assert (in_strips(lambda strip: strip.max(axis=0), image) == image.max(axis=0)).all()
 
 
 @pytest.mark.parametrize("factor", [1, 2, 3])

@@ -7,9 +7,10 @@ from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
 
-from changemap.core.numerics.clustering import fuzzy_c_means, kmeans, principal_axes
+from changemap.core.numerics.clustering import fuzzy_c_means, kmeans
 from changemap.core.numerics.mixture import Mixture, two_classes
 from changemap.core.numerics.thresholds import Histogram, kittler, knee, otsu, otsu_three, t_points
+from changemap.core.numerics.vectors import principal_axes
 
 
 def draws(seed, *classes):
