@@ -32,6 +32,7 @@ MOST_GREENING = 0.2
 BRIGHTEST_ASH, MOST_BRIGHTENING = 1.4, 0.3
 LEAST_SWIR_KEPT = 0.55  # Ground whose short-wave infrared fell further got wet, or lies in shadow.
 LEAST = 0.1
+SURE = 0.6  # In reflectance, a sign so strong is a burn, even if the hotter core within has a shorter outline.
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,8 @@ class BurnSign(Sign):
     def threshold(self, strength: Array, counted: Array) -> float:
         """The one that gives the shortest outline for its area. Otsu's would cut a burn between its severities."""
         low, high = np.percentile(pick(strength, some(counted, 30_000)), (3, 99)).clip(self.least)
+        if self.levels.calibrated:
+            low, high = min(low, SURE), min(high, SURE)
         return float(max(np.linspace(low, high, 14), key=lambda level: coherence(strength > level, counted)))
 
     def backwards(self) -> Sign:

@@ -10,8 +10,9 @@ from changemap import Burn, ChangeMapError, Flood, VegetationLoss, detect
 from changemap.core import engine
 from changemap.core.base.bands import Imagery
 from changemap.core.base.runner import Runner
-from changemap.core.base.scene import Tile
+from changemap.core.base.scene import Tile, Window
 from changemap.core.prepare.arrays import recognise_arrays
+from changemap.core.synthetic import BANDS, Landscape
 
 LAKE, PATCH = disc(0.06, centre=(0.15, 0.85)), disc(0.15)
 every_event = pytest.mark.parametrize("event", EVENTS)
@@ -118,3 +119,10 @@ def test_an_event_beside_stronger_change_earns_no_warning_of_noise():
     result = found("burn", covered(1), covered(2, (PATCH, "burn"), ground="vegetationloss"))
     assert kappa(result.change, PATCH) > 0.9
     assert not result.warnings
+
+
+def test_a_burn_that_fades_outwards_is_mapped_beyond_its_hottest_core():
+    window = Window(0, 0, 640, 640)
+    before, after, changed = Landscape(window.shape).render(window)
+    burnt = changed & ~Landscape(window.shape, fire=False).render(window)[2]
+    assert kappa(detect(before, after, Burn(), band_names=BANDS).change, burnt) > 0.8
