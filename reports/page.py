@@ -118,6 +118,7 @@ def decimal(value: float | None) -> str:
 
 
 def hectares(square_metres: float | None) -> str:
-    return (
-        "\u2013" if square_metres is None else f"{in_hectares(square_metres):,.{2 if square_metres >= 1000 else 4}f} ha"
-    )
+    if square_metres is None:
+        return "\u2013"
+    digits = 2 if square_metres >= 1000 else 4 if square_metres else 0
+    return f"{in_hectares(square_metres):,.{digits}f} ha"

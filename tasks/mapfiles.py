@@ -114,7 +114,7 @@ class MapFiles:
 
     def summary(self, runner: Runner) -> Summary:
         area, names = self._area if self._grid.measurable else None, [entry.name for entry in self._legend]
-        class_areas = dict(zip(names[1:], self._class_areas[1:].tolist())) if self._class_areas.any() else {}
+        class_areas = dict(zip(names[1:], map(float, self._class_areas[1:]))) if self._class_areas.any() else {}
         notes, warnings = list(runner.notes), list(runner.warnings)
         return Summary(self.changed_pixels, self.valid_pixels, area, notes, warnings, class_areas)
 

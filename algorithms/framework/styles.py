@@ -89,7 +89,7 @@ def patches(layer: Any) -> None:
 
 def points_to_label(layer: Any) -> None:
     """Rings, which leave the pixel visible, and a form that offers the two labels."""
-    ring = {"color": "0,0,0,0", "outline_color": "#ffd400", "outline_width": "0.5", "size": "4"}
+    ring = {"color": "0,0,0,0", "outline_color": "#ff00ff", "outline_width": "0.5", "size": "4"}
     layer.setRenderer(QgsSingleSymbolRenderer(QgsMarkerSymbol.createSimple(ring)))
     choices = [{tr("Not labelled"): ""}, {tr("Changed"): "changed"}, {tr("Unchanged"): "unchanged"}]
     layer.setEditorWidgetSetup(layer.fields().lookupField("label"), QgsEditorWidgetSetup("ValueMap", {"map": choices}))

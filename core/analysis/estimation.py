@@ -74,7 +74,7 @@ def estimate(strata: Sequence[Stratum]) -> dict[str, Estimate]:
         at_limits = np.array([moves(place, limit) for limit in stratum.share_limits()])
         falls += at_limits.min(axis=0, initial=0) ** 2
         rises += at_limits.max(axis=0, initial=0) ** 2
-    spreads = np.sqrt([variances, falls, rises]).T.tolist()
+    spreads = [map(float, row) for row in np.sqrt([variances, falls, rises]).T]
     return {
         name: Estimate(value, error, value - fall, value + rise)
         for (name, value), (error, fall, rise) in zip(values.items(), spreads)

@@ -64,7 +64,7 @@ class LuminanceSaturation(Method):
 
 def value_range(pixels: Tile, outlying_percent: float) -> tuple[float, float]:
     """Black and white for both dates. Black is 0 where it can be: only then does lighting leave saturation alone."""
-    low, high = np.percentile([pixels.before, pixels.after], (outlying_percent, 100 - outlying_percent)).tolist()
+    low, high = map(float, np.percentile([pixels.before, pixels.after], (outlying_percent, 100 - outlying_percent)))
     black = min(low, 0.0)
     return black, high if high > black else black + 1
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.scene import Array, Tile
+from ..numerics.filters import fill_holes
 from ..numerics.svm import Classifier
 from ..numerics.vectors import length, principal_axes, project
 from ..prepare.sampling import Sample

@@ -21,8 +21,8 @@ def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: fl
     # In the flattened image each neighbour is one shift away. The frame and missing pixels look like nothing else.
     rows, columns = image.shape
     width = columns + step
-    values = np.zeros((rows + step + 1, width), np.float32)
-    looks = np.full((len(guide), *values.shape), _FAR_AWAY, np.float32)
+    values: Array = np.zeros((rows + step + 1, width), np.float32)
+    looks: Array = np.full((len(guide), *values.shape), _FAR_AWAY, np.float32)
     values[:rows, :columns] = image
     np.multiply(guide, np.float32(1 / (_REACH * tolerance)), out=looks[:, :rows, :columns])
     if not valid.all():

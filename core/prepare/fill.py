@@ -175,5 +175,5 @@ def _grown(mask: Array) -> Array:
 
 def _mostly_under(image: Array, floor: Array) -> Array:
     """Speckle takes single pixels across the floor in both directions, so the neighbours vote."""
-    under = (image < floor[:, None, None]).all(axis=0)
+    under = np.asarray((image < floor[:, None, None]).all(axis=0))
     return ndimage.uniform_filter(under.astype(np.float32), _SOLID) > 0.5 if under.any() else under

@@ -122,7 +122,7 @@ class StructureModel(Doubting):
         examples = [pick(date, points) for date in features]
         looks = list(map(Looks.fit, bases, examples))
         memberships = [one.memberships(date) for one, date in zip(looks, features)]
-        unchanged = np.ones(len(points), bool)
+        unchanged: Array = np.ones(len(points), bool)
         for _ in range(ROUNDS):
             tables = [
                 Expectation.fit(pick(own, points), other, unchanged) for own, other in zip(memberships, examples[::-1])

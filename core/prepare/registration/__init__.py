@@ -162,7 +162,7 @@ def _improves(scene: Scene, resampler: Resampler, points: TiePoints, runner: Run
 def _tie_points(scene: Scene, warp: Warp, side: int, most: int, runner: Runner) -> TiePoints:
     step = max(side / 2, np.sqrt(scene.shape[0] * scene.shape[1] / most))
     tops, lefts = (np.linspace(0, length - side, int((length - side) / step) + 1).astype(int) for length in scene.shape)
-    windows = [Window(top, left, top + side, left + side) for top in tops.tolist() for left in lefts.tolist()]
+    windows = [Window(top, left, top + side, left + side) for top in map(int, tops) for left in map(int, lefts)]
     if warp.shaping == Shaping.SHIFT:
         warp = Warp.shift(np.round(warp.middle), scene.shape)
     moved: Scene = RegisteredScene(scene, Resampler(warp, linear=True)) if warp.longest else scene

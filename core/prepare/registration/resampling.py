@@ -48,7 +48,7 @@ class Resampler:
 
     @property
     def _whole_pixels(self) -> list[int]:
-        return [round(move) for move in self.warp.nodes[:, 0, 0].tolist()]
+        return [round(float(move)) for move in self.warp.nodes[:, 0, 0]]
 
     def _shift(self, image: Array, valid: Array, source: Window, window: Window, moved: Array, covered: Array) -> None:
         wanted = window.moved(*self._whole_pixels)
