@@ -101,7 +101,8 @@ def _surveyed(aligned: Aligned[Screen], runner: Runner, stack: ExitStack) -> Ali
     shares = screen.survey(aligned.own.window_of(aligned.target, 0), runner)
     for note in [screen.describe(shares), *([] if screen.of_image else aligned.describe())]:
         runner.note(note)
-    left_out = sum(share for reason, share in shares.items() if reason >= Reason.MASKED)
+    imaged = max(1 - shares.get(Reason.FILL, 0), 1e-9)  # A third of a Landsat scene is the fill around it.
+    left_out = sum(share for reason, share in shares.items() if reason >= Reason.MASKED) / imaged
     if left_out > _SUSPECT_MASK_SHARE and not screen.scheme.name:
         text = tr(
             "The mask {0} leaves out {1:.0%} of what it covers. Is it inverted? It must be 0 where the ground is to "

@@ -114,7 +114,7 @@ class Detector(Algorithm):
             summary = detection.run(targets, outputs.provenance, runner)
             for line in [*class_lines(summary), headline(summary)]:
                 runner.note(line)
-            outputs.name_after_algorithm()
+            outputs.add_to_names(self.title)
             outputs.style("OUTPUT", styles.classes(change_legend()))
             outputs.style("SCORE", styles.score)
             outputs.style(self.classes_output, styles.classes(legend_of(self.method)))

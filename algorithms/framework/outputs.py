@@ -90,14 +90,14 @@ class Outputs:
             context.layerToLoadOnCompletionDetails(path).setPostProcessor(styler)
 
     @_on_qgis_thread
-    def name_after_algorithm(self) -> None:
-        """Tell apart the temporary layers of several detectors. A name that a model has given stays."""
+    def add_to_names(self, text: str) -> None:
+        """Tell apart the temporary layers of several runs. A name that a model has given stays."""
         algorithm, context = self._inputs.algorithm, self._inputs.context
         for name, path in self.paths.items():
             if context.willLoadLayerOnCompletion(path):
                 details = context.layerToLoadOnCompletionDetails(path)
                 if details.name == algorithm.parameterDefinition(name).description():
-                    details.name = f"{details.name}: {algorithm.displayName()}"
+                    details.name = f"{details.name}: {text}"
 
     @_on_qgis_thread
     def write_features(

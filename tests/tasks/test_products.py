@@ -192,3 +192,9 @@ def test_a_products_files_are_inputs_but_a_result_beside_them_is_not():
         detect_files(before, after, next(after.glob("*B5.TIF")))
     for _ in range(2):
         assert detect_files(before, after, after / "change.tif", Threshold()).changed_pixels
+
+
+def test_the_fill_around_a_scene_does_not_hide_that_its_ground_is_clouded():
+    classes = np.full((SIDE, SIDE), 9, "u1")
+    classes[:50], classes[-10:] = 0, 4
+    assert "86% of" in mapped(sentinel(0), sentinel(1, scene_classes=classes))[2]
