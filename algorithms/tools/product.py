@@ -45,7 +45,7 @@ class ProductAlgorithm(Algorithm):
 
         def job(runner: Runner, outputs: Outputs) -> Results:
             bands = write_product(source, selection, outputs.path("OUTPUT"), outputs.provenance.metadata, runner)
-            outputs.add_to_names(source.label)
+            outputs.add_to_names(source.label.strip("'"))
             roles = [band.role for band in bands]
             if set(COLOURS) <= set(roles):
                 outputs.style("OUTPUT", styles.true_colour([roles.index(colour) + 1 for colour in COLOURS]))
