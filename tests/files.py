@@ -35,9 +35,9 @@ def write(
     if edit:
         edit(dataset)
     for number, band in enumerate(array, 1):
-        dataset.GetRasterBand(number).WriteArray(band)
-        if nodata is not None:
+        if nodata is not None:  # First, or newer GDALs take a block of zeros for an empty one.
             dataset.GetRasterBand(number).SetNoDataValue(nodata)
+        dataset.GetRasterBand(number).WriteArray(band)
     return path
 
 
