@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, Callable
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..core.base.messages import ChangeMapError, tr
 from ..core.base.scene import Array, Window
 
 _PIECE_BYTES = 2**22
-_DIRECT_READING = "GTIFF_DIRECT_IO"
+_HAS_THREAD_OPTIONS = hasattr(gdal, "GetThreadLocalConfigOption")  # GDAL 3.2 has not.
 _TYPE_NAMES = {
     "uint8": "Byte", "int8": "Int8", "uint16": "UInt16", "int16": "Int16", "uint32": "UInt32", "int32": "Int32",
     "uint64": "UInt64", "int64": "Int64", "float32": "Float32", "float64": "Float64",
@@ -67,21 +67,30 @@ def open_dataset(
             tr("The name '{0}' is not valid Unicode. Rename the file or folder.").format(as_text(path))
         )
     gdal.PushErrorHandler("CPLQuietErrorHandler")
-    # An uncompressed GeoTIFF is then read past GDAL's cache, and only in the rows that a window needs.
-    usual = gdal.GetThreadLocalConfigOption(_DIRECT_READING)
-    gdal.SetThreadLocalConfigOption(_DIRECT_READING, "YES" if os.path.isfile(path) else usual)
     try:
         only = {"allowed_drivers": list(drivers)} if drivers else {}
-        dataset = gdal.OpenEx(path, kind | gdal.OF_VERBOSE_ERROR, open_options=list(options), **only)
+        with _read_directly() if _HAS_THREAD_OPTIONS and os.path.isfile(path) else nullcontext():
+            dataset = gdal.OpenEx(path, kind | gdal.OF_VERBOSE_ERROR, open_options=list(options), **only)
         reason = as_text(gdal.GetLastErrorMsg())
     except (RuntimeError, UnicodeError):
         dataset, reason = None, as_text(gdal.GetLastErrorMsg())
     finally:
-        gdal.SetThreadLocalConfigOption(_DIRECT_READING, usual)
         gdal.PopErrorHandler()
     if dataset is None:
         raise ChangeMapError(f"{problem} (GDAL: {reason.strip()})")
     return dataset
+
+
+@contextmanager
+def _read_directly() -> Iterator[None]:
+    """An uncompressed GeoTIFF that is opened within is read past GDAL's cache, and only in the rows that are needed."""
+    option = "GTIFF_DIRECT_IO"
+    usual = gdal.GetThreadLocalConfigOption(option)
+    gdal.SetThreadLocalConfigOption(option, "YES")
+    try:
+        yield
+    finally:
+        gdal.SetThreadLocalConfigOption(option, usual)
 
 
 def read_bytes(path: str, problem: str) -> Iterator[bytes]:
