@@ -17,7 +17,7 @@ from scipy import ndimage
 import changemap
 from changemap.core.base.scene import Array
 
-SIDE, COUNT, RIM = 12, 20, 2
+SIDE, COUNT = 12, 20
 
 
 def planted(after: Array, green: Array, bare: Array) -> tuple[Array, Array]:
@@ -44,14 +44,8 @@ def main() -> None:
         if ndimage.minimum_filter(green, SIDE).any() and bare.any():
             cleared, truth = planted(after, green, bare)
             found = changemap.detect(before, cleared, changemap.VegetationLoss(), band_names=["red", "nir"]).change == 1
-            spared, far = green & ~truth, ~ndimage.maximum_filter(truth, 2 * RIM + 1)
-            shares = found[truth].mean(), found[spared].mean(), found[spared & far].mean()
-            rows.append([pair["name"], *(f"{share:.1%}" for share in shares)])
-    print(
-        markdown(
-            ["Pair", "Clearings found", "Lasting green marked", f"The same, over {RIM} pixels from any clearing"], rows
-        )
-    )
+            rows.append([pair["name"], f"{found[truth].mean():.0%}", f"{found[green & ~truth].mean():.1%}"])
+    print(markdown(["Pair", "Clearings found", "Lasting green marked"], rows))
 
 
 if __name__ == "__main__":
