@@ -151,7 +151,10 @@ def test_the_manuals_commands_and_python_examples_run(monkeypatch):
     enabling, *steps, last = (shlex.split(command)[1:] for command in commands.splitlines())
     for words in steps:  # In this process, which has QGIS loaded
         algorithm, _, *settings = words[words.index("run") + 1 :]
-        run(algorithm.removeprefix("changemap:"), **dict(setting.split("=") for setting in settings))
+        values = dict(setting.split("=") for setting in settings)
+        # Full paths: QGIS saves a layer's statistics when it closes it, by which time the working folder is another.
+        files = {name: folder / value for name, value in values.items() if Path(value).suffix[1:].isalpha()}
+        run(algorithm.removeprefix("changemap:"), **(values | files))
     assert enabling == ["plugins", "enable", "changemap"]
     headless().call(*last).check_returncode()
     assert {"patches.gpkg", "kinds.csv", "agreement.tif", "report.html"} <= {path.name for path in folder.iterdir()}
