@@ -44,6 +44,16 @@ class Options:
     tames_outliers: bool = True
 
 
+class Placement(NamedTuple):
+    """A scene whose later date is not yet moved, its sample's stored values and `counted` mask, and the move."""
+
+    scene: Scene
+    plan: SamplePlan
+    stored: Tile
+    counted: Array
+    registration: Registration
+
+
 @dataclass(frozen=True)
 class Prepared:
     """A scene with its dates registered and matched, and its sample."""
@@ -104,8 +114,8 @@ def check_size(shape: Shape, bands: int) -> None:
         raise ChangeMapError(text.format(*shape))
 
 
-def prepare(scene: Scene, options: Options, runner: Runner) -> Prepared:
-    """Sample the scene, and fit its registration and conversion."""
+def measure_placement(scene: Scene, options: Options, runner: Runner) -> Placement:
+    """Sample the scene, and find how its dates lie against each other."""
     require("scipy")
     check_size(scene.shape, scene.bands)
     runner.step(tr("Sampling the images"), 0.1)
@@ -121,6 +131,12 @@ def prepare(scene: Scene, options: Options, runner: Runner) -> Prepared:
     if options.coregister:
         runner.note(registration.describe())
     warn_of_misplacement(registration, bool(options.coregister), runner)
+    return Placement(scene, plan, stored, counted, registration)
+
+
+def prepare(scene: Scene, options: Options, runner: Runner) -> Prepared:
+    """Sample the scene, move its later date into place, and fit its conversion."""
+    scene, plan, stored, counted, registration = measure_placement(scene, options, runner)
     if options.coregister and (resampler := registration.resampler(scene)):
         scene = RegisteredScene(scene, resampler)
         stored, counted = _read_sample(scene, plan, runner)

@@ -118,8 +118,8 @@ def _partner(band: Band, candidates: list[Band]) -> Band | None:
 
 def _shown(first: Band, second: Band) -> str:
     names = dict.fromkeys(band.name or tr("band {0}").format(band.number) for band in (first, second))
-    role = first.role or second.role
-    return " / ".join(names) + (f" ({role.label})" if role else "")
+    shown, role = " / ".join(names), first.role or second.role
+    return f"{shown} ({role.label})" if role and role.label != shown.lower() else shown
 
 
 def _unequal_counts(before: Image, after: Image, earlier: int, later: int) -> ChangeMapError:

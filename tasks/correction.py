@@ -10,7 +10,7 @@ import numpy as np
 from ..core.base.messages import tr
 from ..core.base.runner import Runner, job_bytes
 from ..core.base.scene import Array, Window, tiling
-from ..core.engine import Options, prepare
+from ..core.engine import Options, measure_placement, prepare
 from ..core.prepare.probe import Reader
 from ..core.prepare.registration import Registration
 from ..rasters.grid import Grid
@@ -35,7 +35,7 @@ def normalize(pair: Pair, options: Options, target: str, runner: Runner) -> None
 def coregister(pair: Pair, target: str, runner: Runner) -> tuple[Registration, Grid]:
     """Write the later image on the earlier one's grid, moved into place. Also gives that grid."""
     with open_pair(pair, runner, unlike=True) as scene:
-        registration = prepare(scene, Options(coregister=True), runner).registration
+        registration = measure_placement(scene, Options(coregister=True), runner).registration
         resampler = registration.resampler(scene)
         read = partial(resampler.read, scene.after.read) if resampler else scene.after.read
         _write_image(target, scene.grid, scene.after.raster, read, _float_type(scene.after.read), runner)

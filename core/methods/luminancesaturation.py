@@ -45,7 +45,7 @@ class LuminanceSaturation(Method):
     def choose_bands(self, roles: Sequence[Role | None]) -> list[int]:
         """Red, green and blue. For a colour that no band is known to be, the first, second or third band."""
         if len(roles) < 3:
-            text = tr("There are {0} band(s), but this method needs red, green and blue. Use another detector.")
+            text = tr("The images give {0} band(s), but this method needs red, green and blue. Use another detector.")
             raise ChangeMapError(text.format(len(roles)))
         return [roles.index(colour) if colour in roles else place for place, colour in enumerate(COLOURS)]
 

@@ -61,6 +61,11 @@ def test_chosen_bands_overrule_names_and_unlike_bands_earn_a_warning():
     assert "share no band" in mapped(named(B[0], ["red"]), named(A[3], ["nir"]))[1]
 
 
+def test_the_log_says_what_a_band_is_unless_its_name_does():
+    images = (named(image[:2], ["Red", "NIR"]) for image in (B, A))
+    assert "Bands compared: Red; NIR (near infrared)" in detect_files(*images, fresh(), Threshold()).notes
+
+
 def assert_only_the_cloud_is_out(change):
     assert (change[CLOUD] == 255).all()
     assert np.mean(change[~CLOUD] == 255) < 0.05
