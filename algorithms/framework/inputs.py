@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,6 +32,8 @@ from ...rasters.pair import Pair
 from ...rasters.products import is_product
 from ...rasters.selection import Selection
 from ...rasters.source import Source, web_map_error
+
+_PLAIN_RASTERS = (".tif", ".tiff", ".jp2", ".vrt")  # GDAL opens these with no help from QGIS.
 
 
 def is_empty(value: Any) -> bool:
@@ -109,6 +112,14 @@ class Inputs:
         return self.rasters[-1]
 
     def raster_layer(self, name: str) -> Any:
+        """None for a plain file that is no layer yet: QGIS would read it for statistics, and store those beside it."""
+        value = self.raw(name)
+        is_file = isinstance(value, str) and value.lower().endswith(_PLAIN_RASTERS) and os.path.isfile(value)
+        if is_file and QgsProcessingUtils.mapLayerFromString(value, self.context, allowLoadingNewLayers=False) is None:
+            return None
+        return self._loaded(name)
+
+    def _loaded(self, name: str) -> Any:
         """None for a product, which is not QGIS's to load, and for what QGIS cannot load."""
         value = self.raw(name)
         return None if isinstance(value, str) and is_product(Source.at(value)) else self.get("RasterLayer", name)
@@ -137,7 +148,7 @@ class Inputs:
 
     def footprint(self, *names: str) -> Footprint:
         """Of the first of these rasters that has a CRS."""
-        layer = self.raster_layer(names[0])
+        layer = self._loaded(names[0])
         if layer is None:
             found = Footprint(QgsCoordinateReferenceSystem(crs_of_image(self.raster(names[0]))), None)
         else:

@@ -152,3 +152,23 @@ def test_qgis_process_checks_the_path_of_an_image_without_loading_it():
     assert parameter.checkValueIsAcceptable(str(BEFORE), context)
     assert not context.temporaryLayerStore().count()
     assert not parameter.checkValueIsAcceptable("", context)
+
+
+def test_a_file_that_is_no_layer_is_read_without_becoming_one():
+    start()
+    from qgis.core import QgsProcessingContext
+
+    context = QgsProcessingContext()
+    results = run("threshold", context=context, BEFORE=BEFORE, AFTER=AFTER, OUTPUT=fresh())
+    assert results["CHANGED_PIXELS"] > 0
+    assert context.temporaryLayerStore().count() == 0
+
+
+def test_the_path_of_a_layer_brings_that_layers_settings():
+    start()
+    from qgis.core import QgsProcessingContext, QgsProject, QgsRasterLayer
+
+    path, project, context = write(A[0], nodata=int(A[0, 0, 0])), QgsProject(), QgsProcessingContext()
+    project.addMapLayer(QgsRasterLayer(str(path))).dataProvider().setUseSourceNoDataValue(1, False)
+    context.setProject(project)
+    assert detect("threshold", write(B[0]), path, context=context).max() == 1
