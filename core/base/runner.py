@@ -11,6 +11,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Callable, TypeVar
 
+import numpy as np
+
 from .messages import CancelledError, tr
 from .redaction import redacted
 from .threads import Pool, single_threaded_blas
@@ -22,6 +24,7 @@ DEFAULT_MEMORY_MB = 768
 TILE_ALIGNMENT = 16  # Wavelet levels, pyramids and ICM's sweep order repeat within this many pixels.
 _POLL_SECONDS = 0.1
 _JOBS_PER_CLUSTER_THREAD = 3
+_LARGE_BLOCK_BYTES = 31 * 2**20
 
 
 def default_threads() -> int:
@@ -112,6 +115,7 @@ class Runner:
         """Yield `job(item)` in order, with few results waiting at a time. `remote` jobs may go to the cluster."""
         threads = max(min(self.threads or default_threads(), self.memory_mb * 2**20 // bytes_per_job), 1)
         pool = Pool(threads)
+        _reuse_freed_memory()
         cluster = self.cluster if remote else None
         executor = cluster.executor if cluster else pool
         ahead = _JOBS_PER_CLUSTER_THREAD * cluster.threads if cluster else threads + 1
@@ -135,6 +139,14 @@ class Runner:
         """Run one long computation so that a cancel takes effect at once."""
         (outcome,) = self.map(lambda _: job(), [None])
         return outcome
+
+
+def _reuse_freed_memory() -> None:
+    """Linux's allocator keeps freed memory in proportion to the largest block that it has seen freed, up to 32 MB.
+
+    Without such a block it hands each tile's arrays back to the system, which must clear them anew for the next tile.
+    """
+    np.empty(_LARGE_BLOCK_BYTES, np.uint8)  # Never touched, so it takes no memory.
 
 
 def job_bytes(side: int, bands: int) -> int:
