@@ -43,7 +43,9 @@ def with_wavelengths():
     "after",
     [
         lambda: named(A[::-1], ["B08", "B02", "B03", "B04"]),
-        lambda: named([*A[::-1], A[0] // 2, 9 * CLOUD], ["NIR", "Blue", "Green", "Red", "SWIR1", "sun zenith"]),
+        lambda: named(
+            np.uint16([*A[::-1], A[0] // 2, 9 * CLOUD]), ["NIR", "Blue", "Green", "Red", "SWIR1", "sun zenith"]
+        ),
         lambda: named(A[[2, 1, 0, 3]], ["SR_B2", "SR_B3", "SR_B4", "SR_B5"], "LC08.tif"),
         with_wavelengths,
         lambda: write(A),
