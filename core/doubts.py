@@ -10,6 +10,7 @@ import numpy as np
 from .base.messages import tr
 from .base.runner import Runner
 from .base.scene import CHANGED, UNCHANGED, Array, Tile, Window
+from .methods.method import Doubting, Model
 from .numerics.blocks import block_mean, enlarge
 from .prepare.registration import Registration
 from .prepare.sampling import Sample, SamplePlan
@@ -17,6 +18,7 @@ from .prepare.sampling import Sample, SamplePlan
 MIN_SEPARATION = 1.6
 _NOTICEABLE_SHIFT, _NOTICEABLE_RESIDUAL = 0.45, 2.0
 _BLOCK = 4
+_NOTICEABLE_HIDDEN_SHARE, _FEWEST_HIDDEN = 0.05, 50  # Of the marked pixels, and as a count
 
 
 def warn_of_twins(stored: Tile, runner: Runner) -> None:
@@ -65,6 +67,38 @@ def warn_of_misplacement(registration: Registration, removed: bool, runner: Runn
             "buildings lean. Expect false change along edges. Coarser pixels or a minimum patch size reduce it."
         )
         runner.warn(text.format(registration.fit.error))
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Of a tile or a whole map: the changed pixels that are `marked`, and those that a flag of shadow keeps `hidden`.
+
+    `highest_score` is only taken where nothing is marked.
+    """
+
+    marked: int = 0
+    hidden: int = 0
+    highest_score: float = 0.0
+
+    @classmethod
+    def of(cls, changed: Array, score: Array, shown: Array, withheld: Array) -> Tally:
+        marked, hidden = (int(np.count_nonzero(changed & part)) for part in (shown, withheld))
+        return cls(marked, hidden, 0.0 if marked else float(np.where(shown, score, 0).max()))
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(self.marked + other.marked, self.hidden + other.hidden, max(self.highest_score, other.highest_score))
+
+    def warn(self, model: Model, runner: Runner) -> None:
+        if self.hidden > max(_NOTICEABLE_HIDDEN_SHARE * self.marked, _FEWEST_HIDDEN):
+            text = tr(
+                "{0:.0%} of what looks like the event is flagged as shadow by a quality layer or mask, and is left out "
+                "of the map. Such layers often take water and burns for shadow. Compare with the later image, and if "
+                "it is no shadow, run again without that mask and with QUALITY off."
+            )
+            runner.warn(text.format(self.hidden / (self.hidden + self.marked)))
+        elif self.highest_score and not self.marked and isinstance(model, Doubting):
+            if doubt := model.doubt_of_empty_map(self.highest_score):
+                runner.warn(doubt)
 
 
 @dataclass(frozen=True)

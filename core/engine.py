@@ -15,7 +15,7 @@ from .base.messages import ChangeMapError, tr
 from .base.record import are_alike
 from .base.runner import TILE_ALIGNMENT, Runner, job_bytes
 from .base.scene import NODATA, Array, Region, Scene, Shape, Thumbnail, Tile, Whole, Window, tiling
-from .doubts import SeparationCheck, warn_of_classes, warn_of_misplacement, warn_of_twins
+from .doubts import SeparationCheck, Tally, warn_of_classes, warn_of_misplacement, warn_of_twins
 from .methods.method import Doubting, MagnitudeModel, Method, Model
 from .prepare.brightness import Normalization
 from .prepare.conversion import ComparableScene, quantities_of
@@ -23,7 +23,7 @@ from .prepare.registration import Registration, register
 from .prepare.registration.resampling import RegisteredScene
 from .prepare.sampling import Sample, SamplePlan
 from .prepare.spikes import DespikedScene, Spikes
-from .prepare.survey import plan_sample
+from .prepare.survey import Interest, plan_sample
 
 MAX_BANDS = 2000
 MAX_PIXELS = 10**11
@@ -43,6 +43,7 @@ class Options:
     despike: bool = False
     extras: bool = False
     tames_outliers: bool = True
+    interest: Interest | None = None
 
 
 class Placement(NamedTuple):
@@ -104,6 +105,7 @@ class MapTile(NamedTuple):
     score: Array | None
     measure: Array | None
     preview: Array | None
+    tally: Tally
 
 
 def check_size(shape: Shape, bands: int) -> None:
@@ -120,7 +122,7 @@ def measure_placement(scene: Scene, options: Options, runner: Runner) -> Placeme
     require("scipy")
     check_size(scene.shape, scene.bands)
     runner.step(tr("Sampling the images"), 0.1)
-    plan = plan_sample(scene, runner)
+    plan = plan_sample(scene, runner, options.interest)
     runner.step(tr("Matching the two dates"), 0.03)
     stored, counted = _read_sample(scene, plan, runner)
     warn_of_twins(stored, runner)
@@ -172,7 +174,8 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner) -> Fitte
         options = replace(options, coregister=method.coregister)
     if options.normalization == Normalization.AUTOMATIC:
         options = replace(options, normalization=method.matching)
-    prepared = prepare(scene, replace(options, despike=method.despike, tames_outliers=not method.is_literal), runner)
+    options = replace(options, despike=method.despike, tames_outliers=not method.is_literal, interest=method.interest)
+    prepared = prepare(scene, options, runner)
     runner.step(tr("Fitting the method"), 0.08)
     model = runner.call(partial(_fit_method, method, prepared.sample))
     model = method.with_extras(model) if options.extras else model
@@ -202,7 +205,11 @@ def predict(fitted: Fitted, runner: Runner, extras: Extras, region: Region | Non
     region, side = region or Whole(Window.whole(fitted.scene.shape)), tile_side(fitted, runner)
     job = partial(_predict_tile, fitted.scene, fitted.model, extras, region)
     memory = job_bytes(side + 2 * fitted.model.halo, fitted.scene.bands)
-    return runner.map(job, tiling(region.window.shape, side), memory, remote=True)
+    tally = Tally()
+    for tile in runner.map(job, tiling(region.window.shape, side), memory, remote=True):
+        tally += tile.tally
+        yield tile
+    tally.warn(fitted.model, runner)
 
 
 def _predict_tile(scene: Scene, model: Model, extras: Extras, region: Region, window: Window) -> MapTile:
@@ -210,8 +217,10 @@ def _predict_tile(scene: Scene, model: Model, extras: Extras, region: Region, wi
     outer = in_scene.grown(-(-model.halo // TILE_ALIGNMENT) * TILE_ALIGNMENT).clipped(scene.shape)
     tile, inner = scene.read(outer) if wanted.any() else None, in_scene.within(outer)
     if tile is None or not (valid := tile.valid[inner] & wanted).any():
-        return MapTile(window, np.full(window.shape, NODATA, np.uint8), None, None, None, None)
+        return MapTile(window, np.full(window.shape, NODATA, np.uint8), None, None, None, None, Tally())
     changed, score, classes, measure = model.predict(tile)
+    withheld = valid & region.withheld(window)
+    valid &= ~withheld
 
     def with_nan(values: Array | None, is_wanted: bool) -> Array | None:
         return np.where(valid, values[inner], np.float32("nan")) if is_wanted and values is not None else None
@@ -227,4 +236,5 @@ def _predict_tile(scene: Scene, model: Model, extras: Extras, region: Region, wi
         with_nan(score, extras.score),
         with_nan(measure, extras.measure),
         preview,
+        Tally.of(changed[inner], score[inner], valid, withheld),
     )

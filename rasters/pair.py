@@ -115,6 +115,8 @@ def open_pair(
         _describe(earlier, later, runner)
         selection = replace(pair.selection, area=None, extent=None) if look_around else pair.selection
         wanted = UsedPixels.open(selection, (before, after), grid, runner, stack)
+        if needs.looks_under_shadow and (shading := [mask for mask in wanted.masks if mask.raster.has_shadow]):
+            region, wanted = replace(region, unshaded=UsedPixels(grid, [], shading)), replace(wanted, keeps_shadow=True)
         try:
             yield RasterScene(stage(earlier, runner, stack), stage(later, runner, stack), wanted, records, region)
         except NothingValidError:

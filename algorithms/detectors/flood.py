@@ -20,8 +20,8 @@ class FloodAlgorithm(EventDetector):
         tr("Maps new water between two optical or two radar images, with nothing to type."),
         suits=tr("open flood water, in radar of any scale or in optical images with near infrared."),
         misses=tr(
-            "water under trees or between buildings, and unmasked cloud shadow. In radar, a sea that a gale made as "
-            "bright as land on the earlier date passes for a flood."
+            "water under trees or between buildings. Deep shadow can pass for a flood, and so can, in radar, a sea "
+            "that a gale made as bright as land on the earlier date."
         ),
         follows=tr("no paper. It is ChangeMap's own method."),
     )

@@ -14,16 +14,16 @@ class VegetationLossAlgorithm(EventDetector):
     title = tr("Vegetation loss")
     keywords = tr("deforestation,forest loss,clearing,logging,ndvi")
     paragraphs = about(
-        tr("Maps ground that was densely vegetated and no longer is, with nothing to type."),
+        tr("Maps where forest or other dense vegetation was cleared, with nothing to type."),
         suits=tr(
-            "images with red and near infrared, or two images of an index such as NDVI. It allows for a general "
-            "browning."
+            "images from the same season, with red, near and short-wave infrared. It is less sure with only the first "
+            "two, or with an index such as NDVI."
         ),
         misses=tr(
-            "telling forest from crops: a harvest is a loss too. It was tested on planted clearings only, with no "
-            "labelled pair."
+            "thinning, and clearings that have grown over. A harvest can count as a loss. The real clearings that it "
+            "was fitted on all lie in tropical forest."
         ),
         follows=tr("no paper. It is ChangeMap's own method."),
     )
     method = VegetationLoss
-    roles = Role.NIR, Role.RED
+    roles = Role.NIR, Role.RED, Role.SWIR_1

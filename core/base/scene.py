@@ -167,6 +167,9 @@ class Region(Protocol):
     def read(self, window: Window) -> Array:
         """The wanted pixels in a window that counts from the region's own corner."""
 
+    def withheld(self, window: Window) -> Array:
+        """The pixels that are flagged as shadow. A method may judge them, but they are left out of the map."""
+
 
 @dataclass(frozen=True)
 class Whole:
@@ -176,6 +179,9 @@ class Whole:
 
     def read(self, window: Window) -> Array:
         return np.ones(window.shape, bool)
+
+    def withheld(self, window: Window) -> Array:
+        return np.zeros(window.shape, bool)
 
 
 class Thumbnail:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import Enum
 from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
@@ -14,6 +15,7 @@ from ..base.messages import ChangeMapError, numbers, tr
 from ..base.scene import Array, Tile
 from ..prepare.brightness import Normalization
 from ..prepare.sampling import Sample
+from ..prepare.survey import Interest
 
 Number = TypeVar("Number", int, float)
 
@@ -59,6 +61,14 @@ class Doubting:
         """Whether its change must differ more than the rest does. An event need not: it differs in a certain way."""
         return False
 
+    def doubt_of_empty_map(self, highest_score: float) -> str | None:
+        return None
+
+
+def sensitivity_for(score: float) -> float:
+    """The sensitivity at which a score counts as change."""
+    return 50 - 25 * math.log2(score)
+
 
 def sensitivity_threshold(sensitivity: float) -> float:
     """The score that counts as change: 1 at a sensitivity of 50, and half as much for every 25 points more."""
@@ -80,6 +90,7 @@ class Method(ABC):
     needs_colour: ClassVar[bool] = False
     compares_classes: ClassVar[bool] = False
     uses_reflectance: ClassVar[bool] = False  # Where the bands hold it
+    looks_under_shadow: ClassVar[bool] = False  # Its event is dark, and quality layers take it for shadow.
     lone_role: ClassVar[Role | None] = None  # What it takes a single band without a name for
 
     def __post_init__(self) -> None:
@@ -112,7 +123,13 @@ class Method(ABC):
     def band_needs(self, normalization: Normalization) -> BandNeeds:
         """A brightness match takes out any gain and offset, unless the method goes back to reflectance."""
         unmatched = (self.matching if normalization == Normalization.AUTOMATIC else normalization) == Normalization.NONE
-        return BandNeeds(self.choose_bands, self.takes_unlike, self.lone_role, self.uses_reflectance or unmatched)
+        needs = BandNeeds(self.choose_bands, self.takes_unlike, self.lone_role, self.uses_reflectance or unmatched)
+        return replace(needs, looks_under_shadow=self.looks_under_shadow)
+
+    @property
+    def interest(self) -> Interest | None:
+        """What draws a large scene's sample to a place, if not the size of its change."""
+        return None
 
     def with_extras(self, model: Model) -> Model:
         """The model, made to predict its finer classes and its measure too, where those cost time."""

@@ -22,12 +22,12 @@ class Voter:
     form: Array
 
     @classmethod
-    def fit(cls, features: Array, labels: Array) -> Voter:
+    def fit(cls, features: Array, labels: Array, ridge: float = RIDGE) -> Voter:
         """From (features, n) examples."""
         extended = np.vstack([np.ones(len(labels)), features])
         first, second = np.triu_indices(len(extended))
         terms, weights = extended[first] * extended[second], np.zeros(len(first))
-        penalty = RIDGE * len(labels) * np.diag(second > 0)
+        penalty = ridge * len(labels) * np.diag(second > 0)
         for _ in range(_NEWTON_STEPS):
             chance = special.expit(mix(weights[None], terms)[0])
             scaled = np.multiply(terms, np.sqrt(chance * (1 - chance) + 1e-9), dtype=np.float32)
@@ -37,14 +37,17 @@ class Voter:
         form[first, second] = weights
         return cls(form)
 
-    def probability(self, features: Array) -> Array:
+    def log_odds(self, features: Array) -> Array:
         """Of change, for (features, rows, columns)."""
         factors, half = np.empty(features.shape, np.float32), len(features) // 2
         for start, stop in ((0, half), (half, len(features))):  # The second half's weights for the first are zeros.
             weights = self.form[1 + start : 1 + stop, 1 + start :]
             np.einsum("kb,b...->k...", weights, features[start:], out=factors[start:stop], casting="same_kind")
         factors += self.form[0, 1:, None, None]
-        against = np.subtract(-self.form[0, 0], np.einsum("f...,f...->...", features, factors))
+        return np.add(self.form[0, 0], np.einsum("f...,f...->...", features, factors))
+
+    def probability(self, features: Array) -> Array:
+        against = -self.log_odds(features)
         odds_against = np.exp(clamp(against, -30, 30), out=against)
         odds_against += 1
         return np.reciprocal(odds_against, out=odds_against)

@@ -1,13 +1,15 @@
 """Chooses the windows of a large scene's sample, so that they hold its change even if that is rare or in one corner.
 
 The scene is divided into square cells. One pass over it measures how much each cell differs between the dates, and the
-cells are ranked by that. The ranking is cut into strata, small at the top and equal below, and each stratum gives one
-cell as a window. A window from a small stratum stands for little ground, so only a share of its pixels counts.
+cells are ranked by that, or by how much they look like the event that is sought. The ranking is cut into strata, small
+at the top and equal below, and each stratum gives one cell as a window. A window from a small stratum stands for little
+ground, so only a share of its pixels counts.
 """
 
 from __future__ import annotations
 
 from functools import partial
+from typing import Callable
 
 import numpy as np
 
@@ -16,18 +18,20 @@ from ..base.runner import Runner, job_bytes
 from ..base.scene import Array, Scene, Shape, Thumbnail, Tile, Window, stride_for, tiling
 from .brightness import Normalization
 from .conversion import Conversion
-from .sampling import SamplePlan, sample_pixels
+from .sampling import Sample, SamplePlan, sample_pixels
 
 _MIN_WINDOWS = 64
 _CELL_SIDES = (128, 64, 32, 16, 8)  # The largest is taken of which the sample holds enough.
 
+Interest = Callable[[Sample], Array]  # A number for each pixel, which is higher where the sample should lie
 
-def plan_sample(scene: Scene, runner: Runner) -> SamplePlan:
+
+def plan_sample(scene: Scene, runner: Runner, interest: Interest | None = None) -> SamplePlan:
     budget = sample_pixels(scene.bands)
     if scene.shape[0] * scene.shape[1] <= budget:
         return SamplePlan([Window.whole(scene.shape)], [1.0])
     side = next(side for side in _CELL_SIDES if budget // side**2 >= _MIN_WINDOWS)
-    sizes, activity = _survey(scene, side, runner)
+    sizes, activity = _survey(scene, side, runner, interest)
     cells_across, sizes = sizes.shape[1], sizes.ravel()
 
     generator = np.random.default_rng(0)
@@ -55,7 +59,7 @@ def _strata(cells: Array, count: int) -> list[Array]:
     return strata + (np.array_split(cells, equal_groups) if equal_groups else [])
 
 
-def _survey(scene: Scene, side: int, runner: Runner) -> tuple[Array, Array]:
+def _survey(scene: Scene, side: int, runner: Runner, interest: Interest | None) -> tuple[Array, Array]:
     """For each cell, the number of its valid pixels and how much it differs."""
     stride = stride_for(scene.shape, sample_pixels(scene.bands) // 4)
     tile_side = -(-runner.tile_side(scene.bands) // side) * side  # Whole cells
@@ -70,7 +74,10 @@ def _survey(scene: Scene, side: int, runner: Runner) -> tuple[Array, Array]:
             for thumbnail, pixels in zip(thumbnails, picked):
                 thumbnail.place(window, pixels)
     small_pair = Tile(*(thumbnail.pixels for thumbnail in thumbnails))
-    return sizes.pixels, _activity(small_pair, stride / side, sizes.pixels.shape, scene.records)
+    if not small_pair.valid.any():
+        return sizes.pixels, np.zeros(sizes.pixels.shape)
+    activity = _activity(small_pair, scene.records, interest)
+    return sizes.pixels, _cell_means(activity, small_pair.valid, stride / side, sizes.pixels.shape)
 
 
 def _survey_tile(scene: Scene, side: int, stride: int, window: Window) -> tuple[Array, list[Array]]:
@@ -82,13 +89,16 @@ def _survey_tile(scene: Scene, side: int, stride: int, window: Window) -> tuple[
     return counts, [Thumbnail.pick(window, part, stride) for part in (tile.before, tile.after, tile.valid)]
 
 
-def _activity(small_pair: Tile, cells_per_pixel: float, cells: Shape, records: Records) -> Array:
-    """The mean squared change of the thumbnail's pixels in each cell."""
-    if not small_pair.valid.any():
-        return np.zeros(cells)
+def _activity(small_pair: Tile, records: Records, interest: Interest | None) -> Array:
+    """Each pixel's squared change, unless the method has an interest of its own."""
+    if interest:
+        return interest(Sample.of(small_pair, small_pair.valid, records, Normalization.NONE))
     conversion, _ = Conversion.fit(small_pair, small_pair.valid, records, Normalization.AUTOMATIC)
-    squared_change = conversion.apply(small_pair).magnitude()[small_pair.valid] ** 2
-    rows, columns = (np.floor(index * cells_per_pixel + 1e-9).astype(int) for index in np.nonzero(small_pair.valid))
+    return conversion.apply(small_pair).magnitude() ** 2
+
+
+def _cell_means(values: Array, valid: Array, cells_per_pixel: float, cells: Shape) -> Array:
+    rows, columns = (np.floor(index * cells_per_pixel + 1e-9).astype(int) for index in np.nonzero(valid))
     cell_of_pixel, cell_count = rows * cells[1] + columns, cells[0] * cells[1]
-    totals, counts = (np.bincount(cell_of_pixel, weights, cell_count) for weights in (squared_change, None))
+    totals, counts = (np.bincount(cell_of_pixel, weights, cell_count) for weights in (values[valid], None))
     return totals / np.maximum(counts, 1)

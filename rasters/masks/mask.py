@@ -1,4 +1,4 @@
-"""The user's masks and the images' quality layers, read as 1 where a pixel is to be left out."""
+"""The user's masks and the images' quality layers, read as 0 where a pixel is to be used."""
 
 from __future__ import annotations
 
@@ -24,6 +24,7 @@ _SHADOW_METRES = 3000  # How far from its cloud a shadow is looked for
 _CLOUD_PER_SHADOW = 0.3  # A cloud is about as large as its shadow. With less of it near, the "shadow" is dark ground.
 _USUAL_PIXEL_METRES = 20
 _CELL = 16
+SHADED, COVERED = 1, 2  # A pixel that is left out only as shadow, and one that is left out for any other reason
 
 
 class Mask:
@@ -36,6 +37,7 @@ class Mask:
         self._pixel_metres = self.grid.pixel_metres or _USUAL_PIXEL_METRES
         self._margin = 0 if coding.name == "" else min(round(_MARGIN_METRES / self._pixel_metres), _WIDEST_MARGIN)
         self._near_cloud: Array | None = None
+        self.has_shadow = False  # Until the survey finds some
 
     @classmethod
     def chosen(cls, source: Source, guess: bool) -> Mask:
@@ -79,6 +81,7 @@ class Mask:
             believed = min(_CELL**2 * cells.pixels[2][self._near_cloud].sum(), counts[Reason.DOUBTFUL_SHADOW])
             counts[Reason.SHADOW] += believed
             counts[Reason.DOUBTFUL_SHADOW] -= believed
+        self.has_shadow = counts[Reason.SHADOW] >= 1
         return {reason: float(count / counts.sum()) for reason, count in zip(Reason, counts) if reason and count >= 1}
 
     def describe(self, shares: dict[Reason, float]) -> str:
@@ -95,12 +98,14 @@ class Mask:
     def read(self, window: Window) -> tuple[Array, Array]:
         outer = window.grown(self._margin).clipped(self.grid.shape)
         reasons = self._reasons(outer)
-        widened = reasons >= Reason.SNOW
+        shadow = reasons == Reason.SHADOW
+        widened = (reasons >= Reason.SNOW) & ~shadow
         if self._near_cloud is not None and (doubtful := reasons == Reason.DOUBTFUL_SHADOW).any():
             rows, columns = np.ogrid[outer.slices[1:]]
-            widened |= doubtful & self._near_cloud[rows // _CELL, columns // _CELL]
-        left_out = (dilated(widened, self._margin) | (reasons >= Reason.SATURATED))[window.within(outer)]
-        return left_out[None].view(np.uint8), np.ones(window.shape, bool)
+            shadow |= doubtful & self._near_cloud[rows // _CELL, columns // _CELL]
+        covered = dilated(widened, self._margin) | ((reasons >= Reason.SATURATED) & ~shadow)
+        left_out = np.maximum(covered * np.uint8(COVERED), dilated(shadow, self._margin) * np.uint8(SHADED))
+        return left_out[window.within(outer)][None], np.ones(window.shape, bool)
 
     def _reasons(self, window: Window) -> Array:
         if self.of_image and isinstance(self._flags, Raster):  # The nodata tag of a stack is meant for its other bands.

@@ -18,7 +18,7 @@ from ..grids.staging import stage_files
 from ..images.image import Image
 from ..reading.grid import Grid
 from ..reading.source import Source
-from .mask import Mask
+from .mask import COVERED, SHADED, Mask
 from .quality_layers import quality_masks
 from .shapes import Shapes
 
@@ -45,11 +45,12 @@ class Selection:
 
 @dataclass(frozen=True)
 class UsedPixels:
-    """The pixels of a grid that lie in every area, and that no mask leaves out."""
+    """The pixels of a grid that lie in every area, and that no mask leaves out, except as shadow if it `keeps_shadow`."""
 
     grid: Grid
     areas: list[Shapes]
     masks: list[Aligned[Mask]]
+    keeps_shadow: bool = False
 
     @classmethod
     def open(
@@ -78,16 +79,17 @@ class UsedPixels:
             wanted &= area.draw(self.grid.cropped(window))
         for mask in self.masks if wanted.any() else ():
             values, present = mask.read(window)
-            wanted &= ~(present & (values[0] != 0))
+            wanted &= ~(present & (values[0] >= (COVERED if self.keeps_shadow else SHADED)))
         return wanted
 
 
 @dataclass(frozen=True)
 class MappedRegion:
-    """The area and extent, as the engine's `Region`."""
+    """The area and extent, as the engine's `Region`. `unshaded` lies on the scene's grid, if the scene keeps shadow."""
 
     window: Window
     wanted: UsedPixels
+    unshaded: UsedPixels | None = None
 
     @property
     def grid(self) -> Grid:
@@ -95,6 +97,10 @@ class MappedRegion:
 
     def read(self, window: Window) -> Array:
         return self.wanted.read(window)
+
+    def withheld(self, window: Window) -> Array:
+        in_scene = window.moved(self.window.top, self.window.left)
+        return ~self.unshaded.read(in_scene) if self.unshaded else np.zeros(window.shape, bool)
 
 
 def _surveyed(aligned: Aligned[Mask], runner: Runner, stack: ExitStack) -> Aligned[Mask]:

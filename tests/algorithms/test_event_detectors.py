@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from downloads import packed, sentinel
-from files import box, fresh, read, vector, warped, write
+from files import box, fresh, named, read, vector, warped, write
 from host import detect, features, headless, refused, run
-from scenes import EVENTS, covered, disc, kappa
+from scenes import EVENTS, NAMES, covered, disc, kappa
 
 from changemap import Burn, detect_files
 
@@ -13,7 +13,7 @@ PATCH, SPECK = disc(0.15), disc(0.001, centre=(0.1, 0.1))
 BANDS = {
     "burn": {"NIR": 4, "SWIR_2": 6, "RED": 1},
     "flood": {"NIR": 4, "SWIR_1": 5, "GREEN": 2},
-    "vegetationloss": {"NIR": 4, "RED": 1},
+    "vegetationloss": {"NIR": 4, "RED": 1, "SWIR_1": 5},
 }
 BEFORE = write(covered(1))
 
@@ -71,6 +71,19 @@ def test_water_is_lasting_new_or_gone():
         "flood", BEFORE=write(images[0]), AFTER=write(images[1]), OUTPUT=fresh(), CLASSES=fresh(), **BANDS["flood"]
     )
     assert np.mean(read(results["CLASSES"]) == lasting + 2 * PATCH + 3 * gone) > 0.99
+
+
+@pytest.mark.parametrize("event", ["burn", "flood"])
+@pytest.mark.parametrize("hides", [True, False], ids=["on the event", "beside it"])
+def test_a_flag_of_shadow_that_hides_the_event_earns_a_warning(event, hides):
+    shadow = disc(0.05, centre=(0.5, 0.5) if hides else (0.15, 0.85))
+    flags = np.where(shadow, 23888, 21824).astype("u2")  # Landsat's codes for shadow and for clear land
+    before, after = named(covered(1), NAMES), named([*covered(2, (PATCH, event)), flags], [*NAMES, "QA_PIXEL"])
+    summary = detect_files(before, after, output := fresh(), EVENTS[event]())
+    change = read(output)
+    assert (change[shadow] == 255).all()
+    assert kappa(change[change < 255], PATCH[change < 255]) > 0.9
+    assert ("flagged as shadow" in " ".join(summary.warnings)) == hides
 
 
 @pytest.mark.parametrize("event", EVENTS)

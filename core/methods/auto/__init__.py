@@ -2,7 +2,7 @@
 
 1. `prepare.ground` finds unchanged ground. `difference` measures every pixel against it.
 2. `threshold` cuts that evidence, and stays high where no class stands out.
-3. `event` adds a fire or a flood whose sign forms a solid region.
+3. `event` adds a fire or a flood that forms a solid region.
 4. These labels train a small classifier on the values of both dates. Its vote raises the score of pixels that look
    like this scene's change and lowers that of the rest, and neighbours that look alike even out their scores.
 5. `doubts` says where the map should not be trusted.
@@ -31,7 +31,7 @@ from ...prepare.sampling import Sample
 from ..method import Doubting, MagnitudeModel, Method, Model, Prediction, sensitivity_threshold, setting
 from .difference import FIT_PIXELS, Components, Difference, Measures
 from .doubts import doubts
-from .event import Event, find_signs, is_event
+from .event import Event, find_events, is_event
 from .structure import StructureModel, looks_unlike
 from .threshold import Cut, without_cloud
 
@@ -90,16 +90,16 @@ class Auto(Method):
                 break
 
         score, model = cut.score(measures), AutoModel((), difference, cut)
-        signs = find_signs(sample)
-        if signs and is_event(signs[0], score > 1, sample.counted):
-            event = Event.of(signs[0], sample)
-            model, score = replace(model, event=event), event.joined(score, signs[0].strength)
+        events = find_events(sample)
+        if events and is_event(events[0], score > 1, sample.counted):
+            event = Event.of(events[0], sample)
+            model, score = replace(model, event=event), event.joined(score, events[0].strength)
         examples = scattered_indices(learned, FIT_PIXELS // 2)
         labels = pick(score, examples) > 1
         if min(labels.sum(), (~labels).sum()) >= _FEWEST_EXAMPLES:
             as_a_column = pick(measures.dates, examples)[..., None]
             model = replace(model, voter=Voter.fit(basis.features(as_a_column)[..., 0], labels))
-        reasons = doubts(sample, score, signs, model.event is not None)
+        reasons = doubts(sample, score, events, model.event is not None)
         return replace(model, doubts=reasons, threshold=sensitivity_threshold(self.sensitivity))
 
 
@@ -160,7 +160,7 @@ class AutoModel(Doubting):
         return bilateral(bounded, brightness, valid, max(2, round(self.difference.sigma)), ALIKE) - bounded
 
     def describe(self) -> dict[str, str]:
-        found = {tr("Mapped as a whole"): self.event.sign.label} if self.event else {}
+        found = {tr("Mapped as a whole"): self.event.judge.kind.label} if self.event else {}
         return {
             **found,
             tr("Smoothing chosen for this pair, in pixels"): numbers(round(self.difference.sigma, 1)),

@@ -6,7 +6,7 @@ from ...base.messages import tr
 from ...base.scene import Array
 from ...numerics.regions import coherence
 from ...prepare.sampling import Sample
-from ..signs.region import SignRegion
+from .event import EventRegion
 
 _LEAST_PERSISTENCE = 0.2
 _SOLID_EVENT = 0.42
@@ -14,14 +14,14 @@ _CLEAR_LEAD = 0.08  # By which the ground's texture persists better than the res
 _SECOND_CLASS_SHARE, _SECOND_CLASS_TIMES, _SECOND_CLASS_COHERENCE = 0.03, 2.0, 0.3
 
 
-def doubts(sample: Sample, score: Array, signs: list[SignRegion], has_event: bool) -> tuple[str, ...]:
-    """From the score before the vote, and the signs of fire and flood that were found."""
+def doubts(sample: Sample, score: Array, events: list[EventRegion], has_event: bool) -> tuple[str, ...]:
+    """From the score before the vote, and what looks like a fire or a flood."""
     if has_event:
         text = tr(
-            "The map holds {0}, but its sign is patchy, so it may be crops or the season. Compare it with "
+            "The map holds {0}, but it is patchy, so it may be crops or the season. Compare it with "
             "the images, and use dates that are closer together."
         )
-        return () if signs[0].solidity > _SOLID_EVENT else (text.format(signs[0].sign.label),)
+        return () if events[0].solidity > _SOLID_EVENT else (text.format(events[0].judge.kind.label),)
     reasons, ground, scores = [], sample.ground, sample.values(score, 50_000)
     changed, just_under = (scores > 1).mean(), ((scores > 0.5) & (scores <= 1)).mean()
     little_in_common = ground.persistence < _LEAST_PERSISTENCE and not sample.conversion.radar
@@ -39,13 +39,12 @@ def doubts(sample: Sample, score: Array, signs: list[SignRegion], has_event: boo
             "or run again with a sensitivity of 75."
         )
         reasons.append(text.format(just_under))
-    for found in signs:
-        left_out = sample.values((found.strength > found.cut) & (score <= 1), 50_000).mean()
+    for found in events:
+        left_out = sample.values((found.strength > 1) & (score <= 1), 50_000).mean()
         if (
-            found.clear
-            and found.solidity > _SECOND_CLASS_COHERENCE
+            found.solidity > _SECOND_CLASS_COHERENCE
             and left_out > max(4 * _SECOND_CLASS_SHARE, changed)
         ):
             text = tr("About {0:.0%} of the scene is {1}, but is not in the map. Try the detector for that event.")
-            reasons.append(text.format(left_out, found.sign.label))
+            reasons.append(text.format(left_out, found.judge.kind.label))
     return tuple(reasons)

@@ -8,58 +8,73 @@ import numpy as np
 
 from ...base.bands import Role
 from ...base.scene import Array, Tile
+from ...numerics.blocks import enlarge
 from ...numerics.picking import pick
-from ...numerics.pointwise import at_least
 from ...numerics.regions import coherence
 from ...prepare.sampling import Sample
-from ..signs import BurnSign, FloodSign, Sign
-from ..signs.region import SignRegion
+from ..events.judge import Judge, Opinion
+from ..events.kinds import BURN, FLOOD, RADAR_FLOOD, Kind
 
 LEAST_COHERENCE = 0.35
 OTHER_CHANGE = 0.5  # Beside a fire or a flood, other change must be twice as strong.
 LONGEST_OUTLINE = 1.2  # Times that of the map without it, each for its area
-_LEAST_SHARE, _MOST_FAINT_SHARE = 0.02, 0.5
+STEEP = 1.0
+_LEAST_SHARE = 0.02
+
+
+def _strength(judge: Judge, tile: Tile) -> Array:
+    """The odds of the event, which are above 1 within it."""
+    log_odds = judge.log_odds(judge.levels.of(tile), tile.valid)
+    return enlarge(np.exp(STEEP * log_odds.clip(-10, 4)), 2, tile.valid.shape)
+
+
+@dataclass(frozen=True)
+class EventRegion:
+    """What looks like a fire or a flood in a sample, and the coherence of that."""
+
+    judge: Judge
+    strength: Array
+    solidity: float
 
 
 @dataclass(frozen=True)
 class Event:
     """`other_change` weighs the score of change of other kinds."""
 
-    sign: Sign
-    threshold: float
+    judge: Judge
     other_change: float
 
     @classmethod
-    def of(cls, found: SignRegion, sample: Sample) -> Event:
+    def of(cls, found: EventRegion, sample: Sample) -> Event:
         # An event that keeps the texture of most of the scene is taken for the ground. Then all else differs from it.
-        misled = np.mean(pick(found.strength, sample.ground.unchanged) > found.cut) > 0.5
-        return cls(found.sign, found.cut, 0.0 if misled else OTHER_CHANGE)
+        misled = np.mean(pick(found.strength, sample.ground.unchanged) > 1) > 0.5
+        return cls(found.judge, 0.0 if misled else OTHER_CHANGE)
 
     def strength(self, tile: Tile) -> Array:
-        return self.sign.strength(*self.sign.levels.of(tile), tile.valid)
+        return _strength(self.judge, tile)
 
     def joined(self, score: Array, strength: Array) -> Array:
         """The score of all change: above 1 within the event, and where other change is strong."""
-        own = at_least(strength / np.float32(self.threshold), 0)
-        steep = own * own * own  # So that the vote moves an outline only a little
-        return np.maximum(self.other_change * score, steep)
+        return np.maximum(self.other_change * score, strength)
 
 
-def find_signs(sample: Sample) -> list[SignRegion]:
-    """Those of fire and flood that the bands can show and that cover some ground, the most solid first."""
-    found = [SignRegion.of(sign, sign.levels.of(sample), sample) for sign in _possible_signs(sample)]
-    widespread = [one for one in found if one.share > _LEAST_SHARE and (one.clear or one.share < _MOST_FAINT_SHARE)]
-    return sorted(widespread, key=lambda one: -one.solidity)
+def find_events(sample: Sample) -> list[EventRegion]:
+    """The fire and the flood, if the bands can show them and they cover some ground, the more solid first."""
+    found = []
+    for kind in _possible_kinds(sample):
+        if (opinion := Opinion.of(kind, sample, undo_match=True)).share(0) > _LEAST_SHARE:
+            strength = _strength(opinion.judge, sample)
+            found.append(EventRegion(opinion.judge, strength, coherence(strength > 1, sample.counted)))
+    return sorted(found, key=lambda region: -region.solidity)
 
 
-def is_event(found: SignRegion, changed: Array, counted: Array) -> bool:
-    """Whether a sign forms a region at least about as solid as the `changed` pixels do."""
+def is_event(found: EventRegion, changed: Array, counted: Array) -> bool:
+    """Whether it forms a region at least about as solid as the `changed` pixels do."""
     return found.solidity > max(LEAST_COHERENCE, 1 - LONGEST_OUTLINE * (1 - coherence(changed, counted)))
 
 
-def _possible_signs(sample: Sample) -> list[Sign]:
+def _possible_kinds(sample: Sample) -> list[Kind]:
     roles = set(sample.records[0].roles)
     if sample.conversion.radar:
-        return [FloodSign.fit(sample, undo_match=True)]
-    has_infrared = Role.NIR in roles and roles & {Role.SWIR_1, Role.SWIR_2}
-    return [kind.fit(sample, undo_match=True) for kind in (BurnSign, FloodSign) if has_infrared]
+        return [RADAR_FLOOD]
+    return [BURN, FLOOD] if Role.NIR in roles and roles & {Role.SWIR_1, Role.SWIR_2} else []

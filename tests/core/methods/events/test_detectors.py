@@ -11,6 +11,7 @@ from changemap.core import engine
 from changemap.core.base.bands import Imagery
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import Tile, Window
+from changemap.core.prepare import sampling
 from changemap.core.prepare.brightness import Normalization
 from changemap.core.recognise.arrays import recognise_arrays
 from changemap.core.synthetic import BANDS, Landscape
@@ -127,7 +128,7 @@ def test_cloud_is_no_burn_in_stretched_images():
 def test_an_event_beside_stronger_change_earns_no_warning_of_noise():
     result = found("burn", covered(1), covered(2, (PATCH, "burn"), ground="vegetationloss"))
     assert kappa(result.change, PATCH) > 0.9
-    assert not result.warnings
+    assert "not really separated" not in " ".join(result.warnings)
 
 
 def test_a_burn_that_fades_outwards_is_mapped_beyond_its_hottest_core():
@@ -135,3 +136,17 @@ def test_a_burn_that_fades_outwards_is_mapped_beyond_its_hottest_core():
     before, after, changed = Landscape(window.shape).render(window)
     burnt = changed & ~Landscape(window.shape, fire=False).render(window)[2]
     assert kappa(detect(before, after, Burn(), band_names=BANDS).change, burnt) > 0.8
+
+
+@pytest.mark.parametrize("event", ["burn", "flood"])
+def test_a_small_event_in_a_large_scene_with_much_other_change_is_mapped_as_if_alone(event, monkeypatch):
+    monkeypatch.setattr(sampling, "_MAX_PIXELS", 2**16)
+    truth, clouds = np.zeros((960, 960), bool), textured((960, 960), 3, 1)[0] > 125
+    truth[700:724, 300:324], clouds[660:760, 260:360] = True, False
+    result = found(event, covered(1, side=960), covered(2, (clouds, "cloud"), (truth, event), side=960))
+    assert kappa(result.change, truth) > 0.9
+    assert "The scene's own sure pixels draw the outline: yes" in result.notes
+
+
+def test_a_clearing_that_stays_green_is_found_by_its_short_wave_infrared():
+    assert kappa(found("vegetationloss", *pair("pasture")).change, PATCH) > 0.9

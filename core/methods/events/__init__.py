@@ -1,0 +1,167 @@
+"""Maps one kind of event: a fire, a flood or the loss of vegetation.
+
+1. `levels` puts the bands on one footing, and `features` describes each pixel and its neighbourhood.
+2. `judge` sets a fitted `network` up for the scene. It says whether and where a pixel looks like the event.
+3. `outline` learns from the scene's own sure pixels how far the event reaches.
+4. `doubts` says where the map should not be trusted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ...base.bands import POLARISATIONS, Role
+from ...base.messages import ChangeMapError, numbers, tr
+from ...base.scene import Array, Tile
+from ...numerics.blocks import enlarge
+from ...prepare.brightness import Normalization
+from ...prepare.sampling import Sample
+from ...prepare.survey import Interest
+from ..method import Doubting, Method, Model, Prediction, sensitivity_threshold, setting
+from . import classes, doubts
+from .features import logarithms
+from .judge import Judge, Opinion
+from .kinds import BURN, CLEARING, FLOOD, RADAR_FLOOD, Kind
+from .outline import Outline, score_of
+
+
+@dataclass(frozen=True)
+class EventMethod(Method):
+    """Every 25 points of `sensitivity` above 50 halve the score that counts as the event."""
+
+    coregister = despike = uses_reflectance = True
+    kind: ClassVar[Kind]  # For optical images
+
+    sensitivity: float = setting(50.0, 0.0, 100.0)
+
+    @property
+    def matching(self) -> Normalization:
+        return Normalization.NONE  # A match would hide an event that covers most of the scene.
+
+    @property
+    def interest(self) -> Interest:
+        return self._odds
+
+    def choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
+        wanted = self.kind.roles(roles)
+        if missing := [role for role in wanted if role not in roles]:
+            text = tr(
+                "No band is known to be {0}. Choose the bands under the advanced parameters ({1}), or name them "
+                "like red and nir. For names like B5, put the satellite into the file's name, as S2, LC08 or LT05."
+            )
+            labels, names = zip(*((role.label, role.name) for role in missing))
+            raise ChangeMapError(text.format(tr(" or ").join(labels), ", ".join(names)))
+        return [roles.index(role) for role in wanted]
+
+    def fit(self, sample: Sample) -> EventModel:
+        opinion = Opinion.of(self._kind(sample), sample)
+        judge, levels = opinion.judge, opinion.levels.of(sample)
+        odds, logs = judge.log_odds(levels, sample.valid), logarithms(levels, judge.levels.roles)
+        outline = Outline.fit(logs, odds, sample.valid)
+        leaning = outline.leaning(logs, odds, sample.valid, judge.kind.least_support)
+        reasons = doubts.of_scene(opinion) + doubts.of_outline(odds, leaning, sample.valid)
+        return EventModel(reasons, judge, outline, sensitivity_threshold(self.sensitivity))
+
+    def with_extras(self, model: Model) -> Model:
+        return replace(model, with_extras=True) if isinstance(model, EventModel) else model
+
+    def _kind(self, sample: Sample) -> Kind:
+        if any(image.quantity.is_radar for image in sample.records):
+            raise ChangeMapError(tr("This detector needs optical images, not radar. Use the automatic detector."))
+        return self.kind
+
+    def _odds(self, sample: Sample) -> Array:
+        """Not their logarithm: a few sure pixels are to outweigh many that are merely possible."""
+        judge = Opinion.of(self._kind(sample), sample).judge
+        log_odds = judge.log_odds(judge.levels.of(sample), sample.valid)
+        return enlarge(np.exp(log_odds.clip(-20, 20)), 2, sample.valid.shape)
+
+
+@dataclass(frozen=True)
+class Burn(EventMethod):
+    """Burnt area, from near and short-wave infrared, or less surely from red and near infrared."""
+
+    kind = BURN
+    looks_under_shadow = True
+
+    def with_extras(self, model: Model) -> Model:
+        if not isinstance(model, EventModel) or model.judge.levels.shows_severity:
+            return super().with_extras(model)
+        text = tr(
+            "Severity needs reflectance in the near and short-wave infrared, which these images are not known to "
+            "hold. So that raster is left empty, and dNBR has no physical scale."
+        )
+        if model.judge.levels.has_short_wave:  # Then the bands are there, and only their scaling is not.
+            text += " " + tr("Give the downloads with their metadata, or fill in BEFORE_SCALING and AFTER_SCALING.")
+        return replace(model, with_extras=True, doubts=(*model.doubts, text))
+
+
+@dataclass(frozen=True)
+class Flood(EventMethod):
+    """New water, from radar or from the infrared of optical images."""
+
+    kind = FLOOD
+    looks_under_shadow = True
+
+    def choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
+        may_be_radar = len(roles) <= 2 and Role.NIR not in roles
+        return None if may_be_radar or set(roles) & set(POLARISATIONS) else super().choose_bands(roles)
+
+    def _kind(self, sample: Sample) -> Kind:
+        if not sample.conversion.radar and Role.NIR not in sample.records[0].roles:
+            text = tr(
+                "The images are not recognised as radar, and no band is known to be near infrared. Set the kind of "
+                "imagery, or choose that band under the advanced parameters (NIR)."
+            )
+            raise ChangeMapError(text)
+        return RADAR_FLOOD if sample.conversion.radar else FLOOD
+
+
+@dataclass(frozen=True)
+class VegetationLoss(EventMethod):
+    """Cleared forest, from red, near and if possible short-wave infrared, or from one band of an index."""
+
+    kind = CLEARING
+    lone_role = Role.VEGETATION_INDEX
+
+    def choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
+        return [0] if list(roles) == [None] else super().choose_bands(roles)
+
+
+@dataclass(frozen=True)
+class EventModel(Doubting):
+    judge: Judge
+    outline: Outline
+    threshold: float = 1.0
+    with_extras: bool = False
+    halo = 48
+
+    def predict(self, tile: Tile) -> Prediction:
+        levels = self.judge.levels.of(tile)
+        odds, logs = self.judge.log_odds(levels, tile.valid), logarithms(levels, self.judge.levels.roles)
+        score = score_of(self.outline.leaning(logs, odds, tile.valid, self.judge.kind.least_support))
+        extras = self._extras(levels, tile.valid) if self.with_extras else ()
+        return Prediction(score > self.threshold, score, *extras)
+
+    def _extras(self, levels: Array, valid: Array) -> tuple[Array | None, Array | None]:
+        """The classes and the measure."""
+        if self.judge.kind == BURN:
+            dnbr = classes.dnbr(levels)
+            return classes.severity_classes(dnbr) if self.judge.levels.shows_severity else None, dnbr
+        return None if self.judge.kind == CLEARING else classes.water_classes(self.judge.levels, levels, valid), None
+
+    def doubt_of_empty_map(self, highest_score: float) -> str:
+        return doubts.of_empty_map(self.judge.kind, highest_score, self.threshold)
+
+    def describe(self) -> dict[str, str]:
+        calibrated = tr("yes") if self.judge.levels.calibrated else tr("no, so they are scaled to the scene")
+        sharpened = tr("yes") if self.outline.voter else tr("no, as it has too few")
+        return {
+            tr("The values are taken as calibrated"): calibrated,
+            tr("The scene's own sure pixels draw the outline"): sharpened,
+            tr("Score that counts as change"): numbers(self.threshold),
+        }

@@ -1,0 +1,99 @@
+"""A fitted network, set up for one scene. It says whether and where a pixel looks like the event."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...base.bands import Role
+from ...base.scene import Array
+from ...numerics.blocks import block_mean, halved
+from ...numerics.picking import pick, scattered_indices
+from ...prepare.sampling import Sample
+from .features import UsualChange, description, feature_matrix
+from .kinds import Kind
+from .levels import Levels
+from .network import Network, affine
+
+GROUND_ODDS = -1.0, 0.0, 0.0  # Turn by turn, the highest log-odds that count as ground
+LEAST_GROUND = 0.05  # If nearly all looks like the event, this least likely share is still taken for ground.
+_PIXELS = 10_000
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Its network takes descriptions: the scene's usual change is folded in."""
+
+    kind: Kind
+    levels: Levels
+    network: Network
+
+    def log_odds(self, levels: Array, valid: Array) -> Array:
+        """Of the event, for each block of two by two pixels."""
+        return self.network.log_odds(_described(levels, valid, self.levels.roles))[0]
+
+
+def _described(levels: Array, valid: Array, roles: Sequence[Role]) -> Array:
+    """At half the resolution, which tames noise and takes a quarter of the time. The outline is drawn in full."""
+    return description(*halved(levels, valid), roles)
+
+
+@dataclass(frozen=True)
+class Opinion:
+    """What a network makes of a scene as a whole, from the descriptions of a fair draw of its `pixels`."""
+
+    kind: Kind
+    levels: Levels
+    network: Network
+    pixels: Array
+    usual: UsualChange | None = None
+
+    @classmethod
+    def of(cls, kind: Kind, sample: Sample, undo_match: bool = False) -> Opinion:
+        levels = Levels.fit(sample, kind.roles(sample.records[0].roles), undo_match)
+        counted = sample.counted[::2, ::2]
+        drawn = scattered_indices(counted if counted.any() else block_mean(sample.counted, 2) > 0, _PIXELS)
+        pixels = pick(_described(levels.of(sample), sample.valid, levels.roles), drawn)
+        return cls(kind, levels, Network.load(kind.name), pixels).settled()
+
+    def settled(self) -> Opinion:
+        """With the usual change of the ground, which is what the network leaves out. So the two are found in turns.
+
+        It first judges by physical values alone, and only what is then clearly no event starts the ground.
+        """
+        opinion = replace(self, usual=None)
+        for limit in GROUND_ODDS:
+            odds = opinion.judge.network.log_odds(self.pixels)[0]
+            ground = odds <= max(limit, float(np.quantile(odds, LEAST_GROUND)))
+            opinion = replace(self, usual=UsualChange.fit(self.pixels[:, ground]))
+        return opinion
+
+    @property
+    def judge(self) -> Judge:
+        return Judge(self.kind, self.levels, self.network.after(self._matrix))
+
+    @property
+    def _matrix(self) -> Array:
+        return feature_matrix(self.levels.roles, self.levels.calibrated, self.usual)
+
+    def backwards(self) -> Opinion:
+        """Of the two dates taken the other way round."""
+        by_date = self.pixels.reshape(2, 2, -1, self.pixels.shape[1])
+        return replace(self, pixels=by_date[:, ::-1].reshape(self.pixels.shape)).settled()
+
+    def share(self, least_odds: float) -> float:
+        """How much of the scene looks like the event."""
+        return float(np.mean(self.judge.network.log_odds(self.pixels) > least_odds))
+
+    def look_alikes(self) -> dict[str, float]:
+        """The share of the scene that each takes."""
+        shares = (self.judge.network.log_odds(self.pixels, None)[1:] > 0).mean(axis=1)
+        return dict(zip(self.network.look_alikes, shares.tolist()))
+
+    @property
+    def is_familiar(self) -> bool:
+        """Whether the network was fitted on ground that is as bright, and that changed as much."""
+        features = affine(self._matrix, self.usual.pixel)[:, 0] if self.usual else self.network.limits[0]
+        return bool(((self.network.limits[0] <= features) & (features <= self.network.limits[1])).all())

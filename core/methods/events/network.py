@@ -1,0 +1,71 @@
+"""A small fitted network, and the text file that holds it. `make models` writes those files."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ...base.messages import ChangeMapError, tr
+from ...base.scene import Array
+from ...numerics.pointwise import at_least
+from ...numerics.vectors import mix
+
+WEIGHTS = Path(__file__).with_name("weights")
+_RUN = 4096  # Pixels at a time, so that the hidden layers stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Network:
+    """Each layer is (outputs, inputs + 1), with its biases last. Between layers, negative values become 0.
+
+    The first output is the event, and the others are its `look_alikes`. `limits` holds the lowest and the highest value
+    of each feature that the ground had in the scenes that it was fitted on.
+    """
+
+    layers: tuple[Array, ...]
+    look_alikes: tuple[str, ...]
+    limits: Array
+
+    @classmethod
+    def load(cls, name: str) -> Network:
+        try:
+            stored = json.loads((WEIGHTS / f"{name}.json").read_text("utf-8"))
+            layers = tuple(np.array(layer, np.float32) for layer in stored["layers"])
+            return cls(layers, tuple(stored["look_alikes"]), np.array(stored["limits"], np.float32))
+        except (OSError, ValueError, KeyError):
+            text = tr("The model {0} is missing from ChangeMap's folder, or damaged. Install ChangeMap again.")
+            raise ChangeMapError(text.format(name)) from None
+
+    def text(self) -> str:
+        """JSON, with a line for each row of numbers."""
+        *layers, limits = (matrix.astype(float).round(4).tolist() for matrix in (*self.layers, self.limits))
+        stored = {"look_alikes": self.look_alikes, "limits": limits, "layers": layers}
+        return json.dumps(stored, separators=(",", ":")).replace("],", "],\n") + "\n"
+
+    def after(self, matrix: Array) -> Network:
+        """The network that first applies a (features, inputs + 1) matrix."""
+        first = self.layers[0][:, :-1] @ matrix
+        first[:, -1] += self.layers[0][:, -1]
+        return replace(self, layers=(first.astype(np.float32), *self.layers[1:]))
+
+    def log_odds(self, inputs: Array, outputs: int | None = 1) -> Array:
+        """Of the first so many outputs, or of all, for (inputs, ...) pixels."""
+        *hidden, last = self.layers
+        pixels, last = inputs.reshape(len(inputs), -1), last[:outputs]
+        odds = np.empty((len(last), pixels.shape[1]), np.float32)
+        for start in range(0, pixels.shape[1], _RUN):
+            values = pixels[:, start : start + _RUN]
+            for layer in hidden:
+                values = at_least(affine(layer, values), 0)
+            odds[:, start : start + _RUN] = affine(last, values)
+        return odds.reshape(-1, *inputs.shape[1:])
+
+
+def affine(matrix: Array, points: Array) -> Array:
+    """Mix (inputs, n) points by all but the matrix's last column, and add that."""
+    mixed = mix(matrix[:, :-1], points)
+    mixed += matrix[:, -1:]
+    return mixed

@@ -1,0 +1,62 @@
+"""The fitted networks, their files, and the features that they are shown."""
+
+import numpy as np
+import pytest
+
+from changemap import ChangeMapError
+from changemap.core.base.bands import Role
+from changemap.core.methods.events import network
+from changemap.core.methods.events.features import LIFT, UsualChange, description, feature_matrix
+from changemap.core.methods.events.kinds import BURN, CLEARING, FLOOD, RADAR_FLOOD
+from changemap.core.methods.events.network import Network, affine
+
+KINDS = BURN, FLOOD, RADAR_FLOOD, CLEARING
+
+
+def test_the_weights_are_small_plain_text():
+    files = sorted(network.WEIGHTS.iterdir())
+    assert [file.stem for file in files] == sorted(kind.name for kind in KINDS)
+    assert sum(len(file.read_text("ascii")) for file in files) < 100_000
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
+def test_a_network_is_its_layers_and_survives_its_file(kind):
+    loaded, random = Network.load(kind.name), np.random.default_rng(0)
+    assert loaded.text() == (network.WEIGHTS / f"{kind.name}.json").read_text("utf-8")
+    matrix, inputs = random.normal(0, 0.2, (loaded.limits.shape[1], 6)), random.normal(size=(5, 9000)).astype("f4")
+    values = matrix[:, :5] @ inputs + matrix[:, 5:]
+    for layer in loaded.layers:
+        expected = layer[:, :-1] @ values + layer[:, -1:]
+        values = expected.clip(0)
+    np.testing.assert_allclose(loaded.after(matrix).log_odds(inputs, None), expected, atol=1e-3)
+    assert len(expected) == 1 + len(loaded.look_alikes)
+
+
+@pytest.mark.parametrize("text", [None, '{"layers": [[', "{}"])
+def test_lost_weights_are_named(tmp_path, monkeypatch, text):
+    monkeypatch.setattr(network, "WEIGHTS", tmp_path)
+    if text:
+        (tmp_path / "burn.json").write_text(text)
+    with pytest.raises(ChangeMapError, match="Install ChangeMap again"):
+        Network.load("burn")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_usual_change_is_recovered_beside_a_few_changed_pixels(seed):
+    random = np.random.default_rng(seed)
+    earlier, slopes = random.normal(size=(3, 4000)), random.normal(0, 0.3, (3, 3))
+    later = earlier + slopes @ earlier + 0.4 + random.normal(0, 0.1, earlier.shape)
+    later[:, :300] -= 2
+    usual = UsualChange.fit(np.vstack([earlier, later] * 2))
+    np.testing.assert_allclose(usual.slopes, slopes, atol=0.03)
+    np.testing.assert_allclose(usual.change - slopes @ usual.earlier, 0.4, atol=0.02)
+    np.testing.assert_allclose(usual.whitening, np.eye(3) / 0.1, atol=1.5)
+
+
+def test_a_band_keeps_its_place_among_the_features_whatever_else_there_is():
+    levels, valid = np.random.default_rng(0).random((2, 2, 9, 9), "f4"), np.ones((9, 9), bool)
+    roles = Role.NIR, Role.RED
+    features = affine(feature_matrix(roles, True, None), description(levels, valid, roles).reshape(8, -1))
+    (nir, red), (later_nir, later_red) = np.log(levels + LIFT).reshape(2, 2, -1)
+    expected = [red, nir, 0 * red, later_red - red, later_nir - nir, 0 * red]
+    np.testing.assert_allclose(features[:6], expected, atol=1e-5)

@@ -1,0 +1,82 @@
+"""What the event detectors say of look-alikes, of empty maps and of scenes that they do not know."""
+
+import re
+
+import numpy as np
+import pytest
+from scenes import EVENTS, NAMES, covered, disc, kappa, speckled, textured
+from scipy import ndimage
+
+from changemap import Burn, Flood, VegetationLoss, detect
+from changemap.core.methods.events.doubts import of_outline
+
+PATCH, ELSEWHERE = disc(0.1, centre=(0.3, 0.3)), disc(0.2, centre=(0.72, 0.72))
+
+
+def told(result):
+    return " ".join(result.warnings)
+
+
+def slopes():
+    rise = np.gradient(ndimage.gaussian_filter(np.random.default_rng(0).normal(size=PATCH.shape), 6))[0]
+    return rise / rise.std()
+
+
+@pytest.mark.parametrize("event", EVENTS)
+def test_an_empty_map_says_so(event):
+    result = detect(covered(1), covered(2), EVENTS[event](), band_names=NAMES)
+    assert not result.change.any()
+    (warning,) = result.warnings
+    assert re.match(rf"No \w+ was found. The highest score is {result.score.max():.2g}, and 1 would count", warning)
+
+
+def test_an_empty_map_names_the_sensitivity_that_would_fill_it():
+    images = covered(1), (0.9 * covered(2) + 0.1 * covered(2, (PATCH, "burn"))).astype("u2")
+    needed = int(re.search(r"sensitivity of (\d+)", told(detect(*images, Burn(0), band_names=NAMES)))[1])
+    assert [detect(*images, Burn(level), band_names=NAMES).change.any() for level in (needed - 1, needed)] == [0, 1]
+
+
+@pytest.mark.parametrize("cover", ["snow", "cloud"])
+@pytest.mark.parametrize("event", EVENTS)
+def test_snow_and_cloud_are_named_and_not_mapped(event, cover):
+    images = covered(1, (ELSEWHERE & (cover == "snow"), cover)), covered(2, (PATCH, event), (ELSEWHERE & (cover == "cloud"), cover))
+    result = detect(*images, EVENTS[event](), band_names=NAMES, before_scaling=(1e-4, 0), after_scaling=(1e-4, 0))
+    assert kappa(result.change, PATCH) > 0.9
+    assert f"looks like {cover}" in told(result)
+
+
+def test_a_dry_season_is_named():
+    shed = (0.7 + 0.15 * slopes()).clip(0, 1)
+    after = ((1 - shed) * covered(2) + shed * covered(2, ground="leafless")).astype("u2")
+    result = detect(covered(1), after, VegetationLoss(), band_names=NAMES)
+    assert result.change.mean() < 0.05
+    assert "season" in told(result)
+
+
+def test_hills_under_a_low_sun_are_named():
+    skylight = np.reshape([0.15, 0.2, 0.3, 0.1, 0.04, 0.03], (6, 1, 1))
+    after = covered(2) * (skylight + (1 - skylight) * (1 - 0.8 * slopes()).clip(0))
+    result = detect(covered(1), after.astype("u2"), Flood(), band_names=NAMES)
+    assert result.change.mean() < 0.05
+    assert "shadow" in told(result)
+
+
+@pytest.mark.parametrize("opposite", [True, False])
+def test_radar_from_opposite_orbits_is_named(opposite):
+    land, relief = textured(PATCH.shape, bands=1).clip(60) / 330, 10 ** (3.5 * slopes() / 20)
+    before, after = speckled(land * relief, 1), speckled(land / relief if opposite else land * relief, 2)
+    result = detect(before**2, after**2, Flood())
+    assert opposite or not result.change.any()
+    assert ("same orbit" in told(result)) == opposite
+
+
+def test_a_wrong_scale_is_outside_what_the_model_knows():
+    images = covered(1), covered(2, (PATCH, "burn"))
+    result = detect(*images, Burn(), band_names=NAMES, before_scaling=(1e-4, 0), after_scaling=(1e-3, 0))
+    assert "that this detector was fitted on" in told(result)
+
+
+@pytest.mark.parametrize(("outlined", "warned"), [(PATCH, False), (PATCH & False, False), (disc(0.5), True)])
+def test_an_outline_far_from_the_models_earns_a_warning(outlined, warned):
+    odds, leaning = np.where(PATCH, 3, -3)[::2, ::2], np.where(outlined, 1, -1)
+    assert bool(of_outline(odds, leaning, np.ones(PATCH.shape, bool))) == warned
