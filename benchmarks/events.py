@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
-import models
 import numpy as np
 from accuracy import kappa, run
 from cases import PLOTS, Case, Entry, Mark, dated_plots, entries, plot_pair, read_cases
@@ -24,6 +23,7 @@ from examples import TASKS, Task, draws_for, suits
 from skimage.filters import threshold_otsu
 
 import changemap
+import models
 from changemap.core.analysis.accuracy import ErrorMatrix
 from changemap.core.base.bands import Role
 from changemap.core.methods.events import network
@@ -91,7 +91,9 @@ def left_out_scores(read: Sequence[tuple[Entry, list[Case]]], variants: int, see
     draws, scores = draws_for(task, [case for _, cases in read for case in cases], variants, seed), []
     for groups in zip_longest(event_groups, still_groups):  # Two at a time, to halve the number of fits
         with tempfile.TemporaryDirectory() as folder, patch.object(network, "WEIGHTS", Path(folder)):
-            models.write(models.fitted(task, [one for one in draws if one.group not in groups], seed), task, Path(folder))
+            models.write(
+                models.fitted(task, [one for one in draws if one.group not in groups], seed), task, Path(folder)
+            )
             tested = [(entry, case) for entry, case in with_event + still if case.group in groups]
             scores += [score for entry, case in tested for score in scores_of(task, entry, case)]
     return scores

@@ -86,7 +86,9 @@ class Tally:
         return cls(marked, hidden, 0.0 if marked else float(np.where(shown, score, 0).max()))
 
     def __add__(self, other: Tally) -> Tally:
-        return Tally(self.marked + other.marked, self.hidden + other.hidden, max(self.highest_score, other.highest_score))
+        return Tally(
+            self.marked + other.marked, self.hidden + other.hidden, max(self.highest_score, other.highest_score)
+        )
 
     def warn(self, model: Model, runner: Runner) -> None:
         if self.hidden > max(_NOTICEABLE_HIDDEN_SHARE * self.marked, _FEWEST_HIDDEN):
@@ -96,9 +98,9 @@ class Tally:
                 "it is no shadow, run again without that mask and with QUALITY off."
             )
             runner.warn(text.format(self.hidden / (self.hidden + self.marked)))
-        elif self.highest_score and not self.marked and isinstance(model, Doubting):
-            if doubt := model.doubt_of_empty_map(self.highest_score):
-                runner.warn(doubt)
+        is_empty = self.highest_score > 0 and not self.marked  # Unless no pixel was valid
+        if is_empty and isinstance(model, Doubting) and (doubt := model.doubt_of_empty_map(self.highest_score)):
+            runner.warn(doubt)
 
 
 @dataclass(frozen=True)

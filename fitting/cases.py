@@ -24,7 +24,7 @@ from changemap import ChangeMapError
 from changemap.core import engine
 from changemap.core.base.bands import LAND_BANDS, POLARISATIONS, BandNeeds, Imagery, Role
 from changemap.core.base.runner import Runner
-from changemap.core.base.scene import Array
+from changemap.core.base.scene import Array, Window
 from changemap.core.methods.events.levels import BRIGHT_LAND, Levels
 from changemap.core.prepare.brightness import Normalization
 from changemap.rasters.pair import Pair, open_pair
@@ -50,7 +50,6 @@ class Mark(IntEnum):
     CLOUD = 6
     SHADOW = 7
     SEASON = 8
-    ORBITS = 9
 
 
 @dataclass
@@ -74,7 +73,7 @@ class Case:
 
 
 def entries(folders: Sequence[Path]) -> list[Entry]:
-    """Each with its "folder", and the "group" with which it is left out: its source, or its place within a large one."""
+    """Each with its "folder", and the "group" with which it is left out: its source, or its place in a large one."""
     found = [
         {**entry, "folder": folder / entry["name"]}
         for folder in folders
@@ -88,7 +87,7 @@ def entries(folders: Sequence[Path]) -> list[Entry]:
 
 
 def read_cases(entry: Entry) -> list[Case]:
-    """None for what holds no labels, or neither radar nor a band that is known to be near infrared."""
+    """No case comes from what holds no labels, or neither radar nor a band that is known to be near infrared."""
     if entry["kind"] == PLOTS:
         return list(_plot_pairs(entry))
     if not all((entry["folder"] / f"{name}.tif").exists() for name in ("before", "truth")):
@@ -110,7 +109,7 @@ def _pair(entry: Entry) -> Case:
     pair = Pair(next(sources), next(sources), imagery=Imagery.SAR if radar else Imagery.AUTOMATIC)
     with open_pair(pair, runner, BandNeeds() if radar else BandNeeds(_optical_bands, uses_scale=True)) as scene:
         prepared = engine.prepare(scene, engine.Options(Normalization.NONE, coregister=True), runner)
-        tile = prepared.scene.read(engine.Window.whole(scene.shape))
+        tile = prepared.scene.read(Window.whole(scene.shape))
     levels = Levels.fit(prepared.sample, [role for role in ROLES if role in scene.records[0].roles])
     truth, marks = read(entry["folder"] / "truth.tif"), np.zeros((len(Mark), *scene.shape), np.float32)
     marks[Mark.__members__.get(str(entry.get("event")).upper(), Mark.OTHER)] = truth == 1
@@ -150,10 +149,11 @@ def plot_pair(stack: dict[date, Array], cleared_on: Array, starts: Sequence[date
     def cleared_by(day: date) -> Array:
         return (cleared_on > 0) & (cleared_on <= int(day.strftime("%Y%m%d")))
 
-    # A clearing is dated when it is first seen, so it may have begun up to a year before.
+    # A clearing is dated when it is first seen, so it may have begun a year before. It goes on changing for years.
     year, marks = timedelta(365), np.zeros((len(Mark), len(cleared_on)), np.float32)
     marks[Mark.CLEARING] = cleared_by(spans[1][0]) & ~cleared_by(spans[0][1])
-    marks[Mark.OTHER] = cleared_by(spans[1][1] + year) & ~cleared_by(spans[0][0] - 3 * year) & (marks[Mark.CLEARING] == 0)
+    unsettled = cleared_by(spans[1][1] + year) & ~cleared_by(spans[0][0] - 3 * year)
+    marks[Mark.OTHER] = unsettled & (marks[Mark.CLEARING] == 0)
     return medians, marks
 
 

@@ -20,24 +20,21 @@ from changemap.core.methods.events.network import affine
 from changemap.core.numerics.vectors import length
 
 OTHER_PIXELS, EVENT_PIXELS = 128, 77  # Drawn from each variant
-WITH_REAL_EVENT = 0.55  # The share of the variants that are cut from cases with the event
 _WEATHER = Mark.SNOW, Mark.CLOUD, Mark.SHADOW
 
 
 class Task(NamedTuple):
-    """Pixels with an `unclear` mark are no examples, either for the event or against it.
-
-    `lean` is added to the log-odds, and sets false alarms against misses. `penalty` keeps the weights small. If an event
-    `fades`, some of its labelled pixels show nothing, like a clearing that has grown over.
-    """
+    """What one network learns, and how. The numbers were chosen by scores with whole sources left out."""
 
     kind: Kind
     event: Mark
     look_alikes: tuple[Mark, ...]
-    unclear: tuple[Mark, ...] = ()
-    lean: float = 0.5
-    penalty: float = 0.05
-    fades: bool = False
+    unclear: tuple[Mark, ...] = ()  # Such pixels are no examples, either for the event or against it.
+    real_share: float = 0.55  # Of the variants that are cut from cases with the event
+    unaltered_share: float = 0.25
+    penalty: float = 0.05  # Keeps the weights small
+    jitter: float = 0.15  # Noise on the features, in their deviations, against leaning on a few pairs' quirks
+    lean: float = 0.5  # Added to the log-odds, to set misses against false alarms
 
     def has_event(self, case: Case) -> bool:
         """A stack of plots has clearings, even if a pair of its dates has none."""
@@ -47,8 +44,18 @@ class Task(NamedTuple):
 TASKS = (
     Task(BURN, Mark.FIRE, (*_WEATHER, Mark.SEASON)),
     Task(FLOOD, Mark.FLOOD, _WEATHER),
-    Task(RADAR_FLOOD, Mark.FLOOD, (Mark.ORBITS,), (Mark.OTHER,), lean=1.0),
-    Task(CLEARING, Mark.CLEARING, (*_WEATHER, Mark.SEASON), (Mark.FIRE, Mark.FLOOD, Mark.OTHER), -0.25, 0.5, fades=True),
+    Task(RADAR_FLOOD, Mark.FLOOD, (), (Mark.OTHER,), lean=0.75),
+    Task(
+        CLEARING,
+        Mark.CLEARING,
+        (*_WEATHER, Mark.SEASON),
+        (Mark.FIRE, Mark.FLOOD, Mark.OTHER),
+        real_share=0.75,
+        unaltered_share=0.5,  # The plots have real seasons and haze already.
+        penalty=1.0,
+        jitter=0.05,  # A clearing's signal is small beside the spread that cloud and snow give the features.
+        lean=-0.5,  # Clearings are far rarer in a scene than among the examples.
+    ),
 )
 
 
@@ -75,10 +82,11 @@ def draws_for(task: Task, cases: Sequence[Case], variants: int, seed: int) -> li
         if variant.case.valid.mean() < 0.5:
             continue
         if variant.case.radar:
-            radar.vary(variant)
+            radar.vary(variant, task.unaltered_share)
         else:
-            optical.vary(variant, task.event)
-            optical.deliver(variant, _some_roles(task, variant))
+            if not variant.chance(task.unaltered_share):
+                optical.vary(variant, task.event)
+            optical.deliver(variant, task.event, _some_roles(task, variant))
         draws.append(_draw(task, variant))
     return draws
 
@@ -89,7 +97,7 @@ def _chances(task: Task, cases: Sequence[Case]) -> Array:
     keys = [(case.group, real) for case, real in zip(cases, has_event)]
     sizes = Counter(keys)
     weights = np.array([np.sqrt(4 if case.plots else sizes[key]) / sizes[key] for case, key in zip(cases, keys)])
-    for chosen, share in (has_event, WITH_REAL_EVENT), (~has_event, 1 - WITH_REAL_EVENT):
+    for chosen, share in (has_event, task.real_share), (~has_event, 1 - task.real_share):
         weights[chosen] *= share / max(weights[chosen].sum(), 1e-9)
     return weights / weights.sum()
 

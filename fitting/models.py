@@ -18,8 +18,7 @@ from changemap.core.methods.events.network import Network
 
 VARIANTS = 10_000
 HIDDEN, EPOCHS, BATCH, STEP = (32, 16), 12, 512, 3e-3
-JITTER = 0.15  # Noise on the features, in their deviations. It keeps a network from leaning on a few pairs' quirks.
-FALSE_ALARM_WEIGHT = 1.5
+WARINESS = 1.5
 _EVEN_EPOCHS, _PARTS = 2, 10
 _RARE, _MARGIN = 0.5, 0.1  # The limits leave out this percentage of grounds, and are then widened by this share.
 
@@ -41,22 +40,23 @@ def _learned(task: Task, features: Array, labels: Array, seed: int) -> tuple[Arr
     """The layers, averaged over the last quarter of the learning, which steadies them."""
     random, count = np.random.default_rng(seed), len(features)
     is_flag = np.array([len(np.unique(column[:5000])) <= 2 for column in features.T])
-    jitter = np.where(is_flag, 0, JITTER).astype(np.float32)
+    jitter = np.where(is_flag, 0, task.jitter).astype(np.float32)
     learner = MLPClassifier(HIDDEN, alpha=task.penalty, batch_size=BATCH, learning_rate_init=STEP, random_state=seed)
-    states = []
+    states, outputs = [], labels.shape[1]
     for epoch in range(EPOCHS):
-        chances = None if epoch < _EVEN_EPOCHS else _attention(task, learner.predict_proba(features)[:, 0], labels[:, 0])
+        chances = None
+        if epoch >= _EVEN_EPOCHS:  # A lone output is given as two columns, against it and for it.
+            chances = _attention(learner.predict_proba(features)[:, -outputs], labels[:, 0])
         for part in np.array_split(random.choice(count, count, p=chances), _PARTS):
             shaken = features[part] + jitter * random.standard_normal((len(part), len(jitter)), np.float32)
-            learner.partial_fit(shaken, labels[part], classes=range(labels.shape[1]))
+            learner.partial_fit(shaken, labels[part].squeeze(), classes=range(max(outputs, 2)))
             states.append([np.c_[weights.T, biases] for weights, biases in zip(learner.coefs_, learner.intercepts_)])
     return tuple(np.mean(layer, axis=0) for layer in zip(*states[len(states) * 3 // 4 :]))
 
 
-def _attention(task: Task, belief: Array, is_event: Array) -> Array:
-    """Each example's chance to be shown next. False alarms are shown more, and events that seem to have faded less."""
-    of_events = 1 - 0.9 * (1 - belief) ** 2 if task.fades else 1
-    weights = np.where(is_event, of_events, 1 + FALSE_ALARM_WEIGHT * belief).astype(float)
+def _attention(belief: Array, is_event: Array) -> Array:
+    """Each example's chance to be shown next. False alarms are shown more often."""
+    weights = 1 + WARINESS * belief.astype(float) * ~is_event
     return weights / weights.sum()
 
 

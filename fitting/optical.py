@@ -1,4 +1,4 @@
-"""Varies an optical case by physics, and plants events and their look-alikes in it. All that is planted is synthetic."""
+"""Varies an optical case by physics, and plants synthetic events and look-alikes in it."""
 
 from __future__ import annotations
 
@@ -18,19 +18,18 @@ BARE: Cover = (15, 20, 28, 36, 29), (11, 14, 26, 32, 20), (8, 10, 16, 23, 18)  #
 CLEARED: Cover = (12, 16, 25, 33, 24), (7, 6, 32, 25, 12), (7, 8.5, 20, 26, 16)  # Soil, pasture, slash
 LEAFLESS: Cover = (6, 8, 18, 23, 13), (7, 9, 22, 27, 16)
 BURNT: Cover = (4, 4.5, 7.5, 14, 15), (8, 9.5, 13, 22, 22), (4.5, 6, 13, 19, 15)  # Char, ash, scorched crowns
-WATER: Cover = (4, 2.5, 1.5, 0.8, 0.6), (8, 8, 5, 2, 1.4), (14, 18, 14, 3, 2), (5, 4, 8, 4, 2.5)  # Clear to muddy, weedy
+# Clear, silty, muddy and weedy
+WATER: Cover = (4, 2.5, 1.5, 0.8, 0.6), (8, 8, 5, 2, 1.4), (14, 18, 14, 3, 2), (5, 4, 8, 4, 2.5)
 SNOW: Cover = (85, 83, 74, 8, 6), (55, 55, 48, 5, 4)
 CLOUD: Cover = (65, 66, 70, 55, 40), (45, 45, 50, 28, 20)
 SKYLIGHT: Cover = (19, 13, 8, 3, 2), (45, 38, 27, 18, 15)  # The share of daylight that reaches ground in shadow
 AIRLIGHT: Cover = ((4, 2.5, 1.2, 0.3, 0.2),)  # What clear air adds at the top of the atmosphere
 
-UNALTERED, PLANTED = 0.25, 0.45  # Shares of the variants, and of those without the event
+PLANTED = 0.45  # The share of the variants without the event that are given one
 
 
 def vary(variant: Variant, event: Mark) -> None:
     """Each step may happen, in the order in which light meets them: the ground, what lies on it, the sky."""
-    if variant.chance(UNALTERED):
-        return
     if not variant.case.marks[event].any():
         if variant.chance(0.5 if event == Mark.CLEARING else 0.3):
             _plant_forest(variant)
@@ -74,8 +73,8 @@ def _is_land(variant: Variant) -> Array:
 
 def _is_forest(variant: Variant) -> Array:
     """Trees shade each other, so they are darker than grass in the short-wave infrared."""
-    earlier = variant.case.levels[0]
-    short_wave = earlier[variant.case.roles.index(Role.SWIR_1)] if Role.SWIR_1 in variant.case.roles else 2 * earlier[-1]
+    bands = dict(zip(variant.case.roles, variant.case.levels[0]))
+    short_wave = bands[Role.SWIR_1] if Role.SWIR_1 in bands else 2 * bands.get(Role.SWIR_2, 0)
     return (_greenness(variant, 0) > 0.7) & (short_wave < 0.7)
 
 
@@ -152,7 +151,7 @@ def _farm(variant: Variant) -> None:
 def _season(variant: Variant) -> None:
     """What is green sheds its leaves on one date, here more and there less."""
     date = int(variant.chance(0.7))
-    shed = (variant.between(0.1, 0.9) + variant.between(0.05, 0.25) * variant.noise(3)).clip(0, 1)
+    shed = (variant.between(0.1, 0.9) + variant.between(0.03, 0.2) * variant.noise(3)).clip(0, 1)
     shed *= _greenness(variant, date) * (_spared(variant) if date else 1)
     _cover(variant, date, LEAFLESS, shed)
     if date:
@@ -208,7 +207,7 @@ def _lighting(variant: Variant) -> None:
     levels *= variant.gains(0.05 * strength, 2, 1) * variant.gains(0.025 * strength, *levels.shape[:2])
 
 
-def deliver(variant: Variant, roles: list[Role]) -> None:
+def deliver(variant: Variant, event: Mark, roles: list[Role]) -> None:
     """Leave the case as a user might bring it: with these bands, as reflectance, raw numbers or a stretched export."""
     case = variant.case
     bands = dict(zip(case.roles, case.levels.clip(0, BRIGHTEST).swapaxes(0, 1)))
@@ -216,6 +215,8 @@ def deliver(variant: Variant, roles: list[Role]) -> None:
         index = (bands[Role.NIR] - bands[Role.RED]) / (bands[Role.NIR] + bands[Role.RED] + 1e-3)
         bands[Role.VEGETATION_INDEX] = (index * variant.gains(0.08)).clip(0)
     case.levels, case.roles = np.stack([bands[role] for role in roles], axis=1), tuple(roles)
+    if not {Role.SWIR_1, Role.SWIR_2} & set(roles):  # Then char and dark water look alike.
+        variant.mark(Mark.UNLABELLED, case.marks[Mark.FLOOD if event == Mark.FIRE else Mark.FIRE])
     if variant.chance(0.6 if case.calibrated else 0.2):
         case.calibrated = True
         return

@@ -1,4 +1,4 @@
-"""Varies a radar case by physics, and plants floods and their look-alikes in it. All that is planted is synthetic.
+"""Varies a radar case by physics, and plants synthetic floods and look-alikes in it.
 
 The work is done in decibels against bright land.
 """
@@ -13,19 +13,19 @@ from changemap.core.base.bands import Role
 from changemap.core.base.scene import Array
 from changemap.core.methods.events.levels import BRIGHTEST, bright_radar
 
-UNALTERED, PLANTED = 0.25, 0.5  # Shares of the variants, and of those without a flood
+PLANTED = 0.5  # The share of the variants without a flood that are given one
 DISPLAYED_DECIBELS = 13, 22  # How far black lies below bright land in an export for display
 FLOOD_WATER, ROUGH_WATER = (-18, -7), (-14, -8)
 
 
-def vary(variant: Variant) -> None:
+def vary(variant: Variant, unaltered_share: float) -> None:
     case, span = variant.case, variant.between(*DISPLAYED_DECIBELS)
     levels = case.levels.mean(axis=1, keepdims=True)
     case.levels, case.roles = 20 * np.log10(levels + 1e-3) if case.calibrated else span * (levels - 1), (Role.VV,)
-    if not variant.chance(UNALTERED):
+    if not variant.chance(unaltered_share):
         steps = (
             (0 if case.marks[Mark.FLOOD].any() else PLANTED, _plant_flood), (0.35, _lasting_water),
-            (0.1, Variant.swap_dates), (0.3, _farm), (0.2, _hills), (0.3, _speckle), (1, _moisture),
+            (0.1, Variant.swap_dates), (0.3, _farm), (0.25, _hills), (0.3, _speckle), (1, _moisture),
         )  # fmt: skip
         variant.take(steps)
     _deliver(variant, span)
@@ -66,7 +66,6 @@ def _hills(variant: Variant) -> None:
     relief = variant.between(1, 5) * facing / facing.std() * (1 - variant.case.marks[Mark.FLOOD])
     opposite = variant.chance(0.6)
     variant.case.levels += np.stack([relief, -relief if opposite else relief])[:, None]
-    variant.mark(Mark.ORBITS, (np.abs(relief) > 1.5) * opposite)
 
 
 def _speckle(variant: Variant) -> None:

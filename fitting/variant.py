@@ -42,13 +42,12 @@ class Variant:
         return replace(whole, levels=levels, valid=valid == 1, marks=marks)
 
     def _scattered_plots(self, whole: Case) -> Case:
-        """Squares of plots, of which few or most were cleared."""
+        """Squares of plots, of which few or most were cleared. Each plot is one pixel, and brings its own noise."""
         cleared, side = whole.marks[Mark.CLEARING, 0], int(self.random.integers(3, 13))
         weights = 1 + cleared * self.spread(0.02, 1) * len(cleared) / max(cleared.sum(), 1)
         plots = self.random.choice(len(cleared), (SIDE // side + 1,) * 2, p=weights / weights.sum())
         plots = enlarge(plots, side, (SIDE, SIDE))
-        texture = 1 + self.between(0, 0.05) * self.random.standard_normal((2, 1, SIDE, SIDE), np.float32)
-        levels, marks = whole.levels[:, :, 0, plots] * texture, whole.marks[:, 0, plots]
+        levels, marks = whole.levels[:, :, 0, plots], whole.marks[:, 0, plots]
         return replace(whole, levels=levels, valid=np.ones((SIDE, SIDE), bool), marks=marks)
 
     def chance(self, probability: float) -> bool:

@@ -45,7 +45,7 @@ class Selection:
 
 @dataclass(frozen=True)
 class UsedPixels:
-    """The pixels of a grid that lie in every area, and that no mask leaves out, except as shadow if it `keeps_shadow`."""
+    """The pixels of a grid that lie in every area, and that no mask leaves out. If it `keeps_shadow`, that stays."""
 
     grid: Grid
     areas: list[Shapes]

@@ -67,7 +67,10 @@ def test_fitting_is_repeatable_and_its_models_map(folder, tmp_path, monkeypatch)
     monkeypatch.setattr(network, "WEIGHTS", tmp_path)
     elsewhere = disc(0.1, centre=(0.3, 0.7))
     for event, method in EVENTS.items():
-        assert kappa(detect(covered(3), covered(4, (elsewhere, event)), method(), band_names=NAMES).change, elsewhere) > 0.8
+        assert (
+            kappa(detect(covered(3), covered(4, (elsewhere, event)), method(), band_names=NAMES).change, elsewhere)
+            > 0.8
+        )
 
 
 def test_the_benchmark_scores_each_source_while_it_is_left_out(folder):

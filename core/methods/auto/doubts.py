@@ -41,10 +41,7 @@ def doubts(sample: Sample, score: Array, events: list[EventRegion], has_event: b
         reasons.append(text.format(just_under))
     for found in events:
         left_out = sample.values((found.strength > 1) & (score <= 1), 50_000).mean()
-        if (
-            found.solidity > _SECOND_CLASS_COHERENCE
-            and left_out > max(4 * _SECOND_CLASS_SHARE, changed)
-        ):
+        if found.solidity > _SECOND_CLASS_COHERENCE and left_out > max(4 * _SECOND_CLASS_SHARE, changed):
             text = tr("About {0:.0%} of the scene is {1}, but is not in the map. Try the detector for that event.")
             reasons.append(text.format(left_out, found.judge.kind.label))
     return tuple(reasons)

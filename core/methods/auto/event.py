@@ -18,14 +18,13 @@ from ..events.kinds import BURN, FLOOD, RADAR_FLOOD, Kind
 LEAST_COHERENCE = 0.35
 OTHER_CHANGE = 0.5  # Beside a fire or a flood, other change must be twice as strong.
 LONGEST_OUTLINE = 1.2  # Times that of the map without it, each for its area
-STEEP = 1.0
 _LEAST_SHARE = 0.02
 
 
 def _strength(judge: Judge, tile: Tile) -> Array:
     """The odds of the event, which are above 1 within it."""
     log_odds = judge.log_odds(judge.levels.of(tile), tile.valid)
-    return enlarge(np.exp(STEEP * log_odds.clip(-10, 4)), 2, tile.valid.shape)
+    return enlarge(np.exp(log_odds.clip(-10, 4)), 2, tile.valid.shape)
 
 
 @dataclass(frozen=True)

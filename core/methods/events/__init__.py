@@ -61,8 +61,8 @@ class EventMethod(Method):
         opinion = Opinion.of(self._kind(sample), sample)
         judge, levels = opinion.judge, opinion.levels.of(sample)
         odds, logs = judge.log_odds(levels, sample.valid), logarithms(levels, judge.levels.roles)
-        outline = Outline.fit(logs, odds, sample.valid)
-        leaning = outline.leaning(logs, odds, sample.valid, judge.kind.least_support)
+        outline = Outline.fit(judge.kind, logs, odds, sample.valid)
+        leaning = outline.leaning(logs, odds, sample.valid)
         reasons = doubts.of_scene(opinion) + doubts.of_outline(odds, leaning, sample.valid)
         return EventModel(reasons, judge, outline, sensitivity_threshold(self.sensitivity))
 
@@ -143,7 +143,7 @@ class EventModel(Doubting):
     def predict(self, tile: Tile) -> Prediction:
         levels = self.judge.levels.of(tile)
         odds, logs = self.judge.log_odds(levels, tile.valid), logarithms(levels, self.judge.levels.roles)
-        score = score_of(self.outline.leaning(logs, odds, tile.valid, self.judge.kind.least_support))
+        score = score_of(self.outline.leaning(logs, odds, tile.valid))
         extras = self._extras(levels, tile.valid) if self.with_extras else ()
         return Prediction(score > self.threshold, score, *extras)
 

@@ -20,6 +20,7 @@ from .network import Network, affine
 GROUND_ODDS = -1.0, 0.0, 0.0  # Turn by turn, the highest log-odds that count as ground
 LEAST_GROUND = 0.05  # If nearly all looks like the event, this least likely share is still taken for ground.
 _PIXELS = 10_000
+_BROWNING = 0.4  # The logarithm of red over near infrared rises so far when a forest sheds a third of its leaves.
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,14 @@ class Opinion:
         """The share of the scene that each takes."""
         shares = (self.judge.network.log_odds(self.pixels, None)[1:] > 0).mean(axis=1)
         return dict(zip(self.network.look_alikes, shares.tolist()))
+
+    def browned_share(self) -> float:
+        """How much of the scene lost its green, but is not the event. The bands must be those for clearings."""
+        earlier, later = np.split(self.pixels[len(self.pixels) // 2 :], 2)
+        change = dict(zip(self.levels.roles, later - earlier))
+        red, nir = change.get(Role.RED, change.get(Role.VEGETATION_INDEX)), change.get(Role.NIR, 0)
+        browned = (red - nir > _BROWNING) & (nir <= 0)  # Haze brightens red too, but darkens no infrared.
+        return float(np.mean(browned & (self.judge.network.log_odds(self.pixels)[0] < 0)))
 
     @property
     def is_familiar(self) -> bool:

@@ -11,10 +11,16 @@ from ...base.messages import tr
 
 @dataclass(frozen=True)
 class Kind:
-    """`name` is that of its file of weights. Its bands are listed in the order in which they are preferred."""
+    """`name` is that of its file of weights. Its bands are listed in the order in which they are preferred.
+
+    Nothing is marked unless the log-odds reach `least_support` nearby. A burn is large and sure somewhere, so more is
+    asked of it. `vote_weight` is the say of the scene's own pixels. It is small for clearings, which differ from each
+    other within one scene.
+    """
 
     name: str
     least_support: float
+    vote_weight: float
     short_wave: tuple[Role, ...] = ()
     visible: tuple[Role, ...] = ()
 
@@ -25,7 +31,9 @@ class Kind:
 
     def roles(self, offered: Sequence[Role | None]) -> list[Role]:
         """The optical bands that it takes of those offered, and those that it needs even if they are not."""
-        short_wave, visible = ([role for role in wanted if role in offered][:1] for wanted in (self.short_wave, self.visible))
+        short_wave, visible = (
+            [role for role in wanted if role in offered][:1] for wanted in (self.short_wave, self.visible)
+        )
         if self == BURN and not short_wave and Role.RED not in offered:
             return [Role.NIR, Role.SWIR_2]
         if self == CLEARING and not {Role.NIR, Role.RED} <= set(offered):
@@ -33,7 +41,7 @@ class Kind:
         return [Role.NIR, *short_wave, *visible]
 
 
-BURN = Kind("burn", 0.75, (Role.SWIR_2, Role.SWIR_1), (Role.RED, Role.GREEN))
-FLOOD = Kind("flood", 0.5, (Role.SWIR_1, Role.SWIR_2), (Role.GREEN, Role.RED))
-RADAR_FLOOD = Kind("radar_flood", 0.25)
-CLEARING = Kind("clearing", -0.25, (Role.SWIR_1, Role.SWIR_2), (Role.RED,))
+BURN = Kind("burn", 1.25, 0.6, (Role.SWIR_2, Role.SWIR_1), (Role.RED, Role.GREEN))
+FLOOD = Kind("flood", 0.5, 0.6, (Role.SWIR_1, Role.SWIR_2), (Role.GREEN, Role.RED))
+RADAR_FLOOD = Kind("radar_flood", -0.25, 0.6)
+CLEARING = Kind("clearing", 0.0, 0.3, (Role.SWIR_1, Role.SWIR_2), (Role.RED,))

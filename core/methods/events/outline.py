@@ -15,14 +15,15 @@ from ...numerics.filters import blur
 from ...numerics.picking import pick, scattered_indices
 from ...numerics.pointwise import clamp, in_strips
 from ...numerics.voter import Voter
+from .kinds import Kind
 
 SURE, SURELY_NOT = 0.75, -1.0  # Leanings
-VOTE_WEIGHT, LOUDEST_VOTE = 0.7, 4.0
+LOUDEST_VOTE = 4.0
 ROUNDS, RIDGE = 2, 2e-3
 SMOOTHING = 1.0
 REACH = 2.5  # Of the support: a Gaussian's deviation, in cells of 4 pixels
 _SHARPNESS = 4  # Of the soft maximum
-_LOUDEST_ODDS = 6  # So that a sure vote can overrule the network at an edge
+_LOUDEST_ODDS = 6  # So that the network cannot drown the vote at an edge
 _EXAMPLES, _FEWEST_EXAMPLES = 4000, 12
 
 
@@ -30,14 +31,15 @@ _EXAMPLES, _FEWEST_EXAMPLES = 4000, 12
 class Outline:
     """`centre` and `spread` standardise what the voter sees. With too few sure pixels, the network decides alone."""
 
+    kind: Kind
     voter: Voter | None = None
     centre: Array | None = None
     spread: Array | None = None
 
     @classmethod
-    def fit(cls, logarithms: Array, odds: Array, valid: Array) -> Outline:
+    def fit(cls, kind: Kind, logarithms: Array, odds: Array, valid: Array) -> Outline:
         """From a sample's `features.logarithms`, and the network's log-odds at half its resolution."""
-        outline = cls()
+        outline = cls(kind)
         for _ in range(ROUNDS):
             leaning = outline._voted(logarithms, odds, valid)
             # Each class gives as many examples, however rare it is.
@@ -48,18 +50,18 @@ class Outline:
             examples = pick(logarithms, np.concatenate([np.resize(side, most) for side in sure]))
             centre, spread = examples.mean(axis=1, keepdims=True), examples.std(axis=1, keepdims=True) + 1e-3
             voter = Voter.fit(((examples - centre) / spread).clip(-4, 4), np.arange(2 * most) < most, RIDGE)
-            outline = cls(voter, centre[..., None], spread[..., None])
+            outline = cls(kind, voter, centre[..., None], spread[..., None])
         return outline
 
-    def leaning(self, logarithms: Array, odds: Array, valid: Array, least_support: float) -> Array:
+    def leaning(self, logarithms: Array, odds: Array, valid: Array) -> Array:
         """The vote may draw an outline, but cannot find the event where the network sees none nearby."""
-        return np.minimum(self._voted(logarithms, odds, valid), 2 * (_support(odds, valid) - least_support))
+        return np.minimum(self._voted(logarithms, odds, valid), 2 * (_support(odds, valid) - self.kind.least_support))
 
     def _voted(self, logarithms: Array, odds: Array, valid: Array) -> Array:
         leaning = enlarge(odds.clip(-_LOUDEST_ODDS, _LOUDEST_ODDS), 2, valid.shape)
         if voter := self.voter:
             vote = in_strips(lambda part: voter.log_odds(clamp((part - self.centre) / self.spread, -4, 4)), logarithms)
-            leaning = (1 - VOTE_WEIGHT) * leaning + VOTE_WEIGHT * clamp(vote, -LOUDEST_VOTE, LOUDEST_VOTE)
+            leaning = leaning + self.kind.vote_weight * (clamp(vote, -LOUDEST_VOTE, LOUDEST_VOTE) - leaning)
         return blur(leaning, valid, SMOOTHING)
 
 

@@ -31,7 +31,7 @@ def found(event, before, after, **options):
 @every_event
 @pytest.mark.parametrize("share", [0.002, 0.15, 0.9])
 @pytest.mark.parametrize(
-    "form", [lambda x: x, lambda x: x / 1e4, lambda x: (x / 14).astype("u1")], ids=["10000", "1", "8 bits"]
+    "form", [lambda x: x, lambda x: x / 1e4, lambda x: (x / 14).clip(0, 254).astype("u1")], ids=["10000", "1", "8 bits"]
 )
 def test_an_event_of_any_extent_is_found_on_any_scale(event, share, form):
     truth = disc(share, centre=(0.6, 0.4)) & ~LAKE

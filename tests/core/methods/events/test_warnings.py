@@ -31,7 +31,7 @@ def test_an_empty_map_says_so(event):
 
 
 def test_an_empty_map_names_the_sensitivity_that_would_fill_it():
-    images = covered(1), (0.9 * covered(2) + 0.1 * covered(2, (PATCH, "burn"))).astype("u2")
+    images = covered(1), (0.75 * covered(2) + 0.25 * covered(2, (PATCH, "burn"))).astype("u2")
     needed = int(re.search(r"sensitivity of (\d+)", told(detect(*images, Burn(0), band_names=NAMES)))[1])
     assert [detect(*images, Burn(level), band_names=NAMES).change.any() for level in (needed - 1, needed)] == [0, 1]
 
@@ -39,7 +39,10 @@ def test_an_empty_map_names_the_sensitivity_that_would_fill_it():
 @pytest.mark.parametrize("cover", ["snow", "cloud"])
 @pytest.mark.parametrize("event", EVENTS)
 def test_snow_and_cloud_are_named_and_not_mapped(event, cover):
-    images = covered(1, (ELSEWHERE & (cover == "snow"), cover)), covered(2, (PATCH, event), (ELSEWHERE & (cover == "cloud"), cover))
+    images = (
+        covered(1, (ELSEWHERE & (cover == "snow"), cover)),
+        covered(2, (PATCH, event), (ELSEWHERE & (cover == "cloud"), cover)),
+    )
     result = detect(*images, EVENTS[event](), band_names=NAMES, before_scaling=(1e-4, 0), after_scaling=(1e-4, 0))
     assert kappa(result.change, PATCH) > 0.9
     assert f"looks like {cover}" in told(result)
