@@ -86,9 +86,8 @@ class Tally:
         return cls(marked, hidden, 0.0 if marked else float(np.where(shown, score, 0).max()))
 
     def __add__(self, other: Tally) -> Tally:
-        return Tally(
-            self.marked + other.marked, self.hidden + other.hidden, max(self.highest_score, other.highest_score)
-        )
+        highest_score = max(self.highest_score, other.highest_score)
+        return Tally(self.marked + other.marked, self.hidden + other.hidden, highest_score)
 
     def warn(self, model: Model, runner: Runner) -> None:
         if self.hidden > max(_NOTICEABLE_HIDDEN_SHARE * self.marked, _FEWEST_HIDDEN):

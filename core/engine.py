@@ -201,7 +201,7 @@ def tile_side(fitted: Fitted, runner: Runner) -> int:
 
 
 def predict(fitted: Fitted, runner: Runner, extras: Extras, region: Region | None = None) -> Iterator[MapTile]:
-    """The finished tiles of a region, or of the whole scene, row by row."""
+    """The finished tiles of a region, or of the whole scene, row by row. What their tally shows is said at the end."""
     region, side = region or Whole(Window.whole(fitted.scene.shape)), tile_side(fitted, runner)
     job = partial(_predict_tile, fitted.scene, fitted.model, extras, region)
     memory = job_bytes(side + 2 * fitted.model.halo, fitted.scene.bands)

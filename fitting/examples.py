@@ -52,9 +52,9 @@ TASKS = (
         (Mark.FIRE, Mark.FLOOD, Mark.OTHER),
         real_share=0.75,
         unaltered_share=0.5,  # The plots have real seasons and haze already.
-        penalty=1.0,
+        penalty=0.5,
         jitter=0.05,  # A clearing's signal is small beside the spread that cloud and snow give the features.
-        lean=-0.5,  # Clearings are far rarer in a scene than among the examples.
+        lean=-0.25,  # Clearings are far rarer in a scene than among the examples.
     ),
 )
 

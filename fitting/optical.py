@@ -25,16 +25,16 @@ CLOUD: Cover = (65, 66, 70, 55, 40), (45, 45, 50, 28, 20)
 SKYLIGHT: Cover = (19, 13, 8, 3, 2), (45, 38, 27, 18, 15)  # The share of daylight that reaches ground in shadow
 AIRLIGHT: Cover = ((4, 2.5, 1.2, 0.3, 0.2),)  # What clear air adds at the top of the atmosphere
 
-PLANTED = 0.45  # The share of the variants without the event that are given one
+PLANTED = {Mark.FIRE: 0.45, Mark.FLOOD: 0.45, Mark.CLEARING: 0.7}  # The chance that the event is planted
 
 
 def vary(variant: Variant, event: Mark) -> None:
     """Each step may happen, in the order in which light meets them: the ground, what lies on it, the sky."""
-    if not variant.case.marks[event].any():
-        if variant.chance(0.5 if event == Mark.CLEARING else 0.3):
+    if event == Mark.CLEARING or not variant.case.marks[event].any():  # The real clearings are nearly all faint.
+        if variant.chance(0.4 if event == Mark.CLEARING else 0.3):
             _plant_forest(variant)
         # Without red, a planted burn looks too much like a wet, ploughed field.
-        if variant.chance(PLANTED) and (event == Mark.FLOOD or Role.RED in variant.case.roles):
+        if variant.chance(PLANTED[event]) and (event == Mark.FLOOD or Role.RED in variant.case.roles):
             _PLANTERS[event](variant)
     elif event == Mark.FIRE and variant.chance(0.3):
         _under_canopy(variant)

@@ -62,6 +62,7 @@ class Doubting:
         return False
 
     def doubt_of_empty_map(self, highest_score: float) -> str | None:
+        """The warning for a map in which nothing is marked, if that deserves one."""
         return None
 
 

@@ -48,13 +48,14 @@ def _of_direction(opinion: Opinion) -> list[str]:
     if backwards > max(_LEAST_SHARE, _SWAPPED_TIMES * forwards):
         text = tr("Taken the other way round, the images show {0}. Check that before and after are not swapped.")
         reasons.append(text.format(opinion.kind.label))
-    if forwards > _LEAST_SHARE and backwards > _TWO_WAY_TIMES * forwards and opinion.kind == RADAR_FLOOD:
+    both_ways = forwards > _LEAST_SHARE and backwards > _TWO_WAY_TIMES * forwards
+    if both_ways and opinion.kind == RADAR_FLOOD:
         text = tr(
             "Much ground also turned brighter, so what is marked may be fields, or slopes that were seen from opposite "
             "sides. Use two images from the same orbit: both ascending, or both descending."
         )
         reasons.append(text)
-    elif forwards > _LEAST_SHARE and backwards > _TWO_WAY_TIMES * forwards:
+    elif both_ways:
         text = tr(
             "Much ground also changed in the opposite way, so what is marked may be fields. Compare the map with the "
             "images, and limit it to the event with AREA."
@@ -98,9 +99,8 @@ def of_outline(odds: Array, leaning: Array, valid: Array) -> tuple[str, ...]:
 
 
 def of_empty_map(kind: Kind, highest_score: float, threshold: float) -> str:
-    nothing = {BURN: tr("No burn was found."), CLEARING: tr("No clearing was found.")}.get(
-        kind, tr("No flood was found.")
-    )
+    findings = {BURN: tr("No burn was found."), CLEARING: tr("No clearing was found.")}
+    nothing = findings.get(kind, tr("No flood was found."))
     needed = math.floor(sensitivity_for(highest_score)) + 1
     nearness = tr("The highest score is {0:.2g}, and {1:.2g} would count.").format(highest_score, threshold)
     if needed <= 100:

@@ -46,7 +46,7 @@ class Levels:
 
         if sample.conversion.radar:  # The values are logarithms, and become those of amplitude.
             scale = np.array(1 if records[0].quantity == Quantity.AMPLITUDE else 0.5)
-            shift = -np.log(bright_radar(np.exp(pixels * scale), stretched))
+            shift = -np.log(bright_radar(np.exp(np.minimum(pixels * scale, 80)), stretched))
             calibrated = not stretched
         elif all(record.calibrated for record in records):
             units = np.array([[astuple(record.to_physical[place]) for place in places] for record in records])
