@@ -35,7 +35,7 @@ def test_the_zip_holds_only_what_runs_and_passes_bandit(monkeypatch):
     with zipfile.ZipFile(package.pack(folder, folder)) as archive:
         names = [Path(name) for name in archive.namelist() if not name.endswith("/")]
         assert b"repository=given at release" in archive.read("changemap/metadata.txt")
-    assert {name.suffix for name in names} <= {".py", ".svg", ".model3", ".txt", ".qm", ""}
+    assert {name.suffix for name in names} <= {".py", ".svg", ".json", ".model3", ".txt", ".qm", ""}
     assert not {name.parts[1] for name in names} & {"tests", "tools", "benchmarks", "docs"}
     assert Path("changemap/LICENSE") in names
     succeed(sys.executable, "-m", "bandit", "-qr", folder / "changemap")

@@ -26,7 +26,7 @@ from . import classes, doubts
 from .features import logarithms
 from .judge import Judge, Opinion
 from .kinds import BURN, CLEARING, FLOOD, RADAR_FLOOD, Kind
-from .outline import Outline, score_of
+from .outline import LOUDEST_VOTE, Outline, score_of
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,11 @@ class EventModel(Doubting):
     def predict(self, tile: Tile) -> Prediction:
         levels = self.judge.levels.of(tile)
         odds, logs = self.judge.log_odds(levels, tile.valid), logarithms(levels, self.judge.levels.roles)
-        score = score_of(self.outline.leaning(logs, odds, tile.valid))
+        leaning = self.outline.leaning(logs, odds, tile.valid)
+        if self.judge.kind in (FLOOD, RADAR_FLOOD) and self.judge.levels.calibrated:
+            # The references count many a river as flooded. Only calibration tells one surely from dark ground.
+            np.copyto(leaning, -2 * LOUDEST_VOTE, where=classes.is_water(self.judge.levels, levels[0], tile.valid))
+        score = score_of(leaning)
         extras = self._extras(levels, tile.valid) if self.with_extras else ()
         return Prediction(score > self.threshold, score, *extras)
 

@@ -31,12 +31,13 @@ def severity_classes(burn_ratio_fall: Array) -> Array:
 
 
 def water_classes(levels: Levels, values: Array, valid: Array) -> Array:
-    was, now = (_is_water(levels, date, valid) for date in values)
+    was, now = (is_water(levels, date, valid) for date in values)
     unflooded = np.where(was, np.where(now, LASTING_WATER, GONE_WATER), DRY)
     return np.stack([unflooded, np.full_like(unflooded, NEW_WATER)]).astype(np.uint8)
 
 
-def _is_water(levels: Levels, date: Array, valid: Array) -> Array:
+def is_water(levels: Levels, date: Array, valid: Array) -> Array:
+    """For one date's levels."""
     if levels.radar:  # Averaging square roots tames the bright tail of speckle.
         amplitude = np.square(blur(np.sqrt(date), valid, 1)).max(axis=0)
         return amplitude < (RADAR_WATER if levels.calibrated else STRETCHED_RADAR_WATER)

@@ -150,3 +150,10 @@ def test_a_small_event_in_a_large_scene_with_much_other_change_is_mapped_as_if_a
 
 def test_a_clearing_that_stays_green_is_found_by_its_short_wave_infrared():
     assert kappa(found("vegetationloss", *pair("pasture")).change, PATCH) > 0.9
+
+
+def test_a_river_within_a_flood_is_no_new_water():
+    river = np.abs(np.indices(PATCH.shape)[0] - 80) < 3
+    change = found("flood", covered(1, (river, "lake")), covered(2, (PATCH, "flood"), (river, "lake"))).change
+    assert not change[river].any()
+    assert kappa(change, PATCH & ~river) > 0.95
