@@ -112,7 +112,8 @@ def main() -> None:
             alarms.append([f"{row} ({len(values)})", f"{values.mean():.1%}", f"{values.max():.1%}"])
         else:
             each = ", ".join(f"{group} {values[groups == group].mean():.2f}" for group in dict.fromkeys(groups))
-            events.append([f"{row} ({len(values)})", f"{values.mean():.3f}", f"{hand.mean():.3f}", each])
+            manual = "" if np.isnan(hand).any() else f"{hand.mean():.3f}"
+            events.append([f"{row} ({len(values)})", f"{values.mean():.3f}", manual, each])
     print(markdown(["Network", "Kappa", "By hand", "By the group that was left out"], events))
     print(markdown(["Network", "Marked", "At most"], alarms))
     maps = [score for score in scores if not np.isnan(score.by_hand)]

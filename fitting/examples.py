@@ -24,7 +24,7 @@ _WEATHER = Mark.SNOW, Mark.CLOUD, Mark.SHADOW
 
 
 class Task(NamedTuple):
-    """What one network learns, and how. The numbers were chosen by scores with whole sources left out."""
+    """What one network learns, and how. Judge any change by `make events`, which leaves whole sources out."""
 
     kind: Kind
     event: Mark

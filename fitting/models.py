@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -18,7 +19,7 @@ from changemap.core.methods.events.network import Network
 
 VARIANTS = 10_000
 HIDDEN, EPOCHS, BATCH, STEP = (32, 16), 12, 512, 3e-3
-WARINESS = 1.5
+WARINESS = 1.5  # How much more often a sure false alarm is shown
 _EVEN_EPOCHS, _PARTS = 2, 10
 _RARE, _MARGIN = 0.5, 0.1  # The limits leave out this percentage of grounds, and are then widened by this share.
 
@@ -61,7 +62,10 @@ def _attention(belief: Array, is_event: Array) -> Array:
 
 
 def write(network: Network, task: Task, folder: Path) -> None:
-    (folder / f"{task.kind.name}.json").write_text(network.text(), "utf-8")
+    """As JSON, with a line for each row of numbers."""
+    *layers, limits = (matrix.astype(float).round(4).tolist() for matrix in (*network.layers, network.limits))
+    text = json.dumps({"look_alikes": network.look_alikes, "limits": limits, "layers": layers}, separators=(",", ":"))
+    (folder / f"{task.kind.name}.json").write_text(text.replace("],", "],\n") + "\n", "utf-8")
 
 
 def _fit_into(folder: Path, cases: Sequence[Case], variants: int, seed: int, task: Task) -> None:

@@ -39,12 +39,6 @@ class Network:
             text = tr("The model {0} is missing from ChangeMap's folder, or damaged. Install ChangeMap again.")
             raise ChangeMapError(text.format(name)) from None
 
-    def text(self) -> str:
-        """JSON, with a line for each row of numbers."""
-        *layers, limits = (matrix.astype(float).round(4).tolist() for matrix in (*self.layers, self.limits))
-        stored = {"look_alikes": self.look_alikes, "limits": limits, "layers": layers}
-        return json.dumps(stored, separators=(",", ":")).replace("],", "],\n") + "\n"
-
     def after(self, matrix: Array) -> Network:
         """The network that first applies a (features, inputs + 1) matrix."""
         first = self.layers[0][:, :-1] @ matrix

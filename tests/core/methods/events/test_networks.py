@@ -20,9 +20,8 @@ def test_the_weights_are_small_plain_text():
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
-def test_a_network_is_its_layers_and_survives_its_file(kind):
+def test_a_network_is_its_layers_in_turn(kind):
     loaded, random = Network.load(kind.name), np.random.default_rng(0)
-    assert loaded.text() == (network.WEIGHTS / f"{kind.name}.json").read_text("utf-8")
     matrix, inputs = random.normal(0, 0.2, (loaded.limits.shape[1], 6)), random.normal(size=(5, 9000)).astype("f4")
     values = matrix[:, :5] @ inputs + matrix[:, 5:]
     for layer in loaded.layers:
