@@ -98,7 +98,7 @@ class Variant:
         np.maximum(self.case.marks[mark], where, out=self.case.marks[mark])
 
     def replace_events(self, where: Array) -> None:
-        """What was painted over is no longer what it was labelled as."""
+        """Pixels that are painted over lose their labels."""
         self.case.marks[: Mark.UNLABELLED + 1] *= 1 - where
 
     def obscure_events(self, where: Array) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from enum import Enum
 from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
@@ -124,8 +124,10 @@ class Method(ABC):
     def band_needs(self, normalization: Normalization) -> BandNeeds:
         """A brightness match takes out any gain and offset, unless the method goes back to reflectance."""
         unmatched = (self.matching if normalization == Normalization.AUTOMATIC else normalization) == Normalization.NONE
-        needs = BandNeeds(self.choose_bands, self.takes_unlike, self.lone_role, self.uses_reflectance or unmatched)
-        return replace(needs, looks_under_shadow=self.looks_under_shadow)
+        uses_scale = self.uses_reflectance or unmatched
+        return BandNeeds(
+            self.choose_bands, self.takes_unlike, self.lone_role, uses_scale, looks_under_shadow=self.looks_under_shadow
+        )
 
     @property
     def interest(self) -> Interest | None:

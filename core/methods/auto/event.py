@@ -8,7 +8,6 @@ import numpy as np
 
 from ...base.bands import Role
 from ...base.scene import Array, Tile
-from ...numerics.blocks import enlarge
 from ...numerics.picking import pick
 from ...numerics.regions import coherence
 from ...prepare.sampling import Sample
@@ -19,12 +18,7 @@ LEAST_COHERENCE = 0.35
 OTHER_CHANGE = 0.5  # Beside a fire or a flood, other change must be twice as strong.
 LONGEST_OUTLINE = 1.2  # Times that of the map without it, each for its area
 _LEAST_SHARE = 0.02
-
-
-def _strength(judge: Judge, tile: Tile) -> Array:
-    """The odds of the event, which are above 1 within it."""
-    log_odds = judge.log_odds(judge.levels.of(tile), tile.valid)
-    return enlarge(np.exp(log_odds.clip(-10, 4)), 2, tile.valid.shape)
+_LOG_LIMITS = -10, 4  # Of an event's strength, which is its odds
 
 
 @dataclass(frozen=True)
@@ -50,7 +44,7 @@ class Event:
         return cls(found.judge, 0.0 if misled else OTHER_CHANGE)
 
     def strength(self, tile: Tile) -> Array:
-        return _strength(self.judge, tile)
+        return self.judge.odds(tile, _LOG_LIMITS)
 
     def joined(self, score: Array, strength: Array) -> Array:
         """The score of all change: above 1 within the event, and where other change is strong."""
@@ -62,8 +56,9 @@ def find_events(sample: Sample) -> list[EventRegion]:
     found = []
     for kind in _possible_kinds(sample):
         if (opinion := Opinion.of(kind, sample, undo_match=True)).share(0) > _LEAST_SHARE:
-            strength = _strength(opinion.judge, sample)
-            found.append(EventRegion(opinion.judge, strength, coherence(strength > 1, sample.counted)))
+            judge = opinion.judge
+            strength = judge.odds(sample, _LOG_LIMITS)
+            found.append(EventRegion(judge, strength, coherence(strength > 1, sample.counted)))
     return sorted(found, key=lambda region: -region.solidity)
 
 

@@ -17,7 +17,6 @@ import numpy as np
 from ...base.bands import POLARISATIONS, Role
 from ...base.messages import ChangeMapError, numbers, tr
 from ...base.scene import Array, Tile
-from ...numerics.blocks import enlarge
 from ...prepare.brightness import Normalization
 from ...prepare.sampling import Sample
 from ...prepare.survey import Interest
@@ -76,9 +75,7 @@ class EventMethod(Method):
 
     def _odds(self, sample: Sample) -> Array:
         """Not their logarithm: a few sure pixels are to outweigh many that are merely possible."""
-        judge = Opinion.of(self._kind(sample), sample).judge
-        log_odds = judge.log_odds(judge.levels.of(sample), sample.valid)
-        return enlarge(np.exp(log_odds.clip(-20, 20)), 2, sample.valid.shape)
+        return Opinion.of(self._kind(sample), sample).judge.odds(sample, (-20, 20))
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...base.bands import Role
-from ...base.scene import Array
-from ...numerics.blocks import block_mean, halved
+from ...base.scene import Array, Tile
+from ...numerics.blocks import block_mean, enlarge, halved
 from ...numerics.picking import pick, scattered_indices
 from ...prepare.sampling import Sample
 from .features import UsualChange, description, feature_matrix
@@ -34,6 +34,11 @@ class Judge:
     def log_odds(self, levels: Array, valid: Array) -> Array:
         """Of the event, for each block of two by two pixels."""
         return self.network.log_odds(_described(levels, valid, self.levels.roles))[0]
+
+    def odds(self, tile: Tile, log_limits: tuple[float, float]) -> Array:
+        """Of the event, for each pixel: above 1 within it."""
+        log_odds = self.log_odds(self.levels.of(tile), tile.valid)
+        return enlarge(np.exp(log_odds.clip(*log_limits)), 2, tile.valid.shape)
 
 
 def _described(levels: Array, valid: Array, roles: Sequence[Role]) -> Array:
