@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test zip staged test-oldest test-newest test-other-debian models reference pictures translations accuracy events steps papers scalings stability speed
+.PHONY: run quick test zip staged test-oldest test-newest test-other-debian models reference pictures translations accuracy left-out steps papers scalings stability speed
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -44,9 +44,13 @@ test-other-debian:
 test-oldest:
 	bash tools/in_debian.sh bullseye "bash tools/oldest.sh"
 
-# make models PAIRS="folder ..."
+# make models PAIRS="folder ..." [OPTIONS=--keep-networks]
 models: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) fitting/models.py $(PAIRS) --into core/methods/events/weights $(OPTIONS)
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) fitting/models.py $(PAIRS) \
+		--into core/methods/weights --left-out build/left-out $(OPTIONS)
+
+left-out: staged
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:fitting $(PYTHON) benchmarks/left_out.py $(PAIRS) --left-out build/left-out
 
 reference: staged
 	PYTHONPATH=build $(PYTHON) tools/reference.py > docs/parameters.md
@@ -58,9 +62,9 @@ translations:
 	mkdir -p i18n
 	pylupdate5 $$(git ls-files '*.py' ':!tests' ':!tools' ':!benchmarks' ':!fitting') -ts i18n/changemap_$(LANGUAGE_CODE).ts
 
-# make accuracy|events|steps|papers|scalings PAIRS="folder ...";
+# make accuracy|steps|papers|scalings PAIRS="folder ...";
 # make stability BEFORE=a.tif AFTER=b.tif; make speed BEFORE=a.tif AFTER=b.tif
-accuracy events steps papers scalings: staged
+accuracy steps papers scalings: staged
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:fitting $(PYTHON) benchmarks/$@.py $(PAIRS) $(OPTIONS)
 
 stability: staged

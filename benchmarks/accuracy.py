@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import sys
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -18,8 +19,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from common import GENERAL, METHODS, markdown, read
+from release import LAST_RELEASE, beside, released
 
-import changemap
 from changemap.core.analysis.accuracy import ErrorMatrix
 from changemap.core.methods.method import Method
 
@@ -50,16 +51,17 @@ def kappa(change: Any, pair: Pair) -> float:
 
 
 def run(method: Method, pair: Pair, swapped: bool = False, **options: Any) -> Result | None:
-    """None if the method cannot take the pair."""
+    """None if the method cannot take the pair. It is run by the release that it comes from."""
+    package = sys.modules[type(method).__module__.partition(".")[0]]
     if method.needs_colour and not pair["rgb_bands"]:
         return None
     before, after = (pair["folder"] / f"{name}.tif" for name in ("before", "after")[:: -1 if swapped else 1])
     options.update(bands=pair["rgb_bands"] if method.needs_colour else (), threads=1)
     with tempfile.TemporaryDirectory() as scratch:
-        output, imagery = Path(scratch) / "change.tif", "sar" if pair["kind"] == "sar" else "automatic"
+        output, imagery = Path(scratch) / "change.tif", {"imagery": "sar"} if pair["kind"] == "sar" else {}
         try:
-            summary = changemap.detect_files(before, after, output, method, imagery=imagery, **options)
-        except changemap.ChangeMapError:
+            summary = package.detect_files(before, after, output, method, **imagery, **options)
+        except package.ChangeMapError:
             return None
         return Result(kappa(read(output), pair), summary.changed_fraction, bool(summary.warnings))
 
@@ -84,10 +86,26 @@ def by_group(pairs: list[Pair], results: dict[str, dict[str, Result]], title: st
     return markdown([title, *(f"{group} ({len(names)})" for group, names in groups.items())], rows)
 
 
+def beside_release(pairs: list[Pair], scores: dict[str, Result], class_name: str, commit: str) -> str:
+    if not (method := getattr(released(commit), class_name, None)):
+        return f"There is no {class_name} at {commit} to compare with.\n"
+    now, then = ({name: one.kappa for name, one in both.items()} for both in (scores, evaluate(pairs, method())))
+    return beside(now, then, f"`{class_name.lower()}`", commit)
+
+
+def candour(results: Sequence[Result]) -> str:
+    poor, good = (
+        [one.warned for one in results if one.kappa < 0.25],
+        [one.warned for one in results if one.kappa > 0.65],
+    )
+    return f"warns of {sum(poor)} of {len(poor)} maps under 0.25, and of {sum(good)} of {len(good)} over 0.65."
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--detectors", nargs="+", default=GENERAL)
+    parser.add_argument("--release", default=LAST_RELEASE, help="the commit to set the first detector beside")
     arguments = parser.parse_args()
     pairs = labelled_pairs(arguments.folders)
     results = {f"`{name}`": evaluate(pairs, METHODS[name]()) for name in arguments.detectors}
@@ -95,11 +113,9 @@ def main() -> None:
     first = dict(list(results.items())[:6])
     rows = [[pair["name"], *(mean_kappa(scores, [pair["name"]], 2) for scores in first.values())] for pair in pairs]
     print(markdown(["Pair", *first], rows))
-    for name, scores in list(results.items())[:1]:
-        bad, good = (
-            [one.warned for one in scores.values() if low < one.kappa < high] for low, high in ((-2, 0.3), (0.7, 2))
-        )
-        print(f"{name} warns of {sum(bad)} of {len(bad)} maps under 0.3, and of {sum(good)} of {len(good)} over 0.7.")
+    name, scores = next(iter(results.items()))
+    print(beside_release(pairs, scores, METHODS[arguments.detectors[0]].__name__, arguments.release))
+    print(name, candour(list(scores.values())))
 
 
 if __name__ == "__main__":

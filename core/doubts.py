@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Callable
 
@@ -10,7 +11,8 @@ import numpy as np
 from .base.messages import tr
 from .base.runner import Runner
 from .base.scene import CHANGED, UNCHANGED, Array, Tile, Window
-from .methods.method import Doubting, Model
+from .methods.method import Doubting, Model, sensitivity_for
+from .methods.trust import Doubt
 from .numerics.blocks import block_mean, enlarge
 from .prepare.registration import Registration
 from .prepare.sampling import Sample, SamplePlan
@@ -42,31 +44,54 @@ def warn_of_classes(compared_as_such: bool, runner: Runner) -> None:
     runner.warn(text)
 
 
-def warn_of_misplacement(registration: Registration, removed: bool, runner: Runner) -> None:
-    if not registration.matching:
-        text = tr(
-            "The two images do not match: no ground of one was found in the other, so the map may show only that. "
-            "Check that they show the same place, and georeference them if they lie far apart or much turned."
-        )
-        runner.warn(text)
-    elif registration.warp and not removed and registration.warp.longest > _NOTICEABLE_SHIFT:
+def tell_doubts(model: Model, registration: Registration, runner: Runner) -> str:
+    """Warn or note, and give the statement of trust. A model that has none cannot tell what a doubt is worth."""
+    misplaced = _misplacement(registration)
+    if not isinstance(model, Doubting):
+        warn_of_misplacement(registration, runner)
+        return ""
+    for warning in model.warnings:
+        runner.warn(warning)
+    trust = model.trust.with_doubts(Doubt(misplaced)) if misplaced else model.trust
+    trust.tell(runner)
+    return trust.statement
+
+
+def warn_of_misplacement(registration: Registration, runner: Runner) -> None:
+    if misplaced := _misplacement(registration):
+        runner.warn(misplaced)
+
+
+def warn_of_shift(registration: Registration, runner: Runner) -> None:
+    """For a run without co-registration."""
+    if registration.warp and registration.warp.longest > _NOTICEABLE_SHIFT:
         text = tr(
             "The two dates look shifted against each other by up to {0:.1f} pixels, which shows as false change "
             "along edges. Turn on co-registration (COREGISTER) to remove the shift."
         )
         runner.warn(text.format(registration.warp.longest))
-    elif registration.unconfirmed > _NOTICEABLE_RESIDUAL:
+
+
+def _misplacement(registration: Registration) -> str:
+    """The doubt that co-registration cannot remove, if there is one."""
+    if not registration.matching:
+        return tr(
+            "The two images do not match: no ground of one was found in the other, so the map may show only that. "
+            "Check that they show the same place, and georeference them if they lie far apart or much turned."
+        )
+    if registration.unconfirmed > _NOTICEABLE_RESIDUAL:
         text = tr(
             "The two dates may lie up to {0:.0f} pixels apart, but moving one did not bring their edges together, so "
             "it was left in place. Compare a road or a shore in both images, and georeference them if it has moved."
         )
-        runner.warn(text.format(registration.unconfirmed))
-    elif registration.fit and registration.fit.error > _NOTICEABLE_RESIDUAL:
+        return text.format(registration.unconfirmed)
+    if registration.fit and registration.fit.error > _NOTICEABLE_RESIDUAL:
         text = tr(
             "The images do not match closely: about {0:.1f} pixels of misplacement cannot be removed, as where "
             "buildings lean. Expect false change along edges. Coarser pixels or a minimum patch size reduce it."
         )
-        runner.warn(text.format(registration.fit.error))
+        return text.format(registration.fit.error)
+    return ""
 
 
 @dataclass(frozen=True)
@@ -98,8 +123,18 @@ class Tally:
             )
             runner.warn(text.format(self.hidden / (self.hidden + self.marked)))
         is_empty = self.highest_score > 0 and not self.marked  # Unless no pixel was valid
-        if is_empty and isinstance(model, Doubting) and (doubt := model.doubt_of_empty_map(self.highest_score)):
-            runner.warn(doubt)
+        if is_empty and isinstance(model, Doubting) and (nothing := model.found_nothing(self.highest_score)):
+            runner.warn(f"{nothing} {_how_near(self.highest_score, model.threshold)}")
+
+
+def _how_near(highest_score: float, threshold: float) -> str:
+    needed = math.floor(sensitivity_for(highest_score)) + 1
+    nearness = tr("The highest score is {0:.2g}, and {1:.2g} would count.").format(highest_score, threshold)
+    if needed <= 100:
+        advice = tr("If you expect some, look at the score, or run again with a sensitivity of {0}.").format(needed)
+    else:
+        advice = tr("No sensitivity would mark any. If you expect some, check the dates, the area and the masks.")
+    return f"{nearness} {advice}"
 
 
 @dataclass(frozen=True)

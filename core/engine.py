@@ -15,7 +15,15 @@ from .base.messages import ChangeMapError, tr
 from .base.record import are_alike
 from .base.runner import TILE_ALIGNMENT, Runner, job_bytes
 from .base.scene import NODATA, Array, Region, Scene, Shape, Thumbnail, Tile, Whole, Window, tiling
-from .doubts import SeparationCheck, Tally, warn_of_classes, warn_of_misplacement, warn_of_twins
+from .doubts import (
+    SeparationCheck,
+    Tally,
+    tell_doubts,
+    warn_of_classes,
+    warn_of_misplacement,
+    warn_of_shift,
+    warn_of_twins,
+)
 from .methods.method import Doubting, MagnitudeModel, Method, Model
 from .prepare.brightness import Normalization
 from .prepare.conversion import ComparableScene, quantities_of
@@ -44,6 +52,7 @@ class Options:
     extras: bool = False
     tames_outliers: bool = True
     interest: Interest | None = None
+    warns_of_misplacement: bool = True
 
 
 class Placement(NamedTuple):
@@ -68,11 +77,12 @@ class Prepared:
 
 @dataclass(frozen=True)
 class Fitted:
-    """All that predicting needs, and what checks the result afterwards."""
+    """All that predicting needs, what checks the result afterwards, and any statement of `trust` in it."""
 
     scene: ComparableScene
     model: Model
     separation: SeparationCheck | None
+    trust: str
 
     def check(self, read_map: Callable[[Window], Array], mapped: Window, changed_pixels: int, runner: Runner) -> None:
         """Say what only the finished map of the window `mapped` shows."""
@@ -133,7 +143,10 @@ def measure_placement(scene: Scene, options: Options, runner: Runner) -> Placeme
     registration = register(scene, stored, plan, runner)
     if options.coregister:
         runner.note(registration.describe())
-    warn_of_misplacement(registration, bool(options.coregister), runner)
+    else:
+        warn_of_shift(registration, runner)
+    if options.warns_of_misplacement:
+        warn_of_misplacement(registration, runner)
     return Placement(scene, plan, stored, counted, registration)
 
 
@@ -144,7 +157,7 @@ def prepare(scene: Scene, options: Options, runner: Runner) -> Prepared:
         scene = RegisteredScene(scene, resampler)
         stored, counted = _read_sample(scene, plan, runner)
     sample = runner.call(
-        partial(Sample.of, stored, counted, scene.records, options.normalization, options.tames_outliers)
+        partial(Sample.of, stored, counted, scene.records, options.normalization, options.tames_outliers, plan.areas)
     )
     if are_alike(scene.records):
         runner.note(sample.conversion.brightness.describe())
@@ -175,17 +188,16 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner) -> Fitte
     if options.normalization == Normalization.AUTOMATIC:
         options = replace(options, normalization=method.matching)
     options = replace(options, despike=method.despike, tames_outliers=not method.is_literal, interest=method.interest)
-    prepared = prepare(scene, options, runner)
+    prepared = prepare(scene, replace(options, warns_of_misplacement=False), runner)  # The model may know better.
     runner.step(tr("Fitting the method"), 0.08)
     model = runner.call(partial(_fit_method, method, prepared.sample))
     model = method.with_extras(model) if options.extras else model
     for name, value in model.describe().items():
         runner.note(f"{name}: {value}")
-    for doubt in model.doubts if isinstance(model, Doubting) else ():
-        runner.warn(doubt)
-    by_magnitude = are_alike(scene.records) and (not isinstance(model, Doubting) or model.goes_by_magnitude)
+    trust = tell_doubts(model, prepared.registration, runner)
+    by_magnitude = are_alike(scene.records) and not isinstance(model, Doubting)
     separation = runner.call(partial(SeparationCheck.of, prepared.plan, prepared.sample)) if by_magnitude else None
-    return Fitted(prepared.scene, model, separation)
+    return Fitted(prepared.scene, model, separation, trust)
 
 
 def _fit_method(method: Method, sample: Sample) -> Model:

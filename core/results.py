@@ -22,6 +22,7 @@ class Summary:
     """How much changed, and what the run said. Areas are in square metres, and need a CRS.
 
     `class_areas` holds those of a method's finer classes by their names, where the classes were asked for.
+    `trust` says in words how far the map can be believed, for the methods that estimate it.
     """
 
     changed_pixels: int
@@ -30,6 +31,7 @@ class Summary:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     class_areas: dict[str, float] = field(default_factory=dict)
+    trust: str = ""
 
     @property
     def changed_fraction(self) -> float:

@@ -11,6 +11,7 @@ import json
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import date, timedelta
 from enum import IntEnum
@@ -27,7 +28,7 @@ from changemap.core.base.runner import Runner
 from changemap.core.base.scene import Array, Window
 from changemap.core.methods.events.levels import BRIGHT_LAND, Levels
 from changemap.core.prepare.brightness import Normalization
-from changemap.rasters.pair import Pair, open_pair
+from changemap.rasters.pair import Pair, RasterScene, open_pair
 from changemap.rasters.reading.source import Source
 
 gdal.UseExceptions()
@@ -102,13 +103,16 @@ def read(path: Path) -> Array:
     return gdal.Open(str(path)).ReadAsArray()
 
 
+def opened(entry: Entry, needs: BandNeeds) -> AbstractContextManager[RasterScene]:
+    before, after = (Source.at(entry["folder"] / f"{name}.tif") for name in ("before", "after"))
+    imagery = Imagery.SAR if entry["kind"] == "sar" else Imagery.AUTOMATIC
+    return open_pair(Pair(before, after, imagery=imagery), Runner(threads=1), needs)
+
+
 def _pair(entry: Entry) -> Case:
     """Read, scaled and co-registered as a detector would."""
-    radar, runner = entry["kind"] == "sar", Runner(threads=1)
-    sources = (Source.at(entry["folder"] / f"{name}.tif") for name in ("before", "after"))
-    pair = Pair(next(sources), next(sources), imagery=Imagery.SAR if radar else Imagery.AUTOMATIC)
-    with open_pair(pair, runner, BandNeeds() if radar else BandNeeds(_optical_bands, uses_scale=True)) as scene:
-        prepared = engine.prepare(scene, engine.Options(Normalization.NONE, coregister=True), runner)
+    with opened(entry, BandNeeds() if entry["kind"] == "sar" else BandNeeds(_optical_bands, uses_scale=True)) as scene:
+        prepared = engine.prepare(scene, engine.Options(Normalization.NONE, coregister=True), Runner(threads=1))
         tile = prepared.scene.read(Window.whole(scene.shape))
     levels = Levels.fit(prepared.sample, [role for role in ROLES if role in scene.records[0].roles])
     truth, marks = read(entry["folder"] / "truth.tif"), np.zeros((len(Mark), *scene.shape), np.float32)

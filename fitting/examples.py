@@ -24,7 +24,7 @@ _WEATHER = Mark.SNOW, Mark.CLOUD, Mark.SHADOW
 
 
 class Task(NamedTuple):
-    """What one network learns, and how. Judge any change by `make events`, which leaves whole sources out."""
+    """What one network learns, and how. Judge any change by `make left-out`, which leaves whole sources out."""
 
     kind: Kind
     event: Mark

@@ -1,94 +1,81 @@
-"""Fits the networks of the event detectors on folders of labelled pairs and plots. See cases.py for the folders."""
+"""Fits all weights on folders of labelled pairs and plots, and again without each fold. See cases.py for the folders.
+
+Each step builds on those before it. What joins the evidence, and the estimate of trust, learn from every pair twice:
+as one of a source that the earlier steps have seen, and as one of a source that they have not. Users bring both.
+"""
 
 from __future__ import annotations
 
 import argparse
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any, Callable
 
-import numpy as np
-from cases import Case, entries, read_cases
-from examples import TASKS, Draw, Task, draws_for, suits
-from sklearn.neural_network import MLPClassifier
+import networks
+from automatic import GENERAL, JOINING, GeneralCase, JoiningCase, fit_general, fit_joining
+from calibration import fit_trust, outcomes_of
+from cases import Entry, entries, read_cases
+from examples import TASKS, Task, draws_for, suits
+from folds import FOLDS, using, with_folds
+from situations import Situation, situations_of
 
-from changemap.core.base.scene import Array
-from changemap.core.methods.events.network import Network
-
-VARIANTS = 10_000
-HIDDEN, EPOCHS, BATCH, STEP = (32, 16), 12, 512, 3e-3
-WARINESS = 1.5  # How much more often a sure false alarm is shown
-_EVEN_EPOCHS, _PARTS = 2, 10
-_RARE, _MARGIN = 0.5, 0.1  # The limits leave out this percentage of grounds, and are then widened by this share.
+Folders = Sequence[Path]  # One for each fold, and last the one for the weights that are fitted on everything
+Learner = Callable[[Situation], Iterable[Any]]
 
 
-def fitted(task: Task, draws: Sequence[Draw], seed: int) -> Network:
-    features, labels = np.vstack([draw.features for draw in draws]), np.vstack([draw.labels for draw in draws])
-    centre, spread = features.mean(axis=0), features.std(axis=0)
-    spread[spread == 0] = np.inf  # What never varied is ignored.
-    layers = _learned(task, (features - centre) / spread, labels, seed)
-    layers[-1][0, -1] += task.lean
-    grounds = np.hstack([draw.ground for draw in draws if draw.ground is not None])
-    low, high = np.percentile(grounds, (_RARE, 100 - _RARE), axis=1)
-    limits = np.stack([low, high]) + np.outer([-1, 1], _MARGIN * (high - low) + 1e-3)
-    network = Network(layers, tuple(mark.name.lower() for mark in task.look_alikes), limits)
-    return network.after(np.c_[np.diag(1 / spread), -centre / spread])
+def fit_networks(listed: Sequence[Entry], folders: Folders, variants: int, seed: int, task: Task) -> None:
+    cases = [case for entry in listed for case in read_cases(entry) if suits(task, case)]
+    draws, fold_of = draws_for(task, cases, variants, seed), {entry["group"]: entry["fold"] for entry in listed}
+    for fold, folder in enumerate(folders):
+        kept = [draw for draw in draws if fold_of[draw.group] != fold]
+        networks.write(networks.fitted(task, kept, seed), task, folder)
 
 
-def _learned(task: Task, features: Array, labels: Array, seed: int) -> tuple[Array, ...]:
-    """The layers, averaged over the last quarter of the learning, which steadies them."""
-    random, count = np.random.default_rng(seed), len(features)
-    is_flag = np.array([len(np.unique(column[:5000])) <= 2 for column in features.T])
-    jitter = np.where(is_flag, 0, task.jitter).astype(np.float32)
-    learner = MLPClassifier(HIDDEN, alpha=task.penalty, batch_size=BATCH, learning_rate_init=STEP, random_state=seed)
-    states, outputs = [], labels.shape[1]
-    for epoch in range(EPOCHS):
-        chances = None
-        if epoch >= _EVEN_EPOCHS:  # A lone output is given as two columns, against it and for it.
-            chances = _attention(learner.predict_proba(features)[:, -outputs], labels[:, 0])
-        for part in np.array_split(random.choice(count, count, p=chances), _PARTS):
-            shaken = features[part] + jitter * random.standard_normal((len(part), len(jitter)), np.float32)
-            learner.partial_fit(shaken, labels[part].squeeze(), classes=range(max(outputs, 2)))
-            states.append([np.c_[weights.T, biases] for weights, biases in zip(learner.coefs_, learner.intercepts_)])
-    return tuple(np.mean(layer, axis=0) for layer in zip(*states[len(states) * 3 // 4 :]))
+def fit_step(listed: Sequence[Entry], folders: Folders, learn: Learner, fits: dict[str, Any], twice: bool) -> None:
+    """`learn` gives a situation's cases, and each of the `fits` makes one file of weights from cases."""
+    with ProcessPoolExecutor() as pool:
+        by_entry = list(pool.map(partial(_cases_of, folders, learn, twice), listed))
+        for name, fit in fits.items():
+            kept = (
+                [case for entry, cases in zip(listed, by_entry) if entry["fold"] != fold for case in cases]
+                for fold in range(len(folders))
+            )
+            for folder, fitted in zip(folders, pool.map(fit, kept)):
+                (folder / f"{name}.json").write_text(json.dumps(fitted._asdict(), indent=1) + "\n", "utf-8")
 
 
-def _attention(belief: Array, is_event: Array) -> Array:
-    """Each example's chance to be shown next. False alarms are shown more often."""
-    weights = 1 + WARINESS * belief.astype(float) * ~is_event
-    return weights / weights.sum()
-
-
-def write(network: Network, task: Task, folder: Path) -> None:
-    """As JSON, with a line for each row of numbers."""
-    *layers, limits = (matrix.astype(float).round(4).tolist() for matrix in (*network.layers, network.limits))
-    text = json.dumps({"look_alikes": network.look_alikes, "limits": limits, "layers": layers}, separators=(",", ":"))
-    (folder / f"{task.kind.name}.json").write_text(text.replace("],", "],\n") + "\n", "utf-8")
-
-
-def _fit_into(folder: Path, cases: Sequence[Case], variants: int, seed: int, task: Task) -> None:
-    write(fitted(task, draws_for(task, cases, variants, seed), seed), task, folder)
-
-
-def parser(description: str | None) -> argparse.ArgumentParser:
-    options = argparse.ArgumentParser(description=description)
-    options.add_argument("folders", type=Path, nargs="+")
-    options.add_argument("--variants", type=int, default=VARIANTS)
-    options.add_argument("--seed", type=int, default=0)
-    return options
+def _cases_of(folders: Folders, learn: Learner, twice: bool, entry: Entry) -> list[Any]:
+    cases: list[Any] = []
+    for situation in situations_of(entry):
+        for folder in (folders[-1], folders[entry["fold"]])[: 1 + twice]:
+            with using(folder):
+                cases += learn(situation)
+    return cases
 
 
 def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--into", type=Path, required=True)
-    arguments = options.parse_args()
-    cases = [case for entry in entries(arguments.folders) for case in read_cases(entry)]
-    tasks = [task for task in TASKS if any(suits(task, case) for case in cases)]
-    with ProcessPoolExecutor() as pool:
-        list(pool.map(partial(_fit_into, arguments.into, cases, arguments.variants, arguments.seed), tasks))
-    print("Fitted:", ", ".join(task.kind.name for task in tasks) or "nothing, as no entry has labels and usable bands")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", type=Path, nargs="+")
+    parser.add_argument("--into", type=Path, required=True)
+    parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
+    parser.add_argument("--keep-networks", action="store_true", help="those that an earlier run left in the folders")
+    parser.add_argument("--variants", type=int, default=networks.VARIANTS)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    listed = with_folds(entries(arguments.folders))
+    folders = [*(arguments.left_out / str(fold) for fold in range(FOLDS)), arguments.into]
+    for folder in folders:
+        folder.mkdir(parents=True, exist_ok=True)
+    if not arguments.keep_networks:
+        with ProcessPoolExecutor() as pool:
+            list(pool.map(partial(fit_networks, listed, folders, arguments.variants, arguments.seed), TASKS))
+    fit_step(listed, folders, GeneralCase.of, {name: partial(fit_general, name) for name in GENERAL}, twice=False)
+    joinings = {f"{name}_joining": partial(fit_joining, name) for name in JOINING}
+    fit_step(listed, folders, JoiningCase.of, joinings, twice=True)
+    fit_step(listed, folders, outcomes_of, {"trust": fit_trust}, twice=True)
 
 
 if __name__ == "__main__":

@@ -134,7 +134,7 @@ def _recognised(before: Image, after: Image, pair: Pair, paired: bool, needs: Ba
     guess = pair.selection.guess
     for image in (before, after):
         image.record = replace(image.record, paired=paired)
-    probes = list(runner.map(lambda image: image.recognise(guess), (before, after)))
+    probes = list(runner.map(lambda image: image.recognise(guess, needs.guesses_roles), (before, after)))
     alone = before.record, after.record
     before.record, after.record = as_pair(alone, probes, pair.imagery, guess, needs, runner)
     return before.record, after.record

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..core.base.messages import tr
 from ..core.results import Preview, Summary
 from . import figures
-from .page import Provenance, figure, hectares, log_section, page, percent, section, tag
+from .page import Html, Provenance, figure, hectares, log_section, page, percent, section, tag
 
 
 def headline(summary: Summary) -> str:
@@ -21,6 +21,14 @@ def class_lines(summary: Summary) -> list[str]:
     return [f"{name}: {hectares(area)}" for name, area in summary.class_areas.items()]
 
 
+def _trust_section(summary: Summary) -> Html:
+    caveat = tr(
+        "Kappa is 1 for a perfect map and 0 for chance. This is an estimate from the map's own signs, and can be "
+        "wrong. To measure the accuracy, label some reference points."
+    )
+    return section(tr("How far to trust it"), tag("p", summary.trust), tag("p", caveat)) if summary.trust else Html()
+
+
 def detection_report(summary: Summary, preview: Preview, provenance: Provenance) -> str:
     pictures = (*figures.dates(preview), figures.overlay(preview))
     captions = *figures.captions(preview), tr("Change in orange")
@@ -29,6 +37,7 @@ def detection_report(summary: Summary, preview: Preview, provenance: Provenance)
         provenance,
         headline(summary),
         summary.warnings,
+        _trust_section(summary),
         tag("div", *map(figure, map(figures.png, pictures), captions), class_="gallery"),
         log_section(tr("Classes"), class_lines(summary)),
         section(tr("The decision"), figure(figures.score_histogram(preview), explanation)),

@@ -74,7 +74,7 @@ class Detection:
             files.finish(runner)
             fitted.check(files.read_change, region.window, files.changed_pixels, runner)
         preview = files.preview(fitted.model.threshold, scene.records) if with_preview else None
-        return files.summary(runner), preview
+        return replace(files.summary(runner), trust=fitted.trust), preview
 
     @contextmanager
     def _open(self, runner: Runner) -> Iterator[RasterScene]:

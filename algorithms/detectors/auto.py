@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ...core.base.bands import Role
 from ...core.base.messages import tr
 from ...core.methods.auto import Auto
 from ..framework.base import DETECT
@@ -18,7 +19,7 @@ class AutoAlgorithm(Detector):
         tr("Start here. Give it two images of one place, and it maps what changed, with nothing to tune."),
         suits=tr(
             "optical, SAR and mixed pairs with some unchanged, textured ground, which need not be the most. It matches "
-            "brightness, aligns the dates, can report that nothing changed, and warns of most maps that it doubts."
+            "brightness, aligns the dates, can report that nothing changed, and says how far its map can be trusted."
         ),
         misses=tr(
             "aerial images of towns, faint change, and telling your change from crops, shadows and unmasked cloud. "
@@ -27,12 +28,18 @@ class AutoAlgorithm(Detector):
         follows=tr("no paper. It is ChangeMap's own method, and its most accurate on public test pairs."),
     )
     method = Auto
+    roles = Role.GREEN, Role.RED, Role.NIR, Role.SWIR_1, Role.SWIR_2
     settings = {
         "sensitivity": SENSITIVITY,
         "compare": Setting(
             tr("Compare by"),
             tr("Structure is for unlike sensors, such as optical before and radar after. It is less accurate."),
             (tr("Automatic"), tr("Values (like sensors)"), tr("Structure (unlike sensors)")),
+            added_later=True,
+        ),
+        "whole_events": Setting(
+            tr("Map a fire or a flood as a whole"),
+            tr("Where one is found, fainter change of other kinds is left out. Turn it off to treat all change alike."),
             added_later=True,
         ),
     }

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from qgis.core import QgsProcessingOutputNumber, QgsProcessingParameterString
 
+from ...core.base.bands import Role
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
 from ...core.methods.method import Method
@@ -42,6 +43,7 @@ class Detector(Algorithm):
 
     method: ClassVar[type[Method]]
     settings: ClassVar[dict[str, Setting]]
+    roles: ClassVar[tuple[Role, ...]] = ()  # Of the bands that it can use. Each gets a parameter of that name.
     # For a method with finer classes or a measure: the names of their outputs, and of each class's area
     classes_output, measure_output = "CLASSES", ""
     class_results: ClassVar[tuple[str, ...]] = ()
@@ -82,7 +84,9 @@ class Detector(Algorithm):
         ]
 
     def band_parameters(self) -> list[Any]:
-        return [parameters.imagery(), *parameters.bands()]
+        text = tr("Leave unset for a product, or where the bands have names.")
+        own = (widgets.band(role.name, tr("Band of {0}").format(role.label), text, "BEFORE") for role in self.roles)
+        return [*widgets.advanced(*own), parameters.imagery(), *parameters.bands()]
 
     def further_outputs(self) -> list[Any]:
         return []

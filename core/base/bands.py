@@ -173,7 +173,8 @@ class BandNeeds:
     `choose` is `Method.choose_bands`. If it `takes_unlike` images, their bands need not go together. `lone_role` is
     what it takes a single band without a name for. It `uses_scale` if a wrong gain or offset would alter its map.
     With `one_unit`, the later date is read in the earlier one's units where both are calibrated. A method that
-    `looks_under_shadow` is given the pixels that are flagged as shadow, although they stay out of its map.
+    `looks_under_shadow` is given the pixels that are flagged as shadow, although they stay out of its map. One that
+    `guesses_roles` has the bands of a usual stack recognised without their names.
     """
 
     choose: Chooser = lambda _: None
@@ -182,3 +183,4 @@ class BandNeeds:
     uses_scale: bool = False
     one_unit: bool = True
     looks_under_shadow: bool = False
+    guesses_roles: bool = False

@@ -96,6 +96,10 @@ class Tile:
         """The change vectors."""
         return self.after - self.before
 
+    @property
+    def dates(self) -> tuple[Array, Array]:
+        return self.before, self.after
+
     def magnitude(self) -> Array:
         """The length of the change vectors."""
         total = np.empty(self.valid.shape, np.float32)

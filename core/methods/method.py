@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import Enum
 from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
@@ -16,6 +16,7 @@ from ..base.scene import Array, Tile
 from ..prepare.brightness import Normalization
 from ..prepare.sampling import Sample
 from ..prepare.survey import Interest
+from .trust import Trust
 
 Number = TypeVar("Number", int, float)
 
@@ -52,18 +53,14 @@ class Model(Protocol):
 
 @dataclass(frozen=True)
 class Doubting:
-    """Base of the models that can have reasons to distrust their own map. Each becomes a warning."""
+    """Base of the models that know how far to `trust` their own map. Their `warnings` are about other things."""
 
-    doubts: tuple[str, ...]
+    warnings: tuple[str, ...]
+    trust: Trust
 
-    @property
-    def goes_by_magnitude(self) -> bool:
-        """Whether its change must differ more than the rest does. An event need not: it differs in a certain way."""
-        return False
-
-    def doubt_of_empty_map(self, highest_score: float) -> str | None:
-        """The warning for a map in which nothing is marked, if that deserves one."""
-        return None
+    def found_nothing(self, highest_score: float) -> str:
+        """What to warn of if the map is empty, if that deserves a warning."""
+        raise NotImplementedError
 
 
 def sensitivity_for(score: float) -> float:
@@ -92,6 +89,7 @@ class Method(ABC):
     compares_classes: ClassVar[bool] = False
     uses_reflectance: ClassVar[bool] = False  # Where the bands hold it
     looks_under_shadow: ClassVar[bool] = False  # Its event is dark, and quality layers take it for shadow.
+    guesses_roles: ClassVar[bool] = False  # Of a usual stack without band names
     lone_role: ClassVar[Role | None] = None  # What it takes a single band without a name for
 
     def __post_init__(self) -> None:
@@ -125,9 +123,8 @@ class Method(ABC):
         """A brightness match takes out any gain and offset, unless the method goes back to reflectance."""
         unmatched = (self.matching if normalization == Normalization.AUTOMATIC else normalization) == Normalization.NONE
         uses_scale = self.uses_reflectance or unmatched
-        return BandNeeds(
-            self.choose_bands, self.takes_unlike, self.lone_role, uses_scale, looks_under_shadow=self.looks_under_shadow
-        )
+        needs = BandNeeds(self.choose_bands, self.takes_unlike, self.lone_role, uses_scale)
+        return replace(needs, looks_under_shadow=self.looks_under_shadow, guesses_roles=self.guesses_roles)
 
     @property
     def interest(self) -> Interest | None:

@@ -19,8 +19,12 @@ def scattered_indices(mask: Array, limit: int, bands: int = 1) -> Array:
     indices = np.flatnonzero(mask)
     if len(indices) <= limit:
         return indices
-    lots = indices.astype(np.uint32) * _GOLDEN_RATIO  # Wraps around, to a number below 2**32 for each pixel
-    return indices[lots < int(2**32 * limit / len(indices))]
+    return indices[lots(indices) < int(2**32 * limit / len(indices))]
+
+
+def lots(indices: Array) -> Array:
+    """A number below 2**32 for each flat index, to draw pixels by."""
+    return indices.astype(np.uint32) * _GOLDEN_RATIO  # Wraps around
 
 
 def pick(image: Array, indices: Array) -> Array:

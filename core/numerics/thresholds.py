@@ -9,7 +9,6 @@ import numpy as np
 from ..base.scene import Array
 
 BINS = 512
-_FEWEST_IN_A_PEAK = 12
 
 
 def mostly_noise(magnitudes: Array) -> bool:
@@ -137,36 +136,3 @@ def t_points(values: Array, clipped: bool = True) -> tuple[float, float]:
     low, high = -t_point(coarse_histogram(-values, clipped)), t_point(coarse_histogram(values, clipped))
     median, least = float(np.median(values)), 1e-4 * float(np.ptp(values))  # Without noise the peak has no width.
     return min(low, median - least), max(high, median + least)
-
-
-def trimmed_otsu(values: Array) -> float:
-    """Otsu's threshold, with the top 0.2% of the values cut down to the rest."""
-    return otsu(Histogram.of(values, 2048, (float(values.min()), float(np.percentile(values, 99.8)))))
-
-
-def highest_split(values: Array, position: float) -> float:
-    """The highest value that lies no further than `position` from the mean below it towards the mean above it.
-
-    Otsu's choice among such values would cut the lower class in two when the upper one is rare.
-    """
-    ordered = np.minimum(np.sort(values), np.percentile(values, 99.8))
-    totals, counts = np.cumsum(ordered, dtype=float), np.arange(1, len(ordered))
-    below, above = totals[:-1] / counts, (totals[-1] - totals[:-1]) / counts[::-1]
-    return float(ordered[:-1].max(where=ordered[:-1] <= below + position * (above - below) + 1e-6, initial=ordered[0]))
-
-
-def lowest_gap(values: Array, start: float, depth: float) -> float:
-    """The bottom of the first valley above `start` that is `depth` times lower than a peak beyond it; else infinity.
-
-    The histogram is taken over the logarithms of the values, in steps of about a quarter.
-    """
-    steps = np.log(values[values >= start] / start) * 4
-    counts = np.convolve(np.bincount(np.minimum(steps, 60).astype(int), minlength=2), (1, 1))[1:]
-    highest_beyond = np.maximum.accumulate(counts[::-1])[::-1]
-    in_valley = np.flatnonzero(highest_beyond > depth * counts + _FEWEST_IN_A_PEAK)
-    if not len(in_valley):
-        return np.inf
-    peak = in_valley[0] + int(np.argmax(counts[in_valley[0] :] > depth * counts[in_valley[0]] + _FEWEST_IN_A_PEAK))
-    valley = counts[in_valley[0] : peak]
-    bottom = in_valley[0] + float(np.mean(np.flatnonzero(valley == valley.min())))
-    return float(start * np.exp((bottom + 1) / 4))

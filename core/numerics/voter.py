@@ -8,10 +8,9 @@ import numpy as np
 
 from ..base.libraries import special
 from ..base.scene import Array
-from .pointwise import clamp
 from .vectors import mix, products
 
-RIDGE = 3e-4
+RIDGE = 2e-3
 _NEWTON_STEPS = 8
 
 
@@ -22,16 +21,16 @@ class Voter:
     form: Array
 
     @classmethod
-    def fit(cls, features: Array, labels: Array, ridge: float = RIDGE) -> Voter:
-        """From (features, n) examples."""
+    def fit(cls, features: Array, labels: Array, shares: Array) -> Voter:
+        """From (features, n) examples, and the share of the say that each has."""
         extended = np.vstack([np.ones(len(labels)), features])
         first, second = np.triu_indices(len(extended))
         terms, weights = extended[first] * extended[second], np.zeros(len(first))
-        penalty = ridge * len(labels) * np.diag(second > 0)
+        penalty = RIDGE * np.diag(second > 0)
         for _ in range(_NEWTON_STEPS):
             chance = special.expit(mix(weights[None], terms)[0])
-            scaled = np.multiply(terms, np.sqrt(chance * (1 - chance) + 1e-9), dtype=np.float32)
-            slope = products(terms, (labels - chance)[None])[:, 0] - penalty @ weights
+            scaled = np.multiply(terms, np.sqrt(shares * (chance * (1 - chance) + 1e-9)), dtype=np.float32)
+            slope = products(terms, (shares * (labels - chance))[None])[:, 0] - penalty @ weights
             weights += np.linalg.solve(products(scaled, scaled) + penalty, slope)
         form = np.zeros((len(extended), len(extended)), np.float32)
         form[first, second] = weights
@@ -45,9 +44,3 @@ class Voter:
             np.einsum("kb,b...->k...", weights, features[start:], out=factors[start:stop], casting="same_kind")
         factors += self.form[0, 1:, None, None]
         return np.add(self.form[0, 0], np.einsum("f...,f...->...", features, factors))
-
-    def probability(self, features: Array) -> Array:
-        against = -self.log_odds(features)
-        odds_against = np.exp(clamp(against, -30, 30), out=against)
-        odds_against += 1
-        return np.reciprocal(odds_against, out=odds_against)

@@ -24,7 +24,7 @@ from ..numerics.vectors import length, mix, whitening
 EQUALITY_WEIGHT = 0.4  # Against persisting texture
 _NO_PERSISTENCE, _NOISE_OF_EVEN_GROUND = 0.2, 0.5
 _POINTS, _FEW_POINTS = 10_000, 4_000
-_BLOCK, _TEXTURE_BANDS = 4, 4
+BLOCK, _TEXTURE_BANDS = 4, 4
 _CALM = 0.01  # Calm ground has less than this share of the gradient energy of textured ground.
 _LEAST_TEXTURED_SHARE = 0.05
 _FIRST_SHARE, _CORE_SHARE = 0.2, 0.3
@@ -39,21 +39,20 @@ _UNEQUAL = 2  # In deviations of the earlier date. If even the most equal ground
 class Ground:
     """`unchanged` holds flat indices of pixels. `textured` masks the counted pixels that are not calm on both dates.
 
-    `share` is how much of the textured pixels is like that ground. `persistence` is how well its texture persists,
-    from 0 to 1, and `other_persistence` that of the rest.
+    `persistence` says for each `BLOCK` of pixels how alike the dates' texture is around it, up to 1. The ground
+    `has_texture` unless it varies little beyond its noise.
     """
 
     unchanged: Array
     textured: Array
-    share: float
-    persistence: float
-    other_persistence: float
+    persistence: Array
+    has_texture: bool
 
 
 def find_ground(tile: Tile, counted: Array, radar: bool) -> Ground:
     """From converted values whose brightness is not matched."""
     persistence, calm = _texture(tile, counted, radar)
-    textured = counted & ~enlarge(calm, _BLOCK, counted.shape)
+    textured = counted & ~enlarge(calm, BLOCK, counted.shape)
     if np.count_nonzero(textured) <= _LEAST_TEXTURED_SHARE * np.count_nonzero(counted):
         textured = counted
     points = scattered_indices(textured, _POINTS if textured.size > 5 * _POINTS else _FEW_POINTS, len(tile.before))
@@ -61,7 +60,7 @@ def find_ground(tile: Tile, counted: Array, radar: bool) -> Ground:
     before, after = (
         _mean_around(image, tile.valid, rows, columns, 2 if radar else 1) for image in (tile.before, tile.after)
     )
-    persisting = persistence[rows // _BLOCK, columns // _BLOCK]
+    persisting = persistence[rows // BLOCK, columns // BLOCK]
 
     # Texture alone serves whatever the two dates' scales are, so its answer stands unless equality overturns it.
     texture_rank = ranks(-persisting)
@@ -71,11 +70,10 @@ def find_ground(tile: Tile, counted: Array, radar: bool) -> Ground:
     by_both = _grow(before, after, ranks((1 - EQUALITY_WEIGHT) * texture_rank + EQUALITY_WEIGHT * equality_rank), radar)
     agree = np.count_nonzero(by_texture & by_both) > _AGREEMENT * np.count_nonzero(by_texture | by_both)
     ground = by_texture if agree or np.median(inequality[by_both]) > _UNEQUAL else by_both
-    has_no_texture = persisting[ground].mean() < _NO_PERSISTENCE and _is_even(pick(tile.before, points), before)
-    if has_no_texture and not radar:  # With no evidence, the majority has to do.
+    has_texture = bool(persisting[ground].mean() >= _NO_PERSISTENCE) or not _is_even(pick(tile.before, points), before)
+    if not (has_texture or radar):  # With no evidence, the majority has to do.
         ground = _grow(before, after, ranks(length(_standardised(after) - _standardised(before))), radar)
-    other = persisting[~ground].mean() if not ground.all() else 0.0
-    return Ground(points[ground], textured, float(ground.mean()), float(persisting[ground].mean()), float(other))
+    return Ground(points[ground], textured, persistence, has_texture)
 
 
 def _is_even(pixels: Array, means: Array) -> bool:
@@ -108,12 +106,12 @@ def _texture(tile: Tile, counted: Array, radar: bool) -> tuple[Array, Array]:
                 grey[rows] += image[rows] * np.float32(1 / scale)
             for product, pair in zip(products, ((earlier, later), (earlier, earlier), (later, later))):
                 product[rows] += np.einsum("d...,d...->...", *pair)
-    valid_shares = block_mean(tile.valid, _BLOCK)
-    in_use, coarse_valid = block_mean(counted, _BLOCK) > 0, valid_shares > 0
-    shared, earlier, later = blur(block_mean(products, _BLOCK), coarse_valid, 0.7)
+    valid_shares = block_mean(tile.valid, BLOCK)
+    in_use, coarse_valid = block_mean(counted, BLOCK) > 0, valid_shares > 0
+    shared, earlier, later = blur(block_mean(products, BLOCK), coarse_valid, 0.7)
     # Noise cancels in a block and in the sum of the bands, which leaves calm water no gradient at all.
     whole_blocks = valid_shares == 1
-    slopes = np.stack([gradients(grey, whole_blocks) for grey in block_mean(greys, _BLOCK)])
+    slopes = np.stack([gradients(grey, whole_blocks) for grey in block_mean(greys, BLOCK)])
     energies = blur(np.square(slopes).sum(axis=1), coarse_valid, 0.7)
     faint = 0.05 * np.median((earlier + later)[in_use]) + 1e-12
     calm = energies.max(axis=0) < _CALM * np.percentile(energies.min(axis=0)[in_use], 90)

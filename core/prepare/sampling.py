@@ -32,11 +32,13 @@ _MOSAIC_COLUMNS = 8
 class Sample(Tile):
     """One image to fit on: the whole scene if it is small, else a mosaic of windows from it.
 
-    Filters may use every valid pixel. Statistics use the `counted` ones, which represent the scene without bias.
-    If it `tames_outliers`, extreme values are clipped.
+    Filters may use every valid pixel. Statistics use the `counted` ones, which represent the scene without bias,
+    or else weigh every pixel by its `areas`: the number of the scene's pixels that it stands for. If it
+    `tames_outliers`, extreme values are clipped.
     """
 
     counted: Array
+    areas: Array
     ground: Ground
     conversion: Conversion
     records: Records
@@ -50,13 +52,15 @@ class Sample(Tile):
         records: Records,
         normalization: Normalization,
         tames_outliers: bool = True,
+        areas: Array | None = None,
     ) -> Sample:
         """Fit the conversion, and apply it."""
         conversion, ground = Conversion.fit(stored, counted, records, normalization)
         tile = conversion.apply(stored)
         if tames_outliers:
             _clip_extremes(tile, counted)
-        return cls(tile.before, tile.after, tile.valid, counted, ground, conversion, records, tames_outliers)
+        areas = np.ones(counted.shape, np.float32) if areas is None else areas
+        return cls(tile.before, tile.after, tile.valid, counted, areas, ground, conversion, records, tames_outliers)
 
     def values(self, image: Array, limit: int = 300_000) -> Array:
         """Up to `limit` counted pixels of a (..., rows, columns) image as (..., n); the same ones on every call."""
@@ -110,10 +114,10 @@ def sample_pixels(bands: int) -> int:
 
 @dataclass(frozen=True)
 class SamplePlan:
-    """Square windows of `side` pixels (0 for the whole scene), and the share of each one's pixels that counts."""
+    """Square windows of `side` pixels (0 for the whole scene), and how many times its own area each stands for."""
 
     windows: list[Window]
-    shares: list[float]
+    weights: list[float]
     side: int = 0
 
     def read(self, scene: Scene, runner: Runner) -> tuple[Tile, Array]:
@@ -122,11 +126,18 @@ class SamplePlan:
         if self.side:
             tiles = [replace(tile, valid=_with_gutter(tile.valid)) for tile in tiles]
         generator = np.random.default_rng(0)
-        counted = [tile.valid & (generator.random(tile.valid.shape) < share) for tile, share in zip(tiles, self.shares)]
+        # A sliver of a cell would ask for more weight than its pixels can give, so the typical window sets the scale.
+        shares = np.divide(self.weights, np.median(self.weights))
+        counted = [tile.valid & (generator.random(tile.valid.shape) < share) for tile, share in zip(tiles, shares)]
         before = self.mosaic([tile.before for tile in tiles])
         after = self.mosaic([tile.after for tile in tiles])
         valid = self.mosaic([tile.valid for tile in tiles])
         return Tile(before, after, valid), self.mosaic(counted)
+
+    @property
+    def areas(self) -> Array:
+        """See `Sample`."""
+        return self.mosaic([np.full(one.shape, weight, np.float32) for one, weight in zip(self.windows, self.weights)])
 
     def mosaic(self, parts: list[Array]) -> Array:
         """Lay out one array for each window as in the sample. Windows cut by the scene's edge are padded with zeros."""

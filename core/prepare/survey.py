@@ -44,8 +44,7 @@ def plan_sample(scene: Scene, runner: Runner, interest: Interest | None = None) 
         top, left = (side * index for index in divmod(int(cell), cells_across))
         windows.append(Window(top, left, top + side, left + side).clipped(scene.shape))
         weights.append(stratum_size / sizes[cell])
-    # A sliver of a cell would ask for more weight than its pixels can give, so the typical stratum sets the scale.
-    return SamplePlan(windows, [weight / np.median(weights) for weight in weights], side)
+    return SamplePlan(windows, weights, side)
 
 
 def _strata(cells: Array, count: int) -> list[Array]:
@@ -92,7 +91,7 @@ def _survey_tile(scene: Scene, side: int, stride: int, window: Window) -> tuple[
 def _activity(small_pair: Tile, records: Records, interest: Interest | None) -> Array:
     """Each pixel's squared change, unless the method has an interest of its own."""
     if interest:
-        return interest(Sample.of(small_pair, small_pair.valid, records, Normalization.NONE))
+        return interest(Sample.of(small_pair, small_pair.valid, records, Normalization.AUTOMATIC, False))
     conversion, _ = Conversion.fit(small_pair, small_pair.valid, records, Normalization.AUTOMATIC)
     return conversion.apply(small_pair).magnitude() ** 2
 

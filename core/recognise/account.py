@@ -12,6 +12,7 @@ from ..base.record import ImageRecord, Reading
 from ..base.runner import Runner
 from ..base.scaling import UNSCALED, Scaling
 from .index import is_index
+from .stacks import has_guessed_stack
 
 DOUBTFUL = 3.0  # A reading whose misfit is larger by less than this is more than a twentieth as likely.
 DOUBTFUL_IN_INFRARED = 9.0
@@ -21,6 +22,11 @@ def give_account(record: ImageRecord, parameters: str, scale_matters: bool, runn
     """`parameters` names those that overrule the scaling. Where the scale does not matter, doubts are only logged."""
     if facts := list(_facts(record)):
         runner.note(f"{record.label}: {'; '.join(facts)}.")
+    if has_guessed_stack(record):
+        text = tr(
+            "{0}: by their count and spectra, its bands are guessed to be {1}. If they are not, choose them (NIR)."
+        )
+        runner.note(text.format(record.label, ", ".join(role.label for role in record.roles if role)))
     if scaling := _scaling(record):
         runner.note(f"{record.label}: {scaling}")
     doubts = (

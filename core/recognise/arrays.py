@@ -60,6 +60,7 @@ def recognise_arrays(
             probe,
             partial(more, image),
             guess,
+            needs.guesses_roles,
         )
         for label, scaling, probe, image in zip(("before", "after"), scalings, probes, dates)
     ]

@@ -16,10 +16,13 @@ from .index import is_index, with_index_scaling
 from .probe import Probe
 from .radar import SPECKLE, radar_look
 from .reflectance import with_reflectance_scaling
+from .stacks import with_usual_roles
 from .witnesses import MoreWitnesses
 
 
-def recognise(known: ImageRecord, probe: Probe | None, more: MoreWitnesses, guess: bool) -> ImageRecord:
+def recognise(
+    known: ImageRecord, probe: Probe | None, more: MoreWitnesses, guess: bool, guess_roles: bool = False
+) -> ImageRecord:
     """`known` holds what is typed or stated. A product whose metadata states everything needs no probe."""
     if probe is None:
         return _with_kind(known, None, guess)
@@ -33,6 +36,8 @@ def recognise(known: ImageRecord, probe: Probe | None, more: MoreWitnesses, gues
         return record
     if is_index(record):  # It is of no use without its scale, so that is guessed in any case.
         return with_index_scaling(record, ground.pixels())
+    if guess and guess_roles and record.paired:
+        record = with_usual_roles(record, record.values(ground.pixels()))
     return with_reflectance_scaling(record, ground.pixels(), more, guess)
 
 

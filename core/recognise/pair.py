@@ -14,10 +14,12 @@ from ..base.record import ImageRecord, Look, Records, are_alike
 from ..base.runner import Runner
 from .account import give_account
 from .agreement import with_agreeing_readings
-from .fill import with_noise_floor
+from .fill import with_noise_floor, without_fill
 from .imagery import as_chosen
 from .probe import Probe
 from .radar import SPECKLE
+from .reflectance import with_reflectance_scaling
+from .stacks import with_roles_of
 from .sun import under_the_sun
 
 _FAINT_SPECKLE = 0.08  # Enough for one date, if the other plainly has speckle
@@ -32,8 +34,10 @@ def as_pair(
     runner: Runner,
 ) -> Records:
     """From each image's own record. Its probe serves only if it turns out to be of another kind."""
+    alone = list(map(_with_lent_roles, alone, alone[::-1], probes))
     records, scales = [], _radar_scales([record.look for record in alone])
-    for first, probe, quantity, scale in zip(alone, probes, _agreed_quantities(alone, all(probes), guess), scales):
+    quantities = _agreed_quantities(alone, all(probes), guess, needs.takes_unlike)
+    for first, probe, quantity, scale in zip(alone, probes, quantities, scales):
         kind = first.kind if quantity == first.quantity else Fact(quantity, Origin.GUESSED)
         record = replace(first, kind=kind, look=first.look._replace(radar_scale=scale))
         choice_applies = record.paired or quantity.is_radar  # Of unlike images, only one may be radar.
@@ -49,7 +53,17 @@ def as_pair(
     return before.in_units_of(before), after.in_units_of(before if comparable else after)
 
 
-def _agreed_quantities(records: Sequence[ImageRecord], both_probed: bool, guess: bool) -> list[Quantity]:
+def _with_lent_roles(record: ImageRecord, other: ImageRecord, probe: Probe | None) -> ImageRecord:
+    """With roles, its scaling can be guessed too."""
+    lent = with_roles_of(other, record)
+    if lent is record or not probe or not (ground := without_fill(probe, record.fill)).valid.any():
+        return lent
+    return with_reflectance_scaling(lent, ground.pixels(), lambda: None, guess=True)
+
+
+def _agreed_quantities(
+    records: Sequence[ImageRecord], both_probed: bool, guess: bool, may_differ: bool
+) -> list[Quantity]:
     looks = [record.look for record in records]
     named = [look.named_radar for look in looks]
     one_is_radar = any(record.quantity.is_radar for record in records) or max(look.speckle for look in looks) > SPECKLE
@@ -57,7 +71,8 @@ def _agreed_quantities(records: Sequence[ImageRecord], both_probed: bool, guess:
         guess and one_is_radar and look.speckle > _FAINT_SPECKLE if look.named_radar is None else look.named_radar
         for look in looks
     ]
-    if radar[0] != radar[1] and named[radar[0]] is None and records[0].paired and both_probed:
+    plainly_differ = may_differ and named == [None, None] and not min(look.speckle for look in looks)
+    if radar[0] != radar[1] and named[radar[0]] is None and records[0].paired and both_probed and not plainly_differ:
         radar = [any(named)] * 2  # Of two images alike in their bands, one that says nothing is taken for the same.
     if not any(radar) and all(look.classes for look in looks):
         return [Quantity.CLASSES] * 2

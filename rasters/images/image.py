@@ -80,11 +80,11 @@ class Image:
         """The bands that its source lists, or else the usual ones."""
         self.select([*map(self.band, self.source.bands)] or self.usual_bands)
 
-    def recognise(self, guess: bool) -> Probe | None:
+    def recognise(self, guess: bool, guess_roles: bool = False) -> Probe | None:
         """Complete the record from a look at the stored numbers, and return that look."""
         needless = self.product and self.product.states_all and not self.source.scaling
         probe = None if needless else _probe(self._reader)
-        self.record = recognise(self.record, probe, self._more_witnesses, guess)
+        self.record = recognise(self.record, probe, self._more_witnesses, guess, guess_roles)
         return probe
 
     def _more_witnesses(self) -> Witnesses | None:

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scenes import METHODS, bands_for, kappa, landscape, mapped, noisy, scene_of, textured
+from scenes import METHODS, NAMES, bands_for, kappa, landscape, mapped, noisy, scene_of, textured
 
 from changemap import ChangeMapError, PcaKMeans, detect
 from changemap.core import engine
@@ -41,9 +41,10 @@ def test_tiles_and_threads_do_not_change_the_map(name):
 def test_a_fit_on_windows_maps_like_a_fit_on_the_whole(name, monkeypatch):
     before, after, truth = landscape(600, 520)
     images = before[bands_for(name)], after[bands_for(name)]
-    whole = detect(*images, METHODS[name]())
+    names = NAMES[: len(images[0])]
+    whole = detect(*images, METHODS[name](), band_names=names)
     monkeypatch.setattr(sampling, "_MAX_PIXELS", 2**17)
-    assert kappa(detect(*images, METHODS[name]()).change, truth) > kappa(whole.change, truth) - 0.05
+    assert kappa(detect(*images, METHODS[name](), band_names=names).change, truth) > kappa(whole.change, truth) - 0.05
     assert whole.score[whole.change == 1].mean() > whole.score[whole.change == 0].mean()
     assert len(np.unique(whole.score)) > 100
     assert not whole.warnings

@@ -10,8 +10,8 @@ import pytest
 from files import ROOT, named, write
 from scenes import EVENTS, NAMES, covered, disc, kappa, speckled, textured
 
-from changemap import detect
-from changemap.core.methods.events import network
+from changemap import Auto, detect
+from changemap.core.methods import weights
 
 pytestmark = pytest.mark.slow
 PATCH = disc(0.2)
@@ -51,31 +51,48 @@ def folder(tmp_path_factory):
     return folder
 
 
+def python(folder, *arguments):
+    paths = os.pathsep.join(map(str, (folder, ROOT / "fitting", ROOT / "benchmarks")))
+    environment = {**os.environ, "PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
+    return subprocess.run(
+        [sys.executable, *arguments], env=environment, check=True, capture_output=True, text=True
+    ).stdout
+
+
 def script(name, folder, *arguments):
-    paths = {"PYTHONPATH": os.pathsep.join(map(str, (folder, ROOT / "fitting"))), "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, ROOT / name, folder, "--variants", "150", *arguments]
-    return subprocess.run(command, env={**os.environ, **paths}, check=True, capture_output=True, text=True).stdout
+    return python(folder, ROOT / name, folder, "--left-out", folder / "left-out", *arguments)
 
 
-def test_fitting_is_repeatable_and_its_models_map(folder, tmp_path, monkeypatch):
-    written = []
-    for _ in range(2):
-        script("fitting/models.py", folder, "--into", tmp_path)
-        written.append({file.name: file.read_text() for file in tmp_path.iterdir()})
-    assert written[0] == written[1]
-    assert sorted(written[0]) == sorted(file.name for file in network.WEIGHTS.iterdir())
-    monkeypatch.setattr(network, "WEIGHTS", tmp_path)
+def fit(folder, into):
+    script("fitting/models.py", folder, "--into", into, "--variants", "150")
+    return {file.name: file.read_text() for file in into.iterdir()}
+
+
+def test_fitting_is_repeatable_its_models_map_and_each_source_is_scored_while_left_out(folder, tmp_path, monkeypatch):
+    written = fit(folder, tmp_path)
+    assert fit(folder, tmp_path) == written
+    assert sorted(written) == sorted(file.name for file in weights.FOLDER.glob("*.json"))
+    assert all(
+        (fold / "burn.json").read_text() != written["burn.json"] for fold in sorted(folder.glob("left-out/*"))[:2]
+    )
+
+    monkeypatch.setattr(weights, "FOLDER", tmp_path)
     elsewhere = disc(0.1, centre=(0.3, 0.7))
     for event, method in EVENTS.items():
-        assert (
-            kappa(detect(covered(3), covered(4, (elsewhere, event)), method(), band_names=NAMES).change, elsewhere)
-            > 0.8
-        )
+        images = covered(3), covered(4, (elsewhere, event))
+        for detector in (method(), Auto()):
+            assert kappa(detect(*images, detector, band_names=NAMES).change, elsewhere) > 0.8
 
-
-def test_the_benchmark_scores_each_source_while_it_is_left_out(folder):
-    rows = {line.split(" | ")[0]: line for line in script("benchmarks/events.py", folder).splitlines()}
-    for name in ("burn", "flood", "radar_flood", "clearing"):
-        assert "north" in rows[f"| {name} (2)"]
-        assert float(rows[f"| {name} (2)"].split(" | ")[1]) > 0.7
+    printed = script("benchmarks/left_out.py", folder)
+    rows = {line.split(" | ")[0]: line for line in printed.splitlines()}
+    for name in ("burn (2)", "flood (2)", "radar_flood (2)", "clearing (2)", f"auto, {folder.name} (6)"):
+        assert "north" in rows[f"| {name}"]
+        assert float(rows[f"| {name}"].split(" | ")[1]) > 0.7
     assert "| burn, no event (1)" in rows
+
+
+def test_each_pair_stands_beside_the_last_release(folder):
+    code = "import release; print(release.beside(dict(a=0.9, b=0.4, c=0.5), dict(a=0.2, b=0.5, d=0.3), 'new', 'old'))"
+    table = python(folder, "-c", code)
+    assert "| b | 0.40 | 0.50 | -0.10 |" in table
+    assert "better on 2 and worse on 2 of 4 pairs" in table

@@ -1,45 +1,36 @@
 """ChangeMap's own method.
 
-1. `prepare.ground` finds unchanged ground. `difference` measures every pixel against it.
-2. `threshold` cuts that evidence, and stays high where no class stands out.
-3. `event` adds a fire or a flood that forms a solid region.
-4. These labels train a small classifier on the values of both dates. Its vote raises the score of pixels that look
-   like this scene's change and lowers that of the rest, and neighbours that look alike even out their scores.
-5. `doubts` says where the map should not be trusted.
-
-Images from unlike sensors go another way, through `structure`.
+1. `difference` measures every pixel against the unchanged ground. For unlike sensors, `structure` does.
+2. `general` turns that into the log-odds of any change, and the events' networks give those of a fire or a flood.
+3. `joining` makes one of them.
+4. The scene's own sure pixels draw the `outline`, and `trust` says how far the map can be believed.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
 from ...base.bands import Quantity
-from ...base.messages import ChangeMapError, numbers, tr
-from ...base.record import are_alike
+from ...base.messages import numbers, tr
 from ...base.scene import Array, Tile
 from ...numerics.bilateral import bilateral
-from ...numerics.filters import blur
-from ...numerics.picking import pick, scattered_indices
-from ...numerics.pointwise import at_least, clamp, in_strips
-from ...numerics.voter import Voter
+from ...numerics.pointwise import clamp
 from ...prepare.sampling import Sample
+from ...prepare.survey import Interest
+from ..events.judge import HALO
 from ..method import Doubting, MagnitudeModel, Method, Model, Prediction, sensitivity_threshold, setting
-from .difference import FIT_PIXELS, Components, Difference, Measures
-from .doubts import doubts
-from .event import Event, find_events, is_event
-from .structure import StructureModel, looks_unlike
-from .threshold import Cut, without_cloud
+from ..outline import Outline, leaning_of, score_of
+from ..trust import NUDGE, Trust
+from . import doubts
+from .difference import Difference
+from .findings import Findings
+from .general import AnyChange
+from .joining import Event, believed_events, event_odds, joined, judges_for
 
-# The score is multiplied by exp(VOTE_GAIN * probability - VOTE_OFFSET). Change the two together.
-VOTE_GAIN, VOTE_OFFSET = 2.0, 0.65
-ALIKE = 0.45  # Neighbours share their scores if they differ by less than about this, in deviations of the scene.
-_FEWEST_EXAMPLES = 10
-_SOME_CHANGE = 0.8  # A clarity
+ALIKE = 0.45  # Neighbours share their leanings if they differ by less than about this, in deviations of the scene.
 
 
 class Comparison(IntEnum):
@@ -50,119 +41,80 @@ class Comparison(IntEnum):
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Every 25 points of `sensitivity` above 50 halve the score that counts as change."""
+    """Every 25 points of `sensitivity` above 50 halve the score that counts as change.
 
-    coregister = despike = uses_reflectance = True
+    Without `whole_events`, a fire or a flood is change like any other.
+    """
+
+    coregister = despike = uses_reflectance = guesses_roles = True
     compares_classes = True
 
     sensitivity: float = setting(50.0, 0.0, 100.0)
     compare: Comparison = Comparison.AUTOMATIC
+    whole_events: bool = True
 
     @property
     def takes_unlike(self) -> bool:
         return self.compare != Comparison.VALUES
 
+    @property
+    def interest(self) -> Interest:
+        return self._interest
+
     def fit(self, sample: Sample) -> Model:
         if sample.records[0].quantity == Quantity.CLASSES:
             return MagnitudeModel(0.5 / sample.conversion.unit)
-        if self._by_structure(sample):
-            before, after = (_components(sample.counted, image) for image in (sample.before, sample.after))
-            if not (before and after):
-                raise ChangeMapError(tr("One image is blank, so it has no structure to compare. Check its bands."))
-            model = StructureModel.fit(sample, [before, after])
-            return replace(model, threshold=sensitivity_threshold(self.sensitivity))
-        return self._by_values(sample)
-
-    def _by_structure(self, sample: Sample) -> bool:
-        if self.compare != Comparison.AUTOMATIC:
-            return self.compare == Comparison.STRUCTURE
-        return not are_alike(sample.records) or (not sample.conversion.radar and looks_unlike(sample))
-
-    def _by_values(self, sample: Sample) -> Model:
-        dates = sample.before, sample.after
-        components = _components(sample.ground.textured, *dates) or _components(sample.counted, *dates)
-        if components is None:
+        unlike = None if self.compare == Comparison.AUTOMATIC else self.compare == Comparison.STRUCTURE
+        if not (findings := Findings.of(sample, unlike, self.whole_events)):
             return MagnitudeModel(sample.magnitude_limit() / 2)
-        for learned, basis in _choices(sample, components):
-            difference, measures = Difference.fit(sample, basis, learned)
-            cut = Cut.fit(sample, difference, measures, learned)
-            if cut.clarity >= _SOME_CHANGE:
-                break
+        any_change, general, candidates, examples, values, cloud = findings
+        events = believed_events(any_change.comparison.name, candidates, general, examples, sample.ground.unchanged)
+        odds = joined(general, events)
+        outline = Outline.fit(examples, values, odds, any_change.comparison.sigma)
 
-        score, model = cut.score(measures), AutoModel((), difference, cut)
-        events = find_events(sample)
-        if events and is_event(events[0], score > 1, sample.counted):
-            event = Event.of(events[0], sample)
-            model, score = replace(model, event=event), event.joined(score, events[0].strength)
-        examples = scattered_indices(learned, FIT_PIXELS // 2)
-        labels = pick(score, examples) > 1
-        if min(labels.sum(), (~labels).sum()) >= _FEWEST_EXAMPLES:
-            as_a_column = pick(measures.dates, examples)[..., None]
-            model = replace(model, voter=Voter.fit(basis.features(as_a_column)[..., 0], labels))
-        reasons = doubts(sample, score, events, model.event is not None)
-        return replace(model, doubts=reasons, threshold=sensitivity_threshold(self.sensitivity))
+        threshold, by_values = sensitivity_threshold(self.sensitivity), isinstance(any_change.comparison, Difference)
+        trust = Trust.of(sample, examples, outline, values, odds, leaning_of(threshold), by_values)
+        left_out = examples.mean((examples.of(general) > 0) & (examples.of(odds) <= 0))
+        trust = trust.with_doubts(*doubts.of_map(by_values, cloud, left_out, trust.marked))
+        warnings = doubts.of_bands(sample) if by_values and self.whole_events else ()
+        return AutoModel(warnings, trust, any_change, tuple(event for event, _ in events), outline, threshold)
 
-
-def _choices(sample: Sample, components: Components) -> Iterator[tuple[Array, Components]]:
-    """The pixels to learn from. Very bright patches are left out, unless they are the only change there is."""
-    textured = sample.ground.textured
-    clear = textured if sample.conversion.radar else without_cloud(sample, components)
-    if clear is not textured:
-        yield clear, _components(clear, sample.before, sample.after) or components
-    yield textured, components
-
-
-def _components(pixels: Array, *images: Array) -> Components | None:
-    """None if no band varies there."""
-    points = scattered_indices(pixels, FIT_PIXELS, len(images[0]))
-    values = np.hstack([pick(image, points) for image in images]).astype(float)
-    return Components.fit(values) if np.ptp(values, axis=1).any() else None
+    def _interest(self, sample: Sample) -> Array:
+        """Strong change and each kind of event draw the sample alike."""
+        judges = judges_for(sample) if self.whole_events else []
+        planes = [np.square(sample.magnitude()), *(np.exp(event_odds(judge, sample)) for judge in judges)]
+        return np.sum([plane / (plane.mean() + 1e-30) for plane in planes], axis=0)
 
 
 @dataclass(frozen=True)
 class AutoModel(Doubting):
-    """The score is the evidence after the vote, as a multiple of its threshold."""
-
-    difference: Difference
-    cut: Cut
-    event: Event | None = None
-    voter: Voter | None = None
-    threshold: float = 1.0
-
-    @property
-    def goes_by_magnitude(self) -> bool:
-        return self.event is None
+    any_change: AnyChange
+    events: tuple[Event, ...]
+    outline: Outline
+    threshold: float
 
     @property
     def halo(self) -> int:
-        return 14 + round(3 * self.difference.sigma)
+        return max(self.any_change.comparison.halo, HALO if self.events else 0)
 
     def predict(self, tile: Tile) -> Prediction:
-        measures = self.difference.measure(tile)
-        score = self.cut.score(measures)
-        if self.event:
-            score = self.event.joined(score, self.event.strength(tile))
-        leaning = np.log(at_least(score, 1e-20))
-        if self.voter:
-            leaning += self._vote(self.voter, measures, tile.valid)
-        leaning += self._pull_of_neighbours(leaning, measures, tile.valid)
-        score = np.exp(leaning, out=leaning)
+        comparison, weights, threshold = self.any_change
+        measures = comparison.measure(tile)
+        general = weights.odds(measures.size, weights.strength(measures), threshold)
+        odds = joined(general, [(event, event_odds(event.judge, tile)) for event in self.events])
+        leaning = self.outline.leaning(measures.values, odds, tile.valid, comparison.sigma)
+        # Neighbours that look alike on both dates even out their leanings, bounded so that strong change cannot spill.
+        bounded = clamp(leaning, -2, 2, out=np.empty_like(leaning))
+        leaning += bilateral(bounded, measures.brightness, tile.valid, max(2, round(comparison.sigma)), ALIKE) - bounded
+        score = score_of(leaning)
         return Prediction(score > self.threshold, score)
 
-    def _vote(self, voter: Voter, measures: Measures, valid: Array) -> Array:
-        chance = in_strips(lambda dates: voter.probability(self.difference.components.features(dates)), measures.dates)
-        return VOTE_GAIN * blur(chance, valid, self.difference.sigma) - VOTE_OFFSET
-
-    def _pull_of_neighbours(self, leaning: Array, measures: Measures, valid: Array) -> Array:
-        """What evens out the leaning among neighbours that look alike on both dates, but not across edges."""
-        bounded = clamp(leaning, -1, 1, out=np.empty_like(leaning))  # So that strong change does not spill
-        brightness = self.difference.components.brightness(measures.dates)
-        return bilateral(bounded, brightness, valid, max(2, round(self.difference.sigma)), ALIKE) - bounded
+    def found_nothing(self, highest_score: float) -> str:
+        """No change is a fair answer, unless a nudge would alter it."""
+        is_close = leaning_of(highest_score / self.threshold) > -NUDGE
+        return tr("No change was found, but some came close.") if is_close else ""
 
     def describe(self) -> dict[str, str]:
-        found = {tr("Mapped as a whole"): self.event.judge.kind.label} if self.event else {}
-        return {
-            **found,
-            tr("Smoothing chosen for this pair, in pixels"): numbers(round(self.difference.sigma, 1)),
-            tr("Score that counts as change"): numbers(self.threshold),
-        }
+        beliefs = {tr("Belief in {0}").format(event.judge.kind.label): f"{event.belief:.0%}" for event in self.events}
+        threshold = {tr("Score that counts as change"): numbers(self.threshold)}
+        return {**self.any_change.comparison.describe(), **beliefs, **threshold}

@@ -1,4 +1,4 @@
-"""How much each pixel differs between the dates, in units of what unchanged ground does."""
+"""Measures how each pixel differs between the dates, against what unchanged ground does."""
 
 from __future__ import annotations
 
@@ -7,151 +7,151 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.messages import numbers, tr
 from ...base.scene import Array, Tile
 from ...numerics.blocks import enlarge, halved
-from ...numerics.filters import blur, gradients
+from ...numerics.filters import blur, dilated, gradients
 from ...numerics.picking import pick, scattered_indices
-from ...numerics.pointwise import at_least, at_most, clamp, in_strips
-from ...numerics.vectors import length, principal_axes, project, whitening
+from ...numerics.pointwise import at_least, at_most, in_strips
+from ...numerics.vectors import length, project, whitening
+from ...prepare.examples import Examples
 from ...prepare.sampling import Sample
+from .components import LEADING, Components, greys_of
 
-FIT_PIXELS = 30_000
 MISMATCHES, SIGMAS = (0.25, 0.5), (0.8, 8.0)  # The less the edges of the two dates agree, the wider the smoothing.
 RIDGE = 0.05  # Holds back the regression of the difference on the earlier date, in variances of the scene.
-_COMPARED, _LEARNED = 8, 4  # Principal components
-_FAINTEST_EDGE = 0.1  # A gradient energy, in variances of the scene. Less is the noise of even ground.
-_SIGNED_SHARE = 0.35  # Of the smoothing, what is done before the difference loses its sign
-_MOST_FROM_NEIGHBOURS = 3  # Smoothing raises a pixel at most so many times, or thin roads would grow wide.
-_FARTHEST = 10  # Deviations from its mean, at which a band is cut off
-_QUIET_VARIANCE = 1e-5  # Of the scene's. Images without noise have this much.
+FAINTEST_EDGE = 0.1  # A gradient energy, in variances of the scene. Less is the noise of even ground.
+SIGNED_SHARE = 0.35  # Of the smoothing, what is done before the difference loses its sign
+WIDE = 3  # The surroundings reach so many times as far as the smoothing.
+SMOOTHED = 0.6, 3  # Times a pixel's own size. Beyond these, smoothing would wipe out thin roads, or widen them.
+GLARE = 1.25  # Cloud is so many times as far above the median as the brightest ground of the other date.
+ROOF, RIM = 3, 10  # Radii in pixels: of bright patches too small for cloud, and of its haze
+_POINTS = 20_000
+_LEAST = 0.05  # Keeps logarithms finite
+_LEAST_VARIANCES = 0.003, 1e-5  # Of the ground's mean one, and of the scene's. Images without noise have that much.
 
 
 class Measures(NamedTuple):
-    """For each pixel: the smoothed size of the whitened difference, and the components as (dates, components, ...).
+    """`size` is a logarithm of how much each pixel differs. Its `context` is smooth, and has half the resolution.
 
-    The edge `mismatch` is smooth, and has half the resolution.
+    `values` are the leading components of both dates, and `brightness` the first of each, in deviations of the scene.
     """
 
     size: Array
-    mismatch: Array
-    dates: Array
+    context: Array
+    values: Array
+    brightness: Array
 
 
-@dataclass(frozen=True)
-class Components:
-    """The leading principal components of the standardised bands of both dates. Their variances sum to about 1."""
+class Standard(NamedTuple):
+    """What a sample's threshold is set by: the places of unchanged `ground`, and a mask of what is `clear` of cloud."""
 
-    centre: Array
-    spread: Array
-    axes: Array
-    deviations: Array
+    ground: Array
+    clear: Array
 
-    @classmethod
-    def fit(cls, pixels: Array) -> Components:
-        """From (bands, n) pixels, of which at least one band varies."""
-        trimmed = np.clip(pixels, *np.percentile(pixels, (0.5, 99.5), axis=1, keepdims=True))
-        pixels = np.where(np.ptp(trimmed, axis=1, keepdims=True) > 0, trimmed, pixels)
-        varying = np.ptp(pixels, axis=1) > 0
-        spread = np.where(varying, pixels.std(axis=1), np.inf)
-        _, variances, axes = principal_axes(pixels / spread[:, None])
-        kept, count = np.flatnonzero(variances > 1e-6 * varying.sum())[:_COMPARED], varying.sum()
-        columns = pixels.mean(axis=1), spread, np.sqrt(variances[kept] / count)
-        centre, spread, deviations = (column.astype(np.float32)[:, None, None] for column in columns)
-        return cls(centre, spread, axes[kept] / np.sqrt(count), deviations)
-
-    def of(self, image: Array, out: Array | None = None) -> Array:
-        def of_strip(strip: Array) -> Array:
-            standard = strip - self.centre
-            standard *= 1 / self.spread
-            return project(self.axes, clamp(standard, -_FARTHEST, _FARTHEST))
-
-        return in_strips(of_strip, image, out)
-
-    def grey(self, components: Array) -> Array:
-        """The mean of the standardised bands."""
-        return project(self.axes.sum(axis=1)[None], components)[0]
-
-    def features(self, dates: Array) -> Array:
-        """The first few of (dates, components, ...), each of deviation 1, one date above the other."""
-        return clamp(dates[:, :_LEARNED] * (1 / self.deviations[:_LEARNED]), -4, 4).reshape(-1, *dates.shape[2:])
-
-    def brightness(self, dates: Array) -> Array:
-        """The first of the `features` of each date."""
-        return clamp(dates[:, 0] * (1 / self.deviations[0]), -4, 4)
+    def without_cloud(self, examples: Examples) -> Examples:
+        """Cloud then counts only where there is nothing else."""
+        return replace(examples, areas=examples.areas * np.where(examples.of(self.clear), 1, 1e-12))
 
 
 @dataclass(frozen=True)
 class Difference:
-    """`matrix` and `centre` give the whitened difference from both dates' components, one above the other.
+    """`matrix` and `centre` give the whitened difference, in units of its noise, from both dates' components.
 
+    An optical pixel's context is the size around it, the mismatch of the edges, and its `_oddity`. Radar has none.
     `faint` is the gradient energy below which edges hardly count, and `sigma` the smoothing that suits the pair.
     """
 
     components: Components
     radar: bool
-    faint: float = _FAINTEST_EDGE
+    faint: float = FAINTEST_EDGE
     sigma: float = SIGMAS[0]
     matrix: Array | None = None
     centre: Array | None = None
 
     @classmethod
-    def fit(cls, sample: Sample, components: Components, learned: Array) -> tuple[Difference, Measures]:
-        """`learned` masks the pixels to learn from."""
-        fitted, points = cls(components, sample.conversion.radar), scattered_indices(learned, FIT_PIXELS)
-        dates = fitted._dates(sample)
+    def fit(cls, sample: Sample) -> tuple[Difference, Measures, Standard] | None:
+        """None if no band varies."""
+        clear, valid = sample.valid if sample.conversion.radar else _without_cloud(sample), sample.valid
+        usual = scattered_indices(sample.ground.textured & clear, _POINTS, len(sample.before))
+        components = Components.fit(usual, *sample.dates) or Components.fit(np.flatnonzero(valid), *sample.dates)
+        if components is None:
+            return None
+        fitted = cls(components, sample.conversion.radar)
+        dates, mismatch = fitted._dates(sample), None
         if not fitted.radar:
-            energies = fitted._edge_energies(dates, sample.valid)
-            fitted = replace(fitted, faint=float(np.median(pick(energies[1], points))) / 2 + _FAINTEST_EDGE)
-            mismatch = fitted._mismatch(energies, sample.valid)
-            best_agreeing = np.percentile(pick(enlarge(mismatch, 2, sample.valid.shape), points), 25)
+            energies = fitted._edge_energies(dates, valid)
+            fitted = replace(fitted, faint=float(np.median(pick(energies[1], usual))) / 2 + FAINTEST_EDGE)
+            mismatch = fitted._mismatch(energies, valid)
+            best_agreeing = np.percentile(pick(enlarge(mismatch, 2, valid.shape), usual), 25)
             fitted = replace(fitted, sigma=float(np.exp(np.interp(best_agreeing, MISMATCHES, np.log(SIGMAS)))))
-        else:
-            mismatch = _no_edges(sample.valid)
-        dates = fitted._smoothed(dates, sample.valid)
-        fitted = fitted._whitening_the_ground(np.concatenate(pick(dates, sample.ground.unchanged)).astype(float))
-        return fitted, Measures(fitted._size(dates, sample.valid), mismatch, dates)
+        dates = fitted._smoothed(dates, valid)
+        fitted = fitted._whitening(np.concatenate(pick(dates, sample.ground.unchanged)).astype(float))
+        # Change of any extent is smooth inside, so the fine grain of the difference shows the noise alone.
+        whitened = in_strips(fitted._whitened, dates)
+        grain = whitened - blur(whitened, valid, WIDE * max(fitted.sigma / 2, 1))
+        noise = max(float(np.median(length(pick(grain, usual)))), 2 * _LEAST)
+        fitted = replace(fitted, matrix=np.asarray(fitted.matrix) / noise, centre=np.asarray(fitted.centre) / noise)
+        return fitted, fitted._measures(dates, mismatch, valid), Standard(sample.ground.unchanged, clear)
+
+    @property
+    def name(self) -> str:
+        """That of its weights."""
+        return "radar" if self.radar else "optical"
+
+    @property
+    def bands(self) -> int:
+        return len(self.components.axes)
+
+    @property
+    def halo(self) -> int:
+        return 10 + round(2.5 * WIDE * self.sigma)
+
+    def describe(self) -> dict[str, str]:
+        return {tr("Smoothing chosen for this pair, in pixels"): numbers(round(self.sigma, 1))}
 
     def measure(self, tile: Tile) -> Measures:
         dates, valid = self._dates(tile), tile.valid
-        mismatch = _no_edges(valid) if self.radar else self._mismatch(self._edge_energies(dates, valid), valid)
-        dates = self._smoothed(dates, valid)
-        return Measures(self._size(dates, valid), mismatch, dates)
+        mismatch = None if self.radar else self._mismatch(self._edge_energies(dates, valid), valid)
+        return self._measures(self._smoothed(dates, valid), mismatch, valid)
 
     def _dates(self, tile: Tile) -> Array:
         dates = np.empty((2, len(self.components.axes), *tile.valid.shape), np.float32)
-        for components, image in zip(dates, (tile.before, tile.after)):
-            if self.radar:  # Averaging square roots, rather than logarithms, tames the dark tail of speckle.
-                roots = blur(np.exp(at_most(image / 2, 80)), tile.valid, 0.8)
-                image = 2 * np.log(at_least(roots, 1e-30))
-            self.components.of(image, out=components)
+        for components, image in zip(dates, tile.dates):
+            self.components.of(_despeckled(image, tile.valid) if self.radar else image, out=components)
         return dates
 
     def _smoothed(self, dates: Array, valid: Array) -> Array:
-        return blur(dates, valid, 0.7 if self.radar else _SIGNED_SHARE * self.sigma)
+        return blur(dates, valid, self.sigma * (1 if self.radar else SIGNED_SHARE))
 
-    def _whitening_the_ground(self, ground: Array) -> Difference:
+    def _whitening(self, ground: Array) -> Difference:
         """Take away what the earlier date predicts of the difference, such as a season's, and whiten the rest."""
         mean = ground.mean(axis=1, keepdims=True)
         before, after = np.split(ground - mean, 2)
         identity, count = np.eye(len(before)), ground.shape[1]
         predicted = np.linalg.solve(before @ before.T / count + RIDGE * identity, before @ (after - before).T / count).T
         to_residual = np.hstack([-identity - (0 if self.radar else predicted), identity])
-        matrix = whitening(to_residual @ (ground - mean), 0.003, _QUIET_VARIANCE) @ to_residual
+        matrix = whitening(to_residual @ (ground - mean), *_LEAST_VARIANCES) @ to_residual
         return replace(self, matrix=matrix, centre=(matrix @ mean).astype(np.float32)[..., None])
 
-    def whitened(self, dates: Array) -> Array:
-        """The difference, in deviations of unchanged ground."""
+    def _whitened(self, dates: Array) -> Array:
         difference = project(np.asarray(self.matrix), dates.reshape(-1, *dates.shape[2:]))
         difference -= self.centre
         return difference
 
-    def _size(self, dates: Array, valid: Array) -> Array:
-        if self.radar:
-            return length(two_scales(self.whitened(dates), valid))
-        own = in_strips(lambda strip: length(self.whitened(strip)), dates)
-        smoothed = blur(np.sqrt(own), valid, self.sigma)  # Roots keep strong change inside its outline.
-        own *= _MOST_FROM_NEIGHBOURS
-        return np.minimum(np.square(smoothed, out=smoothed), own, out=own)
+    def _measures(self, dates: Array, mismatch: Array | None, valid: Array) -> Measures:
+        leading = dates[:, :LEADING] * (1 / self.components.deviations[:LEADING])
+        if mismatch is None:  # Speckle cancels in a signed mean. Thin change survives at one scale, faint at the other.
+            whitened = self._whitened(dates)
+            size, context = length(whitened + blur(whitened, valid, WIDE)) / 2, np.zeros_like(dates[0, :1, ::2, ::2])
+        else:
+            own = in_strips(lambda strip: length(self._whitened(strip)), dates)
+            roots = np.sqrt(own)  # They keep strong change inside its outline.
+            size = np.maximum(np.square(blur(roots, valid, self.sigma)), own * np.float32(SMOOTHED[0]))
+            np.minimum(size, own * np.float32(SMOOTHED[1]), out=size)
+            wide, oddity = blur(*halved(np.stack([roots, _oddity(leading)]), valid), WIDE * self.sigma / 2)
+            context = np.stack([np.log(np.square(wide) + _LEAST), np.log(mismatch + _LEAST), oddity])
+        return Measures(np.log(size + _LEAST), context, leading.reshape(-1, *valid.shape), leading[:, 0])
 
     def _edge_energies(self, dates: Array, valid: Array) -> Array:
         """The squared difference between the gradients of the dates' grey images, and the sum of their squares."""
@@ -170,11 +170,27 @@ class Difference:
         return np.abs(blur(change / (energy + self.faint), coarse_valid, 2.5))
 
 
-def two_scales(whitened: Array, valid: Array) -> Array:
-    """Radar's difference is a signed mean: thin change survives at the fine scale, and faint change at the coarse."""
-    return (whitened + blur(whitened, valid, 3)) / 2
+def _without_cloud(sample: Sample) -> Array:
+    """All but patches far brighter than anything on the other date, and their rims, which would hide all change.
+
+    On even ground such patches are all the contrast that there is, and stay.
+    """
+    greys = greys_of(sample)
+    middle, top = np.percentile(sample.values(greys, _POINTS), (50, 99.5), axis=1).min(axis=1)
+    bright = greys.max(axis=0) > middle + GLARE * (top - middle)
+    patches = ~dilated(~bright, ROOF)
+    if not (patches.any() and sample.ground.has_texture):
+        return sample.valid
+    clear = ~(bright | dilated(patches, RIM))
+    return clear if pick(clear, sample.ground.unchanged).any() else sample.valid
 
 
-def _no_edges(valid: Array) -> Array:
-    """Radar's mismatch: speckle hides the edges."""
-    return np.ones(valid[::2, ::2].shape, np.float32)
+def _oddity(leading: Array) -> Array:
+    """Of the more ordinary date. What is odd on both, such as a white roof, differs much with the light alone."""
+    return np.sqrt(at_most(np.einsum("dc...,dc...->d...", leading, leading).min(axis=0) / leading.shape[1], 9))
+
+
+def _despeckled(logarithms: Array, valid: Array) -> Array:
+    """Averaging square roots, rather than logarithms, tames the dark tail of speckle."""
+    roots = blur(np.exp(at_most(logarithms / 2, 80)), valid, SIGMAS[0])
+    return 2 * np.log(at_least(roots, 1e-30))

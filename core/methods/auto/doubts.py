@@ -1,47 +1,50 @@
-"""The reasons for which the automatic method distrusts its own map. Each message says what to do."""
+"""What may be wrong with the automatic method's map. Each message says what to do."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
+from ...base.bands import Role
 from ...base.messages import tr
-from ...base.scene import Array
-from ...numerics.regions import coherence
 from ...prepare.sampling import Sample
-from .event import EventRegion
+from ...recognise.stacks import may_hold_infrared
+from ..trust import Doubt
 
-_LEAST_PERSISTENCE = 0.2
-_SOLID_EVENT = 0.42
-_CLEAR_LEAD = 0.08  # By which the ground's texture persists better than the rest's
-_SECOND_CLASS_SHARE, _SECOND_CLASS_TIMES, _SECOND_CLASS_COHERENCE = 0.03, 2.0, 0.3
+NOTICEABLE_SHARE = 0.05  # Of a scene
+USUAL_OTHER_CHANGE = 4  # Times an event's area. So much lies around many a fire or flood that is mapped well.
 
 
-def doubts(sample: Sample, score: Array, events: list[EventRegion], has_event: bool) -> tuple[str, ...]:
-    """From the score before the vote, and what looks like a fire or a flood."""
-    if has_event:
+def of_map(by_values: bool, cloud: float, left_out: float, marked: float) -> Iterator[Doubt]:
+    """From shares of the scene. `left_out` is other change that gave way to an event."""
+    if not by_values:
         text = tr(
-            "The map holds {0}, but it is patchy, so it may be crops or the season. Compare it with "
-            "the images, and use dates that are closer together."
+            "The two images do not measure the same thing, so they are compared by structure. That misses small and "
+            "faint change. If they are of one kind after all, set COMPARE to values."
         )
-        return () if events[0].solidity > _SOLID_EVENT else (text.format(events[0].judge.kind.label),)
-    reasons, ground, scores = [], sample.ground, sample.values(score, 50_000)
-    changed, just_under = (scores > 1).mean(), ((scores > 0.5) & (scores <= 1)).mean()
-    little_in_common = ground.persistence < _LEAST_PERSISTENCE and not sample.conversion.radar
-    if little_in_common or (changed > 0.5 and ground.persistence < ground.other_persistence + _CLEAR_LEAD):
+        yield Doubt(text)
+    if cloud > NOTICEABLE_SHARE:
         text = tr(
-            "It is uncertain which ground is unchanged, because little of its texture persists between the dates. "
-            "The map may be incomplete or inverted. Use images that include unchanged surroundings, and set an "
-            "extent instead of cutting them."
+            "About {0:.0%} of the scene lies in or beside patches that are far brighter than anything on the other "
+            "date. If they are cloud or snow, they are marked as change: mask them, or choose a clearer date."
         )
-        reasons.append(text)
-    is_a_class = just_under > max(_SECOND_CLASS_SHARE, _SECOND_CLASS_TIMES * changed)
-    if is_a_class and not sample.conversion.radar and coherence(score > 0.5, sample.counted) > _SECOND_CLASS_COHERENCE:
+        yield Doubt(text.format(cloud), cloud)
+    if left_out > min(NOTICEABLE_SHARE, USUAL_OTHER_CHANGE * marked):
         text = tr(
-            "Another {0:.0%} of the scene lies just under the threshold, in solid patches. Look at the change score, "
-            "or run again with a sensitivity of 75."
+            "Beside the fire or flood, {0:.1%} of the scene changed in fainter ways, as crops do, and is left out of "
+            "the map. To map that too, turn off WHOLE_EVENTS."
         )
-        reasons.append(text.format(just_under))
-    for found in events:
-        left_out = sample.values((found.strength > 1) & (score <= 1), 50_000).mean()
-        if found.solidity > _SECOND_CLASS_COHERENCE and left_out > max(4 * _SECOND_CLASS_SHARE, changed):
-            text = tr("About {0:.0%} of the scene is {1}, but is not in the map. Try the detector for that event.")
-            reasons.append(text.format(left_out, found.judge.kind.label))
-    return tuple(reasons)
+        yield Doubt(text.format(left_out), max(left_out - USUAL_OTHER_CHANGE * marked, 0))
+
+
+def of_bands(sample: Sample) -> tuple[str, ...]:
+    """Where the bands could show a fire or a flood, if only they were known."""
+    record = sample.records[0]
+    is_known = Role.NIR in record.roles or all(band.name and band.role for band in record.bands)
+    if is_known or sample.conversion.radar or not any(may_hold_infrared(sample.values(one)) for one in sample.dates):
+        return ()
+    text = tr(
+        "The images seem to hold infrared, but no band is known to be near infrared, so a fire or a flood is mapped "
+        "less well. Choose the bands under the advanced parameters (GREEN, RED, NIR, SWIR_1, SWIR_2), or name them "
+        "like red and nir. If neither happened, turn off WHOLE_EVENTS."
+    )
+    return (text,)

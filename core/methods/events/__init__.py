@@ -2,8 +2,8 @@
 
 1. `levels` puts the bands on one footing, and `features` describes each pixel and its neighbourhood.
 2. `judge` sets a fitted `network` up for the scene. It says whether and where a pixel looks like the event.
-3. `outline` learns from the scene's own sure pixels how far the event reaches.
-4. `doubts` says where the map should not be trusted.
+3. The scene's own sure pixels draw the `outline`.
+4. `doubts` names what may be wrong with the map, and `trust` says how far it can be believed.
 """
 
 from __future__ import annotations
@@ -17,15 +17,21 @@ import numpy as np
 from ...base.bands import POLARISATIONS, Role
 from ...base.messages import ChangeMapError, numbers, tr
 from ...base.scene import Array, Tile
+from ...numerics.blocks import enlarge
+from ...numerics.filters import blur
 from ...prepare.brightness import Normalization
+from ...prepare.examples import Examples
 from ...prepare.sampling import Sample
 from ...prepare.survey import Interest
 from ..method import Doubting, Method, Model, Prediction, sensitivity_threshold, setting
+from ..outline import LOUDEST_VOTE, Outline, leaning_of, score_of
+from ..trust import Trust
 from . import classes, doubts
 from .features import logarithms
-from .judge import Judge, Opinion
+from .judge import HALO, Judge, Opinion
 from .kinds import BURN, CLEARING, FLOOD, RADAR_FLOOD, Kind
-from .outline import LOUDEST_VOTE, Outline, score_of
+
+SMOOTHING = 1.0  # Pixels
 
 
 @dataclass(frozen=True)
@@ -59,11 +65,13 @@ class EventMethod(Method):
     def fit(self, sample: Sample) -> EventModel:
         opinion = Opinion.of(self._kind(sample), sample)
         judge, levels = opinion.judge, opinion.levels.of(sample)
-        odds, logs = judge.log_odds(levels, sample.valid), logarithms(levels, judge.levels.roles)
-        outline = Outline.fit(judge.kind, logs, odds, sample.valid)
-        leaning = outline.leaning(logs, odds, sample.valid)
-        reasons = doubts.of_scene(opinion) + doubts.of_outline(odds, leaning, sample.valid)
-        return EventModel(reasons, judge, outline, sensitivity_threshold(self.sensitivity))
+        evidence, logs = judge.evidence(levels, sample.valid), logarithms(levels, judge.levels.roles)
+        odds = blur(evidence.odds, sample.valid, SMOOTHING)
+        examples, threshold = Examples.drawn(sample, odds), sensitivity_threshold(self.sensitivity)
+        outline = Outline.fit(examples, logs, odds, SMOOTHING, judge.kind.vote_weight)
+        supported = np.minimum(odds, evidence.ceiling)
+        trust = Trust.of(sample, examples, outline, logs, supported, leaning_of(threshold), alike=True)
+        return EventModel((), trust.with_doubts(*doubts.of_scene(opinion)), judge, outline, threshold)
 
     def with_extras(self, model: Model) -> Model:
         return replace(model, with_extras=True) if isinstance(model, EventModel) else model
@@ -75,7 +83,10 @@ class EventMethod(Method):
 
     def _odds(self, sample: Sample) -> Array:
         """Not their logarithm: a few sure pixels are to outweigh many that are merely possible."""
-        return Opinion.of(self._kind(sample), sample).judge.odds(sample, (-20, 20))
+        judge = Opinion.of(self._kind(sample), sample, undo_match=True).judge
+        return enlarge(
+            np.exp(judge.log_odds(judge.levels.of(sample), sample.valid).clip(-20, 20)), 2, sample.valid.shape
+        )
 
 
 @dataclass(frozen=True)
@@ -94,7 +105,7 @@ class Burn(EventMethod):
         )
         if model.judge.levels.has_short_wave:  # Then the bands are there, and only their scaling is not.
             text += " " + tr("Give the downloads with their metadata, or fill in BEFORE_SCALING and AFTER_SCALING.")
-        return replace(model, with_extras=True, doubts=(*model.doubts, text))
+        return replace(model, with_extras=True, warnings=(*model.warnings, text))
 
 
 @dataclass(frozen=True)
@@ -135,12 +146,13 @@ class EventModel(Doubting):
     outline: Outline
     threshold: float = 1.0
     with_extras: bool = False
-    halo = 48
+    halo = HALO
 
     def predict(self, tile: Tile) -> Prediction:
         levels = self.judge.levels.of(tile)
-        odds, logs = self.judge.log_odds(levels, tile.valid), logarithms(levels, self.judge.levels.roles)
-        leaning = self.outline.leaning(logs, odds, tile.valid)
+        odds, ceiling = self.judge.evidence(levels, tile.valid)
+        voted = self.outline.leaning(logarithms(levels, self.judge.levels.roles), odds, tile.valid)
+        leaning = np.minimum(blur(voted, tile.valid, SMOOTHING), ceiling)
         if self.judge.kind in (FLOOD, RADAR_FLOOD) and self.judge.levels.calibrated:
             # The references count many a river as flooded. Only calibration tells one surely from dark ground.
             np.copyto(leaning, -2 * LOUDEST_VOTE, where=classes.is_water(self.judge.levels, levels[0], tile.valid))
@@ -155,8 +167,9 @@ class EventModel(Doubting):
             return classes.severity_classes(dnbr) if self.judge.levels.shows_severity else None, dnbr
         return None if self.judge.kind == CLEARING else classes.water_classes(self.judge.levels, levels, valid), None
 
-    def doubt_of_empty_map(self, highest_score: float) -> str:
-        return doubts.of_empty_map(self.judge.kind, highest_score, self.threshold)
+    def found_nothing(self, highest_score: float) -> str:
+        findings = {BURN: tr("No burn was found."), CLEARING: tr("No clearing was found.")}
+        return findings.get(self.judge.kind, tr("No flood was found."))
 
     def describe(self) -> dict[str, str]:
         calibrated = tr("yes") if self.judge.levels.calibrated else tr("no, so they are scaled to the scene")

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.bands import Role
-from ...base.scene import Array, Tile
+from ...base.scene import Array
 from ...numerics.blocks import block_mean, enlarge, halved
+from ...numerics.filters import blur
 from ...numerics.picking import pick, scattered_indices
 from ...prepare.sampling import Sample
 from .features import UsualChange, description, feature_matrix
@@ -19,8 +21,19 @@ from .network import Network, affine
 
 GROUND_ODDS = -1.0, 0.0, 0.0  # Turn by turn, the highest log-odds that count as ground
 LEAST_GROUND = 0.05  # If nearly all looks like the event, this least likely share is still taken for ground.
+HALO = 48
+REACH = 2.5  # Of a pixel's support: a Gaussian's deviation, in cells of 4 pixels
+_SHARPNESS = 4  # Of the soft maximum
+_LOUDEST_ODDS = 6  # So that the network cannot drown the vote at an edge
 _PIXELS = 10_000
 _BROWNING = 0.4  # The logarithm of red over near infrared rises so far when a forest sheds a third of its leaves.
+
+
+class Evidence(NamedTuple):
+    """Each pixel's log-odds of the event, and the highest leaning that the vote may raise them to."""
+
+    odds: Array
+    ceiling: Array
 
 
 @dataclass(frozen=True)
@@ -35,10 +48,12 @@ class Judge:
         """Of the event, for each block of two by two pixels."""
         return self.network.log_odds(_described(levels, valid, self.levels.roles))[0]
 
-    def odds(self, tile: Tile, log_limits: tuple[float, float]) -> Array:
-        """Of the event, for each pixel: above 1 within it."""
-        log_odds = self.log_odds(self.levels.of(tile), tile.valid)
-        return enlarge(np.exp(log_odds.clip(*log_limits)), 2, tile.valid.shape)
+    def evidence(self, levels: Array, valid: Array) -> Evidence:
+        """The vote may draw an outline, but cannot find the event where the network sees none nearby."""
+        odds = self.log_odds(levels, valid).clip(-_LOUDEST_ODDS, _LOUDEST_ODDS)
+        cells, present = halved(odds, block_mean(valid, 2) > 0)
+        support = np.log(blur(np.exp(_SHARPNESS * cells), present, REACH) + np.float32(1e-30)) / _SHARPNESS
+        return Evidence(enlarge(odds, 2, valid.shape), enlarge(2 * (support - self.kind.least_support), 4, valid.shape))
 
 
 def _described(levels: Array, valid: Array, roles: Sequence[Role]) -> Array:

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
-from ...base.messages import ChangeMapError, tr
 from ...base.scene import Array
 from ...numerics.pointwise import at_least
 from ...numerics.vectors import mix
+from .. import weights
 
-WEIGHTS = Path(__file__).with_name("weights")
 _RUN = 4096  # Pixels at a time, so that the hidden layers stay in the processor's cache
 
 
@@ -31,13 +28,10 @@ class Network:
 
     @classmethod
     def load(cls, name: str) -> Network:
-        try:
-            stored = json.loads((WEIGHTS / f"{name}.json").read_text("utf-8"))
-            layers = tuple(np.array(layer, np.float32) for layer in stored["layers"])
-            return cls(layers, tuple(stored["look_alikes"]), np.array(stored["limits"], np.float32))
-        except (OSError, ValueError, KeyError):
-            text = tr("The model {0} is missing from ChangeMap's folder, or damaged. Install ChangeMap again.")
-            raise ChangeMapError(text.format(name)) from None
+        def build(layers: list[Array], look_alikes: list[str], limits: Array) -> Network:
+            return cls(tuple(np.array(layer, np.float32) for layer in layers), tuple(look_alikes), np.array(limits))
+
+        return weights.load(name, build)
 
     def after(self, matrix: Array) -> Network:
         """The network that first applies a (features, inputs + 1) matrix."""

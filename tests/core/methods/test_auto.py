@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-from scenes import NAMES, covered, disc, kappa, landscape, noisy, sample_of, speckled, textured
+from scenes import NAMES, covered, disc, kappa, landscape, noisy, speckled, textured
 from scipy import ndimage
-from sklearn.linear_model import LogisticRegression
-from sklearn.preprocessing import PolynomialFeatures
 
 from changemap import Auto, Threshold, detect
-from changemap.core.methods.auto.doubts import doubts
-from changemap.core.numerics.voter import RIDGE, Voter
+from changemap.core.methods.auto.general import General
+from changemap.core.methods.method import sensitivity_for
+from changemap.core.methods.weights import load
 
 GROUND = textured((256, 256))
 
@@ -68,16 +67,6 @@ def test_sensitivity_only_ever_adds_change():
     assert maps[0].sum() < maps[2].sum() < maps[4].sum()
 
 
-def test_the_voter_equals_scikit_learns_logistic_regression():
-    random = np.random.default_rng(0)
-    features = random.normal(size=(3, 4000)).astype("f4")
-    labels = features[0] * features[1] + features[2] ** 2 + random.normal(size=4000) > 1
-    terms = PolynomialFeatures(2, include_bias=False).fit_transform(features.T.astype(float))
-    oracle = LogisticRegression(C=1 / (RIDGE * 4000), tol=1e-8, max_iter=1000).fit(terms, labels)
-    ours = Voter.fit(features, labels).probability(features[:, None])[0]
-    np.testing.assert_allclose(ours, oracle.predict_proba(terms)[:, 1], atol=1e-3)
-
-
 @pytest.mark.parametrize("bands", [[0], [3], [0, 1, 2], [0, 1, 2, 3]])
 def test_large_clearings_in_an_even_forest(bands):
     """Nearly all contrast in this scene is change, and the ground itself shows little but noise."""
@@ -123,7 +112,58 @@ def test_dates_with_no_texture_in_common_earn_a_warning():
     assert "uncertain which ground" in " ".join(detect(GROUND, textured((256, 256), 5)).warnings)
 
 
-def test_a_second_class_just_under_the_threshold_earns_a_warning():
-    score = np.where(disc(0.03, 256, (0.2, 0.2)), 3, np.where(disc(0.2, 256, (0.7, 0.7)), 0.8, 0.1))
-    (warning,) = doubts(sample_of(GROUND, noisy(GROUND)), score, [], has_event=False)
-    assert "20% of the scene lies just under the threshold" in warning
+@pytest.mark.slow
+@pytest.mark.parametrize("event", ["burn", "flood"])
+def test_an_event_of_a_thousandth_of_a_large_scene_is_mapped_as_a_whole(event):
+    """Around it, fields changed a little on their own."""
+    fields = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(160, 160)), 3)
+    quiet = covered(1), (covered(2) * (1 + 0.04 * fields / fields.std())).astype("u2")
+    before, after = (np.pad(image, ((0, 0), (0, 1540), (0, 1540)), "symmetric") for image in quiet)
+    truth, place = np.zeros((1700, 1700), bool), np.s_[..., 640:800, 960:1120]
+    truth[place], after[place] = disc(0.11), covered(2, (disc(0.11), event))
+    result = detect(before, after, band_names=NAMES)
+    assert kappa(result.change, truth) > 0.85
+    assert "Belief in a region that looks" in " ".join(result.notes)
+
+
+@pytest.mark.parametrize("share", [0.002, 0.02])
+@pytest.mark.parametrize("seed", range(2))
+def test_sparse_change_in_radar_is_found(share, seed):
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(400, 400)), 6)
+    ground, truth = textured((400, 400), bands=1).clip(30), field > np.quantile(field, 1 - share)
+    change = detect(speckled(ground, 1), speckled(ground * np.where(truth, 1.9, 1), 2), imagery="sar").change
+    assert kappa(change, truth) > 0.75
+
+
+def test_the_threshold_does_not_follow_the_share_of_unchanged_ground():
+    random, weights = np.random.default_rng(0), load("optical", General)
+    ground, change = random.normal(0, 0.4, 5000), random.normal(3.5, 0.4, 5000)
+    few, many = (
+        weights.threshold(ground, np.r_[ground, change], np.repeat([times, 1], 5000), bands=6) for times in (0.5, 1000)
+    )
+    assert 1 < few < 2.7
+    assert many == pytest.approx(few, abs=0.1)
+
+
+def test_other_change_that_gives_way_to_an_event_is_named_and_can_be_kept():
+    burnt, harvested = disc(0.02, 400, (0.15, 0.15)), disc(0.25, 400, (0.65, 0.65))
+    before, after = covered(1, side=400), covered(2, (burnt, "burn"), side=400)
+    after = np.where(harvested, after * np.reshape([1.35, 1.3, 1.3, 1.1, 1.15, 1.15], (6, 1, 1)), after).astype("u2")
+    whole, alike = (detect(before, after, Auto(whole_events=on), band_names=NAMES) for on in (True, False))
+    assert kappa(whole.change, burnt) > 0.9
+    assert "turn off WHOLE_EVENTS" in " ".join(whole.warnings)
+    assert kappa(alike.change, burnt | harvested) > 0.9
+
+
+def test_unmasked_cloud_earns_a_warning():
+    before, after, _ = landscape()
+    assert "cloud or snow" in " ".join(detect(before[:3], np.where(disc(0.2, 192), 9000, after[:3])).warnings)
+
+
+def test_an_empty_map_warns_only_if_change_came_close():
+    after = noisy(GROUND + disc(0.05, 256) * np.array([3, -2, 2])[:, None, None])
+    highest = detect(GROUND, after).score.max()
+    close, far = (detect(GROUND, after, Auto(sensitivity_for(times * highest))) for times in (1.1, 2))
+    assert not close.change.any()
+    assert "some came close" in close.warnings[0]
+    assert not far.warnings

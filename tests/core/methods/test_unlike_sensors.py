@@ -30,7 +30,20 @@ def radar(cover):
 def test_optical_before_and_radar_after_are_compared_by_structure():
     result = detect(optical(COVER), radar(np.where(PATCH, (COVER + 1) % 4, COVER)))
     assert kappa(result.change, PATCH) > 0.8
-    assert "by structure" in result.warnings[0]
+    assert "compared by structure" in " ".join(result.notes)
+    assert not result.warnings
+
+
+def test_a_flood_over_most_of_the_scene_is_not_taken_for_the_ground():
+    fine = np.digitize(textured((256, 256), bands=1)[0], (88, 100, 112))
+    land, flooded = np.where(fine == 1, 3, fine), disc(0.6, 256)
+    assert kappa(detect(optical(land), radar(np.where(flooded, 1, land))).change, flooded) > 0.8
+
+
+def test_speckle_on_one_date_alone_is_taken_for_radar():
+    result = detect(optical(COVER)[:1], radar(np.where(PATCH, (COVER + 1) % 4, COVER)))
+    assert "Compared by: structure" in result.notes
+    assert kappa(result.change, PATCH) > 0.7
 
 
 def test_unchanged_ground_stays_nearly_empty():

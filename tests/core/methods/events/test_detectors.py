@@ -87,10 +87,10 @@ def test_a_missing_band_is_named(event):
         found(event, *(image[:3] for image in pair(event)), band_names=NAMES[:3])
 
 
-def test_a_burn_is_found_from_red_and_near_infrared_with_a_warning():
+def test_a_burn_is_found_from_red_and_near_infrared_and_the_log_says_so():
     result = detect(*(image[:4] for image in pair("burn")), Burn(), band_names=NAMES[:4])
     assert kappa(result.change, PATCH) > 0.9
-    assert "no short-wave infrared" in result.warnings[0]
+    assert "no short-wave infrared" in " ".join(result.notes)
 
 
 def test_a_shore_that_fell_dry_is_no_burn():

@@ -5,7 +5,7 @@ import pytest
 
 from changemap import ChangeMapError
 from changemap.core.base.bands import Role
-from changemap.core.methods.events import network
+from changemap.core.methods import weights
 from changemap.core.methods.events.features import LIFT, UsualChange, description, feature_matrix
 from changemap.core.methods.events.kinds import BURN, CLEARING, FLOOD, RADAR_FLOOD
 from changemap.core.methods.events.network import Network, affine
@@ -14,8 +14,8 @@ KINDS = BURN, FLOOD, RADAR_FLOOD, CLEARING
 
 
 def test_the_weights_are_small_plain_text():
-    files = sorted(network.WEIGHTS.iterdir())
-    assert [file.stem for file in files] == sorted(kind.name for kind in KINDS)
+    files = sorted(weights.FOLDER.glob("*.json"))
+    assert {file.stem for file in files} > {kind.name for kind in KINDS}
     assert sum(len(file.read_text("ascii")) for file in files) < 100_000
 
 
@@ -33,7 +33,7 @@ def test_a_network_is_its_layers_in_turn(kind):
 
 @pytest.mark.parametrize("text", [None, '{"layers": [[', "{}"])
 def test_lost_weights_are_named(tmp_path, monkeypatch, text):
-    monkeypatch.setattr(network, "WEIGHTS", tmp_path)
+    monkeypatch.setattr(weights, "FOLDER", tmp_path)
     if text:
         (tmp_path / "burn.json").write_text(text)
     with pytest.raises(ChangeMapError, match="Install ChangeMap again"):

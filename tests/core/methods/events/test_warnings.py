@@ -8,7 +8,6 @@ from scenes import EVENTS, NAMES, covered, disc, kappa, speckled, textured
 from scipy import ndimage
 
 from changemap import Burn, Flood, VegetationLoss, detect
-from changemap.core.methods.events.doubts import of_outline
 
 PATCH, ELSEWHERE = disc(0.1, centre=(0.3, 0.3)), disc(0.2, centre=(0.72, 0.72))
 
@@ -77,9 +76,3 @@ def test_a_wrong_scale_is_outside_what_the_model_knows():
     images = covered(1), covered(2, (PATCH, "burn"))
     result = detect(*images, Burn(), band_names=NAMES, before_scaling=(1e-4, 0), after_scaling=(1e-3, 0))
     assert "that this detector was fitted on" in told(result)
-
-
-@pytest.mark.parametrize(("outlined", "warned"), [(PATCH, False), (PATCH & False, False), (disc(0.5), True)])
-def test_an_outline_far_from_the_models_earns_a_warning(outlined, warned):
-    odds, leaning = np.where(PATCH, 3, -3)[::2, ::2], np.where(outlined, 1, -1)
-    assert bool(of_outline(odds, leaning, np.ones(PATCH.shape, bool))) == warned

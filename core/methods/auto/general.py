@@ -1,0 +1,74 @@
+"""Evidence of change of any kind. Its threshold lies between the unchanged ground and the scene's strong change.
+
+Neither of those depends on how much of the scene has changed.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.scene import Array
+from ...numerics.blocks import enlarge
+from ...numerics.picking import pick
+from ...numerics.vectors import project
+from ...prepare.examples import Examples
+from ..weights import load
+from .difference import Difference, Measures
+from .structure import Structure
+
+
+class General(NamedTuple):
+    """Fitted weights. A pixel's strength is its size, plus its context times the weights for that.
+
+    Strong change is the median strength if every pixel counts exp(`tilt` * strength) times, so that even rare change
+    outweighs the ground's own tail.
+
+    The threshold lies the share `towards_strong` of the way from the ground's strength to that of strong change, plus
+    an `offset`, which `few_bands` raises: their noise has longer tails. In a quiet scene that would mark noise, so
+    change must also pass a `floor`, or have a size that is `obvious`. The `sharpness` turns the excess into log-odds.
+    """
+
+    context: list[float]
+    tilt: float
+    towards_strong: float
+    offset: float
+    few_bands: float
+    floor: float
+    obvious: float
+    sharpness: float
+
+    def strength(self, measures: Measures) -> Array:
+        context = project(np.array([self.context]), measures.context)[0]
+        return measures.size + enlarge(context, 2, measures.size.shape)
+
+    def threshold(self, ground: Array, strengths: Array, areas: Array, bands: int) -> float:
+        """From the strengths of the ground, and those of examples with their areas."""
+        order = np.argsort(strengths)
+        says = np.cumsum((areas * np.exp(self.tilt * (strengths - strengths.max())))[order])
+        strong = np.interp(says[-1] / 2, says, strengths[order])
+        between = self.towards_strong * strong + (1 - self.towards_strong) * np.median(ground)
+        return float(between + self.offset + self.few_bands / np.sqrt(bands))
+
+    def odds(self, size: Array, strength: Array, threshold: float) -> Array:
+        """Log-odds."""
+        beyond_noise = np.maximum(strength - np.float32(self.floor), size - np.float32(self.obvious))
+        return np.float32(self.sharpness) * np.minimum(strength - np.float32(threshold), beyond_noise)
+
+
+class AnyChange(NamedTuple):
+    """How one scene's dates are compared and weighed, and the `threshold` on the strength."""
+
+    comparison: Difference | Structure
+    weights: General
+    threshold: float = 0.0
+
+    @classmethod
+    def of(cls, comparison: Difference | Structure) -> AnyChange:
+        return cls(comparison, load(comparison.name, General))
+
+    def with_threshold(self, strength: Array, ground: Array, examples: Examples) -> AnyChange:
+        """From a sample's strength, and the places of its unchanged ground."""
+        pixels = pick(strength, ground), examples.of(strength), examples.areas
+        return self._replace(threshold=self.weights.threshold(*pixels, self.comparison.bands))

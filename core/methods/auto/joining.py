@@ -1,0 +1,104 @@
+"""Joins the evidence of any change with that of a fire or a flood, which keep the ground's edges and fade outwards.
+
+An event is believed as far as its heart is solid, and its outline steadier than the one that the other evidence draws
+there. No share of the scene is asked of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.bands import Role
+from ...base.libraries import special
+from ...base.scene import Array, Tile
+from ...numerics.picking import pick
+from ...prepare.examples import Examples
+from ...prepare.sampling import Sample
+from ..events.judge import Judge, Opinion
+from ..events.kinds import BURN, FLOOD, RADAR_FLOOD
+from ..trust import NUDGE, nearby, solidity, steadiness
+from ..weights import load
+
+# Beside an event, other change loses so many log-odds. It cannot be fitted, as the labels of events leave all other
+# change out. More gains nothing on left-out sources, and begins to lose roads and clearings.
+OTHER_CHANGE, MISLED = 5.0, 50.0
+HEART_ODDS, HEART_REACH, HEART_TILT = (-2, 4), 16, 3  # Limits, pixels, and the logarithm of a weight for each unit
+LEAST_AREA = 50  # Pixels. An event that would mark fewer is not worth its time.
+
+
+def judges_for(sample: Sample) -> list[Judge]:
+    """Of the events that the bands can show. Clearings are not among them: their network takes harvests for one."""
+    roles = sample.records[0].roles
+    kinds = [kind for kind in (BURN, FLOOD) if Role.NIR in roles and set(kind.roles(roles)) <= set(roles)]
+    kinds = [RADAR_FLOOD] if sample.conversion.radar else kinds
+    return [Opinion.of(kind, sample, undo_match=True).judge for kind in kinds]
+
+
+def event_odds(judge: Judge, tile: Tile) -> Array:
+    return np.minimum(*judge.evidence(judge.levels.of(tile), tile.valid))
+
+
+def signs_of(event: Array, general: Array, examples: Examples, ground: Array) -> tuple[float, float, bool]:
+    """The solidity of an event's heart, its lead in steadiness, and whether it covers most of the `ground`'s places.
+
+    `event` and `general` are a sample's log-odds.
+    """
+    # A large scene is full of faint false alarms. So pixels count by how much their surroundings look like the event.
+    around = nearby(event.clip(*HEART_ODDS), examples, HEART_REACH)
+    heart = replace(examples, areas=examples.areas * np.exp(HEART_TILT * around))
+    own, other = examples.of(event), examples.of(general)
+    lead = steadiness(own, examples) - steadiness(np.where(own > -NUDGE, other, -np.inf), examples)
+    return solidity(event > 0, heart), lead, bool(np.median(pick(event, ground)) > 0)
+
+
+class Event(NamedTuple):
+    """`lean` is added to its log-odds, and `weight` is taken from those of other change."""
+
+    judge: Judge
+    belief: float
+    lean: float
+    weight: float
+
+
+class Joining(NamedTuple):
+    """Fitted weights. Belief is even at the solidity `even_at`, and its log-odds grow `by_solidity` and `by_lead`.
+
+    An event's own log-odds are moved by `believed` or by `doubted`.
+    """
+
+    even_at: float
+    by_solidity: float
+    by_lead: float
+    believed: float
+    doubted: float
+
+    def event(self, judge: Judge, solidity: float, lead: float, covers_ground: bool) -> Event:
+        belief = float(special.expit(self.by_solidity * (solidity - self.even_at) + self.by_lead * lead))
+        lean = self.doubted + belief * (self.believed - self.doubted)
+        # An event that was taken for the unchanged ground makes all else seem changed, however strongly.
+        weight = (MISLED if covers_ground else OTHER_CHANGE) * belief**2  # A half-believed event takes little away.
+        return Event(judge, belief, lean, weight)
+
+
+def believed_events(
+    name: str, candidates: Sequence[tuple[Judge, Array]], general: Array, examples: Examples, ground: Array
+) -> list[tuple[Event, Array]]:
+    """Of a sample's events with their log-odds, those that would mark something. `name` is that of the comparison."""
+    events = []
+    for judge, odds in candidates:
+        event = load(f"{name}_joining", Joining).event(judge, *signs_of(odds, general, examples, ground))
+        if examples.area(examples.of(odds) + event.lean > 0) >= LEAST_AREA:
+            events.append((event, odds))
+    return events
+
+
+def joined(general: Array, events: Sequence[tuple[Event, Array]]) -> Array:
+    """The log-odds of change, from the general ones and each event's own."""
+    odds = general - np.float32(max((event.weight for event, _ in events), default=0))
+    for event, own in events:
+        np.maximum(odds, own + np.float32(event.lean), out=odds)
+    return odds

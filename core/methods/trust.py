@@ -1,0 +1,167 @@
+"""How far a map can be trusted: the kappa that maps with the same signs reached on labelled pairs.
+
+This one estimate decides whether the doubts about a map are warnings, or only lines of the log.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.libraries import special
+from ..base.messages import tr
+from ..base.runner import Runner
+from ..base.scene import Array
+from ..numerics.blocks import block_mean
+from ..numerics.filters import blur
+from ..prepare.examples import Examples
+from ..prepare.ground import BLOCK
+from ..prepare.sampling import Sample
+from . import weights
+from .outline import Outline
+
+LOW, HIGH = 0.45, 0.65  # Expected kappas
+NUDGE = 1.0  # Log-odds
+NEARBY = 8  # Pixels
+ENOUGH_TEXTURE = 0.3  # The persistence that nearly all optical pairs of satellite images have
+
+
+def steadiness(odds: Array, examples: Examples) -> float:
+    """The area that the examples' log-odds mark when they are nudged down, over that when they are nudged up."""
+    return examples.area(odds > NUDGE) / (examples.area(odds > -NUDGE) + 1)
+
+
+def nearby(plane: Array, examples: Examples, sigma: float) -> Array:
+    """The mean of a sample's plane around each example."""
+    blocks = block_mean(plane, BLOCK)
+    return examples.of_blocks(blur(blocks, np.ones(blocks.shape, bool), sigma / BLOCK), BLOCK)
+
+
+def solidity(marked: Array, examples: Examples) -> float:
+    """The share of its surroundings that is marked too, for the average marked pixel of a sample."""
+    return examples.mean(nearby(marked, examples, NEARBY), examples.of(marked))
+
+
+class Signs(NamedTuple):
+    """What speaks for a map, which is the more of each the better.
+
+    `agreement` is that of the evidence and the scene's own vote. `rarity` falls with the share that is marked.
+    `persistence` is of the unmarked ground's texture, and `texture` is negative as far as an optical pair lacks that.
+    """
+
+    steadiness: float
+    agreement: float
+    solidity: float
+    rarity: float
+    persistence: float
+    texture: float
+
+
+class Calibration(NamedTuple):
+    """Fitted: the log-odds of kappa are the `offset`, plus the `slopes` times how far the signs exceed the `usual`."""
+
+    offset: float
+    slopes: list[float]
+    usual: list[float]
+
+    def terms(self, signs: Signs) -> Signs:
+        return Signs(*np.multiply(self.slopes, np.subtract(signs, self.usual)))
+
+    def kappa(self, signs: Signs) -> float:
+        return float(special.expit(self.offset + sum(self.terms(signs))))
+
+
+class Doubt(NamedTuple):
+    """A possible cause of error with its remedy, and the share of the scene that it puts at stake."""
+
+    text: str
+    at_stake: float = 0.0
+
+
+@dataclass(frozen=True)
+class Trust:
+    """`marked` is the share of the scene that the map marks."""
+
+    signs: Signs
+    marked: float
+    doubts: tuple[Doubt, ...] = ()
+
+    @classmethod
+    def of(
+        cls, sample: Sample, examples: Examples, outline: Outline, values: Array, odds: Array, least: float, alike: bool
+    ) -> Trust:
+        """From a sample's values and log-odds. Change is a leaning above `least`.
+
+        Only dates that are compared as `alike` are expected to share their texture.
+        """
+        judged, vote = examples.of(odds) - least, outline.vote(examples.of(values)[..., None])[:, 0] - least
+        leaning, voted = judged + outline.weight * (vote - judged) if outline.voter else judged, vote > 0
+        marked = examples.mean(leaning > 0)
+        persistence = max(examples.mean(examples.of_blocks(sample.ground.persistence, BLOCK), leaning <= 0), 0)
+        signs = Signs(
+            steadiness(judged, examples),
+            2 * examples.area((judged > 0) & voted) / (examples.area(judged > 0) + examples.area(voted) + 1),
+            solidity(odds > least, examples),
+            -math.log(marked + 0.002),
+            math.sqrt(persistence) * alike,
+            min(persistence - ENOUGH_TEXTURE, 0) * (alike and not sample.conversion.radar),
+        )
+        return cls(signs, marked)
+
+    def with_doubts(self, *doubts: Doubt) -> Trust:
+        return replace(self, doubts=self.doubts + doubts)
+
+    @property
+    def estimate(self) -> float:
+        """The expected kappa, less the part of the map that its doubts put at stake."""
+        at_stake = sum(doubt.at_stake for doubt in self.doubts)
+        return weights.load("trust", Calibration).kappa(self.signs) * self.marked / (self.marked + at_stake + 1e-12)
+
+    @property
+    def statement(self) -> str:
+        """In plain words. An empty map has none, as there is nothing to be right about."""
+        if not self.marked:
+            return ""
+        if (estimate := self.estimate) < LOW:
+            text = tr("Trust in this map is low: test maps with the same signs were often wrong (kappa about {0:.1f}).")
+        elif estimate < HIGH:
+            text = tr(
+                "Trust in this map is moderate: test maps with the same signs showed the main change, but also missed "
+                "some and invented some (kappa about {0:.1f})."
+            )
+        else:
+            text = tr(
+                "Trust in this map is high: test maps with the same signs were mostly right (kappa about {0:.1f})."
+            )
+        return text.format(min(estimate, 0.9))
+
+    def tell(self, runner: Runner) -> None:
+        say = runner.warn if self.estimate < LOW else runner.note
+        if self.marked:
+            calibration = weights.load("trust", Calibration)
+            is_weak = calibration.kappa(self.signs) < LOW
+            say(f"{self.statement} {_weakness(calibration.terms(self.signs))}" if is_weak else self.statement)
+        for doubt in self.doubts:
+            say(doubt.text)
+
+
+def _weakness(terms: Signs) -> str:
+    """What lowers the estimate most, and what to do about it."""
+    close = tr("Much of the scene lies close to the threshold. Look at the change score, and try another sensitivity.")
+    specks = tr(
+        "The change is in specks and thin lines, as noise and misplacement are. Compare it with the images, and set a "
+        "smallest patch (MIN_SIZE) if it is false."
+    )
+    ground = tr(
+        "It is uncertain which ground is unchanged, so the map may be incomplete or inverted. Compare it with the "
+        "images. Use images that include unchanged surroundings, and set an extent instead of cutting them."
+    )
+    losses = {
+        close: terms.steadiness + terms.agreement,
+        specks: terms.solidity + max(terms.rarity, 0),
+        ground: 2 * (terms.persistence + terms.texture + min(terms.rarity, 0)),  # It is also a cause of the others.
+    }
+    return min(losses, key=losses.__getitem__)

@@ -1,0 +1,46 @@
+"""The stage that a scene trains."""
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import PolynomialFeatures
+
+from changemap.core.methods.outline import Outline, leaning_of, score_of
+from changemap.core.numerics.voter import RIDGE, Voter
+from changemap.core.prepare.examples import Examples
+
+
+def test_the_voter_equals_scikit_learns_weighted_logistic_regression():
+    random = np.random.default_rng(0)
+    features, shares = random.normal(size=(3, 4000)).astype("f4"), random.dirichlet(np.ones(4000))
+    labels = features[0] * features[1] + features[2] ** 2 + random.normal(size=4000) > 1
+    terms = PolynomialFeatures(2, include_bias=False).fit_transform(features.T.astype(float))
+    oracle = LogisticRegression(C=1 / (RIDGE * 4000), tol=1e-8, max_iter=1000).fit(terms, labels, 4000 * shares)
+    ours = Voter.fit(features, labels, shares).log_odds(features[:, None])[0]
+    np.testing.assert_allclose(ours, oracle.decision_function(terms), atol=5e-3)
+
+
+def leaning(values, odds, areas):
+    valid = np.ones(odds.shape, bool)
+    return Outline.fit(Examples(np.arange(odds.size), areas.ravel(), valid), values, odds, 0).leaning(
+        values, odds, valid
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("times", [1, 1e4])
+def test_the_vote_mends_noisy_evidence_whatever_the_size_of_the_scene(seed, times):
+    random, changed = np.random.default_rng(seed), np.arange(3000).reshape(50, 60) < 1000
+    values = (random.normal(size=(2, 50, 60)) + 4 * changed).astype("f4")
+    odds = (np.where(changed, 1.5, -2) + random.normal(0, 1.5, (50, 60))).astype("f4")
+    marked = leaning(values, odds, np.where(odds > 0, 1.0, times)) > 0
+    assert np.mean(marked != changed) < np.mean((odds > 0) != changed) / 4
+
+
+def test_with_too_few_sure_pixels_the_evidence_stands():
+    odds = np.where(np.arange(100).reshape(10, 10) < 5, 3, -3).astype("f4")
+    assert (leaning(np.ones((2, 10, 10), "f4"), odds, np.ones(100)) == odds).all()
+
+
+def test_a_score_leads_back_to_its_leaning():
+    assert leaning_of(score_of(np.float32(-1.5))) == pytest.approx(-1.5)

@@ -1,0 +1,81 @@
+"""The estimate of trust, and the warnings that it decides."""
+
+import numpy as np
+import pytest
+from scenes import NAMES, covered, disc, kappa, noisy, speckled, textured
+
+from changemap import Burn, Flood, PcaKMeans, detect
+from changemap.core.base.runner import Runner
+from changemap.core.methods.trust import HIGH, LOW, Calibration, Doubt, Signs, Trust
+from changemap.core.methods.weights import load
+
+GROUND, PATCH = textured((256, 256)), disc(0.1, 256)
+USUAL = Signs(*load("trust", Calibration).usual)
+
+
+def told(trust):
+    runner = Runner()
+    trust.tell(runner)
+    return " ".join(runner.notes), " ".join(runner.warnings)
+
+
+def test_a_clear_map_is_trusted_and_draws_no_warning():
+    result = detect(GROUND, noisy(np.where(PATCH, textured((256, 256), 9) - 60, GROUND)))
+    assert kappa(result.change, PATCH) > 0.9
+    assert "Trust in this map is high" in " ".join(result.notes)
+    assert not result.warnings
+
+
+def test_a_map_of_two_places_is_distrusted_and_the_cause_is_named():
+    first, *others = detect(GROUND, textured((256, 256), 5)).warnings
+    assert "Trust in this map is low" in first
+    assert "do not match" in " ".join(others)
+
+
+def test_a_good_map_is_not_told_that_the_images_do_not_match():
+    """Over even land, radar has nothing but speckle to match."""
+    images = speckled(np.full(PATCH.shape, 0.3), 1) ** 2, speckled(np.where(PATCH, 0.05, 0.3), 2) ** 2
+    result = detect(*images, Flood())
+    assert kappa(result.change, PATCH) > 0.9
+    assert "do not match" in " ".join(result.notes)
+    assert not result.warnings
+    assert "do not match" in " ".join(detect(*images, PcaKMeans()).warnings)  # It cannot tell what that is worth.
+
+
+def test_a_burn_that_is_barely_there_is_trusted_less():
+    def statement(severity):
+        after = (1 - severity) * covered(2) + severity * covered(2, (disc(0.1), "burn"))
+        result = detect(covered(1), after.astype("u2"), Burn(), band_names=NAMES)
+        return next((text for text in result.notes + result.warnings if text.startswith("Trust")), "")
+
+    faint = next(text for text in map(statement, np.arange(0.05, 0.5, 0.02)) if text)
+    assert "is low" in faint
+    assert "is high" in statement(1)
+
+
+@pytest.mark.parametrize("sign", Signs._fields)
+def test_every_sign_counts_the_way_that_it_should(sign):
+    worse = USUAL._replace(**{sign: getattr(USUAL, sign) - 0.1})
+    assert Trust(worse, 0.1).estimate < Trust(USUAL, 0.1).estimate
+
+
+@pytest.mark.parametrize(
+    ("signs", "words"),
+    [
+        ({"steadiness": 0, "agreement": 0.2}, "close to the threshold"),
+        ({"solidity": 0.1}, "specks"),
+        ({"persistence": 0, "texture": -0.3}, "uncertain which ground"),
+    ],
+)
+def test_a_low_trust_names_its_weakest_sign(signs, words):
+    assert words in told(Trust(USUAL._replace(**signs), 0.1))[1]
+
+
+def test_a_doubt_is_logged_or_warned_of_by_how_much_it_puts_at_stake():
+    slight, grave = (Trust(USUAL, 0.1, (Doubt("Cloud.", at_stake),)) for at_stake in (0.001, 0.3))
+    assert slight.estimate > HIGH > LOW > grave.estimate
+    assert ["Cloud." in text for text in (*told(slight), *told(grave))] == [True, False, False, True]
+
+
+def test_an_empty_map_has_no_statement_but_warns_of_its_doubts():
+    assert told(Trust(USUAL, 0.0, (Doubt("Swapped."),))) == ("", "Swapped.")
