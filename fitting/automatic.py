@@ -10,13 +10,12 @@ from scipy import optimize
 from situations import FORMS, SYNTHETIC, Situation
 
 from changemap.core.base.scene import NODATA, Array
-from changemap.core.methods.auto.findings import Findings, compared
+from changemap.core.methods.auto.findings import Findings
 from changemap.core.methods.auto.general import General
 from changemap.core.methods.auto.joining import Joining, joined, signs_of
 from changemap.core.methods.events.judge import Judge
 from changemap.core.numerics.blocks import enlarge
 from changemap.core.numerics.picking import pick, scattered_indices
-from changemap.core.prepare.examples import Examples
 
 NARROW_LABELS = 0.15  # How much a pair counts for general change, if its labels show only one kind
 NO_EVENT = 5  # How much a pair without a fire or a flood counts in the joining. They are few, and lose much.
@@ -76,25 +75,22 @@ class GeneralCase(NamedTuple):
 
     @classmethod
     def of(cls, situation: Situation) -> Iterator[GeneralCase]:
-        if situation.form == "two places" or not (result := compared(situation.sample)):
+        if situation.form == "two places" or not (findings := Findings.of(situation.sample, with_events=False)):
             return
-        comparison, measures, standard = result
+        comparison, measures, examples = findings.comparison, findings.measures, findings.clear
         planes = np.concatenate([measures.size[None], enlarge(measures.context, 2, measures.size.shape)])
-        strength = GENERAL[comparison.name][0].strength(measures)
-        labels, examples = (
-            Labels.of(situation, strength),
-            standard.without_cloud(Examples.drawn(situation.sample, strength)),
-        )
+        labels = Labels.of(situation, findings.general)
         is_narrow = "event" in situation.entry and not (situation.has_two_sensors or situation.form in SYNTHETIC)
         weight = FORMS[situation.form] * (NARROW_LABELS if is_narrow else 1)
-        labelled, ground = pick(planes, labels.places), pick(planes, standard.ground[::5])
+        labelled, ground = pick(planes, labels.places), pick(planes, situation.sample.ground.unchanged[::5])
         drawn, areas = examples.of(planes)[:, ::3], examples.areas[::3]  # A third is enough, and as much faster.
         yield cls(comparison.name, weight, labels, labelled, ground, drawn, areas, comparison.bands)
 
     def odds(self, general: General) -> Array:
         mix = np.array([1, *general.context], np.float32)
-        threshold = general.threshold(mix @ self.ground, mix @ self.examples, self.areas, self.bands)
-        return general.odds(self.labelled[0], mix @ self.labelled, threshold)
+        ground = 0.0 if self.name == "structure" else float(np.median(mix @ self.ground))
+        cut = general.cut(ground, mix @ self.examples, self.areas, self.bands)
+        return general.odds(self.labelled[0], mix @ self.labelled, cut)
 
 
 class JoiningCase(NamedTuple):
@@ -114,14 +110,14 @@ class JoiningCase(NamedTuple):
         if situation.form == "two places" or (situation.form == "diluted" and not is_event) or 1 not in situation.truth:
             return
         if (findings := Findings.of(situation.sample)) and findings.events:
-            general, examples, ground = findings.general, findings.examples, situation.sample.ground.unchanged
+            general, examples, ground = findings.general, findings.clear, situation.sample.ground.unchanged
             labels = Labels.of(situation, np.max([general, *(odds for _, odds in findings.events)], axis=0))
             events = [
                 (judge, pick(odds, labels.places), signs_of(odds, general, examples, ground))
                 for judge, odds in findings.events
             ]
             weight = FORMS[situation.form] * (1 if is_event else NO_EVENT)
-            yield cls(findings.any_change.comparison.name, weight, labels, pick(general, labels.places), events)
+            yield cls(findings.comparison.name, weight, labels, pick(general, labels.places), events)
 
     def odds(self, joining: Joining) -> Array:
         return joined(self.general, [(joining.event(judge, *signs), odds) for judge, odds, signs in self.events])

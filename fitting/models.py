@@ -44,7 +44,11 @@ def fit_step(listed: Sequence[Entry], folders: Folders, learn: Learner, fits: di
                 for fold in range(len(folders))
             )
             for folder, fitted in zip(folders, pool.map(fit, kept)):
-                (folder / f"{name}.json").write_text(json.dumps(fitted._asdict(), indent=1) + "\n", "utf-8")
+                write(fitted, name, folder)
+
+
+def write(weights: Any, name: str, folder: Path) -> None:
+    (folder / f"{name}.json").write_text(json.dumps(weights._asdict(), indent=1) + "\n", "utf-8")
 
 
 def _cases_of(folders: Folders, learn: Learner, twice: bool, entry: Entry) -> list[Any]:
@@ -72,6 +76,8 @@ def main() -> None:
     if not arguments.keep_networks:
         with ProcessPoolExecutor() as pool:
             list(pool.map(partial(fit_networks, listed, folders, arguments.variants, arguments.seed), TASKS))
+    for name, (start, _) in GENERAL.items():  # The examples are drawn by these, and not by an earlier run's.
+        write(start, name, arguments.into)
     fit_step(listed, folders, GeneralCase.of, {name: partial(fit_general, name) for name in GENERAL}, twice=False)
     joinings = {f"{name}_joining": partial(fit_joining, name) for name in JOINING}
     fit_step(listed, folders, JoiningCase.of, joinings, twice=True)

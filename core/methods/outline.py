@@ -43,9 +43,8 @@ class Outline:
                 break
             # The classes have fixed shares, so that the size of the scene does not matter.
             says = examples.areas**AREA_POWER
-            shares = says * (
-                changed * CHANGED_SHARE / (says @ changed) + unchanged * (1 - CHANGED_SHARE) / (says @ unchanged)
-            )
+            shares = CHANGED_SHARE * says * changed / (says @ changed)
+            shares += (1 - CHANGED_SHARE) * says * unchanged / (says @ unchanged)
             centre = np.average(seen, 1, shares)[:, None].astype(np.float32)
             spread = np.sqrt(np.average(np.square(seen - centre), 1, shares))[:, None].astype(np.float32) + 1e-3
             sure = changed | unchanged
@@ -66,7 +65,7 @@ class Outline:
 
 
 def _standard(values: Array, centre: Array | None, spread: Array | None) -> Array:
-    return clamp((values - centre) / spread, -_FARTHEST, _FARTHEST)
+    return clamp((values - centre) * np.reciprocal(np.asarray(spread)), -_FARTHEST, _FARTHEST)
 
 
 def leaning_of(score: float) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,9 @@ class Examples:
             np.maximum(chances, by_level.take(levels), out=chances)
         drawn = np.flatnonzero(lots(places) <= chances * 2**32)
         return cls(places[drawn], pick(sample.areas, places[drawn]) / chances[drawn].astype(float), sample.valid)
+
+    def weighted(self, factors: Array) -> Examples:
+        return replace(self, areas=self.areas * factors)
 
     def of(self, image: Array) -> Array:
         """From (..., rows, columns) to (..., examples)."""

@@ -27,8 +27,9 @@ from ..trust import NUDGE, Trust
 from . import doubts
 from .difference import Difference
 from .findings import Findings
-from .general import AnyChange
+from .general import General
 from .joining import Event, believed_events, event_odds, joined, judges_for
+from .structure import Structure
 
 ALIKE = 0.45  # Neighbours share their leanings if they differ by less than about this, in deviations of the scene.
 
@@ -67,45 +68,49 @@ class Auto(Method):
         unlike = None if self.compare == Comparison.AUTOMATIC else self.compare == Comparison.STRUCTURE
         if not (findings := Findings.of(sample, unlike, self.whole_events)):
             return MagnitudeModel(sample.magnitude_limit() / 2)
-        any_change, general, candidates, examples, values, cloud = findings
-        events = believed_events(any_change.comparison.name, candidates, general, examples, sample.ground.unchanged)
-        odds = joined(general, events)
-        outline = Outline.fit(examples, values, odds, any_change.comparison.sigma)
+        comparison, measures, weights, cut, general, candidates, examples, clear = findings
+        events = believed_events(comparison.name, candidates, general, clear, sample.ground.unchanged)
+        odds, threshold = joined(general, events), sensitivity_threshold(self.sensitivity)
+        outline = Outline.fit(clear, measures.values, odds, comparison.sigma)
 
-        threshold, by_values = sensitivity_threshold(self.sensitivity), isinstance(any_change.comparison, Difference)
-        trust = Trust.of(sample, examples, outline, values, odds, leaning_of(threshold), by_values)
+        by_values = isinstance(comparison, Difference)
+        trust = Trust.of(sample, examples, outline, measures.values, odds, leaning_of(threshold), by_values)
+        cloud = 1 - clear.areas.sum() / examples.areas.sum()
         left_out = examples.mean((examples.of(general) > 0) & (examples.of(odds) <= 0))
         trust = trust.with_doubts(*doubts.of_map(by_values, cloud, left_out, trust.marked))
         warnings = doubts.of_bands(sample) if by_values and self.whole_events else ()
-        return AutoModel(warnings, trust, any_change, tuple(event for event, _ in events), outline, threshold)
+        return AutoModel(warnings, trust, comparison, weights, cut, [event for event, _ in events], outline, threshold)
 
     def _interest(self, sample: Sample) -> Array:
         """Strong change and each kind of event draw the sample alike."""
-        judges = judges_for(sample) if self.whole_events else []
+        judges = judges_for(sample, self.whole_events)
         planes = [np.square(sample.magnitude()), *(np.exp(event_odds(judge, sample)) for judge in judges)]
         return np.sum([plane / (plane.mean() + 1e-30) for plane in planes], axis=0)
 
 
 @dataclass(frozen=True)
 class AutoModel(Doubting):
-    any_change: AnyChange
-    events: tuple[Event, ...]
+    """`cut` is the threshold on the general strength, and `threshold` that on the score."""
+
+    comparison: Difference | Structure
+    weights: General
+    cut: float
+    events: list[Event]
     outline: Outline
     threshold: float
 
     @property
     def halo(self) -> int:
-        return max(self.any_change.comparison.halo, HALO if self.events else 0)
+        return max(self.comparison.halo, HALO if self.events else 0)
 
     def predict(self, tile: Tile) -> Prediction:
-        comparison, weights, threshold = self.any_change
-        measures = comparison.measure(tile)
-        general = weights.odds(measures.size, weights.strength(measures), threshold)
+        measures, sigma = self.comparison.measure(tile), self.comparison.sigma
+        general = self.weights.odds(measures.size, self.weights.strength(measures), self.cut)
         odds = joined(general, [(event, event_odds(event.judge, tile)) for event in self.events])
-        leaning = self.outline.leaning(measures.values, odds, tile.valid, comparison.sigma)
+        leaning = self.outline.leaning(measures.values, odds, tile.valid, sigma)
         # Neighbours that look alike on both dates even out their leanings, bounded so that strong change cannot spill.
         bounded = clamp(leaning, -2, 2, out=np.empty_like(leaning))
-        leaning += bilateral(bounded, measures.brightness, tile.valid, max(2, round(comparison.sigma)), ALIKE) - bounded
+        leaning += bilateral(bounded, measures.brightness, tile.valid, max(2, round(sigma)), ALIKE) - bounded
         score = score_of(leaning)
         return Prediction(score > self.threshold, score)
 
@@ -117,4 +122,4 @@ class AutoModel(Doubting):
     def describe(self) -> dict[str, str]:
         beliefs = {tr("Belief in {0}").format(event.judge.kind.label): f"{event.belief:.0%}" for event in self.events}
         threshold = {tr("Score that counts as change"): numbers(self.threshold)}
-        return {**self.any_change.comparison.describe(), **beliefs, **threshold}
+        return {**self.comparison.describe(), **beliefs, **threshold}

@@ -14,7 +14,6 @@ from ...numerics.filters import blur, dilated, gradients
 from ...numerics.picking import pick, scattered_indices
 from ...numerics.pointwise import at_least, at_most, in_strips
 from ...numerics.vectors import length, project, whitening
-from ...prepare.examples import Examples
 from ...prepare.sampling import Sample
 from .components import LEADING, Components, greys_of
 
@@ -34,24 +33,13 @@ _LEAST_VARIANCES = 0.003, 1e-5  # Of the ground's mean one, and of the scene's. 
 class Measures(NamedTuple):
     """`size` is a logarithm of how much each pixel differs. Its `context` is smooth, and has half the resolution.
 
-    `values` are the leading components of both dates, and `brightness` the first of each, in deviations of the scene.
+    `values` are the leading components of both dates. `brightness` is the first of each, in deviations of the scene.
     """
 
     size: Array
     context: Array
     values: Array
     brightness: Array
-
-
-class Standard(NamedTuple):
-    """What a sample's threshold is set by: the places of unchanged `ground`, and a mask of what is `clear` of cloud."""
-
-    ground: Array
-    clear: Array
-
-    def without_cloud(self, examples: Examples) -> Examples:
-        """Cloud then counts only where there is nothing else."""
-        return replace(examples, areas=examples.areas * np.where(examples.of(self.clear), 1, 1e-12))
 
 
 @dataclass(frozen=True)
@@ -70,10 +58,9 @@ class Difference:
     centre: Array | None = None
 
     @classmethod
-    def fit(cls, sample: Sample) -> tuple[Difference, Measures, Standard] | None:
+    def fit(cls, sample: Sample, cloudless: Array) -> tuple[Difference, Measures] | None:
         """None if no band varies."""
-        clear, valid = sample.valid if sample.conversion.radar else _without_cloud(sample), sample.valid
-        usual = scattered_indices(sample.ground.textured & clear, _POINTS, len(sample.before))
+        usual, valid = scattered_indices(sample.ground.textured & cloudless, _POINTS, len(sample.before)), sample.valid
         components = Components.fit(usual, *sample.dates) or Components.fit(np.flatnonzero(valid), *sample.dates)
         if components is None:
             return None
@@ -92,7 +79,7 @@ class Difference:
         grain = whitened - blur(whitened, valid, WIDE * max(fitted.sigma / 2, 1))
         noise = max(float(np.median(length(pick(grain, usual)))), 2 * _LEAST)
         fitted = replace(fitted, matrix=np.asarray(fitted.matrix) / noise, centre=np.asarray(fitted.centre) / noise)
-        return fitted, fitted._measures(dates, mismatch, valid), Standard(sample.ground.unchanged, clear)
+        return fitted, fitted._measures(dates, mismatch, valid)
 
     @property
     def name(self) -> str:
@@ -140,7 +127,7 @@ class Difference:
         return difference
 
     def _measures(self, dates: Array, mismatch: Array | None, valid: Array) -> Measures:
-        leading = dates[:, :LEADING] * (1 / self.components.deviations[:LEADING])
+        leading, scales = dates[:, :LEADING], 1 / self.components.deviations[:LEADING]
         if mismatch is None:  # Speckle cancels in a signed mean. Thin change survives at one scale, faint at the other.
             whitened = self._whitened(dates)
             size, context = length(whitened + blur(whitened, valid, WIDE)) / 2, np.zeros_like(dates[0, :1, ::2, ::2])
@@ -149,9 +136,10 @@ class Difference:
             roots = np.sqrt(own)  # They keep strong change inside its outline.
             size = np.maximum(np.square(blur(roots, valid, self.sigma)), own * np.float32(SMOOTHED[0]))
             np.minimum(size, own * np.float32(SMOOTHED[1]), out=size)
-            wide, oddity = blur(*halved(np.stack([roots, _oddity(leading)]), valid), WIDE * self.sigma / 2)
+            wide = blur(*halved(roots, valid), WIDE * self.sigma / 2)
+            oddity = blur(_oddity(leading[..., ::2, ::2] * scales), valid[::2, ::2], WIDE * self.sigma / 2)
             context = np.stack([np.log(np.square(wide) + _LEAST), np.log(mismatch + _LEAST), oddity])
-        return Measures(np.log(size + _LEAST), context, leading.reshape(-1, *valid.shape), leading[:, 0])
+        return Measures(np.log(size + _LEAST), context, leading.reshape(-1, *valid.shape), leading[:, 0] * scales[0])
 
     def _edge_energies(self, dates: Array, valid: Array) -> Array:
         """The squared difference between the gradients of the dates' grey images, and the sum of their squares."""
@@ -170,7 +158,7 @@ class Difference:
         return np.abs(blur(change / (energy + self.faint), coarse_valid, 2.5))
 
 
-def _without_cloud(sample: Sample) -> Array:
+def without_cloud(sample: Sample) -> Array:
     """All but patches far brighter than anything on the other date, and their rims, which would hide all change.
 
     On even ground such patches are all the contrast that there is, and stay.

@@ -4,45 +4,47 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ...base.scene import Array
+from ...numerics.picking import pick
 from ...prepare.examples import Examples
 from ...prepare.sampling import Sample
 from ..events.judge import Judge
-from .difference import Difference, Measures, Standard
-from .general import AnyChange
+from ..weights import load
+from .difference import Difference, Measures, without_cloud
+from .general import General
 from .joining import event_odds, judges_for
 from .structure import Structure, are_unlike
 
 
-def compared(sample: Sample, unlike: bool | None = None) -> tuple[Difference | Structure, Measures, Standard] | None:
-    """None if no band varies. Whether the dates are `unlike` is found out if it is not said."""
-    return (Structure if (are_unlike(sample) if unlike is None else unlike) else Difference).fit(sample)
-
-
 class Findings(NamedTuple):
-    """The sample's `general` log-odds, and those of each of the `events` that its bands can show.
+    """`events` holds the log-odds of each that the bands can show. In the `clear` examples, cloud hardly counts."""
 
-    `values` are those that the vote sees, and `cloud` is the share of the scene that the examples leave out as such.
-    """
-
-    any_change: AnyChange
+    comparison: Difference | Structure
+    measures: Measures
+    weights: General
+    cut: float
     general: Array
     events: list[tuple[Judge, Array]]
     examples: Examples
-    values: Array
-    cloud: float
+    clear: Examples
 
     @classmethod
     def of(cls, sample: Sample, unlike: bool | None = None, with_events: bool = True) -> Findings | None:
-        if not (result := compared(sample, unlike)):
+        """None if no band varies. Whether the dates are `unlike` is found out if it is not said."""
+        unlike = are_unlike(sample) if unlike is None else unlike
+        cloudless = sample.valid if unlike or sample.conversion.radar else without_cloud(sample)
+        if not (compared := Structure.fit(sample) if unlike else Difference.fit(sample, cloudless)):
             return None
-        comparison, measures, standard = result
-        judges = judges_for(sample) if with_events and isinstance(comparison, Difference) else []
-        events = [(judge, event_odds(judge, sample)) for judge in judges]
-        any_change = AnyChange.of(comparison)
-        strength = any_change.weights.strength(measures)
-        drawn = Examples.drawn(sample, strength, *(odds for _, odds in events))
-        examples, cloud = standard.without_cloud(drawn), drawn.mean(~drawn.of(standard.clear))
-        any_change = any_change.with_threshold(strength, standard.ground, examples)
-        general = any_change.weights.odds(measures.size, strength, any_change.threshold)
-        return cls(any_change, general, events, examples, measures.values, cloud)
+        comparison, measures = compared
+        weights = load(comparison.name, General)
+        strength = weights.strength(measures)
+        events = [(judge, event_odds(judge, sample)) for judge in judges_for(sample, with_events and not unlike)]
+        examples = Examples.drawn(sample, strength, *(odds for _, odds in events))
+        clear = examples.weighted(examples.of(cloudless) + 1e-12)
+        # Surprise is already counted from its own ground.
+        ground = 0.0 if unlike else float(np.median(pick(strength, sample.ground.unchanged)))
+        cut = weights.cut(ground, clear.of(strength), clear.areas, comparison.bands)
+        general = weights.odds(measures.size, strength, cut)
+        return cls(comparison, measures, weights, cut, general, events, examples, clear)

@@ -11,12 +11,8 @@ import numpy as np
 
 from ...base.scene import Array
 from ...numerics.blocks import enlarge
-from ...numerics.picking import pick
 from ...numerics.vectors import project
-from ...prepare.examples import Examples
-from ..weights import load
-from .difference import Difference, Measures
-from .structure import Structure
+from .difference import Measures
 
 
 class General(NamedTuple):
@@ -43,32 +39,15 @@ class General(NamedTuple):
         context = project(np.array([self.context]), measures.context)[0]
         return measures.size + enlarge(context, 2, measures.size.shape)
 
-    def threshold(self, ground: Array, strengths: Array, areas: Array, bands: int) -> float:
-        """From the strengths of the ground, and those of examples with their areas."""
+    def cut(self, ground: float, strengths: Array, areas: Array, bands: int) -> float:
+        """The threshold, from the median strength of the ground, and those of examples with their areas."""
         order = np.argsort(strengths)
         says = np.cumsum((areas * np.exp(self.tilt * (strengths - strengths.max())))[order])
         strong = np.interp(says[-1] / 2, says, strengths[order])
-        between = self.towards_strong * strong + (1 - self.towards_strong) * np.median(ground)
+        between = self.towards_strong * strong + (1 - self.towards_strong) * ground
         return float(between + self.offset + self.few_bands / np.sqrt(bands))
 
-    def odds(self, size: Array, strength: Array, threshold: float) -> Array:
+    def odds(self, size: Array, strength: Array, cut: float) -> Array:
         """Log-odds."""
         beyond_noise = np.maximum(strength - np.float32(self.floor), size - np.float32(self.obvious))
-        return np.float32(self.sharpness) * np.minimum(strength - np.float32(threshold), beyond_noise)
-
-
-class AnyChange(NamedTuple):
-    """How one scene's dates are compared and weighed, and the `threshold` on the strength."""
-
-    comparison: Difference | Structure
-    weights: General
-    threshold: float = 0.0
-
-    @classmethod
-    def of(cls, comparison: Difference | Structure) -> AnyChange:
-        return cls(comparison, load(comparison.name, General))
-
-    def with_threshold(self, strength: Array, ground: Array, examples: Examples) -> AnyChange:
-        """From a sample's strength, and the places of its unchanged ground."""
-        pixels = pick(strength, ground), examples.of(strength), examples.areas
-        return self._replace(threshold=self.weights.threshold(*pixels, self.comparison.bands))
+        return np.float32(self.sharpness) * np.minimum(strength - np.float32(cut), beyond_noise)

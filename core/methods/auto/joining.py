@@ -7,13 +7,13 @@ there. No share of the scene is asked of it.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.bands import Role
 from ...base.libraries import special
+from ...base.record import are_alike
 from ...base.scene import Array, Tile
 from ...numerics.picking import pick
 from ...prepare.examples import Examples
@@ -30,12 +30,12 @@ HEART_ODDS, HEART_REACH, HEART_TILT = (-2, 4), 16, 3  # Limits, pixels, and the 
 LEAST_AREA = 50  # Pixels. An event that would mark fewer is not worth its time.
 
 
-def judges_for(sample: Sample) -> list[Judge]:
+def judges_for(sample: Sample, wanted: bool) -> list[Judge]:
     """Of the events that the bands can show. Clearings are not among them: their network takes harvests for one."""
     roles = sample.records[0].roles
     kinds = [kind for kind in (BURN, FLOOD) if Role.NIR in roles and set(kind.roles(roles)) <= set(roles)]
     kinds = [RADAR_FLOOD] if sample.conversion.radar else kinds
-    return [Opinion.of(kind, sample, undo_match=True).judge for kind in kinds]
+    return [Opinion.of(kind, sample, undo_match=True).judge for kind in kinds if wanted and are_alike(sample.records)]
 
 
 def event_odds(judge: Judge, tile: Tile) -> Array:
@@ -49,7 +49,7 @@ def signs_of(event: Array, general: Array, examples: Examples, ground: Array) ->
     """
     # A large scene is full of faint false alarms. So pixels count by how much their surroundings look like the event.
     around = nearby(event.clip(*HEART_ODDS), examples, HEART_REACH)
-    heart = replace(examples, areas=examples.areas * np.exp(HEART_TILT * around))
+    heart = examples.weighted(np.exp(HEART_TILT * around))
     own, other = examples.of(event), examples.of(general)
     lead = steadiness(own, examples) - steadiness(np.where(own > -NUDGE, other, -np.inf), examples)
     return solidity(event > 0, heart), lead, bool(np.median(pick(event, ground)) > 0)

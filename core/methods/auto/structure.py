@@ -24,7 +24,7 @@ from ...numerics.robust import ranks
 from ...numerics.vectors import length, project, whitening
 from ...prepare.sampling import Sample
 from .components import Components, greys_of
-from .difference import Measures, Standard
+from .difference import Measures
 
 LOOKS, COMPONENTS = 32, 3
 SMOOTHING = 3.5  # In pixels of the halved image
@@ -41,7 +41,7 @@ def are_unlike(sample: Sample) -> bool:
     Then their edges coincide, but not which side is the brighter.
     """
     if not are_alike(sample.records) or sample.conversion.radar:
-        return not sample.conversion.radar
+        return not are_alike(sample.records)
     greys, valid = halved(greys_of(sample), sample.valid)
     slopes = [pick(gradients(grey, valid), scattered_indices(valid, _POINTS)) for grey in blur(greys, valid, 0.7)]
     same_side, parallel, strength = _edge_agreement(slopes, [_usual_slope(date) for date in slopes]).sum(axis=1)
@@ -113,7 +113,7 @@ class Structure:
     name, sigma, halo, bands = "structure", 2.0, 32, 1
 
     @classmethod
-    def fit(cls, sample: Sample) -> tuple[Structure, Measures, Standard]:
+    def fit(cls, sample: Sample) -> tuple[Structure, Measures]:
         places = scattered_indices(sample.counted, _POINTS)
         components = [own for image in sample.dates if (own := Components.fit(places, image))]
         if len(components) < 2:
@@ -136,9 +136,7 @@ class Structure:
             # Edges alone also pick the rim of a change, so the ground is narrowed once before it grows.
             ground = surprises < usual + GROWTH if turn else ranks(edge_ranks + ranks(surprises)) < FIRST_SHARE
         measures = _measures(surprise - np.float32(usual), shared, features, sample.valid)
-        rows, columns = np.divmod(points[ground], valid.shape[1])
-        places = 2 * (rows * sample.valid.shape[1] + columns)  # At the full resolution
-        return cls(components, usual_slopes, looks, tables, usual), measures, Standard(places, sample.valid)
+        return cls(components, usual_slopes, looks, tables, usual), measures
 
     def measure(self, tile: Tile) -> Measures:
         features, valid = _features(self.components, tile)

@@ -138,9 +138,7 @@ def test_sparse_change_in_radar_is_found(share, seed):
 def test_the_threshold_does_not_follow_the_share_of_unchanged_ground():
     random, weights = np.random.default_rng(0), load("optical", General)
     ground, change = random.normal(0, 0.4, 5000), random.normal(3.5, 0.4, 5000)
-    few, many = (
-        weights.threshold(ground, np.r_[ground, change], np.repeat([times, 1], 5000), bands=6) for times in (0.5, 1000)
-    )
+    few, many = (weights.cut(0, np.r_[ground, change], np.repeat([times, 1], 5000), bands=6) for times in (0.5, 1000))
     assert 1 < few < 2.7
     assert many == pytest.approx(few, abs=0.1)
 

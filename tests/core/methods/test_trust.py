@@ -26,6 +26,10 @@ def test_a_clear_map_is_trusted_and_draws_no_warning():
     assert not result.warnings
 
 
+def test_a_small_bright_building_is_trusted_although_it_sets_no_standard():
+    assert not detect(GROUND, noisy(np.where(disc(0.01, 256), 400, GROUND))).warnings
+
+
 def test_a_map_of_two_places_is_distrusted_and_the_cause_is_named():
     first, *others = detect(GROUND, textured((256, 256), 5)).warnings
     assert "Trust in this map is low" in first

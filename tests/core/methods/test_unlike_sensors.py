@@ -46,6 +46,11 @@ def test_speckle_on_one_date_alone_is_taken_for_radar():
     assert kappa(result.change, PATCH) > 0.7
 
 
+def test_radar_whose_bands_do_not_pair_is_compared_by_structure():
+    later = np.concatenate([radar(COVER), speckled(BACKSCATTER[::-1][COVER][None], 2, 6)])
+    assert "Compared by: structure" in detect(speckled(BACKSCATTER[COVER][None], 3, 6), later, imagery="sar").notes
+
+
 def test_unchanged_ground_stays_nearly_empty():
     assert detect(optical(COVER), radar(COVER)).change.mean() < 0.02
 
