@@ -100,7 +100,7 @@ class JoiningCase(NamedTuple):
     weight: float
     labels: Labels
     general: Array
-    events: list[tuple[Judge, Array, tuple[float, float, bool]]]
+    events: list[tuple[Judge, Array, tuple[float, float]]]
 
     @classmethod
     def of(cls, situation: Situation) -> Iterator[JoiningCase]:
@@ -110,11 +110,10 @@ class JoiningCase(NamedTuple):
         if situation.form == "two places" or (situation.form == "diluted" and not is_event) or 1 not in situation.truth:
             return
         if (findings := Findings.of(situation.sample)) and findings.events:
-            general, examples, ground = findings.general, findings.clear, situation.sample.ground.unchanged
+            general, examples = findings.general, findings.clear
             labels = Labels.of(situation, np.max([general, *(odds for _, odds in findings.events)], axis=0))
             events = [
-                (judge, pick(odds, labels.places), signs_of(odds, general, examples, ground))
-                for judge, odds in findings.events
+                (judge, pick(odds, labels.places), signs_of(odds, general, examples)) for judge, odds in findings.events
             ]
             weight = FORMS[situation.form] * (1 if is_event else NO_EVENT)
             yield cls(findings.comparison.name, weight, labels, pick(general, labels.places), events)

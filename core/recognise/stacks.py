@@ -71,11 +71,11 @@ def _correlations(pixels: Array) -> Array:
 
 def _fits(stack: tuple[Role, ...], pixels: Array) -> bool:
     blue, green, red, nir, first, second = map(stack.index, LAND_BANDS)
-    alike = _correlations(pixels)
+    alike, contrasts = _correlations(pixels), pixels.std(axis=1, dtype=float)
     is_visible = min(alike[blue, green], alike[green, red]) > max(ALIKE, alike[red, nir] + APART)
     # From near infrared, the two short-wave bands lead back towards red.
     leads_back = alike[red, nir] + APART < alike[red, second] and alike[nir, first] > alike[nir, second]
     keep_together = alike[first, second] > max(ALIKE, alike[first, [blue, green]].max())
     keep_together &= alike[blue, [green, red]].min() > alike[blue, [first, second]].max()
-    has_contrast = pixels[first].std() > max(pixels[blue].std(), pixels[green].std())
+    has_contrast = contrasts[first] > max(contrasts[blue], contrasts[green])
     return bool(is_visible and leads_back and keep_together and has_contrast)

@@ -69,7 +69,7 @@ class Auto(Method):
         if not (findings := Findings.of(sample, unlike, self.whole_events)):
             return MagnitudeModel(sample.magnitude_limit() / 2)
         comparison, measures, weights, cut, general, candidates, examples, clear = findings
-        events = believed_events(comparison.name, candidates, general, clear, sample.ground.unchanged)
+        events = believed_events(comparison.name, candidates, general, clear)
         odds, threshold = joined(general, events), sensitivity_threshold(self.sensitivity)
         outline = Outline.fit(clear, measures.values, odds, comparison.sigma)
 

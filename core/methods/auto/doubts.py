@@ -18,8 +18,8 @@ def of_map(by_values: bool, cloud: float, left_out: float, marked: float) -> Ite
     """From shares of the scene. `left_out` is other change that gave way to an event."""
     if not by_values:
         text = tr(
-            "The two images do not measure the same thing, so they are compared by structure. That misses small and "
-            "faint change. If they are of one kind after all, set COMPARE to values."
+            "The images are compared by structure, as suits two kinds of sensor. That misses small and faint change. "
+            "If they are of one kind, choose the same bands of both, and set COMPARE to values."
         )
         yield Doubt(text)
     if cloud > NOTICEABLE_SHARE:

@@ -14,7 +14,7 @@ from ..events.judge import Judge
 from ..weights import load
 from .difference import Difference, Measures, without_cloud
 from .general import General
-from .joining import event_odds, judges_for
+from .joining import event_odds, judges_for, with_ground_outside
 from .structure import Structure, are_unlike
 
 
@@ -34,13 +34,14 @@ class Findings(NamedTuple):
     def of(cls, sample: Sample, unlike: bool | None = None, with_events: bool = True) -> Findings | None:
         """None if no band varies. Whether the dates are `unlike` is found out if it is not said."""
         unlike = are_unlike(sample) if unlike is None else unlike
+        events = [(judge, event_odds(judge, sample)) for judge in judges_for(sample, with_events and not unlike)]
+        sample = with_ground_outside(sample, [odds for _, odds in events])
         cloudless = sample.valid if unlike or sample.conversion.radar else without_cloud(sample)
         if not (compared := Structure.fit(sample) if unlike else Difference.fit(sample, cloudless)):
             return None
         comparison, measures = compared
         weights = load(comparison.name, General)
         strength = weights.strength(measures)
-        events = [(judge, event_odds(judge, sample)) for judge in judges_for(sample, with_events and not unlike)]
         examples = Examples.drawn(sample, strength, *(odds for _, odds in events))
         clear = examples.weighted(examples.of(cloudless) + 1e-12)
         # Surprise is already counted from its own ground.

@@ -7,6 +7,7 @@ there. No share of the scene is asked of it.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ...base.record import are_alike
 from ...base.scene import Array, Tile
 from ...numerics.picking import pick
 from ...prepare.examples import Examples
+from ...prepare.ground import find_ground
 from ...prepare.sampling import Sample
 from ..events.judge import Judge, Opinion
 from ..events.kinds import BURN, FLOOD, RADAR_FLOOD
@@ -25,7 +27,7 @@ from ..weights import load
 
 # Beside an event, other change loses so many log-odds. It cannot be fitted, as the labels of events leave all other
 # change out. More gains nothing on left-out sources, and begins to lose roads and clearings.
-OTHER_CHANGE, MISLED = 5.0, 50.0
+OTHER_CHANGE = 5.0
 HEART_ODDS, HEART_REACH, HEART_TILT = (-2, 4), 16, 3  # Limits, pixels, and the logarithm of a weight for each unit
 LEAST_AREA = 50  # Pixels. An event that would mark fewer is not worth its time.
 
@@ -42,26 +44,31 @@ def event_odds(judge: Judge, tile: Tile) -> Array:
     return np.minimum(*judge.evidence(judge.levels.of(tile), tile.valid))
 
 
-def signs_of(event: Array, general: Array, examples: Examples, ground: Array) -> tuple[float, float, bool]:
-    """The solidity of an event's heart, its lead in steadiness, and whether it covers most of the `ground`'s places.
+def with_ground_outside(sample: Sample, events: Sequence[Array]) -> Sample:
+    """An event that keeps the texture of most of the scene is taken for its ground. Then that is sought again."""
+    for odds in events:
+        outside = sample.counted & (odds < 0)
+        if np.median(pick(odds, sample.ground.unchanged)) > 0 and np.count_nonzero(outside) > LEAST_AREA:
+            return replace(sample, ground=find_ground(sample, outside, sample.conversion.radar))
+    return sample
 
-    `event` and `general` are a sample's log-odds.
-    """
+
+def signs_of(event: Array, general: Array, examples: Examples) -> tuple[float, float]:
+    """From a sample's log-odds: the solidity of an event's heart, and its lead in steadiness."""
     # A large scene is full of faint false alarms. So pixels count by how much their surroundings look like the event.
     around = nearby(event.clip(*HEART_ODDS), examples, HEART_REACH)
     heart = examples.weighted(np.exp(HEART_TILT * around))
     own, other = examples.of(event), examples.of(general)
     lead = steadiness(own, examples) - steadiness(np.where(own > -NUDGE, other, -np.inf), examples)
-    return solidity(event > 0, heart), lead, bool(np.median(pick(event, ground)) > 0)
+    return solidity(event > 0, heart), lead
 
 
 class Event(NamedTuple):
-    """`lean` is added to its log-odds, and `weight` is taken from those of other change."""
+    """`lean` is added to its log-odds."""
 
     judge: Judge
     belief: float
     lean: float
-    weight: float
 
 
 class Joining(NamedTuple):
@@ -76,21 +83,18 @@ class Joining(NamedTuple):
     believed: float
     doubted: float
 
-    def event(self, judge: Judge, solidity: float, lead: float, covers_ground: bool) -> Event:
+    def event(self, judge: Judge, solidity: float, lead: float) -> Event:
         belief = float(special.expit(self.by_solidity * (solidity - self.even_at) + self.by_lead * lead))
-        lean = self.doubted + belief * (self.believed - self.doubted)
-        # An event that was taken for the unchanged ground makes all else seem changed, however strongly.
-        weight = (MISLED if covers_ground else OTHER_CHANGE) * belief**2  # A half-believed event takes little away.
-        return Event(judge, belief, lean, weight)
+        return Event(judge, belief, self.doubted + belief * (self.believed - self.doubted))
 
 
 def believed_events(
-    name: str, candidates: Sequence[tuple[Judge, Array]], general: Array, examples: Examples, ground: Array
+    name: str, candidates: Sequence[tuple[Judge, Array]], general: Array, examples: Examples
 ) -> list[tuple[Event, Array]]:
     """Of a sample's events with their log-odds, those that would mark something. `name` is that of the comparison."""
     events = []
     for judge, odds in candidates:
-        event = load(f"{name}_joining", Joining).event(judge, *signs_of(odds, general, examples, ground))
+        event = load(f"{name}_joining", Joining).event(judge, *signs_of(odds, general, examples))
         if examples.area(examples.of(odds) + event.lean > 0) >= LEAST_AREA:
             events.append((event, odds))
     return events
@@ -98,7 +102,8 @@ def believed_events(
 
 def joined(general: Array, events: Sequence[tuple[Event, Array]]) -> Array:
     """The log-odds of change, from the general ones and each event's own."""
-    odds = general - np.float32(max((event.weight for event, _ in events), default=0))
+    surest = max((event.belief for event, _ in events), default=0)
+    odds = general - np.float32(OTHER_CHANGE * surest**2)  # A half-believed event takes little away.
     for event, own in events:
         np.maximum(odds, own + np.float32(event.lean), out=odds)
     return odds

@@ -108,6 +108,14 @@ def test_an_event_over_most_of_the_scene_is_mapped_as_a_whole(event, words):
     assert words in " ".join(result.notes)
 
 
+def test_beside_an_event_over_most_of_the_scene_other_change_is_kept_and_none_is_invented():
+    burnt, cleared = disc(0.7, centre=(0.2, 0.2)), disc(0.012, centre=(0.92, 0.92))
+    result = detect(covered(1), covered(2, (burnt, "burn"), (cleared, "vegetationloss")), band_names=NAMES)
+    assert kappa(result.change, burnt | cleared) > 0.9
+    assert result.change[cleared].mean() > 0.9
+    assert "WHOLE_EVENTS" not in " ".join(result.notes + result.warnings)
+
+
 def test_dates_with_no_texture_in_common_earn_a_warning():
     assert "uncertain which ground" in " ".join(detect(GROUND, textured((256, 256), 5)).warnings)
 

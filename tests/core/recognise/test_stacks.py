@@ -43,6 +43,7 @@ def stack_of(roles):
 @pytest.mark.parametrize("roles", USUAL_STACKS, ids=len)
 def test_a_usual_stack_is_recognised_under_two_scalings_but_not_backwards(roles):
     assert guessed(stack_of(roles)) == guessed(3.6 * stack_of(roles) + 7273) == roles
+    assert guessed(stack_of(roles).astype("f4") * np.float32(1e20)) == roles
     assert not any(guessed(stack_of(roles)[::-1]))
 
 
