@@ -33,6 +33,21 @@ def test_chosen_bands_serve_with_the_common_parameters(event):
     assert report.read_text("utf-8").count("<img") == 4
 
 
+def test_the_automatic_detector_takes_chosen_bands_and_can_treat_all_change_alike():
+    images, report = (
+        {"BEFORE": write(covered(1)[[5, 3, 0]]), "AFTER": write(covered(2, (PATCH, "burn"))[[5, 3, 0]])},
+        fresh("r.html"),
+    )
+
+    def believes(**parameters):
+        run("auto", **images, OUTPUT=fresh(), REPORT=report, **parameters)
+        return "Belief in a region that looks burnt" in report.read_text("utf-8")
+
+    assert believes(SWIR_2=1, NIR=2, RED=3)
+    assert not believes()
+    assert not believes(SWIR_2=1, NIR=2, RED=3, WHOLE_EVENTS=False)
+
+
 def test_severity_follows_key_and_benson_within_the_cleaned_burn():
     before, after = covered(1), covered(2, (PATCH | SPECK, "burn"))
     after = np.where(np.arange(160) > 80, after, 0.55 * after + 0.45 * covered(2)).astype("u2")

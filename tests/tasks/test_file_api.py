@@ -98,5 +98,17 @@ def test_a_file_name_that_is_not_utf_8_is_explained(source):
         detect_files(BEFORE, path, fresh(), Threshold())
 
 
+def test_the_report_states_the_trust_of_a_method_that_estimates_it():
+    reports = fresh("auto.html"), fresh("threshold.html")
+    automatic, published = (
+        detect_files(BEFORE, AFTER, fresh(), method, report=report)
+        for method, report in zip((None, Threshold()), reports)
+    )
+    assert automatic.trust.startswith("Trust in this map is")
+    assert f"How far to trust it</h2><p>{automatic.trust}" in reports[0].read_text("utf-8")
+    assert not published.trust
+    assert "How far to trust" not in reports[1].read_text("utf-8")
+
+
 def test_one_image_as_both_dates_earns_a_warning():
     assert "are the same" in " ".join(detect_files(BEFORE, BEFORE, fresh()).warnings)
