@@ -84,9 +84,8 @@ class EventMethod(Method):
     def _odds(self, sample: Sample) -> Array:
         """Not their logarithm: a few sure pixels are to outweigh many that are merely possible."""
         judge = Opinion.of(self._kind(sample), sample, undo_match=True).judge
-        return enlarge(
-            np.exp(judge.log_odds(judge.levels.of(sample), sample.valid).clip(-20, 20)), 2, sample.valid.shape
-        )
+        log_odds = judge.log_odds(judge.levels.of(sample), sample.valid)
+        return enlarge(np.exp(log_odds.clip(-20, 20)), 2, sample.valid.shape)
 
 
 @dataclass(frozen=True)
