@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -97,8 +98,9 @@ class Trust:
 
         Only dates that are compared as `alike` are expected to share their texture.
         """
-        judged, vote = examples.of(odds) - least, outline.vote(examples.of(values)[..., None])[:, 0] - least
-        leaning, voted = judged + outline.weight * (vote - judged) if outline.voter else judged, vote > 0
+        seen, own = examples.of(values)[..., None], examples.of(odds)[:, None]  # As an image of one column
+        leaning = outline.leaning(seen, own, np.ones(own.shape, bool))[:, 0] - least
+        judged, voted = own[:, 0] - least, outline.vote(seen)[:, 0] > least
         marked = examples.mean(leaning > 0)
         persistence = max(examples.mean(examples.of_blocks(sample.ground.persistence, BLOCK), leaning <= 0), 0)
         signs = Signs(
@@ -114,11 +116,15 @@ class Trust:
     def with_doubts(self, *doubts: Doubt) -> Trust:
         return replace(self, doubts=self.doubts + doubts)
 
+    @cached_property
+    def _calibration(self) -> Calibration:
+        return weights.load("trust", Calibration)
+
     @property
     def estimate(self) -> float:
         """The expected kappa, less the part of the map that its doubts put at stake."""
         at_stake = sum(doubt.at_stake for doubt in self.doubts)
-        return weights.load("trust", Calibration).kappa(self.signs) * self.marked / (self.marked + at_stake + 1e-12)
+        return self._calibration.kappa(self.signs) * self.marked / (self.marked + at_stake + 1e-12)
 
     @property
     def statement(self) -> str:
@@ -141,9 +147,8 @@ class Trust:
     def tell(self, runner: Runner) -> None:
         say = runner.warn if self.estimate < LOW else runner.note
         if self.marked:
-            calibration = weights.load("trust", Calibration)
-            is_weak = calibration.kappa(self.signs) < LOW
-            say(f"{self.statement} {_weakness(calibration.terms(self.signs))}" if is_weak else self.statement)
+            is_weak = self._calibration.kappa(self.signs) < LOW
+            say(f"{self.statement} {_weakness(self._calibration.terms(self.signs))}" if is_weak else self.statement)
         for doubt in self.doubts:
             say(doubt.text)
 

@@ -1,6 +1,6 @@
 """Evidence of change of any kind. Its threshold lies between the unchanged ground and the scene's strong change.
 
-Neither of those depends on how much of the scene has changed.
+Both depend little on how much of the scene has changed.
 """
 
 from __future__ import annotations
