@@ -8,7 +8,7 @@ from qgis.core import QgsProcessingOutputBoolean, QgsProcessingOutputNumber
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
-from ...tasks.correction import coregister, tie_point_rows
+from ...tasks.matching import coregister, tie_point_rows
 from ..framework import parameters, widgets
 from ..framework.base import PREPARE, Algorithm, Job, Results
 from ..framework.inputs import Inputs

@@ -6,7 +6,7 @@ from typing import Any
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
-from ...tasks.correction import normalize
+from ...tasks.matching import normalize
 from ..framework import parameters, widgets
 from ..framework.base import PREPARE, Algorithm, Job, Results
 from ..framework.inputs import Inputs
