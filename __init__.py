@@ -9,7 +9,7 @@ from typing import Any
 from . import support
 
 if not support.problem():
-    from .api import ChangeMap, detect, detect_files
+    from .api import ChangeMap, detect, detect_files, refine, refine_files
     from .core import VERSION as __version__
     from .core.base.messages import ChangeMapError
     from .core.methods.auto import Auto
@@ -57,6 +57,8 @@ __all__ = [
     "__version__",
     "detect",
     "detect_files",
+    "refine",
+    "refine_files",
 ]
 
 

@@ -1,35 +1,44 @@
-"""The two calls of the Python API."""
+"""The calls of the Python API."""
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Union
+from typing import TYPE_CHECKING, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .core import engine
+from .core.analysis.accuracy import known_label
 from .core.analysis.patches import sieve
 from .core.base.bands import COLOURS, Band, Imagery
 from .core.base.libraries import require
 from .core.base.messages import ChangeMapError, tr
 from .core.base.runner import DEFAULT_MEMORY_MB, Cluster, Runner
 from .core.base.scaling import Scaling
-from .core.base.scene import CHANGED, Array, ArrayScene, Tile, Window
+from .core.base.scene import CHANGED, Array, Tile, Window
 from .core.base.threads import with_large_stack
 from .core.engine import Extras, Options
 from .core.methods.auto import Auto
 from .core.methods.events import Burn
 from .core.methods.method import Method, option
+from .core.methods.refine.examples import Click, UserExamples
+from .core.methods.refine.mapped import ArrayMap
 from .core.prepare.brightness import Normalization
 from .core.recognise.arrays import recognise_arrays
 from .core.recognise.roles import with_roles
 from .core.recognise.sensor import sensor_of
+from .core.refinement import BAND_NEEDS, fit_examples
 from .core.results import Summary
+from .reports.page import Provenance, Used
+
+if TYPE_CHECKING:
+    from .rasters.reading.source import Source
 
 Path = Union[str, "os.PathLike[str]"]
 GainAndOffset = tuple[float, float]
@@ -79,23 +88,51 @@ def detect(
         scene = recognise_arrays(
             tile, band_names, scalings, method.band_needs(options.normalization), kind, guess, runner
         )
-        return _detect(scene, method, options, runner)
+        return _mapped(engine.fit(scene, method, options, runner), options.min_size, runner)
 
     return with_large_stack(work)
 
 
-def _detect(scene: ArrayScene, method: Method, options: Options, runner: Runner) -> ChangeMap:
-    fitted = engine.fit(scene, method, options, runner)
-    change, score = np.empty(scene.shape, np.uint8), np.empty(scene.shape, np.float32)
+def refine(
+    before: ArrayLike,
+    after: ArrayLike,
+    change: ChangeMap | ArrayLike,
+    examples: Iterable[tuple[int, int, object]],
+    *,
+    score: ArrayLike | None = None,
+    imagery: str = "automatic",
+    coregister: bool = True,
+    threads: int = 0,
+    guess: bool = True,
+) -> ChangeMap:
+    """Correct a map of two arrays from examples, each of which is (row, column, label). A label is 1 or 0, or a word.
+
+    `change` is what `detect` returned, or an array of 0, 1 and 255 for missing, perhaps with its `score`.
+    """
+    tile, kind, runner = _as_tile(before, after, None), option(Imagery, imagery, "imagery"), Runner(threads=threads)
+    if isinstance(change, ChangeMap):
+        score = change.score if score is None else score
+        change = change.change
+    first_map, clicks = ArrayMap.of(change, score, tile.valid.shape), _as_examples(examples)
+
+    def work() -> ChangeMap:
+        scene = recognise_arrays(tile, (), (None, None), BAND_NEEDS, kind, guess, runner)
+        fitted, _ = fit_examples(scene, first_map, clicks, Options(coregister=coregister), runner)
+        return _mapped(fitted, 0, runner)
+
+    return with_large_stack(work)
+
+
+def _mapped(fitted: engine.Fitted, min_size: int, runner: Runner) -> ChangeMap:
+    whole = Window.whole(fitted.scene.shape)
+    change, score = np.empty(whole.shape, np.uint8), np.empty(whole.shape, np.float32)
     for tile in engine.predict(fitted, runner, Extras(score=True)):
         change[tile.window.slices] = tile.change
         score[tile.window.slices] = np.nan if tile.score is None else tile.score
-    if options.min_size > 1:
-        whole, unsieved = Window.whole(scene.shape), change
-        change = sieve(lambda _: unsieved, [whole], options.min_size, runner)(whole)
-    fitted.check(
-        lambda window: change[window.slices], Window.whole(scene.shape), int((change == CHANGED).sum()), runner
-    )
+    if min_size > 1:
+        unsieved = change
+        change = sieve(lambda _: unsieved, [whole], min_size, runner)(whole)
+    fitted.check(lambda window: change[window.slices], whole, int((change == CHANGED).sum()), runner)
     return ChangeMap(change, score, runner.notes, runner.warnings)
 
 
@@ -139,24 +176,18 @@ def detect_files(
     require("osgeo")
     from .rasters.images.image import grid_of_image
     from .rasters.masks.selection import Selection
-    from .rasters.masks.shapes import read_polygons
+    from .rasters.masks.shapes import read_features
     from .rasters.pair import Pair
-    from .rasters.reading.source import Source
     from .rasters.writing.transaction import Transaction
-    from .reports.page import Provenance, Used
     from .tasks.detection import Detection
     from .tasks.legends import legend_of
     from .tasks.mapfiles import Targets
 
     method, options = _method(method), _options(normalize, coregister, min_size)
-    first = Source.at(
-        before, bands=tuple(bands), nodata=nodata, scaling=Scaling.typed(before_scaling, "before_scaling")
-    )
-    second = Source.at(
-        after, bands=tuple(after_bands), nodata=nodata, scaling=Scaling.typed(after_scaling, "after_scaling")
-    )
-    polygons = read_polygons(os.fspath(area), grid_of_image(first).crs) if area else None
-    selection = Selection([Source.at(path) for path in (mask, after_mask) if path], polygons, extent, quality, guess)
+    first = _source(before, bands, nodata, Scaling.typed(before_scaling, "before_scaling"))
+    second = _source(after, after_bands, nodata, Scaling.typed(after_scaling, "after_scaling"))
+    polygons = [wkb for wkb, _ in read_features(os.fspath(area), grid_of_image(first).crs)] if area else None
+    selection = Selection([_source(path) for path in (mask, after_mask) if path], polygons, extent, quality, guess)
     # Three chosen bands are red, green and blue to a method that needs colour, whatever they are called.
     roles = dict(zip(COLOURS, first.bands)) if method.needs_colour and len(first.bands) == 3 else {}
     named = with_roles([Band(number, name) for number, name in enumerate(band_names, 1)], sensor_of(band_names))
@@ -178,8 +209,7 @@ def detect_files(
         "min_size": min_size,
         **vars(method),
     }
-    texts = {name: getattr(value, "_name_", str(value)) for name, value in values.items() if value not in (None, ())}
-    settings, title = [Used(name, text, name, text) for name, text in texts.items()], type(method).__name__
+    provenance = _provenance(type(method).__name__, values, score)
     runner = Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)
     with Transaction(pair.sources, [os.fspath(area)] if area else []) as transaction:
         targets = Targets(
@@ -189,8 +219,77 @@ def detect_files(
             measure=transaction.raster(os.fspath(dnbr)) if dnbr else "",
             report=transaction.file(os.fspath(report)) if report else "",
         )
-        provenance = Provenance(title.lower(), title, settings)
         return with_large_stack(partial(Detection(pair, method, options).run, targets, provenance, runner))
+
+
+def refine_files(
+    before: Path,
+    after: Path,
+    change: Path,
+    examples: Path,
+    output: Path,
+    *,
+    label_field: str = "",
+    score: Path | None = None,
+    output_score: Path | None = None,
+    report: Path | None = None,
+    bands: Sequence[int] = (),
+    after_bands: Sequence[int] = (),
+    imagery: str = "automatic",
+    coregister: bool = True,
+    nodata: float | None = None,
+    quality: bool = True,
+    guess: bool = True,
+    threads: int = 0,
+    memory_mb: int = DEFAULT_MEMORY_MB,
+    executor: Executor | None = None,
+) -> Summary:
+    """Correct the map `change` of two rasters or products, and write it to the GeoTIFF `output`. Needs GDAL.
+
+    `examples` is a file of points, lines or polygons, whose `label_field` holds 1 or 0, or a word. `score` is that of
+    `change`, and `output_score` is where to write the new one.
+    """
+    require("osgeo")
+    from .rasters.images.image import grid_of_image
+    from .rasters.masks.selection import Selection
+    from .rasters.pair import Pair
+    from .rasters.writing.transaction import Transaction
+    from .tasks.examples import features_in
+    from .tasks.mapfiles import Targets
+    from .tasks.refinement import Refinement
+
+    first, second = _source(before, bands, nodata), _source(after, after_bands, nodata)
+    pair = Pair(first, second, Selection(quality=quality, guess=guess), option(Imagery, imagery, "imagery"))
+    refinement = Refinement(pair, _source(change), _source(score) if score else None, Options(coregister=coregister))
+    crs = grid_of_image(refinement.change).crs or grid_of_image(first).crs
+    features = features_in(os.fspath(examples), label_field, crs)
+    inputs = {"before": before, "after": after, "input": change, "score": score, "examples": examples}
+    reading = {"bands": first.bands, "after_bands": second.bands, "nodata": nodata, "quality": quality, "guess": guess}
+    values = {**inputs, "label_field": label_field, **reading, "imagery": pair.imagery, "coregister": coregister}
+    provenance = _provenance("Refine", values, output_score)
+    runner = Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)
+    with Transaction(refinement.sources, [os.fspath(examples)]) as transaction:
+        targets = Targets(
+            transaction.raster(os.fspath(output)),
+            score=transaction.raster(os.fspath(output_score)) if output_score else "",
+            report=transaction.file(os.fspath(report)) if report else "",
+        )
+        return with_large_stack(partial(refinement.run, features, targets, provenance, runner))
+
+
+def _source(
+    path: Path, bands: Sequence[int] = (), nodata: float | None = None, scaling: Scaling | None = None
+) -> Source:
+    from .rasters.reading.source import Source  # Only now, because it needs GDAL
+
+    return Source.at(path, bands=tuple(bands), nodata=nodata, scaling=scaling)
+
+
+def _provenance(title: str, values: Mapping[str, object], score: Path | None) -> Provenance:
+    given = {name: value for name, value in values.items() if value not in (None, (), "")}
+    texts = {name: getattr(value, "_name_", str(value)) for name, value in given.items()}
+    settings = [Used(name, text, name, text) for name, text in texts.items()]
+    return Provenance(title.lower(), title, settings).with_score(os.fspath(score or ""))
 
 
 def _method(method: Method | None) -> Method:
@@ -201,6 +300,15 @@ def _method(method: Method | None) -> Method:
 
 def _options(normalize: str, coregister: bool | None, min_size: int) -> Options:
     return Options(option(Normalization, normalize, "normalize"), coregister, min_size)
+
+
+def _as_examples(examples: Iterable[tuple[int, int, object]]) -> UserExamples:
+    try:
+        given = [(math.floor(row), math.floor(column), known_label(label)) for row, column, label in examples]
+    except (TypeError, ValueError, OverflowError):
+        raise ChangeMapError(tr("Each example must be (row, column, label), such as (20, 35, 1).")) from None
+    clicks = [Click(row, column, label) for row, column, label in given if label is not None]
+    return UserExamples(clicks, unlabelled=len(given) - len(clicks))
 
 
 def _as_tile(before: ArrayLike, after: ArrayLike, valid: ArrayLike | None) -> Tile:

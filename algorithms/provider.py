@@ -21,10 +21,12 @@ from .tools.normalize import NormalizeAlgorithm
 from .tools.points import SamplePointsAlgorithm
 from .tools.polygons import PolygonsAlgorithm
 from .tools.product import ProductAlgorithm
+from .tools.refine import RefineAlgorithm
 from .tools.synthetic import SyntheticPairAlgorithm
 
 ALGORITHMS = (
     *DETECTORS,
+    RefineAlgorithm,
     ProductAlgorithm,
     SyntheticPairAlgorithm,
     NormalizeAlgorithm,

@@ -79,7 +79,7 @@ class Prepared:
 class Fitted:
     """All that predicting needs, what checks the result afterwards, and any statement of `trust` in it."""
 
-    scene: ComparableScene
+    scene: Scene
     model: Model
     separation: SeparationCheck | None
     trust: str

@@ -22,7 +22,8 @@ class Summary:
     """How much changed, and what the run said. Areas are in square metres, and need a CRS.
 
     `class_areas` holds those of a method's finer classes by their names, where the classes were asked for.
-    `trust` says in words how far the map can be believed, for the methods that estimate it.
+    `trust` says in words how far the map can be believed, for the methods that estimate it. `examples` counts those
+    that corrected it.
     """
 
     changed_pixels: int
@@ -32,6 +33,7 @@ class Summary:
     warnings: list[str] = field(default_factory=list)
     class_areas: dict[str, float] = field(default_factory=dict)
     trust: str = ""
+    examples: int = 0
 
     @property
     def changed_fraction(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,15 +65,45 @@ class BinaryMap:
 
     def on(self, reference: Readable, grid: Grid) -> BinaryMap:
         """The same map on `grid`, which is a part of `reference`'s."""
-        raster = self.image.raster
-        image = Aligned.of(raster, placed_like(raster, reference), grid)
-        if not image.overlaps:
-            text = tr("{0} and {1} do not overlap. Choose layers of the same place, and check the CRS of each.")
-            raise ChangeMapError(text.format(raster.label, reference.label))
-        return replace(self, image=image)
+        return replace(self, image=_aligned(self.image.raster, reference, grid))
 
     def read(self, window: Window) -> Array:
         """0, 1 or NODATA."""
         values, valid = self.image.read(window)
         changed = values[0] == self.changed
-        return np.where(valid & (changed | (values[0] == UNCHANGED)), changed, np.uint8(NODATA))
+        return changed | ~(valid & (changed | (values[0] == UNCHANGED))) * np.uint8(NODATA)
+
+
+@dataclass(frozen=True)
+class ScoredMap:
+    """A change map, and any score on its grid."""
+
+    change: BinaryMap
+    score: Aligned[Raster] | None
+
+    @classmethod
+    def open(cls, change: Source, score: Source | None, runner: Runner, stack: ExitStack) -> ScoredMap:
+        mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
+        if not score:
+            return cls(mapped, None)
+        raster = stack.enter_context(closing(Raster(replace(score, bands=(1,)), image=False)))
+        return cls(mapped, _aligned(raster, mapped.image.raster, mapped.grid))
+
+    def read(self, window: Window) -> Array:
+        return self.change.read(window)
+
+    def read_score(self, window: Window) -> Array | None:
+        """NaN where missing."""
+        if not self.score:
+            return None
+        values, valid = self.score.read(window)
+        score = values[0].astype(np.float32, copy=False)
+        return score if valid.all() else np.where(valid, score, np.float32("nan"))
+
+
+def _aligned(raster: Raster, reference: Readable, grid: Grid) -> Aligned[Raster]:
+    image = Aligned.of(raster, placed_like(raster, reference), grid)
+    if not image.overlaps:
+        text = tr("{0} and {1} do not overlap. Choose layers of the same place, and check the CRS of each.")
+        raise ChangeMapError(text.format(raster.label, reference.label))
+    return image

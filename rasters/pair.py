@@ -16,7 +16,7 @@ from ..core.base.runner import TILE_ALIGNMENT, Runner
 from ..core.base.scene import Shape, Tile, Window
 from ..core.engine import NothingValidError, check_size
 from ..core.recognise.pair import as_pair
-from .grids.align import Aligned, placed_like
+from .grids.align import Aligned, Readable, placed_like
 from .grids.staging import stage
 from .images.image import Image
 from .masks.selection import MappedRegion, Selection, UsedPixels
@@ -89,11 +89,12 @@ class RasterScene:
 
 @contextmanager
 def open_pair(
-    pair: Pair, runner: Runner, needs: BandNeeds = _ANY_BANDS, look_around: bool = False
+    pair: Pair, runner: Runner, needs: BandNeeds = _ANY_BANDS, look_around: bool = False, onto: Readable | None = None
 ) -> Iterator[RasterScene]:
     """Open, recognise and align a pair, refusing at once what cannot work.
 
-    To `look_around` is to take ground around the area and extent into the scene, to learn from.
+    To `look_around` is to take ground around the area and extent into the scene, to learn from. With a raster to read
+    the pair `onto`, the scene has that raster's whole grid.
     """
     require("scipy")
     with borrowed_gdal(runner.memory_mb), ExitStack() as stack:
@@ -102,6 +103,7 @@ def open_pair(
         paired = pair_bands(before, after, pair.roles, needs, runner)
         _lend_georeferencing(after, before)
         shared, areas = _shared_grid(before, after), pair.selection.areas
+        shared = _grid_of_overlapping(onto, before, shared) if onto else shared
         window = _window_of_areas(shared, areas, before, after)
         outer = _surroundings(window, shared.shape) if look_around else window
         grid, inner = shared.cropped(outer), window.moved(-outer.top, -outer.left)
@@ -112,7 +114,7 @@ def open_pair(
             Aligned.of(image, placed_like(image, before), grid, *_resampling(record))
             for image, record in zip((before, after), records)
         )
-        _describe(earlier, later, runner)
+        _describe(earlier, later, (onto or before).label, runner)
         selection = replace(pair.selection, area=None, extent=None) if look_around else pair.selection
         wanted = UsedPixels.open(selection, (before, after), grid, runner, stack)
         if needs.looks_under_shadow and (shading := [mask for mask in wanted.masks if mask.raster.has_shadow]):
@@ -169,6 +171,14 @@ def _shared_grid(before: Image, after: Image) -> Grid:
     return grid
 
 
+def _grid_of_overlapping(raster: Readable, before: Image, shared: Grid) -> Grid:
+    grid = placed_like(raster, before)
+    if not grid.overlap(shared, 256).size:
+        text = tr("{0} does not overlap the images. Choose those that it was made from, and check the CRS of each.")
+        raise ChangeMapError(text.format(raster.label))
+    return replace(grid, crs=grid.crs or shared.crs)
+
+
 def _window_of_areas(grid: Grid, areas: list[Shapes], before: Image, after: Image) -> Window:
     window = Window.whole(grid.shape)
     for area in areas:
@@ -188,13 +198,13 @@ def _surroundings(window: Window, shape: Shape) -> Window:
     return outer._replace(top=top, left=left)
 
 
-def _describe(before: Aligned[Image], after: Aligned[Image], runner: Runner) -> None:
+def _describe(before: Aligned[Image], after: Aligned[Image], grid_label: str, runner: Runner) -> None:
     for image in (before.raster, after.raster):
         if image.product:
             runner.note(tr("{0} is a {1}.").format(image.label, image.product.title))
     grid, bands = before.target, len(before.raster.numbers)
     text = tr("Comparing {2} band(s) over {1} x {0} pixels on the grid of {3}: {4}.")
-    runner.note(text.format(*grid.shape, bands, before.raster.label, grid.describe()))
+    runner.note(text.format(*grid.shape, bands, grid_label, grid.describe()))
     for note in (*before.describe(), *after.describe()):
         runner.note(note)
     if after.scale < _COARSE_ENOUGH_TO_MATTER:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import base64
 import html
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from ..core import VERSION
 from ..core.base.messages import tr
@@ -49,17 +50,28 @@ class Used:
 
 @dataclass(frozen=True)
 class Provenance:
-    """How a result was made: the algorithm's id and title, its settings, and a command that repeats it."""
+    """How a result was made: the algorithm's id and title, its settings, and a command that repeats it.
+
+    `facts` are for its rasters' metadata alone.
+    """
 
     algorithm: str = ""
     title: str = ""
     settings: Sequence[Used] = ()
     command: str = ""
+    facts: Mapping[str, str] = field(default_factory=dict)
+
+    def with_score(self, path: str) -> Provenance:
+        """So that a map says where its score is."""
+        return self.with_facts(SCORE_FILE=redacted(os.path.abspath(path))) if path else self
+
+    def with_facts(self, **facts: str) -> Provenance:
+        return replace(self, facts={**self.facts, **facts})
 
     @property
     def metadata(self) -> dict[str, str]:
         entries = {"VERSION": VERSION, "ALGORITHM": self.algorithm, **{used.name: used.value for used in self.settings}}
-        return {f"CHANGEMAP_{name.upper()}": value for name, value in entries.items()}
+        return {f"CHANGEMAP_{name.upper()}": value for name, value in {**entries, **self.facts}.items()}
 
 
 def tag(name: str, *children: str, **attributes: str) -> Html:

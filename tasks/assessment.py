@@ -18,6 +18,7 @@ from ..rasters.binary import SIDE, BinaryMap
 from ..rasters.masks.shapes import Shapes
 from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
+from .examples import recorded_examples
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,9 @@ class Labels:
 
 Reference = Union[Source, Labels]
 _WIDEST_USEFUL_MARGIN = 0.5
+_HARMLESS_SHARE_OF_EXAMPLES = (
+    0.01  # Of a reference's pixels. Some clicks within a whole reference map alter no measure.
+)
 
 
 def assess(change: Source, reference: Reference, runner: Runner) -> Assessment:
@@ -88,7 +92,27 @@ def _judged(assessment: Assessment, runner: Runner) -> Assessment:
 def _against_pixels(mapped: BinaryMap, read_truth: Callable[[Window], Array], runner: Runner) -> Assessment:
     runner.step(tr("Comparing with the reference"), 0.9)
     matrices = runner.map(lambda window: ErrorMatrix.of(mapped.read(window), read_truth(window)), mapped.windows)
-    return Assessment(sum(matrices, ErrorMatrix()))
+    matrix = sum(matrices, ErrorMatrix())
+    _warn_of_examples(mapped, read_truth, _HARMLESS_SHARE_OF_EXAMPLES * matrix.total, runner)
+    return Assessment(matrix)
+
+
+def _warn_of_examples(mapped: BinaryMap, read_truth: Callable[[Window], Array], most: float, runner: Runner) -> None:
+    """A corrected map is right by construction wherever it had an example."""
+    if not (examples := recorded_examples(mapped.image.raster.metadata)):
+        return
+    drawn = Shapes(examples)
+
+    def count(window: Window) -> int:
+        taught = drawn.draw(mapped.grid.cropped(window))
+        return int(np.count_nonzero(read_truth(window)[taught] != NODATA)) if taught.any() else 0
+
+    if (reused := sum(runner.map(count, mapped.windows))) > most:
+        text = tr(
+            "{0:,} of the reference's points or pixels served as examples to correct this map. The map obeys those, so "
+            "the accuracy is overstated. Draw new points with 'Draw points to check a change map'."
+        )
+        runner.warn(text.format(reused))
 
 
 def _polygon_reader(mapped: BinaryMap, labels: Labels) -> Callable[[Window], Array]:
@@ -109,9 +133,16 @@ def _against_points(mapped: BinaryMap, labels: Labels, runner: Runner) -> Assess
         if 0 <= row < grid.shape[0] and 0 <= column < grid.shape[1]:
             by_window[row // SIDE * SIDE, column // SIDE * SIDE].append((row % SIDE, column % SIDE, label))
 
+    def points_in(window: Window) -> Array:
+        return np.array(by_window.get(window[:2], []), int).reshape(-1, 3).T
+
+    def labelled_pixels(window: Window) -> Array:
+        (rows, columns, truth), plane = points_in(window), np.full(window.shape, NODATA, np.uint8)
+        plane[rows, columns] = truth
+        return plane
+
     def measure(window: Window) -> tuple[ErrorMatrix, list[float]]:
-        change = mapped.read(window)
-        rows, columns, truth = np.array(by_window.get(window[:2], []), int).reshape(-1, 3).T
+        change, (rows, columns, truth) = mapped.read(window), points_in(window)
         masks = change == CHANGED, change == UNCHANGED
         sizes = [grid.area(window, mask) if grid.measurable else float(mask.sum()) for mask in masks]
         return ErrorMatrix.of(change[rows, columns], truth), sizes
@@ -125,6 +156,7 @@ def _against_points(mapped: BinaryMap, labels: Labels, runner: Runner) -> Assess
                 len(points) - matrix.total, len(points)
             )
         )
+    _warn_of_examples(mapped, labelled_pixels, 0, runner)
     in_changed = int(matrix.hits + matrix.false_alarms)
     strata = [
         Stratum(changed, True, matrix.hits, in_changed),

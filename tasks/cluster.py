@@ -5,19 +5,26 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, Callable
 
 from ..core import VERSION
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, LostJobError, tr
-from ..core.base.runner import Cluster
+from ..core.base.runner import Cluster, Runner
 from ..rasters.images.image import Image
 from ..rasters.reading.source import Source
 
 _CONNECT_SECONDS = 5
 _PATIENCE_SECONDS = 30
 _PACKAGE = __name__.rsplit(".", 2)[0]
+
+
+@contextmanager
+def joined(address: str, sources: Sequence[Source], packages: Sequence[str], runner: Runner) -> Iterator[None]:
+    """Within it the runner has the cluster at `address`, if there is an address."""
+    with connect(address, sources, packages) if address else nullcontext(runner.cluster) as runner.cluster:
+        yield
 
 
 @contextmanager

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from itertools import chain
 
@@ -24,7 +24,7 @@ from ..rasters.pair import Pair, RasterScene, open_pair
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
-from ..rasters.writing.geotiff import RasterWriter
+from ..rasters.writing.geotiff import MapClass, RasterWriter
 from ..rasters.writing.transaction import write_text
 from ..reports.detection import detection_report
 from ..reports.page import Provenance
@@ -47,44 +47,56 @@ class Detection:
     def run(self, targets: Targets, provenance: Provenance, runner: Runner) -> Summary:
         require(*self.method.packages, *(["matplotlib"] if targets.report else []))
         summary, preview = self.write(targets, provenance, runner, with_preview=bool(targets.report))
-        if preview:
-            runner.step(tr("Writing the report"), 1)
-            write_text(targets.report, runner.call(lambda: detection_report(summary, preview, provenance)))
+        write_report(targets, summary, preview, provenance, runner)
         return summary
 
     def write(
         self, targets: Targets, provenance: Provenance, runner: Runner, with_preview: bool
     ) -> tuple[Summary, Preview | None]:
         """Write only the rasters."""
-        with self._open(runner) as scene, ExitStack() as stack:
+        needs = self.method.band_needs(self.options.normalization)
+        joined = cluster.joined(self.scheduler, self.pair.sources, self.method.packages, runner)
+        with joined, open_pair(self.pair, runner, needs, look_around=True) as scene:
             options = replace(self.options, extras=bool(targets.classes or targets.measure))
             legend = legend_of(type(self.method)) if targets.classes else []
             fitted = engine.fit(scene, self.method, options, runner)
-            region, grid = scene.region, scene.region.grid
-            stride = stride_for(grid.shape, _PREVIEW_PIXELS) if with_preview else 0
-            extras = Extras(bool(targets.score), bool(legend), bool(targets.measure), stride, scene.picture_bands)
-            files = MapFiles(targets, legend, grid, engine.tile_side(fitted, runner), stride, provenance, stack)
-            sieving = self.options.min_size > 1
-            runner.step(tr("Mapping change"), 0.7 if sieving else 0.94)
-            tiles = files.passing(engine.predict(fitted, runner, extras, region))
-            for window, planes in _sieved(tiles, grid, self.options.min_size, runner, stack) if sieving else tiles:
-                files.add_change(window, planes)
-            if not files.valid_pixels:
-                raise NothingValidError("")
-            files.finish(runner)
-            fitted.check(files.read_change, region.window, files.changed_pixels, runner)
-        preview = files.preview(fitted.model.threshold, scene.records) if with_preview else None
-        return replace(files.summary(runner), trust=fitted.trust), preview
+            return write_map(scene, fitted, targets, provenance, runner, with_preview, legend, options.min_size)
 
-    @contextmanager
-    def _open(self, runner: Runner) -> Iterator[RasterScene]:
-        with ExitStack() as stack:
-            if self.scheduler:
-                runner.cluster = stack.enter_context(
-                    cluster.connect(self.scheduler, self.pair.sources, self.method.packages)
-                )
-            needs = self.method.band_needs(self.options.normalization)
-            yield stack.enter_context(open_pair(self.pair, runner, needs, look_around=True))
+
+def write_map(
+    scene: RasterScene,
+    fitted: engine.Fitted,
+    targets: Targets,
+    provenance: Provenance,
+    runner: Runner,
+    with_preview: bool,
+    legend: Sequence[MapClass] = (),
+    min_size: int = 0,
+) -> tuple[Summary, Preview | None]:
+    """Predict the scene's region into the rasters. The `legend` is that of any finer classes."""
+    region, grid, sieving = scene.region, scene.region.grid, min_size > 1
+    stride = stride_for(grid.shape, _PREVIEW_PIXELS) if with_preview else 0
+    extras = Extras(bool(targets.score), bool(legend), bool(targets.measure), stride, scene.picture_bands)
+    with ExitStack() as stack:
+        files = MapFiles(targets, legend, grid, engine.tile_side(fitted, runner), stride, provenance, stack)
+        runner.step(tr("Mapping change"), 0.7 if sieving else 0.94)
+        tiles = files.passing(engine.predict(fitted, runner, extras, region))
+        for window, planes in _sieved(tiles, grid, min_size, runner, stack) if sieving else tiles:
+            files.add_change(window, planes)
+        if not files.valid_pixels:
+            raise NothingValidError("")
+        files.finish(runner)
+        fitted.check(files.read_change, region.window, files.changed_pixels, runner)
+    preview = files.preview(fitted.model.threshold, scene.records) if with_preview else None
+    return replace(files.summary(runner), trust=fitted.trust), preview
+
+
+def write_report(
+    targets: Targets, summary: Summary, preview: Preview | None, provenance: Provenance, runner: Runner
+) -> None:
+    if preview:
+        runner.step(tr("Writing the report"), 1)
+        write_text(targets.report, runner.call(lambda: detection_report(summary, preview, provenance)))
 
 
 def _sieved(tiles: Tiles, grid: Grid, min_size: int, runner: Runner, stack: ExitStack) -> Tiles:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import fields
 from enum import Enum
 from typing import Any, ClassVar, NamedTuple
 
-from qgis.core import QgsProcessingOutputNumber, QgsProcessingParameterString
+from qgis.core import QgsProcessingOutputNumber
 
 from ...core.base.bands import Role
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
 from ...core.methods.method import Method
-from ...core.results import in_hectares
+from ...core.results import Summary, in_hectares
 from ...reports.detection import class_lines, headline
 from ...tasks.detection import Detection
 from ...tasks.legends import change_legend, legend_of
@@ -38,6 +39,33 @@ def about(does: str, suits: str, misses: str, follows: str) -> tuple[str, ...]:
     return does, tr("Suits: {0}").format(suits), tr("Weak at: {0}").format(misses), tr("Follows: {0}").format(follows)
 
 
+def map_outputs(score: str, further: Sequence[Any] = ()) -> list[Any]:
+    """What every algorithm that makes a change map gives. `score` is the name of that output."""
+    return [
+        widgets.raster_output("OUTPUT", tr("Change map"), tr("A GeoTIFF: 0 unchanged, 1 changed, 255 no data.")),
+        widgets.raster_output(score, tr("Change score"), tr("Higher where change is likelier."), optional=True),
+        *further,
+        widgets.report_output(tr("One HTML file with pictures, the changed area and all settings."), by_default=False),
+        QgsProcessingOutputNumber("CHANGED_PIXELS", tr("Changed pixels")),
+        QgsProcessingOutputNumber("CHANGED_FRACTION", tr("Changed share of the compared pixels")),
+        QgsProcessingOutputNumber("CHANGED_AREA", tr("Changed area in square metres")),
+    ]
+
+
+def present_map(summary: Summary, title: str, score: str, runner: Runner, outputs: Outputs) -> Results:
+    """Log, name and style the `map_outputs`, and give their numbers."""
+    for line in [*class_lines(summary), headline(summary)]:
+        runner.note(line)
+    outputs.add_to_names(title)
+    outputs.style("OUTPUT", styles.classes(change_legend()))
+    outputs.style(score, styles.score)
+    return {
+        "CHANGED_PIXELS": summary.changed_pixels,
+        "CHANGED_FRACTION": summary.changed_fraction,
+        "CHANGED_AREA": summary.changed_area,
+    }
+
+
 class Detector(Algorithm):
     """A subclass names its `method` and describes that method's `settings`, whose defaults and limits it inherits."""
 
@@ -51,7 +79,6 @@ class Detector(Algorithm):
     def define(self) -> list[Any]:
         own = [(setting, self._widget(name, setting)) for name, setting in self.settings.items()]
         own = [(setting, widgets.added_later(widget) if setting.added_later else widget) for setting, widget in own]
-        scheduler = QgsProcessingParameterString("SCHEDULER", tr("Dask scheduler address"), optional=True)
         return [
             *parameters.images(),
             *self.band_parameters(),
@@ -63,20 +90,9 @@ class Detector(Algorithm):
                 parameters.normalize(),
                 parameters.coregister(self.method.coregister),
                 *parameters.limits(),
-                widgets.described(
-                    scheduler,
-                    tr("Maps the tiles on a Dask cluster, such as tcp://host:8786. Leave empty to work here."),
-                ),
+                parameters.scheduler(),
             ),
-            widgets.raster_output("OUTPUT", tr("Change map"), tr("A GeoTIFF: 0 unchanged, 1 changed, 255 no data.")),
-            widgets.raster_output("SCORE", tr("Change score"), tr("Higher where change is likelier."), optional=True),
-            *self.further_outputs(),
-            widgets.report_output(
-                tr("One HTML file with pictures, the changed area and all settings."), by_default=False
-            ),
-            QgsProcessingOutputNumber("CHANGED_PIXELS", tr("Changed pixels")),
-            QgsProcessingOutputNumber("CHANGED_FRACTION", tr("Changed share of the compared pixels")),
-            QgsProcessingOutputNumber("CHANGED_AREA", tr("Changed area in square metres")),
+            *map_outputs("SCORE", self.further_outputs()),
             *(
                 QgsProcessingOutputNumber(name, tr("{0}, in hectares").format(entry.name))
                 for name, entry in zip(self.class_results, legend_of(self.method)[1:])
@@ -115,20 +131,11 @@ class Detector(Algorithm):
 
         def job(runner: Runner, outputs: Outputs) -> Results:
             targets = Targets(*map(outputs.path, names))
-            summary = detection.run(targets, outputs.provenance, runner)
-            for line in [*class_lines(summary), headline(summary)]:
-                runner.note(line)
-            outputs.add_to_names(self.title)
-            outputs.style("OUTPUT", styles.classes(change_legend()))
-            outputs.style("SCORE", styles.score)
+            summary = detection.run(targets, outputs.provenance.with_score(outputs.paths.get("SCORE", "")), runner)
+            results = present_map(summary, self.title, "SCORE", runner, outputs)
             outputs.style(self.classes_output, styles.classes(legend_of(self.method)))
             outputs.style(self.measure_output, styles.score)
             areas = dict(zip(self.class_results, summary.class_areas.values()))
-            return {
-                "CHANGED_PIXELS": summary.changed_pixels,
-                "CHANGED_FRACTION": summary.changed_fraction,
-                "CHANGED_AREA": summary.changed_area,
-                **{name: in_hectares(areas.get(name)) for name in self.class_results},
-            }
+            return {**results, **{name: in_hectares(areas.get(name)) for name in self.class_results}}
 
         return job

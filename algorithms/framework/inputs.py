@@ -219,10 +219,14 @@ class Inputs:
             text = tr("'{0}' cannot be opened as a vector layer. Check that it is there.")
             raise ChangeMapError(text.format(self.raw(name)))
         kinds = QgsWkbTypes.GeometryType
-        unfit = kinds.LineGeometry, *([kinds.NullGeometry, kinds.PointGeometry] if name == "AREA" else [])
+        unfit = {
+            "AREA": (kinds.NullGeometry, kinds.PointGeometry, kinds.LineGeometry),
+            "EXAMPLES": (kinds.NullGeometry,),
+        }.get(name, (kinds.LineGeometry,))
         if QgsWkbTypes.geometryType(source.wkbType()) in unfit:
             text = tr(
-                "The layer '{0}' has no geometry of a kind that {1} takes. Buffer lines and points into polygons."
+                "The layer '{0}' has no geometry of a kind that {1} takes. Create points from a table's coordinates, "
+                "or buffer lines and points into polygons."
             )
             raise ChangeMapError(text.format(source.sourceName(), name))
         if layer is not None:
@@ -232,23 +236,29 @@ class Inputs:
 
     def features(self, name: str, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
         """The features that have a geometry, each with that geometry in the footprint's CRS."""
+        for feature, geometry in self.placed_features(name, footprint):
+            if geometry is None:
+                text = tr("A feature of '{0}' has no place in the raster's CRS. Check the layer's CRS and coordinates.")
+                raise ChangeMapError(text.format(self.source(name).sourceName()))
+            if not geometry.isEmpty():
+                yield feature, geometry
+
+    def placed_features(self, name: str, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
+        """Every feature. Its geometry may be empty if it is far from the footprint, and None if it has no place."""
         source, transforms = self.source(name), self.context.transformContext()
         transform = QgsCoordinateTransform(source.sourceCrs(), footprint.crs, transforms)
         nearby = None if transform.isShortCircuited() else footprint.surroundings(source.sourceCrs(), transforms)
-        unchecked = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
+        unchecked, kinds = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks, QgsWkbTypes.GeometryType
         for feature in source.getFeatures(QgsFeatureRequest(), unchecked):
             geometry = feature.geometry()
             geometry.convertToStraightSegment()
-            if nearby is not None and geometry.type() == QgsWkbTypes.GeometryType.PolygonGeometry:
+            if nearby is not None and geometry.type() in (kinds.PolygonGeometry, kinds.LineGeometry):
                 # Distant ground may have no place in the raster's CRS, and long edges bend there.
                 geometry = geometry.clipped(nearby).densifyByDistance(nearby.width() / 200)
-            if geometry.isEmpty():
-                continue
             try:
                 geometry.transform(transform)
             except QgsCsException:
-                text = tr("A feature of '{0}' has no place in the raster's CRS. Check the layer's CRS and coordinates.")
-                raise ChangeMapError(text.format(source.sourceName())) from None
+                geometry = None
             yield feature, geometry
 
 

@@ -120,10 +120,15 @@ def areas() -> list[Any]:
 def limits() -> list[Any]:
     """The advanced ways to say which pixels count, and what their numbers mean."""
     second_mask = tr("Like the first mask, so that each date can have its own. What either marks is left out.")
+    return advanced(
+        *areas(), raster("AFTER_MASK", tr("Second mask, for the after image"), second_mask, optional=True), *reading()
+    )
+
+
+def reading() -> list[Any]:
+    """The advanced ways to say how the images' own numbers are read."""
     nodata = tr("A pixel that stores this value in any compared band of either image counts as missing.")
     return advanced(
-        *areas(),
-        raster("AFTER_MASK", tr("Second mask, for the after image"), second_mask, optional=True),
         quality(),
         number("NODATA", tr("Additional nodata value"), nodata, None),
         guess(),
@@ -135,6 +140,11 @@ def limits() -> list[Any]:
 def min_size() -> Any:
     text = tr("Changed patches with fewer pixels are removed, and smaller holes in them are filled.")
     return number("MIN_SIZE", tr("Smallest patch to keep, in pixels"), text, 0, (0,))
+
+
+def scheduler() -> Any:
+    text = tr("Maps the tiles on a Dask cluster, such as tcp://host:8786. Leave empty to work here.")
+    return described(QgsProcessingParameterString("SCHEDULER", tr("Dask scheduler address"), optional=True), text)
 
 
 def change_map(name: str) -> Any:

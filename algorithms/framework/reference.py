@@ -1,4 +1,4 @@
-"""Reads what a map is checked against: a raster, labelled features, or a table of labelled coordinates."""
+"""Reads labels: the raster, features or table that a map is checked against, and the examples that correct one."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from typing import Any
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsPointXY, QgsWkbTypes
 
 from ...core.analysis.accuracy import read_label
-from ...core.analysis.tables import LABEL_NAMES, Columns, column_named, read_points, rows_of_text
+from ...core.analysis.tables import Columns, label_column, read_points, rows_of_text
 from ...core.base.messages import ChangeMapError, tr
 from ...tasks.assessment import Labels, Reference
+from ...tasks.examples import Feature
 from .inputs import Footprint, Inputs, is_empty
 
 _FEATURES = "REFERENCE_FEATURES"
@@ -47,13 +48,19 @@ def read_reference(inputs: Inputs, footprint: Footprint) -> Reference | None:
     return labels
 
 
+def read_examples(inputs: Inputs, footprint: Footprint) -> list[Feature]:
+    """In the footprint's CRS."""
+    index, features = _label_index(inputs, "EXAMPLES"), inputs.placed_features("EXAMPLES", footprint)
+    return [(bytes(geometry.asWkb()) if geometry else b"", _plain(feature[index])) for feature, geometry in features]
+
+
+def _label_index(inputs: Inputs, name: str) -> int:
+    return label_column(inputs.source(name).fields().names(), str(inputs.raw("LABEL_FIELD") or ""))
+
+
 def _from_features(inputs: Inputs, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
     """Each point, or polygon as WKB, with its label."""
-    names, chosen = inputs.source(_FEATURES).fields().names(), inputs.raw("LABEL_FIELD")
-    index = names.index(chosen) if chosen in names else column_named(names, [str(chosen)] if chosen else LABEL_NAMES)
-    if index is None:
-        text = tr("Choose the field of the reference features that holds their labels. They have: {0}")
-        raise ChangeMapError(text.format(", ".join(names)))
+    index = _label_index(inputs, _FEATURES)
     for feature, geometry in inputs.features(_FEATURES, footprint):
         label, kinds = _plain(feature[index]), QgsWkbTypes.GeometryType
         is_collection = geometry.type() == kinds.UnknownGeometry

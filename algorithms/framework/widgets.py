@@ -21,7 +21,7 @@ from qgis.core import (
 from ...core.base.messages import tr
 
 POINTS, POLYGONS = QgsProcessing.SourceType.TypeVectorPoint, QgsProcessing.SourceType.TypeVectorPolygon
-TABLE = QgsProcessing.SourceType.TypeVector
+LINES, TABLE = QgsProcessing.SourceType.TypeVectorLine, QgsProcessing.SourceType.TypeVector
 _PRODUCT_FILES = "*.zip *.tar *.tar.gz *.tgz MTD_MSIL*.xml *MTD_ALL.xml *MTL.txt *MTL.xml *.json *.dim *.nc *.hdf"
 
 

@@ -12,21 +12,39 @@ from ..base.messages import ChangeMapError, tr
 from ..base.scene import CHANGED, NODATA, UNCHANGED, Array
 
 _WORDS = {
-    CHANGED: {"yes", "y", "true", "t", "change", "changed"},
-    UNCHANGED: {"no", "n", "false", "f", "nochange", "unchanged", "notchanged", "nonchange", "nochanges", "stable"},
+    CHANGED: {"yes", "y", "true", "t", "change", "changed", "changes"},
+    UNCHANGED: {
+        "no",
+        "n",
+        "false",
+        "f",
+        "nochange",
+        "unchanged",
+        "notchanged",
+        "nonchange",
+        "nochanges",
+        "stable",
+        "same",
+    },
 }
 
 
-def read_label(value: Any) -> int | None:
-    """CHANGED or UNCHANGED from a label as people type it; None if it is empty."""
-    text = "" if value is None else str(value).strip().lower()
-    if not text or (isinstance(value, float) and np.isnan(value)):
-        return None
+def known_label(value: Any) -> int | None:
+    """CHANGED or UNCHANGED from a label as people type it; None if it is neither."""
+    text = str(value).strip().lower()
     if re.fullmatch(r"[01]([.,]0*)?", text):
         return int(text[0])
     for label, words in _WORDS.items():
         if re.sub(r"[\s_-]|\.$", "", text) in words:
             return label
+    return None
+
+
+def read_label(value: Any) -> int | None:
+    """None only if it is empty."""
+    is_empty = value is None or not str(value).strip() or (isinstance(value, float) and np.isnan(value))
+    if (label := known_label(value)) is not None or is_empty:
+        return label
     problem = tr("The label '{0}' is unknown. Use 1, yes or changed for change, and 0, no or unchanged for no change.")
     raise ChangeMapError(problem.format(value))
 

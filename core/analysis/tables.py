@@ -51,6 +51,15 @@ def column_named(header: Sequence[Any], names: Sequence[str]) -> int | None:
     return found[0] if found else None
 
 
+def label_column(names: Sequence[str], chosen: str) -> int:
+    """Among a layer's fields: the chosen one, or else the one with a usual name."""
+    index = names.index(chosen) if chosen in names else column_named(names, [chosen] if chosen else LABEL_NAMES)
+    if index is None:
+        text = tr("Choose the field that holds the features' labels (LABEL_FIELD). They have: {0}")
+        raise ChangeMapError(text.format(", ".join(names)))
+    return index
+
+
 def read_points(rows: Rows, columns: Columns) -> list[tuple[float, float, Any]]:
     """The x, y and label of each row below the header. Titles above that and empty rows are passed over."""
     wanted = [[name] if name else usual for name, usual in zip(columns, (X_NAMES, Y_NAMES, LABEL_NAMES))]

@@ -1,10 +1,11 @@
-"""Polygons on a pixel grid."""
+"""Polygons and other shapes on a pixel grid."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from osgeo import gdal, ogr
@@ -16,7 +17,7 @@ from ..reading.grid import Grid, spatial_reference
 
 
 class Shapes:
-    """Polygons as WKB, in the CRS of the grids that they are drawn on."""
+    """Polygons, or any geometries, as WKB, in the CRS of the grids that they are drawn on."""
 
     def __init__(self, polygons: Sequence[bytes]) -> None:
         boxes = np.reshape([ogr.CreateGeometryFromWkb(polygon).GetEnvelope() for polygon in polygons], (-1, 4))
@@ -36,7 +37,7 @@ class Shapes:
         return grid.around(grid.to_pixels(np.hstack(corners)))
 
     def draw(self, grid: Grid) -> Array:
-        """The pixels whose centres lie in any polygon."""
+        """The pixels whose centres lie in any polygon, and those that a line or a point falls in."""
         x, y = grid.to_map(grid.outline(2))
         west, east, south, north = self._boxes.T
         near = np.flatnonzero((west < x.max()) & (east > x.min()) & (south < y.max()) & (north > y.min()))
@@ -53,13 +54,13 @@ class Shapes:
         return read_array(canvas, Window.whole(grid.shape), byte, problem)[0] > 0
 
 
-def read_polygons(path: str, crs: str) -> list[bytes]:
-    """The geometries of a vector file's first layer as WKB, moved into `crs` where both have one."""
-    problem = tr("'{0}' cannot be read as polygons. Check the file and its CRS.").format(path)
-    dataset, polygons = open_dataset(path, problem, kind=gdal.OF_VECTOR), []
+def read_features(path: str, crs: str) -> list[tuple[bytes, dict[str, Any]]]:
+    """A vector file's first layer: each geometry as WKB, moved into `crs` where both have one, with its fields."""
+    problem = tr("'{0}' cannot be read as a vector layer. Check the file and its CRS.").format(path)
+    dataset, features = open_dataset(path, problem, kind=gdal.OF_VECTOR), []
     for feature in dataset.GetLayer(0):
         if (geometry := feature.GetGeometryRef()) is not None:
             if crs and geometry.GetSpatialReference():
                 checked(problem, geometry.TransformTo, spatial_reference(crs))
-            polygons.append(bytes(geometry.ExportToWkb()))
-    return polygons
+            features.append((bytes(geometry.ExportToWkb()), feature.items()))
+    return features

@@ -1,0 +1,138 @@
+"""What some clicks teach: Gaussian-process regression of how far they disagree with the first map.
+
+See Rasmussen and Williams, "Gaussian Processes for Machine Learning", chapter 2. Two places covary as far as they look
+alike, and more if they lie close. **Anchors**, which are random pixels of each of the map's classes, stand in as weak
+examples that agree with it. Without them, the first clicks would overturn ground that was right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.scene import Array
+from ...numerics.pointwise import at_least
+from ...numerics.vectors import mix, products
+from .looks import NAMES
+
+_VALUES_IN_CACHE = 2**18
+
+
+class Places(NamedTuple):
+    """Pixels or blocks, by their `looks` (names, n), `positions` (row and column, n) and `priors` (n)."""
+
+    looks: Array
+    positions: Array
+    priors: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[Places]) -> Places:
+        nothing = cls(*(np.zeros((*rows, 0), np.float32) for rows in ((len(NAMES),), (2,), ())))
+        return cls(*map(np.hstack, zip(nothing, *parts)))
+
+    def chosen(self, index: Any) -> Places:
+        return Places(*(part[..., index] for part in self))
+
+
+class Kernel(NamedTuple):
+    """Fitted. Lists of two hold the unchanged class and then the changed one. Variances count from that of looks.
+
+    `weights` scale the looks. Ground that looks alike covaries by `nearby` more within `nearby_reach` pixels, and any
+    ground by `spot` within `spot_reach`. A click pulls its prior to its class's `goal`.
+    """
+
+    weights: dict[str, float]
+    nearby: float
+    nearby_reach: float
+    spot: float
+    spot_reach: float
+    goals: list[float]
+    click_noise: float
+    anchor_noises: list[float]
+    lost_goals: float
+    lost_anchors: float
+    lost_spot: float
+
+    def where_lost(self, loss: float) -> Kernel:
+        """For a scene that has lost a share of its texture between the dates.
+
+        Its first map is usually poor, so the goals, the anchors' noise and the spots grow by the `lost_` factors.
+        """
+        return self._replace(
+            goals=[goal * self.lost_goals**loss for goal in self.goals],
+            anchor_noises=[noise * self.lost_anchors**loss for noise in self.anchor_noises],
+            spot=self.spot * self.lost_spot**loss,
+        )
+
+    def likeness(self, some: Places, others: Places) -> Array:
+        """(some, others), from 0 to 1: the inverse of 1 plus the squared distance between their weighted looks."""
+        weights = np.array([self.weights[name] for name in NAMES], np.float32)[:, None]
+        first, second = some.looks * weights, others.looks * weights
+        # With two more rows each, one product gives all the distances.
+        first = np.vstack([-2 * first, 1 + np.square(first).sum(axis=0), np.ones_like(some.priors)])
+        second = np.vstack([second, np.ones_like(others.priors), np.square(second).sum(axis=0)])
+        distances = mix(first.T, second)
+        return np.reciprocal(distances, out=distances)
+
+    def covariances(self, clicks: Places, others: Places, likeness: Array) -> Array:
+        """Add to the clicks' `likeness` to other places what comes of lying close, in place."""
+        low, high = others.positions.min(axis=1, keepdims=True), others.positions.max(axis=1, keepdims=True)
+        gaps = np.hypot(*(clicks.positions - np.clip(clicks.positions, low, high)))
+        near = np.flatnonzero(gaps < max(self.nearby_reach, self.spot_reach))
+        steps = clicks.positions[:, near, None] - others.positions[:, None]
+        distances = np.sqrt(np.einsum("d...,d...->...", steps, steps))
+        likeness[near] *= 1 + self.nearby * _fading(distances, self.nearby_reach)
+        likeness[near] += self.spot * _fading(distances, self.spot_reach)
+        return likeness
+
+
+def _fading(distances: Array, reach: float) -> Array:
+    """Askey's function. It falls like an exponential but ends at `reach`, so a click costs nothing beyond that."""
+    return np.square(np.square(at_least(1 - distances / np.float32(reach), 0)))
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """`teachers` are the clicks and then the anchors. `covariances` are theirs with each other, noise included.
+
+    An anchor stands for a kind of ground and not for a place, so that the size of the scene does not matter.
+    """
+
+    kernel: Kernel
+    clicks: Places
+    teachers: Places
+    covariances: Array
+    says: Array
+
+    @classmethod
+    def fit(cls, kernel: Kernel, clicks: Places, labels: Array, anchors: Places) -> Lesson:
+        teachers, count = Places.joined([clicks, anchors]), len(labels)
+        covariances = kernel.likeness(teachers, teachers).astype(float)
+        if count:
+            kernel.covariances(clicks, clicks, covariances[:count, :count])
+        anchor_noises = np.take(kernel.anchor_noises, (anchors.priors > 0).astype(int))
+        covariances += np.diag([*[kernel.click_noise] * count, *anchor_noises])
+
+        sides = 2 * labels - 1
+        shortfalls = np.maximum(np.take(kernel.goals, labels) - sides * clicks.priors, 0)  # A surer map is no error.
+        says = np.linalg.solve(covariances, np.concatenate([sides * shortfalls, np.zeros(len(anchor_noises))]))
+        return cls(kernel, clicks, teachers, covariances, says.astype(np.float32))
+
+    def corrections(self, places: Places) -> Array:
+        """What to add to the places' priors."""
+        corrections, run = np.zeros(len(places.priors), np.float32), _VALUES_IN_CACHE // len(self.says)
+        for start in range(0, len(corrections) if self.says.any() else 0, run):
+            part = slice(start, start + run)
+            corrections[part] = mix(self.says[None], self._covariances_with(places.chosen(part)))[0]
+        return corrections
+
+    def unexplained(self, places: Places) -> Array:
+        """The covariances of the places' corrections that remain after the lesson, as far as they come of looks."""
+        known = self.kernel.likeness(self.teachers, places).astype(float)
+        return self.kernel.likeness(places, places) - products(known.T, np.linalg.solve(self.covariances, known).T)
+
+    def _covariances_with(self, places: Places) -> Array:
+        return self.kernel.covariances(self.clicks, places, self.kernel.likeness(self.teachers, places))

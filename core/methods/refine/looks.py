@@ -1,0 +1,97 @@
+"""What the ground looks like, block by block: its colour, texture and change, near and around."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.scene import Array
+from ...numerics.blocks import block_mean
+from ...numerics.filters import blur, gradients
+from ...numerics.pointwise import clamp
+from ...numerics.vectors import length
+from ..auto.components import Components
+from .mapped import MappedTile
+
+BLOCK = 4  # Pixels. Blocks of 2 or 3 correct no better, and take much longer.
+NEAR, AROUND = 1.0, 3.0  # Sigmas, in blocks
+REACH = 10 * BLOCK  # Of the wider blur and a gradient, in pixels
+_COMPONENTS = 3
+_FAINTEST_COMPONENT, _FAINTEST_TEXTURE = 0.1, 0.1  # Of the first component, and of the mean texture
+_FARTHEST = 4  # Deviations, at which a component is cut off
+
+_PLANES = (
+    *(f"{image} {number + 1}" for image in ("before", "after", "difference") for number in range(_COMPONENTS)),
+    "texture before",
+    "texture after",
+    "first map",
+)
+NAMES = tuple(f"{plane}, {extent}" for extent in ("near", "around") for plane in _PLANES)
+
+
+class Blocks(NamedTuple):
+    """A tile's means over blocks. `imaged` is the share of each block that the images hold."""
+
+    before: Array
+    after: Array
+    textures: Array
+    imaged: Array
+
+    @classmethod
+    def of(cls, tile: MappedTile) -> Blocks:
+        imaged = block_mean(tile.imaged, BLOCK)
+        steepness = np.stack([length(gradients(image.sum(axis=0), tile.imaged)) for image in tile.dates])
+        before, after, textures = (_means(planes, imaged) for planes in (*tile.dates, steepness * tile.imaged))
+        return cls(before, after, textures, imaged)
+
+    @property
+    def images(self) -> tuple[Array, Array, Array]:
+        return self.before, self.after, self.after - self.before
+
+
+def _means(planes: Array, shares: Array) -> Array:
+    """Over the pixels of each block that are present. The others must be zero."""
+    return block_mean(planes, BLOCK) / np.maximum(shares, 1 / BLOCK**2)
+
+
+@dataclass(frozen=True)
+class Looks:
+    """Scales the numbers by the scene's own variety, so that they compare on any sensor.
+
+    Each date has its own `components`, as their difference has, so the two may come from unlike sensors.
+    """
+
+    components: tuple[Components | None, ...]
+    faintest_textures: Array
+
+    @classmethod
+    def fit(cls, patches: Sequence[Blocks]) -> Looks:
+        def in_a_row(images: Sequence[Array]) -> Array:
+            return np.hstack([image[:, patch.imaged > 0] for image, patch in zip(images, patches)])[:, None]
+
+        images = [in_a_row(parts) for parts in zip(*(patch.images for patch in patches))]
+        components = tuple(Components.fit(np.arange(image.shape[-1]), image) for image in images)
+        textures = in_a_row([patch.textures for patch in patches])
+        return cls(components, _FAINTEST_TEXTURE * textures.mean(axis=-1, keepdims=True) + 1e-30)
+
+    def of(self, blocks: Blocks, prior: Array) -> Array:
+        """(`NAMES`, rows, columns), from a tile's blocks and their mean prior."""
+        colours = [_whitened(components, image) for components, image in zip(self.components, blocks.images)]
+        planes = np.concatenate([*colours, blocks.textures, prior[None]])
+        looks = np.stack([blur(planes, blocks.imaged > 0, sigma) for sigma in (NEAR, AROUND)])
+        textures = looks[:, -3:-1]
+        np.log(textures / self.faintest_textures + 1, out=textures)
+        return looks.reshape(len(NAMES), *prior.shape)
+
+
+def _whitened(components: Components | None, image: Array) -> Array:
+    """The leading components, each in its own deviations. Those that an image lacks are zero."""
+    whitened = np.zeros((_COMPONENTS, *image.shape[1:]), np.float32)
+    if components:
+        deviations = np.hypot(components.deviations, _FAINTEST_COMPONENT * components.deviations[0])
+        leading = (components.of(image) / deviations)[:_COMPONENTS]
+        whitened[: len(leading)] = clamp(leading, -_FARTHEST, _FARTHEST)
+    return whitened

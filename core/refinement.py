@@ -1,0 +1,144 @@
+"""The way through for a map that is corrected: study it once, and then teach it any examples."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .base.bands import BandNeeds, Quantity
+from .base.messages import tr
+from .base.record import are_alike
+from .base.runner import Runner
+from .base.scene import CHANGED, Array, Scene, Shape, Window
+from .engine import Fitted, NothingValidError, Options, prepare
+from .methods import weights
+from .methods.refine import Describer, RefineModel
+from .methods.refine.anchors import Pixel, draw_anchors
+from .methods.refine.examples import Click, UserExamples
+from .methods.refine.lesson import Kernel, Lesson, Places
+from .methods.refine.looks import BLOCK, REACH, Blocks, Looks
+from .methods.refine.mapped import FirstMap, MappedScene, WithinMap
+from .methods.refine.prior import ScoreScale
+from .methods.trust import ENOUGH_TEXTURE
+from .numerics.blocks import block_mean
+from .prepare import ground
+from .prepare.conversion import quantities_of
+from .prepare.sampling import Sample
+
+BAND_NEEDS = BandNeeds(takes_unlike=True)
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that is known of a map and its images before any example. `marked` counts its changed pixels.
+
+    It is fitted on the ground around the anchors, so both classes count alike however rare change is.
+    """
+
+    scene: MappedScene
+    describer: Describer
+    anchors: Places
+    marked: int
+    texture_loss: float
+    _seen: dict[Pixel, Places] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, images: Scene, first_map: FirstMap, options: Options, runner: Runner) -> Study:
+        coregister = options.coregister is not False and Quantity.CLASSES not in quantities_of(images)
+        options = replace(options, coregister=coregister, despike=True, warns_of_misplacement=False)
+        prepared = prepare(WithinMap(images, first_map), options, runner)
+        scene = MappedScene(prepared.scene, first_map)
+        runner.step(tr("Studying the first map"), 0.05)
+        pixels, marked = draw_anchors(first_map, scene.shape, runner)
+        patches = list(runner.map(partial(_Patch.around, scene), pixels))
+        if not any(patch.blocks.imaged.any() for patch in patches):
+            raise NothingValidError(tr("The images hold next to none of the map. Choose those that it was made from."))
+        describer = Describer(Looks.fit([patch.blocks for patch in patches]), _score_scale(patches, runner))
+        anchors = Places.joined(list(runner.map(partial(_place_of, scene, describer), pixels)))
+        return cls(scene, describer, anchors, marked, _texture_loss(prepared.sample))
+
+    def places(self, clicks: Sequence[Click], runner: Runner) -> Places:
+        """Each click's ground is read only once, however often the map is taught."""
+        unseen = [click[:2] for click in clicks if click[:2] not in self._seen]
+        self._seen.update(zip(unseen, runner.map(partial(_place_of, self.scene, self.describer), unseen)))
+        return Places.joined([self._seen[click[:2]] for click in clicks])
+
+    def lesson(self, clicks: Sequence[Click], runner: Runner) -> Lesson:
+        kernel = weights.load("refine", Kernel).where_lost(self.texture_loss)
+        labels = np.array([click.label for click in clicks], int)
+        return runner.call(partial(Lesson.fit, kernel, self.places(clicks, runner), labels, self.anchors))
+
+    def fitted(self, lesson: Lesson, examples: UserExamples) -> Fitted:
+        trust = tr(
+            "This map was corrected by examples, and its accuracy is not estimated. Check it with new random points, "
+            "never with the examples."
+        )
+        return Fitted(self.scene, RefineModel(self.describer, lesson, examples), None, trust)
+
+
+def fit_examples(
+    images: Scene, first_map: FirstMap, examples: UserExamples, options: Options, runner: Runner
+) -> tuple[Fitted, int]:
+    """The whole way for one set of examples. Also gives the number of those that are used."""
+    screening = examples.screened(first_map, images.shape, runner)
+    screening.tell(runner)
+    study = Study.of(images, first_map, options, runner)
+    runner.step(tr("Learning from the examples"), 0.03)
+    fitted = study.fitted(study.lesson(screening.clicks, runner), examples)
+    runner.note(tr("The first map has {0:,} changed pixels.").format(study.marked))
+    return fitted, screening.used
+
+
+class _Patch(NamedTuple):
+    """What is kept of the ground around an anchor: its blocks, and the class and any score of some of its pixels."""
+
+    blocks: Blocks
+    changed: Array
+    scores: Array | None
+
+    @classmethod
+    def around(cls, scene: MappedScene, pixel: Pixel) -> _Patch:
+        tile = scene.read(_surroundings(pixel, scene.shape))
+        kept = np.flatnonzero(tile.valid)[::3]
+        scores = None if tile.score is None else tile.score.take(kept)
+        return cls(Blocks.of(tile), tile.change.take(kept) == CHANGED, scores)
+
+
+def _surroundings(pixel: Pixel, shape: Shape) -> Window:
+    """Whole blocks: all that the looks of a pixel's own block depend on."""
+    top, left = (index // BLOCK * BLOCK for index in pixel)
+    return Window(top, left, top + BLOCK, left + BLOCK).grown(REACH).clipped(shape)
+
+
+def _place_of(scene: MappedScene, describer: Describer, pixel: Pixel) -> Places:
+    tile = scene.read(_surroundings(pixel, scene.shape))
+    prior, row, column = describer.prior(tile), pixel[0] - tile.window.top, pixel[1] - tile.window.left
+    looks = describer.places(tile, Blocks.of(tile), prior).looks[:, row // BLOCK, column // BLOCK, None]
+    return Places(looks.copy(), np.array(pixel, np.float32)[:, None], prior[row, column, None].copy())
+
+
+def _score_scale(patches: Sequence[_Patch], runner: Runner) -> ScoreScale | None:
+    scores = [patch.scores for patch in patches if patch.scores is not None]
+    if not scores:
+        runner.note(tr("No score is given, so the first map is taken to be least sure along its outlines."))
+        return None
+    scale = ScoreScale.fit(np.concatenate([patch.changed for patch in patches]), np.concatenate(scores))
+    if not scale:
+        text = tr(
+            "The score is not higher where the map shows change, so it is not used. Choose the score that was made "
+            "with this map, or none."
+        )
+        runner.warn(text)
+    return scale
+
+
+def _texture_loss(sample: Sample) -> float:
+    """From 0 to 1, for two optical dates of one kind. Radar and unlike sensors never share much texture."""
+    if sample.conversion.radar or not are_alike(sample.records):
+        return 0.0
+    persistence = np.average(sample.ground.persistence, weights=block_mean(sample.counted, ground.BLOCK))
+    return float(np.clip(1 - persistence / ENOUGH_TEXTURE, 0, 1))

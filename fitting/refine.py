@@ -1,0 +1,143 @@
+"""Fits the kernel that spreads a click, on labelled pairs and again without each fold. See cases.py for the folders.
+
+A simulated user corrects the automatic method's maps. The kernel is the one under which those clicks would have given
+the best maps: by least squares on a soft form of the map's errors, each pair's weighted as in its kappa.
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from cases import Entry, entries
+from folds import FOLDS, with_folds
+from scipy import optimize, special
+from user import ROUNDS, Trial, is_labelled_pair
+
+from changemap.core.analysis.accuracy import ErrorMatrix
+from changemap.core.base.runner import Runner
+from changemap.core.base.scene import CHANGED, UNCHANGED, Array
+from changemap.core.methods.refine.examples import Click
+from changemap.core.methods.refine.lesson import Kernel, Lesson, Places
+from changemap.core.methods.refine.looks import BLOCK, NAMES, Blocks
+from changemap.core.numerics.filters import blur
+from models import write
+
+START = Kernel(dict.fromkeys(NAMES, 0.2), 0.3, 600, 0.15, 100, [0.25, 0.35], 0.01, [2, 2], 1, 1, 1)
+_PIXELS_OF_A_KIND = 120  # Of the four kinds: right or wrong, and changed or not
+_SHARPNESS = 20  # Of the soft map, against a leaning
+_PULL_TO_START = 0.02
+_STEPS = 10
+_FAR, _SHARE_FAR_AWAY = 10**5, 0.1  # So many of the pixels are moved so far, as like ground in a large scene would lie.
+
+
+class Episode(NamedTuple):
+    """Some clicks on a pair, and some of its pixels with their `truth` and the `shares` of kappa at stake."""
+
+    texture_loss: float
+    clicks: Places
+    labels: Array
+    anchors: Places
+    pixels: Places
+    truth: Array
+    shares: Array
+
+    def errors(self, kernel: Kernel) -> Array:
+        lesson = Lesson.fit(kernel.where_lost(self.texture_loss), self.clicks, self.labels, self.anchors)
+        chances = special.expit(_SHARPNESS * (self.pixels.priors + lesson.corrections(self.pixels)))
+        return np.sqrt(self.shares) * (chances - self.truth)
+
+
+def ways_to_click(trial: Trial, whim: np.random.Generator) -> Iterator[list[Click]]:
+    """In rounds at the largest errors, exactly and roughly; only one or two; only one class; and at random."""
+    for roughly in (None, whim):
+        clicks: list[Click] = []
+        change = trial.tile.change
+        for _ in range(ROUNDS):
+            clicks = clicks + trial.at_errors(change, whim=roughly)
+            change = trial.corrected(clicks)
+            yield clicks
+    yield trial.at_errors(trial.tile.change, 2, whim=whim)
+    yield from (trial.at_errors(trial.tile.change, 3, [label], whim) for label in (UNCHANGED, CHANGED))
+    yield trial.at_random(20, whim)
+
+
+def episodes_of(entry: Entry) -> list[Episode]:
+    trial, whim = Trial.of(entry), np.random.default_rng(0)
+    study, tile, truth = trial.study, trial.tile, trial.truth
+    prior = study.describer.prior(tile)
+    looks, evened = study.describer.places(tile, Blocks.of(tile), prior).looks, blur(prior, tile.valid, 1)
+    episodes = []
+    for clicks in filter(None, ways_to_click(trial, whim)):
+        change = trial.corrected(clicks)
+        kinds = [np.argwhere((truth == real) & (change == mapped)) for real, mapped in np.ndindex(2, 2)]
+        kinds = [kind for kind in kinds if len(kind)]
+        rows, columns = np.concatenate([whim.choice(kind, _PIXELS_OF_A_KIND) for kind in kinds]).T
+        positions = np.array([rows, columns], np.float32) + np.float32(_FAR) * (
+            whim.random(len(rows)) < _SHARE_FAR_AWAY
+        )
+        pixels = Places(looks[:, rows // BLOCK, columns // BLOCK], positions, evened[rows, columns])
+        areas = np.repeat([len(kind) for kind in kinds], _PIXELS_OF_A_KIND) / _PIXELS_OF_A_KIND
+        shares = areas / _errors_by_chance(ErrorMatrix.of(change, truth))
+        places, labels = study.places(clicks, Runner(threads=1)), np.array([click.label for click in clicks])
+        episodes.append(
+            Episode(study.texture_loss, places, labels, study.anchors, pixels, truth[rows, columns], shares)
+        )
+    return episodes
+
+
+def _errors_by_chance(matrix: ErrorMatrix) -> float:
+    """Kappa is 1 less the errors over this."""
+    mapped, real = matrix.hits + matrix.false_alarms, matrix.hits + matrix.missed_alarms
+    return mapped + real - 2 * mapped * real / matrix.total
+
+
+def _scaled(logarithms: Array) -> Kernel:
+    """The start, with each of its numbers multiplied by a factor."""
+    factors = iter(np.exp(logarithms).tolist())
+
+    def scaled(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: scaled(weight) for name, weight in value.items()}
+        return list(map(scaled, value)) if isinstance(value, list) else float(f"{value * next(factors):.4g}")
+
+    return Kernel(*map(scaled, START))
+
+
+def fit_kernel(episodes: Sequence[Episode]) -> Kernel:
+    def residuals(logarithms: Array) -> Array:
+        kernel = _scaled(logarithms - 1)
+        errors = np.concatenate([episode.errors(kernel) for episode in episodes]) / np.sqrt(len(episodes))
+        return np.concatenate([errors, _PULL_TO_START * (logarithms - 1)])
+
+    count = sum(len(value) if isinstance(value, (dict, list)) else 1 for value in START)
+    # Counted from 1, because the solver takes its steps in proportion to the values.
+    found = optimize.least_squares(residuals, np.ones(count), diff_step=0.03, max_nfev=_STEPS, ftol=1e-3)
+    return _scaled(found.x - 1)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", type=Path, nargs="+")
+    parser.add_argument("--into", type=Path, required=True)
+    parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
+    arguments, _ = parser.parse_known_args()
+    listed = list(filter(is_labelled_pair, with_folds(entries(arguments.folders))))
+    folders = [*(arguments.left_out / str(fold) for fold in range(FOLDS)), arguments.into]
+    write(START, "refine", arguments.into)  # The user clicks on maps that it gives, and not on an earlier run's.
+    with ProcessPoolExecutor() as pool:
+        by_entry = list(pool.map(episodes_of, listed))
+        kept = (
+            [episode for entry, episodes in zip(listed, by_entry) if entry["fold"] != fold for episode in episodes]
+            for fold in range(len(folders))
+        )
+        for folder, kernel in zip(folders, pool.map(fit_kernel, kept)):
+            write(kernel, "refine", folder)
+
+
+if __name__ == "__main__":
+    main()
