@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test zip staged test-oldest test-newest test-other-debian models reference pictures translations accuracy left-out steps papers scalings stability speed
+.PHONY: run quick test zip staged test-oldest test-newest test-other-debian models kernel reference pictures translations accuracy left-out clicks steps papers scalings stability speed
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -48,9 +48,15 @@ test-oldest:
 models: staged
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) fitting/models.py $(PAIRS) \
 		--into core/methods/weights --left-out build/left-out $(OPTIONS)
+	$(MAKE) kernel
 
-left-out: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:fitting $(PYTHON) benchmarks/left_out.py $(PAIRS) --left-out build/left-out
+# The last step of `models`: what spreads the user's examples
+kernel: staged
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) fitting/kernel.py $(PAIRS) \
+		--into core/methods/weights --left-out build/left-out
+
+left-out clicks: staged
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:fitting $(PYTHON) benchmarks/$(subst -,_,$@).py $(PAIRS) --left-out build/left-out
 
 reference: staged
 	PYTHONPATH=build $(PYTHON) tools/reference.py > docs/parameters.md

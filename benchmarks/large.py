@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -61,6 +62,18 @@ def synthetic_radar(image: Array) -> Array:
     """One band of amplitude that follows an optical image's last band, with the speckle of four looks."""
     speckle = np.random.default_rng(0).gamma(4, 1 / 4, image.shape[1:])
     return np.sqrt(image[-1:] * speckle).astype(np.float32)
+
+
+def random_examples(count: int, path: Path) -> Path:
+    """Points all over a tile, labelled 0 and 1 in turn."""
+    places = (WEST, NORTH) + np.random.default_rng(0).uniform(0, 10 * TILE_SIDE, (count, 2)) * (1, -1)
+    features = [
+        {"type": "Feature", "properties": {"label": number % 2}, "geometry": {"type": "Point", "coordinates": place}}
+        for number, place in enumerate(places.tolist())
+    ]
+    crs = {"type": "name", "properties": {"name": f"EPSG:{EPSG}"}}
+    path.write_text(json.dumps({"type": "FeatureCollection", "crs": crs, "features": features}), "utf-8")
+    return path
 
 
 def mosaic(tile: Path, path: Path) -> Path:

@@ -3,6 +3,7 @@
 These parts take any multispectral pair:
   tile       the main detectors on 10980 x 10980 x 4 bands, beside Orfeo Toolbox's MAD (if installed)
   tools      the steps around the detectors, on that tile
+  refine     correcting that tile's map from 200 examples, beside making it
   mosaic     a 1.2-gigapixel VRT
   bands      200 bands
   formats    12 megapixels stored in ways that are slow to read
@@ -31,7 +32,7 @@ import numpy as np
 from common import GENERAL, MAIN, markdown, read
 from osgeo import gdal
 
-PARTS = ("tile", "tools", "mosaic", "bands", "formats", "detectors", "placement", "events", "products")
+PARTS = ("tile", "tools", "refine", "mosaic", "bands", "formats", "detectors", "placement", "events", "products")
 SIDE_OF_12_MPX, SIDE_OF_30_MPX = 3472, 5490
 PEER = "otbcli_MultivariateAlterationDetector"
 # GDAL decodes the blocks of one request to a JPEG 2000 file on all cores. Reading from within the zip would be slower.
@@ -120,6 +121,17 @@ class Bench:
         yield ["`changetypes`", *self.run("changetypes", pair, CHANGE=change, OUTPUT=other).cells()]
         yield ["`samplepoints`", *self.run("samplepoints", INPUT=change, OUTPUT=self.folder / "points.gpkg").cells()]
         yield ["`accuracy` against a raster", *self.run("accuracy", INPUT=change, REFERENCE=change).cells()]
+
+    def refine(self) -> Iterator[Row]:
+        yield ["", "Time", "Peak memory", "Time over `auto`'s"]
+        pair, examples = self.grown(large.TILE_SIDE), large.random_examples(200, self.folder / "examples.geojson")
+        change, score, other = (self.folder / name for name in ("change.tif", "score.tif", "other.tif"))
+        plain, scored = self.run("auto", pair), self.run("auto", pair, SCORE=score)
+        common = {"INPUT": change, "EXAMPLES": examples, "OUTPUT": other}
+        yield ["`auto`", *plain.cells(plain)]
+        yield ["`refine` of its map", *self.run("refine", pair, **common).cells(plain)]
+        yield ["`refine` of its map and score", *self.run("refine", pair, SCORE=score, **common).cells(plain)]
+        yield ["`auto` with `SCORE`", *scored.cells(plain)]
 
     def mosaic(self) -> Iterator[Row]:
         yield ["", "Time", "Peak memory"]

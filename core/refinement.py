@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Callable, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,15 +13,16 @@ from .base.bands import BandNeeds, Quantity
 from .base.messages import tr
 from .base.record import are_alike
 from .base.runner import Runner
-from .base.scene import CHANGED, Array, Scene, Shape, Window
+from .base.scene import CHANGED, Array, Scene
 from .engine import Fitted, NothingValidError, Options, prepare
 from .methods import weights
 from .methods.refine import Describer, RefineModel
 from .methods.refine.anchors import Pixel, draw_anchors
-from .methods.refine.examples import Click, UserExamples
+from .methods.refine.examples import MOST_CLICKS, Click, UserExamples
 from .methods.refine.lesson import Kernel, Lesson, Places
-from .methods.refine.looks import BLOCK, REACH, Blocks, Looks
+from .methods.refine.looks import BLOCK, REACH, Blocks, Looks, blocks_around
 from .methods.refine.mapped import FirstMap, MappedScene, WithinMap
+from .methods.refine.patches import Patch, with_patches
 from .methods.refine.prior import ScoreScale
 from .methods.trust import ENOUGH_TEXTURE
 from .numerics.blocks import block_mean
@@ -30,6 +31,9 @@ from .prepare.conversion import quantities_of
 from .prepare.sampling import Sample
 
 BAND_NEEDS = BandNeeds(takes_unlike=True)
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,8 @@ class Study:
     anchors: Places
     marked: int
     texture_loss: float
-    _seen: dict[Pixel, Places] = field(default_factory=dict)
+    _places: dict[Pixel, Places] = field(default_factory=dict)
+    _patches: dict[Click, Patch | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, images: Scene, first_map: FirstMap, options: Options, runner: Runner) -> Study:
@@ -54,30 +59,31 @@ class Study:
         scene = MappedScene(prepared.scene, first_map)
         runner.step(tr("Studying the first map"), 0.05)
         pixels, marked = draw_anchors(first_map, scene.shape, runner)
-        patches = list(runner.map(partial(_Patch.around, scene), pixels))
-        if not any(patch.blocks.imaged.any() for patch in patches):
+        grounds = list(runner.map(partial(_Surroundings.around, scene), pixels))
+        if not any(one.blocks.imaged.any() for one in grounds):
             raise NothingValidError(tr("The images hold next to none of the map. Choose those that it was made from."))
-        describer = Describer(Looks.fit([patch.blocks for patch in patches]), _score_scale(patches, runner))
+        describer = Describer(Looks.fit([one.blocks for one in grounds]), _score_scale(grounds, runner))
         anchors = Places.joined(list(runner.map(partial(_place_of, scene, describer), pixels)))
         return cls(scene, describer, anchors, marked, _texture_loss(prepared.sample))
 
-    def places(self, clicks: Sequence[Click], runner: Runner) -> Places:
-        """Each click's ground is read only once, however often the map is taught."""
-        unseen = [click[:2] for click in clicks if click[:2] not in self._seen]
-        self._seen.update(zip(unseen, runner.map(partial(_place_of, self.scene, self.describer), unseen)))
-        return Places.joined([self._seen[click[:2]] for click in clicks])
+    def placed(self, clicks: Sequence[Click], runner: Runner) -> tuple[Places, Array]:
+        """The places and labels of the clicks and their patches. No ground is read again for a later lesson."""
+        patches = _remembered(partial(Patch.around, self.scene, self.describer.looks), clicks, self._patches, runner)
+        clicks = with_patches(clicks, patches)[: 2 * MOST_CLICKS]
+        pixels = [click[:2] for click in clicks]
+        places = _remembered(partial(_place_of, self.scene, self.describer), pixels, self._places, runner)
+        return Places.joined(places), np.array([click.label for click in clicks], int)
 
     def lesson(self, clicks: Sequence[Click], runner: Runner) -> Lesson:
         kernel = weights.load("refine", Kernel).where_lost(self.texture_loss)
-        labels = np.array([click.label for click in clicks], int)
-        return runner.call(partial(Lesson.fit, kernel, self.places(clicks, runner), labels, self.anchors))
+        return runner.call(partial(Lesson.fit, kernel, *self.placed(clicks, runner), self.anchors))
 
     def fitted(self, lesson: Lesson, examples: UserExamples) -> Fitted:
         trust = tr(
             "This map was corrected by examples, and its accuracy is not estimated. Check it with new random points, "
             "never with the examples."
         )
-        return Fitted(self.scene, RefineModel(self.describer, lesson, examples), None, trust)
+        return Fitted(self.scene, RefineModel(self.describer, lesson, examples, self.scene.shape), None, trust)
 
 
 def fit_examples(
@@ -93,7 +99,15 @@ def fit_examples(
     return fitted, screening.used
 
 
-class _Patch(NamedTuple):
+def _remembered(
+    job: Callable[[Key], Value], keys: Sequence[Key], known: dict[Key, Value], runner: Runner
+) -> list[Value]:
+    new = [key for key in keys if key not in known]
+    known.update(zip(new, list(runner.map(job, new))))
+    return [known[key] for key in keys]
+
+
+class _Surroundings(NamedTuple):
     """What is kept of the ground around an anchor: its blocks, and the class and any score of some of its pixels."""
 
     blocks: Blocks
@@ -101,32 +115,26 @@ class _Patch(NamedTuple):
     scores: Array | None
 
     @classmethod
-    def around(cls, scene: MappedScene, pixel: Pixel) -> _Patch:
-        tile = scene.read(_surroundings(pixel, scene.shape))
+    def around(cls, scene: MappedScene, pixel: Pixel) -> _Surroundings:
+        tile = scene.read(blocks_around(pixel, REACH, scene.shape))
         kept = np.flatnonzero(tile.valid)[::3]
         scores = None if tile.score is None else tile.score.take(kept)
-        return cls(Blocks.of(tile), tile.change.take(kept) == CHANGED, scores)
-
-
-def _surroundings(pixel: Pixel, shape: Shape) -> Window:
-    """Whole blocks: all that the looks of a pixel's own block depend on."""
-    top, left = (index // BLOCK * BLOCK for index in pixel)
-    return Window(top, left, top + BLOCK, left + BLOCK).grown(REACH).clipped(shape)
+        return cls(Blocks.of(tile.images), tile.change.take(kept) == CHANGED, scores)
 
 
 def _place_of(scene: MappedScene, describer: Describer, pixel: Pixel) -> Places:
-    tile = scene.read(_surroundings(pixel, scene.shape))
+    tile = scene.read(blocks_around(pixel, REACH, scene.shape))
     prior, row, column = describer.prior(tile), pixel[0] - tile.window.top, pixel[1] - tile.window.left
-    looks = describer.places(tile, Blocks.of(tile), prior).looks[:, row // BLOCK, column // BLOCK, None]
+    looks = describer.places(tile, Blocks.of(tile.images), prior).looks[:, row // BLOCK, column // BLOCK, None]
     return Places(looks.copy(), np.array(pixel, np.float32)[:, None], prior[row, column, None].copy())
 
 
-def _score_scale(patches: Sequence[_Patch], runner: Runner) -> ScoreScale | None:
-    scores = [patch.scores for patch in patches if patch.scores is not None]
+def _score_scale(grounds: Sequence[_Surroundings], runner: Runner) -> ScoreScale | None:
+    scores = [one.scores for one in grounds if one.scores is not None]
     if not scores:
         runner.note(tr("No score is given, so the first map is taken to be least sure along its outlines."))
         return None
-    scale = ScoreScale.fit(np.concatenate([patch.changed for patch in patches]), np.concatenate(scores))
+    scale = ScoreScale.fit(np.concatenate([one.changed for one in grounds]), np.concatenate(scores))
     if not scale:
         text = tr(
             "The score is not higher where the map shows change, so it is not used. Choose the score that was made "

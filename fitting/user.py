@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from cases import Entry, opened, read
@@ -17,9 +17,12 @@ from changemap.core.base.scene import CHANGED, NODATA, UNCHANGED, Array, ArraySc
 from changemap.core.methods.method import Method
 from changemap.core.methods.refine.examples import Click, UserExamples
 from changemap.core.methods.refine.mapped import ArrayMap, MappedTile
+from changemap.core.prepare.brightness import Normalization
 from changemap.core.refinement import Study
 
 ROUNDS, CLICKS = 4, 5
+_FIELDS, _FIELD_SIDES = 8, (0.08, 0.18)  # Shares of a scene's side
+_COVER = 0.7  # How far a field's own colour hides the ground
 _ALONE = Runner(threads=1)
 
 
@@ -37,16 +40,34 @@ class Trial:
 
     @classmethod
     def of(cls, entry: Entry, method: Method | None = None, with_score: bool = True) -> Trial:
-        method, options = method or Auto(), engine.Options()
-        with opened(entry, method.band_needs(options.normalization)) as files:
-            whole = Window.whole(files.shape)
-            scene = ArrayScene(files.read(whole), files.records)
-        fitted = engine.fit(scene, method, options, _ALONE)
-        tile = fitted.scene.read(whole)
-        changed, score, *_ = fitted.model.predict(tile)
-        first_map = ArrayMap(np.where(tile.valid, changed, np.uint8(NODATA)), score if with_score else None)
-        study = Study.of(scene, first_map, options, _ALONE)
-        return cls(study, study.scene.read(whole), read(entry["folder"] / "truth.tif"))
+        scene, truth = _read_pair(entry, method)
+        first_map = _first_map(scene, method)
+        return cls._studied(scene, first_map if with_score else ArrayMap(first_map.change), truth)
+
+    @classmethod
+    def with_fields(cls, entry: Entry, wanted: bool) -> Trial:
+        """With synthetic fields that all changed in one way. The map shows them if they are not `wanted`, and else not.
+
+        The labelled pairs each show one kind of change, but users often have two and mean one.
+        """
+        plain, truth = _read_pair(entry)
+        whim, fields = np.random.default_rng(list(entry["name"].encode())), np.zeros(truth.shape, bool)
+        for _ in range(_FIELDS):
+            height, width = whim.uniform(*_FIELD_SIDES, 2) * min(truth.shape)
+            top, left = whim.uniform(0, np.subtract(truth.shape, (height, width)))
+            fields[int(top) : int(top + height), int(left) : int(left + width)] = True
+        fields &= ~ndimage.binary_dilation(truth == CHANGED, iterations=3)
+        after = plain.whole.after.astype(np.float32)
+        colours = after[:, plain.whole.valid]
+        colour = whim.uniform(*np.percentile(colours, (1, 99), axis=1))
+        after[:, fields] += _COVER * (colour[:, None] - after[:, fields])
+        scene = ArrayScene(replace(plain.whole, after=after), plain.records)
+        return cls._studied(scene, _first_map(plain if wanted else scene), np.where(fields, wanted, truth))
+
+    @classmethod
+    def _studied(cls, scene: ArrayScene, first_map: ArrayMap, truth: Array) -> Trial:
+        study = Study.of(scene, first_map, engine.Options(), _ALONE)
+        return cls(study, study.scene.read(Window.whole(scene.shape)), truth)
 
     def corrected(self, clicks: Sequence[Click]) -> Array:
         model = self.study.fitted(self.study.lesson(clicks, _ALONE), UserExamples(clicks)).model
@@ -83,3 +104,15 @@ class Trial:
         places = [np.argwhere((self.truth == label) & self.tile.valid) for label in (UNCHANGED, CHANGED)]
         drawn = [(whim.choice(places[turn % 2]).tolist(), turn % 2) for turn in range(count)]
         return [Click(row, column, label) for (row, column), label in drawn]
+
+
+def _read_pair(entry: Entry, method: Method | None = None) -> tuple[ArrayScene, Array]:
+    with opened(entry, (method or Auto()).band_needs(Normalization.AUTOMATIC)) as files:
+        return ArrayScene(files.read(Window.whole(files.shape)), files.records), read(entry["folder"] / "truth.tif")
+
+
+def _first_map(scene: ArrayScene, method: Method | None = None) -> ArrayMap:
+    fitted = engine.fit(scene, method or Auto(), engine.Options(), _ALONE)
+    tile = fitted.scene.read(Window.whole(scene.shape))
+    changed, score, *_ = fitted.model.predict(tile)
+    return ArrayMap(np.where(tile.valid, changed, np.uint8(NODATA)), score)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,19 +14,30 @@ from ..core.results import CHANGE_COLOUR, Preview
 _MIN_SIDE = 500
 
 
+class Stretch(NamedTuple):
+    """The values that are drawn as black and as white, for all bands or for each."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def fit(cls, values: Array, calibrated: bool) -> Stretch:
+        """From (bands, n). Calibrated bands keep their balance, and so their true colour."""
+        values = values if values.size else np.zeros((len(values), 1))
+        low, high = np.percentile(values, (1, 99), axis=1)[..., None, None].astype(np.float32)
+        return cls(low.min(), high.max()) if calibrated else cls(low, high)
+
+    def picture(self, image: Array, valid: Array) -> Array:
+        """RGBA from 0 to 1, of one band or three."""
+        levels = np.clip((image - self.low) / np.where(self.high > self.low, self.high - self.low, 1), 0, 1) ** 0.8
+        return np.dstack([*np.broadcast_to(levels, (3, *valid.shape)), valid])
+
+
 def dates(preview: Preview) -> tuple[Array, Array]:
     """Both dates as RGBA under one stretch; missing pixels are transparent."""
     valid = preview.change != NODATA
-    values = preview.before[:, valid] if valid.any() else np.zeros((len(preview.before), 1))
-    low, high = np.percentile(values, (1, 99), axis=1)[..., None, None]
-    if preview.records[0].calibrated:  # Calibrated bands keep their balance, and so their true colour.
-        low, high = low.min(), high.max()
-
-    def stretched(image: Array) -> Array:
-        levels = np.clip((image - low) / np.where(high > low, high - low, 1), 0, 1) ** 0.8
-        return np.dstack([*np.broadcast_to(levels, (3, *valid.shape)), valid])
-
-    return stretched(preview.before), stretched(preview.after)
+    stretch = Stretch.fit(preview.before[:, valid], preview.records[0].calibrated)
+    return stretch.picture(preview.before, valid), stretch.picture(preview.after, valid)
 
 
 def captions(preview: Preview) -> list[str]:

@@ -113,6 +113,7 @@ class _LazyModule:
 ndimage = _LazyModule("scipy.ndimage")
 fft = _LazyModule("scipy.fft")
 special = _LazyModule("scipy.special")
+blas = _LazyModule("scipy.linalg.blas")
 sparse = _LazyModule("scipy.sparse")
 sparse_linalg = _LazyModule("scipy.sparse.linalg")
 csgraph = _LazyModule("scipy.sparse.csgraph")

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..base.libraries import blas
 from ..base.scene import Array
 
 
 def mix(matrix: Array, points: Array) -> Array:
     """`matrix @ points`. In QGIS on Linux, `@` is bound to the plain loops of GSL and takes three times as long."""
     return np.einsum("kb,bn->kn", np.ascontiguousarray(matrix), np.ascontiguousarray(points))
+
+
+def dense_products(points: Array, others: Array) -> Array:
+    """`points.T @ others` in float32, for hundreds of points. scipy calls the system's BLAS past that of GSL."""
+    return blas.sgemm(1, others.T, points).T
 
 
 def products(points: Array, others: Array) -> Array:

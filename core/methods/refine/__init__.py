@@ -2,8 +2,10 @@
 
 1. `prior` says how sure the first map is of each pixel.
 2. `looks` describes the ground, block by block.
-3. `examples` turns the user's points, lines and polygons into clicks, and `lesson` spreads those to like ground.
-4. `advice` finds the place where one more click would teach most.
+3. `examples` turns the user's points, lines and polygons into clicks, and `patches` adds some where a click
+   plainly means a whole field or roof.
+4. `lesson` spreads the clicks to like ground.
+5. `advice` finds the place where one more click would teach most.
 """
 
 from __future__ import annotations
@@ -13,8 +15,8 @@ from typing import cast
 
 import numpy as np
 
-from ...base.scene import NODATA, Array, Tile
-from ...numerics.blocks import block_mean, enlarge
+from ...base.scene import NODATA, Array, Shape, Tile, Window
+from ...numerics.blocks import enlarge, halved
 from ...numerics.filters import blur, box_taps, separable
 from ...numerics.pointwise import at_most
 from ..method import Prediction
@@ -37,37 +39,46 @@ class Describer:
     scale: ScoreScale | None
 
     def prior(self, tile: MappedTile) -> Array:
-        return prior_of(tile.change, tile.valid, tile.score, self.scale) * tile.valid
+        return prior_of(tile.change, tile.valid, tile.score, self.scale)
 
     def places(self, tile: MappedTile, blocks: Blocks, prior: Array) -> Places:
         """As planes, with the rows and columns of the blocks."""
-        priors = block_mean(prior * tile.imaged, BLOCK) / np.maximum(blocks.imaged, 1 / BLOCK**2)
+        priors, _ = halved(*halved(prior, tile.imaged))
         corner = np.array(tile.window[:2], np.float32)[:, None, None] + (BLOCK - 1) / 2
         return Places(self.looks.of(blocks, priors), corner + BLOCK * np.indices(priors.shape, np.float32), priors)
 
 
 @dataclass(frozen=True)
 class RefineModel:
-    """It predicts `MappedTile`s. Its score is that of the automatic method: above 1 is change."""
+    """It predicts the `MappedTile`s of a scene of this `shape`. A score above 1 is change."""
 
     describer: Describer
     lesson: Lesson
     examples: UserExamples
+    shape: Shape
     halo = REACH + 2 * BLOCK
     threshold = 1.0
 
     def predict(self, tile: Tile) -> Prediction:
         tile = cast(MappedTile, tile)
-        blocks, prior = Blocks.of(tile), self.describer.prior(tile)
-        imaged = blocks.imaged > 0
-        by_block = np.zeros(imaged.shape, np.float32)
-        by_block[imaged] = self.lesson.corrections(self.describer.places(tile, blocks, prior).chosen(imaged))
+        blocks, prior = Blocks.of(tile.images), self.describer.prior(tile)
+        wanted, by_block = blocks.imaged & self._inner_blocks(tile.window), np.zeros(blocks.imaged.shape, np.float32)
+        by_block[wanted] = self.lesson.corrections(self.describer.places(tile, blocks, prior).in_a_row(wanted))
         leaning = leaning_of(prior, by_block, tile.valid)
         labels = self.examples.read(tile.window)
         labelled = labels != NODATA
         leaning[labelled] = 2.0 * labels[labelled] - 1
         score = np.exp(leaning * np.float32(np.log(_HIGHEST_SCORE)))
         return Prediction(score > self.threshold, score)
+
+    def _inner_blocks(self, window: Window) -> Array:
+        """The others only lend their looks, unless the scene ends there."""
+        inner = np.zeros([-(-side // BLOCK) for side in window.shape], bool)
+        top, left, bottom, right = (
+            REACH // BLOCK * (edge != end) for edge, end in zip(window, Window.whole(self.shape))
+        )
+        inner[top : len(inner) - bottom, left : inner.shape[1] - right] = True
+        return inner
 
     def describe(self) -> dict[str, str]:
         return {}

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.scene import Array
+from ...numerics.picking import pick
 from ...numerics.pointwise import at_least
-from ...numerics.vectors import mix, products
+from ...numerics.vectors import dense_products, mix, products
 from .looks import NAMES
 
-_VALUES_IN_CACHE = 2**18
+_VALUES_IN_CACHE = 2**19
 
 
 class Places(NamedTuple):
@@ -36,12 +37,18 @@ class Places(NamedTuple):
     def chosen(self, index: Any) -> Places:
         return Places(*(part[..., index] for part in self))
 
+    def in_a_row(self, mask: Array) -> Places:
+        """Those in a mask, of places that are laid out as planes."""
+        indices = np.flatnonzero(mask)
+        return Places(*(pick(part, indices) for part in self))
+
 
 class Kernel(NamedTuple):
     """Fitted. Lists of two hold the unchanged class and then the changed one. Variances count from that of looks.
 
     `weights` scale the looks. Ground that looks alike covaries by `nearby` more within `nearby_reach` pixels, and any
-    ground by `spot` within `spot_reach`. A click pulls its prior to its class's `goal`.
+    ground by `spot` within `spot_reach`. A click pulls its prior to its class's `goal`, and further by `overturning`
+    where the map was sure of the opposite.
     """
 
     weights: dict[str, float]
@@ -50,6 +57,7 @@ class Kernel(NamedTuple):
     spot: float
     spot_reach: float
     goals: list[float]
+    overturning: float
     click_noise: float
     anchor_noises: list[float]
     lost_goals: float
@@ -74,14 +82,16 @@ class Kernel(NamedTuple):
         # With two more rows each, one product gives all the distances.
         first = np.vstack([-2 * first, 1 + np.square(first).sum(axis=0), np.ones_like(some.priors)])
         second = np.vstack([second, np.ones_like(others.priors), np.square(second).sum(axis=0)])
-        distances = mix(first.T, second)
+        distances = dense_products(first, second)
         return np.reciprocal(distances, out=distances)
 
     def covariances(self, clicks: Places, others: Places, likeness: Array) -> Array:
         """Add to the clicks' `likeness` to other places what comes of lying close, in place."""
         low, high = others.positions.min(axis=1, keepdims=True), others.positions.max(axis=1, keepdims=True)
-        gaps = np.hypot(*(clicks.positions - np.clip(clicks.positions, low, high)))
-        near = np.flatnonzero(gaps < max(self.nearby_reach, self.spot_reach))
+        reach = max(self.nearby_reach, self.spot_reach)
+        near = np.flatnonzero(((clicks.positions > low - reach) & (clicks.positions < high + reach)).all(axis=0))
+        if not len(near):
+            return likeness
         steps = clicks.positions[:, near, None] - others.positions[:, None]
         distances = np.sqrt(np.einsum("d...,d...->...", steps, steps))
         likeness[near] *= 1 + self.nearby * _fading(distances, self.nearby_reach)
@@ -117,7 +127,9 @@ class Lesson:
         covariances += np.diag([*[kernel.click_noise] * count, *anchor_noises])
 
         sides = 2 * labels - 1
-        shortfalls = np.maximum(np.take(kernel.goals, labels) - sides * clicks.priors, 0)  # A surer map is no error.
+        errors = -sides * clicks.priors  # Below 0 where the map agrees with the click
+        goals = np.take(kernel.goals, labels) + kernel.overturning * np.square(np.maximum(errors, 0))
+        shortfalls = np.maximum(goals + errors, 0)
         says = np.linalg.solve(covariances, np.concatenate([sides * shortfalls, np.zeros(len(anchor_noises))]))
         return cls(kernel, clicks, teachers, covariances, says.astype(np.float32))
 
@@ -129,10 +141,11 @@ class Lesson:
             corrections[part] = mix(self.says[None], self._covariances_with(places.chosen(part)))[0]
         return corrections
 
-    def unexplained(self, places: Places) -> Array:
-        """The covariances of the places' corrections that remain after the lesson, as far as they come of looks."""
+    def effects(self, places: Places) -> Array:
+        """(places, places): the share of one more click's correction that each other place would get by its looks."""
         known = self.kernel.likeness(self.teachers, places).astype(float)
-        return self.kernel.likeness(places, places) - products(known.T, np.linalg.solve(self.covariances, known).T)
+        unknown = self.kernel.likeness(places, places) - products(known.T, np.linalg.solve(self.covariances, known).T)
+        return unknown / (np.diag(unknown) + self.kernel.nearby + self.kernel.spot)[:, None]
 
     def _covariances_with(self, places: Places) -> Array:
         return self.kernel.covariances(self.clicks, places, self.kernel.likeness(self.teachers, places))

@@ -8,15 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.scene import Array
-from ...numerics.blocks import block_mean
+from ...base.scene import Array, Shape, Tile, Window
+from ...numerics.blocks import halved
 from ...numerics.filters import blur, gradients
 from ...numerics.pointwise import clamp
 from ...numerics.vectors import length
 from ..auto.components import Components
-from .mapped import MappedTile
 
-BLOCK = 4  # Pixels. Blocks of 2 or 3 correct no better, and take much longer.
+BLOCK = 4  # Pixels: halved twice. Blocks of 2 or 3 correct no better, and take much longer.
 NEAR, AROUND = 1.0, 3.0  # Sigmas, in blocks
 REACH = 10 * BLOCK  # Of the wider blur and a gradient, in pixels
 _COMPONENTS = 3
@@ -32,8 +31,14 @@ _PLANES = (
 NAMES = tuple(f"{plane}, {extent}" for extent in ("near", "around") for plane in _PLANES)
 
 
+def blocks_around(pixel: Sequence[int], margin: int, shape: Shape) -> Window:
+    """A pixel's own block, and a margin of whole blocks."""
+    top, left = (index // BLOCK * BLOCK for index in pixel)
+    return Window(top, left, top + BLOCK, left + BLOCK).grown(margin).clipped(shape)
+
+
 class Blocks(NamedTuple):
-    """A tile's means over blocks. `imaged` is the share of each block that the images hold."""
+    """A tile's means over blocks. `imaged` masks those of which the images hold any pixel."""
 
     before: Array
     after: Array
@@ -41,20 +46,15 @@ class Blocks(NamedTuple):
     imaged: Array
 
     @classmethod
-    def of(cls, tile: MappedTile) -> Blocks:
-        imaged = block_mean(tile.imaged, BLOCK)
-        steepness = np.stack([length(gradients(image.sum(axis=0), tile.imaged)) for image in tile.dates])
-        before, after, textures = (_means(planes, imaged) for planes in (*tile.dates, steepness * tile.imaged))
+    def of(cls, tile: Tile) -> Blocks:
+        (before, halves), (after, _) = (halved(image, tile.valid) for image in tile.dates)
+        steepness = np.stack([length(gradients(image.sum(axis=0), halves)) for image in (before, after)])
+        (before, imaged), (after, _), (textures, _) = (halved(planes, halves) for planes in (before, after, steepness))
         return cls(before, after, textures, imaged)
 
     @property
     def images(self) -> tuple[Array, Array, Array]:
         return self.before, self.after, self.after - self.before
-
-
-def _means(planes: Array, shares: Array) -> Array:
-    """Over the pixels of each block that are present. The others must be zero."""
-    return block_mean(planes, BLOCK) / np.maximum(shares, 1 / BLOCK**2)
 
 
 @dataclass(frozen=True)
@@ -70,18 +70,21 @@ class Looks:
     @classmethod
     def fit(cls, patches: Sequence[Blocks]) -> Looks:
         def in_a_row(images: Sequence[Array]) -> Array:
-            return np.hstack([image[:, patch.imaged > 0] for image, patch in zip(images, patches)])[:, None]
+            return np.hstack([image[:, patch.imaged] for image, patch in zip(images, patches)])[:, None]
 
         images = [in_a_row(parts) for parts in zip(*(patch.images for patch in patches))]
         components = tuple(Components.fit(np.arange(image.shape[-1]), image) for image in images)
         textures = in_a_row([patch.textures for patch in patches])
         return cls(components, _FAINTEST_TEXTURE * textures.mean(axis=-1, keepdims=True) + 1e-30)
 
+    def changes(self, blocks: Blocks) -> Array:
+        return _whitened(self.components[-1], blocks.after - blocks.before)
+
     def of(self, blocks: Blocks, prior: Array) -> Array:
         """(`NAMES`, rows, columns), from a tile's blocks and their mean prior."""
         colours = [_whitened(components, image) for components, image in zip(self.components, blocks.images)]
         planes = np.concatenate([*colours, blocks.textures, prior[None]])
-        looks = np.stack([blur(planes, blocks.imaged > 0, sigma) for sigma in (NEAR, AROUND)])
+        looks = np.stack([blur(planes, blocks.imaged, sigma) for sigma in (NEAR, AROUND)])
         textures = looks[:, -3:-1]
         np.log(textures / self.faintest_textures + 1, out=textures)
         return looks.reshape(len(NAMES), *prior.shape)

@@ -66,6 +66,10 @@ class MappedTile(Tile):
     change: Array
     score: Array | None
 
+    @property
+    def images(self) -> Tile:
+        return Tile(self.before, self.after, self.imaged)
+
 
 @dataclass(frozen=True)
 class MappedScene(DerivedScene):

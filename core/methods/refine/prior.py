@@ -39,15 +39,17 @@ class ScoreScale:
         return cls(floor, threshold) if agreement >= _LEAST_AGREEMENT and threshold > floor else None
 
     def sureness(self, score: Array) -> Array:
-        """The distance of the chance from a half, doubled. Missing scores give the least."""
-        odds = np.fmax(score - np.float32(self.floor), 0) * np.float32(1 / (self.threshold - self.floor))
-        return np.where(np.isnan(score), np.float32(0), np.abs(1 - 2 / (odds + 1)))
+        """Twice the distance of the chance from a half. A missing score gives the least."""
+        odds = at_least((score - np.float32(self.floor)) * np.float32(1 / (self.threshold - self.floor)), 0)
+        sureness = at_least(np.abs(1 - 2 / (odds + 1)), _LEAST)
+        np.copyto(sureness, _LEAST, where=np.isnan(score))
+        return sureness
 
 
 def prior_of(change: Array, valid: Array, score: Array | None, scale: ScoreScale | None) -> Array:
     """Without a score, a map is taken to be least sure along its outlines and in its specks."""
     sides = (change == CHANGED) * np.float32(2) - 1
     if scale and score is not None:
-        return sides * at_least(in_strips(scale.sureness, score), _LEAST)
+        return sides * in_strips(scale.sureness, score)
     company = clamp(sides * blur(sides, valid, _OUTLINE_SIGMA), 0, 1)
     return sides * (_AT_AN_OUTLINE + (_INSIDE - _AT_AN_OUTLINE) * company)

@@ -7,14 +7,14 @@ the best maps: by least squares on a soft form of the map's errors, each pair's 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from cases import Entry, entries
-from folds import FOLDS, with_folds
+from folds import FOLDS, using, with_folds
 from scipy import optimize, special
 from user import ROUNDS, Trial, is_labelled_pair
 
@@ -27,11 +27,24 @@ from changemap.core.methods.refine.looks import BLOCK, NAMES, Blocks
 from changemap.core.numerics.filters import blur
 from models import write
 
-START = Kernel(dict.fromkeys(NAMES, 0.2), 0.3, 600, 0.15, 100, [0.25, 0.35], 0.01, [2, 2], 1, 1, 1)
+START = Kernel(
+    weights=dict.fromkeys(NAMES, 0.2),
+    nearby=0.1,
+    nearby_reach=200,
+    spot=0.2,
+    spot_reach=50,
+    goals=[0.2, 0.15],
+    overturning=0.5,
+    click_noise=0.01,
+    anchor_noises=[1, 2.5],
+    lost_goals=2,
+    lost_anchors=2,
+    lost_spot=0.5,
+)
 _PIXELS_OF_A_KIND = 120  # Of the four kinds: right or wrong, and changed or not
 _SHARPNESS = 20  # Of the soft map, against a leaning
 _PULL_TO_START = 0.02
-_STEPS = 10
+_STEPS = 5
 _FAR, _SHARE_FAR_AWAY = 10**5, 0.1  # So many of the pixels are moved so far, as like ground in a large scene would lie.
 
 
@@ -66,13 +79,26 @@ def ways_to_click(trial: Trial, whim: np.random.Generator) -> Iterator[list[Clic
     yield trial.at_random(20, whim)
 
 
+def clicks_on_fields(trial: Trial, label: int) -> Iterator[list[Click]]:
+    clicks = trial.at_errors(trial.tile.change, 3, [label])
+    yield from (clicks[:1], clicks)
+
+
 def episodes_of(entry: Entry) -> list[Episode]:
     trial, whim = Trial.of(entry), np.random.default_rng(0)
+    episodes = _episodes(trial, ways_to_click(trial, whim), whim)
+    for label in (UNCHANGED, CHANGED) if entry["kind"] in ("multispectral", "vhr") else ():
+        trial = Trial.with_fields(entry, label == CHANGED)
+        episodes += _episodes(trial, clicks_on_fields(trial, label), whim)
+    return episodes
+
+
+def _episodes(trial: Trial, ways: Iterable[list[Click]], whim: np.random.Generator) -> list[Episode]:
     study, tile, truth = trial.study, trial.tile, trial.truth
     prior = study.describer.prior(tile)
-    looks, evened = study.describer.places(tile, Blocks.of(tile), prior).looks, blur(prior, tile.valid, 1)
+    looks, evened = study.describer.places(tile, Blocks.of(tile.images), prior).looks, blur(prior, tile.valid, 1)
     episodes = []
-    for clicks in filter(None, ways_to_click(trial, whim)):
+    for clicks in filter(None, ways):
         change = trial.corrected(clicks)
         kinds = [np.argwhere((truth == real) & (change == mapped)) for real, mapped in np.ndindex(2, 2)]
         kinds = [kind for kind in kinds if len(kind)]
@@ -83,7 +109,7 @@ def episodes_of(entry: Entry) -> list[Episode]:
         pixels = Places(looks[:, rows // BLOCK, columns // BLOCK], positions, evened[rows, columns])
         areas = np.repeat([len(kind) for kind in kinds], _PIXELS_OF_A_KIND) / _PIXELS_OF_A_KIND
         shares = areas / _errors_by_chance(ErrorMatrix.of(change, truth))
-        places, labels = study.places(clicks, Runner(threads=1)), np.array([click.label for click in clicks])
+        places, labels = study.placed(clicks, Runner(threads=1))
         episodes.append(
             Episode(study.texture_loss, places, labels, study.anchors, pixels, truth[rows, columns], shares)
         )
@@ -125,11 +151,13 @@ def main() -> None:
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--into", type=Path, required=True)
     parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
-    arguments, _ = parser.parse_known_args()
+    arguments = parser.parse_args()
     listed = list(filter(is_labelled_pair, with_folds(entries(arguments.folders))))
     folders = [*(arguments.left_out / str(fold) for fold in range(FOLDS)), arguments.into]
+    for folder in folders:
+        folder.mkdir(parents=True, exist_ok=True)
     write(START, "refine", arguments.into)  # The user clicks on maps that it gives, and not on an earlier run's.
-    with ProcessPoolExecutor() as pool:
+    with using(arguments.into), ProcessPoolExecutor() as pool:  # The workers are forked, and inherit the folder.
         by_entry = list(pool.map(episodes_of, listed))
         kept = (
             [episode for entry, episodes in zip(listed, by_entry) if entry["fold"] != fold for episode in episodes]
