@@ -13,7 +13,7 @@ test: staged
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
-	$(PYTHON) -m compileall -q algorithms core rasters reports tasks  # The tests start many processes.
+	$(PYTHON) -m compileall -q algorithms core desktop rasters reports tasks  # The tests start many processes.
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -n 2 --dist worksteal
 
 # For everyday work

@@ -68,4 +68,4 @@ def classFactory(iface: Any) -> Any:
         return support.Apology(iface)
     from .plugin import ChangeMapPlugin
 
-    return ChangeMapPlugin()
+    return ChangeMapPlugin(iface)

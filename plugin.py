@@ -1,4 +1,4 @@
-"""Adds ChangeMap's provider to QGIS, and takes it away again."""
+"""Adds ChangeMap's provider and its panel to QGIS, and takes them away again."""
 
 from __future__ import annotations
 
@@ -12,7 +12,9 @@ from .core.base.messages import set_translator
 
 
 class ChangeMapPlugin:
-    def __init__(self) -> None:
+    def __init__(self, iface: Any = None) -> None:
+        self._iface = iface
+        self._menu: Any = None
         self._provider: Any = None
         self._translator = QTranslator()
         if self._translator.load(
@@ -31,8 +33,15 @@ class ChangeMapPlugin:
 
     def initGui(self) -> None:
         self.initProcessing()
+        if self._iface is not None and self._menu is None:
+            from .desktop.menu import Menu  # Only now, because qgis_process has no window.
+
+            self._menu = Menu(self._iface)
 
     def unload(self) -> None:
+        if self._menu is not None:
+            self._menu.remove()
+        self._menu = None
         if self._provider is not None and QgsApplication.processingRegistry().providerById("changemap"):
             QgsApplication.processingRegistry().removeProvider("changemap")
         self._provider = None

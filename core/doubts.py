@@ -12,7 +12,7 @@ from .base.messages import tr
 from .base.runner import Runner
 from .base.scene import CHANGED, UNCHANGED, Array, Tile, Window
 from .methods.method import Doubting, Model, sensitivity_for
-from .methods.trust import Doubt
+from .methods.trust import Doubt, how_to_correct
 from .numerics.blocks import block_mean, enlarge
 from .prepare.registration import Registration
 from .prepare.sampling import Sample, SamplePlan
@@ -124,7 +124,7 @@ class Tally:
             runner.warn(text.format(self.hidden / (self.hidden + self.marked)))
         is_empty = self.highest_score > 0 and not self.marked  # Unless no pixel was valid
         if is_empty and isinstance(model, Doubting) and (nothing := model.found_nothing(self.highest_score)):
-            runner.warn(f"{nothing} {_how_near(self.highest_score, model.threshold)}")
+            runner.warn(f"{nothing} {_how_near(self.highest_score, model.threshold)} {how_to_correct()}")
 
 
 def _how_near(highest_score: float, threshold: float) -> str:
@@ -160,9 +160,8 @@ class SeparationCheck:
         change = self.plan.mosaic(parts)
         changed, unchanged = (self.strength[self.counted & (change == value)] for value in (CHANGED, UNCHANGED))
         if len(changed) and (not len(unchanged) or np.median(changed) < MIN_SEPARATION * np.median(unchanged)):
-            runner.warn(
-                tr(
-                    "The changed and unchanged classes are not really separated, so this map may show noise rather "
-                    "than change. Most methods always find two classes; the automatic one can report no change."
-                )
+            text = tr(
+                "The changed and unchanged classes are not really separated, so this map may show noise rather than "
+                "change. Most methods always find two classes; the automatic one can report no change."
             )
+            runner.warn(f"{text} {how_to_correct()}")

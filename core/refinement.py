@@ -79,11 +79,7 @@ class Study:
         return runner.call(partial(Lesson.fit, kernel, *self.placed(clicks, runner), self.anchors))
 
     def fitted(self, lesson: Lesson, examples: UserExamples) -> Fitted:
-        trust = tr(
-            "This map was corrected by examples, and its accuracy is not estimated. Check it with new random points, "
-            "never with the examples."
-        )
-        return Fitted(self.scene, RefineModel(self.describer, lesson, examples, self.scene.shape), None, trust)
+        return Fitted(self.scene, RefineModel(self.describer, lesson, examples, self.scene.shape), None, "")
 
 
 def fit_examples(
@@ -96,6 +92,7 @@ def fit_examples(
     runner.step(tr("Learning from the examples"), 0.03)
     fitted = study.fitted(study.lesson(screening.clicks, runner), examples)
     runner.note(tr("The first map has {0:,} changed pixels.").format(study.marked))
+    runner.note(tr("To measure the new map's accuracy, draw new random points. The examples would overstate it."))
     return fitted, screening.used
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from cases import Entry, entries
 from folds import FOLDS, using, with_folds
 from scipy import optimize, special
-from user import ROUNDS, Trial, is_labelled_pair
+from user import ROUNDS, Trial, shows_change
 
 from changemap.core.analysis.accuracy import ErrorMatrix
 from changemap.core.base.runner import Runner
@@ -152,7 +152,7 @@ def main() -> None:
     parser.add_argument("--into", type=Path, required=True)
     parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
     arguments = parser.parse_args()
-    listed = list(filter(is_labelled_pair, with_folds(entries(arguments.folders))))
+    listed = list(filter(shows_change, with_folds(entries(arguments.folders))))
     folders = [*(arguments.left_out / str(fold) for fold in range(FOLDS)), arguments.into]
     for folder in folders:
         folder.mkdir(parents=True, exist_ok=True)

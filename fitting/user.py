@@ -26,8 +26,10 @@ _COVER = 0.7  # How far a field's own colour hides the ground
 _ALONE = Runner(threads=1)
 
 
-def is_labelled_pair(entry: Entry) -> bool:
-    return all((entry["folder"] / f"{name}.tif").exists() for name in ("before", "truth"))
+def shows_change(entry: Entry) -> bool:
+    """Whether it is a pair with labelled change. Without any, a map has no kappa."""
+    is_labelled_pair = all((entry["folder"] / f"{name}.tif").exists() for name in ("before", "truth"))
+    return is_labelled_pair and bool((read(entry["folder"] / "truth.tif") == CHANGED).any())
 
 
 @dataclass(frozen=True)

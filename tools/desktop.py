@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any, Callable
 
 import package
-from qgis.core import QgsProject
-from qgis.PyQt.QtCore import QTimer
+from qgis.core import QgsCoordinateTransform, QgsProject
+from qgis.PyQt.QtCore import Qt, QTimer
 from qgis.PyQt.QtTest import QTest
+from qgis.PyQt.QtWidgets import QAction, QDockWidget
+from qgis.utils import iface
 
 
 def drive(script: Callable[[], None]) -> None:
@@ -62,6 +64,30 @@ def run_dialog(dialog: Any) -> dict[str, Any]:
     dialog.runButton().click()
     wait_until(lambda: dialog.wasExecuted() and dialog.runButton().isEnabled())
     return dict(dialog.results())
+
+
+def click(widget: Any, position: Any = None, button: Any = Qt.MouseButton.LeftButton) -> None:
+    """Through the window, as a mouse does it: the click goes to whatever is visible there."""
+    window = widget.window()
+    place = widget.mapTo(window, widget.rect().center() if position is None else position)
+    QTest.mouseClick(window.windowHandle(), button, Qt.KeyboardModifier.NoModifier, place)
+
+
+def on_canvas(x: float, y: float, crs: Any) -> Any:
+    """Where a place shows on the map canvas."""
+    settings = iface.mapCanvas().mapSettings()
+    place = QgsCoordinateTransform(crs, settings.destinationCrs(), QgsProject.instance()).transform(x, y)
+    return settings.mapToPixel().transform(place).toQPointF().toPoint()
+
+
+def open_panel() -> Any:
+    """By the toolbar's button. It returns once any map is drawn."""
+    window = iface.mainWindow()
+    click(iface.pluginToolBar().widgetForAction(window.findChild(QAction, "changemapCorrect")))
+    panel = window.findChild(QDockWidget, "changemapPanel")
+    QTest.qWait(100)
+    wait_until(lambda: not panel.session or panel.session.overlay.view or panel.session.problem)
+    return panel
 
 
 def layer_named(name: str) -> Any:

@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SHIPPED = (
     "__init__.py", "api.py", "plugin.py", "support.py", "metadata.txt", "LICENSE", "algorithms/**/*.py",
     "tasks/*.py", "reports/*.py", "rasters/**/*.py", "core/**/*.py", "icons/*.svg", "models/*.model3",
-    "core/methods/weights/*.json", "i18n/*.qm",
+    "desktop/*.py", "core/methods/weights/*.json", "i18n/*.qm",
 )  # fmt: skip
 RELEASE_DETAILS = ("repository", "tracker", "homepage", "email")
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Callable, ClassVar, NamedTuple
 
@@ -26,6 +28,19 @@ Job = Callable[[Runner, Outputs], Results]  # Its results are those besides the 
 
 def icon_path(name: str) -> str:
     return str(Path(__file__).parents[2] / "icons" / f"{name}.svg")
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turns what the system may refuse into errors with a remedy."""
+    try:
+        yield
+    except OSError as error:
+        text = tr("A file could not be used ({0}). Check the temporary folder and its room.")
+        raise ChangeMapError(text.format(error)) from None
+    except MemoryError:
+        text = tr("Memory ran out. Lower ChangeMap's threads or memory budget in the Processing options.")
+        raise ChangeMapError(text) from None
 
 
 class Group(NamedTuple):
@@ -127,16 +142,13 @@ class Algorithm(QgsProcessingAlgorithm):
         problem, self._inputs.context = self._problem, context
         if not problem:
             try:
-                with Transaction(self._inputs.rasters, (path for path, _ in self._inputs.vectors)) as transaction:
+                vectors = [path for path, _ in self._inputs.vectors]
+                with explained(), Transaction(self._inputs.rasters, vectors) as transaction:
                     outputs = Outputs(self._inputs, self._settings, transaction, self._relay)
                     results = self._relay.run(lambda: self._job(self._runner, outputs))
                     self._runner.check()
             except ChangeMapError as error:
                 problem = str(error)
-            except OSError as error:
-                problem = tr("A file could not be used ({0}). Check the temporary folder and its room.").format(error)
-            except MemoryError:
-                problem = tr("Memory ran out. Lower ChangeMap's threads or memory budget in the Processing options.")
             else:
                 feedback.setProgress(100)
                 return {**outputs.paths, **results}

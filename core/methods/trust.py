@@ -148,9 +148,14 @@ class Trust:
         say = runner.warn if self.estimate < LOW else runner.note
         if self.marked:
             is_weak = self._calibration.kappa(self.signs) < LOW
-            say(f"{self.statement} {_weakness(self._calibration.terms(self.signs))}" if is_weak else self.statement)
+            weakness = [_weakness(self._calibration.terms(self.signs))] if is_weak else []
+            say(" ".join([self.statement, *weakness, *([how_to_correct()] if self.estimate < HIGH else [])]))
         for doubt in self.doubts:
             say(doubt.text)
+
+
+def how_to_correct() -> str:
+    return tr("Where the map is wrong, a few clicks teach it: Raster > ChangeMap > Correct a change map (refine).")
 
 
 def _weakness(terms: Signs) -> str:

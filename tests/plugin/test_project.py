@@ -22,6 +22,7 @@ SOURCES = sorted(path for pattern in package.SHIPPED for path in ROOT.glob(patte
 
 # Top to bottom: each layer's own outside packages. It may also use those, and the code, of the layers below.
 LAYERS = {
+    "desktop": set(),
     "algorithms": {"qgis", "processing"},
     "tasks": {"distributed", "cloudpickle"},
     "reports": {"matplotlib"},

@@ -1,0 +1,128 @@
+"""The layer of examples. Each click is written to its file at once, so none is lost if QGIS ends."""
+
+from __future__ import annotations
+
+import os
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any, Callable
+
+from qgis.core import (
+    QgsApplication,
+    QgsCategorizedSymbolRenderer,
+    QgsCoordinateTransform,
+    QgsFeature,
+    QgsFeatureRequest,
+    QgsGeometry,
+    QgsMarkerSymbol,
+    QgsProcessingUtils,
+    QgsProject,
+    QgsRendererCategory,
+    QgsVectorFileWriter,
+    QgsVectorLayer,
+    QgsWkbTypes,
+)
+
+from ..core.analysis.tables import label_column
+from ..core.base.messages import ChangeMapError, tr
+from ..core.base.scene import CHANGED, UNCHANGED
+from ..core.results import CHANGE_COLOUR
+
+_OF_MAP = "changemap/examples_of"  # A property that is saved with the project: the id of a map's layer
+_UNCHANGED_COLOUR = "#0072b2"
+
+Undo = Callable[[], None]
+
+
+def examples_of(map_layer: Any) -> Any:
+    """The layer that was last used with this map, or None."""
+    layers = QgsProject.instance().mapLayers().values()
+    return next((layer for layer in layers if layer.customProperty(_OF_MAP) == map_layer.id()), None)
+
+
+def attach(examples: Any, map_layer: Any) -> None:
+    if (former := examples_of(map_layer)) is not examples:
+        if former is not None:
+            former.removeCustomProperty(_OF_MAP)
+        examples.setCustomProperty(_OF_MAP, map_layer.id())
+
+
+def is_temporary(layer: Any) -> bool:
+    return Path(QgsProcessingUtils.tempFolder()) in Path(layer.source()).parents
+
+
+def new_path(map_layer: Any, ending: str) -> str:
+    """A free name in a folder that lasts: the map's, or else the project's, or else the user's profile."""
+    own = not is_temporary(map_layer) and os.path.isfile(map_layer.source())
+    folders = os.path.dirname(map_layer.source()) if own else "", QgsProject.instance().homePath()
+    folder = next((folder for folder in folders if folder and os.access(folder, os.W_OK)), "")
+    folder = folder or os.path.join(QgsApplication.qgisSettingsDirPath(), "changemap")
+    os.makedirs(folder, exist_ok=True)
+    name, extension = os.path.splitext(f"{Path(map_layer.source()).stem if own else 'change'}_{ending}")
+    paths = (os.path.join(folder, name + (f"_{number}" if number > 1 else "") + extension) for number in count(1))
+    return next(path for path in paths if not os.path.exists(path))
+
+
+def new_examples(map_layer: Any, crs: Any) -> Any:
+    """An empty GeoPackage, added at the top of the project's layers."""
+    path, project = new_path(map_layer, "examples.gpkg"), QgsProject.instance()
+    pattern, options = (
+        QgsVectorLayer("Point?field=changed:integer", "", "memory"),
+        QgsVectorFileWriter.SaveVectorOptions(),
+    )
+    pattern.setCrs(crs)
+    options.layerName = "examples"
+    error, reason, *_ = QgsVectorFileWriter.writeAsVectorFormatV3(pattern, path, project.transformContext(), options)
+    if error:
+        text = tr("The examples cannot be stored as '{0}' ({1}). Save the map or the project in another folder.")
+        raise ChangeMapError(text.format(path, reason))
+    layer = QgsVectorLayer(path, tr("Examples for {0}").format(map_layer.name()), "ogr")
+    kinds = (CHANGED, CHANGE_COLOUR, "circle", tr("Changed")), (UNCHANGED, _UNCHANGED_COLOUR, "square", tr("Unchanged"))
+    rim = {"outline_color": "white", "outline_width": "0.5", "size": "3"}
+    categories = [
+        QgsRendererCategory(label, QgsMarkerSymbol.createSimple({"name": shape, "color": colour, **rim}), name)
+        for label, colour, shape, name in kinds
+    ]
+    layer.setRenderer(QgsCategorizedSymbolRenderer("changed", categories))
+    project.addMapLayer(layer, False)
+    project.layerTreeRoot().insertLayer(0, layer)
+    return layer
+
+
+def add_example(layer: Any, pixel: Any, crs: Any, label: int) -> Undo:
+    """Label a pixel, which is a rectangle in the `crs`. An example that lies in it already gets the new label."""
+    field = label_column(layer.fields().names(), "")
+    transform = QgsCoordinateTransform(crs, layer.crs(), QgsProject.instance())
+    request = QgsFeatureRequest(transform.transformBoundingBox(pixel.scaled(0.5)))
+    if former := next(layer.getFeatures(request), None):
+        _relabel(layer, former.id(), field, label)
+        return partial(_relabel, layer, former.id(), field, former[field])
+    feature, geometry = QgsFeature(layer.fields()), QgsGeometry.fromPointXY(transform.transform(pixel.center()))
+    if QgsWkbTypes.isMultiType(layer.wkbType()):
+        geometry.convertToMultiType()
+    feature.setGeometry(geometry)
+    feature[field] = label
+    is_added, features = _store(layer).addFeatures([feature])
+    _finish(layer, is_added)
+    return lambda: _finish(layer, _store(layer).deleteFeatures([features[0].id()]))
+
+
+def _relabel(layer: Any, identifier: int, field: int, label: Any) -> None:
+    _finish(layer, _store(layer).changeAttributeValues({identifier: {field: label}}))
+
+
+def _store(layer: Any) -> Any:
+    """The layer's file. To write past its edit buffer could undo or double the user's own edits."""
+    if layer.isEditable():
+        raise ChangeMapError(tr("'{0}' is being edited. Save its edits and stop editing first.").format(layer.name()))
+    return layer.dataProvider()
+
+
+def _finish(layer: Any, is_written: bool) -> None:
+    if not is_written:
+        text = tr("'{0}' cannot be written. Check that its file is there and not read-only, or choose a new layer.")
+        raise ChangeMapError(text.format(layer.name()))
+    layer.updateExtents()
+    layer.reload()  # For any open attribute table
+    layer.triggerRepaint()

@@ -1,0 +1,69 @@
+"""Runs `refine` on the whole scene in the background, and loads its map."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, Callable
+
+from processing.gui.Postprocessing import handleAlgorithmResults
+from qgis.core import (
+    QgsApplication,
+    QgsProcessingAlgRunnerTask,
+    QgsProcessingContext,
+    QgsProcessingFeedback,
+    QgsProcessingOutputLayerDefinition,
+    QgsProject,
+)
+
+from ..core.base.messages import tr
+from ..core.results import in_hectares
+
+
+def new_context() -> Any:
+    context = QgsProcessingContext()
+    context.setProject(QgsProject.instance())
+    return context
+
+
+class Saving:
+    """It shows among QGIS's tasks, where it can be cancelled. `done` gets what to tell, and whether all went well."""
+
+    def __init__(self, parameters: dict[str, Any], path: str, done: Callable[[str, bool], None]) -> None:
+        self._algorithm = QgsApplication.processingRegistry().algorithmById("changemap:refine")
+        self._context, self._feedback, self._done = new_context(), _Feedback(), done
+        output = QgsProcessingOutputLayerDefinition(path, QgsProject.instance())
+        self._task = QgsProcessingAlgRunnerTask(
+            self._algorithm, {**parameters, "OUTPUT": output}, self._context, self._feedback
+        )
+        self._task.executed.connect(self._finish)
+        QgsApplication.taskManager().addTask(self._task)
+
+    def abandon(self) -> None:
+        """The task must end before its context and its algorithm's code are gone."""
+        self._task.executed.disconnect(self._finish)
+        self._task.cancel()
+        self._task.waitForFinished(0)
+        QgsApplication.processEvents()
+
+    def _finish(self, succeeded: bool, results: dict[str, Any]) -> None:
+        if not succeeded:
+            self._done(" ".join(self._feedback.complaints) or tr("Cancelled. Nothing was written."), False)
+            return
+        handleAlgorithmResults(self._algorithm, self._context, self._feedback)
+        text = tr("Saved {0}: {1:.2%} changed.").format(Path(results["OUTPUT"]).name, results["CHANGED_FRACTION"])
+        area = (
+            tr("That is {0:,.2f} ha.").format(in_hectares(results["CHANGED_AREA"])) if results["CHANGED_AREA"] else ""
+        )
+        self._done(" ".join(filter(None, [text, area, *self._feedback.complaints])), not self._feedback.complaints)
+
+
+class _Feedback(QgsProcessingFeedback):
+    def __init__(self) -> None:
+        super().__init__()
+        self.complaints: list[str] = []
+
+    def pushWarning(self, warning: str) -> None:
+        self.complaints.append(warning)
+
+    def reportError(self, error: str, fatalError: bool = False) -> None:
+        self.complaints.append(error)

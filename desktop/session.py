@@ -1,0 +1,210 @@
+"""One map while it is open for correcting: it ties the clicks, the worker and the overlay together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from qgis.core import QgsCoordinateTransform, QgsCsException, QgsPointXY, QgsProject, QgsRectangle, QgsVectorLayer
+from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
+
+from ..algorithms.framework.base import explained
+from ..algorithms.framework.inputs import Inputs, closing_loaded_layers
+from ..algorithms.framework.reference import read_examples
+from ..algorithms.tools.refine import RefineAlgorithm
+from ..core.base.messages import ChangeMapError, tr
+from ..core.base.runner import Runner
+from ..core.base.scene import Array
+from ..core.methods.refine.examples import Screening
+from ..rasters.reading.grid import Grid
+from ..tasks.examples import Feature
+from ..tasks.live import Screen, View
+from . import examples
+from .overlay import Overlay, corners_of, screen_of
+from .saving import new_context
+from .worker import Worker
+
+_SETTLING_MS = 40  # One zoom or edit sends several signals.
+_CLOSE_UP_PIXELS = 300  # Of the map, across the view of an advised place
+
+
+class Session(QObject):
+    """`parameters` are those of `refine`, less the examples and outputs. Call `close` at the end."""
+
+    changed = pyqtSignal()  # What the attributes below say has changed.
+    layer_made = pyqtSignal(object)
+
+    def __init__(self, canvas: Any, map_layer: Any, parameters: dict[str, Any]) -> None:
+        super().__init__()
+        self._canvas, self.map_layer, self.parameters = canvas, map_layer, parameters
+        self.grid: Grid | None = None  # Once the map is open
+        self.examples: Any = None
+        self.undos: list[examples.Undo] = []
+        self.status, self.percent, self.problem, self.used = tr("Opening the map"), 0, "", 0
+        self.warnings: list[str] = []
+        self._advised: list[tuple[float, float]] = []
+        self._asked: tuple[Screen, list[Any]] | None = None
+
+        self.overlay, self._worker, self._timer = Overlay(canvas), Worker(), QTimer(self)
+        self._timer.setSingleShot(True)
+        self._timer.setInterval(_SETTLING_MS)
+        self._links = [
+            (self._timer.timeout, self._refresh),
+            (canvas.extentsChanged, self._timer.start),
+            (canvas.destinationCrsChanged, self._timer.start),
+            (canvas.renderStarting, self._draw_vectors),
+            (QgsProject.instance().layersWillBeRemoved, self._release_layers),
+            (self._worker.progressed, self._on_progress),
+            (self._worker.opened, self._on_opened),
+            (self._worker.taught, self._on_taught),
+            (self._worker.drawn, self._on_drawn),
+            (self._worker.advised, self._on_advice),
+            (self._worker.failed, self._on_failure),
+        ]
+        for signal, slot in self._links:
+            signal.connect(slot)
+        with self._telling_problems(), self._inputs() as inputs:
+            self._footprint = inputs.footprint("INPUT", "BEFORE")
+            self._worker.open(RefineAlgorithm.refinement(inputs))
+
+    def close(self) -> None:
+        self.grid = None
+        self.use_examples(None)
+        for signal, slot in self._links:
+            signal.disconnect(slot)
+        self._worker.close()
+        self.overlay.remove()
+
+    def use_examples(self, layer: Any) -> None:
+        """None stands for a new layer, which is made at the first click."""
+        if layer is self.examples:
+            return
+        for signal in self._signs_of_edits():
+            signal.disconnect(self._timer.start)
+        self.examples, self.undos = layer, []
+        for signal in self._signs_of_edits():
+            signal.connect(self._timer.start)
+        self._timer.start()
+
+    def click(self, point: Any, label: int) -> None:
+        """At a place in the canvas's CRS."""
+        with self._telling_problems():
+            pixel = self._pixel_at(point)
+            if self.examples is None:
+                self.use_examples(examples.new_examples(self.map_layer, self._footprint.crs))
+                self.layer_made.emit(self.examples)
+            self.undos.append(examples.add_example(self.examples, pixel, self._footprint.crs, label))
+            examples.attach(self.examples, self.map_layer)
+            self.overlay.set_ring(None)
+
+    def undo(self) -> None:
+        with self._telling_problems():
+            if self.undos:
+                self.undos.pop()()
+
+    def advise(self) -> None:
+        with self._telling_problems():
+            self._worker.advise(self._features())
+
+    def _signs_of_edits(self) -> list[Any]:
+        return [] if self.examples is None else [self.examples.repaintRequested, self.examples.layerModified]
+
+    @contextmanager
+    def _telling_problems(self) -> Iterator[None]:
+        try:
+            self.problem = ""
+            with explained():
+                yield
+        except ChangeMapError as error:
+            self.problem = str(error)
+        except QgsCsException:
+            self.problem = tr("That place cannot be converted to the CRS of the map or of its examples. Check both.")
+        self.changed.emit()
+
+    @contextmanager
+    def _inputs(self, **more: Any) -> Iterator[Inputs]:
+        """Read just as Save will read them."""
+        algorithm, context = RefineAlgorithm(), new_context()
+        algorithm.initAlgorithm()
+        with closing_loaded_layers(context):
+            yield Inputs(algorithm, {**self.parameters, **more}, context, Runner())
+
+    def _features(self) -> list[Feature]:
+        if self.examples is None:
+            return []
+        with self._inputs(EXAMPLES=self.examples.id()) as inputs:
+            return read_examples(inputs, self._footprint)
+
+    @property
+    def _canvas_crs(self) -> Any:
+        return self._canvas.mapSettings().destinationCrs()
+
+    def _pixel_at(self, point: Any) -> Any:
+        """As a rectangle in the map's CRS."""
+        place = QgsCoordinateTransform(self._canvas_crs, self._footprint.crs, QgsProject.instance()).transform(point)
+        grid = self.grid or Grid((0, 0))
+        corner = np.floor(grid.to_pixels(np.array([[place.x()], [place.y()]])))
+        if not grid.contains(corner + 0.5).all():
+            raise ChangeMapError(tr("That click lies off the map."))
+        return QgsRectangle(*(QgsPointXY(*end) for end in grid.to_map(corner + np.array([0, 1])).T))
+
+    def _refresh(self) -> None:
+        if self.grid:
+            with self._telling_problems():
+                self._asked = screen_of(self._canvas, self._footprint.crs), corners_of(self._canvas)
+                self._worker.show(self._features(), self._asked[0])
+
+    def _draw_vectors(self) -> None:
+        """The examples, and whatever else lies above the map."""
+        order = QgsProject.instance().layerTreeRoot().layerOrder()
+        above = order[: order.index(self.map_layer)] if self.map_layer in order else []
+        shown = [layer for layer in self._canvas.layers() if layer in above or layer is self.examples]
+        self.overlay.draw_vectors([layer for layer in shown if isinstance(layer, QgsVectorLayer)])
+
+    def _release_layers(self, _: list[str]) -> None:
+        self.overlay.stop_drawing()
+
+    def _on_progress(self, step: str, percent: int) -> None:
+        self.status, self.percent = step or self.status, percent
+        self.changed.emit()
+
+    def _on_opened(self, grid: Grid, warnings: list[str]) -> None:
+        self.grid, self.warnings = grid, warnings
+        self._draw_vectors()
+        self._refresh()
+
+    def _on_taught(self, screening: Screening) -> None:
+        self.used = screening.used
+        counted = tr("{0} example(s).").format(self.used) if self.used else tr("Click in the middle of a wrong patch.")
+        self.status = f"{counted} {screening.problems()}"
+        self.changed.emit()
+
+    def _on_drawn(self, screen: Screen, view: View) -> None:
+        if self._asked and screen is self._asked[0]:
+            self.overlay.show_view(view, self._asked[1])
+
+    def _on_advice(self, places: Array) -> None:
+        """A place that was shown before is passed over: the user has labelled it, or could not tell."""
+        fresh = [(x, y) for x, y in places.T.tolist() if (x, y) not in self._advised]
+        if not (self.grid and fresh):
+            return
+        self._advised.append(fresh[0])
+        middle = self.grid.to_pixels(np.array(fresh[0])[:, None])
+        ends = self.grid.to_map(middle + np.array([-0.5, 0.5]) * _CLOSE_UP_PIXELS).T
+        with self._telling_problems():
+            transform = QgsCoordinateTransform(self._footprint.crs, self._canvas_crs, QgsProject.instance())
+            close_up = transform.transformBoundingBox(QgsRectangle(*(QgsPointXY(*end) for end in ends)))
+            if close_up.height() < self._canvas.extent().height():
+                self._canvas.setExtent(close_up)
+            place = transform.transform(QgsPointXY(*fresh[0]))
+            self._canvas.setCenter(place)
+            self._canvas.refresh()
+            self.overlay.set_ring(place)
+        self._timer.start()
+
+    def _on_failure(self, problem: str) -> None:
+        self.problem = problem
+        self.overlay.show_view(None, [])
+        self.changed.emit()
