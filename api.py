@@ -21,7 +21,7 @@ from .core.base.libraries import require
 from .core.base.messages import ChangeMapError, tr
 from .core.base.runner import DEFAULT_MEMORY_MB, Cluster, Runner
 from .core.base.scaling import Scaling
-from .core.base.scene import CHANGED, Array, Tile, Window
+from .core.base.scene import CHANGED, NODATA, Array, Tile, Window
 from .core.base.threads import with_large_stack
 from .core.engine import Extras, Options
 from .core.methods.auto import Auto
@@ -113,6 +113,8 @@ def refine(
     if isinstance(change, ChangeMap):
         score = change.score if score is None else score
         change = change.change
+    elif np.array_equal(np.unique(np.ma.compressed(change)), (0, NODATA)):
+        runner.warn(tr("change holds only 0 and 255, and 255 is read as missing. If it means change, pass change > 0."))
     first_map, clicks = ArrayMap.of(change, score, tile.valid.shape), _as_examples(examples)
 
     def work() -> ChangeMap:

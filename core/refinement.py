@@ -10,11 +10,11 @@ from typing import Callable, NamedTuple, TypeVar
 import numpy as np
 
 from .base.bands import BandNeeds, Quantity
-from .base.messages import tr
+from .base.messages import ChangeMapError, tr
 from .base.record import are_alike
 from .base.runner import Runner
 from .base.scene import CHANGED, Array, Scene
-from .engine import Fitted, NothingValidError, Options, prepare
+from .engine import Fitted, Options, prepare
 from .methods import weights
 from .methods.refine import Describer, RefineModel
 from .methods.refine.anchors import Pixel, draw_anchors
@@ -31,6 +31,7 @@ from .prepare.conversion import quantities_of
 from .prepare.sampling import Sample
 
 BAND_NEEDS = BandNeeds(takes_unlike=True)
+_LEAST_COVER = 0.85  # Co-registration alone may move some of a small image out of the map.
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -60,8 +61,7 @@ class Study:
         runner.step(tr("Studying the first map"), 0.05)
         pixels, marked = draw_anchors(first_map, scene.shape, runner)
         grounds = list(runner.map(partial(_Surroundings.around, scene), pixels))
-        if not any(one.blocks.imaged.any() for one in grounds):
-            raise NothingValidError(tr("The images hold next to none of the map. Choose those that it was made from."))
+        _check_cover(float(np.mean([one.cover for one in grounds])), runner)
         describer = Describer(Looks.fit([one.blocks for one in grounds]), _score_scale(grounds, runner))
         anchors = Places.joined(list(runner.map(partial(_place_of, scene, describer), pixels)))
         return cls(scene, describer, anchors, marked, _texture_loss(prepared.sample))
@@ -110,13 +110,16 @@ class _Surroundings(NamedTuple):
     blocks: Blocks
     changed: Array
     scores: Array | None
+    cover: float  # The share of its mapped pixels that the images hold
 
     @classmethod
     def around(cls, scene: MappedScene, pixel: Pixel) -> _Surroundings:
         tile = scene.read(blocks_around(pixel, REACH, scene.shape))
         kept = np.flatnonzero(tile.valid)[::3]
         scores = None if tile.score is None else tile.score.take(kept)
-        return cls(Blocks.of(tile.images), tile.change.take(kept) == CHANGED, scores)
+        return cls(
+            Blocks.of(tile.images), tile.change.take(kept) == CHANGED, scores, tile.imaged.sum() / tile.valid.sum()
+        )
 
 
 def _place_of(scene: MappedScene, describer: Describer, pixel: Pixel) -> Places:
@@ -124,6 +127,17 @@ def _place_of(scene: MappedScene, describer: Describer, pixel: Pixel) -> Places:
     prior, row, column = describer.prior(tile), pixel[0] - tile.window.top, pixel[1] - tile.window.left
     looks = describer.places(tile, Blocks.of(tile.images), prior).looks[:, row // BLOCK, column // BLOCK, None]
     return Places(looks.copy(), np.array(pixel, np.float32)[:, None], prior[row, column, None].copy())
+
+
+def _check_cover(cover: float, runner: Runner) -> None:
+    if not cover:
+        raise ChangeMapError(tr("The images hold next to none of the map. Choose those that it was made from."))
+    if cover < _LEAST_COVER:
+        text = tr(
+            "The images lack much of the map, and there only the examples' own pixels are corrected. Choose the "
+            "images and the settings (QUALITY, NODATA) that the map was made with."
+        )
+        runner.warn(text)
 
 
 def _score_scale(grounds: Sequence[_Surroundings], runner: Runner) -> ScoreScale | None:

@@ -26,6 +26,7 @@ class Choosers(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self._recorded: dict[str, str] = {}
+        QgsProject.instance().layersWillBeRemoved.connect(self._forget)  # Before the boxes do, so that it runs first
         self.map = _layer_box(QgsMapLayerProxyModel.Filter.RasterLayer, "")
         self.examples = _layer_box(QgsMapLayerProxyModel.Filter.PointLayer, tr("A new layer"))
         labels = {"BEFORE": tr("Before"), "AFTER": tr("After"), "SCORE": tr("Score")}
@@ -46,7 +47,6 @@ class Choosers(QWidget):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
             box.setMinimumContentsLength(_SHORTEST_NAME)
         self.map.layerChanged.connect(self._fill_in)
-        QgsProject.instance().layersWillBeRemoved.connect(self._forget)
 
     def dispose(self) -> None:
         QgsProject.instance().layersWillBeRemoved.disconnect(self._forget)
@@ -67,16 +67,14 @@ class Choosers(QWidget):
     def _fill_in(self, layer: Any) -> None:
         self._recorded, context = {} if layer is None else parameters_of(layer), new_context()
         for name, box in self.rasters.items():
-            box.setLayer(None)
-            if value := self._recorded.get(name):
-                box.setValue(value, context)
+            box.setValue(self._recorded.get(name, ""), context)
         self.examples.setLayer(None if layer is None else examples_of(layer))
         self._group.setCollapsed(layer is None or bool(self.parameters()))
         self.rasters_changed.emit()
 
     def _forget(self, identifiers: list[str]) -> None:
         """A box would move on to the next layer by itself, and clicks would then be written into that."""
-        for box in (self.map, self.examples, *self.rasters.values()):
+        for box in self.findChildren(QgsMapLayerComboBox):
             if box.currentLayer() is not None and box.currentLayer().id() in identifiers:
                 box.setLayer(None)
 

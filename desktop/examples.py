@@ -24,6 +24,7 @@ from qgis.core import (
     QgsWkbTypes,
 )
 
+from ..core.analysis.accuracy import known_label
 from ..core.analysis.tables import label_column
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.scene import CHANGED, UNCHANGED
@@ -92,10 +93,11 @@ def new_examples(map_layer: Any, crs: Any) -> Any:
 
 def add_example(layer: Any, pixel: Any, crs: Any, label: int) -> Undo:
     """Label a pixel, which is a rectangle in the `crs`. An example that lies in it already gets the new label."""
+    check_writable(layer)
     field = label_column(layer.fields().names(), "")
     transform = QgsCoordinateTransform(crs, layer.crs(), QgsProject.instance())
     request = QgsFeatureRequest(transform.transformBoundingBox(pixel.scaled(0.5)))
-    if former := next(layer.getFeatures(request), None):
+    if former := next((one for one in layer.getFeatures(request) if known_label(one[field]) is not None), None):
         _relabel(layer, former.id(), field, label)
         return partial(_relabel, layer, former.id(), field, former[field])
     feature, geometry = QgsFeature(layer.fields()), QgsGeometry.fromPointXY(transform.transform(pixel.center()))
@@ -103,20 +105,23 @@ def add_example(layer: Any, pixel: Any, crs: Any, label: int) -> Undo:
         geometry.convertToMultiType()
     feature.setGeometry(geometry)
     feature[field] = label
-    is_added, features = _store(layer).addFeatures([feature])
+    is_added, features = layer.dataProvider().addFeatures([feature])
     _finish(layer, is_added)
-    return lambda: _finish(layer, _store(layer).deleteFeatures([features[0].id()]))
+    return lambda: _finish(layer, layer.dataProvider().deleteFeatures([features[0].id()]))
 
 
 def _relabel(layer: Any, identifier: int, field: int, label: Any) -> None:
-    _finish(layer, _store(layer).changeAttributeValues({identifier: {field: label}}))
+    _finish(layer, layer.dataProvider().changeAttributeValues({identifier: {field: label}}))
 
 
-def _store(layer: Any) -> Any:
-    """The layer's file. To write past its edit buffer could undo or double the user's own edits."""
+def check_writable(layer: Any) -> None:
+    """Clicks go straight to the file, where they could clash with the user's own edits or be hidden by a filter."""
     if layer.isEditable():
         raise ChangeMapError(tr("'{0}' is being edited. Save its edits and stop editing first.").format(layer.name()))
-    return layer.dataProvider()
+    if layer.subsetString():
+        raise ChangeMapError(
+            tr("'{0}' has a filter, which may hide new examples. Clear it first.").format(layer.name())
+        )
 
 
 def _finish(layer: Any, is_written: bool) -> None:

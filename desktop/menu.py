@@ -34,6 +34,7 @@ class Menu:
             self._panel = Panel(self._iface)
             self._iface.addDockWidget(Qt.DockWidgetArea.RightDockWidgetArea, self._panel)
         self._panel.setUserVisible(True)
+        self._panel.find_map()
 
     def remove(self) -> None:
         self._iface.removePluginRasterMenu(_MENU, self._action)

@@ -9,7 +9,8 @@ from qgis.core import Qgis, QgsApplication
 from qgis.gui import QgsDockWidget
 from qgis.PyQt import sip
 from qgis.PyQt.QtCore import Qt, QTimer
-from qgis.PyQt.QtWidgets import QFileDialog, QGridLayout, QLabel, QProgressBar, QPushButton, QWidget
+from qgis.PyQt.QtGui import QKeySequence
+from qgis.PyQt.QtWidgets import QFileDialog, QGridLayout, QLabel, QProgressBar, QPushButton, QShortcut, QWidget
 
 from ..core.base.messages import tr
 from ..core.base.scene import CHANGED, UNCHANGED
@@ -42,7 +43,8 @@ class Panel(QgsDockWidget):
         self.before.toggled.connect(self._show_state)
         self.outlines.toggled.connect(self._show_state)
         self.save.clicked.connect(self._save)
-        self.opened.connect(self._on_opened)
+        self.opened.connect(self.find_map)
+        iface.projectRead.connect(self.find_map)
         self.closed.connect(self._end)
 
     def _build(self) -> None:
@@ -53,7 +55,9 @@ class Panel(QgsDockWidget):
         self.undo = _button(tr("Undo"), "mActionUndo", tr("Takes back the last click (Ctrl+Z on the map)."))
         self.advise = _button(tr("Where next?"), "mActionZoomToSelected", tr("Goes where a click would teach most."))
         self.before = _button(tr("Show before (B)"), "mActionRefresh", tr("Flips between the dates."), is_switch=True)
-        self.before.setShortcut("B")
+        flip = QShortcut(QKeySequence("B"), self.before)  # The button's own shortcut would lag.
+        flip.setContext(Qt.ShortcutContext.ApplicationShortcut)  # Also if the panel floats
+        flip.activated.connect(self.before.toggle)
         self.outlines = _button(tr("Outlines"), "mIconPolygonLayer", tr("Leaves the change visible."), is_switch=True)
         self.save = _button(tr("Save the map..."), "mActionFileSave", tr("Corrects the whole scene into a new file."))
         self.status.setTextFormat(Qt.TextFormat.PlainText)
@@ -87,6 +91,7 @@ class Panel(QgsDockWidget):
 
     def dispose(self) -> None:
         self.closed.disconnect(self._end)
+        self._iface.projectRead.disconnect(self.find_map)
         self._end()
         self.choosers.dispose()
         if self.saving:
@@ -94,7 +99,7 @@ class Panel(QgsDockWidget):
         for tool in self._tools:
             sip.delete(tool)
 
-    def _on_opened(self) -> None:
+    def find_map(self) -> None:
         self.choosers.suggest_map(self._iface.activeLayer())
         if not self.session:
             self._start_again()
@@ -155,7 +160,7 @@ class Panel(QgsDockWidget):
             self.session.advise()
 
     def _save(self) -> None:
-        if not self.session:
+        if not self.session or self.session.examples is None:
             return
         parameters = {**self.session.parameters, "EXAMPLES": self.session.examples.id()}
         suggested, is_fleeting = new_path(self.session.map_layer, "corrected.tif"), is_temporary(self.session.map_layer)

@@ -83,7 +83,7 @@ class Session(QObject):
             return
         for signal in self._signs_of_edits():
             signal.disconnect(self._timer.start)
-        self.examples, self.undos = layer, []
+        self.examples, self.undos, self.used = layer, [], 0
         for signal in self._signs_of_edits():
             signal.connect(self._timer.start)
         self._timer.start()
@@ -102,6 +102,7 @@ class Session(QObject):
     def undo(self) -> None:
         with self._telling_problems():
             if self.undos:
+                examples.check_writable(self.examples)
                 self.undos.pop()()
 
     def advise(self) -> None:

@@ -14,6 +14,7 @@ from ..algorithms.framework.base import explained
 from ..core.base.messages import CancelledError, ChangeMapError
 from ..core.base.runner import Feedback, Runner
 from ..core.base.threads import Pool
+from ..core.methods.refine.examples import Screening
 from ..tasks.examples import Feature
 from ..tasks.live import LiveMap, Screen
 from ..tasks.refinement import Refinement
@@ -30,6 +31,7 @@ class Worker(QObject):
     failed = pyqtSignal(str)
 
     _live: LiveMap
+    _screening: Screening
 
     def __init__(self) -> None:
         super().__init__()
@@ -71,8 +73,8 @@ class Worker(QObject):
 
     def _learn(self, features: Sequence[Feature], runner: Runner) -> None:
         if features != self._learned:
-            self.taught.emit(self._live.teach(features, runner))
-            self._learned = features
+            self._screening, self._learned = self._live.teach(features, runner), features
+        self.taught.emit(self._screening)
 
     def _in_place_of_the_last(self) -> Feedback:
         self._outdated.set()

@@ -23,7 +23,7 @@ from changemap.core.base.runner import Runner
 from changemap.core.base.scene import CHANGED, UNCHANGED, Array
 from changemap.core.methods.refine.examples import Click
 from changemap.core.methods.refine.lesson import Kernel, Lesson, Places
-from changemap.core.methods.refine.looks import BLOCK, NAMES, Blocks
+from changemap.core.methods.refine.looks import BLOCK, NAMES
 from changemap.core.numerics.filters import blur
 from models import write
 
@@ -95,8 +95,7 @@ def episodes_of(entry: Entry) -> list[Episode]:
 
 def _episodes(trial: Trial, ways: Iterable[list[Click]], whim: np.random.Generator) -> list[Episode]:
     study, tile, truth = trial.study, trial.tile, trial.truth
-    prior = study.describer.prior(tile)
-    looks, evened = study.describer.places(tile, Blocks.of(tile.images), prior).looks, blur(prior, tile.valid, 1)
+    looks, evened = trial.planes.looks, blur(trial.prior, tile.valid, 1)
     episodes = []
     for clicks in filter(None, ways):
         change = trial.corrected(clicks)

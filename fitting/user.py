@@ -15,7 +15,11 @@ from changemap.core.analysis.accuracy import ErrorMatrix
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import CHANGED, NODATA, UNCHANGED, Array, ArrayScene, Window
 from changemap.core.methods.method import Method
+from changemap.core.methods.refine import RefineModel
+from changemap.core.methods.refine.advice import advice
 from changemap.core.methods.refine.examples import Click, UserExamples
+from changemap.core.methods.refine.lesson import Places
+from changemap.core.methods.refine.looks import Blocks
 from changemap.core.methods.refine.mapped import ArrayMap, MappedTile
 from changemap.core.prepare.brightness import Normalization
 from changemap.core.refinement import Study
@@ -39,6 +43,9 @@ class Trial:
     study: Study
     tile: MappedTile
     truth: Array
+    prior: Array
+    planes: Places  # Of the blocks
+    imaged: Array
 
     @classmethod
     def of(cls, entry: Entry, method: Method | None = None, with_score: bool = True) -> Trial:
@@ -69,11 +76,16 @@ class Trial:
     @classmethod
     def _studied(cls, scene: ArrayScene, first_map: ArrayMap, truth: Array) -> Trial:
         study = Study.of(scene, first_map, engine.Options(), _ALONE)
-        return cls(study, study.scene.read(Window.whole(scene.shape)), truth)
+        tile = study.scene.read(Window.whole(scene.shape))
+        blocks, prior = Blocks.of(tile.images), study.describer.prior(tile)
+        return cls(study, tile, truth, prior, study.describer.places(tile, blocks, prior), blocks.imaged)
 
     def corrected(self, clicks: Sequence[Click]) -> Array:
-        model = self.study.fitted(self.study.lesson(clicks, _ALONE), UserExamples(clicks)).model
-        return np.where(self.tile.valid, model.predict(self.tile).changed, np.uint8(NODATA))
+        """As `RefineModel.predict`, but the ground is described only once."""
+        lesson, by_block = self.study.lesson(clicks, _ALONE), np.zeros(self.imaged.shape, np.float32)
+        by_block[self.imaged] = lesson.corrections(self.planes.in_a_row(self.imaged))
+        model = RefineModel(self.study.describer, lesson, UserExamples(clicks), self.truth.shape)
+        return np.where(self.tile.valid, model.finish(self.tile, self.prior, by_block).changed, np.uint8(NODATA))
 
     def kappa(self, change: Array) -> float:
         return ErrorMatrix.of(change, self.truth).measures()["KAPPA"] or 0
@@ -100,6 +112,19 @@ class Trial:
             row, column = np.unravel_index(depths.argmax(), depths.shape)
             clicks.append(Click(int(row) + box[0].start, int(column) + box[1].start, label))
         return clicks
+
+    def as_advised(self, clicks: Sequence[Click]) -> list[Click]:
+        """At the first advised place that is labelled and new."""
+        advised = advice(self.study.lesson(clicks, _ALONE), self.planes.in_a_row(self.imaged)).T.astype(int)
+        pixels = np.minimum(advised, np.subtract(self.truth.shape, 1)).tolist()
+        offers = (Click(row, column, int(self.truth[row, column])) for row, column in pixels)
+        return [click for click in offers if click.label != NODATA and click not in clicks][:1]
+
+    def anywhere(self, whim: np.random.Generator) -> list[Click]:
+        row, column = divmod(
+            int(whim.choice(np.flatnonzero((self.truth != NODATA) & self.tile.valid))), self.truth.shape[1]
+        )
+        return [Click(row, column, int(self.truth[row, column]))]
 
     def at_random(self, count: int, whim: np.random.Generator) -> list[Click]:
         """As many in one class of the reference as in the other, whatever the map shows."""

@@ -22,7 +22,7 @@ from ..rasters.reading.grid import Grid
 Feature = tuple[
     bytes, Any
 ]  # A geometry as WKB in the map's CRS, empty if it has no place there, and its label as typed
-_RECORD = "CHANGEMAP_EXAMPLE_PLACES"
+PLACES = "EXAMPLE_PLACES"  # The fact of a corrected map that says where its examples lie
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class _Drawn:
 
 def features_in(path: str, label_field: str, crs: str) -> list[Feature]:
     """Of a vector file."""
-    features = read_features(path, crs)
+    features = read_features(path, crs, keep_strays=True)
     names = list(features[0][1]) if features else []
     return [(wkb, fields[names[label_column(names, label_field)]]) for wkb, fields in features]
 
@@ -74,15 +74,19 @@ def _parts(wkb: bytes, grid: Grid) -> Iterator[Any]:
         if part.GetGeometryName().startswith(("MULTI", "GEOMETRYCOLLECTION")):
             waiting += [member.Clone() for member in part]
         elif not part.IsEmpty() and np.isfinite(part.GetEnvelope()).all():
-            is_tiny = part.GetDimension() == 2 and part.GetArea() < _pixel_side(grid) ** 2
-            yield ogr.ForceToMultiLineString(part) if is_tiny else part  # It might hold no pixel's centre.
+            yield ogr.ForceToMultiLineString(part) if _is_thin(part, grid) else part
+
+
+def _is_thin(part: Any, grid: Grid) -> bool:
+    """Whether it is a polygon that might hold no pixel's centre."""
+    return part.GetDimension() == 2 and part.GetArea() < part.GetGeometryRef(0).Length() / 2 * _pixel_side(grid)
 
 
 def _pixel_side(grid: Grid) -> float:
     return float(np.hypot(grid.transform[1], grid.transform[4]))
 
 
-def record_of(features: Sequence[Feature], grid: Grid, metadata: Mapping[str, str]) -> str:
+def places_of(features: Sequence[Feature], grid: Grid, metadata: Mapping[str, str]) -> str:
     """Where the labelled features lie, as WKT. It includes the examples that the first map's `metadata` records."""
     labelled = [wkb for wkb, text in features if known_label(text) is not None]
     parts = (part for wkb in [*recorded_examples(metadata), *labelled] for part in _parts(wkb, grid))
@@ -99,7 +103,7 @@ def _simplified(part: Any, grid: Grid) -> Any:
 def recorded_examples(metadata: Mapping[str, str]) -> list[bytes]:
     """The geometries that a map was corrected with, as WKB. A record that was damaged counts as none."""
     with suppress(ChangeMapError):
-        texts = filter(None, metadata.get(_RECORD, "").split(";"))
+        texts = filter(None, metadata.get(f"CHANGEMAP_{PLACES}", "").split(";"))
         geometries = [checked("", ogr.CreateGeometryFromWkt, text) for text in texts]
         return [bytes(geometry.ExportToWkb()) for geometry in geometries if geometry is not None]
     return []

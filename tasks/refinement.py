@@ -18,7 +18,7 @@ from ..rasters.reading.source import Source
 from ..reports.page import Provenance
 from . import cluster
 from .detection import write_map, write_report
-from .examples import Feature, examples_on, record_of
+from .examples import PLACES, Feature, examples_on, places_of
 from .mapfiles import Targets
 
 
@@ -50,8 +50,8 @@ class Refinement:
         require(*(["matplotlib"] if targets.report else []))
         with self.opened(runner) as (scene, first_map):
             fitted, used = fit_examples(scene, first_map, examples_on(scene.grid, features), self.options, runner)
-            places = record_of(features, scene.grid, first_map.change.image.raster.metadata)
-            provenance = provenance.with_facts(EXAMPLES_USED=str(used), EXAMPLE_PLACES=places)
+            places = places_of(features, scene.grid, first_map.change.image.raster.metadata)
+            provenance = provenance.with_facts(EXAMPLES_USED=str(used), **{PLACES: places})
             summary, preview = write_map(scene, fitted, targets, provenance, runner, bool(targets.report))
         write_report(targets, summary, preview, provenance, runner)
         return replace(summary, examples=used)

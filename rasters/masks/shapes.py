@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from osgeo import gdal, ogr
 
-from ...core.base.messages import tr
+from ...core.base.messages import ChangeMapError, tr
 from ...core.base.scene import Array, Window
 from ..reading.access import checked, memory_layer, open_dataset, read_array
 from ..reading.grid import Grid, spatial_reference
@@ -54,13 +55,19 @@ class Shapes:
         return read_array(canvas, Window.whole(grid.shape), byte, problem)[0] > 0
 
 
-def read_features(path: str, crs: str) -> list[tuple[bytes, dict[str, Any]]]:
-    """A vector file's first layer: each geometry as WKB, moved into `crs` where both have one, with its fields."""
+def read_features(path: str, crs: str, keep_strays: bool = False) -> list[tuple[bytes, dict[str, Any]]]:
+    """A vector file's first layer: each geometry as WKB, moved into `crs` where both have one, with its fields.
+
+    To `keep_strays` is to give empty WKB for a feature that has no geometry, or no place in the CRS.
+    """
     problem = tr("'{0}' cannot be read as a vector layer. Check the file and its CRS.").format(path)
     dataset, features = open_dataset(path, problem, kind=gdal.OF_VECTOR), []
     for feature in dataset.GetLayer(0):
-        if (geometry := feature.GetGeometryRef()) is not None:
-            if crs and geometry.GetSpatialReference():
+        geometry, wkb = feature.GetGeometryRef(), b""
+        with suppress(ChangeMapError) if keep_strays else nullcontext():
+            if geometry is not None and crs and geometry.GetSpatialReference():
                 checked(problem, geometry.TransformTo, spatial_reference(crs))
-            features.append((bytes(geometry.ExportToWkb()), feature.items()))
+            wkb = b"" if geometry is None else bytes(geometry.ExportToWkb())
+        if wkb or keep_strays:
+            features.append((wkb, feature.items()))
     return features

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from distributed import Client, Future
 from downloads import landsat, packed, sentinel
-from files import ROOT, fresh, linked, read, write
+from files import ROOT, box, fresh, linked, point, read, vector, write
 from host import Headless, detect, refused, run, start
 from scenes import covered, disc, landscape, noisy
 
@@ -86,6 +86,12 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
             assert (detect(name, products[0], after, SCHEDULER=address) == here).all()
             assert (here == 255).any()
             assert name != "burn" or (here == 1).mean() > 0.1
+
+        examples = vector((box(100, 100, 300, 400), 1), (point(600, 2000), 0))
+        first = {"INPUT": write(local), "SCORE": write(local.astype("f4") + 0.5), "EXAMPLES": examples}
+        here = detect("refine", BEFORE, AFTER, **first)
+        assert (detect("refine", BEFORE, AFTER, SCHEDULER=address, **first) == here).all()
+        assert here[100:300, 100:400].all()
 
         from osgeo import gdal
 

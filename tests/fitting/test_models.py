@@ -71,7 +71,7 @@ def fit(folder, into):
 def test_fitting_is_repeatable_its_models_map_and_each_source_is_scored_while_left_out(folder, tmp_path, monkeypatch):
     written = fit(folder, tmp_path)
     assert fit(folder, tmp_path) == written
-    assert sorted(written) == sorted(file.name for file in weights.FOLDER.glob("*.json"))
+    assert sorted([*written, "refine.json"]) == sorted(file.name for file in weights.FOLDER.glob("*.json"))
     assert all(
         (fold / "burn.json").read_text() != written["burn.json"] for fold in sorted(folder.glob("left-out/*"))[:2]
     )
@@ -89,6 +89,20 @@ def test_fitting_is_repeatable_its_models_map_and_each_source_is_scored_while_le
         assert "north" in rows[f"| {name}"]
         assert float(rows[f"| {name}"].split(" | ")[1]) > 0.7
     assert "| burn, no event (1)" in rows
+
+
+def test_the_kernel_is_fitted_to_simulated_clicks_and_the_benchmark_counts_them(folder):
+    code = """if True:
+        import pathlib, sys, cases, clicks, kernel, user
+        entry = next(filter(user.shows_change, cases.entries([pathlib.Path(sys.argv[1])])))
+        episodes = kernel.episodes_of(entry)[-4:]
+        for one in (kernel.START, kernel.fit_kernel(episodes)):
+            print(sum((episode.errors(one) ** 2).sum() for episode in episodes))
+        print(*clicks.at_errors(user.Trial.with_fields(entry, wanted=True)))
+    """
+    at_start, fitted, *kappas = map(float, python(folder, "-c", code, folder).split())
+    assert fitted < 0.9 * at_start
+    assert kappas[0] + 0.1 < kappas[3] <= kappas[-1] > 0.9
 
 
 def test_each_pair_stands_beside_the_last_release(folder):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import package
 import pytest
-from files import ROOT, fresh, linked, read, write
+from files import ROOT, fresh, linked, point, read, vector, write
 from host import Headless
 from scenes import kappa, landscape
 
@@ -27,6 +27,17 @@ def succeed(*command, **options):
 
 def test_the_zip_installs_in_the_desktop_and_its_dialogs_give_styled_layers():
     assert "ran to its end" in succeed("bash", ROOT / "tools/desktop.sh", Path(__file__).with_name("in_desktop.py"))
+
+
+def test_the_panel_corrects_a_map_by_mouse_clicks():
+    assert "ran to its end" in succeed("bash", ROOT / "tools/desktop.sh", Path(__file__).with_name("in_panel.py"))
+
+
+def test_qgis_process_corrects_a_map_without_the_panels_code():
+    plugins = fresh().parent
+    shutil.rmtree(package.stage(plugins) / "desktop")
+    parameters = {**IMAGES, "INPUT": write(TRUTH), "EXAMPLES": vector((point(5, 5), 1)), "OUTPUT": fresh()}
+    assert Headless(plugins).run("changemap:refine", parameters)["EXAMPLES_USED"] == 1
 
 
 def test_the_zip_holds_only_what_runs_and_passes_bandit(monkeypatch):

@@ -64,7 +64,11 @@ class RefineModel:
         blocks, prior = Blocks.of(tile.images), self.describer.prior(tile)
         wanted, by_block = blocks.imaged & self._inner_blocks(tile.window), np.zeros(blocks.imaged.shape, np.float32)
         by_block[wanted] = self.lesson.corrections(self.describer.places(tile, blocks, prior).in_a_row(wanted))
-        leaning = leaning_of(prior, by_block, tile.valid)
+        return self.finish(tile, prior, by_block)
+
+    def finish(self, tile: MappedTile, prior: Array, by_block: Array) -> Prediction:
+        """From the corrections of a tile's blocks to its pixels, where the examples have the last word."""
+        leaning = _leaning(prior, by_block, tile.valid)
         labels = self.examples.read(tile.window)
         labelled = labels != NODATA
         leaning[labelled] = 2.0 * labels[labelled] - 1
@@ -84,7 +88,7 @@ class RefineModel:
         return {}
 
 
-def leaning_of(prior: Array, by_block: Array, valid: Array) -> Array:
+def _leaning(prior: Array, by_block: Array, valid: Array) -> Array:
     """Each pixel's corrected leaning, from -1 to 1. Specks are evened out only where the examples have a say."""
     correction = separable(enlarge(by_block, BLOCK, prior.shape), box_taps(BLOCK // 2))
     leaning = np.tanh(_STEEPNESS * (prior + correction))

@@ -65,7 +65,7 @@ class Screening(NamedTuple):
         counts = {
             tr("{0} example(s) lie off the map or on its missing pixels; check their CRS."): self.off_the_map,
             tr("{0} example(s) have no label; use 1, yes or changed, and 0, no or unchanged."): self.unlabelled,
-            tr("{0} example(s) contradict another where they overlap; remove the wrong ones."): self.contradicted,
+            tr("{0} example(s) contradict another where they overlap; remove any wrong ones."): self.contradicted,
         }
         return " ".join(text.format(count) for text, count in counts.items() if count)
 
@@ -74,7 +74,7 @@ class Screening(NamedTuple):
             problems = self.problems() or tr("Add some where the map is wrong.")
             raise ChangeMapError(tr("There is no example to learn from. {0}").format(problems))
         if problems := self.problems():
-            runner.warn(tr("Some examples are left out. {0}").format(problems))
+            runner.warn(tr("Some examples are left out, whole or in part. {0}").format(problems))
         text = tr("{0} example(s) are obeyed. The map learns from {1} of their pixels: {2} changed and {3} unchanged.")
         changed = sum(click.label for click in self.clicks)
         runner.note(text.format(self.used, len(self.clicks), changed, len(self.clicks) - changed))
@@ -93,14 +93,17 @@ class UserExamples:
         return np.reshape([example.window for example in self.examples], (-1, 4)).T
 
     def read(self, window: Window) -> Array:
-        """Each pixel's label: NODATA where it has none, or both."""
-        labelled = np.zeros((2, *window.shape), bool)
+        """Each pixel's label: NODATA where it has none, or both. A click within a shape marks an exception to it."""
+        labels = np.full(window.shape, NODATA, np.uint8)
         top, left, bottom, right = self._edges
         near = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
-        for example in (self.examples[index] for index in np.flatnonzero(near)):
-            part = example.window.moved(-window.top, -window.left).clipped(window.shape)
-            labelled[example.label][part.slices] |= example.read(part.moved(window.top, window.left))
-        return np.where(labelled[0] != labelled[1], labelled[1], np.uint8(NODATA))
+        examples = [self.examples[index] for index in np.flatnonzero(near)]
+        for are_clicks in (False, True):
+            if kind := [example for example in examples if isinstance(example, Click) == are_clicks]:
+                unchanged, changed = _drawn(kind, window)
+                np.copyto(labels, changed, where=unchanged != changed)
+                labels[unchanged & changed] = NODATA
+        return labels
 
     def screened(self, first_map: FirstMap, shape: Shape, runner: Runner) -> Screening:
         found = list(runner.map(partial(self._screen, first_map, shape), self.examples))
@@ -121,6 +124,15 @@ class UserExamples:
             drawn = _first_by_lot(np.concatenate([drawn, (rows + window.top) * shape[1] + columns + window.left]))
         wanted = math.ceil(math.sqrt(area) / _SIDE_PER_CLICK)
         return [Click(*divmod(int(index), shape[1]), example.label) for index in drawn[:wanted]], contradicted
+
+
+def _drawn(examples: Sequence[Example], window: Window) -> Array:
+    """The mask of each label."""
+    masks = np.zeros((2, *window.shape), bool)
+    for example in examples:
+        part = example.window.moved(-window.top, -window.left).clipped(window.shape)
+        masks[example.label][part.slices] |= example.read(part.moved(window.top, window.left))
+    return masks
 
 
 def _first_by_lot(indices: Array) -> Array:

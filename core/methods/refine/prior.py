@@ -39,17 +39,22 @@ class ScoreScale:
         return cls(floor, threshold) if agreement >= _LEAST_AGREEMENT and threshold > floor else None
 
     def sureness(self, score: Array) -> Array:
-        """Twice the distance of the chance from a half. A missing score gives the least."""
+        """Twice the distance of the chance from a half; NaN where the score is missing."""
         odds = at_least((score - np.float32(self.floor)) * np.float32(1 / (self.threshold - self.floor)), 0)
-        sureness = at_least(np.abs(1 - 2 / (odds + 1)), _LEAST)
-        np.copyto(sureness, _LEAST, where=np.isnan(score))
-        return sureness
+        return at_least(np.abs(1 - 2 / (odds + 1)), _LEAST)
 
 
 def prior_of(change: Array, valid: Array, score: Array | None, scale: ScoreScale | None) -> Array:
-    """Without a score, a map is taken to be least sure along its outlines and in its specks."""
     sides = (change == CHANGED) * np.float32(2) - 1
-    if scale and score is not None:
-        return sides * in_strips(scale.sureness, score)
+    if not scale or score is None:
+        return sides * _sureness_by_shape(sides, valid)
+    sureness = in_strips(scale.sureness, score)
+    if (unscored := np.isnan(sureness)).any():
+        np.copyto(sureness, _sureness_by_shape(sides, valid) if valid[unscored].any() else _LEAST, where=unscored)
+    return sides * sureness
+
+
+def _sureness_by_shape(sides: Array, valid: Array) -> Array:
+    """Without a score, a map is taken to be least sure along its outlines and in its specks."""
     company = clamp(sides * blur(sides, valid, _OUTLINE_SIGMA), 0, 1)
-    return sides * (_AT_AN_OUTLINE + (_INSIDE - _AT_AN_OUTLINE) * company)
+    return _AT_AN_OUTLINE + (_INSIDE - _AT_AN_OUTLINE) * company

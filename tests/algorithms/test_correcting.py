@@ -1,0 +1,134 @@
+"""`changemap:refine` and `refine_files`, on the synthetic landscape."""
+
+import numpy as np
+import pytest
+from downloads import SIDE, landsat, packed, sentinel
+from files import EPSG, TRANSFORM, at, box, fresh, point, read, translated, vector, warped, write
+from host import refused, run
+from osgeo import gdal
+from scenes import kappa, landscape
+from scipy import ndimage
+
+from changemap import refine_files
+
+B, A, TRUTH = landscape()
+IMAGES = {"BEFORE": write(B), "AFTER": write(A)}
+FIRST = TRUTH.astype("u1")
+FIRST[150:180, 10:50], FIRST[:, 185:] = 1, 255
+INPUT = write(FIRST, nodata=255)
+CHANGED = ndimage.maximum_position(ndimage.distance_transform_edt(TRUTH))
+LINE = {"type": "LineString", "coordinates": [at(100.5, 5.5, 4326), at(100.5, 60.5, 4326)]}
+
+
+def refined(*features, **parameters):
+    parameters = {**IMAGES, "INPUT": INPUT, "EXAMPLES": vector(*features), "OUTPUT": fresh(), **parameters}
+    results = run("refine", **parameters)
+    return read(results["OUTPUT"]), {**results, "EXAMPLES": parameters["EXAMPLES"]}
+
+
+def test_it_gives_a_map_a_score_areas_and_a_report_and_records_its_examples():
+    report = fresh("report.html")
+    change, results = refined((point(165, 30), "No"), (point(*CHANGED), "yes"), OUTPUT_SCORE=fresh(), REPORT=report)
+    assert kappa(change[:, :185], TRUTH[:, :185]) > kappa(FIRST[:, :185], TRUTH[:, :185]) + 0.01
+    assert ((change == 255) == (FIRST == 255)).all()
+    assert ((read(results["OUTPUT_SCORE"]) > 1) == (change == 1)).all()
+    assert (results["EXAMPLES_USED"], results["CHANGED_PIXELS"]) == (2, (change == 1).sum())
+    assert results["CHANGED_AREA"] == pytest.approx(100 * results["CHANGED_PIXELS"], rel=0.01)
+    metadata = gdal.Open(results["OUTPUT"]).GetMetadata()
+    assert (metadata["CHANGEMAP_EXAMPLES_USED"], metadata["CHANGEMAP_SCORE_FILE"]) == ("2", results["OUTPUT_SCORE"])
+    assert "2 example(s) are obeyed" in report.read_text()
+
+
+def test_lines_and_polygons_are_obeyed_whole_and_sampled():
+    speck = box(20.1, 20.1, 20.3, 40)
+    change, results = refined((box(110, 0, 192, 120), 0), (LINE, 1), (speck, 1))
+    assert not change[110:, :120].any()
+    assert change[100, 5:61].all()
+    assert change[20, 20:40].all()
+    assert "3 example(s) are obeyed. The map learns from 29 of their pixels" in results["log"]
+
+
+def test_examples_that_are_of_no_use_are_counted():
+    far = {"type": "Polygon", "coordinates": [[[-70, -30], [-69, -30], [-69, -29], [-70, -30]]]}
+    useless = [
+        ({"type": "Point", "coordinates": [105, 0]}, 1),
+        (far, 1),
+        (None, 1),
+        (point(-40, 3), 1),
+        (point(5, 190), 0),
+        (point(9, 9), None),
+        (point(9, 12), "?"),
+    ]
+    useless = [(geometry, None if label is None else str(label)) for geometry, label in useless]
+    change, results = refined(*useless, (box(150, 10, 180, 50), "unchanged"), (point(160, 20), "changed"))
+    assert refine_files(*IMAGES.values(), INPUT, results["EXAMPLES"], fresh()).warnings[0] in results["log"]
+    for words in ("5 example(s) lie off the map", "2 example(s) have no label", "1 example(s) contradict"):
+        assert words in results["log"]
+    assert (results["EXAMPLES_USED"], change[150:180, 10:50].sum(), change[160, 20]) == (2, 1, 1)
+    refused(["no example", "off the map"], "refine", **IMAGES, INPUT=INPUT, EXAMPLES=vector(*useless))
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        lambda: translated(INPUT, srcWin=[5, 70, 150, 115]),
+        lambda: warped(INPUT, dstSRS="EPSG:4326"),
+        lambda: translated(INPUT, srcWin=[-30, -30, 250, 250], noData="none"),
+    ],
+    ids=["clipped", "another CRS", "wider than the images"],
+)
+def test_the_result_lies_on_the_first_maps_grid(first):
+    first = first()
+    change, results = refined((box(150, 10, 180, 50), 0), INPUT=first)
+    assert gdal.Open(results["OUTPUT"]).GetGeoTransform() == pytest.approx(gdal.Open(str(first)).GetGeoTransform())
+    assert ((change == 255) == (read(first) == 255)).all()
+    assert 0.5 < (change == 1).sum() / (read(first) == 1).sum() < 0.95
+
+
+def test_bad_input_is_explained():
+    examples = vector((point(165, 30), 0))
+    elsewhere = write(FIRST, transform=(0, *TRANSFORM[1:]))
+    refused(["does not overlap the images"], "refine", **IMAGES, INPUT=elsewhere, EXAMPLES=examples)
+    refused(["holds the value"], "refine", **IMAGES, INPUT=IMAGES["AFTER"], EXAMPLES=examples)
+    refused(["is an input"], "refine", **IMAGES, INPUT=INPUT, EXAMPLES=examples, OUTPUT=INPUT)
+    examples.write_text(examples.read_text().replace('"label"', '"verdict"'))
+    refused(["LABEL_FIELD", "verdict"], "refine", **IMAGES, INPUT=INPUT, EXAMPLES=examples)
+
+
+def test_the_python_api_gives_the_same_map():
+    features, output = [(box(150, 10, 180, 50), "no"), (LINE, "yes"), (point(*CHANGED), "yes")], fresh()
+    summary = refine_files(*IMAGES.values(), INPUT, vector(*features), output)
+    assert (summary.examples, summary.warnings) == (3, [])
+    assert (read(output) == refined(*features)[0]).all()
+
+
+def test_products_serve_as_the_images():
+    images = {"BEFORE": packed(sentinel(0), "zip"), "AFTER": landsat(1)}
+    first = run("auto", **images, OUTPUT=fresh(), SCORE=fresh())
+    row, column = ndimage.maximum_position(ndimage.distance_transform_edt(read(first["OUTPUT"]) == 1))
+    step = SIDE // len(read(first["OUTPUT"]))
+    example = point(step * row + step // 2, step * column + step // 2), 0
+    change, _ = refined(example, **images, INPUT=first["OUTPUT"], SCORE=first["SCORE"])
+    assert change[row, column] == 0
+    assert ((change == 255) == (read(first["OUTPUT"]) == 255)).all()
+
+
+def test_accuracy_warns_if_examples_serve_as_its_reference():
+    clicks, area = [(point(165, 30), 0), (point(*CHANGED), 1)], (box(5, 5, 30, 30), 0)
+    once = refined(*clicks)[1]["OUTPUT"]
+    twice = refined(area, INPUT=once)[1]["OUTPUT"]
+    others = [(point(60, column), int(TRUTH[60, column])) for column in range(0, 180, 9)]
+
+    def log(change, *features):
+        return run("accuracy", INPUT=change, REFERENCE_FEATURES=vector(*features))["log"]
+
+    assert "2 of the reference's points or pixels served as examples" in log(once, *clicks, *others)
+    assert "2 of the reference's" in log(twice, *clicks, *others)
+    assert "625 of the reference's" in log(twice, area)
+    assert "served as examples" not in log(twice, *others) + log(INPUT, *clicks)
+    assert "served as examples" not in run("accuracy", INPUT=once, REFERENCE=write(TRUTH, epsg=EPSG))["log"]
+
+
+def test_a_doubtful_map_points_to_the_panel():
+    noise = write(np.random.default_rng(0).normal(B, 30))
+    assert "Correct a change map" in run("pcakmeans", BEFORE=IMAGES["BEFORE"], AFTER=noise, OUTPUT=fresh())["log"]

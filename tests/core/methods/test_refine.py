@@ -1,0 +1,224 @@
+"""Correcting a map of arrays, on synthetic fields of two kinds."""
+
+import numpy as np
+import pytest
+from scenes import kappa, mapped, noisy, scene_of, speckled, textured
+
+import changemap
+from changemap import ChangeMapError, refine
+from changemap.core import engine
+from changemap.core.base.runner import Runner
+from changemap.core.base.scene import Window
+from changemap.core.methods import weights
+from changemap.core.methods.refine.advice import advice
+from changemap.core.methods.refine.anchors import ANCHORS, draw_anchors
+from changemap.core.methods.refine.examples import MOST_CLICKS, Click, UserExamples
+from changemap.core.methods.refine.lesson import Kernel, Lesson, Places
+from changemap.core.methods.refine.looks import NAMES, Blocks
+from changemap.core.methods.refine.mapped import ArrayMap
+from changemap.core.methods.refine.prior import ScoreScale, prior_of
+from changemap.core.refinement import Study, fit_examples
+
+SIDE = 384
+KINDS = np.zeros((SIDE, SIDE), int)
+MIDDLES = {1: [], 2: []}
+for row, column in np.ndindex(4, 4):
+    top, left, kind = 25 + 92 * row, 25 + 92 * column, 1 + (row + column) % 2
+    KINDS[top : top + 36, left : left + 36] = kind
+    MIDDLES[kind].append((top + 18, left + 18))
+ROOFS, FIELDS = KINDS == 1, KINDS == 2
+GROUND = 100 + (textured(KINDS.shape) - 100) / 2
+BEFORE = noisy(GROUND)
+AFTER = noisy(GROUND + 60 * ROOFS + np.reshape([45, -20, -50], (3, 1, 1)) * FIELDS, seed=2)
+KERNEL = weights.load("refine", Kernel)
+
+
+def clicks(kind, count, label):
+    return [(*middle, label) for middle in MIDDLES[kind][:count]]
+
+
+def test_one_click_finds_the_missed_ground_that_looks_like_it():
+    change = refine(BEFORE, AFTER, ROOFS, clicks(2, 1, "yes")).change
+    assert change[FIELDS].mean() > 3 / 8  # The clicked field is one of eight.
+    assert change[ROOFS].mean() > 0.95
+    assert change[KINDS == 0].mean() < 0.02
+
+
+def test_a_few_clicks_of_one_class_remove_one_kind_of_change():
+    first = changemap.detect(BEFORE, AFTER)
+    assert first.change[FIELDS].mean() > 0.9
+    one, three = (refine(BEFORE, AFTER, first, clicks(2, count, "no change")).change for count in (1, 3))
+    row, column = MIDDLES[2][0]
+    assert one[row - 18 : row + 18, column - 18 : column + 18].mean() < 0.2
+    assert three[FIELDS].mean() < 0.4
+    assert three[ROOFS].mean() > 0.9 * first.change[ROOFS].mean()
+
+
+@pytest.mark.parametrize("method", [changemap.PcaKMeans(), changemap.IrMad(), changemap.RandomWalk()], ids=repr)
+def test_any_detectors_score_serves(method):
+    first = changemap.detect(BEFORE, AFTER, method)
+    result = refine(BEFORE, AFTER, first, clicks(2, 4, 0) + clicks(1, 2, 1))
+    assert result.warnings == []
+    assert kappa(result.change, ROOFS) > max(kappa(first.change, ROOFS) + 0.1, 0.75)
+    assert ((result.score > 1) == (result.change == 1)).all()
+
+
+def test_it_works_across_two_sensors():
+    radar = speckled(GROUND[:1] * np.where(FIELDS, 0.15, 1), 3)
+    change = refine(BEFORE, radar, np.zeros(KINDS.shape), clicks(2, 6, 1)).change
+    assert kappa(change, FIELDS) > 0.6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_example_is_obeyed_and_missing_pixels_stay_missing(seed):
+    random = np.random.default_rng(seed)
+    shape = random.integers(3, 120, 2)
+    before, after = (image[:, : shape[0], : shape[1]].copy() for image in (BEFORE, AFTER))
+    after[:, random.random(shape) < 0.1] = np.nan  # The map holds these, so they must not go missing.
+    first = random.choice([0, 1, 255], shape, p=[0.6, 0.2, 0.2])
+    rows, columns = random.permutation(np.argwhere(first != 255))[:300].T
+    labels = random.integers(0, 2, len(rows))
+    result = refine(before, after, first, zip(rows, columns, labels))
+    assert (result.change[rows, columns] == labels).all()
+    assert ((result.change == 255) == (first == 255)).all()
+    assert (np.isnan(result.score) == (first == 255)).all()
+
+
+def test_an_example_that_the_map_is_sure_of_alters_nothing():
+    specks = (KINDS > 0) ^ (np.random.default_rng(0).random(KINDS.shape) < 0.01)
+    specks[ROOFS] = True
+    assert (refine(BEFORE, AFTER, specks, clicks(1, 2, 1)).change == specks).all()
+
+
+def test_tiles_leave_no_seams():
+    examples = UserExamples([Click(*click) for click in clicks(2, 2, 1) + clicks(1, 1, 0)])
+    first_map = ArrayMap(ROOFS.astype("u1"))
+    fitted, _ = fit_examples(scene_of(BEFORE, AFTER), first_map, examples, engine.Options(), Runner())
+    assert (mapped(fitted, tile_size=80) != mapped(fitted)).mean() < 1e-4
+
+
+def test_bad_examples_are_counted_and_the_rest_are_used():
+    first = np.where(np.indices(KINDS.shape)[0] < 10, 255, ROOFS)
+    bad = [(-5, 3, 1), (3, 3, 1), (50, 9999, 0), (70, 70, None), (70, 80, "maybe"), (80, 80, 1), (80, 80, 0)]
+    result = refine(BEFORE, AFTER, first, [*bad, *clicks(2, 1, True)])
+    (warning,) = result.warnings
+    for words in ("3 example(s) lie off the map", "2 example(s) have no label", "2 example(s) contradict"):
+        assert words in warning
+    assert (result.change == refine(BEFORE, AFTER, first, clicks(2, 1, True)).change).all()
+    with pytest.raises(ChangeMapError, match=r"no example to learn from.*off the map.*no label.*contradict"):
+        refine(BEFORE, AFTER, first, bad)
+
+
+@pytest.mark.parametrize(
+    ("change", "examples", "words"),
+    [
+        (ROOFS, [], "no example"),
+        (ROOFS, [(1, 2)], "row, column, label"),
+        (ROOFS[1:], [(1, 2, 1)], "rows and columns"),
+        (KINDS, [(1, 2, 1)], "must hold only"),
+    ],
+)
+def test_bad_arguments_are_explained(change, examples, words):
+    with pytest.raises(ChangeMapError, match=words):
+        refine(BEFORE, AFTER, change, examples)
+
+
+def test_a_score_of_another_map_is_warned_of_and_not_used():
+    result = refine(BEFORE, AFTER, ROOFS, clicks(2, 1, 1), score=noisy(-1.0 * ROOFS, 0.1))
+    assert "score is not higher" in result.warnings[0]
+    assert (result.change == refine(BEFORE, AFTER, ROOFS, clicks(2, 1, 1)).change).all()
+
+
+def test_where_the_score_is_missing_the_map_is_as_sure_as_without_one():
+    score = noisy(np.where(ROOFS, 4, 0.25), 0.02)
+    score[:, SIDE // 2 :] = np.nan
+    assert refine(BEFORE, AFTER, ROOFS, clicks(2, 1, 1), score=score).change[KINDS == 0].mean() < 0.02
+
+
+def test_images_that_lack_much_of_the_map_and_a_map_of_0_and_255_are_warned_of():
+    after = AFTER.copy()
+    after[:, 150:] = np.nan
+    assert "images lack much of the map" in refine(BEFORE, after, ROOFS, clicks(2, 1, 1)).warnings[0]
+    assert "255 is read as missing" in refine(BEFORE, AFTER, 255 * ROOFS, clicks(2, 1, 1)).warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_prior_has_the_maps_sign_whatever_the_score(seed):
+    random = np.random.default_rng(seed)
+    score = random.normal(random.normal(0, 5), 2, (40, 40)).astype("f4")
+    change = (noisy(score, 0.5) > np.median(score)).astype("u1")
+    scale = ScoreScale.fit(change.ravel() == 1, score.ravel())
+    score[0, :3] = np.nan, np.inf, -np.inf
+    prior = prior_of(change, np.ones(change.shape, bool), score, scale)
+    assert scale.threshold == pytest.approx(np.nanmedian(score), abs=0.3)
+    assert (np.sign(prior) == 2.0 * change - 1).all()
+    assert np.abs(prior).max() <= 1
+
+
+def random_places(count, random):
+    looks, positions = random.normal(size=(len(NAMES), count)), random.uniform(0, 150, (2, count))
+    return Places(*(part.astype("f4") for part in (looks, positions, random.uniform(-1, 1, count))))
+
+
+def test_the_lesson_is_the_mean_of_a_gaussian_process():
+    from sklearn.kernel_ridge import KernelRidge
+
+    random = np.random.default_rng(0)
+    taught, anchors, asked = (random_places(count, random) for count in (9, 12, 50))
+    labels, scales = random.integers(0, 2, 9), np.array([KERNEL.weights[name] for name in NAMES])
+
+    def covariance(one, other):
+        """A place is its looks, its position, and whether it has a position."""
+        likeness = 1 / (1 + np.square(scales * (one - other)[:-3]).sum())
+        reaches = np.array([KERNEL.nearby_reach, KERNEL.spot_reach])
+        nearby, spot = np.maximum(1 - np.hypot(*(one - other)[-3:-1]) / reaches, 0) ** 4 * one[-1] * other[-1]
+        return likeness * (1 + KERNEL.nearby * nearby) + KERNEL.spot * spot
+
+    def rows(places, is_placed):
+        return np.vstack([places.looks, places.positions, np.full(len(places.priors), is_placed)]).T
+
+    errors = np.where(labels, -taught.priors, taught.priors)
+    pulls = (np.take(KERNEL.goals, labels) + errors + KERNEL.overturning * errors.clip(0) ** 2).clip(0)
+    noises = [*[KERNEL.click_noise] * 9, *(KERNEL.anchor_noises[int(prior > 0)] for prior in anchors.priors)]
+    oracle = KernelRidge(alpha=1, kernel=covariance).fit(
+        np.vstack([rows(taught, 1), rows(anchors, 0)]),
+        [*np.where(labels, pulls, -pulls), *[0] * 12],
+        1 / np.array(noises),
+    )
+    corrections = Lesson.fit(KERNEL, taught, labels, anchors).corrections(asked)
+    assert corrections == pytest.approx(oracle.predict(rows(asked, 1)), abs=1e-4)
+
+
+def test_like_ground_learns_more_the_nearer_it_lies():
+    random = np.random.default_rng(0)
+    click = random_places(1, random)._replace(positions=np.zeros((2, 1), "f4"), priors=np.float32([-0.5]))
+    twins = Places(click.looks.repeat(4, 1), np.float32([[0] * 4, [5, 50, 10**3, 10**4]]), click.priors.repeat(4))
+    near, middle, far, farthest = Lesson.fit(KERNEL, click, np.array([1]), random_places(8, random)).corrections(twins)
+    assert near > middle > far == farthest > 0.5
+
+
+def test_many_examples_are_thinned_but_a_rare_label_is_kept():
+    examples = [Click(row, 0, 0) for row in range(3, SIDE)] + [Click(row, 0, 1) for row in range(3)]
+    screening = UserExamples(examples).screened(ArrayMap(ROOFS.astype("u1")), ROOFS.shape, Runner())
+    assert (screening.used, len(screening.clicks)) == (SIDE, MOST_CLICKS)
+    assert sum(click.label for click in screening.clicks) == 3
+
+
+def test_anchors_find_rare_change_in_a_large_map():
+    change = np.zeros((1500, 2500), "u1")
+    change[:, :1100], change[1400:1410, 2300:2310] = 255, 1
+    pixels, marked = draw_anchors(ArrayMap(change), change.shape, Runner())
+    assert (np.bincount(change[tuple(np.transpose(pixels))]).tolist(), marked) == ([ANCHORS, ANCHORS], 100)
+    assert len({column for row, column in pixels if not change[row, column]}) > ANCHORS / 2
+
+
+def test_the_advice_leads_to_the_doubtful_kind_of_ground():
+    score = np.select([ROOFS, FIELDS], [8, 0.85], 0.05) * noisy(np.ones(KINDS.shape), 0.02)
+    score[0, :200] = np.linspace(0.9, 1.1, 200)
+    first_map, runner = ArrayMap((score > 1).astype("u1"), score.astype("f4")), Runner()
+    study = Study.of(scene_of(BEFORE, AFTER), first_map, engine.Options(), runner)
+    tile = study.scene.read(Window.whole(KINDS.shape))
+    blocks = Blocks.of(tile.images)
+    places = study.describer.places(tile, blocks, study.describer.prior(tile)).in_a_row(blocks.imaged)
+    rows, columns = advice(study.lesson([], runner), places)[:, :10].astype(int)
+    assert FIELDS[rows, columns].all()

@@ -1,0 +1,185 @@
+"""Runs inside the QGIS desktop, and corrects a synthetic map with the mouse; see test_installation.py."""
+
+import os
+import shutil
+import threading
+from pathlib import Path
+
+import numpy as np
+import processing
+import qgis.utils
+from osgeo import gdal
+from qgis.core import QgsCoordinateReferenceSystem, QgsProject, QgsVectorLayer
+from qgis.PyQt.QtCore import Qt, QTimer
+from qgis.PyQt.QtTest import QTest
+from qgis.PyQt.QtWidgets import QAction, QApplication, QDialogButtonBox, QDockWidget
+from qgis.utils import iface
+from scipy import ndimage
+
+from desktop import click, drive, layer_named, on_canvas, open_panel, wait_until
+
+WINDOW, CANVAS, PROJECT = iface.mainWindow(), iface.mapCanvas(), QgsProject.instance()
+
+
+def read(path):
+    return gdal.Open(str(path)).ReadAsArray()
+
+
+def make_map():
+    """Under a name that looks like markup, and in a folder that is then moved."""
+    os.mkdir("made")
+    images = {name: os.path.abspath(f"made/{name}.tif") for name in ("BEFORE", "AFTER")}
+    processing.run("changemap:sample", {"WIDTH": 320, "HEIGHT": 320, **images})
+    processing.run("changemap:auto", {**images, "OUTPUT": "made/map.tif", "SCORE": "made/score.tif"})
+    shutil.move("made", "moved")
+    layer = iface.addRasterLayer(os.path.abspath("moved/map.tif"), "Map <b>")
+    QTest.qWait(100)
+    PROJECT.setCrs(QgsCoordinateReferenceSystem("EPSG:3857"))
+    CANVAS.setRotation(20)
+    return layer
+
+
+class User:
+    def __init__(self):
+        self.panel = open_panel()
+        self.redraw(CANVAS.zoomToFullExtent)
+
+    def position(self, row, column):
+        x, y = gdal.ApplyGeoTransform(self.panel.session.grid.transform, column + 0.5, row + 0.5)
+        return on_canvas(x, y, layer_named("Map").crs())
+
+    def sees(self, *pixel):
+        position = self.position(*pixel)
+        return self.panel.session.overlay.view.change[position.y(), position.x()]
+
+    def redraw(self, action):
+        QTest.qWait(100)
+        view = self.panel.session.overlay.view
+        action()
+        wait_until(lambda: self.panel.session.overlay.view is not view, 30)
+
+    def clicks(self, *pixel, button=Qt.MouseButton.LeftButton):
+        self.redraw(lambda: click(CANVAS.viewport(), self.position(*pixel), button))
+
+
+def stored_labels():
+    return [feature["changed"] for feature in QgsVectorLayer("moved/map_examples.gpkg").getFeatures()]
+
+
+def picture():
+    QTest.qWait(100)
+    return CANVAS.grab().toImage()
+
+
+def correct(user, marked, unmarked):
+    panel = user.panel
+    assert [Path(panel.session.parameters[name]).name for name in ("AFTER", "SCORE")] == ["AFTER.tif", "score.tif"]
+    assert (user.sees(*marked), user.sees(*unmarked), panel.save.isEnabled()) == (1, 0, False)
+    click(panel.unchanged)
+    user.clicks(*marked)
+    assert (user.sees(marked[0] + 3, marked[1] + 3), stored_labels()) == (0, [0])
+    user.clicks(*unmarked, button=Qt.MouseButton.RightButton)
+    assert (user.sees(*unmarked), stored_labels()) == (1, [0, 1])
+    user.clicks(*unmarked)
+    assert (user.sees(*unmarked), stored_labels()) == (0, [0, 0])
+    user.redraw(lambda: click(panel.undo))
+    assert stored_labels() == [0, 1]
+    CANVAS.setFocus()
+    user.redraw(lambda: QTest.keyClick(WINDOW.windowHandle(), Qt.Key.Key_Z, Qt.KeyboardModifier.ControlModifier))
+    assert (user.sees(*unmarked), stored_labels()) == (0, [0])
+
+
+def be_refused(user, unmarked):
+    def refused(words, widget, position=None):
+        QTest.qWait(300)
+        click(widget, position)
+        assert (words in user.panel.status.text(), stored_labels()) == (True, [0]), words
+
+    examples = layer_named("Examples")
+    refused("off the map", CANVAS.viewport(), user.position(-6, 160))
+    examples.setSubsetString("changed = 0")
+    refused("has a filter", CANVAS.viewport(), user.position(*unmarked))
+    examples.setSubsetString("")
+    examples.startEditing()
+    refused("being edited", user.panel.undo)
+    examples.rollBack()
+    assert user.panel.undo.isEnabled()
+
+
+def look(user):
+    pictures = [picture()]
+    QTest.keyClick(WINDOW.windowHandle(), Qt.Key.Key_B)
+    pictures.append(picture())
+    click(user.panel.outlines)
+    assert user.panel.before.isChecked()
+    assert pictures[0] != pictures[1] != picture()
+    centres = [CANVAS.center()]
+    for _ in range(2):
+        user.redraw(lambda: click(user.panel.advise))
+        assert CANVAS.center() not in centres
+        centres.append(CANVAS.center())
+
+
+def save(user, marked):
+    def accept():
+        buttons = QApplication.activeModalWidget().findChild(QDialogButtonBox)
+        click(buttons.button(QDialogButtonBox.StandardButton.Save))
+
+    QTimer.singleShot(500, accept)
+    click(user.panel.save)
+    wait_until(lambda: not user.panel.saving)
+    saved = layer_named("Change map: Corrected").source()
+    assert (Path(saved).name, read(saved)[marked]) == ("map_corrected.tif", 0)
+    recorded = gdal.Open(saved).GetMetadata()
+    again = {name: recorded[f"CHANGEMAP_{name}"] for name in ("BEFORE", "AFTER", "INPUT", "SCORE", "EXAMPLES")}
+    assert (read(processing.run("changemap:refine", {**again, "OUTPUT": "again.tif"})["OUTPUT"]) == read(saved)).all()
+
+
+def reopen(user, marked):
+    PROJECT.write("project.qgs")
+    PROJECT.clear()
+    assert user.panel.session is None
+    iface.addProject("project.qgs")
+    wait_until(lambda: user.panel.session)
+    user.panel.close()
+    assert user.panel.session is None
+    user = User()
+    assert (user.panel.session.used, user.sees(*marked)) == (1, 0)
+    PROJECT.addMapLayer(QgsVectorLayer("Point?field=label:integer", "Reference points", "memory"))
+    user.redraw(lambda: PROJECT.removeMapLayer(layer_named("Examples")))
+    assert (user.panel.session.examples, user.sees(*marked)) == (None, 1)
+
+    # Another program's map must not be given the last map's images.
+    gdal.Translate("foreign.png", "again.tif", metadataOptions=["CHANGEMAP_BEFORE=gone.tif", "CHANGEMAP_AFTER="])
+    user.panel.choosers.map.setLayer(iface.addRasterLayer("foreign.png"))
+    QTest.qWait(100)
+    assert (user.panel.session, "Choose the two images" in user.panel.status.text()) == (None, True)
+    user.panel.choosers.map.setLayer(layer_named("Map"))
+    wait_until(user.panel.changed.isEnabled)
+    click(user.panel.changed)
+
+
+def use_the_panel():
+    WINDOW.resize(1300, 900)
+    WINDOW.activateWindow()
+    items, cache = len(CANVAS.scene().items()), gdal.GetCacheMax()
+    first = read(make_map().source())
+    marked, unmarked = (
+        ndimage.maximum_position(ndimage.distance_transform_edt(np.pad(first == label, 1))[1:-1, 1:-1])
+        for label in (1, 0)
+    )
+    user = User()
+    correct(user, marked, unmarked)
+    be_refused(user, unmarked)
+    look(user)
+    save(user, marked)
+    reopen(user, marked)
+
+    qgis.utils.unloadPlugin("changemap")
+    assert not WINDOW.findChildren(QDockWidget, "changemapPanel") + WINDOW.findChildren(QAction, "changemapCorrect")
+    assert "ChangeMap" not in "".join(action.text() for action in iface.rasterMenu().actions())
+    assert (len(CANVAS.scene().items()), gdal.GetCacheMax(), CANVAS.mapTool()) == (items, cache, None)
+    wait_until(lambda: not any(thread.name.startswith("changemap") for thread in threading.enumerate()), 10)
+
+
+drive(use_the_panel)

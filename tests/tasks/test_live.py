@@ -1,0 +1,73 @@
+"""The live map behind the panel, without a window."""
+
+import numpy as np
+import pytest
+from files import at, fresh, point, read, vector, write
+from scenes import landscape
+
+from changemap import refine_files
+from changemap.core.base.runner import Runner
+from changemap.rasters.pair import Pair
+from changemap.rasters.reading.source import Source
+from changemap.tasks import live
+from changemap.tasks.examples import features_in
+from changemap.tasks.refinement import Refinement
+
+B, A, TRUTH = landscape(300, 400)
+FIRST = TRUTH.astype("u1")
+FIRST[200:240, 20:70], FIRST[:20] = 1, 255
+FILES = write(B), write(A), write(FIRST, nodata=255)
+EXAMPLES = vector((point(220, 45), 0), (point(100, 300), 1))
+
+
+@pytest.fixture(scope="module")
+def taught():
+    before, after, first = map(Source.at, FILES)
+    refinement, runner = Refinement(Pair(before, after), first), Runner(tile_size=128)
+    with refinement.opened(runner) as (scene, first_map):
+        opened = live.LiveMap(scene, first_map, refinement.options, runner)
+        assert (views(opened, 0, 0, 300, 400)[0].change == FIRST).all()
+        assert opened.teach(features_in(str(EXAMPLES), "", scene.grid.crs), runner).used == 2
+        yield opened
+
+
+@pytest.fixture(scope="module")
+def saved():
+    refine_files(*FILES, EXAMPLES, output := fresh())
+    return read(output)
+
+
+def views(opened, top, left, bottom, right, zoom=1):
+    lattice = np.moveaxis([[at(row, column) for column in (left, right)] for row in (top, bottom)], -1, 0)
+    screen = live.Screen((int((bottom - top) * zoom), int((right - left) * zoom)), lattice)
+    return list(opened.views(screen, Runner()))
+
+
+def test_a_view_shows_the_map_that_will_be_saved(taught, saved):
+    (view,) = views(taught, 150, -10, 290, 123, zoom=2)
+    assert (saved != FIRST).sum() > 500
+    assert (view.change[::2, 20::2] == saved[150:290, :123]).all()
+    assert (view.change[:, :20] == 255).all()
+    assert ((view.after[..., 3] == 255) == (view.change != 255)).all()
+    assert np.corrcoef(view.before[::2, 20::2, 1].ravel(), B[1, 150:290, :123].ravel())[0, 1] > 0.9
+
+
+def test_a_wide_view_is_first_rough_and_then_exact(taught, saved, monkeypatch):
+    monkeypatch.setattr(live, "_MOST_AT_ONCE", 1000)
+    rough, exact = views(taught, 0, 0, 300, 400)
+    assert (exact.change == saved).all()
+    assert 0.96 < (rough.change == saved).mean() < 1
+    assert len(views(taught, 0, 0, 300, 400, zoom=0.25)) == 1
+
+
+@pytest.mark.parametrize("corners", [(500, 500, 600, 600), (0, 0, 10, 50)], ids=["off the map", "all missing"])
+def test_a_view_of_nothing_is_transparent(taught, corners):
+    (view,) = views(taught, *corners)
+    assert (view.change == 255).all()
+    assert not view.after[..., 3].any()
+
+
+def test_advice_lies_on_valid_pixels(taught):
+    columns, rows = taught.grid.to_pixels(taught.advice()).astype(int)
+    assert len(rows) > 100
+    assert (FIRST[rows, columns] != 255).all()
