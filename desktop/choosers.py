@@ -67,6 +67,7 @@ class Choosers(QWidget):
     def _fill_in(self, layer: Any) -> None:
         self._recorded, context = {} if layer is None else parameters_of(layer), new_context()
         for name, box in self.rasters.items():
+            box.findChild(QComboBox).setCurrentIndex(0)  # Nothing else clears a path from it.
             box.setValue(self._recorded.get(name, ""), context)
         self.examples.setLayer(None if layer is None else examples_of(layer))
         self._group.setCollapsed(layer is None or bool(self.parameters()))
@@ -74,7 +75,7 @@ class Choosers(QWidget):
 
     def _forget(self, identifiers: list[str]) -> None:
         """A box would move on to the next layer by itself, and clicks would then be written into that."""
-        for box in self.findChildren(QgsMapLayerComboBox):
+        for box in (self.map, self.examples, *self.rasters.values()):
             if box.currentLayer() is not None and box.currentLayer().id() in identifiers:
                 box.setLayer(None)
 
