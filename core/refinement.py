@@ -18,8 +18,8 @@ from .engine import Fitted, Options, prepare
 from .methods import weights
 from .methods.refine import Describer, RefineModel
 from .methods.refine.anchors import Pixel, draw_anchors
-from .methods.refine.examples import MOST_CLICKS, Click, UserExamples
-from .methods.refine.lesson import Kernel, Lesson, Places
+from .methods.refine.examples import MOST_CLICKS, Click, UserExamples, counts_of
+from .methods.refine.lesson import Kernel, Lesson, Places, Teaching
 from .methods.refine.looks import BLOCK, REACH, Blocks, Looks, blocks_around
 from .methods.refine.mapped import FirstMap, MappedScene, WithinMap
 from .methods.refine.patches import Patch, with_patches
@@ -66,17 +66,20 @@ class Study:
         anchors = Places.joined(list(runner.map(partial(_place_of, scene, describer), pixels)))
         return cls(scene, describer, anchors, marked, _texture_loss(prepared.sample))
 
-    def placed(self, clicks: Sequence[Click], runner: Runner) -> tuple[Places, Array]:
-        """The places and labels of the clicks and their patches. No ground is read again for a later lesson."""
+    def teaching(self, clicks: Sequence[Click], runner: Runner) -> Teaching:
+        """Of the clicks and their patches. No ground is read again for a later lesson."""
         patches = _remembered(partial(Patch.around, self.scene, self.describer.looks), clicks, self._patches, runner)
+        counts = counts_of([click for click, patch in zip(clicks, patches) if not patch])
         clicks = with_patches(clicks, patches)[: 2 * MOST_CLICKS]
         pixels = [click[:2] for click in clicks]
         places = _remembered(partial(_place_of, self.scene, self.describer), pixels, self._places, runner)
-        return Places.joined(places), np.array([click.label for click in clicks], int)
+        labels = [click.label for click, place in zip(clicks, places) if len(place.priors)]
+        return Teaching(Places.joined(places), np.array(labels, int), counts)
 
     def lesson(self, clicks: Sequence[Click], runner: Runner) -> Lesson:
-        kernel = weights.load("refine", Kernel).where_lost(self.texture_loss)
-        return runner.call(partial(Lesson.fit, kernel, *self.placed(clicks, runner), self.anchors))
+        places, labels, counts = self.teaching(clicks, runner)
+        kernel = weights.load("refine", Kernel).adapted(self.texture_loss, counts)
+        return runner.call(partial(Lesson.fit, kernel, places, labels, self.anchors))
 
     def fitted(self, lesson: Lesson, examples: UserExamples) -> Fitted:
         return Fitted(self.scene, RefineModel(self.describer, lesson, examples, self.scene.shape), None, "")
@@ -115,16 +118,17 @@ class _Surroundings(NamedTuple):
     @classmethod
     def around(cls, scene: MappedScene, pixel: Pixel) -> _Surroundings:
         tile = scene.read(blocks_around(pixel, REACH, scene.shape))
-        kept = np.flatnonzero(tile.valid)[::3]
-        scores = None if tile.score is None else tile.score.take(kept)
-        return cls(
-            Blocks.of(tile.images), tile.change.take(kept) == CHANGED, scores, tile.imaged.sum() / tile.valid.sum()
-        )
+        kept = np.flatnonzero(tile.valid)[::3]  # Enough to find a threshold
+        scores, cover = None if tile.score is None else tile.score.take(kept), tile.imaged.sum() / tile.valid.sum()
+        return cls(Blocks.of(tile.images), tile.change.take(kept) == CHANGED, scores, cover)
 
 
 def _place_of(scene: MappedScene, describer: Describer, pixel: Pixel) -> Places:
+    """No place where the images are missing: it has no looks to teach by."""
     tile = scene.read(blocks_around(pixel, REACH, scene.shape))
     prior, row, column = describer.prior(tile), pixel[0] - tile.window.top, pixel[1] - tile.window.left
+    if not tile.imaged[row, column]:
+        return Places.joined([])
     looks = describer.places(tile, Blocks.of(tile.images), prior).looks[:, row // BLOCK, column // BLOCK, None]
     return Places(looks.copy(), np.array(pixel, np.float32)[:, None], prior[row, column, None].copy())
 

@@ -68,11 +68,9 @@ def new_path(map_layer: Any, ending: str) -> str:
 def new_examples(map_layer: Any, crs: Any) -> Any:
     """An empty GeoPackage, added at the top of the project's layers."""
     path, project = new_path(map_layer, "examples.gpkg"), QgsProject.instance()
-    pattern, options = (
-        QgsVectorLayer("Point?field=changed:integer", "", "memory"),
-        QgsVectorFileWriter.SaveVectorOptions(),
-    )
+    pattern = QgsVectorLayer("Point?field=changed:integer", "", "memory")
     pattern.setCrs(crs)
+    options = QgsVectorFileWriter.SaveVectorOptions()
     options.layerName = "examples"
     error, reason, *_ = QgsVectorFileWriter.writeAsVectorFormatV3(pattern, path, project.transformContext(), options)
     if error:
@@ -119,9 +117,7 @@ def check_writable(layer: Any) -> None:
     if layer.isEditable():
         raise ChangeMapError(tr("'{0}' is being edited. Save its edits and stop editing first.").format(layer.name()))
     if layer.subsetString():
-        raise ChangeMapError(
-            tr("'{0}' has a filter, which may hide new examples. Clear it first.").format(layer.name())
-        )
+        raise ChangeMapError(tr("'{0}' has a filter, which may hide clicks. Clear it first.").format(layer.name()))
 
 
 def _finish(layer: Any, is_written: bool) -> None:

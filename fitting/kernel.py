@@ -22,7 +22,7 @@ from changemap.core.analysis.accuracy import ErrorMatrix
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import CHANGED, UNCHANGED, Array
 from changemap.core.methods.refine.examples import Click
-from changemap.core.methods.refine.lesson import Kernel, Lesson, Places
+from changemap.core.methods.refine.lesson import Kernel, Lesson, Places, Teaching
 from changemap.core.methods.refine.looks import BLOCK, NAMES
 from changemap.core.numerics.filters import blur
 from models import write
@@ -34,9 +34,10 @@ START = Kernel(
     spot=0.2,
     spot_reach=50,
     goals=[0.2, 0.15],
-    overturning=0.5,
+    overturning=1,
     click_noise=0.01,
     anchor_noises=[1, 2.5],
+    firmness=[0.5, 1],
     lost_goals=2,
     lost_anchors=2,
     lost_spot=0.5,
@@ -52,15 +53,15 @@ class Episode(NamedTuple):
     """Some clicks on a pair, and some of its pixels with their `truth` and the `shares` of kappa at stake."""
 
     texture_loss: float
-    clicks: Places
-    labels: Array
+    teaching: Teaching
     anchors: Places
     pixels: Places
     truth: Array
     shares: Array
 
     def errors(self, kernel: Kernel) -> Array:
-        lesson = Lesson.fit(kernel.where_lost(self.texture_loss), self.clicks, self.labels, self.anchors)
+        places, labels, counts = self.teaching
+        lesson = Lesson.fit(kernel.adapted(self.texture_loss, counts), places, labels, self.anchors)
         chances = special.expit(_SHARPNESS * (self.pixels.priors + lesson.corrections(self.pixels)))
         return np.sqrt(self.shares) * (chances - self.truth)
 
@@ -75,7 +76,8 @@ def ways_to_click(trial: Trial, whim: np.random.Generator) -> Iterator[list[Clic
             change = trial.corrected(clicks)
             yield clicks
     yield trial.at_errors(trial.tile.change, 2, whim=whim)
-    yield from (trial.at_errors(trial.tile.change, 3, [label], whim) for label in (UNCHANGED, CHANGED))
+    for label in (UNCHANGED, CHANGED):
+        yield from (trial.at_errors(trial.tile.change, count, [label], whim) for count in (3, 10))
     yield trial.at_random(20, whim)
 
 
@@ -108,10 +110,8 @@ def _episodes(trial: Trial, ways: Iterable[list[Click]], whim: np.random.Generat
         pixels = Places(looks[:, rows // BLOCK, columns // BLOCK], positions, evened[rows, columns])
         areas = np.repeat([len(kind) for kind in kinds], _PIXELS_OF_A_KIND) / _PIXELS_OF_A_KIND
         shares = areas / _errors_by_chance(ErrorMatrix.of(change, truth))
-        places, labels = study.placed(clicks, Runner(threads=1))
-        episodes.append(
-            Episode(study.texture_loss, places, labels, study.anchors, pixels, truth[rows, columns], shares)
-        )
+        teaching = study.teaching(clicks, Runner(threads=1))
+        episodes.append(Episode(study.texture_loss, teaching, study.anchors, pixels, truth[rows, columns], shares))
     return episodes
 
 

@@ -1,16 +1,19 @@
-"""Makes the README's two pictures from the synthetic sample. Run by desktop.sh."""
+"""Makes the manual's pictures from the synthetic sample. Run by desktop.sh."""
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
-from desktop import drive, layer_named, open_dialog, run_dialog
 from package import ROOT
 from qgis.core import QgsMapRendererSequentialJob, QgsMapSettings
 from qgis.PyQt.QtCore import QSize
 from qgis.PyQt.QtGui import QColor, QImage, QPainter
 from qgis.PyQt.QtTest import QTest
-from qgis.PyQt.QtWidgets import QSplitter
+from qgis.PyQt.QtWidgets import QDockWidget, QSplitter
+from qgis.utils import iface
+
+from desktop import click, drive, layer_named, on_canvas, open_dialog, open_panel, run_dialog
 
 SIDE, GAP, CAPTION = 400, 8, 26
 
@@ -26,6 +29,26 @@ def rendered(*layers: Any) -> Any:
     return job.renderedImage()
 
 
+def picture_of_the_panel(folder: Path) -> None:
+    window, canvas, change = iface.mainWindow(), iface.mapCanvas(), layer_named("Change map")
+    window.resize(1300, 760)
+    window.findChild(QDockWidget, "Browser").close()
+    iface.messageBar().clearWidgets()
+    QTest.qWait(500)
+    panel, extent = open_panel(), change.extent()
+    canvas.zoomToFullExtent()
+    click(panel.outlines)
+    on_the_flood = [(panel.unchanged, 0.48, 0.725), (panel.unchanged, 0.38, 0.825)]  # As if it were of no interest
+    for button, across, down in [*on_the_flood, (panel.changed, 0.33, 0.38)]:
+        click(button)
+        QTest.qWait(500)
+        place = extent.xMinimum() + across * extent.width(), extent.yMaximum() - down * extent.height()
+        click(canvas.viewport(), on_canvas(*place, change.crs()))
+    QTest.qWait(1500)
+    window.grab().save(str(folder / "panel.jpg"), quality=85)
+    panel.close()
+
+
 def take_pictures() -> None:
     folder = ROOT / "docs" / "pictures"
     folder.mkdir(exist_ok=True)
@@ -37,6 +60,8 @@ def take_pictures() -> None:
     QTest.qWait(500)
     dialog.grab().save(str(folder / "dialog.png"))
     run_dialog(dialog)
+    dialog.close()
+    picture_of_the_panel(folder)
 
     panels = {"Before (synthetic)": rendered(before), "After (synthetic)": rendered(after)}
     after.hueSaturationFilter().setSaturation(-100)

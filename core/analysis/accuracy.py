@@ -12,7 +12,7 @@ from ..base.messages import ChangeMapError, tr
 from ..base.scene import CHANGED, NODATA, UNCHANGED, Array
 
 _WORDS = {
-    CHANGED: {"yes", "y", "true", "t", "change", "changed", "changes"},
+    CHANGED: {"yes", "y", "true", "t", "change", "changed"},
     UNCHANGED: {
         "no",
         "n",

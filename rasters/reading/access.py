@@ -106,7 +106,8 @@ def read_bytes(path: str, problem: str) -> Iterator[bytes]:
 
 def numpy_type(band: Any) -> np.dtype[Any]:
     name = gdal.GetDataTypeName(band.DataType)
-    if name == "Byte" and band.GetMetadataItem("PIXELTYPE", "IMAGE_STRUCTURE") == "SIGNEDBYTE":
+    has_own_type = hasattr(gdal, "GDT_Int8")  # From GDAL 3.7, which complains if it is asked for the tag
+    if name == "Byte" and not has_own_type and band.GetMetadataItem("PIXELTYPE", "IMAGE_STRUCTURE") == "SIGNEDBYTE":
         return np.dtype("int8")
     return np.dtype({stored: ours for ours, stored in _TYPE_NAMES.items()}.get(name, "float32"))
 

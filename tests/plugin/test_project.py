@@ -12,7 +12,7 @@ from pathlib import Path
 
 import package
 import pytest
-from files import ROOT, linked
+from files import ROOT, linked, point, vector
 from host import headless, provider, run, start
 
 import changemap
@@ -150,6 +150,7 @@ def test_the_manuals_commands_and_python_examples_run(monkeypatch):
     page, folder = (ROOT / "docs/automation.md").read_text("utf-8"), linked()
     (commands,), (script,) = (re.findall(f"```{language}\n(.*?)```", page, re.S) for language in ("sh", "python"))
     monkeypatch.chdir(folder)
+    vector((point(5, 5), "changed")).rename(folder / "examples.geojson")
     enabling, *steps, last = (shlex.split(command)[1:] for command in commands.splitlines())
     for words in steps:  # In this process, which has QGIS loaded
         algorithm, _, *settings = words[words.index("run") + 1 :]
@@ -159,7 +160,9 @@ def test_the_manuals_commands_and_python_examples_run(monkeypatch):
         run(algorithm.removeprefix("changemap:"), **(values | files))
     assert enabling == ["plugins", "enable", "changemap"]
     headless().call(*last).check_returncode()
-    assert {"patches.gpkg", "kinds.csv", "agreement.tif", "report.html"} <= {path.name for path in folder.iterdir()}
+    assert {"corrected.tif", "patches.gpkg", "kinds.csv", "agreement.tif", "report.html"} <= {
+        path.name for path in folder.iterdir()
+    }
     printed = subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, capture_output=True).stdout
     assert int(printed.split()[-1]) == pytest.approx(40 * 40, rel=0.1)
 

@@ -78,9 +78,7 @@ class RefineModel:
     def _inner_blocks(self, window: Window) -> Array:
         """The others only lend their looks, unless the scene ends there."""
         inner = np.zeros([-(-side // BLOCK) for side in window.shape], bool)
-        top, left, bottom, right = (
-            REACH // BLOCK * (edge != end) for edge, end in zip(window, Window.whole(self.shape))
-        )
+        top, left, bottom, right = REACH // BLOCK * np.not_equal(window, Window.whole(self.shape))
         inner[top : len(inner) - bottom, left : inner.shape[1] - right] = True
         return inner
 

@@ -52,6 +52,10 @@ class Click(NamedTuple):
         return mask
 
 
+def counts_of(clicks: Sequence[Click]) -> list[int]:
+    return [sum(click.label == label for click in clicks) for label in (UNCHANGED, CHANGED)]
+
+
 class Screening(NamedTuple):
     """The `clicks` to learn from, and how many examples are `used`, `off_the_map` and `contradicted`."""
 
@@ -75,9 +79,8 @@ class Screening(NamedTuple):
             raise ChangeMapError(tr("There is no example to learn from. {0}").format(problems))
         if problems := self.problems():
             runner.warn(tr("Some examples are left out, whole or in part. {0}").format(problems))
-        text = tr("{0} example(s) are obeyed. The map learns from {1} of their pixels: {2} changed and {3} unchanged.")
-        changed = sum(click.label for click in self.clicks)
-        runner.note(text.format(self.used, len(self.clicks), changed, len(self.clicks) - changed))
+        text = tr("{0} example(s) are obeyed. The map learns from {1} of their pixels: {2} unchanged and {3} changed.")
+        runner.note(text.format(self.used, len(self.clicks), *counts_of(self.clicks)))
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,14 @@ class Places(NamedTuple):
         return Places(*(pick(part, indices) for part in self))
 
 
+class Teaching(NamedTuple):
+    """Clicks as a lesson takes them. `counts` are of each label's clicks that stand for no clear-cut patch."""
+
+    places: Places
+    labels: Array
+    counts: list[int]
+
+
 class Kernel(NamedTuple):
     """Fitted. Lists of two hold the unchanged class and then the changed one. Variances count from that of looks.
 
@@ -60,19 +68,23 @@ class Kernel(NamedTuple):
     overturning: float
     click_noise: float
     anchor_noises: list[float]
+    firmness: list[float]
     lost_goals: float
     lost_anchors: float
     lost_spot: float
 
-    def where_lost(self, loss: float) -> Kernel:
-        """For a scene that has lost a share of its texture between the dates.
+    def adapted(self, texture_loss: float, counts: Sequence[int]) -> Kernel:
+        """To a scene that has lost a share of its texture between the dates, and to each label's count of clicks.
 
-        Its first map is usually poor, so the goals, the anchors' noise and the spots grow by the `lost_` factors.
+        The first map of such a scene is usually poor, so the `lost_` factors apply. And where the user clicks on only
+        one kind of error, nothing else speaks for the other class. Its anchors then grow firmer, by its `firmness`.
         """
+        shares = [(count + 1) / (max(counts) + 1) for count in counts]
+        firmer = [noise * share**power for noise, share, power in zip(self.anchor_noises, shares, self.firmness)]
         return self._replace(
-            goals=[goal * self.lost_goals**loss for goal in self.goals],
-            anchor_noises=[noise * self.lost_anchors**loss for noise in self.anchor_noises],
-            spot=self.spot * self.lost_spot**loss,
+            goals=[goal * self.lost_goals**texture_loss for goal in self.goals],
+            anchor_noises=[noise * self.lost_anchors**texture_loss for noise in firmer],
+            spot=self.spot * self.lost_spot**texture_loss,
         )
 
     def likeness(self, some: Places, others: Places) -> Array:
@@ -135,7 +147,7 @@ class Lesson:
 
     def corrections(self, places: Places) -> Array:
         """What to add to the places' priors."""
-        corrections, run = np.zeros(len(places.priors), np.float32), _VALUES_IN_CACHE // len(self.says)
+        corrections, run = np.zeros(len(places.priors), np.float32), _VALUES_IN_CACHE // (len(self.says) + 1)
         for start in range(0, len(corrections) if self.says.any() else 0, run):
             part = slice(start, start + run)
             corrections[part] = mix(self.says[None], self._covariances_with(places.chosen(part)))[0]

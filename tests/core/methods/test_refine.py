@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scenes import kappa, mapped, noisy, scene_of, speckled, textured
+from scipy import ndimage
 
 import changemap
 from changemap import ChangeMapError, refine
@@ -52,6 +53,12 @@ def test_a_few_clicks_of_one_class_remove_one_kind_of_change():
     assert one[row - 18 : row + 18, column - 18 : column + 18].mean() < 0.2
     assert three[FIELDS].mean() < 0.4
     assert three[ROOFS].mean() > 0.9 * first.change[ROOFS].mean()
+
+
+def test_many_clicks_of_one_class_along_the_rim_do_not_erase_the_change():
+    score = ndimage.gaussian_filter(8.0 * ROOFS, 4) + 0.1
+    rim = [(row - 20, column + step, 0) for row, column in MIDDLES[1] for step in (-10, 0, 10)]
+    assert refine(BEFORE, AFTER, score > 1, rim, score=score).change[ROOFS].mean() > 0.9
 
 
 @pytest.mark.parametrize("method", [changemap.PcaKMeans(), changemap.IrMad(), changemap.RandomWalk()], ids=repr)
@@ -127,6 +134,12 @@ def test_a_score_of_another_map_is_warned_of_and_not_used():
     result = refine(BEFORE, AFTER, ROOFS, clicks(2, 1, 1), score=noisy(-1.0 * ROOFS, 0.1))
     assert "score is not higher" in result.warnings[0]
     assert (result.change == refine(BEFORE, AFTER, ROOFS, clicks(2, 1, 1)).change).all()
+
+
+def test_a_click_where_the_images_are_missing_teaches_no_other_ground():
+    after = AFTER.copy()
+    after[:, 300:, 300:] = np.nan
+    assert np.argwhere(refine(BEFORE, after, ROOFS, [(370, 370, 1)]).change != ROOFS).tolist() == [[370, 370]]
 
 
 def test_where_the_score_is_missing_the_map_is_as_sure_as_without_one():
