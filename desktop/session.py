@@ -179,7 +179,7 @@ class Session(QObject):
     def _on_taught(self, screening: Screening) -> None:
         self.used = screening.used
         counted = tr("{0} example(s).").format(self.used) if self.used else tr("Click in the middle of a wrong patch.")
-        self.status = f"{counted} {screening.problems()}"
+        self.status = " ".join(filter(None, [counted, screening.problems(), screening.caution()]))
         self.changed.emit()
 
     def _on_drawn(self, screen: Screen, view: View) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from cases import Entry, entries
 from folds import FOLDS, using, with_folds
 from scipy import optimize, special
-from user import ROUNDS, Trial, shows_change
+from user import Trial, shows_change
 
 from changemap.core.analysis.accuracy import ErrorMatrix
 from changemap.core.base.runner import Runner
@@ -67,23 +67,27 @@ class Episode(NamedTuple):
 
 
 def ways_to_click(trial: Trial, whim: np.random.Generator) -> Iterator[list[Click]]:
-    """In rounds at the largest errors, exactly and roughly; only one or two; only one class; and at random."""
+    """In rounds at the largest errors, exactly and roughly; the same on only one class; only two; and at random."""
     for roughly in (None, whim):
-        clicks: list[Click] = []
-        change = trial.tile.change
-        for _ in range(ROUNDS):
-            clicks = clicks + trial.at_errors(change, whim=roughly)
-            change = trial.corrected(clicks)
-            yield clicks
-    yield trial.at_errors(trial.tile.change, 2, whim=whim)
+        yield from _in_rounds(trial, (5, 5, 5, 5), (UNCHANGED, CHANGED), roughly)
     for label in (UNCHANGED, CHANGED):
-        yield from (trial.at_errors(trial.tile.change, count, [label], whim) for count in (3, 10))
+        yield from list(_in_rounds(trial, (3, 4, 4, 4), (label,), whim))[::3]  # The first round and the last
+    yield trial.at_errors(trial.tile.change, 2, whim=whim)
     yield trial.at_random(20, whim)
 
 
-def clicks_on_fields(trial: Trial, label: int) -> Iterator[list[Click]]:
+def _in_rounds(
+    trial: Trial, counts: Sequence[int], labels: Sequence[int], whim: np.random.Generator | None
+) -> Iterator[list[Click]]:
+    clicks: list[Click] = []
+    for count in counts:
+        clicks = clicks + trial.at_errors(trial.corrected(clicks), count, labels, whim)
+        yield clicks
+
+
+def clicks_on_fields(trial: Trial, label: int) -> list[list[Click]]:
     clicks = trial.at_errors(trial.tile.change, 3, [label])
-    yield from (clicks[:1], clicks)
+    return [clicks[:1], clicks]
 
 
 def episodes_of(entry: Entry) -> list[Episode]:

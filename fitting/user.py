@@ -24,7 +24,6 @@ from changemap.core.methods.refine.mapped import ArrayMap, MappedTile
 from changemap.core.prepare.brightness import Normalization
 from changemap.core.refinement import Study
 
-ROUNDS, CLICKS = 4, 5
 _FIELDS, _FIELD_SIDES = 8, (0.08, 0.18)  # Shares of a scene's side
 _COVER = 0.7  # How far a field's own colour hides the ground
 _ALONE = Runner(threads=1)
@@ -93,7 +92,7 @@ class Trial:
     def at_errors(
         self,
         change: Array,
-        count: int = CLICKS,
+        count: int,
         labels: Sequence[int] = (UNCHANGED, CHANGED),
         whim: np.random.Generator | None = None,
     ) -> list[Click]:

@@ -18,6 +18,7 @@ from .mapped import FirstMap
 
 MOST_CLICKS = 256  # Each costs as much time as the next on every pixel of the map.
 _MOST_OF_ONE, _SIDE_PER_CLICK = 32, 4  # A shape gives a click for every so many pixels of the root of its area.
+_ONE_SIDED = 10  # Examples
 _SIDE = 1024
 
 
@@ -73,12 +74,19 @@ class Screening(NamedTuple):
         }
         return " ".join(text.format(count) for text, count in counts.items() if count)
 
+    def caution(self) -> str:
+        """Once the large errors are gone, such clicks fall on the fringe of real change, and wear it away."""
+        text = tr("All these examples say that nothing changed. If real change has gone too, add one on that.")
+        return text if self.used >= _ONE_SIDED and not counts_of(self.clicks)[CHANGED] else ""
+
     def tell(self, runner: Runner) -> None:
         if not self.used:
             problems = self.problems() or tr("Add some where the map is wrong.")
             raise ChangeMapError(tr("There is no example to learn from. {0}").format(problems))
         if problems := self.problems():
             runner.warn(tr("Some examples are left out, whole or in part. {0}").format(problems))
+        if caution := self.caution():
+            runner.warn(caution)
         text = tr("{0} example(s) are obeyed. The map learns from {1} of their pixels: {2} unchanged and {3} changed.")
         runner.note(text.format(self.used, len(self.clicks), *counts_of(self.clicks)))
 

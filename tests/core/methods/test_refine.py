@@ -58,7 +58,9 @@ def test_a_few_clicks_of_one_class_remove_one_kind_of_change():
 def test_many_clicks_of_one_class_along_the_rim_do_not_erase_the_change():
     score = ndimage.gaussian_filter(8.0 * ROOFS, 4) + 0.1
     rim = [(row - 20, column + step, 0) for row, column in MIDDLES[1] for step in (-10, 0, 10)]
-    assert refine(BEFORE, AFTER, score > 1, rim, score=score).change[ROOFS].mean() > 0.9
+    result = refine(BEFORE, AFTER, score > 1, rim, score=score)
+    assert result.change[ROOFS].mean() > 0.9
+    assert "All these examples say that nothing changed" in result.warnings[0]
 
 
 @pytest.mark.parametrize("method", [changemap.PcaKMeans(), changemap.IrMad(), changemap.RandomWalk()], ids=repr)
