@@ -124,11 +124,18 @@ class Bench:
 
     def refine(self) -> Iterator[Row]:
         yield ["", "Time", "Peak memory", "Time over `auto`'s"]
-        pair, examples = self.grown(large.TILE_SIDE), large.random_examples(200, self.folder / "examples.geojson")
+        examples = large.random_examples(200, self.folder / "examples.geojson")
+        yield from self._refine(self.grown(large.TILE_SIDE), examples, "")
+        names = ["B04", "B03", "B02", "B08"]  # With these, `auto` also looks for a fire or a flood.
+        paths = (self.folder / f"named-{date}.tif" for date in (0, 1))
+        named = [large.mirrored(image, large.TILE_SIDE, path, names) for image, path in zip(self.small, paths)]
+        yield from self._refine(named, examples, ", named bands")
+
+    def _refine(self, pair: Sequence[Path], examples: Path, case: str) -> Iterator[Row]:
         change, score, other = (self.folder / name for name in ("change.tif", "score.tif", "other.tif"))
         plain, scored = self.run("auto", pair), self.run("auto", pair, SCORE=score)
         common = {"INPUT": change, "EXAMPLES": examples, "OUTPUT": other}
-        yield ["`auto`", *plain.cells(plain)]
+        yield [f"`auto`{case}", *plain.cells(plain)]
         yield ["`refine` of its map", *self.run("refine", pair, **common).cells(plain)]
         yield ["`refine` of its map and score", *self.run("refine", pair, SCORE=score, **common).cells(plain)]
         yield ["`auto` with `SCORE`", *scored.cells(plain)]

@@ -38,9 +38,10 @@ def picture_of_the_panel(folder: Path) -> None:
     panel, extent = open_panel(), change.extent()
     canvas.zoomToFullExtent()
     click(panel.outlines)
-    on_the_flood = [(panel.unchanged, 0.48, 0.725), (panel.unchanged, 0.38, 0.825)]  # As if it were of no interest
+    on_the_flood = [(panel.unchanged, 0.436, 0.733), (panel.unchanged, 0.377, 0.817)]  # As if it were of no interest
     for button, across, down in [*on_the_flood, (panel.changed, 0.33, 0.38)]:
-        click(button)
+        if not button.isChecked():
+            click(button)
         QTest.qWait(500)
         place = extent.xMinimum() + across * extent.width(), extent.yMaximum() - down * extent.height()
         click(canvas.viewport(), on_canvas(*place, change.crs()))
