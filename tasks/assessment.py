@@ -31,9 +31,7 @@ class Labels:
 
 Reference = Union[Source, Labels]
 _WIDEST_USEFUL_MARGIN = 0.5
-_HARMLESS_SHARE_OF_EXAMPLES = (
-    0.01  # Of a reference's pixels. Some clicks within a whole reference map alter no measure.
-)
+_HARMLESS_SHARE_OF_EXAMPLES = 0.01  # Of a reference's pixels: some clicks within a whole reference map alter nothing.
 
 
 def assess(change: Source, reference: Reference, runner: Runner) -> Assessment:

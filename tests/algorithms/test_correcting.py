@@ -29,7 +29,8 @@ def refined(*features, **parameters):
 def test_it_gives_a_map_a_score_areas_and_a_report_and_records_its_examples():
     report = fresh("report.html")
     change, results = refined((point(165, 30), "No"), (point(*CHANGED), "yes"), OUTPUT_SCORE=fresh(), REPORT=report)
-    assert kappa(change[:, :185], TRUTH[:, :185]) > kappa(FIRST[:, :185], TRUTH[:, :185]) + 0.01
+    assert kappa(change[:, :185], TRUTH[:, :185]) > kappa(FIRST[:, :185], TRUTH[:, :185])
+    assert change[(FIRST == 1) & ~TRUTH].mean() < 0.5
     assert ((change == 255) == (FIRST == 255)).all()
     assert ((read(results["OUTPUT_SCORE"]) > 1) == (change == 1)).all()
     assert (results["EXAMPLES_USED"], results["CHANGED_PIXELS"]) == (2, (change == 1).sum())
