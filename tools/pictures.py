@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from driver import click, drive, layer_named, on_canvas, open_dialog, open_panel, run_dialog
 from package import ROOT
 from qgis.core import QgsMapRendererSequentialJob, QgsMapSettings
 from qgis.PyQt.QtCore import QSize
@@ -12,8 +13,6 @@ from qgis.PyQt.QtGui import QColor, QImage, QPainter
 from qgis.PyQt.QtTest import QTest
 from qgis.PyQt.QtWidgets import QDockWidget, QSplitter
 from qgis.utils import iface
-
-from desktop import click, drive, layer_named, on_canvas, open_dialog, open_panel, run_dialog
 
 SIDE, GAP, CAPTION = 400, 8, 26
 

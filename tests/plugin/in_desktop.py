@@ -1,7 +1,7 @@
 """Runs inside the QGIS desktop; see test_installation.py."""
 
 import qgis.utils
-from desktop import drive, layer_named, open_dialog, run_dialog
+from driver import drive, layer_named, open_dialog, run_dialog
 from qgis.core import QgsApplication, QgsProcessingOutputLayerDefinition, QgsProject
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import processing
 import qgis.utils
+from driver import click, drive, layer_named, on_canvas, open_panel, wait_until
 from osgeo import gdal
 from qgis.core import QgsCoordinateReferenceSystem, QgsProject, QgsVectorLayer
 from qgis.PyQt.QtCore import Qt, QTimer
@@ -15,8 +16,6 @@ from qgis.PyQt.QtTest import QTest
 from qgis.PyQt.QtWidgets import QAction, QApplication, QDialogButtonBox, QDockWidget
 from qgis.utils import iface
 from scipy import ndimage
-
-from desktop import click, drive, layer_named, on_canvas, open_panel, wait_until
 
 WINDOW, CANVAS, PROJECT = iface.mainWindow(), iface.mapCanvas(), QgsProject.instance()
 
