@@ -66,7 +66,7 @@ def synthetic_radar(image: Array) -> Array:
 
 def random_examples(count: int, path: Path) -> Path:
     """Points all over a tile, labelled 0 and 1 in turn."""
-    places = (WEST, NORTH) + np.random.default_rng(0).uniform(0, 10 * TILE_SIDE, (count, 2)) * (1, -1)
+    places: Array = (WEST, NORTH) + np.random.default_rng(0).uniform(0, 10 * TILE_SIDE, (count, 2)) * (1, -1)
     features = [
         {"type": "Feature", "properties": {"label": number % 2}, "geometry": {"type": "Point", "coordinates": place}}
         for number, place in enumerate(places.tolist())

@@ -59,7 +59,7 @@ def plots_kappa(entry: Entry, band_names: Sequence[str]) -> float:
     plots = enlarge(np.resize(np.arange(len(cleared_on)), (PLOTS_ACROSS,) * 2), PLOT_SIDE)
     for year in range(int(entry["from"][:4]) - 1, int(entry["to"][:4]) - 1):
         reflectance, marks = plot_pair(stack, cleared_on, [date(year, 6, 1), date(year + 2, 6, 1)], 121)
-        seen = np.isfinite(reflectance).all(axis=(0, 1))
+        seen = np.asarray(np.isfinite(reflectance).all(axis=(0, 1)))
         if seen.any():
             before, after = reflectance[..., plots]
             change = changemap.detect(before, after, DETECTORS[Mark.CLEARING], band_names=band_names, threads=1).change

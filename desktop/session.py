@@ -188,7 +188,7 @@ class Session(QObject):
 
     def _on_advice(self, places: Array) -> None:
         """A place that was shown before is passed over: the user has labelled it, or could not tell."""
-        fresh = [(x, y) for x, y in places.T.tolist() if (x, y) not in self._advised]
+        fresh = [(float(x), float(y)) for x, y in places.T if (x, y) not in self._advised]
         if not (self.grid and fresh):
             return
         self._advised.append(fresh[0])

@@ -170,7 +170,7 @@ def _plot_pairs(entry: Entry) -> Iterator[Case]:
     for index in random.permutation(len(pairs))[:_PAIRS_OF_A_STACK]:
         days = int(random.choice([0, 120, 120]))
         reflectance, marks = plot_pair(stack, cleared_on, pairs[index], days)
-        seen = np.isfinite(reflectance).all(axis=(0, 1))
+        seen = np.asarray(np.isfinite(reflectance).all(axis=(0, 1)))
         if seen.mean() > 0.25:
             levels = (reflectance[..., None, seen] / BRIGHT_LAND).astype(np.float32)
             yield Case(entry["group"], levels, ROLES, True, seen[None, seen], marks[:, None, seen], plots=True)

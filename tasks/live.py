@@ -68,7 +68,7 @@ class LiveMap:
     def views(self, screen: Screen, runner: Runner) -> Iterator[View]:
         """Of a wide area first a rough one, from the overview; and then the exact one, if that would look different."""
         pixels = _spread(self.grid.to_pixels(screen.lattice.reshape(2, -1))[::-1].reshape(screen.lattice.shape), screen)
-        inside = ((pixels >= 0) & (pixels < np.reshape(self.grid.shape, (2, 1, 1)))).all(axis=0)
+        inside = np.logical_and.reduce((pixels >= 0) & (pixels < np.reshape(self.grid.shape, (2, 1, 1))))
         if not inside.any():
             nothing = np.zeros((*screen.shape, 4), np.uint8)
             yield View(nothing, nothing, np.full(screen.shape, NODATA, np.uint8))

@@ -125,7 +125,8 @@ class UserExamples:
 
     def _screen(self, first_map: FirstMap, shape: Shape, example: Example) -> tuple[list[Click], bool]:
         """The clicks that an example offers, and whether any of its pixels is contradicted."""
-        whole, drawn, area, contradicted = example.window.clipped(shape), np.zeros(0, np.int64), 0, False
+        whole, area, contradicted = example.window.clipped(shape), 0, False
+        drawn: Array = np.zeros(0, np.int64)
         for window in (part.moved(whole.top, whole.left) for part in tiling(whole.shape, _SIDE)):
             inside = example.read(window) & (first_map.read(window) != NODATA)
             agreed = inside & (self.read(window) == example.label) if inside.any() else inside

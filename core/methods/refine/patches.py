@@ -53,7 +53,7 @@ class Patch(NamedTuple):
             return None
         drawn = scattered_indices(core & (depths > 1), min(int(core.sum()) // _BLOCKS_PER_CLICK, _MOST_CLICKS))
         pixels = np.transpose(np.unravel_index(drawn, core.shape)) * BLOCK + BLOCK // 2 + window[:2]
-        return cls(window, whole, [Click(row, column, click.label) for row, column in pixels.tolist()])
+        return cls(window, whole, [Click(int(row), int(column), click.label) for row, column in pixels])
 
     def holds(self, click: Click) -> bool:
         return self.window.joined(click.window) == self.window and bool(self.blocks[_block_of(click, self.window)])
