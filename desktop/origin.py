@@ -13,8 +13,8 @@ from ..core.base.bands import Imagery
 from ..core.base.messages import ChangeMapError
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
+from ..reports.page import METADATA_PREFIX
 
-_PREFIX = "CHANGEMAP_"
 _READING = "BANDS", "AFTER_BANDS", "IMAGERY", "COREGISTER", "NODATA", "QUALITY", "GUESS"
 
 
@@ -23,7 +23,8 @@ def _record_of(layer: Any) -> dict[str, str]:
     if not isinstance(layer, QgsRasterLayer) or not os.path.isfile(layer.source()):
         return {}
     with suppress(ChangeMapError), closing(Raster(Source(layer.source()), image=False)) as raster:
-        return {key.removeprefix(_PREFIX): value for key, value in raster.metadata.items() if key.startswith(_PREFIX)}
+        ours = (key for key in raster.metadata if key.startswith(METADATA_PREFIX))
+        return {key.removeprefix(METADATA_PREFIX): raster.metadata[key] for key in ours}
     return {}
 
 

@@ -16,7 +16,7 @@ from qgis.core import (
 )
 
 from ..core.base.messages import tr
-from ..core.results import in_hectares
+from ..reports.page import hectares
 
 
 def new_context() -> Any:
@@ -60,9 +60,7 @@ class Saving:
         if self._is_wanted:
             handleAlgorithmResults(self._algorithm, self._context, self._feedback)
         text = tr("Saved {0}: {1:.2%} changed.").format(Path(results["OUTPUT"]).name, results["CHANGED_FRACTION"])
-        area = (
-            tr("That is {0:,.2f} ha.").format(in_hectares(results["CHANGED_AREA"])) if results["CHANGED_AREA"] else ""
-        )
+        area = tr("That is {0}.").format(hectares(results["CHANGED_AREA"])) if results["CHANGED_AREA"] else ""
         self._done(" ".join(filter(None, [text, area, *self._feedback.complaints])), not self._feedback.complaints)
 
 

@@ -8,13 +8,12 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from cases import Entry, entries
-from folds import FOLDS, using, with_folds
+from folds import using, with_folds
 from scipy import optimize, special
 from user import Trial, shows_change
 
@@ -25,7 +24,7 @@ from changemap.core.methods.refine.examples import Click
 from changemap.core.methods.refine.lesson import Kernel, Lesson, Places, Teaching
 from changemap.core.methods.refine.looks import BLOCK, NAMES
 from changemap.core.numerics.filters import blur
-from models import write
+from models import fit_folds, made_folders, write
 
 START = Kernel(
     weights=dict.fromkeys(NAMES, 0.2),
@@ -156,18 +155,10 @@ def main() -> None:
     parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
     arguments = parser.parse_args()
     listed = list(filter(shows_change, with_folds(entries(arguments.folders))))
-    folders = [*(arguments.left_out / str(fold) for fold in range(FOLDS)), arguments.into]
-    for folder in folders:
-        folder.mkdir(parents=True, exist_ok=True)
+    folders = made_folders(arguments.left_out, arguments.into)
     write(START, "refine", arguments.into)  # The user clicks on maps that it gives, and not on an earlier run's.
-    with using(arguments.into), ProcessPoolExecutor() as pool:  # The workers are forked, and inherit the folder.
-        by_entry = list(pool.map(episodes_of, listed))
-        kept = (
-            [episode for entry, episodes in zip(listed, by_entry) if entry["fold"] != fold for episode in episodes]
-            for fold in range(len(folders))
-        )
-        for folder, kernel in zip(folders, pool.map(fit_kernel, kept)):
-            write(kernel, "refine", folder)
+    with using(arguments.into):  # The workers are forked, and inherit the folder.
+        fit_folds(listed, folders, episodes_of, {"refine": fit_kernel})
 
 
 if __name__ == "__main__":

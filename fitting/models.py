@@ -36,8 +36,15 @@ def fit_networks(listed: Sequence[Entry], folders: Folders, variants: int, seed:
 
 def fit_step(listed: Sequence[Entry], folders: Folders, learn: Learner, fits: dict[str, Any], twice: bool) -> None:
     """`learn` gives a situation's cases, and each of the `fits` makes one file of weights from cases."""
+    fit_folds(listed, folders, partial(_cases_of, folders, learn, twice), fits)
+
+
+def fit_folds(
+    listed: Sequence[Entry], folders: Folders, cases_of: Callable[[Entry], Sequence[Any]], fits: dict[str, Any]
+) -> None:
+    """Each folder gets the weights that the `fits` make from the cases outside its fold."""
     with ProcessPoolExecutor() as pool:
-        by_entry = list(pool.map(partial(_cases_of, folders, learn, twice), listed))
+        by_entry = list(pool.map(cases_of, listed))
         for name, fit in fits.items():
             kept = (
                 [case for entry, cases in zip(listed, by_entry) if entry["fold"] != fold for case in cases]
@@ -45,6 +52,13 @@ def fit_step(listed: Sequence[Entry], folders: Folders, learn: Learner, fits: di
             )
             for folder, fitted in zip(folders, pool.map(fit, kept)):
                 write(fitted, name, folder)
+
+
+def made_folders(left_out: Path, into: Path) -> Folders:
+    folders = [*(left_out / str(fold) for fold in range(FOLDS)), into]
+    for folder in folders:
+        folder.mkdir(parents=True, exist_ok=True)
+    return folders
 
 
 def write(weights: Any, name: str, folder: Path) -> None:
@@ -70,9 +84,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     listed = with_folds(entries(arguments.folders))
-    folders = [*(arguments.left_out / str(fold) for fold in range(FOLDS)), arguments.into]
-    for folder in folders:
-        folder.mkdir(parents=True, exist_ok=True)
+    folders = made_folders(arguments.left_out, arguments.into)
     if not arguments.keep_networks:
         with ProcessPoolExecutor() as pool:
             list(pool.map(partial(fit_networks, listed, folders, arguments.variants, arguments.seed), TASKS))

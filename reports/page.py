@@ -13,6 +13,7 @@ from ..core.base.messages import tr
 from ..core.base.redaction import redacted
 from ..core.results import in_hectares
 
+METADATA_PREFIX = "CHANGEMAP_"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2329; background: white; max-width: 1180px; margin: 2em auto;
        padding: 0 1.5em; }
@@ -71,7 +72,7 @@ class Provenance:
     @property
     def metadata(self) -> dict[str, str]:
         entries = {"VERSION": VERSION, "ALGORITHM": self.algorithm, **{used.name: used.value for used in self.settings}}
-        return {f"CHANGEMAP_{name.upper()}": value for name, value in {**entries, **self.facts}.items()}
+        return {METADATA_PREFIX + name.upper(): value for name, value in {**entries, **self.facts}.items()}
 
 
 def tag(name: str, *children: str, **attributes: str) -> Html:

@@ -18,10 +18,10 @@ from ..core.methods.refine.examples import Click, Example, UserExamples
 from ..rasters.masks.shapes import Shapes, read_features
 from ..rasters.reading.access import checked
 from ..rasters.reading.grid import Grid
+from ..reports.page import METADATA_PREFIX
 
-Feature = tuple[
-    bytes, Any
-]  # A geometry as WKB in the map's CRS, empty if it has no place there, and its label as typed
+# A geometry as WKB in the map's CRS, empty if it has no place there, and its label as typed
+Feature = tuple[bytes, Any]
 PLACES = "EXAMPLE_PLACES"  # The fact of a corrected map that says where its examples lie
 
 
@@ -40,9 +40,11 @@ class _Drawn:
 
 def features_in(path: str, label_field: str, crs: str) -> list[Feature]:
     """Of a vector file."""
-    features = read_features(path, crs, keep_strays=True)
-    names = list(features[0][1]) if features else []
-    return [(wkb, fields[names[label_column(names, label_field)]]) for wkb, fields in features]
+    if not (features := read_features(path, crs, keep_strays=True)):
+        return []
+    names = list(features[0][1])
+    name = names[label_column(names, label_field)]
+    return [(wkb, fields[name]) for wkb, fields in features]
 
 
 def examples_on(grid: Grid, features: Sequence[Feature]) -> UserExamples:
@@ -103,7 +105,7 @@ def _simplified(part: Any, grid: Grid) -> Any:
 def recorded_examples(metadata: Mapping[str, str]) -> list[bytes]:
     """The geometries that a map was corrected with, as WKB. A record that was damaged counts as none."""
     with suppress(ChangeMapError):
-        texts = filter(None, metadata.get(f"CHANGEMAP_{PLACES}", "").split(";"))
+        texts = filter(None, metadata.get(METADATA_PREFIX + PLACES, "").split(";"))
         geometries = [checked("", ogr.CreateGeometryFromWkt, text) for text in texts]
         return [bytes(geometry.ExportToWkb()) for geometry in geometries if geometry is not None]
     return []

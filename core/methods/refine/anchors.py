@@ -6,11 +6,11 @@ import numpy as np
 
 from ...base.runner import Runner
 from ...base.scene import CHANGED, UNCHANGED, Shape, Window, tiling
+from ...numerics.picking import lots
 from .mapped import FirstMap
 
 ANCHORS = 32  # Of each class. Twice as many correct no better.
 _SIDE = 1024
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 Pixel = tuple[int, int]  # Row and column
 
@@ -25,7 +25,7 @@ def draw_anchors(first_map: FirstMap, shape: Shape, runner: Runner) -> tuple[lis
     windows = tiling(shape, _SIDE)
     counts = np.array(list(runner.map(count, windows)))
     ends = counts.cumsum(axis=0)
-    steps = np.arange(ANCHORS) + np.arange(1, ANCHORS + 1) * _GOLDEN_RATIO % 1  # Equal ones would line up in a column.
+    steps = np.arange(ANCHORS) + lots(np.arange(1, ANCHORS + 1)) / 2**32  # Equal ones would line up in a column.
 
     def draw(index: int) -> list[Pixel]:
         window, pixels = windows[index], []

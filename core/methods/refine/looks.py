@@ -68,13 +68,13 @@ class Looks:
     faintest_textures: Array
 
     @classmethod
-    def fit(cls, patches: Sequence[Blocks]) -> Looks:
+    def fit(cls, pieces: Sequence[Blocks]) -> Looks:
         def in_a_row(images: Sequence[Array]) -> Array:
-            return np.hstack([image[:, patch.imaged] for image, patch in zip(images, patches)])[:, None]
+            return np.hstack([image[:, piece.imaged] for image, piece in zip(images, pieces)])[:, None]
 
-        images = [in_a_row(parts) for parts in zip(*(patch.images for patch in patches))]
+        images = [in_a_row(parts) for parts in zip(*(piece.images for piece in pieces))]
         components = tuple(Components.fit(np.arange(image.shape[-1]), image) for image in images)
-        textures = in_a_row([patch.textures for patch in patches])
+        textures = in_a_row([piece.textures for piece in pieces])
         return cls(components, _FAINTEST_TEXTURE * textures.mean(axis=-1, keepdims=True) + 1e-30)
 
     def changes(self, blocks: Blocks) -> Array:

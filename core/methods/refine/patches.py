@@ -63,8 +63,9 @@ def with_patches(clicks: Sequence[Click], patches: Sequence[Patch | None]) -> li
     """The clicks, and those of their patches. One counts only once, and not at all if it holds both labels."""
     kept: list[Patch] = []
     for click, patch in zip(clicks, patches):
-        is_new = not any(other.holds(click) for other in kept)
-        if patch and is_new and not any(patch.holds(other) for other in clicks if other.label != click.label):
+        if not patch or any(other.holds(click) for other in kept):
+            continue
+        if not any(patch.holds(other) for other in clicks if other.label != click.label):
             kept.append(patch)
     return list(dict.fromkeys([*clicks, *(click for patch in kept for click in patch.clicks)]))
 
