@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test zip staged test-oldest test-newest test-other-debian models kernel reference pictures translations accuracy left-out clicks steps papers scalings stability speed
+.PHONY: run quick test zip staged test-oldest test-newest test-other-debian models kernel reference pictures translations accuracy left-out clicks steps papers scalings stability speed series
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -13,7 +13,7 @@ test: staged
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
-	$(PYTHON) -m compileall -q algorithms core desktop rasters reports tasks  # The tests start many processes.
+	$(PYTHON) -m compileall -q algorithms api core desktop rasters reports tasks  # The tests start many processes.
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -n 2 --dist worksteal
 
 # For everyday work
@@ -79,3 +79,8 @@ stability: staged
 speed: staged
 	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process PYTHONPATH=build "$$@"' - \
 		$(PYTHON) benchmarks/speed.py "$$BEFORE" "$$AFTER" $(OPTIONS)
+
+# make series STACKS=folder [OPTIONS="--parts speed large --peer peer/bin/python"]
+series: staged
+	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process OPENBLAS_NUM_THREADS=1 PYTHONPATH=build "$$@"' - \
+		$(PYTHON) benchmarks/series.py "$$STACKS" $(OPTIONS)

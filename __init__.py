@@ -9,7 +9,8 @@ from typing import Any
 from . import support
 
 if not support.problem():
-    from .api import ChangeMap, detect, detect_files, refine, refine_files
+    from .api.pairs import ChangeMap, detect, detect_files, refine, refine_files
+    from .api.series import DatedChange, series, series_files
     from .core import VERSION as __version__
     from .core.base.messages import ChangeMapError
     from .core.methods.auto import Auto
@@ -37,6 +38,7 @@ __all__ = [
     "Burn",
     "ChangeMap",
     "ChangeMapError",
+    "DatedChange",
     "DtcwtBayes",
     "DtcwtMrf",
     "DwtMrf",
@@ -59,6 +61,8 @@ __all__ = [
     "detect_files",
     "refine",
     "refine_files",
+    "series",
+    "series_files",
 ]
 
 

@@ -22,11 +22,13 @@ from .tools.points import SamplePointsAlgorithm
 from .tools.polygons import PolygonsAlgorithm
 from .tools.product import ProductAlgorithm
 from .tools.refine import RefineAlgorithm
+from .tools.series import SeriesAlgorithm
 from .tools.synthetic import SyntheticPairAlgorithm
 
 ALGORITHMS = (
     *DETECTORS,
     RefineAlgorithm,
+    SeriesAlgorithm,
     ProductAlgorithm,
     SyntheticPairAlgorithm,
     NormalizeAlgorithm,

@@ -8,7 +8,7 @@ import numpy as np
 
 from .base.scene import Array, Shape, Window
 
-_DISTRICT = 640  # Each square of this side has a town, a river and a new road.
+DISTRICT = 640  # Each square of this side has a town, a river and a new road.
 
 BANDS = ("Red", "Green", "Blue", "Near infrared", "SWIR 1", "SWIR 2")  # In English, so that they are recognised
 # Their reflectance, times 10000
@@ -22,7 +22,7 @@ _CROPS = np.array(
     ],
     np.float32,
 )
-_FOREST, _WATER, _ROAD, _ROOF, _TILES, _CLEARED, _FLOOD, _YARD, _CHAR = np.array(
+_FOREST, _WATER, _ROAD, _ROOF, _TILES, CLEARED, FLOOD, _YARD, _CHAR = np.array(
     [
         [300, 560, 290, 2900, 1350, 600], [330, 560, 760, 260, 120, 90], [1750, 1720, 1650, 1900, 2100, 1900],
         [2350, 2300, 2250, 2500, 2700, 2500], [2050, 1150, 900, 2300, 2700, 2400], [1500, 1180, 800, 1900, 2900, 2100],
@@ -44,7 +44,7 @@ class Landscape:
     def render(self, window: Window) -> tuple[Array, Array, Array]:
         """Both dates as uint16 (6, rows, columns), and the true change."""
         rows, columns = np.mgrid[window.slices[1:]]
-        zoom = _DISTRICT / min(*self.shape, _DISTRICT)
+        zoom = DISTRICT / min(*self.shape, DISTRICT)
         y, x = (rows * zoom).astype(np.float32), (columns * zoom).astype(np.float32)
         before, after = self._cover(x, y)
         changed = (before != after).any(axis=0)
@@ -61,7 +61,7 @@ class Landscape:
         return dates[0], dates[1], changed
 
     def _cover(self, x: Array, y: Array) -> tuple[Array, Array]:
-        east, south = x % _DISTRICT, y % _DISTRICT
+        east, south = x % DISTRICT, y % DISTRICT
         strip = np.floor((y - 0.25 * x) / 46)
         plot = np.floor((x + 0.25 * y) / (24 + 30 * self._hash(strip, strip, 4)))
         before = np.moveaxis(_CROPS[(self._hash(plot, strip, 5) * len(_CROPS)).astype(int)], -1, 0)
@@ -86,9 +86,9 @@ class Landscape:
         felled = self._hash((x + 0.4 * y) // 38, (y - 0.4 * x) // 27, 13) < 0.2
         flooded = (river >= 7) & (river < 85 * rough * np.exp(-(((east - 230) / 120) ** 2)))
         road = (np.abs(south - 330 + 0.22 * (east - 451) - 14 * np.sin(east / 60)) < 1.3) & (east < 450)
-        _paint(after, (forest & felled & (town >= 150) & (river >= 7), _CLEARED), (road & (river >= 7), _ROAD))
+        _paint(after, (forest & felled & (town >= 150) & (river >= 7), CLEARED), (road & (river >= 7), _ROAD))
         build(after, (town >= 110) & (town < 150) & (east > 440))
-        _paint(after, (flooded, _FLOOD))
+        _paint(after, (flooded, FLOOD))
         heat = np.clip(2.6 - np.hypot(east - 95, south - 110) / 55 - 1.6 * rough, 0, 1)
         burnt = forest & ~felled & (heat > 0.3) & self.fire
         after[:, burnt] += heat[burnt] * (_CHAR[:, None] - after[:, burnt])

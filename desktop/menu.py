@@ -1,46 +1,54 @@
-"""The panel's entry in the Raster menu and on the toolbar."""
+"""The panels' entries in the Raster menu and on the toolbar."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from qgis.PyQt import sip
-from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtGui import QIcon
 from qgis.PyQt.QtWidgets import QAction
 
 from ..algorithms.framework.base import icon_path
 from ..core.base.messages import tr
+from .panel import Panel
+from .plot import PlotPanel
 
 _MENU = "&ChangeMap"
 
 
 class Menu:
-    """The panel is only built when it is first opened."""
+    """A panel is only built when it is first opened."""
 
     def __init__(self, iface: Any) -> None:
         self._iface = iface
-        self._panel: Any = None
-        self._action = QAction(QIcon(icon_path("correct")), tr("Correct a change map"), iface.mainWindow())
-        self._action.setObjectName("changemapCorrect")
-        self._action.triggered.connect(self._open)
-        iface.addPluginToRasterMenu(_MENU, self._action)
-        iface.addToolBarIcon(self._action)
+        self._panels: dict[type, Any] = {}
+        self._actions = [
+            self._action(Panel, "correct", tr("Correct a change map")),
+            self._action(PlotPanel, "plot", tr("Plot a pixel's series")),
+        ]
 
-    def _open(self) -> None:
-        from .panel import Panel
+    def _action(self, kind: type, name: str, text: str) -> Any:
+        action = QAction(QIcon(icon_path(name)), text, self._iface.mainWindow())
+        action.setObjectName(f"changemap{name.title()}")
+        action.triggered.connect(partial(self._open, kind))
+        self._iface.addPluginToRasterMenu(_MENU, action)
+        self._iface.addToolBarIcon(action)
+        return action
 
-        if self._panel is None:
-            self._panel = Panel(self._iface)
-            self._iface.addDockWidget(Qt.DockWidgetArea.RightDockWidgetArea, self._panel)
-        self._panel.setUserVisible(True)
-        self._panel.find_map()
+    def _open(self, kind: type, *_: Any) -> None:
+        if kind not in self._panels:
+            self._panels[kind] = kind(self._iface)
+            self._iface.addDockWidget(self._panels[kind].area, self._panels[kind])
+        self._panels[kind].setUserVisible(True)
+        self._panels[kind].find_map()
 
     def remove(self) -> None:
-        self._iface.removePluginRasterMenu(_MENU, self._action)
-        self._iface.removeToolBarIcon(self._action)
-        sip.delete(self._action)
-        if self._panel is not None:
-            self._panel.dispose()
-            self._iface.removeDockWidget(self._panel)
-            sip.delete(self._panel)
+        for action in self._actions:
+            self._iface.removePluginRasterMenu(_MENU, action)
+            self._iface.removeToolBarIcon(action)
+            sip.delete(action)
+        for panel in self._panels.values():
+            panel.dispose()
+            self._iface.removeDockWidget(panel)
+            sip.delete(panel)

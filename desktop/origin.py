@@ -18,7 +18,7 @@ from ..reports.page import METADATA_PREFIX
 _READING = "BANDS", "AFTER_BANDS", "IMAGERY", "COREGISTER", "NODATA", "QUALITY", "GUESS"
 
 
-def _record_of(layer: Any) -> dict[str, str]:
+def record_of(layer: Any) -> dict[str, str]:
     """Its ChangeMap metadata, without the prefix. Only files on this computer are asked, as others may be slow."""
     if not isinstance(layer, QgsRasterLayer) or not os.path.isfile(layer.source()):
         return {}
@@ -30,12 +30,12 @@ def _record_of(layer: Any) -> dict[str, str]:
 
 def is_change_map(layer: Any) -> bool:
     """Of ChangeMap's own. Its rasters of severity and other classes have longer colour tables."""
-    return "BEFORE" in _record_of(layer) and len(layer.dataProvider().colorTable(1)) == 2
+    return "BEFORE" in record_of(layer) and len(layer.dataProvider().colorTable(1)) == 2
 
 
 def parameters_of(layer: Any) -> dict[str, str]:
     """Those of `refine` that the map's own run settles, as far as their files can still be found."""
-    record = _record_of(layer)
+    record = record_of(layer)
     reading = {name: record[name].strip("()") for name in _READING if name in record}
     if reading.get("IMAGERY") in Imagery.__members__:  # The Python API records it by its name.
         reading["IMAGERY"] = str(Imagery[reading["IMAGERY"]].value)
@@ -56,6 +56,6 @@ def _found(path: str, layer: Any) -> str:
 
 def _score_in_project(record: dict[str, str]) -> str:
     """Maps of releases 1.0 and 1.1 do not name their score, but it has the same record. So has a burn's dNBR."""
-    twins = [layer for layer in QgsProject.instance().mapLayers().values() if record and _record_of(layer) == record]
+    twins = [layer for layer in QgsProject.instance().mapLayers().values() if record and record_of(layer) == record]
     scores = [layer for layer in twins if not layer.dataProvider().colorTable(1) and "nbr" not in layer.name().lower()]
     return str(scores[0].id()) if len(scores) == 1 else ""

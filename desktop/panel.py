@@ -5,16 +5,17 @@ from __future__ import annotations
 import html
 from typing import Any
 
-from qgis.core import Qgis, QgsApplication
+from qgis.core import Qgis
 from qgis.gui import QgsDockWidget
 from qgis.PyQt import sip
 from qgis.PyQt.QtCore import Qt, QTimer
 from qgis.PyQt.QtGui import QKeySequence
-from qgis.PyQt.QtWidgets import QFileDialog, QGridLayout, QLabel, QProgressBar, QPushButton, QShortcut, QWidget
+from qgis.PyQt.QtWidgets import QFileDialog, QGridLayout, QProgressBar, QShortcut, QWidget
 
 from ..core.base.messages import tr
 from ..core.base.scene import CHANGED, UNCHANGED
 from .choosers import Choosers
+from .controls import push_button, status_label
 from .examples import is_temporary, new_path
 from .saving import Saving
 from .session import Session
@@ -23,6 +24,8 @@ from .tool import ClickTool
 
 class Panel(QgsDockWidget):
     """It has a session while it is open and its rasters are chosen. Call `dispose` before deleting it."""
+
+    area = Qt.DockWidgetArea.RightDockWidgetArea
 
     def __init__(self, iface: Any) -> None:
         super().__init__(tr("Correct a change map"), iface.mainWindow())
@@ -49,21 +52,25 @@ class Panel(QgsDockWidget):
 
     def _build(self) -> None:
         other = tr("Click on the map. The right mouse button gives the other label.")
-        self.choosers, self.status, self.progress = Choosers(), QLabel(), QProgressBar()
-        self.changed = _button(tr("This changed"), "symbologyAdd", other, is_switch=True)
-        self.unchanged = _button(tr("This did not"), "symbologyRemove", other, is_switch=True)
-        self.undo = _button(tr("Undo"), "mActionUndo", tr("Takes back the last click (Ctrl+Z on the map)."))
-        self.advise = _button(tr("Where next?"), "mActionZoomToSelected", tr("Goes where a click would teach most."))
-        self.before = _button(tr("Show before (B)"), "mActionRefresh", tr("Flips between the dates."), is_switch=True)
+        self.choosers, self.status, self.progress = Choosers(), status_label(), QProgressBar()
+        self.changed = push_button(tr("This changed"), "symbologyAdd", other, is_switch=True)
+        self.unchanged = push_button(tr("This did not"), "symbologyRemove", other, is_switch=True)
+        self.undo = push_button(tr("Undo"), "mActionUndo", tr("Takes back the last click (Ctrl+Z on the map)."))
+        self.advise = push_button(
+            tr("Where next?"), "mActionZoomToSelected", tr("Goes where a click would teach most.")
+        )
+        self.before = push_button(
+            tr("Show before (B)"), "mActionRefresh", tr("Flips between the dates."), is_switch=True
+        )
         flip = QShortcut(QKeySequence("B"), self.before)  # The button's own shortcut would lag.
         flip.setContext(Qt.ShortcutContext.ApplicationShortcut)  # Also if the panel floats
         flip.activated.connect(self.before.toggle)
-        self.outlines = _button(tr("Outlines"), "mIconPolygonLayer", tr("Leaves the change visible."), is_switch=True)
-        self.save = _button(tr("Save the map..."), "mActionFileSave", tr("Corrects the whole scene into a new file."))
-        self.status.setTextFormat(Qt.TextFormat.PlainText)
-        self.status.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        self.status.setWordWrap(True)
-        self.status.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.outlines = push_button(
+            tr("Outlines"), "mIconPolygonLayer", tr("Leaves the change visible."), is_switch=True
+        )
+        self.save = push_button(
+            tr("Save the map..."), "mActionFileSave", tr("Corrects the whole scene into a new file.")
+        )
 
         self.setWidget(QWidget())
         grid = QGridLayout(self.widget())
@@ -178,10 +185,3 @@ class Panel(QgsDockWidget):
 
         self.saving = Saving(parameters, path if path.lower().endswith((".tif", ".tiff")) else f"{path}.tif", done)
         self._show_state()
-
-
-def _button(text: str, icon: str, tip: str, is_switch: bool = False) -> Any:
-    button = QPushButton(QgsApplication.getThemeIcon(f"/{icon}.svg"), text)
-    button.setToolTip(tip)
-    button.setCheckable(is_switch)
-    return button

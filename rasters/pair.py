@@ -20,7 +20,6 @@ from .grids.align import Aligned, Readable, placed_like
 from .grids.staging import stage
 from .images.image import Image
 from .masks.selection import MappedRegion, Selection, UsedPixels
-from .masks.shapes import Shapes
 from .pairing import pair_bands
 from .reading.grid import Grid
 from .reading.settings import borrowed_gdal
@@ -104,7 +103,7 @@ def open_pair(
         _lend_georeferencing(after, before)
         shared, areas = _shared_grid(before, after), pair.selection.areas
         shared = _grid_of_overlapping(onto, before, shared) if onto else shared
-        window = _window_of_areas(shared, areas, before, after)
+        window = _window_of_areas(shared, pair.selection, before, after)
         outer = _surroundings(window, shared.shape) if look_around else window
         grid, inner = shared.cropped(outer), window.moved(-outer.top, -outer.left)
         region = MappedRegion(inner, UsedPixels(shared.cropped(window), areas, []))
@@ -116,7 +115,7 @@ def open_pair(
         )
         _describe(earlier, later, (onto or before).label, runner)
         selection = replace(pair.selection, area=None, extent=None) if look_around else pair.selection
-        wanted = UsedPixels.open(selection, (before, after), grid, runner, stack)
+        wanted = UsedPixels.open(selection, before, (before, after), grid, runner, stack)
         if needs.looks_under_shadow and (shading := [mask for mask in wanted.masks if mask.raster.has_shadow]):
             region, wanted = replace(region, unshaded=UsedPixels(grid, [], shading)), replace(wanted, keeps_shadow=True)
         try:
@@ -179,10 +178,8 @@ def _grid_of_overlapping(raster: Readable, before: Image, shared: Grid) -> Grid:
     return replace(grid, crs=grid.crs or shared.crs)
 
 
-def _window_of_areas(grid: Grid, areas: list[Shapes], before: Image, after: Image) -> Window:
-    window = Window.whole(grid.shape)
-    for area in areas:
-        window = area.window(grid.cropped(window)).moved(window.top, window.left)
+def _window_of_areas(grid: Grid, selection: Selection, before: Image, after: Image) -> Window:
+    window = selection.window(grid)
     if not window.size:
         text = tr("The area or extent does not overlap what {0} and {1} share. Check its place, CRS and any selection.")
         raise ChangeMapError(text.format(before.label, after.label))

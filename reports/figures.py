@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..core.base.messages import tr
 from ..core.base.scene import CHANGED, NODATA, UNCHANGED, Array
 from ..core.results import CHANGE_COLOUR, Preview
 
+GREY, BLUE, PALE = "#8c97a1", "#0072b2", "#eceff1"
 _MIN_SIDE = 500
 
 
@@ -79,7 +80,7 @@ def score_histogram(preview: Preview) -> bytes:
     edges = np.linspace(low - margin, high + margin, 101)
     figure = Figure(figsize=(8, 3), dpi=110)
     axes = figure.subplots()
-    for part, colour, name in zip(classes, ("#8c97a1", CHANGE_COLOUR), (tr("Unchanged"), tr("Changed"))):
+    for part, colour, name in zip(classes, (GREY, CHANGE_COLOUR), (tr("Unchanged"), tr("Changed"))):
         axes.bar(
             edges[:-1], np.histogram(part, edges)[0], np.diff(edges), align="edge", color=colour, alpha=0.8, label=name
         )
@@ -95,6 +96,24 @@ def score_histogram(preview: Preview) -> bytes:
     axes.spines["top"].set_visible(False)
     axes.spines["right"].set_visible(False)
     axes.legend(frameon=False)
+    return as_png(figure)
+
+
+def as_png(figure: Any) -> bytes:
     file = io.BytesIO()
     figure.savefig(file, format="png", bbox_inches="tight", metadata={"Software": None})
     return file.getvalue()
+
+
+def time_chart(rows: int, inches: tuple[float, float], dpi: float = 110) -> tuple[Any, list[Any]]:
+    """Panels one above the other, over one axis of time."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+    from matplotlib.figure import Figure
+
+    chart, locator = Figure(figsize=inches, dpi=dpi, constrained_layout=True), AutoDateLocator()
+    panels = list(chart.subplots(rows, sharex=True, squeeze=False)[:, 0])
+    panels[-1].xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    for axes in panels:
+        axes.spines["top"].set_visible(False)
+        axes.spines["right"].set_visible(False)
+    return chart, panels

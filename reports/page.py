@@ -14,6 +14,7 @@ from ..core.base.redaction import redacted
 from ..core.results import in_hectares
 
 METADATA_PREFIX = "CHANGEMAP_"
+LIST_SEPARATOR = "\n"  # Between the files of one setting
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2329; background: white; max-width: 1180px; margin: 2em auto;
        padding: 0 1.5em; }
@@ -28,7 +29,8 @@ figure { margin: 0; break-inside: avoid; } img { max-width: 100%; display: block
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.3em 1.4em 0.3em 0; border-bottom: 1px solid #dde1e5; text-align: left; vertical-align: top; }
 td:last-child { overflow-wrap: anywhere; }
-pre { background: #f3f5f7; padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere; }
+pre { background: #f3f5f7; padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere;
+      max-height: 20em; overflow-y: auto; }
 """
 
 
@@ -47,6 +49,8 @@ class Used:
 
     def __post_init__(self) -> None:
         self.value, self.shown = redacted(self.value), redacted(self.shown)
+        first, *others = self.shown.split(LIST_SEPARATOR)
+        self.shown = tr("{0} and {1} more").format(first, len(others)) if others else first
 
 
 @dataclass(frozen=True)

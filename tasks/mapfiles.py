@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from math import gcd
+from typing import Any
 
 import numpy as np
 
@@ -48,25 +49,28 @@ class MapFiles:
         provenance: Provenance,
         stack: ExitStack,
     ) -> None:
-        block = gcd(tile_side, 256)  # A compressed block must be written in one piece.
+        self._block = gcd(tile_side, 256)  # A compressed block must be written in one piece.
+        self._provenance, self._stack = provenance, stack
         self._writers: list[RasterWriter] = []
-
-        def opened(path: str, legend: Sequence[MapClass] = ()) -> RasterWriter:
-            if legend:
-                writer = stack.enter_context(RasterWriter.of_classes(path, grid, legend, block))
-            else:
-                writer = stack.enter_context(RasterWriter(path, grid, np.float32, 1, np.nan, (block, block)))
-            writer.describe(provenance.metadata)
-            self._writers.append(writer)
-            return writer
-
-        self._change = opened(targets.change, change_legend())
-        self._score, self._measure = (opened(path) if path else None for path in (targets.score, targets.measure))
-        self._classes = opened(targets.classes, legend) if targets.classes else None
         self._grid, self._stride, self._legend = grid, stride, legend
+        self._change = self._of_classes(targets.change, change_legend())
+        self._score, self._measure = (self.opened(path) if path else None for path in (targets.score, targets.measure))
+        self._classes = self._of_classes(targets.classes, legend) if targets.classes else None
         self._planes, self._small_map = Thumbnail(grid.shape, stride or 1), Thumbnail(grid.shape, stride or 1)
         self.changed_pixels, self.valid_pixels, self._area = 0, 0, 0.0
         self._class_areas = np.zeros(len(self._legend))
+
+    def opened(self, path: str, dtype: Any = np.float32, nodata: float = np.nan) -> RasterWriter:
+        """Another raster of the same run, which is finished and closed with the rest."""
+        return self._kept(RasterWriter(path, self._grid, dtype, 1, nodata, (self._block, self._block)))
+
+    def _of_classes(self, path: str, legend: Sequence[MapClass]) -> RasterWriter:
+        return self._kept(RasterWriter.of_classes(path, self._grid, legend, self._block))
+
+    def _kept(self, writer: RasterWriter) -> RasterWriter:
+        self._writers.append(self._stack.enter_context(writer))
+        writer.describe(self._provenance.metadata)
+        return writer
 
     def passing(self, tiles: Iterable[MapTile]) -> Tiles:
         """Keep all of each tile but its change map and classes, which are passed on because they may be cleaned."""

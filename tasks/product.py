@@ -43,7 +43,7 @@ def write_product(
             grid = grid.cropped(area.window(grid))
         if not all(grid.shape):
             raise ChangeMapError(tr("The area or extent does not overlap {0}. Check its place.").format(image.label))
-        wanted = UsedPixels.open(selection, [image], grid, runner, stack)
+        wanted = UsedPixels.open(selection, image, [image], grid, runner, stack)
         aligned = stage(Aligned.of(image, image.grid, grid), runner, stack)
         in_16_bits = record.calibrated and all(band.is_reflective for band in record.bands)
         dtype, missing, step = (np.int16, _MISSING, _STEP) if in_16_bits else (np.float32, np.nan, 1)

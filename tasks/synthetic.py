@@ -1,4 +1,4 @@
-"""Writes the synthetic pair and its true change map."""
+"""Writes the synthetic pair and the synthetic series, with their true change."""
 
 from __future__ import annotations
 
@@ -10,23 +10,22 @@ from osgeo import osr
 from ..core.base.bands import Band
 from ..core.base.messages import tr
 from ..core.base.runner import Runner
-from ..core.base.scene import tiling
+from ..core.base.scene import Shape, Window, tiling
 from ..core.recognise.roles import with_roles
-from ..core.synthetic import BANDS, Landscape
+from ..core.synthetic import BANDS, DISTRICT, Landscape
+from ..core.synthetic_series import DATES, MISSING, LandscapeSeries
 from ..rasters.reading.grid import Grid
 from ..rasters.writing.geotiff import RasterWriter
 from .legends import change_legend
 
+_SERIES_ZOOM = 4
 _EPSG = 32633
 _TRANSFORM = (500_000.0, 10.0, 0.0, 5_500_000.0, 0.0, -10.0)
 
 
 def write_landscape(landscape: Landscape, before: str, after: str, truth: str, runner: Runner) -> None:
     """`truth` may be empty."""
-    crs = osr.SpatialReference()
-    crs.ImportFromEPSG(_EPSG)
-    grid, windows = Grid(landscape.shape, _TRANSFORM, crs.ExportToWkt()), tiling(landscape.shape, 256)
-    metadata = {"CHANGEMAP_SYNTHETIC": "yes", "CHANGEMAP_SEED": str(landscape.seed)}
+    grid, windows, metadata = _grid(landscape.shape), tiling(landscape.shape, 256), _metadata(landscape)
     with ExitStack() as stack:
         writers = [stack.enter_context(RasterWriter(path, grid, np.uint16, len(BANDS))) for path in (before, after)]
         for writer in writers:
@@ -40,3 +39,29 @@ def write_landscape(landscape: Landscape, before: str, after: str, truth: str, r
                 writer.write(window, image)
         for writer in writers:
             writer.add_overviews(runner)
+
+
+def write_series(seed: int, images: str, true_dates: str, runner: Runner) -> None:
+    """One district in coarser pixels, as one file whose layers are named by date and band. Either path may be empty."""
+    grid = _grid((DISTRICT, DISTRICT)).scaled(_SERIES_ZOOM)
+    series, whole = LandscapeSeries(grid.shape, seed), Window.whole(grid.shape)
+    runner.step(tr("Drawing the series"), 0.9)
+    if images:
+        names = [f"{date} {band}" for date in DATES for band in BANDS]
+        with RasterWriter(images, grid, np.uint16, len(names), MISSING, (grid.shape[0], grid.shape[1])) as writer:
+            writer.describe(_metadata(series), [Band(number, name) for number, name in enumerate(names, 1)])
+            writer.write(whole, np.concatenate(list(runner.map(series.image, range(len(DATES))))))
+    if true_dates:
+        with RasterWriter(true_dates, grid, np.int32) as writer:
+            writer.describe(_metadata(series))
+            writer.write(whole, series.true_dates())
+
+
+def _grid(shape: Shape) -> Grid:
+    crs = osr.SpatialReference()
+    crs.ImportFromEPSG(_EPSG)
+    return Grid(shape, _TRANSFORM, crs.ExportToWkt())
+
+
+def _metadata(landscape: Landscape) -> dict[str, str]:
+    return {"CHANGEMAP_SYNTHETIC": "yes", "CHANGEMAP_SEED": str(landscape.seed)}

@@ -10,7 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 SHIPPED = (
-    "__init__.py", "api.py", "plugin.py", "support.py", "metadata.txt", "LICENSE", "algorithms/**/*.py",
+    "__init__.py", "api/*.py", "plugin.py", "support.py", "metadata.txt", "LICENSE", "algorithms/**/*.py",
     "tasks/*.py", "reports/*.py", "rasters/**/*.py", "core/**/*.py", "icons/*.svg", "models/*.model3",
     "desktop/*.py", "core/methods/weights/*.json", "i18n/*.qm",
 )  # fmt: skip

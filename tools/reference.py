@@ -16,7 +16,7 @@ Parameters marked * are required.
 KINDS = {
     "raster": "raster", "source": "vector layer", "band": "band numbers", "extent": "extent", "field": "field name",
     "string": "text", "rasterDestination": "GeoTIFF to write", "fileDestination": "HTML file to write",
-    "sink": "layer to write",
+    "sink": "layer to write", "multilayer": "list of rasters", "file": "folder",
 }  # fmt: skip
 
 

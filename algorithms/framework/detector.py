@@ -40,12 +40,22 @@ def about(does: str, suits: str, misses: str, follows: str) -> tuple[str, ...]:
 
 
 def map_outputs(score: str, further: Sequence[Any] = ()) -> list[Any]:
-    """What every algorithm that makes a change map gives. `score` is the name of that output."""
+    """What every algorithm that maps a pair gives. `score` is the name of that output."""
     return [
-        widgets.raster_output("OUTPUT", tr("Change map"), tr("A GeoTIFF: 0 unchanged, 1 changed, 255 no data.")),
+        change_output(),
         widgets.raster_output(score, tr("Change score"), tr("Higher where change is likelier."), optional=True),
         *further,
         widgets.report_output(tr("One HTML file with pictures, the changed area and all settings."), by_default=False),
+        *map_results(),
+    ]
+
+
+def change_output() -> Any:
+    return widgets.raster_output("OUTPUT", tr("Change map"), tr("A GeoTIFF: 0 unchanged, 1 changed, 255 no data."))
+
+
+def map_results() -> list[Any]:
+    return [
         QgsProcessingOutputNumber("CHANGED_PIXELS", tr("Changed pixels")),
         QgsProcessingOutputNumber("CHANGED_FRACTION", tr("Changed share of the compared pixels")),
         QgsProcessingOutputNumber("CHANGED_AREA", tr("Changed area in square metres")),

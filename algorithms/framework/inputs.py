@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 from qgis.core import (
@@ -16,12 +17,13 @@ from qgis.core import (
     QgsFeatureRequest,
     QgsProcessingFeatureSource,
     QgsProcessingFeatureSourceDefinition,
+    QgsProcessingOutputLayerDefinition,
     QgsProcessingUtils,
     QgsProperty,
     QgsProviderRegistry,
     QgsWkbTypes,
 )
-from qgis.PyQt.QtCore import QVariant
+from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
 
 from ...core.base.bands import Imagery, Role
 from ...core.base.messages import ChangeMapError, tr
@@ -123,31 +125,53 @@ class Inputs:
     def scaling(self, name: str) -> Scaling | None:
         return Scaling.typed(self.raw(name), name)
 
+    def text(self, name: str) -> str:
+        """A script may give one of Qt's dates in place of its text."""
+        value = self.raw(name)
+        return str(value.toString("yyyy-MM-dd") if isinstance(value, (QDate, QDateTime)) else value or "")
+
     def raster(self, name: str) -> Source:
         """The layer's file, with the CRS and nodata that are set on it in QGIS."""
-        self.rasters.append(self._raster(name))
+        self.rasters.append(self._as_source(self.raster_layer(name), self.raw(name)))
         return self.rasters[-1]
+
+    def raster_list(self, name: str) -> list[Source]:
+        """Folders may be among them, so the job must `spare` what it finds."""
+        return [self._as_source(layer, value) for layer, value in self.listed_layers(name)]
+
+    def listed_layers(self, name: str) -> list[tuple[Any, Any]]:
+        """Each entry of a list of rasters, after its layer. That is None unless QGIS has loaded it already."""
+
+        def entries(value: Any) -> list[Any]:
+            value = self.evaluated(value.sink if isinstance(value, QgsProcessingOutputLayerDefinition) else value)
+            if isinstance(value, (list, tuple)):
+                return [entry for part in value for entry in entries(part)]
+            return [] if is_empty(value) else [os.fspath(value) if isinstance(value, os.PathLike) else value]
+
+        return [
+            (self._known_layer(value) if isinstance(value, str) else value, value) for value in entries(self.raw(name))
+        ]
 
     def raster_layer(self, name: str) -> Any:
         """None for a plain file that is no layer yet: QGIS would read it for statistics, and store those beside it."""
         value = self.raw(name)
         is_file = isinstance(value, str) and value.lower().endswith(_PLAIN_RASTERS) and os.path.isfile(value)
-        return None if is_file and not self._is_layer(value) else self._loaded(name)
+        return None if is_file and self._known_layer(value) is None else self._loaded(name)
 
-    def _is_layer(self, text: str) -> bool:
-        return QgsProcessingUtils.mapLayerFromString(text, self.context, allowLoadingNewLayers=False) is not None
+    def _known_layer(self, text: str) -> Any:
+        return QgsProcessingUtils.mapLayerFromString(text, self.context, allowLoadingNewLayers=False)
 
     def _loaded(self, name: str) -> Any:
         """None for a product, which is not QGIS's to load, and for what QGIS cannot load."""
         value = self.raw(name)
-        if isinstance(value, str) and "|credential:" in value and not self._is_layer(value):
+        if isinstance(value, str) and "|credential:" in value and self._known_layer(value) is None:
             return None  # QGIS would hand them to GDAL for good.
         return None if isinstance(value, str) and is_product(Source.at(value)) else self.get("RasterLayer", name)
 
-    def _raster(self, name: str) -> Source:
-        layer = self.raster_layer(name)
+    @staticmethod
+    def _as_source(layer: Any, value: Any) -> Source:
         if layer is None:  # Opening it ourselves tells what it is, or why it is of no use.
-            return Source.at(str(self.raw(name)))
+            return Source.at(str(value))
         if layer.providerType() != "gdal":
             raise web_map_error(f"'{layer.name()}'")
         if not layer.isValid():
@@ -157,7 +181,7 @@ class Inputs:
         tagged = [band for band in numbers if provider.sourceHasNoDataValue(band)]
         return Source.at(
             provider.dataSourceUri(True),  # With the user name and password of an authentication configuration
-            name="" if self.raw(name) == layer.source() else layer.name(),
+            name="" if value == layer.source() else layer.name(),
             crs=_wkt(layer.crs()) if layer.crs() != provider.crs() else "",
             nodata_ranges={band: spans for band, spans in ranges.items() if spans},
             untagged=frozenset(band for band in tagged if not provider.useSourceNoDataValue(band)),
@@ -193,11 +217,15 @@ class Inputs:
 
     def selection(self, *images: str) -> Selection:
         """The area and extent come in the CRS of the first of the `images` that has one."""
-        area = extent = None
+        return self.selection_in(lambda: self.footprint(*images))
+
+    def selection_in(self, find_footprint: Callable[[], Footprint]) -> Selection:
+        """The footprint is only looked for if there is an area or an extent."""
+        area, extent, footprint = None, None, cache(find_footprint)
         if self.raw("AREA") is not None:
-            area = [bytes(geometry.asWkb()) for _, geometry in self.features("AREA", self.footprint(*images))]
+            area = [bytes(geometry.asWkb()) for _, geometry in self.features("AREA", footprint())]
         if self.raw("EXTENT") is not None:
-            box = self.get("Extent", "EXTENT", self.footprint(*images).crs)
+            box = self.get("Extent", "EXTENT", footprint().crs)
             extent = box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()
         masks = [mask for name in ("MASK", "AFTER_MASK") if (mask := self.optional_raster(name))]
         return Selection(masks, area, extent, self.get("Boolean", "QUALITY"), self.get("Boolean", "GUESS"))

@@ -64,7 +64,7 @@ class Outputs:
     """
 
     def __init__(self, inputs: Inputs, settings: list[Used], transaction: Transaction, relay: Relay) -> None:
-        self.relay = relay
+        self.relay, self.spare = relay, transaction.spare
         self._inputs, self.paths, self._drafts = inputs, {}, {}
         for definition in inputs.algorithm.destinationParameterDefinitions():
             name, kind = definition.name(), definition.type()

@@ -9,7 +9,6 @@ from qgis.core import (
     QgsProcessingParameterExtent,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
-    QgsProcessingParameterString,
 )
 
 from ...core.base.bands import Imagery
@@ -27,6 +26,7 @@ from .widgets import (
     number,
     raster,
     switch,
+    words,
 )
 
 
@@ -71,7 +71,7 @@ def scaling(name: str, label: str) -> Any:
         "Two numbers such as 0.0001,-0.1: reflectance is the stored number times the first, plus the second. They "
         "overrule tags and metadata. Leave empty unless a warning asks for them or the log shows a wrong guess."
     )
-    return described(QgsProcessingParameterString(name, label, optional=True), text)
+    return words(name, label, text)
 
 
 def bands() -> list[Any]:
@@ -125,12 +125,16 @@ def limits() -> list[Any]:
     )
 
 
+def nodata() -> Any:
+    text = tr("A pixel that stores this value in any compared band of an image counts as missing.")
+    return number("NODATA", tr("Additional nodata value"), text, None)
+
+
 def reading() -> list[Any]:
     """The advanced ways to say how the images' own numbers are read."""
-    nodata = tr("A pixel that stores this value in any compared band of either image counts as missing.")
     return advanced(
         quality(),
-        number("NODATA", tr("Additional nodata value"), nodata, None),
+        nodata(),
         guess(),
         scaling("BEFORE_SCALING", tr("Scale and offset of the before image")),
         scaling("AFTER_SCALING", tr("Scale and offset of the after image")),
@@ -144,7 +148,7 @@ def min_size() -> Any:
 
 def scheduler() -> Any:
     text = tr("Maps the tiles on a Dask cluster, such as tcp://host:8786. Leave empty to work here.")
-    return described(QgsProcessingParameterString("SCHEDULER", tr("Dask scheduler address"), optional=True), text)
+    return words("SCHEDULER", tr("Dask scheduler address"), text)
 
 
 def change_map(name: str) -> Any:
@@ -171,7 +175,7 @@ def reference() -> list[Any]:
         described(field, tr("Holds 1, yes or changed for change, and 0, no or unchanged for none. Empty is left out.")),
         *advanced(
             *(
-                described(QgsProcessingParameterString(name, label, optional=True), column)
+                words(name, label, column)
                 for name, label in (("X_FIELD", tr("The table's x column")), ("Y_FIELD", tr("The table's y column")))
             ),
             described(

@@ -12,7 +12,7 @@ from qgis.core import QgsApplication
 
 from ...core.base.redaction import redacted
 from ...rasters.reading.source import absolute
-from ...reports.page import Provenance, Used
+from ...reports.page import LIST_SEPARATOR, Provenance, Used
 from .inputs import Inputs, is_empty
 
 
@@ -29,7 +29,8 @@ def settings_of(inputs: Inputs) -> list[Used]:
 
 def provenance(algorithm: Any, settings: list[Used], paths: Mapping[str, str]) -> Provenance:
     identifier, values = f"changemap:{algorithm.name()}", {setting.name: setting.value for setting in settings}
-    words = " ".join(_quoted(f"{name}={redacted(value)}") for name, value in {**values, **paths}.items())
+    entries = [(name, entry) for name, value in {**values, **paths}.items() for entry in value.split(LIST_SEPARATOR)]
+    words = " ".join(_quoted(f"{name}={redacted(entry)}") for name, entry in entries)
     return Provenance(identifier, algorithm.displayName(), settings, f"{_program()} run {identifier} -- {words}")
 
 
@@ -48,6 +49,11 @@ def _as_text(inputs: Inputs, definition: Any) -> str:
     if kind in ("raster", "source"):
         layer = inputs.raster_layer(name) if kind == "raster" else inputs.vector_layer(name)
         return absolute(str(layer.publicSource() if layer else value))
+    if kind == "multilayer":
+        paths = [absolute(str(layer.publicSource() if layer else entry)) for layer, entry in inputs.listed_layers(name)]
+        return LIST_SEPARATOR.join(paths)
+    if kind in ("file", "string"):
+        return absolute(str(value)) if kind == "file" else inputs.text(name)
     if kind in ("band", "enum"):
         return ",".join(map(str, inputs.numbers(name)))
     if kind == "crs":

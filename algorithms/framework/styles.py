@@ -21,6 +21,8 @@ from qgis.PyQt.QtGui import QColor
 
 from ...core.base.messages import tr
 from ...core.results import CHANGE_COLOUR
+from ...core.series.legend import DateClass
+from ...core.series.model import NO_DATE
 from ...rasters.writing.geotiff import MapClass
 from .outputs import Style
 
@@ -43,12 +45,29 @@ def score(layer: Any) -> None:
     low, high = layer.dataProvider().cumulativeCut(1, 0.02, 0.995, layer.extent(), 250_000)
     step = (high - low) / (len(_SCORE_RAMP) - 1)
     values = [low + index * step for index in range(len(_SCORE_RAMP))]
+    _shade(layer, [(value, colour, f"{value:.3g}") for value, colour in zip(values, _SCORE_RAMP)])
+
+
+def dates(legend: Sequence[DateClass]) -> Style:
+    """Transparent where nothing changed."""
+    stops = [(NO_DATE, _SCORE_RAMP[0], tr("No change")), *((entry.last, entry.colour, entry.name) for entry in legend)]
+    return lambda layer: _shade(layer, stops, in_steps=True)
+
+
+def counts(layer: Any) -> None:
+    values, names = (0, 1, 2, 3, 254), ("0", "1", "2", "3", tr("More"))
+    _shade(layer, list(zip(values, _SCORE_RAMP, names)), in_steps=True)
+
+
+def _shade(layer: Any, stops: Sequence[tuple[float, str, str]], in_steps: bool = False) -> None:
+    """Each stop is a value, its colour and its name. A step's value is its highest."""
+    low, high = stops[0][0], stops[-1][0]
     ramp, shader = QgsColorRampShader(low, high), QgsRasterShader(low, high)
-    items = [
-        QgsColorRampShader.ColorRampItem(value, QColor(colour), f"{value:.3g}")
-        for value, colour in zip(values, _SCORE_RAMP)
-    ]
-    ramp.setColorRampItemList(items)
+    if in_steps:
+        ramp.setColorRampType(QgsColorRampShader.Type.Discrete)
+    ramp.setColorRampItemList(
+        [QgsColorRampShader.ColorRampItem(at, QColor(colour), name) for at, colour, name in stops]
+    )
     ramp.setSourceColorRamp(ramp.createColorRamp())
     shader.setRasterShaderFunction(ramp)
     renderer = QgsSingleBandPseudoColorRenderer(layer.dataProvider(), 1, shader)

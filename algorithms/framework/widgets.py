@@ -13,9 +13,11 @@ from qgis.core import (
     QgsProcessingParameterEnum,
     QgsProcessingParameterFeatureSink,
     QgsProcessingParameterFileDestination,
+    QgsProcessingParameterMultipleLayers,
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterDestination,
     QgsProcessingParameterRasterLayer,
+    QgsProcessingParameterString,
 )
 
 from ...core.base.messages import tr
@@ -68,6 +70,27 @@ def image(name: str, label: str, text: str) -> Any:
     return described(_ImageParameter(name, label), text)
 
 
+class _ImagesParameter(QgsProcessingParameterMultipleLayers):
+    """Rasters, products or folders. To check them, QGIS would load every one."""
+
+    def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
+        return True
+
+    def clone(self) -> Any:
+        copy = _ImagesParameter(self.name(), self.description())
+        copy.fromVariantMap(self.toVariantMap())
+        return copy
+
+
+def images(name: str, label: str, text: str) -> Any:
+    return described(_ImagesParameter(name, label, QgsProcessing.SourceType.TypeRaster, optional=True), text)
+
+
+def words(name: str, label: str, text: str) -> Any:
+    """It may be left empty."""
+    return described(QgsProcessingParameterString(name, label, optional=True), text)
+
+
 def switch(name: str, label: str, text: str, default: bool) -> Any:
     return described(QgsProcessingParameterBoolean(name, label, default), text)
 
@@ -91,8 +114,10 @@ def number(name: str, label: str, text: str, default: float | None, limits: Sequ
     return described(parameter, text)
 
 
-def raster_output(name: str, label: str, text: str, optional: bool = False) -> Any:
-    return described(QgsProcessingParameterRasterDestination(name, label, None, optional, not optional), text)
+def raster_output(name: str, label: str, text: str, optional: bool = False, by_default: bool = False) -> Any:
+    return described(
+        QgsProcessingParameterRasterDestination(name, label, None, optional, by_default or not optional), text
+    )
 
 
 def features_output(

@@ -6,9 +6,11 @@ from typing import Any
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
+from ...core.series.legend import date_classes
 from ...core.synthetic import Landscape
+from ...core.synthetic_series import YEARS_OF_CHANGE
 from ...tasks.legends import change_legend
-from ...tasks.synthetic import write_landscape
+from ...tasks.synthetic import write_landscape, write_series
 from ..framework import styles, widgets
 from ..framework.base import PREPARE, Algorithm, Job, Results
 from ..framework.inputs import Inputs
@@ -30,13 +32,15 @@ class SyntheticPairAlgorithm(Algorithm):
             "The light differs and both images have noise. They have 10 m pixels of red, green, blue, near infrared "
             "and two short-wave infrared bands."
         ),
+        tr("To try 'Date change in a series of images', also choose the output 'Sample series'."),
     )
 
     def define(self) -> list[Any]:
         truth = widgets.raster_output(
-            "TRUTH", tr("True change"), tr("What really changed, to assess accuracy."), optional=True
+            "TRUTH", tr("True change"), tr("What really changed, to assess accuracy."), optional=True, by_default=True
         )
-        truth.setCreateByDefault(True)
+        series = tr("The same land in 160 x 160 pixels, monthly from 2019 to 2024. It changes from 2022 on.")
+        true_dates = tr("When each pixel of the series really changed, as YYYYMMDD, or 0.")
         return [
             widgets.number(
                 "WIDTH", tr("Width in pixels"), tr("A larger scene holds more towns and rivers."), 640, _SIDES
@@ -50,6 +54,8 @@ class SyntheticPairAlgorithm(Algorithm):
             widgets.raster_output("BEFORE", tr("Sample before"), tr("The earlier synthetic image.")),
             widgets.raster_output("AFTER", tr("Sample after"), tr("The later synthetic image.")),
             truth,
+            widgets.raster_output("SERIES", tr("Sample series"), series, optional=True),
+            widgets.raster_output("SERIES_TRUTH", tr("True dates of change"), true_dates, optional=True),
         ]
 
     def plan(self, inputs: Inputs) -> Job:
@@ -57,8 +63,10 @@ class SyntheticPairAlgorithm(Algorithm):
 
         def job(runner: Runner, outputs: Outputs) -> Results:
             write_landscape(landscape, outputs.path("BEFORE"), outputs.path("AFTER"), outputs.path("TRUTH"), runner)
-            outputs.style("BEFORE", _ONE_STRETCH)
-            outputs.style("AFTER", _ONE_STRETCH)
+            write_series(landscape.seed, outputs.path("SERIES"), outputs.path("SERIES_TRUTH"), runner)
+            for name in "BEFORE", "AFTER", "SERIES":
+                outputs.style(name, _ONE_STRETCH)
+            outputs.style("SERIES_TRUTH", styles.dates(date_classes(YEARS_OF_CHANGE)))
             outputs.style("TRUTH", styles.classes(change_legend()))
             return {}
 

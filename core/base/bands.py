@@ -137,6 +137,12 @@ class Band:
         return replace(self, scaling=tags) if self.has_guessed_scaling else self
 
     @property
+    def label(self) -> str:
+        if self.role and self.role != Role.VEGETATION_INDEX:
+            return self.role.label
+        return self.name or (self.role.label if self.role else tr("band {0}").format(self.number))
+
+    @property
     def is_reflective(self) -> bool:
         """Whether it measures reflected sunlight."""
         if self.role is None:

@@ -76,6 +76,10 @@ class Fill:
             return JPEG_BLOCK + 2 * _SOLID
         return 2 * _SOLID if self.floor is not None or any(rule.solid for rule in self.rules) else 0
 
+    def matches(self, image: Array) -> Array:
+        """The pixels that hold a rule's value, whatever their neighbours hold."""
+        return np.logical_or.reduce([np.zeros(image.shape[1:], bool), *(rule.matches(image) for rule in self.rules)])
+
     def covers(self, image: Array, valid: Array) -> dict[str, Array]:
         """The fill among the valid pixels, under what the log calls each kind."""
         found = {tr("the value {0:g}").format(rule.value): rule.covers(image) for rule in self.rules}

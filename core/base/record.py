@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -66,6 +67,17 @@ class ImageRecord:
     @property
     def quantity(self) -> Quantity:
         return self.kind.value
+
+    @property
+    def day(self) -> datetime.date:
+        """For images that are known to have a date."""
+        return self.date.value if self.date else datetime.date.min
+
+    @property
+    def make(self) -> Hashable:
+        """What images have in common whose numbers mean the same. Landsat's Level-1 gains follow the sun."""
+        scaling = self.bands[0].physical if self.bands[0].has_guessed_scaling or not self.sun_elevation else None
+        return self.sensor and self.sensor.value.name, self.level and self.level.value, self.quantity, scaling
 
     @property
     def has_guessed_scaling(self) -> bool:

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, wait
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Callable, TypeVar
 
 import numpy as np
@@ -83,6 +83,11 @@ class Runner:
         self._span = (start, start + share * (1 - start))
         self.feedback.step(text)
         self.advance(0)
+
+    def part(self, index: int, count: int) -> Runner:
+        """A runner whose progress fills one of so many equal parts of the current step."""
+        start, width = self._span[0], (self._span[1] - self._span[0]) / count
+        return replace(self, _span=(start + index * width, start + (index + 1) * width))
 
     def report(self, fraction: float) -> None:
         """Say how far the current step is."""

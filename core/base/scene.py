@@ -59,6 +59,9 @@ class Window(NamedTuple):
         """The smallest window that holds both."""
         return Window(*map(min, self[:2], other[:2]), *map(max, self[2:], other[2:]))
 
+    def shared_with(self, other: Window) -> Window:
+        return Window(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
+
     def within(self, outer: Window) -> Any:
         """The index of this window in an array that holds `outer`."""
         return self.moved(-outer.top, -outer.left).slices

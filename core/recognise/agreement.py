@@ -1,8 +1,14 @@
-"""Which readings of two dates' numbers go together? The same ground is about as dark on both."""
+"""Which readings of several dates' numbers go together? The same ground is about as dark on each."""
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import median
+
 from ..base.record import ImageRecord, Reading, Records
+from ..base.scaling import Scaling
 from .reflectance import read_as
 
 # These count like the misfits of `physics`.
@@ -14,6 +20,31 @@ def with_agreeing_readings(records: Records) -> Records:
     """Each date's readings are weighed again beside the other's. Only a guess can be overturned."""
     before, after = records
     return (_beside(before, after), _beside(after, before)) if before.readings and after.readings else records
+
+
+def with_steady_readings(records: Sequence[ImageRecord]) -> list[ImageRecord]:
+    """Of one sensor's images in order of date. A provider seldom changes its scaling, while haze comes and goes.
+
+    So the cheapest sequence of readings is found, by Viterbi's algorithm.
+    """
+    guessing = [place for place, record in enumerate(records) if record.readings and record.has_guessed_scaling]
+    levels = defaultdict(list)
+    for role, level in (dark for record in records if record.readings for dark in record.readings[0].dark):
+        levels[role].append(level)
+    usual_dark = tuple((role, median(found)) for role, found in levels.items())
+    paths: dict[Scaling, tuple[float, tuple[Reading, ...]]] = {}  # The cheapest that ends in each scaling
+    for place in guessing:
+        least, cheapest = min(paths.values(), key=lambda path: path[0], default=(0.0, ()))
+        earlier, paths = paths, {}
+        for reading in records[place].readings:
+            staying, switching = earlier.get(reading.scaling, (math.inf, ())), (least + OTHER_SCALING, cheapest)
+            cost, path = min(staying, switching, key=lambda path: path[0])
+            cost += reading.misfit + _disagreement(reading, reading._replace(dark=usual_dark))
+            paths[reading.scaling] = cost, (*path, reading)
+    steady = list(records)
+    for place, chosen in zip(guessing, min(paths.values(), key=lambda path: path[0], default=(0.0, ()))[1]):
+        steady[place] = read_as(records[place], sorted(records[place].readings, key=lambda reading: reading != chosen))
+    return steady
 
 
 def _beside(record: ImageRecord, other: ImageRecord) -> ImageRecord:

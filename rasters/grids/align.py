@@ -19,6 +19,14 @@ _MAX_SOURCE_VALUES = 2**23
 _MUCH_FINER = 1.5
 
 
+class Placed(Protocol):
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def grid(self) -> Grid: ...
+
+
 class Readable(Protocol):
     """Anything that reads like a `Raster`. `files` are the rasters that it reads from."""
 
@@ -38,7 +46,7 @@ class Readable(Protocol):
 Kind = TypeVar("Kind", bound=Readable)
 
 
-def placed_like(raster: Readable, reference: Readable) -> Grid:
+def placed_like(raster: Placed, reference: Placed) -> Grid:
     """A raster's grid. Where either has no georeferencing, equal sizes mean the same ground."""
     if raster.grid.placed and reference.grid.placed:
         return raster.grid.turned_towards(reference.grid)

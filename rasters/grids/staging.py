@@ -87,8 +87,13 @@ def _unzipped(file: Raster, runner: Runner) -> Iterator[Raster]:
         yield stack.enter_context(closing(Raster(source, image=False)))
 
 
+def scratch_room() -> int:
+    """How many bytes a run may put into the temporary folder."""
+    return shutil.disk_usage(tempfile.gettempdir()).free // 3
+
+
 def _has_room(size: int) -> bool:
-    return size <= shutil.disk_usage(tempfile.gettempdir()).free // 3
+    return size <= scratch_room()
 
 
 def _pays(image: Aligned[Kind], runner: Runner) -> bool:

@@ -27,6 +27,7 @@ class Image:
     """Open it, `select` among its `bands`, `recognise` it, and then read its values.
 
     `product` is the download that it is. A plain raster has none, but may lie `beside` the other files of one.
+    `reader` gives its stored numbers.
     """
 
     def __init__(self, source: Source) -> None:
@@ -35,13 +36,13 @@ class Image:
         self.notes: list[str] = []
         self._fill_found: set[str] = set()  # Known only once the image has been read
         self.beside = None if self.product else products.beside(source)
-        self._reader = self._open()
-        if isinstance(self._reader, Stack):
-            product = self._reader.product
+        self.reader = self._open()
+        if isinstance(self.reader, Stack):
+            product = self.reader.product
             held = [entry.band for entry in product.bands if product.holds(entry)]
             self.record, self.bands = product.facts, with_near_infrared(held or [product.bands[0].band])
         else:
-            self.record, self.bands = statements.of_raster(self._reader, self.beside)
+            self.record, self.bands = statements.of_raster(self.reader, self.beside)
 
     def _open(self) -> Raster | Stack:
         if self.product:
@@ -62,7 +63,7 @@ class Image:
 
     @property
     def paletted(self) -> bool:
-        return isinstance(self._reader, Raster) and self._reader.paletted
+        return isinstance(self.reader, Raster) and self.reader.paletted
 
     def band(self, number: int) -> Band:
         """Also one that its metadata lists but the download lacks, which `select` then refuses by name."""
@@ -71,10 +72,10 @@ class Image:
 
     def select(self, bands: list[Band]) -> None:
         """Choose the bands to read. The record then holds all that is typed or stated."""
-        self._reader.select([band.number for band in bands])
-        self.grid, self.numbers, self.files = self._reader.grid, self._reader.numbers, self._reader.files
-        self.notes += self._reader.notes
-        self.record = statements.of_selection(self.record, bands, self._reader, self.source)
+        self.reader.select([band.number for band in bands])
+        self.grid, self.numbers, self.files = self.reader.grid, self.reader.numbers, self.reader.files
+        self.notes += self.reader.notes
+        self.record = statements.of_selection(self.record, bands, self.reader, self.source)
 
     def select_own(self) -> None:
         """The bands that its source lists, or else the usual ones."""
@@ -83,7 +84,7 @@ class Image:
     def recognise(self, guess: bool, guess_roles: bool = False) -> Probe | None:
         """Complete the record from a look at the stored numbers, and return that look."""
         needless = self.product and self.product.states_all and not self.source.scaling
-        probe = None if needless else _probe(self._reader)
+        probe = None if needless else _probe(self.reader)
         self.record = recognise(self.record, probe, self._more_witnesses, guess, guess_roles)
         return probe
 
@@ -100,7 +101,7 @@ class Image:
 
     def read(self, window: Window) -> tuple[Array, Array]:
         outer = window.grown(self.record.fill.reach).clipped(self.grid.shape)
-        stored, valid = self._reader.read(outer)
+        stored, valid = self.reader.read(outer)
         for name, pixels in self.record.fill.covers(stored, valid).items():
             self._fill_found.add(name)
             valid = valid & ~pixels
@@ -111,7 +112,7 @@ class Image:
             runner.note(fill_note(self.label, self._fill_found))
 
     def close(self) -> None:
-        self._reader.close()
+        self.reader.close()
 
 
 def _probe(reader: Raster | Stack) -> Probe:

@@ -48,13 +48,18 @@ class Mask:
         raster.select(raster.numbers[: coding.bands])
         return cls(raster, coding, raster.label, of_image=False)
 
+    @property
+    def doubts_shadows(self) -> bool:
+        """Whether it only leaves out the shadows that a `survey` has found cloud near."""
+        return self.coding.name == "SCL"
+
     def close(self) -> None:
         for file in self.files:
             file.close()
 
     def survey(self, window: Window, runner: Runner) -> dict[Reason, float]:
         """The share of a window that each reason takes. It also settles which doubtful shadows to believe."""
-        reach = round(_SHADOW_METRES / self._pixel_metres / _CELL) + 1 if self.coding.name == "SCL" else 0
+        reach = round(_SHADOW_METRES / self._pixel_metres / _CELL) + 1 if self.doubts_shadows else 0
         outer = window.grown((reach + 1) * _CELL if reach else 0)
         on_cells = outer._replace(top=outer.top // _CELL * _CELL, left=outer.left // _CELL * _CELL)
         outer = on_cells.clipped(self.grid.shape)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 from ...core.base import quality
 from ...core.base.messages import tr
+from ...core.base.record import ImageRecord
 from ...core.base.runner import Runner
 from ...core.base.scene import Array
 from ...core.recognise.names import band_code, mentions
@@ -26,7 +28,7 @@ _OUTLINE_METRES = 60
 def quality_masks(image: Image, runner: Runner) -> Iterator[Mask]:
     """Not a layer that is being compared."""
     for name, source in _layers(image, runner):
-        if mask := _as_mask(name, source, image, runner):
+        if mask := as_mask(name, partial(Raster, source, image=False), image.record, runner):
             yield mask
     if image.product and image.product.cloud_outlines is not None:
         grid = image.grid.scaled(_OUTLINE_METRES / abs(image.grid.transform[1]))
@@ -54,18 +56,20 @@ def _layers(image: Image, runner: Runner) -> Iterator[tuple[str, Source]]:
             runner.warn(text.format(image.label, posixpath.basename(entry.file)))
 
 
-def _as_mask(name: str, source: Source, image: Image, runner: Runner) -> Mask | None:
+def as_mask(name: str, opened: Callable[[], Raster], image: ImageRecord, runner: Runner) -> Mask | None:
+    """None for an auxiliary layer that holds no flags."""
+
     def some_flags() -> Array:
-        with closing(Raster(source, image=False)) as layer:
+        with closing(opened()) as layer:
             return Probe.of(layer.read, layer.grid.shape, 1, 3).pixels()
 
     if mentions(name, "radsat"):
-        coding: quality.Coding | None = quality.saturation([band_code(band.name) for band in image.record.bands])
+        coding: quality.Coding | None = quality.saturation([band_code(band.name) for band in image.bands])
     else:
-        coding = coding_named(name, image.record.sensor.value if image.record.sensor else None, some_flags)
+        coding = coding_named(name, image.sensor.value if image.sensor else None, some_flags)
     if coding is None:
         return None
-    layer = Raster(source, image=False)
+    layer = opened()
     if layer.dtype.kind == "f" and len(layer.numbers) == 1 and (some_flags() % 1).any():
         text = tr("{0}: {1} was scaled or averaged, so its flags are lost and it leaves nothing out.")
         runner.note(text.format(image.label, name))

@@ -13,7 +13,7 @@ from ...core.base.messages import tr
 from ...core.base.quality import Reason
 from ...core.base.runner import Runner
 from ...core.base.scene import Array, Window
-from ..grids.align import Aligned, placed_like
+from ..grids.align import Aligned, Placed, placed_like
 from ..grids.staging import stage_files
 from ..images.image import Image
 from ..reading.grid import Grid
@@ -42,6 +42,13 @@ class Selection:
     def areas(self) -> list[Shapes]:
         return ([] if self.area is None else [Shapes(self.area)]) + ([Shapes.box(*self.extent)] if self.extent else [])
 
+    def window(self, grid: Grid) -> Window:
+        """The part of a grid that both the area and the extent reach."""
+        window = Window.whole(grid.shape)
+        for area in self.areas:
+            window = area.window(grid.cropped(window)).moved(window.top, window.left)
+        return window
+
 
 @dataclass(frozen=True)
 class UsedPixels:
@@ -54,17 +61,17 @@ class UsedPixels:
 
     @classmethod
     def open(
-        cls, selection: Selection, images: Sequence[Image], grid: Grid, runner: Runner, stack: ExitStack
+        cls, selection: Selection, first: Placed, images: Sequence[Image], grid: Grid, runner: Runner, stack: ExitStack
     ) -> UsedPixels:
-        """The log gets what each mask leaves out."""
-        chosen = ((Mask.chosen(source, selection.guess), images[0]) for source in selection.masks)
+        """With the `images`' quality layers. Masks are placed like `first`. The log gets what each leaves out."""
+        chosen = ((Mask.chosen(source, selection.guess), None) for source in selection.masks)
         own_layers = ((mask, image) for image in images if selection.quality for mask in quality_masks(image, runner))
         masks = []
         for mask, image in chain(chosen, own_layers):
             stack.callback(mask.close)
             # A band of the image's own file also shares what georeferencing was lent to it.
-            in_its_file = mask.of_image and any(file.source.path == image.source.path for file in mask.files)
-            own = placed_like(image, images[0]) if in_its_file else placed_like(mask, images[0])
+            in_its_file = image and any(file.source.path == image.source.path for file in mask.files)
+            own = placed_like(image if image and in_its_file else mask, first)
             aligned = Aligned.of(mask, own, grid, "near", "max")
             if aligned.overlaps:
                 masks.append(_surveyed(aligned, runner, stack))

@@ -37,11 +37,18 @@ class Shapes:
         corners = [self._boxes[:, [x, y]].T for x in (0, 1) for y in (2, 3)]
         return grid.around(grid.to_pixels(np.hstack(corners)))
 
-    def draw(self, grid: Grid) -> Array:
-        """The pixels whose centres lie in any polygon, and those that a line or a point falls in."""
+    def reaches(self, grid: Grid) -> bool:
+        """Whether the rectangle around any polygon touches a grid."""
+        return len(self._near(grid)) > 0
+
+    def _near(self, grid: Grid) -> Array:
         x, y = grid.to_map(grid.outline(2))
         west, east, south, north = self._boxes.T
-        near = np.flatnonzero((west < x.max()) & (east > x.min()) & (south < y.max()) & (north > y.min()))
+        return np.flatnonzero((west < x.max()) & (east > x.min()) & (south < y.max()) & (north > y.min()))
+
+    def draw(self, grid: Grid) -> Array:
+        """The pixels whose centres lie in any polygon, and those that a line or a point falls in."""
+        near = self._near(grid)
         if not len(near):
             return np.zeros(grid.shape, bool)
         _owner, layer = memory_layer(ogr.wkbUnknown)

@@ -80,6 +80,8 @@ def _package_of(source: Source) -> Package:
         path = header
     if re.fullmatch(_MANIFEST, os.path.basename(path), re.IGNORECASE):
         path = os.path.dirname(path)
+    if source.only:
+        return Package(path, source.only, source.label)
     if os.path.isdir(path):
         return Package.of_folder(path, source.label)
     if path.lower().endswith(tuple(ARCHIVES)):

@@ -34,12 +34,7 @@ def read(package: Package) -> Product | None:
     file = package.one_of(CONTAINERS)
     if not file:
         return None
-    container = Source(package.path(file), drivers=() if package.chosen else _DRIVERS).open()
-    addresses = [] if container.RasterCount else [as_text(address) for address, _ in container.GetSubDatasets()]
-    variables = {address: found for address in addresses if (found := _variable(address))}
-    named = {address: found for address, found in variables.items() if names_a_band(found[0])}
-    if all(is_auxiliary(band.name) for band, _ in named.values()):
-        named = variables
+    named = variables_in(Source(package.path(file), drivers=() if package.chosen else _DRIVERS))
     if not named:
         return None
     for band, dates in named.values():
@@ -53,6 +48,15 @@ def read(package: Package) -> Product | None:
     title = tr("file with a variable for each band")
     product = folder.of_entries(package.only([file]), entries, (stem_of(file), package.label), in_order=True)
     return replace(product, title=title, drivers=_DRIVERS)
+
+
+def variables_in(file: Source) -> dict[str, tuple[Band, int]]:
+    """Those that hold bands, by their addresses, each with its number of layers."""
+    container = file.open()
+    addresses = [] if container.RasterCount else [as_text(address) for address, _ in container.GetSubDatasets()]
+    variables = {address: found for address in addresses if (found := _variable(address))}
+    named = {address: found for address, found in variables.items() if names_a_band(found[0])}
+    return variables if all(is_auxiliary(band.name) for band, _ in named.values()) else named
 
 
 def _variable(address: str) -> tuple[Band, int] | None:

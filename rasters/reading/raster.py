@@ -6,13 +6,14 @@ out when it opens the file, so that everything above it sees plain arrays.
 
 from __future__ import annotations
 
+import copy
 import os
 import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from osgeo import gdal
@@ -42,13 +43,14 @@ class Raster:
     def __init__(self, source: Source, image: bool = True) -> None:
         self.source, self.label, self._is_image = source, source.label, image
         self.notes: list[str] = []
-        self.copy: Copy | None = None
+        self.copy: StandIn | None = None
         dataset = source.open()
         refuse_unusable(dataset, source)
         self._idle, self.driver = deque([dataset]), dataset.GetDriver().ShortName
         self.grid, self.metadata = _grid_of(dataset, source), _metadata_of(dataset)
         self.block_shape = tuple(dataset.GetRasterBand(1).GetBlockSize()[::-1])
         self.compressed = bool(dataset.GetMetadataItem("COMPRESSION", "IMAGE_STRUCTURE"))
+        self.interleaved = dataset.GetMetadataItem("INTERLEAVE", "IMAGE_STRUCTURE") == "PIXEL"
 
         every_band = {number: dataset.GetRasterBand(number) for number in range(1, dataset.RasterCount + 1)}
         self._alpha = [
@@ -81,6 +83,17 @@ class Raster:
             self._missing = DeclaredMissing.of(dataset, self._stored, transparency, self.source)
         text = tr("{0}: band {1} is transparency, and is not compared.")
         self.notes = [text.format(self.label, number) for number in transparency[:1]]
+
+    def layer(self, number: int) -> Raster:
+        """One band as a raster of its own. It shares this one's open file, so it costs next to nothing."""
+        layer = copy.copy(self)
+        layer._idle = self._idle
+        layer.select([number])
+        return layer
+
+    def band_metadata(self, number: int) -> dict[str, str]:
+        with self._dataset() as dataset:
+            return _metadata_of(dataset.GetRasterBand(number))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_idle": deque()}
@@ -129,6 +142,14 @@ class Raster:
                 dataset = self.source.open()
             yield dataset
             self._idle.append(dataset)
+
+
+class StandIn(Protocol):
+    """Gives a raster's stored numbers faster than its file does."""
+
+    def holds(self, window: Window) -> bool: ...
+
+    def read(self, window: Window) -> tuple[Array, Array]: ...
 
 
 @dataclass(frozen=True)

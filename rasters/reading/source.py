@@ -37,6 +37,7 @@ class Source:
     open_options: tuple[str, ...] = ()
     credentials: tuple[str, ...] = field(default=(), repr=False)
     scaling: Scaling | None = None
+    only: tuple[str, ...] = ()  # Of a folder that holds several images, the files of this one
     # What a product's metadata says of one of its band files
     drivers: tuple[str, ...] = ()
     stated_nodata: tuple[float, ...] = ()
@@ -52,7 +53,7 @@ class Source:
     @property
     def label(self) -> str:
         """For messages: the layer's name, and the file's where that differs."""
-        path = redacted(as_text(self.path))
+        path = redacted(as_text(os.path.join(self.path, *self.only[:1])))
         file = os.path.basename(path).removesuffix("?***") or path
         cut_from_secret = self.name in self.path and self.name not in path  # QGIS names a layer after its address.
         if cut_from_secret or self.name in ("", file, os.path.splitext(file)[0]):

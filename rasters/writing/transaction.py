@@ -66,10 +66,16 @@ class Transaction:
     """Hands out drafts in hidden folders beside their targets, and renames them if the `with` block ends well."""
 
     def __init__(self, sources: Iterable[Source] = (), other_inputs: Iterable[str] = ()) -> None:
-        with borrowed_gdal():
-            paths = set(other_inputs).union(*map(files_of, sources))
-        self._inputs: set[str] = set().union(*map(files_behind, paths))
+        self._inputs: set[str] = set().union(*map(files_behind, other_inputs))
         self._drafts: dict[Path, Path] = {}
+        self.spare(sources)
+
+    def spare(self, sources: Iterable[Source]) -> None:
+        """Take more inputs, such as those found in a folder, and refuse any output that is one of them."""
+        with borrowed_gdal():
+            self._inputs.update(*map(files_behind, set().union(*map(files_of, sources))))
+        for target in self._drafts:
+            self.protect(str(target))
 
     def __enter__(self) -> Transaction:
         return self

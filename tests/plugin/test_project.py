@@ -33,8 +33,8 @@ LAYERS = {
 # Within a layer, top to bottom: its folders, with "" for the modules that lie directly in it.
 FOLDERS = {
     "algorithms": ["", "tools", "detectors", "framework"],
-    "core": ["", "analysis", "methods", "prepare", "recognise", "numerics", "base"],
-    "rasters": ["", "masks", "images", "grids", "writing", "products", "reading"],
+    "core": ["", "analysis", "series", "methods", "prepare", "recognise", "numerics", "base"],
+    "rasters": ["", "series", "masks", "images", "grids", "writing", "products", "reading"],
 }
 
 

@@ -1,47 +1,40 @@
-"""The calls of the Python API."""
+"""The calls that take two dates."""
 
 from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .core import engine
-from .core.analysis.accuracy import known_label
-from .core.analysis.patches import sieve
-from .core.base.bands import COLOURS, Band, Imagery
-from .core.base.libraries import require
-from .core.base.messages import ChangeMapError, tr
-from .core.base.runner import DEFAULT_MEMORY_MB, Cluster, Runner
-from .core.base.scaling import Scaling
-from .core.base.scene import CHANGED, NODATA, Array, Tile, Window
-from .core.base.threads import with_large_stack
-from .core.engine import Extras, Options
-from .core.methods.auto import Auto
-from .core.methods.events import Burn
-from .core.methods.method import Method, option
-from .core.methods.refine.examples import Click, UserExamples
-from .core.methods.refine.mapped import ArrayMap
-from .core.prepare.brightness import Normalization
-from .core.recognise.arrays import recognise_arrays
-from .core.recognise.roles import with_roles
-from .core.recognise.sensor import sensor_of
-from .core.refinement import BAND_NEEDS, fit_examples
-from .core.results import Summary
-from .reports.page import Provenance, Used
-
-if TYPE_CHECKING:
-    from .rasters.reading.source import Source
-
-Path = Union[str, "os.PathLike[str]"]
-GainAndOffset = tuple[float, float]
+from ..core import engine
+from ..core.analysis.accuracy import known_label
+from ..core.analysis.patches import sieve
+from ..core.base.bands import COLOURS, Band, Imagery
+from ..core.base.libraries import require
+from ..core.base.messages import ChangeMapError, tr
+from ..core.base.runner import DEFAULT_MEMORY_MB, Cluster, Runner
+from ..core.base.scaling import Scaling
+from ..core.base.scene import CHANGED, NODATA, Array, Tile, Window
+from ..core.base.threads import with_large_stack
+from ..core.engine import Extras, Options
+from ..core.methods.auto import Auto
+from ..core.methods.events import Burn
+from ..core.methods.method import Method, option
+from ..core.methods.refine.examples import Click, UserExamples
+from ..core.methods.refine.mapped import ArrayMap
+from ..core.prepare.brightness import Normalization
+from ..core.recognise.arrays import recognise_arrays
+from ..core.recognise.roles import with_roles
+from ..core.recognise.sensor import sensor_of
+from ..core.refinement import BAND_NEEDS, fit_examples
+from ..core.results import Summary
+from .shared import GainAndOffset, Path, provenance_of, source_at
 
 
 @dataclass(frozen=True)
@@ -176,20 +169,20 @@ def detect_files(
     numbers into reflectance.
     """
     require("osgeo")
-    from .rasters.images.image import grid_of_image
-    from .rasters.masks.selection import Selection
-    from .rasters.masks.shapes import read_features
-    from .rasters.pair import Pair
-    from .rasters.writing.transaction import Transaction
-    from .tasks.detection import Detection
-    from .tasks.legends import legend_of
-    from .tasks.mapfiles import Targets
+    from ..rasters.images.image import grid_of_image
+    from ..rasters.masks.selection import Selection
+    from ..rasters.masks.shapes import read_features
+    from ..rasters.pair import Pair
+    from ..rasters.writing.transaction import Transaction
+    from ..tasks.detection import Detection
+    from ..tasks.legends import legend_of
+    from ..tasks.mapfiles import Targets
 
     method, options = _method(method), _options(normalize, coregister, min_size)
-    first = _source(before, bands, nodata, Scaling.typed(before_scaling, "before_scaling"))
-    second = _source(after, after_bands, nodata, Scaling.typed(after_scaling, "after_scaling"))
+    first = source_at(before, bands, nodata, Scaling.typed(before_scaling, "before_scaling"))
+    second = source_at(after, after_bands, nodata, Scaling.typed(after_scaling, "after_scaling"))
     polygons = [wkb for wkb, _ in read_features(os.fspath(area), grid_of_image(first).crs)] if area else None
-    selection = Selection([_source(path) for path in (mask, after_mask) if path], polygons, extent, quality, guess)
+    selection = Selection([source_at(path) for path in (mask, after_mask) if path], polygons, extent, quality, guess)
     # Three chosen bands are red, green and blue to a method that needs colour, whatever they are called.
     roles = dict(zip(COLOURS, first.bands)) if method.needs_colour and len(first.bands) == 3 else {}
     named = with_roles([Band(number, name) for number, name in enumerate(band_names, 1)], sensor_of(band_names))
@@ -211,7 +204,7 @@ def detect_files(
         "min_size": min_size,
         **vars(method),
     }
-    provenance = _provenance(type(method).__name__, values, score)
+    provenance = provenance_of(type(method).__name__, values, score)
     runner = Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)
     with Transaction(pair.sources, [os.fspath(area)] if area else []) as transaction:
         targets = Targets(
@@ -252,23 +245,25 @@ def refine_files(
     `change`, and `output_score` is where to write the new one.
     """
     require("osgeo")
-    from .rasters.images.image import grid_of_image
-    from .rasters.masks.selection import Selection
-    from .rasters.pair import Pair
-    from .rasters.writing.transaction import Transaction
-    from .tasks.examples import features_in
-    from .tasks.mapfiles import Targets
-    from .tasks.refinement import Refinement
+    from ..rasters.images.image import grid_of_image
+    from ..rasters.masks.selection import Selection
+    from ..rasters.pair import Pair
+    from ..rasters.writing.transaction import Transaction
+    from ..tasks.examples import features_in
+    from ..tasks.mapfiles import Targets
+    from ..tasks.refinement import Refinement
 
-    first, second = _source(before, bands, nodata), _source(after, after_bands, nodata)
+    first, second = source_at(before, bands, nodata), source_at(after, after_bands, nodata)
     pair = Pair(first, second, Selection(quality=quality, guess=guess), option(Imagery, imagery, "imagery"))
-    refinement = Refinement(pair, _source(change), _source(score) if score else None, Options(coregister=coregister))
+    refinement = Refinement(
+        pair, source_at(change), source_at(score) if score else None, Options(coregister=coregister)
+    )
     crs = grid_of_image(refinement.change).crs or grid_of_image(first).crs
     features = features_in(os.fspath(examples), label_field, crs)
     inputs = {"before": before, "after": after, "input": change, "score": score, "examples": examples}
     reading = {"bands": first.bands, "after_bands": second.bands, "nodata": nodata, "quality": quality, "guess": guess}
     values = {**inputs, "label_field": label_field, **reading, "imagery": pair.imagery, "coregister": coregister}
-    provenance = _provenance("Refine", values, output_score)
+    provenance = provenance_of("Refine", values, output_score)
     runner = Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)
     with Transaction(refinement.sources, [os.fspath(examples)]) as transaction:
         targets = Targets(
@@ -277,21 +272,6 @@ def refine_files(
             report=transaction.file(os.fspath(report)) if report else "",
         )
         return with_large_stack(partial(refinement.run, features, targets, provenance, runner))
-
-
-def _source(
-    path: Path, bands: Sequence[int] = (), nodata: float | None = None, scaling: Scaling | None = None
-) -> Source:
-    from .rasters.reading.source import Source  # Only now, because it needs GDAL
-
-    return Source.at(path, bands=tuple(bands), nodata=nodata, scaling=scaling)
-
-
-def _provenance(title: str, values: Mapping[str, object], score: Path | None) -> Provenance:
-    given = {name: value for name, value in values.items() if value not in (None, (), "")}
-    texts = {name: getattr(value, "_name_", str(value)) for name, value in given.items()}
-    settings = [Used(name, text, name, text) for name, text in texts.items()]
-    return Provenance(title.lower(), title, settings).with_score(os.fspath(score or ""))
 
 
 def _method(method: Method | None) -> Method:

@@ -1,0 +1,168 @@
+"""The calls that take many dates."""
+
+from __future__ import annotations
+
+import datetime
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Union
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.base.bands import Band, Imagery
+from ..core.base.facts import Fact, Origin
+from ..core.base.libraries import require
+from ..core.base.messages import ChangeMapError, tr
+from ..core.base.record import ImageRecord
+from ..core.base.runner import DEFAULT_MEMORY_MB, Cluster, Runner
+from ..core.base.scaling import Scaling
+from ..core.base.scene import Array
+from ..core.base.threads import with_large_stack
+from ..core.methods.method import option
+from ..core.recognise.roles import with_roles
+from ..core.recognise.sensor import sensor_of
+from ..core.results import Summary
+from ..core.series.arrays import map_arrays
+from ..core.series.settings import Settings, typed_date
+from ..reports.page import LIST_SEPARATOR
+from .shared import GainAndOffset, Path, provenance_of, source_at
+
+Day = Union[str, datetime.date]
+
+
+@dataclass(frozen=True)
+class DatedChange:
+    """`change` is uint8: 0 unchanged, 1 changed, 255 not judged. `breaks` counts them, and also has 255.
+
+    `date` and `confirmed` are those of the first break, as int32 YYYYMMDD: 0 for none, and -1 if not judged. `size` is
+    its departure in units of noise.
+    """
+
+    change: Array
+    date: Array
+    confirmed: Array
+    size: Array
+    breaks: Array
+    notes: list[str]
+    warnings: list[str]
+
+
+def series(
+    images: ArrayLike,
+    dates: Sequence[Day],
+    *,
+    start: Day | None = None,
+    end: Day | None = None,
+    loss_only: bool = False,
+    sensitivity: float = 50.0,
+    scene_wide: bool = True,
+    band_names: Sequence[str] = (),
+    imagery: str = "automatic",
+    scaling: GainAndOffset | None = None,
+    guess: bool = True,
+    threads: int = 0,
+) -> DatedChange:
+    """Find and date change in an array of (dates, bands, rows, columns) or (dates, rows, columns).
+
+    Pixels are missing where they are masked or not finite. The `dates` may be in any order, and may repeat. Those
+    before `start` teach the usual year. `band_names`, such as "nir" or "ndvi", say what each band is.
+    """
+    settings = _settings(start, end, loss_only, sensitivity, scene_wide)
+    stack = np.ma.asarray(images)
+    stack = stack[:, None] if stack.ndim == 3 else stack
+    if stack.ndim != 4 or not stack.size or stack.dtype.kind not in "uif" or len(stack) != len(dates):
+        text = tr("images must be real numbers as (dates, bands, rows, columns), with the {0} dates first, not {1}.")
+        raise ChangeMapError(text.format(len(dates), np.shape(images)))
+    if band_names and len(band_names) != stack.shape[1]:
+        raise ChangeMapError(tr("band_names must name all {0} bands, not {1}.").format(stack.shape[1], len(band_names)))
+    sensor, typed = sensor_of(band_names), Scaling.typed(scaling, "scaling")
+    bands = with_roles([Band(place, name) for place, name in enumerate(band_names or [""] * stack.shape[1])], sensor)
+    measured = tuple(band for band in bands if not band.auxiliary) or tuple(bands)
+    days = [typed_date(day, "dates") for day in dates]
+    if None in days:
+        raise ChangeMapError(tr("Image {0} has no date. Give one for each image.").format(days.index(None)))
+    records = [ImageRecord(str(day), measured, sensor, Fact(day, Origin.TYPED)).as_typed(typed) for day in days if day]
+    reading, runner = (option(Imagery, imagery, "imagery"), guess), Runner(threads=threads)
+    planes = with_large_stack(lambda: map_arrays(stack, records, reading, settings, runner))
+    return DatedChange(**planes, notes=runner.notes, warnings=runner.warnings)
+
+
+def series_files(
+    images: Path | Sequence[Path],
+    output: Path,
+    *,
+    date: Path | None = None,
+    confirmed: Path | None = None,
+    size: Path | None = None,
+    breaks: Path | None = None,
+    report: Path | None = None,
+    start: Day | None = None,
+    end: Day | None = None,
+    loss_only: bool = False,
+    sensitivity: float = 50.0,
+    scene_wide: bool = True,
+    bands: Sequence[int] = (),
+    imagery: str = "automatic",
+    mask: Path | None = None,
+    area: Path | None = None,
+    extent: tuple[float, float, float, float] | None = None,
+    nodata: float | None = None,
+    scaling: GainAndOffset | None = None,
+    quality: bool = True,
+    guess: bool = True,
+    threads: int = 0,
+    memory_mb: int = DEFAULT_MEMORY_MB,
+    executor: Executor | None = None,
+) -> Summary:
+    """Find and date change in rasters, products or folders of any size, and write it to GeoTIFFs. Needs GDAL.
+
+    `output` is the change map, and `date` to `breaks` are as in `DatedChange`. `area` is a polygon file, and `extent`
+    is (west, south, east, north) in the CRS that most dates share.
+    """
+    require("osgeo")
+    from ..rasters.masks.selection import Selection
+    from ..rasters.masks.shapes import read_features
+    from ..rasters.writing.transaction import Transaction
+    from ..tasks.dating import SeriesTargets, date_changes
+    from ..tasks.series import Series, grid_of_series
+
+    settings, typed = _settings(start, end, loss_only, sensitivity, scene_wide), Scaling.typed(scaling, "scaling")
+    paths = [images] if isinstance(images, (str, os.PathLike)) else images
+    sources, masks = [source_at(path, bands, nodata, typed) for path in paths], [source_at(mask)] if mask else []
+    areas = [os.path.abspath(area)] if area else []
+    polygons = [wkb for wkb, _ in read_features(areas[0], grid_of_series(sources).crs)] if area else None
+    kind = option(Imagery, imagery, "imagery")
+    given = Series(sources, settings, Selection(masks, polygons, extent, quality, guess), kind)
+    # Under the algorithm's names, so that the desktop can plot this map's pixels too
+    values = {
+        "images": LIST_SEPARATOR.join(source.path for source in sources),
+        "from": settings.start,
+        "to": settings.end,
+        "change": int(loss_only),
+        "sensitivity": sensitivity,
+        "scene_wide": scene_wide,
+        "imagery": kind.value,
+        "bands": ",".join(map(str, bands)),
+        "nodata": nodata,
+        "mask": masks and masks[0].path,
+        "area": "".join(areas),
+        "scaling": typed,
+        "quality": quality,
+        "guess": guess,
+        "extent": extent and "{0},{2},{1},{3}".format(*extent),
+    }
+    provenance = provenance_of("Series", {name: value for name, value in values.items() if value != []}, None)
+    runner = Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)
+    with Transaction(masks, areas) as transaction:
+        rasters = [
+            transaction.raster(os.fspath(path)) if path else "" for path in (output, date, confirmed, size, breaks)
+        ]
+        targets = SeriesTargets(*rasters, transaction.file(os.fspath(report)) if report else "")  # type: ignore[call-arg]
+        return with_large_stack(lambda: date_changes(given, targets, provenance, transaction.spare, runner)[0])
+
+
+def _settings(start: Day | None, end: Day | None, loss_only: bool, sensitivity: float, scene_wide: bool) -> Settings:
+    return Settings(typed_date(start, "start"), typed_date(end, "end", is_end=True), loss_only, sensitivity, scene_wide)

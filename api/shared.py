@@ -1,0 +1,31 @@
+"""What the calls on files have in common."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Union
+
+from ..core.base.scaling import Scaling
+from ..reports.page import Provenance, Used
+
+if TYPE_CHECKING:
+    from ..rasters.reading.source import Source
+
+Path = Union[str, "os.PathLike[str]"]
+GainAndOffset = tuple[float, float]
+
+
+def source_at(
+    path: Path, bands: Sequence[int] = (), nodata: float | None = None, scaling: Scaling | None = None
+) -> Source:
+    from ..rasters.reading.source import Source  # Only now, because it needs GDAL
+
+    return Source.at(path, bands=tuple(bands), nodata=nodata, scaling=scaling)
+
+
+def provenance_of(title: str, values: Mapping[str, object], score: Path | None) -> Provenance:
+    given = {name: value for name, value in values.items() if value not in (None, (), "")}
+    texts = {name: getattr(value, "_name_", str(value)) for name, value in given.items()}
+    settings = [Used(name, text, name, text) for name, text in texts.items()]
+    return Provenance(title.lower(), title, settings).with_score(os.fspath(score or ""))

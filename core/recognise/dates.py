@@ -1,0 +1,115 @@
+"""The dates in the names of a series' files or layers. Some spellings can only be read with all names in view."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple, Optional
+
+from ..base.messages import tr
+
+Dates = list[Optional[datetime.date]]
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_YEAR, _GAP = r"(?P<year>19[7-9]\d|20[0-6]\d)", r"[-_./: ]"
+_NAMED_MONTH = rf"(?<![a-z])(?P<month>{'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
+_DAY_OF_YEAR = r"(?P<day_of_year>\d{3})"
+_CLOCK = r"(?:(?:[01]\d|2[0-3])[0-5]\d(?:[0-5]\d)?)?"
+_UNIT_DAYS = {"day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400, "millisecond": 1 / 86_400_000}
+
+# Those that name a day, the surest first
+_DAYS = (
+    rf"l[cemot]\d{{7}}{_YEAR}{_DAY_OF_YEAR}(?=[a-z]{{3}}\d\d|\b|_)",  # Landsat's old scene id, after path and row
+    rf"{_YEAR}(?P<gap>{_GAP})(?P<month>\d\d?)(?P=gap)(?P<day>\d\d?)",
+    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d){_CLOCK}",
+    rf"{_YEAR}{_GAP}?{_NAMED_MONTH}{_GAP}?(?P<day>\d\d?)",
+    rf"(?P<day>\d\d?){_GAP}?{_NAMED_MONTH}{_GAP}?{_YEAR}",
+    rf"{_NAMED_MONTH}{_GAP}?(?P<day>\d\d?),?{_GAP}{_YEAR}",
+    rf"{_YEAR}{_DAY_OF_YEAR}(?:\d{{6}})?",
+    rf"{_YEAR}{_GAP}?(?:doy|d|{_GAP}){_GAP}?{_DAY_OF_YEAR}(?![a-z])",
+)
+_DAY_FIRST = rf"(?P<day>\d\d?){_GAP}(?P<month>\d\d?){_GAP}{_YEAR}", rf"(?P<day>\d\d)(?P<month>\d\d){_YEAR}"
+_MONTH_FIRST = rf"(?P<month>\d\d?){_GAP}(?P<day>\d\d?){_GAP}{_YEAR}", rf"(?P<month>\d\d)(?P<day>\d\d){_YEAR}"
+_MONTHS_OR_YEARS = (
+    (
+        rf"{_YEAR}{_GAP}?{_NAMED_MONTH}",
+        rf"{_NAMED_MONTH}{_GAP}?{_YEAR}",
+        rf"{_YEAR}(?:{_GAP}?m?(?=\d\d)|{_GAP})(?P<month>\d\d?)",
+    ),
+    (_YEAR,),
+)
+
+
+class Spelling(NamedTuple):
+    """The dates that one way of reading gives, and what to tell the user of it."""
+
+    dates: Dates
+    remark: str = ""
+    is_doubtful: bool = False
+    has_days: bool = True
+
+
+def dates_in(names: Sequence[str]) -> Spelling:
+    """None for a name without a date. One that all names share beside another, as an export's, is passed over."""
+    usual = _read(names, _DAYS)
+    day_first, month_first = (_read(names, (*order, *_DAYS)) for order in (_DAY_FIRST, _MONTH_FIRST))
+    if _score(usual) >= max(_score(day_first), _score(month_first)):
+        spelling = Spelling(usual)
+    elif _score(month_first) > _score(day_first):
+        spelling = Spelling(month_first, tr("The dates are read as month, day and year."))
+    elif _score(month_first) < _score(day_first) or month_first == day_first:
+        spelling = Spelling(day_first, tr("The dates are read as day, month and year."))
+    else:
+        text = tr("The dates are read as day, month and year, but the month may come first. Write them as 2020-01-31.")
+        spelling = Spelling(day_first, text, is_doubtful=True)
+    if len(set(filter(None, spelling.dates))) > 1:
+        return spelling
+    for patterns in _MONTHS_OR_YEARS:  # So few digits are a date only if most names have them, and they differ.
+        dates = _read(names, patterns)
+        if _score(dates)[0] > len(names) / 2 and _score(dates)[1] > 2:
+            text = tr("The names give no day, so each image is dated to the start of its month or year.")
+            return Spelling(dates, text, has_days=False)
+    return spelling
+
+
+def date_stated(value: str, units: str = "") -> datetime.date | None:
+    """From a metadata value: a date, a count of `units` such as "days since 1970-01-01", or Unix time."""
+    counting = re.match(rf"({'|'.join(_UNIT_DAYS)})s? since (\d{{1,4}})-(\d\d?)-(\d\d?)", units.strip().lower())
+    with suppress(ValueError, OverflowError):
+        if counting:
+            start = datetime.date(*map(int, counting.groups()[1:]))
+            return start + datetime.timedelta(float(value) * _UNIT_DAYS[counting[1]] + 1e-6)
+    if found := next(_found(value, _DAYS), None):
+        return found
+    if re.fullmatch(r"\d{9,10}(\d{3})?(\.\d*)?", value.strip()):  # In seconds or, from Earth Engine, in milliseconds
+        return date_stated(value, f"{'milli' * (float(value) > 1e10)}seconds since 1970-01-01")
+    return None
+
+
+def _score(dates: Dates) -> tuple[int, int]:
+    found = list(filter(None, dates))
+    return len(found), len(set(found))
+
+
+def _read(names: Sequence[str], patterns: Sequence[str]) -> Dates:
+    every = [list(dict.fromkeys(_found(name, patterns))) for name in names]
+    dated = [set(dates) for dates in every if dates]
+    shared = set.intersection(*dated) if len(dated) > 2 else set()
+    return [min(dates, key=lambda date: date in shared, default=None) for dates in every]
+
+
+def _found(name: str, patterns: Sequence[str]) -> Iterator[datetime.date]:
+    for pattern in patterns:
+        for match in re.finditer(rf"(?<!\d)(?=(?:{pattern})(?!\d))", name.lower()):
+            with suppress(ValueError):
+                yield _date_of(match.groupdict())
+
+
+def _date_of(parts: dict[str, str]) -> datetime.date:
+    if "day_of_year" in parts:
+        return datetime.datetime.strptime(parts["year"] + parts["day_of_year"], "%Y%j").date()
+    month = parts.get("month", "1")
+    number = _MONTHS.index(month) + 1 if month in _MONTHS else int(month)
+    return datetime.date(int(parts["year"]), number, int(parts.get("day", 1)))

@@ -1,0 +1,171 @@
+"""Recognising many dates: each image alone, as for a pair, and then beside the others."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..base.bands import Imagery, Quantity, Role
+from ..base.facts import Fact, Origin
+from ..base.fill import Fill
+from ..base.messages import tr
+from ..base.record import ImageRecord
+from ..base.runner import Runner
+from ..base.scene import Array
+from .account import give_account
+from .agreement import with_steady_readings
+from .fill import find_fill, without_fill
+from .image import recognise
+from .imagery import as_chosen
+from .probe import Probe
+from .radar import SPECKLE
+from .stacks import with_roles_of, with_usual_roles
+from .sun import under_the_sun
+
+Records = dict[int, ImageRecord]  # By the images' places in the series
+Value = TypeVar("Value", bound=Hashable)
+
+_FEWEST_PIXELS = 16  # That tell anything of an image
+_VOTERS = 24
+_ENOUGH_VOTES = 0.25  # Clouds may hide what the images are on most dates.
+
+
+def recognise_series(
+    known: Sequence[ImageRecord], stored: Array, valid: Array, imagery: Imagery, guess: bool, runner: Runner
+) -> Records:
+    """`known` is what is typed or stated, in order of date. `stored` and `valid` are the same sample of each image."""
+    probes = [Probe(image, present, np.zeros_like(present)) for image, present in zip(stored, valid)]
+    telling = [place for place, probe in enumerate(probes) if _has_ground(probe)]
+    if guess:
+        known = _with_guessed_roles(known, [probes[place] for place in telling])
+
+    def alone(place: int) -> ImageRecord:
+        return recognise(known[place], probes[place] if place in telling else None, lambda: None, guess)
+
+    records = _of_one_kind(dict(enumerate(runner.map(alone, range(len(known))))), telling, imagery, guess, runner)
+    if not records[0].quantity.is_radar:
+        records = _on_one_scale(records, telling, runner)
+    records = {place: under_the_sun(record) for place, record in _with_shared_fill(records, runner).items()}
+    _give_accounts(records.values(), runner)
+    return records
+
+
+def _has_ground(probe: Probe) -> bool:
+    pixels = probe.values[0][probe.valid]
+    return len(pixels) >= min(_FEWEST_PIXELS, probe.valid.size // 64 + 1) and bool(pixels.any())
+
+
+def _commonest(values: Iterable[Value]) -> Value:
+    return Counter(values).most_common(1)[0][0]
+
+
+def _groups(records: Records, key: Callable[[ImageRecord], Hashable]) -> list[list[int]]:
+    groups = defaultdict(list)
+    for place, record in records.items():
+        groups[key(record)].append(place)
+    return list(groups.values())
+
+
+def _with_guessed_roles(known: Sequence[ImageRecord], probes: list[Probe]) -> Sequence[ImageRecord]:
+    """For bands without names. One alone is taken for an index, and several may be in a usual order."""
+    first = known[0]
+    if any(first.roles):
+        return known
+    if len(first.bands) == 1:
+        role = None if first.bands[0].name else Role.VEGETATION_INDEX
+        return [replace(one, bands=(replace(one.bands[0], role=role, role_origin=Origin.GUESSED),)) for one in known]
+    grounds = [without_fill(probe, find_fill(probe)) for probe in probes[:: len(probes) // _VOTERS + 1]]
+    votes = [with_usual_roles(first, ground.pixels()) for ground in grounds if ground.valid.sum() >= _FEWEST_PIXELS]
+    named = {vote.roles: vote for vote in votes if any(vote.roles)}
+    counts = Counter(vote.roles for vote in votes if any(vote.roles)).most_common(1)
+    if not counts or counts[0][1] < _ENOUGH_VOTES * len(votes):
+        return known
+    return [with_roles_of(replace(named[counts[0][0]], sensor=None), record) for record in known]
+
+
+def _of_one_kind(records: Records, telling: list[int], imagery: Imagery, guess: bool, runner: Runner) -> Records:
+    """Radar or not, as most images look. Power and amplitude look too alike to be mixed; decibels may be."""
+    looks = [records[place].look for place in telling] or [records[0].look]
+    speckled = guess and np.mean([look.speckle > SPECKLE for look in looks]) > _ENOUGH_VOTES
+    is_radar = _commonest(bool(speckled) if look.named_radar is None else look.named_radar for look in looks)
+    if np.mean([look.classes for look in looks]) > 0.5 and imagery == Imagery.AUTOMATIC and not is_radar:
+        text = tr("The images look like maps of classes, whose numbers have no usual year. Give images or an index.")
+        runner.warn(text)
+    usual = _commonest(look.radar_scale for look in looks)
+    linear = _commonest([look.radar_scale for look in looks if look.radar_scale.is_linear_radar] or [usual])
+    settled, quiet = {}, Runner()
+    for place, record in records.items():
+        scale = record.look.radar_scale if place in telling else usual
+        scale = linear if scale.is_linear_radar and not record.look.scale_is_named else scale
+        quantity = scale if is_radar else Quantity.OPTICAL
+        kind = record.kind if quantity == record.quantity else Fact(quantity, Origin.GUESSED)
+        record = replace(record, kind=kind, look=record.look._replace(radar_scale=scale))
+        record = as_chosen(record, imagery, runner if place == (telling or [0])[0] else quiet)
+        settled[place] = record.without_guessed_scaling() if record.quantity.is_radar else record
+    return settled
+
+
+def _on_one_scale(records: Records, telling: list[int], runner: Runner) -> Records:
+    """An image whose own numbers tell no scaling, such as one of clouds, takes that of the nearest date like it."""
+    for group in _groups(records, lambda record: record.sensor and record.sensor.value):
+        records = {**records, **dict(zip(group, with_steady_readings([records[place] for place in group])))}
+    lenders = [place for place in telling if records[place].calibrated] or [p for p in records if records[p].calibrated]
+    if len(lenders) <= _ENOUGH_VOTES * len(telling):
+        return {place: record.without_guessed_scaling() for place, record in records.items()}
+    settled = {}
+    for place, record in records.items():
+        if record.eight_bits and not record.calibrated:
+            text = tr("{0} holds 8-bit numbers that nothing scales, unlike the other images, so it is left out.")
+            runner.warn(text.format(record.label))
+            continue
+        if not record.calibrated:
+            nearest = min(lenders, key=lambda other: (records[other].sensor != record.sensor, abs(other - place)))
+            record = _scaled_like(records[nearest], record)
+        settled[place] = record
+    return settled
+
+
+def _scaled_like(lender: ImageRecord, record: ImageRecord) -> ImageRecord:
+    bands = [
+        own if own.has_given_scaling or not lent.scaling else replace(own, scaling=Fact(lent.physical, Origin.GUESSED))
+        for own, lent in zip(record.bands, lender.bands)
+    ]
+    return replace(record, bands=tuple(bands), calibrated=True, assumes_overhead_sun=lender.assumes_overhead_sun)
+
+
+def _with_shared_fill(records: Records, runner: Runner) -> Records:
+    """The sample may miss an image's fill, so what one image of a make has holds for all."""
+    shared = {}
+    for group in _groups(records, lambda record: record.make):
+        rules = {(float(rule.value), rule.any): rule for place in group for rule in records[place].fill.rules}
+        fill = Fill(tuple(rules[key] for key in sorted(rules)))
+        shared.update({place: replace(records[place], fill=fill) for place in group})
+    if values := sorted({float(rule.value) for record in shared.values() for rule in record.fill.rules}):
+        text = tr("These values were taken for untagged fill: {0}. If they are data, turn off guessing (GUESS).")
+        runner.note(text.format(", ".join(f"{value:g}" for value in values)))
+    return dict(sorted(shared.items()))
+
+
+def _give_accounts(records: Iterable[ImageRecord], runner: Runner) -> None:
+    """One for each make. A scaling that all images share cannot alter the map much, so doubts of it are only logged."""
+    listed = dict(enumerate(records))
+    groups = _groups(listed, lambda record: record.make)
+    for group in groups:
+        typical = sorted((listed[place] for place in group), key=_certainty)[len(group) // 2]
+        label = tr("{0} image(s) like {1}").format(len(group), typical.label)
+        give_account(replace(typical, label=label, date=None), tr("SCALING (advanced)"), len(groups) > 1, runner)
+    if len({record.level.value for record in listed.values() if record.level}) > 1:
+        text = tr(
+            "The processing levels are mixed: some images hold surface reflectance and others top-of-atmosphere "
+            "reflectance. What they differ by across the scene is taken off, but one level would show more."
+        )
+        runner.warn(text)
+
+
+def _certainty(record: ImageRecord) -> float:
+    used, *others = record.readings or [None]
+    return min(other.misfit for other in others if other) - used.misfit if used and others else np.inf

@@ -1,0 +1,1 @@
+"""Change over many dates: each pixel's usual year, and the breaks from it."""

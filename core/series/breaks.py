@@ -1,0 +1,175 @@
+"""Lasting departures from the usual year. Each is followed by a new usual year, and perhaps by another break.
+
+Evidence adds up over a pixel's observations while they depart in one direction, as in Page's "Continuous inspection
+schemes". One observation can only add a part, however far off it lies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.scene import Array, Shape
+from ..numerics.vectors import dense_products, length
+from .conditions import Conditions
+from .observations import Observations
+from .settings import YEAR
+from .spectra import Directions
+from .usual import UsualYear, fit_usual_year, seasonal_terms
+
+FULL_EXCESS = 2.0  # An observation that departs by so much more than the threshold gives all that it can.
+LEAST_DAYS = 20  # That a departure must last
+_CLEARING_GAIN = 1.6  # A departure towards a clearing counts so many times, as little else looks like it.
+_CLOUDLIKE = 0.75  # The cosine between a departure and a cloud or shadow
+_DOUBT_PER_DEVIATION = 0.25  # The evidence lost for each unit by which an observation falls short of the threshold
+_ONSET_SHARE = 0.8  # Of the threshold: once a break is certain, a smaller departure may be its start.
+_LEARNING_OBSERVATIONS = 8  # After a break. They must also span a year.
+_RECENT_YEARS = 2  # Of the history, in which a break is sought too, so that it is not taken for one in the period
+_VALUES_IN_CACHE = 2**20
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What makes a break. The `directions` are of unit length, in units of noise.
+
+    `needed` is the number of observations far beyond the `threshold` that confirm one, and `needed_if_cloudlike` that
+    of those which might be cloud or shadow.
+    """
+
+    threshold: float
+    directions: Directions
+    needed: float = 2.0
+    needed_if_cloudlike: float = 5.0
+
+    def weighed(self, departures: Array) -> Array:
+        """(bands, ...) departures, lengthened as far as they point towards a clearing."""
+        towards = np.einsum("b,b...->...", self.directions.clearing, departures)
+        return departures * np.maximum(_CLEARING_GAIN * towards / (length(departures) + 1e-6), 1)
+
+    def is_cloudlike(self, departures: Array) -> Array:
+        causes = np.stack([self.directions.cloud, self.directions.shadow, self.directions.clearing])
+        cloud, shadow, clearing = np.einsum("cb,b...->c...", causes, departures)
+        return np.maximum(cloud, shadow) > np.maximum(_CLOUDLIKE * length(departures), clearing)
+
+
+class Breaks(NamedTuple):
+    """One break for each of some `pixels`. Its `onset` and its `confirmation` are places among the dates.
+
+    `departure` is the (bands, pixels) mean of the observations between the two, in units of the pixel's noise.
+    """
+
+    pixels: Array
+    onset: Array
+    confirmation: Array
+    departure: Array
+
+
+class Round(NamedTuple):
+    """The usual year that some pixels have since their last break, and the next break of those that have one."""
+
+    usual: UsualYear
+    breaks: Breaks
+
+
+def find_breaks(seen: Observations, conditions: Conditions, rules: Rules, history: int) -> Iterator[Round]:
+    """From observations in units of noise, of pixels that all have a `history`: the first so many dates."""
+    days, terms = conditions.days, seasonal_terms(conditions.days)
+    places = np.arange(len(days))[:, None]
+    recent = np.searchsorted(days, days[history] - _RECENT_YEARS * YEAR)
+    pixels, since = np.arange(seen.seen.shape[1]), np.zeros(seen.seen.shape[1], int)
+    while len(pixels):
+        own = seen.seen & (places >= since)
+        has_enough = (np.cumsum(own, axis=0, dtype=np.int16) < _LEARNING_OBSERVATIONS).sum(axis=0) + 1
+        learned = np.maximum(np.searchsorted(days, days[since] + YEAR), has_enough)
+        learned = np.where(since > 0, learned, np.minimum(learned, history))
+        teaching = own & (places < np.maximum(learned, history))
+        span = slice(since.min(), max(learned.max(), history))
+        usual = fit_usual_year(terms[span], seen.values[span], teaching[span], conditions.stiffness)
+
+        watched = seen._replace(seen=own & (places >= np.maximum(learned, recent)))
+        confirmation, direction = _watch(watched, usual, conditions, rules)
+        broken = np.flatnonzero(confirmation >= 0)
+        pixels, seen, confirmation = pixels[broken], seen.at(broken), confirmation[broken]
+        leading_up = np.take(watched.seen, broken, axis=1) & (places <= confirmation)
+        since, departure = _onsets(seen.values, leading_up, usual.at(broken), direction[:, broken], conditions, rules)
+        yield Round(usual, Breaks(pixels, since, confirmation, departure))
+
+
+def departures_from(usual: UsualYear, values: Array, conditions: Conditions, dates: slice) -> Array:
+    """Of some dates of (dates, bands, pixels) values, in units of each pixel's noise on each date."""
+    terms = seasonal_terms(conditions.days[dates])
+    departures = values[dates] - usual.expected(terms)
+    departures /= (usual.scatter(terms) * conditions.spreads[dates, None])[:, None]
+    return departures
+
+
+class _Runs:
+    """Each pixel's current run of departures: its evidence, which confirms it at 1, its direction and first day."""
+
+    def __init__(self, shape: Shape, rules: Rules) -> None:
+        (bands, pixels), self._rules = shape, rules
+        self.evidence, self.first_day = np.zeros(pixels, np.float32), np.zeros(pixels, int)
+        self.direction = np.zeros((bands, pixels), np.float32)
+
+    def may_matter(self, departures: Array) -> Array:
+        """Most observations neither start a run nor belong to one."""
+        towards = dense_products(self._rules.directions.clearing[:, None], departures)[0]
+        return (np.maximum(length(departures), _CLEARING_GAIN * towards) > self._rules.threshold) | (self.evidence > 0)
+
+    def add(self, pixels: Array, departures: Array, wet: Array, day: int, spread: float) -> Array:
+        """Take one observation of some pixels, and give those whose run it confirms."""
+        rules, evidence, direction = self._rules, self.evidence[pixels], self.direction[:, pixels]
+        departures = rules.weighed(departures)
+        needed = np.where(rules.is_cloudlike(departures) & ~wet, rules.needed_if_cloudlike, rules.needed)
+        size, along = length(departures), np.einsum("bn,bn->n", departures, direction) / (length(direction) + 1e-6)
+
+        def gain(reach: Array) -> Array:
+            excess = reach - rules.threshold
+            # A noisy date says little against a run, as it says little for one.
+            return np.where(
+                excess > 0, np.minimum(excess / FULL_EXCESS, 1) / needed, excess * _DOUBT_PER_DEVIATION / spread**2
+            )
+
+        continued = evidence + gain(along)
+        goes_on = (evidence > 0) & (continued > 0)
+        self.evidence[pixels] = evidence = np.clip(np.where(goes_on, continued, gain(size)), 0, 1)
+        self.direction[:, pixels] = direction * goes_on + departures / np.maximum(
+            size / (rules.threshold + FULL_EXCESS), 1
+        )
+        self.first_day[pixels[~goes_on]] = day
+        return pixels[(evidence > 0.999) & (day - self.first_day[pixels] >= LEAST_DAYS)]
+
+
+def _watch(seen: Observations, usual: UsualYear, conditions: Conditions, rules: Rules) -> tuple[Array, Array]:
+    """The date that confirms each pixel's first break, or -1, and that break's direction."""
+    runs, confirmation = _Runs(seen.values.shape[1:], rules), np.full(seen.seen.shape[1], -1)
+    step, dates = max(_VALUES_IN_CACHE // seen.values[0].size, 1), np.flatnonzero(seen.seen.any(axis=1))
+    for first in range(dates[0], dates[-1] + 1, step) if len(dates) else ():
+        some_dates = departures_from(usual, seen.values, conditions, slice(first, first + step))
+        for date, departures in enumerate(some_dates, first):
+            pixels = np.flatnonzero(seen.seen[date] & (confirmation < 0) & runs.may_matter(departures))
+            if len(pixels):
+                day, spread = conditions.days[date], conditions.spreads[date]
+                confirmation[runs.add(pixels, departures[:, pixels], seen.wet[date, pixels], day, spread)] = date
+    return confirmation, runs.direction
+
+
+def _onsets(
+    values: Array, leading_up: Array, usual: UsualYear, direction: Array, conditions: Conditions, rules: Rules
+) -> tuple[Array, Array]:
+    """The observation since which most has spoken for each break, among those `leading_up` to it, and their mean."""
+    if not direction.size:
+        return np.zeros(0, int), direction
+    dates = np.flatnonzero(leading_up.any(axis=1))
+    span = slice(dates[0], dates[-1] + 1)
+    departures, leading_up = departures_from(usual, values, conditions, span).transpose(1, 0, 2), leading_up[span]
+    along = np.einsum("btn,bn->tn", rules.weighed(departures), direction / length(direction))
+    support = np.clip(along - _ONSET_SHARE * rules.threshold, -rules.threshold, FULL_EXCESS) * leading_up
+    from_then_on = np.cumsum(support[::-1], axis=0)[::-1]
+    onset = np.where(leading_up, from_then_on, -np.inf).argmax(axis=0)
+    within = leading_up & (np.arange(len(leading_up))[:, None] >= onset)
+    mean = np.einsum("btn,tn->bn", departures, within * conditions.spreads[span, None]) / within.sum(axis=0)
+    return span.start + onset, mean

@@ -1,0 +1,179 @@
+"""What the whole scene does: its seasons, how each date departs from them, and its noise.
+
+Haze, the sun, another sensor and a dry year move all pixels of a date alike, so that is taken off before any is judged.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.libraries import special
+from ..base.scene import Array
+from ..numerics.vectors import dense_products, length, mix, products
+from .observations import Observations
+from .usual import TERMS, UsualYear, fit_usual_year, seasonal_terms
+
+_PASSES, _STEPS = 2, 6
+_FEWEST_PIXELS = 25  # Of a date, to tell what the scene does from what one field does
+_LEAST_ANCHOR = 0.1  # The share of the scene that must be as usual for the rest to count as the exception
+_CENTRE_MARGIN, _SPREAD_MARGIN = 1.5, 0.7  # See `_inlier_limit`.
+_INDEPENDENT_SHARE = 0.05  # Of each band's noise, so that no mix of bands is taken to be nearly free of it
+_LEAST_NOISE = 0.003  # Of the brightest band's level, for images without any
+_SEASON_STIFFNESS, _LOOSE = 5.0, 1e-6
+_MOST_RESIDUALS = 20_000
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """`season` has the (terms, bands) weights of the scene's usual year, and `anomalies` each date's departure from it.
+
+    `whitening` turns values into units of noise. `spreads` say how much noisier than usual each date is, and
+    `stiffness` how little a pixel's seasons are apt to differ from the scene's.
+    """
+
+    days: Array
+    season: Array
+    anomalies: Array
+    whitening: Array
+    spreads: Array
+    stiffness: Array
+
+    @property
+    def to_values(self) -> Array:
+        """Undoes the whitening."""
+        return np.linalg.inv(self.whitening)
+
+    def usual_values(self, days: Array) -> Array:
+        """The scene's, as (dates, bands)."""
+        return mix(seasonal_terms(days), self.season)
+
+    def standardise(self, values: Array) -> None:
+        """Turn (dates, bands, pixels) values into departures from the scene, in units of noise."""
+        shifts, whitening = (self.usual_values(self.days) + self.anomalies).astype(np.float32), self.whitening.T.copy()
+        for image, shift in zip(values, shifts):
+            image[:] = dense_products(whitening.astype(np.float32), image - shift[:, None])
+
+
+class Learned(NamedTuple):
+    """The conditions, which dates had pixels enough to be `measured`, and the sample's `usual` years."""
+
+    conditions: Conditions
+    measured: Array
+    usual: UsualYear
+
+
+def learn_conditions(days: Array, sample: Observations, history: int) -> Learned:
+    """From pixels that all have a history, which is the first so many dates.
+
+    The pixels' years, the dates' anomalies and the noise each depend on the others, so they are fitted in turn.
+    """
+    conditions, measured = _first_guess(days, sample, history), sample.seen.sum(axis=1) >= _FEWEST_PIXELS
+    for _ in range(_PASSES):
+        conditions, usual, residuals = _with_anomalies(conditions, sample, measured, history)
+        pooled = residuals[:history].transpose(1, 0, 2)[:, sample.seen[:history]]
+        conditions = _with_seasons_and_noise(conditions, usual, pooled[:, :: pooled.shape[1] // _MOST_RESIDUALS | 1])
+    conditions, usual, residuals = _with_anomalies(conditions, sample, measured, history)
+    spreads = _spreads(residuals, sample.seen, usual.variance, measured, history)
+    return Learned(replace(conditions, spreads=spreads), measured, usual)
+
+
+def _with_anomalies(
+    conditions: Conditions, sample: Observations, measured: Array, history: int
+) -> tuple[Conditions, UsualYear, Array]:
+    """Also the pixels' usual years, and the residuals that both leave."""
+    terms, residuals = seasonal_terms(conditions.days), sample.values.copy()
+    conditions.standardise(residuals)
+    usual = fit_usual_year(terms[:history], residuals[:history], sample.seen[:history], conditions.stiffness)
+    residuals -= usual.expected(terms)
+    centres = mix(conditions.anomalies, conditions.whitening.T)
+    for date in np.flatnonzero(measured):
+        residuals[date] += centres[date, :, None]
+        centres[date] = _nearest_centre(residuals[date][:, sample.seen[date]])
+        residuals[date] -= centres[date, :, None]
+    return replace(conditions, anomalies=mix(centres, conditions.to_values.T)), usual, residuals
+
+
+def _with_seasons_and_noise(conditions: Conditions, usual: UsualYear, residuals: Array) -> Conditions:
+    """What the pixels' usual years have in common becomes the scene's. The `residuals` are (bands, n)."""
+    to_values, common = conditions.to_values, np.median(usual.weights, axis=2)
+    noise = to_values @ _covariance(residuals) @ to_values.T
+    noise += np.diag(_INDEPENDENT_SHARE * np.diag(noise) + _least_noise(conditions.season) ** 2)
+    whitening = np.linalg.inv(np.linalg.cholesky(noise))
+    own_seasons = np.einsum("ab,kbn->kan", whitening @ to_values, (usual.weights - common[..., None])[1:])
+    season = conditions.season + mix(common, to_values.T)
+    return replace(conditions, season=season, whitening=whitening, stiffness=_stiffness(own_seasons))
+
+
+def _least_noise(season: Array) -> float:
+    return float(_LEAST_NOISE * np.abs(season[0]).max()) or 1e-6
+
+
+def _first_guess(days: Array, sample: Observations, history: int) -> Conditions:
+    """No seasons, and each band's scatter around each pixel's median for its noise."""
+    some = sample.at(np.arange(0, sample.seen.shape[1], sample.seen.shape[1] // 500 | 1))
+    values = np.where(some.seen[:history, None], some.values[:history], np.nan)
+    medians = np.nanmedian(values, axis=0)
+    season = np.zeros((TERMS, len(medians)))
+    season[0] = np.median(medians, axis=1)
+    scatter = 1.4826 * np.nanmedian(np.abs(values - medians), axis=(0, 2))
+    whitening = np.diag(1 / np.maximum(scatter, _least_noise(season)))
+    stiffness = np.array([_LOOSE] + [0.1] * (TERMS - 1), np.float32)
+    return Conditions(days, season, np.zeros((len(days), len(medians))), whitening, np.ones(len(days)), stiffness)
+
+
+def _nearest_centre(residuals: Array) -> Array:
+    """The middle of the cluster of (bands, n) residuals that lies nearest to zero.
+
+    Their median would follow a change that covers most of the scene, and mark the rest.
+    """
+    centre, limit = np.zeros(len(residuals), np.float32), _inlier_limit(len(residuals), _CENTRE_MARGIN)
+    for _ in range(_STEPS):
+        near = length(residuals - centre[:, None]) < limit
+        is_anchored = np.count_nonzero(near) >= _LEAST_ANCHOR * len(near)
+        centre = np.compress(near, residuals, axis=1).mean(axis=1) if is_anchored else np.median(residuals, axis=1)
+    return centre
+
+
+def _inlier_limit(bands: int, margin: float) -> float:
+    """A length that noise of one unit in each band seldom exceeds. It varies by about one around the square root."""
+    return float(np.sqrt(bands) + margin)
+
+
+def _median_length(bands: int) -> float:
+    """Of noise of one unit in each band."""
+    return float(np.sqrt(special.chdtri(bands, 0.5)))
+
+
+def _covariance(residuals: Array) -> Array:
+    """Of (bands, n) residuals without their furthest tenth, and as large as their median length says."""
+    bands, residuals = len(residuals), residuals.astype(float)
+    lengths, covariance = length(residuals), np.eye(bands)
+    for _ in range(3):
+        near = residuals[:, lengths <= np.quantile(lengths, 0.9)]
+        covariance = products(near, near) / near.shape[1]
+        covariance += np.eye(bands) * (1e-9 * np.trace(covariance) + 1e-12)
+        lengths = length(mix(np.linalg.inv(np.linalg.cholesky(covariance)), residuals))
+    return covariance * (np.median(lengths) / _median_length(bands)) ** 2
+
+
+def _stiffness(own_seasons: Array) -> Array:
+    """The less the pixels' (terms, bands, n) harmonics differ from the scene's, the less one pixel's may."""
+    variances = np.square(own_seasons).reshape(len(own_seasons) // 2, -1).mean(axis=1).repeat(2)
+    return np.array([_LOOSE, *_SEASON_STIFFNESS / np.maximum(variances, 0.05)], np.float32)
+
+
+def _spreads(residuals: Array, seen: Array, variance: Array, measured: Array, history: int) -> Array:
+    """The width of each date's main cluster, which change in other pixels does not widen. At least 1."""
+    bands, widths = residuals.shape[1], np.ones(len(residuals))
+    limit, usual_length = _inlier_limit(bands, _SPREAD_MARGIN), _median_length(bands)
+    for date in np.flatnonzero(measured):
+        lengths = np.sort((length(residuals[date]) / np.sqrt(variance))[seen[date]])
+        for _ in range(_STEPS):
+            near = int(np.searchsorted(lengths, limit * widths[date]))
+            middle = (near if near >= _LEAST_ANCHOR * len(lengths) else len(lengths)) // 2
+            widths[date] = max(lengths[middle] / usual_length, 0.3)
+    usual_width = np.median(widths[:history][measured[:history]]) if measured[:history].any() else 1
+    return np.where(measured, np.maximum(widths / usual_width, 1), 1).astype(np.float32)

@@ -1,0 +1,121 @@
+"""From the stored numbers of many images to one observation for each date and pixel."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.bands import Band, Quantity, Role
+from ..base.record import ImageRecord
+from ..base.scene import Array, Shape, Window
+from ..numerics.filters import gaussian_taps, smooth
+from .source import Reader
+
+RADAR_HALO = 6
+_SPECKLE_TAPS = gaussian_taps(2.0, RADAR_HALO)
+_REFLECTANCE, _INDEX = (-0.1, 1.0), (-1.001, 1.001)  # Beyond them lie saturation and fill.
+# Hall, Riggs and Salomonson, "Development of methods for mapping global snow cover using moderate resolution imaging
+# spectroradiometer data". Water has such an index too, but is darker.
+_SNOW_INDEX, _SNOW_GREEN, _SNOW_INFRARED = 0.4, 0.1, 0.11
+_DECIBELS_PER_DECADE = {Quantity.AMPLITUDE: 20, Quantity.POWER: 10}
+_ENOUGH_WITHOUT_BLUE = 5
+
+
+class Observations(NamedTuple):
+    """`values` are float32 (dates, bands, pixels), and zero where not `seen`. `wet` marks open water."""
+
+    values: Array
+    seen: Array
+    wet: Array
+
+    def at(self, pixels: Array) -> Observations:
+        return Observations(*(np.take(part, pixels, axis=-1) for part in self))
+
+
+@dataclass(frozen=True)
+class Observer:
+    """`records` are those of the images that are used, by their places in the series. `days` are ordinals, in order."""
+
+    records: Mapping[int, ImageRecord]
+    days: Array
+    shape: Shape
+
+    @classmethod
+    def of(cls, records: Mapping[int, ImageRecord], shape: Shape) -> Observer:
+        return cls(records, np.unique([record.day.toordinal() for record in records.values()]), shape)
+
+    @property
+    def record(self) -> ImageRecord:
+        """One for all: they agree in their roles and their kind."""
+        return next(iter(self.records.values()))
+
+    @property
+    def bands(self) -> tuple[Band, ...]:
+        return self.record.bands[self._first_band :]
+
+    @property
+    def halo(self) -> int:
+        return RADAR_HALO if self.record.quantity.is_radar else 0
+
+    @property
+    def _first_band(self) -> int:
+        """Haze moves blue more than the ground does, so it is left out where other bands are enough."""
+        return int(len(self.record.bands) >= _ENOUGH_WITHOUT_BLUE and self.record.roles[0] == Role.BLUE)
+
+    def observe(self, read: Reader, window: Window) -> Observations:
+        outer = window.grown(self.halo).clipped(self.shape)
+        values, seen = self._joined(*read(outer))
+        if self.record.quantity.is_radar:
+            for image, present in zip(values, seen):
+                image[:] = smooth(image, present, _SPECKLE_TAPS) * present
+        inner = window.within(outer)
+        values, seen = values[inner].reshape(*values.shape[:2], -1), seen[inner].reshape(len(seen), -1)
+        return Observations(values, seen, self._water(values))
+
+    def _joined(self, stored: Array, valid: Array) -> tuple[Array, Array]:
+        """Where two images of a day overlap, the first counts."""
+        values = np.zeros((len(self.days), len(self.bands), *valid.shape[1:]), np.float32)
+        seen = np.zeros((len(self.days), *valid.shape[1:]), bool)
+        for place, record in self.records.items():
+            date = np.searchsorted(self.days, record.day.toordinal())
+            if (wanted := valid[place] & ~seen[date]).any():
+                image, clear = _physical(stored[place], record)
+                wanted &= clear
+                np.copyto(values[date], image[self._first_band :], where=wanted)
+                seen[date] |= wanted
+        return values, seen
+
+    def _water(self, values: Array) -> Array:
+        """Even in shadow, land is brighter in near infrared than in green."""
+        roles = [band.role for band in self.bands]
+        if self.record.calibrated and {Role.GREEN, Role.NIR} <= set(roles):
+            infrared = values[:, roles.index(Role.NIR)]
+            return (infrared < values[:, roles.index(Role.GREEN)]) & (infrared < _SNOW_INFRARED)
+        return np.zeros_like(values[:, 0], bool)
+
+
+def _physical(stored: Array, record: ImageRecord) -> tuple[Array, Array]:
+    """One image's values, with radar in decibels, and the pixels that show the ground."""
+    with np.errstate(all="ignore"):  # What is missing may hold any number.
+        values, clear = record.values(stored).astype(np.float32, copy=False), ~record.fill.matches(stored)
+        if record.quantity.is_linear_radar:
+            return _DECIBELS_PER_DECADE[record.quantity] * np.log10(values), clear & (values.min(axis=0) > 0)
+        if record.quantity == Quantity.DECIBELS_TIMES_100:
+            return values / 100, clear
+        for band, image in zip(record.bands, values) if record.calibrated else ():
+            if band.is_reflective or band.role == Role.VEGETATION_INDEX:
+                low, high = _REFLECTANCE if band.is_reflective else _INDEX
+                clear &= (image > low) & (image < high)
+        return values, clear & ~_snow(values, record)
+
+
+def _snow(values: Array, record: ImageRecord) -> Array:
+    bands = dict(zip(record.roles, values))
+    if not (record.calibrated and {Role.GREEN, Role.NIR, Role.SWIR_1} <= set(bands)):
+        return np.zeros(values.shape[1:], bool)
+    green, infrared, short_wave = bands[Role.GREEN], bands[Role.NIR], bands[Role.SWIR_1]
+    has_its_index = green * (1 - _SNOW_INDEX) > short_wave * (1 + _SNOW_INDEX)
+    return has_its_index & (green > _SNOW_GREEN) & (infrared > _SNOW_INFRARED)

@@ -1,0 +1,121 @@
+"""What the user asks of a series, and the period that follows from it."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.messages import ChangeMapError, tr
+from ..base.runner import Runner
+from ..methods.method import check_number
+
+YEAR = 365.25  # Days
+LEAST_HISTORY, LEAST_IN_PERIOD = 6, 2  # Clear observations, without which a pixel is not judged
+SENSITIVITY_LIMITS = 0.0, 100.0
+_FIRST_YEARS, _FIRST_DATES = 4, 24  # The history, where no start is given
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Change is sought from `start` to `end`. With `scene_wide`, what the whole scene does is no change."""
+
+    start: datetime.date | None = None
+    end: datetime.date | None = None
+    loss_only: bool = False
+    sensitivity: float = 50.0
+    scene_wide: bool = True
+
+    def __post_init__(self) -> None:
+        check_number("sensitivity", self.sensitivity, *SENSITIVITY_LIMITS)
+        if self.start and self.end and self.start > self.end:
+            text = tr("The period ends on {1} (TO), before it starts on {0} (FROM). Swap them.")
+            raise ChangeMapError(text.format(self.start, self.end))
+
+    @property
+    def strictness(self) -> float:
+        """What the least departure is multiplied by: from 2 at a sensitivity of 0 to a half at 100."""
+        return float(2 ** ((50 - self.sensitivity) / 50))
+
+
+def typed_date(given: object, name: str, is_end: bool = False) -> datetime.date | None:
+    """From a date or its ISO text. A year or a month stands for its first day, or for its last if it `is_end`."""
+    text = "" if given is None else str(given).strip()
+    if not text:
+        return None
+    if found := re.fullmatch(r"(\d{4})(?:[-/.]?(\d\d?)(?:[-/.]?(\d\d?)([T ].*)?)?)?", text):
+        with suppress(ValueError):
+            span = np.datetime64("-".join(part.zfill(2) for part in found.groups()[:3] if part))
+            day = (span + 1).astype("M8[D]") - 1 if is_end else span.astype("M8[D]")
+            return datetime.date.fromisoformat(str(day))
+    raise ChangeMapError(tr("{0} must be a date such as 2020-01-31, not '{1}'.").format(name, text))
+
+
+class Period(NamedTuple):
+    """The first and last day on which a change may begin. The dates before it are the history."""
+
+    first: datetime.date
+    last: datetime.date
+
+    @classmethod
+    def of(cls, dates: Sequence[datetime.date], settings: Settings, runner: Runner) -> Period:
+        """Refuses dates that leave too little to learn from, or to look at."""
+        dates = sorted(set(dates))
+        if len(dates) < LEAST_HISTORY + LEAST_IN_PERIOD:
+            text = tr(
+                "There are only {0} date(s), and a series needs at least {1}: better some dozens, over two years or "
+                "more. Add images, or compare two dates with the automatic detector."
+            )
+            raise ChangeMapError(text.format(len(dates), LEAST_HISTORY + LEAST_IN_PERIOD))
+        last = settings.end or dates[-1]
+        period = cls(settings.start or _end_of_first_years([day for day in dates if day <= last] or dates), last)
+        history, within = [day for day in dates if day < period.first], [day for day in dates if period.holds(day)]
+        if len(within) < LEAST_IN_PERIOD:
+            text = tr(
+                "The period from {0} to {1} holds {2} image date(s), and needs at least {3}. The images run from {4} "
+                "to {5}. Change FROM and TO, or add images."
+            )
+            shown_end = max(period) if settings.end is None else last
+            raise ChangeMapError(
+                text.format(period.first, shown_end, len(within), LEAST_IN_PERIOD, dates[0], dates[-1])
+            )
+        if len(history) < LEAST_HISTORY:
+            text = tr(
+                "Only {0} date(s) lie before {1}, and the usual year is learned from at least {2}. Add earlier images, "
+                "or set FROM later. Left empty, it follows the first years of the images."
+            )
+            raise ChangeMapError(text.format(len(history), period.first, LEAST_HISTORY))
+        period._describe(history, within, runner)
+        return period
+
+    def _describe(self, history: list[datetime.date], within: list[datetime.date], runner: Runner) -> None:
+        text = tr("The usual year is learned from {0} dates, {1} to {2}. Change is sought in {3} dates, {4} to {5}.")
+        runner.note(text.format(len(history), history[0], history[-1], len(within), *self))
+        if (self.first - history[0]).days < 0.9 * YEAR:
+            text = tr(
+                "The images before {0} cover less than a year, so a season that they lack may show as change. Add "
+                "earlier images, or set FROM later."
+            )
+            runner.warn(text.format(self.first))
+
+    def holds(self, day: datetime.date) -> bool:
+        return self.first <= day <= self.last
+
+    def needs(self, day: datetime.date) -> bool:
+        """The year after it can still confirm a change that began in it."""
+        return (day - self.last).days <= YEAR
+
+
+def _end_of_first_years(dates: list[datetime.date]) -> datetime.date:
+    """Four years and two dozen dates. A short series gives half of its dates, but a year if that leaves any."""
+
+    def after(years: int) -> int:
+        return sum((day - dates[0]).days < years * YEAR for day in dates)
+
+    place = min(max(after(_FIRST_YEARS), _FIRST_DATES), max(len(dates) // 2, after(1)), len(dates) * 3 // 4)
+    return dates[min(max(place, LEAST_HISTORY), len(dates) - 1)]

@@ -1,0 +1,59 @@
+"""Many images on one grid, and the cells of them that the whole scene is judged by."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Callable
+
+import numpy as np
+
+from ..base.scene import Array, Shape, Window
+
+CELL = 8  # Pixels
+_MOST_CANDIDATES, _MOST_CELLS = 1024, 100
+_SCOUTS = 8
+
+# A window's stored numbers as (images, bands, rows, columns), and which are valid as (images, rows, columns)
+Reader = Callable[[Window], tuple[Array, Array]]
+
+
+def candidate_cells(shape: Shape) -> list[Window]:
+    """An even lattice of cells. They cover a small grid whole."""
+    rows, columns = (-(-side // CELL) for side in shape)
+    down = int(np.clip(np.sqrt(_MOST_CANDIDATES * rows / columns), 1, min(rows, _MOST_CANDIDATES)))
+    tops, lefts = spread(range(rows), down), spread(range(columns), _MOST_CANDIDATES // down)
+    return [Window(0, 0, CELL, CELL).moved(top * CELL, left * CELL).clipped(shape) for top in tops for left in lefts]
+
+
+def scouts(images: int) -> list[int]:
+    """The few images that show where a series has ground."""
+    return spread(range(images), _SCOUTS)
+
+
+def cells_with_ground(cells: Sequence[Window], read_scouts: Reader) -> list[Window]:
+    """Those that make the sample. A clipped or slanted scene may leave most of its grid empty."""
+
+    def has_ground(cell: Window) -> bool:
+        stored, valid = read_scouts(cell)
+        return any(len(np.unique(image[0][present])) > 1 for image, present in zip(stored, valid))  # Fill is flat.
+
+    found = list(filter(has_ground, cells)) or list(cells)
+    drawn = np.random.default_rng(0).permutation(len(found))[:_MOST_CELLS]  # Even steps would follow the rows.
+    return [found[place] for place in sorted(drawn)]
+
+
+def side_by_side(parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The values and validity of cells as one row of pixels, `CELL` high. Cells at an edge are padded."""
+
+    def padded(part: Array) -> Array:
+        missing = [(0, CELL - side) for side in part.shape[-2:]]
+        return np.pad(part, [(0, 0)] * (part.ndim - 2) + missing)
+
+    values, valid = (np.concatenate(list(map(padded, planes)), axis=-1) for planes in zip(*parts))
+    return values, valid
+
+
+def spread(items: Sequence[int], most: int) -> list[int]:
+    """At most so many, at even steps."""
+    count = min(most, len(items))
+    return [items[int((step + 0.5) * len(items) / count)] for step in range(count)]

@@ -1,0 +1,1 @@
+"""Many dates from many files, read as one series on one grid."""

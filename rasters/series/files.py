@@ -1,0 +1,154 @@
+"""A series' files on one grid, from which windows are unpacked into a store."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.base.messages import tr
+from ...core.base.record import ImageRecord
+from ...core.base.runner import Runner
+from ...core.base.scene import Shape, Window
+from .holders import Holder, Layer, LayeredFile, OneDate, Target
+from .offers import Offer
+from .store import Depth, Store
+
+_VALUES_PER_CHUNK, _VALUES_PER_JOB = 2**24, 2**27
+_MOST_CHUNK_PIXELS = 2**21
+_BYTES_PER_VALUE = 8  # As GDAL decodes it, as it is read, and as it is stored
+
+
+class Chunk(NamedTuple):
+    """A `window` that is read at once, and the `pieces` in which it is stored."""
+
+    window: Window
+    pieces: list[Window]
+
+
+class Remarks(NamedTuple):
+    """What unpacking met: the images that each coding of quality was applied to, and any warnings."""
+
+    flagged: dict[str, set[int]]
+    warnings: dict[str, None]
+
+
+@dataclass(frozen=True)
+class SeriesFiles:
+    """It can be sent to another process. The files' usual blocks are `block` large, and one starts at `corner`."""
+
+    records: list[ImageRecord]
+    holders: list[Holder]
+    target: Target
+    depth: Depth
+    block: Shape
+    corner: tuple[int, int]
+
+    @classmethod
+    def of(cls, offers: Sequence[Offer], target: Target, quality: bool) -> SeriesFiles:
+        bands, flags = len(offers[0].record.bands), max(len(offer.flags) for offer in offers) * quality
+        holders: list[Holder] = [
+            OneDate(image, offer.source, list(offer.record.bands), quality)
+            for image, offer in enumerate(offers)
+            if not offer.layers
+        ]
+        holders += _layered_files(offers, flags)
+        usual = Counter(offer.layout for offer in offers).most_common(1)[0][0]
+        depth = Depth.of([offer.layout.dtype for offer in offers], bands, flags)
+        corner = usual.grid.offset_on(target.grid) or (0, 0)
+        return cls([offer.record for offer in offers], holders, target, depth, usual.block, corner)
+
+    @property
+    def is_striped(self) -> bool:
+        return self.block[1] >= self.target.grid.shape[1] and self.block[0] < self.block[1]
+
+    def chunks(self, window: Window, tiles: Window, side: int) -> list[Chunk]:
+        """Whole blocks that cover a window. Each piece lies in one tile, counted from the corner of `tiles`."""
+        pixels = min(_VALUES_PER_CHUNK // max(holder.depth for holder in self.holders), _MOST_CHUNK_PIXELS)
+        across = max(min(int(np.sqrt(pixels)), window.shape[1] + self.block[1]) // self.block[1], 1) * self.block[1]
+        down = max(pixels // across // self.block[0], 1) * self.block[0]
+        chunks = _cut(window, self.corner, (down, across))
+        return [Chunk(chunk, _cut(chunk, (tiles.top, tiles.left), (side, side))) for chunk in chunks]
+
+    @contextmanager
+    def unpacked(
+        self, chunks: Sequence[Chunk], runner: Runner, only: Sequence[int] = ()
+    ) -> Iterator[tuple[Store, Remarks]]:
+        """With all images, or `only` some. Each thread has one image or layered file open at a time."""
+        starts = np.cumsum([0, *(len(chunk.pieces) for chunk in chunks)])
+        numbered = [(chunk.window, range(start, end)) for chunk, start, end in zip(chunks, starts, starts[1:])]
+        holders = (
+            [holder.with_only(only) for holder in self.holders if set(holder.images) & set(only)]
+            if only
+            else self.holders
+        )
+        jobs = [(holder, batch) for holder in holders for batch in _batches(numbered, holder)]
+        largest = max((chunk.window.size for chunk in chunks), default=1) * max(holder.depth for holder in holders)
+        remarks = Remarks(defaultdict(set), {})
+        with closing(Store([piece for chunk in chunks for piece in chunk.pieces], self.depth)) as store:
+            for flagged, warnings in runner.map(partial(self._unpack, store), jobs, largest * _BYTES_PER_VALUE):
+                remarks.warnings.update(dict.fromkeys(warnings))
+                for coding, image in flagged:
+                    remarks.flagged[coding].add(image)
+            store.finish()
+            yield store, remarks
+
+    def _unpack(
+        self, store: Store, job: tuple[Holder, list[tuple[Window, range]]]
+    ) -> tuple[list[tuple[str, int]], list[str]]:
+        (holder, chunks), quiet = job, Runner(threads=1)
+        reach = chunks[0][0]
+        for window, _ in chunks:
+            reach = reach.joined(window)
+        with holder.opened(self.target, reach, quiet) as every:
+            for window, pieces in chunks:
+                for planes in every:
+                    store.write(pieces, window, planes.image, planes.first, planes.read(window))
+        return [(mask.raster.coding.name, planes.image) for planes in every for mask in planes.masks], quiet.warnings
+
+
+def tell(remarks: Remarks, runner: Runner) -> None:
+    for coding, images in remarks.flagged.items():
+        runner.note(tr("The quality layer {0} is applied to {1} image(s).").format(coding, len(images)))
+    warnings = list(remarks.warnings)
+    for warning in warnings[:3]:
+        runner.warn(warning)
+    if warnings[3:]:
+        runner.warn(tr("There are {0} more warnings like these.").format(len(warnings[3:])))
+
+
+def _layered_files(offers: Sequence[Offer], flags: int) -> list[LayeredFile]:
+    files: dict[str, LayeredFile] = {}
+    for image, offer in enumerate(offers):
+        values = [(offer.layers[band.number], None) for band in offer.record.bands] if offer.layers else []
+        for plane, (layer, record) in enumerate([*values, *((layer, offer.record) for layer in offer.flags[:flags])]):
+            file = files.setdefault(layer.source.path, LayeredFile(layer.source, [], layer.layout.interleaved))
+            file.layers.append(Layer(layer.number, image, plane, layer.band, record))
+    return list(files.values())
+
+
+def _batches(chunks: list[tuple[Window, range]], holder: Holder) -> list[list[tuple[Window, range]]]:
+    """A large file is several jobs, so that threads share it and progress shows."""
+    layers, batches, values = holder.layer_count, defaultdict(list), 0
+    for chunk in chunks:
+        batches[values // _VALUES_PER_JOB].append(chunk)
+        values += chunk[0].size * layers
+    return list(batches.values())
+
+
+def _cut(window: Window, corner: tuple[int, int], shape: Shape) -> list[Window]:
+    """Along a lattice of rectangles, one of which starts at the corner."""
+    rows, columns = (
+        [start, *range(start + (origin - start - 1) % step + 1, end, step), end]
+        for start, end, origin, step in zip(window[:2], window[2:], corner, shape)
+    )
+    return [
+        Window(top, left, bottom, right)
+        for top, bottom in zip(rows, rows[1:])
+        for left, right in zip(columns, columns[1:])
+    ]

@@ -1,0 +1,101 @@
+"""Windows of all images in one temporary file.
+
+Files hold a date after the other, and a pixel is judged by all its dates at once. So each file is read once, in its own
+order, into pieces that hold all dates of a small window.
+"""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.base.scene import Array, Window
+
+
+class Depth(NamedTuple):
+    """What a pixel holds: for each of the `images`, its `bands`, and then as many planes of `flags`."""
+
+    images: int
+    bands: int
+    flags: int
+    dtype: np.dtype[Any]
+
+    @classmethod
+    def of(cls, types: Sequence[np.dtype[Any]], bands: int, flags: int) -> Depth:
+        """The smallest type that holds the numbers of images of these types."""
+        small = np.result_type(*set(types), np.uint8)
+        dtype = np.dtype(np.float32 if small.itemsize > 2 else np.int16 if small.kind == "i" else np.uint16)
+        return cls(len(types), bands, flags, dtype)
+
+    @property
+    def planes(self) -> int:
+        return self.images * (self.bands + self.flags)
+
+    @property
+    def bytes(self) -> int:
+        return self.planes * self.dtype.itemsize
+
+    @property
+    def missing(self) -> Any:
+        """A whole number at the limit of its type is saturated or fill in any case."""
+        return self.dtype.type({"f": np.nan, "i": -(2**15), "u": 2**16 - 1}[self.dtype.kind])
+
+
+class Store:
+    """Any thread may write and read it. Pixels in none of its `pieces` are missing."""
+
+    def __init__(self, pieces: Sequence[Window], depth: Depth) -> None:
+        self.pieces, self.depth = list(pieces), depth
+        self._edges = np.reshape(self.pieces, (-1, 4)).T
+        self._starts = np.cumsum([0, *(piece.size * depth.bytes for piece in pieces)], dtype=np.int64).tolist()
+        self._file, self._lock = tempfile.TemporaryFile(prefix="changemap-"), threading.Lock()  # noqa: SIM115
+
+    def close(self) -> None:
+        with self._lock:
+            self._file.close()
+
+    def write(self, pieces: Sequence[int], window: Window, image: int, first: int, read: tuple[Array, Array]) -> None:
+        """Fill some of an image's planes, in the pieces with these numbers, from what was `read` of a window."""
+        stored, valid = read
+        rounds = stored.dtype.kind == "f" and self.depth.dtype.kind != "f"  # It was resampled.
+        with np.errstate(all="ignore"):
+            values = (np.rint(stored) if rounds else stored).astype(self.depth.dtype)
+        np.copyto(values, self.depth.missing, where=~valid)
+        plane = image * (self.depth.bands + self.depth.flags) + first
+        for number in pieces:
+            piece = self.pieces[number]
+            data = values[piece.within(window)].tobytes()
+            with self._lock:
+                self._file.seek(self._starts[number] + plane * piece.size * self.depth.dtype.itemsize)
+                self._file.write(data)
+
+    def finish(self) -> None:
+        """Call it between writing and reading. Flags that were never written read as zero, which leaves nothing out."""
+        self._file.flush()
+        self._file.truncate(self._starts[-1])
+
+    def read(self, window: Window, images: slice | list[int] = slice(None)) -> tuple[Array, Array]:
+        depth = self.depth
+        shape = depth.images, depth.bands + depth.flags
+        values = np.full((len(np.arange(depth.images)[images]), shape[1], *window.shape), depth.missing)
+        for number in self._overlapping(window):
+            piece = self.pieces[number]
+            with self._lock:  # Mapped only for this copy, so that it does not stay in memory.
+                held = np.memmap(self._file, depth.dtype, "r", self._starts[number], (*shape, *piece.shape))
+            common = window.shared_with(piece)
+            values[common.within(window)] = held[common.within(piece)][images]
+        valid = np.ones((len(values), *window.shape), bool)
+        for plane in range(shape[1]):
+            valid &= ~np.isnan(values[:, plane]) if depth.dtype.kind == "f" else values[:, plane] != depth.missing
+        return values[:, : depth.bands], valid
+
+    def _overlapping(self, window: Window) -> list[int]:
+        """One piece that holds it all, or else all that touch it."""
+        top, left, bottom, right = self._edges
+        holds = (top <= window.top) & (left <= window.left) & (bottom >= window.bottom) & (right >= window.right)
+        touches = (top < window.bottom) & (left < window.right) & (bottom > window.top) & (right > window.left)
+        return list(np.flatnonzero(holds)[:1] if holds.any() else np.flatnonzero(touches))
