@@ -57,6 +57,8 @@ class LandscapeSeries(Landscape):
         random = np.random.default_rng([self.seed, place])
         image = cover * (0.9 + 0.2 * self._noise(x, y, 9, 1)) * (1 + browning * leaves * _BROWNING)
         image = image * random.uniform(0.96, 1.04) + random.normal(0, 50, cover.shape)
-        cloud = np.clip(6 * (self._noise(x, y, 110, 200 + place) - random.uniform(0.55, 1.1)), 0, 1)
+        cloud = np.clip(
+            6 * (self._noise(x, y, 110, 200 + place) - random.uniform(0.55, 1.1)), 0, place > 0
+        )  # QGIS shows the first.
         image += cloud * (_CLOUD - image)
         return np.where(cloud > 0.5, MISSING, np.maximum(image, 1)).astype(np.uint16)

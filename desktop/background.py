@@ -16,7 +16,7 @@ from ..core.base.threads import Pool
 
 
 class Background(QObject):
-    """It does one job after the other, and answers by signals. What jobs enter into `_files` stays open until `close`."""
+    """It does one job after the other, and answers by signals. What is in `_files` stays open until `close`."""
 
     progressed = pyqtSignal(str, int)  # A step of the opening, and the percentage of all that is done
     failed = pyqtSignal(str)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import textwrap
 from collections.abc import Iterable
 
 import numpy as np
@@ -49,10 +50,14 @@ def story_figure(story: Story, inches: tuple[float, float], dpi: float = 100) ->
             style = (CHANGE_COLOUR, "-", tr("Break")) if found.mapped else (GREY, "--", tr("Break, not mapped"))
             axes.axvline(found.onset, color=style[0], linestyle=style[1], label=style[2])
         if len(dates) > 10:  # A few clouds would flatten the rest.
-            low, high = np.percentile(story.corrected[:, band], (2, 98))
-            margin = 0.35 * (high - low) or 1
+            near = [
+                *np.percentile(story.corrected[:, band], (10, 90)),
+                *(values[:, band] for _, values in story.curves),
+            ]
+            low, high = np.hstack(near).min(), np.hstack(near).max()
+            margin = 0.6 * (high - low) or 1
             axes.set_ylim(low - margin, high + margin)
-        axes.set_ylabel(story.bands[band].label.replace("$", "\\$"), fontsize=8)
+        axes.set_ylabel(textwrap.fill(story.bands[band].label, 12, max_lines=2).replace("$", "\\$"), fontsize=8)
         axes.tick_params(labelsize=8)
     entries = dict(zip(*panels[0].get_legend_handles_labels()[::-1]))
     panels[0].legend(

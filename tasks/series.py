@@ -102,10 +102,10 @@ def _with_sample(
     runner.step(tr("Reading the images"), 0.3 if chunks else 0.05)
     if chunks:
         store, remarks = stack.enter_context(files.unpacked(chunks, runner))
-        cells = runner.call(lambda: cells_with_ground(candidates, partial(store.read, images=few)))
+        cells = cells_with_ground(candidates, partial(store.read, images=few))
     else:
         with files.unpacked(_alone(candidates, 0, grid), runner.part(0, 2), few) as (store, _):
-            cells = runner.call(lambda: cells_with_ground(candidates, partial(store.read, images=few)))
+            cells = cells_with_ground(candidates, partial(store.read, images=few))
         store, remarks = stack.enter_context(files.unpacked(_alone(cells, RADAR_HALO, grid), runner.part(1, 2)))
     tell(remarks, runner)
     return store, cells

@@ -90,6 +90,17 @@ def open_panel() -> Any:
     return panel
 
 
+def plot_at(x: float, y: float, crs: Any) -> Any:
+    """Opens the panel of plots by the toolbar's button, and clicks on a place. It returns once that is answered."""
+    window = iface.mainWindow()
+    click(iface.pluginToolBar().widgetForAction(window.findChild(QAction, "changemapPlot")))
+    panel = window.findChild(QDockWidget, "changemapPlotPanel")
+    QTest.qWait(300)
+    click(iface.mapCanvas().viewport(), on_canvas(x, y, crs))
+    wait_until(lambda: panel.status.text().split("\n")[0].endswith("."))  # Steps on the way end in no full stop.
+    return panel
+
+
 def layer_named(name: str) -> Any:
     """The one layer whose name begins so."""
     (layer,) = (layer for layer in QgsProject.instance().mapLayers().values() if layer.name().startswith(name))

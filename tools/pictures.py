@@ -5,9 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from driver import click, drive, layer_named, on_canvas, open_dialog, open_panel, run_dialog
+from driver import click, drive, layer_named, on_canvas, open_dialog, open_panel, plot_at, run_dialog
 from package import ROOT
-from qgis.core import QgsMapRendererSequentialJob, QgsMapSettings
+from qgis.core import QgsMapRendererSequentialJob, QgsMapSettings, QgsProcessingOutputLayerDefinition, QgsProject
 from qgis.PyQt.QtCore import QSize
 from qgis.PyQt.QtGui import QColor, QImage, QPainter
 from qgis.PyQt.QtTest import QTest
@@ -48,6 +48,28 @@ def picture_of_the_panel(folder: Path) -> None:
     panel.close()
 
 
+def picture_of_a_series(folder: Path) -> None:
+    QgsProject.instance().removeAllMapLayers()
+    run_dialog(
+        dialog := open_dialog(
+            "sample", SERIES=QgsProcessingOutputLayerDefinition("TEMPORARY_OUTPUT", QgsProject.instance())
+        )
+    )
+    dialog.close()
+    QgsProject.instance().removeMapLayers(
+        [layer_named(name).id() for name in ("Sample before", "Sample after", "True")]
+    )
+    run_dialog(dialog := open_dialog("series", IMAGES=[layer_named("Sample series").id()], FROM="2022"))
+    dialog.close()
+    QgsProject.instance().removeMapLayer(layer_named("Change map"))
+    dates = layer_named("Date of change")
+    iface.mainWindow().resize(1300, 900)
+    iface.mapCanvas().zoomToFullExtent()
+    plot_at(dates.extent().xMinimum() + 950, dates.extent().yMaximum() - 1100, dates.crs())
+    QTest.qWait(1000)
+    iface.mainWindow().grab().save(str(folder / "series.jpg"), quality=85)
+
+
 def take_pictures() -> None:
     folder = ROOT / "docs" / "pictures"
     folder.mkdir(exist_ok=True)
@@ -74,6 +96,7 @@ def take_pictures() -> None:
         painter.drawText(index * (SIDE + GAP), SIDE + 19, caption)
     painter.end()
     picture.save(str(folder / "result.jpg"), quality=88)
+    picture_of_a_series(folder)
 
 
 drive(take_pictures)

@@ -76,9 +76,18 @@ class Fill:
             return JPEG_BLOCK + 2 * _SOLID
         return 2 * _SOLID if self.floor is not None or any(rule.solid for rule in self.rules) else 0
 
-    def matches(self, image: Array) -> Array:
-        """The pixels that hold a rule's value, whatever their neighbours hold."""
-        return np.logical_or.reduce([np.zeros(image.shape[1:], bool), *(rule.matches(image) for rule in self.rules)])
+    def matches(self, image: Array, among: Array) -> Array:
+        """The pixels `among` some that hold a rule's value, whatever their neighbours hold."""
+        found = np.zeros(among.shape, bool)
+        if low := [rule.value for rule in self.rules if rule.value <= 0]:
+            found |= image.min(axis=0) <= max(low)
+        if high := [rule.value for rule in self.rules if rule.value > 0]:
+            found |= image.max(axis=0) >= min(high)
+        found &= among
+        if found.any():  # Few pixels are so extreme, and only they are tried against each rule.
+            suspects = image[:, found]
+            found[found] = np.logical_or.reduce([rule.matches(suspects) for rule in self.rules])
+        return found
 
     def covers(self, image: Array, valid: Array) -> dict[str, Array]:
         """The fill among the valid pixels, under what the log calls each kind."""

@@ -32,18 +32,22 @@ def with_steady_readings(records: Sequence[ImageRecord]) -> list[ImageRecord]:
     for role, level in (dark for record in records if record.readings for dark in record.readings[0].dark):
         levels[role].append(level)
     usual_dark = tuple((role, median(found)) for role, found in levels.items())
+
+    def weighed(reading: Reading) -> Reading:
+        return reading._replace(misfit=reading.misfit + _disagreement(reading, reading._replace(dark=usual_dark)))
+
+    readings = {place: list(map(weighed, records[place].readings)) for place in guessing}
     paths: dict[Scaling, tuple[float, tuple[Reading, ...]]] = {}  # The cheapest that ends in each scaling
     for place in guessing:
         least, cheapest = min(paths.values(), key=lambda path: path[0], default=(0.0, ()))
         earlier, paths = paths, {}
-        for reading in records[place].readings:
+        for reading in readings[place]:
             staying, switching = earlier.get(reading.scaling, (math.inf, ())), (least + OTHER_SCALING, cheapest)
             cost, path = min(staying, switching, key=lambda path: path[0])
-            cost += reading.misfit + _disagreement(reading, reading._replace(dark=usual_dark))
-            paths[reading.scaling] = cost, (*path, reading)
+            paths[reading.scaling] = cost + reading.misfit, (*path, reading)
     steady = list(records)
     for place, chosen in zip(guessing, min(paths.values(), key=lambda path: path[0], default=(0.0, ()))[1]):
-        steady[place] = read_as(records[place], sorted(records[place].readings, key=lambda reading: reading != chosen))
+        steady[place] = read_as(records[place], sorted(readings[place], key=lambda reading: reading != chosen))
     return steady
 
 

@@ -18,7 +18,7 @@ from ..base.runner import Runner
 from ..base.scene import Array
 from .account import give_account
 from .agreement import with_steady_readings
-from .fill import find_fill, without_fill
+from .fill import fill_note, find_fill, without_fill
 from .image import recognise
 from .imagery import as_chosen
 from .probe import Probe
@@ -49,7 +49,8 @@ def recognise_series(
     records = _of_one_kind(dict(enumerate(runner.map(alone, range(len(known))))), telling, imagery, guess, runner)
     if not records[0].quantity.is_radar:
         records = _on_one_scale(records, telling, runner)
-    records = {place: under_the_sun(record) for place, record in _with_shared_fill(records, runner).items()}
+    records = {place: under_the_sun(record) for place, record in _with_shared_fill(records).items()}
+    _note_fill(records, probes, runner)
     _give_accounts(records.values(), runner)
     return records
 
@@ -137,27 +138,36 @@ def _scaled_like(lender: ImageRecord, record: ImageRecord) -> ImageRecord:
     return replace(record, bands=tuple(bands), calibrated=True, assumes_overhead_sun=lender.assumes_overhead_sun)
 
 
-def _with_shared_fill(records: Records, runner: Runner) -> Records:
+def _with_shared_fill(records: Records) -> Records:
     """The sample may miss an image's fill, so what one image of a make has holds for all."""
     shared = {}
     for group in _groups(records, lambda record: record.make):
         rules = {(float(rule.value), rule.any): rule for place in group for rule in records[place].fill.rules}
         fill = Fill(tuple(rules[key] for key in sorted(rules)))
         shared.update({place: replace(records[place], fill=fill) for place in group})
-    if values := sorted({float(rule.value) for record in shared.values() for rule in record.fill.rules}):
-        text = tr("These values were taken for untagged fill: {0}. If they are data, turn off guessing (GUESS).")
-        runner.note(text.format(", ".join(f"{value:g}" for value in values)))
     return dict(sorted(shared.items()))
+
+
+def _note_fill(records: Records, probes: Sequence[Probe], runner: Runner) -> None:
+    """Only the values that turn up in the sample."""
+    found: set[str] = set()
+    for place, record in records.items():
+        values, valid, _ = probes[place]
+        filled = values[:, record.fill.matches(values, valid)]
+        found.update(f"{rule.value:g}" for rule in record.fill.rules if filled.size and rule.matches(filled).any())
+    if found:
+        runner.note(fill_note(tr("The series"), found))
 
 
 def _give_accounts(records: Iterable[ImageRecord], runner: Runner) -> None:
     """One for each make. A scaling that all images share cannot alter the map much, so doubts of it are only logged."""
+    remedy = tr("SCALING (an advanced parameter) or, where the images differ, into their own scale and offset tags")
     listed = dict(enumerate(records))
     groups = _groups(listed, lambda record: record.make)
     for group in groups:
         typical = sorted((listed[place] for place in group), key=_certainty)[len(group) // 2]
         label = tr("{0} image(s) like {1}").format(len(group), typical.label)
-        give_account(replace(typical, label=label, date=None), tr("SCALING (advanced)"), len(groups) > 1, runner)
+        give_account(replace(typical, label=label, date=None), remedy, len(groups) > 1, runner)
     if len({record.level.value for record in listed.values() if record.level}) > 1:
         text = tr(
             "The processing levels are mixed: some images hold surface reflectance and others top-of-atmosphere "

@@ -18,7 +18,7 @@ from .conditions import Conditions
 from .observations import Observations
 from .settings import YEAR
 from .spectra import Directions
-from .usual import UsualYear, fit_usual_year, seasonal_terms
+from .usual import UsualYear, fit_usual_year, pixel_batches, seasonal_terms
 
 FULL_EXCESS = 2.0  # An observation that departs by so much more than the threshold gives all that it can.
 LEAST_DAYS = 20  # That a departure must last
@@ -26,6 +26,7 @@ _CLEARING_GAIN = 1.6  # A departure towards a clearing counts so many times, as 
 _CLOUDLIKE = 0.75  # The cosine between a departure and a cloud or shadow
 _DOUBT_PER_DEVIATION = 0.25  # The evidence lost for each unit by which an observation falls short of the threshold
 _ONSET_SHARE = 0.8  # Of the threshold: once a break is certain, a smaller departure may be its start.
+_ONSET_SHARE_OF_SIZE = 0.25  # But far smaller than the break, it is chance.
 _LEARNING_OBSERVATIONS = 8  # After a break. They must also span a year.
 _RECENT_YEARS = 2  # Of the history, in which a break is sought too, so that it is not taken for one in the period
 _VALUES_IN_CACHE = 2**20
@@ -94,7 +95,11 @@ def find_breaks(seen: Observations, conditions: Conditions, rules: Rules, histor
         broken = np.flatnonzero(confirmation >= 0)
         pixels, seen, confirmation = pixels[broken], seen.at(broken), confirmation[broken]
         leading_up = np.take(watched.seen, broken, axis=1) & (places <= confirmation)
-        since, departure = _onsets(seen.values, leading_up, usual.at(broken), direction[:, broken], conditions, rules)
+        usual_of_broken, direction = usual.at(broken), direction[:, broken]
+        since, departure = np.zeros(len(broken), int), np.empty_like(direction)
+        for some in pixel_batches(seen.values, _VALUES_IN_CACHE):
+            own_part = seen.values[..., some], leading_up[:, some], usual_of_broken.at(some), direction[:, some]
+            since[some], departure[:, some] = _onsets(*own_part, conditions, rules)
         yield Round(usual, Breaks(pixels, since, confirmation, departure))
 
 
@@ -161,13 +166,13 @@ def _onsets(
     values: Array, leading_up: Array, usual: UsualYear, direction: Array, conditions: Conditions, rules: Rules
 ) -> tuple[Array, Array]:
     """The observation since which most has spoken for each break, among those `leading_up` to it, and their mean."""
-    if not direction.size:
-        return np.zeros(0, int), direction
     dates = np.flatnonzero(leading_up.any(axis=1))
     span = slice(dates[0], dates[-1] + 1)
     departures, leading_up = departures_from(usual, values, conditions, span).transpose(1, 0, 2), leading_up[span]
     along = np.einsum("btn,bn->tn", rules.weighed(departures), direction / length(direction))
-    support = np.clip(along - _ONSET_SHARE * rules.threshold, -rules.threshold, FULL_EXCESS) * leading_up
+    confirming = np.take_along_axis(along, len(along) - 1 - leading_up[::-1].argmax(axis=0)[None], axis=0)
+    least = np.maximum(_ONSET_SHARE * rules.threshold, _ONSET_SHARE_OF_SIZE * confirming)
+    support = np.clip(along - least, -rules.threshold, FULL_EXCESS) * leading_up
     from_then_on = np.cumsum(support[::-1], axis=0)[::-1]
     onset = np.where(leading_up, from_then_on, -np.inf).argmax(axis=0)
     within = leading_up & (np.arange(len(leading_up))[:, None] >= onset)

@@ -16,9 +16,9 @@ from ..numerics.vectors import dense_products, length, mix, products
 from .observations import Observations
 from .usual import TERMS, UsualYear, fit_usual_year, seasonal_terms
 
-_PASSES, _STEPS = 2, 6
+_PASSES, _STEPS = 2, 8
 _FEWEST_PIXELS = 25  # Of a date, to tell what the scene does from what one field does
-_LEAST_ANCHOR = 0.1  # The share of the scene that must be as usual for the rest to count as the exception
+_LEAST_ANCHOR = 0.07  # The share of the scene that must be as usual for the rest to count as the exception
 _CENTRE_MARGIN, _SPREAD_MARGIN = 1.5, 0.7  # See `_inlier_limit`.
 _INDEPENDENT_SHARE = 0.05  # Of each band's noise, so that no mix of bands is taken to be nearly free of it
 _LEAST_NOISE = 0.003  # Of the brightest band's level, for images without any
@@ -57,12 +57,20 @@ class Conditions:
             image[:] = dense_products(whitening.astype(np.float32), image - shift[:, None])
 
 
+class Crowd(NamedTuple):
+    """For each date: the `medians` of all pixels' departures, and the `shares` of them that its anomaly stands for."""
+
+    medians: Array
+    shares: Array
+
+
 class Learned(NamedTuple):
     """The conditions, which dates had pixels enough to be `measured`, and the sample's `usual` years."""
 
     conditions: Conditions
     measured: Array
     usual: UsualYear
+    crowd: Crowd
 
 
 def learn_conditions(days: Array, sample: Observations, history: int) -> Learned:
@@ -77,7 +85,18 @@ def learn_conditions(days: Array, sample: Observations, history: int) -> Learned
         conditions = _with_seasons_and_noise(conditions, usual, pooled[:, :: pooled.shape[1] // _MOST_RESIDUALS | 1])
     conditions, usual, residuals = _with_anomalies(conditions, sample, measured, history)
     spreads = _spreads(residuals, sample.seen, usual.variance, measured, history)
-    return Learned(replace(conditions, spreads=spreads), measured, usual)
+    return Learned(replace(conditions, spreads=spreads), measured, usual, _crowd(conditions, residuals, sample.seen))
+
+
+def _crowd(conditions: Conditions, residuals: Array, seen: Array) -> Crowd:
+    medians, shares = np.zeros(residuals.shape[:2]), np.zeros(len(residuals))
+    for date in np.flatnonzero(seen.any(axis=1)):
+        own = np.compress(seen[date], residuals[date], axis=1)
+        medians[date], shares[date] = (
+            np.median(own, axis=1),
+            np.mean(length(own) < _inlier_limit(len(own), _CENTRE_MARGIN)),
+        )
+    return Crowd(conditions.anomalies + mix(medians, conditions.to_values.T), shares)
 
 
 def _with_anomalies(
@@ -91,7 +110,7 @@ def _with_anomalies(
     centres = mix(conditions.anomalies, conditions.whitening.T)
     for date in np.flatnonzero(measured):
         residuals[date] += centres[date, :, None]
-        centres[date] = _nearest_centre(residuals[date][:, sample.seen[date]])
+        centres[date] = _nearest_centre(np.compress(sample.seen[date], residuals[date], axis=1))
         residuals[date] -= centres[date, :, None]
     return replace(conditions, anomalies=mix(centres, conditions.to_values.T)), usual, residuals
 
@@ -130,10 +149,13 @@ def _nearest_centre(residuals: Array) -> Array:
     Their median would follow a change that covers most of the scene, and mark the rest.
     """
     centre, limit = np.zeros(len(residuals), np.float32), _inlier_limit(len(residuals), _CENTRE_MARGIN)
+    fewest = int(_LEAST_ANCHOR * residuals.shape[1]) + 1
     for _ in range(_STEPS):
-        near = length(residuals - centre[:, None]) < limit
-        is_anchored = np.count_nonzero(near) >= _LEAST_ANCHOR * len(near)
-        centre = np.compress(near, residuals, axis=1).mean(axis=1) if is_anchored else np.median(residuals, axis=1)
+        distances = length(residuals - centre[:, None])
+        if (count := np.count_nonzero(near := distances < limit)) >= fewest:
+            centre = np.einsum("bn,n->b", residuals, near.astype(np.float32)) / np.float32(count)
+        else:  # Most of these belong to the nearest cluster that is large enough.
+            centre = np.median(residuals[:, np.argpartition(distances, 2 * fewest)[: 2 * fewest]], axis=1)
     return centre
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,18 +9,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.bands import Imagery
-from ..base.libraries import ndimage, require
+from ..base.libraries import require
 from ..base.messages import ChangeMapError, tr
 from ..base.record import ImageRecord
 from ..base.runner import Runner
 from ..base.scene import Array, Shape, Window
-from ..numerics.vectors import length, mix
+from ..numerics.vectors import length
 from ..recognise.series import recognise_series
 from .breaks import FULL_EXCESS, LEAST_DAYS, Rules, departures_from
 from .conditions import Conditions, Learned, learn_conditions
+from .everywhere import without_lasting_change
 from .model import SeriesModel
 from .observations import Observations, Observer
-from .settings import LEAST_HISTORY, YEAR, Period, Settings
+from .settings import LEAST_HISTORY, Period, Settings
 from .source import Reader, side_by_side
 from .spectra import Directions
 
@@ -30,7 +30,6 @@ _THRESHOLD, _THRESHOLD_PER_ROOT_BAND = 3.5, 0.6
 _RADAR_SHARE, _RADAR_NEEDED = 0.72, 1.5  # Smoothed radar has no clouds, and so few outliers.
 _CHANCE_BREAKS = 0.01  # The share of pixels in which outliers may line up to a break, over the whole period
 _LONGEST_RUN = 12
-_LONGEST_ODD_YEARS = 1.5
 _MOST_SAMPLE_VALUES = 2**23
 
 
@@ -46,8 +45,9 @@ def fit_series(
 ) -> SeriesModel:
     """`cells` are the sample. `known` is what is stated of each image. `reading` is IMAGERY and GUESS."""
     require("scipy")
+    runner.step(tr("Drawing a sample"), 0.01)
+    mosaic = side_by_side(list(runner.map(read, cells)))
     runner.step(tr("Recognising the images"), 0.04)
-    mosaic = runner.call(lambda: side_by_side([read(cell) for cell in cells]))
     observer = Observer.of(recognise_series(known, *mosaic, *reading, runner), shape)
     runner.step(tr("Learning the scene's usual year"), 0.02)
     history = int(np.searchsorted(observer.days, period.first.toordinal()))
@@ -61,11 +61,12 @@ def fit_series(
         "shadow, over at least {3} days."
     )
     runner.note(text.format(rules.needed, rules.threshold, rules.needed_if_cloudlike, LEAST_DAYS))
+    conditions = learned.conditions
     if settings.scene_wide:
-        anomalies = _without_lasting_change(learned, rules, observer, history, runner)
+        conditions = without_lasting_change(learned, rules, observer, history, runner)
     else:
-        anomalies = np.zeros_like(learned.conditions.anomalies)
-    return SeriesModel(observer, replace(learned.conditions, anomalies=anomalies), rules, period, settings.loss_only)
+        conditions = replace(conditions, anomalies=0 * conditions.anomalies, spreads=np.ones_like(conditions.spreads))
+    return SeriesModel(observer, conditions, rules, period, settings.loss_only)
 
 
 def _sample(
@@ -133,37 +134,3 @@ def _with_run_lengths(rules: Rules, learned: Learned, sample: Observations, hist
     needed = run_length(~cloudlike, rules.needed)
     if_cloudlike = run_length(cloudlike, max(rules.needed_if_cloudlike, needed))
     return replace(rules, needed=needed, needed_if_cloudlike=if_cloudlike)
-
-
-def _without_lasting_change(learned: Learned, rules: Rules, observer: Observer, history: int, runner: Runner) -> Array:
-    """The dates' anomalies. Where nearly all of the scene departs far, only time tells an odd year from a change."""
-    conditions, anomalies = learned.conditions, learned.conditions.anomalies.copy()
-    dates = np.flatnonzero(learned.measured)
-    sizes = length(rules.weighed(mix(conditions.whitening, anomalies[dates].T)))
-    is_far = ndimage.median_filter(sizes > rules.threshold + FULL_EXCESS, 5, mode="mirror")
-    for (stretch,) in ndimage.find_objects(ndimage.label(is_far)[0]) if len(dates) else ():
-        odd = dates[stretch]
-        first, last = (datetime.date.fromordinal(int(day)) for day in conditions.days[odd[[0, -1]]])
-        if odd[0] < history or (last - first).days < LEAST_DAYS:
-            continue
-        if (last - first).days > _LONGEST_ODD_YEARS * YEAR and not _begins_new_kind(observer, first, last):
-            anomalies[odd[0] : odd[-1] + 1] -= np.median(anomalies[odd], axis=0)
-            text = tr(
-                "Nearly all of the scene departs from its usual year from {0} to {1}. That is too long for an odd "
-                "year, so it is mapped as change. If the images' scaling or processing changed then, the map is wrong."
-            )
-        else:
-            text = tr(
-                "Nearly all of the scene departs from its usual year from {0} to {1}. That is taken for an odd season "
-                "or another kind of image, and is not mapped. If it was an event, give images that reach further "
-                "around it, or turn off SCENE_WIDE."
-            )
-        runner.warn(text.format(first, last))
-    return anomalies
-
-
-def _begins_new_kind(observer: Observer, first: datetime.date, last: datetime.date) -> bool:
-    """Whether no image of a stretch has the sensor, level and scaling of any before it."""
-    records = observer.records.values()
-    earlier = {record.make for record in records if record.day < first}
-    return not any(record.make in earlier for record in records if first <= record.day <= last)

@@ -20,7 +20,7 @@ from .source import Reader
 from .usual import seasonal_terms
 
 NO_DATE, UNKNOWN_DATE = 0, -1  # For no change, and for a pixel that is not judged
-_BYTES_PER_VALUE = 20  # Stored, observed, and the copies of the pixels that break
+_BYTES_PER_VALUE = 14  # Stored, observed, and the copies of the pixels that break
 _CURVE_DAYS = 5
 
 
@@ -163,7 +163,7 @@ def as_numbers(dates: Sequence[datetime.date]) -> Array:
 def tile_side(values_per_pixel: int, memory_mb: int) -> int:
     """Small enough for two jobs in the budget. Beyond 256 pixels, nothing is gained."""
     side = 256
-    while side > 16 and 2 * tile_bytes(side, values_per_pixel) > memory_mb * 2**20 * 1.05:
+    while side > 16 and 2 * tile_bytes(side, values_per_pixel) > memory_mb * 2**20 * 0.85:
         side //= 2
     return side
 

@@ -83,7 +83,7 @@ class Observer:
             date = np.searchsorted(self.days, record.day.toordinal())
             if (wanted := valid[place] & ~seen[date]).any():
                 image, clear = _physical(stored[place], record)
-                wanted &= clear
+                wanted &= clear & ~record.fill.matches(stored[place], wanted)
                 np.copyto(values[date], image[self._first_band :], where=wanted)
                 seen[date] |= wanted
         return values, seen
@@ -100,7 +100,7 @@ class Observer:
 def _physical(stored: Array, record: ImageRecord) -> tuple[Array, Array]:
     """One image's values, with radar in decibels, and the pixels that show the ground."""
     with np.errstate(all="ignore"):  # What is missing may hold any number.
-        values, clear = record.values(stored).astype(np.float32, copy=False), ~record.fill.matches(stored)
+        values, clear = record.values(stored).astype(np.float32, copy=False), np.ones(stored.shape[1:], bool)
         if record.quantity.is_linear_radar:
             return _DECIBELS_PER_DECADE[record.quantity] * np.log10(values), clear & (values.min(axis=0) > 0)
         if record.quantity == Quantity.DECIBELS_TIMES_100:

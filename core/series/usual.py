@@ -33,8 +33,8 @@ class UsualYear(NamedTuple):
         """The (dates, bands, pixels) values on the dates with these (dates, terms)."""
         return _expected(terms, self.weights)
 
-    def at(self, pixels: Array) -> UsualYear:
-        return UsualYear(*(np.take(part, pixels, axis=-1) for part in self))
+    def at(self, pixels: Array | slice) -> UsualYear:
+        return UsualYear(*(np.ascontiguousarray(part[..., pixels]) for part in self))
 
     def scatter(self, terms: Array) -> Array:
         """How far an observation is apt to lie off, as (dates, pixels): further in a season that was seldom seen."""
@@ -51,14 +51,16 @@ def seasonal_terms(days: Array) -> Array:
 
 def fit_usual_year(terms: Array, values: Array, used: Array, stiffness: Array) -> UsualYear:
     """From the `used` of (dates, bands, pixels) values. `stiffness` holds each term to zero, as in ridge regression."""
-    step = max(_VALUES_IN_CACHE // values[..., 0].size, 64)
-    parts = [
-        _fitted(
-            terms, np.ascontiguousarray(values[..., first : first + step]), used[:, first : first + step], stiffness
-        )
-        for first in range(0, values.shape[-1], step)
-    ]
+    batches = pixel_batches(values, _VALUES_IN_CACHE)
+    parts = [_fitted(terms, np.ascontiguousarray(values[..., some]), used[:, some], stiffness) for some in batches]
     return UsualYear(*(np.concatenate(part, axis=-1) for part in zip(*parts)))
+
+
+def pixel_batches(values: Array, most_values: int) -> list[slice]:
+    """Of (dates, bands, pixels) values, so that work on each stays in the processor's cache."""
+    dates, bands, pixels = values.shape
+    step = max(most_values // (dates * bands), 64)
+    return [slice(first, first + step) for first in range(0, pixels, step)]
 
 
 def _fitted(terms: Array, values: Array, used: Array, stiffness: Array) -> UsualYear:

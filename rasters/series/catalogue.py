@@ -33,7 +33,7 @@ def catalogue(sources: Sequence[Source], runner: Runner) -> list[Offer]:
     """Every image, with its date."""
     if not sources:
         raise ChangeMapError(tr("No images are given. Choose the rasters of all dates, or the folder that holds them."))
-    contents = list(runner.map(contents_of, runner.call(lambda: images_among(sources))))
+    contents = list(runner.map(contents_of, images_among(sources)))
     for spelling in {one.spelling.remark: one.spelling for one in contents if one.spelling}.values():
         _tell(spelling, runner)
     offers = _dated([one.image for one in contents if one.image], runner)

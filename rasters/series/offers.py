@@ -130,8 +130,7 @@ def _dated_layers(raster: Raster, source: Source) -> Contents | None:
         if date is None:
             text = tr("Layer {0} of {1} has no date in its name, '{2}'. Name it like 2020-01-31, or remove it.")
             raise ChangeMapError(text.format(band.number, source.label, band.name))
-        measures = band.name if names_a_band(replace(band, wavelength=None)) else ""
-        layers.append(DatedLayer(source, layout, band.number, date, band.name, measures, tag))
+        layers.append(DatedLayer(source, layout, band.number, date, band.name, _if_a_band(band.name), tag))
     return Contents(None, layers, spelling)
 
 
@@ -147,7 +146,7 @@ def images_of_layers(layers: Sequence[DatedLayer]) -> list[Offer]:
     """The layers of one date are an image. Where a band comes twice on a date, the second starts another."""
     stems = {layer.source.path: _own_name(layer.source) for layer in layers}
     told_apart = split_names([f"{stem}.tif" for stem in dict.fromkeys(stems.values())])[1]
-    of_file = {path: told_apart.get(f"{stem}.tif", "") for path, stem in stems.items()}
+    of_file = {path: told_apart.get(f"{stem}.tif") or _if_a_band(stem) for path, stem in stems.items()}
     images: dict[tuple[datetime.date, int], list[DatedLayer]] = defaultdict(list)
     counts: Counter[object] = Counter()
     for layer in layers:
@@ -156,6 +155,10 @@ def images_of_layers(layers: Sequence[DatedLayer]) -> list[Offer]:
         images[layer.date, counts[meaning]].append(layer._replace(band=name))
         counts[meaning] += 1
     return [offer for members in images.values() if (offer := _as_image(members))]
+
+
+def _if_a_band(name: str) -> str:
+    return name if names_a_band(Band(0, name)) else ""
 
 
 def _own_name(source: Source) -> str:
@@ -167,9 +170,10 @@ def _as_image(layers: list[DatedLayer]) -> Offer | None:
     first = layers[0]
     context = f"{first.name} {_own_name(first.source)}"
     sensor = sensor_of([layer.band for layer in layers], context)
-    bands = with_roles([Band(place, layer.band) for place, layer in enumerate(layers)], sensor)
+    numbered = dict(enumerate(layers, 1))
+    bands = with_roles([Band(number, layer.band) for number, layer in numbered.items()], sensor)
     measured = [
-        band if (tag := layers[band.number].tag) == UNSCALED else band.with_scaling(tag)
+        band if (tag := numbered[band.number].tag) == UNSCALED else band.with_scaling(tag)
         for band in bands
         if not band.auxiliary
     ]
@@ -177,8 +181,8 @@ def _as_image(layers: list[DatedLayer]) -> Offer | None:
         return None
     label = tr("{0} of {1}").format(first.date, first.source.label)
     record = ImageRecord(label, tuple(measured), sensor, stated(first.date), level_named(context))
-    own = {band.number: layers[band.number] for band in measured}
+    own = {band.number: numbered[band.number] for band in measured}
     finest = max((layer.layout for layer in own.values()), key=lambda layout: layout.grid.shape)
     layout = finest._replace(dtype=np.result_type(*(layer.layout.dtype for layer in own.values())))
-    flags = [layers[band.number] for band in bands if band.auxiliary]
+    flags = [numbered[band.number] for band in bands if band.auxiliary]
     return Offer(first.source, record.as_typed(first.source.scaling), layout, {}, own, flags)

@@ -9,6 +9,7 @@ import sysconfig
 from contextlib import ExitStack, contextmanager
 
 import pytest
+from dated import saved_by_date, small_series
 from distributed import Client, Future
 from downloads import landsat, packed, sentinel
 from files import ROOT, box, fresh, linked, point, read, vector, write
@@ -92,6 +93,11 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
         here = detect("refine", BEFORE, AFTER, **first)
         assert (detect("refine", BEFORE, AFTER, SCHEDULER=address, **first) == here).all()
         assert here[100:300, 100:400].all()
+
+        dated = {"IMAGES": [str(saved_by_date(*small_series()))], "FROM": "2019"}
+        here, there = (run("series", OUTPUT=fresh(), DATE=fresh(), SCHEDULER=at, **dated) for at in ("", address))
+        assert (read(here["DATE"]) == read(there["DATE"])).all()
+        assert there["CHANGED_PIXELS"] > 30
 
         from osgeo import gdal
 

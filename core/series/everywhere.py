@@ -1,0 +1,79 @@
+"""When nearly all of a scene departs far from its usual year, only time tells an odd year from a change."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.libraries import ndimage
+from ..base.messages import tr
+from ..base.runner import Runner
+from ..base.scene import Array
+from ..numerics.vectors import length, mix
+from .breaks import FULL_EXCESS, LEAST_DAYS, Rules
+from .conditions import Conditions, Learned
+from .observations import Observer
+from .settings import YEAR
+
+_LONGEST_ODD_DAYS = 1.5 * YEAR
+_FEW = 0.2  # Of the scene. So little unchanged ground is found on some dates and lost on others.
+_FEWEST_DATES = 5
+
+
+def without_lasting_change(
+    learned: Learned, rules: Rules, observer: Observer, history: int, runner: Runner
+) -> Conditions:
+    """The conditions, less any step of the anomalies that lasts. That then stays in the images, and is mapped."""
+    days, anomalies = learned.conditions.days, learned.conditions.anomalies.copy()
+    spreads = learned.conditions.spreads.copy()
+    dates = history + np.flatnonzero(learned.measured[history:])
+
+    medians, whitening = learned.crowd.medians, learned.conditions.whitening
+
+    def size(departures: Array) -> Array:
+        return length(rules.weighed(mix(whitening, departures[dates].T)))
+
+    def ends(stretch: Array) -> list[datetime.date]:
+        return [datetime.date.fromordinal(int(day)) for day in days[stretch[[0, -1]]]]
+
+    if len(dates) < 2:
+        return learned.conditions
+    has_no_anchor = (size(anomalies) > rules.threshold) | (learned.crowd.shares[dates] < _FEW)
+    in_a_year = int(len(dates) * YEAR / (days[dates[-1]] - days[dates[0]] + YEAR))
+    for stretch in _stretches(dates, has_no_anchor & (size(medians) > rules.threshold), in_a_year):
+        step = np.median(medians[stretch], axis=0)
+        with_step, without = (length(mix(whitening, (medians[stretch] - shift).T)) for shift in (step, 0))
+        stepped = stretch[with_step <= without]  # Haze may have flagged some dates before it.
+        first, last = ends(stepped if len(stepped) else stretch[:1])
+        if (last - first).days > _LONGEST_ODD_DAYS and not _begins_new_make(observer, first, last):
+            anomalies[stepped], spreads[stepped] = medians[stepped] - step, 1
+            text = tr(
+                "Nearly all of the scene departs from its usual year from {0} to {1}. That is too long for an odd "
+                "year, so it is mapped as change. If the images' scaling or processing changed then, the map is wrong."
+            )
+            runner.warn(text.format(first, last))
+    odd = [ends(stretch) for stretch in _stretches(dates, size(anomalies) > rules.threshold + FULL_EXCESS, 0)]
+    if spans := [tr("{0} to {1}").format(first, last) for first, last in odd if (last - first).days >= LEAST_DAYS]:
+        text = tr(
+            "Nearly all of the scene departs far from its usual year from {0}. That is taken for an odd season or "
+            "another kind of image, and is not mapped. If it was an event, give images that reach further around it, "
+            "or turn off SCENE_WIDE."
+        )
+        runner.warn(text.format(", ".join(spans)))
+    return replace(learned.conditions, anomalies=anomalies, spreads=spreads)
+
+
+def _stretches(dates: Array, flagged: Array, span: int) -> list[Array]:
+    """The runs of dates in which most of any `span` are flagged, with the flagged dates that adjoin them."""
+    mostly = ndimage.median_filter(flagged, max(span, _FEWEST_DATES) | 1, mode="mirror")
+    labels, count = ndimage.label(mostly | flagged)
+    return [dates[labels == label] for label in range(1, count + 1) if mostly[labels == label].any()]
+
+
+def _begins_new_make(observer: Observer, first: datetime.date, last: datetime.date) -> bool:
+    """Whether no image of a stretch has the sensor, level and scaling of any before it."""
+    records = observer.records.values()
+    earlier = {record.make for record in records if record.day < first}
+    return not any(record.make in earlier for record in records if first <= record.day <= last)

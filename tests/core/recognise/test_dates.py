@@ -1,0 +1,47 @@
+"""Dates in the names and metadata of a series."""
+
+import datetime
+
+import pytest
+
+from changemap.core.recognise.dates import date_stated, dates_in
+
+DATES = [datetime.date(2004, 2, 29) + datetime.timedelta(days) for days in (0, 5, 169, 306, 2000)]
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "%Y-%m-%d", "plots_232066_%Y%m%d", "sr_30m_%Y_%m_%d_v2", "X%Y.%m.%d", "%Y/%m/%d", "a_%Y%m%d143751", "a_%Y%j",
+        "a_%Y_%j", "ndvi_%Y_doy%j", "MOD13Q1.A%Y%j.h12v09.061.2020018123456", "b01_doy%Y%j000000_aid0001",
+        "HLS.S30.T20LLP.%Y%jT143751.v2.0", "LE7232066%Y%jCUB00", "LT05_L1TP_200101_%Y%m%d_20200902_02_T1",
+        "S2B_MSIL2A_%Y%m%dT143751_N0213_R096_T20LLP_20200412T181204", "export_2024-01-01_of_%Y-%m-%d", "%d.%m.%Y",
+        "%m-%d-%Y", "a_%d%m%Y", "%d%b%Y", "%d %B %Y", "%b_%d_%Y", "%Y-%b-%d",
+    ],
+)  # fmt: skip
+def test_usual_spellings_give_the_day(pattern):
+    spelling = dates_in([date.strftime(pattern) for date in DATES] + ["mosaic_2005"])
+    assert spelling.dates == [*DATES, None]
+    assert not spelling.is_doubtful
+
+
+def test_an_order_of_day_and_month_that_nothing_settles_is_doubted():
+    spelling = dates_in(["01-02-2020", "03-04-2020"])
+    assert spelling.dates == [datetime.date(2020, 2, 1), datetime.date(2020, 4, 3)]
+    assert spelling.is_doubtful
+
+
+@pytest.mark.parametrize("pattern", ["ndvi_%Y_%m", "%Y%m", "%B %Y"])
+def test_composites_are_dated_to_their_month(pattern):
+    assert dates_in([date.strftime(pattern) for date in DATES]).dates == [date.replace(day=1) for date in DATES]
+
+
+def test_numbers_that_are_no_dates_give_none():
+    assert dates_in(["tile_2020_a", "tile_2020_b", "20229999", "120221005"]).dates == [None] * 4
+
+
+def test_metadata_gives_dates_as_text_counts_or_unix_time():
+    texts = ("2005:08:15 10:00:00", "2005-08-15T10:00:00Z", "1124100000", "1124100000000")
+    counted = date_stated("226.4", "days since 2005-1-1 00:00"), date_stated("1124100000", "seconds since 1970-01-01")
+    assert {*map(date_stated, texts), *counted} == {datetime.date(2005, 8, 15)}
+    assert date_stated("17") is None

@@ -1,0 +1,295 @@
+"""A series in the forms that people have it in."""
+
+import os
+import resource
+import shutil
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from dated import BANDS, PATCH, SOIL, expected_dates, forest, number, plant, put, saved_by_date, small_series, stored
+from files import TRANSFORM, box, fresh, read, translated, vector, warped, write
+from osgeo import gdal
+
+import changemap
+from changemap.core.base.runner import Runner
+from changemap.core.base.scene import Window, tiling
+from changemap.core.series.settings import Settings
+from changemap.rasters.reading import raster
+from changemap.rasters.reading.source import Source
+from changemap.rasters.series import files
+from changemap.rasters.series.store import Depth, Store
+from changemap.tasks import series
+
+DATES, IMAGES = small_series()
+EXPECTED = expected_dates(DATES)
+LANDSAT = "SR_B2", "SR_B3", "SR_B4", "SR_B5", "SR_B6", "SR_B7"
+SENTINEL = "B02", "B03", "B04", "B08", "B11", "B12"
+
+
+def mapped(images, **options):
+    """The dates, and all that was said."""
+    path = fresh()
+    summary = changemap.series_files(images, fresh(), date=path, **{"start": "2019", **options})
+    return read(path), "\n".join(summary.notes), summary.warnings
+
+
+def flagged():
+    """The images with bare-looking haze on three dates, and Landsat's flags that call it cloud."""
+    images, flags = IMAGES.copy(), np.full((len(DATES), 16, 16), 21824, "u2")
+    plant(images, SOIL, np.s_[16:19], np.s_[14:, 14:])
+    flags[16:19, 14:, 14:] = 22280
+    return stored(images, 1 / 2.75e-5, 0.2 / 2.75e-5, "u2"), flags
+
+
+def folders_by_date(folder):
+    for date, image in zip(DATES, stored(IMAGES)):
+        for name, band in zip(BANDS, image):
+            put(folder, f"{date:%Y/%m/%d}/{name}.tif", band, [""])
+
+
+def dates_in_metadata(folder):
+    for place, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
+        dataset = gdal.Open(str(put(folder, f"image{99 - place}.tif", image)), gdal.GA_Update)
+        dataset.SetMetadata({"ACQUISITION_DATE": f"{date:%d %b %Y}", "PROCESSING_DATE": f"2024-01-{place + 1:02}"})
+
+
+def unnamed_bands_and_untagged_fill(folder):
+    for place, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
+        image[:, 13:] = 0 if place in (17, 18, 19) else image[:, 13:]
+        put(folder, f"{date}.tif", image, (), nodata=None)
+
+
+def landsat_scenes_in_one_folder(folder):
+    for date, image, flags in zip(DATES, *flagged()):
+        for name, band in zip((*LANDSAT, "QA_PIXEL"), (*image, flags)):
+            put(folder, f"LC08_L2SP_191026_{date:%Y%m%d}_20230101_02_T1_{name}.TIF", band, [""], nodata=0)
+
+
+def quality_band_in_each_file(folder):
+    for date, image, flags in zip(DATES, *flagged()):
+        put(folder, f"{date}.tif", np.concatenate([image, flags[None]]), (*LANDSAT, "QA_PIXEL"), nodata=0)
+
+
+def a_file_for_each_band_and_for_quality(folder):
+    images, flags = flagged()
+    for name, layers in zip((*LANDSAT, "QA_PIXEL"), (*images.transpose(1, 0, 2, 3), flags)):
+        put(folder, f"stack_{name}.tif", layers[::-1], map(str, DATES[::-1]), nodata=0)
+
+
+def one_file_of_dates_and_bands(folder):
+    names = [f"{date:%Y%m%d}T100031_T33UWQ_{band}" for date in DATES for band in SENTINEL]
+    put(folder, "export.tif", stored(IMAGES).reshape(-1, 16, 16), names, options=["INTERLEAVE=BAND"])
+
+
+def an_index_split_by_years(folder):
+    index = stored((IMAGES[:, 3] - IMAGES[:, 2]) / (IMAGES[:, 3] + IMAGES[:, 2]))
+    for name, part in ("early", np.s_[:9]), ("late", np.s_[9:]):
+        put(folder, f"ndvi_{name}.tif", index[part], [f"X{date:%Y.%m.%d}" for date in DATES[part]])
+
+
+def a_netcdf_cube(folder):
+    folder.mkdir()
+    dataset = gdal.GetDriverByName("netCDF").CreateMultiDimensional(str(folder / "cube.nc"))
+    group, floats, axes = dataset.GetRootGroup(), gdal.ExtendedDataType.Create(gdal.GDT_Float64), []
+    middles = np.arange(16) + 0.5
+    times = np.array([(date - DATES[0]).days for date in DATES], float)
+    for name, values in ("t", times), ("y", TRANSFORM[3] - 10 * middles), ("x", TRANSFORM[0] + 10 * middles):
+        axes.append(group.CreateDimension(name, "" if name == "t" else f"HORIZONTAL_{name.upper()}", "", len(values)))
+        (array := group.CreateMDArray(name, axes[-1:], floats)).Write(values)
+        array.SetUnit(f"days since {DATES[0]}" if name == "t" else "m")
+    for name, layers in zip(SENTINEL, IMAGES.transpose(1, 0, 2, 3)):
+        (array := group.CreateMDArray(name, axes, floats)).SetSpatialRef(gdal.Open(str(write(layers))).GetSpatialRef())
+        array.Write(np.array(layers, float))
+
+
+def mixed_sensors_and_scalings(folder):
+    """Sentinel-2 gains its offset within the period."""
+    for place, (date, image) in enumerate(zip(DATES, IMAGES)):
+        if place % 3 == 0:
+            put(folder, f"LC08_{date}.tif", stored(image, 1 / 2.75e-5, 0.2 / 2.75e-5, "u2"), LANDSAT, nodata=0)
+        elif place % 7 == 0:
+            put(folder, f"own_{date}.tif", image[::-1], BANDS[::-1])
+        else:
+            put(folder, f"S2_{date}.tif", stored(image, offset=1000 * (place > 16), dtype="u2"), SENTINEL, nodata=0)
+
+
+def tiles_side_by_side(folder):
+    for date, image in zip(DATES, stored(IMAGES)):
+        put(folder, f"west_{date}.tif", image[..., :9])
+        put(folder, f"east_{date}.tif", image[..., 7:], transform=(TRANSFORM[0] + 70, *TRANSFORM[1:]))
+
+
+@pytest.mark.parametrize(
+    "lay_out",
+    [
+        folders_by_date, dates_in_metadata, unnamed_bands_and_untagged_fill, landsat_scenes_in_one_folder,
+        quality_band_in_each_file, a_file_for_each_band_and_for_quality, one_file_of_dates_and_bands,
+        an_index_split_by_years, a_netcdf_cube, mixed_sensors_and_scalings, tiles_side_by_side,
+    ],
+)  # fmt: skip
+def test_every_layout_gives_the_same_dates(lay_out):
+    lay_out(folder := fresh("images"))
+    found, notes, warnings = mapped(folder)
+    assert (found == EXPECTED).all()
+    assert not warnings
+    assert ("fill" in notes, "band 1" in notes) == (lay_out is unnamed_bands_and_untagged_fill, False)
+
+
+def test_quality_layers_can_be_turned_off():
+    a_file_for_each_band_and_for_quality(folder := fresh("images"))
+    assert (mapped(folder, quality=False)[0][14:, 14:] == number(DATES[16])).all()
+
+
+def test_products_are_read_by_their_metadata_packed_or_not():
+    folder = fresh("downloads")
+    for place, (date, image) in enumerate(zip(DATES, IMAGES)):
+        scene, gain = f"scene{place}", 1e-4 * (1 + place % 3)  # No guess would find these.
+        lines = ["SPACECRAFT_ID = LANDSAT_8", "SENSOR_ID = OLI", "COLLECTION_NUMBER = 02", "PROCESSING_LEVEL = L2SP"]
+        for code, band in zip("234567", stored(image, 1 / gain, dtype="u2")):
+            put(folder, f"{scene}/a_SR_B{code}.TIF", band, [""], nodata=0)
+            lines += [
+                f"FILE_NAME_BAND_{code} = a_SR_B{code}.TIF",
+                f"REFLECTANCE_MULT_BAND_{code} = {gain}",
+                f"REFLECTANCE_ADD_BAND_{code} = 0",
+            ]
+        (folder / scene / "a_MTL.txt").write_text("\n".join([*lines, f"DATE_ACQUIRED = {date}"]))
+        if place % 2:
+            shutil.make_archive(str(folder / scene), "tar", folder / scene)
+            shutil.rmtree(folder / scene)
+    found, _, warnings = mapped(folder)
+    assert (found == EXPECTED).all()
+    assert "lacks its quality layer" in warnings[0]
+    assert len(warnings) == 4
+
+
+@pytest.fixture(scope="module")
+def tidy():
+    return saved_by_date(DATES, IMAGES)
+
+
+def test_odd_files_are_resampled_or_left_out_by_name(tidy):
+    paths = sorted(tidy.iterdir())
+    finer = warped(paths[19], dstSRS="EPSG:32632", xRes=2, yRes=2)
+    paths[19] = shutil.move(finer, fresh(paths[19].name))
+    paths.append(put(fresh("far"), "2019-01-01.tif", stored(IMAGES[0]), transform=(0, 10, 0, 0, 0, -10)))
+    paths.append(translated(paths[0], "rgb_2019-01-02.tif", bandList=[3, 2, 1]))
+    found, notes, warnings = mapped(paths[::-1])
+    assert (found[5:9, 5:11] == EXPECTED[5:9, 5:11]).all()
+    assert f"Resampled onto that grid: '{DATES[19]}.tif'" in notes
+    assert ["rgb_2019" in warnings[0], "2019-01-01" in warnings[1]] == [True, True]
+
+
+def test_extent_area_and_mask_cut_the_same_map(tidy):
+    mask = np.zeros((16, 16), "u1")
+    mask[5] = 1
+    extent = TRANSFORM[0] + 20, TRANSFORM[3] - 120, TRANSFORM[0] + 150, TRANSFORM[3] - 30
+    found, notes, _ = mapped(tidy, extent=extent, area=vector((box(0, 0, 16, 9), 1)), mask=write(mask))
+    assert (found == np.where(mask, -1, EXPECTED)[3:12, 2:9]).all()
+    assert "0 pixels were never seen" in notes
+
+
+@pytest.mark.parametrize(
+    ("extra", "options", "words"),
+    [
+        (lambda: [write(stored(IMAGES[0]), "mosaic.tif")], {}, "No date was found for 'mosaic.tif'.*2020-01-31"),
+        (lambda: [put(fresh(), "2018-01-01.tif", IMAGES[0, :2], ("VV", "VH"))], {}, "Radar .*2018-01-01"),
+        (
+            lambda: [put(fresh(), "a.tif", IMAGES[:3, 0], ("2017-01-01", "2017-02-01", "mean"))],
+            {},
+            "Layer 3 of 'a.tif'",
+        ),
+        (lambda: [fresh().parent], {}, "holds no rasters"),
+        (lambda: ["nowhere_2018-01-01.tif"], {}, "nowhere_2018-01-01.tif' cannot be opened"),
+        (list, {"extent": (0, 0, 1, 1)}, "does not overlap"),
+        (list, {"bands": [9]}, "has no band 9"),
+    ],
+)
+def test_bad_input_is_refused_by_name(tidy, extra, options, words):
+    with pytest.raises(changemap.ChangeMapError, match=words):
+        mapped([tidy, *extra()], **options)
+
+
+def test_a_result_may_lie_in_the_folder_but_never_replace_an_image():
+    folder = saved_by_date(DATES, IMAGES)
+    for _ in range(2):
+        assert changemap.series_files(folder, folder / "map.tif", start="2019").changed_pixels == 48
+    with pytest.raises(changemap.ChangeMapError, match="is an input"):
+        changemap.series_files(folder, folder / f"{DATES[0]}.tif", start="2019")
+    assert (read(folder / f"{DATES[0]}.tif") == stored(IMAGES[0])).all()
+
+
+def radar_files(**options):
+    dates, power = forest(24, 46)[0], 0.1 * np.random.default_rng(0).gamma(5, 0.2, (24, 1, 70, 90))
+    power[19:, :, 20:50, 20:70] /= 3
+    return saved_by_date(dates, np.log10(power) / 10, names=["VH"], **options)
+
+
+def test_tiles_slabs_and_an_executor_give_one_map(monkeypatch):
+    folder, options = radar_files(), {"extent": (500_030, 5_499_330, 500_890, 5_499_950)}
+    whole = mapped(folder, **options)[0]
+    assert (whole[20:40, 22:62] > 0).all()
+    monkeypatch.setattr(series, "tile_side", lambda *_: 32)
+    monkeypatch.setattr(series, "scratch_room", lambda: 250_000)
+    assert (mapped(folder, **options)[0] == whole).all()
+    monkeypatch.setattr(series, "scratch_room", lambda: 2_500_000)
+    with ThreadPoolExecutor(2) as executor:
+        assert (mapped(folder, executor=executor, **options)[0] == whole).all()
+
+
+@pytest.mark.parametrize("layered", [False, True])
+def test_each_block_of_each_file_is_read_once(monkeypatch, layered):
+    tiled = ["TILED=YES", "BLOCKXSIZE=16", "BLOCKYSIZE=16"]
+    folder, reads, plain_read = radar_files(options=tiled), Counter(), raster.read_array
+    if layered:
+        paths, folder = sorted(folder.iterdir()), fresh("images")
+        put(folder, "VH.tif", [read(path) for path in paths], [path.stem for path in paths], options=tiled)
+
+    def counted(dataset, window, *arguments, **options):
+        rows, columns = (range(start // 16, -(-end // 16)) for start, end in zip(window[:2], window[2:]))
+        reads.update((dataset.GetDescription(), row, column) for row in rows for column in columns)
+        return plain_read(dataset, window, *arguments, **options)
+
+    monkeypatch.setattr(raster, "read_array", counted)
+    monkeypatch.setattr(files, "_MOST_CHUNK_PIXELS", 1100)
+    mapped(folder, extent=(500_030, 5_499_330, 500_890, 5_499_950))
+    assert Counter(reads.values()) == {1: 5 * 6 * (1 if layered else 24)}
+
+
+def test_more_files_than_may_be_open_at_once():
+    dates, images = forest(100, 12, 6)
+    folder, limits = saved_by_date(dates, images[:, 3:4], names=["ndvi"]), resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(map(int, os.listdir("/dev/fd"))) + 30, limits[1]))
+    try:
+        assert (mapped(folder)[0] >= 0).all()
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def test_a_pixels_story_agrees_with_the_map(tidy):
+    with series.Series([Source(str(tidy))], Settings(DATES[16])).fitted(Runner(), to_map=False) as fitted:
+        cleared, spared = (fitted.story(row, 5, Runner()) for row in (PATCH[0].start, 0))
+    assert [(found.onset, found.is_loss, found.mapped) for found in cleared.breaks] == [(DATES[19], True, True)]
+    assert np.allclose(cleared.values, IMAGES[:, 1:, PATCH[0].start, 5], atol=1e-4)
+    (days, curve), infrared = spared.curves[0], IMAGES[:, 3, 0, 5]
+    assert not spared.breaks
+    assert abs(np.interp(spared.days, days, curve[:, 2]) - infrared).max() < 0.02 < np.ptp(infrared)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "u2", "f8"])
+def test_a_store_gives_back_any_window(dtype):
+    random, whole = np.random.default_rng(0), Window(0, 0, 23, 31)
+    values, valid = random.integers(0, 200, (3, 2, 23, 31)).astype(dtype), random.random((3, 23, 31)) < 0.8
+    pieces = tiling(whole.shape, 7, 9)[1:]
+    store = Store(pieces, Depth.of([np.dtype(dtype)] * 3, 2, 1))
+    for image in range(3):
+        store.write(range(len(pieces)), whole, image, 0, (values[image], valid[image]))
+    store.finish()
+    valid[:, :7, :9] = False
+    for top, left in random.integers(0, 15, (10, 2)):
+        window = Window(top, left, top + 8, left + 16)
+        found, present = store.read(window)
+        assert (present == valid[window.slices]).all()
+        assert (found == values[window.slices])[present[:, None].repeat(2, 1)].all()
+    store.close()
