@@ -71,7 +71,7 @@ def series(
     before `start` teach the usual year. `band_names`, such as "nir" or "ndvi", say what each band is.
     """
     settings = _settings(start, end, loss_only, sensitivity, scene_wide)
-    stack = np.ma.asarray(images)
+    stack, band_names = np.ma.asarray(images), list(band_names)
     stack = stack[:, None] if stack.ndim == 3 else stack
     if stack.ndim != 4 or not stack.size or stack.dtype.kind not in "uif" or len(stack) != len(dates):
         text = tr("images must be real numbers as (dates, bands, rows, columns), with the {0} dates first, not {1}.")
@@ -133,7 +133,7 @@ def series_files(
     paths = [images] if isinstance(images, (str, os.PathLike)) else images
     sources, masks = [source_at(path, bands, nodata, typed) for path in paths], [source_at(mask)] if mask else []
     areas = [os.path.abspath(area)] if area else []
-    polygons = [wkb for wkb, _ in read_features(areas[0], grid_of_series(sources).crs)] if area else None
+    polygons = [wkb for wkb, _ in read_features(areas[0], grid_of_series(sources, masks).crs)] if area else None
     kind = option(Imagery, imagery, "imagery")
     given = Series(sources, settings, Selection(masks, polygons, extent, quality, guess), kind)
     # Under the algorithm's names, so that the desktop can plot this map's pixels too

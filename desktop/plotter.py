@@ -23,7 +23,7 @@ from ..tasks.series import FittedSeries, Series
 from .background import Background
 from .saving import new_context
 
-_NOT_PARAMETERS = "AREA", "EXTENT", "MASK"  # The map's own grid tells the extent, and a mask alters no other pixel.
+_NOT_PARAMETERS = "AREA", "EXTENT"  # They come from the map itself.
 
 
 class Plotter(Background):

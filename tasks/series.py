@@ -50,7 +50,7 @@ class Series:
         require("scipy")
         with borrowed_gdal(runner.memory_mb), ExitStack() as stack:
             runner.step(tr("Finding the dates"), 0.05)
-            offers = catalogue(self.images, runner)
+            offers = catalogue(self.images, runner, self.selection.masks)
             spare({(source.path, source.only): source for offer in offers for source in offer.sources}.values())
             files, region, period = self._opened(offers, runner)
             grid, side = files.target.grid, runner.tile_size or tile_side(files.depth.planes, runner.memory_mb)
@@ -89,9 +89,9 @@ class Series:
         return files, region.moved(-outer.top, -outer.left), period
 
 
-def grid_of_series(images: Sequence[Source]) -> Grid:
+def grid_of_series(images: Sequence[Source], masks: Sequence[Source]) -> Grid:
     with borrowed_gdal():
-        return usual_grid(catalogue(images, Runner())).grid
+        return usual_grid(catalogue(images, Runner(), masks)).grid
 
 
 def _with_sample(

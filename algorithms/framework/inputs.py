@@ -217,17 +217,17 @@ class Inputs:
 
     def selection(self, *images: str) -> Selection:
         """The area and extent come in the CRS of the first of the `images` that has one."""
-        return self.selection_in(lambda: self.footprint(*images))
+        return self.selection_in(lambda _: self.footprint(*images))
 
-    def selection_in(self, find_footprint: Callable[[], Footprint]) -> Selection:
-        """The footprint is only looked for if there is an area or an extent."""
-        area, extent, footprint = None, None, cache(find_footprint)
+    def selection_in(self, find_footprint: Callable[[list[Source]], Footprint]) -> Selection:
+        """The footprint is only looked for if there is an area or an extent. The search is told the masks."""
+        masks = [mask for name in ("MASK", "AFTER_MASK") if (mask := self.optional_raster(name))]
+        area, extent, footprint = None, None, cache(lambda: find_footprint(masks))
         if self.raw("AREA") is not None:
             area = [bytes(geometry.asWkb()) for _, geometry in self.features("AREA", footprint())]
         if self.raw("EXTENT") is not None:
             box = self.get("Extent", "EXTENT", footprint().crs)
             extent = box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()
-        masks = [mask for name in ("MASK", "AFTER_MASK") if (mask := self.optional_raster(name))]
         return Selection(masks, area, extent, self.get("Boolean", "QUALITY"), self.get("Boolean", "GUESS"))
 
     def options(self) -> Options:

@@ -115,7 +115,7 @@ class SeriesAlgorithm(Algorithm):
             inputs.get("Boolean", "SCENE_WIDE"),
         )
         selection = inputs.selection_in(
-            lambda: Footprint(QgsCoordinateReferenceSystem(grid_of_series(images).crs), None)
+            lambda masks: Footprint(QgsCoordinateReferenceSystem(grid_of_series(images, masks).crs), None)
         )
         return Series(images, settings, selection, Imagery(inputs.get("Enum", "IMAGERY")))
 

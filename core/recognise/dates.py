@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import NamedTuple, Optional
 
 from ..base.messages import tr
+from .roles import band_in
 
 Dates = list[Optional[datetime.date]]
 
@@ -16,29 +17,26 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _YEAR, _GAP = r"(?P<year>19[7-9]\d|20[0-6]\d)", r"[-_./: ]"
 _NAMED_MONTH = rf"(?<![a-z])(?P<month>{'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
 _DAY_OF_YEAR = r"(?P<day_of_year>\d{3})"
-_CLOCK = r"(?:(?:[01]\d|2[0-3])[0-5]\d(?:[0-5]\d)?)?"
+_CLOCK = r"(?:(?:[01]\d|2[0-3])(?:[0-5]\d(?:[0-5]\d(?:\d{3})?)?)?)?"
 _UNIT_DAYS = {"day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400, "millisecond": 1 / 86_400_000}
+_NAMES_PER_YEAR = 2  # More names with other numbers in them tell a part of the year, in a way that is not known.
 
-# Those that name a day, the surest first
 _DAYS = (
     rf"l[cemot]\d{{7}}{_YEAR}{_DAY_OF_YEAR}(?=[a-z]{{3}}\d\d|\b|_)",  # Landsat's old scene id, after path and row
-    rf"{_YEAR}(?P<gap>{_GAP})(?P<month>\d\d?)(?P=gap)(?P<day>\d\d?)",
+    rf"{_YEAR}(?P<gap>{_GAP})(?P<month>\d\d?)(?P=gap)(?P<day>\d\d?)(?!k?m(?![a-z]))",  # Not a pixel size
     rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d){_CLOCK}",
     rf"{_YEAR}{_GAP}?{_NAMED_MONTH}{_GAP}?(?P<day>\d\d?)",
     rf"(?P<day>\d\d?){_GAP}?{_NAMED_MONTH}{_GAP}?{_YEAR}",
     rf"{_NAMED_MONTH}{_GAP}?(?P<day>\d\d?),?{_GAP}{_YEAR}",
     rf"{_YEAR}{_DAY_OF_YEAR}(?:\d{{6}})?",
-    rf"{_YEAR}{_GAP}?(?:doy|d|{_GAP}){_GAP}?{_DAY_OF_YEAR}(?![a-z])",
 )
+_LOOSE_DAYS = (rf"{_YEAR}{_GAP}?(?:doy|d|{_GAP}){_GAP}?{_DAY_OF_YEAR}(?![a-z])",)  # It may be a mere counter.
 _DAY_FIRST = rf"(?P<day>\d\d?){_GAP}(?P<month>\d\d?){_GAP}{_YEAR}", rf"(?P<day>\d\d)(?P<month>\d\d){_YEAR}"
 _MONTH_FIRST = rf"(?P<month>\d\d?){_GAP}(?P<day>\d\d?){_GAP}{_YEAR}", rf"(?P<month>\d\d)(?P<day>\d\d){_YEAR}"
-_MONTHS_OR_YEARS = (
-    (
-        rf"{_YEAR}{_GAP}?{_NAMED_MONTH}",
-        rf"{_NAMED_MONTH}{_GAP}?{_YEAR}",
-        rf"{_YEAR}(?:{_GAP}?m?(?=\d\d)|{_GAP})(?P<month>\d\d?)",
-    ),
-    (_YEAR,),
+_PARTS_OF_YEARS = (
+    (rf"{_YEAR}{_GAP}?{_NAMED_MONTH}", rf"{_NAMED_MONTH}{_GAP}?{_YEAR}", rf"{_YEAR}{_GAP}?q(?P<quarter>[1-4])"),
+    (rf"{_YEAR}(?:{_GAP}?(?:m|month)?(?=\d\d)|{_GAP})(?P<month>\d\d?)(?!k?m(?![a-z]))",),
+    (rf"(?P<month>\d\d){_GAP}?(?:year)?{_YEAR}",),
 )
 
 
@@ -66,21 +64,27 @@ def dates_in(names: Sequence[str]) -> Spelling:
         spelling = Spelling(day_first, text, is_doubtful=True)
     if len(set(filter(None, spelling.dates))) > 1:
         return spelling
-    for patterns in _MONTHS_OR_YEARS:  # So few digits are a date only if most names have them, and they differ.
-        dates = _read(names, patterns)
-        if _score(dates)[0] > len(names) / 2 and _score(dates)[1] > 2:
-            text = tr("The names give no day, so each image is dated to the start of its month or year.")
-            return Spelling(dates, text, has_days=False)
+    # So few digits are a date only if most names have them, and they differ.
+    readings = [_read(names, patterns) for patterns in (*_PARTS_OF_YEARS, [_YEAR])]
+    coarse = max(readings, key=lambda dates: _score(dates)[::-1])
+    numberings = {tuple(re.findall(r"\d+", name.replace(band_in(name), ""))) for name in names}
+    found, distinct = _score(coarse)
+    if found > len(names) / 2 and distinct > 2 and len(numberings) <= _NAMES_PER_YEAR * distinct:
+        text = tr("The names give no day, so each image is dated to the start of its month, quarter or year.")
+        return Spelling(coarse, text, has_days=False)
     return spelling
 
 
 def date_stated(value: str, units: str = "") -> datetime.date | None:
     """From a metadata value: a date, a count of `units` such as "days since 1970-01-01", or Unix time."""
-    counting = re.match(rf"({'|'.join(_UNIT_DAYS)})s? since (\d{{1,4}})-(\d\d?)-(\d\d?)", units.strip().lower())
+    counting = re.match(
+        rf"({'|'.join(_UNIT_DAYS)})s? since (\d{{1,4}})-(\d\d?)-(\d\d?)(?:[ t](\d+):(\d+))?", units.strip().lower()
+    )
     with suppress(ValueError, OverflowError):
         if counting:
-            start = datetime.date(*map(int, counting.groups()[1:]))
-            return start + datetime.timedelta(float(value) * _UNIT_DAYS[counting[1]] + 1e-6)
+            year, month, day, hour, minute = (int(part or 0) for part in counting.groups()[1:])
+            since = datetime.timedelta(float(value) * _UNIT_DAYS[counting[1]] + 1e-6)
+            return (datetime.datetime(year, month, day, hour, minute) + since).date()
     if found := next(_found(value, _DAYS), None):
         return found
     if re.fullmatch(r"\d{9,10}(\d{3})?(\.\d*)?", value.strip()):  # In seconds or, from Earth Engine, in milliseconds
@@ -101,8 +105,12 @@ def _read(names: Sequence[str], patterns: Sequence[str]) -> Dates:
 
 
 def _found(name: str, patterns: Sequence[str]) -> Iterator[datetime.date]:
-    for pattern in patterns:
-        for match in re.finditer(rf"(?<!\d)(?=(?:{pattern})(?!\d))", name.lower()):
+    """From left to right: the day of taking comes before that of processing."""
+    for alike in patterns, _LOOSE_DAYS:
+        matches = (
+            match for pattern in alike for match in re.finditer(rf"(?<!\d)(?=(?:{pattern})(?!\d))", name.lower())
+        )
+        for match in sorted(matches, key=lambda match: match.start()):
             with suppress(ValueError):
                 yield _date_of(match.groupdict())
 
@@ -110,6 +118,6 @@ def _found(name: str, patterns: Sequence[str]) -> Iterator[datetime.date]:
 def _date_of(parts: dict[str, str]) -> datetime.date:
     if "day_of_year" in parts:
         return datetime.datetime.strptime(parts["year"] + parts["day_of_year"], "%Y%j").date()
-    month = parts.get("month", "1")
+    month = parts.get("month") or str(3 * int(parts.get("quarter", 1)) - 2)
     number = _MONTHS.index(month) + 1 if month in _MONTHS else int(month)
     return datetime.date(int(parts["year"]), number, int(parts.get("day", 1)))

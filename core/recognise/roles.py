@@ -9,7 +9,7 @@ from dataclasses import replace
 from ..base.bands import Band, Role
 from ..base.facts import Fact, Origin
 from ..base.sensors import Sensor
-from .names import band_code, mentions
+from .names import band_code, mentions, words
 
 # Patterns match whole words of a name in lower case, with one space for any punctuation. The first that fits wins.
 _ROLE_WORDS = {
@@ -92,6 +92,11 @@ def with_lone_role(bands: list[Band], role: Role | None) -> list[Band]:
     if role and [band.role for band in bands] == [None]:
         return [replace(bands[0], role=role, role_origin=Origin.GUESSED)]
     return bands
+
+
+def index_named(name: str) -> str:
+    """Which vegetation index a name means, if any. They differ, though they have one role."""
+    return next((word for word in words(name).split() if role_named(word) == Role.VEGETATION_INDEX), "")
 
 
 def band_in(file_name: str) -> str:

@@ -21,6 +21,7 @@ from .agreement import with_steady_readings
 from .fill import fill_note, find_fill, without_fill
 from .image import recognise
 from .imagery import as_chosen
+from .index import is_index
 from .probe import Probe
 from .radar import SPECKLE
 from .stacks import with_roles_of, with_usual_roles
@@ -52,6 +53,8 @@ def recognise_series(
     records = {place: under_the_sun(record) for place, record in _with_shared_fill(records).items()}
     _note_fill(records, probes, runner)
     _give_accounts(records.values(), runner)
+    if any(is_index(one) and not one.bands[0].name and not one.quantity.is_radar for one in records.values()):
+        runner.note(tr("The one band has no name, and is taken for a vegetation index. If it is not, name it."))
     return records
 
 

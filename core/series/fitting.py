@@ -49,6 +49,7 @@ def fit_series(
     mosaic = side_by_side(list(runner.map(read, cells)))
     runner.step(tr("Recognising the images"), 0.04)
     observer = Observer.of(recognise_series(known, *mosaic, *reading, runner), shape)
+    observer.refuse_unlike_twins(*mosaic)
     runner.step(tr("Learning the scene's usual year"), 0.02)
     history = int(np.searchsorted(observer.days, period.first.toordinal()))
     sample = runner.call(lambda: _sample(read, cells, mosaic, observer, history))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.bands import Band, Quantity, Role
+from ..base.messages import ChangeMapError, tr
 from ..base.record import ImageRecord
 from ..base.scene import Array, Shape, Window
 from ..numerics.filters import gaussian_taps, smooth
@@ -22,6 +24,7 @@ _REFLECTANCE, _INDEX = (-0.1, 1.0), (-1.001, 1.001)  # Beyond them lie saturatio
 _SNOW_INDEX, _SNOW_GREEN, _SNOW_INFRARED = 0.4, 0.1, 0.11
 _DECIBELS_PER_DECADE = {Quantity.AMPLITUDE: 20, Quantity.POWER: 10}
 _ENOUGH_WITHOUT_BLUE = 5
+_UNLIKE = 0.2  # The median difference, as a share of the median value
 
 
 class Observations(NamedTuple):
@@ -87,6 +90,24 @@ class Observer:
                 np.copyto(values[date], image[self._first_band :], where=wanted)
                 seen[date] |= wanted
         return values, seen
+
+    def refuse_unlike_twins(self, stored: Array, valid: Array) -> None:
+        """Frames of one day agree where they overlap. If on many days they do not, the files hold different things."""
+        firsts: dict[datetime.date, int] = {}
+        unlike = {}
+        for place, record in self.records.items():
+            first = firsts.setdefault(record.day, place)
+            if first != place and np.count_nonzero(both := valid[first] & valid[place]) > valid[first].sum() / 2:
+                (one, clear), (other, _) = (_physical(stored[n][:, both], self.records[n]) for n in (first, place))
+                one, other = one[:, clear], other[:, clear]
+                if one.size and np.median(abs(one - other)) > _UNLIKE * np.median(abs(one)):
+                    unlike[record.day] = self.records[first].label, record.label
+        if len(unlike) > len(self.days) / 3:
+            text = tr(
+                "{0} and {1} are of one day, but hold different things, as on most days. If they are bands, name them "
+                "like red, nir, B4 or ndvi, or stack each day's into one file. Otherwise give only one kind."
+            )
+            raise ChangeMapError(text.format(*unlike[min(unlike)]))
 
     def _water(self, values: Array) -> Array:
         """Even in shadow, land is brighter in near infrared than in green."""

@@ -23,6 +23,7 @@ class Tally:
         self.clear, self.changed = np.zeros((2, len(self.dates)), np.int64)
         self.area = np.zeros(len(self.dates))
         self.judged = self.unseen = self.seldom_seen = 0
+        self._scene_pixels = model.observer.shape[0] * model.observer.shape[1]
         self._numbers, self._days = as_numbers(self.dates), model.observer.days
 
     def add(self, tile: SeriesTile, pixel_areas: Array | None = None) -> None:
@@ -51,7 +52,8 @@ class Tally:
         so_far = np.cumsum([0, *self.changed])
         soon_after = so_far[np.searchsorted(self._days, self._days + _SUDDEN_DAYS)] - so_far[:-1]
         first = int(np.argmax(soon_after * (self.changed > 0)))
-        if soon_after[first] > _SUDDEN_SHARE * self.judged:
+        is_tight_area = self.judged + self.unseen + self.seldom_seen < self._scene_pixels / 2
+        if soon_after[first] > _SUDDEN_SHARE * self.judged and not is_tight_area:
             text = tr(
                 "{0:.0%} of the scene changed within four months from {1}. Look at the images of that time: an odd "
                 "season, snow or another kind of image can look so too."

@@ -17,6 +17,7 @@ from .product import Product
 # The first that finds its own layout wins.
 _PROVIDERS = sentinel2, landsat, snap, theia, planet, browser, hyp3, variables, sinergise
 _MANIFEST = r"manifest\.safe"
+_SIGNS_OF_FILES_BESIDE = ".json", "analyticms", "composite_udm2"
 # The files by which a product may be chosen, and how many folders deep below them its bands may lie
 _CHOOSABLE = {
     sentinel2.METADATA: 5, landsat.METADATA: 1, snap.METADATA: 1, theia.METADATA: 1, stac.METADATA: 2,
@@ -53,7 +54,11 @@ def beside(source: Source) -> Product | None:
     """What the files beside a plain raster state of it: a STAC item, or the rest of a Planet scene."""
     if not (os.path.isfile(source.path) and re.fullmatch(RASTERS, source.path, re.IGNORECASE)):
         return None
-    with suppress(ChangeMapError):  # The raster can do without them.
+    with suppress(ChangeMapError, OSError):  # The raster can do without them.
+        # A series may have thousands of files in one folder, so this look must be quick.
+        names = "/".join(os.listdir(os.path.dirname(source.path) or ".")).lower()
+        if not any(sign in names for sign in _SIGNS_OF_FILES_BESIDE):
+            return None
         package = _around(source.path, source.label, depth=0)
         return planet.read(package) or _of_bands(package)
     return None
@@ -63,7 +68,8 @@ def unsupported(source: Source) -> ChangeMapError:
     text = tr(
         "{0} is no product that ChangeMap supports, and GDAL cannot open it. Give a download's archive, folder or "
         "metadata file, with its band files in it. Any other bands open from a folder with one file for each, named "
-        "like red.tif and nir.tif. Process Sentinel-1 to a terrain-corrected GeoTIFF first."
+        "like red.tif and nir.tif. Unpack an archive of many dates, and process Sentinel-1 "
+        "to a terrain-corrected GeoTIFF first."
     )
     return ChangeMapError(text.format(source.label))
 
@@ -81,7 +87,7 @@ def _package_of(source: Source) -> Package:
     if re.fullmatch(_MANIFEST, os.path.basename(path), re.IGNORECASE):
         path = os.path.dirname(path)
     if source.only:
-        return Package(path, source.only, source.label)
+        return Package(path, tuple(sorted(source.only)), source.label)
     if os.path.isdir(path):
         return Package.of_folder(path, source.label)
     if path.lower().endswith(tuple(ARCHIVES)):

@@ -62,7 +62,8 @@ class Package:
 
     def matching(self, pattern: str) -> list[str]:
         """The files whose own names fit, in any letter case."""
-        return [name for name in self.files if re.fullmatch(pattern, posixpath.basename(name), re.IGNORECASE)]
+        fits = re.compile(pattern, re.IGNORECASE).fullmatch
+        return [name for name in self.files if fits(name.rpartition("/")[2])]
 
     def only(self, files: Iterable[str]) -> Package:
         return replace(self, files=tuple(sorted(set(files))))

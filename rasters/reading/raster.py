@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import os
+import re
 import threading
 from collections import deque
 from collections.abc import Iterator
@@ -94,6 +95,13 @@ class Raster:
     def band_metadata(self, number: int) -> dict[str, str]:
         with self._dataset() as dataset:
             return _metadata_of(dataset.GetRasterBand(number))
+
+    def file_behind(self, number: int) -> str:
+        """The name of the file that a band of a virtual raster comes from, without its extension; else empty."""
+        with self._dataset() as dataset:
+            listed = " ".join(map(as_text, dataset.GetRasterBand(number).GetMetadata_List("vrt_sources") or ()))
+        found = re.search(r"([^/\\>]+?)(\.\w+)?</SourceFilename>", listed)
+        return found[1] if found else ""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_idle": deque()}

@@ -15,13 +15,14 @@ from ...core.base.runner import Runner
 from ...core.base.scene import Window
 from ...core.recognise.dates import Spelling, dates_in
 from ...core.recognise.names import band_key
-from ...core.recognise.roles import role_named
+from ...core.recognise.roles import index_named
 from ..grids.align import placed_like
 from ..reading.grid import Grid
 from ..reading.source import Source
 from .finding import images_among
 from .holders import Target
-from .offers import Offer, contents_of, images_of_layers
+from .layers import images_of_layers, parted
+from .offers import Offer, contents_of
 
 _NEARLY_ALL = 0.9  # A band that so many images have is compared, and the other images are left out.
 _USUAL_EXTENT = 1 / 3  # Of the dates. With fewer alike, each edge is the median of theirs.
@@ -29,15 +30,16 @@ _MOST_BANDS = 16
 _MOST_NAMED = 3
 
 
-def catalogue(sources: Sequence[Source], runner: Runner) -> list[Offer]:
-    """Every image, with its date."""
+def catalogue(sources: Sequence[Source], runner: Runner, masks: Sequence[Source] = ()) -> list[Offer]:
+    """Every image, with its date. The run's own `masks` may lie among them."""
     if not sources:
         raise ChangeMapError(tr("No images are given. Choose the rasters of all dates, or the folder that holds them."))
-    contents = list(runner.map(contents_of, images_among(sources)))
+    contents = list(runner.map(contents_of, images_among(sources, masks)))
     for spelling in {one.spelling.remark: one.spelling for one in contents if one.spelling}.values():
         _tell(spelling, runner)
     offers = _dated([one.image for one in contents if one.image], runner)
-    offers += images_of_layers([layer for one in contents for layer in one.layers])
+    offers, parts = parted(offers)
+    offers += images_of_layers([*(layer for one in contents for layer in one.layers), *parts])
     return sorted(offers, key=date_of)
 
 
@@ -100,7 +102,8 @@ def with_shared_bands(offers: Sequence[Offer], runner: Runner) -> list[Offer]:
         keyed = [dict(enumerate(offer.record.bands)) for offer in offers]
         is_unknown = not named and len(set(map(len, keyed))) == 1
         shared = list(keyed[0]) if is_unknown else []
-    wanted = _worth_comparing(shared, chosen=bool(offers[0].source.bands))
+    chosen = bool(offers[0].source.bands)
+    wanted = _worth_comparing(shared, chosen)
     lacking = [offer for offer, bands in zip(offers, keyed) if not (wanted and set(wanted) <= set(bands))]
     if len(lacking) == len(offers):
         other = next((offer for offer in offers if offer.record.roles != offers[0].record.roles), offers[-1])
@@ -111,6 +114,14 @@ def with_shared_bands(offers: Sequence[Offer], runner: Runner) -> list[Offer]:
         raise ChangeMapError(text.format(len(wanted), _MOST_BANDS))
     if lacking:
         runner.warn(tr("Left out, for lack of a band that the other images have: {0}.").format(some_of(lacking)))
+    usual = [key for key, count in counts.items() if 2 * count >= len(offers)]
+    if len(_worth_comparing(usual, chosen)) > len(wanted) or len(offers[0].source.bands) > len(wanted):
+        poorest = min(offers, key=lambda offer: len(offer.record.bands))
+        text = tr(
+            "Only {0} band(s) are compared, as the images do not all have the others. Leave out those like {1}, or "
+            "check that any numbers in BANDS mean the same for each sensor."
+        )
+        runner.warn(text.format(len(wanted), poorest.record.label))
     kept = [
         replace(offer, record=replace(offer.record, bands=tuple(bands[key] for key in wanted)))
         for offer, bands in zip(offers, keyed)
@@ -126,11 +137,8 @@ def _keyed(bands: Sequence[Band], lent: Sequence[Band]) -> dict[Hashable, Band]:
         bands = [replace(band, role=other.role, role_origin=Origin.GUESSED) for band, other in zip(bands, lent)]
     keyed: dict[Hashable, Band] = {}
     for place, band in enumerate(bands):
-        key: Hashable = band.role or band_key(band.name) or place
-        if role_named(band.name) == Role.VEGETATION_INDEX:  # They differ, though they have one role.
-            key = next(word for word in band_key(band.name).split() if role_named(word) == Role.VEGETATION_INDEX)
-        elif band.role == Role.VEGETATION_INDEX:
-            key = "ndvi"
+        lone_index = "ndvi" if band.role == Role.VEGETATION_INDEX else ""
+        key: Hashable = index_named(band.name) or lone_index or band.role or band_key(band.name) or place
         keyed.setdefault(key, band)
     return keyed
 

@@ -20,12 +20,12 @@ from ..products.package import ARCHIVES, Package, stem_of
 from ..reading.source import Source
 from .offers import has_dated_layers
 
-_RASTERS = r".*\.(tiff?|jp2|img|vrt)"
+_RASTERS = r".*\.(tiff?|jp2|img|dat|vrt)"
 _METADATA = r".*\.(txt|xml|json)"
 _PLANET_MASK = r".*_udm2?(_\w+)?\.tif"  # Its scene finds it.
 
 
-def images_among(sources: Iterable[Source]) -> list[Source]:
+def images_among(sources: Iterable[Source], masks: Iterable[Source]) -> list[Source]:
     """Each is one date's raster or product, or a file whose layers are dates. One that is given twice counts once."""
     found: list[Source] = []
     files_in: dict[str, list[Source]] = defaultdict(list)
@@ -38,6 +38,8 @@ def images_among(sources: Iterable[Source]) -> list[Source]:
             found += _variables_of(source)
     for folder, files in files_in.items():
         found += _by_scene(folder, files)
+    mask_paths = {mask.path for mask in masks}
+    found = [one for one in found if one.path not in mask_paths]
     return sorted({(one.path, one.only): one for one in found}.values(), key=lambda one: (one.path, one.only))
 
 
@@ -97,7 +99,12 @@ def _by_scene(folder: str, files: list[Source]) -> Iterator[Source]:
         images = [source for source, name in zip(members, names) if not is_auxiliary(bands.get(name, ""))]
         if len(set(bands.values())) > 1 and images and not has_dated_layers(images[0]):
             beside = metadata[scene] + (metadata[()] if len(scenes) == 1 and scene else [])
-            yield replace(images[0], path=folder, name="", only=(*names, *beside))
+            yield replace(
+                images[0],
+                path=folder,
+                name="",
+                only=tuple(dict.fromkeys([os.path.basename(images[0].path), *names, *beside])),
+            )
         else:
             yield from members
 

@@ -11,11 +11,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ...core.base.bands import Band
+from ...core.base.messages import tr
 from ...core.base.record import ImageRecord
 from ...core.base.runner import Runner
 from ...core.base.scene import Array, Window
-from ..grids.align import Aligned, Readable, placed_like
+from ...core.recognise.names import mentions
+from ..grids.align import Aligned, placed_like
 from ..images.image import Image
+from ..images.stack import Stack
 from ..masks.mask import SHADED, Mask
 from ..masks.quality_layers import as_mask, quality_masks
 from ..reading.grid import Grid
@@ -105,6 +108,8 @@ class OneDate:
             masks = (
                 [stack.enter_context(closing(mask)) for mask in quality_masks(image, runner)] if self.quality else []
             )
+            if self.quality and not masks:
+                _warn_if_cloud_mask(" ".join(band.name for band in image.bands if band.auxiliary), runner)
             aligned = [mask_on(mask, target, window) for mask in masks]
             yield [Planes(self.image, 0, values_on(image.reader, target), aligned)]
 
@@ -156,6 +161,7 @@ class LayeredFile:
                     own = mask.files[0]
                     planes.append(Planes(layer.image, layer.plane, None, [mask_on(mask, target, window)]))
                 else:
+                    _warn_if_cloud_mask(layer.name, runner)
                     continue
                 own.copy = _OneOf(together, place) if self.interleaved else None
             yield planes
@@ -175,9 +181,18 @@ class _OneOf(NamedTuple):
         return stored[self.place][None], valid.copy()
 
 
-def values_on(raster: Readable, target: Target) -> Aligned[Any]:
-    """Cubic would ring around clouds and untagged fill."""
-    return Aligned.of(raster, placed_like(raster, target), target.grid, "bilinear", "average")
+def values_on(raster: Raster | Stack, target: Target) -> Aligned[Any]:
+    """Cubic would ring around clouds. Fill that nothing declares is only known later, so it must not be blended in."""
+    methods = ("bilinear", "average") if raster.nodata else ("near", "near")
+    return Aligned.of(raster, placed_like(raster, target), target.grid, *methods)
+
+
+def _warn_if_cloud_mask(name: str, runner: Runner) -> None:
+    if mentions(name, "clouds?|mask"):
+        text = tr(
+            "A mask that comes with the images is not applied, as its coding is not known. Set its clouds to nodata."
+        )
+        runner.warn(text)
 
 
 def mask_on(mask: Mask, target: Target, window: Window) -> Aligned[Mask]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import os
 import re
-from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -13,18 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.base.bands import Band
-from ...core.base.facts import stated
+from ...core.base.bands import COLOURS, Band
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.record import ImageRecord
-from ...core.base.scaling import UNSCALED, Scaling
+from ...core.base.scaling import Scaling
 from ...core.base.scene import Shape
 from ...core.recognise.dates import Spelling, date_stated, dates_in
-from ...core.recognise.names import band_code
-from ...core.recognise.roles import is_auxiliary, names_a_band, role_named, with_roles
-from ...core.recognise.sensor import level_named, sensor_of
+from ...core.recognise.roles import names_a_band, role_named
 from ..images.image import Image
-from ..products.filenames import split_names
 from ..products.package import stem_of
 from ..reading.grid import Grid
 from ..reading.raster import Raster
@@ -59,6 +54,7 @@ class DatedLayer(NamedTuple):
     name: str
     band: str
     tag: Scaling
+    of_one_date: bool = False  # Whether all layers of its file are
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,7 @@ class Offer:
     """One image, whose `record` has all bands that could be compared.
 
     `hints` are the texts that may hold its date. If it is made of `layers`, each band's number leads to its own, and
-    `flags` are those with quality flags.
+    `flags` are those with quality flags. A plain raster has `parts`: its layers, should other files complete it.
     """
 
     source: Source
@@ -75,6 +71,7 @@ class Offer:
     hints: Mapping[str, str] = field(default_factory=dict)
     layers: Mapping[int, DatedLayer] = field(default_factory=dict)
     flags: Sequence[DatedLayer] = ()
+    parts: Sequence[DatedLayer] = ()
 
     @property
     def sources(self) -> list[Source]:
@@ -93,6 +90,9 @@ def contents_of(source: Source) -> Contents:
     with closing(Image(replace(source, bands=()))) as image:
         if isinstance(image.reader, Raster) and (found := _dated_layers(image.reader, source)):
             return found
+        parts = _parts_of(image.reader, source) if isinstance(image.reader, Raster) and not image.beside else []
+        if len(parts) == 1 and not image.bands[0].role and (role := role_named(parts[0].band)) not in (None, *COLOURS):
+            image.bands = [replace(image.bands[0], name=parts[0].band, role=role)]  # A colour may be a place's name.
         image.select([*map(image.band, source.bands)] or image.usual_bands)
         first = image.files[0]
         if first.metadata.get(_OWN_RESULT, "").endswith("series"):
@@ -106,7 +106,18 @@ def contents_of(source: Source) -> Contents:
             "saved": metadata.get("TIFFTAG_DATETIME", ""),
         }
         layout = Layout.of(first)._replace(grid=image.grid, dtype=image.reader.dtype)
-        return Contents(Offer(source, image.record, layout, hints))
+        return Contents(Offer(source, image.record, layout, hints, parts=parts))
+
+
+def _parts_of(raster: Raster, source: Source) -> list[DatedLayer]:
+    """Not dated yet."""
+    names = [band.name for band in raster.bands]
+    if len(names) == 1:
+        names = [_if_a_band(names[0]) or band_of_file(source.path)]
+    return [
+        DatedLayer(source, Layout.of(raster), band.number, datetime.date.min, "", name, tag, of_one_date=True)
+        for band, name, tag in zip(raster.bands, names, raster.tags)
+    ]
 
 
 def has_dated_layers(source: Source) -> bool:
@@ -118,7 +129,8 @@ def _dated_layers(raster: Raster, source: Source) -> Contents | None:
     """None unless the layers have several dates."""
     if raster.paletted or len(raster.bands) < 2:
         return None
-    spelling = dates_in([band.name for band in raster.bands])
+    names = [band.name or raster.file_behind(band.number) for band in raster.bands]
+    spelling = dates_in(names)
     dates = [
         date or _date_among(raster.band_metadata(band.number), raster.metadata)
         for date, band in zip(spelling.dates, raster.bands)
@@ -126,11 +138,11 @@ def _dated_layers(raster: Raster, source: Source) -> Contents | None:
     if len(set(filter(None, dates))) < 2:
         return None
     layers, layout = [], Layout.of(raster)
-    for band, date, tag in zip(raster.bands, dates, raster.tags):
+    for band, name, date, tag in zip(raster.bands, names, dates, raster.tags):
         if date is None:
             text = tr("Layer {0} of {1} has no date in its name, '{2}'. Name it like 2020-01-31, or remove it.")
-            raise ChangeMapError(text.format(band.number, source.label, band.name))
-        layers.append(DatedLayer(source, layout, band.number, date, band.name, _if_a_band(band.name), tag))
+            raise ChangeMapError(text.format(band.number, source.label, name))
+        layers.append(DatedLayer(source, layout, band.number, date, name, _if_a_band(name), tag))
     return Contents(None, layers, spelling)
 
 
@@ -142,47 +154,17 @@ def _date_among(metadata: Mapping[str, str], of_file: Mapping[str, str]) -> date
     return next(filter(None, dates), None)
 
 
-def images_of_layers(layers: Sequence[DatedLayer]) -> list[Offer]:
-    """The layers of one date are an image. Where a band comes twice on a date, the second starts another."""
-    stems = {layer.source.path: _own_name(layer.source) for layer in layers}
-    told_apart = split_names([f"{stem}.tif" for stem in dict.fromkeys(stems.values())])[1]
-    of_file = {path: told_apart.get(f"{stem}.tif") or _if_a_band(stem) for path, stem in stems.items()}
-    images: dict[tuple[datetime.date, int], list[DatedLayer]] = defaultdict(list)
-    counts: Counter[object] = Counter()
-    for layer in layers:
-        name = layer.band or of_file[layer.source.path]
-        meaning = layer.date, role_named(name), band_code(name), is_auxiliary(name), None if name else layer.source.path
-        images[layer.date, counts[meaning]].append(layer._replace(band=name))
-        counts[meaning] += 1
-    return [offer for members in images.values() if (offer := _as_image(members))]
-
-
 def _if_a_band(name: str) -> str:
     return name if names_a_band(Band(0, name)) else ""
 
 
-def _own_name(source: Source) -> str:
+def own_name(path: str) -> str:
     """A file's, or a variable's."""
-    return stem_of(re.split(r"[:\\]", source.path)[-1])
+    return stem_of(re.split(r"[:\\]", path)[-1])
 
 
-def _as_image(layers: list[DatedLayer]) -> Offer | None:
-    first = layers[0]
-    context = f"{first.name} {_own_name(first.source)}"
-    sensor = sensor_of([layer.band for layer in layers], context)
-    numbered = dict(enumerate(layers, 1))
-    bands = with_roles([Band(number, layer.band) for number, layer in numbered.items()], sensor)
-    measured = [
-        band if (tag := numbered[band.number].tag) == UNSCALED else band.with_scaling(tag)
-        for band in bands
-        if not band.auxiliary
-    ]
-    if not measured:
-        return None
-    label = tr("{0} of {1}").format(first.date, first.source.label)
-    record = ImageRecord(label, tuple(measured), sensor, stated(first.date), level_named(context))
-    own = {band.number: numbered[band.number] for band in measured}
-    finest = max((layer.layout for layer in own.values()), key=lambda layout: layout.grid.shape)
-    layout = finest._replace(dtype=np.result_type(*(layer.layout.dtype for layer in own.values())))
-    flags = [numbered[band.number] for band in bands if band.auxiliary]
-    return Offer(first.source, record.as_typed(first.source.scaling), layout, {}, own, flags)
+def band_of_file(path: str) -> str:
+    """Its name, if that says what it measures, or else that of a folder that is called nothing else."""
+    folder = os.path.basename(os.path.dirname(path))
+    is_bare = re.fullmatch(r"(?i)((sr|qa)_)?[^\W_]+", folder)
+    return _if_a_band(own_name(path)) or (_if_a_band(folder) if is_bare else "")

@@ -104,6 +104,30 @@ def a_netcdf_cube(folder):
         array.Write(np.array(layers, float))
 
 
+def a_folder_for_each_band(folder):
+    for date, image in zip(DATES, stored(IMAGES)):
+        for name, band in zip(BANDS[2:5], image[2:5]):
+            put(folder, f"{name}/{date}.tif", band, [""])
+
+
+def stacks_with_their_quality_beside_them(folder):
+    for date, image, flags in zip(DATES, *flagged()):
+        put(folder, f"{date}.tif", image, LANDSAT, nodata=0)
+        put(folder, f"{date}_QA_PIXEL.tif", flags, [""], nodata=0)
+
+
+def two_indices(folder):
+    for name, band in ("NDVI", 2), ("NBR", 5):
+        index = (IMAGES[:, 3] - IMAGES[:, band]) / (IMAGES[:, 3] + IMAGES[:, band])
+        put(folder, f"{name}.tif", index, map(str, DATES))
+
+
+def a_virtual_stack_of_dated_files(folder):
+    folder.mkdir()
+    paths = sorted(map(str, saved_by_date(DATES, IMAGES[:, 4], "swir1_%Y%m%d.tif", names=[""]).iterdir()))
+    gdal.BuildVRT(str(folder / "stack.vrt"), paths, separate=True).FlushCache()
+
+
 def mixed_sensors_and_scalings(folder):
     """Sentinel-2 gains its offset within the period."""
     for place, (date, image) in enumerate(zip(DATES, IMAGES)):
@@ -127,6 +151,7 @@ def tiles_side_by_side(folder):
         folders_by_date, dates_in_metadata, unnamed_bands_and_untagged_fill, landsat_scenes_in_one_folder,
         quality_band_in_each_file, a_file_for_each_band_and_for_quality, one_file_of_dates_and_bands,
         an_index_split_by_years, a_netcdf_cube, mixed_sensors_and_scalings, tiles_side_by_side,
+        a_folder_for_each_band, stacks_with_their_quality_beside_them, two_indices, a_virtual_stack_of_dated_files,
     ],
 )  # fmt: skip
 def test_every_layout_gives_the_same_dates(lay_out):
@@ -134,12 +159,57 @@ def test_every_layout_gives_the_same_dates(lay_out):
     found, notes, warnings = mapped(folder)
     assert (found == EXPECTED).all()
     assert not warnings
-    assert ("fill" in notes, "band 1" in notes) == (lay_out is unnamed_bands_and_untagged_fill, False)
+    assert ("fill" in notes) == ("band 1" in notes) == (lay_out is unnamed_bands_and_untagged_fill)
 
 
 def test_quality_layers_can_be_turned_off():
     a_file_for_each_band_and_for_quality(folder := fresh("images"))
     assert (mapped(folder, quality=False)[0][14:, 14:] == number(DATES[16])).all()
+
+
+def test_a_lone_band_is_named_by_its_file_but_not_by_a_place():
+    folder = saved_by_date(DATES, IMAGES[:, 4], "swir1_%Y%m%d.tif", names=[""])
+    assert (mapped(folder, loss_only=True)[0] == EXPECTED).all()  # Taken for an index, it would have risen.
+    assert (
+        "taken for a vegetation index" in mapped(saved_by_date(DATES, IMAGES[:, 3], "red_river_%F.tif", names=[""]))[1]
+    )
+
+
+def test_bands_are_chosen_among_each_dates_layers():
+    one_file_of_dates_and_bands(folder := fresh("images"))
+    assert "Bands read: red, near infrared." in mapped(folder, bands=[3, 4])[1]
+
+
+def test_files_of_one_day_that_hold_different_things_are_refused():
+    folder = fresh("images")
+    for date, image in zip(DATES, stored(IMAGES)):
+        put(folder, f"{date}_TCB.tif", image[3], [""])
+        put(folder, f"{date}_TCW.tif", image[4], [""])
+    with pytest.raises(changemap.ChangeMapError, match=r"TCB.*TCW.*hold different things"):
+        mapped(folder)
+
+
+def test_an_unknown_mask_and_lost_bands_are_warned_of():
+    folder = fresh("images")
+    for place, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
+        put(folder, f"{date}.tif", image[: 6 if place % 4 else 3], BANDS[: 6 if place % 4 else 3])
+        put(folder, f"{date}_cloud_mask.tif", 0 * image[0], [""])
+    warnings = mapped(folder)[2]
+    assert ["Only 3 band(s)" in warnings[0], "is not applied" in warnings[1]] == [True, True]
+
+
+def test_untagged_fill_is_not_blended_into_resampled_dates():
+    folder = fresh("images")
+    for place, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
+        image[:, 13] *= place < 19
+        put(
+            folder,
+            f"{date}.tif",
+            image,
+            nodata=None,
+            transform=(*TRANSFORM[:3], TRANSFORM[3] + 3 * (place > 18), 0, -10),
+        )
+    assert not mapped(folder)[0][11:].any()
 
 
 def test_products_are_read_by_their_metadata_packed_or_not():
@@ -211,12 +281,13 @@ def test_bad_input_is_refused_by_name(tidy, extra, options, words):
         mapped([tidy, *extra()], **options)
 
 
-def test_a_result_may_lie_in_the_folder_but_never_replace_an_image():
+def test_a_result_and_a_mask_may_lie_in_the_folder_but_never_replace_an_image():
     folder = saved_by_date(DATES, IMAGES)
+    mask = put(folder, "water.tif", np.zeros((16, 16), "i2"), [""])
     for _ in range(2):
-        assert changemap.series_files(folder, folder / "map.tif", start="2019").changed_pixels == 48
+        assert changemap.series_files(folder, folder / "map.tif", start="2019", mask=mask).changed_pixels == 48
     with pytest.raises(changemap.ChangeMapError, match="is an input"):
-        changemap.series_files(folder, folder / f"{DATES[0]}.tif", start="2019")
+        changemap.series_files(folder, folder / f"{DATES[0]}.tif", start="2019", mask=mask)
     assert (read(folder / f"{DATES[0]}.tif") == stored(IMAGES[0])).all()
 
 

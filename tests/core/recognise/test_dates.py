@@ -16,7 +16,7 @@ DATES = [datetime.date(2004, 2, 29) + datetime.timedelta(days) for days in (0, 5
         "a_%Y_%j", "ndvi_%Y_doy%j", "MOD13Q1.A%Y%j.h12v09.061.2020018123456", "b01_doy%Y%j000000_aid0001",
         "HLS.S30.T20LLP.%Y%jT143751.v2.0", "LE7232066%Y%jCUB00", "LT05_L1TP_200101_%Y%m%d_20200902_02_T1",
         "S2B_MSIL2A_%Y%m%dT143751_N0213_R096_T20LLP_20200412T181204", "export_2024-01-01_of_%Y-%m-%d", "%d.%m.%Y",
-        "%m-%d-%Y", "a_%d%m%Y", "%d%b%Y", "%d %B %Y", "%b_%d_%Y", "%Y-%b-%d",
+        "%m-%d-%Y", "a_%d%m%Y", "%d%b%Y", "%d %B %Y", "%b_%d_%Y", "%Y-%b-%d", "a_%Y%m%d10",
     ],
 )  # fmt: skip
 def test_usual_spellings_give_the_day(pattern):
@@ -31,9 +31,18 @@ def test_an_order_of_day_and_month_that_nothing_settles_is_doubted():
     assert spelling.is_doubtful
 
 
-@pytest.mark.parametrize("pattern", ["ndvi_%Y_%m", "%Y%m", "%B %Y"])
+@pytest.mark.parametrize("pattern", ["ndvi_%Y_%m", "%Y%m", "%B %Y", "ndvi_%m_%Y", "%Y_%m_10m"])
 def test_composites_are_dated_to_their_month(pattern):
     assert dates_in([date.strftime(pattern) for date in DATES]).dates == [date.replace(day=1) for date in DATES]
+
+
+def test_the_first_date_in_a_name_counts_however_it_is_spelled():
+    assert dates_in([f"{date:%Y%m%d}_processed_{date + datetime.timedelta(200)}" for date in DATES]).dates == DATES
+
+
+def test_a_year_alone_is_a_date_only_if_nothing_else_is_counted():
+    assert [date.year for date in dates_in(["a2001", "a2002", "a2004"]).dates] == [2001, 2002, 2004]
+    assert not any(dates_in([f"{year}_w{week}" for year in range(2001, 2009) for week in range(1, 9)]).dates)
 
 
 def test_numbers_that_are_no_dates_give_none():
@@ -42,6 +51,6 @@ def test_numbers_that_are_no_dates_give_none():
 
 def test_metadata_gives_dates_as_text_counts_or_unix_time():
     texts = ("2005:08:15 10:00:00", "2005-08-15T10:00:00Z", "1124100000", "1124100000000")
-    counted = date_stated("226.4", "days since 2005-1-1 00:00"), date_stated("1124100000", "seconds since 1970-01-01")
+    counted = date_stated("225.4", "days since 2005-1-1 23:00"), date_stated("1124100000", "seconds since 1970-01-01")
     assert {*map(date_stated, texts), *counted} == {datetime.date(2005, 8, 15)}
     assert date_stated("17") is None
