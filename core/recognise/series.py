@@ -12,7 +12,7 @@ import numpy as np
 from ..base.bands import Imagery, Quantity, Role
 from ..base.facts import Fact, Origin
 from ..base.fill import Fill
-from ..base.messages import tr
+from ..base.messages import ChangeMapError, tr
 from ..base.record import ImageRecord
 from ..base.runner import Runner
 from ..base.scene import Array
@@ -32,6 +32,7 @@ Value = TypeVar("Value", bound=Hashable)
 
 _FEWEST_PIXELS = 16  # That tell anything of an image
 _VOTERS = 24
+_UNLIKE_SCALES = 100  # No season or cloud makes one image so many times as bright as another.
 _ENOUGH_VOTES = 0.25  # Clouds may hide what the images are on most dates.
 
 
@@ -52,6 +53,7 @@ def recognise_series(
         records = _on_one_scale(records, telling, runner)
     records = {place: under_the_sun(record) for place, record in _with_shared_fill(records).items()}
     _note_fill(records, probes, runner)
+    _refuse_unlike_scales({place: records[place] for place in telling if place in records}, probes)
     _give_accounts(records.values(), runner)
     if any(is_index(one) and not one.bands[0].name and not one.quantity.is_radar for one in records.values()):
         runner.note(tr("The one band has no name, and is taken for a vegetation index. If it is not, name it."))
@@ -160,6 +162,25 @@ def _note_fill(records: Records, probes: Sequence[Probe], runner: Runner) -> Non
         found.update(f"{rule.value:g}" for rule in record.fill.rules if filled.size and rule.matches(filled).any())
     if found:
         runner.note(fill_note(tr("The series"), found))
+
+
+def _refuse_unlike_scales(records: Records, probes: Sequence[Probe]) -> None:
+    """Where nothing leads to reflectance, the numbers are compared as they are."""
+    levels = {}
+    for place, record in records.items():
+        values, valid, _ = probes[place]
+        ground = values[:, valid & ~record.fill.matches(values, valid)]
+        if ground.size and not record.quantity.is_radar:
+            levels[record.label] = float(np.median(np.abs(record.values(ground).astype(float))))
+    ordered = sorted(levels, key=levels.__getitem__)
+    if ordered and not all(record.calibrated for record in records.values()):
+        low, high = ordered[len(ordered) // 20], ordered[-1 - len(ordered) // 20]
+        if levels[high] > _UNLIKE_SCALES * levels[low] > 0:
+            text = tr(
+                "The numbers of {0} are far larger than those of {1}, and nothing says how either is scaled. Name the "
+                "bands like red and nir, or give the files scale tags."
+            )
+            raise ChangeMapError(text.format(high, low))
 
 
 def _give_accounts(records: Iterable[ImageRecord], runner: Runner) -> None:

@@ -34,7 +34,7 @@ class ArraySeries:
         return stored, (np.isfinite(stored) & ~np.ma.getmaskarray(part)).all(axis=1)
 
 
-def fit_arrays(
+def _fitted(
     stack: Array, known: Sequence[ImageRecord], reading: tuple[Imagery, bool], settings: Settings, runner: Runner
 ) -> tuple[ArraySeries, SeriesModel]:
     """Each image's record has its date, and the bands to read by their places."""
@@ -52,7 +52,7 @@ def map_arrays(
     stack: Array, known: Sequence[ImageRecord], reading: tuple[Imagery, bool], settings: Settings, runner: Runner
 ) -> dict[str, Array]:
     """The whole maps, under their names in a tile."""
-    series, model = fit_arrays(stack, known, reading, settings, runner)
+    series, model = _fitted(stack, known, reading, settings, runner)
     shape, depth = stack.shape[2:], len(series.images) * len(series.bands)
     side = runner.tile_size or tile_side(depth, runner.memory_mb)
     planes, tally = {name: np.empty(shape, dtype) for name, dtype in _PLANES.items()}, Tally(model)

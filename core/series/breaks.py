@@ -133,17 +133,14 @@ class _Runs:
 
         def gain(reach: Array) -> Array:
             excess = reach - rules.threshold
-            # A noisy date says little against a run, as it says little for one.
-            return np.where(
-                excess > 0, np.minimum(excess / FULL_EXCESS, 1) / needed, excess * _DOUBT_PER_DEVIATION / spread**2
-            )
+            doubt = excess * _DOUBT_PER_DEVIATION / spread**2  # A noisy date says little against a run, as for one.
+            return np.where(excess > 0, np.minimum(excess / FULL_EXCESS, 1) / needed, doubt)
 
         continued = evidence + gain(along)
         goes_on = (evidence > 0) & (continued > 0)
         self.evidence[pixels] = evidence = np.clip(np.where(goes_on, continued, gain(size)), 0, 1)
-        self.direction[:, pixels] = direction * goes_on + departures / np.maximum(
-            size / (rules.threshold + FULL_EXCESS), 1
-        )
+        limited = departures / np.maximum(size / (rules.threshold + FULL_EXCESS), 1)  # So that no cloud turns a run
+        self.direction[:, pixels] = direction * goes_on + limited
         self.first_day[pixels[~goes_on]] = day
         return pixels[(evidence > 0.999) & (day - self.first_day[pixels] >= LEAST_DAYS)]
 

@@ -52,9 +52,10 @@ class Conditions:
 
     def standardise(self, values: Array) -> None:
         """Turn (dates, bands, pixels) values into departures from the scene, in units of noise."""
-        shifts, whitening = (self.usual_values(self.days) + self.anomalies).astype(np.float32), self.whitening.T.copy()
+        shifts = (self.usual_values(self.days) + self.anomalies).astype(np.float32)
+        columns = self.whitening.T.astype(np.float32)
         for image, shift in zip(values, shifts):
-            image[:] = dense_products(whitening.astype(np.float32), image - shift[:, None])
+            image[:] = dense_products(columns, image - shift[:, None])
 
 
 class Crowd(NamedTuple):
@@ -92,10 +93,8 @@ def _crowd(conditions: Conditions, residuals: Array, seen: Array) -> Crowd:
     medians, shares = np.zeros(residuals.shape[:2]), np.zeros(len(residuals))
     for date in np.flatnonzero(seen.any(axis=1)):
         own = np.compress(seen[date], residuals[date], axis=1)
-        medians[date], shares[date] = (
-            np.median(own, axis=1),
-            np.mean(length(own) < _inlier_limit(len(own), _CENTRE_MARGIN)),
-        )
+        medians[date] = np.median(own, axis=1)
+        shares[date] = np.mean(length(own) < _inlier_limit(len(own), _CENTRE_MARGIN))
     return Crowd(conditions.anomalies + mix(medians, conditions.to_values.T), shares)
 
 

@@ -19,6 +19,7 @@ from .settings import YEAR
 
 _LONGEST_ODD_DAYS = 1.5 * YEAR
 _FEW = 0.2  # Of the scene. So little unchanged ground is found on some dates and lost on others.
+_FLAT = 0.15  # No cover adds so nearly the same to every band. An offset in the numbers does.
 _FEWEST_DATES = 5
 
 
@@ -47,7 +48,8 @@ def without_lasting_change(
         with_step, without = (length(mix(whitening, (medians[stretch] - shift).T)) for shift in (step, 0))
         stepped = stretch[with_step <= without]  # Haze may have flagged some dates before it.
         first, last = ends(stepped if len(stepped) else stretch[:1])
-        if (last - first).days > _LONGEST_ODD_DAYS and not _begins_new_make(observer, first, last):
+        is_offset = len(step) > 2 and np.ptp(step) < _FLAT * abs(step.mean())
+        if (last - first).days > _LONGEST_ODD_DAYS and not is_offset and not _begins_new_make(observer, first, last):
             anomalies[stepped], spreads[stepped] = medians[stepped] - step, 1
             text = tr(
                 "Nearly all of the scene departs from its usual year from {0} to {1}. That is too long for an odd "

@@ -25,10 +25,13 @@ from .mask import CloudOutlines, Mask
 _OUTLINE_METRES = 60
 
 
-def quality_masks(image: Image, runner: Runner) -> Iterator[Mask]:
-    """Not a layer that is being compared."""
+def quality_masks(image: Image, runner: Runner, share_file: bool = False) -> Iterator[Mask]:
+    """Not a layer that is being compared. A band that may `share_file` with the image is decoded along with it."""
     for name, source in _layers(image, runner):
-        if mask := as_mask(name, partial(Raster, source, image=False), image.record, runner):
+        opened = partial(Raster, source, image=False)
+        if share_file and isinstance(image.reader, Raster) and source.path == image.source.path:
+            opened = partial(image.reader.layer, source.bands[0])
+        if mask := as_mask(name, opened, image.record, runner):
             yield mask
     if image.product and image.product.cloud_outlines is not None:
         grid = image.grid.scaled(_OUTLINE_METRES / abs(image.grid.transform[1]))

@@ -105,9 +105,8 @@ class OneDate:
     def opened(self, target: Target, window: Window, runner: Runner) -> Iterator[list[Planes]]:
         with closing(Image(self.source)) as image, ExitStack() as stack:
             image.select(self.bands)
-            masks = (
-                [stack.enter_context(closing(mask)) for mask in quality_masks(image, runner)] if self.quality else []
-            )
+            found = quality_masks(image, runner, share_file=True) if self.quality else ()
+            masks = [stack.enter_context(closing(mask)) for mask in found]
             if self.quality and not masks:
                 _warn_if_cloud_mask(" ".join(band.name for band in image.bands if band.auxiliary), runner)
             aligned = [mask_on(mask, target, window) for mask in masks]

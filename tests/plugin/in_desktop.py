@@ -3,6 +3,7 @@
 import qgis.utils
 from driver import drive, layer_named, open_dialog, plot_at, run_dialog
 from qgis.core import QgsApplication, QgsPointXY, QgsProcessingOutputLayerDefinition, QgsProject
+from qgis.PyQt.QtTest import QTest
 from qgis.PyQt.QtWidgets import QApplication
 
 
@@ -15,6 +16,8 @@ def a_series_and_its_plots():
     run_dialog(dialog)
     for window in QApplication.topLevelWidgets():  # They would take the clicks.
         window.setVisible(window is qgis.utils.iface.mainWindow())
+    qgis.utils.iface.mainWindow().resize(1300, 900)  # So that the toolbar shows its buttons
+    QTest.qWait(300)
     dates = layer_named("Date of change")
     legend = dates.renderer().shader().rasterShaderFunction().colorRampItemList()
     assert [entry.label for entry in legend] == ["No change", "2022", "2023", "2024"]
