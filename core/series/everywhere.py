@@ -19,7 +19,8 @@ from .settings import YEAR
 
 _LONGEST_ODD_DAYS = 1.5 * YEAR
 _FEW = 0.2  # Of the scene. So little unchanged ground is found on some dates and lost on others.
-_FLAT = 0.15  # No cover adds so nearly the same to every band. An offset in the numbers does.
+_MOST_GAIN = 0.3  # By which two sensors or levels differ
+_MOST_UNEXPLAINED = 0.25  # Of a step that such a difference accounts for
 _FEWEST_DATES = 5
 
 
@@ -48,8 +49,8 @@ def without_lasting_change(
         with_step, without = (length(mix(whitening, (medians[stretch] - shift).T)) for shift in (step, 0))
         stepped = stretch[with_step <= without]  # Haze may have flagged some dates before it.
         first, last = ends(stepped if len(stepped) else stretch[:1])
-        is_offset = len(step) > 2 and np.ptp(step) < _FLAT * abs(step.mean())
-        if (last - first).days > _LONGEST_ODD_DAYS and not is_offset and not _begins_new_make(observer, first, last):
+        is_other_make = _begins_new_make(observer, first, last) or _is_recalibration(step, learned.conditions)
+        if (last - first).days > _LONGEST_ODD_DAYS and not is_other_make:
             anomalies[stepped], spreads[stepped] = medians[stepped] - step, 1
             text = tr(
                 "Nearly all of the scene departs from its usual year from {0} to {1}. That is too long for an odd "
@@ -79,3 +80,12 @@ def _begins_new_make(observer: Observer, first: datetime.date, last: datetime.da
     records = observer.records.values()
     earlier = {record.make for record in records if record.day < first}
     return not any(record.make in earlier for record in records if first <= record.day <= last)
+
+
+def _is_recalibration(step: Array, conditions: Conditions) -> bool:
+    """Whether one gain and one offset for all bands explain a step. With two bands they would explain any."""
+    causes = conditions.whitening @ np.stack([conditions.season[0], np.ones(len(step))], axis=1)
+    whitened = conditions.whitening @ step
+    weights = np.linalg.lstsq(causes, whitened, rcond=None)[0]
+    rest = np.linalg.norm(whitened - causes @ weights)
+    return bool(len(step) > 2 and abs(weights[0]) < _MOST_GAIN and rest < _MOST_UNEXPLAINED * np.linalg.norm(whitened))

@@ -26,7 +26,7 @@ from .source import Reader, side_by_side
 from .spectra import Directions
 
 # The least departure, in units of noise. More bands have more noise between them.
-_THRESHOLD, _THRESHOLD_PER_ROOT_BAND = 3.5, 0.6
+_THRESHOLD, _THRESHOLD_PER_ROOT_BAND = 3.8, 0.6
 _RADAR_SHARE, _RADAR_NEEDED = 0.72, 1.5  # Smoothed radar has no clouds, and so few outliers.
 _CHANCE_BREAKS = 0.01  # The share of pixels in which outliers may line up to a break, over the whole period
 _LONGEST_RUN = 12

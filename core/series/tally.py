@@ -51,11 +51,10 @@ class Tally:
         )
         so_far = np.cumsum([0, *self.changed])
         soon_after = so_far[np.searchsorted(self._days, self._days + _SUDDEN_DAYS)] - so_far[:-1]
-        first = int(np.argmax(soon_after * (self.changed > 0)))
         is_tight_area = self.judged + self.unseen + self.seldom_seen < self._scene_pixels / 2
-        if soon_after[first] > _SUDDEN_SHARE * self.judged and not is_tight_area:
+        if soon_after.max() > _SUDDEN_SHARE * self.judged and not is_tight_area:
             text = tr(
-                "{0:.0%} of the scene changed within four months from {1}. Look at the images of that time: an odd "
-                "season, snow or another kind of image can look so too."
+                "{0:.0%} of the scene changed within four months, most of all on {1}. Look at the images of that "
+                "time: an odd season, snow or another kind of image can look so too."
             )
-            runner.warn(text.format(soon_after[first] / self.judged, self.dates[first]))
+            runner.warn(text.format(soon_after.max() / self.judged, self.dates[int(self.changed.argmax())]))

@@ -109,10 +109,10 @@ def test_change_of_most_or_all_of_the_scene_is_mapped_with_a_warning(columns):
     assert "of the scene changed" in result.warnings[-1]
 
 
-def test_an_offset_in_unknown_numbers_is_no_change_and_another_gain_is_refused():
+def test_a_recalibration_is_no_change_and_quite_another_scale_is_refused():
     dates, images = forest()
     later = (np.arange(96) >= 60)[:, None, None, None]
-    result = dated(dates, images[:, :4] + 0.1 * later, band_names=(), scaling=None)
+    result = dated(dates, images[:, :4] * (1 + 0.15 * later) + 0.05 * later, band_names=(), scaling=None)
     assert not result.change.any()
     assert "another kind of image" in result.warnings[0]
     with pytest.raises(changemap.ChangeMapError, match="far larger"):
