@@ -38,6 +38,7 @@ def story_figure(story: Story, inches: tuple[float, float], dpi: float = 100) ->
     shown = telling if len(telling) == _MOST_PANELS else list(range(len(roles)))[-_MOST_PANELS:]
     chart, panels = time_chart(len(shown), inches, dpi)
     dates = _dates(story.days)
+    is_evidence = [any(found.onset <= date <= found.confirmation for found in story.breaks) for date in dates]
     for band, axes in zip(shown, panels):
         axes.axvspan(*story.period, color=PALE, label=tr("Period"))
         axes.plot(dates, story.values[:, band], "x", color=GREY, markersize=3, alpha=0.6, label=tr("Observed"))
@@ -50,12 +51,14 @@ def story_figure(story: Story, inches: tuple[float, float], dpi: float = 100) ->
             style = (CHANGE_COLOUR, "-", tr("Break")) if found.mapped else (GREY, "--", tr("Break, not mapped"))
             axes.axvline(found.onset, color=style[0], linestyle=style[1], label=style[2])
         if len(dates) > 10:  # A few clouds would flatten the rest.
-            near = [
-                *np.percentile(story.corrected[:, band], (10, 90)),
-                *(values[:, band] for _, values in story.curves),
+            values = story.corrected[:, band]
+            in_view = [
+                np.percentile(values, (10, 90)),
+                values[is_evidence],
+                *(curve[:, band] for _, curve in story.curves),
             ]
-            low, high = np.hstack(near).min(), np.hstack(near).max()
-            margin = 0.6 * (high - low) or 1
+            low, high = np.hstack(in_view).min(), np.hstack(in_view).max()
+            margin = 0.4 * (high - low) or 1
             axes.set_ylim(low - margin, high + margin)
         axes.set_ylabel(textwrap.fill(story.bands[band].label, 12, max_lines=2).replace("$", "\\$"), fontsize=8)
         axes.tick_params(labelsize=8)

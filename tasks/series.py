@@ -63,7 +63,7 @@ class Series:
             chunks = [chunk for chunk in files.chunks(Window.whole(grid.shape), region, side) if is_near(chunk.window)]
             has_room = sum(chunk.window.size for chunk in chunks) * files.depth.bytes <= scratch_room()
             at_once = to_map and has_room and not runner.cluster
-            candidates = list(filter(is_near, candidate_cells(grid.shape)))
+            candidates = candidate_cells(grid.shape, is_near)
             store, cells = _with_sample(files, chunks if at_once else [], candidates, runner, stack)
             reading = self.imagery, self.selection.guess
             model = fit_series(store.read, cells, files.records, reading, grid.shape, period, self.settings, runner)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Callable
 
 import numpy as np
@@ -10,19 +11,24 @@ import numpy as np
 from ..base.scene import Array, Shape, Window
 
 CELL = 8  # Pixels
-_MOST_CANDIDATES, _MOST_CELLS = 1024, 100
+_CANDIDATES, _MOST_CELLS = 1024, 100
 _SCOUTS = 8
 
 # A window's stored numbers as (images, bands, rows, columns), and which are valid as (images, rows, columns)
 Reader = Callable[[Window], tuple[Array, Array]]
 
 
-def candidate_cells(shape: Shape) -> list[Window]:
-    """An even lattice of cells. They cover a small grid whole."""
-    rows, columns = (-(-side // CELL) for side in shape)
-    down = int(np.clip(np.sqrt(_MOST_CANDIDATES * rows / columns), 1, min(rows, _MOST_CANDIDATES)))
-    tops, lefts = spread(range(rows), down), spread(range(columns), _MOST_CANDIDATES // down)
-    return [Window(0, 0, CELL, CELL).moved(top * CELL, left * CELL).clipped(shape) for top in tops for left in lefts]
+def candidate_cells(shape: Shape, is_wanted: Callable[[Window], bool] = lambda _: True) -> list[Window]:
+    """An even lattice of cells, which covers a small grid whole. It is made finer until enough of them are wanted."""
+    (rows, columns), count = (-(-side // CELL) for side in shape), _CANDIDATES
+    while True:
+        down = int(np.clip(np.sqrt(count * rows / columns), 1, min(rows, count)))
+        corners = product(spread(range(rows), down), spread(range(columns), count // down))
+        cells = (Window(0, 0, CELL, CELL).moved(top * CELL, left * CELL).clipped(shape) for top, left in corners)
+        wanted = list(filter(is_wanted, cells))
+        if len(wanted) >= _MOST_CELLS or count >= rows * columns:
+            return wanted
+        count *= 4
 
 
 def scouts(images: int) -> list[int]:

@@ -99,12 +99,8 @@ def _by_scene(folder: str, files: list[Source]) -> Iterator[Source]:
         images = [source for source, name in zip(members, names) if not is_auxiliary(bands.get(name, ""))]
         if len(set(bands.values())) > 1 and images and not has_dated_layers(images[0]):
             beside = metadata[scene] + (metadata[()] if len(scenes) == 1 and scene else [])
-            yield replace(
-                images[0],
-                path=folder,
-                name="",
-                only=tuple(dict.fromkeys([os.path.basename(images[0].path), *names, *beside])),
-            )
+            own = dict.fromkeys([os.path.basename(images[0].path), *names, *beside])  # The first names it.
+            yield replace(images[0], path=folder, name="", only=tuple(own))
         else:
             yield from members
 

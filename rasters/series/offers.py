@@ -100,6 +100,7 @@ def contents_of(source: Source) -> Contents:
         metadata = {**first.band_metadata(1), **first.metadata}
         hints = {
             "file": os.path.basename(os.path.join(source.path.rstrip("/\\"), *source.only[:1])),
+            "product": str(image.record.date.value if image.product and image.record.date else ""),
             "layer": f"{source.name} {image.bands[0].name}",
             "metadata": str(_date_among(metadata, metadata) or ""),
             "folder": "/".join(re.split(r"[/\\]", source.path)[-4 : None if source.only else -1]),

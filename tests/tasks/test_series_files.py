@@ -16,6 +16,7 @@ import changemap
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import Window, tiling
 from changemap.core.series.settings import Settings
+from changemap.core.series.source import candidate_cells
 from changemap.rasters.reading import raster
 from changemap.rasters.reading.source import Source
 from changemap.rasters.series import files
@@ -128,6 +129,15 @@ def a_virtual_stack_of_dated_files(folder):
     gdal.BuildVRT(str(folder / "stack.vrt"), paths, separate=True).FlushCache()
 
 
+def archives_named_only_by_their_files(folder):
+    folder.mkdir()
+    for place, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
+        inner = fresh("bands")
+        for name, band in zip(BANDS[2:4], image[2:4]):
+            put(inner, f"{date}.{name}.tif", band, [""])
+        shutil.make_archive(str(folder / f"download ({place})"), "zip", inner)
+
+
 def mixed_sensors_and_scalings(folder):
     """Sentinel-2 gains its offset within the period."""
     for place, (date, image) in enumerate(zip(DATES, IMAGES)):
@@ -152,6 +162,7 @@ def tiles_side_by_side(folder):
         quality_band_in_each_file, a_file_for_each_band_and_for_quality, one_file_of_dates_and_bands,
         an_index_split_by_years, a_netcdf_cube, mixed_sensors_and_scalings, tiles_side_by_side,
         a_folder_for_each_band, stacks_with_their_quality_beside_them, two_indices, a_virtual_stack_of_dated_files,
+        archives_named_only_by_their_files,
     ],
 )  # fmt: skip
 def test_every_layout_gives_the_same_dates(lay_out):
@@ -336,6 +347,11 @@ def test_more_files_than_may_be_open_at_once():
         assert (mapped(folder)[0] >= 0).all()
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def test_two_small_parcels_far_apart_still_give_a_whole_sample():
+    cells = candidate_cells((20_000, 20_000), lambda cell: max(cell) < 600 or min(cell) > 19_400)
+    assert len(cells) >= 100
 
 
 def test_a_pixels_story_agrees_with_the_map(tidy):
