@@ -33,6 +33,13 @@ def event(cover: Array, course: Course, stack: Stack, share: float = 0.3, at_onc
     return stack._replace(images=stack.images + mixed * (cover - stack.images), truth=onset * chosen)
 
 
+def cleared_long_before(stack: Stack) -> Stack:
+    """The plots that later burn were cleared in the middle of their history."""
+    burnt = event(CHAR, _lasting, stack)
+    is_bare = (stack.days[:, None, None] > datetime.date(2001, 7, 1).toordinal()) & (burnt.truth > 0)
+    return event(CHAR, _lasting, stack._replace(images=stack.images + 0.6 * is_bare[:, None] * (SOIL - stack.images)))
+
+
 def odd_year(stack: Stack) -> Stack:
     is_dry = np.array([datetime.date.fromordinal(day).year == 2008 for day in stack.days])
     return stack._replace(images=np.where(is_dry[:, None, None, None], stack.images * DROUGHT, stack.images))
@@ -72,6 +79,7 @@ EVENTS: dict[str, Callable[[Stack], Stack]] = {
     "flood of four months": partial(event, WATER, lambda years: 1.0 * ((years >= 0) & (years < 1 / 3))),
     "building": partial(event, ROOFS, _lasting),
     "regrowth over four years": partial(event, SOIL, lambda years: 0.7 * np.clip(1 - years / 4, 0, 1)),
+    "fire on ground that was cleared before the period": cleared_long_before,
     "clearing of 85% of the scene at once": partial(event, SOIL, _lasting, share=0.85, at_once=True),
     "clearing of all of it": partial(event, SOIL, _lasting, share=1, at_once=True),
     "a dry year everywhere": odd_year,

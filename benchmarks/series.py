@@ -40,6 +40,7 @@ CONSTANTS = {
     "_ONSET_SHARE_OF_SIZE _RECENT_YEARS",
     "usual": "_OUTLYING_VARIANCE _SCENE_OBSERVATIONS _LEAST_VARIANCE",
     "conditions": "_LEAST_ANCHOR _CENTRE_MARGIN _SPREAD_MARGIN _INDEPENDENT_SHARE _SEASON_STIFFNESS",
+    "steps": "_SUSPECT_VARIANCE _STEP_SHARE",
     "spectra": "_LIKE_POLARISED",
 }
 # COLD with its defaults. It needs numpy 2, so it runs in an environment of its own.

@@ -142,11 +142,11 @@ def netcdf(name, layers, dates=0):
     axes = [group.CreateDimension("time", "", "", dates)] if dates else []
     for axis, start, step in ("y", TRANSFORM[3], -10), ("x", TRANSFORM[0], 10):
         axes.append(group.CreateDimension(axis, f"HORIZONTAL_{axis.upper()}", "", SIDE))
-        group.CreateMDArray(axis, axes[-1:], floats).Write(start + step * (np.arange(SIDE) + 0.5))
+        group.CreateMDArray(axis, axes[-1:], floats).Write((start + step * (np.arange(SIDE) + 0.5)).tobytes())
     for variable, plane in layers.items():
         array = group.CreateMDArray(variable, axes, gdal.ExtendedDataType.Create(gdal.GDT_Int32))
         array.SetSpatialRef(crs)
-        array.Write(np.int32([plane] * dates if dates else plane))
+        array.Write(np.int32([plane] * dates if dates else plane).tobytes())
     return path
 
 

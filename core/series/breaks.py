@@ -18,6 +18,7 @@ from .conditions import Conditions
 from .observations import Observations
 from .settings import YEAR
 from .spectra import Directions
+from .steps import steps_in_history
 from .usual import UsualYear, fit_usual_year, pixel_batches, seasonal_terms
 
 FULL_EXCESS = 2.0  # An observation that departs by so much more than the threshold gives all that it can.
@@ -69,8 +70,9 @@ class Breaks(NamedTuple):
 
 
 class Round(NamedTuple):
-    """The usual year that some pixels have since their last break, and the next break of those that have one."""
+    """The usual year that some pixels have `since` their last break, and the next break of those that have one."""
 
+    since: Array
     usual: UsualYear
     breaks: Breaks
 
@@ -80,17 +82,19 @@ def find_breaks(seen: Observations, conditions: Conditions, rules: Rules, histor
     days, terms = conditions.days, seasonal_terms(conditions.days)
     places = np.arange(len(days))[:, None]
     recent = np.searchsorted(days, days[history] - _RECENT_YEARS * YEAR)
-    pixels, since = np.arange(seen.seen.shape[1]), np.zeros(seen.seen.shape[1], int)
+    pixels: Array = np.arange(seen.seen.shape[1])
+    since: Array = np.zeros(len(pixels), int)
     while len(pixels):
-        own = seen.seen & (places >= since)
-        has_enough = (np.cumsum(own, axis=0, dtype=np.int16) < _LEARNING_OBSERVATIONS).sum(axis=0) + 1
-        learned = np.maximum(np.searchsorted(days, days[since] + YEAR), has_enough)
-        learned = np.where(since > 0, learned, np.minimum(learned, history))
-        teaching = own & (places < np.maximum(learned, history))
-        span = slice(since.min(), max(learned.max(), history))
-        usual = fit_usual_year(terms[span], seen.values[span], teaching[span], conditions.stiffness)
+        usual, learned = _usual_since(since, seen, conditions, history)
+        if not since.any():  # A change within the history also starts a new usual year.
+            since = steps_in_history(usual, terms[:history], seen.values, seen.seen)
+            if len(stepped := np.flatnonzero(since)):
+                anew, learned[stepped] = _usual_since(since[stepped], seen.at(stepped), conditions, history)
+                for part, new_part in zip(usual, anew):
+                    part[..., stepped] = new_part
+        start = since
 
-        watched = seen._replace(seen=own & (places >= np.maximum(learned, recent)))
+        watched = seen._replace(seen=seen.seen & (places >= np.maximum(learned, recent)))
         confirmation, direction = _watch(watched, usual, conditions, rules)
         broken = np.flatnonzero(confirmation >= 0)
         pixels, seen, confirmation = pixels[broken], seen.at(broken), confirmation[broken]
@@ -100,7 +104,18 @@ def find_breaks(seen: Observations, conditions: Conditions, rules: Rules, histor
         for some in pixel_batches(seen.values, _VALUES_IN_CACHE):
             own_part = seen.values[..., some], leading_up[:, some], usual_of_broken.at(some), direction[:, some]
             since[some], departure[:, some] = _onsets(*own_part, conditions, rules)
-        yield Round(usual, Breaks(pixels, since, confirmation, departure))
+        yield Round(start, usual, Breaks(pixels, since, confirmation, departure))
+
+
+def _usual_since(since: Array, seen: Observations, conditions: Conditions, history: int) -> tuple[UsualYear, Array]:
+    """It is fitted up to the end of the history, or to the date by which enough is `learned`, which is also given."""
+    days, places = conditions.days, np.arange(len(conditions.days))[:, None]
+    own = seen.seen & (places >= since)
+    has_enough = (np.cumsum(own, axis=0, dtype=np.int16) < _LEARNING_OBSERVATIONS).sum(axis=0) + 1
+    learned = np.maximum(np.searchsorted(days, days[since] + YEAR), has_enough)
+    learned = np.where(since > 0, learned, np.minimum(learned, history))
+    teaching, span = own & (places < np.maximum(learned, history)), slice(since.min(), max(learned.max(), history))
+    return fit_usual_year(seasonal_terms(days[span]), seen.values[span], teaching[span], conditions.stiffness), learned
 
 
 def departures_from(usual: UsualYear, values: Array, conditions: Conditions, dates: slice) -> Array:

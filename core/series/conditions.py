@@ -14,6 +14,7 @@ from ..base.libraries import special
 from ..base.scene import Array
 from ..numerics.vectors import dense_products, length, mix, products
 from .observations import Observations
+from .steps import steps_in
 from .usual import TERMS, UsualYear, fit_usual_year, seasonal_terms
 
 _PASSES, _STEPS = 2, 8
@@ -82,7 +83,8 @@ def learn_conditions(days: Array, sample: Observations, history: int) -> Learned
     conditions, measured = _first_guess(days, sample, history), sample.seen.sum(axis=1) >= _FEWEST_PIXELS
     for _ in range(_PASSES):
         conditions, usual, residuals = _with_anomalies(conditions, sample, measured, history)
-        pooled = residuals[:history].transpose(1, 0, 2)[:, sample.seen[:history]]
+        steady = sample.seen[:history] & (steps_in(residuals[:history], sample.seen[:history]) == 0)
+        pooled = residuals[:history].transpose(1, 0, 2)[:, steady if steady.any() else sample.seen[:history]]
         conditions = _with_seasons_and_noise(conditions, usual, pooled[:, :: pooled.shape[1] // _MOST_RESIDUALS | 1])
     conditions, usual, residuals = _with_anomalies(conditions, sample, measured, history)
     spreads = _spreads(residuals, sample.seen, usual.variance, measured, history)

@@ -102,7 +102,7 @@ class SeriesModel:
         date = np.where(judged, NO_DATE, UNKNOWN_DATE).astype(np.int32)
         confirmed, size = date.copy(), np.where(judged, 0, np.nan).astype(np.float32)
         count = np.where(judged, 0, NODATA).astype(np.uint8)
-        for _, breaks in self._rounds(seen):
+        for *_, breaks in self._rounds(seen):
             mapped = self._is_mapped(breaks)
             is_first = mapped & (count[pixels[breaks.pixels]] == 0)
             places = pixels[breaks.pixels[is_first]]
@@ -120,8 +120,8 @@ class SeriesModel:
         values = seen.values[present, :, 0]
         corrected = values - self.conditions.anomalies[present]
         story = Story(self.observer.bands, self.period, days[present], values, corrected, [], [])
-        start, to_values = 0, self.conditions.to_values
-        for usual, breaks in self._rounds(seen) if self._is_judged(seen)[0] else ():
+        to_values = self.conditions.to_values
+        for (start,), usual, breaks in self._rounds(seen) if self._is_judged(seen)[0] else ():
             end = int(breaks.onset[0]) if len(breaks.pixels) else len(days) - 1
             along = np.arange(days[start], days[end] + 1, _CURVE_DAYS)
             own = mix(usual.expected(seasonal_terms(along))[..., 0], to_values.T)
@@ -129,7 +129,6 @@ class SeriesModel:
             if len(breaks.pixels):
                 size, kinds = float(length(breaks.departure)[0]), (self._is_loss(breaks)[0], self._is_mapped(breaks)[0])
                 story.breaks.append(Break(dates[end], dates[breaks.confirmation[0]], size, *map(bool, kinds)))
-            start = end
         return story
 
     def _is_judged(self, seen: Observations) -> Array:

@@ -66,7 +66,8 @@ def pixel_batches(values: Array, most_values: int) -> list[slice]:
 def _fitted(terms: Array, values: Array, used: Array, stiffness: Array) -> UsualYear:
     """Least squares, weighted again by how well each observation fitted."""
     bands, pixels = values.shape[1:]
-    trust, variance = used.astype(np.float32), np.ones(pixels, np.float32)
+    trust = used.astype(np.float32)
+    variance: Array = np.ones(pixels, np.float32)
     for step in range(_REWEIGHTINGS + 1):
         ridge = np.diag(stiffness)[..., None] * variance
         doubt = inverses(dense_products(_pairs(terms), trust).reshape(TERMS, TERMS, pixels) + ridge)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import tempfile
 import threading
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ class Store:
     def __init__(self, pieces: Sequence[Window], depth: Depth) -> None:
         self.pieces, self.depth = list(pieces), depth
         self._edges = np.reshape(self.pieces, (-1, 4)).T
-        self._starts = np.cumsum([0, *(piece.size * depth.bytes for piece in pieces)], dtype=np.int64).tolist()
+        self._starts = list(accumulate((int(piece.size) * depth.bytes for piece in pieces), initial=0))
         self._file, self._lock = tempfile.TemporaryFile(prefix="changemap-"), threading.Lock()  # noqa: SIM115
 
     def close(self) -> None:

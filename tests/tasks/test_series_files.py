@@ -98,11 +98,11 @@ def a_netcdf_cube(folder):
     times = np.array([(date - DATES[0]).days for date in DATES], float)
     for name, values in ("t", times), ("y", TRANSFORM[3] - 10 * middles), ("x", TRANSFORM[0] + 10 * middles):
         axes.append(group.CreateDimension(name, "" if name == "t" else f"HORIZONTAL_{name.upper()}", "", len(values)))
-        (array := group.CreateMDArray(name, axes[-1:], floats)).Write(values)
+        (array := group.CreateMDArray(name, axes[-1:], floats)).Write(values.tobytes())
         array.SetUnit(f"days since {DATES[0]}" if name == "t" else "m")
     for name, layers in zip(SENTINEL, IMAGES.transpose(1, 0, 2, 3)):
         (array := group.CreateMDArray(name, axes, floats)).SetSpatialRef(gdal.Open(str(write(layers))).GetSpatialRef())
-        array.Write(np.array(layers, float))
+        array.Write(np.array(layers, float).tobytes())
 
 
 def a_folder_for_each_band(folder):
