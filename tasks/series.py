@@ -24,9 +24,11 @@ from ..rasters.masks.selection import Selection, UsedPixels
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
-from ..rasters.series.catalogue import catalogue, date_of, overlapping, usual_grid, with_shared_bands
+from ..rasters.series.bands import with_shared_bands
+from ..rasters.series.catalogue import catalogue, date_of
 from ..rasters.series.files import Chunk, SeriesFiles, tell
 from ..rasters.series.offers import Offer
+from ..rasters.series.placing import overlapping, usual_grid
 from ..rasters.series.store import Store
 
 _SURROUNDINGS = 160  # Pixels. A small area is judged beside this much ground from its middle.

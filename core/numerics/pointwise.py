@@ -37,3 +37,9 @@ def in_strips(pointwise: Callable[[Array], Array], image: Array, out: Array | No
             out = np.empty((*part.shape[:-2], image.shape[-2], part.shape[-1]), part.dtype)
         out[..., rows, :] = part
     return np.asarray(out)
+
+
+def copy_where(target: Array, source: Array, mask: Array) -> None:
+    """`np.copyto` with `where`, for arrays of one type. It goes by their bits, as a ragged mask makes that slow."""
+    bits = target.view(f"i{target.itemsize}")
+    bits ^= (bits ^ source.view(bits.dtype)) * mask

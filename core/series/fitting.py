@@ -104,9 +104,8 @@ def _rules(observer: Observer, conditions: Conditions, settings: Settings) -> Ru
             )
         )
     whitened: list[Array] = [conditions.whitening @ direction for direction in plain[:3]]
-    whitened.append(
-        np.linalg.solve(conditions.whitening.T, plain.greenness)
-    )  # It weighs bands, so it goes the other way.
+    # Greenness weighs bands, so it is converted the other way.
+    whitened.append(np.linalg.solve(conditions.whitening.T, plain.greenness))
     directions = Directions(*((vector / (np.linalg.norm(vector) or 1)).astype(np.float32) for vector in whitened))
     threshold = _THRESHOLD + _THRESHOLD_PER_ROOT_BAND * math.sqrt(len(observer.bands))
     if observer.record.quantity.is_radar:

@@ -21,6 +21,7 @@ from .usual import seasonal_terms
 
 NO_DATE, UNKNOWN_DATE = 0, -1  # For no change, and for a pixel that is not judged
 _BYTES_PER_VALUE = 14  # Stored, observed, and the copies of the pixels that break
+_SIDES = 256, 192, 128, 96, 64, 48, 32, 16
 _CURVE_DAYS = 5
 
 
@@ -161,10 +162,8 @@ def as_numbers(dates: Sequence[datetime.date]) -> Array:
 
 def tile_side(values_per_pixel: int, memory_mb: int) -> int:
     """Small enough for two jobs in the budget. Beyond 256 pixels, nothing is gained."""
-    side = 256
-    while side > 16 and 2 * tile_bytes(side, values_per_pixel) > memory_mb * 2**20 * 0.85:
-        side //= 2
-    return side
+    fitting = (side for side in _SIDES if 2 * tile_bytes(side, values_per_pixel) <= 0.9 * memory_mb * 2**20)
+    return next(fitting, _SIDES[-1])
 
 
 def tile_bytes(side: int, values_per_pixel: int) -> int:

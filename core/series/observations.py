@@ -14,6 +14,7 @@ from ..base.messages import ChangeMapError, tr
 from ..base.record import ImageRecord
 from ..base.scene import Array, Shape, Window
 from ..numerics.filters import gaussian_taps, smooth
+from ..numerics.pointwise import copy_where
 from .source import Reader
 
 RADAR_HALO = 6
@@ -87,7 +88,7 @@ class Observer:
             if (wanted := valid[place] & ~seen[date]).any():
                 image, clear = _physical(stored[place], record)
                 wanted &= clear & ~record.fill.matches(stored[place], wanted)
-                np.copyto(values[date], image[self._first_band :], where=wanted)
+                copy_where(values[date], image[self._first_band :], wanted)
                 seen[date] |= wanted
         return values, seen
 

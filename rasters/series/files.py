@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -82,11 +82,9 @@ class SeriesFiles:
         """With all images, or `only` some. Each thread has one image or layered file open at a time."""
         starts = np.cumsum([0, *(len(chunk.pieces) for chunk in chunks)])
         numbered = [(chunk.window, range(start, end)) for chunk, start, end in zip(chunks, starts, starts[1:])]
-        holders = (
-            [holder.with_only(only) for holder in self.holders if set(holder.images) & set(only)]
-            if only
-            else self.holders
-        )
+        holders = self.holders
+        if only:
+            holders = [holder.with_only(only) for holder in holders if set(holder.images) & set(only)]
         jobs = [(holder, batch) for holder in holders for batch in _batches(numbered, holder)]
         largest = max((chunk.window.size for chunk in chunks), default=1) * max(holder.depth for holder in holders)
         remarks = Remarks(defaultdict(set), {})
@@ -102,9 +100,7 @@ class SeriesFiles:
         self, store: Store, job: tuple[Holder, list[tuple[Window, range]]]
     ) -> tuple[list[tuple[str, int]], list[str]]:
         (holder, chunks), quiet = job, Runner(threads=1)
-        reach = chunks[0][0]
-        for window, _ in chunks:
-            reach = reach.joined(window)
+        reach = reduce(Window.joined, (window for window, _ in chunks))
         with holder.opened(self.target, reach, quiet) as every:
             for window, pieces in chunks:
                 for planes in every:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.base.scene import Array, Window
+from ...core.numerics.pointwise import copy_where
 
 
 class Depth(NamedTuple):
@@ -65,11 +66,11 @@ class Store:
         rounds = stored.dtype.kind == "f" and self.depth.dtype.kind != "f"  # It was resampled.
         with np.errstate(all="ignore"):
             values = (np.rint(stored) if rounds else stored).astype(self.depth.dtype)
-        np.copyto(values, self.depth.missing, where=~valid)
+        copy_where(values, np.array([self.depth.missing]), ~valid)
         plane = image * (self.depth.bands + self.depth.flags) + first
         for number in pieces:
             piece = self.pieces[number]
-            data = values[piece.within(window)].tobytes()
+            data = np.ascontiguousarray(values[piece.within(window)]).data
             with self._lock:
                 self._file.seek(self._starts[number] + plane * piece.size * self.depth.dtype.itemsize)
                 self._file.write(data)

@@ -16,7 +16,7 @@ from changemap.core.numerics.dirichlet import edge_weights, potentials
 from changemap.core.numerics.filters import gaussian_taps, separable, smooth
 from changemap.core.numerics.icm import icm, two_class_icm
 from changemap.core.numerics.morphology import profile
-from changemap.core.numerics.pointwise import in_strips
+from changemap.core.numerics.pointwise import copy_where, in_strips
 
 
 @pytest.fixture
@@ -158,3 +158,12 @@ def test_enlarging_repeats_pixels_and_block_means_undo_it(factor):
     image = np.random.default_rng(0).integers(60_000, size=(2, 5, 7), dtype=np.uint16)
     assert (enlarge(image, factor) == np.kron(image, np.ones((factor, factor)))).all()
     assert (block_mean(enlarge(image, factor), factor) == image).all()
+
+
+@pytest.mark.parametrize("dtype", ["f4", "u2", "i2"])
+def test_copying_where_a_mask_says_equals_numpys(dtype):
+    random = np.random.default_rng(0)
+    (target, source), mask = random.uniform(0, 30_000, (2, 3, 9, 7)).astype(dtype), random.random((9, 7)) < 0.5
+    expected = np.where(mask, source, target)
+    copy_where(target, source, mask)
+    assert (target == expected).all()
