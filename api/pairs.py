@@ -18,7 +18,7 @@ from ..core.analysis.patches import sieve
 from ..core.base.bands import COLOURS, Band, Imagery
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
-from ..core.base.runner import DEFAULT_MEMORY_MB, Cluster, Runner
+from ..core.base.runner import DEFAULT_MEMORY_MB, Runner
 from ..core.base.scaling import Scaling
 from ..core.base.scene import CHANGED, NODATA, Array, Tile, Window
 from ..core.base.threads import with_large_stack
@@ -34,7 +34,7 @@ from ..core.recognise.roles import with_roles
 from ..core.recognise.sensor import sensor_of
 from ..core.refinement import BAND_NEEDS, fit_examples
 from ..core.results import Summary
-from .shared import GainAndOffset, Path, provenance_of, source_at
+from .shared import GainAndOffset, Path, provenance_of, runner_for, source_at
 
 
 @dataclass(frozen=True)
@@ -205,7 +205,7 @@ def detect_files(
         **vars(method),
     }
     provenance = provenance_of(type(method).__name__, values, score)
-    runner = Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)
+    runner = runner_for(threads, memory_mb, executor)
     with Transaction(pair.sources, [os.fspath(area)] if area else []) as transaction:
         targets = Targets(
             transaction.raster(os.fspath(output)),
@@ -264,7 +264,7 @@ def refine_files(
     reading = {"bands": first.bands, "after_bands": second.bands, "nodata": nodata, "quality": quality, "guess": guess}
     values = {**inputs, "label_field": label_field, **reading, "imagery": pair.imagery, "coregister": coregister}
     provenance = provenance_of("Refine", values, output_score)
-    runner = Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)
+    runner = runner_for(threads, memory_mb, executor)
     with Transaction(refinement.sources, [os.fspath(examples)]) as transaction:
         targets = Targets(
             transaction.raster(os.fspath(output)),

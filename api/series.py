@@ -12,23 +12,22 @@ from typing import Union
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.base.bands import Band, Imagery
+from ..core.base.bands import Imagery
 from ..core.base.facts import Fact, Origin
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.record import ImageRecord
-from ..core.base.runner import DEFAULT_MEMORY_MB, Cluster, Runner
+from ..core.base.runner import DEFAULT_MEMORY_MB, Runner
 from ..core.base.scaling import Scaling
 from ..core.base.scene import Array
 from ..core.base.threads import with_large_stack
 from ..core.methods.method import option
-from ..core.recognise.roles import with_roles
-from ..core.recognise.sensor import sensor_of
+from ..core.recognise.arrays import named_bands
 from ..core.results import Summary
 from ..core.series.arrays import map_arrays
 from ..core.series.settings import Settings, typed_date
 from ..reports.page import LIST_SEPARATOR
-from .shared import GainAndOffset, Path, provenance_of, source_at
+from .shared import GainAndOffset, Path, provenance_of, runner_for, source_at
 
 Day = Union[str, datetime.date]
 
@@ -71,20 +70,18 @@ def series(
     before `start` teach the usual year. `band_names`, such as "nir" or "ndvi", say what each band is.
     """
     settings = _settings(start, end, loss_only, sensitivity, scene_wide)
-    stack, band_names = np.ma.asarray(images), list(band_names)
+    stack = np.ma.asarray(images)
     stack = stack[:, None] if stack.ndim == 3 else stack
     if stack.ndim != 4 or not stack.size or stack.dtype.kind not in "uif" or len(stack) != len(dates):
         text = tr("images must be real numbers as (dates, bands, rows, columns), with the {0} dates first, not {1}.")
         raise ChangeMapError(text.format(len(dates), np.shape(images)))
-    if band_names and len(band_names) != stack.shape[1]:
-        raise ChangeMapError(tr("band_names must name all {0} bands, not {1}.").format(stack.shape[1], len(band_names)))
-    sensor, typed = sensor_of(band_names), Scaling.typed(scaling, "scaling")
-    bands = with_roles([Band(place, name) for place, name in enumerate(band_names or [""] * stack.shape[1])], sensor)
-    measured = tuple(band for band in bands if not band.auxiliary) or tuple(bands)
+    (sensor, bands), typed = named_bands(list(band_names), stack.shape[1]), Scaling.typed(scaling, "scaling")
     days = [typed_date(day, "dates") for day in dates]
     if None in days:
         raise ChangeMapError(tr("Image {0} has no date. Give one for each image.").format(days.index(None)))
-    records = [ImageRecord(str(day), measured, sensor, Fact(day, Origin.TYPED)).as_typed(typed) for day in days if day]
+    records = [
+        ImageRecord(str(day), tuple(bands), sensor, Fact(day, Origin.TYPED)).as_typed(typed) for day in days if day
+    ]
     reading, runner = (option(Imagery, imagery, "imagery"), guess), Runner(threads=threads)
     planes = with_large_stack(lambda: map_arrays(stack, records, reading, settings, runner))
     return DatedChange(**planes, notes=runner.notes, warnings=runner.warnings)
@@ -147,15 +144,15 @@ def series_files(
         "imagery": kind.value,
         "bands": ",".join(map(str, bands)),
         "nodata": nodata,
-        "mask": masks and masks[0].path,
+        "mask": masks[0].path if masks else None,
         "area": "".join(areas),
         "scaling": typed,
         "quality": quality,
         "guess": guess,
         "extent": extent and "{0},{2},{1},{3}".format(*extent),
     }
-    provenance = provenance_of("Series", {name: value for name, value in values.items() if value != []}, None)
-    runner = Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)
+    provenance = provenance_of("Series", values, None)
+    runner = runner_for(threads, memory_mb, executor)
     with Transaction(masks, areas) as transaction:
         rasters = [
             transaction.raster(os.fspath(path)) if path else "" for path in (output, date, confirmed, size, breaks)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Union
 
+from ..core.base.runner import Cluster, Runner
 from ..core.base.scaling import Scaling
 from ..reports.page import Provenance, Used
 
@@ -22,6 +24,10 @@ def source_at(
     from ..rasters.reading.source import Source  # Only now, because it needs GDAL
 
     return Source.at(path, bands=tuple(bands), nodata=nodata, scaling=scaling)
+
+
+def runner_for(threads: int, memory_mb: int, executor: Executor | None) -> Runner:
+    return Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)
 
 
 def provenance_of(title: str, values: Mapping[str, object], score: Path | None) -> Provenance:

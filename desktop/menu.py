@@ -11,8 +11,6 @@ from qgis.PyQt.QtWidgets import QAction
 
 from ..algorithms.framework.base import icon_path
 from ..core.base.messages import tr
-from .panel import Panel
-from .plot import PlotPanel
 
 _MENU = "&ChangeMap"
 
@@ -22,26 +20,29 @@ class Menu:
 
     def __init__(self, iface: Any) -> None:
         self._iface = iface
-        self._panels: dict[type, Any] = {}
+        self._panels: dict[str, Any] = {}
         self._actions = [
-            self._action(Panel, "correct", tr("Correct a change map")),
-            self._action(PlotPanel, "plot", tr("Plot a pixel's series")),
+            self._action("correct", tr("Correct a change map")),
+            self._action("plot", tr("Plot a pixel's series")),
         ]
 
-    def _action(self, kind: type, name: str, text: str) -> Any:
+    def _action(self, name: str, text: str) -> Any:
         action = QAction(QIcon(icon_path(name)), text, self._iface.mainWindow())
         action.setObjectName(f"changemap{name.title()}")
-        action.triggered.connect(partial(self._open, kind))
+        action.triggered.connect(partial(self._open, name))
         self._iface.addPluginToRasterMenu(_MENU, action)
         self._iface.addToolBarIcon(action)
         return action
 
-    def _open(self, kind: type, *_: Any) -> None:
-        if kind not in self._panels:
-            self._panels[kind] = kind(self._iface)
-            self._iface.addDockWidget(self._panels[kind].area, self._panels[kind])
-        self._panels[kind].setUserVisible(True)
-        self._panels[kind].find_map()
+    def _open(self, name: str, *_: Any) -> None:
+        from .panel import Panel  # Only now, so that QGIS starts without them.
+        from .plot import PlotPanel
+
+        if name not in self._panels:
+            self._panels[name] = {"correct": Panel, "plot": PlotPanel}[name](self._iface)
+            self._iface.addDockWidget(self._panels[name].area, self._panels[name])
+        self._panels[name].setUserVisible(True)
+        self._panels[name].find_map()
 
     def remove(self) -> None:
         for action in self._actions:

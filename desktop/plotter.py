@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from qgis.PyQt.QtCore import pyqtSignal
 
-from ..algorithms.framework.inputs import Inputs
 from ..algorithms.tools.series import SeriesAlgorithm
 from ..core.base.libraries import require
 from ..core.base.messages import tr
@@ -21,7 +20,7 @@ from ..reports.page import LIST_SEPARATOR
 from ..reports.story import story_figure, story_in_words
 from ..tasks.series import FittedSeries, Series
 from .background import Background
-from .saving import new_context
+from .saving import inputs_of
 
 _NOT_PARAMETERS = "AREA", "EXTENT"  # They come from the map itself.
 
@@ -70,9 +69,8 @@ class Plotter(Background):
 def _series_of(record: dict[str, str]) -> Series:
     parameters: dict[str, Any] = {name: value for name, value in record.items() if name not in _NOT_PARAMETERS}
     parameters["IMAGES"] = record.get("IMAGES", "").split(LIST_SEPARATOR)
-    algorithm = SeriesAlgorithm()
-    algorithm.initAlgorithm()
-    return algorithm.series(Inputs(algorithm, parameters, new_context(), Runner()))
+    with inputs_of(SeriesAlgorithm(), parameters) as inputs:
+        return SeriesAlgorithm.series(inputs)
 
 
 def _within_the_map(series: Series, area: str, map_path: str) -> Series:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Callable
 
@@ -15,7 +17,10 @@ from qgis.core import (
     QgsProject,
 )
 
+from ..algorithms.framework.base import Algorithm
+from ..algorithms.framework.inputs import Inputs, closing_loaded_layers
 from ..core.base.messages import tr
+from ..core.base.runner import Runner
 from ..reports.page import hectares
 
 
@@ -23,6 +28,15 @@ def new_context() -> Any:
     context = QgsProcessingContext()
     context.setProject(QgsProject.instance())
     return context
+
+
+@contextmanager
+def inputs_of(algorithm: Algorithm, parameters: dict[str, Any]) -> Iterator[Inputs]:
+    """Parameters as a run of the algorithm would read them."""
+    context = new_context()
+    algorithm.initAlgorithm()
+    with closing_loaded_layers(context):
+        yield Inputs(algorithm, parameters, context, Runner())
 
 
 class Saving:

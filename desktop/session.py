@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,10 @@ from qgis.core import QgsCoordinateTransform, QgsCsException, QgsPointXY, QgsPro
 from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
 
 from ..algorithms.framework.base import explained
-from ..algorithms.framework.inputs import Inputs, closing_loaded_layers
+from ..algorithms.framework.inputs import Inputs
 from ..algorithms.framework.reference import read_examples
 from ..algorithms.tools.refine import RefineAlgorithm
 from ..core.base.messages import ChangeMapError, tr
-from ..core.base.runner import Runner
 from ..core.base.scene import Array
 from ..core.methods.refine.examples import Screening
 from ..rasters.reading.grid import Grid
@@ -23,7 +22,7 @@ from ..tasks.examples import Feature
 from ..tasks.live import Screen, View
 from . import examples
 from .overlay import Overlay, corners_of, screen_of
-from .saving import new_context
+from .saving import inputs_of
 from .worker import Worker
 
 _SETTLING_MS = 40  # One zoom or edit sends several signals.
@@ -124,13 +123,9 @@ class Session(QObject):
             self.problem = tr("That place cannot be converted to the CRS of the map or of its examples. Check both.")
         self.changed.emit()
 
-    @contextmanager
-    def _inputs(self, **more: Any) -> Iterator[Inputs]:
+    def _inputs(self, **more: Any) -> AbstractContextManager[Inputs]:
         """Read just as Save will read them."""
-        algorithm, context = RefineAlgorithm(), new_context()
-        algorithm.initAlgorithm()
-        with closing_loaded_layers(context):
-            yield Inputs(algorithm, {**self.parameters, **more}, context, Runner())
+        return inputs_of(RefineAlgorithm(), {**self.parameters, **more})
 
     def _features(self) -> list[Feature]:
         if self.examples is None:

@@ -20,10 +20,9 @@ from ..rasters.writing.transaction import write_text
 from ..reports.page import Provenance
 from ..reports.series import series_report
 from . import cluster
-from .mapfiles import MapFiles, Targets
+from .mapfiles import PREVIEW_PIXELS, MapFiles, Targets
 from .series import FittedSeries, Series, Spare
 
-_PREVIEW_PIXELS = 700_000
 # The type and nodata of each further raster, by its name in a tile
 _FORMATS: dict[str, tuple[Any, float]] = {
     "date": (np.int32, UNKNOWN_DATE),
@@ -69,12 +68,14 @@ def _written(
 ) -> tuple[Tally, Thumbnail]:
     paths, grid = vars(targets), fitted.grid
     writers = {name: files.opened(paths[name], *form) for name, form in _FORMATS.items() if paths[name]}
-    tally, small_dates = Tally(fitted.model), Thumbnail(grid.shape, stride_for(grid.shape, _PREVIEW_PIXELS))
+    tally, small_dates = Tally(fitted.model), Thumbnail(grid.shape, stride_for(grid.shape, PREVIEW_PIXELS))
     for tile in tiles:
         files.add_change(tile.window, tile.change[None])
         for name, writer in writers.items():
             writer.write(tile.window, getattr(tile, name))
-        is_measured = grid.measurable and (tile.change == CHANGED).any()
-        tally.add(tile, grid.pixel_areas(tile.window) if is_measured else None)
-        small_dates.add(tile.window, tile.date)
+        # Only the report shows each date's area, and the small map.
+        has_area = targets.report and grid.measurable and (tile.change == CHANGED).any()
+        tally.add(tile, grid.pixel_areas(tile.window) if has_area else None)
+        if targets.report:
+            small_dates.add(tile.window, tile.date)
     return tally, small_dates

@@ -30,9 +30,7 @@ from ..reports.detection import detection_report
 from ..reports.page import Provenance
 from . import cluster
 from .legends import legend_of
-from .mapfiles import MapFiles, Targets, Tiles
-
-_PREVIEW_PIXELS = 700_000
+from .mapfiles import PREVIEW_PIXELS, MapFiles, Targets, Tiles
 
 
 @dataclass(frozen=True)
@@ -75,7 +73,7 @@ def write_map(
 ) -> tuple[Summary, Preview | None]:
     """Predict the scene's region into the rasters. The `legend` is that of any finer classes."""
     region, grid, sieving = scene.region, scene.region.grid, min_size > 1
-    stride = stride_for(grid.shape, _PREVIEW_PIXELS) if with_preview else 0
+    stride = stride_for(grid.shape, PREVIEW_PIXELS) if with_preview else 0
     extras = Extras(bool(targets.score), bool(legend), bool(targets.measure), stride, scene.picture_bands)
     with ExitStack() as stack:
         files = MapFiles(targets, legend, grid, engine.tile_side(fitted, runner), stride, provenance, stack)

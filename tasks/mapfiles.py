@@ -21,6 +21,8 @@ from ..rasters.writing.geotiff import MapClass, RasterWriter
 from ..reports.page import Provenance
 from .legends import change_legend
 
+PREVIEW_PIXELS = 700_000
+
 # Each window with its change map, and then any `Prediction.classes`, as (1 or 3, rows, columns)
 Tiles = Iterator[tuple[Window, Array]]
 

@@ -45,8 +45,8 @@ def write_series(seed: int, images: str, true_dates: str, runner: Runner) -> Non
     """One district in coarser pixels, as one file whose layers are named by date and band. Either path may be empty."""
     grid = _grid((DISTRICT, DISTRICT)).scaled(_SERIES_ZOOM)
     series, whole = LandscapeSeries(grid.shape, seed), Window.whole(grid.shape)
-    runner.step(tr("Drawing the series"), 0.9)
     if images:
+        runner.step(tr("Drawing the series"), 0.9)
         names = [f"{date} {band}" for date in DATES for band in BANDS]
         with RasterWriter(images, grid, np.uint16, len(names), MISSING, (grid.shape[0], grid.shape[1])) as writer:
             writer.describe(_metadata(series), [Band(number, name) for number, name in enumerate(names, 1)])

@@ -138,9 +138,10 @@ class Band:
 
     @property
     def label(self) -> str:
-        if self.role and self.role != Role.VEGETATION_INDEX:
-            return self.role.label
-        return self.name or (self.role.label if self.role else tr("band {0}").format(self.number))
+        if self.role is None:
+            return self.name or tr("band {0}").format(self.number)
+        is_named_index = self.role == Role.VEGETATION_INDEX and self.name  # The role does not say which.
+        return self.name if is_named_index else self.role.label
 
     @property
     def is_reflective(self) -> bool:

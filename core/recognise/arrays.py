@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 
 from ..base.bands import Band, BandNeeds, Imagery
+from ..base.facts import Fact
 from ..base.libraries import require
 from ..base.messages import ChangeMapError, tr
 from ..base.record import ImageRecord
 from ..base.runner import Runner
 from ..base.scaling import Scaling
 from ..base.scene import Array, ArrayScene, Tile
+from ..base.sensors import Sensor
 from .fill import fill_note
 from .image import recognise
 from .pair import as_pair
@@ -39,11 +41,7 @@ def recognise_arrays(
         count = max(len(tile.before), len(tile.after))
         before, after = (image[np.arange(count) % len(image)] for image in (tile.before, tile.after))
         tile, names = Tile(before, after, tile.valid), ()
-    if names and len(names) != len(tile.before):
-        raise ChangeMapError(tr("band_names must name all {0} bands, not {1}.").format(len(tile.before), len(names)))
-    sensor = sensor_of(names)
-    offered = with_roles([Band(place, name) for place, name in enumerate(names or [""] * len(tile.before))], sensor)
-    offered = [band for band in offered if not band.auxiliary] or offered
+    sensor, offered = named_bands(names, len(tile.before))
     positions = needs.choose([band.role for band in offered]) or range(len(offered))
     bands = with_lone_role([offered[position] for position in positions], needs.lone_role)
     dates = tile.before, tile.after
@@ -72,6 +70,15 @@ def recognise_arrays(
             runner.note(fill_note(record.label, found))
             valid = valid & ~np.logical_or.reduce(list(found.values()))
     return ArrayScene(Tile(records[0].values(images[0]), records[1].values(images[1]), valid), records)
+
+
+def named_bands(names: Sequence[str], count: int) -> tuple[Fact[Sensor] | None, list[Band]]:
+    """The sensor that an array's band names suggest, and the bands that hold an image, numbered by their places."""
+    if names and len(names) != count:
+        raise ChangeMapError(tr("band_names must name all {0} bands, not {1}.").format(count, len(names)))
+    sensor = sensor_of(names)
+    bands = with_roles([Band(place, name) for place, name in enumerate(names or [""] * count)], sensor)
+    return sensor, [band for band in bands if not band.auxiliary] or bands
 
 
 def _with_bands(image: Array, bands: list[Band]) -> Array:

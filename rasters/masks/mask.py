@@ -13,7 +13,7 @@ from ...core.numerics.blocks import block_mean
 from ...core.numerics.filters import dilated
 from ...core.recognise.probe import Probe
 from ...core.recognise.quality import coding_of_mask
-from ..grids.align import Readable
+from ..grids.align import Aligned, Readable
 from ..reading.grid import Grid
 from ..reading.raster import Raster
 from ..reading.source import Source
@@ -117,6 +117,12 @@ class Mask:
             return self.coding.decode(self._flags.read_stored(window)[0])
         flags, valid = self._flags.read(window)
         return self.coding.decode(flags) * valid
+
+
+def left_out_by(mask: Aligned[Mask], window: Window, keeps_shadow: bool = False) -> Array:
+    """Where a mask does not reach, it leaves nothing out."""
+    values, present = mask.read(window)
+    return present & (values[0] >= (COVERED if keeps_shadow else SHADED))
 
 
 class CloudOutlines:

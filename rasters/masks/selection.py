@@ -18,7 +18,7 @@ from ..grids.staging import stage_files
 from ..images.image import Image
 from ..reading.grid import Grid
 from ..reading.source import Source
-from .mask import COVERED, SHADED, Mask
+from .mask import Mask, left_out_by
 from .quality_layers import quality_masks
 from .shapes import Shapes
 
@@ -85,8 +85,7 @@ class UsedPixels:
         for area in self.areas:
             wanted &= area.draw(self.grid.cropped(window))
         for mask in self.masks if wanted.any() else ():
-            values, present = mask.read(window)
-            wanted &= ~(present & (values[0] >= (COVERED if self.keeps_shadow else SHADED)))
+            wanted &= ~left_out_by(mask, window, self.keeps_shadow)
         return wanted
 
 

@@ -19,7 +19,7 @@ from ...core.recognise.names import mentions
 from ..grids.align import Aligned, placed_like
 from ..images.image import Image
 from ..images.stack import Stack
-from ..masks.mask import SHADED, Mask
+from ..masks.mask import Mask, left_out_by
 from ..masks.quality_layers import as_mask, quality_masks
 from ..reading.grid import Grid
 from ..reading.raster import Raster
@@ -49,8 +49,7 @@ class Planes:
     def read(self, window: Window) -> tuple[Array, Array]:
         valid = np.ones(window.shape, bool)
         for mask in self.masks:
-            flags, present = mask.read(window)
-            valid &= ~(present & (flags[0] >= SHADED))
+            valid &= ~left_out_by(mask, window)
         if self.values is None:
             return np.zeros((1, *window.shape), np.uint8), valid
         stored, present = self.values.read(window)
