@@ -40,16 +40,34 @@ def test_qgis_process_corrects_a_map_without_the_panels_code():
     assert Headless(plugins).run("changemap:refine", parameters)["EXAMPLES_USED"] == 1
 
 
-def test_the_zip_holds_only_what_runs_and_passes_bandit(monkeypatch):
-    monkeypatch.setenv("REPOSITORY", "given at release")
+@pytest.fixture(scope="module")
+def unpacked():
+    """The plugin's folder out of the built zip."""
     folder = fresh().parent
-    with zipfile.ZipFile(package.pack(folder, folder)) as archive:
-        names = [Path(name) for name in archive.namelist() if not name.endswith("/")]
-        assert b"repository=given at release" in archive.read("changemap/metadata.txt")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("REPOSITORY", "given at release")
+        shutil.unpack_archive(package.pack(folder, folder), folder / "unpacked")
+    return folder / "unpacked"
+
+
+def test_the_zip_holds_only_what_runs(unpacked):
+    names = [path.relative_to(unpacked) for path in unpacked.rglob("*") if path.is_file()]
+    assert b"repository=given at release" in (unpacked / "changemap/metadata.txt").read_bytes()
     assert {name.suffix for name in names} <= {".py", ".svg", ".json", ".model3", ".txt", ".qm", ""}
     assert not {name.parts[1] for name in names} & {"tests", "tools", "benchmarks", "docs"}
     assert Path("changemap/LICENSE") in names
-    succeed(sys.executable, "-m", "bandit", "-qr", folder / "changemap")
+
+
+def test_the_zip_passes_bandit(unpacked):
+    succeed(sys.executable, "-m", "bandit", "-qr", unpacked)
+
+
+def test_the_zip_passes_detect_secrets(unpacked):
+    """The scan ends well whatever it finds, and finds nothing in a folder that it skips. So it is given one to find."""
+    folder = shutil.copytree(unpacked, fresh("scanned"))
+    (folder / "changemap/planted.py").write_text("# ftp://name:word@localhost\n")
+    found = succeed(sys.executable, "-m", "detect_secrets", "scan", "--all-files", "--no-verify", ".", cwd=folder)
+    assert list(json.loads(found)["results"]) == ["changemap/planted.py"]
 
 
 def test_make_run_maps_given_images_under_any_name():
