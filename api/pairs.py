@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import engine
-from ..core.analysis.accuracy import known_label
+from ..core.analysis.labels import known_label
 from ..core.analysis.patches import sieve
 from ..core.base.bands import COLOURS, Band, Imagery
 from ..core.base.libraries import require

@@ -9,7 +9,7 @@ import numpy as np
 from .base.record import Records
 from .base.scene import Array
 
-CHANGE_COLOUR = "#d55e00"
+CHANGE_COLOUR, UNCHANGED_COLOUR = "#d55e00", "#0072b2"
 COMPARED_MEASURES = ("KAPPA", "F1", "OVERALL_ACCURACY", "COMMISSION_ERROR", "OMISSION_ERROR")
 
 
@@ -68,7 +68,8 @@ class Entry:
     preview: Preview | None = None
     seconds: float | None = None
     measures: dict[str, float | None] | None = None
+    reference_warnings: list[str] = field(default_factory=list)
 
     @property
     def remarks(self) -> list[str]:
-        return self.summary.warnings if self.summary else [self.problem]
+        return [*self.summary.warnings, *self.reference_warnings] if self.summary else [self.problem]

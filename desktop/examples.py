@@ -24,14 +24,13 @@ from qgis.core import (
     QgsWkbTypes,
 )
 
-from ..core.analysis.accuracy import known_label
+from ..core.analysis.labels import known_label
 from ..core.analysis.tables import label_column
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.scene import CHANGED, UNCHANGED
-from ..core.results import CHANGE_COLOUR
+from ..core.results import CHANGE_COLOUR, UNCHANGED_COLOUR
 
 _OF_MAP = "changemap/examples_of"  # A property that is saved with the project: the id of a map's layer
-_UNCHANGED_COLOUR = "#0072b2"
 
 Undo = Callable[[], None]
 
@@ -77,7 +76,7 @@ def new_examples(map_layer: Any, crs: Any) -> Any:
         text = tr("The examples cannot be stored as '{0}' ({1}). Save the map or the project in another folder.")
         raise ChangeMapError(text.format(path, reason))
     layer = QgsVectorLayer(path, tr("Examples for {0}").format(map_layer.name()), "ogr")
-    kinds = (CHANGED, CHANGE_COLOUR, "circle", tr("Changed")), (UNCHANGED, _UNCHANGED_COLOUR, "square", tr("Unchanged"))
+    kinds = (CHANGED, CHANGE_COLOUR, "circle", tr("Changed")), (UNCHANGED, UNCHANGED_COLOUR, "square", tr("Unchanged"))
     rim = {"outline_color": "white", "outline_width": "0.5", "size": "3"}
     categories = [
         QgsRendererCategory(label, QgsMarkerSymbol.createSimple({"name": shape, "color": colour, **rim}), name)

@@ -73,6 +73,11 @@ class BinaryMap:
         changed = values[0] == self.changed
         return changed | ~(valid & (changed | (values[0] == UNCHANGED))) * np.uint8(NODATA)
 
+    def class_areas(self, window: Window, values: Array) -> list[float]:
+        """Of no change and of change in what was read: in square metres if the grid is `measurable`, else in pixels."""
+        masks = values == UNCHANGED, values == CHANGED
+        return [self.grid.area(window, mask) if self.grid.measurable else float(mask.sum()) for mask in masks]
+
 
 @dataclass(frozen=True)
 class ScoredMap:

@@ -27,20 +27,22 @@ def area_sentence(assessment: Assessment) -> str:
     """Empty unless the area was estimated."""
     if not (area := assessment.estimates.get(AREA)):
         return ""
-    areas = area.value, area.low, area.high, assessment.mapped
-    texts = (hectares(size) if assessment.in_square_metres else tr("{0:,.0f} pixels").format(size) for size in areas)
+    texts = (_size(size, assessment) for size in (area.value, area.low, area.high, assessment.mapped))
     return tr("The changed area is estimated at {0} (95% interval: {1} to {2}); the map shows {3}.").format(*texts)
+
+
+def _size(area: float, assessment: Assessment) -> str:
+    return hectares(area) if assessment.in_square_metres else tr("{0:,.0f} pixels").format(area)
 
 
 def accuracy_report(
     assessment: Assessment, notes: Sequence[str], warnings: Sequence[str], provenance: Provenance
 ) -> str:
     method = tr(
-        "The area and the rates are estimated for the whole map after Olofsson et al. (2014), with its two classes as "
-        "strata. The intervals combine each class's exact binomial limits. All this holds only if the points were "
-        "placed at random, over the whole map or within each class."
+        "The area and the rates are estimated for the whole map from these strata, after Stehman (2014). The intervals "
+        "combine exact binomial limits within each. All this holds only if the points were placed at random in them."
     )
-    area = section(tr("Changed area"), tag("p", area_sentence(assessment)), tag("p", method))
+    area = section(tr("Changed area"), tag("p", area_sentence(assessment)), tag("p", method), _strata_table(assessment))
     return page(
         provenance,
         headline(assessment),
@@ -50,6 +52,14 @@ def accuracy_report(
         section(tr("Measures"), _measures_table(assessment)),
         log_section(tr("Notes"), notes),
     )
+
+
+def _strata_table(assessment: Assessment) -> Html:
+    rows = []
+    for name, stratum in assessment.strata.items():
+        counts = stratum.matrix.total, stratum.matrix.mapped, stratum.matrix.real
+        rows.append([name, _size(stratum.area, assessment), *(f"{count:,}" for count in counts)])
+    return table(rows, (tr("Stratum"), tr("Area"), tr("Points used"), tr("Map: changed"), tr("Reference: changed")))
 
 
 def _measures_table(assessment: Assessment) -> Html:
@@ -64,7 +74,7 @@ def _measures_table(assessment: Assessment) -> Html:
 
 def _matrix_table(matrix: ErrorMatrix) -> Html:
     counts = [(matrix.hits, matrix.false_alarms), (matrix.missed_alarms, matrix.rejections)]
-    counts.append((matrix.hits + matrix.missed_alarms, matrix.false_alarms + matrix.rejections))
+    counts.append((matrix.real, matrix.false_alarms + matrix.rejections))
     names = tr("Map: changed"), tr("Map: unchanged"), tr("Total")
     rows = ([name, *(f"{count:,}" for count in (*row, sum(row)))] for name, row in zip(names, counts))
     return table(rows, ("", tr("Reference: changed"), tr("Reference: unchanged"), tr("Total")))

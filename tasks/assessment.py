@@ -2,35 +2,45 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Callable, Union
 
 import numpy as np
 
 from ..core.analysis.accuracy import ErrorMatrix
-from ..core.analysis.estimation import AREA, Assessment, Stratum, estimate
+from ..core.analysis.estimation import Assessment
+from ..core.analysis.labels import UNLABELLED, UNSURE
+from ..core.analysis.points import ReferencePoint
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import CHANGED, NODATA, UNCHANGED, Array, Window
-from ..rasters.binary import SIDE, BinaryMap
+from ..rasters.binary import BinaryMap
 from ..rasters.masks.shapes import Shapes
 from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
+from .estimating import PlacedPoints, counted, estimated
 from .examples import recorded_examples
 
 
 @dataclass(frozen=True)
 class Labels:
-    """Reference features in the map's CRS: points as (x, y, label), polygons as (WKB, label)."""
+    """Features in the map's CRS, with polygons as (WKB, label), and any map that the points were `drawn_on`."""
 
-    points: list[tuple[float, float, int]] = field(default_factory=list)
+    points: list[ReferencePoint] = field(default_factory=list)
     polygons: list[tuple[bytes, int]] = field(default_factory=list)
+    drawn_on: Source | None = None
+
+    def count(self, *labels: int) -> int:
+        return sum(point.label in labels for point in self.points) + sum(label in labels for _, label in self.polygons)
+
+    def check(self) -> None:
+        if self.count(UNSURE, UNLABELLED) and not self.count(CHANGED, UNCHANGED):
+            text = tr("None of the reference features has a label yet, other than unsure. Fill in their label field.")
+            raise ChangeMapError(text)
 
 
 Reference = Union[Source, Labels]
-_WIDEST_USEFUL_MARGIN = 0.5
 _HARMLESS_SHARE_OF_EXAMPLES = 0.01  # Of a reference's pixels: some clicks within a whole reference map alter nothing.
 
 
@@ -50,41 +60,45 @@ def assess(change: Source, reference: Reference, runner: Runner) -> Assessment:
             "No reference label falls on a valid pixel of {0}. Check that they overlap, and check the CRS of each."
         )
         raise ChangeMapError(text.format(change.label))
-    if matrix.hits + matrix.missed_alarms in (0, matrix.total):
+    if matrix.real in (0, matrix.total):
         runner.warn(tr("The reference holds only one class here, so most measures say little. Is 0 set as its nodata?"))
     return assessment
 
 
 def _against_features(mapped: BinaryMap, labels: Labels, runner: Runner) -> Assessment:
-    if labels.points and not labels.polygons:
-        return _judged(_against_points(mapped, labels, runner), runner)
-    assessment = _against_pixels(mapped, _polygon_reader(mapped, labels), runner)
-    if not labels.points:
-        return assessment
+    placed = PlacedPoints(labels.points, mapped.grid, runner) if labels.points else None
+    labels = replace(labels, points=placed.points) if placed else labels
+    _warn_of_left_out(labels, runner)
+    if not placed:
+        assessment = _against_pixels(mapped, _polygon_reader(mapped, labels), runner)
+    elif any(label in (CHANGED, UNCHANGED) for _, label in labels.polygons):
+        assessment = _against_both(mapped, labels, placed, runner)
+    else:
+        assessment = estimated(placed, mapped, labels.drawn_on, runner)
+    if placed:
+        _warn_of_examples(mapped, placed.read, 0, runner)
+    return replace(assessment, unsure=labels.count(UNSURE))
+
+
+def _warn_of_left_out(labels: Labels, runner: Runner) -> None:
+    if unlabelled := labels.count(UNLABELLED):
+        runner.warn(tr("{0} reference feature(s) have no label, and are left out.").format(unlabelled))
+    if unsure := labels.count(UNSURE):
+        text = tr(
+            "{0} reference feature(s) are unsure, and are left out. If the map is wrong more often there than "
+            "elsewhere, its accuracy is overstated."
+        )
+        runner.warn(text.format(unsure))
+
+
+def _against_both(mapped: BinaryMap, labels: Labels, placed: PlacedPoints, runner: Runner) -> Assessment:
     text = tr(
         "The reference holds {0} point(s) and {1} polygon(s). Each point counts as one pixel beside the polygons' "
         "pixels, and no area is estimated. For an estimate, give only points that were drawn at random."
     )
     runner.warn(text.format(len(labels.points), len(labels.polygons)))
-    return Assessment(assessment.matrix + _against_points(mapped, labels, runner).matrix)
-
-
-def _judged(assessment: Assessment, runner: Runner) -> Assessment:
-    """Warn where the points are too few."""
-    area = assessment.estimates.get(AREA)
-    if area is None:
-        text = tr(
-            "A class of the map has fewer than two points, so no area is estimated, and the measures describe the "
-            "points and not the map. Draw points in both classes with 'Draw points to check a change map'."
-        )
-        runner.warn(text)
-    elif area.margin > _WIDEST_USEFUL_MARGIN * area.value:
-        text = tr(
-            "More points are needed: the changed area's 95% interval reaches further than half the estimate. Where "
-            "change is rare, add most of them in the unchanged class."
-        )
-        runner.warn(text)
-    return assessment
+    of_polygons = _against_pixels(mapped, _polygon_reader(mapped, labels), runner).matrix
+    return Assessment(of_polygons + counted(placed, placed.look_up(mapped, runner), runner))
 
 
 def _against_pixels(mapped: BinaryMap, read_truth: Callable[[Window], Array], runner: Runner) -> Assessment:
@@ -122,42 +136,3 @@ def _polygon_reader(mapped: BinaryMap, labels: Labels) -> Callable[[Window], Arr
         return np.where(unchanged != changed, changed, np.uint8(NODATA))
 
     return read
-
-
-def _against_points(mapped: BinaryMap, labels: Labels, runner: Runner) -> Assessment:
-    grid, points = mapped.grid, np.array(labels.points)
-    by_window = defaultdict(list)
-    for (column, row), label in zip(np.floor(grid.to_pixels(points[:, :2].T)).T, points[:, 2]):
-        if 0 <= row < grid.shape[0] and 0 <= column < grid.shape[1]:
-            by_window[row // SIDE * SIDE, column // SIDE * SIDE].append((row % SIDE, column % SIDE, label))
-
-    def points_in(window: Window) -> Array:
-        return np.array(by_window.get(window[:2], []), int).reshape(-1, 3).T
-
-    def labelled_pixels(window: Window) -> Array:
-        (rows, columns, truth), plane = points_in(window), np.full(window.shape, NODATA, np.uint8)
-        plane[rows, columns] = truth
-        return plane
-
-    def measure(window: Window) -> tuple[ErrorMatrix, list[float]]:
-        change, (rows, columns, truth) = mapped.read(window), points_in(window)
-        masks = change == CHANGED, change == UNCHANGED
-        sizes = [grid.area(window, mask) if grid.measurable else float(mask.sum()) for mask in masks]
-        return ErrorMatrix.of(change[rows, columns], truth), sizes
-
-    runner.step(tr("Comparing with the reference"), 0.9)
-    matrices, sizes = zip(*runner.map(measure, mapped.windows))
-    matrix, (changed, unchanged) = sum(matrices, ErrorMatrix()), np.sum(sizes, axis=0).tolist()
-    if matrix.total < len(points):
-        runner.warn(
-            tr("{0} of {1} points lie outside the map or on its nodata, and are left out.").format(
-                len(points) - matrix.total, len(points)
-            )
-        )
-    _warn_of_examples(mapped, labelled_pixels, 0, runner)
-    in_changed = int(matrix.hits + matrix.false_alarms)
-    strata = [
-        Stratum(changed, True, matrix.hits, in_changed),
-        Stratum(unchanged, False, matrix.missed_alarms, int(matrix.total) - in_changed),
-    ]
-    return Assessment(matrix, changed, estimate(strata), in_square_metres=grid.measurable)

@@ -53,6 +53,7 @@ class Comparison:
                 maps += [path] if entries[-1].summary else []
             if not maps:
                 raise ChangeMapError(entries[0].problem)
+            entries = _with_shared_warnings_given(entries, runner)
             rasters = [stack.enter_context(closing(Raster(Source(path), image=False))) for path in maps]
             _write_agreement(agreement, rasters, provenance, runner)
             if report:
@@ -75,12 +76,26 @@ class Comparison:
         entry = replace(entry, summary=summary, preview=preview, seconds=time.perf_counter() - start)
         if self.reference:
             inner = Runner(_Within(runner, silent=True), runner.threads, runner.memory_mb)
-            entry = replace(entry, measures=assess(Source(path, entry.name), self.reference, inner).measures())
+            measures = assess(Source(path, entry.name), self.reference, inner).measures()
+            entry = replace(entry, measures=measures, reference_warnings=inner.warnings)
         return entry
 
 
+def _with_shared_warnings_given(entries: list[Entry], runner: Runner) -> list[Entry]:
+    """What is wrong with the reference is said once. What holds for some maps only stays with those."""
+    said = [entry.reference_warnings for entry in entries if entry.summary]
+    shared = [warning for warning in said[0] if all(warning in others for others in said)]
+    for warning in shared:
+        runner.warn(warning)
+    own = [[warning for warning in entry.reference_warnings if warning not in shared] for entry in entries]
+    for entry, warnings in zip(entries, own):
+        for warning in warnings:
+            runner.feedback.warn(f"{entry.name}: {warning}")
+    return [replace(entry, reference_warnings=warnings) for entry, warnings in zip(entries, own)]
+
+
 class _Within(Feedback):
-    """Reports one detector's run as the current step of the comparison."""
+    """Reports one detector's run as the comparison's current step. If `silent`, it holds back progress and warnings."""
 
     def __init__(self, runner: Runner, silent: bool = False) -> None:
         self._runner, self._silent = runner, silent
@@ -89,7 +104,8 @@ class _Within(Feedback):
         self._runner.feedback.note(text)
 
     def warn(self, text: str) -> None:
-        self._runner.feedback.warn(text)
+        if not self._silent:
+            self._runner.feedback.warn(text)
 
     def progress(self, fraction: float) -> None:
         self._runner.advance(1 if self._silent else fraction)

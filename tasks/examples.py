@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from osgeo import ogr
 
-from ..core.analysis.accuracy import known_label
+from ..core.analysis.labels import known_label
 from ..core.analysis.tables import label_column
 from ..core.base.messages import ChangeMapError
 from ..core.base.scene import Array, Window
@@ -81,11 +81,7 @@ def _parts(wkb: bytes, grid: Grid) -> Iterator[Any]:
 
 def _is_thin(part: Any, grid: Grid) -> bool:
     """Whether it is a polygon that might hold no pixel's centre."""
-    return part.GetDimension() == 2 and part.GetArea() < part.GetGeometryRef(0).Length() / 2 * _pixel_side(grid)
-
-
-def _pixel_side(grid: Grid) -> float:
-    return float(np.hypot(grid.transform[1], grid.transform[4]))
+    return part.GetDimension() == 2 and part.GetArea() < part.GetGeometryRef(0).Length() / 2 * grid.pixel_side
 
 
 def places_of(features: Sequence[Feature], grid: Grid, metadata: Mapping[str, str]) -> str:
@@ -98,7 +94,7 @@ def places_of(features: Sequence[Feature], grid: Grid, metadata: Mapping[str, st
 def _simplified(part: Any, grid: Grid) -> Any:
     """A polygon that was traced from a raster has a corner at every pixel."""
     with suppress(ChangeMapError):
-        return checked("", part.SimplifyPreserveTopology, _pixel_side(grid)) or part
+        return checked("", part.SimplifyPreserveTopology, grid.pixel_side) or part
     return part
 
 

@@ -6,20 +6,22 @@ from contextlib import closing
 
 import numpy as np
 
-from ..core.analysis.estimation import allocate, expected_precision, size_for
+from ..core.analysis.planning import allocate, expected_precision, size_for
+from ..core.analysis.points import Origin
+from ..core.analysis.strata import CLASSES, stratum_names
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
-from ..core.base.scene import CHANGED, UNCHANGED, Array, Window
+from ..core.base.scene import Array, Window
 from ..rasters.binary import BinaryMap
 from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
 
-_CLASSES = UNCHANGED, CHANGED
+Drawn = tuple[float, float, Origin]
 
 
-def draw_points(change: Source, size: int, precision: float | None, seed: int, runner: Runner) -> Array:
-    """Pixel centres as (n, 2) in the map's CRS, in random order. A `precision` (0.2 for 20%) overrides `size`."""
+def draw_points(change: Source, size: int, precision: float | None, seed: int, runner: Runner) -> list[Drawn]:
+    """Pixel centres in the map's CRS, in random order. A `precision` (0.2 for 20%) overrides `size`."""
     require("scipy")
     with borrowed_gdal(runner.memory_mb), closing(BinaryMap.open(change, runner)) as mapped:
         runner.step(tr("Counting the pixels of each class"), 0.4)
@@ -35,21 +37,27 @@ def draw_points(change: Source, size: int, precision: float | None, seed: int, r
         ]
         starts = dict(zip(mapped.windows, counts.cumsum(axis=0) - counts))
 
-        def locate(window: Window) -> Array:
+        def locate(window: Window) -> tuple[Array, list[float]]:
+            """The column, row and class of each drawn pixel, and the classes' areas."""
             values, found = mapped.read(window), []
-            for value, numbers, start in zip(_CLASSES, drawn, starts[window]):
+            for value, numbers, start in zip(CLASSES, drawn, starts[window]):
                 pixels = np.flatnonzero(values == value)
                 found.append(pixels[numbers[(numbers >= start) & (numbers < start + len(pixels))] - start])
             rows, columns = np.unravel_index(np.concatenate(found), window.shape)
-            return np.stack([columns + window.left, rows + window.top])
+            located = np.stack([columns + window.left, rows + window.top, values[rows, columns]])
+            return located, mapped.class_areas(window, values)
 
         runner.step(tr("Drawing the points"), 0.8)
-        centres = np.hstack(list(runner.map(locate, mapped.windows))) + 0.5
-        return generator.permutation(mapped.grid.to_map(centres).T)
+        located, areas = zip(*runner.map(locate, mapped.windows))
+        points = generator.permutation(np.hstack(located).T).T
+        names = stratum_names(f"{mapped.grid.transform} {counts.tolist()}".encode(), all(totals))
+        origins = list(map(Origin, names, np.sum(areas, axis=0).tolist(), sizes))
+        places = mapped.grid.to_map(points[:2] + 0.5).T.tolist()
+        return [(x, y, origins[value]) for (x, y), value in zip(places, points[2])]
 
 
 def _counts(values: Array) -> list[int]:
-    return [int(np.count_nonzero(values == value)) for value in _CLASSES]
+    return [int(np.count_nonzero(values == value)) for value in CLASSES]
 
 
 def _planned(size: int, precision: float | None, unchanged: int, changed: int, runner: Runner) -> tuple[int, int]:

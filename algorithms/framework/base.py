@@ -19,8 +19,8 @@ from . import settings
 from .inputs import Inputs, closing_loaded_layers
 from .outputs import Outputs
 from .provenance import settings_of
-from .reference import is_text_table
 from .relay import Relay
+from .spreadsheets import is_table_file
 
 Results = dict[str, Any]
 Job = Callable[[Runner, Outputs], Results]  # Its results are those besides the paths of the outputs.
@@ -113,8 +113,8 @@ class Algorithm(QgsProcessingAlgorithm):
         parameters = dict(parameters)
         for definition in self.parameterDefinitions():
             name, value = definition.name(), parameters.get(definition.name())
-            if name == "REFERENCE_FEATURES" and is_text_table(str(value)):
-                del parameters[name]  # We read more encodings than QGIS does.
+            if name == "REFERENCE_FEATURES" and is_table_file(str(value)):
+                del parameters[name]  # We read more tables than QGIS does, or say why not.
             elif definition.type() == "raster" and isinstance(value, str) and value:
                 parameters[name] = QgsProperty.fromValue(value)  # Passes unchecked. GDAL may open it, or says why not.
             elif definition.type() == "number" and value and not definition.checkValueIsAcceptable(value, context):

@@ -48,6 +48,12 @@ def is_empty(value: Any) -> bool:
     )
 
 
+def file_of(layer: Any) -> tuple[str, str]:
+    """A vector layer's file and its name in that. Either may be empty."""
+    parts = {} if layer is None else QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
+    return parts.get("path") or "", parts.get("layerName") or ""
+
+
 @contextmanager
 def closing_loaded_layers(context: Any) -> Iterator[None]:
     """QGIS loads a layer for each path that it is asked about, and would keep it open for as long as the context."""
@@ -257,19 +263,23 @@ class Inputs:
                 "or buffer lines and points into polygons."
             )
             raise ChangeMapError(text.format(source.sourceName(), name))
-        if layer is not None:
-            parts = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
-            self.vectors += [(parts["path"], parts.get("layerName") or "")] if parts.get("path") else []
+        if (file := file_of(layer))[0]:
+            self.vectors.append(file)
         return source
 
     def features(self, name: str, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
         """The features that have a geometry, each with that geometry in the footprint's CRS."""
+        without_geometry = 0
         for feature, geometry in self.placed_features(name, footprint):
+            without_geometry += not feature.hasGeometry()
             if geometry is None:
                 text = tr("A feature of '{0}' has no place in the raster's CRS. Check the layer's CRS and coordinates.")
                 raise ChangeMapError(text.format(self.source(name).sourceName()))
             if not geometry.isEmpty():
                 yield feature, geometry
+        if without_geometry:
+            text = tr("{0} feature(s) of '{1}' have no geometry, and are left out.")
+            self.runner.warn(text.format(without_geometry, self.source(name).sourceName()))
 
     def placed_features(self, name: str, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
         """Every feature. Its geometry may be empty if it is far from the footprint, and None if it has no place."""

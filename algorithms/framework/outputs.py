@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import wraps
@@ -18,6 +19,7 @@ from qgis.core import (
     QgsPoint,
     QgsProcessingLayerPostProcessorInterface,
     QgsProcessingOutputLayerDefinition,
+    QgsVectorLayer,
     QgsWkbTypes,
 )
 from qgis.PyQt.QtCore import QMetaType, QVariant
@@ -28,11 +30,13 @@ from ...reports.page import Used
 from .inputs import Inputs
 from .provenance import provenance
 from .relay import Relay
+from .spreadsheets import as_plain_text
 
 Style = Callable[[Any], None]
 
 POINT, POLYGON = QgsWkbTypes.Type.Point, QgsWkbTypes.Type.Polygon
 _FILE_FORMATS = "gpkg|shp|geojson|fgb|csv|xlsx|ods|kml|gml|sqlite"
+_FORMATS_WITH_STYLES = ("GPKG", "SQLite")
 _waiting_styles: set[_Styler] = set()  # QGIS drops a post-processor that Python does not hold on to.
 
 
@@ -90,6 +94,22 @@ class Outputs:
             context.layerToLoadOnCompletionDetails(path).setPostProcessor(styler)
 
     @_on_qgis_thread
+    def store_style(self, name: str, style: Style) -> None:
+        """Style a feature output, and keep that in or beside its file, for whoever opens it later."""
+        self.style(name, style)
+        written, final = self._drafts.get(name) or self.paths[name], self.paths[name]
+        if not os.path.isfile(written.split("|")[0]):
+            return
+        layer = QgsVectorLayer(written, "", "ogr", QgsVectorLayer.LayerOptions(loadDefaultStyle=False))
+        if not layer.isValid():
+            return
+        style(layer)
+        if layer.dataProvider().storageType() in _FORMATS_WITH_STYLES:
+            layer.saveStyleToDatabase("ChangeMap", "", True, "")
+        elif not os.path.exists(os.path.splitext(final)[0] + ".qml"):  # That may be the user's own, or a namesake's.
+            layer.saveNamedStyle(os.path.splitext(written)[0] + ".qml")
+
+    @_on_qgis_thread
     def add_to_names(self, text: str) -> None:
         """Tell apart the temporary layers of several runs. A name that a model has given stays."""
         algorithm, context = self._inputs.algorithm, self._inputs.context
@@ -123,7 +143,8 @@ class Outputs:
         problem = tr("Writing '{0}' failed. Check that the disk has room, or choose another output.").format(path)
         for row in rows:
             feature = QgsFeature(fields)
-            feature.setAttributes(list(row[: len(columns)]))
+            cells = row[: len(columns)]
+            feature.setAttributes([as_plain_text(cell, path) if isinstance(cell, str) else cell for cell in cells])
             if located:
                 is_point = shape == POINT
                 feature.setGeometry(QgsGeometry(QgsPoint(*row[-1])) if is_point else _valid_polygon(row[-1]))

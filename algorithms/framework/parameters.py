@@ -166,21 +166,29 @@ def reference() -> list[Any]:
     )
     column = tr("Leave empty if it has a usual name, such as x, easting, longitude or lat.")
     text = tr("The true change, on any grid: 0 and 1 (where 255 is unlabelled), or 0 and 255. Nodata is left out.")
+    drawn_on = tr(
+        "Only for points without the columns stratum, weight and drawn, such as those of ChangeMap 1.1: the change map "
+        "within whose classes they were drawn."
+    )
     return [
         raster("REFERENCE", tr("Reference raster"), text, optional=True),
         described(
             layer,
             tr("In place of a reference raster: labelled features in any CRS, or a CSV or XLSX table of coordinates."),
         ),
-        described(field, tr("Holds 1, yes or changed for change, and 0, no or unchanged for none. Empty is left out.")),
+        described(
+            field,
+            tr("Holds 1, yes or changed for change, and 0, no or unchanged for none. Empty and unsure are left out."),
+        ),
         *advanced(
+            raster("DRAWN_ON", tr("Map that the points were drawn on"), drawn_on, optional=True),
             *(
                 words(name, label, column)
                 for name, label in (("X_FIELD", tr("The table's x column")), ("Y_FIELD", tr("The table's y column")))
             ),
             described(
                 QgsProcessingParameterCrs("TABLE_CRS", tr("The table's CRS"), optional=True),
-                tr("Leave empty for the map's own, or for longitude and latitude."),
+                tr("Leave empty if it has a column 'crs', or for the map's own, or longitude and latitude."),
             ),
         ),
     ]

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsPointXY, QgsWkbTypes
+from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsWkbTypes
 
-from ...core.analysis.accuracy import read_label
-from ...core.analysis.tables import Columns, label_column, read_points, rows_of_text
+from ...core.analysis.numerals import last_place
+from ...core.analysis.points import ReferencePoint
+from ...core.analysis.tables import Columns, Record, label_column, read_fields
 from ...core.base.messages import ChangeMapError, tr
 from ...tasks.assessment import Labels, Reference
 from ...tasks.examples import Feature
-from .inputs import Footprint, Inputs, is_empty
+from .inputs import Footprint, Inputs
+from .spreadsheets import is_table, refresh, table_records, values_of
 
 _FEATURES = "REFERENCE_FEATURES"
-
-
-def is_text_table(path: str) -> bool:
-    return path.lower().endswith((".csv", ".tsv", ".txt")) and os.path.isfile(path)
+_SHORT_WAY = 1e-4  # In degrees or metres: along it, a CRS's scale is measured.
 
 
 def read_reference(inputs: Inputs, footprint: Footprint) -> Reference | None:
@@ -29,85 +30,104 @@ def read_reference(inputs: Inputs, footprint: Footprint) -> Reference | None:
         return raster
     if raster:
         raise ChangeMapError(tr("Both a reference raster and reference features are given. Choose one of them."))
-    unknown_to_qgis = is_text_table(str(inputs.raw(_FEATURES))) and inputs.get("Source", _FEATURES) is None
-    if unknown_to_qgis:
-        inputs.vectors.append((str(inputs.raw(_FEATURES)), ""))
-    is_table = unknown_to_qgis or inputs.source(_FEATURES).wkbType() == QgsWkbTypes.Type.NoGeometry
-    labels, unlabelled = Labels(), 0
-    for place, text in (_from_table if is_table else _from_features)(inputs, footprint):
-        if (label := read_label(text)) is None:
-            unlabelled += 1
-        elif isinstance(place, bytes):
-            labels.polygons.append((place, label))
-        else:
-            labels.points.append((place.x(), place.y(), label))
-    if unlabelled:
-        inputs.runner.warn(tr("{0} reference feature(s) have no label, and are left out.").format(unlabelled))
-    if not (labels.points or labels.polygons) and unlabelled:
-        raise ChangeMapError(tr("None of the reference features has a label yet. Fill in their label field."))
-    return labels
+    refresh(inputs.vector_layer(_FEATURES))
+    labels = (_from_table if is_table(inputs, _FEATURES) else _from_features)(inputs, footprint)
+    labels.check()
+    return replace(labels, drawn_on=inputs.optional_raster("DRAWN_ON"))
 
 
 def read_examples(inputs: Inputs, footprint: Footprint) -> list[Feature]:
     """In the footprint's CRS."""
-    index, features = _label_index(inputs, "EXAMPLES"), inputs.placed_features("EXAMPLES", footprint)
-    return [(bytes(geometry.asWkb()) if geometry else b"", _plain(feature[index])) for feature, geometry in features]
+    index = label_column(inputs.source("EXAMPLES").fields().names(), inputs.text("LABEL_FIELD"))
+    return [
+        (bytes(geometry.asWkb()) if geometry else b"", values_of(feature)[index])
+        for feature, geometry in inputs.placed_features("EXAMPLES", footprint)
+    ]
 
 
-def _label_index(inputs: Inputs, name: str) -> int:
-    return label_column(inputs.source(name).fields().names(), str(inputs.raw("LABEL_FIELD") or ""))
+def crs_as_text(crs: Any) -> str:
+    """Short enough for any table's cell, and empty if there is no CRS."""
+    if crs.authid() and not crs.authid().startswith("USER"):  # Those are known to one computer only.
+        return str(crs.authid())
+    return f"PROJ:{crs.toProj()}" if crs.toProj() else ""
 
 
-def _from_features(inputs: Inputs, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
-    """Each point, or polygon as WKB, with its label."""
-    index = _label_index(inputs, _FEATURES)
-    for feature, geometry in inputs.features(_FEATURES, footprint):
-        label, kinds = _plain(feature[index]), QgsWkbTypes.GeometryType
-        is_collection = geometry.type() == kinds.UnknownGeometry
-        for part in geometry.asGeometryCollection() if is_collection else [geometry]:
-            if part.type() == kinds.PointGeometry:
-                yield from ((point, label) for point in part.vertices())
-            else:
-                yield bytes(part.asWkb()), label
+def _from_features(inputs: Inputs, footprint: Footprint) -> Labels:
+    source, features = inputs.source(_FEATURES), list(inputs.features(_FEATURES, footprint))
+    rows = [values_of(feature) for feature, _ in features]
+    records = read_fields(source.fields().names(), rows, inputs.text("LABEL_FIELD"))
+    labels, transform = Labels(), _transform(source.sourceCrs(), inputs, footprint)
+    for record, (feature, moved) in zip(records, features):
+        for part in _parts(feature.geometry(), are_points=True):  # As they were given, which shows any rounding
+            places = (record._replace(place=(vertex.x(), vertex.y())) for vertex in part.vertices())
+            labels.points.extend(_point(placed, transform) for placed in places)
+        labels.polygons.extend((bytes(part.asWkb()), record.label) for part in _parts(moved, are_points=False))
+    return labels
 
 
-def _from_table(inputs: Inputs, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
-    path = inputs.vectors[-1][0] if inputs.vectors else ""
-    if is_text_table(path):  # QGIS would go by the first line, which may be a title.
-        with open(path, "rb") as file:
-            rows = rows_of_text(file.read())
-    else:
-        source = inputs.source(_FEATURES)
-        rows = [source.fields().names(), *(list(map(_plain, row.attributes())) for row in source.getFeatures())]
-    columns = Columns(*(str(inputs.raw(name) or "") for name in ("X_FIELD", "Y_FIELD", "LABEL_FIELD")))
-    points = read_points(rows, columns)
-    places = _placed([QgsPointXY(x, y) for x, y, _ in points], inputs, footprint)
-    return zip(places, (label for _, _, label in points))
+def _parts(geometry: Any, are_points: bool) -> list[Any]:
+    kinds = QgsWkbTypes.GeometryType
+    parts = geometry.asGeometryCollection() if geometry.type() == kinds.UnknownGeometry else [geometry]
+    return [part for part in parts if (part.type() == kinds.PointGeometry) == are_points]
 
 
-def _placed(places: list[Any], inputs: Inputs, footprint: Footprint) -> list[Any]:
-    """A table names no CRS. Unless the user does, it is the map's or longitude and latitude, whichever fits the map."""
+def _from_table(inputs: Inputs, footprint: Footprint) -> Labels:
+    """The CRS that the user chose comes first, then a row's own, and then a guess."""
+    columns = Columns(*map(inputs.text, ("X_FIELD", "Y_FIELD", "LABEL_FIELD")))
+    records, chosen = table_records(inputs, _FEATURES, columns), inputs.get("Crs", "TABLE_CRS")
+    stated = {} if chosen.isValid() else {text: _stated_crs(text) for text in {row.crs for row in records} if text}
+    systems = [chosen] if chosen.isValid() else list(stated.values()) or [_fitting_crs(records, inputs, footprint)]
+    names = sorted(crs.userFriendlyIdentifier() for crs in systems if crs.isValid())
+    if names:
+        inputs.runner.note(tr("The table's coordinates are read in {0}.").format(", ".join(names)))
+    transforms = {text: _transform(crs, inputs, footprint) for text, crs in stated.items()}
+    usual = _transform(next((stated[row.crs] for row in records if row.crs in stated), systems[0]), inputs, footprint)
+    points = [_point(record, transforms.get(record.crs, usual)) for record in records]
+    if not _count_on_map(points, footprint):
+        raise _off_the_map(records)
+    return Labels(points)
 
-    def moved(crs: Any) -> list[Any]:
-        transform = QgsCoordinateTransform(crs, footprint.crs, inputs.context.transformContext())
-        try:
-            return [transform.transform(place) for place in places]
-        except QgsCsException:
-            return []
 
-    chosen = inputs.get("Crs", "TABLE_CRS")
-    for crs in [chosen] if chosen.isValid() else [footprint.crs, QgsCoordinateReferenceSystem("EPSG:4326")]:
-        found = moved(crs)
-        on_map = sum(footprint.extent is None or footprint.extent.contains(place) for place in found)
-        if on_map > (0 if chosen.isValid() else len(places) / 2):
-            inputs.runner.note(tr("The table's coordinates are read in {0}.").format(crs.userFriendlyIdentifier()))
-            return found
+def _stated_crs(text: str) -> Any:
+    crs = QgsCoordinateReferenceSystem(f"EPSG:{code[1]}" if (code := re.fullmatch(r"(\d+)(\.0)?", text)) else text)
+    if not crs.isValid():
+        problem = tr("The table's column 'crs' holds '{0}', which QGIS does not know. Choose the CRS (TABLE_CRS).")
+        raise ChangeMapError(problem.format(text))
+    return crs
+
+
+def _fitting_crs(records: Sequence[Record], inputs: Inputs, footprint: Footprint) -> Any:
+    """The map's, or longitude and latitude, if that puts most points on the map."""
+    for crs in footprint.crs, QgsCoordinateReferenceSystem("EPSG:4326"):
+        transform = _transform(crs, inputs, footprint)
+        if _count_on_map([_point(record, transform) for record in records], footprint) > len(records) / 2:
+            return crs
+    raise _off_the_map(records)
+
+
+def _count_on_map(points: Sequence[ReferencePoint], footprint: Footprint) -> int:
+    if (box := footprint.extent) is None:
+        return len(points)
+    return sum(box.xMinimum() <= x <= box.xMaximum() and box.yMinimum() <= y <= box.yMaximum() for x, y, *_ in points)
+
+
+def _off_the_map(records: Sequence[Record]) -> ChangeMapError:
     text = tr(
-        "The table's coordinates, such as {0:g}, {1:g}, do not fall on the map. Choose their CRS under the advanced "
-        "parameters (TABLE_CRS), and check that x and y are not swapped."
+        "The table's coordinates, such as {0:.10g}, {1:.10g}, do not fall on the map. Choose their CRS under the "
+        "advanced parameters (TABLE_CRS), and check that x and y are not swapped."
     )
-    raise ChangeMapError(text.format(places[0].x(), places[0].y()))
+    return ChangeMapError(text.format(*records[0].place))
 
 
-def _plain(value: Any) -> Any:
-    return None if is_empty(value) else value
+def _transform(crs: Any, inputs: Inputs, footprint: Footprint) -> Any:
+    return QgsCoordinateTransform(crs, footprint.crs, inputs.context.transformContext())
+
+
+def _point(record: Record, transform: Any) -> ReferencePoint:
+    (x, y), stated = record.place, (record.label, record.identifier, record.origin)
+    try:
+        place, *beside = (transform.transform(*at) for at in ((x, y), (x + _SHORT_WAY, y), (x, y + _SHORT_WAY)))
+    except QgsCsException:
+        return ReferencePoint(math.nan, math.nan, *stated)
+    across, up = (last_place(value) * place.distance(other) / _SHORT_WAY for value, other in zip((x, y), beside))
+    return ReferencePoint(place.x(), place.y(), *stated, (across, up))

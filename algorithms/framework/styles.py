@@ -8,9 +8,7 @@ from typing import Any
 from qgis.core import (
     QgsColorRampShader,
     QgsContrastEnhancement,
-    QgsEditorWidgetSetup,
     QgsFillSymbol,
-    QgsMarkerSymbol,
     QgsMultiBandColorRenderer,
     QgsPalettedRasterRenderer,
     QgsRasterShader,
@@ -104,11 +102,3 @@ def patches(layer: Any) -> None:
     symbol = QgsFillSymbol.createSimple({"outline_color": CHANGE_COLOUR, "outline_width": "0.4"})
     symbol.setColor(QColor("#50" + CHANGE_COLOUR[1:]))
     layer.setRenderer(QgsSingleSymbolRenderer(symbol))
-
-
-def points_to_label(layer: Any) -> None:
-    """Rings, which leave the pixel visible, and a form that offers the two labels."""
-    ring = {"color": "0,0,0,0", "outline_color": "#ff00ff", "outline_width": "0.5", "size": "4"}
-    layer.setRenderer(QgsSingleSymbolRenderer(QgsMarkerSymbol.createSimple(ring)))
-    choices = [{tr("Not labelled"): ""}, {tr("Changed"): "changed"}, {tr("Unchanged"): "unchanged"}]
-    layer.setEditorWidgetSetup(layer.fields().lookupField("label"), QgsEditorWidgetSetup("ValueMap", {"map": choices}))

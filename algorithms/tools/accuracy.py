@@ -30,7 +30,7 @@ class AccuracyAlgorithm(Algorithm):
         tr(
             "It gives the error matrix, overall accuracy, kappa, F1, user's and producer's accuracy, and false and "
             "missed alarms. From points placed at random it estimates these for the whole map, and the true changed "
-            "area, with 95% intervals."
+            "area, with 95% intervals. Points that were drawn on another map are weighted as they were drawn."
         ),
     )
 
@@ -44,6 +44,7 @@ class AccuracyAlgorithm(Algorithm):
             QgsProcessingOutputNumber("ESTIMATED_AREA_MARGIN", tr("The longer side of its 95% interval")),
             QgsProcessingOutputNumber("ESTIMATED_AREA_LOW", tr("The lower end of that interval")),
             QgsProcessingOutputNumber("ESTIMATED_AREA_HIGH", tr("The upper end of that interval")),
+            QgsProcessingOutputNumber("UNSURE", tr("Reference features left out as unsure")),
         ]
 
     def plan(self, inputs: Inputs) -> Job:
@@ -61,6 +62,6 @@ class AccuracyAlgorithm(Algorithm):
             area = assessment.estimates.get(AREA) if assessment.in_square_metres else None
             sizes = (area.value, area.margin, area.low, area.high) if area else (None,) * 4
             names = (f"ESTIMATED_AREA{part}" for part in ("", "_MARGIN", "_LOW", "_HIGH"))
-            return {**assessment.measures(), **dict(zip(names, sizes))}
+            return {**assessment.measures(), **dict(zip(names, sizes)), "UNSURE": assessment.unsure}
 
         return job

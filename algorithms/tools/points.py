@@ -6,14 +6,17 @@ from typing import Any
 
 from qgis.core import QgsProcessingOutputNumber
 
-from ...core.analysis.estimation import MOST_POINTS
+from ...core.analysis.planning import MOST_POINTS
+from ...core.analysis.tables import POINT_COLUMNS
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
 from ...tasks.points import draw_points
-from ..framework import parameters, styles, widgets
+from ..framework import parameters, widgets
 from ..framework.base import ANALYSE, Algorithm, Job, Results
 from ..framework.inputs import Inputs
+from ..framework.labelling import points_to_label
 from ..framework.outputs import POINT, Outputs
+from ..framework.reference import crs_as_text
 
 
 class SamplePointsAlgorithm(Algorithm):
@@ -24,9 +27,13 @@ class SamplePointsAlgorithm(Algorithm):
     paragraphs = (
         tr("Draws random points within the changed and the unchanged class of a map, for you to label."),
         tr(
-            "They come in random order and do not show the map's class. Hide the map, look at both images at each "
-            "point, and choose its label. Then give the layer to 'Assess a change map's accuracy', which estimates the "
-            "accuracy and the true changed area."
+            "They come in random order, with a form that offers change, no change and unsure, and hides the map's "
+            "class. Hide the map too, look at both images at each point, and choose its label. Then give the layer to "
+            "'Assess a change map's accuracy', which estimates the accuracy and the true changed area."
+        ),
+        tr(
+            "Each point remembers how it was drawn, so the same labels also judge a corrected map or another "
+            "detector's. They may go through a spreadsheet: keep all their columns."
         ),
     )
 
@@ -38,19 +45,27 @@ class SamplePointsAlgorithm(Algorithm):
             widgets.number("SIZE", tr("Number of points"), tr("Rare change needs more."), 300, (4, MOST_POINTS)),
             widgets.number("PRECISION", tr("Wanted precision of the changed area (%)"), precision, None, (1, 100)),
             *widgets.advanced(widgets.number("SEED", tr("Random seed"), seed, 0, (0,))),
-            widgets.features_output("OUTPUT", tr("Points to label"), tr("With an empty label field."), widgets.POINTS),
+            widgets.features_output(
+                "OUTPUT",
+                tr("Points to label"),
+                tr("With an empty label, coordinates and a stratum, in any format."),
+                widgets.POINTS,
+            ),
             QgsProcessingOutputNumber("POINTS", tr("Number of points drawn")),
         ]
 
     def plan(self, inputs: Inputs) -> Job:
         change, crs, percent = inputs.raster("INPUT"), inputs.footprint("INPUT").crs, inputs.number("PRECISION")
-        size, seed = inputs.get("Int", "SIZE"), inputs.get("Int", "SEED")
+        size, seed, crs_name = inputs.get("Int", "SIZE"), inputs.get("Int", "SEED"), crs_as_text(crs)
 
         def job(runner: Runner, outputs: Outputs) -> Results:
-            places = draw_points(change, size, percent and percent / 100, seed, runner).tolist()
-            rows = ((number, None, place) for number, place in enumerate(places, 1))
-            outputs.write_features("OUTPUT", {"id": int, "label": str}, rows, crs, POINT)
-            outputs.style("OUTPUT", styles.points_to_label)
-            return {"POINTS": len(places)}
+            points = draw_points(change, size, percent and percent / 100, seed, runner)
+            rows = (
+                (number, None, x, y, crs_name, origin.stratum, origin.area / origin.drawn, origin.drawn, (x, y))
+                for number, (x, y, origin) in enumerate(points, 1)
+            )
+            outputs.write_features("OUTPUT", POINT_COLUMNS, rows, crs, POINT)
+            outputs.store_style("OUTPUT", points_to_label)
+            return {"POINTS": len(points)}
 
         return job

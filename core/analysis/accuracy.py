@@ -1,52 +1,13 @@
-"""Accuracy of a change map: reference labels, the error matrix and its measures."""
+"""Accuracy of a change map: the error matrix and its measures."""
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ..base.messages import ChangeMapError, tr
-from ..base.scene import CHANGED, NODATA, UNCHANGED, Array
-
-_WORDS = {
-    CHANGED: {"yes", "y", "true", "t", "change", "changed"},
-    UNCHANGED: {
-        "no",
-        "n",
-        "false",
-        "f",
-        "nochange",
-        "unchanged",
-        "notchanged",
-        "nonchange",
-        "nochanges",
-        "stable",
-        "same",
-    },
-}
-
-
-def known_label(value: Any) -> int | None:
-    """CHANGED or UNCHANGED from a label as people type it; None if it is neither."""
-    text = str(value).strip().lower()
-    if re.fullmatch(r"[01]([.,]0*)?", text):
-        return int(text[0])
-    for label, words in _WORDS.items():
-        if re.sub(r"[\s_-]|\.$", "", text) in words:
-            return label
-    return None
-
-
-def read_label(value: Any) -> int | None:
-    """None only if it is empty."""
-    is_empty = value is None or not str(value).strip() or (isinstance(value, float) and np.isnan(value))
-    if (label := known_label(value)) is not None or is_empty:
-        return label
-    problem = tr("The label '{0}' is unknown. Use 1, yes or changed for change, and 0, no or unchanged for no change.")
-    raise ChangeMapError(problem.format(value))
+from ..base.messages import tr
+from ..base.scene import NODATA, Array
 
 
 def _share(part: float, whole: float) -> float | None:
@@ -75,10 +36,20 @@ class ErrorMatrix:
     def total(self) -> float:
         return self.hits + self.false_alarms + self.missed_alarms + self.rejections
 
+    @property
+    def mapped(self) -> float:
+        """As change."""
+        return self.hits + self.false_alarms
+
+    @property
+    def real(self) -> float:
+        """Change in the reference."""
+        return self.hits + self.missed_alarms
+
     def rates(self) -> dict[str, float | None]:
         """By their output names. They run from 0 to 1, and are None where they are undefined."""
         hits, false, missed, rejections = self.hits, self.false_alarms, self.missed_alarms, self.rejections
-        mapped, real, errors = hits + false, hits + missed, false + missed
+        mapped, real, errors = self.mapped, self.real, false + missed
         return {
             "OVERALL_ACCURACY": _share(hits + rejections, self.total),
             "KAPPA": _share(

@@ -60,6 +60,11 @@ class Grid:
         return self.transform != UNPLACED
 
     @property
+    def pixel_side(self) -> float:
+        """In the CRS's units."""
+        return float(np.hypot(self.transform[1], self.transform[4]))
+
+    @property
     def _matrix(self) -> Array:
         return np.reshape(self.transform, (2, 3))
 
@@ -150,7 +155,7 @@ class Grid:
 
     def describe(self) -> str:
         crs = spatial_reference(self.crs).GetName() if self.crs else tr("no CRS")
-        return tr("{0}, pixel size {1:.6g}").format(crs, np.hypot(self.transform[1], self.transform[4]))
+        return tr("{0}, pixel size {1:.6g}").format(crs, self.pixel_side)
 
     def in_memory(self, bands: int, dtype: np.dtype[Any]) -> Any:
         """A GDAL dataset of zeros on this grid."""
@@ -187,7 +192,7 @@ class Grid:
         reference = spatial_reference(self.crs)
         along_equator = reference.GetAngularUnits() * reference.GetSemiMajor()
         metres_per_unit = along_equator if reference.IsGeographic() else reference.GetLinearUnits()
-        return float(np.hypot(self.transform[1], self.transform[4]) * metres_per_unit)
+        return float(self.pixel_side * metres_per_unit)
 
     def _interpolation(self, window: Window) -> tuple[Array, Array, Array]:
         """The weights of a window's rows, the `_area_nodes` around it, and the weights of its columns."""

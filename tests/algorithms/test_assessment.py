@@ -1,10 +1,9 @@
-"""Drawing points, and assessing a map against every kind of reference."""
+"""Assessing a map against rasters, points and polygons."""
 
 import numpy as np
 import pytest
-from files import EPSG, at, box, fresh, point, vector, warped, write
-from host import features, refused, run
-from osgeo import ogr
+from files import box, fresh, point, vector, warped, write
+from host import refused, run
 from scenes import kappa, landscape
 
 B, A, TRUTH = landscape()
@@ -88,83 +87,9 @@ def test_points_and_polygons_in_one_reference_both_count():
     assert "1 point(s) and 1 polygon(s)" in results["log"]
 
 
-PLACES = [(row, column) for row in range(5, 190, 37) for column in range(5, 190, 37)]
-
-
-def table(header, delimiter=",", encoding="utf-8", epsg=4326, title=""):
-    rows = [
-        [*map(str, at(row + 0.5, column + 0.5, epsg)), "YES" if TRUTH[row, column] else "No"] for row, column in PLACES
-    ]
-    lines = [delimiter.join(row) for row in [header, *rows]]
-    path, text = fresh("table.csv"), title + "\r\n".join(lines) + "\r\n\r\n"
-    path.write_bytes((text if delimiter == "," else text.replace(".", ",")).encode(encoding))
-    return path
-
-
-def spreadsheet():
-    path = fresh("table.xlsx")
-    book = ogr.GetDriverByName("XLSX").CreateDataSource(str(path))
-    sheet = book.CreateLayer("visits", geom_type=ogr.wkbNone)
-    for name in ("Field visits", "b", "c"):
-        sheet.CreateField(ogr.FieldDefn(name))
-    for line in table(["Lon", "Lat", "Class"]).read_text().split():
-        row = ogr.Feature(sheet.GetLayerDefn())
-        for place, cell in enumerate(line.split(",")):
-            row.SetField(place, cell)
-        sheet.CreateFeature(row)
-    return path
-
-
-@pytest.mark.parametrize(
-    ("make", "options"),
-    [
-        (lambda: table(["Longitude", "LAT", "Label"]), {}),
-        (lambda: table(["x (m)", "y (m)", "class"], ";", "cp1252", EPSG, "Gel\xe4nde, 2024\r\n"), {}),
-        (
-            lambda: table(["a", "b", "c"], "\t", "utf-16", 3857),
-            {"X_FIELD": "A", "Y_FIELD": "b", "LABEL_FIELD": "c", "TABLE_CRS": "EPSG:3857"},
-        ),
-        (spreadsheet, {}),
-    ],
-    ids=["plain", "European", "named", "xlsx"],
-)
-def test_a_table_of_coordinates_is_a_reference(make, options):
-    results = run("accuracy", INPUT=write(TRUTH), REFERENCE_FEATURES=str(make()), **options)
-    assert (results["SAMPLES"], results["TOTAL_ERRORS"]) == (len(PLACES), 0)
-
-
-def test_an_ambiguous_table_is_explained():
-    for words, path in (
-        (["no columns", "a, b, c"], table(["a", "b", "c"])),
-        (["'x', 'lon'", "X_FIELD"], table(["x", "y", "label", "lon"])),
-        (["do not fall on the map", "TABLE_CRS"], table(["x", "y", "label"], epsg=3857)),
-    ):
-        refused(words, "accuracy", INPUT=write(TRUTH), REFERENCE_FEATURES=str(path))
-
-
-def test_drawn_points_are_stratified_shuffled_blind_and_go_into_accuracy():
-    from qgis.core import QgsVectorLayer, edit
-
-    from changemap.algorithms.framework.styles import points_to_label
-
-    change = np.zeros((40, 1500), "u1")
-    change[:4, 900:1200], change[30:] = 1, 255
-    path = write(change, nodata=255)
-    outputs = [
-        run("samplepoints", INPUT=path, SIZE=200, SEED=seed, OUTPUT=fresh("p.gpkg"))["OUTPUT"] for seed in (1, 1, 2)
-    ]
-    places = [[tuple(row.geometry().asPoint()) for row in features(output)] for output in outputs]
-    assert places[0] == places[1] != places[2]
-    assert len(set(places[0])) == 200
-    layer = QgsVectorLayer(outputs[0])
-    assert layer.fields().names() == ["fid", "id", "label"]
-    points_to_label(layer)
-    assert layer.editorWidgetSetup(2).type() == "ValueMap"
-    refused(["label yet"], "accuracy", INPUT=path, REFERENCE_FEATURES=layer)
-    with edit(layer):
-        for row in features(layer)[:100]:
-            layer.changeAttributeValue(row.id(), 2, "changed")
-    results = run("accuracy", INPUT=path, REFERENCE_FEATURES=layer)
-    assert results["SAMPLES"] == 100
-    assert 15 < results["TRUE_CHANGED"] < 35
-    assert run("samplepoints", INPUT=path, PRECISION=15, OUTPUT=fresh("p.gpkg"))["POINTS"] > 500
+def test_features_without_a_geometry_are_counted():
+    points = vector((point(1, 1), 1), (point(9, 9), 0), (None, 1))
+    assert (
+        "1 feature(s) of 'features' have no geometry"
+        in run("accuracy", INPUT=write(MAPPED), REFERENCE_FEATURES=points)["log"]
+    )

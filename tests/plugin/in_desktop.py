@@ -1,10 +1,15 @@
 """Runs inside the QGIS desktop; see test_installation.py."""
 
+import os
+
 import qgis.utils
 from driver import drive, layer_named, open_dialog, plot_at, run_dialog
 from qgis.core import QgsApplication, QgsPointXY, QgsProcessingOutputLayerDefinition, QgsProject
+from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtTest import QTest
-from qgis.PyQt.QtWidgets import QApplication
+from qgis.PyQt.QtWidgets import QApplication, QComboBox, QLineEdit, QToolButton
+
+NEXT = Qt.KeyboardModifier.ControlModifier | Qt.KeyboardModifier.AltModifier
 
 
 def a_series_and_its_plots():
@@ -32,6 +37,29 @@ def a_series_and_its_plots():
     QgsProject.instance().removeMapLayer(layer_named("Change map: 2022"))
 
 
+def points_labelled_by_keys():
+    """In a GeoPackage's layer, opened anew as a colleague would."""
+    table = f"ogr:dbname='{os.path.abspath('points.gpkg')}' table=\"points\" (geom)"
+    dialog = open_dialog("samplepoints", INPUT=layer_named("True").id(), SIZE=12, OUTPUT=table)
+    layer = qgis.utils.iface.addVectorLayer(run_dialog(dialog)["OUTPUT"], "points", "ogr")
+    dialog.close()
+    layer.startEditing()
+    window = qgis.utils.iface.showAttributeTable(layer)
+    window.findChild(QToolButton, "mAttributeViewButton").click()
+    window.activateWindow()
+    QTest.qWait(300)
+    assert not [box for box in window.findChildren(QLineEdit) if box.isVisible() and "-" in box.text()]
+    next(box for box in window.findChildren(QComboBox) if box.isVisible() and box.findText("Unsure") >= 0).setFocus()
+    for key in "cnu":
+        QTest.keyClicks(QApplication.focusWidget(), key)
+        QTest.keyClick(QApplication.focusWidget(), Qt.Key.Key_BracketRight, NEXT)
+        QTest.qWait(QApplication.keyboardInputInterval() + 50)  # Or the keys would spell one word
+    assert layer.commitChanges()
+    window.close()
+    labels = {point["id"]: point["label"] for point in layer.getFeatures() if point["label"]}
+    assert labels == {1: "changed", 2: "unchanged", 3: "unsure"}, labels
+
+
 def first_map():
     registry = QgsApplication.processingRegistry()
     run_dialog(open_dialog("sample", WIDTH=300, HEIGHT=300))
@@ -45,6 +73,7 @@ def first_map():
     assert [(entry.label, entry.color.alpha()) for entry in classes] == [("Unchanged", 0), ("Changed", 255)]
     assert layer_named("Change score").renderer().type() == "singlebandpseudocolor"
 
+    points_labelled_by_keys()
     a_series_and_its_plots()
 
     qgis.utils.unloadPlugin("changemap")

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from sklearn import metrics
 
-from changemap import ChangeMapError
-from changemap.core.analysis.accuracy import ErrorMatrix, measure_names, read_label
+from changemap.core.analysis.accuracy import ErrorMatrix, measure_names
 
 
 @pytest.mark.parametrize(
@@ -45,18 +44,3 @@ def test_measures_equal_scikit_learn(seed):
 
 def test_undefined_measures_are_none():
     assert ErrorMatrix(rejections=9).measures()["KAPPA"] is None
-
-
-def test_labels_are_read_as_people_type_them():
-    assert {read_label(value) for value in (1, 1.0, "1", "1,0", " Yes ", "changed", "CHANGE", True, "y")} == {1}
-    assert {read_label(value) for value in (0, "0.00", "No change", "no_change", "Unchanged", "non-change", False)} == {
-        0
-    }
-    assert {read_label(value) for value in (None, "", "  ", float("nan"))} == {None}
-
-
-@pytest.mark.parametrize("label", [2, 0.5, "maybe", "no data", -1, "10", "1?"])
-def test_an_unknown_label_is_named(label):
-    with pytest.raises(ChangeMapError) as error:
-        read_label(label)
-    assert f"'{label}'" in str(error.value)

@@ -1,0 +1,141 @@
+"""Scores a change map against labelled points, and estimates its accuracy and the true changed area from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.analysis.accuracy import ErrorMatrix
+from ..core.analysis.estimation import AREA, Assessment
+from ..core.analysis.points import Origin, ReferencePoint, rounding, warn_of_rounding, without_copies
+from ..core.analysis.strata import Lookup, estimate_by_origin, lacks_a_stratum
+from ..core.base.messages import ChangeMapError, tr
+from ..core.base.runner import Runner
+from ..core.base.scene import CHANGED, NODATA, UNCHANGED, Array, Window
+from ..rasters.binary import BinaryMap
+from ..rasters.reading.grid import Grid
+from ..rasters.reading.source import Source
+
+_WIDEST_USEFUL_MARGIN = 0.5
+
+
+class PlacedPoints:
+    """Reference points on a map's grid, each place once. `truth` is NODATA where a label is empty or unsure."""
+
+    def __init__(self, points: Sequence[ReferencePoint], grid: Grid, runner: Runner) -> None:
+        self.grid = grid
+        if step := rounding(points, self._pixels_of(points), grid.pixel_side):
+            warn_of_rounding(step, runner)
+        self.points = without_copies(points, bool(step), runner)
+        self.pixels, labels = self._pixels_of(self.points), np.array([point.label for point in self.points])
+        self.truth = np.where(np.isin(labels, (UNCHANGED, CHANGED)), labels, NODATA).astype(np.uint8)
+
+    def _pixels_of(self, points: Sequence[ReferencePoint]) -> Array:
+        places = np.array([point[:2] for point in points]).T
+        return self.grid.to_pixels(np.where(np.isfinite(places), places, np.nan))
+
+    def read(self, window: Window) -> Array:
+        """The labels as a raster."""
+        plane, (numbers, rows, columns) = np.full(window.shape, NODATA, np.uint8), _within(window, self.pixels)
+        plane[rows, columns] = self.truth[numbers]
+        return plane
+
+    def look_up(self, mapped: BinaryMap, runner: Runner) -> Lookup:
+        """On a map of any grid."""
+        pixels = self.pixels if mapped.grid == self.grid else self.grid.locate(self.pixels, mapped.grid)
+
+        def measure(window: Window) -> tuple[Array, Array, list[float]]:
+            values, (numbers, rows, columns) = mapped.read(window), _within(window, pixels)
+            return numbers, values[rows, columns], mapped.class_areas(window, values)
+
+        classes, areas = np.full(len(self.points), NODATA, np.uint8), np.zeros(2)
+        for numbers, values, sizes in runner.map(measure, mapped.windows):
+            classes[numbers], areas = values, areas + sizes
+        return Lookup(classes, areas.tolist())
+
+
+def _within(window: Window, pixels: Array) -> tuple[Array, Array, Array]:
+    """The numbers of the points in a window, and their rows and columns there."""
+    columns, rows = pixels - [[window.left], [window.top]]
+    numbers = np.flatnonzero((rows >= 0) & (rows < window.shape[0]) & (columns >= 0) & (columns < window.shape[1]))
+    return numbers, rows[numbers].astype(int), columns[numbers].astype(int)
+
+
+def counted(placed: PlacedPoints, lookup: Lookup, runner: Runner) -> ErrorMatrix:
+    matrix, labelled = ErrorMatrix.of(lookup.classes, placed.truth), int(np.count_nonzero(placed.truth != NODATA))
+    if matrix.total < labelled:
+        text = tr("{0} of {1} points lie outside the map or on its nodata, and are left out.")
+        runner.warn(text.format(labelled - matrix.total, labelled))
+    return matrix
+
+
+def estimated(placed: PlacedPoints, mapped: BinaryMap, drawn_on: Source | None, runner: Runner) -> Assessment:
+    runner.step(tr("Comparing with the reference"), 0.5 if drawn_on else 0.9)
+    lookup = placed.look_up(mapped, runner)
+    assessment = Assessment(
+        counted(placed, lookup, runner), lookup.areas[CHANGED], in_square_metres=mapped.grid.measurable
+    )
+    if not assessment.matrix.total:
+        return assessment
+    origins, is_complete = _origins(placed, lookup, drawn_on, runner)
+    has_origin = np.array([origin is not None for origin in origins])
+    if strays := int(np.count_nonzero(~has_origin & (placed.truth != NODATA) & (lookup.classes != NODATA))):
+        text = tr(
+            "{0} labelled point(s) belong to no stratum, as those do that were added by hand. It is not known what "
+            "ground they stand for, so they are left out."
+        )
+        runner.warn(text.format(strays))
+    truth, lookup = placed.truth[has_origin], lookup._replace(classes=lookup.classes[has_origin])
+    assessment = replace(assessment, matrix=ErrorMatrix.of(lookup.classes, truth))
+    if is_complete:
+        strata, estimates = estimate_by_origin(list(filter(None, origins)), truth, lookup, runner)
+        assessment = replace(assessment, strata=strata, estimates=estimates)
+    _warn_of_too_few(assessment, runner)
+    return assessment
+
+
+def _origins(
+    placed: PlacedPoints, lookup: Lookup, drawn_on: Source | None, runner: Runner
+) -> tuple[list[Origin | None], bool]:
+    """Each point's stratum, and whether every stratum has points. A map that the user names comes before the points."""
+    stored = [point.origin for point in placed.points]
+    if drawn_on:
+        with closing(BinaryMap.open(drawn_on, runner)) as first:
+            runner.step(tr("Finding the points' strata"), 0.9)
+            lookup = placed.look_up(first, runner)
+        if (lookup.classes == NODATA).all():
+            raise ChangeMapError(
+                tr("No point lies on {0}. Choose the map that they were drawn on.").format(drawn_on.label)
+            )
+        runner.note(tr("The points' strata are the classes of {0}.").format(drawn_on.label))
+    elif any(stored):
+        return stored, not lacks_a_stratum(list(filter(None, stored)))
+    else:
+        text = tr(
+            "The points do not say how they were drawn (they lack the columns stratum, weight and drawn). It is "
+            "assumed that they were drawn at random, over the whole of this map or within its classes. If they were "
+            "drawn on another map, or on this one before it was corrected, the area and accuracies are wrong until you "
+            "choose that map under the advanced parameters (DRAWN_ON)."
+        )
+        runner.warn(text)
+    return lookup.origins(), lookup.has_points_in_each_class
+
+
+def _warn_of_too_few(assessment: Assessment, runner: Runner) -> None:
+    area = assessment.estimates.get(AREA)
+    if area is None:
+        text = tr(
+            "A class of the map that the points were drawn on has fewer than two labelled points, so no area is "
+            "estimated, and the measures describe the points and not the map. Label more, or draw points in both "
+            "classes with 'Draw points to check a change map'."
+        )
+        runner.warn(text)
+    elif area.margin > _WIDEST_USEFUL_MARGIN * area.value:
+        text = tr(
+            "More points are needed: the changed area's 95% interval reaches further than half the estimate. Draw more "
+            "with another seed, and merge the two layers."
+        )
+        runner.warn(text)

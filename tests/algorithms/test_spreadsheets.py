@@ -1,0 +1,231 @@
+"""Tables of points, and what happens to them in a spreadsheet."""
+
+import os
+import shutil
+import zipfile
+from functools import cache
+
+import pytest
+from drawn import GENEROUS, STRICT, assessed, draw, rows_of, saved, true_label
+from files import EPSG, TRANSFORM, at, fresh, named, vector, write
+from host import features, refused, run, start
+from osgeo import ogr
+from scenes import landscape
+
+B, A, TRUTH = landscape()
+PLACES = [(row, column) for row in range(5, 190, 37) for column in range(5, 190, 37)]
+
+
+def table(header, delimiter=",", encoding="utf-8", epsg=4326, title=""):
+    rows = [
+        [*map(str, at(row + 0.5, column + 0.5, epsg)), "YES" if TRUTH[row, column] else "No"] for row, column in PLACES
+    ]
+    lines = [delimiter.join(row) for row in [header, *rows]]
+    path, text = fresh("table.csv"), title + "\r\n".join(lines) + "\r\n\r\n"
+    path.write_bytes((text if delimiter == "," else text.replace(".", ",")).encode(encoding))
+    return path
+
+
+def spreadsheet():
+    path = fresh("table.xlsx")
+    book = ogr.GetDriverByName("XLSX").CreateDataSource(str(path))
+    sheet = book.CreateLayer("visits", geom_type=ogr.wkbNone)
+    for name in ("Field visits", "b", "c"):
+        sheet.CreateField(ogr.FieldDefn(name))
+    for line in table(["Lon", "Lat", "Class"]).read_text().split():
+        row = ogr.Feature(sheet.GetLayerDefn())
+        for place, cell in enumerate(line.split(",")):
+            row.SetField(place, cell)
+        sheet.CreateFeature(row)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (lambda: table(["Longitude", "LAT", "Label"]), {}),
+        (lambda: table(["x (m)", "y (m)", "class"], ";", "cp1252", EPSG, "Gel\xe4nde, 2024\r\n"), {}),
+        (
+            lambda: table(["a", "b", "c"], "\t", "utf-16", 3857),
+            {"X_FIELD": "A", "Y_FIELD": "b", "LABEL_FIELD": "c", "TABLE_CRS": "EPSG:3857"},
+        ),
+        (spreadsheet, {}),
+    ],
+    ids=["plain", "European", "named", "xlsx"],
+)
+def test_a_table_of_coordinates_is_a_reference(make, options):
+    results = run("accuracy", INPUT=write(TRUTH), REFERENCE_FEATURES=str(make()), **options)
+    assert (results["SAMPLES"], results["TOTAL_ERRORS"]) == (len(PLACES), 0)
+
+
+def test_an_ambiguous_table_is_explained():
+    for words, path in (
+        (["no columns", "a, b, c"], table(["a", "b", "c"])),
+        (["'x', 'lon'", "X_FIELD"], table(["x", "y", "label", "lon"])),
+        (["do not fall on the map", "TABLE_CRS"], table(["x", "y", "label"], epsg=3857)),
+    ):
+        refused(words, "accuracy", INPUT=write(TRUTH), REFERENCE_FEATURES=str(path))
+
+
+@cache
+def labelled():
+    return rows_of(GENEROUS)
+
+
+def figures(points):
+    results = assessed(STRICT, points)
+    return [results[name] for name in ("SAMPLES", "KAPPA", "ESTIMATED_AREA", "ESTIMATED_AREA_HIGH")]
+
+
+def same(points, rows):
+    return figures(points) == pytest.approx(figures(rows))
+
+
+def fill_in(path):
+    source = ogr.Open(str(path), 1)
+    layer = source.GetLayer(0)
+    for row in list(layer):
+        row["label"] = true_label(float(row["x"]), float(row["y"]))
+        layer.SetFeature(row)
+    return path
+
+
+def workbook(**sheets):
+    path = fresh("points.xlsx")
+    book = ogr.GetDriverByName("XLSX").CreateDataSource(str(path))
+    for name, rows in sheets.items():
+        sheet = book.CreateLayer(name, geom_type=ogr.wkbNone)
+        for column, cell in rows[0].items():
+            sheet.CreateField(ogr.FieldDefn(column, ogr.OFTString if isinstance(cell, str) else ogr.OFTReal))
+        for cells in rows:
+            row = ogr.Feature(sheet.GetLayerDefn())
+            for column, cell in cells.items():
+                row[column] = cell
+            sheet.CreateFeature(row)
+    return path
+
+
+@pytest.fixture
+def loaded():
+    """Adds a file to the project."""
+    start()
+    from qgis.core import QgsProject, QgsVectorLayer
+
+    yield lambda path: QgsProject.instance().addMapLayer(QgsVectorLayer(str(path), "points", "ogr"))
+    QgsProject.instance().removeAllMapLayers()
+
+
+@pytest.mark.parametrize("extension", ["csv", "xlsx", "ods", "shp", "geojson"])
+def test_points_come_back_from_any_format(extension):
+    assert same(fill_in(draw(GENEROUS, f"points.{extension}")), labelled())
+
+
+@pytest.mark.parametrize("extension", ["csv", "xlsx"])
+def test_a_table_that_was_labelled_while_open_in_qgis_is_read_anew(extension, loaded):
+    path = draw(GENEROUS, f"points.{extension}")
+    layer = loaded(path)
+    refused(["label yet"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
+    os.replace(fill_in(shutil.copy(path, fresh(f"points.{extension}"))), path)
+    assert same(layer, labelled())
+
+
+@pytest.mark.parametrize("make", [saved, lambda rows: workbook(points=rows)], ids=["csv", "xlsx"])
+def test_a_filter_and_a_selection_count(make, loaded):
+    layer = loaded(make([{**row, "kept": "yes" if row["id"] <= 120 else "no"} for row in labelled()]))
+    from qgis.core import QgsProcessingFeatureSourceDefinition
+
+    layer.selectByExpression("kept = 'yes'")
+    assert same(QgsProcessingFeatureSourceDefinition(layer.id(), True), labelled()[:120])
+    assert same(layer, labelled())
+    assert layer.selectedFeatureCount() == 120
+    layer.setSubsetString("kept = 'yes'")
+    assert same(layer, labelled()[:120])
+    assert "80 of the points that were drawn are not among these" in assessed(STRICT, layer)["log"]
+
+
+def test_a_filter_that_cannot_be_minded_is_refused(loaded):
+    layer = loaded(saved(labelled(), title="Points,2024\n"))
+    assert same(layer, labelled())
+    layer.setSubsetString("FID > 50")
+    refused(["filter", "UTF-8 CSV"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
+
+
+def with_notes(note):
+    return [{**row, "notes": note} for row in labelled()]
+
+
+def with_inches():
+    path = saved(with_notes("a 5@ stump"))
+    path.write_text(path.read_text().replace("@", '"'))
+    return path
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: saved(with_notes("shrub; no cloud; seen twice")),
+        lambda: saved(with_notes("shrub; no cloud; seen twice"), "utf-16"),
+        lambda: saved(with_notes("1,2,3\nand a line more"), title="sep=;\n", delimiter=";"),
+        lambda: saved(labelled(), title="Exported,on,a,Monday\n"),
+        with_inches,
+        lambda: workbook(notes=[{"Read me": "Labelled in May"}], points=labelled()),
+    ],
+    ids=["semicolons", "UTF-16", "commas", "narrow title", "inches", "later sheet"],
+)
+def test_notes_and_titles_alter_nothing(make):
+    assert same(make(), labelled())
+
+
+def test_tables_that_cannot_be_read_say_why():
+    broken = fresh("points.xlsx")
+    broken.write_text("")
+    for words, path in (
+        (["'one', 'two'"], workbook(notes=[{"Read me": "In May"}], one=labelled()[:9], two=labelled()[9:])),
+        (["workbook"], broken),
+        (["same number and seed"], saved([{"id": 1, "label": "changed"}])),
+        (["'Mars'", "TABLE_CRS"], saved([{**row, "crs": "Mars"} for row in labelled()])),
+    ):
+        refused(words, "accuracy", INPUT=STRICT, REFERENCE_FEATURES=path)
+
+
+def test_rows_pasted_twice_count_once():
+    rows = labelled()
+    twice = saved([*rows, {name: name for name in rows[0]}, *({**row, "id": row["id"] + 500} for row in rows[:90])])
+    assert same(twice, rows)
+    assert "90 point(s) repeat" in assessed(STRICT, twice)["log"]
+
+
+def in_degrees(row, decimals):
+    place = at((TRANSFORM[3] - row["y"]) / 10, (row["x"] - TRANSFORM[0]) / 10, 4326)
+    return [round(value, decimals) for value in place]
+
+
+@pytest.mark.parametrize(("decimals", "is_rounded"), [(3, True), (6, False)])
+def test_rounded_coordinates_are_warned_of_in_tables_and_layers(decimals, is_rounded):
+    places = [in_degrees(row, decimals) for row in labelled()]
+    table = saved([{**row, "x": x, "y": y, "crs": 4326} for row, (x, y) in zip(labelled(), places)])
+    layer = vector(*(({"type": "Point", "coordinates": place}, number % 2) for number, place in enumerate(places)))
+    assert ["rounded" in assessed(STRICT, points)["log"] for points in (table, layer)] == [is_rounded] * 2
+
+
+@pytest.mark.parametrize("name", ["kinds.csv", "kinds.CSV", "kinds.xlsx"])
+def test_a_bands_name_is_no_formula(name):
+    images = {date: named(image, ["=1+1", "@a", "+b", "-c;=2"]) for date, image in (("BEFORE", B), ("AFTER", A))}
+    path = run("changetypes", **images, CHANGE=write(TRUTH), OUTPUT=fresh(), TABLE=fresh(name))["TABLE"]
+    texts = [row["name"] for row in features(path)]
+    if name.endswith("xlsx"):
+        with zipfile.ZipFile(path) as book:
+            assert b"<f>" not in book.read("xl/worksheets/sheet1.xml")
+        assert not any("'" in text for text in texts)
+    else:
+        assert texts
+        assert not any(cell.startswith(tuple("=+-@")) for text in texts for cell in text.split(";"))
+
+
+def test_text_is_marked_only_where_it_would_become_a_formula():
+    start()
+    from changemap.algorithms.framework.spreadsheets import as_plain_text
+
+    cases = {" =1": " '=1", "-2+3": "'-2+3", "a\n@b": "a\n'@b", "1 + 2 = 3; -4": "1 + 2 = 3; -4"}
+    assert {text: as_plain_text(text, "a.csv") for text in cases} == cases
+    assert [as_plain_text("of:=1", name) for name in ("a.ods|layername=a", "a.gpkg")] == ["'of:=1", "of:=1"]

@@ -1,0 +1,108 @@
+"""Points on maps that they were not drawn for. The ground is a row of pixels, and the first tenth really changed."""
+
+import numpy as np
+import pytest
+
+from changemap import ChangeMapError
+from changemap.core.analysis.estimation import AREA
+from changemap.core.analysis.points import Origin
+from changemap.core.analysis.strata import Lookup, estimate_by_origin, lacks_a_stratum, stratum_names
+from changemap.core.base.runner import Runner
+
+PIXELS = np.arange(10_000)
+TRUTH, FIRST, SECOND = (np.uint8(limit > PIXELS) for limit in (1000, 1200, 900))
+EVEN = PIXELS % 2 == 0
+
+
+def drawn(change, seed=0, size=400):
+    """Each point's pixel and origin."""
+    names, random, points = stratum_names(change.tobytes(), True), np.random.default_rng(seed), []
+    for value in (0, 1):
+        pixels = np.flatnonzero(change == value)
+        points += [(pixel, Origin(names[value], len(pixels), size)) for pixel in random.choice(pixels, size, False)]
+    return points
+
+
+def outcome(points, change):
+    """The estimated area, and the warnings."""
+    (pixels, origins), runner = zip(*points), Runner()
+    lookup = Lookup(change[list(pixels)], [np.sum(change == value) for value in (0, 1)])
+    return estimate_by_origin(origins, TRUTH[list(pixels)], lookup, runner)[1][AREA], " ".join(runner.warnings)
+
+
+def holds(area, truth):
+    return area.low < truth < area.high and area.value == pytest.approx(truth, rel=0.15)
+
+
+def only(change, kept):
+    return np.where(kept, change, np.uint8(255))
+
+
+def test_another_map_of_the_same_ground_draws_no_warning():
+    area, said = outcome(drawn(FIRST), SECOND)
+    assert (holds(area, 1000), said) == (True, "")
+
+
+def test_only_the_points_own_map_has_its_classes_for_strata():
+    (pixels, origins), nearly = zip(*drawn(FIRST, size=20)), FIRST.copy()
+    nearly[next(pixel for pixel in range(5000, 6000) if pixel not in pixels) :][:3] = 1
+    for change, is_own in (FIRST, True), (nearly, False):
+        lookup = Lookup(change[list(pixels)], np.bincount(change))
+        strata, _ = estimate_by_origin(origins, TRUTH[list(pixels)], lookup, Runner())
+        assert {stratum.is_class for stratum in strata.values()} == {is_own}
+
+
+def test_a_map_with_holes_gets_the_area_of_what_is_left():
+    points, change = drawn(FIRST), only(SECOND, EVEN)
+    area, said = outcome(points, change)
+    assert (holds(area, 500), said) == (True, "")
+    clipped, said = outcome([point for point in points if EVEN[point[0]]], change)
+    assert clipped == pytest.approx(area)
+    assert "outside the map" in said
+
+
+def test_missing_points_of_a_whole_map_are_stood_for():
+    area, said = outcome(drawn(FIRST)[::2], FIRST)
+    assert holds(area, 1000)
+    assert "400 of the points" in said
+    assert "The rest stand for them" in said
+
+
+def test_a_map_of_more_ground_than_the_points_stand_for_is_warned_of():
+    assert "stand for 80% of this map" in outcome(drawn(only(FIRST, PIXELS < 8000)), FIRST)[1]
+
+
+def test_a_map_whose_change_the_points_miss_is_warned_of():
+    points = drawn(FIRST)
+    unseen = ~np.isin(PIXELS, [pixel for pixel, _ in points]) & (PIXELS > 9000)
+    assert "accuracies are rough" in outcome(points, FIRST | unseen)[1]
+
+
+def test_merged_draws_are_pooled_averaged_or_added():
+    once, _ = outcome(drawn(FIRST), FIRST)
+    pooled, said = outcome(drawn(FIRST) + drawn(FIRST, 1), FIRST)
+    assert (holds(pooled, 1000), pooled.margin < 0.8 * once.margin, said) == (True, True, "")
+    averaged, said = outcome(drawn(FIRST) + drawn(SECOND, size=100), FIRST)
+    assert averaged.value == pytest.approx(0.8 * once.value + 0.2 * outcome(drawn(SECOND, size=100), FIRST)[0].value)
+    assert "averaged" in said
+    added, said = outcome(drawn(only(FIRST, EVEN)) + drawn(only(FIRST, ~EVEN)), FIRST)
+    assert (holds(added, 1000), said) == (True, "")
+
+
+def test_weights_that_were_sorted_alone_are_refused():
+    (pixel, origin), *others = drawn(FIRST)
+    with pytest.raises(ChangeMapError, match="sorted"):
+        outcome([(pixel, origin._replace(area=1200)), *others], FIRST)
+
+
+def test_a_stratums_name_tells_its_map_and_its_twin_but_not_its_class():
+    names = [stratum_names(bytes([number]), True) for number in range(40)]
+    assert len({name for pair in names for name in pair}) == 80
+    assert {changed[-1] for _, changed in names} == {"a", "b"}
+    for present, lacks in (
+        (names[0], False),
+        (names[0][:1], True),
+        (stratum_names(b"", False), False),
+        (["north"], False),
+    ):
+        assert lacks_a_stratum([Origin(name, 1, 1) for name in present]) == lacks

@@ -1,0 +1,68 @@
+"""Numbers, rows and separators as spreadsheets write them."""
+
+import numpy as np
+import pytest
+
+from changemap import ChangeMapError
+from changemap.core.analysis.delimited import rows_of_text
+from changemap.core.analysis.numerals import grouping_marks, last_place, read_number
+from changemap.core.analysis.points import Origin
+from changemap.core.analysis.tables import Columns, read_table
+
+
+def records(text, encoding="utf-8"):
+    return read_table(rows_of_text(text.encode(encoding), Columns()), Columns())
+
+
+@pytest.mark.parametrize(("group", "mark"), [("", "."), ("", ","), (",", "."), (".", ","), ("\xa0", ","), ("'", ".")])
+@pytest.mark.parametrize("decimals", [0, 2, 3])
+def test_numbers_come_back_from_every_spelling(group, mark, decimals):
+    random = np.random.default_rng(decimals)
+    values = (random.choice([-1, 1], 60) * 10 ** random.uniform(-1, 7, 60)).round(decimals)
+    cells = [f"{value:,.{decimals}f}".translate({ord(","): group, ord("."): mark}) for value in values]
+    assert [read_number(cell, grouping_marks(cells)) for cell in cells] == pytest.approx(values)
+
+
+def test_three_digits_are_decimals_unless_the_table_groups_thousands():
+    assert [read_number("12,345", grouping_marks(["12,345", other])) for other in ("45,678", "5,499,995")] == [
+        12.345,
+        12345,
+    ]
+    assert read_number(12.345, {"."}) == 12.345
+
+
+@pytest.mark.parametrize("cell", ["", None, "12\xb030'", "1.2.3", "inf", "1e999", "12 5", "45 S"])
+def test_what_is_no_number_is_not_made_one(cell):
+    assert read_number(cell, set()) is None
+
+
+def test_the_last_place_is_that_of_the_last_digit():
+    assert [last_place(value) for value in (12.34, 5200, 0.1 + 0.2, -7)] == pytest.approx([0.01, 100, 0.1, 1])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("separator", ",;\t| ")
+def test_the_header_decides_the_separator(encoding, separator):
+    notes = "\xe9" + ",;|".replace(separator, "") * 9
+    lines = [["Title"], ["id", "X", "Y", "Class", "Notes"], ["", "m", "m", "", ""], ["7", "1.5", "2", "yes", notes]]
+    (record,) = records("\r".join(map(separator.join, lines)), encoding)
+    assert (record.identifier, record.place, record.label) == ("7", (1.5, 2), 1)
+
+
+def test_an_origin_needs_all_three_of_its_columns():
+    assert records("x,y,label,stratum,weight,drawn\n1,2,1,North,2.5,40")[0].origin == Origin("north", 100, 40)
+    assert records("x,y,label,stratum,weight\n1,2,1,North,0.25")[0].origin is None
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("id,x,y,label\n4,1,,yes", "id 4 has '' for a coordinate"),
+        ("x,y,label,stratum,weight,drawn\n1,2,1,a,0,40", "Row 2 has '0' for 'weight'"),
+        ('x,y,label,notes\n1,2,yes,"open\n3,4,no,\n5,6,no,', "quotation mark"),
+        ("x,y,label\n\n", "no rows"),
+    ],
+)
+def test_a_damaged_table_is_explained(text, words):
+    with pytest.raises(ChangeMapError, match=words):
+        records(text)
