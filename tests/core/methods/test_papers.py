@@ -5,13 +5,23 @@ import colorsys
 import numpy as np
 import pytest
 from scenes import kappa, landscape, noisy, sample_of, textured
-from scipy import linalg
+from scipy import linalg, optimize
 from skimage.segmentation import chan_vese
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.svm import SVC
 
-from changemap import ChangeMapError, IrMad, LevelSet, LuminanceSaturation, PcaKMeans, RandomWalk, Threshold, detect
+from changemap import (
+    ChangeMapError,
+    FuzzyCMeans,
+    IrMad,
+    LevelSet,
+    LuminanceSaturation,
+    PcaKMeans,
+    RandomWalk,
+    Threshold,
+    detect,
+)
 from changemap.core.methods.dtcwtmrf import fuse
 from changemap.core.methods.luminancesaturation import Densities, luminance_saturation
 from changemap.core.methods.randomwalk import distinctness, select_components
@@ -148,6 +158,18 @@ def test_level_set_agrees_with_scikit_images_chan_vese():
     )
     assert kappa(ours, truth) > 0.97
     assert kappa(ours, theirs) > 0.95
+
+
+@pytest.mark.parametrize("m", [1.3, 4.0])
+def test_fuzzy_centres_minimise_bezdeks_objective_for_the_given_fuzziness(m):
+    sample, _ = square_in_noise()
+    values = sample.magnitude().reshape(-1, 1).astype(float)
+
+    def objective(centres):  # At the best memberships
+        return np.sum(np.sum((np.square(values - centres) + 1e-12) ** (-1 / (m - 1)), axis=1) ** (1 - m))
+
+    best = optimize.minimize(objective, [10, 40], method="Nelder-Mead").x
+    assert FuzzyCMeans(m).fit(sample).centres.ravel() == pytest.approx(best, abs=0.1)
 
 
 @pytest.mark.parametrize("rule", ["otsu", "em", "kittler", "t_point"])
