@@ -157,3 +157,18 @@ def test_a_river_within_a_flood_is_no_new_water():
     change = found("flood", covered(1, (river, "lake")), covered(2, (PATCH, "flood"), (river, "lake"))).change
     assert not change[river].any()
     assert kappa(change, PATCH & ~river) > 0.95
+
+
+def test_a_muddy_river_that_cleared_is_no_new_water():
+    river, before = np.abs(np.indices(PATCH.shape)[0] - 80) < 3, covered(1)
+    before[:, river] = np.reshape([1500, 1400, 1000, 1200, 400, 250], (6, 1))
+    change = found("flood", before, covered(2, (PATCH | river, "flood"))).change
+    assert not change[river].any()
+    assert kappa(change, PATCH & ~river) > 0.95
+
+
+def test_the_order_of_the_polarisations_does_not_matter():
+    land = textured((64, 64), bands=2).clip(60) / 330
+    before, after = speckled(land, 1) ** 2, speckled(np.where(disc(0.15, 64), 0.06, land), 2) ** 2
+    one, other = (detect(before[::step], after[::step], Flood(), imagery="sar").score for step in (1, -1))
+    np.testing.assert_allclose(one, other, rtol=0.02)

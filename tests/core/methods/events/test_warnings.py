@@ -55,6 +55,12 @@ def test_a_dry_season_is_named():
     assert "season" in told(result)
 
 
+def test_haze_is_not_taken_for_a_dry_season():
+    hazy = covered(2) + np.reshape([450, 550, 700, 250, 100, 50], (6, 1, 1)).astype("u2")
+    result = detect(covered(1), hazy, VegetationLoss(), band_names=NAMES)
+    assert "season" not in " ".join(result.notes + result.warnings)
+
+
 def test_hills_under_a_low_sun_are_named():
     skylight = np.reshape([0.15, 0.2, 0.3, 0.1, 0.04, 0.03], (6, 1, 1))
     after = covered(2) * (skylight + (1 - skylight) * (1 - 0.8 * slopes()).clip(0))

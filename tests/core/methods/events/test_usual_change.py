@@ -1,0 +1,67 @@
+"""An event is judged against what the ground did: its greening, and its speckle."""
+
+import numpy as np
+import pytest
+from scenes import NAMES, covered, disc, kappa, speckled, textured
+
+from changemap import Burn, Flood, detect
+from changemap.core.base.bands import Role
+from changemap.core.methods.events.features import LEAST_SCATTER, UsualChange, feature_matrix
+from changemap.core.methods.events.network import affine
+
+SIDE = 96
+PATCH, LAND = disc(0.15, SIDE), textured((SIDE, SIDE), bands=1).clip(60) / 330
+
+
+def burnt(before, after):
+    scalings = {"before_scaling": (1e-4, 0), "after_scaling": (1e-4, 0)}
+    return detect(before, after.astype("u2"), Burn(), band_names=NAMES, **scalings).change
+
+
+def flooded(looks, darkening=1.0):
+    before, after = speckled(LAND, 1, looks), speckled(LAND * np.where(PATCH, darkening, 1), 2, looks)
+    return detect(before**2, after**2, Flood(), imagery="sar", coregister=False).change
+
+
+@pytest.mark.parametrize("greened", [PATCH, ~PATCH], ids=["a patch", "all but a patch"])
+def test_neither_ground_that_greens_nor_ground_that_stays_brown_is_a_burn(greened):
+    after = covered(2, (greened, "forest"), ground="leafless", side=SIDE)
+    assert not burnt(covered(1, ground="leafless", side=SIDE), after).any()
+
+
+def test_a_scene_that_greens_does_not_hide_a_light_burn():
+    after = 0.55 * covered(2, side=SIDE) + 0.45 * covered(2, (PATCH, "burn"), side=SIDE)
+    assert kappa(burnt(covered(1, ground="dry forest", side=SIDE), after), PATCH) > 0.9
+
+
+@pytest.mark.parametrize("scatter", [0.0, 0.2])
+def test_a_network_is_shown_what_a_pixel_did_beyond_the_ground_in_units_of_its_scatter(scatter):
+    def described(earlier, beyond):
+        greening = np.array([[-0.3], [0.4], [-0.2]]) - 0.3 * earlier  # Dark ground gains most.
+        return np.vstack([earlier, earlier + greening + beyond] * 2)
+
+    random, beyond = np.random.default_rng(0), np.array([[0.2], [-0.5], [0.3]])
+    usual = UsualChange.fit(described(random.normal(size=(3, 4000)), random.normal(0, scatter, (3, 4000))))
+    matrix = feature_matrix((Role.RED, Role.NIR, Role.SWIR_2), True, usual)
+    unusual, whitened = np.split(affine(matrix, described(np.ones((3, 1)), beyond))[9:15], 2)
+    assert unusual == pytest.approx(beyond, abs=0.03)
+    assert whitened == pytest.approx(beyond / max(scatter, LEAST_SCATTER), rel=0.4)  # Trimming narrows the scatter.
+
+
+@pytest.mark.parametrize("looks", [1, 4])
+def test_speckle_alone_is_no_flood(looks):
+    assert not flooded(looks).any()
+
+
+def test_a_darkening_that_speckle_would_explain_is_a_flood_only_in_smooth_images():
+    assert flooded(1, 0.75).mean() < 0.01
+    assert kappa(flooded(10**6, 0.75), PATCH) > 0.8
+
+
+def test_in_smooth_images_a_slight_darkening_is_still_no_flood():
+    assert not flooded(10**6, 0.95).any()
+
+
+def test_speckle_on_land_is_not_taken_for_earlier_water():
+    before, after = speckled(LAND, 1, 2), speckled(np.where(PATCH, 0.03, LAND), 2, 2)
+    assert detect(before**2, after**2, Flood(), imagery="sar", coregister=False).change[PATCH].mean() > 0.93
