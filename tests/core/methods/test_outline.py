@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scenes import noisy
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -44,3 +45,18 @@ def test_with_too_few_sure_pixels_the_evidence_stands():
 
 def test_a_score_leads_back_to_its_leaning():
     assert leaning_of(score_of(np.float32(-1.5))) == pytest.approx(-1.5)
+
+
+def test_only_sure_pixels_teach_so_doubtful_ones_follow_those_that_they_resemble():
+    looks, odds = np.repeat([[3, 0, 2], [3, -3, -0.3]], [5, 15, 30], axis=1)[..., None].repeat(20, 2).astype("f4")
+    values = noisy(looks[None], 0.3)
+    assert np.mean(leaning(values, odds, np.ones(odds.shape))[20:] > 0) > 0.8
+
+
+@pytest.mark.parametrize(("area", "is_change"), [(1, True), (1000, False)])
+def test_a_look_that_both_classes_have_goes_by_the_area_that_its_examples_stand_for(area, is_change):
+    kinds = [[2, 1, 1, 0], [9, 9, -9, -9], [1, 1, area, 1]]
+    looks, odds, areas = np.repeat(kinds, [10, 5, 5, 80], axis=1)[..., None].repeat(20, 2).astype("f4")
+    values, valid = noisy(looks[None], 0.05), np.ones(odds.shape, bool)
+    outline = Outline.fit(Examples(np.arange(odds.size), areas.ravel(), valid), values, odds, 0)
+    assert np.mean((outline.vote(values)[10:20] > 0) == is_change) > 0.9

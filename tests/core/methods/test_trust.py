@@ -3,11 +3,24 @@
 import numpy as np
 import pytest
 from scenes import NAMES, covered, disc, kappa, noisy, speckled, textured
+from scipy import ndimage
 
 from changemap import Burn, Flood, PcaKMeans, detect
 from changemap.core.base.runner import Runner
-from changemap.core.methods.trust import HIGH, LOW, Calibration, Doubt, Signs, Trust
+from changemap.core.methods.trust import (
+    HIGH,
+    LOW,
+    NEARBY,
+    NUDGE,
+    Calibration,
+    Doubt,
+    Signs,
+    Trust,
+    solidity,
+    steadiness,
+)
 from changemap.core.methods.weights import load
+from changemap.core.prepare.examples import Examples
 
 GROUND, PATCH = textured((256, 256)), disc(0.1, 256)
 USUAL = Signs(*load("trust", Calibration).usual)
@@ -83,3 +96,24 @@ def test_a_doubt_is_logged_or_warned_of_by_how_much_it_puts_at_stake():
 
 def test_an_empty_map_has_no_statement_but_warns_of_its_doubts():
     assert told(Trust(USUAL, 0.0, (Doubt("Swapped."),))) == ("", "Swapped.")
+
+
+def everywhere(shape):
+    return Examples(np.arange(np.prod(shape)), np.ones(np.prod(shape)), np.ones(shape, bool))
+
+
+def test_steadiness_is_the_share_of_a_map_that_a_nudge_either_way_leaves_alone():
+    odds = NUDGE * np.repeat([3, 0.5, -0.5, -3], [200, 300, 500, 4000])
+    assert steadiness(odds, everywhere((50, 100))) == pytest.approx(200 / 1000, abs=0.005)
+
+
+@pytest.mark.parametrize("marked", [PATCH, np.random.default_rng(0).random(PATCH.shape) < 0.1], ids=["patch", "specks"])
+def test_solidity_is_the_marked_share_around_the_average_marked_pixel(marked):
+    expected = ndimage.gaussian_filter(1.0 * marked, NEARBY)[marked].mean()
+    assert solidity(marked, everywhere(marked.shape)) == pytest.approx(expected, abs=0.05)
+
+
+def test_radar_is_not_distrusted_for_ground_without_texture():
+    flood = disc(0.1, 128)
+    images = speckled(np.full(flood.shape, 0.3), 1) ** 2, speckled(np.where(flood, 0.05, 0.3), 2) ** 2
+    assert "Trust in this map is high" in " ".join(detect(*images, Flood()).notes)

@@ -4,12 +4,13 @@ import pickle
 
 import numpy as np
 import pytest
-from scenes import disc, kappa, mapped, noisy, scene_of, speckled, textured
+from scenes import disc, kappa, mapped, noisy, sample_of, scene_of, speckled, textured
 from scipy import ndimage
 
 from changemap import Auto, ChangeMapError, IrMad, PcaKMeans, detect
 from changemap.core import engine
 from changemap.core.base.runner import Runner
+from changemap.core.methods.auto.structure import Structure
 
 PATCH = disc(0.08, 256)
 COVER = np.digitize(ndimage.gaussian_filter(textured((256, 256), bands=1)[0], 3), (88, 100, 112))
@@ -73,3 +74,10 @@ def test_irmad_takes_unequal_band_counts_and_the_others_point_to_it():
     assert kappa(detect(before, after, IrMad()).change, PATCH) > 0.95
     with pytest.raises(ChangeMapError, match="Auto and IrMad"):
         detect(before, after, PcaKMeans())
+
+
+def test_each_date_is_expected_from_the_other_so_their_order_does_not_matter():
+    cover = COVER[64:192, 64:192]
+    images = optical(cover)[:1], optical(np.where(disc(0.1, 128), 0, (cover + 1) % 4))[1:2]
+    forwards, backwards = (Structure.fit(sample_of(*dates))[1].size for dates in (images, images[::-1]))
+    assert np.abs(forwards - backwards).mean() < 0.01 * forwards.std()

@@ -1,0 +1,57 @@
+"""How far a click reaches, where a map gives way to it, and where the next is advised."""
+
+import numpy as np
+import pytest
+from scenes import noisy, scene_of
+
+from changemap.core.base.runner import Runner
+from changemap.core.engine import Options
+from changemap.core.methods import weights
+from changemap.core.methods.refine.advice import advice
+from changemap.core.methods.refine.examples import Click
+from changemap.core.methods.refine.lesson import Kernel, Lesson, Places
+from changemap.core.methods.refine.looks import NAMES
+from changemap.core.methods.refine.mapped import ArrayMap
+from changemap.core.methods.refine.prior import prior_of
+from changemap.core.refinement import Study
+
+ROWS, COLUMNS = np.indices((96, 192))
+FIELD, STAIN = Click(48, 48, 1), Click(48, 144, 1)
+IN_FIELD = (abs(ROWS - 48) < 20) & (abs(COLUMNS - 48) < 20)
+
+
+@pytest.fixture(scope="module")
+def taught():
+    """Gives the places that some clicks stand for. The map misses a field, and a stain that fades outwards."""
+    stain = np.interp(np.hypot(ROWS - 48, COLUMNS - 144), [12, 44], [1, 0])
+    before = np.full((1, *ROWS.shape), 100.0)
+    scene = scene_of(noisy(before, 1), noisy(before + 60 * (IN_FIELD + stain), 1, 2))
+    study = Study.of(scene, ArrayMap(np.zeros(ROWS.shape, "u1")), Options(coregister=False), Runner())
+    return lambda *clicks: study.teaching(clicks, Runner()).places.positions.astype(int)
+
+
+def test_a_click_stands_for_a_clear_cut_patch_but_not_for_one_that_fades(taught):
+    rows, columns = taught(FIELD)
+    assert len(rows) > 4
+    assert IN_FIELD[rows, columns].all()
+    assert taught(STAIN).T.tolist() == [[48, 144]]
+
+
+def test_a_patch_that_holds_both_labels_stands_for_neither(taught):
+    assert taught(FIELD, Click(38, 38, 0)).T.tolist() == [[48, 48], [38, 38]]
+
+
+def test_without_a_score_a_map_is_least_sure_in_its_specks_and_along_its_outlines():
+    change = IN_FIELD.astype("u1")
+    change[10, 150] = 1
+    prior = prior_of(change, np.ones(change.shape, bool), None, None)
+    speck, outline, middle = prior[10, 150], prior[29, 48], prior[48, 48]
+    assert 0 < speck < outline < 0.7 * middle
+
+
+def test_the_advice_counts_only_the_like_ground_that_a_click_could_overturn():
+    """The first look is the commoner, but the map has half of it in each class."""
+    look, priors = np.repeat([[0, 0, 9], [0.05, -0.05, -0.05]], [20, 20, 30], axis=1).astype("f4")
+    places, none = Places(np.tile(look, (len(NAMES), 1)), np.stack([look, look]), priors), Places.joined([])
+    lesson = Lesson.fit(weights.load("refine", Kernel), none, np.zeros(0, int), places.chosen([0, -1]))
+    assert advice(lesson, places)[0, 0] == 9
