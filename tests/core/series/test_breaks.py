@@ -109,6 +109,12 @@ def test_change_of_most_or_all_of_the_scene_is_mapped_with_a_warning(columns):
     assert "of the scene changed" in result.warnings[-1]
 
 
+def test_recent_change_of_most_of_the_scene_is_not_taken_for_what_the_whole_scene_does():
+    dates, images = forest()
+    plant(images, SOIL, np.s_[86:], np.s_[:, :11], 0.6)
+    assert (dated(dates, images).change == (np.arange(16) < 11)).all()
+
+
 def test_a_recalibration_is_no_change_and_quite_another_scale_is_refused():
     dates, images = forest()
     later = (np.arange(96) >= 60)[:, None, None, None]
