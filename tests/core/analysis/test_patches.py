@@ -35,3 +35,22 @@ def test_sieve_leaves_no_small_patch_or_hole_and_spares_islands_in_nodata():
         assert np.bincount(ndimage.label(mask)[0].ravel())[1:].min() >= 12
     assert (result[60:, 60:] == change[60:, 60:]).all()
     assert 0.9 < np.mean(result == change) < 1
+
+
+def sieved(change, min_size):
+    whole = Window.whole(change.shape)
+    return sieve(lambda _: change, [whole], min_size, Runner())(whole)
+
+
+@pytest.mark.parametrize("label", [0, 1], ids=["hole", "patch"])
+def test_the_smallest_size_itself_is_kept(label):
+    change = np.full((10, 10), 1 - label, np.uint8)
+    change[2:5, 2:6] = label
+    assert (sieved(change, 12) == change).all()
+    assert (sieved(change, 13) == 1 - label).all()
+
+
+def test_a_small_gap_in_the_data_is_not_filled_with_change():
+    change = np.ones((10, 10), np.uint8)
+    change[4, 4] = NODATA
+    assert (sieved(change, 12) == change).all()
