@@ -25,6 +25,7 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QMetaType, QVariant
 
 from ...core.base.messages import ChangeMapError, tr
+from ...rasters.reading.access import thread_option
 from ...rasters.writing.transaction import Transaction, same_file
 from ...reports.page import Used
 from .inputs import Inputs
@@ -97,17 +98,11 @@ class Outputs:
     def store_style(self, name: str, style: Style) -> None:
         """Style a feature output, and keep that in or beside its file, for whoever opens it later."""
         self.style(name, style)
-        written, final = self._drafts.get(name) or self.paths[name], self.paths[name]
-        if not os.path.isfile(written.split("|")[0]):
-            return
-        layer = QgsVectorLayer(written, "", "ogr", QgsVectorLayer.LayerOptions(loadDefaultStyle=False))
-        if not layer.isValid():
-            return
-        style(layer)
-        if layer.dataProvider().storageType() in _FORMATS_WITH_STYLES:
-            layer.saveStyleToDatabase("ChangeMap", "", True, "")
-        elif not os.path.exists(os.path.splitext(final)[0] + ".qml"):  # That may be the user's own, or a namesake's.
-            layer.saveNamedStyle(os.path.splitext(written)[0] + ".qml")
+        written, is_draft = self._drafts.get(name) or self.paths[name], name in self._drafts
+        if os.path.isfile(written.split("|")[0]):
+            # QGIS would leave a GeoPackage in a mode that needs a writable folder even to be read.
+            with thread_option("OGR_SQLITE_JOURNAL", "DELETE", is_draft):
+                _store_style(style, written, self.paths[name])
 
     @_on_qgis_thread
     def add_to_names(self, text: str) -> None:
@@ -167,6 +162,17 @@ class Outputs:
         self.paths[name] = path
         layers = context.layersToLoadOnCompletion()
         context.setLayersToLoadOnCompletion({path if key == old_path else key: layers[key] for key in layers})
+
+
+def _store_style(style: Style, written: str, final_path: str) -> None:
+    layer = QgsVectorLayer(written, "", "ogr", QgsVectorLayer.LayerOptions(loadDefaultStyle=False))
+    if not layer.isValid():  # GDAL writes some formats that it cannot read.
+        return
+    style(layer)
+    if layer.dataProvider().storageType() in _FORMATS_WITH_STYLES:
+        layer.saveStyleToDatabase("ChangeMap", "", True, "")
+    elif not os.path.exists(os.path.splitext(final_path)[0] + ".qml"):  # That may be the user's own, or a namesake's.
+        layer.saveNamedStyle(os.path.splitext(written)[0] + ".qml")
 
 
 def _destination(inputs: Inputs, name: str) -> str:

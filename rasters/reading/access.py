@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, Callable
 
 import numpy as np
@@ -68,7 +68,8 @@ def open_dataset(
     gdal.PushErrorHandler("CPLQuietErrorHandler")
     try:
         only = {"allowed_drivers": list(drivers)} if drivers else {}
-        with _read_directly() if _HAS_THREAD_OPTIONS and os.path.isfile(path) else nullcontext():
+        # So an uncompressed GeoTIFF is read past GDAL's cache, and only in the rows that are needed.
+        with thread_option("GTIFF_DIRECT_IO", "YES", os.path.isfile(path)):
             dataset = gdal.OpenEx(path, kind | gdal.OF_VERBOSE_ERROR, open_options=list(options), **only)
         reason = as_text(gdal.GetLastErrorMsg())
     except (RuntimeError, UnicodeError):
@@ -81,15 +82,17 @@ def open_dataset(
 
 
 @contextmanager
-def _read_directly() -> Iterator[None]:
-    """An uncompressed GeoTIFF that is opened within is read past GDAL's cache, and only in the rows that are needed."""
-    option = "GTIFF_DIRECT_IO"
-    usual = gdal.GetThreadLocalConfigOption(option)
-    gdal.SetThreadLocalConfigOption(option, "YES")
+def thread_option(name: str, value: str, is_wanted: bool = True) -> Iterator[None]:
+    """Sets one of GDAL's options for this thread alone, where GDAL allows that."""
+    if not (is_wanted and _HAS_THREAD_OPTIONS):
+        yield
+        return
+    usual = gdal.GetThreadLocalConfigOption(name)
+    gdal.SetThreadLocalConfigOption(name, value)
     try:
         yield
     finally:
-        gdal.SetThreadLocalConfigOption(option, usual)
+        gdal.SetThreadLocalConfigOption(name, usual)
 
 
 def read_bytes(path: str, problem: str) -> Iterator[bytes]:

@@ -1,5 +1,8 @@
 """Drawn points: their form, and what they say of their own map and of others."""
 
+import sqlite3
+from contextlib import closing
+
 import numpy as np
 import pytest
 from drawn import GENEROUS, REAL, STRICT, TRUTH, assessed, draw, rows_of, saved
@@ -50,6 +53,11 @@ def test_the_form_is_stored_with_the_file_and_hides_the_strata(name):
         "No change",
         "Unsure",
     ]
+
+
+def test_a_geopackage_of_points_needs_no_journal_beside_it():
+    with closing(sqlite3.connect(draw(GENEROUS))) as database:
+        assert database.execute("PRAGMA journal_mode").fetchone() == ("delete",)
 
 
 def test_a_style_file_that_is_there_already_is_kept():

@@ -1,7 +1,6 @@
 """Tables of points, and what happens to them in a spreadsheet."""
 
 import os
-import shutil
 import zipfile
 from functools import cache
 
@@ -120,13 +119,22 @@ def test_points_come_back_from_any_format(extension):
     assert same(fill_in(draw(GENEROUS, f"points.{extension}")), labelled())
 
 
-@pytest.mark.parametrize("extension", ["csv", "xlsx"])
-def test_a_table_that_was_labelled_while_open_in_qgis_is_read_anew(extension, loaded):
-    path = draw(GENEROUS, f"points.{extension}")
+@pytest.mark.parametrize("make", [saved, lambda rows: workbook(points=rows)], ids=["csv", "xlsx"])
+def test_a_table_that_was_labelled_while_open_in_qgis_is_read_anew(make, loaded):
+    path = make([{**row, "label": ""} for row in labelled()])
     layer = loaded(path)
     refused(["label yet"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
-    os.replace(fill_in(shutil.copy(path, fresh(f"points.{extension}"))), path)
-    assert same(layer, labelled())
+    os.replace(make([{"seen by": "me", **row} for row in labelled()[:150]]), path)
+    assert same(layer, labelled()[:150])
+
+
+def test_edits_that_are_not_saved_count(loaded):
+    layer = loaded(saved(labelled()))
+    layer.startEditing()
+    layer.changeAttributeValue(1, 1, "unsure")
+    assert assessed(STRICT, layer)["UNSURE"] == 1
+    layer.changeAttributeValue(1, 1, "perhaps")
+    refused(["'perhaps'"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
 
 
 @pytest.mark.parametrize("make", [saved, lambda rows: workbook(points=rows)], ids=["csv", "xlsx"])
@@ -206,6 +214,7 @@ def test_rounded_coordinates_are_warned_of_in_tables_and_layers(decimals, is_rou
     table = saved([{**row, "x": x, "y": y, "crs": 4326} for row, (x, y) in zip(labelled(), places)])
     layer = vector(*(({"type": "Point", "coordinates": place}, number % 2) for number, place in enumerate(places)))
     assert ["rounded" in assessed(STRICT, points)["log"] for points in (table, layer)] == [is_rounded] * 2
+    assert "repeat" not in assessed(STRICT, table)["log"]
 
 
 @pytest.mark.parametrize("name", ["kinds.csv", "kinds.CSV", "kinds.xlsx"])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from changemap.core.analysis.accuracy import ErrorMatrix
 from changemap.core.analysis.estimation import AREA, COVERED_AREA, Stratum, estimate
@@ -103,3 +104,20 @@ def test_the_mapped_area_narrows_what_the_points_leave_open():
 def test_points_off_the_map_make_the_area_as_unsure_as_a_binomial_share():
     area = estimate([Stratum(1000, ErrorMatrix(0, 0, 30, 10), on_map=40, off_map=60)])[AREA]
     assert (area.value, area.standard_error) == pytest.approx((300, 1000 * (0.3 * 0.7 / 99) ** 0.5), rel=0.01)
+
+
+def test_a_class_of_the_map_has_the_exact_interval_of_its_own_points():
+    found = estimate([Stratum.of_class(1, True, 80, 100), Stratum.of_class(99, False, 1, 200)])
+    exact = stats.beta.ppf([0.025, 0.975], [80, 81], [21, 20])
+    assert found["USERS_ACCURACY_CHANGED"][2:] == pytest.approx(exact)
+
+
+def test_mapped_change_that_no_point_fell_on_may_be_real_or_not():
+    found = estimate([Stratum(1, ErrorMatrix(50, 50), is_class=True), Stratum(99, ErrorMatrix(0, 0, 0, 200))])
+    assert found["USERS_ACCURACY_CHANGED"].low < 0.25 < 0.75 < found["USERS_ACCURACY_CHANGED"].high
+
+
+def test_a_stratum_with_no_point_on_the_map_adds_only_doubt():
+    seen = Stratum.of_class(9, False, 20, 200)
+    alone, both = (estimate(strata)[AREA] for strata in ([seen], [seen, Stratum(9, ErrorMatrix(), 0, 50)]))
+    assert (both.value, both.low, both.high > alone.high) == (alone.value, alone.low, True)

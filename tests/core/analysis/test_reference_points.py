@@ -25,9 +25,9 @@ def test_the_centres_of_pixels_are_not_rounded(side, corner):
     assert not step_found(centres(side, corner), side, corner)
 
 
-@pytest.mark.parametrize("count", [5, 20, 200])
+@pytest.mark.parametrize("count", [5, 9, 20, 200])
 def test_whole_metres_are_fine_for_larger_pixels(count):
-    places = np.random.default_rng(count).integers(0, 50_000, (20, 2, count)).astype(float)
+    places = np.random.default_rng(count).integers(0, 50_000, (40, 2, count)).astype(float)
     assert not any(step_found(one, 10) for one in places)
 
 

@@ -46,10 +46,17 @@ def test_another_map_of_the_same_ground_draws_no_warning():
 def test_only_the_points_own_map_has_its_classes_for_strata():
     (pixels, origins), nearly = zip(*drawn(FIRST, size=20)), FIRST.copy()
     nearly[next(pixel for pixel in range(5000, 6000) if pixel not in pixels) :][:3] = 1
-    for change, is_own in (FIRST, True), (nearly, False):
+    for change, is_own in (FIRST, True), (nearly, False), (np.roll(FIRST, 600), False):
         lookup = Lookup(change[list(pixels)], np.bincount(change))
         strata, _ = estimate_by_origin(origins, TRUTH[list(pixels)], lookup, Runner())
         assert {stratum.is_class for stratum in strata.values()} == {is_own}
+
+
+def test_a_small_correction_leaves_the_users_accuracy_about_as_sure():
+    first, second = np.uint8(PIXELS < 100), np.uint8(PIXELS < 95)
+    pixels, origins = zip(*drawn(first, size=60))
+    lookup = Lookup(second[list(pixels)], np.bincount(second))
+    assert estimate_by_origin(origins, TRUTH[list(pixels)], lookup, Runner())[1]["USERS_ACCURACY_CHANGED"].low > 0.75
 
 
 def test_a_map_with_holes_gets_the_area_of_what_is_left():
