@@ -11,7 +11,7 @@ import numpy as np
 from ..core.analysis.accuracy import ErrorMatrix
 from ..core.analysis.estimation import Assessment
 from ..core.analysis.labels import UNLABELLED, UNSURE
-from ..core.analysis.points import ReferencePoint
+from ..core.analysis.reference_points import ReferencePoint
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import CHANGED, NODATA, UNCHANGED, Array, Window
@@ -19,8 +19,8 @@ from ..rasters.binary import BinaryMap
 from ..rasters.masks.shapes import Shapes
 from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
-from .estimating import PlacedPoints, counted, estimated
 from .examples import recorded_examples
+from .point_assessment import PlacedPoints, counted, estimated
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,11 @@ def _against_features(mapped: BinaryMap, labels: Labels, runner: Runner) -> Asse
 
 def _warn_of_left_out(labels: Labels, runner: Runner) -> None:
     if unlabelled := labels.count(UNLABELLED):
-        runner.warn(tr("{0} reference feature(s) have no label, and are left out.").format(unlabelled))
+        text = tr(
+            "{0} reference feature(s) have no label, and are left out. That is fair only if the others were not chosen "
+            "by their place or their look."
+        )
+        runner.warn(text.format(unlabelled))
     if unsure := labels.count(UNSURE):
         text = tr(
             "{0} reference feature(s) are unsure, and are left out. If the map is wrong more often there than "

@@ -7,7 +7,7 @@ from contextlib import closing
 import numpy as np
 
 from ..core.analysis.planning import allocate, expected_precision, size_for
-from ..core.analysis.points import Origin
+from ..core.analysis.reference_points import Origin
 from ..core.analysis.strata import CLASSES, stratum_names
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
@@ -50,7 +50,7 @@ def draw_points(change: Source, size: int, precision: float | None, seed: int, r
         runner.step(tr("Drawing the points"), 0.8)
         located, areas = zip(*runner.map(locate, mapped.windows))
         points = generator.permutation(np.hstack(located).T).T
-        names = stratum_names(f"{mapped.grid.transform} {counts.tolist()}".encode(), all(totals))
+        names = stratum_names(f"{mapped.grid.transform} {counts.tolist()}".encode(), all(totals), seed)
         origins = list(map(Origin, names, np.sum(areas, axis=0).tolist(), sizes))
         places = mapped.grid.to_map(points[:2] + 0.5).T.tolist()
         return [(x, y, origins[value]) for (x, y), value in zip(places, points[2])]

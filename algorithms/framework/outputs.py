@@ -25,8 +25,9 @@ from qgis.core import (
 from qgis.PyQt.QtCore import QMetaType, QVariant
 
 from ...core.base.messages import ChangeMapError, tr
+from ...core.base.runner import Runner
 from ...rasters.reading.access import thread_option
-from ...rasters.writing.transaction import Transaction, same_file
+from ...rasters.writing.transaction import Transaction, namesakes, same_file
 from ...reports.page import Used
 from .inputs import Inputs
 from .provenance import provenance
@@ -102,7 +103,7 @@ class Outputs:
         if os.path.isfile(written.split("|")[0]):
             # QGIS would leave a GeoPackage in a mode that needs a writable folder even to be read.
             with thread_option("OGR_SQLITE_JOURNAL", "DELETE", is_draft):
-                _store_style(style, written, self.paths[name])
+                _store_style(style, written, self.paths[name], self._inputs.runner)
 
     @_on_qgis_thread
     def add_to_names(self, text: str) -> None:
@@ -164,14 +165,17 @@ class Outputs:
         context.setLayersToLoadOnCompletion({path if key == old_path else key: layers[key] for key in layers})
 
 
-def _store_style(style: Style, written: str, final_path: str) -> None:
+def _store_style(style: Style, written: str, final_path: str, runner: Runner) -> None:
     layer = QgsVectorLayer(written, "", "ogr", QgsVectorLayer.LayerOptions(loadDefaultStyle=False))
     if not layer.isValid():  # GDAL writes some formats that it cannot read.
         return
     style(layer)
     if layer.dataProvider().storageType() in _FORMATS_WITH_STYLES:
         layer.saveStyleToDatabase("ChangeMap", "", True, "")
-    elif not os.path.exists(os.path.splitext(final_path)[0] + ".qml"):  # That may be the user's own, or a namesake's.
+    elif others := namesakes(final_path):  # A style file would replace theirs, or be taken for it.
+        text = tr("No style is stored beside the output, because '{0}' shares its name. A GeoPackage holds its own.")
+        runner.note(text.format(others[0]))
+    else:
         layer.saveNamedStyle(os.path.splitext(written)[0] + ".qml")
 
 

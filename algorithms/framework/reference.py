@@ -10,8 +10,7 @@ from typing import Any
 
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsWkbTypes
 
-from ...core.analysis.numerals import last_place
-from ...core.analysis.points import ReferencePoint
+from ...core.analysis.reference_points import ReferencePoint
 from ...core.analysis.tables import Columns, Record, label_column, read_fields
 from ...core.base.messages import ChangeMapError, tr
 from ...tasks.assessment import Labels, Reference
@@ -54,6 +53,8 @@ def crs_as_text(crs: Any) -> str:
 
 def _from_features(inputs: Inputs, footprint: Footprint) -> Labels:
     source, features = inputs.source(_FEATURES), list(inputs.features(_FEATURES, footprint))
+    if not source.featureCount():
+        raise ChangeMapError(tr("'{0}' has no features. Check any filter or selection.").format(source.sourceName()))
     rows = [values_of(feature) for feature, _ in features]
     records = read_fields(source.fields().names(), rows, inputs.text("LABEL_FIELD"))
     labels, transform = Labels(), _transform(source.sourceCrs(), inputs, footprint)
@@ -75,7 +76,8 @@ def _from_table(inputs: Inputs, footprint: Footprint) -> Labels:
     """The CRS that the user chose comes first, then a row's own, and then a guess."""
     columns = Columns(*map(inputs.text, ("X_FIELD", "Y_FIELD", "LABEL_FIELD")))
     records, chosen = table_records(inputs, _FEATURES, columns), inputs.get("Crs", "TABLE_CRS")
-    stated = {} if chosen.isValid() else {text: _stated_crs(text) for text in {row.crs for row in records} if text}
+    named = {} if chosen.isValid() else {text: _named_crs(text) for text in {row.crs for row in records}}
+    stated = {text: crs for text, crs in named.items() if crs.isValid()}
     systems = [chosen] if chosen.isValid() else list(stated.values()) or [_fitting_crs(records, inputs, footprint)]
     names = sorted(crs.userFriendlyIdentifier() for crs in systems if crs.isValid())
     if names:
@@ -88,12 +90,9 @@ def _from_table(inputs: Inputs, footprint: Footprint) -> Labels:
     return Labels(points)
 
 
-def _stated_crs(text: str) -> Any:
-    crs = QgsCoordinateReferenceSystem(f"EPSG:{code[1]}" if (code := re.fullmatch(r"(\d+)(\.0)?", text)) else text)
-    if not crs.isValid():
-        problem = tr("The table's column 'crs' holds '{0}', which QGIS does not know. Choose the CRS (TABLE_CRS).")
-        raise ChangeMapError(problem.format(text))
-    return crs
+def _named_crs(text: str) -> Any:
+    """Invalid if it is empty, or only a name such as WGS84."""
+    return QgsCoordinateReferenceSystem(f"EPSG:{code[1]}" if (code := re.fullmatch(r"(\d+)(\.0)?", text)) else text)
 
 
 def _fitting_crs(records: Sequence[Record], inputs: Inputs, footprint: Footprint) -> Any:
@@ -129,5 +128,5 @@ def _point(record: Record, transform: Any) -> ReferencePoint:
         place, *beside = (transform.transform(*at) for at in ((x, y), (x + _SHORT_WAY, y), (x, y + _SHORT_WAY)))
     except QgsCsException:
         return ReferencePoint(math.nan, math.nan, *stated)
-    across, up = (last_place(value) * place.distance(other) / _SHORT_WAY for value, other in zip((x, y), beside))
-    return ReferencePoint(place.x(), place.y(), *stated, (across, up))
+    across, up = (place.distance(other) / _SHORT_WAY for other in beside)
+    return ReferencePoint(place.x(), place.y(), *stated, (x, y), (across, up))

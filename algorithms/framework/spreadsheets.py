@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 import re
-from contextlib import suppress
 from typing import Any
 
-from qgis.core import QgsWkbTypes
+from qgis.core import QgsVectorLayer, QgsWkbTypes
 
-from ...core.analysis.delimited import rows_of_text
+from ...core.analysis.delimited import filled_rows, overlong_row, rows_of_text
 from ...core.analysis.tables import Columns, Record, Rows, header_row, read_table
 from ...core.base.messages import ChangeMapError, tr
+from ...core.base.runner import Runner
 from ...rasters.reading.access import read_bytes
 from ...rasters.reading.sheets import read_sheets
 from .inputs import Inputs, file_of, is_empty
@@ -39,10 +39,21 @@ def as_plain_text(text: str, destination: str) -> str:
 
 def refresh(layer: Any) -> None:
     """A table that is open in QGIS has usually been labelled in another program since."""
-    if is_table_file(file_of(layer)[0]) and not layer.isEditable():
-        selected = layer.selectedFeatureIds()  # Reloading forgets them.
-        layer.reload()
-        layer.selectByIds(selected)
+    if not is_table_file(file_of(layer)[0]) or layer.isEditable():
+        return
+    selected = layer.selectedFeatureIds()  # Reloading forgets them.
+    layer.reload()
+    layer.selectByIds(selected)
+    if layer.providerType() == "delimitedtext":  # It keeps the columns and types that it first found.
+        anew = QgsVectorLayer(layer.source(), "", "delimitedtext")
+        if not _holds(layer.dataProvider().fields(), anew.dataProvider().fields()):
+            text = tr("The columns of '{0}' have changed since it was added. Remove the layer, and add its file again.")
+            raise ChangeMapError(text.format(layer.name()))
+
+
+def _holds(old: Any, new: Any) -> bool:
+    """Whether a layer's old fields can hold the values of its new ones."""
+    return old.names() == new.names() and all(was.typeName() in ("text", now.typeName()) for was, now in zip(old, new))
 
 
 def values_of(feature: Any) -> list[Any]:
@@ -58,41 +69,57 @@ def _is_unknown_to_qgis(inputs: Inputs, name: str) -> bool:
 
 
 def table_records(inputs: Inputs, name: str, columns: Columns) -> list[Record]:
-    """Through the layer, which minds filters and selections. Only a file that it misreads is read another way."""
+    """Through the layer, which minds filters, selections and edits. The file is read where the layer misreads it."""
     if _is_unknown_to_qgis(inputs, name):
-        inputs.vectors.append((inputs.text(name), ""))
-        return read_table(_rows_of_file(inputs.text(name), columns, inputs), columns)
-    source, layer = inputs.source(name), inputs.vector_layer(name)
-    rows: Rows = [source.fields().names(), *map(values_of, source.getFeatures())]
-    (path, sheet), header = file_of(layer), header_row(rows, columns)
-    if not is_table_file(path) or (sheet and not _is_text(path)):
+        path, sheet, rows, is_whole = inputs.text(name), "", [], True
+        inputs.vectors.append((path, sheet))
+    else:
+        source, layer = inputs.source(name), inputs.vector_layer(name)
+        (path, sheet), rows = file_of(layer), [source.fields().names(), *map(values_of, source.getFeatures())]
+        is_whole = layer is not None and not (layer.subsetString() or layer.isModified())
+        is_whole = is_whole and len(rows) - 1 == layer.featureCount()
+    if not is_table_file(path):
         return read_table(rows, columns)
-    if layer.subsetString() or layer.isModified() or len(rows) - 1 != layer.featureCount():
-        if header is None:
-            text = tr(
-                "The layer '{0}' has a filter, a selection or edits, but QGIS finds no columns called x, y and label. "
-                "Name them (X_FIELD, Y_FIELD, LABEL_FIELD), or save it as a UTF-8 CSV that begins with their names."
-            )
-            raise ChangeMapError(text.format(source.sourceName()))
-        return read_table(rows, columns)
-    if _is_text(path) and header == 0:  # Below a title, GDAL reads only as many columns as that has.
-        with suppress(ChangeMapError):  # It also stumbles over a lone quotation mark, as for inches.
-            return read_table(rows, columns)
-    is_misread = _is_text(path) or header is None
-    return read_table(_rows_of_file(path, columns, inputs) if is_misread else rows, columns)
+    if not is_whole and header_row(rows, columns) is None:
+        text = tr(
+            "'{0}' has a filter, a selection or edits, but QGIS finds no columns called x, y and label in it. Name "
+            "them (X_FIELD, Y_FIELD, LABEL_FIELD), or save it as a UTF-8 CSV that begins with their names."
+        )
+        raise ChangeMapError(text.format(path))
+    if is_whole and _is_text(path):
+        return read_table(_checked_text(rows, path, columns, inputs.runner), columns)
+    if is_whole and not sheet:
+        return read_table(_sheet_of_points(rows, path, columns, inputs.runner), columns)
+    return read_table(rows, columns)
 
 
-def _rows_of_file(path: str, columns: Columns, inputs: Inputs) -> Rows:
-    """Of a workbook, those of the one sheet that holds points."""
-    if _is_text(path):
-        problem = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.").format(path)
-        return rows_of_text(b"".join(read_bytes(path, problem)), columns)
+def _checked_text(of_layer: Rows, path: str, columns: Columns, runner: Runner) -> Rows:
+    """The layer's rows if it has the header and all the others, or has joined columns that are needed."""
+    problem = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.").format(path)
+    of_file = rows_of_text(b"".join(read_bytes(path, problem)), columns)
+    header, has_header = header_row(of_file, columns), header_row(of_layer, columns) == 0
+    if header is not None and (number := overlong_row(of_file, header)):
+        text = tr(
+            "Row {0} of the table has more cells than the header. If a note there holds the separator, the columns "
+            "after it are misread: put the note in quotation marks."
+        )
+        runner.warn(text.format(number))
+    is_right = has_header and (header is None or filled_rows(of_file[header:]) == filled_rows(of_layer))
+    return of_layer if is_right else of_file
+
+
+def _sheet_of_points(of_layer: Rows, path: str, columns: Columns, runner: Runner) -> Rows:
+    """The layer is a workbook's first sheet, which may hold notes or a draft."""
     sheets = read_sheets(path)
     names = [name for name, rows in sheets.items() if header_row(rows, columns) is not None]
     if len(names) > 1:
-        text = tr("The sheets {0} could each be meant. Add the right one to the project, and choose it as a layer.")
-        raise ChangeMapError(text.format(", ".join(f"'{name}'" for name in names)))
+        text = tr(
+            "The sheets {0} all hold points, and the first is read. For another, add it to the project as a layer."
+        )
+        runner.warn(text.format(", ".join(f"'{name}'" for name in names)))
+    if header_row(of_layer, columns) is not None:
+        return of_layer
     if not names:
         return max(sheets.values(), key=len, default=[])  # For the message that lists its columns
-    inputs.runner.note(tr("The points are read from the sheet '{0}'.").format(names[0]))
+    runner.note(tr("The points are read from the sheet '{0}'.").format(names[0]))
     return sheets[names[0]]

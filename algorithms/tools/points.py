@@ -48,7 +48,7 @@ class SamplePointsAlgorithm(Algorithm):
             widgets.features_output(
                 "OUTPUT",
                 tr("Points to label"),
-                tr("With an empty label, coordinates and a stratum, in any format."),
+                tr("A layer or a table, with an empty label, coordinates and a stratum."),
                 widgets.POINTS,
             ),
             QgsProcessingOutputNumber("POINTS", tr("Number of points drawn")),

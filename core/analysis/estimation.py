@@ -22,10 +22,8 @@ from ..base.libraries import special
 from ..base.scene import Array
 from .accuracy import ErrorMatrix
 
-AREA, COVERED_AREA = (
-    "AREA",
-    "COVERED_AREA",
-)  # Beside the names of the rates: what changed, and all that points stand for
+# Beside the names of the rates: the area that changed, and all the map's ground that the points stand for
+AREA, COVERED_AREA = "AREA", "COVERED_AREA"
 _TAIL = 0.025
 _SMALL_STEP = 1e-7
 
@@ -113,13 +111,13 @@ def estimate(strata: Sequence[Stratum], mapped_area: float = np.inf) -> dict[str
         return {}
     areas = [stratum.area for stratum in strata]
     rates = _propagated(ErrorMatrix.rates, areas, _within(mapped_area, areas, list(map(_Shares.of, strata))))
-    # The map's classes play no part in an area, so the same points give the same interval with any map.
-    unmapped = [
-        stratum._replace(matrix=ErrorMatrix(0, 0, real, stratum.matrix.total - real), is_class=True)
-        for stratum in strata
-        for real in [stratum.matrix.real]
-    ]
-    return {**rates, **_propagated(_areas, areas, list(map(_Shares.of, unmapped)))}
+    return {**rates, **_propagated(_areas, areas, [_Shares.of(_without_classes(stratum)) for stratum in strata])}
+
+
+def _without_classes(stratum: Stratum) -> Stratum:
+    """The map's classes play no part in an area, so the same points give the same interval with any map."""
+    real = stratum.matrix.real
+    return stratum._replace(matrix=ErrorMatrix(0, 0, real, stratum.matrix.total - real), is_class=True)
 
 
 def _areas(matrix: ErrorMatrix) -> dict[str, float | None]:

@@ -9,21 +9,25 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}(?P<more>(?:(?P=mark)\d{3})*(?:(?!(?P=mark))[.,]\d+)?)")
+# The first group has up to three digits and the last has three. Those between may have two, as in India.
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])(?P<between>(?:\d{2,3}(?P=mark))*)\d{3}(?P<decimals>[.,]\d+)?")
 
 
 def grouping_marks(cells: Iterable[Any]) -> set[str]:
     """Those that a table shows to group thousands, as 1,234,567 or 1,234.5 does. 1,234 alone could be either."""
-    matches = (_GROUPED.fullmatch(_bare(cell)) for cell in cells if isinstance(cell, str))
-    return {match["mark"] for match in matches if match and match["more"]}
+    return {mark for cell in cells if (mark := _grouping_mark(cell, set()))}
+
+
+def _grouping_mark(cell: Any, usual: set[str]) -> str:
+    match = _GROUPED.fullmatch(_bare(cell)) if isinstance(cell, str) else None
+    if not match or (match["decimals"] or "").startswith(match["mark"]):
+        return ""
+    return match["mark"] if match["between"] or match["decimals"] or match["mark"] in usual else ""
 
 
 def read_number(cell: Any, grouping: set[str]) -> float | None:
     """None if it is not a finite number. `grouping` settles what 1,234 means."""
-    text = _bare(cell)
-    if isinstance(cell, str) and (match := _GROUPED.fullmatch(text)) and (match["more"] or match["mark"] in grouping):
-        text = text.replace(match["mark"], "")
-    text = text.replace(",", ".")
+    text = _bare(cell).replace(_grouping_mark(cell, grouping), "").replace(",", ".")
     is_number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) and math.isfinite(float(text))
     return float(text) if is_number else None
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..base.messages import ChangeMapError, tr
-from .labels import UNLABELLED, read_label
+from .labels import UNLABELLED, known_label, read_label
 from .numerals import grouping_marks, read_number
-from .points import Origin
+from .reference_points import Origin
 
 X_NAMES = ("x", "lon", "long", "lng", "longitude", "east", "easting", "xcoord", "coordx", "pointx", "utmx")
 Y_NAMES = ("y", "lat", "latitude", "north", "northing", "ycoord", "coordy", "pointy", "utmy")
@@ -19,11 +20,13 @@ LABEL_NAMES = ("label", "class", "change", "changed", "reference", "ref", "truth
 POINT_COLUMNS = {
     "id": int, "label": str, "x": float, "y": float, "crs": str, "stratum": str, "weight": float, "drawn": int,
 }  # fmt: skip
-MOST_TITLE_ROWS = 50
+SEPARATORS = ",;\t| "
+_MOST_TITLE_ROWS = 50
 _ORIGIN = ("stratum", "weight", "drawn")
-_NUMERIC = ("x", "y", "weight", "drawn")
+_LIMITS = {"weight": (1e-9, 1e15), "drawn": (1, 1e9)}
 
 Rows = Sequence[Sequence[Any]]
+Row = dict[str, Any]  # The cells that matter, by their columns' roles
 
 
 class Columns(NamedTuple):
@@ -65,14 +68,12 @@ def label_column(names: Sequence[str], chosen: str) -> int:
 def read_fields(names: Sequence[str], rows: Rows, label_field: str) -> list[Record]:
     """A record for each feature of a layer."""
     places = {**_optional_columns(names), "label": label_column(names, label_field)}
-    cells = [_picked(row, places) for row in rows]
-    grouping = _grouping_in(cells)
-    return [_record(row, number, grouping) for number, row in enumerate(cells, 1)]
+    return _records({number: _picked(row, places) for number, row in enumerate(rows, 1)})
 
 
 def header_row(rows: Rows, columns: Columns) -> int | None:
     """The first that names both coordinates and the label. Any above it are titles."""
-    for number, row in enumerate(rows[:MOST_TITLE_ROWS]):
+    for number, row in enumerate(rows[:_MOST_TITLE_ROWS]):
         if all(_columns_named(row, names) for names in _wanted(columns)):
             return number
     return None
@@ -83,24 +84,29 @@ def read_table(rows: Rows, columns: Columns) -> list[Record]:
     start = header_row(rows, columns)
     if start is None:
         raise _no_header(rows)
-    header = rows[start]
-    needed = {
-        role: list(header).index(name) if name and name in header else column_named(header, names)
-        for role, name, names in zip(Columns._fields, columns, _wanted(columns))
-    }
-    places = {**_optional_columns(header), **needed}
-    body = {number: _picked(row, places) for number, row in enumerate(rows[start + 1 :], start + 2)}
-    grouping, records = _grouping_in(list(body.values())), []
-    for number, row in body.items():
-        _refuse_swallowed_rows(rows[number - 1], number)
-        is_header_again = all(_key(row[role]) == _key(_picked(header, needed)[role]) for role in "xy")
-        has_place = all(read_number(row[role], grouping) is not None for role in "xy")
-        if not is_header_again and (has_place or read_label(row["label"]) != UNLABELLED):
-            x, y = (_number(row, role, number, grouping) for role in "xy")
-            records.append(_record(row, number, grouping)._replace(place=(x, y), crs=_text(row.get("crs"))))
-    if not records:
+    places = _table_columns(rows[start], columns)
+    titles, body = _picked(rows[start], places), {}
+    for number, cells in enumerate(rows[start + 1 :], start + 2):
+        _refuse_swallowed_rows(cells, number, places)
+        row = _picked(cells, places)
+        is_header_again = all(_key(row[role]) == _key(titles[role]) for role in "xy")
+        if not is_header_again and (_has_place(row) or read_label(row["label"]) != UNLABELLED):
+            body[number] = row
+    if not body:
         raise ChangeMapError(tr("The table has no rows below its header. Check any filter or selection."))
-    return records
+    return _records(body)
+
+
+def _table_columns(header: Sequence[Any], columns: Columns) -> dict[str, int | None]:
+    """Drawn points keep their own x and y beside any that an export has added, and their `crs` is of those alone."""
+    names, places = list(header), _optional_columns(header)
+    if {"x", "y", "crs"} <= set(names):
+        columns = columns._replace(x=columns.x or "x", y=columns.y or "y")
+        if columns[:2] != ("x", "y"):
+            del places["crs"]
+    for role, name, usual in zip(Columns._fields, columns, _wanted(columns)):
+        places[role] = names.index(name) if name and name in names else column_named(header, usual)
+    return places
 
 
 def _wanted(columns: Columns) -> list[Sequence[str]]:
@@ -118,46 +124,52 @@ def _optional_columns(header: Sequence[Any]) -> dict[str, int | None]:
     return {name: place for name, place in places.items() if name not in _ORIGIN or places.keys() >= set(_ORIGIN)}
 
 
-def _picked(row: Sequence[Any], places: dict[str, int | None]) -> dict[str, Any]:
+def _picked(row: Sequence[Any], places: dict[str, int | None]) -> Row:
     return {role: row[place] if place is not None and place < len(row) else None for role, place in places.items()}
 
 
-def _grouping_in(rows: Sequence[dict[str, Any]]) -> set[str]:
-    return grouping_marks(row.get(role) for row in rows for role in _NUMERIC)
+def _has_place(row: Row) -> bool:
+    return all(read_number(row[role], set()) is not None for role in "xy")
 
 
-def _record(row: dict[str, Any], number: int, grouping: set[str]) -> Record:
-    origin = None
-    if stratum := _key(row.get("stratum")) and _text(row["stratum"]).casefold():
-        weight, drawn = (_number(row, role, number, grouping) for role in ("weight", "drawn"))
-        origin = Origin(stratum, weight * drawn, round(drawn))
-    return Record(read_label(row["label"]), _text(row.get("id")), origin)
+def _records(rows: dict[int, Row]) -> list[Record]:
+    """The rows come by their numbers."""
+    grouping = grouping_marks(row.get(role) for row in rows.values() for role in ("x", "y", *_LIMITS))
+    # If no row has numbers there, columns of these names mean something else.
+    has_origins = any(all(read_number(row.get(role), grouping) for role in _LIMITS) for row in rows.values())
+    records = []
+    for number, row in rows.items():
+        record = Record(read_label(row["label"]), _text(row.get("id")).removesuffix(".0"))
+        if has_origins and _key(row["stratum"]):
+            weight, drawn = (_number(row, role, number, grouping) for role in _LIMITS)
+            record = record._replace(origin=Origin(_text(row["stratum"]).casefold(), weight * drawn, round(drawn)))
+        if "x" in row:
+            x, y = (_number(row, role, number, grouping) for role in "xy")
+            record = record._replace(place=(x, y), crs=_text(row.get("crs")))
+        records.append(record)
+    return records
 
 
-def _number(row: dict[str, Any], role: str, number: int, grouping: set[str]) -> float:
-    value, is_coordinate = read_number(row[role], grouping), role in Columns._fields
-    if value is not None and (is_coordinate or value > 0):
+def _number(row: Row, role: str, number: int, grouping: set[str]) -> float:
+    value, (low, high) = read_number(row[role], grouping), _LIMITS.get(role, (-math.inf, math.inf))
+    if value is not None and low <= value <= high:
         return value
     # A filter, and empty lines, make a row's number hard to find.
     name = tr("The row with id {0}").format(_text(row["id"])) if _text(row.get("id")) else tr("Row {0}").format(number)
-    if is_coordinate:
-        problem = tr("{0} has '{1}' for a coordinate. Use decimal numbers, such as 12.5 or 12,5.")
+    if role in _LIMITS:
+        problem = tr("{0} has '{1}' for '{2}', which it cannot be. Copy the number from another row of its stratum.")
     else:
-        problem = tr(
-            "{0} has '{1}' for '{2}', which must be a number above 0. Copy it from another row of its stratum."
-        )
+        problem = tr("{0} has '{1}' for a coordinate. Use decimal numbers, such as 12.5 or 12,5.")
     raise ChangeMapError(problem.format(name, _text(row[role]), role))
 
 
-def _refuse_swallowed_rows(row: Sequence[Any], number: int) -> None:
+def _refuse_swallowed_rows(cells: Sequence[Any], number: int, places: dict[str, int | None]) -> None:
     """After a quotation mark that is not closed, the next rows are read as the text of one cell."""
-    further_lines = [line for cell in row if isinstance(cell, str) for line in cell.splitlines()[1:]]
-    for line in further_lines:
-        if re.search(r"\d[,;\t|] ?-?\d", line) and max(map(line.count, ",;\t|")) >= len(row) - 1:
-            text = tr(
-                "Row {0} of the table opens a quotation mark that swallows the rows after it. Remove or close it."
-            )
-            raise ChangeMapError(text.format(number))
+    further_lines = [line for cell in cells if isinstance(cell, str) for line in cell.splitlines()[1:]]
+    inner_rows = (_picked(line.split(separator), places) for line in further_lines for separator in SEPARATORS)
+    if any(_has_place(row) and known_label(row["label"]) is not None for row in inner_rows):
+        text = tr("Row {0} of the table opens a quotation mark that swallows the rows after it. Remove or close it.")
+        raise ChangeMapError(text.format(number))
 
 
 def _no_header(rows: Rows) -> ChangeMapError:
@@ -168,7 +180,7 @@ def _no_header(rows: Rows) -> ChangeMapError:
         )
         return ChangeMapError(text)
     widest = max(
-        rows[:MOST_TITLE_ROWS], default=[], key=lambda row: sum(isinstance(cell, str) and bool(cell) for cell in row)
+        rows[:_MOST_TITLE_ROWS], default=[], key=lambda row: sum(isinstance(cell, str) and bool(cell) for cell in row)
     )
     text = tr(
         "The table has no columns called x (or longitude), y (or latitude) and label. Rename them, or give their "

@@ -9,10 +9,7 @@ _TELLING_KEY = r"[\w.-]*(?:password|passwd|pwd|secret|token|api_?key|access_key|
 _RULES = [
     # What is kept, what is hidden, and an example
     (r"\|credential:\w+=", r"""[^|\n'"]*"""),  # |credential:KEY=value
-    (
-        r"\w://",
-        r"""[^\s/?]+(?=@)|[^\s/?:@]+:(?!\d+[/?])[^\n?]*?(?=@[^\s@/]+/)""",
-    ),  # A URL's user and password, up to the @
+    (r"\w://", r"""[^\s/?]+(?=@)|[^\s/?:@]+:(?!\d+[/?])[^\n?]*?(?=@[^\s@/]+/)"""),  # A URL's login, up to the @
     (r"(?:(?:https?|ftps?)://[^\s?]*|/vsi\w+)\?", r"""[^\s|'"}]+"""),  # https://host/a.tif?signature=...
     (r"\b(?:oci|odbc|georaster|geor):[^\s/,@:]+[/,]", r"[^\s@,]+"),  # OCI:user/password@database
     (rf"(?:^|(?<=[\s|;:,&?'\"(])){_TELLING_KEY} ?= ?", _VALUE),  # PG:dbname=maps password='...'

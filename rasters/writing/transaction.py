@@ -52,6 +52,13 @@ def files_behind(path: str) -> set[str]:
     return {path, *map(str, files), *filter(os.path.isfile, map(str, parts))}
 
 
+def namesakes(target: str) -> list[str]:
+    """The names of the other files beside it that differ only in their extension."""
+    path = Path(target)
+    own = {path.suffix, *_NAMESAKES.get(path.suffix.lower(), ())}
+    return sorted(file.name for file in path.parent.iterdir() if file.stem == path.stem and file.suffix not in own)
+
+
 def same_file(one: str, other: str) -> bool:
     names = [os.path.normcase(os.path.realpath(path)) for path in (one, other)]
     if not (os.path.exists(one) and os.path.exists(other)):

@@ -71,6 +71,10 @@ def test_bad_references_are_explained():
     mapped, points = write(MAPPED), vector((point(1, 1), "perhaps"))
     refused(["perhaps"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=points, LABEL_FIELD="label")
     refused(["field", "label"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=points, LABEL_FIELD="kind")
+    from qgis.core import QgsVectorLayer
+
+    (filtered := QgsVectorLayer(str(points))).setSubsetString("label = 'yes'")
+    refused(["no features", "filter"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=filtered)
     refused(["no reference"], "accuracy", INPUT=mapped)
     refused(
         ["classes.tif", "value 2"], "accuracy", INPUT=mapped, REFERENCE=write(TRUTH.astype("u1") + 1, "classes.tif")

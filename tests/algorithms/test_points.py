@@ -67,6 +67,13 @@ def test_a_style_file_that_is_there_already_is_kept():
     assert style.read_text() == "mine"
 
 
+def test_no_style_file_is_left_for_a_namesake_to_take():
+    namesake = fresh("site.shp")
+    namesake.touch()
+    assert "site.shp" in run("samplepoints", INPUT=GENEROUS, OUTPUT=namesake.with_suffix(".geojson"))["log"]
+    assert not namesake.with_suffix(".qml").exists()
+
+
 def test_the_weights_add_up_to_the_classes_of_the_map():
     sums = {}
     for row in rows_of(GENEROUS):
@@ -105,6 +112,8 @@ def test_points_without_strata_say_what_is_assumed_and_take_their_map():
             (right["ESTIMATED_AREA"], right["KAPPA"]), tolerance
         )
         assert "assumed" not in told["log"]
+    needless = assessed(STRICT, rows, DRAWN_ON=STRICT)
+    assert (needless["ESTIMATED_AREA"], "is not used" in needless["log"]) == (right["ESTIMATED_AREA"], True)
     elsewhere = write(TRUTH, transform=(0, 10, 0, 9000, 0, -10))
     refused(["No point lies on"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=saved(bare), DRAWN_ON=elsewhere)
 

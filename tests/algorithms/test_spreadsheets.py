@@ -163,7 +163,8 @@ def with_notes(note):
 
 
 def with_inches():
-    path = saved(with_notes("a 5@ stump"))
+    """In two rows, before the columns that matter."""
+    path = saved([{"notes": "a 5@ stump" if row["id"] in (7, 8) else "", **row} for row in labelled()])
     path.write_text(path.read_text().replace("@", '"'))
     return path
 
@@ -176,22 +177,38 @@ def with_inches():
         lambda: saved(with_notes("1,2,3\nand a line more"), title="sep=;\n", delimiter=";"),
         lambda: saved(labelled(), title="Exported,on,a,Monday\n"),
         with_inches,
+        lambda: saved([{**row, "crs": "UTM 33N"} for row in labelled()]),
         lambda: workbook(notes=[{"Read me": "Labelled in May"}], points=labelled()),
     ],
-    ids=["semicolons", "UTF-16", "commas", "narrow title", "inches", "later sheet"],
+    ids=["semicolons", "UTF-16", "commas", "narrow title", "inches", "unknown CRS", "later sheet"],
 )
 def test_notes_and_titles_alter_nothing(make):
     assert same(make(), labelled())
+
+
+def test_doubtful_tables_are_warned_of():
+    assert "'draft', 'final'" in assessed(STRICT, workbook(draft=labelled(), final=labelled()))["log"]
+    shifted = saved([{"x": row["x"], "y": row["y"], "label": 1} for row in labelled()[:9]])
+    shifted.write_text(shifted.read_text().replace(",1\n", ",no,1\n"))
+    assert "more cells than the header" in assessed(STRICT, shifted)["log"]
+
+
+def test_a_delimited_text_layer_whose_columns_have_changed_is_refused():
+    path = saved([{**row, "label": int(row["label"] == "changed")} for row in labelled()])
+    from qgis.core import QgsVectorLayer
+
+    layer = QgsVectorLayer(f"{path.as_uri()}?xField=x&yField=y&crs=EPSG:{EPSG}", "points", "delimitedtext")
+    assert same(layer, labelled())
+    os.replace(saved(labelled()), path)
+    refused(["add its file again"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
 
 
 def test_tables_that_cannot_be_read_say_why():
     broken = fresh("points.xlsx")
     broken.write_text("")
     for words, path in (
-        (["'one', 'two'"], workbook(notes=[{"Read me": "In May"}], one=labelled()[:9], two=labelled()[9:])),
         (["workbook"], broken),
         (["same number and seed"], saved([{"id": 1, "label": "changed"}])),
-        (["'Mars'", "TABLE_CRS"], saved([{**row, "crs": "Mars"} for row in labelled()])),
     ):
         refused(words, "accuracy", INPUT=STRICT, REFERENCE_FEATURES=path)
 

@@ -5,18 +5,18 @@ import pytest
 
 from changemap import ChangeMapError
 from changemap.core.analysis.estimation import AREA
-from changemap.core.analysis.points import Origin
+from changemap.core.analysis.reference_points import Origin
 from changemap.core.analysis.strata import Lookup, estimate_by_origin, lacks_a_stratum, stratum_names
 from changemap.core.base.runner import Runner
 
 PIXELS = np.arange(10_000)
-TRUTH, FIRST, SECOND = (np.uint8(limit > PIXELS) for limit in (1000, 1200, 900))
+TRUTH, FIRST, SECOND = (np.uint8(limit > PIXELS) for limit in (1000, 1210, 900))
 EVEN = PIXELS % 2 == 0
 
 
 def drawn(change, seed=0, size=400):
     """Each point's pixel and origin."""
-    names, random, points = stratum_names(change.tobytes(), True), np.random.default_rng(seed), []
+    names, random, points = stratum_names(change.tobytes(), True, seed), np.random.default_rng(seed), []
     for value in (0, 1):
         pixels = np.flatnonzero(change == value)
         points += [(pixel, Origin(names[value], len(pixels), size)) for pixel in random.choice(pixels, size, False)]
@@ -76,7 +76,7 @@ def test_missing_points_of_a_whole_map_are_stood_for():
 
 
 def test_a_map_of_more_ground_than_the_points_stand_for_is_warned_of():
-    assert "stand for 80% of this map" in outcome(drawn(only(FIRST, PIXELS < 8000)), FIRST)[1]
+    assert "stand for 99.0% of this map" in outcome(drawn(only(FIRST, PIXELS < 9900)), FIRST)[1]
 
 
 def test_a_map_whose_change_the_points_miss_is_warned_of():
@@ -93,7 +93,27 @@ def test_merged_draws_are_pooled_averaged_or_added():
     assert averaged.value == pytest.approx(0.8 * once.value + 0.2 * outcome(drawn(SECOND, size=100), FIRST)[0].value)
     assert "averaged" in said
     added, said = outcome(drawn(only(FIRST, EVEN)) + drawn(only(FIRST, ~EVEN)), FIRST)
-    assert (holds(added, 1000), said) == (True, "")
+    assert (holds(added, 1000), "side by side" in said) == (True, True)
+
+
+def test_points_that_are_missing_from_merged_draws_are_counted():
+    assert "800 of the points" in outcome((drawn(FIRST) + drawn(FIRST, 1))[::2], FIRST)[1]
+
+
+def test_a_point_that_is_off_its_own_map_takes_no_area_away():
+    pixels, origins = zip(*drawn(FIRST))
+    classes = np.where(np.arange(800) % 4, FIRST[list(pixels)], np.uint8(255))
+    _, found = estimate_by_origin(origins, TRUTH[list(pixels)], Lookup(classes, np.bincount(FIRST)), Runner())
+    assert holds(found[AREA], 1000)
+
+
+def test_no_more_than_the_whole_map_has_changed():
+    assert outcome(drawn(FIRST), only(FIRST, PIXELS < 500))[0].high == 500
+
+
+def test_weights_that_lost_their_decimals_are_warned_of():
+    points = [(pixel, origin._replace(area=400.0 * round(origin.area / 400))) for pixel, origin in drawn(SECOND)]
+    assert "whole numbers" in outcome(points, SECOND)[1]
 
 
 def test_weights_that_were_sorted_alone_are_refused():
@@ -103,13 +123,13 @@ def test_weights_that_were_sorted_alone_are_refused():
 
 
 def test_a_stratums_name_tells_its_map_and_its_twin_but_not_its_class():
-    names = [stratum_names(bytes([number]), True) for number in range(40)]
+    names = [stratum_names(bytes([number]), True, 0) for number in range(40)]
     assert len({name for pair in names for name in pair}) == 80
-    assert {changed[-1] for _, changed in names} == {"a", "b"}
+    assert {changed[-2] for _, changed in names} == {"a", "b"}
     for present, lacks in (
         (names[0], False),
         (names[0][:1], True),
-        (stratum_names(b"", False), False),
+        (stratum_names(b"", False, 0), False),
         (["north"], False),
     ):
         assert lacks_a_stratum([Origin(name, 1, 1) for name in present]) == lacks

@@ -6,7 +6,7 @@ import pytest
 from changemap import ChangeMapError
 from changemap.core.analysis.delimited import rows_of_text
 from changemap.core.analysis.numerals import grouping_marks, last_place, read_number
-from changemap.core.analysis.points import Origin
+from changemap.core.analysis.reference_points import Origin
 from changemap.core.analysis.tables import Columns, read_table
 
 
@@ -28,6 +28,7 @@ def test_three_digits_are_decimals_unless_the_table_groups_thousands():
         12.345,
         12345,
     ]
+    assert read_number("5,01,275.50", set()) == 501_275.5
     assert read_number(12.345, {"."}) == 12.345
 
 
@@ -52,14 +53,26 @@ def test_the_header_decides_the_separator(encoding, separator):
 def test_an_origin_needs_all_three_of_its_columns():
     assert records("x,y,label,stratum,weight,drawn\n1,2,1,North,2.5,40")[0].origin == Origin("north", 100, 40)
     assert records("x,y,label,stratum,weight\n1,2,1,North,0.25")[0].origin is None
+    assert records("x,y,label,stratum,weight,drawn\n1,2,1,North,0.25,2024-05-01")[0].origin is None
+
+
+def test_drawn_points_keep_their_own_coordinates_beside_those_of_an_export():
+    rows = [["X", "Y", "label", "x", "y", "crs"], [15, 49, 1, 500, 600, "EPSG:32633"]]
+    assert read_table(rows, Columns())[0][-2:] == ((500, 600), "EPSG:32633")
+    assert read_table(rows, Columns("X", "Y"))[0][-2:] == ((15, 49), "")
+
+
+def test_a_note_of_two_lines_swallows_nothing():
+    assert len(records('x,y,label,note\n1,2,yes,"seen on\n3,4,5, and 6 May"')) == 1
 
 
 @pytest.mark.parametrize(
     ("text", "words"),
     [
         ("id,x,y,label\n4,1,,yes", "id 4 has '' for a coordinate"),
-        ("x,y,label,stratum,weight,drawn\n1,2,1,a,0,40", "Row 2 has '0' for 'weight'"),
+        ("x,y,label,stratum,weight,drawn\n3,4,1,a,9,40\n1,2,1,a,0,40", "Row 3 has '0' for 'weight'"),
         ('x,y,label,notes\n1,2,yes,"open\n3,4,no,\n5,6,no,', "quotation mark"),
+        ("x,y,label,stratum,weight,drawn\n1,2,1,a,1e200,1e200", "for 'weight'"),
         ("x,y,label\n\n", "no rows"),
     ],
 )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from ..base.messages import tr
 from ..base.runner import Runner
 from ..base.scene import Array
 from .labels import UNLABELLED, UNSURE
+from .numerals import last_place
 
 # By chance a tenth of exact coordinates end in a 0. So a third must look rounded, or all of a few.
 _ROUNDED_SHARE, _FEW_POINTS, _FEWEST_POINTS = 1 / 3, 6, 3
 _SPACED_LIKE_CENTRES = 3  # Pixels. The centres of some grids are round numbers themselves.
-_TOLERANCE = 0.01  # Pixels
+_TOLERANCE, _SAME_PLACE = 0.01, 0.001  # Pixels
 
 
 class Origin(NamedTuple):
@@ -31,7 +32,7 @@ class Origin(NamedTuple):
 class ReferencePoint(NamedTuple):
     """In the map's CRS, and NaN if it has no place there.
 
-    `last_places` are the distances on the map that the last digit of each coordinate stood for, as it was given.
+    `given` holds the coordinates as they came, and `units` the distance on the map that 1 stands for in each.
     """
 
     x: float
@@ -39,7 +40,8 @@ class ReferencePoint(NamedTuple):
     label: int
     identifier: str = ""
     origin: Origin | None = None
-    last_places: tuple[float, float] = (0.0, 0.0)
+    given: tuple[float, float] = (0.0, 0.0)
+    units: tuple[float, float] = (0.0, 0.0)
 
 
 def rounding(points: Sequence[ReferencePoint], pixels: Array, pixel_side: float) -> float:
@@ -47,13 +49,23 @@ def rounding(points: Sequence[ReferencePoint], pixels: Array, pixel_side: float)
 
     `pixels` holds each point's column and row as (2, n).
     """
-    steps = np.array([point.last_places for point in points]).T / pixel_side
     is_centred = (np.abs(pixels % 1 - 0.5) < _TOLERANCE).all(axis=0)
-    is_coarse = steps > np.where(is_centred, _SPACED_LIKE_CENTRES, 1 - _TOLERANCE)
     enough = max(_ROUNDED_SHARE * len(points), min(len(points), _FEW_POINTS), _FEWEST_POINTS)
-    return max(
-        (float(np.median(axis[coarse])) for axis, coarse in zip(steps, is_coarse) if coarse.sum() >= enough), default=0
-    )
+    found = 0.0
+    for axis in (0, 1):
+        values, units = np.array([(point.given[axis], point.units[axis]) for point in points]).T
+        places = np.array([last_place(value) for value in values])
+        steps = places * units / pixel_side
+        is_coarse = steps > np.where(is_centred, _SPACED_LIKE_CENTRES, 1 - _TOLERANCE)
+        if is_coarse.sum() >= enough and not _is_grid(values[is_coarse], places[is_coarse].min()):
+            found = max(found, float(np.median(steps[is_coarse])))
+    return found
+
+
+def _is_grid(values: Array, step: float) -> bool:
+    """Rounded numbers take any multiple of their step. Centres of 30 m pixels, say, take only every third of 10."""
+    multiples = [round(value / step) for value in values.tolist()]
+    return math.gcd(*(multiple - multiples[0] for multiple in multiples)) > 1
 
 
 def warn_of_rounding(step: float, runner: Runner) -> None:
@@ -65,12 +77,20 @@ def warn_of_rounding(step: float, runner: Runner) -> None:
     runner.warn(text.format(step))
 
 
-def without_copies(points: Sequence[ReferencePoint], are_rounded: bool, runner: Runner) -> list[ReferencePoint]:
-    """Each place once. Rounding moves different points onto one place, and then only their ids tell a copy."""
+def without_copies(
+    points: Sequence[ReferencePoint], pixels: Array, are_rounded: bool, runner: Runner
+) -> list[ReferencePoint]:
+    """A copy has the id and the pixel of another point, or its very place, unless rounding has put it there."""
+    first_with: dict[tuple[Any, ...], int] = {}
     groups = defaultdict(list)
-    for number, point in enumerate(points):
-        name = number if math.isnan(point.x) else (point.identifier or number) if are_rounded else None
-        groups[f"{point.x:.12g} {point.y:.12g}", point.origin and point.origin.stratum, name].append(point)
+    for number, (point, pixel) in enumerate(zip(points, pixels.T)):
+        draw, marks = point.origin and point.origin.stratum, []
+        if np.isfinite(pixel).all():
+            marks += [(draw, point.identifier, *np.floor(pixel))] if point.identifier else []
+            marks += [] if are_rounded else [(draw, *np.round(pixel / _SAME_PLACE))]
+        first = next((first_with[mark] for mark in marks if mark in first_with), number)
+        first_with.update(dict.fromkeys(marks, first))
+        groups[first].append(point)
     kept, disputed = [], 0
     for copies in groups.values():
         labels = {point.label for point in copies} - {UNLABELLED}

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.analysis.accuracy import ErrorMatrix
 from ..core.analysis.estimation import AREA, Assessment
-from ..core.analysis.points import Origin, ReferencePoint, rounding, warn_of_rounding, without_copies
+from ..core.analysis.reference_points import Origin, ReferencePoint, rounding, warn_of_rounding, without_copies
 from ..core.analysis.strata import Lookup, estimate_by_origin, lacks_a_stratum
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
@@ -27,9 +27,10 @@ class PlacedPoints:
 
     def __init__(self, points: Sequence[ReferencePoint], grid: Grid, runner: Runner) -> None:
         self.grid = grid
-        if step := rounding(points, self._pixels_of(points), grid.pixel_side):
+        pixels = self._pixels_of(points)
+        if step := rounding(points, pixels, grid.pixel_side):
             warn_of_rounding(step, runner)
-        self.points = without_copies(points, bool(step), runner)
+        self.points = without_copies(points, pixels, bool(step), runner)
         self.pixels, labels = self._pixels_of(self.points), np.array([point.label for point in self.points])
         self.truth = np.where(np.isin(labels, (UNCHANGED, CHANGED)), labels, NODATA).astype(np.uint8)
 
@@ -53,7 +54,8 @@ class PlacedPoints:
 
         classes, areas = np.full(len(self.points), NODATA, np.uint8), np.zeros(2)
         for numbers, values, sizes in runner.map(measure, mapped.windows):
-            classes[numbers], areas = values, areas + sizes
+            classes[numbers] = values
+            areas += sizes
         return Lookup(classes, areas.tolist())
 
 
@@ -67,7 +69,7 @@ def _within(window: Window, pixels: Array) -> tuple[Array, Array, Array]:
 def counted(placed: PlacedPoints, lookup: Lookup, runner: Runner) -> ErrorMatrix:
     matrix, labelled = ErrorMatrix.of(lookup.classes, placed.truth), int(np.count_nonzero(placed.truth != NODATA))
     if matrix.total < labelled:
-        text = tr("{0} of {1} points lie outside the map or on its nodata, and are left out.")
+        text = tr("{0} of {1} points lie outside the map or on its nodata, so their labels are left out.")
         runner.warn(text.format(labelled - matrix.total, labelled))
     return matrix
 
@@ -81,39 +83,33 @@ def estimated(placed: PlacedPoints, mapped: BinaryMap, drawn_on: Source | None, 
     if not assessment.matrix.total:
         return assessment
     origins, is_complete = _origins(placed, lookup, drawn_on, runner)
-    has_origin = np.array([origin is not None for origin in origins])
-    if strays := int(np.count_nonzero(~has_origin & (placed.truth != NODATA) & (lookup.classes != NODATA))):
+    used = [number for number, origin in enumerate(origins) if origin]
+    truth, of_used = placed.truth[used], lookup._replace(classes=lookup.classes[used])
+    matrix = ErrorMatrix.of(of_used.classes, truth)
+    if matrix.total < assessment.matrix.total:
         text = tr(
-            "{0} labelled point(s) belong to no stratum, as those do that were added by hand. It is not known what "
-            "ground they stand for, so they are left out."
+            "{0} labelled point(s) belong to no stratum, as do those that were added by hand or from another set. It "
+            "is not known what ground they stand for, so they are left out."
         )
-        runner.warn(text.format(strays))
-    truth, lookup = placed.truth[has_origin], lookup._replace(classes=lookup.classes[has_origin])
-    assessment = replace(assessment, matrix=ErrorMatrix.of(lookup.classes, truth))
+        runner.warn(text.format(assessment.matrix.total - matrix.total))
+    assessment = replace(assessment, matrix=matrix)
     if is_complete:
-        strata, estimates = estimate_by_origin(list(filter(None, origins)), truth, lookup, runner)
+        strata, estimates = estimate_by_origin([origin for origin in origins if origin], truth, of_used, runner)
         assessment = replace(assessment, strata=strata, estimates=estimates)
     _warn_of_too_few(assessment, runner)
     return assessment
 
 
 def _origins(
-    placed: PlacedPoints, lookup: Lookup, drawn_on: Source | None, runner: Runner
+    placed: PlacedPoints, on_assessed_map: Lookup, drawn_on: Source | None, runner: Runner
 ) -> tuple[list[Origin | None], bool]:
-    """Each point's stratum, and whether every stratum has points. A map that the user names comes before the points."""
+    """Each point's stratum, and whether every stratum has points."""
     stored = [point.origin for point in placed.points]
-    if drawn_on:
-        with closing(BinaryMap.open(drawn_on, runner)) as first:
-            runner.step(tr("Finding the points' strata"), 0.9)
-            lookup = placed.look_up(first, runner)
-        if (lookup.classes == NODATA).all():
-            raise ChangeMapError(
-                tr("No point lies on {0}. Choose the map that they were drawn on.").format(drawn_on.label)
-            )
-        runner.note(tr("The points' strata are the classes of {0}.").format(drawn_on.label))
-    elif any(stored):
-        return stored, not lacks_a_stratum(list(filter(None, stored)))
-    else:
+    if any(stored):
+        if drawn_on:
+            runner.warn(tr("The points say how they were drawn, so {0} (DRAWN_ON) is not used.").format(drawn_on.label))
+        return stored, not lacks_a_stratum([origin for origin in stored if origin])
+    if not drawn_on:
         text = tr(
             "The points do not say how they were drawn (they lack the columns stratum, weight and drawn). It is "
             "assumed that they were drawn at random, over the whole of this map or within its classes. If they were "
@@ -121,7 +117,18 @@ def _origins(
             "choose that map under the advanced parameters (DRAWN_ON)."
         )
         runner.warn(text)
-    return lookup.origins(), lookup.has_points_in_each_class
+    on_own_map = _on_own_map(placed, drawn_on, runner) if drawn_on else on_assessed_map
+    return on_own_map.origins(), on_own_map.has_points_in_each_class
+
+
+def _on_own_map(placed: PlacedPoints, drawn_on: Source, runner: Runner) -> Lookup:
+    with closing(BinaryMap.open(drawn_on, runner)) as own_map:
+        runner.step(tr("Finding the points' strata"), 0.9)
+        lookup = placed.look_up(own_map, runner)
+    if (lookup.classes == NODATA).all():
+        raise ChangeMapError(tr("No point lies on {0}. Choose the map that they were drawn on.").format(drawn_on.label))
+    runner.note(tr("The points' strata are the classes of {0}.").format(drawn_on.label))
+    return lookup
 
 
 def _warn_of_too_few(assessment: Assessment, runner: Runner) -> None:
