@@ -97,6 +97,7 @@ def estimated(placed: PlacedPoints, mapped: BinaryMap, drawn_on: Source | None, 
         strata, estimates = estimate_by_origin([origin for origin in origins if origin], truth, of_used, runner)
         assessment = replace(assessment, strata=strata, estimates=estimates)
     _warn_of_too_few(assessment, runner)
+    _warn_of_chance(assessment, runner)
     return assessment
 
 
@@ -144,5 +145,15 @@ def _warn_of_too_few(assessment: Assessment, runner: Runner) -> None:
         text = tr(
             "More points are needed: the changed area's 95% interval reaches further than half the estimate. Draw more "
             "with another seed, and merge the two layers."
+        )
+        runner.warn(text)
+
+
+def _warn_of_chance(assessment: Assessment, runner: Runner) -> None:
+    """It is the only sign of labels that have slipped to other rows."""
+    if (kappa := assessment.estimates.get("KAPPA")) and kappa.low <= 0 and assessment.matrix.mapped:
+        text = tr(
+            "The labels agree with the map no better than chance might. If the map looks right, check that the column "
+            "of labels was not sorted or pasted apart from the coordinates, which would make the area wrong too."
         )
         runner.warn(text)

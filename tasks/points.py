@@ -52,8 +52,8 @@ def draw_points(change: Source, size: int, precision: float | None, seed: int, r
         points = generator.permutation(np.hstack(located).T).T
         names = stratum_names(f"{mapped.grid.transform} {counts.tolist()}".encode(), all(totals), seed)
         origins = list(map(Origin, names, np.sum(areas, axis=0).tolist(), sizes))
-        places = mapped.grid.to_map(points[:2] + 0.5).T.tolist()
-        return [(x, y, origins[value]) for (x, y), value in zip(places, points[2])]
+        places = mapped.grid.to_map(points[:2] + 0.5).T
+        return [(float(x), float(y), origins[value]) for (x, y), value in zip(places, points[2])]
 
 
 def _counts(values: Array) -> list[int]:

@@ -94,18 +94,21 @@ def table_records(inputs: Inputs, name: str, columns: Columns) -> list[Record]:
 
 
 def _checked_text(of_layer: Rows, path: str, columns: Columns, runner: Runner) -> Rows:
-    """The layer's rows if it has the header and all the others, or has joined columns that are needed."""
+    """The layer's rows if it reads the file right, or if it alone has the columns, as by a join."""
     problem = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.").format(path)
     of_file = rows_of_text(b"".join(read_bytes(path, problem)), columns)
     header, has_header = header_row(of_file, columns), header_row(of_layer, columns) == 0
-    if header is not None and (number := overlong_row(of_file, header)):
+    if header is None:
+        return of_layer if has_header else of_file
+    if number := overlong_row(of_file, header):
         text = tr(
             "Row {0} of the table has more cells than the header. If a note there holds the separator, the columns "
             "after it are misread: put the note in quotation marks."
         )
         runner.warn(text.format(number))
-    is_right = has_header and (header is None or filled_rows(of_file[header:]) == filled_rows(of_layer))
-    return of_layer if is_right else of_file
+    is_garbled = any("\ufffd" in str(cell) for row in of_layer for cell in row)
+    has_all_rows = filled_rows(of_layer) == filled_rows(of_file[header:])
+    return of_layer if has_header and has_all_rows and not is_garbled else of_file
 
 
 def _sheet_of_points(of_layer: Rows, path: str, columns: Columns, runner: Runner) -> Rows:

@@ -64,7 +64,7 @@ def rounding(points: Sequence[ReferencePoint], pixels: Array, pixel_side: float)
 
 def _is_grid(values: Array, step: float) -> bool:
     """Rounded numbers take any multiple of their step. Centres of 30 m pixels, say, take only every third of 10."""
-    multiples = [round(value / step) for value in values.tolist()]
+    multiples = [round(float(value) / step) for value in values]
     return math.gcd(*(multiple - multiples[0] for multiple in multiples)) > 1
 
 

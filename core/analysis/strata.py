@@ -131,7 +131,7 @@ def _stratum(area: float, labels: Array, classes: Array) -> Stratum:
 
 def _is_class(area: float, classes: Array, lookup: Lookup) -> bool:
     """Whether a stratum has the area of one class of the map, and none of its points lies in the other."""
-    found = set(np.unique(classes).tolist()) - {NODATA}
+    found = set(map(int, np.unique(classes))) - {NODATA}
     return len(found) == 1 and math.isclose(area, lookup.areas[found.pop()], rel_tol=_SAME_AREA)
 
 

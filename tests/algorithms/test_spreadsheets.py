@@ -177,10 +177,11 @@ def with_inches():
         lambda: saved(with_notes("1,2,3\nand a line more"), title="sep=;\n", delimiter=";"),
         lambda: saved(labelled(), title="Exported,on,a,Monday\n"),
         with_inches,
+        lambda: saved([{**row, "label": row["label"] + "\xa0"} for row in labelled()], "cp1252"),
         lambda: saved([{**row, "crs": "UTM 33N"} for row in labelled()]),
         lambda: workbook(notes=[{"Read me": "Labelled in May"}], points=labelled()),
     ],
-    ids=["semicolons", "UTF-16", "commas", "narrow title", "inches", "unknown CRS", "later sheet"],
+    ids=["semicolons", "UTF-16", "commas", "narrow title", "inches", "Windows", "unknown CRS", "later sheet"],
 )
 def test_notes_and_titles_alter_nothing(make):
     assert same(make(), labelled())
@@ -191,6 +192,12 @@ def test_doubtful_tables_are_warned_of():
     shifted = saved([{"x": row["x"], "y": row["y"], "label": 1} for row in labelled()[:9]])
     shifted.write_text(shifted.read_text().replace(",1\n", ",no,1\n"))
     assert "more cells than the header" in assessed(STRICT, shifted)["log"]
+
+
+def test_labels_that_slipped_by_a_row_are_warned_of():
+    rows = labelled()
+    slipped = [{**row, "label": other["label"]} for row, other in zip(rows, [*rows[1:], rows[0]])]
+    assert ["than chance" in assessed(STRICT, points)["log"] for points in (rows, slipped)] == [False, True]
 
 
 def test_a_delimited_text_layer_whose_columns_have_changed_is_refused():
