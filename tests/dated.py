@@ -1,10 +1,8 @@
 """Small synthetic series: a forest with seasons and noise, in which covers are planted."""
 
 import datetime
-import shutil
 
 import numpy as np
-from files import fresh, named
 
 BANDS = "blue", "green", "red", "nir", "swir1", "swir2"
 FOREST, SOIL, CHAR, WATER, ROOFS, CLOUD, SNOW = np.array(
@@ -55,16 +53,3 @@ def expected_dates(dates, side=16):
 
 def stored(images, factor=10_000, offset=0, dtype="i2"):
     return np.nan_to_num(np.round(images * factor + offset), nan=MISSING).astype(dtype)
-
-
-def put(folder, name, image, names=BANDS, **options):
-    (folder / name).parent.mkdir(parents=True, exist_ok=True)
-    return shutil.move(named(image, names, **{"nodata": MISSING, **options}), folder / name)
-
-
-def saved_by_date(dates, images, pattern="%Y-%m-%d.tif", **options):
-    """A folder with a file for each date."""
-    folder = fresh("images")
-    for date, image in zip(dates, stored(images)):
-        put(folder, date.strftime(pattern), image, **options)
-    return folder

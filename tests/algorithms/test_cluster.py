@@ -9,7 +9,8 @@ import sysconfig
 from contextlib import ExitStack, contextmanager
 
 import pytest
-from dated import saved_by_date, small_series
+from dated import small_series
+from dated_files import saved_by_date
 from distributed import Client, Future
 from downloads import landsat, packed, sentinel
 from files import ROOT, box, fresh, linked, point, read, vector, write

@@ -6,7 +6,8 @@ import shlex
 
 import numpy as np
 import pytest
-from dated import expected_dates, saved_by_date, small_series
+from dated import expected_dates, small_series
+from dated_files import saved_by_date
 from files import box, fresh, read, vector, write
 from host import headless, provider, refused, run, start
 from osgeo import gdal

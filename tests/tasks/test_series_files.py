@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from dated import BANDS, PATCH, SOIL, expected_dates, forest, number, plant, put, saved_by_date, small_series, stored
+from dated import BANDS, PATCH, SOIL, expected_dates, forest, number, plant, small_series, stored
+from dated_files import put, saved_by_date
 from files import TRANSFORM, box, fresh, read, translated, vector, warped, write
 from osgeo import gdal
 

@@ -21,7 +21,7 @@ from ...numerics.vectors import length
 
 LEAST_VALID_SHARE = 0.6
 _MOST_BANDS = 4
-_LEAST_PEAK = 6.0  # Standard deviations of the correlation surface; unrelated windows stay below 5.
+_LEAST_PEAK = 6.0  # Standard deviations of the correlation surface; about 4% of unrelated windows pass it.
 _FREQUENCY_SIGMA = 0.2  # Cycles a pixel. Higher frequencies hold mostly noise and aliasing.
 
 
