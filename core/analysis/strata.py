@@ -91,7 +91,8 @@ def estimate_by_origin(
         draws = Counter((origin.stratum, origin.drawn) for origin in own)
         missing[name] = sum(max(drawn - present, 0) for (_, drawn), present in draws.items())
         maps[name] = _map_of(own[0])
-    if all(_is_class(strata[name].area, lookup.classes[numbers], lookup) for name, numbers in members.items()):
+    are_classes = (_is_class(strata[name].area, lookup.classes[numbers], lookup) for name, numbers in members.items())
+    if all(are_classes) and lookup.has_points_in_each_class:
         # This is their own map, so a point that is off it has damaged coordinates.
         strata = {name: stratum._replace(is_class=True, off_map=0) for name, stratum in strata.items()}
     else:

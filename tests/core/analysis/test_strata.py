@@ -85,6 +85,11 @@ def test_a_map_whose_change_the_points_miss_is_warned_of():
     assert "accuracies are rough" in outcome(points, FIRST | unseen)[1]
 
 
+def test_points_of_an_empty_map_are_not_those_of_a_nearly_empty_one():
+    points = [(pixel, Origin("all", len(PIXELS), 99)) for pixel in range(100, 10_000, 100)]
+    assert "accuracies are rough" in outcome(points, np.uint8(PIXELS < 5))[1]
+
+
 def test_merged_draws_are_pooled_averaged_or_added():
     once, _ = outcome(drawn(FIRST), FIRST)
     pooled, said = outcome(drawn(FIRST) + drawn(FIRST, 1), FIRST)
