@@ -102,6 +102,7 @@ def _against_both(mapped: BinaryMap, labels: Labels, placed: PlacedPoints, runne
     )
     runner.warn(text.format(len(labels.points), len(labels.polygons)))
     of_polygons = _against_pixels(mapped, _polygon_reader(mapped, labels), runner).matrix
+    runner.step(tr("Comparing with the reference"), 0.9)
     return Assessment(of_polygons + counted(placed, placed.look_up(mapped, runner), runner))
 
 

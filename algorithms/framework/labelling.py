@@ -11,13 +11,13 @@ from qgis.core import (
     QgsEditorWidgetSetup,
     QgsMarkerSymbol,
     QgsRendererCategory,
+    QgsValueMapFieldFormatter,
 )
 
 from ...core.base.messages import tr
 from ...core.results import CHANGE_COLOUR, UNCHANGED_COLOUR
 
 _SHOWN = ("id", "label")  # The other columns would give the map's class away, or are of no use to a person.
-_EMPTY = "{2839923C-8B7D-419E-B84B-CA2FE9B80EC7}"  # QGIS's name for NULL in a list of choices
 _UNLABELLED_COLOUR, _UNSURE_COLOUR = "#ff00ff", "#f0e442"
 
 
@@ -29,7 +29,7 @@ def points_to_label(layer: Any) -> None:
         ("unchanged", tr("No change"), UNCHANGED_COLOUR),
         ("unsure", tr("Unsure"), _UNSURE_COLOUR),
     )
-    _set_form(layer, [{"": _EMPTY}, *({name: value} for value, name, _ in choices)])
+    _set_form(layer, [{"": QgsValueMapFieldFormatter.NULL_VALUE}, *({name: value} for value, name, _ in choices)])
     _set_table(layer)
     if layer.isSpatial():
         kinds = (*choices, (None, tr("Not labelled"), _UNLABELLED_COLOUR))

@@ -73,21 +73,26 @@ def _parts(geometry: Any, are_points: bool) -> list[Any]:
 
 
 def _from_table(inputs: Inputs, footprint: Footprint) -> Labels:
-    """The CRS that the user chose comes first, then a row's own, and then a guess."""
     columns = Columns(*map(inputs.text, ("X_FIELD", "Y_FIELD", "LABEL_FIELD")))
-    records, chosen = table_records(inputs, _FEATURES, columns), inputs.get("Crs", "TABLE_CRS")
-    named = {} if chosen.isValid() else {text: _named_crs(text) for text in {row.crs for row in records}}
-    stated = {text: crs for text, crs in named.items() if crs.isValid()}
-    systems = [chosen] if chosen.isValid() else list(stated.values()) or [_fitting_crs(records, inputs, footprint)]
-    names = sorted(crs.userFriendlyIdentifier() for crs in systems if crs.isValid())
-    if names:
+    records = table_records(inputs, _FEATURES, columns)
+    systems = _systems_of(records, inputs, footprint)
+    if names := sorted({crs.userFriendlyIdentifier() for crs in systems.values() if crs.isValid()}):
         inputs.runner.note(tr("The table's coordinates are read in {0}.").format(", ".join(names)))
-    transforms = {text: _transform(crs, inputs, footprint) for text, crs in stated.items()}
-    usual = _transform(next((stated[row.crs] for row in records if row.crs in stated), systems[0]), inputs, footprint)
-    points = [_point(record, transforms.get(record.crs, usual)) for record in records]
+    transforms = {text: _transform(crs, inputs, footprint) for text, crs in systems.items()}
+    points = [_point(record, transforms[record.crs]) for record in records]
     if not _count_on_map(points, footprint):
         raise _off_the_map(records)
     return Labels(points)
+
+
+def _systems_of(records: Sequence[Record], inputs: Inputs, footprint: Footprint) -> dict[str, Any]:
+    """A CRS for each text in the column `crs`: the user's, else the one named, else the first named, else a guess."""
+    texts, chosen = dict.fromkeys(record.crs for record in records), inputs.get("Crs", "TABLE_CRS")
+    if chosen.isValid():
+        return dict.fromkeys(texts, chosen)
+    named = {text: crs for text in texts if (crs := _named_crs(text)).isValid()}
+    usual = next(iter(named.values())) if named else _fitting_crs(records, inputs, footprint)
+    return {text: named.get(text, usual) for text in texts}
 
 
 def _named_crs(text: str) -> Any:
