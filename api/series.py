@@ -75,16 +75,17 @@ def series(
     if stack.ndim != 4 or not stack.size or stack.dtype.kind not in "uif" or len(stack) != len(dates):
         text = tr("images must be real numbers as (dates, bands, rows, columns), with the {0} dates first, not {1}.")
         raise ChangeMapError(text.format(len(dates), np.shape(images)))
-    (sensor, bands), typed = named_bands(list(band_names), stack.shape[1]), Scaling.typed(scaling, "scaling")
+    sensor, bands = named_bands(list(band_names), stack.shape[1])
+    typed = Scaling.typed(scaling, "scaling")
     days = [typed_date(day, "dates") for day in dates]
     if None in days:
         raise ChangeMapError(tr("Image {0} has no date. Give one for each image.").format(days.index(None)))
     records = [
         ImageRecord(str(day), tuple(bands), sensor, Fact(day, Origin.TYPED)).as_typed(typed) for day in days if day
     ]
-    reading, runner = (option(Imagery, imagery, "imagery"), guess), Runner(threads=threads)
-    planes = with_large_stack(lambda: map_arrays(stack, records, reading, settings, runner))
-    return DatedChange(**planes, notes=runner.notes, warnings=runner.warnings)
+    kind, runner = option(Imagery, imagery, "imagery"), Runner(threads=threads)
+    maps = with_large_stack(lambda: map_arrays(stack, records, settings, kind, guess, runner))
+    return DatedChange(**maps, notes=runner.notes, warnings=runner.warnings)
 
 
 def series_files(
@@ -154,10 +155,9 @@ def series_files(
     provenance = provenance_of("Series", values, None)
     runner = runner_for(threads, memory_mb, executor)
     with Transaction(masks, areas) as transaction:
-        rasters = [
-            transaction.raster(os.fspath(path)) if path else "" for path in (output, date, confirmed, size, breaks)
-        ]
-        targets = SeriesTargets(*rasters, transaction.file(os.fspath(report)) if report else "")  # type: ignore[call-arg]
+        rasters = {"change": output, "date": date, "confirmed": confirmed, "size": size, "breaks": breaks}
+        drafts = {name: transaction.raster(os.fspath(path)) if path else "" for name, path in rasters.items()}
+        targets = SeriesTargets(**drafts, report=transaction.file(os.fspath(report)) if report else "")
         return with_large_stack(lambda: date_changes(given, targets, provenance, transaction.spare, runner)[0])
 
 

@@ -5,16 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from ..core.base.libraries import require
 from ..core.base.messages import tr
 from ..core.base.runner import Runner
-from ..core.base.scene import CHANGED, NODATA, Thumbnail, stride_for
+from ..core.base.scene import CHANGED, Thumbnail, stride_for
 from ..core.results import Summary
-from ..core.series.model import UNKNOWN_DATE, SeriesTile
+from ..core.series.model import MAP_FORMATS, SeriesTile
 from ..core.series.tally import Tally
 from ..rasters.writing.transaction import write_text
 from ..reports.page import Provenance
@@ -22,14 +19,6 @@ from ..reports.series import series_report
 from . import cluster
 from .mapfiles import PREVIEW_PIXELS, MapFiles, Targets
 from .series import FittedSeries, Series, Spare
-
-# The type and nodata of each further raster, by its name in a tile
-_FORMATS: dict[str, tuple[Any, float]] = {
-    "date": (np.int32, UNKNOWN_DATE),
-    "confirmed": (np.int32, UNKNOWN_DATE),
-    "size": (np.float32, np.nan),
-    "breaks": (np.uint8, NODATA),
-}
 
 
 @dataclass(frozen=True)
@@ -53,7 +42,7 @@ def date_changes(
         provenance = provenance.with_facts(SERIES=fitted.model.fingerprint)
         files = MapFiles(Targets(targets.change), (), fitted.grid, fitted.side, 0, provenance, stack)
         runner.step(tr("Dating change"), 0.95)
-        tally, small_dates = _written(fitted.tiles(runner), fitted, targets, files)
+        tally, small_dates = _write_tiles(fitted.tiles(runner), fitted, targets, files)
         tally.tell(runner)
         files.finish(runner)
     summary = files.summary(runner)
@@ -63,19 +52,20 @@ def date_changes(
     return summary, tally
 
 
-def _written(
+def _write_tiles(
     tiles: Iterable[SeriesTile], fitted: FittedSeries, targets: SeriesTargets, files: MapFiles
 ) -> tuple[Tally, Thumbnail]:
     paths, grid = vars(targets), fitted.grid
-    writers = {name: files.opened(paths[name], *form) for name, form in _FORMATS.items() if paths[name]}
+    further = [name for name in MAP_FORMATS if name != "change" and paths[name]]
+    writers = {name: files.opened(paths[name], *MAP_FORMATS[name]) for name in further}
     tally, small_dates = Tally(fitted.model), Thumbnail(grid.shape, stride_for(grid.shape, PREVIEW_PIXELS))
     for tile in tiles:
-        files.add_change(tile.window, tile.change[None])
+        files.add_change(tile.window, tile.maps["change"][None])
         for name, writer in writers.items():
-            writer.write(tile.window, getattr(tile, name))
+            writer.write(tile.window, tile.maps[name])
         # Only the report shows each date's area, and the small map.
-        has_area = targets.report and grid.measurable and (tile.change == CHANGED).any()
+        has_area = targets.report and grid.measurable and (tile.maps["change"] == CHANGED).any()
         tally.add(tile, grid.pixel_areas(tile.window) if has_area else None)
         if targets.report:
-            small_dates.add(tile.window, tile.date)
+            small_dates.add(tile.window, tile.maps["date"])
     return tally, small_dates

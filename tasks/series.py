@@ -14,11 +14,11 @@ from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import Window, tiling
+from ..core.series.cells import candidate_cells, cells_with_ground, scouts
 from ..core.series.fitting import fit_series
 from ..core.series.model import SeriesModel, SeriesTile, Story, tile_bytes, tile_side
 from ..core.series.observations import RADAR_HALO
 from ..core.series.settings import Period, Settings
-from ..core.series.source import candidate_cells, cells_with_ground, scouts
 from ..rasters.grids.staging import scratch_room
 from ..rasters.masks.selection import Selection, UsedPixels
 from ..rasters.reading.grid import Grid
@@ -67,8 +67,10 @@ class Series:
             at_once = to_map and has_room and not runner.cluster
             candidates = candidate_cells(grid.shape, is_near)
             store, cells = _with_sample(files, chunks if at_once else [], candidates, runner, stack)
-            reading = self.imagery, self.selection.guess
-            model = fit_series(store.read, cells, files.records, reading, grid.shape, period, self.settings, runner)
+            settings, guess = self.settings, self.selection.guess
+            model = fit_series(
+                store.read, cells, files.records, grid.shape, period, settings, self.imagery, guess, runner
+            )
             yield FittedSeries(files, model, region, used, side, store if at_once else None)
 
     def _opened(self, offers: list[Offer], runner: Runner) -> tuple[SeriesFiles, Window, Period]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,13 +12,11 @@ from ..base.bands import Imagery
 from ..base.record import ImageRecord
 from ..base.runner import Runner
 from ..base.scene import Array, Window, tiling
+from .cells import candidate_cells, cells_with_ground, scouts
 from .fitting import fit_series
-from .model import SeriesModel, tile_bytes, tile_side
+from .model import MAP_FORMATS, tile_bytes, tile_side
 from .settings import Period, Settings
-from .source import candidate_cells, cells_with_ground, scouts
 from .tally import Tally
-
-_PLANES = {"change": np.uint8, "date": np.int32, "confirmed": np.int32, "size": np.float32, "breaks": np.uint8}
 
 
 @dataclass(frozen=True)
@@ -34,31 +33,25 @@ class ArraySeries:
         return stored, (np.isfinite(stored) & ~np.ma.getmaskarray(part)).all(axis=1)
 
 
-def _fitted(
-    stack: Array, known: Sequence[ImageRecord], reading: tuple[Imagery, bool], settings: Settings, runner: Runner
-) -> tuple[ArraySeries, SeriesModel]:
-    """Each image's record has its date, and the bands to read by their places."""
-    period, shape = Period.of([record.day for record in known], settings, runner), stack.shape[2:]
-    images = sorted(
-        (place for place, record in enumerate(known) if period.needs(record.day)), key=lambda p: known[p].day
-    )
-    series = ArraySeries(stack, images, [band.number for band in known[0].bands])
-    few = replace(series, images=[images[place] for place in scouts(len(images))])
-    cells, records = cells_with_ground(candidate_cells(shape), few.read), [known[place] for place in images]
-    return series, fit_series(series.read, cells, records, reading, shape, period, settings, runner)
-
-
 def map_arrays(
-    stack: Array, known: Sequence[ImageRecord], reading: tuple[Imagery, bool], settings: Settings, runner: Runner
+    stack: Array, known: Sequence[ImageRecord], settings: Settings, imagery: Imagery, guess: bool, runner: Runner
 ) -> dict[str, Array]:
-    """The whole maps, under their names in a tile."""
-    series, model = _fitted(stack, known, reading, settings, runner)
-    shape, depth = stack.shape[2:], len(series.images) * len(series.bands)
-    side = runner.tile_size or tile_side(depth, runner.memory_mb)
-    planes, tally = {name: np.empty(shape, dtype) for name, dtype in _PLANES.items()}, Tally(model)
-    for tile in runner.map(lambda window: model.map(series.read, window), tiling(shape, side), tile_bytes(side, depth)):
+    """The whole maps, under their names in a tile. Each image's record has its date, and its bands by their places."""
+    period, shape = Period.of([record.day for record in known], settings, runner), stack.shape[2:]
+    needed = [place for place, record in enumerate(known) if period.needs(record.day)]
+    needed.sort(key=lambda place: known[place].day)
+    series = ArraySeries(stack, needed, [band.number for band in known[0].bands])
+    few_images = replace(series, images=[needed[place] for place in scouts(len(needed))])
+    cells = cells_with_ground(candidate_cells(shape), few_images.read)
+    records = [known[place] for place in needed]
+    model = fit_series(series.read, cells, records, shape, period, settings, imagery, guess, runner)
+
+    values_per_pixel = len(series.images) * len(series.bands)
+    side = runner.tile_size or tile_side(values_per_pixel, runner.memory_mb)
+    maps, tally = {name: np.empty(shape, dtype) for name, (dtype, _) in MAP_FORMATS.items()}, Tally(model)
+    for tile in runner.map(partial(model.map, series.read), tiling(shape, side), tile_bytes(side, values_per_pixel)):
         tally.add(tile)
-        for name, plane in planes.items():
-            plane[tile.window.slices] = getattr(tile, name)
+        for name, whole in maps.items():
+            whole[tile.window.slices] = tile.maps[name]
     tally.tell(runner)
-    return planes
+    return maps

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.messages import tr
 from ..base.scene import Array, Shape
 from ..numerics.vectors import dense_products, length
 from .conditions import Conditions
@@ -56,6 +57,13 @@ class Rules:
         cloud, shadow, clearing = np.einsum("cb,b...->c...", causes, departures)
         return np.maximum(cloud, shadow) > np.maximum(_CLOUDLIKE * length(departures), clearing)
 
+    def describe(self) -> str:
+        text = tr(
+            "A break needs {0:.1f} observations far beyond {1:.1f} times the noise, or {2:.1f} that look like cloud or "
+            "shadow, over at least {3} days."
+        )
+        return text.format(self.needed, self.threshold, self.needed_if_cloudlike, LEAST_DAYS)
+
 
 class Breaks(NamedTuple):
     """One break for each of some `pixels`. Its `onset` and its `confirmation` are places among the dates.
@@ -69,7 +77,7 @@ class Breaks(NamedTuple):
     departure: Array
 
 
-class Round(NamedTuple):
+class Segment(NamedTuple):
     """The usual year that some pixels have `since` their last break, and the next break of those that have one."""
 
     since: Array
@@ -77,53 +85,60 @@ class Round(NamedTuple):
     breaks: Breaks
 
 
-def find_breaks(seen: Observations, conditions: Conditions, rules: Rules, history: int) -> Iterator[Round]:
+def find_breaks(observations: Observations, conditions: Conditions, rules: Rules, history: int) -> Iterator[Segment]:
     """From observations in units of noise, of pixels that all have a `history`: the first so many dates."""
-    days, terms = conditions.days, seasonal_terms(conditions.days)
-    places = np.arange(len(days))[:, None]
+    days, places = conditions.days, np.arange(len(conditions.days))[:, None]
     recent = np.searchsorted(days, days[history] - _RECENT_YEARS * YEAR)
-    pixels: Array = np.arange(seen.seen.shape[1])
-    since: Array = np.zeros(len(pixels), int)
-    while len(pixels):
-        usual, learned = _usual_since(since, seen, conditions, history)
-        if not since.any():  # A change within the history also starts a new usual year.
-            since = steps_in_history(usual, terms[:history], seen.values, seen.seen)
-            if len(stepped := np.flatnonzero(since)):
-                anew, learned[stepped] = _usual_since(since[stepped], seen.at(stepped), conditions, history)
-                for part, new_part in zip(usual, anew):
-                    part[..., stepped] = new_part
-        start = since
+    pixels: Array = np.arange(observations.seen.shape[1])
+    since, usual, learned = _first_usual_year(observations, conditions, history)
+    while True:
+        watched = observations.seen & (places >= np.maximum(learned, recent))
+        confirmation, direction = _first_confirmed(observations._replace(seen=watched), usual, conditions, rules)
 
-        watched = seen._replace(seen=seen.seen & (places >= np.maximum(learned, recent)))
-        confirmation, direction = _watch(watched, usual, conditions, rules)
         broken = np.flatnonzero(confirmation >= 0)
-        pixels, seen, confirmation = pixels[broken], seen.at(broken), confirmation[broken]
-        leading_up = np.take(watched.seen, broken, axis=1) & (places <= confirmation)
+        pixels, observations, confirmation = pixels[broken], observations.at(broken), confirmation[broken]
+        leading_up = np.take(watched, broken, axis=1) & (places <= confirmation)
         usual_of_broken, direction = usual.at(broken), direction[:, broken]
-        since, departure = np.zeros(len(broken), int), np.empty_like(direction)
-        for some in pixel_batches(seen.values, _VALUES_IN_CACHE):
-            own_part = seen.values[..., some], leading_up[:, some], usual_of_broken.at(some), direction[:, some]
-            since[some], departure[:, some] = _onsets(*own_part, conditions, rules)
-        yield Round(start, usual, Breaks(pixels, since, confirmation, departure))
+        onset, departure = np.zeros(len(broken), int), np.empty_like(direction)
+        for batch in pixel_batches(observations.values, _VALUES_IN_CACHE):
+            values, own_usual = observations.values[..., batch], usual_of_broken.at(batch)
+            onset[batch], departure[:, batch] = _onsets(
+                values, leading_up[:, batch], own_usual, direction[:, batch], conditions, rules
+            )
+        yield Segment(since, usual, Breaks(pixels, onset, confirmation, departure))
+
+        if not len(pixels):
+            return
+        since = onset
+        usual, learned = _usual_since(since, observations, conditions, history)
 
 
-def _usual_since(since: Array, seen: Observations, conditions: Conditions, history: int) -> tuple[UsualYear, Array]:
+def _first_usual_year(
+    observations: Observations, conditions: Conditions, history: int
+) -> tuple[Array, UsualYear, Array]:
+    """The date since which it holds, and what `_usual_since` gives. A change within the history starts it anew."""
+    usual, learned = _usual_since(np.zeros(observations.seen.shape[1], int), observations, conditions, history)
+    since = steps_in_history(usual, seasonal_terms(conditions.days)[:history], observations.values, observations.seen)
+    if len(stepped := np.flatnonzero(since)):
+        anew, learned[stepped] = _usual_since(since[stepped], observations.at(stepped), conditions, history)
+        for part, new_part in zip(usual, anew):
+            part[..., stepped] = new_part
+    return since, usual, learned
+
+
+def _usual_since(
+    since: Array, observations: Observations, conditions: Conditions, history: int
+) -> tuple[UsualYear, Array]:
     """It is fitted up to the end of the history, or to the date by which enough is `learned`, which is also given."""
     days, places = conditions.days, np.arange(len(conditions.days))[:, None]
-    own = seen.seen & (places >= since)
-    has_enough = (np.cumsum(own, axis=0, dtype=np.int16) < _LEARNING_OBSERVATIONS).sum(axis=0) + 1
-    learned = np.maximum(np.searchsorted(days, days[since] + YEAR), has_enough)
+    seen = observations.seen & (places >= since)
+    enough_seen = (np.cumsum(seen, axis=0, dtype=np.int16) < _LEARNING_OBSERVATIONS).sum(axis=0) + 1
+    learned = np.maximum(np.searchsorted(days, days[since] + YEAR), enough_seen)
     learned = np.where(since > 0, learned, np.minimum(learned, history))
-    teaching, span = own & (places < np.maximum(learned, history)), slice(since.min(), max(learned.max(), history))
-    return fit_usual_year(seasonal_terms(days[span]), seen.values[span], teaching[span], conditions.stiffness), learned
-
-
-def departures_from(usual: UsualYear, values: Array, conditions: Conditions, dates: slice) -> Array:
-    """Of some dates of (dates, bands, pixels) values, in units of each pixel's noise on each date."""
-    terms = seasonal_terms(conditions.days[dates])
-    departures = values[dates] - usual.expected(terms)
-    departures /= (usual.scatter(terms) * conditions.spreads[dates, None])[:, None]
-    return departures
+    used = seen & (places < np.maximum(learned, history))
+    span = slice(since.min(), max(learned.max(), history))
+    usual = fit_usual_year(seasonal_terms(days[span]), observations.values[span], used[span], conditions.stiffness)
+    return usual, learned
 
 
 class _Runs:
@@ -160,17 +175,20 @@ class _Runs:
         return pixels[(evidence > 0.999) & (day - self.first_day[pixels] >= LEAST_DAYS)]
 
 
-def _watch(seen: Observations, usual: UsualYear, conditions: Conditions, rules: Rules) -> tuple[Array, Array]:
+def _first_confirmed(
+    observations: Observations, usual: UsualYear, conditions: Conditions, rules: Rules
+) -> tuple[Array, Array]:
     """The date that confirms each pixel's first break, or -1, and that break's direction."""
-    runs, confirmation = _Runs(seen.values.shape[1:], rules), np.full(seen.seen.shape[1], -1)
-    step, dates = max(_VALUES_IN_CACHE // seen.values[0].size, 1), np.flatnonzero(seen.seen.any(axis=1))
+    values, seen, wet = observations
+    runs, confirmation = _Runs(values.shape[1:], rules), np.full(seen.shape[1], -1)
+    step, dates = max(_VALUES_IN_CACHE // values[0].size, 1), np.flatnonzero(seen.any(axis=1))
     for first in range(dates[0], dates[-1] + 1, step) if len(dates) else ():
-        some_dates = departures_from(usual, seen.values, conditions, slice(first, first + step))
-        for date, departures in enumerate(some_dates, first):
-            pixels = np.flatnonzero(seen.seen[date] & (confirmation < 0) & runs.may_matter(departures))
+        for date, departures in enumerate(conditions.departures(usual, values, slice(first, first + step)), first):
+            pixels = np.flatnonzero(seen[date] & (confirmation < 0) & runs.may_matter(departures))
             if len(pixels):
                 day, spread = conditions.days[date], conditions.spreads[date]
-                confirmation[runs.add(pixels, departures[:, pixels], seen.wet[date, pixels], day, spread)] = date
+                confirmed = runs.add(pixels, departures[:, pixels], wet[date, pixels], day, spread)
+                confirmation[confirmed] = date
     return confirmation, runs.direction
 
 
@@ -180,9 +198,10 @@ def _onsets(
     """The observation since which most has spoken for each break, among those `leading_up` to it, and their mean."""
     dates = np.flatnonzero(leading_up.any(axis=1))
     span = slice(dates[0], dates[-1] + 1)
-    departures, leading_up = departures_from(usual, values, conditions, span).transpose(1, 0, 2), leading_up[span]
+    departures, leading_up = conditions.departures(usual, values, span).transpose(1, 0, 2), leading_up[span]
     along = np.einsum("btn,bn->tn", rules.weighed(departures), direction / length(direction))
-    confirming = np.take_along_axis(along, len(along) - 1 - leading_up[::-1].argmax(axis=0)[None], axis=0)
+    last_seen = len(along) - 1 - leading_up[::-1].argmax(axis=0)
+    confirming = np.take_along_axis(along, last_seen[None], axis=0)
     least = np.maximum(_ONSET_SHARE * rules.threshold, _ONSET_SHARE_OF_SIZE * confirming)
     support = np.clip(along - least, -rules.threshold, FULL_EXCESS) * leading_up
     from_then_on = np.cumsum(support[::-1], axis=0)[::-1]

@@ -17,7 +17,7 @@ from .observations import Observations
 from .steps import steps_in
 from .usual import TERMS, UsualYear, fit_usual_year, seasonal_terms
 
-_PASSES, _STEPS = 2, 8
+_PASSES, _ITERATIONS = 2, 8
 _FEWEST_PIXELS = 25  # Of a date, to tell what the scene does from what one field does
 _LEAST_ANCHOR = 0.07  # The share of the scene that must be as usual for the rest to count as the exception
 _CENTRE_MARGIN, _SPREAD_MARGIN = 1.5, 0.7  # See `_inlier_limit`.
@@ -58,24 +58,29 @@ class Conditions:
         for image, shift in zip(values, shifts):
             image[:] = dense_products(columns, image - shift[:, None])
 
+    def departures(self, usual: UsualYear, values: Array, dates: slice = slice(None)) -> Array:
+        """Of some dates of standardised values from the pixels' `usual` years, in units of each pixel's noise."""
+        terms = seasonal_terms(self.days[dates])
+        departures = values[dates] - usual.expected(terms)
+        departures /= (usual.scatter(terms) * self.spreads[dates, None])[:, None]
+        return departures
 
-class Crowd(NamedTuple):
-    """For each date: the `medians` of all pixels' departures, and the `shares` of them that its anomaly stands for."""
 
-    medians: Array
-    shares: Array
+class LearnedConditions(NamedTuple):
+    """The conditions, which dates had pixels enough to be `measured`, and the sample's `usual` years.
 
-
-class Learned(NamedTuple):
-    """The conditions, which dates had pixels enough to be `measured`, and the sample's `usual` years."""
+    For each date, `median_departures` are those of all pixels, and `inlier_shares` say how many of the pixels its
+    anomaly stands for.
+    """
 
     conditions: Conditions
     measured: Array
     usual: UsualYear
-    crowd: Crowd
+    median_departures: Array
+    inlier_shares: Array
 
 
-def learn_conditions(days: Array, sample: Observations, history: int) -> Learned:
+def learn_conditions(days: Array, sample: Observations, history: int) -> LearnedConditions:
     """From pixels that all have a history, which is the first so many dates.
 
     The pixels' years, the dates' anomalies and the noise each depend on the others, so they are fitted in turn.
@@ -88,16 +93,17 @@ def learn_conditions(days: Array, sample: Observations, history: int) -> Learned
         conditions = _with_seasons_and_noise(conditions, usual, pooled[:, :: pooled.shape[1] // _MOST_RESIDUALS | 1])
     conditions, usual, residuals = _with_anomalies(conditions, sample, measured, history)
     spreads = _spreads(residuals, sample.seen, usual.variance, measured, history)
-    return Learned(replace(conditions, spreads=spreads), measured, usual, _crowd(conditions, residuals, sample.seen))
+    medians, inlier_shares = _medians_and_inlier_shares(conditions, residuals, sample.seen)
+    return LearnedConditions(replace(conditions, spreads=spreads), measured, usual, medians, inlier_shares)
 
 
-def _crowd(conditions: Conditions, residuals: Array, seen: Array) -> Crowd:
+def _medians_and_inlier_shares(conditions: Conditions, residuals: Array, seen: Array) -> tuple[Array, Array]:
     medians, shares = np.zeros(residuals.shape[:2]), np.zeros(len(residuals))
     for date in np.flatnonzero(seen.any(axis=1)):
         own = np.compress(seen[date], residuals[date], axis=1)
         medians[date] = np.median(own, axis=1)
         shares[date] = np.mean(length(own) < _inlier_limit(len(own), _CENTRE_MARGIN))
-    return Crowd(conditions.anomalies + mix(medians, conditions.to_values.T), shares)
+    return conditions.anomalies + mix(medians, conditions.to_values.T), shares
 
 
 def _with_anomalies(
@@ -151,7 +157,7 @@ def _nearest_centre(residuals: Array) -> Array:
     """
     centre, limit = np.zeros(len(residuals), np.float32), _inlier_limit(len(residuals), _CENTRE_MARGIN)
     fewest = int(_LEAST_ANCHOR * residuals.shape[1]) + 1
-    for _ in range(_STEPS):
+    for _ in range(_ITERATIONS):
         distances = length(residuals - centre[:, None])
         if (count := np.count_nonzero(near := distances < limit)) >= fewest:
             centre = np.einsum("bn,n->b", residuals, near.astype(np.float32)) / np.float32(count)
@@ -194,7 +200,7 @@ def _spreads(residuals: Array, seen: Array, variance: Array, measured: Array, hi
     limit, usual_length = _inlier_limit(bands, _SPREAD_MARGIN), _median_length(bands)
     for date in np.flatnonzero(measured):
         lengths = np.sort((length(residuals[date]) / np.sqrt(variance))[seen[date]])
-        for _ in range(_STEPS):
+        for _ in range(_ITERATIONS):
             near = int(np.searchsorted(lengths, limit * widths[date]))
             middle = (near if near >= _LEAST_ANCHOR * len(lengths) else len(lengths)) // 2
             widths[date] = max(lengths[middle] / usual_length, 0.3)

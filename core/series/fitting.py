@@ -16,13 +16,13 @@ from ..base.runner import Runner
 from ..base.scene import Array, Shape, Window
 from ..numerics.vectors import length
 from ..recognise.series import recognise_series
-from .breaks import FULL_EXCESS, LEAST_DAYS, Rules, departures_from
-from .conditions import Conditions, Learned, learn_conditions
-from .everywhere import without_lasting_change
+from .breaks import FULL_EXCESS, Rules
+from .cells import SeriesReader, side_by_side
+from .conditions import Conditions, LearnedConditions, learn_conditions
 from .model import SeriesModel
 from .observations import Observations, Observer
+from .scene_wide import without_lasting_change
 from .settings import LEAST_HISTORY, Period, Settings
-from .source import Reader, side_by_side
 from .spectra import Directions
 
 # The least departure, in units of noise. More bands have more noise between them.
@@ -34,34 +34,32 @@ _MOST_SAMPLE_VALUES = 2**23
 
 
 def fit_series(
-    read: Reader,
+    read: SeriesReader,
     cells: Sequence[Window],
     known: Sequence[ImageRecord],
-    reading: tuple[Imagery, bool],
     shape: Shape,
     period: Period,
     settings: Settings,
+    imagery: Imagery,
+    guess: bool,
     runner: Runner,
 ) -> SeriesModel:
-    """`cells` are the sample. `known` is what is stated of each image. `reading` is IMAGERY and GUESS."""
+    """`cells` are the sample. `known` is what is stated of each image."""
     require("scipy")
     runner.step(tr("Drawing a sample"), 0.01)
-    mosaic = side_by_side(list(runner.map(read, cells)))
+    stored, valid = side_by_side(list(runner.map(read, cells)))
+
     runner.step(tr("Recognising the images"), 0.04)
-    observer = Observer.of(recognise_series(known, *mosaic, *reading, runner), shape)
-    observer.refuse_unlike_twins(*mosaic)
+    observer = Observer.of(recognise_series(known, stored, valid, imagery, guess, runner), shape)
+    observer.refuse_unlike_images_of_a_day(stored, valid)
+
     runner.step(tr("Learning the scene's usual year"), 0.02)
     history = int(np.searchsorted(observer.days, period.first.toordinal()))
-    sample = runner.call(lambda: _sample(read, cells, mosaic, observer, history))
+    sample = runner.call(lambda: _sample(read, cells, (stored, valid), observer, history))
     learned = runner.call(lambda: learn_conditions(observer.days, sample, history))
-    rules = _rules(observer, learned.conditions, settings)
-    if not observer.record.quantity.is_radar:
-        rules = runner.call(lambda: _with_run_lengths(rules, learned, sample, history))
-    text = tr(
-        "A break needs {0:.1f} observations far beyond {1:.1f} times the noise, or {2:.1f} that look like cloud or "
-        "shadow, over at least {3} days."
-    )
-    runner.note(text.format(rules.needed, rules.threshold, rules.needed_if_cloudlike, LEAST_DAYS))
+    rules = runner.call(lambda: _fit_rules(observer, learned, sample, history, settings))
+    runner.note(rules.describe())
+
     conditions = learned.conditions
     if settings.scene_wide:
         conditions = without_lasting_change(learned, rules, observer, history, runner)
@@ -71,7 +69,7 @@ def fit_series(
 
 
 def _sample(
-    read: Reader, cells: Sequence[Window], mosaic: tuple[Array, Array], observer: Observer, history: int
+    read: SeriesReader, cells: Sequence[Window], mosaic: tuple[Array, Array], observer: Observer, history: int
 ) -> Observations:
     """The cells' pixels that have a history."""
     if observer.record.quantity.is_radar:  # Each cell is smoothed with its own surroundings.
@@ -82,11 +80,11 @@ def _sample(
         sample = replace(observer, shape=shape).observe(lambda _: mosaic, Window.whole(shape))
     pixels = np.flatnonzero(sample.seen[:history].sum(axis=0) >= LEAST_HISTORY)
     if not len(pixels) or history == len(observer.days):
-        raise too_seldom_seen()
+        raise too_seldom_seen_error()
     return sample.at(pixels[:: len(pixels) * sample.values[..., 0].size // _MOST_SAMPLE_VALUES + 1])
 
 
-def too_seldom_seen() -> ChangeMapError:
+def too_seldom_seen_error() -> ChangeMapError:
     text = tr(
         "No pixel is seen clearly on at least {0} dates before the period, and again within it. Add images, or move "
         "FROM. Also check the nodata values, clouds (QUALITY), the scaling, the mask and the area."
@@ -94,32 +92,37 @@ def too_seldom_seen() -> ChangeMapError:
     return ChangeMapError(text.format(LEAST_HISTORY))
 
 
-def _rules(observer: Observer, conditions: Conditions, settings: Settings) -> Rules:
-    plain = Directions.of(observer.record, observer.bands, conditions.season[0])
-    if settings.loss_only and not plain.greenness.any():
-        raise ChangeMapError(
-            tr(
-                "Nothing says which bands show vegetation, so its loss cannot be told from other change. Name the "
-                "bands like red and nir, give an index such as NDVI, or look for all change."
-            )
+def _fit_rules(
+    observer: Observer, learned: LearnedConditions, sample: Observations, history: int, settings: Settings
+) -> Rules:
+    directions = Directions.of(observer.record, observer.bands, learned.conditions.season[0])
+    if settings.loss_only and not directions.greenness.any():
+        text = tr(
+            "Nothing says which bands show vegetation, so its loss cannot be told from other change. Name the "
+            "bands like red and nir, give an index such as NDVI, or look for all change."
         )
-    whitened: list[Array] = [conditions.whitening @ direction for direction in plain[:3]]
-    # Greenness weighs bands, so it is converted the other way.
-    whitened.append(np.linalg.solve(conditions.whitening.T, plain.greenness))
-    directions = Directions(*((vector / (np.linalg.norm(vector) or 1)).astype(np.float32) for vector in whitened))
-    threshold = _THRESHOLD + _THRESHOLD_PER_ROOT_BAND * math.sqrt(len(observer.bands))
+        raise ChangeMapError(text)
+    directions = _in_units_of_noise(directions, learned.conditions)
+    threshold = (_THRESHOLD + _THRESHOLD_PER_ROOT_BAND * math.sqrt(len(observer.bands))) * settings.strictness
     if observer.record.quantity.is_radar:
-        return Rules(threshold * settings.strictness * _RADAR_SHARE, directions, _RADAR_NEEDED)
-    return Rules(threshold * settings.strictness, directions)
+        return Rules(threshold * _RADAR_SHARE, directions, _RADAR_NEEDED)
+    return _with_run_lengths(Rules(threshold, directions), learned, sample, history)
 
 
-def _with_run_lengths(rules: Rules, learned: Learned, sample: Observations, history: int) -> Rules:
+def _in_units_of_noise(directions: Directions, conditions: Conditions) -> Directions:
+    """And of unit length."""
+    causes = directions.clearing, directions.cloud, directions.shadow
+    whitened: list[Array] = [conditions.whitening @ cause for cause in causes]
+    # Greenness weighs bands, so it is converted the other way.
+    whitened.append(np.linalg.solve(conditions.whitening.T, directions.greenness))
+    return Directions(*((vector / (np.linalg.norm(vector) or 1)).astype(np.float32) for vector in whitened))
+
+
+def _with_run_lengths(rules: Rules, learned: LearnedConditions, sample: Observations, history: int) -> Rules:
     """The more lone outliers a series has, such as unmasked clouds, the longer the runs that they make by chance."""
     values = sample.values.copy()
     learned.conditions.standardise(values)
-    departures = rules.weighed(
-        departures_from(learned.usual, values, learned.conditions, slice(None)).transpose(1, 0, 2)
-    )
+    departures = rules.weighed(learned.conditions.departures(learned.usual, values).transpose(1, 0, 2))
     # Each pixel's observations one after the other
     size, cloudlike = (plane.T[sample.seen.T] for plane in (length(departures), rules.is_cloudlike(departures)))
     is_lone = (size[:-2] < rules.threshold) & (size[2:] < rules.threshold)

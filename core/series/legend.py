@@ -28,11 +28,11 @@ def date_classes(period: Period) -> list[DateClass]:
         spans = [(f"{year}-{month:02}", year * 10_000 + month * 100 + 31) for year, month in months]
     else:
         spans = [(str(year), year * 10_000 + 1231) for year in range(period.first.year, period.last.year + 1)]
-    stops, places = (
-        np.array([list(bytes.fromhex(stop[1:])) for stop in _RAMP]),
-        np.linspace(0, len(_RAMP) - 1, len(spans)),
-    )
-    colours = (
-        np.transpose([np.interp(places, range(len(_RAMP)), channel) for channel in stops.T]).round().astype(np.uint8)
-    )
-    return [DateClass(name, end, "#" + colour.tobytes().hex()) for (name, end), colour in zip(spans, colours)]
+    return [DateClass(name, end, colour) for (name, end), colour in zip(spans, _ramp_colours(len(spans)))]
+
+
+def _ramp_colours(count: int) -> list[str]:
+    stops = np.array([list(bytes.fromhex(stop[1:])) for stop in _RAMP])
+    places = np.linspace(0, len(_RAMP) - 1, count)
+    channels = [np.interp(places, range(len(_RAMP)), channel) for channel in stops.T]
+    return ["#" + colour.tobytes().hex() for colour in np.transpose(channels).round().astype(np.uint8)]

@@ -5,38 +5,42 @@ from __future__ import annotations
 import datetime
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.bands import Band
-from ..base.scene import CHANGED, NODATA, UNCHANGED, Array, Window
+from ..base.scene import CHANGED, NODATA, Array, Window
 from ..numerics.vectors import length, mix
-from .breaks import Breaks, Round, Rules, find_breaks
+from .breaks import Breaks, Rules, Segment, find_breaks
+from .cells import SeriesReader
 from .conditions import Conditions
 from .observations import Observations, Observer
 from .settings import LEAST_HISTORY, LEAST_IN_PERIOD, Period
-from .source import Reader
 from .usual import seasonal_terms
 
 NO_DATE, UNKNOWN_DATE = 0, -1  # For no change, and for a pixel that is not judged
+# The type of each map of a tile, and what it holds where a pixel is not judged. No change is 0 in all.
+MAP_FORMATS: dict[str, tuple[Any, float]] = {
+    "change": (np.uint8, NODATA),
+    "date": (np.int32, UNKNOWN_DATE),
+    "confirmed": (np.int32, UNKNOWN_DATE),
+    "size": (np.float32, np.nan),
+    "breaks": (np.uint8, NODATA),
+}
 _BYTES_PER_VALUE = 14  # Stored, observed, and the copies of the pixels that break
 _SIDES = 256, 192, 128, 96, 64, 48, 32, 16
 _CURVE_DAYS = 5
 
 
 class SeriesTile(NamedTuple):
-    """The maps of a window. `date` and `confirmed` are YYYYMMDD, and with `size` they are of the first break.
+    """The `maps` of a window: see `MAP_FORMATS`. "date", "confirmed" (both YYYYMMDD) and "size" are of the first break.
 
     `clear` counts the pixels that each date sees, and `unseen` and `seldom_seen` those that are not judged.
     """
 
     window: Window
-    change: Array
-    date: Array
-    confirmed: Array
-    size: Array
-    breaks: Array
+    maps: dict[str, Array]
     clear: Array
     unseen: int
     seldom_seen: int
@@ -91,68 +95,68 @@ class SeriesModel:
         first, last = (day.toordinal() for day in self.period)
         return slice(*map(int, np.searchsorted(self.observer.days, [first, last + 1])))
 
-    def map(self, read: Reader, window: Window, wanted: Array | None = None) -> SeriesTile:
+    def map(self, read: SeriesReader, window: Window, wanted: Array | None = None) -> SeriesTile:
         wanted = np.ones(window.size, bool) if wanted is None else wanted.ravel()
-        seen = self.observer.observe(read, window)
-        seen.seen[:, ~wanted] = False
-        judged, ever_seen, clear = self._is_judged(seen), seen.seen.any(axis=0), np.count_nonzero(seen.seen, axis=1)
-        pixels = np.flatnonzero(judged)
-        seen = seen if judged.all() else seen.at(pixels)
-
-        numbers = as_numbers(self.dates)
-        date = np.where(judged, NO_DATE, UNKNOWN_DATE).astype(np.int32)
-        confirmed, size = date.copy(), np.where(judged, 0, np.nan).astype(np.float32)
-        count = np.where(judged, 0, NODATA).astype(np.uint8)
-        for *_, breaks in self._rounds(seen):
-            mapped = self._is_mapped(breaks)
-            is_first = mapped & (count[pixels[breaks.pixels]] == 0)
-            places = pixels[breaks.pixels[is_first]]
-            date[places], confirmed[places] = numbers[breaks.onset[is_first]], numbers[breaks.confirmation[is_first]]
-            size[places] = length(breaks.departure[:, is_first])
-            count[pixels[breaks.pixels[mapped]]] += 1
-        change = np.select([~judged, date > 0], [NODATA, CHANGED], UNCHANGED).astype(np.uint8)
-        planes = [plane.reshape(window.shape) for plane in (change, date, confirmed, size, count)]
+        observations = self.observer.observe(read, window)
+        observations.seen[:, ~wanted] = False
+        judged, ever_seen = self._is_judged(observations), observations.seen.any(axis=0)
+        clear = np.count_nonzero(observations.seen, axis=1)
         unseen, seldom_seen = int((wanted & ~ever_seen).sum()), int((ever_seen & ~judged).sum())
-        return SeriesTile(window, planes[0], planes[1], planes[2], planes[3], planes[4], clear, unseen, seldom_seen)
+        if not judged.all():
+            observations = observations.at(np.flatnonzero(judged))
+        maps = {name: pixels.reshape(window.shape) for name, pixels in self._maps(observations, judged).items()}
+        return SeriesTile(window, maps, clear, unseen, seldom_seen)
 
-    def story(self, read: Reader, row: int, column: int) -> Story:
-        seen = self.observer.observe(read, Window(row, column, row + 1, column + 1))
-        days, present, dates = self.observer.days, seen.seen[:, 0], self.dates
-        values = seen.values[present, :, 0]
-        corrected = values - self.conditions.anomalies[present]
-        story = Story(self.observer.bands, self.period, days[present], values, corrected, [], [])
-        to_values = self.conditions.to_values
-        for (start,), usual, breaks in self._rounds(seen) if self._is_judged(seen)[0] else ():
+    def _maps(self, observations: Observations, judged: Array) -> dict[str, Array]:
+        """Each as a row of pixels, from the observations of the `judged` ones."""
+        maps = {name: np.where(judged, 0, missing).astype(dtype) for name, (dtype, missing) in MAP_FORMATS.items()}
+        judged_pixels, numbers = np.flatnonzero(judged), as_numbers(self.dates)
+        for *_, breaks in self._segments(observations):
+            pixels, is_mapped = judged_pixels[breaks.pixels], self._is_mapped(breaks)
+            is_first = is_mapped & (maps["breaks"][pixels] == 0)
+            maps["breaks"][pixels[is_mapped]] += 1
+            newly_changed = pixels[is_first]
+            maps["change"][newly_changed] = CHANGED
+            maps["date"][newly_changed] = numbers[breaks.onset[is_first]]
+            maps["confirmed"][newly_changed] = numbers[breaks.confirmation[is_first]]
+            maps["size"][newly_changed] = length(breaks.departure[:, is_first])
+        return maps
+
+    def story(self, read: SeriesReader, row: int, column: int) -> Story:
+        observations = self.observer.observe(read, Window(row, column, row + 1, column + 1))
+        days, dates, seen = self.observer.days, self.dates, observations.seen[:, 0]
+        values = observations.values[seen, :, 0]
+        corrected = values - self.conditions.anomalies[seen]
+        story = Story(self.observer.bands, self.period, days[seen], values, corrected, [], [])
+        for (start,), usual, breaks in self._segments(observations) if self._is_judged(observations)[0] else ():
             end = int(breaks.onset[0]) if len(breaks.pixels) else len(days) - 1
             along = np.arange(days[start], days[end] + 1, _CURVE_DAYS)
-            own = mix(usual.expected(seasonal_terms(along))[..., 0], to_values.T)
+            own = mix(usual.expected(seasonal_terms(along))[..., 0], self.conditions.to_values.T)
             story.curves.append((along, self.conditions.usual_values(along) + own))
             if len(breaks.pixels):
-                size, kinds = float(length(breaks.departure)[0]), (self._is_loss(breaks)[0], self._is_mapped(breaks)[0])
-                story.breaks.append(Break(dates[end], dates[breaks.confirmation[0]], size, *map(bool, kinds)))
+                size = float(length(breaks.departure)[0])
+                is_loss, is_mapped = bool(self._is_loss(breaks)[0]), bool(self._is_mapped(breaks)[0])
+                story.breaks.append(Break(dates[end], dates[breaks.confirmation[0]], size, is_loss, is_mapped))
         return story
 
-    def _is_judged(self, seen: Observations) -> Array:
+    def _is_judged(self, observations: Observations) -> Array:
         period = self._period_places
-        has_history = np.count_nonzero(seen.seen[: period.start], axis=0) >= LEAST_HISTORY
-        return has_history & (np.count_nonzero(seen.seen[period], axis=0) >= LEAST_IN_PERIOD)
+        has_history = np.count_nonzero(observations.seen[: period.start], axis=0) >= LEAST_HISTORY
+        return has_history & (np.count_nonzero(observations.seen[period], axis=0) >= LEAST_IN_PERIOD)
 
-    def _rounds(self, seen: Observations) -> Iterator[Round]:
+    def _segments(self, observations: Observations) -> Iterator[Segment]:
         """It overwrites the observations."""
-        if seen.values.size:
-            self.conditions.standardise(seen.values)
-            yield from find_breaks(seen, self.conditions, self.rules, self._period_places.start)
+        if observations.values.size:
+            self.conditions.standardise(observations.values)
+            yield from find_breaks(observations, self.conditions, self.rules, self._period_places.start)
 
     def _is_loss(self, breaks: Breaks) -> Array:
         return np.einsum("b,bn->n", self.rules.directions.greenness, breaks.departure) < 0
 
     def _is_mapped(self, breaks: Breaks) -> Array:
         period = self._period_places
-        return (
-            (breaks.onset >= period.start)
-            & (breaks.onset < period.stop)
-            & (self._is_loss(breaks) | (not self.loss_only))
-        )
+        in_period = (breaks.onset >= period.start) & (breaks.onset < period.stop)
+        return in_period & self._is_loss(breaks) if self.loss_only else in_period
 
 
 def as_numbers(dates: Sequence[datetime.date]) -> Array:

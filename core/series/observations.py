@@ -15,7 +15,7 @@ from ..base.record import ImageRecord
 from ..base.scene import Array, Shape, Window
 from ..numerics.filters import gaussian_taps, smooth
 from ..numerics.pointwise import copy_where
-from .source import Reader
+from .cells import SeriesReader
 
 RADAR_HALO = 6
 _SPECKLE_TAPS = gaussian_taps(2.0, RADAR_HALO)
@@ -69,9 +69,9 @@ class Observer:
         """Haze moves blue more than the ground does, so it is left out where other bands are enough."""
         return int(len(self.record.bands) >= _ENOUGH_WITHOUT_BLUE and self.record.roles[0] == Role.BLUE)
 
-    def observe(self, read: Reader, window: Window) -> Observations:
+    def observe(self, read: SeriesReader, window: Window) -> Observations:
         outer = window.grown(self.halo).clipped(self.shape)
-        values, seen = self._joined(*read(outer))
+        values, seen = self._by_day(*read(outer))
         if self.record.quantity.is_radar:
             for image, present in zip(values, seen):
                 image[:] = smooth(image, present, _SPECKLE_TAPS) * present
@@ -79,7 +79,7 @@ class Observer:
         values, seen = values[inner].reshape(*values.shape[:2], -1), seen[inner].reshape(len(seen), -1)
         return Observations(values, seen, self._water(values))
 
-    def _joined(self, stored: Array, valid: Array) -> tuple[Array, Array]:
+    def _by_day(self, stored: Array, valid: Array) -> tuple[Array, Array]:
         """Where two images of a day overlap, the first counts."""
         values = np.zeros((len(self.days), len(self.bands), *valid.shape[1:]), np.float32)
         seen = np.zeros((len(self.days), *valid.shape[1:]), bool)
@@ -92,7 +92,7 @@ class Observer:
                 seen[date] |= wanted
         return values, seen
 
-    def refuse_unlike_twins(self, stored: Array, valid: Array) -> None:
+    def refuse_unlike_images_of_a_day(self, stored: Array, valid: Array) -> None:
         """Frames of one day agree where they overlap. If on many days they do not, the files hold different things."""
         firsts: dict[datetime.date, int] = {}
         unlike = {}

@@ -114,8 +114,10 @@ class Period(NamedTuple):
 def _end_of_first_years(dates: list[datetime.date]) -> datetime.date:
     """Four years and two dozen dates. A short series gives half of its dates, but a year if that leaves any."""
 
-    def after(years: int) -> int:
+    def count_within(years: int) -> int:
         return sum((day - dates[0]).days < years * YEAR for day in dates)
 
-    place = min(max(after(_FIRST_YEARS), _FIRST_DATES), max(len(dates) // 2, after(1)), len(dates) * 3 // 4)
-    return dates[min(max(place, LEAST_HISTORY), len(dates) - 1)]
+    wanted = max(count_within(_FIRST_YEARS), _FIRST_DATES)
+    affordable = min(max(len(dates) // 2, count_within(1)), len(dates) * 3 // 4)
+    history = max(min(wanted, affordable), LEAST_HISTORY)
+    return dates[min(history, len(dates) - 1)]

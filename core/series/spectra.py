@@ -37,10 +37,10 @@ class Directions(NamedTuple):
     def of(cls, record: ImageRecord, bands: Sequence[Band], level: Array) -> Directions:
         """`level` is the scene's usual value in each band."""
         roles, nothing = [band.role for band in bands], np.zeros(len(bands))
-        falls = np.array([record.quantity.is_radar or _falls_with_vegetation(band) for band in bands], float)
-        if falls.any():
-            falls *= [_LIKE_POLARISED if role in (Role.VV, Role.HH) else 1 for role in roles]
-            return cls(-falls, nothing, nothing, falls)
+        loss_weights = np.array([record.quantity.is_radar or _falls_with_vegetation(band) for band in bands], float)
+        if loss_weights.any():
+            loss_weights *= [_LIKE_POLARISED if role in (Role.VV, Role.HH) else 1 for role in roles]
+            return cls(-loss_weights, nothing, nothing, loss_weights)
         clearing = np.array([_CLEARING.get(role, 0.0) if role else 0.0 for role in roles])
         if len(bands) == 1:
             return cls(clearing, nothing, nothing, -clearing)

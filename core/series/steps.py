@@ -11,14 +11,13 @@ from .usual import UsualYear, pixel_batches
 _SUSPECT_VARIANCE = 1.5
 _LONGEST = 1.5  # Times their mean: longer residuals are cut down, as clouds would outweigh a step.
 _STEP_SHARE = 0.6  # Of the squared residuals
-_VALUES_IN_CACHE = 2**19
 
 
 def steps_in_history(usual: UsualYear, terms: Array, values: Array, seen: Array) -> Array:
     """`steps_in` the residuals of the pixels that seem noisy. The `terms` are those of the history's dates."""
     suspects, history = np.flatnonzero(usual.variance > _SUSPECT_VARIANCE), slice(len(terms))
     steps = np.zeros(len(usual.variance), int)
-    for batch in pixel_batches(values[history, :, : len(suspects)], _VALUES_IN_CACHE):
+    for batch in pixel_batches(values[history, :, : len(suspects)]):
         pixels = suspects[batch]
         residuals = np.take(values[history], pixels, axis=2) - usual.at(pixels).expected(terms)
         steps[pixels] = steps_in(residuals, seen[history, pixels])

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.messages import tr
 from ..base.runner import Runner
 from ..base.scene import CHANGED, NODATA, Array
-from .fitting import too_seldom_seen
+from .fitting import too_seldom_seen_error
 from .model import SeriesModel, SeriesTile, as_numbers
 from .settings import LEAST_HISTORY, LEAST_IN_PERIOD
 
@@ -27,28 +27,33 @@ class Tally:
         self._numbers, self._days = as_numbers(self.dates), model.observer.days
 
     def add(self, tile: SeriesTile, pixel_areas: Array | None = None) -> None:
-        changed = tile.change == CHANGED
-        places = np.searchsorted(self._numbers, tile.date[changed])
+        changed = tile.maps["change"] == CHANGED
+        places = np.searchsorted(self._numbers, tile.maps["date"][changed])
         self.changed += np.bincount(places, minlength=len(self.dates))
         if pixel_areas is not None:
             self.area += np.bincount(places, pixel_areas[changed], len(self.dates))
         self.clear += tile.clear
-        self.judged += int(np.count_nonzero(tile.change != NODATA))
+        self.judged += int(np.count_nonzero(tile.maps["change"] != NODATA))
         self.unseen += tile.unseen
         self.seldom_seen += tile.seldom_seen
 
     def tell(self, runner: Runner) -> None:
         """Refuses a map without a judged pixel."""
         if not self.judged:
-            raise too_seldom_seen()
+            raise too_seldom_seen_error()
+        self._tell_of_unjudged(runner)
+        self._warn_of_sudden_change(runner)
+
+    def _tell_of_unjudged(self, runner: Runner) -> None:
         text = tr(
             "Not judged, and so nodata: {0:,} pixels were never seen, and {1:,} on fewer than {2} dates before the "
             "period or {3} within it."
         )
         is_much = self.seldom_seen > _MUCH_UNJUDGED * (self.judged + self.seldom_seen)
-        (runner.warn if is_much else runner.note)(
-            text.format(self.unseen, self.seldom_seen, LEAST_HISTORY, LEAST_IN_PERIOD)
-        )
+        say = runner.warn if is_much else runner.note
+        say(text.format(self.unseen, self.seldom_seen, LEAST_HISTORY, LEAST_IN_PERIOD))
+
+    def _warn_of_sudden_change(self, runner: Runner) -> None:
         so_far = np.cumsum([0, *self.changed])
         soon_after = so_far[np.searchsorted(self._days, self._days + _SUDDEN_DAYS)] - so_far[:-1]
         is_tight_area = self.judged + self.unseen + self.seldom_seen < self._scene_pixels / 2

@@ -23,11 +23,11 @@ _VALUES_IN_CACHE = 2**19
 
 
 class UsualYear(NamedTuple):
-    """`weights` are (terms, bands, pixels). `variance` is each pixel's noise, and `doubt` its weights' covariance."""
+    """`weights` are (terms, bands, pixels), with a `covariance` between terms. `variance` is each pixel's noise."""
 
     weights: Array
     variance: Array
-    doubt: Array
+    covariance: Array
 
     def expected(self, terms: Array) -> Array:
         """The (dates, bands, pixels) values on the dates with these (dates, terms)."""
@@ -38,7 +38,7 @@ class UsualYear(NamedTuple):
 
     def scatter(self, terms: Array) -> Array:
         """How far an observation is apt to lie off, as (dates, pixels): further in a season that was seldom seen."""
-        leverage = dense_products(_pairs(terms).T, self.doubt.reshape(TERMS**2, -1))
+        leverage = dense_products(_term_products(terms).T, self.covariance.reshape(TERMS**2, -1))
         return np.sqrt(self.variance * (1 + leverage))
 
 
@@ -51,12 +51,12 @@ def seasonal_terms(days: Array) -> Array:
 
 def fit_usual_year(terms: Array, values: Array, used: Array, stiffness: Array) -> UsualYear:
     """From the `used` of (dates, bands, pixels) values. `stiffness` holds each term to zero, as in ridge regression."""
-    batches = pixel_batches(values, _VALUES_IN_CACHE)
+    batches = pixel_batches(values)
     parts = [_fitted(terms, np.ascontiguousarray(values[..., some]), used[:, some], stiffness) for some in batches]
     return UsualYear(*(np.concatenate(part, axis=-1) for part in zip(*parts)))
 
 
-def pixel_batches(values: Array, most_values: int) -> list[slice]:
+def pixel_batches(values: Array, most_values: int = _VALUES_IN_CACHE) -> list[slice]:
     """Of (dates, bands, pixels) values, so that work on each stays in the processor's cache."""
     dates, bands, pixels = values.shape
     step = max(most_values // (dates * bands), 64)
@@ -66,24 +66,26 @@ def pixel_batches(values: Array, most_values: int) -> list[slice]:
 def _fitted(terms: Array, values: Array, used: Array, stiffness: Array) -> UsualYear:
     """Least squares, weighted again by how well each observation fitted."""
     bands, pixels = values.shape[1:]
-    trust = used.astype(np.float32)
+    influence = used.astype(np.float32)
     variance: Array = np.ones(pixels, np.float32)
     for step in range(_REWEIGHTINGS + 1):
         ridge = np.diag(stiffness)[..., None] * variance
-        doubt = inverses(dense_products(_pairs(terms), trust).reshape(TERMS, TERMS, pixels) + ridge)
-        sums = dense_products(terms, (values * trust[:, None]).reshape(len(values), -1)).reshape(TERMS, bands, pixels)
-        weights = np.einsum("kjn,jbn->kbn", doubt, sums)
+        covariance = inverses(dense_products(_term_products(terms), influence).reshape(TERMS, TERMS, pixels) + ridge)
+        sums = dense_products(terms, (values * influence[:, None]).reshape(len(values), -1)).reshape(
+            TERMS, bands, pixels
+        )
+        weights = np.einsum("kjn,jbn->kbn", covariance, sums)
         residuals = _expected(terms, weights)
         residuals -= values
         misfit = np.einsum("tbn,tbn->tn", residuals, residuals) / np.float32(bands)
         if step:
-            fitted_terms = TERMS - np.einsum("kjn,kjn->n", doubt, ridge)
+            fitted_terms = TERMS - np.einsum("kjn,kjn->n", covariance, ridge)
             variance = _own_variance(misfit, used, variance, fitted_terms)
         else:  # Outliers still pull at the fit. A mean of logarithms minds them little.
             typical = np.exp((np.log(misfit + 1) * used).sum(axis=0) / np.maximum(used.sum(axis=0), 1)) - 1
             variance = np.maximum(typical, 1).astype(np.float32)
-        trust = used / np.square(1 + misfit / (_OUTLYING_VARIANCE * variance))
-    return UsualYear(weights, variance, doubt)
+        influence = used / np.square(1 + misfit / (_OUTLYING_VARIANCE * variance))
+    return UsualYear(weights, variance, covariance)
 
 
 def _own_variance(misfit: Array, used: Array, variance: Array, fitted_terms: Array) -> Array:
@@ -97,7 +99,7 @@ def _expected(terms: Array, weights: Array) -> Array:
     return dense_products(terms.T, weights.reshape(TERMS, -1)).reshape(len(terms), *weights.shape[1:])
 
 
-def _pairs(terms: Array) -> Array:
+def _term_products(terms: Array) -> Array:
     return (terms[:, :, None] * terms[:, None]).reshape(len(terms), -1)
 
 

@@ -16,8 +16,8 @@ from osgeo import gdal
 import changemap
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import Window, tiling
+from changemap.core.series.cells import candidate_cells
 from changemap.core.series.settings import Settings
-from changemap.core.series.source import candidate_cells
 from changemap.rasters.reading import raster
 from changemap.rasters.reading.source import Source
 from changemap.rasters.series import files

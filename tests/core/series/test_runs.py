@@ -22,8 +22,8 @@ def breaks(departures, step=15, wet=False, spread=1.0):
     values[run, :, 0], spreads[run] = departures, spread
     days, stiffness = 737_000 + step * np.arange(DATES), np.float32([1e-6] + [100] * (TERMS - 1))
     conditions = Conditions(days, np.zeros((TERMS, 4)), np.zeros((DATES, 4)), np.eye(4), spreads, stiffness)
-    seen = Observations(values, np.ones((DATES, 1), bool), np.full((DATES, 1), wet))
-    return bool(len(next(find_breaks(seen, conditions, RULES, HISTORY)).breaks.pixels))
+    observations = Observations(values, np.ones((DATES, 1), bool), np.full((DATES, 1), wet))
+    return bool(len(next(find_breaks(observations, conditions, RULES, HISTORY)).breaks.pixels))
 
 
 @pytest.mark.parametrize(("step", "expected"), [(3, False), (15, True)])

@@ -13,7 +13,7 @@ from ..base.runner import Runner
 from ..base.scene import Array
 from ..numerics.vectors import length, mix
 from .breaks import FULL_EXCESS, LEAST_DAYS, Rules
-from .conditions import Conditions, Learned
+from .conditions import Conditions, LearnedConditions
 from .observations import Observer
 from .settings import YEAR
 
@@ -25,31 +25,26 @@ _FEWEST_DATES = 5
 
 
 def without_lasting_change(
-    learned: Learned, rules: Rules, observer: Observer, history: int, runner: Runner
+    learned: LearnedConditions, rules: Rules, observer: Observer, history: int, runner: Runner
 ) -> Conditions:
     """The conditions, less any step of the anomalies that lasts. That then stays in the images, and is mapped."""
-    days, anomalies = learned.conditions.days, learned.conditions.anomalies.copy()
-    spreads = learned.conditions.spreads.copy()
+    conditions, medians = learned.conditions, learned.median_departures
     dates = history + np.flatnonzero(learned.measured[history:])
-
-    medians, whitening = learned.crowd.medians, learned.conditions.whitening
+    if len(dates) < 2:
+        return conditions
+    days, anomalies, spreads = conditions.days, conditions.anomalies.copy(), conditions.spreads.copy()
 
     def size(departures: Array) -> Array:
-        return length(rules.weighed(mix(whitening, departures[dates].T)))
+        return length(rules.weighed(mix(conditions.whitening, departures[dates].T)))
 
-    def ends(stretch: Array) -> list[datetime.date]:
-        return [datetime.date.fromordinal(int(day)) for day in days[stretch[[0, -1]]]]
-
-    if len(dates) < 2:
-        return learned.conditions
-    has_no_anchor = (size(anomalies) > rules.threshold) | (learned.crowd.shares[dates] < _FEW)
-    in_a_year = int(len(dates) * YEAR / (days[dates[-1]] - days[dates[0]] + YEAR))
-    for stretch in _stretches(dates, has_no_anchor & (size(medians) > rules.threshold), in_a_year):
+    little_is_usual = (size(anomalies) > rules.threshold) | (learned.inlier_shares[dates] < _FEW)
+    dates_in_a_year = int(len(dates) * YEAR / (days[dates[-1]] - days[dates[0]] + YEAR))
+    for stretch in _stretches(dates, little_is_usual & (size(medians) > rules.threshold), dates_in_a_year):
         step = np.median(medians[stretch], axis=0)
-        with_step, without = (length(mix(whitening, (medians[stretch] - shift).T)) for shift in (step, 0))
+        with_step, without = (length(mix(conditions.whitening, (medians[stretch] - shift).T)) for shift in (step, 0))
         stepped = stretch[with_step <= without]  # Haze may have flagged some dates before it.
-        first, last = ends(stepped if len(stepped) else stretch[:1])
-        is_other_make = _begins_new_make(observer, first, last) or _is_recalibration(step, learned.conditions)
+        first, last = _first_and_last(days[stepped if len(stepped) else stretch[:1]])
+        is_other_make = _begins_new_make(observer, first, last) or _is_recalibration(step, conditions)
         if (last - first).days > _LONGEST_ODD_DAYS and not is_other_make:
             anomalies[stepped], spreads[stepped] = medians[stepped] - step, 1
             text = tr(
@@ -57,15 +52,24 @@ def without_lasting_change(
                 "year, so it is mapped as change. If the images' scaling or processing changed then, the map is wrong."
             )
             runner.warn(text.format(first, last))
-    odd = [ends(stretch) for stretch in _stretches(dates, size(anomalies) > rules.threshold + FULL_EXCESS, 0)]
-    if spans := [tr("{0} to {1}").format(first, last) for first, last in odd if (last - first).days >= LEAST_DAYS]:
+
+    odd = _stretches(dates, size(anomalies) > rules.threshold + FULL_EXCESS, 0)
+    _warn_of_odd_seasons([_first_and_last(days[stretch]) for stretch in odd], runner)
+    return replace(conditions, anomalies=anomalies, spreads=spreads)
+
+
+def _first_and_last(days: Array) -> tuple[datetime.date, datetime.date]:
+    return datetime.date.fromordinal(int(days[0])), datetime.date.fromordinal(int(days[-1]))
+
+
+def _warn_of_odd_seasons(seasons: list[tuple[datetime.date, datetime.date]], runner: Runner) -> None:
+    if spans := [tr("{0} to {1}").format(first, last) for first, last in seasons if (last - first).days >= LEAST_DAYS]:
         text = tr(
             "Nearly all of the scene departs far from its usual year from {0}. That is taken for an odd season or "
             "another kind of image, and is not mapped. If it was an event, give images that reach further around it, "
             "or turn off SCENE_WIDE."
         )
         runner.warn(text.format(", ".join(spans)))
-    return replace(learned.conditions, anomalies=anomalies, spreads=spreads)
 
 
 def _stretches(dates: Array, flagged: Array, span: int) -> list[Array]:

@@ -1,4 +1,4 @@
-"""Many images on one grid, and the cells of them that the whole scene is judged by."""
+"""The small square cells that make the sample of a series, by which the whole scene is judged."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _CANDIDATES, _MOST_CELLS = 1024, 100
 _SCOUTS = 8
 
 # A window's stored numbers as (images, bands, rows, columns), and which are valid as (images, rows, columns)
-Reader = Callable[[Window], tuple[Array, Array]]
+SeriesReader = Callable[[Window], tuple[Array, Array]]
 
 
 def candidate_cells(shape: Shape, is_wanted: Callable[[Window], bool] = lambda _: True) -> list[Window]:
@@ -23,7 +23,7 @@ def candidate_cells(shape: Shape, is_wanted: Callable[[Window], bool] = lambda _
     (rows, columns), count = (-(-side // CELL) for side in shape), _CANDIDATES
     while True:
         down = int(np.clip(np.sqrt(count * rows / columns), 1, min(rows, count)))
-        corners = product(spread(range(rows), down), spread(range(columns), count // down))
+        corners = product(_evenly_chosen(range(rows), down), _evenly_chosen(range(columns), count // down))
         cells = (Window(0, 0, CELL, CELL).moved(top * CELL, left * CELL).clipped(shape) for top, left in corners)
         wanted = list(filter(is_wanted, cells))
         if len(wanted) >= _MOST_CELLS or count >= rows * columns:
@@ -33,10 +33,10 @@ def candidate_cells(shape: Shape, is_wanted: Callable[[Window], bool] = lambda _
 
 def scouts(images: int) -> list[int]:
     """The few images that show where a series has ground."""
-    return spread(range(images), _SCOUTS)
+    return _evenly_chosen(range(images), _SCOUTS)
 
 
-def cells_with_ground(cells: Sequence[Window], read_scouts: Reader) -> list[Window]:
+def cells_with_ground(cells: Sequence[Window], read_scouts: SeriesReader) -> list[Window]:
     """Those that make the sample. A clipped or slanted scene may leave most of its grid empty."""
 
     def has_ground(cell: Window) -> bool:
@@ -59,7 +59,7 @@ def side_by_side(parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
     return values, valid
 
 
-def spread(items: Sequence[int], most: int) -> list[int]:
+def _evenly_chosen(items: Sequence[int], most: int) -> list[int]:
     """At most so many, at even steps."""
     count = min(most, len(items))
     return [items[int((step + 0.5) * len(items) / count)] for step in range(count)]
