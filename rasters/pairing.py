@@ -141,7 +141,7 @@ def _partner(band: Band, candidates: list[Band]) -> Band | None:
 
 
 def _shown(first: Band, second: Band) -> str:
-    names = dict.fromkeys(band.name or tr("band {0}").format(band.number) for band in (first, second))
+    names = dict.fromkeys(band.name_or_number for band in (first, second))
     shown, role = " / ".join(names), first.role or second.role
     return f"{shown} ({role.label})" if role and role.label != shown.lower() else shown
 

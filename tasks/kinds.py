@@ -71,7 +71,7 @@ def _name(index: int, centre: Array, image: Image) -> str:
     moved = np.abs(centre) >= 0.4 * np.abs(centre).max()
     if moved.all() and abs(np.sign(centre).sum()) == len(centre):
         return (tr("{0}: brighter") if centre[0] > 0 else tr("{0}: darker")).format(index)
-    names = [band.name or tr("band {0}").format(band.number) for band in image.record.bands]
+    names = [band.name_or_number for band in image.record.bands]
     strongest = sorted(band for band in np.argsort(-np.abs(centre))[:3] if moved[band])
     parts = ((tr("{0} up") if centre[band] > 0 else tr("{0} down")).format(names[band]) for band in strongest)
     return f"{index}: {', '.join(parts)}"

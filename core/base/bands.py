@@ -13,7 +13,7 @@ from .scaling import UNSCALED, Scaling
 
 
 class Role(Enum):
-    """What a band measures. An optical band's value is the range of its central wavelength, in nanometres."""
+    """What a band measures. An optical band's value is its `wavelengths`."""
 
     COASTAL = (400, 452)
     BLUE = (452, 515)
@@ -35,6 +35,11 @@ class Role(Enum):
     HH = "hh"
     HV = "hv"
     VEGETATION_INDEX = "ndvi"
+
+    @property
+    def wavelengths(self) -> tuple[int, int] | None:
+        """The range of an optical band's central wavelength, in nanometres."""
+        return self.value if isinstance(self.value, tuple) else None
 
     @property
     def label(self) -> str:
@@ -137,11 +142,13 @@ class Band:
         return replace(self, scaling=tags) if self.has_guessed_scaling else self
 
     @property
+    def name_or_number(self) -> str:
+        return self.name or tr("band {0}").format(self.number)
+
+    @property
     def label(self) -> str:
-        if self.role is None:
-            return self.name or tr("band {0}").format(self.number)
         is_named_index = self.role == Role.VEGETATION_INDEX and self.name  # The role does not say which.
-        return self.name if is_named_index else self.role.label
+        return self.name_or_number if self.role is None or is_named_index else self.role.label
 
     @property
     def is_reflective(self) -> bool:

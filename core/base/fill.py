@@ -13,7 +13,7 @@ from .scene import Array
 
 _SOLID = 5  # The side of the smallest area of fill, where single pixels of that value are data
 JPEG_BLOCK = 16  # Pixels. Compression spreads an edge no further than this.
-_NEARLY, _RIPPLES = 8, 40  # How far it takes a collar's pixels off their value: most of them, and those near the edge
+_USUAL_SMUDGE, _SMUDGE_AT_EDGE = 8, 40  # How far it takes a collar's pixels off their value
 
 
 class FillRule(NamedTuple):
@@ -50,10 +50,10 @@ class Collar(NamedTuple):
         return np.asarray(255 - image.min(axis=0) if self.value else image.max(axis=0))
 
     def core(self, distances: Array) -> Array:
-        return solid_areas(distances <= _NEARLY)
+        return solid_areas(distances <= _USUAL_SMUDGE)
 
     def with_ripples(self, core: Array, distances: Array) -> Array:
-        return ndimage.binary_dilation(core, iterations=JPEG_BLOCK, mask=distances <= _RIPPLES)
+        return ndimage.binary_dilation(core, iterations=JPEG_BLOCK, mask=distances <= _SMUDGE_AT_EDGE)
 
     def covers(self, image: Array) -> Array:
         distances = self.distances(image)

@@ -15,19 +15,15 @@ from .scene import Array
 from .sensors import Sensor
 
 
-class Look(NamedTuple):
-    """The evidence for an image's kind, which is weighed again beside another image's.
+class KindEvidence(NamedTuple):
+    """What an image's kind was recognised from. It is weighed again beside another image's."""
 
-    `named_radar` is None where the names do not say. `radar_scale` is what the image would be as radar, `speckle` the
-    roughness of its smoothest ground, and `bright` its upper quartile. `classes` says that it looks like a class map.
-    """
-
-    named_radar: bool | None = None
-    radar_scale: Quantity = Quantity.AMPLITUDE
+    named_radar: bool | None = None  # None where the names do not say
+    radar_scale: Quantity = Quantity.AMPLITUDE  # What the image would be as radar
     scale_is_named: bool = False
-    speckle: float = 0.0
-    bright: float = 0.0
-    classes: bool = False
+    speckle: float = 0.0  # The roughness of its smoothest ground
+    upper_quartile: float = 0.0
+    like_class_map: bool = False
 
 
 class Reading(NamedTuple):
@@ -55,7 +51,7 @@ class ImageRecord:
     eight_bits: bool = False  # Such numbers are nearly always stretched for display.
     nodata: tuple[Fact[float], ...] = ()
     fill: Fill = Fill()  # noqa: RUF009  Missing pixels that nothing declares, so always a guess
-    look: Look = Look()  # noqa: RUF009
+    evidence: KindEvidence = KindEvidence()  # noqa: RUF009
     # These two are set for the images of a pair.
     paired: bool = True  # If not, the dates' bands do not go together, and the fewer are repeated to fill the count.
     units: tuple[Scaling, ...] = ()  # See `in_units_of`.

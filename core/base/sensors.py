@@ -21,14 +21,14 @@ FULL_16_BITS = Scaling(1 / 65535)  # Of Sentinel Hub and the Copernicus Browser
 OFFSET_LEFT_IN = Scaling(1, -0.1)  # Sentinel-2's numbers, only divided by 10000
 
 
-class Habit(NamedTuple):
-    """The only level that comes in some scaling. Its `rarity` is the natural logarithm of the odds against it."""
+class Usage(NamedTuple):
+    """How a scaling is used: perhaps for only one `level`. `rarity` is the natural logarithm of the odds against it."""
 
     level: Level | None = None
     rarity: float = 0.0
 
 
-PLAIN_SCALINGS = {UNSCALED: Habit(), TEN_THOUSANDTHS: Habit()}  # Any sensor's reflectance may be saved so.
+PLAIN_SCALINGS = {UNSCALED: Usage(), TEN_THOUSANDTHS: Usage()}  # Any sensor's reflectance may be saved so.
 
 
 class Channel(NamedTuple):
@@ -47,7 +47,7 @@ class Sensor:
     name: str
     words: str
     channels: Mapping[str, Channel]
-    scalings: Mapping[Scaling, Habit] = field(default_factory=dict)
+    scalings: Mapping[Scaling, Usage] = field(default_factory=dict)
     codings: Mapping[str, quality.Coding] = field(default_factory=dict)
 
 
@@ -83,7 +83,7 @@ _SUPERDOVE = _channels({
 })
 # fmt: on
 
-_LANDSAT_SCALINGS = {LANDSAT_LEVEL_2: Habit(Level.SURFACE), FULL_16_BITS: Habit(rarity=3)}
+_LANDSAT_SCALINGS = {LANDSAT_LEVEL_2: Usage(Level.SURFACE), FULL_16_BITS: Usage(rarity=3)}
 _HLS_CODINGS = {"fmask": quality.HLS_FMASK}
 _THEIA_CODINGS = {
     "clm": quality.MAJA_CLOUDS, "mg2": quality.MAJA_GROUND, "edg": quality.MAJA_EDGE, "flg": quality.MAJA_SYNTHESIS,
@@ -108,14 +108,14 @@ SENTINEL_2 = Sensor(
     "Sentinel-2",
     r"s2[a-d]?|sentinel ?2[a-dx]?|msil(1c|2a)|t\d\d[a-z]{3}",
     _MSI,
-    {SENTINEL_2_OFFSET: Habit(rarity=1), FULL_16_BITS: Habit(rarity=3), OFFSET_LEFT_IN: Habit(rarity=7)},
+    {SENTINEL_2_OFFSET: Usage(rarity=1), FULL_16_BITS: Usage(rarity=3), OFFSET_LEFT_IN: Usage(rarity=7)},
     _SENTINEL_2_CODINGS,
 )
 LANDSAT_OLI = Sensor(
     "Landsat 8 or 9",
     r"l[co]0?[89]\w*|landsat ?[89]|l0?[89]|oli(tirs)?",
     _OLI,
-    {**_LANDSAT_SCALINGS, LANDSAT_LEVEL_1: Habit(Level.TOP_OF_ATMOSPHERE)},
+    {**_LANDSAT_SCALINGS, LANDSAT_LEVEL_1: Usage(Level.TOP_OF_ATMOSPHERE)},
     _LANDSAT_CODINGS,
 )
 LANDSAT_TM = Sensor(

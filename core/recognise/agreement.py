@@ -23,11 +23,7 @@ def with_agreeing_readings(records: Records) -> Records:
 
 
 def with_steady_readings(records: Sequence[ImageRecord]) -> list[ImageRecord]:
-    """Of one sensor's images in order of date. A provider seldom changes its scaling, while haze comes and goes.
-
-    So the cheapest sequence of readings is found, by Viterbi's algorithm.
-    """
-    guessing = [place for place, record in enumerate(records) if record.readings and record.has_guessed_scaling]
+    """Of one sensor's images in order of date. A provider seldom changes its scaling, while haze comes and goes."""
     levels = defaultdict(list)
     for role, level in (dark for record in records if record.readings for dark in record.readings[0].dark):
         levels[role].append(level)
@@ -36,19 +32,27 @@ def with_steady_readings(records: Sequence[ImageRecord]) -> list[ImageRecord]:
     def weighed(reading: Reading) -> Reading:
         return reading._replace(misfit=reading.misfit + _disagreement(reading, reading._replace(dark=usual_dark)))
 
-    readings = {place: list(map(weighed, records[place].readings)) for place in guessing}
+    guessing = [place for place, record in enumerate(records) if record.readings and record.has_guessed_scaling]
+    choices = [list(map(weighed, records[place].readings)) for place in guessing]
+    steady = list(records)
+    for place, readings, chosen in zip(guessing, choices, _cheapest_sequence(choices)):
+        steady[place] = read_as(records[place], sorted(readings, key=lambda reading: reading != chosen))
+    return steady
+
+
+def _cheapest_sequence(choices: Sequence[Sequence[Reading]]) -> tuple[Reading, ...]:
+    """One reading for each date, by Viterbi's algorithm. Each costs its misfit, and a change of scaling costs more."""
     paths: dict[Scaling, tuple[float, tuple[Reading, ...]]] = {}  # The cheapest that ends in each scaling
-    for place in guessing:
-        least, cheapest = min(paths.values(), key=lambda path: path[0], default=(0.0, ()))
+    least: float = 0.0
+    cheapest: tuple[Reading, ...] = ()
+    for readings in choices:
         earlier, paths = paths, {}
-        for reading in readings[place]:
+        for reading in readings:
             staying, switching = earlier.get(reading.scaling, (math.inf, ())), (least + OTHER_SCALING, cheapest)
             cost, path = min(staying, switching, key=lambda path: path[0])
             paths[reading.scaling] = cost + reading.misfit, (*path, reading)
-    steady = list(records)
-    for place, chosen in zip(guessing, min(paths.values(), key=lambda path: path[0], default=(0.0, ()))[1]):
-        steady[place] = read_as(records[place], sorted(readings[place], key=lambda reading: reading != chosen))
-    return steady
+        least, cheapest = min(paths.values(), key=lambda path: path[0])
+    return cheapest
 
 
 def _beside(record: ImageRecord, other: ImageRecord) -> ImageRecord:

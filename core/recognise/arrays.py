@@ -48,7 +48,7 @@ def recognise_arrays(
     images = [_with_bands(image, bands) for image in dates]
     probes = [_probe(image, tile.valid) for image in images]
 
-    def more(image: Array) -> Witnesses | None:
+    def more_witnesses(image: Array) -> Witnesses | None:
         every = bands + other_witnesses(bands, offered)
         return Witnesses.in_probe(every, _probe(_with_bands(image, every), tile.valid)) if every != bands else None
 
@@ -56,7 +56,7 @@ def recognise_arrays(
         recognise(
             ImageRecord(label, tuple(bands), sensor, paired=paired).as_typed(scaling),
             probe,
-            partial(more, image),
+            partial(more_witnesses, image),
             guess,
             needs.guesses_roles,
         )

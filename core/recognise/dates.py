@@ -19,7 +19,7 @@ _NAMED_MONTH = rf"(?<![a-z])(?P<month>{'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|
 _DAY_OF_YEAR = r"(?P<day_of_year>\d{3})"
 _CLOCK = r"(?:(?:[01]\d|2[0-3])(?:[0-5]\d(?:[0-5]\d(?:\d{3})?)?)?)?"
 _UNIT_DAYS = {"day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400, "millisecond": 1 / 86_400_000}
-_NAMES_PER_YEAR = 2  # More names with other numbers in them tell a part of the year, in a way that is not known.
+_NAMES_PER_DATE = 2  # More names with other numbers in them tell a part of the year, in a way that is not known.
 
 _DAYS = (
     rf"l[cemot]\d{{7}}{_YEAR}{_DAY_OF_YEAR}(?=[a-z]{{3}}\d\d|\b|_)",  # Landsat's old scene id, after path and row
@@ -51,28 +51,34 @@ class Spelling(NamedTuple):
 
 def dates_in(names: Sequence[str]) -> Spelling:
     """None for a name without a date. One that all names share beside another, as an export's, is passed over."""
-    usual = _read(names, _DAYS)
-    day_first, month_first = (_read(names, (*order, *_DAYS)) for order in (_DAY_FIRST, _MONTH_FIRST))
-    if _score(usual) >= max(_score(day_first), _score(month_first)):
-        spelling = Spelling(usual)
-    elif _score(month_first) > _score(day_first):
-        spelling = Spelling(month_first, tr("The dates are read as month, day and year."))
-    elif _score(month_first) < _score(day_first) or month_first == day_first:
-        spelling = Spelling(day_first, tr("The dates are read as day, month and year."))
-    else:
-        text = tr("The dates are read as day, month and year, but the month may come first. Write them as 2020-01-31.")
-        spelling = Spelling(day_first, text, is_doubtful=True)
-    if len(set(filter(None, spelling.dates))) > 1:
-        return spelling
-    # So few digits are a date only if most names have them, and they differ.
-    readings = [_read(names, patterns) for patterns in (*_PARTS_OF_YEARS, [_YEAR])]
-    coarse = max(readings, key=lambda dates: _score(dates)[::-1])
+    by_day = _spelling_of_days(names)
+    has_several_days = len(set(filter(None, by_day.dates))) > 1
+    return by_day if has_several_days else _spelling_without_days(names) or by_day
+
+
+def _spelling_of_days(names: Sequence[str]) -> Spelling:
+    usual = _date_of_each(names, _DAYS)
+    day_first, month_first = (_date_of_each(names, (*order, *_DAYS)) for order in (_DAY_FIRST, _MONTH_FIRST))
+    if _counts(usual) >= max(_counts(day_first), _counts(month_first)):
+        return Spelling(usual)
+    if _counts(month_first) > _counts(day_first):
+        return Spelling(month_first, tr("The dates are read as month, day and year."))
+    if _counts(month_first) < _counts(day_first) or month_first == day_first:
+        return Spelling(day_first, tr("The dates are read as day, month and year."))
+    text = tr("The dates are read as day, month and year, but the month may come first. Write them as 2020-01-31.")
+    return Spelling(day_first, text, is_doubtful=True)
+
+
+def _spelling_without_days(names: Sequence[str]) -> Spelling | None:
+    """So few digits are a date only if most names have them, and they differ."""
+    candidates = [_date_of_each(names, patterns) for patterns in (*_PARTS_OF_YEARS, [_YEAR])]
+    dates = max(candidates, key=lambda dates: _counts(dates)[::-1])
     numberings = {tuple(re.findall(r"\d+", name.replace(band_in(name), ""))) for name in names}
-    found, distinct = _score(coarse)
-    if found > len(names) / 2 and distinct > 2 and len(numberings) <= _NAMES_PER_YEAR * distinct:
+    found, distinct = _counts(dates)
+    if found > len(names) / 2 and distinct > 2 and len(numberings) <= _NAMES_PER_DATE * distinct:
         text = tr("The names give no day, so each image is dated to the start of its month, quarter or year.")
-        return Spelling(coarse, text, has_days=False)
-    return spelling
+        return Spelling(dates, text, has_days=False)
+    return None
 
 
 def date_stated(value: str, units: str = "") -> datetime.date | None:
@@ -85,26 +91,27 @@ def date_stated(value: str, units: str = "") -> datetime.date | None:
             year, month, day, hour, minute = (int(part or 0) for part in counting.groups()[1:])
             since = datetime.timedelta(float(value) * _UNIT_DAYS[counting[1]] + 1e-6)
             return (datetime.datetime(year, month, day, hour, minute) + since).date()
-    if found := next(_found(value, _DAYS), None):
+    if found := next(_dates_matching(value, _DAYS), None):
         return found
     if re.fullmatch(r"\d{9,10}(\d{3})?(\.\d*)?", value.strip()):  # In seconds or, from Earth Engine, in milliseconds
         return date_stated(value, f"{'milli' * (float(value) > 1e10)}seconds since 1970-01-01")
     return None
 
 
-def _score(dates: Dates) -> tuple[int, int]:
+def _counts(dates: Dates) -> tuple[int, int]:
+    """How many are found, and how many of those differ."""
     found = list(filter(None, dates))
     return len(found), len(set(found))
 
 
-def _read(names: Sequence[str], patterns: Sequence[str]) -> Dates:
-    every = [list(dict.fromkeys(_found(name, patterns))) for name in names]
+def _date_of_each(names: Sequence[str], patterns: Sequence[str]) -> Dates:
+    every = [list(dict.fromkeys(_dates_matching(name, patterns))) for name in names]
     dated = [set(dates) for dates in every if dates]
     shared = set.intersection(*dated) if len(dated) > 2 else set()
     return [min(dates, key=lambda date: date in shared, default=None) for dates in every]
 
 
-def _found(name: str, patterns: Sequence[str]) -> Iterator[datetime.date]:
+def _dates_matching(name: str, patterns: Sequence[str]) -> Iterator[datetime.date]:
     """From left to right: the day of taking comes before that of processing."""
     for alike in patterns, _LOOSE_DAYS:
         matches = (

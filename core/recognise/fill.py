@@ -22,22 +22,10 @@ from ..base.scene import Array
 from .collar import find_collars
 from .probe import Probe
 
-_SENTINELS = (
-    -9999,
-    -999,
-    -10000,
-    -28672,
-    -99999,
-    -999999,
-    -32768,
-    -32767,
-    -2147483648,
-    -2147483647,
-    -1e20,
-    -1e30,
-    -1e38,
-)
-_BRIGHT = (9999, 32767, 65535, 1e20, 9.969209968386869e36)  # These may also be single saturated pixels.
+_LOW_MARKERS = (
+    -9999, -999, -10000, -28672, -99999, -999999, -32768, -32767, -2147483648, -2147483647, -1e20, -1e30, -1e38,
+)  # fmt: skip
+_HIGH_MARKERS = (9999, 32767, 65535, 1e20, 9.969209968386869e36)  # These may also be single saturated pixels.
 _WHITE = 255
 _FEWEST_LEVELS = 24  # Among fewer distinct values, any may be a class.
 _SOLID_SHARE = 0.75  # Clipped shadows and water come with many specks; fill does not.
@@ -50,13 +38,10 @@ _LEAST_RIM_SHARE = 0.1
 def find_fill(probe: Probe) -> Fill:
     """From a probe of stored numbers."""
     dtype = probe.values.dtype
-    possible = {value: dtype.type(value) for value in (*_SENTINELS, *_BRIGHT, 0, _WHITE) if _can_hold(dtype, value)}
-    ranges = []
-    for row in probe.pixels():
-        ground = row[~np.isin(row, list(possible.values()))].astype(float)
-        varied = len(np.unique(ground[:: len(ground) // 2000 | 1])) >= _FEWEST_LEVELS
-        ranges.append(np.percentile(ground, (0.1, 50, 99.9)) if varied else np.full(3, np.nan))
-    low, middle, high = np.transpose(ranges)
+    possible = {
+        value: dtype.type(value) for value in (*_LOW_MARKERS, *_HIGH_MARKERS, 0, _WHITE) if _can_hold(dtype, value)
+    }
+    low, middle, high = np.transpose([_range_of_ground(band, list(possible.values())) for band in probe.pixels()])
     varied = np.isfinite(middle)
     if not varied.any():
         return Fill()
@@ -64,7 +49,7 @@ def find_fill(probe: Probe) -> Fill:
     rules = []
     for value, stored in possible.items():
         far = (low - value > 0.2 * (middle - value)) | (value - high > 0.2 * (value - middle))
-        if value in _SENTINELS and far.any():
+        if value in _LOW_MARKERS and far.any():
             rules.append(FillRule(stored, far, any=True, solid=False))
         elif value == 0 and far.any():  # A band that lies far from zero may end before the others do.
             in_some = FillRule(stored, far, any=True, solid=True)
@@ -74,6 +59,13 @@ def find_fill(probe: Probe) -> Fill:
         elif _ends_in_a_cliff(probe, rule := FillRule(stored, varied, any=False, solid=True)):
             rules.append(rule)
     return Fill(tuple(rules), collars=find_collars(probe))
+
+
+def _range_of_ground(band: Array, possible_fill: list[Any]) -> Array:
+    """Its low end, median and high end. They are NaN if the band has too few levels to tell fill from a class."""
+    ground = band[~np.isin(band, possible_fill)].astype(float)
+    is_varied = len(np.unique(ground[:: len(ground) // 2000 | 1])) >= _FEWEST_LEVELS
+    return np.percentile(ground, (0.1, 50, 99.9)) if is_varied else np.full(3, np.nan)
 
 
 def without_fill(probe: Probe, fill: Fill) -> Probe:

@@ -14,14 +14,14 @@ from .classes import holds_classes
 from .fill import find_fill, with_noise_floor, without_fill
 from .index import is_index, with_index_scaling
 from .probe import Probe
-from .radar import SPECKLE, radar_look
+from .radar import SPECKLE, radar_evidence
 from .reflectance import with_reflectance_scaling
 from .stacks import with_usual_roles
 from .witnesses import MoreWitnesses
 
 
 def recognise(
-    known: ImageRecord, probe: Probe | None, more: MoreWitnesses, guess: bool, guess_roles: bool = False
+    known: ImageRecord, probe: Probe | None, more_witnesses: MoreWitnesses, guess: bool, guess_roles: bool = False
 ) -> ImageRecord:
     """`known` holds what is typed or stated. A product whose metadata states everything needs no probe."""
     if probe is None:
@@ -38,7 +38,7 @@ def recognise(
         return with_index_scaling(record, ground.pixels())
     if guess and guess_roles and record.paired:
         record = with_usual_roles(record, record.values(ground.pixels()))
-    return with_reflectance_scaling(record, ground.pixels(), more, guess)
+    return with_reflectance_scaling(record, ground.pixels(), more_witnesses, guess)
 
 
 def _with_eight_bits(record: ImageRecord, stored: Array) -> ImageRecord:
@@ -52,11 +52,12 @@ def _with_eight_bits(record: ImageRecord, stored: Array) -> ImageRecord:
 
 def _with_kind(record: ImageRecord, values: Probe | None, guess: bool) -> ImageRecord:
     """Without `guess`, only names tell radar."""
-    look = radar_look(record, values)._replace(classes=guess and values is not None and holds_classes(values))
-    if look.named_radar or (look.named_radar is None and guess and look.speckle > SPECKLE):
-        kind = Fact(look.radar_scale, Origin.STATED if look.scale_is_named else Origin.GUESSED)
-    elif look.classes:
+    like_class_map = guess and values is not None and holds_classes(values)
+    evidence = radar_evidence(record, values)._replace(like_class_map=like_class_map)
+    if evidence.named_radar or (evidence.named_radar is None and guess and evidence.speckle > SPECKLE):
+        kind = Fact(evidence.radar_scale, Origin.STATED if evidence.scale_is_named else Origin.GUESSED)
+    elif like_class_map:
         kind = Fact(Quantity.CLASSES, Origin.GUESSED)
     else:
-        kind = Fact(Quantity.OPTICAL, Origin.GUESSED if look.named_radar is None else Origin.STATED)
-    return replace(record, kind=kind, look=look)
+        kind = Fact(Quantity.OPTICAL, Origin.GUESSED if evidence.named_radar is None else Origin.STATED)
+    return replace(record, kind=kind, evidence=evidence)

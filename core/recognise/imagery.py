@@ -1,4 +1,4 @@
-"""Does the kind of imagery that the user chose fit an image?"""
+"""Settles an image's kind: as it was found beside the other dates, unless the user chose one."""
 
 from __future__ import annotations
 
@@ -11,9 +11,18 @@ from ..base.record import ImageRecord
 from ..base.runner import Runner
 
 
-def as_chosen(record: ImageRecord, imagery: Imagery, runner: Runner) -> ImageRecord:
+def with_settled_kind(
+    record: ImageRecord, found: Quantity, radar_scale: Quantity, imagery: Imagery, runner: Runner
+) -> ImageRecord:
+    """`found` is what the image seems beside the other dates, and `radar_scale` what it would be as radar."""
+    kind = record.kind if found == record.quantity else Fact(found, Origin.GUESSED)
+    record = replace(record, kind=kind, evidence=record.evidence._replace(radar_scale=radar_scale))
+    return _as_chosen(record, imagery, runner)
+
+
+def _as_chosen(record: ImageRecord, imagery: Imagery, runner: Runner) -> ImageRecord:
     """The choice is obeyed, with a warning if the image contradicts it. Without one, the log gets what was found."""
-    found, scale = record.quantity, record.look.radar_scale
+    found, scale = record.quantity, record.evidence.radar_scale
     if imagery == Imagery.AUTOMATIC:
         if found != Quantity.OPTICAL:
             runner.note(tr("{0} is recognised as {1}.").format(record.label, found.label))
@@ -32,11 +41,9 @@ def as_chosen(record: ImageRecord, imagery: Imagery, runner: Runner) -> ImageRec
     unlike_decibels = (
         chosen == Quantity.DECIBELS and scale.is_linear_radar and (found.is_radar or scale == Quantity.POWER)
     )
-    if (
-        (found.is_radar and not chosen.is_radar)
-        or (chosen.is_radar and record.look.named_radar is False)
-        or unlike_decibels
-    ):
+    radar_as_optical = found.is_radar and not chosen.is_radar
+    optical_as_radar = chosen.is_radar and record.evidence.named_radar is False
+    if radar_as_optical or optical_as_radar or unlike_decibels:
         text = tr(
             "{0} is read as {1}, as you chose, but it looks like {2}. If the map is poor, set the kind of imagery "
             "to automatic."

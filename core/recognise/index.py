@@ -30,8 +30,13 @@ def with_index_scaling(record: ImageRecord, stored: Array) -> ImageRecord:
     if np.abs(record.values(stored)).max() > _LARGEST_NUMBER:
         band = as_divisor(band)
     low, high = np.percentile(scaled(stored, [band.physical]), (1, 99))
-    in_bytes, largest = low >= 0 and 100 < high <= 255, max(high, -low)
-    scaling = _BYTES if in_bytes else TEN_THOUSANDTHS if largest > 255 else _PERCENT if largest > 2 else UNSCALED
-    if scaling != UNSCALED:
+    if (scaling := _scaling_of_range(low, high)) != UNSCALED:
         band = replace(band, scaling=guessed(band.physical.then(scaling)))
     return replace(record, bands=(band,), calibrated=True)
+
+
+def _scaling_of_range(low: float, high: float) -> Scaling:
+    if low >= 0 and 100 < high <= 255:
+        return _BYTES
+    largest = max(high, -low)
+    return TEN_THOUSANDTHS if largest > 255 else _PERCENT if largest > 2 else UNSCALED

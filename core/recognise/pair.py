@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ..base.bands import BandNeeds, Imagery, Quantity
-from ..base.facts import Fact, Origin
 from ..base.messages import tr
-from ..base.record import ImageRecord, Look, Records, are_alike
+from ..base.record import ImageRecord, KindEvidence, Records, are_alike
 from ..base.runner import Runner
 from .account import give_account
 from .agreement import with_agreeing_readings
 from .fill import with_noise_floor, without_fill
-from .imagery import as_chosen
+from .imagery import with_settled_kind
 from .probe import Probe
 from .radar import SPECKLE
 from .reflectance import with_reflectance_scaling
@@ -35,17 +33,16 @@ def as_pair(
 ) -> Records:
     """From each image's own record. Its probe serves only if it turns out to be of another kind."""
     alone = list(map(_with_lent_roles, alone, alone[::-1], probes))
-    records, scales = [], _radar_scales([record.look for record in alone])
+    records, scales = [], _radar_scales([record.evidence for record in alone])
     quantities = _agreed_quantities(alone, all(probes), guess, needs.takes_unlike)
-    for first, probe, quantity, scale in zip(alone, probes, quantities, scales):
-        kind = first.kind if quantity == first.quantity else Fact(quantity, Origin.GUESSED)
-        record = replace(first, kind=kind, look=first.look._replace(radar_scale=scale))
-        choice_applies = record.paired or quantity.is_radar  # Of unlike images, only one may be radar.
-        record = as_chosen(record, imagery if choice_applies else Imagery.AUTOMATIC, runner)
-        if record.quantity != first.quantity and probe and guess:
+    for own, probe, quantity, scale in zip(alone, probes, quantities, scales):
+        choice_applies = own.paired or quantity.is_radar  # Of unlike images, only one may be radar.
+        record = with_settled_kind(own, quantity, scale, imagery if choice_applies else Imagery.AUTOMATIC, runner)
+        if record.quantity != own.quantity and probe and guess:
             record = with_noise_floor(record, probe)
         records.append(record.without_guessed_scaling() if record.quantity.is_radar else record)
     before, after = map(under_the_sun, with_agreeing_readings((records[0], records[1])))
+
     for record in (before, after):
         give_account(record, tr("BEFORE_SCALING and AFTER_SCALING (advanced parameters)"), needs.uses_scale, runner)
     _warn_of_mismatch(before, after, runner)
@@ -64,32 +61,41 @@ def _with_lent_roles(record: ImageRecord, other: ImageRecord, probe: Probe | Non
 def _agreed_quantities(
     records: Sequence[ImageRecord], both_probed: bool, guess: bool, may_differ: bool
 ) -> list[Quantity]:
-    looks = [record.look for record in records]
-    named = [look.named_radar for look in looks]
-    one_is_radar = any(record.quantity.is_radar for record in records) or max(look.speckle for look in looks) > SPECKLE
+    evidence = [record.evidence for record in records]
+    named, speckles = [one.named_radar for one in evidence], [one.speckle for one in evidence]
+    one_is_radar = any(record.quantity.is_radar for record in records) or max(speckles) > SPECKLE
     radar = [
-        guess and one_is_radar and look.speckle > _FAINT_SPECKLE if look.named_radar is None else look.named_radar
-        for look in looks
+        guess and one_is_radar and speckle > _FAINT_SPECKLE if by_name is None else by_name
+        for by_name, speckle in zip(named, speckles)
     ]
-    plainly_differ = may_differ and named == [None, None] and not min(look.speckle for look in looks)
-    if radar[0] != radar[1] and named[radar[0]] is None and records[0].paired and both_probed and not plainly_differ:
-        radar = [any(named)] * 2  # Of two images alike in their bands, one that says nothing is taken for the same.
-    if not any(radar) and all(look.classes for look in looks):
+    if radar[0] != radar[1] and records[0].paired and both_probed:
+        optical_is_unnamed = (named[1] if radar[0] else named[0]) is None
+        plainly_differ = may_differ and named == [None, None] and not min(speckles)
+        if optical_is_unnamed and not plainly_differ:
+            # Of two images alike in their bands, one that says nothing is taken for the same.
+            radar = [any(named)] * 2
+    if not any(radar) and all(one.like_class_map for one in evidence):
         return [Quantity.CLASSES] * 2
-    return [scale if is_radar else Quantity.OPTICAL for scale, is_radar in zip(_radar_scales(looks), radar)]
+    return [scale if is_radar else Quantity.OPTICAL for scale, is_radar in zip(_radar_scales(evidence), radar)]
 
 
-def _radar_scales(looks: list[Look]) -> list[Quantity]:
+def _radar_scales(evidence: list[KindEvidence]) -> list[Quantity]:
     """Amplitude and power look much alike. Two dates differ in that only if one is plainly the other's square."""
-    scales = [look.radar_scale for look in looks]
-    if not all(scale.is_linear_radar for scale in scales) or all(look.scale_is_named for look in looks):
+    scales = [one.radar_scale for one in evidence]
+    if not all(scale.is_linear_radar for scale in scales) or all(one.scale_is_named for one in evidence):
         return scales
-    smooth, rough = sorted(looks, key=lambda look: look.speckle)
-    if rough.speckle > 1.5 * smooth.speckle > 0 and min(smooth.bright, rough.bright) > 0:
-        as_square, as_alike = (abs(np.log(rough.bright / smooth.bright**power)) for power in (2, 1))
-        if as_square < np.log(2) < as_alike or rough.bright < 1 < 10 < smooth.bright:  # Or calibrated against counts
-            return [Quantity.POWER if look is rough else Quantity.AMPLITUDE for look in looks]
-    return [scales[int(looks[1].scale_is_named)]] * 2
+    smooth, rough = sorted(evidence, key=lambda one: one.speckle)
+    if rough.speckle > 1.5 * smooth.speckle > 0 and _is_power_beside(rough.upper_quartile, smooth.upper_quartile):
+        return [Quantity.POWER if one is rough else Quantity.AMPLITUDE for one in evidence]
+    return [scales[1] if evidence[1].scale_is_named else scales[0]] * 2
+
+
+def _is_power_beside(power: float, amplitude: float) -> bool:
+    """Whether one brightness is about the other's square, or else is calibrated while the other is in counts."""
+    if not min(amplitude, power) > 0:
+        return False
+    off_square, off_equal = (abs(np.log(power / amplitude**exponent)) for exponent in (2, 1))
+    return bool(off_square < np.log(2) < off_equal or power < 1 < 10 < amplitude)
 
 
 def _warn_of_mismatch(before: ImageRecord, after: ImageRecord, runner: Runner) -> None:

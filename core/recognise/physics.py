@@ -66,15 +66,17 @@ def misfit(values: Profile, level: Level) -> float:
 
 
 def _air(role: Role | None) -> float:
-    if not (role and isinstance(role.value, tuple)):
+    if not (role and role.wavelengths):
         return 0.0
-    return float(AIR_IN_BLUE * (sum(Role.BLUE.value) / sum(role.value)) ** 4)
+    return float(AIR_IN_BLUE * (sum(Role.BLUE.value) / sum(role.wavelengths)) ** 4)
 
 
 def _out_of_range(ground: Profile) -> float:
     """Nothing lies far below zero, and little above one."""
     low = (ground.lowest + ground.dark).min() / 2  # Halfway, since a few pixels may be faulty
-    return _off(min(low - LOWEST, 0), LOWEST_SPREAD) + _off(max(ground.middle.max() - HIGHEST, 0), HIGHEST_SPREAD)
+    return _normal_misfit(min(low - LOWEST, 0), LOWEST_SPREAD) + _normal_misfit(
+        max(ground.middle.max() - HIGHEST, 0), HIGHEST_SPREAD
+    )
 
 
 def _lack_of_black(ground: Profile) -> float:
@@ -91,7 +93,7 @@ def _veil(ground: Profile) -> float:
     dark = dict(zip(ground.roles, ground.dark))
     for (half, whole), spread in VEIL_SPREADS.items():
         if half in dark and whole in dark:
-            return _off(2 * dark[half] - dark[whole] - VEIL, spread)
+            return _normal_misfit(2 * dark[half] - dark[whole] - VEIL, spread)
     return 0.0
 
 
@@ -99,9 +101,9 @@ def _brightness(ground: Profile) -> float:
     """Without the infrared, land may be as dark as a forest is to the eye. Clouds make any scene brighter."""
     usual = BRIGHT if {Role.NIR, Role.SWIR_1} & set(ground.roles) else BRIGHT / 4
     too_dim, too_bright = usual / max(ground.bright.max(), 1e-9), max(ground.dark.max(), 1e-9) / BRIGHT
-    return _off(math.log(max(too_dim, too_bright, 1)), BRIGHT_SPREAD)
+    return _normal_misfit(math.log(max(too_dim, too_bright, 1)), BRIGHT_SPREAD)
 
 
-def _off(distance: float, spread: float) -> float:
+def _normal_misfit(distance: float, spread: float) -> float:
     """The misfit of a level that is normally distributed."""
     return min(abs(float(distance)) / spread, 1e6) ** 2 / 2

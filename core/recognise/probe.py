@@ -16,6 +16,7 @@ _MOST_SEARCHES = 4
 _ENOUGH_GROUND, _MOST_FOUND = 0.25, 9  # In windows
 
 Reader = Callable[[Window], tuple[Array, Array]]
+Parts = dict[Window, tuple[Array, Array]]  # What was read of some windows
 
 
 class Probe(NamedTuple):
@@ -38,15 +39,12 @@ class Probe(NamedTuple):
             found = islice(_windows_with_ground(read, shape, (rows, columns)), _MOST_FOUND)
             parts.update({window: read(window) for window in found})
             windows = list(parts)
-        # Whether a flat area is fill shows at its outline, which these windows may all have missed.
         flat = {window for window, part in parts.items() if _flat_share(*part) == 1}
-        steps = [(one, other) for one, other in zip(windows, windows[1:]) if (one in flat) != (other in flat)]
-        for one, other in steps[:: -(-len(steps) // _MOST_SEARCHES) or 1]:
-            parts.update(_outline_between(read, *((one, other) if one in flat else (other, one))))
+        parts.update(_outlines_of_flat_areas(read, windows, flat))
         return cls._side_by_side(parts, shape)
 
     @classmethod
-    def _side_by_side(cls, parts: dict[Window, tuple[Array, Array]], shape: Shape) -> Probe:
+    def _side_by_side(cls, parts: Parts, shape: Shape) -> Probe:
         """A column of missing pixels parts each window from the next."""
         pieces = []
         for window, (values, valid) in parts.items():
@@ -78,14 +76,21 @@ def _windows_with_ground(read: Reader, shape: Shape, size: Shape) -> Iterator[Wi
         ground = _ground(*read(block))
         for cell in tiling(block.shape, *size):
             if ground[cell.slices[1:]].mean() > 0.01:
-                top, left = (
-                    min(block.top + cell.top, shape[0] - size[0]),
-                    min(block.left + cell.left, shape[1] - size[1]),
-                )
+                top = min(block.top + cell.top, shape[0] - size[0])
+                left = min(block.left + cell.left, shape[1] - size[1])
                 yield Window(0, 0, *size).moved(top, left)
 
 
-def _outline_between(read: Reader, flat: Window, varied: Window) -> dict[Window, tuple[Array, Array]]:
+def _outlines_of_flat_areas(read: Reader, windows: list[Window], flat: set[Window]) -> Parts:
+    """Whether a flat area is fill shows at its outline, which the windows may all have missed."""
+    neighbours = [(one, other) for one, other in zip(windows, windows[1:]) if (one in flat) != (other in flat)]
+    outlines: Parts = {}
+    for one, other in neighbours[:: -(-len(neighbours) // _MOST_SEARCHES) or 1]:
+        outlines.update(_outline_between(read, one, other) if one in flat else _outline_between(read, other, one))
+    return outlines
+
+
+def _outline_between(read: Reader, flat: Window, varied: Window) -> Parts:
     """Halve the way between two windows until one holds some of each."""
     while True:
         middle = flat.moved((varied.top - flat.top) // 2, (varied.left - flat.left) // 2)

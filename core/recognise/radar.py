@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.bands import COLOURS, POLARISATIONS, Band, Quantity, Role
 from ..base.facts import Origin
-from ..base.record import ImageRecord, Look
+from ..base.record import ImageRecord, KindEvidence
 from ..base.scene import Array
 from .names import mentions
 from .probe import Probe
@@ -20,12 +20,12 @@ _BLOCK = 8
 _EVENNESS = 0.4  # The smoothest blocks are at least this share as rough as the roughest.
 
 
-def radar_look(known: ImageRecord, probe: Probe | None) -> Look:
+def radar_evidence(known: ImageRecord, probe: Probe | None) -> KindEvidence:
     """From what is known of an image, and a probe of its values."""
     named = known.quantity if known.quantity.is_radar else radar_quantity(" ".join(band.name for band in known.bands))
-    look = Look(named_radar=bool(named) or _radar_by_roles(known.bands), scale_is_named=bool(named))
+    evidence = KindEvidence(named_radar=bool(named) or _radar_by_roles(known.bands), scale_is_named=bool(named))
     if probe is None or not probe.valid.any():
-        return look
+        return evidence
     pixels = probe.pixels()
     low, middle, bright = (float(value) for value in np.percentile(pixels[0], (2, 50, 75)))
     band = np.where(probe.valid, probe.values[0], np.nan).astype(np.float32)
@@ -38,9 +38,9 @@ def radar_look(known: ImageRecord, probe: Probe | None) -> Look:
         scale = named or (Quantity.POWER if bright < 0.25 else Quantity.AMPLITUDE)
         logarithms, plausible = np.log(np.where(band > 0, band, np.nan)), low >= -0.05 * bright
     distinct_bands = 1 + sum(bool((row != pixels[0]).any()) for row in pixels[1:])
-    polarisations = distinct_bands <= (4 if pixels.dtype.kind == "f" and middle < -1 else 2)
-    speckle = _speckle(logarithms) if plausible and polarisations else 0.0
-    return look._replace(radar_scale=scale, speckle=speckle, bright=bright)
+    may_be_polarisations = distinct_bands <= (4 if pixels.dtype.kind == "f" and middle < -1 else 2)
+    speckle = _speckle(logarithms) if plausible and may_be_polarisations else 0.0
+    return evidence._replace(radar_scale=scale, speckle=speckle, upper_quartile=bright)
 
 
 def radar_quantity(name: str) -> Quantity | None:

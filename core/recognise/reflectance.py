@@ -16,7 +16,7 @@ from ..base.facts import Origin, guessed
 from ..base.record import ImageRecord, Reading
 from ..base.scaling import Scaling
 from ..base.scene import Array
-from ..base.sensors import LANDSAT_LEVEL_1, PLAIN_SCALINGS, SENSORS, TEN_THOUSANDTHS, Habit
+from ..base.sensors import LANDSAT_LEVEL_1, PLAIN_SCALINGS, SENSORS, TEN_THOUSANDTHS, Usage
 from . import physics
 from .physics import Profile
 from .witnesses import MoreWitnesses, Witnesses
@@ -31,21 +31,26 @@ _USUAL_SUN = 50  # Degrees
 _KNOWN = {*PLAIN_SCALINGS, *(scaling for sensor in SENSORS for scaling in sensor.scalings)}
 
 
-def with_reflectance_scaling(record: ImageRecord, pixels: Array, more: MoreWitnesses, guess: bool) -> ImageRecord:
-    """`pixels` are stored numbers of the record's bands. A guess that the record comes with is its provider's habit."""
+def with_reflectance_scaling(
+    record: ImageRecord, pixels: Array, more_witnesses: MoreWitnesses, guess: bool
+) -> ImageRecord:
+    """`pixels` are stored numbers of the record's bands. Any guess that the record comes with is its provider's."""
     own = Witnesses.among(record.bands, pixels)
-    tells = {band.role for band in own.bands} & set(LAND_BANDS if record.sensor or record.calibrated else [Role.NIR])
-    if record.eight_bits or not tells:
+    telling_roles = LAND_BANDS if record.sensor or record.calibrated else [Role.NIR]
+    if record.eight_bits or not any(band.role in telling_roles for band in own.bands):
         return record
     if any(band.has_given_scaling for band in own.bands):
         if guess and not all(band.scaling for band in own.bands):
             record = _with_lent_scaling(record, pixels)
             own = Witnesses.among(record.bands, pixels)
-        return _with_rivals(record, own, more) if record.calibrated else _as_tagged(record, own, more, guess)
+        if record.calibrated:
+            return _with_rivals(record, own, more_witnesses)
+        return _as_tagged(record, own, more_witnesses, guess)
     hint = own.bands[0].scaling
     if not guess:
         return replace(record, calibrated=bool(hint))
-    readings = _readings(record, (more() or own).profile(), hint.value if hint else _of_level(record), UNEXPECTED)
+    expected = hint.value if hint else _scaling_of_level(record)
+    readings = _readings(record, (more_witnesses() or own).profile(), expected, UNEXPECTED)
     return read_as(record, readings) if readings[0].misfit < MOST_MISFIT else record.without_guessed_scaling()
 
 
@@ -63,27 +68,29 @@ def as_divisor(band: Band) -> Band:
     return band.with_scaling(Scaling(1 / tag.gain, -tag.offset / tag.gain), Origin.GUESSED) if tag.gain > 1 else band
 
 
-def _of_level(record: ImageRecord) -> Scaling | None:
+def _scaling_of_level(record: ImageRecord) -> Scaling | None:
     """Landsat has one scaling for each level, so a name such as LC08_L1TP says which to expect."""
     if not (record.sensor and record.level and record.sensor.origin == Origin.STATED):
         return None
-    return next((key for key, habit in record.sensor.value.scalings.items() if habit.level == record.level.value), None)
+    return next((key for key, usage in record.sensor.value.scalings.items() if usage.level == record.level.value), None)
 
 
 def _with_lent_scaling(record: ImageRecord, pixels: Array) -> ImageRecord:
     """Clipping a file may drop its tags. Numbers of the size of the other bands' then still need their scaling."""
-    sizes = [float(np.abs(np.median(row))) for row in pixels]
-    lender, size = next((b, size) for b, size in zip(record.bands, sizes) if b.scaling and b.is_reflective)
+    sized = [(band, float(np.abs(np.median(row)))) for band, row in zip(record.bands, pixels)]
+    lender, lenders_size = next((band, size) for band, size in sized if band.scaling and band.is_reflective)
+
+    def borrows(band: Band, size: float) -> bool:
+        is_alike = lenders_size / _MOST_CONTRAST < size < lenders_size * _MOST_CONTRAST
+        return band.role in LAND_BANDS and not band.scaling and is_alike
+
     bands = [
-        band.with_scaling(lender.physical, Origin.GUESSED)
-        if band.role in LAND_BANDS and not band.scaling and size / _MOST_CONTRAST < own_size < size * _MOST_CONTRAST
-        else band
-        for band, own_size in zip(record.bands, sizes)
+        band.with_scaling(lender.physical, Origin.GUESSED) if borrows(band, size) else band for band, size in sized
     ]
     return replace(record, bands=tuple(bands))
 
 
-def _as_tagged(record: ImageRecord, own: Witnesses, more: MoreWitnesses, guess: bool) -> ImageRecord:
+def _as_tagged(record: ImageRecord, own: Witnesses, more_witnesses: MoreWitnesses, guess: bool) -> ImageRecord:
     """A file's tags need not lead to reflectance: they may give radiance, or only take an offset off."""
 
     def fits(bands: Sequence[Band]) -> bool:
@@ -93,47 +100,48 @@ def _as_tagged(record: ImageRecord, own: Witnesses, more: MoreWitnesses, guess: 
     tag = own.bands[0].physical
     if tag in _KNOWN or fits(record.bands):
         tagged = replace(record, calibrated=True, assumes_overhead_sun=tag == LANDSAT_LEVEL_1)
-        return _with_rivals(tagged, own, more, UNEXPECTED) if guess else tagged
+        return _with_rivals(tagged, own, more_witnesses, UNEXPECTED) if guess else tagged
     divided = [as_divisor(band) for band in record.bands]
     scaled_further = [replace(band, scaling=guessed(band.physical.then(TEN_THOUSANDTHS))) for band in record.bands]
     bands = next(filter(fits, (divided, scaled_further)), None) if guess else None
     return replace(record, bands=tuple(bands), calibrated=True) if bands else record
 
 
-def _with_rivals(record: ImageRecord, own: Witnesses, more: MoreWitnesses, trust: float = MOST_MISFIT) -> ImageRecord:
+def _with_rivals(
+    record: ImageRecord, own: Witnesses, more_witnesses: MoreWitnesses, penalty: float = MOST_MISFIT
+) -> ImageRecord:
     """The given scaling stands. Beside it go the readings that would fit better, to warn of."""
     given, *unlike = {band.physical for band in own.bands}
     if unlike:
         return record
-    readings = _readings(record, (more() or own).profile(), given, trust)
+    readings = _readings(record, (more_witnesses() or own).profile(), given, penalty)
     return replace(record, readings=tuple(sorted(readings, key=lambda reading: reading.scaling != given)))
 
 
-def _readings(record: ImageRecord, stored: Profile, expected: Scaling | None, trust: float) -> list[Reading]:
-    """Every scaling that the sensor's images come in, the likeliest first. `trust` counts against the unexpected."""
-    habits = dict(PLAIN_SCALINGS)
+def _readings(record: ImageRecord, stored: Profile, expected: Scaling | None, penalty: float) -> list[Reading]:
+    """Every scaling that the sensor's images come in, the likeliest first. `penalty` counts against the unexpected."""
+    usages = dict(PLAIN_SCALINGS)
     for sensor in SENSORS if not record.sensor or record.sensor.origin == Origin.GUESSED else ():
         foreign = UNUSUAL * bool(record.sensor)
-        habits.update({key: one._replace(rarity=one.rarity + foreign) for key, one in sensor.scalings.items()})
-    habits.update(record.sensor.value.scalings if record.sensor else {})
+        usages.update({key: one._replace(rarity=one.rarity + foreign) for key, one in sensor.scalings.items()})
+    usages.update(record.sensor.value.scalings if record.sensor else {})
     if expected:
-        habits = {key: habit._replace(rarity=habit.rarity + trust) for key, habit in habits.items()}
-        habits[expected] = habits.get(expected, Habit())._replace(rarity=0)
-    readings = [_reading(record, stored, [scaling] * len(stored.roles), habit) for scaling, habit in habits.items()]
+        usages = {key: usage._replace(rarity=usage.rarity + penalty) for key, usage in usages.items()}
+        usages[expected] = usages.get(expected, Usage())._replace(rarity=0)
+    readings = [_reading(record, stored, [scaling] * len(stored.roles), usage) for scaling, usage in usages.items()]
     return sorted(readings, key=lambda reading: reading.misfit)
 
 
-def _reading(record: ImageRecord, stored: Profile, scalings: list[Scaling], habit: Habit = Habit()) -> Reading:  # noqa: B008
+def _reading(record: ImageRecord, stored: Profile, scalings: list[Scaling], usage: Usage = Usage()) -> Reading:  # noqa: B008
     elevation = record.sun_elevation.value if record.sun_elevation else _USUAL_SUN
     sunlight = max(math.sin(math.radians(elevation)), 0.1) if scalings[0] == LANDSAT_LEVEL_1 else 1
     values = stored.under([scaling.then(Scaling(1 / sunlight)) for scaling in scalings])
-    misfits = [
-        physics.misfit(values, level) + _rarity(level, record) for level in Level if habit.level in (None, level)
-    ]
-    return Reading(scalings[0], min(misfits) + habit.rarity, tuple(zip(values.roles, map(float, values.dark))))
+    levels = [usage.level] if usage.level else list(Level)
+    misfit = min(physics.misfit(values, level) + _rarity_of_level(level, record) for level in levels)
+    return Reading(scalings[0], misfit + usage.rarity, tuple(zip(values.roles, map(float, values.dark))))
 
 
-def _rarity(level: Level, record: ImageRecord) -> float:
+def _rarity_of_level(level: Level, record: ImageRecord) -> float:
     if record.level:
         return UNEXPECTED * (level != record.level.value)
     return UNUSUAL * (level != Level.SURFACE)

@@ -109,11 +109,13 @@ def is_auxiliary(name: str) -> bool:
     return mentions(name, _AUXILIARY_WORDS) and not mentions(name, r"ndvi|vv|vh|hh|hv|b(?!00)\d\d?a?")
 
 
-def names_a_band(band: Band) -> bool:
-    """Whether anything says what it holds."""
-    return bool(band.wavelength) or any(
-        meaning(band.name) for meaning in (band_code, role_named, is_auxiliary, nanometres)
-    )
+def is_band_name(name: str) -> bool:
+    """Whether a name says what a band holds."""
+    return any(meaning(name) for meaning in (band_code, role_named, is_auxiliary, nanometres))
+
+
+def is_identified(band: Band) -> bool:
+    return bool(band.wavelength) or is_band_name(band.name)
 
 
 def role_named(name: str) -> Role | None:
@@ -131,8 +133,7 @@ def _roles_by_wavelength(bands: Sequence[Band]) -> dict[int, Role]:
     """Each role goes to the one band nearest the middle of its range."""
     wavelengths = {band.number: band.wavelength or nanometres(band.name) for band in bands}
     roles = {}
-    for role in (role for role in Role if isinstance(role.value, tuple)):
-        low, high = role.value
+    for role, (low, high) in ((role, role.wavelengths) for role in Role if role.wavelengths):
         within = {number: abs(2 * at - low - high) for number, at in wavelengths.items() if at and low <= at < high}
         if within:
             roles[min(within, key=within.__getitem__)] = role

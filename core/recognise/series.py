@@ -20,14 +20,14 @@ from .account import give_account
 from .agreement import with_steady_readings
 from .fill import fill_note, find_fill, without_fill
 from .image import recognise
-from .imagery import as_chosen
+from .imagery import with_settled_kind
 from .index import is_index
 from .probe import Probe
 from .radar import SPECKLE
 from .stacks import with_roles_of, with_usual_roles
 from .sun import under_the_sun
 
-Records = dict[int, ImageRecord]  # By the images' places in the series
+SeriesRecords = dict[int, ImageRecord]  # By the images' places in the series
 Value = TypeVar("Value", bound=Hashable)
 
 _FEWEST_PIXELS = 16  # That tell anything of an image
@@ -38,22 +38,22 @@ _ENOUGH_VOTES = 0.25  # Clouds may hide what the images are on most dates.
 
 def recognise_series(
     known: Sequence[ImageRecord], stored: Array, valid: Array, imagery: Imagery, guess: bool, runner: Runner
-) -> Records:
+) -> SeriesRecords:
     """`known` is what is typed or stated, in order of date. `stored` and `valid` are the same sample of each image."""
     probes = [Probe(image, present, np.zeros_like(present)) for image, present in zip(stored, valid)]
-    telling = [place for place, probe in enumerate(probes) if _has_ground(probe)]
+    with_ground = [place for place, probe in enumerate(probes) if _has_ground(probe)]
     if guess:
-        known = _with_guessed_roles(known, [probes[place] for place in telling])
+        known = _with_guessed_roles(known, [probes[place] for place in with_ground])
 
     def alone(place: int) -> ImageRecord:
-        return recognise(known[place], probes[place] if place in telling else None, lambda: None, guess)
+        return recognise(known[place], probes[place] if place in with_ground else None, lambda: None, guess)
 
-    records = _of_one_kind(dict(enumerate(runner.map(alone, range(len(known))))), telling, imagery, guess, runner)
+    records = _of_one_kind(dict(enumerate(runner.map(alone, range(len(known))))), with_ground, imagery, guess, runner)
     if not records[0].quantity.is_radar:
-        records = _on_one_scale(records, telling, runner)
+        records = _on_one_scale(records, with_ground, runner)
     records = {place: under_the_sun(record) for place, record in _with_shared_fill(records).items()}
     _note_fill(records, probes, runner)
-    _refuse_unlike_scales({place: records[place] for place in telling if place in records}, probes)
+    _refuse_unlike_scales({place: records[place] for place in with_ground if place in records}, probes)
     _give_accounts(records.values(), runner)
     if any(is_index(one) and not one.bands[0].name and not one.quantity.is_radar for one in records.values()):
         runner.note(tr("The one band has no name, and is taken for a vegetation index. If it is not, name it."))
@@ -69,7 +69,7 @@ def _commonest(values: Iterable[Value]) -> Value:
     return Counter(values).most_common(1)[0][0]
 
 
-def _groups(records: Records, key: Callable[[ImageRecord], Hashable]) -> list[list[int]]:
+def _groups(records: SeriesRecords, key: Callable[[ImageRecord], Hashable]) -> list[list[int]]:
     groups = defaultdict(list)
     for place, record in records.items():
         groups[key(record)].append(place)
@@ -93,34 +93,38 @@ def _with_guessed_roles(known: Sequence[ImageRecord], probes: list[Probe]) -> Se
     return [with_roles_of(replace(named[counts[0][0]], sensor=None), record) for record in known]
 
 
-def _of_one_kind(records: Records, telling: list[int], imagery: Imagery, guess: bool, runner: Runner) -> Records:
+def _of_one_kind(
+    records: SeriesRecords, with_ground: list[int], imagery: Imagery, guess: bool, runner: Runner
+) -> SeriesRecords:
     """Radar or not, as most images look. Power and amplitude look too alike to be mixed; decibels may be."""
-    looks = [records[place].look for place in telling] or [records[0].look]
-    speckled = guess and np.mean([look.speckle > SPECKLE for look in looks]) > _ENOUGH_VOTES
-    is_radar = _commonest(bool(speckled) if look.named_radar is None else look.named_radar for look in looks)
-    if np.mean([look.classes for look in looks]) > 0.5 and imagery == Imagery.AUTOMATIC and not is_radar:
+    voters = with_ground or [0]
+    evidence = [records[place].evidence for place in voters]
+    speckled = guess and np.mean([one.speckle > SPECKLE for one in evidence]) > _ENOUGH_VOTES
+    is_radar = _commonest(bool(speckled) if one.named_radar is None else one.named_radar for one in evidence)
+    if np.mean([one.like_class_map for one in evidence]) > 0.5 and imagery == Imagery.AUTOMATIC and not is_radar:
         text = tr("The images look like maps of classes, whose numbers have no usual year. Give images or an index.")
         runner.warn(text)
-    usual = _commonest(look.radar_scale for look in looks)
-    linear = _commonest([look.radar_scale for look in looks if look.radar_scale.is_linear_radar] or [usual])
+
+    scales = [one.radar_scale for one in evidence]
+    usual = _commonest(scales)
+    usual_linear = _commonest([scale for scale in scales if scale.is_linear_radar] or [usual])
     settled, quiet = {}, Runner()
     for place, record in records.items():
-        scale = record.look.radar_scale if place in telling else usual
-        scale = linear if scale.is_linear_radar and not record.look.scale_is_named else scale
-        quantity = scale if is_radar else Quantity.OPTICAL
-        kind = record.kind if quantity == record.quantity else Fact(quantity, Origin.GUESSED)
-        record = replace(record, kind=kind, look=record.look._replace(radar_scale=scale))
-        record = as_chosen(record, imagery, runner if place == (telling or [0])[0] else quiet)
+        scale = record.evidence.radar_scale if place in with_ground else usual
+        scale = usual_linear if scale.is_linear_radar and not record.evidence.scale_is_named else scale
+        log = runner if place == voters[0] else quiet  # One image speaks for all.
+        record = with_settled_kind(record, scale if is_radar else Quantity.OPTICAL, scale, imagery, log)
         settled[place] = record.without_guessed_scaling() if record.quantity.is_radar else record
     return settled
 
 
-def _on_one_scale(records: Records, telling: list[int], runner: Runner) -> Records:
+def _on_one_scale(records: SeriesRecords, with_ground: list[int], runner: Runner) -> SeriesRecords:
     """An image whose own numbers tell no scaling, such as one of clouds, takes that of the nearest date like it."""
     for group in _groups(records, lambda record: record.sensor and record.sensor.value):
         records = {**records, **dict(zip(group, with_steady_readings([records[place] for place in group])))}
-    lenders = [place for place in telling if records[place].calibrated] or [p for p in records if records[p].calibrated]
-    if len(lenders) <= _ENOUGH_VOTES * len(telling):
+    calibrated = [place for place, record in records.items() if record.calibrated]
+    lenders = [place for place in calibrated if place in with_ground] or calibrated
+    if len(lenders) <= _ENOUGH_VOTES * len(with_ground):
         return {place: record.without_guessed_scaling() for place, record in records.items()}
     settled = {}
     for place, record in records.items():
@@ -143,7 +147,7 @@ def _scaled_like(lender: ImageRecord, record: ImageRecord) -> ImageRecord:
     return replace(record, bands=tuple(bands), calibrated=True, assumes_overhead_sun=lender.assumes_overhead_sun)
 
 
-def _with_shared_fill(records: Records) -> Records:
+def _with_shared_fill(records: SeriesRecords) -> SeriesRecords:
     """The sample may miss an image's fill, so what one image of a make has holds for all."""
     shared = {}
     for group in _groups(records, lambda record: record.make):
@@ -153,7 +157,7 @@ def _with_shared_fill(records: Records) -> Records:
     return dict(sorted(shared.items()))
 
 
-def _note_fill(records: Records, probes: Sequence[Probe], runner: Runner) -> None:
+def _note_fill(records: SeriesRecords, probes: Sequence[Probe], runner: Runner) -> None:
     """Only the values that turn up in the sample."""
     found: set[str] = set()
     for place, record in records.items():
@@ -164,7 +168,7 @@ def _note_fill(records: Records, probes: Sequence[Probe], runner: Runner) -> Non
         runner.note(fill_note(tr("The series"), found))
 
 
-def _refuse_unlike_scales(records: Records, probes: Sequence[Probe]) -> None:
+def _refuse_unlike_scales(records: SeriesRecords, probes: Sequence[Probe]) -> None:
     """Where nothing leads to reflectance, the numbers are compared as they are."""
     levels = {}
     for place, record in records.items():
@@ -201,5 +205,8 @@ def _give_accounts(records: Iterable[ImageRecord], runner: Runner) -> None:
 
 
 def _certainty(record: ImageRecord) -> float:
-    used, *others = record.readings or [None]
-    return min(other.misfit for other in others if other) - used.misfit if used and others else np.inf
+    """By how much the reading in use fits better than its nearest rival."""
+    if len(record.readings) < 2:
+        return np.inf
+    used, *rivals = record.readings
+    return min(rival.misfit for rival in rivals) - used.misfit

@@ -7,9 +7,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 
-from ...core.base.bands import Band
 from ...core.recognise.names import mentions
-from ...core.recognise.roles import names_a_band
+from ...core.recognise.roles import is_band_name
 from .package import Package, stem_of
 
 RASTERS = r".*\.(tiff?|jp2)"
@@ -49,7 +48,7 @@ def _is_no_band(file: str) -> bool:
 
 
 def _naming_bands(names: dict[str, str]) -> dict[str, str]:
-    return {file: name for file, name in names.items() if names_a_band(Band(0, name))}
+    return {file: name for file, name in names.items() if is_band_name(name)}
 
 
 def _shared_start(texts: Iterable[str]) -> str:

@@ -18,7 +18,7 @@ from ...core.base.messages import ChangeMapError, tr
 from ...core.base.record import ImageRecord
 from ...core.base.sensors import Sensor
 from ...core.recognise.names import band_code, band_key, date_in, mentions
-from ...core.recognise.roles import is_auxiliary, names_a_band, with_roles
+from ...core.recognise.roles import is_auxiliary, is_identified, with_roles
 from ...core.recognise.sensor import level_named, sensor_of
 from ..reading.raster import Raster
 from ..reading.source import Source
@@ -40,7 +40,7 @@ def read(package: Package, sensor: Fact[Sensor] | None = None) -> Product | None
     assets = {file: asset for file in files if (asset := item.asset_in(file, names.get(file, "")))}
     bands = {file: Band(0, name) for file, name in names.items()}
     # What an item calls a band counts for more than its file's name.
-    bands.update({file: asset.bands[0] for file, asset in assets.items() if names_a_band(asset.bands[0])})
+    bands.update({file: asset.bands[0] for file, asset in assets.items() if is_identified(asset.bands[0])})
 
     auxiliary = [file for file, band in bands.items() if is_auxiliary(band.name)]
     # A stack's name need not name any band.
@@ -120,12 +120,12 @@ def _layers_of(package: Package, file: str, name: str, assets: dict[str, stac.As
 
 def _described(own: Band, listed: Band) -> Band:
     """A file's band, with what an item adds to it."""
-    name = listed.name if names_a_band(listed) else own.name
+    name = listed.name if is_identified(listed) else own.name
     return replace(listed, number=own.number, name=name, role=own.role, wavelength=listed.wavelength or own.wavelength)
 
 
 def _wavelength_order(band: Band) -> tuple[bool, float, str]:
-    start = band.role.value[0] if band.role and isinstance(band.role.value, tuple) else float("inf")
+    start = band.role.wavelengths[0] if band.role and band.role.wavelengths else float("inf")
     return band.auxiliary, start, band.name
 
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 from ...core.base.bands import Band
 from ...core.base.messages import ChangeMapError, tr
 from ...core.recognise.names import mentions
-from ...core.recognise.roles import is_auxiliary, names_a_band
+from ...core.recognise.roles import is_auxiliary, is_identified
 from ..reading.access import as_text
 from ..reading.raster import Raster
 from ..reading.source import Source
@@ -55,7 +55,7 @@ def variables_in(file: Source) -> dict[str, tuple[Band, int]]:
     container = file.open()
     addresses = [] if container.RasterCount else [as_text(address) for address, _ in container.GetSubDatasets()]
     variables = {address: found for address in addresses if (found := _variable(address))}
-    named = {address: found for address, found in variables.items() if names_a_band(found[0])}
+    named = {address: found for address, found in variables.items() if is_identified(found[0])}
     return variables if all(is_auxiliary(band.name) for band, _ in named.values()) else named
 
 

@@ -9,11 +9,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
-from ...core.base.bands import Band
 from ...core.base.messages import ChangeMapError, tr
 from ...core.recognise.dates import dates_in
 from ...core.recognise.names import words
-from ...core.recognise.roles import is_auxiliary, names_a_band
+from ...core.recognise.roles import is_auxiliary, is_band_name
 from ..products import find_product, variables
 from ..products.filenames import band_files, split_names
 from ..products.package import ARCHIVES, Package, stem_of
@@ -109,4 +108,4 @@ def _scene_of(path: str) -> tuple[str, ...]:
     """The numbers in a file's name, less those of a band or a pixel size. They tell its date, tile and processing."""
     stem = re.sub(r"(?i)(band|vcid|swir|nir|red ?edge)[-_ ]?\d+", "", stem_of(path.replace(os.sep, "/")))
     numbered = [word for word in words(stem).split() if re.search(r"\d", word) and not re.fullmatch(r"\d+k?m", word)]
-    return tuple(word for word in numbered if not names_a_band(Band(0, word)))
+    return tuple(word for word in numbered if not is_band_name(word))

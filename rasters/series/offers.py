@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.base.bands import COLOURS, Band
+from ...core.base.bands import COLOURS
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.record import ImageRecord
 from ...core.base.scaling import Scaling
 from ...core.base.scene import Shape
 from ...core.recognise.dates import Spelling, date_stated, dates_in
-from ...core.recognise.roles import names_a_band, role_named
+from ...core.recognise.roles import is_band_name, role_named
 from ..images.image import Image
 from ..products.package import stem_of
 from ..reading.grid import Grid
@@ -156,7 +156,7 @@ def _date_among(metadata: Mapping[str, str], of_file: Mapping[str, str]) -> date
 
 
 def _if_a_band(name: str) -> str:
-    return name if names_a_band(Band(0, name)) else ""
+    return name if is_band_name(name) else ""
 
 
 def own_name(path: str) -> str:
