@@ -25,8 +25,8 @@ from ..rasters.reading.grid import Grid
 from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
 from ..rasters.series.bands import with_shared_bands
-from ..rasters.series.catalogue import catalogue, date_of
-from ..rasters.series.files import Chunk, SeriesFiles, tell
+from ..rasters.series.catalogue import catalogue
+from ..rasters.series.files import Chunk, SeriesFiles
 from ..rasters.series.offers import Offer
 from ..rasters.series.placing import overlapping, usual_grid
 from ..rasters.series.store import Store
@@ -55,15 +55,16 @@ class Series:
             offers = catalogue(self.images, runner, self.selection.masks)
             spare({(source.path, source.only): source for offer in offers for source in offer.sources}.values())
             files, region, period = self._opened(offers, runner)
-            grid, side = files.target.grid, runner.tile_size or tile_side(files.depth.planes, runner.memory_mb)
-            used = UsedPixels.open(self.selection, files.target, (), grid.cropped(region), runner, stack)
+            grid = files.working.grid
+            side = runner.tile_size or tile_side(files.pixel_format.planes, runner.memory_mb)
+            used = UsedPixels.open(self.selection, files.working, (), grid.cropped(region), runner, stack)
 
             def is_near(window: Window) -> bool:
                 """Parcels far apart leave most of the rectangle around them unread."""
                 return all(area.reaches(grid.cropped(window.grown(_SURROUNDINGS))) for area in used.areas)
 
             chunks = [chunk for chunk in files.chunks(Window.whole(grid.shape), region, side) if is_near(chunk.window)]
-            has_room = sum(chunk.window.size for chunk in chunks) * files.depth.bytes <= scratch_room()
+            has_room = sum(chunk.window.size for chunk in chunks) * files.pixel_format.bytes <= scratch_room()
             at_once = to_map and has_room and not runner.cluster
             candidates = candidate_cells(grid.shape, is_near)
             store, cells = _with_sample(files, chunks if at_once else [], candidates, runner, stack)
@@ -75,21 +76,22 @@ class Series:
 
     def _opened(self, offers: list[Offer], runner: Runner) -> tuple[SeriesFiles, Window, Period]:
         """The files on the ground to learn from, the region of that to map, and the period."""
-        Period.of(list(map(date_of, offers)), self.settings, Runner())  # Too few dates explain more than what follows.
+        # Too few dates are refused first, as that explains more than any error that follows from it.
+        Period.of([offer.day for offer in offers], self.settings, Runner())
         offers = with_shared_bands(offers, runner)
-        target = usual_grid(offers)
+        working = usual_grid(offers)
         text = tr("{0} images lie on the grid that most dates share, that of {1}: {3} x {2} pixels, {4}.")
-        runner.note(text.format(len(offers), target.label, *target.grid.shape, target.grid.describe()))
-        offers = overlapping(offers, target, runner)
-        period = Period.of(list(map(date_of, offers)), self.settings, runner)
-        region = self.selection.window(target.grid)
+        runner.note(text.format(len(offers), working.label, *working.grid.shape, working.grid.describe()))
+        offers = overlapping(offers, working, runner)
+        period = Period.of([offer.day for offer in offers], self.settings, runner)
+        region = self.selection.window(working.grid)
         if not region.size:
             raise ChangeMapError(
                 tr("The area or extent does not overlap the images. Check its place, CRS and any selection.")
             )
-        outer = region.grown(max(_SURROUNDINGS - min(region.shape) // 2, RADAR_HALO)).clipped(target.grid.shape)
-        needed = [offer for offer in offers if period.needs(date_of(offer))]
-        files = SeriesFiles.of(needed, replace(target, grid=target.grid.cropped(outer)), self.selection.quality)
+        outer = region.grown(max(_SURROUNDINGS - min(region.shape) // 2, RADAR_HALO)).clipped(working.grid.shape)
+        needed = [offer for offer in offers if period.needs(offer.day)]
+        files = SeriesFiles.of(needed, replace(working, grid=working.grid.cropped(outer)), self.selection.quality)
         return files, region.moved(-outer.top, -outer.left), period
 
 
@@ -102,20 +104,21 @@ def _with_sample(
     files: SeriesFiles, chunks: list[Chunk], candidates: list[Window], runner: Runner, stack: ExitStack
 ) -> tuple[Store, list[Window]]:
     """A store of the chunks, or without any only of the sample, and the cells of that sample."""
-    grid, few = files.target.grid, scouts(files.depth.images)
+    grid, few = files.working.grid, scouts(files.pixel_format.images)
     runner.step(tr("Reading the images"), 0.3 if chunks else 0.05)
     if chunks:
         store, remarks = stack.enter_context(files.unpacked(chunks, runner))
         cells = cells_with_ground(candidates, partial(store.read, images=few))
     else:
-        with files.unpacked(_alone(candidates, 0, grid), runner.part(0, 2), few) as (store, _):
+        with files.unpacked(_own_chunks(candidates, 0, grid), runner.part(0, 2), few) as (store, _):
             cells = cells_with_ground(candidates, partial(store.read, images=few))
-        store, remarks = stack.enter_context(files.unpacked(_alone(cells, RADAR_HALO, grid), runner.part(1, 2)))
-    tell(remarks, runner)
+        store, remarks = stack.enter_context(files.unpacked(_own_chunks(cells, RADAR_HALO, grid), runner.part(1, 2)))
+    remarks.tell(runner)
     return store, cells
 
 
-def _alone(windows: Sequence[Window], halo: int, grid: Grid) -> list[Chunk]:
+def _own_chunks(windows: Sequence[Window], halo: int, grid: Grid) -> list[Chunk]:
+    """One for each window with its halo, in one piece."""
     grown = [window.grown(halo).clipped(grid.shape) for window in windows]
     return [Chunk(window, [window]) for window in grown]
 
@@ -138,25 +141,25 @@ class FittedSeries:
     def tiles(self, runner: Runner) -> Iterator[SeriesTile]:
         """Their windows count from the region's corner."""
         if self.store:
-            yield from self._mapped(self.store, tiling(self.grid.shape, self.side), runner)
+            yield from self._tiles_from(self.store, tiling(self.grid.shape, self.side), runner)
         elif runner.cluster:
             side = max(_CLUSTER_SLAB, self.side)
             slabs = self._slabs(min(side**2, self._pixels_with_room() // runner.cluster.threads))
-            for tiles in runner.map(self._slab_elsewhere, slabs, remote=True):
+            for tiles in runner.map(self._slab_on_cluster, slabs, remote=True):
                 yield from tiles
         else:
             slabs = self._slabs(self._pixels_with_room())
             for done, slab in enumerate(slabs):
-                yield from self._slab(slab, runner.part(done, len(slabs)))
+                yield from self._tiles_of_slab(slab, runner.part(done, len(slabs)))
 
     def story(self, row: int, column: int, runner: Runner) -> Story:
         """Of a pixel of the region."""
         pixel = Window(row, column, row + 1, column + 1).moved(self.region.top, self.region.left)
-        with self.files.unpacked(_alone([pixel], RADAR_HALO, self.files.target.grid), runner) as (store, _):
+        with self.files.unpacked(_own_chunks([pixel], RADAR_HALO, self.files.working.grid), runner) as (store, _):
             return self.model.story(store.read, pixel.top, pixel.left)
 
     def _pixels_with_room(self) -> int:
-        return scratch_room() // self.files.depth.bytes
+        return scratch_room() // self.files.pixel_format.bytes
 
     def _slabs(self, pixels: int) -> list[Window]:
         """Windows of whole tiles, shaped like the files' blocks."""
@@ -164,24 +167,24 @@ class FittedSeries:
         across = min(across, tiles if self.files.is_striped else int(np.sqrt(tiles)))
         return tiling(self.grid.shape, tiles // across * self.side, across * self.side)
 
-    def _slab(self, slab: Window, runner: Runner) -> Iterator[SeriesTile]:
+    def _tiles_of_slab(self, slab: Window, runner: Runner) -> Iterator[SeriesTile]:
         windows = [window.moved(slab.top, slab.left) for window in tiling(slab.shape, self.side)]
         outer = slab.moved(self.region.top, self.region.left).grown(self.model.observer.halo)
-        chunks = self.files.chunks(outer.clipped(self.files.target.grid.shape), self.region, self.side)
+        chunks = self.files.chunks(outer.clipped(self.files.working.grid.shape), self.region, self.side)
         chunks = chunks if self.used.read(slab).any() else []
         with self.files.unpacked(chunks, runner.part(0, 2)) as (store, _):
-            yield from self._mapped(store, windows, runner.part(1, 2))
+            yield from self._tiles_from(store, windows, runner.part(1, 2))
 
-    def _slab_elsewhere(self, slab: Window) -> list[SeriesTile]:
+    def _slab_on_cluster(self, slab: Window) -> list[SeriesTile]:
         try:
-            return list(self._slab(slab, Runner(threads=1)))
+            return list(self._tiles_of_slab(slab, Runner(threads=1)))
         except ChangeMapError as error:
             text = tr("{0} This was on a worker of the cluster, which must have all images at the same paths.")
             raise ChangeMapError(text.format(error)) from None
 
-    def _mapped(self, store: Store, windows: list[Window], runner: Runner) -> Iterator[SeriesTile]:
+    def _tiles_from(self, store: Store, windows: list[Window], runner: Runner) -> Iterator[SeriesTile]:
         def tile(window: Window) -> SeriesTile:
             in_files = window.moved(self.region.top, self.region.left)
             return self.model.map(store.read, in_files, self.used.read(window))._replace(window=window)
 
-        return runner.map(tile, windows, tile_bytes(self.side, self.files.depth.planes))
+        return runner.map(tile, windows, tile_bytes(self.side, self.files.pixel_format.planes))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.base.libraries import ndimage
 from ...core.base.messages import tr
-from ...core.base.quality import Coding, Reason
+from ...core.base.quality import PLAIN, Coding, Reason
 from ...core.base.runner import Runner
 from ...core.base.scene import Array, Thumbnail, Window, tiling
 from ...core.numerics.blocks import block_mean
@@ -14,10 +14,8 @@ from ...core.numerics.filters import dilated
 from ...core.recognise.probe import Probe
 from ...core.recognise.quality import coding_of_mask
 from ..grids.align import Aligned, Readable
-from ..reading.grid import Grid
 from ..reading.raster import Raster
 from ..reading.source import Source
-from .shapes import Shapes
 
 _MARGIN_METRES, _WIDEST_MARGIN = 60, 12  # Around cloud, shadow and snow, whose edges are thin and seldom flagged
 _SHADOW_METRES = 3000  # How far from its cloud a shadow is looked for
@@ -35,12 +33,12 @@ class Mask:
         self.grid, self.files, self.numbers = flags.grid, flags.files, [1]
         self.notes: list[str] = []
         self._pixel_metres = self.grid.pixel_metres or _USUAL_PIXEL_METRES
-        self._margin = 0 if coding.name == "" else min(round(_MARGIN_METRES / self._pixel_metres), _WIDEST_MARGIN)
+        self._margin = 0 if coding is PLAIN else min(round(_MARGIN_METRES / self._pixel_metres), _WIDEST_MARGIN)
         self._near_cloud: Array | None = None
         self.has_shadow = False  # Until the survey finds some
 
     @classmethod
-    def chosen(cls, source: Source, guess: bool) -> Mask:
+    def of_user(cls, source: Source, guess: bool) -> Mask:
         raster = Raster(source, image=False)
         pixels = Probe.of(raster.read, raster.grid.shape, len(raster.numbers), 3).pixels()
         names = " ".join([source.label, "udm2" if raster.bands[0].name == "clear" else raster.bands[0].name])
@@ -81,13 +79,18 @@ class Mask:
             if reach:
                 cells.place(part, part_cells)
         if reach and parts:
-            cloud, shadow = (ndimage.uniform_filter(plane, 2 * reach + 1) for plane in cells.pixels[:2])
-            self._near_cloud = cloud > _CLOUD_PER_SHADOW * shadow + 1e-9
-            believed = min(_CELL**2 * cells.pixels[2][self._near_cloud].sum(), counts[Reason.DOUBTFUL_SHADOW])
+            believed = min(self._settle_doubtful_shadows(cells.pixels, reach), counts[Reason.DOUBTFUL_SHADOW])
             counts[Reason.SHADOW] += believed
             counts[Reason.DOUBTFUL_SHADOW] -= believed
         self.has_shadow = counts[Reason.SHADOW] >= 1
         return {reason: float(count / counts.sum()) for reason, count in zip(Reason, counts) if reason and count >= 1}
+
+    def _settle_doubtful_shadows(self, shares: Array, reach: int) -> float:
+        """Finds the cells with enough cloud within `reach`, and counts the surveyed window's doubtful pixels there."""
+        cloud, doubtful, doubtful_inside = shares
+        cloud_near, shadow_near = (ndimage.uniform_filter(plane, 2 * reach + 1) for plane in (cloud, doubtful))
+        self._near_cloud = cloud_near > _CLOUD_PER_SHADOW * shadow_near + 1e-9
+        return float(_CELL**2 * doubtful_inside[self._near_cloud].sum())
 
     def describe(self, shares: dict[Reason, float]) -> str:
         left_out = [f"{reason.label} {share:.1%}" for reason, share in shares.items() if reason.label][::-1]
@@ -123,17 +126,3 @@ def left_out_by(mask: Aligned[Mask], window: Window, keeps_shadow: bool = False)
     """Where a mask does not reach, it leaves nothing out."""
     values, present = mask.read(window)
     return present & (values[0] >= (COVERED if keeps_shadow else SHADED))
-
-
-class CloudOutlines:
-    """Polygons of cloud and cirrus, drawn as the first two bands of Sentinel-2's MSK_CLASSI."""
-
-    def __init__(self, outlines: list[tuple[bytes, bool]], grid: Grid) -> None:
-        self._shapes = [Shapes([wkb for wkb, cirrus in outlines if cirrus == kind]) for kind in (False, True)]
-        self.grid, self.label, self.numbers = grid, "", [1, 2]
-        self.notes: list[str] = []
-        self.files: list[Raster] = []
-
-    def read(self, window: Window) -> tuple[Array, Array]:
-        drawn = [shapes.draw(self.grid.cropped(window)) for shapes in self._shapes]
-        return np.stack(drawn), np.ones(window.shape, bool)

@@ -8,19 +8,23 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ...core.base import quality
 from ...core.base.messages import tr
 from ...core.base.record import ImageRecord
 from ...core.base.runner import Runner
-from ...core.base.scene import Array
+from ...core.base.scene import Array, Window
 from ...core.recognise.names import band_code, mentions
 from ...core.recognise.probe import Probe
 from ...core.recognise.quality import coding_named
 from ..images.image import Image
 from ..images.stack import source_of
+from ..reading.grid import Grid
 from ..reading.raster import Raster
 from ..reading.source import Source
-from .mask import CloudOutlines, Mask
+from .mask import Mask
+from .shapes import Shapes
 
 _OUTLINE_METRES = 60
 
@@ -36,7 +40,7 @@ def quality_masks(image: Image, runner: Runner, share_file: bool = False) -> Ite
     if image.product and image.product.cloud_outlines is not None:
         grid = image.grid.scaled(_OUTLINE_METRES / abs(image.grid.transform[1]))
         coding = quality.MSK_CLASSI._replace(name="MSK_CLOUDS")
-        yield Mask(CloudOutlines(image.product.cloud_outlines, grid), coding, image.label, of_image=True)
+        yield Mask(_CloudOutlines(image.product.cloud_outlines, grid), coding, image.label, of_image=True)
 
 
 def _layers(image: Image, runner: Runner) -> Iterator[tuple[str, Source]]:
@@ -78,3 +82,17 @@ def as_mask(name: str, opened: Callable[[], Raster], image: ImageRecord, runner:
         runner.note(text.format(image.label, name))
         return None
     return Mask(layer, coding, image.label, of_image=True) if len(layer.numbers) >= coding.bands else None
+
+
+class _CloudOutlines:
+    """Polygons of cloud and cirrus, drawn as the first two bands of Sentinel-2's MSK_CLASSI."""
+
+    def __init__(self, outlines: list[tuple[bytes, bool]], grid: Grid) -> None:
+        self._shapes = [Shapes([wkb for wkb, cirrus in outlines if cirrus == kind]) for kind in (False, True)]
+        self.grid, self.label, self.numbers = grid, "", [1, 2]
+        self.notes: list[str] = []
+        self.files: list[Raster] = []
+
+    def read(self, window: Window) -> tuple[Array, Array]:
+        drawn = [shapes.draw(self.grid.cropped(window)) for shapes in self._shapes]
+        return np.stack(drawn), np.ones(window.shape, bool)

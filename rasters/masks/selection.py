@@ -64,7 +64,7 @@ class UsedPixels:
         cls, selection: Selection, first: Placed, images: Sequence[Image], grid: Grid, runner: Runner, stack: ExitStack
     ) -> UsedPixels:
         """With the `images`' quality layers. Masks are placed like `first`. The log gets what each leaves out."""
-        chosen = ((Mask.chosen(source, selection.guess), None) for source in selection.masks)
+        chosen = ((Mask.of_user(source, selection.guess), None) for source in selection.masks)
         own_layers = ((mask, image) for image in images if selection.quality for mask in quality_masks(image, runner))
         masks = []
         for mask, image in chain(chosen, own_layers):

@@ -20,10 +20,10 @@ from ..reading.grid import Grid, spatial_reference
 class Shapes:
     """Polygons, or any geometries, as WKB, in the CRS of the grids that they are drawn on."""
 
-    def __init__(self, polygons: Sequence[bytes]) -> None:
-        boxes = np.reshape([ogr.CreateGeometryFromWkb(polygon).GetEnvelope() for polygon in polygons], (-1, 4))
+    def __init__(self, geometries: Sequence[bytes]) -> None:
+        boxes = np.reshape([ogr.CreateGeometryFromWkb(wkb).GetEnvelope() for wkb in geometries], (-1, 4))
         placed = np.isfinite(boxes.sum(axis=1))
-        self._polygons, self._boxes = list(compress(polygons, placed)), boxes[placed]  # West, east, south, north
+        self._geometries, self._boxes = list(compress(geometries, placed)), boxes[placed]  # West, east, south, north
 
     @classmethod
     def box(cls, west: float, south: float, east: float, north: float) -> Shapes:
@@ -33,12 +33,12 @@ class Shapes:
         return cls([bytes(ogr.CreateGeometryFromWkt(f"POLYGON (({ring}))").ExportToWkb())])
 
     def window(self, grid: Grid) -> Window:
-        """The part of a grid that the polygons can reach."""
+        """The part of a grid that they can reach."""
         corners = [self._boxes[:, [x, y]].T for x in (0, 1) for y in (2, 3)]
         return grid.around(grid.to_pixels(np.hstack(corners)))
 
     def reaches(self, grid: Grid) -> bool:
-        """Whether the rectangle around any polygon touches a grid."""
+        """Whether the rectangle around any of them touches a grid."""
         return len(self._near(grid)) > 0
 
     def _near(self, grid: Grid) -> Array:
@@ -54,7 +54,7 @@ class Shapes:
         _owner, layer = memory_layer(ogr.wkbUnknown)
         for index in near:
             feature = ogr.Feature(layer.GetLayerDefn())
-            feature.SetGeometry(ogr.CreateGeometryFromWkb(self._polygons[index]))
+            feature.SetGeometry(ogr.CreateGeometryFromWkb(self._geometries[index]))
             layer.CreateFeature(feature)
         problem, byte = tr("The polygons cannot be drawn on the grid. Repair their geometries."), np.dtype("uint8")
         canvas = replace(grid, crs="").in_memory(1, byte)

@@ -47,7 +47,7 @@ def find_product(source: Source) -> Product | None:
     package = _package_of(source)
     if package.matching(_MANIFEST) and not package.matching(r"MTD_.*\.xml|.*\.jp2"):  # Sentinel-1
         return None
-    return next(filter(None, (provider.read(package) for provider in _PROVIDERS)), None) or _of_bands(package)
+    return next(filter(None, (provider.read(package) for provider in _PROVIDERS)), None) or _plain_band_files(package)
 
 
 def beside(source: Source) -> Product | None:
@@ -59,8 +59,8 @@ def beside(source: Source) -> Product | None:
         names = "/".join(os.listdir(os.path.dirname(source.path) or ".")).lower()
         if not any(sign in names for sign in _SIGNS_OF_FILES_BESIDE):
             return None
-        package = _around(source.path, source.label, depth=0)
-        return planet.read(package) or _of_bands(package)
+        package = _package_around(source.path, source.label, depth=0)
+        return planet.read(package) or _plain_band_files(package)
     return None
 
 
@@ -74,7 +74,7 @@ def unsupported(source: Source) -> ChangeMapError:
     return ChangeMapError(text.format(source.label))
 
 
-def _of_bands(package: Package) -> Product | None:
+def _plain_band_files(package: Package) -> Product | None:
     """A chosen file takes in only what a STAC item ties to it."""
     own = stac.files_with_chosen(package) if package.chosen else package
     return folder.read(own) if own else None
@@ -92,10 +92,10 @@ def _package_of(source: Source) -> Package:
         return Package.of_folder(path, source.label)
     if path.lower().endswith(tuple(ARCHIVES)):
         return Package.of_archive(path, source.label)
-    return _around(path, source.label, _depth_below(os.path.basename(path)) or 0)
+    return _package_around(path, source.label, _depth_below(os.path.basename(path)) or 0)
 
 
-def _around(path: str, label: str, depth: int) -> Package:
+def _package_around(path: str, label: str, depth: int) -> Package:
     parent, name = os.path.split(path)
     return replace(Package.of_folder(parent, label, depth), chosen=name)
 

@@ -22,14 +22,14 @@ from .product import BandFile, Product
 
 _IMAGE = r".*_3B_AnalyticMS(?!.*(udm|_DN))\w*\.tif"
 _COMPOSITE = r"(.*_)?composite(?!.*udm)\w*\.tif"
+_COMPOSITE_MASK = r".*composite_udm2\w*\.tif"
 _SENSORS = {4: DOVE, 8: SUPERDOVE}
 _RADIANCE = Scaling(0.01)
 
 
 def read(package: Package) -> Product | None:
-    images = package.matching(_IMAGE) or (
-        package.matching(r".*composite_udm2\w*\.tif") and package.matching(_COMPOSITE)
-    )
+    composites = package.matching(_COMPOSITE) if package.matching(_COMPOSITE_MASK) else []
+    images = package.matching(_IMAGE) or composites
     images = [file for file in images if package.chosen in ("", file)]
     scenes = {_scene_of(file): file for file in sorted(images, key=lambda file: mentions(stem_of(file), "sr"))}
     if not scenes:
@@ -45,7 +45,7 @@ def read(package: Package) -> Product | None:
     sensor = stated(_SENSORS[len(bands)])
     entries = [BandFile(band, image, (0,), band.number) for band in _scaled(bands, package, image)]
     masks = [file for file in package.matching(r".*_udm2\w*\.tif") if ("_clip" in file) == ("_clip" in image)]
-    entries.append(BandFile(Band(0, "udm2", auxiliary=True), (*masks, f"{scene}_udm2.tif")[0]))
+    entries.append(BandFile(Band(0, "udm2", auxiliary=True), masks[0] if masks else f"{scene}_udm2.tif"))
     facts = ImageRecord(sensor=sensor, date=stated(date_in(scene)), level=stated(_level_of(image)))
     return Product(package, tr("PlanetScope scene"), folder.with_numbers_and_roles(entries, sensor, True), facts)
 

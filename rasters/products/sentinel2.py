@@ -55,10 +55,9 @@ def read(package: Package) -> Product | None:
     cloud_rasters = package.matching(r"MSK_CLASSI_B00\.jp2")
     outlines = None if surface or cloud_rasters else cloud_outlines(package)
     if outlines is None:
-        name, files = (
-            ("SCL", [file for file in listed if "_SCL_" in file]) if surface else ("MSK_CLASSI", cloud_rasters)
-        )
-        bands.append(BandFile(Band(_NUMBER_OF_QUALITY, name, auxiliary=True), (*files, f"{name}.jp2")[0]))
+        name = "SCL" if surface else "MSK_CLASSI"
+        files = [file for file in listed if "_SCL_" in file] if surface else cloud_rasters
+        bands.append(BandFile(Band(_NUMBER_OF_QUALITY, name, auxiliary=True), files[0] if files else f"{name}.jp2"))
     facts = ImageRecord(
         sensor=stated(SENTINEL_2),
         date=stated(date_in(texts.get("PRODUCT_START_TIME", ""))),

@@ -27,7 +27,7 @@ from .package import Package, stem_of
 
 METADATA = r".*\.json"
 _MOST_FILES = 8  # Among more JSON files, only those that are named like the chosen file are read.
-_ORIGIN_KEYS = "platform", "constellation", "instruments", "item_type", "s2:product_type", "product:type"
+_DESCRIBING_KEYS = "platform", "constellation", "instruments", "item_type", "s2:product_type", "product:type"
 
 Fields = dict[str, Any]
 
@@ -107,22 +107,22 @@ def _items(package: Package, file: str) -> list[Item]:
     document: Fields = {}
     with suppress(ChangeMapError, ValueError, RecursionError):
         text = package.text(file)
-        document = _fields(json.loads(text)) if "stac_version" in text else {}
-    entries = map(_fields, _listed(document.get("features")) or [document])
+        document = _as_dict(json.loads(text)) if "stac_version" in text else {}
+    entries = map(_as_dict, _as_list(document.get("features")) or [document])
     return [_item(entry) for entry in entries if entry.get("assets") and "properties" in entry]
 
 
 def _item(entry: Fields) -> Item:
-    properties = _fields(entry["properties"])
-    origin = " ".join(map(str, [entry.get("id"), entry.get("collection"), *map(properties.get, _ORIGIN_KEYS)]))
-    sensor = sensor_named(origin)
+    properties = _as_dict(entry["properties"])
+    description = " ".join(map(str, [entry.get("id"), entry.get("collection"), *map(properties.get, _DESCRIBING_KEYS)]))
+    sensor = sensor_named(description)
     facts = ImageRecord(
         sensor=stated(sensor),
         date=stated(date_in(str(properties.get("datetime") or properties.get("start_datetime")))),
-        level=level_named(origin),
+        level=level_named(description),
         sun_elevation=stated(number_in(properties.get("view:sun_elevation", properties.get("eo:sun_elevation")))),
     )
-    assets = [_asset(key, _fields(asset), properties, sensor) for key, asset in _fields(entry["assets"]).items()]
+    assets = [_asset(key, _as_dict(asset), properties, sensor) for key, asset in _as_dict(entry["assets"]).items()]
     return Item(str(entry.get("id")), facts, assets)
 
 
@@ -143,13 +143,15 @@ def _asset(key: str, asset: Fields, properties: Fields, sensor: Sensor | None) -
 
 def _band_fields(asset: Fields, properties: Fields) -> list[Fields]:
     """Each band's fields, without their prefixes. Versions differ in where they are, and the nearest counts."""
-    shared = dict(enumerate(_listed(properties.get("eo:bands"))))  # Before version 1.0, an asset points into these.
-    lists = [_listed(asset.get(key)) for key in ("eo:bands", "raster:bands", "bands")]
+    shared = dict(enumerate(_as_list(properties.get("eo:bands"))))  # Before version 1.0, an asset points into these.
+    lists = [_as_list(asset.get(key)) for key in ("eo:bands", "raster:bands", "bands")]
     bands = []
     for place in range(max(1, *map(len, lists))):
         own = [entries[place] for entries in lists if place < len(entries)]
         levels = [properties, asset, *(shared.get(entry) if isinstance(entry, int) else entry for entry in own)]
-        bands.append({re.sub("^(eo|raster):", "", k): value for level in levels for k, value in _fields(level).items()})
+        bands.append(
+            {re.sub("^(eo|raster):", "", k): value for level in levels for k, value in _as_dict(level).items()}
+        )
     return bands
 
 
@@ -174,9 +176,9 @@ def _scaling(fields: Fields, properties: Fields, sensor: Sensor | None, address:
     return guessed(scaling) if not applied and scaling != TEN_THOUSANDTHS else stated(TEN_THOUSANDTHS)
 
 
-def _fields(value: Any) -> Fields:
+def _as_dict(value: Any) -> Fields:
     return value if isinstance(value, dict) else {}
 
 
-def _listed(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else []

@@ -12,7 +12,7 @@ from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...core.recognise.names import band_key
 from ...core.recognise.roles import index_named
-from .catalogue import some_of
+from .catalogue import names_of
 from .offers import Offer
 
 _NEARLY_ALL = 0.9  # A band that so many images have is compared, and the other images are left out.
@@ -31,8 +31,7 @@ def with_shared_bands(offers: Sequence[Offer], runner: Runner) -> list[Offer]:
         keyed = [dict(enumerate(offer.record.bands)) for offer in offers]
         is_unknown = not named and len(set(map(len, keyed))) == 1
         shared = list(keyed[0]) if is_unknown else []
-    chosen = bool(offers[0].source.bands)
-    wanted = _worth_comparing(shared, chosen)
+    wanted = _worth_comparing(shared, are_chosen=bool(offers[0].source.bands))
     lacking = [offer for offer, bands in zip(offers, keyed) if not (wanted and set(wanted) <= set(bands))]
     if len(lacking) == len(offers):
         other = next((offer for offer in offers if offer.record.roles != offers[0].record.roles), offers[-1])
@@ -42,15 +41,9 @@ def with_shared_bands(offers: Sequence[Offer], runner: Runner) -> list[Offer]:
         text = tr("The images have {0} bands, and at most {1} can be compared. Choose some (BANDS).")
         raise ChangeMapError(text.format(len(wanted), _MOST_BANDS))
     if lacking:
-        runner.warn(tr("Left out, for lack of a band that the other images have: {0}.").format(some_of(lacking)))
-    usual = [key for key, count in counts.items() if 2 * count >= len(offers)]
-    if len(_worth_comparing(usual, chosen)) > len(wanted) or len(offers[0].source.bands) > len(wanted):
-        poorest = min(offers, key=lambda offer: len(offer.record.bands))
-        text = tr(
-            "Only {0} band(s) are compared, as the images do not all have the others. Leave out those like {1}, or "
-            "check that any numbers in BANDS mean the same for each sensor."
-        )
-        runner.warn(text.format(len(wanted), poorest.record.label))
+        runner.warn(tr("Left out, for lack of a band that the other images have: {0}.").format(names_of(lacking)))
+    _warn_of_fewer_bands(offers, counts, len(wanted), runner)
+
     kept = [
         replace(offer, record=replace(offer.record, bands=tuple(bands[key] for key in wanted)))
         for offer, bands in zip(offers, keyed)
@@ -58,6 +51,18 @@ def with_shared_bands(offers: Sequence[Offer], runner: Runner) -> list[Offer]:
     ]
     runner.note(tr("Bands read: {0}.").format(", ".join(band.label for band in kept[0].record.bands)))
     return kept
+
+
+def _warn_of_fewer_bands(offers: Sequence[Offer], counts: Counter[Hashable], compared: int, runner: Runner) -> None:
+    """Fewer than the user chose, or than half of the images have. `counts` are of the images with each band."""
+    usual, chosen = [key for key, count in counts.items() if 2 * count >= len(offers)], offers[0].source.bands
+    if max(len(_worth_comparing(usual, bool(chosen))), len(chosen)) > compared:
+        poorest = min(offers, key=lambda offer: len(offer.record.bands))
+        text = tr(
+            "Only {0} band(s) are compared, as the images do not all have the others. Leave out those like {1}, or "
+            "check that any numbers in BANDS mean the same for each sensor."
+        )
+        runner.warn(text.format(compared, poorest.record.label))
 
 
 def _keyed(bands: Sequence[Band], lent: Sequence[Band]) -> dict[Hashable, Band]:
@@ -72,10 +77,10 @@ def _keyed(bands: Sequence[Band], lent: Sequence[Band]) -> dict[Hashable, Band]:
     return keyed
 
 
-def _worth_comparing(keys: list[Hashable], chosen: bool) -> list[Hashable]:
+def _worth_comparing(keys: list[Hashable], are_chosen: bool) -> list[Hashable]:
     """The others show air and heat more than ground, or are made of these."""
     usual: list[Hashable] = [role for role in (*LAND_BANDS, *POLARISATIONS) if role in keys]
-    if chosen:
+    if are_chosen:
         return usual + [key for key in keys if key not in usual]
     return usual if len(usual) > 1 else keys
 
@@ -86,4 +91,4 @@ def _refuse_radar_beside_optical(offers: Sequence[Offer]) -> None:
     )
     if radar and optical and not any(set(offer.record.roles) & set(POLARISATIONS) for offer in optical):
         text = tr("Radar ({0}) and optical images ({1}) have no usual year in common. Run each kind on its own.")
-        raise ChangeMapError(text.format(some_of(radar), some_of(optical)))
+        raise ChangeMapError(text.format(names_of(radar), names_of(optical)))

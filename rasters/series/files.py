@@ -15,12 +15,13 @@ from ...core.base.messages import tr
 from ...core.base.record import ImageRecord
 from ...core.base.runner import Runner
 from ...core.base.scene import Shape, Window
-from .holders import Holder, Layer, LayeredFile, OneDate, Target
+from .holders import Holder, Layer, LayeredFile, OneDate, WorkingGrid
 from .offers import Offer
-from .store import Depth, Store
+from .store import PixelFormat, Store
 
 _VALUES_PER_CHUNK, _VALUES_PER_JOB = 2**24, 2**27
 _MOST_CHUNK_PIXELS = 2**21
+_MOST_WARNINGS = 3
 _BYTES_PER_VALUE = 8  # As GDAL decodes it, as it is read, and as it is stored
 
 
@@ -37,6 +38,14 @@ class Remarks(NamedTuple):
     flagged: dict[str, set[int]]
     warnings: dict[str, None]
 
+    def tell(self, runner: Runner) -> None:
+        for coding, images in self.flagged.items():
+            runner.note(tr("The quality layer {0} is applied to {1} image(s).").format(coding, len(images)))
+        for warning in list(self.warnings)[:_MOST_WARNINGS]:
+            runner.warn(warning)
+        if len(self.warnings) > _MOST_WARNINGS:
+            runner.warn(tr("There are {0} more warnings like these.").format(len(self.warnings) - _MOST_WARNINGS))
+
 
 @dataclass(frozen=True)
 class SeriesFiles:
@@ -44,13 +53,13 @@ class SeriesFiles:
 
     records: list[ImageRecord]
     holders: list[Holder]
-    target: Target
-    depth: Depth
+    working: WorkingGrid
+    pixel_format: PixelFormat
     block: Shape
     corner: tuple[int, int]
 
     @classmethod
-    def of(cls, offers: Sequence[Offer], target: Target, quality: bool) -> SeriesFiles:
+    def of(cls, offers: Sequence[Offer], working: WorkingGrid, quality: bool) -> SeriesFiles:
         bands, flags = len(offers[0].record.bands), max(len(offer.flags) for offer in offers) * quality
         holders: list[Holder] = [
             OneDate(image, offer.source, list(offer.record.bands), quality)
@@ -59,17 +68,17 @@ class SeriesFiles:
         ]
         holders += _layered_files(offers, flags)
         usual = Counter(offer.layout for offer in offers).most_common(1)[0][0]
-        depth = Depth.of([offer.layout.dtype for offer in offers], bands, flags)
-        corner = usual.grid.offset_on(target.grid) or (0, 0)
-        return cls([offer.record for offer in offers], holders, target, depth, usual.block, corner)
+        pixel_format = PixelFormat.of([offer.layout.dtype for offer in offers], bands, flags)
+        corner = usual.grid.offset_on(working.grid) or (0, 0)
+        return cls([offer.record for offer in offers], holders, working, pixel_format, usual.block, corner)
 
     @property
     def is_striped(self) -> bool:
-        return self.block[1] >= self.target.grid.shape[1] and self.block[0] < self.block[1]
+        return self.block[1] >= self.working.grid.shape[1] and self.block[0] < self.block[1]
 
     def chunks(self, window: Window, tiles: Window, side: int) -> list[Chunk]:
         """Whole blocks that cover a window. Each piece lies in one tile, counted from the corner of `tiles`."""
-        pixels = min(_VALUES_PER_CHUNK // max(holder.depth for holder in self.holders), _MOST_CHUNK_PIXELS)
+        pixels = min(_VALUES_PER_CHUNK // max(holder.layers_at_once for holder in self.holders), _MOST_CHUNK_PIXELS)
         across = max(min(int(np.sqrt(pixels)), window.shape[1] + self.block[1]) // self.block[1], 1) * self.block[1]
         down = max(pixels // across // self.block[0], 1) * self.block[0]
         chunks = _cut(window, self.corner, (down, across))
@@ -86,10 +95,11 @@ class SeriesFiles:
         if only:
             holders = [holder.with_only(only) for holder in holders if set(holder.images) & set(only)]
         jobs = [(holder, batch) for holder in holders for batch in _batches(numbered, holder)]
-        largest = max((chunk.window.size for chunk in chunks), default=1) * max(holder.depth for holder in holders)
+        most_pixels = max((chunk.window.size for chunk in chunks), default=1)
+        bytes_per_job = most_pixels * max(holder.layers_at_once for holder in holders) * _BYTES_PER_VALUE
         remarks = Remarks(defaultdict(set), {})
-        with closing(Store([piece for chunk in chunks for piece in chunk.pieces], self.depth)) as store:
-            for flagged, warnings in runner.map(partial(self._unpack, store), jobs, largest * _BYTES_PER_VALUE):
+        with closing(Store([piece for chunk in chunks for piece in chunk.pieces], self.pixel_format)) as store:
+            for flagged, warnings in runner.map(partial(self._unpack, store), jobs, bytes_per_job):
                 remarks.warnings.update(dict.fromkeys(warnings))
                 for coding, image in flagged:
                     remarks.flagged[coding].add(image)
@@ -101,30 +111,21 @@ class SeriesFiles:
     ) -> tuple[list[tuple[str, int]], list[str]]:
         (holder, chunks), quiet = job, Runner(threads=1)
         reach = reduce(Window.joined, (window for window, _ in chunks))
-        with holder.opened(self.target, reach, quiet) as every:
+        with holder.opened(self.working, reach, quiet) as every:
             for window, pieces in chunks:
                 for planes in every:
                     store.write(pieces, window, planes.image, planes.first, planes.read(window))
         return [(mask.raster.coding.name, planes.image) for planes in every for mask in planes.masks], quiet.warnings
 
 
-def tell(remarks: Remarks, runner: Runner) -> None:
-    for coding, images in remarks.flagged.items():
-        runner.note(tr("The quality layer {0} is applied to {1} image(s).").format(coding, len(images)))
-    warnings = list(remarks.warnings)
-    for warning in warnings[:3]:
-        runner.warn(warning)
-    if warnings[3:]:
-        runner.warn(tr("There are {0} more warnings like these.").format(len(warnings[3:])))
-
-
-def _layered_files(offers: Sequence[Offer], flags: int) -> list[LayeredFile]:
+def _layered_files(offers: Sequence[Offer], most_flags: int) -> list[LayeredFile]:
     files: dict[str, LayeredFile] = {}
     for image, offer in enumerate(offers):
-        values = [(offer.layers[band.number], None) for band in offer.record.bands] if offer.layers else []
-        for plane, (layer, record) in enumerate([*values, *((layer, offer.record) for layer in offer.flags[:flags])]):
+        values = [offer.layers[band.number] for band in offer.record.bands] if offer.layers else []
+        for plane, layer in enumerate([*values, *offer.flags[:most_flags]]):
+            flags_of = None if plane < len(values) else offer.record
             file = files.setdefault(layer.source.path, LayeredFile(layer.source, [], layer.layout.interleaved))
-            file.layers.append(Layer(layer.number, image, plane, layer.band, record))
+            file.layers.append(Layer(layer.number, image, plane, layer.band, flags_of))
     return list(files.values())
 
 

@@ -30,21 +30,23 @@ def images_among(sources: Iterable[Source], masks: Iterable[Source]) -> list[Sou
     files_in: dict[str, list[Source]] = defaultdict(list)
     for source in {source.path: source for source in sources}.values():
         if os.path.isdir(source.path):
-            found += _in_folder(source) or [_refuse_empty(source)]
+            if not (inside := _in_folder(source)):
+                raise _empty_folder_error(source)
+            found += inside
         elif re.fullmatch(_RASTERS, source.path, re.IGNORECASE) and os.path.isfile(source.path):
             files_in[os.path.dirname(source.path)].append(source)
         else:
             found += _variables_of(source)
     for folder, files in files_in.items():
-        found += _by_scene(folder, files)
+        found += _grouped_by_scene(folder, files)
     mask_paths = {mask.path for mask in masks}
     found = [one for one in found if one.path not in mask_paths]
     return sorted({(one.path, one.only): one for one in found}.values(), key=lambda one: (one.path, one.only))
 
 
-def _refuse_empty(folder: Source) -> Source:
+def _empty_folder_error(folder: Source) -> ChangeMapError:
     text = tr("The folder {0} holds no rasters or products. Choose the folder with the images of all dates.")
-    raise ChangeMapError(text.format(folder.label))
+    return ChangeMapError(text.format(folder.label))
 
 
 def _in_folder(folder: Source) -> list[Source]:
@@ -59,7 +61,7 @@ def _in_folder(folder: Source) -> list[Source]:
             rasters.append(entry)
         elif name.lower().endswith(tuple(ARCHIVES)) or re.fullmatch(variables.CONTAINERS, name, re.IGNORECASE):
             found += _variables_of(entry)
-    return [*found, *_by_scene(folder.path, rasters)]
+    return [*found, *_grouped_by_scene(folder.path, rasters)]
 
 
 def _is_one_image(folder: Source) -> bool:
@@ -83,7 +85,7 @@ def _variables_of(source: Source) -> list[Source]:
     return [replace(source, path=address, name=band.name) for address, band in layered.items()] or [source]
 
 
-def _by_scene(folder: str, files: list[Source]) -> Iterator[Source]:
+def _grouped_by_scene(folder: str, files: list[Source]) -> Iterator[Source]:
     """The files of one scene that each hold one band become one image, with the metadata beside them."""
     scenes = defaultdict(list)
     for source in files:

@@ -27,8 +27,8 @@ from ..reading.source import Source
 
 
 @dataclass(frozen=True)
-class Target:
-    """The working grid, as the image that others are placed like."""
+class WorkingGrid:
+    """The grid that the series is read on, and the `label` of an image that lies on it."""
 
     label: str
     grid: Grid
@@ -62,8 +62,8 @@ class Holder(Protocol):
         """The places in the series of the images that it has a part of."""
 
     @property
-    def depth(self) -> int:
-        """How many layers it must decode at once."""
+    def layers_at_once(self) -> int:
+        """How many it must decode together."""
 
     @property
     def layer_count(self) -> int:
@@ -72,8 +72,8 @@ class Holder(Protocol):
     def with_only(self, images: Sequence[int]) -> Holder:
         """Without its layers of other images."""
 
-    def opened(self, target: Target, window: Window, runner: Runner) -> AbstractContextManager[list[Planes]]:
-        """To read within a window of the target."""
+    def opened(self, working: WorkingGrid, window: Window, runner: Runner) -> AbstractContextManager[list[Planes]]:
+        """To read within a window of the working grid."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class OneDate:
         return [self.image]
 
     @property
-    def depth(self) -> int:
+    def layers_at_once(self) -> int:
         return len(self.bands)
 
     @property
@@ -101,25 +101,25 @@ class OneDate:
         return self
 
     @contextmanager
-    def opened(self, target: Target, window: Window, runner: Runner) -> Iterator[list[Planes]]:
+    def opened(self, working: WorkingGrid, window: Window, runner: Runner) -> Iterator[list[Planes]]:
         with closing(Image(self.source)) as image, ExitStack() as stack:
             image.select(self.bands)
             found = quality_masks(image, runner, share_file=True) if self.quality else ()
             masks = [stack.enter_context(closing(mask)) for mask in found]
             if self.quality and not masks:
                 _warn_if_cloud_mask(" ".join(band.name for band in image.bands if band.auxiliary), runner)
-            aligned = [mask_on(mask, target, window) for mask in masks]
-            yield [Planes(self.image, 0, values_on(image.reader, target), aligned)]
+            aligned = [_mask_on(mask, working, window) for mask in masks]
+            yield [Planes(self.image, 0, _values_on(image.reader, working), aligned)]
 
 
 class Layer(NamedTuple):
-    """Which `plane` of which `image` a layer of a file is. Flags are read by the image's `record`."""
+    """Which `plane` of which `image` a layer of a file is. If it holds flags, `flags_of` is that image's record."""
 
     number: int
     image: int
     plane: int
     name: str = ""
-    record: ImageRecord | None = None
+    flags_of: ImageRecord | None = None
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class LayeredFile:
         return [layer.image for layer in self.layers]
 
     @property
-    def depth(self) -> int:
+    def layers_at_once(self) -> int:
         return len(self.layers) if self.interleaved else 1
 
     @property
@@ -146,26 +146,26 @@ class LayeredFile:
         return replace(self, layers=[layer for layer in self.layers if layer.image in images])
 
     @contextmanager
-    def opened(self, target: Target, window: Window, runner: Runner) -> Iterator[list[Planes]]:
+    def opened(self, working: WorkingGrid, window: Window, runner: Runner) -> Iterator[list[Planes]]:
         with closing(Raster(replace(self.source, bands=tuple(layer.number for layer in self.layers)))) as raster:
-            aligned, together = values_on(raster, target), lru_cache(maxsize=1)(raster.read_stored)
+            aligned, together = _values_on(raster, working), lru_cache(maxsize=1)(raster.read_stored)
             planes = []
             for place, layer in enumerate(self.layers):
                 opened = partial(raster.layer, layer.number)
-                if layer.record is None:
+                if layer.flags_of is None:
                     own = opened()
                     planes.append(Planes(layer.image, layer.plane, replace(aligned, raster=own)))
-                elif mask := as_mask(layer.name, opened, layer.record, runner):
+                elif mask := as_mask(layer.name, opened, layer.flags_of, runner):
                     own = mask.files[0]
-                    planes.append(Planes(layer.image, layer.plane, None, [mask_on(mask, target, window)]))
+                    planes.append(Planes(layer.image, layer.plane, None, [_mask_on(mask, working, window)]))
                 else:
                     _warn_if_cloud_mask(layer.name, runner)
                     continue
-                own.copy = _OneOf(together, place) if self.interleaved else None
+                own.copy = _InterleavedLayer(together, place) if self.interleaved else None
             yield planes
 
 
-class _OneOf(NamedTuple):
+class _InterleavedLayer(NamedTuple):
     """Every layer asks for the same window in turn, so `read_all` keeps the last one."""
 
     read_all: Callable[[Window], tuple[Array, Array]]
@@ -179,10 +179,10 @@ class _OneOf(NamedTuple):
         return stored[self.place][None], valid.copy()
 
 
-def values_on(raster: Raster | Stack, target: Target) -> Aligned[Any]:
+def _values_on(raster: Raster | Stack, working: WorkingGrid) -> Aligned[Any]:
     """Cubic would ring around clouds. Fill that nothing declares is only known later, so it must not be blended in."""
     methods = ("bilinear", "average") if raster.nodata else ("near", "near")
-    return Aligned.of(raster, placed_like(raster, target), target.grid, *methods)
+    return Aligned.of(raster, placed_like(raster, working), working.grid, *methods)
 
 
 def _warn_if_cloud_mask(name: str, runner: Runner) -> None:
@@ -193,8 +193,8 @@ def _warn_if_cloud_mask(name: str, runner: Runner) -> None:
         runner.warn(text)
 
 
-def mask_on(mask: Mask, target: Target, window: Window) -> Aligned[Mask]:
-    aligned = Aligned.of(mask, placed_like(mask, target), target.grid, "near", "max")
+def _mask_on(mask: Mask, working: WorkingGrid, window: Window) -> Aligned[Mask]:
+    aligned = Aligned.of(mask, placed_like(mask, working), working.grid, "near", "max")
     if mask.doubts_shadows:
-        mask.survey(aligned.own.window_of(target.grid.cropped(window), 0), Runner(threads=1))
+        mask.survey(aligned.own.window_of(working.grid.cropped(window), 0), Runner(threads=1))
     return aligned

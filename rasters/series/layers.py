@@ -20,11 +20,11 @@ from ..products.filenames import split_names
 from .offers import DatedLayer, Offer, band_of_file, own_name
 
 
-def parted(offers: Sequence[Offer]) -> tuple[list[Offer], list[DatedLayer]]:
+def whole_and_partial(offers: Sequence[Offer]) -> tuple[list[Offer], list[DatedLayer]]:
     """The images that are whole, and the layers of those that complete each other, as a stack and its SCL do."""
     by_date = defaultdict(list)
     for offer in offers:
-        by_date[offer.record.day].append(offer)
+        by_date[offer.day].append(offer)
     whole, layers = [], []
     for date, members in by_date.items():
         contents = {tuple(_meaning(part.band) for part in offer.parts) for offer in members if offer.parts}

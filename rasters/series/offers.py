@@ -74,6 +74,10 @@ class Offer:
     parts: Sequence[DatedLayer] = ()
 
     @property
+    def day(self) -> datetime.date:
+        return self.record.day
+
+    @property
     def sources(self) -> list[Source]:
         return [self.source, *(layer.source for layer in (*self.layers.values(), *self.flags))]
 
@@ -97,17 +101,21 @@ def contents_of(source: Source) -> Contents:
         first = image.files[0]
         if first.metadata.get(_OWN_RESULT, "").endswith("series"):
             return Contents()
-        metadata = {**first.band_metadata(1), **first.metadata}
-        hints = {
-            "file": os.path.basename(os.path.join(source.path.rstrip("/\\"), *source.only[:1])),
-            "product": str(image.record.date.value if image.product and image.record.date else ""),
-            "layer": f"{source.name} {image.bands[0].name}",
-            "metadata": str(_date_among(metadata, metadata) or ""),
-            "folder": "/".join(re.split(r"[/\\]", source.path)[-4 : None if source.only else -1]),
-            "saved": metadata.get("TIFFTAG_DATETIME", ""),
-        }
         layout = Layout.of(first)._replace(grid=image.grid, dtype=image.reader.dtype)
-        return Contents(Offer(source, image.record, layout, hints, parts=parts))
+        return Contents(Offer(source, image.record, layout, _date_hints(image, source), parts=parts))
+
+
+def _date_hints(image: Image, source: Source) -> dict[str, str]:
+    """The texts that may hold an image's date, by where they come from. The surest come first."""
+    metadata = {**image.files[0].band_metadata(1), **image.files[0].metadata}
+    return {
+        "file": os.path.basename(os.path.join(source.path.rstrip("/\\"), *source.only[:1])),
+        "product": str(image.record.date.value if image.product and image.record.date else ""),
+        "layer": f"{source.name} {image.bands[0].name}",
+        "metadata": str(_date_among(metadata, metadata) or ""),
+        "folder": "/".join(re.split(r"[/\\]", source.path)[-4 : None if source.only else -1]),
+        "saved": metadata.get("TIFFTAG_DATETIME", ""),
+    }
 
 
 def _parts_of(raster: Raster, source: Source) -> list[DatedLayer]:

@@ -21,7 +21,7 @@ from changemap.core.series.settings import Settings
 from changemap.rasters.reading import raster
 from changemap.rasters.reading.source import Source
 from changemap.rasters.series import files
-from changemap.rasters.series.store import Depth, Store
+from changemap.rasters.series.store import PixelFormat, Store
 from changemap.tasks import series
 
 DATES, IMAGES = small_series()
@@ -370,7 +370,7 @@ def test_a_store_gives_back_any_window(dtype):
     random, whole = np.random.default_rng(0), Window(0, 0, 23, 31)
     values, valid = random.integers(0, 200, (3, 2, 23, 31)).astype(dtype), random.random((3, 23, 31)) < 0.8
     pieces = tiling(whole.shape, 7, 9)[1:]
-    store = Store(pieces, Depth.of([np.dtype(dtype)] * 3, 2, 1))
+    store = Store(pieces, PixelFormat.of([np.dtype(dtype)] * 3, 2, 1))
     for image in range(3):
         store.write(range(len(pieces)), whole, image, 0, (values[image], valid[image]))
     store.finish()
