@@ -10,6 +10,7 @@ from .base.scene import Array, Shape, Window
 
 DISTRICT = 640  # Each square of this side has a town, a river and a new road.
 
+FIRE_EAST, FIRE_SOUTH = 95, 110  # Its middle, within a district
 BANDS = ("Red", "Green", "Blue", "Near infrared", "SWIR 1", "SWIR 2")  # In English, so that they are recognised
 # Their reflectance, times 10000
 _CROPS = np.array(
@@ -83,16 +84,20 @@ class Landscape:
         build(before, town < 110)
         _paint(before, (river < 7, _WATER))
         after = before.copy()
-        felled = self._hash((x + 0.4 * y) // 38, (y - 0.4 * x) // 27, 13) < 0.2
+        felled = self._by_parcel(x, y, 13) < 0.2
         flooded = (river >= 7) & (river < 85 * rough * np.exp(-(((east - 230) / 120) ** 2)))
         road = (np.abs(south - 330 + 0.22 * (east - 451) - 14 * np.sin(east / 60)) < 1.3) & (east < 450)
         _paint(after, (forest & felled & (town >= 150) & (river >= 7), CLEARED), (road & (river >= 7), _ROAD))
         build(after, (town >= 110) & (town < 150) & (east > 440))
         _paint(after, (flooded, FLOOD))
-        heat = np.clip(2.6 - np.hypot(east - 95, south - 110) / 55 - 1.6 * rough, 0, 1)
+        heat = np.clip(2.6 - np.hypot(east - FIRE_EAST, south - FIRE_SOUTH) / 55 - 1.6 * rough, 0, 1)
         burnt = forest & ~felled & (heat > 0.3) & self.fire
         after[:, burnt] += heat[burnt] * (_CHAR[:, None] - after[:, burnt])
         return before, after
+
+    def _by_parcel(self, x: Array, y: Array, stream: int) -> Array:
+        """A random number from 0 to 1 for each of the slanted parcels in which forest is felled."""
+        return self._hash((x + 0.4 * y) // 38, (y - 0.4 * x) // 27, stream)
 
     def _hash(self, x: Array, y: Array, stream: int) -> Array:
         """A random number from 0 to 1 for each pair of whole numbers."""

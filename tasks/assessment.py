@@ -20,7 +20,7 @@ from ..rasters.masks.shapes import Shapes
 from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
 from .examples import recorded_examples
-from .point_assessment import PlacedPoints, counted, estimated
+from .point_assessment import PlacedPoints, assess_by_points, count_errors
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def _against_features(mapped: BinaryMap, labels: Labels, runner: Runner) -> Asse
     elif any(label in (CHANGED, UNCHANGED) for _, label in labels.polygons):
         assessment = _against_both(mapped, labels, placed, runner)
     else:
-        assessment = estimated(placed, mapped, labels.drawn_on, runner)
+        assessment = assess_by_points(placed, mapped, labels.drawn_on, runner)
     if placed:
         _warn_of_examples(mapped, placed.read, 0, runner)
     return replace(assessment, unsure=labels.count(UNSURE))
@@ -103,7 +103,7 @@ def _against_both(mapped: BinaryMap, labels: Labels, placed: PlacedPoints, runne
     runner.warn(text.format(len(labels.points), len(labels.polygons)))
     of_polygons = _against_pixels(mapped, _polygon_reader(mapped, labels), runner).matrix
     runner.step(tr("Comparing with the reference"), 0.9)
-    return Assessment(of_polygons + counted(placed, placed.look_up(mapped, runner), runner))
+    return Assessment(of_polygons + count_errors(placed, placed.look_up(mapped, runner), runner))
 
 
 def _against_pixels(mapped: BinaryMap, read_truth: Callable[[Window], Array], runner: Runner) -> Assessment:
@@ -114,7 +114,9 @@ def _against_pixels(mapped: BinaryMap, read_truth: Callable[[Window], Array], ru
     return Assessment(matrix)
 
 
-def _warn_of_examples(mapped: BinaryMap, read_truth: Callable[[Window], Array], most: float, runner: Runner) -> None:
+def _warn_of_examples(
+    mapped: BinaryMap, read_truth: Callable[[Window], Array], harmless: float, runner: Runner
+) -> None:
     """A corrected map is right by construction wherever it had an example."""
     if not (examples := recorded_examples(mapped.image.raster.metadata)):
         return
@@ -124,7 +126,7 @@ def _warn_of_examples(mapped: BinaryMap, read_truth: Callable[[Window], Array], 
         taught = drawn.draw(mapped.grid.cropped(window))
         return int(np.count_nonzero(read_truth(window)[taught] != NODATA)) if taught.any() else 0
 
-    if (reused := sum(runner.map(count, mapped.windows))) > most:
+    if (reused := sum(runner.map(count, mapped.windows))) > harmless:
         text = tr(
             "{0:,} of the reference's points or pixels served as examples to correct this map. The map obeys those, so "
             "the accuracy is overstated. Draw new points with 'Draw points to check a change map'."

@@ -49,19 +49,19 @@ class Comparison:
             for done, (identifier, name, method) in enumerate(self.detectors):
                 runner.step(name, 1 / (len(self.detectors) - done + 0.2))
                 path = os.path.join(folder, f"{identifier}.tif")
-                entries.append(self._try(Entry(identifier, name), method, path, bool(report), runner))
+                entries.append(self._run_one(Entry(identifier, name), method, path, bool(report), runner))
                 maps += [path] if entries[-1].summary else []
             if not maps:
                 raise ChangeMapError(entries[0].problem)
-            entries = _with_shared_warnings_given(entries, runner)
+            entries = _tell_reference_warnings(entries, runner)
             rasters = [stack.enter_context(closing(Raster(Source(path), image=False))) for path in maps]
             _write_agreement(agreement, rasters, provenance, runner)
             if report:
                 write_text(report, runner.call(lambda: comparison_report(entries, runner.warnings, provenance)))
         return entries
 
-    def _try(self, entry: Entry, method: Method, path: str, with_preview: bool, runner: Runner) -> Entry:
-        inner, start = Runner(_Within(runner), runner.threads, runner.memory_mb), time.perf_counter()
+    def _run_one(self, entry: Entry, method: Method, path: str, with_preview: bool, runner: Runner) -> Entry:
+        inner, start = Runner(_NestedFeedback(runner), runner.threads, runner.memory_mb), time.perf_counter()
         try:
             if method.needs_colour and self.pair.imagery in (Imagery.SAR, Imagery.SAR_DECIBELS):
                 raise ChangeMapError(tr("This method needs optical colour images, not SAR."))
@@ -75,14 +75,14 @@ class Comparison:
             return replace(entry, problem=str(error) or tr("Memory ran out."))
         entry = replace(entry, summary=summary, preview=preview, seconds=time.perf_counter() - start)
         if self.reference:
-            inner = Runner(_Within(runner, silent=True), runner.threads, runner.memory_mb)
+            inner = Runner(_NestedFeedback(runner, silent=True), runner.threads, runner.memory_mb)
             measures = assess(Source(path, entry.name), self.reference, inner).measures()
             entry = replace(entry, measures=measures, reference_warnings=inner.warnings)
         return entry
 
 
-def _with_shared_warnings_given(entries: list[Entry], runner: Runner) -> list[Entry]:
-    """What is wrong with the reference is said once. What holds for some maps only stays with those."""
+def _tell_reference_warnings(entries: list[Entry], runner: Runner) -> list[Entry]:
+    """Those that all maps share are said once. The entries come back with only their own."""
     said = [entry.reference_warnings for entry in entries if entry.summary]
     shared = [warning for warning in said[0] if all(warning in others for others in said)]
     for warning in shared:
@@ -94,7 +94,7 @@ def _with_shared_warnings_given(entries: list[Entry], runner: Runner) -> list[En
     return [replace(entry, reference_warnings=warnings) for entry, warnings in zip(entries, own)]
 
 
-class _Within(Feedback):
+class _NestedFeedback(Feedback):
     """Reports one detector's run as the comparison's current step. If `silent`, it holds back progress and warnings."""
 
     def __init__(self, runner: Runner, silent: bool = False) -> None:

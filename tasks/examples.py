@@ -26,7 +26,7 @@ PLACES = "EXAMPLE_PLACES"  # The fact of a corrected map that says where its exa
 
 
 @dataclass(frozen=True)
-class _Drawn:
+class _ShapeExample:
     """An example that is a line or a polygon."""
 
     shapes: Shapes
@@ -65,7 +65,8 @@ def _example(part: Any, label: int, grid: Grid) -> Example:
         column, row = np.floor(grid.to_pixels(np.array([[part.GetX()], [part.GetY()]]))[:, 0]).clip(-1, 2**31)
         return Click(int(row), int(column), label)
     shapes = Shapes([bytes(part.ExportToWkb())])
-    return _Drawn(shapes, grid, label, shapes.window(grid).grown(1))  # A line also marks pixels whose centre it misses.
+    window = shapes.window(grid).grown(1)  # A line also marks pixels whose centre it misses.
+    return _ShapeExample(shapes, grid, label, window)
 
 
 def _parts(wkb: bytes, grid: Grid) -> Iterator[Any]:

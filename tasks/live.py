@@ -67,7 +67,8 @@ class LiveMap:
 
     def views(self, screen: Screen, runner: Runner) -> Iterator[View]:
         """Of a wide area first a rough one, from the overview; and then the exact one, if that would look different."""
-        pixels = _spread(self.grid.to_pixels(screen.lattice.reshape(2, -1))[::-1].reshape(screen.lattice.shape), screen)
+        nodes = self.grid.to_pixels(screen.lattice.reshape(2, -1))[::-1]  # As rows and columns of the map
+        pixels = _interpolated(nodes.reshape(screen.lattice.shape), screen)
         inside = np.logical_and.reduce((pixels >= 0) & (pixels < np.reshape(self.grid.shape, (2, 1, 1))))
         if not inside.any():
             nothing = np.zeros((*screen.shape, 4), np.uint8)
@@ -141,7 +142,7 @@ def _in_blocks(window: Window) -> Window:
     return Window(*(-(-edge // BLOCK) for edge in window))
 
 
-def _spread(lattice: Array, screen: Screen) -> Array:
+def _interpolated(lattice: Array, screen: Screen) -> Array:
     """From the nodes of a lattice to the centre of each of the screen's pixels."""
     for axis, side in enumerate(screen.shape, 1):
         nodes = (np.arange(side) + 0.5) / side * (lattice.shape[axis] - 1)

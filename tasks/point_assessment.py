@@ -10,8 +10,9 @@ import numpy as np
 
 from ..core.analysis.accuracy import ErrorMatrix
 from ..core.analysis.estimation import AREA, Assessment
-from ..core.analysis.reference_points import Origin, ReferencePoint, rounding, warn_of_rounding, without_copies
-from ..core.analysis.strata import Lookup, estimate_by_origin, lacks_a_stratum
+from ..core.analysis.origins import PointOrigin, lacks_a_stratum
+from ..core.analysis.reference_points import ReferencePoint, rounding_step, warn_of_rounding, without_copies
+from ..core.analysis.strata import MapAtPoints, estimate_by_origin
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import CHANGED, NODATA, UNCHANGED, Array, Window
@@ -28,7 +29,7 @@ class PlacedPoints:
     def __init__(self, points: Sequence[ReferencePoint], grid: Grid, runner: Runner) -> None:
         self.grid = grid
         pixels = self._pixels_of(points)
-        if step := rounding(points, pixels, grid.pixel_side):
+        if step := rounding_step(points, pixels, grid.pixel_side):
             warn_of_rounding(step, runner)
         self.points = without_copies(points, pixels, bool(step), runner)
         self.pixels, labels = self._pixels_of(self.points), np.array([point.label for point in self.points])
@@ -44,7 +45,7 @@ class PlacedPoints:
         plane[rows, columns] = self.truth[numbers]
         return plane
 
-    def look_up(self, mapped: BinaryMap, runner: Runner) -> Lookup:
+    def look_up(self, mapped: BinaryMap, runner: Runner) -> MapAtPoints:
         """On a map of any grid."""
         pixels = self.pixels if mapped.grid == self.grid else self.grid.locate(self.pixels, mapped.grid)
 
@@ -56,7 +57,7 @@ class PlacedPoints:
         for numbers, values, sizes in runner.map(measure, mapped.windows):
             classes[numbers] = values
             areas += sizes
-        return Lookup(classes, areas.tolist())
+        return MapAtPoints(classes, areas.tolist())
 
 
 def _within(window: Window, pixels: Array) -> tuple[Array, Array, Array]:
@@ -66,25 +67,25 @@ def _within(window: Window, pixels: Array) -> tuple[Array, Array, Array]:
     return numbers, rows[numbers].astype(int), columns[numbers].astype(int)
 
 
-def counted(placed: PlacedPoints, lookup: Lookup, runner: Runner) -> ErrorMatrix:
-    matrix, labelled = ErrorMatrix.of(lookup.classes, placed.truth), int(np.count_nonzero(placed.truth != NODATA))
+def count_errors(placed: PlacedPoints, at_points: MapAtPoints, runner: Runner) -> ErrorMatrix:
+    matrix, labelled = ErrorMatrix.of(at_points.classes, placed.truth), int(np.count_nonzero(placed.truth != NODATA))
     if matrix.total < labelled:
         text = tr("{0} of {1} points lie outside the map or on its nodata, so their labels are left out.")
         runner.warn(text.format(labelled - matrix.total, labelled))
     return matrix
 
 
-def estimated(placed: PlacedPoints, mapped: BinaryMap, drawn_on: Source | None, runner: Runner) -> Assessment:
+def assess_by_points(placed: PlacedPoints, mapped: BinaryMap, drawn_on: Source | None, runner: Runner) -> Assessment:
     runner.step(tr("Comparing with the reference"), 0.5 if drawn_on else 0.9)
-    lookup = placed.look_up(mapped, runner)
+    at_points = placed.look_up(mapped, runner)
     assessment = Assessment(
-        counted(placed, lookup, runner), lookup.areas[CHANGED], in_square_metres=mapped.grid.measurable
+        count_errors(placed, at_points, runner), at_points.areas[CHANGED], in_square_metres=mapped.grid.measurable
     )
     if not assessment.matrix.total:
         return assessment
-    origins, is_complete = _origins(placed, lookup, drawn_on, runner)
+    origins, is_complete = _origins(placed, at_points, drawn_on, runner)
     used = [number for number, origin in enumerate(origins) if origin]
-    truth, of_used = placed.truth[used], lookup._replace(classes=lookup.classes[used])
+    truth, of_used = placed.truth[used], at_points._replace(classes=at_points.classes[used])
     matrix = ErrorMatrix.of(of_used.classes, truth)
     if matrix.total < assessment.matrix.total:
         text = tr(
@@ -102,8 +103,8 @@ def estimated(placed: PlacedPoints, mapped: BinaryMap, drawn_on: Source | None, 
 
 
 def _origins(
-    placed: PlacedPoints, on_assessed_map: Lookup, drawn_on: Source | None, runner: Runner
-) -> tuple[list[Origin | None], bool]:
+    placed: PlacedPoints, on_assessed_map: MapAtPoints, drawn_on: Source | None, runner: Runner
+) -> tuple[list[PointOrigin | None], bool]:
     """Each point's stratum, and whether every stratum has points."""
     stored = [point.origin for point in placed.points]
     if any(stored):
@@ -122,14 +123,14 @@ def _origins(
     return on_own_map.origins(), on_own_map.has_points_in_each_class
 
 
-def _on_own_map(placed: PlacedPoints, drawn_on: Source, runner: Runner) -> Lookup:
+def _on_own_map(placed: PlacedPoints, drawn_on: Source, runner: Runner) -> MapAtPoints:
     with closing(BinaryMap.open(drawn_on, runner)) as own_map:
         runner.step(tr("Finding the points' strata"), 0.9)
-        lookup = placed.look_up(own_map, runner)
-    if (lookup.classes == NODATA).all():
+        at_points = placed.look_up(own_map, runner)
+    if (at_points.classes == NODATA).all():
         raise ChangeMapError(tr("No point lies on {0}. Choose the map that they were drawn on.").format(drawn_on.label))
     runner.note(tr("The points' strata are the classes of {0}.").format(drawn_on.label))
-    return lookup
+    return at_points
 
 
 def _warn_of_too_few(assessment: Assessment, runner: Runner) -> None:

@@ -6,9 +6,9 @@ from contextlib import closing
 
 import numpy as np
 
+from ..core.analysis.origins import PointOrigin, stratum_names
 from ..core.analysis.planning import allocate, expected_precision, size_for
-from ..core.analysis.reference_points import Origin
-from ..core.analysis.strata import CLASSES, stratum_names
+from ..core.analysis.strata import CLASSES
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
@@ -17,19 +17,20 @@ from ..rasters.binary import BinaryMap
 from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
 
-Drawn = tuple[float, float, Origin]
+DrawnPoint = tuple[float, float, PointOrigin]
 
 
-def draw_points(change: Source, size: int, precision: float | None, seed: int, runner: Runner) -> list[Drawn]:
+def draw_points(change: Source, size: int, precision: float | None, seed: int, runner: Runner) -> list[DrawnPoint]:
     """Pixel centres in the map's CRS, in random order. A `precision` (0.2 for 20%) overrides `size`."""
     require("scipy")
     with borrowed_gdal(runner.memory_mb), closing(BinaryMap.open(change, runner)) as mapped:
         runner.step(tr("Counting the pixels of each class"), 0.4)
         counts = np.array(list(runner.map(lambda window: _counts(mapped.read(window)), mapped.windows)))
-        totals = unchanged, changed = counts.sum(axis=0).tolist()
+        totals = counts.sum(axis=0).tolist()
         if not any(totals):
             raise ChangeMapError(tr("{0} holds no valid pixel. Choose another change map.").format(change.label))
-        sizes, generator = _planned(size, precision, unchanged, changed, runner), np.random.default_rng(seed)
+        sizes = _points_per_class(size, precision, totals, runner)
+        generator = np.random.default_rng(seed)
         # The pixels of a class are numbered through the windows, and the numbers are drawn.
         drawn = [
             generator.choice(total, count, replace=False) if count else np.zeros(0, int)
@@ -51,7 +52,7 @@ def draw_points(change: Source, size: int, precision: float | None, seed: int, r
         located, areas = zip(*runner.map(locate, mapped.windows))
         points = generator.permutation(np.hstack(located).T).T
         names = stratum_names(f"{mapped.grid.transform} {counts.tolist()}".encode(), all(totals), seed)
-        origins = list(map(Origin, names, np.sum(areas, axis=0).tolist(), sizes))
+        origins = list(map(PointOrigin, names, np.sum(areas, axis=0).tolist(), sizes))
         places = mapped.grid.to_map(points[:2] + 0.5).T
         return [(float(x), float(y), origins[value]) for (x, y), value in zip(places, points[2])]
 
@@ -60,7 +61,8 @@ def _counts(values: Array) -> list[int]:
     return [int(np.count_nonzero(values == value)) for value in CLASSES]
 
 
-def _planned(size: int, precision: float | None, unchanged: int, changed: int, runner: Runner) -> tuple[int, int]:
+def _points_per_class(size: int, precision: float | None, totals: list[int], runner: Runner) -> tuple[int, int]:
+    unchanged, changed = totals
     if precision and not changed:
         raise ChangeMapError(tr("The map shows no change, so no precision can be planned. Give a number of points."))
     size = size_for(precision, unchanged, changed) if precision else size

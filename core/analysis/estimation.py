@@ -110,7 +110,7 @@ def estimate(strata: Sequence[Stratum], mapped_area: float = np.inf) -> dict[str
     if min((stratum.matrix.total for stratum in strata if stratum.on_map), default=0) < 2:
         return {}
     areas = [stratum.area for stratum in strata]
-    rates = _propagated(ErrorMatrix.rates, areas, _within(mapped_area, areas, list(map(_Shares.of, strata))))
+    rates = _propagated(ErrorMatrix.rates, areas, _narrowed(mapped_area, areas, list(map(_Shares.of, strata))))
     return {**rates, **_propagated(_areas, areas, [_Shares.of(_without_classes(stratum)) for stratum in strata])}
 
 
@@ -124,7 +124,7 @@ def _areas(matrix: ErrorMatrix) -> dict[str, float | None]:
     return {AREA: matrix.real, COVERED_AREA: matrix.total}
 
 
-def _within(mapped_area: float, areas: Sequence[float], strata: Sequence[_Shares]) -> list[_Shares]:
+def _narrowed(mapped_area: float, areas: Sequence[float], strata: Sequence[_Shares]) -> list[_Shares]:
     """No stratum can hold more of the mapped change than the others leave over."""
     least = np.nan_to_num([area * one.on_map.low * one.mapped_as_change.low for area, one in zip(areas, strata)])
     narrowed = []
@@ -139,13 +139,13 @@ def _within(mapped_area: float, areas: Sequence[float], strata: Sequence[_Shares
 def _propagated(measure: Measure, areas: Sequence[float], strata: Sequence[_Shares]) -> dict[str, Estimate]:
     """The measures of the whole, and how far the uncertainty of each share moves them."""
     observed = np.array([[share.value for share in shares] for shares in strata])
-    values = {name: value for name, value in measure(_in_areas(areas, observed)).items() if value is not None}
+    values = {name: value for name, value in measure(_matrix_of_areas(areas, observed)).items() if value is not None}
 
-    def moves(place: tuple[int, ...], value: float, untold: float = 0) -> Array:
-        """Of all measures, if one share had another value, and those that no point tells were `untold`."""
+    def moves(place: tuple[int, ...], value: float, if_unknown: float = 0) -> Array:
+        """Of all measures, if one share had another value, and those that no point tells were `if_unknown`."""
         shares = observed.copy()
         shares[place] = value
-        moved = measure(_in_areas(areas, shares, untold))
+        moved = measure(_matrix_of_areas(areas, shares, if_unknown))
         return np.array([0.0 if (other := moved[name]) is None else other - own for name, own in values.items()])
 
     variances, falls, rises = np.zeros((3, len(values)))
@@ -155,25 +155,25 @@ def _propagated(measure: Measure, areas: Sequence[float], strata: Sequence[_Shar
             slopes = moves(place, share.value + _SMALL_STEP) / _SMALL_STEP
             variances += slopes**2 * share.variance  # Gives Stehman's eq. 25 and 28
             at_limits = np.array(
-                [moves(place, limit, untold) for limit in (share.low, share.high) for untold in (0, 1)]
+                [moves(place, limit, if_unknown) for limit in (share.low, share.high) for if_unknown in (0, 1)]
             )
             falls += at_limits.min(axis=0, initial=0) ** 2
             rises += at_limits.max(axis=0, initial=0) ** 2
     spreads = [map(float, row) for row in np.sqrt([variances, falls, rises]).T]
     return {
-        name: Estimate(value, error, *_possible(name, value - fall, value + rise))
+        name: Estimate(value, error, *_within_range(name, value - fall, value + rise))
         for (name, value), (error, fall, rise) in zip(values.items(), spreads)
     }
 
 
-def _possible(name: str, low: float, high: float) -> tuple[float, float]:
+def _within_range(name: str, low: float, high: float) -> tuple[float, float]:
     """Several shares together may carry a limit past what the measure can be."""
     return max(low, -1.0 if name == "KAPPA" else 0.0), high if name in (AREA, COVERED_AREA) else min(high, 1.0)
 
 
-def _in_areas(areas: Sequence[float], shares: Array, untold: float = 0) -> ErrorMatrix:
+def _matrix_of_areas(areas: Sequence[float], shares: Array, if_unknown: float = 0) -> ErrorMatrix:
     """The error matrix of the whole, from a row of `_Shares` for each stratum."""
-    on_map, mapped, right, missed = np.where(np.isnan(shares), untold, shares).T
+    on_map, mapped, right, missed = np.where(np.isnan(shares), if_unknown, shares).T
     cells = [mapped * right, mapped * (1 - right), (1 - mapped) * missed, (1 - mapped) * (1 - missed)]
     return ErrorMatrix(*(np.array(cells) * on_map * areas).sum(axis=1).tolist())
 

@@ -14,19 +14,12 @@ from ..base.runner import Runner
 from ..base.scene import Array
 from .labels import UNLABELLED, UNSURE
 from .numerals import last_place
+from .origins import PointOrigin
 
 # By chance a tenth of exact coordinates end in a 0. So a third must look rounded, or all of a few.
 _ROUNDED_SHARE, _FEW_POINTS, _FEWEST_POINTS = 1 / 3, 6, 3
 _SPACED_LIKE_CENTRES = 3  # Pixels. The centres of some grids are round numbers themselves.
 _TOLERANCE, _SAME_PLACE = 0.01, 0.001  # Pixels
-
-
-class Origin(NamedTuple):
-    """The stratum that a point was drawn from: its name, its area, and how many points were drawn in it."""
-
-    stratum: str
-    area: float
-    drawn: int
 
 
 class ReferencePoint(NamedTuple):
@@ -39,12 +32,12 @@ class ReferencePoint(NamedTuple):
     y: float
     label: int
     identifier: str = ""
-    origin: Origin | None = None
+    origin: PointOrigin | None = None
     given: tuple[float, float] = (0.0, 0.0)
     units: tuple[float, float] = (0.0, 0.0)
 
 
-def rounding(points: Sequence[ReferencePoint], pixels: Array, pixel_side: float) -> float:
+def rounding_step(points: Sequence[ReferencePoint], pixels: Array, pixel_side: float) -> float:
     """The step in pixels that the coordinates were rounded to, if that is one or more; else 0.
 
     `pixels` holds each point's column and row as (2, n).
@@ -54,10 +47,10 @@ def rounding(points: Sequence[ReferencePoint], pixels: Array, pixel_side: float)
     found = 0.0
     for axis in (0, 1):
         values, units = np.array([(point.given[axis], point.units[axis]) for point in points]).T
-        places = np.array([last_place(value) for value in values])
-        steps = places * units / pixel_side
+        last_places = np.array([last_place(value) for value in values])
+        steps = last_places * units / pixel_side
         is_coarse = steps > np.where(is_centred, _SPACED_LIKE_CENTRES, 1 - _TOLERANCE)
-        if is_coarse.sum() >= enough and not _is_grid(values[is_coarse], places[is_coarse].min()):
+        if is_coarse.sum() >= enough and not _is_grid(values[is_coarse], last_places[is_coarse].min()):
             found = max(found, float(np.median(steps[is_coarse])))
     return found
 
@@ -84,12 +77,12 @@ def without_copies(
     first_with: dict[tuple[Any, ...], int] = {}
     groups = defaultdict(list)
     for number, (point, pixel) in enumerate(zip(points, pixels.T)):
-        draw, marks = point.origin and point.origin.stratum, []
+        stratum, keys = point.origin and point.origin.stratum, []
         if np.isfinite(pixel).all():
-            marks += [(draw, point.identifier, *np.floor(pixel))] if point.identifier else []
-            marks += [] if are_rounded else [(draw, *np.round(pixel / _SAME_PLACE))]
-        first = next((first_with[mark] for mark in marks if mark in first_with), number)
-        first_with.update(dict.fromkeys(marks, first))
+            keys += [(stratum, point.identifier, *np.floor(pixel))] if point.identifier else []
+            keys += [] if are_rounded else [(stratum, *np.round(pixel / _SAME_PLACE))]
+        first = next((first_with[key] for key in keys if key in first_with), number)
+        first_with.update(dict.fromkeys(keys, first))
         groups[first].append(point)
     kept, disputed = [], 0
     for copies in groups.values():

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ..base.messages import ChangeMapError, tr
 from .labels import UNLABELLED, known_label, read_label
 from .numerals import grouping_marks, read_number
-from .reference_points import Origin
+from .origins import PointOrigin
 
 X_NAMES = ("x", "lon", "long", "lng", "longitude", "east", "easting", "xcoord", "coordx", "pointx", "utmx")
 Y_NAMES = ("y", "lat", "latitude", "north", "northing", "ycoord", "coordy", "pointy", "utmy")
@@ -22,7 +22,7 @@ POINT_COLUMNS = {
 }  # fmt: skip
 SEPARATORS = ",;\t| "
 _MOST_TITLE_ROWS = 50
-_ORIGIN = ("stratum", "weight", "drawn")
+_ORIGIN_COLUMNS = ("stratum", "weight", "drawn")
 _LIMITS = {"weight": (1e-9, 1e15), "drawn": (1, 1e9)}
 
 Rows = Sequence[Sequence[Any]]
@@ -42,7 +42,7 @@ class Record(NamedTuple):
 
     label: int
     identifier: str = ""
-    origin: Origin | None = None
+    origin: PointOrigin | None = None
     place: tuple[float, float] = (0.0, 0.0)
     crs: str = ""
 
@@ -52,7 +52,7 @@ def column_named(header: Sequence[Any], names: Sequence[str]) -> int | None:
     found = _columns_named(header, names)
     if len(found) > 1:
         text = tr("The columns {0} could each be meant. Name the right ones (X_FIELD, Y_FIELD, LABEL_FIELD).")
-        raise ChangeMapError(text.format(", ".join(f"'{header[place]}'" for place in found)))
+        raise ChangeMapError(text.format(", ".join(f"'{header[index]}'" for index in found)))
     return found[0] if found else None
 
 
@@ -67,14 +67,14 @@ def label_column(names: Sequence[str], chosen: str) -> int:
 
 def read_fields(names: Sequence[str], rows: Rows, label_field: str) -> list[Record]:
     """A record for each feature of a layer."""
-    places = {**_optional_columns(names), "label": label_column(names, label_field)}
-    return _records({number: _picked(row, places) for number, row in enumerate(rows, 1)})
+    indices = {**_optional_columns(names), "label": label_column(names, label_field)}
+    return _records({number: _picked(row, indices) for number, row in enumerate(rows, 1)})
 
 
 def header_row(rows: Rows, columns: Columns) -> int | None:
     """The first that names both coordinates and the label. Any above it are titles."""
     for number, row in enumerate(rows[:_MOST_TITLE_ROWS]):
-        if all(_columns_named(row, names) for names in _wanted(columns)):
+        if all(_columns_named(row, names) for names in _accepted_names(columns)):
             return number
     return None
 
@@ -83,12 +83,12 @@ def read_table(rows: Rows, columns: Columns) -> list[Record]:
     """A record for each point. Rows without a label or a place, such as those of units, are passed over."""
     start = header_row(rows, columns)
     if start is None:
-        raise _no_header(rows)
-    places = _table_columns(rows[start], columns)
-    titles, body = _picked(rows[start], places), {}
+        raise _no_header_error(rows)
+    indices = _table_columns(rows[start], columns)
+    titles, body = _picked(rows[start], indices), {}
     for number, cells in enumerate(rows[start + 1 :], start + 2):
-        _refuse_swallowed_rows(cells, number, places)
-        row = _picked(cells, places)
+        _refuse_swallowed_rows(cells, number, indices)
+        row = _picked(cells, indices)
         is_header_again = all(_key(row[role]) == _key(titles[role]) for role in "xy")
         if not is_header_again and (_has_place(row) or read_label(row["label"]) != UNLABELLED):
             body[number] = row
@@ -99,33 +99,34 @@ def read_table(rows: Rows, columns: Columns) -> list[Record]:
 
 def _table_columns(header: Sequence[Any], columns: Columns) -> dict[str, int | None]:
     """Drawn points keep their own x and y beside any that an export has added, and their `crs` is of those alone."""
-    names, places = list(header), _optional_columns(header)
+    names, indices = list(header), _optional_columns(header)
     if {"x", "y", "crs"} <= set(names):
         columns = columns._replace(x=columns.x or "x", y=columns.y or "y")
         if columns[:2] != ("x", "y"):
-            del places["crs"]
-    for role, name, usual in zip(Columns._fields, columns, _wanted(columns)):
-        places[role] = names.index(name) if name and name in names else column_named(header, usual)
-    return places
+            del indices["crs"]
+    for role, name, usual in zip(Columns._fields, columns, _accepted_names(columns)):
+        indices[role] = names.index(name) if name and name in names else column_named(header, usual)
+    return indices
 
 
-def _wanted(columns: Columns) -> list[Sequence[str]]:
+def _accepted_names(columns: Columns) -> list[Sequence[str]]:
     return [[name] if name else usual for name, usual in zip(columns, (X_NAMES, Y_NAMES, LABEL_NAMES))]
 
 
 def _columns_named(header: Sequence[Any], names: Sequence[str]) -> list[int]:
     keys = set(map(_key, names)) - {""}
-    return [place for place, cell in enumerate(header) if _key(cell) in keys]
+    return [index for index, cell in enumerate(header) if _key(cell) in keys]
 
 
 def _optional_columns(header: Sequence[Any]) -> dict[str, int | None]:
     """A point's origin needs all its columns: other programs mean other things by a weight."""
-    places = {name: found[0] for name in ("id", "crs", *_ORIGIN) if (found := _columns_named(header, [name]))}
-    return {name: place for name, place in places.items() if name not in _ORIGIN or places.keys() >= set(_ORIGIN)}
+    has_origin = all(_columns_named(header, [name]) for name in _ORIGIN_COLUMNS)
+    names = ("id", "crs", *(_ORIGIN_COLUMNS if has_origin else ()))
+    return {name: found[0] for name in names if (found := _columns_named(header, [name]))}
 
 
-def _picked(row: Sequence[Any], places: dict[str, int | None]) -> Row:
-    return {role: row[place] if place is not None and place < len(row) else None for role, place in places.items()}
+def _picked(row: Sequence[Any], indices: dict[str, int | None]) -> Row:
+    return {role: row[index] if index is not None and index < len(row) else None for role, index in indices.items()}
 
 
 def _has_place(row: Row) -> bool:
@@ -142,7 +143,7 @@ def _records(rows: dict[int, Row]) -> list[Record]:
         record = Record(read_label(row["label"]), _text(row.get("id")).removesuffix(".0"))
         if has_origins and _key(row["stratum"]):
             weight, drawn = (_number(row, role, number, grouping) for role in _LIMITS)
-            record = record._replace(origin=Origin(_text(row["stratum"]).casefold(), weight * drawn, round(drawn)))
+            record = record._replace(origin=PointOrigin(_text(row["stratum"]).casefold(), weight * drawn, round(drawn)))
         if "x" in row:
             x, y = (_number(row, role, number, grouping) for role in "xy")
             record = record._replace(place=(x, y), crs=_text(row.get("crs")))
@@ -163,16 +164,16 @@ def _number(row: Row, role: str, number: int, grouping: set[str]) -> float:
     raise ChangeMapError(problem.format(name, _text(row[role]), role))
 
 
-def _refuse_swallowed_rows(cells: Sequence[Any], number: int, places: dict[str, int | None]) -> None:
+def _refuse_swallowed_rows(cells: Sequence[Any], number: int, indices: dict[str, int | None]) -> None:
     """After a quotation mark that is not closed, the next rows are read as the text of one cell."""
     further_lines = [line for cell in cells if isinstance(cell, str) for line in cell.splitlines()[1:]]
-    inner_rows = (_picked(line.split(separator), places) for line in further_lines for separator in SEPARATORS)
+    inner_rows = (_picked(line.split(separator), indices) for line in further_lines for separator in SEPARATORS)
     if any(_has_place(row) and known_label(row["label"]) is not None for row in inner_rows):
         text = tr("Row {0} of the table opens a quotation mark that swallows the rows after it. Remove or close it.")
         raise ChangeMapError(text.format(number))
 
 
-def _no_header(rows: Rows) -> ChangeMapError:
+def _no_header_error(rows: Rows) -> ChangeMapError:
     if rows and list(map(_key, rows[0])) == ["id", "label"]:
         text = tr(
             "The table has no coordinates, like those that ChangeMap 1.1 wrote. Draw points again on the same map with "

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from changemap.core.analysis.labels import UNLABELLED, UNSURE
-from changemap.core.analysis.reference_points import Origin, ReferencePoint, rounding, without_copies
+from changemap.core.analysis.origins import PointOrigin
+from changemap.core.analysis.reference_points import ReferencePoint, rounding_step, without_copies
 from changemap.core.base.runner import Runner
 
 
 def step_found(places, side, corner=0):
     points = [ReferencePoint(x, y, 1, given=(x, y), units=(1, 1)) for x, y in places.T.tolist()]
-    return rounding(points, (places - corner) / side, side)
+    return rounding_step(points, (places - corner) / side, side)
 
 
 def centres(side, corner=0, count=200, seed=0):
@@ -64,5 +65,5 @@ def test_copies_count_once_and_disputed_ones_are_unsure():
 def test_points_that_only_seem_to_be_copies_stay():
     rounded = [ReferencePoint(0, 0, 1, identifier) for identifier in ("1", "2", "2", "", "")]
     assert len(kept(rounded, True, Runner())) == 4
-    of_two_maps = [ReferencePoint(0, 0, 1, origin=Origin(name, 1, 1)) for name in "ab"]
+    of_two_maps = [ReferencePoint(0, 0, 1, origin=PointOrigin(name, 1, 1)) for name in "ab"]
     assert len(kept([*of_two_maps, *[ReferencePoint(np.nan, np.nan, 1)] * 2], False, Runner())) == 4

@@ -5,8 +5,8 @@ import pytest
 
 from changemap import ChangeMapError
 from changemap.core.analysis.estimation import AREA
-from changemap.core.analysis.reference_points import Origin
-from changemap.core.analysis.strata import Lookup, estimate_by_origin, lacks_a_stratum, stratum_names
+from changemap.core.analysis.origins import PointOrigin, lacks_a_stratum, stratum_names
+from changemap.core.analysis.strata import MapAtPoints, estimate_by_origin
 from changemap.core.base.runner import Runner
 
 PIXELS = np.arange(10_000)
@@ -19,15 +19,17 @@ def drawn(change, seed=0, size=400):
     names, random, points = stratum_names(change.tobytes(), True, seed), np.random.default_rng(seed), []
     for value in (0, 1):
         pixels = np.flatnonzero(change == value)
-        points += [(pixel, Origin(names[value], len(pixels), size)) for pixel in random.choice(pixels, size, False)]
+        points += [
+            (pixel, PointOrigin(names[value], len(pixels), size)) for pixel in random.choice(pixels, size, False)
+        ]
     return points
 
 
 def outcome(points, change):
     """The estimated area, and the warnings."""
     (pixels, origins), runner = zip(*points), Runner()
-    lookup = Lookup(change[list(pixels)], [np.sum(change == value) for value in (0, 1)])
-    return estimate_by_origin(origins, TRUTH[list(pixels)], lookup, runner)[1][AREA], " ".join(runner.warnings)
+    at_points = MapAtPoints(change[list(pixels)], [np.sum(change == value) for value in (0, 1)])
+    return estimate_by_origin(origins, TRUTH[list(pixels)], at_points, runner)[1][AREA], " ".join(runner.warnings)
 
 
 def holds(area, truth):
@@ -47,16 +49,16 @@ def test_only_the_points_own_map_has_its_classes_for_strata():
     (pixels, origins), nearly = zip(*drawn(FIRST, size=20)), FIRST.copy()
     nearly[next(pixel for pixel in range(5000, 6000) if pixel not in pixels) :][:3] = 1
     for change, is_own in (FIRST, True), (nearly, False), (np.roll(FIRST, 600), False):
-        lookup = Lookup(change[list(pixels)], np.bincount(change))
-        strata, _ = estimate_by_origin(origins, TRUTH[list(pixels)], lookup, Runner())
+        at_points = MapAtPoints(change[list(pixels)], np.bincount(change))
+        strata, _ = estimate_by_origin(origins, TRUTH[list(pixels)], at_points, Runner())
         assert {stratum.is_class for stratum in strata.values()} == {is_own}
 
 
 def test_a_small_correction_leaves_the_users_accuracy_about_as_sure():
     first, second = np.uint8(PIXELS < 100), np.uint8(PIXELS < 95)
     pixels, origins = zip(*drawn(first, size=60))
-    lookup = Lookup(second[list(pixels)], np.bincount(second))
-    assert estimate_by_origin(origins, TRUTH[list(pixels)], lookup, Runner())[1]["USERS_ACCURACY_CHANGED"].low > 0.75
+    at_points = MapAtPoints(second[list(pixels)], np.bincount(second))
+    assert estimate_by_origin(origins, TRUTH[list(pixels)], at_points, Runner())[1]["USERS_ACCURACY_CHANGED"].low > 0.75
 
 
 def test_a_map_with_holes_gets_the_area_of_what_is_left():
@@ -86,7 +88,7 @@ def test_a_map_whose_change_the_points_miss_is_warned_of():
 
 
 def test_points_of_an_empty_map_are_not_those_of_a_nearly_empty_one():
-    points = [(pixel, Origin("all", len(PIXELS), 99)) for pixel in range(100, 10_000, 100)]
+    points = [(pixel, PointOrigin("all", len(PIXELS), 99)) for pixel in range(100, 10_000, 100)]
     assert "accuracies are rough" in outcome(points, np.uint8(PIXELS < 5))[1]
 
 
@@ -108,7 +110,7 @@ def test_points_that_are_missing_from_merged_draws_are_counted():
 def test_a_point_that_is_off_its_own_map_takes_no_area_away():
     pixels, origins = zip(*drawn(FIRST))
     classes = np.where(np.arange(800) % 4, FIRST[list(pixels)], np.uint8(255))
-    _, found = estimate_by_origin(origins, TRUTH[list(pixels)], Lookup(classes, np.bincount(FIRST)), Runner())
+    _, found = estimate_by_origin(origins, TRUTH[list(pixels)], MapAtPoints(classes, np.bincount(FIRST)), Runner())
     assert holds(found[AREA], 1000)
 
 
@@ -137,4 +139,4 @@ def test_a_stratums_name_tells_its_map_and_its_twin_but_not_its_class():
         (stratum_names(b"", False, 0), False),
         (["north"], False),
     ):
-        assert lacks_a_stratum([Origin(name, 1, 1) for name in present]) == lacks
+        assert lacks_a_stratum([PointOrigin(name, 1, 1) for name in present]) == lacks

@@ -6,7 +6,7 @@ import pytest
 from changemap import ChangeMapError
 from changemap.core.analysis.delimited import rows_of_text
 from changemap.core.analysis.numerals import grouping_marks, last_place, read_number
-from changemap.core.analysis.reference_points import Origin
+from changemap.core.analysis.origins import PointOrigin
 from changemap.core.analysis.tables import Columns, read_table
 
 
@@ -51,7 +51,7 @@ def test_the_header_decides_the_separator(encoding, separator):
 
 
 def test_an_origin_needs_all_three_of_its_columns():
-    assert records("x,y,label,stratum,weight,drawn\n1,2,1,North,2.5,40")[0].origin == Origin("north", 100, 40)
+    assert records("x,y,label,stratum,weight,drawn\n1,2,1,North,2.5,40")[0].origin == PointOrigin("north", 100, 40)
     assert records("x,y,label,stratum,weight\n1,2,1,North,0.25")[0].origin is None
     assert records("x,y,label,stratum,weight,drawn\n1,2,1,North,0.25,2024-05-01")[0].origin is None
 
