@@ -1,1 +1,1 @@
-"""What needs a map canvas: the panel that corrects a change map. It is never imported without a window."""
+"""What needs a map canvas: the panels that correct a map and plot a pixel's series. Never imported headless."""

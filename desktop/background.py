@@ -33,12 +33,13 @@ class Background(QObject):
         self._pool.submit(self._files.close)
         self._pool.shutdown()
 
-    def _in_place_of_the_last(self) -> Feedback:
+    def _supersede_last(self) -> Feedback:
+        """Cancels the job that got the last such feedback, and gives one for the next."""
         self._outdated.set()
         self._outdated = Event()
         return _Feedback(self._outdated)
 
-    def _until_closed(self, silent: bool = False) -> Feedback:
+    def _feedback_until_closed(self, silent: bool = False) -> Feedback:
         return _Feedback(self._closed) if silent else _Feedback(self._closed, self.progressed.emit)
 
     def _submit(self, job: Callable[[Runner], None], feedback: Feedback) -> None:

@@ -12,8 +12,8 @@ from qgis.PyQt.QtWidgets import QComboBox, QFormLayout, QWidget
 from ..algorithms.framework import widgets
 from ..core.base.messages import tr
 from .examples import examples_of
-from .origin import is_change_map, parameters_of
-from .saving import new_context
+from .metadata import is_change_map, parameters_of
+from .parameters import new_context
 
 _SHORTEST_NAME = 12  # Characters. A long name must not widen the panel.
 

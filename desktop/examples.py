@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from functools import partial
-from itertools import count
-from pathlib import Path
 from typing import Any, Callable
 
 from qgis.core import (
-    QgsApplication,
     QgsCategorizedSymbolRenderer,
     QgsCoordinateTransform,
     QgsFeature,
     QgsFeatureRequest,
     QgsGeometry,
     QgsMarkerSymbol,
-    QgsProcessingUtils,
     QgsProject,
     QgsRendererCategory,
     QgsVectorFileWriter,
@@ -29,6 +24,7 @@ from ..core.analysis.tables import label_column
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.scene import CHANGED, UNCHANGED
 from ..core.results import CHANGE_COLOUR, UNCHANGED_COLOUR
+from .paths import new_path
 
 _OF_MAP = "changemap/examples_of"  # A property that is saved with the project: the id of a map's layer
 
@@ -46,22 +42,6 @@ def attach(examples: Any, map_layer: Any) -> None:
         if former is not None:
             former.removeCustomProperty(_OF_MAP)
         examples.setCustomProperty(_OF_MAP, map_layer.id())
-
-
-def is_temporary(layer: Any) -> bool:
-    return Path(QgsProcessingUtils.tempFolder()) in Path(layer.source()).parents
-
-
-def new_path(map_layer: Any, ending: str) -> str:
-    """A free name in a folder that lasts: the map's, or else the project's, or else the user's profile."""
-    own = not is_temporary(map_layer) and os.path.isfile(map_layer.source())
-    folders = os.path.dirname(map_layer.source()) if own else "", QgsProject.instance().homePath()
-    folder = next((folder for folder in folders if folder and os.access(folder, os.W_OK)), "")
-    folder = folder or os.path.join(QgsApplication.qgisSettingsDirPath(), "changemap")
-    os.makedirs(folder, exist_ok=True)
-    name, extension = os.path.splitext(f"{Path(map_layer.source()).stem if own else 'change'}_{ending}")
-    paths = (os.path.join(folder, name + (f"_{number}" if number > 1 else "") + extension) for number in count(1))
-    return next(path for path in paths if not os.path.exists(path))
 
 
 def new_examples(map_layer: Any, crs: Any) -> Any:
@@ -103,12 +83,12 @@ def add_example(layer: Any, pixel: Any, crs: Any, label: int) -> Undo:
     feature.setGeometry(geometry)
     feature[field] = label
     is_added, features = layer.dataProvider().addFeatures([feature])
-    _finish(layer, is_added)
-    return lambda: _finish(layer, layer.dataProvider().deleteFeatures([features[0].id()]))
+    _show_written(layer, is_added)
+    return lambda: _show_written(layer, layer.dataProvider().deleteFeatures([features[0].id()]))
 
 
 def _relabel(layer: Any, identifier: int, field: int, label: Any) -> None:
-    _finish(layer, layer.dataProvider().changeAttributeValues({identifier: {field: label}}))
+    _show_written(layer, layer.dataProvider().changeAttributeValues({identifier: {field: label}}))
 
 
 def check_writable(layer: Any) -> None:
@@ -119,7 +99,7 @@ def check_writable(layer: Any) -> None:
         raise ChangeMapError(tr("'{0}' has a filter, which may hide clicks. Clear it first.").format(layer.name()))
 
 
-def _finish(layer: Any, is_written: bool) -> None:
+def _show_written(layer: Any, is_written: bool) -> None:
     if not is_written:
         text = tr("'{0}' cannot be written. Check that its file is there and not read-only, or choose a new layer.")
         raise ChangeMapError(text.format(layer.name()))

@@ -35,11 +35,11 @@ class Menu:
         return action
 
     def _open(self, name: str, *_: Any) -> None:
-        from .panel import Panel  # Only now, so that QGIS starts without them.
-        from .plot import PlotPanel
+        from .correcting_panel import CorrectingPanel  # Only now, so that QGIS starts without them.
+        from .plot_panel import PlotPanel
 
         if name not in self._panels:
-            self._panels[name] = {"correct": Panel, "plot": PlotPanel}[name](self._iface)
+            self._panels[name] = {"correct": CorrectingPanel, "plot": PlotPanel}[name](self._iface)
             self._iface.addDockWidget(self._panels[name].area, self._panels[name])
         self._panels[name].setUserVisible(True)
         self._panels[name].find_map()

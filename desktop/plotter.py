@@ -20,7 +20,7 @@ from ..reports.page import LIST_SEPARATOR
 from ..reports.story import story_figure, story_in_words
 from ..tasks.series import FittedSeries, Series
 from .background import Background
-from .saving import inputs_of
+from .parameters import inputs_of
 
 _NOT_PARAMETERS = "AREA", "EXTENT"  # They come from the map itself.
 
@@ -39,19 +39,19 @@ class Plotter(Background):
     def is_open(self) -> bool:
         return self._fitted is not None
 
-    def open(self, record: dict[str, str], map_path: str) -> None:
+    def open(self, metadata: dict[str, str], map_path: str) -> None:
         """From the metadata of any raster of the run."""
-        series = _series_of(record)
+        series = _series_of(metadata)
 
         def job(runner: Runner) -> None:
             require("matplotlib")
-            within = _within_the_map(series, record.get("AREA", ""), map_path)
+            within = _within_the_map(series, metadata.get("AREA", ""), map_path)
             self._fitted = self._files.enter_context(within.fitted(runner, to_map=False))
             text = tr("The map was made from {0}, but now there are {1}. The plots may differ from it.")
             now = self._fitted.model.fingerprint
-            self.opened.emit([] if now == record["SERIES"] else [text.format(record["SERIES"], now)])
+            self.opened.emit([] if now == metadata["SERIES"] else [text.format(metadata["SERIES"], now)])
 
-        self._submit(job, self._until_closed())
+        self._submit(job, self._feedback_until_closed())
 
     def plot(self, x: float, y: float, inches: tuple[float, float], dpi: float) -> None:
         """A place in the map's CRS. It cancels any plot that is not drawn yet."""
@@ -63,12 +63,12 @@ class Plotter(Background):
                 story = self._fitted.story(int(row), int(column), runner)
                 self.plotted.emit(story_figure(story, inches, dpi), story_in_words(story))
 
-        self._submit(job, self._in_place_of_the_last())
+        self._submit(job, self._supersede_last())
 
 
-def _series_of(record: dict[str, str]) -> Series:
-    parameters: dict[str, Any] = {name: value for name, value in record.items() if name not in _NOT_PARAMETERS}
-    parameters["IMAGES"] = record.get("IMAGES", "").split(LIST_SEPARATOR)
+def _series_of(metadata: dict[str, str]) -> Series:
+    parameters: dict[str, Any] = {name: value for name, value in metadata.items() if name not in _NOT_PARAMETERS}
+    parameters["IMAGES"] = metadata.get("IMAGES", "").split(LIST_SEPARATOR)
     with inputs_of(SeriesAlgorithm(), parameters) as inputs:
         return SeriesAlgorithm.series(inputs)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Callable
 
@@ -11,32 +9,14 @@ from processing.gui.Postprocessing import handleAlgorithmResults
 from qgis.core import (
     QgsApplication,
     QgsProcessingAlgRunnerTask,
-    QgsProcessingContext,
     QgsProcessingFeedback,
     QgsProcessingOutputLayerDefinition,
     QgsProject,
 )
 
-from ..algorithms.framework.base import Algorithm
-from ..algorithms.framework.inputs import Inputs, closing_loaded_layers
 from ..core.base.messages import tr
-from ..core.base.runner import Runner
 from ..reports.page import hectares
-
-
-def new_context() -> Any:
-    context = QgsProcessingContext()
-    context.setProject(QgsProject.instance())
-    return context
-
-
-@contextmanager
-def inputs_of(algorithm: Algorithm, parameters: dict[str, Any]) -> Iterator[Inputs]:
-    """Parameters as a run of the algorithm would read them."""
-    context = new_context()
-    algorithm.initAlgorithm()
-    with closing_loaded_layers(context):
-        yield Inputs(algorithm, parameters, context, Runner())
+from .parameters import new_context
 
 
 class Saving:

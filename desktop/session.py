@@ -22,8 +22,8 @@ from ..tasks.examples import Feature
 from ..tasks.live import Screen, View
 from . import examples
 from .overlay import Overlay, corners_of, screen_of
-from .saving import inputs_of
-from .worker import Worker
+from .parameters import inputs_of
+from .worker import LiveMapWorker
 
 _SETTLING_MS = 40  # One zoom or edit sends several signals.
 _CLOSE_UP_PIXELS = 300  # Of the map, across the view of an advised place
@@ -46,10 +46,10 @@ class Session(QObject):
         self._advised: list[tuple[float, float]] = []
         self._asked: tuple[Screen, list[Any]] | None = None
 
-        self.overlay, self._worker, self._timer = Overlay(canvas), Worker(), QTimer(self)
+        self.overlay, self._worker, self._timer = Overlay(canvas), LiveMapWorker(), QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.setInterval(_SETTLING_MS)
-        self._links = [
+        self._connections = [
             (self._timer.timeout, self._refresh),
             (canvas.extentsChanged, self._timer.start),
             (canvas.destinationCrsChanged, self._timer.start),
@@ -62,7 +62,7 @@ class Session(QObject):
             (self._worker.advised, self._on_advice),
             (self._worker.failed, self._on_failure),
         ]
-        for signal, slot in self._links:
+        for signal, slot in self._connections:
             signal.connect(slot)
         with self._telling_problems(), self._inputs() as inputs:
             self._footprint = inputs.footprint("INPUT", "BEFORE")
@@ -71,7 +71,7 @@ class Session(QObject):
     def close(self) -> None:
         self.grid = None
         self.use_examples(None)
-        for signal, slot in self._links:
+        for signal, slot in self._connections:
             signal.disconnect(slot)
         self._worker.close()
         self.overlay.remove()
@@ -80,10 +80,10 @@ class Session(QObject):
         """None stands for a new layer, which is made at the first click."""
         if layer is self.examples:
             return
-        for signal in self._signs_of_edits():
+        for signal in self._edit_signals():
             signal.disconnect(self._timer.start)
         self.examples, self.undos, self.used = layer, [], 0
-        for signal in self._signs_of_edits():
+        for signal in self._edit_signals():
             signal.connect(self._timer.start)
         self._timer.start()
 
@@ -108,7 +108,7 @@ class Session(QObject):
         with self._telling_problems():
             self._worker.advise(self._features())
 
-    def _signs_of_edits(self) -> list[Any]:
+    def _edit_signals(self) -> list[Any]:
         return [] if self.examples is None else [self.examples.repaintRequested, self.examples.layerModified]
 
     @contextmanager

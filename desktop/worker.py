@@ -14,7 +14,7 @@ from ..tasks.refinement import Refinement
 from .background import Background
 
 
-class Worker(Background):
+class LiveMapWorker(Background):
     """It opens one map, and answers by signals. A request to `show` cancels the one before it."""
 
     opened = pyqtSignal(object, list)  # The map's grid, and any warnings
@@ -35,7 +35,7 @@ class Worker(Background):
             self._live = LiveMap(scene, first_map, refinement.options, runner)
             self.opened.emit(scene.grid, runner.warnings)
 
-        self._submit(job, self._until_closed())
+        self._submit(job, self._feedback_until_closed())
 
     def show(self, features: Sequence[Feature], screen: Screen) -> None:
         def job(runner: Runner) -> None:
@@ -44,15 +44,15 @@ class Worker(Background):
                 runner.check()
                 self.drawn.emit(screen, view)
 
-        self._submit(job, self._in_place_of_the_last())
+        self._submit(job, self._supersede_last())
 
     def advise(self, features: Sequence[Feature]) -> None:
         def job(runner: Runner) -> None:
             self._learn(features, runner)
             self.advised.emit(self._live.advice())
 
-        self._in_place_of_the_last()
-        self._submit(job, self._until_closed(silent=True))
+        self._supersede_last()
+        self._submit(job, self._feedback_until_closed(silent=True))
 
     def _learn(self, features: Sequence[Feature], runner: Runner) -> None:
         if features != self._learned:

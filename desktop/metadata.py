@@ -15,10 +15,10 @@ from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
 from ..reports.page import METADATA_PREFIX
 
-_READING = "BANDS", "AFTER_BANDS", "IMAGERY", "COREGISTER", "NODATA", "QUALITY", "GUESS"
+_IMAGE_SETTINGS = "BANDS", "AFTER_BANDS", "IMAGERY", "COREGISTER", "NODATA", "QUALITY", "GUESS"
 
 
-def record_of(layer: Any) -> dict[str, str]:
+def metadata_of(layer: Any) -> dict[str, str]:
     """Its ChangeMap metadata, without the prefix. Only files on this computer are asked, as others may be slow."""
     if not isinstance(layer, QgsRasterLayer) or not os.path.isfile(layer.source()):
         return {}
@@ -30,20 +30,20 @@ def record_of(layer: Any) -> dict[str, str]:
 
 def is_change_map(layer: Any) -> bool:
     """Of ChangeMap's own. Its rasters of severity and other classes have longer colour tables."""
-    return "BEFORE" in record_of(layer) and len(layer.dataProvider().colorTable(1)) == 2
+    return "BEFORE" in metadata_of(layer) and len(layer.dataProvider().colorTable(1)) == 2
 
 
 def parameters_of(layer: Any) -> dict[str, str]:
     """Those of `refine` that the map's own run settles, as far as their files can still be found."""
-    record = record_of(layer)
-    reading = {name: record[name].strip("()") for name in _READING if name in record}
-    if reading.get("IMAGERY") in Imagery.__members__:  # The Python API records it by its name.
-        reading["IMAGERY"] = str(Imagery[reading["IMAGERY"]].value)
-    before, after, score = (_found(record.get(name, ""), layer) for name in ("BEFORE", "AFTER", "SCORE_FILE"))
-    return {**reading, "BEFORE": before, "AFTER": after, "SCORE": score or _score_in_project(record)}
+    metadata = metadata_of(layer)
+    settings = {name: metadata[name].strip("()") for name in _IMAGE_SETTINGS if name in metadata}
+    if settings.get("IMAGERY") in Imagery.__members__:  # The Python API records it by its name.
+        settings["IMAGERY"] = str(Imagery[settings["IMAGERY"]].value)
+    before, after, score = (_current_path(metadata.get(name, ""), layer) for name in ("BEFORE", "AFTER", "SCORE_FILE"))
+    return {**settings, "BEFORE": before, "AFTER": after, "SCORE": score or _score_in_project(metadata)}
 
 
-def _found(path: str, layer: Any) -> str:
+def _current_path(path: str, layer: Any) -> str:
     """Where it was, or else beside the map: a folder may have been moved, also from Windows."""
     beside = os.path.join(os.path.dirname(layer.source()), PureWindowsPath(path).name)
     if not path or os.path.exists(path):
@@ -54,8 +54,10 @@ def _found(path: str, layer: Any) -> str:
     return "" if is_file_path else path
 
 
-def _score_in_project(record: dict[str, str]) -> str:
-    """Maps of releases 1.0 and 1.1 do not name their score, but it has the same record. So has a burn's dNBR."""
-    twins = [layer for layer in QgsProject.instance().mapLayers().values() if record and record_of(layer) == record]
+def _score_in_project(metadata: dict[str, str]) -> str:
+    """Maps of releases 1.0 and 1.1 do not name their score, but it has the same metadata. So has a burn's dNBR."""
+    twins = [
+        layer for layer in QgsProject.instance().mapLayers().values() if metadata and metadata_of(layer) == metadata
+    ]
     scores = [layer for layer in twins if not layer.dataProvider().colorTable(1) and "nbr" not in layer.name().lower()]
     return str(scores[0].id()) if len(scores) == 1 else ""

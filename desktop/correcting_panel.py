@@ -15,14 +15,14 @@ from qgis.PyQt.QtWidgets import QFileDialog, QGridLayout, QProgressBar, QShortcu
 from ..core.base.messages import tr
 from ..core.base.scene import CHANGED, UNCHANGED
 from .choosers import Choosers
+from .click_tool import ClickTool
 from .controls import push_button, status_label
-from .examples import is_temporary, new_path
+from .paths import is_temporary, new_path
 from .saving import Saving
 from .session import Session
-from .tool import ClickTool
 
 
-class Panel(QgsDockWidget):
+class CorrectingPanel(QgsDockWidget):
     """It has a session while it is open and its rasters are chosen. Call `dispose` before deleting it."""
 
     area = Qt.DockWidgetArea.RightDockWidgetArea
@@ -37,7 +37,7 @@ class Panel(QgsDockWidget):
         self._tools = [self._tool(self.changed, CHANGED), self._tool(self.unchanged, UNCHANGED)]
         self._restart = QTimer(self)  # Choosing a map changes several boxes, which is one change.
         self._restart.setSingleShot(True)
-        self._restart.timeout.connect(self._begin)
+        self._restart.timeout.connect(self._open_session)
 
         self.choosers.rasters_changed.connect(self._start_again)
         self.choosers.examples.layerChanged.connect(self._use_examples)
@@ -48,7 +48,7 @@ class Panel(QgsDockWidget):
         self.save.clicked.connect(self._save)
         self.opened.connect(self.find_map)
         iface.projectRead.connect(self.find_map)
-        self.closed.connect(self._end)
+        self.closed.connect(self._close_session)
 
     def _build(self) -> None:
         other = tr("Click on the map. The right mouse button gives the other label.")
@@ -97,9 +97,9 @@ class Panel(QgsDockWidget):
         return tool
 
     def dispose(self) -> None:
-        self.closed.disconnect(self._end)
+        self.closed.disconnect(self._close_session)
         self._iface.projectRead.disconnect(self.find_map)
-        self._end()
+        self._close_session()
         self.choosers.dispose()
         if self.saving:
             self.saving.abandon()
@@ -112,10 +112,10 @@ class Panel(QgsDockWidget):
             self._start_again()
 
     def _start_again(self) -> None:
-        self._end()
+        self._close_session()
         self._restart.start()
 
-    def _begin(self) -> None:
+    def _open_session(self) -> None:
         if self.isVisible() and (parameters := self.choosers.parameters()):
             self.session = Session(self._canvas, self.choosers.map.currentLayer(), parameters)
             self.session.changed.connect(self._show_state)
@@ -123,7 +123,7 @@ class Panel(QgsDockWidget):
             self.session.use_examples(self.choosers.examples.currentLayer())
         self._show_state()
 
-    def _end(self) -> None:
+    def _close_session(self) -> None:
         self._restart.stop()
         for tool in self._tools:
             self._canvas.unsetMapTool(tool)
@@ -170,15 +170,16 @@ class Panel(QgsDockWidget):
         if not self.session or self.session.examples is None:
             return
         parameters = {**self.session.parameters, "EXAMPLES": self.session.examples.id()}
-        suggested, is_fleeting = new_path(self.session.map_layer, "corrected.tif"), is_temporary(self.session.map_layer)
+        suggested = new_path(self.session.map_layer, "corrected.tif")
+        map_is_temporary = is_temporary(self.session.map_layer)
         path, _ = QFileDialog.getSaveFileName(self, tr("Save the corrected map"), suggested, "GeoTIFF (*.tif *.tiff)")
         if not path:
             return
 
         def done(text: str, is_fine: bool) -> None:
-            fleeting = tr("To go on another day, save the first map too.")
+            advice = tr("To go on another day, save the first map too.")
             level = Qgis.MessageLevel.Success if is_fine else Qgis.MessageLevel.Warning
-            message = html.escape(f"{text} {fleeting}" if is_fleeting and is_fine else text, quote=False)
+            message = html.escape(f"{text} {advice}" if map_is_temporary and is_fine else text, quote=False)
             self._iface.messageBar().pushMessage("ChangeMap", message, level, 15 if is_fine else 0)
             self.saving = None
             self._show_state()

@@ -13,7 +13,7 @@ from qgis.PyQt.QtWidgets import QGridLayout, QLabel, QProgressBar, QSizePolicy, 
 
 from ..core.base.messages import ChangeMapError, tr
 from .controls import push_button, status_label
-from .origin import record_of
+from .metadata import metadata_of
 from .plotter import Plotter
 
 _DPI = 96
@@ -29,7 +29,7 @@ class PlotPanel(QgsDockWidget):
         self.setObjectName("changemapPlotPanel")
         self._iface, self._canvas = iface, iface.mapCanvas()
         self._plotter: Plotter | None = None
-        self._record: dict[str, str] = {}
+        self._metadata: dict[str, str] = {}
         self._warnings: list[str] = []
         self._tool, self._marker = QgsMapToolEmitPoint(self._canvas), QgsVertexMarker(self._canvas)
         self._marker.setPenWidth(2)
@@ -70,21 +70,21 @@ class PlotPanel(QgsDockWidget):
     def _leave(self) -> None:
         self._canvas.unsetMapTool(self._tool)
         self._marker.hide()
-        self._end()
+        self._close_plotter()
 
-    def _end(self) -> None:
+    def _close_plotter(self) -> None:
         if self._plotter:
             self._plotter.close()
             sip.delete(self._plotter)  # With it go any of its signals that are still on their way.
-        self._plotter, self._record, self._warnings = None, {}, []
+        self._plotter, self._metadata, self._warnings = None, {}, []
         self.progress.hide()
         self.picture.clear()
 
     def _click(self, point: Any) -> None:
         try:
-            layer, record, place = self._result_at(point)
-            if record != self._record:
-                self._begin(record, layer.source())
+            layer, metadata, place = self._result_at(point)
+            if metadata != self._metadata:
+                self._open_plotter(metadata, layer.source())
         except ChangeMapError as error:
             self._on_failure(str(error))
             return
@@ -99,26 +99,26 @@ class PlotPanel(QgsDockWidget):
         """The selected result, or else the topmost that is shown, with its metadata and the place in its CRS."""
         canvas_crs = self._canvas.mapSettings().destinationCrs()
         for layer in (self._iface.activeLayer(), *self._canvas.layers()):
-            if "SERIES" in (record := record_of(layer)):
+            if "SERIES" in (metadata := metadata_of(layer)):
                 try:
                     place = QgsCoordinateTransform(canvas_crs, layer.crs(), QgsProject.instance()).transform(point)
                 except QgsCsException:
                     continue
                 if layer.extent().contains(place):
-                    return layer, record, place
+                    return layer, metadata, place
         raise ChangeMapError(
             tr("No result of 'Date change in a series of images' lies there. Load one, and click on it.")
         )
 
-    def _begin(self, record: dict[str, str], map_path: str) -> None:
-        self._end()
+    def _open_plotter(self, metadata: dict[str, str], map_path: str) -> None:
+        self._close_plotter()
         self._plotter = Plotter()
         self._plotter.progressed.connect(self._on_progress)
         self._plotter.opened.connect(self._on_opened)
         self._plotter.plotted.connect(self._on_plotted)
         self._plotter.failed.connect(self._on_failure)
-        self._plotter.open(record, map_path)
-        self._record = record
+        self._plotter.open(metadata, map_path)
+        self._metadata = metadata
 
     def _on_progress(self, step: str, percent: int) -> None:
         self.progress.show()
@@ -138,7 +138,7 @@ class PlotPanel(QgsDockWidget):
     def _on_failure(self, problem: str) -> None:
         """If it was the opening that failed, the next click tries again."""
         if not (self._plotter and self._plotter.is_open):
-            self._record = {}
+            self._metadata = {}
         self._marker.hide()
         self.progress.hide()
         self.picture.clear()
