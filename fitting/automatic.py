@@ -20,7 +20,7 @@ from changemap.core.numerics.picking import pick, scattered_indices
 NARROW_LABELS = 0.15  # How much a pair counts for general change, if its labels show only one kind
 NO_EVENT = 5  # How much a pair without a fire or a flood counts in the joining. They are few, and lose much.
 FALSE_ALARM_COST = 5  # Kappas lost by marking all of a scene in which nothing changed
-RESTRAINT = 0.001  # The kappa that moving a weight by a third must gain, so that few pairs cannot drag it far
+PULL_TO_START = 0.001  # The kappa that moving a weight by a third must gain, so that few pairs cannot drag it far
 PIXELS, TRIALS = 500, 40  # From each of three classes, and for each weight
 # Where each search starts, and what it may move. Radar has too few sources to fit more than two weights.
 GENERAL = {
@@ -148,7 +148,7 @@ def _best(start: Weights, free: Sequence[str], cases: Sequence[Any]) -> Weights:
         merit = np.average(
             [case.labels.merit(case.odds(weights)) for case in cases], weights=[case.weight for case in cases]
         )
-        return float(RESTRAINT * np.square((numbers - begun) / steps).sum() - merit)
+        return float(PULL_TO_START * np.square((numbers - begun) / steps).sum() - merit)
 
     simplex = np.vstack([begun, begun + np.diag(steps)])
     options = {"initial_simplex": simplex, "maxfev": TRIALS * len(begun)}

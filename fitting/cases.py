@@ -91,7 +91,7 @@ def read_cases(entry: Entry) -> list[Case]:
     """No case comes from what holds no labels, or neither radar nor a band that is known to be near infrared."""
     if entry["kind"] == PLOTS:
         return list(_plot_pairs(entry))
-    if not all((entry["folder"] / f"{name}.tif").exists() for name in ("before", "truth")):
+    if not is_labelled_pair(entry):
         return []
     try:
         return [_pair(entry)]
@@ -99,8 +99,16 @@ def read_cases(entry: Entry) -> list[Case]:
         return []
 
 
+def is_labelled_pair(entry: Entry) -> bool:
+    return all((entry["folder"] / f"{name}.tif").exists() for name in ("before", "truth"))
+
+
 def read(path: Path) -> Array:
     return gdal.Open(str(path)).ReadAsArray()
+
+
+def read_truth(entry: Entry) -> Array:
+    return read(entry["folder"] / "truth.tif")
 
 
 def opened(entry: Entry, needs: BandNeeds) -> AbstractContextManager[RasterScene]:
@@ -115,7 +123,7 @@ def _pair(entry: Entry) -> Case:
         prepared = engine.prepare(scene, engine.Options(Normalization.NONE, coregister=True), Runner(threads=1))
         tile = prepared.scene.read(Window.whole(scene.shape))
     levels = Levels.fit(prepared.sample, [role for role in ROLES if role in scene.records[0].roles])
-    truth, marks = read(entry["folder"] / "truth.tif"), np.zeros((len(Mark), *scene.shape), np.float32)
+    truth, marks = read_truth(entry), np.zeros((len(Mark), *scene.shape), np.float32)
     marks[Mark.__members__.get(str(entry.get("event")).upper(), Mark.OTHER)] = truth == 1
     marks[Mark.UNLABELLED] = truth > 1
     return Case(entry["group"], levels.of(tile), levels.roles, levels.calibrated, tile.valid, marks)

@@ -138,7 +138,7 @@ def _usual_change(variant: Variant, pixels: Array, is_event: Array) -> UsualChan
     ground = pixels[:, variant.random.choice(candidates, 600)]
     if variant.chance(0.25):
         order = np.argsort(variant.random.normal(size=len(ground)) @ ground)
-        ground = ground[:, order[: int(len(order) * variant.between(0.4, 1))]]
+        ground = ground[:, order[: int(len(order) * variant.uniform(0.4, 1))]]
     return UsualChange.fit(ground)
 
 

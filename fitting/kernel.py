@@ -6,14 +6,12 @@ the best maps: by least squares on a soft form of the map's errors, each pair's 
 
 from __future__ import annotations
 
-import argparse
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from cases import Entry, entries
-from folds import using, with_folds
+from folds import fit_folds, made_folders, parser_for, using, with_folds, write_weights
 from scipy import optimize, special
 from user import Trial, shows_change
 
@@ -24,7 +22,6 @@ from changemap.core.methods.refine.examples import Click
 from changemap.core.methods.refine.lesson import Kernel, Lesson, Places, Teaching
 from changemap.core.methods.refine.looks import BLOCK, NAMES
 from changemap.core.numerics.filters import blur
-from models import fit_folds, made_folders, write
 
 START = Kernel(
     weights=dict.fromkeys(NAMES, 0.2),
@@ -65,22 +62,22 @@ class Episode(NamedTuple):
         return np.sqrt(self.shares) * (chances - self.truth)
 
 
-def ways_to_click(trial: Trial, whim: np.random.Generator) -> Iterator[list[Click]]:
+def ways_to_click(trial: Trial, random: np.random.Generator) -> Iterator[list[Click]]:
     """In rounds at the largest errors, exactly and roughly; the same on only one class; only two; and at random."""
-    for roughly in (None, whim):
+    for roughly in (None, random):
         yield from _in_rounds(trial, (5, 5, 5, 5), (UNCHANGED, CHANGED), roughly)
     for label in (UNCHANGED, CHANGED):
-        yield from list(_in_rounds(trial, (3, 4, 4, 4), (label,), whim))[::3]  # The first round and the last
-    yield trial.at_errors(trial.tile.change, 2, whim=whim)
-    yield trial.at_random(20, whim)
+        yield from list(_in_rounds(trial, (3, 4, 4, 4), (label,), random))[::3]  # The first round and the last
+    yield trial.at_errors(trial.tile.change, 2, random=random)
+    yield trial.at_random(20, random)
 
 
 def _in_rounds(
-    trial: Trial, counts: Sequence[int], labels: Sequence[int], whim: np.random.Generator | None
+    trial: Trial, counts: Sequence[int], labels: Sequence[int], random: np.random.Generator | None
 ) -> Iterator[list[Click]]:
     clicks: list[Click] = []
     for count in counts:
-        clicks = clicks + trial.at_errors(trial.corrected(clicks), count, labels, whim)
+        clicks = clicks + trial.at_errors(trial.corrected(clicks), count, labels, random)
         yield clicks
 
 
@@ -90,15 +87,15 @@ def clicks_on_fields(trial: Trial, label: int) -> list[list[Click]]:
 
 
 def episodes_of(entry: Entry) -> list[Episode]:
-    trial, whim = Trial.of(entry), np.random.default_rng(0)
-    episodes = _episodes(trial, ways_to_click(trial, whim), whim)
+    trial, random = Trial.of(entry), np.random.default_rng(0)
+    episodes = _episodes(trial, ways_to_click(trial, random), random)
     for label in (UNCHANGED, CHANGED) if entry["kind"] in ("multispectral", "vhr") else ():
         trial = Trial.with_fields(entry, label == CHANGED)
-        episodes += _episodes(trial, clicks_on_fields(trial, label), whim)
+        episodes += _episodes(trial, clicks_on_fields(trial, label), random)
     return episodes
 
 
-def _episodes(trial: Trial, ways: Iterable[list[Click]], whim: np.random.Generator) -> list[Episode]:
+def _episodes(trial: Trial, ways: Iterable[list[Click]], random: np.random.Generator) -> list[Episode]:
     study, tile, truth = trial.study, trial.tile, trial.truth
     looks, evened = trial.planes.looks, blur(trial.prior, tile.valid, 1)
     episodes = []
@@ -106,10 +103,9 @@ def _episodes(trial: Trial, ways: Iterable[list[Click]], whim: np.random.Generat
         change = trial.corrected(clicks)
         kinds = [np.argwhere((truth == real) & (change == mapped)) for real, mapped in np.ndindex(2, 2)]
         kinds = [kind for kind in kinds if len(kind)]
-        rows, columns = np.concatenate([whim.choice(kind, _PIXELS_OF_A_KIND) for kind in kinds]).T
-        positions = np.array([rows, columns], np.float32) + np.float32(_FAR) * (
-            whim.random(len(rows)) < _SHARE_FAR_AWAY
-        )
+        rows, columns = np.concatenate([random.choice(kind, _PIXELS_OF_A_KIND) for kind in kinds]).T
+        is_far = random.random(len(rows)) < _SHARE_FAR_AWAY
+        positions = np.array([rows, columns], np.float32) + np.float32(_FAR) * is_far
         pixels = Places(looks[:, rows // BLOCK, columns // BLOCK], positions, evened[rows, columns])
         areas = np.repeat([len(kind) for kind in kinds], _PIXELS_OF_A_KIND) / _PIXELS_OF_A_KIND
         shares = areas / _errors_by_chance(ErrorMatrix.of(change, truth))
@@ -120,8 +116,7 @@ def _episodes(trial: Trial, ways: Iterable[list[Click]], whim: np.random.Generat
 
 def _errors_by_chance(matrix: ErrorMatrix) -> float:
     """Kappa is 1 less the errors over this."""
-    mapped, real = matrix.hits + matrix.false_alarms, matrix.hits + matrix.missed_alarms
-    return mapped + real - 2 * mapped * real / matrix.total
+    return matrix.mapped + matrix.real - 2 * matrix.mapped * matrix.real / matrix.total
 
 
 def _scaled(logarithms: Array) -> Kernel:
@@ -149,14 +144,11 @@ def fit_kernel(episodes: Sequence[Episode]) -> Kernel:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", type=Path, nargs="+")
-    parser.add_argument("--into", type=Path, required=True)
-    parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
-    arguments = parser.parse_args()
+    arguments = parser_for(__doc__).parse_args()
     listed = list(filter(shows_change, with_folds(entries(arguments.folders))))
     folders = made_folders(arguments.left_out, arguments.into)
-    write(START, "refine", arguments.into)  # The user clicks on maps that it gives, and not on an earlier run's.
+    # The user clicks on maps that it gives, and not on an earlier run's.
+    write_weights(START, "refine", arguments.into)
     with using(arguments.into):  # The workers are forked, and inherit the folder.
         fit_folds(listed, folders, episodes_of, {"refine": fit_kernel})
 

@@ -6,12 +6,9 @@ as one of a source that the earlier steps have seen, and as one of a source that
 
 from __future__ import annotations
 
-import argparse
-import json
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any, Callable
 
 import networks
@@ -19,10 +16,9 @@ from automatic import GENERAL, JOINING, GeneralCase, JoiningCase, fit_general, f
 from calibration import fit_trust, outcomes_of
 from cases import Entry, entries, read_cases
 from examples import TASKS, Task, draws_for, suits
-from folds import FOLDS, using, with_folds
+from folds import Folders, fit_folds, made_folders, parser_for, using, with_folds, write_weights
 from situations import Situation, situations_of
 
-Folders = Sequence[Path]  # One for each fold, and last the one for the weights that are fitted on everything
 Learner = Callable[[Situation], Iterable[Any]]
 
 
@@ -39,32 +35,6 @@ def fit_step(listed: Sequence[Entry], folders: Folders, learn: Learner, fits: di
     fit_folds(listed, folders, partial(_cases_of, folders, learn, twice), fits)
 
 
-def fit_folds(
-    listed: Sequence[Entry], folders: Folders, cases_of: Callable[[Entry], Sequence[Any]], fits: dict[str, Any]
-) -> None:
-    """Each folder gets the weights that the `fits` make from the cases outside its fold."""
-    with ProcessPoolExecutor() as pool:
-        by_entry = list(pool.map(cases_of, listed))
-        for name, fit in fits.items():
-            kept = (
-                [case for entry, cases in zip(listed, by_entry) if entry["fold"] != fold for case in cases]
-                for fold in range(len(folders))
-            )
-            for folder, fitted in zip(folders, pool.map(fit, kept)):
-                write(fitted, name, folder)
-
-
-def made_folders(left_out: Path, into: Path) -> Folders:
-    folders = [*(left_out / str(fold) for fold in range(FOLDS)), into]
-    for folder in folders:
-        folder.mkdir(parents=True, exist_ok=True)
-    return folders
-
-
-def write(weights: Any, name: str, folder: Path) -> None:
-    (folder / f"{name}.json").write_text(json.dumps(weights._asdict(), indent=1) + "\n", "utf-8")
-
-
 def _cases_of(folders: Folders, learn: Learner, twice: bool, entry: Entry) -> list[Any]:
     cases: list[Any] = []
     for situation in situations_of(entry):
@@ -75,10 +45,7 @@ def _cases_of(folders: Folders, learn: Learner, twice: bool, entry: Entry) -> li
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", type=Path, nargs="+")
-    parser.add_argument("--into", type=Path, required=True)
-    parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
+    parser = parser_for(__doc__)
     parser.add_argument("--keep-networks", action="store_true", help="those that an earlier run left in the folders")
     parser.add_argument("--variants", type=int, default=networks.VARIANTS)
     parser.add_argument("--seed", type=int, default=0)
@@ -89,7 +56,7 @@ def main() -> None:
         with ProcessPoolExecutor() as pool:
             list(pool.map(partial(fit_networks, listed, folders, arguments.variants, arguments.seed), TASKS))
     for name, (start, _) in GENERAL.items():  # The examples are drawn by these, and not by an earlier run's.
-        write(start, name, arguments.into)
+        write_weights(start, name, arguments.into)
     fit_step(listed, folders, GeneralCase.of, {name: partial(fit_general, name) for name in GENERAL}, twice=False)
     joinings = {f"{name}_joining": partial(fit_joining, name) for name in JOINING}
     fit_step(listed, folders, JoiningCase.of, joinings, twice=True)

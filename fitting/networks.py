@@ -15,7 +15,7 @@ from changemap.core.methods.events.network import Network
 
 VARIANTS = 10_000
 HIDDEN, EPOCHS, BATCH, STEP = (32, 16), 12, 512, 3e-3
-WARINESS = 1.5  # How much more often a sure false alarm is shown
+FALSE_ALARM_WEIGHT = 1.5  # How much more often a sure false alarm is shown
 _EVEN_EPOCHS, _PARTS = 2, 10
 _RARE, _MARGIN = 0.5, 0.1  # The limits leave out this percentage of grounds, and are then widened by this share.
 
@@ -43,7 +43,7 @@ def _learned(task: Task, features: Array, labels: Array, seed: int) -> tuple[Arr
     for epoch in range(EPOCHS):
         chances = None
         if epoch >= _EVEN_EPOCHS:  # A lone output is given as two columns, against it and for it.
-            chances = _attention(learner.predict_proba(features)[:, -outputs], labels[:, 0])
+            chances = _chances_to_be_shown(learner.predict_proba(features)[:, -outputs], labels[:, 0])
         for part in np.array_split(random.choice(count, count, p=chances), _PARTS):
             shaken = features[part] + jitter * random.standard_normal((len(part), len(jitter)), np.float32)
             learner.partial_fit(shaken, labels[part].squeeze(), classes=range(max(outputs, 2)))
@@ -51,9 +51,9 @@ def _learned(task: Task, features: Array, labels: Array, seed: int) -> tuple[Arr
     return tuple(np.mean(layer, axis=0) for layer in zip(*states[len(states) * 3 // 4 :]))
 
 
-def _attention(belief: Array, is_event: Array) -> Array:
-    """Each example's chance to be shown next. False alarms are shown more often."""
-    weights = 1 + WARINESS * belief.astype(float) * ~is_event
+def _chances_to_be_shown(belief: Array, is_event: Array) -> Array:
+    """False alarms are shown more often."""
+    weights = 1 + FALSE_ALARM_WEIGHT * belief.astype(float) * ~is_event
     return weights / weights.sum()
 
 

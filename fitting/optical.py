@@ -57,7 +57,7 @@ def _spectrum(variant: Variant, cover: Cover, deviation: float = 0.12) -> Array:
 def _surface(variant: Variant, cover: Cover) -> Array:
     """Levels of an uneven cover."""
     uneven = mixed(_spectrum(variant, cover), _spectrum(variant, cover), (0.3 + 0.3 * variant.noise()).clip(0, 1))
-    return uneven * (1 + variant.between(0.02, 0.12) * variant.noise(largest=1.5)) / BRIGHT_LAND
+    return uneven * (1 + variant.uniform(0.02, 0.12) * variant.noise(largest=1.5)) / BRIGHT_LAND
 
 
 def _greenness(variant: Variant, date: int) -> Array:
@@ -86,7 +86,7 @@ def _plant_lasting(variant: Variant, cover: Cover, where: Array, deviation: floa
     """The same cover on both dates, with the real ground's light and texture."""
     levels = variant.case.levels
     brightness = levels.mean(axis=1, keepdims=True) + 0.1
-    shading = (brightness / np.median(brightness[0, 0, ::3, ::3])) ** variant.between(0, 0.4)
+    shading = (brightness / np.median(brightness[0, 0, ::3, ::3])) ** variant.uniform(0, 0.4)
     planted = _surface(variant, cover) * shading * variant.gains(deviation, *levels.shape[:2])
     levels[:] = mixed(levels, planted, where)
     variant.replace_events(where)
@@ -99,17 +99,17 @@ def _plant_forest(variant: Variant) -> None:
 def _lasting_water(variant: Variant) -> None:
     where = variant.patches(0.02, 0.7)
     _plant_lasting(variant, WATER, where, 0.1)
-    _cover(variant, variant.random.integers(2), WATER, where * variant.between(0, 1))  # Silt comes and goes.
+    _cover(variant, variant.random.integers(2), WATER, where * variant.uniform(0, 1))  # Silt comes and goes.
 
 
 def _under_canopy(variant: Variant) -> None:
     """Trees that survive hide a part of each pixel on both dates."""
-    variant.case.levels[:] = mixed(variant.case.levels, _surface(variant, FOREST), variant.between(0.2, 0.6))
+    variant.case.levels[:] = mixed(variant.case.levels, _surface(variant, FOREST), variant.uniform(0.2, 0.6))
 
 
 def _plant(variant: Variant, mark: Mark, cover: Cover, where: Array) -> None:
     """Only clear events are planted: faint ones look like too much else, and are learned from the real pairs."""
-    share = (variant.between(0.7, 1.2) + 0.15 * variant.noise()).clip(0.7, 1)
+    share = (variant.uniform(0.7, 1.2) + 0.15 * variant.noise()).clip(0.7, 1)
     _cover(variant, 1, cover, where * share)
     variant.replace_events(where)
     variant.mark(mark, where)
@@ -124,7 +124,7 @@ def _plant_flood(variant: Variant) -> None:
 
 
 def _plant_clearing(variant: Variant) -> None:
-    where = variant.patches(0.02, 0.95) if variant.chance(0.5) else variant.fields() < variant.spread(0.02, 0.5)
+    where = variant.patches(0.02, 0.95) if variant.chance(0.5) else variant.fields() < variant.log_uniform(0.02, 0.5)
     if variant.chance(0.7):
         _plant(variant, Mark.CLEARING, CLEARED, where * _is_forest(variant))
     else:  # Any dense green that is stripped bare is lost too.
@@ -140,7 +140,7 @@ def _spared(variant: Variant) -> Array:
 
 def _farm(variant: Variant) -> None:
     """Fields are harvested, ploughed or sown. Whether a harvest is a loss of vegetation is left open."""
-    fields, share = variant.fields(), variant.spread(0.02, 0.2)
+    fields, share = variant.fields(), variant.log_uniform(0.02, 0.2)
     for number, covers in enumerate(((CROP, BARE), (BARE, CROP), (BARE, BARE))):
         where = (fields // share == number) * _spared(variant)
         for date, cover in enumerate(covers):
@@ -151,7 +151,7 @@ def _farm(variant: Variant) -> None:
 def _season(variant: Variant) -> None:
     """What is green sheds its leaves on one date, here more and there less."""
     date = int(variant.chance(0.7))
-    shed = (variant.between(0.1, 0.9) + variant.between(0.03, 0.2) * variant.noise(3)).clip(0, 1)
+    shed = (variant.uniform(0.1, 0.9) + variant.uniform(0.03, 0.2) * variant.noise(3)).clip(0, 1)
     shed *= _greenness(variant, date) * (_spared(variant) if date else 1)
     _cover(variant, date, LEAFLESS, shed)
     if date:
@@ -161,7 +161,7 @@ def _season(variant: Variant) -> None:
 
 
 def _snow(variant: Variant) -> None:
-    cover = variant.patches(0.05, 0.9, variant.spread(0.1, 2)) * variant.between(0.4, 1)
+    cover = variant.patches(0.05, 0.9, variant.log_uniform(0.1, 2)) * variant.uniform(0.4, 1)
     _cover(variant, int(variant.chance(0.4)), SNOW, cover)
     variant.obscure_events(cover > 0.1)
     variant.mark(Mark.SNOW, cover > 0.2)
@@ -173,7 +173,7 @@ def _shade(variant: Variant, date: int, direct_light: Array, skylight: Array) ->
 
 
 def _low_sun(variant: Variant) -> None:
-    light = variant.sunlight(variant.between(0.1, 0.45), variant.random.uniform(17, 65, 2))
+    light = variant.sunlight(variant.uniform(0.1, 0.45), variant.random.uniform(17, 65, 2))
     skylight = _spectrum(variant, SKYLIGHT)
     for date in (0, 1):
         _shade(variant, date, light[date], skylight)
@@ -182,8 +182,8 @@ def _low_sun(variant: Variant) -> None:
 
 def _clouds(variant: Variant) -> None:
     """On one date. The clouds themselves may have been masked."""
-    date, opacity = int(variant.chance(0.6)), variant.between(0.5, 1)
-    shadow, cloud = (variant.patches(0.03, 0.4, variant.spread(0.2, 1.5)) * opacity for _ in range(2))
+    date, opacity = int(variant.chance(0.6)), variant.uniform(0.5, 1)
+    shadow, cloud = (variant.patches(0.03, 0.4, variant.log_uniform(0.2, 1.5)) * opacity for _ in range(2))
     _shade(variant, date, 1 - shadow, _spectrum(variant, SKYLIGHT))
     variant.mark(Mark.SHADOW, (shadow > 0.5) * date)
     if variant.chance(0.7):
@@ -196,7 +196,7 @@ def _haze(variant: Variant) -> None:
     """The air's own light on one date or both, and a thin veil on one."""
     dates = slice(None) if variant.chance(0.7) else variant.random.integers(2)
     variant.case.levels[dates] += _spectrum(variant, AIRLIGHT, 0.3) / BRIGHT_LAND
-    veil = variant.spread(0.01, 0.2) * (1 + 0.4 * variant.noise(6)).clip(0)
+    veil = variant.log_uniform(0.01, 0.2) * (1 + 0.4 * variant.noise(6)).clip(0)
     _cover(variant, variant.random.integers(2), CLOUD, veil)
 
 
@@ -222,10 +222,10 @@ def deliver(variant: Variant, event: Mark, roles: list[Role]) -> None:
         return
     if Role.VEGETATION_INDEX not in roles and variant.chance(0.4 if case.calibrated else 0.15):
         axes = [(0, 2, 3), (2, 3), (2, 3)][variant.random.integers(3)]  # Each band, over both dates or on each alone
-        case.levels = stretched(case.levels, variant.between(0, 2), variant.between(98, 100), axes)
+        case.levels = stretched(case.levels, variant.uniform(0, 2), variant.uniform(98, 100), axes)
     elif case.calibrated:  # A sensor's own numbers have a gain for each band, and the air's light.
-        case.levels = (case.levels + variant.between(0, 0.1)) * variant.gains(0.3, len(roles))
-    case.levels = case.levels.clip(0, variant.spread(1.3, BRIGHTEST))  # Cloud and snow saturate 8 bits.
+        case.levels = (case.levels + variant.uniform(0, 0.1)) * variant.gains(0.3, len(roles))
+    case.levels = case.levels.clip(0, variant.log_uniform(1.3, BRIGHTEST))  # Cloud and snow saturate 8 bits.
     pixels = case.levels[..., ::2, ::2].reshape(2, len(roles), -1)
     black, bright = black_and_bright(pixels, stretched=variant.chance(0.7))
     footing = (case.levels - black[..., None, None]) / bright[..., None, None]

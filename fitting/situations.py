@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from cases import Entry, opened, read
+from cases import Entry, is_labelled_pair, opened, read_truth
 from scipy import ndimage
 
 from changemap import Auto
@@ -56,9 +56,9 @@ class Situation:
 
 
 def situations_of(entry: Entry) -> Iterator[Situation]:
-    if not all((entry["folder"] / f"{name}.tif").exists() for name in ("before", "truth")):
+    if not is_labelled_pair(entry):
         return
-    options, truth = engine.Options(coregister=True, despike=True), read(entry["folder"] / "truth.tif")
+    options, truth = engine.Options(coregister=True, despike=True), read_truth(entry)
     with opened(entry, Auto().band_needs(options.normalization)) as scene:
         prepared = engine.prepare(scene, options, Runner(threads=1))
         tile, records = prepared.scene.scene.read(Window.whole(scene.shape)), scene.records

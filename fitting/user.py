@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from cases import Entry, opened, read
+from cases import Entry, is_labelled_pair, opened, read_truth
 from scipy import ndimage
 
 from changemap import Auto
@@ -26,13 +26,12 @@ from changemap.core.refinement import Study
 
 _FIELDS, _FIELD_SIDES = 8, (0.08, 0.18)  # Shares of a scene's side
 _COVER = 0.7  # How far a field's own colour hides the ground
-_ALONE = Runner(threads=1)
+_ONE_THREAD = Runner(threads=1)
 
 
 def shows_change(entry: Entry) -> bool:
     """Whether it is a pair with labelled change. Without any, a map has no kappa."""
-    is_labelled_pair = all((entry["folder"] / f"{name}.tif").exists() for name in ("before", "truth"))
-    return is_labelled_pair and bool((read(entry["folder"] / "truth.tif") == CHANGED).any())
+    return is_labelled_pair(entry) and bool((read_truth(entry) == CHANGED).any())
 
 
 @dataclass(frozen=True)
@@ -59,29 +58,29 @@ class Trial:
         The labelled pairs each show one kind of change, but users often have two and mean one.
         """
         plain, truth = _read_pair(entry)
-        whim, fields = np.random.default_rng(list(entry["name"].encode())), np.zeros(truth.shape, bool)
+        random, fields = np.random.default_rng(list(entry["name"].encode())), np.zeros(truth.shape, bool)
         for _ in range(_FIELDS):
-            height, width = whim.uniform(*_FIELD_SIDES, 2) * min(truth.shape)
-            top, left = whim.uniform(0, np.subtract(truth.shape, (height, width)))
+            height, width = random.uniform(*_FIELD_SIDES, 2) * min(truth.shape)
+            top, left = random.uniform(0, np.subtract(truth.shape, (height, width)))
             fields[int(top) : int(top + height), int(left) : int(left + width)] = True
         fields &= ~ndimage.binary_dilation(truth == CHANGED, iterations=3)
         after = plain.whole.after.astype(np.float32)
         colours = after[:, plain.whole.valid]
-        colour = whim.uniform(*np.percentile(colours, (1, 99), axis=1))
+        colour = random.uniform(*np.percentile(colours, (1, 99), axis=1))
         after[:, fields] += _COVER * (colour[:, None] - after[:, fields])
         scene = ArrayScene(replace(plain.whole, after=after), plain.records)
         return cls._studied(scene, _first_map(plain if wanted else scene), np.where(fields, wanted, truth))
 
     @classmethod
     def _studied(cls, scene: ArrayScene, first_map: ArrayMap, truth: Array) -> Trial:
-        study = Study.of(scene, first_map, engine.Options(), _ALONE)
+        study = Study.of(scene, first_map, engine.Options(), _ONE_THREAD)
         tile = study.scene.read(Window.whole(scene.shape))
         blocks, prior = Blocks.of(tile.images), study.describer.prior(tile)
         return cls(study, tile, truth, prior, study.describer.places(tile, blocks, prior), blocks.imaged)
 
     def corrected(self, clicks: Sequence[Click]) -> Array:
         """As `RefineModel.predict`, but the ground is described only once."""
-        lesson, by_block = self.study.lesson(clicks, _ALONE), np.zeros(self.imaged.shape, np.float32)
+        lesson, by_block = self.study.lesson(clicks, _ONE_THREAD), np.zeros(self.imaged.shape, np.float32)
         by_block[self.imaged] = lesson.corrections(self.planes.in_a_row(self.imaged))
         model = RefineModel(self.study.describer, lesson, UserExamples(clicks), self.truth.shape)
         return np.where(self.tile.valid, model.finish(self.tile, self.prior, by_block).changed, np.uint8(NODATA))
@@ -94,51 +93,50 @@ class Trial:
         change: Array,
         count: int,
         labels: Sequence[int] = (UNCHANGED, CHANGED),
-        whim: np.random.Generator | None = None,
+        random: np.random.Generator | None = None,
     ) -> list[Click]:
-        """A click in the middle of each of the largest errors. With a `whim`, both are only roughly judged."""
+        """A click in the middle of each of the largest errors. With `random`, both are only roughly judged."""
         errors = []
         for label in labels:
             numbered, _ = ndimage.label((self.truth == label) & (change == 1 - label))
             sizes, boxes = np.bincount(numbered.ravel())[1:].astype(float), ndimage.find_objects(numbered)
-            sizes *= whim.lognormal(0, 0.7, len(sizes)) if whim else 1
+            sizes *= random.lognormal(0, 0.7, len(sizes)) if random else 1
             for index in np.argsort(-sizes, kind="stable")[:count]:
                 errors.append((sizes[index], label, boxes[index], numbered[boxes[index]] == index + 1))
         clicks = []
         for _, label, box, inside in sorted(errors, key=lambda error: -error[0])[:count]:
             depths = ndimage.distance_transform_edt(np.pad(inside, 1))[1:-1, 1:-1]
-            depths = (depths >= 0.6 * depths.max()) * whim.random(depths.shape) if whim else depths
+            depths = (depths >= 0.6 * depths.max()) * random.random(depths.shape) if random else depths
             row, column = np.unravel_index(depths.argmax(), depths.shape)
             clicks.append(Click(int(row) + box[0].start, int(column) + box[1].start, label))
         return clicks
 
     def as_advised(self, clicks: Sequence[Click]) -> list[Click]:
         """At the first advised place that is labelled and new."""
-        advised = advice(self.study.lesson(clicks, _ALONE), self.planes.in_a_row(self.imaged)).T.astype(int)
+        advised = advice(self.study.lesson(clicks, _ONE_THREAD), self.planes.in_a_row(self.imaged)).T.astype(int)
         pixels = np.minimum(advised, np.subtract(self.truth.shape, 1)).tolist()
         offers = (Click(row, column, int(self.truth[row, column])) for row, column in pixels)
         return [click for click in offers if click.label != NODATA and click not in clicks][:1]
 
-    def anywhere(self, whim: np.random.Generator) -> list[Click]:
-        row, column = divmod(
-            int(whim.choice(np.flatnonzero((self.truth != NODATA) & self.tile.valid))), self.truth.shape[1]
-        )
+    def anywhere(self, random: np.random.Generator) -> list[Click]:
+        labelled = np.flatnonzero((self.truth != NODATA) & self.tile.valid)
+        row, column = divmod(int(random.choice(labelled)), self.truth.shape[1])
         return [Click(row, column, int(self.truth[row, column]))]
 
-    def at_random(self, count: int, whim: np.random.Generator) -> list[Click]:
+    def at_random(self, count: int, random: np.random.Generator) -> list[Click]:
         """As many in one class of the reference as in the other, whatever the map shows."""
         places = [np.argwhere((self.truth == label) & self.tile.valid) for label in (UNCHANGED, CHANGED)]
-        drawn = [(whim.choice(places[turn % 2]).tolist(), turn % 2) for turn in range(count)]
+        drawn = [(random.choice(places[turn % 2]).tolist(), turn % 2) for turn in range(count)]
         return [Click(row, column, label) for (row, column), label in drawn]
 
 
 def _read_pair(entry: Entry, method: Method | None = None) -> tuple[ArrayScene, Array]:
     with opened(entry, (method or Auto()).band_needs(Normalization.AUTOMATIC)) as files:
-        return ArrayScene(files.read(Window.whole(files.shape)), files.records), read(entry["folder"] / "truth.tif")
+        return ArrayScene(files.read(Window.whole(files.shape)), files.records), read_truth(entry)
 
 
 def _first_map(scene: ArrayScene, method: Method | None = None) -> ArrayMap:
-    fitted = engine.fit(scene, method or Auto(), engine.Options(), _ALONE)
+    fitted = engine.fit(scene, method or Auto(), engine.Options(), _ONE_THREAD)
     tile = fitted.scene.read(Window.whole(scene.shape))
     changed, score, *_ = fitted.model.predict(tile)
     return ArrayMap(np.where(tile.valid, changed, np.uint8(NODATA)), score)

@@ -44,7 +44,7 @@ class Variant:
     def _scattered_plots(self, whole: Case) -> Case:
         """Squares of plots, of which few or most were cleared. Each plot is one pixel, and brings its own noise."""
         cleared, side = whole.marks[Mark.CLEARING, 0], int(self.random.integers(3, 13))
-        weights = 1 + cleared * self.spread(0.02, 1) * len(cleared) / max(cleared.sum(), 1)
+        weights = 1 + cleared * self.log_uniform(0.02, 1) * len(cleared) / max(cleared.sum(), 1)
         plots = self.random.choice(len(cleared), (SIDE // side + 1,) * 2, p=weights / weights.sum())
         plots = enlarge(plots, side, (SIDE, SIDE))
         levels, marks = whole.levels[:, :, 0, plots], whole.marks[:, 0, plots]
@@ -59,12 +59,12 @@ class Variant:
             if self.chance(probability):
                 step(self)
 
-    def between(self, low: float, high: float) -> float:
+    def uniform(self, low: float, high: float) -> float:
         return float(self.random.uniform(low, high))
 
-    def spread(self, low: float, high: float) -> float:
+    def log_uniform(self, low: float, high: float) -> float:
         """Between two limits, with equal ratios equally likely."""
-        return float(np.exp(self.between(np.log(low), np.log(high))))
+        return float(np.exp(self.uniform(np.log(low), np.log(high))))
 
     def gains(self, deviation: float, *shape: int) -> Array:
         """Factors around 1, to multiply the leading axes of an image by."""
@@ -78,8 +78,8 @@ class Variant:
 
     def patches(self, least_share: float, most_share: float, edge: float = 0.15) -> Array:
         """The share of each pixel that ragged patches cover. A larger `edge` makes them fade out."""
-        heights = self.noise(3) + self.between(0, 0.3) * self.noise(largest=1.5)
-        level = np.quantile(heights[::3, ::3], 1 - self.spread(least_share, most_share))
+        heights = self.noise(3) + self.uniform(0, 0.3) * self.noise(largest=1.5)
+        level = np.quantile(heights[::3, ::3], 1 - self.log_uniform(least_share, most_share))
         return np.clip(0.5 + (heights - np.float32(level)) / edge, 0, 1)
 
     def fields(self) -> Array:
