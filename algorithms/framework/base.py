@@ -150,6 +150,7 @@ class Algorithm(QgsProcessingAlgorithm):
             except ChangeMapError as error:
                 problem = str(error)
             else:
+                outputs.prepare_loading()
                 feedback.setProgress(100)
                 return {**outputs.paths, **results}
         raise QgsProcessingException(problem)

@@ -21,6 +21,7 @@ from ...tasks.mapfiles import Targets
 from . import parameters, styles, widgets
 from .base import Algorithm, Job, Results
 from .inputs import Inputs
+from .loading import Level
 from .outputs import Outputs
 
 
@@ -62,13 +63,15 @@ def map_results() -> list[Any]:
     ]
 
 
-def present_map(summary: Summary, title: str, score: str, runner: Runner, outputs: Outputs) -> Results:
-    """Log, name and style the `map_outputs`, and give their numbers."""
+def present_map(
+    summary: Summary, title: str, score: str, runner: Runner, outputs: Outputs, replaces: str = ""
+) -> Results:
+    """Log, name and style the `map_outputs`, and give their numbers. `replaces` is the id of a layer to untick."""
     for line in [*class_lines(summary), headline(summary)]:
         runner.note(line)
     outputs.add_to_names(title)
-    outputs.style("OUTPUT", styles.classes(change_legend()))
-    outputs.style(score, styles.score)
+    outputs.show("OUTPUT", Level.MAP, styles.classes(change_legend()), replaces)
+    outputs.show(score, Level.EXTRA, styles.score)
     return {
         "CHANGED_PIXELS": summary.changed_pixels,
         "CHANGED_FRACTION": summary.changed_fraction,
@@ -143,8 +146,8 @@ class Detector(Algorithm):
             targets = Targets(*map(outputs.path, names))
             summary = detection.run(targets, outputs.provenance.with_score(outputs.paths.get("SCORE", "")), runner)
             results = present_map(summary, self.title, "SCORE", runner, outputs)
-            outputs.style(self.classes_output, styles.classes(legend_of(self.method)))
-            outputs.style(self.measure_output, styles.score)
+            outputs.show(self.classes_output, Level.CLASSES, styles.classes(legend_of(self.method)))
+            outputs.show(self.measure_output, Level.EXTRA, styles.score)
             areas = dict(zip(self.class_results, summary.class_areas.values()))
             return {**results, **{name: in_hectares(areas.get(name)) for name in self.class_results}}
 

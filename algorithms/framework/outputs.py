@@ -17,7 +17,6 @@ from qgis.core import (
     QgsFields,
     QgsGeometry,
     QgsPoint,
-    QgsProcessingLayerPostProcessorInterface,
     QgsProcessingOutputLayerDefinition,
     QgsVectorLayer,
     QgsWkbTypes,
@@ -30,27 +29,14 @@ from ...rasters.reading.access import thread_option
 from ...rasters.writing.transaction import Transaction, namesakes, same_file
 from ...reports.page import Used
 from .inputs import Inputs
+from .loading import Level, Look, Style, when_loaded
 from .provenance import provenance
 from .relay import Relay
 from .spreadsheets import as_plain_text
 
-Style = Callable[[Any], None]
-
 POINT, POLYGON = QgsWkbTypes.Type.Point, QgsWkbTypes.Type.Polygon
 _FILE_FORMATS = "gpkg|shp|geojson|fgb|csv|xlsx|ods|kml|gml|sqlite"
 _FORMATS_WITH_STYLES = ("GPKG", "SQLite")
-_waiting_styles: set[_Styler] = set()  # QGIS drops a post-processor that Python does not hold on to.
-
-
-class _Styler(QgsProcessingLayerPostProcessorInterface):
-    def __init__(self, style: Style) -> None:
-        super().__init__()
-        self._style, self.done = style, False
-
-    def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
-        self._style(layer)
-        layer.triggerRepaint()
-        self.done = True
 
 
 def _on_qgis_thread(method: Callable[..., None]) -> Callable[..., None]:
@@ -72,6 +58,7 @@ class Outputs:
     def __init__(self, inputs: Inputs, settings: list[Used], transaction: Transaction, relay: Relay) -> None:
         self.relay, self.spare = relay, transaction.spare
         self._inputs, self.paths, self._drafts = inputs, {}, {}
+        self._looks: dict[str, Look] = {}
         for definition in inputs.algorithm.destinationParameterDefinitions():
             name, kind = definition.name(), definition.type()
             if kind == "sink" and not _replaces_file(inputs, name):
@@ -85,20 +72,22 @@ class Outputs:
         """Where to write an output's draft; empty if it is not wanted."""
         return self._drafts.get(name, "")
 
-    @_on_qgis_thread
-    def style(self, name: str, style: Style) -> None:
-        """Have an output styled if QGIS loads it."""
-        context, path = self._inputs.context, self.paths.get(name, "")
-        if context.willLoadLayerOnCompletion(path):
-            _waiting_styles.difference_update([styler for styler in _waiting_styles if styler.done])
-            styler = _Styler(style)
-            _waiting_styles.add(styler)
-            context.layerToLoadOnCompletionDetails(path).setPostProcessor(styler)
+    def show(self, name: str, level: Level, style: Style | None = None, replaces: str = "") -> None:
+        """Say how an output is to look if QGIS loads it."""
+        self._looks[name] = Look(level, style, replaces)
+
+    def prepare_loading(self) -> None:
+        """Once the job is done. Outputs of which nothing was said are plain features or images."""
+        algorithm, context = self._inputs.algorithm, self._inputs.context
+        for name in dict.fromkeys([*self._looks, *self.paths]):
+            if context.willLoadLayerOnCompletion(path := self.paths.get(name, "")):
+                plain = Look(Level.FEATURES if algorithm.parameterDefinition(name).type() == "sink" else Level.IMAGE)
+                when_loaded(context.layerToLoadOnCompletionDetails(path), self._looks.get(name, plain))
 
     @_on_qgis_thread
     def store_style(self, name: str, style: Style) -> None:
         """Style a feature output, and keep that in or beside its file, for whoever opens it later."""
-        self.style(name, style)
+        self.show(name, Level.FEATURES, style)
         written, is_draft = self._drafts.get(name) or self.paths[name], name in self._drafts
         if os.path.isfile(written.split("|")[0]):
             # QGIS would leave a GeoPackage in a mode that needs a writable folder even to be read.

@@ -22,7 +22,7 @@ from ...core.results import CHANGE_COLOUR
 from ...core.series.legend import DateClass
 from ...core.series.model import NO_DATE
 from ...rasters.writing.geotiff import MapClass
-from .outputs import Style
+from .loading import Style
 
 # From transparent to dark
 _SCORE_RAMP = ("#00ffffe5", "#fee391", "#fb9a29", "#cc4c02", "#662506")
@@ -99,6 +99,7 @@ def true_colour(bands: Sequence[int], white: float | None = None) -> Style:
 
 
 def patches(layer: Any) -> None:
-    symbol = QgsFillSymbol.createSimple({"outline_color": CHANGE_COLOUR, "outline_width": "0.4"})
+    """A dark outline, as they mostly lie on the map that they were traced from."""
+    symbol = QgsFillSymbol.createSimple({"outline_color": _SCORE_RAMP[-1], "outline_width": "0.4"})
     symbol.setColor(QColor("#50" + CHANGE_COLOUR[1:]))
     layer.setRenderer(QgsSingleSymbolRenderer(symbol))

@@ -14,6 +14,7 @@ from ...tasks.kinds import Sorting
 from ..framework import parameters, styles, widgets
 from ..framework.base import ANALYSE, Algorithm, Job, Results
 from ..framework.inputs import Inputs
+from ..framework.loading import Level
 from ..framework.outputs import Outputs
 
 
@@ -57,7 +58,7 @@ class ChangeTypesAlgorithm(Algorithm):
 
         def job(runner: Runner, outputs: Outputs) -> Results:
             bands, kinds, legend = sorting.run(outputs.path("OUTPUT"), outputs.provenance, runner)
-            outputs.style("OUTPUT", styles.classes(legend))
+            outputs.show("OUTPUT", Level.CLASSES, styles.classes(legend))
             # A band that is compared with several others gets a column for each.
             names = [f"band_{band}" + "_" * bands[:index].count(band) for index, band in enumerate(bands)]
             columns = {"kind": int, "name": str, "pixels": int, "area_ha": float, **dict.fromkeys(names, float)}

@@ -14,6 +14,7 @@ from ..detectors import DETECTORS
 from ..framework import parameters, styles, widgets
 from ..framework.base import ANALYSE, DETECT, Algorithm, Job, Results
 from ..framework.inputs import Inputs
+from ..framework.loading import Level
 from ..framework.outputs import Outputs
 from ..framework.reference import read_reference
 
@@ -76,7 +77,7 @@ class CompareAlgorithm(Algorithm):
         def job(runner: Runner, outputs: Outputs) -> Results:
             entries = comparison.run(outputs.path("OUTPUT"), outputs.path("REPORT"), outputs.provenance, runner)
             legend = agreement_legend(sum(entry.summary is not None for entry in entries))
-            outputs.style("OUTPUT", styles.classes(legend))
+            outputs.show("OUTPUT", Level.MAP, styles.classes(legend))
             outputs.write_features("TABLE", _COLUMNS, map(_row, entries))
             return {}
 

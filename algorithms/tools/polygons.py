@@ -12,6 +12,7 @@ from ...tasks.polygons import trace_patches
 from ..framework import parameters, styles, widgets
 from ..framework.base import ANALYSE, Algorithm, Job, Results
 from ..framework.inputs import Inputs
+from ..framework.loading import Level
 from ..framework.outputs import Outputs
 
 _COLUMNS = {"id": int, "pixels": int, "area_ha": float, "mean_score": float}
@@ -49,7 +50,7 @@ class PolygonsAlgorithm(Algorithm):
             with trace_patches(change, score, min_hectares, runner) as (count, patches):
                 outputs.write_features("OUTPUT", _COLUMNS, patches, crs)
             runner.note(tr("{0:,} polygons were written.").format(count))
-            outputs.style("OUTPUT", styles.patches)
+            outputs.show("OUTPUT", Level.FEATURES, styles.patches)
             return {"POLYGONS": count}
 
         return job

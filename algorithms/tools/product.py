@@ -12,6 +12,7 @@ from ...tasks.product import write_product
 from ..framework import parameters, styles, widgets
 from ..framework.base import PREPARE, Algorithm, Job, Results
 from ..framework.inputs import Inputs
+from ..framework.loading import Level
 from ..framework.outputs import Outputs
 
 
@@ -55,7 +56,7 @@ class ProductAlgorithm(Algorithm):
             outputs.add_to_names(source.label.strip("'"))
             roles = [band.role for band in bands]
             if set(COLOURS) <= set(roles):
-                outputs.style("OUTPUT", styles.true_colour([roles.index(colour) + 1 for colour in COLOURS]))
+                outputs.show("OUTPUT", Level.IMAGE, styles.true_colour([roles.index(colour) + 1 for colour in COLOURS]))
             return {}
 
         return job

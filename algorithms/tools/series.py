@@ -19,6 +19,7 @@ from ..framework import parameters, styles, widgets
 from ..framework.base import DETECT, Algorithm, Job, Results
 from ..framework.detector import change_output, map_results, present_map
 from ..framework.inputs import Footprint, Inputs
+from ..framework.loading import Level
 from ..framework.outputs import Outputs
 
 _LOSS_ONLY = 1
@@ -126,9 +127,10 @@ class SeriesAlgorithm(Algorithm):
             targets = SeriesTargets(*map(outputs.path, ("OUTPUT", "DATE", "CONFIRMED", "SIZE", "BREAKS", "REPORT")))
             summary, tally = date_changes(series, targets, outputs.provenance, outputs.spare, runner, scheduler)
             results = present_map(summary, tr("{0} to {1}").format(*tally.period), "SIZE", runner, outputs)
-            outputs.style("DATE", styles.dates(date_classes(tally.period)))
-            outputs.style("CONFIRMED", styles.dates(date_classes(tally.period._replace(last=tally.dates[-1]))))
-            outputs.style("BREAKS", styles.counts)
+            outputs.show("DATE", Level.CLASSES, styles.dates(date_classes(tally.period)))
+            up_to_the_last = tally.period._replace(last=tally.dates[-1])
+            outputs.show("CONFIRMED", Level.EXTRA, styles.dates(date_classes(up_to_the_last)))
+            outputs.show("BREAKS", Level.EXTRA, styles.counts)
             return {**results, "DATES": len(tally.dates)}
 
         return job

@@ -14,6 +14,7 @@ from ...tasks.synthetic import write_landscape, write_series
 from ..framework import styles, widgets
 from ..framework.base import PREPARE, Algorithm, Job, Results
 from ..framework.inputs import Inputs
+from ..framework.loading import Level
 from ..framework.outputs import Outputs
 
 _SIDES = (16, 200_000)
@@ -64,10 +65,10 @@ class SyntheticPairAlgorithm(Algorithm):
         def job(runner: Runner, outputs: Outputs) -> Results:
             write_landscape(landscape, outputs.path("BEFORE"), outputs.path("AFTER"), outputs.path("TRUTH"), runner)
             write_series(landscape.seed, outputs.path("SERIES"), outputs.path("SERIES_TRUTH"), runner)
-            for name in "BEFORE", "AFTER", "SERIES":
-                outputs.style(name, _ONE_STRETCH)
-            outputs.style("SERIES_TRUTH", styles.dates(date_classes(YEARS_OF_CHANGE)))
-            outputs.style("TRUTH", styles.classes(change_legend()))
+            for name in "AFTER", "BEFORE", "SERIES":
+                outputs.show(name, Level.IMAGE, _ONE_STRETCH)
+            outputs.show("SERIES_TRUTH", Level.EXTRA, styles.dates(date_classes(YEARS_OF_CHANGE)))
+            outputs.show("TRUTH", Level.EXTRA, styles.classes(change_legend()))
             return {}
 
         return job

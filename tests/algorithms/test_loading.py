@@ -1,0 +1,116 @@
+"""Which of a run's layers a user sees once QGIS has loaded them."""
+
+from pathlib import Path
+
+import pytest
+from files import ROOT, fresh, named, point, vector, write
+from host import start
+from scenes import NAMES, covered, disc
+
+SIDE = 48
+FIRE, FLOOD = disc(0.15, SIDE, (0.3, 0.3)), disc(0.1, SIDE, (0.75, 0.75))
+IMAGES = {
+    "BEFORE": named(covered(1, side=SIDE), NAMES, "before.tif"),
+    "AFTER": named(covered(2, (FIRE, "burn"), (FLOOD, "flood"), side=SIDE), NAMES, "after.tif"),
+}
+
+
+@pytest.fixture(autouse=True)
+def project():
+    start()
+    from qgis.core import QgsProject
+
+    QgsProject.instance().clear()
+    yield QgsProject.instance()
+    QgsProject.instance().clear()
+
+
+def load(algorithm, outputs, **inputs):
+    """Each output goes to a file of its own name. QGIS would stack them by their paths, the first at the bottom."""
+    import processing
+
+    folder = fresh().parent
+    files = {name: folder / f"{index}" / file for index, (name, file) in enumerate(outputs.items())}
+    for file in files.values():
+        file.parent.mkdir()
+    algorithm = f"changemap:{algorithm}" if isinstance(algorithm, str) else algorithm
+    processing.runAndLoadResults(algorithm, {name: str(value) for name, value in (inputs | files).items()})
+
+
+def added(project, path, group=None):
+    from qgis.core import QgsRasterLayer, QgsVectorLayer
+
+    layer = (QgsRasterLayer if path.suffix == ".tif" else QgsVectorLayer)(str(path), path.stem)
+    (group or project.layerTreeRoot()).addLayer(project.addMapLayer(layer, False))
+    return layer
+
+
+def listed(project):
+    """The files' names from the top, with the unticked in brackets."""
+    start()[0].processEvents()  # Which is when QGIS removes layers that have left the list
+    nodes = project.layerTreeRoot().findLayers()
+    assert len(nodes) == project.count()
+    return " ".join(("{}" if node.isVisible() else "({})").format(Path(node.layer().source()).stem) for node in nodes)
+
+
+def test_severity_lies_on_the_map_and_the_measures_are_unticked(project):
+    load("burn", {"SEVERITY": "severity.tif", "OUTPUT": "map.tif", "SCORE": "score.tif", "DNBR": "dnbr.tif"}, **IMAGES)
+    assert listed(project) == "severity map (score) (dnbr)"
+
+
+def test_the_sample_shows_its_later_image_and_keeps_the_truth_above_it(project):
+    load("sample", {"TRUTH": "truth.tif", "AFTER": "after.tif", "BEFORE": "before.tif"}, WIDTH=16, HEIGHT=16)
+    assert listed(project) == "(truth) after before"
+
+
+def test_a_score_that_is_loaded_alone_is_shown(project):
+    import processing
+    from processing.gui.Postprocessing import handleAlgorithmResults
+    from qgis.core import QgsProcessingOutputLayerDefinition
+
+    score = QgsProcessingOutputLayerDefinition(str(fresh("score.tif")), project)
+    parameters = {name: str(path) for name, path in {**IMAGES, "OUTPUT": fresh()}.items()}
+    processing.run("changemap:threshold", {**parameters, "SCORE": score}, onFinish=handleAlgorithmResults)
+    assert listed(project) == "score"
+
+
+def test_a_map_rises_above_the_images_but_not_above_the_users_features(project):
+    from qgis.core import QgsLayerTreeRegistryBridge
+
+    root = project.layerTreeRoot()
+    added(project, vector((point(5, 5), "")))
+    added(project, IMAGES["AFTER"], root.addGroup("later"))
+    added(project, IMAGES["BEFORE"])
+    bridge, at = project.layerTreeRegistryBridge(), QgsLayerTreeRegistryBridge.InsertionPoint
+    bridge.setLayerInsertionPoint(at(root, 2))  # As when the earlier image is selected
+    try:
+        load("threshold", {"OUTPUT": "map.tif"}, **IMAGES)
+    finally:
+        bridge.setLayerInsertionPoint(at(root, 0))
+    assert listed(project) == "features map after before"
+
+
+def test_earlier_results_of_the_same_ground_are_unticked(project):
+    added(project, IMAGES["AFTER"])
+    load("threshold", {"OUTPUT": "part.tif"}, **IMAGES, EXTENT="500000,500300,5499700,5500000 [EPSG:32633]")
+    load("flood", {"CLASSES": "water.tif", "OUTPUT": "flood.tif"}, **IMAGES)
+    assert listed(project) == "water flood part after"
+    load("threshold", {"OUTPUT": "all.tif"}, **IMAGES)
+    assert listed(project) == "all (water) (flood) part after"
+
+
+def test_a_corrected_map_takes_the_place_of_any_first_map(project):
+    first, examples = added(project, write(FIRE | FLOOD, "first.tif")), vector((point(36, 36), "no"))
+    load("refine", {"OUTPUT": "corrected.tif"}, **IMAGES, INPUT=first.id(), EXAMPLES=examples)
+    assert listed(project) == "corrected (first)"
+
+
+def test_a_models_polygons_lie_on_its_map_and_stand_out_from_it(project):
+    from qgis.core import QgsProcessingModelAlgorithm
+
+    model = QgsProcessingModelAlgorithm()
+    model.fromFile(str(ROOT / "models/burn_polygons.model3"))
+    load(model, {"trace:Burnt areas": "patches.gpkg", "detect:Burn map": "map.tif"}, **IMAGES)
+    patches, change = (node.layer() for node in project.layerTreeRoot().findLayers())
+    outline, fill = patches.renderer().symbol().symbolLayer(0).strokeColor(), change.renderer().classes()[1].color
+    assert fill.lightness() - outline.lightness() > 50
