@@ -1,29 +1,53 @@
-"""What releases saved still opens: 1.0.0 wrote format_1 from a synthetic pair, and 1.1.0 drew format_2 on its map."""
+"""What releases saved still opens. 1.0.0 wrote format_1, and 1.1.0 format_2.
+
+`change.tif` and its score come from 1.0.0's Python API, and the points were drawn on it. The other rasters come from
+Processing, run on the synthetic pair that `moved` makes.
+"""
 
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
-from files import box, fresh, vector, write
-from host import features, run, start
-from scenes import landscape
+from files import box, fresh, named, point, read, vector, write
+from host import features, provider, refused, run, start
+from scenes import NAMES, covered, disc, landscape
 
-STORED = Path(__file__).parent / "format_1"
+FIRE, FLOOD = disc(0.15, 40, (0.3, 0.3)), disc(0.1, 40, (0.75, 0.75))
+IMAGES = {"before.tif": covered(1, side=40), "after.tif": covered(2, (FIRE, "burn"), (FLOOD, "flood"), side=40)}
 
 
-def test_a_map_and_its_score_go_into_the_analyse_tools():
-    change, score = str(STORED / "change.tif"), str(STORED / "score.tif")
+@pytest.fixture(scope="module")
+def moved():
+    """Both formats and their images in one folder, which is not the one that the maps name."""
+    folder = fresh("moved")
+    for stored in "format_1", "format_2":
+        shutil.copytree(Path(__file__).with_name(stored), folder, dirs_exist_ok=True)
+    for name, image in IMAGES.items():
+        shutil.copy(named(image, NAMES), folder / name)
+    return folder
+
+
+@pytest.fixture
+def opened(moved):
+    """Adds a stored raster to the project."""
+    start()
+    from qgis.core import QgsProject, QgsRasterLayer
+
+    yield lambda name: QgsProject.instance().addMapLayer(QgsRasterLayer(str(moved / f"{name}.tif"), name))
+    QgsProject.instance().clear()
+
+
+def test_a_map_and_its_score_go_into_the_analyse_tools(moved):
+    change, score = moved / "change.tif", moved / "score.tif"
     rows = features(run("polygons", INPUT=change, SCORE=score, OUTPUT=fresh("p.gpkg"))["OUTPUT"])
     assert sum(row["pixels"] for row in rows) == 1069
     assert max(row["mean_score"] for row in rows) > 1
     assert run("accuracy", INPUT=change, REFERENCE=change)["TRUE_CHANGED"] == 1069
 
 
-def test_points_give_what_their_release_gave_and_are_drawn_again_by_their_seed():
-    change, points = (
-        str(STORED / "change.tif"),
-        shutil.copy(STORED.with_name("format_2") / "points.gpkg", fresh("p.gpkg")),
-    )
+def test_points_give_what_their_release_gave_and_are_drawn_again_by_their_seed(moved):
+    change, points = moved / "change.tif", moved / "points.gpkg"
     released = {
         "KAPPA": 0.786837,
         "ESTIMATED_AREA": 111329.6,
@@ -38,14 +62,107 @@ def test_points_give_what_their_release_gave_and_are_drawn_again_by_their_seed()
     assert old == new
 
 
+@pytest.mark.parametrize(("name", "pixels"), [("colour", 153), ("burn", 241), ("flood", 145)])
+def test_a_map_goes_whole_into_every_tool(moved, name, pixels):
+    change, images = moved / f"{name}.tif", {"BEFORE": moved / "before.tif", "AFTER": moved / "after.tif"}
+    assert sum(row["pixels"] for row in features(run("polygons", INPUT=change, OUTPUT="memory:")["OUTPUT"])) == pixels
+    scored = run("accuracy", INPUT=change, REFERENCE=write(FIRE | FLOOD))
+    assert (scored["SAMPLES"], scored["TRUE_CHANGED"] + scored["FALSE_ALARMS"]) == (1600, pixels)
+    points = features(run("samplepoints", INPUT=change, SIZE=40, OUTPUT="memory:")["OUTPUT"])
+    assert sum(row["weight"] for row in points) == pytest.approx(1600 * 100, rel=0.01)
+    assert np.count_nonzero(read(run("changetypes", **images, CHANGE=change, OUTPUT=fresh())["OUTPUT"])) == pixels
+
+
+@pytest.mark.parametrize(("name", "score", "missed"), [("colour", None, FIRE), ("burn", "burn_score", FLOOD)])
+def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name, score, missed):
+    from changemap.desktop.origin import is_change_map, parameters_of
+
+    layers = {other: opened(other) for other in (name, "burn_score", "dnbr", "severity", "classes")}
+    found = parameters_of(layers[name])
+    assert is_change_map(layers[name])
+    assert (found["BEFORE"], found["AFTER"]) == (str(moved / "before.tif"), str(moved / "after.tif"))
+    assert found["SCORE"] == (layers[score].id() if score else "")
+    examples = vector((point(*np.argwhere(missed).mean(axis=0).round()), "yes"))
+    change = read(run("refine", **found, INPUT=layers[name].id(), EXAMPLES=examples, OUTPUT=fresh())["OUTPUT"])
+    first = read(moved / f"{name}.tif") == 1
+    assert change[first].mean() > 0.95
+    assert change[missed].sum() > first[missed].sum() + 10
+
+
+def test_a_map_of_the_python_api_leads_the_panel_to_its_score_and_settings(opened):
+    from changemap.desktop.origin import parameters_of
+
+    score, found = opened("score"), parameters_of(opened("change"))
+    assert (found["SCORE"], found["IMAGERY"]) == (score.id(), "0")
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "last"),
+    [
+        ("classes", 9, "Brighter, more saturated"),
+        ("kinds", 3, "2: "),
+        ("severity", 6, "High severity"),
+        ("water", 4, "Water that has gone"),
+    ],
+)
+def test_classes_keep_their_legend_and_pass_for_no_change_map(opened, name, count, last):
+    from changemap.desktop.origin import is_change_map
+
+    layer = opened(name)
+    classes = layer.renderer().classes()
+    assert len(classes) == count
+    assert classes[-1].label.startswith(last)
+    assert not is_change_map(layer)
+    refused(["a change map holds only"], "polygons", INPUT=layer.source(), OUTPUT="memory:")
+
+
+def test_dnbr_ranks_the_patches_of_its_burn(moved):
+    traced = run("polygons", INPUT=moved / "burn.tif", SCORE=moved / "dnbr.tif", OUTPUT="memory:")["OUTPUT"]
+    burnt = read(moved / "severity.tif") > 0
+    assert [row["mean_score"] for row in features(traced)] == [pytest.approx(read(moved / "dnbr.tif")[burnt].mean())]
+
+
+def test_the_providers_settings_are_read_from_a_profile(moved):
+    start()
+    from qgis.core import QgsSettings
+    from qgis.PyQt.QtCore import QSettings
+
+    from changemap.algorithms.framework import settings
+
+    stored, profile = QSettings(str(moved / "settings.ini"), QSettings.Format.IniFormat), QgsSettings()
+    try:
+        for key in stored.allKeys():
+            profile.setValue(key, stored.value(key))
+        settings.register(provider().name(), provider().icon())
+        assert (settings.threads(), settings.memory_mb()) == (3, 256)
+    finally:
+        for key in stored.allKeys():
+            profile.remove(key)
+        settings.register(provider().name(), provider().icon())
+
+
+def test_the_burn_model_opens_and_gives_its_releases_area(moved):
+    start()
+    import processing
+    from qgis.core import QgsProcessingModelAlgorithm
+
+    model, patches = QgsProcessingModelAlgorithm(), fresh("p.gpkg")
+    assert model.fromFile(str(moved / "burn_polygons.model3"))
+    assert model.validate()[0]
+    images = {"BEFORE": moved / "before.tif", "AFTER": moved / "after.tif"}
+    files = {**images, "detect:Burn map": fresh(), "trace:Burnt areas": patches}
+    processing.run(model, {name: str(path) for name, path in files.items()})
+    assert [row["area_ha"] for row in features(patches)] == [pytest.approx(2.41, rel=0.05)]
+
+
 @pytest.mark.parametrize("file", ["detect_polygons.model3", "detect_assess.model3"])
-def test_a_model_opens_and_runs(file):
+def test_a_model_opens_and_runs(moved, file):
     start()
     import processing
     from qgis.core import QgsProcessingModelAlgorithm
 
     model, (before, after, truth) = QgsProcessingModelAlgorithm(), landscape(128, 144)
-    assert model.fromFile(str(STORED / file))
+    assert model.fromFile(str(moved / file))
     assert model.validate()[0]
     outputs = {
         output.name(): str(fresh(f"result.{output.defaultFileExtension()}"))
