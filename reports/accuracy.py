@@ -23,6 +23,16 @@ def headline(assessment: Assessment) -> str:
     ).format(**values)
 
 
+def in_plain_words(assessment: Assessment) -> str:
+    """Where change is rare, even a map that misses all of it has a high overall accuracy."""
+    measures = assessment.measures()
+    sentences = {
+        tr("The map finds {0} of the real change."): measures["PRODUCERS_ACCURACY_CHANGED"],
+        tr("Of what the map marks as change, {0} is real."): measures["USERS_ACCURACY_CHANGED"],
+    }
+    return " ".join(text.format(percent(share)) for text, share in sentences.items() if share is not None)
+
+
 def area_sentence(assessment: Assessment) -> str:
     """Empty unless the area was estimated."""
     if not (area := assessment.estimates.get(AREA)):
@@ -39,14 +49,18 @@ def accuracy_report(
     assessment: Assessment, notes: Sequence[str], warnings: Sequence[str], provenance: Provenance
 ) -> str:
     method = tr(
-        "The area and the rates are estimated for the whole map from these strata, after Stehman (2014). The intervals "
-        "combine exact binomial limits within each. All this holds only if the points were placed at random in them."
+        "A stratum is a part of the map that got its own points. Those that ChangeMap drew have code names, to keep "
+        "the map's class from whoever labels. The area and the rates are estimated for the whole map from these "
+        "strata, after Stehman (2014). The intervals combine exact binomial limits within each. All this holds only if "
+        "the points were placed at random in them."
     )
-    area = section(tr("Changed area"), tag("p", area_sentence(assessment)), tag("p", method), _strata_table(assessment))
+    area = section(tr("How the area was estimated"), tag("p", method), _strata_table(assessment))
     return page(
         provenance,
-        headline(assessment),
+        area_sentence(assessment) or headline(assessment),
         warnings,
+        tag("p", in_plain_words(assessment)),
+        tag("p", headline(assessment)) if area_sentence(assessment) else Html(),
         area if assessment.estimates else Html(),
         section(tr("Error matrix"), _matrix_table(assessment.matrix)),
         section(tr("Measures"), _measures_table(assessment)),

@@ -8,13 +8,20 @@ from . import figures
 from .page import Html, Provenance, figure, hectares, log_section, page, percent, section, tag
 
 
-def headline(summary: Summary) -> str:
+def headline(summary: Summary, provenance: Provenance) -> str:
+    """An event's detector names its event, as it says nothing of other change."""
+    found, nothing = {
+        "burn": (tr("{0} burnt"), tr("No burnt ground")),
+        "flood": (tr("{0} flooded"), tr("No new water")),
+        "vegetationloss": (tr("{0} lost their vegetation"), tr("No loss of vegetation")),
+    }.get(provenance.algorithm.removeprefix("changemap:"), (tr("{0} changed"), tr("No significant change")))
     if not summary.changed_pixels:
-        return tr("No significant change in {0:,} compared pixels.").format(summary.valid_pixels)
-    counts = summary.changed_pixels, summary.valid_pixels, percent(summary.changed_fraction)
+        return tr("{0} in {1:,} compared pixels.").format(nothing, summary.valid_pixels)
+    pixels = tr("{0:,} of {1:,} compared pixels").format(summary.changed_pixels, summary.valid_pixels)
+    share = percent(summary.changed_fraction)
     if summary.changed_area is None:
-        return tr("{0:,} of {1:,} compared pixels changed ({2}).").format(*counts)
-    return tr("{3} changed: {0:,} of {1:,} compared pixels ({2}).").format(*counts, hectares(summary.changed_area))
+        return f"{found.format(pixels)} ({share})."
+    return f"{found.format(hectares(summary.changed_area))}: {pixels} ({share})."
 
 
 def class_lines(summary: Summary) -> list[str]:
@@ -32,14 +39,17 @@ def _trust_section(summary: Summary) -> Html:
 def detection_report(summary: Summary, preview: Preview, provenance: Provenance) -> str:
     pictures = (*figures.dates(preview), figures.overlay(preview))
     captions = *figures.captions(preview), tr("Change in orange")
-    explanation = tr("Scores of the two classes. They overlap where neighbours or the minimum size had a say.")
+    explanation = tr(
+        "The higher a pixel's score, the likelier its change. Where many pixels lie close to the dashed line, other "
+        "settings would give quite another map. The colours overlap where neighbours or the smallest patch had a say."
+    )
     return page(
         provenance,
-        headline(summary),
+        headline(summary, provenance),
         summary.warnings,
+        log_section(tr("Area of each class"), class_lines(summary)),
         _trust_section(summary),
         tag("div", *map(figure, map(figures.png, pictures), captions), class_="gallery"),
-        log_section(tr("Classes"), class_lines(summary)),
-        section(tr("The decision"), figure(figures.score_histogram(preview), explanation)),
-        log_section(tr("What was done and fitted"), summary.notes),
+        section(tr("How clearly change stands out"), figure(figures.score_histogram(preview), explanation)),
+        log_section(tr("What was done and assumed"), summary.notes),
     )

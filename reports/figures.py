@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.base.bands import COLOURS, Role
 from ..core.base.messages import tr
 from ..core.base.scene import CHANGED, NODATA, UNCHANGED, Array
 from ..core.results import CHANGE_COLOUR, Preview
@@ -44,7 +45,10 @@ def dates(preview: Preview) -> tuple[Array, Array]:
 def captions(preview: Preview) -> list[str]:
     """For the two dates' pictures."""
     names = tr("Before"), tr("After, as it was compared")
-    return [f"{name}: {image.date.value}" if image.date else name for name, image in zip(names, preview.records)]
+    dated = [f"{name}: {image.date.value}" if image.date else name for name, image in zip(names, preview.records)]
+    roles = set(preview.records[0].roles)
+    shows_infrared = len(preview.before) == 3 and Role.NIR in roles and not roles >= set(COLOURS)
+    return [tr("{0} (in false colour)").format(caption) for caption in dated] if shows_infrared else dated
 
 
 def overlay(preview: Preview) -> Array:

@@ -28,12 +28,12 @@ def series_report(summary: Summary, tally: Tally, small_dates: Array, provenance
     )
     return page(
         provenance,
-        headline(summary),
+        headline(summary, provenance),
         summary.warnings,
         section(tr("Where and when"), tag("div", when[0], tag("div", when[1]), class_="gallery")),
         section(tr("Changed area over time"), figure(_area_over_time(tally), area_caption)),
         section(tr("Clear observations of each date"), figure(_clear_observations(tally), clear_caption)),
-        log_section(tr("What was done and fitted"), summary.notes),
+        log_section(tr("What was done and assumed"), summary.notes),
     )
 
 

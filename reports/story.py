@@ -22,7 +22,7 @@ def story_in_words(story: Story) -> str:
     lines = [tr("{0} clear observations.").format(len(story.days))]
     for found in story.breaks:
         kind = tr("Loss of vegetation") if found.is_loss else tr("Break")
-        line = tr("{0} on {1}, confirmed on {2}, of size {3:.1f}.").format(
+        line = tr("{0} on {1}, confirmed on {2}, by {3:.1f} times the pixel's noise.").format(
             kind, found.onset, found.confirmation, found.size
         )
         lines.append(line if found.mapped else tr("Not mapped: {0}").format(line))
@@ -43,7 +43,7 @@ def story_figure(story: Story, inches: tuple[float, float], dpi: float = 100) ->
         axes.axvspan(*story.period, color=PALE, label=tr("Period"))
         axes.plot(dates, story.values[:, band], "x", color=GREY, markersize=3, alpha=0.6, label=tr("Observed"))
         axes.plot(
-            dates, story.corrected[:, band], ".", color="black", markersize=4, label=tr("Less the scene's anomaly")
+            dates, story.corrected[:, band], ".", color="black", markersize=4, label=tr("Corrected for the whole scene")
         )
         for days, values in story.curves:
             axes.plot(_dates(days), values[:, band], color=BLUE, linewidth=1.2, label=tr("Usual year"))

@@ -39,8 +39,11 @@ class Patch(NamedTuple):
 @contextmanager
 def trace_patches(
     change: Source, score: Source | None, min_hectares: float, runner: Runner
-) -> Iterator[tuple[int, Iterator[Patch]]]:
-    """Do all the long work, and only then offer the polygons and their count, so that no output is touched before."""
+) -> Iterator[tuple[Array, Iterator[Patch]]]:
+    """Do all the long work, and only then offer the polygons, so that no output is touched before.
+
+    With them come their areas in square metres, which are 0 without a CRS.
+    """
     require("scipy")
     with borrowed_gdal(runner.memory_mb), ExitStack() as stack:
         mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
@@ -69,7 +72,7 @@ def trace_patches(
                     bytes(feature.GetGeometryRef().ExportToWkb()),
                 )
 
-        yield count, polygons()
+        yield area[kept], polygons()
 
 
 def _aligned_score(score: Raster, mapped: BinaryMap) -> Aligned[Raster]:

@@ -128,7 +128,8 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
         self._relay = Relay()
-        self._runner = Runner(_QgisFeedback(feedback, self._relay), settings.threads(), settings.memory_mb())
+        self._feedback = _QgisFeedback(feedback, self._relay)
+        self._runner = Runner(self._feedback, settings.threads(), settings.memory_mb())
         self._inputs, self._problem = Inputs(self, parameters, context, self._runner), ""
         try:
             # QGIS reads a raster for its statistics as it loads it, which fills GDAL's cache.
@@ -150,7 +151,7 @@ class Algorithm(QgsProcessingAlgorithm):
             except ChangeMapError as error:
                 problem = str(error)
             else:
-                outputs.prepare_loading()
+                outputs.prepare_loading(self._feedback.warnings)
                 feedback.setProgress(100)
                 return {**outputs.paths, **results}
         raise QgsProcessingException(problem)
@@ -158,7 +159,7 @@ class Algorithm(QgsProcessingAlgorithm):
 
 class _QgisFeedback(Feedback):
     def __init__(self, feedback: Any, relay: Relay) -> None:
-        self._feedback, self._relay = feedback, relay
+        self._feedback, self._relay, self.warnings = feedback, relay, 0
 
     def step(self, text: str) -> None:
         plain = text.replace("<", "\u2039")  # The dialog's label would obey markup.
@@ -168,6 +169,7 @@ class _QgisFeedback(Feedback):
         self._relay.call(self._feedback.pushInfo, text)
 
     def warn(self, text: str) -> None:
+        self.warnings += 1
         self._relay.call(self._feedback.pushWarning, text)
 
     def progress(self, fraction: float) -> None:

@@ -67,8 +67,9 @@ def present_map(
     summary: Summary, title: str, score: str, runner: Runner, outputs: Outputs, replaces: str = ""
 ) -> Results:
     """Log, name and style the `map_outputs`, and give their numbers. `replaces` is the id of a layer to untick."""
-    for line in [*class_lines(summary), headline(summary)]:
+    for line in class_lines(summary):
         runner.note(line)
+    outputs.conclude(headline(summary, outputs.provenance))
     outputs.add_to_names(title)
     outputs.show("OUTPUT", Level.MAP, styles.classes(change_legend()), replaces)
     outputs.show(score, Level.EXTRA, styles.score)

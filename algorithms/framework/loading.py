@@ -39,16 +39,19 @@ class Look(NamedTuple):
     replaces: str = ""
 
 
-def when_loaded(details: Any, look: Look) -> None:
-    """Within one level, the layer that is named here first lies on top."""
-    _waiting[:] = [*(arrival for arrival in _waiting if not arrival.layer_id), _Arrival(look)]
+def when_loaded(details: Any, look: Look, last_words: Sequence[str]) -> None:
+    """Within one level, the layer that is named here first lies on top.
+
+    The `last_words` are logged as it loads, which is below the long list of results that ends a dialog's log.
+    """
+    _waiting[:] = [*(arrival for arrival in _waiting if not arrival.layer_id), _Arrival(look, last_words)]
     details.setPostProcessor(_waiting[-1])
 
 
 class _Arrival(QgsProcessingLayerPostProcessorInterface):
-    def __init__(self, look: Look) -> None:
+    def __init__(self, look: Look, last_words: Sequence[str]) -> None:
         super().__init__()
-        self.look, self.layer_id = look, ""
+        self.look, self.last_words, self.layer_id = look, last_words, ""
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
         if self.look.style:
@@ -63,6 +66,8 @@ class _Arrival(QgsProcessingLayerPostProcessorInterface):
         if layer.project() and all(arrival.layer_id for arrival in arrivals):
             is_sorted = any(getattr(details, "layerSortKey", 0) for details in requests)  # By a model, from QGIS 3.32
             _arrange(layer.project().layerTreeRoot(), arrivals, is_sorted, feedback)
+            for line in dict.fromkeys(line for arrival in arrivals for line in arrival.last_words):
+                feedback.pushInfo(line)
 
 
 def _arrange(root: Any, arrivals: Sequence[_Arrival], is_sorted: bool, feedback: Any) -> None:

@@ -59,6 +59,7 @@ class Outputs:
         self.relay, self.spare = relay, transaction.spare
         self._inputs, self.paths, self._drafts = inputs, {}, {}
         self._looks: dict[str, Look] = {}
+        self._conclusions: list[str] = []
         for definition in inputs.algorithm.destinationParameterDefinitions():
             name, kind = definition.name(), definition.type()
             if kind == "sink" and not _replaces_file(inputs, name):
@@ -76,13 +77,20 @@ class Outputs:
         """Say how an output is to look if QGIS loads it."""
         self._looks[name] = Look(level, style, replaces)
 
-    def prepare_loading(self) -> None:
+    def conclude(self, text: str) -> None:
+        """Log what the run found, and say it again when its layers have loaded."""
+        self._inputs.runner.note(text)
+        self._conclusions.append(text)
+
+    def prepare_loading(self, warnings: int) -> None:
         """Once the job is done. Outputs of which nothing was said are plain features or images."""
         algorithm, context = self._inputs.algorithm, self._inputs.context
+        reminder = tr("Warnings from '{0}': {1}. Scroll up and read them.").format(algorithm.displayName(), warnings)
+        last_words = [*self._conclusions, *([reminder] if warnings else [])]
         for name in dict.fromkeys([*self._looks, *self.paths]):
             if context.willLoadLayerOnCompletion(path := self.paths.get(name, "")):
                 plain = Look(Level.FEATURES if algorithm.parameterDefinition(name).type() == "sink" else Level.IMAGE)
-                when_loaded(context.layerToLoadOnCompletionDetails(path), self._looks.get(name, plain))
+                when_loaded(context.layerToLoadOnCompletionDetails(path), self._looks.get(name, plain), last_words)
 
     @_on_qgis_thread
     def store_style(self, name: str, style: Style) -> None:

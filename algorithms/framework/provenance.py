@@ -10,6 +10,7 @@ from typing import Any
 
 from qgis.core import QgsApplication
 
+from ...core.base.messages import tr
 from ...core.base.redaction import redacted
 from ...rasters.reading.source import absolute
 from ...reports.page import LIST_SEPARATOR, Provenance, Used
@@ -23,6 +24,8 @@ def settings_of(inputs: Inputs) -> list[Used]:
         if not definition.isDestination() and (text := _as_text(inputs, definition)):
             name, options = definition.name(), definition.options() if definition.type() == "enum" else ()
             shown = ", ".join(options[index] for index in inputs.numbers(name)) if options else text
+            if definition.type() == "boolean":
+                shown = tr("yes") if inputs.get("Boolean", name) else tr("no")
             settings.append(Used(name, text, definition.description(), shown))
     return settings
 

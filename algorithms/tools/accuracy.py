@@ -11,7 +11,7 @@ from ...core.analysis.estimation import AREA
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...rasters.writing.transaction import write_text
-from ...reports.accuracy import accuracy_report, area_sentence, headline
+from ...reports.accuracy import accuracy_report, area_sentence, headline, in_plain_words
 from ...tasks.assessment import assess
 from ..framework import parameters, widgets
 from ..framework.base import ANALYSE, Algorithm, Job, Results
@@ -58,7 +58,8 @@ class AccuracyAlgorithm(Algorithm):
             assessment = assess(change, reference, runner)
             if report := outputs.path("REPORT"):
                 write_text(report, accuracy_report(assessment, runner.notes, runner.warnings, outputs.provenance))
-            runner.note(f"{headline(assessment)} {area_sentence(assessment)}")
+            for line in filter(None, (headline(assessment), in_plain_words(assessment), area_sentence(assessment))):
+                runner.note(line)
             area = assessment.estimates.get(AREA) if assessment.in_square_metres else None
             sizes = (area.value, area.margin, area.low, area.high) if area else (None,) * 4
             names = (f"ESTIMATED_AREA{part}" for part in ("", "_MARGIN", "_LOW", "_HIGH"))

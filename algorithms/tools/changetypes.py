@@ -10,6 +10,7 @@ from ...core.analysis.kinds import MAX_KINDS
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
 from ...core.results import in_hectares
+from ...reports.page import hectares
 from ...tasks.kinds import Sorting
 from ..framework import parameters, styles, widgets
 from ..framework.base import ANALYSE, Algorithm, Job, Results
@@ -59,6 +60,9 @@ class ChangeTypesAlgorithm(Algorithm):
         def job(runner: Runner, outputs: Outputs) -> Results:
             bands, kinds, legend = sorting.run(outputs.path("OUTPUT"), outputs.provenance, runner)
             outputs.show("OUTPUT", Level.CLASSES, styles.classes(legend))
+            for kind in kinds:
+                size = tr("{0:,} pixels").format(kind.pixels) if kind.area is None else hectares(kind.area)
+                outputs.conclude(tr("Kind {0} ({1})").format(kind.name, size))
             # A band that is compared with several others gets a column for each.
             names = [f"band_{band}" + "_" * bands[:index].count(band) for index, band in enumerate(bands)]
             columns = {"kind": int, "name": str, "pixels": int, "area_ha": float, **dict.fromkeys(names, float)}

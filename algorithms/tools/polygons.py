@@ -8,6 +8,7 @@ from qgis.core import QgsProcessingOutputNumber
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
+from ...reports.page import hectares
 from ...tasks.polygons import trace_patches
 from ..framework import parameters, styles, widgets
 from ..framework.base import ANALYSE, Algorithm, Job, Results
@@ -47,10 +48,14 @@ class PolygonsAlgorithm(Algorithm):
         min_hectares = inputs.get("Double", "MIN_AREA")
 
         def job(runner: Runner, outputs: Outputs) -> Results:
-            with trace_patches(change, score, min_hectares, runner) as (count, patches):
+            with trace_patches(change, score, min_hectares, runner) as (areas, patches):
                 outputs.write_features("OUTPUT", _COLUMNS, patches, crs)
-            runner.note(tr("{0:,} polygons were written.").format(count))
+            written = tr("{0:,} polygons were written.").format(len(areas))
+            if areas.any():
+                text = tr("{0} They cover {1}, and the largest {2}.")
+                written = text.format(written, hectares(areas.sum()), hectares(areas.max()))
+            outputs.conclude(written)
             outputs.show("OUTPUT", Level.FEATURES, styles.patches)
-            return {"POLYGONS": count}
+            return {"POLYGONS": len(areas)}
 
         return job

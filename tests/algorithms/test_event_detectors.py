@@ -41,7 +41,7 @@ def test_the_automatic_detector_takes_chosen_bands_and_can_treat_all_change_alik
 
     def believes(**parameters):
         run("auto", **images, OUTPUT=fresh(), REPORT=report, **parameters)
-        return "Belief in a region that looks burnt" in report.read_text("utf-8")
+        return "a region that looks burnt:" in report.read_text("utf-8")
 
     assert believes(SWIR_2=1, NIR=2, RED=3)
     assert not believes()

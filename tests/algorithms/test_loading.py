@@ -25,7 +25,7 @@ def project():
     QgsProject.instance().clear()
 
 
-def load(algorithm, outputs, **inputs):
+def load(algorithm, outputs, feedback=None, **inputs):
     """Each output goes to a file of its own name. QGIS would stack them by their paths, the first at the bottom."""
     import processing
 
@@ -34,7 +34,7 @@ def load(algorithm, outputs, **inputs):
     for file in files.values():
         file.parent.mkdir()
     algorithm = f"changemap:{algorithm}" if isinstance(algorithm, str) else algorithm
-    processing.runAndLoadResults(algorithm, {name: str(value) for name, value in (inputs | files).items()})
+    processing.runAndLoadResults(algorithm, {name: str(value) for name, value in (inputs | files).items()}, feedback)
 
 
 def added(project, path, group=None):
@@ -56,6 +56,16 @@ def listed(project):
 def test_severity_lies_on_the_map_and_the_measures_are_unticked(project):
     load("burn", {"SEVERITY": "severity.tif", "OUTPUT": "map.tif", "SCORE": "score.tif", "DNBR": "dnbr.tif"}, **IMAGES)
     assert listed(project) == "severity map (score) (dnbr)"
+
+
+def test_the_log_ends_with_what_was_found_and_points_to_the_warnings():
+    from qgis.core import QgsProcessingFeedback
+
+    load("burn", {"OUTPUT": "map.tif"}, clean := QgsProcessingFeedback(), **IMAGES)
+    assert " ha burnt: " in clean.textLog().splitlines()[-1]
+    assert clean.textLog().count(" ha burnt: ") == 2
+    load("threshold", {"OUTPUT": "map.tif"}, warned := QgsProcessingFeedback(), **IMAGES | {"AFTER": IMAGES["BEFORE"]})
+    assert warned.textLog().splitlines()[-1].endswith(": 1. Scroll up and read them.")
 
 
 def test_the_sample_shows_its_later_image_and_keeps_the_truth_above_it(project):
