@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from files import ROOT, fresh, named, point, vector, write
+from files import ROOT, fresh, named, point, vector
 from host import start
 from scenes import NAMES, covered, disc
 
@@ -107,12 +107,6 @@ def test_earlier_results_of_the_same_ground_are_unticked(project):
     assert listed(project) == "water flood part after"
     load("threshold", {"OUTPUT": "all.tif"}, **IMAGES)
     assert listed(project) == "all (water) (flood) part after"
-
-
-def test_a_corrected_map_takes_the_place_of_any_first_map(project):
-    first, examples = added(project, write(FIRE | FLOOD, "first.tif")), vector((point(36, 36), "no"))
-    load("refine", {"OUTPUT": "corrected.tif"}, **IMAGES, INPUT=first.id(), EXAMPLES=examples)
-    assert listed(project) == "corrected (first)"
 
 
 def test_a_models_polygons_lie_on_its_map_and_stand_out_from_it(project):

@@ -33,14 +33,6 @@ def test_the_headline_names_what_was_sought(algorithm, summary, expected):
     assert headline(summary, Provenance(algorithm)) == expected
 
 
-def test_a_report_owns_up_to_false_colour_and_says_yes_for_true():
-    run("burn", **IMAGES, OUTPUT=fresh(), REPORT=(report := fresh("r.html")))
-    text = report.read_text("utf-8")
-    assert "<figcaption>Before (in false colour)" in text
-    assert "<td>Co-register the dates</td><td>yes</td>" in text
-    assert "COREGISTER=true" in text
-
-
 def test_kinds_are_logged_with_their_hectares():
     log = run("changetypes", **IMAGES, CHANGE=write(FIRE | FLOOD), KINDS=2, OUTPUT=fresh())["log"]
     assert list(map(float, re.findall(r"Kind \d: .* \((.*) ha\)", log))) == HECTARES

@@ -72,6 +72,9 @@ def first_map():
     classes = layer_named("Change map: Automatic").renderer().classes()
     assert [(entry.label, entry.color.alpha()) for entry in classes] == [("Unchanged", 0), ("Changed", 255)]
     assert layer_named("Change score").renderer().type() == "singlebandpseudocolor"
+    assert qgis.utils.iface.activeLayer() is layer_named("Change map")
+    shown = [layer.name().split(":")[0] for layer in QgsProject.instance().layerTreeRoot().checkedLayers()]
+    assert shown == ["Change map", "Sample after", "Sample before"], shown
 
     points_labelled_by_keys()
     a_series_and_its_plots()

@@ -75,6 +75,8 @@ def test_a_map_goes_whole_into_every_tool(moved, name, pixels):
 
 @pytest.mark.parametrize(("name", "score", "missed"), [("colour", None, FIRE), ("burn", "burn_score", FLOOD)])
 def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name, score, missed):
+    import processing
+
     from changemap.desktop.origin import is_change_map, parameters_of
 
     layers = {other: opened(other) for other in (name, "burn_score", "dnbr", "severity", "classes")}
@@ -83,7 +85,9 @@ def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name
     assert (found["BEFORE"], found["AFTER"]) == (str(moved / "before.tif"), str(moved / "after.tif"))
     assert found["SCORE"] == (layers[score].id() if score else "")
     examples = vector((point(*np.argwhere(missed).mean(axis=0).round()), "yes"))
-    change = read(run("refine", **found, INPUT=layers[name].id(), EXAMPLES=examples, OUTPUT=fresh())["OUTPUT"])
+    parameters = {**found, "INPUT": layers[name].id(), "EXAMPLES": str(examples), "OUTPUT": str(fresh())}
+    change = read(processing.runAndLoadResults("changemap:refine", parameters)["OUTPUT"])
+    assert not layers[name].project().layerTreeRoot().findLayer(layers[name]).isVisible(), "it would show through"
     first = read(moved / f"{name}.tif") == 1
     assert change[first].mean() > 0.95
     assert change[missed].sum() > first[missed].sum() + 10
