@@ -22,7 +22,7 @@ def story_in_words(story: Story) -> str:
     lines = [tr("{0} clear observations.").format(len(story.days))]
     for found in story.breaks:
         kind = tr("Loss of vegetation") if found.is_loss else tr("Break")
-        line = tr("{0} on {1}, confirmed on {2}, by {3:.1f} times the pixel's noise.").format(
+        line = tr("{0} on {1}, confirmed on {2}. It is {3:.1f} times the pixel's noise.").format(
             kind, found.onset, found.confirmation, found.size
         )
         lines.append(line if found.mapped else tr("Not mapped: {0}").format(line))

@@ -61,7 +61,6 @@ def picture_of_a_series(folder: Path) -> None:
     )
     run_dialog(dialog := open_dialog("series", IMAGES=[layer_named("Sample series").id()], FROM="2022"))
     dialog.close()
-    QgsProject.instance().removeMapLayer(layer_named("Change map"))
     dates = layer_named("Date of change")
     iface.mainWindow().resize(1300, 900)
     iface.mapCanvas().zoomToFullExtent()

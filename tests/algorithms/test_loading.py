@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from files import ROOT, fresh, named, point, vector
+from files import fresh, named, point, vector
 from host import start
 from scenes import NAMES, covered, disc
 
@@ -26,15 +26,15 @@ def project():
 
 
 def load(algorithm, outputs, feedback=None, **inputs):
-    """Each output goes to a file of its own name. QGIS would stack them by their paths, the first at the bottom."""
+    """By their paths, QGIS would put the first of the `outputs` at the bottom."""
     import processing
 
     folder = fresh().parent
     files = {name: folder / f"{index}" / file for index, (name, file) in enumerate(outputs.items())}
     for file in files.values():
         file.parent.mkdir()
-    algorithm = f"changemap:{algorithm}" if isinstance(algorithm, str) else algorithm
-    processing.runAndLoadResults(algorithm, {name: str(value) for name, value in (inputs | files).items()}, feedback)
+    parameters = {name: str(value) for name, value in (inputs | files).items()}
+    processing.runAndLoadResults(f"changemap:{algorithm}", parameters, feedback)
 
 
 def added(project, path, group=None):
@@ -61,9 +61,9 @@ def test_severity_lies_on_the_map_and_the_measures_are_unticked(project):
 def test_the_log_ends_with_what_was_found_and_points_to_the_warnings():
     from qgis.core import QgsProcessingFeedback
 
-    load("burn", {"OUTPUT": "map.tif"}, clean := QgsProcessingFeedback(), **IMAGES)
-    assert " ha burnt: " in clean.textLog().splitlines()[-1]
-    assert clean.textLog().count(" ha burnt: ") == 2
+    load("threshold", {"OUTPUT": "map.tif"}, clean := QgsProcessingFeedback(), **IMAGES)
+    assert " ha changed: " in clean.textLog().splitlines()[-1]
+    assert clean.textLog().count(" ha changed: ") == 2
     load("threshold", {"OUTPUT": "map.tif"}, warned := QgsProcessingFeedback(), **IMAGES | {"AFTER": IMAGES["BEFORE"]})
     assert warned.textLog().splitlines()[-1].endswith(": 1. Scroll up and read them.")
 
@@ -107,14 +107,3 @@ def test_earlier_results_of_the_same_ground_are_unticked(project):
     assert listed(project) == "water flood part after"
     load("threshold", {"OUTPUT": "all.tif"}, **IMAGES)
     assert listed(project) == "all (water) (flood) part after"
-
-
-def test_a_models_polygons_lie_on_its_map_and_stand_out_from_it(project):
-    from qgis.core import QgsProcessingModelAlgorithm
-
-    model = QgsProcessingModelAlgorithm()
-    model.fromFile(str(ROOT / "models/burn_polygons.model3"))
-    load(model, {"trace:Burnt areas": "patches.gpkg", "detect:Burn map": "map.tif"}, **IMAGES)
-    patches, change = (node.layer() for node in project.layerTreeRoot().findLayers())
-    outline, fill = patches.renderer().symbol().symbolLayer(0).strokeColor(), change.renderer().classes()[1].color
-    assert fill.lightness() - outline.lightness() > 50

@@ -31,6 +31,7 @@ def a_series_and_its_plots():
     burnt = QgsPointXY(500_950, 5_498_900)
     panel, mapped = plot_at(burnt.x(), burnt.y(), dates.crs()), str(int(dates.dataProvider().sample(burnt, 1)[0]))
     assert f"Loss of vegetation on {mapped[:4]}-{mapped[4:6]}-{mapped[6:]}" in panel.status.text()
+    assert "times the pixel's noise" in panel.status.text()
     assert not panel.picture.pixmap().isNull()
     assert "No break" in plot_at(503_500, 5_496_200, dates.crs()).status.text()
     assert "lies there" in plot_at(505_000, 5_498_000, dates.crs()).status.text()

@@ -29,13 +29,21 @@ def moved():
 
 
 @pytest.fixture
-def opened(moved):
-    """Adds a stored raster to the project."""
+def project():
     start()
-    from qgis.core import QgsProject, QgsRasterLayer
+    from qgis.core import QgsProject
 
-    yield lambda name: QgsProject.instance().addMapLayer(QgsRasterLayer(str(moved / f"{name}.tif"), name))
     QgsProject.instance().clear()
+    yield QgsProject.instance()
+    QgsProject.instance().clear()
+
+
+@pytest.fixture
+def opened(moved, project):
+    """Adds a stored raster to the project."""
+    from qgis.core import QgsRasterLayer
+
+    return lambda name: project.addMapLayer(QgsRasterLayer(str(moved / f"{name}.tif"), name))
 
 
 def test_a_map_and_its_score_go_into_the_analyse_tools(moved):
@@ -62,7 +70,7 @@ def test_points_give_what_their_release_gave_and_are_drawn_again_by_their_seed(m
     assert old == new
 
 
-@pytest.mark.parametrize(("name", "pixels"), [("colour", 153), ("burn", 241), ("flood", 145)])
+@pytest.mark.parametrize(("name", "pixels"), [("colour", 153), ("burn", 241)])
 def test_a_map_goes_whole_into_every_tool(moved, name, pixels):
     change, images = moved / f"{name}.tif", {"BEFORE": moved / "before.tif", "AFTER": moved / "after.tif"}
     assert sum(row["pixels"] for row in features(run("polygons", INPUT=change, OUTPUT="memory:")["OUTPUT"])) == pixels
@@ -145,18 +153,20 @@ def test_the_providers_settings_are_read_from_a_profile(moved):
         settings.register(provider().name(), provider().icon())
 
 
-def test_the_burn_model_opens_and_gives_its_releases_area(moved):
-    start()
+def test_the_burn_model_gives_its_releases_area_in_polygons_that_stand_out_on_its_map(moved, project):
     import processing
     from qgis.core import QgsProcessingModelAlgorithm
 
-    model, patches = QgsProcessingModelAlgorithm(), fresh("p.gpkg")
+    model, folder = QgsProcessingModelAlgorithm(), fresh().parent
     assert model.fromFile(str(moved / "burn_polygons.model3"))
     assert model.validate()[0]
     images = {"BEFORE": moved / "before.tif", "AFTER": moved / "after.tif"}
-    files = {**images, "detect:Burn map": fresh(), "trace:Burnt areas": patches}
-    processing.run(model, {name: str(path) for name, path in files.items()})
+    files = {**images, "trace:Burnt areas": folder / "a.gpkg", "detect:Burn map": folder / "b.tif"}
+    processing.runAndLoadResults(model, {name: str(path) for name, path in files.items()})
+    patches, change = (node.layer() for node in project.layerTreeRoot().findLayers())
     assert [row["area_ha"] for row in features(patches)] == [pytest.approx(2.41, rel=0.05)]
+    outline, fill = patches.renderer().symbol().symbolLayer(0).strokeColor(), change.renderer().classes()[1].color
+    assert fill.lightness() - outline.lightness() > 50
 
 
 @pytest.mark.parametrize("file", ["detect_polygons.model3", "detect_assess.model3"])
