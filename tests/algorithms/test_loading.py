@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pytest
-from files import fresh, named, point, vector
+from files import fresh, named, point, vector, write
 from host import start
 from scenes import NAMES, covered, disc
 
@@ -53,19 +53,21 @@ def listed(project):
     return " ".join(("{}" if node.isVisible() else "({})").format(Path(node.layer().source()).stem) for node in nodes)
 
 
-def test_severity_lies_on_the_map_and_the_measures_are_unticked(project):
-    load("burn", {"SEVERITY": "severity.tif", "OUTPUT": "map.tif", "SCORE": "score.tif", "DNBR": "dnbr.tif"}, **IMAGES)
-    assert listed(project) == "severity map (score) (dnbr)"
-
-
-def test_the_log_ends_with_what_was_found_and_points_to_the_warnings():
+def test_severity_lies_on_the_map_the_measures_are_unticked_and_the_log_ends_with_the_area(project):
     from qgis.core import QgsProcessingFeedback
 
-    load("threshold", {"OUTPUT": "map.tif"}, clean := QgsProcessingFeedback(), **IMAGES)
-    assert " ha changed: " in clean.textLog().splitlines()[-1]
-    assert clean.textLog().count(" ha changed: ") == 2
-    load("threshold", {"OUTPUT": "map.tif"}, warned := QgsProcessingFeedback(), **IMAGES | {"AFTER": IMAGES["BEFORE"]})
-    assert warned.textLog().splitlines()[-1].endswith(": 1. Scroll up and read them.")
+    outputs = {"SEVERITY": "severity.tif", "OUTPUT": "map.tif", "SCORE": "score.tif", "DNBR": "dnbr.tif"}
+    load("burn", outputs, feedback := QgsProcessingFeedback(), **IMAGES)
+    assert listed(project) == "severity map (score) (dnbr)"
+    assert " ha burnt: " in feedback.textLog().splitlines()[-1]
+    assert feedback.textLog().count(" ha burnt: ") == 2
+
+
+def test_the_log_ends_by_pointing_to_the_warnings():
+    from qgis.core import QgsProcessingFeedback
+
+    load("samplepoints", {"OUTPUT": "p.gpkg"}, feedback := QgsProcessingFeedback(), INPUT=write(FIRE), SIZE=8)
+    assert feedback.textLog().splitlines()[-1].endswith(": 1. Scroll up and read them.")
 
 
 def test_the_sample_shows_its_later_image_and_keeps_the_truth_above_it(project):

@@ -175,7 +175,7 @@ def test_a_model_opens_and_runs(moved, file):
     import processing
     from qgis.core import QgsProcessingModelAlgorithm
 
-    model, (before, after, truth) = QgsProcessingModelAlgorithm(), landscape(128, 144)
+    model, (before, after, truth) = QgsProcessingModelAlgorithm(), landscape(64, 72)
     assert model.fromFile(str(moved / file))
     assert model.validate()[0]
     outputs = {
@@ -184,6 +184,6 @@ def test_a_model_opens_and_runs(moved, file):
     }
     images = {name: str(write(image)) for name, image in zip(("BEFORE", "AFTER", "REFERENCE"), (before, after, truth))}
     processing.run(
-        model, {**images, **outputs, "AREA": str(vector((box(0, 0, 120, 140), 1))), "MASK": str(write(truth & False))}
+        model, {**images, **outputs, "AREA": str(vector((box(0, 0, 60, 70), 1))), "MASK": str(write(truth & False))}
     )
     assert all(Path(path).stat().st_size for path in outputs.values())
