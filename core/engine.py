@@ -31,7 +31,7 @@ from .prepare.registration import Registration, register
 from .prepare.registration.resampling import RegisteredScene
 from .prepare.sampling import Sample, SamplePlan
 from .prepare.spikes import DespikedScene, Spikes
-from .prepare.survey import Interest, plan_sample
+from .prepare.survey import Survey, plan_sample, survey_images
 
 MAX_BANDS = 2000
 MAX_PIXELS = 10**11
@@ -48,11 +48,19 @@ class Options:
     normalization: Normalization = Normalization.AUTOMATIC
     coregister: bool | None = None
     min_size: int = 0
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """How a scene is made ready, beyond what the user chooses."""
+
     despike: bool = False
-    extras: bool = False
     tames_outliers: bool = True
-    interest: Interest | None = None
+    survey: Survey = survey_images
     warns_of_misplacement: bool = True
+
+
+_PLAIN = Preparation()
 
 
 class Placement(NamedTuple):
@@ -127,17 +135,17 @@ def check_size(shape: Shape, bands: int) -> None:
         raise ChangeMapError(text.format(*shape))
 
 
-def measure_placement(scene: Scene, options: Options, runner: Runner) -> Placement:
+def measure_placement(scene: Scene, options: Options, runner: Runner, how: Preparation = _PLAIN) -> Placement:
     """Sample the scene, and find how its dates lie against each other."""
     require("scipy")
     check_size(scene.shape, scene.bands)
     runner.step(tr("Sampling the images"), 0.1)
-    plan = plan_sample(scene, runner, options.interest)
+    plan = plan_sample(scene, runner, how.survey)
     runner.step(tr("Matching the two dates"), 0.03)
     stored, counted = _read_sample(scene, plan, runner)
     warn_of_twins(stored, runner)
     is_optical = quantities_of(scene) == (Quantity.OPTICAL, Quantity.OPTICAL)
-    if options.despike and is_optical and (spikes := runner.call(partial(Spikes.find, stored, counted))):
+    if how.despike and is_optical and (spikes := runner.call(partial(Spikes.find, stored, counted))):
         runner.note(tr("Lone pixels far outside the range of the others were replaced by their neighbours' median."))
         scene, stored = DespikedScene(scene, spikes), spikes.remove(stored)
     registration = register(scene, stored, plan, runner)
@@ -145,19 +153,19 @@ def measure_placement(scene: Scene, options: Options, runner: Runner) -> Placeme
         runner.note(registration.describe())
     else:
         warn_of_shift(registration, runner)
-    if options.warns_of_misplacement:
+    if how.warns_of_misplacement:
         warn_of_misplacement(registration, runner)
     return Placement(scene, plan, stored, counted, registration)
 
 
-def prepare(scene: Scene, options: Options, runner: Runner) -> Prepared:
+def prepare(scene: Scene, options: Options, runner: Runner, how: Preparation = _PLAIN) -> Prepared:
     """Sample the scene, move its later date into place, and fit its conversion."""
-    scene, plan, stored, counted, registration = measure_placement(scene, options, runner)
+    scene, plan, stored, counted, registration = measure_placement(scene, options, runner, how)
     if options.coregister and (resampler := registration.resampler(scene)):
         scene = RegisteredScene(scene, resampler)
         stored, counted = _read_sample(scene, plan, runner)
     sample = runner.call(
-        partial(Sample.of, stored, counted, scene.records, options.normalization, options.tames_outliers, plan.areas)
+        partial(Sample.of, stored, counted, scene.records, options.normalization, how.tames_outliers, plan.areas)
     )
     if are_alike(scene.records):
         runner.note(sample.conversion.brightness.describe())
@@ -171,8 +179,8 @@ def _read_sample(scene: Scene, plan: SamplePlan, runner: Runner) -> tuple[Tile, 
     return stored, counted
 
 
-def fit(scene: Scene, method: Method, options: Options, runner: Runner) -> Fitted:
-    """Prepare the scene and fit the method on its sample."""
+def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_extras: bool = False) -> Fitted:
+    """Prepare the scene and fit the method on its sample. The model gives any classes and measure `with_extras`."""
     require(*method.packages)
     if Quantity.CLASSES in quantities_of(scene):
         warn_of_classes(method.compares_classes, runner)
@@ -187,11 +195,12 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner) -> Fitte
         options = replace(options, coregister=method.coregister)
     if options.normalization == Normalization.AUTOMATIC:
         options = replace(options, normalization=method.matching)
-    options = replace(options, despike=method.despike, tames_outliers=not method.is_literal, interest=method.interest)
-    prepared = prepare(scene, replace(options, warns_of_misplacement=False), runner)  # The model may know better.
+    survey = partial(survey_images, interest=method.interest)
+    how = Preparation(method.despike, not method.is_literal, survey, warns_of_misplacement=False)  # Left to the model
+    prepared = prepare(scene, options, runner, how)
     runner.step(tr("Fitting the method"), 0.08)
     model = runner.call(partial(_fit_method, method, prepared.sample))
-    model = method.with_extras(model) if options.extras else model
+    model = method.with_extras(model) if with_extras else model
     for name, value in model.describe().items():
         runner.note(f"{name}: {value}")
     trust = tell_doubts(model, prepared.registration, runner)

@@ -14,14 +14,14 @@ from .base.messages import ChangeMapError, tr
 from .base.record import are_alike
 from .base.runner import Runner
 from .base.scene import CHANGED, Array, Scene
-from .engine import Fitted, Options, prepare
+from .engine import Fitted, Options, Preparation, prepare
 from .methods import weights
 from .methods.refine import Describer, RefineModel
 from .methods.refine.anchors import Pixel, draw_anchors
 from .methods.refine.examples import MOST_CLICKS, Click, UserExamples, counts_of
 from .methods.refine.lesson import Kernel, Lesson, Places, Teaching
 from .methods.refine.looks import BLOCK, REACH, Blocks, Looks, blocks_around
-from .methods.refine.mapped import FirstMap, MappedScene, WithinMap
+from .methods.refine.mapped import FirstMap, MappedScene, WithinMap, survey_map
 from .methods.refine.patches import Patch, with_patches
 from .methods.refine.prior import ScoreScale
 from .methods.trust import ENOUGH_TEXTURE
@@ -55,8 +55,8 @@ class Study:
     @classmethod
     def of(cls, images: Scene, first_map: FirstMap, options: Options, runner: Runner) -> Study:
         coregister = options.coregister is not False and Quantity.CLASSES not in quantities_of(images)
-        options = replace(options, coregister=coregister, despike=True, warns_of_misplacement=False)
-        prepared = prepare(WithinMap(images, first_map), options, runner)
+        how = Preparation(despike=True, survey=partial(survey_map, first_map), warns_of_misplacement=False)
+        prepared = prepare(WithinMap(images, first_map), replace(options, coregister=coregister), runner, how)
         scene = MappedScene(prepared.scene, first_map)
         runner.step(tr("Studying the first map"), 0.05)
         pixels, marked = draw_anchors(first_map, scene.shape, runner)

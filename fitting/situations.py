@@ -58,9 +58,9 @@ class Situation:
 def situations_of(entry: Entry) -> Iterator[Situation]:
     if not is_labelled_pair(entry):
         return
-    options, truth = engine.Options(coregister=True, despike=True), read_truth(entry)
+    options, truth = engine.Options(coregister=True), read_truth(entry)
     with opened(entry, Auto().band_needs(options.normalization)) as scene:
-        prepared = engine.prepare(scene, options, Runner(threads=1))
+        prepared = engine.prepare(scene, options, Runner(threads=1), engine.Preparation(despike=True))
         tile, records = prepared.scene.scene.read(Window.whole(scene.shape)), scene.records
     random = np.random.default_rng(0)
 

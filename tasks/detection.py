@@ -55,10 +55,9 @@ class Detection:
         needs = self.method.band_needs(self.options.normalization)
         joined = cluster.joined(self.scheduler, self.pair.sources, self.method.packages, runner)
         with joined, open_pair(self.pair, runner, needs, look_around=True) as scene:
-            options = replace(self.options, extras=bool(targets.classes or targets.measure))
             legend = legend_of(type(self.method)) if targets.classes else []
-            fitted = engine.fit(scene, self.method, options, runner)
-            return write_map(scene, fitted, targets, provenance, runner, with_preview, legend, options.min_size)
+            fitted = engine.fit(scene, self.method, self.options, runner, bool(targets.classes or targets.measure))
+            return write_map(scene, fitted, targets, provenance, runner, with_preview, legend, self.options.min_size)
 
 
 def write_map(

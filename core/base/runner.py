@@ -7,15 +7,15 @@ import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, wait
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Callable, TypeVar
 
 import numpy as np
 
 from .messages import CancelledError, ChangeMapError, LostJobError, tr
 from .redaction import redacted
-from .threads import Pool, single_threaded_blas
+from .threads import Pool, single_threaded_blas, with_helpers
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -24,6 +24,7 @@ DEFAULT_MEMORY_MB = 768
 TILE_ALIGNMENT = 16  # Wavelet levels, pyramids and ICM's sweep order repeat within this many pixels.
 _POLL_SECONDS = 0.1
 _JOBS_PER_CLUSTER_THREAD = 3
+_BYTES_PER_STEP = 2**27  # Of a fit: some planes of the largest sample
 _LARGE_BLOCK_BYTES = 31 * 2**20
 
 
@@ -118,7 +119,7 @@ class Runner:
         self, job: Callable[[Item], Outcome], items: Sequence[Item], bytes_per_job: int = 1, remote: bool = False
     ) -> Iterator[Outcome]:
         """Yield `job(item)` in order, with few results waiting at a time. `remote` jobs may go to the cluster."""
-        threads = max(min(self.threads or default_threads(), self.memory_mb * 2**20 // bytes_per_job), 1)
+        threads = self._threads_for(bytes_per_job)
         pool = Pool(threads)
         _reuse_freed_memory()
         cluster = self.cluster if remote else None
@@ -126,7 +127,7 @@ class Runner:
         ahead = _JOBS_PER_CLUSTER_THREAD * cluster.threads if cluster else threads + 1
         pending: deque[Future[Outcome]] = deque()
         try:
-            with single_threaded_blas() if len(items) > 1 else nullcontext():
+            with single_threaded_blas():
                 for done in range(len(items)):
                     pending.extend(executor.submit(job, item) for item in items[done + len(pending) : done + ahead + 1])
                     self._wait_for(pending[0], cluster)
@@ -140,6 +141,9 @@ class Runner:
                 future.cancel()
             pool.shutdown(wait=False)  # A running job only reads, so a cancel need not wait for it.
 
+    def _threads_for(self, bytes_per_job: int) -> int:
+        return max(min(self.threads or default_threads(), self.memory_mb * 2**20 // bytes_per_job), 1)
+
     def _wait_for(self, job: Future[Outcome], cluster: Cluster | None) -> None:
         while not wait([job], _POLL_SECONDS).done:
             self.check()
@@ -147,8 +151,8 @@ class Runner:
                 cluster.check()
 
     def call(self, job: Callable[[], Outcome]) -> Outcome:
-        """Run one long computation so that a cancel takes effect at once."""
-        (outcome,) = self.map(lambda _: job(), [None])
+        """Run one long computation so that a cancel takes effect at once. Its steps may go `side_by_side`."""
+        (outcome,) = self.map(partial(with_helpers, self._threads_for(_BYTES_PER_STEP)), [job])
         return outcome
 
 

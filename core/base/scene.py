@@ -77,10 +77,10 @@ def tiling(shape: Shape, height: int, width: int | None = None) -> list[Window]:
     ]
 
 
-def strips(image: Array) -> list[slice]:
-    """The rows of a (..., rows, columns) image, in runs that fit the processor's cache."""
-    rows = image.shape[-2]
-    height = max(_VALUES_IN_CACHE * rows // max(image.size, 1), 1)
+def strips(*images: Array) -> list[slice]:
+    """The rows of (..., rows, columns) images, in runs that fit the processor's cache."""
+    rows, values = images[0].shape[-2], sum(image.size for image in images)
+    height = max(_VALUES_IN_CACHE * rows // max(values, 1), 1)
     return [slice(top, top + height) for top in range(0, max(rows, 1), height)]
 
 

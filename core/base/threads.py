@@ -1,21 +1,25 @@
-"""Threads on which linear algebra is safe and does not compete with itself."""
+"""Threads on which linear algebra is safe and does not compete with itself, and helpers for a job that runs alone."""
 
 from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any, Callable, TypeVar
 
+import numpy as np
+
 from .libraries import imported, openmp_variables_restored
 
+Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _STACK_BYTES = 16 * 2**20
 _lock = threading.Lock()
+_this_thread = threading.local()
 
 
 class Pool(ThreadPoolExecutor):
@@ -45,6 +49,36 @@ def with_large_stack(work: Callable[[], Outcome]) -> Outcome:
         return pool.submit(work).result()
 
 
+def with_helpers(threads: int, work: Callable[[], Outcome]) -> Outcome:
+    """Do some work, whose calls of `side_by_side` may use so many threads, counting this one."""
+    if threads < 2:
+        return work()
+    with Pool(threads - 1) as _this_thread.helpers:
+        try:
+            return work()
+        finally:
+            del _this_thread.helpers
+
+
+def side_by_side(step: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    """`step` of each item. The steps overlap in work that has helpers, such as a fit. A tile's job has none."""
+    items, helpers = list(items), getattr(_this_thread, "helpers", None)
+    if helpers is None or len(items) < 2:
+        return list(map(step, items))
+    on_errors: Any = np.geterr()  # Each thread has its own.
+
+    def as_on_this_thread(item: Item) -> Outcome:
+        with np.errstate(**on_errors):
+            return step(item)
+
+    # The helpers work from the front, and this thread takes over from the back what they have not begun.
+    futures, from_the_back = [helpers.submit(as_on_this_thread, item) for item in items], []
+    while futures and futures[-1].cancel():
+        futures.pop()
+        from_the_back.append(step(items[len(futures)]))
+    return [future.result() for future in futures] + from_the_back[::-1]
+
+
 class _BlasLimit:
     """One limit for all runs that overlap: the first sets it, and the last lifts it."""
 
@@ -52,29 +86,36 @@ class _BlasLimit:
         self._users = 0
         self._limits: Any = None
 
+    def is_possible(self) -> bool:
+        return _tuned_blas() is not None
+
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        control = _threadpoolctl()
-        with _lock, suppress(Exception):  # Old versions raise on a newer OpenBLAS, which only costs speed.
+        libraries = _tuned_blas()
+        with _lock:
             self._users += 1
-            if self._users == 1 and control:
-                with openmp_variables_restored():
-                    os.environ.setdefault("KMP_DUPLICATE_LIB_OK", "True")  # Or asking two OpenMPs ends the program.
-                    self._limits = control.threadpool_limits(1, "blas")
+            if self._users == 1 and libraries:
+                self._limits = libraries.limit(limits=1)
         try:
             yield
         finally:
-            with _lock, suppress(Exception):
+            with _lock:
                 self._users -= 1
                 if not self._users and self._limits:
                     limits, self._limits = self._limits, None
-                    limits.__exit__(None, None, None)
+                    limits.restore_original_limits()
 
 
 @lru_cache
-def _threadpoolctl() -> Any:
-    """It comes with scikit-learn, so it may well be missing."""
-    return imported("threadpoolctl")
+def _tuned_blas() -> Any:
+    """threadpoolctl's hold on OpenBLAS, MKL or BLIS, or None. It comes with scikit-learn, so it may well be missing."""
+    control = imported("threadpoolctl")
+    with suppress(Exception), openmp_variables_restored():  # Old versions raise, which only costs speed.
+        imported("scipy.linalg")  # It may bring a library of its own.
+        os.environ.setdefault("KMP_DUPLICATE_LIB_OK", "True")  # Or asking two OpenMPs ends the program.
+        libraries = control.ThreadpoolController().select(user_api="blas")
+        return libraries if libraries.info() else None
+    return None
 
 
 single_threaded_blas = _BlasLimit()  # Keeps BLAS's own threads from competing with ours.

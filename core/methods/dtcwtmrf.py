@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Callable
 
 import numpy as np
 
 from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile, Window
+from ..base.threads import side_by_side
 from ..numerics import wavelets
-from ..numerics.blocks import block_mean, pad_to_multiple
+from ..numerics.blocks import pad_to_multiple
 from ..numerics.clustering import fuzzy_c_means
 from ..numerics.filters import difference_image, sum_3x3
 from ..numerics.mixture import two_classes
@@ -22,6 +24,7 @@ from .method import Method, Prediction, setting
 
 LEVELS = 3
 HALO = 64
+_DETAILED = range(2, LEVELS + 1)  # The levels whose detail is used
 _FCM_ROUNDS, _FCM_TOLERANCE = 15, 1e-4
 
 
@@ -59,15 +62,15 @@ class DtcwtMrf(WaveletMrf):
 
     def fit(self, sample: Sample) -> DtcwtMrfModel:
         limit, subbands = sample.magnitude_limit(), {}
+        masks = {level: (at_level(sample.valid, level), at_level(sample.counted, level)) for level in _DETAILED}
 
         def fit_subband(level: int, band: int, magnitude: Array) -> Segmenter:
-            masks = at_level(sample.valid, level), at_level(sample.counted, level)
-            subbands[level, band] = self.fit_segmenter(magnitude, *masks)
+            subbands[level, band] = self.fit_segmenter(magnitude, *masks[level])
             return subbands[level, band]
 
         images = reconstructions(sample, limit, fit_subband)
-        scales = tuple(self.fit_segmenter(image, sample.valid, sample.counted) for image in images)
-        return DtcwtMrfModel(limit, scales, subbands)
+        scales = side_by_side(lambda image: self.fit_segmenter(image, sample.valid, sample.counted), images)
+        return DtcwtMrfModel(limit, tuple(scales), subbands)
 
 
 def padded_difference(tile: Tile, limit: float) -> Array:
@@ -77,32 +80,40 @@ def padded_difference(tile: Tile, limit: float) -> Array:
 
 def at_level(mask: Array, level: int) -> Array:
     """The coefficients of a level that cover any pixel of the mask."""
-    return block_mean(pad_to_multiple(mask, 2**LEVELS), 2**level) > 0
+    covered = pad_to_multiple(mask, 2**LEVELS)
+    for _ in range(level):
+        covered = covered[::2] | covered[1::2]
+        covered = covered[:, ::2] | covered[:, 1::2]
+    return covered
 
 
 def reconstructions(tile: Tile, limit: float, segmenter_for: Callable[[int, int, Array], Segmenter]) -> list[Array]:
     """Steps 2 to 6: C1, C2 and C3, without level 1's detail and without the unchanged detail of levels 2 and 3."""
     lows, details = wavelets.forward(padded_difference(tile, limit), LEVELS, finest_details=False)
-    for level, bands in enumerate(details, 1):
-        valid = at_level(tile.valid, level)
-        for band, coefficients in enumerate(() if bands is None else bands):
-            magnitude = np.abs(coefficients)
-            coefficients *= segmenter_for(level, band, magnitude).segment(magnitude, valid)
-    images = [lows[0], *(wavelets.inverse(lows[level - 1], details[:level]) for level in range(2, LEVELS + 1))]
+    valid = {level: at_level(tile.valid, level) for level in _DETAILED}
+
+    def keep_change(subband: tuple[int, int]) -> None:
+        level, band = subband
+        coefficients = np.asarray(details[level - 1])[band]
+        magnitude = np.abs(coefficients)
+        coefficients *= segmenter_for(level, band, magnitude).segment(magnitude, valid[level])
+
+    side_by_side(keep_change, product(_DETAILED, range(6)))
+    images = [lows[0], *side_by_side(lambda level: wavelets.inverse(lows[level - 1], details[:level]), _DETAILED)]
     return [image[Window.whole(tile.valid.shape).slices] for image in images]
 
 
 def fuse(maps: list[Array], valid: Array) -> Array:
     """Section 3.3: Z1 stands where the three maps agree or half of the 27 votes around it do; elsewhere Z2."""
     votes, voters = sum_3x3(np.add.reduce(maps, dtype=np.uint8)), sum_3x3(valid * np.uint8(len(maps)))
-    supported = 2 * np.where(maps[0], votes, voters - votes) >= voters
-    return np.where(supported, maps[0], maps[1])  # Where all three agree, Z2 is Z1.
+    supported = maps[0] & (2 * votes >= voters) | ~maps[0] & (2 * votes <= voters)
+    return supported & maps[0] | ~supported & maps[1]  # Where all three agree, Z2 is Z1.
 
 
 def segment_and_fuse(images: list[Array], scales: tuple[Segmenter, ...], valid: Array) -> Prediction:
     """Steps 7 and 8. The score is the mean of the three images."""
     maps = [segmenter.segment(image, valid) for segmenter, image in zip(scales, images)]
-    return Prediction(fuse(maps, valid), np.mean(images, axis=0))
+    return Prediction(fuse(maps, valid), sum(images[1:], images[0]) / np.float32(len(images)))
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..base.bands import COLOURS, Role
 from ..base.messages import ChangeMapError, numbers, tr
-from ..base.scene import Array, Tile
+from ..base.scene import Array, Tile, strips
 from ..numerics.icm import ICM_HALO, icm
-from ..numerics.pointwise import at_least, clamp
+from ..numerics.pointwise import at_least, clamp, in_strips
 from ..numerics.thresholds import t_points
 from ..prepare.brightness import Normalization
 from ..prepare.sampling import Sample
@@ -57,7 +57,7 @@ class LuminanceSaturation(Method):
         limits = value_range(pixels, 0 if self.literal else _OUTLYING_PERCENT)
         scales = 1.0, 1.0 if self.literal else self.saturation_scale
         luminance, saturation = map(
-            partial(Densities.fit, literal=self.literal), feature_differences(pixels, limits), scales
+            partial(Densities.fit, literal=self.literal), feature_differences(limits, *pixels.dates), scales
         )
         return LuminanceSaturationModel(limits, luminance, saturation, self.beta)
 
@@ -77,10 +77,10 @@ def luminance_saturation(rgb: Array, limits: tuple[float, float]) -> tuple[Array
     return total / 2, (top - bottom) / at_least(np.minimum(total, 2 - total), 1e-6)
 
 
-def feature_differences(tile: Tile, limits: tuple[float, float]) -> list[Array]:
+def feature_differences(limits: tuple[float, float], before: Array, after: Array) -> Array:
     """The signed differences of luminance and of saturation."""
-    before, after = luminance_saturation(tile.before, limits), luminance_saturation(tile.after, limits)
-    return [later - earlier for earlier, later in zip(before, after)]
+    features = zip(luminance_saturation(before, limits), luminance_saturation(after, limits))
+    return np.stack([later - earlier for earlier, later in features])
 
 
 @dataclass(frozen=True)
@@ -137,11 +137,14 @@ class LuminanceSaturationModel:
     halo = ICM_HALO
 
     def predict(self, tile: Tile) -> Prediction:
-        features = list(zip((self.luminance, self.saturation), feature_differences(tile, self.limits)))
-        first, second = (densities.costs(values) for densities, values in features)
-        costs = (first[:, None] + second).reshape(9, *tile.valid.shape)  # Eq. 2, naive Bayes
+        differences = in_strips(partial(feature_differences, self.limits), *tile.dates)
+        features = list(zip((self.luminance, self.saturation), differences))
+        costs = np.empty((3, 3, *tile.valid.shape), np.float32)
+        for rows in strips(tile.before, tile.after):
+            first, second = (densities.costs(values[rows]) for densities, values in features)
+            np.add(first[:, None], second, out=costs[:, :, rows])  # Eq. 2, naive Bayes
         start = 3 * _classify(*features[0]) + _classify(*features[1])
-        classes = icm(costs, start, tile.valid, self.beta)  # Eq. 4
+        classes = icm(costs.reshape(9, *tile.valid.shape), start, tile.valid, self.beta)  # Eq. 4
         if self.saturation.blind:
             return Prediction(classes // 3 != SAME, _excess(*features[0]), np.stack([classes] * 2))
         return Prediction(

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.scene import Array, Tile
 from ..numerics.morphology import profile
+from ..numerics.pointwise import at_most
 from ..numerics.svm import Classifier
 from ..prepare.sampling import Sample
 from .method import MagnitudeModel, Model, Prediction, setting
@@ -26,14 +27,14 @@ class MorphologicalSvm(SelfTrainedSvm):
 
     def fit(self, sample: Sample) -> Model:
         limit = sample.magnitude_limit()
-        classifier = self.train(sample, features(sample, self.max_radius, limit))
+        classifier = self.train(sample, features(sample, self.max_radius, limit), _LEVELS)
         return MorphologicalSvmModel(classifier, self.max_radius, limit) if classifier else MagnitudeModel(2 * limit)
 
 
 def features(tile: Tile, max_radius: int, limit: float) -> Array:
-    """Step 3: the profile of the change magnitude, in 256 levels up to `limit` and scaled to 0..1."""
-    levels = np.rint(np.minimum(tile.magnitude() * np.float32(_LEVELS / (limit or 1)), _LEVELS)).astype(np.uint8)
-    return np.multiply(profile(levels, tile.valid, max_radius), 1 / _LEVELS, dtype=np.float32)
+    """Step 3: the profile of the change magnitude, in 256 levels up to `limit`."""
+    levels = np.rint(at_most(tile.magnitude() * np.float32(_LEVELS / (limit or 1)), _LEVELS)).astype(np.uint8)
+    return profile(levels, tile.valid, max_radius)
 
 
 @dataclass(frozen=True)

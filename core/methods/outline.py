@@ -6,21 +6,28 @@ The result is each pixel's leaning, which is like log-odds: above 0 it is change
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Callable
 
 import numpy as np
 
 from ..base.scene import Array
+from ..base.threads import side_by_side
 from ..numerics.filters import blur
-from ..numerics.pointwise import clamp, in_strips
+from ..numerics.picking import pick
+from ..numerics.pointwise import clamp
 from ..numerics.voter import Voter
 from ..prepare.examples import Examples
 
 SURE, SURELY_NOT = 0.75, -1.0  # Leanings
 VOTE_WEIGHT, LOUDEST_VOTE = 0.6, 4.0
+PLAINLY_NOT = -3.0  # Log-odds
 CHANGED_SHARE = 0.45  # Of the say among the examples
 AREA_POWER = 0.75  # Below 1, so that the few pixels near an outline are heard beside wide quiet ground
 _ROUNDS, _FEWEST_EXAMPLES = 2, 12
 _FARTHEST = 4  # Deviations, at which the values are cut off
+_RUN = 2**14  # Pixels that vote at a time, to stay in the cache
+
+Shown = Callable[[Array], Array]  # From some pixels' values to the (values, n) that the voter takes
 
 
 @dataclass(frozen=True)
@@ -49,23 +56,37 @@ class Outline:
             spread = np.sqrt(np.average(np.square(seen - centre), 1, shares))[:, None].astype(np.float32) + 1e-3
             sure = changed | unchanged
             voter = Voter.fit(_standard(seen[:, sure], centre, spread), changed[sure], shares[sure])
-            outline = cls(weight, voter, centre[..., None], spread[..., None])
+            outline = cls(weight, voter, centre, spread)
         return outline
 
     def vote(self, values: Array) -> Array:
-        """Log-odds, from (values, rows, columns) alone. Without a voter, nothing looks like change."""
-        if not (voter := self.voter):
-            return np.full(values.shape[1:], -LOUDEST_VOTE, np.float32)
-        odds = in_strips(lambda part: voter.log_odds(_standard(part, self.centre, self.spread)), values)
-        return clamp(odds, -LOUDEST_VOTE, LOUDEST_VOTE)
+        """Log-odds, from (values, n) alone. Without a voter, nothing looks like change."""
+        if not self.voter:
+            return np.full(values.shape[1], -LOUDEST_VOTE, np.float32)
+        return clamp(self.voter.log_odds(_standard(values, self.centre, self.spread)), -LOUDEST_VOTE, LOUDEST_VOTE)
 
-    def leaning(self, values: Array, odds: Array, valid: Array, sigma: float = 0.0) -> Array:
-        """The vote is smoothed by `sigma`."""
-        return odds + self.weight * (blur(self.vote(values), valid, sigma) - odds) if self.voter else odds
+    def leaning(self, values: Array, odds: Array, valid: Array, sigma: float = 0.0, shown: Shown = np.asarray) -> Array:
+        """From (..., rows, columns) values, which the voter is `shown`, and log-odds. `sigma` smooths the vote.
+
+        Most of a scene is plainly unchanged. It is not put to the vote, and counts as voted down.
+        """
+        if not self.voter:
+            return odds
+        votes, open_pixels = np.full(odds.shape, -LOUDEST_VOTE, np.float32), np.flatnonzero(odds > PLAINLY_NOT)
+        values = np.ascontiguousarray(values)
+
+        def ask(start: int) -> None:
+            pixels = open_pixels[start : start + _RUN]
+            votes.ravel()[pixels] = self.vote(shown(pick(values, pixels)))
+
+        side_by_side(ask, range(0, len(open_pixels), _RUN))
+        return odds + self.weight * (blur(votes, valid, sigma) - odds)
 
 
 def _standard(values: Array, centre: Array | None, spread: Array | None) -> Array:
-    return clamp((values - centre) * np.reciprocal(np.asarray(spread)), -_FARTHEST, _FARTHEST)
+    standard = values - centre
+    standard *= np.reciprocal(np.asarray(spread))
+    return clamp(standard, -_FARTHEST, _FARTHEST)
 
 
 def leaning_of(score: float) -> float:
@@ -74,4 +95,4 @@ def leaning_of(score: float) -> float:
 
 def score_of(leaning: Array) -> Array:
     """1 on the outline. The sensitivity's range, from a quarter to 4, spans that of the vote."""
-    return np.exp2(leaning * np.float32(2 / LOUDEST_VOTE))
+    return np.exp(leaning * np.float32(np.log(4) / LOUDEST_VOTE))  # `exp2` is slower on most processors.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..base.scene import Array, Tile
 from ..numerics.dirichlet import edge_weights, potentials
 from ..numerics.filters import gaussian_taps, smooth
 from ..numerics.mixture import Mixture
+from ..numerics.pointwise import at_most, in_strips
 from ..numerics.thresholds import ceiling, otsu_three
 from ..numerics.vectors import principal_axes, project
 from ..prepare.sampling import Sample
@@ -56,6 +58,11 @@ class RandomWalk(Method):
         return RandomWalkModel(components, self.levels, self.beta)
 
 
+def change_along(axis: Array, tile: Tile) -> Array:
+    """The size of each pixel's change in one principal component."""
+    return in_strips(lambda before, after: np.abs(project(axis[None], after - before)[0]), *tile.dates)
+
+
 def distinctness(mixture: Mixture) -> float:
     """Eq. 16, the index F: how far change lies from the other two classes, against their own distance."""
     (still, unsure, changed), (still_variance, unsure_variance, _) = mixture.means, mixture.variances
@@ -87,7 +94,7 @@ class Component:
 
 def _component(sample: Sample, number: int, axis: Array, mixture: Mixture, literal: bool) -> Component:
     """Eq. 19 as two thresholds, which keeps the three classes in order."""
-    image = np.abs(project(axis[None], sample.difference())[0])
+    image = change_along(axis, sample)
     low, high = mixture.boundary(0), mixture.boundary(1)
     if literal:
         return Component(number, axis, low, high, float(sample.values(image).max()) or 1.0, mixture)
@@ -100,7 +107,7 @@ def _component(sample: Sample, number: int, axis: Array, mixture: Mixture, liter
 
 def seeds(image: Array, valid: Array, component: Component, levels: int) -> tuple[Array, Array]:
     """Eq. 20 to 22: the pixels that are unchanged, and changed, at both the bottom and the top of the stack."""
-    top = image if component.mixture else np.minimum(image, component.full_step)
+    top = image if component.mixture else at_most(image, component.full_step)
     for _ in range(levels):
         top = smooth(top, valid, _STACK_TAPS)
     if component.mixture:
@@ -125,14 +132,13 @@ class RandomWalkModel:
         return 44 + 2 * self.levels
 
     def predict(self, tile: Tile) -> Prediction:
-        difference = tile.difference()
-        score = np.maximum.reduce([self._walk(difference, tile.valid, part) for part in self.components])  # Eq. 23
+        score = reduce(np.maximum, (self._walk(tile, part) for part in self.components))  # Eq. 23
         return Prediction(score > self.threshold, score)  # Eq. 9
 
-    def _walk(self, difference: Array, valid: Array, component: Component) -> Array:
-        image = np.abs(project(component.axis[None], difference)[0])
+    def _walk(self, tile: Tile, component: Component) -> Array:
+        image, valid = change_along(component.axis, tile), tile.valid
         unchanged, changed = seeds(image, valid, component, self.levels)
-        level = np.minimum(image / np.float32(component.full_step), 1)
+        level = at_most(image / np.float32(component.full_step), 1)
         chance = potentials(edge_weights(level, self.beta), valid, unchanged, changed)  # Eq. 1 and 8
         return chance + (chance >= 1) * level - (chance <= 0) * (1 - level)
 

@@ -29,13 +29,13 @@ class SelfTrainedSvm(Method):
     samples: int = setting(100, 5, 1000)
     beta: float = setting(3.0, 0.0, 100.0)
 
-    def train(self, sample: Sample, features: Array) -> Classifier | None:
-        """Train on (features, rows, columns) scaled to about 0..1; None if the scene offers only one class."""
+    def train(self, sample: Sample, features: Array, span: float = 1) -> Classifier | None:
+        """Train on (features, rows, columns) from about 0 to `span`; None if the scene offers only one class."""
         unchanged, changed = self._reliable_pixels(sample)
         if not (unchanged.any() and changed.any()):
             return None
         chosen = np.concatenate([self._draw(np.flatnonzero(mask), sample) for mask in (unchanged, changed)])
-        classifier = Classifier.fit(pick(features, chosen).T.astype(float), np.repeat([0, 1], self.samples))
+        classifier = Classifier.fit(pick(features, chosen).T.astype(float), np.repeat([0, 1], self.samples), span)
         unbounded = np.array([[-np.inf], [np.inf]], np.float32)
         return replace(classifier, limits=unbounded) if self.is_literal else classifier
 

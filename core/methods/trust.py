@@ -98,9 +98,9 @@ class Trust:
 
         Only dates that are compared as `alike` are expected to share their texture.
         """
-        seen, own = examples.of(values)[..., None], examples.of(odds)[:, None]  # As an image of one column
-        leaning = outline.leaning(seen, own, np.ones(own.shape, bool))[:, 0] - least
-        judged, voted = own[:, 0] - least, outline.vote(seen)[:, 0] > least
+        seen, own = examples.of(values), examples.of(odds)
+        leaning = outline.leaning(seen[:, None], own[None], np.ones((1, len(own)), bool))[0] - least  # As one row
+        judged, voted = own - least, outline.vote(seen) > least
         marked = examples.mean(leaning > 0)
         persistence = max(examples.mean(examples.of_blocks(sample.ground.persistence, BLOCK), leaning <= 0), 0)
         signs = Signs(

@@ -5,39 +5,32 @@ from __future__ import annotations
 import numpy as np
 
 from ..base.scene import Array
-from .pointwise import at_most
+from .picking import pick
+from .pointwise import at_least
 
 _REACH = 1.6  # In tolerances
-_FAR_AWAY = 1e9
-_RUN = 2**16  # Pixels that are worked on at a time, to stay in the cache
+_RUN = 2**15  # Pixels that are worked on at a time, to stay in the cache
 
 
-def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: float) -> Array:
-    """The mean of each pixel and its four diagonal neighbours `step` away, weighted by their likeness in `guide`.
+def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: float, pixels: Array) -> Array:
+    """For some flat indices: the mean of the pixel and its four diagonal neighbours `step` away, weighted by likeness.
 
     A valid neighbour counts as much as the pixel if it is the same in the (bands, rows, columns) guide, a third
     of that at a distance of `tolerance`, and nothing from `_REACH` times as far (Tukey's biweight).
     """
-    # In the flattened image each neighbour is one shift away. The frame and missing pixels look like nothing else.
-    rows, columns = image.shape
-    width = columns + step
-    values: Array = np.zeros((rows + step + 1, width), np.float32)
-    looks: Array = np.full((len(guide), *values.shape), _FAR_AWAY, np.float32)
-    values[:rows, :columns] = image
-    np.multiply(guide, np.float32(1 / (_REACH * tolerance)), out=looks[:, :rows, :columns])
-    if not valid.all():
-        np.copyto(looks[0, :rows, :columns], _FAR_AWAY, where=~valid)
-    values, looks = values.ravel(), looks.reshape(len(guide), -1)
-
-    total, weights = values.copy(), np.ones_like(values)
-    for start in range(0, rows * width, _RUN):
-        here = slice(start, min(start + _RUN, rows * width))
-        for shift in (step * (width - 1), step * (width + 1)):  # Down to the left, and down to the right
-            there = slice(here.start + shift, here.stop + shift)
-            gaps = looks[:, here] - looks[:, there]
-            weight = np.square(1 - at_most(np.einsum("bn,bn->n", gaps, gaps), 1))
-            for one, other in ((here, there), (there, here)):
-                total[one] += weight * values[other]
-                weights[one] += weight
-    total /= weights
-    return total.reshape(-1, width)[:rows, :columns]
+    image, guide, means = np.ascontiguousarray(image), np.ascontiguousarray(guide), np.empty(len(pixels), np.float32)
+    # A frame of missing pixels keeps a neighbour beyond one edge from being taken at the other.
+    framed, width, framed_width = np.pad(valid, step).ravel(), valid.shape[1], valid.shape[1] + 2 * step
+    for start in range(0, len(pixels), _RUN):
+        here = pixels[start : start + _RUN]
+        in_frame = here + 2 * step * (here // width) + step * (framed_width + 1)
+        looks, total, weights = pick(guide, here), pick(image, here).astype(np.float32), np.float32(1)
+        for down, across in ((-step, -step), (-step, step), (step, -step), (step, step)):
+            there = here + (down * width + across)
+            gaps = guide.reshape(len(guide), -1).take(there, axis=1, mode="clip") - looks
+            unlikeness = np.einsum("bn,bn->n", gaps, gaps) * np.float32((_REACH * tolerance) ** -2)
+            weight = np.square(at_least(1 - unlikeness, 0)) * framed.take(in_frame + (down * framed_width + across))
+            total += weight * image.take(there, mode="clip")
+            weights = weights + weight
+        means[start : start + _RUN] = total / weights
+    return means

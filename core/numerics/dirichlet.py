@@ -5,6 +5,7 @@ Most walks end within a few pixels, so a few rounds of averaging settle most cha
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Callable
 
 import numpy as np
@@ -14,8 +15,8 @@ from ..base.scene import Array
 from .pointwise import at_least, clamp
 
 _WEAKEST_EDGE = 1e-6  # Keeps the system solvable where an edge all but cuts a region off.
-_ROUNDS, _OVERSHOOT = 56, 1.82  # Of successive over-relaxation
-_TOLERANCE = 1e-3
+_ROUNDS, _OVERSHOOT = 41, 1.82  # Of successive over-relaxation
+_TOLERANCE = 4e-3
 _NEVER_SURE = 1e-7  # Only a walk that cannot end otherwise has a chance of exactly 0 or 1.
 
 Weights = Callable[[Array, Array], Array]
@@ -77,21 +78,33 @@ def _relax(weights: Weights, valid: Array, unknown: Array, chance: Array) -> Arr
     neighbours, edges = _edges(weights, valid, pixels)
     place = chance.astype(np.int32) + len(pixels)  # The two kinds of seed follow the unknowns.
     place[pixels] = np.arange(len(pixels))
-    columns, shares = place.take(neighbours), (edges * (_OVERSHOOT / edges.sum(axis=0))).astype(np.float32)
+    columns, shares = place.take(neighbours), (edges / edges.sum(axis=0)).astype(np.complex64)
 
     turns = []
     for colour in (slice(0, len(first)), slice(len(first), len(pixels))):
         count = colour.stop - colour.start
         rows = shares[:, colour].T.ravel(), columns[:, colour].T.ravel(), 4 * np.arange(count + 1, dtype=np.int32)
         turns.append((colour, sparse.csr_matrix(rows, (count, len(pixels) + 2))))
-    estimate, doubt = np.full(len(pixels) + 2, 0.5, np.float32), np.ones(len(pixels) + 2, np.float32)
-    estimate[-2:], doubt[-2:] = (0, 1), 0
-    for values in (estimate, doubt):
-        for colour, means in turns * _ROUNDS:
-            values[colour] *= 1 - _OVERSHOOT
-            values[colour] += means @ values
-    chance[pixels] = clamp(estimate[:-2], _NEVER_SURE, 1 - _NEVER_SURE)
-    return np.sort(pixels[np.abs(doubt[:-2]) > _TOLERANCE])
+    values = np.full(len(pixels) + 2, 0.5 + 1j, np.complex64)  # The doubt is the imaginary part: one product does both.
+    values[-2:] = 0, 1
+    for (colour, means), overshoot in zip(turns * _ROUNDS, _overshoots()):
+        parts, steps = values[colour].view(np.float32), (means @ values).view(np.float32)
+        steps -= parts
+        steps *= overshoot
+        parts += steps
+    estimate, doubt = values.real[:-2].copy(), values.imag[:-2]
+    chance[pixels] = clamp(estimate, _NEVER_SURE, 1 - _NEVER_SURE)
+    return np.sort(pixels[np.abs(doubt) > _TOLERANCE])
+
+
+def _overshoots() -> Iterator[float]:
+    """Factors that approach `_OVERSHOOT`, and save some rounds: Golub and Varga's cyclic Chebyshev method."""
+    quarter = (_OVERSHOOT - 1) / _OVERSHOOT**2  # Of the square of the slowest rate that is meant to settle
+    yield 1.0
+    overshoot = 2.0
+    while True:
+        overshoot = 1 / (1 - quarter * overshoot)
+        yield overshoot
 
 
 def _solve(weights: Weights, valid: Array, pixels: Array, chance: Array) -> None:

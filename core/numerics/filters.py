@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.scene import Array, Tile
+from ..base.threads import side_by_side
 from .pointwise import at_least, at_most
 
 _RUN = 2**16  # Values of a flattened image that are worked on at a time, to stay in the cache
@@ -27,47 +28,51 @@ def separable(image: Array, taps: Array, across: Array | None = None) -> Array:
 
     Sums of shifted views, which numpy vectorises, are several times faster than scipy's `correlate1d`.
     """
-    kernels = taps[:, None], (taps if across is None else across)[None]
-    result = np.empty(image.shape, image.dtype)
-    for index in np.ndindex(image.shape[:-2]):
-        _correlate_in_turn(image[index], kernels, result[index])
-    return result
+    return _correlated(image, (taps[:, None], (taps if across is None else across)[None]))
 
 
 def correlate(image: Array, kernel: Array) -> Array:
     """With a small kernel, mirroring edges. An even one reaches further down and right."""
-    result = np.empty(image.shape, image.dtype)
-    _correlate_in_turn(image, [kernel], result)
-    return result
+    return _correlated(image, [kernel])
 
 
-def _correlate_in_turn(image: Array, kernels: Sequence[Array], result: Array) -> None:
-    """In the flattened image every neighbour is one shift away, so `einsum` can sum a kernel's shifted views."""
+def _correlated(image: Array, kernels: Sequence[Array]) -> Array:
+    """With each kernel in turn. Small planes go through together, as Python's own steps would take most of the time."""
+    planes = image.reshape(-1, *image.shape[-2:])
+    result, together = np.empty(planes.shape, image.dtype), max(_RUN // (2 * planes[0].size), 1)
+    groups = [slice(first, first + together) for first in range(0, len(planes), together)]
+    side_by_side(lambda group: _correlate_into(result[group], planes[group], kernels), groups)
+    return result.reshape(image.shape)
+
+
+def _correlate_into(result: Array, planes: Array, kernels: Sequence[Array]) -> None:
+    """In the flattened planes every neighbour is one shift away, so `einsum` can sum a kernel's shifted views."""
     reach_down, reach_across = (sum(kernel.shape[axis] - 1 for kernel in kernels) for axis in (0, 1))
-    padded = _mirrored(image, reach_down, reach_across)
-    rows, width, item = len(image), padded.shape[1], image.itemsize
+    padded = _mirrored(planes, reach_down, reach_across)
+    width, item = padded.shape[2], planes.itemsize
     height = max(_RUN // width, 8)
-    for top in range(0, rows, height):
-        values = padded[top : top + height + reach_down].ravel()
+    for top in range(0, planes.shape[1], height):
+        part = padded[:, top : top + height + reach_down]
+        values = part.ravel()
         for kernel in kernels:
             length = len(values) - (len(kernel) - 1) * width - (kernel.shape[1] - 1)
-            shifted: Array = np.ndarray((*kernel.shape, length), image.dtype, values, 0, (width * item, item, item))
-            values = np.einsum("ij,ijn->n", kernel.astype(image.dtype), shifted, order="F")  # Pixels run fastest.
-        strip = result[top : top + height]
-        strip[:] = np.ndarray(strip.shape, image.dtype, values, 0, (width * item, item))
+            shifted: Array = np.ndarray((*kernel.shape, length), planes.dtype, values, 0, (width * item, item, item))
+            values = np.einsum("ij,ijn->n", kernel.astype(planes.dtype), shifted, order="F")  # Pixels run fastest.
+        strip = result[:, top : top + height]
+        strip[:] = np.ndarray(strip.shape, planes.dtype, values, 0, (part[0].nbytes, width * item, item))
 
 
-def _mirrored(image: Array, more_rows: int, more_columns: int) -> Array:
+def _mirrored(planes: Array, more_rows: int, more_columns: int) -> Array:
     """Padded as by `np.pad` with "symmetric", in less time. An odd amount puts more at the end."""
-    (rows, columns), top, left = image.shape, more_rows // 2, more_columns // 2
+    (count, rows, columns), top, left = planes.shape, more_rows // 2, more_columns // 2
     bottom, right = more_rows - top, more_columns - left
     if bottom > rows or right > columns:
-        return np.ascontiguousarray(np.pad(image, ((top, bottom), (left, right)), "symmetric"))
-    padded = np.empty((rows + more_rows, columns + more_columns), image.dtype)
-    middle = padded[top : top + rows]
-    middle[:, left : left + columns] = image
-    middle[:, :left], middle[:, left + columns :] = image[:, :left][:, ::-1], image[:, ::-1][:, :right]
-    padded[:top], padded[top + rows :] = middle[:top][::-1], middle[::-1][:bottom]
+        return np.ascontiguousarray(np.pad(planes, ((0, 0), (top, bottom), (left, right)), "symmetric"))
+    padded = np.empty((count, rows + more_rows, columns + more_columns), planes.dtype)
+    middle = padded[:, top : top + rows]
+    middle[..., left : left + columns] = planes
+    middle[..., :left], middle[..., left + columns :] = planes[..., :left][..., ::-1], planes[..., ::-1][..., :right]
+    padded[:, :top], padded[:, top + rows :] = middle[:, :top][:, ::-1], middle[:, ::-1][:, :bottom]
     return padded
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.scene import Array
+from ..base.scene import Array, strips
 from .filters import sum_3x3
-from .pointwise import clamp
+from .pointwise import clamp, in_strips
 
 MAX_SWEEPS = 30
 ICM_HALO = 16  # A flip could travel further in theory, but dies out within a few pixels.
@@ -28,7 +28,7 @@ def icm(costs: Array, labels: Array, valid: Array, beta: float, sweeps: int = MA
     np.copyto(field[1:-1, 1:-1], labels, where=valid, casting="unsafe")
     flat, flat_costs = field.ravel(), costs.reshape(len(costs), -1)
     # A pixel that is outside counts as waiting for ever, so that it never joins a queue.
-    waiting, outside = _unsettled(costs, field, offsets), flat == _OUTSIDE
+    waiting, outside = _unsettled(costs, field, beta), flat == _OUTSIDE
     first = np.flatnonzero(waiting & ~outside)
     waiting |= outside
     lattice_of_first = _lattice(first, width)
@@ -42,7 +42,7 @@ def icm(costs: Array, labels: Array, valid: Array, beta: float, sweeps: int = MA
             waiting[pixels] = False
             around, current = np.stack([flat.take(pixels + offset) for offset in offsets]), flat.take(pixels)
             unpadded = pixels - 2 * (pixels // width) - columns - 1
-            best = _best_labels(flat_costs.take(unpadded, axis=1), around, current, beta)
+            best = _best_labels(flat_costs, unpadded, around, current, beta)
             moved = np.flatnonzero(best != current)
             pixels = pixels[moved]
             flat[pixels] = best = best[moved]
@@ -63,27 +63,30 @@ def _lattice(pixels: Array, width: int) -> Array:
     return (rows & 1) * 2 + ((pixels - rows * width) & 1)
 
 
-def _unsettled(costs: Array, field: Array, offsets: list[int]) -> Array:
-    """Flat mask of the pixels that have a cheaper label or fewer than two like neighbours; no other can move."""
-    waiting = np.zeros(field.shape, bool)
-    lowest = costs.min(axis=0)
-    for label, cost in enumerate(costs):
-        waiting[1:-1, 1:-1] |= (field[1:-1, 1:-1] == label) & (cost > lowest)
-    flat, waiting, margin = field.ravel(), waiting.ravel(), field.shape[1]
-    inner = flat[margin:-margin]
-    alike = sum((inner == flat[margin + offset :][: len(inner)]).view(np.uint8) for offset in offsets)
-    waiting[margin:-margin] |= alike < 2
-    return waiting
+def _unsettled(costs: Array, field: Array, beta: float) -> Array:
+    """Flat mask of the pixels that might move: with k like neighbours, another label gains at most 4 - 2k of them."""
+    labels, waiting = field[1:-1, 1:-1], np.zeros(field.shape, bool)
+    neighbours = field[:-2, 1:-1], field[2:, 1:-1], field[1:-1, :-2], field[1:-1, 2:]
+    lead = 2 * np.add.reduce([labels == other for other in neighbours], dtype=np.int8) - 4
+    for rows in strips(costs):
+        # A little below the bound, so that rounding misses no pixel
+        bearable = costs[:, rows].min(axis=0) + lead[rows] * np.float32(0.99 * beta)
+        for label, cost in enumerate(costs[:, rows]):
+            waiting[1:-1, 1:-1][rows] |= (labels[rows] == label) & (cost > bearable)
+    return waiting.ravel()
 
 
-def _best_labels(costs: Array, around: Array, current: Array, beta: float) -> Array:
-    """The label of least energy for each pixel; a tie keeps the current one."""
-    best, lowest = current.copy(), np.full(len(current), np.inf, costs.dtype)
-    for label, cost in enumerate(costs):
-        energy = cost - costs.dtype.type(beta) * (around == label).sum(axis=0, dtype=np.uint8)
-        better = (energy < lowest) | ((energy == lowest) & (current == label))
-        best += better * (label - best)
-        np.minimum(lowest, energy, out=lowest)
+def _best_labels(costs: Array, pixels: Array, around: Array, current: Array, beta: float) -> Array:
+    """The label of least energy for some pixels of the flat `costs`; a tie keeps the current one."""
+    classes, count = len(costs), len(pixels)
+    energies = np.zeros((classes + 1, count), costs.dtype)  # The last row is for neighbours that are outside.
+    costs.take(pixels, axis=1, out=energies[:-1], mode="clip")
+    flat, own = energies.ravel(), np.arange(count)
+    for labels in np.minimum(around, np.full(count, classes, np.uint8)):
+        flat[count * labels.astype(np.intp) + own] -= costs.dtype.type(beta)
+    best = current.copy()
+    moving = np.flatnonzero(flat.take(count * current.astype(np.intp) + own) > energies[:-1].min(axis=0))
+    best[moving] = energies[:-1, moving].argmin(axis=0)
     return best
 
 
@@ -95,9 +98,10 @@ def two_class_icm(evidence: Array, labels: Array, valid: Array, beta: float, swe
     """
     rows, columns = valid.shape
     # The lead in neighbours that outweighs a pixel's own evidence. The 10 makes the cast round down.
-    lead = (clamp(evidence * np.float32(-1 / max(beta, 1e-9)), -10, 8) + 10).astype(np.int8) - 10
+    scale = np.float32(-1 / max(beta, 1e-9))
+    lead = in_strips(lambda strip: (clamp(strip * scale, -10, 8) + 10).astype(np.int8), evidence) - 10
     neighbours = (sum_3x3(valid.view(np.uint8)) - valid).view(np.int8)
-    most_to_stay_unmarked = (neighbours + lead) // 2 + ~valid * np.int8(_NEVER)
+    most_to_stay_unmarked = ((neighbours + lead) >> 1) + ~valid * np.int8(_NEVER)
     marked, limits = _lattices(labels & valid, 0), _lattices(most_to_stay_unmarked, _NEVER)
     width = marked.shape[-1]
     size, flat = marked[0, 0].size - 2 * width - 2, marked.reshape(2, 2, -1)
@@ -105,8 +109,8 @@ def two_class_icm(evidence: Array, labels: Array, valid: Array, beta: float, swe
     def part(row: int, column: int, offset: int = 0, extra: int = 0) -> Array:
         return flat[row, column, width + 1 + offset :][: size + extra]
 
+    state = marked.tobytes()  # Bytes are compared only up to their first difference.
     for _ in range(sweeps):
-        earlier = marked.copy()
         for row, column in _LATTICE_ORDER:
             up, left = (row - 1) * width, column - 1
             beside = part(1 - row, 1 - column, up + left, 1) + part(1 - row, 1 - column, up + width + left, 1)
@@ -115,7 +119,8 @@ def two_class_icm(evidence: Array, labels: Array, valid: Array, beta: float, swe
             count += part(1 - row, column, up)
             count += part(1 - row, column, up + width)
             np.greater(count, limits[row, column].ravel()[width + 1 :][:size], out=part(row, column).view(bool))
-        if np.array_equal(marked, earlier):
+        state, earlier = marked.tobytes(), state
+        if state == earlier:
             break
     result = np.empty(valid.shape, np.int8)
     for row, column in _LATTICE_ORDER:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..base.scene import Array
+from ..base.threads import side_by_side
 
-_BUSY_SHARE = 0.001  # Where fewer pixels move, it is faster to visit only their neighbours.
+_BUSY_SHARE = 0.0015  # Where fewer pixels move, it is faster to visit only their neighbours.
 _ROUNDS_UNCOUNTED = 4
 
 
@@ -15,12 +16,14 @@ def profile(image: Array, valid: Array, max_radius: int) -> Array:
 
     Missing pixels neither erode their neighbours nor connect them.
     """
-    layers = [image[None]]
-    for flip in (image.dtype.type(0), ~image.dtype.type(0)):  # A closing is an opening of the negative.
+
+    def openings(flip: Array) -> Array:
         bright = image ^ flip
-        markers = erosions(np.where(valid, bright, ~image.dtype.type(0)), max_radius)
-        layers.append(reconstruct(markers, bright * valid) ^ flip)
-    return np.concatenate(layers)
+        markers = erosions(bright | ~valid * every_bit, max_radius)
+        return reconstruct(markers, bright * valid) ^ flip
+
+    every_bit = ~image.dtype.type(0)  # A closing is an opening of the negative.
+    return np.concatenate([image[None], *side_by_side(openings, (image.dtype.type(0), every_bit))])
 
 
 def erosions(image: Array, max_radius: int) -> Array:

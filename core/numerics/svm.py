@@ -48,7 +48,10 @@ def _validation_cost(distances: Array, labels: Array, logs: Array) -> float:
 
 @dataclass(frozen=True)
 class Classifier:
-    """A trained machine as plain arrays. `limits` (2, features) span the training points."""
+    """A trained machine as plain arrays. `limits` (2, features) hold the training points.
+
+    Its `vectors` and `gamma` are of the features divided by their `span`.
+    """
 
     vectors: Array
     weights: Array
@@ -56,19 +59,20 @@ class Classifier:
     penalty: float
     gamma: float
     limits: Array
+    span: float
 
     @classmethod
-    def fit(cls, points: Array, labels: Array) -> Classifier:
+    def fit(cls, points: Array, labels: Array, span: float = 1) -> Classifier:
         """Train on (n, features) points, with C and gamma found by particle swarm."""
         from sklearn.svm import SVC
 
+        limits = np.stack([points.min(axis=0), points.max(axis=0)]).astype(np.float32)
+        points = points / span
         distances = squared_distances(points.T, points)
         penalty, gamma = 2 ** particle_swarm(lambda logs: _validation_cost(distances, labels, logs), _SEARCH_LIMITS)
         machine = SVC(C=penalty, gamma=gamma).fit(points, labels)
-        limits = np.stack([points.min(axis=0), points.max(axis=0)]).astype(np.float32)
-        return cls(
-            machine.support_vectors_, machine.dual_coef_[0], float(machine.intercept_[0]), penalty, gamma, limits
-        )
+        weights, intercept = machine.dual_coef_[0], float(machine.intercept_[0])
+        return cls(machine.support_vectors_, weights, intercept, penalty, gamma, limits, span)
 
     def decide(self, features: Array) -> Array:
         """The decision function of (features, ...) by matrix products, positive for change.
@@ -78,18 +82,22 @@ class Classifier:
         points = features.reshape(len(features), -1)
         # exp(-gamma |x - v|^2) as the exponential of one product with (x, |x|^2, 1)
         ones = np.ones(len(self.vectors))
-        factors = np.column_stack([-2 * self.vectors, ones, (self.vectors**2).sum(axis=1)]) * -self.gamma
+        factors = (
+            np.column_stack([-2 * self.vectors / self.span, ones / self.span**2, (self.vectors**2).sum(axis=1)])
+            * -self.gamma
+        )
         factors, weights = factors.astype(np.float32), self.weights.astype(np.float32)
         decision = np.empty(points.shape[1], np.float32)
         extended = np.ones((len(points) + 2, _PIXELS_PER_BLOCK), np.float32)
         low, high = (np.repeat(limit[:, None], _PIXELS_PER_BLOCK, axis=1) for limit in self.limits)
         # Denormal results are slow. Within the limits, most machines cannot give any.
-        may_underflow = self.gamma * np.square(self.limits[1] - self.limits[0]).sum() > -_LEAST_EXPONENT
+        may_underflow = self.gamma * np.square((self.limits[1] - self.limits[0]) / self.span).sum() > -_LEAST_EXPONENT
         for start in range(0, len(decision), _PIXELS_PER_BLOCK):
             part = decision[start : start + _PIXELS_PER_BLOCK]
             used = np.s_[:, : len(part)]
-            block = np.maximum(points[:, start : start + len(part)], low[used], out=extended[:-2][used])
-            np.minimum(block, high[used], out=block)
+            block = extended[:-2][used]
+            block[:] = points[:, start : start + len(part)]
+            np.minimum(np.maximum(block, low[used], out=block), high[used], out=block)
             np.einsum("fn,fn->n", block, block, out=extended[-2, : len(part)])
             exponent = mix(factors, extended[used])
             exponent = at_least(exponent, _LEAST_EXPONENT) if may_underflow else exponent

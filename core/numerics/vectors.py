@@ -6,16 +6,24 @@ import numpy as np
 
 from ..base.libraries import blas
 from ..base.scene import Array
+from .sgemm import multiplied
 
 
-def mix(matrix: Array, points: Array) -> Array:
+def mix(matrix: Array, points: Array, out: Array | None = None) -> Array:
     """`matrix @ points`. In QGIS on Linux, `@` is bound to the plain loops of GSL and takes three times as long."""
-    return np.einsum("kb,bn->kn", np.ascontiguousarray(matrix), np.ascontiguousarray(points))
+    matrix = np.ascontiguousarray(matrix)
+    points = points if points.strides[1] == points.itemsize else np.ascontiguousarray(points)
+    out = np.empty((len(matrix), points.shape[1]), np.result_type(matrix, points)) if out is None else out
+    if not multiplied(matrix, points, out):
+        np.einsum("kb,bn->kn", matrix, points, out=out, casting="same_kind")
+    return out
 
 
 def dense_products(points: Array, others: Array) -> Array:
-    """`points.T @ others` in float32, for hundreds of points. scipy calls the system's BLAS past that of GSL."""
-    return blas.sgemm(1, others.T, points).T
+    """`points.T @ others` in float32, for hundreds of points. Even without `multiplied`, that is worth a BLAS."""
+    out = np.empty((points.shape[1], others.shape[1]), np.float32)
+    is_done = multiplied(np.ascontiguousarray(points.T, np.float32), others, out)
+    return out if is_done else blas.sgemm(1, others.T, points).T
 
 
 def products(points: Array, others: Array) -> Array:
@@ -32,9 +40,13 @@ def principal_axes(points: Array) -> tuple[Array, Array, Array]:
     return mean, np.maximum(variances[::-1], 0), axes * np.where(axes.sum(axis=1) < 0, -1, 1)[:, None]
 
 
-def project(axes: Array, image: Array) -> Array:
-    """Mix the bands of an image: (k, bands) with (bands, ...) gives (k, ...) in float32."""
-    return mix(axes.astype(np.float32), image.reshape(len(image), -1)).reshape(-1, *image.shape[1:])
+def project(axes: Array, image: Array, out: Array | None = None) -> Array:
+    """Mix the bands of an image: (k, bands) with (bands, ...) gives (k, ...) in float32.
+
+    Each plane of an `out` must be contiguous.
+    """
+    flat_out = None if out is None else out.reshape(len(out), -1)
+    return mix(axes.astype(np.float32), image.reshape(len(image), -1), flat_out).reshape(-1, *image.shape[1:])
 
 
 def length(vectors: Array) -> Array:

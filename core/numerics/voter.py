@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.libraries import special
 from ..base.scene import Array
-from .vectors import mix, products
+from .vectors import dense_products, mix, products
 
 RIDGE = 2e-3
 _NEWTON_STEPS = 8
@@ -31,16 +31,13 @@ class Voter:
             chance = special.expit(mix(weights[None], terms)[0])
             scaled = np.multiply(terms, np.sqrt(shares * (chance * (1 - chance) + 1e-9)), dtype=np.float32)
             slope = products(terms, (shares * (labels - chance))[None])[:, 0] - penalty @ weights
-            weights += np.linalg.solve(products(scaled, scaled) + penalty, slope)
+            weights += np.linalg.solve(dense_products(scaled.T, scaled.T) + penalty, slope)
         form = np.zeros((len(extended), len(extended)), np.float32)
         form[first, second] = weights
         return cls(form)
 
     def log_odds(self, features: Array) -> Array:
-        """Of change, for (features, rows, columns)."""
-        factors, half = np.empty(features.shape, np.float32), len(features) // 2
-        for start, stop in ((0, half), (half, len(features))):  # The second half's weights for the first are zeros.
-            weights = self.form[1 + start : 1 + stop, 1 + start :]
-            np.einsum("kb,b...->k...", weights, features[start:], out=factors[start:stop], casting="same_kind")
-        factors += self.form[0, 1:, None, None]
+        """Of change, for (features, n)."""
+        factors = mix(self.form[1:, 1:], features)
+        factors += self.form[0, 1:, None]
         return np.add(self.form[0, 0], np.einsum("f...,f...->...", features, factors))

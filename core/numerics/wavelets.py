@@ -6,17 +6,14 @@ Kingsbury, "Complex wavelets for shift invariant analysis and filtering of signa
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import Any
-
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
-from ..base.libraries import sparse
 from ..base.scene import Array
 from .blocks import pad_to_multiple
 from .filters import separable
 
-_ROWS_AT_A_TIME = 16
+_ROWS_AT_A_TIME = 64
 
 
 def _modulated(taps: Array, positive: int) -> Array:
@@ -31,7 +28,7 @@ _QSHIFT_LOW = np.array([
     0.0511304052838317, -0.0139753702468888, -0.109836051665971, 0.26383956105894, 0.766628467793037,
     0.563655710127052, 0.000873622695217097, -0.100231219507476, -0.00168968127252815, -0.00618188189211644,
 ])  # fmt: skip
-_QSHIFT_HIGH = _modulated(_QSHIFT_LOW[::-1], 0)
+_QSHIFT = _QSHIFT_LOW, _modulated(_QSHIFT_LOW[::-1], 0)
 
 # For each pair of opposite orientations: its filters (down, across; 1 is high-pass) and its two sub-bands.
 _ORIENTATIONS = (((1, 0), (0, 5)), ((1, 1), (1, 4)), ((0, 1), (2, 3)))
@@ -47,19 +44,20 @@ def forward(image: Array, levels: int, finest_details: bool = True) -> tuple[lis
     if finest_details:
         details[0] = _to_complex([separable(image, _ANALYSIS[d], _ANALYSIS[a]) for (d, a), _ in _ORIENTATIONS])
     for _ in range(1, levels):
-        low, *highs = _quadrants(_qshift_level(lows[-1], undo=False))
-        lows.append(low)
-        details.append(_to_complex(highs))
+        halves = [_halved_down(lows[-1], high) for high in (0, 1)]
+        lows.append(_halved_down(halves[0], 0))
+        details.append(_to_complex([_halved_down(halves[down], across) for (down, across), _ in _ORIENTATIONS]))
     return lows, details
 
 
 def inverse(low: Array, details: list[Array | None]) -> Array:
     """The image with these sub-bands (None for zeros) above the deepest level's low-pass image."""
     for bands in details[:0:-1]:
-        merged = np.zeros((2 * low.shape[0], 2 * low.shape[1]), low.dtype)
-        for quadrant, part in zip(_quadrants(merged), [low, *([] if bands is None else _to_real(bands))]):
-            quadrant[:] = part
-        low = _qshift_level(merged, undo=True)
+        if bands is None:
+            low = _doubled_down([_doubled_down([low])])
+        else:
+            high_low, high_high, low_high = _to_real(bands)  # Down, then across
+            low = _doubled_down([_doubled_down([low, high_low]), _doubled_down([low_high, high_high])])
     image = separable(low, _SYNTHESIS_LOW)
     if details[0] is not None:
         for part, ((down, across), _) in zip(_to_real(details[0]), _ORIENTATIONS):
@@ -67,47 +65,42 @@ def inverse(low: Array, details: list[Array | None]) -> Array:
     return image
 
 
-def _qshift_level(image: Array, undo: bool) -> Array:
-    """Filter down and transpose, twice."""
-    for _ in range(2):
-        sources, weights = _qshift_rows(len(image), image.dtype.name, undo)
-        image, result = np.ascontiguousarray(image), np.empty(image.shape[::-1], image.dtype)
-        for top in range(0, len(image), _ROWS_AT_A_TIME):
-            rows = slice(top, top + _ROWS_AT_A_TIME)
-            result[:, rows] = np.einsum("rt,rtn->rn", weights[rows], image[sources[rows]]).T
-        image = result
-    return image
+def _halved_down(image: Array, high: int) -> Array:
+    """The low or `high` half of a Q-shift level down the columns. It is transposed, ready for the other axis."""
+    padded, filtered = _mirrored(image, 8), np.empty((len(image) // 2, image.shape[1]), image.dtype)
+    for tree, taps in enumerate((_QSHIFT[high], _QSHIFT[high][::-1])):
+        _weigh_rows(padded[tree:], taps, 4, filtered[tree ^ high :: 2])
+    return _transposed(filtered)
 
 
-@lru_cache(maxsize=64)
-def _qshift_rows(length: int, dtype: str, undo: bool) -> tuple[Array, Array]:
-    """The matrix without its zeros: which rows make up each row of the result, and their weights."""
-    matrix = _qshift_matrix(length, dtype)
-    matrix = matrix.T.tocsr() if undo else matrix
-    counts = np.diff(matrix.indptr)
-    used = np.arange(counts.max()) < counts[:, None]
-    sources, weights = np.zeros(used.shape, np.intp), np.zeros(used.shape, dtype)
-    sources[used], weights[used] = matrix.indices, matrix.data
-    return sources, weights
+def _doubled_down(halves: list[Array]) -> Array:
+    """Undoes that, from the low half and any high half. The filters are orthogonal, so their own taps serve."""
+    shares = np.empty((len(halves), 2 * len(halves[0]), halves[0].shape[1]), halves[0].dtype)
+    for high, (half, share) in enumerate(zip(halves, shares)):
+        padded = _mirrored(half, 4)
+        for pair, tree in np.ndindex(2, 2):
+            taps = _QSHIFT[high] if tree else _QSHIFT[high][::-1]
+            _weigh_rows(padded[tree ^ high :], taps[1 - pair :: 2], 2, share[2 * pair + tree :: 4])
+    return _transposed(sum(shares[1:], shares[0]))
 
 
-def _qshift_matrix(length: int, dtype: str) -> Any:
-    """One level along one axis: low-pass outputs, then high-pass. It is orthogonal, so its transpose undoes it."""
-    step, tap = np.mgrid[: length // 4, : len(_QSHIFT_LOW)]
-    rows, columns, values = [], [], []
-    for first_row, taps, swap in ((0, _QSHIFT_LOW, 0), (length // 2, _QSHIFT_HIGH, 1)):
-        for tree, tree_taps in enumerate((taps[::-1], taps)):
-            position = (4 * step + len(taps) + tree - 2 * tap) % (2 * length)
-            rows.append(first_row + 2 * step + (tree ^ swap))
-            columns.append(np.minimum(position, 2 * length - 1 - position))  # Mirrored at both ends
-            values.append(tree_taps[tap])
-    return sparse.csr_matrix((np.ravel(values).astype(dtype), (np.ravel(rows), np.ravel(columns))), (length, length))
+def _weigh_rows(rows: Array, taps: Array, step: int, out: Array) -> None:
+    """Each row of `out` weighs every other row, which are those of one tree, and starts `step` rows further down."""
+    down, across = rows.strides
+    windows = as_strided(rows, (len(out), len(taps), rows.shape[1]), (step * down, 2 * down, across))
+    np.einsum("t,rtn->rn", taps.astype(rows.dtype), windows, out=out)
 
 
-def _quadrants(merged: Array) -> list[Array]:
-    """Views of the low-pass part and of the three pairs of orientations."""
-    halves = [np.split(half, 2, axis=1) for half in np.split(merged, 2)]
-    return [halves[0][0], *(halves[down][across] for (down, across), _ in _ORIENTATIONS)]
+def _mirrored(image: Array, rows: int) -> Array:
+    return image.take(np.pad(np.arange(len(image)), rows, "symmetric"), axis=0)
+
+
+def _transposed(image: Array) -> Array:
+    """A few rows at a time, to stay in the cache."""
+    result = np.empty(image.shape[::-1], image.dtype)
+    for top in range(0, len(image), _ROWS_AT_A_TIME):
+        result[:, top : top + _ROWS_AT_A_TIME] = image[top : top + _ROWS_AT_A_TIME].T
+    return result
 
 
 def _to_complex(parts: list[Array]) -> Array:

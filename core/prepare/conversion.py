@@ -13,6 +13,7 @@ import numpy as np
 from ..base.bands import Quantity
 from ..base.record import Records
 from ..base.scene import Array, DerivedScene, Scene, Tile, Window
+from ..base.threads import side_by_side
 from ..numerics.picking import pick, scattered_indices
 from ..numerics.pointwise import clamp
 from ..numerics.robust import winsorized
@@ -91,9 +92,9 @@ class Conversion:
     def apply(self, tile: Tile) -> Tile:
         """The tile as methods get it."""
         identity = BrightnessMatch.identity(len(self.origin))
-        dates = (tile.before, identity), (tile.after, self.brightness)
+        dates = (tile.before, 0, identity), (tile.after, 1, self.brightness)
         with np.errstate(over="ignore", invalid="ignore"):  # Invalid pixels may hold anything.
-            before, after = (self._convert(image, date, brightness) for date, (image, brightness) in enumerate(dates))
+            before, after = side_by_side(lambda date: self._convert(*date), dates)
         if not tile.valid.all():
             missing = ~tile.valid
             np.copyto(before, 0, where=missing)

@@ -10,10 +10,12 @@ Sea and cloud have no texture to persist, so they play no part however large the
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..base.scene import Array, Tile, strips
+from ..base.scene import Array, Tile
+from ..base.threads import side_by_side
 from ..numerics.blocks import block_mean, enlarge
 from ..numerics.filters import blur, gradients
 from ..numerics.picking import pick, scattered_indices
@@ -66,8 +68,8 @@ def find_ground(tile: Tile, counted: Array, radar: bool) -> Ground:
     texture_rank = ranks(-persisting)
     inequality = length(safe_ratio(after - before, before.std(axis=1, keepdims=True))) / np.sqrt(len(before))
     equality_rank = ranks(inequality)
-    by_texture = _grow(before, after, texture_rank, radar)
-    by_both = _grow(before, after, ranks((1 - EQUALITY_WEIGHT) * texture_rank + EQUALITY_WEIGHT * equality_rank), radar)
+    joint_rank = ranks((1 - EQUALITY_WEIGHT) * texture_rank + EQUALITY_WEIGHT * equality_rank)
+    by_texture, by_both = side_by_side(lambda rank: _grow(before, after, rank, radar), (texture_rank, joint_rank))
     agree = np.count_nonzero(by_texture & by_both) > _AGREEMENT * np.count_nonzero(by_texture | by_both)
     ground = by_texture if agree or np.median(inequality[by_both]) > _UNEQUAL else by_both
     has_texture = bool(persisting[ground].mean() >= _NO_PERSISTENCE) or not _is_even(pick(tile.before, points), before)
@@ -91,31 +93,32 @@ def _standardised(values: Array) -> Array:
 def _texture(tile: Tile, counted: Array, radar: bool) -> tuple[Array, Array]:
     """For each block: how alike the dates' gradients are around it, up to 1, and whether neither date has any."""
     some_pixels = scattered_indices(counted, _POINTS)
-    greys = np.zeros((2, *tile.valid.shape), np.float32)
-    products = np.zeros((3, *tile.valid.shape), np.float32)
-    for band in range(0, len(tile.before), -(-len(tile.before) // _TEXTURE_BANDS)):
-        dates = [blur(image[band], tile.valid, 1.2 if radar else 0) for image in (tile.before, tile.after)]
-        steps = [gradients(image, tile.valid) for image in dates]
-        # Scaled by a steep gradient, which neither the dates' own scales nor cloud and sea upset
-        steep = [float(np.percentile(np.abs(pick(date, some_pixels)), 92)) for date in steps]
-        if min(steep) == 0:
-            continue
-        for rows in strips(steps[0]):
-            earlier, later = (clamp(date[:, rows] * np.float32(1 / scale), -4, 4) for date, scale in zip(steps, steep))
-            for grey, image, scale in zip(greys, dates, steep):
-                grey[rows] += image[rows] * np.float32(1 / scale)
-            for product, pair in zip(products, ((earlier, later), (earlier, earlier), (later, later))):
-                product[rows] += np.einsum("d...,d...->...", *pair)
+    bands = range(0, len(tile.before), -(-len(tile.before) // _TEXTURE_BANDS))
+    sums = np.sum(side_by_side(partial(_texture_of_band, tile, some_pixels, radar), bands), axis=0)
+    greys, products = sums[:2], sums[2:]
     valid_shares = block_mean(tile.valid, BLOCK)
     in_use, coarse_valid = block_mean(counted, BLOCK) > 0, valid_shares > 0
-    shared, earlier, later = blur(block_mean(products, BLOCK), coarse_valid, 0.7)
+    shared, earlier, later = blur(products, coarse_valid, 0.7)
     # Noise cancels in a block and in the sum of the bands, which leaves calm water no gradient at all.
     whole_blocks = valid_shares == 1
-    slopes = np.stack([gradients(grey, whole_blocks) for grey in block_mean(greys, BLOCK)])
+    slopes = np.stack([gradients(grey, whole_blocks) for grey in greys])
     energies = blur(np.square(slopes).sum(axis=1), coarse_valid, 0.7)
     faint = 0.05 * np.median((earlier + later)[in_use]) + 1e-12
     calm = energies.max(axis=0) < _CALM * np.percentile(energies.min(axis=0)[in_use], 90)
     return 2 * shared / (earlier + later + faint), calm
+
+
+def _texture_of_band(tile: Tile, some_pixels: Array, radar: bool, band: int) -> Array:
+    """Means over blocks: of both dates, of the product of their gradients, and of each gradient's square."""
+    dates = [blur(image[band], tile.valid, 1.2 if radar else 0) for image in tile.dates]
+    steps = [gradients(image, tile.valid) for image in dates]
+    # Scaled by a steep gradient, which neither the dates' own scales nor cloud and sea upset
+    steep = [float(np.percentile(np.abs(pick(date, some_pixels)), 92)) for date in steps]
+    scales = [np.float32(1 / slope if min(steep) else 0) for slope in steep]
+    earlier, later = (clamp(np.multiply(date, scale, out=date), -4, 4) for date, scale in zip(steps, scales))
+    pairs = (earlier, later), (earlier, earlier), (later, later)
+    products = [block_mean(np.einsum("d...,d...->...", *pair), BLOCK) for pair in pairs]
+    return np.stack([*(block_mean(image, BLOCK) * scale for image, scale in zip(dates, scales)), *products])
 
 
 def _mean_around(image: Array, valid: Array, rows: Array, columns: Array, radius: int) -> Array:

@@ -24,14 +24,15 @@ _MIN_WINDOWS = 64
 _CELL_SIDES = (128, 64, 32, 16, 8)  # The largest is taken of which the sample holds enough.
 
 Interest = Callable[[Sample], Array]  # A number for each pixel, which is higher where the sample should lie
+Survey = Callable[[Scene, int, Runner], tuple[Array, Array]]  # Of cells of this side: their valid pixels and activity
 
 
-def plan_sample(scene: Scene, runner: Runner, interest: Interest | None = None) -> SamplePlan:
+def plan_sample(scene: Scene, runner: Runner, survey: Survey) -> SamplePlan:
     budget = sample_pixels(scene.bands)
     if scene.shape[0] * scene.shape[1] <= budget:
         return SamplePlan([Window.whole(scene.shape)], [1.0])
     side = next(side for side in _CELL_SIDES if budget // side**2 >= _MIN_WINDOWS)
-    sizes, activity = _survey(scene, side, runner, interest)
+    sizes, activity = survey(scene, side, runner)
     cells_across, sizes = sizes.shape[1], sizes.ravel()
 
     generator = np.random.default_rng(0)
@@ -58,7 +59,7 @@ def _strata(cells: Array, count: int) -> list[Array]:
     return strata + (np.array_split(cells, equal_groups) if equal_groups else [])
 
 
-def _survey(scene: Scene, side: int, runner: Runner, interest: Interest | None) -> tuple[Array, Array]:
+def survey_images(scene: Scene, side: int, runner: Runner, interest: Interest | None = None) -> tuple[Array, Array]:
     """For each cell, the number of its valid pixels and how much it differs."""
     stride = stride_for(scene.shape, sample_pixels(scene.bands) // 4)
     tile_side = -(-runner.tile_side(scene.bands) // side) * side  # Whole cells
@@ -75,17 +76,20 @@ def _survey(scene: Scene, side: int, runner: Runner, interest: Interest | None) 
     small_pair = Tile(*(thumbnail.pixels for thumbnail in thumbnails))
     if not small_pair.valid.any():
         return sizes.pixels, np.zeros(sizes.pixels.shape)
-    activity = _activity(small_pair, scene.records, interest)
+    activity = runner.call(partial(_activity, small_pair, scene.records, interest))
     return sizes.pixels, _cell_means(activity, small_pair.valid, stride / side, sizes.pixels.shape)
 
 
 def _survey_tile(scene: Scene, side: int, stride: int, window: Window) -> tuple[Array, list[Array]]:
     """The number of valid pixels in each of a tile's cells, and the tile's part of the three thumbnails."""
     tile = scene.read(window)
-    cell_tops, cell_lefts = (np.arange(0, length, side) for length in window.shape)
-    counts_by_column = [tile.valid[top : top + side].view(np.uint8).sum(axis=0, dtype=np.uint8) for top in cell_tops]
-    counts = np.add.reduceat(counts_by_column, cell_lefts, axis=1, dtype=np.int32)
-    return counts, [Thumbnail.pick(window, part, stride) for part in (tile.before, tile.after, tile.valid)]
+    return cell_counts(tile.valid, side), [Thumbnail.pick(window, part, stride) for part in (*tile.dates, tile.valid)]
+
+
+def cell_counts(mask: Array, side: int) -> Array:
+    cell_tops, cell_lefts = (np.arange(0, length, side) for length in mask.shape)
+    counts_by_column = [mask[top : top + side].view(np.uint8).sum(axis=0, dtype=np.uint8) for top in cell_tops]
+    return np.add.reduceat(counts_by_column, cell_lefts, axis=1, dtype=np.int32)
 
 
 def _activity(small_pair: Tile, records: Records, interest: Interest | None) -> Array:

@@ -32,6 +32,7 @@ from .joining import Event, believed_events, event_odds, joined, judges_for
 from .structure import Structure
 
 ALIKE = 0.45  # Neighbours share their leanings if they differ by less than about this, in deviations of the scene.
+SHARED = 2.0  # Of a leaning, no more than this is shared, so that strong change cannot spill.
 
 
 class Comparison(IntEnum):
@@ -108,10 +109,7 @@ class AutoModel(Doubting):
         general = self.weights.odds(measures.size, self.weights.strength(measures), self.cut)
         odds = joined(general, [(event, event_odds(event.judge, tile)) for event in self.events])
         leaning = self.outline.leaning(measures.values, odds, tile.valid, sigma)
-        # Neighbours that look alike on both dates even out their leanings, bounded so that strong change cannot spill.
-        bounded = clamp(leaning, -2, 2, out=np.empty_like(leaning))
-        leaning += bilateral(bounded, measures.brightness, tile.valid, max(2, round(sigma)), ALIKE) - bounded
-        score = score_of(leaning)
+        score = score_of(_evened(leaning, measures.brightness, tile.valid, max(2, round(sigma))))
         return Prediction(score > self.threshold, score)
 
     def found_nothing(self, highest_score: float) -> str:
@@ -123,3 +121,12 @@ class AutoModel(Doubting):
         beliefs = {tr("Belief in {0}").format(event.judge.kind.label): f"{event.belief:.0%}" for event in self.events}
         threshold = {tr("Score that counts as change"): numbers(self.threshold)}
         return {**self.comparison.describe(), **beliefs, **threshold}
+
+
+def _evened(leaning: Array, brightness: Array, valid: Array, step: int) -> Array:
+    """Where the decision is still open, neighbours that look alike on both dates even out their leanings."""
+    shared = clamp(leaning, -SHARED, SHARED, out=np.empty_like(leaning))
+    open_pixels, evened = np.flatnonzero(shared == leaning), np.ascontiguousarray(leaning)
+    means = bilateral(shared, brightness, valid, step, ALIKE, open_pixels)
+    evened.ravel()[open_pixels] += means - shared.take(open_pixels)
+    return evened

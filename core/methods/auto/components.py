@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...base.scene import Array
+from ...base.scene import Array, strips
+from ...base.threads import side_by_side
 from ...numerics.picking import pick
-from ...numerics.pointwise import clamp, in_strips
+from ...numerics.pointwise import held_within
 from ...numerics.robust import safe_ratio
 from ...numerics.vectors import principal_axes, project
 from ...prepare.sampling import Sample
@@ -50,13 +51,20 @@ class Components:
         return cls(centre, spread, axes[kept] / np.sqrt(count), deviations)
 
     def of(self, image: Array, out: Array | None = None) -> Array:
-        def of_strip(strip: Array) -> Array:
-            standard = strip - self.centre
-            standard *= 1 / self.spread
-            return project(self.axes, clamp(standard, -_FARTHEST, _FARTHEST))
+        components = np.empty((len(self.axes), *image.shape[1:]), np.float32) if out is None else out
+        # Standardising is linear, so the axes take it over, and only the cut is left to do band by band.
+        weights = (self.axes / self.spread.ravel()).astype(np.float32)
+        origin, reach = project(weights, self.centre), _FARTHEST * self.spread
 
-        return in_strips(of_strip, image, out)
+        def fill(rows: slice) -> None:
+            held = held_within(image[:, rows], self.centre - reach, self.centre + reach)
+            project(weights, held, components[:, rows])
+            components[:, rows] -= origin
 
-    def grey(self, components: Array) -> Array:
-        """The mean of the standardised bands."""
-        return project(self.axes.sum(axis=1)[None], components)[0]
+        side_by_side(fill, strips(image))
+        return components
+
+    @property
+    def grey_weights(self) -> Array:
+        """They lead from the components to the mean of the standardised bands."""
+        return self.axes.sum(axis=1)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.messages import numbers, tr
 from ...base.scene import Array, Tile
+from ...base.threads import side_by_side
 from ...numerics.blocks import enlarge, halved
 from ...numerics.filters import blur, dilated, gradients
 from ...numerics.picking import pick, scattered_indices
@@ -68,16 +70,14 @@ class Difference:
         dates, mismatch = fitted._dates(sample), None
         if not fitted.radar:
             energies = fitted._edge_energies(dates, valid)
-            fitted = replace(fitted, faint=float(np.median(pick(energies[1], usual))) / 2 + FAINTEST_EDGE)
+            fitted = replace(fitted, faint=float(np.median(pick(energies, usual).mean(axis=0))) / 2 + FAINTEST_EDGE)
             mismatch = fitted._mismatch(energies, valid)
+            del energies  # The fit is the run's peak of memory.
             best_agreeing = np.percentile(pick(enlarge(mismatch, 2, valid.shape), usual), 25)
             fitted = replace(fitted, sigma=float(np.exp(np.interp(best_agreeing, MISMATCHES, np.log(SIGMAS)))))
         dates = fitted._smoothed(dates, valid)
         fitted = fitted._whitening(np.concatenate(pick(dates, sample.ground.unchanged)).astype(float))
-        # Change of any extent is smooth inside, so the fine grain of the difference shows the noise alone.
-        whitened = in_strips(fitted._whitened, dates)
-        grain = whitened - blur(whitened, valid, WIDE * max(fitted.sigma / 2, 1))
-        noise = max(float(np.median(length(pick(grain, usual)))), 2 * _LEAST)
+        noise = max(float(np.median(length(fitted._grain(dates, valid, usual)))), 2 * _LEAST)
         fitted = replace(fitted, matrix=np.asarray(fitted.matrix) / noise, centre=np.asarray(fitted.centre) / noise)
         return fitted, fitted._measures(dates, mismatch, valid)
 
@@ -126,6 +126,14 @@ class Difference:
         difference -= self.centre
         return difference
 
+    def _grain(self, dates: Array, valid: Array, pixels: Array) -> Array:
+        """Change of any extent is smooth inside, so the fine grain of the difference shows the noise alone."""
+
+        def of_plane(plane: Array) -> Array:
+            return pick(plane, pixels) - pick(blur(plane, valid, WIDE * max(self.sigma / 2, 1)), pixels)
+
+        return np.array(side_by_side(of_plane, in_strips(self._whitened, dates)))
+
     def _measures(self, dates: Array, mismatch: Array | None, valid: Array) -> Measures:
         leading, scales = dates[:, :LEADING], 1 / self.components.deviations[:LEADING]
         if mismatch is None:  # Speckle cancels in a signed mean. Thin change survives at one scale, faint at the other.
@@ -134,28 +142,36 @@ class Difference:
         else:
             own = in_strips(lambda strip: length(self._whitened(strip)), dates)
             roots = np.sqrt(own)  # They keep strong change inside its outline.
-            size = np.maximum(np.square(blur(roots, valid, self.sigma)), own * np.float32(SMOOTHED[0]))
+            size = np.square(blur(roots, valid, self.sigma))
+            np.maximum(size, own * np.float32(SMOOTHED[0]), out=size)
             np.minimum(size, own * np.float32(SMOOTHED[1]), out=size)
             wide = blur(*halved(roots, valid), WIDE * self.sigma / 2)
-            oddity = blur(_oddity(leading[..., ::2, ::2] * scales), valid[::2, ::2], WIDE * self.sigma / 2)
+            oddity = blur(
+                in_strips(partial(_oddity, scales), leading[..., ::2, ::2]), valid[::2, ::2], WIDE * self.sigma / 2
+            )
             context = np.stack([np.log(np.square(wide) + _LEAST), np.log(mismatch + _LEAST), oddity])
         return Measures(np.log(size + _LEAST), context, leading.reshape(-1, *valid.shape), leading[:, 0] * scales[0])
 
     def _edge_energies(self, dates: Array, valid: Array) -> Array:
-        """The squared difference between the gradients of the dates' grey images, and the sum of their squares."""
-        earlier, later = (gradients(self.components.grey(date), valid) for date in dates)
-        energies = np.empty((2, *valid.shape), np.float32)
-        np.einsum("d...,d...->...", earlier, earlier, out=energies[1])
-        energies[1] += np.einsum("d...,d...->...", later, later)
-        later -= earlier
-        np.einsum("d...,d...->...", later, later, out=energies[0])
+        """The squared gradients of the difference between the dates' grey images, and of their sum.
+
+        The mean of the two is the sum of both dates' own squared gradients.
+        """
+        weights, planes = self.components.grey_weights, dates.reshape(-1, *valid.shape)
+        energies = project(np.block([[-weights, weights], [weights, weights]]), planes)
+
+        def to_energy(grey: Array) -> None:
+            steps = gradients(grey, valid)
+            np.einsum("d...,d...->...", steps, steps, out=grey)
+
+        side_by_side(to_energy, energies)
         return energies
 
     def _mismatch(self, energies: Array, valid: Array) -> Array:
         """0 where the dates have the same edges or none, 1 where they are unrelated."""
         energies, coarse_valid = halved(energies, valid)
-        change, energy = blur(energies, coarse_valid, 1)
-        return np.abs(blur(change / (energy + self.faint), coarse_valid, 2.5))
+        of_difference, of_sum = blur(energies, coarse_valid, 1)
+        return np.abs(blur(of_difference / ((of_difference + of_sum) / 2 + self.faint), coarse_valid, 2.5))
 
 
 def without_cloud(sample: Sample) -> Array:
@@ -173,9 +189,11 @@ def without_cloud(sample: Sample) -> Array:
     return clear if pick(clear, sample.ground.unchanged).any() else sample.valid
 
 
-def _oddity(leading: Array) -> Array:
+def _oddity(scales: Array, leading: Array) -> Array:
     """Of the more ordinary date. What is odd on both, such as a white roof, differs much with the light alone."""
-    return np.sqrt(at_most(np.einsum("dc...,dc...->d...", leading, leading).min(axis=0) / leading.shape[1], 9))
+    weights = np.square(scales).reshape(1, -1) / len(scales)
+    earlier, later = (project(weights, np.square(date))[0] for date in leading)
+    return np.sqrt(at_most(np.minimum(earlier, later), 9))
 
 
 def _despeckled(logarithms: Array, valid: Array) -> Array:

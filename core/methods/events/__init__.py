@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -150,7 +151,7 @@ class EventModel(Doubting):
     def predict(self, tile: Tile) -> Prediction:
         levels = self.judge.levels.of(tile)
         odds, ceiling = self.judge.evidence(levels, tile.valid)
-        voted = self.outline.leaning(logarithms(levels, self.judge.levels.roles), odds, tile.valid)
+        voted = self.outline.leaning(levels, odds, tile.valid, shown=partial(logarithms, roles=self.judge.levels.roles))
         leaning = np.minimum(blur(voted, tile.valid, SMOOTHING), ceiling)
         if self.judge.kind in (FLOOD, RADAR_FLOOD) and self.judge.levels.calibrated:
             # The references count many a river as flooded. Only calibration tells one surely from dark ground.

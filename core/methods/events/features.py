@@ -27,7 +27,7 @@ _FLAGGED_ROLES = Role.GREEN, Role.RED, Role.VEGETATION_INDEX, Role.SWIR_1, Role.
 
 
 def logarithms(levels: Array, roles: Sequence[Role]) -> Array:
-    """Of (dates, bands, rows, columns) levels, with the later date's bands stacked under the earlier one's."""
+    """Of (dates, bands, ...) levels, with the later date's bands stacked under the earlier one's."""
     if roles[0] in POLARISATIONS:
         levels = levels.mean(axis=1, keepdims=True)
     elif roles[0] == Role.VEGETATION_INDEX:  # NDVI becomes the ratio of red to near infrared.

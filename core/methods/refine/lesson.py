@@ -16,10 +16,10 @@ import numpy as np
 from ...base.scene import Array
 from ...numerics.picking import pick
 from ...numerics.pointwise import at_least
-from ...numerics.vectors import dense_products, mix, products
+from ...numerics.vectors import dense_products, products
 from .looks import NAMES
 
-_VALUES_IN_CACHE = 2**19
+_VALUES_IN_CACHE = 2**20
 
 
 class Places(NamedTuple):
@@ -89,13 +89,14 @@ class Kernel(NamedTuple):
 
     def likeness(self, some: Places, others: Places) -> Array:
         """(some, others), from 0 to 1: the inverse of 1 plus the squared distance between their weighted looks."""
+        return _likeness(*self.factors(some, others))
+
+    def factors(self, some: Places, others: Places) -> tuple[Array, Array]:
+        """Their weighted looks, with two more rows each, so that one product gives 1 plus all the squared distances."""
         weights = np.array([self.weights[name] for name in NAMES], np.float32)[:, None]
         first, second = some.looks * weights, others.looks * weights
-        # With two more rows each, one product gives all the distances.
         first = np.vstack([-2 * first, 1 + np.square(first).sum(axis=0), np.ones_like(some.priors)])
-        second = np.vstack([second, np.ones_like(others.priors), np.square(second).sum(axis=0)])
-        distances = dense_products(first, second)
-        return np.reciprocal(distances, out=distances)
+        return first, np.vstack([second, np.ones_like(others.priors), np.einsum("fn,fn->n", second, second)])
 
     def covariances(self, clicks: Places, others: Places, likeness: Array) -> Array:
         """Add to the clicks' `likeness` to other places what comes of lying close, in place."""
@@ -109,6 +110,11 @@ class Kernel(NamedTuple):
         likeness[near] *= 1 + self.nearby * _fading(distances, self.nearby_reach)
         likeness[near] += self.spot * _fading(distances, self.spot_reach)
         return likeness
+
+
+def _likeness(first: Array, second: Array) -> Array:
+    distances = dense_products(first, second)
+    return np.reciprocal(distances, out=distances)
 
 
 def _fading(distances: Array, reach: float) -> Array:
@@ -148,9 +154,13 @@ class Lesson:
     def corrections(self, places: Places) -> Array:
         """What to add to the places' priors."""
         corrections, run = np.zeros(len(places.priors), np.float32), _VALUES_IN_CACHE // (len(self.says) + 1)
-        for start in range(0, len(corrections) if self.says.any() else 0, run):
+        if not (self.says.any() and len(corrections)):
+            return corrections
+        teachers, looks = self.kernel.factors(self.teachers, places)
+        for start in range(0, len(corrections), run):
             part = slice(start, start + run)
-            corrections[part] = mix(self.says[None], self._covariances_with(places.chosen(part)))[0]
+            covariances = self.kernel.covariances(self.clicks, places.chosen(part), _likeness(teachers, looks[:, part]))
+            np.einsum("t,tn->n", self.says, covariances, out=corrections[part])
         return corrections
 
     def effects(self, places: Places) -> Array:
@@ -158,6 +168,3 @@ class Lesson:
         known = self.kernel.likeness(self.teachers, places).astype(float)
         unknown = self.kernel.likeness(places, places) - products(known.T, np.linalg.solve(self.covariances, known).T)
         return unknown / (np.diag(unknown) + self.kernel.nearby + self.kernel.spot)[:, None]
-
-    def _covariances_with(self, places: Places) -> Array:
-        return self.kernel.covariances(self.clicks, places, self.kernel.likeness(self.teachers, places))

@@ -8,7 +8,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...base.messages import ChangeMapError, tr
-from ...base.scene import CHANGED, NODATA, UNCHANGED, Array, DerivedScene, Shape, Tile, Window
+from ...base.runner import Runner
+from ...base.scene import CHANGED, NODATA, UNCHANGED, Array, DerivedScene, Scene, Shape, Thumbnail, Tile, Window, tiling
+from ...prepare.survey import cell_counts
+
+_SIDE = 1024  # Whole cells of any survey
 
 
 class FirstMap(Protocol):
@@ -44,6 +48,20 @@ class ArrayMap:
 
     def read_score(self, window: Window) -> Array | None:
         return None if self.score is None else self.score[window.slices]
+
+
+def survey_map(first_map: FirstMap, scene: Scene, side: int, runner: Runner) -> tuple[Array, Array]:
+    """A `Survey` that need not read the images: the first map tells where the valid pixels and the change are."""
+
+    def counts_in(window: Window) -> Array:
+        change = first_map.read(window)
+        return np.stack([cell_counts(change != NODATA, side), cell_counts(change == CHANGED, side)])
+
+    windows, counts = tiling(scene.shape, _SIDE), Thumbnail(scene.shape, side)
+    for window, part in zip(windows, runner.map(counts_in, windows)):
+        counts.place(window, part)
+    mapped, changed = counts.pixels
+    return mapped, changed / np.maximum(mapped, 1)
 
 
 @dataclass(frozen=True)

@@ -39,8 +39,10 @@ def test_a_broken_part_of_scipy_is_named(monkeypatch):
 
 
 def test_a_threadpoolctl_that_raises_stops_nothing(monkeypatch):
-    monkeypatch.setattr(threadpoolctl, "threadpool_limits", lambda *_: None.split())
+    monkeypatch.setattr(threadpoolctl, "ThreadpoolController", lambda: None.split())
+    monkeypatch.setattr(threads, "_tuned_blas", threads._tuned_blas.__wrapped__)
     assert list(Runner().map(abs, [-1, -2])) == [1, 2]
+    assert not threads.single_threaded_blas.is_possible()
 
 
 def test_overlapping_runs_give_blas_its_threads_back():

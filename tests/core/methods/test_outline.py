@@ -17,7 +17,7 @@ def test_the_voter_equals_scikit_learns_weighted_logistic_regression():
     labels = features[0] * features[1] + features[2] ** 2 + random.normal(size=4000) > 1
     terms = PolynomialFeatures(2, include_bias=False).fit_transform(features.T.astype(float))
     oracle = LogisticRegression(C=1 / (RIDGE * 4000), tol=1e-8, max_iter=1000).fit(terms, labels, 4000 * shares)
-    ours = Voter.fit(features, labels, shares).log_odds(features[:, None])[0]
+    ours = Voter.fit(features, labels, shares).log_odds(features)
     np.testing.assert_allclose(ours, oracle.decision_function(terms), atol=5e-3)
 
 
@@ -59,4 +59,4 @@ def test_a_look_that_both_classes_have_goes_by_the_area_that_its_examples_stand_
     looks, odds, areas = np.repeat(kinds, [10, 5, 5, 80], axis=1)[..., None].repeat(20, 2).astype("f4")
     values, valid = noisy(looks[None], 0.05), np.ones(odds.shape, bool)
     outline = Outline.fit(Examples(np.arange(odds.size), areas.ravel(), valid), values, odds, 0)
-    assert np.mean((outline.vote(values)[10:20] > 0) == is_change) > 0.9
+    assert np.mean((outline.vote(values[:, 10:20].reshape(1, -1)) > 0) == is_change) > 0.9

@@ -15,6 +15,7 @@ from changemap.core.numerics.blocks import block_mean, enlarge
 from changemap.core.numerics.dirichlet import edge_weights, potentials
 from changemap.core.numerics.filters import gaussian_taps, separable, smooth
 from changemap.core.numerics.icm import icm, two_class_icm
+from changemap.core.numerics.interpolation import interpolated
 from changemap.core.numerics.morphology import profile
 from changemap.core.numerics.pointwise import copy_where, in_strips
 
@@ -138,13 +139,13 @@ def test_the_bilateral_filter_equals_its_definition(step, monkeypatch):
     monkeypatch.setattr("changemap.core.numerics.bilateral._RUN", 50)
     random = np.random.default_rng(0)
     image, guide, valid = random.random((13, 11)), random.random((2, 13, 11)), random.random((13, 11)) < 0.8
-    evened, pixels = bilateral(image, guide, valid, step, 0.4), np.argwhere(valid)
-    for pixel in pixels:
+    evened, pixels = bilateral(image, guide, valid, step, 0.4, np.flatnonzero(valid)), np.argwhere(valid)
+    for pixel, mean in zip(pixels, evened):
         near = tuple(pixels[(abs(pixels - pixel) == step).all(axis=1)].T)
         distances = np.linalg.norm(guide[(slice(None), *near)].T - guide[(slice(None), *pixel)], axis=1)
         weights = np.maximum(1 - (distances / (1.6 * 0.4)) ** 2, 0) ** 2
         expected = np.average([image[tuple(pixel)], *image[near]], weights=[1, *weights])
-        assert evened[tuple(pixel)] == pytest.approx(expected, abs=1e-5)
+        assert mean == pytest.approx(expected, abs=1e-5)
 
 
 def test_strips_give_what_the_whole_image_does(monkeypatch):
@@ -167,3 +168,14 @@ def test_copying_where_a_mask_says_equals_numpys(dtype):
     expected = np.where(mask, source, target)
     copy_where(target, source, mask)
     assert (target == expected).all()
+
+
+@pytest.mark.parametrize(("linear", "order"), [(True, 1), (False, 3)])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_interpolation_equals_scipys(linear, order, dtype, monkeypatch):
+    monkeypatch.setattr("changemap.core.numerics.interpolation._VALUES_AT_A_TIME", 1)
+    random = np.random.default_rng(0)
+    image = random.random((2, 23, 17)).astype(dtype)
+    places = random.uniform(-0.5, [22.5, 16.5], (30, 20, 2)).transpose(2, 0, 1)
+    expected = [ndimage.map_coordinates(band, places, order=order, mode="reflect") for band in image]
+    np.testing.assert_allclose(interpolated(image, places, linear), expected, atol=2e-4)
