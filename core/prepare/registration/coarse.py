@@ -75,5 +75,5 @@ def _overview(scene: Scene, factor: int, runner: Runner) -> Tile:
 def _block_means(scene: Scene, factor: int, window: Window) -> Array:
     tile = scene.read(window)
     with np.errstate(over="ignore", invalid="ignore"):
-        planes = [np.where(tile.valid, band, 0) for image in (tile.before, tile.after) for band in image]
-        return np.nan_to_num(np.stack([block_mean(plane, factor) for plane in (*planes, tile.valid)]))
+        dates = tile.dates if tile.valid.all() else [np.where(tile.valid, image, 0) for image in tile.dates]
+        return np.nan_to_num(np.concatenate([block_mean(planes, factor) for planes in (*dates, tile.valid[None])]))

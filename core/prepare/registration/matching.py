@@ -16,6 +16,7 @@ from ...base.libraries import fft
 from ...base.record import Records, are_alike
 from ...base.scene import Array, Tile, Window
 from ...numerics.filters import blur, fill_holes, gradients
+from ...numerics.picking import pick
 from ...numerics.pointwise import clamp
 from ...numerics.vectors import length
 
@@ -56,9 +57,7 @@ def appearance(tile: Tile, records: Records) -> Tile:
     """What is matched: a few bands on one scale, or the strength of edges where the sensors are unlike."""
     dates = []
     for image, record in zip((tile.before, tile.after), records):
-        planes = np.stack(
-            [_standard(band, tile.valid, record.quantity.is_linear_radar) for band in thinned(image, _MOST_BANDS)]
-        )
+        planes = _standard(thinned(image, _MOST_BANDS), tile.valid, record.quantity.is_linear_radar)
         if not are_alike(records):
             edges = [length(gradients(plane, tile.valid)) for plane in blur(planes, tile.valid, 1)]
             planes = np.sqrt(np.sum(edges, axis=0))[None]
@@ -66,17 +65,18 @@ def appearance(tile: Tile, records: Records) -> Tile:
     return Tile(dates[0], dates[1], tile.valid)
 
 
-def _standard(band: Array, valid: Array, logarithm: bool) -> Array:
-    """In widths of the usual range, and bounded: a wild value would be the only thing matched."""
-    values = band[valid]
-    if not values.size:
-        return np.zeros(band.shape, np.float32)
-    some = np.sort(values[:: values.size // 500 | 1])
-    low, middle, high = (float(some[int(share * len(some))]) for share in (0.02, 0.5, 0.98))
-    band = band if valid.all() else np.where(valid, band, middle)
+def _standard(bands: Array, valid: Array, logarithm: bool) -> Array:
+    """In widths of each band's usual range, and bounded: a wild value would be the only thing matched."""
+    places = np.flatnonzero(valid)
+    if not places.size:
+        return np.zeros(bands.shape, np.float32)
+    ranked = np.sort(pick(bands, places[:: places.size // 500 | 1]))
+    ranks = [int(share * ranked.shape[1]) for share in (0.02, 0.5, 0.98)]
+    low, middle, high = ranked.T[ranks, :, None, None].astype(np.result_type(bands.dtype, np.float32))
+    bands = bands if places.size == valid.size else np.where(valid, bands, middle)
     if logarithm:
-        return np.log(np.maximum(band, 0) / max(high, 1e-30) + 0.01).astype(np.float32)
-    return clamp((band - middle) / ((high - low) or 1), -3, 3).astype(np.float32)
+        return np.log(np.maximum(bands, 0) / np.maximum(high, 1e-30) + 0.01).astype(np.float32)
+    return clamp((bands - middle) / np.where(high > low, high - low, 1), -3, 3).astype(np.float32, copy=False)
 
 
 def match(tile: Tile, side: int, reach: float = 0.25, least_valid: float = LEAST_VALID_SHARE) -> Match | None:
@@ -84,7 +84,7 @@ def match(tile: Tile, side: int, reach: float = 0.25, least_valid: float = LEAST
     if np.count_nonzero(tile.valid) <= least_valid * side**2:
         return None
     spectrum = _cross_spectrum(tile, side)
-    surface = fft.ifft2(spectrum).real
+    surface = fft.irfft2(spectrum, (side, side))
     highest = np.array(np.unravel_index(surface.argmax(), surface.shape))
     move = (highest + side // 2) % side - float(side // 2)  # The surface wraps around: its far half is negative.
     height = float(surface.max() / (surface.std() + 1e-30))
@@ -107,25 +107,38 @@ def edge_likeness(tile: Tile) -> float:
 
 
 def _cross_spectrum(tile: Tile, side: int) -> Array:
-    """The phase differences between the dates, summed over the bands and weighted towards the low frequencies."""
-    rows, columns = tile.valid.shape
-    taper = np.outer(np.hanning(rows), np.hanning(columns)).astype(np.float32)  # The window's frame is no edge.
+    """The phase differences between the dates, summed over the bands and weighted towards the low frequencies.
 
-    def spectrum(bands: Array) -> Array:
-        centred = bands - ((bands * tile.valid).sum(axis=(1, 2)) / np.count_nonzero(tile.valid))[:, None, None]
-        return fft.fft2(np.multiply(fill_holes(centred, tile.valid, 4), taper, dtype=np.float32), (side, side))
+    Only the half that `rfft2` gives is kept, as the other mirrors it.
+    """
+    planes, is_whole = np.concatenate(tile.dates), tile.valid.all()
+    sums = (planes if is_whole else planes * tile.valid).sum(axis=(1, 2), keepdims=True)
+    centred = fill_holes(planes - sums / np.float32(np.count_nonzero(tile.valid)), tile.valid, 4)
+    spectra = fft.rfft2(np.multiply(centred, _taper(*tile.valid.shape), dtype=np.float32), (side, side))
+    cross_power = (spectra[len(tile.before) :] * spectra[: len(tile.before)].conj()).sum(axis=0)
+    return cross_power * (_frequency_weights(side) / (np.abs(cross_power) + 1e-30))
 
-    cross_power = (spectrum(tile.after) * spectrum(tile.before).conj()).sum(axis=0)
-    return cross_power / (np.abs(cross_power) + 1e-30) * _frequency_weights(side)
+
+@lru_cache(8)
+def _taper(rows: int, columns: int) -> Array:
+    """The window's frame is no edge."""
+    return np.outer(np.hanning(rows), np.hanning(columns)).astype(np.float32)
 
 
 @lru_cache(8)
 def _frequency_weights(side: int) -> Array:
-    frequency = fft.fftfreq(side)
-    return np.exp(-(frequency[:, None] ** 2 + frequency**2) / (2 * _FREQUENCY_SIGMA**2)).astype(np.float32)
+    squares = fft.fftfreq(side)[:, None] ** 2 + fft.rfftfreq(side) ** 2
+    return np.exp(-squares / (2 * _FREQUENCY_SIGMA**2)).astype(np.float32)
+
+
+@lru_cache(8)
+def _waves(side: int) -> tuple[Array, Array, Array]:
+    """Each frequency's turn in a pixel, down and across, and how often each across stands in a whole spectrum."""
+    across = np.arange(side // 2 + 1) / side
+    return 2j * np.pi * fft.fftfreq(side), 2j * np.pi * across, np.where(2 * across % 1 == 0, 1, 2)
 
 
 def correlation_at(spectrum: Array, rows: Array, columns: Array) -> Array:
     """The inverse Fourier transform on a small grid of shifts, which need not be whole pixels."""
-    down, across = (np.exp(2j * np.pi * np.outer(at, fft.fftfreq(len(spectrum)))) for at in (rows, columns))
-    return (down @ spectrum @ across.T).real
+    down, across, times = _waves(len(spectrum))
+    return (np.exp(rows[:, None] * down) @ spectrum @ (times * np.exp(columns[:, None] * across)).T).real

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...base.libraries import ndimage
 from ...base.scene import Array, DerivedScene, Tile, Window
 from ...numerics.filters import fill_holes, separable
+from ...numerics.interpolation import interpolated
 from ...recognise.probe import Reader
 from .warps import Shaping, Warp
 
@@ -34,9 +34,9 @@ class Resampler:
         box = Window(*landed.min(axis=0).tolist(), *landed.max(axis=0).tolist())
         return box.grown(_SPLINE_MARGIN).clipped(self.warp.shape)
 
-    def read(self, read: Reader, window: Window) -> tuple[Array, Array]:
+    def read(self, read: Reader, window: Window, source: Window | None = None) -> tuple[Array, Array]:
         """The moved image as floats, and the mask of its pixels that come from valid ones."""
-        source = self.source(window)
+        source = source or self.source(window)
         image, valid = read(source if source.size else Window(0, 0, 1, 1))
         moved = np.zeros((len(image), *window.shape), np.result_type(image.dtype, np.float32))
         covered = np.zeros(window.shape, bool)
@@ -58,18 +58,24 @@ class Resampler:
             covered[present.within(wanted)] = valid[present.within(source)]
 
     def _bend(self, image: Array, valid: Array, source: Window, window: Window, moved: Array, covered: Array) -> None:
-        places = self.warp.over(window) + np.mgrid[window.moved(-source.top, -source.left).slices[1:]]
-        for band, result in zip(image, moved):
-            ndimage.map_coordinates(band, places, result, order=1 if self.linear else 3, mode="mirror")
-        rows, columns = np.rint(places).astype(np.intp) + 1
-        framed = np.pad(valid, 1)
-        covered[:] = framed[rows.clip(0, len(framed) - 1), columns.clip(0, framed.shape[1] - 1)]
+        places, (rows, columns) = self.warp.over(window), np.ogrid[window.within(source)[1:]]
+        places[0] += rows
+        places[1] += columns
+        moved[:] = interpolated(image, places, self.linear)
+        is_inside = places.min() > 0 and (places.max(axis=(1, 2)) + 1 < valid.shape).all()
+        covered[:] = True if is_inside and valid.all() else _at_nearest(valid, places)
 
     def _taps(self, fraction: float) -> Array:
         distance = np.abs(np.arange(-_LOBES, _LOBES + 1) - fraction)
         lanczos = np.sinc(distance) * np.sinc(distance / _LOBES) * (distance < _LOBES)
         taps = np.maximum(1 - distance, 0) if self.linear else lanczos
         return taps / taps.sum()
+
+
+def _at_nearest(mask: Array, places: Array) -> Array:
+    """False beyond its edges."""
+    framed, (rows, columns) = np.pad(mask, 1), np.rint(places).astype(np.intp) + 1
+    return framed.take(rows.clip(0, len(framed) - 1) * framed.shape[1] + columns.clip(0, framed.shape[1] - 1))
 
 
 @dataclass(frozen=True)
@@ -88,5 +94,5 @@ class RegisteredScene(DerivedScene):
             whole, at = (tile, part.within(outer)) if is_near else (self.scene.read(part), ...)
             return whole.after[at], whole.valid[at]
 
-        after, covered = self.resampler.read(later, window)
+        after, covered = self.resampler.read(later, window, source)
         return Tile(tile.before[inner], after, tile.valid[inner] & covered)

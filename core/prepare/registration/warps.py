@@ -11,7 +11,7 @@ import numpy as np
 
 from ...base.libraries import ndimage
 from ...base.scene import Array, Shape, Window
-from ...numerics.vectors import mix
+from ...numerics.vectors import project
 from .matching import TiePoints
 
 CLOSE_ENOUGH = 0.4  # Pixels. A model that misses by less is not replaced with a richer one.
@@ -62,8 +62,9 @@ class Warp:
             np.maximum(1 - np.abs(np.arange(start, stop)[:, None] * (count - 1) / max(side - 1, 1) - range(count)), 0)
             for start, stop, side in zip(window[:2], window[2:], self.shape)
         )
-        near = down.any(axis=0)
-        return np.stack([mix(down[:, near], part[near] @ across.T) for part in self.nodes])
+        near_down, near_across = down.any(axis=0), across.any(axis=0)
+        along_rows = self.nodes[:, near_down][..., near_across] @ across[:, near_across].T
+        return np.stack([project(down[:, near_down], part.astype(np.float32)) for part in along_rows])
 
 
 def node_places(shape: Shape, count: int) -> Array:
