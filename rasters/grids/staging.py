@@ -54,7 +54,7 @@ def stage(image: Aligned[Kind], runner: Runner, stack: ExitStack) -> Aligned[Kin
         stage_files(image, runner, stack)
     if not (resampled and _pays(image, runner)):
         return image
-    copy = _copy(image.read, Window.whole(image.target.shape), image.raster.files[0], False, runner, stack)
+    copy = _copy(image.read, Window.whole(image.target.shape), image.raster.files[0], True, runner, stack)
     return replace(image, copy=copy)
 
 
@@ -67,7 +67,7 @@ def stage_files(image: Aligned[Kind], runner: Runner, stack: ExitStack) -> None:
         rows, columns = file.block_shape
         needed = needed._replace(top=needed.top // rows * rows, left=needed.left // columns * columns)
         with _unzipped(file, runner) as plain:
-            file.copy = _copy(plain.read_stored, needed, file, _is_striped(file), runner, stack)
+            file.copy = _copy(plain.read_stored, needed, file, False, runner, stack)
 
 
 @contextmanager
@@ -111,8 +111,8 @@ def _is_slow(file: Raster) -> bool:
     return file.driver != "GTiff" or file.compressed or large_blocks or _is_striped(file) or not on_disk
 
 
-def _copy(read: Reader, window: Window, file: Raster, by_strips: bool, runner: Runner, stack: ExitStack) -> Copy | None:
-    """Copy a window of what `read` gives, which comes from `file`."""
+def _copy(read: Reader, window: Window, file: Raster, resampled: bool, runner: Runner, stack: ExitStack) -> Copy | None:
+    """Copy a window of what `read` gives, which comes from `file`: as it is stored, or `resampled`."""
     if not window.size:
         return None
     first = read(Window(0, 0, 1, 1).moved(window.top, window.left))[0]
@@ -120,18 +120,19 @@ def _copy(read: Reader, window: Window, file: Raster, by_strips: bool, runner: R
     size = window.size * bands * dtype.itemsize
     if not _has_room(size) or (size > _MAX_BYTES and not _is_striped(file)):
         return None
+    masked = resampled or file.masked
 
-    def with_missing(chunk: Window) -> Array:
+    def planes(chunk: Window) -> Array:
         values, valid = read(chunk.moved(window.top, window.left))
-        return np.concatenate([values, ~valid[None]], dtype=dtype)
+        return np.concatenate([values, ~valid[None]], dtype=dtype) if masked else values
 
     runner.step(tr("Unpacking {0}").format(file.label), 0.06)
     path = os.path.join(scratch_folder(stack), "copy.tif")
-    chunks, block = _chunks(window.shape, bands, by_strips)
-    with RasterWriter(path, Grid(window.shape), dtype, bands + 1, block=block, compress=False) as writer:
-        for chunk, values in zip(chunks, runner.map(with_missing, chunks, 6 * chunks[0].size * bands * dtype.itemsize)):
+    chunks, block = _chunks(window.shape, bands, _is_striped(file) and not resampled)
+    with RasterWriter(path, Grid(window.shape), dtype, bands + masked, block=block, compress=False) as writer:
+        for chunk, values in zip(chunks, runner.map(planes, chunks, 6 * chunks[0].size * bands * dtype.itemsize)):
             writer.write(chunk, values)
-    return Copy(stack.enter_context(closing(Raster(Source(path), image=False))), window)
+    return Copy(stack.enter_context(closing(Raster(Source(path), image=False))), window, masked)
 
 
 def _chunks(shape: Shape, bands: int, by_strips: bool) -> tuple[list[Window], tuple[int, int]]:

@@ -114,6 +114,11 @@ class Raster:
         return self._palette is not None
 
     @property
+    def masked(self) -> bool:
+        """Whether transparency or a mask band may hide pixels."""
+        return bool(self._missing.alpha or self._missing.masked)
+
+    @property
     def nodata(self) -> list[Any]:
         """The first band's stored values that are missing."""
         return self._missing.nodata[0]
@@ -162,17 +167,18 @@ class StandIn(Protocol):
 
 @dataclass(frozen=True)
 class Copy:
-    """A window of something slow to read, in a plain file whose last band is not zero where a pixel is missing."""
+    """A window of something slow to read, in a plain file. If it is `masked`, a last band marks missing pixels."""
 
     file: Raster
     window: Window
+    masked: bool
 
     def holds(self, window: Window) -> bool:
         return window.moved(-self.window.top, -self.window.left).clipped(self.window.shape).size == window.size
 
     def read(self, window: Window) -> tuple[Array, Array]:
-        bands = self.file.read_stored(window.moved(-self.window.top, -self.window.left))[0]
-        return bands[:-1], bands[-1] == 0
+        bands, valid = self.file.read_stored(window.moved(-self.window.top, -self.window.left))
+        return (bands[:-1], bands[-1] == 0) if self.masked else (bands, valid)
 
 
 def _as_tagged(number: int, band: Any) -> Band:
