@@ -198,12 +198,13 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_ext
     survey = partial(survey_images, interest=method.interest)
     how = Preparation(method.despike, not method.is_literal, survey, warns_of_misplacement=False)  # Left to the model
     prepared = prepare(scene, options, runner, how)
-    runner.step(tr("Fitting the method"), 0.08)
+    runner.step(tr("Learning what change looks like here"), 0.08)
     model = runner.call(partial(_fit_method, method, prepared.sample))
     model = method.with_extras(model) if with_extras else model
-    for name, value in model.describe().items():
-        runner.note(f"{name}: {value}")
     trust = tell_doubts(model, prepared.registration, runner)
+    line = "{0}: {1}" if isinstance(model, Doubting) else tr("For experts. {0}: {1}")
+    for name, value in model.describe().items():
+        runner.note(line.format(name, value))
     by_magnitude = are_alike(scene.records) and not isinstance(model, Doubting)
     separation = runner.call(partial(SeparationCheck.of, prepared.plan, prepared.sample)) if by_magnitude else None
     return Fitted(prepared.scene, model, separation, trust)

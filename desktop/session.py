@@ -173,7 +173,7 @@ class Session(QObject):
 
     def _on_taught(self, screening: Screening) -> None:
         self.used = screening.used
-        counted = tr("{0} example(s).").format(self.used) if self.used else tr("Click in the middle of a wrong patch.")
+        counted = tr("Examples: {0}.").format(self.used) if self.used else tr("Click in the middle of a wrong patch.")
         self.status = " ".join(filter(None, [counted, screening.problems(), screening.caution()]))
         self.changed.emit()
 

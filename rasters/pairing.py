@@ -143,7 +143,7 @@ def _partner(band: Band, candidates: list[Band]) -> Band | None:
 def _shown(first: Band, second: Band) -> str:
     names = dict.fromkeys(band.name_or_number for band in (first, second))
     shown, role = " / ".join(names), first.role or second.role
-    return f"{shown} ({role.label})" if role and role.label != shown.lower() else shown
+    return f"{shown} ({role.label})" if role and role.label.lower() != shown.lower() else shown
 
 
 def _unequal_counts(before: Image, after: Image, earlier: int, later: int) -> ChangeMapError:

@@ -69,6 +69,9 @@ def _points_per_class(size: int, precision: float | None, totals: list[int], run
     sizes, expected = allocate(size, unchanged, changed), expected_precision(size, unchanged, changed)
     runner.note(tr("{0} points are drawn in the unchanged class, and {1} in the changed.").format(*sizes))
     if np.isfinite(expected):
-        text = tr("If the map is four-fifths right, they give the changed area to about {0:.0%}.").format(expected)
-        (runner.warn if expected > (precision or 0.5) else runner.note)(text)
+        text = tr(
+            "If the map is four-fifths right, they give the changed area to about {0:.0%} either way. More points "
+            "narrow that."
+        )
+        (runner.warn if expected > (precision or 0.5) else runner.note)(text.format(expected))
     return sizes

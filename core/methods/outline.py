@@ -10,6 +10,7 @@ from typing import Callable
 
 import numpy as np
 
+from ..base.messages import numbers, tr
 from ..base.scene import Array
 from ..base.threads import side_by_side
 from ..numerics.filters import blur
@@ -91,6 +92,11 @@ def _standard(values: Array, centre: Array | None, spread: Array | None) -> Arra
 
 def leaning_of(score: float) -> float:
     return float(np.log2(score)) * LOUDEST_VOTE / 2
+
+
+def described_score(threshold: float) -> dict[str, str]:
+    text = tr("pixels above {0} are marked. A higher sensitivity marks more.")
+    return {tr("Change score"): text.format(numbers(threshold))}
 
 
 def score_of(leaning: Array) -> Array:

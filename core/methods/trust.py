@@ -132,16 +132,14 @@ class Trust:
         if not self.marked:
             return ""
         if (estimate := self.estimate) < LOW:
-            text = tr("Trust in this map is low: test maps with the same signs were often wrong (kappa about {0:.1f}).")
+            text = tr("Trust in this map is low: similar maps in our tests were often wrong (kappa about {0:.1f}).")
         elif estimate < HIGH:
             text = tr(
-                "Trust in this map is moderate: test maps with the same signs showed the main change, but also missed "
+                "Trust in this map is moderate: similar maps in our tests showed the main change, but also missed "
                 "some and invented some (kappa about {0:.1f})."
             )
         else:
-            text = tr(
-                "Trust in this map is high: test maps with the same signs were mostly right (kappa about {0:.1f})."
-            )
+            text = tr("Trust in this map is high: similar maps in our tests were mostly right (kappa about {0:.1f}).")
         return text.format(min(estimate, 0.9))
 
     def tell(self, runner: Runner) -> None:

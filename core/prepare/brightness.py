@@ -68,9 +68,11 @@ class BrightnessMatch:
         if self.is_identity:
             return tr("Brightness: the values are compared as they are.")
         bands = "; ".join(f"\u00d7{gain:.4g} {offset:+.4g}" for gain, offset in zip(self.gains[:16], self.offsets))
-        return tr("Brightness: the later image was matched to the earlier one, band by band: {0}").format(
-            bands + ("; \u2026" if len(self.gains) > 16 else "")
+        text = tr(
+            "Brightness: the later image was matched to the earlier one, so that light and haze do not pass for "
+            "change. For experts, each band's gain and offset: {0}"
         )
+        return text.format(bands + ("; \u2026" if len(self.gains) > 16 else ""))
 
 
 Estimator = Callable[[Array, Array], BrightnessMatch]

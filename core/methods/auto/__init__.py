@@ -14,7 +14,7 @@ from enum import IntEnum
 import numpy as np
 
 from ...base.bands import Quantity
-from ...base.messages import numbers, tr
+from ...base.messages import tr
 from ...base.scene import Array, Tile
 from ...numerics.bilateral import bilateral
 from ...numerics.pointwise import clamp
@@ -22,7 +22,7 @@ from ...prepare.sampling import Sample
 from ...prepare.survey import Interest
 from ..events.judge import HALO
 from ..method import Doubting, MagnitudeModel, Method, Model, Prediction, sensitivity_threshold, setting
-from ..outline import Outline, leaning_of, score_of
+from ..outline import Outline, described_score, leaning_of, score_of
 from ..trust import NUDGE, Trust
 from . import doubts
 from .difference import Difference
@@ -118,9 +118,15 @@ class AutoModel(Doubting):
         return tr("No change was found, but some came close.") if is_close else ""
 
     def describe(self) -> dict[str, str]:
-        beliefs = {tr("Belief in {0}").format(event.judge.kind.label): f"{event.belief:.0%}" for event in self.events}
-        threshold = {tr("Score that counts as change"): numbers(self.threshold)}
-        return {**self.comparison.describe(), **beliefs, **threshold}
+        likely = tr("it is taken for a real event ({0:.0%} sure), and mapped as a whole.")
+        unlikely = tr("it is probably something else ({0:.0%} sure of an event), so this has little say in the map.")
+        found = {
+            tr("Found {0}").format(event.judge.kind.label): (likely if event.belief > 0.5 else unlikely).format(
+                min(event.belief, 0.99)
+            )
+            for event in self.events
+        }
+        return {**found, **self.comparison.describe(), **described_score(self.threshold)}
 
 
 def _evened(leaning: Array, brightness: Array, valid: Array, step: int) -> Array:

@@ -95,7 +95,8 @@ class Difference:
         return 10 + round(2.5 * WIDE * self.sigma)
 
     def describe(self) -> dict[str, str]:
-        return {tr("Smoothing chosen for this pair, in pixels"): numbers(round(self.sigma, 1))}
+        text = tr("evened out over about {0} pixels, so smaller change may be missed.")
+        return {tr("Noise"): text.format(numbers(round(self.sigma, 1)))}
 
     def measure(self, tile: Tile) -> Measures:
         dates, valid = self._dates(tile), tile.valid

@@ -16,7 +16,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...base.bands import POLARISATIONS, Role
-from ...base.messages import ChangeMapError, numbers, tr
+from ...base.messages import ChangeMapError, tr
 from ...base.scene import Array, Tile
 from ...numerics.blocks import enlarge
 from ...numerics.filters import blur
@@ -25,7 +25,7 @@ from ...prepare.examples import Examples
 from ...prepare.sampling import Sample
 from ...prepare.survey import Interest
 from ..method import Doubting, Method, Model, Prediction, sensitivity_threshold, setting
-from ..outline import LOUDEST_VOTE, Outline, leaning_of, score_of
+from ..outline import LOUDEST_VOTE, Outline, described_score, leaning_of, score_of
 from ..trust import Trust
 from . import classes, doubts
 from .features import logarithms
@@ -172,10 +172,12 @@ class EventModel(Doubting):
         return findings.get(self.judge.kind, tr("No flood was found."))
 
     def describe(self) -> dict[str, str]:
-        calibrated = tr("yes") if self.judge.levels.calibrated else tr("no, so they are scaled to the scene")
-        sharpened = tr("yes") if self.outline.voter else tr("no, as it has too few")
+        physical = tr("taken as calibrated, so each pixel is judged by how bright it really is.")
+        relative = tr("their physical scale is unknown, so each pixel is judged against the rest of the scene.")
+        sharpened = tr("sharpened from the clearest changed and unchanged pixels of these images.")
+        plain = tr("not sharpened, as these images have too few clearly changed or unchanged pixels.")
         return {
-            tr("The values are taken as calibrated"): calibrated,
-            tr("The scene's own sure pixels draw the outline"): sharpened,
-            tr("Score that counts as change"): numbers(self.threshold),
+            tr("Values"): physical if self.judge.levels.calibrated else relative,
+            tr("Edges"): sharpened if self.outline.voter else plain,
+            **described_score(self.threshold),
         }

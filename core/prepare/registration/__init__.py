@@ -61,7 +61,7 @@ class Registration:
             Shaping.FIELD: tr("removed a bend (a smooth field) of up to {0:.1f} pixels"),
         }[warp.shaping]
         found = found if self.helps else tr("the images already match to {0:.2f} pixels, so no shift was applied")
-        text = tr("Co-registration: {0} ({1} of {2} windows agree, with a residual of {3:.2f} pixels).")
+        text = tr("Co-registration: {0} ({1} of {2} test patches agree, to within {3:.2f} pixels).")
         return text.format(
             found.format(warp.longest, right, down), self.fit.kept.sum(), self.points.tried, self.fit.error
         )

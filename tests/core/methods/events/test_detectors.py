@@ -145,7 +145,7 @@ def test_a_small_event_in_a_large_scene_with_much_other_change_is_mapped_as_if_a
     truth[700:724, 300:324], clouds[660:760, 260:360] = True, False
     result = found(event, covered(1, side=960), covered(2, (clouds, "cloud"), (truth, event), side=960))
     assert kappa(result.change, truth) > 0.9
-    assert "The scene's own sure pixels draw the outline: yes" in result.notes
+    assert "Edges: sharpened" in " ".join(result.notes)
 
 
 def test_a_clearing_that_stays_green_is_found_by_its_short_wave_infrared():
