@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Callable, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,7 +18,7 @@ else:
 Shape = tuple[int, ...]  # (rows, columns)
 
 UNCHANGED, CHANGED, NODATA = 0, 1, 255
-_VALUES_IN_CACHE = 2**18  # Work on more at a time waits for the main memory.
+_VALUES_IN_CACHE = 2**19  # Work on more at a time waits for the main memory, and on fewer for Python's lock.
 
 
 class Window(NamedTuple):
@@ -65,6 +65,9 @@ class Window(NamedTuple):
     def within(self, outer: Window) -> Any:
         """The index of this window in an array that holds `outer`."""
         return self.moved(-outer.top, -outer.left).slices
+
+
+Reader = Callable[[Window], tuple[Array, Array]]  # Gives one image's (bands, rows, columns), and its valid pixels
 
 
 def tiling(shape: Shape, height: int, width: int | None = None) -> list[Window]:

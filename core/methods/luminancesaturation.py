@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.bands import COLOURS, Role
 from ..base.messages import ChangeMapError, numbers, tr
-from ..base.scene import Array, Tile, strips
+from ..base.scene import Array, Tile
 from ..numerics.icm import ICM_HALO, icm
 from ..numerics.pointwise import at_least, clamp, in_strips
 from ..numerics.thresholds import t_points
@@ -109,8 +109,16 @@ class Densities:
 
     def costs(self, values: Array) -> Array:
         """Minus the log density of SAME (eq. 3), LOWER and HIGHER: (3, ...)."""
-        same = np.square(values * np.float32(0.5**0.5 / self.deviation))
-        return np.stack([same, *(self._sigmoid_cost(values, *side) for side in zip(self.thresholds, self.extremes))])
+        sides = (self._sigmoid_cost(values, *side) for side in zip(self.thresholds, self.extremes))
+        return np.stack([self._gaussian_cost(values), *sides])
+
+    def most_saved(self, values: Array) -> Array:
+        """By any class against the one that the thresholds give. Each costs less within its bounds than beyond them."""
+        cheaper, dearer = sorted(self._gaussian_cost(np.array(self.thresholds)))
+        return clamp(self._gaussian_cost(values) - np.float32(cheaper), 0, dearer - cheaper)
+
+    def _gaussian_cost(self, values: Array) -> Array:
+        return np.square(values * np.float32(0.5**0.5 / self.deviation))
 
     def _sigmoid_cost(self, values: Array, threshold: float, extreme: float) -> Array:
         """The conditions above eq. 3: it rises outwards, meets the Gaussian at the threshold, and is 1 at the extreme.
@@ -139,12 +147,14 @@ class LuminanceSaturationModel:
     def predict(self, tile: Tile) -> Prediction:
         differences = in_strips(partial(feature_differences, self.limits), *tile.dates)
         features = list(zip((self.luminance, self.saturation), differences))
-        costs = np.empty((3, 3, *tile.valid.shape), np.float32)
-        for rows in strips(tile.before, tile.after):
-            first, second = (densities.costs(values[rows]) for densities, values in features)
-            np.add(first[:, None], second, out=costs[:, :, rows])  # Eq. 2, naive Bayes
+
+        def costs_at(pixels: Array) -> Array:
+            first, second = (densities.costs(values.take(pixels)) for densities, values in features)
+            return (first[:, None] + second).reshape(9, -1)  # Eq. 2, naive Bayes
+
         start = 3 * _classify(*features[0]) + _classify(*features[1])
-        classes = icm(costs.reshape(9, *tile.valid.shape), start, tile.valid, self.beta)  # Eq. 4
+        most_saved = self.luminance.most_saved(differences[0]) + self.saturation.most_saved(differences[1])
+        classes = icm(costs_at, most_saved, start, tile.valid, self.beta)  # Eq. 4
         if self.saturation.blind:
             return Prediction(classes // 3 != SAME, _excess(*features[0]), np.stack([classes] * 2))
         return Prediction(

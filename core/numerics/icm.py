@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Callable
+
 import numpy as np
 
-from ..base.scene import Array, strips
+from ..base.scene import Array
 from .filters import sum_3x3
 from .pointwise import clamp, in_strips
 
@@ -15,20 +17,28 @@ _NEVER = 64  # More neighbours than any pixel has
 _LATTICE_ORDER = ((0, 0), (1, 1), (0, 1), (1, 0))
 
 
-def icm(costs: Array, labels: Array, valid: Array, beta: float, sweeps: int = MAX_SWEEPS) -> Array:
-    """Lower the sum of `costs` (classes, rows, columns) plus `beta` for each pair of unlike valid neighbours.
+def icm(
+    costs_at: Callable[[Array], Array],
+    excess: Array,
+    labels: Array,
+    valid: Array,
+    beta: float,
+    sweeps: int = MAX_SWEEPS,
+) -> Array:
+    """Lower the sum of the pixels' costs plus `beta` for each pair of unlike valid neighbours.
 
     Starts from `labels` and has four neighbours. Pixels are updated in four interleaved lattices, so that
-    no two neighbours move at once and the energy cannot rise. Only pixels that may want to move are visited.
+    no two neighbours move at once and the energy cannot rise. Only pixels that may want to move are visited:
+    `costs_at` gives (classes, n) for their flat indices, and `excess` bounds what each could save by another label.
     """
     rows, columns = valid.shape
     width = columns + 2
     offsets = [-width, -1, 1, width]
     field = np.full((rows + 2, width), _OUTSIDE, np.uint8)
     np.copyto(field[1:-1, 1:-1], labels, where=valid, casting="unsafe")
-    flat, flat_costs = field.ravel(), costs.reshape(len(costs), -1)
+    flat = field.ravel()
     # A pixel that is outside counts as waiting for ever, so that it never joins a queue.
-    waiting, outside = _unsettled(costs, field, beta), flat == _OUTSIDE
+    waiting, outside = _unsettled(excess, field, beta), flat == _OUTSIDE
     first = np.flatnonzero(waiting & ~outside)
     waiting |= outside
     lattice_of_first = _lattice(first, width)
@@ -42,7 +52,7 @@ def icm(costs: Array, labels: Array, valid: Array, beta: float, sweeps: int = MA
             waiting[pixels] = False
             around, current = np.stack([flat.take(pixels + offset) for offset in offsets]), flat.take(pixels)
             unpadded = pixels - 2 * (pixels // width) - columns - 1
-            best = _best_labels(flat_costs, unpadded, around, current, beta)
+            best = _best_labels(costs_at(unpadded), around, current, beta)
             moved = np.flatnonzero(best != current)
             pixels = pixels[moved]
             flat[pixels] = best = best[moved]
@@ -63,24 +73,19 @@ def _lattice(pixels: Array, width: int) -> Array:
     return (rows & 1) * 2 + ((pixels - rows * width) & 1)
 
 
-def _unsettled(costs: Array, field: Array, beta: float) -> Array:
+def _unsettled(excess: Array, field: Array, beta: float) -> Array:
     """Flat mask of the pixels that might move: with k like neighbours, another label gains at most 4 - 2k of them."""
     labels, waiting = field[1:-1, 1:-1], np.zeros(field.shape, bool)
     neighbours = field[:-2, 1:-1], field[2:, 1:-1], field[1:-1, :-2], field[1:-1, 2:]
     lead = 2 * np.add.reduce([labels == other for other in neighbours], dtype=np.int8) - 4
-    for rows in strips(costs):
-        # A little below the bound, so that rounding misses no pixel
-        bearable = costs[:, rows].min(axis=0) + lead[rows] * np.float32(0.99 * beta)
-        for label, cost in enumerate(costs[:, rows]):
-            waiting[1:-1, 1:-1][rows] |= (labels[rows] == label) & (cost > bearable)
+    waiting[1:-1, 1:-1] = excess > lead * np.float32(0.99 * beta)  # A little less, so that rounding misses no pixel
     return waiting.ravel()
 
 
-def _best_labels(costs: Array, pixels: Array, around: Array, current: Array, beta: float) -> Array:
-    """The label of least energy for some pixels of the flat `costs`; a tie keeps the current one."""
-    classes, count = len(costs), len(pixels)
-    energies = np.zeros((classes + 1, count), costs.dtype)  # The last row is for neighbours that are outside.
-    costs.take(pixels, axis=1, out=energies[:-1], mode="clip")
+def _best_labels(costs: Array, around: Array, current: Array, beta: float) -> Array:
+    """The label of least energy for each pixel; a tie keeps the current one."""
+    classes, count = costs.shape
+    energies = np.concatenate([costs, costs[:1]])  # The last row is for neighbours that are outside.
     flat, own = energies.ravel(), np.arange(count)
     for labels in np.minimum(around, np.full(count, classes, np.uint8)):
         flat[count * labels.astype(np.intp) + own] -= costs.dtype.type(beta)

@@ -201,3 +201,11 @@ def test_a_typed_threshold_is_in_the_images_units(scale):
 def test_bad_settings_are_named(make, words):
     with pytest.raises(ChangeMapError, match=words):
         make()
+
+
+@pytest.mark.parametrize("thresholds", [(-0.1, 0.1), (-0.02, 0.15), (-0.2, 0.05)])
+def test_no_class_of_a_feature_saves_more_than_its_bound(thresholds):
+    densities, values = Densities(thresholds, (-0.9, 0.6), 0.04), np.linspace(-1, 1, 2001, dtype="f4")
+    costs, start = densities.costs(values), (values < thresholds[0]) + 2 * (values > thresholds[1])
+    assert (np.choose(start, costs) - costs.min(axis=0) <= densities.most_saved(values) + 1e-4).all()
+    assert not densities.most_saved(values[abs(values) < 0.02]).any()

@@ -17,6 +17,7 @@ from changemap.core.numerics.filters import gaussian_taps, separable, smooth
 from changemap.core.numerics.icm import icm, two_class_icm
 from changemap.core.numerics.interpolation import interpolated
 from changemap.core.numerics.morphology import profile
+from changemap.core.numerics.picking import pick
 from changemap.core.numerics.pointwise import copy_where, in_strips
 
 
@@ -110,7 +111,8 @@ def test_icm_lowers_the_energy_to_where_no_single_change_can(classes, neighbours
     steps = [start]
     for sweeps in (1, 2, 30):
         if neighbours == 4:
-            steps.append(icm(costs, start, valid, 0.6, sweeps))
+            excess = np.choose(start, costs) - costs.min(axis=0)
+            steps.append(icm(lambda pixels: pick(costs, pixels), excess, start, valid, 0.6, sweeps))
         else:
             steps.append(two_class_icm(costs[0] - costs[1], start == 1, valid, 0.6, sweeps).astype(int))
     energies = [energy(costs, labels, valid, 0.6, neighbours) for labels in steps]
