@@ -1,4 +1,4 @@
-"""Adds ChangeMap's provider and its panel to QGIS, and takes them away again."""
+"""Adds ChangeMap's provider and its panels to QGIS, and takes them away again."""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ from ..core.recognise.arrays import named_bands
 from ..core.results import Summary
 from ..core.series.arrays import map_arrays
 from ..core.series.settings import Settings, typed_date
-from ..reports.page import LIST_SEPARATOR
+from ..reports.provenance import LIST_SEPARATOR
 from .shared import GainAndOffset, Path, provenance_of, runner_for, source_at
 
 Day = Union[str, datetime.date]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Union
 
 from ..core.base.runner import Cluster, Runner
 from ..core.base.scaling import Scaling
-from ..reports.page import Provenance, Used
+from ..reports.provenance import Provenance, UsedSetting
 
 if TYPE_CHECKING:
     from ..rasters.reading.source import Source
@@ -33,5 +33,5 @@ def runner_for(threads: int, memory_mb: int, executor: Executor | None) -> Runne
 def provenance_of(title: str, values: Mapping[str, object], score: Path | None) -> Provenance:
     given = {name: value for name, value in values.items() if value not in (None, (), "")}
     texts = {name: getattr(value, "_name_", str(value)) for name, value in given.items()}
-    settings = [Used(name, text, name, text) for name, text in texts.items()]
+    settings = [UsedSetting(name, text, name, text) for name, text in texts.items()]
     return Provenance(title.lower(), title, settings).with_score(os.fspath(score or ""))

@@ -15,7 +15,18 @@ from typing import NamedTuple
 
 import numpy as np
 from accuracy import Result, beside_release, candour, kappa, run
-from cases import PLOTS, Case, Entry, Mark, dated_plots, entries, plot_pair, read, read_cases
+from cases import (
+    PLOTS,
+    Case,
+    Entry,
+    Mark,
+    dated_plots,
+    entries,
+    is_labelled_pair,
+    plot_pair,
+    read_cases,
+    read_truth,
+)
 from common import markdown
 from examples import TASKS, Task, suits
 from folds import using, with_folds
@@ -87,8 +98,7 @@ def scores_of(left_out: Path, entry: Entry) -> list[Score]:
         scores = [
             one for case in cases for task in TASKS if suits(task, case) for one in event_scores(task, entry, case)
         ]
-        is_pair = all((entry["folder"] / f"{name}.tif").exists() for name in ("before", "truth"))
-        if is_pair and 1 in read(entry["folder"] / "truth.tif") and (result := run(changemap.Auto(), entry)):
+        if is_labelled_pair(entry) and 1 in read_truth(entry) and (result := run(changemap.Auto(), entry)):
             scores.append(Score(f"auto, {entry['folder'].parent.name}", entry, result.kappa, result=result))
     return scores
 

@@ -101,7 +101,7 @@ def outcomes(ground: Ground, wanted: tuple[Role, ...]) -> Iterator[str]:
     for truth in [*zip(scalings, scalings), *mixed]:
         pair, runner = agreement.with_agreeing_readings((records[0][truth[0]], records[1][truth[1]])), Runner()
         for record in pair:
-            account.give_account(record, "", True, runner)
+            account.log_record(record, "", True, runner)
         right = tuple(record.bands[0].physical for record in pair) == truth
         warned = any("plausible" in warning for warning in runner.warnings)
         calibrated = all(record.calibrated for record in pair)

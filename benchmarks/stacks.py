@@ -12,6 +12,7 @@ from common import read
 from osgeo import gdal
 
 import changemap
+from changemap.core.analysis.accuracy import ErrorMatrix
 from changemap.core.base.scene import Array
 from changemap.core.recognise.dates import dates_in
 
@@ -44,9 +45,9 @@ class Stack(NamedTuple):
     def score(self, found: Array) -> tuple[float, float]:
         """Kappa, and the share of the changes that were found whose date is within 90 days."""
         marked, real = found[self.truth >= 0] > 0, self.truth[self.truth >= 0] > 0
-        chance = marked.mean() * real.mean() + (1 - marked.mean()) * (1 - real.mean())
+        kappa = ErrorMatrix.of(marked.view(np.uint8), real.view(np.uint8)).measures()["KAPPA"] or 0
         errors = abs(found - self.truth)[(found > 0) & (self.truth > 0)]
-        return (np.mean(marked == real) - chance) / (1 - chance), float(np.mean(errors <= 90))
+        return kappa, float(np.mean(errors <= 90))
 
     def unchanged(self) -> Stack:
         """Only those plots, in one row."""

@@ -23,7 +23,7 @@ _BLOCK = 4
 _NOTICEABLE_HIDDEN_SHARE, _FEWEST_HIDDEN = 0.05, 50  # Of the marked pixels, and as a count
 
 
-def warn_of_twins(stored: Tile, runner: Runner) -> None:
+def warn_of_identical_images(stored: Tile, runner: Runner) -> None:
     """The dialog opens with one layer as both dates, so it is easily run that way."""
     if all(((before == after) | ~stored.valid).all() for before, after in zip(stored.before, stored.after)):
         text = tr(
@@ -95,7 +95,7 @@ def _misplacement(registration: Registration) -> str:
 
 
 @dataclass(frozen=True)
-class Tally:
+class MarkCounts:
     """Of a tile or a whole map: the changed pixels that are `marked`, and those that a flag of shadow keeps `hidden`.
 
     `highest_score` is only taken where nothing is marked.
@@ -106,13 +106,13 @@ class Tally:
     highest_score: float = 0.0
 
     @classmethod
-    def of(cls, changed: Array, score: Array, shown: Array, withheld: Array) -> Tally:
+    def of(cls, changed: Array, score: Array, shown: Array, withheld: Array) -> MarkCounts:
         marked, hidden = (int(np.count_nonzero(changed & part)) for part in (shown, withheld))
         return cls(marked, hidden, 0.0 if marked else float(np.where(shown, score, 0).max()))
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: MarkCounts) -> MarkCounts:
         highest_score = max(self.highest_score, other.highest_score)
-        return Tally(self.marked + other.marked, self.hidden + other.hidden, highest_score)
+        return MarkCounts(self.marked + other.marked, self.hidden + other.hidden, highest_score)
 
     def warn(self, model: Model, runner: Runner) -> None:
         if self.hidden > max(_NOTICEABLE_HIDDEN_SHARE * self.marked, _FEWEST_HIDDEN):

@@ -16,13 +16,13 @@ from .base.record import are_alike
 from .base.runner import TILE_ALIGNMENT, Runner, job_bytes
 from .base.scene import NODATA, Array, Region, Scene, Shape, Thumbnail, Tile, Whole, Window, tiling
 from .doubts import (
+    MarkCounts,
     SeparationCheck,
-    Tally,
     tell_doubts,
     warn_of_classes,
+    warn_of_identical_images,
     warn_of_misplacement,
     warn_of_shift,
-    warn_of_twins,
 )
 from .methods.method import Doubting, MagnitudeModel, Method, Model
 from .prepare.brightness import Normalization
@@ -123,7 +123,7 @@ class MapTile(NamedTuple):
     score: Array | None
     measure: Array | None
     preview: Array | None
-    tally: Tally
+    counts: MarkCounts
 
 
 def check_size(shape: Shape, bands: int) -> None:
@@ -143,7 +143,7 @@ def measure_placement(scene: Scene, options: Options, runner: Runner, how: Prepa
     plan = plan_sample(scene, runner, how.survey)
     runner.step(tr("Matching the two dates"), 0.03)
     stored, counted = _read_sample(scene, plan, runner)
-    warn_of_twins(stored, runner)
+    warn_of_identical_images(stored, runner)
     is_optical = quantities_of(scene) == (Quantity.OPTICAL, Quantity.OPTICAL)
     if how.despike and is_optical and (spikes := runner.call(partial(Spikes.find, stored, counted))):
         runner.note(tr("Lone pixels far outside the range of the others were replaced by their neighbours' median."))
@@ -223,15 +223,15 @@ def tile_side(fitted: Fitted, runner: Runner) -> int:
 
 
 def predict(fitted: Fitted, runner: Runner, extras: Extras, region: Region | None = None) -> Iterator[MapTile]:
-    """The finished tiles of a region, or of the whole scene, row by row. What their tally shows is said at the end."""
+    """The finished tiles of a region, or of the whole scene, row by row. What their counts show is said at the end."""
     region, side = region or Whole(Window.whole(fitted.scene.shape)), tile_side(fitted, runner)
     job = partial(_predict_tile, fitted.scene, fitted.model, extras, region)
     memory = job_bytes(side + 2 * fitted.model.halo, fitted.scene.bands)
-    tally = Tally()
+    counts = MarkCounts()
     for tile in runner.map(job, tiling(region.window.shape, side), memory, remote=True):
-        tally += tile.tally
+        counts += tile.counts
         yield tile
-    tally.warn(fitted.model, runner)
+    counts.warn(fitted.model, runner)
 
 
 def _predict_tile(scene: Scene, model: Model, extras: Extras, region: Region, window: Window) -> MapTile:
@@ -239,7 +239,7 @@ def _predict_tile(scene: Scene, model: Model, extras: Extras, region: Region, wi
     outer = in_scene.grown(-(-model.halo // TILE_ALIGNMENT) * TILE_ALIGNMENT).clipped(scene.shape)
     tile, inner = scene.read(outer) if wanted.any() else None, in_scene.within(outer)
     if tile is None or not (valid := tile.valid[inner] & wanted).any():
-        return MapTile(window, np.full(window.shape, NODATA, np.uint8), None, None, None, None, Tally())
+        return MapTile(window, np.full(window.shape, NODATA, np.uint8), None, None, None, None, MarkCounts())
     changed, score, classes, measure = model.predict(tile)
     withheld = valid & region.withheld(window)
     valid &= ~withheld
@@ -258,5 +258,5 @@ def _predict_tile(scene: Scene, model: Model, extras: Extras, region: Region, wi
         with_nan(score, extras.score),
         with_nan(measure, extras.measure),
         preview,
-        Tally.of(changed[inner], score[inner], valid, withheld),
+        MarkCounts.of(changed[inner], score[inner], valid, withheld),
     )

@@ -22,7 +22,7 @@ from .methods.refine.examples import MOST_CLICKS, Click, UserExamples, counts_of
 from .methods.refine.lesson import Kernel, Lesson, Places, Teaching
 from .methods.refine.looks import BLOCK, REACH, Blocks, Looks, blocks_around
 from .methods.refine.mapped import FirstMap, MappedScene, WithinMap, survey_map
-from .methods.refine.patches import Patch, with_patches
+from .methods.refine.patches import ClearCutPatch, with_patches
 from .methods.refine.prior import ScoreScale
 from .methods.trust import ENOUGH_TEXTURE
 from .numerics.blocks import block_mean
@@ -50,7 +50,7 @@ class Study:
     marked: int
     texture_loss: float
     _places: dict[Pixel, Places] = field(default_factory=dict)
-    _patches: dict[Click, Patch | None] = field(default_factory=dict)
+    _patches: dict[Click, ClearCutPatch | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, images: Scene, first_map: FirstMap, options: Options, runner: Runner) -> Study:
@@ -68,7 +68,9 @@ class Study:
 
     def teaching(self, clicks: Sequence[Click], runner: Runner) -> Teaching:
         """Of the clicks and their patches. No ground is read again for a later lesson."""
-        patches = _remembered(partial(Patch.around, self.scene, self.describer.looks), clicks, self._patches, runner)
+        patches = _remembered(
+            partial(ClearCutPatch.around, self.scene, self.describer.looks), clicks, self._patches, runner
+        )
         counts = counts_of([click for click, patch in zip(clicks, patches) if not patch])
         clicks = with_patches(clicks, patches)[: 2 * MOST_CLICKS]
         pixels = [click[:2] for click in clicks]

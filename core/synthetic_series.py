@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .base.scene import Array
-from .series.model import as_numbers
+from .series.model import as_yyyymmdd
 from .series.settings import Period
 from .synthetic import CLEARED, DISTRICT, FIRE_EAST, FIRE_SOUTH, FLOOD, Landscape
 
@@ -46,7 +46,7 @@ class LandscapeSeries(Landscape):
     def true_dates(self) -> Array:
         """YYYYMMDD, and 0 where nothing changes."""
         before, after, onset, _ = self._changes
-        return as_numbers(DATES)[onset] * (before != after).any(axis=0)
+        return as_yyyymmdd(DATES)[onset] * (before != after).any(axis=0)
 
     def image(self, place: int) -> Array:
         """One date as uint16 (6, rows, columns). Most clouds are masked, but not their rims."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import os
 from typing import Any
 
 from qgis.core import Qgis
@@ -170,7 +171,7 @@ class CorrectingPanel(QgsDockWidget):
         if not self.session or self.session.examples is None:
             return
         parameters = {**self.session.parameters, "EXAMPLES": self.session.examples.id()}
-        suggested = new_path(self.session.map_layer, "corrected.tif")
+        suggested = new_path(self.session.map_layer, "corrected.tif", os.path.expanduser("~"))
         map_is_temporary = is_temporary(self.session.map_layer)
         path, _ = QFileDialog.getSaveFileName(self, tr("Save the corrected map"), suggested, "GeoTIFF (*.tif *.tiff)")
         if not path:

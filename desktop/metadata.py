@@ -13,7 +13,7 @@ from ..core.base.bands import Imagery
 from ..core.base.messages import ChangeMapError
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
-from ..reports.page import METADATA_PREFIX
+from ..reports.provenance import METADATA_PREFIX
 
 _IMAGE_SETTINGS = "BANDS", "AFTER_BANDS", "IMAGERY", "COREGISTER", "NODATA", "QUALITY", "GUESS"
 

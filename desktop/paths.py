@@ -14,10 +14,10 @@ def is_temporary(layer: Any) -> bool:
     return Path(QgsProcessingUtils.tempFolder()) in Path(layer.source()).parents
 
 
-def new_path(map_layer: Any, ending: str) -> str:
-    """A free name in a folder that lasts: the map's, or else the project's, or else the user's profile."""
+def new_path(map_layer: Any, ending: str, last_resort: str = "") -> str:
+    """A free name in a folder that lasts: the map's, the project's, the `last_resort`, or else the user's profile."""
     is_lasting = not is_temporary(map_layer) and os.path.isfile(map_layer.source())
-    folders = os.path.dirname(map_layer.source()) if is_lasting else "", QgsProject.instance().homePath()
+    folders = os.path.dirname(map_layer.source()) if is_lasting else "", QgsProject.instance().homePath(), last_resort
     folder = next((folder for folder in folders if folder and os.access(folder, os.W_OK)), "")
     folder = folder or os.path.join(QgsApplication.qgisSettingsDirPath(), "changemap")
     os.makedirs(folder, exist_ok=True)

@@ -16,7 +16,7 @@ from ..core.base.runner import Runner
 from ..rasters.images.image import grid_of_image
 from ..rasters.masks.shapes import read_features
 from ..rasters.reading.source import Source
-from ..reports.page import LIST_SEPARATOR
+from ..reports.provenance import LIST_SEPARATOR
 from ..reports.story import story_figure, story_in_words
 from ..tasks.series import FittedSeries, Series
 from .background import Background

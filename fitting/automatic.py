@@ -11,7 +11,7 @@ from situations import FORMS, SYNTHETIC, Situation
 
 from changemap.core.base.scene import NODATA, Array
 from changemap.core.methods.auto.findings import Findings
-from changemap.core.methods.auto.general import General
+from changemap.core.methods.auto.general import GeneralWeights
 from changemap.core.methods.auto.joining import Joining, joined, signs_of
 from changemap.core.methods.events.judge import Judge
 from changemap.core.numerics.blocks import enlarge
@@ -25,14 +25,14 @@ PIXELS, TRIALS = 500, 40  # From each of three classes, and for each weight
 # Where each search starts, and what it may move. Radar has too few sources to fit more than two weights.
 GENERAL = {
     "optical": (
-        General([0.5, 1.3, -0.4], 2.7, 0.4, -0.5, 2.3, 0.5, 2.0, 2.7),
+        GeneralWeights([0.5, 1.3, -0.4], 2.7, 0.4, -0.5, 2.3, 0.5, 2.0, 2.7),
         ("context", "towards_strong", "offset", "few_bands", "floor", "obvious"),
     ),
-    "radar": (General([0], 4, 1, -0.7, 0, 1.3, 99, 4), ("offset", "floor")),
-    "structure": (General([-1], 4, 0.6, 0.1, 0, 0.3, 99, 7), ("context", "towards_strong", "offset", "floor")),
+    "radar": (GeneralWeights([0], 4, 1, -0.7, 0, 1.3, 99, 4), ("offset", "floor")),
+    "structure": (GeneralWeights([-1], 4, 0.6, 0.1, 0, 0.3, 99, 7), ("context", "towards_strong", "offset", "floor")),
 }
 JOINING = {"optical": Joining(0.7, 25, 8, 0.2, -3), "radar": Joining(0.5, 20, 30, 0.2, -3)}
-Weights = TypeVar("Weights", General, Joining)
+Weights = TypeVar("Weights", GeneralWeights, Joining)
 
 
 class Labels(NamedTuple):
@@ -79,14 +79,14 @@ class GeneralCase(NamedTuple):
             return
         comparison, measures, examples = findings.comparison, findings.measures, findings.clear
         planes = np.concatenate([measures.size[None], enlarge(measures.context, 2, measures.size.shape)])
-        labels = Labels.of(situation, findings.general)
+        labels = Labels.of(situation, findings.general_odds)
         is_narrow = "event" in situation.entry and not (situation.has_two_sensors or situation.form in SYNTHETIC)
         weight = FORMS[situation.form] * (NARROW_LABELS if is_narrow else 1)
         labelled, ground = pick(planes, labels.places), pick(planes, situation.sample.ground.unchanged[::5])
         drawn, areas = examples.of(planes)[:, ::3], examples.areas[::3]  # A third is enough, and as much faster.
         yield cls(comparison.name, weight, labels, labelled, ground, drawn, areas, comparison.bands)
 
-    def odds(self, general: General) -> Array:
+    def odds(self, general: GeneralWeights) -> Array:
         mix = np.array([1, *general.context], np.float32)
         ground = 0.0 if self.name == "structure" else float(np.median(mix @ self.ground))
         cut = general.cut(ground, mix @ self.examples, self.areas, self.bands)
@@ -110,7 +110,7 @@ class JoiningCase(NamedTuple):
         if situation.form == "two places" or (situation.form == "diluted" and not is_event) or 1 not in situation.truth:
             return
         if (findings := Findings.of(situation.sample)) and findings.events:
-            general, examples = findings.general, findings.clear
+            general, examples = findings.general_odds, findings.clear
             labels = Labels.of(situation, np.max([general, *(odds for _, odds in findings.events)], axis=0))
             events = [
                 (judge, pick(odds, labels.places), signs_of(odds, general, examples)) for judge, odds in findings.events
@@ -122,7 +122,7 @@ class JoiningCase(NamedTuple):
         return joined(self.general, [(joining.event(judge, *signs), odds) for judge, odds, signs in self.events])
 
 
-def fit_general(name: str, cases: Sequence[GeneralCase]) -> General:
+def fit_general(name: str, cases: Sequence[GeneralCase]) -> GeneralWeights:
     return _best(*GENERAL[name], [case for case in cases if case.name == name])
 
 

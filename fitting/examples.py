@@ -15,7 +15,7 @@ from variant import Variant
 from changemap.core.base.bands import Role
 from changemap.core.base.scene import Array
 from changemap.core.methods.events.features import UsualChange, description, feature_matrix
-from changemap.core.methods.events.kinds import BURN, CLEARING, FLOOD, RADAR_FLOOD, Kind
+from changemap.core.methods.events.kinds import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventKind
 from changemap.core.methods.events.network import affine
 from changemap.core.numerics.vectors import length
 
@@ -26,7 +26,7 @@ _WEATHER = Mark.SNOW, Mark.CLOUD, Mark.SHADOW
 class Task(NamedTuple):
     """What one network learns, and how. Judge any change by `make left-out`, which leaves whole sources out."""
 
-    kind: Kind
+    kind: EventKind
     event: Mark
     look_alikes: tuple[Mark, ...]
     unclear: tuple[Mark, ...] = ()  # Such pixels are no examples, either for the event or against it.

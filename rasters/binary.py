@@ -41,7 +41,8 @@ class BinaryMap:
             if len(strange):
                 text = tr(
                     "{0} holds the value {1:g}, but a change map holds only 0, and 1 or 255 for change. "
-                    "Reclassify it, or set that value as nodata."
+                    "Reclassify it, or set that value as nodata. If it holds ChangeMap's classes, such as severity, "
+                    "choose the change map of the same run."
                 )
                 raise ChangeMapError(text.format(raster.label, float(strange[0])))
             return {value for value in (1, NODATA) if (values == value).any()}

@@ -71,7 +71,7 @@ class RasterScene:
     def picture_bands(self) -> tuple[int, ...]:
         """Which of the compared bands a figure shows: true colour if it can, else the three longest wavelengths."""
         roles = self.records[0].roles
-        optical = [role for role in reversed(Role) if role in roles and isinstance(role.value, tuple)]
+        optical = [role for role in reversed(Role) if role in roles and role.wavelengths]
         if len(optical) >= 3:
             return tuple(map(roles.index, COLOURS if set(COLOURS) <= set(roles) else optical[:3]))
         # Unnamed multispectral bands run from blue upwards, and Sentinel-2 begins with a coastal one.

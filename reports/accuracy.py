@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from ..core.analysis.accuracy import ErrorMatrix, measure_names
 from ..core.analysis.estimation import AREA, Assessment
 from ..core.base.messages import tr
-from .page import Html, Provenance, decimal, hectares, log_section, page, percent, section, table, tag
+from .page import Html, decimal, hectares, log_section, page, percent, section, table, tag
+from .provenance import Provenance
 
 _COEFFICIENTS = ("KAPPA", "F1", "IOU")
 

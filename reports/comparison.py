@@ -9,7 +9,8 @@ from ..core.base.messages import tr
 from ..core.results import COMPARED_MEASURES, Entry
 from . import figures
 from .accuracy import formatted
-from .page import Provenance, figure, hectares, page, percent, section, table, tag
+from .page import figure, hectares, page, percent, section, table, tag
+from .provenance import Provenance
 
 
 def comparison_report(entries: Sequence[Entry], warnings: Sequence[str], provenance: Provenance) -> str:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from ..core.base.messages import tr
 from ..core.results import Preview, Summary
 from . import figures
-from .page import Html, Provenance, figure, hectares, log_section, page, percent, section, tag
+from .page import Html, figure, hectares, log_section, page, percent, section, tag
+from .provenance import Provenance
 
 
 def headline(summary: Summary, provenance: Provenance) -> str:

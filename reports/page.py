@@ -4,17 +4,13 @@ from __future__ import annotations
 
 import base64
 import html
-import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
 
 from ..core import VERSION
 from ..core.base.messages import tr
-from ..core.base.redaction import redacted
 from ..core.results import in_hectares
+from .provenance import Provenance
 
-METADATA_PREFIX = "CHANGEMAP_"
-LIST_SEPARATOR = "\n"  # Between the files of one setting
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2329; background: white; max-width: 1180px; margin: 2em auto;
        padding: 0 1.5em; }
@@ -36,47 +32,6 @@ pre { background: #f3f5f7; padding: 1em; white-space: pre-wrap; overflow-wrap: a
 
 class Html(str):
     """Markup, as opposed to text."""
-
-
-@dataclass
-class Used:
-    """A setting: its name and value as a command takes them, and the two as a reader would say them. No secrets."""
-
-    name: str
-    value: str
-    label: str
-    shown: str
-
-    def __post_init__(self) -> None:
-        self.value, self.shown = redacted(self.value), redacted(self.shown)
-        first, *others = self.shown.split(LIST_SEPARATOR)
-        self.shown = tr("{0} and {1} more").format(first, len(others)) if others else first
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """How a result was made: the algorithm's id and title, its settings, and a command that repeats it.
-
-    `facts` are for its rasters' metadata alone.
-    """
-
-    algorithm: str = ""
-    title: str = ""
-    settings: Sequence[Used] = ()
-    command: str = ""
-    facts: Mapping[str, str] = field(default_factory=dict)
-
-    def with_score(self, path: str) -> Provenance:
-        """So that a map says where its score is."""
-        return self.with_facts(SCORE_FILE=redacted(os.path.abspath(path))) if path else self
-
-    def with_facts(self, **facts: str) -> Provenance:
-        return replace(self, facts={**self.facts, **facts})
-
-    @property
-    def metadata(self) -> dict[str, str]:
-        entries = {"VERSION": VERSION, "ALGORITHM": self.algorithm, **{used.name: used.value for used in self.settings}}
-        return {METADATA_PREFIX + name.upper(): value for name, value in {**entries, **self.facts}.items()}
 
 
 def tag(name: str, *children: str, **attributes: str) -> Html:

@@ -8,12 +8,13 @@ from ..core.base.messages import tr
 from ..core.base.scene import Array
 from ..core.results import CHANGE_COLOUR, Summary
 from ..core.series.legend import DateClass, date_classes
-from ..core.series.model import NO_DATE, as_numbers
+from ..core.series.model import NO_DATE, as_yyyymmdd
 from ..core.series.tally import Tally
 from . import figures
 from .detection import headline
 from .figures import BLUE, GREY, PALE
-from .page import Html, Provenance, figure, hectares, log_section, page, section, table, tag
+from .page import Html, figure, hectares, log_section, page, section, table, tag
+from .provenance import Provenance
 
 
 def series_report(summary: Summary, tally: Tally, small_dates: Array, provenance: Provenance) -> str:
@@ -48,7 +49,7 @@ def _date_picture(dates: Array, classes: list[DateClass]) -> Array:
 
 
 def _table(tally: Tally, classes: list[DateClass]) -> Html:
-    places = _class_of(as_numbers(tally.dates), classes)
+    places = _class_of(as_yyyymmdd(tally.dates), classes)
     pixels, areas = (np.bincount(places, amounts, len(classes)) for amounts in (tally.changed, tally.area))
     rows = [
         (

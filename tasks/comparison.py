@@ -25,7 +25,7 @@ from ..rasters.reading.source import Source
 from ..rasters.writing.geotiff import RasterWriter
 from ..rasters.writing.transaction import write_text
 from ..reports.comparison import comparison_report
-from ..reports.page import Provenance
+from ..reports.provenance import Provenance
 from .assessment import Reference, assess
 from .detection import Detection
 from .legends import agreement_legend

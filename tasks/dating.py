@@ -14,7 +14,7 @@ from ..core.results import Summary
 from ..core.series.model import MAP_FORMATS, SeriesTile
 from ..core.series.tally import Tally
 from ..rasters.writing.transaction import write_text
-from ..reports.page import Provenance
+from ..reports.provenance import Provenance
 from ..reports.series import series_report
 from . import cluster
 from .mapfiles import PREVIEW_PIXELS, MapFiles, Targets

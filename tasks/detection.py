@@ -27,7 +27,7 @@ from ..rasters.reading.source import Source
 from ..rasters.writing.geotiff import MapClass, RasterWriter
 from ..rasters.writing.transaction import write_text
 from ..reports.detection import detection_report
-from ..reports.page import Provenance
+from ..reports.provenance import Provenance
 from . import cluster
 from .legends import legend_of
 from .mapfiles import PREVIEW_PIXELS, MapFiles, Targets, Tiles

@@ -18,7 +18,7 @@ from ..core.methods.refine.examples import Click, Example, UserExamples
 from ..rasters.masks.shapes import Shapes, read_features
 from ..rasters.reading.access import checked
 from ..rasters.reading.grid import Grid
-from ..reports.page import METADATA_PREFIX
+from ..reports.provenance import METADATA_PREFIX
 
 # A geometry as WKB in the map's CRS, empty if it has no place there, and its label as typed
 Feature = tuple[bytes, Any]

@@ -20,7 +20,7 @@ from ..rasters.images.image import Image
 from ..rasters.pair import Pair, open_pair
 from ..rasters.reading.source import Source
 from ..rasters.writing.geotiff import MapClass, RasterWriter
-from ..reports.page import Provenance
+from ..reports.provenance import Provenance
 from .legends import distinct_legend
 
 _POINTS = 20_000

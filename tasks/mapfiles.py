@@ -18,7 +18,7 @@ from ..core.engine import MapTile
 from ..core.results import Preview, Summary
 from ..rasters.reading.grid import Grid
 from ..rasters.writing.geotiff import MapClass, RasterWriter
-from ..reports.page import Provenance
+from ..reports.provenance import Provenance
 from .legends import change_legend
 
 PREVIEW_PIXELS = 700_000

@@ -10,10 +10,9 @@ import numpy as np
 from ..core.base.bands import BandNeeds
 from ..core.base.messages import tr
 from ..core.base.runner import Runner, job_bytes
-from ..core.base.scene import Array, Window, tiling
+from ..core.base.scene import Array, Reader, Window, tiling
 from ..core.engine import Options, measure_placement, prepare
 from ..core.prepare.registration import Registration
-from ..core.recognise.probe import Reader
 from ..rasters.images.image import Image
 from ..rasters.pair import Pair, open_pair
 from ..rasters.reading.grid import Grid

@@ -13,7 +13,7 @@ from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import Array, Window, tiling
-from ..core.recognise.account import give_account
+from ..core.recognise.account import log_record
 from ..core.recognise.sun import under_the_sun
 from ..rasters.grids.align import Aligned
 from ..rasters.grids.staging import stage
@@ -38,9 +38,8 @@ def write_product(
         image.recognise(selection.guess)
         image.record = under_the_sun(image.record)
         grid, record = image.grid, image.record
-        give_account(record, tr("SCALING (an advanced parameter)"), True, runner)
-        for area in selection.areas:
-            grid = grid.cropped(area.window(grid))
+        log_record(record, tr("SCALING (an advanced parameter)"), True, runner)
+        grid = grid.cropped(selection.window(grid))
         if not all(grid.shape):
             raise ChangeMapError(tr("The area or extent does not overlap {0}. Check its place.").format(image.label))
         wanted = UsedPixels.open(selection, image, [image], grid, runner, stack)

@@ -15,7 +15,7 @@ from ..rasters.binary import ScoredMap
 from ..rasters.pair import Pair, RasterScene, open_pair
 from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
-from ..reports.page import Provenance
+from ..reports.provenance import Provenance
 from . import cluster
 from .detection import write_map, write_report
 from .examples import PLACES, Feature, examples_on, places_of

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -128,7 +129,8 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
         self._relay = Relay()
-        self._feedback = _QgisFeedback(feedback, self._relay)
+        labels = {definition.name(): definition.description() for definition in self.parameterDefinitions()}
+        self._feedback = _QgisFeedback(feedback, self._relay, labels)
         self._runner = Runner(self._feedback, settings.threads(), settings.memory_mb())
         self._inputs, self._problem = Inputs(self, parameters, context, self._runner), ""
         try:
@@ -158,8 +160,8 @@ class Algorithm(QgsProcessingAlgorithm):
 
 
 class _QgisFeedback(Feedback):
-    def __init__(self, feedback: Any, relay: Relay) -> None:
-        self._feedback, self._relay, self.warnings = feedback, relay, 0
+    def __init__(self, feedback: Any, relay: Relay, labels: dict[str, str]) -> None:
+        self._feedback, self._relay, self._labels, self.warnings = feedback, relay, labels, 0
 
     def step(self, text: str) -> None:
         plain = text.replace("<", "\u2039")  # The dialog's label would obey markup.
@@ -171,6 +173,10 @@ class _QgisFeedback(Feedback):
     def warn(self, text: str) -> None:
         self.warnings += 1
         self._relay.call(self._feedback.pushWarning, text)
+        # Advice names a parameter as a script does, but the dialog shows only its label.
+        names = dict.fromkeys(word for word in re.findall(r"\w+", text) if word in self._labels)
+        if meanings := [tr("{0} is '{1}'").format(name, self._labels[name]) for name in names]:
+            self.note(tr("In the dialog, {0}.").format("; ".join(meanings)))
 
     def progress(self, fraction: float) -> None:
         self._relay.call(self._feedback.setProgress, 100 * fraction)

@@ -27,7 +27,7 @@ from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...rasters.reading.access import thread_option
 from ...rasters.writing.transaction import Transaction, namesakes, same_file
-from ...reports.page import Used
+from ...reports.provenance import UsedSetting
 from .inputs import Inputs
 from .loading import Level, Look, Style, when_loaded
 from .provenance import provenance
@@ -55,7 +55,7 @@ class Outputs:
     `paths` holds the outputs that are wanted, under their final names.
     """
 
-    def __init__(self, inputs: Inputs, settings: list[Used], transaction: Transaction, relay: Relay) -> None:
+    def __init__(self, inputs: Inputs, settings: list[UsedSetting], transaction: Transaction, relay: Relay) -> None:
         self.relay, self.spare = relay, transaction.spare
         self._inputs, self.paths, self._drafts = inputs, {}, {}
         self._looks: dict[str, Look] = {}

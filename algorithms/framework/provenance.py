@@ -13,11 +13,11 @@ from qgis.core import QgsApplication
 from ...core.base.messages import tr
 from ...core.base.redaction import redacted
 from ...rasters.reading.source import absolute
-from ...reports.page import LIST_SEPARATOR, Provenance, Used
+from ...reports.provenance import LIST_SEPARATOR, Provenance, UsedSetting
 from .inputs import Inputs, is_empty
 
 
-def settings_of(inputs: Inputs) -> list[Used]:
+def settings_of(inputs: Inputs) -> list[UsedSetting]:
     """Every input in effect."""
     settings = []
     for definition in inputs.algorithm.parameterDefinitions():
@@ -26,11 +26,11 @@ def settings_of(inputs: Inputs) -> list[Used]:
             shown = ", ".join(options[index] for index in inputs.numbers(name)) if options else text
             if definition.type() == "boolean":
                 shown = tr("yes") if inputs.get("Boolean", name) else tr("no")
-            settings.append(Used(name, text, definition.description(), shown))
+            settings.append(UsedSetting(name, text, definition.description(), shown))
     return settings
 
 
-def provenance(algorithm: Any, settings: list[Used], paths: Mapping[str, str]) -> Provenance:
+def provenance(algorithm: Any, settings: list[UsedSetting], paths: Mapping[str, str]) -> Provenance:
     identifier, values = f"changemap:{algorithm.name()}", {setting.name: setting.value for setting in settings}
     entries = [(name, entry) for name, value in {**values, **paths}.items() for entry in value.split(LIST_SEPARATOR)]
     words = " ".join(_quoted(f"{name}={redacted(entry)}") for name, entry in entries)

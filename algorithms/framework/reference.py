@@ -11,7 +11,7 @@ from typing import Any
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsWkbTypes
 
 from ...core.analysis.reference_points import ReferencePoint
-from ...core.analysis.tables import Columns, Record, label_column, read_fields
+from ...core.analysis.tables import Columns, PointRow, label_column, read_fields
 from ...core.base.messages import ChangeMapError, tr
 from ...tasks.assessment import Labels, Reference
 from ...tasks.examples import Feature
@@ -85,7 +85,7 @@ def _from_table(inputs: Inputs, footprint: Footprint) -> Labels:
     return Labels(points)
 
 
-def _systems_of(records: Sequence[Record], inputs: Inputs, footprint: Footprint) -> dict[str, Any]:
+def _systems_of(records: Sequence[PointRow], inputs: Inputs, footprint: Footprint) -> dict[str, Any]:
     """A CRS for each text in the column `crs`: the user's, else the one named, else the first named, else a guess."""
     texts, chosen = dict.fromkeys(record.crs for record in records), inputs.get("Crs", "TABLE_CRS")
     if chosen.isValid():
@@ -100,7 +100,7 @@ def _named_crs(text: str) -> Any:
     return QgsCoordinateReferenceSystem(f"EPSG:{code[1]}" if (code := re.fullmatch(r"(\d+)(\.0)?", text)) else text)
 
 
-def _fitting_crs(records: Sequence[Record], inputs: Inputs, footprint: Footprint) -> Any:
+def _fitting_crs(records: Sequence[PointRow], inputs: Inputs, footprint: Footprint) -> Any:
     """The map's, or longitude and latitude, if that puts most points on the map."""
     for crs in footprint.crs, QgsCoordinateReferenceSystem("EPSG:4326"):
         transform = _transform(crs, inputs, footprint)
@@ -115,7 +115,7 @@ def _count_on_map(points: Sequence[ReferencePoint], footprint: Footprint) -> int
     return sum(box.xMinimum() <= x <= box.xMaximum() and box.yMinimum() <= y <= box.yMaximum() for x, y, *_ in points)
 
 
-def _off_the_map(records: Sequence[Record]) -> ChangeMapError:
+def _off_the_map(records: Sequence[PointRow]) -> ChangeMapError:
     text = tr(
         "The table's coordinates, such as {0:.10g}, {1:.10g}, do not fall on the map. Choose their CRS under the "
         "advanced parameters (TABLE_CRS), and check that x and y are not swapped."
@@ -127,7 +127,7 @@ def _transform(crs: Any, inputs: Inputs, footprint: Footprint) -> Any:
     return QgsCoordinateTransform(crs, footprint.crs, inputs.context.transformContext())
 
 
-def _point(record: Record, transform: Any) -> ReferencePoint:
+def _point(record: PointRow, transform: Any) -> ReferencePoint:
     (x, y), stated = record.place, (record.label, record.identifier, record.origin)
     try:
         place, *beside = (transform.transform(*at) for at in ((x, y), (x + _SHORT_WAY, y), (x, y + _SHORT_WAY)))

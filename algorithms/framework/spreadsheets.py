@@ -9,7 +9,7 @@ from typing import Any
 from qgis.core import QgsVectorLayer, QgsWkbTypes
 
 from ...core.analysis.delimited import filled_rows, overlong_row, rows_of_text
-from ...core.analysis.tables import Columns, Record, Rows, header_row, read_table
+from ...core.analysis.tables import Columns, PointRow, Rows, header_row, read_table
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...rasters.reading.access import read_bytes
@@ -68,7 +68,7 @@ def _is_unknown_to_qgis(inputs: Inputs, name: str) -> bool:
     return is_table_file(inputs.text(name)) and inputs.get("Source", name) is None
 
 
-def table_records(inputs: Inputs, name: str, columns: Columns) -> list[Record]:
+def table_records(inputs: Inputs, name: str, columns: Columns) -> list[PointRow]:
     """Through the layer, which minds filters, selections and edits. The file is read where the layer misreads it."""
     if _is_unknown_to_qgis(inputs, name):
         path, sheet, rows, is_whole = inputs.text(name), "", [], True

@@ -48,6 +48,13 @@ def raster(name: str, label: str, text: str, optional: bool = False) -> Any:
     return described(QgsProcessingParameterRasterLayer(name, label, optional=optional), text)
 
 
+def _copy_of(parameter: Any) -> Any:
+    """QGIS's own `clone` would give one of its own class."""
+    copy = type(parameter)(parameter.name(), parameter.description())
+    copy.fromVariantMap(parameter.toVariantMap())
+    return copy
+
+
 class _ImageParameter(QgsProcessingParameterRasterLayer):
     """A raster whose file chooser also offers satellite products."""
 
@@ -61,9 +68,7 @@ class _ImageParameter(QgsProcessingParameterRasterLayer):
         return bool(isinstance(value, str) and value) or bool(super().checkValueIsAcceptable(value, context))
 
     def clone(self) -> Any:
-        copy = _ImageParameter(self.name(), self.description())
-        copy.fromVariantMap(self.toVariantMap())
-        return copy
+        return _copy_of(self)
 
 
 def image(name: str, label: str, text: str) -> Any:
@@ -77,9 +82,7 @@ class _ImagesParameter(QgsProcessingParameterMultipleLayers):
         return True
 
     def clone(self) -> Any:
-        copy = _ImagesParameter(self.name(), self.description())
-        copy.fromVariantMap(self.toVariantMap())
-        return copy
+        return _copy_of(self)
 
 
 def images(name: str, label: str, text: str) -> Any:

@@ -37,7 +37,7 @@ class Columns(NamedTuple):
     label: str = ""
 
 
-class Record(NamedTuple):
+class PointRow(NamedTuple):
     """What a row says of its point. Only a table's rows have a `place` and a `crs`."""
 
     label: int
@@ -65,7 +65,7 @@ def label_column(names: Sequence[str], chosen: str) -> int:
     return index
 
 
-def read_fields(names: Sequence[str], rows: Rows, label_field: str) -> list[Record]:
+def read_fields(names: Sequence[str], rows: Rows, label_field: str) -> list[PointRow]:
     """A record for each feature of a layer."""
     indices = {**_optional_columns(names), "label": label_column(names, label_field)}
     return _records({number: _picked(row, indices) for number, row in enumerate(rows, 1)})
@@ -79,7 +79,7 @@ def header_row(rows: Rows, columns: Columns) -> int | None:
     return None
 
 
-def read_table(rows: Rows, columns: Columns) -> list[Record]:
+def read_table(rows: Rows, columns: Columns) -> list[PointRow]:
     """A record for each point. Rows without a label or a place, such as those of units, are passed over."""
     start = header_row(rows, columns)
     if start is None:
@@ -133,14 +133,14 @@ def _has_place(row: Row) -> bool:
     return all(read_number(row[role], set()) is not None for role in "xy")
 
 
-def _records(rows: dict[int, Row]) -> list[Record]:
+def _records(rows: dict[int, Row]) -> list[PointRow]:
     """The rows come by their numbers."""
     grouping = grouping_marks(row.get(role) for row in rows.values() for role in ("x", "y", *_LIMITS))
     # If no row has numbers there, columns of these names mean something else.
     has_origins = any(all(read_number(row.get(role), grouping) for role in _LIMITS) for row in rows.values())
     records = []
     for number, row in rows.items():
-        record = Record(read_label(row["label"]), _text(row.get("id")).removesuffix(".0"))
+        record = PointRow(read_label(row["label"]), _text(row.get("id")).removesuffix(".0"))
         if has_origins and _key(row["stratum"]):
             weight, drawn = (_number(row, role, number, grouping) for role in _LIMITS)
             record = record._replace(origin=PointOrigin(_text(row["stratum"]).casefold(), weight * drawn, round(drawn)))

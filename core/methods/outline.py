@@ -17,14 +17,14 @@ from ..numerics.filters import blur
 from ..numerics.picking import pick
 from ..numerics.pointwise import clamp
 from ..numerics.voter import Voter
-from ..prepare.examples import Examples
+from ..prepare.weighted import WeightedPixels
 
 SURE, SURELY_NOT = 0.75, -1.0  # Leanings
 VOTE_WEIGHT, LOUDEST_VOTE = 0.6, 4.0
 PLAINLY_NOT = -3.0  # Log-odds
-CHANGED_SHARE = 0.45  # Of the say among the examples
+CHANGED_SHARE = 0.45  # Of the weight of the sure pixels
 AREA_POWER = 0.75  # Below 1, so that the few pixels near an outline are heard beside wide quiet ground
-_ROUNDS, _FEWEST_EXAMPLES = 2, 12
+_ROUNDS, _FEWEST_SURE = 2, 12
 _FARTHEST = 4  # Deviations, at which the values are cut off
 _RUN = 2**14  # Pixels that vote at a time, to stay in the cache
 
@@ -41,18 +41,20 @@ class Outline:
     spread: Array | None = None
 
     @classmethod
-    def fit(cls, examples: Examples, values: Array, odds: Array, sigma: float, weight: float = VOTE_WEIGHT) -> Outline:
+    def fit(
+        cls, drawn: WeightedPixels, values: Array, odds: Array, sigma: float, weight: float = VOTE_WEIGHT
+    ) -> Outline:
         """From a sample's (values, rows, columns) and log-odds. `weight` is the say of the vote."""
-        outline, seen = cls(weight), examples.of(values)
+        outline, seen = cls(weight), drawn.of(values)
         for _ in range(_ROUNDS):
-            leaning = examples.of(outline.leaning(values, odds, examples.valid, sigma))
+            leaning = drawn.of(outline.leaning(values, odds, drawn.valid, sigma))
             changed, unchanged = leaning > SURE, leaning < SURELY_NOT
-            if min(changed.sum(), unchanged.sum()) < _FEWEST_EXAMPLES:
+            if min(changed.sum(), unchanged.sum()) < _FEWEST_SURE:
                 break
             # The classes have fixed shares, so that the size of the scene does not matter.
-            says = examples.areas**AREA_POWER
-            shares = CHANGED_SHARE * says * changed / (says @ changed)
-            shares += (1 - CHANGED_SHARE) * says * unchanged / (says @ unchanged)
+            weights = drawn.areas**AREA_POWER
+            shares = CHANGED_SHARE * weights * changed / (weights @ changed)
+            shares += (1 - CHANGED_SHARE) * weights * unchanged / (weights @ unchanged)
             centre = np.average(seen, 1, shares)[:, None].astype(np.float32)
             spread = np.sqrt(np.average(np.square(seen - centre), 1, shares))[:, None].astype(np.float32) + 1e-3
             sure = changed | unchanged

@@ -18,9 +18,9 @@ from ..base.runner import Runner
 from ..base.scene import Array
 from ..numerics.blocks import block_mean
 from ..numerics.filters import blur
-from ..prepare.examples import Examples
 from ..prepare.ground import BLOCK
 from ..prepare.sampling import Sample
+from ..prepare.weighted import WeightedPixels
 from . import weights
 from .outline import Outline
 
@@ -30,20 +30,20 @@ NEARBY = 8  # Pixels
 ENOUGH_TEXTURE = 0.3  # The persistence that nearly all optical pairs of satellite images have
 
 
-def steadiness(odds: Array, examples: Examples) -> float:
-    """The area that the examples' log-odds mark when they are nudged down, over that when they are nudged up."""
-    return examples.area(odds > NUDGE) / (examples.area(odds > -NUDGE) + 1)
+def steadiness(odds: Array, drawn: WeightedPixels) -> float:
+    """The area that the drawn pixels' log-odds mark when they are nudged down, over that when they are nudged up."""
+    return drawn.area(odds > NUDGE) / (drawn.area(odds > -NUDGE) + 1)
 
 
-def nearby(plane: Array, examples: Examples, sigma: float) -> Array:
-    """The mean of a sample's plane around each example."""
+def nearby(plane: Array, drawn: WeightedPixels, sigma: float) -> Array:
+    """The mean of a sample's plane around each drawn pixel."""
     blocks = block_mean(plane, BLOCK)
-    return examples.of_blocks(blur(blocks, np.ones(blocks.shape, bool), sigma / BLOCK), BLOCK)
+    return drawn.of_blocks(blur(blocks, np.ones(blocks.shape, bool), sigma / BLOCK), BLOCK)
 
 
-def solidity(marked: Array, examples: Examples) -> float:
+def solidity(marked: Array, drawn: WeightedPixels) -> float:
     """The share of its surroundings that is marked too, for the average marked pixel of a sample."""
-    return examples.mean(nearby(marked, examples, NEARBY), examples.of(marked))
+    return drawn.mean(nearby(marked, drawn, NEARBY), drawn.of(marked))
 
 
 class Signs(NamedTuple):
@@ -92,21 +92,28 @@ class Trust:
 
     @classmethod
     def of(
-        cls, sample: Sample, examples: Examples, outline: Outline, values: Array, odds: Array, least: float, alike: bool
+        cls,
+        sample: Sample,
+        drawn: WeightedPixels,
+        outline: Outline,
+        values: Array,
+        odds: Array,
+        least: float,
+        alike: bool,
     ) -> Trust:
         """From a sample's values and log-odds. Change is a leaning above `least`.
 
         Only dates that are compared as `alike` are expected to share their texture.
         """
-        seen, own = examples.of(values), examples.of(odds)
+        seen, own = drawn.of(values), drawn.of(odds)
         leaning = outline.leaning(seen[:, None], own[None], np.ones((1, len(own)), bool))[0] - least  # As one row
         judged, voted = own - least, outline.vote(seen) > least
-        marked = examples.mean(leaning > 0)
-        persistence = max(examples.mean(examples.of_blocks(sample.ground.persistence, BLOCK), leaning <= 0), 0)
+        marked = drawn.mean(leaning > 0)
+        persistence = max(drawn.mean(drawn.of_blocks(sample.ground.persistence, BLOCK), leaning <= 0), 0)
         signs = Signs(
-            steadiness(judged, examples),
-            2 * examples.area((judged > 0) & voted) / (examples.area(judged > 0) + examples.area(voted) + 1),
-            solidity(odds > least, examples),
+            steadiness(judged, drawn),
+            2 * drawn.area((judged > 0) & voted) / (drawn.area(judged > 0) + drawn.area(voted) + 1),
+            solidity(odds > least, drawn),
             -math.log(marked + 0.002),
             math.sqrt(persistence) * alike,
             min(persistence - ENOUGH_TEXTURE, 0) * (alike and not sample.conversion.radar),

@@ -18,7 +18,7 @@ DOUBTFUL = 3.0  # A reading whose misfit is larger by less than this is more tha
 DOUBTFUL_IN_INFRARED = 9.0
 
 
-def give_account(record: ImageRecord, parameters: str, scale_matters: bool, runner: Runner) -> None:
+def log_record(record: ImageRecord, parameters: str, scale_matters: bool, runner: Runner) -> None:
     """`parameters` names those that overrule the scaling. Where the scale does not matter, doubts are only logged."""
     if facts := list(_facts(record)):
         runner.note(f"{record.label}: {'; '.join(facts)}.")

@@ -10,7 +10,7 @@ from ..base.bands import BandNeeds, Imagery, Quantity
 from ..base.messages import tr
 from ..base.record import ImageRecord, KindEvidence, Records, are_alike
 from ..base.runner import Runner
-from .account import give_account
+from .account import log_record
 from .agreement import with_agreeing_readings
 from .fill import with_noise_floor, without_fill
 from .imagery import with_settled_kind
@@ -44,7 +44,7 @@ def as_pair(
     before, after = map(under_the_sun, with_agreeing_readings((records[0], records[1])))
 
     for record in (before, after):
-        give_account(record, tr("BEFORE_SCALING and AFTER_SCALING (advanced parameters)"), needs.uses_scale, runner)
+        log_record(record, tr("BEFORE_SCALING and AFTER_SCALING (advanced parameters)"), needs.uses_scale, runner)
     _warn_of_mismatch(before, after, runner)
     comparable = needs.one_unit and before.calibrated and after.calibrated and are_alike((before, after))
     return before.in_units_of(before), after.in_units_of(before if comparable else after)

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import Callable, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..base.scene import Array, Shape, Window, tiling
+from ..base.scene import Array, Reader, Shape, Window, tiling
 
 _WHOLE_UP_TO = 2**22  # Pixels times bands
 _SIDE, _SMALL_SIDE = 128, 48
 _MOST_SEARCHES = 4
 _ENOUGH_GROUND, _MOST_FOUND = 0.25, 9  # In windows
 
-Reader = Callable[[Window], tuple[Array, Array]]
 Parts = dict[Window, tuple[Array, Array]]  # What was read of some windows
 
 

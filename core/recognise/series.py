@@ -16,7 +16,7 @@ from ..base.messages import ChangeMapError, tr
 from ..base.record import ImageRecord
 from ..base.runner import Runner
 from ..base.scene import Array
-from .account import give_account
+from .account import log_record
 from .agreement import with_steady_readings
 from .fill import fill_note, find_fill, without_fill
 from .image import recognise
@@ -195,7 +195,7 @@ def _give_accounts(records: Iterable[ImageRecord], runner: Runner) -> None:
     for group in groups:
         typical = sorted((listed[place] for place in group), key=_certainty)[len(group) // 2]
         label = tr("{0} image(s) like {1}").format(len(group), typical.label)
-        give_account(replace(typical, label=label, date=None), remedy, len(groups) > 1, runner)
+        log_record(replace(typical, label=label, date=None), remedy, len(groups) > 1, runner)
     if len({record.level.value for record in listed.values() if record.level}) > 1:
         text = tr(
             "The processing levels are mixed: some images hold surface reflectance and others top-of-atmosphere "

@@ -59,8 +59,8 @@ class Rules:
 
     def describe(self) -> str:
         text = tr(
-            "A break needs {0:.1f} observations far beyond {1:.1f} times the noise, or {2:.1f} that look like cloud or "
-            "shadow, over at least {3} days."
+            "A change counts once it has lasted {3} days and shows on about {0:.0f} dates, or {2:.0f} if it looks like "
+            "cloud or shadow. It must lie well over {1:.1f} times the pixel's noise from its usual year."
         )
         return text.format(self.needed, self.threshold, self.needed_if_cloudlike, LEAST_DAYS)
 

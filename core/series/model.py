@@ -110,7 +110,7 @@ class SeriesModel:
     def _maps(self, observations: Observations, judged: Array) -> dict[str, Array]:
         """Each as a row of pixels, from the observations of the `judged` ones."""
         maps = {name: np.where(judged, 0, missing).astype(dtype) for name, (dtype, missing) in MAP_FORMATS.items()}
-        judged_pixels, numbers = np.flatnonzero(judged), as_numbers(self.dates)
+        judged_pixels, numbers = np.flatnonzero(judged), as_yyyymmdd(self.dates)
         for *_, breaks in self._segments(observations):
             pixels, is_mapped = judged_pixels[breaks.pixels], self._is_mapped(breaks)
             is_first = is_mapped & (maps["breaks"][pixels] == 0)
@@ -159,7 +159,7 @@ class SeriesModel:
         return in_period & self._is_loss(breaks) if self.loss_only else in_period
 
 
-def as_numbers(dates: Sequence[datetime.date]) -> Array:
+def as_yyyymmdd(dates: Sequence[datetime.date]) -> Array:
     """YYYYMMDD."""
     return np.array([date.year * 10_000 + date.month * 100 + date.day for date in dates], np.int32)
 

@@ -8,7 +8,7 @@ from ..base.messages import tr
 from ..base.runner import Runner
 from ..base.scene import CHANGED, NODATA, Array
 from .fitting import too_seldom_seen_error
-from .model import SeriesModel, SeriesTile, as_numbers
+from .model import SeriesModel, SeriesTile, as_yyyymmdd
 from .settings import LEAST_HISTORY, LEAST_IN_PERIOD
 
 _MUCH_UNJUDGED = 0.25
@@ -24,7 +24,7 @@ class Tally:
         self.area = np.zeros(len(self.dates))
         self.judged = self.unseen = self.seldom_seen = 0
         self._scene_pixels = model.observer.shape[0] * model.observer.shape[1]
-        self._numbers, self._days = as_numbers(self.dates), model.observer.days
+        self._numbers, self._days = as_yyyymmdd(self.dates), model.observer.days
 
     def add(self, tile: SeriesTile, pixel_areas: Array | None = None) -> None:
         changed = tile.maps["change"] == CHANGED
@@ -41,7 +41,8 @@ class Tally:
         """Refuses a map without a judged pixel."""
         if not self.judged:
             raise too_seldom_seen_error()
-        self._tell_of_unjudged(runner)
+        if self.unseen or self.seldom_seen:
+            self._tell_of_unjudged(runner)
         self._warn_of_sudden_change(runner)
 
     def _tell_of_unjudged(self, runner: Runner) -> None:

@@ -43,7 +43,7 @@ class Readable(Protocol):
     def read(self, window: Window) -> tuple[Array, Array]: ...
 
 
-Kind = TypeVar("Kind", bound=Readable)
+AnyReadable = TypeVar("AnyReadable", bound=Readable)
 
 
 def placed_like(raster: Placed, reference: Placed) -> Grid:
@@ -63,14 +63,14 @@ def placed_like(raster: Placed, reference: Placed) -> Grid:
 
 
 @dataclass(frozen=True)
-class Aligned(Generic[Kind]):
+class Aligned(Generic[AnyReadable]):
     """A raster that lies on `own`, read on `target`: directly at `offset` if the pixels coincide, else resampled.
 
     They also coincide if each is exactly `zoom` of the target's wide, and may simply be repeated.
     `copy` holds the result of that reading, where a temporary copy has been made.
     """
 
-    raster: Kind
+    raster: AnyReadable
     own: Grid
     target: Grid
     offset: tuple[int, int] | None
@@ -81,8 +81,8 @@ class Aligned(Generic[Kind]):
 
     @classmethod
     def of(
-        cls, raster: Kind, own: Grid, target: Grid, resampling: str = "near", reducing: str = "near"
-    ) -> Aligned[Kind]:
+        cls, raster: AnyReadable, own: Grid, target: Grid, resampling: str = "near", reducing: str = "near"
+    ) -> Aligned[AnyReadable]:
         """`reducing` takes the place of `resampling` where the raster's pixels are much finer than the target's."""
         scale = target.pixels_per_pixel(own)
         zoom = max(round(1 / scale), 1) if resampling == "near" and scale else 1

@@ -19,15 +19,14 @@ from osgeo import gdal
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
-from ...core.base.scene import Array, Shape, Window, tiling
+from ...core.base.scene import Array, Reader, Shape, Window, tiling
 from ...core.prepare.sampling import sample_pixels
-from ...core.recognise.probe import Reader
 from ..reading.access import read_bytes
 from ..reading.grid import Grid
 from ..reading.raster import Copy, Raster
 from ..reading.source import Source
 from ..writing.geotiff import RasterWriter
-from .align import Aligned, Kind
+from .align import Aligned, AnyReadable
 
 _MAX_BYTES = 4 * 2**30  # Beyond this only strips, which every tile would decode again, are worth the disk.
 _VALUES_PER_CHUNK = 2**22
@@ -47,7 +46,7 @@ def _remove(folder: str) -> None:
         threading.Timer(10, shutil.rmtree, [folder, True]).start()
 
 
-def stage(image: Aligned[Kind], runner: Runner, stack: ExitStack) -> Aligned[Kind]:
+def stage(image: Aligned[AnyReadable], runner: Runner, stack: ExitStack) -> Aligned[AnyReadable]:
     """The same image from copies, where that pays and the temporary folder has room. Workers read the originals."""
     resampled = image.offset is None
     if len(image.raster.files) > 1 or not resampled:  # One copy is enough for one file.
@@ -58,7 +57,7 @@ def stage(image: Aligned[Kind], runner: Runner, stack: ExitStack) -> Aligned[Kin
     return replace(image, copy=copy)
 
 
-def stage_files(image: Aligned[Kind], runner: Runner, stack: ExitStack) -> None:
+def stage_files(image: Aligned[AnyReadable], runner: Runner, stack: ExitStack) -> None:
     """Give each of the image's slow files a copy of the part that is needed, in its own pixels."""
     files = image.raster.files
     for file in filter(_is_slow, files) if _pays(image, runner) else ():
@@ -96,7 +95,7 @@ def _has_room(size: int) -> bool:
     return size <= scratch_room()
 
 
-def _pays(image: Aligned[Kind], runner: Runner) -> bool:
+def _pays(image: Aligned[AnyReadable], runner: Runner) -> bool:
     """A small scene is read only twice, and whole."""
     return not runner.cluster and Window.whole(image.target.shape).size > sample_pixels(len(image.raster.numbers))
 

@@ -155,6 +155,8 @@ class Grid:
 
     def describe(self) -> str:
         crs = spatial_reference(self.crs).GetName() if self.crs else tr("no CRS")
+        if self.pixel_metres:
+            return tr("{0}, pixels about {1:.4g} m wide").format(crs, self.pixel_metres)
         return tr("{0}, pixel size {1:.6g}").format(crs, self.pixel_side)
 
     def in_memory(self, bands: int, dtype: np.dtype[Any]) -> Any:

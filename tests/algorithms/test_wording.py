@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from files import fresh, named, point, vector, write
 from host import run
-from scenes import NAMES, covered, disc
+from scenes import NAMES, covered, disc, textured
 
 from changemap.core.results import Summary
 from changemap.reports.detection import headline
-from changemap.reports.page import Provenance
+from changemap.reports.provenance import Provenance
 
 SIDE = 48
 FIRE, FLOOD = disc(0.15, SIDE, (0.3, 0.3)), disc(0.1, SIDE, (0.75, 0.75))
@@ -51,3 +51,10 @@ def test_an_assessment_leads_with_the_area_and_explains_its_rates():
     assert 'class="lead">The changed area is estimated at 1.60 ha' in report.read_text("utf-8")
     for text in log, report.read_text("utf-8"):
         assert "The map finds 100.00% of the real change. Of what the map marks as change, 80.00% is real." in text
+
+
+def test_a_parameter_that_a_warning_names_is_given_its_label_and_pixels_their_unit():
+    image = textured((64, 64))
+    log = run("threshold", BEFORE=write(image), AFTER=write(np.roll(image, 2, axis=2)), OUTPUT=fresh())["log"]
+    assert re.search(r"\(COREGISTER\) to remove the shift.\s*In the dialog, COREGISTER is '[A-Z][a-z]", log)
+    assert "pixels about 10 m wide" in log

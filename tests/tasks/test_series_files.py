@@ -269,7 +269,7 @@ def test_extent_area_and_mask_cut_the_same_map(tidy):
     extent = TRANSFORM[0] + 20, TRANSFORM[3] - 120, TRANSFORM[0] + 150, TRANSFORM[3] - 30
     found, notes, _ = mapped(tidy, extent=extent, area=vector((box(0, 0, 16, 9), 1)), mask=write(mask))
     assert (found == np.where(mask, -1, EXPECTED)[3:12, 2:9]).all()
-    assert "0 pixels were never seen" in notes
+    assert "Not judged" not in notes  # What is left out on purpose is not counted.
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ from ..trust import NUDGE, Trust
 from . import doubts
 from .difference import Difference
 from .findings import Findings
-from .general import General
+from .general import GeneralWeights
 from .joining import Event, believed_events, event_odds, joined, judges_for
 from .structure import Structure
 
@@ -69,18 +69,20 @@ class Auto(Method):
         unlike = None if self.compare == Comparison.AUTOMATIC else self.compare == Comparison.STRUCTURE
         if not (findings := Findings.of(sample, unlike, self.whole_events)):
             return MagnitudeModel(sample.magnitude_limit() / 2)
-        comparison, measures, weights, cut, general, candidates, examples, clear = findings
-        events = believed_events(comparison.name, candidates, general, clear)
+        comparison, measures, general = findings.comparison, findings.measures, findings.general_odds
+        drawn, clear = findings.drawn, findings.clear
+        events = believed_events(comparison.name, findings.events, general, clear)
         odds, threshold = joined(general, events), sensitivity_threshold(self.sensitivity)
         outline = Outline.fit(clear, measures.values, odds, comparison.sigma)
 
         by_values = isinstance(comparison, Difference)
-        trust = Trust.of(sample, examples, outline, measures.values, odds, leaning_of(threshold), by_values)
-        cloud = 1 - clear.areas.sum() / examples.areas.sum()
-        left_out = examples.mean((examples.of(general) > 0) & (examples.of(odds) <= 0))
+        trust = Trust.of(sample, drawn, outline, measures.values, odds, leaning_of(threshold), by_values)
+        cloud = 1 - clear.areas.sum() / drawn.areas.sum()
+        left_out = drawn.mean((drawn.of(general) > 0) & (drawn.of(odds) <= 0))
         trust = trust.with_doubts(*doubts.of_map(by_values, cloud, left_out, trust.marked))
         warnings = doubts.of_bands(sample) if by_values and self.whole_events else ()
-        return AutoModel(warnings, trust, comparison, weights, cut, [event for event, _ in events], outline, threshold)
+        believed = [event for event, _ in events]
+        return AutoModel(warnings, trust, comparison, findings.weights, findings.cut, believed, outline, threshold)
 
     def _interest(self, sample: Sample) -> Array:
         """Strong change and each kind of event draw the sample alike."""
@@ -94,7 +96,7 @@ class AutoModel(Doubting):
     """`cut` is the threshold on the general strength, and `threshold` that on the score."""
 
     comparison: Difference | Structure
-    weights: General
+    weights: GeneralWeights
     cut: float
     events: list[Event]
     outline: Outline

@@ -1,4 +1,4 @@
-"""Gathers all evidence in a scene's sample, and draws the examples that the later steps learn from."""
+"""Gathers all evidence in a scene's sample, and draws the pixels that the later steps learn from."""
 
 from __future__ import annotations
 
@@ -8,27 +8,27 @@ import numpy as np
 
 from ...base.scene import Array
 from ...numerics.picking import pick
-from ...prepare.examples import Examples
 from ...prepare.sampling import Sample
+from ...prepare.weighted import WeightedPixels
 from ..events.judge import Judge
 from ..weights import load
 from .difference import Difference, Measures, without_cloud
-from .general import General
+from .general import GeneralWeights
 from .joining import event_odds, judges_for, with_ground_outside
 from .structure import Structure, are_unlike
 
 
 class Findings(NamedTuple):
-    """`events` holds the log-odds of each that the bands can show. In the `clear` examples, cloud hardly counts."""
+    """`events` holds the log-odds of each that the bands can show. `clear` is `drawn` with cloud hardly counting."""
 
     comparison: Difference | Structure
     measures: Measures
-    weights: General
+    weights: GeneralWeights
     cut: float
-    general: Array
+    general_odds: Array
     events: list[tuple[Judge, Array]]
-    examples: Examples
-    clear: Examples
+    drawn: WeightedPixels
+    clear: WeightedPixels
 
     @classmethod
     def of(cls, sample: Sample, unlike: bool | None = None, with_events: bool = True) -> Findings | None:
@@ -40,12 +40,12 @@ class Findings(NamedTuple):
         if not (compared := Structure.fit(sample) if unlike else Difference.fit(sample, cloudless)):
             return None
         comparison, measures = compared
-        weights = load(comparison.name, General)
+        weights = load(comparison.name, GeneralWeights)
         strength = weights.strength(measures)
-        examples = Examples.drawn(sample, strength, *(odds for _, odds in events))
-        clear = examples.weighted(examples.of(cloudless) + 1e-12)
+        drawn = WeightedPixels.draw(sample, strength, *(odds for _, odds in events))
+        clear = drawn.reweighted(drawn.of(cloudless) + 1e-12)
         # Surprise is already counted from its own ground.
         ground = 0.0 if unlike else float(np.median(pick(strength, sample.ground.unchanged)))
         cut = weights.cut(ground, clear.of(strength), clear.areas, comparison.bands)
-        general = weights.odds(measures.size, strength, cut)
-        return cls(comparison, measures, weights, cut, general, events, examples, clear)
+        general_odds = weights.odds(measures.size, strength, cut)
+        return cls(comparison, measures, weights, cut, general_odds, events, drawn, clear)

@@ -15,7 +15,7 @@ from ...numerics.vectors import project
 from .difference import Measures
 
 
-class General(NamedTuple):
+class GeneralWeights(NamedTuple):
     """Fitted weights. A pixel's strength is its size, plus its context times the weights for that.
 
     Strong change is the median strength if every pixel counts exp(`tilt` * strength) times, so that even rare change
@@ -40,10 +40,10 @@ class General(NamedTuple):
         return measures.size + enlarge(context, 2, measures.size.shape)
 
     def cut(self, ground: float, strengths: Array, areas: Array, bands: int) -> float:
-        """The threshold, from the median strength of the ground, and those of examples with their areas."""
+        """The threshold, from the median strength of the ground, and those of drawn pixels with their areas."""
         order = np.argsort(strengths)
-        says = np.cumsum((areas * np.exp(self.tilt * (strengths - strengths.max())))[order])
-        strong = np.interp(says[-1] / 2, says, strengths[order])
+        weights = np.cumsum((areas * np.exp(self.tilt * (strengths - strengths.max())))[order])
+        strong = np.interp(weights[-1] / 2, weights, strengths[order])
         between = self.towards_strong * strong + (1 - self.towards_strong) * ground
         return float(between + self.offset + self.few_bands / np.sqrt(bands))
 

@@ -17,10 +17,10 @@ from ...base.libraries import special
 from ...base.record import are_alike
 from ...base.scene import Array, Tile
 from ...numerics.picking import pick
-from ...prepare.examples import Examples
 from ...prepare.ground import find_ground
 from ...prepare.sampling import Sample
-from ..events.judge import Judge, Opinion
+from ...prepare.weighted import WeightedPixels
+from ..events.judge import Assessment, Judge
 from ..events.kinds import BURN, FLOOD, RADAR_FLOOD
 from ..trust import NUDGE, nearby, solidity, steadiness
 from ..weights import load
@@ -37,7 +37,9 @@ def judges_for(sample: Sample, wanted: bool) -> list[Judge]:
     roles = sample.records[0].roles
     kinds = [kind for kind in (BURN, FLOOD) if Role.NIR in roles and set(kind.roles(roles)) <= set(roles)]
     kinds = [RADAR_FLOOD] if sample.conversion.radar else kinds
-    return [Opinion.of(kind, sample, undo_match=True).judge for kind in kinds if wanted and are_alike(sample.records)]
+    return [
+        Assessment.of(kind, sample, undo_match=True).judge for kind in kinds if wanted and are_alike(sample.records)
+    ]
 
 
 def event_odds(judge: Judge, tile: Tile) -> Array:
@@ -53,13 +55,13 @@ def with_ground_outside(sample: Sample, events: Sequence[Array]) -> Sample:
     return sample
 
 
-def signs_of(event: Array, general: Array, examples: Examples) -> tuple[float, float]:
+def signs_of(event: Array, general: Array, drawn: WeightedPixels) -> tuple[float, float]:
     """From a sample's log-odds: the solidity of an event's heart, and its lead in steadiness."""
     # A large scene is full of faint false alarms. So pixels count by how much their surroundings look like the event.
-    around = nearby(event.clip(*HEART_ODDS), examples, HEART_REACH)
-    heart = examples.weighted(np.exp(HEART_TILT * around))
-    own, other = examples.of(event), examples.of(general)
-    lead = steadiness(own, examples) - steadiness(np.where(own > -NUDGE, other, -np.inf), examples)
+    around = nearby(event.clip(*HEART_ODDS), drawn, HEART_REACH)
+    heart = drawn.reweighted(np.exp(HEART_TILT * around))
+    own, other = drawn.of(event), drawn.of(general)
+    lead = steadiness(own, drawn) - steadiness(np.where(own > -NUDGE, other, -np.inf), drawn)
     return solidity(event > 0, heart), lead
 
 
@@ -89,13 +91,13 @@ class Joining(NamedTuple):
 
 
 def believed_events(
-    name: str, candidates: Sequence[tuple[Judge, Array]], general: Array, examples: Examples
+    name: str, candidates: Sequence[tuple[Judge, Array]], general: Array, drawn: WeightedPixels
 ) -> list[tuple[Event, Array]]:
     """Of a sample's events with their log-odds, those that would mark something. `name` is that of the comparison."""
     events = []
     for judge, odds in candidates:
-        event = load(f"{name}_joining", Joining).event(judge, *signs_of(odds, general, examples))
-        if examples.area(examples.of(odds) + event.lean > 0) >= LEAST_AREA:
+        event = load(f"{name}_joining", Joining).event(judge, *signs_of(odds, general, drawn))
+        if drawn.area(drawn.of(odds) + event.lean > 0) >= LEAST_AREA:
             events.append((event, odds))
     return events
 

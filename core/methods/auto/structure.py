@@ -60,14 +60,14 @@ def _edge_agreement(slopes: Sequence[Array], usual: Sequence[float]) -> Array:
 
 
 @dataclass(frozen=True)
-class Looks:
+class Clusters:
     """One date's kinds of ground, as `centres` among its features."""
 
     centres: Array
     softness: float
 
     @classmethod
-    def fit(cls, features: Array) -> Looks:
+    def fit(cls, features: Array) -> Clusters:
         even_ranks = np.linspace(0, features.shape[1] - 1, LOOKS + 2).astype(int)[1:-1]
         centres, nearest = kmeans(features, features[:, np.argsort(features[0])[even_ranks]].T, rounds=10)
         return cls(centres, float(np.median(np.square(features - centres[nearest].T).sum(axis=0))) + 1e-4)
@@ -107,7 +107,7 @@ class Structure:
 
     components: list[Components]
     usual_slopes: list[float]
-    looks: list[Looks]
+    looks: list[Clusters]
     expectations: list[Expectation]
     usual: float
     name, sigma, halo, bands = "structure", 2.0, 32, 1
@@ -121,15 +121,15 @@ class Structure:
         features, valid = _features(components, sample)
         points = scattered_indices(halved(sample.counted, sample.counted)[1], _POINTS)
         usual_slopes = [_usual_slope(pick(gradients(date[0], valid), points)) for date in features]
-        examples = [pick(date, points) for date in features]
-        looks = list(map(Looks.fit, examples))
-        memberships = list(map(Looks.memberships, looks, features))
+        at_points = [pick(date, points) for date in features]
+        looks = list(map(Clusters.fit, at_points))
+        memberships = list(map(Clusters.memberships, looks, features))
 
         shared = _shared_edges(features, usual_slopes, valid)
         edge_ranks = ranks(-pick(shared, points))
         ground = edge_ranks < FIRST_SHARE
         for turn in range(ROUNDS):
-            tables = [Expectation.fit(pick(memberships[date], points), examples[1 - date], ground) for date in (0, 1)]
+            tables = [Expectation.fit(pick(memberships[date], points), at_points[1 - date], ground) for date in (0, 1)]
             surprise = _surprise(tables, memberships, features, valid)
             surprises = pick(surprise, points)
             usual = float(np.median(surprises[ground]))
@@ -140,7 +140,7 @@ class Structure:
 
     def measure(self, tile: Tile) -> Measures:
         features, valid = _features(self.components, tile)
-        surprise = _surprise(self.expectations, list(map(Looks.memberships, self.looks, features)), features, valid)
+        surprise = _surprise(self.expectations, list(map(Clusters.memberships, self.looks, features)), features, valid)
         shared = _shared_edges(features, self.usual_slopes, valid)
         return _measures(surprise - np.float32(self.usual), shared, features, tile.valid)
 

@@ -21,16 +21,16 @@ from ...base.scene import Array, Tile
 from ...numerics.blocks import enlarge
 from ...numerics.filters import blur
 from ...prepare.brightness import Normalization
-from ...prepare.examples import Examples
 from ...prepare.sampling import Sample
 from ...prepare.survey import Interest
+from ...prepare.weighted import WeightedPixels
 from ..method import Doubting, Method, Model, Prediction, sensitivity_threshold, setting
 from ..outline import LOUDEST_VOTE, Outline, described_score, leaning_of, score_of
 from ..trust import Trust
 from . import classes, doubts
 from .features import logarithms
-from .judge import HALO, Judge, Opinion
-from .kinds import BURN, CLEARING, FLOOD, RADAR_FLOOD, Kind
+from .judge import HALO, Assessment, Judge
+from .kinds import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventKind
 
 SMOOTHING = 1.0  # Pixels
 
@@ -40,7 +40,7 @@ class EventMethod(Method):
     """Every 25 points of `sensitivity` above 50 halve the score that counts as the event."""
 
     coregister = despike = uses_reflectance = True
-    kind: ClassVar[Kind]  # For optical images
+    kind: ClassVar[EventKind]  # For optical images
 
     sensitivity: float = setting(50.0, 0.0, 100.0)
 
@@ -64,27 +64,27 @@ class EventMethod(Method):
         return [roles.index(role) for role in wanted]
 
     def fit(self, sample: Sample) -> EventModel:
-        opinion = Opinion.of(self._kind(sample), sample)
-        judge, levels = opinion.judge, opinion.levels.of(sample)
+        assessment = Assessment.of(self._kind(sample), sample)
+        judge, levels = assessment.judge, assessment.levels.of(sample)
         evidence, logs = judge.evidence(levels, sample.valid), logarithms(levels, judge.levels.roles)
         odds = blur(evidence.odds, sample.valid, SMOOTHING)
-        examples, threshold = Examples.drawn(sample, odds), sensitivity_threshold(self.sensitivity)
-        outline = Outline.fit(examples, logs, odds, SMOOTHING, judge.kind.vote_weight)
+        drawn, threshold = WeightedPixels.draw(sample, odds), sensitivity_threshold(self.sensitivity)
+        outline = Outline.fit(drawn, logs, odds, SMOOTHING, judge.kind.vote_weight)
         supported = np.minimum(odds, evidence.ceiling)
-        trust = Trust.of(sample, examples, outline, logs, supported, leaning_of(threshold), alike=True)
-        return EventModel((), trust.with_doubts(*doubts.of_scene(opinion)), judge, outline, threshold)
+        trust = Trust.of(sample, drawn, outline, logs, supported, leaning_of(threshold), alike=True)
+        return EventModel((), trust.with_doubts(*doubts.of_scene(assessment)), judge, outline, threshold)
 
     def with_extras(self, model: Model) -> Model:
         return replace(model, with_extras=True) if isinstance(model, EventModel) else model
 
-    def _kind(self, sample: Sample) -> Kind:
+    def _kind(self, sample: Sample) -> EventKind:
         if any(image.quantity.is_radar for image in sample.records):
             raise ChangeMapError(tr("This detector needs optical images, not radar. Use the automatic detector."))
         return self.kind
 
     def _odds(self, sample: Sample) -> Array:
         """Not their logarithm: a few sure pixels are to outweigh many that are merely possible."""
-        judge = Opinion.of(self._kind(sample), sample, undo_match=True).judge
+        judge = Assessment.of(self._kind(sample), sample, undo_match=True).judge
         log_odds = judge.log_odds(judge.levels.of(sample), sample.valid)
         return enlarge(np.exp(log_odds.clip(-20, 20)), 2, sample.valid.shape)
 
@@ -119,7 +119,7 @@ class Flood(EventMethod):
         may_be_radar = len(roles) <= 2 and Role.NIR not in roles
         return None if may_be_radar or set(roles) & set(POLARISATIONS) else super().choose_bands(roles)
 
-    def _kind(self, sample: Sample) -> Kind:
+    def _kind(self, sample: Sample) -> EventKind:
         if not sample.conversion.radar and Role.NIR not in sample.records[0].roles:
             text = tr(
                 "The images are not recognised as radar, and no band is known to be near infrared. Set the kind of "

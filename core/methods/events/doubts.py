@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base.messages import tr
 from ..trust import Doubt
-from .judge import Opinion
+from .judge import Assessment
 from .kinds import BURN, CLEARING, RADAR_FLOOD
 
 _SURE = 1.0  # Log-odds
@@ -16,33 +16,35 @@ _LEAST_SHARE, _SWAPPED_TIMES, _TWO_WAY_TIMES = 0.002, 2, 0.4
 _LOOK_ALIKE_SHARES = 0.02, 0.1  # Less is never named, and more always is.
 
 
-def of_scene(opinion: Opinion) -> Iterator[Doubt]:
-    if opinion.kind == BURN and not opinion.levels.has_short_wave:
+def of_scene(assessment: Assessment) -> Iterator[Doubt]:
+    if assessment.kind == BURN and not assessment.levels.has_short_wave:
         text = tr(
             "There is no short-wave infrared band, so the burn is mapped from red and near infrared. Shadow, wet soil "
             "and ploughed fields can pass for it, and light burns are missed."
         )
         yield Doubt(text)
-    yield from _of_direction(opinion)
-    if not opinion.is_familiar:
+    yield from _of_direction(assessment)
+    if not assessment.is_familiar:
         text = tr(
             "The ground is brighter, darker or more changed than in the scenes that this detector was fitted on, so "
             "its map may be wrong. Check the bands and scalings in the log, and mask cloud, ice and open sea."
         )
         yield Doubt(text, at_stake=1)
-    noticeable = np.clip(opinion.share(0) / 2, *_LOOK_ALIKE_SHARES)  # Beside a large event, a small look-alike is not.
-    shares = opinion.look_alikes()
-    if opinion.kind == CLEARING:  # Its real examples are full of seasons that nobody labelled, so it seldom names one.
-        shares["season"] = max(shares["season"], opinion.browned_share())
+    noticeable = np.clip(
+        assessment.share(0) / 2, *_LOOK_ALIKE_SHARES
+    )  # Beside a large event, a small look-alike is not.
+    shares = assessment.look_alikes()
+    if assessment.kind == CLEARING:  # It was fitted on seasons that nobody labelled, so it seldom names one.
+        shares["season"] = max(shares["season"], assessment.browned_share())
     yield from (Doubt(_look_alike(name).format(share), share) for name, share in shares.items() if share > noticeable)
 
 
-def _of_direction(opinion: Opinion) -> Iterator[Doubt]:
+def _of_direction(assessment: Assessment) -> Iterator[Doubt]:
     """An event goes one way. What passes for it, such as fields or slopes, mostly goes both ways."""
-    forwards, backwards = opinion.share(_SURE), opinion.backwards().share(_SURE)
+    forwards, backwards = assessment.share(_SURE), assessment.backwards().share(_SURE)
     if backwards > max(_LEAST_SHARE, _SWAPPED_TIMES * forwards):
         text = tr("Taken the other way round, the images show {0}. Check that before and after are not swapped.")
-        yield Doubt(text.format(opinion.kind.label), backwards)
+        yield Doubt(text.format(assessment.kind.label), backwards)
     if forwards > _LEAST_SHARE and backwards > _TWO_WAY_TIMES * forwards:
         orbits = tr(
             "Much ground also turned brighter, so what is marked may be fields, or slopes that were seen from opposite "
@@ -52,7 +54,7 @@ def _of_direction(opinion: Opinion) -> Iterator[Doubt]:
             "Much ground also changed in the opposite way, so what is marked may be fields. Compare the map with the "
             "images, and limit it to the event with AREA."
         )
-        yield Doubt(orbits if opinion.kind == RADAR_FLOOD else fields, min(forwards, backwards))
+        yield Doubt(orbits if assessment.kind == RADAR_FLOOD else fields, min(forwards, backwards))
 
 
 def _look_alike(name: str) -> str:

@@ -15,7 +15,7 @@ from ...numerics.filters import blur
 from ...numerics.picking import pick, scattered_indices
 from ...prepare.sampling import Sample
 from .features import UsualChange, description, feature_matrix
-from .kinds import Kind
+from .kinds import EventKind
 from .levels import Levels
 from .network import Network, affine
 
@@ -40,7 +40,7 @@ class Evidence(NamedTuple):
 class Judge:
     """Its network takes descriptions: the scene's usual change is folded in."""
 
-    kind: Kind
+    kind: EventKind
     levels: Levels
     network: Network
 
@@ -62,34 +62,34 @@ def _described(levels: Array, valid: Array, roles: Sequence[Role]) -> Array:
 
 
 @dataclass(frozen=True)
-class Opinion:
+class Assessment:
     """What a network makes of a scene as a whole, from the descriptions of a fair draw of its `pixels`."""
 
-    kind: Kind
+    kind: EventKind
     levels: Levels
     network: Network
     pixels: Array
     usual: UsualChange | None = None
 
     @classmethod
-    def of(cls, kind: Kind, sample: Sample, undo_match: bool = False) -> Opinion:
+    def of(cls, kind: EventKind, sample: Sample, undo_match: bool = False) -> Assessment:
         levels = Levels.fit(sample, kind.roles(sample.records[0].roles), undo_match)
         counted = sample.counted[::2, ::2]
         drawn = scattered_indices(counted if counted.any() else block_mean(sample.counted, 2) > 0, _PIXELS)
         pixels = pick(_described(levels.of(sample), sample.valid, levels.roles), drawn)
         return cls(kind, levels, Network.load(kind.name), pixels).settled()
 
-    def settled(self) -> Opinion:
+    def settled(self) -> Assessment:
         """With the usual change of the ground, which is what the network leaves out. So the two are found in turns.
 
         It first judges by physical values alone, and only what is then clearly no event starts the ground.
         """
-        opinion = replace(self, usual=None)
+        assessment = replace(self, usual=None)
         for limit in GROUND_ODDS:
-            odds = opinion.judge.network.log_odds(self.pixels)[0]
+            odds = assessment.judge.network.log_odds(self.pixels)[0]
             ground = odds <= max(limit, float(np.quantile(odds, LEAST_GROUND)))
-            opinion = replace(self, usual=UsualChange.fit(self.pixels[:, ground]))
-        return opinion
+            assessment = replace(self, usual=UsualChange.fit(self.pixels[:, ground]))
+        return assessment
 
     @property
     def judge(self) -> Judge:
@@ -99,7 +99,7 @@ class Opinion:
     def _matrix(self) -> Array:
         return feature_matrix(self.levels.roles, self.levels.calibrated, self.usual)
 
-    def backwards(self) -> Opinion:
+    def backwards(self) -> Assessment:
         """Of the two dates taken the other way round."""
         by_date = self.pixels.reshape(2, 2, -1, self.pixels.shape[1])
         return replace(self, pixels=by_date[:, ::-1].reshape(self.pixels.shape)).settled()

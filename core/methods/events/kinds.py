@@ -10,7 +10,7 @@ from ...base.messages import tr
 
 
 @dataclass(frozen=True)
-class Kind:
+class EventKind:
     """`name` is that of its file of weights. Its bands are listed in the order in which they are preferred.
 
     Nothing is marked unless the log-odds reach `least_support` nearby. A burn is large and sure somewhere, so more is
@@ -41,7 +41,7 @@ class Kind:
         return [Role.NIR, *short_wave, *visible]
 
 
-BURN = Kind("burn", 1.25, 0.6, (Role.SWIR_2, Role.SWIR_1), (Role.RED, Role.GREEN))
-FLOOD = Kind("flood", 0.5, 0.6, (Role.SWIR_1, Role.SWIR_2), (Role.GREEN, Role.RED))
-RADAR_FLOOD = Kind("radar_flood", -0.25, 0.6)
-CLEARING = Kind("clearing", 0.0, 0.3, (Role.SWIR_1, Role.SWIR_2), (Role.RED,))
+BURN = EventKind("burn", 1.25, 0.6, (Role.SWIR_2, Role.SWIR_1), (Role.RED, Role.GREEN))
+FLOOD = EventKind("flood", 0.5, 0.6, (Role.SWIR_1, Role.SWIR_2), (Role.GREEN, Role.RED))
+RADAR_FLOOD = EventKind("radar_flood", -0.25, 0.6)
+CLEARING = EventKind("clearing", 0.0, 0.3, (Role.SWIR_1, Role.SWIR_2), (Role.RED,))

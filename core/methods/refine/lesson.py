@@ -133,7 +133,7 @@ class Lesson:
     clicks: Places
     teachers: Places
     covariances: Array
-    says: Array
+    coefficients: Array
 
     @classmethod
     def fit(cls, kernel: Kernel, clicks: Places, labels: Array, anchors: Places) -> Lesson:
@@ -148,19 +148,19 @@ class Lesson:
         errors = -sides * clicks.priors  # Below 0 where the map agrees with the click
         goals = np.take(kernel.goals, labels) + kernel.overturning * np.square(np.maximum(errors, 0))
         shortfalls = np.maximum(goals + errors, 0)
-        says = np.linalg.solve(covariances, np.concatenate([sides * shortfalls, np.zeros(len(anchor_noises))]))
-        return cls(kernel, clicks, teachers, covariances, says.astype(np.float32))
+        coefficients = np.linalg.solve(covariances, np.concatenate([sides * shortfalls, np.zeros(len(anchor_noises))]))
+        return cls(kernel, clicks, teachers, covariances, coefficients.astype(np.float32))
 
     def corrections(self, places: Places) -> Array:
         """What to add to the places' priors."""
-        corrections, run = np.zeros(len(places.priors), np.float32), _VALUES_IN_CACHE // (len(self.says) + 1)
-        if not (self.says.any() and len(corrections)):
+        corrections, run = np.zeros(len(places.priors), np.float32), _VALUES_IN_CACHE // (len(self.coefficients) + 1)
+        if not (self.coefficients.any() and len(corrections)):
             return corrections
         teachers, looks = self.kernel.factors(self.teachers, places)
         for start in range(0, len(corrections), run):
             part = slice(start, start + run)
             covariances = self.kernel.covariances(self.clicks, places.chosen(part), _likeness(teachers, looks[:, part]))
-            np.einsum("t,tn->n", self.says, covariances, out=corrections[part])
+            np.einsum("t,tn->n", self.coefficients, covariances, out=corrections[part])
         return corrections
 
     def effects(self, places: Places) -> Array:

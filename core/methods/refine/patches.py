@@ -27,7 +27,7 @@ LEAST_DEPTH = 0.5  # Of the click in its patch, against that of the middle
 _BLOCKS_PER_CLICK, _MOST_CLICKS = 8, 8
 
 
-class Patch(NamedTuple):
+class ClearCutPatch(NamedTuple):
     """The mask of its `blocks` in a `window`, and the `clicks` that stand for it."""
 
     window: Window
@@ -35,7 +35,7 @@ class Patch(NamedTuple):
     clicks: list[Click]
 
     @classmethod
-    def around(cls, scene: MappedScene, looks: Looks, click: Click) -> Patch | None:
+    def around(cls, scene: MappedScene, looks: Looks, click: Click) -> ClearCutPatch | None:
         """None if it is not clear-cut, or if the map already agrees with the click."""
         if scene.first_map.read(click.window).item() == click.label:
             return None
@@ -59,9 +59,9 @@ class Patch(NamedTuple):
         return self.window.joined(click.window) == self.window and bool(self.blocks[_block_of(click, self.window)])
 
 
-def with_patches(clicks: Sequence[Click], patches: Sequence[Patch | None]) -> list[Click]:
+def with_patches(clicks: Sequence[Click], patches: Sequence[ClearCutPatch | None]) -> list[Click]:
     """The clicks, and those of their patches. One counts only once, and not at all if it holds both labels."""
-    kept: list[Patch] = []
+    kept: list[ClearCutPatch] = []
     for click, patch in zip(clicks, patches):
         if not patch or any(other.holds(click) for other in kept):
             continue

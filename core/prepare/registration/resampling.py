@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...base.scene import Array, DerivedScene, Tile, Window
+from ...base.scene import Array, DerivedScene, Reader, Tile, Window
 from ...numerics.filters import fill_holes, separable
 from ...numerics.interpolation import interpolated
-from ...recognise.probe import Reader
 from .warps import Shaping, Warp
 
 _LOBES = 3  # Of the Lanczos kernel

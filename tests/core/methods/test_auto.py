@@ -6,7 +6,7 @@ from scenes import NAMES, covered, disc, kappa, landscape, noisy, speckled, text
 from scipy import ndimage
 
 from changemap import Auto, Threshold, detect
-from changemap.core.methods.auto.general import General
+from changemap.core.methods.auto.general import GeneralWeights
 from changemap.core.methods.method import sensitivity_for
 from changemap.core.methods.weights import load
 
@@ -144,7 +144,7 @@ def test_sparse_change_in_radar_is_found(share, seed):
 
 
 def test_the_threshold_does_not_follow_the_share_of_unchanged_ground():
-    random, weights = np.random.default_rng(0), load("optical", General)
+    random, weights = np.random.default_rng(0), load("optical", GeneralWeights)
     ground, change = random.normal(0, 0.4, 5000), random.normal(3.5, 0.4, 5000)
     few, many = (weights.cut(0, np.r_[ground, change], np.repeat([times, 1], 5000), bands=6) for times in (0.5, 1000))
     assert 1 < few < 2.7

@@ -5,7 +5,7 @@ from scenes import disc, noisy, sample_of, textured
 
 from changemap.core.methods.auto.difference import Difference
 from changemap.core.methods.auto.joining import Event, joined, signs_of
-from changemap.core.prepare.examples import Examples
+from changemap.core.prepare.weighted import WeightedPixels
 
 
 def test_the_less_the_dates_share_their_edges_the_wider_the_smoothing():
@@ -27,7 +27,7 @@ def test_other_change_gives_way_only_to_an_event_that_is_believed():
 
 def test_scattered_false_alarms_do_not_hide_the_solid_heart_of_an_event():
     heart, specks = disc(0.03, 400), np.random.default_rng(0).random((400, 400)) < 0.1
-    examples = Examples(np.arange(heart.size), np.ones(heart.size), np.ones(heart.shape, bool))
+    examples = WeightedPixels(np.arange(heart.size), np.ones(heart.size), np.ones(heart.shape, bool))
     with_heart, without = (
         signs_of(odds.astype("f4"), np.zeros(heart.shape), examples)[0]
         for odds in (np.select([heart, specks], [5, 1], -4), np.where(specks, 1, -4))

@@ -8,7 +8,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from changemap.core.methods.outline import Outline, leaning_of, score_of
 from changemap.core.numerics.voter import RIDGE, Voter
-from changemap.core.prepare.examples import Examples
+from changemap.core.prepare.weighted import WeightedPixels
 
 
 def test_the_voter_equals_scikit_learns_weighted_logistic_regression():
@@ -23,7 +23,7 @@ def test_the_voter_equals_scikit_learns_weighted_logistic_regression():
 
 def leaning(values, odds, areas):
     valid = np.ones(odds.shape, bool)
-    return Outline.fit(Examples(np.arange(odds.size), areas.ravel(), valid), values, odds, 0).leaning(
+    return Outline.fit(WeightedPixels(np.arange(odds.size), areas.ravel(), valid), values, odds, 0).leaning(
         values, odds, valid
     )
 
@@ -58,5 +58,13 @@ def test_a_look_that_both_classes_have_goes_by_the_area_that_its_examples_stand_
     kinds = [[2, 1, 1, 0], [9, 9, -9, -9], [1, 1, area, 1]]
     looks, odds, areas = np.repeat(kinds, [10, 5, 5, 80], axis=1)[..., None].repeat(20, 2).astype("f4")
     values, valid = noisy(looks[None], 0.05), np.ones(odds.shape, bool)
-    outline = Outline.fit(Examples(np.arange(odds.size), areas.ravel(), valid), values, odds, 0)
+    outline = Outline.fit(WeightedPixels(np.arange(odds.size), areas.ravel(), valid), values, odds, 0)
     assert np.mean((outline.vote(values[:, 10:20].reshape(1, -1)) > 0) == is_change) > 0.9
+
+
+def test_plainly_unchanged_pixels_are_not_put_to_the_vote():
+    looks, odds = np.repeat([[3, 0], [3, -2]], [10, 40], axis=1)[..., None].repeat(20, 2).astype("f4")
+    values, valid = noisy(looks[None], 0.3), np.ones(odds.shape, bool)
+    outline = Outline.fit(WeightedPixels(np.arange(odds.size), np.ones(odds.size), valid), values, odds, 0)
+    like_change, doubts = np.full((1, 1, 2), 3, "f4"), np.array([[-2.5, -3.5]], "f4")
+    assert (outline.leaning(like_change, doubts, np.ones((1, 2), bool)) > 0).tolist() == [[True, False]]

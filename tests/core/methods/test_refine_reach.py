@@ -5,6 +5,7 @@ import pytest
 from scenes import noisy, scene_of
 
 from changemap.core.base.runner import Runner
+from changemap.core.base.scene import ArrayScene
 from changemap.core.engine import Options
 from changemap.core.methods import weights
 from changemap.core.methods.refine.advice import advice
@@ -55,3 +56,17 @@ def test_the_advice_counts_only_the_like_ground_that_a_click_could_overturn():
     places, none = Places(np.tile(look, (len(NAMES), 1)), np.stack([look, look]), priors), Places.joined([])
     lesson = Lesson.fit(weights.load("refine", Kernel), none, np.zeros(0, int), places.chosen([0, -1]))
     assert advice(lesson, places)[0, 0] == 9
+
+
+def test_a_large_scene_is_sampled_by_its_first_map_without_reading_all_of_its_images(monkeypatch):
+    monkeypatch.setattr("changemap.core.prepare.sampling._MAX_PIXELS", 2**16)
+    change = np.full((1100, 600), 255, "u1")
+    change[:, :300], change[1056:1088, 32:64] = 0, 1
+    image = np.full((1, *change.shape), 100.0)
+    scene, read, plainly = scene_of(noisy(image, 1), noisy(image, 1, 2)), [], ArrayScene.read
+    monkeypatch.setattr(ArrayScene, "read", lambda scene, window: read.append(window) or plainly(scene, window))
+    Study.of(scene, ArrayMap(change), Options(coregister=False), Runner())
+    sampled = [window for window in read if window.shape == (32, 32)]
+    assert (1056, 32, 1088, 64) in sampled
+    assert all(window.left < 300 for window in sampled)
+    assert max(window.size for window in read) <= 128**2

@@ -20,7 +20,7 @@ from changemap.core.methods.trust import (
     steadiness,
 )
 from changemap.core.methods.weights import load
-from changemap.core.prepare.examples import Examples
+from changemap.core.prepare.weighted import WeightedPixels
 
 GROUND, PATCH = textured((256, 256)), disc(0.1, 256)
 USUAL = Signs(*load("trust", Calibration).usual)
@@ -99,7 +99,7 @@ def test_an_empty_map_has_no_statement_but_warns_of_its_doubts():
 
 
 def everywhere(shape):
-    return Examples(np.arange(np.prod(shape)), np.ones(np.prod(shape)), np.ones(shape, bool))
+    return WeightedPixels(np.arange(np.prod(shape)), np.ones(np.prod(shape)), np.ones(shape, bool))
 
 
 def test_steadiness_is_the_share_of_a_map_that_a_nudge_either_way_leaves_alone():

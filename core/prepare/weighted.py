@@ -14,7 +14,7 @@ LEVELS, PER_LEVEL = 12, 1000
 
 
 @dataclass(frozen=True)
-class Examples:
+class WeightedPixels:
     """`places` are flat indices into the sample, and `areas` the number of the scene's pixels that each stands for."""
 
     places: Array
@@ -22,8 +22,8 @@ class Examples:
     valid: Array  # The sample's mask
 
     @classmethod
-    def drawn(cls, sample: Sample, *planes: Array) -> Examples:
-        """The range of each plane of evidence is cut into levels, and each level gives as many examples as the next."""
+    def draw(cls, sample: Sample, *planes: Array) -> WeightedPixels:
+        """The range of each plane of evidence is cut into levels, and each level gives as many pixels as the next."""
         places = np.flatnonzero(sample.valid)
         chances = np.zeros(len(places), np.float32)
         for plane in planes:
@@ -34,11 +34,11 @@ class Examples:
         drawn = np.flatnonzero(lots(places) <= chances * 2**32)
         return cls(places[drawn], pick(sample.areas, places[drawn]) / chances[drawn].astype(float), sample.valid)
 
-    def weighted(self, factors: Array) -> Examples:
+    def reweighted(self, factors: Array) -> WeightedPixels:
         return replace(self, areas=self.areas * factors)
 
     def of(self, image: Array) -> Array:
-        """From (..., rows, columns) to (..., examples)."""
+        """From (..., rows, columns) to (..., n)."""
         return pick(image, self.places)
 
     def of_blocks(self, image: Array, side: int) -> Array:
@@ -47,9 +47,9 @@ class Examples:
         return image[rows // side, columns // side]
 
     def mean(self, values: Array, chosen: Array | bool = True) -> float:
-        """Over the area of the examples, or of those in a mask; 0 if there is none."""
+        """Over the area of all, or of those in a mask; 0 if there is none."""
         return float(np.sum(values * self.areas, where=chosen) / (np.sum(self.areas, where=chosen) or 1))
 
     def area(self, chosen: Array) -> float:
-        """Of the examples in a mask, in pixels of the scene."""
+        """Of those in a mask, in pixels of the scene."""
         return float(self.areas[chosen].sum())

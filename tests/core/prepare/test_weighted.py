@@ -6,7 +6,7 @@ from scenes import disc, noisy, sample_of, scene_of, textured
 
 from changemap.core.base.runner import Runner
 from changemap.core.engine import Options, prepare
-from changemap.core.prepare.examples import LEVELS, PER_LEVEL, Examples
+from changemap.core.prepare.weighted import LEVELS, PER_LEVEL, WeightedPixels
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -14,7 +14,7 @@ def test_rare_pixels_are_all_drawn_and_the_areas_are_unbiased(seed):
     ground, random = textured((600, 600), bands=1), np.random.default_rng(seed)
     plane, other = random.normal(size=(2, 600, 600))
     rare = random.random(plane.shape) < 0.0003
-    examples = Examples.drawn(sample_of(ground, noisy(ground)), plane, other + 20 * rare)
+    examples = WeightedPixels.draw(sample_of(ground, noisy(ground)), plane, other + 20 * rare)
     assert examples.of(rare).sum() == rare.sum() == examples.area(examples.of(rare))
     assert len(examples.places) < 2.1 * LEVELS * PER_LEVEL
     assert examples.areas.sum() == pytest.approx(600**2, rel=0.05)
@@ -25,7 +25,7 @@ def test_in_a_large_scene_rare_change_keeps_all_its_pixels_and_its_true_share():
     before, changed = textured((2100, 2100), bands=1), disc(0.0002, 2100, (0.3, 0.7))
     sample = prepare(scene_of(before, noisy(before + 200 * changed)), Options(), Runner()).sample
     magnitude = sample.magnitude()
-    examples = Examples.drawn(sample, magnitude)
+    examples = WeightedPixels.draw(sample, magnitude)
     found = examples.of(magnitude) > 50
     assert found.sum() > 0.9 * changed.sum() > (magnitude[sample.counted] > 50).sum()
     assert examples.mean(found) == pytest.approx(0.0002, rel=0.15)
