@@ -54,10 +54,10 @@ class LandscapeSeries(Landscape):
         cover = np.where((onset <= place) & (place < end), after, before)
         leaves = np.clip((cover[3] - cover[0]) / (cover[3] + cover[0]), 0, 1)
         browning = 0.6 * np.cos(2 * np.pi * (date.month - 1) / 12) + 0.5 * (date.year == _DRY_YEAR)
-        random = np.random.default_rng([self.seed, place])
+        generator = np.random.default_rng([self.seed, place])
         image = cover * (0.9 + 0.2 * self._noise(x, y, 9, 1)) * (1 + browning * leaves * _BROWNING)
-        image = image * random.uniform(0.96, 1.04) + random.normal(0, 50, cover.shape)
-        clear_up_to = random.uniform(0.55, 1.1) if place else 1  # QGIS shows the first date.
+        image = image * generator.uniform(0.96, 1.04) + generator.normal(0, 50, cover.shape)
+        clear_up_to = generator.uniform(0.55, 1.1) if place else 1  # QGIS shows the first date.
         cloud = np.clip(6 * (self._noise(x, y, 110, 200 + place) - clear_up_to), 0, 1)
         image += cloud * (_CLOUD - image)
         return np.where(cloud > 0.5, MISSING, np.maximum(image, 1)).astype(np.uint16)

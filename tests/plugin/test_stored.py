@@ -85,7 +85,7 @@ def test_a_map_goes_whole_into_every_tool(moved, name, pixels):
 def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name, score, missed):
     import processing
 
-    from changemap.desktop.origin import is_change_map, parameters_of
+    from changemap.desktop.metadata import is_change_map, parameters_of
 
     layers = {other: opened(other) for other in (name, "burn_score", "dnbr", "severity", "classes")}
     found = parameters_of(layers[name])
@@ -102,7 +102,7 @@ def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name
 
 
 def test_a_map_of_the_python_api_leads_the_panel_to_its_score_and_settings(opened):
-    from changemap.desktop.origin import parameters_of
+    from changemap.desktop.metadata import parameters_of
 
     score, found = opened("score"), parameters_of(opened("change"))
     assert (found["SCORE"], found["IMAGERY"]) == (score.id(), "0")
@@ -118,7 +118,7 @@ def test_a_map_of_the_python_api_leads_the_panel_to_its_score_and_settings(opene
     ],
 )
 def test_classes_keep_their_legend_and_pass_for_no_change_map(opened, name, count, last):
-    from changemap.desktop.origin import is_change_map
+    from changemap.desktop.metadata import is_change_map
 
     layer = opened(name)
     classes = layer.renderer().classes()

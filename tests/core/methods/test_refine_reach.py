@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scenes import noisy, scene_of
+from scenes import noisy, scene_of, textured
 
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import ArrayScene
@@ -62,7 +62,7 @@ def test_a_large_scene_is_sampled_by_its_first_map_without_reading_all_of_its_im
     monkeypatch.setattr("changemap.core.prepare.sampling._MAX_PIXELS", 2**16)
     change = np.full((1100, 600), 255, "u1")
     change[:, :300], change[1056:1088, 32:64] = 0, 1
-    image = np.full((1, *change.shape), 100.0)
+    image = textured(change.shape, bands=1)
     scene, read, plainly = scene_of(noisy(image, 1), noisy(image, 1, 2)), [], ArrayScene.read
     monkeypatch.setattr(ArrayScene, "read", lambda scene, window: read.append(window) or plainly(scene, window))
     Study.of(scene, ArrayMap(change), Options(coregister=False), Runner())
