@@ -1,5 +1,6 @@
 """Which of a run's layers a user sees once QGIS has loaded them."""
 
+import shutil
 from pathlib import Path
 
 import pytest
@@ -109,3 +110,12 @@ def test_earlier_results_of_the_same_ground_are_unticked(project):
     assert listed(project) == "water flood part after"
     load("threshold", {"OUTPUT": "all.tif"}, **IMAGES)
     assert listed(project) == "all (water) (flood) part after"
+
+
+def test_a_temporary_maps_correction_is_offered_a_folder_that_the_user_knows(tmp_path):
+    from qgis.core import QgsProcessingUtils, QgsRasterLayer
+
+    from changemap.desktop.paths import new_path
+
+    temporary = QgsRasterLayer(shutil.copy(write(FIRE), QgsProcessingUtils.tempFolder()))
+    assert new_path(temporary, "corrected.tif", str(tmp_path)) == str(tmp_path / "change_corrected.tif")
