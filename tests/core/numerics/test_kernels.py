@@ -179,5 +179,6 @@ def test_interpolation_equals_scipys(linear, order, dtype, monkeypatch):
     random = np.random.default_rng(0)
     image = random.random((2, 23, 17)).astype(dtype)
     places = random.uniform(-0.5, [22.5, 16.5], (30, 20, 2)).transpose(2, 0, 1)
-    expected = [ndimage.map_coordinates(band, places, order=order, mode="reflect") for band in image]
+    # Mirrored by hand, as scipy's own edges were inexact before 1.6
+    expected = [ndimage.map_coordinates(np.pad(band, 15, "symmetric"), places + 15, order=order) for band in image]
     np.testing.assert_allclose(interpolated(image, places, linear), expected, atol=2e-4)
