@@ -147,9 +147,8 @@ class Difference:
             np.maximum(size, own * np.float32(SMOOTHED[0]), out=size)
             np.minimum(size, own * np.float32(SMOOTHED[1]), out=size)
             wide = blur(*halved(roots, valid), WIDE * self.sigma / 2)
-            oddity = blur(
-                in_strips(partial(_oddity, scales), leading[..., ::2, ::2]), valid[::2, ::2], WIDE * self.sigma / 2
-            )
+            own_oddity = in_strips(partial(_oddity, scales), leading[..., ::2, ::2])
+            oddity = blur(own_oddity, valid[::2, ::2], WIDE * self.sigma / 2)
             context = np.stack([np.log(np.square(wide) + _LEAST), np.log(mismatch + _LEAST), oddity])
         return Measures(np.log(size + _LEAST), context, leading.reshape(-1, *valid.shape), leading[:, 0] * scales[0])
 
