@@ -19,6 +19,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
 from unittest.mock import patch
@@ -34,6 +35,7 @@ from changemap.core.base.scene import Array
 
 Row = list[str]
 PARTS = "accuracy", "planted", "constants", "speed", "large"
+_PACKAGE = "changemap.core.series"
 CONSTANTS = {
     "fitting": "_THRESHOLD _THRESHOLD_PER_ROOT_BAND _RADAR_SHARE _RADAR_NEEDED _CHANCE_BREAKS",
     "breaks": "FULL_EXCESS LEAST_DAYS _CLEARING_GAIN _CLOUDLIKE _DOUBT_PER_DEVIATION _ONSET_SHARE "
@@ -96,14 +98,24 @@ def constants(stacks: list[Stack]) -> Iterator[Row]:
     judged = [stack for stack in stacks if stack.name != "tura"]
     yield ["Constant", "Times", *(stack.name for stack in judged)]
     for module, name in ((module, name) for module, names in CONSTANTS.items() for name in names.split()):
-        holder = import_module(f"changemap.core.series.{module}")
         for factor in 2 / 3, 4 / 3:
-            with patch.object(holder, name, getattr(holder, name) * factor):
+            with _moved(module, name, factor):
                 maps = [(stack.found(), stack) for stack in judged]
             cells = [
                 ", ".join(scored(*one)) if (one[1].truth >= 0).any() else f"{np.mean(one[0] > 0):.1%}" for one in maps
             ]
             yield [name, f"{factor:.2f}", *cells]
+
+
+@contextmanager
+def _moved(module: str, name: str, factor: float) -> Iterator[None]:
+    """Multiplies a constant in its own module, and in those that have imported it."""
+    value = getattr(import_module(f"{_PACKAGE}.{module}"), name)
+    with ExitStack() as stack:
+        for holder in [loaded for path, loaded in sys.modules.items() if path.startswith(_PACKAGE)]:
+            if getattr(holder, name, None) is value:
+                stack.enter_context(patch.object(holder, name, value * factor))
+        yield
 
 
 def speed(stacks: list[Stack], peer: str, folder: Path) -> Iterator[Row]:
