@@ -33,6 +33,7 @@ from .structure import Structure
 
 ALIKE = 0.45  # Neighbours share their leanings if they differ by less than about this, in deviations of the scene.
 SHARED = 2.0  # Of a leaning, no more than this is shared, so that strong change cannot spill.
+UNDECIDED = 1.0  # Only leanings nearer to 0 are evened out. The neighbours hardly ever turn the others.
 
 
 class Comparison(IntEnum):
@@ -134,7 +135,7 @@ class AutoModel(Doubting):
 def _evened(leaning: Array, brightness: Array, valid: Array, step: int) -> Array:
     """Where the decision is still open, neighbours that look alike on both dates even out their leanings."""
     shared = clamp(leaning, -SHARED, SHARED, out=np.empty_like(leaning))
-    open_pixels, evened = np.flatnonzero(shared == leaning), np.ascontiguousarray(leaning)
+    open_pixels, evened = np.flatnonzero(np.abs(leaning) < UNDECIDED), np.ascontiguousarray(leaning)
     means = bilateral(shared, brightness, valid, step, ALIKE, open_pixels)
     evened.ravel()[open_pixels] += means - shared.take(open_pixels)
     return evened

@@ -11,7 +11,7 @@ from ...numerics.pointwise import at_least
 from ...numerics.vectors import mix
 from .. import weights
 
-_RUN = 4096  # Pixels at a time, so that the hidden layers stay in the processor's cache
+_RUN = 2**14  # Pixels at a time. The hidden layers stay in the cache, and threads seldom wait for each other.
 
 
 @dataclass(frozen=True)
