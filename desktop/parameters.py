@@ -9,7 +9,8 @@ from typing import Any
 from qgis.core import QgsProcessingContext, QgsProject
 
 from ..algorithms.framework.base import Algorithm
-from ..algorithms.framework.inputs import Inputs, closing_loaded_layers
+from ..algorithms.framework.inputs import Inputs
+from ..algorithms.framework.layers import closing_loaded_layers
 from ..core.base.runner import Runner
 
 

@@ -17,7 +17,8 @@ from ...core.base.runner import Feedback, Runner
 from ...rasters.reading.settings import borrowed_gdal
 from ...rasters.writing.transaction import Transaction
 from . import settings
-from .inputs import Inputs, closing_loaded_layers
+from .inputs import Inputs
+from .layers import closing_loaded_layers
 from .outputs import Outputs
 from .provenance import settings_of
 from .relay import Relay

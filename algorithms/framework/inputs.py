@@ -5,22 +5,16 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from qgis.core import (
     QgsCoordinateReferenceSystem,
-    QgsCoordinateTransform,
-    QgsCsException,
-    QgsFeatureRequest,
-    QgsProcessingFeatureSource,
     QgsProcessingFeatureSourceDefinition,
     QgsProcessingOutputLayerDefinition,
     QgsProcessingUtils,
     QgsProperty,
-    QgsProviderRegistry,
     QgsWkbTypes,
 )
 from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
@@ -35,7 +29,8 @@ from ...rasters.images.image import grid_of_image
 from ...rasters.masks.selection import Selection
 from ...rasters.pair import Pair
 from ...rasters.products import is_product
-from ...rasters.reading.source import Source, web_map_error
+from ...rasters.reading.source import Source
+from .layers import Footprint, file_of, source_of_layer
 
 _PLAIN_RASTERS = (".tif", ".tiff", ".jp2", ".vrt")  # GDAL opens these with no help from QGIS.
 
@@ -46,41 +41,6 @@ def is_empty(value: Any) -> bool:
         or (isinstance(value, QVariant) and value.isNull())
         or (isinstance(value, (str, list)) and not value)
     )
-
-
-def file_of(layer: Any) -> tuple[str, str]:
-    """A vector layer's file and its name in that. Either may be empty."""
-    parts = {} if layer is None else QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
-    return parts.get("path") or "", parts.get("layerName") or ""
-
-
-@contextmanager
-def closing_loaded_layers(context: Any) -> Iterator[None]:
-    """QGIS loads a layer for each path that it is asked about, and would keep it open for as long as the context."""
-    store = context.temporaryLayerStore()
-    known = set(store.mapLayers())
-    try:
-        yield
-    finally:
-        for identifier in set(store.mapLayers()) - known:
-            store.removeMapLayer(identifier)
-
-
-class Footprint(NamedTuple):
-    """A raster's CRS, and its extent if QGIS knows it."""
-
-    crs: Any
-    extent: Any
-
-    def surroundings(self, crs: Any, transforms: Any) -> Any:
-        """A generous rectangle around the raster in another CRS, if there is one."""
-        if self.extent is None:
-            return None
-        try:
-            box = QgsCoordinateTransform(self.crs, crs, transforms).transformBoundingBox(self.extent)
-        except QgsCsException:
-            return None
-        return box.buffered(box.width() / 4) if box.isFinite() and not box.isEmpty() else None
 
 
 class Inputs:
@@ -137,13 +97,12 @@ class Inputs:
         return str(value.toString("yyyy-MM-dd") if isinstance(value, (QDate, QDateTime)) else value or "")
 
     def raster(self, name: str) -> Source:
-        """The layer's file, with the CRS and nodata that are set on it in QGIS."""
-        self.rasters.append(self._as_source(self.raster_layer(name), self.raw(name)))
+        self.rasters.append(source_of_layer(self.raster_layer(name), self.raw(name)))
         return self.rasters[-1]
 
     def raster_list(self, name: str) -> list[Source]:
         """Folders may be among them, so the job must `spare` what it finds."""
-        return [self._as_source(layer, value) for layer, value in self.listed_layers(name)]
+        return [source_of_layer(layer, value) for layer, value in self.listed_layers(name)]
 
     def listed_layers(self, name: str) -> list[tuple[Any, Any]]:
         """Each entry of a list of rasters, after its layer. That is None unless QGIS has loaded it already."""
@@ -173,25 +132,6 @@ class Inputs:
         if isinstance(value, str) and "|credential:" in value and self._known_layer(value) is None:
             return None  # QGIS would hand them to GDAL for good.
         return None if isinstance(value, str) and is_product(Source.at(value)) else self.get("RasterLayer", name)
-
-    @staticmethod
-    def _as_source(layer: Any, value: Any) -> Source:
-        if layer is None:  # Opening it ourselves tells what it is, or why it is of no use.
-            return Source.at(str(value))
-        if layer.providerType() != "gdal":
-            raise web_map_error(f"'{layer.name()}'")
-        if not layer.isValid():
-            return Source.at(layer.source(), name=layer.name())
-        provider, numbers = layer.dataProvider(), range(1, layer.bandCount() + 1)
-        ranges = {band: [_bounds(span) for span in provider.userNoDataValues(band)] for band in numbers}
-        tagged = [band for band in numbers if provider.sourceHasNoDataValue(band)]
-        return Source.at(
-            provider.dataSourceUri(True),  # With the user name and password of an authentication configuration
-            name="" if value == layer.source() else layer.name(),
-            crs=_wkt(layer.crs()) if layer.crs() != provider.crs() else "",
-            nodata_ranges={band: spans for band, spans in ranges.items() if spans},
-            untagged=frozenset(band for band in tagged if not provider.useSourceNoDataValue(band)),
-        )
 
     def optional_raster(self, name: str) -> Source | None:
         return None if self.raw(name) is None else self.raster(name)
@@ -282,29 +222,5 @@ class Inputs:
             self.runner.warn(text.format(without_geometry, self.source(name).sourceName()))
 
     def placed_features(self, name: str, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
-        """Every feature. Its geometry may be empty if it is far from the footprint, and None if it has no place."""
-        source, transforms = self.source(name), self.context.transformContext()
-        transform = QgsCoordinateTransform(source.sourceCrs(), footprint.crs, transforms)
-        nearby = None if transform.isShortCircuited() else footprint.surroundings(source.sourceCrs(), transforms)
-        unchecked, kinds = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks, QgsWkbTypes.GeometryType
-        for feature in source.getFeatures(QgsFeatureRequest(), unchecked):
-            geometry = feature.geometry()
-            geometry.convertToStraightSegment()
-            if nearby is not None and geometry.type() in (kinds.PolygonGeometry, kinds.LineGeometry):
-                # Distant ground may have no place in the raster's CRS, and long edges bend there.
-                geometry = geometry.clipped(nearby).densifyByDistance(nearby.width() / 200)
-            try:
-                geometry.transform(transform)
-            except QgsCsException:
-                geometry = None
-            yield feature, geometry
-
-
-def _bounds(span: Any) -> tuple[float, float]:
-    """QGIS writes an open end as NaN."""
-    low, high = span.min(), span.max()
-    return low if low == low else float("-inf"), high if high == high else float("inf")
-
-
-def _wkt(crs: Any) -> str:
-    return str(crs.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED_GDAL))
+        """Every feature, as `Footprint.place` gives it."""
+        return footprint.place(self.source(name), self.context.transformContext())

@@ -15,7 +15,8 @@ from ...core.analysis.tables import Columns, PointRow, label_column, read_fields
 from ...core.base.messages import ChangeMapError, tr
 from ...tasks.assessment import Labels, Reference
 from ...tasks.examples import Feature
-from .inputs import Footprint, Inputs
+from .inputs import Inputs
+from .layers import Footprint
 from .spreadsheets import is_table, refresh, table_records, values_of
 
 _FEATURES = "REFERENCE_FEATURES"

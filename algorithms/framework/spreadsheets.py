@@ -14,7 +14,8 @@ from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...rasters.reading.access import read_bytes
 from ...rasters.reading.sheets import read_sheets
-from .inputs import Inputs, file_of, is_empty
+from .inputs import Inputs, is_empty
+from .layers import file_of
 
 _TEXT, _WORKBOOKS = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm", ".xls", ".ods")
 # Where a cell may begin, also in a spreadsheet that parts the columns otherwise than we did

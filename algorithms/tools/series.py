@@ -18,7 +18,8 @@ from ...tasks.series import Series, grid_of_series
 from ..framework import parameters, styles, widgets
 from ..framework.base import DETECT, Algorithm, Job, Results
 from ..framework.detector import change_output, map_results, present_map
-from ..framework.inputs import Footprint, Inputs
+from ..framework.inputs import Inputs
+from ..framework.layers import Footprint
 from ..framework.loading import Level
 from ..framework.outputs import Outputs
 
