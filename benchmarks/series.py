@@ -110,10 +110,10 @@ def constants(stacks: list[Stack]) -> Iterator[Row]:
 @contextmanager
 def _moved(module: str, name: str, factor: float) -> Iterator[None]:
     """Multiplies a constant in its own module, and in those that have imported it."""
-    value = getattr(import_module(f"{_PACKAGE}.{module}"), name)
+    value: float = getattr(import_module(f"{_PACKAGE}.{module}"), name)
     with ExitStack() as stack:
         for holder in [loaded for path, loaded in sys.modules.items() if path.startswith(_PACKAGE)]:
-            if getattr(holder, name, None) is value:
+            if name in vars(holder) and vars(holder)[name] is value:
                 stack.enter_context(patch.object(holder, name, value * factor))
         yield
 
