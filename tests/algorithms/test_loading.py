@@ -95,10 +95,15 @@ def test_a_map_rises_above_the_images_but_not_above_the_users_features(project):
     added(project, IMAGES["AFTER"], root.addGroup("later"))
     added(project, IMAGES["BEFORE"])
     bridge, at = project.layerTreeRegistryBridge(), QgsLayerTreeRegistryBridge.InsertionPoint
-    bridge.setLayerInsertionPoint(at(root, 2))  # As when the earlier image is selected
+
+    def select_the_earlier_image():
+        bridge.setLayerInsertionPoint(at(root, 2))
+
+    project.layersAdded.connect(select_the_earlier_image)  # At the last moment, as QGIS 3.40 sets a place of its own.
     try:
         load("threshold", {"OUTPUT": "map.tif"}, **IMAGES)
     finally:
+        project.layersAdded.disconnect(select_the_earlier_image)
         bridge.setLayerInsertionPoint(at(root, 0))
     assert listed(project) == "features map after before"
 
