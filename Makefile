@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test zip staged test-oldest test-newest test-other-debian models kernel reference pictures translations accuracy left-out clicks steps papers scalings stability speed series
+.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models kernel reference pictures translations accuracy left-out clicks steps papers scalings stability speed series
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -37,6 +37,9 @@ test-newest:
 	build/newest/bin/python -m pip install -q --no-deps dtcwt==0.14.0
 	build/newest/bin/python -m pip freeze | grep -E '^(numpy|sci)'
 	build/newest/bin/python -m pytest tests/core
+
+test-conda:
+	bash tools/in_conda.sh env OPENBLAS_NUM_THREADS=1 python -m pytest tests -n 2 --dist worksteal $(OPTIONS)
 
 test-other-debian:
 	bash tools/in_debian.sh $$(grep -q trixie /etc/os-release && echo bookworm || echo trixie) "make run && make test"

@@ -13,6 +13,8 @@ from files import fresh, linked, read
 
 import changemap
 
+PROGRAMS = os.environ.get("QGIS_PREFIX_PATH", "/usr") + "/bin"
+
 
 def environment(plugins):
     profile = str(fresh().parent)
@@ -21,7 +23,7 @@ def environment(plugins):
         "QGIS_CUSTOM_CONFIG_PATH": profile,
         "QGIS_PLUGINPATH": str(plugins),
         "XDG_RUNTIME_DIR": profile,
-        "PATH": "/usr/bin:" + os.environ["PATH"],
+        "PATH": PROGRAMS + os.pathsep + os.environ["PATH"],
     }
 
 
@@ -84,7 +86,7 @@ def features(source):
 class Headless:
     """`qgis_process` with the one plugin in `plugins` enabled."""
 
-    program = shutil.which("qgis_process.bin") or "qgis_process"
+    program = shutil.which("qgis_process.bin", path=PROGRAMS) or "qgis_process"
 
     def __init__(self, plugins, **variables):
         self.environment = {**os.environ, **environment(plugins), **variables}

@@ -15,6 +15,8 @@ plugin_installer\checkOnStart=false
 automatically-check-for-updates=false
 SETTINGS
 unset QT_QPA_PLATFORM QGIS_CUSTOM_CONFIG_PATH QGIS_PLUGINPATH
-export PATH="/usr/bin:$PATH" XDG_RUNTIME_DIR="$profile" PYTHONPATH="$(cd "$(dirname "$0")" && pwd)"
-timeout 240 xvfb-run -a -s "-screen 0 1440x1000x24" "$(command -v qgis.bin || command -v qgis)" --nologo --noversioncheck \
+programs=${QGIS_PREFIX_PATH:-/usr}/bin
+export PATH="$programs:$PATH" XDG_RUNTIME_DIR="$profile" PYTHONPATH="$(cd "$(dirname "$0")" && pwd)${PYTHONPATH:+:$PYTHONPATH}"
+qgis=$(PATH=$programs command -v qgis.bin || command -v qgis)
+timeout 240 xvfb-run -a -s "-screen 0 1440x1000x24" "$qgis" --nologo --noversioncheck \
     --profiles-path "$profile" --globalsettingsfile "$profile/defaults.ini" --code "$(realpath "$1")"

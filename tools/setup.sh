@@ -2,6 +2,7 @@
 # Installs what "run" or "test" needs on Debian 12 or 13, and only what is missing.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+[ "$1" = run ] && [ -n "${QGIS_PREFIX_PATH:-}" ] && exit 0 # Another QGIS than the system's is in use, such as conda's.
 
 packages=(qgis python3-qgis python3-gdal python3-scipy python3-matplotlib python3-sklearn python3-skimage)
 [ "$1" = test ] && packages+=(python3-venv python3-six xvfb xauth fonts-dejavu-core git)
