@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from decimal import Decimal
 from typing import Any
 
+MARKS = frozenset(".,")
 # The first group has up to three digits and the last has three. Those between may have two, as in India.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])(?P<between>(?:\d{2,3}(?P=mark))*)\d{3}(?P<decimals>[.,]\d+)?")
 
@@ -25,6 +26,26 @@ def _grouping_mark(cell: Any, usual: set[str]) -> str:
     return match["mark"] if match["between"] or match["decimals"] or match["mark"] in usual else ""
 
 
+def is_ambiguous(cell: Any) -> bool:
+    """Tell whether a cell is text such as 1,234 or 1.234, whose mark may be decimal or group thousands."""
+    return _grouping_mark(cell, set(MARKS)) != _grouping_mark(cell, set())
+
+
+def decimal_marks(cells: Iterable[Any]) -> set[str]:
+    """Find the decimal marks that text cells leave no doubt of. Both 12.5 and 1,234,567 show that it is the point."""
+    marks: set[str] = set()
+    for cell in cells:
+        if isinstance(cell, str) and not is_ambiguous(cell) and read_number(cell, set()) is not None:
+            grouping = _grouping_mark(cell, set())
+            marks |= MARKS - {grouping} if grouping else MARKS.intersection(cell)
+    return marks
+
+
+def is_abbreviated(cell: Any) -> bool:
+    """Tell whether a cell is text in scientific notation with under three digits, such as 2.8E+04."""
+    return isinstance(cell, str) and bool(re.fullmatch(r"\d[.,]?\d?[eE][-+]?\d+", _bare(cell)))
+
+
 def read_number(cell: Any, grouping: set[str]) -> float | None:
     """None if it is not a finite number. `grouping` settles what 1,234 means."""
     text = _bare(cell).replace(_grouping_mark(cell, grouping), "").replace(",", ".")
@@ -36,6 +57,17 @@ def last_place(value: float) -> float:
     """The worth of the last digit that is not 0: 0.01 for 12.34, and 100 for 5200."""
     exponent = Decimal(f"{value:.13g}").normalize().as_tuple().exponent
     return 10.0**exponent if isinstance(exponent, int) else 0.0
+
+
+def rounding_error(values: Collection[float]) -> float:
+    """Return the largest relative error that a column of positive numbers can have from rounding.
+
+    A format keeps a number of decimals or of significant digits, and at least as many as any of the numbers shows.
+    """
+    leading = {value: 10.0 ** math.floor(math.log10(value)) for value in values}
+    step = min(map(last_place, values))
+    relative_step = min(last_place(value) / leading[value] for value in values)
+    return max(max(step, relative_step * leading[value]) / 2 / value for value in values)
 
 
 def _bare(cell: Any) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _LETTERS = "bcdfghjkmnpqrstv"  # No spreadsheet takes these for a number or a date, and they spell no word.
-_DRAWN_NAME = re.compile(rf"(?P<stratum>(?P<map>[{_LETTERS}]{{6}})-[abc])\d+")  # It ends with the seed.
+_DRAWN_NAME = re.compile(rf"(?P<stratum>(?P<map>[{_LETTERS}]{{6}})-[abc])(?P<seed>\d+)")
 
 
 class PointOrigin(NamedTuple):
@@ -27,6 +27,21 @@ class PointOrigin(NamedTuple):
     def map_name(self) -> str:
         """Empty for strata that users have named themselves, which so belong together."""
         return match["map"] if (match := _DRAWN_NAME.fullmatch(self.stratum)) else ""
+
+    @property
+    def seed(self) -> str:
+        """The seed tells the draws on one map apart. It is empty for strata that users have named themselves."""
+        return match["seed"] if (match := _DRAWN_NAME.fullmatch(self.stratum)) else ""
+
+
+def is_drawn_name(stratum: str) -> bool:
+    """Tell whether ChangeMap gave a stratum its name."""
+    return bool(_DRAWN_NAME.fullmatch(stratum))
+
+
+def map_fingerprint(transform: Sequence[float], counts: list[list[int]]) -> bytes:
+    """Identify a map by its geotransform, and by how many pixels of each class each of its windows holds."""
+    return f"{transform} {counts}".encode()
 
 
 def stratum_names(fingerprint: bytes, has_both_classes: bool, seed: int) -> list[str]:

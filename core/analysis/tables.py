@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 from ..base.messages import ChangeMapError, tr
 from .labels import UNLABELLED, known_label, read_label
-from .numerals import grouping_marks, read_number
-from .origins import PointOrigin
+from .numerals import MARKS, decimal_marks, grouping_marks, is_abbreviated, is_ambiguous, read_number
+from .origins import PointOrigin, is_drawn_name
 
 X_NAMES = ("x", "lon", "long", "lng", "longitude", "east", "easting", "xcoord", "coordx", "pointx", "utmx")
 Y_NAMES = ("y", "lat", "latitude", "north", "northing", "ycoord", "coordy", "pointy", "utmy")
@@ -135,33 +135,65 @@ def _has_place(row: Row) -> bool:
 
 def _records(rows: dict[int, Row]) -> list[PointRow]:
     """The rows come by their numbers."""
-    grouping = grouping_marks(row.get(role) for row in rows.values() for role in ("x", "y", *_LIMITS))
-    # If no row has numbers there, columns of these names mean something else.
-    has_origins = any(all(read_number(row.get(role), grouping) for role in _LIMITS) for row in rows.values())
+    cells = {role: [row.get(role) for row in rows.values()] for role in ("x", "y", *_LIMITS)}
+    grouping = grouping_marks(chain(*cells.values()))
+    has_origins = any(map(_states_origin, rows.values()))
+    shown = {role: decimal_marks(column) for role, column in cells.items()} if has_origins else {}
+    # Columns can be formatted apart, so a column's own cells count before the others'.
+    decimals = {role: marks or set(chain(*shown.values())) for role, marks in shown.items()}
     records = []
     for number, row in rows.items():
         record = PointRow(read_label(row["label"]), _text(row.get("id")).removesuffix(".0"))
         if has_origins and _key(row["stratum"]):
-            weight, drawn = (_number(row, role, number, grouping) for role in _LIMITS)
+            weight, drawn = (_design_number(row, role, number, decimals[role]) for role in _LIMITS)
             record = record._replace(origin=PointOrigin(_text(row["stratum"]).casefold(), weight * drawn, round(drawn)))
         if "x" in row:
-            x, y = (_number(row, role, number, grouping) for role in "xy")
+            x, y = (_coordinate(row, role, number, grouping) for role in "xy")
             record = record._replace(place=(x, y), crs=_text(row.get("crs")))
         records.append(record)
     return records
 
 
-def _number(row: Row, role: str, number: int, grouping: set[str]) -> float:
-    value, (low, high) = read_number(row[role], grouping), _LIMITS.get(role, (-math.inf, math.inf))
-    if value is not None and low <= value <= high:
-        return value
-    # A filter, and empty lines, make a row's number hard to find.
-    name = tr("The row with id {0}").format(_text(row["id"])) if _text(row.get("id")) else tr("Row {0}").format(number)
-    if role in _LIMITS:
-        problem = tr("{0} has '{1}' for '{2}', which it cannot be. Copy the number from another row of its stratum.")
+def _states_origin(row: Row) -> bool:
+    """Tell whether a row is meant to give its stratum. In other tables, columns of these names mean something else."""
+    is_filled = _text(row.get("weight")) and read_number(row.get("drawn"), set())
+    return bool(is_filled) or is_drawn_name(_text(row.get("stratum")).casefold())
+
+
+def _design_number(row: Row, role: str, number: int, decimals: set[str]) -> float:
+    """Read a row's `weight` or `drawn`, given the decimal marks that its table shows. Refuse it if it is in doubt."""
+    cell, (low, high) = row[role], _LIMITS[role]
+    value = read_number(cell, set(MARKS - decimals))
+    if is_ambiguous(cell) and len(decimals) != 1:
+        problem = tr(
+            "{0} has '{1}' for '{2}', and the table does not show whether that mark is decimal or separates thousands. "
+            "Save the columns 'weight' and 'drawn' without thousands separators, or show a fourth decimal."
+        )
+    elif is_abbreviated(cell):
+        problem = tr(
+            "{0} has '{1}' for '{2}', which may have lost digits. Save the columns 'weight' and 'drawn' with all their "
+            "digits, and not in scientific notation."
+        )
+    elif value is None or not low <= value <= high or (role == "drawn" and not value.is_integer()):
+        problem = tr(
+            "{0} has '{1}' for '{2}', which it cannot be. Restore the columns 'weight' and 'drawn' from the first "
+            "file, and save them as plain numbers."
+        )
     else:
+        return value
+    raise ChangeMapError(problem.format(_row_name(row, number), _text(cell), role))
+
+
+def _coordinate(row: Row, role: str, number: int, grouping: set[str]) -> float:
+    if (value := read_number(row[role], grouping)) is None:
         problem = tr("{0} has '{1}' for a coordinate. Use decimal numbers, such as 12.5 or 12,5.")
-    raise ChangeMapError(problem.format(name, _text(row[role]), role))
+        raise ChangeMapError(problem.format(_row_name(row, number), _text(row[role])))
+    return value
+
+
+def _row_name(row: Row, number: int) -> str:
+    """Name a row by its id if it has one, since a filter and empty lines make its number hard to find."""
+    return tr("The row with id {0}").format(_text(row["id"])) if _text(row.get("id")) else tr("Row {0}").format(number)
 
 
 def _refuse_swallowed_rows(cells: Sequence[Any], number: int, indices: dict[str, int | None]) -> None:

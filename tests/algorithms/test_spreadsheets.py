@@ -187,6 +187,16 @@ def test_notes_and_titles_alter_nothing(make):
     assert same(make(), labelled())
 
 
+@pytest.mark.parametrize("make", [saved, lambda rows: workbook(points=rows)], ids=["csv", "xlsx"])
+def test_weights_with_thousands_separators_are_read_right_or_refused(make):
+    def shown(places):
+        formats = {"x": places, "y": places, "weight": ",.0f"}
+        return make([{**row, **{name: format(row[name], formats[name]) for name in formats}} for row in labelled()])
+
+    assert figures(shown(".2f")) == pytest.approx(figures(labelled()), rel=1e-3)
+    refused(["'weight'", "thousands separators"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=shown(".0f"))
+
+
 def test_doubtful_tables_are_warned_of():
     assert "'draft', 'final'" in assessed(STRICT, workbook(draft=labelled(), final=labelled()))["log"]
     shifted = saved([{"x": row["x"], "y": row["y"], "label": 1} for row in labelled()[:9]])

@@ -5,7 +5,7 @@ import pytest
 
 from changemap import ChangeMapError
 from changemap.core.analysis.delimited import rows_of_text
-from changemap.core.analysis.numerals import grouping_marks, last_place, read_number
+from changemap.core.analysis.numerals import grouping_marks, last_place, read_number, rounding_error
 from changemap.core.analysis.origins import PointOrigin
 from changemap.core.analysis.tables import Columns, read_table
 
@@ -39,6 +39,50 @@ def test_what_is_no_number_is_not_made_one(cell):
 
 def test_the_last_place_is_that_of_the_last_digit():
     assert [last_place(value) for value in (12.34, 5200, 0.1 + 0.2, -7)] == pytest.approx([0.01, 100, 0.1, 1])
+
+
+def test_a_column_is_rounded_no_more_than_its_most_exact_number_shows():
+    columns = [23, 2], [2.4, 1234.5678], [930_000, 2800], [927_501, 27_500]
+    assert list(map(rounding_error, columns)) == pytest.approx([0.5 / 2, 5e-5 / 2.4, 50 / 2800, 0.5 / 27_500])
+
+
+@pytest.mark.parametrize(
+    ("place", "weights", "count", "area"),
+    [
+        ("15.5", ["927,501"], "2", 2 * 927_501),
+        ("15,5", ["927.501"], "1.200", 1200 * 927_501),
+        ("15,5", ["927,501"], "2", 2 * 927.501),
+        ("15", ["927,501"], "2.00", 2 * 927_501),
+        ("15", ["927.501", "1.234.567,8"], "2", 2 * 927_501),
+        ("15.5", ["927,501", "27,5"], "2", 2 * 927.501),
+        ("15", ["927 501"], "1'200", 1200 * 927_501),
+        ("15", ["9,28E+05"], "2", 2 * 928_000),
+    ],
+)
+def test_the_tables_decimal_mark_settles_what_a_weight_means(place, weights, count, area):
+    rows = [[place, place, 1, "north", weight, count] for weight in weights]
+    found = read_table([["x", "y", "label", "stratum", "weight", "drawn"], *rows], Columns())
+    assert found[0].origin.area == pytest.approx(area)
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [
+        ("1;2;1;north;927,501;40", "'927,501' for 'weight'.*thousands separators"),
+        ("1.234;2.345;1;north;927.501;40", "'927.501' for 'weight'.*thousands separators"),
+        ("1.5;2,5;1;north;927,501;40", "'927,501' for 'weight'.*thousands separators"),
+        ("1;2;1;north;50;1,200", "'1,200' for 'drawn'.*thousands separators"),
+        ("1.5;2;1;north;50;1.234", "'1.234' for 'drawn', which it cannot be"),
+        ("1;2;1;north;2.8E+04;40", "for 'weight'.*scientific"),
+        ("1;2;1;north;50;8E+01", "for 'drawn'.*scientific"),
+        ("1;2;1;north;927501 m2;40", "for 'weight', which it cannot be"),
+        ("1;2;1;vkbpss-a0;###;###", "for 'weight', which it cannot be"),
+        ("1;2;1;vkbpss-a0;;40", "for 'weight', which it cannot be"),
+    ],
+)
+def test_a_weight_or_a_count_that_is_in_doubt_is_refused(row, words):
+    with pytest.raises(ChangeMapError, match=words):
+        records(f"x;y;label;stratum;weight;drawn\n{row}")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
