@@ -51,18 +51,19 @@ def accuracy_report(
 ) -> str:
     method = tr(
         "A stratum is a part of the map that got its own points. Those that ChangeMap drew have code names, to keep "
-        "the map's class from whoever labels. The area and the rates are estimated for the whole map from these "
-        "strata, after Stehman (2014). The intervals combine exact binomial limits within each. All this holds only if "
-        "the points were placed at random in them."
+        "the map's class from whoever labels. The estimates for the whole map come from these strata, after "
+        "Stehman (2014). The intervals combine exact binomial limits within each. All this holds only if the points "
+        "were placed at random in them."
     )
-    area = section(tr("How the area was estimated"), tag("p", method), _strata_table(assessment))
+    title = tr("How the area was estimated") if AREA in assessment.estimates else tr("How the rates were estimated")
+    design = section(title, tag("p", method), _strata_table(assessment))
     return page(
         provenance,
         area_sentence(assessment) or headline(assessment),
         warnings,
         tag("p", in_plain_words(assessment)),
         tag("p", headline(assessment)) if area_sentence(assessment) else Html(),
-        area if assessment.estimates else Html(),
+        design if assessment.estimates else Html(),
         section(tr("Error matrix"), _matrix_table(assessment.matrix)),
         section(tr("Measures"), _measures_table(assessment)),
         log_section(tr("Notes"), notes),

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.analysis.strata import DesignError
 from ..core.base.bands import Imagery
 from ..core.base.libraries import require
 from ..core.base.messages import CancelledError, ChangeMapError, tr
@@ -17,7 +18,7 @@ from ..core.base.runner import Feedback, Runner
 from ..core.base.scene import CHANGED, NODATA, tiling
 from ..core.engine import Options
 from ..core.methods.method import Method
-from ..core.results import Entry
+from ..core.results import COMPARED_MEASURES, Entry
 from ..rasters.grids.staging import scratch_folder
 from ..rasters.pair import Pair
 from ..rasters.reading.raster import Raster
@@ -76,7 +77,11 @@ class Comparison:
         entry = replace(entry, summary=summary, preview=preview, seconds=time.perf_counter() - start)
         if self.reference:
             inner = Runner(_NestedFeedback(runner, silent=True), runner.threads, runner.memory_mb)
-            measures = assess(Source(path, entry.name), self.reference, inner).measures()
+            try:
+                measures = assess(Source(path, entry.name), self.reference, inner).measures()
+            except DesignError as error:
+                measures = dict.fromkeys(COMPARED_MEASURES)
+                inner.warn(str(error))
             entry = replace(entry, measures=measures, reference_warnings=inner.warnings)
         return entry
 

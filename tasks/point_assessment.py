@@ -10,9 +10,9 @@ import numpy as np
 
 from ..core.analysis.accuracy import ErrorMatrix
 from ..core.analysis.estimation import AREA, Assessment
-from ..core.analysis.origins import PointOrigin, lacks_a_stratum
+from ..core.analysis.origins import PointOrigin, lacks_a_stratum, map_fingerprint
 from ..core.analysis.reference_points import ReferencePoint, rounding_step, warn_of_rounding, without_copies
-from ..core.analysis.strata import MapAtPoints, estimate_by_origin
+from ..core.analysis.strata import CLASSES, MapAtPoints, estimate_by_origin
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import CHANGED, NODATA, UNCHANGED, Array, Window
@@ -49,15 +49,18 @@ class PlacedPoints:
         """On a map of any grid."""
         pixels = self.pixels if mapped.grid == self.grid else self.grid.locate(self.pixels, mapped.grid)
 
-        def measure(window: Window) -> tuple[Array, Array, list[float]]:
+        def measure(window: Window) -> tuple[Array, Array, list[float], list[int]]:
             values, (numbers, rows, columns) = mapped.read(window), _within(window, pixels)
-            return numbers, values[rows, columns], mapped.class_areas(window, values)
+            counts = [int(np.count_nonzero(values == value)) for value in CLASSES]
+            return numbers, values[rows, columns], mapped.class_areas(window, values), counts
 
         classes, areas = np.full(len(self.points), NODATA, np.uint8), np.zeros(2)
-        for numbers, values, sizes in runner.map(measure, mapped.windows):
+        counts_by_window = []
+        for numbers, values, sizes, counts in runner.map(measure, mapped.windows):
             classes[numbers] = values
             areas += sizes
-        return MapAtPoints(classes, areas.tolist())
+            counts_by_window.append(counts)
+        return MapAtPoints(classes, areas.tolist(), map_fingerprint(mapped.grid.transform, counts_by_window))
 
 
 def _within(window: Window, pixels: Array) -> tuple[Array, Array, Array]:
@@ -95,7 +98,8 @@ def assess_by_points(placed: PlacedPoints, mapped: BinaryMap, drawn_on: Source |
         runner.warn(text.format(assessment.matrix.total - matrix.total))
     assessment = replace(assessment, matrix=matrix)
     if is_complete:
-        strata, estimates = estimate_by_origin([origin for origin in origins if origin], truth, of_used, runner)
+        identifiers = [placed.points[number].identifier for number in used]
+        strata, estimates = estimate_by_origin(list(filter(None, origins)), identifiers, truth, of_used, runner)
         assessment = replace(assessment, strata=strata, estimates=estimates)
     _warn_of_too_few(assessment, runner)
     _warn_of_chance(assessment, runner)
@@ -135,14 +139,14 @@ def _on_own_map(placed: PlacedPoints, drawn_on: Source, runner: Runner) -> MapAt
 
 def _warn_of_too_few(assessment: Assessment, runner: Runner) -> None:
     area = assessment.estimates.get(AREA)
-    if area is None:
+    if not assessment.estimates:
         text = tr(
             "A class of the map that the points were drawn on has fewer than two labelled points, so no area is "
             "estimated, and the measures describe the points and not the map. Label more, or draw points in both "
             "classes with 'Draw points to check a change map'."
         )
         runner.warn(text)
-    elif area.margin > _WIDEST_USEFUL_MARGIN * area.value:
+    elif area and area.margin > _WIDEST_USEFUL_MARGIN * area.value:
         text = tr(
             "More points are needed: the changed area's 95% interval reaches further than half the estimate. Draw more "
             "with another seed, and merge the two layers."

@@ -14,24 +14,36 @@ from ..base.runner import Runner
 from ..base.scene import CHANGED, NODATA, UNCHANGED, Array
 from .accuracy import ErrorMatrix
 from .estimation import AREA, COVERED_AREA, Estimate, Stratum, estimate
-from .origins import PointOrigin
+from .numerals import MARKS, read_number, rounding_error
+from .origins import PointOrigin, stratum_names
 
 CLASSES = UNCHANGED, CHANGED
-_SAME_AREA = 1e-3  # Relative. A spreadsheet may have rounded the weights.
-_LEAST_WHOLE_WEIGHT = 50  # Rounding a smaller one may move it by over 1%.
+_SAME_AREA = 1e-3  # Relative
+_WEIGHT_TOLERANCE = 0.01  # Relative. A spreadsheet may have rounded the weights.
 # Of the map's area. Resampling alters it a little, and a small hole in it often holds no point.
 _HARMLESS_LACK, _HARMLESS_EXCESS = 0.005, 0.02
+_GROSS_MISMATCH = 0.1  # Of the map's area. Beyond it the rates are not to be trusted either.
 _MARGINS_OF_CHANCE = 1.5  # About three standard errors. With one margin, every twentieth clipped map would not fit.
 _ROUGH = 0.25  # Of the area that is mapped as change
 
 Strata = dict[str, Stratum]
 
 
+class DesignError(ChangeMapError):
+    """The sampling design that the points state cannot be true, or does not fit the map."""
+
+
 class MapAtPoints(NamedTuple):
-    """A map's class at each point, NODATA off the map; and the areas of its `CLASSES`."""
+    """A map's class at each point, NODATA off the map; the areas of its `CLASSES`; and its fingerprint."""
 
     classes: Array
     areas: Sequence[float]
+    fingerprint: bytes = b""
+
+    def stratum_areas(self) -> dict[str, float]:
+        """Return the areas of the strata that points drawn on this map have, by their names without the seed."""
+        names = stratum_names(self.fingerprint, all(self.areas), 0)
+        return {name.removesuffix("0"): area for name, area in zip(names, self.areas) if area}
 
     def origins(self) -> list[PointOrigin | None]:
         """Of points that were drawn within this map's classes."""
@@ -52,54 +64,87 @@ def _class_names() -> dict[int, str]:
 
 
 def estimate_by_origin(
-    origins: Sequence[PointOrigin], labels: Array, at_points: MapAtPoints, runner: Runner
+    origins: Sequence[PointOrigin], identifiers: Sequence[str], labels: Array, at_points: MapAtPoints, runner: Runner
 ) -> tuple[Strata, dict[str, Estimate]]:
-    """`labels` are CHANGED, UNCHANGED or NODATA. All three arguments have an entry for each point."""
+    """Estimate by the design that the points state. Leave out the area if the points or the map depart from it.
+
+    `labels` are CHANGED, UNCHANGED or NODATA. All arguments but the runner have an entry for each point.
+    """
+    _refuse_several_maps(origins)
+    strata = _strata(origins, labels, at_points, runner)
+    estimates = estimate(list(strata.values()), at_points.areas[CHANGED])
+    if not estimates:
+        return strata, {}
+    area, map_area = estimates.pop(AREA), sum(at_points.areas)
+    covers_map = _covers_map(estimates[COVERED_AREA], map_area, runner)
+    if _is_random_sample(origins, identifiers, runner) and covers_map:
+        estimates[AREA] = Estimate(*np.minimum(area, map_area).tolist())  # No more than all of the map can change.
+    _tell_of_another_map(strata, at_points, runner)
+    return strata, estimates
+
+
+def _refuse_several_maps(origins: Sequence[PointOrigin]) -> None:
+    examples = {origin.map_name: origin.stratum for origin in origins}
+    if len(examples) > 1:
+        text = tr(
+            "The points were drawn on {0} different maps, as the strata {1} show. They do not say how far these maps "
+            "overlap, so they cannot be weighted together. Filter them by 'stratum', whose first six letters stand for "
+            "the map, and assess with the points of one map at a time."
+        )
+        raise DesignError(text.format(len(examples), ", ".join(f"'{name}'" for name in examples.values())))
+
+
+def _strata(origins: Sequence[PointOrigin], labels: Array, at_points: MapAtPoints, runner: Runner) -> Strata:
+    """Count the points of each stratum, pooling the draws on one map, and check the areas that they state."""
     members = defaultdict(list)
     for number, origin in enumerate(origins):
         members[origin.stratum_without_seed].append(number)
-    strata, missing, maps = {}, {}, {}
+    strata, known, are_classes = {}, at_points.stratum_areas(), at_points.has_points_in_each_class
     for name, numbers in sorted(members.items()):
-        own = [origins[number] for number in numbers]
-        strata[name] = _stratum(_agreed_area(own), labels[numbers], at_points.classes[numbers])
-        draws = Counter((origin.stratum, origin.drawn) for origin in own)
-        missing[name] = sum(max(drawn - present, 0) for (_, drawn), present in draws.items())
-        maps[name] = own[0].map_name
-    are_classes = (
-        _is_class(strata[name].area, at_points.classes[numbers], at_points) for name, numbers in members.items()
-    )
-    if all(are_classes) and at_points.has_points_in_each_class:
+        area = _agreed_area([origins[number] for number in numbers])
+        if name in known:
+            _refuse_wrong_area(origins[numbers[0]].stratum, area, known[name])
+        strata[name] = _stratum(known.get(name, area), labels[numbers], at_points.classes[numbers])
+        are_classes &= _is_class(strata[name].area, at_points.classes[numbers], at_points)
+    if are_classes:
         # This is their own map, so a point that is off it has damaged coordinates.
-        strata = {name: stratum._replace(is_class=True, off_map=0) for name, stratum in strata.items()}
-    else:
-        _warn_of_whole_weights(origins, runner)
-    explanations = _explanations(strata, missing, maps, at_points)
-    explanation = min(explanations, key=lambda one: _area_mismatch(one.estimates, at_points))
-    if not explanation.estimates:
-        return explanation.strata, {}
-    _tell(explanation, at_points, runner)
-    # No more than all of the map can change.
-    area = Estimate(*np.minimum(explanation.estimates[AREA], sum(at_points.areas)).tolist())
-    return explanation.strata, {**explanation.estimates, AREA: area}
+        return {name: stratum._replace(is_class=True, off_map=0) for name, stratum in strata.items()}
+    if not strata.keys() <= known.keys():
+        _check_rounding(origins, runner)
+    return strata
 
 
-def _warn_of_whole_weights(origins: Sequence[PointOrigin], runner: Runner) -> None:
-    weights = [origin.area / origin.drawn for origin in origins]
-    if all(weight.is_integer() for weight in weights) and min(weights) < _LEAST_WHOLE_WEIGHT:
+def _refuse_wrong_area(stratum: str, stated: float, known: float) -> None:
+    if not math.isclose(stated, known, rel_tol=_WEIGHT_TOLERANCE):
         text = tr(
-            "The points' weights are small whole numbers. If a spreadsheet cut their decimals, the area is wrong."
+            "The points were drawn on this map, where the stratum '{0}' has an area of {1:.7g}, but 'weight' times "
+            "'drawn' is {2:.7g}. Restore both columns from the first file, and save them with all their digits and "
+            "without thousands separators."
         )
-        runner.warn(text)
+        raise DesignError(text.format(stratum, known, stated))
+
+
+def _check_rounding(origins: Sequence[PointOrigin], runner: Runner) -> None:
+    """Refuse ChangeMap's weights if they look rounded. Users' own may well be round, and only draw a warning."""
+    if rounding_error({origin.area / origin.drawn for origin in origins}) <= _WEIGHT_TOLERANCE:
+        return
+    if origins[0].map_name:
+        text = tr(
+            "The points' weights have so few digits that a spreadsheet seems to have rounded them. Restore the column "
+            "'weight' from the first file. Or delete it, and choose the map that the points were drawn on (DRAWN_ON)."
+        )
+        raise DesignError(text)
+    runner.warn(tr("The points' weights have few digits. If a spreadsheet rounded them, the area is wrong."))
 
 
 def _agreed_area(origins: Sequence[PointOrigin]) -> float:
     areas = [origin.area for origin in origins]
-    if not math.isclose(min(areas), max(areas), rel_tol=10 * _SAME_AREA):
+    if not math.isclose(min(areas), max(areas), rel_tol=_WEIGHT_TOLERANCE):
         text = tr(
             "The points of the stratum '{0}' disagree on its area, which is 'weight' times 'drawn'. Was a column "
             "sorted without the others, or overwritten? Restore it from the first file."
         )
-        raise ChangeMapError(text.format(origins[0].stratum))
+        raise DesignError(text.format(origins[0].stratum))
     return float(np.median(areas))
 
 
@@ -114,74 +159,62 @@ def _is_class(area: float, classes: Array, at_points: MapAtPoints) -> bool:
     return len(found) == 1 and math.isclose(area, at_points.areas[found.pop()], rel_tol=_SAME_AREA)
 
 
-class _Explanation(NamedTuple):
-    """One account of how the points came to be, and what follows from it."""
-
-    strata: Strata
-    estimates: dict[str, Estimate]
-    warnings: list[str]
-
-
-def _explanations(
-    strata: Strata, missing: dict[str, int], maps: dict[str, str], at_points: MapAtPoints
-) -> list[_Explanation]:
-    """The plainest first. The points do not say why some are missing, nor whether the maps that they are of overlap."""
-    options: list[tuple[Strata, list[str]]] = [(strata, [])]
-    if count := sum(missing.values()):
-        at_random = tr(
-            "{0} of the points that were drawn are not among these, as after a filter or a selection. The rest stand "
-            "for them, which is right only if they were not chosen by their place or their label."
-        )
-        clipped = tr("{0} of the points that were drawn are not among these. They are taken to lie outside the map.")
-        outside = {name: one._replace(off_map=one.off_map + missing[name]) for name, one in strata.items()}
-        options = [(strata, [at_random.format(count)]), (outside, [clipped.format(count)])]
-    if (count := len(set(maps.values()))) > 1:
-        added = tr(
-            "The points were drawn on {0} maps, which are taken to lie side by side, so their estimates are added. If "
-            "they overlap, that ground counts twice: assess with the points of one map at a time."
-        )
-        averaged = tr(
-            "The points were drawn on {0} maps, which are taken to show the same ground, so their estimates are "
-            "averaged. If they do not, assess with the points of one map at a time."
-        )
-        options = [
-            *((these, [*warnings, added.format(count)]) for these, warnings in options),
-            *((_averaged(these, maps), [*warnings, averaged.format(count)]) for these, warnings in options),
-        ]
-    return [
-        _Explanation(these, estimate(list(these.values()), at_points.areas[CHANGED]), warnings)
-        for these, warnings in options
-    ]
-
-
-def _averaged(strata: Strata, maps: dict[str, str]) -> Strata:
-    """Each map's points estimate the whole. They count by their number."""
-    points: dict[str, float] = defaultdict(float)
-    for name, stratum in strata.items():
-        points[maps[name]] += stratum.matrix.total
-    total = sum(points.values()) or 1
-    return {name: one._replace(area=one.area * points[maps[name]] / total) for name, one in strata.items()}
-
-
-def _area_mismatch(estimates: dict[str, Estimate], at_points: MapAtPoints) -> float:
-    """How far the map's area lies from what the points can stand for, as a share of it; 0 if that is harmless."""
-    if not (covered := estimates.get(COVERED_AREA)):
-        return math.inf
-    area = sum(at_points.areas)
-    harmless = _HARMLESS_LACK if covered.value < area else _HARMLESS_EXCESS
-    return max((abs(covered.value - area) - _MARGINS_OF_CHANCE * covered.margin) / area - harmless, 0)
-
-
-def _tell(explanation: _Explanation, at_points: MapAtPoints, runner: Runner) -> None:
-    for warning in explanation.warnings:
-        runner.warn(warning)
-    if _area_mismatch(explanation.estimates, at_points):
+def _covers_map(covered: Estimate, map_area: float, runner: Runner) -> bool:
+    """Tell whether the strata cover the map's area. Warn if they do not, and refuse them if they are far off."""
+    # The interval is widened as a ratio, so that it cannot reach 0 when few points lie on the map.
+    low, high = (covered.value * (limit / covered.value) ** _MARGINS_OF_CHANCE for limit in (covered.low, covered.high))
+    lack, excess = 1 - high / map_area, low / map_area - 1
+    if max(lack, excess) > _GROSS_MISMATCH:
         text = tr(
-            "The points stand for {0:.1%} of this map's area, so the estimates are for the ground that they were drawn "
-            "on, and not for this map. Unless a spreadsheet has altered their weights, draw new points on this map."
+            "The points' weights add up to {0:.1%} of this map's area. If a spreadsheet has rounded them or added "
+            "thousands separators, restore them; they are in square metres, or in pixels if the map has no CRS. If the "
+            "points were clipped, use all of them. If they are of a map of another extent, draw new points on this one."
         )
-        runner.warn(text.format(explanation.estimates[COVERED_AREA].value / sum(at_points.areas)))
-    strata = [stratum for stratum in explanation.strata.values() if stratum.on_map and stratum.area]
+        raise DesignError(text.format(covered.value / map_area))
+    if lack <= _HARMLESS_LACK and excess <= _HARMLESS_EXCESS:
+        return True
+    text = tr(
+        "The points stand for {0:.1%} of this map's area, so no area is estimated, and the accuracies are for the "
+        "region that they were drawn on. Unless a spreadsheet has altered their weights, draw new points on this map."
+    )
+    runner.warn(text.format(covered.value / map_area))
+    return False
+
+
+def _is_random_sample(origins: Sequence[PointOrigin], identifiers: Sequence[str], runner: Runner) -> bool:
+    """Tell whether the points are all that were drawn, or the first in each draw's random order. Warn if not all."""
+    counts = Counter((origin.stratum, origin.drawn) for origin in origins)
+    if surplus := sum(max(present - drawn, 0) for (_, drawn), present in counts.items()):
+        text = tr(
+            "The strata hold {0} point(s) more than their column 'drawn' says, so no area is estimated. Remove points "
+            "that were added or restore that column, and merge only draws that have different seeds."
+        )
+        runner.warn(text.format(surplus))
+        return False
+    if not (missing := sum(drawn - present for (_, drawn), present in counts.items())):
+        return True
+    draws = defaultdict(list)
+    for origin, identifier in zip(origins, identifiers):
+        draws[origin.seed].append(read_number(identifier, set(MARKS)))
+    # Only ChangeMap's ids are known to be in random order.
+    are_first = "" not in draws and all(set(ids) == set(range(1, len(ids) + 1)) for ids in draws.values())
+    if are_first:
+        text = tr(
+            "{0} of the points that were drawn are not among these. The rest come first in the random order, so they "
+            "stand for them."
+        )
+    else:
+        text = tr(
+            "{0} of the points that were drawn are not among these, and the rest may not be a random sample. So no "
+            "area is estimated, and the accuracies may be biased. Use all the points, labelled or not, or those with "
+            "the ids from 1 on without a gap if ChangeMap drew them."
+        )
+    runner.warn(text.format(missing))
+    return are_first
+
+
+def _tell_of_another_map(by_name: Strata, at_points: MapAtPoints, runner: Runner) -> None:
+    strata = [stratum for stratum in by_name.values() if stratum.on_map and stratum.area]
     if all(stratum.is_class for stratum in strata):
         return
     runner.note(tr("The points were drawn for another map. Each is weighted by the stratum that it was drawn from."))

@@ -132,10 +132,29 @@ def test_a_crs_without_a_code_comes_back_and_is_no_formula():
 
 def test_unsure_points_are_left_out_and_counted():
     rows, report = rows_of(GENEROUS), fresh("r.html")
-    results = assessed(GENEROUS, [*({**row, "label": "unsure"} for row in rows[:20]), *rows[20:]], REPORT=report)
+    results = assessed(GENEROUS, [*rows[:-20], *({**row, "label": "unsure"} for row in rows[-20:])], REPORT=report)
     assert (results["UNSURE"], results["SAMPLES"]) == (20, len(rows) - 20)
-    assert results["ESTIMATED_AREA"] == pytest.approx(assessed(GENEROUS, rows[20:])["ESTIMATED_AREA"])
+    assert results["ESTIMATED_AREA"] == pytest.approx(assessed(GENEROUS, rows[:-20])["ESTIMATED_AREA"])
     assert "20 reference feature(s) are unsure" in report.read_text("utf-8")
+
+
+def test_deleted_rows_leave_the_weighted_rates_but_no_area():
+    rows, report = rows_of(GENEROUS), fresh("r.html")
+    blank = assessed(GENEROUS, [*({**row, "label": ""} for row in rows[:20]), *rows[20:]])
+    deleted = assessed(GENEROUS, rows[20:], REPORT=report)
+    assert [deleted[name] for name in ("KAPPA", *ESTIMATES)] == [pytest.approx(blank["KAPPA"]), None, None, None]
+    assert blank["ESTIMATED_AREA_LOW"] < REAL < blank["ESTIMATED_AREA_HIGH"]
+    assert "fewer than two" not in deleted["log"]
+    assert all(words in report.read_text("utf-8") for words in ("no area is estimated", "How the rates were estimated"))
+
+
+def test_the_points_own_map_shows_that_the_weight_of_a_small_stratum_is_wrong():
+    change = np.zeros((40, 1500), "u1")
+    change[:4, 1000:1050] = 1
+    path = write(change)
+    rows = [{**row, "label": 1} for row in rows_of(path, labelled=False)]
+    wrong = [{**row, "weight": row["weight"] * (1.02 if row["weight"] < 10_000 else 1)} for row in rows]
+    refused(["drawn on this map", "'weight'"], "accuracy", INPUT=path, REFERENCE_FEATURES=saved(wrong))
 
 
 def test_points_added_by_hand_stand_for_nothing():
@@ -163,3 +182,11 @@ def test_compare_weighs_the_points_as_accuracy_does_and_warns_once():
     alone = run("accuracy", INPUT=run("threshold", **images, OUTPUT=fresh())["OUTPUT"], REFERENCE_FEATURES=points)
     assert features(results["TABLE"])[1]["kappa"] == pytest.approx(alone["KAPPA"])
     assert results["log"].count("are unsure") == report.read_text("utf-8").count("are unsure") == 1
+
+
+def test_compare_keeps_its_table_if_the_points_do_not_fit_the_maps():
+    before, after, _ = landscape(64, 400)
+    inputs = {"BEFORE": write(before), "AFTER": write(after), "REFERENCE_FEATURES": saved(rows_of(GENEROUS))}
+    results = run("compare", **inputs, DETECTORS="6", OUTPUT=fresh(), TABLE="TEMPORARY_OUTPUT", REPORT="")
+    (row,) = features(results["TABLE"])
+    assert (row["pixels"] > 0, bool(row["kappa"]), "weights add up" in results["log"]) == (True, False, True)
