@@ -51,7 +51,8 @@ def typed_date(given: object, name: str, is_end: bool = False) -> datetime.date 
     if found := re.fullmatch(r"(\d{4})(?:[-/.]?(\d\d?)(?:[-/.]?(\d\d?)([T ].*)?)?)?", text):
         with suppress(ValueError):
             span = np.datetime64("-".join(part.zfill(2) for part in found.groups()[:3] if part))
-            day = (span + 1).astype("M8[D]") - 1 if is_end else span.astype("M8[D]")
+            following = span + np.timedelta64(1, np.datetime_data(span.dtype))
+            day = following.astype("M8[D]") - np.timedelta64(1, "D") if is_end else span.astype("M8[D]")
             return datetime.date.fromisoformat(str(day))
     raise ChangeMapError(tr("{0} must be a date such as 2020-01-31, not '{1}'.").format(name, text))
 

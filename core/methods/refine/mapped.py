@@ -41,7 +41,7 @@ class ArrayMap:
         if not np.isin(change.compressed(), (UNCHANGED, CHANGED, NODATA)).all():
             raise ChangeMapError(tr("change must hold only 0, 1 for change, and 255 where it is missing."))
         score = None if score is None else np.ma.asarray(score, np.float32).filled(np.nan)
-        return cls(np.where(np.ma.getmaskarray(change), NODATA, change.data).astype(np.uint8), score)
+        return cls(np.where(np.ma.getmaskarray(change), np.uint8(NODATA), change.data).astype(np.uint8), score)
 
     def read(self, window: Window) -> Array:
         return self.change[window.slices]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scenes import kappa, mapped, noisy, scene_of, speckled, textured
+from scenes import kappa, landscape, mapped, noisy, scene_of, speckled, textured
 from scipy import ndimage
 
 import changemap
@@ -238,3 +238,10 @@ def test_the_advice_leads_to_the_doubtful_kind_of_ground():
     places = study.describer.places(tile, blocks, study.describer.prior(tile)).in_a_row(blocks.imaged)
     rows, columns = advice(study.lesson([], runner), places)[:, :10].astype(int)
     assert FIELDS[rows, columns].all()
+
+
+@pytest.mark.parametrize("dtype", ["i1", "?", "f4"])
+def test_a_map_of_any_type_keeps_its_masked_pixels_missing(dtype):
+    before, after, truth = landscape(64, 64)
+    first = np.ma.masked_array(truth.astype(dtype), np.eye(64, dtype=bool))
+    assert ((refine(before, after, first, [(5, 9, 1)]).change == 255) == first.mask).all()
