@@ -21,9 +21,9 @@ def in_hectares(square_metres: float | None) -> float | None:
 class Summary:
     """How much changed, and what the run said. Areas are in square metres, and need a CRS.
 
-    `class_areas` holds those of a method's finer classes by their names, where the classes were asked for.
-    `trust` says in words how far the map can be believed, for the methods that estimate it. `examples` counts those
-    that corrected it.
+    `class_areas` holds those of a method's finer classes by their names, where the classes were asked for, and
+    `areas_by_class` by their numbers in the raster. `trust` says in words how far the map can be believed, for the
+    methods that estimate it. `examples` counts those that corrected it.
     """
 
     changed_pixels: int
@@ -34,6 +34,7 @@ class Summary:
     class_areas: dict[str, float] = field(default_factory=dict)
     trust: str = ""
     examples: int = 0
+    areas_by_class: dict[int, float] = field(default_factory=dict)
 
     @property
     def changed_fraction(self) -> float:

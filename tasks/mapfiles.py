@@ -119,10 +119,11 @@ class MapFiles:
             runner.advance(done / len(self._writers))
 
     def summary(self, runner: Runner) -> Summary:
-        area, names = self._area if self._grid.measurable else None, [entry.name for entry in self._legend]
-        class_areas = dict(zip(names[1:], map(float, self._class_areas[1:]))) if self._class_areas.any() else {}
+        area = self._area if self._grid.measurable else None
+        by_number = dict(enumerate(self._class_areas[1:].tolist(), 1)) if self._class_areas.any() else {}
+        by_name = {self._legend[number].name: class_area for number, class_area in by_number.items()}
         notes, warnings = list(runner.notes), list(runner.warnings)
-        return Summary(self.changed_pixels, self.valid_pixels, area, notes, warnings, class_areas)
+        return Summary(self.changed_pixels, self.valid_pixels, area, notes, warnings, by_name, areas_by_class=by_number)
 
     def preview(self, threshold: float, records: Records) -> Preview:
         return Preview.of(self._planes.pixels, self._small_map.pixels, threshold, records)

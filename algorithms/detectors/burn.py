@@ -28,7 +28,7 @@ class BurnAlgorithm(EventDetector):
     method = Burn
     roles = Role.NIR, Role.SWIR_2, Role.RED
     classes_output, measure_output = "SEVERITY", "DNBR"
-    class_results = "VERY_LOW_HA", "LOW_HA", "MODERATE_LOW_HA", "MODERATE_HIGH_HA", "HIGH_HA"
+    class_results = {1: "VERY_LOW_HA", 2: "LOW_HA", 3: "MODERATE_LOW_HA", 4: "MODERATE_HIGH_HA", 5: "HIGH_HA"}
 
     def further_outputs(self) -> list[Any]:
         severity = tr("0 outside the burn, and 1 (very low) to 5 (high) within. It needs reflectance.")

@@ -27,7 +27,7 @@ class FloodAlgorithm(EventDetector):
     )
     method = Flood
     roles = Role.NIR, Role.SWIR_1, Role.GREEN
-    class_results = "LASTING_WATER_HA", "NEW_WATER_HA", "GONE_WATER_HA"
+    class_results = {1: "LASTING_WATER_HA", 2: "NEW_WATER_HA", 3: "GONE_WATER_HA"}
 
     def further_outputs(self) -> list[Any]:
         text = tr("0 dry, 1 lasting water, 2 new water, 3 water that has gone.")

@@ -86,9 +86,9 @@ class Detector(Algorithm):
     method: ClassVar[type[Method]]
     settings: ClassVar[dict[str, Setting]]
     roles: ClassVar[tuple[Role, ...]] = ()  # Of the bands that it can use. Each gets a parameter of that name.
-    # For a method with finer classes or a measure: the names of their outputs, and of each class's area
+    # For a method with finer classes or a measure: the names of their outputs, and of each class's area by its number
     classes_output, measure_output = "CLASSES", ""
-    class_results: ClassVar[tuple[str, ...]] = ()
+    class_results: ClassVar[dict[int, str]] = {}
 
     def define(self) -> list[Any]:
         own = [(setting, self._widget(name, setting)) for name, setting in self.settings.items()]
@@ -108,8 +108,8 @@ class Detector(Algorithm):
             ),
             *map_outputs("SCORE", self.further_outputs()),
             *(
-                QgsProcessingOutputNumber(name, tr("{0}, in hectares").format(entry.name))
-                for name, entry in zip(self.class_results, legend_of(self.method)[1:])
+                QgsProcessingOutputNumber(name, tr("{0}, in hectares").format(legend_of(self.method)[number].name))
+                for number, name in self.class_results.items()
             ),
         ]
 
@@ -149,7 +149,8 @@ class Detector(Algorithm):
             results = present_map(summary, self.title, "SCORE", runner, outputs)
             outputs.show(self.classes_output, Level.CLASSES, styles.classes(legend_of(self.method)))
             outputs.show(self.measure_output, Level.EXTRA, styles.score)
-            areas = dict(zip(self.class_results, summary.class_areas.values()))
-            return {**results, **{name: in_hectares(areas.get(name)) for name in self.class_results}}
+            for number, name in self.class_results.items():
+                results[name] = in_hectares(summary.areas_by_class.get(number))
+            return results
 
         return job

@@ -8,6 +8,7 @@ from host import detect, features, headless, refused, run
 from scenes import EVENTS, NAMES, covered, disc, kappa
 
 from changemap import Burn, detect_files
+from changemap.core.base import messages
 
 PATCH, SPECK = disc(0.15), disc(0.001, centre=(0.1, 0.1))
 BANDS = {
@@ -122,3 +123,11 @@ def test_the_burn_model_goes_from_two_downloads_to_polygons():
     outputs = {"detect:Burn map": fresh(), "trace:Burnt areas": patches}
     headless().run("changemap:Burnt area from two downloads", {"BEFORE": before, "AFTER": after, **outputs})
     assert [row["area_ha"] for row in features(patches)] == [pytest.approx(burnt.sum() / 100, rel=0.05)]
+
+
+def test_each_class_keeps_its_area_when_a_translation_gives_two_one_name(monkeypatch):
+    images = {"BEFORE": BEFORE, "AFTER": write(covered(2, (PATCH, "burn")))}
+    usual = run("burn", **images, OUTPUT=fresh(), SEVERITY=fresh(), **BANDS["burn"])
+    monkeypatch.setattr(messages, "_translate", lambda text: text.replace("Very low severity", "Low severity"))
+    translated = run("burn", **images, OUTPUT=fresh(), SEVERITY=fresh(), **BANDS["burn"])
+    assert translated["HIGH_HA"] == usual["HIGH_HA"] > 0
