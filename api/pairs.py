@@ -21,7 +21,6 @@ from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import DEFAULT_MEMORY_MB, Runner
 from ..core.base.scaling import Scaling
 from ..core.base.scene import CHANGED, NODATA, Array, Tile, Window
-from ..core.base.threads import with_large_stack
 from ..core.engine import Extras, Options
 from ..core.methods.auto import Auto
 from ..core.methods.events import Burn
@@ -83,7 +82,7 @@ def detect(
         )
         return _mapped(engine.fit(scene, method, options, runner), options.min_size, runner)
 
-    return with_large_stack(work)
+    return runner.run(work)
 
 
 def refine(
@@ -97,10 +96,13 @@ def refine(
     coregister: bool = True,
     threads: int = 0,
     guess: bool = True,
+    before_scaling: GainAndOffset | None = None,
+    after_scaling: GainAndOffset | None = None,
 ) -> ChangeMap:
     """Correct a map of two arrays from examples, each of which is (row, column, label). A label is 1 or 0, or a word.
 
     `change` is what `detect` returned, or an array of 0, 1 and 255 for missing, perhaps with its `score`.
+    Give the scalings that the map was made with.
     """
     tile, kind, runner = _as_tile(before, after, None), option(Imagery, imagery, "imagery"), Runner(threads=threads)
     if isinstance(change, ChangeMap):
@@ -109,13 +111,14 @@ def refine(
     elif np.array_equal(np.unique(np.ma.compressed(change)), (0, NODATA)):
         runner.warn(tr("change holds only 0 and 255, and 255 is read as missing. If it means change, pass change > 0."))
     first_map, clicks = ArrayMap.of(change, score, tile.valid.shape), _as_examples(examples)
+    scalings = Scaling.typed(before_scaling, "before_scaling"), Scaling.typed(after_scaling, "after_scaling")
 
     def work() -> ChangeMap:
-        scene = recognise_arrays(tile, (), (None, None), BAND_NEEDS, kind, guess, runner)
+        scene = recognise_arrays(tile, (), scalings, BAND_NEEDS, kind, guess, runner)
         fitted, _ = fit_examples(scene, first_map, clicks, Options(coregister=coregister), runner)
         return _mapped(fitted, 0, runner)
 
-    return with_large_stack(work)
+    return runner.run(work)
 
 
 def _mapped(fitted: engine.Fitted, min_size: int, runner: Runner) -> ChangeMap:
@@ -173,6 +176,7 @@ def detect_files(
     from ..rasters.masks.selection import Selection
     from ..rasters.masks.shapes import read_features
     from ..rasters.pair import Pair
+    from ..rasters.reading.settings import borrowed_gdal
     from ..rasters.writing.transaction import Transaction
     from ..tasks.detection import Detection
     from ..tasks.legends import legend_of
@@ -206,7 +210,7 @@ def detect_files(
     }
     provenance = provenance_of(type(method).__name__, values, score)
     runner = runner_for(threads, memory_mb, executor)
-    with Transaction(pair.sources, [os.fspath(area)] if area else []) as transaction:
+    with borrowed_gdal(memory_mb), Transaction(pair.sources, [os.fspath(area)] if area else []) as transaction:
         targets = Targets(
             transaction.raster(os.fspath(output)),
             score=transaction.raster(os.fspath(score)) if score else "",
@@ -214,7 +218,7 @@ def detect_files(
             measure=transaction.raster(os.fspath(dnbr)) if dnbr else "",
             report=transaction.file(os.fspath(report)) if report else "",
         )
-        return with_large_stack(partial(Detection(pair, method, options).run, targets, provenance, runner))
+        return runner.run(partial(Detection(pair, method, options).run, targets, provenance, runner))
 
 
 def refine_files(
@@ -238,22 +242,26 @@ def refine_files(
     threads: int = 0,
     memory_mb: int = DEFAULT_MEMORY_MB,
     executor: Executor | None = None,
+    before_scaling: GainAndOffset | None = None,
+    after_scaling: GainAndOffset | None = None,
 ) -> Summary:
     """Correct the map `change` of two rasters or products, and write it to the GeoTIFF `output`. Needs GDAL.
 
     `examples` is a file of points, lines or polygons, whose `label_field` holds 1 or 0, or a word. `score` is that of
-    `change`, and `output_score` is where to write the new one.
+    `change`, and `output_score` is where to write the new one. Give the scalings that the map was made with.
     """
     require("osgeo")
     from ..rasters.images.image import grid_of_image
     from ..rasters.masks.selection import Selection
     from ..rasters.pair import Pair
+    from ..rasters.reading.settings import borrowed_gdal
     from ..rasters.writing.transaction import Transaction
     from ..tasks.examples import features_in
     from ..tasks.mapfiles import Targets
     from ..tasks.refinement import Refinement
 
-    first, second = source_at(before, bands, nodata), source_at(after, after_bands, nodata)
+    first = source_at(before, bands, nodata, Scaling.typed(before_scaling, "before_scaling"))
+    second = source_at(after, after_bands, nodata, Scaling.typed(after_scaling, "after_scaling"))
     pair = Pair(first, second, Selection(quality=quality, guess=guess), option(Imagery, imagery, "imagery"))
     refinement = Refinement(
         pair, source_at(change), source_at(score) if score else None, Options(coregister=coregister)
@@ -263,15 +271,16 @@ def refine_files(
     inputs = {"before": before, "after": after, "input": change, "score": score, "examples": examples}
     reading = {"bands": first.bands, "after_bands": second.bands, "nodata": nodata, "quality": quality, "guess": guess}
     values = {**inputs, "label_field": label_field, **reading, "imagery": pair.imagery, "coregister": coregister}
-    provenance = provenance_of("Refine", values, output_score)
+    scalings = {"before_scaling": first.scaling, "after_scaling": second.scaling}
+    provenance = provenance_of("Refine", {**values, **scalings}, output_score)
     runner = runner_for(threads, memory_mb, executor)
-    with Transaction(refinement.sources, [os.fspath(examples)]) as transaction:
+    with borrowed_gdal(memory_mb), Transaction(refinement.sources, [os.fspath(examples)]) as transaction:
         targets = Targets(
             transaction.raster(os.fspath(output)),
             score=transaction.raster(os.fspath(output_score)) if output_score else "",
             report=transaction.file(os.fspath(report)) if report else "",
         )
-        return with_large_stack(partial(refinement.run, features, targets, provenance, runner))
+        return runner.run(partial(refinement.run, features, targets, provenance, runner))
 
 
 def _method(method: Method | None) -> Method:

@@ -20,7 +20,6 @@ from ..core.base.record import ImageRecord
 from ..core.base.runner import DEFAULT_MEMORY_MB, Runner
 from ..core.base.scaling import Scaling
 from ..core.base.scene import Array
-from ..core.base.threads import with_large_stack
 from ..core.methods.method import option
 from ..core.recognise.arrays import named_bands
 from ..core.results import Summary
@@ -84,7 +83,7 @@ def series(
         ImageRecord(str(day), tuple(bands), sensor, Fact(day, Origin.TYPED)).as_typed(typed) for day in days if day
     ]
     kind, runner = option(Imagery, imagery, "imagery"), Runner(threads=threads)
-    maps = with_large_stack(lambda: map_arrays(stack, records, settings, kind, guess, runner))
+    maps = runner.run(lambda: map_arrays(stack, records, settings, kind, guess, runner))
     return DatedChange(**maps, notes=runner.notes, warnings=runner.warnings)
 
 
@@ -123,6 +122,7 @@ def series_files(
     require("osgeo")
     from ..rasters.masks.selection import Selection
     from ..rasters.masks.shapes import read_features
+    from ..rasters.reading.settings import borrowed_gdal
     from ..rasters.writing.transaction import Transaction
     from ..tasks.dating import SeriesTargets, date_changes
     from ..tasks.series import Series, grid_of_series
@@ -154,11 +154,11 @@ def series_files(
     }
     provenance = provenance_of("Series", values, None)
     runner = runner_for(threads, memory_mb, executor)
-    with Transaction(masks, areas) as transaction:
+    with borrowed_gdal(memory_mb), Transaction(masks, areas) as transaction:
         rasters = {"change": output, "date": date, "confirmed": confirmed, "size": size, "breaks": breaks}
         drafts = {name: transaction.raster(os.fspath(path)) if path else "" for name, path in rasters.items()}
         targets = SeriesTargets(**drafts, report=transaction.file(os.fspath(report)) if report else "")
-        return with_large_stack(lambda: date_changes(given, targets, provenance, transaction.spare, runner)[0])
+        return runner.run(lambda: date_changes(given, targets, provenance, transaction.spare, runner)[0])
 
 
 def _settings(start: Day | None, end: Day | None, loss_only: bool, sensitivity: float, scene_wide: bool) -> Settings:

@@ -11,6 +11,7 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from changemap.core.base.scaling import UNSCALED, Scaling
 from changemap.core.base.scene import Array, Window, tiling
 from changemap.core.recognise import account, agreement, physics, reflectance
 from changemap.core.recognise.sun import under_the_sun
-from changemap.rasters.images.image import Image
+from changemap.rasters.images.image import ImageFiles
 from changemap.rasters.reading.source import Source
 
 BAND_SETS = {
@@ -72,10 +73,10 @@ def grounds(folders: list[Path]) -> Iterator[Ground]:
 
 def _reflectance(path: Path) -> tuple[dict[Role, Array], Array, Level]:
     """Only top-of-atmosphere images have a cirrus band."""
-    with closing(Image(Source(str(path)))) as image:
-        has_cirrus = any(band.role == Role.CIRRUS for band in image.bands)
-        image.select([band for band in image.bands if band.role in LAND_BANDS] or image.bands)
-        image.record = under_the_sun(image.record)
+    with closing(ImageFiles.open(Source(str(path)))) as files:
+        has_cirrus = any(band.role == Role.CIRRUS for band in files.bands)
+        image = files.select([band for band in files.bands if band.role in LAND_BANDS] or files.bands)
+        image = replace(image, record=under_the_sun(image.record))
         values, valid = image.read(Window.whole(image.grid.shape))
         roles = image.record.roles
     values = values if image.product else values / 10_000

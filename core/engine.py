@@ -11,10 +11,11 @@ import numpy as np
 
 from .base.bands import Quantity
 from .base.libraries import require
+from .base.limits import check_bands, check_pixels
 from .base.messages import ChangeMapError, tr
 from .base.record import are_alike
 from .base.runner import TILE_ALIGNMENT, Runner, job_bytes
-from .base.scene import NODATA, Array, Region, Scene, Shape, Thumbnail, Tile, Whole, Window, tiling
+from .base.scene import NODATA, Array, Region, Scene, Thumbnail, Tile, Whole, Window, tiling
 from .doubts import (
     MarkCounts,
     SeparationCheck,
@@ -33,12 +34,17 @@ from .prepare.sampling import Sample, SamplePlan
 from .prepare.spikes import DespikedScene, Spikes
 from .prepare.survey import Survey, plan_sample, survey_images
 
-MAX_BANDS = 2000
-MAX_PIXELS = 10**11
-
 
 class NothingValidError(ChangeMapError):
     """No pixel holds data in both images."""
+
+    def __init__(self, before: str = "", after: str = "") -> None:
+        text = tr(
+            "No pixel is valid in both {0}. Check that their data overlap, and check their nodata values, clouds "
+            "(QUALITY), the mask and the area. A band that is empty everywhere must be left out of the bands to "
+            "compare."
+        )
+        super().__init__(text.format(tr("{0} and {1}").format(before, after) if after else tr("images")))
 
 
 @dataclass(frozen=True)
@@ -126,19 +132,11 @@ class MapTile(NamedTuple):
     counts: MarkCounts
 
 
-def check_size(shape: Shape, bands: int) -> None:
-    if bands > MAX_BANDS:
-        text = tr("The images have {0} bands, and the limit is {1}. Choose fewer bands to compare.")
-        raise ChangeMapError(text.format(bands, MAX_BANDS))
-    if shape[0] * shape[1] > MAX_PIXELS:
-        text = tr("The scene has {1} x {0} pixels, and the limit is 100 gigapixels. Set an extent to work on a part.")
-        raise ChangeMapError(text.format(*shape))
-
-
 def measure_placement(scene: Scene, options: Options, runner: Runner, how: Preparation = _PLAIN) -> Placement:
     """Sample the scene, and find how its dates lie against each other."""
     require("scipy")
-    check_size(scene.shape, scene.bands)
+    check_bands(scene.bands, tr("The scene"))
+    check_pixels(scene.shape, tr("The scene"))
     runner.step(tr("Sampling the images"), 0.1)
     plan = plan_sample(scene, runner, how.survey)
     runner.step(tr("Matching the two dates"), 0.03)
@@ -175,7 +173,7 @@ def prepare(scene: Scene, options: Options, runner: Runner, how: Preparation = _
 def _read_sample(scene: Scene, plan: SamplePlan, runner: Runner) -> tuple[Tile, Array]:
     stored, counted = plan.read(scene, runner) if plan.windows else (None, np.zeros(0, bool))
     if stored is None or not counted.any():
-        raise NothingValidError(tr("No pixel is valid in both images. Check their missing values and the mask."))
+        raise NothingValidError
     return stored, counted
 
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import traceback
 from contextlib import ExitStack, suppress
 from threading import Event
 from typing import Callable
 
+from qgis.core import Qgis, QgsMessageLog
 from qgis.PyQt.QtCore import QObject, pyqtSignal
 
 from ..algorithms.framework import settings
 from ..algorithms.framework.base import explained
-from ..core.base.messages import CancelledError, ChangeMapError
+from ..core.base.messages import CancelledError, ChangeMapError, tr
+from ..core.base.redaction import redacted
 from ..core.base.runner import Feedback, Runner
 from ..core.base.threads import Pool
+from ..rasters.reading.settings import borrowed_gdal
 
 
 class Background(QObject):
@@ -47,13 +51,17 @@ class Background(QObject):
 
         def run() -> None:
             try:
-                with explained(), suppress(CancelledError):
+                with explained(), suppress(CancelledError), borrowed_gdal(runner.memory_mb), runner.running():
                     runner.check()
                     job(runner)
             except ChangeMapError as error:
                 self.failed.emit(str(error))
             except Exception as error:  # On this thread it would vanish, and leave a view that is out of date.
-                self.failed.emit(repr(error))
+                QgsMessageLog.logMessage(redacted(traceback.format_exc()), "ChangeMap", Qgis.MessageLevel.Critical)
+                text = tr(
+                    "ChangeMap has a fault ({0}). Please report it, with the details from the Log Messages panel."
+                )
+                self.failed.emit(redacted(text.format(repr(error))))
 
         self._pool.submit(run)
 

@@ -15,7 +15,9 @@ from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
 from ..reports.provenance import METADATA_PREFIX
 
-_IMAGE_SETTINGS = "BANDS", "AFTER_BANDS", "IMAGERY", "COREGISTER", "NODATA", "QUALITY", "GUESS"
+_IMAGE_SETTINGS = (
+    "BANDS", "AFTER_BANDS", "BEFORE_SCALING", "AFTER_SCALING", "IMAGERY", "COREGISTER", "NODATA", "QUALITY", "GUESS",
+)  # fmt: skip
 
 
 def metadata_of(layer: Any) -> dict[str, str]:

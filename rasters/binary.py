@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.base.limits import check_pixels
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import CHANGED, NODATA, UNCHANGED, Array, Window, tiling
 from .grids.align import Aligned, Readable, placed_like
+from .reading.access import closed_on_error
 from .reading.grid import Grid
 from .reading.raster import Raster
 from .reading.source import Source
@@ -47,8 +49,10 @@ class BinaryMap:
                 raise ChangeMapError(text.format(raster.label, float(strange[0])))
             return {value for value in (1, NODATA) if (values == value).any()}
 
-        runner.step(tr("Checking {0}").format(raster.label), 0.1)
-        present = set().union(*runner.map(values_in, tiling(raster.grid.shape, SIDE)))
+        with closed_on_error(raster):
+            check_pixels(raster.grid.shape, raster.label)
+            runner.step(tr("Checking {0}").format(raster.label), 0.1)
+            present = set().union(*runner.map(values_in, tiling(raster.grid.shape, SIDE)))
         if present == {NODATA}:
             runner.note(tr("{0} holds 0 and 255, so 255 is read as change.").format(raster.label))
         return cls(Aligned.of(raster, raster.grid, raster.grid), NODATA if present == {NODATA} else CHANGED)

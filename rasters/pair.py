@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..core.base.bands import COLOURS, BandNeeds, Imagery, Quantity, Role
 from ..core.base.libraries import require
+from ..core.base.limits import check_bands, check_pixels
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.record import ImageRecord, Records
 from ..core.base.runner import TILE_ALIGNMENT, Runner
 from ..core.base.scene import Shape, Tile, Window
-from ..core.engine import NothingValidError, check_size
+from ..core.engine import NothingValidError
 from ..core.recognise.pair import as_pair
+from ..core.recognise.probe import Probe
 from .grids.align import Aligned, Readable, placed_like
 from .grids.staging import stage
-from .images.image import Image
+from .images.image import Image, ImageFiles
 from .masks.selection import MappedRegion, Selection, UsedPixels
 from .pairing import pair_bands
 from .reading.grid import Grid
-from .reading.settings import borrowed_gdal
 from .reading.source import Source
 
 _COARSE_ENOUGH_TO_MATTER = 0.6
@@ -85,6 +86,10 @@ class RasterScene:
         (before, before_valid), (after, after_valid) = self.before.read(window), self.after.read(window)
         return Tile(before, after, wanted & before_valid & after_valid)
 
+    def note_fill(self, runner: Runner) -> None:
+        for date in (self.before, self.after):
+            date.raster.note_fill(runner)
+
 
 @contextmanager
 def open_pair(
@@ -96,19 +101,20 @@ def open_pair(
     the pair `onto`, the scene has that raster's whole grid.
     """
     require("scipy")
-    with borrowed_gdal(runner.memory_mb), ExitStack() as stack:
-        before, after = (stack.enter_context(closing(Image(source))) for source in (pair.before, pair.after))
-        check_size((1, 1), len(pair.before.bands or before.usual_bands))  # Pairing too many bands would take long.
-        paired = pair_bands(before, after, pair.roles, needs, runner)
-        _lend_georeferencing(after, before)
+    with runner.exit_stack() as stack:
+        files = [stack.enter_context(closing(ImageFiles.open(source))) for source in (pair.before, pair.after)]
+        check_bands(len(pair.before.bands or files[0].usual_bands), files[0].label)  # Pairing so many would take long.
+        before, after = pair_bands(files[0], files[1], pair.roles, needs, runner)
+        before = _with_georeferencing_of(after, before)
         shared, areas = _shared_grid(before, after), pair.selection.areas
         shared = _grid_of_overlapping(onto, before, shared) if onto else shared
         window = _window_of_areas(shared, pair.selection, before, after)
         outer = _surroundings(window, shared.shape) if look_around else window
         grid, inner = shared.cropped(outer), window.moved(-outer.top, -outer.left)
         region = MappedRegion(inner, UsedPixels(shared.cropped(window), areas, []))
-        check_size(grid.shape, len(before.numbers))
-        records = _recognised(before, after, pair, paired, needs, runner)
+        check_pixels(grid.shape, (onto or before).label)
+        before, after = _recognised(before, after, grid, pair, needs, runner)
+        records = before.record, after.record
         earlier, later = (
             Aligned.of(image, placed_like(image, before), grid, *_resampling(record))
             for image, record in zip((before, after), records)
@@ -118,27 +124,30 @@ def open_pair(
         wanted = UsedPixels.open(selection, before, (before, after), grid, runner, stack)
         if needs.looks_under_shadow and (shading := [mask for mask in wanted.masks if mask.raster.has_shadow]):
             region, wanted = replace(region, unshaded=UsedPixels(grid, [], shading)), replace(wanted, keeps_shadow=True)
+        scene = RasterScene(stage(earlier, runner, stack), stage(later, runner, stack), wanted, records, region)
         try:
-            yield RasterScene(stage(earlier, runner, stack), stage(later, runner, stack), wanted, records, region)
+            yield scene
         except NothingValidError:
-            text = tr(
-                "No pixel is valid in both {0} and {1}. Check that their data overlap, and check their nodata values, "
-                "clouds (QUALITY), the mask and the area. A band that is empty everywhere must be left out of the "
-                "bands to compare."
-            )
-            raise ChangeMapError(text.format(before.label, after.label)) from None
-        for image in (before, after):
-            image.note_fill(runner)
+            raise NothingValidError(before.label, after.label) from None
+        scene.note_fill(runner)
 
 
-def _recognised(before: Image, after: Image, pair: Pair, paired: bool, needs: BandNeeds, runner: Runner) -> Records:
+def _recognised(
+    before: Image, after: Image, grid: Grid, pair: Pair, needs: BandNeeds, runner: Runner
+) -> tuple[Image, Image]:
+    """Complete both records, for images of which the part on `grid` is used."""
     guess = pair.selection.guess
-    for image in (before, after):
-        image.record = replace(image.record, paired=paired)
-    probes = list(runner.map(lambda image: image.recognise(guess, needs.guesses_roles), (before, after)))
-    alone = before.record, after.record
-    before.record, after.record = as_pair(alone, probes, pair.imagery, guess, needs, runner)
-    return before.record, after.record
+
+    def recognised(image: Image) -> tuple[Image, Probe | None]:
+        used = placed_like(image, before).window_of(grid, 0)
+        check_pixels(used.shape, image.label)
+        return image.recognised(guess, needs.guesses_roles, used)
+
+    (before, before_probe), (after, after_probe) = runner.map(recognised, (before, after))
+    for warning in dict.fromkeys(before.warnings + after.warnings):
+        runner.warn(warning)
+    records = as_pair((before.record, after.record), [before_probe, after_probe], pair.imagery, guess, needs, runner)
+    return replace(before, record=records[0]), replace(after, record=records[1])
 
 
 def _resampling(image: ImageRecord) -> tuple[str, str]:
@@ -148,14 +157,17 @@ def _resampling(image: ImageRecord) -> tuple[str, str]:
     return "bilinear" if image.quantity.is_linear_radar else "cubic", "average"
 
 
-def _lend_georeferencing(after: Image, before: Image) -> None:
+def _with_georeferencing_of(after: Image, before: Image) -> Image:
     """Results lie on the earlier image's grid, so give it what only the later one knows."""
     if after.grid.placed and not before.grid.placed:
-        before.grid = placed_like(before, after)
-        before.notes.append(tr("{0} has no georeferencing and is taken to cover the same ground.").format(before.label))
+        grid = placed_like(before, after)
+        note = tr("{0} has no georeferencing and is taken to cover the same ground.").format(before.label)
     elif after.grid.crs and not before.grid.crs:
-        before.grid = replace(before.grid, crs=after.grid.crs)
-        before.notes.append(tr("{0} has no CRS and is taken to have that of {1}.").format(before.label, after.label))
+        grid = replace(before.grid, crs=after.grid.crs)
+        note = tr("{0} has no CRS and is taken to have that of {1}.").format(before.label, after.label)
+    else:
+        return before
+    return replace(before, grid=grid, notes=[*before.notes, note])
 
 
 def _shared_grid(before: Image, after: Image) -> Grid:

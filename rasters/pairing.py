@@ -12,7 +12,7 @@ from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.recognise.names import band_code, band_key
 from ..core.recognise.roles import has_narrow_infrared, preferring_narrow_infrared, with_lone_role
-from .images.image import Image
+from .images.image import Image, ImageFiles
 
 BandPairs = list[tuple[Band, Band]]
 
@@ -21,15 +21,17 @@ class _UnpairedError(ChangeMapError):
     """No band of one image goes with a band of the other."""
 
 
-def pair_bands(before: Image, after: Image, roles: Mapping[Role, int], needs: BandNeeds, runner: Runner) -> bool:
-    """Select both images' bands, and say whether they go together.
+def pair_bands(
+    before: ImageFiles, after: ImageFiles, roles: Mapping[Role, int], needs: BandNeeds, runner: Runner
+) -> tuple[Image, Image]:
+    """Select both images' bands. Their records say whether those go together.
 
     `roles` are the numbers of the earlier image's bands that the user has named.
     """
     choose, unlike = needs.choose, needs.takes_unlike
     if not after.source.bands and Role.NIR not in roles:
-        _match_near_infrared(before, after)
-        _match_near_infrared(after, before)
+        before = _matching_near_infrared(before, after)
+        after = _matching_near_infrared(after, before)
     earlier = _with_given_roles(before, _offered(before), roles)
     later = _offered(after)
     try:
@@ -40,26 +42,34 @@ def pair_bands(before: Image, after: Image, roles: Mapping[Role, int], needs: Ba
     except _UnpairedError:
         if not unlike:
             raise
-        for image, bands in ((before, earlier), (after, later)):
-            image.select(list(islice(cycle(bands), max(len(earlier), len(later)))))
         text = tr("The {0} band(s) of {1} do not pair with the {2} of {3}, so each image is taken as a whole.")
         runner.note(text.format(len(earlier), before.label, len(later), after.label))
-        return False
-    before.select(with_lone_role([_like_partner(first, second) for first, second in pairs], needs.lone_role))
-    after.select(with_lone_role([_like_partner(second, first) for first, second in pairs], needs.lone_role))
+        count = max(len(earlier), len(later))
+        return _unpaired(before, earlier, count), _unpaired(after, later, count)
+    images = (
+        before.select(with_lone_role([_like_partner(first, second) for first, second in pairs], needs.lone_role)),
+        after.select(with_lone_role([_like_partner(second, first) for first, second in pairs], needs.lone_role)),
+    )
     if any(band.name for pair in pairs for band in pair):
         shown = "; ".join(_shown(*pair) for pair in pairs[:16])
         runner.note(tr("Bands compared: {0}").format(shown + ("; \u2026" if len(pairs) > 16 else "")))
-    for image in (before, after):
+    for image in images:
         if skipped := [band.name for band in image.bands if band.auxiliary and band.number not in image.numbers]:
             runner.note(tr("{0}: not compared, as they hold no image: {1}").format(image.label, ", ".join(skipped)))
-    return True
+    return images
 
 
-def _match_near_infrared(image: Image, other: Image) -> None:
+def _unpaired(files: ImageFiles, bands: list[Band], count: int) -> Image:
+    """Select the bands, repeated until there are `count` of them."""
+    image = files.select(list(islice(cycle(bands), count)))
+    return replace(image, record=replace(image.record, paired=False))
+
+
+def _matching_near_infrared(image: ImageFiles, other: ImageFiles) -> ImageFiles:
     """Sentinel-2 has two. Its narrow one, B8A, is the band that Landsat 8 and 9, MODIS and PlanetScope have."""
     if not image.source.bands and has_narrow_infrared(_offered(other)):
-        image.bands = preferring_narrow_infrared(image.bands)
+        return replace(image, bands=preferring_narrow_infrared(image.bands))
+    return image
 
 
 def _like_partner(band: Band, partner: Band) -> Band:
@@ -67,12 +77,12 @@ def _like_partner(band: Band, partner: Band) -> Band:
     return band if band.role else replace(band, role=partner.role, role_origin=partner.role_origin)
 
 
-def _offered(image: Image) -> list[Band]:
+def _offered(image: ImageFiles) -> list[Band]:
     whole_palette = image.source.bands == (1,) and image.paletted  # QGIS shows a palette as one band.
     return image.usual_bands if whole_palette else [*map(image.band, image.source.bands)] or image.usual_bands
 
 
-def _with_given_roles(image: Image, bands: list[Band], roles: Mapping[Role, int]) -> list[Band]:
+def _with_given_roles(image: ImageFiles, bands: list[Band], roles: Mapping[Role, int]) -> list[Band]:
     """One band may be given several roles, and is then listed for each."""
     kept = [replace(band, role=None) if band.role in roles else band for band in bands]
     given = [replace(image.band(number), role=role, role_origin=Origin.TYPED) for role, number in roles.items()]
@@ -90,7 +100,9 @@ def _narrowed(pairs: BandPairs, choose: Chooser) -> BandPairs:
     return pairs if positions is None else [pairs[position] for position in positions]
 
 
-def _in_given_order(before: Image, after: Image, earlier: list[Band], later: list[Band], choose: Chooser) -> BandPairs:
+def _in_given_order(
+    before: ImageFiles, after: ImageFiles, earlier: list[Band], later: list[Band], choose: Chooser
+) -> BandPairs:
     """The user's list goes with the bands that the method takes, or else with all of the earlier image's."""
     needed = choose([band.role for band in earlier])
     if needed is not None and len(needed) == len(later):
@@ -101,7 +113,7 @@ def _in_given_order(before: Image, after: Image, earlier: list[Band], later: lis
 
 
 def _by_meaning(
-    before: Image, after: Image, earlier: list[Band], later: list[Band], may_be_unlike: bool, runner: Runner
+    before: ImageFiles, after: ImageFiles, earlier: list[Band], later: list[Band], may_be_unlike: bool, runner: Runner
 ) -> BandPairs:
     """By role, else by name. Bands that have neither in common go by their numbers, or by their order."""
     candidates = later + [band for band in after.bands if band not in later]
@@ -146,7 +158,7 @@ def _shown(first: Band, second: Band) -> str:
     return f"{shown} ({role.label})" if role and role.label.lower() != shown.lower() else shown
 
 
-def _unequal_counts(before: Image, after: Image, earlier: int, later: int) -> ChangeMapError:
+def _unequal_counts(before: ImageFiles, after: ImageFiles, earlier: int, later: int) -> ChangeMapError:
     text = tr(
         "{0} has {1} bands to compare and {2} has {3}, and no names pair them. Choose the same number of matching "
         "bands from each (BANDS and AFTER_BANDS, under the advanced parameters). For two "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Callable, Union
 
@@ -17,7 +17,6 @@ from ..core.base.runner import Runner
 from ..core.base.scene import CHANGED, NODATA, UNCHANGED, Array, Window
 from ..rasters.binary import BinaryMap
 from ..rasters.masks.shapes import Shapes
-from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
 from .examples import recorded_examples
 from .point_assessment import PlacedPoints, assess_by_points, count_errors
@@ -45,7 +44,7 @@ _HARMLESS_SHARE_OF_EXAMPLES = 0.01  # Of a reference's pixels: some clicks withi
 
 
 def assess(change: Source, reference: Reference, runner: Runner) -> Assessment:
-    with borrowed_gdal(runner.memory_mb), ExitStack() as stack:
+    with runner.exit_stack() as stack:
         mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
         if isinstance(reference, Source):
             truth = stack.enter_context(closing(BinaryMap.open(reference, runner))).on(mapped.image.raster, mapped.grid)

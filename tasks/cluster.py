@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import CancelledError, Executor, Future
 from contextlib import contextmanager, nullcontext
 from typing import Any, Callable
 
 from ..core import VERSION
 from ..core.base.libraries import require
-from ..core.base.messages import ChangeMapError, LostJobError, tr
+from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Cluster, Runner
-from ..rasters.images.image import Image
+from ..rasters.images.image import ImageFiles
 from ..rasters.reading.source import Source
 
 _CONNECT_SECONDS = 5
@@ -92,7 +92,7 @@ def unreadable(places: list[tuple[str, tuple[str, ...]]]) -> list[str]:
     unseen = []
     for path, credentials in places:
         try:
-            Image(Source(path, credentials=credentials)).close()
+            ImageFiles.open(Source(path, credentials=credentials)).close()
         except ChangeMapError:
             unseen.append(path)
     return unseen
@@ -117,21 +117,16 @@ class _DaskExecutor(Executor):
             import sys
 
             sys.modules.setdefault(package, importlib.import_module("changemap"))
-            try:
-                job, arguments, options = cloudpickle.loads(packed)
-                return bytes(cloudpickle.dumps((job(*arguments, **options), None)))
-            except importlib.import_module(package + ".core.base.messages").ChangeMapError as error:
-                return bytes(cloudpickle.dumps((None, error)))
+            job, arguments, options = cloudpickle.loads(packed)
+            return bytes(cloudpickle.dumps(job(*arguments, **options)))
 
         def unpack(done: Future[bytes]) -> None:
             if not outer.set_running_or_notify_cancel():
                 return
-            lost = done.cancelled() or done.exception()
-            outcome, error = (None, _lost(done)) if lost else cloudpickle.loads(done.result())
-            if error:
-                outer.set_exception(error)
-            else:
-                outer.set_result(outcome)
+            try:
+                outer.set_result(cloudpickle.loads(done.result()))
+            except Exception as error:  # A job returns its own error, so this one is Dask's.
+                outer.set_exception(_lost(error))
 
         outer: Future[Any] = Future()
         self._executor.submit(run_packed, _PACKAGE, cloudpickle.dumps((fn, args, kwargs))).add_done_callback(unpack)
@@ -149,8 +144,7 @@ class _DaskExecutor(Executor):
             raise _no_workers()
 
 
-def _lost(job: Future[Any]) -> LostJobError:
-    reason = tr("the connection was lost") if job.cancelled() else repr(job.exception())
-    return LostJobError(
-        tr("A job failed on the Dask cluster ({0}). See the workers' logs, and run again.").format(reason)
-    )
+def _lost(error: Exception) -> ChangeMapError:
+    reason = tr("the connection was lost") if isinstance(error, CancelledError) else repr(error)
+    text = tr("The Dask cluster lost a job twice ({0}). See the workers' logs, and run again.")
+    return ChangeMapError(text.format(reason))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from ..core.analysis.strata import DesignError
 from ..core.base.bands import Imagery
 from ..core.base.libraries import require
-from ..core.base.messages import CancelledError, ChangeMapError, tr
+from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Feedback, Runner
 from ..core.base.scene import CHANGED, NODATA, tiling
 from ..core.engine import Options
@@ -45,7 +45,7 @@ class Comparison:
     def run(self, agreement: str, report: str, provenance: Provenance, runner: Runner) -> list[Entry]:
         """Write the agreement raster and, unless its path is empty, the report."""
         require(*(["matplotlib"] if report else []))
-        with ExitStack() as stack:
+        with runner.exit_stack() as stack:
             folder, entries, maps = scratch_folder(stack), [], []
             for done, (identifier, name, method) in enumerate(self.detectors):
                 runner.step(name, 1 / (len(self.detectors) - done + 0.2))
@@ -69,8 +69,6 @@ class Comparison:
             require(*method.packages)
             detection = Detection(self.pair, method, self.options)
             summary, preview = detection.write(Targets(path), Provenance(), inner, with_preview)
-        except CancelledError:
-            raise
         except (ChangeMapError, MemoryError, np.linalg.LinAlgError) as error:
             runner.feedback.warn(f"{entry.name}: {error}")
             return replace(entry, problem=str(error) or tr("Memory ran out."))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 from ..core.base.libraries import require
@@ -38,7 +37,7 @@ def date_changes(
 ) -> tuple[Summary, Tally]:
     require(*(["matplotlib"] if targets.report else []))
     joined = cluster.joined(scheduler, series.selection.masks, ["scipy"], runner)
-    with joined, series.fitted(runner, spare) as fitted, ExitStack() as stack:
+    with joined, series.fitted(runner, spare) as fitted, runner.exit_stack() as stack:
         provenance = provenance.with_facts(SERIES=fitted.model.fingerprint)
         files = MapFiles(Targets(targets.change), (), fitted.grid, fitted.side, 0, provenance, stack)
         runner.step(tr("Dating change"), 0.95)

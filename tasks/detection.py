@@ -74,16 +74,17 @@ def write_map(
     region, grid, sieving = scene.region, scene.region.grid, min_size > 1
     stride = stride_for(grid.shape, PREVIEW_PIXELS) if with_preview else 0
     extras = Extras(bool(targets.score), bool(legend), bool(targets.measure), stride, scene.picture_bands)
-    with ExitStack() as stack:
+    with runner.exit_stack() as stack:
         files = MapFiles(targets, legend, grid, engine.tile_side(fitted, runner), stride, provenance, stack)
         runner.step(tr("Mapping change"), 0.7 if sieving else 0.94)
         tiles = files.passing(engine.predict(fitted, runner, extras, region))
         for window, planes in _sieved(tiles, grid, min_size, runner, stack) if sieving else tiles:
             files.add_change(window, planes)
         if not files.valid_pixels:
-            raise NothingValidError("")
+            raise NothingValidError
         files.finish(runner)
         fitted.check(files.read_change, region.window, files.changed_pixels, runner)
+    scene.note_fill(runner)  # Now, so that the summary and the report have it too.
     preview = files.preview(fitted.model.threshold, scene.records) if with_preview else None
     return replace(files.summary(runner), trust=fitted.trust), preview
 

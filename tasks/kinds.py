@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ class Sorting:
 
     def run(self, target: str, provenance: Provenance, runner: Runner) -> tuple[list[int], list[Kind], list[MapClass]]:
         """Write the class raster, and return the band numbers, the kinds and the legend."""
-        with ExitStack() as stack:
+        with runner.exit_stack() as stack:
             mapped = stack.enter_context(closing(BinaryMap.open(self.change, runner)))
             scene = stack.enter_context(open_pair(self.pair, runner))
             before = scene.before.raster

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.base.bands import BandNeeds
+from ..core.base.limits import check_pixels
 from ..core.base.messages import tr
 from ..core.base.runner import Runner, job_bytes
 from ..core.base.scene import Array, Reader, Window, tiling
@@ -23,6 +24,7 @@ def normalize(pair: Pair, options: Options, target: str, runner: Runner) -> None
     """Write the whole later image, on its own grid, with its brightness matched to the earlier one's."""
     with open_pair(pair, runner) as scene:
         after = scene.after.raster
+        check_pixels(after.grid.shape, after.label)
         conversion = prepare(scene, options, runner).scene.conversion
 
         def read(window: Window) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from ..core.analysis.accuracy import ErrorMatrix
 from ..core.analysis.estimation import AREA, Assessment
 from ..core.analysis.origins import PointOrigin, lacks_a_stratum, map_fingerprint
 from ..core.analysis.reference_points import ReferencePoint, rounding_step, warn_of_rounding, without_copies
-from ..core.analysis.strata import CLASSES, MapAtPoints, estimate_by_origin
+from ..core.analysis.strata import MapAtPoints, class_counts, estimate_by_origin
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import CHANGED, NODATA, UNCHANGED, Array, Window
@@ -51,8 +51,7 @@ class PlacedPoints:
 
         def measure(window: Window) -> tuple[Array, Array, list[float], list[int]]:
             values, (numbers, rows, columns) = mapped.read(window), _within(window, pixels)
-            counts = [int(np.count_nonzero(values == value)) for value in CLASSES]
-            return numbers, values[rows, columns], mapped.class_areas(window, values), counts
+            return numbers, values[rows, columns], mapped.class_areas(window, values), class_counts(values)
 
         classes, areas = np.full(len(self.points), NODATA, np.uint8), np.zeros(2)
         counts_by_window = []

@@ -6,15 +6,14 @@ from contextlib import closing
 
 import numpy as np
 
-from ..core.analysis.origins import PointOrigin, stratum_names
+from ..core.analysis.origins import PointOrigin, map_fingerprint, stratum_names
 from ..core.analysis.planning import allocate, expected_precision, size_for
-from ..core.analysis.strata import CLASSES
+from ..core.analysis.strata import CLASSES, class_counts
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import Array, Window
 from ..rasters.binary import BinaryMap
-from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
 
 DrawnPoint = tuple[float, float, PointOrigin]
@@ -23,9 +22,10 @@ DrawnPoint = tuple[float, float, PointOrigin]
 def draw_points(change: Source, size: int, precision: float | None, seed: int, runner: Runner) -> list[DrawnPoint]:
     """Pixel centres in the map's CRS, in random order. A `precision` (0.2 for 20%) overrides `size`."""
     require("scipy")
-    with borrowed_gdal(runner.memory_mb), closing(BinaryMap.open(change, runner)) as mapped:
+    with runner.exit_stack() as stack:
+        mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
         runner.step(tr("Counting the pixels of each class"), 0.4)
-        counts = np.array(list(runner.map(lambda window: _counts(mapped.read(window)), mapped.windows)))
+        counts = np.array(list(runner.map(lambda window: class_counts(mapped.read(window)), mapped.windows)))
         totals = counts.sum(axis=0).tolist()
         if not any(totals):
             raise ChangeMapError(tr("{0} holds no valid pixel. Choose another change map.").format(change.label))
@@ -51,14 +51,10 @@ def draw_points(change: Source, size: int, precision: float | None, seed: int, r
         runner.step(tr("Drawing the points"), 0.8)
         located, areas = zip(*runner.map(locate, mapped.windows))
         points = generator.permutation(np.hstack(located).T).T
-        names = stratum_names(f"{mapped.grid.transform} {counts.tolist()}".encode(), all(totals), seed)
+        names = stratum_names(map_fingerprint(mapped.grid.transform, counts.tolist()), all(totals), seed)
         origins = list(map(PointOrigin, names, np.sum(areas, axis=0).tolist(), sizes))
         places = mapped.grid.to_map(points[:2] + 0.5).T
         return [(float(x), float(y), origins[value]) for (x, y), value in zip(places, points[2])]
-
-
-def _counts(values: Array) -> list[int]:
-    return [int(np.count_nonzero(values == value)) for value in CLASSES]
 
 
 def _points_per_class(size: int, precision: float | None, totals: list[int], runner: Runner) -> tuple[int, int]:

@@ -21,7 +21,6 @@ from ..rasters.grids.align import Aligned, placed_like
 from ..rasters.grids.staging import scratch_folder
 from ..rasters.reading.access import checked
 from ..rasters.reading.raster import Raster
-from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
 from ..rasters.writing.geotiff import RasterWriter
 
@@ -45,7 +44,7 @@ def trace_patches(
     With them come their areas in square metres, which are 0 without a CRS.
     """
     require("scipy")
-    with borrowed_gdal(runner.memory_mb), ExitStack() as stack:
+    with runner.exit_stack() as stack:
         mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
         if min_hectares and not mapped.grid.measurable:
             text = tr("{0} has no CRS, so its patches have no area. Assign one, or set the minimum area to 0.")

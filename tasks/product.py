@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
 from ..core.base.bands import Band
 from ..core.base.libraries import require
+from ..core.base.limits import check_pixels
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import Array, Window, tiling
@@ -17,10 +18,9 @@ from ..core.recognise.account import log_record
 from ..core.recognise.sun import under_the_sun
 from ..rasters.grids.align import Aligned
 from ..rasters.grids.staging import stage
-from ..rasters.images.image import Image
+from ..rasters.images.image import ImageFiles
 from ..rasters.images.statements import DATE_KEY, LEVEL_KEY
 from ..rasters.masks.selection import Selection, UsedPixels
-from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
 from ..rasters.writing.geotiff import RasterWriter
 
@@ -32,16 +32,18 @@ def write_product(
 ) -> list[Band]:
     """Returns the bands that were written."""
     require("scipy")
-    with borrowed_gdal(runner.memory_mb), ExitStack() as stack:
-        image = stack.enter_context(closing(Image(source)))
-        image.select_own()
-        image.recognise(selection.guess)
-        image.record = under_the_sun(image.record)
-        grid, record = image.grid, image.record
-        log_record(record, tr("SCALING (an advanced parameter)"), True, runner)
-        grid = grid.cropped(selection.window(grid))
-        if not all(grid.shape):
+    with runner.exit_stack() as stack:
+        image = stack.enter_context(closing(ImageFiles.open(source))).select_own()
+        window = selection.window(image.grid)
+        if not window.size:
             raise ChangeMapError(tr("The area or extent does not overlap {0}. Check its place.").format(image.label))
+        check_pixels(window.shape, image.label)
+        image, _ = image.recognised(selection.guess, used=window)
+        for warning in image.warnings:
+            runner.warn(warning)
+        grid, record = image.grid.cropped(window), under_the_sun(image.record)
+        image = replace(image, record=record)
+        log_record(record, tr("SCALING (an advanced parameter)"), True, runner)
         wanted = UsedPixels.open(selection, image, [image], grid, runner, stack)
         aligned = stage(Aligned.of(image, image.grid, grid), runner, stack)
         in_16_bits = record.calibrated and all(band.is_reflective for band in record.bands)

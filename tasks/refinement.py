@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from ..core.base.libraries import require
@@ -13,7 +13,6 @@ from ..core.refinement import BAND_NEEDS, fit_examples
 from ..core.results import Summary
 from ..rasters.binary import ScoredMap
 from ..rasters.pair import Pair, RasterScene, open_pair
-from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
 from ..reports.provenance import Provenance
 from . import cluster
@@ -40,7 +39,7 @@ class Refinement:
     def opened(self, runner: Runner) -> Iterator[tuple[RasterScene, ScoredMap]]:
         """The images on the map's grid, and the map."""
         require("scipy")
-        with borrowed_gdal(runner.memory_mb), ExitStack() as stack:
+        with runner.exit_stack() as stack:
             stack.enter_context(cluster.joined(self.scheduler, self.sources, ["scipy"], runner))
             first_map = ScoredMap.open(self.change, self.score, runner, stack)
             scene = stack.enter_context(open_pair(self.pair, runner, BAND_NEEDS, onto=first_map.change.image.raster))

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.base.bands import Imagery
 from ..core.base.libraries import require
+from ..core.base.limits import check_pixels
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import Window, tiling
@@ -22,7 +23,6 @@ from ..core.series.settings import Period, Settings
 from ..rasters.grids.staging import scratch_room
 from ..rasters.masks.selection import Selection, UsedPixels
 from ..rasters.reading.grid import Grid
-from ..rasters.reading.settings import borrowed_gdal
 from ..rasters.reading.source import Source
 from ..rasters.series.bands import with_shared_bands
 from ..rasters.series.catalogue import catalogue
@@ -50,7 +50,7 @@ class Series:
     def fitted(self, runner: Runner, spare: Spare = lambda _: None, to_map: bool = True) -> Iterator[FittedSeries]:
         """If it is `to_map` and there is room, all is unpacked at once. Else only the sample is, for now."""
         require("scipy")
-        with borrowed_gdal(runner.memory_mb), ExitStack() as stack:
+        with runner.exit_stack() as stack:
             runner.step(tr("Finding the dates"), 0.05)
             offers = catalogue(self.images, runner, self.selection.masks)
             spare({(source.path, source.only): source for offer in offers for source in offer.sources}.values())
@@ -61,6 +61,7 @@ class Series:
 
             def is_near(window: Window) -> bool:
                 """Parcels far apart leave most of the rectangle around them unread."""
+                runner.check()
                 return all(area.reaches(grid.cropped(window.grown(_SURROUNDINGS))) for area in used.areas)
 
             chunks = [chunk for chunk in files.chunks(Window.whole(grid.shape), region, side) if is_near(chunk.window)]
@@ -90,14 +91,14 @@ class Series:
                 tr("The area or extent does not overlap the images. Check its place, CRS and any selection.")
             )
         outer = region.grown(max(_SURROUNDINGS - min(region.shape) // 2, RADAR_HALO)).clipped(working.grid.shape)
+        check_pixels(outer.shape, working.label)
         needed = [offer for offer in offers if period.needs(offer.day)]
         files = SeriesFiles.of(needed, replace(working, grid=working.grid.cropped(outer)), self.selection.quality)
         return files, region.moved(-outer.top, -outer.left), period
 
 
 def grid_of_series(images: Sequence[Source], masks: Sequence[Source]) -> Grid:
-    with borrowed_gdal():
-        return usual_grid(catalogue(images, Runner(), masks)).grid
+    return usual_grid(catalogue(images, Runner(), masks)).grid
 
 
 def _with_sample(

@@ -11,7 +11,7 @@ from typing import Any, Callable, ClassVar, NamedTuple
 from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProperty
 from qgis.PyQt.QtGui import QIcon
 
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import CancelledError, ChangeMapError, tr
 from ...core.base.redaction import redacted
 from ...core.base.runner import Feedback, Runner
 from ...rasters.reading.settings import borrowed_gdal
@@ -136,10 +136,10 @@ class Algorithm(QgsProcessingAlgorithm):
         self._inputs, self._problem = Inputs(self, parameters, context, self._runner), ""
         try:
             # QGIS reads a raster for its statistics as it loads it, which fills GDAL's cache.
-            with borrowed_gdal(self._runner.memory_mb), closing_loaded_layers(context):
+            with self._running(), closing_loaded_layers(context):
                 self._job, self._settings = self.plan(self._inputs), settings_of(self._inputs)
-        except ChangeMapError as error:  # Raised here, QGIS would put a vague message of its own in its place.
-            self._problem = str(error)
+        except (ChangeMapError, CancelledError) as error:
+            self._problem = str(error)  # Raised here, QGIS would put a vague message of its own in its place.
         return True
 
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> Results:
@@ -147,17 +147,22 @@ class Algorithm(QgsProcessingAlgorithm):
         if not problem:
             try:
                 vectors = [path for path, _ in self._inputs.vectors]
-                with explained(), Transaction(self._inputs.rasters, vectors) as transaction:
+                with self._running(), Transaction(self._inputs.rasters, vectors) as transaction:
                     outputs = Outputs(self._inputs, self._settings, transaction, self._relay)
                     results = self._relay.run(lambda: self._job(self._runner, outputs))
                     self._runner.check()
-            except ChangeMapError as error:
+            except (ChangeMapError, CancelledError) as error:
                 problem = str(error)
             else:
                 outputs.prepare_loading(self._feedback.warnings)
                 feedback.setProgress(100)
                 return {**outputs.paths, **results}
         raise QgsProcessingException(problem)
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        with explained(), borrowed_gdal(self._runner.memory_mb), self._runner.running():
+            yield
 
 
 class _QgisFeedback(Feedback):

@@ -15,6 +15,7 @@ from qgis.core import (
     QgsProcessingOutputLayerDefinition,
     QgsProcessingUtils,
     QgsProperty,
+    QgsRectangle,
     QgsWkbTypes,
 )
 from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
@@ -29,6 +30,7 @@ from ...rasters.images.image import grid_of_image
 from ...rasters.masks.selection import Selection
 from ...rasters.pair import Pair
 from ...rasters.products import is_product
+from ...rasters.reading.remote import is_remote
 from ...rasters.reading.source import Source
 from .layers import Footprint, file_of, source_of_layer
 
@@ -129,8 +131,11 @@ class Inputs:
     def _loaded(self, name: str) -> Any:
         """None for a product, which is not QGIS's to load, and for what QGIS cannot load."""
         value = self.raw(name)
-        if isinstance(value, str) and "|credential:" in value and self._known_layer(value) is None:
-            return None  # QGIS would hand them to GDAL for good.
+        if isinstance(value, str) and self._known_layer(value) is None:
+            if "|credential:" in value:
+                return None  # QGIS would hand them to GDAL for good.
+            if value.startswith(("/vsi", "http", "ftp")) and is_remote(value) and "authcfg=" not in value:
+                return None  # QGIS would wait for the server with its window frozen, and no cancel would reach it.
         return None if isinstance(value, str) and is_product(Source.at(value)) else self.get("RasterLayer", name)
 
     def optional_raster(self, name: str) -> Source | None:
@@ -138,9 +143,11 @@ class Inputs:
 
     def footprint(self, *names: str) -> Footprint:
         """Of the first of these rasters that has a CRS."""
-        layer = self._loaded(names[0])
+        layer = self.raster_layer(names[0])
         if layer is None:
-            found = Footprint(QgsCoordinateReferenceSystem(grid_of_image(self.raster(names[0])).crs), None)
+            grid = grid_of_image(self.raster(names[0]))
+            x, y = grid.to_map(grid.outline(2)).tolist()
+            found = Footprint(QgsCoordinateReferenceSystem(grid.crs), QgsRectangle(min(x), min(y), max(x), max(y)))
         else:
             found = Footprint(layer.crs(), layer.extent())
         return found if found.crs.isValid() or not names[1:] else self.footprint(*names[1:])

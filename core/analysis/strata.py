@@ -59,6 +59,11 @@ class MapAtPoints(NamedTuple):
         return all(value in self.classes for value in CLASSES if self.areas[value])
 
 
+def class_counts(values: Array) -> list[int]:
+    """Count the pixels of each of the `CLASSES` in a part of a map."""
+    return [int(np.count_nonzero(values == value)) for value in CLASSES]
+
+
 def _class_names() -> dict[int, str]:
     return {UNCHANGED: tr("mapped as unchanged"), CHANGED: tr("mapped as changed")}
 

@@ -6,9 +6,8 @@ import importlib
 import os
 import shlex
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,42 +31,44 @@ PACKAGES = {
     "distributed": Library("distributed", "python3-distributed", "distributed"),
     "osgeo": Library("gdal", "python3-gdal", "osgeo.gdal"),
 }
-_OPENMP_VARIABLES = "KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK"
 
 
 def require(*names: str) -> None:
-    """Raise an error that says how to install those of the packages that cannot be imported."""
-    missing = [PACKAGES[name] for name in names if imported(PACKAGES[name].probe) is None]
-    if missing:
-        raise _missing(missing)
+    """Raise an error that says why any of the packages cannot be imported, and how to install them."""
+    outcomes = {PACKAGES[name]: _import(PACKAGES[name].probe) for name in names}
+    failures = {package: error for package, error in outcomes.items() if isinstance(error, BaseException)}
+    if failures:
+        raise _missing(failures) from next(iter(failures.values()))
 
 
 def imported(module: str) -> Any:
-    """The module, or None. A package that is broken, or built for another numpy, may raise anything."""
+    """Return a module that only makes things faster, or None if it cannot be imported."""
+    outcome = _import(module)
+    return None if isinstance(outcome, BaseException) else outcome
+
+
+def _import(module: str) -> ModuleType | BaseException:
+    """Return the module or the error. A package that is broken, or built for another numpy, may raise anything."""
     try:
-        with nullcontext() if module in sys.modules else openmp_variables_restored():
-            return importlib.import_module(module)
-    except (Exception, SystemExit):
-        return None
+        return importlib.import_module(module)
+    except (Exception, SystemExit) as error:
+        return error
 
 
-@contextmanager
-def openmp_variables_restored() -> Iterator[None]:
-    """Importing scikit-learn or threadpoolctl sets some, which every program that QGIS starts would inherit."""
-    unset = [name for name in _OPENMP_VARIABLES if name not in os.environ]
-    try:
-        yield
-    finally:
-        for name in unset:
-            os.environ.pop(name, None)
-
-
-def _missing(packages: list[Library]) -> ChangeMapError:
-    text = tr("This needs Python packages that are missing or broken here: {0}. {1}")
-    return ChangeMapError(text.format(", ".join(package.pypi for package in packages), _how_to_install(packages)))
+def _missing(failures: dict[Library, BaseException]) -> ChangeMapError:
+    names = ", ".join(package.pypi for package in failures)
+    reasons = "; ".join(dict.fromkeys(f"{type(error).__name__}: {error}" for error in failures.values()))
+    text = tr('This needs Python packages that are missing or broken here: {0}. Python says "{1}". {2}')
+    message = text.format(names, reasons, _how_to_install(list(failures)))
+    if not all(isinstance(error, ModuleNotFoundError) for error in failures.values()):
+        message += " " + tr("If a broken package is said to be installed already, upgrade it or remove it first.")
+    return ChangeMapError(message)
 
 
 def _how_to_install(packages: list[Library]) -> str:
+    if Path(sys.base_prefix, "conda-meta").is_dir():  # conda-forge has them all under their names on PyPI.
+        text = tr("In a terminal, activate this conda environment, run 'conda install -c conda-forge {0}' and restart.")
+        return text.format(" ".join(package.pypi for package in packages))
     # Left free, pip may replace numpy with a version for which QGIS's own packages were not built.
     wanted = " ".join([*(package.pypi for package in packages), f"numpy=={np.__version__}"])
     if "qgis" not in sys.modules:
@@ -104,9 +105,9 @@ class _LazyModule:
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("__"):  # Introspection must not trigger the import.
             raise AttributeError(attribute)
-        module = imported(self._name)
-        if module is None:
-            raise _missing([PACKAGES[self._name.split(".")[0]]])
+        module = _import(self._name)
+        if isinstance(module, BaseException):
+            raise _missing({PACKAGES[self._name.split(".")[0]]: module}) from module
         return getattr(module, attribute)
 
 

@@ -14,12 +14,8 @@ class ChangeMapError(Exception):
         super().__init__(redacted(message))
 
 
-class CancelledError(ChangeMapError):
-    """The user stopped the run."""
-
-
-class LostJobError(ChangeMapError):
-    """A cluster did not bring back a job's result."""
+class CancelledError(Exception):
+    """The user stopped the run. It is no `ChangeMapError`, so that no code takes it for a fault of the input."""
 
 
 _translate: Callable[[str], str] = str

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import math
 import os
+import threading
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Executor, Future, wait
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Callable, TypeVar
+from typing import Any, Callable, TypeVar
+from weakref import WeakSet
 
 import numpy as np
 
-from .messages import CancelledError, ChangeMapError, LostJobError, tr
+from .host import change_once, host_settings
+from .jobs import JobResult, cancelled_when, check_cancelled, run_job
 from .redaction import redacted
-from .threads import Pool, single_threaded_blas, with_helpers
+from .threads import Pool, limit_blas_threads, with_helpers, with_large_stack
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -23,6 +27,7 @@ Outcome = TypeVar("Outcome")
 DEFAULT_MEMORY_MB = 768
 TILE_ALIGNMENT = 16  # Wavelet levels, pyramids and ICM's sweep order repeat within this many pixels.
 _POLL_SECONDS = 0.1
+_JOIN_SECONDS = 1.0  # A job inside one long call of a library cannot notice a cancel, and is then left to end alone.
 _JOBS_PER_CLUSTER_THREAD = 3
 _BYTES_PER_STEP = 2**27  # Of a fit: some planes of the largest sample
 _LARGE_BLOCK_BYTES = 31 * 2**20
@@ -68,7 +73,9 @@ class Runner:
     tile_size: int = 0
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    findings: set[Any] = field(default_factory=set)  # What its jobs gave to `record_finding`
     _span: tuple[float, float] = (0.0, 0.0)
+    _maps: WeakSet[Generator[Any, None, None]] = field(default_factory=WeakSet)
 
     def note(self, text: str) -> None:
         self.notes.append(redacted(text))
@@ -100,8 +107,30 @@ class Runner:
         self.check()
 
     def check(self) -> None:
-        if self.feedback.cancelled():
-            raise CancelledError(tr("Cancelled. Nothing was written."))
+        check_cancelled(self.feedback.cancelled())
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Enclose a whole run: within it BLAS has one thread, and any code can notice a cancel."""
+        with host_settings(), cancelled_when(self.feedback.cancelled), self.exit_stack():
+            change_once(limit_blas_threads)
+            yield
+
+    def run(self, work: Callable[[], Outcome]) -> Outcome:
+        """Do a whole run, on a thread whose stack is large enough."""
+        with self.running():
+            return with_large_stack(work)
+
+    @contextmanager
+    def exit_stack(self) -> Iterator[ExitStack]:
+        """Give a stack for the files that jobs use. After an error, the jobs are stopped before those are closed."""
+        with ExitStack() as stack:
+            try:
+                yield stack
+            except BaseException:
+                for outcomes in list(self._maps):
+                    outcomes.close()
+                raise
 
     def tile_side(self, bands: int, halo: int = 0) -> int:
         """Small enough for two jobs in the budget, large enough that halos and Python's own steps cost little.
@@ -119,32 +148,48 @@ class Runner:
         self, job: Callable[[Item], Outcome], items: Sequence[Item], bytes_per_job: int = 1, remote: bool = False
     ) -> Iterator[Outcome]:
         """Yield `job(item)` in order, with few results waiting at a time. `remote` jobs may go to the cluster."""
-        threads = self._threads_for(bytes_per_job)
-        pool = Pool(threads)
+        outcomes = self._outcomes(job, items, self._threads_for(bytes_per_job), self.cluster if remote else None)
+        self._maps.add(outcomes)
+        return outcomes
+
+    def _outcomes(
+        self, job: Callable[[Item], Outcome], items: Sequence[Item], threads: int, cluster: Cluster | None
+    ) -> Generator[Outcome, None, None]:
         _reuse_freed_memory()
-        cluster = self.cluster if remote else None
+        pool, stopped = Pool(threads), threading.Event()
         executor = cluster.executor if cluster else pool
         ahead = _JOBS_PER_CLUSTER_THREAD * cluster.threads if cluster else threads + 1
-        pending: deque[Future[Outcome]] = deque()
+        pending: deque[Future[JobResult]] = deque()
+
+        def submit(item: Item) -> Future[JobResult]:
+            with cancelled_when(stopped.is_set):
+                return executor.submit(partial(run_job, job), item)
+
         try:
-            with single_threaded_blas():
-                for done in range(len(items)):
-                    pending.extend(executor.submit(job, item) for item in items[done + len(pending) : done + ahead + 1])
+            for done in range(len(items)):
+                pending.extend(map(submit, items[done + len(pending) : done + ahead + 1]))
+                self._wait_for(pending[0], cluster)
+                if cluster and pending[0].exception():  # The cluster lost it. Such a job only reads, so it may rerun.
+                    pending[0] = submit(items[done])
                     self._wait_for(pending[0], cluster)
-                    if cluster and _was_lost(pending[0]):  # A job only reads, so it may run twice.
-                        pending[0] = executor.submit(job, items[done])
-                        self._wait_for(pending[0], cluster)
-                    yield pending.popleft().result()
-                    self.advance((done + 1) / len(items))
+                if done == len(items) - 1:  # A caller such as `zip` never asks for more than the last outcome.
+                    pool.shutdown()
+                yield self._outcome_of(pending.popleft().result())
+                self.advance((done + 1) / len(items))
         finally:
-            for future in pending:
-                future.cancel()
-            pool.shutdown(wait=False)  # A running job only reads, so a cancel need not wait for it.
+            stopped.set()
+            running = [future for future in pending if not future.cancel()]
+            wait(running, 0 if cluster else _JOIN_SECONDS)
+            pool.shutdown(wait=False)
+
+    def _outcome_of(self, result: JobResult) -> Any:
+        self.findings.update(result.findings)
+        return result.unwrap()
 
     def _threads_for(self, bytes_per_job: int) -> int:
         return max(min(self.threads or default_threads(), self.memory_mb * 2**20 // bytes_per_job), 1)
 
-    def _wait_for(self, job: Future[Outcome], cluster: Cluster | None) -> None:
+    def _wait_for(self, job: Future[JobResult], cluster: Cluster | None) -> None:
         while not wait([job], _POLL_SECONDS).done:
             self.check()
             if cluster:
@@ -154,16 +199,6 @@ class Runner:
         """Run one long computation so that a cancel takes effect at once. Its steps may go `side_by_side`."""
         (outcome,) = self.map(partial(with_helpers, self._threads_for(_BYTES_PER_STEP)), [job])
         return outcome
-
-
-def _was_lost(job: Future[Outcome]) -> bool:
-    """Whether a job failed for a reason that lies with the cluster, rather than with its input.
-
-    Dask's executor looks at a job's status only after it has fetched the result. If the worker died in between, it
-    takes that good result for the three parts of an error, and fails with a ValueError of its own.
-    """
-    error = job.exception()
-    return error is not None and (isinstance(error, LostJobError) or not isinstance(error, ChangeMapError))
 
 
 def _reuse_freed_memory() -> None:

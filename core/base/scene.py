@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Callable, NamedTuple, Protocol
 
 import numpy as np
 
+from .jobs import check_cancelled
+
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
@@ -73,11 +75,12 @@ Reader = Callable[[Window], tuple[Array, Array]]  # Gives one image's (bands, ro
 def tiling(shape: Shape, height: int, width: int | None = None) -> list[Window]:
     """Windows that cover `shape` row by row."""
     width = width or height
-    return [
-        Window(top, left, top + height, left + width).clipped(shape)
-        for top in range(0, shape[0], height)
-        for left in range(0, shape[1], width)
-    ]
+    windows = []
+    for top in range(0, shape[0], height):
+        check_cancelled()
+        bottom = min(top + height, shape[0])
+        windows += [Window(top, left, bottom, min(left + width, shape[1])) for left in range(0, shape[1], width)]
+    return windows
 
 
 def strips(*images: Array) -> list[slice]:

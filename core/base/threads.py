@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import lru_cache
+from contextlib import ExitStack, suppress
+from contextvars import copy_context
+from functools import lru_cache, partial
 from typing import Any, Callable, TypeVar
 
 import numpy as np
 
-from .libraries import imported, openmp_variables_restored
+from .host import host_settings
+from .jobs import check_cancelled
+from .libraries import imported
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -23,7 +26,10 @@ _this_thread = threading.local()
 
 
 class Pool(ThreadPoolExecutor):
-    """Its threads have a large stack. OpenBLAS overflows the 512 KB that macOS gives QGIS's own worker threads."""
+    """Its threads have a large stack. OpenBLAS overflows the 512 KB that macOS gives QGIS's own worker threads.
+
+    Work runs in a copy of the context that submitted it, and so is cancelled along with that.
+    """
 
     def __init__(self, threads: int) -> None:
         super().__init__(threads, thread_name_prefix="changemap")
@@ -32,7 +38,7 @@ class Pool(ThreadPoolExecutor):
         with _lock:  # The size holds for the whole process, and threads start here.
             usual = threading.stack_size(_STACK_BYTES)
             try:
-                return super().submit(fn, *args, **kwargs)
+                return super().submit(copy_context().run, partial(fn, *args, **kwargs))
             finally:
                 threading.stack_size(usual)
 
@@ -63,59 +69,43 @@ def with_helpers(threads: int, work: Callable[[], Outcome]) -> Outcome:
 def side_by_side(step: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
     """`step` of each item. The steps overlap in work that has helpers, such as a fit. A tile's job has none."""
     items, helpers = list(items), getattr(_this_thread, "helpers", None)
+
+    def checked_step(item: Item) -> Outcome:
+        check_cancelled()
+        return step(item)
+
     if helpers is None or len(items) < 2:
-        return list(map(step, items))
+        return list(map(checked_step, items))
     on_errors: Any = np.geterr()  # Each thread has its own.
 
     def as_on_this_thread(item: Item) -> Outcome:
         with np.errstate(**on_errors):
-            return step(item)
+            return checked_step(item)
 
     # The helpers work from the front, and this thread takes over from the back what they have not begun.
     futures, from_the_back = [helpers.submit(as_on_this_thread, item) for item in items], []
     while futures and futures[-1].cancel():
         futures.pop()
-        from_the_back.append(step(items[len(futures)]))
+        from_the_back.append(checked_step(items[len(futures)]))
     return [future.result() for future in futures] + from_the_back[::-1]
 
 
-class _BlasLimit:
-    """One limit for all runs that overlap: the first sets it, and the last lifts it."""
+def limit_blas_threads(undo: ExitStack) -> None:
+    """Keep BLAS's own threads from competing with ours."""
+    if libraries := _tuned_blas():
+        undo.callback(libraries.limit(limits=1).restore_original_limits)
 
-    def __init__(self) -> None:
-        self._users = 0
-        self._limits: Any = None
 
-    def is_possible(self) -> bool:
-        return _tuned_blas() is not None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        libraries = _tuned_blas()
-        with _lock:
-            self._users += 1
-            if self._users == 1 and libraries:
-                self._limits = libraries.limit(limits=1)
-        try:
-            yield
-        finally:
-            with _lock:
-                self._users -= 1
-                if not self._users and self._limits:
-                    limits, self._limits = self._limits, None
-                    limits.restore_original_limits()
+def can_limit_blas() -> bool:
+    return _tuned_blas() is not None
 
 
 @lru_cache
 def _tuned_blas() -> Any:
     """threadpoolctl's hold on OpenBLAS, MKL or BLIS, or None. It comes with scikit-learn, so it may well be missing."""
-    control = imported("threadpoolctl")
-    with suppress(Exception), openmp_variables_restored():  # Old versions raise, which only costs speed.
+    with host_settings(), suppress(Exception):  # Old versions raise, which only costs speed.
         imported("scipy.linalg")  # It may bring a library of its own.
         os.environ.setdefault("KMP_DUPLICATE_LIB_OK", "True")  # Or asking two OpenMPs ends the program.
-        libraries = control.ThreadpoolController().select(user_api="blas")
+        libraries = imported("threadpoolctl").ThreadpoolController().select(user_api="blas")
         return libraries if libraries.info() else None
     return None
-
-
-single_threaded_blas = _BlasLimit()  # Keeps BLAS's own threads from competing with ours.

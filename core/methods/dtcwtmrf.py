@@ -8,6 +8,7 @@ from typing import Callable
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile, Window
 from ..base.threads import side_by_side
@@ -47,6 +48,7 @@ class WaveletMrf(Method):
         if self.literal:
             return AdaptiveSegmenter.fit(segmenter, image, valid, counted, histogram)
         for _ in range(self.reestimations):
+            check_cancelled()
             segmenter, earlier = (
                 segmenter.reestimated(image, segmenter.segment(image, valid), counted, histogram),
                 segmenter,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.libraries import special
 from ..base.messages import numbers, tr
 from ..base.record import are_alike
@@ -39,6 +40,7 @@ class IrMad(Method):
         weights: Array = np.ones(stack.shape[1])
         earlier: Array = np.full(1, np.inf)
         for iteration in range(self.iterations):
+            check_cancelled()
             mean, axes, correlations = mad_transform(stack, weights, self.regularization, len(first))
             chi_square = np.square(mix(axes, stack - mean[:, None])).sum(axis=0)
             weights = special.chdtrc(len(axes), chi_square) + 1e-12  # The chance of no change

@@ -7,6 +7,7 @@ from typing import Callable
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile
 from ..numerics.blocks import block_mean, enlarge
@@ -67,6 +68,7 @@ def evolve(phi: Array, image: Array, means: Means, mu: float) -> Array:
     low, high = means
     force = (2 * image - (low + high)) / (high - low)  # (x - low)^2 - (x - high)^2 on that scale
     for _ in range(_STEPS):
+        check_cancelled()
         padded = np.pad(phi, 1, "edge")
         down, across = np.diff(padded, axis=0)[:, :-1], np.diff(padded, axis=1)[:-1]
         ease = mu / np.sqrt(0.01 + down**2 + across**2)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.scene import Array
 from .picking import pick
 from .pointwise import at_least
@@ -22,6 +23,7 @@ def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: fl
     # A frame of missing pixels keeps a neighbour beyond one edge from being taken at the other.
     framed, width, framed_width = np.pad(valid, step).ravel(), valid.shape[1], valid.shape[1] + 2 * step
     for start in range(0, len(pixels), _RUN):
+        check_cancelled()
         here = pixels[start : start + _RUN]
         in_frame = here + 2 * step * (here // width) + step * (framed_width + 1)
         looks, total, weights = pick(guide, here), pick(image, here).astype(np.float32), np.float32(1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.scene import Array
 
 
@@ -26,6 +27,7 @@ def kmeans(points: Array, centres: Array, rounds: int = 100) -> tuple[Array, Arr
     """Lloyd's algorithm from the given centres. Returns the centres and each point's cluster."""
     centres, labels = centres.astype(float), nearest(points, centres)
     for _ in range(rounds):
+        check_cancelled()
         sizes = np.bincount(labels, minlength=len(centres))
         sums = np.stack([np.bincount(labels, feature, len(centres)) for feature in points], axis=1)
         centres = np.where(sizes[:, None] > 0, sums / np.maximum(sizes, 1)[:, None], centres)
@@ -47,6 +49,7 @@ def fuzzy_c_means(
 ) -> Array:
     """Bezdek's fuzzy c-means on points that occur `counts` times each, such as a histogram's bins."""
     for _ in range(rounds):
+        check_cancelled()
         mass = memberships(points, centres, fuzziness) ** fuzziness * counts + 1e-30
         centres, earlier = mass @ points.T / mass.sum(axis=1)[:, None], centres
         if np.abs(centres - earlier).max() < tolerance:

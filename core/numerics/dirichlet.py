@@ -10,6 +10,7 @@ from typing import Callable
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.libraries import ndimage, sparse, sparse_linalg
 from ..base.scene import Array
 from .pointwise import at_least, clamp
@@ -103,6 +104,7 @@ def _overshoots() -> Iterator[float]:
     yield 1.0
     overshoot = 2.0
     while True:
+        check_cancelled()
         overshoot = 1 / (1 - quarter * overshoot)
         yield overshoot
 

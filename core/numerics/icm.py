@@ -6,6 +6,7 @@ from typing import Callable
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.scene import Array
 from .filters import sum_3x3
 from .pointwise import clamp, in_strips
@@ -45,6 +46,7 @@ def icm(
     queues = [[first[lattice_of_first == lattice]] for lattice in range(4)]
 
     for _ in range(sweeps):
+        check_cancelled()
         for lattice in (3, 0, 2, 1):
             pixels, queues[lattice] = np.concatenate(queues[lattice]), [first[:0]]
             if not len(pixels):
@@ -116,6 +118,7 @@ def two_class_icm(evidence: Array, labels: Array, valid: Array, beta: float, swe
 
     state = marked.tobytes()  # Bytes are compared only up to their first difference.
     for _ in range(sweeps):
+        check_cancelled()
         for row, column in _LATTICE_ORDER:
             up, left = (row - 1) * width, column - 1
             beside = part(1 - row, 1 - column, up + left, 1) + part(1 - row, 1 - column, up + width + left, 1)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.scene import Array
 from .pointwise import at_least, at_most
 from .thresholds import Histogram, otsu
@@ -37,6 +38,7 @@ class Mixture:
         share = np.searchsorted(cuts, values) == np.arange(len(cuts) + 1)[:, None]
         mixture = cls.weighted(values, share * histogram.counts, histogram.width)
         for _ in range(rounds):
+            check_cancelled()
             log_joint = mixture.log_joint(values)
             share = np.exp(log_joint - log_joint.max(axis=0))
             mixture = cls.weighted(values, share / share.sum(axis=0) * histogram.counts, histogram.width)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.scene import Array
 from ..base.threads import side_by_side
 
@@ -32,6 +33,7 @@ def erosions(image: Array, max_radius: int) -> Array:
     padded = np.pad(image, max_radius, constant_values=np.iinfo(image.dtype).max)
     runs = [padded[:, max_radius:-max_radius]]
     for reach in range(1, max_radius + 1):
+        check_cancelled()
         left, right = (padded[:, max_radius + shift : max_radius + shift + columns] for shift in (-reach, reach))
         runs.append(np.minimum(runs[-1], np.minimum(left, right)))
     eroded = np.stack([image] * max_radius)
@@ -81,6 +83,7 @@ def _dilate_while_busy(level: Array, ceilings: list[Array], width: int) -> Array
         np.maximum(own, np.minimum(highest, ceilings[colour][inner], out=highest), out=own)
 
     while True:
+        check_cancelled()
         for colour in (0, 1) * _ROUNDS_UNCOUNTED + (0,):
             dilate(colour)
         earlier = levels[1].copy()
@@ -95,6 +98,7 @@ def _spread_from(front: Array, level: Array, ceiling: Array, width: int) -> None
     """Raise the neighbours of the pixels that moved, and then theirs, until none rises."""
     steps, listed_at = np.array([[-width], [-1], [1], [width]]), np.empty(len(level), np.int32)
     while len(front):
+        check_cancelled()
         around = front + steps
         rising = around[np.minimum(level.take(front), ceiling.take(around)) > level.take(around)]
         places = np.arange(len(rising), dtype=np.int32)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.scene import Array
 from .icm import MAX_SWEEPS, two_class_icm
 from .mixture import Mixture
@@ -55,6 +56,7 @@ class AdaptiveSegmenter(Segmenter):
     def fit(cls, first: Segmenter, image: Array, valid: Array, counted: Array, histogram: Histogram) -> Segmenter:
         labels, steps = valid & (image > first.start), [first]
         while True:
+            check_cancelled()
             labels, earlier = steps[-1].sweep(image, valid, labels), labels
             if len(steps) == MAX_SWEEPS or (labels == earlier).all():
                 return cls(first.start, steps[-1].classes, first.beta, first.literal, tuple(steps))

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..base.libraries import imported
 from ..base.scene import Array
-from ..base.threads import single_threaded_blas
+from ..base.threads import can_limit_blas
 
 _SIGNATURE = b"void (char *, char *, int *, int *, int *,"
 _LEAST_PRODUCTS = 2**15  # Fewer take less time than the call.
@@ -50,7 +50,7 @@ def _place(matrix: Array) -> tuple[int, Any]:
 def _routine() -> Any:
     """None unless the BLAS is a tuned one that we can hold to one thread. The plain one is slower than `einsum`."""
     capsule = getattr(imported("scipy.linalg.cython_blas"), "__pyx_capi__", {}).get("sgemm")
-    if capsule is None or not single_threaded_blas.is_possible():
+    if capsule is None or not can_limit_blas():
         return None
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)

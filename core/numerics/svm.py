@@ -7,6 +7,7 @@ from typing import Callable
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.messages import numbers, tr
 from ..base.scene import Array
 from .clustering import squared_distances
@@ -26,6 +27,7 @@ def particle_swarm(cost: Callable[[Array], float], limits: Array, particles: int
     velocity = np.zeros_like(position)
     best, lowest = position.copy(), np.full(particles, np.inf)
     for _ in range(rounds):
+        check_cancelled()
         costs = np.array([cost(point) for point in position])
         best[costs < lowest], lowest = position[costs < lowest], np.minimum(costs, lowest)
         own, social = 1.49618 * generator.random((2, *position.shape))
@@ -93,6 +95,7 @@ class Classifier:
         # Denormal results are slow. Within the limits, most machines cannot give any.
         may_underflow = self.gamma * np.square((self.limits[1] - self.limits[0]) / self.span).sum() > -_LEAST_EXPONENT
         for start in range(0, len(decision), _PIXELS_PER_BLOCK):
+            check_cancelled()
             part = decision[start : start + _PIXELS_PER_BLOCK]
             used = np.s_[:, : len(part)]
             block = extended[:-2][used]

@@ -14,7 +14,7 @@ from ..base.messages import ChangeMapError, tr
 from ..base.record import ImageRecord
 from ..base.runner import Runner
 from ..base.scaling import Scaling
-from ..base.scene import Array, ArrayScene, Tile
+from ..base.scene import Array, ArrayScene, Tile, Window
 from ..base.sensors import Sensor
 from .fill import fill_note
 from .image import recognise
@@ -87,6 +87,5 @@ def _with_bands(image: Array, bands: list[Band]) -> Array:
 
 
 def _probe(image: Array, valid: Array) -> Probe:
-    return Probe.of(
-        lambda window: (image[window.slices], valid[window.slices]), valid.shape, len(image), needs_ground=True
-    )
+    whole = Window.whole(valid.shape)
+    return Probe.of(lambda window: (image[window.slices], valid[window.slices]), valid.shape, len(image), search=whole)

@@ -26,16 +26,16 @@ class Probe(NamedTuple):
     border: Array
 
     @classmethod
-    def of(cls, read: Reader, shape: Shape, bands: int, across: int = 6, needs_ground: bool = False) -> Probe:
-        """A large image gives `across` windows each way, from edge to edge. If it `needs_ground`, more are sought."""
+    def of(cls, read: Reader, shape: Shape, bands: int, across: int = 6, search: Window | None = None) -> Probe:
+        """A large image gives `across` windows each way. If they hold no ground, some is sought within `search`."""
         if shape[0] * shape[1] * bands <= _WHOLE_UP_TO:
             return cls._side_by_side({Window.whole(shape): read(Window.whole(shape))}, shape)
         rows, columns = (min(_SIDE if bands <= 16 else _SMALL_SIDE, length) for length in shape)
         tops, lefts = (np.linspace(0, room, across).astype(int) for room in (shape[0] - rows, shape[1] - columns))
         windows = [Window(0, 0, rows, columns).moved(int(top), int(left)) for top in tops for left in lefts]
         parts = {window: read(window) for window in windows}
-        if needs_ground and sum(_ground(*part).mean() for part in parts.values()) < _ENOUGH_GROUND:
-            found = islice(_windows_with_ground(read, shape, (rows, columns)), _MOST_FOUND)
+        if search and sum(_ground(*part).mean() for part in parts.values()) < _ENOUGH_GROUND:
+            found = islice(_windows_with_ground(read, shape, (rows, columns), search), _MOST_FOUND)
             parts.update({window: read(window) for window in found})
             windows = list(parts)
         flat = {window for window, part in parts.items() if _flat_share(*part) == 1}
@@ -69,9 +69,10 @@ def _ground(values: Array, valid: Array) -> Array:
     return valid & (values[0] != np.roll(values[0], 1, axis=1))
 
 
-def _windows_with_ground(read: Reader, shape: Shape, size: Shape) -> Iterator[Window]:
+def _windows_with_ground(read: Reader, shape: Shape, size: Shape, search: Window) -> Iterator[Window]:
     """Only a corner of a swath may reach into a tile, so all of it is read until some ground turns up."""
-    for block in tiling(shape, 8 * max(size)):
+    for part in tiling(search.shape, 8 * max(size)):
+        block = part.moved(search.top, search.left)
         ground = _ground(*read(block))
         for cell in tiling(block.shape, *size):
             if ground[cell.slices[1:]].mean() > 0.01:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.messages import tr
 from ..base.scene import Array, Shape
 from ..numerics.vectors import dense_products, length
@@ -92,6 +93,7 @@ def find_breaks(observations: Observations, conditions: Conditions, rules: Rules
     pixels: Array = np.arange(observations.seen.shape[1])
     since, usual, learned = _first_usual_year(observations, conditions, history)
     while True:
+        check_cancelled()
         watched = observations.seen & (places >= np.maximum(learned, recent))
         confirmation, direction = _first_confirmed(observations._replace(seen=watched), usual, conditions, rules)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.scene import Array
 from ..numerics.vectors import dense_products
 from .settings import YEAR
@@ -69,6 +70,7 @@ def _fitted(terms: Array, values: Array, used: Array, stiffness: Array) -> Usual
     influence = used.astype(np.float32)
     variance: Array = np.ones(pixels, np.float32)
     for step in range(_REWEIGHTINGS + 1):
+        check_cancelled()
         ridge = np.diag(stiffness)[..., None] * variance
         covariance = inverses(dense_products(_term_products(terms), influence).reshape(TERMS, TERMS, pixels) + ridge)
         sums = dense_products(terms, (values * influence[:, None]).reshape(len(values), -1)).reshape(

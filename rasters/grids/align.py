@@ -8,6 +8,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 from osgeo import gdal
 
+from ...core.base.limits import MAX_PIXELS, check_pixels
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.scene import Array, Window
 from ...core.numerics.blocks import enlarge
@@ -30,9 +31,14 @@ class Placed(Protocol):
 class Readable(Protocol):
     """Anything that reads like a `Raster`. `files` are the rasters that it reads from."""
 
-    label: str
-    notes: list[str]
-    grid: Grid
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def notes(self) -> list[str]: ...
+
+    @property
+    def grid(self) -> Grid: ...
 
     @property
     def numbers(self) -> list[int]: ...
@@ -84,6 +90,8 @@ class Aligned(Generic[AnyReadable]):
         cls, raster: AnyReadable, own: Grid, target: Grid, resampling: str = "near", reducing: str = "near"
     ) -> Aligned[AnyReadable]:
         """`reducing` takes the place of `resampling` where the raster's pixels are much finer than the target's."""
+        if Window.whole(own.shape).size > MAX_PIXELS:
+            check_pixels(own.window_of(target, 0).shape, raster.label)
         scale = target.pixels_per_pixel(own)
         zoom = max(round(1 / scale), 1) if resampling == "near" and scale else 1
         offset = target.offset_on(own.scaled(1 / zoom))

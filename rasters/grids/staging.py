@@ -9,7 +9,6 @@ import os
 import posixpath
 import shutil
 import tempfile
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -36,14 +35,8 @@ _MARGIN = 32  # Pixels that are read around a window, to judge fill and to widen
 def scratch_folder(stack: ExitStack) -> str:
     """A temporary folder that goes when the stack closes."""
     folder = tempfile.mkdtemp(prefix="changemap-")
-    stack.callback(_remove, folder)
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
     return folder
-
-
-def _remove(folder: str) -> None:
-    shutil.rmtree(folder, ignore_errors=True)
-    if os.path.exists(folder):  # On Windows, jobs that outlive a cancel keep their files for a moment.
-        threading.Timer(10, shutil.rmtree, [folder, True]).start()
 
 
 def stage(image: Aligned[AnyReadable], runner: Runner, stack: ExitStack) -> Aligned[AnyReadable]:
@@ -76,12 +69,11 @@ def _unzipped(file: Raster, runner: Runner) -> Iterator[Raster]:
     if not (is_zipped_band and _has_room(gdal.VSIStatL(file.source.path).size)):
         yield file
         return
-    with ExitStack() as stack:
+    with runner.exit_stack() as stack:
         path = os.path.join(scratch_folder(stack), posixpath.basename(file.source.path))
         with open(path, "wb") as target:
             for data in read_bytes(file.source.path, file.source.damaged):
                 target.write(data)
-                runner.check()
         source = replace(file.source, path=path, bands=tuple(file.numbers))
         yield stack.enter_context(closing(Raster(source, image=False)))
 

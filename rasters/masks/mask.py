@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...core.base.libraries import ndimage
+from ...core.base.limits import check_bands
 from ...core.base.messages import tr
 from ...core.base.quality import PLAIN, Coding, Reason
 from ...core.base.runner import Runner
@@ -14,6 +15,7 @@ from ...core.numerics.filters import dilated
 from ...core.recognise.probe import Probe
 from ...core.recognise.quality import coding_of_mask
 from ..grids.align import Aligned, Readable
+from ..reading.access import closed_on_error
 from ..reading.raster import Raster
 from ..reading.source import Source
 
@@ -40,10 +42,12 @@ class Mask:
     @classmethod
     def of_user(cls, source: Source, guess: bool) -> Mask:
         raster = Raster(source, image=False)
-        pixels = Probe.of(raster.read, raster.grid.shape, len(raster.numbers), 3).pixels()
-        names = " ".join([source.label, "udm2" if raster.bands[0].name == "clear" else raster.bands[0].name])
-        coding = coding_of_mask(names, pixels, guess)
-        raster.select(raster.numbers[: coding.bands])
+        with closed_on_error(raster):
+            check_bands(len(raster.numbers), raster.label)
+            pixels = Probe.of(raster.read, raster.grid.shape, len(raster.numbers), 3).pixels()
+            names = " ".join([source.label, "udm2" if raster.bands[0].name == "clear" else raster.bands[0].name])
+            coding = coding_of_mask(names, pixels, guess)
+            raster.select(raster.numbers[: coding.bands])
         return cls(raster, coding, raster.label, of_image=False)
 
     @property

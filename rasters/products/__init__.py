@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-from contextlib import suppress
 from dataclasses import replace
 
 from ...core.base.messages import ChangeMapError, tr
@@ -40,28 +39,34 @@ def may_be_product(path: str) -> bool:
     return os.path.isdir(path) or (is_choosable and os.path.isfile(path))
 
 
-def find_product(source: Source) -> Product | None:
-    """The product that a source is. None leaves it to GDAL, which also knows some folders and archives as rasters."""
+def find_product(source: Source, warnings: list[str] | None = None) -> Product | None:
+    """The product that a source is. None leaves it to GDAL, which also knows some folders and archives as rasters.
+
+    `warnings` gets one for each damaged file that the product can do without.
+    """
     if not may_be_product(source.path):
         return None
-    package = _package_of(source)
+    package = replace(_package_of(source), warnings=[] if warnings is None else warnings)
     if package.matching(_MANIFEST) and not package.matching(r"MTD_.*\.xml|.*\.jp2"):  # Sentinel-1
         return None
     return next(filter(None, (provider.read(package) for provider in _PROVIDERS)), None) or _plain_band_files(package)
 
 
-def beside(source: Source) -> Product | None:
+def beside(source: Source, warnings: list[str]) -> Product | None:
     """What the files beside a plain raster state of it: a STAC item, or the rest of a Planet scene."""
     if not (os.path.isfile(source.path) and re.fullmatch(RASTERS, source.path, re.IGNORECASE)):
         return None
-    with suppress(ChangeMapError, OSError):  # The raster can do without them.
+    try:
         # A series may have thousands of files in one folder, so this look must be quick.
         names = "/".join(os.listdir(os.path.dirname(source.path) or ".")).lower()
         if not any(sign in names for sign in _SIGNS_OF_FILES_BESIDE):
             return None
-        package = _package_around(source.path, source.label, depth=0)
+        package = replace(_package_around(source.path, source.label, depth=0), warnings=warnings)
         return planet.read(package) or _plain_band_files(package)
-    return None
+    except (ChangeMapError, OSError) as error:  # The raster can do without them.
+        text = tr("The files beside {0} cannot be used, so any scaling or cloud mask that they hold is lost. {1}")
+        warnings.append(text.format(source.label, error))
+        return None
 
 
 def unsupported(source: Source) -> ChangeMapError:

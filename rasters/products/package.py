@@ -6,7 +6,7 @@ import os
 import posixpath
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from osgeo import gdal
@@ -15,7 +15,7 @@ from ...core.base.messages import ChangeMapError, tr
 from ..reading.access import as_text, checked, read_bytes
 
 ARCHIVES = {".zip": "/vsizip/", ".tar": "/vsitar/", ".tar.gz": "/vsitar/", ".tgz": "/vsitar/"}
-_MAX_TEXT_BYTES = 32 * 2**20
+MAX_TEXT_BYTES = 32 * 2**20
 _MAX_DEPTH = 5  # A Sentinel-2 band lies so deep below the folder that holds its .SAFE.
 _MAX_FILES = 20_000
 
@@ -33,13 +33,15 @@ class Element(NamedTuple):
 class Package:
     """`files` are relative to `root`, with forward slashes. `label` is for messages.
 
-    `chosen` is the file by which the user named it, if that was no folder or archive.
+    `chosen` is the file by which the user named it, if that was no folder or archive. `warnings` is shared with
+    every package that is narrowed from this one.
     """
 
     root: str
     files: tuple[str, ...]
     label: str
     chosen: str = ""
+    warnings: list[str] = field(default_factory=list, compare=False)
 
     @classmethod
     def of_archive(cls, path: str, label: str) -> Package:
@@ -104,14 +106,28 @@ class Package:
         text = tr("The file '{1}' of {0} is damaged or incomplete. Download the product again.")
         return text.format(self.label, posixpath.basename(name))
 
+    def warn_of_damaged(self, name: str) -> None:
+        text = tr(
+            "The file '{0}' is damaged or incomplete. What it states of the images beside it, such as their scaling or "
+            "cloud mask, is lost, and may be guessed wrongly. Download it again, or remove it."
+        )
+        self.warnings.append(text.format(posixpath.join(os.path.basename(self.root), name)))
+
+    def size(self, name: str) -> int:
+        found = checked(self.damaged(name), gdal.VSIStatL, self.path(name))
+        return int(found.size) if found else 0
+
     def text(self, name: str) -> str:
+        return as_text(self.data(name)).lstrip("\ufeff")
+
+    def data(self, name: str) -> bytes:
         data = b""
         for piece in read_bytes(self.path(name), self.damaged(name)):
             data += piece
-            if len(data) > _MAX_TEXT_BYTES:
+            if len(data) > MAX_TEXT_BYTES:
                 text = tr("The file '{1}' of {0} is larger than any real metadata. Download the product again.")
                 raise ChangeMapError(text.format(self.label, name))
-        return as_text(data).lstrip("\ufeff")
+        return data
 
     def elements(self, name: str, text: str = "") -> list[Element]:
         """All of an XML file's elements, in order. GDAL's parser expands no entities and fetches nothing.

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from ...core.base.bands import Band, Level
 from ...core.base.facts import stated
-from ...core.base.messages import tr
+from ...core.base.messages import ChangeMapError, tr
 from ...core.base.record import ImageRecord
 from ...core.base.scaling import Scaling
 from ...core.base.sensors import DOVE, SUPERDOVE, TEN_THOUSANDTHS
@@ -67,7 +67,23 @@ def _scaled(bands: list[Band], package: Package, image: str) -> list[Band]:
         return bands
     if mentions(stem_of(image), "sr|toar"):
         return [band.with_scaling(TEN_THOUSANDTHS) for band in bands]
-    elements = (element for file in package.matching(r".*metadata\w*\.xml")[:1] for element in package.elements(file))
-    gains = [number_in(element.text) for element in elements if element.name == "reflectanceCoefficient"]
-    scalings = [Scaling(gain) for gain in gains if gain]
-    return list(map(Band.with_scaling, bands, scalings if len(scalings) == len(bands) else [_RADIANCE] * len(bands)))
+    scalings = [_RADIANCE] * len(bands)
+    for file in package.matching(r".*metadata\w*\.xml")[:1]:
+        gains = _reflectance_coefficients(package, file)
+        if len(gains) == len(bands):
+            scalings = list(map(Scaling, gains))
+        else:
+            package.warn_of_damaged(file)
+    return list(map(Band.with_scaling, bands, scalings))
+
+
+def _reflectance_coefficients(package: Package, file: str) -> list[float]:
+    """Read them from a scene's XML file. A chosen raster does without a damaged one, and keeps its mask."""
+    try:
+        elements = package.elements(file)
+    except ChangeMapError:
+        if not package.chosen:
+            raise
+        return []
+    gains = (number_in(element.text) for element in elements if element.name == "reflectanceCoefficient")
+    return [gain for gain in gains if gain]

@@ -9,7 +9,6 @@ from __future__ import annotations
 import json
 import posixpath
 import re
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -23,10 +22,11 @@ from ...core.recognise.names import band_code, band_key, date_in, mentions, numb
 from ...core.recognise.roles import is_auxiliary, role_named
 from ...core.recognise.sensor import level_named, sensor_named
 from . import sentinel2
-from .package import Package, stem_of
+from .package import MAX_TEXT_BYTES, Package, stem_of
 
 METADATA = r".*\.json"
 _MOST_FILES = 8  # Among more JSON files, only those that are named like the chosen file are read.
+_SMALL_FILE_BYTES = 2**18
 _DESCRIBING_KEYS = "platform", "constellation", "instruments", "item_type", "s2:product_type", "product:type"
 
 Fields = dict[str, Any]
@@ -104,12 +104,24 @@ def files_with_chosen(package: Package) -> Package | None:
 
 def _items(package: Package, file: str) -> list[Item]:
     """The file may be any JSON at all. It may also be the result of a search, which lists several items."""
-    document: Fields = {}
-    with suppress(ChangeMapError, ValueError, RecursionError):
-        text = package.text(file)
-        document = _as_dict(json.loads(text)) if "stac_version" in text else {}
+    document = _document(package, file)
     entries = map(_as_dict, _as_list(document.get("features")) or [document])
     return [_item(entry) for entry in entries if entry.get("assets") and "properties" in entry]
+
+
+def _document(package: Package, file: str) -> Fields:
+    """Read a JSON file that may be STAC. Any other gives no fields, and a damaged one also a warning."""
+    try:
+        if package.size(file) > MAX_TEXT_BYTES:
+            return {}
+        data = package.data(file)
+        text = data.decode(json.detect_encoding(data), "replace")
+        # An item that is cut short may have lost its version, so small files are parsed in any case.
+        document = json.loads(text) if "stac_version" in text or len(text) < _SMALL_FILE_BYTES else {}
+    except (ChangeMapError, ValueError, RecursionError):
+        package.warn_of_damaged(file)
+        return {}
+    return _as_dict(document) if "stac_version" in text else {}
 
 
 def _item(entry: Fields) -> Item:

@@ -2,23 +2,41 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
+from operator import methodcaller
 from typing import Any, Callable
 
 import numpy as np
-from osgeo import gdal, ogr
+from osgeo import _gdal, gdal, ogr
 
+from ...core.base.jobs import check_cancelled
 from ...core.base.messages import ChangeMapError, tr
+from ...core.base.redaction import redacted
 from ...core.base.scene import Array, Window
+from .settings import borrowed_gdal
 
+_CLOSE = methodcaller("close")
 _PIECE_BYTES = 2**22
 _HAS_THREAD_OPTIONS = hasattr(gdal, "GetThreadLocalConfigOption")  # GDAL 3.2 has not.
 _TYPE_NAMES = {
     "uint8": "Byte", "int8": "Int8", "uint16": "UInt16", "int16": "Int16", "uint32": "UInt32", "int32": "Int32",
     "uint64": "UInt64", "int64": "Int64", "float32": "Float32", "float64": "Float64",
 }  # fmt: skip
+
+_this_thread = threading.local()
+
+
+class GdalError(ChangeMapError):
+    """A call to GDAL failed, for the `reason` that GDAL gives."""
+
+    def __init__(self, problem: str, reason: str = "") -> None:
+        super().__init__(f"{problem} (GDAL: {reason.strip()})" if reason else problem)
+        self.reason = redacted(reason)
 
 
 def as_text(value: str | bytes | None) -> str:
@@ -39,13 +57,15 @@ def checked(problem: str, call: Callable[..., Any], *arguments: Any, **options: 
     """Call GDAL. If it fails, raise `problem` followed by GDAL's own reason."""
     failures: list[str] = []
 
-    def collect(level: int, _: int, text: str) -> None:
+    def collect(level: int, number: int, text: str) -> None:
+        _log(level, number, text)
         if level >= gdal.CE_Failure or "Premature end" in text:  # A JPEG that is cut short would read as grey.
             failures.append(text)
 
     gdal.PushErrorHandler(collect)
     try:
-        result = call(*arguments, **options)
+        with borrowed_gdal():
+            result = call(*arguments, **options)
     except RuntimeError as error:
         failures.append(str(error))
     except (UnicodeError, SystemError):  # GDAL's bindings stumble over a complaint that is not UTF-8.
@@ -53,7 +73,7 @@ def checked(problem: str, call: Callable[..., Any], *arguments: Any, **options: 
     finally:
         gdal.PopErrorHandler()
     if failures:
-        raise ChangeMapError(f"{problem} (GDAL: {failures[0].strip()})")
+        raise GdalError(problem, failures[0])
     return result
 
 
@@ -65,7 +85,9 @@ def open_dataset(
         raise ChangeMapError(
             tr("The name '{0}' is not valid Unicode. Rename the file or folder.").format(as_text(path))
         )
-    gdal.PushErrorHandler("CPLQuietErrorHandler")
+    check_cancelled()
+    silence_hdf5()
+    gdal.PushErrorHandler("CPLQuietErrorHandler" if current_log() is None else _log)
     try:
         only = {"allowed_drivers": list(drivers)} if drivers else {}
         # So an uncompressed GeoTIFF is read past GDAL's cache, and only in the rows that are needed.
@@ -77,8 +99,69 @@ def open_dataset(
     finally:
         gdal.PopErrorHandler()
     if dataset is None:
-        raise ChangeMapError(f"{problem} (GDAL: {reason.strip()})")
+        raise GdalError(problem, reason)
     return dataset
+
+
+def close_dataset(dataset: Any) -> None:
+    """Close a dataset now. Else that waits until nothing refers to it, and a traceback refers to every local."""
+    if hasattr(dataset, "Close"):  # From GDAL 3.8
+        dataset.Close()
+    else:
+        dataset.__swig_destroy__(dataset)
+    vars(dataset).pop("sources", None)  # The datasets behind a virtual one
+
+
+@contextmanager
+def closed_on_error(file: Any, close: Callable[[Any], None] = _CLOSE) -> Iterator[None]:
+    """Close a file that was to be handed on, if an error prevents that."""
+    try:
+        yield
+    except BaseException:
+        close(file)
+        raise
+
+
+@contextmanager
+def logging_to(log: list[str]) -> Iterator[None]:
+    """Collect all that GDAL says on this thread."""
+    _this_thread.log = log
+    gdal.PushErrorHandler(_log)
+    try:
+        yield
+    finally:
+        gdal.PopErrorHandler()
+        del _this_thread.log
+
+
+def current_log() -> list[str] | None:
+    """Return the list that this thread is `logging_to`, if any."""
+    return getattr(_this_thread, "log", None)
+
+
+def _log(level: int, number: int, text: str) -> None:
+    if (log := current_log()) is not None:
+        log.append(text)
+
+
+def silence_hdf5() -> None:
+    """Stop HDF5 from printing a trace on this thread for each attribute that NetCDF looks for in vain.
+
+    NetCDF turns that off only on the thread that first uses it, and GDAL offers no way to do so.
+    """
+    if not hasattr(_this_thread, "is_hdf5_silent") and (library := _thread_safe_hdf5()):
+        _this_thread.is_hdf5_silent = True
+        library.H5Eset_auto2(ctypes.c_int64(0), None, None)  # No handler for the default error stack
+
+
+@lru_cache
+def _thread_safe_hdf5() -> Any:
+    """Return GDAL's HDF5 library if that keeps its settings for each thread, and else None."""
+    library = ctypes.CDLL(_gdal.__file__)
+    is_thread_safe = ctypes.c_uint(0)
+    if hasattr(library, "H5is_library_threadsafe"):
+        library.H5is_library_threadsafe(ctypes.byref(is_thread_safe))
+    return library if is_thread_safe else None
 
 
 @contextmanager
@@ -102,6 +185,7 @@ def read_bytes(path: str, problem: str) -> Iterator[bytes]:
         raise ChangeMapError(problem)
     try:
         while piece := checked(problem, gdal.VSIFReadL, 1, _PIECE_BYTES, file):
+            check_cancelled()
             yield bytes(piece)
     finally:
         gdal.VSIFCloseL(file)
@@ -123,12 +207,13 @@ def gdal_type(dtype: np.dtype[Any]) -> int:
 # Plain buffers spare us GDAL's numpy extension, which is often built for another numpy than the installed one.
 def read_array(source: Any, window: Window, dtype: np.dtype[Any], problem: str, **options: Any) -> Array:
     """Read a window of a dataset or a band as (bands, rows, columns)."""
+    check_cancelled()
     rows, columns = window.shape
     data = checked(
         problem, source.ReadRaster, window.left, window.top, columns, rows, buf_type=gdal_type(dtype), **options
     )
     if data is None:
-        raise ChangeMapError(problem)
+        raise GdalError(problem)
     return np.frombuffer(data if isinstance(data, bytearray) else bytearray(data), dtype).reshape(-1, rows, columns)
 
 

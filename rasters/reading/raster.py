@@ -11,10 +11,9 @@ import os
 import re
 import threading
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Callable, Protocol, TypeVar
 
 import numpy as np
 from osgeo import gdal
@@ -24,10 +23,13 @@ from ...core.base.messages import ChangeMapError, tr
 from ...core.base.scaling import UNSCALED, Scaling, scaled
 from ...core.base.scene import Array, Window
 from ...core.recognise.roles import band_in, nanometres, role_named
-from .access import as_text, crs_of, numpy_type, read_array
+from .access import as_text, close_dataset, closed_on_error, crs_of, numpy_type, read_array, silence_hdf5
 from .grid import UNPLACED, Grid
 from .missing import DeclaredMissing
+from .remote import check_sidecars, is_remote
 from .source import Source, refuse_unusable
+
+Outcome = TypeVar("Outcome")
 
 _ONE_THREAD_DRIVERS = {"netCDF", "HDF4Image", "HDF5Image", "BAG"}  # Their libraries keep global state.
 _one_thread = threading.RLock()
@@ -45,9 +47,19 @@ class Raster:
         self.source, self.label, self._is_image = source, source.label, image
         self.notes: list[str] = []
         self.copy: StandIn | None = None
-        dataset = source.open()
+        self.driver = ""
+        self._idle: deque[Any] = deque()  # Open datasets that no thread is using
+        self._is_layer = False
+        self._has_remote_parts = False
+        self._with_dataset(self._read_header)
+        with closed_on_error(self):
+            self.select(list(source.bands) or [band.number for band in self.bands])
+
+    def _read_header(self, dataset: Any) -> None:
+        source, image = self.source, self._is_image
         refuse_unusable(dataset, source)
-        self._idle, self.driver = deque([dataset]), dataset.GetDriver().ShortName
+        self.driver = dataset.GetDriver().ShortName
+        self._has_remote_parts = self.driver == "VRT" and _has_remote_sources(dataset)
         self.grid, self.metadata = _grid_of(dataset, source), _metadata_of(dataset)
         self.block_shape = tuple(dataset.GetRasterBand(1).GetBlockSize()[::-1])
         self.compressed = bool(dataset.GetMetadataItem("COMPRESSION", "IMAGE_STRUCTURE"))
@@ -66,7 +78,6 @@ class Raster:
         else:
             self._count = len(self._palette) - 1
             self.bands = [Band(number) for number in range(1, self._count + 1)]
-        self.select(list(source.bands) or [band.number for band in self.bands])
 
     def select(self, numbers: list[int]) -> None:
         """Choose the bands to read."""
@@ -76,12 +87,15 @@ class Raster:
                 raise ChangeMapError(text.format(self.label, number, self._count))
         self.numbers, self._stored = numbers, [1] if self.paletted else numbers
         transparency = [number for number in self._alpha if number not in self._stored]
-        with self._dataset() as dataset:
+
+        def read_band_headers(dataset: Any) -> None:
             bands = [dataset.GetRasterBand(number) for number in self._stored]
             self.dtype = np.result_type(*(numpy_type(band) for band in bands))
             tags = [Scaling(band.GetScale() or 1, band.GetOffset() or 0) for band in bands]
             self.tags = [UNSCALED] * len(numbers) if self.paletted else tags
             self._missing = DeclaredMissing.of(dataset, self._stored, transparency, self.source)
+
+        self._with_dataset(read_band_headers)
         text = tr("{0}: band {1} is transparency, and is not compared.")
         self.notes = [text.format(self.label, number) for number in transparency[:1]]
 
@@ -89,17 +103,17 @@ class Raster:
         """One band as a raster of its own. It shares this one's open file, so it costs next to nothing."""
         layer = copy.copy(self)
         layer._idle = self._idle
+        layer._is_layer = True
         layer.select([number])
         return layer
 
     def band_metadata(self, number: int) -> dict[str, str]:
-        with self._dataset() as dataset:
-            return _metadata_of(dataset.GetRasterBand(number))
+        return self._with_dataset(lambda dataset: _metadata_of(dataset.GetRasterBand(number)))
 
     def file_behind(self, number: int) -> str:
         """The name of the file that a band of a virtual raster comes from, without its extension; else empty."""
-        with self._dataset() as dataset:
-            listed = " ".join(map(as_text, dataset.GetRasterBand(number).GetMetadata_List("vrt_sources") or ()))
+        entries = self._with_dataset(lambda dataset: dataset.GetRasterBand(number).GetMetadata_List("vrt_sources"))
+        listed = " ".join(map(as_text, entries or ()))
         found = re.search(r"([^/\\>]+?)(\.\w+)?</SourceFilename>", listed)
         return found[1] if found else ""
 
@@ -107,7 +121,11 @@ class Raster:
         return {**vars(self), "_idle": deque()}
 
     def close(self) -> None:
+        """Close the file, unless this is a layer that only shares it."""
+        idle = self._idle
         self._idle = deque(maxlen=0)  # Nor does it keep those that jobs hand back after a cancel.
+        while not self._is_layer and (dataset := _take_one(idle)) is not None:
+            close_dataset(dataset)
 
     @property
     def paletted(self) -> bool:
@@ -131,9 +149,12 @@ class Raster:
         """The file's own numbers, and the pixels that no transparency or mask band hides."""
         if self.copy and self.copy.holds(window):
             return self.copy.read(window)
-        with self._dataset() as dataset:
+
+        def read(dataset: Any) -> tuple[Array, Array]:
             stored = read_array(dataset, window, self.dtype, self.source.damaged, band_list=self._stored)
             return stored, self._missing.unmasked(dataset, window, self.source.damaged)
+
+        return self._with_dataset(read)
 
     def read(self, window: Window) -> tuple[Array, Array]:
         """The numbers as (bands, rows, columns), and the pixels that are valid in every band."""
@@ -145,16 +166,21 @@ class Raster:
         opaque = colours[-1] > 0
         return colours[np.subtract(self.numbers, 1)], valid & opaque
 
-    @contextmanager
-    def _dataset(self) -> Iterator[Any]:
-        """A dataset that no other thread is using."""
-        with _one_thread if self.driver in _ONE_THREAD_DRIVERS else nullcontext():
-            try:
-                dataset = self._idle.pop()
-            except IndexError:
-                dataset = self.source.open()
-            yield dataset
-            self._idle.append(dataset)
+    def _with_dataset(self, work: Callable[[Any], Outcome]) -> Outcome:
+        """Call `work` with a dataset that no other thread is using. One that has failed is not used again."""
+
+        def attempt() -> Outcome:
+            silence_hdf5()
+            with _one_thread if self.driver in _ONE_THREAD_DRIVERS else nullcontext():
+                dataset = _take_one(self._idle)
+                dataset = self.source.open() if dataset is None else dataset
+                with closed_on_error(dataset, close_dataset):
+                    outcome = work(dataset)
+                    check_sidecars()
+                self._idle.append(dataset)
+                return outcome
+
+        return self.source.access(attempt, self._has_remote_parts)
 
 
 class StandIn(Protocol):
@@ -179,6 +205,19 @@ class Copy:
     def read(self, window: Window) -> tuple[Array, Array]:
         bands, valid = self.file.read_stored(window.moved(-self.window.top, -self.window.left))
         return (bands[:-1], bands[-1] == 0) if self.masked else (bands, valid)
+
+
+def _take_one(idle: deque[Any]) -> Any:
+    """Remove and return a dataset, or None. Another thread may take the last one at any moment."""
+    try:
+        return idle.pop()
+    except IndexError:
+        return None
+
+
+def _has_remote_sources(virtual: Any) -> bool:
+    text = "".join(map(as_text, virtual.GetMetadata_List("xml:VRT") or ()))
+    return any(map(is_remote, re.findall(r"<Source(?:Filename|Dataset)[^>]*>([^<]*)", text)))
 
 
 def _as_tagged(number: int, band: Any) -> Band:

@@ -6,7 +6,7 @@ import os
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Callable, TypeVar
 
 from osgeo import gdal, osr
 
@@ -14,7 +14,10 @@ from ...core.base.messages import ChangeMapError, tr
 from ...core.base.redaction import redacted
 from ...core.base.scaling import Scaling
 from .access import as_text, checked, numpy_type, open_dataset
-from .settings import set_credential
+from .remote import is_remote, with_retries
+from .settings import borrowed_gdal, set_credential
+
+Outcome = TypeVar("Outcome")
 
 _WEB_DRIVERS = {"WMS", "WMTS", "OGCAPI"}
 
@@ -65,9 +68,19 @@ class Source:
         text = tr("{0} cannot be read to its end: it is damaged or incomplete. Copy or download it again.")
         return text.format(self.label)
 
+    def access(self, work: Callable[[], Outcome], has_remote_parts: bool = False) -> Outcome:
+        """Make calls to GDAL that read this raster: with its credentials, and again if its server fails."""
+        with borrowed_gdal():
+            self._sign_in()
+            if has_remote_parts or is_remote(self.path):
+                return with_retries(work, self.path, self.label)
+            return work()
+
     def open(self) -> Any:
+        return self.access(self._open)
+
+    def _open(self) -> Any:
         problem = tr("{0} cannot be opened as a raster. Check that the file is there, complete and readable.")
-        self._sign_in()
         dataset = open_dataset(self.path, problem.format(self.label), self.open_options, drivers=self.drivers)
         placed = dataset.GetGeoTransform(can_return_null=True) is not None
         if not placed and dataset.RasterCount and (dataset.GetGCPProjection() or dataset.GetMetadata("RPC")):

@@ -22,6 +22,8 @@ def catalogue(sources: Sequence[Source], runner: Runner, masks: Sequence[Source]
     if not sources:
         raise ChangeMapError(tr("No images are given. Choose the rasters of all dates, or the folder that holds them."))
     contents = list(runner.map(contents_of, images_among(sources, masks)))
+    for warning in dict.fromkeys(warning for one in contents for warning in one.warnings):
+        runner.warn(warning)
     for spelling in {one.spelling.remark: one.spelling for one in contents if one.spelling}.values():
         _tell(spelling, runner)
     offers = _dated([one.image for one in contents if one.image], runner)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.base.jobs import check_cancelled
 from ...core.base.messages import tr
 from ...core.base.record import ImageRecord
 from ...core.base.runner import Runner
@@ -98,7 +99,9 @@ class SeriesFiles:
         most_pixels = max((chunk.window.size for chunk in chunks), default=1)
         bytes_per_job = most_pixels * max(holder.layers_at_once for holder in holders) * _BYTES_PER_VALUE
         remarks = Remarks(defaultdict(set), {})
-        with closing(Store([piece for chunk in chunks for piece in chunk.pieces], self.pixel_format)) as store:
+        every_piece = [piece for chunk in chunks for piece in chunk.pieces]
+        with runner.exit_stack() as stack:
+            store = stack.enter_context(closing(Store(every_piece, self.pixel_format)))
             for flagged, warnings in runner.map(partial(self._unpack, store), jobs, bytes_per_job):
                 remarks.warnings.update(dict.fromkeys(warnings))
                 for coding, image in flagged:
@@ -140,6 +143,7 @@ def _batches(chunks: list[tuple[Window, range]], holder: Holder) -> list[list[tu
 
 def _cut(window: Window, corner: tuple[int, int], shape: Shape) -> list[Window]:
     """Along a lattice of rectangles, one of which starts at the corner."""
+    check_cancelled()
     rows, columns = (
         [start, *range(start + (origin - start - 1) % step + 1, end, step), end]
         for start, end, origin, step in zip(window[:2], window[2:], corner, shape)

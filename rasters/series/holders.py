@@ -17,7 +17,7 @@ from ...core.base.runner import Runner
 from ...core.base.scene import Array, Window
 from ...core.recognise.names import mentions
 from ..grids.align import Aligned, placed_like
-from ..images.image import Image
+from ..images.image import ImageFiles
 from ..images.stack import Stack
 from ..masks.mask import Mask, left_out_by
 from ..masks.quality_layers import as_mask, quality_masks
@@ -102,8 +102,8 @@ class OneDate:
 
     @contextmanager
     def opened(self, working: WorkingGrid, window: Window, runner: Runner) -> Iterator[list[Planes]]:
-        with closing(Image(self.source)) as image, ExitStack() as stack:
-            image.select(self.bands)
+        with closing(ImageFiles.open(self.source)) as files, ExitStack() as stack:
+            image = files.select(self.bands)
             found = quality_masks(image, runner, share_file=True) if self.quality else ()
             masks = [stack.enter_context(closing(mask)) for mask in found]
             if self.quality and not masks:

@@ -19,7 +19,7 @@ from ...core.base.scaling import Scaling
 from ...core.base.scene import Shape
 from ...core.recognise.dates import Spelling, date_stated, dates_in
 from ...core.recognise.roles import is_band_name, role_named
-from ..images.image import Image
+from ..images.image import Image, ImageFiles
 from ..products.package import stem_of
 from ..reading.grid import Grid
 from ..reading.raster import Raster
@@ -88,21 +88,25 @@ class Contents(NamedTuple):
     image: Offer | None = None
     layers: Sequence[DatedLayer] = ()
     spelling: Spelling | None = None
+    warnings: Sequence[str] = ()
 
 
 def contents_of(source: Source) -> Contents:
-    with closing(Image(replace(source, bands=()))) as image:
-        if isinstance(image.reader, Raster) and (found := _dated_layers(image.reader, source)):
-            return found
-        parts = _parts_of(image.reader, source) if isinstance(image.reader, Raster) and not image.beside else []
-        if len(parts) == 1 and not image.bands[0].role and (role := role_named(parts[0].band)) not in (None, *COLOURS):
-            image.bands = [replace(image.bands[0], name=parts[0].band, role=role)]  # A colour may be a place's name.
-        image.select([*map(image.band, source.bands)] or image.usual_bands)
+    with closing(ImageFiles.open(replace(source, bands=()))) as files:
+        if isinstance(files.reader, Raster) and (found := _dated_layers(files.reader, source)):
+            return found._replace(warnings=files.warnings)
+        parts = _parts_of(files.reader, source) if isinstance(files.reader, Raster) and not files.beside else []
+        bands = files.bands
+        if len(parts) == 1 and not bands[0].role and (role := role_named(parts[0].band)) not in (None, *COLOURS):
+            bands = [replace(bands[0], name=parts[0].band, role=role)]  # A colour may be a place's name.
+        named = replace(files, bands=bands)
+        image = named.select([*map(named.band, source.bands)] or named.usual_bands)
         first = image.files[0]
         if first.metadata.get(_OWN_RESULT, "").endswith("series"):
             return Contents()
         layout = Layout.of(first)._replace(grid=image.grid, dtype=image.reader.dtype)
-        return Contents(Offer(source, image.record, layout, _date_hints(image, source), parts=parts))
+        offer = Offer(source, image.record, layout, _date_hints(image, source), parts=parts)
+        return Contents(offer, warnings=image.warnings)
 
 
 def _date_hints(image: Image, source: Source) -> dict[str, str]:

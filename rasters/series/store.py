@@ -14,8 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...core.base.jobs import check_cancelled
 from ...core.base.scene import Array, Window
 from ...core.numerics.pointwise import copy_where
+
+_ALIGNMENT = 8  # Each piece starts where a number of any type may.
 
 
 class PixelFormat(NamedTuple):
@@ -29,8 +32,7 @@ class PixelFormat(NamedTuple):
     @classmethod
     def of(cls, types: Sequence[np.dtype[Any]], bands: int, flags: int) -> PixelFormat:
         """The smallest type that holds the numbers of images of these types."""
-        small = np.result_type(*set(types), np.uint8)
-        dtype = np.dtype(np.float32 if small.itemsize > 2 else np.int16 if small.kind == "i" else np.uint16)
+        dtype = np.result_type(*set(types), np.uint8)
         return cls(len(types), bands, flags, dtype)
 
     @property
@@ -39,21 +41,22 @@ class PixelFormat(NamedTuple):
 
     @property
     def bytes(self) -> int:
-        return self.planes * self.dtype.itemsize
-
-    @property
-    def missing(self) -> Any:
-        """A whole number at the limit of its type is saturated or fill in any case."""
-        return self.dtype.type({"f": np.nan, "i": -(2**15), "u": 2**16 - 1}[self.dtype.kind])
+        """Give the room that a pixel takes, with a bit for each plane that says whether it is missing."""
+        return self.planes * self.dtype.itemsize + _packed_length(self.planes)
 
 
 class Store:
-    """Any thread may write and read it. Pixels in none of its `pieces` are missing."""
+    """Any thread may write and read it. Pixels in none of its `pieces` are missing.
+
+    A piece holds the numbers of all planes, and then for each plane a bit mask of its missing pixels. So no number has
+    to stand for a missing one.
+    """
 
     def __init__(self, pieces: Sequence[Window], pixel_format: PixelFormat) -> None:
         self.pieces, self.pixel_format = list(pieces), pixel_format
         self._edges = np.reshape(self.pieces, (-1, 4)).T
-        self._starts = list(accumulate((int(piece.size) * pixel_format.bytes for piece in pieces), initial=0))
+        sizes = (pixel_format.planes * sum(self._bytes_per_plane(piece)) for piece in pieces)
+        self._starts = list(accumulate((-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes), initial=0))
         self._file, self._lock = tempfile.TemporaryFile(prefix="changemap-"), threading.Lock()  # noqa: SIM115
 
     def close(self) -> None:
@@ -67,34 +70,52 @@ class Store:
         rounds = stored.dtype.kind == "f" and dtype.kind != "f"  # It was resampled.
         with np.errstate(all="ignore"):
             values = (np.rint(stored) if rounds else stored).astype(dtype)
-        copy_where(values, np.array([self.pixel_format.missing]), ~valid)
+        missing = ~valid
+        copy_where(values, np.zeros(1, dtype), missing)
         plane = image * (bands + flags) + first
         for number in pieces:
+            check_cancelled()
             piece = self.pieces[number]
-            data = np.ascontiguousarray(values[piece.within(window)]).data
+            numbers = np.ascontiguousarray(values[piece.within(window)])
+            mask = np.packbits(missing[piece.within(window)], axis=-1)
+            number_bytes, mask_bytes = self._bytes_per_plane(piece)
             with self._lock:
-                self._file.seek(self._starts[number] + plane * piece.size * dtype.itemsize)
-                self._file.write(data)
+                self._file.seek(self._starts[number] + plane * number_bytes)
+                self._file.write(numbers.data)
+                self._file.seek(self._starts[number] + self.pixel_format.planes * number_bytes + plane * mask_bytes)
+                self._file.write(mask.tobytes())
 
     def finish(self) -> None:
-        """Call it between writing and reading. Flags that were never written read as zero, which leaves nothing out."""
+        """Call it between writing and reading. A mask that was never written reads as zero, and leaves nothing out."""
         self._file.flush()
         self._file.truncate(self._starts[-1])
 
     def read(self, window: Window, images: slice | list[int] = slice(None)) -> tuple[Array, Array]:
+        check_cancelled()
         all_images, bands, flags, dtype = self.pixel_format
-        planes, missing = bands + flags, self.pixel_format.missing
-        values = np.full((len(np.arange(all_images)[images]), planes, *window.shape), missing)
+        count = len(np.arange(all_images)[images])
+        values = np.zeros((count, bands, *window.shape), dtype)
+        valid = np.zeros((count, *window.shape), bool)
         for number in self._overlapping(window):
             piece = self.pieces[number]
             with self._lock:  # Mapped only for this copy, so that it does not stay in memory.
-                held = np.memmap(self._file, dtype, "r", self._starts[number], (all_images, planes, *piece.shape))
+                size = self.pixel_format.planes * sum(self._bytes_per_plane(piece))
+                held = np.memmap(self._file, np.uint8, "r", self._starts[number], (size,))
+            masks_start = self.pixel_format.planes * self._bytes_per_plane(piece)[0]
+            shape = all_images, bands + flags, piece.shape[0], -1
+            numbers = held[:masks_start].view(dtype).reshape(shape)
+            masks = held[masks_start:].reshape(shape)
             common = window.shared_with(piece)
-            values[common.within(window)] = held[common.within(piece)][images]
-        valid = np.ones((len(values), *window.shape), bool)
-        for plane in range(planes):
-            valid &= ~np.isnan(values[:, plane]) if dtype.kind == "f" else values[:, plane] != missing
-        return values[:, :bands], valid
+            _, rows, columns = common.within(piece)
+            values[common.within(window)] = numbers[images, :bands, rows, columns]
+            missing = np.unpackbits(np.bitwise_or.reduce(masks[images, :, rows], axis=1), axis=-1)
+            valid[common.within(window)] = missing[..., columns] == 0
+        return values, valid
+
+    def _bytes_per_plane(self, piece: Window) -> tuple[int, int]:
+        """Give the size of one plane's numbers, and that of its mask."""
+        rows, columns = map(int, piece.shape)
+        return rows * columns * self.pixel_format.dtype.itemsize, rows * _packed_length(columns)
 
     def _overlapping(self, window: Window) -> list[int]:
         """One piece that holds it all, or else all that touch it."""
@@ -102,3 +123,7 @@ class Store:
         holds = (top <= window.top) & (left <= window.left) & (bottom >= window.bottom) & (right >= window.right)
         touches = (top < window.bottom) & (left < window.right) & (bottom > window.top) & (right > window.left)
         return list(np.flatnonzero(holds)[:1] if holds.any() else np.flatnonzero(touches))
+
+
+def _packed_length(bits: int) -> int:
+    return -(-bits // 8)

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from downloads import SIDE, landsat, packed, sentinel
 from files import EPSG, TRANSFORM, at, box, fresh, point, read, translated, vector, warped, write
-from host import refused, run
+from host import refused, run, start
 from osgeo import gdal
 from scenes import kappa, landscape
 from scipy import ndimage
 
-from changemap import refine_files
+from changemap import Threshold, detect_files, refine, refine_files
+from changemap.core.base.runner import Feedback
 
 B, A, TRUTH = landscape()
 IMAGES = {"BEFORE": write(B), "AFTER": write(A)}
@@ -133,3 +134,44 @@ def test_accuracy_warns_if_examples_serve_as_its_reference():
 def test_a_doubtful_map_points_to_the_panel():
     noise = write(np.random.default_rng(0).normal(B, 30))
     assert "Correct a change map" in run("pcakmeans", BEFORE=IMAGES["BEFORE"], AFTER=noise, OUTPUT=fresh())["log"]
+
+
+@pytest.mark.parametrize("made_by", ["the algorithm", "the API"])
+def test_the_panel_and_the_api_keep_a_typed_scaling(made_by):
+    start()
+    from qgis.core import QgsRasterLayer
+
+    from changemap.desktop.metadata import parameters_of
+
+    change, scalings = fresh(), {"before_scaling": (2e-4, 0), "after_scaling": (2e-4, -0.01)}
+    if made_by == "the API":
+        detect_files(*IMAGES.values(), change, Threshold(), **scalings)
+    else:
+        run("threshold", **IMAGES, BEFORE_SCALING="0.0002,0", AFTER_SCALING="0.0002,-0.01", OUTPUT=change)
+    found = parameters_of(QgsRasterLayer(str(change)))
+    assert (found["BEFORE_SCALING"], found["AFTER_SCALING"]) == ("0.0002,0", "0.0002,-0.01")
+    results = refined((point(165, 30), "No"), **found, INPUT=change)[1]
+    of_files = refine_files(*IMAGES.values(), change, results["EXAMPLES"], fresh(), **scalings).notes
+    of_arrays = refine(B, A, read(change), [(165, 30, 0)], **scalings).notes
+    for log in results["log"], "".join(of_files), "".join(of_arrays):
+        assert log.count("(as you chose)") >= 2
+
+
+def test_a_fault_in_a_panels_work_is_logged_with_its_traceback():
+    application = start()[0]
+    from qgis.PyQt.QtCore import QCoreApplication
+
+    from changemap.desktop.background import Background
+
+    def faulty_job(runner):
+        return 1 / 0
+
+    worker, shown, logged = Background(), [], []
+    worker.failed.connect(shown.append)
+    connection = application.messageLog().messageReceived.connect(lambda text, *_: logged.append(text))
+    worker._submit(faulty_job, Feedback())
+    worker.close()
+    QCoreApplication.processEvents()
+    application.messageLog().disconnect(connection)
+    assert "ZeroDivisionError" in shown[0]
+    assert any("in faulty_job" in text for text in logged)

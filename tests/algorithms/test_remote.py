@@ -1,16 +1,21 @@
 """Images on a server of our own, on the loopback interface, that wants to know who asks."""
 
 import base64
-import multiprocessing
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+import pickle
+from http.server import BaseHTTPRequestHandler
 
 import pytest
 from files import fresh, read, write
 from host import detect, run, start
 from osgeo import gdal
 from scenes import landscape
+from servers import serving
 
 from changemap import ChangeMapError, Threshold, detect_files
+from changemap.core.base.scene import Window
+from changemap.rasters.reading.raster import Raster
+from changemap.rasters.reading.source import Source
+from changemap.tasks.cluster import unreadable
 
 B, A, _ = landscape(64, 64)
 BEFORE, AFTER = write(B), write(A)
@@ -41,12 +46,7 @@ class Guarded(BaseHTTPRequestHandler):
 
 @pytest.fixture(scope="module")
 def server():
-    """In a process of its own, because QGIS holds Python's lock while it loads a layer."""
-    listener = ThreadingHTTPServer(("127.0.0.1", 0), Guarded)
-    process = multiprocessing.get_context("fork").Process(target=listener.serve_forever, daemon=True)
-    process.start()
-    address = f"127.0.0.1:{listener.server_port}"
-    with pytest.MonkeyPatch.context() as patch:
+    with serving(Guarded) as address, pytest.MonkeyPatch.context() as patch:
         # With a key of some kind and our endpoint, GDAL looks nowhere else.
         s3 = {
             "S3_ENDPOINT": address,
@@ -59,7 +59,6 @@ def server():
             patch.setenv(f"AWS_{name}", value)
         patch.setenv("no_proxy", "127.0.0.1")
         yield address
-    process.kill()
 
 
 def with_authcfg(server):
@@ -110,3 +109,13 @@ def test_the_api_keeps_secrets_in_results_and_errors(server, kind):
         detect_files(BEFORE, address.replace("after", "gone"), output)
     assert SECRET not in str(error.value)
     assert gdal.GetPathSpecificOption("/vsis3/maps/after.tif", "AWS_ACCESS_KEY_ID") == "a", "they were given back"
+
+
+def test_a_worker_of_a_cluster_keeps_no_credentials(server):
+    source = Source.at(REMOTES["credential"](server))
+    assert unreadable([(source.path, source.credentials)]) == []
+    assert gdal.GetPathSpecificOption(source.path, "AWS_ACCESS_KEY_ID") == "a"
+    on_worker = pickle.loads(pickle.dumps(Raster(source)))
+    gdal.VSICurlClearCache()
+    assert (on_worker.read(Window(0, 0, 64, 64))[0] == A).all()
+    assert gdal.GetPathSpecificOption(source.path, "AWS_ACCESS_KEY_ID") == "a"

@@ -133,3 +133,7 @@ def test_a_small_pasted_patch_is_found(name, ground):
     change = detect(ground, after, METHODS[name]()).change
     assert change[40:56, 40:56].mean() > 0.7
     assert change.mean() < (0.05 if name == "stackedpca" else 0.02)  # Its component holds some ground, too.
+
+
+def test_the_error_of_an_empty_scene_explains_itself():
+    assert "No pixel is valid in both images. Check" in str(engine.NothingValidError())

@@ -1,7 +1,11 @@
 """Reading and aligning rasters, without QGIS."""
 
+import subprocess
+import sys
+
 import numpy as np
-from files import at, read, translated, warped, write
+import pytest
+from files import at, fresh, linked, read, translated, warped, write
 from osgeo import gdal
 from scenes import landscape, textured
 
@@ -44,3 +48,13 @@ def test_a_jpeg_with_a_harmless_flaw_is_read():
     path = translated(write(textured((64, 64)).astype("u1")), "a.jpg", format="JPEG")
     path.write_bytes(path.read_bytes().replace(b"\xff\xda", b"\0\0\xff\xda", 1))
     assert Raster(Source(str(path))).read(Window(0, 0, 64, 64))[1].all()
+
+
+@pytest.mark.slow
+def test_netcdf_4_is_read_on_any_thread_without_a_word_on_stderr():
+    path = translated(write(np.tile(B[0], (4, 4))), "a.nc", format="netCDF", creationOptions=["FORMAT=NC4"])
+    script = "import sys, changemap; changemap.detect_files(*sys.argv[1:], changemap.Threshold(), threads=2)"
+    later = translated(write(np.tile(A[0], (4, 4))), "b.nc", format="netCDF", creationOptions=["FORMAT=NC4"])
+    done = subprocess.run([sys.executable, "-c", script, path, later, fresh()], cwd=linked(), capture_output=True)
+    assert done.returncode == 0, done.stderr
+    assert b"HDF5" not in done.stderr

@@ -4,7 +4,9 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from executors import Pickling
 from files import fresh, linked, translated, warped, write
 from osgeo import osr
 from scenes import landscape
@@ -112,3 +114,14 @@ def test_the_report_states_the_trust_of_a_method_that_estimates_it():
 
 def test_one_image_as_both_dates_earns_a_warning():
     assert "are the same" in " ".join(detect_files(BEFORE, BEFORE, fresh()).warnings)
+
+
+def test_fill_that_only_a_cluster_meets_is_logged():
+    before, after = (np.tile(image[:1], (1, 9, 9)) for image in landscape()[:2])
+    after = after.astype("i2")
+    after[:, 1500:1510, 1500:1510] = -32768
+    files = write(before), write(after)
+    here = detect_files(*files, fresh(), Threshold()).notes
+    with Pickling(2) as executor:
+        there = detect_files(*files, fresh(), Threshold(), executor=executor).notes
+    assert [note for note in here if "-32768" in note] == [note for note in there if "-32768" in note] != []

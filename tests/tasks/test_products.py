@@ -173,7 +173,7 @@ def test_a_faulty_product_is_explained(fault):
 
 
 def test_huge_metadata_is_refused(monkeypatch):
-    monkeypatch.setattr(package, "_MAX_TEXT_BYTES", 100)
+    monkeypatch.setattr(package, "MAX_TEXT_BYTES", 100)
     with pytest.raises(ChangeMapError, match="larger than any real metadata"):
         as_layer(sentinel(1))
 

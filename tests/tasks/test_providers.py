@@ -15,17 +15,15 @@ from changemap.core.base.bands import Quantity
 from changemap.core.base.facts import Origin
 from changemap.core.base.runner import Runner
 from changemap.core.recognise import probe
-from changemap.rasters.images.image import Image
+from changemap.rasters.images.image import ImageFiles
 from changemap.rasters.masks.selection import Selection
 from changemap.rasters.reading.source import Source
 from changemap.tasks.product import write_product
 
 
 def record_of(path):
-    with closing(Image(Source(str(path)))) as image:
-        image.select_own()
-        image.recognise(guess=True)
-        return image.record
+    with closing(ImageFiles.open(Source(str(path)))) as files:
+        return files.select_own().recognised(guess=True)[0].record
 
 
 def inside(folder, pattern):
@@ -228,3 +226,56 @@ def test_choosing_one_of_several_scenes_works_as_the_refusal_says():
     image = inside(two_planet_scenes(), "20220706*SR*")
     assert str(record_of(image).date.value) == "2022-07-06"
     assert "UDM2" in " ".join(detect_files(made.planet(), image, fresh(), Threshold()).notes)
+
+
+def cut_short(path):
+    path.write_bytes(path.read_bytes()[:60])
+
+
+DAMAGES = {
+    "cut short": cut_short,
+    "empty": lambda path: path.write_bytes(b""),
+    "zeros": lambda path: path.write_bytes(bytes(99)),
+}
+SIDECARS = {
+    "an item in a folder": (made.unknown_sensor, "", "item.json"),
+    "an item beside a raster": (made.stack_with_item, "a.tif", "a.json"),
+    "Planet's XML beside a scene": (lambda: made.planet("AnalyticMS"), "*AnalyticMS_clip.tif", "*.xml"),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+@pytest.mark.parametrize("form", SIDECARS)
+def test_a_damaged_sidecar_is_named_once(form, damage):
+    make, chosen, pattern = SIDECARS[form]
+    folder = make()
+    image, sidecar = inside(folder, chosen) if chosen else folder, inside(folder, pattern)
+    assert not any("damaged" in warning for warning in detect_files(image, image, fresh(), Threshold()).warnings)
+    DAMAGES[damage](sidecar)
+    runner, target = Runner(), fresh()
+    write_product(Source(str(image)), Selection(), str(target), {}, runner)
+    for warnings in (runner.warnings, detect_files(image, image, fresh(), Threshold()).warnings):
+        assert sum(f"{sidecar.name}' is damaged" in warning for warning in warnings) == 1
+    if "Planet" in form:
+        assert np.isnan(read(target)[0][CLOUDS[1]]).all(), "it keeps its cloud mask"
+
+
+def test_an_order_with_a_damaged_xml_file_is_refused():
+    order = made.planet("AnalyticMS")
+    cut_short(inside(order, "*.xml"))
+    with pytest.raises(ChangeMapError, match=r"clip\.xml.*damaged"):
+        record_of(order)
+
+
+def test_an_item_saved_as_utf_16_is_read():
+    folder = made.stack_with_item()
+    whole = record_of(folder / "a.tif").bands
+    (folder / "a.json").write_text((folder / "a.json").read_text(), "utf-16")
+    assert record_of(folder / "a.tif").bands == whole
+
+
+def test_a_damaged_band_that_is_not_compared_is_named():
+    folder = laid_out("bands", as_files(dict(zip(MSI, numbers(offset=1000)))))
+    cut_short(folder / "B02.tif")
+    warnings = detect_files(folder, folder, fresh(), Burn()).warnings
+    assert any("compared bands alone" in warning and "B02.tif" in warning for warning in warnings)

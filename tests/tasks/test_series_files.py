@@ -381,3 +381,33 @@ def test_a_store_gives_back_any_window(dtype):
         assert (present == valid[window.slices]).all()
         assert (found == values[window.slices])[present[:, None].repeat(2, 1)].all()
     store.close()
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1", "i2", "u2", "i4", "u4", "f4", "f8"])
+def test_a_store_keeps_every_number_of_its_type(dtype):
+    limits = np.finfo(dtype) if dtype[0] == "f" else np.iinfo(dtype)
+    values = np.array([[[limits.min, limits.max, limits.max - 1, 1 / 3, 0]]], object).astype(dtype)
+    whole, valid = Window(0, 0, 1, 5), np.ones((1, 5), bool)
+    store = Store([whole], PixelFormat.of([np.dtype(dtype)], 1, 0))
+    store.write([0], whole, 0, 0, (values, valid))
+    store.finish()
+    found, present = store.read(whole)
+    store.close()
+    assert present.all()
+    assert found[0].tolist() == values.tolist()
+
+
+def test_files_give_the_dates_of_arrays_also_with_numbers_at_the_limit_of_their_type():
+    numbers, folder = stored(IMAGES, dtype="u2"), fresh("images")
+    numbers[:, :, :4, :4] = 65535
+    for date, image in zip(DATES, numbers):
+        put(folder, f"{date}.tif", image, nodata=None)
+    of_arrays = changemap.series(numbers, DATES, start="2019", band_names=BANDS, guess=False).date
+    assert (of_arrays[:4, :4] == 0).all()
+    assert (mapped(folder, guess=False)[0] == of_arrays).all()
+
+
+def test_a_damaged_sidecar_in_a_series_is_named_once():
+    folder = saved_by_date(DATES, IMAGES)
+    (folder / f"{DATES[3]}.json").write_text('{"type": "Feature", "stac_ver')
+    assert sum(f"{DATES[3]}.json' is damaged" in warning for warning in mapped(folder)[2]) == 1

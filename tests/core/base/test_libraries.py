@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import threading
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +14,7 @@ from scenes import landscape
 import changemap
 from changemap import ChangeMapError, MorphologicalSvm, detect
 from changemap.core.base import libraries, threads
+from changemap.core.base.host import change_once, host_settings
 from changemap.core.base.runner import Runner
 
 
@@ -28,34 +30,54 @@ def test_a_broken_package_is_named_and_stops_only_what_needs_it(monkeypatch, tmp
     breaking(monkeypatch, tmp_path, "sklearn", error)
     before, after, _ = landscape(64, 64)
     assert detect(before, after, changemap.Threshold()).change.any()
-    with pytest.raises(ChangeMapError, match="broken here: scikit-learn"):
+    with pytest.raises(ChangeMapError, match=f"broken here: scikit-learn.*{error}: built for another numpy") as raised:
         detect(before, after, MorphologicalSvm())
+    assert type(raised.value.__cause__).__name__ == error
 
 
 def test_a_broken_part_of_scipy_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.ndimage", None)
-    with pytest.raises(ChangeMapError, match="broken here: scipy"):
+    with pytest.raises(ChangeMapError, match=r"broken here: scipy.*import of scipy\.ndimage halted"):
         detect(*landscape(64, 64)[:2], changemap.PcaKMeans())
 
 
 def test_a_threadpoolctl_that_raises_stops_nothing(monkeypatch):
     monkeypatch.setattr(threadpoolctl, "ThreadpoolController", lambda: None.split())
     monkeypatch.setattr(threads, "_tuned_blas", threads._tuned_blas.__wrapped__)
-    assert list(Runner().map(abs, [-1, -2])) == [1, 2]
-    assert not threads.single_threaded_blas.is_possible()
+    runner = Runner()
+    assert runner.run(lambda: list(runner.map(abs, [-1, -2]))) == [1, 2]
+    assert not threads.can_limit_blas()
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 
 
 def test_overlapping_runs_give_blas_its_threads_back():
-    def blas_threads():
-        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
-
     with threadpoolctl.threadpool_limits(2, "blas"):
         usual = blas_threads()
-        first, second = Runner().map(abs, [1, 2]), Runner().map(abs, [1, 2])
-        next(first), next(second), list(first)
-        assert blas_threads() <= {1}
-        list(second)
+        with ExitStack() as first, ExitStack() as second:
+            first.enter_context(host_settings())
+            second.enter_context(host_settings())
+            Runner().run(list)
+            first.close()
+            assert blas_threads() <= {1}
         assert blas_threads() == usual
+
+
+def test_outcomes_that_are_never_exhausted_keep_no_limit_and_no_thread():
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        usual, runner = blas_threads(), Runner(threads=2)
+        outcomes = runner.map(lambda _: (threading.current_thread(), blas_threads()), [1, 2])
+        with runner.running():
+            seen = [outcome for _, outcome in zip("ab", outcomes)]
+        assert blas_threads() == usual
+    assert all(limits <= {1} and not thread.is_alive() for thread, limits in seen)
+
+
+def test_no_setting_is_changed_where_nothing_would_restore_it():
+    with pytest.raises(RuntimeError, match="outside"):
+        change_once(threads.limit_blas_threads)
 
 
 def test_the_api_computes_on_no_thread_of_its_caller(monkeypatch):
@@ -82,13 +104,26 @@ def test_install_advice_fits_the_system_and_keeps_numpy(monkeypatch, tmp_path, p
     (bundle / "bin").mkdir(parents=True)
     (bundle / python).touch()
     system = {"platform": platform, "executable": str(bundle / "QGIS"), "modules": {"qgis": None}}
-    monkeypatch.setattr(libraries, "sys", SimpleNamespace(**{**vars(sys), **system}))
+    monkeypatch.setattr(libraries, "sys", SimpleNamespace(**{**vars(sys), **system, "base_prefix": str(bundle)}))
     monkeypatch.setenv("FLATPAK_ID", "org.qgis.qgis")
     breaking(monkeypatch, tmp_path, "skimage")
     with pytest.raises(ChangeMapError) as error:
         libraries.require("skimage")
     assert words in str(error.value)
     assert f"scikit-image numpy=={np.__version__}" in str(error.value)
+
+
+@pytest.mark.parametrize("platform", ["linux", "darwin", "win32"])
+@pytest.mark.parametrize("in_conda", [False, True])
+def test_a_conda_environment_is_told_to_use_conda(monkeypatch, tmp_path, platform, in_conda):
+    (tmp_path / ("conda-meta" if in_conda else "lib")).mkdir()
+    system = {"platform": platform, "base_prefix": str(tmp_path), "modules": {"qgis": None}}
+    monkeypatch.setattr(libraries, "sys", SimpleNamespace(**{**vars(sys), **system}))
+    breaking(monkeypatch, tmp_path, "skimage")
+    with pytest.raises(ChangeMapError) as error:
+        libraries.require("skimage")
+    assert ("conda install -c conda-forge scikit-image" in str(error.value)) == in_conda
+    assert ("apt install python3-skimage" in str(error.value)) == (platform == "linux" and not in_conda)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_products_equal_numpys_however_the_points_lie_in_memory(layout, has_blas
 
 def test_blas_is_used_where_it_is_tuned_and_never_given_shapes_that_do_not_fit():
     left, right, out = (np.ones(shape, np.float32) for shape in ((5, 8), (8, 3000), (5, 3000)))
-    assert sgemm.multiplied(left, right, out) == sgemm.single_threaded_blas.is_possible()
+    assert sgemm.multiplied(left, right, out) == sgemm.can_limit_blas()
     assert not sgemm.multiplied(left, right[:7], out)
     assert not sgemm.multiplied(left, right, out[:4])
 
