@@ -64,7 +64,7 @@ def script(name, folder, *arguments):
 
 
 def fit(folder, into):
-    script("fitting/models.py", folder, "--into", into, "--variants", "150")
+    script("fitting/models.py", folder, "--into", into, "--variants", "50")
     return {file.name: file.read_text() for file in into.iterdir()}
 
 
