@@ -315,4 +315,5 @@ def _as_tile(before: ArrayLike, after: ArrayLike, valid: ArrayLike | None) -> Ti
         raise ChangeMapError(tr("valid must have the shape {0}, not {1}.").format(images[0].shape[1:], usable.shape))
     for image in images:
         usable &= (np.isfinite(image.data) & ~np.ma.getmaskarray(image)).all(axis=0)
-    return Tile(images[0].data, images[1].data, usable)
+    first, second = (image.data.astype(np.uint8) if image.dtype == bool else image.data for image in images)
+    return Tile(first, second, usable)

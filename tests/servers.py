@@ -1,11 +1,15 @@
-"""A file server on the loopback interface that fails as it is told to."""
+"""File servers on the loopback interface: one that fails as it is told to, and one that wants to know who asks."""
 
-import multiprocessing
+import base64
+import subprocess
+import sys
 import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import count
 from pathlib import Path
+
+SECRET = "hush0hush"
 
 
 class Unreliable(BaseHTTPRequestHandler):
@@ -16,6 +20,7 @@ class Unreliable(BaseHTTPRequestHandler):
     """
 
     protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
     requests = {}
 
     def do_GET(self):
@@ -51,14 +56,41 @@ class Unreliable(BaseHTTPRequestHandler):
         pass
 
 
+class Guarded(BaseHTTPRequestHandler):
+    """Serves one file as any "after.tif", to those who know the secret."""
+
+    def do_GET(self):
+        authorization = self.headers.get("Authorization", "")
+        basic = "Basic " + base64.b64encode(f"ann:{SECRET}".encode()).decode()
+        known = authorization == basic or SECRET in authorization + self.path
+        found = self.path.split("?")[0].endswith("/after.tif")
+        data = Path(sys.argv[2]).read_bytes() if known and found else b""
+        part = self.headers.get("Range", "").removeprefix("bytes=") if data else ""
+        first, last = map(int, part.split("-")) if part else (0, len(data))
+        self.send_response(404 if not found else 401 if not known else 206 if part else 200)
+        self.send_header("WWW-Authenticate", 'Basic realm="test"')
+        self.send_header("Content-Range", f"bytes {first}-{min(last, len(data) - 1)}/{len(data)}")
+        self.send_header("Content-Length", str(len(data[first : last + 1])))
+        self.end_headers()
+        self.wfile.write(data[first : last + 1] if self.command == "GET" else b"")
+
+    do_HEAD = do_GET
+
+    def log_message(self, *_):
+        pass
+
+
 @contextmanager
-def serving(handler):
+def serving(handler, *arguments):
     """Gives the address. The server has a process of its own, as QGIS holds Python's lock while it loads a layer."""
-    handler.disable_nagle_algorithm = True
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as listener:
-        process = multiprocessing.get_context("fork").Process(target=listener.serve_forever, daemon=True)
-        process.start()
-    try:
-        yield f"127.0.0.1:{listener.server_port}"
-    finally:
-        process.kill()
+    with subprocess.Popen([sys.executable, __file__, handler.__name__, *arguments], stdout=subprocess.PIPE) as process:
+        try:
+            yield f"127.0.0.1:{int(process.stdout.readline())}"
+        finally:
+            process.kill()
+
+
+if __name__ == "__main__":
+    listener = ThreadingHTTPServer(("127.0.0.1", 0), globals()[sys.argv[1]])
+    print(listener.server_port, flush=True)
+    listener.serve_forever()

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import traceback
+import warnings
 from pathlib import Path
 from typing import Any, Callable
 
@@ -41,6 +42,7 @@ def drive(script: Callable[[], None]) -> None:
         os._exit(1)
 
     sys.excepthook = fail
+    warnings.filterwarnings("error", category=DeprecationWarning, module="changemap")
     QTimer.singleShot(500, install_and_run)
 
 

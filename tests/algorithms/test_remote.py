@@ -1,15 +1,13 @@
 """Images on a server of our own, on the loopback interface, that wants to know who asks."""
 
-import base64
 import pickle
-from http.server import BaseHTTPRequestHandler
 
 import pytest
 from files import fresh, read, write
 from host import detect, run, start
 from osgeo import gdal
 from scenes import landscape
-from servers import serving
+from servers import SECRET, Guarded, serving
 
 from changemap import ChangeMapError, Threshold, detect_files
 from changemap.core.base.scene import Window
@@ -19,34 +17,11 @@ from changemap.tasks.cluster import unreadable
 
 B, A, _ = landscape(64, 64)
 BEFORE, AFTER = write(B), write(A)
-SECRET = "hush0hush"
-
-
-class Guarded(BaseHTTPRequestHandler):
-    def do_GET(self):
-        authorization = self.headers.get("Authorization", "")
-        basic = "Basic " + base64.b64encode(f"ann:{SECRET}".encode()).decode()
-        known = authorization == basic or SECRET in authorization + self.path
-        found = self.path.split("?")[0].endswith("/after.tif")
-        data = AFTER.read_bytes() if known and found else b""
-        part = self.headers.get("Range", "").removeprefix("bytes=") if data else ""
-        first, last = map(int, part.split("-")) if part else (0, len(data))
-        self.send_response(404 if not found else 401 if not known else 206 if part else 200)
-        self.send_header("WWW-Authenticate", 'Basic realm="test"')
-        self.send_header("Content-Range", f"bytes {first}-{min(last, len(data) - 1)}/{len(data)}")
-        self.send_header("Content-Length", str(len(data[first : last + 1])))
-        self.end_headers()
-        self.wfile.write(data[first : last + 1] if self.command == "GET" else b"")
-
-    do_HEAD = do_GET
-
-    def log_message(self, *_):
-        pass
 
 
 @pytest.fixture(scope="module")
 def server():
-    with serving(Guarded) as address, pytest.MonkeyPatch.context() as patch:
+    with serving(Guarded, AFTER) as address, pytest.MonkeyPatch.context() as patch:
         # With a key of some kind and our endpoint, GDAL looks nowhere else.
         s3 = {
             "S3_ENDPOINT": address,

@@ -137,3 +137,10 @@ def test_a_small_pasted_patch_is_found(name, ground):
 
 def test_the_error_of_an_empty_scene_explains_itself():
     assert "No pixel is valid in both images. Check" in str(engine.NothingValidError())
+
+
+def test_masks_of_true_and_false_are_compared_as_ones_and_zeros():
+    before, after = (image[3] > 2000 for image in landscape(64, 64)[:2])
+    as_numbers = detect(before.astype("u1"), after.astype("u1")).change
+    assert as_numbers.any()
+    assert (detect(before, after).change == as_numbers).all()

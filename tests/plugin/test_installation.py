@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
 
 B, A, TRUTH = landscape()
 IMAGES = {"BEFORE": write(B), "AFTER": write(A)}
+IN_CONDA = Path(sys.base_prefix, "conda-meta").is_dir()
 
 
 def succeed(*command, **options):
@@ -113,7 +114,9 @@ def test_five_main_detectors_need_only_scipy_and_the_others_say_what_to_install(
         "luminancesaturation",
         "dtcwtmrf",
     ]
-    assert "apt install python3-sklearn'" in rows["morphologicalsvm"]["remarks"]
+    assert ("conda-forge scikit-learn'" if IN_CONDA else "apt install python3-sklearn'") in rows["morphologicalsvm"][
+        "remarks"
+    ]
     assert "scikit-learn, scikit-image" in rows["objectsvm"]["remarks"]
 
 
@@ -129,5 +132,5 @@ def test_an_option_that_lacks_its_package_says_so(bare, extra, needed):
 
 def test_without_scipy_the_provider_loads_and_explains():
     done = without("scipy").attempt("changemap:auto", {**IMAGES, "OUTPUT": fresh()})
-    assert "python3-scipy" in done.stderr
+    assert ("conda-forge scipy'" if IN_CONDA else "python3-scipy") in done.stderr
     assert "Traceback" not in done.stderr

@@ -103,7 +103,7 @@ def test_each_date_has_its_own_mask_and_an_inverted_one_earns_a_warning():
 
 
 def test_fill_is_left_out_before_an_image_is_resampled():
-    after = warped(write(np.where(CLOUD, -9999, A).astype("i2")), dstSRS="EPSG:3035", warpOptions=["INIT_DEST=-9999"])
+    after = warped(write(np.where(CLOUD, -9999, A.astype("i2"))), dstSRS="EPSG:3035", warpOptions=["INIT_DEST=-9999"])
     change = mapped(BEFORE, after)[0]
     assert (change[102:138, 22:88] == 255).all()
     assert kappa(change[change < 255], TRUTH[change < 255]) > 0.8

@@ -22,7 +22,7 @@ def stretched(image):
 
 
 FILLS = {
-    "-9999": (B.astype("i2"), np.where(CORNER, -9999, A).astype("i2"), CORNER),
+    "-9999": (B.astype("i2"), np.where(CORNER, -9999, A.astype("i2")), CORNER),
     "-9999 in one band": (B.astype("f4"), np.where(HOLE & (np.arange(4) == 2)[:, None, None], -9999.0, A), HOLE),
     "65535": (B, np.where(CORNER, 65535, A).astype("u2"), CORNER),
     "a white collar": (stretched(B), np.where(FRINGE, 255, stretched(A)).astype("u1"), FRINGE),
