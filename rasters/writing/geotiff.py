@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Any, NamedTuple
@@ -13,8 +15,8 @@ from osgeo import gdal
 from ...core.base.bands import COLOURS, Band
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
-from ...core.base.scene import NODATA, Array, Window
-from ..reading.access import checked, gdal_type, read_array, write_array
+from ...core.base.scene import NODATA, Array, Window, tiling
+from ..reading.access import checked, gdal_type, open_dataset, read_array, write_array
 from ..reading.grid import Grid
 from .transaction import write_text
 
@@ -48,13 +50,15 @@ class RasterWriter:
     ) -> None:
         self._path, self._grid, self._dtype = path, grid, np.dtype(dtype)
         self._legend: Sequence[MapClass] = ()
+        self._block, self._may_be_sparse = block, not compress  # An uncompressed file is a scratch copy.
         folder = Path(path).absolute().parents[1]  # Every file is written in a draft or scratch folder of its own.
         self._problem = tr("Writing in '{0}' failed. Check that its disk has room, or use another folder.").format(
             folder
         )
         options = ["TILED=YES", f"BLOCKYSIZE={block[0]}", f"BLOCKXSIZE={block[1]}", "BIGTIFF=IF_SAFER"]
         options += ["INTERLEAVE=BAND", "PHOTOMETRIC=MINISBLACK"] if bands > 1 else []
-        options += ["COMPRESS=DEFLATE", "ZLEVEL=1"] if compress else ["SPARSE_OK=YES"]
+        options += ["SPARSE_OK=YES"]  # Or closing the file after a cancel would first fill all its other blocks.
+        options += ["COMPRESS=DEFLATE", "ZLEVEL=1", "@WRITE_EMPTY_TILES_SYNCHRONOUSLY=YES"] if compress else []
         create = gdal.GetDriverByName("GTiff").Create
         self.dataset = checked(self._problem, create, path, *grid.shape[::-1], bands, gdal_type(self._dtype), options)
         if grid.placed:
@@ -81,17 +85,52 @@ class RasterWriter:
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> None:
+        if error is not None:
+            with suppress(ChangeMapError):  # The first error says more.
+                self._close()
+            return
         try:
-            checked(self._problem, self._close)
-            if self._legend and error is None:
-                self._store_transparency()
-        except ChangeMapError:
-            if error is None:  # Otherwise the first error says more.
-                raise
+            self._fill_missing_blocks()
+        finally:
+            self._close()
+        if not self._may_be_sparse:
+            self._check_blocks()
+        if self._legend:
+            self._store_transparency()
 
     def _close(self) -> None:
-        dataset, self.dataset = self.dataset, None
-        dataset.FlushCache()
+        """Close the file. Unlike `checked`, this also fails at GDAL's mere warning that the .aux.xml is not saved."""
+        failures: list[str] = []
+
+        def collect(level: int, _: int, text: str) -> None:
+            if level >= gdal.CE_Failure or "save auxiliary information" in text:
+                failures.append(text)
+
+        gdal.PushErrorHandler(collect)
+        try:
+            getattr(self.dataset, "Close", self.dataset.FlushCache)()  # Before GDAL 3.8, dropping it closes it.
+        except RuntimeError as error:
+            failures.append(str(error))
+        finally:
+            self.dataset = None
+            gdal.PopErrorHandler()
+        if failures:
+            raise ChangeMapError(f"{self._problem} (GDAL: {failures[0].strip()})")
+
+    def _fill_missing_blocks(self) -> None:
+        """Store nodata in the blocks that were never written, since only GDAL reads a TIFF that lacks some."""
+        band, (rows, columns) = self.dataset.GetRasterBand(1), self._block
+        for window in () if self._may_be_sparse else tiling(self._grid.shape, rows, columns):
+            if not band.GetMetadataItem(f"BLOCK_OFFSET_{window.left // columns}_{window.top // rows}", "TIFF"):
+                self.write(window, read_array(self.dataset, window, self._dtype, self._problem))
+
+    def _check_blocks(self) -> None:
+        """Refuse a file whose blocks overlap or lie beyond its end: GDAL 3.12 does not report every failed write."""
+        spans, end = sorted(set(_block_spans(open_dataset(self._path, self._problem)))), 0
+        for offset, size in [*spans, (os.path.getsize(self._path), 0)]:
+            if offset < end:
+                raise ChangeMapError(self._problem)
+            end = offset + size
 
     def _store_transparency(self) -> None:
         """A TIFF palette has 256 opaque entries. One in the sidecar takes its place, with only ours and their alpha."""
@@ -134,7 +173,19 @@ class RasterWriter:
         def carry_on(*_: Any) -> int:
             return int(not runner.feedback.cancelled())
 
+        self._fill_missing_blocks()
         try:
             checked(self._problem, self.dataset.BuildOverviews, "NEAREST", factors, carry_on)
         finally:
             runner.check()
+
+
+def _block_spans(dataset: Any) -> Iterator[tuple[int, int]]:
+    """Yield the offset and the size in bytes of each block that a GeoTIFF stores, also of its overviews."""
+    for band in map(dataset.GetRasterBand, range(1, dataset.RasterCount + 1)):
+        for level in (band, *map(band.GetOverview, range(band.GetOverviewCount()))):
+            columns, rows = level.GetBlockSize()
+            for window in tiling((level.YSize, level.XSize), rows, columns):
+                place = f"{window.left // columns}_{window.top // rows}"
+                if offset := level.GetMetadataItem(f"BLOCK_OFFSET_{place}", "TIFF"):
+                    yield int(offset), int(level.GetMetadataItem(f"BLOCK_SIZE_{place}", "TIFF"))

@@ -1,0 +1,57 @@
+"""A finished GeoTIFF is complete, and an abandoned one costs nothing more."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from files import fresh, read
+from osgeo import gdal
+
+from changemap import ChangeMapError
+from changemap.core.base.runner import Runner
+from changemap.core.base.scene import Window
+from changemap.rasters.reading.grid import Grid
+from changemap.rasters.writing.geotiff import MapClass, RasterWriter
+
+
+def stored_blocks(path):
+    """For each block of each band and overview, whether the file has it."""
+    dataset = gdal.Open(str(path))
+    bands = [dataset.GetRasterBand(number + 1) for number in range(dataset.RasterCount)]
+    bands += [band.GetOverview(level) for band in bands for level in range(band.GetOverviewCount())]
+    return [
+        bool(band.GetMetadataItem(f"BLOCK_OFFSET_{column}_{row}", "TIFF"))
+        for band in bands
+        for row in range(-(-band.YSize // band.GetBlockSize()[1]))
+        for column in range(-(-band.XSize // band.GetBlockSize()[0]))
+    ]
+
+
+def test_an_abandoned_raster_is_not_filled():
+    def abandon(path):
+        with RasterWriter(str(path), Grid((2048, 2048)), np.float32, nodata=np.nan) as writer:
+            writer.write(Window(0, 0, 256, 256), np.ones((256, 256)))
+            raise ChangeMapError("Cancelled")
+
+    with pytest.raises(ChangeMapError, match="Cancelled"):
+        abandon(path := fresh())
+    assert sum(stored_blocks(path)) == 1
+
+
+@pytest.mark.parametrize("columns", [600, 2100])
+@pytest.mark.parametrize("nodata", [None, 9])
+def test_a_finished_raster_has_every_block_even_if_empty_or_never_written(columns, nodata):
+    path, empty = fresh(), nodata or 0
+    with RasterWriter(str(path), Grid((300, columns)), np.uint8, 2, nodata) as writer:
+        writer.write(Window(0, 0, 256, 256), np.full((2, 256, 256), empty))
+        writer.add_overviews(Runner())
+    assert all(stored_blocks(path))
+    assert (read(path) == empty).all()
+
+
+def test_a_legend_that_cannot_be_saved_is_an_error():
+    path = fresh()
+    writer = RasterWriter.of_classes(str(path), Grid((8, 8)), [MapClass("Unchanged", "")])
+    Path(f"{path}.aux.xml").symlink_to(path.parent / "missing" / "legend")
+    with pytest.raises(ChangeMapError, match="has room"), writer:
+        writer.write(Window(0, 0, 8, 8), np.zeros((8, 8)))
