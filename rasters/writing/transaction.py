@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 import secrets
@@ -10,18 +11,25 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
-from typing import Any
+from typing import Any, Callable
 
 from ...core.base.messages import ChangeMapError, tr
 from ..products import find_product, may_be_product
 from ..reading.settings import borrowed_gdal
 from ..reading.source import Source
+from .database import DatabaseCopy, is_database
 
 RASTER_EXTENSIONS = ("tif", "tiff")
 # What belongs to an earlier file: named by adding to its name, or by replacing its extension
-_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux", ".vat.dbf", ".vat.cpg", "-wal", "-shm")
+_SIDECARS = (
+    ".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux", ".vat.dbf", ".vat.cpg", "-wal", "-shm", "-journal",
+)  # fmt: skip
 _SHAPEFILE = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx")
 _NAMESAKES = {".tif": (".tfw", ".tifw"), ".tiff": (".tfw", ".tiffw"), ".shp": _SHAPEFILE}
+_FEATURE_FILES = (".gpkg", ".sqlite", ".shp", ".dbf", ".geojson", ".fgb", ".kml", ".gml", ".csv", ".xlsx", ".ods")
+_EARLIER = "earlier"  # The folder, within a draft's, in which replaced files wait until all drafts are in place
+
+Move = tuple[Path, Path]
 
 
 def files_of(source: Source) -> set[str]:
@@ -70,11 +78,16 @@ def same_file(one: str, other: str) -> bool:
 
 
 class Transaction:
-    """Hands out drafts in hidden folders beside their targets, and renames them if the `with` block ends well."""
+    """Hands out drafts in hidden folders beside their targets, and renames them if the `with` block ends well.
+
+    If one of them cannot be renamed, all earlier files are put back.
+    """
 
     def __init__(self, sources: Iterable[Source] = (), other_inputs: Iterable[str] = ()) -> None:
         self._inputs: set[str] = set().union(*map(files_behind, other_inputs))
         self._drafts: dict[Path, Path] = {}
+        self._databases: dict[Path, DatabaseCopy] = {}
+        self._folders: list[Path] = []  # Those to delete at the end
         self.spare(sources)
 
     def spare(self, sources: Iterable[Source]) -> None:
@@ -89,17 +102,23 @@ class Transaction:
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> None:
         try:
-            for target, draft in self._drafts.items() if error is None else ():
-                self._replace(draft, target)
+            if error is None:
+                self._commit()
         finally:
-            for draft in self._drafts.values():
-                shutil.rmtree(draft.parent, ignore_errors=True)
+            for database in self._databases.values():
+                database.close()
+            for folder in self._folders:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def protect(self, target: str) -> None:
         """Refuse a target that is an input."""
         if self._is_input(target):
             text = tr("'{0}' is an input, so it cannot be an output. Choose another name.")
             raise ChangeMapError(text.format(target))
+
+    def allow(self, target: str) -> None:
+        """Stop protecting an input, because the output is only a further layer in it."""
+        self._inputs = {path for path in self._inputs if not same_file(target, path)}
 
     def raster(self, target: str) -> str:
         self.protect(target)
@@ -119,36 +138,97 @@ class Transaction:
         if any(same_file(target, str(other)) for other in self._drafts):
             raise ChangeMapError(tr("Two outputs are both named '{0}'. Give each its own name.").format(target))
         real = Path(os.path.realpath(target))
+        if not keep_name and real.suffix.lower() in _FEATURE_FILES and real.exists():
+            text = tr("'{0}' is a file of features or tables, which this output would destroy. Choose another name.")
+            raise ChangeMapError(text.format(target))
         folder = real.with_name(
             f".{real.stem[:40]}-{secrets.token_hex(4)}.part"
         )  # An extension here would mislead GDAL.
         try:
             if real.exists():
                 real.open("r+b").close()
-                real.rename(real)  # Fails on Windows while the file is open, as the final rename would.
+                if not is_database(real):
+                    real.rename(real)  # Fails on Windows while the file is open, as the final rename would.
             folder.mkdir()
         except OSError as error:
-            raise _unwritable(target, error) from None
+            raise unwritable(target, error) from None
+        self._folders.append(folder)
         self._drafts[real] = folder / (real.name if keep_name else "draft")
         return str(self._drafts[real])
+
+    def copy_database(self, target: str, check_cancel: Callable[[], None]) -> None:
+        """Fill the draft of an existing database with its contents. That draft is written back, not renamed."""
+        real = Path(os.path.realpath(target))
+        self._databases[real] = DatabaseCopy(real, self._drafts[real])
+        self._databases[real].copy(check_cancel)
 
     def _is_input(self, path: str) -> bool:
         return any(same_file(path, used) for used in self._inputs)
 
-    def _replace(self, draft: Path, target: Path) -> None:
-        stale = [f"{target}{suffix}" for suffix in _SIDECARS]
-        stale += [str(target.with_suffix(suffix)) for suffix in _NAMESAKES.get(target.suffix.lower(), ())]
+    def _commit(self) -> None:
+        moves: list[Move] = []
         try:
-            if draft.exists():  # A shapefile without geometry has no .shp.
-                draft.replace(target)
-                stale = [path for path in stale if path != str(target)]
-            for path in stale:
-                if os.path.isfile(path) and not self._is_input(path):
-                    os.remove(path)
-            for sidecar in list(draft.parent.iterdir()):
-                sidecar.replace(target.with_name(sidecar.name.replace(draft.name, target.name, 1)))
+            for target, draft in self._drafts.items():
+                if target not in self._databases:
+                    self._replace(draft, target, moves)
+            for database in self._databases.values():  # Last, because this cannot be undone
+                database.write_back()
+        except BaseException:
+            self._undo(moves)
+            raise
+
+    def _replace(self, draft: Path, target: Path, moves: list[Move]) -> None:
+        """Move the earlier files aside and the drafted ones in, and add each step to `moves` before it is made."""
+        try:
+            # The draft itself may be missing: a shapefile without geometry has no .shp.
+            new = {
+                file: target.with_name(file.name.replace(draft.name, target.name, 1))
+                for file in sorted(draft.parent.iterdir())
+            }
+            for file, final in new.items():
+                self.protect(str(final))
+                _flush_to_disk(file)
+            stale = [path for path in _sidecars(target) if new and not self._is_input(str(path))]
+            aside = draft.with_name(_EARLIER)
+            aside.mkdir()
+            for source, destination in [*((old, aside / old.name) for old in [*new.values(), *stale]), *new.items()]:
+                if source in new or source.is_file():  # Never a folder, which would be deleted with the drafts
+                    moves.append((source, destination))
+                    source.replace(destination)
         except OSError as error:
-            raise _unwritable(str(target), error) from None
+            raise unwritable(str(target), error) from None
+
+    def _undo(self, moves: list[Move]) -> None:
+        """Reverse the moves that were made. Should that fail, keep the earlier files and say where they are."""
+        failures = []
+        for source, destination in reversed(moves):
+            try:
+                if not os.path.lexists(source):
+                    destination.replace(source)
+            except OSError as error:
+                failures.append(error.strerror)
+        if failures:
+            kept = [folder / _EARLIER for folder in self._folders if any(folder.glob(f"{_EARLIER}/*"))]
+            self._folders = [folder for folder in self._folders if folder / _EARLIER not in kept]
+            text = tr("The outputs could be neither completed nor undone ({0}). Close and delete them, and run again.")
+            places = [tr("Earlier files are kept in '{0}'.").format(folder) for folder in kept]
+            raise ChangeMapError(" ".join([text.format(failures[0]), *places]))
+
+
+def _sidecars(target: Path) -> list[Path]:
+    """List the files that may describe an earlier file of this name, and would misdescribe a new one."""
+    parts = map(target.with_suffix, _NAMESAKES.get(target.suffix.lower(), ()))
+    return [*(Path(f"{target}{suffix}") for suffix in _SIDECARS), *parts]
+
+
+def _flush_to_disk(path: Path) -> None:
+    """Wait until a file is stored, since a network drive may only then report that it is full."""
+    with path.open("r+b") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # Some drives cannot be asked.
+                raise
 
 
 def write_text(path: str, text: str) -> None:
@@ -156,10 +236,11 @@ def write_text(path: str, text: str) -> None:
         with open(path, "w", encoding="utf-8", errors="replace", newline="") as file:
             file.write(text)
     except OSError as error:
-        raise _unwritable(path, error) from None
+        raise unwritable(path, error) from None
 
 
-def _unwritable(target: str, error: OSError) -> ChangeMapError:
+def unwritable(target: str, error: OSError) -> ChangeMapError:
+    """Explain why the system refused to write an output."""
     text = tr(
         "The output '{0}' cannot be written ({1}). Choose a folder that exists, is writable and has room; if the file "
         "is open in QGIS or another program, close it or choose another name."

@@ -1,9 +1,10 @@
-"""Outputs never take the place of what a run reads."""
+"""Outputs appear together or not at all, and never take the place of what a run reads."""
 
 import gzip
 import os
 import tarfile
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -57,3 +58,64 @@ def test_files_are_told_apart_on_a_drive_that_numbers_all_of_them_0(monkeypatch)
     monkeypatch.setattr(os, "stat", lambda *a, **k: os.stat_result([stat(*a, **k)[0], 0, *stat(*a, **k)[2:]]))
     assert not same_file(str(IMAGE), str(other))
     assert same_file(str(IMAGE), f"{IMAGE.parent}/./{IMAGE.name}")
+
+
+def earlier_files():
+    folder = fresh().parent
+    for name in ("a.tif", "a.tif.aux.xml", "a.tif.ovr", "b.tif"):
+        (folder / name).write_text("old")
+    return folder
+
+
+def contents(folder):
+    return {path.name: path.is_file() and path.read_text() for path in folder.iterdir()}
+
+
+def replace_files(folder, names, before_commit=lambda: None):
+    with Transaction() as transaction:
+        for name in names:
+            draft = transaction.raster(str(folder / name))
+            for path in (draft, f"{draft}.aux.xml"):
+                Path(path).write_text("new")
+        before_commit()
+
+
+def test_a_later_rename_that_fails_brings_back_the_earlier_files_and_removes_the_new():
+    folder = earlier_files()
+    earlier = contents(folder)
+    with pytest.raises(ChangeMapError, match="cannot be written"):
+        replace_files(folder, ["a.tif", "new.tif", "blocked.tif"], (folder / "blocked.tif").mkdir)
+    assert contents(folder) == {**earlier, "blocked.tif": False}
+
+
+def fail_renames(monkeypatch, error, is_failing):
+    """A file that another program holds cannot be renamed on Windows, which has no match on Linux."""
+    replace, calls = Path.replace, []
+
+    def failing(source, target):
+        calls.append(source)
+        if is_failing(len(calls)):
+            raise error
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", failing)
+
+
+@pytest.mark.parametrize("step", range(1, 9))
+def test_an_interrupt_at_any_rename_brings_back_the_earlier_files(step, monkeypatch):
+    folder = earlier_files()
+    earlier = contents(folder)
+    fail_renames(monkeypatch, KeyboardInterrupt(), lambda call: call == step)
+    with pytest.raises(KeyboardInterrupt):
+        replace_files(folder, ["a.tif", "b.tif"])
+    assert contents(folder) == earlier
+
+
+def test_earlier_files_that_cannot_be_brought_back_are_kept_and_their_place_is_told(monkeypatch):
+    folder = earlier_files()
+    fail_renames(monkeypatch, PermissionError(13, "Access is denied"), lambda call: call > 4)
+    with pytest.raises(ChangeMapError, match="Access is denied") as error:
+        replace_files(folder, ["a.tif", "b.tif"])
+    (kept,) = folder.glob(".*/earlier")
+    assert str(kept) in str(error.value)
+    assert contents(kept) == dict.fromkeys(["a.tif", "a.tif.aux.xml", "a.tif.ovr"], "old")
