@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,14 +121,20 @@ def _polygonize(patches: Patches, kept: Array, mapped: BinaryMap, runner: Runner
 
     runner.step(tr("Tracing the outlines"), 0.5)
     store = checked(problem, ogr.GetDriverByName("GPKG").CreateDataSource, os.path.join(folder, "patches.gpkg"))
-    stack.callback(store.Close if hasattr(store, "Close") else store.Destroy)  # Renamed in GDAL 3.8
-    layer = store.CreateLayer("patches", None, ogr.wkbPolygon, ["SPATIAL_INDEX=NO"])
+    stack.callback(_discard, store)
+    layer = checked(problem, store.CreateLayer, "patches", None, ogr.wkbPolygon, ["SPATIAL_INDEX=NO"])
     band = writer.dataset.GetRasterBand(1)
-    layer.CreateField(ogr.FieldDefn("number", ogr.OFTInteger))
-    layer.StartTransaction()
+    checked(problem, layer.CreateField, ogr.FieldDefn("number", ogr.OFTInteger))
+    checked(problem, layer.StartTransaction)
     try:
         checked(problem, gdal.Polygonize, band, band.GetMaskBand(), layer, 0, [], report)
     finally:
         runner.check()
     checked(problem, layer.CommitTransaction)
     return layer
+
+
+def _discard(store: Any) -> None:
+    """Close the temporary GeoPackage. That fails on a full disk, and would hide the error that says so."""
+    with suppress(ChangeMapError):
+        checked("", store.Close if hasattr(store, "Close") else store.Destroy)  # Renamed in GDAL 3.8
