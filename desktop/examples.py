@@ -55,7 +55,8 @@ def new_examples(map_layer: Any, crs: Any) -> Any:
     if error:
         text = tr("The examples cannot be stored as '{0}' ({1}). Save the map or the project in another folder.")
         raise ChangeMapError(text.format(path, reason))
-    layer = QgsVectorLayer(path, tr("Examples for {0}").format(map_layer.name()), "ogr")
+    source = f"{path}|layername={options.layerName}"  # An output may later join it in the file.
+    layer = QgsVectorLayer(source, tr("Examples for {0}").format(map_layer.name()), "ogr")
     kinds = (CHANGED, CHANGE_COLOUR, "circle", tr("Changed")), (UNCHANGED, UNCHANGED_COLOUR, "square", tr("Unchanged"))
     rim = {"outline_color": "white", "outline_width": "0.5", "size": "3"}
     categories = [
