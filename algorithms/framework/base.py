@@ -20,6 +20,7 @@ from . import settings
 from .inputs import Inputs
 from .layers import closing_loaded_layers
 from .outputs import Outputs
+from .overwriting import layers_being_edited
 from .provenance import settings_of
 from .relay import Relay
 from .spreadsheets import is_table_file
@@ -134,6 +135,7 @@ class Algorithm(QgsProcessingAlgorithm):
         self._feedback = _QgisFeedback(feedback, self._relay, labels)
         self._runner = Runner(self._feedback, settings.threads(), settings.memory_mb())
         self._inputs, self._problem = Inputs(self, parameters, context, self._runner), ""
+        self._edited = layers_being_edited(context.project())
         try:
             # QGIS reads a raster for its statistics as it loads it, which fills GDAL's cache.
             with self._running(), closing_loaded_layers(context):
@@ -148,7 +150,7 @@ class Algorithm(QgsProcessingAlgorithm):
             try:
                 vectors = [path for path, _ in self._inputs.vectors]
                 with self._running(), Transaction(self._inputs.rasters, vectors) as transaction:
-                    outputs = Outputs(self._inputs, self._settings, transaction, self._relay)
+                    outputs = Outputs(self._inputs, self._settings, transaction, self._relay, self._edited)
                     results = self._relay.run(lambda: self._job(self._runner, outputs))
                     self._runner.check()
             except (ChangeMapError, CancelledError) as error:

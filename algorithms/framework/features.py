@@ -1,0 +1,190 @@
+"""Writing a feature output, and storing its style."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from osgeo import gdal
+from qgis.core import (
+    Qgis,
+    QgsCoordinateReferenceSystem,
+    QgsFeature,
+    QgsFeatureSink,
+    QgsField,
+    QgsFields,
+    QgsGeometry,
+    QgsPoint,
+    QgsProcessingOutputLayerDefinition,
+    QgsVectorFileWriter,
+    QgsVectorLayer,
+    QgsWkbTypes,
+)
+from qgis.PyQt import sip
+from qgis.PyQt.QtCore import QMetaType, QVariant
+from qgis.PyQt.QtXml import QDomDocument
+
+from ...core.base.messages import ChangeMapError, tr
+from ...rasters.reading.access import checked, open_dataset
+from ...rasters.reading.settings import borrowed_gdal
+from ...rasters.writing.database import confirm_style, delete_style, is_database
+from ...rasters.writing.memory import through_memory
+from ...rasters.writing.transaction import Transaction, namesakes, unwritable, write_text
+from .destinations import SHAPEFILE, Destination
+from .inputs import Inputs
+from .loading import Style
+from .overwriting import protect_contents
+from .spreadsheets import as_plain_text
+
+_STYLE_NAME = "ChangeMap"
+
+
+class Features(NamedTuple):
+    """With a `crs`, a row ends with a polygon as WKB, or a point as (x, y)."""
+
+    columns: Mapping[str, type]
+    rows: Iterable[Sequence[Any]]
+    crs: Any
+    shape: Any
+
+    def layout(self) -> tuple[Any, Any, Any]:
+        """Give the fields, the geometry type and the CRS, as QGIS takes them to create a layer."""
+        fields = QgsFields()
+        for column, kind in self.columns.items():
+            fields.append(QgsField(column, _field_type(kind)))
+        if self.crs is None:
+            return fields, QgsWkbTypes.Type.NoGeometry, QgsCoordinateReferenceSystem()
+        return fields, self.shape, self.crs
+
+    def write_to(self, sink: Any, path: str) -> int:
+        """Add the rows to the sink of the output `path`, close it, and return their number."""
+        fields, problem, count = self.layout()[0], _failure(path), 0
+        try:
+            for row in self.rows:
+                feature, cells = QgsFeature(fields), row[: len(self.columns)]
+                feature.setAttributes([as_plain_text(cell, path) if isinstance(cell, str) else cell for cell in cells])
+                if self.crs is not None:
+                    is_point = self.shape == QgsWkbTypes.Type.Point
+                    feature.setGeometry(QgsGeometry(QgsPoint(*row[-1])) if is_point else _valid_polygon(row[-1]))
+                if not sink.addFeature(feature, QgsFeatureSink.Flag.FastInsert):
+                    raise ChangeMapError(problem)
+                count += 1
+            if not sink.flushBuffer():
+                raise ChangeMapError(problem)
+        except BaseException:
+            sip.delete(sink)  # The traceback would keep its file open.
+            raise
+        checked(problem, sip.delete, sink)  # Most drivers write as they close.
+        return count
+
+
+class FeatureFile:
+    """The draft of a feature output that goes to a file."""
+
+    def __init__(self, destination: Destination, name: str, inputs: Inputs, transaction: Transaction) -> None:
+        self._destination, self._inputs, self._transaction = destination, inputs, transaction
+        self._draft, self._problem = transaction.file(destination.file, keep_name=True), _failure(destination.file)
+        chosen = inputs.raw(name)
+        options = chosen.createOptions if isinstance(chosen, QgsProcessingOutputLayerDefinition) else {}
+        self._encoding = options.get("fileEncoding") or inputs.context.defaultEncoding() or "system"
+
+    def write(self, features: Features) -> str:
+        """Fill the draft, and return the source by which QGIS will open the finished layer."""
+        destination = self._destination
+        try:
+            if destination.is_database:
+                with borrowed_gdal():  # It closes the draft after an error.
+                    return self._write_database(features)
+            protect_contents(destination, features.columns)
+            with through_memory(self._draft, self._problem) as path:
+                self._write(features, path)
+        except OSError as error:
+            raise unwritable(destination.file, error) from None
+        is_table = destination.driver == SHAPEFILE and features.crs is None
+        return destination.file[:-4] + ".dbf" if is_table else destination.file  # A table has no .shp.
+
+    def store_style(self, style: Style) -> None:
+        """Keep a style in or beside the draft."""
+        destination = self._destination
+        source = f"{self._draft}|layername={destination.layer}" if destination.is_database else self._draft
+        layer = QgsVectorLayer(source, "", "ogr", QgsVectorLayer.LayerOptions(loadDefaultStyle=False))
+        try:
+            if layer.isValid():  # GDAL writes some formats that it cannot read.
+                style(layer)
+                (_store_in_database if destination.is_database else self._store_beside)(layer)
+        finally:
+            sip.delete(layer)
+        if destination.is_database:
+            confirm_style(self._draft, destination.layer, _STYLE_NAME, self._problem)
+
+    def _write_database(self, features: Features) -> str:
+        destination, runner, others = self._destination, self._inputs.runner, []
+        if is_database(destination.file):
+            self._transaction.copy_database(destination.file, runner.check)
+            others = protect_contents(destination, features.columns, self._draft)
+            # Our earlier style may be of another kind of output, and QGIS 3.22 would ask before replacing it.
+            delete_style(self._draft, destination.layer, _STYLE_NAME, self._problem)
+        count = self._write(features, self._draft)
+        dataset = open_dataset(self._draft, self._problem, kind=gdal.OF_VECTOR)
+        first = dataset.GetLayer(0) if dataset.GetLayerCount() else None
+        layer = checked(self._problem, dataset.GetLayerByName, destination.layer)
+        if layer is None or checked(self._problem, layer.GetFeatureCount) != count:
+            raise ChangeMapError(self._problem)
+        if others:
+            text = tr("The output is the layer '{0}' of '{1}'. The file's other layers are kept.")
+            runner.note(text.format(destination.layer, destination.file))
+        if others or destination.is_named or (first and first.GetName() != layer.GetName()):
+            return f"{destination.file}|layername={layer.GetName()}"
+        return destination.file
+
+    def _write(self, features: Features, path: str) -> int:
+        driver, options = self._destination.driver, QgsVectorFileWriter.SaveVectorOptions()
+        options.driverName, options.layerName, options.fileEncoding = driver, self._destination.layer, self._encoding
+        options.datasourceOptions = QgsVectorFileWriter.defaultDatasetOptions(driver)
+        options.layerOptions = QgsVectorFileWriter.defaultLayerOptions(driver)
+        if os.path.exists(path):
+            options.actionOnExistingFile = QgsVectorFileWriter.ActionOnExistingFile.CreateOrOverwriteLayer
+        writer = QgsVectorFileWriter.create(path, *features.layout(), self._inputs.context.transformContext(), options)
+        if writer.hasError():
+            reason = writer.errorMessage()
+            sip.delete(writer)
+            text = tr("'{0}' cannot be created ({1}). Check that the disk has room, or choose another name or format.")
+            raise ChangeMapError(text.format(self._destination.file, reason))
+        return features.write_to(writer, self._destination.file)
+
+    def _store_beside(self, layer: Any) -> None:
+        if others := namesakes(self._destination.file):  # A style file would replace theirs, or be taken for it.
+            text = tr(
+                "No style is stored beside the output, because '{0}' shares its name. A GeoPackage holds its own."
+            )
+            self._inputs.runner.note(text.format(others[0]))
+            return
+        document = QDomDocument()
+        layer.exportNamedStyle(document)  # QGIS's own saving does not notice a full disk.
+        write_text(os.path.splitext(self._draft)[0] + ".qml", document.toString(2))
+
+
+def _store_in_database(layer: Any) -> None:
+    has_successor = hasattr(layer, "saveStyleToDatabaseV2")  # From QGIS 3.44, which deprecates the other
+    (layer.saveStyleToDatabaseV2 if has_successor else layer.saveStyleToDatabase)(_STYLE_NAME, "", True, "")
+
+
+def _failure(path: str) -> str:
+    return tr("Writing '{0}' failed. Check that the disk has room, or choose another output.").format(path)
+
+
+def _field_type(kind: type) -> Any:
+    if Qgis.QGIS_VERSION_INT >= 33800:
+        return getattr(QMetaType.Type, {int: "LongLong", float: "Double", str: "QString"}[kind])
+    return getattr(QVariant, {int: "LongLong", float: "Double", str: "String"}[kind])
+
+
+def _valid_polygon(wkb: bytes) -> Any:
+    """A traced outline may touch itself where two pixels meet at a corner."""
+    geometry = QgsGeometry()
+    geometry.fromWkb(wkb)
+    if not geometry.isGeosValid():
+        geometry = geometry.makeValid()
+        geometry.convertToSingleType()
+    return geometry

@@ -1,0 +1,177 @@
+"""What a feature output must not overwrite: inputs, labels, unsaved edits and other layers."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
+
+from osgeo import gdal
+from qgis.core import QgsVectorLayer
+
+from ...core.analysis.delimited import rows_of_text
+from ...core.analysis.labels import UNLABELLED, read_label
+from ...core.analysis.tables import LABEL_NAMES, POINT_COLUMNS, Columns, column_named, header_row
+from ...core.base.messages import ChangeMapError, tr
+from ...rasters.reading.access import as_text, checked, open_dataset, read_bytes
+from ...rasters.reading.settings import borrowed_gdal
+from ...rasters.writing.transaction import Transaction, same_file
+from .destinations import SHAPEFILE, Destination
+from .layers import file_of
+from .spreadsheets import is_table_file, values_of
+
+Layers = Sequence[tuple[str, str]]  # Their files, and their names in those. A name may be empty.
+
+_MANY_LAYERS = ("XLSX", "ODS", "KML", "LIBKML", "GML", "OpenFileGDB", "FileGDB")
+_ADDED_BY_DRIVERS = ("fid", "ogc_fid", "tessellate", "extrude", "visibility", "draworder")
+_TITLE_ROWS = 50
+
+
+def layers_being_edited(project: Any) -> Layers:
+    """List the layers that are in edit mode. Call this on the project's thread."""
+    layers = project.mapLayers().values() if project else ()
+    return [file_of(layer) for layer in layers if isinstance(layer, QgsVectorLayer) and layer.isEditable()]
+
+
+def protect_inputs(destination: Destination, inputs: Layers, transaction: Transaction) -> None:
+    """Let a named layer join an input in its database, but refuse one that would take an input's place."""
+    is_shared = any(same_file(destination.file, file) for file, _ in inputs)  # If not, it may still hold a raster.
+    if is_shared and destination.is_named and not _is_among(destination, inputs):
+        transaction.allow(destination.file)
+    transaction.protect(destination.file)
+
+
+def protect_edits(destination: Destination, edited: Layers) -> None:
+    """Refuse to replace a layer that is being edited, whose labels may not be saved yet."""
+    if _is_among(destination, edited):
+        text = tr("'{0}' is being edited in QGIS, so it is not replaced. Stop editing it, or choose another name.")
+        raise ChangeMapError(text.format(destination.file))
+
+
+def protect_contents(destination: Destination, columns: Collection[str] = (), copy: str = "") -> list[str]:
+    """Refuse to lose labels or other layers, and return the names of the other layers, which will be kept.
+
+    `columns` are those of the output; until they are known, only a column called `label` counts. A `copy` of the file
+    is read in its place.
+    """
+    file = copy or destination.file
+    if destination.driver == SHAPEFILE:
+        file = file[:-4] + ".dbf"  # A table has no other part.
+    if not os.path.exists(file) or (os.path.isfile(file) and not os.path.getsize(file)):
+        return []
+    text = tr("'{0}' cannot be read, and may hold labels. Delete it, or choose another name.")
+    problem = text.format(destination.file)
+    if destination.driver == "CSV":  # GDAL misreads some of what spreadsheets save.
+        _protect_labels(rows_of_text(b"".join(read_bytes(file, problem)), Columns()), columns, destination.file)
+        return []
+    with borrowed_gdal():  # It closes the file after a refusal.
+        others = _protect_layers(file, destination, columns, problem)
+    if others and not destination.keeps_other_layers:
+        text = tr(
+            "'{0}' holds other layers or sheets ({1}), which would be lost. Choose another name, or a GeoPackage, "
+            "whose other layers are kept."
+        )
+        raise ChangeMapError(text.format(destination.file, ", ".join(others)))
+    return others
+
+
+def protect_table(destination: str, columns: Collection[str]) -> None:
+    """Refuse to lose the labels in a table of another provider, whose destination reads `provider:address`."""
+    provider, _, address = destination.partition(":")
+    if provider == "memory" or not address:
+        return
+    provider = {"postgis": "postgres"}.get(provider, provider)
+    layer = QgsVectorLayer(address.removeprefix("//"), "", provider, QgsVectorLayer.LayerOptions(False))
+    if layer.isValid():
+        _protect_labels(chain([layer.fields().names()], map(values_of, layer.getFeatures())), columns, destination)
+
+
+def _is_among(destination: Destination, layers: Layers) -> bool:
+    """Tell whether writing the destination would replace one of these layers."""
+    names = [name.lower() for file, name in layers if file and same_file(destination.file, file)]
+    return any(name in ("", destination.layer.lower()) or not destination.keeps_other_layers for name in names)
+
+
+def _protect_layers(file: str, destination: Destination, columns: Collection[str], problem: str) -> list[str]:
+    """Look for labels in the layer that will be replaced, and return the names of the others."""
+    try:
+        dataset = open_dataset(file, problem, ["@WRITE_GFS=NO"], gdal.OF_VECTOR)
+    except ChangeMapError:
+        if is_table_file(file):  # Such as a workbook with a password
+            raise
+        return []  # GDAL writes formats that it cannot read, and opens no GeoPackage without features.
+    if destination.is_database:
+        dataset.GetLayerByName(destination.layer)  # SQLite's driver lists a plain table only once it was asked for.
+    layers, others = list(map(dataset.GetLayer, range(dataset.GetLayerCount()))), []
+    if destination.driver in _MANY_LAYERS:
+        layers = [layer for layer in layers if checked(problem, layer.GetFeatureCount)]
+    for layer in layers:
+        name = as_text(layer.GetName())
+        if name.lower() == destination.layer.lower() or (len(layers) == 1 and _is_renamed(layer, destination, columns)):
+            checked(problem, _protect_labels, _rows_of(layer), columns, destination.file)
+        elif name != "layer_styles":
+            others.append(name)
+    return others
+
+
+def _is_renamed(layer: Any, destination: Destination, columns: Collection[str]) -> bool:
+    """Tell whether a file's only layer is the one to replace, although it has another name."""
+    if destination.keeps_other_layers:
+        return False
+    is_earlier_result = _has_columns([field.GetName() for field in layer.schema], columns)
+    return destination.driver not in _MANY_LAYERS or (is_earlier_result and not destination.is_named)
+
+
+def _has_columns(header: Sequence[Any], columns: Collection[str]) -> bool:
+    return set(map(_shortened, columns)) <= set(map(_shortened, header))
+
+
+def _shortened(name: Any) -> str:
+    """Reduce a column's name to what every format keeps of it."""
+    return str(name).lower()[:8]
+
+
+def _rows_of(layer: Any) -> Iterator[Sequence[Any]]:
+    """Yield the names of an OGR layer's fields, and then each feature's values."""
+    names = [as_text(field.GetName()) for field in layer.schema]
+    yield names
+    layer.ResetReading()
+    for feature in layer:
+        yield [feature.GetField(index) for index in range(len(names))]
+
+
+def _protect_labels(rows: Iterable[Sequence[Any]], columns: Collection[str], shown: str) -> None:
+    """Refuse a table in which a column with a label's usual name has any entry, or another column mostly labels."""
+    rows = iter(rows)
+    top = list(islice(rows, _TITLE_ROWS))
+    header, *body = top[header_row(top, Columns()) or 0 :] or [[]]
+    usual = {index for index, name in enumerate(header) if column_named([name], LABEL_NAMES) is not None}
+    computed = set(map(_shortened, [*columns, *POINT_COLUMNS, *_ADDED_BY_DRIVERS])) - {"label"}
+    own = {index for index, name in enumerate(header) if _shortened(name) in computed}
+    if not _has_columns(header, columns):
+        own -= usual
+    suspects = [index for index in range(max(map(len, top), default=0)) if index not in own]
+    if not columns:
+        suspects = [index for index in usual if _shortened(header[index]) == "label"]
+    filled, labelled = dict.fromkeys(suspects, 0), dict.fromkeys(suspects, 0)
+    for row in chain(body, rows) if suspects else ():
+        for index in suspects:
+            if index < len(row) and (label := _label_in(row[index])) != UNLABELLED:
+                filled[index] += 1
+                labelled[index] += index in usual or (label is not None and not isinstance(row[index], float))
+    for index in suspects:
+        if labelled[index] > filled[index] / 2:
+            text = tr(
+                "'{0}' holds {1:,} label(s) in the column '{2}', which would be lost. Choose another name, or delete "
+                "the layer if you no longer need them."
+            )
+            raise ChangeMapError(text.format(shown, labelled[index], header[index] if index < len(header) else ""))
+
+
+def _label_in(cell: Any) -> int | None:
+    """Read a cell as a label, or return None if it holds something else."""
+    try:
+        return read_label(cell)
+    except ChangeMapError:
+        return None
