@@ -1,0 +1,54 @@
+"""Every algorithm runs in QGIS's batch dialog with only the required cells filled."""
+
+import time
+
+import pytest
+from files import fresh
+from host import provider, start
+from tiny import inputs_of, is_required
+
+
+@pytest.fixture
+def project():
+    start()
+    from qgis.core import QgsProject
+
+    QgsProject.instance().clear()
+    yield QgsProject.instance()
+    QgsProject.instance().clear()
+
+
+def run_as_batch(algorithm, is_loaded):
+    """The files that were asked for, and the log. QGIS 3.44 crashes if a script runs one dialog twice."""
+    from processing.gui.BatchAlgorithmDialog import BatchAlgorithmDialog
+    from qgis.PyQt import sip
+    from qgis.PyQt.QtWidgets import QTextEdit
+
+    dialog, files = BatchAlgorithmDialog(algorithm.create()), []
+    panel = dialog.mainWidget()
+    for name, value in inputs_of(algorithm).items():
+        panel.wrappers[0][panel.parameter_to_column[name]].setParameterValue(value, panel.processing_context)
+    for output in filter(is_required, algorithm.destinationParameterDefinitions()):
+        files.append(fresh(f"result.{output.defaultFileExtension()}"))
+        panel.tblParameters.cellWidget(1, panel.parameter_to_column[output.name()]).setValue(str(files[-1]))
+    panel.checkLoadLayersOnCompletion.setChecked(is_loaded)
+    dialog.runAlgorithm()
+    while dialog.cancelButton().isEnabled():  # Newer versions run the rows in the background.
+        start()[0].processEvents()
+        time.sleep(0.002)
+    log = dialog.findChild(QTextEdit, "txtLog").toPlainText()
+    sip.delete(dialog)
+    return files, log
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_loaded", [False, True], ids=["not loaded", "loaded"])
+def test_every_algorithm_runs_as_a_batch(is_loaded, project):
+    for algorithm in provider().algorithms():
+        files, log = run_as_batch(algorithm, is_loaded)
+        assert "correctly executed" in log, log
+        assert "not correctly generated" not in log, log
+        assert all(file.exists() for file in files), log
+        sources = {layer.source() for layer in project.mapLayers().values()}
+        assert sources == {str(file) for file in files if is_loaded}, log
+        project.clear()

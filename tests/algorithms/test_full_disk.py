@@ -1,0 +1,17 @@
+"""On a full disk a run fails, says why, and leaves the earlier files as they were."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from files import ROOT
+
+
+@pytest.mark.slow
+def test_no_kind_of_output_is_cut_off():
+    """In a process of its own, as the limit on a file's size holds for all of a process's files."""
+    command = [sys.executable, "-B", ROOT / "tests/on_full_disk.py"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout.splitlines()[-1]) == []

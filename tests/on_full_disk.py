@@ -1,0 +1,82 @@
+"""Runs algorithms again with too little room for each of their files in turn; see algorithms/test_full_disk.py."""
+
+import json
+import os
+import resource
+
+import conftest  # noqa: F401
+import numpy as np
+from files import fresh, write
+from host import provider, run, start
+from tiny import inputs_of
+
+FORMATS = "gpkg", "sqlite", "shp", "xlsx", "ods", "geojson", "kml", "gml", "fgb", "csv"
+# Detectors and reports are slow, and all write their files by the same code, so a few stand for the others.
+DETECTOR_GROUPS, WITH_RASTERS, WITH_REPORT = (
+    ("detect", "events", "classic"),
+    ("burn", "series"),
+    ("accuracy", "compare"),
+)
+SPECKLES = write(np.random.default_rng(0).random((60, 60)) < 0.2)  # Their polygons outgrow the scratch files.
+
+
+def contents(folder):
+    return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}
+
+
+def outcome(algorithm, parameters, limit):
+    from qgis.core import QgsProcessingException
+
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))
+    try:
+        run(algorithm, **parameters)
+    except QgsProcessingException as error:
+        return str(error)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    return "success"
+
+
+def too_little_for(file):
+    """Sizes vary a little between runs, and a database's by whole pages."""
+    return file.stat().st_size - (8192 if file.suffix in (".gpkg", ".sqlite") else 64)
+
+
+def faults(algorithm, inputs, outputs, is_replacing=True):
+    """A run that cannot write one of its files must say so, and leave the folder as it was."""
+    folder = fresh().parent
+    parameters = {**inputs, **{name: folder / file for name, file in outputs.items()}}
+    run(algorithm, **parameters)
+    # A style file that is there already is not written again.
+    sizes = sorted(too_little_for(file) for file in folder.iterdir() if file.suffix != ".qml" or not is_replacing)
+    for file in () if is_replacing else list(folder.iterdir()):
+        file.unlink()
+    earlier = contents(folder)
+    for limit in sorted({sizes[-1] // 2, sizes[-1], *(size for size in sizes if size > 1000)}):
+        told = outcome(algorithm, parameters, limit)
+        if "room" not in told or "Traceback" in told or contents(folder) != earlier:
+            yield f"{algorithm} to {', '.join(outputs.values())} within {limit} bytes: {told}"
+            break
+
+
+def cases():
+    for algorithm in provider().algorithms():
+        name, left_out = algorithm.name(), ("SERIES",) if algorithm.name() in WITH_REPORT else ("SERIES", "REPORT")
+        if name.isalpha() and (algorithm.groupId() not in DETECTOR_GROUPS or name in WITH_RASTERS):
+            wanted = [one for one in algorithm.destinationParameterDefinitions() if one.name() not in left_out]
+            files = {one.name(): f"{one.name()}.{one.defaultFileExtension()}" for one in wanted}
+            yield name, inputs_of(algorithm), files
+    for extension in FORMATS:
+        yield "samplepoints", {"INPUT": SPECKLES, "SIZE": 400}, {"OUTPUT": f"points.{extension}"}
+    for extension in ("gpkg", "sqlite"):
+        yield "samplepoints", {"INPUT": SPECKLES, "SIZE": 400}, {"OUTPUT": f"new.{extension}"}, False
+    yield "samplepoints", {"INPUT": SPECKLES, "SIZE": 10}, {"OUTPUT": "smaller_than_its_style.csv"}, False
+    for extension in ("geojson", "kml"):
+        yield "polygons", {"INPUT": SPECKLES}, {"OUTPUT": f"patches.{extension}"}
+
+
+if __name__ == "__main__":
+    start()
+    print(json.dumps([fault for case in cases() for fault in faults(*case)]), flush=True)
+    os._exit(0)  # QGIS can crash while the interpreter shuts down.

@@ -1,0 +1,43 @@
+"""The smallest inputs on which each algorithm has something to find."""
+
+import numpy as np
+from dated import small_series
+from dated_files import saved_by_date
+from files import box, named, point, vector, write
+from scenes import NAMES, covered, disc
+
+_SIDE = 40
+_FIRE = disc(0.15, _SIDE, (0.3, 0.3))
+_MAP = write(_FIRE)
+_IMAGES = {
+    "BEFORE": named(covered(1, side=_SIDE), NAMES, "before.tif"),
+    "AFTER": named(covered(2, (_FIRE, "burn"), side=_SIDE), NAMES, "after.tif"),
+}
+_VALUES = {
+    **_IMAGES,
+    "INPUT": _MAP,
+    "CHANGE": _MAP,
+    "REFERENCE": _MAP,
+    "MASK": write(np.zeros_like(_FIRE)),
+    "AREA": vector((box(0, 0, _SIDE, _SIDE), "")),
+    "EXAMPLES": vector((point(12, 12), "changed"), (point(32, 32), "unchanged")),
+}
+_OWN_VALUES = {
+    "accuracy": {"REFERENCE": _MAP},
+    "compare": {"DETECTORS": [6]},
+    "product": {"INPUT": _IMAGES["BEFORE"]},
+    "sample": {"WIDTH": 16, "HEIGHT": 16},
+    "samplepoints": {"SIZE": 40},
+    "series": {"FOLDER": saved_by_date(*(part[::2] for part in small_series()))},
+}
+
+
+def is_required(parameter):
+    return not parameter.flags() & type(parameter).Flag.FlagOptional and parameter.defaultValue() is None
+
+
+def inputs_of(algorithm):
+    """Those that it cannot run without, and those that keep it small."""
+    names = [one.name() for one in algorithm.parameterDefinitions() if is_required(one) and not one.isDestination()]
+    values = {**{name: _VALUES[name] for name in names}, **_OWN_VALUES.get(algorithm.name(), {})}
+    return {name: value if isinstance(value, (int, list)) else str(value) for name, value in values.items()}
