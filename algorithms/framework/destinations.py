@@ -36,14 +36,17 @@ class Destination(NamedTuple):
         return self.is_database or (self.is_folder and self.is_named)
 
 
-def parse_destination(text: str) -> Destination | None:
-    """Read a destination as QGIS does. The result is None for a temporary layer and for another provider's table."""
+def parse_destination(text: str, layer: str = "") -> Destination | None:
+    """Read a destination as QGIS does, or return None for a temporary layer and for another provider's table.
+
+    `layer` is the name to use unless the text has one.
+    """
     if not text or text == QgsProcessing.TEMPORARY_OUTPUT or re.match(r"(?!ogr:)\w{2,}:", text):
         return None
     file, _, options = re.sub("^ogr:(//)?", "", text).partition("|layername=")
-    layer = options.partition("|")[0]
+    layer = options.partition("|")[0] or layer
     if text.startswith("ogr:") and (uri := QgsDataSourceUri(file)).database():
-        file, layer = uri.database(), uri.table()
+        file, layer = uri.database(), uri.table() or layer
     file, driver = _with_format(file)
     name = layer or os.path.basename(file).lstrip(".").partition(".")[0]
     if driver == "SQLite":  # Its driver does this to every name.

@@ -16,7 +16,6 @@ from qgis.core import (
     QgsFields,
     QgsGeometry,
     QgsPoint,
-    QgsProcessingOutputLayerDefinition,
     QgsVectorFileWriter,
     QgsVectorLayer,
     QgsWkbTypes,
@@ -26,9 +25,8 @@ from qgis.PyQt.QtCore import QMetaType, QVariant
 from qgis.PyQt.QtXml import QDomDocument
 
 from ...core.base.messages import ChangeMapError, tr
-from ...rasters.reading.access import checked, open_dataset
-from ...rasters.reading.settings import borrowed_gdal
-from ...rasters.writing.database import confirm_style, delete_style, is_database
+from ...rasters.reading.access import checked, open_dataset, thread_option
+from ...rasters.writing.database import confirm_style, delete_style, is_database, rows_added
 from ...rasters.writing.memory import through_memory
 from ...rasters.writing.transaction import Transaction, namesakes, unwritable, write_text
 from .destinations import SHAPEFILE, Destination
@@ -41,7 +39,7 @@ _STYLE_NAME = "ChangeMap"
 
 
 class Features(NamedTuple):
-    """With a `crs`, a row ends with a polygon as WKB, or a point as (x, y)."""
+    """The contents of a feature output. With a `crs`, a row ends with a polygon as WKB, or a point as (x, y)."""
 
     columns: Mapping[str, type]
     rows: Iterable[Sequence[Any]]
@@ -82,20 +80,17 @@ class Features(NamedTuple):
 class FeatureFile:
     """The draft of a feature output that goes to a file."""
 
-    def __init__(self, destination: Destination, name: str, inputs: Inputs, transaction: Transaction) -> None:
+    def __init__(self, destination: Destination, encoding: str, inputs: Inputs, transaction: Transaction) -> None:
         self._destination, self._inputs, self._transaction = destination, inputs, transaction
         self._draft, self._problem = transaction.file(destination.file, keep_name=True), _failure(destination.file)
-        chosen = inputs.raw(name)
-        options = chosen.createOptions if isinstance(chosen, QgsProcessingOutputLayerDefinition) else {}
-        self._encoding = options.get("fileEncoding") or inputs.context.defaultEncoding() or "system"
+        self._encoding = encoding or inputs.context.defaultEncoding() or "system"
 
     def write(self, features: Features) -> str:
         """Fill the draft, and return the source by which QGIS will open the finished layer."""
         destination = self._destination
         try:
             if destination.is_database:
-                with borrowed_gdal():  # It closes the draft after an error.
-                    return self._write_database(features)
+                return self._write_database(features)
             protect_contents(destination, features.columns)
             with through_memory(self._draft, self._problem) as path:
                 self._write(features, path)
@@ -125,18 +120,18 @@ class FeatureFile:
             others = protect_contents(destination, features.columns, self._draft)
             # Our earlier style may be of another kind of output, and QGIS 3.22 would ask before replacing it.
             delete_style(self._draft, destination.layer, _STYLE_NAME, self._problem)
-        count = self._write(features, self._draft)
-        dataset = open_dataset(self._draft, self._problem, kind=gdal.OF_VECTOR)
-        first = dataset.GetLayer(0) if dataset.GetLayerCount() else None
-        layer = checked(self._problem, dataset.GetLayerByName, destination.layer)
-        if layer is None or checked(self._problem, layer.GetFeatureCount) != count:
+        with thread_option("SQLITE_LIST_ALL_TABLES", "YES"):  # Or QGIS would not find a plain table to replace it.
+            count = self._write(features, self._draft)
+        if rows_added(self._draft, destination.layer, self._problem) != count:
             raise ChangeMapError(self._problem)
         if others:
             text = tr("The output is the layer '{0}' of '{1}'. The file's other layers are kept.")
             runner.note(text.format(destination.layer, destination.file))
-        if others or destination.is_named or (first and first.GetName() != layer.GetName()):
-            return f"{destination.file}|layername={layer.GetName()}"
-        return destination.file
+        dataset = open_dataset(self._draft, self._problem, kind=gdal.OF_VECTOR)
+        is_first = dataset.GetLayerCount() and dataset.GetLayer(0).GetName() == destination.layer
+        if is_first and not others and not destination.is_named:  # Given a file alone, QGIS opens its first layer.
+            return destination.file
+        return f"{destination.file}|layername={destination.layer}"
 
     def _write(self, features: Features, path: str) -> int:
         driver, options = self._destination.driver, QgsVectorFileWriter.SaveVectorOptions()

@@ -124,7 +124,7 @@ class Outputs:
     def _prepare_features(self, name: str, transaction: Transaction, edited: Layers) -> None:
         """Refuse a harmful destination before the work begins, and draft one that is a file."""
         inputs = self._inputs
-        destination = parse_destination(_destination(inputs, name))
+        destination = parse_destination(_destination(inputs, name), _option(inputs, name, "layerName"))
         if destination is None:
             return
         protect_inputs(destination, inputs.vectors, transaction)
@@ -134,7 +134,7 @@ class Outputs:
         protect_contents(destination)
         if not destination.is_folder:
             self.paths[name] = inputs.get("OutputLayer", name)
-            self._files[name] = FeatureFile(destination, name, inputs, transaction)
+            self._files[name] = FeatureFile(destination, _option(inputs, name, "fileEncoding"), inputs, transaction)
 
     def _rename(self, name: str, path: str) -> None:
         context, old_path = self._inputs.context, self.paths[name]
@@ -147,6 +147,12 @@ class Outputs:
 def _destination(inputs: Inputs, name: str) -> str:
     value = inputs.raw(name)
     return str((inputs.evaluated(value.sink) if isinstance(value, QgsProcessingOutputLayerDefinition) else value) or "")
+
+
+def _option(inputs: Inputs, name: str, key: str) -> str:
+    """Look up one of the options that were chosen for creating an output."""
+    value = inputs.raw(name)
+    return str(value.createOptions.get(key) or "") if isinstance(value, QgsProcessingOutputLayerDefinition) else ""
 
 
 def _is_appended(inputs: Inputs, name: str) -> bool:

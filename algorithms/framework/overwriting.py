@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
@@ -16,10 +17,11 @@ from ...core.analysis.tables import LABEL_NAMES, POINT_COLUMNS, Columns, column_
 from ...core.base.messages import ChangeMapError, tr
 from ...rasters.reading.access import as_text, checked, open_dataset, read_bytes
 from ...rasters.reading.settings import borrowed_gdal
+from ...rasters.writing.database import is_database
 from ...rasters.writing.transaction import Transaction, same_file
 from .destinations import SHAPEFILE, Destination
 from .layers import file_of
-from .spreadsheets import is_table_file, values_of
+from .spreadsheets import values_of
 
 Layers = Sequence[tuple[str, str]]  # Their files, and their names in those. A name may be empty.
 
@@ -98,9 +100,10 @@ def _protect_layers(file: str, destination: Destination, columns: Collection[str
     try:
         dataset = open_dataset(file, problem, ["@WRITE_GFS=NO"], gdal.OF_VECTOR)
     except ChangeMapError:
-        if is_table_file(file):  # Such as a workbook with a password
-            raise
-        return []  # GDAL writes formats that it cannot read, and opens no GeoPackage without features.
+        # GDAL opens no GeoPackage without features, which is kept anyway, and never reads a dump of SQL.
+        if (destination.is_database and is_database(file)) or destination.driver == "PGDUMP":
+            return []
+        raise
     if destination.is_database:
         dataset.GetLayerByName(destination.layer)  # SQLite's driver lists a plain table only once it was asked for.
     layers, others = list(map(dataset.GetLayer, range(dataset.GetLayerCount()))), []
@@ -109,6 +112,8 @@ def _protect_layers(file: str, destination: Destination, columns: Collection[str
     for layer in layers:
         name = as_text(layer.GetName())
         if name.lower() == destination.layer.lower() or (len(layers) == 1 and _is_renamed(layer, destination, columns)):
+            with suppress(ChangeMapError):  # GDAL 3.12 complains of a table with an accent in its name, but reads it.
+                checked(problem, layer.GetLayerDefn)
             checked(problem, _protect_labels, _rows_of(layer), columns, destination.file)
         elif name != "layer_styles":
             others.append(name)

@@ -72,6 +72,13 @@ class DatabaseCopy:
             raise ChangeMapError(text.format(self._original, error)) from None
 
 
+def rows_added(path: str, layer: str, problem: str) -> int:
+    """Count the rows that were added to a layer since it was created, by the last number that SQLite gave one."""
+    with _opened(path, problem) as database:
+        query = "SELECT total(seq) FROM sqlite_sequence WHERE lower(name) = lower(?)"
+        return int(database.execute(query, (layer,)).fetchone()[0])
+
+
 def delete_style(path: str, layer: str, style: str, problem: str) -> None:
     """Remove one of a layer's styles from the table in which QGIS keeps them, if it is there."""
     with _opened(path, problem) as database:

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from drawn import GENEROUS
+from drawn import GENEROUS, STRICT
 from files import box, fresh, vector, write
 from host import features, refused, run, start
 from osgeo import gdal, ogr
@@ -140,6 +140,14 @@ def test_a_database_keeps_its_other_layers_and_tables(extension):
         assert database.execute("SELECT * FROM notes").fetchall() == [("mine",)]
 
 
+@pytest.mark.parametrize("name", ["kinds.sqlite", "été.gpkg"])
+def test_a_table_without_geometry_replaces_the_earlier_one_in_a_database(name):
+    path, images = fresh(name), {"BEFORE": GENEROUS, "AFTER": STRICT, "CHANGE": GENEROUS}
+    for kinds in (2, 1):
+        results = run("changetypes", **images, KINDS=kinds, OUTPUT=fresh(), TABLE=path)
+        assert len(features(results["TABLE"])) == results["KINDS_FOUND"]
+
+
 def test_a_geopackage_keeps_its_raster():
     path = fresh("site.gpkg")
     gdal.Translate(str(path), str(GENEROUS), creationOptions=["RASTER_TABLE=image"])
@@ -180,8 +188,9 @@ def test_a_file_whose_other_layers_cannot_be_kept_is_refused(extension):
     is_refused(["other layers or sheets (parcels)"], path, "ogr:dbname='{}' table=\"more\"", "polygons")
 
 
-def test_a_workbook_that_cannot_be_read_is_not_replaced():
-    path = fresh("points.xlsx")
+@pytest.mark.parametrize("extension", ["xlsx", "geojson", "gpkg"])
+def test_a_file_that_cannot_be_read_is_not_replaced(extension):
+    path = fresh(f"points.{extension}")
     path.write_bytes(b"locked with a password")
     is_refused(["cannot be read"], path)
 
