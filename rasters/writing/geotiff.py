@@ -126,6 +126,7 @@ class RasterWriter:
 
     def _check_blocks(self) -> None:
         """Refuse a file whose blocks overlap or lie beyond its end: GDAL 3.12 does not report every failed write."""
+        # A set, because the bands of an overview may share their blocks
         spans, end = sorted(set(_block_spans(open_dataset(self._path, self._problem)))), 0
         for offset, size in [*spans, (os.path.getsize(self._path), 0)]:
             if offset < end:

@@ -178,7 +178,7 @@ class Transaction:
             raise
 
     def _replace(self, draft: Path, target: Path, moves: list[Move]) -> None:
-        """Move the earlier files aside and the drafted ones in, and add each step to `moves` before it is made."""
+        """Move the earlier files aside and the drafted ones in, and add each step to `moves`."""
         try:
             # The draft itself may be missing: a shapefile without geometry has no .shp.
             new = {
@@ -191,28 +191,34 @@ class Transaction:
             stale = [path for path in _sidecars(target) if new and not self._is_input(str(path))]
             aside = draft.with_name(_EARLIER)
             aside.mkdir()
-            for source, destination in [*((old, aside / old.name) for old in [*new.values(), *stale]), *new.items()]:
-                if source in new or source.is_file():  # Never a folder, which would be deleted with the drafts
-                    moves.append((source, destination))
-                    source.replace(destination)
+            for old in (*new.values(), *stale):
+                if old.is_file():  # Never a folder, which would be deleted with the drafts
+                    _move(old, aside / old.name, moves)
+            for file, final in new.items():
+                _move(file, final, moves)
         except OSError as error:
             raise unwritable(str(target), error) from None
 
     def _undo(self, moves: list[Move]) -> None:
         """Reverse the moves that were made. Should that fail, keep the earlier files and say where they are."""
-        failures = []
+        folders, self._folders, failures = self._folders, [], []  # So that a second interrupt deletes nothing
         for source, destination in reversed(moves):
             try:
                 if not os.path.lexists(source):
                     destination.replace(source)
             except OSError as error:
                 failures.append(error.strerror)
+        kept = [folder / _EARLIER for folder in folders if any(folder.glob(f"{_EARLIER}/*"))]
+        self._folders = [folder for folder in folders if folder / _EARLIER not in kept]
         if failures:
-            kept = [folder / _EARLIER for folder in self._folders if any(folder.glob(f"{_EARLIER}/*"))]
-            self._folders = [folder for folder in self._folders if folder / _EARLIER not in kept]
             text = tr("The outputs could be neither completed nor undone ({0}). Close and delete them, and run again.")
             places = [tr("Earlier files are kept in '{0}'.").format(folder) for folder in kept]
             raise ChangeMapError(" ".join([text.format(failures[0]), *places]))
+
+
+def _move(source: Path, destination: Path, moves: list[Move]) -> None:
+    moves.append((source, destination))  # First, as an interrupt could come between the two
+    source.replace(destination)
 
 
 def _sidecars(target: Path) -> list[Path]:
