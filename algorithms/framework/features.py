@@ -25,7 +25,7 @@ from qgis.PyQt.QtCore import QMetaType, QVariant
 from qgis.PyQt.QtXml import QDomDocument
 
 from ...core.base.messages import ChangeMapError, tr
-from ...rasters.reading.access import checked, open_dataset, thread_option
+from ...rasters.reading.access import checked, close_dataset, closing_dataset, open_dataset, thread_option
 from ...rasters.writing.database import confirm_style, delete_style, is_database, rows_added
 from ...rasters.writing.memory import through_memory
 from ...rasters.writing.transaction import Transaction, namesakes, unwritable, write_text
@@ -124,11 +124,13 @@ class FeatureFile:
             count = self._write(features, self._draft)
         if rows_added(self._draft, destination.layer, self._problem) != count:
             raise ChangeMapError(self._problem)
+        if destination.driver == "GPKG" and features.crs is not None:
+            runner.call(self._add_spatial_index)
         if others:
             text = tr("The output is the layer '{0}' of '{1}'. The file's other layers are kept.")
             runner.note(text.format(destination.layer, destination.file))
-        dataset = open_dataset(self._draft, self._problem, kind=gdal.OF_VECTOR)
-        is_first = dataset.GetLayerCount() and dataset.GetLayer(0).GetName() == destination.layer
+        with closing_dataset(open_dataset(self._draft, self._problem, kind=gdal.OF_VECTOR)) as dataset:
+            is_first = dataset.GetLayerCount() and dataset.GetLayer(0).GetName() == destination.layer
         if is_first and not others and not destination.is_named:  # Given a file alone, QGIS opens its first layer.
             return destination.file
         return f"{destination.file}|layername={destination.layer}"
@@ -138,6 +140,9 @@ class FeatureFile:
         options.driverName, options.layerName, options.fileEncoding = driver, self._destination.layer, self._encoding
         options.datasourceOptions = QgsVectorFileWriter.defaultDatasetOptions(driver)
         options.layerOptions = QgsVectorFileWriter.defaultLayerOptions(driver)
+        if driver == "GPKG":  # GDAL would build it as it closes the file, even after a cancel, which takes seconds.
+            others = [option for option in options.layerOptions if not option.startswith("SPATIAL_INDEX=")]
+            options.layerOptions = [*others, "SPATIAL_INDEX=NO"]
         if os.path.exists(path):
             options.actionOnExistingFile = QgsVectorFileWriter.ActionOnExistingFile.CreateOrOverwriteLayer
         writer = QgsVectorFileWriter.create(path, *features.layout(), self._inputs.context.transformContext(), options)
@@ -147,6 +152,15 @@ class FeatureFile:
             text = tr("'{0}' cannot be created ({1}). Check that the disk has room, or choose another name or format.")
             raise ChangeMapError(text.format(self._destination.file, reason))
         return features.write_to(writer, self._destination.file)
+
+    def _add_spatial_index(self) -> None:
+        dataset = open_dataset(self._draft, self._problem, kind=gdal.OF_VECTOR | gdal.OF_UPDATE)
+        try:
+            name = self._destination.layer.replace("'", "''")
+            result = checked(self._problem, dataset.ExecuteSQL, f"SELECT CreateSpatialIndex('{name}', 'geom')")
+            dataset.ReleaseResultSet(result)
+        finally:
+            checked(self._problem, close_dataset, dataset)
 
     def _store_beside(self, layer: Any) -> None:
         if others := namesakes(self._destination.file):  # A style file would replace theirs, or be taken for it.

@@ -14,9 +14,9 @@ from qgis.core import QgsVectorLayer
 from ...core.analysis.delimited import rows_of_text
 from ...core.analysis.labels import UNLABELLED, read_label
 from ...core.analysis.tables import LABEL_NAMES, POINT_COLUMNS, Columns, column_named, header_row
+from ...core.base.jobs import check_cancelled
 from ...core.base.messages import ChangeMapError, tr
-from ...rasters.reading.access import as_text, checked, open_dataset, read_bytes
-from ...rasters.reading.settings import borrowed_gdal
+from ...rasters.reading.access import as_text, checked, closing_dataset, open_dataset, read_bytes
 from ...rasters.writing.database import is_database
 from ...rasters.writing.transaction import Transaction, same_file
 from .destinations import SHAPEFILE, Destination
@@ -67,8 +67,7 @@ def protect_contents(destination: Destination, columns: Collection[str] = (), co
     if destination.driver == "CSV":  # GDAL misreads some of what spreadsheets save.
         _protect_labels(rows_of_text(b"".join(read_bytes(file, problem)), Columns()), columns, destination.file)
         return []
-    with borrowed_gdal():  # It closes the file after a refusal.
-        others = _protect_layers(file, destination, columns, problem)
+    others = _protect_layers(file, destination, columns, problem)
     if others and not destination.keeps_other_layers:
         text = tr(
             "'{0}' holds other layers or sheets ({1}), which would be lost. Choose another name, or a GeoPackage, "
@@ -104,6 +103,11 @@ def _protect_layers(file: str, destination: Destination, columns: Collection[str
         if (destination.is_database and is_database(file)) or destination.driver == "PGDUMP":
             return []
         raise
+    with closing_dataset(dataset):
+        return _protect_dataset(dataset, destination, columns, problem)
+
+
+def _protect_dataset(dataset: Any, destination: Destination, columns: Collection[str], problem: str) -> list[str]:
     if destination.is_database:
         dataset.GetLayerByName(destination.layer)  # SQLite's driver lists a plain table only once it was asked for.
     layers, others = list(map(dataset.GetLayer, range(dataset.GetLayerCount()))), []
@@ -161,6 +165,7 @@ def _protect_labels(rows: Iterable[Sequence[Any]], columns: Collection[str], sho
         suspects = [index for index in usual if _shortened(header[index]) == "label"]
     filled, labelled = dict.fromkeys(suspects, 0), dict.fromkeys(suspects, 0)
     for row in chain(body, rows) if suspects else ():
+        check_cancelled()
         for index in suspects:
             if index < len(row) and (label := _label_in(row[index])) != UNLABELLED:
                 filled[index] += 1

@@ -13,7 +13,7 @@ from osgeo import gdal, ogr
 
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.scene import Array, Window
-from ..reading.access import checked, memory_layer, open_dataset, read_array
+from ..reading.access import checked, closing_dataset, memory_layer, open_dataset, read_array
 from ..reading.grid import Grid, spatial_reference
 
 
@@ -68,13 +68,14 @@ def read_features(path: str, crs: str, keep_strays: bool = False) -> list[tuple[
     To `keep_strays` is to give empty WKB for a feature that has no geometry, or no place in the CRS.
     """
     problem = tr("'{0}' cannot be read as a vector layer. Check the file and its CRS.").format(path)
-    dataset, features = open_dataset(path, problem, kind=gdal.OF_VECTOR), []
-    for feature in dataset.GetLayer(0):
-        geometry, wkb = feature.GetGeometryRef(), b""
-        with suppress(ChangeMapError) if keep_strays else nullcontext():
-            if geometry is not None and crs and geometry.GetSpatialReference():
-                checked(problem, geometry.TransformTo, spatial_reference(crs))
-            wkb = b"" if geometry is None else bytes(geometry.ExportToWkb())
-        if wkb or keep_strays:
-            features.append((wkb, feature.items()))
+    features = []
+    with closing_dataset(open_dataset(path, problem, kind=gdal.OF_VECTOR)) as dataset:
+        for feature in dataset.GetLayer(0):
+            geometry, wkb = feature.GetGeometryRef(), b""
+            with suppress(ChangeMapError) if keep_strays else nullcontext():
+                if geometry is not None and crs and geometry.GetSpatialReference():
+                    checked(problem, geometry.TransformTo, spatial_reference(crs))
+                wkb = b"" if geometry is None else bytes(geometry.ExportToWkb())
+            if wkb or keep_strays:
+                features.append((wkb, feature.items()))
     return features

@@ -14,7 +14,7 @@ from ...core.base.bands import Band
 from ...core.base.messages import ChangeMapError, tr
 from ...core.recognise.names import mentions
 from ...core.recognise.roles import is_auxiliary, is_identified
-from ..reading.access import as_text, close_dataset
+from ..reading.access import as_text, closing_dataset
 from ..reading.raster import Raster
 from ..reading.source import Source
 from . import folder
@@ -52,9 +52,8 @@ def read(package: Package) -> Product | None:
 
 def variables_in(file: Source) -> dict[str, tuple[Band, int]]:
     """Those that hold bands, by their addresses, each with its number of layers."""
-    container = file.open()
-    addresses = [] if container.RasterCount else [as_text(address) for address, _ in container.GetSubDatasets()]
-    close_dataset(container)
+    with closing_dataset(file.open()) as container:
+        addresses = [] if container.RasterCount else [as_text(address) for address, _ in container.GetSubDatasets()]
     variables = {address: found for address in addresses if (found := _variable(address))}
     named = {address: found for address, found in variables.items() if is_identified(found[0])}
     return variables if all(is_auxiliary(band.name) for band, _ in named.values()) else named

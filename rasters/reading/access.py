@@ -80,7 +80,7 @@ def checked(problem: str, call: Callable[..., Any], *arguments: Any, **options: 
 def open_dataset(
     path: str, problem: str, options: Sequence[str] = (), kind: int = gdal.OF_RASTER, drivers: Sequence[str] = ()
 ) -> Any:
-    """Open for reading. Complaints about side matters, such as a damaged sidecar, are no reason to stop."""
+    """Open a dataset, by default for reading. Complaints about side matters, such as a sidecar, do not stop it."""
     if as_text(path) != path:
         raise ChangeMapError(
             tr("The name '{0}' is not valid Unicode. Rename the file or folder.").format(as_text(path))
@@ -110,6 +110,14 @@ def close_dataset(dataset: Any) -> None:
     else:
         dataset.__swig_destroy__(dataset)
     vars(dataset).pop("sources", None)  # The datasets behind a virtual one
+
+
+@contextmanager
+def closing_dataset(dataset: Any) -> Iterator[Any]:
+    try:
+        yield dataset
+    finally:
+        close_dataset(dataset)
 
 
 @contextmanager

@@ -7,14 +7,16 @@ from typing import Any
 from osgeo import gdal
 
 from ...core.base.messages import tr
-from .access import open_dataset
+from .access import closing_dataset, open_dataset
 
 
 def read_sheets(path: str) -> dict[str, list[list[Any]]]:
     """The rows of each by its name. The first row holds what GDAL takes for the columns' names."""
     problem = tr("'{0}' cannot be read as a workbook. Save it again as XLSX or CSV.").format(path)
-    book, sheets = open_dataset(path, problem, kind=gdal.OF_VECTOR), {}
-    for sheet in map(book.GetLayer, range(book.GetLayerCount())):
-        names = [field.GetName() for field in sheet.schema]
-        sheets[sheet.GetName()] = [names, *([row.GetField(place) for place in range(len(names))] for row in sheet)]
+    sheets = {}
+    with closing_dataset(open_dataset(path, problem, kind=gdal.OF_VECTOR)) as book:
+        for sheet in map(book.GetLayer, range(book.GetLayerCount())):
+            names = [field.GetName() for field in sheet.schema]
+            rows = ([row.GetField(place) for place in range(len(names))] for row in sheet)
+            sheets[sheet.GetName()] = [names, *rows]
     return sheets

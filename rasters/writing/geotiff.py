@@ -13,10 +13,11 @@ import numpy as np
 from osgeo import gdal
 
 from ...core.base.bands import COLOURS, Band
+from ...core.base.jobs import check_cancelled
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...core.base.scene import NODATA, Array, Window, tiling
-from ..reading.access import checked, gdal_type, open_dataset, read_array, write_array
+from ..reading.access import checked, closing_dataset, gdal_type, open_dataset, read_array, write_array
 from ..reading.grid import Grid
 from .transaction import write_text
 
@@ -121,13 +122,15 @@ class RasterWriter:
         """Store nodata in the blocks that were never written, since only GDAL reads a TIFF that lacks some."""
         band, (rows, columns) = self.dataset.GetRasterBand(1), self._block
         for window in () if self._may_be_sparse else tiling(self._grid.shape, rows, columns):
+            check_cancelled()
             if not band.GetMetadataItem(f"BLOCK_OFFSET_{window.left // columns}_{window.top // rows}", "TIFF"):
                 self.write(window, read_array(self.dataset, window, self._dtype, self._problem))
 
     def _check_blocks(self) -> None:
         """Refuse a file whose blocks overlap or lie beyond its end: GDAL 3.12 does not report every failed write."""
-        # A set, because the bands of an overview may share their blocks
-        spans, end = sorted(set(_block_spans(open_dataset(self._path, self._problem)))), 0
+        with closing_dataset(open_dataset(self._path, self._problem)) as dataset:
+            spans = sorted(set(_block_spans(dataset)))  # The bands of an overview may share their blocks.
+        end = 0
         for offset, size in [*spans, (os.path.getsize(self._path), 0)]:
             if offset < end:
                 raise ChangeMapError(self._problem)
@@ -187,6 +190,7 @@ def _block_spans(dataset: Any) -> Iterator[tuple[int, int]]:
         for level in (band, *map(band.GetOverview, range(band.GetOverviewCount()))):
             columns, rows = level.GetBlockSize()
             for window in tiling((level.YSize, level.XSize), rows, columns):
+                check_cancelled()
                 place = f"{window.left // columns}_{window.top // rows}"
                 if offset := level.GetMetadataItem(f"BLOCK_OFFSET_{place}", "TIFF"):
                     yield int(offset), int(level.GetMetadataItem(f"BLOCK_SIZE_{place}", "TIFF"))

@@ -15,7 +15,8 @@ from typing import Any, Callable
 
 from ...core.base.messages import ChangeMapError, tr
 from ..products import find_product, may_be_product
-from ..reading.settings import borrowed_gdal
+from ..reading.access import closing_dataset, logging_to
+from ..reading.remote import is_remote
 from ..reading.source import Source
 from .database import DatabaseCopy, is_database
 
@@ -35,18 +36,21 @@ Move = tuple[Path, Path]
 def files_of(source: Source) -> set[str]:
     """Every path that a raster is read from, through any depth of virtual rasters."""
     files, waiting = {source.path}, [source]
+    if is_remote(source.path):  # No output can replace it, and a failing server would be waited for twice.
+        return files
     if may_be_product(source.path):
         with suppress(ChangeMapError):
             if product := find_product(source):
                 return files | set(map(product.package.path, product.own_files))
     while waiting:
         try:
-            dataset = waiting.pop().open()
+            with closing_dataset(waiting.pop().open()) as dataset, logging_to([]):  # Its warnings may show secrets.
+                listed = dataset.GetFileList()
         except ChangeMapError:  # Whoever reads the raster will say so.
             continue
-        found = set(map(os.fsdecode, dataset.GetFileList() or ())) - files
+        found = set(map(os.fsdecode, listed or ())) - files
         files |= found
-        waiting += [Source(path) for path in found if path.lower().endswith(".vrt")]
+        waiting += [Source(path) for path in found if path.lower().endswith(".vrt") and not is_remote(path)]
     return files
 
 
@@ -92,8 +96,7 @@ class Transaction:
 
     def spare(self, sources: Iterable[Source]) -> None:
         """Take more inputs, such as those found in a folder, and refuse any output that is one of them."""
-        with borrowed_gdal():
-            self._inputs.update(*map(files_behind, set().union(*map(files_of, sources))))
+        self._inputs.update(*map(files_behind, set().union(*map(files_of, sources))))
         for target in self._drafts:
             self.protect(str(target))
 

@@ -1,6 +1,8 @@
 """Every algorithm refuses a raster past the limits, and gives up a large one when it is cancelled."""
 
+import sqlite3
 import threading
+from contextlib import closing
 
 import pytest
 from files import EPSG, TRANSFORM, at, fresh, point, read, vector, write
@@ -92,3 +94,12 @@ def test_a_cancel_ends_a_run_that_would_take_hours_and_all_its_jobs(algorithm):
     for thread in set(threading.enumerate()) - earlier:
         thread.join(30)
         assert not thread.is_alive()
+
+
+@pytest.mark.parametrize("name", ["patches", "l'été"])
+def test_a_geopackage_gets_its_spatial_index_although_that_is_built_apart(name):
+    path = fresh(f"{name}.gpkg")
+    for _ in range(2):
+        count = run("polygons", INPUT=write(landscape()[2]), OUTPUT=path)["POLYGONS"]
+        with closing(sqlite3.connect(path)) as database:
+            assert database.execute(f'SELECT count(*) FROM "rtree_{name}_geom"').fetchone() == (count,)
