@@ -90,7 +90,10 @@ class Headless:
 
     def __init__(self, plugins, **variables):
         self.environment = {**os.environ, **environment(plugins), **variables}
-        self.call("plugins", "enable", next(Path(plugins).iterdir()).name).check_returncode()
+        # As "plugins enable" would, which `make run` tests. That takes one more start of QGIS.
+        settings = Path(self.environment["QGIS_CUSTOM_CONFIG_PATH"], "profiles/default/QGIS/QGIS3.ini")
+        settings.parent.mkdir(parents=True)
+        settings.write_text(f"[PythonPlugins]\n{next(Path(plugins).iterdir()).name}=true\n")
 
     def call(self, *arguments):
         return subprocess.run(

@@ -38,6 +38,11 @@ def landscape(rows=192, columns=192, seed=0):
 
 def textured(shape, seed=0, bands=3):
     """Ground with detail at several scales, around 100."""
+    return _textured(tuple(shape), seed, bands).copy()
+
+
+@lru_cache(maxsize=16)
+def _textured(shape, seed, bands):
     random = np.random.default_rng(seed)
     layers = sum(
         sigma * ndimage.gaussian_filter(random.normal(size=(bands + 1, *shape)), (0, sigma, sigma))

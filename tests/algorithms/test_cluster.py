@@ -7,6 +7,7 @@ import subprocess
 import sys
 import sysconfig
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 
 import pytest
 from dated import small_series
@@ -24,8 +25,13 @@ pytestmark = pytest.mark.slow
 
 B, A, _ = landscape(300, 400)
 BEFORE, AFTER = (
-    write(noisy(image[3:].repeat(4, 1).repeat(8, 2), 30, seed).astype("i2")) for seed, image in enumerate((B, A))
+    write(noisy(image[3:].repeat(4, 1).repeat(6, 2), 30, seed).astype("i2")) for seed, image in enumerate((B, A))
 )
+
+
+@lru_cache
+def local_map():
+    return detect("pcakmeans", BEFORE, AFTER)
 
 
 def free_port():
@@ -66,7 +72,7 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
     start()
     from qgis.core import QgsProcessingFeedback
 
-    local = detect("pcakmeans", BEFORE, AFTER)
+    local = local_map()
     with dask(2) as (address, workers):
         output = fresh()
         with Client(address, set_as_default=False) as client:
@@ -139,7 +145,7 @@ def test_a_result_survives_its_worker_dying_just_as_it_is_fetched(monkeypatch):
         return result
 
     monkeypatch.setattr(Future, "_result", fetch_and_lose)
-    local, output = detect("pcakmeans", BEFORE, AFTER), fresh()
+    local, output = local_map(), fresh()
     with dask(1, schedulers_packages=linked()) as (address, _), Client(address, set_as_default=False) as client:
         losses.append("through the dialog")
         assert (detect("pcakmeans", BEFORE, AFTER, SCHEDULER=address) == local).all()

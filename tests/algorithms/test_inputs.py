@@ -242,9 +242,10 @@ def test_constant_and_repeated_bands(name):
 @pytest.mark.slow
 def test_two_hundred_bands(name):
     mixing = np.vstack([np.eye(3), np.random.default_rng(0).dirichlet([0.5] * 3, 197)])
-    noise = np.random.default_rng(1).normal(0, 10, (2, 200, *TRUTH.shape))
-    before, after = (write((np.einsum("kb,b...->k...", mixing, x) + n).astype("i2")) for x, n in zip((B, A), noise))
-    assert kappa(detect(name, before, after), TRUTH) > 0.5
+    *images, truth = (array[..., :80, :96] for array in (B, A, TRUTH))
+    noise = np.random.default_rng(1).normal(0, 10, (2, 200, *truth.shape))
+    before, after = (write((np.einsum("kb,b...->k...", mixing, x) + n).astype("i2")) for x, n in zip(images, noise))
+    assert kappa(detect(name, before, after), truth) > 0.5
 
 
 @every_wrapper

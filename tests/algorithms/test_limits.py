@@ -85,7 +85,7 @@ def test_a_cancel_ends_a_run_that_would_take_hours_and_all_its_jobs(algorithm):
 
         def isCanceled(self):
             self.asked += 1
-            return self.asked > 400
+            return self.asked > 150
 
     parameters, folder = parameters_for(algorithm, 100_000)
     earlier = set(threading.enumerate())

@@ -14,7 +14,12 @@ from changemap import Auto, detect
 from changemap.core.methods import weights
 
 pytestmark = pytest.mark.slow
-PATCH = disc(0.2)
+SIDE = 104  # A little more than the squares that the fit cuts out
+PATCH = disc(0.2, SIDE)
+
+
+def small(seed, *patches):
+    return covered(seed, *patches, side=SIDE)
 
 
 def pair(folder, name, event, before, after, truth, names=NAMES):
@@ -40,12 +45,12 @@ def folder(tmp_path_factory):
     for source in ("north", "south"):
         flooded = speckled(land, 1) ** 2, speckled(np.where(PATCH, 0.06, land), 2) ** 2
         listed += [
-            pair(folder, f"{source}-fire", "fire", covered(1), covered(2, (PATCH, "burn")), PATCH),
-            pair(folder, f"{source}-flood", "flood", covered(1), covered(2, (PATCH, "flood")), PATCH),
+            pair(folder, f"{source}-fire", "fire", small(1), small(2, (PATCH, "burn")), PATCH),
+            pair(folder, f"{source}-flood", "flood", small(1), small(2, (PATCH, "flood")), PATCH),
             pair(folder, f"{source}-radar", "flood", *flooded, PATCH, ["VV"]),
             plots(folder, f"{source}-plots"),
         ]
-    listed.append(pair(folder, "still", None, covered(1), covered(2), PATCH & False))
+    listed.append(pair(folder, "still", None, small(1), small(2), PATCH & False))
     (folder / "manifest.json").write_text(json.dumps(listed))
     (folder / "changemap").symlink_to(ROOT)
     return folder
@@ -60,7 +65,13 @@ def python(folder, *arguments):
 
 
 def script(name, folder, *arguments):
-    return python(folder, ROOT / name, folder, "--left-out", folder / "left-out", *arguments)
+    """With a fold for each of the two sources, and a short search."""
+    code = f"""if True:
+        import runpy, automatic, folds
+        folds.FOLDS, automatic.TRIALS = 2, 10
+        runpy.run_path({str(ROOT / name)!r}, run_name="__main__")
+    """
+    return python(folder, "-c", code, folder, "--left-out", folder / "left-out", *arguments)
 
 
 def fit(folder, into):

@@ -117,7 +117,7 @@ def test_one_image_as_both_dates_earns_a_warning():
 
 
 def test_fill_that_only_a_cluster_meets_is_logged():
-    before, after = (np.tile(image[:1], (1, 9, 9)) for image in landscape()[:2])
+    before, after = (np.tile(image[:1], (1, 8, 8)) for image in landscape()[:2])
     after = after.astype("i2")
     after[:, 1500:1510, 1500:1510] = -32768
     files = write(before), write(after)
