@@ -31,10 +31,11 @@ def environment(plugins):
 def start():
     """The application and the plugin, which must both stay alive."""
     os.environ.update(environment(""))
-    from qgis.core import QgsApplication
+    from qgis.core import QgsApplication, QgsEllipsoidUtils
 
     application = QgsApplication([], False)
     application.initQgis()
+    QgsEllipsoidUtils.definitions()  # QGIS 3.44 loses its ellipsoids when the thread that first asked for them ends.
     sys.path.append(QgsApplication.pkgDataPath() + "/python/plugins")
     from processing.core.Processing import Processing
 

@@ -25,7 +25,14 @@ from qgis.PyQt.QtCore import QMetaType, QVariant
 from qgis.PyQt.QtXml import QDomDocument
 
 from ...core.base.messages import ChangeMapError, tr
-from ...rasters.reading.access import checked, close_dataset, closing_dataset, open_dataset, thread_option
+from ...rasters.reading.access import (
+    checked,
+    close_dataset,
+    closing_dataset,
+    open_dataset,
+    read_definition,
+    thread_option,
+)
 from ...rasters.writing.database import confirm_style, delete_style, is_database, rows_added
 from ...rasters.writing.memory import through_memory
 from ...rasters.writing.transaction import Transaction, namesakes, unwritable, write_text
@@ -156,6 +163,7 @@ class FeatureFile:
     def _add_spatial_index(self) -> None:
         dataset = open_dataset(self._draft, self._problem, kind=gdal.OF_VECTOR | gdal.OF_UPDATE)
         try:
+            read_definition(dataset.GetLayerByName(self._destination.layer))
             name = self._destination.layer.replace("'", "''")
             result = checked(self._problem, dataset.ExecuteSQL, f"SELECT CreateSpatialIndex('{name}', 'geom')")
             dataset.ReleaseResultSet(result)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
@@ -16,7 +15,7 @@ from ...core.analysis.labels import UNLABELLED, read_label
 from ...core.analysis.tables import LABEL_NAMES, POINT_COLUMNS, Columns, column_named, header_row
 from ...core.base.jobs import check_cancelled
 from ...core.base.messages import ChangeMapError, tr
-from ...rasters.reading.access import as_text, checked, closing_dataset, open_dataset, read_bytes
+from ...rasters.reading.access import as_text, checked, closing_dataset, open_dataset, read_bytes, read_definition
 from ...rasters.writing.database import is_database
 from ...rasters.writing.transaction import Transaction, same_file
 from .destinations import SHAPEFILE, Destination
@@ -116,8 +115,7 @@ def _protect_dataset(dataset: Any, destination: Destination, columns: Collection
     for layer in layers:
         name = as_text(layer.GetName())
         if name.lower() == destination.layer.lower() or (len(layers) == 1 and _is_renamed(layer, destination, columns)):
-            with suppress(ChangeMapError):  # GDAL 3.12 complains of a table with an accent in its name, but reads it.
-                checked(problem, layer.GetLayerDefn)
+            read_definition(layer)
             checked(problem, _protect_labels, _rows_of(layer), columns, destination.file)
         elif name != "layer_styles":
             others.append(name)

@@ -6,7 +6,7 @@ import ctypes
 import os
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from operator import methodcaller
 from typing import Any, Callable
@@ -101,6 +101,12 @@ def open_dataset(
     if dataset is None:
         raise GdalError(problem, reason)
     return dataset
+
+
+def read_definition(layer: Any) -> None:
+    """Make GDAL read a layer's fields now. GDAL 3.12 does so with a false error if the layer's name has an accent."""
+    with suppress(GdalError):
+        checked("", layer.GetLayerDefn)
 
 
 def close_dataset(dataset: Any) -> None:
