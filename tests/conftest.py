@@ -1,8 +1,10 @@
-"""Makes the checkout importable as `changemap`, whatever its folder is called, and defines `--quick`."""
+"""Makes the checkout importable as `changemap`, whatever its folder is called, and defines `--quick` and fixtures."""
 
 import importlib.util
 import sys
 from pathlib import Path
+
+import pytest
 
 _spec = importlib.util.spec_from_file_location("changemap", Path(__file__).resolve().parents[1] / "__init__.py")
 sys.modules["changemap"] = importlib.util.module_from_spec(_spec)
@@ -22,3 +24,16 @@ def pytest_collection_modifyitems(config, items):
         from scenes import METHODS
 
         items[:] = filter(is_quick, items)
+
+
+@pytest.fixture
+def project():
+    """QGIS's project, empty before and after the test."""
+    from host import start
+
+    start()
+    from qgis.core import QgsProject
+
+    QgsProject.instance().clear()
+    yield QgsProject.instance()
+    QgsProject.instance().clear()

@@ -8,16 +8,6 @@ from host import provider, start
 from tiny import inputs_of, is_required
 
 
-@pytest.fixture
-def project():
-    start()
-    from qgis.core import QgsProject
-
-    QgsProject.instance().clear()
-    yield QgsProject.instance()
-    QgsProject.instance().clear()
-
-
 def run_as_batch(algorithm, is_loaded):
     """The files that were asked for, and the log. QGIS 3.44 crashes if a script runs one dialog twice."""
     from processing.gui.BatchAlgorithmDialog import BatchAlgorithmDialog

@@ -14,16 +14,7 @@ IMAGES = {
     "BEFORE": named(covered(1, side=SIDE), NAMES, "before.tif"),
     "AFTER": named(covered(2, (FIRE, "burn"), (FLOOD, "flood"), side=SIDE), NAMES, "after.tif"),
 }
-
-
-@pytest.fixture(autouse=True)
-def project():
-    start()
-    from qgis.core import QgsProject
-
-    QgsProject.instance().clear()
-    yield QgsProject.instance()
-    QgsProject.instance().clear()
+pytestmark = pytest.mark.usefixtures("project")
 
 
 def load(algorithm, outputs, feedback=None, **inputs):

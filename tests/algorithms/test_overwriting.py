@@ -14,15 +14,6 @@ from osgeo import gdal, ogr
 PARCELS = vector((box(0, 0, 9, 9), ""))
 
 
-@pytest.fixture
-def project():
-    start()
-    from qgis.core import QgsProject
-
-    yield QgsProject.instance()
-    QgsProject.instance().clear()
-
-
 def draw(output, size=8, **options):
     return run("samplepoints", INPUT=GENEROUS, SIZE=size, OUTPUT=output, **options)
 

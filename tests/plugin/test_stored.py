@@ -1,4 +1,4 @@
-"""What releases saved still opens. 1.0.0 wrote format_1, and 1.1.0 format_2.
+"""What releases saved still opens. 1.0.0 wrote format_1, 1.1.0 format_2, and 1.2.0 format_3.
 
 `change.tif` and its score come from 1.0.0's Python API, and the points were drawn on it. The other rasters come from
 Processing, run on the synthetic pair that `moved` makes.
@@ -19,23 +19,13 @@ IMAGES = {"before.tif": covered(1, side=40), "after.tif": covered(2, (FIRE, "bur
 
 @pytest.fixture(scope="module")
 def moved():
-    """Both formats and their images in one folder, which is not the one that the maps name."""
+    """All formats and their images in one folder, which is not the one that the maps name."""
     folder = fresh("moved")
-    for stored in "format_1", "format_2":
+    for stored in "format_1", "format_2", "format_3":
         shutil.copytree(Path(__file__).with_name(stored), folder, dirs_exist_ok=True)
     for name, image in IMAGES.items():
         shutil.copy(named(image, NAMES), folder / name)
     return folder
-
-
-@pytest.fixture
-def project():
-    start()
-    from qgis.core import QgsProject
-
-    QgsProject.instance().clear()
-    yield QgsProject.instance()
-    QgsProject.instance().clear()
 
 
 @pytest.fixture
@@ -68,6 +58,19 @@ def test_points_give_what_their_release_gave_and_are_drawn_again_by_their_seed(m
     again = run("samplepoints", INPUT=change, SIZE=60, OUTPUT=fresh("p.gpkg"))["OUTPUT"]
     old, new = ({point["id"]: point.geometry().asWkt() for point in features(path)} for path in (points, again))
     assert old == new
+
+
+@pytest.mark.parametrize(("shift", "kappa"), [(0, 0.749269), (1, 0.819892)], ids=["own map", "another map"])
+def test_points_with_strata_give_what_their_release_gave(moved, shift, kappa):
+    released = {
+        "KAPPA": kappa,
+        "ESTIMATED_AREA": 117057.1,
+        "ESTIMATED_AREA_LOW": 90700.7,
+        "ESTIMATED_AREA_HIGH": 149369.6,
+    }
+    change = write(np.roll(read(moved / "change.tif"), shift, axis=1))
+    results = run("accuracy", INPUT=change, REFERENCE_FEATURES=moved / "points.csv")
+    assert {name: results[name] for name in released} == pytest.approx(released, rel=1e-6)
 
 
 @pytest.mark.parametrize(("name", "pixels"), [("colour", 153), ("burn", 241)])

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from dated import small_series
 from files import at, fresh, linked, read, translated, warped, write
 from osgeo import gdal
 from scenes import landscape, textured
@@ -52,9 +53,10 @@ def test_a_jpeg_with_a_harmless_flaw_is_read():
 
 @pytest.mark.slow
 def test_netcdf_4_is_read_on_any_thread_without_a_word_on_stderr():
-    path = translated(write(np.tile(B[0], (4, 4))), "a.nc", format="netCDF", creationOptions=["FORMAT=NC4"])
-    script = "import sys, changemap; changemap.detect_files(*sys.argv[1:], changemap.Threshold(), threads=2)"
-    later = translated(write(np.tile(A[0], (4, 4))), "b.nc", format="netCDF", creationOptions=["FORMAT=NC4"])
-    done = subprocess.run([sys.executable, "-c", script, path, later, fresh()], cwd=linked(), capture_output=True)
+    folder = fresh().parent
+    for date, image in zip(*(part[::2] for part in small_series())):
+        gdal.Translate(str(folder / f"{date}.nc"), str(write(image[0])), creationOptions=["FORMAT=NC4"])
+    script = "import sys, changemap; changemap.series_files(*sys.argv[1:], threads=2)"
+    done = subprocess.run([sys.executable, "-c", script, folder, fresh()], cwd=linked(), capture_output=True)
     assert done.returncode == 0, done.stderr
     assert b"HDF5" not in done.stderr
