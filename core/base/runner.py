@@ -19,14 +19,13 @@ import numpy as np
 from .host import change_once, host_settings
 from .jobs import JobResult, cancelled_when, check_cancelled, run_job
 from .redaction import redacted
-from .threads import Pool, limit_blas_threads, with_helpers, with_large_stack
+from .threads import POLL_SECONDS, Pool, limit_blas_threads, with_helpers, with_large_stack
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 DEFAULT_MEMORY_MB = 768
 TILE_ALIGNMENT = 16  # Wavelet levels, pyramids and ICM's sweep order repeat within this many pixels.
-_POLL_SECONDS = 0.1
 _JOIN_SECONDS = 1.0  # A job inside one long call of a library cannot notice a cancel, and is then left to end alone.
 _JOBS_PER_CLUSTER_THREAD = 3
 _BYTES_PER_STEP = 2**27  # Of a fit: some planes of the largest sample
@@ -190,7 +189,7 @@ class Runner:
         return max(min(self.threads or default_threads(), self.memory_mb * 2**20 // bytes_per_job), 1)
 
     def _wait_for(self, job: Future[JobResult], cluster: Cluster | None) -> None:
-        while not wait([job], _POLL_SECONDS).done:
+        while not wait([job], POLL_SECONDS).done:
             self.check()
             if cluster:
                 cluster.check()

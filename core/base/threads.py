@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from contextvars import copy_context
 from functools import lru_cache, partial
@@ -20,6 +20,7 @@ from .libraries import imported
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
+POLL_SECONDS = 0.1  # How often a waiting thread asks whether the run is cancelled
 _STACK_BYTES = 16 * 2**20
 _lock = threading.Lock()
 _this_thread = threading.local()
@@ -41,6 +42,12 @@ class Pool(ThreadPoolExecutor):
                 return super().submit(copy_context().run, partial(fn, *args, **kwargs))
             finally:
                 threading.stack_size(usual)
+
+
+def wait_unless_cancelled(work: Future[Any]) -> None:
+    """Wait until the work is done. A cancel raises at once, and leaves the work to finish alone."""
+    while not wait([work], POLL_SECONDS).done:
+        check_cancelled()
 
 
 def has_large_stack() -> bool:

@@ -12,7 +12,6 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterable
-from concurrent.futures import wait
 from contextlib import suppress
 from functools import partial
 from typing import Callable, NamedTuple, TypeVar
@@ -21,14 +20,13 @@ from osgeo import gdal
 
 from ...core.base.jobs import check_cancelled
 from ...core.base.messages import ChangeMapError, tr
-from ...core.base.threads import Pool
+from ...core.base.threads import POLL_SECONDS, Pool, wait_unless_cancelled
 from .access import GdalError, checked, current_log, logging_to, thread_option
 
 Outcome = TypeVar("Outcome")
 
 PAUSES = (0.5, 1, 2, 4)  # Seconds between attempts
 PATIENCE_SECONDS = 30  # After so long, no further attempt is begun.
-_POLL_SECONDS = 0.1
 _REMOTE = re.compile(r"/vsi(curl|s3|gs|az|adls|oss|swift|webhdfs)|\b(https?|ftps?)://", re.IGNORECASE)
 _STATUS = re.compile(r"(?:HTTP (?:error|response) code ?: |response_code=)([45]\d\d)\b")
 _BROKEN_CONNECTION = re.compile(r"(?:CURL error: |response_code=\d+, msg=)(.+)")
@@ -105,15 +103,14 @@ def _on_helper_thread(work: Callable[[], Outcome], log: list[str]) -> Outcome:
     # GDAL keeps connections open for each thread, so each of our threads keeps its helper.
     helper = vars(_this_thread).pop("helper", None) or Pool(1)
     attempt = helper.submit(logged)
-    while not wait([attempt], _POLL_SECONDS).done:
-        check_cancelled()
+    wait_unless_cancelled(attempt)
     _this_thread.helper = helper
     return attempt.result()
 
 
 def _sleep(seconds: float) -> None:
-    for _ in range(round(seconds / _POLL_SECONDS)):
-        time.sleep(_POLL_SECONDS)
+    for _ in range(round(seconds / POLL_SECONDS)):
+        time.sleep(POLL_SECONDS)
         check_cancelled()
 
 

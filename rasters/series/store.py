@@ -9,13 +9,16 @@ from __future__ import annotations
 import tempfile
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.base.jobs import check_cancelled
+from ...core.base.messages import CancelledError
 from ...core.base.scene import Array, Window
+from ...core.base.threads import Pool, wait_unless_cancelled
 from ...core.numerics.pointwise import copy_where
 
 _ALIGNMENT = 8  # Each piece starts where a number of any type may.
@@ -60,6 +63,15 @@ class Store:
         self._file, self._lock = tempfile.TemporaryFile(prefix="changemap-"), threading.Lock()  # noqa: SIM115
 
     def close(self) -> None:
+        """Delete the file. The system takes seconds to free gigabytes, so a cancelled run does not wait for that."""
+        helper = Pool(1)
+        closed = helper.submit(self._close_file)
+        helper.shutdown(wait=False)
+        with suppress(CancelledError):
+            wait_unless_cancelled(closed)
+            closed.result()
+
+    def _close_file(self) -> None:
         with self._lock:
             self._file.close()
 

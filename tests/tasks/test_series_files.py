@@ -1,10 +1,13 @@
 """A series in the forms that people have it in."""
 
 import os
+import queue
 import resource
 import shutil
+import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ from files import TRANSFORM, box, fresh, read, translated, vector, warped, write
 from osgeo import gdal
 
 import changemap
+from changemap.core.base.jobs import cancelled_when
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import Window, tiling
 from changemap.core.series.cells import candidate_cells
@@ -395,6 +399,17 @@ def test_a_store_keeps_every_number_of_its_type(dtype):
     store.close()
     assert present.all()
     assert found[0].tolist() == values.tolist()
+
+
+def test_a_cancel_does_not_wait_until_the_system_has_freed_a_store(monkeypatch):
+    store = Store([Window(0, 0, 1, 1)], PixelFormat.of([np.dtype("u1")], 1, 0))
+    has_returned, waits = threading.Event(), queue.Queue()
+    store._file.close()
+    monkeypatch.setattr(store, "_file", SimpleNamespace(close=lambda: waits.put(has_returned.wait(20))))
+    with cancelled_when(lambda: True):
+        store.close()
+    has_returned.set()
+    assert waits.get(timeout=20)
 
 
 def test_files_give_the_dates_of_arrays_also_with_numbers_at_the_limit_of_their_type():
