@@ -19,7 +19,7 @@ from ..core.results import in_hectares
 from ..rasters.binary import BinaryMap
 from ..rasters.grids.align import Aligned, placed_like
 from ..rasters.grids.staging import scratch_folder
-from ..rasters.reading.access import checked
+from ..rasters.reading.access import checked, close_dataset
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
 from ..rasters.writing.geotiff import RasterWriter
@@ -137,4 +137,4 @@ def _polygonize(patches: Patches, kept: Array, mapped: BinaryMap, runner: Runner
 def _discard(store: Any) -> None:
     """Close the temporary GeoPackage. That fails on a full disk, and would hide the error that says so."""
     with suppress(ChangeMapError):
-        checked("", store.Close if hasattr(store, "Close") else store.Destroy)  # Renamed in GDAL 3.8
+        checked("", close_dataset, store)
