@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models kernel reference pictures translations accuracy left-out clicks steps papers scalings stability speed series
+.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models kernel reference pictures translations accuracy left-out clicks steps papers scalings stability speed series pin compare-pinned
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -75,6 +75,15 @@ translations:
 # make stability BEFORE=a.tif AFTER=b.tif; make speed BEFORE=a.tif AFTER=b.tif
 accuracy steps papers scalings: staged
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:fitting $(PYTHON) benchmarks/$@.py $(PAIRS) $(OPTIONS)
+
+# make pin PAIRS="folder ..." before a change, and make compare-pinned PAIRS="folder ..." [OPTIONS=--kappa-only] after it
+PINNED ?= build/pinned.json
+
+pin: staged
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) benchmarks/pinned.py store $(PINNED) $(PAIRS) $(OPTIONS)
+
+compare-pinned: staged
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) benchmarks/pinned.py compare $(PINNED) $(PAIRS) $(OPTIONS)
 
 stability: staged
 	PYTHONPATH=build $(PYTHON) benchmarks/stability.py "$$BEFORE" "$$AFTER"
