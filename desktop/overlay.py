@@ -17,9 +17,9 @@ from qgis.gui import QgsMapCanvasItem
 from qgis.PyQt.QtCore import QPointF, QRectF, Qt
 from qgis.PyQt.QtGui import QColor, QImage, QPen, QPolygonF, QTransform
 
+from ..core.base.libraries import ndimage
 from ..core.base.messages import tr
 from ..core.base.scene import CHANGED, UNCHANGED, Array
-from ..core.numerics.filters import dilated
 from ..core.results import CHANGE_COLOUR
 from ..tasks.live import Screen, View
 
@@ -155,7 +155,7 @@ class Overlay(QgsMapCanvasItem):
 def _coloured(change: Array, as_outlines: bool) -> Array:
     marked, colour = change == CHANGED, QColor(_OUTLINE_COLOUR if as_outlines else CHANGE_COLOUR)
     if as_outlines:
-        marked &= dilated(change == UNCHANGED, _OUTLINE_PIXELS)
+        marked &= ndimage.maximum_filter(change == UNCHANGED, 2 * _OUTLINE_PIXELS + 1)
     else:
         colour.setAlpha(_FILL_OPACITY)
     return (marked * np.array(colour.getRgb(), np.uint8).view(np.uint32))[..., None].view(np.uint8)

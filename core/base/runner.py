@@ -14,12 +14,10 @@ from functools import partial
 from typing import Any, Callable, TypeVar
 from weakref import WeakSet
 
-import numpy as np
-
 from .host import change_once, host_settings
 from .jobs import JobResult, cancelled_when, check_cancelled, run_job
 from .redaction import redacted
-from .threads import POLL_SECONDS, Pool, limit_blas_threads, with_helpers, with_large_stack
+from .threads import POLL_SECONDS, Pool, limit_blas_threads, with_large_stack
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -28,8 +26,6 @@ DEFAULT_MEMORY_MB = 768
 TILE_ALIGNMENT = 16  # Wavelet levels, pyramids and ICM's sweep order repeat within this many pixels.
 _JOIN_SECONDS = 1.0  # A job inside one long call of a library cannot notice a cancel, and is then left to end alone.
 _JOBS_PER_CLUSTER_THREAD = 3
-_BYTES_PER_STEP = 2**27  # Of a fit: some planes of the largest sample
-_LARGE_BLOCK_BYTES = 31 * 2**20
 
 
 def default_threads() -> int:
@@ -154,7 +150,6 @@ class Runner:
     def _outcomes(
         self, job: Callable[[Item], Outcome], items: Sequence[Item], threads: int, cluster: Cluster | None
     ) -> Generator[Outcome, None, None]:
-        _reuse_freed_memory()
         pool, stopped = Pool(threads), threading.Event()
         executor = cluster.executor if cluster else pool
         ahead = _JOBS_PER_CLUSTER_THREAD * cluster.threads if cluster else threads + 1
@@ -195,17 +190,9 @@ class Runner:
                 cluster.check()
 
     def call(self, job: Callable[[], Outcome]) -> Outcome:
-        """Run one long computation so that a cancel takes effect at once. Its steps may go `side_by_side`."""
-        (outcome,) = self.map(partial(with_helpers, self._threads_for(_BYTES_PER_STEP)), [job])
+        """Run one long computation so that a cancel takes effect at once."""
+        (outcome,) = self.map(lambda work: work(), [job])
         return outcome
-
-
-def _reuse_freed_memory() -> None:
-    """Linux's allocator keeps freed memory in proportion to the largest block that it has seen freed, up to 32 MB.
-
-    Without such a block it hands each tile's arrays back to the system, which must clear them anew for the next tile.
-    """
-    np.empty(_LARGE_BLOCK_BYTES, np.uint8)  # Never touched, so it takes no memory.
 
 
 def job_bytes(side: int, bands: int) -> int:

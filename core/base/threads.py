@@ -1,29 +1,24 @@
-"""Threads on which linear algebra is safe and does not compete with itself, and helpers for a job that runs alone."""
+"""Threads on which linear algebra is safe and does not compete with itself."""
 
 from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from contextvars import copy_context
 from functools import lru_cache, partial
 from typing import Any, Callable, TypeVar
 
-import numpy as np
-
 from .host import host_settings
 from .jobs import check_cancelled
 from .libraries import imported
 
-Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 POLL_SECONDS = 0.1  # How often a waiting thread asks whether the run is cancelled
 _STACK_BYTES = 16 * 2**20
 _lock = threading.Lock()
-_this_thread = threading.local()
 
 
 class Pool(ThreadPoolExecutor):
@@ -62,49 +57,10 @@ def with_large_stack(work: Callable[[], Outcome]) -> Outcome:
         return pool.submit(work).result()
 
 
-def with_helpers(threads: int, work: Callable[[], Outcome]) -> Outcome:
-    """Do some work, whose calls of `side_by_side` may use so many threads, counting this one."""
-    if threads < 2:
-        return work()
-    with Pool(threads - 1) as _this_thread.helpers:
-        try:
-            return work()
-        finally:
-            del _this_thread.helpers
-
-
-def side_by_side(step: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    """`step` of each item. The steps overlap in work that has helpers, such as a fit. A tile's job has none."""
-    items, helpers = list(items), getattr(_this_thread, "helpers", None)
-
-    def checked_step(item: Item) -> Outcome:
-        check_cancelled()
-        return step(item)
-
-    if helpers is None or len(items) < 2:
-        return list(map(checked_step, items))
-    on_errors: Any = np.geterr()  # Each thread has its own.
-
-    def as_on_this_thread(item: Item) -> Outcome:
-        with np.errstate(**on_errors):
-            return checked_step(item)
-
-    # The helpers work from the front, and this thread takes over from the back what they have not begun.
-    futures, from_the_back = [helpers.submit(as_on_this_thread, item) for item in items], []
-    while futures and futures[-1].cancel():
-        futures.pop()
-        from_the_back.append(checked_step(items[len(futures)]))
-    return [future.result() for future in futures] + from_the_back[::-1]
-
-
 def limit_blas_threads(undo: ExitStack) -> None:
     """Keep BLAS's own threads from competing with ours."""
     if libraries := _tuned_blas():
         undo.callback(libraries.limit(limits=1).restore_original_limits)
-
-
-def can_limit_blas() -> bool:
-    return _tuned_blas() is not None
 
 
 @lru_cache

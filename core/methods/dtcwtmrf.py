@@ -11,7 +11,6 @@ import numpy as np
 from ..base.jobs import check_cancelled
 from ..base.messages import numbers, tr
 from ..base.scene import Array, Tile, Window
-from ..base.threads import side_by_side
 from ..numerics import wavelets
 from ..numerics.blocks import pad_to_multiple
 from ..numerics.clustering import fuzzy_c_means
@@ -71,7 +70,7 @@ class DtcwtMrf(WaveletMrf):
             return subbands[level, band]
 
         images = reconstructions(sample, limit, fit_subband)
-        scales = side_by_side(lambda image: self.fit_segmenter(image, sample.valid, sample.counted), images)
+        scales = [self.fit_segmenter(image, sample.valid, sample.counted) for image in images]
         return DtcwtMrfModel(limit, tuple(scales), subbands)
 
 
@@ -93,15 +92,11 @@ def reconstructions(tile: Tile, limit: float, segmenter_for: Callable[[int, int,
     """Steps 2 to 6: C1, C2 and C3, without level 1's detail and without the unchanged detail of levels 2 and 3."""
     lows, details = wavelets.forward(padded_difference(tile, limit), LEVELS, finest_details=False)
     valid = {level: at_level(tile.valid, level) for level in _DETAILED}
-
-    def keep_change(subband: tuple[int, int]) -> None:
-        level, band = subband
+    for level, band in product(_DETAILED, range(6)):
         coefficients = np.asarray(details[level - 1])[band]
         magnitude = np.abs(coefficients)
         coefficients *= segmenter_for(level, band, magnitude).segment(magnitude, valid[level])
-
-    side_by_side(keep_change, product(_DETAILED, range(6)))
-    images = [lows[0], *side_by_side(lambda level: wavelets.inverse(lows[level - 1], details[:level]), _DETAILED)]
+    images = [lows[0], *(wavelets.inverse(lows[level - 1], details[:level]) for level in _DETAILED)]
     return [image[Window.whole(tile.valid.shape).slices] for image in images]
 
 

@@ -13,7 +13,6 @@ from ..base.bands import COLOURS, Role
 from ..base.messages import ChangeMapError, numbers, tr
 from ..base.scene import Array, Tile
 from ..numerics.icm import ICM_HALO, icm
-from ..numerics.pointwise import at_least, clamp, in_strips
 from ..numerics.thresholds import t_points
 from ..prepare.brightness import Normalization
 from ..prepare.sampling import Sample
@@ -72,9 +71,9 @@ def value_range(pixels: Tile, outlying_percent: float) -> tuple[float, float]:
 def luminance_saturation(rgb: Array, limits: tuple[float, float]) -> tuple[Array, Array]:
     """L and S of the HSL colour space."""
     black, white = limits
-    top, bottom = (clamp((extreme - black) / (white - black), 0, 1) for extreme in (rgb.max(axis=0), rgb.min(axis=0)))
+    top, bottom = (np.clip((extreme - black) / (white - black), 0, 1) for extreme in (rgb.max(axis=0), rgb.min(axis=0)))
     total = top + bottom
-    return total / 2, (top - bottom) / at_least(np.minimum(total, 2 - total), 1e-6)
+    return total / 2, (top - bottom) / np.maximum(np.minimum(total, 2 - total), 1e-6)
 
 
 def feature_differences(limits: tuple[float, float], before: Array, after: Array) -> Array:
@@ -115,7 +114,7 @@ class Densities:
     def most_saved(self, values: Array) -> Array:
         """By any class against the one that the thresholds give. Each costs less within its bounds than beyond them."""
         cheaper, dearer = sorted(self._gaussian_cost(np.array(self.thresholds)))
-        return clamp(self._gaussian_cost(values) - np.float32(cheaper), 0, dearer - cheaper)
+        return np.clip(self._gaussian_cost(values) - np.float32(cheaper), 0, dearer - cheaper)
 
     def _gaussian_cost(self, values: Array) -> Array:
         return np.square(values * np.float32(0.5**0.5 / self.deviation))
@@ -129,8 +128,8 @@ class Densities:
         slope, fall = (gaussian + 3) / (extreme - threshold), np.exp(-gaussian - 3)
         odds = np.expm1(gaussian) / (1 - np.exp(-3))
         exponent = np.float32(np.log(odds)) - np.float32(slope) * (values - np.float32(threshold))
-        softplus = np.maximum(exponent, np.log(1 + np.exp(clamp(exponent.copy(), -20, 20))))
-        return at_least(softplus - np.float32(np.log1p(odds * fall)), 0)
+        softplus = np.maximum(exponent, np.log(1 + np.exp(np.clip(exponent, -20, 20))))
+        return np.maximum(softplus - np.float32(np.log1p(odds * fall)), 0)
 
 
 @dataclass(frozen=True)
@@ -145,7 +144,7 @@ class LuminanceSaturationModel:
     halo = ICM_HALO
 
     def predict(self, tile: Tile) -> Prediction:
-        differences = in_strips(partial(feature_differences, self.limits), *tile.dates)
+        differences = feature_differences(self.limits, *tile.dates)
         features = list(zip((self.luminance, self.saturation), differences))
 
         def costs_at(pixels: Array) -> Array:

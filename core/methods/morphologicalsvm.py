@@ -9,7 +9,6 @@ import numpy as np
 
 from ..base.scene import Array, Tile
 from ..numerics.morphology import profile
-from ..numerics.pointwise import at_most
 from ..numerics.svm import Classifier
 from ..prepare.sampling import Sample
 from .method import MagnitudeModel, Model, Prediction, setting
@@ -33,7 +32,7 @@ class MorphologicalSvm(SelfTrainedSvm):
 
 def features(tile: Tile, max_radius: int, limit: float) -> Array:
     """Step 3: the profile of the change magnitude, in 256 levels up to `limit`."""
-    levels = np.rint(at_most(tile.magnitude() * np.float32(_LEVELS / (limit or 1)), _LEVELS)).astype(np.uint8)
+    levels = np.rint(np.minimum(tile.magnitude() * np.float32(_LEVELS / (limit or 1)), _LEVELS)).astype(np.uint8)
     return profile(levels, tile.valid, max_radius)
 
 

@@ -12,10 +12,8 @@ import numpy as np
 
 from ..base.messages import numbers, tr
 from ..base.scene import Array
-from ..base.threads import side_by_side
 from ..numerics.filters import blur
 from ..numerics.picking import pick
-from ..numerics.pointwise import clamp
 from ..numerics.voter import Voter
 from ..prepare.weighted import WeightedPixels
 
@@ -66,7 +64,7 @@ class Outline:
         """Log-odds, from (values, n) alone. Without a voter, nothing looks like change."""
         if not self.voter:
             return np.full(values.shape[1], -LOUDEST_VOTE, np.float32)
-        return clamp(self.voter.log_odds(_standard(values, self.centre, self.spread)), -LOUDEST_VOTE, LOUDEST_VOTE)
+        return np.clip(self.voter.log_odds(_standard(values, self.centre, self.spread)), -LOUDEST_VOTE, LOUDEST_VOTE)
 
     def leaning(self, values: Array, odds: Array, valid: Array, sigma: float = 0.0, shown: Shown = np.asarray) -> Array:
         """From (..., rows, columns) values, which the voter is `shown`, and log-odds. `sigma` smooths the vote.
@@ -77,19 +75,16 @@ class Outline:
             return odds
         votes, open_pixels = np.full(odds.shape, -LOUDEST_VOTE, np.float32), np.flatnonzero(odds > PLAINLY_NOT)
         values = np.ascontiguousarray(values)
-
-        def ask(start: int) -> None:
+        for start in range(0, len(open_pixels), _RUN):
             pixels = open_pixels[start : start + _RUN]
             votes.ravel()[pixels] = self.vote(shown(pick(values, pixels)))
-
-        side_by_side(ask, range(0, len(open_pixels), _RUN))
         return odds + self.weight * (blur(votes, valid, sigma) - odds)
 
 
 def _standard(values: Array, centre: Array | None, spread: Array | None) -> Array:
     standard = values - centre
     standard *= np.reciprocal(np.asarray(spread))
-    return clamp(standard, -_FARTHEST, _FARTHEST)
+    return np.clip(standard, -_FARTHEST, _FARTHEST)
 
 
 def leaning_of(score: float) -> float:

@@ -12,7 +12,6 @@ from ..base.scene import Array, Tile
 from ..numerics.dirichlet import edge_weights, potentials
 from ..numerics.filters import gaussian_taps, smooth
 from ..numerics.mixture import Mixture
-from ..numerics.pointwise import at_most, in_strips
 from ..numerics.thresholds import ceiling, otsu_three
 from ..numerics.vectors import principal_axes, project
 from ..prepare.sampling import Sample
@@ -60,7 +59,7 @@ class RandomWalk(Method):
 
 def change_along(axis: Array, tile: Tile) -> Array:
     """The size of each pixel's change in one principal component."""
-    return in_strips(lambda before, after: np.abs(project(axis[None], after - before)[0]), *tile.dates)
+    return np.abs(project(axis[None], tile.difference())[0])
 
 
 def distinctness(mixture: Mixture) -> float:
@@ -107,7 +106,7 @@ def _component(sample: Sample, number: int, axis: Array, mixture: Mixture, liter
 
 def seeds(image: Array, valid: Array, component: Component, levels: int) -> tuple[Array, Array]:
     """Eq. 20 to 22: the pixels that are unchanged, and changed, at both the bottom and the top of the stack."""
-    top = image if component.mixture else at_most(image, component.full_step)
+    top = image if component.mixture else np.minimum(image, component.full_step)
     for _ in range(levels):
         top = smooth(top, valid, _STACK_TAPS)
     if component.mixture:
@@ -138,7 +137,7 @@ class RandomWalkModel:
     def _walk(self, tile: Tile, component: Component) -> Array:
         image, valid = change_along(component.axis, tile), tile.valid
         unchanged, changed = seeds(image, valid, component, self.levels)
-        level = at_most(image / np.float32(component.full_step), 1)
+        level = np.minimum(image / np.float32(component.full_step), 1)
         chance = potentials(edge_weights(level, self.beta), valid, unchanged, changed)  # Eq. 1 and 8
         return chance + (chance >= 1) * level - (chance <= 0) * (1 - level)
 

@@ -7,7 +7,6 @@ import numpy as np
 from ..base.jobs import check_cancelled
 from ..base.scene import Array
 from .picking import pick
-from .pointwise import at_least
 
 _REACH = 1.6  # In tolerances
 _RUN = 2**15  # Pixels that are worked on at a time, to stay in the cache
@@ -31,7 +30,7 @@ def bilateral(image: Array, guide: Array, valid: Array, step: int, tolerance: fl
             there = here + (down * width + across)
             gaps = guide.reshape(len(guide), -1).take(there, axis=1, mode="clip") - looks
             unlikeness = np.einsum("bn,bn->n", gaps, gaps) * np.float32((_REACH * tolerance) ** -2)
-            weight = np.square(at_least(1 - unlikeness, 0)) * framed.take(in_frame + (down * framed_width + across))
+            weight = np.square(np.maximum(1 - unlikeness, 0)) * framed.take(in_frame + (down * framed_width + across))
             total += weight * image.take(there, mode="clip")
             weights = weights + weight
         means[start : start + _RUN] = total / weights

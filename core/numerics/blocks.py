@@ -39,21 +39,5 @@ def _total(parts: list[Array]) -> Array:
 
 def enlarge(image: Array, factor: int, shape: tuple[int, ...] = ()) -> Array:
     """Undo `block_mean`'s reduction by repeating pixels, and cut the result down to any `shape`."""
-    *bands, rows, columns = image.shape
-    blocks = np.empty((*bands, rows, factor, columns * factor), image.dtype)
-    blocks[:] = _widened(image, factor)[..., None, :]
-    whole = blocks.reshape(*bands, rows * factor, columns * factor)
+    whole = image.repeat(factor, axis=-1).repeat(factor, axis=-2)
     return whole[..., : shape[-2], : shape[-1]] if shape else whole
-
-
-def _widened(image: Array, factor: int) -> Array:
-    """Each pixel repeated along its row, several times faster than by `np.repeat`."""
-    size = image.itemsize
-    if size * factor in (2, 4, 8):  # Then one multiplication lays copies of its bits side by side.
-        wide = image.view(f"u{size}").astype(f"u{size * factor}", order="C")
-        wide *= wide.dtype.type(sum(256 ** (size * copy) for copy in range(factor)))
-        return wide.view(image.dtype)
-    wide = np.empty((*image.shape[:-1], image.shape[-1] * factor), image.dtype)
-    for offset in range(factor):
-        wide[..., offset::factor] = image
-    return wide

@@ -13,7 +13,6 @@ import numpy as np
 from ..base.jobs import check_cancelled
 from ..base.libraries import ndimage, sparse, sparse_linalg
 from ..base.scene import Array
-from .pointwise import at_least, clamp
 
 _WEAKEST_EDGE = 1e-6  # Keeps the system solvable where an edge all but cuts a region off.
 _ROUNDS, _OVERSHOOT = 41, 1.82  # Of successive over-relaxation
@@ -29,7 +28,7 @@ def edge_weights(image: Array, beta: float) -> Weights:
 
     def weights(one: Array, other: Array) -> Array:
         exponents = -beta * np.square(flat.take(one) - flat.take(other))
-        return np.exp(at_least(exponents, -50)) + _WEAKEST_EDGE  # Denormal results are slow.
+        return np.exp(np.maximum(exponents, -50)) + _WEAKEST_EDGE  # Denormal results are slow.
 
     return weights
 
@@ -94,7 +93,7 @@ def _relax(weights: Weights, valid: Array, unknown: Array, chance: Array) -> Arr
         steps *= overshoot
         parts += steps
     estimate, doubt = values.real[:-2].copy(), values.imag[:-2]
-    chance[pixels] = clamp(estimate, _NEVER_SURE, 1 - _NEVER_SURE)
+    chance[pixels] = np.clip(estimate, _NEVER_SURE, 1 - _NEVER_SURE)
     return np.sort(pixels[np.abs(doubt) > _TOLERANCE])
 
 

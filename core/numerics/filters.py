@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.scene import Array, Tile
-from ..base.threads import side_by_side
-from .pointwise import at_least, at_most
 
 _RUN = 2**16  # Values of a flattened image that are worked on at a time, to stay in the cache
 
@@ -40,8 +39,10 @@ def _correlated(image: Array, kernels: Sequence[Array]) -> Array:
     """With each kernel in turn. Small planes go through together, as Python's own steps would take most of the time."""
     planes = image.reshape(-1, *image.shape[-2:])
     result, together = np.empty(planes.shape, image.dtype), max(_RUN // (2 * planes[0].size), 1)
-    groups = [slice(first, first + together) for first in range(0, len(planes), together)]
-    side_by_side(lambda group: _correlate_into(result[group], planes[group], kernels), groups)
+    for first in range(0, len(planes), together):
+        check_cancelled()
+        group = slice(first, first + together)
+        _correlate_into(result[group], planes[group], kernels)
     return result.reshape(image.shape)
 
 
@@ -83,7 +84,7 @@ def smooth(image: Array, valid: Array, taps: Array) -> Array:
     present = image.copy()
     np.copyto(present, 0, where=~valid)
     sums = separable(present, taps)
-    sums /= at_least(separable(valid.astype(image.dtype), taps), 1e-12)
+    sums /= np.maximum(separable(valid.astype(image.dtype), taps), 1e-12)
     return sums
 
 
@@ -109,16 +110,6 @@ def gradients(image: Array, valid: Array) -> Array:
     return steps
 
 
-def dilated(mask: Array, radius: int) -> Array:
-    """A mask grown by a square. For the few pixels that we need, shifted copies are much faster than scipy."""
-    grown = mask.copy()
-    for view in (grown, grown.T) if mask.any() else ():
-        for _ in range(radius):
-            view[1:] |= view[:-1]
-            view[:-1] |= view[1:]
-    return grown
-
-
 def sum_3x3(counts: Array) -> Array:
     """Of each pixel and its neighbours, with zeros beyond the edges."""
     padded = np.pad(counts, 1)
@@ -128,4 +119,4 @@ def sum_3x3(counts: Array) -> Array:
 
 def difference_image(tile: Tile, limit: float, radius: int) -> Array:
     """The change magnitude, with outliers cut down to `limit` and holes filled for a filter of this radius."""
-    return fill_holes(at_most(tile.magnitude(), limit), tile.valid, radius)
+    return fill_holes(np.minimum(tile.magnitude(), limit), tile.valid, radius)

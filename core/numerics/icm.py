@@ -9,7 +9,6 @@ import numpy as np
 from ..base.jobs import check_cancelled
 from ..base.scene import Array
 from .filters import sum_3x3
-from .pointwise import clamp, in_strips
 
 MAX_SWEEPS = 30
 ICM_HALO = 16  # A flip could travel further in theory, but dies out within a few pixels.
@@ -106,7 +105,7 @@ def two_class_icm(evidence: Array, labels: Array, valid: Array, beta: float, swe
     rows, columns = valid.shape
     # The lead in neighbours that outweighs a pixel's own evidence. The 10 makes the cast round down.
     scale = np.float32(-1 / max(beta, 1e-9))
-    lead = in_strips(lambda strip: (clamp(strip * scale, -10, 8) + 10).astype(np.int8), evidence) - 10
+    lead = (np.clip(evidence * scale, -10, 8) + 10).astype(np.int8) - 10
     neighbours = (sum_3x3(valid.view(np.uint8)) - valid).view(np.int8)
     most_to_stay_unmarked = ((neighbours + lead) >> 1) + ~valid * np.int8(_NEVER)
     marked, limits = _lattices(labels & valid, 0), _lattices(most_to_stay_unmarked, _NEVER)

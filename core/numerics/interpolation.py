@@ -6,7 +6,6 @@ import numpy as np
 
 from ..base.scene import Array
 from .filters import separable
-from .pointwise import clamp
 from .vectors import mix
 
 # Filtering with these gives the coefficients of the cubic spline through the pixels (Unser 1999). They never end, but
@@ -35,7 +34,7 @@ def interpolated(image: Array, places: Array, linear: bool) -> Array:
     values = np.empty((len(image), wanted.shape[1]), image.dtype)
     run = max(_VALUES_AT_A_TIME // (len(image) * taps**2), 256)
     for start in range(0, wanted.shape[1], run):
-        held = clamp(wanted[:, start : start + run].copy(), -1, last.astype(wanted.dtype))
+        held = np.clip(wanted[:, start : start + run], -1, last.astype(wanted.dtype))
         pixels = np.floor(held)
         down, across = (mix(polynomials, _powers(part, taps)) for part in (held - pixels).astype(image.dtype))
         rows, columns = pixels.astype(np.intp)

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..base.jobs import check_cancelled
 from ..base.scene import Array
-from .pointwise import at_least, at_most
 from .thresholds import Histogram, otsu
 
 
@@ -61,7 +60,7 @@ class Mixture:
         level += float(np.log(self.weights[lower + 1] / self.weights[lower]))
         offset = values - float(mean0)
         if abs(curve) > 1e-9 / variance0:
-            offset = (at_least if curve > 0 else at_most)(offset, -slope / (2 * curve))
+            offset = (np.maximum if curve > 0 else np.minimum)(offset, -slope / (2 * curve))
         return (curve * offset + slope) * offset + level
 
     def log_likelihood_ratio(self, values: Array) -> Array:

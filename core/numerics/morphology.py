@@ -6,7 +6,6 @@ import numpy as np
 
 from ..base.jobs import check_cancelled
 from ..base.scene import Array
-from ..base.threads import side_by_side
 
 _BUSY_SHARE = 0.0015  # Where fewer pixels move, it is faster to visit only their neighbours.
 _ROUNDS_UNCOUNTED = 4
@@ -24,7 +23,7 @@ def profile(image: Array, valid: Array, max_radius: int) -> Array:
         return reconstruct(markers, bright * valid) ^ flip
 
     every_bit = ~image.dtype.type(0)  # A closing is an opening of the negative.
-    return np.concatenate([image[None], *side_by_side(openings, (image.dtype.type(0), every_bit))])
+    return np.concatenate([image[None], openings(image.dtype.type(0)), openings(every_bit)])
 
 
 def erosions(image: Array, max_radius: int) -> Array:

@@ -10,7 +10,6 @@ from ..base.jobs import check_cancelled
 from ..base.scene import Array
 from .icm import MAX_SWEEPS, two_class_icm
 from .mixture import Mixture
-from .pointwise import in_strips
 from .thresholds import Histogram
 
 
@@ -42,7 +41,7 @@ class Segmenter:
         return self.sweep(image, valid, image > self.start, MAX_SWEEPS)
 
     def sweep(self, image: Array, valid: Array, labels: Array, times: int = 1) -> Array:
-        evidence = in_strips(self.classes.log_likelihood_ratio if self.literal else self.classes.log_odds, image)
+        evidence = self.classes.log_likelihood_ratio(image) if self.literal else self.classes.log_odds(image)
         return two_class_icm(evidence, labels, valid, self.beta, times)
 
 

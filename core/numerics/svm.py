@@ -11,7 +11,6 @@ from ..base.jobs import check_cancelled
 from ..base.messages import numbers, tr
 from ..base.scene import Array
 from .clustering import squared_distances
-from .pointwise import at_least
 from .vectors import mix
 
 _FOLDS = 3
@@ -103,7 +102,7 @@ class Classifier:
             np.minimum(np.maximum(block, low[used], out=block), high[used], out=block)
             np.einsum("fn,fn->n", block, block, out=extended[-2, : len(part)])
             exponent = mix(factors, extended[used])
-            exponent = at_least(exponent, _LEAST_EXPONENT) if may_underflow else exponent
+            exponent = np.maximum(exponent, _LEAST_EXPONENT) if may_underflow else exponent
             np.einsum("v,vn->n", weights, np.exp(exponent, out=exponent), out=part)
         return (decision + self.intercept).reshape(features.shape[1:])
 

@@ -6,24 +6,18 @@ import numpy as np
 
 from ..base.libraries import blas
 from ..base.scene import Array
-from .sgemm import multiplied
 
 
 def mix(matrix: Array, points: Array, out: Array | None = None) -> Array:
     """`matrix @ points`. In QGIS on Linux, `@` is bound to the plain loops of GSL and takes three times as long."""
     matrix = np.ascontiguousarray(matrix)
     points = points if points.strides[1] == points.itemsize else np.ascontiguousarray(points)
-    out = np.empty((len(matrix), points.shape[1]), np.result_type(matrix, points)) if out is None else out
-    if not multiplied(matrix, points, out):
-        np.einsum("kb,bn->kn", matrix, points, out=out, casting="same_kind")
-    return out
+    return np.einsum("kb,bn->kn", matrix, points, out=out, casting="same_kind")
 
 
 def dense_products(points: Array, others: Array) -> Array:
-    """`points.T @ others` in float32, for hundreds of points. Even without `multiplied`, that is worth a BLAS."""
-    out = np.empty((points.shape[1], others.shape[1]), np.float32)
-    is_done = multiplied(np.ascontiguousarray(points.T, np.float32), others, out)
-    return out if is_done else blas.sgemm(1, others.T, points).T
+    """`points.T @ others` in float32, by scipy's BLAS, which pays off for hundreds of features."""
+    return blas.sgemm(1, others.T, points).T
 
 
 def products(points: Array, others: Array) -> Array:

@@ -13,9 +13,7 @@ import numpy as np
 from ..base.bands import Quantity
 from ..base.record import Records
 from ..base.scene import Array, DerivedScene, Scene, Tile, Window
-from ..base.threads import side_by_side
 from ..numerics.picking import pick, scattered_indices
-from ..numerics.pointwise import clamp
 from ..numerics.robust import winsorized
 from .brightness import BrightnessMatch, Normalization, match
 from .ground import Ground, find_ground
@@ -92,9 +90,9 @@ class Conversion:
     def apply(self, tile: Tile) -> Tile:
         """The tile as methods get it."""
         identity = BrightnessMatch.identity(len(self.origin))
-        dates = (tile.before, 0, identity), (tile.after, 1, self.brightness)
         with np.errstate(over="ignore", invalid="ignore"):  # Invalid pixels may hold anything.
-            before, after = side_by_side(lambda date: self._convert(*date), dates)
+            before = self._convert(tile.before, 0, identity)
+            after = self._convert(tile.after, 1, self.brightness)
         if not tile.valid.all():
             missing = ~tile.valid
             np.copyto(before, 0, where=missing)
@@ -116,7 +114,7 @@ class Conversion:
         if rescale:
             values = (values - self.origin[:, None, None]) / self.unit
         if image.dtype.itemsize > 2:
-            clamp(values, -_LARGEST, _LARGEST)
+            np.clip(values, -_LARGEST, _LARGEST, out=values)
         return values.astype(np.float32, copy=False)
 
     def _linear(self, values: Array, date: int) -> Array:

@@ -10,16 +10,13 @@ Sea and cloud have no texture to persist, so they play no part however large the
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from ..base.scene import Array, Tile
-from ..base.threads import side_by_side
 from ..numerics.blocks import block_mean, enlarge
 from ..numerics.filters import blur, gradients
 from ..numerics.picking import pick, scattered_indices
-from ..numerics.pointwise import clamp
 from ..numerics.robust import ranks, safe_ratio
 from ..numerics.vectors import length, mix, whitening
 
@@ -69,7 +66,8 @@ def find_ground(tile: Tile, counted: Array, radar: bool) -> Ground:
     inequality = length(safe_ratio(after - before, before.std(axis=1, keepdims=True))) / np.sqrt(len(before))
     equality_rank = ranks(inequality)
     joint_rank = ranks((1 - EQUALITY_WEIGHT) * texture_rank + EQUALITY_WEIGHT * equality_rank)
-    by_texture, by_both = side_by_side(lambda rank: _grow(before, after, rank, radar), (texture_rank, joint_rank))
+    by_texture = _grow(before, after, texture_rank, radar)
+    by_both = _grow(before, after, joint_rank, radar)
     agree = np.count_nonzero(by_texture & by_both) > _AGREEMENT * np.count_nonzero(by_texture | by_both)
     ground = by_texture if agree or np.median(inequality[by_both]) > _UNEQUAL else by_both
     has_texture = bool(persisting[ground].mean() >= _NO_PERSISTENCE) or not _is_even(pick(tile.before, points), before)
@@ -94,7 +92,7 @@ def _texture(tile: Tile, counted: Array, radar: bool) -> tuple[Array, Array]:
     """For each block: how alike the dates' gradients are around it, up to 1, and whether neither date has any."""
     some_pixels = scattered_indices(counted, _POINTS)
     bands = range(0, len(tile.before), -(-len(tile.before) // _TEXTURE_BANDS))
-    sums = np.sum(side_by_side(partial(_texture_of_band, tile, some_pixels, radar), bands), axis=0)
+    sums = np.sum([_texture_of_band(tile, some_pixels, radar, band) for band in bands], axis=0)
     greys, products = sums[:2], sums[2:]
     valid_shares = block_mean(tile.valid, BLOCK)
     in_use, coarse_valid = block_mean(counted, BLOCK) > 0, valid_shares > 0
@@ -115,7 +113,7 @@ def _texture_of_band(tile: Tile, some_pixels: Array, radar: bool, band: int) -> 
     # Scaled by a steep gradient, which neither the dates' own scales nor cloud and sea upset
     steep = [float(np.percentile(np.abs(pick(date, some_pixels)), 92)) for date in steps]
     scales = [np.float32(1 / slope if min(steep) else 0) for slope in steep]
-    earlier, later = (clamp(np.multiply(date, scale, out=date), -4, 4) for date, scale in zip(steps, scales))
+    earlier, later = (np.clip(date * scale, -4, 4) for date, scale in zip(steps, scales))
     pairs = (earlier, later), (earlier, earlier), (later, later)
     products = [block_mean(np.einsum("d...,d...->...", *pair), BLOCK) for pair in pairs]
     return np.stack([*(block_mean(image, BLOCK) * scale for image, scale in zip(dates, scales)), *products])

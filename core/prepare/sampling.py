@@ -16,7 +16,6 @@ from ..base.record import Records
 from ..base.runner import Runner
 from ..base.scene import Array, Scene, Tile, Window, tiling
 from ..numerics.picking import pick, scattered_indices
-from ..numerics.pointwise import clamp
 from ..numerics.robust import fences
 from ..numerics.thresholds import Histogram, ceiling, mostly_noise
 from .brightness import Normalization
@@ -102,7 +101,7 @@ def _clip_extremes(tile: Tile, counted: Array) -> None:
     lows, highs = zip(fences(before), fences(after))
     low, high = (limit.astype(np.float32)[:, None, None] for limit in (np.minimum(*lows), np.maximum(*highs)))
     for image in (tile.before, tile.after):
-        clamp(image, low, high)
+        np.clip(image, low, high, out=image)
         if not tile.valid.all():
             image *= tile.valid
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.libraries import ndimage
 from ..base.scene import Array, DerivedScene, Tile, Window
-from ..numerics.filters import dilated
 from ..numerics.picking import pick, scattered_indices
 
 _REACH = 1.0  # Beyond the range of all but 2% of the pixels, in widths of that range
@@ -50,7 +50,7 @@ class Spikes:
     def _locate(self, image: Array, valid: Array, date: int) -> tuple[Array, Array, Array]:
         """The spikes' rows and columns, and their neighbours as (bands, 8, spikes)."""
         extreme = _beyond(image, self.usual[date], _REACH) & valid
-        rows, columns = np.nonzero(extreme & dilated(~extreme, 1))
+        rows, columns = np.nonzero(extreme & ndimage.maximum_filter(~extreme, 3))
         near = (rows + _AROUND[0]).clip(0, len(valid) - 1), (columns + _AROUND[1]).clip(0, valid.shape[1] - 1)
         around = image[:, near[0], near[1]]
         alone = (_beyond(around, self.usual[date], _REACH / 4) | ~valid[near]).sum(axis=0) < 2

@@ -14,7 +14,6 @@ from ..base.messages import ChangeMapError, tr
 from ..base.record import ImageRecord
 from ..base.scene import Array, Shape, Window
 from ..numerics.filters import gaussian_taps, smooth
-from ..numerics.pointwise import copy_where
 from .cells import SeriesReader
 
 RADAR_HALO = 6
@@ -88,7 +87,7 @@ class Observer:
             if (wanted := valid[place] & ~seen[date]).any():
                 image, clear = _physical(stored[place], record)
                 wanted &= clear & ~record.fill.matches(stored[place], wanted)
-                copy_where(values[date], image[self._first_band :], wanted)
+                np.copyto(values[date], image[self._first_band :], where=wanted)
                 seen[date] |= wanted
         return values, seen
 

@@ -11,7 +11,6 @@ from ...core.base.quality import PLAIN, Coding, Reason
 from ...core.base.runner import Runner
 from ...core.base.scene import Array, Thumbnail, Window, tiling
 from ...core.numerics.blocks import block_mean
-from ...core.numerics.filters import dilated
 from ...core.recognise.probe import Probe
 from ...core.recognise.quality import coding_of_mask
 from ..grids.align import Aligned, Readable
@@ -115,9 +114,13 @@ class Mask:
         if self._near_cloud is not None and (doubtful := reasons == Reason.DOUBTFUL_SHADOW).any():
             rows, columns = np.ogrid[outer.slices[1:]]
             shadow |= doubtful & self._near_cloud[rows // _CELL, columns // _CELL]
-        covered = dilated(widened, self._margin) | ((reasons >= Reason.SATURATED) & ~shadow)
-        left_out = np.maximum(covered * np.uint8(COVERED), dilated(shadow, self._margin) * np.uint8(SHADED))
+        covered = self._buffered(widened) | ((reasons >= Reason.SATURATED) & ~shadow)
+        left_out = np.maximum(covered * np.uint8(COVERED), self._buffered(shadow) * np.uint8(SHADED))
         return left_out[window.within(outer)][None], np.ones(window.shape, bool)
+
+    def _buffered(self, mask: Array) -> Array:
+        """Dilate a boolean mask by the margin."""
+        return ndimage.maximum_filter(mask, 2 * self._margin + 1) if self._margin and mask.any() else mask
 
     def _reasons(self, window: Window) -> Array:
         if self.of_image and isinstance(self._flags, Raster):  # The nodata tag of a stack is meant for its other bands.

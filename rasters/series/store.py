@@ -19,7 +19,6 @@ from ...core.base.jobs import check_cancelled
 from ...core.base.messages import CancelledError
 from ...core.base.scene import Array, Window
 from ...core.base.threads import Pool, wait_unless_cancelled
-from ...core.numerics.pointwise import copy_where
 
 _ALIGNMENT = 8  # Each piece starts where a number of any type may.
 
@@ -83,7 +82,7 @@ class Store:
         with np.errstate(all="ignore"):
             values = (np.rint(stored) if rounds else stored).astype(dtype)
         missing = ~valid
-        copy_where(values, np.zeros(1, dtype), missing)
+        np.copyto(values, 0, where=missing)
         plane = image * (bands + flags) + first
         for number in pieces:
             check_cancelled()

@@ -17,7 +17,6 @@ from ...base.bands import Quantity
 from ...base.messages import tr
 from ...base.scene import Array, Tile
 from ...numerics.bilateral import bilateral
-from ...numerics.pointwise import clamp
 from ...prepare.sampling import Sample
 from ...prepare.survey import Interest
 from ..events.judge import HALO
@@ -134,7 +133,7 @@ class AutoModel(Doubting):
 
 def _evened(leaning: Array, brightness: Array, valid: Array, step: int) -> Array:
     """Where the decision is still open, neighbours that look alike on both dates even out their leanings."""
-    shared = clamp(leaning, -SHARED, SHARED, out=np.empty_like(leaning))
+    shared = np.clip(leaning, -SHARED, SHARED)
     open_pixels, evened = np.flatnonzero(np.abs(leaning) < UNDECIDED), np.ascontiguousarray(leaning)
     means = bilateral(shared, brightness, valid, step, ALIKE, open_pixels)
     evened.ravel()[open_pixels] += means - shared.take(open_pixels)

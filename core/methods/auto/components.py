@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.scene import Array, strips
-from ...base.threads import side_by_side
 from ...numerics.picking import pick
-from ...numerics.pointwise import held_within
 from ...numerics.robust import safe_ratio
 from ...numerics.vectors import principal_axes, project
 from ...prepare.sampling import Sample
@@ -55,13 +53,10 @@ class Components:
         # Standardising is linear, so the axes take it over, and only the cut is left to do band by band.
         weights = (self.axes / self.spread.ravel()).astype(np.float32)
         origin, reach = project(weights, self.centre), _FARTHEST * self.spread
-
-        def fill(rows: slice) -> None:
-            held = held_within(image[:, rows], self.centre - reach, self.centre + reach)
+        for rows in strips(image):
+            held = np.clip(image[:, rows], self.centre - reach, self.centre + reach)
             project(weights, held, components[:, rows])
             components[:, rows] -= origin
-
-        side_by_side(fill, strips(image))
         return components
 
     @property

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ...base.libraries import ndimage
 from ...base.messages import numbers, tr
 from ...base.scene import Array, Tile
-from ...base.threads import side_by_side
 from ...numerics.blocks import enlarge, halved
-from ...numerics.filters import blur, dilated, gradients
+from ...numerics.filters import blur, gradients
 from ...numerics.picking import pick, scattered_indices
-from ...numerics.pointwise import at_least, at_most, in_strips
 from ...numerics.vectors import length, project, whitening
 from ...prepare.sampling import Sample
 from .components import LEADING, Components, greys_of
@@ -129,11 +127,9 @@ class Difference:
 
     def _grain(self, dates: Array, valid: Array, pixels: Array) -> Array:
         """Change of any extent is smooth inside, so the fine grain of the difference shows the noise alone."""
-
-        def of_plane(plane: Array) -> Array:
-            return pick(plane, pixels) - pick(blur(plane, valid, WIDE * max(self.sigma / 2, 1)), pixels)
-
-        return np.array(side_by_side(of_plane, in_strips(self._whitened, dates)))
+        sigma = WIDE * max(self.sigma / 2, 1)
+        planes = self._whitened(dates)
+        return np.array([pick(plane, pixels) - pick(blur(plane, valid, sigma), pixels) for plane in planes])
 
     def _measures(self, dates: Array, mismatch: Array | None, valid: Array) -> Measures:
         leading, scales = dates[:, :LEADING], 1 / self.components.deviations[:LEADING]
@@ -141,13 +137,13 @@ class Difference:
             whitened = self._whitened(dates)
             size, context = length(whitened + blur(whitened, valid, WIDE)) / 2, np.zeros_like(dates[0, :1, ::2, ::2])
         else:
-            own = in_strips(lambda strip: length(self._whitened(strip)), dates)
+            own = length(self._whitened(dates))
             roots = np.sqrt(own)  # They keep strong change inside its outline.
             size = np.square(blur(roots, valid, self.sigma))
             np.maximum(size, own * np.float32(SMOOTHED[0]), out=size)
             np.minimum(size, own * np.float32(SMOOTHED[1]), out=size)
             wide = blur(*halved(roots, valid), WIDE * self.sigma / 2)
-            own_oddity = in_strips(partial(_oddity, scales), leading[..., ::2, ::2])
+            own_oddity = _oddity(scales, leading[..., ::2, ::2])
             oddity = blur(own_oddity, valid[::2, ::2], WIDE * self.sigma / 2)
             context = np.stack([np.log(np.square(wide) + _LEAST), np.log(mismatch + _LEAST), oddity])
         return Measures(np.log(size + _LEAST), context, leading.reshape(-1, *valid.shape), leading[:, 0] * scales[0])
@@ -159,12 +155,9 @@ class Difference:
         """
         weights, planes = self.components.grey_weights, dates.reshape(-1, *valid.shape)
         energies = project(np.block([[-weights, weights], [weights, weights]]), planes)
-
-        def to_energy(grey: Array) -> None:
+        for grey in energies:
             steps = gradients(grey, valid)
             np.einsum("d...,d...->...", steps, steps, out=grey)
-
-        side_by_side(to_energy, energies)
         return energies
 
     def _mismatch(self, energies: Array, valid: Array) -> Array:
@@ -182,10 +175,10 @@ def without_cloud(sample: Sample) -> Array:
     greys = greys_of(sample)
     middle, top = np.percentile(sample.values(greys, _POINTS), (50, 99.5), axis=1).min(axis=1)
     bright = greys.max(axis=0) > middle + GLARE * (top - middle)
-    patches = ~dilated(~bright, ROOF)
+    patches = ndimage.minimum_filter(bright, 2 * ROOF + 1)
     if not (patches.any() and sample.ground.has_texture):
         return sample.valid
-    clear = ~(bright | dilated(patches, RIM))
+    clear = ~(bright | ndimage.maximum_filter(patches, 2 * RIM + 1))
     return clear if pick(clear, sample.ground.unchanged).any() else sample.valid
 
 
@@ -193,10 +186,10 @@ def _oddity(scales: Array, leading: Array) -> Array:
     """Of the more ordinary date. What is odd on both, such as a white roof, differs much with the light alone."""
     weights = np.square(scales).reshape(1, -1) / len(scales)
     earlier, later = (project(weights, np.square(date))[0] for date in leading)
-    return np.sqrt(at_most(np.minimum(earlier, later), 9))
+    return np.sqrt(np.minimum(np.minimum(earlier, later), 9))
 
 
 def _despeckled(logarithms: Array, valid: Array) -> Array:
     """Averaging square roots, rather than logarithms, tames the dark tail of speckle."""
-    roots = blur(np.exp(at_most(logarithms / 2, 80)), valid, SIGMAS[0])
-    return 2 * np.log(at_least(roots, 1e-30))
+    roots = blur(np.exp(np.minimum(logarithms / 2, 80)), valid, SIGMAS[0])
+    return 2 * np.log(np.maximum(roots, 1e-30))

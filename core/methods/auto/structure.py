@@ -19,7 +19,6 @@ from ...numerics.blocks import enlarge, halved
 from ...numerics.clustering import kmeans
 from ...numerics.filters import blur, gradients
 from ...numerics.picking import pick, scattered_indices
-from ...numerics.pointwise import clamp
 from ...numerics.robust import ranks
 from ...numerics.vectors import length, project, whitening
 from ...prepare.sampling import Sample
@@ -77,7 +76,7 @@ class Clusters:
         closeness = project(2 * self.centres / self.softness, features)
         closeness -= (np.square(self.centres).sum(axis=1) / self.softness).astype(np.float32)[:, None, None]
         closeness -= closeness.max(axis=0)
-        np.exp(clamp(closeness, -30, 0), out=closeness)
+        np.exp(np.clip(closeness, -30, 0, out=closeness), out=closeness)
         closeness /= closeness.sum(axis=0)
         return closeness
 
@@ -154,7 +153,7 @@ def _features(components: list[Components], tile: Tile) -> tuple[list[Array], Ar
     for own, image in zip(components, tile.dates):
         coarse, valid = halved(image, tile.valid)
         deviations = own.deviations[:COMPONENTS]
-        features.append(clamp(own.of(coarse)[:COMPONENTS] / deviations, -FARTHEST, FARTHEST) * np.sqrt(deviations))
+        features.append(np.clip(own.of(coarse)[:COMPONENTS] / deviations, -FARTHEST, FARTHEST) * np.sqrt(deviations))
     return features, valid
 
 

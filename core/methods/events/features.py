@@ -14,7 +14,6 @@ import numpy as np
 from ...base.bands import POLARISATIONS, Role
 from ...base.scene import Array
 from ...numerics.filters import blur
-from ...numerics.pointwise import at_most
 from ...numerics.vectors import length, mix, products
 
 LIFT = 0.1  # Ratios count rather than differences, but this keeps those of very dark pixels in bounds.
@@ -31,7 +30,7 @@ def logarithms(levels: Array, roles: Sequence[Role]) -> Array:
     if roles[0] in POLARISATIONS:
         levels = levels.mean(axis=1, keepdims=True)
     elif roles[0] == Role.VEGETATION_INDEX:  # NDVI becomes the ratio of red to near infrared.
-        levels = 2 / (1 + at_most(levels, 1)) - 1
+        levels = 2 / (1 + np.minimum(levels, 1)) - 1
     lifted = levels.reshape(-1, *levels.shape[2:]) + np.float32(LIFT)
     return np.log(lifted, out=lifted)
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from ...base.bands import POLARISATIONS, Quantity, Role
 from ...base.scene import Array, Tile
-from ...numerics.pointwise import clamp
 from ...prepare.sampling import Sample
 
 BRIGHT_LAND = 0.28  # Near-infrared reflectance
@@ -78,8 +77,8 @@ class Levels:
                 np.multiply(image[place], np.float32(gain), out=band)
                 band += np.float32(offset)
         if self.radar:
-            return np.exp(clamp(levels, -20, np.log(BRIGHTEST)), out=levels)
-        return clamp(levels, 0, BRIGHTEST)
+            return np.exp(np.clip(levels, -20, np.log(BRIGHTEST), out=levels), out=levels)
+        return np.clip(levels, 0, BRIGHTEST, out=levels)
 
 
 def black_and_bright(pixels: Array, stretched: bool) -> tuple[Array, Array]:

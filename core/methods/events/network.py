@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...base.scene import Array
-from ...numerics.pointwise import at_least
 from ...numerics.vectors import mix
 from .. import weights
 
@@ -47,7 +46,7 @@ class Network:
         for start in range(0, pixels.shape[1], _RUN):
             values = pixels[:, start : start + _RUN]
             for layer in hidden:
-                values = at_least(affine(layer, values), 0)
+                values = np.maximum(affine(layer, values), 0)
             odds[:, start : start + _RUN] = affine(last, values)
         return odds.reshape(-1, *inputs.shape[1:])
 

@@ -18,7 +18,6 @@ import numpy as np
 from ...base.scene import NODATA, Array, Shape, Tile, Window
 from ...numerics.blocks import enlarge, halved
 from ...numerics.filters import blur, box_taps, separable
-from ...numerics.pointwise import at_most
 from ..method import Prediction
 from .examples import UserExamples
 from .lesson import Lesson, Places
@@ -90,5 +89,5 @@ def _leaning(prior: Array, by_block: Array, valid: Array) -> Array:
     """Each pixel's corrected leaning, from -1 to 1. Specks are evened out only where the examples have a say."""
     correction = separable(enlarge(by_block, BLOCK, prior.shape), box_taps(BLOCK // 2))
     leaning = np.tanh(_STEEPNESS * (prior + correction))
-    evening = at_most(np.abs(correction) * (1 / _FULLY_EVENED), 1)
+    evening = np.minimum(np.abs(correction) * (1 / _FULLY_EVENED), 1)
     return leaning + evening * (blur(leaning, valid, _EVENING_SIGMA) - leaning)

@@ -15,7 +15,6 @@ import numpy as np
 
 from ...base.scene import Array
 from ...numerics.picking import pick
-from ...numerics.pointwise import at_least
 from ...numerics.vectors import dense_products, products
 from .looks import NAMES
 
@@ -119,7 +118,7 @@ def _likeness(first: Array, second: Array) -> Array:
 
 def _fading(distances: Array, reach: float) -> Array:
     """Askey's function. It falls like an exponential but ends at `reach`, so a click costs nothing beyond that."""
-    return np.square(np.square(at_least(1 - distances / np.float32(reach), 0)))
+    return np.square(np.square(np.maximum(1 - distances / np.float32(reach), 0)))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ import numpy as np
 from ...base.scene import Array, Shape, Tile, Window
 from ...numerics.blocks import halved
 from ...numerics.filters import blur, gradients
-from ...numerics.pointwise import clamp
 from ...numerics.vectors import length
 from ..auto.components import Components
 
@@ -96,5 +95,5 @@ def _whitened(components: Components | None, image: Array) -> Array:
     if components:
         deviations = np.hypot(components.deviations, _FAINTEST_COMPONENT * components.deviations[0])
         leading = (components.of(image) / deviations)[:_COMPONENTS]
-        whitened[: len(leading)] = clamp(leading, -_FARTHEST, _FARTHEST)
+        whitened[: len(leading)] = np.clip(leading, -_FARTHEST, _FARTHEST)
     return whitened

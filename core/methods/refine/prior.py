@@ -11,7 +11,6 @@ import numpy as np
 
 from ...base.scene import CHANGED, Array
 from ...numerics.filters import blur
-from ...numerics.pointwise import at_least, clamp, in_strips
 
 _LEAST = 0.01
 _AT_AN_OUTLINE, _INSIDE, _OUTLINE_SIGMA = 0.2, 0.6, 2.0  # Without a score; as the automatic method's usually are
@@ -40,15 +39,15 @@ class ScoreScale:
 
     def sureness(self, score: Array) -> Array:
         """Twice the distance of the chance from a half; NaN where the score is missing."""
-        odds = at_least((score - np.float32(self.floor)) * np.float32(1 / (self.threshold - self.floor)), 0)
-        return at_least(np.abs(1 - 2 / (odds + 1)), _LEAST)
+        odds = np.maximum((score - np.float32(self.floor)) * np.float32(1 / (self.threshold - self.floor)), 0)
+        return np.maximum(np.abs(1 - 2 / (odds + 1)), _LEAST)
 
 
 def prior_of(change: Array, valid: Array, score: Array | None, scale: ScoreScale | None) -> Array:
     sides = (change == CHANGED) * np.float32(2) - 1
     if not scale or score is None:
         return sides * _sureness_by_shape(sides, valid)
-    sureness = in_strips(scale.sureness, score)
+    sureness = scale.sureness(score)
     if (unscored := np.isnan(sureness)).any():
         np.copyto(sureness, _sureness_by_shape(sides, valid) if valid[unscored].any() else _LEAST, where=unscored)
     return sides * sureness
@@ -56,5 +55,5 @@ def prior_of(change: Array, valid: Array, score: Array | None, scale: ScoreScale
 
 def _sureness_by_shape(sides: Array, valid: Array) -> Array:
     """Without a score, a map is taken to be least sure along its outlines and in its specks."""
-    company = clamp(sides * blur(sides, valid, _OUTLINE_SIGMA), 0, 1)
+    company = np.clip(sides * blur(sides, valid, _OUTLINE_SIGMA), 0, 1)
     return _AT_AN_OUTLINE + (_INSIDE - _AT_AN_OUTLINE) * company

@@ -17,7 +17,6 @@ from ...base.record import Records, are_alike
 from ...base.scene import Array, Tile, Window
 from ...numerics.filters import blur, fill_holes, gradients
 from ...numerics.picking import pick
-from ...numerics.pointwise import clamp
 from ...numerics.vectors import length
 
 LEAST_VALID_SHARE = 0.6
@@ -76,7 +75,7 @@ def _standard(bands: Array, valid: Array, logarithm: bool) -> Array:
     bands = bands if places.size == valid.size else np.where(valid, bands, middle)
     if logarithm:
         return np.log(np.maximum(bands, 0) / np.maximum(high, 1e-30) + 0.01).astype(np.float32)
-    return clamp((bands - middle) / np.where(high > low, high - low, 1), -3, 3).astype(np.float32, copy=False)
+    return np.clip((bands - middle) / np.where(high > low, high - low, 1), -3, 3).astype(np.float32, copy=False)
 
 
 def match(tile: Tile, side: int, reach: float = 0.25, least_valid: float = LEAST_VALID_SHARE) -> Match | None:

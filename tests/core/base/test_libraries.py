@@ -46,7 +46,7 @@ def test_a_threadpoolctl_that_raises_stops_nothing(monkeypatch):
     monkeypatch.setattr(threads, "_tuned_blas", threads._tuned_blas.__wrapped__)
     runner = Runner()
     assert runner.run(lambda: list(runner.map(abs, [-1, -2]))) == [1, 2]
-    assert not threads.can_limit_blas()
+    assert threads._tuned_blas() is None
 
 
 def blas_threads():

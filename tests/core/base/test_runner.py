@@ -5,7 +5,6 @@ import time
 import traceback
 from contextlib import suppress
 
-import numpy as np
 import pytest
 from executors import Pickling
 from scenes import landscape, mapped, scene_of
@@ -15,7 +14,6 @@ from changemap.core import engine
 from changemap.core.base.jobs import check_cancelled
 from changemap.core.base.messages import CancelledError
 from changemap.core.base.runner import Cluster, Feedback, Runner
-from changemap.core.base.threads import side_by_side
 
 
 def test_an_executor_that_pickles_its_jobs_gives_the_same_map():
@@ -90,35 +88,3 @@ def test_progress_only_rises_and_a_cancel_stops_the_jobs():
         list(runner.map(started.append, range(1000)))
     assert len(started) < 20
     assert Impatient.seen == sorted(Impatient.seen)
-
-
-def test_the_steps_of_a_lone_job_overlap_and_keep_their_order():
-    meeting = threading.Barrier(2, timeout=30)
-
-    def step(number):
-        meeting.wait()
-        return number, np.geterr()["over"]
-
-    def job():
-        with np.errstate(over="raise"):
-            return side_by_side(step, [1, 2])
-
-    assert Runner(threads=2).call(job) == [(1, "raise"), (2, "raise")]
-
-
-def test_steps_stay_on_their_thread_in_a_tiles_job_or_with_one_thread():
-    def threads_used(_=None):
-        return len(set(side_by_side(lambda _: threading.get_ident(), range(20))))
-
-    assert list(Runner(threads=4).map(threads_used, [1, 2])) == [1, 1]
-    assert Runner(threads=1).call(threads_used) == 1
-
-
-@pytest.mark.parametrize("failing", [0, 4, 8])
-def test_steps_may_have_steps_and_their_errors_reach_the_caller(failing):
-    def job(step):
-        return side_by_side(lambda row: side_by_side(step, range(3 * row, 3 * row + 3)), range(3))
-
-    assert Runner(threads=3).call(lambda: job(abs)) == [[0, 1, 2], [3, 4, 5], [6, 7, 8]]
-    with pytest.raises(ZeroDivisionError):
-        Runner(threads=3).call(lambda: job(lambda number: 1 / (number - failing)))

@@ -8,7 +8,6 @@ from scipy import ndimage
 from skimage import morphology
 from skimage.segmentation import random_walker
 
-from changemap.core.base import scene
 from changemap.core.numerics import wavelets
 from changemap.core.numerics.bilateral import bilateral
 from changemap.core.numerics.blocks import block_mean, enlarge
@@ -18,7 +17,6 @@ from changemap.core.numerics.icm import icm, two_class_icm
 from changemap.core.numerics.interpolation import interpolated
 from changemap.core.numerics.morphology import profile
 from changemap.core.numerics.picking import pick
-from changemap.core.numerics.pointwise import copy_where, in_strips
 
 
 @pytest.fixture
@@ -150,26 +148,11 @@ def test_the_bilateral_filter_equals_its_definition(step, monkeypatch):
         assert mean == pytest.approx(expected, abs=1e-5)
 
 
-def test_strips_give_what_the_whole_image_does(monkeypatch):
-    monkeypatch.setattr(scene, "_VALUES_IN_CACHE", 120)
-    image = np.random.default_rng(0).random((3, 23, 10))
-    assert (in_strips(lambda strip: strip.max(axis=0), image) == image.max(axis=0)).all()
-
-
 @pytest.mark.parametrize("factor", [1, 2, 3])
 def test_enlarging_repeats_pixels_and_block_means_undo_it(factor):
     image = np.random.default_rng(0).integers(60_000, size=(2, 5, 7), dtype=np.uint16)
     assert (enlarge(image, factor) == np.kron(image, np.ones((factor, factor)))).all()
     assert (block_mean(enlarge(image, factor), factor) == image).all()
-
-
-@pytest.mark.parametrize("dtype", ["f4", "u2", "i2"])
-def test_copying_where_a_mask_says_equals_numpys(dtype):
-    random = np.random.default_rng(0)
-    (target, source), mask = random.uniform(0, 30_000, (2, 3, 9, 7)).astype(dtype), random.random((9, 7)) < 0.5
-    expected = np.where(mask, source, target)
-    copy_where(target, source, mask)
-    assert (target == expected).all()
 
 
 @pytest.mark.parametrize(("linear", "order"), [(True, 1), (False, 3)])
