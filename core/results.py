@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .base.messages import Diagnostic
 from .base.record import Records
 from .base.scene import Array
 
@@ -30,7 +31,7 @@ class Summary:
     valid_pixels: int
     changed_area: float | None = None
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
     class_areas: dict[str, float] = field(default_factory=dict)
     trust: str = ""
     examples: int = 0

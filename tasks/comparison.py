@@ -13,7 +13,7 @@ import numpy as np
 from ..core.analysis.strata import DesignError
 from ..core.base.bands import Imagery
 from ..core.base.libraries import require
-from ..core.base.messages import ChangeMapError, tr
+from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.runner import Feedback, Runner
 from ..core.base.scene import CHANGED, NODATA, tiling
 from ..core.engine import Options
@@ -70,7 +70,7 @@ class Comparison:
             detection = Detection(self.pair, method, self.options)
             summary, preview = detection.write(Targets(path), Provenance(), inner, with_preview)
         except (ChangeMapError, MemoryError, np.linalg.LinAlgError) as error:
-            runner.feedback.warn(f"{entry.name}: {error}")
+            runner.feedback.warn(Diagnostic(f"{entry.name}: {error}", "detector-failed"))
             return replace(entry, problem=str(error) or tr("Memory ran out."))
         entry = replace(entry, summary=summary, preview=preview, seconds=time.perf_counter() - start)
         if self.reference:
@@ -106,9 +106,9 @@ class _NestedFeedback(Feedback):
     def note(self, text: str) -> None:
         self._runner.feedback.note(text)
 
-    def warn(self, text: str) -> None:
+    def warn(self, warning: Diagnostic) -> None:
         if not self._silent:
-            self._runner.feedback.warn(text)
+            self._runner.feedback.warn(warning)
 
     def progress(self, fraction: float) -> None:
         self._runner.advance(1 if self._silent else fraction)

@@ -11,7 +11,7 @@ from typing import Any, Callable, ClassVar, NamedTuple
 from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProperty
 from qgis.PyQt.QtGui import QIcon
 
-from ...core.base.messages import CancelledError, ChangeMapError, tr
+from ...core.base.messages import CancelledError, ChangeMapError, Diagnostic, tr, with_code
 from ...core.base.redaction import redacted
 from ...core.base.runner import Feedback, Runner
 from ...rasters.reading.settings import borrowed_gdal
@@ -141,7 +141,7 @@ class Algorithm(QgsProcessingAlgorithm):
             with self._running(), closing_loaded_layers(context):
                 self._job, self._settings = self.plan(self._inputs), settings_of(self._inputs)
         except (ChangeMapError, CancelledError) as error:
-            self._problem = str(error)  # Raised here, QGIS would put a vague message of its own in its place.
+            self._problem = _describe(error)  # Raised here, QGIS would put a vague message of its own in its place.
         return True
 
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> Results:
@@ -154,7 +154,7 @@ class Algorithm(QgsProcessingAlgorithm):
                     results = self._relay.run(lambda: self._job(self._runner, outputs))
                     self._runner.check()
             except (ChangeMapError, CancelledError) as error:
-                problem = str(error)
+                problem = _describe(error)
             else:
                 outputs.prepare_loading(self._feedback.warnings)
                 feedback.setProgress(100)
@@ -165,6 +165,10 @@ class Algorithm(QgsProcessingAlgorithm):
     def _running(self) -> Iterator[None]:
         with explained(), borrowed_gdal(self._runner.memory_mb), self._runner.running():
             yield
+
+
+def _describe(error: ChangeMapError | CancelledError) -> str:
+    return with_code(error) if isinstance(error, ChangeMapError) else str(error)
 
 
 class _QgisFeedback(Feedback):
@@ -178,11 +182,11 @@ class _QgisFeedback(Feedback):
     def note(self, text: str) -> None:
         self._relay.call(self._feedback.pushInfo, text)
 
-    def warn(self, text: str) -> None:
+    def warn(self, warning: Diagnostic) -> None:
         self.warnings += 1
-        self._relay.call(self._feedback.pushWarning, text)
+        self._relay.call(self._feedback.pushWarning, with_code(warning))
         # Advice names a parameter as a script does, but the dialog shows only its label.
-        names = dict.fromkeys(word for word in re.findall(r"\w+", text) if word in self._labels)
+        names = dict.fromkeys(word for word in re.findall(r"\w+", warning) if word in self._labels)
         if meanings := [tr("{0} is '{1}'").format(name, self._labels[name]) for name in names]:
             self.note(tr("In the dialog, {0}.").format("; ".join(meanings)))
 

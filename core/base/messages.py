@@ -1,17 +1,48 @@
-"""What the user is told: errors, and the hook through which every message is translated."""
+"""Errors and warnings for the user, and the hook that translates every message.
+
+Each error and warning has a code such as "no-valid-pixels", which stays the same when its wording or language changes.
+"""
 
 from __future__ import annotations
 
-from typing import Callable
+from typing import Any, Callable
 
 from .redaction import redacted
 
 
-class ChangeMapError(Exception):
-    """A problem that the user can put right. The message names the cause and the remedy, and holds no secret."""
+class Diagnostic(str):
+    """The text of a warning, without credentials, and its `code`."""
 
-    def __init__(self, message: str) -> None:
+    code: str
+
+    def __new__(cls, message: str, code: str = "") -> Diagnostic:
+        diagnostic = super().__new__(cls, redacted(message))
+        diagnostic.code = code
+        return diagnostic
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.code)
+
+
+class ChangeMapError(Exception):
+    """A problem that the user can put right.
+
+    The message names the cause and the remedy, and holds no credentials. `code` identifies the kind of problem,
+    whatever the wording or the language of the message.
+    """
+
+    def __init__(self, message: str, code: str = "") -> None:
         super().__init__(redacted(message))
+        self.code = code
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Subclasses have constructors of their own, so an error that comes back from a cluster is rebuilt without one.
+        return type(self).__new__, (type(self),), {**vars(self), "args": self.args}
+
+
+def with_code(problem: Diagnostic | ChangeMapError) -> str:
+    """Format a warning or an error as QGIS's log shows it, with its code in brackets."""
+    return f"{problem} [{problem.code}]"
 
 
 class CancelledError(Exception):

@@ -6,7 +6,7 @@ import math
 import os
 import threading
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -16,6 +16,7 @@ from weakref import WeakSet
 
 from .host import change_once, host_settings
 from .jobs import JobResult, cancelled_when, check_cancelled, run_job
+from .messages import Diagnostic
 from .redaction import redacted
 from .threads import POLL_SECONDS, Pool, limit_blas_threads, with_large_stack
 
@@ -40,7 +41,7 @@ class Feedback:
 
     def note(self, text: str) -> None: ...
 
-    def warn(self, text: str) -> None: ...
+    def warn(self, warning: Diagnostic) -> None: ...
 
     def progress(self, fraction: float) -> None: ...
 
@@ -67,7 +68,7 @@ class Runner:
     cluster: Cluster | None = None
     tile_size: int = 0
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Diagnostic] = field(default_factory=list)
     findings: set[Any] = field(default_factory=set)  # What its jobs gave to `record_finding`
     _span: tuple[float, float] = (0.0, 0.0)
     _maps: WeakSet[Generator[Any, None, None]] = field(default_factory=WeakSet)
@@ -76,9 +77,15 @@ class Runner:
         self.notes.append(redacted(text))
         self.feedback.note(self.notes[-1])
 
-    def warn(self, text: str) -> None:
-        self.warnings.append(redacted(text))
+    def warn(self, message: str, code: str = "") -> None:
+        """Log a warning, and keep it for the summary and the report."""
+        self.warnings.append(Diagnostic(message, code))
         self.feedback.warn(self.warnings[-1])
+
+    def warn_all(self, warnings: Iterable[Diagnostic]) -> None:
+        """Log warnings that were collected where no runner was at hand."""
+        for warning in warnings:
+            self.warn(warning, warning.code)
 
     def step(self, text: str, share: float) -> None:
         """Begin a step that takes `share` of the progress that remains."""
