@@ -17,7 +17,7 @@ from ..core.analysis.labels import known_label
 from ..core.analysis.patches import sieve
 from ..core.base.bands import COLOURS, Band, Imagery
 from ..core.base.libraries import require
-from ..core.base.messages import ChangeMapError, tr
+from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.runner import DEFAULT_MEMORY_MB, Runner
 from ..core.base.scaling import Scaling
 from ..core.base.scene import CHANGED, NODATA, Array, Tile, Window
@@ -43,7 +43,7 @@ class ChangeMap:
     change: Array
     score: Array
     notes: list[str]
-    warnings: list[str]
+    warnings: list[Diagnostic]
 
 
 def detect(

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from ..core.base.bands import Imagery
 from ..core.base.facts import Fact, Origin
 from ..core.base.libraries import require
-from ..core.base.messages import ChangeMapError, tr
+from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.record import ImageRecord
 from ..core.base.runner import DEFAULT_MEMORY_MB, Runner
 from ..core.base.scaling import Scaling
@@ -45,7 +45,7 @@ class DatedChange:
     size: Array
     breaks: Array
     notes: list[str]
-    warnings: list[str]
+    warnings: list[Diagnostic]
 
 
 def series(

@@ -89,7 +89,7 @@ def _run(case: Case, scratch: Path) -> list[Path]:
     """Write the case's change map, and for a stack also its dates, and return their paths."""
     change = scratch / "change.tif"
     if case.detector == "series":
-        period = {"start": case.entry.get("from"), "end": case.entry.get("to")}
+        period: dict[str, Any] = {"start": case.entry.get("from"), "end": case.entry.get("to")}
         changemap.series_files(case.folder / "images", change, date=scratch / "date.tif", threads=1, **period)
         return [change, scratch / "date.tif"]
     before, after = case.folder / "before.tif", case.folder / "after.tif"

@@ -70,7 +70,7 @@ class Entry:
     preview: Preview | None = None
     seconds: float | None = None
     measures: dict[str, float | None] | None = None
-    reference_warnings: list[str] = field(default_factory=list)
+    reference_warnings: list[Diagnostic] = field(default_factory=list)
 
     @property
     def remarks(self) -> list[str]:

@@ -93,7 +93,7 @@ def _tell_reference_warnings(entries: list[Entry], runner: Runner) -> list[Entry
     own = [[warning for warning in entry.reference_warnings if warning not in shared] for entry in entries]
     for entry, warnings in zip(entries, own):
         for warning in warnings:
-            runner.feedback.warn(f"{entry.name}: {warning}")
+            runner.feedback.warn(Diagnostic(f"{entry.name}: {warning}", warning.code))
     return [replace(entry, reference_warnings=warnings) for entry, warnings in zip(entries, own)]
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.base.jobs import check_cancelled
-from ...core.base.messages import tr
+from ...core.base.messages import Diagnostic, tr
 from ...core.base.record import ImageRecord
 from ...core.base.runner import Runner
 from ...core.base.scene import Shape, Window
@@ -111,7 +111,7 @@ class SeriesFiles:
 
     def _unpack(
         self, store: Store, job: tuple[Holder, list[tuple[Window, range]]]
-    ) -> tuple[list[tuple[str, int]], list[str]]:
+    ) -> tuple[list[tuple[str, int]], list[Diagnostic]]:
         (holder, chunks), quiet = job, Runner(threads=1)
         reach = reduce(Window.joined, (window for window, _ in chunks))
         with holder.opened(self.working, reach, quiet) as every:
