@@ -38,7 +38,7 @@ class Scaling:
             "{0} must be a scale above zero and an offset, such as 0.0001,-0.1 or 0.0001,0, not '{1}'. Reflectance "
             "is the stored number times the first, plus the second."
         )
-        raise ChangeMapError(problem.format(name, text))
+        raise ChangeMapError(problem.format(name, text), "invalid-scaling")
 
     def then(self, other: Scaling) -> Scaling:
         return Scaling(self.gain * other.gain, self.offset * other.gain + other.offset)

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..base.bands import COLOURS, Level, Role
 from ..base.facts import Fact, Origin
-from ..base.messages import tr
+from ..base.messages import Diagnostic, tr
 from ..base.record import ImageRecord, Reading
 from ..base.runner import Runner
 from ..base.scaling import UNSCALED, Scaling
@@ -34,8 +34,11 @@ def log_record(record: ImageRecord, parameters: str, scale_matters: bool, runner
         *_doubts_of_scaling(record, parameters),
         *_doubts_of_level_1(record, parameters),
     )
-    for doubt in doubts:
-        (runner.warn if scale_matters else runner.note)(doubt)
+    if scale_matters:
+        runner.warn_all(doubts)
+    else:
+        for doubt in doubts:
+            runner.note(str(doubt))
 
 
 def _facts(record: ImageRecord) -> Iterator[str]:
@@ -72,14 +75,15 @@ def _formula(scaling: Scaling) -> str:
     return f"{times} {'-' if scaling.offset < 0 else '+'} {abs(scaling.offset):.6g}" if scaling.offset else times
 
 
-def _doubts_of_sensor(record: ImageRecord) -> Iterator[str]:
+def _doubts_of_sensor(record: ImageRecord) -> Iterator[Diagnostic]:
     has_guessed_infrared = any(band.role == Role.NIR and band.role_origin == Origin.GUESSED for band in record.bands)
     if record.sensor and record.sensor.rival and has_guessed_infrared:
         text = tr(
             "The bands of {0} are taken for those of {1}, but {2} has the same numbers with other meanings. Put the "
             "satellite into the file's name, as S2 or LC08, or name the bands like red and nir."
         )
-        yield text.format(record.label, record.sensor.value.name, record.sensor.rival.name)
+        message = text.format(record.label, record.sensor.value.name, record.sensor.rival.name)
+        yield Diagnostic(message, "ambiguous-sensor")
 
 
 def _margin(used: Reading) -> float:
@@ -87,26 +91,28 @@ def _margin(used: Reading) -> float:
     return DOUBTFUL if any(role in COLOURS for role, _ in used.dark) else DOUBTFUL_IN_INFRARED
 
 
-def _doubts_of_scaling(record: ImageRecord, parameters: str) -> Iterator[str]:
+def _doubts_of_scaling(record: ImageRecord, parameters: str) -> Iterator[Diagnostic]:
     if len(record.readings) < 2:
         return
     used, *others = record.readings
     rival = min(others, key=lambda reading: reading.misfit)
     if rival.misfit < used.misfit + _margin(used):
+        details = record.label, used.scaling, rival.scaling, parameters
         if record.has_guessed_scaling:
             text = tr(
                 "Nothing states how the numbers of {0} are scaled. They are read with the scaling {1}, but {2} is "
                 "plausible too, and would give another result. Look it up with the provider, and type it into {3}."
             )
+            yield Diagnostic(text.format(*details), "ambiguous-scaling")
         else:
             text = tr(
                 "The numbers of {0} are read with the given scaling {1}, but they look more like {2}. If that is "
                 "right, type it into {3}."
             )
-        yield text.format(record.label, used.scaling, rival.scaling, parameters)
+            yield Diagnostic(text.format(*details), "implausible-scaling")
 
 
-def _doubts_of_level_1(record: ImageRecord, parameters: str) -> Iterator[str]:
+def _doubts_of_level_1(record: ImageRecord, parameters: str) -> Iterator[Diagnostic]:
     is_level_1 = record.level == Fact(Level.TOP_OF_ATMOSPHERE, Origin.STATED)
     if record.assumes_overhead_sun:
         text = tr(
@@ -114,10 +120,10 @@ def _doubts_of_level_1(record: ImageRecord, parameters: str) -> Iterator[str]:
             "low. Give the download with its MTL file. Or divide both 0.00002 and -0.1 by the sine of the elevation, "
             "and type them into {1}."
         )
-        yield text.format(record.label, parameters)
+        yield Diagnostic(text.format(record.label, parameters), "missing-sun-elevation")
     elif is_level_1 and not record.calibrated and not record.eight_bits:
         text = tr(
             "{0} holds Level-1 numbers, and nothing states their gains or the sun's elevation, so they are not read "
             "as reflectance. Give the download with its metadata, use surface reflectance, or fill in {1}."
         )
-        yield text.format(record.label, parameters)
+        yield Diagnostic(text.format(record.label, parameters), "uncalibrated-level-1")

@@ -75,7 +75,9 @@ def recognise_arrays(
 def named_bands(names: Sequence[str], count: int) -> tuple[Fact[Sensor] | None, list[Band]]:
     """The sensor that an array's band names suggest, and the bands that hold an image, numbered by their places."""
     if names and len(names) != count:
-        raise ChangeMapError(tr("band_names must name all {0} bands, not {1}.").format(count, len(names)))
+        raise ChangeMapError(
+            tr("band_names must name all {0} bands, not {1}.").format(count, len(names)), "wrong-band-name-count"
+        )
     sensor = sensor_of(names)
     bands = with_roles([Band(place, name) for place, name in enumerate(names or [""] * count)], sensor)
     return sensor, [band for band in bands if not band.auxiliary] or bands

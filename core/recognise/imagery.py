@@ -31,7 +31,7 @@ def _as_chosen(record: ImageRecord, imagery: Imagery, runner: Runner) -> ImageRe
         text = tr(
             "The SAR values of {0} are mostly negative, so they look like decibels. Set the kind of imagery to that."
         )
-        raise ChangeMapError(text.format(record.label))
+        raise ChangeMapError(text.format(record.label), "negative-sar-values")
     chosen = {
         Imagery.OPTICAL: Quantity.OPTICAL if found.is_radar else found,
         Imagery.SAR: scale,
@@ -48,5 +48,8 @@ def _as_chosen(record: ImageRecord, imagery: Imagery, runner: Runner) -> ImageRe
             "{0} is read as {1}, as you chose, but it looks like {2}. If the map is poor, set the kind of imagery "
             "to automatic."
         )
-        runner.warn(text.format(record.label, chosen.label, (scale if unlike_decibels else found).label))
+        runner.warn(
+            text.format(record.label, chosen.label, (scale if unlike_decibels else found).label),
+            "imagery-type-mismatch",
+        )
     return replace(record, kind=Fact(chosen, Origin.TYPED))

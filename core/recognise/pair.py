@@ -101,11 +101,12 @@ def _is_power_beside(power: float, amplitude: float) -> bool:
 def _warn_of_mismatch(before: ImageRecord, after: ImageRecord, runner: Runner) -> None:
     if before.date and after.date and before.date.value > after.date.value:
         text = tr("The before image is from {0}, which is later than the after image of {1}. Are they swapped?")
-        runner.warn(text.format(before.date.value, after.date.value))
+        runner.warn(text.format(before.date.value, after.date.value), "dates-swapped")
     if before.level and after.level and before.level.value != after.level.value:
         runner.warn(
             tr(
                 "The processing levels are mixed: one image holds surface reflectance and the other top-of-atmosphere "
                 "reflectance, so haze may show as change. Use the same level for both dates."
-            )
+            ),
+            "mixed-processing-levels",
         )

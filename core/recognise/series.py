@@ -103,7 +103,7 @@ def _of_one_kind(
     is_radar = _commonest(bool(speckled) if one.named_radar is None else one.named_radar for one in evidence)
     if np.mean([one.like_class_map for one in evidence]) > 0.5 and imagery == Imagery.AUTOMATIC and not is_radar:
         text = tr("The images look like maps of classes, whose numbers have no usual year. Give images or an index.")
-        runner.warn(text)
+        runner.warn(text, "class-map-series")
 
     scales = [one.radar_scale for one in evidence]
     usual = _commonest(scales)
@@ -130,7 +130,7 @@ def _on_one_scale(records: SeriesRecords, with_ground: list[int], runner: Runner
     for place, record in records.items():
         if record.eight_bits and not record.calibrated:
             text = tr("{0} holds 8-bit numbers that nothing scales, unlike the other images, so it is left out.")
-            runner.warn(text.format(record.label))
+            runner.warn(text.format(record.label), "unscaled-image-skipped")
             continue
         if not record.calibrated:
             nearest = min(lenders, key=lambda other: (records[other].sensor != record.sensor, abs(other - place)))
@@ -184,7 +184,7 @@ def _refuse_unlike_scales(records: SeriesRecords, probes: Sequence[Probe]) -> No
                 "The numbers of {0} are far larger than those of {1}, and nothing says how either is scaled. Name the "
                 "bands like red and nir, or give the files scale tags."
             )
-            raise ChangeMapError(text.format(high, low))
+            raise ChangeMapError(text.format(high, low), "incompatible-scales")
 
 
 def _give_accounts(records: Iterable[ImageRecord], runner: Runner) -> None:
@@ -201,7 +201,7 @@ def _give_accounts(records: Iterable[ImageRecord], runner: Runner) -> None:
             "The processing levels are mixed: some images hold surface reflectance and others top-of-atmosphere "
             "reflectance. What they differ by across the scene is taken off, but one level would show more."
         )
-        runner.warn(text)
+        runner.warn(text, "mixed-processing-levels")
 
 
 def _certainty(record: ImageRecord) -> float:

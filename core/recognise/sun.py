@@ -17,7 +17,9 @@ def under_the_sun(record: ImageRecord) -> ImageRecord:
         return record
     sine = math.sin(math.radians(record.sun_elevation.value))
     if sine <= 0:
-        raise ChangeMapError(tr("{0} was taken at night, so it has no reflectance.").format(record.label))
+        raise ChangeMapError(
+            tr("{0} was taken at night, so it has no reflectance.").format(record.label), "night-acquisition"
+        )
 
     def corrected(band: Band) -> Band:
         if not (band.scaling and band.is_reflective):
