@@ -131,7 +131,7 @@ def _pair(entry: Entry) -> Case:
 
 def _optical_bands(offered: Sequence[Role | None]) -> list[int]:
     if Role.NIR not in offered:
-        raise ChangeMapError("No band is known to be near infrared.")
+        raise ChangeMapError("No band is known to be near infrared.", "required-band-missing")
     return [offered.index(role) for role in ROLES if role in offered]
 
 

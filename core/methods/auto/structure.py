@@ -116,7 +116,9 @@ class Structure:
         places = scattered_indices(sample.counted, _POINTS)
         components = [own for image in sample.dates if (own := Components.fit(places, image))]
         if len(components) < 2:
-            raise ChangeMapError(tr("One image is blank, so it has no structure to compare. Check its bands."))
+            raise ChangeMapError(
+                tr("One image is blank, so it has no structure to compare. Check its bands."), "blank-image"
+            )
         features, valid = _features(components, sample)
         points = scattered_indices(halved(sample.counted, sample.counted)[1], _POINTS)
         usual_slopes = [_usual_slope(pick(gradients(date[0], valid), points)) for date in features]

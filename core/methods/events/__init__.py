@@ -60,7 +60,7 @@ class EventMethod(Method):
                 "like red and nir. For names like B5, put the satellite into the file's name, as S2, LC08 or LT05."
             )
             labels, names = zip(*((role.label, role.name) for role in missing))
-            raise ChangeMapError(text.format(tr(" or ").join(labels), ", ".join(names)))
+            raise ChangeMapError(text.format(tr(" or ").join(labels), ", ".join(names)), "required-band-missing")
         return [roles.index(role) for role in wanted]
 
     def fit(self, sample: Sample) -> EventModel:
@@ -79,7 +79,8 @@ class EventMethod(Method):
 
     def _kind(self, sample: Sample) -> EventKind:
         if any(image.quantity.is_radar for image in sample.records):
-            raise ChangeMapError(tr("This detector needs optical images, not radar. Use the automatic detector."))
+            text = tr("This detector needs optical images, not radar. Use the automatic detector.")
+            raise ChangeMapError(text, "optical-images-required")
         return self.kind
 
     def _odds(self, sample: Sample) -> Array:
@@ -125,7 +126,7 @@ class Flood(EventMethod):
                 "The images are not recognised as radar, and no band is known to be near infrared. Set the kind of "
                 "imagery, or choose that band under the advanced parameters (NIR)."
             )
-            raise ChangeMapError(text)
+            raise ChangeMapError(text, "radar-or-infrared-required")
         return RADAR_FLOOD if sample.conversion.radar else FLOOD
 
 

@@ -19,4 +19,4 @@ def load(name: str, build: Callable[..., Loaded]) -> Loaded:
         return build(**entries)
     except (OSError, ValueError, TypeError):
         text = tr("The model {0} is missing from ChangeMap's folder, or damaged. Install ChangeMap again.")
-        raise ChangeMapError(text.format(name)) from None
+        raise ChangeMapError(text.format(name), "unreadable-model-weights") from None
