@@ -40,10 +40,10 @@ def explained() -> Iterator[None]:
         yield
     except OSError as error:
         text = tr("A file could not be used ({0}). Check the temporary folder and its room.")
-        raise ChangeMapError(text.format(error)) from None
+        raise ChangeMapError(text.format(error), "file-system-error") from None
     except MemoryError:
         text = tr("Memory ran out. Lower ChangeMap's threads or memory budget in the Processing options.")
-        raise ChangeMapError(text) from None
+        raise ChangeMapError(text, "out-of-memory") from None
 
 
 class Group(NamedTuple):

@@ -78,7 +78,7 @@ class Inputs:
             return None if value is None else float(value)
         except (TypeError, ValueError):
             raise ChangeMapError(
-                tr("{0} must be a number with a decimal point, not '{1}'.").format(name, value)
+                tr("{0} must be a number with a decimal point, not '{1}'.").format(name, value), "invalid-number"
             ) from None
 
     def numbers(self, name: str) -> tuple[int, ...]:
@@ -87,7 +87,9 @@ class Inputs:
         text = ",".join(map(str, value)) if isinstance(value, (list, tuple)) else "" if value is None else str(value)
         words = re.findall(r"[^\s,;\[\]]+", text)
         if not all(re.fullmatch(r"-?\d+(\.0*)?", word) for word in words):
-            raise ChangeMapError(tr("{0} must be whole numbers such as 1,2,3, not '{1}'.").format(name, text))
+            raise ChangeMapError(
+                tr("{0} must be whole numbers such as 1,2,3, not '{1}'.").format(name, text), "invalid-integer-list"
+            )
         return tuple(int(float(word)) for word in words if word != "-1")  # The band widget's "not set"
 
     def scaling(self, name: str) -> Scaling | None:
@@ -198,7 +200,7 @@ class Inputs:
         source, layer = self.get("Source", name), self.vector_layer(name)
         if source is None:
             text = tr("'{0}' cannot be opened as a vector layer. Check that it is there.")
-            raise ChangeMapError(text.format(self.raw(name)))
+            raise ChangeMapError(text.format(self.raw(name)), "unreadable-vector-layer")
         kinds = QgsWkbTypes.GeometryType
         unfit = {
             "AREA": (kinds.NullGeometry, kinds.PointGeometry, kinds.LineGeometry),
@@ -209,7 +211,7 @@ class Inputs:
                 "The layer '{0}' has no geometry of a kind that {1} takes. Create points from a table's coordinates, "
                 "or buffer lines and points into polygons."
             )
-            raise ChangeMapError(text.format(source.sourceName(), name))
+            raise ChangeMapError(text.format(source.sourceName(), name), "unsupported-geometry-type")
         if (file := file_of(layer))[0]:
             self.vectors.append(file)
         return source
@@ -221,12 +223,12 @@ class Inputs:
             without_geometry += not feature.hasGeometry()
             if geometry is None:
                 text = tr("A feature of '{0}' has no place in the raster's CRS. Check the layer's CRS and coordinates.")
-                raise ChangeMapError(text.format(self.source(name).sourceName()))
+                raise ChangeMapError(text.format(self.source(name).sourceName()), "feature-transform-failed")
             if not geometry.isEmpty():
                 yield feature, geometry
         if without_geometry:
             text = tr("{0} feature(s) of '{1}' have no geometry, and are left out.")
-            self.runner.warn(text.format(without_geometry, self.source(name).sourceName()))
+            self.runner.warn(text.format(without_geometry, self.source(name).sourceName()), "features-without-geometry")
 
     def placed_features(self, name: str, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
         """Every feature, as `Footprint.place` gives it."""

@@ -51,7 +51,8 @@ class AccuracyAlgorithm(Algorithm):
         change, reference = inputs.raster("INPUT"), read_reference(inputs, inputs.footprint("INPUT"))
         if reference is None:
             raise ChangeMapError(
-                tr("There is no reference. Choose a reference raster, or points or polygons with labels.")
+                tr("There is no reference. Choose a reference raster, or points or polygons with labels."),
+                "missing-reference",
             )
 
         def job(runner: Runner, outputs: Outputs) -> Results:

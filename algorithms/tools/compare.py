@@ -66,7 +66,9 @@ class CompareAlgorithm(Algorithm):
     def plan(self, inputs: Inputs) -> Job:
         chosen = dict.fromkeys(inputs.numbers("DETECTORS"))
         if not chosen or not set(chosen) <= set(range(len(DETECTORS))):
-            raise ChangeMapError(tr("Choose detectors by their numbers, 0 to {0}.").format(len(DETECTORS) - 1))
+            raise ChangeMapError(
+                tr("Choose detectors by their numbers, 0 to {0}.").format(len(DETECTORS) - 1), "unknown-detector"
+            )
         detectors = [(kind.identifier, kind.title, kind.method()) for kind in (DETECTORS[index] for index in chosen)]
         options = inputs.options()
         options = replace(options, coregister=options.coregister or None)

@@ -45,13 +45,13 @@ class LuminanceSaturation(Method):
         """Red, green and blue. For a colour that no band is known to be, the first, second or third band."""
         if len(roles) < 3:
             text = tr("The images give {0} band(s), but this method needs red, green and blue. Use another detector.")
-            raise ChangeMapError(text.format(len(roles)))
+            raise ChangeMapError(text.format(len(roles)), "rgb-bands-required")
         return [roles.index(colour) if colour in roles else place for place, colour in enumerate(COLOURS)]
 
     def fit(self, sample: Sample) -> LuminanceSaturationModel:
         if len(sample.before) != 3:
             text = tr("Luminance and saturation need exactly three bands (red, green and blue), not {0}.")
-            raise ChangeMapError(text.format(len(sample.before)))
+            raise ChangeMapError(text.format(len(sample.before)), "three-bands-required")
         pixels = Tile(*(sample.values(image) for image in (sample.before, sample.after, sample.valid)))
         limits = value_range(pixels, 0 if self.literal else _OUTLYING_PERCENT)
         scales = 1.0, 1.0 if self.literal else self.saturation_scale

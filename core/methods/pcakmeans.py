@@ -34,7 +34,9 @@ class PcaKMeans(Method):
             text = tr(
                 "A block of size {0} has at most {1} components, not {2}. Use fewer components or a larger block."
             )
-            raise ChangeMapError(text.format(self.block_size, self.block_size**2, self.components))
+            raise ChangeMapError(
+                text.format(self.block_size, self.block_size**2, self.components), "too-many-components"
+            )
 
     def fit(self, sample: Sample) -> PcaKMeansModel:
         size, limit = self.block_size, sample.magnitude_limit()

@@ -24,7 +24,7 @@ class StackedPca(Method):
         stack = np.concatenate([sample.values(sample.before), sample.values(sample.after)])
         if self.component > len(stack):
             text = tr("The stacked images have {0} components, so there is no component {1}. Choose a lower one.")
-            raise ChangeMapError(text.format(len(stack), self.component))
+            raise ChangeMapError(text.format(len(stack), self.component), "component-out-of-range")
         _, variances, axes = principal_axes(stack)
         before, after = np.split(axes, 2, axis=1)
         number = self.component or int(np.argmax(variances * ((after - before) ** 2).sum(axis=1))) + 1

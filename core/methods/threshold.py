@@ -32,10 +32,13 @@ class Threshold(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.rule == Rule.VALUE and not self.value:
-            raise ChangeMapError(tr("The rule is a typed value, but none is given. Type a threshold above 0."))
+            raise ChangeMapError(
+                tr("The rule is a typed value, but none is given. Type a threshold above 0."), "missing-threshold-value"
+            )
         if self.rule != Rule.VALUE and self.value:
             raise ChangeMapError(
-                tr("A threshold is typed, but the rule would ignore it. Set the rule to a typed value.")
+                tr("A threshold is typed, but the rule would ignore it. Set the rule to a typed value."),
+                "unused-threshold-value",
             )
 
     def fit(self, sample: Sample) -> MagnitudeModel:
