@@ -32,7 +32,7 @@ class BinaryMap:
         raster = Raster(replace(source, bands=(1,)), image=False)
         if 0 in raster.nodata:
             text = tr("{0} has 0 as its nodata value, which would leave no unchanged pixel. So 0 is read as unchanged.")
-            runner.warn(text.format(raster.label))
+            runner.warn(text.format(raster.label), "zero-is-nodata")
             raster.close()
             raster = Raster(replace(source, bands=(1,), untagged=frozenset({1})), image=False)
 
@@ -46,7 +46,7 @@ class BinaryMap:
                     "Reclassify it, or set that value as nodata. If it holds ChangeMap's classes, such as severity, "
                     "choose the change map of the same run."
                 )
-                raise ChangeMapError(text.format(raster.label, float(strange[0])))
+                raise ChangeMapError(text.format(raster.label, float(strange[0])), "not-a-binary-map")
             return {value for value in (1, NODATA) if (values == value).any()}
 
         with closed_on_error(raster):
@@ -115,5 +115,5 @@ def _aligned(raster: Raster, reference: Readable, grid: Grid) -> Aligned[Raster]
     image = Aligned.of(raster, placed_like(raster, reference), grid)
     if not image.overlaps:
         text = tr("{0} and {1} do not overlap. Choose layers of the same place, and check the CRS of each.")
-        raise ChangeMapError(text.format(raster.label, reference.label))
+        raise ChangeMapError(text.format(raster.label, reference.label), "no-overlap")
     return image

@@ -144,8 +144,7 @@ def _recognised(
         return image.recognised(guess, needs.guesses_roles, used)
 
     (before, before_probe), (after, after_probe) = runner.map(recognised, (before, after))
-    for warning in dict.fromkeys(before.warnings + after.warnings):
-        runner.warn(warning)
+    runner.warn_all(dict.fromkeys(before.warnings + after.warnings))
     records = as_pair((before.record, after.record), [before_probe, after_probe], pair.imagery, guess, needs, runner)
     return replace(before, record=records[0]), replace(after, record=records[1])
 
@@ -174,7 +173,7 @@ def _shared_grid(before: Image, after: Image) -> Grid:
     window = before.grid.overlap(placed_like(after, before))
     if not window.size:
         text = tr("{0} and {1} do not overlap. Choose two images of the same place, and check the CRS of each.")
-        raise ChangeMapError(text.format(before.label, after.label))
+        raise ChangeMapError(text.format(before.label, after.label), "no-overlap")
     grid = before.grid.cropped(window)
     later_pixels = grid.pixels_per_pixel(placed_like(after, before))
     if before.product and later_pixels < _COARSE_ENOUGH_TO_MATTER:  # The finest pixel size that both have
@@ -186,7 +185,7 @@ def _grid_of_overlapping(raster: Readable, before: Image, shared: Grid) -> Grid:
     grid = placed_like(raster, before)
     if not grid.overlap(shared, 256).size:
         text = tr("{0} does not overlap the images. Choose those that it was made from, and check the CRS of each.")
-        raise ChangeMapError(text.format(raster.label))
+        raise ChangeMapError(text.format(raster.label), "map-outside-images")
     return replace(grid, crs=grid.crs or shared.crs)
 
 
@@ -194,7 +193,7 @@ def _window_of_areas(grid: Grid, selection: Selection, before: Image, after: Ima
     window = selection.window(grid)
     if not window.size:
         text = tr("The area or extent does not overlap what {0} and {1} share. Check its place, CRS and any selection.")
-        raise ChangeMapError(text.format(before.label, after.label))
+        raise ChangeMapError(text.format(before.label, after.label), "area-outside-images")
     return window
 
 
@@ -221,4 +220,4 @@ def _describe(before: Aligned[Image], after: Aligned[Image], grid_label: str, ru
             "The pixels of {0} are {1:.1f} times as wide as those of {2}, so fine detail may show as change. "
             "Resample the finer image to the coarser pixel size to avoid that."
         )
-        runner.warn(text.format(after.raster.label, 1 / after.scale, before.raster.label))
+        runner.warn(text.format(after.raster.label, 1 / after.scale, before.raster.label), "pixel-size-mismatch")

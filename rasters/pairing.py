@@ -127,13 +127,13 @@ def _by_meaning(
     if len(unpaired) == len(spare) and not (unlike and (any(partners) or may_be_unlike)):
         if unlike:
             text = tr("{0} and {1} share no band, so unlike bands are compared in their order. Expect false change.")
-            runner.warn(text.format(before.label, after.label))
+            runner.warn(text.format(before.label, after.label), "no-common-bands")
         elif any(partners) and any(map(_are_other_numbers, unpaired, spare)):
             text = tr(
                 "{0} and {1} share only some band numbers, which may mean other bands on each satellite. Check the "
                 "pairs in the log. Put the satellite into each file's name, as LT05 or LC08, or set AFTER_BANDS."
             )
-            runner.warn(text.format(before.label, after.label))
+            runner.warn(text.format(before.label, after.label), "ambiguous-band-numbers")
         partners = [partner or spare.pop(0) for partner in partners]
     elif not any(partners):
         raise _unequal_counts(before, after, len(earlier), len(later))
@@ -164,4 +164,4 @@ def _unequal_counts(before: ImageFiles, after: ImageFiles, earlier: int, later: 
         "bands from each (BANDS and AFTER_BANDS, under the advanced parameters). For two "
         "unlike sensors, use the automatic detector or IR-MAD, which need no matching bands."
     )
-    return _UnpairedError(text.format(before.label, earlier, after.label, later))
+    return _UnpairedError(text.format(before.label, earlier, after.label, later), "band-count-mismatch")

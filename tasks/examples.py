@@ -16,7 +16,7 @@ from ..core.base.messages import ChangeMapError
 from ..core.base.scene import Array, Window
 from ..core.methods.refine.examples import Click, Example, UserExamples
 from ..rasters.masks.shapes import Shapes, read_features
-from ..rasters.reading.access import checked
+from ..rasters.reading.access import GDAL_FAILED, checked
 from ..rasters.reading.grid import Grid
 from ..reports.provenance import METADATA_PREFIX
 
@@ -95,7 +95,7 @@ def places_of(features: Sequence[Feature], grid: Grid, metadata: Mapping[str, st
 def _simplified(part: Any, grid: Grid) -> Any:
     """A polygon that was traced from a raster has a corner at every pixel."""
     with suppress(ChangeMapError):
-        return checked("", part.SimplifyPreserveTopology, grid.pixel_side) or part
+        return checked(GDAL_FAILED, part.SimplifyPreserveTopology, grid.pixel_side) or part
     return part
 
 
@@ -103,6 +103,6 @@ def recorded_examples(metadata: Mapping[str, str]) -> list[bytes]:
     """The geometries that a map was corrected with, as WKB. A record that was damaged counts as none."""
     with suppress(ChangeMapError):
         texts = filter(None, metadata.get(METADATA_PREFIX + PLACES, "").split(";"))
-        geometries = [checked("", ogr.CreateGeometryFromWkt, text) for text in texts]
+        geometries = [checked(GDAL_FAILED, ogr.CreateGeometryFromWkt, text) for text in texts]
         return [bytes(geometry.ExportToWkb()) for geometry in geometries if geometry is not None]
     return []

@@ -12,14 +12,14 @@ from osgeo import gdal, ogr
 
 from ..core.analysis.patches import Patches
 from ..core.base.libraries import require
-from ..core.base.messages import ChangeMapError, tr
+from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import CHANGED, Array, Window
 from ..core.results import in_hectares
 from ..rasters.binary import BinaryMap
 from ..rasters.grids.align import Aligned, placed_like
 from ..rasters.grids.staging import scratch_folder
-from ..rasters.reading.access import checked, close_dataset
+from ..rasters.reading.access import GDAL_FAILED, checked, close_dataset
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
 from ..rasters.writing.geotiff import RasterWriter
@@ -107,7 +107,8 @@ def _measure(patches: Patches, mapped: BinaryMap, scores: Aligned[Raster] | None
 def _polygonize(patches: Patches, kept: Array, mapped: BinaryMap, runner: Runner, stack: ExitStack) -> Any:
     """A temporary layer of the kept patches, each with its number."""
     folder = scratch_folder(stack)
-    problem = tr("Tracing the polygons failed. Check that the temporary folder has room.")
+    text = tr("Tracing the polygons failed. Check that the temporary folder has room.")
+    problem = Diagnostic(text, "polygonize-failed")
     number_of = np.where(kept, np.arange(len(kept)), 0).astype(np.int32)
     runner.step(tr("Numbering the patches"), 0.1)
     writer = stack.enter_context(RasterWriter(os.path.join(folder, "numbers.tif"), mapped.grid, np.int32, nodata=0))
@@ -137,4 +138,4 @@ def _polygonize(patches: Patches, kept: Array, mapped: BinaryMap, runner: Runner
 def _discard(store: Any) -> None:
     """Close the temporary GeoPackage. That fails on a full disk, and would hide the error that says so."""
     with suppress(ChangeMapError):
-        checked("", close_dataset, store)
+        checked(GDAL_FAILED, close_dataset, store)

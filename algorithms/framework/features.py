@@ -24,7 +24,7 @@ from qgis.PyQt import sip
 from qgis.PyQt.QtCore import QMetaType, QVariant
 from qgis.PyQt.QtXml import QDomDocument
 
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...rasters.reading.access import (
     checked,
     close_dataset,
@@ -187,8 +187,9 @@ def _store_in_database(layer: Any) -> None:
     (layer.saveStyleToDatabaseV2 if has_successor else layer.saveStyleToDatabase)(_STYLE_NAME, "", True, "")
 
 
-def _failure(path: str) -> str:
-    return tr("Writing '{0}' failed. Check that the disk has room, or choose another output.").format(path)
+def _failure(path: str) -> Diagnostic:
+    text = tr("Writing '{0}' failed. Check that the disk has room, or choose another output.")
+    return Diagnostic(text.format(path), "write-failed")
 
 
 def _field_type(kind: type) -> Any:

@@ -14,7 +14,7 @@ from ...core.analysis.delimited import rows_of_text
 from ...core.analysis.labels import UNLABELLED, read_label
 from ...core.analysis.tables import LABEL_NAMES, POINT_COLUMNS, Columns, column_named, header_row
 from ...core.base.jobs import check_cancelled
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...rasters.reading.access import as_text, checked, closing_dataset, open_dataset, read_bytes, read_definition
 from ...rasters.writing.database import is_database
 from ...rasters.writing.transaction import Transaction, same_file
@@ -62,7 +62,7 @@ def protect_contents(destination: Destination, columns: Collection[str] = (), co
     if not os.path.exists(file) or (os.path.isfile(file) and not os.path.getsize(file)):
         return []
     text = tr("'{0}' cannot be read, and may hold labels. Delete it, or choose another name.")
-    problem = text.format(destination.file)
+    problem = Diagnostic(text.format(destination.file), "unreadable-existing-output")
     if destination.driver == "CSV":  # GDAL misreads some of what spreadsheets save.
         _protect_labels(rows_of_text(b"".join(read_bytes(file, problem)), Columns()), columns, destination.file)
         return []
@@ -93,7 +93,7 @@ def _is_among(destination: Destination, layers: Layers) -> bool:
     return any(name in ("", destination.layer.lower()) or not destination.keeps_other_layers for name in names)
 
 
-def _protect_layers(file: str, destination: Destination, columns: Collection[str], problem: str) -> list[str]:
+def _protect_layers(file: str, destination: Destination, columns: Collection[str], problem: Diagnostic) -> list[str]:
     """Look for labels in the layer that will be replaced, and return the names of the others."""
     try:
         dataset = open_dataset(file, problem, ["@WRITE_GFS=NO"], gdal.OF_VECTOR)
@@ -106,7 +106,9 @@ def _protect_layers(file: str, destination: Destination, columns: Collection[str
         return _protect_dataset(dataset, destination, columns, problem)
 
 
-def _protect_dataset(dataset: Any, destination: Destination, columns: Collection[str], problem: str) -> list[str]:
+def _protect_dataset(
+    dataset: Any, destination: Destination, columns: Collection[str], problem: Diagnostic
+) -> list[str]:
     if destination.is_database:
         dataset.GetLayerByName(destination.layer)  # SQLite's driver lists a plain table only once it was asked for.
     layers, others = list(map(dataset.GetLayer, range(dataset.GetLayerCount()))), []

@@ -10,7 +10,7 @@ from qgis.core import QgsVectorLayer, QgsWkbTypes
 
 from ...core.analysis.delimited import filled_rows, overlong_row, rows_of_text
 from ...core.analysis.tables import Columns, PointRow, Rows, header_row, read_table
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.runner import Runner
 from ...rasters.reading.access import read_bytes
 from ...rasters.reading.sheets import read_sheets
@@ -96,7 +96,8 @@ def table_records(inputs: Inputs, name: str, columns: Columns) -> list[PointRow]
 
 def _checked_text(of_layer: Rows, path: str, columns: Columns, runner: Runner) -> Rows:
     """The layer's rows if it reads the file right, or if it alone has the columns, as by a join."""
-    problem = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.").format(path)
+    text = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.")
+    problem = Diagnostic(text.format(path), "unreadable-table")
     of_file = rows_of_text(b"".join(read_bytes(path, problem)), columns)
     header, has_header = header_row(of_file, columns), header_row(of_layer, columns) == 0
     if header is None:

@@ -9,7 +9,7 @@ import numpy as np
 from osgeo import gdal
 
 from ...core.base.limits import MAX_PIXELS, check_pixels
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.scene import Array, Window
 from ...core.numerics.blocks import enlarge
 from ..reading.access import checked, read_array, write_array
@@ -63,7 +63,8 @@ def placed_like(raster: Placed, reference: Placed) -> Grid:
         )
         lost = reference if raster.grid.placed else raster
         raise ChangeMapError(
-            text.format(lost.label, reference.label, reference.grid.shape, raster.label, raster.grid.shape)
+            text.format(lost.label, reference.label, reference.grid.shape, raster.label, raster.grid.shape),
+            "missing-georeferencing",
         )
     return reference.grid
 
@@ -165,7 +166,8 @@ class Aligned(Generic[AnyReadable]):
         return np.concatenate(values, axis), np.concatenate(valid, axis)
 
     def _warp(self, values: Array, grid: Grid, target: Grid, holes: bool) -> Array:
-        problem = tr("{0} cannot be resampled onto the working grid. Check its CRS.").format(self.raster.label)
+        text = tr("{0} cannot be resampled onto the working grid. Check its CRS.")
+        problem = Diagnostic(text.format(self.raster.label), "resampling-failed")
         if grid.shares_crs(target):
             grid, target = replace(grid, crs=""), replace(target, crs="")
         source, result = grid.in_memory(len(values), values.dtype), target.in_memory(len(values), values.dtype)

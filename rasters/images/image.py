@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from ...core.base.bands import LAND_BANDS, POLARISATIONS, Band
 from ...core.base.jobs import record_finding
 from ...core.base.limits import check_bands
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.record import ImageRecord
 from ...core.base.runner import Runner
 from ...core.base.scene import Array, Window
@@ -40,11 +40,11 @@ class ImageFiles:
     reader: Raster | Stack
     record: ImageRecord
     bands: list[Band]
-    warnings: list[str]
+    warnings: list[Diagnostic]
 
     @staticmethod
     def open(source: Source) -> ImageFiles:
-        warnings: list[str] = []
+        warnings: list[Diagnostic] = []
         product = products.find_product(source, warnings)
         beside = None if product else products.beside(source, warnings)
         reader = _reader_of(source, product, beside)
@@ -120,7 +120,7 @@ class Image(ImageFiles):
         record = recognise(self.record, probe, lambda: self._more_witnesses(used, warnings), guess, guess_roles)
         return replace(self, record=record, warnings=warnings), probe
 
-    def _more_witnesses(self, used: Window, warnings: list[str]) -> Witnesses | None:
+    def _more_witnesses(self, used: Window, warnings: list[Diagnostic]) -> Witnesses | None:
         """None if there are no more, or none that can be read and are scaled like the compared bands."""
         compared = list(self.record.bands)
         if not (others := other_witnesses(compared, self.bands)):
@@ -134,7 +134,7 @@ class Image(ImageFiles):
                     return Witnesses.in_probe(compared + others, _probe(reader, same_place))
         except ChangeMapError as error:
             text = tr("The scaling of {0} is guessed from the compared bands alone. {1}")
-            warnings.append(text.format(self.label, error))
+            warnings.append(Diagnostic(text.format(self.label, error), "unreadable-reference-bands"))
         return None
 
     def read(self, window: Window) -> tuple[Array, Array]:

@@ -34,11 +34,15 @@ class Stack:
         offered = ", ".join(f"{band.number} ({band.name})" for band in held)
         for number in numbers:
             if number not in self._entries:
-                raise ChangeMapError(tr("{0} has no band {1}. Choose among {2}.").format(self.label, number, offered))
+                raise ChangeMapError(
+                    tr("{0} has no band {1}. Choose among {2}.").format(self.label, number, offered), "no-such-band"
+                )
         entries = [self._entries[number] for number in numbers]
         if missing := [posixpath.basename(entry.file) for entry in entries if not self.product.holds(entry)]:
             text = tr("{0} is incomplete: it lacks {1}. Download the whole product, or compare bands that it has: {2}.")
-            raise ChangeMapError(text.format(self.label, ", ".join(missing), offered or tr("none")))
+            raise ChangeMapError(
+                text.format(self.label, ", ".join(missing), offered or tr("none")), "incomplete-product"
+            )
         for _, in_one_file in groupby(entries, key=lambda entry: (entry.file, entry.address)):
             self.files.append(self._open_bands(list(in_one_file)))
         finest = max(self.files, key=lambda raster: self.files[0].grid.pixels_per_pixel(raster.grid))

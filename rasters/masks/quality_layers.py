@@ -60,7 +60,7 @@ def _layers(image: Image, runner: Runner) -> Iterator[tuple[str, Source]]:
             yield entry.band.name, source_of(product, entry, (entry.layer,) if entry.layer else ())
         else:
             text = tr("{0} lacks its quality layer {1}, so what that flags is not left out and may show as change.")
-            runner.warn(text.format(image.label, posixpath.basename(entry.file)))
+            runner.warn(text.format(image.label, posixpath.basename(entry.file)), "missing-quality-layer")
 
 
 def as_mask(name: str, opened: Callable[[], Raster], image: ImageRecord, runner: Runner) -> Mask | None:

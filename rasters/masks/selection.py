@@ -77,7 +77,7 @@ class UsedPixels:
                 masks.append(_surveyed(aligned, runner, stack))
             else:
                 text = tr("The mask {0} does not overlap the images, so it leaves nothing out.")
-                runner.warn(text.format(mask.label))
+                runner.warn(text.format(mask.label), "mask-outside-images")
         return cls(grid, selection.areas, masks)
 
     def read(self, window: Window) -> Array:
@@ -123,8 +123,8 @@ def _surveyed(aligned: Aligned[Mask], runner: Runner, stack: ExitStack) -> Align
             "The mask {0} leaves out {1:.0%} of what it covers. Is it inverted? It must be 0 where the ground is to "
             "be compared."
         )
-        runner.warn(text.format(mask.label, left_out))
+        runner.warn(text.format(mask.label, left_out), "mask-may-be-inverted")
     elif left_out > _SUSPECT_MASK_SHARE:
         text = tr("{1:.0%} of {0} is cloud, shadow or snow, and is left out. A clearer date would show more.")
-        runner.warn(text.format(mask.label, left_out))
+        runner.warn(text.format(mask.label, left_out), "mostly-cloudy")
     return aligned

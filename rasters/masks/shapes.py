@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from osgeo import gdal, ogr
 
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.scene import Array, Window
 from ..reading.access import checked, closing_dataset, memory_layer, open_dataset, read_array
 from ..reading.grid import Grid, spatial_reference
@@ -56,7 +56,9 @@ class Shapes:
             feature = ogr.Feature(layer.GetLayerDefn())
             feature.SetGeometry(ogr.CreateGeometryFromWkb(self._geometries[index]))
             layer.CreateFeature(feature)
-        problem, byte = tr("The polygons cannot be drawn on the grid. Repair their geometries."), np.dtype("uint8")
+        text = tr("The polygons cannot be drawn on the grid. Repair their geometries.")
+        problem = Diagnostic(text, "invalid-geometry")
+        byte = np.dtype("uint8")
         canvas = replace(grid, crs="").in_memory(1, byte)
         checked(problem, gdal.RasterizeLayer, canvas, [1], layer, burn_values=[1])
         return read_array(canvas, Window.whole(grid.shape), byte, problem)[0] > 0
@@ -67,7 +69,8 @@ def read_features(path: str, crs: str, keep_strays: bool = False) -> list[tuple[
 
     To `keep_strays` is to give empty WKB for a feature that has no geometry, or no place in the CRS.
     """
-    problem = tr("'{0}' cannot be read as a vector layer. Check the file and its CRS.").format(path)
+    text = tr("'{0}' cannot be read as a vector layer. Check the file and its CRS.")
+    problem = Diagnostic(text.format(path), "unreadable-vector-layer")
     features = []
     with closing_dataset(open_dataset(path, problem, kind=gdal.OF_VECTOR)) as dataset:
         for feature in dataset.GetLayer(0):

@@ -6,7 +6,7 @@ import os
 import re
 from dataclasses import replace
 
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ..reading.source import Source
 from . import browser, folder, hyp3, landsat, planet, sentinel2, sinergise, snap, stac, theia, variables
 from .filenames import RASTERS
@@ -39,7 +39,7 @@ def may_be_product(path: str) -> bool:
     return os.path.isdir(path) or (is_choosable and os.path.isfile(path))
 
 
-def find_product(source: Source, warnings: list[str] | None = None) -> Product | None:
+def find_product(source: Source, warnings: list[Diagnostic] | None = None) -> Product | None:
     """The product that a source is. None leaves it to GDAL, which also knows some folders and archives as rasters.
 
     `warnings` gets one for each damaged file that the product can do without.
@@ -52,7 +52,7 @@ def find_product(source: Source, warnings: list[str] | None = None) -> Product |
     return next(filter(None, (provider.read(package) for provider in _PROVIDERS)), None) or _plain_band_files(package)
 
 
-def beside(source: Source, warnings: list[str]) -> Product | None:
+def beside(source: Source, warnings: list[Diagnostic]) -> Product | None:
     """What the files beside a plain raster state of it: a STAC item, or the rest of a Planet scene."""
     if not (os.path.isfile(source.path) and re.fullmatch(RASTERS, source.path, re.IGNORECASE)):
         return None
@@ -65,7 +65,7 @@ def beside(source: Source, warnings: list[str]) -> Product | None:
         return planet.read(package) or _plain_band_files(package)
     except (ChangeMapError, OSError) as error:  # The raster can do without them.
         text = tr("The files beside {0} cannot be used, so any scaling or cloud mask that they hold is lost. {1}")
-        warnings.append(text.format(source.label, error))
+        warnings.append(Diagnostic(text.format(source.label, error), "unreadable-sidecars"))
         return None
 
 
@@ -76,7 +76,7 @@ def unsupported(source: Source) -> ChangeMapError:
         "like red.tif and nir.tif. Unpack an archive of many dates, and process Sentinel-1 "
         "to a terrain-corrected GeoTIFF first."
     )
-    return ChangeMapError(text.format(source.label))
+    return ChangeMapError(text.format(source.label), "unsupported-product")
 
 
 def _plain_band_files(package: Package) -> Product | None:

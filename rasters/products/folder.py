@@ -137,8 +137,8 @@ def _refuse_several_scenes(package: Package, entries: list[BandFile]) -> None:
     for first, *others in files_of_band.values():
         if others:
             text = tr("{0} holds one band twice, as '{1}' and '{2}'. Give each date a folder of its own.")
-            raise ChangeMapError(text.format(package.label, first, others[0]))
+            raise ChangeMapError(text.format(package.label, first, others[0]), "duplicate-band")
     dated = {date_in(e.file): e.file for e in entries if e.band.role in LAND_BANDS + POLARISATIONS and date_in(e.file)}
     if len(dated) > 1:
         text = tr("{0} holds bands of several dates, such as '{1}' and '{2}'. Give each date a folder of its own.")
-        raise ChangeMapError(text.format(package.label, *dated.values()))
+        raise ChangeMapError(text.format(package.label, *dated.values()), "mixed-dates")

@@ -32,11 +32,11 @@ def read(package: Package) -> Product | None:
         return None
     values = _values(package, metadata)
     if not values.get("SPACECRAFT_ID"):
-        raise ChangeMapError(package.damaged(metadata))
+        raise ChangeMapError(package.damaged(metadata), "damaged-product-file")
     spacecraft, sensor = values["SPACECRAFT_ID"].replace("_", " ").title(), _SENSORS.get(values.get("SENSOR_ID", ""))
     if values.get("COLLECTION_NUMBER", "").lstrip("0") != "2" or not sensor or spacecraft[-1] in "123":
         text = tr("{0} is not supported: of Landsat, only Collection 2 of Landsat 4 to 9 is. Download that instead.")
-        raise ChangeMapError(text.format(package.label))
+        raise ChangeMapError(text.format(package.label), "unsupported-landsat-product")
     surface = values.get("PROCESSING_LEVEL", "").startswith("L2")
 
     bands = []
@@ -45,11 +45,11 @@ def read(package: Package) -> Product | None:
         if role != Role.THERMAL and file and surface == ("_SR_" in file.upper()):
             gain, offset = (number_in(values.get(f"REFLECTANCE_{term}_BAND_{code}")) for term in ("MULT", "ADD"))
             if not gain or offset is None:
-                raise ChangeMapError(package.damaged(metadata))
+                raise ChangeMapError(package.damaged(metadata), "damaged-product-file")
             band = Band(int(code), f"SR_B{code}" if surface else f"B{code}", role, wavelength=wavelength)
             bands.append(BandFile(band.with_scaling(Scaling(gain, offset)), package.resolve(file, metadata), _NODATA))
     if not bands:
-        raise ChangeMapError(package.damaged(metadata))
+        raise ChangeMapError(package.damaged(metadata), "damaged-product-file")
     for number, (name, key) in enumerate(_QUALITY.items(), _FIRST_QUALITY_NUMBER):
         bands.append(BandFile(Band(number, name, auxiliary=True), package.resolve(values.get(key, name), metadata)))
     facts = ImageRecord(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from osgeo import gdal
 
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ..reading.access import as_text, checked, read_bytes
 
 ARCHIVES = {".zip": "/vsizip/", ".tar": "/vsitar/", ".tar.gz": "/vsitar/", ".tgz": "/vsitar/"}
@@ -41,15 +41,16 @@ class Package:
     files: tuple[str, ...]
     label: str
     chosen: str = ""
-    warnings: list[str] = field(default_factory=list, compare=False)
+    warnings: list[Diagnostic] = field(default_factory=list, compare=False)
 
     @classmethod
     def of_archive(cls, path: str, label: str) -> Package:
         root = next(prefix for ending, prefix in ARCHIVES.items() if path.lower().endswith(ending)) + path
-        problem = tr("{0} is damaged or incomplete: it cannot be read as an archive. Download it again.").format(label)
+        text = tr("{0} is damaged or incomplete: it cannot be read as an archive. Download it again.")
+        problem = Diagnostic(text.format(label), "damaged-archive")
         names = checked(problem, gdal.ReadDirRecursive, root)
         if not names:
-            raise ChangeMapError(problem)
+            raise ChangeMapError(problem, problem.code)
         return cls(root, tuple(sorted(name for name in map(as_text, names) if _is_own_file(name))), label)
 
     @classmethod
@@ -88,7 +89,7 @@ class Package:
             "{0} holds several products, such as '{1}' and '{2}'. Choose one of those files instead; an archive must "
             "be unpacked for that."
         )
-        return ChangeMapError(text.format(self.label, *files))
+        return ChangeMapError(text.format(self.label, *files), "several-products")
 
     def path(self, name: str) -> str:
         return f"{self.root}/{name}"
@@ -98,20 +99,21 @@ class Package:
         plain = name.replace("\\", "/")
         if ".." in plain.split("/") or re.match("/|[^/]*:", plain):
             text = tr("The metadata of {0} points outside the product, to '{1}'. Download the product again.")
-            raise ChangeMapError(text.format(self.label, name))
+            raise ChangeMapError(text.format(self.label, name), "path-outside-product")
         wanted = posixpath.join(posixpath.dirname(named_in), plain)
         return next((file for file in self.files if file.lower() == wanted.lower()), wanted)
 
-    def damaged(self, name: str) -> str:
+    def damaged(self, name: str) -> Diagnostic:
         text = tr("The file '{1}' of {0} is damaged or incomplete. Download the product again.")
-        return text.format(self.label, posixpath.basename(name))
+        return Diagnostic(text.format(self.label, posixpath.basename(name)), "damaged-product-file")
 
     def warn_of_damaged(self, name: str) -> None:
         text = tr(
             "The file '{0}' is damaged or incomplete. What it states of the images beside it, such as their scaling or "
             "cloud mask, is lost, and may be guessed wrongly. Download it again, or remove it."
         )
-        self.warnings.append(text.format(posixpath.join(os.path.basename(self.root), name)))
+        path = posixpath.join(os.path.basename(self.root), name)
+        self.warnings.append(Diagnostic(text.format(path), "damaged-sidecar"))
 
     def size(self, name: str) -> int:
         found = checked(self.damaged(name), gdal.VSIStatL, self.path(name))
@@ -126,7 +128,7 @@ class Package:
             data += piece
             if len(data) > MAX_TEXT_BYTES:
                 text = tr("The file '{1}' of {0} is larger than any real metadata. Download the product again.")
-                raise ChangeMapError(text.format(self.label, name))
+                raise ChangeMapError(text.format(self.label, name), "metadata-too-large")
         return data
 
     def elements(self, name: str, text: str = "") -> list[Element]:
@@ -136,7 +138,7 @@ class Package:
         """
         tree = checked(self.damaged(name), gdal.ParseXMLString, text or self.text(name))
         if not tree:
-            raise ChangeMapError(self.damaged(name))
+            raise ChangeMapError(self.damaged(name), "damaged-product-file")
         return list(_flattened(tree))
 
 

@@ -40,7 +40,7 @@ def read(package: Package) -> Product | None:
     try:
         scalings = _scalings(elements, texts, surface)
     except (ValueError, ZeroDivisionError):
-        raise ChangeMapError(package.damaged(metadata)) from None
+        raise ChangeMapError(package.damaged(metadata), "damaged-product-file") from None
 
     bands = []
     for code, (role, wavelength) in SENTINEL_2.channels.items():
@@ -48,7 +48,7 @@ def read(package: Package) -> Product | None:
             band = Band(int(code) if code.isdigit() else _NUMBER_OF_8A, f"B{code.upper():0>2}", role, False, wavelength)
             bands.append(BandFile(band.with_scaling(scalings[code]), files[0], NODATA))
     if not bands:
-        raise ChangeMapError(package.damaged(metadata))
+        raise ChangeMapError(package.damaged(metadata), "damaged-product-file")
     if not any(entry.file in package.files for entry in bands):
         return None
 
@@ -121,6 +121,6 @@ def cloud_outlines(package: Package) -> list[tuple[bytes, bool]] | None:
     for rings, cirrus in polygons:
         geometry = checked(package.damaged(name), ogr.CreateGeometryFromWkt, f"POLYGON ({','.join(rings)})")
         if geometry is None:
-            raise ChangeMapError(package.damaged(name))
+            raise ChangeMapError(package.damaged(name), "damaged-product-file")
         outlines.append((bytes(geometry.ExportToWkb()), cirrus))
     return outlines

@@ -38,10 +38,10 @@ def read(package: Package) -> Product | None:
     # A virtual band has no file.
     listed = [e.parts for e in elements if e.name == "Spectral_Band_Info" and e.parts.get("BAND_INDEX") in files]
     if not listed:
-        raise ChangeMapError(package.damaged(metadata))
+        raise ChangeMapError(package.damaged(metadata), "damaged-product-file")
     if any(band.get("PHYSICAL_UNIT") in _COMPLEX_UNITS or band.get("LOG10_SCALED") == "true" for band in listed):
         problem = tr("{0} holds complex or log-scaled bands. Save its intensity or reflectance from SNAP as a GeoTIFF.")
-        raise ChangeMapError(problem.format(package.label))
+        raise ChangeMapError(problem.format(package.label), "unsupported-snap-bands")
 
     is_optical = any(number_in(band.get("BAND_WAVELEN")) for band in listed)
     entries = []

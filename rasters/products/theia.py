@@ -42,7 +42,7 @@ def read(package: Package) -> Product | None:
             "Of THEIA's products, only those of Sentinel-2 and Landsat are supported, and {0} is named as neither. "
             "Put the bands in a folder of their own, under names such as red.tif and nir.tif."
         )
-        raise ChangeMapError(text.format(package.label))
+        raise ChangeMapError(text.format(package.label), "unsupported-theia-sensor")
     masks = ([file for grid in _GRIDS for file in package.matching(rf".*_{mask}_{grid}\.tiff?")] for mask in _MASKS)
     files = [*bands, *(found[0] for found in masks if found), *filter(None, [metadata])]
     product = folder.read(package.only(files), stated(sensor))

@@ -43,7 +43,7 @@ def read(package: Package) -> Product | None:
                 "{0} holds {1} dates or layers of '{2}', and an image is one date. Save each date as a file of its "
                 "own, or order the bands as GeoTIFFs and give each date a folder."
             )
-            raise ChangeMapError(text.format(package.label, dates, band.name))
+            raise ChangeMapError(text.format(package.label, dates, band.name), "multi-date-file")
     entries = [BandFile(band, file, address=address) for address, (band, _) in named.items()]
     title = tr("file with a variable for each band")
     product = folder.of_entries(package.only([file]), entries, (stem_of(file), package.label), in_order=True)

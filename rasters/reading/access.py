@@ -15,11 +15,12 @@ import numpy as np
 from osgeo import _gdal, gdal, ogr
 
 from ...core.base.jobs import check_cancelled
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.redaction import redacted
 from ...core.base.scene import Array, Window
 from .settings import borrowed_gdal
 
+GDAL_FAILED = Diagnostic("", "gdal-error")  # The problem of a call whose caller handles any failure itself
 _CLOSE = methodcaller("close")
 _PIECE_BYTES = 2**22
 _HAS_THREAD_OPTIONS = hasattr(gdal, "GetThreadLocalConfigOption")  # GDAL 3.2 has not.
@@ -32,10 +33,10 @@ _this_thread = threading.local()
 
 
 class GdalError(ChangeMapError):
-    """A call to GDAL failed, for the `reason` that GDAL gives."""
+    """A call to GDAL failed, for the `reason` that GDAL gives. It takes its text and code from `problem`."""
 
-    def __init__(self, problem: str, reason: str = "") -> None:
-        super().__init__(f"{problem} (GDAL: {reason.strip()})" if reason else problem)
+    def __init__(self, problem: Diagnostic, reason: str = "") -> None:
+        super().__init__(f"{problem} (GDAL: {reason.strip()})" if reason else problem, problem.code)
         self.reason = redacted(reason)
 
 
@@ -53,7 +54,7 @@ def crs_of(dataset: Any) -> str:
     return as_text(dataset.GetProjection())
 
 
-def checked(problem: str, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def checked(problem: Diagnostic, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Call GDAL. If it fails, raise `problem` followed by GDAL's own reason."""
     failures: list[str] = []
 
@@ -78,12 +79,13 @@ def checked(problem: str, call: Callable[..., Any], *arguments: Any, **options: 
 
 
 def open_dataset(
-    path: str, problem: str, options: Sequence[str] = (), kind: int = gdal.OF_RASTER, drivers: Sequence[str] = ()
+    path: str, problem: Diagnostic, options: Sequence[str] = (), kind: int = gdal.OF_RASTER, drivers: Sequence[str] = ()
 ) -> Any:
     """Open a dataset, by default for reading. Complaints about side matters, such as a sidecar, do not stop it."""
     if as_text(path) != path:
         raise ChangeMapError(
-            tr("The name '{0}' is not valid Unicode. Rename the file or folder.").format(as_text(path))
+            tr("The name '{0}' is not valid Unicode. Rename the file or folder.").format(as_text(path)),
+            "invalid-file-name",
         )
     check_cancelled()
     silence_hdf5()
@@ -106,7 +108,7 @@ def open_dataset(
 def read_definition(layer: Any) -> None:
     """Make GDAL read a layer's fields now. GDAL 3.12 does so with a false error if the layer's name has an accent."""
     with suppress(GdalError):
-        checked("", layer.GetLayerDefn)
+        checked(GDAL_FAILED, layer.GetLayerDefn)
 
 
 def close_dataset(dataset: Any) -> None:
@@ -192,11 +194,11 @@ def thread_option(name: str, value: str, is_wanted: bool = True) -> Iterator[Non
         gdal.SetThreadLocalConfigOption(name, usual)
 
 
-def read_bytes(path: str, problem: str) -> Iterator[bytes]:
+def read_bytes(path: str, problem: Diagnostic) -> Iterator[bytes]:
     """A file, which may lie in an archive, in pieces."""
     file = checked(problem, gdal.VSIFOpenL, path, "rb")
     if file is None:
-        raise ChangeMapError(problem)
+        raise ChangeMapError(problem, problem.code)
     try:
         while piece := checked(problem, gdal.VSIFReadL, 1, _PIECE_BYTES, file):
             check_cancelled()
@@ -219,7 +221,7 @@ def gdal_type(dtype: np.dtype[Any]) -> int:
 
 
 # Plain buffers spare us GDAL's numpy extension, which is often built for another numpy than the installed one.
-def read_array(source: Any, window: Window, dtype: np.dtype[Any], problem: str, **options: Any) -> Array:
+def read_array(source: Any, window: Window, dtype: np.dtype[Any], problem: Diagnostic, **options: Any) -> Array:
     """Read a window of a dataset or a band as (bands, rows, columns)."""
     check_cancelled()
     rows, columns = window.shape
@@ -231,7 +233,7 @@ def read_array(source: Any, window: Window, dtype: np.dtype[Any], problem: str, 
     return np.frombuffer(data if isinstance(data, bytearray) else bytearray(data), dtype).reshape(-1, rows, columns)
 
 
-def write_array(dataset: Any, window: Window, values: Array, problem: str) -> None:
+def write_array(dataset: Any, window: Window, values: Array, problem: Diagnostic) -> None:
     rows, columns = window.shape
     where = window.left, window.top, columns, rows
     checked(problem, dataset.WriteRaster, *where, values.tobytes(), buf_type=gdal_type(values.dtype))

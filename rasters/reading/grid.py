@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from osgeo import gdal, osr
 
-from ...core.base.messages import tr
+from ...core.base.messages import Diagnostic, tr
 from ...core.base.scene import Array, Shape, Window
 from ...core.numerics.vectors import mix, project
 from .access import checked, gdal_type
@@ -27,10 +27,9 @@ def spatial_reference(wkt: str) -> Any:
 
 def reproject(points: Array, source: Any, target: Any) -> Array:
     """Transform (2, n) points between two spatial references; those without a place there become NaN."""
-    problem = tr("Coordinates cannot be converted from {0} to {1}. Assign the right CRS to each layer.")
-    transformation = checked(
-        problem.format(source.GetName(), target.GetName()), osr.CoordinateTransformation, source, target
-    )
+    text = tr("Coordinates cannot be converted from {0} to {1}. Assign the right CRS to each layer.")
+    problem = Diagnostic(text.format(source.GetName(), target.GetName()), "reprojection-failed")
+    transformation = checked(problem, osr.CoordinateTransformation, source, target)
 
     def transform(part: Array) -> Array:
         gdal.PushErrorHandler("CPLQuietErrorHandler")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from osgeo import gdal
 
+from ...core.base.messages import Diagnostic
 from ...core.base.scaling import Scaling, scaled
 from ...core.base.scene import Array, Window
 from .access import numpy_type, read_array
@@ -34,7 +35,7 @@ class DeclaredMissing:
         ranges = [source.nodata_ranges.get(number, []) for number in numbers]
         return cls(nodata, ranges, alpha, _masked_bands(bands, numbers))
 
-    def unmasked(self, dataset: Any, window: Window, problem: str) -> Array:
+    def unmasked(self, dataset: Any, window: Window, problem: Diagnostic) -> Array:
         """The pixels that neither transparency nor a mask band hides."""
         covers = [dataset.GetRasterBand(number) for number in self.alpha]
         covers += [dataset.GetRasterBand(number).GetMaskBand() for number in self.masked]

@@ -84,7 +84,7 @@ class Raster:
         for number in numbers:
             if not 1 <= number <= self._count:
                 text = tr("{0} has no band {1}. Choose among its bands, 1 to {2}.")
-                raise ChangeMapError(text.format(self.label, number, self._count))
+                raise ChangeMapError(text.format(self.label, number, self._count), "no-such-band")
         self.numbers, self._stored = numbers, [1] if self.paletted else numbers
         transparency = [number for number in self._alpha if number not in self._stored]
 

@@ -19,9 +19,9 @@ from typing import Callable, NamedTuple, TypeVar
 from osgeo import gdal
 
 from ...core.base.jobs import check_cancelled
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.threads import POLL_SECONDS, Pool, wait_unless_cancelled
-from .access import GdalError, checked, current_log, logging_to, thread_option
+from .access import GDAL_FAILED, GdalError, checked, current_log, logging_to, thread_option
 
 Outcome = TypeVar("Outcome")
 
@@ -48,13 +48,17 @@ class Cause(NamedTuple):
     def as_error(self, label: str) -> ChangeMapError:
         if not self.status:
             text = tr("The connection to the server of {0} failed ({2}). Check the address, the network and any proxy.")
+            code = "connection-failed"
         elif self.is_transient:
             text = tr("The server of {0} is busy or failing (HTTP {1}), also when asked again. Try again later.")
+            code = "server-busy"
         elif self.status in (401, 403):
             text = tr("The server of {0} refuses access (HTTP {1}). Check the login, or renew a signed address.")
+            code = "access-denied"
         else:
             text = tr("The server of {0} does not offer that file (HTTP {1}). Check the address.")
-        return ChangeMapError(text.format(label, self.status, self.reason))
+            code = "remote-file-not-found"
+        return ChangeMapError(text.format(label, self.status, self.reason), code)
 
 
 def is_remote(path: str) -> bool:
@@ -86,7 +90,9 @@ def check_sidecars() -> None:
     log = current_log() or []
     refusals = Counter(found[1] for found in map(_BUSY_SIDECAR.search, log) if found)
     if refusals and max(refusals.values()) >= int(gdal.GetConfigOption("GDAL_HTTP_MAX_RETRY", "0")):
-        raise GdalError(tr("A sidecar could not be fetched. Try again later."), log[-1])
+        raise GdalError(
+            Diagnostic(tr("A sidecar could not be fetched. Try again later."), "sidecar-unavailable"), log[-1]
+        )
 
 
 def _on_helper_thread(work: Callable[[], Outcome], log: list[str]) -> Outcome:
@@ -128,12 +134,12 @@ def _read_last_byte(path: str) -> str:
     """Make GDAL log why a file cannot be fetched, which its drivers do not pass on, or return why it does not open."""
     gdal.VSIErrorReset()
     with suppress(GdalError):
-        if file := checked("", gdal.VSIFOpenExL, path, "rb", True):
+        if file := checked(GDAL_FAILED, gdal.VSIFOpenExL, path, "rb", True):
             gdal.VSIFSeekL(file, 0, os.SEEK_END)
             gdal.VSIFSeekL(file, max(gdal.VSIFTellL(file) - 1, 0), os.SEEK_SET)
             # Only a debug message has the cause. Any wider use would print addresses, with their secrets, to stderr.
             with thread_option("CPL_DEBUG", "ON"), suppress(GdalError):
-                checked("", gdal.VSIFReadL, 1, 1, file)
+                checked(GDAL_FAILED, gdal.VSIFReadL, 1, 1, file)
             gdal.VSIFCloseL(file)
     refusal = str(gdal.VSIGetLastErrorMsg())
     gdal.VSICurlClearCache()

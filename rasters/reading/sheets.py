@@ -6,13 +6,14 @@ from typing import Any
 
 from osgeo import gdal
 
-from ...core.base.messages import tr
+from ...core.base.messages import Diagnostic, tr
 from .access import closing_dataset, open_dataset
 
 
 def read_sheets(path: str) -> dict[str, list[list[Any]]]:
     """The rows of each by its name. The first row holds what GDAL takes for the columns' names."""
-    problem = tr("'{0}' cannot be read as a workbook. Save it again as XLSX or CSV.").format(path)
+    text = tr("'{0}' cannot be read as a workbook. Save it again as XLSX or CSV.")
+    problem = Diagnostic(text.format(path), "unreadable-workbook")
     sheets = {}
     with closing_dataset(open_dataset(path, problem, kind=gdal.OF_VECTOR)) as book:
         for sheet in map(book.GetLayer, range(book.GetLayerCount())):

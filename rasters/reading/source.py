@@ -10,7 +10,7 @@ from typing import Any, Callable, TypeVar
 
 from osgeo import gdal, osr
 
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.redaction import redacted
 from ...core.base.scaling import Scaling
 from .access import as_text, checked, numpy_type, open_dataset
@@ -64,9 +64,9 @@ class Source:
         return f"'{redacted(self.name)}' ({file})"
 
     @cached_property
-    def damaged(self) -> str:
+    def damaged(self) -> Diagnostic:
         text = tr("{0} cannot be read to its end: it is damaged or incomplete. Copy or download it again.")
-        return text.format(self.label)
+        return Diagnostic(text.format(self.label), "damaged-raster")
 
     def access(self, work: Callable[[], Outcome], has_remote_parts: bool = False) -> Outcome:
         """Make calls to GDAL that read this raster: with its credentials, and again if its server fails."""
@@ -80,15 +80,16 @@ class Source:
         return self.access(self._open)
 
     def _open(self) -> Any:
-        problem = tr("{0} cannot be opened as a raster. Check that the file is there, complete and readable.")
-        dataset = open_dataset(self.path, problem.format(self.label), self.open_options, drivers=self.drivers)
+        text = tr("{0} cannot be opened as a raster. Check that the file is there, complete and readable.")
+        problem = Diagnostic(text.format(self.label), "unreadable-raster")
+        dataset = open_dataset(self.path, problem, self.open_options, drivers=self.drivers)
         placed = dataset.GetGeoTransform(can_return_null=True) is not None
         if not placed and dataset.RasterCount and (dataset.GetGCPProjection() or dataset.GetMetadata("RPC")):
-            return self._placed_by_points(dataset, problem.format(self.label))
+            return self._placed_by_points(dataset, problem)
         return dataset
 
     @staticmethod
-    def _placed_by_points(dataset: Any, problem: str) -> Any:
+    def _placed_by_points(dataset: Any, problem: Diagnostic) -> Any:
         points, crs = dataset.GetGCPs(), as_text(dataset.GetGCPProjection())
         longitudes = [point.GCPX for point in points] if crs and osr.SpatialReference(crs).IsGeographic() else [0]
         if max(longitudes) - min(longitudes) <= 180 or max(longitudes) > 180 or any(abs(x) < 90 for x in longitudes):
@@ -107,7 +108,7 @@ class Source:
             return
         if not hasattr(gdal, "SetPathSpecificOption"):
             text = tr("{0} carries its own credentials, which need GDAL 3.6. Set them as environment variables.")
-            raise ChangeMapError(text.format(self.label))
+            raise ChangeMapError(text.format(self.label), "credentials-need-newer-gdal")
         for key, _, value in (entry.partition("=") for entry in self.credentials):
             set_credential(place[0].rstrip("/"), key, value)
 
@@ -119,15 +120,15 @@ def refuse_unusable(dataset: Any, source: Source) -> None:
     if not dataset.RasterCount:
         parts = ", ".join(as_text(name) for name, _ in dataset.GetSubDatasets()[:5])
         text = tr("{0} has no bands of its own. Choose one of the rasters inside it: {1}")
-        raise ChangeMapError(text.format(source.label, parts))
+        raise ChangeMapError(text.format(source.label, parts), "subdataset-required")
     first = dataset.GetRasterBand(1)
     if gdal.DataTypeIsComplex(first.DataType):
         text = tr("{0} holds complex values. Convert it to amplitude or intensity first.")
-        raise ChangeMapError(text.format(source.label))
+        raise ChangeMapError(text.format(source.label), "complex-values")
     if driver == "ENVI" and dataset.GetMetadataItem("file_compression", "ENVI") in (None, "0"):
         size = dataset.RasterXSize * dataset.RasterYSize * dataset.RasterCount * numpy_type(first).itemsize
         if gdal.VSIStatL(dataset.GetFileList()[0]).size < size:  # GDAL would fill the rest with zeros.
-            raise ChangeMapError(source.damaged)
+            raise ChangeMapError(source.damaged, source.damaged.code)
 
 
 def absolute(path: str) -> str:
@@ -137,4 +138,4 @@ def absolute(path: str) -> str:
 
 def web_map_error(label: str) -> ChangeMapError:
     text = tr("{0} is a web map or another layer with no file of pixel values. Export it to a GeoTIFF first.")
-    return ChangeMapError(text.format(label))
+    return ChangeMapError(text.format(label), "web-map-layer")

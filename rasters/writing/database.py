@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Callable
 
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 
 _SIGNATURE = b"SQLite format 3\0"
 _BUSY = (5, 6)  # SQLITE_BUSY and SQLITE_LOCKED, which Python names only from 3.11
@@ -49,7 +49,7 @@ class DatabaseCopy:
         with self._explained(), closing(sqlite3.connect(self._draft)) as draft:
             if self._data_version() != self._version:
                 text = tr("'{0}' was edited while the output was written, so it is left as it is. Run again.")
-                raise ChangeMapError(text.format(self._original))
+                raise ChangeMapError(text.format(self._original), "database-edited-meanwhile")
             _back_up(draft, self._connection, lambda: None)
 
     def close(self) -> None:
@@ -69,17 +69,17 @@ class DatabaseCopy:
                 "A layer cannot be written into '{0}' ({1}). Stop editing the file in QGIS and other programs, check "
                 "that its disk has room for two more copies of it, or choose another file."
             )
-            raise ChangeMapError(text.format(self._original, error)) from None
+            raise ChangeMapError(text.format(self._original, error), "database-write-failed") from None
 
 
-def rows_added(path: str, layer: str, problem: str) -> int:
+def rows_added(path: str, layer: str, problem: Diagnostic) -> int:
     """Count the rows that were added to a layer since it was created, by the last number that SQLite gave one."""
     with _opened(path, problem) as database:
         query = "SELECT total(seq) FROM sqlite_sequence WHERE lower(name) = lower(?)"
         return int(database.execute(query, (layer,)).fetchone()[0])
 
 
-def delete_style(path: str, layer: str, style: str, problem: str) -> None:
+def delete_style(path: str, layer: str, style: str, problem: Diagnostic) -> None:
     """Remove one of a layer's styles from the table in which QGIS keeps them, if it is there."""
     with _opened(path, problem) as database:
         if database.execute("SELECT 1 FROM sqlite_master WHERE name = 'layer_styles'").fetchall():
@@ -87,23 +87,23 @@ def delete_style(path: str, layer: str, style: str, problem: str) -> None:
             database.execute(query, (layer, style))
 
 
-def confirm_style(path: str, layer: str, style: str, problem: str) -> None:
+def confirm_style(path: str, layer: str, style: str, problem: Diagnostic) -> None:
     """Raise `problem` unless the style that QGIS has just saved is in the database's own file."""
     with _opened(path, problem) as database:
         # QGIS saves into a write-ahead log, which stays behind on a full disk and needs a writable folder to be read.
         database.execute("PRAGMA journal_mode = DELETE")
         query = "SELECT 1 FROM layer_styles WHERE lower(f_table_name) = lower(?) AND styleName = ?"
         if not database.execute(query, (layer, style)).fetchall():
-            raise ChangeMapError(problem)
+            raise ChangeMapError(problem, problem.code)
 
 
 @contextmanager
-def _opened(path: str, problem: str) -> Iterator[sqlite3.Connection]:
+def _opened(path: str, problem: Diagnostic) -> Iterator[sqlite3.Connection]:
     try:
         with closing(sqlite3.connect(path, isolation_level=None)) as database:
             yield database
     except sqlite3.Error as error:
-        raise ChangeMapError(f"{problem} (SQLite: {error})") from None
+        raise ChangeMapError(f"{problem} (SQLite: {error})", problem.code) from None
 
 
 def _back_up(source: sqlite3.Connection, target: sqlite3.Connection, check_cancel: Callable[[], None]) -> None:

@@ -14,7 +14,7 @@ from osgeo import gdal
 
 from ...core.base.bands import COLOURS, Band
 from ...core.base.jobs import check_cancelled
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.runner import Runner
 from ...core.base.scene import NODATA, Array, Window, tiling
 from ..reading.access import checked, closing_dataset, gdal_type, open_dataset, read_array, write_array
@@ -53,9 +53,8 @@ class RasterWriter:
         self._legend: Sequence[MapClass] = ()
         self._block, self._may_be_sparse = block, not compress  # An uncompressed file is a scratch copy.
         folder = Path(path).absolute().parents[1]  # Every file is written in a draft or scratch folder of its own.
-        self._problem = tr("Writing in '{0}' failed. Check that its disk has room, or use another folder.").format(
-            folder
-        )
+        text = tr("Writing in '{0}' failed. Check that its disk has room, or use another folder.")
+        self._problem = Diagnostic(text.format(folder), "write-failed")
         options = ["TILED=YES", f"BLOCKYSIZE={block[0]}", f"BLOCKXSIZE={block[1]}", "BIGTIFF=IF_SAFER"]
         options += ["INTERLEAVE=BAND", "PHOTOMETRIC=MINISBLACK"] if bands > 1 else []
         options += ["SPARSE_OK=YES"]  # Or closing the file after a cancel would first fill all its other blocks.
@@ -116,7 +115,7 @@ class RasterWriter:
             self.dataset = None
             gdal.PopErrorHandler()
         if failures:
-            raise ChangeMapError(f"{self._problem} (GDAL: {failures[0].strip()})")
+            raise ChangeMapError(f"{self._problem} (GDAL: {failures[0].strip()})", self._problem.code)
 
     def _fill_missing_blocks(self) -> None:
         """Store nodata in the blocks that were never written, since only GDAL reads a TIFF that lacks some."""
@@ -133,7 +132,7 @@ class RasterWriter:
         end = 0
         for offset, size in [*spans, (os.path.getsize(self._path), 0)]:
             if offset < end:
-                raise ChangeMapError(self._problem)
+                raise ChangeMapError(self._problem, self._problem.code)
             end = offset + size
 
     def _store_transparency(self) -> None:

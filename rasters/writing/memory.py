@@ -9,11 +9,12 @@ from pathlib import Path
 
 from osgeo import gdal
 
+from ...core.base.messages import Diagnostic
 from ..reading.access import read_bytes
 
 
 @contextmanager
-def through_memory(path: str, problem: str) -> Iterator[str]:
+def through_memory(path: str, problem: Diagnostic) -> Iterator[str]:
     """Give a path in memory, and afterwards copy what was written there to `path` and the files beside it.
 
     Python does the copying, so a failed write raises an `OSError`.

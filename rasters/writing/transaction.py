@@ -117,7 +117,7 @@ class Transaction:
         """Refuse a target that is an input."""
         if self._is_input(target):
             text = tr("'{0}' is an input, so it cannot be an output. Choose another name.")
-            raise ChangeMapError(text.format(target))
+            raise ChangeMapError(text.format(target), "output-is-input")
 
     def allow(self, target: str) -> None:
         """Stop protecting an input, because the output is only a further layer in it."""
@@ -127,7 +127,7 @@ class Transaction:
         self.protect(target)
         if Path(target).suffix[1:].lower() not in RASTER_EXTENSIONS:
             text = tr("'{0}' is not a GeoTIFF, which is what ChangeMap writes. End the name in .tif.")
-            raise ChangeMapError(text.format(target))
+            raise ChangeMapError(text.format(target), "output-not-geotiff")
         return self.file(target)
 
     def file(self, target: str, keep_name: bool = False) -> str:
@@ -139,11 +139,13 @@ class Transaction:
         for part in _SHAPEFILE if target.lower().endswith(".shp") else ():
             self.protect(target[:-4] + part)
         if any(same_file(target, str(other)) for other in self._drafts):
-            raise ChangeMapError(tr("Two outputs are both named '{0}'. Give each its own name.").format(target))
+            raise ChangeMapError(
+                tr("Two outputs are both named '{0}'. Give each its own name.").format(target), "duplicate-output-name"
+            )
         real = Path(os.path.realpath(target))
         if not keep_name and real.suffix.lower() in _FEATURE_FILES and real.exists():
             text = tr("'{0}' is a file of features or tables, which this output would destroy. Choose another name.")
-            raise ChangeMapError(text.format(target))
+            raise ChangeMapError(text.format(target), "output-replaces-features")
         folder = real.with_name(
             f".{real.stem[:40]}-{secrets.token_hex(4)}.part"
         )  # An extension here would mislead GDAL.
@@ -216,7 +218,7 @@ class Transaction:
         if failures:
             text = tr("The outputs could be neither completed nor undone ({0}). Close and delete them, and run again.")
             places = [tr("Earlier files are kept in '{0}'.").format(folder) for folder in kept]
-            raise ChangeMapError(" ".join([text.format(failures[0]), *places]))
+            raise ChangeMapError(" ".join([text.format(failures[0]), *places]), "rollback-failed")
 
 
 def _move(source: Path, destination: Path, moves: list[Move]) -> None:
@@ -254,4 +256,4 @@ def unwritable(target: str, error: OSError) -> ChangeMapError:
         "The output '{0}' cannot be written ({1}). Choose a folder that exists, is writable and has room; if the file "
         "is open in QGIS or another program, close it or choose another name."
     )
-    return ChangeMapError(text.format(target, error.strerror))
+    return ChangeMapError(text.format(target, error.strerror), "output-not-writable")

@@ -10,6 +10,7 @@ from files import at, fresh, linked, read, translated, warped, write
 from osgeo import gdal
 from scenes import landscape, textured
 
+from changemap.core.base.messages import ChangeMapError
 from changemap.core.base.scene import Window, tiling
 from changemap.rasters.grids import align
 from changemap.rasters.grids.align import Aligned
@@ -23,6 +24,17 @@ BEFORE, AFTER = write(B), write(A)
 def test_a_global_image_overlaps_a_local_one():
     world = Raster(Source(str(write(np.ones((180, 360), "u1"), transform=(-180, 1, 0, 90, 0, -1), epsg=4326))))
     assert Raster(Source(str(BEFORE))).grid.overlap(world.grid) == Window(0, 0, 300, 400)
+
+
+def test_a_failed_call_to_gdal_has_the_code_of_its_cause():
+    path = write(B)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(ChangeMapError) as truncated:
+        Raster(Source(str(path))).read(Window(0, 0, 300, 400))
+    assert truncated.value.code == "damaged-raster"
+    with pytest.raises(ChangeMapError) as absent:
+        Raster(Source(str(path.with_name("absent.tif"))))
+    assert absent.value.code == "unreadable-raster"
 
 
 def test_resampling_by_windows_equals_gdals_own_warp(monkeypatch):
