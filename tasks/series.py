@@ -88,7 +88,8 @@ class Series:
         region = self.selection.window(working.grid)
         if not region.size:
             raise ChangeMapError(
-                tr("The area or extent does not overlap the images. Check its place, CRS and any selection.")
+                tr("The area or extent does not overlap the images. Check its place, CRS and any selection."),
+                "area-outside-images",
             )
         outer = region.grown(max(_SURROUNDINGS - min(region.shape) // 2, RADAR_HALO)).clipped(working.grid.shape)
         check_pixels(outer.shape, working.label)
@@ -181,7 +182,7 @@ class FittedSeries:
             return list(self._tiles_of_slab(slab, Runner(threads=1)))
         except ChangeMapError as error:
             text = tr("{0} This was on a worker of the cluster, which must have all images at the same paths.")
-            raise ChangeMapError(text.format(error)) from None
+            raise ChangeMapError(text.format(error), "worker-cannot-read") from None
 
     def _tiles_from(self, store: Store, windows: list[Window], runner: Runner) -> Iterator[SeriesTile]:
         def tile(window: Window) -> SeriesTile:

@@ -89,7 +89,7 @@ def too_seldom_seen_error() -> ChangeMapError:
         "No pixel is seen clearly on at least {0} dates before the period, and again within it. Add images, or move "
         "FROM. Also check the nodata values, clouds (QUALITY), the scaling, the mask and the area."
     )
-    return ChangeMapError(text.format(LEAST_HISTORY))
+    return ChangeMapError(text.format(LEAST_HISTORY), "too-few-observations")
 
 
 def _fit_rules(
@@ -101,7 +101,7 @@ def _fit_rules(
             "Nothing says which bands show vegetation, so its loss cannot be told from other change. Name the "
             "bands like red and nir, give an index such as NDVI, or look for all change."
         )
-        raise ChangeMapError(text)
+        raise ChangeMapError(text, "no-vegetation-bands")
     directions = _in_units_of_noise(directions, learned.conditions)
     threshold = (_THRESHOLD + _THRESHOLD_PER_ROOT_BAND * math.sqrt(len(observer.bands))) * settings.strictness
     if observer.record.quantity.is_radar:

@@ -107,7 +107,7 @@ class Observer:
                 "{0} and {1} are of one day, but hold different things, as on most days. If they are bands, name them "
                 "like red, nir, B4 or ndvi, or stack each day's into one file. Otherwise give only one kind."
             )
-            raise ChangeMapError(text.format(*unlike[min(unlike)]))
+            raise ChangeMapError(text.format(*unlike[min(unlike)]), "inconsistent-same-day-images")
 
     def _water(self, values: Array) -> Array:
         """Even in shadow, land is brighter in near infrared than in green."""

@@ -51,7 +51,7 @@ def without_lasting_change(
                 "Nearly all of the scene departs from its usual year from {0} to {1}. That is too long for an odd "
                 "year, so it is mapped as change. If the images' scaling or processing changed then, the map is wrong."
             )
-            runner.warn(text.format(first, last))
+            runner.warn(text.format(first, last), "lasting-scene-wide-change")
 
     odd = _stretches(dates, size(anomalies) > rules.threshold + FULL_EXCESS, 0)
     _warn_of_odd_seasons([_first_and_last(days[stretch]) for stretch in odd], runner)
@@ -69,7 +69,7 @@ def _warn_of_odd_seasons(seasons: list[tuple[datetime.date, datetime.date]], run
             "another kind of image, and is not mapped. If it was an event, give images that reach further around it, "
             "or turn off SCENE_WIDE."
         )
-        runner.warn(text.format(", ".join(spans)))
+        runner.warn(text.format(", ".join(spans)), "scene-wide-anomaly")
 
 
 def _stretches(dates: Array, flagged: Array, span: int) -> list[Array]:

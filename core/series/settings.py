@@ -35,7 +35,7 @@ class Settings:
         check_number("sensitivity", self.sensitivity, *SENSITIVITY_LIMITS)
         if self.start and self.end and self.start > self.end:
             text = tr("The period ends on {1} (TO), before it starts on {0} (FROM). Swap them.")
-            raise ChangeMapError(text.format(self.start, self.end))
+            raise ChangeMapError(text.format(self.start, self.end), "reversed-period")
 
     @property
     def strictness(self) -> float:
@@ -54,7 +54,7 @@ def typed_date(given: object, name: str, is_end: bool = False) -> datetime.date 
             following = span + np.timedelta64(1, np.datetime_data(span.dtype))
             day = following.astype("M8[D]") - np.timedelta64(1, "D") if is_end else span.astype("M8[D]")
             return datetime.date.fromisoformat(str(day))
-    raise ChangeMapError(tr("{0} must be a date such as 2020-01-31, not '{1}'.").format(name, text))
+    raise ChangeMapError(tr("{0} must be a date such as 2020-01-31, not '{1}'.").format(name, text), "invalid-date")
 
 
 class Period(NamedTuple):
@@ -72,7 +72,7 @@ class Period(NamedTuple):
                 "There are only {0} date(s), and a series needs at least {1}: better some dozens, over two years or "
                 "more. Add images, or compare two dates with the automatic detector."
             )
-            raise ChangeMapError(text.format(len(dates), LEAST_HISTORY + LEAST_IN_PERIOD))
+            raise ChangeMapError(text.format(len(dates), LEAST_HISTORY + LEAST_IN_PERIOD), "too-few-dates")
         last = settings.end or dates[-1]
         period = cls(settings.start or _end_of_first_years([day for day in dates if day <= last] or dates), last)
         history, within = [day for day in dates if day < period.first], [day for day in dates if period.holds(day)]
@@ -83,14 +83,15 @@ class Period(NamedTuple):
             )
             shown_end = max(period) if settings.end is None else last
             raise ChangeMapError(
-                text.format(period.first, shown_end, len(within), LEAST_IN_PERIOD, dates[0], dates[-1])
+                text.format(period.first, shown_end, len(within), LEAST_IN_PERIOD, dates[0], dates[-1]),
+                "too-few-period-dates",
             )
         if len(history) < LEAST_HISTORY:
             text = tr(
                 "Only {0} date(s) lie before {1}, and the usual year is learned from at least {2}. Add earlier images, "
                 "or set FROM later. Left empty, it follows the first years of the images."
             )
-            raise ChangeMapError(text.format(len(history), period.first, LEAST_HISTORY))
+            raise ChangeMapError(text.format(len(history), period.first, LEAST_HISTORY), "too-few-baseline-dates")
         period._describe(history, within, runner)
         return period
 
@@ -102,7 +103,7 @@ class Period(NamedTuple):
                 "The images before {0} cover less than a year, so a season that they lack may show as change. Add "
                 "earlier images, or set FROM later."
             )
-            runner.warn(text.format(self.first))
+            runner.warn(text.format(self.first), "short-baseline")
 
     def holds(self, day: datetime.date) -> bool:
         return self.first <= day <= self.last

@@ -51,8 +51,11 @@ class Tally:
             "period or {3} within it."
         )
         is_much = self.seldom_seen > _MUCH_UNJUDGED * (self.judged + self.seldom_seen)
-        say = runner.warn if is_much else runner.note
-        say(text.format(self.unseen, self.seldom_seen, LEAST_HISTORY, LEAST_IN_PERIOD))
+        message = text.format(self.unseen, self.seldom_seen, LEAST_HISTORY, LEAST_IN_PERIOD)
+        if is_much:
+            runner.warn(message, "sparse-observations")
+        else:
+            runner.note(message)
 
     def _warn_of_sudden_change(self, runner: Runner) -> None:
         so_far = np.cumsum([0, *self.changed])
@@ -63,4 +66,7 @@ class Tally:
                 "{0:.0%} of the scene changed within four months, most of all on {1}. Look at the images of that "
                 "time: an odd season, snow or another kind of image can look so too."
             )
-            runner.warn(text.format(soon_after.max() / self.judged, self.dates[int(self.changed.argmax())]))
+            runner.warn(
+                text.format(soon_after.max() / self.judged, self.dates[int(self.changed.argmax())]),
+                "sudden-widespread-change",
+            )

@@ -36,12 +36,15 @@ def with_shared_bands(offers: Sequence[Offer], runner: Runner) -> list[Offer]:
     if len(lacking) == len(offers):
         other = next((offer for offer in offers if offer.record.roles != offers[0].record.roles), offers[-1])
         text = tr("{0} and {1} share no band. Give images of one kind, or choose the bands to compare (BANDS).")
-        raise ChangeMapError(text.format(offers[0].record.label, other.record.label))
+        raise ChangeMapError(text.format(offers[0].record.label, other.record.label), "no-shared-bands")
     if len(wanted) > _MOST_BANDS:
         text = tr("The images have {0} bands, and at most {1} can be compared. Choose some (BANDS).")
-        raise ChangeMapError(text.format(len(wanted), _MOST_BANDS))
+        raise ChangeMapError(text.format(len(wanted), _MOST_BANDS), "too-many-bands")
     if lacking:
-        runner.warn(tr("Left out, for lack of a band that the other images have: {0}.").format(names_of(lacking)))
+        runner.warn(
+            tr("Left out, for lack of a band that the other images have: {0}.").format(names_of(lacking)),
+            "images-lack-bands",
+        )
     _warn_of_fewer_bands(offers, counts, len(wanted), runner)
 
     kept = [
@@ -62,7 +65,7 @@ def _warn_of_fewer_bands(offers: Sequence[Offer], counts: Counter[Hashable], com
             "Only {0} band(s) are compared, as the images do not all have the others. Leave out those like {1}, or "
             "check that any numbers in BANDS mean the same for each sensor."
         )
-        runner.warn(text.format(compared, poorest.record.label))
+        runner.warn(text.format(compared, poorest.record.label), "fewer-bands-compared")
 
 
 def _keyed(bands: Sequence[Band], lent: Sequence[Band]) -> dict[Hashable, Band]:
@@ -91,4 +94,4 @@ def _refuse_radar_beside_optical(offers: Sequence[Offer]) -> None:
     )
     if radar and optical and not any(set(offer.record.roles) & set(POLARISATIONS) for offer in optical):
         text = tr("Radar ({0}) and optical images ({1}) have no usual year in common. Run each kind on its own.")
-        raise ChangeMapError(text.format(names_of(radar), names_of(optical)))
+        raise ChangeMapError(text.format(names_of(radar), names_of(optical)), "mixed-radar-and-optical")

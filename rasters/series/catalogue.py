@@ -20,10 +20,11 @@ _MOST_NAMED = 3
 def catalogue(sources: Sequence[Source], runner: Runner, masks: Sequence[Source] = ()) -> list[Offer]:
     """Every image, with its date. The run's own `masks` may lie among them."""
     if not sources:
-        raise ChangeMapError(tr("No images are given. Choose the rasters of all dates, or the folder that holds them."))
+        raise ChangeMapError(
+            tr("No images are given. Choose the rasters of all dates, or the folder that holds them."), "no-images"
+        )
     contents = list(runner.map(contents_of, images_among(sources, masks)))
-    for warning in dict.fromkeys(warning for one in contents for warning in one.warnings):
-        runner.warn(warning)
+    runner.warn_all(dict.fromkeys(warning for one in contents for warning in one.warnings))
     for spelling in {one.spelling.remark: one.spelling for one in contents if one.spelling}.values():
         _tell(spelling, runner)
     offers = _dated([one.image for one in contents if one.image], runner)
@@ -39,8 +40,10 @@ def names_of(offers: Sequence[Offer]) -> str:
 
 
 def _tell(spelling: Spelling, runner: Runner) -> None:
-    if spelling.remark:
-        (runner.warn if spelling.is_doubtful else runner.note)(spelling.remark)
+    if spelling.is_doubtful:
+        runner.warn(spelling.remark, "ambiguous-date-format")
+    elif spelling.remark:
+        runner.note(spelling.remark)
 
 
 def _dated(offers: list[Offer], runner: Runner) -> list[Offer]:
@@ -50,13 +53,17 @@ def _dated(offers: list[Offer], runner: Runner) -> list[Offer]:
         adds_a_date = any(date and not known for known, date in zip(dates, spelling.dates))
         if adds_a_date and (kind == "file" or _is_plausible(spelling.dates, dates)):
             dates = [known or date for known, date in zip(dates, spelling.dates)]
-            _tell(spelling, runner)
+            if kind == "saved":
+                text = tr("Some dates come from the tag TIFFTAG_DATETIME, which may be the day of saving. Check it.")
+                runner.warn(text, "date-from-tiff-tag")
+            else:
+                _tell(spelling, runner)
     if undated := [offer for offer, date in zip(offers, dates) if not date]:
         text = tr(
             "No date was found for {0}, in a name or in metadata. Put the date into the file's name, as 2020-01-31, or "
             "leave the file out. If its layers are dates, name each layer so."
         )
-        raise ChangeMapError(text.format(names_of(undated)))
+        raise ChangeMapError(text.format(names_of(undated)), "undated-images")
     return [
         offer if date == offer.day else replace(offer, record=replace(offer.record, date=guessed(date)))
         for offer, date in zip(offers, dates)
@@ -67,9 +74,6 @@ def _spellings_of_hints(offers: list[Offer]) -> list[tuple[str, Spelling]]:
     """The dates that each kind of hint gives. Those without days come last."""
     kinds = offers[0].hints if offers else ()
     spellings = {kind: dates_in([offer.hints[kind] for offer in offers]) for kind in kinds}
-    if "saved" in spellings:
-        text = tr("Some dates come from the tag TIFFTAG_DATETIME, which may be the day of saving. Check it.")
-        spellings["saved"] = spellings["saved"]._replace(remark=text, is_doubtful=True)
     return sorted(spellings.items(), key=lambda entry: not entry[1].has_days)
 
 

@@ -37,15 +37,17 @@ class Remarks(NamedTuple):
     """What unpacking met: the images that each coding of quality was applied to, and any warnings."""
 
     flagged: dict[str, set[int]]
-    warnings: dict[str, None]
+    warnings: dict[Diagnostic, None]
 
     def tell(self, runner: Runner) -> None:
         for coding, images in self.flagged.items():
             runner.note(tr("The quality layer {0} is applied to {1} image(s).").format(coding, len(images)))
-        for warning in list(self.warnings)[:_MOST_WARNINGS]:
-            runner.warn(warning)
+        runner.warn_all(list(self.warnings)[:_MOST_WARNINGS])
         if len(self.warnings) > _MOST_WARNINGS:
-            runner.warn(tr("There are {0} more warnings like these.").format(len(self.warnings) - _MOST_WARNINGS))
+            runner.warn(
+                tr("There are {0} more warnings like these.").format(len(self.warnings) - _MOST_WARNINGS),
+                "more-warnings",
+            )
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ def images_among(sources: Iterable[Source], masks: Iterable[Source]) -> list[Sou
 
 def _empty_folder_error(folder: Source) -> ChangeMapError:
     text = tr("The folder {0} holds no rasters or products. Choose the folder with the images of all dates.")
-    return ChangeMapError(text.format(folder.label))
+    return ChangeMapError(text.format(folder.label), "no-images-in-folder")
 
 
 def _in_folder(folder: Source) -> list[Source]:

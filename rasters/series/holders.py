@@ -190,7 +190,7 @@ def _warn_if_cloud_mask(name: str, runner: Runner) -> None:
         text = tr(
             "A mask that comes with the images is not applied, as its coding is not known. Set its clouds to nodata."
         )
-        runner.warn(text)
+        runner.warn(text, "unknown-quality-coding")
 
 
 def _mask_on(mask: Mask, working: WorkingGrid, window: Window) -> Aligned[Mask]:

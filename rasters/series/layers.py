@@ -68,7 +68,7 @@ def _as_image(layers: list[DatedLayer]) -> Offer | None:
     bands = with_roles([Band(number, layer.band) for number, layer in numbered.items()], sensor)
     if absent := set(first.source.bands) - set(numbered):
         text = tr("The images in {0} have no band {1}. Choose among their bands, 1 to {2}.")
-        raise ChangeMapError(text.format(first.source.label, min(absent), len(layers)))
+        raise ChangeMapError(text.format(first.source.label, min(absent), len(layers)), "no-such-band")
     measured = [
         band if (tag := numbered[band.number].tag) == UNSCALED else band.with_scaling(tag)
         for band in bands

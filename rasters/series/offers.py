@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.base.bands import COLOURS
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.record import ImageRecord
 from ...core.base.scaling import Scaling
 from ...core.base.scene import Shape
@@ -88,7 +88,7 @@ class Contents(NamedTuple):
     image: Offer | None = None
     layers: Sequence[DatedLayer] = ()
     spelling: Spelling | None = None
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Diagnostic] = ()
 
 
 def contents_of(source: Source) -> Contents:
@@ -154,7 +154,7 @@ def _dated_layers(raster: Raster, source: Source) -> Contents | None:
     for band, name, date, tag in zip(raster.bands, names, dates, raster.tags):
         if date is None:
             text = tr("Layer {0} of {1} has no date in its name, '{2}'. Name it like 2020-01-31, or remove it.")
-            raise ChangeMapError(text.format(band.number, source.label, name))
+            raise ChangeMapError(text.format(band.number, source.label, name), "undated-layer")
         layers.append(DatedLayer(source, layout, band.number, date, name, _if_a_band(name), tag))
     return Contents(None, layers, spelling)
 

@@ -45,7 +45,7 @@ def overlapping(offers: Sequence[Offer], working: WorkingGrid, runner: Runner) -
     reaches = {grid: working.grid.overlap(own, 64).size > 0 for grid, own in placed.items()}
     if elsewhere := [offer for offer in offers if not reaches[offer.layout.grid]]:
         text = tr("Left out, as they do not overlap the other images: {0}. Check their place and CRS.")
-        runner.warn(text.format(names_of(elsewhere)))
+        runner.warn(text.format(names_of(elsewhere)), "images-outside-grid")
     kept = [offer for offer in offers if reaches[offer.layout.grid]]
     other_pixels = {grid for grid, own in placed.items() if working.grid.offset_on(own) is None}
     if resampled := [offer for offer in kept if offer.layout.grid in other_pixels]:
