@@ -137,13 +137,15 @@ def _place_of(scene: MappedScene, describer: Describer, pixel: Pixel) -> Places:
 
 def _check_cover(cover: float, runner: Runner) -> None:
     if not cover:
-        raise ChangeMapError(tr("The images hold next to none of the map. Choose those that it was made from."))
+        raise ChangeMapError(
+            tr("The images hold next to none of the map. Choose those that it was made from."), "images-miss-map"
+        )
     if cover < _LEAST_COVER:
         text = tr(
             "The images lack much of the map, and there only the examples' own pixels are corrected. Choose the "
             "images and the settings (QUALITY, NODATA) that the map was made with."
         )
-        runner.warn(text)
+        runner.warn(text, "partial-image-coverage")
 
 
 def _score_scale(grounds: Sequence[_Surroundings], runner: Runner) -> ScoreScale | None:
@@ -157,7 +159,7 @@ def _score_scale(grounds: Sequence[_Surroundings], runner: Runner) -> ScoreScale
             "The score is not higher where the map shows change, so it is not used. Choose the score that was made "
             "with this map, or none."
         )
-        runner.warn(text)
+        runner.warn(text, "score-contradicts-map")
     return scale
 
 

@@ -54,7 +54,7 @@ def new_examples(map_layer: Any, crs: Any) -> Any:
     error, reason, *_ = QgsVectorFileWriter.writeAsVectorFormatV3(pattern, path, project.transformContext(), options)
     if error:
         text = tr("The examples cannot be stored as '{0}' ({1}). Save the map or the project in another folder.")
-        raise ChangeMapError(text.format(path, reason))
+        raise ChangeMapError(text.format(path, reason), "examples-file-not-created")
     source = f"{path}|layername={options.layerName}"  # An output may later join it in the file.
     layer = QgsVectorLayer(source, tr("Examples for {0}").format(map_layer.name()), "ogr")
     kinds = (CHANGED, CHANGE_COLOUR, "circle", tr("Changed")), (UNCHANGED, UNCHANGED_COLOUR, "square", tr("Unchanged"))
@@ -95,15 +95,17 @@ def _relabel(layer: Any, identifier: int, field: int, label: Any) -> None:
 def check_writable(layer: Any) -> None:
     """Clicks go straight to the file, where they could clash with the user's own edits or be hidden by a filter."""
     if layer.isEditable():
-        raise ChangeMapError(tr("'{0}' is being edited. Save its edits and stop editing first.").format(layer.name()))
+        text = tr("'{0}' is being edited. Save its edits and stop editing first.")
+        raise ChangeMapError(text.format(layer.name()), "examples-being-edited")
     if layer.subsetString():
-        raise ChangeMapError(tr("'{0}' has a filter, which may hide clicks. Clear it first.").format(layer.name()))
+        text = tr("'{0}' has a filter, which may hide clicks. Clear it first.")
+        raise ChangeMapError(text.format(layer.name()), "examples-layer-filtered")
 
 
 def _show_written(layer: Any, is_written: bool) -> None:
     if not is_written:
         text = tr("'{0}' cannot be written. Check that its file is there and not read-only, or choose a new layer.")
-        raise ChangeMapError(text.format(layer.name()))
+        raise ChangeMapError(text.format(layer.name()), "examples-not-writable")
     layer.updateExtents()
     layer.reload()  # For any open attribute table
     layer.triggerRepaint()

@@ -107,7 +107,8 @@ class PlotPanel(QgsDockWidget):
                 if layer.extent().contains(place):
                     return layer, metadata, place
         raise ChangeMapError(
-            tr("No result of 'Date change in a series of images' lies there. Load one, and click on it.")
+            tr("No result of 'Date change in a series of images' lies there. Load one, and click on it."),
+            "no-series-result",
         )
 
     def _open_plotter(self, metadata: dict[str, str], map_path: str) -> None:

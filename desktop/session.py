@@ -143,7 +143,7 @@ class Session(QObject):
         grid = self.grid or Grid((0, 0))
         corner = np.floor(grid.to_pixels(np.array([[place.x()], [place.y()]])))
         if not grid.contains(corner + 0.5).all():
-            raise ChangeMapError(tr("That click lies off the map."))
+            raise ChangeMapError(tr("That click lies off the map."), "click-outside-map")
         return QgsRectangle(*(QgsPointXY(*end) for end in grid.to_map(corner + np.array([0, 1])).T))
 
     def _refresh(self) -> None:

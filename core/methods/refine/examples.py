@@ -82,11 +82,11 @@ class Screening(NamedTuple):
     def tell(self, runner: Runner) -> None:
         if not self.used:
             problems = self.problems() or tr("Add some where the map is wrong.")
-            raise ChangeMapError(tr("There is no example to learn from. {0}").format(problems))
+            raise ChangeMapError(tr("There is no example to learn from. {0}").format(problems), "no-usable-examples")
         if problems := self.problems():
-            runner.warn(tr("Some examples are left out, whole or in part. {0}").format(problems))
+            runner.warn(tr("Some examples are left out, whole or in part. {0}").format(problems), "examples-ignored")
         if caution := self.caution():
-            runner.warn(caution)
+            runner.warn(caution, "only-unchanged-examples")
         text = tr("{0} example(s) are obeyed. The map learns from {1} of their pixels: {2} unchanged and {3} changed.")
         runner.note(text.format(self.used, len(self.clicks), *counts_of(self.clicks)))
 

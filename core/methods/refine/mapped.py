@@ -37,9 +37,13 @@ class ArrayMap:
         """From a caller's arrays, whose masked pixels are missing."""
         change = np.ma.asarray(change)
         if change.shape != shape or (score is not None and np.shape(score) != shape):
-            raise ChangeMapError(tr("change and score must have the images' rows and columns, {0}.").format(shape))
+            raise ChangeMapError(
+                tr("change and score must have the images' rows and columns, {0}.").format(shape), "map-shape-mismatch"
+            )
         if not np.isin(change.compressed(), (UNCHANGED, CHANGED, NODATA)).all():
-            raise ChangeMapError(tr("change must hold only 0, 1 for change, and 255 where it is missing."))
+            raise ChangeMapError(
+                tr("change must hold only 0, 1 for change, and 255 where it is missing."), "invalid-map-values"
+            )
         score = None if score is None else np.ma.asarray(score, np.float32).filled(np.nan)
         return cls(np.where(np.ma.getmaskarray(change), np.uint8(NODATA), change.data).astype(np.uint8), score)
 
