@@ -33,7 +33,7 @@ from ..core.recognise.roles import with_roles
 from ..core.recognise.sensor import sensor_of
 from ..core.refinement import BAND_NEEDS, fit_examples
 from ..core.results import Summary
-from .shared import GainAndOffset, Path, provenance_of, runner_for, source_at
+from .shared import GainAndOffset, Path, runner_for, source_at
 
 
 @dataclass(frozen=True)
@@ -179,6 +179,7 @@ def detect_files(
     from ..rasters.reading.settings import borrowed_gdal
     from ..rasters.writing.transaction import Transaction
     from ..tasks.detection import Detection
+    from ..tasks.job_settings import describe_job
     from ..tasks.legends import legend_of
     from ..tasks.mapfiles import Targets
 
@@ -194,21 +195,8 @@ def detect_files(
     if (classes and not legend_of(type(method))) or (dnbr and not isinstance(method, Burn)):
         raise ChangeMapError(tr("{0} has no such output as classes or dnbr here.").format(type(method).__name__))
     pair = Pair(first, second, selection, option(Imagery, imagery, "imagery"), roles)
-    inputs = {"before": before, "after": after, "bands": first.bands, "after_bands": second.bands, "mask": mask}
-    limits = {"after_mask": after_mask, "area": area, "extent": extent, "quality": quality, "guess": guess}
-    values = {
-        **inputs,
-        **limits,
-        "nodata": nodata,
-        "before_scaling": first.scaling,
-        "after_scaling": second.scaling,
-        "imagery": pair.imagery,
-        "normalization": options.normalization,
-        "coregister": coregister,
-        "min_size": min_size,
-        **vars(method),
-    }
-    provenance = provenance_of(type(method).__name__, values, score)
+    detection = Detection(pair, method, options)
+    provenance = describe_job(detection, area=area).with_score(score)
     runner = runner_for(threads, memory_mb, executor)
     with borrowed_gdal(memory_mb), Transaction(pair.sources, [os.fspath(area)] if area else []) as transaction:
         targets = Targets(
@@ -218,7 +206,7 @@ def detect_files(
             measure=transaction.raster(os.fspath(dnbr)) if dnbr else "",
             report=transaction.file(os.fspath(report)) if report else "",
         )
-        return runner.run(partial(Detection(pair, method, options).run, targets, provenance, runner))
+        return runner.run(partial(detection.run, targets, provenance, runner))
 
 
 def refine_files(
@@ -257,6 +245,7 @@ def refine_files(
     from ..rasters.reading.settings import borrowed_gdal
     from ..rasters.writing.transaction import Transaction
     from ..tasks.examples import features_in
+    from ..tasks.job_settings import describe_job
     from ..tasks.mapfiles import Targets
     from ..tasks.refinement import Refinement
 
@@ -268,11 +257,7 @@ def refine_files(
     )
     crs = grid_of_image(refinement.change).crs or grid_of_image(first).crs
     features = features_in(os.fspath(examples), label_field, crs)
-    inputs = {"before": before, "after": after, "input": change, "score": score, "examples": examples}
-    reading = {"bands": first.bands, "after_bands": second.bands, "nodata": nodata, "quality": quality, "guess": guess}
-    values = {**inputs, "label_field": label_field, **reading, "imagery": pair.imagery, "coregister": coregister}
-    scalings = {"before_scaling": first.scaling, "after_scaling": second.scaling}
-    provenance = provenance_of("Refine", {**values, **scalings}, output_score)
+    provenance = describe_job(refinement, examples=examples, label_field=label_field).with_score(output_score)
     runner = runner_for(threads, memory_mb, executor)
     with borrowed_gdal(memory_mb), Transaction(refinement.sources, [os.fspath(examples)]) as transaction:
         targets = Targets(

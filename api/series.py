@@ -25,8 +25,7 @@ from ..core.recognise.arrays import named_bands
 from ..core.results import Summary
 from ..core.series.arrays import map_arrays
 from ..core.series.settings import Settings, typed_date
-from ..reports.provenance import LIST_SEPARATOR
-from .shared import GainAndOffset, Path, provenance_of, runner_for, source_at
+from .shared import GainAndOffset, Path, runner_for, source_at
 
 Day = Union[str, datetime.date]
 
@@ -125,6 +124,7 @@ def series_files(
     from ..rasters.reading.settings import borrowed_gdal
     from ..rasters.writing.transaction import Transaction
     from ..tasks.dating import SeriesTargets, date_changes
+    from ..tasks.job_settings import describe_job
     from ..tasks.series import Series, grid_of_series
 
     settings, typed = _settings(start, end, loss_only, sensitivity, scene_wide), Scaling.typed(scaling, "scaling")
@@ -134,25 +134,7 @@ def series_files(
     polygons = [wkb for wkb, _ in read_features(areas[0], grid_of_series(sources, masks).crs)] if area else None
     kind = option(Imagery, imagery, "imagery")
     given = Series(sources, settings, Selection(masks, polygons, extent, quality, guess), kind)
-    # Under the algorithm's names, so that the desktop can plot this map's pixels too
-    values = {
-        "images": LIST_SEPARATOR.join(source.path for source in sources),
-        "from": settings.start,
-        "to": settings.end,
-        "change": int(loss_only),
-        "sensitivity": sensitivity,
-        "scene_wide": scene_wide,
-        "imagery": kind.value,
-        "bands": ",".join(map(str, bands)),
-        "nodata": nodata,
-        "mask": masks[0].path if masks else None,
-        "area": "".join(areas),
-        "scaling": typed,
-        "quality": quality,
-        "guess": guess,
-        "extent": extent and "{0},{2},{1},{3}".format(*extent),
-    }
-    provenance = provenance_of("Series", values, None)
+    provenance = describe_job(given, area=areas)
     runner = runner_for(threads, memory_mb, executor)
     with borrowed_gdal(memory_mb), Transaction(masks, areas) as transaction:
         rasters = {"change": output, "date": date, "confirmed": confirmed, "size": size, "breaks": breaks}

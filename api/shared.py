@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Union
 
 from ..core.base.runner import Cluster, Runner
 from ..core.base.scaling import Scaling
-from ..reports.provenance import Provenance, UsedSetting
 
 if TYPE_CHECKING:
     from ..rasters.reading.source import Source
@@ -28,10 +27,3 @@ def source_at(
 
 def runner_for(threads: int, memory_mb: int, executor: Executor | None) -> Runner:
     return Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)
-
-
-def provenance_of(title: str, values: Mapping[str, object], score: Path | None) -> Provenance:
-    given = {name: value for name, value in values.items() if value not in (None, (), "")}
-    texts = {name: getattr(value, "_name_", str(value)) for name, value in given.items()}
-    settings = [UsedSetting(name, text, name, text) for name, text in texts.items()]
-    return Provenance(title.lower(), title, settings).with_score(os.fspath(score or ""))

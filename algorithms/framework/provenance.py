@@ -10,24 +10,24 @@ from typing import Any
 
 from qgis.core import QgsApplication
 
-from ...core.base.messages import tr
 from ...core.base.redaction import redacted
 from ...rasters.reading.source import absolute
-from ...reports.provenance import LIST_SEPARATOR, Provenance, UsedSetting
+from ...reports.provenance import LIST_SEPARATOR, Provenance, UsedSetting, format_extent, record_settings
 from .inputs import Inputs, is_empty
 
 
 def settings_of(inputs: Inputs) -> list[UsedSetting]:
-    """Every input in effect."""
-    settings = []
+    """Record every input parameter that has a value, with the labels that the dialog shows."""
+    values, labels, choices = {}, {}, {}
     for definition in inputs.algorithm.parameterDefinitions():
-        if not definition.isDestination() and (text := _as_text(inputs, definition)):
-            name, options = definition.name(), definition.options() if definition.type() == "enum" else ()
-            shown = ", ".join(options[index] for index in inputs.numbers(name)) if options else text
-            if definition.type() == "boolean":
-                shown = tr("yes") if inputs.get("Boolean", name) else tr("no")
-            settings.append(UsedSetting(name, text, definition.description(), shown))
-    return settings
+        if definition.isDestination():
+            continue
+        name = definition.name()
+        values[name] = _read_parameter(inputs, definition)
+        labels[name] = definition.description()
+        if definition.type() == "enum":
+            choices[name] = ", ".join(definition.options()[index] for index in inputs.numbers(name))
+    return record_settings(values, labels, choices)
 
 
 def provenance(algorithm: Any, settings: list[UsedSetting], paths: Mapping[str, str]) -> Provenance:
@@ -45,26 +45,38 @@ def _program() -> str:
     return f"qgis_process-{package}" if package.startswith("qgis") else "qgis_process"
 
 
-def _as_text(inputs: Inputs, definition: Any) -> str:
-    name, kind, value = definition.name(), definition.type(), inputs.raw(definition.name())
+def _read_parameter(inputs: Inputs, definition: Any) -> object:
+    """Convert a parameter to a plain Python value, with a layer's source in place of the layer. None means empty."""
+    name = definition.name()
+    kind = definition.type()
+    value = inputs.raw(name)
     if is_empty(value):
-        return ""
+        return None
     if kind in ("raster", "source"):
         layer = inputs.raster_layer(name) if kind == "raster" else inputs.vector_layer(name)
-        return absolute(str(layer.publicSource() if layer else value))
+        return _layer_path(layer, value)
     if kind == "multilayer":
-        paths = [absolute(str(layer.publicSource() if layer else entry)) for layer, entry in inputs.listed_layers(name)]
-        return LIST_SEPARATOR.join(paths)
-    if kind in ("file", "string"):
-        return absolute(str(value)) if kind == "file" else inputs.text(name)
+        return [_layer_path(layer, entry) for layer, entry in inputs.listed_layers(name)]
+    if kind == "file":
+        return absolute(str(value))
+    if kind == "string":
+        return inputs.text(name)
     if kind in ("band", "enum"):
-        return ",".join(map(str, inputs.numbers(name)))
+        return inputs.numbers(name)
+    if kind == "boolean":
+        return inputs.get("Boolean", name)
     if kind == "crs":
-        return str(inputs.get("Crs", name).authid())
+        return inputs.get("Crs", name).authid()
     if kind == "extent":
-        box, crs = inputs.get("Extent", name), inputs.get("ExtentCrs", name).authid()
-        return f"{box.xMinimum()},{box.xMaximum()},{box.yMinimum()},{box.yMaximum()}" + (f" [{crs}]" if crs else "")
-    return str(inputs.get("Boolean", name)).lower() if kind == "boolean" else str(value)
+        box = inputs.get("Extent", name)
+        crs = inputs.get("ExtentCrs", name).authid()
+        return format_extent(box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum(), crs)
+    return value
+
+
+def _layer_path(layer: Any, value: object) -> str:
+    """Return a layer's source without its password, or the value as it was given if QGIS has no layer for it."""
+    return absolute(str(layer.publicSource() if layer else value))
 
 
 def _quoted(word: str) -> str:
