@@ -55,7 +55,9 @@ class Saving:
             handleAlgorithmResults(self._algorithm, self._context, self._feedback)
         text = tr("Saved {0}: {1:.2%} changed.").format(Path(results["OUTPUT"]).name, results["CHANGED_FRACTION"])
         area = tr("That is {0}.").format(hectares(results["CHANGED_AREA"])) if results["CHANGED_AREA"] else ""
-        self._done(" ".join(filter(None, [text, area, *self._feedback.complaints])), not self._feedback.complaints)
+        hint = tr("Untick the input map, or it shows through the corrected one.") if self._is_wanted else ""
+        sentences = [text, area, hint, *self._feedback.complaints]
+        self._done(" ".join(filter(None, sentences)), not self._feedback.complaints)
 
 
 class _Feedback(QgsProcessingFeedback):

@@ -63,15 +63,13 @@ def map_results() -> list[Any]:
     ]
 
 
-def present_map(
-    summary: Summary, title: str, score: str, runner: Runner, outputs: Outputs, replaces: str = ""
-) -> Results:
-    """Log, name and style the `map_outputs`, and give their numbers. `replaces` is the id of a layer to untick."""
+def present_map(summary: Summary, title: str, score: str, runner: Runner, outputs: Outputs) -> Results:
+    """Log, name and style the `map_outputs`, and give their numbers."""
     for line in class_lines(summary):
         runner.note(line)
     outputs.conclude(headline(summary, outputs.provenance))
     outputs.add_to_names(title)
-    outputs.show("OUTPUT", Level.MAP, styles.classes(change_legend()), replaces)
+    outputs.show("OUTPUT", Level.MAP, styles.classes(change_legend()))
     outputs.show(score, Level.EXTRA, styles.score)
     return {
         "CHANGED_PIXELS": summary.changed_pixels,

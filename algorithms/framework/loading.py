@@ -1,8 +1,4 @@
-"""What happens to a run's layers as QGIS loads them: their styles, their order, and which of them are ticked.
-
-QGIS 3.22 stacks them by their paths, and every version puts them beside whichever layer is selected. So they are
-moved once all have arrived, which needs nothing that differs between versions.
-"""
+"""Style, order and tick the layers of a run as QGIS loads them. The project's other layers are left as they are."""
 
 from __future__ import annotations
 
@@ -11,18 +7,20 @@ from enum import IntEnum
 from typing import Any, Callable, NamedTuple
 
 import qgis.utils
-from qgis.core import QgsLayerTree, QgsProcessingLayerPostProcessorInterface, QgsRasterLayer
-
-from ...core.base.messages import tr
+from qgis.core import QgsProcessingContext, QgsProcessingLayerPostProcessorInterface
 
 Style = Callable[[Any], None]
 
-_RESULT_PROPERTY = "changemap/result"
-_waiting: list[_Arrival] = []  # QGIS drops a post-processor that Python does not hold on to.
+_HAS_SORT_KEY = hasattr(QgsProcessingContext.LayerDetails(), "layerSortKey")  # From QGIS 3.32
+_MAX_OUTPUTS = 100  # Of one algorithm
+_post_processors: list[_PostProcessor] = []  # QGIS drops a post-processor unless Python keeps a reference.
 
 
 class Level(IntEnum):
-    """From top to bottom. An `EXTRA` would tint the others or pass for the map, so it is ticked only without them."""
+    """The role of an output layer, which sets its place among a run's layers, from top to bottom.
+
+    An `EXTRA` would tint the other rasters or be taken for the map, so it is ticked only if none of them is loaded.
+    """
 
     FEATURES = 0
     CLASSES = 1
@@ -32,91 +30,81 @@ class Level(IntEnum):
 
 
 class Look(NamedTuple):
-    """`replaces` is the id of a layer to untick."""
+    """How an output is displayed: its role, and a function that styles its layer."""
 
     level: Level
     style: Style | None = None
-    replaces: str = ""
 
 
-def when_loaded(details: Any, look: Look, last_words: Sequence[str]) -> None:
-    """Within one level, the layer that is named here first lies on top.
+def configure_loading(details: Any, look: Look, position: int, closing_lines: Sequence[str]) -> None:
+    """Set the sort key and the post-processor in the `LayerDetails` of one output.
 
-    The `last_words` are logged as it loads, which is below the long list of results that ends a dialog's log.
+    Among outputs of one role, the lowest `position` lies on top. The `closing_lines` are logged once all layers have
+    loaded, and so follow the long list of results in a dialog's log.
     """
-    _waiting[:] = [*(arrival for arrival in _waiting if not arrival.layer_id), _Arrival(look, last_words)]
-    details.setPostProcessor(_waiting[-1])
+    # Higher keys lie on top. A model that orders its outputs sets only its keys above 0, so ours must not exceed 0.
+    sort_key = -(look.level * _MAX_OUTPUTS + position)
+    if _HAS_SORT_KEY:
+        details.layerSortKey = sort_key
+    processor = _PostProcessor(look, sort_key, closing_lines)
+    pending = [other for other in _post_processors if not other.layer_id]
+    _post_processors[:] = [*pending, processor]
+    details.setPostProcessor(processor)
 
 
-class _Arrival(QgsProcessingLayerPostProcessorInterface):
-    def __init__(self, look: Look, last_words: Sequence[str]) -> None:
+class _PostProcessor(QgsProcessingLayerPostProcessorInterface):
+    """Styles one output layer. The last one of a run to be called also arranges all of that run's layers."""
+
+    def __init__(self, look: Look, sort_key: int, closing_lines: Sequence[str]) -> None:
         super().__init__()
-        self.look, self.last_words, self.layer_id = look, last_words, ""
+        self.look = look
+        self.sort_key = sort_key
+        self.closing_lines = closing_lines
+        self.layer_id = ""  # Set once the layer has loaded
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
         if self.look.style:
             self.look.style(layer)
             layer.triggerRepaint()
-        if self.look.level in (Level.CLASSES, Level.MAP, Level.EXTRA):
-            layer.setCustomProperty(_RESULT_PROPERTY, True)
         self.layer_id = layer.id()
         requests = context.layersToLoadOnCompletion().values()  # In a model, those of all its steps
-        processors = [details.postProcessor() for details in requests]
-        arrivals = [arrival for arrival in _waiting if arrival in processors]
-        if layer.project() and all(arrival.layer_id for arrival in arrivals):
-            is_sorted = any(getattr(details, "layerSortKey", 0) for details in requests)  # By a model, from QGIS 3.32
-            _arrange(layer.project().layerTreeRoot(), arrivals, is_sorted, feedback)
-            for line in dict.fromkeys(line for arrival in arrivals for line in arrival.last_words):
+        requested = [details.postProcessor() for details in requests]
+        processors = [processor for processor in _post_processors if processor in requested]
+        if layer.project() and all(processor.layer_id for processor in processors):
+            _arrange_layers(layer.project().layerTreeRoot(), processors)
+            for line in dict.fromkeys(line for processor in processors for line in processor.closing_lines):
                 feedback.pushInfo(line)
 
 
-def _arrange(root: Any, arrivals: Sequence[_Arrival], is_sorted: bool, feedback: Any) -> None:
-    in_order = sorted(arrivals, key=lambda arrival: arrival.look.level)
-    looks = {arrival.layer_id: arrival.look for arrival in in_order if root.findLayer(arrival.layer_id)}
-    if not is_sorted:
-        _lift([root.findLayer(layer_id) for layer_id in looks])
-    nodes = [(root.findLayer(layer_id), look) for layer_id, look in looks.items()]
-    rasters = [(node, look) for node, look in nodes if look.level != Level.FEATURES]
-    shown = [node for node, look in rasters if look.level != Level.EXTRA] or [node for node, _ in rasters[:1]]
-    for node, _ in rasters:
-        _tick(node, node in shown)
-    maps = [(node.layer(), look) for node, look in nodes if look.level == Level.MAP]
-    for node in root.findLayers():
-        if node.layerId() not in looks and node.isVisible() and any(_shows_through(node.layer(), *new) for new in maps):
-            _tick(node, False)
-            feedback.pushInfo(tr("'{0}' was unticked, as it would show through the new map.").format(node.name()))
-    if qgis.utils.iface and nodes:  # The next dialog offers the selected layer, and most want the map.
-        qgis.utils.iface.setActiveLayer(maps[0][0] if maps else (shown or [nodes[0][0]])[0].layer())
-
-
-def _tick(node: Any, is_shown: bool) -> None:
-    node.setItemVisibilityChecked(is_shown)
-    node.setExpanded(False)  # A new style can fold the legend in the panel alone, and only a change unfolds it.
-    node.setExpanded(is_shown)
-
-
-def _lift(nodes: Sequence[Any]) -> None:
-    """Stack them in this order, above every ticked raster of their group."""
-    siblings = [node for node in nodes if node.parent() is nodes[0].parent()]
-    if not siblings:
+def _arrange_layers(root: Any, processors: Sequence[_PostProcessor]) -> None:
+    """Order and tick a run's layers in the layer tree, and select its map."""
+    from_top = sorted(processors, key=lambda processor: -processor.sort_key)
+    roles = {processor.layer_id: processor.look.level for processor in from_top if root.findLayer(processor.layer_id)}
+    if not roles:
         return
-    group = siblings[0].parent()
-    top = next(index for index, child in enumerate(group.children()) if child in siblings or _shows_raster(child))
-    if group.children()[top : top + len(siblings)] != siblings:
-        # The copies come first, because a layer that loses its last node leaves the project.
-        group.insertChildNodes(top, [node.clone() for node in siblings])
-        for node in siblings:
-            group.removeChildNode(node)
+    if not _HAS_SORT_KEY:
+        _restack([root.findLayer(layer_id) for layer_id in roles])
+
+    rasters = [layer_id for layer_id, role in roles.items() if role != Level.FEATURES]
+    visible = [layer_id for layer_id in rasters if roles[layer_id] != Level.EXTRA] or rasters[:1]
+    for layer_id in rasters:
+        node = root.findLayer(layer_id)
+        node.setItemVisibilityChecked(layer_id in visible)
+        node.setExpanded(False)  # A new style can fold the legend in the panel alone, and only a change unfolds it.
+        node.setExpanded(layer_id in visible)
+
+    if qgis.utils.iface:  # The next dialog offers the selected layer, and most algorithms want the map.
+        maps = [layer_id for layer_id, role in roles.items() if role == Level.MAP]
+        selected = (maps or visible or list(roles))[0]
+        qgis.utils.iface.setActiveLayer(root.findLayer(selected).layer())
 
 
-def _shows_raster(node: Any) -> bool:
-    leaves = node.findLayers() if QgsLayerTree.isGroup(node) else [node]
-    return any(leaf.isVisible() and isinstance(leaf.layer(), QgsRasterLayer) for leaf in leaves)
-
-
-def _shows_through(layer: Any, new_map: Any, look: Look) -> bool:
-    """An earlier result of the same ground has the same colours, so what only it marks would pass for the new map's."""
-    if not isinstance(layer, QgsRasterLayer):
-        return False
-    is_same_ground = layer.crs() == new_map.crs() and layer.extent() == new_map.extent()
-    return layer.id() == look.replaces or (is_same_ground and bool(layer.customProperty(_RESULT_PROPERTY)))
+def _restack(nodes: Sequence[Any]) -> None:
+    """Put new layer nodes into this order, where QGIS inserted them. Without sort keys it orders them by path."""
+    group = nodes[0].parent()
+    siblings = [node for node in nodes if node.parent() is group]
+    top = min(group.children().index(node) for node in siblings)
+    # The copies come first, because a layer that loses its last node leaves the project.
+    group.insertChildNodes(top, [node.clone() for node in siblings])
+    for node in siblings:
+        group.removeChildNode(node)

@@ -14,7 +14,7 @@ from ...reports.provenance import UsedSetting
 from .destinations import parse_destination
 from .features import FeatureFile, Features
 from .inputs import Inputs
-from .loading import Level, Look, Style, when_loaded
+from .loading import Level, Look, Style, configure_loading
 from .overwriting import Layers, protect_contents, protect_edits, protect_inputs, protect_table
 from .provenance import provenance
 from .relay import Relay
@@ -62,9 +62,9 @@ class Outputs:
         """Where to write an output's draft; empty if it is not wanted."""
         return self._drafts.get(name, "")
 
-    def show(self, name: str, level: Level, style: Style | None = None, replaces: str = "") -> None:
+    def show(self, name: str, level: Level, style: Style | None = None) -> None:
         """Say how an output is to look if QGIS loads it."""
-        self._looks[name] = Look(level, style, replaces)
+        self._looks[name] = Look(level, style)
 
     def conclude(self, text: str) -> None:
         """Log what the run found, and say it again when its layers have loaded."""
@@ -76,10 +76,11 @@ class Outputs:
         algorithm, context = self._inputs.algorithm, self._inputs.context
         reminder = tr("Warnings from '{0}': {1}. Scroll up and read them.").format(algorithm.displayName(), warnings)
         last_words = [*self._conclusions, *([reminder] if warnings else [])]
-        for name in dict.fromkeys([*self._looks, *self.paths]):
+        for position, name in enumerate(dict.fromkeys([*self._looks, *self.paths])):
             if (path := self.paths.get(name)) and context.willLoadLayerOnCompletion(path):
                 plain = Look(Level.FEATURES if algorithm.parameterDefinition(name).type() == "sink" else Level.IMAGE)
-                when_loaded(context.layerToLoadOnCompletionDetails(path), self._looks.get(name, plain), last_words)
+                details = context.layerToLoadOnCompletionDetails(path)
+                configure_loading(details, self._looks.get(name, plain), position, last_words)
 
     @_on_qgis_thread
     def store_style(self, name: str, style: Style) -> None:

@@ -62,13 +62,12 @@ class RefineAlgorithm(Algorithm):
 
     def plan(self, inputs: Inputs) -> Job:
         refinement, features = self.refinement(inputs), read_examples(inputs, inputs.footprint("INPUT", "BEFORE"))
-        first_map = layer.id() if (layer := inputs.raster_layer("INPUT")) else ""
 
         def job(runner: Runner, outputs: Outputs) -> Results:
             targets = Targets(outputs.path("OUTPUT"), outputs.path("OUTPUT_SCORE"), report=outputs.path("REPORT"))
             provenance = outputs.provenance.with_score(outputs.paths.get("OUTPUT_SCORE", ""))
             summary = refinement.run(features, targets, provenance, runner)
-            results = present_map(summary, tr("Corrected"), "OUTPUT_SCORE", runner, outputs, first_map)
+            results = present_map(summary, tr("Corrected"), "OUTPUT_SCORE", runner, outputs)
             return {**results, "EXAMPLES_USED": summary.examples}
 
         return job

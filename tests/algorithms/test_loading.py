@@ -78,7 +78,7 @@ def test_a_score_that_is_loaded_alone_is_shown(project):
     assert listed(project) == "score"
 
 
-def test_a_map_rises_above_the_images_but_not_above_the_users_features(project):
+def test_a_runs_layers_stay_where_qgis_inserts_them_and_the_others_keep_their_order(project):
     from qgis.core import QgsLayerTreeRegistryBridge
 
     root = project.layerTreeRoot()
@@ -92,20 +92,20 @@ def test_a_map_rises_above_the_images_but_not_above_the_users_features(project):
 
     project.layersAdded.connect(select_the_earlier_image)  # At the last moment, as QGIS 3.40 sets a place of its own.
     try:
-        load("threshold", {"OUTPUT": "map.tif"}, **IMAGES)
+        load("threshold", {"OUTPUT": "map.tif", "SCORE": "score.tif"}, **IMAGES)
     finally:
         project.layersAdded.disconnect(select_the_earlier_image)
         bridge.setLayerInsertionPoint(at(root, 0))
-    assert listed(project) == "features map after before"
+    assert listed(project) == "features after map (score) before"
 
 
-def test_earlier_results_of_the_same_ground_are_unticked(project):
+def test_earlier_results_stay_ticked_and_in_their_order(project):
     added(project, IMAGES["AFTER"])
     load("threshold", {"OUTPUT": "part.tif"}, **IMAGES, EXTENT="500000,500300,5499700,5500000 [EPSG:32633]")
     load("flood", {"CLASSES": "water.tif", "OUTPUT": "flood.tif"}, **IMAGES)
     assert listed(project) == "water flood part after"
     load("threshold", {"OUTPUT": "all.tif"}, **IMAGES)
-    assert listed(project) == "all (water) (flood) part after"
+    assert listed(project) == "all water flood part after"
 
 
 def test_a_temporary_maps_correction_is_offered_a_folder_that_the_user_knows(tmp_path):

@@ -98,7 +98,7 @@ def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name
     examples = vector((point(*np.argwhere(missed).mean(axis=0).round()), "yes"))
     parameters = {**found, "INPUT": layers[name].id(), "EXAMPLES": str(examples), "OUTPUT": str(fresh())}
     change = read(processing.runAndLoadResults("changemap:refine", parameters)["OUTPUT"])
-    assert not layers[name].project().layerTreeRoot().findLayer(layers[name]).isVisible(), "it would show through"
+    assert layers[name].project().layerTreeRoot().findLayer(layers[name]).isVisible(), "a run unticks no other layer"
     first = read(moved / f"{name}.tif") == 1
     assert change[first].mean() > 0.95
     assert change[missed].sum() > first[missed].sum() + 10
