@@ -72,12 +72,14 @@ def series(
     stack = stack[:, None] if stack.ndim == 3 else stack
     if stack.ndim != 4 or not stack.size or stack.dtype.kind not in "uif" or len(stack) != len(dates):
         text = tr("images must be real numbers as (dates, bands, rows, columns), with the {0} dates first, not {1}.")
-        raise ChangeMapError(text.format(len(dates), np.shape(images)))
+        raise ChangeMapError(text.format(len(dates), np.shape(images)), "invalid-image-stack")
     sensor, bands = named_bands(list(band_names), stack.shape[1])
     typed = Scaling.typed(scaling, "scaling")
     days = [typed_date(day, "dates") for day in dates]
     if None in days:
-        raise ChangeMapError(tr("Image {0} has no date. Give one for each image.").format(days.index(None)))
+        raise ChangeMapError(
+            tr("Image {0} has no date. Give one for each image.").format(days.index(None)), "missing-date"
+        )
     records = [
         ImageRecord(str(day), tuple(bands), sensor, Fact(day, Origin.TYPED)).as_typed(typed) for day in days if day
     ]

@@ -73,10 +73,10 @@ class Features(NamedTuple):
                     is_point = self.shape == QgsWkbTypes.Type.Point
                     feature.setGeometry(QgsGeometry(QgsPoint(*row[-1])) if is_point else _valid_polygon(row[-1]))
                 if not sink.addFeature(feature, QgsFeatureSink.Flag.FastInsert):
-                    raise ChangeMapError(problem)
+                    raise ChangeMapError(problem, "write-failed")
                 count += 1
             if not sink.flushBuffer():
-                raise ChangeMapError(problem)
+                raise ChangeMapError(problem, "write-failed")
         except BaseException:
             sip.delete(sink)  # The traceback would keep its file open.
             raise
@@ -130,7 +130,7 @@ class FeatureFile:
         with thread_option("SQLITE_LIST_ALL_TABLES", "YES"):  # Or QGIS would not find a plain table to replace it.
             count = self._write(features, self._draft)
         if rows_added(self._draft, destination.layer, self._problem) != count:
-            raise ChangeMapError(self._problem)
+            raise ChangeMapError(self._problem, "write-failed")
         if destination.driver == "GPKG" and features.crs is not None:
             runner.call(self._add_spatial_index)
         if others:
@@ -157,7 +157,7 @@ class FeatureFile:
             reason = writer.errorMessage()
             sip.delete(writer)
             text = tr("'{0}' cannot be created ({1}). Check that the disk has room, or choose another name or format.")
-            raise ChangeMapError(text.format(self._destination.file, reason))
+            raise ChangeMapError(text.format(self._destination.file, reason), "output-creation-failed")
         return features.write_to(writer, self._destination.file)
 
     def _add_spatial_index(self) -> None:

@@ -47,7 +47,7 @@ def protect_edits(destination: Destination, edited: Layers) -> None:
     """Refuse to replace a layer that is being edited, whose labels may not be saved yet."""
     if _is_among(destination, edited):
         text = tr("'{0}' is being edited in QGIS, so it is not replaced. Stop editing it, or choose another name.")
-        raise ChangeMapError(text.format(destination.file))
+        raise ChangeMapError(text.format(destination.file), "output-being-edited")
 
 
 def protect_contents(destination: Destination, columns: Collection[str] = (), copy: str = "") -> list[str]:
@@ -72,7 +72,7 @@ def protect_contents(destination: Destination, columns: Collection[str] = (), co
             "'{0}' holds other layers or sheets ({1}), which would be lost. Choose another name, or a GeoPackage, "
             "whose other layers are kept."
         )
-        raise ChangeMapError(text.format(destination.file, ", ".join(others)))
+        raise ChangeMapError(text.format(destination.file, ", ".join(others)), "output-holds-other-layers")
     return others
 
 
@@ -176,7 +176,9 @@ def _protect_labels(rows: Iterable[Sequence[Any]], columns: Collection[str], sho
                 "'{0}' holds {1:,} label(s) in the column '{2}', which would be lost. Choose another name, or delete "
                 "the layer if you no longer need them."
             )
-            raise ChangeMapError(text.format(shown, labelled[index], header[index] if index < len(header) else ""))
+            raise ChangeMapError(
+                text.format(shown, labelled[index], header[index] if index < len(header) else ""), "output-holds-labels"
+            )
 
 
 def _label_in(cell: Any) -> int | None:
