@@ -36,7 +36,7 @@ class Labels:
     def check(self) -> None:
         if self.count(UNSURE, UNLABELLED) and not self.count(CHANGED, UNCHANGED):
             text = tr("None of the reference features has a label yet, other than unsure. Fill in their label field.")
-            raise ChangeMapError(text)
+            raise ChangeMapError(text, "no-labelled-features")
 
 
 Reference = Union[Source, Labels]
@@ -58,9 +58,12 @@ def assess(change: Source, reference: Reference, runner: Runner) -> Assessment:
         text = tr(
             "No reference label falls on a valid pixel of {0}. Check that they overlap, and check the CRS of each."
         )
-        raise ChangeMapError(text.format(change.label))
+        raise ChangeMapError(text.format(change.label), "reference-outside-map")
     if matrix.real in (0, matrix.total):
-        runner.warn(tr("The reference holds only one class here, so most measures say little. Is 0 set as its nodata?"))
+        runner.warn(
+            tr("The reference holds only one class here, so most measures say little. Is 0 set as its nodata?"),
+            "single-class-reference",
+        )
     return assessment
 
 
@@ -85,13 +88,13 @@ def _warn_of_left_out(labels: Labels, runner: Runner) -> None:
             "{0} reference feature(s) have no label, and are left out. That is fair only if the others were not chosen "
             "by their place or their look."
         )
-        runner.warn(text.format(unlabelled))
+        runner.warn(text.format(unlabelled), "unlabelled-features")
     if unsure := labels.count(UNSURE):
         text = tr(
             "{0} reference feature(s) are unsure, and are left out. If the map is wrong more often there than "
             "elsewhere, its accuracy is overstated."
         )
-        runner.warn(text.format(unsure))
+        runner.warn(text.format(unsure), "unsure-features")
 
 
 def _against_both(mapped: BinaryMap, labels: Labels, placed: PlacedPoints, runner: Runner) -> Assessment:
@@ -99,7 +102,7 @@ def _against_both(mapped: BinaryMap, labels: Labels, placed: PlacedPoints, runne
         "The reference holds {0} point(s) and {1} polygon(s). Each point counts as one pixel beside the polygons' "
         "pixels, and no area is estimated. For an estimate, give only points that were drawn at random."
     )
-    runner.warn(text.format(len(labels.points), len(labels.polygons)))
+    runner.warn(text.format(len(labels.points), len(labels.polygons)), "mixed-reference-geometry")
     of_polygons = _against_pixels(mapped, _polygon_reader(mapped, labels), runner).matrix
     runner.step(tr("Comparing with the reference"), 0.9)
     return Assessment(of_polygons + count_errors(placed, placed.look_up(mapped, runner), runner))
@@ -130,7 +133,7 @@ def _warn_of_examples(
             "{0:,} of the reference's points or pixels served as examples to correct this map. The map obeys those, so "
             "the accuracy is overstated. Draw new points with 'Draw points to check a change map'."
         )
-        runner.warn(text.format(reused))
+        runner.warn(text.format(reused), "reference-reuses-examples")
 
 
 def _polygon_reader(mapped: BinaryMap, labels: Labels) -> Callable[[Window], Array]:

@@ -53,7 +53,7 @@ class Comparison:
                 entries.append(self._run_one(Entry(identifier, name), method, path, bool(report), runner))
                 maps += [path] if entries[-1].summary else []
             if not maps:
-                raise ChangeMapError(entries[0].problem)
+                raise ChangeMapError(entries[0].problem, "all-detectors-failed")
             entries = _tell_reference_warnings(entries, runner)
             rasters = [stack.enter_context(closing(Raster(Source(path), image=False))) for path in maps]
             _write_agreement(agreement, rasters, provenance, runner)
@@ -65,7 +65,7 @@ class Comparison:
         inner, start = Runner(_NestedFeedback(runner), runner.threads, runner.memory_mb), time.perf_counter()
         try:
             if method.needs_colour and self.pair.imagery in (Imagery.SAR, Imagery.SAR_DECIBELS):
-                raise ChangeMapError(tr("This method needs optical colour images, not SAR."))
+                raise ChangeMapError(tr("This method needs optical colour images, not SAR."), "needs-colour-images")
             require(*method.packages)
             detection = Detection(self.pair, method, self.options)
             summary, preview = detection.write(Targets(path), Provenance(), inner, with_preview)
@@ -79,7 +79,7 @@ class Comparison:
                 measures = assess(Source(path, entry.name), self.reference, inner).measures()
             except DesignError as error:
                 measures = dict.fromkeys(COMPARED_MEASURES)
-                inner.warn(str(error))
+                inner.warn(str(error), error.code)
             entry = replace(entry, measures=measures, reference_warnings=inner.warnings)
         return entry
 
@@ -88,8 +88,7 @@ def _tell_reference_warnings(entries: list[Entry], runner: Runner) -> list[Entry
     """Those that all maps share are said once. The entries come back with only their own."""
     said = [entry.reference_warnings for entry in entries if entry.summary]
     shared = [warning for warning in said[0] if all(warning in others for others in said)]
-    for warning in shared:
-        runner.warn(warning)
+    runner.warn_all(shared)
     own = [[warning for warning in entry.reference_warnings if warning not in shared] for entry in entries]
     for entry, warnings in zip(entries, own):
         for warning in warnings:

@@ -110,13 +110,15 @@ class _Changes:
         points = np.hstack(list(self._runner.map(draw, self._windows, self._memory)))
         if not points.size:
             self._runner.warn(
-                tr("The change map has no changed pixel where both images are valid, so there are no kinds.")
+                tr("The change map has no changed pixel where both images are valid, so there are no kinds."),
+                "no-changed-pixels",
             )
             return np.zeros((0, self.scene.bands))
         centres = self._runner.call(lambda: fit_kinds(points, count))
         if len(centres) < count:
             self._runner.warn(
-                tr("The changes have only {0} distinct direction(s), so there are no more kinds.").format(len(centres))
+                tr("The changes have only {0} distinct direction(s), so there are no more kinds.").format(len(centres)),
+                "too-few-change-types",
             )
         return centres
 

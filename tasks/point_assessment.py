@@ -73,7 +73,7 @@ def count_errors(placed: PlacedPoints, at_points: MapAtPoints, runner: Runner) -
     matrix, labelled = ErrorMatrix.of(at_points.classes, placed.truth), int(np.count_nonzero(placed.truth != NODATA))
     if matrix.total < labelled:
         text = tr("{0} of {1} points lie outside the map or on its nodata, so their labels are left out.")
-        runner.warn(text.format(labelled - matrix.total, labelled))
+        runner.warn(text.format(labelled - matrix.total, labelled), "points-outside-map")
     return matrix
 
 
@@ -94,7 +94,7 @@ def assess_by_points(placed: PlacedPoints, mapped: BinaryMap, drawn_on: Source |
             "{0} labelled point(s) belong to no stratum, as do those that were added by hand or from another set. It "
             "is not known what ground they stand for, so they are left out."
         )
-        runner.warn(text.format(assessment.matrix.total - matrix.total))
+        runner.warn(text.format(assessment.matrix.total - matrix.total), "points-without-stratum")
     assessment = replace(assessment, matrix=matrix)
     if is_complete:
         identifiers = [placed.points[number].identifier for number in used]
@@ -112,7 +112,10 @@ def _origins(
     stored = [point.origin for point in placed.points]
     if any(stored):
         if drawn_on:
-            runner.warn(tr("The points say how they were drawn, so {0} (DRAWN_ON) is not used.").format(drawn_on.label))
+            runner.warn(
+                tr("The points say how they were drawn, so {0} (DRAWN_ON) is not used.").format(drawn_on.label),
+                "drawn-on-ignored",
+            )
         return stored, not lacks_a_stratum([origin for origin in stored if origin])
     if not drawn_on:
         text = tr(
@@ -121,7 +124,7 @@ def _origins(
             "drawn on another map, or on this one before it was corrected, the area and accuracies are wrong until you "
             "choose that map under the advanced parameters (DRAWN_ON)."
         )
-        runner.warn(text)
+        runner.warn(text, "sampling-design-assumed")
     on_own_map = _on_own_map(placed, drawn_on, runner) if drawn_on else on_assessed_map
     return on_own_map.origins(), on_own_map.has_points_in_each_class
 
@@ -131,7 +134,10 @@ def _on_own_map(placed: PlacedPoints, drawn_on: Source, runner: Runner) -> MapAt
         runner.step(tr("Finding the points' strata"), 0.9)
         at_points = placed.look_up(own_map, runner)
     if (at_points.classes == NODATA).all():
-        raise ChangeMapError(tr("No point lies on {0}. Choose the map that they were drawn on.").format(drawn_on.label))
+        raise ChangeMapError(
+            tr("No point lies on {0}. Choose the map that they were drawn on.").format(drawn_on.label),
+            "points-outside-drawn-on",
+        )
     runner.note(tr("The points' strata are the classes of {0}.").format(drawn_on.label))
     return at_points
 
@@ -144,13 +150,13 @@ def _warn_of_too_few(assessment: Assessment, runner: Runner) -> None:
             "estimated, and the measures describe the points and not the map. Label more, or draw points in both "
             "classes with 'Draw points to check a change map'."
         )
-        runner.warn(text)
+        runner.warn(text, "too-few-labelled-points")
     elif area and area.margin > _WIDEST_USEFUL_MARGIN * area.value:
         text = tr(
             "More points are needed: the changed area's 95% interval reaches further than half the estimate. Draw more "
             "with another seed, and merge the two layers."
         )
-        runner.warn(text)
+        runner.warn(text, "wide-confidence-interval")
 
 
 def _warn_of_chance(assessment: Assessment, runner: Runner) -> None:
@@ -160,4 +166,4 @@ def _warn_of_chance(assessment: Assessment, runner: Runner) -> None:
             "The labels agree with the map no better than chance might. If the map looks right, check that the column "
             "of labels was not sorted or pasted apart from the coordinates, which would make the area wrong too."
         )
-        runner.warn(text)
+        runner.warn(text, "chance-agreement")

@@ -28,7 +28,9 @@ def draw_points(change: Source, size: int, precision: float | None, seed: int, r
         counts = np.array(list(runner.map(lambda window: class_counts(mapped.read(window)), mapped.windows)))
         totals = counts.sum(axis=0).tolist()
         if not any(totals):
-            raise ChangeMapError(tr("{0} holds no valid pixel. Choose another change map.").format(change.label))
+            raise ChangeMapError(
+                tr("{0} holds no valid pixel. Choose another change map.").format(change.label), "empty-change-map"
+            )
         sizes = _points_per_class(size, precision, totals, runner)
         generator = np.random.default_rng(seed)
         # The pixels of a class are numbered through the windows, and the numbers are drawn.
@@ -60,7 +62,10 @@ def draw_points(change: Source, size: int, precision: float | None, seed: int, r
 def _points_per_class(size: int, precision: float | None, totals: list[int], runner: Runner) -> tuple[int, int]:
     unchanged, changed = totals
     if precision and not changed:
-        raise ChangeMapError(tr("The map shows no change, so no precision can be planned. Give a number of points."))
+        raise ChangeMapError(
+            tr("The map shows no change, so no precision can be planned. Give a number of points."),
+            "precision-needs-change",
+        )
     size = size_for(precision, unchanged, changed) if precision else size
     sizes, expected = allocate(size, unchanged, changed), expected_precision(size, unchanged, changed)
     runner.note(tr("{0} points are drawn in the unchanged class, and {1} in the changed.").format(*sizes))
@@ -69,5 +74,8 @@ def _points_per_class(size: int, precision: float | None, totals: list[int], run
             "If the map is four-fifths right, they give the changed area to about {0:.0%} either way. More points "
             "narrow that."
         )
-        (runner.warn if expected > (precision or 0.5) else runner.note)(text.format(expected))
+        if expected > (precision or 0.5):
+            runner.warn(text.format(expected), "low-expected-precision")
+        else:
+            runner.note(text.format(expected))
     return sizes

@@ -48,7 +48,7 @@ def trace_patches(
         mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
         if min_hectares and not mapped.grid.measurable:
             text = tr("{0} has no CRS, so its patches have no area. Assign one, or set the minimum area to 0.")
-            raise ChangeMapError(text.format(change.label))
+            raise ChangeMapError(text.format(change.label), "area-needs-crs")
         scores = _aligned_score(stack.enter_context(closing(Raster(score, image=False))), mapped) if score else None
         runner.step(tr("Finding the patches"), 0.08)
         patches = Patches(lambda window: mapped.read(window) == CHANGED, mapped.windows, runner)
@@ -78,7 +78,7 @@ def _aligned_score(score: Raster, mapped: BinaryMap) -> Aligned[Raster]:
     aligned = Aligned.of(score, placed_like(score, mapped.image.raster), mapped.grid, "near", "average")
     if not aligned.overlaps:
         text = tr("The score {0} does not overlap {1}. Choose the score that was made with this map.")
-        raise ChangeMapError(text.format(score.label, mapped.image.raster.label))
+        raise ChangeMapError(text.format(score.label, mapped.image.raster.label), "score-outside-map")
     return aligned
 
 

@@ -36,11 +36,13 @@ def write_product(
         image = stack.enter_context(closing(ImageFiles.open(source))).select_own()
         window = selection.window(image.grid)
         if not window.size:
-            raise ChangeMapError(tr("The area or extent does not overlap {0}. Check its place.").format(image.label))
+            raise ChangeMapError(
+                tr("The area or extent does not overlap {0}. Check its place.").format(image.label),
+                "area-outside-image",
+            )
         check_pixels(window.shape, image.label)
         image, _ = image.recognised(selection.guess, used=window)
-        for warning in image.warnings:
-            runner.warn(warning)
+        runner.warn_all(image.warnings)
         grid, record = image.grid.cropped(window), under_the_sun(image.record)
         image = replace(image, record=record)
         log_record(record, tr("SCALING (an advanced parameter)"), True, runner)

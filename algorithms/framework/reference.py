@@ -29,7 +29,9 @@ def read_reference(inputs: Inputs, footprint: Footprint) -> Reference | None:
     if inputs.raw(_FEATURES) is None:
         return raster
     if raster:
-        raise ChangeMapError(tr("Both a reference raster and reference features are given. Choose one of them."))
+        raise ChangeMapError(
+            tr("Both a reference raster and reference features are given. Choose one of them."), "two-references"
+        )
     refresh(inputs.vector_layer(_FEATURES))
     labels = (_from_table if is_table(inputs, _FEATURES) else _from_features)(inputs, footprint)
     labels.check()
@@ -55,7 +57,10 @@ def crs_as_text(crs: Any) -> str:
 def _from_features(inputs: Inputs, footprint: Footprint) -> Labels:
     source, features = inputs.source(_FEATURES), list(inputs.features(_FEATURES, footprint))
     if not source.featureCount():
-        raise ChangeMapError(tr("'{0}' has no features. Check any filter or selection.").format(source.sourceName()))
+        raise ChangeMapError(
+            tr("'{0}' has no features. Check any filter or selection.").format(source.sourceName()),
+            "empty-reference-layer",
+        )
     rows = [values_of(feature) for feature, _ in features]
     records = read_fields(source.fields().names(), rows, inputs.text("LABEL_FIELD"))
     labels, transform = Labels(), _transform(source.sourceCrs(), inputs, footprint)
@@ -121,7 +126,7 @@ def _off_the_map(records: Sequence[PointRow]) -> ChangeMapError:
         "The table's coordinates, such as {0:.10g}, {1:.10g}, do not fall on the map. Choose their CRS under the "
         "advanced parameters (TABLE_CRS), and check that x and y are not swapped."
     )
-    return ChangeMapError(text.format(*records[0].place))
+    return ChangeMapError(text.format(*records[0].place), "coordinates-outside-map")
 
 
 def _transform(crs: Any, inputs: Inputs, footprint: Footprint) -> Any:

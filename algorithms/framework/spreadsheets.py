@@ -49,7 +49,7 @@ def refresh(layer: Any) -> None:
         anew = QgsVectorLayer(layer.source(), "", "delimitedtext")
         if not _holds(layer.dataProvider().fields(), anew.dataProvider().fields()):
             text = tr("The columns of '{0}' have changed since it was added. Remove the layer, and add its file again.")
-            raise ChangeMapError(text.format(layer.name()))
+            raise ChangeMapError(text.format(layer.name()), "table-columns-changed")
 
 
 def _holds(old: Any, new: Any) -> bool:
@@ -86,7 +86,7 @@ def table_records(inputs: Inputs, name: str, columns: Columns) -> list[PointRow]
             "'{0}' has a filter, a selection or edits, but QGIS finds no columns called x, y and label in it. Name "
             "them (X_FIELD, Y_FIELD, LABEL_FIELD), or save it as a UTF-8 CSV that begins with their names."
         )
-        raise ChangeMapError(text.format(path))
+        raise ChangeMapError(text.format(path), "filtered-table-without-header")
     if is_whole and _is_text(path):
         return read_table(_checked_text(rows, path, columns, inputs.runner), columns)
     if is_whole and not sheet:
@@ -107,7 +107,7 @@ def _checked_text(of_layer: Rows, path: str, columns: Columns, runner: Runner) -
             "Row {0} of the table has more cells than the header. If a note there holds the separator, the columns "
             "after it are misread: put the note in quotation marks."
         )
-        runner.warn(text.format(number))
+        runner.warn(text.format(number), "overlong-table-row")
     is_garbled = any("\ufffd" in str(cell) for row in of_layer for cell in row)
     has_all_rows = filled_rows(of_layer) == filled_rows(of_file[header:])
     return of_layer if has_header and has_all_rows and not is_garbled else of_file
@@ -121,7 +121,7 @@ def _sheet_of_points(of_layer: Rows, path: str, columns: Columns, runner: Runner
         text = tr(
             "The sheets {0} all hold points, and the first is read. For another, add it to the project as a layer."
         )
-        runner.warn(text.format(", ".join(f"'{name}'" for name in names)))
+        runner.warn(text.format(", ".join(f"'{name}'" for name in names)), "several-point-sheets")
     if header_row(of_layer, columns) is not None:
         return of_layer
     if not names:

@@ -19,7 +19,9 @@ def rows_of_text(data: bytes, columns: Columns) -> Rows:
         try:
             tried.append(list(csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)))
         except csv.Error as error:
-            raise ChangeMapError(tr("The table cannot be read ({0}). Save it again as CSV.").format(error)) from None
+            raise ChangeMapError(
+                tr("The table cannot be read ({0}). Save it again as CSV.").format(error), "unreadable-table"
+            ) from None
         if header_row(tried[-1], columns) is not None:
             return tried[-1]
     return max(tried[:-1], key=lambda rows: sum(len(row) > 2 for row in rows))  # For the message that lists its columns

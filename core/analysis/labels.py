@@ -31,7 +31,7 @@ def read_label(value: Any) -> int:
         problem = tr(
             "The label '{0}' is unknown. Use 1, yes or changed for change; 0, no or unchanged for no change; or unsure."
         )
-        raise ChangeMapError(problem.format(value))
+        raise ChangeMapError(problem.format(value), "unknown-label")
     return label
 
 

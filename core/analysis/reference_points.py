@@ -67,7 +67,7 @@ def warn_of_rounding(step: float, runner: Runner) -> None:
         "on another pixel than was labelled, and the accuracies are wrong. A spreadsheet saves only the decimals that "
         "it shows: show them all and save again, or take the coordinates from the first file."
     )
-    runner.warn(text.format(step))
+    runner.warn(text.format(step), "rounded-coordinates")
 
 
 def without_copies(
@@ -93,8 +93,8 @@ def without_copies(
         text = tr(
             "{0} point(s) repeat the coordinates of another, as rows do that were pasted twice. Each place counts once."
         )
-        runner.warn(text.format(len(points) - len(kept)))
+        runner.warn(text.format(len(points) - len(kept)), "duplicate-points")
     if disputed:
         text = tr("At {0} place(s) the repeated points have different labels. These count as unsure until they agree.")
-        runner.warn(text.format(disputed))
+        runner.warn(text.format(disputed), "conflicting-labels")
     return kept

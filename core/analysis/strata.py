@@ -96,7 +96,9 @@ def _refuse_several_maps(origins: Sequence[PointOrigin]) -> None:
             "overlap, so they cannot be weighted together. Filter them by 'stratum', whose first six letters stand for "
             "the map, and assess with the points of one map at a time."
         )
-        raise DesignError(text.format(len(examples), ", ".join(f"'{name}'" for name in examples.values())))
+        raise DesignError(
+            text.format(len(examples), ", ".join(f"'{name}'" for name in examples.values())), "points-from-several-maps"
+        )
 
 
 def _strata(origins: Sequence[PointOrigin], labels: Array, at_points: MapAtPoints, runner: Runner) -> Strata:
@@ -126,7 +128,7 @@ def _refuse_wrong_area(stratum: str, stated: float, known: float) -> None:
             "'drawn' is {2:.7g}. Restore both columns from the first file, and save them with all their digits and "
             "without thousands separators."
         )
-        raise DesignError(text.format(stratum, known, stated))
+        raise DesignError(text.format(stratum, known, stated), "wrong-stratum-area")
 
 
 def _check_rounding(origins: Sequence[PointOrigin], runner: Runner) -> None:
@@ -138,8 +140,11 @@ def _check_rounding(origins: Sequence[PointOrigin], runner: Runner) -> None:
             "The points' weights have so few digits that a spreadsheet seems to have rounded them. Restore the column "
             "'weight' from the first file. Or delete it, and choose the map that the points were drawn on (DRAWN_ON)."
         )
-        raise DesignError(text)
-    runner.warn(tr("The points' weights have few digits. If a spreadsheet rounded them, the area is wrong."))
+        raise DesignError(text, "rounded-weights")
+    runner.warn(
+        tr("The points' weights have few digits. If a spreadsheet rounded them, the area is wrong."),
+        "possibly-rounded-weights",
+    )
 
 
 def _agreed_area(origins: Sequence[PointOrigin]) -> float:
@@ -149,7 +154,7 @@ def _agreed_area(origins: Sequence[PointOrigin]) -> float:
             "The points of the stratum '{0}' disagree on its area, which is 'weight' times 'drawn'. Was a column "
             "sorted without the others, or overwritten? Restore it from the first file."
         )
-        raise DesignError(text.format(origins[0].stratum))
+        raise DesignError(text.format(origins[0].stratum), "inconsistent-stratum-area")
     return float(np.median(areas))
 
 
@@ -175,14 +180,14 @@ def _covers_map(covered: Estimate, map_area: float, runner: Runner) -> bool:
             "thousands separators, restore them; they are in square metres, or in pixels if the map has no CRS. If the "
             "points were clipped, use all of them. If they are of a map of another extent, draw new points on this one."
         )
-        raise DesignError(text.format(covered.value / map_area))
+        raise DesignError(text.format(covered.value / map_area), "weights-mismatch-map")
     if lack <= _HARMLESS_LACK and excess <= _HARMLESS_EXCESS:
         return True
     text = tr(
         "The points stand for {0:.1%} of this map's area, so no area is estimated, and the accuracies are for the "
         "region that they were drawn on. Unless a spreadsheet has altered their weights, draw new points on this map."
     )
-    runner.warn(text.format(covered.value / map_area))
+    runner.warn(text.format(covered.value / map_area), "strata-mismatch-map")
     return False
 
 
@@ -194,7 +199,7 @@ def _is_random_sample(origins: Sequence[PointOrigin], identifiers: Sequence[str]
             "The strata hold {0} point(s) more than their column 'drawn' says, so no area is estimated. Remove points "
             "that were added or restore that column, and merge only draws that have different seeds."
         )
-        runner.warn(text.format(surplus))
+        runner.warn(text.format(surplus), "surplus-points")
         return False
     if not (missing := sum(drawn - present for (_, drawn), present in counts.items())):
         return True
@@ -208,13 +213,14 @@ def _is_random_sample(origins: Sequence[PointOrigin], identifiers: Sequence[str]
             "{0} of the points that were drawn are not among these. The rest come first in the random order, so they "
             "stand for them."
         )
+        runner.warn(text.format(missing), "partial-sample")
     else:
         text = tr(
             "{0} of the points that were drawn are not among these, and the rest may not be a random sample. So no "
             "area is estimated, and the accuracies may be biased. Use all the points, labelled or not, or those with "
             "the ids from 1 on without a gap if ChangeMap drew them."
         )
-    runner.warn(text.format(missing))
+        runner.warn(text.format(missing), "non-random-sample")
     return are_first
 
 
@@ -231,4 +237,4 @@ def _tell_of_another_map(by_name: Strata, at_points: MapAtPoints, runner: Runner
             "The points put this map's own changed area at {0:.0%} of what it is, so the accuracies are rough. Either "
             "they were drawn for an unlike map, and new ones would do better, or their columns were sorted apart."
         )
-        runner.warn(text.format(seen / mapped))
+        runner.warn(text.format(seen / mapped), "unrepresentative-points")

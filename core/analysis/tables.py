@@ -52,7 +52,7 @@ def column_named(header: Sequence[Any], names: Sequence[str]) -> int | None:
     found = _columns_named(header, names)
     if len(found) > 1:
         text = tr("The columns {0} could each be meant. Name the right ones (X_FIELD, Y_FIELD, LABEL_FIELD).")
-        raise ChangeMapError(text.format(", ".join(f"'{header[index]}'" for index in found)))
+        raise ChangeMapError(text.format(", ".join(f"'{header[index]}'" for index in found)), "ambiguous-columns")
     return found[0] if found else None
 
 
@@ -61,7 +61,7 @@ def label_column(names: Sequence[str], chosen: str) -> int:
     index = names.index(chosen) if chosen in names else column_named(names, [chosen] if chosen else LABEL_NAMES)
     if index is None:
         text = tr("Choose the field that holds the features' labels (LABEL_FIELD). They have: {0}")
-        raise ChangeMapError(text.format(", ".join(names)))
+        raise ChangeMapError(text.format(", ".join(names)), "no-label-field")
     return index
 
 
@@ -93,7 +93,9 @@ def read_table(rows: Rows, columns: Columns) -> list[PointRow]:
         if not is_header_again and (_has_place(row) or read_label(row["label"]) != UNLABELLED):
             body[number] = row
     if not body:
-        raise ChangeMapError(tr("The table has no rows below its header. Check any filter or selection."))
+        raise ChangeMapError(
+            tr("The table has no rows below its header. Check any filter or selection."), "empty-table"
+        )
     return _records(body)
 
 
@@ -164,30 +166,32 @@ def _design_number(row: Row, role: str, number: int, decimals: set[str]) -> floa
     """Read a row's `weight` or `drawn`, given the decimal marks that its table shows. Refuse it if it is in doubt."""
     cell, (low, high) = row[role], _LIMITS[role]
     value = read_number(cell, set(MARKS - decimals))
+    details = _row_name(row, number), _text(cell), role
     if is_ambiguous(cell) and len(decimals) != 1:
         problem = tr(
             "{0} has '{1}' for '{2}', and the table does not show whether that mark is decimal or separates thousands. "
             "Save the columns 'weight' and 'drawn' without thousands separators, or show a fourth decimal."
         )
-    elif is_abbreviated(cell):
+        raise ChangeMapError(problem.format(*details), "ambiguous-number")
+    if is_abbreviated(cell):
         problem = tr(
             "{0} has '{1}' for '{2}', which may have lost digits. Save the columns 'weight' and 'drawn' with all their "
             "digits, and not in scientific notation."
         )
-    elif value is None or not low <= value <= high or (role == "drawn" and not value.is_integer()):
+        raise ChangeMapError(problem.format(*details), "abbreviated-number")
+    if value is None or not low <= value <= high or (role == "drawn" and not value.is_integer()):
         problem = tr(
             "{0} has '{1}' for '{2}', which it cannot be. Restore the columns 'weight' and 'drawn' from the first "
             "file, and save them as plain numbers."
         )
-    else:
-        return value
-    raise ChangeMapError(problem.format(_row_name(row, number), _text(cell), role))
+        raise ChangeMapError(problem.format(*details), "invalid-sampling-weight")
+    return value
 
 
 def _coordinate(row: Row, role: str, number: int, grouping: set[str]) -> float:
     if (value := read_number(row[role], grouping)) is None:
         problem = tr("{0} has '{1}' for a coordinate. Use decimal numbers, such as 12.5 or 12,5.")
-        raise ChangeMapError(problem.format(_row_name(row, number), _text(row[role])))
+        raise ChangeMapError(problem.format(_row_name(row, number), _text(row[role])), "invalid-coordinate")
     return value
 
 
@@ -202,7 +206,7 @@ def _refuse_swallowed_rows(cells: Sequence[Any], number: int, indices: dict[str,
     inner_rows = (_picked(line.split(separator), indices) for line in further_lines for separator in SEPARATORS)
     if any(_has_place(row) and known_label(row["label"]) is not None for row in inner_rows):
         text = tr("Row {0} of the table opens a quotation mark that swallows the rows after it. Remove or close it.")
-        raise ChangeMapError(text.format(number))
+        raise ChangeMapError(text.format(number), "unclosed-quotation-mark")
 
 
 def _no_header_error(rows: Rows) -> ChangeMapError:
@@ -211,7 +215,7 @@ def _no_header_error(rows: Rows) -> ChangeMapError:
             "The table has no coordinates, like those that ChangeMap 1.1 wrote. Draw points again on the same map with "
             "the same number and seed. They have the same ids, so you can copy the labels across."
         )
-        return ChangeMapError(text)
+        return ChangeMapError(text, "no-table-header")
     widest = max(
         rows[:_MOST_TITLE_ROWS], default=[], key=lambda row: sum(isinstance(cell, str) and bool(cell) for cell in row)
     )
@@ -219,7 +223,7 @@ def _no_header_error(rows: Rows) -> ChangeMapError:
         "The table has no columns called x (or longitude), y (or latitude) and label. Rename them, or give their "
         "names (X_FIELD, Y_FIELD, LABEL_FIELD). It has: {0}"
     )
-    return ChangeMapError(text.format(", ".join(map(_text, widest))[:300] or tr("nothing")))
+    return ChangeMapError(text.format(", ".join(map(_text, widest))[:300] or tr("nothing")), "no-table-header")
 
 
 def _text(cell: Any) -> str:
