@@ -10,17 +10,16 @@ from typing import Any
 from osgeo import gdal
 from qgis.core import QgsVectorLayer
 
-from ...core.analysis.delimited import rows_of_text
 from ...core.analysis.labels import UNLABELLED, read_label
 from ...core.analysis.tables import LABEL_NAMES, POINT_COLUMNS, Columns, column_named, header_row
 from ...core.base.jobs import check_cancelled
 from ...core.base.messages import ChangeMapError, Diagnostic, tr
-from ...rasters.reading.access import as_text, checked, closing_dataset, open_dataset, read_bytes, read_definition
+from ...rasters.reading.access import as_text, checked, closing_dataset, open_dataset, read_definition
 from ...rasters.writing.database import is_database
 from ...rasters.writing.transaction import Transaction, same_file
 from .destinations import SHAPEFILE, Destination
 from .layers import file_of
-from .spreadsheets import values_of
+from .spreadsheets import read_text_table, values_of
 
 Layers = Sequence[tuple[str, str]]  # Their files, and their names in those. A name may be empty.
 
@@ -64,7 +63,7 @@ def protect_contents(destination: Destination, columns: Collection[str] = (), co
     text = tr("'{0}' cannot be read, and may hold labels. Delete it, or choose another name.")
     problem = Diagnostic(text.format(destination.file), "unreadable-existing-output")
     if destination.driver == "CSV":  # GDAL misreads some of what spreadsheets save.
-        _protect_labels(rows_of_text(b"".join(read_bytes(file, problem)), Columns()), columns, destination.file)
+        _protect_labels(read_text_table(file, Columns(), problem), columns, destination.file)
         return []
     others = _protect_layers(file, destination, columns, problem)
     if others and not destination.keeps_other_layers:

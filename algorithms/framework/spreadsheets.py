@@ -1,4 +1,4 @@
-"""Tables as QGIS and GDAL read them, and text that a spreadsheet will not take for a formula."""
+"""Reads tables of points from text files, workbooks and layers, and escapes text that would become a formula."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ import re
 from typing import Any
 
 from qgis.core import QgsVectorLayer, QgsWkbTypes
+from qgis.PyQt.QtCore import QByteArray, QTextStream
 
-from ...core.analysis.delimited import filled_rows, overlong_row, rows_of_text
-from ...core.analysis.tables import Columns, PointRow, Rows, header_row, read_table
-from ...core.base.messages import ChangeMapError, Diagnostic, tr
+from ...core.analysis.tables import Columns, PointRow, Rows, find_overlong_row, header_row, read_table, split_rows
+from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...rasters.reading.access import read_bytes
 from ...rasters.reading.sheets import read_sheets
@@ -70,47 +70,67 @@ def _is_unknown_to_qgis(inputs: Inputs, name: str) -> bool:
 
 
 def table_records(inputs: Inputs, name: str, columns: Columns) -> list[PointRow]:
-    """Through the layer, which minds filters, selections and edits. The file is read where the layer misreads it."""
-    if _is_unknown_to_qgis(inputs, name):
-        path, sheet, rows, is_whole = inputs.text(name), "", [], True
-        inputs.vectors.append((path, sheet))
-    else:
-        source, layer = inputs.source(name), inputs.vector_layer(name)
-        (path, sheet), rows = file_of(layer), [source.fields().names(), *map(values_of, source.getFeatures())]
-        is_whole = layer is not None and not (layer.subsetString() or layer.isModified())
-        is_whole = is_whole and len(rows) - 1 == layer.featureCount()
+    """Read the points of the table that the parameter `name` gives.
+
+    A text file is read by `read_text_table`. Its layer is used only for what the file does not hold: a filter, a
+    selection, unsaved edits, or columns that QGIS supplies, as by a join.
+    """
+    path, sheet, rows, is_whole = _read_layer(inputs, name)
     if not is_table_file(path):
         return read_table(rows, columns)
-    if not is_whole and header_row(rows, columns) is None:
+    layer_has_header = header_row(rows, columns) is not None
+    if not is_whole and not layer_has_header:
         text = tr(
             "'{0}' has a filter, a selection or edits, but QGIS finds no columns called x, y and label in it. Name "
             "them (X_FIELD, Y_FIELD, LABEL_FIELD), or save it as a UTF-8 CSV that begins with their names."
         )
         raise ChangeMapError(text.format(path), "filtered-table-without-header")
     if is_whole and _is_text(path):
-        return read_table(_checked_text(rows, path, columns, inputs.runner), columns)
-    if is_whole and not sheet:
-        return read_table(_sheet_of_points(rows, path, columns, inputs.runner), columns)
+        problem = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.")
+        file_rows = read_text_table(path, columns, problem.format(path))
+        if header_row(file_rows, columns) is not None or not layer_has_header:
+            rows = file_rows
+            _warn_of_overlong_row(rows, columns, inputs.runner)
+    elif is_whole and not sheet:
+        rows = _sheet_of_points(rows, path, columns, inputs.runner)
     return read_table(rows, columns)
 
 
-def _checked_text(of_layer: Rows, path: str, columns: Columns, runner: Runner) -> Rows:
-    """The layer's rows if it reads the file right, or if it alone has the columns, as by a join."""
-    text = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.")
-    problem = Diagnostic(text.format(path), "unreadable-table")
-    of_file = rows_of_text(b"".join(read_bytes(path, problem)), columns)
-    header, has_header = header_row(of_file, columns), header_row(of_layer, columns) == 0
-    if header is None:
-        return of_layer if has_header else of_file
-    if number := overlong_row(of_file, header):
+def read_text_table(path: str, columns: Columns, problem: str) -> Rows:
+    """Read a delimited text file into rows of cells. `problem` is the message if it cannot be opened.
+
+    The text is UTF-8 unless a byte-order mark says otherwise. Any other byte becomes U+FFFD. GDAL's CSV driver is
+    not used, because it knows neither UTF-16 nor title rows, and loses rows to a lone quotation mark.
+    """
+    data = QByteArray(b"".join(read_bytes(path, problem)))
+    stream = QTextStream(data)
+    if hasattr(stream, "setCodec"):  # Qt 5 defaults to the system's encoding, and Qt 6 to UTF-8.
+        stream.setCodec("UTF-8")
+    text = stream.readAll().replace("\0", "")  # Fixed-width exports pad cells with NUL.
+    return split_rows(text, columns)
+
+
+def _read_layer(inputs: Inputs, name: str) -> tuple[str, str, Rows, bool]:
+    """Return a table's path, its sheet, its rows as QGIS has them, and whether they are all its rows, unedited."""
+    if _is_unknown_to_qgis(inputs, name):
+        path = inputs.text(name)
+        inputs.vectors.append((path, ""))
+        return path, "", [], True
+    source = inputs.source(name)
+    layer = inputs.vector_layer(name)
+    path, sheet = file_of(layer)
+    body = [values_of(feature) for feature in source.getFeatures()]
+    is_plain = layer is not None and not layer.subsetString() and not layer.isModified()
+    return path, sheet, [source.fields().names(), *body], is_plain and len(body) == layer.featureCount()
+
+
+def _warn_of_overlong_row(rows: Rows, columns: Columns, runner: Runner) -> None:
+    if number := find_overlong_row(rows, columns):
         text = tr(
             "Row {0} of the table has more cells than the header. If a note there holds the separator, the columns "
             "after it are misread: put the note in quotation marks."
         )
         runner.warn(text.format(number), "overlong-table-row")
-    is_garbled = any("\ufffd" in str(cell) for row in of_layer for cell in row)
-    has_all_rows = filled_rows(of_layer) == filled_rows(of_file[header:])
-    return of_layer if has_header and has_all_rows and not is_garbled else of_file
 
 
 def _sheet_of_points(of_layer: Rows, path: str, columns: Columns, runner: Runner) -> Rows:

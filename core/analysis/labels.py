@@ -8,6 +8,7 @@ from typing import Any
 
 from ..base.messages import ChangeMapError, tr
 from ..base.scene import CHANGED, NODATA, UNCHANGED
+from .numerals import UNDECODED
 
 UNSURE, UNLABELLED = 2, NODATA  # Beside CHANGED and UNCHANGED
 _WORDS = {
@@ -37,6 +38,10 @@ def read_label(value: Any) -> int:
 
 def _looked_up(value: Any) -> int | None:
     text = "" if value is None else unicodedata.normalize("NFKC", str(value)).strip().lower()
+    # A no-break space in Windows' encodings arrives undecoded. Beside one letter or none, it is more likely a letter.
+    spaced = text.replace(UNDECODED, " ").strip()
+    if len(spaced) > 1 or spaced.isdigit():
+        text = spaced
     if re.fullmatch(r"[01]([.,]0*)?", text):
         return int(text[0])
     return _LABELS.get(re.sub(r"[\s_-]|\.$", "", text))

@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any
 
 MARKS = frozenset(".,")
+UNDECODED = "\ufffd"  # Unicode's replacement character, which stands for a byte that was not UTF-8
 # The first group has up to three digits and the last has three. Those between may have two, as in India.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])(?P<between>(?:\d{2,3}(?P=mark))*)\d{3}(?P<decimals>[.,]\d+)?")
 
@@ -73,4 +74,6 @@ def rounding_error(values: Collection[float]) -> float:
 def _bare(cell: Any) -> str:
     """Without the spaces or apostrophes that group digits, and without a degree sign at its end."""
     text = unicodedata.normalize("NFKC", str(cell)).strip().replace("\u2212", "-")
+    # In Windows' encodings those signs arrive undecoded. One before a number stays, since it may be a minus sign.
+    text = re.sub(rf"(?<=\d){UNDECODED}(?=\d{{3}})|\s*{UNDECODED}+$", "", text)
     return re.sub(r"[\s'\u2019](?=\d{3})|\s*\u00b0$|^'", "", text)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import re
 import unicodedata
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from ..base.messages import ChangeMapError, tr
 from .labels import UNLABELLED, known_label, read_label
-from .numerals import MARKS, decimal_marks, grouping_marks, is_abbreviated, is_ambiguous, read_number
+from .numerals import MARKS, UNDECODED, decimal_marks, grouping_marks, is_abbreviated, is_ambiguous, read_number
 from .origins import PointOrigin, is_drawn_name
 
 X_NAMES = ("x", "lon", "long", "lng", "longitude", "east", "easting", "xcoord", "coordx", "pointx", "utmx")
@@ -79,11 +81,52 @@ def header_row(rows: Rows, columns: Columns) -> int | None:
     return None
 
 
+def split_rows(text: str, columns: Columns) -> Rows:
+    """Split delimited text into rows of cells, at the separator under which the table has a header.
+
+    The header alone decides, so commas in notes and numbers play no part. If no separator gives one, that which
+    gives most columns is used, so that a message can list them.
+    """
+
+    def split(separator: str, max_rows: int | None = None) -> Rows:
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+        try:
+            return list(islice(reader, max_rows))
+        except csv.Error as error:
+            problem = tr("The table cannot be read ({0}). Check its quotation marks, or save it again as CSV.")
+            raise ChangeMapError(problem.format(error), "unreadable-table") from None
+
+    wide_rows = {}
+    for separator in SEPARATORS:
+        top = split(separator, _MOST_TITLE_ROWS)
+        if header_row(top, columns) is not None:
+            return split(separator)
+        if separator != " ":  # Any sentence would win.
+            wide_rows[separator] = sum(len(row) > 2 for row in top)
+    return split(max(wide_rows, key=wide_rows.__getitem__))
+
+
+def find_overlong_row(rows: Rows, columns: Columns) -> int | None:
+    """Return the number, from 1, of the first row with entries beyond the header's last column, if there is one."""
+    header = header_row(rows, columns)
+    if header is None:
+        return None
+    width = len(rows[header])
+    for number, row in enumerate(rows[header + 1 :], header + 2):
+        if any(map(_text, row[width:])):
+            return number
+    return None
+
+
 def read_table(rows: Rows, columns: Columns) -> list[PointRow]:
     """A record for each point. Rows without a label or a place, such as those of units, are passed over."""
     start = header_row(rows, columns)
     if start is None:
-        raise _no_header_error(rows)
+        text = tr(
+            "The table has no columns called x (or longitude), y (or latitude) and label. Rename them, or give their "
+            "names (X_FIELD, Y_FIELD, LABEL_FIELD). It has: {0}"
+        )
+        raise ChangeMapError(text.format(_list_likely_header(rows) or tr("nothing")), "no-table-header")
     indices = _table_columns(rows[start], columns)
     titles, body = _picked(rows[start], indices), {}
     for number, cells in enumerate(rows[start + 1 :], start + 2):
@@ -116,7 +159,9 @@ def _accepted_names(columns: Columns) -> list[Sequence[str]]:
 
 
 def _columns_named(header: Sequence[Any], names: Sequence[str]) -> list[int]:
-    keys = set(map(_key, names)) - {""}
+    # A header that was not saved as Unicode has lost its letters beyond ASCII.
+    undecoded = [re.sub(r"[^\x00-\x7f]", UNDECODED, name) for name in names]
+    keys = set(map(_key, [*names, *undecoded])) - {""}
     return [index for index, cell in enumerate(header) if _key(cell) in keys]
 
 
@@ -153,7 +198,16 @@ def _records(rows: dict[int, Row]) -> list[PointRow]:
             x, y = (_coordinate(row, role, number, grouping) for role in "xy")
             record = record._replace(place=(x, y), crs=_text(row.get("crs")))
         records.append(record)
+    _refuse_undecoded_strata([record.origin for record in records if record.origin])
     return records
+
+
+def _refuse_undecoded_strata(origins: Sequence[PointOrigin]) -> None:
+    """Refuse strata whose names have become the same because they differ only in letters that were not decoded."""
+    names = [origin.stratum for origin in set(origins) if UNDECODED in origin.stratum]
+    if len(set(names)) < len(names):
+        text = tr("The names in the column 'stratum' cannot be told apart in this encoding. Save the table as UTF-8.")
+        raise ChangeMapError(text, "unreadable-stratum-names")
 
 
 def _states_origin(row: Row) -> bool:
@@ -203,27 +257,30 @@ def _row_name(row: Row, number: int) -> str:
 def _refuse_swallowed_rows(cells: Sequence[Any], number: int, indices: dict[str, int | None]) -> None:
     """After a quotation mark that is not closed, the next rows are read as the text of one cell."""
     further_lines = [line for cell in cells if isinstance(cell, str) for line in cell.splitlines()[1:]]
-    inner_rows = (_picked(line.split(separator), indices) for line in further_lines for separator in SEPARATORS)
-    if any(_has_place(row) and known_label(row["label"]) is not None for row in inner_rows):
+    if not further_lines:
+        return
+
+    def count_points(lines: Sequence[str], separator: str) -> int:
+        rows = (_picked(line.split(separator), indices) for line in lines)
+        return sum(_has_place(row) and known_label(row["label"]) is not None for row in rows)
+
+    # GDAL also joins two rows that each hold a lone quotation mark. The cell then has the end of one and the start
+    # of the other, so the row is put together again.
+    if any(
+        count_points(further_lines, separator)
+        or count_points(separator.join(map(_text, cells)).splitlines(), separator) > 1
+        for separator in SEPARATORS
+    ):
         text = tr("Row {0} of the table opens a quotation mark that swallows the rows after it. Remove or close it.")
         raise ChangeMapError(text.format(number), "unclosed-quotation-mark")
 
 
-def _no_header_error(rows: Rows) -> ChangeMapError:
-    if rows and list(map(_key, rows[0])) == ["id", "label"]:
-        text = tr(
-            "The table has no coordinates, like those that ChangeMap 1.1 wrote. Draw points again on the same map with "
-            "the same number and seed. They have the same ids, so you can copy the labels across."
-        )
-        return ChangeMapError(text, "no-table-header")
+def _list_likely_header(rows: Rows) -> str:
+    """List, for a message, the cells of the row near the top that holds the most text cells."""
     widest = max(
         rows[:_MOST_TITLE_ROWS], default=[], key=lambda row: sum(isinstance(cell, str) and bool(cell) for cell in row)
     )
-    text = tr(
-        "The table has no columns called x (or longitude), y (or latitude) and label. Rename them, or give their "
-        "names (X_FIELD, Y_FIELD, LABEL_FIELD). It has: {0}"
-    )
-    return ChangeMapError(text.format(", ".join(map(_text, widest))[:300] or tr("nothing")), "no-table-header")
+    return ", ".join(map(_text, widest))[:300]
 
 
 def _text(cell: Any) -> str:

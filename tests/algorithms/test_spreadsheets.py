@@ -11,6 +11,8 @@ from host import features, refused, run, start
 from osgeo import ogr
 from scenes import landscape
 
+from changemap.core.analysis.tables import Columns, read_table
+
 B, A, TRUTH = landscape()
 PLACES = [(row, column) for row in range(5, 190, 37) for column in range(5, 190, 37)]
 
@@ -55,6 +57,24 @@ def spreadsheet():
 def test_a_table_of_coordinates_is_a_reference(make, options):
     results = run("accuracy", INPUT=write(TRUTH), REFERENCE_FEATURES=str(make()), **options)
     assert (results["SAMPLES"], results["TOTAL_ERRORS"]) == (len(PLACES), 0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("separator", ",;\t| ")
+def test_the_encoding_spoils_no_column_that_matters(encoding, separator):
+    start()
+    from changemap.algorithms.framework.spreadsheets import read_text_table
+
+    lines = [
+        ["Gel\xe4nde"],
+        ["id", "L\xe4nge", "Y\xa0(\xb0)", "Notes", "Class"],
+        ["7", "1\xa0234.5", "2\xb0", "caf\xe9", "no\xa0change\xa0"],
+    ]
+    path = fresh("points.csv")
+    path.write_bytes("\r".join(map(separator.join, lines)).encode(encoding))
+    columns = Columns(x="L\xe4nge")
+    (record,) = read_table(read_text_table(str(path), columns, "unreadable"), columns)
+    assert (record.identifier, record.place, record.label) == ("7", (1234.5, 2), 0)
 
 
 def test_an_ambiguous_table_is_explained():
@@ -169,9 +189,33 @@ def with_inches():
     return path
 
 
+def test_a_filtered_table_loses_no_row_to_lone_quotation_marks(loaded):
+    layer = loaded(with_inches())
+    layer.setSubsetString("label <> ''")
+    if layer.featureCount() == len(labelled()):  # Newer versions of GDAL read such a file right.
+        assert same(layer, labelled())
+    else:
+        refused(["quotation mark"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
+
+
+def test_columns_that_only_the_layer_has_are_read(loaded):
+    layer = loaded(saved([{**row, "label": "", "seen": row["label"]} for row in labelled()]))
+    field = layer.fields().field("seen")
+    field.setName("final")
+    layer.addExpressionField("seen", field)
+    assert assessed(STRICT, layer, LABEL_FIELD="final")["KAPPA"] == assessed(STRICT, labelled())["KAPPA"]
+
+
+def with_padding():
+    path = saved([{"site": "north@" if row["id"] == 1 else "south", **row} for row in labelled()])
+    path.write_text(path.read_text().replace("@", "\0"))
+    return path
+
+
 @pytest.mark.parametrize(
     "make",
     [
+        with_padding,
         lambda: saved(with_notes("shrub; no cloud; seen twice")),
         lambda: saved(with_notes("shrub; no cloud; seen twice"), "utf-16"),
         lambda: saved(with_notes("1,2,3\nand a line more"), title="sep=;\n", delimiter=";"),
@@ -181,7 +225,7 @@ def with_inches():
         lambda: saved([{**row, "crs": "UTM 33N"} for row in labelled()]),
         lambda: workbook(notes=[{"Read me": "Labelled in May"}], points=labelled()),
     ],
-    ids=["semicolons", "UTF-16", "commas", "narrow title", "inches", "Windows", "unknown CRS", "later sheet"],
+    ids=["NUL", "semicolons", "UTF-16", "commas", "narrow title", "inches", "Windows", "unknown CRS", "later sheet"],
 )
 def test_notes_and_titles_alter_nothing(make):
     assert same(make(), labelled())
@@ -225,7 +269,7 @@ def test_tables_that_cannot_be_read_say_why():
     broken.write_text("")
     for words, path in (
         (["workbook"], broken),
-        (["same number and seed"], saved([{"id": 1, "label": "changed"}])),
+        (["no columns", "id, label"], saved([{"id": 1, "label": "changed"}])),
     ):
         refused(words, "accuracy", INPUT=STRICT, REFERENCE_FEATURES=path)
 

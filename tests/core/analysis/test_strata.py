@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 
 from changemap import ChangeMapError
-from changemap.core.analysis.delimited import rows_of_text
 from changemap.core.analysis.estimation import AREA
 from changemap.core.analysis.origins import PointOrigin, lacks_a_stratum, stratum_names
 from changemap.core.analysis.strata import MapAtPoints, estimate_by_origin
-from changemap.core.analysis.tables import Columns, read_table
+from changemap.core.analysis.tables import Columns, read_table, split_rows
 from changemap.core.base.runner import Runner
 
 PIXELS = np.arange(10_000)
@@ -197,7 +196,7 @@ def through_a_spreadsheet(points, random):
         numbers = format(area / count, of_weight), format(count, of_drawn)
         rows.append([place, place, 1, stratum, *(number.translate(locale) for number in numbers)])
     csv.writer(text, delimiter=random.choice(list(",;\t| "))).writerows(rows)
-    records = read_table(rows_of_text(text.getvalue().encode(), Columns()), Columns())
+    records = read_table(split_rows(text.getvalue(), Columns()), Columns())
     return [(pixel, record.origin, identifier) for (pixel, _, identifier), record in zip(points, records)]
 
 

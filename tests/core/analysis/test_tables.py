@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 
 from changemap import ChangeMapError
-from changemap.core.analysis.delimited import rows_of_text
 from changemap.core.analysis.numerals import grouping_marks, last_place, read_number, rounding_error
 from changemap.core.analysis.origins import PointOrigin
-from changemap.core.analysis.tables import Columns, read_table
+from changemap.core.analysis.tables import Columns, read_table, split_rows
 
 
-def records(text, encoding="utf-8"):
-    return read_table(rows_of_text(text.encode(encoding), Columns()), Columns())
+def records(text):
+    return read_table(split_rows(text, Columns()), Columns())
 
 
 @pytest.mark.parametrize(("group", "mark"), [("", "."), ("", ","), (",", "."), (".", ","), ("\xa0", ","), ("'", ".")])
@@ -85,12 +84,11 @@ def test_a_weight_or_a_count_that_is_in_doubt_is_refused(row, words):
         records(f"x;y;label;stratum;weight;drawn\n{row}")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
 @pytest.mark.parametrize("separator", ",;\t| ")
-def test_the_header_decides_the_separator(encoding, separator):
+def test_the_header_decides_the_separator(separator):
     notes = "\xe9" + ",;|".replace(separator, "") * 9
     lines = [["Title"], ["id", "X", "Y", "Class", "Notes"], ["", "m", "m", "", ""], ["7", "1.5", "2", "yes", notes]]
-    (record,) = records("\r".join(map(separator.join, lines)), encoding)
+    (record,) = records("\r".join(map(separator.join, lines)))
     assert (record.identifier, record.place, record.label) == ("7", (1.5, 2), 1)
 
 
@@ -118,6 +116,9 @@ def test_a_note_of_two_lines_swallows_nothing():
         ('x,y,label,notes\n1,2,yes,"open\n3,4,no,\n5,6,no,', "quotation mark"),
         ("x,y,label,stratum,weight,drawn\n1,2,1,a,1e200,1e200", "for 'weight'"),
         ("x,y,label\n\n", "no rows"),
+        ("x,y,label\n\ufffd120.5,2,yes", "for a coordinate"),
+        ("x,y,label\n1,2,\ufffd\ufffd", "is unknown"),
+        ("x,y,label,stratum,weight,drawn\n1,2,1,\ufffd\ufffda,9,40\n3,4,1,\ufffd\ufffda,5,40", "UTF-8"),
     ],
 )
 def test_a_damaged_table_is_explained(text, words):
