@@ -7,13 +7,12 @@ from contextlib import closing, suppress
 from pathlib import PureWindowsPath
 from typing import Any
 
-from qgis.core import QgsProject, QgsRasterLayer
+from qgis.core import QgsRasterLayer
 
-from ..core.base.bands import Imagery
 from ..core.base.messages import ChangeMapError
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
-from ..reports.provenance import METADATA_PREFIX
+from ..reports.provenance import read_settings
 
 _IMAGE_SETTINGS = (
     "BANDS", "AFTER_BANDS", "BEFORE_SCALING", "AFTER_SCALING", "IMAGERY", "COREGISTER", "NODATA", "QUALITY", "GUESS",
@@ -25,8 +24,7 @@ def metadata_of(layer: Any) -> dict[str, str]:
     if not isinstance(layer, QgsRasterLayer) or not os.path.isfile(layer.source()):
         return {}
     with suppress(ChangeMapError), closing(Raster(Source(layer.source()), image=False)) as raster:
-        ours = (key for key in raster.metadata if key.startswith(METADATA_PREFIX))
-        return {key.removeprefix(METADATA_PREFIX): raster.metadata[key] for key in ours}
+        return read_settings(raster.metadata)
     return {}
 
 
@@ -38,11 +36,9 @@ def is_change_map(layer: Any) -> bool:
 def parameters_of(layer: Any) -> dict[str, str]:
     """Those of `refine` that the map's own run settles, as far as their files can still be found."""
     metadata = metadata_of(layer)
-    settings = {name: metadata[name].strip("()") for name in _IMAGE_SETTINGS if name in metadata}
-    if settings.get("IMAGERY") in Imagery.__members__:  # The Python API records it by its name.
-        settings["IMAGERY"] = str(Imagery[settings["IMAGERY"]].value)
+    settings = {name: metadata[name] for name in _IMAGE_SETTINGS if name in metadata}
     before, after, score = (_current_path(metadata.get(name, ""), layer) for name in ("BEFORE", "AFTER", "SCORE_FILE"))
-    return {**settings, "BEFORE": before, "AFTER": after, "SCORE": score or _score_in_project(metadata)}
+    return {**settings, "BEFORE": before, "AFTER": after, "SCORE": score}
 
 
 def _current_path(path: str, layer: Any) -> str:
@@ -54,12 +50,3 @@ def _current_path(path: str, layer: Any) -> str:
         return beside
     is_file_path = os.path.splitext(path)[1][1:].isalnum() and not path.startswith("/vsi") and "://" not in path
     return "" if is_file_path else path
-
-
-def _score_in_project(metadata: dict[str, str]) -> str:
-    """Maps of releases 1.0 and 1.1 do not name their score, but it has the same metadata. So has a burn's dNBR."""
-    twins = [
-        layer for layer in QgsProject.instance().mapLayers().values() if metadata and metadata_of(layer) == metadata
-    ]
-    scores = [layer for layer in twins if not layer.dataProvider().colorTable(1) and "nbr" not in layer.name().lower()]
-    return str(scores[0].id()) if len(scores) == 1 else ""

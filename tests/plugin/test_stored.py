@@ -90,11 +90,12 @@ def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name
 
     from changemap.desktop.metadata import is_change_map, parameters_of
 
-    layers = {other: opened(other) for other in (name, "burn_score", "dnbr", "severity", "classes")}
+    layers = {other: opened(other) for other in (name, "burn_score")}
     found = parameters_of(layers[name])
     assert is_change_map(layers[name])
     assert (found["BEFORE"], found["AFTER"]) == (str(moved / "before.tif"), str(moved / "after.tif"))
-    assert found["SCORE"] == (layers[score].id() if score else "")
+    assert found["SCORE"] == "", "maps before 1.2 do not name their score, so the user chooses it"
+    found["SCORE"] = layers[score].id() if score else ""
     examples = vector((point(*np.argwhere(missed).mean(axis=0).round()), "yes"))
     parameters = {**found, "INPUT": layers[name].id(), "EXAMPLES": str(examples), "OUTPUT": str(fresh())}
     change = read(processing.runAndLoadResults("changemap:refine", parameters)["OUTPUT"])
@@ -104,11 +105,11 @@ def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name
     assert change[missed].sum() > first[missed].sum() + 10
 
 
-def test_a_map_of_the_python_api_leads_the_panel_to_its_score_and_settings(opened):
+def test_a_map_of_the_python_api_leads_the_panel_to_its_settings(opened):
     from changemap.desktop.metadata import parameters_of
 
-    score, found = opened("score"), parameters_of(opened("change"))
-    assert (found["SCORE"], found["IMAGERY"]) == (score.id(), "0")
+    found = parameters_of(opened("change"))
+    assert (found["SCORE"], found["IMAGERY"]) == ("", "0")
 
 
 @pytest.mark.parametrize(
