@@ -7,7 +7,7 @@ import numpy as np
 from ..core.base.messages import tr
 from ..core.base.scene import Array
 from ..core.results import CHANGE_COLOUR, Summary
-from ..core.series.legend import DateClass, date_classes
+from ..core.series.legend import DateClass
 from ..core.series.model import NO_DATE, as_yyyymmdd
 from ..core.series.tally import Tally
 from . import figures
@@ -17,8 +17,9 @@ from .page import Html, figure, hectares, log_section, page, section, table, tag
 from .provenance import Provenance
 
 
-def series_report(summary: Summary, tally: Tally, small_dates: Array, provenance: Provenance) -> str:
-    classes = date_classes(tally.period)
+def series_report(
+    summary: Summary, tally: Tally, small_dates: Array, classes: list[DateClass], provenance: Provenance
+) -> str:
     map_caption = tr(
         "The date of each change, in the colours of the table. Grey did not change, and white is not judged."
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import dataclass
 
 from ..core.base.libraries import require
@@ -10,6 +11,7 @@ from ..core.base.messages import tr
 from ..core.base.runner import Runner
 from ..core.base.scene import CHANGED, Thumbnail, stride_for
 from ..core.results import Summary
+from ..core.series.legend import date_classes
 from ..core.series.model import MAP_FORMATS, SeriesTile
 from ..core.series.tally import Tally
 from ..rasters.writing.transaction import write_text
@@ -39,15 +41,18 @@ def date_changes(
     joined = cluster.joined(scheduler, series.selection.masks, ["scipy"], runner)
     with joined, series.fitted(runner, spare) as fitted, runner.exit_stack() as stack:
         provenance = provenance.with_facts(SERIES=fitted.model.fingerprint)
-        files = MapFiles(Targets(targets.change), (), fitted.grid, fitted.side, 0, provenance, stack)
+        files = MapFiles(Targets(targets.change), (), fitted.grid, fitted.mapper.side, 0, provenance, stack)
         runner.step(tr("Dating change"), 0.95)
-        tally, small_dates = _write_tiles(fitted.tiles(runner), fitted, targets, files)
+        tiles = stack.enter_context(closing(fitted.mapper.predict_tiles(fitted.slabs, runner)))
+        tally, small_dates = _write_tiles(tiles, fitted, targets, files)
         tally.tell(runner)
         files.finish(runner)
     summary = files.summary(runner)
     if targets.report:
         runner.step(tr("Writing the report"), 1)
-        write_text(targets.report, runner.call(lambda: series_report(summary, tally, small_dates.pixels, provenance)))
+        classes = date_classes(tally.period)
+        report = runner.call(lambda: series_report(summary, tally, small_dates.pixels, classes, provenance))
+        write_text(targets.report, report)
     return summary, tally
 
 

@@ -17,10 +17,11 @@ from ..base.scene import Array, Shape, Window
 from ..numerics.vectors import length
 from ..recognise.series import recognise_series
 from .breaks import FULL_EXCESS, Rules
-from .cells import SeriesReader, side_by_side
+from .cells import SeriesReader, cells_with_ground, scouts, side_by_side
 from .conditions import Conditions, LearnedConditions, learn_conditions
+from .datacube import DataCube
 from .model import SeriesModel
-from .observations import Observations, Observer
+from .observations import RADAR_HALO, Observations, Observer
 from .scene_wide import without_lasting_change
 from .settings import LEAST_HISTORY, Period, Settings
 from .spectra import Directions
@@ -34,8 +35,8 @@ _MOST_SAMPLE_VALUES = 2**23
 
 
 def fit_series(
-    read: SeriesReader,
-    cells: Sequence[Window],
+    cube: DataCube,
+    candidates: Sequence[Window],
     known: Sequence[ImageRecord],
     shape: Shape,
     period: Period,
@@ -44,18 +45,26 @@ def fit_series(
     guess: bool,
     runner: Runner,
 ) -> SeriesModel:
-    """`cells` are the sample. `known` is what is stated of each image."""
+    """Fit the scene-wide quantities of a series, on a sample of cells that is drawn from the `candidates`.
+
+    `known` is what is stated of each image of the cube, and `shape` is the (rows, columns) of its grid.
+    """
     require("scipy")
-    runner.step(tr("Drawing a sample"), 0.01)
-    stored, valid = side_by_side(list(runner.map(read, cells)))
+    runner.step(tr("Drawing a sample"), 0.01 if cube.is_loaded else 0.05)
+    with cube.load_cells(candidates, runner.part(0, 3), scouts(len(known))) as read:
+        cells = cells_with_ground(candidates, read)
+    # Whether the images are radar, and so need a halo, is only known once the sample has been read.
+    with_halo = [cell.grown(RADAR_HALO).clipped(shape) for cell in cells]
+    with cube.load_cells(with_halo, runner.part(1, 3)) as read:
+        stored, valid = side_by_side(list(runner.part(2, 3).map(read, cells)))
 
-    runner.step(tr("Recognising the images"), 0.04)
-    observer = Observer.of(recognise_series(known, stored, valid, imagery, guess, runner), shape)
-    observer.refuse_unlike_images_of_a_day(stored, valid)
+        runner.step(tr("Recognising the images"), 0.04)
+        observer = Observer.of(recognise_series(known, stored, valid, imagery, guess, runner), shape)
+        observer.refuse_unlike_images_of_a_day(stored, valid)
 
-    runner.step(tr("Learning the scene's usual year"), 0.02)
-    history = int(np.searchsorted(observer.days, period.first.toordinal()))
-    sample = runner.call(lambda: _sample(read, cells, (stored, valid), observer, history))
+        runner.step(tr("Learning the scene's usual year"), 0.02)
+        history = int(np.searchsorted(observer.days, period.first.toordinal()))
+        sample = runner.call(lambda: _sample(read, cells, (stored, valid), observer, history))
     learned = runner.call(lambda: learn_conditions(observer.days, sample, history))
     rules = runner.call(lambda: _fit_rules(observer, learned, sample, history, settings))
     runner.note(rules.describe())

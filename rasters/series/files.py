@@ -15,7 +15,8 @@ from ...core.base.jobs import check_cancelled
 from ...core.base.messages import Diagnostic, tr
 from ...core.base.record import ImageRecord
 from ...core.base.runner import Runner
-from ...core.base.scene import Shape, Window
+from ...core.base.scene import Shape, Window, tiling
+from ...core.series.cells import SeriesReader
 from .holders import Holder, Layer, LayeredFile, OneDate, WorkingGrid
 from .offers import Offer
 from .store import PixelFormat, Store
@@ -52,7 +53,10 @@ class Remarks(NamedTuple):
 
 @dataclass(frozen=True)
 class SeriesFiles:
-    """It can be sent to another process. The files' usual blocks are `block` large, and one starts at `corner`."""
+    """The files of a series as a `DataCube`, which can be sent to another process.
+
+    The files' usual blocks are `block` large, and one starts at `corner`.
+    """
 
     records: list[ImageRecord]
     holders: list[Holder]
@@ -76,8 +80,32 @@ class SeriesFiles:
         return cls([offer.record for offer in offers], holders, working, pixel_format, usual.block, corner)
 
     @property
+    def is_loaded(self) -> bool:
+        return False
+
+    @property
     def is_striped(self) -> bool:
         return self.block[1] >= self.working.grid.shape[1] and self.block[0] < self.block[1]
+
+    def split_into_slabs(self, shape: Shape, side: int, max_pixels: int) -> list[Window]:
+        """Cut a region into slabs of whole tiles, shaped like the files' blocks. A slab has at least one tile."""
+        tiles = max(max_pixels // side**2, 1)
+        across = min(-(-shape[1] // side), tiles if self.is_striped else int(np.sqrt(tiles)))
+        return tiling(shape, tiles // across * side, across * side)
+
+    @contextmanager
+    def load_cells(self, cells: Sequence[Window], runner: Runner, images: Sequence[int] = ()) -> Iterator[SeriesReader]:
+        """Unpack small windows, each in one piece. If those are of all images, log the quality layers and warnings."""
+        with self.unpacked([Chunk(cell, [cell]) for cell in cells], runner, images) as (store, remarks):
+            if not images:
+                remarks.tell(runner)
+            yield partial(store.read, images=list(images) or slice(None))
+
+    @contextmanager
+    def load_slab(self, slab: Window, region: Window, side: int, runner: Runner) -> Iterator[SeriesReader]:
+        """Unpack a large window, in pieces that follow the tiles of the `region`."""
+        with self.unpacked(self.chunks(slab, region, side), runner) as (store, _):
+            yield store.read
 
     def chunks(self, window: Window, tiles: Window, side: int) -> list[Chunk]:
         """Whole blocks that cover a window. Each piece lies in one tile, counted from the corner of `tiles`."""

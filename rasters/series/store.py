@@ -19,6 +19,7 @@ from ...core.base.jobs import check_cancelled
 from ...core.base.messages import CancelledError
 from ...core.base.scene import Array, Window
 from ...core.base.threads import Pool, wait_unless_cancelled
+from ...core.series.datacube import LoadedCube
 
 _ALIGNMENT = 8  # Each piece starts where a number of any type may.
 
@@ -47,7 +48,7 @@ class PixelFormat(NamedTuple):
         return self.planes * self.dtype.itemsize + _packed_length(self.planes)
 
 
-class Store:
+class Store(LoadedCube):
     """Any thread may write and read it. Pixels in none of its `pieces` are missing.
 
     A piece holds the numbers of all planes, and then for each plane a bit mask of its missing pixels. So no number has

@@ -18,7 +18,8 @@ from osgeo import gdal
 
 import changemap
 from changemap.core.base.jobs import cancelled_when
-from changemap.core.base.runner import Runner
+from changemap.core.base.messages import CancelledError
+from changemap.core.base.runner import Feedback, Runner
 from changemap.core.base.scene import Window, tiling
 from changemap.core.series.cells import candidate_cells
 from changemap.core.series.settings import Settings
@@ -323,6 +324,47 @@ def test_tiles_slabs_and_an_executor_give_one_map(monkeypatch):
     monkeypatch.setattr(series, "scratch_room", lambda: 2_500_000)
     with ThreadPoolExecutor(2) as executor:
         assert (mapped(folder, executor=executor, **options)[0] == whole).all()
+
+
+def test_a_slab_that_is_masked_whole_is_not_read(monkeypatch):
+    folder, mask = radar_files(), np.zeros((70, 90), "u1")
+    mask[32:] = 1
+    expected = mapped(folder, mask=write(mask))[0]
+    slabs, load_slab = [], files.SeriesFiles.load_slab
+
+    def recorded(cube, slab, *arguments):
+        slabs.append(slab)
+        return load_slab(cube, slab, *arguments)
+
+    monkeypatch.setattr(files.SeriesFiles, "load_slab", recorded)
+    monkeypatch.setattr(series, "tile_side", lambda *_: 32)
+    monkeypatch.setattr(series, "scratch_room", lambda: 0)
+    assert (mapped(folder, mask=write(mask))[0] == expected).all()
+    assert (expected[32:] == -1).all()
+    assert [slab.top for slab in slabs] == [0, 0, 0]
+
+
+def test_a_cancel_between_slabs_ends_the_run_and_closes_every_store(monkeypatch):
+    class CancelledLate(Feedback):
+        fraction = 0
+
+        def progress(self, fraction):
+            self.fraction = fraction
+
+        def cancelled(self):
+            return self.fraction > 0.5
+
+    stores = []
+    monkeypatch.setattr(files, "Store", lambda *arguments: stores.append(Store(*arguments)) or stores[-1])
+    monkeypatch.setattr(series, "tile_side", lambda *_: 32)
+    monkeypatch.setattr(series, "scratch_room", lambda: 0)
+    runner, tiles = Runner(CancelledLate()), []
+    with series.Series([Source(str(radar_files()))]).fitted(runner) as fitted:
+        runner.step("Mapping", 1)
+        with pytest.raises(CancelledError):
+            tiles.extend(fitted.mapper.predict_tiles(fitted.slabs, runner))
+    assert 0 < len(tiles) < len(fitted.slabs) == 9
+    assert all(store._file.closed for store in stores)
 
 
 @pytest.mark.parametrize("layered", [False, True])
