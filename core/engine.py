@@ -44,7 +44,7 @@ class NothingValidError(ChangeMapError):
             "(QUALITY), the mask and the area. A band that is empty everywhere must be left out of the bands to "
             "compare."
         )
-        super().__init__(text.format(tr("{0} and {1}").format(before, after) if after else tr("images")))
+        super().__init__(text.format(tr("{0} and {1}").format(before, after) if after else tr("images")), "no-valid-pixels")
 
 
 @dataclass(frozen=True)
@@ -188,7 +188,7 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_ext
             "One image is radar and the other is not, so this detector's map means little. The automatic detector "
             "can compare them by structure."
         )
-        runner.warn(text)
+        runner.warn(text, "multimodal-pair")
     if options.coregister is None:
         options = replace(options, coregister=method.coregister)
     if options.normalization == Normalization.AUTOMATIC:

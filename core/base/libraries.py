@@ -62,7 +62,7 @@ def _missing(failures: dict[Library, BaseException]) -> ChangeMapError:
     message = text.format(names, reasons, _how_to_install(list(failures)))
     if not all(isinstance(error, ModuleNotFoundError) for error in failures.values()):
         message += " " + tr("If a broken package is said to be installed already, upgrade it or remove it first.")
-    return ChangeMapError(message)
+    return ChangeMapError(message, "missing-package")
 
 
 def _how_to_install(packages: list[Library]) -> str:

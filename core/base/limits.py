@@ -12,7 +12,7 @@ MAX_PIXELS = 10**11
 def check_bands(bands: int, label: str) -> None:
     if bands > MAX_BANDS:
         text = tr("{0} has {1} bands, and the limit is {2}. Choose fewer bands.")
-        raise ChangeMapError(text.format(label, bands, MAX_BANDS))
+        raise ChangeMapError(text.format(label, bands, MAX_BANDS), "too-many-bands")
 
 
 def check_pixels(shape: Shape, label: str) -> None:
@@ -22,4 +22,4 @@ def check_pixels(shape: Shape, label: str) -> None:
             "{0} has {2} x {1} pixels to read, and the limit is 100 gigapixels. Work on a part: set an extent where "
             "the algorithm has one, or crop the raster."
         )
-        raise ChangeMapError(text.format(label, *shape))
+        raise ChangeMapError(text.format(label, *shape), "too-many-pixels")

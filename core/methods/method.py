@@ -145,7 +145,7 @@ def check_number(name: str, value: Any, lowest: float, highest: float) -> None:
     if not isinstance(value, Integral if whole else Real) or not lowest <= float(value) <= highest:
         text = tr("{0} must be a whole number from {1:g} to {2:g}, not {3!r}.")
         text = text if whole else tr("{0} must be a number from {1:g} to {2:g}, not {3!r}.")
-        raise ChangeMapError(text.format(name, lowest, highest, value))
+        raise ChangeMapError(text.format(name, lowest, highest, value), "invalid-number")
 
 
 Choice = TypeVar("Choice", bound=Enum)
@@ -157,7 +157,7 @@ def option(choices: type[Choice], value: Any, name: str) -> Choice:
         return choices[value.upper()] if isinstance(value, str) else choices(value)
     except (KeyError, ValueError):
         names = ", ".join(choice.name.lower() for choice in choices)
-        raise ChangeMapError(tr("{0} must be one of {1}, not {2!r}.").format(name, names, value)) from None
+        raise ChangeMapError(tr("{0} must be one of {1}, not {2!r}.").format(name, names, value), "invalid-choice") from None
 
 
 @dataclass(frozen=True)
