@@ -72,7 +72,7 @@ def detect(
     method, kind, runner = _method(method), option(Imagery, imagery, "imagery"), Runner(threads=threads)
     if len(tile.before) != len(tile.after) and not method.takes_unlike:
         text = tr("before has {0} bands and after has {1}. They must have one shape, except for Auto and IrMad.")
-        raise ChangeMapError(text.format(len(tile.before), len(tile.after)))
+        raise ChangeMapError(text.format(len(tile.before), len(tile.after)), "band-count-mismatch")
 
     scalings = Scaling.typed(before_scaling, "before_scaling"), Scaling.typed(after_scaling, "after_scaling")
 
@@ -109,7 +109,10 @@ def refine(
         score = change.score if score is None else score
         change = change.change
     elif np.array_equal(np.unique(np.ma.compressed(change)), (0, NODATA)):
-        runner.warn(tr("change holds only 0 and 255, and 255 is read as missing. If it means change, pass change > 0."))
+        runner.warn(
+            tr("change holds only 0 and 255, and 255 is read as missing. If it means change, pass change > 0."),
+            "ambiguous-map-values",
+        )
     first_map, clicks = ArrayMap.of(change, score, tile.valid.shape), _as_examples(examples)
     scalings = Scaling.typed(before_scaling, "before_scaling"), Scaling.typed(after_scaling, "after_scaling")
 
@@ -193,7 +196,9 @@ def detect_files(
     named = with_roles([Band(number, name) for number, name in enumerate(band_names, 1)], sensor_of(band_names))
     roles = roles or {band.role: band.number for band in named if band.role}
     if (classes and not legend_of(type(method))) or (dnbr and not isinstance(method, Burn)):
-        raise ChangeMapError(tr("{0} has no such output as classes or dnbr here.").format(type(method).__name__))
+        raise ChangeMapError(
+            tr("{0} has no such output as classes or dnbr here.").format(type(method).__name__), "unsupported-output"
+        )
     pair = Pair(first, second, selection, option(Imagery, imagery, "imagery"), roles)
     detection = Detection(pair, method, options)
     provenance = describe_job(detection, area=area).with_score(score)
@@ -270,7 +275,9 @@ def refine_files(
 
 def _method(method: Method | None) -> Method:
     if method is not None and not isinstance(method, Method):
-        raise ChangeMapError(tr("method must be a method object such as PcaKMeans(), not {0!r}.").format(method))
+        raise ChangeMapError(
+            tr("method must be a method object such as PcaKMeans(), not {0!r}.").format(method), "invalid-method"
+        )
     return method or Auto()
 
 
@@ -282,7 +289,9 @@ def _as_examples(examples: Iterable[tuple[int, int, object]]) -> UserExamples:
     try:
         given = [(math.floor(row), math.floor(column), known_label(label)) for row, column, label in examples]
     except (TypeError, ValueError, OverflowError):
-        raise ChangeMapError(tr("Each example must be (row, column, label), such as (20, 35, 1).")) from None
+        raise ChangeMapError(
+            tr("Each example must be (row, column, label), such as (20, 35, 1)."), "invalid-example"
+        ) from None
     clicks = [Click(row, column, label) for row, column, label in given if label is not None]
     return UserExamples(clicks, unlabelled=len(given) - len(clicks))
 
@@ -292,12 +301,18 @@ def _as_tile(before: ArrayLike, after: ArrayLike, valid: ArrayLike | None) -> Ti
     images = [image[None] if image.ndim == 2 else image for image in images]
     if images[0].shape[1:] != images[1].shape[1:] or images[0].ndim != 3 or not all(image.size for image in images):
         text = tr("before and after must have one shape, (bands, rows, columns) or (rows, columns), not {0} and {1}.")
-        raise ChangeMapError(text.format(np.shape(before), np.shape(after)))
+        raise ChangeMapError(text.format(np.shape(before), np.shape(after)), "image-shape-mismatch")
     if any(image.dtype.kind not in "buif" for image in images):
-        raise ChangeMapError(tr("before and after must hold real numbers. Convert complex values to amplitude first."))
+        raise ChangeMapError(
+            tr("before and after must hold real numbers. Convert complex values to amplitude first."),
+            "unsupported-data-type",
+        )
     usable = np.ones(images[0].shape[1:], bool) if valid is None else np.array(valid, bool)
     if usable.shape != images[0].shape[1:]:
-        raise ChangeMapError(tr("valid must have the shape {0}, not {1}.").format(images[0].shape[1:], usable.shape))
+        raise ChangeMapError(
+            tr("valid must have the shape {0}, not {1}.").format(images[0].shape[1:], usable.shape),
+            "mask-shape-mismatch",
+        )
     for image in images:
         usable &= (np.isfinite(image.data) & ~np.ma.getmaskarray(image)).all(axis=0)
     first, second = (image.data.astype(np.uint8) if image.dtype == bool else image.data for image in images)

@@ -44,7 +44,9 @@ class NothingValidError(ChangeMapError):
             "(QUALITY), the mask and the area. A band that is empty everywhere must be left out of the bands to "
             "compare."
         )
-        super().__init__(text.format(tr("{0} and {1}").format(before, after) if after else tr("images")), "no-valid-pixels")
+        super().__init__(
+            text.format(tr("{0} and {1}").format(before, after) if after else tr("images")), "no-valid-pixels"
+        )
 
 
 @dataclass(frozen=True)

@@ -157,7 +157,9 @@ def option(choices: type[Choice], value: Any, name: str) -> Choice:
         return choices[value.upper()] if isinstance(value, str) else choices(value)
     except (KeyError, ValueError):
         names = ", ".join(choice.name.lower() for choice in choices)
-        raise ChangeMapError(tr("{0} must be one of {1}, not {2!r}.").format(name, names, value), "invalid-choice") from None
+        raise ChangeMapError(
+            tr("{0} must be one of {1}, not {2!r}.").format(name, names, value), "invalid-choice"
+        ) from None
 
 
 @dataclass(frozen=True)
