@@ -5,16 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Callable, NamedTuple, Optional
 
-import numpy as np
-
 from ..base.bands import LAND_BANDS, Band, Role
 from ..base.scene import Array
 from .fill import find_fill, without_fill
 from .physics import Profile
 from .probe import Probe
 
-_MOST_OTHERS = 16
-_LEAST_CORRELATION = 0.5
+_MAX_EXTRA_BANDS = 16
 
 
 class Witnesses(NamedTuple):
@@ -34,13 +31,9 @@ class Witnesses(NamedTuple):
         return cls.among(bands, ground.pixels()) if ground.valid.any() else None
 
     def profile(self) -> Profile:
-        """A band of which nothing is known might hold flags. It counts if it shows the same ground as the others."""
-        counts = np.array([band.role is not None for band in self.bands])
-        if counts.any() and not counts.all() and self.pixels.shape[1] > 1:
-            with np.errstate(all="ignore"):
-                counts |= (np.corrcoef(self.pixels)[:, counts] > _LEAST_CORRELATION).any(axis=1)
-        counts |= not counts.any()
-        return Profile.of([band.role for band, one in zip(self.bands, counts) if one], self.pixels[counts])
+        """Return the percentiles of the bands that have a role, since the reflectance model knows no others."""
+        has_role = [band.role is not None for band in self.bands]
+        return Profile.of([band.role for band in self.bands if band.role], self.pixels[has_role])
 
 
 MoreWitnesses = Callable[[], Optional[Witnesses]]  # Reads them only when they are needed
@@ -48,6 +41,6 @@ MoreWitnesses = Callable[[], Optional[Witnesses]]  # Reads them only when they a
 
 def other_witnesses(compared: Sequence[Band], every: Sequence[Band]) -> list[Band]:
     """The image's bands that are worth reading besides the compared ones."""
-    numbers, telling = {band.number for band in compared}, (*LAND_BANDS, Role.CIRRUS, None)
-    others = [band for band in every if band.number not in numbers and band.role in telling and band.is_reflective]
-    return others[:_MOST_OTHERS]
+    numbers = {band.number for band in compared}
+    others = [band for band in every if band.number not in numbers and band.role in (*LAND_BANDS, Role.CIRRUS)]
+    return others[:_MAX_EXTRA_BANDS]
