@@ -22,9 +22,10 @@ from ..core.base.scaling import Scaling
 from ..core.base.scene import Array
 from ..core.methods.method import option
 from ..core.recognise.arrays import named_bands
+from ..core.recognise.dates import typed_date
 from ..core.results import Summary
 from ..core.series.arrays import map_arrays
-from ..core.series.settings import Settings, typed_date
+from ..core.series.settings import Settings
 from .shared import GainAndOffset, Path, runner_for, source_at
 
 Day = Union[str, datetime.date]

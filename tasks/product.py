@@ -15,11 +15,12 @@ from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.scene import Array, Window, tiling
 from ..core.recognise.account import log_record
+from ..core.recognise.dates import DATE_KEY
 from ..core.recognise.sun import under_the_sun
 from ..rasters.grids.align import Aligned
 from ..rasters.grids.staging import stage
 from ..rasters.images.image import ImageFiles
-from ..rasters.images.statements import DATE_KEY, LEVEL_KEY
+from ..rasters.images.statements import LEVEL_KEY
 from ..rasters.masks.selection import Selection, UsedPixels
 from ..rasters.reading.source import Source
 from ..rasters.writing.geotiff import RasterWriter

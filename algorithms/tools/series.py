@@ -10,8 +10,9 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingOutputNumber, Q
 from ...core.base.bands import Imagery
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
+from ...core.recognise.dates import typed_date
 from ...core.series.legend import date_classes
-from ...core.series.settings import SENSITIVITY_LIMITS, Settings, typed_date
+from ...core.series.settings import SENSITIVITY_LIMITS, Settings
 from ...rasters.reading.source import Source
 from ...tasks.dating import SeriesTargets, date_changes
 from ...tasks.series import Series, grid_of_series

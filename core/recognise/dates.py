@@ -1,17 +1,33 @@
-"""The dates in the names of a series' files or layers. Some spellings can only be read with all names in view."""
+"""Parse dates from the names of files and layers, from metadata, and from what the user types.
+
+One name alone gives a date only in a format that cannot be mistaken (`date_in`). The names of a time series are read
+together (`dates_in`), which also settles formats such as 01-02-2020, or a year without a day.
+"""
 
 from __future__ import annotations
 
+import calendar
 import datetime
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Optional
 
-from ..base.messages import tr
+from ..base.messages import ChangeMapError, tr
 from .roles import band_in
 
 Dates = list[Optional[datetime.date]]
+
+DATE_KEY = "CHANGEMAP_DATE"  # The tag of a layer that ChangeMap has made from a product
+
+# Tags that are defined to hold the acquisition date. They outrank a date in the file's name.
+_ACQUISITION_TAGS = (
+    DATE_KEY, "ACQUISITIONDATETIME", "SENSING_TIME", "PRODUCT_START_TIME", "DATE_ACQUIRED", "RANGEBEGINNINGDATE",
+    "NC_GLOBAL#time_coverage_start",
+)  # fmt: skip
+# Patterns for other tags that may hold it, the likeliest first, and for tags that hold some other date.
+_LIKELY_TAGS = r"acqui|sensing|observ|captur", r"time_?start|start_?(date|time)|^netcdf_dim_", r"date|time"
+_UNRELATED_TAGS = r"process|generat|creat|produc|modif|updat|ingest|publi|export|tifftag|calibrat|_values|_def|#"
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _YEAR, _GAP = r"(?P<year>19[7-9]\d|20[0-6]\d)", r"[-_./: ]"
@@ -21,6 +37,10 @@ _CLOCK = r"(?:(?:[01]\d|2[0-3])(?:[0-5]\d(?:[0-5]\d(?:\d{3})?)?)?)?"
 _UNIT_DAYS = {"day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400, "millisecond": 1 / 86_400_000}
 _NAMES_PER_DATE = 2  # More names with other numbers in them tell a part of the year, in a way that is not known.
 
+_UNAMBIGUOUS_DAYS = (
+    r"(?<!\d)(?P<year>(?:19|20)\d\d)-?(?P<month>\d\d)-?(?P<day>\d\d)(?!\d)",
+    rf"(?:doy|\bA|(?<!\d)(?=\d{{7}}T\d))(?P<year>(?:19|20)\d\d){_DAY_OF_YEAR}(?:\d{{6}})?(?!\d)",
+)
 _DAYS = (
     rf"l[cemot]\d{{7}}{_YEAR}{_DAY_OF_YEAR}(?=[a-z]{{3}}\d\d|\b|_)",  # Landsat's old scene id, after path and row
     rf"{_YEAR}(?P<gap>{_GAP})(?P<month>\d\d?)(?P=gap)(?P<day>\d\d?)(?!k?m(?![a-z]))",  # Not a pixel size
@@ -47,6 +67,56 @@ class Spelling(NamedTuple):
     remark: str = ""
     is_doubtful: bool = False
     has_days: bool = True
+
+
+def date_in(text: str) -> datetime.date | None:
+    """Return the first date in a text, or None if it has none in an unambiguous format.
+
+    The formats are 20221005 and 2022-10-05, and failing those the day of the year: 2022278T1154, A2022278, doy2022278.
+    """
+    for pattern in _UNAMBIGUOUS_DAYS:
+        for match in re.finditer(pattern, text):
+            with suppress(ValueError):
+                return _date_of(match.groupdict())
+    return None
+
+
+def parse_acquisition_date(tags: Mapping[str, str]) -> datetime.date | None:
+    """Return the date in a raster's standard acquisition tags, such as SENSING_TIME, or None."""
+    return date_in(" ".join(tags.get(key, "") for key in _ACQUISITION_TAGS))
+
+
+def infer_date_from_tags(tags: Mapping[str, str], file_tags: Mapping[str, str]) -> datetime.date | None:
+    """Return the date in the tag whose name best suggests an acquisition time, or None.
+
+    `tags` are those of a file or of one of its layers. NetCDF counts a layer's time in units that `file_tags` give.
+    """
+    candidates = [key for key in sorted(tags) if not re.search(_UNRELATED_TAGS, key.lower())]
+    ranked = [key for pattern in _LIKELY_TAGS for key in candidates if re.search(pattern, key.lower())]
+    for key in ranked:
+        units = file_tags.get(key.removeprefix("NETCDF_DIM_") + "#units", "")
+        if date := date_stated(tags[key], units):
+            return date
+    return None
+
+
+def typed_date(given: object, name: str, is_end: bool = False) -> datetime.date | None:
+    """Parse the value of the parameter `name`, which is a date or its ISO text. Return None if it is empty.
+
+    A year or a month stands for its first day, or with `is_end` for its last.
+    """
+    text = "" if given is None else str(given).strip()
+    if not text:
+        return None
+    if match := re.fullmatch(r"(\d{4})(?:[-/.]?(\d\d?)(?:[-/.]?(\d\d?)(?:[T ].*)?)?)?", text):
+        with suppress(ValueError):
+            year = int(match[1])
+            month = int(match[2] or (12 if is_end else 1))
+            _, last_day = calendar.monthrange(year, month)
+            day = int(match[3] or (last_day if is_end else 1))
+            return datetime.date(year, month, day)
+    message = tr("{0} must be a date such as 2020-01-31, not '{1}'.").format(name, text)
+    raise ChangeMapError(message, "invalid-date")
 
 
 def dates_in(names: Sequence[str]) -> Spelling:

@@ -1,8 +1,7 @@
-"""The words, band numbers and dates in the names of bands and files."""
+"""The words and band numbers in the names of bands and files."""
 
 from __future__ import annotations
 
-import datetime
 import math
 import re
 
@@ -34,16 +33,3 @@ def number_in(text: object) -> float | None:
     except ValueError:
         return None
     return number if math.isfinite(number) else None
-
-
-def date_in(text: str) -> datetime.date | None:
-    """The first date written as 20221005 or 2022-10-05, or by its day of the year: 2022278T, A2022278, doy2022278."""
-    by_month = r"(?<!\d)((?:19|20)\d\d-?\d\d-?\d\d)(?!\d)"
-    by_day = r"(?:doy|\bA|(?<!\d)(?=\d{7}T\d))((?:19|20)\d{5})(?:\d{6})?(?!\d)"
-    for pattern, form in (by_month, "%Y%m%d"), (by_day, "%Y%j"):
-        for found in re.findall(pattern, text):
-            try:
-                return datetime.datetime.strptime(found.replace("-", ""), form).date()
-            except ValueError:
-                continue
-    return None

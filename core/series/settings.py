@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 import datetime
-import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
-
-import numpy as np
 
 from ..base.messages import ChangeMapError, tr
 from ..base.runner import Runner
@@ -41,20 +37,6 @@ class Settings:
     def strictness(self) -> float:
         """What the least departure is multiplied by: from 2 at a sensitivity of 0 to a half at 100."""
         return float(2 ** ((50 - self.sensitivity) / 50))
-
-
-def typed_date(given: object, name: str, is_end: bool = False) -> datetime.date | None:
-    """From a date or its ISO text. A year or a month stands for its first day, or for its last if it `is_end`."""
-    text = "" if given is None else str(given).strip()
-    if not text:
-        return None
-    if found := re.fullmatch(r"(\d{4})(?:[-/.]?(\d\d?)(?:[-/.]?(\d\d?)([T ].*)?)?)?", text):
-        with suppress(ValueError):
-            span = np.datetime64("-".join(part.zfill(2) for part in found.groups()[:3] if part))
-            following = span + np.timedelta64(1, np.datetime_data(span.dtype))
-            day = following.astype("M8[D]") - np.timedelta64(1, "D") if is_end else span.astype("M8[D]")
-            return datetime.date.fromisoformat(str(day))
-    raise ChangeMapError(tr("{0} must be a date such as 2020-01-31, not '{1}'.").format(name, text), "invalid-date")
 
 
 class Period(NamedTuple):

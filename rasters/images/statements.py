@@ -9,7 +9,8 @@ from ...core.base.bands import Band, Level
 from ...core.base.facts import Fact, Origin, guessed, stated, surest
 from ...core.base.record import ImageRecord
 from ...core.base.scaling import UNSCALED, Scaling
-from ...core.recognise.names import date_in, number_in
+from ...core.recognise.dates import date_in, parse_acquisition_date
+from ...core.recognise.names import number_in
 from ...core.recognise.roles import with_roles
 from ...core.recognise.sensor import level_named, sensor_of
 from ..products.product import Product
@@ -17,11 +18,7 @@ from ..reading.raster import Raster
 from ..reading.source import Source
 from .stack import Stack
 
-DATE_KEY, LEVEL_KEY = "CHANGEMAP_DATE", "CHANGEMAP_LEVEL"  # In the layer that is made of a product
-_DATE_KEYS = (
-    DATE_KEY, "ACQUISITIONDATETIME", "SENSING_TIME", "PRODUCT_START_TIME", "DATE_ACQUIRED", "RANGEBEGINNINGDATE",
-    "NC_GLOBAL#time_coverage_start",
-)  # fmt: skip
+LEVEL_KEY = "CHANGEMAP_LEVEL"  # In the layer that is made of a product
 
 
 def of_raster(raster: Raster, beside: Product | None) -> tuple[ImageRecord, list[Band]]:
@@ -40,7 +37,7 @@ def of_raster(raster: Raster, beside: Product | None) -> tuple[ImageRecord, list
 def of_selection(known: ImageRecord, bands: list[Band], reader: Raster | Stack, source: Source) -> ImageRecord:
     """Add the bands that the reader has selected, and what their files say."""
     metadata = reader.files[0].metadata
-    date = date_in(" ".join(metadata.get(key, "") for key in _DATE_KEYS))
+    date = parse_acquisition_date(metadata)
     level = next((level for level in Level if level.value == metadata.get(LEVEL_KEY)), None)
     nodata = [Fact(float(value), Origin.TYPED if value == source.nodata else Origin.STATED) for value in reader.nodata]
     is_product = isinstance(reader, Stack)

@@ -17,7 +17,8 @@ from ...core.base.facts import Fact, guessed, surest
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.record import ImageRecord
 from ...core.base.sensors import Sensor
-from ...core.recognise.names import band_code, band_key, date_in, mentions
+from ...core.recognise.dates import date_in
+from ...core.recognise.names import band_code, band_key, mentions
 from ...core.recognise.roles import is_auxiliary, is_identified, with_roles
 from ...core.recognise.sensor import level_named, sensor_of
 from ..reading.raster import Raster

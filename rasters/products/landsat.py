@@ -14,7 +14,8 @@ from ...core.base.messages import ChangeMapError, tr
 from ...core.base.record import ImageRecord
 from ...core.base.scaling import Scaling
 from ...core.base.sensors import LANDSAT_MSS, LANDSAT_OLI, LANDSAT_TM
-from ...core.recognise.names import date_in, number_in
+from ...core.recognise.dates import date_in
+from ...core.recognise.names import number_in
 from . import folder
 from .package import Package
 from .product import BandFile, Product

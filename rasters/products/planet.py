@@ -15,7 +15,8 @@ from ...core.base.messages import ChangeMapError, tr
 from ...core.base.record import ImageRecord
 from ...core.base.scaling import Scaling
 from ...core.base.sensors import DOVE, SUPERDOVE, TEN_THOUSANDTHS
-from ...core.recognise.names import date_in, mentions, number_in
+from ...core.recognise.dates import date_in
+from ...core.recognise.names import mentions, number_in
 from . import folder
 from .package import Package, stem_of
 from .product import BandFile, Product

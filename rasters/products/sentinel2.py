@@ -17,7 +17,8 @@ from ...core.base.messages import ChangeMapError
 from ...core.base.record import ImageRecord
 from ...core.base.scaling import Scaling
 from ...core.base.sensors import SENTINEL_2, SENTINEL_2_OFFSET, TEN_THOUSANDTHS
-from ...core.recognise.names import band_code, date_in
+from ...core.recognise.dates import date_in
+from ...core.recognise.names import band_code
 from ..reading.access import checked
 from .package import Element, Package
 from .product import BandFile, Product

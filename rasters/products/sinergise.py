@@ -11,7 +11,7 @@ from dataclasses import replace
 from ...core.base.facts import Origin, stated
 from ...core.base.messages import tr
 from ...core.base.sensors import SENTINEL_2
-from ...core.recognise.names import date_in
+from ...core.recognise.dates import date_in
 from ...core.recognise.sensor import level_named
 from . import folder, sentinel2
 from .package import Package

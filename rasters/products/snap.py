@@ -14,7 +14,8 @@ from ...core.base.facts import guessed, stated
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.record import ImageRecord
 from ...core.base.scaling import UNSCALED, Scaling
-from ...core.recognise.names import date_in, number_in
+from ...core.recognise.dates import date_in
+from ...core.recognise.names import number_in
 from ...core.recognise.roles import role_named
 from ...core.recognise.sensor import level_named, sensor_of
 from . import folder

@@ -18,7 +18,8 @@ from ...core.base.messages import ChangeMapError
 from ...core.base.record import ImageRecord
 from ...core.base.scaling import Scaling
 from ...core.base.sensors import SENTINEL_2, TEN_THOUSANDTHS, Sensor
-from ...core.recognise.names import band_code, band_key, date_in, mentions, number_in
+from ...core.recognise.dates import date_in
+from ...core.recognise.names import band_code, band_key, mentions, number_in
 from ...core.recognise.roles import is_auxiliary, role_named
 from ...core.recognise.sensor import level_named, sensor_named
 from . import sentinel2

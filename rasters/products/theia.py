@@ -12,7 +12,8 @@ from ...core.base.facts import stated
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.scaling import Scaling
 from ...core.base.sensors import LANDSAT_OLI, LANDSAT_TM, SENTINEL_2
-from ...core.recognise.names import date_in, number_in
+from ...core.recognise.dates import date_in
+from ...core.recognise.names import number_in
 from ...core.recognise.sensor import sensor_named
 from . import folder
 from .package import Package, stem_of

@@ -17,7 +17,7 @@ from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.record import ImageRecord
 from ...core.base.scaling import Scaling
 from ...core.base.scene import Shape
-from ...core.recognise.dates import Spelling, date_stated, dates_in
+from ...core.recognise.dates import Spelling, dates_in, infer_date_from_tags
 from ...core.recognise.roles import is_band_name, role_named
 from ..images.image import Image, ImageFiles
 from ..products.package import stem_of
@@ -25,9 +25,6 @@ from ..reading.grid import Grid
 from ..reading.raster import Raster
 from ..reading.source import Source
 
-# Keys of metadata that may hold the day on which an image was taken, the likeliest first
-_DATE_KEYS = r"acqui|sensing|observ|captur", r"time_?start|start_?(date|time)|^netcdf_dim_", r"date|time"
-_OTHER_DATES = r"process|generat|creat|produc|modif|updat|ingest|publi|export|tifftag|calibrat|_values|_def|#"
 _OWN_RESULT = "CHANGEMAP_ALGORITHM"
 
 
@@ -116,7 +113,7 @@ def _date_hints(image: Image, source: Source) -> dict[str, str]:
         "file": os.path.basename(os.path.join(source.path.rstrip("/\\"), *source.only[:1])),
         "product": str(image.record.date.value if image.product and image.record.date else ""),
         "layer": f"{source.name} {image.bands[0].name}",
-        "metadata": str(_date_among(metadata, metadata) or ""),
+        "metadata": str(infer_date_from_tags(metadata, metadata) or ""),
         "folder": "/".join(re.split(r"[/\\]", source.path)[-4 : None if source.only else -1]),
         "saved": metadata.get("TIFFTAG_DATETIME", ""),
     }
@@ -145,7 +142,7 @@ def _dated_layers(raster: Raster, source: Source) -> Contents | None:
     names = [band.name or raster.file_behind(band.number) for band in raster.bands]
     spelling = dates_in(names)
     dates = [
-        date or _date_among(raster.band_metadata(band.number), raster.metadata)
+        date or infer_date_from_tags(raster.band_metadata(band.number), raster.metadata)
         for date, band in zip(spelling.dates, raster.bands)
     ]
     if len(set(filter(None, dates))) < 2:
@@ -157,14 +154,6 @@ def _dated_layers(raster: Raster, source: Source) -> Contents | None:
             raise ChangeMapError(text.format(band.number, source.label, name), "undated-layer")
         layers.append(DatedLayer(source, layout, band.number, date, name, _if_a_band(name), tag))
     return Contents(None, layers, spelling)
-
-
-def _date_among(metadata: Mapping[str, str], of_file: Mapping[str, str]) -> datetime.date | None:
-    """NetCDF counts each layer's time in units that the file states."""
-    own = [key for key in sorted(metadata) if not re.search(_OTHER_DATES, key.lower())]
-    keys = [key for pattern in _DATE_KEYS for key in own if re.search(pattern, key.lower())]
-    dates = (date_stated(metadata[key], of_file.get(key.removeprefix("NETCDF_DIM_") + "#units", "")) for key in keys)
-    return next(filter(None, dates), None)
 
 
 def _if_a_band(name: str) -> str:

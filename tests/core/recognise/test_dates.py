@@ -1,10 +1,18 @@
-"""Dates in the names and metadata of a series."""
+"""Dates in names, in metadata, and as the user types them."""
 
 import datetime
 
 import pytest
 
-from changemap.core.recognise.dates import date_stated, dates_in
+from changemap import ChangeMapError
+from changemap.core.recognise.dates import (
+    date_in,
+    date_stated,
+    dates_in,
+    infer_date_from_tags,
+    parse_acquisition_date,
+    typed_date,
+)
 
 DATES = [datetime.date(2004, 2, 29) + datetime.timedelta(days) for days in (0, 5, 169, 306, 2000)]
 
@@ -54,3 +62,35 @@ def test_metadata_gives_dates_as_text_counts_or_unix_time():
     counted = date_stated("225.4", "days since 2005-1-1 23:00"), date_stated("1124100000", "seconds since 1970-01-01")
     assert {*map(date_stated, texts), *counted} == {datetime.date(2005, 8, 15)}
     assert date_stated("17") is None
+
+
+def test_dates_are_found_in_names():
+    names = "S2A_20221005T115411_N0400", "2022-10-05.tif", "HLS.S30.2022278T1154", "MOD09A1.A2022278.h17v03"
+    names += "b01_doy2022278_aid0001", "b01_doy2022278000000_aid0001"
+    assert {str(date_in(name)) for name in names} == {"2022-10-05"}
+    assert [date_in(name) for name in ("scan_20229999", "120221005", "plot_2022278")] == [None] * 3
+
+
+def test_a_year_or_month_stands_for_its_first_or_last_day():
+    assert [str(typed_date(text, "TO", True)) for text in ("2020", "2020-02", "20200203")] == [
+        "2020-12-31",
+        "2020-02-29",
+        "2020-02-03",
+    ]
+    assert str(typed_date(datetime.datetime(2020, 2, 3, 10), "FROM")) == "2020-02-03"
+
+
+@pytest.mark.parametrize("text", ["2020-00", "2020-13", "2021-02-29", "2020-01-00", "0000", "31.01.2020", "soon"])
+def test_an_impossible_typed_date_is_refused(text):
+    with pytest.raises(ChangeMapError) as error:
+        typed_date(text, "FROM")
+    assert error.value.code == "invalid-date"
+
+
+def test_only_standard_tags_state_a_date_but_others_may_suggest_one():
+    day = datetime.date(2005, 8, 15)
+    tags = {"PROCESSING_DATE": "2020-01-01", "date": "2010-01-01", "system:time_start": "1124100000000"}
+    assert parse_acquisition_date(tags) is None
+    assert parse_acquisition_date({**tags, "SENSING_TIME": "2005-08-15T10:00:00Z"}) == day
+    assert infer_date_from_tags(tags, tags) == day
+    assert infer_date_from_tags({"NETCDF_DIM_time": "226"}, {"time#units": "days since 2005-01-01"}) == day

@@ -1,9 +1,8 @@
-"""Roles and dates from names."""
+"""Roles from names."""
 
 import pytest
 
 from changemap.core.base.bands import Band
-from changemap.core.recognise.names import date_in
 from changemap.core.recognise.roles import with_roles
 from changemap.core.recognise.sensor import sensor_of
 
@@ -45,10 +44,3 @@ def test_names_give_roles(names, file, roles):
     names = names.split("|")
     bands = with_roles([Band(number, name) for number, name in enumerate(names)], sensor_of(names, file))
     assert " ".join("aux" if band.auxiliary else band.role.name if band.role else "-" for band in bands) == roles
-
-
-def test_dates_are_found_in_names():
-    names = "S2A_20221005T115411_N0400", "2022-10-05.tif", "HLS.S30.2022278T1154", "MOD09A1.A2022278.h17v03"
-    names += "b01_doy2022278_aid0001", "b01_doy2022278000000_aid0001"
-    assert {str(date_in(name)) for name in names} == {"2022-10-05"}
-    assert [date_in(name) for name in ("scan_20229999", "120221005", "plot_2022278")] == [None] * 3

@@ -8,7 +8,7 @@ from dated import BANDS, CHAR, CLOUD, FOREST, PATCH, ROOFS, SNOW, SOIL, WATER, f
 
 import changemap
 from changemap.core.series.legend import date_classes
-from changemap.core.series.settings import Period, typed_date
+from changemap.core.series.settings import Period
 
 EVERYWHERE = np.s_[:, :]
 
@@ -187,15 +187,6 @@ def test_what_cannot_work_is_refused(options, words):
 
 def test_a_short_history_warns():
     assert "less than a year" in dated(*forest(20, side=4), start="2017-08").warnings[0]
-
-
-def test_a_year_or_month_stands_for_its_first_or_last_day():
-    assert [str(typed_date(text, "TO", True)) for text in ("2020", "2020-02", "20200203")] == [
-        "2020-12-31",
-        "2020-02-29",
-        "2020-02-03",
-    ]
-    assert str(typed_date(datetime.datetime(2020, 2, 3, 10), "FROM")) == "2020-02-03"
 
 
 def test_dates_are_coloured_by_month_or_by_year():
