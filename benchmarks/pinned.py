@@ -56,9 +56,8 @@ def list_cases(folders: Sequence[Path], detectors: Sequence[str]) -> Iterator[Ca
         for entry in json.loads((folder / "manifest.json").read_text("utf-8")):
             data = folder / entry["name"]
             for detector in detectors:
-                is_for_stacks = detector == "series"
-                lacks_examples = detector == "refine" and not (data / "truth.tif").exists()
-                if is_for_stacks == (data / "images").is_dir() and not lacks_examples:
+                needed = {"series": ["images"], "refine": ["before.tif", "truth.tif"]}.get(detector, ["before.tif"])
+                if all((data / name).exists() for name in needed):
                     yield Case(detector, data, entry)
 
 
@@ -109,10 +108,11 @@ def _draw_examples(case: Case, scratch: Path) -> Path:
     dataset = gdal.Open(str(case.folder / "before.tif"))
     truth = read(case.folder / "truth.tif")
     random = np.random.default_rng(0)
+    transform = dataset.GetGeoTransform(can_return_null=True) or (0, 1, 0, 0, 0, -1)  # As QGIS places a plain picture
     features = []
     for label in (0, 1):
         for row, column in random.permutation(np.argwhere(truth == label))[:_EXAMPLES_PER_CLASS]:
-            point = gdal.ApplyGeoTransform(dataset.GetGeoTransform(), column + 0.5, row + 0.5)
+            point = gdal.ApplyGeoTransform(transform, column + 0.5, row + 0.5)
             geometry = {"type": "Point", "coordinates": point}
             features.append({"type": "Feature", "geometry": geometry, "properties": {"label": label}})
     crs = {"type": "name", "properties": {"name": dataset.GetProjection()}}
