@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, Future
+from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, nullcontext
 from typing import Any, Callable
 
 from ..core import VERSION
+from ..core.base.jobs import JobResult
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Cluster, Runner
@@ -17,6 +18,7 @@ from ..rasters.reading.source import Source
 
 _CONNECT_SECONDS = 5
 _PATIENCE_SECONDS = 30
+_CHECK_INTERVAL_SECONDS = 2
 _PACKAGE = __name__.rsplit(".", 2)[0]
 
 
@@ -37,11 +39,10 @@ def connect(address: str, sources: Sequence[Source], packages: Sequence[str]) ->
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         text = tr("No Dask scheduler answers at '{0}' ({1}). Start one, correct the address, or leave it empty.")
-        raise ChangeMapError(text.format(address, error)) from None
+        raise ChangeMapError(text.format(address, error), "scheduler-unreachable") from None
     with client:
         _check_workers(client, sources, packages)
-        executor = _DaskExecutor(client)
-        yield Cluster(executor, sum(client.nthreads().values()), executor.check)
+        yield _DaskCluster(client)
 
 
 def _check_workers(client: Any, sources: Sequence[Source], packages: Sequence[str]) -> None:
@@ -66,25 +67,26 @@ def _check_workers(client: Any, sources: Sequence[Source], packages: Sequence[st
         reports = client.run(inspect, ["changemap", "numpy", "osgeo", *packages], places)
     except Exception as error:  # Whatever a worker raises arrives as its own type.
         text = tr("The Dask workers cannot run ChangeMap's jobs ({0}). Give them the same Python and Dask versions.")
-        raise ChangeMapError(text.format(error)) from None
+        raise ChangeMapError(text.format(error), "incompatible-workers") from None
     if not reports:
         raise _no_workers()
     for worker, (versions, unseen) in reports.items():
         for name, version in versions.items():
             if not version:
                 raise ChangeMapError(
-                    tr("The Dask worker {0} lacks the package {1}. Install it there.").format(worker, name)
+                    tr("The Dask worker {0} lacks the package {1}. Install it there.").format(worker, name),
+                    "worker-lacks-package",
                 )
             if version != wanted.get(name, version):
                 text = tr(
                     "The Dask worker {0} has version {2} of {1}, and this computer has {3}. Install the same on both."
                 )
-                raise ChangeMapError(text.format(worker, name, version, wanted[name]))
+                raise ChangeMapError(text.format(worker, name, version, wanted[name]), "worker-version-mismatch")
         if unseen:
             text = tr(
                 "The Dask worker {0} cannot open '{1}'. Put the images where every worker has them at the same path."
             )
-            raise ChangeMapError(text.format(worker, unseen[0]))
+            raise ChangeMapError(text.format(worker, unseen[0]), "worker-cannot-open")
 
 
 def unreadable(places: list[tuple[str, tuple[str, ...]]]) -> list[str]:
@@ -99,52 +101,56 @@ def unreadable(places: list[tuple[str, tuple[str, ...]]]) -> list[str]:
 
 
 def _no_workers() -> ChangeMapError:
-    return ChangeMapError(tr("The Dask scheduler has no workers. Start some, and run again."))
+    return ChangeMapError(tr("The Dask scheduler has no workers. Start some, and run again."), "no-workers")
 
 
-class _DaskExecutor(Executor):
-    """Dask's executor, made to work whatever the plugin's folder is called, and to explain its failures."""
+class _DaskCluster(Cluster):
+    """A Dask cluster whose scheduler need not have ChangeMap, and whose failures are explained to the user."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._executor = client, client.get_executor(pure=False)
-        self._looked = self._last_seen = time.monotonic()
+        super().__init__(client.get_executor(pure=False), sum(client.nthreads().values()))
+        self._client = client
+        self._last_checked = time.monotonic()
+        self._last_seen_workers = self._last_checked
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+    def submit(self, job: Callable[[Any], JobResult], item: Any) -> Future[JobResult]:
+        """Send the job as bytes, which only a worker unpickles."""
         import cloudpickle
 
-        def run_packed(package: str, packed: bytes) -> bytes:
+        def run_pickled(package: str, pickled: bytes) -> JobResult:
+            """Run the job, whatever the plugin's folder is called. This is nested so that it is pickled by value."""
             import importlib
             import sys
 
             sys.modules.setdefault(package, importlib.import_module("changemap"))
-            job, arguments, options = cloudpickle.loads(packed)
-            return bytes(cloudpickle.dumps(job(*arguments, **options)))
+            function, argument = cloudpickle.loads(pickled)
+            return function(argument)
 
-        def unpack(done: Future[bytes]) -> None:
-            if not outer.set_running_or_notify_cancel():
-                return
-            try:
-                outer.set_result(cloudpickle.loads(done.result()))
-            except Exception as error:  # A job returns its own error, so this one is Dask's.
-                outer.set_exception(_lost(error))
-
-        outer: Future[Any] = Future()
-        self._executor.submit(run_packed, _PACKAGE, cloudpickle.dumps((fn, args, kwargs))).add_done_callback(unpack)
-        return outer
+        pickled = cloudpickle.dumps((job, item))
+        try:
+            return self.executor.submit(run_pickled, _PACKAGE, pickled)
+        except Exception as error:  # The type with which a closed client refuses a job depends on Dask's version.
+            raise _cluster_failed(error) from error
 
     def check(self) -> None:
-        """Called while waiting: Dask itself would wait for ever once the last worker is gone."""
+        """Raise an error once the last worker has been gone for a while, as Dask itself would wait for ever."""
         now = time.monotonic()
-        if now - self._looked < 2:
+        if now - self._last_checked < _CHECK_INTERVAL_SECONDS:
             return
-        self._looked = now
+        self._last_checked = now
         if self._client.status == "running" and self._client.nthreads():
-            self._last_seen = now
-        elif now - self._last_seen > _PATIENCE_SECONDS:
+            self._last_seen_workers = now
+        elif now - self._last_seen_workers > _PATIENCE_SECONDS:
             raise _no_workers()
 
+    def result(self, future: Future[JobResult]) -> JobResult:
+        try:
+            return future.result()
+        except Exception as error:  # A job returns its own error, so this one is Dask's.
+            raise _cluster_failed(error) from error
 
-def _lost(error: Exception) -> ChangeMapError:
+
+def _cluster_failed(error: Exception) -> ChangeMapError:
     reason = tr("the connection was lost") if isinstance(error, CancelledError) else repr(error)
-    text = tr("The Dask cluster lost a job twice ({0}). See the workers' logs, and run again.")
-    return ChangeMapError(text.format(reason))
+    text = tr("The Dask cluster lost a job ({0}). See the logs of the scheduler and the workers, and run again.")
+    return ChangeMapError(text.format(reason), "cluster-lost-job")

@@ -49,13 +49,22 @@ class Feedback:
         return False
 
 
-@dataclass(frozen=True)
 class Cluster:
-    """Other computers that take tile jobs. `check` is called while waiting for them, and raises if they are lost."""
+    """Other computers that run tile jobs, reached through an executor that has `threads` worker threads in all."""
 
-    executor: Executor
-    threads: int = 8
-    check: Callable[[], None] = lambda: None
+    def __init__(self, executor: Executor, threads: int = 8) -> None:
+        self.executor = executor
+        self.threads = threads
+
+    def submit(self, job: Callable[[Item], JobResult], item: Item) -> Future[JobResult]:
+        return self.executor.submit(job, item)
+
+    def check(self) -> None:
+        """Raise an error if the cluster is lost. The runner calls this while it waits for a job."""
+
+    def result(self, future: Future[JobResult]) -> JobResult:
+        """Return the result of a finished job, or raise the error with which the executor lost it."""
+        return future.result()
 
 
 @dataclass
@@ -158,24 +167,25 @@ class Runner:
         self, job: Callable[[Item], Outcome], items: Sequence[Item], threads: int, cluster: Cluster | None
     ) -> Generator[Outcome, None, None]:
         pool, stopped = Pool(threads), threading.Event()
-        executor = cluster.executor if cluster else pool
         ahead = _JOBS_PER_CLUSTER_THREAD * cluster.threads if cluster else threads + 1
         pending: deque[Future[JobResult]] = deque()
 
         def submit(item: Item) -> Future[JobResult]:
             with cancelled_when(stopped.is_set):
-                return executor.submit(partial(run_job, job), item)
+                return (cluster or pool).submit(partial(run_job, job), item)
 
         try:
             for done in range(len(items)):
                 pending.extend(map(submit, items[done + len(pending) : done + ahead + 1]))
                 self._wait_for(pending[0], cluster)
-                if cluster and pending[0].exception():  # The cluster lost it. Such a job only reads, so it may rerun.
+                # A job returns its own error, so a failed future means that the result was lost on its way. Dask does
+                # not repeat a job whose worker dies at that moment. A remote job only reads, so it can run again.
+                if cluster and (pending[0].cancelled() or pending[0].exception()):
                     pending[0] = submit(items[done])
                     self._wait_for(pending[0], cluster)
                 if done == len(items) - 1:  # A caller such as `zip` never asks for more than the last outcome.
                     pool.shutdown()
-                yield self._outcome_of(pending.popleft().result())
+                yield self._outcome_of(pending.popleft(), cluster)
                 self.advance((done + 1) / len(items))
         finally:
             stopped.set()
@@ -183,7 +193,8 @@ class Runner:
             wait(running, 0 if cluster else _JOIN_SECONDS)
             pool.shutdown(wait=False)
 
-    def _outcome_of(self, result: JobResult) -> Any:
+    def _outcome_of(self, future: Future[JobResult], cluster: Cluster | None) -> Any:
+        result = cluster.result(future) if cluster else future.result()
         self.findings.update(result.findings)
         return result.unwrap()
 

@@ -83,9 +83,7 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
         headless.run("changemap:pcakmeans", {"BEFORE": BEFORE, "AFTER": AFTER, "SCHEDULER": address, "OUTPUT": output})
         assert (read(output) == local).all()
 
-        with cluster.connect(address, [], []) as connected:
-            detect_files(BEFORE, AFTER, output, PcaKMeans(), executor=connected.executor)
-        assert (read(output) == local).all()
+        assert (detect("pcakmeans", BEFORE, AFTER, SCHEDULER=address) == local).all()
 
         products = packed(sentinel(0, bands=covered(1, side=120) / 1e4), "zip"), landsat(1)
         burnt = sentinel(1, bands=covered(2, (disc(0.2, 120), "burn"), side=120) / 1e4)
@@ -154,6 +152,21 @@ def test_a_result_survives_its_worker_dying_just_as_it_is_fetched(monkeypatch):
         detect_files(BEFORE, AFTER, output, PcaKMeans(), executor=client.get_executor(pure=False))
         assert not losses
     assert (read(output) == local).all()
+
+
+def test_a_lost_scheduler_is_reported(monkeypatch):
+    start()
+    from qgis.core import QgsProcessingFeedback
+
+    def shut_down_once(progress):
+        if progress > 35 and client.status == "running":
+            client.shutdown()
+
+    monkeypatch.setattr(cluster, "_PATIENCE_SECONDS", 1)
+    with dask(1) as (address, _), Client(address, set_as_default=False) as client:
+        feedback = QgsProcessingFeedback()
+        feedback.progressChanged.connect(shut_down_once)
+        refused(["Dask", "run again"], "pcakmeans", feedback=feedback, BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address)
 
 
 def test_another_version_on_the_workers_is_named():
