@@ -39,13 +39,28 @@ BAND_SETS = {
 SCALINGS = UNSCALED, sensors.TEN_THOUSANDTHS, sensors.SENTINEL_2_OFFSET, sensors.FULL_16_BITS
 LANDSAT = {Level.SURFACE: sensors.LANDSAT_LEVEL_2, Level.TOP_OF_ATMOSPHERE: sensors.LANDSAT_LEVEL_1}
 OUTCOMES = "right", "right, warned", "wrong, warned", "wrong", "not read as reflectance"
-CONSTANTS = {
-    physics: "AIR_IN_BLUE LOWEST LOWEST_SPREAD HIGHEST HIGHEST_SPREAD BLACKS VEIL VEIL_SPREADS"
-    " BRIGHT BRIGHT_SPREAD DENSE BARE_FACTOR ODD_GROUND",
-    reflectance: "UNUSUAL MOST_MISFIT",
-    agreement: "OTHER_SCALING SHIFT_SPREAD MOST_SHIFT",
-    account: "DOUBTFUL DOUBTFUL_IN_INFRARED",
-}
+CONSTANTS = (
+    (physics, "AIR_IN_BLUE"),
+    (physics, "LOWEST"),
+    (physics, "LOWEST_SPREAD"),
+    (physics, "HIGHEST"),
+    (physics, "HIGHEST_SPREAD"),
+    (physics, "BLACKS"),
+    (physics, "VEIL"),
+    (physics, "VEIL_SPREADS"),
+    (physics, "BRIGHT"),
+    (physics, "BRIGHT_SPREAD"),
+    (physics, "DENSE"),
+    (physics, "BARE_FACTOR"),
+    (physics, "ODD_GROUND"),
+    (reflectance, "UNUSUAL"),
+    (reflectance, "MOST_MISFIT"),
+    (agreement, "OTHER_SCALING"),
+    (agreement, "SHIFT_SPREAD"),
+    (agreement, "MOST_SHIFT"),
+    (account, "DOUBTFUL"),
+    (account, "DOUBTFUL_IN_INFRARED"),
+)
 _SIDE, _MOST_WINDOWS, _SUNLIGHT = 56, 9, 0.7
 
 
@@ -104,7 +119,7 @@ def outcomes(ground: Ground, wanted: tuple[Role, ...]) -> Iterator[str]:
         for record in pair:
             account.log_record(record, "", True, runner)
         right = tuple(record.bands[0].physical for record in pair) == truth
-        warned = any("plausible" in warning for warning in runner.warnings)
+        warned = any(warning.code == "ambiguous-scaling" for warning in runner.warnings)
         calibrated = all(record.calibrated for record in pair)
         yield ("right" if right else "wrong") + ", warned" * warned if calibrated else OUTCOMES[-1]
 
@@ -136,8 +151,8 @@ def main() -> None:
     options = parser.parse_args()
     windows = list(grounds(options.folders))
     rows = [_row(name, counts) for name, counts in sorted(tally(windows).items())]
-    for module, names in CONSTANTS.items() if options.moved else ():
-        for name, factor in itertools.product(names.split(), (2 / 3, 4 / 3)):
+    if options.moved:
+        for (module, name), factor in itertools.product(CONSTANTS, (2 / 3, 4 / 3)):
             value = getattr(module, name)
             setattr(module, name, _moved(value, factor))
             rows.append(_row(f"{name} times {factor:.2f}", tally(windows)["everything"]))
