@@ -10,7 +10,7 @@ from qgis.core import QgsVectorLayer, QgsWkbTypes
 from qgis.PyQt.QtCore import QByteArray, QTextStream
 
 from ...core.analysis.tables import Columns, PointRow, Rows, find_overlong_row, header_row, read_table, split_rows
-from ...core.base.messages import ChangeMapError, tr
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.runner import Runner
 from ...rasters.reading.access import read_bytes
 from ...rasters.reading.sheets import read_sheets
@@ -86,8 +86,8 @@ def table_records(inputs: Inputs, name: str, columns: Columns) -> list[PointRow]
         )
         raise ChangeMapError(text.format(path), "filtered-table-without-header")
     if is_whole and _is_text(path):
-        problem = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.")
-        file_rows = read_text_table(path, columns, problem.format(path))
+        text = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.")
+        file_rows = read_text_table(path, columns, Diagnostic(text.format(path), "unreadable-table-file"))
         if header_row(file_rows, columns) is not None or not layer_has_header:
             rows = file_rows
             _warn_of_overlong_row(rows, columns, inputs.runner)
@@ -96,7 +96,7 @@ def table_records(inputs: Inputs, name: str, columns: Columns) -> list[PointRow]
     return read_table(rows, columns)
 
 
-def read_text_table(path: str, columns: Columns, problem: str) -> Rows:
+def read_text_table(path: str, columns: Columns, problem: Diagnostic) -> Rows:
     """Read a delimited text file into rows of cells. `problem` is the message if it cannot be opened.
 
     The text is UTF-8 unless a byte-order mark says otherwise. Any other byte becomes U+FFFD. GDAL's CSV driver is

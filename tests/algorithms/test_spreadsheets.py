@@ -12,6 +12,7 @@ from osgeo import ogr
 from scenes import landscape
 
 from changemap.core.analysis.tables import Columns, read_table
+from changemap.core.base.messages import Diagnostic
 
 B, A, TRUTH = landscape()
 PLACES = [(row, column) for row in range(5, 190, 37) for column in range(5, 190, 37)]
@@ -73,7 +74,9 @@ def test_the_encoding_spoils_no_column_that_matters(encoding, separator):
     path = fresh("points.csv")
     path.write_bytes("\r".join(map(separator.join, lines)).encode(encoding))
     columns = Columns(x="L\xe4nge")
-    (record,) = read_table(read_text_table(str(path), columns, "unreadable"), columns)
+    (record,) = read_table(
+        read_text_table(str(path), columns, Diagnostic("Unreadable", "unreadable-table-file")), columns
+    )
     assert (record.identifier, record.place, record.label) == ("7", (1234.5, 2), 0)
 
 
