@@ -18,6 +18,7 @@ from ..core.analysis.patches import sieve
 from ..core.base.bands import COLOURS, Band, Imagery
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, Diagnostic, tr
+from ..core.base.options import Normalization
 from ..core.base.runner import DEFAULT_MEMORY_MB, Runner
 from ..core.base.scaling import Scaling
 from ..core.base.scene import CHANGED, NODATA, Array, Tile, Window
@@ -27,11 +28,10 @@ from ..core.methods.events import Burn
 from ..core.methods.method import Method, option
 from ..core.methods.refine.examples import Click, UserExamples
 from ..core.methods.refine.mapped import ArrayMap
-from ..core.prepare.brightness import Normalization
 from ..core.recognise.arrays import recognise_arrays
 from ..core.recognise.roles import with_roles
 from ..core.recognise.sensor import sensor_of
-from ..core.refinement import BAND_NEEDS, fit_examples
+from ..core.refinement import REQUIREMENTS, fit_examples
 from ..core.results import Summary
 from .shared import GainAndOffset, Path, runner_for, source_at
 
@@ -70,16 +70,15 @@ def detect(
     """
     tile, options = _as_tile(before, after, valid), _options(normalize, coregister, min_size)
     method, kind, runner = _method(method), option(Imagery, imagery, "imagery"), Runner(threads=threads)
-    if len(tile.before) != len(tile.after) and not method.takes_unlike:
+    if len(tile.before) != len(tile.after) and not method.requirements().accepts_multimodal:
         text = tr("before has {0} bands and after has {1}. They must have one shape, except for Auto and IrMad.")
         raise ChangeMapError(text.format(len(tile.before), len(tile.after)), "band-count-mismatch")
 
     scalings = Scaling.typed(before_scaling, "before_scaling"), Scaling.typed(after_scaling, "after_scaling")
 
     def work() -> ChangeMap:
-        scene = recognise_arrays(
-            tile, band_names, scalings, method.band_needs(options.normalization), kind, guess, runner
-        )
+        requirements = method.requirements().with_normalization(options.normalization)
+        scene = recognise_arrays(tile, band_names, scalings, requirements, kind, guess, runner)
         return _mapped(engine.fit(scene, method, options, runner), options.min_size, runner)
 
     return runner.run(work)
@@ -117,7 +116,7 @@ def refine(
     scalings = Scaling.typed(before_scaling, "before_scaling"), Scaling.typed(after_scaling, "after_scaling")
 
     def work() -> ChangeMap:
-        scene = recognise_arrays(tile, (), scalings, BAND_NEEDS, kind, guess, runner)
+        scene = recognise_arrays(tile, (), scalings, REQUIREMENTS, kind, guess, runner)
         fitted, _ = fit_examples(scene, first_map, clicks, Options(coregister=coregister), runner)
         return _mapped(fitted, 0, runner)
 
@@ -192,7 +191,7 @@ def detect_files(
     polygons = [wkb for wkb, _ in read_features(os.fspath(area), grid_of_image(first).crs)] if area else None
     selection = Selection([source_at(path) for path in (mask, after_mask) if path], polygons, extent, quality, guess)
     # Three chosen bands are red, green and blue to a method that needs colour, whatever they are called.
-    roles = dict(zip(COLOURS, first.bands)) if method.needs_colour and len(first.bands) == 3 else {}
+    roles = dict(zip(COLOURS, first.bands)) if method.requirements().needs_rgb and len(first.bands) == 3 else {}
     named = with_roles([Band(number, name) for number, name in enumerate(band_names, 1)], sensor_of(band_names))
     roles = roles or {band.role: band.number for band in named if band.role}
     if (classes and not legend_of(type(method))) or (dnbr and not isinstance(method, Burn)):

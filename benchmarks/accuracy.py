@@ -53,10 +53,11 @@ def kappa(change: Any, pair: Pair) -> float:
 def run(method: Method, pair: Pair, swapped: bool = False, **options: Any) -> Result | None:
     """None if the method cannot take the pair. It is run by the release that it comes from."""
     package = sys.modules[type(method).__module__.partition(".")[0]]
-    if method.needs_colour and not pair["rgb_bands"]:
+    needs_rgb = isinstance(method, package.LuminanceSaturation)
+    if needs_rgb and not pair["rgb_bands"]:
         return None
     before, after = (pair["folder"] / f"{name}.tif" for name in ("before", "after")[:: -1 if swapped else 1])
-    options.update(bands=pair["rgb_bands"] if method.needs_colour else (), threads=1)
+    options.update(bands=pair["rgb_bands"] if needs_rgb else (), threads=1)
     with tempfile.TemporaryDirectory() as scratch:
         output, imagery = Path(scratch) / "change.tif", {"imagery": "sar"} if pair["kind"] == "sar" else {}
         try:

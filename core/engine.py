@@ -13,7 +13,9 @@ from .base.bands import Quantity
 from .base.libraries import require
 from .base.limits import check_bands, check_pixels
 from .base.messages import ChangeMapError, tr
+from .base.options import Normalization
 from .base.record import are_alike
+from .base.requirements import Requirements
 from .base.runner import TILE_ALIGNMENT, Runner, job_bytes
 from .base.scene import NODATA, Array, Region, Scene, Thumbnail, Tile, Whole, Window, tiling
 from .doubts import (
@@ -26,7 +28,6 @@ from .doubts import (
     warn_of_shift,
 )
 from .methods.method import Doubting, MagnitudeModel, Method, Model
-from .prepare.brightness import Normalization
 from .prepare.conversion import ComparableScene, quantities_of
 from .prepare.registration import Registration, register
 from .prepare.registration.resampling import RegisteredScene
@@ -58,17 +59,7 @@ class Options:
     min_size: int = 0
 
 
-@dataclass(frozen=True)
-class Preparation:
-    """How a scene is made ready, beyond what the user chooses."""
-
-    despike: bool = False
-    tames_outliers: bool = True
-    survey: Survey = survey_images
-    warns_of_misplacement: bool = True
-
-
-_PLAIN = Preparation()
+_DEFAULT_REQUIREMENTS = Requirements()
 
 
 class Placement(NamedTuple):
@@ -134,18 +125,25 @@ class MapTile(NamedTuple):
     counts: MarkCounts
 
 
-def measure_placement(scene: Scene, options: Options, runner: Runner, how: Preparation = _PLAIN) -> Placement:
+def measure_placement(
+    scene: Scene,
+    options: Options,
+    runner: Runner,
+    requirements: Requirements = _DEFAULT_REQUIREMENTS,
+    survey: Survey | None = None,
+    check_alignment: bool = True,
+) -> Placement:
     """Sample the scene, and find how its dates lie against each other."""
     require("scipy")
     check_bands(scene.bands, tr("The scene"))
     check_pixels(scene.shape, tr("The scene"))
     runner.step(tr("Sampling the images"), 0.1)
-    plan = plan_sample(scene, runner, how.survey)
+    plan = plan_sample(scene, runner, survey or partial(survey_images, interest=requirements.sampling_priority))
     runner.step(tr("Matching the two dates"), 0.03)
     stored, counted = _read_sample(scene, plan, runner)
     warn_of_identical_images(stored, runner)
     is_optical = quantities_of(scene) == (Quantity.OPTICAL, Quantity.OPTICAL)
-    if how.despike and is_optical and (spikes := runner.call(partial(Spikes.find, stored, counted))):
+    if requirements.despike and is_optical and (spikes := runner.call(partial(Spikes.find, stored, counted))):
         runner.note(tr("Lone pixels far outside the range of the others were replaced by their neighbours' median."))
         scene, stored = DespikedScene(scene, spikes), spikes.remove(stored)
     registration = register(scene, stored, plan, runner)
@@ -153,19 +151,30 @@ def measure_placement(scene: Scene, options: Options, runner: Runner, how: Prepa
         runner.note(registration.describe())
     else:
         warn_of_shift(registration, runner)
-    if how.warns_of_misplacement:
+    if check_alignment:
         warn_of_misplacement(registration, runner)
     return Placement(scene, plan, stored, counted, registration)
 
 
-def prepare(scene: Scene, options: Options, runner: Runner, how: Preparation = _PLAIN) -> Prepared:
+def prepare(
+    scene: Scene,
+    options: Options,
+    runner: Runner,
+    requirements: Requirements = _DEFAULT_REQUIREMENTS,
+    survey: Survey | None = None,
+    check_alignment: bool = True,
+) -> Prepared:
     """Sample the scene, move its later date into place, and fit its conversion."""
-    scene, plan, stored, counted, registration = measure_placement(scene, options, runner, how)
+    scene, plan, stored, counted, registration = measure_placement(
+        scene, options, runner, requirements, survey, check_alignment
+    )
     if options.coregister and (resampler := registration.resampler(scene)):
         scene = RegisteredScene(scene, resampler)
         stored, counted = _read_sample(scene, plan, runner)
     sample = runner.call(
-        partial(Sample.of, stored, counted, scene.records, options.normalization, how.tames_outliers, plan.areas)
+        partial(
+            Sample.of, stored, counted, scene.records, options.normalization, requirements.clip_outliers, plan.areas
+        )
     )
     if are_alike(scene.records):
         runner.note(sample.conversion.brightness.describe())
@@ -181,23 +190,21 @@ def _read_sample(scene: Scene, plan: SamplePlan, runner: Runner) -> tuple[Tile, 
 
 def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_extras: bool = False) -> Fitted:
     """Prepare the scene and fit the method on its sample. The model gives any classes and measure `with_extras`."""
-    require(*method.packages)
+    requirements = method.requirements().with_normalization(options.normalization)
+    require(*requirements.packages)
     if Quantity.CLASSES in quantities_of(scene):
-        warn_of_classes(method.compares_classes, runner)
+        warn_of_classes(requirements.compares_classes, runner)
         options = replace(options, coregister=False)
-    if not are_alike(scene.records) and not method.takes_unlike:
+    if not are_alike(scene.records) and not requirements.accepts_multimodal:
         text = tr(
             "One image is radar and the other is not, so this detector's map means little. The automatic detector "
             "can compare them by structure."
         )
         runner.warn(text, "multimodal-pair")
     if options.coregister is None:
-        options = replace(options, coregister=method.coregister)
-    if options.normalization == Normalization.AUTOMATIC:
-        options = replace(options, normalization=method.matching)
-    survey = partial(survey_images, interest=method.interest)
-    how = Preparation(method.despike, not method.is_literal, survey, warns_of_misplacement=False)  # Left to the model
-    prepared = prepare(scene, options, runner, how)
+        options = replace(options, coregister=requirements.coregister)
+    options = replace(options, normalization=requirements.normalization)
+    prepared = prepare(scene, options, runner, requirements, check_alignment=False)
     runner.step(tr("Learning what change looks like here"), 0.08)
     model = runner.call(partial(_fit_method, method, prepared.sample))
     model = method.with_extras(model) if with_extras else model

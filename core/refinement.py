@@ -9,12 +9,13 @@ from typing import Callable, NamedTuple, TypeVar
 
 import numpy as np
 
-from .base.bands import BandNeeds, Quantity
+from .base.bands import Quantity
 from .base.messages import ChangeMapError, tr
 from .base.record import are_alike
+from .base.requirements import Requirements
 from .base.runner import Runner
 from .base.scene import CHANGED, Array, Scene
-from .engine import Fitted, Options, Preparation, prepare
+from .engine import Fitted, Options, prepare
 from .methods import weights
 from .methods.refine import Describer, RefineModel
 from .methods.refine.anchors import Pixel, draw_anchors
@@ -30,7 +31,7 @@ from .prepare import ground
 from .prepare.conversion import quantities_of
 from .prepare.sampling import Sample
 
-BAND_NEEDS = BandNeeds(takes_unlike=True)
+REQUIREMENTS = Requirements(accepts_multimodal=True, despike=True)
 _LEAST_COVER = 0.85  # Co-registration alone may move some of a small image out of the map.
 
 Key = TypeVar("Key")
@@ -55,8 +56,9 @@ class Study:
     @classmethod
     def of(cls, images: Scene, first_map: FirstMap, options: Options, runner: Runner) -> Study:
         coregister = options.coregister is not False and Quantity.CLASSES not in quantities_of(images)
-        how = Preparation(despike=True, survey=partial(survey_map, first_map), warns_of_misplacement=False)
-        prepared = prepare(WithinMap(images, first_map), replace(options, coregister=coregister), runner, how)
+        survey = partial(survey_map, first_map)
+        resolved = replace(options, coregister=coregister)
+        prepared = prepare(WithinMap(images, first_map), resolved, runner, REQUIREMENTS, survey, check_alignment=False)
         scene = MappedScene(prepared.scene, first_map)
         runner.step(tr("Studying the first map"), 0.05)
         pixels, marked = draw_anchors(first_map, scene.shape, runner)

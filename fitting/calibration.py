@@ -32,7 +32,7 @@ def outcomes_of(situation: Situation) -> Iterator[Outcome]:
         return
     runs: list[tuple[Method, Sample]] = [(Auto(), situation.sample)]
     if (own := OWN_DETECTORS.get(situation.entry.get("event", ""))) and not situation.has_two_sensors:
-        runs.append((own, situation.sample_for(own.matching)))
+        runs.append((own, situation.sample_for(own.requirements().normalization)))
     for method, sample in runs:
         model = method.fit(sample)
         if isinstance(model, Doubting) and model.trust.marked:

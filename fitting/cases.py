@@ -23,11 +23,12 @@ from osgeo import gdal
 
 from changemap import ChangeMapError
 from changemap.core import engine
-from changemap.core.base.bands import LAND_BANDS, POLARISATIONS, BandNeeds, Imagery, Role
+from changemap.core.base.bands import LAND_BANDS, POLARISATIONS, Imagery, Role
+from changemap.core.base.options import Normalization
+from changemap.core.base.requirements import Requirements
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import Array, Window
 from changemap.core.methods.events.levels import BRIGHT_LAND, Levels
-from changemap.core.prepare.brightness import Normalization
 from changemap.rasters.pair import Pair, RasterScene, open_pair
 from changemap.rasters.reading.source import Source
 
@@ -111,15 +112,16 @@ def read_truth(entry: Entry) -> Array:
     return read(entry["folder"] / "truth.tif")
 
 
-def opened(entry: Entry, needs: BandNeeds) -> AbstractContextManager[RasterScene]:
+def opened(entry: Entry, requirements: Requirements) -> AbstractContextManager[RasterScene]:
     before, after = (Source.at(entry["folder"] / f"{name}.tif") for name in ("before", "after"))
     imagery = Imagery.SAR if entry["kind"] == "sar" else Imagery.AUTOMATIC
-    return open_pair(Pair(before, after, imagery=imagery), Runner(threads=1), needs)
+    return open_pair(Pair(before, after, imagery=imagery), Runner(threads=1), requirements)
 
 
 def _pair(entry: Entry) -> Case:
     """Read, scaled and co-registered as a detector would."""
-    with opened(entry, BandNeeds() if entry["kind"] == "sar" else BandNeeds(_optical_bands, uses_scale=True)) as scene:
+    optical = Requirements(choose_bands=_optical_bands, uses_reflectance=True)
+    with opened(entry, Requirements() if entry["kind"] == "sar" else optical) as scene:
         prepared = engine.prepare(scene, engine.Options(Normalization.NONE, coregister=True), Runner(threads=1))
         tile = prepared.scene.read(Window.whole(scene.shape))
     levels = Levels.fit(prepared.sample, [role for role in ROLES if role in scene.records[0].roles])

@@ -14,10 +14,11 @@ from changemap import Auto
 from changemap.core import engine
 from changemap.core.base.bands import Quantity
 from changemap.core.base.facts import Fact, Origin
+from changemap.core.base.options import Normalization
 from changemap.core.base.record import ImageRecord, Records
+from changemap.core.base.requirements import Requirements
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import NODATA, Array, ArrayScene, Tile, Window
-from changemap.core.prepare.brightness import Normalization
 from changemap.core.prepare.sampling import Sample
 
 # How much each form of a pair counts
@@ -59,8 +60,8 @@ def situations_of(entry: Entry) -> Iterator[Situation]:
     if not is_labelled_pair(entry):
         return
     options, truth = engine.Options(coregister=True), read_truth(entry)
-    with opened(entry, Auto().band_needs(options.normalization)) as scene:
-        prepared = engine.prepare(scene, options, Runner(threads=1), engine.Preparation(despike=True))
+    with opened(entry, Auto().requirements()) as scene:
+        prepared = engine.prepare(scene, options, Runner(threads=1), Requirements(despike=True))
         tile, records = prepared.scene.scene.read(Window.whole(scene.shape)), scene.records
     random = np.random.default_rng(0)
 

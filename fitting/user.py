@@ -21,7 +21,6 @@ from changemap.core.methods.refine.examples import Click, UserExamples
 from changemap.core.methods.refine.lesson import Places
 from changemap.core.methods.refine.looks import Blocks
 from changemap.core.methods.refine.mapped import ArrayMap, MappedTile
-from changemap.core.prepare.brightness import Normalization
 from changemap.core.refinement import Study
 
 _FIELDS, _FIELD_SIDES = 8, (0.08, 0.18)  # Shares of a scene's side
@@ -131,7 +130,7 @@ class Trial:
 
 
 def _read_pair(entry: Entry, method: Method | None = None) -> tuple[ArrayScene, Array]:
-    with opened(entry, (method or Auto()).band_needs(Normalization.AUTOMATIC)) as files:
+    with opened(entry, (method or Auto()).requirements()) as files:
         return ArrayScene(files.read(Window.whole(files.shape)), files.records), read_truth(entry)
 
 

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..core.base.bands import COLOURS, BandNeeds, Imagery, Quantity, Role
+from ..core.base.bands import COLOURS, Imagery, Quantity, Role
 from ..core.base.libraries import require
 from ..core.base.limits import check_bands, check_pixels
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.record import ImageRecord, Records
+from ..core.base.requirements import Requirements
 from ..core.base.runner import TILE_ALIGNMENT, Runner
 from ..core.base.scene import Shape, Tile, Window
 from ..core.engine import NothingValidError
@@ -27,7 +28,7 @@ from .reading.grid import Grid
 from .reading.source import Source
 
 _COARSE_ENOUGH_TO_MATTER = 0.6
-_ANY_BANDS = BandNeeds()
+_DEFAULT_REQUIREMENTS = Requirements()
 _LEAST_MARGIN = 640  # Pixels of ground that are learned from on each side of a small area
 
 
@@ -93,7 +94,11 @@ class RasterScene:
 
 @contextmanager
 def open_pair(
-    pair: Pair, runner: Runner, needs: BandNeeds = _ANY_BANDS, look_around: bool = False, onto: Readable | None = None
+    pair: Pair,
+    runner: Runner,
+    requirements: Requirements = _DEFAULT_REQUIREMENTS,
+    look_around: bool = False,
+    onto: Readable | None = None,
 ) -> Iterator[RasterScene]:
     """Open, recognise and align a pair, refusing at once what cannot work.
 
@@ -104,7 +109,7 @@ def open_pair(
     with runner.exit_stack() as stack:
         files = [stack.enter_context(closing(ImageFiles.open(source))) for source in (pair.before, pair.after)]
         check_bands(len(pair.before.bands or files[0].usual_bands), files[0].label)  # Pairing so many would take long.
-        before, after = pair_bands(files[0], files[1], pair.roles, needs, runner)
+        before, after = pair_bands(files[0], files[1], pair.roles, requirements, runner)
         before = _with_georeferencing_of(after, before)
         shared, areas = _shared_grid(before, after), pair.selection.areas
         shared = _grid_of_overlapping(onto, before, shared) if onto else shared
@@ -113,7 +118,7 @@ def open_pair(
         grid, inner = shared.cropped(outer), window.moved(-outer.top, -outer.left)
         region = MappedRegion(inner, UsedPixels(shared.cropped(window), areas, []))
         check_pixels(grid.shape, (onto or before).label)
-        before, after = _recognised(before, after, grid, pair, needs, runner)
+        before, after = _recognised(before, after, grid, pair, requirements, runner)
         records = before.record, after.record
         earlier, later = (
             Aligned.of(image, placed_like(image, before), grid, *_resampling(record))
@@ -122,7 +127,7 @@ def open_pair(
         _describe(earlier, later, (onto or before).label, runner)
         selection = replace(pair.selection, area=None, extent=None) if look_around else pair.selection
         wanted = UsedPixels.open(selection, before, (before, after), grid, runner, stack)
-        if needs.looks_under_shadow and (shading := [mask for mask in wanted.masks if mask.raster.has_shadow]):
+        if requirements.keeps_shadow and (shading := [mask for mask in wanted.masks if mask.raster.has_shadow]):
             region, wanted = replace(region, unshaded=UsedPixels(grid, [], shading)), replace(wanted, keeps_shadow=True)
         scene = RasterScene(stage(earlier, runner, stack), stage(later, runner, stack), wanted, records, region)
         try:
@@ -133,7 +138,7 @@ def open_pair(
 
 
 def _recognised(
-    before: Image, after: Image, grid: Grid, pair: Pair, needs: BandNeeds, runner: Runner
+    before: Image, after: Image, grid: Grid, pair: Pair, requirements: Requirements, runner: Runner
 ) -> tuple[Image, Image]:
     """Complete both records, for images of which the part on `grid` is used."""
     guess = pair.selection.guess
@@ -141,11 +146,13 @@ def _recognised(
     def recognised(image: Image) -> tuple[Image, Probe | None]:
         used = placed_like(image, before).window_of(grid, 0)
         check_pixels(used.shape, image.label)
-        return image.recognised(guess, needs.guesses_roles, used)
+        return image.recognised(guess, requirements.infer_band_roles, used)
 
     (before, before_probe), (after, after_probe) = runner.map(recognised, (before, after))
     runner.warn_all(dict.fromkeys(before.warnings + after.warnings))
-    records = as_pair((before.record, after.record), [before_probe, after_probe], pair.imagery, guess, needs, runner)
+    records = as_pair(
+        (before.record, after.record), [before_probe, after_probe], pair.imagery, guess, requirements, runner
+    )
     return replace(before, record=records[0]), replace(after, record=records[1])
 
 

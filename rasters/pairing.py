@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from itertools import cycle, islice
 
-from ..core.base.bands import Band, BandNeeds, Chooser, Role
+from ..core.base.bands import Band, Chooser, Role
 from ..core.base.facts import Origin
 from ..core.base.messages import ChangeMapError, tr
+from ..core.base.requirements import Requirements
 from ..core.base.runner import Runner
 from ..core.recognise.names import band_code, band_key
 from ..core.recognise.roles import has_narrow_infrared, preferring_narrow_infrared, with_lone_role
@@ -22,13 +23,13 @@ class _UnpairedError(ChangeMapError):
 
 
 def pair_bands(
-    before: ImageFiles, after: ImageFiles, roles: Mapping[Role, int], needs: BandNeeds, runner: Runner
+    before: ImageFiles, after: ImageFiles, roles: Mapping[Role, int], requirements: Requirements, runner: Runner
 ) -> tuple[Image, Image]:
     """Select both images' bands. Their records say whether those go together.
 
     `roles` are the numbers of the earlier image's bands that the user has named.
     """
-    choose, unlike = needs.choose, needs.takes_unlike
+    choose, unlike = requirements.choose_bands, requirements.accepts_multimodal
     if not after.source.bands and Role.NIR not in roles:
         before = _matching_near_infrared(before, after)
         after = _matching_near_infrared(after, before)
@@ -47,8 +48,12 @@ def pair_bands(
         count = max(len(earlier), len(later))
         return _unpaired(before, earlier, count), _unpaired(after, later, count)
     images = (
-        before.select(with_lone_role([_like_partner(first, second) for first, second in pairs], needs.lone_role)),
-        after.select(with_lone_role([_like_partner(second, first) for first, second in pairs], needs.lone_role)),
+        before.select(
+            with_lone_role([_like_partner(first, second) for first, second in pairs], requirements.single_band_role)
+        ),
+        after.select(
+            with_lone_role([_like_partner(second, first) for first, second in pairs], requirements.single_band_role)
+        ),
     )
     if any(band.name for pair in pairs for band in pair):
         shown = "; ".join(_shown(*pair) for pair in pairs[:16])

@@ -64,9 +64,9 @@ class Comparison:
     def _run_one(self, entry: Entry, method: Method, path: str, with_preview: bool, runner: Runner) -> Entry:
         inner, start = Runner(_NestedFeedback(runner), runner.threads, runner.memory_mb), time.perf_counter()
         try:
-            if method.needs_colour and self.pair.imagery in (Imagery.SAR, Imagery.SAR_DECIBELS):
+            if method.requirements().needs_rgb and self.pair.imagery in (Imagery.SAR, Imagery.SAR_DECIBELS):
                 raise ChangeMapError(tr("This method needs optical colour images, not SAR."), "needs-colour-images")
-            require(*method.packages)
+            require(*method.requirements().packages)
             detection = Detection(self.pair, method, self.options)
             summary, preview = detection.write(Targets(path), Provenance(), inner, with_preview)
         except (ChangeMapError, MemoryError, np.linalg.LinAlgError) as error:

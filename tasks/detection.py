@@ -43,7 +43,7 @@ class Detection:
     scheduler: str = ""
 
     def run(self, targets: Targets, provenance: Provenance, runner: Runner) -> Summary:
-        require(*self.method.packages, *(["matplotlib"] if targets.report else []))
+        require(*self.method.requirements().packages, *(["matplotlib"] if targets.report else []))
         summary, preview = self.write(targets, provenance, runner, with_preview=bool(targets.report))
         write_report(targets, summary, preview, provenance, runner)
         return summary
@@ -52,9 +52,9 @@ class Detection:
         self, targets: Targets, provenance: Provenance, runner: Runner, with_preview: bool
     ) -> tuple[Summary, Preview | None]:
         """Write only the rasters."""
-        needs = self.method.band_needs(self.options.normalization)
-        joined = cluster.joined(self.scheduler, self.pair.sources, self.method.packages, runner)
-        with joined, open_pair(self.pair, runner, needs, look_around=True) as scene:
+        requirements = self.method.requirements().with_normalization(self.options.normalization)
+        joined = cluster.joined(self.scheduler, self.pair.sources, requirements.packages, runner)
+        with joined, open_pair(self.pair, runner, requirements, look_around=True) as scene:
             legend = legend_of(type(self.method)) if targets.classes else []
             fitted = engine.fit(scene, self.method, self.options, runner, bool(targets.classes or targets.measure))
             return write_map(scene, fitted, targets, provenance, runner, with_preview, legend, self.options.min_size)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.base.bands import BandNeeds
 from ..core.base.limits import check_pixels
 from ..core.base.messages import tr
+from ..core.base.requirements import Requirements
 from ..core.base.runner import Runner, job_bytes
 from ..core.base.scene import Array, Reader, Window, tiling
 from ..core.engine import Options, measure_placement, prepare
@@ -36,7 +36,7 @@ def normalize(pair: Pair, options: Options, target: str, runner: Runner) -> None
 
 def coregister(pair: Pair, target: str, runner: Runner) -> tuple[Registration, Grid]:
     """Write the later image on the earlier one's grid, moved into place. Also gives that grid."""
-    with open_pair(pair, runner, BandNeeds(takes_unlike=True, one_unit=False)) as scene:
+    with open_pair(pair, runner, Requirements(accepts_multimodal=True, common_units=False)) as scene:
         registration = measure_placement(scene, Options(coregister=True), runner).registration
         resampler = registration.resampler(scene)
         read = partial(resampler.read, scene.after.read) if resampler else scene.after.read

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from ..core.base.libraries import require
 from ..core.base.runner import Runner
 from ..core.engine import Options
-from ..core.refinement import BAND_NEEDS, fit_examples
+from ..core.refinement import REQUIREMENTS, fit_examples
 from ..core.results import Summary
 from ..rasters.binary import ScoredMap
 from ..rasters.pair import Pair, RasterScene, open_pair
@@ -42,7 +42,7 @@ class Refinement:
         with runner.exit_stack() as stack:
             stack.enter_context(cluster.joined(self.scheduler, self.sources, ["scipy"], runner))
             first_map = ScoredMap.open(self.change, self.score, runner, stack)
-            scene = stack.enter_context(open_pair(self.pair, runner, BAND_NEEDS, onto=first_map.change.image.raster))
+            scene = stack.enter_context(open_pair(self.pair, runner, REQUIREMENTS, onto=first_map.change.image.raster))
             yield scene, first_map
 
     def run(self, features: Sequence[Feature], targets: Targets, provenance: Provenance, runner: Runner) -> Summary:

@@ -9,12 +9,12 @@ import changemap
 from changemap.core import engine
 from changemap.core.base.bands import Quantity
 from changemap.core.base.facts import Fact, Origin
+from changemap.core.base.options import Normalization
 from changemap.core.base.record import ImageRecord
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import ArrayScene, Tile, Window
 from changemap.core.methods.events import EventMethod
 from changemap.core.methods.method import Method
-from changemap.core.prepare.brightness import Normalization
 from changemap.core.prepare.sampling import Sample
 from changemap.core.synthetic import Landscape
 
@@ -83,7 +83,7 @@ def mapped(fitted, **resources):
 
 
 def bands_for(name):
-    return slice(3) if METHODS[name].needs_colour else slice(None)
+    return slice(3) if METHODS[name]().requirements().needs_rgb else slice(None)
 
 
 NAMES = ["red", "green", "blue", "nir", "swir1", "swir2"]

@@ -100,7 +100,7 @@ class Detector(Algorithm):
                 parameters.min_size(),
                 *(widget for setting, widget in own if not setting.prominent),
                 parameters.normalize(),
-                parameters.coregister(self.method.coregister),
+                parameters.coregister(self.method().requirements().coregister),
                 *parameters.limits(),
                 parameters.scheduler(),
             ),

@@ -22,10 +22,10 @@ from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
 
 from ...core.base.bands import Imagery, Role
 from ...core.base.messages import ChangeMapError, tr
+from ...core.base.options import Normalization
 from ...core.base.runner import Runner
 from ...core.base.scaling import Scaling
 from ...core.engine import Options
-from ...core.prepare.brightness import Normalization
 from ...rasters.images.image import grid_of_image
 from ...rasters.masks.selection import Selection
 from ...rasters.pair import Pair

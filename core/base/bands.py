@@ -59,7 +59,7 @@ LAND_BANDS = (Role.BLUE, Role.GREEN, Role.RED, Role.NIR, Role.SWIR_1, Role.SWIR_
 POLARISATIONS = (Role.VV, Role.VH, Role.HH, Role.HV)
 _LONGEST_SUNLIGHT = 3000  # Nanometres
 
-Chooser = Callable[[Sequence[Optional[Role]]], Optional[list[int]]]  # See `Method.choose_bands`.
+Chooser = Callable[[Sequence[Optional[Role]]], Optional[list[int]]]  # See `Requirements.choose_bands`.
 
 
 class Imagery(IntEnum):
@@ -178,23 +178,3 @@ class Band:
     def scaling_to(self, unit: Scaling) -> Scaling:
         """From the stored numbers to physical values in some unit. In its own, no rounding alters them."""
         return self.shown if unit == self.unit else self.physical.then(unit.inverse())
-
-
-@dataclass(frozen=True)
-class BandNeeds:
-    """What a method asks of the bands.
-
-    `choose` is `Method.choose_bands`. If it `takes_unlike` images, their bands need not go together. `lone_role` is
-    what it takes a single band without a name for. It `uses_scale` if a wrong gain or offset would alter its map.
-    With `one_unit`, the later date is read in the earlier one's units where both are calibrated. A method that
-    `looks_under_shadow` is given the pixels that are flagged as shadow, although they stay out of its map. One that
-    `guesses_roles` has the bands of a usual stack recognised without their names.
-    """
-
-    choose: Chooser = lambda _: None
-    takes_unlike: bool = False
-    lone_role: Role | None = None
-    uses_scale: bool = False
-    one_unit: bool = True
-    looks_under_shadow: bool = False
-    guesses_roles: bool = False

@@ -3,7 +3,7 @@ data" (2007)."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..base.jobs import check_cancelled
 from ..base.libraries import special
 from ..base.messages import numbers, tr
 from ..base.record import are_alike
+from ..base.requirements import Requirements
 from ..base.scene import Array, Tile
 from ..numerics.thresholds import Histogram, otsu
 from ..numerics.vectors import mix, principal_axes, products, project
@@ -28,9 +29,8 @@ class IrMad(Method):
     iterations: int = setting(30, 1, 200)
     regularization: float = setting(0.001, 0.0, 1.0)
 
-    @property
-    def takes_unlike(self) -> bool:
-        return True
+    def requirements(self) -> Requirements:
+        return replace(super().requirements(), accepts_multimodal=True)
 
     def fit(self, sample: Sample) -> IrMadModel:
         before, after = (sample.values(image, 100_000).astype(float) for image in (sample.before, sample.after))

@@ -4,17 +4,18 @@ remotely sensed images". Their two-fold regression is in `prepare.brightness`.""
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ..base.bands import COLOURS, Role
 from ..base.messages import ChangeMapError, numbers, tr
+from ..base.options import Normalization
+from ..base.requirements import Requirements
 from ..base.scene import Array, Tile
 from ..numerics.icm import ICM_HALO, icm
 from ..numerics.thresholds import t_points
-from ..prepare.brightness import Normalization
 from ..prepare.sampling import Sample
 from .method import Method, Prediction, setting
 
@@ -31,17 +32,19 @@ class LuminanceSaturation(Method):
     `saturation_scale` multiplies saturation's T-points. Well below 1 they lie in the noise, and luminance decides.
     """
 
-    needs_colour = True
-
     beta: float = setting(3.0, 0.0, 100.0)
     saturation_scale: float = setting(1.0, 0.01, 4.0)
     literal: bool = False
 
-    @property
-    def matching(self) -> Normalization:
-        return Normalization.LEAST_SQUARES if self.literal else Normalization.REGRESSION
+    def requirements(self) -> Requirements:
+        return replace(
+            super().requirements(),
+            choose_bands=self._choose_bands,
+            needs_rgb=True,
+            normalization=Normalization.LEAST_SQUARES if self.literal else Normalization.REGRESSION,
+        )
 
-    def choose_bands(self, roles: Sequence[Role | None]) -> list[int]:
+    def _choose_bands(self, roles: Sequence[Role | None]) -> list[int]:
         """Red, green and blue. For a colour that no band is known to be, the first, second or third band."""
         if len(roles) < 3:
             text = tr("The images give {0} band(s), but this method needs red, green and blue. Use another detector.")

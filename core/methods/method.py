@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from enum import Enum
 from numbers import Integral, Real
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-from ..base.bands import BandNeeds, Role
 from ..base.messages import ChangeMapError, numbers, tr
+from ..base.requirements import Requirements
 from ..base.scene import Array, Tile
-from ..prepare.brightness import Normalization
 from ..prepare.sampling import Sample
-from ..prepare.survey import Interest
 from .trust import Trust
 
 Number = TypeVar("Number", int, float)
@@ -82,16 +79,6 @@ def setting(default: Number, lowest: Number, highest: Number) -> Number:
 class Method(ABC):
     """Base of the methods. Subclasses are frozen dataclasses of their settings."""
 
-    packages: ClassVar[tuple[str, ...]] = ("scipy",)
-    coregister: ClassVar[bool] = False  # The default
-    despike: ClassVar[bool] = False  # The published methods take the pixels as they are.
-    needs_colour: ClassVar[bool] = False
-    compares_classes: ClassVar[bool] = False
-    uses_reflectance: ClassVar[bool] = False  # Where the bands hold it
-    looks_under_shadow: ClassVar[bool] = False  # Its event is dark, and quality layers take it for shadow.
-    guesses_roles: ClassVar[bool] = False  # Of a usual stack without band names
-    lone_role: ClassVar[Role | None] = None  # What it takes a single band without a name for
-
     def __post_init__(self) -> None:
         for spec in fields(self):
             value = getattr(self, spec.name)
@@ -105,31 +92,9 @@ class Method(ABC):
         """Whether it follows its paper to the letter. The methods that can have a field `literal`."""
         return bool(getattr(self, "literal", False))
 
-    @property
-    def takes_unlike(self) -> bool:
-        """Whether it can compare images whose bands do not go together."""
-        return False
-
-    @property
-    def matching(self) -> Normalization:
-        """What automatic brightness matching means for this method."""
-        return Normalization.AUTOMATIC
-
-    def choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
-        """The positions of the bands that the method needs, among bands with these roles. None takes the usual ones."""
-        return None
-
-    def band_needs(self, normalization: Normalization) -> BandNeeds:
-        """A brightness match takes out any gain and offset, unless the method goes back to reflectance."""
-        unmatched = (self.matching if normalization == Normalization.AUTOMATIC else normalization) == Normalization.NONE
-        uses_scale = self.uses_reflectance or unmatched
-        needs = BandNeeds(self.choose_bands, self.takes_unlike, self.lone_role, uses_scale)
-        return replace(needs, looks_under_shadow=self.looks_under_shadow, guesses_roles=self.guesses_roles)
-
-    @property
-    def interest(self) -> Interest | None:
-        """What draws a large scene's sample to a place, if not the size of its change."""
-        return None
+    def requirements(self) -> Requirements:
+        """Return how the images must be read and preprocessed. A subclass replaces the fields that differ for it."""
+        return Requirements(clip_outliers=not self.is_literal)
 
     def with_extras(self, model: Model) -> Model:
         """The model, made to predict its finer classes and its measure too, where those cost time."""

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..base.requirements import Requirements
 from ..base.scene import Array, Tile
 from ..numerics.filters import fill_holes
 from ..numerics.svm import Classifier
@@ -24,9 +25,10 @@ _SMALLEST = 4  # The smallest object, in squares of the segment size
 class ObjectSvm(SelfTrainedSvm):
     """Classifies objects that are even on both dates, and at least twice `segment_size` pixels across."""
 
-    packages = ("scipy", "sklearn", "skimage")
-
     segment_size: int = setting(3, 2, 50)
+
+    def requirements(self) -> Requirements:
+        return replace(super().requirements(), packages=("scipy", "sklearn", "skimage"))
 
     def fit(self, sample: Sample) -> Model:
         objects = Objects.fit(sample, self.segment_size)

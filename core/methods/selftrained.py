@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
+from ..base.requirements import Requirements
 from ..base.scene import Array
 from ..numerics.mrf import Segmenter
 from ..numerics.picking import pick
@@ -22,12 +22,13 @@ _PAPERS_SHARE = 15.0
 class SelfTrainedSvm(Method):
     """The settings and the training that the two SVM methods share. The shares are percentages of the scene."""
 
-    packages: ClassVar[tuple[str, ...]] = ("scipy", "sklearn")
-
     changed_share: float = setting(15.0, 0.01, 100.0)
     unchanged_share: float = setting(100.0, 0.01, 100.0)
     samples: int = setting(100, 5, 1000)
     beta: float = setting(3.0, 0.0, 100.0)
+
+    def requirements(self) -> Requirements:
+        return replace(super().requirements(), packages=("scipy", "sklearn"))
 
     def train(self, sample: Sample, features: Array, span: float = 1) -> Classifier | None:
         """Train on (features, rows, columns) from about 0 to `span`; None if the scene offers only one class."""

@@ -9,12 +9,12 @@ Throughout, `before` and `after` are (bands, n) pixels, and `chosen` or `unchang
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Callable
 
 import numpy as np
 
 from ..base.messages import tr
+from ..base.options import Normalization
 from ..base.scene import Array
 from ..numerics.robust import safe_ratio
 from ..numerics.thresholds import coarse_histogram, t_point
@@ -23,17 +23,6 @@ _ROUNDS = 3
 _MAX_MEDIANS = 2.5  # Of the ground's own magnitude: what differs more is left out of the match.
 _QUANTILES = np.linspace(0.002, 0.998, 65)
 _SAR_TOLERANCE = float(np.log(2))
-
-
-class Normalization(IntEnum):
-    """How the later image's brightness is matched to the earlier one's."""
-
-    AUTOMATIC = 0
-    NONE = 1
-    REGRESSION = 2
-    MEAN_DEVIATION = 3
-    HISTOGRAM = 4
-    LEAST_SQUARES = 5
 
 
 @dataclass(frozen=True)

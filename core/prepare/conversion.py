@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.bands import Quantity
+from ..base.options import Normalization
 from ..base.record import Records
 from ..base.scene import Array, DerivedScene, Scene, Tile, Window
 from ..numerics.picking import pick, scattered_indices
 from ..numerics.robust import winsorized
-from .brightness import BrightnessMatch, Normalization, match
+from .brightness import BrightnessMatch, match
 from .ground import Ground, find_ground
 
 _LARGEST = 1e12  # Squares and their sums must fit float32.

@@ -12,13 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ..base.options import Normalization
 from ..base.record import Records
 from ..base.runner import Runner
 from ..base.scene import Array, Scene, Tile, Window, tiling
 from ..numerics.picking import pick, scattered_indices
 from ..numerics.robust import fences
 from ..numerics.thresholds import Histogram, ceiling, mostly_noise
-from .brightness import Normalization
 from .conversion import Conversion
 from .ground import Ground
 

@@ -13,10 +13,10 @@ from typing import Callable
 
 import numpy as np
 
+from ..base.options import Normalization
 from ..base.record import Records
 from ..base.runner import Runner, job_bytes
 from ..base.scene import Array, Scene, Shape, Thumbnail, Tile, Window, stride_for, tiling
-from .brightness import Normalization
 from .conversion import Conversion
 from .sampling import Sample, SamplePlan, sample_pixels
 

@@ -7,11 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ..base.bands import Band, BandNeeds, Imagery
+from ..base.bands import Band, Imagery
 from ..base.facts import Fact
 from ..base.libraries import require
 from ..base.messages import ChangeMapError, tr
 from ..base.record import ImageRecord
+from ..base.requirements import Requirements
 from ..base.runner import Runner
 from ..base.scaling import Scaling
 from ..base.scene import Array, ArrayScene, Tile, Window
@@ -29,7 +30,7 @@ def recognise_arrays(
     tile: Tile,
     names: Sequence[str],
     scalings: Sequence[Scaling | None],
-    needs: BandNeeds,
+    requirements: Requirements,
     imagery: Imagery,
     guess: bool,
     runner: Runner,
@@ -42,8 +43,8 @@ def recognise_arrays(
         before, after = (image[np.arange(count) % len(image)] for image in (tile.before, tile.after))
         tile, names = Tile(before, after, tile.valid), ()
     sensor, offered = named_bands(names, len(tile.before))
-    positions = needs.choose([band.role for band in offered]) or range(len(offered))
-    bands = with_lone_role([offered[position] for position in positions], needs.lone_role)
+    positions = requirements.choose_bands([band.role for band in offered]) or range(len(offered))
+    bands = with_lone_role([offered[position] for position in positions], requirements.single_band_role)
     dates = tile.before, tile.after
     images = [_with_bands(image, bands) for image in dates]
     probes = [_probe(image, tile.valid) for image in images]
@@ -58,11 +59,11 @@ def recognise_arrays(
             probe,
             partial(more_witnesses, image),
             guess,
-            needs.guesses_roles,
+            requirements.infer_band_roles,
         )
         for label, scaling, probe, image in zip(("before", "after"), scalings, probes, dates)
     ]
-    records = as_pair(alone, probes, imagery, guess, needs, runner)
+    records = as_pair(alone, probes, imagery, guess, requirements, runner)
 
     valid = tile.valid
     for image, record in zip(images, records):

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base.bands import BandNeeds, Imagery, Quantity
+from ..base.bands import Imagery, Quantity
 from ..base.messages import tr
 from ..base.record import ImageRecord, KindEvidence, Records, are_alike
+from ..base.requirements import Requirements
 from ..base.runner import Runner
 from .account import log_record
 from .agreement import with_agreeing_readings
@@ -28,13 +29,13 @@ def as_pair(
     probes: Sequence[Probe | None],
     imagery: Imagery,
     guess: bool,
-    needs: BandNeeds,
+    requirements: Requirements,
     runner: Runner,
 ) -> Records:
     """From each image's own record. Its probe serves only if it turns out to be of another kind."""
     alone = list(map(_with_lent_roles, alone, alone[::-1], probes))
     records, scales = [], _radar_scales([record.evidence for record in alone])
-    quantities = _agreed_quantities(alone, all(probes), guess, needs.takes_unlike)
+    quantities = _agreed_quantities(alone, all(probes), guess, requirements.accepts_multimodal)
     for own, probe, quantity, scale in zip(alone, probes, quantities, scales):
         choice_applies = own.paired or quantity.is_radar  # Of unlike images, only one may be radar.
         record = with_settled_kind(own, quantity, scale, imagery if choice_applies else Imagery.AUTOMATIC, runner)
@@ -44,9 +45,14 @@ def as_pair(
     before, after = map(under_the_sun, with_agreeing_readings((records[0], records[1])))
 
     for record in (before, after):
-        log_record(record, tr("BEFORE_SCALING and AFTER_SCALING (advanced parameters)"), needs.uses_scale, runner)
+        log_record(
+            record,
+            tr("BEFORE_SCALING and AFTER_SCALING (advanced parameters)"),
+            requirements.depends_on_scaling,
+            runner,
+        )
     _warn_of_mismatch(before, after, runner)
-    comparable = needs.one_unit and before.calibrated and after.calibrated and are_alike((before, after))
+    comparable = requirements.common_units and before.calibrated and after.calibrated and are_alike((before, after))
     return before.in_units_of(before), after.in_units_of(before if comparable else after)
 
 

@@ -234,7 +234,7 @@ def test_constant_and_repeated_bands(name):
     assert_same(detect(name, *(write([*image, np.full_like(image[0], 7)]) for image in (B, A))), clean(name))
     triple = detect(name, write(B[[0, 0, 0]]), write(A[[0, 0, 0]]))
     assert kappa(triple, TRUTH) > 0.5
-    if not METHODS[name].needs_colour:
+    if not METHODS[name]().requirements().needs_rgb:
         assert_same(triple, detect(name, BEFORE, AFTER, BANDS="1"))
 
 

@@ -8,17 +8,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 
 from ...base.bands import Quantity
 from ...base.messages import tr
+from ...base.requirements import Requirements
 from ...base.scene import Array, Tile
 from ...numerics.bilateral import bilateral
 from ...prepare.sampling import Sample
-from ...prepare.survey import Interest
 from ..events.judge import HALO
 from ..method import Doubting, MagnitudeModel, Method, Model, Prediction, sensitivity_threshold, setting
 from ..outline import Outline, described_score, leaning_of, score_of
@@ -48,20 +48,21 @@ class Auto(Method):
     Without `whole_events`, a fire or a flood is change like any other.
     """
 
-    coregister = despike = uses_reflectance = guesses_roles = True
-    compares_classes = True
-
     sensitivity: float = setting(50.0, 0.0, 100.0)
     compare: Comparison = Comparison.AUTOMATIC
     whole_events: bool = True
 
-    @property
-    def takes_unlike(self) -> bool:
-        return self.compare != Comparison.VALUES
-
-    @property
-    def interest(self) -> Interest:
-        return self._interest
+    def requirements(self) -> Requirements:
+        return replace(
+            super().requirements(),
+            infer_band_roles=True,
+            accepts_multimodal=self.compare != Comparison.VALUES,
+            compares_classes=True,
+            uses_reflectance=True,
+            despike=True,
+            coregister=True,
+            sampling_priority=self._sampling_priority,
+        )
 
     def fit(self, sample: Sample) -> Model:
         if sample.records[0].quantity == Quantity.CLASSES:
@@ -84,7 +85,7 @@ class Auto(Method):
         believed = [event for event, _ in events]
         return AutoModel(warnings, trust, comparison, findings.weights, findings.cut, believed, outline, threshold)
 
-    def _interest(self, sample: Sample) -> Array:
+    def _sampling_priority(self, sample: Sample) -> Array:
         """Strong change and each kind of event draw the sample alike."""
         judges = judges_for(sample, self.whole_events)
         planes = [np.square(sample.magnitude()), *(np.exp(event_odds(judge, sample)) for judge in judges)]

@@ -17,12 +17,12 @@ import numpy as np
 
 from ...base.bands import POLARISATIONS, Role
 from ...base.messages import ChangeMapError, tr
+from ...base.options import Normalization
+from ...base.requirements import Requirements
 from ...base.scene import Array, Tile
 from ...numerics.blocks import enlarge
 from ...numerics.filters import blur
-from ...prepare.brightness import Normalization
 from ...prepare.sampling import Sample
-from ...prepare.survey import Interest
 from ...prepare.weighted import WeightedPixels
 from ..method import Doubting, Method, Model, Prediction, sensitivity_threshold, setting
 from ..outline import LOUDEST_VOTE, Outline, described_score, leaning_of, score_of
@@ -39,20 +39,22 @@ SMOOTHING = 1.0  # Pixels
 class EventMethod(Method):
     """Every 25 points of `sensitivity` above 50 halve the score that counts as the event."""
 
-    coregister = despike = uses_reflectance = True
     kind: ClassVar[EventKind]  # For optical images
 
     sensitivity: float = setting(50.0, 0.0, 100.0)
 
-    @property
-    def matching(self) -> Normalization:
-        return Normalization.NONE  # A match would hide an event that covers most of the scene.
+    def requirements(self) -> Requirements:
+        return replace(
+            super().requirements(),
+            choose_bands=self._choose_bands,
+            uses_reflectance=True,
+            despike=True,
+            coregister=True,
+            normalization=Normalization.NONE,  # Normalising would hide an event that covers most of the scene.
+            sampling_priority=self._sampling_priority,
+        )
 
-    @property
-    def interest(self) -> Interest:
-        return self._odds
-
-    def choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
+    def _choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
         wanted = self.kind.roles(roles)
         if missing := [role for role in wanted if role not in roles]:
             text = tr(
@@ -83,7 +85,7 @@ class EventMethod(Method):
             raise ChangeMapError(text, "optical-images-required")
         return self.kind
 
-    def _odds(self, sample: Sample) -> Array:
+    def _sampling_priority(self, sample: Sample) -> Array:
         """Not their logarithm: a few sure pixels are to outweigh many that are merely possible."""
         judge = Assessment.of(self._kind(sample), sample, undo_match=True).judge
         log_odds = judge.log_odds(judge.levels.of(sample), sample.valid)
@@ -95,7 +97,9 @@ class Burn(EventMethod):
     """Burnt area, from near and short-wave infrared, or less surely from red and near infrared."""
 
     kind = BURN
-    looks_under_shadow = True
+
+    def requirements(self) -> Requirements:
+        return replace(super().requirements(), keeps_shadow=True)
 
     def with_extras(self, model: Model) -> Model:
         if not isinstance(model, EventModel) or model.judge.levels.shows_severity:
@@ -114,11 +118,13 @@ class Flood(EventMethod):
     """New water, from radar or from the infrared of optical images."""
 
     kind = FLOOD
-    looks_under_shadow = True
 
-    def choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
+    def requirements(self) -> Requirements:
+        return replace(super().requirements(), keeps_shadow=True)
+
+    def _choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
         may_be_radar = len(roles) <= 2 and Role.NIR not in roles
-        return None if may_be_radar or set(roles) & set(POLARISATIONS) else super().choose_bands(roles)
+        return None if may_be_radar or set(roles) & set(POLARISATIONS) else super()._choose_bands(roles)
 
     def _kind(self, sample: Sample) -> EventKind:
         if not sample.conversion.radar and Role.NIR not in sample.records[0].roles:
@@ -135,10 +141,12 @@ class VegetationLoss(EventMethod):
     """Cleared forest, from red, near and if possible short-wave infrared, or from one band of an index."""
 
     kind = CLEARING
-    lone_role = Role.VEGETATION_INDEX
 
-    def choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
-        return [0] if list(roles) == [None] else super().choose_bands(roles)
+    def requirements(self) -> Requirements:
+        return replace(super().requirements(), single_band_role=Role.VEGETATION_INDEX)
+
+    def _choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
+        return [0] if list(roles) == [None] else super()._choose_bands(roles)
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from sklearn.svm import SVC
 
 from changemap import DtcwtMrf, IrMad, LuminanceSaturation, MorphologicalSvm, PcaKMeans, RandomWalk, detect
 from changemap.core import engine
+from changemap.core.base.options import Normalization
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import Window
 from changemap.core.methods.objectsvm import Objects
 from changemap.core.numerics import wavelets
-from changemap.core.prepare.brightness import Normalization
 
 SIDE = 96
 

@@ -5,9 +5,9 @@ import pytest
 from scenes import kappa, noisy, speckled, textured
 
 from changemap import ChangeMapError, PcaKMeans, detect
+from changemap.core.base.options import Normalization
 from changemap.core.base.record import ImageRecord
 from changemap.core.base.scene import Tile
-from changemap.core.prepare.brightness import Normalization
 from changemap.core.prepare.conversion import Conversion
 
 MATCHINGS = [kind for kind in Normalization if kind not in (Normalization.NONE, Normalization.LEAST_SQUARES)]

@@ -12,7 +12,6 @@ from changemap.core.base.bands import Imagery
 from changemap.core.base.runner import Runner
 from changemap.core.base.scene import Tile, Window
 from changemap.core.prepare import sampling
-from changemap.core.prepare.brightness import Normalization
 from changemap.core.recognise.arrays import recognise_arrays
 from changemap.core.synthetic import BANDS, Landscape
 
@@ -67,7 +66,7 @@ def test_tiles_holes_and_sensitivity(event):
         Tile(*pair(event), valid),
         NAMES,
         (None, None),
-        method.band_needs(Normalization.NONE),
+        method.requirements(),
         Imagery.AUTOMATIC,
         True,
         runner,
