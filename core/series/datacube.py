@@ -67,7 +67,7 @@ class ArrayCube(LoadedCube):
     bands: list[int]
 
     def read(self, window: Window, images: slice | list[int] = slice(None)) -> tuple[Array, Array]:
-        indices = np.ix_(np.array(self.images)[images], self.bands)
+        indices = np.ix_(np.array(self.images)[images], np.array(self.bands))
         part = self.stack[window.slices][indices]
         stored = np.ma.getdata(part)
         return stored, (np.isfinite(stored) & ~np.ma.getmaskarray(part)).all(axis=1)
