@@ -28,11 +28,11 @@ from .doubts import (
     warn_of_shift,
 )
 from .methods.method import Doubting, MagnitudeModel, Method, Model
-from .prepare.conversion import ComparableScene, quantities_of
+from .prepare.conversion import quantities_of
+from .prepare.prepared import PreparedScene
 from .prepare.registration import Registration, register
-from .prepare.registration.resampling import RegisteredScene
 from .prepare.sampling import Sample, SamplePlan
-from .prepare.spikes import DespikedScene, Spikes
+from .prepare.spikes import Spikes
 from .prepare.survey import Survey, plan_sample, survey_images
 
 
@@ -63,9 +63,12 @@ _DEFAULT_REQUIREMENTS = Requirements()
 
 
 class Placement(NamedTuple):
-    """A scene whose later date is not yet moved, its sample's stored values and `counted` mask, and the move."""
+    """What is known of a scene before its later image is moved.
 
-    scene: Scene
+    `stored` and `counted` are the sample's despiked values and its mask for statistics; see `Sample`.
+    """
+
+    spikes: Spikes | None
     plan: SamplePlan
     stored: Tile
     counted: Array
@@ -76,7 +79,7 @@ class Placement(NamedTuple):
 class Prepared:
     """A scene with its dates registered and matched, and its sample."""
 
-    scene: ComparableScene
+    scene: PreparedScene
     plan: SamplePlan
     sample: Sample
     registration: Registration
@@ -142,18 +145,27 @@ def measure_placement(
     runner.step(tr("Matching the two dates"), 0.03)
     stored, counted = _read_sample(scene, plan, runner)
     warn_of_identical_images(stored, runner)
-    is_optical = quantities_of(scene) == (Quantity.OPTICAL, Quantity.OPTICAL)
-    if requirements.despike and is_optical and (spikes := runner.call(partial(Spikes.find, stored, counted))):
-        runner.note(tr("Lone pixels far outside the range of the others were replaced by their neighbours' median."))
-        scene, stored = DespikedScene(scene, spikes), spikes.remove(stored)
-    registration = register(scene, stored, plan, runner)
+    spikes = _find_spikes(scene, stored, counted, runner) if requirements.despike else None
+    if spikes:
+        stored = spikes.remove(stored)
+    registration = register(PreparedScene(scene, spikes) if spikes else scene, stored, plan, runner)
     if options.coregister:
         runner.note(registration.describe())
     else:
         warn_of_shift(registration, runner)
     if check_alignment:
         warn_of_misplacement(registration, runner)
-    return Placement(scene, plan, stored, counted, registration)
+    return Placement(spikes, plan, stored, counted, registration)
+
+
+def _find_spikes(scene: Scene, stored: Tile, counted: Array, runner: Runner) -> Spikes | None:
+    """Return the filter for an optical pair's spikes, or None if its sample has too few to matter."""
+    if quantities_of(scene) != (Quantity.OPTICAL, Quantity.OPTICAL):
+        return None
+    spikes = runner.call(partial(Spikes.find, stored, counted))
+    if spikes:
+        runner.note(tr("Lone pixels far outside the range of the others were replaced by their neighbours' median."))
+    return spikes
 
 
 def prepare(
@@ -165,12 +177,12 @@ def prepare(
     check_alignment: bool = True,
 ) -> Prepared:
     """Sample the scene, move its later date into place, and fit its conversion."""
-    scene, plan, stored, counted, registration = measure_placement(
+    spikes, plan, stored, counted, registration = measure_placement(
         scene, options, runner, requirements, survey, check_alignment
     )
-    if options.coregister and (resampler := registration.resampler(scene)):
-        scene = RegisteredScene(scene, resampler)
-        stored, counted = _read_sample(scene, plan, runner)
+    resampler = registration.resampler(scene) if options.coregister else None
+    if resampler:
+        stored, counted = _read_sample(PreparedScene(scene, spikes, resampler), plan, runner)
     sample = runner.call(
         partial(
             Sample.of, stored, counted, scene.records, options.normalization, requirements.clip_outliers, plan.areas
@@ -178,7 +190,7 @@ def prepare(
     )
     if are_alike(scene.records):
         runner.note(sample.conversion.brightness.describe())
-    return Prepared(ComparableScene(scene, sample.conversion), plan, sample, registration)
+    return Prepared(PreparedScene(scene, spikes, resampler, sample.conversion), plan, sample, registration)
 
 
 def _read_sample(scene: Scene, plan: SamplePlan, runner: Runner) -> tuple[Tile, Array]:

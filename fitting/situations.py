@@ -62,7 +62,8 @@ def situations_of(entry: Entry) -> Iterator[Situation]:
     options, truth = engine.Options(coregister=True), read_truth(entry)
     with opened(entry, Auto().requirements()) as scene:
         prepared = engine.prepare(scene, options, Runner(threads=1), Requirements(despike=True))
-        tile, records = prepared.scene.scene.read(Window.whole(scene.shape)), scene.records
+        tile = replace(prepared.scene, conversion=None).read(Window.whole(scene.shape))
+        records = scene.records
     random = np.random.default_rng(0)
 
     def situation(form: str, tile: Tile, truth: Array, records: Records = records, areas: Any = None) -> Situation:

@@ -14,7 +14,7 @@ from ..core.base.runner import Runner, job_bytes
 from ..core.base.scene import CHANGED, NODATA, Array, Window, tiling
 from ..core.engine import Options, prepare
 from ..core.numerics.clustering import nearest
-from ..core.prepare.conversion import ComparableScene
+from ..core.prepare.prepared import PreparedScene
 from ..rasters.binary import BinaryMap
 from ..rasters.images.image import Image
 from ..rasters.pair import Pair, open_pair
@@ -51,7 +51,8 @@ class Sorting:
             mapped = stack.enter_context(closing(BinaryMap.open(self.change, runner)))
             scene = stack.enter_context(open_pair(self.pair, runner))
             before = scene.before.raster
-            changes = _Changes(prepare(scene, self.options, runner).scene, mapped.on(before, scene.grid), runner)
+            prepared = prepare(scene, self.options, runner)
+            changes = _Changes(prepared.scene, mapped.on(before, scene.grid), runner)
             centres = changes.fit(self.count)
             legend = distinct_legend([_name(index, centre, before) for index, centre in enumerate(centres, 1)])
             writer = stack.enter_context(RasterWriter.of_classes(target, scene.grid, legend, min(changes.side, 256)))
@@ -61,7 +62,7 @@ class Sorting:
         kinds = []
         for number, row in enumerate(totals, 1):
             pixels, area, *sums = map(float, row)
-            means = [changes.scene.conversion.unit * total / max(pixels, 1) for total in sums]
+            means = [prepared.sample.conversion.unit * total / max(pixels, 1) for total in sums]
             kinds.append(Kind(number, legend[number].name, int(pixels), area if scene.grid.measurable else None, means))
         return before.numbers, kinds, legend
 
@@ -80,7 +81,7 @@ def _name(index: int, centre: Array, image: Image) -> str:
 class _Changes:
     """The change vectors of a map's changed pixels, tile by tile."""
 
-    def __init__(self, scene: ComparableScene, mapped: BinaryMap, runner: Runner) -> None:
+    def __init__(self, scene: PreparedScene, mapped: BinaryMap, runner: Runner) -> None:
         self.scene, self._mapped, self._runner = scene, mapped, runner
         self.side = runner.tile_side(scene.bands)
         self._windows, self._memory = tiling(scene.shape, self.side), job_bytes(self.side, scene.bands)

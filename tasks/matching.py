@@ -25,7 +25,7 @@ def normalize(pair: Pair, options: Options, target: str, runner: Runner) -> None
     with open_pair(pair, runner) as scene:
         after = scene.after.raster
         check_pixels(after.grid.shape, after.label)
-        conversion = prepare(scene, options, runner).scene.conversion
+        conversion = prepare(scene, options, runner).sample.conversion
 
         def read(window: Window) -> tuple[Array, Array]:
             values, valid = after.read(window)

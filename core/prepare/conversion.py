@@ -13,7 +13,7 @@ import numpy as np
 from ..base.bands import Quantity
 from ..base.options import Normalization
 from ..base.record import Records
-from ..base.scene import Array, DerivedScene, Scene, Tile, Window
+from ..base.scene import Array, Scene, Tile
 from ..numerics.picking import pick, scattered_indices
 from ..numerics.robust import winsorized
 from .brightness import BrightnessMatch, match
@@ -148,13 +148,3 @@ def _log_offsets(before: Array, after: Array, records: Records, shared: bool) ->
     if records[0].quantity == records[1].quantity:
         offsets[1] = np.where(similar | shared, offsets[0], offsets[1])
     return offsets
-
-
-@dataclass(frozen=True)
-class ComparableScene(DerivedScene):
-    """A scene whose tiles are ready for a method."""
-
-    conversion: Conversion
-
-    def read(self, window: Window) -> Tile:
-        return self.conversion.apply(self.scene.read(window))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.libraries import ndimage
-from ..base.scene import Array, DerivedScene, Tile, Window
+from ..base.scene import Array, Tile
 from ..numerics.picking import pick, scattered_indices
 
 _REACH = 1.0  # Beyond the range of all but 2% of the pixels, in widths of that range
@@ -62,13 +62,3 @@ def _beyond(values: Array, usual: Array, reach: float) -> Array:
     low, high = usual
     margin = np.where(high > low, reach * (high - low), np.inf)
     return ((values < low - margin) | (values > high + margin)).any(axis=0)
-
-
-@dataclass(frozen=True)
-class DespikedScene(DerivedScene):
-    spikes: Spikes
-
-    def read(self, window: Window) -> Tile:
-        outer = window.grown(1).clipped(self.shape)
-        tile, inner = self.spikes.remove(self.scene.read(outer)), window.within(outer)
-        return Tile(tile.before[inner], tile.after[inner], tile.valid[inner])

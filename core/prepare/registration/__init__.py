@@ -8,16 +8,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Callable
 
 import numpy as np
 
 from ...base.messages import tr
+from ...base.record import Records
 from ...base.runner import Runner
 from ...base.scene import ArrayScene, Scene, Shape, Tile, Window, tiling
 from ..sampling import SamplePlan
 from .coarse import factor_of_overview, first_guess
 from .matching import LEAST_VALID_SHARE, Match, TiePoints, appearance, correlation_at, edge_likeness, match, thinned
-from .resampling import RegisteredScene, Resampler
+from .resampling import Resampler
 from .warps import CLOSE_ENOUGH, Fit, Shaping, Warp, simplest_fit
 
 _FIRST_WINDOWS, _MOST_WINDOWS = 48, 400
@@ -107,7 +109,7 @@ def _first_look(sample: ArrayScene, plan: SamplePlan, side: int, shape: Shape, r
     chosen = thinned(usable, _FIRST_WINDOWS)
     gutter = 1 if plan.side else 0  # A window with no missing pixel is matched much faster.
     inside = [slot._replace(bottom=slot.bottom - gutter, right=slot.right - gutter) for slot, _ in chosen]
-    matches = list(runner.map(partial(_match_window, sample, side), inside))
+    matches = list(runner.map(partial(_match_window, sample.read, sample.records, side), inside))
     points = TiePoints.of([window for _, window in chosen], matches)
     if not len(points.moves):
         return Registration(points)
@@ -150,11 +152,10 @@ def _improves(scene: Scene, resampler: Resampler, points: TiePoints, runner: Run
     centres = thinned(points.places.astype(int).tolist(), _FIRST_WINDOWS // 2)
     windows = [Window(row, column, row, column).grown(reach).clipped(scene.shape) for row, column in centres]
 
-    moved = RegisteredScene(scene, resampler)
-
     def gain(window: Window) -> float:
-        now, then = (edge_likeness(appearance(one.read(window), scene.records)) for one in (moved, scene))
-        return now - then
+        aligned = appearance(resampler.read_aligned(scene.read, window), scene.records)
+        original = appearance(scene.read(window), scene.records)
+        return edge_likeness(aligned) - edge_likeness(original)
 
     return bool(np.median(list(runner.map(gain, windows))) > _LEAST_LIKENESS_GAINED)
 
@@ -165,15 +166,17 @@ def _tie_points(scene: Scene, warp: Warp, side: int, most: int, runner: Runner) 
     windows = [Window(top, left, top + side, left + side) for top in map(int, tops) for left in map(int, lefts)]
     if warp.shaping == Shaping.SHIFT:
         warp = Warp.shift(np.round(warp.middle), scene.shape)
-    moved: Scene = RegisteredScene(scene, Resampler(warp, linear=True)) if warp.longest else scene
+    read: Callable[[Window], Tile] = scene.read
+    if warp.longest:
+        read = partial(Resampler(warp, linear=True).read_aligned, scene.read)
     if isinstance(scene, ArrayScene):  # Overlapping windows share the work.
-        looks = runner.call(lambda: appearance(moved.read(Window.whole(scene.shape)), scene.records))
+        looks = runner.call(lambda: appearance(read(Window.whole(scene.shape)), scene.records))
         matches = runner.map(lambda window: match(ArrayScene(looks, scene.records).read(window), side), windows)
     else:
-        matches = runner.map(partial(_match_window, moved, side), windows)
+        matches = runner.map(partial(_match_window, read, scene.records, side), windows)
     left_over = TiePoints.of(windows, matches)
     return left_over._replace(moves=left_over.moves + warp.at(left_over.places + left_over.moves))
 
 
-def _match_window(scene: Scene, side: int, window: Window) -> Match | None:
-    return match(appearance(scene.read(window), scene.records), side)
+def _match_window(read: Callable[[Window], Tile], records: Records, side: int, window: Window) -> Match | None:
+    return match(appearance(read(window), records), side)

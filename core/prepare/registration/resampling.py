@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Callable
 
 import numpy as np
 
-from ...base.scene import Array, DerivedScene, Reader, Tile, Window
+from ...base.scene import Array, Reader, Tile, Window
 from ...numerics.filters import fill_holes, separable
 from ...numerics.interpolation import interpolated
 from .warps import Shaping, Warp
@@ -45,6 +46,23 @@ class Resampler:
                 resample(fill_holes(image.astype(moved.dtype), valid, _LOBES), valid, source, window, moved, covered)
         return moved, covered
 
+    def read_aligned(self, read_tile: Callable[[Window], Tile], window: Window) -> Tile:
+        """Read both dates of a window through `read_tile`, with the later one resampled onto the earlier."""
+        source = self.source(window)
+        is_near = source.size and self.warp.longest < _NEAR
+        outer = window.joined(source) if is_near else window
+        tile = read_tile(outer)
+
+        def read_later(part: Window) -> tuple[Array, Array]:
+            if is_near:
+                return tile.after[part.within(outer)], tile.valid[part.within(outer)]
+            distant = read_tile(part)
+            return distant.after, distant.valid
+
+        after, covered = self.read(read_later, window, source)
+        inner = window.within(outer)
+        return Tile(tile.before[inner], after, tile.valid[inner] & covered)
+
     @property
     def _whole_pixels(self) -> list[int]:
         return [round(float(move)) for move in self.warp.nodes[:, 0, 0]]
@@ -75,23 +93,3 @@ def _at_nearest(mask: Array, places: Array) -> Array:
     """False beyond its edges."""
     framed, (rows, columns) = np.pad(mask, 1), np.rint(places).astype(np.intp) + 1
     return framed.take(rows.clip(0, len(framed) - 1) * framed.shape[1] + columns.clip(0, framed.shape[1] - 1))
-
-
-@dataclass(frozen=True)
-class RegisteredScene(DerivedScene):
-    """A scene whose later date is moved onto the earlier."""
-
-    resampler: Resampler
-
-    def read(self, window: Window) -> Tile:
-        source = self.resampler.source(window)
-        is_near = source.size and self.resampler.warp.longest < _NEAR
-        outer = window.joined(source) if is_near else window
-        tile, inner = self.scene.read(outer), window.within(outer)
-
-        def later(part: Window) -> tuple[Array, Array]:
-            whole, at = (tile, part.within(outer)) if is_near else (self.scene.read(part), ...)
-            return whole.after[at], whole.valid[at]
-
-        after, covered = self.resampler.read(later, window, source)
-        return Tile(tile.before[inner], after, tile.valid[inner] & covered)
