@@ -21,13 +21,12 @@ from .base.scene import NODATA, Array, Region, Scene, Thumbnail, Tile, Whole, Wi
 from .doubts import (
     MarkCounts,
     SeparationCheck,
-    tell_doubts,
-    warn_of_classes,
-    warn_of_identical_images,
-    warn_of_misplacement,
-    warn_of_shift,
+    check_image_types,
+    check_images_differ,
+    check_misalignment,
+    check_uncorrected_shift,
 )
-from .methods.method import Doubting, MagnitudeModel, Method, Model
+from .methods.method import MagnitudeModel, Method, Model
 from .prepare.conversion import quantities_of
 from .prepare.prepared import PreparedScene
 from .prepare.registration import Registration, register
@@ -99,7 +98,7 @@ class Fitted:
         if not changed_pixels:
             runner.note(tr("No significant change was found."))
         elif self.separation:
-            self.separation.run(read_map, mapped, runner)
+            runner.warn_all(self.separation.diagnostics(read_map, mapped))
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ def measure_placement(
     plan = plan_sample(scene, runner, survey or partial(survey_images, interest=requirements.sampling_priority))
     runner.step(tr("Matching the two dates"), 0.03)
     stored, counted = _read_sample(scene, plan, runner)
-    warn_of_identical_images(stored, runner)
+    runner.warn_all(check_images_differ(stored))
     spikes = _find_spikes(scene, stored, counted, runner) if requirements.despike else None
     if spikes:
         stored = spikes.remove(stored)
@@ -152,9 +151,9 @@ def measure_placement(
     if options.coregister:
         runner.note(registration.describe())
     else:
-        warn_of_shift(registration, runner)
+        runner.warn_all(check_uncorrected_shift(registration))
     if check_alignment:
-        warn_of_misplacement(registration, runner)
+        runner.warn_all(check_misalignment(registration))
     return Placement(spikes, plan, stored, counted, registration)
 
 
@@ -204,29 +203,38 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_ext
     """Prepare the scene and fit the method on its sample. The model gives any classes and measure `with_extras`."""
     requirements = method.requirements().with_normalization(options.normalization)
     require(*requirements.packages)
-    if Quantity.CLASSES in quantities_of(scene):
-        warn_of_classes(requirements.compares_classes, runner)
-        options = replace(options, coregister=False)
-    if not are_alike(scene.records) and not requirements.accepts_multimodal:
-        text = tr(
-            "One image is radar and the other is not, so this detector's map means little. The automatic detector "
-            "can compare them by structure."
-        )
-        runner.warn(text, "multimodal-pair")
-    if options.coregister is None:
-        options = replace(options, coregister=requirements.coregister)
-    options = replace(options, normalization=requirements.normalization)
-    prepared = prepare(scene, options, runner, requirements, check_alignment=False)
+    runner.warn_all(check_image_types(scene.records, requirements))
+    resolved = _resolve_options(options, requirements, scene)
+    prepared = prepare(scene, resolved, runner, requirements, check_alignment=False)
+
     runner.step(tr("Learning what change looks like here"), 0.08)
     model = runner.call(partial(_fit_method, method, prepared.sample))
-    model = method.with_extras(model) if with_extras else model
-    trust = tell_doubts(model, prepared.registration, runner)
-    line = "{0}: {1}" if isinstance(model, Doubting) else tr("For experts. {0}: {1}")
+    if with_extras:
+        model = model.with_extras()
+    _log_model(model, prepared.registration, runner)
+
+    if model.confidence:
+        return Fitted(prepared.scene, model, None, model.confidence.statement)
+    separation = None
+    if are_alike(scene.records):
+        separation = runner.call(partial(SeparationCheck.of, prepared.plan, prepared.sample))
+    return Fitted(prepared.scene, model, separation, "")
+
+
+def _resolve_options(options: Options, requirements: Requirements, scene: Scene) -> Options:
+    """Fill in what the user left to the method. Class maps are never resampled."""
+    coregister = requirements.coregister if options.coregister is None else options.coregister
+    has_classes = Quantity.CLASSES in quantities_of(scene)
+    return replace(options, normalization=requirements.normalization, coregister=coregister and not has_classes)
+
+
+def _log_model(model: Model, registration: Registration, runner: Runner) -> None:
+    """Log a model's diagnostics and fitted values. Misalignment is only a note if the model is confident despite it."""
+    runner.warn_all(model.diagnostics())
+    runner.warn_all(check_misalignment(registration, is_warning=not model.confidence or model.confidence.is_low))
+    line = "{0}: {1}" if model.confidence else tr("For experts. {0}: {1}")
     for name, value in model.describe().items():
         runner.note(line.format(name, value))
-    by_magnitude = are_alike(scene.records) and not isinstance(model, Doubting)
-    separation = runner.call(partial(SeparationCheck.of, prepared.plan, prepared.sample)) if by_magnitude else None
-    return Fitted(prepared.scene, model, separation, trust)
 
 
 def _fit_method(method: Method, sample: Sample) -> Model:
@@ -250,7 +258,7 @@ def predict(fitted: Fitted, runner: Runner, extras: Extras, region: Region | Non
     for tile in runner.map(job, tiling(region.window.shape, side), memory, remote=True):
         counts += tile.counts
         yield tile
-    counts.warn(fitted.model, runner)
+    runner.warn_all(counts.diagnostics(fitted.model))
 
 
 def _predict_tile(scene: Scene, model: Model, extras: Extras, region: Region, window: Window) -> MapTile:

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 from changemap import Auto, Burn, Flood
 from changemap.core.analysis.accuracy import ErrorMatrix
-from changemap.core.methods.method import Doubting, Method
+from changemap.core.methods.method import Method
 from changemap.core.methods.trust import HIGH, Calibration, Signs
 from changemap.core.prepare.sampling import Sample
 
@@ -35,10 +35,10 @@ def outcomes_of(situation: Situation) -> Iterator[Outcome]:
         runs.append((own, situation.sample_for(own.requirements().normalization)))
     for method, sample in runs:
         model = method.fit(sample)
-        if isinstance(model, Doubting) and model.trust.marked:
+        if model.confidence and model.confidence.marked:
             matrix = ErrorMatrix.of(model.predict(sample).changed.astype(np.uint8), situation.truth)
             kappa = 0 if situation.form == "two places" else matrix.measures()["KAPPA"] or 0
-            yield Outcome(FORMS[situation.form], model.trust.signs, max(kappa, 0))
+            yield Outcome(FORMS[situation.form], model.confidence.signs, max(kappa, 0))
 
 
 def fit_trust(outcomes: Sequence[Outcome]) -> Calibration:

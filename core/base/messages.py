@@ -11,17 +11,22 @@ from .redaction import redacted
 
 
 class Diagnostic(str):
-    """The text of a warning, without credentials, and its `code`."""
+    """The text of a warning, without credentials, and its `code`.
+
+    One whose `is_warning` is false does not matter enough in this run, and is logged as a plain note.
+    """
 
     code: str
+    is_warning: bool
 
-    def __new__(cls, message: str, code: str = "") -> Diagnostic:
+    def __new__(cls, message: str, code: str = "", is_warning: bool = True) -> Diagnostic:
         diagnostic = super().__new__(cls, redacted(message))
         diagnostic.code = code
+        diagnostic.is_warning = is_warning
         return diagnostic
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (str(self), self.code)
+        return type(self), (str(self), self.code, self.is_warning)
 
 
 class ChangeMapError(Exception):

@@ -91,10 +91,13 @@ class Runner:
         self.warnings.append(Diagnostic(message, code))
         self.feedback.warn(self.warnings[-1])
 
-    def warn_all(self, warnings: Iterable[Diagnostic]) -> None:
-        """Log warnings that were collected where no runner was at hand."""
-        for warning in warnings:
-            self.warn(warning, warning.code)
+    def warn_all(self, diagnostics: Iterable[Diagnostic]) -> None:
+        """Log each diagnostic as a warning, or as a note if it is none."""
+        for diagnostic in diagnostics:
+            if diagnostic.is_warning:
+                self.warn(diagnostic, diagnostic.code)
+            else:
+                self.note(str(diagnostic))
 
     def step(self, text: str, share: float) -> None:
         """Begin a step that takes `share` of the progress that remains."""

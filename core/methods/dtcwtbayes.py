@@ -15,7 +15,7 @@ from ..numerics.picking import pick, scattered_indices
 from ..numerics.thresholds import Histogram
 from ..prepare.sampling import Sample
 from .dtcwtmrf import HALO, LEVELS, at_level, padded_difference
-from .method import Method, Prediction, setting
+from .method import Method, Model, Prediction, setting
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def subbands(tile: Tile, limit: float, levels: int) -> list[list[tuple[int, Arra
 
 
 @dataclass(frozen=True)
-class DtcwtBayesModel:
+class DtcwtBayesModel(Model):
     """`thresholds` is (levels, 7). The score is the deciding sub-band's value over its threshold."""
 
     limit: float

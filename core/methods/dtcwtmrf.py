@@ -20,7 +20,7 @@ from ..numerics.mrf import AdaptiveSegmenter, Segmenter
 from ..numerics.picking import pick, scattered_indices
 from ..numerics.thresholds import Histogram
 from ..prepare.sampling import Sample
-from .method import Method, Prediction, setting
+from .method import Method, Model, Prediction, setting
 
 LEVELS = 3
 HALO = 64
@@ -114,7 +114,7 @@ def segment_and_fuse(images: list[Array], scales: tuple[Segmenter, ...], valid: 
 
 
 @dataclass(frozen=True)
-class ScalesModel:
+class ScalesModel(Model):
     """What the models of the two wavelet and MRF methods share."""
 
     limit: float

@@ -12,7 +12,7 @@ from ..numerics.icm import ICM_HALO
 from ..numerics.mixture import BAYES_ROUNDS, two_classes
 from ..numerics.mrf import Segmenter
 from ..prepare.sampling import Sample
-from .method import Method, Prediction, setting
+from .method import Method, Model, Prediction, setting
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class EmMrf(Method):
 
 
 @dataclass(frozen=True)
-class EmMrfModel:
+class EmMrfModel(Model):
     """The score is the change magnitude."""
 
     segmenter: Segmenter

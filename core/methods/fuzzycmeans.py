@@ -11,7 +11,7 @@ from ..base.scene import Array, Tile
 from ..numerics.clustering import fuzzy_c_means, memberships
 from ..numerics.thresholds import Histogram
 from ..prepare.sampling import Sample
-from .method import Method, Prediction, setting
+from .method import Method, Model, Prediction, setting
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class FuzzyCMeans(Method):
 
 
 @dataclass(frozen=True)
-class FuzzyCMeansModel:
+class FuzzyCMeansModel(Model):
     """The score is the membership of the changed cluster, held at 0 and 1 beyond the two centres."""
 
     centres: Array

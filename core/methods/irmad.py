@@ -16,7 +16,7 @@ from ..base.scene import Array, Tile
 from ..numerics.thresholds import Histogram, otsu
 from ..numerics.vectors import mix, principal_axes, products, project
 from ..prepare.sampling import Sample
-from .method import Method, Prediction, setting
+from .method import Method, Model, Prediction, setting
 
 _TOLERANCE = 1e-3
 _MAX_VARIATES = 16  # With hundreds, those that hold only noise swamp the chi-square.
@@ -84,7 +84,7 @@ def _reduction(*images: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class IrMadModel:
+class IrMadModel(Model):
     """The score is the root of the chi-square statistic of the MAD variates."""
 
     axes: Array

@@ -14,7 +14,7 @@ from ..numerics.blocks import block_mean, enlarge
 from ..numerics.filters import difference_image
 from ..numerics.thresholds import Histogram, ceiling, kittler
 from ..prepare.sampling import Sample
-from .method import Method, Prediction, setting
+from .method import Method, Model, Prediction, setting
 
 _STEPS = 16
 _MEAN_UPDATES = 4
@@ -80,7 +80,7 @@ def evolve(phi: Array, image: Array, means: Means, mu: float) -> Array:
 
 
 @dataclass(frozen=True)
-class LevelSetModel:
+class LevelSetModel(Model):
     """The score is the level set function. `means` holds those outside and inside the contour at each level."""
 
     settings: LevelSet

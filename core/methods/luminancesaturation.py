@@ -17,7 +17,7 @@ from ..base.scene import Array, Tile
 from ..numerics.icm import ICM_HALO, icm
 from ..numerics.thresholds import t_points
 from ..prepare.sampling import Sample
-from .method import Method, Prediction, setting
+from .method import Method, Model, Prediction, setting
 
 # A feature's three classes. A pixel's joint class is 3 * luminance's + saturation's.
 SAME, LOWER, HIGHER = range(3)
@@ -136,7 +136,7 @@ class Densities:
 
 
 @dataclass(frozen=True)
-class LuminanceSaturationModel:
+class LuminanceSaturationModel(Model):
     """The score is the smaller of the two differences, each as a multiple of its threshold."""
 
     limits: tuple[float, float]

@@ -7,13 +7,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
 from enum import Enum
 from numbers import Integral, Real
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from ..base.messages import ChangeMapError, numbers, tr
+from ..base.messages import ChangeMapError, Diagnostic, numbers, tr
 from ..base.requirements import Requirements
 from ..base.scene import Array, Tile
 from ..prepare.sampling import Sample
-from .trust import Trust
+from .trust import Trust, how_to_correct
 
 Number = TypeVar("Number", int, float)
 
@@ -31,33 +31,48 @@ class Prediction(NamedTuple):
     measure: Array | None = None
 
 
-class Model(Protocol):
-    """Every scene-wide quantity of a method: small, immutable and picklable."""
+class Model(ABC):
+    """Base of the fitted models. A model holds every scene-wide quantity, and is small, immutable and picklable.
 
-    @property
-    def halo(self) -> int:
-        """How many pixels around a tile its prediction depends on."""
+    Attributes
+    ----------
+    halo
+        How many pixels around a tile its prediction depends on.
+    threshold
+        The score above which a pixel is changed, unless its neighbours overrule it.
+    confidence
+        The estimated accuracy of its map, or None if the method has no such estimate.
+    """
 
-    @property
-    def threshold(self) -> float:
-        """The score above which a pixel is changed, unless its neighbours overrule it."""
+    confidence: Trust | None = None
 
-    def predict(self, tile: Tile) -> Prediction: ...
+    if TYPE_CHECKING:  # A subclass may define each as a field, a constant or a property.
 
+        @property
+        def halo(self) -> int: ...
+
+        @property
+        def threshold(self) -> float: ...
+
+    @abstractmethod
+    def predict(self, tile: Tile) -> Prediction:
+        """Map the change in one preprocessed tile."""
+
+    @abstractmethod
     def describe(self) -> dict[str, str]:
-        """The fitted values, for the log and the report."""
+        """Return the fitted values by name, for the log and the report."""
 
+    def with_extras(self) -> Model:
+        """Return a model that also predicts the finer classes and the measure, where those cost time."""
+        return self
 
-@dataclass(frozen=True)
-class Doubting:
-    """Base of the models that know how far to `trust` their own map. Their `warnings` are about other things."""
+    def diagnostics(self) -> list[Diagnostic]:
+        """List what may be wrong with the map, as far as the sample shows it."""
+        return self.confidence.diagnostics() if self.confidence else []
 
-    warnings: tuple[str, ...]
-    trust: Trust
-
-    def found_nothing(self, highest_score: float) -> str:
-        """What to warn of if the map is empty, if that deserves a warning."""
-        raise NotImplementedError
+    def empty_map_diagnostics(self, highest_score: float) -> list[Diagnostic]:
+        """List what to warn of if the finished map shows no change, given the highest score of any pixel."""
+        return []
 
 
 def sensitivity_for(score: float) -> float:
@@ -68,6 +83,17 @@ def sensitivity_for(score: float) -> float:
 def sensitivity_threshold(sensitivity: float) -> float:
     """The score that counts as change: 1 at a sensitivity of 50, and half as much for every 25 points more."""
     return float(2 ** ((50 - sensitivity) / 25))
+
+
+def empty_map_warning(finding: str, highest_score: float, threshold: float) -> Diagnostic:
+    """Follow the sentence `finding` with how near the map came to showing change, and what sensitivity would."""
+    needed = math.floor(sensitivity_for(highest_score)) + 1
+    nearness = tr("The highest score is {0:.2g}, and {1:.2g} would count.").format(highest_score, threshold)
+    if needed <= 100:
+        advice = tr("If you expect some, look at the score, or run again with a sensitivity of {0}.").format(needed)
+    else:
+        advice = tr("No sensitivity would mark any. If you expect some, check the dates, the area and the masks.")
+    return Diagnostic(f"{finding} {nearness} {advice} {how_to_correct()}", "empty-map")
 
 
 def setting(default: Number, lowest: Number, highest: Number) -> Number:
@@ -95,10 +121,6 @@ class Method(ABC):
     def requirements(self) -> Requirements:
         """Return how the images must be read and preprocessed. A subclass replaces the fields that differ for it."""
         return Requirements(clip_outliers=not self.is_literal)
-
-    def with_extras(self, model: Model) -> Model:
-        """The model, made to predict its finer classes and its measure too, where those cost time."""
-        return model
 
     @abstractmethod
     def fit(self, sample: Sample) -> Model: ...
@@ -128,7 +150,7 @@ def option(choices: type[Choice], value: Any, name: str) -> Choice:
 
 
 @dataclass(frozen=True)
-class MagnitudeModel:
+class MagnitudeModel(Model):
     """The simplest model: change is a magnitude above a threshold."""
 
     threshold: float

@@ -37,7 +37,7 @@ def features(tile: Tile, max_radius: int, limit: float) -> Array:
 
 
 @dataclass(frozen=True)
-class MorphologicalSvmModel:
+class MorphologicalSvmModel(Model):
     """The score is the SVM's decision function."""
 
     classifier: Classifier

@@ -84,7 +84,7 @@ def _stack(axes: Array, tile: Tile) -> Array:
 
 
 @dataclass(frozen=True)
-class ObjectSvmModel:
+class ObjectSvmModel(Model):
     """The score is the SVM's decision function for the pixel's object."""
 
     classifier: Classifier

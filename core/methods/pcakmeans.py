@@ -17,7 +17,7 @@ from ..numerics.picking import scattered_indices
 from ..numerics.thresholds import Histogram, otsu
 from ..numerics.vectors import mix, principal_axes
 from ..prepare.sampling import Sample
-from .method import Method, Prediction, setting
+from .method import Method, Model, Prediction, setting
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def cluster(features: Array, level: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class PcaKMeansModel:
+class PcaKMeansModel(Model):
     """The score is a weighted mean of the change magnitude around a pixel."""
 
     kernel: Array

@@ -15,7 +15,7 @@ from ..numerics.mixture import Mixture
 from ..numerics.thresholds import ceiling, otsu_three
 from ..numerics.vectors import principal_axes, project
 from ..prepare.sampling import Sample
-from .method import Method, Prediction, setting
+from .method import Method, Model, Prediction, setting
 
 _STACK_TAPS = gaussian_taps(sigma=3, radius=2)
 _MAX_COMPONENTS = 16
@@ -118,7 +118,7 @@ def seeds(image: Array, valid: Array, component: Component, levels: int) -> tupl
 
 
 @dataclass(frozen=True)
-class RandomWalkModel:
+class RandomWalkModel(Model):
     """The score is the chance that a walk ends on change, continued below 0 and above 1 where that is certain."""
 
     components: tuple[Component, ...]

@@ -11,7 +11,7 @@ from ..base.scene import Array, Tile
 from ..numerics.thresholds import t_points
 from ..numerics.vectors import principal_axes, project
 from ..prepare.sampling import Sample
-from .method import Method, Prediction, setting
+from .method import Method, Model, Prediction, setting
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class StackedPca(Method):
 
 
 @dataclass(frozen=True)
-class StackedPcaModel:
+class StackedPcaModel(Model):
     """The score is the distance from the middle of the two thresholds, which lie at 1."""
 
     number: int

@@ -1,20 +1,19 @@
 """How far a map can be trusted: the kappa that maps with the same signs reached on labelled pairs.
 
-This one estimate decides whether the doubts about a map are warnings, or only lines of the log.
+This one estimate decides whether a map's possible sources of error are warnings, or only lines of the log.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base.libraries import special
-from ..base.messages import tr
-from ..base.runner import Runner
+from ..base.messages import Diagnostic, tr
 from ..base.scene import Array
 from ..numerics.blocks import block_mean
 from ..numerics.filters import blur
@@ -75,11 +74,12 @@ class Calibration(NamedTuple):
         return float(special.expit(self.offset + sum(self.terms(signs))))
 
 
-class Doubt(NamedTuple):
-    """A possible cause of error with its remedy, and the share of the scene that it puts at stake."""
+class ErrorSource(NamedTuple):
+    """A possible cause of error with its remedy, its diagnostic code, and the fraction of the scene that it affects."""
 
-    text: str
-    at_stake: float = 0.0
+    message: str
+    code: str
+    affected_fraction: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Trust:
 
     signs: Signs
     marked: float
-    doubts: tuple[Doubt, ...] = ()
+    error_sources: tuple[ErrorSource, ...] = ()
 
     @classmethod
     def of(
@@ -120,18 +120,15 @@ class Trust:
         )
         return cls(signs, marked)
 
-    def with_doubts(self, *doubts: Doubt) -> Trust:
-        return replace(self, doubts=self.doubts + doubts)
-
     @cached_property
     def _calibration(self) -> Calibration:
         return weights.load("trust", Calibration)
 
     @property
     def estimate(self) -> float:
-        """The expected kappa, less the part of the map that its doubts put at stake."""
-        at_stake = sum(doubt.at_stake for doubt in self.doubts)
-        return self._calibration.kappa(self.signs) * self.marked / (self.marked + at_stake + 1e-12)
+        """The expected kappa, less the part of the map that its sources of error may affect."""
+        affected = sum(source.affected_fraction for source in self.error_sources)
+        return self._calibration.kappa(self.signs) * self.marked / (self.marked + affected + 1e-12)
 
     @property
     def statement(self) -> str:
@@ -149,14 +146,24 @@ class Trust:
             text = tr("Trust in this map is high: similar maps in our tests were mostly right (kappa about {0:.1f}).")
         return text.format(min(estimate, 0.9))
 
-    def tell(self, runner: Runner) -> None:
-        say = runner.warn if self.estimate < LOW else runner.note
-        if self.marked:
-            is_weak = self._calibration.kappa(self.signs) < LOW
-            weakness = [_weakness(self._calibration.terms(self.signs))] if is_weak else []
-            say(" ".join([self.statement, *weakness, *([how_to_correct()] if self.estimate < HIGH else [])]))
-        for doubt in self.doubts:
-            say(doubt.text)
+    @property
+    def is_low(self) -> bool:
+        """Whether the estimate is so low that possible causes of error are warnings, and not only notes."""
+        return self.estimate < LOW
+
+    def diagnostics(self) -> list[Diagnostic]:
+        """Return the statement with any advice, and then the sources of error."""
+        sources = [Diagnostic(source.message, source.code, self.is_low) for source in self.error_sources]
+        if not self.marked:
+            return sources
+        sentences = [self.statement]
+        if self._calibration.kappa(self.signs) < LOW:
+            sentences.append(_weakness(self._calibration.terms(self.signs)))
+        if self.estimate < HIGH:
+            sentences.append(how_to_correct())
+        if self.is_low:
+            return [Diagnostic(" ".join(sentences), "low-confidence"), *sources]
+        return [Diagnostic(" ".join(sentences), "confidence-estimate", is_warning=False), *sources]
 
 
 def how_to_correct() -> str:

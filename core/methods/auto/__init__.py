@@ -14,13 +14,13 @@ from enum import IntEnum
 import numpy as np
 
 from ...base.bands import Quantity
-from ...base.messages import tr
+from ...base.messages import Diagnostic, tr
 from ...base.requirements import Requirements
 from ...base.scene import Array, Tile
 from ...numerics.bilateral import bilateral
 from ...prepare.sampling import Sample
 from ..events.judge import HALO
-from ..method import Doubting, MagnitudeModel, Method, Model, Prediction, sensitivity_threshold, setting
+from ..method import MagnitudeModel, Method, Model, Prediction, empty_map_warning, sensitivity_threshold, setting
 from ..outline import Outline, described_score, leaning_of, score_of
 from ..trust import NUDGE, Trust
 from . import doubts
@@ -80,10 +80,10 @@ class Auto(Method):
         trust = Trust.of(sample, drawn, outline, measures.values, odds, leaning_of(threshold), by_values)
         cloud = 1 - clear.areas.sum() / drawn.areas.sum()
         left_out = drawn.mean((drawn.of(general) > 0) & (drawn.of(odds) <= 0))
-        trust = trust.with_doubts(*doubts.of_map(by_values, cloud, left_out, trust.marked))
-        warnings = doubts.of_bands(sample) if by_values and self.whole_events else ()
+        trust = replace(trust, error_sources=tuple(doubts.error_sources(by_values, cloud, left_out, trust.marked)))
+        warnings = doubts.check_infrared_bands(sample) if by_values and self.whole_events else ()
         believed = [event for event, _ in events]
-        return AutoModel(warnings, trust, comparison, findings.weights, findings.cut, believed, outline, threshold)
+        return AutoModel(comparison, findings.weights, findings.cut, believed, outline, threshold, trust, warnings)
 
     def _sampling_priority(self, sample: Sample) -> Array:
         """Strong change and each kind of event draw the sample alike."""
@@ -93,7 +93,7 @@ class Auto(Method):
 
 
 @dataclass(frozen=True)
-class AutoModel(Doubting):
+class AutoModel(Model):
     """`cut` is the threshold on the general strength, and `threshold` that on the score."""
 
     comparison: Difference | Structure
@@ -102,6 +102,8 @@ class AutoModel(Doubting):
     events: list[Event]
     outline: Outline
     threshold: float
+    confidence: Trust
+    band_warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def halo(self) -> int:
@@ -115,10 +117,14 @@ class AutoModel(Doubting):
         score = score_of(_evened(leaning, measures.brightness, tile.valid, max(2, round(sigma))))
         return Prediction(score > self.threshold, score)
 
-    def found_nothing(self, highest_score: float) -> str:
-        """No change is a fair answer, unless a nudge would alter it."""
-        is_close = leaning_of(highest_score / self.threshold) > -NUDGE
-        return tr("No change was found, but some came close.") if is_close else ""
+    def diagnostics(self) -> list[Diagnostic]:
+        return [*self.band_warnings, *self.confidence.diagnostics()]
+
+    def empty_map_diagnostics(self, highest_score: float) -> list[Diagnostic]:
+        """Warn only if a slightly lower threshold would mark something, since no change is a fair answer."""
+        if leaning_of(highest_score / self.threshold) > -NUDGE:
+            return [empty_map_warning(tr("No change was found, but some came close."), highest_score, self.threshold)]
+        return []
 
     def describe(self) -> dict[str, str]:
         likely = tr("it is taken for a real event ({0:.0%} sure), and mapped as a whole.")

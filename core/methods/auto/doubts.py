@@ -5,38 +5,38 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ...base.bands import Role
-from ...base.messages import tr
+from ...base.messages import Diagnostic, tr
 from ...prepare.sampling import Sample
 from ...recognise.stacks import may_hold_infrared
-from ..trust import Doubt
+from ..trust import ErrorSource
 
 NOTICEABLE_SHARE = 0.05  # Of a scene
 USUAL_OTHER_CHANGE = 4  # Times an event's area. So much lies around many a fire or flood that is mapped well.
 
 
-def of_map(by_values: bool, cloud: float, left_out: float, marked: float) -> Iterator[Doubt]:
+def error_sources(by_values: bool, cloud: float, left_out: float, marked: float) -> Iterator[ErrorSource]:
     """From shares of the scene. `left_out` is other change that gave way to an event."""
     if not by_values:
         text = tr(
             "The images are compared by structure, as suits two kinds of sensor. That misses small and faint change. "
             "If they are of one kind, choose the same bands of both, and set COMPARE to values."
         )
-        yield Doubt(text)
+        yield ErrorSource(text, "compared-by-structure")
     if cloud > NOTICEABLE_SHARE:
         text = tr(
             "About {0:.0%} of the scene lies in or beside patches that are far brighter than anything on the other "
             "date. If they are cloud or snow, they are marked as change: mask them, or choose a clearer date."
         )
-        yield Doubt(text.format(cloud), cloud)
+        yield ErrorSource(text.format(cloud), "possible-cloud", cloud)
     if left_out > min(NOTICEABLE_SHARE, USUAL_OTHER_CHANGE * marked):
         text = tr(
             "Beside the fire or flood, {0:.1%} of the scene changed in fainter ways, as crops do, and is left out of "
             "the map. To map that too, turn off WHOLE_EVENTS."
         )
-        yield Doubt(text.format(left_out), max(left_out - USUAL_OTHER_CHANGE * marked, 0))
+        yield ErrorSource(text.format(left_out), "other-change-omitted", max(left_out - USUAL_OTHER_CHANGE * marked, 0))
 
 
-def of_bands(sample: Sample) -> tuple[str, ...]:
+def check_infrared_bands(sample: Sample) -> tuple[Diagnostic, ...]:
     """Where the bands could show a fire or a flood, if only they were known."""
     record = sample.records[0]
     is_known = Role.NIR in record.roles or all(band.name and band.role for band in record.bands)
@@ -47,4 +47,4 @@ def of_bands(sample: Sample) -> tuple[str, ...]:
         "less well. Choose the bands under the advanced parameters (GREEN, RED, NIR, SWIR_1, SWIR_2), or name them "
         "like red and nir. If neither happened, turn off WHOLE_EVENTS."
     )
-    return (text,)
+    return (Diagnostic(text, "unidentified-infrared"),)

@@ -16,7 +16,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...base.bands import POLARISATIONS, Role
-from ...base.messages import ChangeMapError, tr
+from ...base.messages import ChangeMapError, Diagnostic, tr
 from ...base.options import Normalization
 from ...base.requirements import Requirements
 from ...base.scene import Array, Tile
@@ -24,7 +24,7 @@ from ...numerics.blocks import enlarge
 from ...numerics.filters import blur
 from ...prepare.sampling import Sample
 from ...prepare.weighted import WeightedPixels
-from ..method import Doubting, Method, Model, Prediction, sensitivity_threshold, setting
+from ..method import Method, Model, Prediction, empty_map_warning, sensitivity_threshold, setting
 from ..outline import LOUDEST_VOTE, Outline, described_score, leaning_of, score_of
 from ..trust import Trust
 from . import classes, doubts
@@ -74,10 +74,8 @@ class EventMethod(Method):
         outline = Outline.fit(drawn, logs, odds, SMOOTHING, judge.kind.vote_weight)
         supported = np.minimum(odds, evidence.ceiling)
         trust = Trust.of(sample, drawn, outline, logs, supported, leaning_of(threshold), alike=True)
-        return EventModel((), trust.with_doubts(*doubts.of_scene(assessment)), judge, outline, threshold)
-
-    def with_extras(self, model: Model) -> Model:
-        return replace(model, with_extras=True) if isinstance(model, EventModel) else model
+        confidence = replace(trust, error_sources=tuple(doubts.error_sources(assessment)))
+        return EventModel(judge, outline, threshold, confidence)
 
     def _kind(self, sample: Sample) -> EventKind:
         if any(image.quantity.is_radar for image in sample.records):
@@ -100,17 +98,6 @@ class Burn(EventMethod):
 
     def requirements(self) -> Requirements:
         return replace(super().requirements(), keeps_shadow=True)
-
-    def with_extras(self, model: Model) -> Model:
-        if not isinstance(model, EventModel) or model.judge.levels.shows_severity:
-            return super().with_extras(model)
-        text = tr(
-            "Severity needs reflectance in the near and short-wave infrared, which these images are not known to "
-            "hold. So that raster is left empty, and dNBR has no physical scale."
-        )
-        if model.judge.levels.has_short_wave:  # Then the bands are there, and only their scaling is not.
-            text += " " + tr("Give the downloads with their metadata, or fill in BEFORE_SCALING and AFTER_SCALING.")
-        return replace(model, with_extras=True, warnings=(*model.warnings, text))
 
 
 @dataclass(frozen=True)
@@ -150,11 +137,12 @@ class VegetationLoss(EventMethod):
 
 
 @dataclass(frozen=True)
-class EventModel(Doubting):
+class EventModel(Model):
     judge: Judge
     outline: Outline
-    threshold: float = 1.0
-    with_extras: bool = False
+    threshold: float
+    confidence: Trust
+    has_extras: bool = False
     halo = HALO
 
     def predict(self, tile: Tile) -> Prediction:
@@ -166,7 +154,7 @@ class EventModel(Doubting):
             # The references count many a river as flooded. Only calibration tells one surely from dark ground.
             np.copyto(leaning, -2 * LOUDEST_VOTE, where=classes.is_water(self.judge.levels, levels[0], tile.valid))
         score = score_of(leaning)
-        extras = self._extras(levels, tile.valid) if self.with_extras else ()
+        extras = self._extras(levels, tile.valid) if self.has_extras else ()
         return Prediction(score > self.threshold, score, *extras)
 
     def _extras(self, levels: Array, valid: Array) -> tuple[Array | None, Array | None]:
@@ -176,9 +164,29 @@ class EventModel(Doubting):
             return classes.severity_classes(dnbr) if self.judge.levels.shows_severity else None, dnbr
         return None if self.judge.kind == CLEARING else classes.water_classes(self.judge.levels, levels, valid), None
 
-    def found_nothing(self, highest_score: float) -> str:
+    def with_extras(self) -> EventModel:
+        return replace(self, has_extras=True)
+
+    def diagnostics(self) -> list[Diagnostic]:
+        if self.has_extras and self.judge.kind == BURN and not self.judge.levels.shows_severity:
+            return [self._severity_warning(), *self.confidence.diagnostics()]
+        return self.confidence.diagnostics()
+
+    def _severity_warning(self) -> Diagnostic:
+        """Explain why these images give no burn severity."""
+        text = tr(
+            "Severity needs reflectance in the near and short-wave infrared, which these images are not known to "
+            "hold. So that raster is left empty, and dNBR has no physical scale."
+        )
+        if not self.judge.levels.has_short_wave:
+            return Diagnostic(text, "severity-needs-swir")
+        remedy = tr("Give the downloads with their metadata, or fill in BEFORE_SCALING and AFTER_SCALING.")
+        return Diagnostic(f"{text} {remedy}", "severity-needs-scaling")
+
+    def empty_map_diagnostics(self, highest_score: float) -> list[Diagnostic]:
         findings = {BURN: tr("No burn was found."), CLEARING: tr("No clearing was found.")}
-        return findings.get(self.judge.kind, tr("No flood was found."))
+        finding = findings.get(self.judge.kind, tr("No flood was found."))
+        return [empty_map_warning(finding, highest_score, self.threshold)]
 
     def describe(self) -> dict[str, str]:
         physical = tr("taken as calibrated, so each pixel is judged by how bright it really is.")

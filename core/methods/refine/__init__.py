@@ -18,7 +18,7 @@ import numpy as np
 from ...base.scene import NODATA, Array, Shape, Tile, Window
 from ...numerics.blocks import enlarge, halved
 from ...numerics.filters import blur, box_taps, separable
-from ..method import Prediction
+from ..method import Model, Prediction
 from .examples import UserExamples
 from .lesson import Lesson, Places
 from .looks import BLOCK, REACH, Blocks, Looks
@@ -48,7 +48,7 @@ class Describer:
 
 
 @dataclass(frozen=True)
-class RefineModel:
+class RefineModel(Model):
     """It predicts the `MappedTile`s of a scene of this `shape`. A score above 1 is change."""
 
     describer: Describer

@@ -13,7 +13,7 @@ from changemap.core.methods.trust import (
     NEARBY,
     NUDGE,
     Calibration,
-    Doubt,
+    ErrorSource,
     Signs,
     Trust,
     solidity,
@@ -28,7 +28,7 @@ USUAL = Signs(*load("trust", Calibration).usual)
 
 def told(trust):
     runner = Runner()
-    trust.tell(runner)
+    runner.warn_all(trust.diagnostics())
     return " ".join(runner.notes), " ".join(runner.warnings)
 
 
@@ -47,6 +47,8 @@ def test_a_map_of_two_places_is_distrusted_and_the_cause_is_named():
     first, *others = detect(GROUND, textured((256, 256), 5)).warnings
     assert "Trust in this map is low" in first
     assert "do not match" in " ".join(others)
+    assert first.code == "low-confidence"
+    assert "alignment-not-verified" in [warning.code for warning in others]
 
 
 def test_a_good_map_is_not_told_that_the_images_do_not_match():
@@ -89,13 +91,15 @@ def test_a_low_trust_names_its_weakest_sign(signs, words):
 
 
 def test_a_doubt_is_logged_or_warned_of_by_how_much_it_puts_at_stake():
-    slight, grave = (Trust(USUAL, 0.1, (Doubt("Cloud.", at_stake),)) for at_stake in (0.001, 0.3))
+    slight, grave = (
+        Trust(USUAL, 0.1, (ErrorSource("Cloud.", "possible-cloud", at_stake),)) for at_stake in (0.001, 0.3)
+    )
     assert slight.estimate > HIGH > LOW > grave.estimate
     assert ["Cloud." in text for text in (*told(slight), *told(grave))] == [True, False, False, True]
 
 
 def test_an_empty_map_has_no_statement_but_warns_of_its_doubts():
-    assert told(Trust(USUAL, 0.0, (Doubt("Swapped."),))) == ("", "Swapped.")
+    assert told(Trust(USUAL, 0.0, (ErrorSource("Swapped.", "dates-may-be-swapped"),))) == ("", "Swapped.")
 
 
 def everywhere(shape):
