@@ -10,10 +10,9 @@ import numpy as np
 from .jobs import check_cancelled
 
 if TYPE_CHECKING:
-    from .record import Records
-
-if TYPE_CHECKING:
     from numpy.typing import NDArray
+
+    from .record import Records
 
     Array = NDArray[Any]
 else:
