@@ -10,7 +10,7 @@ from unittest.mock import patch
 from accuracy import by_group, evaluate, labelled_pairs
 
 import changemap
-from changemap.core.methods import auto, outline
+from changemap.core.methods import outline
 from changemap.core.methods.auto import difference, joining
 from changemap.core.prepare import ground
 
@@ -22,7 +22,6 @@ WITHOUT: dict[str, tuple[Any, dict[str, Any]]] = {
     "fire and flood as a whole": (joining, {"LEAST_AREA": 1e18}),
     "lowering other change beside them": (joining, {"OTHER_CHANGE": 0}),
     "the vote": (outline, {"SURE": 1e9}),
-    "evening among like neighbours": (auto, {"ALIKE": 1e-6}),
 }
 
 

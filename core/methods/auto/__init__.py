@@ -17,7 +17,6 @@ from ...base.bands import Quantity
 from ...base.messages import Diagnostic, tr
 from ...base.requirements import Requirements
 from ...base.scene import Array, Tile
-from ...numerics.bilateral import bilateral
 from ...prepare.sampling import Sample
 from ..events.judge import HALO
 from ..method import MagnitudeModel, Method, Model, Prediction, empty_map_warning, sensitivity_threshold, setting
@@ -29,10 +28,6 @@ from .findings import Findings
 from .general import GeneralWeights
 from .joining import Event, believed_events, event_odds, joined, judges_for
 from .structure import Structure
-
-ALIKE = 0.45  # Neighbours share their leanings if they differ by less than about this, in deviations of the scene.
-SHARED = 2.0  # Of a leaning, no more than this is shared, so that strong change cannot spill.
-UNDECIDED = 1.0  # Only leanings nearer to 0 are evened out. The neighbours hardly ever turn the others.
 
 
 class Comparison(IntEnum):
@@ -113,8 +108,7 @@ class AutoModel(Model):
         measures, sigma = self.comparison.measure(tile), self.comparison.sigma
         general = self.weights.odds(measures.size, self.weights.strength(measures), self.cut)
         odds = joined(general, [(event, event_odds(event.judge, tile)) for event in self.events])
-        leaning = self.outline.leaning(measures.values, odds, tile.valid, sigma)
-        score = score_of(_evened(leaning, measures.brightness, tile.valid, max(2, round(sigma))))
+        score = score_of(self.outline.leaning(measures.values, odds, tile.valid, sigma))
         return Prediction(score > self.threshold, score)
 
     def diagnostics(self) -> list[Diagnostic]:
@@ -136,12 +130,3 @@ class AutoModel(Model):
             for event in self.events
         }
         return {**found, **self.comparison.describe(), **described_score(self.threshold)}
-
-
-def _evened(leaning: Array, brightness: Array, valid: Array, step: int) -> Array:
-    """Where the decision is still open, neighbours that look alike on both dates even out their leanings."""
-    shared = np.clip(leaning, -SHARED, SHARED)
-    open_pixels, evened = np.flatnonzero(np.abs(leaning) < UNDECIDED), np.ascontiguousarray(leaning)
-    means = bilateral(shared, brightness, valid, step, ALIKE, open_pixels)
-    evened.ravel()[open_pixels] += means - shared.take(open_pixels)
-    return evened

@@ -33,13 +33,12 @@ _LEAST_VARIANCES = 0.003, 1e-5  # Of the ground's mean one, and of the scene's. 
 class Measures(NamedTuple):
     """`size` is a logarithm of how much each pixel differs. Its `context` is smooth, and has half the resolution.
 
-    `values` are the leading components of both dates. `brightness` is the first of each, in deviations of the scene.
+    `values` are the leading components of both dates.
     """
 
     size: Array
     context: Array
     values: Array
-    brightness: Array
 
 
 @dataclass(frozen=True)
@@ -146,7 +145,7 @@ class Difference:
             own_oddity = _oddity(scales, leading[..., ::2, ::2])
             oddity = blur(own_oddity, valid[::2, ::2], WIDE * self.sigma / 2)
             context = np.stack([np.log(np.square(wide) + _LEAST), np.log(mismatch + _LEAST), oddity])
-        return Measures(np.log(size + _LEAST), context, leading.reshape(-1, *valid.shape), leading[:, 0] * scales[0])
+        return Measures(np.log(size + _LEAST), context, leading.reshape(-1, *valid.shape))
 
     def _edge_energies(self, dates: Array, valid: Array) -> Array:
         """The squared gradients of the difference between the dates' grey images, and of their sum.

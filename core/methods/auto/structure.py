@@ -169,6 +169,5 @@ def _surprise(expectations: list[Expectation], memberships: list[Array], feature
 
 
 def _measures(size: Array, shared: Array, features: list[Array], valid: Array) -> Measures:
-    values, brightness = np.concatenate(features), np.stack([date[0] for date in features])
-    size, values, brightness = (enlarge(planes, 2, valid.shape) for planes in (size, values, brightness))
-    return Measures(size, shared[None], values, brightness)
+    values = enlarge(np.concatenate(features), 2, valid.shape)
+    return Measures(enlarge(size, 2, valid.shape), shared[None], values)

@@ -9,7 +9,6 @@ from skimage import morphology
 from skimage.segmentation import random_walker
 
 from changemap.core.numerics import wavelets
-from changemap.core.numerics.bilateral import bilateral
 from changemap.core.numerics.blocks import block_mean, enlarge
 from changemap.core.numerics.dirichlet import edge_weights, potentials
 from changemap.core.numerics.filters import gaussian_taps, separable, smooth
@@ -132,20 +131,6 @@ def test_separable_filters_equal_scipy(shape):
     image, down, across = random.random(shape), random.random(7), gaussian_taps(0.6)
     expected = ndimage.correlate1d(ndimage.correlate1d(image, down, axis=-2), across, axis=-1)
     np.testing.assert_allclose(separable(image, down, across), expected)
-
-
-@pytest.mark.parametrize("step", [2, 5])
-def test_the_bilateral_filter_equals_its_definition(step, monkeypatch):
-    monkeypatch.setattr("changemap.core.numerics.bilateral._RUN", 50)
-    random = np.random.default_rng(0)
-    image, guide, valid = random.random((13, 11)), random.random((2, 13, 11)), random.random((13, 11)) < 0.8
-    evened, pixels = bilateral(image, guide, valid, step, 0.4, np.flatnonzero(valid)), np.argwhere(valid)
-    for pixel, mean in zip(pixels, evened):
-        near = tuple(pixels[(abs(pixels - pixel) == step).all(axis=1)].T)
-        distances = np.linalg.norm(guide[(slice(None), *near)].T - guide[(slice(None), *pixel)], axis=1)
-        weights = np.maximum(1 - (distances / (1.6 * 0.4)) ** 2, 0) ** 2
-        expected = np.average([image[tuple(pixel)], *image[near]], weights=[1, *weights])
-        assert mean == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("factor", [1, 2, 3])
