@@ -13,7 +13,7 @@ test: staged
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
-	$(PYTHON) -m compileall -q algorithms api core desktop rasters reports tasks  # The tests start many processes.
+	$(PYTHON) -m compileall -q algorithms core gui rasters tasks  # The tests start many processes.
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -n 2 --dist worksteal
 
 # For everyday work
@@ -49,17 +49,17 @@ test-oldest:
 
 # make models PAIRS="folder ..." [OPTIONS=--keep-networks]
 models: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) fitting/models.py $(PAIRS) \
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) tools/fitting/models.py $(PAIRS) \
 		--into core/methods/weights --left-out build/left-out $(OPTIONS)
 	$(MAKE) kernel
 
 # The last step of `models`: what spreads the user's examples
 kernel: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) fitting/kernel.py $(PAIRS) \
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) tools/fitting/kernel.py $(PAIRS) \
 		--into core/methods/weights --left-out build/left-out
 
 left-out clicks: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:fitting $(PYTHON) benchmarks/$(subst -,_,$@).py $(PAIRS) --left-out build/left-out
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:tools/fitting $(PYTHON) tools/benchmarks/$(subst -,_,$@).py $(PAIRS) --left-out build/left-out
 
 reference: staged
 	PYTHONPATH=build $(PYTHON) tools/reference.py > docs/parameters.md
@@ -69,30 +69,30 @@ pictures: staged
 
 translations:
 	mkdir -p i18n
-	pylupdate5 $$(git ls-files '*.py' ':!tests' ':!tools' ':!benchmarks' ':!fitting') -ts i18n/changemap_$(LANGUAGE_CODE).ts
+	pylupdate5 $$(git ls-files '*.py' ':!tests' ':!tools') -ts i18n/changemap_$(LANGUAGE_CODE).ts
 
 # make accuracy|steps|papers|scalings PAIRS="folder ...";
 # make stability BEFORE=a.tif AFTER=b.tif; make speed BEFORE=a.tif AFTER=b.tif
 accuracy steps papers scalings: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:fitting $(PYTHON) benchmarks/$@.py $(PAIRS) $(OPTIONS)
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:tools/fitting $(PYTHON) tools/benchmarks/$@.py $(PAIRS) $(OPTIONS)
 
 # make pin PAIRS="folder ..." before a change, and make compare-pinned PAIRS="folder ..." [OPTIONS=--kappa-only] after it
 PINNED ?= build/pinned.json
 
 pin: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) benchmarks/pinned.py store $(PINNED) $(PAIRS) $(OPTIONS)
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) tools/benchmarks/pinned.py store $(PINNED) $(PAIRS) $(OPTIONS)
 
 compare-pinned: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) benchmarks/pinned.py compare $(PINNED) $(PAIRS) $(OPTIONS)
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) tools/benchmarks/pinned.py compare $(PINNED) $(PAIRS) $(OPTIONS)
 
 stability: staged
-	PYTHONPATH=build $(PYTHON) benchmarks/stability.py "$$BEFORE" "$$AFTER"
+	PYTHONPATH=build $(PYTHON) tools/benchmarks/stability.py "$$BEFORE" "$$AFTER"
 
 speed: staged
 	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process PYTHONPATH=build "$$@"' - \
-		$(PYTHON) benchmarks/speed.py "$$BEFORE" "$$AFTER" $(OPTIONS)
+		$(PYTHON) tools/benchmarks/speed.py "$$BEFORE" "$$AFTER" $(OPTIONS)
 
 # make series STACKS=folder [OPTIONS="--parts speed large --peer peer/bin/python"]
 series: staged
 	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process OPENBLAS_NUM_THREADS=1 PYTHONPATH=build "$$@"' - \
-		$(PYTHON) benchmarks/series.py "$$STACKS" $(OPTIONS)
+		$(PYTHON) tools/benchmarks/series.py "$$STACKS" $(OPTIONS)

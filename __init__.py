@@ -8,17 +8,15 @@ from typing import Any
 
 from . import support
 
-if not support.problem():
-    from .api.pairs import ChangeMap, detect, detect_files, refine, refine_files
-    from .api.series import DatedChange, series, series_files
+if not support.find_version_problem():
     from .core import VERSION as __version__
     from .core.base.messages import ChangeMapError
-    from .core.methods.auto import Auto
+    from .core.methods.auto.automatic import Auto
     from .core.methods.dtcwtbayes import DtcwtBayes
     from .core.methods.dtcwtmrf import DtcwtMrf
     from .core.methods.dwtmrf import DwtMrf
     from .core.methods.emmrf import EmMrf
-    from .core.methods.events import Burn, Flood, VegetationLoss
+    from .core.methods.events.detectors import Burn, Flood, VegetationLoss
     from .core.methods.fuzzycmeans import FuzzyCMeans
     from .core.methods.irmad import IrMad
     from .core.methods.levelset import LevelSet
@@ -30,8 +28,10 @@ if not support.problem():
     from .core.methods.stackedpca import StackedPca
     from .core.methods.threshold import Threshold
     from .core.results import Summary
+    from .tasks.api.pairs import ChangeMap, detect, detect_files, refine, refine_files
+    from .tasks.api.series import DatedChange, series, series_files
 elif "qgis" not in sys.modules:
-    raise ImportError(support.problem())
+    raise ImportError(support.find_version_problem())
 
 __all__ = [
     "Auto",
@@ -68,8 +68,8 @@ __all__ = [
 
 def classFactory(iface: Any) -> Any:
     """QGIS's entry point."""
-    if support.problem():
-        return support.Apology(iface)
+    if support.find_version_problem():
+        return support.UnsupportedPlugin(iface)
     from .plugin import ChangeMapPlugin
 
     return ChangeMapPlugin(iface)

@@ -34,9 +34,9 @@ class ChangeMapPlugin:
     def initGui(self) -> None:
         self.initProcessing()
         if self._iface is not None and self._menu is None:
-            from .desktop.menu import Menu  # Only now, because qgis_process has no window.
+            from .gui.menu import PluginMenu  # Only now, because qgis_process has no window.
 
-            self._menu = Menu(self._iface)
+            self._menu = PluginMenu(self._iface)
 
     def unload(self) -> None:
         if self._menu is not None:

@@ -9,19 +9,19 @@ from qgis.core import QgsProcessingModelAlgorithm, QgsProcessingProvider
 from qgis.PyQt.QtGui import QIcon
 
 from ..core import VERSION
-from ..rasters.writing.transaction import RASTER_EXTENSIONS
-from .detectors import DETECTORS
-from .framework import settings
+from ..rasters.transaction import RASTER_EXTENSIONS
+from .detectors.registry import DETECTORS
+from .framework import provider_settings
 from .framework.base import icon_path
 from .tools.accuracy import AccuracyAlgorithm
 from .tools.changetypes import ChangeTypesAlgorithm
 from .tools.compare import CompareAlgorithm
 from .tools.coregister import CoregisterAlgorithm
 from .tools.normalize import NormalizeAlgorithm
-from .tools.points import SamplePointsAlgorithm
 from .tools.polygons import PolygonsAlgorithm
 from .tools.product import ProductAlgorithm
 from .tools.refine import RefineAlgorithm
+from .tools.samplepoints import SamplePointsAlgorithm
 from .tools.series import SeriesAlgorithm
 from .tools.synthetic import SyntheticPairAlgorithm
 
@@ -65,11 +65,11 @@ class Provider(QgsProcessingProvider):
         return [("GTiff", extension) for extension in RASTER_EXTENSIONS]
 
     def load(self) -> bool:
-        settings.register(self.name(), self.icon())
+        provider_settings.register(self.name(), self.icon())
         return True
 
     def unload(self) -> None:
-        settings.unregister()
+        provider_settings.unregister()
 
     def loadAlgorithms(self) -> None:
         for algorithm in ALGORITHMS:

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .base.messages import Diagnostic
-from .base.record import Records
-from .base.scene import Array
+from .base.types import Array
+from .metadata.image_metadata import PairMetadata
 
 CHANGE_COLOUR, UNCHANGED_COLOUR = "#d55e00", "#0072b2"
 COMPARED_MEASURES = ("KAPPA", "F1", "OVERALL_ACCURACY", "COMMISSION_ERROR", "OMISSION_ERROR")
 
 
-def in_hectares(square_metres: float | None) -> float | None:
+def to_hectares(square_metres: float | None) -> float | None:
     return None if square_metres is None else square_metres / 10_000
 
 
@@ -51,21 +51,21 @@ class Preview:
     score: Array
     change: Array
     threshold: float
-    records: Records
+    metadata: PairMetadata
 
     @classmethod
-    def of(cls, planes: Array, change: Array, threshold: float, records: Records) -> Preview:
+    def from_planes(cls, planes: Array, change: Array, threshold: float, records: PairMetadata) -> Preview:
         before, after = np.split(planes[:-1], 2)
         return cls(before, after, planes[-1], change, threshold, records)
 
 
 @dataclass(frozen=True)
-class Entry:
+class DetectorResult:
     """One detector in a comparison: its results, or the `problem` that kept it from running."""
 
     identifier: str
     name: str
-    problem: str = ""
+    error: str = ""
     summary: Summary | None = None
     preview: Preview | None = None
     seconds: float | None = None
@@ -73,5 +73,5 @@ class Entry:
     reference_warnings: list[Diagnostic] = field(default_factory=list)
 
     @property
-    def remarks(self) -> list[str]:
-        return [*self.summary.warnings, *self.reference_warnings] if self.summary else [self.problem]
+    def messages(self) -> list[str]:
+        return [*self.summary.warnings, *self.reference_warnings] if self.summary else [self.error]

@@ -1,17 +1,25 @@
-"""A synthetic landscape at two dates. Every pixel follows from its position and the seed, so any size can be tiled."""
+"""A synthetic landscape at two dates. Every pixel follows from its position and the seed, so any size can be tiled.
+
+The synthetic landscape month by month, with seasons, clouds, gaps and a dry year. Each change has its date.
+"""
 
 from __future__ import annotations
 
+import datetime
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .base.scene import Array, Shape, Window
+from .base.types import Array, Shape
+from .base.windows import Window
+from .series.period import MonitoringPeriod
+from .series.series_model import as_yyyymmdd
 
-DISTRICT = 640  # Each square of this side has a town, a river and a new road.
+PATTERN_SIDE = 640  # Each square of this side has a town, a river and a new road.
 
 FIRE_EAST, FIRE_SOUTH = 95, 110  # Its middle, within a district
-BANDS = ("Red", "Green", "Blue", "Near infrared", "SWIR 1", "SWIR 2")  # In English, so that they are recognised
+BAND_NAMES = ("Red", "Green", "Blue", "Near infrared", "SWIR 1", "SWIR 2")  # In English, so that they are recognised
 # Their reflectance, times 10000
 _CROPS = np.array(
     [
@@ -23,7 +31,7 @@ _CROPS = np.array(
     ],
     np.float32,
 )
-_FOREST, _WATER, _ROAD, _ROOF, _TILES, CLEARED, FLOOD, _YARD, _CHAR = np.array(
+_FOREST, _WATER, _ROAD, _ROOF, _TILES, _CLEARING, _FLOOD_WATER, _YARD, _CHAR = np.array(
     [
         [300, 560, 290, 2900, 1350, 600], [330, 560, 760, 260, 120, 90], [1750, 1720, 1650, 1900, 2100, 1900],
         [2350, 2300, 2250, 2500, 2700, 2500], [2050, 1150, 900, 2300, 2700, 2400], [1500, 1180, 800, 1900, 2900, 2100],
@@ -45,7 +53,7 @@ class Landscape:
     def render(self, window: Window) -> tuple[Array, Array, Array]:
         """Both dates as uint16 (6, rows, columns), and the true change."""
         rows, columns = np.mgrid[window.slices[1:]]
-        zoom = DISTRICT / min(*self.shape, DISTRICT)
+        zoom = PATTERN_SIDE / min(*self.shape, PATTERN_SIDE)
         y, x = (rows * zoom).astype(np.float32), (columns * zoom).astype(np.float32)
         before, after = self._cover(x, y)
         changed = (before != after).any(axis=0)
@@ -62,7 +70,7 @@ class Landscape:
         return dates[0], dates[1], changed
 
     def _cover(self, x: Array, y: Array) -> tuple[Array, Array]:
-        east, south = x % DISTRICT, y % DISTRICT
+        east, south = x % PATTERN_SIDE, y % PATTERN_SIDE
         strip = np.floor((y - 0.25 * x) / 46)
         plot = np.floor((x + 0.25 * y) / (24 + 30 * self._hash(strip, strip, 4)))
         before = np.moveaxis(_CROPS[(self._hash(plot, strip, 5) * len(_CROPS)).astype(int)], -1, 0)
@@ -87,9 +95,9 @@ class Landscape:
         felled = self._by_parcel(x, y, 13) < 0.2
         flooded = (river >= 7) & (river < 85 * rough * np.exp(-(((east - 230) / 120) ** 2)))
         road = (np.abs(south - 330 + 0.22 * (east - 451) - 14 * np.sin(east / 60)) < 1.3) & (east < 450)
-        _paint(after, (forest & felled & (town >= 150) & (river >= 7), CLEARED), (road & (river >= 7), _ROAD))
+        _paint(after, (forest & felled & (town >= 150) & (river >= 7), _CLEARING), (road & (river >= 7), _ROAD))
         build(after, (town >= 110) & (town < 150) & (east > 440))
-        _paint(after, (flooded, FLOOD))
+        _paint(after, (flooded, _FLOOD_WATER))
         heat = np.clip(2.6 - np.hypot(east - FIRE_EAST, south - FIRE_SOUTH) / 55 - 1.6 * rough, 0, 1)
         burnt = forest & ~felled & (heat > 0.3) & self.fire
         after[:, burnt] += heat[burnt] * (_CHAR[:, None] - after[:, burnt])
@@ -122,3 +130,53 @@ class Landscape:
 def _paint(image: Array, *layers: tuple[Array, Array]) -> None:
     for where, colour in layers:
         image[:, where] = colour[:, None]
+
+
+SERIES_DATES = tuple(datetime.date(year, month, 15) for year in range(2019, 2025) for month in range(1, 13))
+CHANGE_PERIOD = MonitoringPeriod(datetime.date(2022, 1, 1), SERIES_DATES[-1])
+SERIES_NODATA = 0
+_FIRST_CHANGE, _LAST_CHANGE, _FIRE, _FLOODED = 37, 68, 55, range(62, 66)  # Places among the dates
+_DRY_YEAR = 2022
+_BROWNING = np.array([0.25, 0.05, 0.1, -0.2, 0.15, 0.25], np.float32)[:, None, None]  # Of leaves, in each band
+_CLOUD = 6000
+
+
+@dataclass(frozen=True)
+class LandscapeSeries(Landscape):
+    """The shape must be a square no larger than a district. Nothing changes in the first three years."""
+
+    @cached_property
+    def _coordinates(self) -> tuple[Array, Array]:
+        y, x = np.indices(self.shape, np.float32) * PATTERN_SIDE / self.shape[0]
+        return x, y
+
+    @cached_property
+    def _changes(self) -> tuple[Array, Array, Array, Array]:
+        """The cover before and after, and the places among the dates at which the later one begins and ends."""
+        (x, y), (before, after) = self._coordinates, self._cover(*self._coordinates)
+        is_cleared, is_flooded = ((after == cover[:, None, None]).all(axis=0) for cover in (_CLEARING, _FLOOD_WATER))
+        is_burnt = (np.hypot(x - FIRE_EAST, y - FIRE_SOUTH) < 150) & ~is_cleared
+        by_parcel = self._by_parcel(x, y, 14)
+        onset = np.select(
+            [is_flooded, is_burnt], [_FLOODED[0], _FIRE], _FIRST_CHANGE + by_parcel * (_LAST_CHANGE - _FIRST_CHANGE)
+        )
+        return before, after, onset.astype(int), np.where(is_flooded, _FLOODED.stop, len(SERIES_DATES))
+
+    def true_dates(self) -> Array:
+        """YYYYMMDD, and 0 where nothing changes."""
+        before, after, onset, _ = self._changes
+        return as_yyyymmdd(SERIES_DATES)[onset] * (before != after).any(axis=0)
+
+    def render_date(self, place: int) -> Array:
+        """One date as uint16 (6, rows, columns). Most clouds are masked, but not their rims."""
+        (x, y), (before, after, onset, end), date = self._coordinates, self._changes, SERIES_DATES[place]
+        cover = np.where((onset <= place) & (place < end), after, before)
+        leaves = np.clip((cover[3] - cover[0]) / (cover[3] + cover[0]), 0, 1)
+        browning = 0.6 * np.cos(2 * np.pi * (date.month - 1) / 12) + 0.5 * (date.year == _DRY_YEAR)
+        generator = np.random.default_rng([self.seed, place])
+        image = cover * (0.9 + 0.2 * self._noise(x, y, 9, 1)) * (1 + browning * leaves * _BROWNING)
+        image = image * generator.uniform(0.96, 1.04) + generator.normal(0, 50, cover.shape)
+        clear_up_to = generator.uniform(0.55, 1.1) if place else 1  # QGIS shows the first date.
+        cloud = np.clip(6 * (self._noise(x, y, 110, 200 + place) - clear_up_to), 0, 1)
+        image += cloud * (_CLOUD - image)
+        return np.where(cloud > 0.5, SERIES_NODATA, np.maximum(image, 1)).astype(np.uint16)

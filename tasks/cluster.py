@@ -13,17 +13,17 @@ from ..core.base.jobs import JobResult
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Cluster, Runner
-from ..rasters.images.image import ImageFiles
+from ..rasters.image import ImageFiles
 from ..rasters.reading.source import Source
 
 _CONNECT_SECONDS = 5
-_PATIENCE_SECONDS = 30
+_WORKER_TIMEOUT_SECONDS = 30
 _CHECK_INTERVAL_SECONDS = 2
 _PACKAGE = __name__.rsplit(".", 2)[0]
 
 
 @contextmanager
-def joined(address: str, sources: Sequence[Source], packages: Sequence[str], runner: Runner) -> Iterator[None]:
+def use_cluster(address: str, sources: Sequence[Source], packages: Sequence[str], runner: Runner) -> Iterator[None]:
     """Within it the runner has the cluster at `address`, if there is an address."""
     with connect(address, sources, packages) if address else nullcontext(runner.cluster) as runner.cluster:
         yield
@@ -59,7 +59,7 @@ def _check_workers(client: Any, sources: Sequence[Source], packages: Sequence[st
                 return {name: ""}, []
             versions[name] = version.split(".")[0] if name == "numpy" else version
         same = versions.get("changemap") == VERSION
-        return versions, import_module("changemap.tasks.cluster").unreadable(places) if same else []
+        return versions, import_module("changemap.tasks.cluster").find_unreadable_paths(places) if same else []
 
     wanted = {**inspect(["numpy"], [])[0], "changemap": VERSION}
     places = [(source.path, source.credentials) for source in sources]
@@ -89,7 +89,7 @@ def _check_workers(client: Any, sources: Sequence[Source], packages: Sequence[st
             raise ChangeMapError(text.format(worker, unseen[0]), "worker-cannot-open")
 
 
-def unreadable(places: list[tuple[str, tuple[str, ...]]]) -> list[str]:
+def find_unreadable_paths(places: list[tuple[str, tuple[str, ...]]]) -> list[str]:
     """Of rasters given by path and credentials, the paths that this computer cannot open."""
     unseen = []
     for path, credentials in places:
@@ -140,7 +140,7 @@ class _DaskCluster(Cluster):
         self._last_checked = now
         if self._client.status == "running" and self._client.nthreads():
             self._last_seen_workers = now
-        elif now - self._last_seen_workers > _PATIENCE_SECONDS:
+        elif now - self._last_seen_workers > _WORKER_TIMEOUT_SECONDS:
             raise _no_workers()
 
     def result(self, future: Future[JobResult]) -> JobResult:

@@ -6,22 +6,22 @@ format the values with `record_settings`, so the panels read the maps of either 
 
 from __future__ import annotations
 
-from ..rasters.masks.selection import Selection
-from ..rasters.pair import Pair
+from ..rasters.pair import PairInputs
 from ..rasters.reading.source import Source
-from ..reports.provenance import Provenance, format_extent, record_settings
-from .detection import Detection
+from ..rasters.selection import PixelSelection
+from .detection import DetectionTask
 from .refinement import Refinement
-from .series import Series
+from .reports.provenance import Provenance, format_extent, record_settings
+from .series import SeriesInputs
 
 
-def describe_job(job: Detection | Refinement | Series, **vector_inputs: object) -> Provenance:
+def describe_job(job: DetectionTask | Refinement | SeriesInputs, **vector_inputs: object) -> Provenance:
     """Return the provenance of a job that is run from Python.
 
     A job holds geometries but not the files that they came from, so the caller names those in `vector_inputs`, such as
     `area="fields.gpkg"`.
     """
-    if isinstance(job, Detection):
+    if isinstance(job, DetectionTask):
         title = type(job.method).__name__
         values = _detection_settings(job)
     elif isinstance(job, Refinement):
@@ -33,7 +33,7 @@ def describe_job(job: Detection | Refinement | Series, **vector_inputs: object) 
     return Provenance(title.lower(), title, record_settings({**values, **vector_inputs}))
 
 
-def _detection_settings(detection: Detection) -> dict[str, object]:
+def _detection_settings(detection: DetectionTask) -> dict[str, object]:
     return {
         **_pair_settings(detection.pair),
         "normalization": detection.options.normalization,
@@ -52,7 +52,7 @@ def _refinement_settings(refinement: Refinement) -> dict[str, object]:
     }
 
 
-def _series_settings(series: Series) -> dict[str, object]:
+def _series_settings(series: SeriesInputs) -> dict[str, object]:
     first = series.images[0] if series.images else Source("")  # All have the same bands, nodata value and scaling.
     return {
         "images": [_format_source(image) for image in series.images],
@@ -69,7 +69,7 @@ def _series_settings(series: Series) -> dict[str, object]:
     }
 
 
-def _pair_settings(pair: Pair) -> dict[str, object]:
+def _pair_settings(pair: PairInputs) -> dict[str, object]:
     return {
         "before": _format_source(pair.before),
         "after": _format_source(pair.after),
@@ -83,12 +83,12 @@ def _pair_settings(pair: Pair) -> dict[str, object]:
     }
 
 
-def _selection_settings(selection: Selection) -> dict[str, object]:
+def _selection_settings(selection: PixelSelection) -> dict[str, object]:
     """List the masks, the extent and the switches. A mask applies to both dates, so a single one is always `mask`."""
     return {
         **dict(zip(("mask", "after_mask"), map(_format_source, selection.masks))),
         "extent": format_extent(*selection.extent) if selection.extent else None,
-        "quality": selection.quality,
+        "quality": selection.use_quality_layers,
         "guess": selection.guess,
     }
 

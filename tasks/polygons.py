@@ -10,22 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from osgeo import gdal, ogr
 
-from ..core.analysis.patches import Patches
+from ..core.accuracy.connected_components import ConnectedComponents
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.runner import Runner
-from ..core.base.scene import CHANGED, Array, Window
-from ..core.results import in_hectares
-from ..rasters.binary import BinaryMap
-from ..rasters.grids.align import Aligned, placed_like
-from ..rasters.grids.staging import scratch_folder
-from ..rasters.reading.access import GDAL_FAILED, checked, close_dataset
+from ..core.base.types import CHANGED, Array
+from ..core.base.windows import Window
+from ..core.results import to_hectares
+from ..rasters.alignment import AlignedRaster, resolve_grid
+from ..rasters.binary_map import BinaryMap
+from ..rasters.geotiff import RasterWriter
+from ..rasters.reading.gdal_calls import GDAL_FAILED, call_gdal, close_dataset
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
-from ..rasters.writing.geotiff import RasterWriter
+from ..rasters.staging import create_scratch_folder
 
 
-class Patch(NamedTuple):
+class PatchPolygon(NamedTuple):
     """One patch, in the map's CRS. `hectares` needs a CRS, and `mean_score` a score raster."""
 
     number: int
@@ -36,9 +37,9 @@ class Patch(NamedTuple):
 
 
 @contextmanager
-def trace_patches(
+def polygonize_patches(
     change: Source, score: Source | None, min_hectares: float, runner: Runner
-) -> Iterator[tuple[Array, Iterator[Patch]]]:
+) -> Iterator[tuple[Array, Iterator[PatchPolygon]]]:
     """Do all the long work, and only then offer the polygons, so that no output is touched before.
 
     With them come their areas in square metres, which are 0 without a CRS.
@@ -46,27 +47,27 @@ def trace_patches(
     require("scipy")
     with runner.exit_stack() as stack:
         mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
-        if min_hectares and not mapped.grid.measurable:
+        if min_hectares and not mapped.grid.has_ellipsoid:
             text = tr("{0} has no CRS, so its patches have no area. Assign one, or set the minimum area to 0.")
             raise ChangeMapError(text.format(change.label), "area-needs-crs")
-        scores = _aligned_score(stack.enter_context(closing(Raster(score, image=False))), mapped) if score else None
+        scores = _aligned_score(stack.enter_context(closing(Raster(score, is_image=False))), mapped) if score else None
         runner.step(tr("Finding the patches"), 0.08)
-        patches = Patches(lambda window: mapped.read(window) == CHANGED, mapped.windows, runner)
+        patches = ConnectedComponents(lambda window: mapped.read(window) == CHANGED, mapped.windows, runner)
         area, score_sum, scored = _measure(patches, mapped, scores, runner)
         kept = area >= min_hectares * 10_000 * (1 - 1e-9)
         kept[0] = False
         count, layer = int(kept.sum()), _polygonize(patches, kept, mapped, runner, stack)
 
-        def polygons() -> Iterator[Patch]:
+        def polygons() -> Iterator[PatchPolygon]:
             runner.step(tr("Writing the polygons"), 1)
             for done, feature in enumerate(layer):
                 if not done % 1000:
                     runner.advance(done / count)
                 number = feature.GetField(0)
-                yield Patch(
+                yield PatchPolygon(
                     done + 1,
                     int(patches.sizes[number]),
-                    in_hectares(float(area[number])) if mapped.grid.measurable else None,
+                    to_hectares(float(area[number])) if mapped.grid.has_ellipsoid else None,
                     float(score_sum[number] / scored[number]) if scored[number] else None,
                     bytes(feature.GetGeometryRef().ExportToWkb()),
                 )
@@ -74,15 +75,19 @@ def trace_patches(
         yield area[kept], polygons()
 
 
-def _aligned_score(score: Raster, mapped: BinaryMap) -> Aligned[Raster]:
-    aligned = Aligned.of(score, placed_like(score, mapped.image.raster), mapped.grid, "near", "average")
-    if not aligned.overlaps:
+def _aligned_score(score: Raster, mapped: BinaryMap) -> AlignedRaster[Raster]:
+    aligned = AlignedRaster.from_grids(
+        score, resolve_grid(score, mapped.aligned.raster), mapped.grid, "near", "average"
+    )
+    if not aligned.has_overlap:
         text = tr("The score {0} does not overlap {1}. Choose the score that was made with this map.")
-        raise ChangeMapError(text.format(score.label, mapped.image.raster.label), "score-outside-map")
+        raise ChangeMapError(text.format(score.label, mapped.aligned.raster.label), "score-outside-map")
     return aligned
 
 
-def _measure(patches: Patches, mapped: BinaryMap, scores: Aligned[Raster] | None, runner: Runner) -> Array:
+def _measure(
+    patches: ConnectedComponents, mapped: BinaryMap, scores: AlignedRaster[Raster] | None, runner: Runner
+) -> Array:
     """For each patch: its area, the sum of its scores, and how many of its pixels have one."""
 
     def measure(window: Window) -> tuple[Array, Array]:
@@ -90,7 +95,7 @@ def _measure(patches: Patches, mapped: BinaryMap, scores: Aligned[Raster] | None
         inside = numbers > 0
         present, index = np.unique(numbers[inside], return_inverse=True)
         sums = np.zeros((3, len(present)))
-        if mapped.grid.measurable:
+        if mapped.grid.has_ellipsoid:
             sums[0] = np.bincount(index, mapped.grid.pixel_areas(window)[inside])
         if scores and len(present):
             values, valid = scores.read(window)
@@ -104,9 +109,9 @@ def _measure(patches: Patches, mapped: BinaryMap, scores: Aligned[Raster] | None
     return totals
 
 
-def _polygonize(patches: Patches, kept: Array, mapped: BinaryMap, runner: Runner, stack: ExitStack) -> Any:
+def _polygonize(patches: ConnectedComponents, kept: Array, mapped: BinaryMap, runner: Runner, stack: ExitStack) -> Any:
     """A temporary layer of the kept patches, each with its number."""
-    folder = scratch_folder(stack)
+    folder = create_scratch_folder(stack)
     text = tr("Tracing the polygons failed. Check that the temporary folder has room.")
     problem = Diagnostic(text, "polygonize-failed")
     number_of = np.where(kept, np.arange(len(kept)), 0).astype(np.int32)
@@ -117,25 +122,25 @@ def _polygonize(patches: Patches, kept: Array, mapped: BinaryMap, runner: Runner
     writer.dataset.SetGeoTransform(mapped.grid.transform)
 
     def report(fraction: float, *_: Any) -> int:
-        runner.report(fraction)
+        runner.report_progress(fraction)
         return int(not runner.feedback.cancelled())
 
     runner.step(tr("Tracing the outlines"), 0.5)
-    store = checked(problem, ogr.GetDriverByName("GPKG").CreateDataSource, os.path.join(folder, "patches.gpkg"))
+    store = call_gdal(problem, ogr.GetDriverByName("GPKG").CreateDataSource, os.path.join(folder, "patches.gpkg"))
     stack.callback(_discard, store)
-    layer = checked(problem, store.CreateLayer, "patches", None, ogr.wkbPolygon, ["SPATIAL_INDEX=NO"])
+    layer = call_gdal(problem, store.CreateLayer, "patches", None, ogr.wkbPolygon, ["SPATIAL_INDEX=NO"])
     band = writer.dataset.GetRasterBand(1)
-    checked(problem, layer.CreateField, ogr.FieldDefn("number", ogr.OFTInteger))
-    checked(problem, layer.StartTransaction)
+    call_gdal(problem, layer.CreateField, ogr.FieldDefn("number", ogr.OFTInteger))
+    call_gdal(problem, layer.StartTransaction)
     try:
-        checked(problem, gdal.Polygonize, band, band.GetMaskBand(), layer, 0, [], report)
+        call_gdal(problem, gdal.Polygonize, band, band.GetMaskBand(), layer, 0, [], report)
     finally:
-        runner.check()
-    checked(problem, layer.CommitTransaction)
+        runner.check_cancelled()
+    call_gdal(problem, layer.CommitTransaction)
     return layer
 
 
 def _discard(store: Any) -> None:
     """Close the temporary GeoPackage. That fails on a full disk, and would hide the error that says so."""
     with suppress(ChangeMapError):
-        checked(GDAL_FAILED, close_dataset, store)
+        call_gdal(GDAL_FAILED, close_dataset, store)

@@ -6,16 +6,17 @@ import numpy as np
 from scipy import ndimage
 
 import changemap
-from changemap.core import engine
-from changemap.core.base.bands import Quantity
-from changemap.core.base.facts import Fact, Origin
+from changemap.core import pipeline
 from changemap.core.base.options import Normalization
-from changemap.core.base.record import ImageRecord
 from changemap.core.base.runner import Runner
-from changemap.core.base.scene import ArrayScene, Tile, Window
-from changemap.core.methods.events import EventMethod
+from changemap.core.base.windows import Tile, Window
+from changemap.core.metadata.bands import Quantity
+from changemap.core.metadata.image_metadata import ImageMetadata
+from changemap.core.metadata.origin import MetadataValue, Origin
+from changemap.core.metadata.scene import ArrayScene
+from changemap.core.methods.events.detectors import EventMethod
 from changemap.core.methods.method import Method
-from changemap.core.prepare.sampling import Sample
+from changemap.core.preprocess.sampling import Sample
 from changemap.core.synthetic import Landscape
 
 METHODS = {
@@ -67,17 +68,19 @@ def kappa(change, truth):
 
 def scene_of(before, after, valid=None, quantity=Quantity.OPTICAL):
     valid = np.ones(before.shape[1:], bool) if valid is None else valid
-    return ArrayScene(Tile(before, after, valid), (ImageRecord(kind=Fact(quantity, Origin.STATED)),) * 2)
+    return ArrayScene(
+        Tile(before, after, valid), (ImageMetadata(quantity_with_origin=MetadataValue(quantity, Origin.METADATA)),) * 2
+    )
 
 
 def sample_of(before, after):
     valid = np.ones(before.shape[1:], bool)
-    return Sample.of(Tile(before, after, valid), valid, (ImageRecord(),) * 2, Normalization.NONE)
+    return Sample.from_tile(Tile(before, after, valid), valid, (ImageMetadata(),) * 2, Normalization.NONE)
 
 
 def mapped(fitted, **resources):
     change = np.empty(fitted.scene.shape, np.uint8)
-    for tile in engine.predict(fitted, Runner(**resources), engine.Extras()):
+    for tile in pipeline.predict(fitted, Runner(**resources), pipeline.ExtraOutputs()):
         change[tile.window.slices] = tile.change
     return change
 

@@ -88,7 +88,7 @@ def open_panel() -> Any:
     click(iface.pluginToolBar().widgetForAction(window.findChild(QAction, "changemapCorrect")))
     panel = window.findChild(QDockWidget, "changemapPanel")
     QTest.qWait(100)
-    wait_until(lambda: not panel.session or panel.session.overlay.view or panel.session.problem)
+    wait_until(lambda: not panel.session or panel.session.overlay.view or panel.session.error_message)
     return panel
 
 

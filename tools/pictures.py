@@ -36,8 +36,11 @@ def picture_of_the_panel(folder: Path) -> None:
     QTest.qWait(500)
     panel, extent = open_panel(), change.extent()
     canvas.zoomToFullExtent()
-    on_the_flood = [(panel.unchanged, 0.436, 0.733), (panel.unchanged, 0.377, 0.817)]  # As if it were of no interest
-    for button, across, down in [*on_the_flood, (panel.changed, 0.33, 0.38)]:
+    on_the_flood = [
+        (panel.unchanged_button, 0.436, 0.733),
+        (panel.unchanged_button, 0.377, 0.817),
+    ]  # As if it were of no interest
+    for button, across, down in [*on_the_flood, (panel.changed_button, 0.33, 0.38)]:
         if not button.isChecked():
             click(button)
         QTest.qWait(500)

@@ -48,7 +48,7 @@ def section(title: str, text: str, lines: list[str]) -> str:
 
 
 def reference(provider: Any) -> str:
-    from changemap.algorithms.detectors import DETECTORS
+    from changemap.algorithms.detectors.registry import DETECTORS
     from changemap.algorithms.provider import ALGORITHMS
 
     common = [line for line in rows(provider.algorithm("pcakmeans")) if line in rows(provider.algorithm("emmrf"))]
@@ -58,7 +58,7 @@ def reference(provider: Any) -> str:
         own = [
             line for line in rows(provider.algorithm(kind.identifier)) if kind not in DETECTORS or line not in common
         ]
-        parts.append(section(f"`{kind.identifier}`: {kind.title}", kind.paragraphs[0], own))
+        parts.append(section(f"`{kind.identifier}`: {kind.title}", kind.help_paragraphs[0], own))
     return "".join(parts)
 
 

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from ...core.base.bands import Role
 from ...core.base.messages import tr
-from ...core.methods.auto import Auto
-from ..framework.base import DETECT
-from ..framework.detector import Detector, Setting, about
-from .shared import SENSITIVITY
+from ...core.metadata.bands import Role
+from ...core.methods.auto.automatic import Auto
+from ..framework.base import DETECT_GROUP
+from ..framework.detector import SENSITIVITY_PARAMETER, DetectorAlgorithm, MethodParameter, detector_help
 
 
-class AutoAlgorithm(Detector):
+class AutoAlgorithm(DetectorAlgorithm):
     identifier = "auto"
     title = tr("Automatic change detection")
-    toolbox_group = DETECT
+    toolbox_group = DETECT_GROUP
     keywords = tr("fire,burn,flood,deforestation,forest loss,urban,difference,sar,best")
-    paragraphs = about(
+    help_paragraphs = detector_help(
         tr("Start here. Give it two images of one place, and it maps what changed, with nothing to tune."),
         suits=tr(
             "optical, SAR and mixed pairs with some unchanged, textured ground, which need not be the most. It matches "
@@ -29,17 +28,17 @@ class AutoAlgorithm(Detector):
     )
     method = Auto
     roles = Role.GREEN, Role.RED, Role.NIR, Role.SWIR_1, Role.SWIR_2
-    settings = {
-        "sensitivity": SENSITIVITY,
-        "compare": Setting(
+    method_parameters = {
+        "sensitivity": SENSITIVITY_PARAMETER,
+        "compare": MethodParameter(
             tr("Compare by"),
             tr("Structure is for unlike sensors, such as optical before and radar after. It is less accurate."),
             (tr("Automatic"), tr("Values (like sensors)"), tr("Structure (unlike sensors)")),
-            added_later=True,
+            is_optional=True,
         ),
-        "whole_events": Setting(
+        "whole_events": MethodParameter(
             tr("Map a fire or a flood as a whole"),
             tr("Where one is found, fainter change of other kinds is left out. Turn it off to treat all change alike."),
-            added_later=True,
+            is_optional=True,
         ),
     }

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-from ...core.base.bands import Role
 from ...core.base.messages import tr
-from ...core.methods.events import Flood
-from ..framework import widgets
-from ..framework.detector import about
-from .event import EventDetector
+from ...core.metadata.bands import Role
+from ...core.methods.events.detectors import Flood
+from ..framework import parameters
+from ..framework.detector import EventDetectorAlgorithm, detector_help
 
 
-class FloodAlgorithm(EventDetector):
+class FloodAlgorithm(EventDetectorAlgorithm):
     identifier = "flood"
     title = tr("Flood")
     keywords = tr("inundation,water,sentinel-1,sar,ndwi")
-    paragraphs = about(
+    help_paragraphs = detector_help(
         tr("Maps new water between two optical or two radar images, with nothing to type."),
         suits=tr("open flood water, in radar of any scale or in optical images with near infrared."),
         misses=tr(
@@ -27,8 +26,8 @@ class FloodAlgorithm(EventDetector):
     )
     method = Flood
     roles = Role.NIR, Role.SWIR_1, Role.GREEN
-    class_results = {1: "LASTING_WATER_HA", 2: "NEW_WATER_HA", 3: "GONE_WATER_HA"}
+    class_area_outputs = {1: "LASTING_WATER_HA", 2: "NEW_WATER_HA", 3: "GONE_WATER_HA"}
 
-    def further_outputs(self) -> list[Any]:
+    def extra_outputs(self) -> list[Any]:
         text = tr("0 dry, 1 lasting water, 2 new water, 3 water that has gone.")
-        return [widgets.raster_output("CLASSES", tr("Water classes"), text, optional=True)]
+        return [parameters.raster_output("CLASSES", tr("Water classes"), text, optional=True)]

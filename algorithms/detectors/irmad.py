@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from ...core.base.messages import tr
 from ...core.methods.irmad import IrMad
-from ..framework.base import CLASSIC
-from ..framework.detector import Detector, Setting, about
+from ..framework.base import CLASSIC_GROUP
+from ..framework.detector import DetectorAlgorithm, MethodParameter, detector_help
 
 
-class IrMadAlgorithm(Detector):
+class IrMadAlgorithm(DetectorAlgorithm):
     identifier = "irmad"
     title = tr("Iteratively reweighted MAD")
-    toolbox_group = CLASSIC
+    toolbox_group = CLASSIC_GROUP
     keywords = tr("ir-mad,imad,multivariate alteration detection,canonical correlation,nielsen")
-    paragraphs = about(
+    help_paragraphs = detector_help(
         tr(
             "Finds the band combinations in which the two dates are most alike, and marks the pixels that differ "
             "in them."
@@ -26,11 +26,11 @@ class IrMadAlgorithm(Detector):
         ),
     )
     method = IrMad
-    settings = {
-        "iterations": Setting(
+    method_parameters = {
+        "iterations": MethodParameter(
             tr("Most iterations"), tr("It stops earlier once the correlations settle. 1 gives plain MAD.")
         ),
-        "regularization": Setting(
+        "regularization": MethodParameter(
             tr("Regularisation"),
             tr("A share of each band's variance that is added to it, which steadies many similar bands."),
         ),

@@ -6,18 +6,25 @@ from typing import Any
 
 from ...core.base.messages import tr
 from ...core.methods.luminancesaturation import LuminanceSaturation
-from ..framework import parameters, widgets
-from ..framework.base import DETECT
-from ..framework.detector import Detector, Setting, about
-from .shared import BETA, LITERAL, YE
+from ..framework import parameters
+from ..framework import parameters as widgets
+from ..framework.base import DETECT_GROUP
+from ..framework.detector import (
+    BETA_PARAMETER,
+    LITERAL_PARAMETER,
+    YE_CITATION,
+    DetectorAlgorithm,
+    MethodParameter,
+    detector_help,
+)
 
 
-class LuminanceSaturationAlgorithm(Detector):
+class LuminanceSaturationAlgorithm(DetectorAlgorithm):
     identifier = "luminancesaturation"
     title = tr("Luminance and saturation")
-    toolbox_group = DETECT
+    toolbox_group = DETECT_GROUP
     keywords = tr("hsl,colour,color,rgb,urban,ye,chen")
-    paragraphs = about(
+    help_paragraphs = detector_help(
         tr("Finds the pixels whose luminance and colour saturation have both changed, in red, green and blue."),
         suits=tr(
             "building and clearing in true-colour images, where changes of brightness alone or of colour alone "
@@ -26,19 +33,19 @@ class LuminanceSaturationAlgorithm(Detector):
         misses=tr(
             "grey turning into another grey, such as a roof on bare ground. It cannot use infrared bands or SAR."
         ),
-        follows=YE,
+        follows=YE_CITATION,
     )
     method = LuminanceSaturation
-    settings = {
-        "beta": BETA,
-        "saturation_scale": Setting(
+    method_parameters = {
+        "beta": BETA_PARAMETER,
+        "saturation_scale": MethodParameter(
             tr("Scale of saturation's thresholds"),
             tr(
                 "Lower values ask for less change of saturation. The paper uses 1. Near 0.25 more change is found, "
                 "but luminance then decides almost alone, and lighting shows as change."
             ),
         ),
-        "literal": LITERAL,
+        "literal": LITERAL_PARAMETER,
     }
 
     def band_parameters(self) -> list[Any]:
@@ -49,6 +56,6 @@ class LuminanceSaturationAlgorithm(Detector):
             *widgets.advanced(parameters.after_bands()),
         ]
 
-    def further_outputs(self) -> list[Any]:
+    def extra_outputs(self) -> list[Any]:
         text = tr("The nine combinations of luminance and saturation staying, falling or rising.")
         return [widgets.raster_output("CLASSES", tr("Luminance and saturation classes"), text, optional=True)]

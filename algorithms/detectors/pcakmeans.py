@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from ...core.base.messages import tr
 from ...core.methods.pcakmeans import PcaKMeans
-from ..framework.base import DETECT
-from ..framework.detector import Detector, Setting, about
-from .shared import LITERAL
+from ..framework.base import DETECT_GROUP
+from ..framework.detector import LITERAL_PARAMETER, DetectorAlgorithm, MethodParameter, detector_help
 
 
-class PcaKMeansAlgorithm(Detector):
+class PcaKMeansAlgorithm(DetectorAlgorithm):
     identifier = "pcakmeans"
     title = tr("PCA and k-means")
-    toolbox_group = DETECT
+    toolbox_group = DETECT_GROUP
     keywords = tr("principal components,clustering,celik,sar")
-    paragraphs = about(
+    help_paragraphs = detector_help(
         tr(
             "Describes the neighbourhood of each pixel in the difference image by its principal components, and "
             "splits the pixels into two clusters."
@@ -33,13 +32,13 @@ class PcaKMeansAlgorithm(Detector):
         ),
     )
     method = PcaKMeans
-    settings = {
-        "block_size": Setting(
+    method_parameters = {
+        "block_size": MethodParameter(
             tr("Block size in pixels (h)"),
             tr("The side of the neighbourhood. Larger blocks remove more noise and more detail."),
         ),
-        "components": Setting(
+        "components": MethodParameter(
             tr("Principal components (S)"), tr("How many components describe a block; at most the block size squared.")
         ),
-        "literal": LITERAL,
+        "literal": LITERAL_PARAMETER,
     }

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from ...core.base.messages import tr
 from ...core.methods.threshold import Threshold
-from ..framework.base import CLASSIC
-from ..framework.detector import Detector, Setting, about
+from ..framework.base import CLASSIC_GROUP
+from ..framework.detector import DetectorAlgorithm, MethodParameter, detector_help
 
 
-class ThresholdAlgorithm(Detector):
+class ThresholdAlgorithm(DetectorAlgorithm):
     identifier = "threshold"
     title = tr("Threshold on the change magnitude")
-    toolbox_group = CLASSIC
+    toolbox_group = CLASSIC_GROUP
     keywords = tr("cva,change vector analysis,otsu,em,kittler,t-point,difference")
-    paragraphs = about(
+    help_paragraphs = detector_help(
         tr("Change vector analysis: marks each pixel whose difference between the dates exceeds a threshold."),
         suits=tr("clean images, and results that must be simple to explain."),
         misses=tr("noise and speckle, because it looks at one pixel at a time."),
@@ -23,19 +23,19 @@ class ThresholdAlgorithm(Detector):
         ),
     )
     method = Threshold
-    settings = {
-        "rule": Setting(
+    method_parameters = {
+        "rule": MethodParameter(
             tr("Threshold rule"),
             tr("How the threshold is found. The log shows its value."),
             (tr("Otsu"), tr("EM and Bayes"), tr("Kittler-Illingworth"), tr("T-point"), tr("Typed value")),
-            prominent=True,
+            is_basic=True,
         ),
-        "value": Setting(
+        "value": MethodParameter(
             tr("Typed threshold"),
             tr(
                 "For the rule 'Typed value': a magnitude in the before image's units, or for SAR the natural "
                 "logarithm of a ratio."
             ),
-            prominent=True,
+            is_basic=True,
         ),
     }

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from ...core.base.bands import Role
 from ...core.base.messages import tr
-from ...core.methods.events import VegetationLoss
-from ..framework.detector import about
-from .event import EventDetector
+from ...core.metadata.bands import Role
+from ...core.methods.events.detectors import VegetationLoss
+from ..framework.detector import EventDetectorAlgorithm, detector_help
 
 
-class VegetationLossAlgorithm(EventDetector):
+class VegetationLossAlgorithm(EventDetectorAlgorithm):
     identifier = "vegetationloss"
     title = tr("Vegetation loss")
     keywords = tr("deforestation,forest loss,clearing,logging,ndvi")
-    paragraphs = about(
+    help_paragraphs = detector_help(
         tr("Maps where forest or other dense vegetation was cleared, with nothing to type."),
         suits=tr(
             "images from the same season, with red, near and short-wave infrared. It is less sure with only the first "

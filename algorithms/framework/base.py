@@ -11,22 +11,22 @@ from typing import Any, Callable, ClassVar, NamedTuple
 from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProperty
 from qgis.PyQt.QtGui import QIcon
 
-from ...core.base.messages import CancelledError, ChangeMapError, Diagnostic, tr, with_code
-from ...core.base.redaction import redacted
+from ...core.base.messages import CancelledError, ChangeMapError, Diagnostic, format_with_code, redact, tr
 from ...core.base.runner import Feedback, Runner
-from ...rasters.reading.settings import borrowed_gdal
-from ...rasters.writing.transaction import Transaction
-from . import settings
-from .inputs import Inputs
-from .layers import closing_loaded_layers
-from .outputs import Outputs
-from .overwriting import layers_being_edited
-from .provenance import settings_of
-from .relay import Relay
+from ...rasters.reading.gdal_calls import gdal_environment
+from ...rasters.transaction import Transaction
+from . import provider_settings
+from .destinations import list_edited_layers
+from .inputs import AlgorithmInputs, closing_loaded_layers
+from .outputs import AlgorithmOutputs
+from .provenance import record_parameters
+from .relay import ThreadRelay
 from .spreadsheets import is_table_file
 
-Results = dict[str, Any]
-Job = Callable[[Runner, Outputs], Results]  # Its results are those besides the paths of the outputs.
+AlgorithmResults = dict[str, Any]
+AlgorithmJob = Callable[
+    [Runner, AlgorithmOutputs], AlgorithmResults
+]  # Its results are those besides the paths of the outputs.
 
 
 def icon_path(name: str) -> str:
@@ -34,7 +34,7 @@ def icon_path(name: str) -> str:
 
 
 @contextmanager
-def explained() -> Iterator[None]:
+def convert_system_errors() -> Iterator[None]:
     """Turns what the system may refuse into errors with a remedy."""
     try:
         yield
@@ -46,18 +46,18 @@ def explained() -> Iterator[None]:
         raise ChangeMapError(text, "out-of-memory") from None
 
 
-class Group(NamedTuple):
+class ToolboxGroup(NamedTuple):
     identifier: str
     name: str
     icon: str
 
 
 # The toolbox sorts groups by name, so the numbers set their order.
-DETECT = Group("detect", tr("1. Detect change"), "changemap")
-EVENTS = Group("events", tr("2. Map a fire, flood or clearing"), "changemap")
-CLASSIC = Group("classic", tr("5. Classic detectors"), "changemap")
-PREPARE = Group("prepare", tr("3. Prepare"), "prepare")
-ANALYSE = Group("analyse", tr("4. Analyse"), "analyse")
+DETECT_GROUP = ToolboxGroup("detect", tr("1. Detect change"), "changemap")
+EVENTS_GROUP = ToolboxGroup("events", tr("2. Map a fire, flood or clearing"), "changemap")
+CLASSIC_GROUP = ToolboxGroup("classic", tr("5. Classic detectors"), "changemap")
+PREPARE_GROUP = ToolboxGroup("prepare", tr("3. Prepare"), "prepare")
+ANALYSE_GROUP = ToolboxGroup("analyse", tr("4. Analyse"), "analyse")
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -65,15 +65,15 @@ class Algorithm(QgsProcessingAlgorithm):
 
     identifier: ClassVar[str]
     title: ClassVar[str]
-    toolbox_group: ClassVar[Group]
-    paragraphs: ClassVar[tuple[str, ...]]
+    toolbox_group: ClassVar[ToolboxGroup]
+    help_paragraphs: ClassVar[tuple[str, ...]]
     keywords: ClassVar[str] = ""
 
-    def define(self) -> list[Any]:
+    def define_parameters(self) -> list[Any]:
         """The parameters, and any further outputs."""
         raise NotImplementedError
 
-    def plan(self, inputs: Inputs) -> Job:
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
         """Read the layers here, on their own thread. The job runs on a worker thread."""
         raise NotImplementedError
 
@@ -99,16 +99,16 @@ class Algorithm(QgsProcessingAlgorithm):
         return [word.strip() for word in ",".join([tr("change detection"), self.keywords]).split(",") if word]
 
     def shortDescription(self) -> str:
-        return self.paragraphs[0]
+        return self.help_paragraphs[0]
 
     def shortHelpString(self) -> str:
-        return "\n".join(self.paragraphs)
+        return "\n".join(self.help_paragraphs)
 
     def createInstance(self) -> Algorithm:
         return type(self)()
 
     def initAlgorithm(self, config: Any = None) -> None:
-        for definition in self.define():
+        for definition in self.define_parameters():
             (self.addParameter if hasattr(definition, "defaultValue") else self.addOutput)(definition)
 
     def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
@@ -127,32 +127,32 @@ class Algorithm(QgsProcessingAlgorithm):
                 )
         with closing_loaded_layers(context):
             acceptable, problem = super().checkParameterValues(parameters, context)
-        return acceptable, redacted(problem)
+        return acceptable, redact(problem)
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
-        self._relay = Relay()
+        self._relay = ThreadRelay()
         labels = {definition.name(): definition.description() for definition in self.parameterDefinitions()}
         self._feedback = _QgisFeedback(feedback, self._relay, labels)
-        self._runner = Runner(self._feedback, settings.threads(), settings.memory_mb())
-        self._inputs, self._problem = Inputs(self, parameters, context, self._runner), ""
-        self._edited = layers_being_edited(context.project())
+        self._runner = Runner(self._feedback, provider_settings.threads(), provider_settings.memory_mb())
+        self._inputs, self._problem = AlgorithmInputs(self, parameters, context, self._runner), ""
+        self._edited = list_edited_layers(context.project())
         try:
             # QGIS reads a raster for its statistics as it loads it, which fills GDAL's cache.
             with self._running(), closing_loaded_layers(context):
-                self._job, self._settings = self.plan(self._inputs), settings_of(self._inputs)
+                self._job, self._settings = self.create_job(self._inputs), record_parameters(self._inputs)
         except (ChangeMapError, CancelledError) as error:
             self._problem = _describe(error)  # Raised here, QGIS would put a vague message of its own in its place.
         return True
 
-    def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> Results:
+    def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> AlgorithmResults:
         problem, self._inputs.context = self._problem, context
         if not problem:
             try:
-                vectors = [path for path, _ in self._inputs.vectors]
-                with self._running(), Transaction(self._inputs.rasters, vectors) as transaction:
-                    outputs = Outputs(self._inputs, self._settings, transaction, self._relay, self._edited)
+                vectors = [path for path, _ in self._inputs.vector_files]
+                with self._running(), Transaction(self._inputs.raster_sources, vectors) as transaction:
+                    outputs = AlgorithmOutputs(self._inputs, self._settings, transaction, self._relay, self._edited)
                     results = self._relay.run(lambda: self._job(self._runner, outputs))
-                    self._runner.check()
+                    self._runner.check_cancelled()
             except (ChangeMapError, CancelledError) as error:
                 problem = _describe(error)
             else:
@@ -163,16 +163,16 @@ class Algorithm(QgsProcessingAlgorithm):
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        with explained(), borrowed_gdal(self._runner.memory_mb), self._runner.running():
+        with convert_system_errors(), gdal_environment(self._runner.memory_mb), self._runner.running():
             yield
 
 
 def _describe(error: ChangeMapError | CancelledError) -> str:
-    return with_code(error) if isinstance(error, ChangeMapError) else str(error)
+    return format_with_code(error) if isinstance(error, ChangeMapError) else str(error)
 
 
 class _QgisFeedback(Feedback):
-    def __init__(self, feedback: Any, relay: Relay, labels: dict[str, str]) -> None:
+    def __init__(self, feedback: Any, relay: ThreadRelay, labels: dict[str, str]) -> None:
         self._feedback, self._relay, self._labels, self.warnings = feedback, relay, labels, 0
 
     def step(self, text: str) -> None:
@@ -184,7 +184,7 @@ class _QgisFeedback(Feedback):
 
     def warn(self, warning: Diagnostic) -> None:
         self.warnings += 1
-        self._relay.call(self._feedback.pushWarning, with_code(warning))
+        self._relay.call(self._feedback.pushWarning, format_with_code(warning))
         # Advice names a parameter as a script does, but the dialog shows only its label.
         names = dict.fromkeys(word for word in re.findall(r"\w+", warning) if word in self._labels)
         if meanings := [tr("{0} is '{1}'").format(name, self._labels[name]) for name in names]:

@@ -1,36 +1,148 @@
-"""The parameters that several algorithms share. `Inputs` reads them."""
+"""Short ways to define a Processing parameter with its help.
+
+The parameters that several algorithms share. `Inputs` reads them.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from qgis.core import (
+    QgsProcessing,
+    QgsProcessingParameterBand,
+    QgsProcessingParameterBoolean,
     QgsProcessingParameterCrs,
+    QgsProcessingParameterDefinition,
+    QgsProcessingParameterEnum,
     QgsProcessingParameterExtent,
+    QgsProcessingParameterFeatureSink,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
+    QgsProcessingParameterFileDestination,
+    QgsProcessingParameterMultipleLayers,
+    QgsProcessingParameterNumber,
+    QgsProcessingParameterRasterDestination,
+    QgsProcessingParameterRasterLayer,
+    QgsProcessingParameterString,
 )
 
-from ...core.base.bands import Imagery
 from ...core.base.messages import tr
-from .widgets import (
-    POINTS,
-    POLYGONS,
-    TABLE,
-    added_later,
-    advanced,
-    band,
-    choice,
-    described,
-    image,
-    number,
-    raster,
-    switch,
-    words,
-)
+from ...core.metadata.bands import Imagery
+
+POINT_SOURCE, POLYGON_SOURCE = QgsProcessing.SourceType.TypeVectorPoint, QgsProcessing.SourceType.TypeVectorPolygon
+LINE_SOURCE, TABLE_SOURCE = QgsProcessing.SourceType.TypeVectorLine, QgsProcessing.SourceType.TypeVector
+_PRODUCT_FILES = "*.zip *.tar *.tar.gz *.tgz MTD_MSIL*.xml *MTD_ALL.xml *MTL.txt *MTL.xml *.json *.dim *.nc *.hdf"
 
 
-def images() -> list[Any]:
+def with_help(parameter: Any, text: str) -> Any:
+    parameter.setHelp(text)
+    return parameter
+
+
+def advanced(*parameters: Any) -> list[Any]:
+    for parameter in parameters:
+        parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
+    return list(parameters)
+
+
+def as_optional(parameter: Any) -> Any:
+    """A saved model knows nothing of a parameter that a later release adds, and is valid only if that is optional."""
+    parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagOptional)
+    return parameter
+
+
+def raster(name: str, label: str, text: str, optional: bool = False) -> Any:
+    return with_help(QgsProcessingParameterRasterLayer(name, label, optional=optional), text)
+
+
+def _copy_of(parameter: Any) -> Any:
+    """QGIS's own `clone` would give one of its own class."""
+    copy = type(parameter)(parameter.name(), parameter.description())
+    copy.fromVariantMap(parameter.toVariantMap())
+    return copy
+
+
+class _ImageParameter(QgsProcessingParameterRasterLayer):
+    """A raster whose file chooser also offers satellite products."""
+
+    def createFileFilter(self) -> str:
+        everything, _, formats = super().createFileFilter().partition(";;")
+        products = f"{tr('Satellite products')} ({_PRODUCT_FILES})"
+        return ";;".join([everything, products, formats])
+
+    def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
+        """To check a path, `qgis_process` would load the layer, which fills GDAL's cache before we can bound that."""
+        return bool(isinstance(value, str) and value) or bool(super().checkValueIsAcceptable(value, context))
+
+    def clone(self) -> Any:
+        return _copy_of(self)
+
+
+def image(name: str, label: str, text: str) -> Any:
+    return with_help(_ImageParameter(name, label), text)
+
+
+class _ImagesParameter(QgsProcessingParameterMultipleLayers):
+    """Rasters, products or folders. To check them, QGIS would load every one."""
+
+    def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
+        return True
+
+    def clone(self) -> Any:
+        return _copy_of(self)
+
+
+def image_list(name: str, label: str, text: str) -> Any:
+    return with_help(_ImagesParameter(name, label, QgsProcessing.SourceType.TypeRaster, optional=True), text)
+
+
+def string(name: str, label: str, text: str) -> Any:
+    """It may be left empty."""
+    return with_help(QgsProcessingParameterString(name, label, optional=True), text)
+
+
+def boolean(name: str, label: str, text: str, default: bool) -> Any:
+    return with_help(QgsProcessingParameterBoolean(name, label, default), text)
+
+
+def band(name: str, label: str, text: str, parent: str, multiple: bool = False) -> Any:
+    return with_help(QgsProcessingParameterBand(name, label, None, parent, optional=True, allowMultiple=multiple), text)
+
+
+def enum(name: str, label: str, text: str, options: Sequence[str], default: Any = 0) -> Any:
+    """A list as the `default` allows several options at once."""
+    return with_help(QgsProcessingParameterEnum(name, label, list(options), isinstance(default, list), default), text)
+
+
+def number(name: str, label: str, text: str, default: float | None, limits: Sequence[float] = ()) -> Any:
+    """Whole if the default is an int, and optional if it is None."""
+    kinds = QgsProcessingParameterNumber.Type
+    kind = kinds.Integer if isinstance(default, int) else kinds.Double
+    parameter = QgsProcessingParameterNumber(name, label, kind, default, default is None, *limits)
+    if isinstance(default, float) and len(limits) == 2 and limits[1] < 1e9:  # Not six decimals for a share or a weight
+        parameter.setMetadata({"widget_wrapper": {"decimals": 4 if 0 < default < 0.01 else 2}})
+    return with_help(parameter, text)
+
+
+def raster_output(name: str, label: str, text: str, optional: bool = False, by_default: bool = False) -> Any:
+    return with_help(
+        QgsProcessingParameterRasterDestination(name, label, None, optional, by_default or not optional), text
+    )
+
+
+def features_output(
+    name: str, label: str, text: str, kind: Any, optional: bool = False, by_default: bool = True
+) -> Any:
+    return with_help(QgsProcessingParameterFeatureSink(name, label, kind, None, optional, by_default), text)
+
+
+def report_output(text: str, by_default: bool) -> Any:
+    files = tr("HTML files (*.html)")
+    return with_help(QgsProcessingParameterFileDestination("REPORT", tr("Report"), files, None, True, by_default), text)
+
+
+def image_pair() -> list[Any]:
     before = tr(
         "The earlier image: a raster, or a satellite download as its archive, folder or metadata file. "
         "Results lie on its grid, where the two overlap."
@@ -42,7 +154,7 @@ def images() -> list[Any]:
 def imagery() -> Any:
     options = tr("Optical"), tr("SAR amplitude or intensity"), tr("SAR in decibels"), tr("Automatic")
     text = tr("Radar (SAR) is compared by its log-ratio. Automatic recognises it by its bands' names or its speckle.")
-    return choice("IMAGERY", tr("Kind of imagery"), text, options, Imagery.AUTOMATIC.value)
+    return enum("IMAGERY", tr("Kind of imagery"), text, options, Imagery.AUTOMATIC.value)
 
 
 def mask() -> Any:
@@ -55,7 +167,7 @@ def mask() -> Any:
 
 def quality() -> Any:
     text = tr("Leaves out the cloud, cirrus, shadow, snow and saturation that an image's own quality layer flags.")
-    return added_later(switch("QUALITY", tr("Leave out clouds by the quality layers"), text, True))
+    return as_optional(boolean("QUALITY", tr("Leave out clouds by the quality layers"), text, True))
 
 
 def guess() -> Any:
@@ -63,7 +175,7 @@ def guess() -> Any:
         "Recognises untagged fill, radar, class maps, reflectance and the coding of a mask from the values alone. "
         "Turn it off if the log shows a wrong guess."
     )
-    return added_later(switch("GUESS", tr("Guess what the values mean"), text, True))
+    return as_optional(boolean("GUESS", tr("Guess what the values mean"), text, True))
 
 
 def scaling(name: str, label: str) -> Any:
@@ -71,7 +183,7 @@ def scaling(name: str, label: str) -> Any:
         "Two numbers such as 0.0001,-0.1: reflectance is the stored number times the first, plus the second. They "
         "overrule tags and metadata. Leave empty unless a warning asks for them or the log shows a wrong guess."
     )
-    return words(name, label, text)
+    return string(name, label, text)
 
 
 def bands() -> list[Any]:
@@ -79,12 +191,12 @@ def bands() -> list[Any]:
         "Leave empty for all bands that both images have, less transparency and quality bands; of a product, for "
         "blue to short-wave infrared."
     )
-    return advanced(band("BANDS", tr("Bands to compare"), first, "BEFORE", several=True), after_bands())
+    return advanced(band("BANDS", tr("Bands to compare"), first, "BEFORE", multiple=True), after_bands())
 
 
 def after_bands() -> Any:
     text = tr("Where the bands have no names to pair them by: those that match the before image's, in the same order.")
-    return band("AFTER_BANDS", tr("Matching bands of the after image"), text, "AFTER", several=True)
+    return band("AFTER_BANDS", tr("Matching bands of the after image"), text, "AFTER", multiple=True)
 
 
 def normalize() -> Any:
@@ -100,28 +212,30 @@ def normalize() -> Any:
         "Removes differences of lighting, haze and value scale, judged on the pixels that did not change. "
         "Automatic matches optical images, and leaves SAR alone unless its scales differ."
     )
-    return choice("NORMALIZE", tr("Brightness matching"), text, options)
+    return enum("NORMALIZE", tr("Brightness matching"), text, options)
 
 
 def coregister(default: bool) -> Any:
     text = tr("Moves the after image onto the before image, if it is shifted, slightly turned or scaled, or bent.")
-    return switch("COREGISTER", tr("Co-register the dates"), text, default)
+    return boolean("COREGISTER", tr("Co-register the dates"), text, default)
 
 
-def areas() -> list[Any]:
-    area = QgsProcessingParameterFeatureSource("AREA", tr("Area to work within"), [POLYGONS], optional=True)
+def area_and_extent() -> list[Any]:
+    area = QgsProcessingParameterFeatureSource("AREA", tr("Area to work within"), [POLYGON_SOURCE], optional=True)
     extent = QgsProcessingParameterExtent("EXTENT", tr("Extent to work within"), optional=True)
     return [
-        described(area, tr("Polygons in any CRS. Pixels outside them are left out.")),
-        described(extent, tr("A rectangle in any CRS. The work is clipped to it.")),
+        with_help(area, tr("Polygons in any CRS. Pixels outside them are left out.")),
+        with_help(extent, tr("A rectangle in any CRS. The work is clipped to it.")),
     ]
 
 
-def limits() -> list[Any]:
+def advanced_input_options() -> list[Any]:
     """The advanced ways to say which pixels count, and what their numbers mean."""
     second_mask = tr("Like the first mask, so that each date can have its own. What either marks is left out.")
     return advanced(
-        *areas(), raster("AFTER_MASK", tr("Second mask, for the after image"), second_mask, optional=True), *reading()
+        *area_and_extent(),
+        raster("AFTER_MASK", tr("Second mask, for the after image"), second_mask, optional=True),
+        *metadata_options(),
     )
 
 
@@ -130,7 +244,7 @@ def nodata() -> Any:
     return number("NODATA", tr("Additional nodata value"), text, None)
 
 
-def reading() -> list[Any]:
+def metadata_options() -> list[Any]:
     """The advanced ways to say how the images' own numbers are read."""
     return advanced(
         quality(),
@@ -148,7 +262,7 @@ def min_size() -> Any:
 
 def scheduler() -> Any:
     text = tr("Maps the tiles on a Dask cluster, such as tcp://host:8786. Leave empty to work here.")
-    return words("SCHEDULER", tr("Dask scheduler address"), text)
+    return string("SCHEDULER", tr("Dask scheduler address"), text)
 
 
 def change_map(name: str) -> Any:
@@ -159,7 +273,10 @@ def change_map(name: str) -> Any:
 
 def reference() -> list[Any]:
     layer = QgsProcessingParameterFeatureSource(
-        "REFERENCE_FEATURES", tr("Reference points, polygons or table"), [POINTS, POLYGONS, TABLE], optional=True
+        "REFERENCE_FEATURES",
+        tr("Reference points, polygons or table"),
+        [POINT_SOURCE, POLYGON_SOURCE, TABLE_SOURCE],
+        optional=True,
     )
     field = QgsProcessingParameterField(
         "LABEL_FIELD", tr("Their label field"), None, "REFERENCE_FEATURES", optional=True
@@ -172,21 +289,21 @@ def reference() -> list[Any]:
     )
     return [
         raster("REFERENCE", tr("Reference raster"), text, optional=True),
-        described(
+        with_help(
             layer,
             tr("In place of a reference raster: labelled features in any CRS, or a CSV or XLSX table of coordinates."),
         ),
-        described(
+        with_help(
             field,
             tr("Holds 1, yes or changed for change, and 0, no or unchanged for none. Empty and unsure are left out."),
         ),
         *advanced(
             raster("DRAWN_ON", tr("Map that the points were drawn on"), drawn_on, optional=True),
             *(
-                words(name, label, column)
+                string(name, label, column)
                 for name, label in (("X_FIELD", tr("The table's x column")), ("Y_FIELD", tr("The table's y column")))
             ),
-            described(
+            with_help(
                 QgsProcessingParameterCrs("TABLE_CRS", tr("The table's CRS"), optional=True),
                 tr("Leave empty if it has a column 'crs', or for the map's own, or longitude and latitude."),
             ),

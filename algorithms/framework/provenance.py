@@ -10,13 +10,13 @@ from typing import Any
 
 from qgis.core import QgsApplication
 
-from ...core.base.redaction import redacted
-from ...rasters.reading.source import absolute
-from ...reports.provenance import LIST_SEPARATOR, Provenance, UsedSetting, format_extent, record_settings
-from .inputs import Inputs, is_empty
+from ...core.base.messages import redact
+from ...rasters.reading.source import absolute_path
+from ...tasks.reports.provenance import LIST_SEPARATOR, Provenance, RecordedSetting, format_extent, record_settings
+from .inputs import AlgorithmInputs, is_empty
 
 
-def settings_of(inputs: Inputs) -> list[UsedSetting]:
+def record_parameters(inputs: AlgorithmInputs) -> list[RecordedSetting]:
     """Record every input parameter that has a value, with the labels that the dialog shows."""
     values, labels, choices = {}, {}, {}
     for definition in inputs.algorithm.parameterDefinitions():
@@ -26,14 +26,14 @@ def settings_of(inputs: Inputs) -> list[UsedSetting]:
         values[name] = _read_parameter(inputs, definition)
         labels[name] = definition.description()
         if definition.type() == "enum":
-            choices[name] = ", ".join(definition.options()[index] for index in inputs.numbers(name))
+            choices[name] = ", ".join(definition.options()[index] for index in inputs.integers(name))
     return record_settings(values, labels, choices)
 
 
-def provenance(algorithm: Any, settings: list[UsedSetting], paths: Mapping[str, str]) -> Provenance:
+def build_provenance(algorithm: Any, settings: list[RecordedSetting], paths: Mapping[str, str]) -> Provenance:
     identifier, values = f"changemap:{algorithm.name()}", {setting.name: setting.value for setting in settings}
     entries = [(name, entry) for name, value in {**values, **paths}.items() for entry in value.split(LIST_SEPARATOR)]
-    words = " ".join(_quoted(f"{name}={redacted(entry)}") for name, entry in entries)
+    words = " ".join(_quoted(f"{name}={redact(entry)}") for name, entry in entries)
     return Provenance(identifier, algorithm.displayName(), settings, f"{_program()} run {identifier} -- {words}")
 
 
@@ -45,11 +45,11 @@ def _program() -> str:
     return f"qgis_process-{package}" if package.startswith("qgis") else "qgis_process"
 
 
-def _read_parameter(inputs: Inputs, definition: Any) -> object:
+def _read_parameter(inputs: AlgorithmInputs, definition: Any) -> object:
     """Convert a parameter to a plain Python value, with a layer's source in place of the layer. None means empty."""
     name = definition.name()
     kind = definition.type()
-    value = inputs.raw(name)
+    value = inputs.raw_value(name)
     if is_empty(value):
         return None
     if kind in ("raster", "source"):
@@ -58,25 +58,25 @@ def _read_parameter(inputs: Inputs, definition: Any) -> object:
     if kind == "multilayer":
         return [_layer_path(layer, entry) for layer, entry in inputs.listed_layers(name)]
     if kind == "file":
-        return absolute(str(value))
+        return absolute_path(str(value))
     if kind == "string":
         return inputs.text(name)
     if kind in ("band", "enum"):
-        return inputs.numbers(name)
+        return inputs.integers(name)
     if kind == "boolean":
-        return inputs.get("Boolean", name)
+        return inputs.parameter_as("Boolean", name)
     if kind == "crs":
-        return inputs.get("Crs", name).authid()
+        return inputs.parameter_as("Crs", name).authid()
     if kind == "extent":
-        box = inputs.get("Extent", name)
-        crs = inputs.get("ExtentCrs", name).authid()
+        box = inputs.parameter_as("Extent", name)
+        crs = inputs.parameter_as("ExtentCrs", name).authid()
         return format_extent(box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum(), crs)
     return value
 
 
 def _layer_path(layer: Any, value: object) -> str:
     """Return a layer's source without its password, or the value as it was given if QGIS has no layer for it."""
-    return absolute(str(layer.publicSource() if layer else value))
+    return absolute_path(str(layer.publicSource() if layer else value))
 
 
 def _quoted(word: str) -> str:

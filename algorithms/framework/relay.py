@@ -7,23 +7,23 @@ from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any, Callable, TypeVar
 
-from ...core.base.threads import Pool, has_large_stack
+from ...core.base.jobs import LargeStackPool, has_large_stack
 
-Outcome = TypeVar("Outcome")
+_RelayResult = TypeVar("_RelayResult")
 
 
-class Relay:
+class ThreadRelay:
     """While `run` has a thread of ours do the work, QGIS's thread waits and does whatever that hands to `call`."""
 
     def __init__(self) -> None:
         self._requests: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
         self._serving_thread: int | None = None
 
-    def run(self, work: Callable[[], Outcome]) -> Outcome:
+    def run(self, work: Callable[[], _RelayResult]) -> _RelayResult:
         if has_large_stack():
             return work()
         self._serving_thread = threading.get_ident()
-        with Pool(1) as pool:
+        with LargeStackPool(1) as pool:
             running = pool.submit(work)
             running.add_done_callback(lambda _: self._requests.put(None))
             for request, answer in iter(self._requests.get, None):
@@ -34,9 +34,9 @@ class Relay:
         self._serving_thread = None
         return running.result()
 
-    def call(self, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
+    def call(self, function: Callable[..., _RelayResult], *arguments: Any) -> _RelayResult:
         if self._serving_thread in (None, threading.get_ident()):
             return function(*arguments)
-        answer: Future[Outcome] = Future()
+        answer: Future[_RelayResult] = Future()
         self._requests.put((lambda: function(*arguments), answer))
         return answer.result()

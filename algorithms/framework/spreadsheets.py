@@ -9,13 +9,20 @@ from typing import Any
 from qgis.core import QgsVectorLayer, QgsWkbTypes
 from qgis.PyQt.QtCore import QByteArray, QTextStream
 
-from ...core.analysis.tables import Columns, PointRow, Rows, find_overlong_row, header_row, read_table, split_rows
+from ...core.accuracy.tables import (
+    ColumnNames,
+    PointRow,
+    Rows,
+    find_header_row,
+    find_overlong_row,
+    parse_table,
+    split_rows,
+)
 from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.runner import Runner
-from ...rasters.reading.access import read_bytes
-from ...rasters.reading.sheets import read_sheets
-from .inputs import Inputs, is_empty
-from .layers import file_of
+from ...rasters.reading.gdal_calls import read_file_chunks
+from ...rasters.vector import read_workbook
+from .inputs import AlgorithmInputs, is_empty, layer_file
 
 _TEXT, _WORKBOOKS = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm", ".xls", ".ods")
 # Where a cell may begin, also in a spreadsheet that parts the columns otherwise than we did
@@ -30,7 +37,7 @@ def _is_text(path: str) -> bool:
     return path.lower().endswith(_TEXT)
 
 
-def as_plain_text(text: str, destination: str) -> str:
+def escape_formula(text: str, destination: str) -> str:
     """Other formats mark a cell as text, but GDAL makes a formula of OpenDocument's prefix."""
     file = destination.split("|")[0].lower()
     if _is_text(file):
@@ -38,9 +45,9 @@ def as_plain_text(text: str, destination: str) -> str:
     return f"'{text}" if file.endswith(".ods") and text.startswith("of:=") else text
 
 
-def refresh(layer: Any) -> None:
+def reload_table(layer: Any) -> None:
     """A table that is open in QGIS has usually been labelled in another program since."""
-    if not is_table_file(file_of(layer)[0]) or layer.isEditable():
+    if not is_table_file(layer_file(layer)[0]) or layer.isEditable():
         return
     selected = layer.selectedFeatureIds()  # Reloading forgets them.
     layer.reload()
@@ -57,19 +64,19 @@ def _holds(old: Any, new: Any) -> bool:
     return old.names() == new.names() and all(was.typeName() in ("text", now.typeName()) for was, now in zip(old, new))
 
 
-def values_of(feature: Any) -> list[Any]:
+def attribute_values(feature: Any) -> list[Any]:
     return [None if is_empty(value) else value for value in feature.attributes()]
 
 
-def is_table(inputs: Inputs, name: str) -> bool:
-    return _is_unknown_to_qgis(inputs, name) or inputs.source(name).wkbType() == QgsWkbTypes.Type.NoGeometry
+def is_table(inputs: AlgorithmInputs, name: str) -> bool:
+    return _is_unknown_to_qgis(inputs, name) or inputs.feature_source(name).wkbType() == QgsWkbTypes.Type.NoGeometry
 
 
-def _is_unknown_to_qgis(inputs: Inputs, name: str) -> bool:
-    return is_table_file(inputs.text(name)) and inputs.get("Source", name) is None
+def _is_unknown_to_qgis(inputs: AlgorithmInputs, name: str) -> bool:
+    return is_table_file(inputs.text(name)) and inputs.parameter_as("Source", name) is None
 
 
-def table_records(inputs: Inputs, name: str, columns: Columns) -> list[PointRow]:
+def read_point_table(inputs: AlgorithmInputs, name: str, columns: ColumnNames) -> list[PointRow]:
     """Read the points of the table that the parameter `name` gives.
 
     A text file is read by `read_text_table`. Its layer is used only for what the file does not hold: a filter, a
@@ -77,8 +84,8 @@ def table_records(inputs: Inputs, name: str, columns: Columns) -> list[PointRow]
     """
     path, sheet, rows, is_whole = _read_layer(inputs, name)
     if not is_table_file(path):
-        return read_table(rows, columns)
-    layer_has_header = header_row(rows, columns) is not None
+        return parse_table(rows, columns)
+    layer_has_header = find_header_row(rows, columns) is not None
     if not is_whole and not layer_has_header:
         text = tr(
             "'{0}' has a filter, a selection or edits, but QGIS finds no columns called x, y and label in it. Name "
@@ -88,21 +95,21 @@ def table_records(inputs: Inputs, name: str, columns: Columns) -> list[PointRow]
     if is_whole and _is_text(path):
         text = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.")
         file_rows = read_text_table(path, columns, Diagnostic(text.format(path), "unreadable-table-file"))
-        if header_row(file_rows, columns) is not None or not layer_has_header:
+        if find_header_row(file_rows, columns) is not None or not layer_has_header:
             rows = file_rows
             _warn_of_overlong_row(rows, columns, inputs.runner)
     elif is_whole and not sheet:
         rows = _sheet_of_points(rows, path, columns, inputs.runner)
-    return read_table(rows, columns)
+    return parse_table(rows, columns)
 
 
-def read_text_table(path: str, columns: Columns, problem: Diagnostic) -> Rows:
+def read_text_table(path: str, columns: ColumnNames, problem: Diagnostic) -> Rows:
     """Read a delimited text file into rows of cells. `problem` is the message if it cannot be opened.
 
     The text is UTF-8 unless a byte-order mark says otherwise. Any other byte becomes U+FFFD. GDAL's CSV driver is
     not used, because it knows neither UTF-16 nor title rows, and loses rows to a lone quotation mark.
     """
-    data = QByteArray(b"".join(read_bytes(path, problem)))
+    data = QByteArray(b"".join(read_file_chunks(path, problem)))
     stream = QTextStream(data)
     if hasattr(stream, "setCodec"):  # Qt 5 defaults to the system's encoding, and Qt 6 to UTF-8.
         stream.setCodec("UTF-8")
@@ -110,21 +117,21 @@ def read_text_table(path: str, columns: Columns, problem: Diagnostic) -> Rows:
     return split_rows(text, columns)
 
 
-def _read_layer(inputs: Inputs, name: str) -> tuple[str, str, Rows, bool]:
+def _read_layer(inputs: AlgorithmInputs, name: str) -> tuple[str, str, Rows, bool]:
     """Return a table's path, its sheet, its rows as QGIS has them, and whether they are all its rows, unedited."""
     if _is_unknown_to_qgis(inputs, name):
         path = inputs.text(name)
-        inputs.vectors.append((path, ""))
+        inputs.vector_files.append((path, ""))
         return path, "", [], True
-    source = inputs.source(name)
+    source = inputs.feature_source(name)
     layer = inputs.vector_layer(name)
-    path, sheet = file_of(layer)
-    body = [values_of(feature) for feature in source.getFeatures()]
+    path, sheet = layer_file(layer)
+    body = [attribute_values(feature) for feature in source.getFeatures()]
     is_plain = layer is not None and not layer.subsetString() and not layer.isModified()
     return path, sheet, [source.fields().names(), *body], is_plain and len(body) == layer.featureCount()
 
 
-def _warn_of_overlong_row(rows: Rows, columns: Columns, runner: Runner) -> None:
+def _warn_of_overlong_row(rows: Rows, columns: ColumnNames, runner: Runner) -> None:
     if number := find_overlong_row(rows, columns):
         text = tr(
             "Row {0} of the table has more cells than the header. If a note there holds the separator, the columns "
@@ -133,16 +140,16 @@ def _warn_of_overlong_row(rows: Rows, columns: Columns, runner: Runner) -> None:
         runner.warn(text.format(number), "overlong-table-row")
 
 
-def _sheet_of_points(of_layer: Rows, path: str, columns: Columns, runner: Runner) -> Rows:
+def _sheet_of_points(of_layer: Rows, path: str, columns: ColumnNames, runner: Runner) -> Rows:
     """The layer is a workbook's first sheet, which may hold notes or a draft."""
-    sheets = read_sheets(path)
-    names = [name for name, rows in sheets.items() if header_row(rows, columns) is not None]
+    sheets = read_workbook(path)
+    names = [name for name, rows in sheets.items() if find_header_row(rows, columns) is not None]
     if len(names) > 1:
         text = tr(
             "The sheets {0} all hold points, and the first is read. For another, add it to the project as a layer."
         )
         runner.warn(text.format(", ".join(f"'{name}'" for name in names)), "several-point-sheets")
-    if header_row(of_layer, columns) is not None:
+    if find_header_row(of_layer, columns) is not None:
         return of_layer
     if not names:
         return max(sheets.values(), key=len, default=[])  # For the message that lists its columns

@@ -6,26 +6,32 @@ from typing import Any
 
 from qgis.core import QgsProcessingOutputNumber
 
-from ...core.analysis.accuracy import measure_names
-from ...core.analysis.estimation import AREA
+from ...core.accuracy.error_matrix import measure_names
+from ...core.accuracy.estimation import CHANGED_AREA
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
-from ...rasters.writing.transaction import write_text
-from ...reports.accuracy import accuracy_report, area_sentence, headline, in_plain_words
-from ...tasks.assessment import assess
-from ..framework import parameters, widgets
-from ..framework.base import ANALYSE, Algorithm, Job, Results
-from ..framework.inputs import Inputs
-from ..framework.outputs import Outputs
-from ..framework.reference import read_reference
+from ...rasters.transaction import write_text
+from ...tasks.assessment import assess_accuracy
+from ...tasks.reports.accuracy_report import (
+    accuracy_headline,
+    describe_area_estimate,
+    describe_recall_and_precision,
+    render_accuracy_report,
+)
+from ..framework import parameters
+from ..framework import parameters as widgets
+from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.inputs import AlgorithmInputs
+from ..framework.outputs import AlgorithmOutputs
+from ..framework.reference_labels import read_reference
 
 
 class AccuracyAlgorithm(Algorithm):
     identifier = "accuracy"
     title = tr("Assess a change map's accuracy")
-    toolbox_group = ANALYSE
+    toolbox_group = ANALYSE_GROUP
     keywords = tr("kappa,confusion matrix,error matrix,validation,f1,area estimate")
-    paragraphs = (
+    help_paragraphs = (
         tr("Scores a change map against a reference raster, or against labelled points, polygons or coordinates."),
         tr(
             "It gives the error matrix, overall accuracy, kappa, F1, user's and producer's accuracy, and false and "
@@ -34,7 +40,7 @@ class AccuracyAlgorithm(Algorithm):
         ),
     )
 
-    def define(self) -> list[Any]:
+    def define_parameters(self) -> list[Any]:
         return [
             parameters.change_map("INPUT"),
             *parameters.reference(),
@@ -47,7 +53,7 @@ class AccuracyAlgorithm(Algorithm):
             QgsProcessingOutputNumber("UNSURE", tr("Reference features left out as unsure")),
         ]
 
-    def plan(self, inputs: Inputs) -> Job:
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
         change, reference = inputs.raster("INPUT"), read_reference(inputs, inputs.footprint("INPUT"))
         if reference is None:
             raise ChangeMapError(
@@ -55,15 +61,24 @@ class AccuracyAlgorithm(Algorithm):
                 "missing-reference",
             )
 
-        def job(runner: Runner, outputs: Outputs) -> Results:
-            assessment = assess(change, reference, runner)
-            if report := outputs.path("REPORT"):
-                write_text(report, accuracy_report(assessment, runner.notes, runner.warnings, outputs.provenance))
-            for line in filter(None, (headline(assessment), in_plain_words(assessment), area_sentence(assessment))):
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            assessment = assess_accuracy(change, reference, runner)
+            if report := outputs.staged_path("REPORT"):
+                write_text(
+                    report, render_accuracy_report(assessment, runner.notes, runner.warnings, outputs.provenance)
+                )
+            for line in filter(
+                None,
+                (
+                    accuracy_headline(assessment),
+                    describe_recall_and_precision(assessment),
+                    describe_area_estimate(assessment),
+                ),
+            ):
                 runner.note(line)
-            area = assessment.estimates.get(AREA) if assessment.in_square_metres else None
+            area = assessment.estimates.get(CHANGED_AREA) if assessment.in_square_metres else None
             sizes = (area.value, area.margin, area.low, area.high) if area else (None,) * 4
             names = (f"ESTIMATED_AREA{part}" for part in ("", "_MARGIN", "_LOW", "_HIGH"))
-            return {**assessment.measures(), **dict(zip(names, sizes)), "UNSURE": assessment.unsure}
+            return {**assessment.measures(), **dict(zip(names, sizes)), "UNSURE": assessment.unsure_count}
 
         return job

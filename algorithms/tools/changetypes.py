@@ -6,25 +6,26 @@ from typing import Any
 
 from qgis.core import QgsProcessingOutputNumber
 
-from ...core.analysis.kinds import MAX_KINDS
+from ...core.accuracy.change_directions import MAX_CHANGE_TYPES
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
-from ...core.results import in_hectares
-from ...reports.page import hectares
-from ...tasks.kinds import Sorting
-from ..framework import parameters, styles, widgets
-from ..framework.base import ANALYSE, Algorithm, Job, Results
-from ..framework.inputs import Inputs
-from ..framework.loading import Level
-from ..framework.outputs import Outputs
+from ...core.results import to_hectares
+from ...tasks.change_types import ChangeTypeClustering
+from ...tasks.reports.markup import format_hectares
+from ..framework import display, parameters
+from ..framework import parameters as widgets
+from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.display import LayerRole
+from ..framework.inputs import AlgorithmInputs
+from ..framework.outputs import AlgorithmOutputs
 
 
 class ChangeTypesAlgorithm(Algorithm):
     identifier = "changetypes"
     title = tr("Sort change into kinds")
-    toolbox_group = ANALYSE
+    toolbox_group = ANALYSE_GROUP
     keywords = tr("types,classes,direction,change vector,cluster")
-    paragraphs = (
+    help_paragraphs = (
         tr(
             "Groups the changed pixels by how their bands moved, so that clearing and regrowth, or flooding and "
             "drying, come apart."
@@ -35,38 +36,40 @@ class ChangeTypesAlgorithm(Algorithm):
         ),
     )
 
-    def define(self) -> list[Any]:
+    def define_parameters(self) -> list[Any]:
         count = tr("0 lets the data choose from one to six kinds.")
         return [
-            *parameters.images(),
+            *parameters.image_pair(),
             parameters.change_map("CHANGE"),
             parameters.imagery(),
-            widgets.number("KINDS", tr("Number of kinds (0: automatic)"), count, 0, (0, MAX_KINDS)),
+            widgets.number("KINDS", tr("Number of kinds (0: automatic)"), count, 0, (0, MAX_CHANGE_TYPES)),
             *parameters.bands(),
             *widgets.advanced(parameters.normalize(), parameters.coregister(False), parameters.mask()),
-            *parameters.limits(),
+            *parameters.advanced_input_options(),
             widgets.raster_output(
                 "OUTPUT", tr("Kinds of change"), tr("0 unchanged, the kinds from 1 by size, 255 no data.")
             ),
             widgets.features_output(
-                "TABLE", tr("Table of kinds"), tr("A row for each kind."), widgets.TABLE, optional=True
+                "TABLE", tr("Table of kinds"), tr("A row for each kind."), widgets.TABLE_SOURCE, optional=True
             ),
             QgsProcessingOutputNumber("KINDS_FOUND", tr("Number of kinds found")),
         ]
 
-    def plan(self, inputs: Inputs) -> Job:
-        sorting = Sorting(inputs.pair(), inputs.raster("CHANGE"), inputs.options(), inputs.get("Int", "KINDS"))
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
+        sorting = ChangeTypeClustering(
+            inputs.pair(), inputs.raster("CHANGE"), inputs.options(), inputs.parameter_as("Int", "KINDS")
+        )
 
-        def job(runner: Runner, outputs: Outputs) -> Results:
-            bands, kinds, legend = sorting.run(outputs.path("OUTPUT"), outputs.provenance, runner)
-            outputs.show("OUTPUT", Level.CLASSES, styles.classes(legend))
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            bands, kinds, legend = sorting.run(outputs.staged_path("OUTPUT"), outputs.provenance, runner)
+            outputs.set_display("OUTPUT", LayerRole.CLASSES, display.class_style(legend))
             for kind in kinds:
-                size = tr("{0:,} pixels").format(kind.pixels) if kind.area is None else hectares(kind.area)
-                outputs.conclude(tr("Kind {0} ({1})").format(kind.name, size))
+                size = tr("{0:,} pixels").format(kind.pixels) if kind.area is None else format_hectares(kind.area)
+                outputs.log_result(tr("Kind {0} ({1})").format(kind.name, size))
             # A band that is compared with several others gets a column for each.
             names = [f"band_{band}" + "_" * bands[:index].count(band) for index, band in enumerate(bands)]
             columns = {"kind": int, "name": str, "pixels": int, "area_ha": float, **dict.fromkeys(names, float)}
-            rows = ((kind.number, kind.name, kind.pixels, in_hectares(kind.area), *kind.mean_change) for kind in kinds)
+            rows = ((kind.number, kind.name, kind.pixels, to_hectares(kind.area), *kind.mean_change) for kind in kinds)
             outputs.write_features("TABLE", columns, rows)
             return {"KINDS_FOUND": len(kinds)}
 

@@ -7,16 +7,17 @@ from typing import Any
 
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
-from ...core.results import COMPARED_MEASURES, Entry, in_hectares
-from ...tasks.comparison import Comparison
+from ...core.results import COMPARED_MEASURES, DetectorResult, to_hectares
+from ...tasks.comparison import DetectorComparison
 from ...tasks.legends import agreement_legend
-from ..detectors import DETECTORS
-from ..framework import parameters, styles, widgets
-from ..framework.base import ANALYSE, DETECT, Algorithm, Job, Results
-from ..framework.inputs import Inputs
-from ..framework.loading import Level
-from ..framework.outputs import Outputs
-from ..framework.reference import read_reference
+from ..detectors.registry import DETECTORS
+from ..framework import display, parameters
+from ..framework import parameters as widgets
+from ..framework.base import ANALYSE_GROUP, DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.display import LayerRole
+from ..framework.inputs import AlgorithmInputs
+from ..framework.outputs import AlgorithmOutputs
+from ..framework.reference_labels import read_reference
 
 _COLUMNS = {
     "detector": str, "name": str, "pixels": int, "fraction": float, "area_ha": float, "seconds": float,
@@ -27,9 +28,9 @@ _COLUMNS = {
 class CompareAlgorithm(Algorithm):
     identifier = "compare"
     title = tr("Compare change detectors")
-    toolbox_group = ANALYSE
+    toolbox_group = ANALYSE_GROUP
     keywords = tr("agreement,benchmark,side by side,ensemble")
-    paragraphs = (
+    help_paragraphs = (
         tr("Runs several detectors on one pair, each with its default settings, and shows where they agree."),
         tr(
             "The table and the report give each one's changed area and time, and its accuracy if you add a reference. "
@@ -37,34 +38,34 @@ class CompareAlgorithm(Algorithm):
         ),
     )
 
-    def define(self) -> list[Any]:
-        main = [index for index, detector in enumerate(DETECTORS) if detector.toolbox_group == DETECT]
+    def define_parameters(self) -> list[Any]:
+        main = [index for index, detector in enumerate(DETECTORS) if detector.toolbox_group == DETECT_GROUP]
         titles = [detector.title for detector in DETECTORS]
         return [
-            *parameters.images(),
+            *parameters.image_pair(),
             parameters.imagery(),
-            widgets.choice("DETECTORS", tr("Detectors"), tr("The detectors to run."), titles, main),
+            widgets.enum("DETECTORS", tr("Detectors"), tr("The detectors to run."), titles, main),
             parameters.mask(),
             *parameters.reference(),
             *parameters.bands(),
             *widgets.advanced(parameters.min_size(), parameters.normalize()),
             *widgets.advanced(
-                widgets.described(
+                widgets.with_help(
                     parameters.coregister(False), tr("For all detectors; the automatic one always does it.")
                 )
             ),
-            *parameters.limits(),
+            *parameters.advanced_input_options(),
             widgets.raster_output(
                 "OUTPUT", tr("Agreement"), tr("How many of the detectors find change in each pixel.")
             ),
             widgets.features_output(
-                "TABLE", tr("Comparison"), tr("A row for each detector."), widgets.TABLE, optional=True
+                "TABLE", tr("Comparison"), tr("A row for each detector."), widgets.TABLE_SOURCE, optional=True
             ),
             widgets.report_output(tr("One HTML file with the table, and the maps side by side."), by_default=True),
         ]
 
-    def plan(self, inputs: Inputs) -> Job:
-        chosen = dict.fromkeys(inputs.numbers("DETECTORS"))
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
+        chosen = dict.fromkeys(inputs.integers("DETECTORS"))
         if not chosen or not set(chosen) <= set(range(len(DETECTORS))):
             raise ChangeMapError(
                 tr("Choose detectors by their numbers, 0 to {0}.").format(len(DETECTORS) - 1), "unknown-detector"
@@ -72,22 +73,24 @@ class CompareAlgorithm(Algorithm):
         detectors = [(kind.identifier, kind.title, kind.method()) for kind in (DETECTORS[index] for index in chosen)]
         options = inputs.options()
         options = replace(options, coregister=options.coregister or None)
-        comparison = Comparison(
+        comparison = DetectorComparison(
             inputs.pair(), detectors, options, read_reference(inputs, inputs.footprint("BEFORE", "AFTER"))
         )
 
-        def job(runner: Runner, outputs: Outputs) -> Results:
-            entries = comparison.run(outputs.path("OUTPUT"), outputs.path("REPORT"), outputs.provenance, runner)
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            entries = comparison.run(
+                outputs.staged_path("OUTPUT"), outputs.staged_path("REPORT"), outputs.provenance, runner
+            )
             legend = agreement_legend(sum(entry.summary is not None for entry in entries))
-            outputs.show("OUTPUT", Level.MAP, styles.classes(legend))
+            outputs.set_display("OUTPUT", LayerRole.MAP, display.class_style(legend))
             outputs.write_features("TABLE", _COLUMNS, map(_row, entries))
             return {}
 
         return job
 
 
-def _row(entry: Entry) -> list[Any]:
+def _row(entry: DetectorResult) -> list[Any]:
     summary, measures = entry.summary, entry.measures or {}
-    amounts = summary and (summary.changed_pixels, summary.changed_fraction, in_hectares(summary.changed_area))
+    amounts = summary and (summary.changed_pixels, summary.changed_fraction, to_hectares(summary.changed_area))
     figures = *(amounts or [None] * 3), entry.seconds, *map(measures.get, COMPARED_MEASURES)
-    return [entry.identifier, entry.name, *figures, " ".join(entry.remarks)]
+    return [entry.identifier, entry.name, *figures, " ".join(entry.messages)]

@@ -8,11 +8,12 @@ from qgis.core import QgsProcessingOutputBoolean, QgsProcessingOutputNumber
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
-from ...tasks.matching import coregister, tie_point_rows
-from ..framework import parameters, widgets
-from ..framework.base import PREPARE, Algorithm, Job, Results
-from ..framework.inputs import Inputs
-from ..framework.outputs import POINT, Outputs
+from ...tasks.image_export import tie_point_rows, write_coregistered
+from ..framework import parameters
+from ..framework import parameters as widgets
+from ..framework.base import PREPARE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.inputs import AlgorithmInputs
+from ..framework.outputs import WKB_POINT, AlgorithmOutputs
 
 _COLUMNS = {"shift_x": float, "shift_y": float, "residual": float, "used": int}
 
@@ -20,9 +21,9 @@ _COLUMNS = {"shift_x": float, "shift_y": float, "residual": float, "used": int}
 class CoregisterAlgorithm(Algorithm):
     identifier = "coregister"
     title = tr("Co-register two dates")
-    toolbox_group = PREPARE
+    toolbox_group = PREPARE_GROUP
     keywords = tr("coregister,registration,align,shift,offset")
-    paragraphs = (
+    help_paragraphs = (
         tr("Measures how the after image lies against the before image, and writes it moved into place."),
         tr(
             "It corrects a shift of up to a fifth of the scene, a few degrees of rotation, a few percent of scale and "
@@ -31,20 +32,20 @@ class CoregisterAlgorithm(Algorithm):
         ),
     )
 
-    def define(self) -> list[Any]:
+    def define_parameters(self) -> list[Any]:
         text = tr("The after image on the before image's grid, as floating-point values.")
         return [
-            *parameters.images(),
+            *parameters.image_pair(),
             parameters.imagery(),
             parameters.mask(),
             *parameters.bands(),
-            *parameters.limits(),
+            *parameters.advanced_input_options(),
             widgets.raster_output("OUTPUT", tr("Co-registered after image"), text),
             widgets.features_output(
                 "TIE_POINTS",
                 tr("Tie points"),
                 tr("Each matched window, with its shift and the model's residual in pixels, and whether it was used."),
-                widgets.POINTS,
+                widgets.POINT_SOURCE,
                 optional=True,
                 by_default=False,
             ),
@@ -54,14 +55,19 @@ class CoregisterAlgorithm(Algorithm):
             QgsProcessingOutputBoolean("APPLIED", tr("Whether the shift was removed")),
         ]
 
-    def plan(self, inputs: Inputs) -> Job:
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
         pair, crs = inputs.pair(), inputs.footprint("BEFORE").crs
 
-        def job(runner: Runner, outputs: Outputs) -> Results:
-            registration, grid = coregister(pair, outputs.path("OUTPUT"), runner)
-            outputs.write_features("TIE_POINTS", _COLUMNS, tie_point_rows(registration, grid), crs, POINT)
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            registration, grid = write_coregistered(pair, outputs.staged_path("OUTPUT"), runner)
+            outputs.write_features("TIE_POINTS", _COLUMNS, tie_point_rows(registration, grid), crs, WKB_POINT)
             fit = registration.fit
-            y, x = fit.warp.middle.tolist() if fit else (None, None)
-            return {"SHIFT_X": x, "SHIFT_Y": y, "APPLIED": bool(registration.warp), "RESIDUAL": fit and fit.error}
+            y, x = fit.warp.centre_shift.tolist() if fit else (None, None)
+            return {
+                "SHIFT_X": x,
+                "SHIFT_Y": y,
+                "APPLIED": bool(registration.warp),
+                "RESIDUAL": fit and fit.median_residual,
+            }
 
         return job

@@ -6,19 +6,20 @@ from typing import Any
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
-from ...tasks.matching import normalize
-from ..framework import parameters, widgets
-from ..framework.base import PREPARE, Algorithm, Job, Results
-from ..framework.inputs import Inputs
-from ..framework.outputs import Outputs
+from ...tasks.image_export import write_normalised
+from ..framework import parameters
+from ..framework import parameters as widgets
+from ..framework.base import PREPARE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.inputs import AlgorithmInputs
+from ..framework.outputs import AlgorithmOutputs
 
 
 class NormalizeAlgorithm(Algorithm):
     identifier = "normalize"
     title = tr("Match brightness between two dates")
-    toolbox_group = PREPARE
+    toolbox_group = PREPARE_GROUP
     keywords = tr("radiometric,normalize,normalise,normalization,histogram matching,regression")
-    paragraphs = (
+    help_paragraphs = (
         tr("Gives the after image the brightness and value scale of the before image (radiometric normalisation)."),
         tr(
             "The match is measured on pixels that did not change, within the mask, area and extent, and applied to the "
@@ -26,23 +27,23 @@ class NormalizeAlgorithm(Algorithm):
         ),
     )
 
-    def define(self) -> list[Any]:
+    def define_parameters(self) -> list[Any]:
         text = tr("The after image on its own grid, as floating-point values in the before image's units.")
         return [
-            *parameters.images(),
+            *parameters.image_pair(),
             parameters.imagery(),
             parameters.normalize(),
             parameters.mask(),
             *parameters.bands(),
-            *parameters.limits(),
+            *parameters.advanced_input_options(),
             widgets.raster_output("OUTPUT", tr("Matched after image"), text),
         ]
 
-    def plan(self, inputs: Inputs) -> Job:
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
         pair, options = inputs.pair(), inputs.options()
 
-        def job(runner: Runner, outputs: Outputs) -> Results:
-            normalize(pair, options, outputs.path("OUTPUT"), runner)
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            write_normalised(pair, options, outputs.staged_path("OUTPUT"), runner)
             return {}
 
         return job

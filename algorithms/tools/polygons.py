@@ -8,13 +8,14 @@ from qgis.core import QgsProcessingOutputNumber
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
-from ...reports.page import hectares
-from ...tasks.polygons import trace_patches
-from ..framework import parameters, styles, widgets
-from ..framework.base import ANALYSE, Algorithm, Job, Results
-from ..framework.inputs import Inputs
-from ..framework.loading import Level
-from ..framework.outputs import Outputs
+from ...tasks.polygons import polygonize_patches
+from ...tasks.reports.markup import format_hectares
+from ..framework import display, parameters
+from ..framework import parameters as widgets
+from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.display import LayerRole
+from ..framework.inputs import AlgorithmInputs
+from ..framework.outputs import AlgorithmOutputs
 
 _COLUMNS = {"id": int, "pixels": int, "area_ha": float, "mean_score": float}
 
@@ -22,9 +23,9 @@ _COLUMNS = {"id": int, "pixels": int, "area_ha": float, "mean_score": float}
 class PolygonsAlgorithm(Algorithm):
     identifier = "polygons"
     title = tr("Change map to polygons")
-    toolbox_group = ANALYSE
+    toolbox_group = ANALYSE_GROUP
     keywords = tr("polygonize,vectorize,patches,hectares,area")
-    paragraphs = (
+    help_paragraphs = (
         tr("Turns each changed patch into a polygon with its area in hectares."),
         tr(
             "Areas are measured on the ellipsoid, so they are right in any CRS. Pixels that touch only at a corner "
@@ -32,30 +33,32 @@ class PolygonsAlgorithm(Algorithm):
         ),
     )
 
-    def define(self) -> list[Any]:
+    def define_parameters(self) -> list[Any]:
         return [
             parameters.change_map("INPUT"),
             widgets.raster(
                 "SCORE", tr("Change score"), tr("The detector's score, to rank the patches by."), optional=True
             ),
             widgets.number("MIN_AREA", tr("Minimum area in hectares"), tr("Smaller patches are left out."), 0.0, (0,)),
-            widgets.features_output("OUTPUT", tr("Changed patches"), tr("One polygon a patch."), widgets.POLYGONS),
+            widgets.features_output(
+                "OUTPUT", tr("Changed patches"), tr("One polygon a patch."), widgets.POLYGON_SOURCE
+            ),
             QgsProcessingOutputNumber("POLYGONS", tr("Number of polygons")),
         ]
 
-    def plan(self, inputs: Inputs) -> Job:
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
         change, score, crs = inputs.raster("INPUT"), inputs.optional_raster("SCORE"), inputs.footprint("INPUT").crs
-        min_hectares = inputs.get("Double", "MIN_AREA")
+        min_hectares = inputs.parameter_as("Double", "MIN_AREA")
 
-        def job(runner: Runner, outputs: Outputs) -> Results:
-            with trace_patches(change, score, min_hectares, runner) as (areas, patches):
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            with polygonize_patches(change, score, min_hectares, runner) as (areas, patches):
                 outputs.write_features("OUTPUT", _COLUMNS, patches, crs)
             written = tr("{0:,} polygons were written.").format(len(areas))
             if areas.any():
                 text = tr("{0} They cover {1}, and the largest {2}.")
-                written = text.format(written, hectares(areas.sum()), hectares(areas.max()))
-            outputs.conclude(written)
-            outputs.show("OUTPUT", Level.FEATURES, styles.patches)
+                written = text.format(written, format_hectares(areas.sum()), format_hectares(areas.max()))
+            outputs.log_result(written)
+            outputs.set_display("OUTPUT", LayerRole.FEATURES, display.apply_polygon_style)
             return {"POLYGONS": len(areas)}
 
         return job

@@ -7,22 +7,21 @@ from typing import Any
 
 from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingOutputNumber, QgsProcessingParameterFile
 
-from ...core.base.bands import Imagery
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
-from ...core.recognise.dates import typed_date
-from ...core.series.legend import date_classes
-from ...core.series.settings import SENSITIVITY_LIMITS, Settings
+from ...core.metadata.bands import Imagery
+from ...core.metadata.dates import parse_user_date
+from ...core.series.period import SENSITIVITY_LIMITS, SeriesSettings
 from ...rasters.reading.source import Source
-from ...tasks.dating import SeriesTargets, date_changes
-from ...tasks.series import Series, grid_of_series
-from ..framework import parameters, styles, widgets
-from ..framework.base import DETECT, Algorithm, Job, Results
-from ..framework.detector import change_output, map_results, present_map
-from ..framework.inputs import Inputs
-from ..framework.layers import Footprint
-from ..framework.loading import Level
-from ..framework.outputs import Outputs
+from ...tasks.legends import date_legend
+from ...tasks.series import SeriesInputs, SeriesOutputPaths, detect_series_changes, read_series_grid
+from ..framework import display, parameters
+from ..framework import parameters as widgets
+from ..framework.base import DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.detector import define_change_output, define_map_results, publish_map
+from ..framework.display import LayerRole
+from ..framework.inputs import AlgorithmInputs, Footprint
+from ..framework.outputs import AlgorithmOutputs
 
 _LOSS_ONLY = 1
 
@@ -30,9 +29,9 @@ _LOSS_ONLY = 1
 class SeriesAlgorithm(Algorithm):
     identifier = "series"
     title = tr("Date change in a series of images")
-    toolbox_group = DETECT
+    toolbox_group = DETECT_GROUP
     keywords = tr("time series,stack,when,monitoring,breaks,deforestation,disturbance,CCDC,COLD,BFAST")
-    paragraphs = (
+    help_paragraphs = (
         tr("Finds where and when the ground changed, in dozens or hundreds of dates of one place."),
         tr(
             "It learns each pixel's usual year from the dates before the period, and looks for lasting departures from "
@@ -46,7 +45,7 @@ class SeriesAlgorithm(Algorithm):
         tr("To see why a pixel got its date, open Raster > ChangeMap > Plot a pixel's series, and click on the map."),
     )
 
-    def define(self) -> list[Any]:
+    def define_parameters(self) -> list[Any]:
         images = tr("Rasters or products, in any order. The result lies on the grid that most dates share.")
         folder = QgsProcessingParameterFile(
             "FOLDER", tr("Or a folder of them"), QgsProcessingParameterFile.Behavior.Folder, optional=True
@@ -56,17 +55,19 @@ class SeriesAlgorithm(Algorithm):
         kinds = tr("All change"), tr("Only loss of vegetation")
         sensitivity = tr("Higher finds fainter change, and more false change. At 100, half the departure is enough.")
         return [
-            widgets.images("IMAGES", tr("Images of all dates"), images),
-            widgets.described(folder, tr("All rasters and products in it and in its folders are taken.")),
-            widgets.words("FROM", tr("Look for change from"), start),
-            widgets.words("TO", tr("Look for change up to"), end),
-            widgets.choice("CHANGE", tr("What to map"), tr("Clearing, fire and building all lose vegetation."), kinds),
-            widgets.number("SENSITIVITY", tr("Sensitivity"), sensitivity, Settings.sensitivity, SENSITIVITY_LIMITS),
+            widgets.image_list("IMAGES", tr("Images of all dates"), images),
+            widgets.with_help(folder, tr("All rasters and products in it and in its folders are taken.")),
+            widgets.string("FROM", tr("Look for change from"), start),
+            widgets.string("TO", tr("Look for change up to"), end),
+            widgets.enum("CHANGE", tr("What to map"), tr("Clearing, fire and building all lose vegetation."), kinds),
+            widgets.number(
+                "SENSITIVITY", tr("Sensitivity"), sensitivity, SeriesSettings.sensitivity, SENSITIVITY_LIMITS
+            ),
             *widgets.advanced(*self._advanced()),
-            change_output(),
+            define_change_output(),
             *self._further_rasters(),
             widgets.report_output(tr("One HTML file with the changed area over time, and all settings."), False),
-            *map_results(),
+            *define_map_results(),
             QgsProcessingOutputNumber("DATES", tr("Number of dates used")),
         ]
 
@@ -78,11 +79,11 @@ class SeriesAlgorithm(Algorithm):
         )
         bands = tr("Their numbers in each date's file, such as 3,4,5. Leave empty for blue to short-wave infrared.")
         return [
-            widgets.switch("SCENE_WIDE", tr("Ignore what the whole scene does"), scene_wide, True),
+            widgets.boolean("SCENE_WIDE", tr("Ignore what the whole scene does"), scene_wide, True),
             parameters.imagery(),
-            widgets.words("BANDS", tr("Bands to compare"), bands),
+            widgets.string("BANDS", tr("Bands to compare"), bands),
             parameters.mask(),
-            *parameters.areas(),
+            *parameters.area_and_extent(),
             parameters.quality(),
             parameters.nodata(),
             parameters.guess(),
@@ -105,34 +106,38 @@ class SeriesAlgorithm(Algorithm):
         ]
 
     @staticmethod
-    def series(inputs: Inputs) -> Series:
-        folders = [Source.at(inputs.get("File", "FOLDER"))] if inputs.raw("FOLDER") else []
-        bands, nodata, scaling = inputs.numbers("BANDS"), inputs.number("NODATA"), inputs.scaling("SCALING")
+    def read_series(inputs: AlgorithmInputs) -> SeriesInputs:
+        folders = [Source.from_uri(inputs.parameter_as("File", "FOLDER"))] if inputs.raw_value("FOLDER") else []
+        bands, nodata, scaling = inputs.integers("BANDS"), inputs.number("NODATA"), inputs.scaling("SCALING")
         given = *inputs.raster_list("IMAGES"), *folders
         images = [replace(source, bands=bands, nodata=nodata, scaling=scaling) for source in given]
-        settings = Settings(
-            typed_date(inputs.text("FROM"), "FROM"),
-            typed_date(inputs.text("TO"), "TO", is_end=True),
-            inputs.get("Enum", "CHANGE") == _LOSS_ONLY,
-            inputs.get("Double", "SENSITIVITY"),
-            inputs.get("Boolean", "SCENE_WIDE"),
+        settings = SeriesSettings(
+            parse_user_date(inputs.text("FROM"), "FROM"),
+            parse_user_date(inputs.text("TO"), "TO", is_end=True),
+            inputs.parameter_as("Enum", "CHANGE") == _LOSS_ONLY,
+            inputs.parameter_as("Double", "SENSITIVITY"),
+            inputs.parameter_as("Boolean", "SCENE_WIDE"),
         )
-        selection = inputs.selection_in(
-            lambda masks: Footprint(QgsCoordinateReferenceSystem(grid_of_series(images, masks).crs), None)
+        selection = inputs.selection_from_footprint(
+            lambda masks: Footprint(QgsCoordinateReferenceSystem(read_series_grid(images, masks).crs), None)
         )
-        return Series(images, settings, selection, Imagery(inputs.get("Enum", "IMAGERY")))
+        return SeriesInputs(images, settings, selection, Imagery(inputs.parameter_as("Enum", "IMAGERY")))
 
-    def plan(self, inputs: Inputs) -> Job:
-        series, scheduler = self.series(inputs), inputs.get("String", "SCHEDULER").strip()
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
+        series, scheduler = self.read_series(inputs), inputs.parameter_as("String", "SCHEDULER").strip()
 
-        def job(runner: Runner, outputs: Outputs) -> Results:
-            targets = SeriesTargets(*map(outputs.path, ("OUTPUT", "DATE", "CONFIRMED", "SIZE", "BREAKS", "REPORT")))
-            summary, tally = date_changes(series, targets, outputs.provenance, outputs.spare, runner, scheduler)
-            results = present_map(summary, tr("{0} to {1}").format(*tally.period), "SIZE", runner, outputs)
-            outputs.show("DATE", Level.CLASSES, styles.dates(date_classes(tally.period)))
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            targets = SeriesOutputPaths(
+                *map(outputs.staged_path, ("OUTPUT", "DATE", "CONFIRMED", "SIZE", "BREAKS", "REPORT"))
+            )
+            summary, tally = detect_series_changes(
+                series, targets, outputs.provenance, outputs.protect_inputs, runner, scheduler
+            )
+            results = publish_map(summary, tr("{0} to {1}").format(*tally.period), "SIZE", runner, outputs)
+            outputs.set_display("DATE", LayerRole.CLASSES, display.date_style(date_legend(tally.period)))
             up_to_the_last = tally.period._replace(last=tally.dates[-1])
-            outputs.show("CONFIRMED", Level.EXTRA, styles.dates(date_classes(up_to_the_last)))
-            outputs.show("BREAKS", Level.EXTRA, styles.counts)
+            outputs.set_display("CONFIRMED", LayerRole.AUXILIARY, display.date_style(date_legend(up_to_the_last)))
+            outputs.set_display("BREAKS", LayerRole.AUXILIARY, display.apply_count_style)
             return {**results, "DATES": len(tally.dates)}
 
         return job

@@ -38,7 +38,7 @@ def host_settings() -> Iterator[None]:
 
 
 @contextmanager
-def changing() -> Iterator[ExitStack]:
+def changing_host_settings() -> Iterator[ExitStack]:
     """Give one thread at a time the stack on which to put what undoes its change of a setting."""
     with _lock:
         if not _users:
@@ -48,7 +48,7 @@ def changing() -> Iterator[ExitStack]:
 
 def change_once(change: Callable[[ExitStack], None]) -> None:
     """Call `change` with the stack of what undoes the changes, unless that change is in force already."""
-    with changing() as undo:
+    with changing_host_settings() as undo:
         if change not in _changes_made:
             _changes_made.add(change)
             change(undo)

@@ -20,7 +20,7 @@ class Library(NamedTuple):
 
     pypi: str
     debian: str
-    probe: str
+    test_module: str
 
 
 PACKAGES = {
@@ -35,13 +35,13 @@ PACKAGES = {
 
 def require(*names: str) -> None:
     """Raise an error that says why any of the packages cannot be imported, and how to install them."""
-    outcomes = {PACKAGES[name]: _import(PACKAGES[name].probe) for name in names}
+    outcomes = {PACKAGES[name]: _import(PACKAGES[name].test_module) for name in names}
     failures = {package: error for package, error in outcomes.items() if isinstance(error, BaseException)}
     if failures:
         raise _missing(failures) from next(iter(failures.values()))
 
 
-def imported(module: str) -> Any:
+def try_import(module: str) -> Any:
     """Return a module that only makes things faster, or None if it cannot be imported."""
     outcome = _import(module)
     return None if isinstance(outcome, BaseException) else outcome

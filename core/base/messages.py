@@ -1,13 +1,33 @@
-"""Errors and warnings for the user, and the hook that translates every message.
+"""Takes passwords, keys and signatures out of text that people may hand on.
+
+Errors and warnings for the user, and the hook that translates every message.
 
 Each error and warning has a code such as "no-valid-pixels", which stays the same when its wording or language changes.
 """
 
 from __future__ import annotations
 
+import re
 from typing import Any, Callable
 
-from .redaction import redacted
+_VALUE = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\{[^}]*\}|[^\s|;'"]+)"""  # Quoted, in braces or bare
+_TELLING_KEY = r"[\w.-]*(?:password|passwd|pwd|secret|token|api_?key|access_key|authorization)[\w.-]*"
+_RULES = [
+    # What is kept, what is hidden, and an example
+    (r"\|credential:\w+=", r"""[^|\n'"]*"""),  # |credential:KEY=value
+    (r"\w://", r"""[^\s/?]+(?=@)|[^\s/?:@]+:(?!\d+[/?])[^\n?]*?(?=@[^\s@/]+/)"""),  # A URL's login, up to the @
+    (r"(?:(?:https?|ftps?)://[^\s?]*|/vsi\w+)\?", r"""[^\s|'"}]+"""),  # https://host/a.tif?signature=...
+    (r"\b(?:oci|odbc|georaster|geor):[^\s/,@:]+[/,]", r"[^\s@,]+"),  # OCI:user/password@database
+    (rf"(?:^|(?<=[\s|;:,&?'\"(])){_TELLING_KEY} ?= ?", _VALUE),  # PG:dbname=maps password='...'
+]
+_PATTERNS = [re.compile(f"({kept})(?:{hidden})", re.IGNORECASE) for kept, hidden in _RULES]
+
+
+def redact(text: str) -> str:
+    """With *** in place of each secret."""
+    for pattern in _PATTERNS:
+        text = pattern.sub(r"\1***", text)
+    return text
 
 
 class Diagnostic(str):
@@ -19,8 +39,8 @@ class Diagnostic(str):
     code: str
     is_warning: bool
 
-    def __new__(cls, message: str, code: str = "", is_warning: bool = True) -> Diagnostic:
-        diagnostic = super().__new__(cls, redacted(message))
+    def __new__(cls, message: str, code: str, is_warning: bool = True) -> Diagnostic:
+        diagnostic = super().__new__(cls, redact(message))
         diagnostic.code = code
         diagnostic.is_warning = is_warning
         return diagnostic
@@ -37,7 +57,7 @@ class ChangeMapError(Exception):
     """
 
     def __init__(self, message: str, code: str = "") -> None:
-        super().__init__(redacted(message))
+        super().__init__(redact(message))
         self.code = code
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -45,7 +65,7 @@ class ChangeMapError(Exception):
         return type(self).__new__, (type(self),), {**vars(self), "args": self.args}
 
 
-def with_code(problem: Diagnostic | ChangeMapError) -> str:
+def format_with_code(problem: Diagnostic | ChangeMapError) -> str:
     """Format a warning or an error as QGIS's log shows it, with its code in brackets."""
     return f"{problem} [{problem.code}]"
 
@@ -68,6 +88,6 @@ def tr(text: str) -> str:
     return _translate(text)
 
 
-def numbers(*values: float) -> str:
+def format_numbers(*values: float) -> str:
     """Fitted values as the log shows them."""
     return ", ".join(f"{value:.4g}" for value in values)

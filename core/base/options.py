@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from enum import IntEnum
 
 
@@ -14,3 +15,12 @@ class Normalization(IntEnum):
     MEAN_DEVIATION = 3
     HISTOGRAM = 4
     LEAST_SQUARES = 5
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings that all methods share. `coregister` left at None follows the method."""
+
+    normalization: Normalization = Normalization.AUTOMATIC
+    coregister: bool | None = None
+    min_size: int = 0

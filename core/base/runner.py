@@ -15,13 +15,20 @@ from typing import Any, Callable, TypeVar
 from weakref import WeakSet
 
 from .host import change_once, host_settings
-from .jobs import JobResult, cancelled_when, check_cancelled, run_job
-from .messages import Diagnostic
-from .redaction import redacted
-from .threads import POLL_SECONDS, Pool, limit_blas_threads, with_large_stack
+from .jobs import (
+    POLL_SECONDS,
+    JobResult,
+    LargeStackPool,
+    cancelled_when,
+    check_cancelled,
+    limit_blas_threads,
+    run_job,
+    run_with_large_stack,
+)
+from .messages import Diagnostic, redact
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+JobOutput = TypeVar("JobOutput")
 
 DEFAULT_MEMORY_MB = 768
 TILE_ALIGNMENT = 16  # Wavelet levels, pyramids and ICM's sweep order repeat within this many pixels.
@@ -78,20 +85,20 @@ class Runner:
     tile_size: int = 0
     notes: list[str] = field(default_factory=list)
     warnings: list[Diagnostic] = field(default_factory=list)
-    findings: set[Any] = field(default_factory=set)  # What its jobs gave to `record_finding`
+    job_events: set[Any] = field(default_factory=set)  # What its jobs gave to `record_finding`
     _span: tuple[float, float] = (0.0, 0.0)
     _maps: WeakSet[Generator[Any, None, None]] = field(default_factory=WeakSet)
 
     def note(self, text: str) -> None:
-        self.notes.append(redacted(text))
+        self.notes.append(redact(text))
         self.feedback.note(self.notes[-1])
 
-    def warn(self, message: str, code: str = "") -> None:
+    def warn(self, message: str, code: str) -> None:
         """Log a warning, and keep it for the summary and the report."""
         self.warnings.append(Diagnostic(message, code))
         self.feedback.warn(self.warnings[-1])
 
-    def warn_all(self, diagnostics: Iterable[Diagnostic]) -> None:
+    def log_diagnostics(self, diagnostics: Iterable[Diagnostic]) -> None:
         """Log each diagnostic as a warning, or as a note if it is none."""
         for diagnostic in diagnostics:
             if diagnostic.is_warning:
@@ -106,21 +113,21 @@ class Runner:
         self.feedback.step(text)
         self.advance(0)
 
-    def part(self, index: int, count: int) -> Runner:
+    def split_progress(self, index: int, count: int) -> Runner:
         """A runner whose progress fills one of so many equal parts of the current step."""
         start, width = self._span[0], (self._span[1] - self._span[0]) / count
         return replace(self, _span=(start + index * width, start + (index + 1) * width))
 
-    def report(self, fraction: float) -> None:
+    def report_progress(self, fraction: float) -> None:
         """Say how far the current step is."""
         self.feedback.progress(self._span[0] + fraction * (self._span[1] - self._span[0]))
 
     def advance(self, fraction: float) -> None:
         """Report, and stop if the user has cancelled."""
-        self.report(fraction)
-        self.check()
+        self.report_progress(fraction)
+        self.check_cancelled()
 
-    def check(self) -> None:
+    def check_cancelled(self) -> None:
         check_cancelled(self.feedback.cancelled())
 
     @contextmanager
@@ -130,10 +137,10 @@ class Runner:
             change_once(limit_blas_threads)
             yield
 
-    def run(self, work: Callable[[], Outcome]) -> Outcome:
+    def run(self, work: Callable[[], JobOutput]) -> JobOutput:
         """Do a whole run, on a thread whose stack is large enough."""
         with self.running():
-            return with_large_stack(work)
+            return run_with_large_stack(work)
 
     @contextmanager
     def exit_stack(self) -> Iterator[ExitStack]:
@@ -154,22 +161,22 @@ class Runner:
         if self.tile_size:
             return -(-self.tile_size // TILE_ALIGNMENT) * TILE_ALIGNMENT
         side = 1024 if halo > 32 else 768
-        while side > 64 and 2 * job_bytes(side + 2 * halo, bands) > self.memory_mb * 2**20 * 0.75:
+        while side > 64 and 2 * estimate_tile_bytes(side + 2 * halo, bands) > self.memory_mb * 2**20 * 0.75:
             side = 2 ** int(math.log2(side - 1))
         return side
 
     def map(
-        self, job: Callable[[Item], Outcome], items: Sequence[Item], bytes_per_job: int = 1, remote: bool = False
-    ) -> Iterator[Outcome]:
+        self, job: Callable[[Item], JobOutput], items: Sequence[Item], bytes_per_job: int = 1, remote: bool = False
+    ) -> Iterator[JobOutput]:
         """Yield `job(item)` in order, with few results waiting at a time. `remote` jobs may go to the cluster."""
         outcomes = self._outcomes(job, items, self._threads_for(bytes_per_job), self.cluster if remote else None)
         self._maps.add(outcomes)
         return outcomes
 
     def _outcomes(
-        self, job: Callable[[Item], Outcome], items: Sequence[Item], threads: int, cluster: Cluster | None
-    ) -> Generator[Outcome, None, None]:
-        pool, stopped = Pool(threads), threading.Event()
+        self, job: Callable[[Item], JobOutput], items: Sequence[Item], threads: int, cluster: Cluster | None
+    ) -> Generator[JobOutput, None, None]:
+        pool, stopped = LargeStackPool(threads), threading.Event()
         ahead = _JOBS_PER_CLUSTER_THREAD * cluster.threads if cluster else threads + 1
         pending: deque[Future[JobResult]] = deque()
 
@@ -198,7 +205,7 @@ class Runner:
 
     def _outcome_of(self, future: Future[JobResult], cluster: Cluster | None) -> Any:
         result = cluster.result(future) if cluster else future.result()
-        self.findings.update(result.findings)
+        self.job_events.update(result.events)
         return result.unwrap()
 
     def _threads_for(self, bytes_per_job: int) -> int:
@@ -206,16 +213,16 @@ class Runner:
 
     def _wait_for(self, job: Future[JobResult], cluster: Cluster | None) -> None:
         while not wait([job], POLL_SECONDS).done:
-            self.check()
+            self.check_cancelled()
             if cluster:
                 cluster.check()
 
-    def call(self, job: Callable[[], Outcome]) -> Outcome:
+    def call(self, job: Callable[[], JobOutput]) -> JobOutput:
         """Run one long computation so that a cancel takes effect at once."""
         (outcome,) = self.map(lambda work: work(), [job])
         return outcome
 
 
-def job_bytes(side: int, bands: int) -> int:
+def estimate_tile_bytes(side: int, bands: int) -> int:
     """A generous estimate of the working memory of one square tile."""
     return side * side * (96 + 20 * bands)

@@ -6,37 +6,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.messages import numbers, tr
-from ..base.scene import Array, Tile
+from ..base.messages import format_numbers, tr
+from ..base.types import Array
+from ..base.windows import Tile
 from ..numerics import wavelets
-from ..numerics.blocks import enlarge
-from ..numerics.mixture import two_classes
-from ..numerics.picking import pick, scattered_indices
-from ..numerics.thresholds import Histogram
-from ..prepare.sampling import Sample
-from .dtcwtmrf import HALO, LEVELS, at_level, padded_difference
-from .method import Method, Model, Prediction, setting
+from ..numerics.filters import upsample_nearest
+from ..numerics.matrices import subsample_indices, take_pixels
+from ..numerics.thresholds import Histogram, fit_two_gaussians
+from ..preprocess.sampling import Sample
+from .dtcwtmrf import WAVELET_HALO, WAVELET_LEVELS, mask_at_level, padded_difference_image
+from .method import Method, Model, Prediction, bounded_field
 
 
 @dataclass(frozen=True)
 class DtcwtBayes(Method):
     """Change must show at all `levels`: in a level's low-pass image, or in all six of its orientations."""
 
-    levels: int = setting(LEVELS, 1, LEVELS)
+    levels: int = bounded_field(WAVELET_LEVELS, 1, WAVELET_LEVELS)
 
     def fit(self, sample: Sample) -> DtcwtBayesModel:
-        limit, thresholds = sample.magnitude_limit(), []
+        limit, thresholds = sample.magnitude_outlier_bound(), []
         for level in subbands(sample, limit, self.levels):
             histograms = (
-                Histogram.of(pick(band, scattered_indices(at_level(sample.counted, n), 300_000))) for n, band in level
+                Histogram.from_values(
+                    take_pixels(band, subsample_indices(mask_at_level(sample.representative, n), 300_000))
+                )
+                for n, band in level
             )
-            thresholds.append([max(two_classes(histogram).boundary(), 1e-3 * limit) for histogram in histograms])
+            thresholds.append(
+                [max(fit_two_gaussians(histogram).bayes_threshold(), 1e-3 * limit) for histogram in histograms]
+            )
         return DtcwtBayesModel(limit, np.array(thresholds, np.float32))
 
 
 def subbands(tile: Tile, limit: float, levels: int) -> list[list[tuple[int, Array]]]:
     """For each level, its low-pass image and six magnitudes, each with the number of times that it was halved."""
-    lows, details = wavelets.forward(padded_difference(tile, limit), levels)
+    lows, details = wavelets.dtcwt_forward(padded_difference_image(tile, limit), levels)
     return [
         [(level, low), *((level + 1, band) for band in np.abs(np.asarray(bands)))]
         for level, (low, bands) in enumerate(zip(lows, details))
@@ -50,15 +55,15 @@ class DtcwtBayesModel(Model):
     limit: float
     thresholds: Array
     threshold = 1.0
-    halo = HALO
+    halo = WAVELET_HALO
 
     def predict(self, tile: Tile) -> Prediction:
         score = np.full(tile.valid.shape, np.inf, np.float32)
         for level, cuts in zip(subbands(tile, self.limit, len(self.thresholds)), self.thresholds):
-            ratios = [enlarge(band / cut, 2**halved, score.shape) for (halved, band), cut in zip(level, cuts)]
+            ratios = [upsample_nearest(band / cut, 2**halved, score.shape) for (halved, band), cut in zip(level, cuts)]
             np.minimum(score, np.maximum(ratios[0], np.minimum.reduce(ratios[1:])), out=score)
         return Prediction(score > self.threshold, score)
 
     def describe(self) -> dict[str, str]:
         name = tr("Level {0}: thresholds of the low-pass image and the six orientations")
-        return {name.format(level): numbers(*cuts) for level, cuts in enumerate(self.thresholds, 1)}
+        return {name.format(level): format_numbers(*cuts) for level, cuts in enumerate(self.thresholds, 1)}

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..base.scene import Array, Tile, Window
+from ..base.types import Array
+from ..base.windows import Tile, Window
 from ..numerics.wavelets import dwt_approximations
-from ..prepare.sampling import Sample
-from .dtcwtmrf import LEVELS, ScalesModel, WaveletMrf, padded_difference, segment_and_fuse
+from ..preprocess.sampling import Sample
+from .dtcwtmrf import WAVELET_LEVELS, MultiscaleModel, WaveletMrf, padded_difference_image, segment_and_fuse
 from .method import Prediction
 
 
@@ -16,17 +17,19 @@ class DwtMrf(WaveletMrf):
     """Segments three ever smoother versions of the difference image, and fuses the maps."""
 
     def fit(self, sample: Sample) -> DwtMrfModel:
-        limit = sample.magnitude_limit()
+        limit = sample.magnitude_outlier_bound()
         images = approximations(sample, limit)
-        return DwtMrfModel(limit, tuple(self.fit_segmenter(image, sample.valid, sample.counted) for image in images))
+        return DwtMrfModel(
+            limit, tuple(self.fit_segmenter(image, sample.valid, sample.representative) for image in images)
+        )
 
 
 def approximations(tile: Tile, limit: float) -> list[Array]:
     inner = Window.whole(tile.valid.shape).slices
-    return [image[inner] for image in dwt_approximations(padded_difference(tile, limit), LEVELS)]
+    return [image[inner] for image in dwt_approximations(padded_difference_image(tile, limit), WAVELET_LEVELS)]
 
 
 @dataclass(frozen=True)
-class DwtMrfModel(ScalesModel):
+class DwtMrfModel(MultiscaleModel):
     def predict(self, tile: Tile) -> Prediction:
-        return segment_and_fuse(approximations(tile, self.limit), self.scales, tile.valid)
+        return segment_and_fuse(approximations(tile, self.max_magnitude), self.segmenters, tile.valid)

@@ -6,40 +6,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.messages import numbers, tr
-from ..base.scene import Tile
-from ..numerics.icm import ICM_HALO
-from ..numerics.mixture import BAYES_ROUNDS, two_classes
-from ..numerics.mrf import Segmenter
-from ..prepare.sampling import Sample
-from .method import Method, Model, Prediction, setting
+from ..base.messages import format_numbers, tr
+from ..base.windows import Tile
+from ..numerics.mrf import ICM_HALO, MrfSegmenter
+from ..numerics.thresholds import DEFAULT_EM_ITERATIONS, fit_two_gaussians
+from ..preprocess.sampling import Sample
+from .method import Method, Model, Prediction, bounded_field
 
 
 @dataclass(frozen=True)
 class EmMrf(Method):
     """Two Gaussian classes of the change magnitude by EM, then ICM from their Bayes threshold."""
 
-    beta: float = setting(1.6, 0.0, 100.0)
-    em_rounds: int = setting(BAYES_ROUNDS, 0, 1000)
+    beta: float = bounded_field(1.6, 0.0, 100.0)
+    em_rounds: int = bounded_field(DEFAULT_EM_ITERATIONS, 0, 1000)
     literal: bool = False
 
     def fit(self, sample: Sample) -> EmMrfModel:
-        classes = two_classes(
-            sample.histogram(sample.values(sample.magnitude())), 1000 if self.literal else self.em_rounds
+        classes = fit_two_gaussians(
+            sample.histogram(sample.take_pixels(sample.magnitude())), 1000 if self.literal else self.em_rounds
         )
-        return EmMrfModel(Segmenter(classes.boundary(), classes, self.beta, self.literal))
+        return EmMrfModel(MrfSegmenter(classes.bayes_threshold(), classes, self.beta, self.literal))
 
 
 @dataclass(frozen=True)
 class EmMrfModel(Model):
     """The score is the change magnitude."""
 
-    segmenter: Segmenter
+    segmenter: MrfSegmenter
     halo = ICM_HALO
 
     @property
     def threshold(self) -> float:
-        return self.segmenter.start
+        return self.segmenter.initial_threshold
 
     def predict(self, tile: Tile) -> Prediction:
         magnitude = tile.magnitude()
@@ -47,7 +46,7 @@ class EmMrfModel(Model):
 
     def describe(self) -> dict[str, str]:
         return {
-            tr("Means of no change and change"): numbers(*self.segmenter.classes.means),
-            tr("Their standard deviations"): numbers(*np.sqrt(self.segmenter.classes.variances)),
-            tr("Bayes threshold"): numbers(self.threshold),
+            tr("Means of no change and change"): format_numbers(*self.segmenter.mixture.means),
+            tr("Their standard deviations"): format_numbers(*np.sqrt(self.segmenter.mixture.variances)),
+            tr("Bayes threshold"): format_numbers(self.threshold),
         }

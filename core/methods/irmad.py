@@ -9,14 +9,15 @@ import numpy as np
 
 from ..base.jobs import check_cancelled
 from ..base.libraries import special
-from ..base.messages import numbers, tr
-from ..base.record import are_alike
-from ..base.requirements import Requirements
-from ..base.scene import Array, Tile
-from ..numerics.thresholds import Histogram, otsu
-from ..numerics.vectors import mix, principal_axes, products, project
-from ..prepare.sampling import Sample
-from .method import Method, Model, Prediction, setting
+from ..base.messages import format_numbers, tr
+from ..base.types import Array
+from ..base.windows import Tile
+from ..metadata.image_metadata import is_comparable_pair
+from ..metadata.requirements import Requirements
+from ..numerics.matrices import fit_pca, matmul, matmul_transposed, project_bands
+from ..numerics.thresholds import Histogram, otsu_threshold
+from ..preprocess.sampling import Sample
+from .method import Method, Model, Prediction, bounded_field
 
 _TOLERANCE = 1e-3
 _MAX_VARIATES = 16  # With hundreds, those that hold only noise swamp the chi-square.
@@ -26,23 +27,23 @@ _MAX_VARIATES = 16  # With hundreds, those that hold only noise swamp the chi-sq
 class IrMad(Method):
     """One of the `iterations` is plain MAD. `regularization` is a ridge, as a share of each band's variance."""
 
-    iterations: int = setting(30, 1, 200)
-    regularization: float = setting(0.001, 0.0, 1.0)
+    iterations: int = bounded_field(30, 1, 200)
+    regularization: float = bounded_field(0.001, 0.0, 1.0)
 
     def requirements(self) -> Requirements:
         return replace(super().requirements(), accepts_multimodal=True)
 
     def fit(self, sample: Sample) -> IrMadModel:
-        before, after = (sample.values(image, 100_000).astype(float) for image in (sample.before, sample.after))
-        alike = are_alike(sample.records)
+        before, after = (sample.take_pixels(image, 100_000).astype(float) for image in (sample.before, sample.after))
+        alike = is_comparable_pair(sample.metadata)
         first, second = [_reduction(before, after)] * 2 if alike else (_reduction(before), _reduction(after))
-        stack = np.concatenate([mix(first, before), mix(second, after)])
+        stack = np.concatenate([matmul(first, before), matmul(second, after)])
         weights: Array = np.ones(stack.shape[1])
         earlier: Array = np.full(1, np.inf)
         for iteration in range(self.iterations):
             check_cancelled()
             mean, axes, correlations = mad_transform(stack, weights, self.regularization, len(first))
-            chi_square = np.square(mix(axes, stack - mean[:, None])).sum(axis=0)
+            chi_square = np.square(matmul(axes, stack - mean[:, None])).sum(axis=0)
             weights = special.chdtrc(len(axes), chi_square) + 1e-12  # The chance of no change
             if alike and not iteration:  # Widespread change would hide in the first, unweighted statistics for good.
                 magnitude = np.linalg.norm(after - before, axis=0)
@@ -51,7 +52,9 @@ class IrMad(Method):
                 break
             earlier = correlations
         on_bands = np.hstack([axes[:, : len(first)] @ first, axes[:, len(first) :] @ second])
-        return IrMadModel(on_bands, axes @ mean, correlations, otsu(Histogram.of(np.sqrt(chi_square))))
+        return IrMadModel(
+            on_bands, axes @ mean, correlations, otsu_threshold(Histogram.from_values(np.sqrt(chi_square)))
+        )
 
 
 def mad_transform(stack: Array, weights: Array, ridge: float, bands: int) -> tuple[Array, Array, Array]:
@@ -61,7 +64,7 @@ def mad_transform(stack: Array, weights: Array, ridge: float, bands: int) -> tup
     """
     mean = stack @ weights / weights.sum()
     centred = stack - mean[:, None]
-    covariance = products(centred * weights, centred) / weights.sum()
+    covariance = matmul_transposed(centred * weights, centred) / weights.sum()
     first, second = _whitening(covariance[:bands, :bands], ridge), _whitening(covariance[bands:, bands:], ridge)
     left, correlations, right = np.linalg.svd(first @ covariance[:bands, bands:] @ second.T, full_matrices=False)
     axes = np.hstack([left.T @ first, -right @ second])
@@ -79,7 +82,7 @@ def _reduction(*images: Array) -> Array:
     both = np.hstack([image - image.mean(axis=1, keepdims=True) for image in images])
     spread = both.std(axis=1)
     scale = np.where(spread > 1e-6 * spread.max(), spread, np.inf)
-    _, variances, axes = principal_axes(both / scale[:, None])
+    _, variances, axes = fit_pca(both / scale[:, None])
     return axes[variances >= 1e-6 * variances[0]][:_MAX_VARIATES] / scale
 
 
@@ -95,7 +98,7 @@ class IrMadModel(Model):
 
     def variates(self, before: Array, after: Array) -> Array:
         first, second = np.split(self.axes, 2, axis=1)
-        return ((project(first, before) + project(second, after)).T - self.centre.astype(np.float32)).T
+        return ((project_bands(first, before) + project_bands(second, after)).T - self.centre.astype(np.float32)).T
 
     def predict(self, tile: Tile) -> Prediction:
         variates = self.variates(tile.before, tile.after)
@@ -104,6 +107,6 @@ class IrMadModel(Model):
 
     def describe(self) -> dict[str, str]:
         return {
-            tr("Canonical correlations"): numbers(*self.correlations),
-            tr("Otsu's threshold on the root of chi-square"): numbers(self.threshold),
+            tr("Canonical correlations"): format_numbers(*self.correlations),
+            tr("Otsu's threshold on the root of chi-square"): format_numbers(self.threshold),
         }

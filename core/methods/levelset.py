@@ -8,13 +8,13 @@ from typing import Callable
 import numpy as np
 
 from ..base.jobs import check_cancelled
-from ..base.messages import numbers, tr
-from ..base.scene import Array, Tile
-from ..numerics.blocks import block_mean, enlarge
-from ..numerics.filters import difference_image
-from ..numerics.thresholds import Histogram, ceiling, kittler
-from ..prepare.sampling import Sample
-from .method import Method, Model, Prediction, setting
+from ..base.messages import format_numbers, tr
+from ..base.types import Array
+from ..base.windows import Tile
+from ..numerics.filters import block_mean, difference_image, upsample_nearest
+from ..numerics.thresholds import Histogram, kittler_threshold, upper_outlier_bound
+from ..preprocess.sampling import Sample
+from .method import Method, Model, Prediction, bounded_field
 
 _STEPS = 16
 _MEAN_UPDATES = 4
@@ -26,15 +26,15 @@ Means = tuple[float, float]
 class LevelSet(Method):
     """`mu` weighs the contour's length against the fit; `levels` is the height of the pyramid."""
 
-    mu: float = setting(0.2, 0.0, 5.0)
-    levels: int = setting(3, 1, 4)
+    mu: float = bounded_field(0.2, 0.0, 5.0)
+    levels: int = bounded_field(3, 1, 4)
 
     def fit(self, sample: Sample) -> LevelSetModel:
-        values = sample.values(sample.magnitude())
-        limit, start, means = ceiling(values), kittler(Histogram.of(values)), {}
+        values = sample.take_pixels(sample.magnitude())
+        limit, start, means = upper_outlier_bound(values), kittler_threshold(Histogram.from_values(values)), {}
 
         def fit_means(level: int, image: Array, phi: Array) -> Means:
-            counted, inside = block_mean(sample.counted, 2**level) > 0, phi > 0
+            counted, inside = block_mean(sample.representative, 2**level) > 0, phi > 0
             for _ in range(_MEAN_UPDATES if level else 1):
                 inside = evolve(phi, image, _region_means(image, inside, counted, start), self.mu) > 0
             means[level] = _region_means(image, inside, counted, start)
@@ -58,7 +58,7 @@ def coarse_to_fine(
     phi = None
     for level in reversed(range(settings.levels)):
         image = block_mean(difference, 2**level)
-        phi = np.sign(image - start) if phi is None else np.clip(enlarge(phi, 2, image.shape), -1, 1)
+        phi = np.sign(image - start) if phi is None else np.clip(upsample_nearest(phi, 2, image.shape), -1, 1)
         phi = evolve(phi, image, means_for(level, image, phi), settings.mu)
     return np.asarray(phi)
 
@@ -96,6 +96,6 @@ class LevelSetModel(Model):
 
     def describe(self) -> dict[str, str]:
         return {
-            tr("Kittler's threshold"): numbers(self.start),
-            tr("Mean magnitude outside and inside the contour"): numbers(*self.means[0]),
+            tr("Kittler's threshold"): format_numbers(self.start),
+            tr("Mean magnitude outside and inside the contour"): format_numbers(*self.means[0]),
         }

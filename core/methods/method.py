@@ -6,14 +6,15 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
 from enum import Enum
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from ..base.messages import ChangeMapError, Diagnostic, numbers, tr
-from ..base.requirements import Requirements
-from ..base.scene import Array, Tile
-from ..prepare.sampling import Sample
-from .trust import Trust, how_to_correct
+from ..base.messages import Diagnostic, format_numbers, tr
+from ..base.types import Array
+from ..base.validation import check_number, parse_choice
+from ..base.windows import Tile
+from ..metadata.requirements import Requirements
+from ..preprocess.sampling import Sample
+from .confidence import ConfidenceEstimate, correction_hint
 
 Number = TypeVar("Number", int, float)
 
@@ -44,7 +45,7 @@ class Model(ABC):
         The estimated accuracy of its map, or None if the method has no such estimate.
     """
 
-    confidence: Trust | None = None
+    confidence: ConfidenceEstimate | None = None
 
     if TYPE_CHECKING:  # A subclass may define each as a field, a constant or a property.
 
@@ -75,28 +76,28 @@ class Model(ABC):
         return []
 
 
-def sensitivity_for(score: float) -> float:
+def score_to_sensitivity(score: float) -> float:
     """The sensitivity at which a score counts as change."""
     return 50 - 25 * math.log2(score)
 
 
-def sensitivity_threshold(sensitivity: float) -> float:
+def sensitivity_to_threshold(sensitivity: float) -> float:
     """The score that counts as change: 1 at a sensitivity of 50, and half as much for every 25 points more."""
     return float(2 ** ((50 - sensitivity) / 25))
 
 
 def empty_map_warning(finding: str, highest_score: float, threshold: float) -> Diagnostic:
     """Follow the sentence `finding` with how near the map came to showing change, and what sensitivity would."""
-    needed = math.floor(sensitivity_for(highest_score)) + 1
+    needed = math.floor(score_to_sensitivity(highest_score)) + 1
     nearness = tr("The highest score is {0:.2g}, and {1:.2g} would count.").format(highest_score, threshold)
     if needed <= 100:
         advice = tr("If you expect some, look at the score, or run again with a sensitivity of {0}.").format(needed)
     else:
         advice = tr("No sensitivity would mark any. If you expect some, check the dates, the area and the masks.")
-    return Diagnostic(f"{finding} {nearness} {advice} {how_to_correct()}", "empty-map")
+    return Diagnostic(f"{finding} {nearness} {advice} {correction_hint()}", "empty-map")
 
 
-def setting(default: Number, lowest: Number, highest: Number) -> Number:
+def bounded_field(default: Number, lowest: Number, highest: Number) -> Number:
     """A numeric field of a method. The limits serve validation and the dialog alike."""
     return field(default=default, metadata={"limits": (lowest, highest)})
 
@@ -109,7 +110,7 @@ class Method(ABC):
         for spec in fields(self):
             value = getattr(self, spec.name)
             if isinstance(spec.default, Enum):
-                object.__setattr__(self, spec.name, option(type(spec.default), value, spec.name))
+                object.__setattr__(self, spec.name, parse_choice(type(spec.default), value, spec.name))
             elif "limits" in spec.metadata:
                 check_number(spec.name, value, *spec.metadata["limits"])
 
@@ -126,29 +127,6 @@ class Method(ABC):
     def fit(self, sample: Sample) -> Model: ...
 
 
-def check_number(name: str, value: Any, lowest: float, highest: float) -> None:
-    """Refuse a value outside its limits, or a fraction where the limits are integers."""
-    whole = isinstance(lowest, int)
-    if not isinstance(value, Integral if whole else Real) or not lowest <= float(value) <= highest:
-        text = tr("{0} must be a whole number from {1:g} to {2:g}, not {3!r}.")
-        text = text if whole else tr("{0} must be a number from {1:g} to {2:g}, not {3!r}.")
-        raise ChangeMapError(text.format(name, lowest, highest, value), "invalid-number")
-
-
-Choice = TypeVar("Choice", bound=Enum)
-
-
-def option(choices: type[Choice], value: Any, name: str) -> Choice:
-    """The member of an enum, given as itself, its number or its name in any case."""
-    try:
-        return choices[value.upper()] if isinstance(value, str) else choices(value)
-    except (KeyError, ValueError):
-        names = ", ".join(choice.name.lower() for choice in choices)
-        raise ChangeMapError(
-            tr("{0} must be one of {1}, not {2!r}.").format(name, names, value), "invalid-choice"
-        ) from None
-
-
 @dataclass(frozen=True)
 class MagnitudeModel(Model):
     """The simplest model: change is a magnitude above a threshold."""
@@ -161,4 +139,4 @@ class MagnitudeModel(Model):
         return Prediction(magnitude > self.threshold, magnitude)
 
     def describe(self) -> dict[str, str]:
-        return {tr("Threshold on the change magnitude"): numbers(self.threshold)}
+        return {tr("Threshold on the change magnitude"): format_numbers(self.threshold)}

@@ -9,23 +9,23 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base.libraries import ndimage
-from ..base.messages import ChangeMapError, numbers, tr
-from ..base.scene import Array, Tile
-from ..numerics.clustering import kmeans
+from ..base.messages import ChangeMapError, format_numbers, tr
+from ..base.types import Array
+from ..base.windows import Tile
+from ..numerics.classification import kmeans
 from ..numerics.filters import correlate, difference_image
-from ..numerics.picking import scattered_indices
-from ..numerics.thresholds import Histogram, otsu
-from ..numerics.vectors import mix, principal_axes
-from ..prepare.sampling import Sample
-from .method import Method, Model, Prediction, setting
+from ..numerics.matrices import fit_pca, matmul, subsample_indices
+from ..numerics.thresholds import Histogram, otsu_threshold
+from ..preprocess.sampling import Sample
+from .method import Method, Model, Prediction, bounded_field
 
 
 @dataclass(frozen=True)
 class PcaKMeans(Method):
     """Clusters each pixel's neighbourhood in the difference image. `block_size` is the paper's h, `components` S."""
 
-    block_size: int = setting(4, 2, 32)
-    components: int = setting(3, 1, 1024)
+    block_size: int = bounded_field(4, 2, 32)
+    components: int = bounded_field(3, 1, 1024)
     literal: bool = False
 
     def __post_init__(self) -> None:
@@ -39,12 +39,12 @@ class PcaKMeans(Method):
             )
 
     def fit(self, sample: Sample) -> PcaKMeansModel:
-        size, limit = self.block_size, sample.magnitude_limit()
+        size, limit = self.block_size, sample.magnitude_outlier_bound()
         difference = difference_image(sample, limit, size // 2)  # Eq. 1
         mean, axes = eigenvector_space(difference, sample, size)
         axes = axes[: self.components]
-        vectors = neighbourhoods(difference, size, scattered_indices(sample.counted, 200_000, size * size // 2))
-        unchanged, changed = cluster(mix(axes, vectors - mean[:, None]), vectors.mean(axis=0))
+        vectors = neighbourhoods(difference, size, subsample_indices(sample.representative, 200_000, size * size // 2))
+        unchanged, changed = cluster(matmul(axes, vectors - mean[:, None]), vectors.mean(axis=0))
         # Eq. 5 and 6 are both linear in the neighbourhood, so together they are one correlation and a threshold.
         kernel = (changed - unchanged) @ axes
         threshold = kernel @ mean + (changed @ changed - unchanged @ unchanged) / 2
@@ -66,18 +66,16 @@ def eigenvector_space(difference: Array, sample: Sample, size: int) -> tuple[Arr
     first = (size - 1) // 2
     anchors = np.zeros_like(sample.valid)
     anchors[first : -(size // 2) : size, first : -(size // 2) : size] = True
-    anchors &= sample.counted & ndimage.minimum_filter(sample.valid, size, origin=size % 2 - 1)
+    anchors &= sample.representative & ndimage.minimum_filter(sample.valid, size, origin=size % 2 - 1)
     if anchors.sum() < size * size:  # A small, thin or riddled image: overlapping blocks have to do.
-        anchors = sample.counted
-    mean, _, axes = principal_axes(
-        neighbourhoods(difference, size, scattered_indices(anchors, 200_000, size * size // 2))
-    )
+        anchors = sample.representative
+    mean, _, axes = fit_pca(neighbourhoods(difference, size, subsample_indices(anchors, 200_000, size * size // 2)))
     return mean, axes
 
 
 def cluster(features: Array, level: Array) -> Array:
     """The two k-means centres, the one with the lower mean difference first. Otsu's classes are the start."""
-    high = level > otsu(Histogram.of(level))
+    high = level > otsu_threshold(Histogram.from_values(level))
     if not high.any():
         return np.zeros((2, len(features)))
     centres, labels = kmeans(features, np.stack([features[:, part].mean(axis=1) for part in (~high, high)]))
@@ -103,4 +101,4 @@ class PcaKMeansModel(Model):
         return Prediction(score >= self.threshold, score)
 
     def describe(self) -> dict[str, str]:
-        return {tr("Boundary between the two clusters, as a change magnitude"): numbers(self.threshold)}
+        return {tr("Boundary between the two clusters, as a change magnitude"): format_numbers(self.threshold)}

@@ -6,30 +6,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.messages import ChangeMapError, numbers, tr
-from ..base.scene import Array, Tile
-from ..numerics.thresholds import t_points
-from ..numerics.vectors import principal_axes, project
-from ..prepare.sampling import Sample
-from .method import Method, Model, Prediction, setting
+from ..base.messages import ChangeMapError, format_numbers, tr
+from ..base.types import Array
+from ..base.windows import Tile
+from ..numerics.matrices import fit_pca, project_bands
+from ..numerics.thresholds import two_sided_t_points
+from ..preprocess.sampling import Sample
+from .method import Method, Model, Prediction, bounded_field
 
 
 @dataclass(frozen=True)
 class StackedPca(Method):
     """Thresholds one `component`. The paper takes the second; 0 takes the one that holds most of the difference."""
 
-    component: int = setting(0, 0, 4000)
+    component: int = bounded_field(0, 0, 4000)
 
     def fit(self, sample: Sample) -> StackedPcaModel:
-        stack = np.concatenate([sample.values(sample.before), sample.values(sample.after)])
+        stack = np.concatenate([sample.take_pixels(sample.before), sample.take_pixels(sample.after)])
         if self.component > len(stack):
             text = tr("The stacked images have {0} components, so there is no component {1}. Choose a lower one.")
             raise ChangeMapError(text.format(len(stack), self.component), "component-out-of-range")
-        _, variances, axes = principal_axes(stack)
+        _, variances, axes = fit_pca(stack)
         before, after = np.split(axes, 2, axis=1)
         number = self.component or int(np.argmax(variances * ((after - before) ** 2).sum(axis=1))) + 1
-        values = project(axes[number - 1 : number], stack)[0]
-        return StackedPcaModel(number, axes[number - 1], t_points(values))
+        values = project_bands(axes[number - 1 : number], stack)[0]
+        return StackedPcaModel(number, axes[number - 1], two_sided_t_points(values))
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,9 @@ class StackedPcaModel(Model):
 
     def predict(self, tile: Tile) -> Prediction:
         (low, high), (before, after) = self.thresholds, np.split(self.axis[None], 2, axis=1)
-        values = (project(before, tile.before) + project(after, tile.after))[0]
+        values = (project_bands(before, tile.before) + project_bands(after, tile.after))[0]
         score = np.abs(values - (low + high) / 2) / max((high - low) / 2, 1e-12)
         return Prediction(score > self.threshold, score)
 
     def describe(self) -> dict[str, str]:
-        return {tr("Component"): str(self.number), tr("Its two thresholds"): numbers(*self.thresholds)}
+        return {tr("Component"): str(self.number), tr("Its two thresholds"): format_numbers(*self.thresholds)}

@@ -6,13 +6,19 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from ..base.messages import ChangeMapError, tr
-from ..numerics.mixture import two_classes
-from ..numerics.thresholds import Histogram, coarse_histogram, kittler, otsu, t_point
-from ..prepare.sampling import Sample
-from .method import MagnitudeModel, Method, setting
+from ..numerics.thresholds import (
+    Histogram,
+    coarse_histogram,
+    fit_two_gaussians,
+    kittler_threshold,
+    otsu_threshold,
+    t_point_threshold,
+)
+from ..preprocess.sampling import Sample
+from .method import MagnitudeModel, Method, bounded_field
 
 
-class Rule(IntEnum):
+class ThresholdRule(IntEnum):
     """How the threshold is found."""
 
     OTSU = 0
@@ -26,28 +32,30 @@ class Rule(IntEnum):
 class Threshold(Method):
     """`value` is for `Rule.VALUE`: in the earlier image's units, or for SAR a natural logarithm of the ratio."""
 
-    rule: Rule = Rule.OTSU
-    value: float = setting(0.0, 0.0, 1e30)
+    rule: ThresholdRule = ThresholdRule.OTSU
+    value: float = bounded_field(0.0, 0.0, 1e30)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.rule == Rule.VALUE and not self.value:
+        if self.rule == ThresholdRule.VALUE and not self.value:
             raise ChangeMapError(
                 tr("The rule is a typed value, but none is given. Type a threshold above 0."), "missing-threshold-value"
             )
-        if self.rule != Rule.VALUE and self.value:
+        if self.rule != ThresholdRule.VALUE and self.value:
             raise ChangeMapError(
                 tr("A threshold is typed, but the rule would ignore it. Set the rule to a typed value."),
                 "unused-threshold-value",
             )
 
     def fit(self, sample: Sample) -> MagnitudeModel:
-        if self.rule == Rule.VALUE:
+        if self.rule == ThresholdRule.VALUE:
             return MagnitudeModel(self.value / sample.conversion.unit)
-        values = sample.values(sample.magnitude())
-        if self.rule == Rule.T_POINT:
-            return MagnitudeModel(t_point(coarse_histogram(values)))
-        histogram = Histogram.of(values)
-        if self.rule == Rule.EM:
-            return MagnitudeModel(two_classes(histogram).boundary())
-        return MagnitudeModel(otsu(histogram) if self.rule == Rule.OTSU else kittler(histogram))
+        values = sample.take_pixels(sample.magnitude())
+        if self.rule == ThresholdRule.T_POINT:
+            return MagnitudeModel(t_point_threshold(coarse_histogram(values)))
+        histogram = Histogram.from_values(values)
+        if self.rule == ThresholdRule.EM:
+            return MagnitudeModel(fit_two_gaussians(histogram).bayes_threshold())
+        return MagnitudeModel(
+            otsu_threshold(histogram) if self.rule == ThresholdRule.OTSU else kittler_threshold(histogram)
+        )

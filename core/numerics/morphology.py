@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..base.jobs import check_cancelled
-from ..base.scene import Array
+from ..base.types import Array
 
 _BUSY_SHARE = 0.0015  # Where fewer pixels move, it is faster to visit only their neighbours.
 _ROUNDS_UNCOUNTED = 4
 
 
-def profile(image: Array, valid: Array, max_radius: int) -> Array:
+def morphological_profile(image: Array, valid: Array, max_radius: int) -> Array:
     """An unsigned integer image, then its openings and its closings by reconstruction with disks of radius 1 and up.
 
     Missing pixels neither erode their neighbours nor connect them.
@@ -19,14 +19,14 @@ def profile(image: Array, valid: Array, max_radius: int) -> Array:
 
     def openings(flip: Array) -> Array:
         bright = image ^ flip
-        markers = erosions(bright | ~valid * every_bit, max_radius)
-        return reconstruct(markers, bright * valid) ^ flip
+        markers = disk_erosions(bright | ~valid * every_bit, max_radius)
+        return reconstruct_by_dilation(markers, bright * valid) ^ flip
 
     every_bit = ~image.dtype.type(0)  # A closing is an opening of the negative.
     return np.concatenate([image[None], openings(image.dtype.type(0)), openings(every_bit)])
 
 
-def erosions(image: Array, max_radius: int) -> Array:
+def disk_erosions(image: Array, max_radius: int) -> Array:
     """The minimum over each disk of radius 1 to `max_radius`, built from minima along its rows."""
     rows, columns = image.shape
     padded = np.pad(image, max_radius, constant_values=np.iinfo(image.dtype).max)
@@ -43,7 +43,7 @@ def erosions(image: Array, max_radius: int) -> Array:
     return eroded
 
 
-def reconstruct(markers: Array, mask: Array) -> Array:
+def reconstruct_by_dilation(markers: Array, mask: Array) -> Array:
     """Dilate each of (n, rows, columns) `markers` under `mask`, through four neighbours, until nothing moves.
 
     No marker may be higher than the one before it. Each then starts from the next one's result, which has already come

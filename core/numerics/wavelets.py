@@ -9,9 +9,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..base.scene import Array
-from .blocks import pad_to_multiple
-from .filters import separable
+from ..base.types import Array
+from .filters import correlate_separable, pad_to_multiple
 
 _ROWS_AT_A_TIME = 64
 
@@ -34,15 +33,17 @@ _QSHIFT = _QSHIFT_LOW, _modulated(_QSHIFT_LOW[::-1], 0)
 _ORIENTATIONS = (((1, 0), (0, 5)), ((1, 1), (1, 4)), ((0, 1), (2, 3)))
 
 
-def forward(image: Array, levels: int, finest_details: bool = True) -> tuple[list[Array], list[Array | None]]:
+def dtcwt_forward(image: Array, levels: int, finest_details: bool = True) -> tuple[list[Array], list[Array | None]]:
     """Each level's low-pass image, and its six complex sub-bands (6, rows, columns) from 15 to 165 degrees.
 
     The sides must be multiples of 2 ** levels. Level 1's sub-bands cost the most and can be left out.
     """
-    lows = [separable(image, _ANALYSIS_LOW)]
+    lows = [correlate_separable(image, _ANALYSIS_LOW)]
     details: list[Array | None] = [None]
     if finest_details:
-        details[0] = _to_complex([separable(image, _ANALYSIS[d], _ANALYSIS[a]) for (d, a), _ in _ORIENTATIONS])
+        details[0] = _to_complex(
+            [correlate_separable(image, _ANALYSIS[d], _ANALYSIS[a]) for (d, a), _ in _ORIENTATIONS]
+        )
     for _ in range(1, levels):
         halves = [_halved_down(lows[-1], high) for high in (0, 1)]
         lows.append(_halved_down(halves[0], 0))
@@ -50,7 +51,7 @@ def forward(image: Array, levels: int, finest_details: bool = True) -> tuple[lis
     return lows, details
 
 
-def inverse(low: Array, details: list[Array | None]) -> Array:
+def dtcwt_inverse(low: Array, details: list[Array | None]) -> Array:
     """The image with these sub-bands (None for zeros) above the deepest level's low-pass image."""
     for bands in details[:0:-1]:
         if bands is None:
@@ -58,10 +59,10 @@ def inverse(low: Array, details: list[Array | None]) -> Array:
         else:
             high_low, high_high, low_high = _to_real(bands)  # Down, then across
             low = _doubled_down([_doubled_down([low, high_low]), _doubled_down([low_high, high_high])])
-    image = separable(low, _SYNTHESIS_LOW)
+    image = correlate_separable(low, _SYNTHESIS_LOW)
     if details[0] is not None:
         for part, ((down, across), _) in zip(_to_real(details[0]), _ORIENTATIONS):
-            image += separable(part, _SYNTHESIS[down], _SYNTHESIS[across])
+            image += correlate_separable(part, _SYNTHESIS[down], _SYNTHESIS[across])
     return image
 
 
@@ -125,10 +126,10 @@ def dwt_approximations(image: Array, levels: int) -> list[Array]:
     margin = 4 * 2**levels
     low, approximations = pad_to_multiple(np.pad(image, margin, "symmetric"), 2**levels), []
     for level in range(1, levels + 1):
-        low = rebuilt = separable(low, _ANALYSIS_LOW)[::2, ::2]
+        low = rebuilt = correlate_separable(low, _ANALYSIS_LOW)[::2, ::2]
         for _ in range(level):
             spread = np.zeros((2 * rebuilt.shape[0], 2 * rebuilt.shape[1]), image.dtype)
             spread[::2, ::2] = rebuilt
-            rebuilt = separable(spread, 2 * _SYNTHESIS_LOW)
+            rebuilt = correlate_separable(spread, 2 * _SYNTHESIS_LOW)
         approximations.append(rebuilt[margin : margin + image.shape[0], margin : margin + image.shape[1]])
     return approximations

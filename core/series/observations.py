@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.bands import Band, Quantity, Role
 from ..base.messages import ChangeMapError, tr
-from ..base.record import ImageRecord
-from ..base.scene import Array, Shape, Window
-from ..numerics.filters import gaussian_taps, smooth
-from .cells import SeriesReader
+from ..base.types import Array, Shape
+from ..base.windows import Window
+from ..metadata.bands import Band, Quantity, Role
+from ..metadata.image_metadata import ImageMetadata
+from ..numerics.filters import gaussian_kernel, normalised_convolution
+from .datacube import SeriesReader
 
 RADAR_HALO = 6
-_SPECKLE_TAPS = gaussian_taps(2.0, RADAR_HALO)
+_SPECKLE_TAPS = gaussian_kernel(2.0, RADAR_HALO)
 _REFLECTANCE, _INDEX = (-0.1, 1.0), (-1.001, 1.001)  # Beyond them lie saturation and fill.
 # Hall, Riggs and Salomonson, "Development of methods for mapping global snow cover using moderate resolution imaging
 # spectroradiometer data". Water has such an index too, but is darker.
@@ -31,50 +32,52 @@ class Observations(NamedTuple):
     """`values` are float32 (dates, bands, pixels), and zero where not `seen`. `wet` marks open water."""
 
     values: Array
-    seen: Array
-    wet: Array
+    clear: Array
+    water: Array
 
-    def at(self, pixels: Array) -> Observations:
+    def take(self, pixels: Array) -> Observations:
         return Observations(*(np.take(part, pixels, axis=-1) for part in self))
 
 
 @dataclass(frozen=True)
-class Observer:
+class ObservationExtractor:
     """`records` are those of the images that are used, by their places in the series. `days` are ordinals, in order."""
 
-    records: Mapping[int, ImageRecord]
+    image_metadata: Mapping[int, ImageMetadata]
     days: Array
     shape: Shape
 
     @classmethod
-    def of(cls, records: Mapping[int, ImageRecord], shape: Shape) -> Observer:
+    def from_metadata(cls, records: Mapping[int, ImageMetadata], shape: Shape) -> ObservationExtractor:
         return cls(records, np.unique([record.day.toordinal() for record in records.values()]), shape)
 
     @property
-    def record(self) -> ImageRecord:
+    def common_metadata(self) -> ImageMetadata:
         """One for all: they agree in their roles and their kind."""
-        return next(iter(self.records.values()))
+        return next(iter(self.image_metadata.values()))
 
     @property
     def bands(self) -> tuple[Band, ...]:
-        return self.record.bands[self._first_band :]
+        return self.common_metadata.bands[self._first_band :]
 
     @property
     def halo(self) -> int:
-        return RADAR_HALO if self.record.quantity.is_radar else 0
+        return RADAR_HALO if self.common_metadata.quantity.is_radar else 0
 
     @property
     def _first_band(self) -> int:
         """Haze moves blue more than the ground does, so it is left out where other bands are enough."""
-        return int(len(self.record.bands) >= _ENOUGH_WITHOUT_BLUE and self.record.roles[0] == Role.BLUE)
+        return int(
+            len(self.common_metadata.bands) >= _ENOUGH_WITHOUT_BLUE and self.common_metadata.roles[0] == Role.BLUE
+        )
 
-    def observe(self, read: SeriesReader, window: Window) -> Observations:
-        outer = window.grown(self.halo).clipped(self.shape)
+    def extract(self, read: SeriesReader, window: Window) -> Observations:
+        outer = window.padded(self.halo).clipped(self.shape)
         values, seen = self._by_day(*read(outer))
-        if self.record.quantity.is_radar:
+        if self.common_metadata.quantity.is_radar:
             for image, present in zip(values, seen):
-                image[:] = smooth(image, present, _SPECKLE_TAPS) * present
-        inner = window.within(outer)
+                image[:] = normalised_convolution(image, present, _SPECKLE_TAPS) * present
+        inner = window.slices_in(outer)
         values, seen = values[inner].reshape(*values.shape[:2], -1), seen[inner].reshape(len(seen), -1)
         return Observations(values, seen, self._water(values))
 
@@ -82,26 +85,28 @@ class Observer:
         """Where two images of a day overlap, the first counts."""
         values = np.zeros((len(self.days), len(self.bands), *valid.shape[1:]), np.float32)
         seen = np.zeros((len(self.days), *valid.shape[1:]), bool)
-        for place, record in self.records.items():
+        for place, record in self.image_metadata.items():
             date = np.searchsorted(self.days, record.day.toordinal())
             if (wanted := valid[place] & ~seen[date]).any():
                 image, clear = _physical(stored[place], record)
-                wanted &= clear & ~record.fill.matches(stored[place], wanted)
+                wanted &= clear & ~record.fill.match_values(stored[place], wanted)
                 np.copyto(values[date], image[self._first_band :], where=wanted)
                 seen[date] |= wanted
         return values, seen
 
-    def refuse_unlike_images_of_a_day(self, stored: Array, valid: Array) -> None:
+    def check_same_day_consistency(self, stored: Array, valid: Array) -> None:
         """Frames of one day agree where they overlap. If on many days they do not, the files hold different things."""
         firsts: dict[datetime.date, int] = {}
         unlike = {}
-        for place, record in self.records.items():
+        for place, record in self.image_metadata.items():
             first = firsts.setdefault(record.day, place)
             if first != place and np.count_nonzero(both := valid[first] & valid[place]) > valid[first].sum() / 2:
-                (one, clear), (other, _) = (_physical(stored[n][:, both], self.records[n]) for n in (first, place))
+                (one, clear), (other, _) = (
+                    _physical(stored[n][:, both], self.image_metadata[n]) for n in (first, place)
+                )
                 one, other = one[:, clear], other[:, clear]
                 if one.size and np.median(abs(one - other)) > _UNLIKE * np.median(abs(one)):
-                    unlike[record.day] = self.records[first].label, record.label
+                    unlike[record.day] = self.image_metadata[first].label, record.label
         if len(unlike) > len(self.days) / 3:
             text = tr(
                 "{0} and {1} are of one day, but hold different things, as on most days. If they are bands, name them "
@@ -112,16 +117,16 @@ class Observer:
     def _water(self, values: Array) -> Array:
         """Even in shadow, land is brighter in near infrared than in green."""
         roles = [band.role for band in self.bands]
-        if self.record.calibrated and {Role.GREEN, Role.NIR} <= set(roles):
+        if self.common_metadata.calibrated and {Role.GREEN, Role.NIR} <= set(roles):
             infrared = values[:, roles.index(Role.NIR)]
             return (infrared < values[:, roles.index(Role.GREEN)]) & (infrared < _SNOW_INFRARED)
         return np.zeros_like(values[:, 0], bool)
 
 
-def _physical(stored: Array, record: ImageRecord) -> tuple[Array, Array]:
+def _physical(stored: Array, record: ImageMetadata) -> tuple[Array, Array]:
     """One image's values, with radar in decibels, and the pixels that show the ground."""
     with np.errstate(all="ignore"):  # What is missing may hold any number.
-        values, clear = record.values(stored).astype(np.float32, copy=False), np.ones(stored.shape[1:], bool)
+        values, clear = record.apply_scaling(stored).astype(np.float32, copy=False), np.ones(stored.shape[1:], bool)
         if record.quantity.is_linear_radar:
             return _DECIBELS_PER_DECADE[record.quantity] * np.log10(values), clear & (values.min(axis=0) > 0)
         if record.quantity == Quantity.DECIBELS_TIMES_100:
@@ -133,7 +138,7 @@ def _physical(stored: Array, record: ImageRecord) -> tuple[Array, Array]:
         return values, clear & ~_snow(values, record)
 
 
-def _snow(values: Array, record: ImageRecord) -> Array:
+def _snow(values: Array, record: ImageMetadata) -> Array:
     bands = dict(zip(record.roles, values))
     if not (record.calibrated and {Role.GREEN, Role.NIR, Role.SWIR_1} <= set(bands)):
         return np.zeros(values.shape[1:], bool)

@@ -11,29 +11,28 @@ import re
 
 from osgeo import ogr
 
-from ...core.base.bands import Band, Level
-from ...core.base.facts import stated
 from ...core.base.messages import ChangeMapError
-from ...core.base.record import ImageRecord
-from ...core.base.scaling import Scaling
-from ...core.base.sensors import SENTINEL_2, SENTINEL_2_OFFSET, TEN_THOUSANDTHS
-from ...core.recognise.dates import date_in
-from ...core.recognise.names import band_code
-from ..reading.access import checked
-from .package import Element, Package
-from .product import BandFile, Product
+from ...core.metadata.bands import Band, ProcessingLevel
+from ...core.metadata.dates import parse_date
+from ...core.metadata.image_metadata import ImageMetadata
+from ...core.metadata.names import parse_band_code
+from ...core.metadata.origin import from_metadata
+from ...core.metadata.scaling import Scaling
+from ...core.metadata.sensors import SENTINEL_2, SENTINEL_2_OFFSET, TEN_THOUSANDTHS
+from ..reading.gdal_calls import call_gdal
+from .product import BandFile, Product, ProductPackage, XmlElement
 
-METADATA = r"MTD_MSIL(1C|2A)\.xml"
-NODATA = (0, 65535)  # Fill and saturation
+METADATA_PATTERN = r"MTD_MSIL(1C|2A)\.xml"
+NODATA_VALUES = (0, 65535)  # Fill and saturation
 _NUMBER_OF_8A, _NUMBER_OF_QUALITY = 13, 14  # The others keep their own numbers.
 
 
-def read(package: Package) -> Product | None:
+def read(package: ProductPackage) -> Product | None:
     """None also if the bands were saved under other names, and so perhaps with other numbers."""
-    metadata = package.one_of(METADATA)
+    metadata = package.find_one(METADATA_PATTERN)
     if not metadata:
         return None
-    elements = package.elements(metadata)
+    elements = package.read_xml(metadata)
     texts = {element.name: element.text for element in elements}
     surface = "2A" in posixpath.basename(metadata).upper()
     listed = [_image_file(package, e.text, metadata) for e in elements if e.name in ("IMAGE_FILE", "IMAGE_FILE_2A")]
@@ -41,60 +40,60 @@ def read(package: Package) -> Product | None:
     try:
         scalings = _scalings(elements, texts, surface)
     except (ValueError, ZeroDivisionError):
-        raise ChangeMapError(package.damaged(metadata), "damaged-product-file") from None
+        raise ChangeMapError(package.damage_message(metadata), "damaged-product-file") from None
 
     bands = []
-    for code, (role, wavelength) in SENTINEL_2.channels.items():
-        if files := [file for file in listed if band_code(posixpath.basename(file)) == code]:
+    for code, (role, wavelength) in SENTINEL_2.bands.items():
+        if files := [file for file in listed if parse_band_code(posixpath.basename(file)) == code]:
             band = Band(int(code) if code.isdigit() else _NUMBER_OF_8A, f"B{code.upper():0>2}", role, False, wavelength)
-            bands.append(BandFile(band.with_scaling(scalings[code]), files[0], NODATA))
+            bands.append(BandFile(band.with_scaling(scalings[code]), files[0], NODATA_VALUES))
     if not bands:
-        raise ChangeMapError(package.damaged(metadata), "damaged-product-file")
+        raise ChangeMapError(package.damage_message(metadata), "damaged-product-file")
     if not any(entry.file in package.files for entry in bands):
         return None
 
-    cloud_rasters = package.matching(r"MSK_CLASSI_B00\.jp2")
-    outlines = None if surface or cloud_rasters else cloud_outlines(package)
+    cloud_rasters = package.find_all(r"MSK_CLASSI_B00\.jp2")
+    outlines = None if surface or cloud_rasters else read_cloud_polygons(package)
     if outlines is None:
         name = "SCL" if surface else "MSK_CLASSI"
         files = [file for file in listed if "_SCL_" in file] if surface else cloud_rasters
         bands.append(BandFile(Band(_NUMBER_OF_QUALITY, name, auxiliary=True), files[0] if files else f"{name}.jp2"))
-    facts = ImageRecord(
-        sensor=stated(SENTINEL_2),
-        date=stated(date_in(texts.get("PRODUCT_START_TIME", ""))),
-        level=stated(Level.SURFACE if surface else Level.TOP_OF_ATMOSPHERE),
+    facts = ImageMetadata(
+        sensor=from_metadata(SENTINEL_2),
+        date=from_metadata(parse_date(texts.get("PRODUCT_START_TIME", ""))),
+        level=from_metadata(ProcessingLevel.SURFACE if surface else ProcessingLevel.TOP_OF_ATMOSPHERE),
         calibrated=True,
     )
     title = f"{texts.get('SPACECRAFT_NAME', 'Sentinel-2')} Level-{'2A' if surface else '1C'}"
-    return Product(package, title, bands, facts, states_all=True, cloud_outlines=outlines)
+    return Product(package, title, bands, facts, has_complete_metadata=True, cloud_polygons=outlines)
 
 
-def identifier_in(text: str) -> str:
+def parse_product_id(text: str) -> str:
     """The name of a product or, failing that, of a tile. Both hold the level and the processing baseline."""
     patterns = r"S2[A-D]_MSIL(?:1C|2A)_\w{15}_N\d{4}", r"S2[A-D]_\w+_L(?:1C|2A)_TL_\w+_N\d\d\.\d\d"
     return next((found[-1] for pattern in patterns if (found := re.findall(pattern, text))), "")
 
 
-def scaling_of_baseline(text: str) -> Scaling | None:
+def scaling_from_baseline(text: str) -> Scaling | None:
     """From a name or metadata that holds a processing baseline. Not the 99.99 of users' own corrections."""
     baseline = re.search(r"(?:_N|processing_baseline\W+)(0\d)\.?\d\d(?!\d)", text)
     return (SENTINEL_2_OFFSET if int(baseline[1]) >= 4 else TEN_THOUSANDTHS) if baseline else None
 
 
-def _image_file(package: Package, name: str, metadata: str) -> str:
+def _image_file(package: ProductPackage, name: str, metadata: str) -> str:
     """The metadata leaves out the ending."""
     files = [package.resolve(name + ending, metadata) for ending in (".jp2", ".tif", ".tiff")]
     return next((file for file in files if file in package.files), files[0])
 
 
-def _scalings(elements: list[Element], texts: dict[str, str], surface: bool) -> dict[str, Scaling]:
+def _scalings(elements: list[XmlElement], texts: dict[str, str], surface: bool) -> dict[str, Scaling]:
     """Reflectance is (number + offset) / quantification. The offset came with processing baseline 04.00."""
     offsets = {
         e.attributes.get("band_id"): e.text for e in elements if e.name in ("BOA_ADD_OFFSET", "RADIO_ADD_OFFSET")
     }
     names = ("BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE") if surface else ("QUANTIFICATION_VALUE",)
     gain = 1 / float(next((texts[name] for name in names if name in texts), ""))
-    return {code: Scaling(gain, gain * float(offsets.get(str(n), 0))) for n, code in enumerate(SENTINEL_2.channels)}
+    return {code: Scaling(gain, gain * float(offsets.get(str(n), 0))) for n, code in enumerate(SENTINEL_2.bands)}
 
 
 def _pixel_size(file: str) -> int:
@@ -103,14 +102,14 @@ def _pixel_size(file: str) -> int:
     return int(size[1]) if size else 0
 
 
-def cloud_outlines(package: Package) -> list[tuple[bytes, bool]] | None:
+def read_cloud_polygons(package: ProductPackage) -> list[tuple[bytes, bool]] | None:
     """Read here, because GDAL's GML driver would write a schema file beside the product."""
-    name = next(iter(package.matching(r"MSK_CLOUDS_B00\.gml")), None)
+    name = next(iter(package.find_all(r"MSK_CLOUDS_B00\.gml")), None)
     if not name:
         return None
     polygons: list[tuple[list[str], bool]] = []
     cirrus = False
-    for element in package.elements(name):
+    for element in package.read_xml(name):
         if element.name == "maskType":
             cirrus = element.text == "CIRRUS"
         elif element.name == "Polygon":
@@ -120,8 +119,8 @@ def cloud_outlines(package: Package) -> list[tuple[bytes, bool]] | None:
             polygons[-1][0].append("(" + ",".join(map(" ".join, zip(numbers[::step], numbers[1::step]))) + ")")
     outlines = []
     for rings, cirrus in polygons:
-        geometry = checked(package.damaged(name), ogr.CreateGeometryFromWkt, f"POLYGON ({','.join(rings)})")
+        geometry = call_gdal(package.damage_message(name), ogr.CreateGeometryFromWkt, f"POLYGON ({','.join(rings)})")
         if geometry is None:
-            raise ChangeMapError(package.damaged(name), "damaged-product-file")
+            raise ChangeMapError(package.damage_message(name), "damaged-product-file")
         outlines.append((bytes(geometry.ExportToWkb()), cirrus))
     return outlines

@@ -10,11 +10,12 @@ import numpy as np
 from osgeo import gdal, osr
 
 from ...core.base.messages import Diagnostic, tr
-from ...core.base.scene import Array, Shape, Window
-from ...core.numerics.vectors import mix, project
-from .access import checked, gdal_type
+from ...core.base.types import Array, Shape
+from ...core.base.windows import Window
+from ...core.numerics.matrices import matmul, project_bands
+from .gdal_calls import call_gdal, gdal_data_type
 
-UNPLACED = (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)  # Where QGIS draws an image that has no georeferencing
+DEFAULT_GEOTRANSFORM = (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)  # Where QGIS draws an image that has no georeferencing
 _ROUNDING = 0.01  # Pixels
 _MOST_AREA_NODES, _METRES_PER_AREA_NODE = 65, 20_000  # Pixel areas are interpolated between such nodes.
 
@@ -25,11 +26,11 @@ def spatial_reference(wkt: str) -> Any:
     return reference
 
 
-def reproject(points: Array, source: Any, target: Any) -> Array:
+def reproject_points(points: Array, source: Any, target: Any) -> Array:
     """Transform (2, n) points between two spatial references; those without a place there become NaN."""
     text = tr("Coordinates cannot be converted from {0} to {1}. Assign the right CRS to each layer.")
     problem = Diagnostic(text.format(source.GetName(), target.GetName()), "reprojection-failed")
-    transformation = checked(problem, osr.CoordinateTransformation, source, target)
+    transformation = call_gdal(problem, osr.CoordinateTransformation, source, target)
 
     def transform(part: Array) -> Array:
         gdal.PushErrorHandler("CPLQuietErrorHandler")
@@ -51,15 +52,15 @@ class Grid:
     """A raster's shape, GDAL geotransform and CRS as WKT (empty if unknown). Pixel positions are (column, row)."""
 
     shape: Shape
-    transform: tuple[float, ...] = UNPLACED
+    transform: tuple[float, ...] = DEFAULT_GEOTRANSFORM
     crs: str = ""
 
     @property
-    def placed(self) -> bool:
-        return self.transform != UNPLACED
+    def is_georeferenced(self) -> bool:
+        return self.transform != DEFAULT_GEOTRANSFORM
 
     @property
-    def pixel_side(self) -> float:
+    def pixel_size(self) -> float:
         """In the CRS's units."""
         return float(np.hypot(self.transform[1], self.transform[4]))
 
@@ -73,53 +74,53 @@ class Grid:
     def to_pixels(self, points: Array) -> Array:
         return np.linalg.inv(self._matrix[:, 1:]) @ (points - self._matrix[:, :1])
 
-    def shares_crs(self, other: Grid) -> bool:
+    def has_same_crs(self, other: Grid) -> bool:
         """A grid without a CRS is taken to have the other's."""
         if not self.crs or not other.crs or self.crs == other.crs:
             return True
         return bool(spatial_reference(self.crs).IsSame(spatial_reference(other.crs)))
 
-    def locate(self, pixels: Array, other: Grid) -> Array:
+    def to_pixels_of(self, pixels: Array, other: Grid) -> Array:
         """Where positions on this grid lie on another."""
         points = self.to_map(pixels)
-        if not self.shares_crs(other):
-            points = reproject(points, spatial_reference(self.crs), spatial_reference(other.crs))
+        if not self.has_same_crs(other):
+            points = reproject_points(points, spatial_reference(self.crs), spatial_reference(other.crs))
         return other.to_pixels(points)
 
-    def cropped(self, window: Window) -> Grid:
+    def crop(self, window: Window) -> Grid:
         x, y = self.to_map(np.array([[window.left], [window.top]]))[:, 0]
         _, a, b, _, c, d = self.transform
         return replace(self, shape=window.shape, transform=(float(x), a, b, float(y), c, d))
 
-    def scaled(self, factor: float) -> Grid:
+    def rescale(self, factor: float) -> Grid:
         """The same ground in pixels that are `factor` times as wide."""
         x, a, b, y, c, d = self.transform
         shape = tuple(max(int(side / factor + 1e-6), 1) for side in self.shape)
         return replace(self, shape=shape, transform=(x, a * factor, b * factor, y, c * factor, d * factor))
 
-    def window_of(self, other: Grid, margin: float) -> Window:
+    def window_covering(self, other: Grid, margin: float) -> Window:
         """The part of this grid that holds the other, and `margin` pixels around."""
-        outline = other.locate(other.outline(17), self)
+        outline = other.to_pixels_of(other.boundary_points(17), self)
         outline = outline[:, np.isfinite(outline).all(axis=0)]
-        return self.around(np.hstack([outline - margin, outline + margin]))
+        return self.bounding_window(np.hstack([outline - margin, outline + margin]))
 
-    def turned_towards(self, other: Grid) -> Grid:
+    def wrap_longitudes_like(self, other: Grid) -> Grid:
         """The same place in the other grid's longitudes, which may run from 0 to 360 or from -180 to 180."""
-        if not (self.crs and self.shares_crs(other) and spatial_reference(self.crs).IsGeographic()):
+        if not (self.crs and self.has_same_crs(other) and spatial_reference(self.crs).IsGeographic()):
             return self
         mine, theirs = (grid.to_map(np.array(grid.shape[::-1])[:, None] / 2)[0, 0] for grid in (self, other))
         return replace(self, transform=(self.transform[0] + 360 * round((theirs - mine) / 360), *self.transform[1:]))
 
-    def offset_on(self, other: Grid) -> tuple[int, int] | None:
+    def pixel_offset_to(self, other: Grid) -> tuple[int, int] | None:
         """The (rows, columns) from this grid's pixels to the other's, if they are the same pixels up to rounding."""
-        if not self.shares_crs(other):
+        if not self.has_same_crs(other):
             return None
-        corners = self.outline(2)
-        moves = self.locate(corners, other) - corners
+        corners = self.boundary_points(2)
+        moves = self.to_pixels_of(corners, other) - corners
         whole = np.round(moves[:, :1])
         return (int(whole[1, 0]), int(whole[0, 0])) if np.abs(moves - whole).max() < _ROUNDING else None
 
-    def outline(self, points_per_side: int) -> Array:
+    def boundary_points(self, points_per_side: int) -> Array:
         along, ends = np.linspace(0, 1, points_per_side), np.repeat([0, 1], points_per_side)
         unit = np.hstack([[np.tile(along, 2), ends], [ends, np.tile(along, 2)]])
         return unit * np.array(self.shape[::-1])[:, None]
@@ -127,7 +128,7 @@ class Grid:
     def contains(self, pixels: Array) -> Array:
         return ((pixels >= -_ROUNDING) & (pixels <= np.array(self.shape[::-1])[:, None] + _ROUNDING)).all(axis=0)
 
-    def around(self, pixels: Array) -> Window:
+    def bounding_window(self, pixels: Array) -> Window:
         """The pixels whose centres lie in the bounding box of some positions."""
         if not pixels.size:
             return Window(0, 0, 0, 0)
@@ -135,32 +136,32 @@ class Grid:
         (left, top), (right, bottom) = np.floor(limits + 0.5).astype(np.int64).tolist()
         return Window(top, left, bottom, right).clipped(self.shape)
 
-    def overlap(self, other: Grid, points_per_side: int = 0) -> Window:
+    def overlap_window(self, other: Grid, points_per_side: int = 0) -> Window:
         """The part of this grid that the other covers. Both outlines are traced: either may be lost in a CRS."""
         points_per_side = points_per_side or min(max(*self.shape, 64) + 1, 12_000)
-        mine, theirs = self.outline(points_per_side), other.outline(points_per_side)
-        arrived = other.locate(theirs, self)
+        mine, theirs = self.boundary_points(points_per_side), other.boundary_points(points_per_side)
+        arrived = other.to_pixels_of(theirs, self)
         inside = self.contains(arrived)
         arrived, theirs = arrived[:, inside], theirs[:, inside]
         if inside.any():  # Far outside its zone a projection folds over, and points arrive that do not return.
-            arrived = arrived[:, np.abs(self.locate(arrived, other) - theirs).max(axis=0) < 1]
-        return self.around(np.hstack([mine[:, other.contains(self.locate(mine, other))], arrived]))
+            arrived = arrived[:, np.abs(self.to_pixels_of(arrived, other) - theirs).max(axis=0) < 1]
+        return self.bounding_window(np.hstack([mine[:, other.contains(self.to_pixels_of(mine, other))], arrived]))
 
-    def pixels_per_pixel(self, other: Grid) -> float:
+    def pixel_size_ratio(self, other: Grid) -> float:
         """How many of the other grid's pixels span one of this grid's, at its centre."""
-        corner = self.locate(np.array(self.shape[::-1])[:, None] / 2 + [[0, 1, 0], [0, 0, 1]], other)
+        corner = self.to_pixels_of(np.array(self.shape[::-1])[:, None] / 2 + [[0, 1, 0], [0, 0, 1]], other)
         sides = corner[:, 1:] - corner[:, :1]
         return float(np.sqrt(abs(np.linalg.det(sides)))) if np.isfinite(sides).all() else 1.0
 
     def describe(self) -> str:
         crs = spatial_reference(self.crs).GetName() if self.crs else tr("no CRS")
-        if self.pixel_metres:
-            return tr("{0}, pixels about {1:.4g} m wide").format(crs, self.pixel_metres)
-        return tr("{0}, pixel size {1:.6g}").format(crs, self.pixel_side)
+        if self.pixel_size_metres:
+            return tr("{0}, pixels about {1:.4g} m wide").format(crs, self.pixel_size_metres)
+        return tr("{0}, pixel size {1:.6g}").format(crs, self.pixel_size)
 
-    def in_memory(self, bands: int, dtype: np.dtype[Any]) -> Any:
+    def create_memory_dataset(self, bands: int, dtype: np.dtype[Any]) -> Any:
         """A GDAL dataset of zeros on this grid."""
-        dataset = gdal.GetDriverByName("MEM").Create("", self.shape[1], self.shape[0], bands, gdal_type(dtype))
+        dataset = gdal.GetDriverByName("MEM").Create("", self.shape[1], self.shape[0], bands, gdal_data_type(dtype))
         dataset.SetGeoTransform(self.transform)
         if self.crs:
             dataset.SetProjection(self.crs)
@@ -169,31 +170,31 @@ class Grid:
     def pixel_areas(self, window: Window) -> Array:
         """Each pixel's area in square metres on the ellipsoid. Requires `measurable`."""
         down, nodes, across = self._interpolation(window)
-        return mix(down, nodes @ across.T)
+        return matmul(down, nodes @ across.T)
 
     def area(self, window: Window, mask: Array) -> float:
         """The area of a window's marked pixels. Requires `measurable`."""
         down, nodes, across = self._interpolation(window)
-        counts = project(down.T, mask.astype(np.float32))
+        counts = project_bands(down.T, mask.astype(np.float32))
         return float((counts @ across * nodes).sum())
 
     @cached_property
-    def measurable(self) -> bool:
+    def has_ellipsoid(self) -> bool:
         """Whether the grid has a place on an ellipsoid."""
-        if not (self.crs and self.placed):
+        if not (self.crs and self.is_georeferenced):
             return False
         reference = spatial_reference(self.crs)
         return bool(reference.IsProjected() or reference.IsGeographic())
 
     @property
-    def pixel_metres(self) -> float | None:
+    def pixel_size_metres(self) -> float | None:
         """About how wide a pixel is on the ground."""
-        if not self.measurable:
+        if not self.has_ellipsoid:
             return None
         reference = spatial_reference(self.crs)
         along_equator = reference.GetAngularUnits() * reference.GetSemiMajor()
         metres_per_unit = along_equator if reference.IsGeographic() else reference.GetLinearUnits()
-        return float(self.pixel_side * metres_per_unit)
+        return float(self.pixel_size * metres_per_unit)
 
     def _interpolation(self, window: Window) -> tuple[Array, Array, Array]:
         """The weights of a window's rows, the `_area_nodes` around it, and the weights of its columns."""
@@ -209,10 +210,12 @@ class Grid:
         """Pixel areas on a coarse lattice, from the diagonals of each pixel in Earth-centred coordinates."""
         reference = spatial_reference(self.crs)
         geographic = spatial_reference(reference.CloneGeogCS().ExportToWkt())
-        count = int(min(max(self.shape) * (self.pixel_metres or 0) / _METRES_PER_AREA_NODE + 3, _MOST_AREA_NODES))
+        count = int(min(max(self.shape) * (self.pixel_size_metres or 0) / _METRES_PER_AREA_NODE + 3, _MOST_AREA_NODES))
         nodes = np.meshgrid(*(np.linspace(0, side - 1, count) for side in self.shape[::-1]))
         corners = np.reshape(nodes, (2, 1, -1)) + np.array([[0, 1, 1, 0], [0, 1, 0, 1]])[:, :, None]
-        angles = reproject(self.to_map(corners.reshape(2, -1)), reference, geographic) * geographic.GetAngularUnits()
+        angles = (
+            reproject_points(self.to_map(corners.reshape(2, -1)), reference, geographic) * geographic.GetAngularUnits()
+        )
         longitude, latitude = angles.reshape(2, 4, -1)
         flatness = (reference.GetSemiMinor() / reference.GetSemiMajor()) ** 2
         radius = reference.GetSemiMajor() / np.sqrt(1 - (1 - flatness) * np.sin(latitude) ** 2)

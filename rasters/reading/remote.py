@@ -18,15 +18,14 @@ from typing import Callable, NamedTuple, TypeVar
 
 from osgeo import gdal
 
-from ...core.base.jobs import check_cancelled
+from ...core.base.jobs import POLL_SECONDS, LargeStackPool, check_cancelled, wait_unless_cancelled
 from ...core.base.messages import ChangeMapError, Diagnostic, tr
-from ...core.base.threads import POLL_SECONDS, Pool, wait_unless_cancelled
-from .access import GDAL_FAILED, GdalError, checked, current_log, logging_to, thread_option
+from .gdal_calls import GDAL_FAILED, GdalError, call_gdal, capture_gdal_log, current_gdal_log, thread_config_option
 
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
-PAUSES = (0.5, 1, 2, 4)  # Seconds between attempts
-PATIENCE_SECONDS = 30  # After so long, no further attempt is begun.
+RETRY_DELAYS_SECONDS = (0.5, 1, 2, 4)  # Seconds between attempts
+MAX_RETRY_SECONDS = 30  # After so long, no further attempt is begun.
 _REMOTE = re.compile(r"/vsi(curl|s3|gs|az|adls|oss|swift|webhdfs)|\b(https?|ftps?)://", re.IGNORECASE)
 _STATUS = re.compile(r"(?:HTTP (?:error|response) code ?: |response_code=)([45]\d\d)\b")
 _BROKEN_CONNECTION = re.compile(r"(?:CURL error: |response_code=\d+, msg=)(.+)")
@@ -35,7 +34,7 @@ _BUSY_SIDECAR = re.compile(r"HTTP error code: (?:429|50[234]) - (\S+\.(?:xml|msk
 _this_thread = threading.local()
 
 
-class Cause(NamedTuple):
+class RequestFailure(NamedTuple):
     """Why a request failed: an HTTP `status`, or else the `reason` for which its connection did."""
 
     status: int
@@ -65,12 +64,12 @@ def is_remote(path: str) -> bool:
     return bool(_REMOTE.search(path))
 
 
-def with_retries(work: Callable[[], Outcome], path: str, label: str) -> Outcome:
+def call_with_retries(work: Callable[[], Result], path: str, label: str) -> Result:
     """Do some reading of the file at `path`, and repeat it unless its server has refused it for good."""
-    if current_log() is not None:  # This is a step of an attempt that is under way.
+    if current_gdal_log() is not None:  # This is a step of an attempt that is under way.
         return work()
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    pauses = list(PAUSES)
+    deadline = time.monotonic() + MAX_RETRY_SECONDS
+    pauses = list(RETRY_DELAYS_SECONDS)
     while True:
         log: list[str] = []
         try:
@@ -87,7 +86,7 @@ def check_sidecars() -> None:
 
     GDAL goes on as if there were none.
     """
-    log = current_log() or []
+    log = current_gdal_log() or []
     refusals = Counter(found[1] for found in map(_BUSY_SIDECAR.search, log) if found)
     if refusals and max(refusals.values()) >= int(gdal.GetConfigOption("GDAL_HTTP_MAX_RETRY", "0")):
         raise GdalError(
@@ -95,11 +94,11 @@ def check_sidecars() -> None:
         )
 
 
-def _on_helper_thread(work: Callable[[], Outcome], log: list[str]) -> Outcome:
+def _on_helper_thread(work: Callable[[], Result], log: list[str]) -> Result:
     """Do the work on a thread that a cancel can abandon, and put what GDAL says into the log."""
 
-    def logged() -> Outcome:
-        with logging_to(log):
+    def logged() -> Result:
+        with capture_gdal_log(log):
             try:
                 return work()
             except GdalError:
@@ -107,7 +106,7 @@ def _on_helper_thread(work: Callable[[], Outcome], log: list[str]) -> Outcome:
                 raise
 
     # GDAL keeps connections open for each thread, so each of our threads keeps its helper.
-    helper = vars(_this_thread).pop("helper", None) or Pool(1)
+    helper = vars(_this_thread).pop("helper", None) or LargeStackPool(1)
     attempt = helper.submit(logged)
     wait_unless_cancelled(attempt)
     _this_thread.helper = helper
@@ -120,7 +119,7 @@ def _sleep(seconds: float) -> None:
         check_cancelled()
 
 
-def _cause_of(path: str, log: list[str]) -> Cause | None:
+def _cause_of(path: str, log: list[str]) -> RequestFailure | None:
     """Find why reading failed. None means that the server answers, so that the file itself may be at fault."""
     if not _REMOTE.match(path):  # An archive or a virtual raster, of which a part is remote
         return _last_cause(log)
@@ -134,23 +133,23 @@ def _read_last_byte(path: str) -> str:
     """Make GDAL log why a file cannot be fetched, which its drivers do not pass on, or return why it does not open."""
     gdal.VSIErrorReset()
     with suppress(GdalError):
-        if file := checked(GDAL_FAILED, gdal.VSIFOpenExL, path, "rb", True):
+        if file := call_gdal(GDAL_FAILED, gdal.VSIFOpenExL, path, "rb", True):
             gdal.VSIFSeekL(file, 0, os.SEEK_END)
             gdal.VSIFSeekL(file, max(gdal.VSIFTellL(file) - 1, 0), os.SEEK_SET)
             # Only a debug message has the cause. Any wider use would print addresses, with their secrets, to stderr.
-            with thread_option("CPL_DEBUG", "ON"), suppress(GdalError):
-                checked(GDAL_FAILED, gdal.VSIFReadL, 1, 1, file)
+            with thread_config_option("CPL_DEBUG", "ON"), suppress(GdalError):
+                call_gdal(GDAL_FAILED, gdal.VSIFReadL, 1, 1, file)
             gdal.VSIFCloseL(file)
     refusal = str(gdal.VSIGetLastErrorMsg())
     gdal.VSICurlClearCache()
     return refusal
 
 
-def _last_cause(log: Iterable[str]) -> Cause | None:
+def _last_cause(log: Iterable[str]) -> RequestFailure | None:
     cause = None
     for line in log:
         if status := _STATUS.search(line):
-            cause = Cause(int(status[1]))
+            cause = RequestFailure(int(status[1]))
         elif broken := _BROKEN_CONNECTION.search(line):
-            cause = Cause(0, broken[1].strip())
+            cause = RequestFailure(0, broken[1].strip())
     return cause

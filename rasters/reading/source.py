@@ -10,14 +10,12 @@ from typing import Any, Callable, TypeVar
 
 from osgeo import gdal, osr
 
-from ...core.base.messages import ChangeMapError, Diagnostic, tr
-from ...core.base.redaction import redacted
-from ...core.base.scaling import Scaling
-from .access import as_text, checked, numpy_type, open_dataset
-from .remote import is_remote, with_retries
-from .settings import borrowed_gdal, set_credential
+from ...core.base.messages import ChangeMapError, Diagnostic, redact, tr
+from ...core.metadata.scaling import Scaling
+from .gdal_calls import call_gdal, decode_text, gdal_environment, numpy_dtype, open_dataset, set_credential
+from .remote import call_with_retries, is_remote
 
-Outcome = TypeVar("Outcome")
+Result = TypeVar("Result")
 
 _WEB_DRIVERS = {"WMS", "WMTS", "OGCAPI"}
 
@@ -36,48 +34,48 @@ class Source:
     crs: str = ""
     nodata: float | None = None
     nodata_ranges: dict[int, list[tuple[float, float]]] = field(default_factory=dict)
-    untagged: frozenset[int] = frozenset()
+    ignored_nodata_bands: frozenset[int] = frozenset()
     open_options: tuple[str, ...] = ()
     credentials: tuple[str, ...] = field(default=(), repr=False)
     scaling: Scaling | None = None
-    only: tuple[str, ...] = ()  # Of a folder that holds several images, the files of this one
+    member_files: tuple[str, ...] = ()  # Of a folder that holds several images, the files of this one
     # What a product's metadata says of one of its band files
     drivers: tuple[str, ...] = ()
-    stated_nodata: tuple[float, ...] = ()
+    product_nodata: tuple[float, ...] = ()
 
     @classmethod
-    def at(cls, address: str | os.PathLike[str], **known: Any) -> Source:
+    def from_uri(cls, address: str | os.PathLike[str], **known: Any) -> Source:
         """From a path, to which QGIS may have added "|option:KEY=value" and "|credential:KEY=value"."""
         path, *extras = re.split(r"\|(option|credential):", os.fspath(address))
         pairs = list(zip(extras[::2], extras[1::2]))
         options, credentials = (tuple(text for of, text in pairs if of == kind) for kind in ("option", "credential"))
-        return cls(absolute(path), open_options=options, credentials=credentials, **known)
+        return cls(absolute_path(path), open_options=options, credentials=credentials, **known)
 
     @property
     def label(self) -> str:
         """For messages: the layer's name, and the file's where that differs."""
-        path = redacted(as_text(os.path.join(self.path, *self.only[:1])))
+        path = redact(decode_text(os.path.join(self.path, *self.member_files[:1])))
         file = os.path.basename(path).removesuffix("?***") or path
         cut_from_secret = self.name in self.path and self.name not in path  # QGIS names a layer after its address.
         if cut_from_secret or self.name in ("", file, os.path.splitext(file)[0]):
             return f"'{file}'"
-        return f"'{redacted(self.name)}' ({file})"
+        return f"'{redact(self.name)}' ({file})"
 
     @cached_property
-    def damaged(self) -> Diagnostic:
+    def damage_message(self) -> Diagnostic:
         text = tr("{0} cannot be read to its end: it is damaged or incomplete. Copy or download it again.")
         return Diagnostic(text.format(self.label), "damaged-raster")
 
-    def access(self, work: Callable[[], Outcome], has_remote_parts: bool = False) -> Outcome:
+    def run_with_access(self, work: Callable[[], Result], has_remote_parts: bool = False) -> Result:
         """Make calls to GDAL that read this raster: with its credentials, and again if its server fails."""
-        with borrowed_gdal():
+        with gdal_environment():
             self._sign_in()
             if has_remote_parts or is_remote(self.path):
-                return with_retries(work, self.path, self.label)
+                return call_with_retries(work, self.path, self.label)
             return work()
 
     def open(self) -> Any:
-        return self.access(self._open)
+        return self.run_with_access(self._open)
 
     def _open(self) -> Any:
         text = tr("{0} cannot be opened as a raster. Check that the file is there, complete and readable.")
@@ -90,14 +88,14 @@ class Source:
 
     @staticmethod
     def _placed_by_points(dataset: Any, problem: Diagnostic) -> Any:
-        points, crs = dataset.GetGCPs(), as_text(dataset.GetGCPProjection())
+        points, crs = dataset.GetGCPs(), decode_text(dataset.GetGCPProjection())
         longitudes = [point.GCPX for point in points] if crs and osr.SpatialReference(crs).IsGeographic() else [0]
         if max(longitudes) - min(longitudes) <= 180 or max(longitudes) > 180 or any(abs(x) < 90 for x in longitudes):
-            return checked(problem, gdal.Warp, "", dataset, format="VRT", dstAlpha=True)
+            return call_gdal(problem, gdal.Warp, "", dataset, format="VRT", dstAlpha=True)
         # They jump from 180 to -180, so let them run on past 180 instead.
         moved = [gdal.GCP(p.GCPX % 360, p.GCPY, p.GCPZ, p.GCPPixel, p.GCPLine) for p in points]
-        copy = checked(problem, gdal.Translate, "", dataset, format="VRT", GCPs=moved, outputSRS=crs)
-        placed = checked(problem, gdal.Warp, "", copy, format="VRT", dstAlpha=True)
+        copy = call_gdal(problem, gdal.Translate, "", dataset, format="VRT", GCPs=moved, outputSRS=crs)
+        placed = call_gdal(problem, gdal.Warp, "", copy, format="VRT", dstAlpha=True)
         placed.sources = copy, dataset  # They must live as long as it does.
         return placed
 
@@ -113,12 +111,12 @@ class Source:
             set_credential(place[0].rstrip("/"), key, value)
 
 
-def refuse_unusable(dataset: Any, source: Source) -> None:
+def check_dataset(dataset: Any, source: Source) -> None:
     driver = dataset.GetDriver().ShortName
     if driver in _WEB_DRIVERS:
         raise web_map_error(source.label)
     if not dataset.RasterCount:
-        parts = ", ".join(as_text(name) for name, _ in dataset.GetSubDatasets()[:5])
+        parts = ", ".join(decode_text(name) for name, _ in dataset.GetSubDatasets()[:5])
         text = tr("{0} has no bands of its own. Choose one of the rasters inside it: {1}")
         raise ChangeMapError(text.format(source.label, parts), "subdataset-required")
     first = dataset.GetRasterBand(1)
@@ -126,12 +124,12 @@ def refuse_unusable(dataset: Any, source: Source) -> None:
         text = tr("{0} holds complex values. Convert it to amplitude or intensity first.")
         raise ChangeMapError(text.format(source.label), "complex-values")
     if driver == "ENVI" and dataset.GetMetadataItem("file_compression", "ENVI") in (None, "0"):
-        size = dataset.RasterXSize * dataset.RasterYSize * dataset.RasterCount * numpy_type(first).itemsize
+        size = dataset.RasterXSize * dataset.RasterYSize * dataset.RasterCount * numpy_dtype(first).itemsize
         if gdal.VSIStatL(dataset.GetFileList()[0]).size < size:  # GDAL would fill the rest with zeros.
-            raise ChangeMapError(source.damaged, source.damaged.code)
+            raise ChangeMapError(source.damage_message, source.damage_message.code)
 
 
-def absolute(path: str) -> str:
+def absolute_path(path: str) -> str:
     """Where it names a file, so that another process finds it from another folder."""
     return os.path.abspath(path) if os.path.exists(path) else path
 

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.base.jobs import check_cancelled
+from ...core.base.jobs import LargeStackPool, check_cancelled, wait_unless_cancelled
 from ...core.base.messages import CancelledError
-from ...core.base.scene import Array, Window
-from ...core.base.threads import Pool, wait_unless_cancelled
+from ...core.base.types import Array
+from ...core.base.windows import Window
 from ...core.series.datacube import LoadedCube
 
 _ALIGNMENT = 8  # Each piece starts where a number of any type may.
@@ -29,26 +29,26 @@ class PixelFormat(NamedTuple):
 
     images: int
     bands: int
-    flags: int
+    quality_planes: int
     dtype: np.dtype[Any]
 
     @classmethod
-    def of(cls, types: Sequence[np.dtype[Any]], bands: int, flags: int) -> PixelFormat:
+    def from_dtypes(cls, types: Sequence[np.dtype[Any]], bands: int, flags: int) -> PixelFormat:
         """The smallest type that holds the numbers of images of these types."""
         dtype = np.result_type(*set(types), np.uint8)
         return cls(len(types), bands, flags, dtype)
 
     @property
     def planes(self) -> int:
-        return self.images * (self.bands + self.flags)
+        return self.images * (self.bands + self.quality_planes)
 
     @property
-    def bytes(self) -> int:
+    def bytes_per_pixel(self) -> int:
         """Give the room that a pixel takes, with a bit for each plane that says whether it is missing."""
         return self.planes * self.dtype.itemsize + _packed_length(self.planes)
 
 
-class Store(LoadedCube):
+class TemporaryStore(LoadedCube):
     """Any thread may write and read it. Pixels in none of its `pieces` are missing.
 
     A piece holds the numbers of all planes, and then for each plane a bit mask of its missing pixels. So no number has
@@ -64,7 +64,7 @@ class Store(LoadedCube):
 
     def close(self) -> None:
         """Delete the file. The system takes seconds to free gigabytes, so a cancelled run does not wait for that."""
-        helper = Pool(1)
+        helper = LargeStackPool(1)
         closed = helper.submit(self._close_file)
         helper.shutdown(wait=False)
         with suppress(CancelledError):
@@ -88,8 +88,8 @@ class Store(LoadedCube):
         for number in pieces:
             check_cancelled()
             piece = self.pieces[number]
-            numbers = np.ascontiguousarray(values[piece.within(window)])
-            mask = np.packbits(missing[piece.within(window)], axis=-1)
+            numbers = np.ascontiguousarray(values[piece.slices_in(window)])
+            mask = np.packbits(missing[piece.slices_in(window)], axis=-1)
             number_bytes, mask_bytes = self._bytes_per_plane(piece)
             with self._lock:
                 self._file.seek(self._starts[number] + plane * number_bytes)
@@ -117,11 +117,11 @@ class Store(LoadedCube):
             shape = all_images, bands + flags, piece.shape[0], -1
             numbers = held[:masks_start].view(dtype).reshape(shape)
             masks = held[masks_start:].reshape(shape)
-            common = window.shared_with(piece)
-            _, rows, columns = common.within(piece)
-            values[common.within(window)] = numbers[images, :bands, rows, columns]
+            common = window.intersection(piece)
+            _, rows, columns = common.slices_in(piece)
+            values[common.slices_in(window)] = numbers[images, :bands, rows, columns]
             missing = np.unpackbits(np.bitwise_or.reduce(masks[images, :, rows], axis=1), axis=-1)
-            valid[common.within(window)] = missing[..., columns] == 0
+            valid[common.slices_in(window)] = missing[..., columns] == 0
         return values, valid
 
     def _bytes_per_plane(self, piece: Window) -> tuple[int, int]:

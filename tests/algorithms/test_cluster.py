@@ -121,7 +121,7 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
         assert workers[0].wait(10) < 0
         assert (read(output) == local).all()
 
-        monkeypatch.setattr(cluster, "_PATIENCE_SECONDS", 1)
+        monkeypatch.setattr(cluster, "_WORKER_TIMEOUT_SECONDS", 1)
         feedback = QgsProcessingFeedback()
         feedback.progressChanged.connect(lambda progress: progress > 35 and workers[1].kill())
         refused(
@@ -162,7 +162,7 @@ def test_a_lost_scheduler_is_reported(monkeypatch):
         if progress > 35 and client.status == "running":
             client.shutdown()
 
-    monkeypatch.setattr(cluster, "_PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(cluster, "_WORKER_TIMEOUT_SECONDS", 1)
     with dask(1) as (address, _), Client(address, set_as_default=False) as client:
         feedback = QgsProcessingFeedback()
         feedback.progressChanged.connect(shut_down_once)

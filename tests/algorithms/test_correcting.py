@@ -141,14 +141,14 @@ def test_the_panel_and_the_api_keep_a_typed_scaling(made_by):
     start()
     from qgis.core import QgsRasterLayer
 
-    from changemap.desktop.metadata import parameters_of
+    from changemap.gui.project_layers import read_refine_parameters
 
     change, scalings = fresh(), {"before_scaling": (2e-4, 0), "after_scaling": (2e-4, -0.01)}
     if made_by == "the API":
         detect_files(*IMAGES.values(), change, Threshold(), **scalings)
     else:
         run("threshold", **IMAGES, BEFORE_SCALING="0.0002,0", AFTER_SCALING="0.0002,-0.01", OUTPUT=change)
-    found = parameters_of(QgsRasterLayer(str(change)))
+    found = read_refine_parameters(QgsRasterLayer(str(change)))
     assert (found["BEFORE_SCALING"], found["AFTER_SCALING"]) == ("0.0002,0", "0.0002,-0.01")
     results = refined((point(165, 30), "No"), **found, INPUT=change)[1]
     of_files = refine_files(*IMAGES.values(), change, results["EXAMPLES"], fresh(), **scalings).notes
@@ -161,12 +161,12 @@ def test_a_fault_in_a_panels_work_is_logged_with_its_traceback():
     application = start()[0]
     from qgis.PyQt.QtCore import QCoreApplication
 
-    from changemap.desktop.background import Background
+    from changemap.gui.workers import BackgroundWorker
 
     def faulty_job(runner):
         return 1 / 0
 
-    worker, shown, logged = Background(), [], []
+    worker, shown, logged = BackgroundWorker(), [], []
     worker.failed.connect(shown.append)
     connection = application.messageLog().messageReceived.connect(lambda text, *_: logged.append(text))
     worker._submit(faulty_job, Feedback())

@@ -12,7 +12,7 @@ from servers import Unreliable, serving
 
 from changemap import ChangeMapError, Threshold, detect_files
 from changemap.rasters.reading import remote
-from changemap.rasters.reading.settings import borrowed_gdal
+from changemap.rasters.reading.gdal_calls import gdal_environment
 
 B, A, TRUTH = landscape(96, 96)
 BEFORE, FOREVER = write(B), 9999
@@ -30,7 +30,7 @@ def impatient(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.002")
     monkeypatch.setenv("GDAL_HTTP_LOW_SPEED_TIME", "1")
-    monkeypatch.setattr(remote, "PAUSES", (0, 0, 0))
+    monkeypatch.setattr(remote, "RETRY_DELAYS_SECONDS", (0, 0, 0))
 
 
 def served(server, fault, which, times, path=None):
@@ -82,7 +82,7 @@ def test_a_lasting_fault_is_named_and_its_address_kept_secret(server, capfd, fau
 
 def test_a_server_that_has_recovered_is_asked_again(server, monkeypatch):
     address = served(server, 404, "all", 2)
-    monkeypatch.setattr(remote, "PAUSES", ())
+    monkeypatch.setattr(remote, "RETRY_DELAYS_SECONDS", ())
     with pytest.raises(ChangeMapError):
         detect_files(BEFORE, address, fresh(), Threshold())
     assert detect_files(BEFORE, address, fresh(), Threshold()).changed_pixels
@@ -114,7 +114,7 @@ def test_an_address_where_nothing_listens_is_named():
 
 @pytest.mark.slow
 def test_a_silent_server_is_given_up(server, monkeypatch):
-    monkeypatch.setattr(remote, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(remote, "MAX_RETRY_SECONDS", 0)
     refused(
         ["connection to the server", "too slow"],
         "threshold",
@@ -140,5 +140,5 @@ def test_a_cancel_does_not_wait_for_a_silent_server(server):
 
 def test_a_run_has_time_outs_unless_the_user_has_set_them():
     names = "GDAL_HTTP_CONNECTTIMEOUT", "GDAL_HTTP_LOW_SPEED_TIME"
-    with borrowed_gdal():
+    with gdal_environment():
         assert [gdal.GetConfigOption(name) for name in names] == ["10", "1"]

@@ -111,7 +111,7 @@ def test_earlier_results_stay_ticked_and_in_their_order(project):
 def test_a_temporary_maps_correction_is_offered_a_folder_that_the_user_knows(tmp_path):
     from qgis.core import QgsProcessingUtils, QgsRasterLayer
 
-    from changemap.desktop.paths import new_path
+    from changemap.gui.project_layers import suggest_path
 
     temporary = QgsRasterLayer(shutil.copy(write(FIRE), QgsProcessingUtils.tempFolder()))
-    assert new_path(temporary, "corrected.tif", str(tmp_path)) == str(tmp_path / "change_corrected.tif")
+    assert suggest_path(temporary, "corrected.tif", str(tmp_path)) == str(tmp_path / "change_corrected.tif")

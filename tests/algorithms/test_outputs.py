@@ -140,7 +140,7 @@ def test_a_cancel_leaves_the_earlier_result(percent):
     ("mishap", "outcome"),
     [
         ("resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))", "disk has room"),
-        ("changemap.rasters.writing.geotiff.RasterWriter.add_overviews = lambda *_: os.kill(os.getpid(), 9)", ""),
+        ("changemap.rasters.geotiff.RasterWriter.add_overviews = lambda *_: os.kill(os.getpid(), 9)", ""),
     ],
     ids=["full disk", "kill"],
 )
@@ -148,7 +148,7 @@ def test_a_cancel_leaves_the_earlier_result(percent):
 def test_a_full_disk_or_a_kill_leaves_the_earlier_result(mishap, outcome):
     path, earlier = earlier_result()
     script = f"""
-import os, resource, sys, changemap, changemap.rasters.writing.geotiff
+import os, resource, sys, changemap, changemap.rasters.geotiff
 {mishap}
 try:
     changemap.detect_files(*sys.argv[1:4], changemap.PcaKMeans(), score=sys.argv[4])
@@ -282,10 +282,10 @@ def test_a_table_as_a_shapefile_is_its_dbf_in_the_chosen_encoding():
 
 def test_a_report_made_on_windows_names_the_program_as_it_is_called_there(monkeypatch):
     start()
-    from changemap.algorithms.framework import provenance as record
+    from changemap.algorithms.framework import provenance
 
-    monkeypatch.setattr(record, "sys", SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(record, "QgsApplication", SimpleNamespace(prefixPath=lambda: "C:/OSGeo4W/apps/qgis-ltr/."))
+    monkeypatch.setattr(provenance, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(provenance, "QgsApplication", SimpleNamespace(prefixPath=lambda: "C:/OSGeo4W/apps/qgis-ltr/."))
     report = fresh("r.html")
     run("threshold", BEFORE=BEFORE, AFTER=AFTER, OUTPUT=fresh(), REPORT=report)
     assert "<pre>qgis_process-qgis-ltr run" in report.read_text("utf-8")

@@ -158,10 +158,10 @@ def test_polygons_join_the_clicks_in_their_file_while_it_is_open(project):
     import processing
     from qgis.core import QgsRasterLayer, QgsRectangle
 
-    from changemap.desktop.examples import add_example, new_examples
+    from changemap.gui.project_layers import add_example, create_examples_layer
 
     change = QgsRasterLayer(str(write(np.eye(8, dtype=bool))))
-    examples = new_examples(change, change.crs())
+    examples = create_examples_layer(change, change.crs())
     path = examples.source().split("|")[0]
     add_example(examples, QgsRectangle(0, 0, 10, 10), change.crs(), 1)
     refused(["1 label(s)", "'changed'"], "polygons", INPUT=GENEROUS, OUTPUT=f"{path}|layername=examples")
@@ -198,7 +198,7 @@ def test_a_report_or_a_raster_never_replaces_features():
 def test_an_edit_that_is_made_during_the_run_is_kept(ending, words, monkeypatch):
     path = add_parcels(fresh("site.gpkg"))
     start()
-    monkeypatch.setattr("changemap.rasters.writing.database._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("changemap.rasters.database._LOCK_TIMEOUT_SECONDS", 0)
     with closing(sqlite3.connect(path, isolation_level=None, check_same_thread=False)) as other:
         feedback = at_the_end(lambda: other.executescript(f"BEGIN; CREATE TABLE notes (text); {ending}"))
         refused([words], "polygons", feedback=feedback, INPUT=GENEROUS, OUTPUT=path)

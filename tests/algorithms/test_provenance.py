@@ -12,12 +12,12 @@ from osgeo import gdal
 from scenes import landscape
 
 from changemap import Threshold, detect_files, refine_files, series_files
-from changemap.core.base.bands import Imagery
-from changemap.rasters.pair import Pair
+from changemap.core.metadata.bands import Imagery
+from changemap.rasters.pair import PairInputs
 from changemap.rasters.reading.source import Source
-from changemap.reports.provenance import read_settings
-from changemap.tasks.detection import Detection
+from changemap.tasks.detection import DetectionTask
 from changemap.tasks.job_settings import describe_job
+from changemap.tasks.reports.provenance import read_settings
 
 BEFORE, AFTER, TRUTH = map(write, landscape(64, 72))
 IMAGES = {"BEFORE": BEFORE, "AFTER": AFTER}
@@ -70,15 +70,15 @@ def test_the_panel_rebuilds_a_series_from_either_record():
     parameters = {"IMAGES": files, "FROM": "2019-01-01", "CHANGE": 1, "SCENE_WIDE": False}
     from_algorithm = run("series", **parameters, OUTPUT=fresh())["OUTPUT"]
     assert_same_settings(from_python, from_algorithm, [*parameters, "SENSITIVITY", "IMAGERY", "QUALITY", "SERIES"])
-    from changemap.desktop.plotter import _series_of
+    from changemap.gui.workers import series_from_metadata
 
     written_by_1_2 = {**stored_settings(from_python), "SCENE_WIDE": "False", "QUALITY": "True", "GUESS": "False"}
     for settings, guess in (stored_settings(from_python), True), (written_by_1_2, False):
-        series = _series_of(settings)
+        series = series_from_metadata(settings)
         assert [image.path for image in series.images] == files
         assert series.settings.start == datetime.date(2019, 1, 1)
         assert (series.settings.loss_only, series.settings.scene_wide) == (True, False)
-        assert (series.selection.quality, series.selection.guess) == (True, guess)
+        assert (series.selection.use_quality_layers, series.selection.guess) == (True, guess)
 
 
 @pytest.mark.parametrize(("stored", "bands"), [("(1, 3)", (1, 3)), ("(2,)", (2,)), ("1,3", (1, 3))])
@@ -87,22 +87,23 @@ def test_the_panel_reads_the_values_that_python_stored_in_earlier_releases(store
     from qgis.core import QgsRasterLayer
 
     from changemap.algorithms.tools.refine import RefineAlgorithm
-    from changemap.desktop.metadata import parameters_of
-    from changemap.desktop.parameters import inputs_of
+    from changemap.gui.project_layers import open_inputs, read_refine_parameters
 
     entries = {**IMAGES, "BANDS": stored, "AFTER_BANDS": stored, "IMAGERY": "SAR", "COREGISTER": "False"}
     change = translated(TRUTH, metadataOptions=[f"CHANGEMAP_{name}={value}" for name, value in entries.items()])
-    parameters = {**parameters_of(QgsRasterLayer(str(change))), "INPUT": str(change)}
-    with inputs_of(RefineAlgorithm(), parameters) as inputs:
-        job = RefineAlgorithm.refinement(inputs)
+    parameters = {**read_refine_parameters(QgsRasterLayer(str(change))), "INPUT": str(change)}
+    with open_inputs(RefineAlgorithm(), parameters) as inputs:
+        job = RefineAlgorithm.read_refinement(inputs)
     assert (job.pair.before.bands, job.pair.after.bands) == (bands, bands)
     assert (job.pair.imagery, job.options.coregister) == (Imagery.SAR, False)
 
 
 def test_a_job_is_recorded_with_its_open_options_and_without_credentials():
-    before = Source.at("/vsis3/bucket/a.tif|option:OVERVIEW_LEVEL=0|credential:KEY=hidden")
-    after = Source.at("https://example.invalid/b.tif?signature=hidden")
-    provenance = describe_job(Detection(Pair(before, after), Threshold()), area="PG:dbname=maps password=hidden")
+    before = Source.from_uri("/vsis3/bucket/a.tif|option:OVERVIEW_LEVEL=0|credential:KEY=hidden")
+    after = Source.from_uri("https://example.invalid/b.tif?signature=hidden")
+    provenance = describe_job(
+        DetectionTask(PairInputs(before, after), Threshold()), area="PG:dbname=maps password=hidden"
+    )
     assert provenance.metadata["CHANGEMAP_BEFORE"] == "/vsis3/bucket/a.tif|option:OVERVIEW_LEVEL=0"
     assert "hidden" not in repr(provenance)
 

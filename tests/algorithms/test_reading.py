@@ -8,7 +8,7 @@ from osgeo import gdal
 from scenes import landscape
 
 from changemap import PcaKMeans, detect_files
-from changemap.core.prepare import sampling
+from changemap.core.preprocess import sampling
 
 B, A, TRUTH = landscape(300, 400)
 BEFORE, AFTER = write(B), write(A)
@@ -136,10 +136,10 @@ def test_band_1_of_a_palette_is_all_its_colours():
 
 def test_gdals_cache_is_bounded_while_qgis_loads_the_layers(monkeypatch):
     start()
-    from changemap.algorithms.framework.inputs import Inputs
+    from changemap.algorithms.framework.inputs import AlgorithmInputs
 
-    sizes, usual, load = [], gdal.GetCacheMax(), Inputs.raster
-    monkeypatch.setattr(Inputs, "raster", lambda *given: sizes.append(gdal.GetCacheMax()) or load(*given))
+    sizes, usual, load = [], gdal.GetCacheMax(), AlgorithmInputs.raster
+    monkeypatch.setattr(AlgorithmInputs, "raster", lambda *given: sizes.append(gdal.GetCacheMax()) or load(*given))
     detect("threshold", BEFORE, AFTER)
     assert max(sizes) <= 96 * 2**20
     assert gdal.GetCacheMax() == usual

@@ -10,10 +10,10 @@ from scenes import landscape
 from servers import SECRET, Guarded, serving
 
 from changemap import ChangeMapError, Threshold, detect_files
-from changemap.core.base.scene import Window
+from changemap.core.base.windows import Window
 from changemap.rasters.reading.raster import Raster
 from changemap.rasters.reading.source import Source
-from changemap.tasks.cluster import unreadable
+from changemap.tasks.cluster import find_unreadable_paths
 
 B, A, _ = landscape(64, 64)
 BEFORE, AFTER = write(B), write(A)
@@ -87,8 +87,8 @@ def test_the_api_keeps_secrets_in_results_and_errors(server, kind):
 
 
 def test_a_worker_of_a_cluster_keeps_no_credentials(server):
-    source = Source.at(REMOTES["credential"](server))
-    assert unreadable([(source.path, source.credentials)]) == []
+    source = Source.from_uri(REMOTES["credential"](server))
+    assert find_unreadable_paths([(source.path, source.credentials)]) == []
     assert gdal.GetPathSpecificOption(source.path, "AWS_ACCESS_KEY_ID") == "a"
     on_worker = pickle.loads(pickle.dumps(Raster(source)))
     gdal.VSICurlClearCache()

@@ -11,7 +11,7 @@ from host import features, refused, run, start
 from osgeo import ogr
 from scenes import landscape
 
-from changemap.core.analysis.tables import Columns, read_table
+from changemap.core.accuracy.tables import ColumnNames, parse_table
 from changemap.core.base.messages import Diagnostic
 
 B, A, TRUTH = landscape()
@@ -73,11 +73,11 @@ def test_the_encoding_spoils_no_column_that_matters(encoding, separator):
     ]
     path = fresh("points.csv")
     path.write_bytes("\r".join(map(separator.join, lines)).encode(encoding))
-    columns = Columns(x="L\xe4nge")
-    (record,) = read_table(
+    columns = ColumnNames(x="L\xe4nge")
+    (record,) = parse_table(
         read_text_table(str(path), columns, Diagnostic("Unreadable", "unreadable-table-file")), columns
     )
-    assert (record.identifier, record.place, record.label) == ("7", (1234.5, 2), 0)
+    assert (record.identifier, record.coordinates, record.label) == ("7", (1234.5, 2), 0)
 
 
 def test_an_ambiguous_table_is_explained():
@@ -314,8 +314,8 @@ def test_a_bands_name_is_no_formula(name):
 
 def test_text_is_marked_only_where_it_would_become_a_formula():
     start()
-    from changemap.algorithms.framework.spreadsheets import as_plain_text
+    from changemap.algorithms.framework.spreadsheets import escape_formula
 
     cases = {" =1": " '=1", "-2+3": "'-2+3", "a\n@b": "a\n'@b", "1 + 2 = 3; -4": "1 + 2 = 3; -4"}
-    assert {text: as_plain_text(text, "a.csv") for text in cases} == cases
-    assert [as_plain_text("of:=1", name) for name in ("a.ods|layername=a", "a.gpkg")] == ["'of:=1", "of:=1"]
+    assert {text: escape_formula(text, "a.csv") for text in cases} == cases
+    assert [escape_formula("of:=1", name) for name in ("a.ods|layername=a", "a.gpkg")] == ["'of:=1", "of:=1"]

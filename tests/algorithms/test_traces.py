@@ -16,7 +16,7 @@ from providers import netcdf, numbers, planet
 from scenes import landscape
 
 from changemap import ChangeMapError, Threshold, detect_files
-from changemap.core.base.scene import Window
+from changemap.core.base.windows import Window
 from changemap.rasters.reading.raster import Raster
 from changemap.rasters.reading.source import Source
 

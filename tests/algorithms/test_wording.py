@@ -9,8 +9,8 @@ from host import run
 from scenes import NAMES, covered, disc, textured
 
 from changemap.core.results import Summary
-from changemap.reports.detection import headline
-from changemap.reports.provenance import Provenance
+from changemap.tasks.reports.detection_report import detection_headline
+from changemap.tasks.reports.provenance import Provenance
 
 SIDE = 48
 FIRE, FLOOD = disc(0.15, SIDE, (0.3, 0.3)), disc(0.1, SIDE, (0.75, 0.75))
@@ -30,7 +30,7 @@ HECTARES = pytest.approx([FIRE.sum() / 100, FLOOD.sum() / 100], abs=0.02)
     ],
 )
 def test_the_headline_names_what_was_sought(algorithm, summary, expected):
-    assert headline(summary, Provenance(algorithm)) == expected
+    assert detection_headline(summary, Provenance(algorithm)) == expected
 
 
 def test_kinds_are_logged_with_their_hectares():
@@ -56,5 +56,5 @@ def test_an_assessment_leads_with_the_area_and_explains_its_rates():
 def test_a_parameter_that_a_warning_names_is_given_its_label_and_pixels_their_unit():
     image = textured((64, 64))
     log = run("threshold", BEFORE=write(image), AFTER=write(np.roll(image, 2, axis=2)), OUTPUT=fresh())["log"]
-    assert re.search(r"\(COREGISTER\) to remove the shift.\s*In the dialog, COREGISTER is '[A-Z][a-z]", log)
+    assert re.search(r"\(COREGISTER\) to remove the shift. \[[a-z-]+\]\s*In the dialog, COREGISTER is '[A-Z][a-z]", log)
     assert "pixels about 10 m wide" in log

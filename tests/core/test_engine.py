@@ -7,10 +7,12 @@ import pytest
 from scenes import METHODS, NAMES, bands_for, kappa, landscape, mapped, noisy, scene_of, textured
 
 from changemap import ChangeMapError, PcaKMeans, detect
-from changemap.core import engine
+from changemap.core import pipeline
+from changemap.core.base import options
 from changemap.core.base.runner import Runner
-from changemap.core.base.scene import NODATA, Window
-from changemap.core.prepare import sampling
+from changemap.core.base.types import NODATA
+from changemap.core.base.windows import Window
+from changemap.core.preprocess import sampling
 
 SEE_ONLY_SOME_COMPONENTS = ("stackedpca", "randomwalk", "luminancesaturation")
 every_method = pytest.mark.parametrize("name", METHODS)
@@ -22,7 +24,7 @@ def test_tiles_and_threads_do_not_change_the_map(name):
     valid = np.ones(truth.shape, bool)
     valid[100:140, 110:300] = False
     images = (noisy(image[bands_for(name)], 60, seed) for seed, image in enumerate((before, after)))
-    fitted = engine.fit(scene_of(*images, valid), METHODS[name](), engine.Options(), Runner())
+    fitted = pipeline.fit(scene_of(*images, valid), METHODS[name](), options.Options(), Runner())
     whole, tiled = mapped(fitted, tile_size=512), mapped(fitted, tile_size=128, threads=1)
     assert (tiled == mapped(fitted, tile_size=128, threads=3)).all()
     assert np.mean(whole != tiled) <= 0.001
@@ -136,7 +138,7 @@ def test_a_small_pasted_patch_is_found(name, ground):
 
 
 def test_the_error_of_an_empty_scene_explains_itself():
-    assert "No pixel is valid in both images. Check" in str(engine.NothingValidError())
+    assert "No pixel is valid in both images. Check" in str(pipeline.NoValidPixelsError())
 
 
 def test_masks_of_true_and_false_are_compared_as_ones_and_zeros():

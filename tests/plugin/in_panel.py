@@ -73,15 +73,15 @@ def picture():
 def correct(user, marked, unmarked):
     panel = user.panel
     assert [Path(panel.session.parameters[name]).name for name in ("AFTER", "SCORE")] == ["AFTER.tif", "score.tif"]
-    assert (user.sees(*marked), user.sees(*unmarked), panel.save.isEnabled()) == (1, 0, False)
-    click(panel.unchanged)
+    assert (user.sees(*marked), user.sees(*unmarked), panel.save_button.isEnabled()) == (1, 0, False)
+    click(panel.unchanged_button)
     user.clicks(*marked)
     assert (user.sees(marked[0] + 3, marked[1] + 3), stored_labels()) == (0, [0])
     user.clicks(*unmarked, button=Qt.MouseButton.RightButton)
     assert (user.sees(*unmarked), stored_labels()) == (1, [0, 1])
     user.clicks(*unmarked)
     assert (user.sees(*unmarked), stored_labels()) == (0, [0, 0])
-    user.redraw(lambda: click(panel.undo))
+    user.redraw(lambda: click(panel.undo_button))
     assert stored_labels() == [0, 1]
     CANVAS.setFocus()
     user.redraw(lambda: QTest.keyClick(WINDOW.windowHandle(), Qt.Key.Key_Z, Qt.KeyboardModifier.ControlModifier))
@@ -100,21 +100,21 @@ def be_refused(user, unmarked):
     refused("has a filter", CANVAS.viewport(), user.position(*unmarked))
     examples.setSubsetString("")
     examples.startEditing()
-    refused("being edited", user.panel.undo)
+    refused("being edited", user.panel.undo_button)
     examples.rollBack()
-    assert user.panel.undo.isEnabled()
+    assert user.panel.undo_button.isEnabled()
 
 
 def look(user):
     pictures = [picture()]
     QTest.keyClick(WINDOW.windowHandle(), Qt.Key.Key_B)
     pictures.append(picture())
-    click(user.panel.outlines)
-    assert user.panel.before.isChecked()
+    click(user.panel.outlines_button)
+    assert user.panel.before_button.isChecked()
     assert pictures[0] != pictures[1] != picture()
     centres = [CANVAS.center()]
     for _ in range(2):
-        user.redraw(lambda: click(user.panel.advise))
+        user.redraw(lambda: click(user.panel.suggest_button))
         assert CANVAS.center() not in centres
         centres.append(CANVAS.center())
 
@@ -125,8 +125,8 @@ def save(user, marked):
         click(buttons.button(QDialogButtonBox.StandardButton.Save))
 
     QTimer.singleShot(500, accept)
-    click(user.panel.save)
-    wait_until(lambda: not user.panel.saving)
+    click(user.panel.save_button)
+    wait_until(lambda: not user.panel.save_task)
     saved = layer_named("Change map: Corrected").source()
     assert (Path(saved).name, read(saved)[marked]) == ("map_corrected.tif", 0)
     recorded = gdal.Open(saved).GetMetadata()
@@ -143,19 +143,19 @@ def reopen(user, marked):
     user.panel.close()
     assert user.panel.session is None
     user = User()
-    assert (user.panel.session.used, user.sees(*marked)) == (1, 0)
+    assert (user.panel.session.used_count, user.sees(*marked)) == (1, 0)
     PROJECT.addMapLayer(QgsVectorLayer("Point?field=label:integer", "Reference points", "memory"))
     user.redraw(lambda: PROJECT.removeMapLayer(layer_named("Examples")))
     assert (user.panel.session.examples, user.sees(*marked)) == (None, 1)
 
     # Another program's map must not be given the last map's images.
     gdal.Translate("foreign.png", "again.tif", metadataOptions=["CHANGEMAP_BEFORE=gone.tif", "CHANGEMAP_AFTER="])
-    user.panel.choosers.map.setLayer(iface.addRasterLayer("foreign.png"))
+    user.panel.input_selector.map.setLayer(iface.addRasterLayer("foreign.png"))
     QTest.qWait(100)
     assert (user.panel.session, "Choose the two images" in user.panel.status.text()) == (None, True)
-    user.panel.choosers.map.setLayer(layer_named("Map"))
-    wait_until(user.panel.changed.isEnabled)
-    click(user.panel.changed)
+    user.panel.input_selector.map.setLayer(layer_named("Map"))
+    wait_until(user.panel.changed_button.isEnabled)
+    click(user.panel.changed_button)
 
 
 def use_the_panel():

@@ -36,7 +36,7 @@ def test_the_panel_corrects_a_map_by_mouse_clicks():
 
 def test_qgis_process_corrects_a_map_without_the_panels_code():
     plugins = fresh().parent
-    shutil.rmtree(package.stage(plugins) / "desktop")
+    shutil.rmtree(package.stage(plugins) / "gui")
     parameters = {**IMAGES, "INPUT": write(TRUTH), "EXAMPLES": vector((point(5, 5), 1)), "OUTPUT": fresh()}
     assert Headless(plugins).run("changemap:refine", parameters)["EXAMPLES_USED"] == 1
 
@@ -55,7 +55,7 @@ def test_the_zip_holds_only_what_runs(unpacked):
     names = [path.relative_to(unpacked) for path in unpacked.rglob("*") if path.is_file()]
     assert b"repository=given at release" in (unpacked / "changemap/metadata.txt").read_bytes()
     assert {name.suffix for name in names} <= {".py", ".svg", ".json", ".model3", ".txt", ".qm", ""}
-    assert not {name.parts[1] for name in names} & {"tests", "tools", "benchmarks", "docs"}
+    assert not {name.parts[1] for name in names} & {"tests", "tools", "docs"}
     assert Path("changemap/LICENSE") in names
 
 

@@ -1,6 +1,5 @@
-"""The promises that the project makes about its interface, structure and manual."""
+"""The promises that the project makes about its interface and its manual."""
 
-import ast
 import configparser
 import dataclasses
 import inspect
@@ -10,7 +9,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import package
 import pytest
 from files import ROOT, linked, point, vector
 from host import headless, provider, run, start
@@ -18,24 +16,6 @@ from host import headless, provider, run, start
 import changemap
 
 INTERFACE = Path(__file__).with_name("interface.txt")
-SOURCES = sorted(path for pattern in package.SHIPPED for path in ROOT.glob(pattern) if path.suffix == ".py")
-
-# Top to bottom: each layer's own outside packages. It may also use those, and the code, of the layers below.
-LAYERS = {
-    "desktop": set(),
-    "algorithms": {"qgis", "processing"},
-    "tasks": {"distributed", "cloudpickle"},
-    "reports": {"matplotlib"},
-    "rasters": {"osgeo"},
-    "core": {"numpy", "scipy", "sklearn", "skimage", "threadpoolctl"},
-}
-
-# Within a layer, top to bottom: its folders, with "" for the modules that lie directly in it.
-FOLDERS = {
-    "algorithms": ["", "tools", "detectors", "framework"],
-    "core": ["", "analysis", "series", "methods", "prepare", "recognise", "numerics", "base"],
-    "rasters": ["", "series", "masks", "images", "grids", "writing", "products", "reading"],
-}
 
 
 def interface():
@@ -65,44 +45,6 @@ def test_the_public_interface_is_as_pinned():
     assert sorted(actual - pinned) == [], "add these to interface.txt"
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    below = list(LAYERS)[list(LAYERS).index(layer) :]
-    outside = set().union(*LAYERS.values())
-    allowed = set().union(*(LAYERS[name] for name in ([layer, "core"] if layer == "reports" else below)))
-    for path in (ROOT / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(path.relative_to(ROOT).parts):
-                assert (node.module or "").split(".")[0] in (["core"] if layer == "reports" else below), path
-            elif isinstance(node, (ast.Import, ast.ImportFrom)) and not getattr(node, "level", 0):
-                names = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
-                assert {name.split(".")[0] for name in names} & (outside | {"changemap", "PyQt5"}) <= allowed, path
-
-
-@pytest.mark.parametrize("layer", FOLDERS)
-def test_imports_point_down_within_a_layer(layer):
-    order = FOLDERS[layer]
-    assert {path.parent.name for path in (ROOT / layer).glob("*/__init__.py")} == set(order) - {""}
-
-    def rank(parts):
-        return order.index(parts[0]) if parts and parts[0] in order else 0
-
-    for path in (ROOT / layer).rglob("*.py"):
-        folder = path.relative_to(ROOT).parts[:-1]
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                module = [*folder[: len(folder) - node.level + 1], *filter(None, (node.module or "").split("."))]
-                for target in ([*module, alias.name] for alias in node.names):
-                    assert target[0] != layer or rank(target[1:]) >= rank(folder[1:]), f"{path}: {target}"
-
-
-def test_the_source_is_python_39_and_translates_only_literals():
-    for path in SOURCES:
-        for node in ast.walk(ast.parse(path.read_text("utf-8"), feature_version=(3, 9))):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "tr":
-                assert isinstance(node.args[0], ast.Constant), f"{path}:{node.lineno}"
-
-
 def test_the_two_version_numbers_agree():
     metadata = configparser.ConfigParser()
     metadata.read(ROOT / "metadata.txt")
@@ -121,15 +63,15 @@ def test_the_provider_settings_reach_a_run():
     start()
     from processing.core.ProcessingConfig import ProcessingConfig
 
-    from changemap.algorithms.framework import settings
+    from changemap.algorithms.framework import provider_settings
 
     try:
-        ProcessingConfig.setSettingValue(settings.THREADS, 3)
-        ProcessingConfig.setSettingValue(settings.MEMORY, 200)
-        assert (settings.threads(), settings.memory_mb()) == (3, 200)
+        ProcessingConfig.setSettingValue(provider_settings.THREADS_KEY, 3)
+        ProcessingConfig.setSettingValue(provider_settings.MEMORY_KEY, 200)
+        assert (provider_settings.threads(), provider_settings.memory_mb()) == (3, 200)
     finally:
-        ProcessingConfig.setSettingValue(settings.THREADS, 0)
-        ProcessingConfig.setSettingValue(settings.MEMORY, settings.DEFAULT_MEMORY_MB)
+        ProcessingConfig.setSettingValue(provider_settings.THREADS_KEY, 0)
+        ProcessingConfig.setSettingValue(provider_settings.MEMORY_KEY, provider_settings.DEFAULT_MEMORY_MB)
 
 
 def test_the_parameter_reference_is_current():

@@ -88,10 +88,10 @@ def test_a_map_goes_whole_into_every_tool(moved, name, pixels):
 def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name, score, missed):
     import processing
 
-    from changemap.desktop.metadata import is_change_map, parameters_of
+    from changemap.gui.project_layers import is_change_map, read_refine_parameters
 
     layers = {other: opened(other) for other in (name, "burn_score")}
-    found = parameters_of(layers[name])
+    found = read_refine_parameters(layers[name])
     assert is_change_map(layers[name])
     assert (found["BEFORE"], found["AFTER"]) == (str(moved / "before.tif"), str(moved / "after.tif"))
     assert found["SCORE"] == "", "maps before 1.2 do not name their score, so the user chooses it"
@@ -106,9 +106,9 @@ def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name
 
 
 def test_a_map_of_the_python_api_leads_the_panel_to_its_settings(opened):
-    from changemap.desktop.metadata import parameters_of
+    from changemap.gui.project_layers import read_refine_parameters
 
-    found = parameters_of(opened("change"))
+    found = read_refine_parameters(opened("change"))
     assert (found["SCORE"], found["IMAGERY"]) == ("", "0")
 
 
@@ -122,7 +122,7 @@ def test_a_map_of_the_python_api_leads_the_panel_to_its_settings(opened):
     ],
 )
 def test_classes_keep_their_legend_and_pass_for_no_change_map(opened, name, count, last):
-    from changemap.desktop.metadata import is_change_map
+    from changemap.gui.project_layers import is_change_map
 
     layer = opened(name)
     classes = layer.renderer().classes()
@@ -145,18 +145,18 @@ def test_the_providers_settings_are_read_from_a_profile(moved):
     from qgis.core import QgsSettings
     from qgis.PyQt.QtCore import QSettings
 
-    from changemap.algorithms.framework import settings
+    from changemap.algorithms.framework import provider_settings
 
     stored, profile = QSettings(str(moved / "settings.ini"), QSettings.Format.IniFormat), QgsSettings()
     try:
         for key in stored.allKeys():
             profile.setValue(key, stored.value(key))
-        settings.register(provider().name(), provider().icon())
-        assert (settings.threads(), settings.memory_mb()) == (3, 256)
+        provider_settings.register(provider().name(), provider().icon())
+        assert (provider_settings.threads(), provider_settings.memory_mb()) == (3, 256)
     finally:
         for key in stored.allKeys():
             profile.remove(key)
-        settings.register(provider().name(), provider().icon())
+        provider_settings.register(provider().name(), provider().icon())
 
 
 def test_the_burn_model_gives_its_releases_area_in_polygons_that_stand_out_on_its_map(moved, project):

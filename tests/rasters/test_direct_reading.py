@@ -5,7 +5,7 @@ import pytest
 from files import read, write
 
 from changemap import ChangeMapError
-from changemap.core.base.scene import Window
+from changemap.core.base.windows import Window
 from changemap.rasters.reading.raster import Raster
 from changemap.rasters.reading.source import Source
 

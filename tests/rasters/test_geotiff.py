@@ -9,9 +9,9 @@ from osgeo import gdal
 
 from changemap import ChangeMapError
 from changemap.core.base.runner import Runner
-from changemap.core.base.scene import Window
+from changemap.core.base.windows import Window
+from changemap.rasters.geotiff import LegendEntry, RasterWriter
 from changemap.rasters.reading.grid import Grid
-from changemap.rasters.writing.geotiff import MapClass, RasterWriter
 
 
 def stored_blocks(path):
@@ -51,7 +51,7 @@ def test_a_finished_raster_has_every_block_even_if_empty_or_never_written(column
 
 def test_a_legend_that_cannot_be_saved_is_an_error():
     path = fresh()
-    writer = RasterWriter.of_classes(str(path), Grid((8, 8)), [MapClass("Unchanged", "")])
+    writer = RasterWriter.for_classes(str(path), Grid((8, 8)), [LegendEntry("Unchanged", "")])
     Path(f"{path}.aux.xml").symlink_to(path.parent / "missing" / "legend")
     with pytest.raises(ChangeMapError, match="has room"), writer:
         writer.write(Window(0, 0, 8, 8), np.zeros((8, 8)))

@@ -11,9 +11,9 @@ from osgeo import gdal
 from scenes import landscape, textured
 
 from changemap.core.base.messages import ChangeMapError
-from changemap.core.base.scene import Window, tiling
-from changemap.rasters.grids import align
-from changemap.rasters.grids.align import Aligned
+from changemap.core.base.windows import Window, tile_windows
+from changemap.rasters import alignment
+from changemap.rasters.alignment import AlignedRaster
 from changemap.rasters.reading.raster import Raster
 from changemap.rasters.reading.source import Source
 
@@ -23,7 +23,7 @@ BEFORE, AFTER = write(B), write(A)
 
 def test_a_global_image_overlaps_a_local_one():
     world = Raster(Source(str(write(np.ones((180, 360), "u1"), transform=(-180, 1, 0, 90, 0, -1), epsg=4326))))
-    assert Raster(Source(str(BEFORE))).grid.overlap(world.grid) == Window(0, 0, 300, 400)
+    assert Raster(Source(str(BEFORE))).grid.overlap_window(world.grid) == Window(0, 0, 300, 400)
 
 
 def test_a_failed_call_to_gdal_has_the_code_of_its_cause():
@@ -38,11 +38,11 @@ def test_a_failed_call_to_gdal_has_the_code_of_its_cause():
 
 
 def test_resampling_by_windows_equals_gdals_own_warp(monkeypatch):
-    monkeypatch.setattr(align, "_MAX_SOURCE_VALUES", 9000)
+    monkeypatch.setattr(alignment, "_MAX_SOURCE_VALUES", 9000)
     other = warped(AFTER, dstSRS="EPSG:4326", resampleAlg="cubic", dstNodata=0, xRes=1.4e-4, yRes=0.9e-4)
     raster, grid = Raster(Source(str(other))), Raster(Source(str(BEFORE))).grid
-    aligned, ours = Aligned.of(raster, raster.grid, grid, "cubic"), np.empty(A.shape)
-    for window in tiling(grid.shape, 128):
+    aligned, ours = AlignedRaster.from_grids(raster, raster.grid, grid, "cubic"), np.empty(A.shape)
+    for window in tile_windows(grid.shape, 128):
         ours[window.slices] = aligned.read(window)[0]
     options = {"errorThreshold": 0, "outputType": gdal.GDT_Float32, "warpOptions": ["XSCALE=1", "YSCALE=1"]}
     theirs = warped(

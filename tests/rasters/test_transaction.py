@@ -12,7 +12,7 @@ from files import fresh, translated, write
 
 from changemap import ChangeMapError
 from changemap.rasters.reading.source import Source
-from changemap.rasters.writing.transaction import Transaction, same_file
+from changemap.rasters.transaction import Transaction, is_same_file
 
 IMAGE = write(np.ones((8, 8), "u1"))
 
@@ -41,7 +41,7 @@ def test_the_archive_behind_an_input_is_an_input(kind, form, through_vrt):
     archive = packed(kind)
     path = str(translated(form.format(archive), "a.vrt", format="VRT")) if through_vrt else form.format(archive)
     with pytest.raises(ChangeMapError, match="is an input"):
-        Transaction([Source(path)]).file(str(archive))
+        Transaction([Source(path)]).add_file(str(archive))
 
 
 def test_a_shapefiles_parts_are_inputs_and_outputs_with_it():
@@ -50,14 +50,14 @@ def test_a_shapefiles_parts_are_inputs_and_outputs_with_it():
         shapes.with_suffix(part).touch()
     for read, written in ((".shp", ".dbf"), (".dbf", ".shp")):
         with pytest.raises(ChangeMapError, match="is an input"):
-            Transaction([], [str(shapes.with_suffix(read))]).file(str(shapes.with_suffix(written)))
+            Transaction([], [str(shapes.with_suffix(read))]).add_file(str(shapes.with_suffix(written)))
 
 
 def test_files_are_told_apart_on_a_drive_that_numbers_all_of_them_0(monkeypatch):
     other, stat = write(np.ones((8, 8), "u1")), os.stat
     monkeypatch.setattr(os, "stat", lambda *a, **k: os.stat_result([stat(*a, **k)[0], 0, *stat(*a, **k)[2:]]))
-    assert not same_file(str(IMAGE), str(other))
-    assert same_file(str(IMAGE), f"{IMAGE.parent}/./{IMAGE.name}")
+    assert not is_same_file(str(IMAGE), str(other))
+    assert is_same_file(str(IMAGE), f"{IMAGE.parent}/./{IMAGE.name}")
 
 
 def earlier_files():
@@ -74,7 +74,7 @@ def contents(folder):
 def replace_files(folder, names, before_commit=lambda: None):
     with Transaction() as transaction:
         for name in names:
-            draft = transaction.raster(str(folder / name))
+            draft = transaction.add_raster(str(folder / name))
             for path in (draft, f"{draft}.aux.xml"):
                 Path(path).write_text("new")
         before_commit()

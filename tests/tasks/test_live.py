@@ -7,11 +7,10 @@ from scenes import landscape
 
 from changemap import refine_files
 from changemap.core.base.runner import Runner
-from changemap.rasters.pair import Pair
+from changemap.rasters.pair import PairInputs
 from changemap.rasters.reading.source import Source
-from changemap.tasks import live
-from changemap.tasks.examples import features_in
-from changemap.tasks.refinement import Refinement
+from changemap.tasks import live_map
+from changemap.tasks.refinement import Refinement, read_example_features
 
 B, A, TRUTH = landscape(300, 400)
 FIRST = TRUTH.astype("u1")
@@ -22,12 +21,12 @@ EXAMPLES = vector((point(220, 45), 0), (point(100, 300), 1))
 
 @pytest.fixture(scope="module")
 def taught():
-    before, after, first = map(Source.at, FILES)
-    refinement, runner = Refinement(Pair(before, after), first), Runner(tile_size=128)
-    with refinement.opened(runner) as (scene, first_map):
-        opened = live.LiveMap(scene, first_map, refinement.options, runner)
+    before, after, first = map(Source.from_uri, FILES)
+    refinement, runner = Refinement(PairInputs(before, after), first), Runner(tile_size=128)
+    with refinement.open(runner) as (scene, first_map):
+        opened = live_map.LiveMap(scene, first_map, refinement.options, runner)
         assert (views(opened, 0, 0, 300, 400)[0].change == FIRST).all()
-        assert opened.teach(features_in(str(EXAMPLES), "", scene.grid.crs), runner).used == 2
+        assert opened.fit(read_example_features(str(EXAMPLES), "", scene.grid.crs), runner).used_count == 2
         yield opened
 
 
@@ -39,8 +38,8 @@ def saved():
 
 def views(opened, top, left, bottom, right, zoom=1):
     lattice = np.moveaxis([[at(row, column) for column in (left, right)] for row in (top, bottom)], -1, 0)
-    screen = live.Screen((int((bottom - top) * zoom), int((right - left) * zoom)), lattice)
-    return list(opened.views(screen, Runner()))
+    screen = live_map.Viewport((int((bottom - top) * zoom), int((right - left) * zoom)), lattice)
+    return list(opened.render(screen, Runner()))
 
 
 def test_a_view_shows_the_map_that_will_be_saved(taught, saved):
@@ -53,7 +52,7 @@ def test_a_view_shows_the_map_that_will_be_saved(taught, saved):
 
 
 def test_a_wide_view_is_first_rough_and_then_exact(taught, saved, monkeypatch):
-    monkeypatch.setattr(live, "_MOST_AT_ONCE", 1000)
+    monkeypatch.setattr(live_map, "_MAX_EXACT_PIXELS", 1000)
     rough, exact = views(taught, 0, 0, 300, 400)
     assert (exact.change == saved).all()
     assert 0.96 < (rough.change == saved).mean() < 1
@@ -68,6 +67,6 @@ def test_a_view_of_nothing_is_transparent(taught, corners):
 
 
 def test_advice_lies_on_valid_pixels(taught):
-    columns, rows = taught.grid.to_pixels(taught.advice()).astype(int)
+    columns, rows = taught.grid.to_pixels(taught.suggest_locations()).astype(int)
     assert len(rows) > 100
     assert (FIRST[rows, columns] != 255).all()

@@ -9,11 +9,11 @@ from scenes import kappa, landscape
 
 from changemap import ChangeMapError, Threshold, detect_files
 from changemap.core.base.runner import Runner
-from changemap.core.prepare import sampling
-from changemap.rasters.masks.selection import Selection
-from changemap.rasters.products import package
+from changemap.core.preprocess import sampling
+from changemap.rasters.products import product as package
 from changemap.rasters.reading.source import Source
-from changemap.tasks.product import write_product
+from changemap.rasters.selection import PixelSelection
+from changemap.tasks.image_export import write_product
 
 TRUTH = landscape(SIDE, SIDE)[2]
 
@@ -26,7 +26,7 @@ def mapped(before, after, **options):
 
 def as_layer(product, **selection):
     path = fresh()
-    write_product(Source(str(product)), Selection(**selection), str(path), {}, Runner())
+    write_product(Source(str(product)), PixelSelection(**selection), str(path), {}, Runner())
     return path
 
 

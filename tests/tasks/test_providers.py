@@ -4,26 +4,26 @@ import shutil
 from contextlib import closing
 
 import numpy as np
-import providers as made
+import providers
 import pytest
 from downloads import CLOUDS, flags, landsat, packed, reflectance, sentinel
 from files import fresh, named, read, translated
 from providers import COMMON, MSI, laid_out, netcdf, numbers
 
 from changemap import Burn, ChangeMapError, Threshold, detect_files
-from changemap.core.base.bands import Quantity
-from changemap.core.base.facts import Origin
 from changemap.core.base.runner import Runner
-from changemap.core.recognise import probe
-from changemap.rasters.images.image import ImageFiles
-from changemap.rasters.masks.selection import Selection
+from changemap.core.metadata import pixel_sample
+from changemap.core.metadata.bands import Quantity
+from changemap.core.metadata.origin import Origin
+from changemap.rasters.image import ImageFiles
 from changemap.rasters.reading.source import Source
-from changemap.tasks.product import write_product
+from changemap.rasters.selection import PixelSelection
+from changemap.tasks.image_export import write_product
 
 
 def record_of(path):
     with closing(ImageFiles.open(Source(str(path)))) as files:
-        return files.select_own().recognised(guess=True)[0].record
+        return files.select_source_bands().infer_metadata(guess=True)[0].metadata
 
 
 def inside(folder, pattern):
@@ -39,46 +39,46 @@ def as_files(layers, spelling="{}.tif"):
 
 
 STATED = {
-    "Earth Search, offset taken off": lambda: made.earth_search(True, numbers()),
-    "Earth Search, offset left in": lambda: made.earth_search(None, numbers(offset=1000)),
-    "Earth Search, before the offset": lambda: made.earth_search(False, numbers(), offset=0),
-    "Earth Search, named by key": lambda: packed(made.earth_search(True, numbers(), COMMON), "zip"),
-    "Earth Search, by its item": lambda: made.earth_search(True, numbers()) / "item.json",
-    "Planetary Computer's item": made.planetary_computer_item,
-    "Planetary Computer's SAFE": made.safe_as_geotiffs,
-    "an unknown sensor's item": made.unknown_sensor,
-    "a stack and its item": made.stack_with_item,
-    "a stack beside its item": lambda: made.stack_with_item() / "a.tif",
+    "Earth Search, offset taken off": lambda: providers.earth_search(True, numbers()),
+    "Earth Search, offset left in": lambda: providers.earth_search(None, numbers(offset=1000)),
+    "Earth Search, before the offset": lambda: providers.earth_search(False, numbers(), offset=0),
+    "Earth Search, named by key": lambda: packed(providers.earth_search(True, numbers(), COMMON), "zip"),
+    "Earth Search, by its item": lambda: providers.earth_search(True, numbers()) / "item.json",
+    "Planetary Computer's item": providers.planetary_computer_item,
+    "Planetary Computer's SAFE": providers.safe_as_geotiffs,
+    "an unknown sensor's item": providers.unknown_sensor,
+    "a stack and its item": providers.stack_with_item,
+    "a stack beside its item": lambda: providers.stack_with_item() / "a.tif",
     "a SAFE, by its manifest": lambda: shutil.copy(__file__, sentinel(1) / "manifest.safe"),
-    "AWS Level-2A": lambda: made.aws_tile("2A", "0400"),
-    "AWS Level-2A, before the offset": lambda: packed(made.aws_tile("2A", "0301", "metadata.xml"), "zip"),
-    "AWS Level-1C": lambda: made.aws_tile("1C", "0500", "metadata.xml"),
-    "AWS, by its tile's file": lambda: made.aws_tile("2A", "0400") / "tileInfo.json",
-    "THEIA": lambda: packed(made.theia(), "zip"),
-    "THEIA, by its metadata": lambda: inside(made.theia(20_000), "*.xml"),
-    "Browser, 16 bits": lambda: packed(made.browser(65535, "u2"), "zip"),
-    "Browser, fractions": lambda: made.browser(1, "f4"),
-    "Browser with a data mask": lambda: made.browser(65535, "u2", data_mask=True),
-    "Planet": lambda: packed(made.planet(), "zip"),
-    "Planet, by its image": lambda: inside(made.planet(), "*SR*"),
-    "Planet's radiance": lambda: made.planet("AnalyticMS"),
-    "SNAP": made.snap_optical,
-    "SNAP, by its folder": lambda: made.snap_optical().with_suffix(".data"),
-    "SNAP, zipped": lambda: packed(made.snap_optical().parent, "zip"),
+    "AWS Level-2A": lambda: providers.aws_tile("2A", "0400"),
+    "AWS Level-2A, before the offset": lambda: packed(providers.aws_tile("2A", "0301", "metadata.xml"), "zip"),
+    "AWS Level-1C": lambda: providers.aws_tile("1C", "0500", "metadata.xml"),
+    "AWS, by its tile's file": lambda: providers.aws_tile("2A", "0400") / "tileInfo.json",
+    "THEIA": lambda: packed(providers.theia(), "zip"),
+    "THEIA, by its metadata": lambda: inside(providers.theia(20_000), "*.xml"),
+    "Browser, 16 bits": lambda: packed(providers.browser(65535, "u2"), "zip"),
+    "Browser, fractions": lambda: providers.browser(1, "f4"),
+    "Browser with a data mask": lambda: providers.browser(65535, "u2", data_mask=True),
+    "Planet": lambda: packed(providers.planet(), "zip"),
+    "Planet, by its image": lambda: inside(providers.planet(), "*SR*"),
+    "Planet's radiance": lambda: providers.planet("AnalyticMS"),
+    "SNAP": providers.snap_optical,
+    "SNAP, by its folder": lambda: providers.snap_optical().with_suffix(".data"),
+    "SNAP, zipped": lambda: packed(providers.snap_optical().parent, "zip"),
 }
 GUESSED = {
-    "Earth Search, wrong about its offset": lambda: made.earth_search(False, numbers()),
-    "Earth Search, renamed": lambda: made.earth_search(None, numbers(), [f"{code}_clip" for code in MSI]),
-    "Earth Search, saved as reflectance": lambda: made.earth_search(None, numbers(1, dtype="f4")),
-    "Landsat Level-1 with an item": lambda: made.landsat_level_1_item(**{"view:sun_elevation": 30}),
+    "Earth Search, wrong about its offset": lambda: providers.earth_search(False, numbers()),
+    "Earth Search, renamed": lambda: providers.earth_search(None, numbers(), [f"{code}_clip" for code in MSI]),
+    "Earth Search, saved as reflectance": lambda: providers.earth_search(None, numbers(1, dtype="f4")),
+    "Landsat Level-1 with an item": lambda: providers.landsat_level_1_item(**{"view:sun_elevation": 30}),
     "bands of a SAFE's name": lambda: laid_out(
-        made.PRODUCT.format("2A", "0400"), as_files(with_scl(numbers(offset=1000)))
+        providers.PRODUCT.format("2A", "0400"), as_files(with_scl(numbers(offset=1000)))
     ),
-    "AppEEARS, 8 days": made.appeears,
-    "AppEEARS, daily": lambda: made.appeears("MYD09GA", spelling="sur_refl_b0{}_1", state="state_1km_1"),
+    "AppEEARS, 8 days": providers.appeears,
+    "AppEEARS, daily": lambda: providers.appeears("MYD09GA", spelling="sur_refl_b0{}_1", state="state_1km_1"),
     "NetCDF": lambda: netcdf("cube.nc", with_scl(numbers())),
     "NetCDF of one date on a time axis": lambda: netcdf("cube.nc", with_scl(numbers(), COMMON), dates=1).parent,
-    "NetCDF of MODIS": lambda: netcdf("MOD09A1.nc", made.modis_layers()),
+    "NetCDF of MODIS": lambda: netcdf("MOD09A1.nc", providers.modis_layers()),
     "a zipped stack": lambda: packed(named([*numbers(), flags(1, 4, 9)], [*MSI, "SCL"]).parent, "zip"),
     "Landsat numbers under a catalogue's names": lambda: laid_out(
         "bands", as_files(with_scl(numbers(1 / 2.75e-5, 0.2 / 2.75e-5), COMMON))
@@ -89,7 +89,7 @@ GUESSED = {
 @pytest.mark.parametrize("form", [*STATED, *GUESSED])
 def test_a_download_reads_as_reflectance_without_its_cloud(form):
     download, layer, runner = {**STATED, **GUESSED}[form](), fresh(), Runner()
-    write_product(Source(str(download)), Selection(), str(layer), {}, runner)
+    write_product(Source(str(download)), PixelSelection(), str(layer), {}, runner)
     values = read(layer)[:, ::2, ::2]  # Where bands of 20 m were taken
     clear = values[0] > 0
     assert len(values) == (4 if form.startswith("Planet") and "Computer" not in form else 6)
@@ -98,19 +98,19 @@ def test_a_download_reads_as_reflectance_without_its_cloud(form):
     wanted = 10_000 * reflectance(1)[: len(values), ::2, ::2]
     np.testing.assert_allclose(values[:, clear], wanted[:, clear], atol=1.1)
     assert not runner.warnings
-    assert record_of(download).bands[0].scaling.origin == (Origin.STATED if form in STATED else Origin.GUESSED)
+    assert record_of(download).bands[0].scaling.origin == (Origin.METADATA if form in STATED else Origin.INFERRED)
 
 
 def test_level_1_numbers_without_the_sun_or_their_gains_earn_a_warning():
-    for download in made.landsat_level_1_item(), made.planet("AnalyticMS", coefficients=False):
+    for download in providers.landsat_level_1_item(), providers.planet("AnalyticMS", coefficients=False):
         runner = Runner()
-        write_product(Source(str(download)), Selection(), str(fresh()), {}, runner)
+        write_product(Source(str(download)), PixelSelection(), str(fresh()), {}, runner)
         assert "sun's elevation" in " ".join(runner.warnings)
 
 
 def test_a_stated_scaling_stands_but_is_doubted_aloud_where_the_numbers_contradict_it():
-    contradicted = made.earth_search(None, numbers())
-    assert record_of(contradicted).bands[0].physical.offset == -0.1
+    contradicted = providers.earth_search(None, numbers())
+    assert record_of(contradicted).bands[0].physical_scaling.offset == -0.1
     warnings = " ".join(detect_files(sentinel(0), contradicted, fresh(), Burn()).warnings)
     assert "look more like 0.0001,0" in warnings
     assert "AFTER_SCALING" in warnings
@@ -120,11 +120,11 @@ def test_a_band_that_lost_its_tags_is_scaled_like_the_others():
     folder = laid_out("bands", as_files(dict(zip(MSI, numbers()))))
     for code in MSI[1:]:
         shutil.copy(translated(folder / f"{code}.tif", options="-a_scale 0.0001"), folder / f"{code}.tif")
-    assert [band.physical.gain for band in record_of(folder).bands] == [1e-4] * 6
+    assert [band.physical_scaling.gain for band in record_of(folder).bands] == [1e-4] * 6
 
 
 def test_a_few_bands_of_two_providers_give_the_map_of_the_agencys_own():
-    few = made.earth_search(True, numbers())
+    few = providers.earth_search(True, numbers())
     for code in "B02", "B03", "B11":
         (few / f"{code}.tif").unlink()
     maps = fresh(), fresh()
@@ -143,11 +143,11 @@ def test_the_narrow_near_infrared_is_paired_with_landsats(swapped):
 
 
 def test_ground_is_found_where_only_a_corner_of_the_swath_reaches_into_a_tile(monkeypatch):
-    monkeypatch.setattr(probe, "_WHOLE_UP_TO", 0)
-    monkeypatch.setattr(probe, "_SIDE", 16)
+    monkeypatch.setattr(pixel_sample, "_MAX_WHOLE_IMAGE_VALUES", 0)
+    monkeypatch.setattr(pixel_sample, "_WINDOW_SIZE", 16)
     tile = np.zeros((6, 600, 600), "u2")
     tile[:, 30:100, 30:100] = numbers(offset=1000)[:, :70, :70]
-    assert str(record_of(named(tile, MSI)).bands[0].physical) == "0.0001,-0.1"
+    assert str(record_of(named(tile, MSI)).bands[0].physical_scaling) == "0.0001,-0.1"
 
 
 def test_radar_is_on_the_scale_that_its_provider_states():
@@ -157,8 +157,8 @@ def test_radar_is_on_the_scale_that_its_provider_states():
         folder = laid_out("rtc", {scene.format(letter, name): power for name in ("VV", "VH", "dem", "ls_map")})
         assert (record_of(folder).quantity, len(record_of(folder).bands)) == (kind, 2)
     bands = {"VV": (power, {"PHYSICAL_UNIT": "intensity"}), "elevation": (power, {"PHYSICAL_UNIT": "meters"})}
-    assert record_of(made.snap(bands)).kind.value == Quantity.POWER
-    twice = made.snap({"Sigma0_VV": (power, {}), "Sigma0_VV_db": (10 * np.log10(power), {})})
+    assert record_of(providers.snap(bands)).quantity_with_origin.value == Quantity.POWER
+    twice = providers.snap({"Sigma0_VV": (power, {}), "Sigma0_VV_db": (10 * np.log10(power), {})})
     assert [band.name for band in record_of(twice).bands] == ["Sigma0_VV"]
 
 
@@ -186,19 +186,17 @@ def test_other_json_beside_the_bands_is_passed_over(text):
 
 
 def test_an_item_takes_no_bands_from_another_dates_folder_and_scales_no_picture():
-    bands = made.earth_search(True, numbers())
+    bands = providers.earth_search(True, numbers())
     with pytest.raises(ChangeMapError, match="band files"):
         record_of(shutil.move(bands / "item.json", bands.parent))
     visual = {"href": "TCI.tif", "eo:bands": [{"name": name} for name in ("B04", "B03", "B02")]}
-    document = made.item({"visual": visual}, "S2A", **{"s2:processing_baseline": "05.00"})
-    assert record_of(
-        laid_out("a", {"TCI.tif": numbers(255, dtype="u1")[:3], "a.json": document}) / "TCI.tif"
-    ).eight_bits
+    document = providers.item({"visual": visual}, "S2A", **{"s2:processing_baseline": "05.00"})
+    assert record_of(laid_out("a", {"TCI.tif": numbers(255, dtype="u1")[:3], "a.json": document}) / "TCI.tif").is_8_bit
 
 
 def two_planet_scenes():
-    order = made.planet()
-    shutil.copytree(made.planet(scene="20220706_100000_00_2421"), order, dirs_exist_ok=True)
+    order = providers.planet()
+    shutil.copytree(providers.planet(scene="20220706_100000_00_2421"), order, dirs_exist_ok=True)
     return order
 
 
@@ -209,9 +207,12 @@ REFUSED = {
         lambda: laid_out("bands", {"20220101_B04.tif": numbers()[2], "20220701_B08.tif": numbers()[3]}),
         "several dates.*folder of its own",
     ),
-    "another sensor of THEIA's": (lambda: made.theia(mission="VENUS-XS"), "only those of Sentinel-2 and Landsat"),
-    "complex bands": (lambda: made.snap({"i_VV": (numbers()[0], {"PHYSICAL_UNIT": "real"})}), "complex"),
-    "an item without its files": (lambda: laid_out("a", {"a.json": made.item({"red": {}})}) / "a.json", "band files"),
+    "another sensor of THEIA's": (lambda: providers.theia(mission="VENUS-XS"), "only those of Sentinel-2 and Landsat"),
+    "complex bands": (lambda: providers.snap({"i_VV": (numbers()[0], {"PHYSICAL_UNIT": "real"})}), "complex"),
+    "an item without its files": (
+        lambda: laid_out("a", {"a.json": providers.item({"red": {}})}) / "a.json",
+        "band files",
+    ),
 }
 
 
@@ -225,7 +226,7 @@ def test_a_refusal_names_its_cause_and_remedy(fault):
 def test_choosing_one_of_several_scenes_works_as_the_refusal_says():
     image = inside(two_planet_scenes(), "20220706*SR*")
     assert str(record_of(image).date.value) == "2022-07-06"
-    assert "UDM2" in " ".join(detect_files(made.planet(), image, fresh(), Threshold()).notes)
+    assert "UDM2" in " ".join(detect_files(providers.planet(), image, fresh(), Threshold()).notes)
 
 
 def cut_short(path):
@@ -238,9 +239,9 @@ DAMAGES = {
     "zeros": lambda path: path.write_bytes(bytes(99)),
 }
 SIDECARS = {
-    "an item in a folder": (made.unknown_sensor, "", "item.json"),
-    "an item beside a raster": (made.stack_with_item, "a.tif", "a.json"),
-    "Planet's XML beside a scene": (lambda: made.planet("AnalyticMS"), "*AnalyticMS_clip.tif", "*.xml"),
+    "an item in a folder": (providers.unknown_sensor, "", "item.json"),
+    "an item beside a raster": (providers.stack_with_item, "a.tif", "a.json"),
+    "Planet's XML beside a scene": (lambda: providers.planet("AnalyticMS"), "*AnalyticMS_clip.tif", "*.xml"),
 }
 
 
@@ -253,7 +254,7 @@ def test_a_damaged_sidecar_is_named_once(form, damage):
     assert not any("damaged" in warning for warning in detect_files(image, image, fresh(), Threshold()).warnings)
     DAMAGES[damage](sidecar)
     runner, target = Runner(), fresh()
-    write_product(Source(str(image)), Selection(), str(target), {}, runner)
+    write_product(Source(str(image)), PixelSelection(), str(target), {}, runner)
     for warnings in (runner.warnings, detect_files(image, image, fresh(), Threshold()).warnings):
         assert sum(f"{sidecar.name}' is damaged" in warning for warning in warnings) == 1
     if "Planet" in form:
@@ -261,14 +262,14 @@ def test_a_damaged_sidecar_is_named_once(form, damage):
 
 
 def test_an_order_with_a_damaged_xml_file_is_refused():
-    order = made.planet("AnalyticMS")
+    order = providers.planet("AnalyticMS")
     cut_short(inside(order, "*.xml"))
     with pytest.raises(ChangeMapError, match=r"clip\.xml.*damaged"):
         record_of(order)
 
 
 def test_an_item_saved_as_utf_16_is_read():
-    folder = made.stack_with_item()
+    folder = providers.stack_with_item()
     whole = record_of(folder / "a.tif").bands
     (folder / "a.json").write_text((folder / "a.json").read_text(), "utf-16")
     assert record_of(folder / "a.tif").bands == whole

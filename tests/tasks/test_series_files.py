@@ -20,13 +20,13 @@ import changemap
 from changemap.core.base.jobs import cancelled_when
 from changemap.core.base.messages import CancelledError
 from changemap.core.base.runner import Feedback, Runner
-from changemap.core.base.scene import Window, tiling
-from changemap.core.series.cells import candidate_cells
-from changemap.core.series.settings import Settings
+from changemap.core.base.windows import Window, tile_windows
+from changemap.core.series.datacube import list_candidate_cells
+from changemap.core.series.period import SeriesSettings
 from changemap.rasters.reading import raster
 from changemap.rasters.reading.source import Source
-from changemap.rasters.series import files
-from changemap.rasters.series.store import PixelFormat, Store
+from changemap.rasters.series import file_cube
+from changemap.rasters.series.store import PixelFormat, TemporaryStore
 from changemap.tasks import series
 
 DATES, IMAGES = small_series()
@@ -318,10 +318,10 @@ def test_tiles_slabs_and_an_executor_give_one_map(monkeypatch):
     folder, options = radar_files(), {"extent": (500_030, 5_499_330, 500_890, 5_499_950)}
     whole = mapped(folder, **options)[0]
     assert (whole[20:40, 22:62] > 0).all()
-    monkeypatch.setattr(series, "tile_side", lambda *_: 32)
-    monkeypatch.setattr(series, "scratch_room", lambda: 250_000)
+    monkeypatch.setattr(series, "choose_series_tile_side", lambda *_: 32)
+    monkeypatch.setattr(series, "available_scratch_bytes", lambda: 250_000)
     assert (mapped(folder, **options)[0] == whole).all()
-    monkeypatch.setattr(series, "scratch_room", lambda: 2_500_000)
+    monkeypatch.setattr(series, "available_scratch_bytes", lambda: 2_500_000)
     with ThreadPoolExecutor(2) as executor:
         assert (mapped(folder, executor=executor, **options)[0] == whole).all()
 
@@ -330,15 +330,15 @@ def test_a_slab_that_is_masked_whole_is_not_read(monkeypatch):
     folder, mask = radar_files(), np.zeros((70, 90), "u1")
     mask[32:] = 1
     expected = mapped(folder, mask=write(mask))[0]
-    slabs, load_slab = [], files.SeriesFiles.load_slab
+    slabs, load_slab = [], file_cube.FileCube.load_chunk
 
     def recorded(cube, slab, *arguments):
         slabs.append(slab)
         return load_slab(cube, slab, *arguments)
 
-    monkeypatch.setattr(files.SeriesFiles, "load_slab", recorded)
-    monkeypatch.setattr(series, "tile_side", lambda *_: 32)
-    monkeypatch.setattr(series, "scratch_room", lambda: 0)
+    monkeypatch.setattr(file_cube.FileCube, "load_chunk", recorded)
+    monkeypatch.setattr(series, "choose_series_tile_side", lambda *_: 32)
+    monkeypatch.setattr(series, "available_scratch_bytes", lambda: 0)
     assert (mapped(folder, mask=write(mask))[0] == expected).all()
     assert (expected[32:] == -1).all()
     assert [slab.top for slab in slabs] == [0, 0, 0]
@@ -355,15 +355,17 @@ def test_a_cancel_between_slabs_ends_the_run_and_closes_every_store(monkeypatch)
             return self.fraction > 0.5
 
     stores = []
-    monkeypatch.setattr(files, "Store", lambda *arguments: stores.append(Store(*arguments)) or stores[-1])
-    monkeypatch.setattr(series, "tile_side", lambda *_: 32)
-    monkeypatch.setattr(series, "scratch_room", lambda: 0)
+    monkeypatch.setattr(
+        file_cube, "TemporaryStore", lambda *arguments: stores.append(TemporaryStore(*arguments)) or stores[-1]
+    )
+    monkeypatch.setattr(series, "choose_series_tile_side", lambda *_: 32)
+    monkeypatch.setattr(series, "available_scratch_bytes", lambda: 0)
     runner, tiles = Runner(CancelledLate()), []
-    with series.Series([Source(str(radar_files()))]).fitted(runner) as fitted:
+    with series.SeriesInputs([Source(str(radar_files()))]).fit(runner) as fitted:
         runner.step("Mapping", 1)
         with pytest.raises(CancelledError):
-            tiles.extend(fitted.mapper.predict_tiles(fitted.slabs, runner))
-    assert 0 < len(tiles) < len(fitted.slabs) == 9
+            tiles.extend(fitted.mapper.predict_tiles(fitted.chunks, runner))
+    assert 0 < len(tiles) < len(fitted.chunks) == 9
     assert all(store._file.closed for store in stores)
 
 
@@ -381,7 +383,7 @@ def test_each_block_of_each_file_is_read_once(monkeypatch, layered):
         return plain_read(dataset, window, *arguments, **options)
 
     monkeypatch.setattr(raster, "read_array", counted)
-    monkeypatch.setattr(files, "_MOST_CHUNK_PIXELS", 1100)
+    monkeypatch.setattr(file_cube, "_MAX_BLOCK_GROUP_PIXELS", 1100)
     mapped(folder, extent=(500_030, 5_499_330, 500_890, 5_499_950))
     assert Counter(reads.values()) == {1: 5 * 6 * (1 if layered else 24)}
 
@@ -397,14 +399,14 @@ def test_more_files_than_may_be_open_at_once():
 
 
 def test_two_small_parcels_far_apart_still_give_a_whole_sample():
-    cells = candidate_cells((20_000, 20_000), lambda cell: max(cell) < 600 or min(cell) > 19_400)
+    cells = list_candidate_cells((20_000, 20_000), lambda cell: max(cell) < 600 or min(cell) > 19_400)
     assert len(cells) >= 100
 
 
 def test_a_pixels_story_agrees_with_the_map(tidy):
-    with series.Series([Source(str(tidy))], Settings(DATES[16])).fitted(Runner(), to_map=False) as fitted:
-        cleared, spared = (fitted.story(row, 5, Runner()) for row in (PATCH[0].start, 0))
-    assert [(found.onset, found.is_loss, found.mapped) for found in cleared.breaks] == [(DATES[19], True, True)]
+    with series.SeriesInputs([Source(str(tidy))], SeriesSettings(DATES[16])).fit(Runner(), preload=False) as fitted:
+        cleared, spared = (fitted.analyse_pixel(row, 5, Runner()) for row in (PATCH[0].start, 0))
+    assert [(found.onset, found.is_loss, found.is_mapped) for found in cleared.breaks] == [(DATES[19], True, True)]
     assert np.allclose(cleared.values, IMAGES[:, 1:, PATCH[0].start, 5], atol=1e-4)
     (days, curve), infrared = spared.curves[0], IMAGES[:, 3, 0, 5]
     assert not spared.breaks
@@ -415,8 +417,8 @@ def test_a_pixels_story_agrees_with_the_map(tidy):
 def test_a_store_gives_back_any_window(dtype):
     random, whole = np.random.default_rng(0), Window(0, 0, 23, 31)
     values, valid = random.integers(0, 200, (3, 2, 23, 31)).astype(dtype), random.random((3, 23, 31)) < 0.8
-    pieces = tiling(whole.shape, 7, 9)[1:]
-    store = Store(pieces, PixelFormat.of([np.dtype(dtype)] * 3, 2, 1))
+    pieces = tile_windows(whole.shape, 7, 9)[1:]
+    store = TemporaryStore(pieces, PixelFormat.from_dtypes([np.dtype(dtype)] * 3, 2, 1))
     for image in range(3):
         store.write(range(len(pieces)), whole, image, 0, (values[image], valid[image]))
     store.finish()
@@ -434,7 +436,7 @@ def test_a_store_keeps_every_number_of_its_type(dtype):
     limits = np.finfo(dtype) if dtype[0] == "f" else np.iinfo(dtype)
     values = np.array([[[limits.min, limits.max, limits.max - 1, 1 / 3, 0]]], object).astype(dtype)
     whole, valid = Window(0, 0, 1, 5), np.ones((1, 5), bool)
-    store = Store([whole], PixelFormat.of([np.dtype(dtype)], 1, 0))
+    store = TemporaryStore([whole], PixelFormat.from_dtypes([np.dtype(dtype)], 1, 0))
     store.write([0], whole, 0, 0, (values, valid))
     store.finish()
     found, present = store.read(whole)
@@ -444,7 +446,7 @@ def test_a_store_keeps_every_number_of_its_type(dtype):
 
 
 def test_a_cancel_does_not_wait_until_the_system_has_freed_a_store(monkeypatch):
-    store = Store([Window(0, 0, 1, 1)], PixelFormat.of([np.dtype("u1")], 1, 0))
+    store = TemporaryStore([Window(0, 0, 1, 1)], PixelFormat.from_dtypes([np.dtype("u1")], 1, 0))
     has_returned, waits = threading.Event(), queue.Queue()
     store._file.close()
     monkeypatch.setattr(store, "_file", SimpleNamespace(close=lambda: waits.put(has_returned.wait(20))))

@@ -13,7 +13,7 @@ from scenes import landscape
 
 import changemap
 from changemap import ChangeMapError, MorphologicalSvm, detect
-from changemap.core.base import libraries, threads
+from changemap.core.base import jobs, libraries
 from changemap.core.base.host import change_once, host_settings
 from changemap.core.base.runner import Runner
 
@@ -43,10 +43,10 @@ def test_a_broken_part_of_scipy_is_named(monkeypatch):
 
 def test_a_threadpoolctl_that_raises_stops_nothing(monkeypatch):
     monkeypatch.setattr(threadpoolctl, "ThreadpoolController", lambda: None.split())
-    monkeypatch.setattr(threads, "_tuned_blas", threads._tuned_blas.__wrapped__)
+    monkeypatch.setattr(jobs, "_blas_controller", jobs._blas_controller.__wrapped__)
     runner = Runner()
     assert runner.run(lambda: list(runner.map(abs, [-1, -2]))) == [1, 2]
-    assert threads._tuned_blas() is None
+    assert jobs._blas_controller() is None
 
 
 def blas_threads():
@@ -77,7 +77,7 @@ def test_outcomes_that_are_never_exhausted_keep_no_limit_and_no_thread():
 
 def test_no_setting_is_changed_where_nothing_would_restore_it():
     with pytest.raises(RuntimeError, match="outside"):
-        change_once(threads.limit_blas_threads)
+        change_once(jobs.limit_blas_threads)
 
 
 def test_the_api_computes_on_no_thread_of_its_caller(monkeypatch):
@@ -87,7 +87,7 @@ def test_the_api_computes_on_no_thread_of_its_caller(monkeypatch):
     caller.start()
     caller.join()
     assert {name.split("_")[0] for name in seen} == {"changemap"}
-    assert threads.has_large_stack()
+    assert jobs.has_large_stack()
 
 
 @pytest.mark.parametrize(

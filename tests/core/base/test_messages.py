@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 
-from changemap.core.base.messages import ChangeMapError, Diagnostic, with_code
+from changemap.core.base.messages import ChangeMapError, Diagnostic, format_with_code
 from changemap.core.base.runner import Runner
 
 
@@ -17,12 +17,12 @@ class MissingBandError(ChangeMapError):
 def test_the_code_survives_the_way_to_a_cluster_and_back(problem):
     returned = pickle.loads(pickle.dumps(problem))
     assert type(returned) is type(problem)
-    assert with_code(returned) == "a.tif lacks red. [missing-band]"
+    assert format_with_code(returned) == "a.tif lacks red. [missing-band]"
 
 
 def test_a_runner_keeps_warnings_as_plain_text_with_codes():
     runner = Runner()
     runner.warn("One.", "first")
-    runner.warn_all([Diagnostic("Two.", "second")])
+    runner.log_diagnostics([Diagnostic("Two.", "second")])
     assert runner.warnings == ["One.", "Two."]
     assert [warning.code for warning in runner.warnings] == ["first", "second"]

@@ -3,7 +3,7 @@
 import pytest
 
 from changemap import ChangeMapError
-from changemap.core.base.redaction import redacted
+from changemap.core.base.messages import redact
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def test_secrets_are_hidden(text, kept):
     assert "hu" not in shown
     assert "sh" not in shown
     assert kept in shown
-    assert redacted(shown) == shown
+    assert redact(shown) == shown
 
 
 @pytest.mark.parametrize(
@@ -44,4 +44,4 @@ def test_secrets_are_hidden(text, kept):
     ],
 )
 def test_other_text_stays(text):
-    assert redacted(text) == text
+    assert redact(text) == text

@@ -10,14 +10,15 @@ from executors import Pickling
 from scenes import landscape, mapped, scene_of
 
 from changemap import PcaKMeans
-from changemap.core import engine
+from changemap.core import pipeline
+from changemap.core.base import options
 from changemap.core.base.jobs import check_cancelled
 from changemap.core.base.messages import CancelledError
 from changemap.core.base.runner import Cluster, Feedback, Runner
 
 
 def test_an_executor_that_pickles_its_jobs_gives_the_same_map():
-    fitted = engine.fit(scene_of(*landscape()[:2]), PcaKMeans(), engine.Options(), Runner())
+    fitted = pipeline.fit(scene_of(*landscape()[:2]), PcaKMeans(), options.Options(), Runner())
     with Pickling(2) as executor:
         assert (mapped(fitted, tile_size=64, cluster=Cluster(executor)) == mapped(fitted)).all()
     assert executor.jobs == 9
@@ -64,7 +65,7 @@ def test_running_jobs_end_before_their_files_are_closed(ending):
             outcomes = runner.map(job, [False, True])
             for _ in outcomes:
                 has_begun.wait(30)
-                runner.check()
+                runner.check_cancelled()
                 raise OSError
 
     with pytest.raises((CancelledError, OSError)):

@@ -6,9 +6,9 @@ from scenes import NAMES, covered, disc, kappa, landscape, noisy, speckled, text
 from scipy import ndimage
 
 from changemap import Auto, Threshold, detect
-from changemap.core.methods.auto.general import GeneralWeights
-from changemap.core.methods.method import sensitivity_for
-from changemap.core.methods.weights import load
+from changemap.core.methods.auto.difference import GeneralChangeWeights
+from changemap.core.methods.method import score_to_sensitivity
+from changemap.core.methods.weights.weight_files import load_weights
 
 GROUND = textured((256, 256))
 
@@ -144,9 +144,12 @@ def test_sparse_change_in_radar_is_found(share, seed):
 
 
 def test_the_threshold_does_not_follow_the_share_of_unchanged_ground():
-    random, weights = np.random.default_rng(0), load("optical", GeneralWeights)
+    random, weights = np.random.default_rng(0), load_weights("optical_change", GeneralChangeWeights)
     ground, change = random.normal(0, 0.4, 5000), random.normal(3.5, 0.4, 5000)
-    few, many = (weights.cut(0, np.r_[ground, change], np.repeat([times, 1], 5000), bands=6) for times in (0.5, 1000))
+    few, many = (
+        weights.estimate_threshold(0, np.r_[ground, change], np.repeat([times, 1], 5000), bands=6)
+        for times in (0.5, 1000)
+    )
     assert 1 < few < 2.7
     assert many == pytest.approx(few, abs=0.1)
 
@@ -169,7 +172,7 @@ def test_unmasked_cloud_earns_a_warning():
 def test_an_empty_map_warns_only_if_change_came_close():
     after = noisy(GROUND + disc(0.05, 256) * np.array([3, -2, 2])[:, None, None])
     highest = detect(GROUND, after).score.max()
-    close, far = (detect(GROUND, after, Auto(sensitivity_for(times * highest))) for times in (1.1, 2))
+    close, far = (detect(GROUND, after, Auto(score_to_sensitivity(times * highest))) for times in (1.1, 2))
     assert not close.change.any()
     assert "some came close" in close.warnings[0]
     assert not far.warnings

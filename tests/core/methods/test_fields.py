@@ -21,10 +21,10 @@ def changed(method, sample):
 def test_reestimation_leads_from_the_halves_of_a_threshold_to_the_true_classes():
     image, everywhere = noisy(60 + 22 * PATCH, 12), np.ones(PATCH.shape, bool)
     first, last = (DtcwtMrf(reestimations=count).fit_segmenter(image, everywhere, everywhere) for count in (0, 30))
-    assert first.classes.weights[1] > 0.4
-    assert last.classes.weights[1] == pytest.approx(PATCH.mean(), abs=0.025)
-    assert last.classes.means == pytest.approx([60, 82], abs=2.5)
-    assert np.sqrt(last.classes.variances) == pytest.approx(12, abs=0.6)
+    assert first.mixture.weights[1] > 0.4
+    assert last.mixture.weights[1] == pytest.approx(PATCH.mean(), abs=0.025)
+    assert last.mixture.means == pytest.approx([60, 82], abs=2.5)
+    assert np.sqrt(last.mixture.variances) == pytest.approx(12, abs=0.6)
 
 
 def test_reestimation_clears_the_noise_around_a_faint_change():

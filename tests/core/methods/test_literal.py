@@ -12,11 +12,12 @@ from sklearn.mixture import GaussianMixture
 from sklearn.svm import SVC
 
 from changemap import DtcwtMrf, IrMad, LuminanceSaturation, MorphologicalSvm, PcaKMeans, RandomWalk, detect
-from changemap.core import engine
+from changemap.core import pipeline
+from changemap.core.base import options
 from changemap.core.base.options import Normalization
 from changemap.core.base.runner import Runner
-from changemap.core.base.scene import Window
-from changemap.core.methods.objectsvm import Objects
+from changemap.core.base.windows import Window
+from changemap.core.methods.objectsvm import ObjectSegmenter
 from changemap.core.numerics import wavelets
 
 SIDE = 96
@@ -34,7 +35,7 @@ def pair(noise=9):
 
 def fitted(method, before, after, normalization=Normalization.NONE):
     """The model and its prediction."""
-    fit = engine.fit(scene_of(before, after), method, engine.Options(normalization), Runner())
+    fit = pipeline.fit(scene_of(before, after), method, options.Options(normalization), Runner())
     return fit.model, fit.model.predict(fit.scene.read(Window(0, 0, SIDE, SIDE)))
 
 
@@ -100,16 +101,18 @@ def test_ouyang():
         return labels
 
     before, after = pair(14)
-    lows, details = wavelets.forward(magnitude(before, after), 3)
+    lows, details = wavelets.dtcwt_forward(magnitude(before, after), 3)
     kept = [None, *(np.array([band * segment(np.abs(band)) for band in bands]) for bands in details[1:])]
-    maps = np.array([segment(image) for image in (lows[0], *(wavelets.inverse(lows[n - 1], kept[:n]) for n in (2, 3)))])
+    maps = np.array(
+        [segment(image) for image in (lows[0], *(wavelets.dtcwt_inverse(lows[n - 1], kept[:n]) for n in (2, 3)))]
+    )
     changed, votes = (ndimage.correlate(x.sum(axis=0), np.ones((3, 3)), mode="constant") for x in (maps, maps * 0 + 1))
     literal = np.where(np.where(maps[0], changed, votes - changed) >= votes / 2, maps[0], maps[1])
     model, prediction = fitted(DtcwtMrf(literal=True), before, after)
     assert np.count_nonzero(prediction.changed != literal) <= 4
-    third = wavelets.inverse(lows[2], kept)
-    assert np.abs(3 * prediction.score - lows[0] - wavelets.inverse(lows[1], kept[:2]) - third).mean() < 0.5
-    assert model.scales[0].classes.means == pytest.approx([lows[0][maps[0] == k].mean() for k in (0, 1)], rel=0.01)
+    third = wavelets.dtcwt_inverse(lows[2], kept)
+    assert np.abs(3 * prediction.score - lows[0] - wavelets.dtcwt_inverse(lows[1], kept[:2]) - third).mean() < 0.5
+    assert model.segmenters[0].mixture.means == pytest.approx([lows[0][maps[0] == k].mean() for k in (0, 1)], rel=0.01)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -168,7 +171,7 @@ def test_ye_and_chen():
     for values, densities in zip((hls[1] - hls[0])[1:], (model.luminance, model.saturation)):
         low, high = -t_point(-values), t_point(values)
         assert densities.thresholds == pytest.approx((low, high), rel=0.01)
-        assert densities.deviation == pytest.approx(values[(low <= values) & (values <= high)].std(), rel=0.01)
+        assert densities.standard_deviation == pytest.approx(values[(low <= values) & (values <= high)].std(), rel=0.01)
         costs.append(densities.costs(values))  # The paper gives only their conditions, which have their own test.
         start = 3 * start + (values < low) + 2 * (values > high)
     for _ in range(30):
@@ -179,7 +182,7 @@ def test_ye_and_chen():
 
 
 def test_the_second_regression_moves_the_default_match_too():
-    from changemap.core.prepare.brightness import _two_fold_regression
+    from changemap.core.preprocess.normalization import _two_fold_regression
 
     before = textured((100, 100)).reshape(3, -1).astype(float)
     after = noisy(before, 1) + 25 * (np.arange(10_000) < 1500)
@@ -240,7 +243,7 @@ def test_nielsen():
 def test_objects_follow_the_images_even_where_nothing_changed():
     fields = np.random.default_rng(0).uniform(50, 200, (3, 4, 4)).repeat(24, 1).repeat(24, 2)
     sample = sample_of(noisy(fields, 2), noisy(fields, 2, 2))
-    labels = Objects.fit(sample, 3).segment(sample)
+    labels = ObjectSegmenter.fit(sample, 3).segment(sample)
     assert (
         np.mean([np.ptp(labels[y + 2 : y + 22, x + 2 : x + 22]) == 0 for y in (0, 24, 48) for x in (0, 24, 48)]) > 0.7
     )

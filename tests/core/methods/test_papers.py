@@ -22,11 +22,11 @@ from changemap import (
     Threshold,
     detect,
 )
-from changemap.core.methods.dtcwtmrf import fuse
-from changemap.core.methods.luminancesaturation import Densities, luminance_saturation
-from changemap.core.methods.randomwalk import distinctness, select_components
-from changemap.core.numerics.mixture import Mixture
-from changemap.core.numerics.svm import Classifier, particle_swarm
+from changemap.core.methods.dtcwtmrf import fuse_scales
+from changemap.core.methods.luminancesaturation import ClassDensities, luminance_saturation
+from changemap.core.methods.randomwalk import select_components, separability_index
+from changemap.core.numerics.classification import RbfSvm, particle_swarm
+from changemap.core.numerics.thresholds import GaussianMixture1D
 
 
 def square_in_noise(side=60, sigma=12):
@@ -62,8 +62,8 @@ def test_component_selection_reproduces_table_1_of_liu(shares, selected):
 
 
 def test_distinctness_is_eq_16():
-    mixture = Mixture(np.ones(3) / 3, np.array([1.0, 3.0, 9.0]), np.array([1.0, 4.0, 9.0]))
-    assert distinctness(mixture) == pytest.approx((64 / 1 + 36 / 4) / (4 / 1))
+    mixture = GaussianMixture1D(np.ones(3) / 3, np.array([1.0, 3.0, 9.0]), np.array([1.0, 4.0, 9.0]))
+    assert separability_index(mixture) == pytest.approx((64 / 1 + 36 / 4) / (4 / 1))
 
 
 def test_random_walks_unite_the_change_of_several_components():
@@ -83,7 +83,7 @@ def test_hsl_equals_colorsys():
 
 
 def test_densities_meet_ye_and_chens_three_conditions():
-    densities = Densities.fit(np.random.default_rng(0).laplace(0, 0.05, 50_000), 1.0)
+    densities = ClassDensities.fit(np.random.default_rng(0).laplace(0, 0.05, 50_000), 1.0)
     (low, high), (least, most) = densities.thresholds, densities.extremes
     same, _, higher = np.exp(-densities.costs(np.linspace(0, most, 200)))
     assert (np.diff(same) <= 0).all()
@@ -113,17 +113,17 @@ def test_fusion_follows_section_3_3_of_ouyang(seed):
         around = maps[:, max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2]
         if len(set(maps[:, y, x])) > 1 and (around == maps[0, y, x]).sum() < around.size / 2:
             expected[y, x] = maps[1, y, x]
-    assert (fuse(list(maps), np.ones((12, 12), bool)) == expected).all()
+    assert (fuse_scales(list(maps), np.ones((12, 12), bool)) == expected).all()
 
 
 def test_svm_by_matrix_products_equals_scikit_learn():
     random = np.random.default_rng(0)
     points = random.random((120, 4))
     labels = (np.linalg.norm(points - 0.5, axis=1) > 0.55).astype(int)
-    ours, probes = Classifier.fit(points, labels), random.uniform(0.1, 0.9, (5000, 4))
+    ours, probes = RbfSvm.fit(points, labels), random.uniform(0.1, 0.9, (5000, 4))
     theirs = SVC(C=ours.penalty, gamma=ours.gamma).fit(points, labels)
-    np.testing.assert_allclose(ours.decide(probes.T), theirs.decision_function(probes), atol=0.01)
-    assert np.mean((ours.decide(probes.T) > 0) == (np.linalg.norm(probes - 0.5, axis=1) > 0.55)) > 0.9
+    np.testing.assert_allclose(ours.decision_function(probes.T), theirs.decision_function(probes), atol=0.01)
+    assert np.mean((ours.decision_function(probes.T) > 0) == (np.linalg.norm(probes - 0.5, axis=1) > 0.55)) > 0.9
 
 
 def test_particle_swarm_finds_a_minimum_off_any_grid():
@@ -205,7 +205,7 @@ def test_bad_settings_are_named(make, words):
 
 @pytest.mark.parametrize("thresholds", [(-0.1, 0.1), (-0.02, 0.15), (-0.2, 0.05)])
 def test_no_class_of_a_feature_saves_more_than_its_bound(thresholds):
-    densities, values = Densities(thresholds, (-0.9, 0.6), 0.04), np.linspace(-1, 1, 2001, dtype="f4")
+    densities, values = ClassDensities(thresholds, (-0.9, 0.6), 0.04), np.linspace(-1, 1, 2001, dtype="f4")
     costs, start = densities.costs(values), (values < thresholds[0]) + 2 * (values > thresholds[1])
-    assert (np.choose(start, costs) - costs.min(axis=0) <= densities.most_saved(values) + 1e-4).all()
-    assert not densities.most_saved(values[abs(values) < 0.02]).any()
+    assert (np.choose(start, costs) - costs.min(axis=0) <= densities.max_cost_reduction(values) + 1e-4).all()
+    assert not densities.max_cost_reduction(values[abs(values) < 0.02]).any()

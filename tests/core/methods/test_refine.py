@@ -7,18 +7,21 @@ from scipy import ndimage
 
 import changemap
 from changemap import ChangeMapError, refine
-from changemap.core import engine
+from changemap.core.base import options
 from changemap.core.base.runner import Runner
-from changemap.core.base.scene import Window
-from changemap.core.methods import weights
-from changemap.core.methods.refine.advice import advice
-from changemap.core.methods.refine.anchors import ANCHORS, draw_anchors
-from changemap.core.methods.refine.examples import MOST_CLICKS, Click, UserExamples
-from changemap.core.methods.refine.lesson import Kernel, Lesson, Places
-from changemap.core.methods.refine.looks import NAMES, Blocks
-from changemap.core.methods.refine.mapped import ArrayMap
-from changemap.core.methods.refine.prior import ScoreScale, prior_of
-from changemap.core.refinement import Study, fit_examples
+from changemap.core.base.windows import Window
+from changemap.core.methods.refine.block_features import FEATURE_NAMES, BlockMeans, FeatureVectors
+from changemap.core.methods.refine.gaussian_process import GaussianProcess, KernelParameters, rank_queries
+from changemap.core.methods.refine.input_map import (
+    PSEUDO_LABELS_PER_CLASS,
+    ArrayInputMap,
+    ScoreCalibration,
+    estimate_prior,
+    sample_pseudo_labels,
+)
+from changemap.core.methods.refine.user_examples import MAX_TRAINING_PIXELS, LabelledPixel, UserExamples
+from changemap.core.methods.weights import weight_files
+from changemap.core.refine_pipeline import RefineContext, fit_refinement
 
 SIDE = 384
 KINDS = np.zeros((SIDE, SIDE), int)
@@ -31,7 +34,7 @@ ROOFS, FIELDS = KINDS == 1, KINDS == 2
 GROUND = 100 + (textured(KINDS.shape) - 100) / 2
 BEFORE = noisy(GROUND)
 AFTER = noisy(GROUND + 60 * ROOFS + np.reshape([45, -20, -50], (3, 1, 1)) * FIELDS, seed=2)
-KERNEL = weights.load("refine", Kernel)
+KERNEL = weight_files.load_weights("refine", KernelParameters)
 
 
 def clicks(kind, count, label):
@@ -101,9 +104,9 @@ def test_an_example_that_the_map_is_sure_of_alters_nothing():
 
 
 def test_tiles_leave_no_seams():
-    examples = UserExamples([Click(*click) for click in clicks(2, 2, 1) + clicks(1, 1, 0)])
-    first_map = ArrayMap(ROOFS.astype("u1"))
-    fitted, _ = fit_examples(scene_of(BEFORE, AFTER), first_map, examples, engine.Options(), Runner())
+    examples = UserExamples([LabelledPixel(*click) for click in clicks(2, 2, 1) + clicks(1, 1, 0)])
+    first_map = ArrayInputMap(ROOFS.astype("u1"))
+    fitted, _ = fit_refinement(scene_of(BEFORE, AFTER), first_map, examples, options.Options(), Runner())
     assert (mapped(fitted, tile_size=80) != mapped(fitted)).mean() < 1e-4
 
 
@@ -163,17 +166,17 @@ def test_the_prior_has_the_maps_sign_whatever_the_score(seed):
     random = np.random.default_rng(seed)
     score = random.normal(random.normal(0, 5), 2, (40, 40)).astype("f4")
     change = (noisy(score, 0.5) > np.median(score)).astype("u1")
-    scale = ScoreScale.fit(change.ravel() == 1, score.ravel())
+    scale = ScoreCalibration.fit(change.ravel() == 1, score.ravel())
     score[0, :3] = np.nan, np.inf, -np.inf
-    prior = prior_of(change, np.ones(change.shape, bool), score, scale)
+    prior = estimate_prior(change, np.ones(change.shape, bool), score, scale)
     assert scale.threshold == pytest.approx(np.nanmedian(score), abs=0.3)
     assert (np.sign(prior) == 2.0 * change - 1).all()
     assert np.abs(prior).max() <= 1
 
 
 def random_places(count, random):
-    looks, positions = random.normal(size=(len(NAMES), count)), random.uniform(0, 150, (2, count))
-    return Places(*(part.astype("f4") for part in (looks, positions, random.uniform(-1, 1, count))))
+    looks, positions = random.normal(size=(len(FEATURE_NAMES), count)), random.uniform(0, 150, (2, count))
+    return FeatureVectors(*(part.astype("f4") for part in (looks, positions, random.uniform(-1, 1, count))))
 
 
 def test_the_lesson_is_the_mean_of_a_gaussian_process():
@@ -181,62 +184,72 @@ def test_the_lesson_is_the_mean_of_a_gaussian_process():
 
     random = np.random.default_rng(0)
     taught, anchors, asked = (random_places(count, random) for count in (9, 12, 50))
-    labels, scales = random.integers(0, 2, 9), np.array([KERNEL.weights[name] for name in NAMES])
+    labels, scales = random.integers(0, 2, 9), np.array([KERNEL.feature_weights[name] for name in FEATURE_NAMES])
 
     def covariance(one, other):
         """A place is its looks, its position, and whether it has a position."""
         likeness = 1 / (1 + np.square(scales * (one - other)[:-3]).sum())
-        reaches = np.array([KERNEL.nearby_reach, KERNEL.spot_reach])
+        reaches = np.array([KERNEL.local_range_px, KERNEL.spatial_range_px])
         nearby, spot = np.maximum(1 - np.hypot(*(one - other)[-3:-1]) / reaches, 0) ** 4 * one[-1] * other[-1]
-        return likeness * (1 + KERNEL.nearby * nearby) + KERNEL.spot * spot
+        return likeness * (1 + KERNEL.local_variance * nearby) + KERNEL.spatial_variance * spot
 
     def rows(places, is_placed):
-        return np.vstack([places.looks, places.positions, np.full(len(places.priors), is_placed)]).T
+        return np.vstack([places.features, places.positions, np.full(len(places.priors), is_placed)]).T
 
     errors = np.where(labels, -taught.priors, taught.priors)
-    pulls = (np.take(KERNEL.goals, labels) + errors + KERNEL.overturning * errors.clip(0) ** 2).clip(0)
-    noises = [*[KERNEL.click_noise] * 9, *(KERNEL.anchor_noises[int(prior > 0)] for prior in anchors.priors)]
+    pulls = (np.take(KERNEL.target_margins, labels) + errors + KERNEL.error_margin_gain * errors.clip(0) ** 2).clip(0)
+    noises = [
+        *[KERNEL.label_noise_variance] * 9,
+        *(KERNEL.pseudo_label_noise_variances[int(prior > 0)] for prior in anchors.priors),
+    ]
     oracle = KernelRidge(alpha=1, kernel=covariance).fit(
         np.vstack([rows(taught, 1), rows(anchors, 0)]),
         [*np.where(labels, pulls, -pulls), *[0] * 12],
         1 / np.array(noises),
     )
-    corrections = Lesson.fit(KERNEL, taught, labels, anchors).corrections(asked)
+    corrections = GaussianProcess.fit(KERNEL, taught, labels, anchors).predict_corrections(asked)
     assert corrections == pytest.approx(oracle.predict(rows(asked, 1)), abs=1e-4)
 
 
 def test_like_ground_learns_more_the_nearer_it_lies():
     random = np.random.default_rng(0)
     click = random_places(1, random)._replace(positions=np.zeros((2, 1), "f4"), priors=np.float32([-0.5]))
-    twins = Places(click.looks.repeat(4, 1), np.float32([[0] * 4, [5, 50, 10**3, 10**4]]), click.priors.repeat(4))
-    near, middle, far, farthest = Lesson.fit(KERNEL, click, np.array([1]), random_places(8, random)).corrections(twins)
+    twins = FeatureVectors(
+        click.features.repeat(4, 1), np.float32([[0] * 4, [5, 50, 10**3, 10**4]]), click.priors.repeat(4)
+    )
+    near, middle, far, farthest = GaussianProcess.fit(
+        KERNEL, click, np.array([1]), random_places(8, random)
+    ).predict_corrections(twins)
     assert near > middle > far == farthest > 0.5
 
 
 def test_many_examples_are_thinned_but_a_rare_label_is_kept():
-    examples = [Click(row, 0, 0) for row in range(3, SIDE)] + [Click(row, 0, 1) for row in range(3)]
-    screening = UserExamples(examples).screened(ArrayMap(ROOFS.astype("u1")), ROOFS.shape, Runner())
-    assert (screening.used, len(screening.clicks)) == (SIDE, MOST_CLICKS)
-    assert sum(click.label for click in screening.clicks) == 3
+    examples = [LabelledPixel(row, 0, 0) for row in range(3, SIDE)] + [LabelledPixel(row, 0, 1) for row in range(3)]
+    screening = UserExamples(examples).select_training_pixels(ArrayInputMap(ROOFS.astype("u1")), ROOFS.shape, Runner())
+    assert (screening.used_count, len(screening.training_pixels)) == (SIDE, MAX_TRAINING_PIXELS)
+    assert sum(click.label for click in screening.training_pixels) == 3
 
 
 def test_anchors_find_rare_change_in_a_large_map():
     change = np.zeros((1500, 2500), "u1")
     change[:, :1100], change[1400:1410, 2300:2310] = 255, 1
-    pixels, marked = draw_anchors(ArrayMap(change), change.shape, Runner())
-    assert (np.bincount(change[tuple(np.transpose(pixels))]).tolist(), marked) == ([ANCHORS, ANCHORS], 100)
-    assert len({column for row, column in pixels if not change[row, column]}) > ANCHORS / 2
+    pixels, marked = sample_pseudo_labels(ArrayInputMap(change), change.shape, Runner())
+    assert (np.bincount(change[tuple(np.transpose(pixels))]).tolist(), marked) == (
+        [PSEUDO_LABELS_PER_CLASS, PSEUDO_LABELS_PER_CLASS],
+        100,
+    )
+    assert len({column for row, column in pixels if not change[row, column]}) > PSEUDO_LABELS_PER_CLASS / 2
 
 
 def test_the_advice_leads_to_the_doubtful_kind_of_ground():
     score = np.select([ROOFS, FIELDS], [8, 0.85], 0.05) * noisy(np.ones(KINDS.shape), 0.02)
     score[0, :200] = np.linspace(0.9, 1.1, 200)
-    first_map, runner = ArrayMap((score > 1).astype("u1"), score.astype("f4")), Runner()
-    study = Study.of(scene_of(BEFORE, AFTER), first_map, engine.Options(), runner)
+    first_map, runner = ArrayInputMap((score > 1).astype("u1"), score.astype("f4")), Runner()
+    study = RefineContext.from_map(scene_of(BEFORE, AFTER), first_map, options.Options(), runner)
     tile = study.scene.read(Window.whole(KINDS.shape))
-    blocks = Blocks.of(tile.images)
-    places = study.describer.places(tile, blocks, study.describer.prior(tile)).in_a_row(blocks.imaged)
-    rows, columns = advice(study.lesson([], runner), places)[:, :10].astype(int)
+    blocks = BlockMeans.from_tile(tile.images)
+    places = study.extractor.extract(tile, blocks, study.extractor.compute_prior(tile)).compress(blocks.has_data)
+    rows, columns = rank_queries(study.fit_posterior([], runner), places)[:, :10].astype(int)
     assert FIELDS[rows, columns].all()
 
 

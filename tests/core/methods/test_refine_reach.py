@@ -4,20 +4,18 @@ import numpy as np
 import pytest
 from scenes import noisy, scene_of, textured
 
+from changemap.core.base.options import Options
 from changemap.core.base.runner import Runner
-from changemap.core.base.scene import ArrayScene
-from changemap.core.engine import Options
-from changemap.core.methods import weights
-from changemap.core.methods.refine.advice import advice
-from changemap.core.methods.refine.examples import Click
-from changemap.core.methods.refine.lesson import Kernel, Lesson, Places
-from changemap.core.methods.refine.looks import NAMES
-from changemap.core.methods.refine.mapped import ArrayMap
-from changemap.core.methods.refine.prior import prior_of
-from changemap.core.refinement import Study
+from changemap.core.metadata.scene import ArrayScene
+from changemap.core.methods.refine.block_features import FEATURE_NAMES, FeatureVectors
+from changemap.core.methods.refine.gaussian_process import GaussianProcess, KernelParameters, rank_queries
+from changemap.core.methods.refine.input_map import ArrayInputMap, estimate_prior
+from changemap.core.methods.refine.user_examples import LabelledPixel
+from changemap.core.methods.weights import weight_files
+from changemap.core.refine_pipeline import RefineContext
 
 ROWS, COLUMNS = np.indices((96, 192))
-FIELD, STAIN = Click(48, 48, 1), Click(48, 144, 1)
+FIELD, STAIN = LabelledPixel(48, 48, 1), LabelledPixel(48, 144, 1)
 IN_FIELD = (abs(ROWS - 48) < 20) & (abs(COLUMNS - 48) < 20)
 
 
@@ -27,8 +25,10 @@ def taught():
     stain = np.interp(np.hypot(ROWS - 48, COLUMNS - 144), [12, 44], [1, 0])
     before = np.full((1, *ROWS.shape), 100.0)
     scene = scene_of(noisy(before, 1), noisy(before + 60 * (IN_FIELD + stain), 1, 2))
-    study = Study.of(scene, ArrayMap(np.zeros(ROWS.shape, "u1")), Options(coregister=False), Runner())
-    return lambda *clicks: study.teaching(clicks, Runner()).places.positions.astype(int)
+    study = RefineContext.from_map(
+        scene, ArrayInputMap(np.zeros(ROWS.shape, "u1")), Options(coregister=False), Runner()
+    )
+    return lambda *clicks: study.build_training_set(clicks, Runner()).vectors.positions.astype(int)
 
 
 def test_a_click_stands_for_a_clear_cut_patch_but_not_for_one_that_fades(taught):
@@ -39,13 +39,13 @@ def test_a_click_stands_for_a_clear_cut_patch_but_not_for_one_that_fades(taught)
 
 
 def test_a_patch_that_holds_both_labels_stands_for_neither(taught):
-    assert taught(FIELD, Click(38, 38, 0)).T.tolist() == [[48, 48], [38, 38]]
+    assert taught(FIELD, LabelledPixel(38, 38, 0)).T.tolist() == [[48, 48], [38, 38]]
 
 
 def test_without_a_score_a_map_is_least_sure_in_its_specks_and_along_its_outlines():
     change = IN_FIELD.astype("u1")
     change[10, 150] = 1
-    prior = prior_of(change, np.ones(change.shape, bool), None, None)
+    prior = estimate_prior(change, np.ones(change.shape, bool), None, None)
     speck, outline, middle = prior[10, 150], prior[29, 48], prior[48, 48]
     assert 0 < speck < outline < 0.7 * middle
 
@@ -53,19 +53,24 @@ def test_without_a_score_a_map_is_least_sure_in_its_specks_and_along_its_outline
 def test_the_advice_counts_only_the_like_ground_that_a_click_could_overturn():
     """The first look is the commoner, but the map has half of it in each class."""
     look, priors = np.repeat([[0, 0, 9], [0.05, -0.05, -0.05]], [20, 20, 30], axis=1).astype("f4")
-    places, none = Places(np.tile(look, (len(NAMES), 1)), np.stack([look, look]), priors), Places.joined([])
-    lesson = Lesson.fit(weights.load("refine", Kernel), none, np.zeros(0, int), places.chosen([0, -1]))
-    assert advice(lesson, places)[0, 0] == 9
+    places, none = (
+        FeatureVectors(np.tile(look, (len(FEATURE_NAMES), 1)), np.stack([look, look]), priors),
+        FeatureVectors.concatenate([]),
+    )
+    lesson = GaussianProcess.fit(
+        weight_files.load_weights("refine", KernelParameters), none, np.zeros(0, int), places.take([0, -1])
+    )
+    assert rank_queries(lesson, places)[0, 0] == 9
 
 
 def test_a_large_scene_is_sampled_by_its_first_map_without_reading_all_of_its_images(monkeypatch):
-    monkeypatch.setattr("changemap.core.prepare.sampling._MAX_PIXELS", 2**16)
+    monkeypatch.setattr("changemap.core.preprocess.sampling._MAX_PIXELS", 2**16)
     change = np.full((1100, 600), 255, "u1")
     change[:, :300], change[1056:1088, 32:64] = 0, 1
     image = textured(change.shape, bands=1)
     scene, read, plainly = scene_of(noisy(image, 1), noisy(image, 1, 2)), [], ArrayScene.read
     monkeypatch.setattr(ArrayScene, "read", lambda scene, window: read.append(window) or plainly(scene, window))
-    Study.of(scene, ArrayMap(change), Options(coregister=False), Runner())
+    RefineContext.from_map(scene, ArrayInputMap(change), Options(coregister=False), Runner())
     sampled = [window for window in read if window.shape == (32, 32)]
     assert (1056, 32, 1088, 64) in sampled
     assert all(window.left < 300 for window in sampled)

@@ -7,28 +7,28 @@ from scipy import ndimage
 
 from changemap import Burn, Flood, PcaKMeans, detect
 from changemap.core.base.runner import Runner
-from changemap.core.methods.trust import (
-    HIGH,
-    LOW,
-    NEARBY,
-    NUDGE,
-    Calibration,
+from changemap.core.methods.confidence import (
+    COMPACTNESS_SIGMA,
+    HIGH_CONFIDENCE_KAPPA,
+    LOW_CONFIDENCE_KAPPA,
+    THRESHOLD_PERTURBATION,
+    ConfidenceCalibration,
+    ConfidenceEstimate,
     ErrorSource,
-    Signs,
-    Trust,
-    solidity,
-    steadiness,
+    QualityPredictors,
+    measure_compactness,
+    measure_threshold_stability,
 )
-from changemap.core.methods.weights import load
-from changemap.core.prepare.weighted import WeightedPixels
+from changemap.core.methods.weights.weight_files import load_weights
+from changemap.core.preprocess.sampling import WeightedPixels
 
 GROUND, PATCH = textured((256, 256)), disc(0.1, 256)
-USUAL = Signs(*load("trust", Calibration).usual)
+USUAL = QualityPredictors(*load_weights("confidence", ConfidenceCalibration).reference)
 
 
 def told(trust):
     runner = Runner()
-    runner.warn_all(trust.diagnostics())
+    runner.log_diagnostics(trust.diagnostics())
     return " ".join(runner.notes), " ".join(runner.warnings)
 
 
@@ -72,34 +72,35 @@ def test_a_burn_that_is_barely_there_is_trusted_less():
     assert "is high" in statement(1)
 
 
-@pytest.mark.parametrize("sign", Signs._fields)
+@pytest.mark.parametrize("sign", QualityPredictors._fields)
 def test_every_sign_counts_the_way_that_it_should(sign):
     worse = USUAL._replace(**{sign: getattr(USUAL, sign) - 0.1})
-    assert Trust(worse, 0.1).estimate < Trust(USUAL, 0.1).estimate
+    assert ConfidenceEstimate(worse, 0.1).expected_kappa < ConfidenceEstimate(USUAL, 0.1).expected_kappa
 
 
 @pytest.mark.parametrize(
     ("signs", "words"),
     [
-        ({"steadiness": 0, "agreement": 0.2}, "close to the threshold"),
-        ({"solidity": 0.1}, "specks"),
-        ({"persistence": 0, "texture": -0.3}, "uncertain which ground"),
+        ({"threshold_stability": 0, "agreement": 0.2}, "close to the threshold"),
+        ({"compactness": 0.1}, "specks"),
+        ({"texture_correlation": 0, "texture_deficit": -0.3}, "uncertain which ground"),
     ],
 )
 def test_a_low_trust_names_its_weakest_sign(signs, words):
-    assert words in told(Trust(USUAL._replace(**signs), 0.1))[1]
+    assert words in told(ConfidenceEstimate(USUAL._replace(**signs), 0.1))[1]
 
 
 def test_a_doubt_is_logged_or_warned_of_by_how_much_it_puts_at_stake():
     slight, grave = (
-        Trust(USUAL, 0.1, (ErrorSource("Cloud.", "possible-cloud", at_stake),)) for at_stake in (0.001, 0.3)
+        ConfidenceEstimate(USUAL, 0.1, (ErrorSource("Cloud.", "possible-cloud", at_stake),))
+        for at_stake in (0.001, 0.3)
     )
-    assert slight.estimate > HIGH > LOW > grave.estimate
+    assert slight.expected_kappa > HIGH_CONFIDENCE_KAPPA > LOW_CONFIDENCE_KAPPA > grave.expected_kappa
     assert ["Cloud." in text for text in (*told(slight), *told(grave))] == [True, False, False, True]
 
 
 def test_an_empty_map_has_no_statement_but_warns_of_its_doubts():
-    assert told(Trust(USUAL, 0.0, (ErrorSource("Swapped.", "dates-may-be-swapped"),))) == ("", "Swapped.")
+    assert told(ConfidenceEstimate(USUAL, 0.0, (ErrorSource("Swapped.", "dates-may-be-swapped"),))) == ("", "Swapped.")
 
 
 def everywhere(shape):
@@ -107,14 +108,14 @@ def everywhere(shape):
 
 
 def test_steadiness_is_the_share_of_a_map_that_a_nudge_either_way_leaves_alone():
-    odds = NUDGE * np.repeat([3, 0.5, -0.5, -3], [200, 300, 500, 4000])
-    assert steadiness(odds, everywhere((50, 100))) == pytest.approx(200 / 1000, abs=0.005)
+    odds = THRESHOLD_PERTURBATION * np.repeat([3, 0.5, -0.5, -3], [200, 300, 500, 4000])
+    assert measure_threshold_stability(odds, everywhere((50, 100))) == pytest.approx(200 / 1000, abs=0.005)
 
 
 @pytest.mark.parametrize("marked", [PATCH, np.random.default_rng(0).random(PATCH.shape) < 0.1], ids=["patch", "specks"])
 def test_solidity_is_the_marked_share_around_the_average_marked_pixel(marked):
-    expected = ndimage.gaussian_filter(1.0 * marked, NEARBY)[marked].mean()
-    assert solidity(marked, everywhere(marked.shape)) == pytest.approx(expected, abs=0.05)
+    expected = ndimage.gaussian_filter(1.0 * marked, COMPACTNESS_SIGMA)[marked].mean()
+    assert measure_compactness(marked, everywhere(marked.shape)) == pytest.approx(expected, abs=0.05)
 
 
 def test_radar_is_not_distrusted_for_ground_without_texture():

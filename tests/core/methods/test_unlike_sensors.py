@@ -8,9 +8,10 @@ from scenes import disc, kappa, mapped, noisy, sample_of, scene_of, speckled, te
 from scipy import ndimage
 
 from changemap import Auto, ChangeMapError, IrMad, PcaKMeans, detect
-from changemap.core import engine
+from changemap.core import pipeline
+from changemap.core.base import options
 from changemap.core.base.runner import Runner
-from changemap.core.methods.auto.structure import Structure
+from changemap.core.methods.auto.multimodal import StructureComparison
 
 PATCH = disc(0.08, 256)
 COVER = np.digitize(ndimage.gaussian_filter(textured((256, 256), bands=1)[0], 3), (88, 100, 112))
@@ -62,7 +63,7 @@ def test_an_inverted_date_is_noticed_and_the_choice_can_be_forced():
     assert "Compared by: structure" in detect(before, after).notes
     assert "Compared by: structure" not in detect(before, after, Auto(compare="values")).notes
     assert "Compared by: structure" not in detect(before, noisy(before)).notes
-    fitted = engine.fit(scene_of(before, 250 - after), Auto(compare="structure"), engine.Options(), Runner())
+    fitted = pipeline.fit(scene_of(before, 250 - after), Auto(compare="structure"), options.Options(), Runner())
     assert kappa(mapped(fitted), PATCH) > 0.85
     assert (mapped(fitted, tile_size=64) == mapped(fitted)).all()
     assert len(pickle.dumps(fitted.model)) < 10_000
@@ -79,5 +80,7 @@ def test_irmad_takes_unequal_band_counts_and_the_others_point_to_it():
 def test_each_date_is_expected_from_the_other_so_their_order_does_not_matter():
     cover = COVER[64:192, 64:192]
     images = optical(cover)[:1], optical(np.where(disc(0.1, 128), 0, (cover + 1) % 4))[1:2]
-    forwards, backwards = (Structure.fit(sample_of(*dates))[1].size for dates in (images, images[::-1]))
+    forwards, backwards = (
+        StructureComparison.fit(sample_of(*dates))[1].log_magnitude for dates in (images, images[::-1])
+    )
     assert np.abs(forwards - backwards).mean() < 0.01 * forwards.std()

@@ -7,10 +7,18 @@ from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
 
-from changemap.core.numerics.clustering import fuzzy_c_means, kmeans
-from changemap.core.numerics.mixture import Mixture, two_classes
-from changemap.core.numerics.thresholds import Histogram, kittler, knee, otsu, otsu_three, t_points
-from changemap.core.numerics.vectors import principal_axes
+from changemap.core.numerics.classification import fuzzy_c_means, kmeans
+from changemap.core.numerics.matrices import fit_pca
+from changemap.core.numerics.thresholds import (
+    GaussianMixture1D,
+    Histogram,
+    find_knee,
+    fit_two_gaussians,
+    kittler_threshold,
+    multi_otsu_thresholds,
+    otsu_threshold,
+    two_sided_t_points,
+)
 
 
 def draws(seed, *classes):
@@ -19,33 +27,35 @@ def draws(seed, *classes):
 
 
 def full_histogram(values, bins=256):
-    return Histogram.of(values, bins, (values.min(), values.max()))
+    return Histogram.from_values(values, bins, (values.min(), values.max()))
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_otsu_equals_scikit_image(seed):
     values = draws(seed, (10, 3, 9000), (20, 4, 3000), (33, 4, 2000))
     histogram = full_histogram(values)
-    assert otsu(histogram) == pytest.approx(threshold_otsu(values), abs=histogram.width)
-    assert otsu_three(histogram) == pytest.approx(threshold_multiotsu(values), abs=2 * histogram.width)
+    assert otsu_threshold(histogram) == pytest.approx(threshold_otsu(values), abs=histogram.bin_width)
+    assert multi_otsu_thresholds(histogram) == pytest.approx(threshold_multiotsu(values), abs=2 * histogram.bin_width)
 
 
 def test_a_few_outliers_do_not_capture_otsu():
     values = draws(0, (10, 2, 9000), (30, 2, 1000), (1e6, 1, 8))
-    assert 15 < otsu(Histogram.of(values)) < 25
+    assert 15 < otsu_threshold(Histogram.from_values(values)) < 25
 
 
-@pytest.mark.parametrize("rule", [otsu, kittler, lambda histogram: two_classes(histogram).boundary()])
+@pytest.mark.parametrize(
+    "rule", [otsu_threshold, kittler_threshold, lambda histogram: fit_two_gaussians(histogram).bayes_threshold()]
+)
 def test_constant_values_have_no_upper_class(rule):
-    assert rule(Histogram.of(np.full(100, 7.0))) >= 7
+    assert rule(Histogram.from_values(np.full(100, 7.0))) >= 7
 
 
 def test_kittler_and_bayes_find_the_minimum_error_threshold():
-    histogram = Histogram.of(draws(0, (10, 2, 90_000), (30, 6, 10_000)))
+    histogram = Histogram.from_values(draws(0, (10, 2, 90_000), (30, 6, 10_000)))
     x = np.linspace(10, 30, 2001)
     best = x[np.argmax(0.1 / 6 * np.exp(-((x - 30) ** 2) / 72) > 0.9 / 2 * np.exp(-((x - 10) ** 2) / 8))]
-    assert kittler(histogram) == pytest.approx(best, abs=0.5)
-    assert two_classes(histogram, 100).boundary() == pytest.approx(best, abs=0.2)
+    assert kittler_threshold(histogram) == pytest.approx(best, abs=0.5)
+    assert fit_two_gaussians(histogram, 100).bayes_threshold() == pytest.approx(best, abs=0.2)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -56,12 +66,12 @@ def test_knee_equals_brute_force(seed):
     def error(x):
         return np.sum((np.polyval(np.polyfit(x, counts[x], 1), x) - counts[x]) ** 2)
 
-    assert knee(counts) == min(range(1, 58), key=lambda k: error(np.arange(k + 1)) + error(np.arange(k + 1, 60)))
+    assert find_knee(counts) == min(range(1, 58), key=lambda k: error(np.arange(k + 1)) + error(np.arange(k + 1, 60)))
 
 
 @pytest.mark.parametrize("rounding", [lambda values: values, np.round])
 def test_t_points_lie_at_the_feet_of_the_peak(rounding):
-    low, high = t_points(rounding(draws(0, (0, 3, 90_000), (25, 8, 5000), (-20, 6, 3000))))
+    low, high = two_sided_t_points(rounding(draws(0, (0, 3, 90_000), (25, 8, 5000), (-20, 6, 3000))))
     assert -9 < low < -5
     assert 5 < high < 9
 
@@ -69,7 +79,7 @@ def test_t_points_lie_at_the_feet_of_the_peak(rounding):
 def test_mixture_equals_scikit_learn():
     values = draws(0, (5, 1, 20_000), (11, 2, 8000), (22, 3, 4000))
     histogram = full_histogram(values, 1024)
-    ours = Mixture.fit(histogram, otsu_three(histogram), 300)
+    ours = GaussianMixture1D.fit(histogram, multi_otsu_thresholds(histogram), 300)
     theirs = GaussianMixture(3, tol=1e-7, max_iter=500, means_init=[[4], [10], [20]], random_state=0).fit(
         values[:, None]
     )
@@ -80,16 +90,16 @@ def test_mixture_equals_scikit_learn():
 
 @pytest.mark.parametrize("variances", [(1, 25), (25, 1), (4, 4)])
 def test_log_odds_rise_monotonically_and_are_exact_between_the_means(variances):
-    mixture = Mixture(np.array([0.8, 0.2]), np.array([10.0, 20.0]), np.array(variances, float))
-    assert (np.diff(mixture.log_odds(np.linspace(-50, 100, 500))) >= -1e-9).all()
+    mixture = GaussianMixture1D(np.array([0.8, 0.2]), np.array([10.0, 20.0]), np.array(variances, float))
+    assert (np.diff(mixture.logit(np.linspace(-50, 100, 500))) >= -1e-9).all()
     between = np.linspace(10, 20, 9)
-    assert mixture.log_odds(between) == pytest.approx(np.diff(mixture.log_joint(between), axis=0)[0])
+    assert mixture.logit(between) == pytest.approx(np.diff(mixture.log_joint(between), axis=0)[0])
 
 
 def test_principal_axes_and_kmeans_equal_scikit_learn():
     random = np.random.default_rng(0)
     points = random.normal(size=(4, 4)) @ random.normal(size=(4, 3000)) + 4 * (random.random(3000) < 0.3)
-    _, _, axes = principal_axes(points)
+    _, _, axes = fit_pca(points)
     assert np.abs(axes) == pytest.approx(np.abs(PCA().fit(points.T).components_), abs=1e-8)
     start = points[:, :3].T
     assert kmeans(points, start)[0] == pytest.approx(

@@ -7,8 +7,8 @@ import pytest
 from dated import BANDS, CHAR, CLOUD, FOREST, PATCH, ROOFS, SNOW, SOIL, WATER, forest, number, plant
 
 import changemap
-from changemap.core.series.legend import date_classes
-from changemap.core.series.settings import Period
+from changemap.core.series.period import MonitoringPeriod
+from changemap.tasks.legends import date_legend
 
 EVERYWHERE = np.s_[:, :]
 
@@ -191,7 +191,7 @@ def test_a_short_history_warns():
 
 def test_dates_are_coloured_by_month_or_by_year():
     first = datetime.date(2020, 11, 5)
-    months, years = (date_classes(Period(first, datetime.date(year, 1, 9))) for year in (2021, 2023))
+    months, years = (date_legend(MonitoringPeriod(first, datetime.date(year, 1, 9))) for year in (2021, 2023))
     assert [entry[:2] for entry in months] == [("2020-11", 20201131), ("2020-12", 20201231), ("2021-01", 20210131)]
     assert [entry.name for entry in years] == ["2020", "2021", "2022", "2023"]
     assert len({entry.colour for entry in years}) == 4

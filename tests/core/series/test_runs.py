@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 
-from changemap.core.series.breaks import Rules, find_breaks
-from changemap.core.series.conditions import Conditions
+from changemap.core.series.breaks import BreakCriteria, SpectralDirections, find_breaks
+from changemap.core.series.harmonic import HARMONIC_TERMS
 from changemap.core.series.observations import Observations
-from changemap.core.series.spectra import Directions
-from changemap.core.series.usual import TERMS
+from changemap.core.series.scene_model import SceneModel
 
 HISTORY, DATES, ONSET = 100, 130, 110
 CLEARING, CLOUD, SHADOW, OTHER = np.eye(4, dtype="f4")
-RULES = Rules(5.0, Directions(CLEARING, CLOUD, SHADOW, -CLEARING))
+RULES = BreakCriteria(5.0, SpectralDirections(CLEARING, CLOUD, SHADOW, -CLEARING))
 
 
 def breaks(departures, step=15, wet=False, spread=1.0):
@@ -20,8 +19,8 @@ def breaks(departures, step=15, wet=False, spread=1.0):
     values[:HISTORY] = np.random.default_rng(0).normal(size=(HISTORY, 4, 1))
     run = slice(ONSET, ONSET + len(departures))
     values[run, :, 0], spreads[run] = departures, spread
-    days, stiffness = 737_000 + step * np.arange(DATES), np.float32([1e-6] + [100] * (TERMS - 1))
-    conditions = Conditions(days, np.zeros((TERMS, 4)), np.zeros((DATES, 4)), np.eye(4), spreads, stiffness)
+    days, stiffness = 737_000 + step * np.arange(DATES), np.float32([1e-6] + [100] * (HARMONIC_TERMS - 1))
+    conditions = SceneModel(days, np.zeros((HARMONIC_TERMS, 4)), np.zeros((DATES, 4)), np.eye(4), spreads, stiffness)
     observations = Observations(values, np.ones((DATES, 1), bool), np.full((DATES, 1), wet))
     return bool(len(next(find_breaks(observations, conditions, RULES, HISTORY)).breaks.pixels))
 

@@ -7,13 +7,14 @@ import pytest
 from scenes import EVENTS, NAMES, covered, disc, kappa, mapped, speckled, textured
 
 from changemap import Burn, ChangeMapError, Flood, VegetationLoss, detect
-from changemap.core import engine
-from changemap.core.base.bands import Imagery
+from changemap.core import pipeline
+from changemap.core.base import options as engine
 from changemap.core.base.runner import Runner
-from changemap.core.base.scene import Tile, Window
-from changemap.core.prepare import sampling
-from changemap.core.recognise.arrays import recognise_arrays
-from changemap.core.synthetic import BANDS, Landscape
+from changemap.core.base.windows import Tile, Window
+from changemap.core.metadata.array_pair import prepare_array_pair
+from changemap.core.metadata.bands import Imagery
+from changemap.core.preprocess import sampling
+from changemap.core.synthetic import BAND_NAMES, Landscape
 
 LAKE, PATCH = disc(0.06, centre=(0.15, 0.85)), disc(0.15)
 every_event = pytest.mark.parametrize("event", EVENTS)
@@ -62,7 +63,7 @@ def test_tiles_holes_and_sensitivity(event):
     valid = np.ones(PATCH.shape, bool)
     valid[70:80] = False
     method, runner = EVENTS[event](), Runner()
-    scene = recognise_arrays(
+    scene = prepare_array_pair(
         Tile(*pair(event), valid),
         NAMES,
         (None, None),
@@ -71,7 +72,7 @@ def test_tiles_holes_and_sensitivity(event):
         True,
         runner,
     )
-    fitted = engine.fit(scene, method, engine.Options(), runner)
+    fitted = pipeline.fit(scene, method, engine.Options(), runner)
     assert (mapped(fitted, tile_size=32) == mapped(fitted)).all()
     assert kappa(mapped(fitted)[valid], PATCH[valid]) > 0.95
     assert len(pickle.dumps(fitted.model)) < 10_000
@@ -134,7 +135,7 @@ def test_a_burn_that_fades_outwards_is_mapped_beyond_its_hottest_core():
     window = Window(0, 0, 640, 640)
     before, after, changed = Landscape(window.shape).render(window)
     burnt = changed & ~Landscape(window.shape, fire=False).render(window)[2]
-    assert kappa(detect(before, after, Burn(), band_names=BANDS).change, burnt) > 0.8
+    assert kappa(detect(before, after, Burn(), band_names=BAND_NAMES).change, burnt) > 0.8
 
 
 @pytest.mark.parametrize("event", ["burn", "flood"])

@@ -4,40 +4,54 @@ import numpy as np
 import pytest
 
 from changemap import ChangeMapError
-from changemap.core.base.bands import Role
-from changemap.core.methods import weights
-from changemap.core.methods.events.features import LIFT, UsualChange, description, feature_matrix
-from changemap.core.methods.events.kinds import BURN, CLEARING, FLOOD, RADAR_FLOOD
-from changemap.core.methods.events.network import Network, affine
+from changemap.core.metadata.bands import Role
+from changemap.core.methods.events.classifier import (
+    BURN,
+    CLEARING,
+    FLOOD,
+    RADAR_FLOOD,
+    MultilayerPerceptron,
+    apply_affine,
+)
+from changemap.core.methods.events.pixel_features import (
+    LOG_OFFSET,
+    BackgroundChange,
+    build_feature_matrix,
+    compute_descriptors,
+)
+from changemap.core.methods.weights import weight_files
 
 KINDS = BURN, FLOOD, RADAR_FLOOD, CLEARING
 
 
 def test_the_weights_are_small_plain_text():
-    files = sorted(weights.FOLDER.glob("*.json"))
+    files = sorted(weight_files.WEIGHTS_FOLDER.glob("*.json"))
     assert {file.stem for file in files} > {kind.name for kind in KINDS}
     assert sum(len(file.read_text("ascii")) for file in files) < 100_000
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
 def test_a_network_is_its_layers_in_turn(kind):
-    loaded, random = Network.load(kind.name), np.random.default_rng(0)
-    matrix, inputs = random.normal(0, 0.2, (loaded.limits.shape[1], 6)), random.normal(size=(5, 9000)).astype("f4")
+    loaded, random = MultilayerPerceptron.load(kind.name), np.random.default_rng(0)
+    matrix, inputs = (
+        random.normal(0, 0.2, (loaded.feature_range.shape[1], 6)),
+        random.normal(size=(5, 9000)).astype("f4"),
+    )
     values = matrix[:, :5] @ inputs + matrix[:, 5:]
     for layer in loaded.layers:
         expected = layer[:, :-1] @ values + layer[:, -1:]
         values = expected.clip(0)
-    np.testing.assert_allclose(loaded.after(matrix).log_odds(inputs, None), expected, atol=1e-3)
-    assert len(expected) == 1 + len(loaded.look_alikes)
+    np.testing.assert_allclose(loaded.with_input_transform(matrix).predict_logits(inputs, None), expected, atol=1e-3)
+    assert len(expected) == 1 + len(loaded.confounders)
 
 
 @pytest.mark.parametrize("text", [None, '{"layers": [[', "{}"])
 def test_lost_weights_are_named(tmp_path, monkeypatch, text):
-    monkeypatch.setattr(weights, "FOLDER", tmp_path)
+    monkeypatch.setattr(weight_files, "WEIGHTS_FOLDER", tmp_path)
     if text:
         (tmp_path / "burn.json").write_text(text)
     with pytest.raises(ChangeMapError, match="Install ChangeMap again"):
-        Network.load("burn")
+        MultilayerPerceptron.load("burn")
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -46,16 +60,18 @@ def test_the_usual_change_is_recovered_beside_a_few_changed_pixels(seed):
     earlier, slopes = random.normal(size=(3, 4000)), random.normal(0, 0.3, (3, 3))
     later = earlier + slopes @ earlier + 0.4 + random.normal(0, 0.1, earlier.shape)
     later[:, :300] -= 2
-    usual = UsualChange.fit(np.vstack([earlier, later] * 2))
+    usual = BackgroundChange.fit(np.vstack([earlier, later] * 2))
     np.testing.assert_allclose(usual.slopes, slopes, atol=0.03)
-    np.testing.assert_allclose(usual.change - slopes @ usual.earlier, 0.4, atol=0.02)
+    np.testing.assert_allclose(usual.mean_change - slopes @ usual.mean_before, 0.4, atol=0.02)
     np.testing.assert_allclose(usual.whitening, np.eye(3) / 0.1, atol=1.5)
 
 
 def test_a_band_keeps_its_place_among_the_features_whatever_else_there_is():
     levels, valid = np.random.default_rng(0).random((2, 2, 9, 9), "f4"), np.ones((9, 9), bool)
     roles = Role.NIR, Role.RED
-    features = affine(feature_matrix(roles, True, None), description(levels, valid, roles).reshape(8, -1))
-    (nir, red), (later_nir, later_red) = np.log(levels + LIFT).reshape(2, 2, -1)
+    features = apply_affine(
+        build_feature_matrix(roles, True, None), compute_descriptors(levels, valid, roles).reshape(8, -1)
+    )
+    (nir, red), (later_nir, later_red) = np.log(levels + LOG_OFFSET).reshape(2, 2, -1)
     expected = [red, nir, 0 * red, later_red - red, later_nir - nir, 0 * red]
     np.testing.assert_allclose(features[:6], expected, atol=1e-5)

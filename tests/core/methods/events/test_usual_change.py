@@ -5,9 +5,9 @@ import pytest
 from scenes import NAMES, covered, disc, kappa, speckled, textured
 
 from changemap import Burn, Flood, detect
-from changemap.core.base.bands import Role
-from changemap.core.methods.events.features import LEAST_SCATTER, UsualChange, feature_matrix
-from changemap.core.methods.events.network import affine
+from changemap.core.metadata.bands import Role
+from changemap.core.methods.events.classifier import apply_affine
+from changemap.core.methods.events.pixel_features import MIN_RESIDUAL_STD, BackgroundChange, build_feature_matrix
 
 SIDE = 96
 PATCH, LAND = disc(0.15, SIDE), textured((SIDE, SIDE), bands=1).clip(60) / 330
@@ -41,11 +41,11 @@ def test_a_network_is_shown_what_a_pixel_did_beyond_the_ground_in_units_of_its_s
         return np.vstack([earlier, earlier + greening + beyond] * 2)
 
     random, beyond = np.random.default_rng(0), np.array([[0.2], [-0.5], [0.3]])
-    usual = UsualChange.fit(described(random.normal(size=(3, 4000)), random.normal(0, scatter, (3, 4000))))
-    matrix = feature_matrix((Role.RED, Role.NIR, Role.SWIR_2), True, usual)
-    unusual, whitened = np.split(affine(matrix, described(np.ones((3, 1)), beyond))[9:15], 2)
+    usual = BackgroundChange.fit(described(random.normal(size=(3, 4000)), random.normal(0, scatter, (3, 4000))))
+    matrix = build_feature_matrix((Role.RED, Role.NIR, Role.SWIR_2), True, usual)
+    unusual, whitened = np.split(apply_affine(matrix, described(np.ones((3, 1)), beyond))[9:15], 2)
     assert unusual == pytest.approx(beyond, abs=0.03)
-    assert whitened == pytest.approx(beyond / max(scatter, LEAST_SCATTER), rel=0.4)  # Trimming narrows the scatter.
+    assert whitened == pytest.approx(beyond / max(scatter, MIN_RESIDUAL_STD), rel=0.4)  # Trimming narrows the scatter.
 
 
 @pytest.mark.parametrize("looks", [1, 4])

@@ -1,0 +1,22 @@
+"""What was fitted beforehand on labelled pairs, as text files. `make models` writes them."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any, Callable, TypeVar
+
+from ...base.messages import ChangeMapError, tr
+
+WEIGHTS_FOLDER = Path(__file__).parent
+Loaded = TypeVar("Loaded")
+
+
+def load_weights(name: str, build: Callable[..., Loaded]) -> Loaded:
+    """`build` is called with the file's entries by name."""
+    try:
+        entries: dict[str, Any] = json.loads((WEIGHTS_FOLDER / f"{name}.json").read_text("utf-8"))
+        return build(**entries)
+    except (OSError, ValueError, TypeError):
+        text = tr("The model {0} is missing from ChangeMap's folder, or damaged. Install ChangeMap again.")
+        raise ChangeMapError(text.format(name), "unreadable-model-weights") from None

@@ -1,0 +1,42 @@
+"""The steps that a pixel takes between the reader and a method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..base.windows import Tile, Window
+from ..metadata.scene import DerivedScene
+from .conversion import ValueConversion
+from .despiking import SpikeFilter
+from .registration.resampling import Resampler
+
+
+@dataclass(frozen=True)
+class PreparedScene(DerivedScene):
+    """A scene whose tiles are preprocessed as they are read. A step that is None is left out.
+
+    1. `spikes` replaces isolated extreme pixels, which resampling would spread.
+    2. `resampler` moves the later image onto the earlier one.
+    3. `conversion` takes the logarithm of radar, normalises the later image to the earlier one, and gives float32.
+    """
+
+    spike_filter: SpikeFilter | None = None
+    resampler: Resampler | None = None
+    conversion: ValueConversion | None = None
+
+    def read(self, window: Window) -> Tile:
+        """Read a window and take it through the steps in order."""
+        if self.resampler:
+            tile = self.resampler.read_aligned(self._read_despiked, window)
+        else:
+            tile = self._read_despiked(window)
+        return self.conversion.apply(tile) if self.conversion else tile
+
+    def _read_despiked(self, window: Window) -> Tile:
+        """Read a window with a margin of one pixel, from which its spikes are replaced."""
+        if not self.spike_filter:
+            return self.scene.read(window)
+        outer = window.padded(1).clipped(self.shape)
+        tile = self.spike_filter.apply(self.scene.read(outer))
+        inner = window.slices_in(outer)
+        return Tile(tile.before[inner], tile.after[inner], tile.valid[inner])

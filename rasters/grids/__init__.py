@@ -1,1 +1,0 @@
-"""Putting files on one grid."""

@@ -1,1 +1,0 @@
-"""One date's image, from one file or from many."""

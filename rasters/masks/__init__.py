@@ -1,1 +1,0 @@
-"""What is left out: masks, quality layers and all outside an area."""

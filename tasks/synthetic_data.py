@@ -1,0 +1,71 @@
+"""Writes the synthetic pair and the synthetic series, with their true change."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+
+import numpy as np
+from osgeo import osr
+
+from ..core.base.messages import tr
+from ..core.base.runner import Runner
+from ..core.base.types import Shape
+from ..core.base.windows import Window, tile_windows
+from ..core.metadata.bands import Band
+from ..core.metadata.names import assign_roles
+from ..core.synthetic import BAND_NAMES, PATTERN_SIDE, SERIES_DATES, SERIES_NODATA, Landscape, LandscapeSeries
+from ..rasters.geotiff import RasterWriter
+from ..rasters.reading.grid import Grid
+from .legends import change_legend
+
+_SERIES_ZOOM = 4
+_EPSG = 32633
+_TRANSFORM = (500_000.0, 10.0, 0.0, 5_500_000.0, 0.0, -10.0)
+
+
+def write_synthetic_pair(landscape: Landscape, before: str, after: str, truth: str, runner: Runner) -> None:
+    """`truth` may be empty."""
+    grid, windows, metadata = _grid(landscape.shape), tile_windows(landscape.shape, 256), _metadata(landscape)
+    with ExitStack() as stack:
+        writers = [
+            stack.enter_context(RasterWriter(path, grid, np.uint16, len(BAND_NAMES))) for path in (before, after)
+        ]
+        for writer in writers:
+            writer.set_metadata(
+                metadata, assign_roles([Band(number, name) for number, name in enumerate(BAND_NAMES, 1)], None)
+            )
+        if truth:
+            writers.append(stack.enter_context(RasterWriter.for_classes(truth, grid, change_legend())))
+            writers[-1].set_metadata(metadata)
+        runner.step(tr("Drawing the landscape"), 0.95)
+        for window, images in zip(windows, runner.map(landscape.render, windows)):
+            for writer, image in zip(writers, images):
+                writer.write(window, image)
+        for writer in writers:
+            writer.add_overviews(runner)
+
+
+def write_synthetic_series(seed: int, images: str, true_dates: str, runner: Runner) -> None:
+    """One district in coarser pixels, as one file whose layers are named by date and band. Either path may be empty."""
+    grid = _grid((PATTERN_SIDE, PATTERN_SIDE)).rescale(_SERIES_ZOOM)
+    series, whole = LandscapeSeries(grid.shape, seed), Window.whole(grid.shape)
+    if images:
+        runner.step(tr("Drawing the series"), 0.9)
+        names = [f"{date} {band}" for date in SERIES_DATES for band in BAND_NAMES]
+        with RasterWriter(images, grid, np.uint16, len(names), SERIES_NODATA, (grid.shape[0], grid.shape[1])) as writer:
+            writer.set_metadata(_metadata(series), [Band(number, name) for number, name in enumerate(names, 1)])
+            writer.write(whole, np.concatenate(list(runner.map(series.render_date, range(len(SERIES_DATES))))))
+    if true_dates:
+        with RasterWriter(true_dates, grid, np.int32) as writer:
+            writer.set_metadata(_metadata(series))
+            writer.write(whole, series.true_dates())
+
+
+def _grid(shape: Shape) -> Grid:
+    crs = osr.SpatialReference()
+    crs.ImportFromEPSG(_EPSG)
+    return Grid(shape, _TRANSFORM, crs.ExportToWkt())
+
+
+def _metadata(landscape: Landscape) -> dict[str, str]:
+    return {"CHANGEMAP_SYNTHETIC": "yes", "CHANGEMAP_SEED": str(landscape.seed)}

@@ -1,0 +1,39 @@
+"""What each step of the automatic method contributes. See accuracy.py for the folders."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from accuracy import by_group, evaluate, labelled_pairs
+
+import changemap
+from changemap.core.methods import boundary
+from changemap.core.methods.auto import difference, fusion
+from changemap.core.preprocess import invariant_pixels
+
+WITHOUT: dict[str, tuple[Any, dict[str, Any]]] = {
+    "evidence for the ground (any pixels start it)": (invariant_pixels, {"_FIRST_SHARE": 1, "_CORE_SHARE": 1}),
+    "regression on the earlier date": (difference, {"RIDGE_PENALTY": 1e9}),
+    "choice of scale": (difference, {"EDGE_MISMATCH_RANGE": (2, 3)}),
+    "leaving out cloud": (difference, {"CLOUD_BRIGHTNESS_FACTOR": 1e9}),
+    "fire and flood as a whole": (fusion, {"MIN_EVENT_PIXELS": 1e18}),
+    "lowering other change beside them": (fusion, {"OTHER_CHANGE_PENALTY": 0}),
+    "the vote": (boundary, {"MIN_CHANGED_LOGIT": 1e9}),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", type=Path, nargs="+")
+    pairs, results = labelled_pairs(parser.parse_args().folders), {}
+    for step, (module, constants) in WITHOUT.items():
+        with patch.multiple(module, **constants):  # The workers are forked, and inherit it.
+            results[step] = evaluate(pairs, changemap.Auto())
+    print(by_group(pairs, results, "`auto` without"))
+
+
+if __name__ == "__main__":
+    main()
