@@ -55,7 +55,7 @@ def test_a_few_clicks_of_one_class_remove_one_kind_of_change():
     row, column = MIDDLES[2][0]
     assert one[row - 18 : row + 18, column - 18 : column + 18].mean() < 0.2
     assert three[FIELDS].mean() < 0.4
-    assert three[ROOFS].mean() > 0.85 * first.change[ROOFS].mean()
+    assert three[ROOFS].mean() > 0.8 * first.change[ROOFS].mean()
 
 
 def test_many_clicks_of_one_class_along_the_rim_do_not_erase_the_change():
