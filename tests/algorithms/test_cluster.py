@@ -35,9 +35,9 @@ def local_map():
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
 
 
 @contextmanager
@@ -108,7 +108,7 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
 
         gdal.Translate("/vsimem/private.tif", str(AFTER), srcWin=[0, 0, 99, 99])
         refused(
-            ["worker", "private.tif", "same path"],
+            ["[worker-cannot-open]", "private.tif"],
             "pcakmeans",
             BEFORE=BEFORE,
             AFTER="/vsimem/private.tif",
@@ -125,14 +125,20 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
         feedback = QgsProcessingFeedback()
         feedback.progressChanged.connect(lambda progress: progress > 35 and workers[1].kill())
         refused(
-            ["no workers"], "pcakmeans", feedback=feedback, BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address, OUTPUT=output
+            ["[no-workers]"],
+            "pcakmeans",
+            feedback=feedback,
+            BEFORE=BEFORE,
+            AFTER=AFTER,
+            SCHEDULER=address,
+            OUTPUT=output,
         )
-        refused(["no workers"], "pcakmeans", BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address, OUTPUT=output)
+        refused(["[no-workers]"], "pcakmeans", BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address, OUTPUT=output)
         assert (read(output) == local).all()
 
 
 def test_a_result_survives_its_worker_dying_just_as_it_is_fetched(monkeypatch):
-    """The scheduler's word that the result is lost is made to arrive with that result, which chance does but rarely."""
+    """Force a rare race: the scheduler reports a result as lost just as that result arrives."""
     fetch, losses = Future._result, []
 
     async def fetch_and_lose(future, **options):
@@ -166,6 +172,7 @@ def test_a_lost_scheduler_is_reported(monkeypatch):
     with dask(1) as (address, _), Client(address, set_as_default=False) as client:
         feedback = QgsProcessingFeedback()
         feedback.progressChanged.connect(shut_down_once)
+        # Timing decides whether a lost job or the lack of workers is noticed first, so there is no single code.
         refused(["Dask", "run again"], "pcakmeans", feedback=feedback, BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address)
 
 
@@ -174,11 +181,17 @@ def test_another_version_on_the_workers_is_named():
     shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "build", "dist", "results", "tests"))
     (copy / "core" / "__init__.py").write_text('VERSION = "0.0.1"')
     with dask(1, copy.parent) as (address, _):
-        refused(["version 0.0.1 of changemap"], "pcakmeans", BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address)
+        refused(
+            ["[worker-version-mismatch]", "0.0.1", "changemap"],
+            "pcakmeans",
+            BEFORE=BEFORE,
+            AFTER=AFTER,
+            SCHEDULER=address,
+        )
 
 
 @pytest.mark.parametrize("address", ["tcp://127.0.0.1:{port}", "nonsense://127.0.0.1:{port}"])
 def test_an_unreachable_scheduler_is_named(address, monkeypatch):
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
     address = address.format(port=free_port())
-    refused(["No Dask scheduler", address], "pcakmeans", BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address)
+    refused(["[scheduler-unreachable]", address], "pcakmeans", BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address)

@@ -17,7 +17,7 @@ BAND_NAMES = "red", "green", "blue", "nir", "swir1", "swir2"
 
 
 def empty(side, bands=6, name="empty.vrt", pixel=10):
-    """A virtual raster of zeros, which takes no room however large it is."""
+    """Write a virtual raster of zeros, which takes no room however large it is."""
     path = fresh(name)
     names = [*BAND_NAMES, *[""] * bands][:bands] if bands <= len(BAND_NAMES) else [""] * bands
     listed = "".join(
@@ -29,7 +29,7 @@ def empty(side, bands=6, name="empty.vrt", pixel=10):
 
 
 def parameters_for(algorithm, side, bands=6):
-    """Every required parameter, with rasters of this size. The outputs are in one folder, which comes second."""
+    """Return every required parameter, with rasters of this size, and the folder that holds the outputs."""
     image, change, folder = empty(side, bands, pixel=1), empty(side, 1, pixel=1), fresh().parent
     given = {"BEFORE": image, "AFTER": image, "CHANGE": change, "INPUT": image if algorithm == "product" else change}
     given |= {"REFERENCE": change, "EXAMPLES": str(vector((point(1, 1), 1)))} if algorithm != "compare" else {}
@@ -53,7 +53,7 @@ def test_no_algorithm_is_left_out():
 @pytest.mark.parametrize("algorithm", READERS)
 def test_too_many_pixels_are_refused(algorithm):
     parameters, folder = parameters_for(algorithm, 400_000)
-    refused(["400000 x 400000", "100 gigapixels"], algorithm, **parameters)
+    refused(["400000 x 400000", "[too-many-pixels]"], algorithm, **parameters)
     assert not list(folder.iterdir())
 
 
@@ -61,13 +61,13 @@ def test_too_many_pixels_are_refused(algorithm):
 def test_too_many_bands_are_refused(algorithm):
     parameters, _ = parameters_for(algorithm, 16, 2001)
     parameters |= {"IMAGES": parameters["IMAGES"][:2]} if algorithm == "series" else {}
-    refused(["2001 bands", "limit is 2000"], algorithm, **parameters)
+    refused(["[too-many-bands]", "2001", "2000"], algorithm, **parameters)
 
 
 @pytest.mark.parametrize("name", ["AFTER", "MASK"])
 def test_a_far_finer_raster_counts_by_its_own_pixels(name):
     finer = empty(640_000, 1 if name == "MASK" else 4, pixel=0.001)
-    refused(["empty.vrt", "100 gigapixels"], "threshold", **{"BEFORE": write(B), "AFTER": write(A), name: finer})
+    refused(["empty.vrt", "[too-many-pixels]"], "threshold", **{"BEFORE": write(B), "AFTER": write(A), name: finer})
 
 
 def test_a_part_of_a_raster_past_the_limit_is_read_without_searching_the_rest():
@@ -80,7 +80,7 @@ def test_a_part_of_a_raster_past_the_limit_is_read_without_searching_the_rest():
 def test_a_cancel_ends_a_run_that_would_take_hours_and_all_its_jobs(algorithm):
     from qgis.core import QgsProcessingFeedback
 
-    class Impatient(QgsProcessingFeedback):
+    class CancellingFeedback(QgsProcessingFeedback):
         asked = 0
 
         def isCanceled(self):
@@ -89,7 +89,7 @@ def test_a_cancel_ends_a_run_that_would_take_hours_and_all_its_jobs(algorithm):
 
     parameters, folder = parameters_for(algorithm, 100_000)
     earlier = set(threading.enumerate())
-    refused(["Cancelled"], algorithm, feedback=Impatient(), **parameters)
+    refused(["Cancelled"], algorithm, feedback=CancellingFeedback(), **parameters)
     assert not list(folder.iterdir())
     for thread in set(threading.enumerate()) - earlier:
         thread.join(30)

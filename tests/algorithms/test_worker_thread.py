@@ -23,8 +23,8 @@ def work():
     feedback.progressChanged.connect(progress.append)
     change = host.run("auto", feedback, **images, OUTPUT=fresh(), REPORT=fresh("r.html"))["OUTPUT"]
     host.run("changetypes", **images, CHANGE=change, OUTPUT=fresh(), TABLE=fresh("t.csv"))
-    host.refused(["is an input"], "auto", **images, OUTPUT=images["AFTER"])
-    host.refused(["overlap"], "accuracy", INPUT=change, REFERENCE=write(truth, transform=(0, 1, 0, 5, 0, -1)))
+    host.refused(["[output-is-input]"], "auto", **images, OUTPUT=images["AFTER"])
+    host.refused(["[no-overlap]"], "accuracy", INPUT=change, REFERENCE=write(truth, transform=(0, 1, 0, 5, 0, -1)))
     print(host.run("polygons", INPUT=change, OUTPUT=fresh("p.gpkg"))["POLYGONS"], len(progress), flush=True)
 
 threading.stack_size(512 * 1024)

@@ -9,16 +9,17 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import threadpoolctl
+from codes import raises
 from scenes import landscape
 
 import changemap
-from changemap import ChangeMapError, MorphologicalSvm, detect
+from changemap import MorphologicalSvm, detect
 from changemap.core.base import jobs, libraries
 from changemap.core.base.host import change_once, host_settings
 from changemap.core.base.runner import Runner
 
 
-def breaking(monkeypatch, folder, package, error="AttributeError"):
+def break_package(monkeypatch, folder, package, error="AttributeError"):
     (folder / f"{package}.py").write_text(f"raise {error}('built for another numpy')")
     monkeypatch.syspath_prepend(folder)
     for name in [name for name in sys.modules if name.split(".")[0] == package]:
@@ -27,17 +28,17 @@ def breaking(monkeypatch, folder, package, error="AttributeError"):
 
 @pytest.mark.parametrize("error", ["AttributeError", "OSError", "SystemExit"])
 def test_a_broken_package_is_named_and_stops_only_what_needs_it(monkeypatch, tmp_path, error):
-    breaking(monkeypatch, tmp_path, "sklearn", error)
+    break_package(monkeypatch, tmp_path, "sklearn", error)
     before, after, _ = landscape(64, 64)
     assert detect(before, after, changemap.Threshold()).change.any()
-    with pytest.raises(ChangeMapError, match=f"broken here: scikit-learn.*{error}: built for another numpy") as raised:
+    with raises("missing-package", "scikit-learn", f"{error}: built for another numpy") as raised:
         detect(before, after, MorphologicalSvm())
     assert type(raised.value.__cause__).__name__ == error
 
 
 def test_a_broken_part_of_scipy_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "scipy.ndimage", None)
-    with pytest.raises(ChangeMapError, match=r"broken here: scipy.*import of scipy\.ndimage halted"):
+    with raises("missing-package", ": scipy.", "import of scipy.ndimage halted"):
         detect(*landscape(64, 64)[:2], changemap.PcaKMeans())
 
 
@@ -55,23 +56,23 @@ def blas_threads():
 
 def test_overlapping_runs_give_blas_its_threads_back():
     with threadpoolctl.threadpool_limits(2, "blas"):
-        usual = blas_threads()
+        original = blas_threads()
         with ExitStack() as first, ExitStack() as second:
             first.enter_context(host_settings())
             second.enter_context(host_settings())
             Runner().run(list)
             first.close()
             assert blas_threads() <= {1}
-        assert blas_threads() == usual
+        assert blas_threads() == original
 
 
-def test_outcomes_that_are_never_exhausted_keep_no_limit_and_no_thread():
+def test_results_that_are_never_exhausted_keep_no_limit_and_no_thread():
     with threadpoolctl.threadpool_limits(2, "blas"):
-        usual, runner = blas_threads(), Runner(threads=2)
-        outcomes = runner.map(lambda _: (threading.current_thread(), blas_threads()), [1, 2])
+        original, runner = blas_threads(), Runner(threads=2)
+        results = runner.map(lambda _: (threading.current_thread(), blas_threads()), [1, 2])
         with runner.running():
-            seen = [outcome for _, outcome in zip("ab", outcomes)]
-        assert blas_threads() == usual
+            seen = [result for _, result in zip("ab", results)]
+        assert blas_threads() == original
     assert all(limits <= {1} and not thread.is_alive() for thread, limits in seen)
 
 
@@ -106,8 +107,8 @@ def test_install_advice_fits_the_system_and_keeps_numpy(monkeypatch, tmp_path, p
     system = {"platform": platform, "executable": str(bundle / "QGIS"), "modules": {"qgis": None}}
     monkeypatch.setattr(libraries, "sys", SimpleNamespace(**{**vars(sys), **system, "base_prefix": str(bundle)}))
     monkeypatch.setenv("FLATPAK_ID", "org.qgis.qgis")
-    breaking(monkeypatch, tmp_path, "skimage")
-    with pytest.raises(ChangeMapError) as error:
+    break_package(monkeypatch, tmp_path, "skimage")
+    with raises("missing-package") as error:
         libraries.require("skimage")
     assert words in str(error.value)
     assert f"scikit-image numpy=={np.__version__}" in str(error.value)
@@ -115,29 +116,31 @@ def test_install_advice_fits_the_system_and_keeps_numpy(monkeypatch, tmp_path, p
 
 @pytest.mark.parametrize("platform", ["linux", "darwin", "win32"])
 @pytest.mark.parametrize("in_conda", [False, True])
-def test_a_conda_environment_is_told_to_use_conda(monkeypatch, tmp_path, platform, in_conda):
+def test_a_conda_environment_is_advised_to_use_conda(monkeypatch, tmp_path, platform, in_conda):
     (tmp_path / ("conda-meta" if in_conda else "lib")).mkdir()
     system = {"platform": platform, "base_prefix": str(tmp_path), "modules": {"qgis": None}}
     monkeypatch.setattr(libraries, "sys", SimpleNamespace(**{**vars(sys), **system}))
-    breaking(monkeypatch, tmp_path, "skimage")
-    with pytest.raises(ChangeMapError) as error:
+    break_package(monkeypatch, tmp_path, "skimage")
+    with raises("missing-package") as error:
         libraries.require("skimage")
     assert ("conda install -c conda-forge scikit-image" in str(error.value)) == in_conda
     assert ("apt install python3-skimage" in str(error.value)) == (platform == "linux" and not in_conda)
 
 
 @pytest.mark.parametrize(
-    ("pretence", "words"),
+    ("fake_version", "words"),
     [
         ("sys.version_info = (3, 8, 10)", "needs Python 3.9 or later, and this is Python 3.8"),
         ("numpy.__version__ = '1.19.5'", "needs numpy 1.20 or later, and this is numpy 1.19"),
     ],
 )
 @pytest.mark.parametrize("in_qgis", [False, True])
-def test_what_is_too_old_is_said_plainly(tmp_path, pretence, words, in_qgis):
+def test_a_python_or_numpy_that_is_too_old_is_named(tmp_path, fake_version, words, in_qgis):
     (tmp_path / "changemap").symlink_to(changemap.__path__[0])
     host = "sys.modules['qgis'] = sys" if in_qgis else "pass"
-    script = f"import sys, numpy; {pretence}; {host}; import changemap; changemap.classFactory(None).initProcessing()"
+    script = (
+        f"import sys, numpy; {fake_version}; {host}; import changemap; changemap.classFactory(None).initProcessing()"
+    )
     done = subprocess.run([sys.executable, "-Bc", script], cwd=tmp_path, capture_output=True, text=True)
     assert words in done.stderr
     assert ("Traceback" not in done.stderr) == in_qgis

@@ -1,4 +1,4 @@
-"""Secrets leave text, and nothing else does."""
+"""Redaction removes credentials from text, and leaves all other text alone."""
 
 import pytest
 

@@ -46,7 +46,7 @@ def test_a_job_that_a_cluster_loses_runs_again_but_only_once():
 def test_running_jobs_end_before_their_files_are_closed(ending):
     events, has_begun = [], threading.Event()
 
-    class Cancelling(Feedback):
+    class CancellingFeedback(Feedback):
         def cancelled(self):
             return ending == "a cancel" and has_begun.is_set()
 
@@ -62,19 +62,19 @@ def test_running_jobs_end_before_their_files_are_closed(ending):
     def work(runner):
         with runner.exit_stack() as stack:
             stack.callback(events.append, "closed")
-            outcomes = runner.map(job, [False, True])
-            for _ in outcomes:
+            results = runner.map(job, [False, True])
+            for _ in results:
                 has_begun.wait(30)
                 runner.check_cancelled()
                 raise OSError
 
     with pytest.raises((CancelledError, OSError)):
-        work(Runner(Cancelling(), threads=2))
+        work(Runner(CancellingFeedback(), threads=2))
     assert events == ["ended", "closed"]
 
 
 def test_progress_only_rises_and_a_cancel_stops_the_jobs():
-    class Impatient(Feedback):
+    class CancellingFeedback(Feedback):
         seen = []
 
         def progress(self, fraction):
@@ -83,9 +83,9 @@ def test_progress_only_rises_and_a_cancel_stops_the_jobs():
         def cancelled(self):
             return len(self.seen) > 10
 
-    runner, started = Runner(Impatient(), threads=2), []
+    runner, started = Runner(CancellingFeedback(), threads=2), []
     runner.step("", 1)
     with pytest.raises(CancelledError):
         list(runner.map(started.append, range(1000)))
     assert len(started) < 20
-    assert Impatient.seen == sorted(Impatient.seen)
+    assert CancellingFeedback.seen == sorted(CancellingFeedback.seen)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from codes import codes
 from scenes import noisy, scene_of, speckled, textured
 from scipy import ndimage
 
@@ -31,8 +32,10 @@ def test_a_shift_is_measured_despite_change_and_removed(shift):
 
 
 def test_a_shift_is_measured_through_speckle():
-    ground = np.exp(textured((400, 400), bands=1) / 40)
-    scene = scene_of(speckled(ground, 1), speckled(shifted(ground, (1.5, -0.7)), 2), quantity=Quantity.AMPLITUDE)
+    backscatter = np.exp(textured((400, 400), bands=1) / 40)
+    scene = scene_of(
+        speckled(backscatter, 1), speckled(shifted(backscatter, (1.5, -0.7)), 2), quantity=Quantity.AMPLITUDE
+    )
     warp = prepare(scene, Options(coregister=True), Runner()).registration.warp
     assert warp.centre_shift == pytest.approx((1.5, -0.7), abs=0.2)
 
@@ -43,33 +46,34 @@ def test_a_useless_or_unreliable_shift_is_not_applied(seed, words):
     assert any(words in note for note in result.notes)
 
 
-def test_shifted_dates_earn_a_warning_unless_they_are_registered():
+def test_shifted_dates_give_a_warning_unless_they_are_registered():
     before = textured((200, 200))
     after = noisy(shifted(before, (1, 1)))
     warned = [
-        any("shifted" in text for text in detect(before, after, Threshold(), coregister=on).warnings)
-        for on in (False, True)
+        "uncorrected-shift" in codes(detect(before, after, Threshold(), coregister=on).warnings) for on in (False, True)
     ]
     assert warned == [True, False]
 
 
-def displaced(kind, side=320):
-    """A pair with a third of its ground changed."""
+def displaced(distortion, side=320):
+    """Return a misaligned pair in which a third of the area has changed."""
     before, grid = textured((side, side)), np.indices((side, side)).astype(float)
     down, across = grid - side / 2
-    move = {
+    shift = {
         "far": np.array([58.4, -41.7])[:, None, None] + 0 * grid,
-        "turned": np.stack([0.07 * across + 0.02 * down + 20, 0.02 * across - 0.07 * down]),
-        "bent": 3 * np.stack([np.sin(across / 45), np.cos(down / 55)]),
-    }[kind]
+        "rotated": np.stack([0.07 * across + 0.02 * down + 20, 0.02 * across - 0.07 * down]),
+        "warped": 3 * np.stack([np.sin(across / 45), np.cos(down / 55)]),
+    }[distortion]
     changed = np.where(down > 60, textured((side, side), 5), before)
-    return before, noisy(np.stack([ndimage.map_coordinates(band, grid + move, mode="reflect") for band in changed]), 1)
+    return before, noisy(np.stack([ndimage.map_coordinates(band, grid + shift, mode="reflect") for band in changed]), 1)
 
 
-@pytest.mark.parametrize(("kind", "words"), [("far", "a shift of"), ("turned", "affine"), ("bent", "smooth field")])
-def test_the_simplest_model_that_fits_is_removed_without_seams(kind, words):
+@pytest.mark.parametrize(
+    ("distortion", "words"), [("far", "a shift of"), ("rotated", "affine"), ("warped", "smooth field")]
+)
+def test_the_simplest_model_that_fits_is_removed_without_seams(distortion, words):
     runner = Runner()
-    scene = prepare(scene_of(*displaced(kind)), Options(coregister=True), runner).scene
+    scene = prepare(scene_of(*displaced(distortion)), Options(coregister=True), runner).scene
     assert words in runner.notes[0]
     assert not runner.warnings
     whole, part = scene.read(Window(0, 0, 320, 320)), Window(70, 70, 190, 250)
@@ -84,13 +88,16 @@ def test_a_large_scene_is_registered_from_its_overview():
     assert np.abs(scene.read(Window(600, 200, 800, 1000)).difference()).mean() < 1.5
 
 
-def test_images_that_do_not_match_or_are_left_misplaced_earn_a_warning():
-    assert "do not match" in detect(textured((200, 200)), textured((200, 200), 7), Threshold()).warnings[0]
-    assert "COREGISTER" in detect(*displaced("far"), Threshold()).warnings[0]
+def test_images_that_do_not_match_or_are_left_misaligned_give_a_warning():
+    unrelated = detect(textured((200, 200)), textured((200, 200), 7), Threshold()).warnings[0]
+    assert unrelated.code == "alignment-not-verified"
+    misaligned = detect(*displaced("far"), Threshold()).warnings[0]
+    assert misaligned.code == "uncorrected-shift"
+    assert "COREGISTER" in misaligned
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_smooth_heights_are_not_moved(seed):
+def test_a_smooth_elevation_model_is_not_shifted(seed):
     hills = ndimage.gaussian_filter(textured((400, 400), seed, bands=1)[0].astype(float), 20)[None]
     heights = 100 * hills / np.ptp(hills)
     scene = scene_of(noisy(heights, 0.05, 1), noisy(heights + 1.5, 0.05, 2))
@@ -98,8 +105,9 @@ def test_smooth_heights_are_not_moved(seed):
     assert not warp or warp.max_shift <= 0.4
 
 
-def test_a_far_move_that_cannot_be_confirmed_is_not_made_but_earns_a_warning(monkeypatch):
+def test_a_large_shift_that_cannot_be_confirmed_is_not_applied_but_gives_a_warning(monkeypatch):
     monkeypatch.setattr(coarse_to_fine, "_MIN_EDGE_CORRELATION_GAIN", 2)  # More than a correlation can gain
     runner = Runner()
     assert not prepare(scene_of(*displaced("far")), Options(coregister=True), runner).registration.warp
-    assert "up to 72 pixels apart" in runner.warnings[0]
+    assert runner.warnings[0].code == "shift-not-confirmed"
+    assert "72 pixels" in runner.warnings[0]

@@ -16,7 +16,7 @@ def small_samples(monkeypatch):
 
 
 @pytest.mark.usefixtures("small_samples")
-def test_the_sample_holds_rare_change_in_a_corner_at_its_true_share():
+def test_the_sample_holds_rare_change_in_a_corner_at_its_true_fraction():
     before = textured((1200, 1200), bands=1)
     after = noisy(before)
     after[:, -50:, -50:] += 90

@@ -1,4 +1,4 @@
-"""The steps between the reader and a method."""
+"""The order of the preprocessing steps between the reader and a method."""
 
 import numpy as np
 from scenes import scene_of, textured

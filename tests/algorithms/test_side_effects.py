@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from codes import raises
 from downloads import landsat, packed
 from files import box, fresh, linked, translated, vector, write
 from host import run, start
@@ -15,7 +16,7 @@ from osgeo import gdal
 from providers import netcdf, numbers, planet
 from scenes import landscape
 
-from changemap import ChangeMapError, Threshold, detect_files
+from changemap import Threshold, detect_files
 from changemap.core.base.windows import Window
 from changemap.rasters.reading.raster import Raster
 from changemap.rasters.reading.source import Source
@@ -58,7 +59,7 @@ def test_no_input_stays_open_and_no_option_set(form, ending):
 
 def test_an_error_that_a_script_holds_keeps_no_file_open():
     before, after = write(B), write(A.astype("c8"))
-    with pytest.raises(ChangeMapError, match="complex") as held:
+    with raises("complex-values") as held:
         detect_files(before, after, fresh(), Threshold())
     assert held.value.__traceback__
     assert not still_open(before, after)

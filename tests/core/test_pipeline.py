@@ -1,12 +1,13 @@
-"""What the engine promises of every method. A new method joins these tests by being exported."""
+"""What the pipeline promises of every method. A new method joins these tests by being exported."""
 
 import pickle
 
 import numpy as np
 import pytest
+from codes import codes, raises
 from scenes import METHODS, NAMES, bands_for, kappa, landscape, mapped, noisy, scene_of, textured
 
-from changemap import ChangeMapError, PcaKMeans, detect
+from changemap import PcaKMeans, detect
 from changemap.core import pipeline
 from changemap.core.base import options
 from changemap.core.base.runner import Runner
@@ -64,7 +65,7 @@ def test_a_pasted_patch_is_found_without_any_noise(name):
 def test_noise_alone_gives_no_change_or_a_warning(name):
     before = textured((128, 128))
     result = detect(before, noisy(1.2 * before + 5), METHODS[name]())
-    assert np.mean(result.change) < 0.002 or any("not really separated" in text for text in result.warnings)
+    assert np.mean(result.change) < 0.002 or "classes-not-separated" in codes(result.warnings)
 
 
 @every_method
@@ -99,27 +100,27 @@ def test_scattered_and_striped_gaps_are_missing_and_harmless(name):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "words"),
+    ("arguments", "expected"),
     [
-        ({"after": np.zeros((2, 5, 6))}, "one shape"),
-        ({"after": np.zeros((5, 5), complex)}, "complex"),
-        ({"after": np.ma.masked_all((5, 5))}, "No pixel is valid"),
-        ({"valid": np.ones((4, 4))}, "valid must have"),
-        ({"method": PcaKMeans}, "method object"),
-        ({"imagery": "lidar"}, "one of optical, sar"),
+        ({"after": np.zeros((2, 5, 6))}, ["image-shape-mismatch"]),
+        ({"after": np.zeros((5, 5), complex)}, ["unsupported-data-type", "complex"]),
+        ({"after": np.ma.masked_all((5, 5))}, ["no-valid-pixels"]),
+        ({"valid": np.ones((4, 4))}, ["mask-shape-mismatch", "valid"]),
+        ({"method": PcaKMeans}, ["invalid-method"]),
+        ({"imagery": "lidar"}, ["invalid-choice", "optical, sar"]),
     ],
 )
-def test_bad_arrays_are_explained(arguments, words):
-    with pytest.raises(ChangeMapError, match=words):
+def test_bad_arrays_are_explained(arguments, expected):
+    with raises(*expected):
         detect(**{"before": np.zeros((5, 5)), "after": np.ones((5, 5)), **arguments})
 
 
 @every_method
-@pytest.mark.parametrize("ground", [textured((300, 300)), np.full((3, 300, 300), 100.0)], ids=["textured", "flat"])
-def test_strong_change_on_a_thousandth_of_the_scene_is_no_outlier(name, ground):
-    after = noisy(ground, 1)
+@pytest.mark.parametrize("background", [textured((300, 300)), np.full((3, 300, 300), 100.0)], ids=["textured", "flat"])
+def test_strong_change_on_a_thousandth_of_the_scene_is_no_outlier(name, background):
+    after = noisy(background, 1)
     after[:, -10:, -10:] += np.array([150, 120, -60])[:, None, None]
-    result = detect(noisy(ground, 1, 2), after, METHODS[name]())
+    result = detect(noisy(background, 1, 2), after, METHODS[name]())
     assert result.change[-10:, -10:].mean() > 0.8
     # A T-point always cuts the tails off the noise, and says so.
     assert result.change.mean() < 0.005 or (name == "stackedpca" and result.warnings)
@@ -127,18 +128,20 @@ def test_strong_change_on_a_thousandth_of_the_scene_is_no_outlier(name, ground):
 
 @every_method
 @pytest.mark.parametrize(
-    "ground", [textured((200, 200)).round(), np.full((3, 200, 200), 100.0)], ids=["textured", "flat"]
+    "background", [textured((200, 200)).round(), np.full((3, 200, 200), 100.0)], ids=["textured", "flat"]
 )
-def test_a_small_pasted_patch_is_found(name, ground):
-    after = ground.copy()
+def test_a_small_pasted_patch_is_found(name, background):
+    after = background.copy()
     after[:, 40:56, 40:56] = np.array([255, 200, 190])[:, None, None]
-    change = detect(ground, after, METHODS[name]()).change
+    change = detect(background, after, METHODS[name]()).change
     assert change[40:56, 40:56].mean() > 0.7
-    assert change.mean() < (0.05 if name == "stackedpca" else 0.02)  # Its component holds some ground, too.
+    assert change.mean() < (0.05 if name == "stackedpca" else 0.02)  # Its component holds some background, too.
 
 
 def test_the_error_of_an_empty_scene_explains_itself():
-    assert "No pixel is valid in both images. Check" in str(pipeline.NoValidPixelsError())
+    error = pipeline.NoValidPixelsError()
+    assert error.code == "no-valid-pixels"
+    assert "both images" in str(error)
 
 
 def test_masks_of_true_and_false_are_compared_as_ones_and_zeros():
