@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from codes import codes
 from files import fresh, named, read, translated, warped, write
 from osgeo import gdal
 from scenes import kappa, landscape, textured
@@ -18,7 +19,7 @@ CLOUD[100:140, 20:90] = True
 def mapped(before, after, **options):
     output = fresh()
     summary = detect_files(before, after, output, Threshold(), **options)
-    return read(output), " ".join(summary.warnings)
+    return read(output), codes(summary.warnings)
 
 
 BEFORE, AFTER = named(B, NAMES), named(A, NAMES)
@@ -53,7 +54,7 @@ def test_bands_are_paired_by_what_they_are(after, bands):
 def test_chosen_bands_overrule_names_and_unlike_bands_earn_a_warning():
     misnamed = named(A, NAMES[::-1])
     assert (mapped(BEFORE, misnamed, after_bands=(1, 2, 3, 4))[0] == mapped(BEFORE, AFTER)[0]).all()
-    assert "share no band" in mapped(named(B[0], ["red"]), named(A[3], ["nir"]))[1]
+    assert "no-common-bands" in mapped(named(B[0], ["red"]), named(A[3], ["nir"]))[1]
 
 
 def test_the_log_says_what_a_band_is_unless_its_name_does():
@@ -99,7 +100,7 @@ def test_each_date_has_its_own_mask_and_an_inverted_one_earns_a_warning():
     change, warnings = mapped(BEFORE, AFTER, mask=write(CLOUD), after_mask=write(CLOUD.T))
     assert ((change == 255) == CLOUD | CLOUD.T).all()
     assert not warnings
-    assert "inverted" in mapped(BEFORE, AFTER, mask=write(~CLOUD))[1]
+    assert "mask-may-be-inverted" in mapped(BEFORE, AFTER, mask=write(~CLOUD))[1]
 
 
 def test_fill_is_left_out_before_an_image_is_resampled():
@@ -154,13 +155,12 @@ def test_a_white_collar_is_found_within_the_black_corners_that_warping_adds():
 def test_band_numbers_that_may_be_another_satellites_earn_a_warning():
     def warnings(names, later_names, file="image.tif"):
         images = named(B, names.split(), file), named(A, later_names.split(), file)
-        return " ".join(
-            detect_files(*images, fresh(), VegetationLoss() if names == later_names else Threshold()).warnings
-        )
+        return detect_files(*images, fresh(), VegetationLoss() if names == later_names else Threshold()).warnings
 
-    assert "only some band numbers" in warnings("SR_B1 SR_B2 SR_B3 SR_B4", "SR_B2 SR_B3 SR_B4 SR_B5")
-    assert "Landsat 8 or 9 has the same numbers" in warnings("B4 B3 B5 B8", "B4 B3 B5 B8")
-    assert "same numbers" not in warnings("B4 B3 B5 B8", "B4 B3 B5 B8", "S2.tif")
+    assert "ambiguous-band-numbers" in codes(warnings("SR_B1 SR_B2 SR_B3 SR_B4", "SR_B2 SR_B3 SR_B4 SR_B5"))
+    unnamed = warnings("B4 B3 B5 B8", "B4 B3 B5 B8")
+    assert "Landsat 8 or 9" in unnamed[codes(unnamed).index("ambiguous-sensor")]
+    assert "ambiguous-sensor" not in codes(warnings("B4 B3 B5 B8", "B4 B3 B5 B8", "S2.tif"))
 
 
 def test_a_quality_band_that_was_divided_with_the_rest_leaves_nothing_out():

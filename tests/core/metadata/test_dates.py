@@ -3,8 +3,8 @@
 import datetime
 
 import pytest
+from codes import raises
 
-from changemap import ChangeMapError
 from changemap.core.metadata.dates import (
     infer_date_from_tags,
     parse_acquisition_date,
@@ -90,9 +90,8 @@ def test_a_year_or_month_stands_for_its_first_or_last_day():
 
 @pytest.mark.parametrize("text", ["2020-00", "2020-13", "2021-02-29", "2020-01-00", "0000", "31.01.2020", "soon"])
 def test_an_impossible_typed_date_is_refused(text):
-    with pytest.raises(ChangeMapError) as error:
+    with raises("invalid-date", "FROM"):
         parse_user_date(text, "FROM")
-    assert error.value.code == "invalid-date"
 
 
 def test_only_standard_tags_state_a_date_but_others_may_suggest_one():

@@ -1,12 +1,11 @@
 """Gains and offsets: guessed from the numbers, stated by tags, or typed."""
 
-import re
-
 import numpy as np
 import pytest
+from codes import codes, raises
 from scenes import textured
 
-from changemap import Burn, ChangeMapError, Threshold, detect
+from changemap import Burn, Threshold, detect
 from changemap.core.metadata import sensors
 from changemap.core.metadata.bands import Band, Role
 from changemap.core.metadata.image_metadata import ImageMetadata
@@ -20,6 +19,7 @@ NAMES = "blue", "green", "red", "nir", "swir16", "swir22"
 FOREST, SOIL = np.array([0.02, 0.04, 0.025, 0.32, 0.15, 0.06]), np.array([0.09, 0.13, 0.18, 0.26, 0.34, 0.27])
 DESERT, ASH = np.array([0.08, 0.14, 0.21, 0.29, 0.38, 0.33]), np.array([0.03, 0.04, 0.05, 0.08, 0.16, 0.17])
 SCALINGS = UNSCALED, sensors.TEN_THOUSANDTHS, sensors.SENTINEL_2_OFFSET, sensors.LANDSAT_LEVEL_2, sensors.FULL_16_BITS
+SCALING_WARNINGS = {"ambiguous-scaling", "implausible-scaling", "missing-sun-elevation", "uncalibrated-level-1"}
 
 
 def ground(one=FOREST, other=SOIL, seed=0):
@@ -58,16 +58,19 @@ def test_blue_tells_a_bright_desert_from_an_offset_also_where_it_is_not_compared
     assert desert[2:].min() > 1000
     result = detect(desert, desert, Burn(), band_names=NAMES)
     assert "before: reflectance is the stored number times 0.0001 (guessed)." in result.notes
-    assert "SCALING" not in " ".join(result.warnings)
+    assert not SCALING_WARNINGS.intersection(codes(result.warnings))
 
 
 def test_two_plausible_readings_earn_a_warning_only_where_they_would_alter_the_map():
     bare = stored(ground(SOIL, 1.1 * SOIL)[2:4], sensors.TEN_THOUSANDTHS)
     warned = detect(bare, bare + 1, Burn(), band_names=["B4", "B8"]).warnings
-    assert re.search(r"0\.0001,-0\.1.*BEFORE_SCALING and AFTER_SCALING", " ".join(warned))
-    assert "SCALING" not in " ".join(detect(bare, bare + 1, Threshold(), band_names=["B4", "B8"]).warnings)
+    ambiguity = warned[codes(warned).index("ambiguous-scaling")]
+    assert all(fact in ambiguity for fact in ("0.0001,-0.1", "BEFORE_SCALING", "AFTER_SCALING"))
+    assert not SCALING_WARNINGS.intersection(
+        codes(detect(bare, bare + 1, Threshold(), band_names=["B4", "B8"]).warnings)
+    )
     typed = detect(bare, bare + 1, Burn(), band_names=["B4", "B8"], before_scaling=(1e-4, 0), after_scaling=(1e-4, 0))
-    assert "SCALING" not in " ".join(typed.warnings)
+    assert not SCALING_WARNINGS.intersection(codes(typed.warnings))
 
 
 @pytest.mark.parametrize("scaling", SCALINGS[1:], ids=str)
@@ -106,10 +109,10 @@ def test_a_scaling_may_be_typed_in_many_ways(text):
 
 @pytest.mark.parametrize("text", ["ten thousand", "0.0001", "0,0", "-1,0", "nan,0", "1,inf", "1,2,3"])
 def test_other_text_is_refused(text):
-    with pytest.raises(ChangeMapError, match="X must be a scale above zero and an offset"):
+    with raises("invalid-scaling", "X"):
         Scaling.parse(text, "X")
 
 
 def test_an_offset_is_never_ruled_out_by_the_infrared_alone():
     conifers = stored(0.45 * ground()[[3, 5]], sensors.SENTINEL_2_OFFSET)
-    assert "AFTER_SCALING" in " ".join(detect(conifers, conifers + 1, Burn(), band_names=["B8", "B12"]).warnings)
+    assert "ambiguous-scaling" in codes(detect(conifers, conifers + 1, Burn(), band_names=["B8", "B12"]).warnings)

@@ -4,6 +4,7 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from codes import codes
 from scenes import COVERS, covered, disc, kappa, noisy, textured
 
 from changemap import Auto, PcaKMeans, detect
@@ -71,7 +72,7 @@ def test_one_dates_order_holds_for_a_date_that_hides_it():
 @pytest.mark.parametrize(("bands", "asked"), [([4, 3, 1], True), ([0, 1, 2, 3, 5], True), ([2, 1, 0], False)])
 def test_names_are_asked_for_where_they_could_alter_the_map(bands, asked):
     def asks(*arguments, **options):
-        return "Choose the bands" in " ".join(detect(BEFORE[bands], AFTER[bands], *arguments, **options).warnings)
+        return "unidentified-infrared" in codes(detect(BEFORE[bands], AFTER[bands], *arguments, **options).warnings)
 
     assert asks() == asked
     assert not asks(band_names=[NAMES[band] for band in bands])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from codes import codes
 from scenes import kappa, landscape, speckled, textured
 from scipy import ndimage
 
@@ -83,19 +84,21 @@ def test_optical_bands_and_heights_are_not_taken_for_radar_or_classes():
 
 
 @pytest.mark.parametrize(
-    ("images", "options", "words"),
+    ("images", "options", "quantities"),
     [
-        (np.square(AMPLITUDES), {"imagery": "optical"}, "read as optical, as you chose, but it looks like radar power"),
-        (np.square(AMPLITUDES), {"imagery": "sar_decibels"}, "read as radar decibels"),
-        ((B[2:], A[2:]), {"imagery": "sar", "band_names": ["blue", "nir"]}, "looks like optical"),
+        (np.square(AMPLITUDES), {"imagery": "optical"}, ("optical", "radar power")),
+        (np.square(AMPLITUDES), {"imagery": "sar_decibels"}, ("radar decibels",)),
+        ((B[2:], A[2:]), {"imagery": "sar", "band_names": ["blue", "nir"]}, ("optical",)),
     ],
 )
-def test_a_choice_that_the_values_contradict_earns_a_warning(images, options, words):
-    assert words in " ".join(detect(*images, Threshold(), **options).warnings)
+def test_a_choice_that_the_values_contradict_earns_a_warning(images, options, quantities):
+    warnings = detect(*images, Threshold(), **options).warnings
+    mismatch = warnings[codes(warnings).index("imagery-type-mismatch")]
+    assert all(quantity in mismatch for quantity in quantities)
 
 
 def test_class_maps_are_compared_by_their_codes():
     before = np.array([311, 312, 211, 512])[np.digitize(ndimage.gaussian_filter(GROUND[0], 3), (95, 100, 110))]
     after = np.where(FLOOD & (before == 312), 311, np.where(HOLE, 112, before))
     assert (detect(before, after).change == (before != after)).all()
-    assert "class maps" in " ".join(detect(before, after, PcaKMeans()).warnings)
+    assert "class-maps-unsupported" in codes(detect(before, after, PcaKMeans()).warnings)
