@@ -1,5 +1,7 @@
 """`changemap:refine` and `refine_files`, on the synthetic landscape."""
 
+import re
+
 import numpy as np
 import pytest
 from downloads import SIDE, landsat, packed, sentinel
@@ -14,9 +16,9 @@ from changemap.core.base.runner import Feedback
 
 B, A, TRUTH = landscape()
 IMAGES = {"BEFORE": write(B), "AFTER": write(A)}
-FIRST = TRUTH.astype("u1")
-FIRST[150:180, 10:50], FIRST[:, 185:] = 1, 255
-INPUT = write(FIRST, nodata=255)
+INPUT_MAP = TRUTH.astype("u1")
+INPUT_MAP[150:180, 10:50], INPUT_MAP[:, 185:] = 1, 255
+INPUT = write(INPUT_MAP, nodata=255)
 CHANGED = ndimage.maximum_position(ndimage.distance_transform_edt(TRUTH))
 LINE = {"type": "LineString", "coordinates": [at(100.5, 5.5, 4326), at(100.5, 60.5, 4326)]}
 
@@ -30,9 +32,9 @@ def refined(*features, **parameters):
 def test_it_gives_a_map_a_score_areas_and_a_report_and_records_its_examples():
     report = fresh("report.html")
     change, results = refined((point(165, 30), "No"), (point(*CHANGED), "yes"), OUTPUT_SCORE=fresh(), REPORT=report)
-    assert kappa(change[:, :185], TRUTH[:, :185]) > kappa(FIRST[:, :185], TRUTH[:, :185])
-    assert change[(FIRST == 1) & ~TRUTH].mean() < 0.5
-    assert ((change == 255) == (FIRST == 255)).all()
+    assert kappa(change[:, :185], TRUTH[:, :185]) > kappa(INPUT_MAP[:, :185], TRUTH[:, :185])
+    assert change[(INPUT_MAP == 1) & ~TRUTH].mean() < 0.5
+    assert ((change == 255) == (INPUT_MAP == 255)).all()
     assert ((read(results["OUTPUT_SCORE"]) > 1) == (change == 1)).all()
     assert (results["EXAMPLES_USED"], results["CHANGED_PIXELS"]) == (2, (change == 1).sum())
     assert results["CHANGED_AREA"] == pytest.approx(100 * results["CHANGED_PIXELS"], rel=0.01)
@@ -42,8 +44,8 @@ def test_it_gives_a_map_a_score_areas_and_a_report_and_records_its_examples():
 
 
 def test_lines_and_polygons_are_obeyed_whole_and_sampled():
-    speck = box(20.1, 20.1, 20.3, 40)
-    change, results = refined((box(110, 0, 192, 120), 0), (LINE, 1), (speck, 1))
+    sliver = box(20.1, 20.1, 20.3, 40)
+    change, results = refined((box(110, 0, 192, 120), 0), (LINE, 1), (sliver, 1))
     assert not change[110:, :120].any()
     assert change[100, 5:61].all()
     assert change[20, 20:40].all()
@@ -64,14 +66,14 @@ def test_examples_that_are_of_no_use_are_counted():
     useless = [(geometry, None if label is None else str(label)) for geometry, label in useless]
     change, results = refined(*useless, (box(150, 10, 180, 50), "unchanged"), (point(160, 20), "changed"))
     assert refine_files(*IMAGES.values(), INPUT, results["EXAMPLES"], fresh()).warnings[0] in results["log"]
-    for words in ("5 example(s) lie off the map", "2 example(s) have no label", "1 example(s) contradict"):
-        assert words in results["log"]
+    (warning,) = (line for line in results["log"].splitlines() if "[examples-ignored]" in line)
+    assert re.findall(r"(\d+) example", warning) == ["5", "2", "1"]  # Outside, unlabelled, conflicting
     assert (results["EXAMPLES_USED"], change[150:180, 10:50].sum(), change[160, 20]) == (2, 1, 1)
-    refused(["no example", "off the map"], "refine", **IMAGES, INPUT=INPUT, EXAMPLES=vector(*useless))
+    refused(["[no-usable-examples]", "5 example"], "refine", **IMAGES, INPUT=INPUT, EXAMPLES=vector(*useless))
 
 
 @pytest.mark.parametrize(
-    "first",
+    "input_map",
     [
         lambda: translated(INPUT, srcWin=[5, 70, 150, 115]),
         lambda: warped(INPUT, dstSRS="EPSG:4326"),
@@ -79,22 +81,22 @@ def test_examples_that_are_of_no_use_are_counted():
     ],
     ids=["clipped", "another CRS", "wider than the images"],
 )
-def test_the_result_lies_on_the_first_maps_grid(first):
-    first = first()
-    change, results = refined((box(150, 10, 180, 50), 0), INPUT=first)
-    assert gdal.Open(results["OUTPUT"]).GetGeoTransform() == pytest.approx(gdal.Open(str(first)).GetGeoTransform())
-    assert ((change == 255) == (read(first) == 255)).all()
-    assert 0.5 < (change == 1).sum() / (read(first) == 1).sum() < 0.95
+def test_the_result_lies_on_the_input_maps_grid(input_map):
+    input_map = input_map()
+    change, results = refined((box(150, 10, 180, 50), 0), INPUT=input_map)
+    assert gdal.Open(results["OUTPUT"]).GetGeoTransform() == pytest.approx(gdal.Open(str(input_map)).GetGeoTransform())
+    assert ((change == 255) == (read(input_map) == 255)).all()
+    assert 0.5 < (change == 1).sum() / (read(input_map) == 1).sum() < 0.95
 
 
 def test_bad_input_is_explained():
     examples = vector((point(165, 30), 0))
-    elsewhere = write(FIRST, transform=(0, *TRANSFORM[1:]))
-    refused(["does not overlap the images"], "refine", **IMAGES, INPUT=elsewhere, EXAMPLES=examples)
-    refused(["holds the value"], "refine", **IMAGES, INPUT=IMAGES["AFTER"], EXAMPLES=examples)
-    refused(["is an input"], "refine", **IMAGES, INPUT=INPUT, EXAMPLES=examples, OUTPUT=INPUT)
+    elsewhere = write(INPUT_MAP, transform=(0, *TRANSFORM[1:]))
+    refused(["[map-outside-images]"], "refine", **IMAGES, INPUT=elsewhere, EXAMPLES=examples)
+    refused(["[not-a-binary-map]"], "refine", **IMAGES, INPUT=IMAGES["AFTER"], EXAMPLES=examples)
+    refused(["[output-is-input]"], "refine", **IMAGES, INPUT=INPUT, EXAMPLES=examples, OUTPUT=INPUT)
     examples.write_text(examples.read_text().replace('"label"', '"verdict"'))
-    refused(["LABEL_FIELD", "verdict"], "refine", **IMAGES, INPUT=INPUT, EXAMPLES=examples)
+    refused(["[no-label-field]", "LABEL_FIELD", "verdict"], "refine", **IMAGES, INPUT=INPUT, EXAMPLES=examples)
 
 
 def test_the_python_api_gives_the_same_map():
@@ -106,13 +108,13 @@ def test_the_python_api_gives_the_same_map():
 
 def test_products_serve_as_the_images():
     images = {"BEFORE": packed(sentinel(0), "zip"), "AFTER": landsat(1)}
-    first = run("auto", **images, OUTPUT=fresh(), SCORE=fresh())
-    row, column = ndimage.maximum_position(ndimage.distance_transform_edt(read(first["OUTPUT"]) == 1))
-    step = SIDE // len(read(first["OUTPUT"]))
+    input_map = run("auto", **images, OUTPUT=fresh(), SCORE=fresh())
+    row, column = ndimage.maximum_position(ndimage.distance_transform_edt(read(input_map["OUTPUT"]) == 1))
+    step = SIDE // len(read(input_map["OUTPUT"]))
     example = point(step * row + step // 2, step * column + step // 2), 0
-    change, _ = refined(example, **images, INPUT=first["OUTPUT"], SCORE=first["SCORE"])
+    change, _ = refined(example, **images, INPUT=input_map["OUTPUT"], SCORE=input_map["SCORE"])
     assert change[row, column] == 0
-    assert ((change == 255) == (read(first["OUTPUT"]) == 255)).all()
+    assert ((change == 255) == (read(input_map["OUTPUT"]) == 255)).all()
 
 
 def test_accuracy_warns_if_examples_serve_as_its_reference():
@@ -121,23 +123,26 @@ def test_accuracy_warns_if_examples_serve_as_its_reference():
     twice = refined(area, INPUT=once)[1]["OUTPUT"]
     others = [(point(60, column), int(TRUTH[60, column])) for column in range(0, 180, 9)]
 
-    def log(change, *features):
-        return run("accuracy", INPUT=change, REFERENCE_FEATURES=vector(*features))["log"]
+    def count_reused(change, **reference):
+        log = run("accuracy", INPUT=change, **reference)["log"]
+        warnings = [line for line in log.splitlines() if "[reference-reuses-examples]" in line]
+        return int(re.search(r"\d+", warnings[0])[0]) if warnings else None
 
-    assert "2 of the reference's points or pixels served as examples" in log(once, *clicks, *others)
-    assert "2 of the reference's" in log(twice, *clicks, *others)
-    assert "625 of the reference's" in log(twice, area)
-    assert "served as examples" not in log(twice, *others) + log(INPUT, *clicks)
-    assert "served as examples" not in run("accuracy", INPUT=once, REFERENCE=write(TRUTH, epsg=EPSG))["log"]
+    assert count_reused(once, REFERENCE_FEATURES=vector(*clicks, *others)) == 2
+    assert count_reused(twice, REFERENCE_FEATURES=vector(*clicks, *others)) == 2
+    assert count_reused(twice, REFERENCE_FEATURES=vector(area)) == 625
+    assert count_reused(twice, REFERENCE_FEATURES=vector(*others)) is None
+    assert count_reused(INPUT, REFERENCE_FEATURES=vector(*clicks)) is None
+    assert count_reused(once, REFERENCE=write(TRUTH, epsg=EPSG)) is None
 
 
-def test_a_doubtful_map_points_to_the_panel():
+def test_an_unreliable_map_points_to_the_panel():
     noise = write(np.random.default_rng(0).normal(B, 30))
     assert "Correct a change map" in run("pcakmeans", BEFORE=IMAGES["BEFORE"], AFTER=noise, OUTPUT=fresh())["log"]
 
 
 @pytest.mark.parametrize("made_by", ["the algorithm", "the API"])
-def test_the_panel_and_the_api_keep_a_typed_scaling(made_by):
+def test_the_panel_and_the_api_keep_a_scaling_set_by_the_user(made_by):
     start()
     from qgis.core import QgsRasterLayer
 

@@ -1,4 +1,4 @@
-"""How far a click reaches, where a map gives way to it, and where the next is advised."""
+"""The steps of `refine` one by one: region growing, the prior, query ranking and sampling."""
 
 import numpy as np
 import pytest
@@ -20,56 +20,56 @@ IN_FIELD = (abs(ROWS - 48) < 20) & (abs(COLUMNS - 48) < 20)
 
 
 @pytest.fixture(scope="module")
-def taught():
-    """Gives the places that some clicks stand for. The map misses a field, and a stain that fades outwards."""
+def training_positions():
+    """Give the training pixels that some clicks yield. The map misses a field, and a stain that fades outwards."""
     stain = np.interp(np.hypot(ROWS - 48, COLUMNS - 144), [12, 44], [1, 0])
     before = np.full((1, *ROWS.shape), 100.0)
     scene = scene_of(noisy(before, 1), noisy(before + 60 * (IN_FIELD + stain), 1, 2))
-    study = RefineContext.from_map(
+    context = RefineContext.from_map(
         scene, ArrayInputMap(np.zeros(ROWS.shape, "u1")), Options(coregister=False), Runner()
     )
-    return lambda *clicks: study.build_training_set(clicks, Runner()).vectors.positions.astype(int)
+    return lambda *clicks: context.build_training_set(clicks, Runner()).vectors.positions.astype(int)
 
 
-def test_a_click_stands_for_a_clear_cut_patch_but_not_for_one_that_fades(taught):
-    rows, columns = taught(FIELD)
+def test_a_click_grows_into_a_sharply_bounded_region_but_not_into_one_that_fades(training_positions):
+    rows, columns = training_positions(FIELD)
     assert len(rows) > 4
     assert IN_FIELD[rows, columns].all()
-    assert taught(STAIN).T.tolist() == [[48, 144]]
+    assert training_positions(STAIN).T.tolist() == [[48, 144]]
 
 
-def test_a_patch_that_holds_both_labels_stands_for_neither(taught):
-    assert taught(FIELD, LabelledPixel(38, 38, 0)).T.tolist() == [[48, 48], [38, 38]]
+def test_a_region_that_holds_both_labels_adds_no_training_pixels(training_positions):
+    assert training_positions(FIELD, LabelledPixel(38, 38, 0)).T.tolist() == [[48, 48], [38, 38]]
 
 
-def test_without_a_score_a_map_is_least_sure_in_its_specks_and_along_its_outlines():
+def test_without_a_score_a_map_is_least_confident_in_isolated_pixels_and_along_boundaries():
     change = IN_FIELD.astype("u1")
     change[10, 150] = 1
     prior = estimate_prior(change, np.ones(change.shape, bool), None, None)
-    speck, outline, middle = prior[10, 150], prior[29, 48], prior[48, 48]
-    assert 0 < speck < outline < 0.7 * middle
+    isolated, boundary, middle = prior[10, 150], prior[29, 48], prior[48, 48]
+    assert 0 < isolated < boundary < 0.7 * middle
 
 
-def test_the_advice_counts_only_the_like_ground_that_a_click_could_overturn():
-    """The first look is the commoner, but the map has half of it in each class."""
-    look, priors = np.repeat([[0, 0, 9], [0.05, -0.05, -0.05]], [20, 20, 30], axis=1).astype("f4")
-    places, none = (
-        FeatureVectors(np.tile(look, (len(FEATURE_NAMES), 1)), np.stack([look, look]), priors),
+def test_a_query_counts_only_the_similar_pixels_in_its_own_class():
+    """The first feature value is the commoner, but the map has half of it in each class."""
+    feature, priors = np.repeat([[0, 0, 9], [0.05, -0.05, -0.05]], [20, 20, 30], axis=1).astype("f4")
+    vectors, none = (
+        FeatureVectors(np.tile(feature, (len(FEATURE_NAMES), 1)), np.stack([feature, feature]), priors),
         FeatureVectors.concatenate([]),
     )
-    lesson = GaussianProcess.fit(
-        weight_files.load_weights("refine", KernelParameters), none, np.zeros(0, int), places.take([0, -1])
+    posterior = GaussianProcess.fit(
+        weight_files.load_weights("refine", KernelParameters), none, np.zeros(0, int), vectors.take([0, -1])
     )
-    assert rank_queries(lesson, places)[0, 0] == 9
+    assert rank_queries(posterior, vectors)[0, 0] == 9
 
 
-def test_a_large_scene_is_sampled_by_its_first_map_without_reading_all_of_its_images(monkeypatch):
+def test_a_large_scene_is_sampled_by_its_input_map_without_reading_all_of_its_images(monkeypatch):
     monkeypatch.setattr("changemap.core.preprocess.sampling._MAX_PIXELS", 2**16)
     change = np.full((1100, 600), 255, "u1")
     change[:, :300], change[1056:1088, 32:64] = 0, 1
     image = textured(change.shape, bands=1)
-    scene, read, plainly = scene_of(noisy(image, 1), noisy(image, 1, 2)), [], ArrayScene.read
-    monkeypatch.setattr(ArrayScene, "read", lambda scene, window: read.append(window) or plainly(scene, window))
+    scene, read, original_read = scene_of(noisy(image, 1), noisy(image, 1, 2)), [], ArrayScene.read
+    monkeypatch.setattr(ArrayScene, "read", lambda scene, window: read.append(window) or original_read(scene, window))
     RefineContext.from_map(scene, ArrayInputMap(change), Options(coregister=False), Runner())
     sampled = [window for window in read if window.shape == (32, 32)]
     assert (1056, 32, 1088, 64) in sampled
