@@ -107,10 +107,13 @@ def test_progress_rises_and_a_cancel_leaves_nothing():
 @pytest.mark.parametrize(
     ("words", "parameters"),
     [
-        (["No images"], {}),
-        (["only 3 date(s)", "Add images"], {"IMAGES": FILES[:3]}),
-        (["FROM must be a date", "'May'"], {"FOLDER": FOLDER, "FROM": "May"}),
-        (["2030-01-01", "2030-12-31", "FROM and TO"], {"FOLDER": FOLDER, "FROM": "2030", "TO": "2030"}),
+        (["[no-images]"], {}),
+        (["[too-few-dates]", "3 date(s)"], {"IMAGES": FILES[:3]}),
+        (["[invalid-date]", "FROM", "'May'"], {"FOLDER": FOLDER, "FROM": "May"}),
+        (
+            ["[too-few-period-dates]", "2030-01-01", "2030-12-31", "FROM and TO"],
+            {"FOLDER": FOLDER, "FROM": "2030", "TO": "2030"},
+        ),
     ],
 )
 def test_refusals(words, parameters):

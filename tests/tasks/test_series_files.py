@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from codes import codes, raises
 from dated import BANDS, PATCH, SOIL, expected_dates, forest, number, plant, small_series, stored
 from dated_files import put, saved_by_date
 from files import TRANSFORM, box, fresh, read, translated, vector, warped, write
@@ -202,7 +203,7 @@ def test_files_of_one_day_that_hold_different_things_are_refused():
     for date, image in zip(DATES, stored(IMAGES)):
         put(folder, f"{date}_TCB.tif", image[3], [""])
         put(folder, f"{date}_TCW.tif", image[4], [""])
-    with pytest.raises(changemap.ChangeMapError, match=r"TCB.*TCW.*hold different things"):
+    with raises("inconsistent-same-day-images", "TCB", "TCW"):
         mapped(folder)
 
 
@@ -212,7 +213,8 @@ def test_an_unknown_mask_and_lost_bands_are_warned_of():
         put(folder, f"{date}.tif", image[: 6 if place % 4 else 3], BANDS[: 6 if place % 4 else 3])
         put(folder, f"{date}_cloud_mask.tif", 0 * image[0], [""])
     warnings = mapped(folder)[2]
-    assert ["Only 3 band(s)" in warnings[0], "is not applied" in warnings[1]] == [True, True]
+    assert codes(warnings)[:2] == ["fewer-bands-compared", "unknown-quality-coding"]
+    assert "3 band" in warnings[0]
 
 
 def test_untagged_fill_is_not_blended_into_resampled_dates():
@@ -247,7 +249,7 @@ def test_products_are_read_by_their_metadata_packed_or_not():
             shutil.rmtree(folder / scene)
     found, _, warnings = mapped(folder)
     assert (found == EXPECTED).all()
-    assert "lacks its quality layer" in warnings[0]
+    assert warnings[0].code == "missing-quality-layer"
     assert len(warnings) == 4
 
 
@@ -265,7 +267,9 @@ def test_odd_files_are_resampled_or_left_out_by_name(tidy):
     found, notes, warnings = mapped(paths[::-1])
     assert (found[5:9, 5:11] == EXPECTED[5:9, 5:11]).all()
     assert f"Resampled onto that grid: '{DATES[19]}.tif'" in notes
-    assert ["rgb_2019" in warnings[0], "2019-01-01" in warnings[1]] == [True, True]
+    assert codes(warnings)[:2] == ["images-lack-bands", "images-outside-grid"]
+    assert "rgb_2019" in warnings[0]
+    assert "2019-01-01" in warnings[1]
 
 
 def test_extent_area_and_mask_cut_the_same_map(tidy):
@@ -278,23 +282,29 @@ def test_extent_area_and_mask_cut_the_same_map(tidy):
 
 
 @pytest.mark.parametrize(
-    ("extra", "options", "words"),
+    ("extra", "options", "code", "facts"),
     [
-        (lambda: [write(stored(IMAGES[0]), "mosaic.tif")], {}, "No date was found for 'mosaic.tif'.*2020-01-31"),
-        (lambda: [put(fresh(), "2018-01-01.tif", IMAGES[0, :2], ("VV", "VH"))], {}, "Radar .*2018-01-01"),
+        (lambda: [write(stored(IMAGES[0]), "mosaic.tif")], {}, "undated-images", ["'mosaic.tif'", "2020-01-31"]),
+        (
+            lambda: [put(fresh(), "2018-01-01.tif", IMAGES[0, :2], ("VV", "VH"))],
+            {},
+            "mixed-radar-and-optical",
+            ["2018-01-01"],
+        ),
         (
             lambda: [put(fresh(), "a.tif", IMAGES[:3, 0], ("2017-01-01", "2017-02-01", "mean"))],
             {},
-            "Layer 3 of 'a.tif'",
+            "undated-layer",
+            ["3 of 'a.tif'"],
         ),
-        (lambda: [fresh().parent], {}, "holds no rasters"),
-        (lambda: ["nowhere_2018-01-01.tif"], {}, "nowhere_2018-01-01.tif' cannot be opened"),
-        (list, {"extent": (0, 0, 1, 1)}, "does not overlap"),
-        (list, {"bands": [9]}, "has no band 9"),
+        (lambda: [fresh().parent], {}, "no-images-in-folder", []),
+        (lambda: ["nowhere_2018-01-01.tif"], {}, "unreadable-raster", ["nowhere_2018-01-01.tif"]),
+        (list, {"extent": (0, 0, 1, 1)}, "area-outside-images", []),
+        (list, {"bands": [9]}, "no-such-band", ["band 9"]),
     ],
 )
-def test_bad_input_is_refused_by_name(tidy, extra, options, words):
-    with pytest.raises(changemap.ChangeMapError, match=words):
+def test_bad_input_is_refused_by_name(tidy, extra, options, code, facts):
+    with raises(code, *facts):
         mapped([tidy, *extra()], **options)
 
 
@@ -303,7 +313,7 @@ def test_a_result_and_a_mask_may_lie_in_the_folder_but_never_replace_an_image():
     mask = put(folder, "water.tif", np.zeros((16, 16), "i2"), [""])
     for _ in range(2):
         assert changemap.series_files(folder, folder / "map.tif", start="2019", mask=mask).changed_pixels == 48
-    with pytest.raises(changemap.ChangeMapError, match="is an input"):
+    with raises("output-is-input"):
         changemap.series_files(folder, folder / f"{DATES[0]}.tif", start="2019", mask=mask)
     assert (read(folder / f"{DATES[0]}.tif") == stored(IMAGES[0])).all()
 
@@ -469,4 +479,5 @@ def test_files_give_the_dates_of_arrays_also_with_numbers_at_the_limit_of_their_
 def test_a_damaged_sidecar_in_a_series_is_named_once():
     folder = saved_by_date(DATES, IMAGES)
     (folder / f"{DATES[3]}.json").write_text('{"type": "Feature", "stac_ver')
-    assert sum(f"{DATES[3]}.json' is damaged" in warning for warning in mapped(folder)[2]) == 1
+    (warning,) = (warning for warning in mapped(folder)[2] if warning.code == "damaged-sidecar")
+    assert f"{DATES[3]}.json" in warning

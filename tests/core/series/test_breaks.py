@@ -4,6 +4,7 @@ import datetime
 
 import numpy as np
 import pytest
+from codes import codes, raises
 from dated import BANDS, CHAR, CLOUD, FOREST, PATCH, ROOFS, SNOW, SOIL, WATER, forest, number, plant
 
 import changemap
@@ -95,6 +96,7 @@ def test_an_odd_year_of_the_whole_scene_is_no_change_unless_the_user_says_so():
     result = dated(dates, images)
     assert (result.date[PATCH] == number(dates[66])).all()
     assert result.change.sum() == 48
+    assert result.warnings[0].code == "scene-wide-anomaly"
     assert "SCENE_WIDE" in result.warnings[0]
     assert (dated(dates, images, scene_wide=False).date == number(dates[60])).all()
 
@@ -106,7 +108,7 @@ def test_change_of_most_or_all_of_the_scene_is_mapped_with_a_warning(columns):
     result = dated(dates, images)
     assert (result.date[:, :columns] == number(dates[60])).all()
     assert not result.change[:, columns:].any()
-    assert "of the scene changed" in result.warnings[-1]
+    assert result.warnings[-1].code == "sudden-widespread-change"
 
 
 def test_recent_change_of_most_of_the_scene_is_not_taken_for_what_the_whole_scene_does():
@@ -120,8 +122,8 @@ def test_a_recalibration_is_no_change_and_quite_another_scale_is_refused():
     later = (np.arange(96) >= 60)[:, None, None, None]
     result = dated(dates, images[:, :4] * (1 + 0.15 * later) + 0.05 * later, band_names=(), scaling=None)
     assert not result.change.any()
-    assert "another kind of image" in result.warnings[0]
-    with pytest.raises(changemap.ChangeMapError, match="far larger"):
+    assert result.warnings[0].code == "scene-wide-anomaly"
+    with raises("incompatible-scales"):
         dated(dates, images[:, :4] * np.where(later, 10_000, 1), band_names=(), scaling=None)
 
 
@@ -168,25 +170,25 @@ def test_a_single_pixel_and_images_without_noise_work():
 
 
 @pytest.mark.parametrize(
-    ("options", "words"),
+    ("options", "code", "facts"),
     [
-        ({"start": "2017-03"}, "Only 2 date.*FROM"),
-        ({"start": "2030"}, "period from 2030-01-01 .* holds 0"),
-        ({"end": "2019"}, "Swap"),
-        ({"start": "31.01.2020"}, "start must be a date"),
-        ({"sensitivity": 101}, "0 to 100"),
-        ({"band_names": ["nir"]}, "all 6 bands"),
-        ({"band_names": "uvwxyz", "loss_only": True}, "which bands show vegetation"),
-        ({"scaling": (100, 0)}, "No pixel is seen.*scaling"),
+        ({"start": "2017-03"}, "too-few-baseline-dates", ["2 date", "FROM"]),
+        ({"start": "2030"}, "too-few-period-dates", ["2030-01-01", " 0 "]),
+        ({"end": "2019"}, "reversed-period", []),
+        ({"start": "31.01.2020"}, "invalid-date", ["start"]),
+        ({"sensitivity": 101}, "invalid-number", ["0 to 100"]),
+        ({"band_names": ["nir"]}, "wrong-band-name-count", ["6"]),
+        ({"band_names": "uvwxyz", "loss_only": True}, "no-vegetation-bands", []),
+        ({"scaling": (100, 0)}, "too-few-observations", ["scaling"]),
     ],
 )
-def test_what_cannot_work_is_refused(options, words):
-    with pytest.raises(changemap.ChangeMapError, match=words):
+def test_what_cannot_work_is_refused(options, code, facts):
+    with raises(code, *facts):
         dated(*forest(side=4), **options)
 
 
 def test_a_short_history_warns():
-    assert "less than a year" in dated(*forest(20, side=4), start="2017-08").warnings[0]
+    assert codes(dated(*forest(20, side=4), start="2017-08").warnings)[0] == "short-baseline"
 
 
 def test_dates_are_coloured_by_month_or_by_year():
