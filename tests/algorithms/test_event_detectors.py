@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from codes import codes
 from downloads import packed, sentinel
 from files import box, fresh, named, read, vector, warped, write
 from host import detect, features, headless, refused, run
@@ -22,7 +23,7 @@ BEFORE = write(covered(1))
 @pytest.mark.parametrize("event", EVENTS)
 def test_chosen_bands_serve_with_the_common_parameters(event):
     after, hole = covered(2, (PATCH | SPECK, event)), disc(0.03, centre=(0.85, 0.2))
-    refused(["near infrared", "NIR"], event, BEFORE=BEFORE, AFTER=write(after))
+    refused(["[required-band-missing]", "NIR"], event, BEFORE=BEFORE, AFTER=write(after))
     after[:, :, :12] = 0
     after, report = warped(write(after), dstSRS="EPSG:3035"), fresh("r.html")
     area = vector((box(0, 0, 150, 160), ""))
@@ -43,13 +44,13 @@ def test_the_automatic_detector_takes_chosen_bands_and_can_treat_all_change_alik
         fresh("r.html"),
     )
 
-    def believes(**parameters):
+    def finds_burn(**parameters):
         run("auto", **images, OUTPUT=fresh(), REPORT=report, **parameters)
         return "a region that looks burnt:" in report.read_text("utf-8")
 
-    assert believes(SWIR_2=1, NIR=2, RED=3)
-    assert not believes()
-    assert not believes(SWIR_2=1, NIR=2, RED=3, WHOLE_EVENTS=False)
+    assert finds_burn(SWIR_2=1, NIR=2, RED=3)
+    assert not finds_burn()
+    assert not finds_burn(SWIR_2=1, NIR=2, RED=3, WHOLE_EVENTS=False)
 
 
 def test_severity_follows_key_and_benson_within_the_cleaned_burn():
@@ -80,21 +81,21 @@ def test_severity_is_left_empty_without_reflectance():
     results = run("burn", BEFORE=before, AFTER=after, OUTPUT=fresh(), SEVERITY=fresh(), **BANDS["burn"])
     assert (read(results["SEVERITY"]) == 255).all()
     assert results["HIGH_HA"] is None
-    assert "Severity needs reflectance" in results["log"]
+    assert "[severity-needs-scaling]" in results["log"]
 
 
-def test_water_is_lasting_new_or_gone():
-    lasting, gone = disc(0.04, centre=(0.15, 0.15)), disc(0.04, centre=(0.85, 0.85))
-    images = covered(1, (lasting | gone, "lake")), covered(2, (lasting, "lake"), (PATCH, "flood"))
+def test_water_is_permanent_new_or_receded():
+    permanent, receded = disc(0.04, centre=(0.15, 0.15)), disc(0.04, centre=(0.85, 0.85))
+    images = covered(1, (permanent | receded, "lake")), covered(2, (permanent, "lake"), (PATCH, "flood"))
     results = run(
         "flood", BEFORE=write(images[0]), AFTER=write(images[1]), OUTPUT=fresh(), CLASSES=fresh(), **BANDS["flood"]
     )
-    assert np.mean(read(results["CLASSES"]) == lasting + 2 * PATCH + 3 * gone) > 0.99
+    assert np.mean(read(results["CLASSES"]) == permanent + 2 * PATCH + 3 * receded) > 0.99
 
 
 @pytest.mark.parametrize("event", ["burn", "flood"])
 @pytest.mark.parametrize("hides", [True, False], ids=["on the event", "beside it"])
-def test_a_flag_of_shadow_that_hides_the_event_earns_a_warning(event, hides):
+def test_a_flag_of_shadow_that_hides_the_event_gives_a_warning(event, hides):
     shadow = disc(0.05, centre=(0.5, 0.5) if hides else (0.15, 0.85))
     flags = np.where(shadow, 23888, 21824).astype("u2")  # Landsat's codes for shadow and for clear land
     before, after = named(covered(1), NAMES), named([*covered(2, (PATCH, event)), flags], [*NAMES, "QA_PIXEL"])
@@ -102,7 +103,7 @@ def test_a_flag_of_shadow_that_hides_the_event_earns_a_warning(event, hides):
     change = read(output)
     assert (change[shadow] == 255).all()
     assert kappa(change[change < 255], PATCH[change < 255]) > 0.9
-    assert ("flagged as shadow" in " ".join(summary.warnings)) == hides
+    assert ("change-masked-as-shadow" in codes(summary.warnings)) == hides
 
 
 @pytest.mark.parametrize("event", EVENTS)
@@ -127,7 +128,7 @@ def test_the_burn_model_goes_from_two_downloads_to_polygons():
 
 def test_each_class_keeps_its_area_when_a_translation_gives_two_one_name(monkeypatch):
     images = {"BEFORE": BEFORE, "AFTER": write(covered(2, (PATCH, "burn")))}
-    usual = run("burn", **images, OUTPUT=fresh(), SEVERITY=fresh(), **BANDS["burn"])
+    untranslated = run("burn", **images, OUTPUT=fresh(), SEVERITY=fresh(), **BANDS["burn"])
     monkeypatch.setattr(messages, "_translate", lambda text: text.replace("Very low severity", "Low severity"))
     translated = run("burn", **images, OUTPUT=fresh(), SEVERITY=fresh(), **BANDS["burn"])
-    assert translated["HIGH_HA"] == usual["HIGH_HA"] > 0
+    assert translated["HIGH_HA"] == untranslated["HIGH_HA"] > 0

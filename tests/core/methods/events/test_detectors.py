@@ -4,9 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
+from codes import codes, raises
 from scenes import EVENTS, NAMES, covered, disc, kappa, mapped, speckled, textured
 
-from changemap import Burn, ChangeMapError, Flood, VegetationLoss, detect
+from changemap import Burn, Flood, VegetationLoss, detect
 from changemap.core import pipeline
 from changemap.core.base import options as engine
 from changemap.core.base.runner import Runner
@@ -24,18 +25,20 @@ def pair(event, where=PATCH):
     return covered(1, (LAKE, "lake")), covered(2, (where, event), (LAKE, "lake"))
 
 
-def found(event, before, after, **options):
+def detect_event(event, before, after, **options):
     return detect(before, after, EVENTS[event](), **{"band_names": NAMES, **options})
 
 
 @every_event
-@pytest.mark.parametrize("share", [0.002, 0.15, 0.9])
+@pytest.mark.parametrize("fraction", [0.002, 0.15, 0.9])
 @pytest.mark.parametrize(
-    "form", [lambda x: x, lambda x: x / 1e4, lambda x: (x / 14).clip(0, 254).astype("u1")], ids=["10000", "1", "8 bits"]
+    "rescale",
+    [lambda x: x, lambda x: x / 1e4, lambda x: (x / 14).clip(0, 254).astype("u1")],
+    ids=["10000", "1", "8 bits"],
 )
-def test_an_event_of_any_extent_is_found_on_any_scale(event, share, form):
-    truth = disc(share, centre=(0.6, 0.4)) & ~LAKE
-    result = found(event, *map(form, pair(event, truth)))
+def test_an_event_of_any_extent_is_found_on_any_scale(event, fraction, rescale):
+    truth = disc(fraction, centre=(0.6, 0.4)) & ~LAKE
+    result = detect_event(event, *map(rescale, pair(event, truth)))
     assert kappa(result.change, truth) > 0.85
     assert not result.warnings
 
@@ -45,17 +48,19 @@ def test_an_event_of_any_extent_is_found_on_any_scale(event, share, form):
     [("burn", "flood"), ("flood", "burn"), ("flood", "vegetationloss"), ("burn", "vegetationloss")],
 )
 def test_another_event_is_not_reported(detector, event):
-    assert found(detector, *pair(event)).change.mean() < 0.002
+    assert detect_event(detector, *pair(event)).change.mean() < 0.002
 
 
 @every_event
-def test_swapped_dates_and_mere_lighting_give_nothing(event):
+def test_swapped_dates_and_illumination_alone_give_nothing(event):
     before, after = pair(event)
-    swapped = found(event, after, before)
+    swapped = detect_event(event, after, before)
     assert swapped.change.mean() < 0.002
-    assert "swapped" in " ".join(swapped.warnings)
+    assert "dates-may-be-swapped" in codes(swapped.warnings)
     for gain in (0.85, 1.2):
-        assert not found(event, (before // 22).astype("u1"), (gain * pair("forest")[1] // 22).astype("u1")).change.any()
+        assert not detect_event(
+            event, (before // 22).astype("u1"), (gain * pair("forest")[1] // 22).astype("u1")
+        ).change.any()
 
 
 @every_event
@@ -83,8 +88,8 @@ def test_tiles_holes_and_sensitivity(event):
 
 @every_event
 def test_a_missing_band_is_named(event):
-    with pytest.raises(ChangeMapError, match="near infrared"):
-        found(event, *(image[:3] for image in pair(event)), band_names=NAMES[:3])
+    with raises("required-band-missing", "NIR"):
+        detect_event(event, *(image[:3] for image in pair(event)), band_names=NAMES[:3])
 
 
 def test_a_burn_is_found_from_red_and_near_infrared_and_the_log_says_so():
@@ -94,13 +99,13 @@ def test_a_burn_is_found_from_red_and_near_infrared_and_the_log_says_so():
 
 
 def test_a_shore_that_fell_dry_is_no_burn():
-    assert not found("burn", covered(1, (PATCH, "lake")), covered(2, (PATCH, "burn"))).change.any()
+    assert not detect_event("burn", covered(1, (PATCH, "lake")), covered(2, (PATCH, "burn"))).change.any()
 
 
-@pytest.mark.parametrize("share", [0.05, 0.9])
+@pytest.mark.parametrize("fraction", [0.05, 0.9])
 @pytest.mark.parametrize("scale", [np.square, lambda x: 20 * np.log10(x)], ids=["power", "decibels"])
-def test_a_radar_flood_is_found_and_wind_on_the_sea_is_not(share, scale):
-    land, truth = textured((160, 160), bands=1).clip(60) / 330, disc(share)
+def test_a_radar_flood_is_found_and_wind_on_the_sea_is_not(fraction, scale):
+    land, truth = textured((160, 160), bands=1).clip(60) / 330, disc(fraction)
     before, after = (
         np.dstack([np.where(wet, 0.06, land), np.full_like(land, sea)]) for wet, sea in ((False, 0.125), (truth, 0.07))
     )
@@ -111,7 +116,7 @@ def test_a_radar_flood_is_found_and_wind_on_the_sea_is_not(share, scale):
 
 @pytest.mark.parametrize("as_index", [None, 1, 10_000])
 @pytest.mark.parametrize("truth", [PATCH, PATCH & False], ids=["cleared", "only browner"])
-def test_clearings_are_told_from_a_general_browning(as_index, truth):
+def test_clearings_are_separated_from_a_general_browning(as_index, truth):
     images = covered(1), covered(2, (truth, "vegetationloss"), ground="dry forest")
     if as_index:
         images = [as_index * (image[3] - 1.0 * image[0]) / (image[3] + image[0]) for image in images]
@@ -122,13 +127,13 @@ def test_clearings_are_told_from_a_general_browning(as_index, truth):
 def test_cloud_is_no_burn_in_stretched_images():
     before, after = ((image // 22).astype("u1") for image in pair("forest"))
     after[:, PATCH] = 240
-    assert not found("burn", before, after).change.any()
+    assert not detect_event("burn", before, after).change.any()
 
 
-def test_an_event_beside_stronger_change_earns_no_warning_of_noise():
-    result = found("burn", covered(1), covered(2, (PATCH, "burn"), ground="vegetationloss"))
+def test_an_event_beside_stronger_change_gives_no_warning_of_noise():
+    result = detect_event("burn", covered(1), covered(2, (PATCH, "burn"), ground="vegetationloss"))
     assert kappa(result.change, PATCH) > 0.9
-    assert "not really separated" not in " ".join(result.warnings)
+    assert "classes-not-separated" not in codes(result.warnings)
 
 
 def test_a_burn_that_fades_outwards_is_mapped_beyond_its_hottest_core():
@@ -143,18 +148,18 @@ def test_a_small_event_in_a_large_scene_with_much_other_change_is_mapped_as_if_a
     monkeypatch.setattr(sampling, "_MAX_PIXELS", 2**16)
     truth, clouds = np.zeros((960, 960), bool), textured((960, 960), 3, 1)[0] > 125
     truth[700:724, 300:324], clouds[660:760, 260:360] = True, False
-    result = found(event, covered(1, side=960), covered(2, (clouds, "cloud"), (truth, event), side=960))
+    result = detect_event(event, covered(1, side=960), covered(2, (clouds, "cloud"), (truth, event), side=960))
     assert kappa(result.change, truth) > 0.9
     assert "Edges: sharpened" in " ".join(result.notes)
 
 
 def test_a_clearing_that_stays_green_is_found_by_its_short_wave_infrared():
-    assert kappa(found("vegetationloss", *pair("pasture")).change, PATCH) > 0.9
+    assert kappa(detect_event("vegetationloss", *pair("pasture")).change, PATCH) > 0.9
 
 
 def test_a_river_within_a_flood_is_no_new_water():
     river = np.abs(np.indices(PATCH.shape)[0] - 80) < 3
-    change = found("flood", covered(1, (river, "lake")), covered(2, (PATCH, "flood"), (river, "lake"))).change
+    change = detect_event("flood", covered(1, (river, "lake")), covered(2, (PATCH, "flood"), (river, "lake"))).change
     assert not change[river].any()
     assert kappa(change, PATCH & ~river) > 0.95
 
@@ -162,7 +167,7 @@ def test_a_river_within_a_flood_is_no_new_water():
 def test_a_muddy_river_that_cleared_is_no_new_water():
     river, before = np.abs(np.indices(PATCH.shape)[0] - 80) < 3, covered(1)
     before[:, river] = np.reshape([1500, 1400, 1000, 1200, 400, 250], (6, 1))
-    change = found("flood", before, covered(2, (PATCH | river, "flood"))).change
+    change = detect_event("flood", before, covered(2, (PATCH | river, "flood"))).change
     assert not change[river].any()
     assert kappa(change, PATCH & ~river) > 0.95
 

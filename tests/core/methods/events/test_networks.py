@@ -1,9 +1,9 @@
-"""The fitted networks, their files, and the features that they are shown."""
+"""The fitted networks, their files, and their input features."""
 
 import numpy as np
 import pytest
+from codes import raises
 
-from changemap import ChangeMapError
 from changemap.core.metadata.bands import Role
 from changemap.core.methods.events.classifier import (
     BURN,
@@ -21,18 +21,18 @@ from changemap.core.methods.events.pixel_features import (
 )
 from changemap.core.methods.weights import weight_files
 
-KINDS = BURN, FLOOD, RADAR_FLOOD, CLEARING
+EVENT_TYPES = BURN, FLOOD, RADAR_FLOOD, CLEARING
 
 
 def test_the_weights_are_small_plain_text():
     files = sorted(weight_files.WEIGHTS_FOLDER.glob("*.json"))
-    assert {file.stem for file in files} > {kind.name for kind in KINDS}
+    assert {file.stem for file in files} > {event_type.name for event_type in EVENT_TYPES}
     assert sum(len(file.read_text("ascii")) for file in files) < 100_000
 
 
-@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.name)
-def test_a_network_is_its_layers_in_turn(kind):
-    loaded, random = MultilayerPerceptron.load(kind.name), np.random.default_rng(0)
+@pytest.mark.parametrize("event_type", EVENT_TYPES, ids=lambda event_type: event_type.name)
+def test_a_network_applies_its_input_transform_and_then_its_layers(event_type):
+    loaded, random = MultilayerPerceptron.load(event_type.name), np.random.default_rng(0)
     matrix, inputs = (
         random.normal(0, 0.2, (loaded.feature_range.shape[1], 6)),
         random.normal(size=(5, 9000)).astype("f4"),
@@ -46,32 +46,32 @@ def test_a_network_is_its_layers_in_turn(kind):
 
 
 @pytest.mark.parametrize("text", [None, '{"layers": [[', "{}"])
-def test_lost_weights_are_named(tmp_path, monkeypatch, text):
+def test_missing_or_damaged_weights_are_named(tmp_path, monkeypatch, text):
     monkeypatch.setattr(weight_files, "WEIGHTS_FOLDER", tmp_path)
     if text:
         (tmp_path / "burn.json").write_text(text)
-    with pytest.raises(ChangeMapError, match="Install ChangeMap again"):
+    with raises("unreadable-model-weights", "burn"):
         MultilayerPerceptron.load("burn")
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_usual_change_is_recovered_beside_a_few_changed_pixels(seed):
+def test_the_background_change_is_recovered_beside_a_few_changed_pixels(seed):
     random = np.random.default_rng(seed)
     earlier, slopes = random.normal(size=(3, 4000)), random.normal(0, 0.3, (3, 3))
     later = earlier + slopes @ earlier + 0.4 + random.normal(0, 0.1, earlier.shape)
     later[:, :300] -= 2
-    usual = BackgroundChange.fit(np.vstack([earlier, later] * 2))
-    np.testing.assert_allclose(usual.slopes, slopes, atol=0.03)
-    np.testing.assert_allclose(usual.mean_change - slopes @ usual.mean_before, 0.4, atol=0.02)
-    np.testing.assert_allclose(usual.whitening, np.eye(3) / 0.1, atol=1.5)
+    background = BackgroundChange.fit(np.vstack([earlier, later] * 2))
+    np.testing.assert_allclose(background.slopes, slopes, atol=0.03)
+    np.testing.assert_allclose(background.mean_change - slopes @ background.mean_before, 0.4, atol=0.02)
+    np.testing.assert_allclose(background.whitening, np.eye(3) / 0.1, atol=1.5)
 
 
-def test_a_band_keeps_its_place_among_the_features_whatever_else_there_is():
-    levels, valid = np.random.default_rng(0).random((2, 2, 9, 9), "f4"), np.ones((9, 9), bool)
+def test_a_band_keeps_its_position_among_the_features_whatever_else_there_is():
+    bands, valid = np.random.default_rng(0).random((2, 2, 9, 9), "f4"), np.ones((9, 9), bool)
     roles = Role.NIR, Role.RED
     features = apply_affine(
-        build_feature_matrix(roles, True, None), compute_descriptors(levels, valid, roles).reshape(8, -1)
+        build_feature_matrix(roles, True, None), compute_descriptors(bands, valid, roles).reshape(8, -1)
     )
-    (nir, red), (later_nir, later_red) = np.log(levels + LOG_OFFSET).reshape(2, 2, -1)
+    (nir, red), (later_nir, later_red) = np.log(bands + LOG_OFFSET).reshape(2, 2, -1)
     expected = [red, nir, 0 * red, later_red - red, later_nir - nir, 0 * red]
     np.testing.assert_allclose(features[:6], expected, atol=1e-5)

@@ -1,19 +1,16 @@
-"""What the event detectors say of look-alikes, of empty maps and of scenes that they do not know."""
+"""The event detectors' warnings of confounders, empty maps and scenes unlike their training data."""
 
 import re
 
 import numpy as np
 import pytest
+from codes import codes
 from scenes import EVENTS, NAMES, covered, disc, kappa, speckled, textured
 from scipy import ndimage
 
 from changemap import Burn, Flood, VegetationLoss, detect
 
 PATCH, ELSEWHERE = disc(0.1, centre=(0.3, 0.3)), disc(0.2, centre=(0.72, 0.72))
-
-
-def told(result):
-    return " ".join(result.warnings)
 
 
 def slopes():
@@ -26,12 +23,14 @@ def test_an_empty_map_says_so(event):
     result = detect(covered(1), covered(2), EVENTS[event](), band_names=NAMES)
     assert not result.change.any()
     (warning,) = result.warnings
-    assert re.match(rf"No \w+ was found. The highest score is {result.score.max():.2g}, and 1 would count", warning)
+    assert warning.code == "empty-map"
+    assert re.findall(r"\d+(?:\.\d+)?", warning)[:2] == [f"{result.score.max():.2g}", "1"]  # Highest score, threshold
 
 
 def test_an_empty_map_names_the_sensitivity_that_would_fill_it():
     images = covered(1), (0.75 * covered(2) + 0.25 * covered(2, (PATCH, "burn"))).astype("u2")
-    needed = int(re.search(r"sensitivity of (\d+)", told(detect(*images, Burn(0), band_names=NAMES)))[1])
+    warnings = " ".join(detect(*images, Burn(0), band_names=NAMES).warnings)
+    needed = int(re.search(r"sensitivity \D{0,4}(\d+)", warnings)[1])
     assert [detect(*images, Burn(level), band_names=NAMES).change.any() for level in (needed - 1, needed)] == [0, 1]
 
 
@@ -44,7 +43,7 @@ def test_snow_and_cloud_are_named_and_not_mapped(event, cover):
     )
     result = detect(*images, EVENTS[event](), band_names=NAMES, before_scaling=(1e-4, 0), after_scaling=(1e-4, 0))
     assert kappa(result.change, PATCH) > 0.9
-    assert f"looks like {cover}" in told(result)
+    assert f"possible-{cover}" in codes(result.warnings)
 
 
 def test_a_dry_season_is_named():
@@ -52,13 +51,14 @@ def test_a_dry_season_is_named():
     after = ((1 - shed) * covered(2) + shed * covered(2, ground="leafless")).astype("u2")
     result = detect(covered(1), after, VegetationLoss(), band_names=NAMES)
     assert result.change.mean() < 0.05
-    assert "season" in told(result)
+    assert "possible-seasonal-change" in codes(result.warnings)
 
 
 def test_haze_is_not_taken_for_a_dry_season():
     hazy = covered(2) + np.reshape([450, 550, 700, 250, 100, 50], (6, 1, 1)).astype("u2")
     result = detect(covered(1), hazy, VegetationLoss(), band_names=NAMES)
-    assert "season" not in " ".join(result.notes + result.warnings)
+    assert not result.change.any()  # With an empty map, every error source is a warning.
+    assert "possible-seasonal-change" not in codes(result.warnings)
 
 
 def test_hills_under_a_low_sun_are_named():
@@ -66,7 +66,7 @@ def test_hills_under_a_low_sun_are_named():
     after = covered(2) * (skylight + (1 - skylight) * (1 - 0.8 * slopes()).clip(0))
     result = detect(covered(1), after.astype("u2"), Flood(), band_names=NAMES)
     assert result.change.mean() < 0.05
-    assert "shadow" in told(result)
+    assert "possible-shadow" in codes(result.warnings)
 
 
 @pytest.mark.parametrize("opposite", [True, False])
@@ -75,10 +75,10 @@ def test_radar_from_opposite_orbits_is_named(opposite):
     before, after = speckled(land * relief, 1), speckled(land / relief if opposite else land * relief, 2)
     result = detect(before**2, after**2, Flood())
     assert opposite or not result.change.any()
-    assert ("same orbit" in told(result)) == opposite
+    assert ("possible-orbit-mismatch" in codes(result.warnings)) == opposite
 
 
-def test_a_wrong_scale_is_outside_what_the_model_knows():
+def test_a_wrong_scale_is_outside_the_training_range():
     images = covered(1), covered(2, (PATCH, "burn"))
     result = detect(*images, Burn(), band_names=NAMES, before_scaling=(1e-4, 0), after_scaling=(1e-3, 0))
-    assert "that this detector was fitted on" in told(result)
+    assert "unlike-training-data" in codes(result.warnings)

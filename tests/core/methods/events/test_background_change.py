@@ -1,4 +1,4 @@
-"""An event is judged against what the ground did: its greening, and its speckle."""
+"""An event is classified relative to the background change, such as green-up, and to its noise, such as speckle."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ def flooded(looks, darkening=1.0):
 
 
 @pytest.mark.parametrize("greened", [PATCH, ~PATCH], ids=["a patch", "all but a patch"])
-def test_neither_ground_that_greens_nor_ground_that_stays_brown_is_a_burn(greened):
+def test_neither_land_that_greens_nor_land_that_stays_brown_is_a_burn(greened):
     after = covered(2, (greened, "forest"), ground="leafless", side=SIDE)
     assert not burnt(covered(1, ground="leafless", side=SIDE), after).any()
 
@@ -34,18 +34,22 @@ def test_a_scene_that_greens_does_not_hide_a_light_burn():
     assert kappa(burnt(covered(1, ground="dry forest", side=SIDE), after), PATCH) > 0.9
 
 
-@pytest.mark.parametrize("scatter", [0.0, 0.2])
-def test_a_network_is_shown_what_a_pixel_did_beyond_the_ground_in_units_of_its_scatter(scatter):
-    def described(earlier, beyond):
-        greening = np.array([[-0.3], [0.4], [-0.2]]) - 0.3 * earlier  # Dark ground gains most.
-        return np.vstack([earlier, earlier + greening + beyond] * 2)
+@pytest.mark.parametrize("noise_std", [0.0, 0.2])
+def test_the_features_hold_the_residual_from_the_background_change_and_its_whitened_form(noise_std):
+    def descriptors(earlier, extra_change):
+        greening = np.array([[-0.3], [0.4], [-0.2]]) - 0.3 * earlier  # Dark land gains most.
+        return np.vstack([earlier, earlier + greening + extra_change] * 2)
 
-    random, beyond = np.random.default_rng(0), np.array([[0.2], [-0.5], [0.3]])
-    usual = BackgroundChange.fit(described(random.normal(size=(3, 4000)), random.normal(0, scatter, (3, 4000))))
-    matrix = build_feature_matrix((Role.RED, Role.NIR, Role.SWIR_2), True, usual)
-    unusual, whitened = np.split(apply_affine(matrix, described(np.ones((3, 1)), beyond))[9:15], 2)
-    assert unusual == pytest.approx(beyond, abs=0.03)
-    assert whitened == pytest.approx(beyond / max(scatter, MIN_RESIDUAL_STD), rel=0.4)  # Trimming narrows the scatter.
+    random, extra_change = np.random.default_rng(0), np.array([[0.2], [-0.5], [0.3]])
+    background = BackgroundChange.fit(
+        descriptors(random.normal(size=(3, 4000)), random.normal(0, noise_std, (3, 4000)))
+    )
+    matrix = build_feature_matrix((Role.RED, Role.NIR, Role.SWIR_2), True, background)
+    residual, whitened = np.split(apply_affine(matrix, descriptors(np.ones((3, 1)), extra_change))[9:15], 2)
+    assert residual == pytest.approx(extra_change, abs=0.03)
+    assert whitened == pytest.approx(
+        extra_change / max(noise_std, MIN_RESIDUAL_STD), rel=0.4
+    )  # Trimming narrows the noise.
 
 
 @pytest.mark.parametrize("looks", [1, 4])

@@ -1,13 +1,13 @@
-"""Pairs whose dates do not measure the same thing."""
+"""Multimodal pairs, whose dates do not measure the same quantity."""
 
 import pickle
 
 import numpy as np
-import pytest
+from codes import raises
 from scenes import disc, kappa, mapped, noisy, sample_of, scene_of, speckled, textured
 from scipy import ndimage
 
-from changemap import Auto, ChangeMapError, IrMad, PcaKMeans, detect
+from changemap import Auto, IrMad, PcaKMeans, detect
 from changemap.core import pipeline
 from changemap.core.base import options
 from changemap.core.base.runner import Runner
@@ -36,7 +36,7 @@ def test_optical_before_and_radar_after_are_compared_by_structure():
     assert not result.warnings
 
 
-def test_a_flood_over_most_of_the_scene_is_not_taken_for_the_ground():
+def test_a_flood_over_most_of_the_scene_is_not_taken_for_unchanged():
     fine = np.digitize(textured((256, 256), bands=1)[0], (88, 100, 112))
     land, flooded = np.where(fine == 1, 3, fine), disc(0.6, 256)
     assert kappa(detect(optical(land), radar(np.where(flooded, 1, land))).change, flooded) > 0.8
@@ -53,7 +53,7 @@ def test_radar_whose_bands_do_not_pair_is_compared_by_structure():
     assert "Compared by: structure" in detect(speckled(BACKSCATTER[COVER][None], 3, 6), later, imagery="sar").notes
 
 
-def test_unchanged_ground_stays_nearly_empty():
+def test_an_unchanged_scene_stays_nearly_empty():
     assert detect(optical(COVER), radar(COVER)).change.mean() < 0.02
 
 
@@ -73,11 +73,11 @@ def test_irmad_takes_unequal_band_counts_and_the_others_point_to_it():
     before = textured((256, 256), bands=4)
     after = noisy(np.tensordot([[1, -1, 0.5, 0], [0, 1, 0, 1]], before, 1) + 60 * PATCH)
     assert kappa(detect(before, after, IrMad()).change, PATCH) > 0.95
-    with pytest.raises(ChangeMapError, match="Auto and IrMad"):
+    with raises("band-count-mismatch", "Auto", "IrMad"):
         detect(before, after, PcaKMeans())
 
 
-def test_each_date_is_expected_from_the_other_so_their_order_does_not_matter():
+def test_each_date_is_predicted_from_the_other_so_their_order_does_not_matter():
     cover = COVER[64:192, 64:192]
     images = optical(cover)[:1], optical(np.where(disc(0.1, 128), 0, (cover + 1) % 4))[1:2]
     forwards, backwards = (
