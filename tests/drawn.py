@@ -41,6 +41,13 @@ def saved(rows, encoding="utf-8", title="", **dialect):
     return path
 
 
+def logged_warning(results, code):
+    """Return the text of the one warning with this code in a run's log."""
+    suffix = f" [{code}]"
+    (line,) = (line for line in results["log"].splitlines() if line.endswith(suffix))
+    return line.removesuffix(suffix)
+
+
 def assessed(change, points, **options):
     """`points` are rows, or anything that the algorithm takes."""
     return run(

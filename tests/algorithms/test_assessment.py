@@ -1,7 +1,10 @@
 """Assessing a map against rasters, points and polygons."""
 
+import html
+
 import numpy as np
 import pytest
+from drawn import logged_warning
 from files import box, fresh, point, vector, warped, write
 from host import refused, run
 from scenes import kappa, landscape
@@ -51,10 +54,10 @@ def test_accuracy_against_points_estimates_the_area():
     assert results["ESTIMATED_AREA"] == pytest.approx(1e6 * (0.2 * 0.8 + 0.8 * 0.05), rel=2e-3)
     assert results["ESTIMATED_AREA"] + results["ESTIMATED_AREA_MARGIN"] == pytest.approx(results["ESTIMATED_AREA_HIGH"])
     assert results["PRODUCERS_ACCURACY_CHANGED"] == pytest.approx(0.16 / 0.2, rel=2e-3)
-    assert all(
-        words in report.read_text("utf-8")
-        for words in ("95% interval", "1 of 31 points", "have no label", "92.00%", "More points")
-    )
+    page = report.read_text("utf-8")
+    assert all(text in page for text in ("95% ", "1 of 31", "92.00%"))
+    for code in "points-outside-map", "unlabelled-features", "wide-confidence-interval":
+        assert html.escape(logged_warning(results, code)) in page
 
 
 def test_accuracy_against_polygons():
@@ -69,18 +72,27 @@ def test_accuracy_against_polygons():
 
 def test_bad_references_are_explained():
     mapped, points = write(MAPPED), vector((point(1, 1), "perhaps"))
-    refused(["perhaps"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=points, LABEL_FIELD="label")
-    refused(["field", "label"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=points, LABEL_FIELD="kind")
+    refused(["[unknown-label]", "perhaps"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=points, LABEL_FIELD="label")
+    refused(["[no-label-field]", "label"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=points, LABEL_FIELD="kind")
     from qgis.core import QgsVectorLayer
 
     (filtered := QgsVectorLayer(str(points))).setSubsetString("label = 'yes'")
-    refused(["no features", "filter"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=filtered)
-    refused(["no reference"], "accuracy", INPUT=mapped)
+    refused(["[empty-reference-layer]"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=filtered)
+    refused(["[missing-reference]"], "accuracy", INPUT=mapped)
     refused(
-        ["classes.tif", "value 2"], "accuracy", INPUT=mapped, REFERENCE=write(TRUTH.astype("u1") + 1, "classes.tif")
+        ["[not-a-binary-map]", "classes.tif", " 2"],
+        "accuracy",
+        INPUT=mapped,
+        REFERENCE=write(TRUTH.astype("u1") + 1, "classes.tif"),
     )
-    refused(["overlap"], "accuracy", INPUT=mapped, REFERENCE=write(TRUTH, transform=(0, 1, 0, 5, 0, -1)))
-    refused(["overlap"], "accuracy", INPUT=mapped, REFERENCE_FEATURES=vector((point(900, 1), 1)), LABEL_FIELD="label")
+    refused(["[no-overlap]"], "accuracy", INPUT=mapped, REFERENCE=write(TRUTH, transform=(0, 1, 0, 5, 0, -1)))
+    refused(
+        ["[reference-outside-map]"],
+        "accuracy",
+        INPUT=mapped,
+        REFERENCE_FEATURES=vector((point(900, 1), 1)),
+        LABEL_FIELD="label",
+    )
 
 
 def test_points_and_polygons_in_one_reference_both_count():
@@ -88,12 +100,12 @@ def test_points_and_polygons_in_one_reference_both_count():
         "accuracy", INPUT=write(MAPPED), REFERENCE_FEATURES=vector((box(0, 0, 10, 10), 1), (point(90, 90), 0))
     )
     assert results["SAMPLES"] == 101
-    assert "1 point(s) and 1 polygon(s)" in results["log"]
+    assert "1 point(s) and 1 polygon(s)" in logged_warning(results, "mixed-reference-geometry")
 
 
 def test_features_without_a_geometry_are_counted():
     points = vector((point(1, 1), 1), (point(9, 9), 0), (None, 1))
-    assert (
-        "1 feature(s) of 'features' have no geometry"
-        in run("accuracy", INPUT=write(MAPPED), REFERENCE_FEATURES=points)["log"]
-    )
+    results = run("accuracy", INPUT=write(MAPPED), REFERENCE_FEATURES=points)
+    warning = logged_warning(results, "features-without-geometry")
+    assert "1 " in warning
+    assert "'features'" in warning

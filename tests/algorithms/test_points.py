@@ -1,11 +1,12 @@
 """Drawn points: their form, and what they say of their own map and of others."""
 
+import html
 import sqlite3
 from contextlib import closing
 
 import numpy as np
 import pytest
-from drawn import GENEROUS, REAL, STRICT, TRUTH, assessed, draw, rows_of, saved
+from drawn import GENEROUS, REAL, STRICT, TRUTH, assessed, draw, logged_warning, rows_of, saved
 from files import TRANSFORM, fresh, warped, write
 from host import features, refused, run
 from scenes import landscape
@@ -28,7 +29,7 @@ def test_drawn_points_are_stratified_shuffled_blind_and_go_into_accuracy():
     layer = QgsVectorLayer(outputs[0])
     assert layer.fields().names() == ["fid", "id", "label", "x", "y", "crs", "stratum", "weight", "drawn"]
     assert layer.editorWidgetSetup(2).type() == "ValueMap"
-    refused(["label yet"], "accuracy", INPUT=path, REFERENCE_FEATURES=layer)
+    refused(["[no-labelled-features]"], "accuracy", INPUT=path, REFERENCE_FEATURES=layer)
     with edit(layer):
         for row in features(layer)[:100]:
             layer.changeAttributeValue(row.id(), 2, "changed")
@@ -93,11 +94,9 @@ def test_points_of_one_map_give_the_same_area_and_weighted_rates_on_another():
     found = [row for row in real if row["y"] > TRANSFORM[3] - 450]  # The strict map has the top of the real change.
     recall = sum(row["weight"] for row in found) / sum(row["weight"] for row in real)
     assert other["PRODUCERS_ACCURACY_CHANGED"] == pytest.approx(recall)
-    assert ("another map" in own["log"], "another map" in other["log"], "assumed" in other["log"]) == (
-        False,
-        True,
-        False,
-    )
+    assert "another map" not in own["log"]
+    assert "another map" in other["log"]
+    assert "[sampling-design-assumed]" not in other["log"]
 
 
 def test_points_without_strata_say_what_is_assumed_and_take_their_map():
@@ -105,7 +104,7 @@ def test_points_without_strata_say_what_is_assumed_and_take_their_map():
     bare = [{name: row[name] for name in ("id", "x", "y", "label", "weight")} for row in rows]
     right, assumed = assessed(STRICT, rows), assessed(STRICT, bare)
     assert assumed["ESTIMATED_AREA"] > 1.5 * right["ESTIMATED_AREA"]
-    assert "assumed" in assumed["log"]
+    assert "[sampling-design-assumed]" in assumed["log"]
     for first, tolerance in (
         (GENEROUS, 1e-6),
         (warped(GENEROUS, dstSRS="EPSG:3857", xRes=4, yRes=4, dstNodata=255), 0.02),
@@ -114,11 +113,11 @@ def test_points_without_strata_say_what_is_assumed_and_take_their_map():
         assert (told["ESTIMATED_AREA"], told["KAPPA"]) == pytest.approx(
             (right["ESTIMATED_AREA"], right["KAPPA"]), tolerance
         )
-        assert "assumed" not in told["log"]
+        assert "[sampling-design-assumed]" not in told["log"]
     needless = assessed(STRICT, rows, DRAWN_ON=STRICT)
-    assert (needless["ESTIMATED_AREA"], "is not used" in needless["log"]) == (right["ESTIMATED_AREA"], True)
+    assert (needless["ESTIMATED_AREA"], "[drawn-on-ignored]" in needless["log"]) == (right["ESTIMATED_AREA"], True)
     elsewhere = write(TRUTH, transform=(0, 10, 0, 9000, 0, -10))
-    refused(["No point lies on"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=saved(bare), DRAWN_ON=elsewhere)
+    refused(["[points-outside-drawn-on]"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=saved(bare), DRAWN_ON=elsewhere)
 
 
 def test_a_table_of_points_judges_a_map_in_another_crs():
@@ -138,7 +137,8 @@ def test_unsure_points_are_left_out_and_counted():
     results = assessed(GENEROUS, [*rows[:-20], *({**row, "label": "unsure"} for row in rows[-20:])], REPORT=report)
     assert (results["UNSURE"], results["SAMPLES"]) == (20, len(rows) - 20)
     assert results["ESTIMATED_AREA"] == pytest.approx(assessed(GENEROUS, rows[:-20])["ESTIMATED_AREA"])
-    assert "20 reference feature(s) are unsure" in report.read_text("utf-8")
+    assert "20 " in logged_warning(results, "unsure-features")
+    assert html.escape(logged_warning(results, "unsure-features")) in report.read_text("utf-8")
 
 
 def test_deleted_rows_leave_the_weighted_rates_but_no_area():
@@ -147,8 +147,10 @@ def test_deleted_rows_leave_the_weighted_rates_but_no_area():
     deleted = assessed(GENEROUS, rows[20:], REPORT=report)
     assert [deleted[name] for name in ("KAPPA", *ESTIMATES)] == [pytest.approx(blank["KAPPA"]), None, None, None]
     assert blank["ESTIMATED_AREA_LOW"] < REAL < blank["ESTIMATED_AREA_HIGH"]
-    assert "fewer than two" not in deleted["log"]
-    assert all(words in report.read_text("utf-8") for words in ("no area is estimated", "How the rates were estimated"))
+    assert "[too-few-labelled-points]" not in deleted["log"]
+    page = report.read_text("utf-8")
+    assert html.escape(logged_warning(deleted, "non-random-sample")) in page
+    assert "How the rates were estimated" in page
 
 
 def test_the_points_own_map_shows_that_the_weight_of_a_small_stratum_is_wrong():
@@ -157,7 +159,7 @@ def test_the_points_own_map_shows_that_the_weight_of_a_small_stratum_is_wrong():
     path = write(change)
     rows = [{**row, "label": 1} for row in rows_of(path, labelled=False)]
     wrong = [{**row, "weight": row["weight"] * (1.02 if row["weight"] < 10_000 else 1)} for row in rows]
-    refused(["drawn on this map", "'weight'"], "accuracy", INPUT=path, REFERENCE_FEATURES=saved(wrong))
+    refused(["[wrong-stratum-area]", "'weight'"], "accuracy", INPUT=path, REFERENCE_FEATURES=saved(wrong))
 
 
 def test_points_added_by_hand_stand_for_nothing():
@@ -165,7 +167,7 @@ def test_points_added_by_hand_stand_for_nothing():
     added = [{"x": 501_905 - 10 * step, "y": 5_498_105, "label": "changed"} for step in range(5)]
     results = assessed(GENEROUS, [*rows, *added])
     assert (results["SAMPLES"], results["KAPPA"]) == (len(rows), assessed(GENEROUS, rows)["KAPPA"])
-    assert "5 labelled point(s) belong to no stratum" in results["log"]
+    assert "5 " in logged_warning(results, "points-without-stratum")
 
 
 @pytest.mark.parametrize("columns", [None, ("x", "y", "label")], ids=["stored", "assumed"])
@@ -173,7 +175,7 @@ def test_the_points_of_one_class_alone_give_no_area(columns):
     rows = [{name: row[name] for name in columns or row} for row in rows_of(GENEROUS) if row["weight"] > 10_000]
     results = assessed(GENEROUS, rows)
     assert results["ESTIMATED_AREA"] is None
-    assert "no area is estimated" in results["log"]
+    assert "[too-few-labelled-points]" in results["log"]
 
 
 def test_compare_weighs_the_points_as_accuracy_does_and_warns_once():
@@ -184,7 +186,7 @@ def test_compare_weighs_the_points_as_accuracy_does_and_warns_once():
     results = run("compare", **images, DETECTORS="1,6", REFERENCE_FEATURES=points, **outputs)
     alone = run("accuracy", INPUT=run("threshold", **images, OUTPUT=fresh())["OUTPUT"], REFERENCE_FEATURES=points)
     assert features(results["TABLE"])[1]["kappa"] == pytest.approx(alone["KAPPA"])
-    assert results["log"].count("are unsure") == report.read_text("utf-8").count("are unsure") == 1
+    assert report.read_text("utf-8").count(html.escape(logged_warning(results, "unsure-features"))) == 1
 
 
 def test_compare_keeps_its_table_if_the_points_do_not_fit_the_maps():
@@ -192,4 +194,4 @@ def test_compare_keeps_its_table_if_the_points_do_not_fit_the_maps():
     inputs = {"BEFORE": write(before), "AFTER": write(after), "REFERENCE_FEATURES": saved(rows_of(GENEROUS))}
     results = run("compare", **inputs, DETECTORS="6", OUTPUT=fresh(), TABLE="TEMPORARY_OUTPUT", REPORT="")
     (row,) = features(results["TABLE"])
-    assert (row["pixels"] > 0, bool(row["kappa"]), "weights add up" in results["log"]) == (True, False, True)
+    assert (row["pixels"] > 0, bool(row["kappa"]), "[weights-mismatch-map]" in results["log"]) == (True, False, True)

@@ -5,7 +5,7 @@ import zipfile
 from functools import cache
 
 import pytest
-from drawn import GENEROUS, STRICT, assessed, draw, rows_of, saved, true_label
+from drawn import GENEROUS, STRICT, assessed, draw, logged_warning, rows_of, saved, true_label
 from files import EPSG, TRANSFORM, at, fresh, named, vector, write
 from host import features, refused, run, start
 from osgeo import ogr
@@ -82,9 +82,9 @@ def test_the_encoding_spoils_no_column_that_matters(encoding, separator):
 
 def test_an_ambiguous_table_is_explained():
     for words, path in (
-        (["no columns", "a, b, c"], table(["a", "b", "c"])),
-        (["'x', 'lon'", "X_FIELD"], table(["x", "y", "label", "lon"])),
-        (["do not fall on the map", "TABLE_CRS"], table(["x", "y", "label"], epsg=3857)),
+        (["[no-table-header]", "a, b, c"], table(["a", "b", "c"])),
+        (["[ambiguous-columns]", "'x', 'lon'", "X_FIELD"], table(["x", "y", "label", "lon"])),
+        (["[coordinates-outside-map]", "TABLE_CRS"], table(["x", "y", "label"], epsg=3857)),
     ):
         refused(words, "accuracy", INPUT=write(TRUTH), REFERENCE_FEATURES=str(path))
 
@@ -146,7 +146,7 @@ def test_points_come_back_from_any_format(extension):
 def test_a_table_that_was_labelled_while_open_in_qgis_is_read_anew(make, loaded):
     path = make([{**row, "label": ""} for row in labelled()])
     layer = loaded(path)
-    refused(["label yet"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
+    refused(["[no-labelled-features]"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
     os.replace(make([{"seen by": "me", **row} for row in labelled()[:150]]), path)
     assert same(layer, labelled()[:150])
 
@@ -157,7 +157,7 @@ def test_edits_that_are_not_saved_count(loaded):
     layer.changeAttributeValue(1, 1, "unsure")
     assert assessed(STRICT, layer)["UNSURE"] == 1
     layer.changeAttributeValue(1, 1, "perhaps")
-    refused(["'perhaps'"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
+    refused(["[unknown-label]", "'perhaps'"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
 
 
 @pytest.mark.parametrize("make", [saved, lambda rows: workbook(points=rows)], ids=["csv", "xlsx"])
@@ -171,14 +171,14 @@ def test_a_filter_and_a_selection_count(make, loaded):
     assert layer.selectedFeatureCount() == 120
     layer.setSubsetString("kept = 'yes'")
     assert same(layer, labelled()[:120])
-    assert "80 of the points that were drawn are not among these" in assessed(STRICT, layer)["log"]
+    assert "80 " in logged_warning(assessed(STRICT, layer), "partial-sample")
 
 
 def test_a_filter_that_cannot_be_minded_is_refused(loaded):
     layer = loaded(saved(labelled(), title="Points,2024\n"))
     assert same(layer, labelled())
     layer.setSubsetString("FID > 50")
-    refused(["filter", "UTF-8 CSV"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
+    refused(["[filtered-table-without-header]"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
 
 
 def with_notes(note):
@@ -198,7 +198,7 @@ def test_a_filtered_table_loses_no_row_to_lone_quotation_marks(loaded):
     if layer.featureCount() == len(labelled()):  # Newer versions of GDAL read such a file right.
         assert same(layer, labelled())
     else:
-        refused(["quotation mark"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
+        refused(["[unclosed-quotation-mark]"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
 
 
 def test_columns_that_only_the_layer_has_are_read(loaded):
@@ -241,20 +241,21 @@ def test_weights_with_thousands_separators_are_read_right_or_refused(make):
         return make([{**row, **{name: format(row[name], formats[name]) for name in formats}} for row in labelled()])
 
     assert figures(shown(".2f")) == pytest.approx(figures(labelled()), rel=1e-3)
-    refused(["'weight'", "thousands separators"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=shown(".0f"))
+    refused(["[ambiguous-number]", "'weight'"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=shown(".0f"))
 
 
 def test_doubtful_tables_are_warned_of():
-    assert "'draft', 'final'" in assessed(STRICT, workbook(draft=labelled(), final=labelled()))["log"]
+    results = assessed(STRICT, workbook(draft=labelled(), final=labelled()))
+    assert "'draft', 'final'" in logged_warning(results, "several-point-sheets")
     shifted = saved([{"x": row["x"], "y": row["y"], "label": 1} for row in labelled()[:9]])
     shifted.write_text(shifted.read_text().replace(",1\n", ",no,1\n"))
-    assert "more cells than the header" in assessed(STRICT, shifted)["log"]
+    assert "[overlong-table-row]" in assessed(STRICT, shifted)["log"]
 
 
 def test_labels_that_slipped_by_a_row_are_warned_of():
     rows = labelled()
     slipped = [{**row, "label": other["label"]} for row, other in zip(rows, [*rows[1:], rows[0]])]
-    assert ["than chance" in assessed(STRICT, points)["log"] for points in (rows, slipped)] == [False, True]
+    assert ["[chance-agreement]" in assessed(STRICT, points)["log"] for points in (rows, slipped)] == [False, True]
 
 
 def test_a_delimited_text_layer_whose_columns_have_changed_is_refused():
@@ -264,15 +265,15 @@ def test_a_delimited_text_layer_whose_columns_have_changed_is_refused():
     layer = QgsVectorLayer(f"{path.as_uri()}?xField=x&yField=y&crs=EPSG:{EPSG}", "points", "delimitedtext")
     assert same(layer, labelled())
     os.replace(saved(labelled()), path)
-    refused(["add its file again"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
+    refused(["[table-columns-changed]"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
 
 
 def test_tables_that_cannot_be_read_say_why():
     broken = fresh("points.xlsx")
     broken.write_text("")
     for words, path in (
-        (["workbook"], broken),
-        (["no columns", "id, label"], saved([{"id": 1, "label": "changed"}])),
+        (["[unreadable-workbook]"], broken),
+        (["[no-table-header]", "id, label"], saved([{"id": 1, "label": "changed"}])),
     ):
         refused(words, "accuracy", INPUT=STRICT, REFERENCE_FEATURES=path)
 
@@ -281,7 +282,7 @@ def test_rows_pasted_twice_count_once():
     rows = labelled()
     twice = saved([*rows, {name: name for name in rows[0]}, *({**row, "id": row["id"] + 500} for row in rows[:90])])
     assert same(twice, rows)
-    assert "90 point(s) repeat" in assessed(STRICT, twice)["log"]
+    assert "90 " in logged_warning(assessed(STRICT, twice), "duplicate-points")
 
 
 def in_degrees(row, decimals):
@@ -294,8 +295,8 @@ def test_rounded_coordinates_are_warned_of_in_tables_and_layers(decimals, is_rou
     places = [in_degrees(row, decimals) for row in labelled()]
     table = saved([{**row, "x": x, "y": y, "crs": 4326} for row, (x, y) in zip(labelled(), places)])
     layer = vector(*(({"type": "Point", "coordinates": place}, number % 2) for number, place in enumerate(places)))
-    assert ["rounded" in assessed(STRICT, points)["log"] for points in (table, layer)] == [is_rounded] * 2
-    assert "repeat" not in assessed(STRICT, table)["log"]
+    assert ["[rounded-coordinates]" in assessed(STRICT, points)["log"] for points in (table, layer)] == [is_rounded] * 2
+    assert "[duplicate-points]" not in assessed(STRICT, table)["log"]
 
 
 @pytest.mark.parametrize("name", ["kinds.csv", "kinds.CSV", "kinds.xlsx"])

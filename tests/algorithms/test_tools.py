@@ -68,7 +68,7 @@ def test_unequal_band_counts_are_compared_by_auto_and_refused_by_others():
     images = {"BEFORE": write(B), "AFTER": write(9000 - A[:1])}
     assert "by structure" in run("auto", OUTPUT=fresh(), **images)["log"]
     assert len(read(run("coregister", OUTPUT=fresh(), **images)["OUTPUT"]).reshape(-1, *B.shape[1:])) == 1
-    refused(["4 bands", "automatic detector or IR-MAD"], "pcakmeans", **images)
+    refused(["[band-count-mismatch]", "4 bands", "IR-MAD"], "pcakmeans", **images)
 
 
 def test_compare_goes_on_past_a_detector_that_cannot_run():
@@ -93,7 +93,7 @@ def test_compare_goes_on_past_a_detector_that_cannot_run():
         assert (rows[name]["kappa"], rows[name]["area_ha"]) == pytest.approx(
             (kappa(change, TRUTH), change.sum() / 100), rel=1e-3
         )
-    assert "needs red, green and blue" in rows["luminancesaturation"]["remarks"]
+    assert "red, green and blue" in rows["luminancesaturation"]["remarks"]
     assert report.read_text("utf-8").count("<img") == 4
 
 
@@ -119,7 +119,9 @@ def test_polygons_have_true_hectares_and_a_minimum():
     results = run("polygons", INPUT=mercator, MIN_AREA=1, OUTPUT="TEMPORARY_OUTPUT")
     assert [row["area_ha"] for row in features(results["OUTPUT"])] == [pytest.approx(4, rel=0.005)]
     assert run("polygons", INPUT=write(change * 0), OUTPUT="TEMPORARY_OUTPUT")["POLYGONS"] == 0
-    refused(["no CRS"], "polygons", INPUT=write(change, transform=None), MIN_AREA=1, OUTPUT="TEMPORARY_OUTPUT")
+    refused(
+        ["[area-needs-crs]"], "polygons", INPUT=write(change, transform=None), MIN_AREA=1, OUTPUT="TEMPORARY_OUTPUT"
+    )
 
 
 def test_polygons_of_an_unplaced_map_lie_where_qgis_draws_it():
@@ -209,7 +211,7 @@ def test_a_band_compared_twice_has_two_columns():
 def test_a_map_or_reference_whose_zero_is_nodata_is_assessed_whole():
     results = run("accuracy", INPUT=write(np.roll(TRUTH, 2, axis=1), nodata=0), REFERENCE=write(TRUTH, nodata=0))
     assert results["KAPPA"] == pytest.approx(kappa(np.roll(TRUTH, 2, axis=1), TRUTH))
-    assert "nodata" in results["log"]
+    assert "[zero-is-nodata]" in results["log"]
 
 
 def test_products_go_through_the_detectors_and_tools_with_an_extent():

@@ -1,8 +1,8 @@
 """Labels as people type them."""
 
 import pytest
+from codes import raises
 
-from changemap import ChangeMapError
 from changemap.core.accuracy.cell_values import UNLABELLED, UNSURE, parse_binary_label, parse_label
 
 
@@ -16,9 +16,8 @@ def test_labels_are_read_as_people_type_them():
 
 @pytest.mark.parametrize("label", [2, 0.5, "maybe", "no data", -1, "10", "1?"])
 def test_an_unknown_label_is_named(label):
-    with pytest.raises(ChangeMapError) as error:
+    with raises("unknown-label", f"'{label}'"):
         parse_label(label)
-    assert f"'{label}'" in str(error.value)
 
 
 def test_unsure_is_neither_class():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from codes import codes
 
 from changemap.core.accuracy.cell_values import UNLABELLED, UNSURE
 from changemap.core.accuracy.reference_points import (
@@ -66,7 +67,9 @@ def test_copies_count_once_and_disputed_ones_are_unsure():
     labels, runner = [(1, 1), (UNLABELLED, 0), (0, 1), (UNLABELLED, UNLABELLED)], Runner()
     points = [ReferencePoint(place, 0, label) for place, pair in enumerate(labels) for label in pair]
     assert [point.label for point in kept(points, False, runner)] == [1, 0, UNSURE, UNLABELLED]
-    assert ["4 point(s)" in runner.warnings[0], "At 1 place(s)" in runner.warnings[1]] == [True, True]
+    assert codes(runner.warnings) == ["duplicate-points", "conflicting-labels"]
+    assert "4 " in runner.warnings[0]
+    assert "1 " in runner.warnings[1]
 
 
 def test_points_that_only_seem_to_be_copies_stay():

@@ -5,6 +5,7 @@ import io
 
 import numpy as np
 import pytest
+from codes import raises
 
 from changemap import ChangeMapError
 from changemap.core.accuracy.estimation import CHANGED_AREA
@@ -34,13 +35,13 @@ def altered(points, alter):
 
 
 def estimated(points, change, pixel_area=1):
-    """The strata, the estimates and the warnings."""
-    (pixels, origins, identifiers), runner = zip(*points), Runner()
+    """Return the strata, the estimates, and the warnings by their codes."""
+    pixels, origins, identifiers = zip(*points)
+    runner = Runner()
     areas = [pixel_area * np.count_nonzero(change == value) for value in (0, 1)]
     at_points = MapAtPoints(change[list(pixels)], areas, change.tobytes())
-    return *estimate_from_design(origins, identifiers, TRUTH[list(pixels)], at_points, runner), " ".join(
-        runner.warnings
-    )
+    strata, estimates = estimate_from_design(origins, identifiers, TRUTH[list(pixels)], at_points, runner)
+    return strata, estimates, {warning.code: warning for warning in runner.warnings}
 
 
 def outcome(points, change, pixel_area=1):
@@ -60,7 +61,7 @@ def only(change, kept):
 
 def test_another_map_of_the_same_ground_draws_no_warning():
     area, said = outcome(drawn(FIRST), SECOND)
-    assert (holds(area, 1000), said) == (True, "")
+    assert (holds(area, 1000), said) == (True, {})
 
 
 def test_only_the_points_own_map_has_its_classes_for_strata():
@@ -79,19 +80,18 @@ def test_a_small_correction_leaves_the_users_accuracy_about_as_sure():
 
 def test_a_map_with_holes_gets_the_area_of_what_is_left():
     area, said = outcome(drawn(FIRST), only(SECOND, EVEN))
-    assert (holds(area, 500), said) == (True, "")
+    assert (holds(area, 500), said) == (True, {})
 
 
 def test_points_that_were_clipped_with_their_map_are_refused():
-    with pytest.raises(ChangeMapError, match="clipped, use all"):
+    with raises("weights-mismatch-map"):
         outcome([point for point in drawn(FIRST) if EVEN[point[0]]], only(SECOND, EVEN))
 
 
 def test_the_first_points_of_a_draw_stand_for_the_rest():
     area, said = outcome(drawn(FIRST)[:400][::-1], FIRST)
     assert holds(area, 1000)
-    assert "400 of the points" in said
-    assert "they stand for them" in said
+    assert "400 " in said["partial-sample"]
 
 
 @pytest.mark.parametrize(
@@ -107,51 +107,51 @@ def test_the_first_points_of_a_draw_stand_for_the_rest():
 )
 def test_other_missing_points_leave_no_area(points):
     area, said = outcome(points, FIRST)
-    assert (area, "may not be a random sample" in said) == (None, True)
+    assert (area, "non-random-sample" in said) == (None, True)
 
 
 def test_more_points_than_were_drawn_leave_no_area():
     points = drawn(FIRST)
     area, said = outcome([*points, (5, points[0][1], "801")], FIRST)
-    assert (area, "1 point(s) more" in said) == (None, True)
+    assert (area, "1 " in said["surplus-points"]) == (None, True)
 
 
 def test_a_map_that_is_larger_than_the_strata_gets_no_area_or_is_refused():
     area, said = outcome(drawn(only(FIRST, PIXELS < 9900)), FIRST)
-    assert (area, "stand for 99.0% of this map" in said) == (None, True)
-    with pytest.raises(ChangeMapError, match=r"weights add up to 80\.0%.*thousands separators"):
+    assert (area, "99.0%" in said["strata-mismatch-map"]) == (None, True)
+    with raises("weights-mismatch-map", "80.0%"):
         outcome(drawn(only(FIRST, PIXELS < 8000)), FIRST)
 
 
 def test_weights_that_are_far_too_large_are_refused_though_few_points_lie_on_the_map():
     points = altered(drawn(FIRST), lambda origin: origin._replace(area=1000 * origin.area))
-    with pytest.raises(ChangeMapError, match="weights add up"):
+    with raises("weights-mismatch-map"):
         outcome(points, only(FIRST, (PIXELS > 5000) & (PIXELS < 5100)))
 
 
 def test_a_map_whose_change_the_points_miss_is_warned_of():
     points = drawn(FIRST)
     unseen = ~np.isin(PIXELS, [pixel for pixel, *_ in points]) & (PIXELS > 9000)
-    assert "accuracies are rough" in outcome(points, FIRST | unseen)[1]
+    assert "unrepresentative-points" in outcome(points, FIRST | unseen)[1]
 
 
 def test_points_of_an_empty_map_are_not_those_of_a_nearly_empty_one():
     points = [(pixel, PointDesign("all", len(PIXELS), 99), "") for pixel in range(100, 10_000, 100)]
-    assert "accuracies are rough" in outcome(points, np.uint8(PIXELS < 5))[1]
+    assert "unrepresentative-points" in outcome(points, np.uint8(PIXELS < 5))[1]
 
 
 def test_merged_draws_are_pooled_if_they_are_of_one_map():
     once, _ = outcome(drawn(FIRST), FIRST)
     pooled, said = outcome(drawn(FIRST) + drawn(FIRST, 1), FIRST)
-    assert (holds(pooled, 1000), pooled.margin < 0.8 * once.margin, said) == (True, True, "")
+    assert (holds(pooled, 1000), pooled.margin < 0.8 * once.margin, said) == (True, True, {})
     for points in drawn(FIRST) + drawn(SECOND), drawn(only(FIRST, EVEN)) + drawn(only(FIRST, ~EVEN)):
-        with pytest.raises(ChangeMapError, match=r"2 different maps.*one map at a time"):
+        with raises("points-from-several-maps", " 2 "):
             outcome(points, FIRST)
 
 
 def test_points_that_are_missing_from_merged_draws_are_counted():
     area, said = outcome(drawn(FIRST)[:500] + drawn(FIRST, 1)[:300], FIRST)
-    assert (holds(area, 1000), "800 of the points" in said) == (True, True)
+    assert (holds(area, 1000), "800 " in said["partial-sample"]) == (True, True)
 
 
 def test_a_point_that_is_off_its_own_map_takes_no_area_away():
@@ -168,21 +168,21 @@ def test_no_more_than_the_whole_map_has_changed():
 def test_weights_that_lost_their_decimals_are_refused_or_if_a_users_own_warned_of():
     """They add up to the map's area all the same."""
     points = altered(drawn(SECOND), lambda origin: origin._replace(area=400.0 * round(origin.area / 400)))
-    for change, words in (SECOND, "drawn on this map"), (FIRST, "rounded"):
-        with pytest.raises(ChangeMapError, match=words):
+    for change, code in (SECOND, "wrong-stratum-area"), (FIRST, "rounded-weights"):
+        with raises(code):
             outcome(points, change)
     own = altered(points, lambda origin: origin._replace(stratum=f"zone {origin.area}"))
-    assert "few digits" in outcome(own, SECOND)[1]
+    assert "possibly-rounded-weights" in outcome(own, SECOND)[1]
 
 
 def test_round_weights_are_taken_where_their_map_shows_them_to_be_exact():
     area, said = outcome(drawn(TRUTH, size=100), TRUTH)
-    assert (area.value, said) == (pytest.approx(1000), "")
+    assert (area.value, said) == (pytest.approx(1000), {})
 
 
 def test_weights_that_were_sorted_alone_are_refused():
     (pixel, origin, identifier), *others = drawn(FIRST)
-    with pytest.raises(ChangeMapError, match="sorted"):
+    with raises("inconsistent-stratum-area"):
         outcome([(pixel, origin._replace(area=1200), identifier), *others], FIRST)
 
 
@@ -210,15 +210,17 @@ def test_however_the_weights_are_formatted_the_area_is_right_or_refused():
         change = [first, SECOND, only(SECOND, PIXELS < 9000)][random.integers(3)]
         try:
             area, said = outcome(through_a_spreadsheet(points, random), change, pixel_area)
+            message = " ".join(said.values())
         except ChangeMapError as error:
-            area, said = None, str(error)
+            area = None
+            message = str(error)
         if area:
             errors.append(area.value / outcome(points, change, pixel_area)[0].value - 1)
         else:
-            refusals.append(said)
+            refusals.append(message)
     assert len(errors) > 40
     assert np.abs(errors).max() < 0.01
-    assert all("weight" in said for said in refusals)
+    assert all("weight" in message for message in refusals)
 
 
 def test_a_stratums_name_tells_its_map_and_its_twin_but_not_its_class():

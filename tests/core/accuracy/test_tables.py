@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from codes import raises
 
-from changemap import ChangeMapError
 from changemap.core.accuracy.cell_values import (
     find_thousands_separators,
     last_digit_unit,
@@ -72,22 +72,22 @@ def test_the_tables_decimal_mark_settles_what_a_weight_means(place, weights, cou
 
 
 @pytest.mark.parametrize(
-    ("row", "words"),
+    ("row", "code", "detail"),
     [
-        ("1;2;1;north;927,501;40", "'927,501' for 'weight'.*thousands separators"),
-        ("1.234;2.345;1;north;927.501;40", "'927.501' for 'weight'.*thousands separators"),
-        ("1.5;2,5;1;north;927,501;40", "'927,501' for 'weight'.*thousands separators"),
-        ("1;2;1;north;50;1,200", "'1,200' for 'drawn'.*thousands separators"),
-        ("1.5;2;1;north;50;1.234", "'1.234' for 'drawn', which it cannot be"),
-        ("1;2;1;north;2.8E+04;40", "for 'weight'.*scientific"),
-        ("1;2;1;north;50;8E+01", "for 'drawn'.*scientific"),
-        ("1;2;1;north;927501 m2;40", "for 'weight', which it cannot be"),
-        ("1;2;1;vkbpss-a0;###;###", "for 'weight', which it cannot be"),
-        ("1;2;1;vkbpss-a0;;40", "for 'weight', which it cannot be"),
+        ("1;2;1;north;927,501;40", "ambiguous-number", "'927,501' for 'weight'"),
+        ("1.234;2.345;1;north;927.501;40", "ambiguous-number", "'927.501' for 'weight'"),
+        ("1.5;2,5;1;north;927,501;40", "ambiguous-number", "'927,501' for 'weight'"),
+        ("1;2;1;north;50;1,200", "ambiguous-number", "'1,200' for 'drawn'"),
+        ("1.5;2;1;north;50;1.234", "invalid-sampling-weight", "'1.234' for 'drawn'"),
+        ("1;2;1;north;2.8E+04;40", "abbreviated-number", "for 'weight'"),
+        ("1;2;1;north;50;8E+01", "abbreviated-number", "for 'drawn'"),
+        ("1;2;1;north;927501 m2;40", "invalid-sampling-weight", "for 'weight'"),
+        ("1;2;1;vkbpss-a0;###;###", "invalid-sampling-weight", "for 'weight'"),
+        ("1;2;1;vkbpss-a0;;40", "invalid-sampling-weight", "for 'weight'"),
     ],
 )
-def test_a_weight_or_a_count_that_is_in_doubt_is_refused(row, words):
-    with pytest.raises(ChangeMapError, match=words):
+def test_a_weight_or_a_count_that_is_in_doubt_is_refused(row, code, detail):
+    with raises(code, detail):
         records(f"x;y;label;stratum;weight;drawn\n{row}")
 
 
@@ -116,18 +116,26 @@ def test_a_note_of_two_lines_swallows_nothing():
 
 
 @pytest.mark.parametrize(
-    ("text", "words"),
+    ("text", "code", "details"),
     [
-        ("id,x,y,label\n4,1,,yes", "id 4 has '' for a coordinate"),
-        ("x,y,label,stratum,weight,drawn\n3,4,1,a,9,40\n1,2,1,a,0,40", "Row 3 has '0' for 'weight'"),
-        ('x,y,label,notes\n1,2,yes,"open\n3,4,no,\n5,6,no,', "quotation mark"),
-        ("x,y,label,stratum,weight,drawn\n1,2,1,a,1e200,1e200", "for 'weight'"),
-        ("x,y,label\n\n", "no rows"),
-        ("x,y,label\n\ufffd120.5,2,yes", "for a coordinate"),
-        ("x,y,label\n1,2,\ufffd\ufffd", "is unknown"),
-        ("x,y,label,stratum,weight,drawn\n1,2,1,\ufffd\ufffda,9,40\n3,4,1,\ufffd\ufffda,5,40", "UTF-8"),
+        ("id,x,y,label\n4,1,,yes", "invalid-coordinate", ["id 4", "''"]),
+        (
+            "x,y,label,stratum,weight,drawn\n3,4,1,a,9,40\n1,2,1,a,0,40",
+            "invalid-sampling-weight",
+            ["Row 3", "'0' for 'weight'"],
+        ),
+        ('x,y,label,notes\n1,2,yes,"open\n3,4,no,\n5,6,no,', "unclosed-quotation-mark", []),
+        ("x,y,label,stratum,weight,drawn\n1,2,1,a,1e200,1e200", "invalid-sampling-weight", ["for 'weight'"]),
+        ("x,y,label\n\n", "empty-table", []),
+        ("x,y,label\n\ufffd120.5,2,yes", "invalid-coordinate", []),
+        ("x,y,label\n1,2,\ufffd\ufffd", "unknown-label", []),
+        (
+            "x,y,label,stratum,weight,drawn\n1,2,1,\ufffd\ufffda,9,40\n3,4,1,\ufffd\ufffda,5,40",
+            "unreadable-stratum-names",
+            ["UTF-8"],
+        ),
     ],
 )
-def test_a_damaged_table_is_explained(text, words):
-    with pytest.raises(ChangeMapError, match=words):
+def test_a_damaged_table_is_explained(text, code, details):
+    with raises(code, *details):
         records(text)
