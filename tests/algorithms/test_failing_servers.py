@@ -64,19 +64,19 @@ def test_a_change_map_is_also_fetched_again(server):
 @pytest.mark.parametrize(
     ("fault", "which", "words"),
     [
-        (503, "all", "busy or failing (HTTP 503)"),
-        (503, "pixels", "busy or failing (HTTP 503)"),
-        (503, "sidecars", "busy or failing (HTTP 503)"),
-        (403, "all", "refuses access (HTTP 403)"),
-        (403, "pixels", "refuses access (HTTP 403)"),
-        (404, "all", "does not offer that file (HTTP 404)"),
-        ("drop", "pixels", "connection to the server"),
-        ("cut", "pixels", "connection to the server"),
+        (503, "all", ["[server-busy]", "HTTP 503"]),
+        (503, "pixels", ["[server-busy]", "HTTP 503"]),
+        (503, "sidecars", ["[server-busy]", "HTTP 503"]),
+        (403, "all", ["[access-denied]", "HTTP 403"]),
+        (403, "pixels", ["[access-denied]", "HTTP 403"]),
+        (404, "all", ["[remote-file-not-found]", "HTTP 404"]),
+        ("drop", "pixels", ["[connection-failed]"]),
+        ("cut", "pixels", ["[connection-failed]"]),
     ],
 )
 def test_a_lasting_fault_is_named_and_its_address_kept_secret(server, capfd, fault, which, words):
     address = served(server, fault, which, FOREVER).replace("://", "://ann:hush0hush@")
-    refused(["image.tif", words], "threshold", BEFORE=BEFORE, AFTER=address)
+    refused(["image.tif", *words], "threshold", BEFORE=BEFORE, AFTER=address)
     assert "hush0hush" not in capfd.readouterr().err
 
 
@@ -96,27 +96,27 @@ def test_the_remote_source_of_a_virtual_raster_is_named_and_fetched_again(server
         return path
 
     assert (detect("threshold", BEFORE, virtual("cut", "pixels", 2)) == detect("threshold", BEFORE, write(A))).all()
-    refused(["a.vrt", "HTTP 503"], "threshold", BEFORE=BEFORE, AFTER=virtual(503, "all", FOREVER))
+    refused(["a.vrt", "[server-busy]", "HTTP 503"], "threshold", BEFORE=BEFORE, AFTER=virtual(503, "all", FOREVER))
 
 
 def test_a_file_that_is_damaged_on_a_sound_server_is_called_damaged(server):
     path = write(A)
     path.write_bytes(path.read_bytes()[:30_000])
-    refused(["damaged or incomplete"], "threshold", BEFORE=BEFORE, AFTER=served(server, 503, "all", 0, path))
+    refused(["[damaged-raster]"], "threshold", BEFORE=BEFORE, AFTER=served(server, 503, "all", 0, path))
 
 
 def test_an_address_where_nothing_listens_is_named():
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"http://127.0.0.1:{unused.getsockname()[1]}/a.tif"
-        refused(["connection to the server of 'a.tif' failed"], "threshold", BEFORE=BEFORE, AFTER=address)
+        refused(["[connection-failed]", "'a.tif'"], "threshold", BEFORE=BEFORE, AFTER=address)
 
 
 @pytest.mark.slow
 def test_a_silent_server_is_given_up(server, monkeypatch):
     monkeypatch.setattr(remote, "MAX_RETRY_SECONDS", 0)
     refused(
-        ["connection to the server", "too slow"],
+        ["[connection-failed]", "too slow"],
         "threshold",
         BEFORE=BEFORE,
         AFTER=served(server, "stall", "pixels", FOREVER),

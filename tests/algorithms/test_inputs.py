@@ -282,22 +282,28 @@ def web_map():
 
 
 REFUSALS = {
-    "no overlap": (lambda: {"AFTER": write(A, "far.tif", (0, 10, 0, 0, 0, -10))}, ["far.tif", "do not overlap"]),
-    "other side of the world": (lambda: {"AFTER": write(A, epsg=32703)}, ["do not overlap"]),
-    "nothing valid": (lambda: {"AFTER": write(A * 0, "empty.tif", nodata=0)}, ["empty.tif", "No pixel is valid"]),
-    "fewer bands": (lambda: {"AFTER": write(A[:2], "two.tif")}, ["two.tif", "band"]),
-    "no such band": (lambda: {"AFTER_BANDS": [1, 2, 9]}, ["after.tif", "no band 9"]),
-    "words for bands": (lambda: {"AFTER_BANDS": "red,green"}, ["AFTER_BANDS", "whole numbers"]),
-    "complex": (lambda: {"AFTER": write(A.astype("c8"), "slc.tif")}, ["slc.tif", "amplitude"]),
-    "web map": (lambda: {"AFTER": web_map()}, ["basemap", "Export"]),
-    "unplaced and another size": (lambda: {"AFTER": write(A[:, 1:], "scan.tif", None)}, ["scan.tif", "georeferencing"]),
-    "cut TIFF": (lambda: {"AFTER": truncated("cut.tif")}, ["cut.tif", "incomplete"]),
-    "cut ENVI": (lambda: {"AFTER": truncated("cut.dat", format="ENVI")}, ["cut.dat", "complete"]),
-    "cut JPEG": (lambda: {"AFTER": truncated("cut.jpg", format="JPEG")}, ["cut.jpg", "incomplete"]),
-    "container": (lambda: {"AFTER": translated(AFTER, "box.cdf", format="netCDF")}, ["box.cdf", "Band1"]),
-    "area elsewhere": (lambda: {"AREA": vector((box(900, 900, 950, 950), ""))}, ["area", "does not overlap"]),
-    "no folder": (lambda: {"OUTPUT": fresh("missing") / "out.tif"}, ["out.tif", "cannot be written"]),
-    "over an input": (lambda: {"OUTPUT": AFTER}, ["after.tif", "is an input"]),
+    "no overlap": (lambda: {"AFTER": write(A, "far.tif", (0, 10, 0, 0, 0, -10))}, ["far.tif", "[no-overlap]"]),
+    "other side of the world": (lambda: {"AFTER": write(A, epsg=32703)}, ["[no-overlap]"]),
+    "nothing valid": (lambda: {"AFTER": write(A * 0, "empty.tif", nodata=0)}, ["empty.tif", "[no-valid-pixels]"]),
+    "fewer bands": (lambda: {"AFTER": write(A[:2], "two.tif")}, ["two.tif", "[band-count-mismatch]"]),
+    "no such band": (lambda: {"AFTER_BANDS": [1, 2, 9]}, ["after.tif", "[no-such-band]", "band 9"]),
+    "words for bands": (lambda: {"AFTER_BANDS": "red,green"}, ["AFTER_BANDS", "[invalid-integer-list]"]),
+    "complex": (lambda: {"AFTER": write(A.astype("c8"), "slc.tif")}, ["slc.tif", "[complex-values]"]),
+    "web map": (lambda: {"AFTER": web_map()}, ["basemap", "[web-map-layer]"]),
+    "unplaced and another size": (
+        lambda: {"AFTER": write(A[:, 1:], "scan.tif", None)},
+        ["scan.tif", "[missing-georeferencing]"],
+    ),
+    "cut TIFF": (lambda: {"AFTER": truncated("cut.tif")}, ["cut.tif", "[damaged-raster]"]),
+    "cut ENVI": (lambda: {"AFTER": truncated("cut.dat", format="ENVI")}, ["cut.dat", "[damaged-raster]"]),
+    "cut JPEG": (lambda: {"AFTER": truncated("cut.jpg", format="JPEG")}, ["cut.jpg", "[damaged-raster]"]),
+    "container": (
+        lambda: {"AFTER": translated(AFTER, "box.cdf", format="netCDF")},
+        ["box.cdf", "[subdataset-required]", "Band1"],
+    ),
+    "area elsewhere": (lambda: {"AREA": vector((box(900, 900, 950, 950), ""))}, ["[area-outside-images]"]),
+    "no folder": (lambda: {"OUTPUT": fresh("missing") / "out.tif"}, ["out.tif", "[output-not-writable]"]),
+    "over an input": (lambda: {"OUTPUT": AFTER}, ["after.tif", "[output-is-input]"]),
 }
 
 

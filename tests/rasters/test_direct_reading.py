@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from codes import raises
 from files import read, write
 
-from changemap import ChangeMapError
 from changemap.core.base.windows import Window
 from changemap.rasters.reading.raster import Raster
 from changemap.rasters.reading.source import Source
@@ -35,5 +35,5 @@ def test_any_window_of_any_bands_reads_as_it_does_through_the_cache(layout, dtyp
 def test_a_file_that_is_cut_short_is_refused(layout):
     path = write(np.ones((2, 70, 90), "u2"), options=layout)
     path.write_bytes(path.read_bytes()[:-9000])
-    with pytest.raises(ChangeMapError, match="damaged or incomplete"):
+    with raises("damaged-raster"):
         Raster(Source(str(path))).read(Window(0, 0, 70, 90))

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from codes import raises
 from files import fresh, read
 from osgeo import gdal
 
@@ -53,5 +54,5 @@ def test_a_legend_that_cannot_be_saved_is_an_error():
     path = fresh()
     writer = RasterWriter.for_classes(str(path), Grid((8, 8)), [LegendEntry("Unchanged", "")])
     Path(f"{path}.aux.xml").symlink_to(path.parent / "missing" / "legend")
-    with pytest.raises(ChangeMapError, match="has room"), writer:
+    with raises("write-failed"), writer:
         writer.write(Window(0, 0, 8, 8), np.zeros((8, 8)))

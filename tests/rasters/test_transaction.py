@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from codes import raises
 from files import fresh, translated, write
 
-from changemap import ChangeMapError
 from changemap.rasters.reading.source import Source
 from changemap.rasters.transaction import Transaction, is_same_file
 
@@ -40,7 +40,7 @@ def packed(kind):
 def test_the_archive_behind_an_input_is_an_input(kind, form, through_vrt):
     archive = packed(kind)
     path = str(translated(form.format(archive), "a.vrt", format="VRT")) if through_vrt else form.format(archive)
-    with pytest.raises(ChangeMapError, match="is an input"):
+    with raises("output-is-input"):
         Transaction([Source(path)]).add_file(str(archive))
 
 
@@ -49,7 +49,7 @@ def test_a_shapefiles_parts_are_inputs_and_outputs_with_it():
     for part in (".shp", ".dbf"):
         shapes.with_suffix(part).touch()
     for read, written in ((".shp", ".dbf"), (".dbf", ".shp")):
-        with pytest.raises(ChangeMapError, match="is an input"):
+        with raises("output-is-input"):
             Transaction([], [str(shapes.with_suffix(read))]).add_file(str(shapes.with_suffix(written)))
 
 
@@ -83,7 +83,7 @@ def replace_files(folder, names, before_commit=lambda: None):
 def test_a_later_rename_that_fails_brings_back_the_earlier_files_and_removes_the_new():
     folder = earlier_files()
     earlier = contents(folder)
-    with pytest.raises(ChangeMapError, match="cannot be written"):
+    with raises("output-not-writable"):
         replace_files(folder, ["a.tif", "new.tif", "blocked.tif"], (folder / "blocked.tif").mkdir)
     assert contents(folder) == {**earlier, "blocked.tif": False}
 
@@ -114,7 +114,7 @@ def test_an_interrupt_at_any_rename_brings_back_the_earlier_files(step, monkeypa
 def test_earlier_files_that_cannot_be_brought_back_are_kept_and_their_place_is_told(monkeypatch):
     folder = earlier_files()
     fail_renames(monkeypatch, PermissionError(13, "Access is denied"), lambda call: call > 4)
-    with pytest.raises(ChangeMapError, match="Access is denied") as error:
+    with raises("rollback-failed", "Access is denied") as error:
         replace_files(folder, ["a.tif", "b.tif"])
     (kept,) = folder.glob(".*/earlier")
     assert str(kept) in str(error.value)

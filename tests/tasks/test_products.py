@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from codes import codes, raises
 from downloads import CLOUDS, SIDE, flags, landsat, packed, reflectance, save, sentinel
 from files import fresh, read
 from osgeo import gdal
 from scenes import kappa, landscape
 
-from changemap import ChangeMapError, Threshold, detect_files
+from changemap import Threshold, detect_files
 from changemap.core.base.runner import Runner
 from changemap.core.preprocess import sampling
 from changemap.rasters.products import product as package
@@ -21,7 +22,7 @@ TRUTH = landscape(SIDE, SIDE)[2]
 def mapped(before, after, **options):
     output = fresh()
     summary = detect_files(before, after, output, Threshold(), **options)
-    return read(output), " ".join(summary.notes), " ".join(summary.warnings)
+    return read(output), " ".join(summary.notes), summary.warnings
 
 
 def as_layer(product, **selection):
@@ -125,8 +126,8 @@ def test_swapped_dates_and_mixed_levels_earn_warnings_also_from_layers():
     products = landsat(1), landsat(0, level=1)
     for images in (products, map(as_layer, products)):
         warnings = mapped(*images)[2]
-        assert "swapped" in warnings
-        assert "levels are mixed" in warnings
+        assert "dates-swapped" in codes(warnings)
+        assert "mixed-processing-levels" in codes(warnings)
 
 
 def test_a_single_band_file_stays_that_band():
@@ -152,39 +153,43 @@ def as_vrt(path):
 
 
 FAULTS = {
-    "a band is cut": (lambda: altered(landsat(1), "*B5.TIF", cut), "B5.TIF.*incomplete"),
-    "the zip is cut": (lambda: cut(packed(sentinel(1), "zip")), "zip' is damaged"),
-    "the XML is cut": (lambda: altered(sentinel(1), "MTD*", cut), "MTD_MSIL2A.xml.* is damaged"),
-    "a path leads outside": (lambda: altered(sentinel(1), "MTD*", rewritten(">GRANULE", ">../x")), "outside"),
-    "an absolute path": (lambda: landsat(1, FILE_NAME_BAND_4="/data/a_SR_B4.TIF"), "outside"),
-    "a band leads outside": (lambda: altered(landsat(1), "*B5.TIF", as_vrt), "cannot be opened"),
-    "Collection 1": (lambda: landsat(1, COLLECTION_NUMBER="01"), "only Collection 2"),
-    "two products": (lambda: landsat(0).rename(landsat(1).parent / "other").parent, "several products"),
-    "an empty folder": (lambda: fresh().parent, "no product that ChangeMap supports"),
-    "two dates of bands": (lambda: band_folder(["a_B04.tif", "b_B04.tif"], "a_SCL.tif", 4, 9), "one band twice"),
+    "a band is cut": (lambda: altered(landsat(1), "*B5.TIF", cut), ["damaged-raster", "B5.TIF"]),
+    "the zip is cut": (lambda: cut(packed(sentinel(1), "zip")), ["damaged-archive", ".zip"]),
+    "the XML is cut": (lambda: altered(sentinel(1), "MTD*", cut), ["damaged-product-file", "MTD_MSIL2A.xml"]),
+    "a path leads outside": (
+        lambda: altered(sentinel(1), "MTD*", rewritten(">GRANULE", ">../x")),
+        ["path-outside-product"],
+    ),
+    "an absolute path": (lambda: landsat(1, FILE_NAME_BAND_4="/data/a_SR_B4.TIF"), ["path-outside-product"]),
+    "a band leads outside": (lambda: altered(landsat(1), "*B5.TIF", as_vrt), ["unreadable-raster"]),
+    "Collection 1": (lambda: landsat(1, COLLECTION_NUMBER="01"), ["unsupported-landsat-product", "Collection 2"]),
+    "two products": (lambda: landsat(0).rename(landsat(1).parent / "other").parent, ["several-products"]),
+    "an empty folder": (lambda: fresh().parent, ["unsupported-product"]),
+    "two dates of bands": (lambda: band_folder(["a_B04.tif", "b_B04.tif"], "a_SCL.tif", 4, 9), ["duplicate-band"]),
 }
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_product_is_explained(fault):
-    make, words = FAULTS[fault]
-    with pytest.raises(ChangeMapError, match=words):
+    make, expected = FAULTS[fault]
+    with raises(*expected):
         mapped(landsat(0), make())
 
 
 def test_huge_metadata_is_refused(monkeypatch):
     monkeypatch.setattr(package, "MAX_TEXT_BYTES", 100)
-    with pytest.raises(ChangeMapError, match="larger than any real metadata"):
+    with raises("metadata-too-large"):
         as_layer(sentinel(1))
 
 
 def test_a_missing_quality_layer_is_named():
-    assert "QA_PIXEL.TIF" in mapped(landsat(0), altered(landsat(1), "*QA_PIXEL*", lambda path: path.unlink()))[2]
+    warnings = mapped(landsat(0), altered(landsat(1), "*QA_PIXEL*", lambda path: path.unlink()))[2]
+    assert any(warning.code == "missing-quality-layer" and "QA_PIXEL.TIF" in warning for warning in warnings)
 
 
 def test_a_products_files_are_inputs_but_a_result_beside_them_is_not():
     before, after = landsat(0), landsat(1)
-    with pytest.raises(ChangeMapError, match="is an input"):
+    with raises("output-is-input"):
         detect_files(before, after, next(after.glob("*B5.TIF")))
     for _ in range(2):
         assert detect_files(before, after, after / "change.tif", Threshold()).changed_pixels
@@ -193,11 +198,12 @@ def test_a_products_files_are_inputs_but_a_result_beside_them_is_not():
 def test_the_fill_around_a_scene_does_not_hide_that_its_ground_is_clouded():
     classes = np.full((SIDE, SIDE), 9, "u1")
     classes[:50], classes[-10:] = 0, 4
-    assert "86% of" in mapped(sentinel(0), sentinel(1, scene_classes=classes))[2]
+    warnings = mapped(sentinel(0), sentinel(1, scene_classes=classes))[2]
+    assert any(warning.code == "mostly-cloudy" and "86%" in warning for warning in warnings)
 
 
 def test_a_product_of_a_few_bands_is_compared_in_those():
     few = altered(sentinel(1), "*B11*", lambda path: path.unlink())
     assert "5 band(s)" in mapped(sentinel(0), few)[1]
-    with pytest.raises(ChangeMapError, match=r"lacks T33UWQ_B11_20m\.jp2"):
+    with raises("incomplete-product", "T33UWQ_B11_20m.jp2"):
         mapped(few, sentinel(1), bands=[4, 11])

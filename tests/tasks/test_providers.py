@@ -6,11 +6,12 @@ from contextlib import closing
 import numpy as np
 import providers
 import pytest
+from codes import codes, raises
 from downloads import CLOUDS, flags, landsat, packed, reflectance, sentinel
 from files import fresh, named, read, translated
 from providers import COMMON, MSI, laid_out, netcdf, numbers
 
-from changemap import Burn, ChangeMapError, Threshold, detect_files
+from changemap import Burn, Threshold, detect_files
 from changemap.core.base.runner import Runner
 from changemap.core.metadata import pixel_sample
 from changemap.core.metadata.bands import Quantity
@@ -105,15 +106,16 @@ def test_level_1_numbers_without_the_sun_or_their_gains_earn_a_warning():
     for download in providers.landsat_level_1_item(), providers.planet("AnalyticMS", coefficients=False):
         runner = Runner()
         write_product(Source(str(download)), PixelSelection(), str(fresh()), {}, runner)
-        assert "sun's elevation" in " ".join(runner.warnings)
+        assert {"missing-sun-elevation", "uncalibrated-level-1"} & set(codes(runner.warnings))
 
 
 def test_a_stated_scaling_stands_but_is_doubted_aloud_where_the_numbers_contradict_it():
     contradicted = providers.earth_search(None, numbers())
     assert record_of(contradicted).bands[0].physical_scaling.offset == -0.1
-    warnings = " ".join(detect_files(sentinel(0), contradicted, fresh(), Burn()).warnings)
-    assert "look more like 0.0001,0" in warnings
-    assert "AFTER_SCALING" in warnings
+    warnings = detect_files(sentinel(0), contradicted, fresh(), Burn()).warnings
+    (warning,) = [warning for warning in warnings if warning.code == "implausible-scaling"]
+    assert "0.0001,0" in warning
+    assert "AFTER_SCALING" in warning
 
 
 def test_a_band_that_lost_its_tags_is_scaled_like_the_others():
@@ -187,7 +189,7 @@ def test_other_json_beside_the_bands_is_passed_over(text):
 
 def test_an_item_takes_no_bands_from_another_dates_folder_and_scales_no_picture():
     bands = providers.earth_search(True, numbers())
-    with pytest.raises(ChangeMapError, match="band files"):
+    with raises("unsupported-product"):
         record_of(shutil.move(bands / "item.json", bands.parent))
     visual = {"href": "TCI.tif", "eo:bands": [{"name": name} for name in ("B04", "B03", "B02")]}
     document = providers.item({"visual": visual}, "S2A", **{"s2:processing_baseline": "05.00"})
@@ -201,25 +203,28 @@ def two_planet_scenes():
 
 
 REFUSED = {
-    "several scenes": (two_planet_scenes, "several products.*Choose one of those files"),
-    "many dates in a NetCDF": (lambda: netcdf("a.nc", with_scl(numbers()), dates=3), "3 dates.*Save each date"),
+    "several scenes": (two_planet_scenes, ["several-products", "20220706"]),
+    "many dates in a NetCDF": (lambda: netcdf("a.nc", with_scl(numbers()), dates=3), ["multi-date-file", "3 dates"]),
     "bands of two dates": (
         lambda: laid_out("bands", {"20220101_B04.tif": numbers()[2], "20220701_B08.tif": numbers()[3]}),
-        "several dates.*folder of its own",
+        ["mixed-dates", "20220101_B04.tif"],
     ),
-    "another sensor of THEIA's": (lambda: providers.theia(mission="VENUS-XS"), "only those of Sentinel-2 and Landsat"),
-    "complex bands": (lambda: providers.snap({"i_VV": (numbers()[0], {"PHYSICAL_UNIT": "real"})}), "complex"),
+    "another sensor of THEIA's": (lambda: providers.theia(mission="VENUS-XS"), ["unsupported-theia-sensor"]),
+    "complex bands": (
+        lambda: providers.snap({"i_VV": (numbers()[0], {"PHYSICAL_UNIT": "real"})}),
+        ["unsupported-snap-bands"],
+    ),
     "an item without its files": (
         lambda: laid_out("a", {"a.json": providers.item({"red": {}})}) / "a.json",
-        "band files",
+        ["unsupported-product"],
     ),
 }
 
 
 @pytest.mark.parametrize("fault", REFUSED)
-def test_a_refusal_names_its_cause_and_remedy(fault):
-    make, words = REFUSED[fault]
-    with pytest.raises(ChangeMapError, match=words):
+def test_a_refusal_names_its_cause(fault):
+    make, expected = REFUSED[fault]
+    with raises(*expected):
         record_of(make())
 
 
@@ -251,12 +256,14 @@ def test_a_damaged_sidecar_is_named_once(form, damage):
     make, chosen, pattern = SIDECARS[form]
     folder = make()
     image, sidecar = inside(folder, chosen) if chosen else folder, inside(folder, pattern)
-    assert not any("damaged" in warning for warning in detect_files(image, image, fresh(), Threshold()).warnings)
+    assert not {"damaged-sidecar", "unreadable-sidecars"} & {
+        *codes(detect_files(image, image, fresh(), Threshold()).warnings)
+    }
     DAMAGES[damage](sidecar)
     runner, target = Runner(), fresh()
     write_product(Source(str(image)), PixelSelection(), str(target), {}, runner)
     for warnings in (runner.warnings, detect_files(image, image, fresh(), Threshold()).warnings):
-        assert sum(f"{sidecar.name}' is damaged" in warning for warning in warnings) == 1
+        assert sum(warning.code == "damaged-sidecar" and sidecar.name in warning for warning in warnings) == 1
     if "Planet" in form:
         assert np.isnan(read(target)[0][CLOUDS[1]]).all(), "it keeps its cloud mask"
 
@@ -264,7 +271,7 @@ def test_a_damaged_sidecar_is_named_once(form, damage):
 def test_an_order_with_a_damaged_xml_file_is_refused():
     order = providers.planet("AnalyticMS")
     cut_short(inside(order, "*.xml"))
-    with pytest.raises(ChangeMapError, match=r"clip\.xml.*damaged"):
+    with raises("damaged-product-file", "clip.xml"):
         record_of(order)
 
 
@@ -279,4 +286,4 @@ def test_a_damaged_band_that_is_not_compared_is_named():
     folder = laid_out("bands", as_files(dict(zip(MSI, numbers(offset=1000)))))
     cut_short(folder / "B02.tif")
     warnings = detect_files(folder, folder, fresh(), Burn()).warnings
-    assert any("compared bands alone" in warning and "B02.tif" in warning for warning in warnings)
+    assert any(warning.code == "unreadable-reference-bands" and "B02.tif" in warning for warning in warnings)
