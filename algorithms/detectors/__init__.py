@@ -1,1 +1,1 @@
-"""One wrapper a detector."""
+"""Defines one Processing algorithm for each change detection method in `core.methods`."""

@@ -1,4 +1,4 @@
-"""changemap:auto"""
+"""Defines `changemap:auto`: automatic change detection."""
 
 from __future__ import annotations
 
@@ -10,35 +10,44 @@ from ..framework.detector import SENSITIVITY_PARAMETER, DetectorAlgorithm, Metho
 
 
 class AutoAlgorithm(DetectorAlgorithm):
+    """Exposes the method `Auto` in the Processing Toolbox."""
+
     identifier = "auto"
     title = tr("Automatic change detection")
     toolbox_group = DETECT_GROUP
     keywords = tr("fire,burn,flood,deforestation,forest loss,urban,difference,sar,best")
     help_paragraphs = detector_help(
-        tr("Start here. Give it two images of one place, and it maps what changed, with nothing to tune."),
-        suits=tr(
-            "optical, SAR and mixed pairs with some unchanged, textured ground, which need not be the most. It matches "
-            "brightness, aligns the dates, can report that nothing changed, and says how far its map can be trusted."
+        tr("Maps the change between two images of the same area, with no parameters to tune. Start here."),
+        best_for=tr(
+            "optical, SAR and multi-sensor pairs with some unchanged, textured land, which need not be most of the "
+            "scene. It normalises and co-registers the images, can report that nothing changed, and estimates its "
+            "confidence in the map."
         ),
-        misses=tr(
-            "aerial images of towns, faint change, and telling your change from crops, shadows and unmasked cloud. "
-            "For a fire, a flood or clearing alone, use that event's own detector."
+        limitations=tr(
+            "aerial images of towns, subtle change, and separating the change of interest from crop cycles, shadows "
+            "and unmasked cloud. To map only a fire, a flood or vegetation loss, use the detector for that event."
         ),
-        follows=tr("no paper. It is ChangeMap's own method, and its most accurate on public test pairs."),
+        reference=tr("none. This is ChangeMap's own method, and its most accurate on public test pairs."),
     )
     method = Auto
     roles = Role.GREEN, Role.RED, Role.NIR, Role.SWIR_1, Role.SWIR_2
     method_parameters = {
         "sensitivity": SENSITIVITY_PARAMETER,
         "compare": MethodParameter(
-            tr("Compare by"),
-            tr("Structure is for unlike sensors, such as optical before and radar after. It is less accurate."),
-            (tr("Automatic"), tr("Values (like sensors)"), tr("Structure (unlike sensors)")),
+            tr("Comparison mode"),
+            tr(
+                "Structural comparison is for different sensors, such as optical before and SAR after. It is less "
+                "accurate."
+            ),
+            (tr("Automatic"), tr("Pixel values (similar sensors)"), tr("Image structure (different sensors)")),
             is_optional=True,
         ),
         "whole_events": MethodParameter(
-            tr("Map a fire or a flood as a whole"),
-            tr("Where one is found, fainter change of other kinds is left out. Turn it off to treat all change alike."),
+            tr("Map the full extent of fires and floods"),
+            tr(
+                "If a fire or flood is detected, weaker change of other types is omitted. Uncheck to treat all change "
+                "alike."
+            ),
             is_optional=True,
         ),
     }

@@ -1,4 +1,4 @@
-"""changemap:burn"""
+"""Defines `changemap:burn`: burnt area and burn severity."""
 
 from __future__ import annotations
 
@@ -12,26 +12,34 @@ from ..framework.detector import EventDetectorAlgorithm, detector_help
 
 
 class BurnAlgorithm(EventDetectorAlgorithm):
+    """Exposes the method `Burn` in the Processing Toolbox."""
+
     identifier = "burn"
     title = tr("Burnt area")
     keywords = tr("fire,wildfire,burn scar,dnbr,nbr,severity")
     help_paragraphs = detector_help(
-        tr("Maps what burnt between two optical images, and how severely, with nothing to type."),
-        suits=tr(
-            "Sentinel-2 and Landsat downloads from shortly before and after a fire, and other images with near and "
-            "short-wave infrared."
+        tr("Maps burnt area and burn severity from two optical images, with no thresholds to set."),
+        best_for=tr(
+            "Sentinel-2 and Landsat products from shortly before and after a fire, and other images with near-infrared "
+            "and short-wave infrared bands."
         ),
-        misses=tr("faint burns, and fields that were ploughed dark. Without short-wave infrared it is much less sure."),
-        follows=tr("no paper for the outline. Severity is the dNBR classes of Key and Benson's Landscape assessment."),
+        limitations=tr(
+            "low-severity burns, and dark, freshly ploughed fields. It is much less reliable without short-wave "
+            "infrared."
+        ),
+        reference=tr(
+            'none for the burnt area. Severity follows the dNBR classes of Key and Benson, "Landscape assessment".'
+        ),
     )
     method = Burn
     roles = Role.NIR, Role.SWIR_2, Role.RED
-    classes_output, measure_output = "SEVERITY", "DNBR"
+    classes_output = "SEVERITY"
+    measure_output = "DNBR"
     class_area_outputs = {1: "VERY_LOW_HA", 2: "LOW_HA", 3: "MODERATE_LOW_HA", 4: "MODERATE_HIGH_HA", 5: "HIGH_HA"}
 
     def extra_outputs(self) -> list[Any]:
-        severity = tr("0 outside the burn, and 1 (very low) to 5 (high) within. It needs reflectance.")
-        dnbr = tr("The normalised burn ratio before, less that after.")
+        severity = tr("0 outside the burnt area, and 1 (very low) to 5 (high) inside it. Requires reflectance.")
+        dnbr = tr("Differenced normalised burn ratio: NBR before minus NBR after.")
         return [
             parameters.raster_output("SEVERITY", tr("Burn severity"), severity, optional=True),
             parameters.raster_output("DNBR", tr("dNBR"), dnbr, optional=True),

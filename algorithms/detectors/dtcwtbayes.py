@@ -1,4 +1,4 @@
-"""changemap:dtcwtbayes"""
+"""Defines `changemap:dtcwtbayes`: Bayes thresholds on the dual-tree complex wavelet transform."""
 
 from __future__ import annotations
 
@@ -9,20 +9,24 @@ from ..framework.detector import OUYANG_CITATION, DetectorAlgorithm, MethodParam
 
 
 class DtcwtBayesAlgorithm(DetectorAlgorithm):
+    """Exposes the method `DtcwtBayes` in the Processing Toolbox."""
+
     identifier = "dtcwtbayes"
     title = tr("Dual-tree wavelets with Bayes thresholds")
     toolbox_group = CLASSIC_GROUP
     keywords = tr("dt-cwt,multiscale")
     help_paragraphs = detector_help(
         tr(
-            "Thresholds every sub-band of the dual-tree wavelet transform, and keeps the change that shows at all "
-            "levels."
+            "Thresholds every sub-band of the dual-tree complex wavelet transform (DT-CWT), and keeps the change that "
+            "appears at all levels."
         ),
-        suits=tr("large patches in noisy images."),
-        misses=tr("outlines, which come out in steps, and small patches."),
-        follows=tr("the comparison method DTCWT-Bayes of {0}").format(OUYANG_CITATION),
+        best_for=tr("large patches in noisy images."),
+        limitations=tr("boundaries, which come out blocky, and small patches."),
+        reference=tr("the comparison method DTCWT-Bayes of {0}").format(OUYANG_CITATION),
     )
     method = DtcwtBayes
     method_parameters = {
-        "levels": MethodParameter(tr("Wavelet levels"), tr("More levels remove more noise and more small patches.")),
+        "levels": MethodParameter(
+            tr("Number of wavelet levels"), tr("More levels remove more noise and more small patches.")
+        ),
     }

@@ -1,4 +1,4 @@
-"""changemap:dwtmrf"""
+"""Defines `changemap:dwtmrf`: the discrete wavelet transform with a Markov random field."""
 
 from __future__ import annotations
 
@@ -9,15 +9,20 @@ from ..framework.detector import OUYANG_CITATION, WAVELET_PARAMETERS, DetectorAl
 
 
 class DwtMrfAlgorithm(DetectorAlgorithm):
+    """Exposes the method `DwtMrf` in the Processing Toolbox."""
+
     identifier = "dwtmrf"
-    title = tr("Plain wavelets and MRF")
+    title = tr("Discrete wavelets and MRF")
     toolbox_group = CLASSIC_GROUP
     keywords = tr("dwt,markov random field,multiscale")
     help_paragraphs = detector_help(
-        tr("Segments three ever smoother versions of the difference image, and lets the three maps vote."),
-        suits=tr("compact change in noisy images."),
-        misses=tr("fine detail, all of which it discards."),
-        follows=tr("the comparison method DWT-MRF-Bayes of {0}").format(OUYANG_CITATION),
+        tr(
+            "Segments three wavelet approximations of the difference image with a Markov random field (MRF), and fuses "
+            "the three maps by majority."
+        ),
+        best_for=tr("compact change in noisy images."),
+        limitations=tr("fine detail, all of which it discards."),
+        reference=tr("the comparison method DWT-MRF-Bayes of {0}").format(OUYANG_CITATION),
     )
     method = DwtMrf
     method_parameters = WAVELET_PARAMETERS

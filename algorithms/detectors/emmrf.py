@@ -1,4 +1,4 @@
-"""changemap:emmrf"""
+"""Defines `changemap:emmrf`: expectation-maximisation with a Markov random field."""
 
 from __future__ import annotations
 
@@ -16,15 +16,20 @@ from ..framework.detector import (
 
 
 class EmMrfAlgorithm(DetectorAlgorithm):
+    """Exposes the method `EmMrf` in the Processing Toolbox."""
+
     identifier = "emmrf"
     title = tr("EM with a Markov random field")
     toolbox_group = CLASSIC_GROUP
     keywords = tr("mrf,bayes,expectation maximization,bruzzone")
     help_paragraphs = detector_help(
-        tr("Fits two Gaussian classes to the change magnitude, and lets neighbouring pixels influence each other."),
-        suits=tr("medium-resolution images with small or thin change."),
-        misses=tr("images with much natural variation, where it marks too much."),
-        follows=tr(
+        tr(
+            "Fits two Gaussian classes to the change magnitude by expectation-maximisation (EM), and adds spatial "
+            "context with a Markov random field."
+        ),
+        best_for=tr("medium-resolution images with small or thin change."),
+        limitations=tr("images with much natural variation, where it gives many false alarms."),
+        reference=tr(
             'Bruzzone and Prieto, "Automatic analysis of the difference image for unsupervised change detection" '
             "(2000)."
         ),
@@ -32,6 +37,6 @@ class EmMrfAlgorithm(DetectorAlgorithm):
     method = EmMrf
     method_parameters = {
         "beta": BETA_PARAMETER,
-        "em_rounds": MethodParameter(tr("Rounds of EM"), EM_ITERATIONS_HELP),
+        "em_rounds": MethodParameter(tr("Number of EM iterations"), EM_ITERATIONS_HELP),
         "literal": LITERAL_PARAMETER,
     }

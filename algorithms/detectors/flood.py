@@ -1,4 +1,4 @@
-"""changemap:flood"""
+"""Defines `changemap:flood`: flood extent."""
 
 from __future__ import annotations
 
@@ -12,22 +12,24 @@ from ..framework.detector import EventDetectorAlgorithm, detector_help
 
 
 class FloodAlgorithm(EventDetectorAlgorithm):
+    """Exposes the method `Flood` in the Processing Toolbox."""
+
     identifier = "flood"
-    title = tr("Flood")
+    title = tr("Flood extent")
     keywords = tr("inundation,water,sentinel-1,sar,ndwi")
     help_paragraphs = detector_help(
-        tr("Maps new water between two optical or two radar images, with nothing to type."),
-        suits=tr("open flood water, in radar of any scale or in optical images with near infrared."),
-        misses=tr(
-            "water under trees or between buildings. Deep shadow can pass for a flood, and so can, in radar, a sea "
-            "that a gale made as bright as land on the earlier date."
+        tr("Maps new open water between two optical or two SAR images, with no thresholds to set."),
+        best_for=tr("open flood water, in SAR images of any scaling or in optical images with a near-infrared band."),
+        limitations=tr(
+            "water under trees or between buildings. Deep shadow can be mistaken for a flood. In SAR, so can a sea "
+            "that strong wind made as bright as land in the before image."
         ),
-        follows=tr("no paper. It is ChangeMap's own method."),
+        reference=tr("none. This is ChangeMap's own method."),
     )
     method = Flood
     roles = Role.NIR, Role.SWIR_1, Role.GREEN
     class_area_outputs = {1: "LASTING_WATER_HA", 2: "NEW_WATER_HA", 3: "GONE_WATER_HA"}
 
     def extra_outputs(self) -> list[Any]:
-        text = tr("0 dry, 1 lasting water, 2 new water, 3 water that has gone.")
-        return [parameters.raster_output("CLASSES", tr("Water classes"), text, optional=True)]
+        help_text = tr("0 dry, 1 permanent water, 2 new water, 3 receded water.")
+        return [parameters.raster_output("CLASSES", tr("Water classes"), help_text, optional=True)]

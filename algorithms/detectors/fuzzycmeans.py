@@ -1,4 +1,4 @@
-"""changemap:fuzzycmeans"""
+"""Defines `changemap:fuzzycmeans`: fuzzy c-means clustering."""
 
 from __future__ import annotations
 
@@ -9,15 +9,20 @@ from ..framework.detector import YE_CITATION, DetectorAlgorithm, MethodParameter
 
 
 class FuzzyCMeansAlgorithm(DetectorAlgorithm):
+    """Exposes the method `FuzzyCMeans` in the Processing Toolbox."""
+
     identifier = "fuzzycmeans"
     title = tr("Fuzzy c-means")
     toolbox_group = CLASSIC_GROUP
     keywords = tr("fcm,clustering")
     help_paragraphs = detector_help(
-        tr("Splits the change magnitude into two fuzzy clusters. The score is the degree of belonging to change."),
-        suits=tr("clean images in which a fair share has changed."),
-        misses=tr("noise and speckle, and scenes with very little change."),
-        follows=tr("a comparison method of {0}").format(YE_CITATION),
+        tr(
+            "Splits the change magnitude into two fuzzy clusters. The change score is the membership of the changed "
+            "cluster."
+        ),
+        best_for=tr("low-noise images in which a substantial part has changed."),
+        limitations=tr("noise and speckle, and scenes with very little change."),
+        reference=tr("a comparison method of {0}").format(YE_CITATION),
     )
     method = FuzzyCMeans
     method_parameters = {

@@ -1,4 +1,4 @@
-"""changemap:irmad"""
+"""Defines `changemap:irmad`: iteratively reweighted multivariate alteration detection."""
 
 from __future__ import annotations
 
@@ -9,18 +9,20 @@ from ..framework.detector import DetectorAlgorithm, MethodParameter, detector_he
 
 
 class IrMadAlgorithm(DetectorAlgorithm):
+    """Exposes the method `IrMad` in the Processing Toolbox."""
+
     identifier = "irmad"
-    title = tr("Iteratively reweighted MAD")
+    title = tr("Iteratively reweighted MAD (IR-MAD)")
     toolbox_group = CLASSIC_GROUP
     keywords = tr("ir-mad,imad,multivariate alteration detection,canonical correlation,nielsen")
     help_paragraphs = detector_help(
         tr(
-            "Finds the band combinations in which the two dates are most alike, and marks the pixels that differ "
-            "in them."
+            "Multivariate alteration detection (MAD): finds the band combinations that correlate best between the two "
+            "images, and marks the pixels that differ in them."
         ),
-        suits=tr("multispectral images, also from different sensors or seasons, and with unequal band counts."),
-        misses=tr("single bands, noise and speckle, because it looks at one pixel at a time."),
-        follows=tr(
+        best_for=tr("multispectral images, also from different sensors or seasons, and with unequal band counts."),
+        limitations=tr("single bands, noise and speckle, because it uses no spatial context."),
+        reference=tr(
             'Nielsen, "The regularized iteratively reweighted MAD method for change detection in multi- and '
             'hyperspectral data" (2007).'
         ),
@@ -28,10 +30,14 @@ class IrMadAlgorithm(DetectorAlgorithm):
     method = IrMad
     method_parameters = {
         "iterations": MethodParameter(
-            tr("Most iterations"), tr("It stops earlier once the correlations settle. 1 gives plain MAD.")
+            tr("Maximum number of iterations"),
+            tr("Iteration stops earlier once the canonical correlations converge. 1 gives ordinary MAD."),
         ),
         "regularization": MethodParameter(
             tr("Regularisation"),
-            tr("A share of each band's variance that is added to it, which steadies many similar bands."),
+            tr(
+                "Fraction of each band's variance that is added to it. This stabilises the fit when many bands are "
+                "similar."
+            ),
         ),
     }

@@ -1,4 +1,4 @@
-"""changemap:levelset"""
+"""Defines `changemap:levelset`: multiresolution level set segmentation."""
 
 from __future__ import annotations
 
@@ -9,25 +9,27 @@ from ..framework.detector import LIU_CITATION, DetectorAlgorithm, MethodParamete
 
 
 class LevelSetAlgorithm(DetectorAlgorithm):
+    """Exposes the method `LevelSet` in the Processing Toolbox."""
+
     identifier = "levelset"
     title = tr("Multiresolution level set")
     toolbox_group = CLASSIC_GROUP
     keywords = tr("mlsk,chan-vese,active contour")
     help_paragraphs = detector_help(
         tr(
-            "Starts from Kittler's threshold and moves a smooth contour around the change, from coarse pixels to "
-            "fine ones."
+            "Starts from the Kittler-Illingworth threshold, and evolves a smooth contour around the change from coarse "
+            "to fine resolution."
         ),
-        suits=tr("compact change in noisy images."),
-        misses=tr("thin features and small patches."),
-        follows=tr("the comparison method MLSK of {0}").format(LIU_CITATION),
+        best_for=tr("compact change in noisy images."),
+        limitations=tr("thin features and small patches."),
+        reference=tr("the comparison method MLSK of {0}").format(LIU_CITATION),
     )
     method = LevelSet
     method_parameters = {
         "mu": MethodParameter(
-            tr("Smoothness of the contour (mu)"), tr("Higher values give shorter outlines and fewer small patches.")
+            tr("Contour smoothness (mu)"), tr("Higher values give shorter boundaries and fewer small patches.")
         ),
         "levels": MethodParameter(
-            tr("Levels of the pyramid"), tr("More levels remove more noise and more small patches.")
+            tr("Number of pyramid levels"), tr("More levels remove more noise and more small patches.")
         ),
     }

@@ -1,4 +1,4 @@
-"""changemap:luminancesaturation"""
+"""Defines `changemap:luminancesaturation`: change in luminance and saturation."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from typing import Any
 from ...core.base.messages import tr
 from ...core.methods.luminancesaturation import LuminanceSaturation
 from ..framework import parameters
-from ..framework import parameters as widgets
 from ..framework.base import DETECT_GROUP
 from ..framework.detector import (
     BETA_PARAMETER,
@@ -20,42 +19,49 @@ from ..framework.detector import (
 
 
 class LuminanceSaturationAlgorithm(DetectorAlgorithm):
+    """Exposes the method `LuminanceSaturation` in the Processing Toolbox."""
+
     identifier = "luminancesaturation"
     title = tr("Luminance and saturation")
     toolbox_group = DETECT_GROUP
     keywords = tr("hsl,colour,color,rgb,urban,ye,chen")
     help_paragraphs = detector_help(
-        tr("Finds the pixels whose luminance and colour saturation have both changed, in red, green and blue."),
-        suits=tr(
-            "building and clearing in true-colour images, where changes of brightness alone or of colour alone "
-            "should be ignored."
+        tr(
+            "Finds the pixels whose luminance and colour saturation have both changed, from the red, green and blue "
+            "bands."
         ),
-        misses=tr(
-            "grey turning into another grey, such as a roof on bare ground. It cannot use infrared bands or SAR."
+        best_for=tr(
+            "construction and land clearing in true-colour images, where a change of brightness alone or of colour "
+            "alone should be ignored."
         ),
-        follows=YE_CITATION,
+        limitations=tr(
+            "change from one grey to another, such as a new roof on bare soil. It cannot use infrared bands or SAR."
+        ),
+        reference=YE_CITATION,
     )
     method = LuminanceSaturation
     method_parameters = {
         "beta": BETA_PARAMETER,
         "saturation_scale": MethodParameter(
-            tr("Scale of saturation's thresholds"),
+            tr("Saturation threshold factor"),
             tr(
-                "Lower values ask for less change of saturation. The paper uses 1. Near 0.25 more change is found, "
-                "but luminance then decides almost alone, and lighting shows as change."
+                "Lower values require less change in saturation. The paper uses 1. Near 0.25 more change is found, but "
+                "luminance then decides almost alone, and differences in illumination appear as change."
             ),
         ),
         "literal": LITERAL_PARAMETER,
     }
 
     def band_parameters(self) -> list[Any]:
-        text = tr("Leave unset for the bands named or tagged red, green and blue, or without those bands 1, 2 and 3.")
+        help_text = tr(
+            "If not set, the bands named or tagged red, green and blue are used, or otherwise bands 1, 2 and 3."
+        )
         colours = ("RED", tr("Red band")), ("GREEN", tr("Green band")), ("BLUE", tr("Blue band"))
         return [
-            *(widgets.band(name, label, text, "BEFORE") for name, label in colours),
-            *widgets.advanced(parameters.after_bands()),
+            *(parameters.band(name, label, help_text, "BEFORE") for name, label in colours),
+            *parameters.advanced(parameters.after_bands()),
         ]
 
     def extra_outputs(self) -> list[Any]:
-        text = tr("The nine combinations of luminance and saturation staying, falling or rising.")
-        return [widgets.raster_output("CLASSES", tr("Luminance and saturation classes"), text, optional=True)]
+        help_text = tr("The nine combinations of unchanged, decreased and increased luminance and saturation.")
+        return [parameters.raster_output("CLASSES", tr("Luminance and saturation classes"), help_text, optional=True)]

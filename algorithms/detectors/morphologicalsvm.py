@@ -1,4 +1,4 @@
-"""changemap:morphologicalsvm"""
+"""Defines `changemap:morphologicalsvm`: a support vector machine on morphological profiles."""
 
 from __future__ import annotations
 
@@ -16,23 +16,26 @@ from ..framework.detector import (
 
 
 class MorphologicalSvmAlgorithm(DetectorAlgorithm):
+    """Exposes the method `MorphologicalSvm` in the Processing Toolbox."""
+
     identifier = "morphologicalsvm"
     title = tr("Morphological profiles and SVM")
     toolbox_group = DETECT_GROUP
     keywords = tr("support vector machine,vhr,aerial,wang")
     help_paragraphs = detector_help(
         tr(
-            "Picks its own training pixels, and trains a support vector machine on the size and shape of what "
-            "differs. Needs scikit-learn."
+            "Selects training pixels automatically, and trains a support vector machine (SVM) on morphological "
+            "profiles, which describe the size and shape of the differences. Requires scikit-learn."
         ),
-        suits=tr("very high resolution images, where it removes speckled noise and keeps outlines."),
-        misses=tr("scenes with very little change. It is the slowest of the published methods."),
-        follows=WANG_CITATION,
+        best_for=tr("very high resolution images, where it removes salt-and-pepper noise and preserves boundaries."),
+        limitations=tr("scenes with very little change. It is the slowest of the published methods."),
+        reference=WANG_CITATION,
     )
     method = MorphologicalSvm
     method_parameters = {
         "max_radius": MethodParameter(
-            tr("Largest disk radius in pixels"), tr("The profile uses disks from radius 1 up to this.")
+            tr("Maximum disk radius (pixels)"),
+            tr("The morphological profile uses structuring elements from radius 1 up to this."),
         ),
         **SVM_PARAMETERS,
         "literal": LITERAL_PARAMETER,

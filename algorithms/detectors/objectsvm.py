@@ -1,4 +1,4 @@
-"""changemap:objectsvm"""
+"""Defines `changemap:objectsvm`: an object-based support vector machine."""
 
 from __future__ import annotations
 
@@ -9,21 +9,23 @@ from ..framework.detector import SVM_PARAMETERS, WANG_CITATION, DetectorAlgorith
 
 
 class ObjectSvmAlgorithm(DetectorAlgorithm):
+    """Exposes the method `ObjectSvm` in the Processing Toolbox."""
+
     identifier = "objectsvm"
     title = tr("Object-based SVM")
     toolbox_group = CLASSIC_GROUP
     keywords = tr("obcd,obia,segments,support vector machine")
     help_paragraphs = detector_help(
         tr(
-            "Cuts the two images into objects, and classifies them with an SVM trained on pixels of its "
-            "own choosing. Needs scikit-learn and scikit-image."
+            "Segments the two images into objects, and classifies them with a support vector machine (SVM) trained on "
+            "automatically selected pixels. Requires scikit-learn and scikit-image."
         ),
-        suits=tr("change that comes in whole fields or buildings."),
-        misses=tr("features thinner than a segment."),
-        follows=tr("the comparison method OBCD-SVM of {0}").format(WANG_CITATION),
+        best_for=tr("change that affects whole fields or buildings."),
+        limitations=tr("features thinner than a segment."),
+        reference=tr("the comparison method OBCD-SVM of {0}").format(WANG_CITATION),
     )
     method = ObjectSvm
     method_parameters = {
-        "segment_size": MethodParameter(tr("Segment size in pixels"), tr("Objects are at least about twice so wide.")),
+        "segment_size": MethodParameter(tr("Segment size (pixels)"), tr("Objects are at least about twice this wide.")),
         **SVM_PARAMETERS,
     }

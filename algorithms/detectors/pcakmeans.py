@@ -1,4 +1,4 @@
-"""changemap:pcakmeans"""
+"""Defines `changemap:pcakmeans`: principal component analysis with k-means clustering."""
 
 from __future__ import annotations
 
@@ -9,24 +9,26 @@ from ..framework.detector import LITERAL_PARAMETER, DetectorAlgorithm, MethodPar
 
 
 class PcaKMeansAlgorithm(DetectorAlgorithm):
+    """Exposes the method `PcaKMeans` in the Processing Toolbox."""
+
     identifier = "pcakmeans"
     title = tr("PCA and k-means")
     toolbox_group = DETECT_GROUP
     keywords = tr("principal components,clustering,celik,sar")
     help_paragraphs = detector_help(
         tr(
-            "Describes the neighbourhood of each pixel in the difference image by its principal components, and "
-            "splits the pixels into two clusters."
+            "Describes the neighbourhood of each pixel in the difference image by its principal components, and splits "
+            "the pixels into two clusters with k-means."
         ),
-        suits=tr(
+        best_for=tr(
             "compact change such as burn scars and floods, in noisy optical or SAR images. It is the fastest of "
             "the published methods."
         ),
-        misses=tr(
-            "thin features and corners, which it rounds off, and scenes with very little change, where it splits "
-            "the noise instead."
+        limitations=tr(
+            "thin features and corners, which it rounds off, and scenes with very little change, where it clusters the "
+            "noise instead."
         ),
-        follows=tr(
+        reference=tr(
             'Celik, "Unsupervised change detection in satellite images using principal component analysis and '
             'k-means clustering" (2009).'
         ),
@@ -34,11 +36,12 @@ class PcaKMeansAlgorithm(DetectorAlgorithm):
     method = PcaKMeans
     method_parameters = {
         "block_size": MethodParameter(
-            tr("Block size in pixels (h)"),
-            tr("The side of the neighbourhood. Larger blocks remove more noise and more detail."),
+            tr("Block size (h, pixels)"),
+            tr("Width of the square neighbourhood. Larger blocks remove more noise and more detail."),
         ),
         "components": MethodParameter(
-            tr("Principal components (S)"), tr("How many components describe a block; at most the block size squared.")
+            tr("Number of principal components (S)"),
+            tr("Number of components that describe a block; at most the block size squared."),
         ),
         "literal": LITERAL_PARAMETER,
     }

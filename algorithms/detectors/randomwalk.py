@@ -1,4 +1,4 @@
-"""changemap:randomwalk"""
+"""Defines `changemap:randomwalk`: random walker segmentation."""
 
 from __future__ import annotations
 
@@ -16,42 +16,44 @@ from ..framework.detector import (
 
 
 class RandomWalkAlgorithm(DetectorAlgorithm):
+    """Exposes the method `RandomWalk` in the Processing Toolbox."""
+
     identifier = "randomwalk"
     title = tr("Random walks")
     toolbox_group = DETECT_GROUP
     keywords = tr("segmentation,gaussian mixture,liu")
     help_paragraphs = detector_help(
         tr(
-            "Marks the pixels that surely did or did not change, and gives each of the others to the class that a "
-            "random walk from it reaches first."
+            "Takes the clearly changed and clearly unchanged pixels as seeds, and assigns every other pixel to the "
+            "class that a random walk from it is most likely to reach first."
         ),
-        suits=tr(
-            "solid patches with clear edges, in multispectral or very high resolution images. It raises few false "
+        best_for=tr(
+            "compact patches with clear edges, in multispectral or very high resolution images. It gives few false "
             "alarms."
         ),
-        misses=tr(
-            "small or thin change, which gets no sure pixels, and kinds of change that lie in a component that "
-            "was not selected."
+        limitations=tr(
+            "small or thin change, which gets no seeds, and types of change that lie in a principal component that was "
+            "not selected."
         ),
-        follows=LIU_CITATION,
+        reference=LIU_CITATION,
     )
     method = RandomWalk
     method_parameters = {
         "levels": MethodParameter(
-            tr("Levels of the Gaussian stack (l)"),
-            tr("More levels drop small patches. The paper uses 2 for Landsat and 4 to 6 for very high resolution."),
+            tr("Number of Gaussian stack levels (l)"),
+            tr("More levels remove small patches. The paper uses 2 for Landsat and 4 to 6 for very high resolution."),
         ),
         "selection": MethodParameter(
-            tr("Share of components to select (t)"),
-            tr("Higher values add principal components, and so more kinds of change and more noise."),
+            tr("Component selection threshold (t)"),
+            tr("Higher values select more principal components, and so more types of change and more noise."),
         ),
         "beta": MethodParameter(
-            tr("Strength of edges (beta)"), tr("Higher values keep the walks from crossing edges.")
+            tr("Edge weight (beta)"), tr("Higher values make a random walk less likely to cross an edge.")
         ),
-        "em_rounds": MethodParameter(tr("Rounds of EM for the mixtures"), EM_ITERATIONS_HELP),
+        "em_rounds": MethodParameter(tr("Number of EM iterations"), EM_ITERATIONS_HELP),
         "weigh_by_spread": MethodParameter(
-            tr("Weigh components by their spread"),
-            tr("Turn off for the index of the paper, which often selects a component that holds only noise."),
+            tr("Weight components by their standard deviation"),
+            tr("Uncheck to use the paper's selection index, which often selects a component that contains only noise."),
         ),
         "literal": LITERAL_PARAMETER,
     }

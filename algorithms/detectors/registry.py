@@ -1,4 +1,4 @@
-"""One wrapper a detector."""
+"""Lists the detector algorithms."""
 
 from .auto import AutoAlgorithm
 from .burn import BurnAlgorithm
@@ -19,7 +19,7 @@ from .stackedpca import StackedPcaAlgorithm
 from .threshold import ThresholdAlgorithm
 from .vegetationloss import VegetationLossAlgorithm
 
-# Models store a detector of `compare` as its place in this list, so only ever append.
+# Saved models and scripts choose the detectors of `compare` by their index in this list, so only ever append.
 DETECTORS = (
     AutoAlgorithm,
     PcaKMeansAlgorithm,

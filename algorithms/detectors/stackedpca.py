@@ -1,4 +1,4 @@
-"""changemap:stackedpca"""
+"""Defines `changemap:stackedpca`: multitemporal principal component analysis."""
 
 from __future__ import annotations
 
@@ -9,20 +9,22 @@ from ..framework.detector import YE_CITATION, DetectorAlgorithm, MethodParameter
 
 
 class StackedPcaAlgorithm(DetectorAlgorithm):
+    """Exposes the method `StackedPca` in the Processing Toolbox."""
+
     identifier = "stackedpca"
-    title = tr("PCA of the stacked dates")
+    title = tr("Multitemporal PCA")
     toolbox_group = CLASSIC_GROUP
     keywords = tr("principal components,multitemporal")
     help_paragraphs = detector_help(
-        tr("Stacks the bands of both dates, and thresholds one principal component on both sides."),
-        suits=tr("scenes with one dominant kind of change."),
-        misses=tr("every kind of change that falls in another component."),
-        follows=tr("a comparison method of {0}").format(YE_CITATION),
+        tr("Stacks the bands of both images, and thresholds both tails of one principal component."),
+        best_for=tr("scenes with one dominant type of change."),
+        limitations=tr("any type of change that falls in another component."),
+        reference=tr("a comparison method of {0}").format(YE_CITATION),
     )
     method = StackedPca
     method_parameters = {
         "component": MethodParameter(
-            tr("Component (0: automatic)"),
-            tr("0 takes the component that holds most of the difference between the dates. The paper takes 2."),
+            tr("Principal component (0 = automatic)"),
+            tr("0 selects the component that contains most of the difference between the images. The paper uses 2."),
         ),
     }

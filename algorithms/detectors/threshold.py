@@ -1,4 +1,4 @@
-"""changemap:threshold"""
+"""Defines `changemap:threshold`: change vector analysis."""
 
 from __future__ import annotations
 
@@ -9,15 +9,17 @@ from ..framework.detector import DetectorAlgorithm, MethodParameter, detector_he
 
 
 class ThresholdAlgorithm(DetectorAlgorithm):
+    """Exposes the method `Threshold` in the Processing Toolbox."""
+
     identifier = "threshold"
-    title = tr("Threshold on the change magnitude")
+    title = tr("Change vector analysis (CVA)")
     toolbox_group = CLASSIC_GROUP
     keywords = tr("cva,change vector analysis,otsu,em,kittler,t-point,difference")
     help_paragraphs = detector_help(
-        tr("Change vector analysis: marks each pixel whose difference between the dates exceeds a threshold."),
-        suits=tr("clean images, and results that must be simple to explain."),
-        misses=tr("noise and speckle, because it looks at one pixel at a time."),
-        follows=tr(
+        tr("Marks each pixel whose change magnitude, the length of its difference vector, exceeds a threshold."),
+        best_for=tr("low-noise images, and results that must be simple to explain."),
+        limitations=tr("noise and speckle, because it uses no spatial context."),
+        reference=tr(
             "Otsu (1979); Bruzzone and Prieto (2000); Kittler and Illingworth (1986); or Coudray, Buessler and "
             "Urban (2010)."
         ),
@@ -25,16 +27,16 @@ class ThresholdAlgorithm(DetectorAlgorithm):
     method = Threshold
     method_parameters = {
         "rule": MethodParameter(
-            tr("Threshold rule"),
-            tr("How the threshold is found. The log shows its value."),
-            (tr("Otsu"), tr("EM and Bayes"), tr("Kittler-Illingworth"), tr("T-point"), tr("Typed value")),
+            tr("Thresholding method"),
+            tr("How the threshold is determined. The log shows its value."),
+            (tr("Otsu"), tr("EM and Bayes"), tr("Kittler-Illingworth"), tr("T-point"), tr("Manual")),
             is_basic=True,
         ),
         "value": MethodParameter(
-            tr("Typed threshold"),
+            tr("Manual threshold"),
             tr(
-                "For the rule 'Typed value': a magnitude in the before image's units, or for SAR the natural "
-                "logarithm of a ratio."
+                "Used with the method 'Manual': a change magnitude in the units of the before image, or for SAR the "
+                "natural logarithm of a ratio."
             ),
             is_basic=True,
         ),

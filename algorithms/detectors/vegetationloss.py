@@ -1,4 +1,4 @@
-"""changemap:vegetationloss"""
+"""Defines `changemap:vegetationloss`: vegetation loss."""
 
 from __future__ import annotations
 
@@ -9,20 +9,22 @@ from ..framework.detector import EventDetectorAlgorithm, detector_help
 
 
 class VegetationLossAlgorithm(EventDetectorAlgorithm):
+    """Exposes the method `VegetationLoss` in the Processing Toolbox."""
+
     identifier = "vegetationloss"
     title = tr("Vegetation loss")
     keywords = tr("deforestation,forest loss,clearing,logging,ndvi")
     help_paragraphs = detector_help(
-        tr("Maps where forest or other dense vegetation was cleared, with nothing to type."),
-        suits=tr(
-            "images from the same season, with red, near and short-wave infrared. It is less sure with only the first "
-            "two, or with an index such as NDVI."
+        tr("Maps where forest or other dense vegetation was cleared, with no thresholds to set."),
+        best_for=tr(
+            "images from the same season, with red, near-infrared and short-wave infrared bands. It is less reliable "
+            "with only the first two, or with an index such as NDVI."
         ),
-        misses=tr(
-            "thinning, and clearings that have grown over. A harvest can count as a loss. The real clearings that it "
-            "was fitted on all lie in tropical forest."
+        limitations=tr(
+            "thinning, and clearings that have regrown. A harvest can count as a loss. The real clearings in its "
+            "training data all lie in tropical forest."
         ),
-        follows=tr("no paper. It is ChangeMap's own method."),
+        reference=tr("none. This is ChangeMap's own method."),
     )
     method = VegetationLoss
     roles = Role.NIR, Role.RED, Role.SWIR_1

@@ -53,11 +53,11 @@ class ToolboxGroup(NamedTuple):
 
 
 # The toolbox sorts groups by name, so the numbers set their order.
-DETECT_GROUP = ToolboxGroup("detect", tr("1. Detect change"), "changemap")
-EVENTS_GROUP = ToolboxGroup("events", tr("2. Map a fire, flood or clearing"), "changemap")
+DETECT_GROUP = ToolboxGroup("detect", tr("1. Change detection"), "changemap")
+EVENTS_GROUP = ToolboxGroup("events", tr("2. Fire, flood and vegetation loss"), "changemap")
 CLASSIC_GROUP = ToolboxGroup("classic", tr("5. Classic detectors"), "changemap")
-PREPARE_GROUP = ToolboxGroup("prepare", tr("3. Prepare"), "prepare")
-ANALYSE_GROUP = ToolboxGroup("analyse", tr("4. Analyse"), "analyse")
+PREPARE_GROUP = ToolboxGroup("prepare", tr("3. Preprocessing"), "prepare")
+ANALYSE_GROUP = ToolboxGroup("analyse", tr("4. Analysis"), "analyse")
 
 
 class Algorithm(QgsProcessingAlgorithm):

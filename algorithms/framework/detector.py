@@ -1,8 +1,6 @@
-"""The wrapper that every detector shares.
+"""Builds a detector's Processing algorithm from its method's dataclass.
 
-Texts that several detectors use.
-
-What the wrappers of the three event detectors share.
+It also holds the texts that several detectors share, and the change map outputs, which `refine` and `series` use too.
 """
 
 from __future__ import annotations
@@ -24,7 +22,6 @@ from ...tasks.legends import change_legend, method_legend
 from ...tasks.map_writer import OutputPaths
 from ...tasks.reports.detection_report import describe_class_areas, detection_headline
 from . import display, parameters
-from . import parameters as widgets
 from .base import EVENTS_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from .display import LayerRole
 from .inputs import AlgorithmInputs
@@ -32,134 +29,13 @@ from .outputs import AlgorithmOutputs
 
 
 class MethodParameter(NamedTuple):
-    """How a method's field appears in the dialog. Its name in capitals is the parameter's name."""
+    """Describes how a field of a method appears in the dialog. The parameter's name is the field's, in upper case."""
 
     label: str
     help: str
-    options: tuple[str, ...] = ()
-    is_basic: bool = False
-    is_optional: bool = False
-
-
-def detector_help(does: str, suits: str, misses: str, follows: str) -> tuple[str, ...]:
-    """A detector's help panel."""
-    return does, tr("Suits: {0}").format(suits), tr("Weak at: {0}").format(misses), tr("Follows: {0}").format(follows)
-
-
-def define_map_outputs(score: str, further: Sequence[Any] = ()) -> list[Any]:
-    """What every algorithm that maps a pair gives. `score` is the name of that output."""
-    return [
-        define_change_output(),
-        widgets.raster_output(score, tr("Change score"), tr("Higher where change is likelier."), optional=True),
-        *further,
-        widgets.report_output(tr("One HTML file with pictures, the changed area and all settings."), by_default=False),
-        *define_map_results(),
-    ]
-
-
-def define_change_output() -> Any:
-    return widgets.raster_output("OUTPUT", tr("Change map"), tr("A GeoTIFF: 0 unchanged, 1 changed, 255 no data."))
-
-
-def define_map_results() -> list[Any]:
-    return [
-        QgsProcessingOutputNumber("CHANGED_PIXELS", tr("Changed pixels")),
-        QgsProcessingOutputNumber("CHANGED_FRACTION", tr("Changed share of the compared pixels")),
-        QgsProcessingOutputNumber("CHANGED_AREA", tr("Changed area in square metres")),
-    ]
-
-
-def publish_map(
-    summary: Summary, title: str, score: str, runner: Runner, outputs: AlgorithmOutputs
-) -> AlgorithmResults:
-    """Log, name and style the `map_outputs`, and give their numbers."""
-    for line in describe_class_areas(summary):
-        runner.note(line)
-    outputs.log_result(detection_headline(summary, outputs.provenance))
-    outputs.append_to_layer_names(title)
-    outputs.set_display("OUTPUT", LayerRole.MAP, display.class_style(change_legend()))
-    outputs.set_display(score, LayerRole.AUXILIARY, display.apply_score_style)
-    return {
-        "CHANGED_PIXELS": summary.changed_pixels,
-        "CHANGED_FRACTION": summary.changed_fraction,
-        "CHANGED_AREA": summary.changed_area,
-    }
-
-
-class DetectorAlgorithm(Algorithm):
-    """A subclass names its `method` and describes that method's `settings`, whose defaults and limits it inherits."""
-
-    method: ClassVar[type[Method]]
-    method_parameters: ClassVar[dict[str, MethodParameter]]
-    roles: ClassVar[tuple[Role, ...]] = ()  # Of the bands that it can use. Each gets a parameter of that name.
-    # For a method with finer classes or a measure: the names of their outputs, and of each class's area by its number
-    classes_output, measure_output = "CLASSES", ""
-    class_area_outputs: ClassVar[dict[int, str]] = {}
-
-    def define_parameters(self) -> list[Any]:
-        own = [(setting, self._widget(name, setting)) for name, setting in self.method_parameters.items()]
-        own = [(setting, widgets.as_optional(widget) if setting.is_optional else widget) for setting, widget in own]
-        return [
-            *parameters.image_pair(),
-            *self.band_parameters(),
-            parameters.mask(),
-            *(widget for setting, widget in own if setting.is_basic),
-            *widgets.advanced(
-                parameters.min_size(),
-                *(widget for setting, widget in own if not setting.is_basic),
-                parameters.normalize(),
-                parameters.coregister(self.method().requirements().coregister),
-                *parameters.advanced_input_options(),
-                parameters.scheduler(),
-            ),
-            *define_map_outputs("SCORE", self.extra_outputs()),
-            *(
-                QgsProcessingOutputNumber(name, tr("{0}, in hectares").format(method_legend(self.method)[number].name))
-                for number, name in self.class_area_outputs.items()
-            ),
-        ]
-
-    def band_parameters(self) -> list[Any]:
-        text = tr("Leave unset for a product, or where the bands have names.")
-        own = (widgets.band(role.name, tr("Band of {0}").format(role.label), text, "BEFORE") for role in self.roles)
-        return [*widgets.advanced(*own), parameters.imagery(), *parameters.bands()]
-
-    def extra_outputs(self) -> list[Any]:
-        return []
-
-    def _widget(self, name: str, setting: MethodParameter) -> Any:
-        spec = next(spec for spec in fields(self.method) if spec.name == name)
-        if isinstance(spec.default, bool):
-            return widgets.boolean(name.upper(), setting.label, setting.help, spec.default)
-        if isinstance(spec.default, Enum):
-            return widgets.enum(name.upper(), setting.label, setting.help, setting.options, spec.default.value)
-        return widgets.number(
-            name.upper(), setting.label, setting.help, getattr(self.method, name), spec.metadata["limits"]
-        )
-
-    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
-        kinds = {bool: "Boolean", int: "Int", float: "Double"}
-        values = {
-            name: inputs.parameter_as(kinds.get(type(getattr(self.method, name)), "Enum"), name.upper())
-            for name in self.method_parameters
-        }
-        detection = DetectionTask(
-            inputs.pair(), self.method(**values), inputs.options(), inputs.parameter_as("String", "SCHEDULER").strip()
-        )
-
-        names = "OUTPUT", "SCORE", self.classes_output, self.measure_output, "REPORT"
-
-        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            targets = OutputPaths(*map(outputs.staged_path, names))
-            summary = detection.run(targets, outputs.provenance.with_score_file(outputs.paths.get("SCORE", "")), runner)
-            results = publish_map(summary, self.title, "SCORE", runner, outputs)
-            outputs.set_display(self.classes_output, LayerRole.CLASSES, display.class_style(method_legend(self.method)))
-            outputs.set_display(self.measure_output, LayerRole.AUXILIARY, display.apply_score_style)
-            for number, name in self.class_area_outputs.items():
-                results[name] = to_hectares(summary.areas_by_class.get(number))
-            return results
-
-        return job
+    options: tuple[str, ...] = ()  # The labels of an enum's members, in order
+    is_basic: bool = False  # Shown outside "Advanced Parameters"
+    is_optional: bool = False  # See `parameters.as_optional`.
 
 
 LIU_CITATION = (
@@ -177,50 +53,202 @@ WANG_CITATION = (
 OUYANG_CITATION = 'OuYang, Fan, Wang and Wang, "Change detection of remote sensing images by DT-CWT and MRF".'
 
 EM_ITERATIONS_HELP = tr(
-    "Run to convergence, as in the paper (say 1000 rounds), EM takes the tail of no change for change."
+    "If run to convergence as in the paper (about 1000 iterations), EM assigns the tail of the unchanged class to "
+    "change."
 )
 SENSITIVITY_PARAMETER = MethodParameter(
     tr("Sensitivity (0 to 100)"),
-    tr("Above 50 more change is found, and below 50 only the clearer change is kept."),
+    tr("Above 50 more change is detected. Below 50 only the stronger change is kept."),
     is_basic=True,
 )
 LITERAL_PARAMETER = MethodParameter(
-    tr("Follow the paper to the letter"),
+    tr("Use the method exactly as published"),
     tr(
-        "Undoes every departure from the paper, whatever the other settings say about those. Use it to cite or "
-        "reproduce the method; it is usually less accurate."
+        "Disables all of ChangeMap's modifications to the method, overriding the parameters that control them. Use it "
+        "to cite or reproduce the paper; it is usually less accurate."
     ),
     is_optional=True,
 )
 BETA_PARAMETER = MethodParameter(
-    tr("Weight of the neighbours (beta)"), tr("Higher values give smoother maps with fewer small patches.")
+    tr("MRF smoothing weight (beta)"), tr("Higher values give smoother maps with fewer small patches.")
 )
 SVM_PARAMETERS = {
     "changed_share": MethodParameter(
-        tr("Share with the highest magnitude (%)"), tr("Training pixels of change come from this share of the scene.")
+        tr("Candidates for changed samples (%)"),
+        tr("Changed training pixels come from this percentage of the scene with the highest change magnitude."),
     ),
     "unchanged_share": MethodParameter(
-        tr("Share with the lowest magnitude (%)"),
-        tr("Training pixels of no change come from this share. The paper uses 15, which marks far too much."),
+        tr("Candidates for unchanged samples (%)"),
+        tr(
+            "Unchanged training pixels come from this percentage of the scene with the lowest change magnitude. The "
+            "paper uses 15, which gives many false alarms."
+        ),
     ),
-    "samples": MethodParameter(tr("Training pixels for each class"), tr("More are steadier and slower.")),
+    "samples": MethodParameter(tr("Training pixels per class"), tr("More pixels give a more stable but slower fit.")),
     "beta": MethodParameter(
-        tr("Weight of the neighbours (beta)"), tr("In the Markov random field that confirms the training pixels.")
+        tr("MRF smoothing weight (beta)"), tr("Used in the Markov random field that confirms the training pixels.")
     ),
 }
 WAVELET_PARAMETERS = {
     "beta": BETA_PARAMETER,
     "reestimations": MethodParameter(
-        tr("Most re-estimations of the classes"),
-        tr("Their means and variances are measured again on the segmentation, until they settle."),
+        tr("Maximum number of class re-estimations"),
+        tr("The class means and variances are re-estimated from the segmentation until they converge."),
     ),
     "literal": LITERAL_PARAMETER,
 }
 
+_QGIS_TYPE_NAMES = {bool: "Boolean", int: "Int", float: "Double"}  # As in `parameterAsBoolean`
+
+
+class DetectorAlgorithm(Algorithm):
+    """Base of the algorithms that map change between two images with one `Method`.
+
+    A subclass sets `method`, and labels that method's fields in `method_parameters`. Their types, defaults and limits
+    come from the dataclass.
+    """
+
+    method: ClassVar[type[Method]]
+    method_parameters: ClassVar[dict[str, MethodParameter]]
+    roles: ClassVar[tuple[Role, ...]] = ()  # The bands that the method can use. Each gets a parameter, such as NIR.
+    classes_output = "CLASSES"  # The output for `Prediction.classes`, if `extra_outputs` defines it
+    measure_output = ""  # The output for `Prediction.measure`, likewise
+    class_area_outputs: ClassVar[dict[int, str]] = {}  # The output for each class's area, by class number
+
+    def define_parameters(self) -> list[Any]:
+        return [
+            *parameters.image_pair(),
+            *self.band_parameters(),
+            parameters.mask(),
+            *self._define_method_parameters(is_basic=True),
+            *parameters.advanced(
+                parameters.min_size(),
+                *self._define_method_parameters(is_basic=False),
+                parameters.normalize(),
+                parameters.coregister(self.method().requirements().coregister),
+                *parameters.advanced_input_options(),
+                parameters.scheduler(),
+            ),
+            *define_map_outputs("SCORE", self.extra_outputs()),
+            *(
+                QgsProcessingOutputNumber(name, tr("{0} (ha)").format(method_legend(self.method)[number].name))
+                for number, name in self.class_area_outputs.items()
+            ),
+        ]
+
+    def band_parameters(self) -> list[Any]:
+        """Define the parameters that select the bands and the imagery type."""
+        help_text = tr("Not needed for a satellite product, or if the bands have names.")
+        role_bands = [
+            parameters.band(role.name, tr("Band for {0}").format(role.label), help_text, "BEFORE")
+            for role in self.roles
+        ]
+        return [*parameters.advanced(*role_bands), parameters.imagery(), *parameters.bands()]
+
+    def extra_outputs(self) -> list[Any]:
+        """Define the raster outputs besides the change map and the change score."""
+        return []
+
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
+        settings = {name: self._read_method_parameter(inputs, name) for name in self.method_parameters}
+        detection = DetectionTask(inputs.pair(), self.method(**settings), inputs.options(), inputs.scheduler())
+        output_names = "OUTPUT", "SCORE", self.classes_output, self.measure_output, "REPORT"
+
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            paths = OutputPaths(*map(outputs.staged_path, output_names))
+            provenance = outputs.provenance.with_score_file(outputs.paths.get("SCORE", ""))
+            summary = detection.run(paths, provenance, runner)
+            results = publish_map(summary, self.title, "SCORE", runner, outputs)
+            outputs.set_display(self.classes_output, LayerRole.CLASSES, display.class_style(method_legend(self.method)))
+            outputs.set_display(self.measure_output, LayerRole.AUXILIARY, display.apply_score_style)
+            for number, name in self.class_area_outputs.items():
+                results[name] = to_hectares(summary.areas_by_class.get(number))
+            return results
+
+        return job
+
+    def _define_method_parameters(self, is_basic: bool) -> list[Any]:
+        """Define the basic or the advanced parameters of the method, each with the type of its field's default."""
+        method_fields = {field.name: field for field in fields(self.method)}
+        definitions = []
+        for name, spec in self.method_parameters.items():
+            if spec.is_basic != is_basic:
+                continue
+            default = getattr(self.method, name)
+            if isinstance(default, bool):
+                definition = parameters.boolean(name.upper(), spec.label, spec.help, default)
+            elif isinstance(default, Enum):
+                definition = parameters.enum(name.upper(), spec.label, spec.help, spec.options, default.value)
+            else:
+                limits = method_fields[name].metadata["limits"]
+                definition = parameters.number(name.upper(), spec.label, spec.help, default, limits)
+            definitions.append(parameters.as_optional(definition) if spec.is_optional else definition)
+        return definitions
+
+    def _read_method_parameter(self, inputs: AlgorithmInputs, name: str) -> Any:
+        default = getattr(self.method, name)
+        return inputs.parameter_as(_QGIS_TYPE_NAMES.get(type(default), "Enum"), name.upper())
+
 
 class EventDetectorAlgorithm(DetectorAlgorithm):
+    """Base of the detectors for fire, flood and vegetation loss, in which the imagery type is an advanced parameter."""
+
     toolbox_group = EVENTS_GROUP
     method_parameters = {"sensitivity": SENSITIVITY_PARAMETER}
 
     def band_parameters(self) -> list[Any]:
         return parameters.advanced(*super().band_parameters())
+
+
+def detector_help(summary: str, best_for: str, limitations: str, reference: str) -> tuple[str, ...]:
+    """Return the paragraphs of a detector's help panel."""
+    return (
+        summary,
+        tr("Best for: {0}").format(best_for),
+        tr("Less suitable for: {0}").format(limitations),
+        tr("Reference: {0}").format(reference),
+    )
+
+
+def define_map_outputs(score_name: str, extra_outputs: Sequence[Any] = ()) -> list[Any]:
+    """Define the outputs of an algorithm that maps a pair: change map, change score, report and numeric results."""
+    score_help = tr("Higher where change is more likely.")
+    report_help = tr("An HTML file with figures, the changed area and all parameters.")
+    return [
+        define_change_output(),
+        parameters.raster_output(score_name, tr("Change score"), score_help, optional=True),
+        *extra_outputs,
+        parameters.report_output(report_help, by_default=False),
+        *define_map_results(),
+    ]
+
+
+def define_change_output() -> Any:
+    """Define OUTPUT, the change map."""
+    return parameters.raster_output("OUTPUT", tr("Change map"), tr("A GeoTIFF: 0 unchanged, 1 changed, 255 NoData."))
+
+
+def define_map_results() -> list[Any]:
+    """Define the numeric results that `publish_map` returns."""
+    return [
+        QgsProcessingOutputNumber("CHANGED_PIXELS", tr("Number of changed pixels")),
+        QgsProcessingOutputNumber("CHANGED_FRACTION", tr("Changed fraction of the compared pixels")),
+        QgsProcessingOutputNumber("CHANGED_AREA", tr("Changed area (square metres)")),
+    ]
+
+
+def publish_map(
+    summary: Summary, name_suffix: str, score_name: str, runner: Runner, outputs: AlgorithmOutputs
+) -> AlgorithmResults:
+    """Log the changed area, name and style the change map and its score, and return the numeric results."""
+    for line in describe_class_areas(summary):
+        runner.note(line)
+    outputs.log_result(detection_headline(summary, outputs.provenance))
+    outputs.append_to_layer_names(name_suffix)
+    outputs.set_display("OUTPUT", LayerRole.MAP, display.class_style(change_legend()))
+    outputs.set_display(score_name, LayerRole.AUXILIARY, display.apply_score_style)
+    return {
+        "CHANGED_PIXELS": summary.changed_pixels,
+        "CHANGED_FRACTION": summary.changed_fraction,
+        "CHANGED_AREA": summary.changed_area,
+    }

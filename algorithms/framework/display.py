@@ -184,21 +184,21 @@ def _shade(layer: Any, stops: Sequence[tuple[float, str, str]], in_steps: bool =
     layer.setRenderer(renderer)
 
 
-def true_colour_style(bands: Sequence[int], white: float | None = None) -> StyleFunction:
+def true_colour_style(bands: Sequence[int], maximum: float | None = None) -> StyleFunction:
     """One stretch for the red, green and blue `bands`. QGIS's own would give each another, and so false colours."""
 
     def style(layer: Any) -> None:
         provider = layer.dataProvider()
         renderer = QgsMultiBandColorRenderer(provider, *bands)
-        cuts = [] if white else [provider.cumulativeCut(band, 0.005, 0.98, layer.extent(), 250_000) for band in bands]
+        cuts = [] if maximum else [provider.cumulativeCut(band, 0.005, 0.98, layer.extent(), 250_000) for band in bands]
         for apply in (
             renderer.setRedContrastEnhancement,
             renderer.setGreenContrastEnhancement,
             renderer.setBlueContrastEnhancement,
         ):
             stretch = QgsContrastEnhancement(provider.dataType(1))
-            stretch.setMinimumValue(0 if white else min(low for low, _ in cuts))
-            stretch.setMaximumValue(white or max(high for _, high in cuts))
+            stretch.setMinimumValue(0 if maximum else min(low for low, _ in cuts))
+            stretch.setMaximumValue(maximum or max(high for _, high in cuts))
             stretch.setContrastEnhancementAlgorithm(
                 QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
             )

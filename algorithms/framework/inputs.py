@@ -290,6 +290,10 @@ class AlgorithmInputs:
             normalization, self.parameter_as("Boolean", "COREGISTER"), self.parameter_as("Int", "MIN_SIZE") or 0
         )
 
+    def scheduler(self) -> str:
+        """Return the address of the Dask scheduler, which is empty for a local run."""
+        return str(self.parameter_as("String", "SCHEDULER").strip())
+
     def vector_layer(self, name: str) -> Any:
         """The layer behind a feature source, also when only its selection is used."""
         value = self.raw_value(name)

@@ -1,6 +1,7 @@
-"""Short ways to define a Processing parameter with its help.
+"""Creates Processing parameters with their help, and defines those that several algorithms share.
 
-The parameters that several algorithms share. `Inputs` reads them.
+The first half has one constructor for each type of parameter. The second has the shared parameters, whose values
+`AlgorithmInputs` reads by name.
 """
 
 from __future__ import annotations
@@ -30,282 +31,338 @@ from qgis.core import (
 from ...core.base.messages import tr
 from ...core.metadata.bands import Imagery
 
-POINT_SOURCE, POLYGON_SOURCE = QgsProcessing.SourceType.TypeVectorPoint, QgsProcessing.SourceType.TypeVectorPolygon
-LINE_SOURCE, TABLE_SOURCE = QgsProcessing.SourceType.TypeVectorLine, QgsProcessing.SourceType.TypeVector
+POINT_SOURCE = QgsProcessing.SourceType.TypeVectorPoint
+LINE_SOURCE = QgsProcessing.SourceType.TypeVectorLine
+POLYGON_SOURCE = QgsProcessing.SourceType.TypeVectorPolygon
+TABLE_SOURCE = QgsProcessing.SourceType.TypeVector
 _PRODUCT_FILES = "*.zip *.tar *.tar.gz *.tgz MTD_MSIL*.xml *MTD_ALL.xml *MTL.txt *MTL.xml *.json *.dim *.nc *.hdf"
 
 
-def with_help(parameter: Any, text: str) -> Any:
-    parameter.setHelp(text)
+# Constructors
+
+
+def with_help(parameter: Any, help_text: str) -> Any:
+    """Set a parameter's help, and return the parameter."""
+    parameter.setHelp(help_text)
     return parameter
 
 
 def advanced(*parameters: Any) -> list[Any]:
+    """Move parameters to the dialog's section "Advanced Parameters", and return them."""
     for parameter in parameters:
         parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
     return list(parameters)
 
 
 def as_optional(parameter: Any) -> Any:
-    """A saved model knows nothing of a parameter that a later release adds, and is valid only if that is optional."""
+    """Flag a parameter as optional, and return it.
+
+    Any parameter that is added to a released algorithm needs this, or models that were saved without it turn invalid.
+    """
     parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagOptional)
     return parameter
 
 
-def raster(name: str, label: str, text: str, optional: bool = False) -> Any:
-    return with_help(QgsProcessingParameterRasterLayer(name, label, optional=optional), text)
+def raster(name: str, label: str, help_text: str, optional: bool = False) -> Any:
+    """Create a raster layer input."""
+    return with_help(QgsProcessingParameterRasterLayer(name, label, optional=optional), help_text)
 
 
-def _copy_of(parameter: Any) -> Any:
-    """QGIS's own `clone` would give one of its own class."""
-    copy = type(parameter)(parameter.name(), parameter.description())
-    copy.fromVariantMap(parameter.toVariantMap())
-    return copy
+def image(name: str, label: str, help_text: str) -> Any:
+    """Create an input for a raster layer or a satellite product."""
+    return with_help(_ImageParameter(name, label), help_text)
+
+
+def image_list(name: str, label: str, help_text: str) -> Any:
+    """Create an optional input for any number of rasters, satellite products or folders."""
+    return with_help(_ImageListParameter(name, label, QgsProcessing.SourceType.TypeRaster, optional=True), help_text)
+
+
+def string(name: str, label: str, help_text: str) -> Any:
+    """Create an optional text input."""
+    return with_help(QgsProcessingParameterString(name, label, optional=True), help_text)
+
+
+def boolean(name: str, label: str, help_text: str, default: bool) -> Any:
+    """Create a checkbox."""
+    return with_help(QgsProcessingParameterBoolean(name, label, default), help_text)
+
+
+def band(name: str, label: str, help_text: str, parent: str, multiple: bool = False) -> Any:
+    """Create an optional choice among the bands of the raster parameter `parent`."""
+    parameter = QgsProcessingParameterBand(name, label, None, parent, optional=True, allowMultiple=multiple)
+    return with_help(parameter, help_text)
+
+
+def field(name: str, label: str, help_text: str, parent: str) -> Any:
+    """Create an optional choice among the fields of the vector parameter `parent`."""
+    return with_help(QgsProcessingParameterField(name, label, None, parent, optional=True), help_text)
+
+
+def features(name: str, label: str, help_text: str, source_types: Sequence[Any], optional: bool = False) -> Any:
+    """Create a vector layer input."""
+    return with_help(QgsProcessingParameterFeatureSource(name, label, list(source_types), optional=optional), help_text)
+
+
+def enum(name: str, label: str, help_text: str, options: Sequence[str], default: Any = 0) -> Any:
+    """Create a drop-down list. If the `default` is a list, several options can be selected."""
+    allow_multiple = isinstance(default, list)
+    return with_help(QgsProcessingParameterEnum(name, label, list(options), allow_multiple, default), help_text)
+
+
+def number(name: str, label: str, help_text: str, default: float | None, limits: Sequence[float] = ()) -> Any:
+    """Create a number input: an integer if the default is an int, and optional if it is None.
+
+    `limits` holds the minimum, and may add the maximum.
+    """
+    types = QgsProcessingParameterNumber.Type
+    number_type = types.Integer if isinstance(default, int) else types.Double
+    parameter = QgsProcessingParameterNumber(name, label, number_type, default, default is None, *limits)
+    is_bounded = len(limits) == 2 and limits[1] < 1e9
+    if isinstance(default, float) and is_bounded:  # QGIS would show a fraction or a weight with six decimals.
+        parameter.setMetadata({"widget_wrapper": {"decimals": 4 if 0 < default < 0.01 else 2}})
+    return with_help(parameter, help_text)
+
+
+def raster_output(name: str, label: str, help_text: str, optional: bool = False, by_default: bool = False) -> Any:
+    """Create a raster output. An optional one starts as "Skip output" unless it is created `by_default`."""
+    parameter = QgsProcessingParameterRasterDestination(name, label, None, optional, by_default or not optional)
+    return with_help(parameter, help_text)
+
+
+def features_output(
+    name: str, label: str, help_text: str, source_type: Any, optional: bool = False, by_default: bool = True
+) -> Any:
+    """Create a vector layer or table output."""
+    return with_help(QgsProcessingParameterFeatureSink(name, label, source_type, None, optional, by_default), help_text)
+
+
+def report_output(help_text: str, by_default: bool) -> Any:
+    """Create the optional HTML output REPORT."""
+    file_filter = tr("HTML files (*.html)")
+    parameter = QgsProcessingParameterFileDestination("REPORT", tr("Report"), file_filter, None, True, by_default)
+    return with_help(parameter, help_text)
 
 
 class _ImageParameter(QgsProcessingParameterRasterLayer):
-    """A raster whose file chooser also offers satellite products."""
+    """A raster parameter whose file chooser also lists satellite products."""
 
     def createFileFilter(self) -> str:
-        everything, _, formats = super().createFileFilter().partition(";;")
+        all_files, _, formats = super().createFileFilter().partition(";;")
         products = f"{tr('Satellite products')} ({_PRODUCT_FILES})"
-        return ";;".join([everything, products, formats])
+        return ";;".join([all_files, products, formats])
 
     def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
-        """To check a path, `qgis_process` would load the layer, which fills GDAL's cache before we can bound that."""
-        return bool(isinstance(value, str) and value) or bool(super().checkValueIsAcceptable(value, context))
+        """Accept any path. To check it, `qgis_process` would load the layer and fill GDAL's still unlimited cache."""
+        if isinstance(value, str) and value:
+            return True
+        return bool(super().checkValueIsAcceptable(value, context))
 
     def clone(self) -> Any:
-        return _copy_of(self)
+        return _clone(self)
 
 
-def image(name: str, label: str, text: str) -> Any:
-    return with_help(_ImageParameter(name, label), text)
-
-
-class _ImagesParameter(QgsProcessingParameterMultipleLayers):
-    """Rasters, products or folders. To check them, QGIS would load every one."""
+class _ImageListParameter(QgsProcessingParameterMultipleLayers):
+    """A list of rasters, products or folders. It accepts any value, because QGIS would load each entry to check it."""
 
     def checkValueIsAcceptable(self, value: Any, context: Any = None) -> bool:
         return True
 
     def clone(self) -> Any:
-        return _copy_of(self)
+        return _clone(self)
 
 
-def image_list(name: str, label: str, text: str) -> Any:
-    return with_help(_ImagesParameter(name, label, QgsProcessing.SourceType.TypeRaster, optional=True), text)
+def _clone(parameter: Any) -> Any:
+    """Copy a parameter of a Python subclass. QGIS's own `clone` would return an instance of the C++ base class."""
+    copy = type(parameter)(parameter.name(), parameter.description())
+    copy.fromVariantMap(parameter.toVariantMap())
+    return copy
 
 
-def string(name: str, label: str, text: str) -> Any:
-    """It may be left empty."""
-    return with_help(QgsProcessingParameterString(name, label, optional=True), text)
-
-
-def boolean(name: str, label: str, text: str, default: bool) -> Any:
-    return with_help(QgsProcessingParameterBoolean(name, label, default), text)
-
-
-def band(name: str, label: str, text: str, parent: str, multiple: bool = False) -> Any:
-    return with_help(QgsProcessingParameterBand(name, label, None, parent, optional=True, allowMultiple=multiple), text)
-
-
-def enum(name: str, label: str, text: str, options: Sequence[str], default: Any = 0) -> Any:
-    """A list as the `default` allows several options at once."""
-    return with_help(QgsProcessingParameterEnum(name, label, list(options), isinstance(default, list), default), text)
-
-
-def number(name: str, label: str, text: str, default: float | None, limits: Sequence[float] = ()) -> Any:
-    """Whole if the default is an int, and optional if it is None."""
-    kinds = QgsProcessingParameterNumber.Type
-    kind = kinds.Integer if isinstance(default, int) else kinds.Double
-    parameter = QgsProcessingParameterNumber(name, label, kind, default, default is None, *limits)
-    if isinstance(default, float) and len(limits) == 2 and limits[1] < 1e9:  # Not six decimals for a share or a weight
-        parameter.setMetadata({"widget_wrapper": {"decimals": 4 if 0 < default < 0.01 else 2}})
-    return with_help(parameter, text)
-
-
-def raster_output(name: str, label: str, text: str, optional: bool = False, by_default: bool = False) -> Any:
-    return with_help(
-        QgsProcessingParameterRasterDestination(name, label, None, optional, by_default or not optional), text
-    )
-
-
-def features_output(
-    name: str, label: str, text: str, kind: Any, optional: bool = False, by_default: bool = True
-) -> Any:
-    return with_help(QgsProcessingParameterFeatureSink(name, label, kind, None, optional, by_default), text)
-
-
-def report_output(text: str, by_default: bool) -> Any:
-    files = tr("HTML files (*.html)")
-    return with_help(QgsProcessingParameterFileDestination("REPORT", tr("Report"), files, None, True, by_default), text)
+# Shared parameters
 
 
 def image_pair() -> list[Any]:
-    before = tr(
-        "The earlier image: a raster, or a satellite download as its archive, folder or metadata file. "
-        "Results lie on its grid, where the two overlap."
+    """Define BEFORE and AFTER."""
+    before_help = tr(
+        "The earlier image: a raster, or a satellite product (its archive, folder or metadata file). Outputs use its "
+        "grid, where the two images overlap."
     )
-    after = tr("The later image or download. It may have another CRS, extent or pixel size.")
-    return [image("BEFORE", tr("Before image"), before), image("AFTER", tr("After image"), after)]
+    after_help = tr("The later image or product. It may have a different CRS, extent or pixel size.")
+    return [image("BEFORE", tr("Before image"), before_help), image("AFTER", tr("After image"), after_help)]
+
+
+def change_map(name: str) -> Any:
+    """Define a change map input."""
+    help_text = tr("The output of a detector, or any raster with 0 for unchanged and 1 or 255 for changed.")
+    return raster(name, tr("Change map"), help_text)
 
 
 def imagery() -> Any:
+    """Define IMAGERY. The options are in the order of `Imagery`."""
     options = tr("Optical"), tr("SAR amplitude or intensity"), tr("SAR in decibels"), tr("Automatic")
-    text = tr("Radar (SAR) is compared by its log-ratio. Automatic recognises it by its bands' names or its speckle.")
-    return enum("IMAGERY", tr("Kind of imagery"), text, options, Imagery.AUTOMATIC.value)
-
-
-def mask() -> Any:
-    text = tr(
-        "A raster on any grid. Pixels where it is not zero, such as clouds or water, are left out. It may also be an "
-        "SCL, QA_PIXEL, Fmask or UDM2 quality layer."
+    help_text = tr(
+        "SAR (radar) images are compared by their log-ratio. 'Automatic' recognises SAR by its band names or speckle."
     )
-    return raster("MASK", tr("Mask of pixels to leave out"), text, optional=True)
-
-
-def quality() -> Any:
-    text = tr("Leaves out the cloud, cirrus, shadow, snow and saturation that an image's own quality layer flags.")
-    return as_optional(boolean("QUALITY", tr("Leave out clouds by the quality layers"), text, True))
-
-
-def guess() -> Any:
-    text = tr(
-        "Recognises untagged fill, radar, class maps, reflectance and the coding of a mask from the values alone. "
-        "Turn it off if the log shows a wrong guess."
-    )
-    return as_optional(boolean("GUESS", tr("Guess what the values mean"), text, True))
-
-
-def scaling(name: str, label: str) -> Any:
-    text = tr(
-        "Two numbers such as 0.0001,-0.1: reflectance is the stored number times the first, plus the second. They "
-        "overrule tags and metadata. Leave empty unless a warning asks for them or the log shows a wrong guess."
-    )
-    return string(name, label, text)
+    return enum("IMAGERY", tr("Imagery type"), help_text, options, Imagery.AUTOMATIC.value)
 
 
 def bands() -> list[Any]:
-    first = tr(
-        "Leave empty for all bands that both images have, less transparency and quality bands; of a product, for "
-        "blue to short-wave infrared."
+    """Define BANDS and AFTER_BANDS."""
+    help_text = tr(
+        "If not set, all bands common to both images are used, except alpha and quality bands. For a satellite "
+        "product, blue to short-wave infrared are used."
     )
-    return advanced(band("BANDS", tr("Bands to compare"), first, "BEFORE", multiple=True), after_bands())
+    return advanced(band("BANDS", tr("Bands to compare"), help_text, "BEFORE", multiple=True), after_bands())
 
 
 def after_bands() -> Any:
-    text = tr("Where the bands have no names to pair them by: those that match the before image's, in the same order.")
-    return band("AFTER_BANDS", tr("Matching bands of the after image"), text, "AFTER", multiple=True)
-
-
-def normalize() -> Any:
-    options = (
-        tr("Automatic"),
-        tr("None"),
-        tr("Regression on unchanged pixels"),
-        tr("Mean and deviation"),
-        tr("Histogram matching"),
-        tr("Least-squares regression, twice (Ye and Chen)"),
+    """Define AFTER_BANDS."""
+    help_text = tr(
+        "For bands that cannot be paired by name: those that correspond to the before image's, in the same order."
     )
-    text = tr(
-        "Removes differences of lighting, haze and value scale, judged on the pixels that did not change. "
-        "Automatic matches optical images, and leaves SAR alone unless its scales differ."
+    return band("AFTER_BANDS", tr("Corresponding bands of after image"), help_text, "AFTER", multiple=True)
+
+
+def mask() -> Any:
+    """Define MASK."""
+    help_text = tr(
+        "A raster on any grid. Its non-zero pixels, such as cloud or water, are excluded. It may also be an SCL, "
+        "QA_PIXEL, Fmask or UDM2 quality band."
     )
-    return enum("NORMALIZE", tr("Brightness matching"), text, options)
-
-
-def coregister(default: bool) -> Any:
-    text = tr("Moves the after image onto the before image, if it is shifted, slightly turned or scaled, or bent.")
-    return boolean("COREGISTER", tr("Co-register the dates"), text, default)
+    return raster("MASK", tr("Exclusion mask"), help_text, optional=True)
 
 
 def area_and_extent() -> list[Any]:
-    area = QgsProcessingParameterFeatureSource("AREA", tr("Area to work within"), [POLYGON_SOURCE], optional=True)
-    extent = QgsProcessingParameterExtent("EXTENT", tr("Extent to work within"), optional=True)
+    """Define AREA and EXTENT."""
+    area_help = tr("Polygons in any CRS. Pixels outside them are excluded.")
+    extent = QgsProcessingParameterExtent("EXTENT", tr("Processing extent"), optional=True)
     return [
-        with_help(area, tr("Polygons in any CRS. Pixels outside them are left out.")),
-        with_help(extent, tr("A rectangle in any CRS. The work is clipped to it.")),
+        features("AREA", tr("Area of interest"), area_help, [POLYGON_SOURCE], optional=True),
+        with_help(extent, tr("A rectangle in any CRS. Processing is clipped to it.")),
     ]
 
 
 def advanced_input_options() -> list[Any]:
-    """The advanced ways to say which pixels count, and what their numbers mean."""
-    second_mask = tr("Like the first mask, so that each date can have its own. What either marks is left out.")
+    """Define the advanced parameters that select the pixels of a pair and override its metadata."""
+    mask_help = tr("A second mask, so that each image can have its own. Pixels masked by either are excluded.")
     return advanced(
         *area_and_extent(),
-        raster("AFTER_MASK", tr("Second mask, for the after image"), second_mask, optional=True),
+        raster("AFTER_MASK", tr("Exclusion mask for after image"), mask_help, optional=True),
         *metadata_options(),
     )
 
 
-def nodata() -> Any:
-    text = tr("A pixel that stores this value in any compared band of an image counts as missing.")
-    return number("NODATA", tr("Additional nodata value"), text, None)
-
-
 def metadata_options() -> list[Any]:
-    """The advanced ways to say how the images' own numbers are read."""
+    """Define the advanced parameters that control how the pixel values of a pair are interpreted."""
     return advanced(
         quality(),
         nodata(),
         guess(),
-        scaling("BEFORE_SCALING", tr("Scale and offset of the before image")),
-        scaling("AFTER_SCALING", tr("Scale and offset of the after image")),
+        scaling("BEFORE_SCALING", tr("Scale and offset of before image")),
+        scaling("AFTER_SCALING", tr("Scale and offset of after image")),
     )
+
+
+def quality() -> Any:
+    """Define QUALITY."""
+    help_text = tr("Excludes the cloud, cirrus, shadow, snow and saturation flagged in an image's own quality band.")
+    return as_optional(boolean("QUALITY", tr("Mask clouds using quality bands"), help_text, True))
+
+
+def nodata() -> Any:
+    """Define NODATA."""
+    help_text = tr("A pixel with this stored value in any compared band of an image is treated as NoData.")
+    return number("NODATA", tr("Additional NoData value"), help_text, None)
+
+
+def guess() -> Any:
+    """Define GUESS."""
+    help_text = tr(
+        "Detects undeclared NoData, SAR, classified rasters, reflectance scaling and the encoding of a mask from the "
+        "pixel values. Uncheck if the log shows a wrong auto-detected value."
+    )
+    return as_optional(boolean("GUESS", tr("Auto-detect NoData, sensor and scaling"), help_text, True))
+
+
+def scaling(name: str, label: str) -> Any:
+    """Define a text input for a scale and an offset."""
+    help_text = tr(
+        "Two numbers such as 0.0001,-0.1, where reflectance = stored value * scale + offset. They override the "
+        "metadata. Leave empty unless a warning asks for them or the log shows a wrong scaling."
+    )
+    return string(name, label, help_text)
+
+
+def normalize() -> Any:
+    """Define NORMALIZE. The options are in the order of `Normalization`."""
+    options = (
+        tr("Automatic"),
+        tr("None"),
+        tr("Regression on pseudo-invariant pixels"),
+        tr("Mean and standard deviation"),
+        tr("Histogram matching"),
+        tr("Two-fold least-squares regression (Ye and Chen)"),
+    )
+    help_text = tr(
+        "Removes differences in illumination, haze and scaling, estimated from pseudo-invariant (unchanged) pixels. "
+        "'Automatic' normalises optical images, and SAR images only if their scales differ."
+    )
+    return enum("NORMALIZE", tr("Radiometric normalisation"), help_text, options)
+
+
+def coregister(default: bool) -> Any:
+    """Define COREGISTER."""
+    help_text = tr(
+        "Aligns the after image to the before image if it is shifted, slightly rotated or scaled, or warped."
+    )
+    return boolean("COREGISTER", tr("Co-register images"), help_text, default)
 
 
 def min_size() -> Any:
-    text = tr("Changed patches with fewer pixels are removed, and smaller holes in them are filled.")
-    return number("MIN_SIZE", tr("Smallest patch to keep, in pixels"), text, 0, (0,))
+    """Define MIN_SIZE."""
+    help_text = tr("Changed patches with fewer pixels are removed, and smaller holes in patches are filled.")
+    return number("MIN_SIZE", tr("Minimum patch size (pixels)"), help_text, 0, (0,))
 
 
 def scheduler() -> Any:
-    text = tr("Maps the tiles on a Dask cluster, such as tcp://host:8786. Leave empty to work here.")
-    return string("SCHEDULER", tr("Dask scheduler address"), text)
-
-
-def change_map(name: str) -> Any:
-    return raster(
-        name, tr("Change map"), tr("A detector's result, or any raster of 0 (unchanged) and 1 or 255 (changed).")
-    )
+    """Define SCHEDULER."""
+    help_text = tr("Processes the tiles on a Dask cluster, such as tcp://host:8786. Leave empty to run locally.")
+    return string("SCHEDULER", tr("Dask scheduler address"), help_text)
 
 
 def reference() -> list[Any]:
-    layer = QgsProcessingParameterFeatureSource(
-        "REFERENCE_FEATURES",
-        tr("Reference points, polygons or table"),
-        [POINT_SOURCE, POLYGON_SOURCE, TABLE_SOURCE],
-        optional=True,
+    """Define the parameters that give the reference data of an accuracy assessment."""
+    raster_help = tr(
+        "The true change, on any grid: 0 and 1 (with 255 for unlabelled), or 0 and 255. NoData is excluded."
     )
-    field = QgsProcessingParameterField(
-        "LABEL_FIELD", tr("Their label field"), None, "REFERENCE_FEATURES", optional=True
+    features_help = tr(
+        "Instead of a reference raster: labelled features in any CRS, or a CSV or XLSX table of coordinates."
     )
-    column = tr("Leave empty if it has a usual name, such as x, easting, longitude or lat.")
-    text = tr("The true change, on any grid: 0 and 1 (where 255 is unlabelled), or 0 and 255. Nodata is left out.")
-    drawn_on = tr(
-        "Only for points without the columns stratum, weight and drawn, such as those of ChangeMap 1.1: the change map "
-        "within whose classes they were drawn."
+    label_help = tr(
+        "Contains 1, yes or changed for change, and 0, no or unchanged for no change. Empty and unsure labels are "
+        "excluded."
     )
+    drawn_on_help = tr(
+        "The change map whose classes were the strata of the sample. Needed only if the points were sampled from a map "
+        "other than the one assessed, and lack the fields stratum, weight and drawn."
+    )
+    column_help = tr("Leave empty if the field has a common name, such as x, easting, longitude or lat.")
+    crs_help = tr(
+        "Leave empty if the table has a field 'crs', or if its coordinates are in the map's CRS or are longitude and "
+        "latitude."
+    )
+    source_types = POINT_SOURCE, POLYGON_SOURCE, TABLE_SOURCE
     return [
-        raster("REFERENCE", tr("Reference raster"), text, optional=True),
-        with_help(
-            layer,
-            tr("In place of a reference raster: labelled features in any CRS, or a CSV or XLSX table of coordinates."),
+        raster("REFERENCE", tr("Reference raster"), raster_help, optional=True),
+        features(
+            "REFERENCE_FEATURES", tr("Reference points, polygons or table"), features_help, source_types, optional=True
         ),
-        with_help(
-            field,
-            tr("Holds 1, yes or changed for change, and 0, no or unchanged for none. Empty and unsure are left out."),
-        ),
+        field("LABEL_FIELD", tr("Label field"), label_help, "REFERENCE_FEATURES"),
         *advanced(
-            raster("DRAWN_ON", tr("Map that the points were drawn on"), drawn_on, optional=True),
-            *(
-                string(name, label, column)
-                for name, label in (("X_FIELD", tr("The table's x column")), ("Y_FIELD", tr("The table's y column")))
-            ),
-            with_help(
-                QgsProcessingParameterCrs("TABLE_CRS", tr("The table's CRS"), optional=True),
-                tr("Leave empty if it has a column 'crs', or for the map's own, or longitude and latitude."),
-            ),
+            raster("DRAWN_ON", tr("Stratification map"), drawn_on_help, optional=True),
+            string("X_FIELD", tr("X field of table"), column_help),
+            string("Y_FIELD", tr("Y field of table"), column_help),
+            with_help(QgsProcessingParameterCrs("TABLE_CRS", tr("CRS of table"), optional=True), crs_help),
         ),
     ]

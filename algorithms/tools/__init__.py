@@ -1,1 +1,1 @@
-"""One wrapper for each step of the Prepare and Analyse groups."""
+"""Defines the Processing algorithms other than the detectors: preprocessing, analysis, `refine` and `series`."""

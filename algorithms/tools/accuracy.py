@@ -1,4 +1,4 @@
-"""changemap:accuracy"""
+"""Defines `changemap:accuracy`: accuracy assessment and area estimation."""
 
 from __future__ import annotations
 
@@ -19,7 +19,6 @@ from ...tasks.reports.accuracy_report import (
     render_accuracy_report,
 )
 from ..framework import parameters
-from ..framework import parameters as widgets
 from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
@@ -27,16 +26,19 @@ from ..framework.reference_labels import read_reference
 
 
 class AccuracyAlgorithm(Algorithm):
+    """Assesses a change map against a reference raster or labelled features."""
+
     identifier = "accuracy"
-    title = tr("Assess a change map's accuracy")
+    title = tr("Accuracy assessment")
     toolbox_group = ANALYSE_GROUP
-    keywords = tr("kappa,confusion matrix,error matrix,validation,f1,area estimate")
+    keywords = tr("assess,kappa,confusion matrix,error matrix,validation,f1,area estimate")
     help_paragraphs = (
-        tr("Scores a change map against a reference raster, or against labelled points, polygons or coordinates."),
+        tr("Assesses a change map against a reference raster, or against labelled points, polygons or coordinates."),
         tr(
-            "It gives the error matrix, overall accuracy, kappa, F1, user's and producer's accuracy, and false and "
-            "missed alarms. From points placed at random it estimates these for the whole map, and the true changed "
-            "area, with 95% intervals. Points that were drawn on another map are weighted as they were drawn."
+            "It reports the error matrix, overall accuracy, kappa, F1, user's and producer's accuracy, and false and "
+            "missed alarms. From a random sample of points it estimates these for the whole map, and the true changed "
+            "area, with 95% confidence intervals. Points sampled from another map are weighted by their sampling "
+            "design."
         ),
     )
 
@@ -44,41 +46,38 @@ class AccuracyAlgorithm(Algorithm):
         return [
             parameters.change_map("INPUT"),
             *parameters.reference(),
-            widgets.report_output(tr("One HTML file with the error matrix and all measures."), by_default=True),
-            *(QgsProcessingOutputNumber(name, text) for name, text in measure_names().items()),
-            QgsProcessingOutputNumber("ESTIMATED_AREA", tr("Estimated changed area in square metres")),
-            QgsProcessingOutputNumber("ESTIMATED_AREA_MARGIN", tr("The longer side of its 95% interval")),
-            QgsProcessingOutputNumber("ESTIMATED_AREA_LOW", tr("The lower end of that interval")),
-            QgsProcessingOutputNumber("ESTIMATED_AREA_HIGH", tr("The upper end of that interval")),
-            QgsProcessingOutputNumber("UNSURE", tr("Reference features left out as unsure")),
+            parameters.report_output(tr("An HTML file with the error matrix and all measures."), by_default=True),
+            *(QgsProcessingOutputNumber(name, label) for name, label in measure_names().items()),
+            QgsProcessingOutputNumber("ESTIMATED_AREA", tr("Estimated changed area (square metres)")),
+            QgsProcessingOutputNumber("ESTIMATED_AREA_MARGIN", tr("Larger 95% margin of error of the estimated area")),
+            QgsProcessingOutputNumber("ESTIMATED_AREA_LOW", tr("Lower 95% confidence limit of the estimated area")),
+            QgsProcessingOutputNumber("ESTIMATED_AREA_HIGH", tr("Upper 95% confidence limit of the estimated area")),
+            QgsProcessingOutputNumber("UNSURE", tr("Number of reference features excluded as unsure")),
         ]
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
-        change, reference = inputs.raster("INPUT"), read_reference(inputs, inputs.footprint("INPUT"))
+        change_map = inputs.raster("INPUT")
+        reference = read_reference(inputs, inputs.footprint("INPUT"))
         if reference is None:
-            raise ChangeMapError(
-                tr("There is no reference. Choose a reference raster, or points or polygons with labels."),
-                "missing-reference",
-            )
+            text = tr("No reference data was given. Select a reference raster, or points or polygons with labels.")
+            raise ChangeMapError(text, "missing-reference")
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            assessment = assess_accuracy(change, reference, runner)
-            if report := outputs.staged_path("REPORT"):
-                write_text(
-                    report, render_accuracy_report(assessment, runner.notes, runner.warnings, outputs.provenance)
-                )
-            for line in filter(
-                None,
-                (
-                    accuracy_headline(assessment),
-                    describe_recall_and_precision(assessment),
-                    describe_area_estimate(assessment),
-                ),
-            ):
-                runner.note(line)
+            assessment = assess_accuracy(change_map, reference, runner)
+            if report_path := outputs.staged_path("REPORT"):
+                page = render_accuracy_report(assessment, runner.notes, runner.warnings, outputs.provenance)
+                write_text(report_path, page)
+            for describe in accuracy_headline, describe_recall_and_precision, describe_area_estimate:
+                if line := describe(assessment):
+                    runner.note(line)
             area = assessment.estimates.get(CHANGED_AREA) if assessment.in_square_metres else None
-            sizes = (area.value, area.margin, area.low, area.high) if area else (None,) * 4
-            names = (f"ESTIMATED_AREA{part}" for part in ("", "_MARGIN", "_LOW", "_HIGH"))
-            return {**assessment.measures(), **dict(zip(names, sizes)), "UNSURE": assessment.unsure_count}
+            return {
+                **assessment.measures(),
+                "ESTIMATED_AREA": area.value if area else None,
+                "ESTIMATED_AREA_MARGIN": area.margin if area else None,
+                "ESTIMATED_AREA_LOW": area.low if area else None,
+                "ESTIMATED_AREA_HIGH": area.high if area else None,
+                "UNSURE": assessment.unsure_count,
+            }
 
         return job

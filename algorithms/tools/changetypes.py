@@ -1,4 +1,4 @@
-"""changemap:changetypes"""
+"""Defines `changemap:changetypes`: clustering of change vectors by direction."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from ...core.results import to_hectares
 from ...tasks.change_types import ChangeTypeClustering
 from ...tasks.reports.markup import format_hectares
 from ..framework import display, parameters
-from ..framework import parameters as widgets
 from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.display import LayerRole
 from ..framework.inputs import AlgorithmInputs
@@ -21,56 +20,65 @@ from ..framework.outputs import AlgorithmOutputs
 
 
 class ChangeTypesAlgorithm(Algorithm):
+    """Splits the changed pixels of a map into change types, and tabulates them."""
+
     identifier = "changetypes"
-    title = tr("Sort change into kinds")
+    title = tr("Cluster change types")
     toolbox_group = ANALYSE_GROUP
-    keywords = tr("types,classes,direction,change vector,cluster")
+    keywords = tr("kinds,classes,direction,change vector,k-means")
     help_paragraphs = (
         tr(
-            "Groups the changed pixels by how their bands moved, so that clearing and regrowth, or flooding and "
-            "drying, come apart."
+            "Clusters the changed pixels by the direction of their spectral change vectors, which separates clearing "
+            "from regrowth, or flooding from drying."
         ),
         tr(
-            "The table gives each kind's area and its mean change in every band (after minus before, with brightness "
-            "matched; for SAR the natural logarithm of their ratio). Naming the kinds is up to you."
+            "The table gives the area of each type and its mean change in every band (after minus before, after "
+            "radiometric normalisation; for SAR, the natural logarithm of their ratio). Interpreting the types is up "
+            "to you."
         ),
     )
 
     def define_parameters(self) -> list[Any]:
-        count = tr("0 lets the data choose from one to six kinds.")
+        count_help = tr("0 selects between one and six types from the data.")
+        map_help = tr("0 unchanged, 255 NoData. The types are numbered from 1, largest first.")
+        table_help = tr("One row per change type.")
         return [
             *parameters.image_pair(),
             parameters.change_map("CHANGE"),
             parameters.imagery(),
-            widgets.number("KINDS", tr("Number of kinds (0: automatic)"), count, 0, (0, MAX_CHANGE_TYPES)),
+            parameters.number("KINDS", tr("Number of types (0 = automatic)"), count_help, 0, (0, MAX_CHANGE_TYPES)),
             *parameters.bands(),
-            *widgets.advanced(parameters.normalize(), parameters.coregister(False), parameters.mask()),
+            *parameters.advanced(parameters.normalize(), parameters.coregister(False), parameters.mask()),
             *parameters.advanced_input_options(),
-            widgets.raster_output(
-                "OUTPUT", tr("Kinds of change"), tr("0 unchanged, the kinds from 1 by size, 255 no data.")
+            parameters.raster_output("OUTPUT", tr("Change types"), map_help),
+            parameters.features_output(
+                "TABLE", tr("Change type statistics"), table_help, parameters.TABLE_SOURCE, optional=True
             ),
-            widgets.features_output(
-                "TABLE", tr("Table of kinds"), tr("A row for each kind."), widgets.TABLE_SOURCE, optional=True
-            ),
-            QgsProcessingOutputNumber("KINDS_FOUND", tr("Number of kinds found")),
+            QgsProcessingOutputNumber("KINDS_FOUND", tr("Number of change types found")),
         ]
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
-        sorting = ChangeTypeClustering(
+        clustering = ChangeTypeClustering(
             inputs.pair(), inputs.raster("CHANGE"), inputs.options(), inputs.parameter_as("Int", "KINDS")
         )
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            bands, kinds, legend = sorting.run(outputs.staged_path("OUTPUT"), outputs.provenance, runner)
+            bands, clusters, legend = clustering.run(outputs.staged_path("OUTPUT"), outputs.provenance, runner)
             outputs.set_display("OUTPUT", LayerRole.CLASSES, display.class_style(legend))
-            for kind in kinds:
-                size = tr("{0:,} pixels").format(kind.pixels) if kind.area is None else format_hectares(kind.area)
-                outputs.log_result(tr("Kind {0} ({1})").format(kind.name, size))
-            # A band that is compared with several others gets a column for each.
-            names = [f"band_{band}" + "_" * bands[:index].count(band) for index, band in enumerate(bands)]
-            columns = {"kind": int, "name": str, "pixels": int, "area_ha": float, **dict.fromkeys(names, float)}
-            rows = ((kind.number, kind.name, kind.pixels, to_hectares(kind.area), *kind.mean_change) for kind in kinds)
+            rows = []
+            for cluster in clusters:
+                if cluster.area is None:
+                    size = tr("{0:,} pixels").format(cluster.pixels)
+                else:
+                    size = format_hectares(cluster.area)
+                outputs.log_result(tr("Change type {0} ({1})").format(cluster.name, size))
+                rows.append(
+                    (cluster.number, cluster.name, cluster.pixels, to_hectares(cluster.area), *cluster.mean_change)
+                )
+            # A band that is compared with several others gets a column for each: band_1, band_1_ and so on.
+            band_columns = {f"band_{band}" + "_" * bands[:index].count(band): float for index, band in enumerate(bands)}
+            columns = {"kind": int, "name": str, "pixels": int, "area_ha": float, **band_columns}
             outputs.write_features("TABLE", columns, rows)
-            return {"KINDS_FOUND": len(kinds)}
+            return {"KINDS_FOUND": len(clusters)}
 
         return job

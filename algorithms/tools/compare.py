@@ -1,4 +1,4 @@
-"""changemap:compare"""
+"""Defines `changemap:compare`: a comparison of several detectors on one pair."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from ...tasks.comparison import DetectorComparison
 from ...tasks.legends import agreement_legend
 from ..detectors.registry import DETECTORS
 from ..framework import display, parameters
-from ..framework import parameters as widgets
 from ..framework.base import ANALYSE_GROUP, DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.display import LayerRole
 from ..framework.inputs import AlgorithmInputs
@@ -26,71 +25,76 @@ _COLUMNS = {
 
 
 class CompareAlgorithm(Algorithm):
+    """Runs several detectors with their defaults, and maps and tabulates their agreement."""
+
     identifier = "compare"
     title = tr("Compare change detectors")
     toolbox_group = ANALYSE_GROUP
     keywords = tr("agreement,benchmark,side by side,ensemble")
     help_paragraphs = (
-        tr("Runs several detectors on one pair, each with its default settings, and shows where they agree."),
+        tr("Runs several detectors on one image pair, each with its default parameters, and maps where they agree."),
         tr(
-            "The table and the report give each one's changed area and time, and its accuracy if you add a reference. "
-            "A detector that cannot run is listed with the reason."
+            "The table and the report give each detector's changed area and run time, and its accuracy if you add "
+            "reference data. A detector that cannot run is listed with the reason."
         ),
     )
 
     def define_parameters(self) -> list[Any]:
-        main = [index for index, detector in enumerate(DETECTORS) if detector.toolbox_group == DETECT_GROUP]
+        defaults = [index for index, detector in enumerate(DETECTORS) if detector.toolbox_group == DETECT_GROUP]
         titles = [detector.title for detector in DETECTORS]
+        coregister_help = tr("Applies to all detectors. The automatic detector co-registers even if this is unchecked.")
+        agreement_help = tr("The number of detectors that find change in each pixel.")
+        table_help = tr("One row per detector.")
         return [
             *parameters.image_pair(),
             parameters.imagery(),
-            widgets.enum("DETECTORS", tr("Detectors"), tr("The detectors to run."), titles, main),
+            parameters.enum("DETECTORS", tr("Detectors"), tr("The detectors to run."), titles, defaults),
             parameters.mask(),
             *parameters.reference(),
             *parameters.bands(),
-            *widgets.advanced(parameters.min_size(), parameters.normalize()),
-            *widgets.advanced(
-                widgets.with_help(
-                    parameters.coregister(False), tr("For all detectors; the automatic one always does it.")
-                )
+            *parameters.advanced(
+                parameters.min_size(),
+                parameters.normalize(),
+                parameters.with_help(parameters.coregister(False), coregister_help),
             ),
             *parameters.advanced_input_options(),
-            widgets.raster_output(
-                "OUTPUT", tr("Agreement"), tr("How many of the detectors find change in each pixel.")
-            ),
-            widgets.features_output(
-                "TABLE", tr("Comparison"), tr("A row for each detector."), widgets.TABLE_SOURCE, optional=True
-            ),
-            widgets.report_output(tr("One HTML file with the table, and the maps side by side."), by_default=True),
+            parameters.raster_output("OUTPUT", tr("Agreement"), agreement_help),
+            parameters.features_output("TABLE", tr("Comparison"), table_help, parameters.TABLE_SOURCE, optional=True),
+            parameters.report_output(tr("An HTML file with the table, and the maps side by side."), by_default=True),
         ]
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
-        chosen = dict.fromkeys(inputs.integers("DETECTORS"))
-        if not chosen or not set(chosen) <= set(range(len(DETECTORS))):
-            raise ChangeMapError(
-                tr("Choose detectors by their numbers, 0 to {0}.").format(len(DETECTORS) - 1), "unknown-detector"
-            )
-        detectors = [(kind.identifier, kind.title, kind.method()) for kind in (DETECTORS[index] for index in chosen)]
+        indices = dict.fromkeys(inputs.integers("DETECTORS"))
+        if not indices or not all(0 <= index < len(DETECTORS) for index in indices):
+            text = tr("Select detectors by their numbers, 0 to {0}.")
+            raise ChangeMapError(text.format(len(DETECTORS) - 1), "unknown-detector")
+        selected = [DETECTORS[index] for index in indices]
+        detectors = [(detector.identifier, detector.title, detector.method()) for detector in selected]
         options = inputs.options()
-        options = replace(options, coregister=options.coregister or None)
-        comparison = DetectorComparison(
-            inputs.pair(), detectors, options, read_reference(inputs, inputs.footprint("BEFORE", "AFTER"))
-        )
+        if not options.coregister:
+            options = replace(options, coregister=None)  # Each method then follows its own default.
+        pair = inputs.pair()
+        reference = read_reference(inputs, inputs.footprint("BEFORE", "AFTER"))
+        comparison = DetectorComparison(pair, detectors, options, reference)
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            entries = comparison.run(
+            results = comparison.run(
                 outputs.staged_path("OUTPUT"), outputs.staged_path("REPORT"), outputs.provenance, runner
             )
-            legend = agreement_legend(sum(entry.summary is not None for entry in entries))
+            legend = agreement_legend(sum(result.summary is not None for result in results))
             outputs.set_display("OUTPUT", LayerRole.MAP, display.class_style(legend))
-            outputs.write_features("TABLE", _COLUMNS, map(_row, entries))
+            outputs.write_features("TABLE", _COLUMNS, map(_table_row, results))
             return {}
 
         return job
 
 
-def _row(entry: DetectorResult) -> list[Any]:
-    summary, measures = entry.summary, entry.measures or {}
-    amounts = summary and (summary.changed_pixels, summary.changed_fraction, to_hectares(summary.changed_area))
-    figures = *(amounts or [None] * 3), entry.seconds, *map(measures.get, COMPARED_MEASURES)
-    return [entry.identifier, entry.name, *figures, " ".join(entry.messages)]
+def _table_row(result: DetectorResult) -> list[Any]:
+    """Return one detector's values for `_COLUMNS`, with None for those that it lacks."""
+    summary = result.summary
+    amounts: list[float | None] = [None, None, None]
+    if summary is not None:
+        amounts = [summary.changed_pixels, summary.changed_fraction, to_hectares(summary.changed_area)]
+    measures = result.measures or {}
+    accuracies = [measures.get(name) for name in COMPARED_MEASURES]
+    return [result.identifier, result.name, *amounts, result.seconds, *accuracies, " ".join(result.messages)]

@@ -1,4 +1,4 @@
-"""changemap:normalize"""
+"""Defines `changemap:normalize`: relative radiometric normalisation."""
 
 from __future__ import annotations
 
@@ -8,27 +8,29 @@ from ...core.base.messages import tr
 from ...core.base.runner import Runner
 from ...tasks.image_export import write_normalised
 from ..framework import parameters
-from ..framework import parameters as widgets
 from ..framework.base import PREPARE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
 
 
 class NormalizeAlgorithm(Algorithm):
+    """Writes the after image normalised to the before image."""
+
     identifier = "normalize"
-    title = tr("Match brightness between two dates")
+    title = tr("Radiometric normalisation")
     toolbox_group = PREPARE_GROUP
-    keywords = tr("radiometric,normalize,normalise,normalization,histogram matching,regression")
+    keywords = tr("match brightness,normalize,normalise,normalization,histogram matching,regression,pif")
     help_paragraphs = (
-        tr("Gives the after image the brightness and value scale of the before image (radiometric normalisation)."),
+        tr("Matches the brightness and scaling of the after image to those of the before image."),
         tr(
-            "The match is measured on pixels that did not change, within the mask, area and extent, and applied to the "
-            "whole after image. The detectors do this by themselves; use it for mosaics, figures or other tools."
+            "The correction is estimated from pseudo-invariant (unchanged) pixels, subject to the mask, area of "
+            "interest and extent, and is applied to the whole after image. The detectors do this themselves; use it "
+            "for mosaics, figures or other tools."
         ),
     )
 
     def define_parameters(self) -> list[Any]:
-        text = tr("The after image on its own grid, as floating-point values in the before image's units.")
+        output_help = tr("The after image on its own grid, as floating-point values in the units of the before image.")
         return [
             *parameters.image_pair(),
             parameters.imagery(),
@@ -36,11 +38,12 @@ class NormalizeAlgorithm(Algorithm):
             parameters.mask(),
             *parameters.bands(),
             *parameters.advanced_input_options(),
-            widgets.raster_output("OUTPUT", tr("Matched after image"), text),
+            parameters.raster_output("OUTPUT", tr("Normalised after image"), output_help),
         ]
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
-        pair, options = inputs.pair(), inputs.options()
+        pair = inputs.pair()
+        options = inputs.options()
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
             write_normalised(pair, options, outputs.staged_path("OUTPUT"), runner)

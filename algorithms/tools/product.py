@@ -1,4 +1,4 @@
-"""changemap:product"""
+"""Defines `changemap:product`: import of a satellite product as one GeoTIFF."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from ...core.base.runner import Runner
 from ...core.metadata.bands import RGB_BANDS
 from ...tasks.image_export import write_product
 from ..framework import display, parameters
-from ..framework import parameters as widgets
 from ..framework.base import PREPARE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.display import LayerRole
 from ..framework.inputs import AlgorithmInputs
@@ -18,34 +17,40 @@ from ..framework.outputs import AlgorithmOutputs
 
 
 class ProductAlgorithm(Algorithm):
+    """Writes a satellite product as a scaled, cloud-masked multiband raster."""
+
     identifier = "product"
-    title = tr("Open a satellite product")
+    title = tr("Import satellite product")
     toolbox_group = PREPARE_GROUP
     keywords = tr(
         "sentinel,landsat,hls,modis,planet,stac,theia,snap,netcdf,safe,zip,tar,stack,cloud mask,reflectance,"
-        "true colour,true color,import"
+        "true colour,true color,open,download"
     )
     help_paragraphs = (
-        tr("Turns a satellite download into one layer of reflectance, with named bands and no clouds."),
+        tr("Converts a downloaded satellite product to one reflectance raster, with named bands and clouds masked."),
         tr(
-            "The detectors take downloads directly. Use this to look at one in true colour, to draw an area on it, or "
-            "to pass it to other tools."
+            "The detectors read products directly. Use this to view one in true colour, to digitise an area of "
+            "interest on it, or to pass it to other tools."
         ),
     )
 
     def define_parameters(self) -> list[Any]:
-        text = tr("The archive, folder or metadata file of a product, or a folder with one file a band.")
-        bands = tr(
-            "Leave empty for blue to short-wave infrared. ESA's and the USGS's products take the sensor's own "
-            "numbers, with 13 for B8A. In other folders, bands count from 1 in order of wavelength."
+        input_help = tr("The archive, folder or metadata file of a product, or a folder with one file per band.")
+        bands_help = tr(
+            "If not set, blue to short-wave infrared are used. ESA and USGS products use the sensor's own band "
+            "numbers, with 13 for B8A. In other folders, bands are numbered from 1 in order of wavelength."
         )
         return [
-            widgets.image("INPUT", tr("Product"), text),
+            parameters.image("INPUT", tr("Satellite product"), input_help),
             parameters.quality(),
             *parameters.area_and_extent(),
-            *widgets.advanced(widgets.band("BANDS", tr("Bands"), bands, "INPUT", multiple=True), parameters.mask()),
-            *widgets.advanced(parameters.guess(), parameters.scaling("SCALING", tr("Scale and offset"))),
-            widgets.raster_output("OUTPUT", tr("Image"), tr("A GeoTIFF in which clouds and fill are nodata.")),
+            *parameters.advanced(
+                parameters.band("BANDS", tr("Bands"), bands_help, "INPUT", multiple=True),
+                parameters.mask(),
+                parameters.guess(),
+                parameters.scaling("SCALING", tr("Scale and offset")),
+            ),
+            parameters.raster_output("OUTPUT", tr("Image"), tr("A GeoTIFF in which clouds and fill are NoData.")),
         ]
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
@@ -57,11 +62,8 @@ class ProductAlgorithm(Algorithm):
             outputs.append_to_layer_names(source.label.strip("'"))
             roles = [band.role for band in bands]
             if set(RGB_BANDS) <= set(roles):
-                outputs.set_display(
-                    "OUTPUT",
-                    LayerRole.IMAGE,
-                    display.true_colour_style([roles.index(colour) + 1 for colour in RGB_BANDS]),
-                )
+                rgb_numbers = [roles.index(role) + 1 for role in RGB_BANDS]
+                outputs.set_display("OUTPUT", LayerRole.IMAGE, display.true_colour_style(rgb_numbers))
             return {}
 
         return job

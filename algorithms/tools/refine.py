@@ -1,17 +1,16 @@
-"""changemap:refine"""
+"""Defines `changemap:refine`: correction of a change map from training examples."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from qgis.core import QgsProcessingOutputNumber, QgsProcessingParameterFeatureSource, QgsProcessingParameterField
+from qgis.core import QgsProcessingOutputNumber
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
 from ...tasks.map_writer import OutputPaths
 from ...tasks.refinement import Refinement
 from ..framework import parameters
-from ..framework import parameters as widgets
 from ..framework.base import DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.detector import define_map_outputs, publish_map
 from ..framework.inputs import AlgorithmInputs
@@ -20,56 +19,67 @@ from ..framework.reference_labels import read_examples
 
 
 class RefineAlgorithm(Algorithm):
+    """Corrects any change map from features that the user has labelled."""
+
     identifier = "refine"
-    title = tr("Correct a change map from examples")
+    title = tr("Correct change map from examples")
     toolbox_group = DETECT_GROUP
     keywords = tr("refine,fix,improve,clicks,interactive,training,supervised,edit")
     help_paragraphs = (
-        tr("Point at a few errors of any change map, and the whole map learns from them."),
+        tr("Corrects a whole change map from a few training examples placed on its errors."),
         tr(
-            "An example is a point, a line or a polygon, labelled as change or no change. It is obeyed, and it teaches "
-            "all ground that looks like it on both dates, nearby ground most. Put examples in the middle of the "
-            "largest errors. One class alone is enough, and some twenty do most of the good."
+            "A training example is a point, line or polygon labelled as changed or unchanged. Its own pixels take that "
+            "label, and it influences all pixels that resemble it in both images, most strongly nearby. Place examples "
+            "in the middle of the largest errors. One class alone is enough, and about twenty examples give most of "
+            "the gain."
         ),
-        tr("To click on the map and watch it follow, open Raster > ChangeMap > Correct a change map."),
+        tr("To place examples interactively with a live preview, open Raster > ChangeMap > Correct a change map."),
     )
 
     def define_parameters(self) -> list[Any]:
-        kinds = [widgets.POINT_SOURCE, widgets.LINE_SOURCE, widgets.POLYGON_SOURCE]
-        examples = QgsProcessingParameterFeatureSource("EXAMPLES", tr("Examples"), kinds)
-        field = QgsProcessingParameterField("LABEL_FIELD", tr("Their label field"), None, "EXAMPLES", optional=True)
-        labels = tr(
-            "Holds 1, yes or changed for change, and 0, no or unchanged for none. Leave unset if it has a usual name, "
-            "such as label or changed."
+        source_types = parameters.POINT_SOURCE, parameters.LINE_SOURCE, parameters.POLYGON_SOURCE
+        score_help = tr(
+            "The change score created with the map. It shows where the map is uncertain, so fewer examples are needed."
         )
-        score = tr("The score that was made with the map. It shows where the map was in doubt, and so saves examples.")
+        examples_help = tr("Points, lines or polygons in any CRS.")
+        label_help = tr(
+            "Contains 1, yes or changed for change, and 0, no or unchanged for no change. Not needed if the field has "
+            "a common name, such as label or changed."
+        )
         return [
             *parameters.image_pair(),
             parameters.change_map("INPUT"),
-            widgets.raster("SCORE", tr("Its change score"), score, optional=True),
-            widgets.with_help(examples, tr("Points, lines or polygons in any CRS.")),
-            widgets.with_help(field, labels),
-            *widgets.advanced(parameters.imagery(), *parameters.bands(), parameters.coregister(True)),
-            *parameters.metadata_options(),
-            *widgets.advanced(parameters.scheduler()),
+            parameters.raster("SCORE", tr("Change score of input map"), score_help, optional=True),
+            parameters.features("EXAMPLES", tr("Training examples"), examples_help, source_types),
+            parameters.field("LABEL_FIELD", tr("Label field"), label_help, "EXAMPLES"),
+            *parameters.advanced(
+                parameters.imagery(),
+                *parameters.bands(),
+                parameters.coregister(True),
+                *parameters.metadata_options(),
+                parameters.scheduler(),
+            ),
             *define_map_outputs("OUTPUT_SCORE"),
-            QgsProcessingOutputNumber("EXAMPLES_USED", tr("Number of examples used")),
+            QgsProcessingOutputNumber("EXAMPLES_USED", tr("Number of training examples used")),
         ]
 
     @staticmethod
     def read_refinement(inputs: AlgorithmInputs) -> Refinement:
-        rasters = inputs.pair(), inputs.raster("INPUT"), inputs.optional_raster("SCORE")
-        return Refinement(*rasters, inputs.options(), inputs.parameter_as("String", "SCHEDULER").strip())
+        """Read all inputs but the examples. The panel uses this too, so that its preview matches the saved map."""
+        return Refinement(
+            inputs.pair(), inputs.raster("INPUT"), inputs.optional_raster("SCORE"), inputs.options(), inputs.scheduler()
+        )
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
-        refinement, features = self.read_refinement(inputs), read_examples(inputs, inputs.footprint("INPUT", "BEFORE"))
+        refinement = self.read_refinement(inputs)
+        examples = read_examples(inputs, inputs.footprint("INPUT", "BEFORE"))
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            targets = OutputPaths(
+            paths = OutputPaths(
                 outputs.staged_path("OUTPUT"), outputs.staged_path("OUTPUT_SCORE"), report=outputs.staged_path("REPORT")
             )
             provenance = outputs.provenance.with_score_file(outputs.paths.get("OUTPUT_SCORE", ""))
-            summary = refinement.run(features, targets, provenance, runner)
+            summary = refinement.run(examples, paths, provenance, runner)
             results = publish_map(summary, tr("Corrected"), "OUTPUT_SCORE", runner, outputs)
             return {**results, "EXAMPLES_USED": summary.examples}
 

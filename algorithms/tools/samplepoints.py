@@ -1,4 +1,4 @@
-"""changemap:samplepoints"""
+"""Defines `changemap:samplepoints`: stratified random sampling of reference points."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from ...core.base.messages import tr
 from ...core.base.runner import Runner
 from ...tasks.sample_points import draw_stratified_sample
 from ..framework import parameters
-from ..framework import parameters as widgets
 from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.inputs import AlgorithmInputs
 from ..framework.label_form import configure_label_form
@@ -21,46 +20,56 @@ from ..framework.reference_labels import crs_as_text
 
 
 class SamplePointsAlgorithm(Algorithm):
+    """Writes unlabelled reference points with their sampling design, and a form to label them."""
+
     identifier = "samplepoints"
-    title = tr("Draw points to check a change map")
+    title = tr("Generate reference points")
     toolbox_group = ANALYSE_GROUP
-    keywords = tr("stratified,random,sample,validation,reference,olofsson")
+    keywords = tr("stratified,random,sample,validation,accuracy,check,olofsson")
     help_paragraphs = (
-        tr("Draws random points within the changed and the unchanged class of a map, for you to label."),
         tr(
-            "They come in random order, with a form that offers change, no change and unsure, and hides the map's "
-            "class. Hide the map too, look at both images at each point, and choose its label. Then give the layer to "
-            "'Assess a change map's accuracy', which estimates the accuracy and the true changed area."
+            "Draws a stratified random sample of points from the changed and unchanged classes of a map, for you to "
+            "label."
         ),
         tr(
-            "Each point remembers how it was drawn, so the same labels also judge a corrected map or another "
-            "detector's. They may go through a spreadsheet: keep all their columns."
+            "The points come in random order, with an attribute form that lists change, no change and unsure, and "
+            "hides the mapped class. Hide the map too, inspect both images at each point, and choose its label. Then "
+            "pass the layer to 'Accuracy assessment', which estimates the accuracy and the true changed area."
+        ),
+        tr(
+            "Each point stores its stratum and weight, so the same labels can also assess a corrected map or another "
+            "detector's. You may label them in a spreadsheet if you keep all their columns."
         ),
     )
 
     def define_parameters(self) -> list[Any]:
-        precision = tr("In place of a number: draws enough points for a 95% interval of about this size each way.")
-        seed = tr("The same seed gives the same points.")
+        size_help = tr("Rare change needs more points.")
+        precision_help = tr(
+            "Instead of a number of points: draws enough for a 95% confidence interval of about plus or minus this "
+            "percentage of the changed area."
+        )
+        seed_help = tr("The same seed gives the same points.")
+        output_help = tr("A layer or table with an empty label field, the coordinates and the stratum.")
         return [
             parameters.change_map("INPUT"),
-            widgets.number("SIZE", tr("Number of points"), tr("Rare change needs more."), 300, (4, MAX_SAMPLE_SIZE)),
-            widgets.number("PRECISION", tr("Wanted precision of the changed area (%)"), precision, None, (1, 100)),
-            *widgets.advanced(widgets.number("SEED", tr("Random seed"), seed, 0, (0,))),
-            widgets.features_output(
-                "OUTPUT",
-                tr("Points to label"),
-                tr("A layer or a table, with an empty label, coordinates and a stratum."),
-                widgets.POINT_SOURCE,
-            ),
-            QgsProcessingOutputNumber("POINTS", tr("Number of points drawn")),
+            parameters.number("SIZE", tr("Number of points"), size_help, 300, (4, MAX_SAMPLE_SIZE)),
+            parameters.number("PRECISION", tr("Target margin of error (%)"), precision_help, None, (1, 100)),
+            *parameters.advanced(parameters.number("SEED", tr("Random seed"), seed_help, 0, (0,))),
+            parameters.features_output("OUTPUT", tr("Reference points"), output_help, parameters.POINT_SOURCE),
+            QgsProcessingOutputNumber("POINTS", tr("Number of points generated")),
         ]
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
-        change, crs, percent = inputs.raster("INPUT"), inputs.footprint("INPUT").crs, inputs.number("PRECISION")
-        size, seed, crs_name = inputs.parameter_as("Int", "SIZE"), inputs.parameter_as("Int", "SEED"), crs_as_text(crs)
+        change_map = inputs.raster("INPUT")
+        crs = inputs.footprint("INPUT").crs
+        crs_name = crs_as_text(crs)
+        percent = inputs.number("PRECISION")
+        relative_margin = None if percent is None else percent / 100
+        size = inputs.parameter_as("Int", "SIZE")
+        seed = inputs.parameter_as("Int", "SEED")
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            points = draw_stratified_sample(change, size, percent and percent / 100, seed, runner)
+            points = draw_stratified_sample(change_map, size, relative_margin, seed, runner)
             rows = (
                 (number, None, x, y, crs_name, origin.stratum, origin.area / origin.drawn, origin.drawn, (x, y))
                 for number, (x, y, origin) in enumerate(points, 1)

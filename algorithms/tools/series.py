@@ -1,4 +1,4 @@
-"""changemap:series"""
+"""Defines `changemap:series`: break detection in an image time series."""
 
 from __future__ import annotations
 
@@ -16,72 +16,88 @@ from ...rasters.reading.source import Source
 from ...tasks.legends import date_legend
 from ...tasks.series import SeriesInputs, SeriesOutputPaths, detect_series_changes, read_series_grid
 from ..framework import display, parameters
-from ..framework import parameters as widgets
 from ..framework.base import DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.detector import define_change_output, define_map_results, publish_map
 from ..framework.display import LayerRole
 from ..framework.inputs import AlgorithmInputs, Footprint
 from ..framework.outputs import AlgorithmOutputs
 
-_LOSS_ONLY = 1
+_VEGETATION_LOSS_ONLY = 1  # The index of that option of CHANGE
 
 
 class SeriesAlgorithm(Algorithm):
+    """Maps and dates change in a time series of images."""
+
     identifier = "series"
-    title = tr("Date change in a series of images")
+    title = tr("Time-series change detection")
     toolbox_group = DETECT_GROUP
-    keywords = tr("time series,stack,when,monitoring,breaks,deforestation,disturbance,CCDC,COLD,BFAST")
+    keywords = tr("time series,stack,date,when,monitoring,breaks,deforestation,disturbance,CCDC,COLD,BFAST")
     help_paragraphs = (
-        tr("Finds where and when the ground changed, in dozens or hundreds of dates of one place."),
+        tr("Detects where and when change occurred, from dozens or hundreds of acquisitions of one area."),
         tr(
-            "It learns each pixel's usual year from the dates before the period, and looks for lasting departures from "
-            "it. Seasons, passing clouds and shadows, gaps, and a year that is odd across the whole scene are no "
-            "change. Give at least a year of images before the period, and better three."
+            "It fits a harmonic (seasonal) model to each pixel over the baseline period, and detects persistent "
+            "deviations from it in the monitoring period. Seasons, transient clouds and shadows, gaps and scene-wide "
+            "anomalies are not mapped as change. Provide at least one year of images before the monitoring period, and "
+            "preferably three."
         ),
         tr(
-            "The images may be optical bands, one index such as NDVI, or radar. Give one file or product for each "
-            "date, with the date in its name or metadata, or one file for each band, whose layers are named by date."
+            "The images may be optical bands, one index such as NDVI, or SAR. Provide one file or product per "
+            "acquisition, with the date in its name or metadata, or one file per spectral band, whose layers are named "
+            "by date."
         ),
         tr("To see why a pixel got its date, open Raster > ChangeMap > Plot a pixel's series, and click on the map."),
     )
 
     def define_parameters(self) -> list[Any]:
-        images = tr("Rasters or products, in any order. The result lies on the grid that most dates share.")
+        images_help = tr("Rasters or products, in any order. Outputs use the grid that most acquisitions share.")
         folder = QgsProcessingParameterFile(
-            "FOLDER", tr("Or a folder of them"), QgsProcessingParameterFile.Behavior.Folder, optional=True
+            "FOLDER", tr("Folder of input images"), QgsProcessingParameterFile.Behavior.Folder, optional=True
         )
-        start = tr("Such as 2020-01-01. Earlier images teach the usual year. Left empty, the first years do.")
-        end = tr("The last day on which a change may begin. Later images still help to confirm it.")
-        kinds = tr("All change"), tr("Only loss of vegetation")
-        sensitivity = tr("Higher finds fainter change, and more false change. At 100, half the departure is enough.")
+        start_help = tr(
+            "A date such as 2020-01-01. Earlier images form the baseline period. If empty, the first years do."
+        )
+        end_help = tr("The last day on which a change may begin. Later images still help to confirm it.")
+        change_options = tr("All change"), tr("Vegetation loss only")
+        change_help = tr("Vegetation loss includes clearing, fire and construction.")
+        sensitivity_help = tr(
+            "Higher values detect subtler change, and give more false alarms. At 100, the threshold is halved."
+        )
+        report_help = tr("An HTML file with the changed area over time, and all parameters.")
         return [
-            widgets.image_list("IMAGES", tr("Images of all dates"), images),
-            widgets.with_help(folder, tr("All rasters and products in it and in its folders are taken.")),
-            widgets.string("FROM", tr("Look for change from"), start),
-            widgets.string("TO", tr("Look for change up to"), end),
-            widgets.enum("CHANGE", tr("What to map"), tr("Clearing, fire and building all lose vegetation."), kinds),
-            widgets.number(
-                "SENSITIVITY", tr("Sensitivity"), sensitivity, SeriesSettings.sensitivity, SENSITIVITY_LIMITS
+            parameters.image_list("IMAGES", tr("Input images"), images_help),
+            parameters.with_help(folder, tr("All rasters and products in this folder and its subfolders are used.")),
+            parameters.string("FROM", tr("Start of monitoring period"), start_help),
+            parameters.string("TO", tr("End of monitoring period"), end_help),
+            parameters.enum("CHANGE", tr("Change to detect"), change_help, change_options),
+            parameters.number(
+                "SENSITIVITY",
+                tr("Sensitivity (0 to 100)"),
+                sensitivity_help,
+                SeriesSettings.sensitivity,
+                SENSITIVITY_LIMITS,
             ),
-            *widgets.advanced(*self._advanced()),
+            *self._define_advanced_parameters(),
             define_change_output(),
-            *self._further_rasters(),
-            widgets.report_output(tr("One HTML file with the changed area over time, and all settings."), False),
+            *self._define_break_outputs(),
+            parameters.report_output(report_help, by_default=False),
             *define_map_results(),
             QgsProcessingOutputNumber("DATES", tr("Number of dates used")),
         ]
 
     @staticmethod
-    def _advanced() -> list[Any]:
-        scene_wide = tr(
-            "Haze, another sensor and a dry year move a whole scene alike. Turn it off if the images show nothing but "
-            "the changed ground."
+    def _define_advanced_parameters() -> list[Any]:
+        """Define the parameters that select and interpret the pixels, and the scheduler."""
+        scene_wide_help = tr(
+            "Removes what shifts a whole scene alike, such as haze, a different sensor or a dry year. Uncheck if the "
+            "images cover only the changed area."
         )
-        bands = tr("Their numbers in each date's file, such as 3,4,5. Leave empty for blue to short-wave infrared.")
-        return [
-            widgets.boolean("SCENE_WIDE", tr("Ignore what the whole scene does"), scene_wide, True),
+        bands_help = tr(
+            "Band numbers in each acquisition's file, such as 3,4,5. If empty, blue to short-wave infrared are used."
+        )
+        return parameters.advanced(
+            parameters.boolean("SCENE_WIDE", tr("Correct scene-wide anomalies"), scene_wide_help, True),
             parameters.imagery(),
-            widgets.string("BANDS", tr("Bands to compare"), bands),
+            parameters.string("BANDS", tr("Bands to compare"), bands_help),
             parameters.mask(),
             *parameters.area_and_extent(),
             parameters.quality(),
@@ -89,55 +105,62 @@ class SeriesAlgorithm(Algorithm):
             parameters.guess(),
             parameters.scaling("SCALING", tr("Scale and offset of all images")),
             parameters.scheduler(),
-        ]
+        )
 
     @staticmethod
-    def _further_rasters() -> list[Any]:
-        date = tr("The first changed observation of the first break, as YYYYMMDD. 0 is no change, and -1 no data.")
-        confirmed = tr("The observation that made that break certain, as YYYYMMDD.")
-        size = tr("How far that break departs from the usual year, in units of the pixel's own noise.")
+    def _define_break_outputs() -> list[Any]:
+        """Define the rasters that describe each pixel's breaks."""
+        date_help = tr("The first changed observation of the first break, as YYYYMMDD. 0 is no change, and -1 NoData.")
+        confirmed_help = tr("The observation that confirmed the first break, as YYYYMMDD.")
+        size_help = tr("The deviation of the first break from the harmonic model, in multiples of the pixel's noise.")
+        breaks_help = tr("Counts the breaks that began in the monitoring period.")
         return [
-            widgets.raster_output("DATE", tr("Date of change"), date, optional=True, by_default=True),
-            widgets.raster_output("CONFIRMED", tr("Date of confirmation"), confirmed, optional=True),
-            widgets.raster_output("SIZE", tr("Size of change"), size, optional=True),
-            widgets.raster_output(
-                "BREAKS", tr("Number of breaks"), tr("Those that began in the period."), optional=True
-            ),
+            parameters.raster_output("DATE", tr("Date of change"), date_help, optional=True, by_default=True),
+            parameters.raster_output("CONFIRMED", tr("Date of confirmation"), confirmed_help, optional=True),
+            parameters.raster_output("SIZE", tr("Change magnitude"), size_help, optional=True),
+            parameters.raster_output("BREAKS", tr("Number of breaks"), breaks_help, optional=True),
         ]
 
     @staticmethod
     def read_series(inputs: AlgorithmInputs) -> SeriesInputs:
-        folders = [Source.from_uri(inputs.parameter_as("File", "FOLDER"))] if inputs.raw_value("FOLDER") else []
-        bands, nodata, scaling = inputs.integers("BANDS"), inputs.number("NODATA"), inputs.scaling("SCALING")
-        given = *inputs.raster_list("IMAGES"), *folders
-        images = [replace(source, bands=bands, nodata=nodata, scaling=scaling) for source in given]
+        """Read the images and settings. The panel that plots a pixel uses this too, to fit the same model."""
+        bands = inputs.integers("BANDS")
+        nodata = inputs.number("NODATA")
+        scaling = inputs.scaling("SCALING")
+        sources = inputs.raster_list("IMAGES")
+        if inputs.raw_value("FOLDER"):
+            sources.append(Source.from_uri(inputs.parameter_as("File", "FOLDER")))
+        images = [replace(source, bands=bands, nodata=nodata, scaling=scaling) for source in sources]
         settings = SeriesSettings(
             parse_user_date(inputs.text("FROM"), "FROM"),
             parse_user_date(inputs.text("TO"), "TO", is_end=True),
-            inputs.parameter_as("Enum", "CHANGE") == _LOSS_ONLY,
+            inputs.parameter_as("Enum", "CHANGE") == _VEGETATION_LOSS_ONLY,
             inputs.parameter_as("Double", "SENSITIVITY"),
             inputs.parameter_as("Boolean", "SCENE_WIDE"),
         )
-        selection = inputs.selection_from_footprint(
-            lambda masks: Footprint(QgsCoordinateReferenceSystem(read_series_grid(images, masks).crs), None)
-        )
+
+        def find_footprint(masks: list[Source]) -> Footprint:
+            return Footprint(QgsCoordinateReferenceSystem(read_series_grid(images, masks).crs), None)
+
+        selection = inputs.selection_from_footprint(find_footprint)
         return SeriesInputs(images, settings, selection, Imagery(inputs.parameter_as("Enum", "IMAGERY")))
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
-        series, scheduler = self.read_series(inputs), inputs.parameter_as("String", "SCHEDULER").strip()
+        series = self.read_series(inputs)
+        scheduler = inputs.scheduler()
+        output_names = "OUTPUT", "DATE", "CONFIRMED", "SIZE", "BREAKS", "REPORT"
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            targets = SeriesOutputPaths(
-                *map(outputs.staged_path, ("OUTPUT", "DATE", "CONFIRMED", "SIZE", "BREAKS", "REPORT"))
+            paths = SeriesOutputPaths(*map(outputs.staged_path, output_names))
+            summary, statistics = detect_series_changes(
+                series, paths, outputs.provenance, outputs.protect_inputs, runner, scheduler
             )
-            summary, tally = detect_series_changes(
-                series, targets, outputs.provenance, outputs.protect_inputs, runner, scheduler
-            )
-            results = publish_map(summary, tr("{0} to {1}").format(*tally.period), "SIZE", runner, outputs)
-            outputs.set_display("DATE", LayerRole.CLASSES, display.date_style(date_legend(tally.period)))
-            up_to_the_last = tally.period._replace(last=tally.dates[-1])
-            outputs.set_display("CONFIRMED", LayerRole.AUXILIARY, display.date_style(date_legend(up_to_the_last)))
+            period = statistics.period
+            results = publish_map(summary, tr("{0} to {1}").format(*period), "SIZE", runner, outputs)
+            outputs.set_display("DATE", LayerRole.CLASSES, display.date_style(date_legend(period)))
+            confirmation_period = period._replace(last=statistics.dates[-1])  # A break may be confirmed after TO.
+            outputs.set_display("CONFIRMED", LayerRole.AUXILIARY, display.date_style(date_legend(confirmation_period)))
             outputs.set_display("BREAKS", LayerRole.AUXILIARY, display.apply_count_style)
-            return {**results, "DATES": len(tally.dates)}
+            return {**results, "DATES": len(statistics.dates)}
 
         return job

@@ -104,16 +104,16 @@ def test_an_output_never_replaces_an_input_however_it_is_named():
     after, link = write(A), fresh("link.tif")
     link.symlink_to(after)
     nested = translated(translated(after, "inner.vrt", format="VRT"), "outer.vrt", format="VRT")
-    refused(["is an input"], "threshold", BEFORE=BEFORE, AFTER=after, OUTPUT=link)
-    refused(["is an input"], "threshold", BEFORE=BEFORE, AFTER=nested, SCORE=after)
-    refused(["is an input"], "normalize", BEFORE=BEFORE, AFTER=AFTER, MASK=after, OUTPUT=after)
+    refused(["[output-is-input]"], "threshold", BEFORE=BEFORE, AFTER=after, OUTPUT=link)
+    refused(["[output-is-input]"], "threshold", BEFORE=BEFORE, AFTER=nested, SCORE=after)
+    refused(["[output-is-input]"], "normalize", BEFORE=BEFORE, AFTER=AFTER, MASK=after, OUTPUT=after)
     assert (read(after) == A).all()
 
 
 def test_bad_output_names_are_refused():
     path = fresh()
-    refused(["both named"], "threshold", BEFORE=BEFORE, AFTER=AFTER, OUTPUT=path, SCORE=path)
-    refused([".tif"], "threshold", BEFORE=BEFORE, AFTER=AFTER, OUTPUT=path.with_suffix(".png"))
+    refused(["[duplicate-output-name]"], "threshold", BEFORE=BEFORE, AFTER=AFTER, OUTPUT=path, SCORE=path)
+    refused(["[output-not-geotiff]", ".tif"], "threshold", BEFORE=BEFORE, AFTER=AFTER, OUTPUT=path.with_suffix(".png"))
     assert not contents(path.parent)
 
 
@@ -137,34 +137,32 @@ def test_a_cancel_leaves_the_earlier_result(percent):
 
 
 @pytest.mark.parametrize(
-    ("mishap", "outcome"),
+    ("failure", "code"),
     [
-        ("resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))", "disk has room"),
+        ("resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))", "write-failed"),
         ("changemap.rasters.geotiff.RasterWriter.add_overviews = lambda *_: os.kill(os.getpid(), 9)", ""),
     ],
     ids=["full disk", "kill"],
 )
 @pytest.mark.slow
-def test_a_full_disk_or_a_kill_leaves_the_earlier_result(mishap, outcome):
+def test_a_full_disk_or_a_kill_leaves_the_earlier_result(failure, code):
     path, earlier = earlier_result()
     script = f"""
 import os, resource, sys, changemap, changemap.rasters.geotiff
-{mishap}
+{failure}
 try:
     changemap.detect_files(*sys.argv[1:4], changemap.PcaKMeans(), score=sys.argv[4])
 except changemap.ChangeMapError as error:
-    sys.exit(str(error))
+    sys.exit(error.code)
 """
     arguments = BEFORE, AFTER, path, path.with_name("score.tif")
     done = subprocess.run(
         [sys.executable, "-B", "-c", script, *arguments], cwd=linked(), capture_output=True, text=True
     )
     assert done.returncode != 0
-    assert outcome in done.stderr
+    assert code in done.stderr
     assert "Traceback" not in done.stderr
-    assert {
-        name: data for name, data in contents(path.parent).items() if outcome or not name.startswith(".")
-    } == earlier
+    assert {name: data for name, data in contents(path.parent).items() if code or not name.startswith(".")} == earlier
 
 
 @pytest.mark.slow
@@ -212,10 +210,10 @@ def test_polygons_replace_an_earlier_file_only_when_they_are_complete(name):
 
 def test_a_table_never_replaces_the_area():
     area = vector((box(0, 0, 99, 99), ""))
-    refused(["is an input"], "compare", BEFORE=BEFORE, AFTER=AFTER, AREA=area, TABLE=area)
+    refused(["[output-is-input]"], "compare", BEFORE=BEFORE, AFTER=AFTER, AREA=area, TABLE=area)
 
 
-def test_a_number_out_of_range_is_told_its_limits():
+def test_a_number_out_of_range_is_refused_with_its_limits():
     refused(["BLOCK_SIZE", "from 2 to 32"], "pcakmeans", BEFORE=BEFORE, AFTER=AFTER, BLOCK_SIZE=99)
 
 
@@ -227,10 +225,10 @@ def test_a_table_never_replaces_a_text_or_geopackage_layer_that_is_read():
     text.write_text("x,y,label\n500100,5499900,yes\n")
     labels = QgsVectorLayer(f"{text.as_uri()}?xField=x&yField=y&crs=EPSG:32633", "labels", "delimitedtext")
     pair = {"BEFORE": BEFORE, "AFTER": AFTER, "DETECTORS": [6]}
-    refused(["is an input"], "compare", **pair, REFERENCE_FEATURES=labels, LABEL_FIELD="label", TABLE=text)
+    refused(["[output-is-input]"], "compare", **pair, REFERENCE_FEATURES=labels, LABEL_FIELD="label", TABLE=text)
     gdal.VectorTranslate(str(store), str(vector((box(0, 0, 99, 99), ""))), layerName="area")
     pair["AREA"] = f"{store}|layername=area"
-    refused(["is an input"], "compare", **pair, TABLE=f"ogr:dbname='{store}' table=\"area\" (geom)")
+    refused(["[output-is-input]"], "compare", **pair, TABLE=f"ogr:dbname='{store}' table=\"area\" (geom)")
     run("compare", **pair, OUTPUT=fresh(), TABLE=f"ogr:dbname='{store}' table=\"scores\" (geom)")
     assert [len(features(f"{store}|layername={name}")) for name in ("area", "scores")] == [1, 1]
 
@@ -246,8 +244,8 @@ def test_an_unusual_vector_name_is_left_to_qgis():
     assert features(run("polygons", INPUT=write(TRUTH), OUTPUT=fresh("patches.v1.2"))["OUTPUT"])
 
 
-@pytest.mark.parametrize("spelling", ["{}.gpkg", "{}", "ogr:{}.gpkg", "{}.gpkg|layername=area"])
-def test_a_destination_given_as_an_expression_replaces_no_input(spelling):
+@pytest.mark.parametrize("template", ["{}.gpkg", "{}", "ogr:{}.gpkg", "{}.gpkg|layername=area"])
+def test_a_destination_given_as_an_expression_replaces_no_input(template):
     start()
     from qgis.core import QgsProcessingOutputLayerDefinition, QgsProperty
 
@@ -257,8 +255,8 @@ def test_a_destination_given_as_an_expression_replaces_no_input(spelling):
     store = fresh("area.gpkg")
     gdal.VectorTranslate(str(store), str(vector((box(0, 0, 99, 99), ""))), layerName="area")
     pair = {"BEFORE": BEFORE, "AFTER": AFTER, "DETECTORS": [6], "AREA": store}
-    refused(["is an input"], "compare", **pair, TABLE=expression(spelling.format(store.with_suffix(""))))
-    refused(["is an input"], "compare", **pair, OUTPUT=expression(AFTER))
+    refused(["[output-is-input]"], "compare", **pair, TABLE=expression(template.format(store.with_suffix(""))))
+    refused(["[output-is-input]"], "compare", **pair, OUTPUT=expression(AFTER))
     assert features(store)[0].hasGeometry()
 
 
@@ -267,13 +265,13 @@ def test_a_table_as_a_shapefile_is_its_dbf_in_the_chosen_encoding():
     import processing
     from qgis.core import QgsProcessingOutputLayerDefinition, QgsProject
 
-    path = fresh("kinds.shp")
+    path = fresh("types.shp")
     run("polygons", INPUT=write(TRUTH), OUTPUT=path)
     table = QgsProcessingOutputLayerDefinition(str(path))
     table.createOptions = {"fileEncoding": "ISO-8859-1"}
     images = {"BEFORE": str(BEFORE), "AFTER": str(AFTER), "CHANGE": str(write(TRUTH))}
     results = processing.runAndLoadResults("changemap:changetypes", {**images, "OUTPUT": str(fresh()), "TABLE": table})
-    assert sorted(contents(path.parent)) == ["kinds.cpg", "kinds.dbf"]
+    assert sorted(contents(path.parent)) == ["types.cpg", "types.dbf"]
     assert "8859" in path.with_suffix(".cpg").read_text()
     assert len(features(results["TABLE"])) == results["KINDS_FOUND"]
     assert results["TABLE"] in [layer.source() for layer in QgsProject.instance().mapLayers().values()]

@@ -1,4 +1,4 @@
-"""An output never destroys labels, clicks or other layers."""
+"""An output never destroys labels, training examples or other layers."""
 
 import sqlite3
 import warnings
@@ -11,6 +11,7 @@ from files import box, fresh, vector, write
 from host import features, refused, run, start
 from osgeo import gdal, ogr
 
+ONE_LABEL = ["[output-holds-labels]", " 1 label"]
 PARCELS = vector((box(0, 0, 9, 9), ""))
 
 
@@ -44,19 +45,19 @@ def add_parcels(path):
     return path
 
 
-def is_refused(words, path, spelling="{}", algorithm="samplepoints", **options):
+def assert_refused(words, path, template="{}", algorithm="samplepoints", **options):
     earlier = contents(path.parent)
-    refused(words, algorithm, INPUT=GENEROUS, OUTPUT=spelling.format(path), **options)
+    refused(words, algorithm, INPUT=GENEROUS, OUTPUT=template.format(path), **options)
     assert contents(path.parent) == earlier
 
 
-def at_the_end(action):
-    """Feedback that acts once, when the polygons have been written but are not yet in place."""
+def before_commit(action):
+    """Return feedback that acts once, when the polygons have been written but are not yet in place."""
     from qgis.core import QgsProcessingFeedback
 
     class Feedback(QgsProcessingFeedback):
         def pushInfo(self, text):
-            if "polygons were written" in text:
+            if "Polygons written" in text:
                 action()
 
     return Feedback()
@@ -67,35 +68,33 @@ def test_points_are_replaced_only_until_one_has_a_label(extension):
     path = drawn(f"my-points.{extension}")
     assert draw(path, 12)["OUTPUT"] == str(path)
     assert len(features(path)) == 12
-    is_refused(["1 label(s)", "'label'", "another name"], label(path))
-    is_refused(["1 label(s)"], path, algorithm="polygons")
+    assert_refused([*ONE_LABEL, "'label'"], label(path))
+    assert_refused(ONE_LABEL, path, algorithm="polygons")
 
 
 @pytest.mark.parametrize(
-    "spelling", ["{}", "ogr:{}.gpkg", "{}.gpkg|layername=POINTS", "ogr:dbname='{}.gpkg' table=\"points\" (geom)"]
+    "template", ["{}", "ogr:{}.gpkg", "{}.gpkg|layername=POINTS", "ogr:dbname='{}.gpkg' table=\"points\" (geom)"]
 )
-def test_labels_are_found_however_the_destination_is_spelled(spelling):
-    is_refused(["1 label(s)"], label(drawn("points.gpkg")).with_suffix(""), spelling)
+def test_labels_are_found_however_the_destination_is_written(template):
+    assert_refused(ONE_LABEL, label(drawn("points.gpkg")).with_suffix(""), template)
 
 
 def test_labels_are_found_in_a_column_that_the_user_added():
-    is_refused(["'anna'"], label(drawn("points.gpkg"), "anna", "no change"))
-    is_refused(["'Truth'"], label(drawn("points.gpkg"), "Truth", "forest"))
+    assert_refused([*ONE_LABEL, "'anna'"], label(drawn("points.gpkg"), "anna", "no change"))
+    assert_refused([*ONE_LABEL, "'Truth'"], label(drawn("points.gpkg"), "Truth", "forest"))
 
 
 def test_labels_are_found_in_a_table_that_gdal_misreads():
     path = fresh("points.csv")
     path.write_text("Fieldwork\n\nid;x;y;Label\n1;5;5;\n2;6;6;yes\n", "utf-16")
-    is_refused(["1 label(s)"], path)
+    assert_refused(ONE_LABEL, path)
 
 
 def test_labels_are_found_in_another_providers_table():
     path = fresh("store.sqlite")
     options = {"format": "SQLite", "layerName": "points", "datasetCreationOptions": ["SPATIALITE=YES"]}
     gdal.VectorTranslate(str(path), str(vector((box(0, 0, 9, 9), "yes"))), **options)
-    refused(
-        ["1 label(s)"], "polygons", INPUT=GENEROUS, OUTPUT=f"spatialite:dbname='{path}' table=\"points\" (geometry)"
-    )
+    refused(ONE_LABEL, "polygons", INPUT=GENEROUS, OUTPUT=f"spatialite:dbname='{path}' table=\"points\" (geometry)")
 
 
 def test_an_outputs_own_zeros_and_ones_are_no_labels():
@@ -110,9 +109,9 @@ def test_a_layer_that_is_being_edited_is_not_replaced(project):
     layer = project.addMapLayer(QgsVectorLayer(str(path)))
     layer.startEditing()
     layer.changeAttributeValue(1, layer.fields().lookupField("label"), "changed")
-    refused(["being edited"], "samplepoints", INPUT=GENEROUS, OUTPUT=path)
+    refused(["[output-being-edited]"], "samplepoints", INPUT=GENEROUS, OUTPUT=path)
     assert layer.commitChanges()
-    refused(["1 label(s)"], "samplepoints", INPUT=GENEROUS, OUTPUT=path)
+    refused(ONE_LABEL, "samplepoints", INPUT=GENEROUS, OUTPUT=path)
 
 
 @pytest.mark.parametrize("extension", ["gpkg", "sqlite"])
@@ -131,11 +130,11 @@ def test_a_database_keeps_its_other_layers_and_tables(extension):
         assert database.execute("SELECT * FROM notes").fetchall() == [("mine",)]
 
 
-@pytest.mark.parametrize("name", ["kinds.sqlite", "été.gpkg"])
+@pytest.mark.parametrize("name", ["types.sqlite", "été.gpkg"])
 def test_a_table_without_geometry_replaces_the_earlier_one_in_a_database(name):
     path, images = fresh(name), {"BEFORE": GENEROUS, "AFTER": STRICT, "CHANGE": GENEROUS}
-    for kinds in (2, 1):
-        results = run("changetypes", **images, KINDS=kinds, OUTPUT=fresh(), TABLE=path)
+    for count in (2, 1):
+        results = run("changetypes", **images, KINDS=count, OUTPUT=fresh(), TABLE=path)
         assert len(features(results["TABLE"])) == results["KINDS_FOUND"]
 
 
@@ -154,7 +153,7 @@ def test_polygons_do_not_inherit_the_style_of_the_points_that_they_replace():
     assert (layer.featureCount(), layer.renderer().type()) == (1, "singleSymbol")
 
 
-def test_polygons_join_the_clicks_in_their_file_while_it_is_open(project):
+def test_polygons_join_the_training_examples_in_their_file_while_it_is_open(project):
     import processing
     from qgis.core import QgsRasterLayer, QgsRectangle
 
@@ -164,44 +163,46 @@ def test_polygons_join_the_clicks_in_their_file_while_it_is_open(project):
     examples = create_examples_layer(change, change.crs())
     path = examples.source().split("|")[0]
     add_example(examples, QgsRectangle(0, 0, 10, 10), change.crs(), 1)
-    refused(["1 label(s)", "'changed'"], "polygons", INPUT=GENEROUS, OUTPUT=f"{path}|layername=examples")
+    refused([*ONE_LABEL, "'changed'"], "polygons", INPUT=GENEROUS, OUTPUT=f"{path}|layername=examples")
     source = processing.runAndLoadResults("changemap:polygons", {"INPUT": str(GENEROUS), "OUTPUT": path})["OUTPUT"]
     add_example(examples, QgsRectangle(20, 20, 30, 30), change.crs(), 0)
-    assert [click["changed"] for click in features(f"{path}|layername=examples")] == [1, 0]
+    assert [example["changed"] for example in features(f"{path}|layername=examples")] == [1, 0]
     counts = {layer.source(): layer.featureCount() for layer in project.mapLayers().values()}
     assert counts == {examples.source(): 2, source: 1}
 
 
 @pytest.mark.parametrize("extension", ["xlsx", "ods", "kml"])
-def test_a_file_whose_other_layers_cannot_be_kept_is_refused(extension):
+def test_a_file_whose_other_layers_cannot_be_kept_assert_refused(extension):
     path = add_parcels(fresh(f"points.{extension}"))
-    is_refused(["other layers or sheets (parcels)"], path)
-    is_refused(["other layers or sheets (parcels)"], path, "ogr:dbname='{}' table=\"more\"", "polygons")
+    assert_refused(["[output-holds-other-layers]", "(parcels)"], path)
+    assert_refused(["[output-holds-other-layers]", "(parcels)"], path, "ogr:dbname='{}' table=\"more\"", "polygons")
 
 
 @pytest.mark.parametrize("extension", ["xlsx", "geojson", "gpkg"])
 def test_a_file_that_cannot_be_read_is_not_replaced(extension):
     path = fresh(f"points.{extension}")
     path.write_bytes(b"locked with a password")
-    is_refused(["cannot be read"], path)
+    assert_refused(["[unreadable-existing-output]"], path)
 
 
 def test_a_report_or_a_raster_never_replaces_features():
     path = label(drawn("points.gpkg"))
     earlier = contents(path.parent)
-    refused(["would destroy"], "accuracy", INPUT=GENEROUS, REFERENCE=GENEROUS, REPORT=path)
-    refused([".tif"], "threshold", BEFORE=GENEROUS, AFTER=GENEROUS, OUTPUT=path)
+    refused(["[output-replaces-features]"], "accuracy", INPUT=GENEROUS, REFERENCE=GENEROUS, REPORT=path)
+    refused(["[output-not-geotiff]", ".tif"], "threshold", BEFORE=GENEROUS, AFTER=GENEROUS, OUTPUT=path)
     assert contents(path.parent) == earlier
 
 
-@pytest.mark.parametrize(("ending", "words"), [("COMMIT", "was edited"), ("", "locked")])
+@pytest.mark.parametrize(
+    ("ending", "words"), [("COMMIT", ["[database-edited-meanwhile]"]), ("", ["[database-write-failed]", "locked"])]
+)
 def test_an_edit_that_is_made_during_the_run_is_kept(ending, words, monkeypatch):
     path = add_parcels(fresh("site.gpkg"))
     start()
     monkeypatch.setattr("changemap.rasters.database._LOCK_TIMEOUT_SECONDS", 0)
     with closing(sqlite3.connect(path, isolation_level=None, check_same_thread=False)) as other:
-        feedback = at_the_end(lambda: other.executescript(f"BEGIN; CREATE TABLE notes (text); {ending}"))
-        refused([words], "polygons", feedback=feedback, INPUT=GENEROUS, OUTPUT=path)
+        feedback = before_commit(lambda: other.executescript(f"BEGIN; CREATE TABLE notes (text); {ending}"))
+        refused(words, "polygons", feedback=feedback, INPUT=GENEROUS, OUTPUT=path)
         other.commit()
         assert other.execute("SELECT name FROM sqlite_master WHERE name IN ('notes', 'site')").fetchall() == [
             ("notes",)
@@ -211,8 +212,8 @@ def test_an_edit_that_is_made_during_the_run_is_kept(ending, words, monkeypatch)
 def test_a_cancel_adds_no_layer_to_a_database():
     path = add_parcels(fresh("site.gpkg"))
     start()
-    feedback = at_the_end(lambda: feedback.cancel())
-    is_refused(["Cancelled"], path, "ogr:dbname='{}' table=\"patches\" (geom)", "polygons", feedback=feedback)
+    feedback = before_commit(lambda: feedback.cancel())
+    assert_refused(["Cancelled"], path, "ogr:dbname='{}' table=\"patches\" (geom)", "polygons", feedback=feedback)
 
 
 def test_appended_points_leave_the_labels():

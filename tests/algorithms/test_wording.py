@@ -33,14 +33,14 @@ def test_the_headline_names_what_was_sought(algorithm, summary, expected):
     assert detection_headline(summary, Provenance(algorithm)) == expected
 
 
-def test_kinds_are_logged_with_their_hectares():
+def test_change_types_are_logged_with_their_hectares():
     log = run("changetypes", **IMAGES, CHANGE=write(FIRE | FLOOD), KINDS=2, OUTPUT=fresh())["log"]
-    assert list(map(float, re.findall(r"Kind \d: .* \((.*) ha\)", log))) == HECTARES
+    assert list(map(float, re.findall(r"Change type \d: .* \((.*) ha\)", log))) == HECTARES
 
 
 def test_polygons_are_logged_with_their_hectares():
     log = run("polygons", INPUT=write(FIRE | FLOOD), OUTPUT="memory:")["log"]
-    total, largest = map(float, re.search(r"They cover (.*) ha, and the largest (.*) ha", log).groups())
+    total, largest = map(float, re.search(r"total area (.*) ha, largest (.*) ha", log).groups())
     assert [largest, total - largest] == HECTARES
 
 
@@ -56,5 +56,5 @@ def test_an_assessment_leads_with_the_area_and_explains_its_rates():
 def test_a_parameter_that_a_warning_names_is_given_its_label_and_pixels_their_unit():
     image = textured((64, 64))
     log = run("threshold", BEFORE=write(image), AFTER=write(np.roll(image, 2, axis=2)), OUTPUT=fresh())["log"]
-    assert re.search(r"\(COREGISTER\) to remove the shift. \[[a-z-]+\]\s*In the dialog, COREGISTER is '[A-Z][a-z]", log)
+    assert re.search(r"COREGISTER.* \[[a-z-]+\]\s*In the dialog, COREGISTER is '[A-Z][a-z]", log)
     assert "pixels about 10 m wide" in log

@@ -126,7 +126,8 @@ def test_five_main_detectors_need_only_scipy_and_the_others_say_what_to_install(
 )
 def test_an_option_that_lacks_its_package_says_so(bare, extra, needed):
     done = bare.attempt("changemap:auto", {**IMAGES, "OUTPUT": fresh(), **extra})
-    assert f"missing or broken here: {needed}." in done.stderr
+    assert "[missing-package]" in done.stderr
+    assert f": {needed}." in done.stderr
     assert "Traceback" not in done.stderr
 
 

@@ -78,7 +78,9 @@ def test_the_parameter_reference_is_current():
     start()
     import reference
 
-    assert (ROOT / "docs/parameters.md").read_text("utf-8") == reference.reference(provider()), "run: make reference"
+    assert (ROOT / "docs/parameters.md").read_text("utf-8") == reference.render_reference(provider()), (
+        "run: make reference"
+    )
 
 
 def test_the_manuals_links_lead_somewhere():

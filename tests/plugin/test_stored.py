@@ -129,9 +129,7 @@ def test_classes_keep_their_legend_and_pass_for_no_change_map(opened, name, coun
     assert len(classes) == count
     assert classes[-1].label.startswith(last)
     assert not is_change_map(layer)
-    refused(
-        ["a change map holds only", "change map of the same run"], "polygons", INPUT=layer.source(), OUTPUT="memory:"
-    )
+    refused(["[not-a-binary-map]", "same run"], "polygons", INPUT=layer.source(), OUTPUT="memory:")
 
 
 def test_dnbr_ranks_the_patches_of_its_burn(moved):
