@@ -7,9 +7,9 @@ from typing import Any
 
 from ..base.messages import Diagnostic, tr
 from ..base.runner import Runner
-from .band_order import has_inferred_band_order
 from .bands import RGB_BANDS, ProcessingLevel, Role
 from .image_metadata import ImageMetadata, ScalingHypothesis
+from .inference import has_inferred_band_order
 from .origin import MetadataValue, Origin
 from .scaling import UNSCALED, Scaling
 from .scaling_inference import is_vegetation_index

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..base.messages import tr
 from ..base.runner import Runner
-from .band_order import copy_band_order
 from .bands import Imagery, Quantity
 from .image_metadata import ImageMetadata, PairMetadata, QuantityEvidence, is_comparable_pair
+from .inference import copy_band_order
 from .log import log_metadata
 from .nodata import mask_fill
 from .pixel_sample import PixelSample

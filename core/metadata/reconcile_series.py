@@ -12,10 +12,9 @@ import numpy as np
 from ..base.messages import ChangeMapError, tr
 from ..base.runner import Runner
 from ..base.types import Array
-from .band_order import copy_band_order, infer_band_order
 from .bands import Imagery, Quantity, Role
 from .image_metadata import ImageMetadata
-from .inference import infer_metadata
+from .inference import copy_band_order, infer_band_order, infer_metadata
 from .log import log_metadata
 from .nodata import FillRules, describe_fill, detect_fill, mask_fill
 from .origin import MetadataValue, Origin

@@ -22,10 +22,10 @@ from ...core.base.runner import DEFAULT_MEMORY_MB, Runner
 from ...core.base.types import CHANGED, NODATA, Array
 from ...core.base.validation import parse_choice
 from ...core.base.windows import Tile, Window
-from ...core.metadata.array_pair import prepare_array_pair
 from ...core.metadata.bands import RGB_BANDS, Band, Imagery
 from ...core.metadata.names import assign_roles, identify_sensor
 from ...core.metadata.scaling import Scaling
+from ...core.metadata.scene import prepare_array_pair
 from ...core.methods.auto.automatic import Auto
 from ...core.methods.events.detectors import Burn
 from ...core.methods.method import Method

@@ -17,12 +17,12 @@ from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.runner import DEFAULT_MEMORY_MB, Runner
 from ...core.base.types import Array
 from ...core.base.validation import parse_choice
-from ...core.metadata.array_pair import bands_from_names
 from ...core.metadata.bands import Imagery
 from ...core.metadata.dates import parse_user_date
 from ...core.metadata.image_metadata import ImageMetadata
 from ...core.metadata.origin import MetadataValue, Origin
 from ...core.metadata.scaling import Scaling
+from ...core.metadata.scene import bands_from_names
 from ...core.results import Summary
 from ...core.series.mapping import map_array_series
 from ...core.series.period import SeriesSettings

@@ -22,8 +22,8 @@ import numpy as np
 from ...base.messages import Diagnostic, tr
 from ...base.types import Array
 from ...base.windows import Tile
-from ...metadata.band_order import may_have_infrared
 from ...metadata.bands import Quantity, Role
+from ...metadata.inference import may_have_infrared
 from ...metadata.requirements import Requirements
 from ...numerics.matrices import take_pixels
 from ...preprocess.sampling import Sample, WeightedPixels

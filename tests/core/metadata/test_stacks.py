@@ -8,9 +8,9 @@ from codes import codes
 from scenes import COVERS, covered, disc, kappa, noisy, textured
 
 from changemap import Auto, PcaKMeans, detect
-from changemap.core.metadata.band_order import STANDARD_BAND_ORDERS, infer_band_order
 from changemap.core.metadata.bands import LAND_BANDS, Band, Role
 from changemap.core.metadata.image_metadata import ImageMetadata
+from changemap.core.metadata.inference import STANDARD_BAND_ORDERS, infer_band_order
 
 NAMES = ["blue", "green", "red", "nir", "swir1", "swir2"]
 TRUTH = disc(0.1)

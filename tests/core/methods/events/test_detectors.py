@@ -12,8 +12,8 @@ from changemap.core import pipeline
 from changemap.core.base import options as engine
 from changemap.core.base.runner import Runner
 from changemap.core.base.windows import Tile, Window
-from changemap.core.metadata.array_pair import prepare_array_pair
 from changemap.core.metadata.bands import Imagery
+from changemap.core.metadata.scene import prepare_array_pair
 from changemap.core.preprocess import sampling
 from changemap.core.synthetic import BAND_NAMES, Landscape
 
