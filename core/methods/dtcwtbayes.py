@@ -1,4 +1,7 @@
-"""The "DTCWT-Bayes" of OuYang, Fan, Wang and Wang: Bayes thresholds on the wavelet sub-bands, and no MRF."""
+"""Change detection by Bayes thresholds on the sub-bands of the dual-tree complex wavelet transform.
+
+This is "DTCWT-Bayes", a baseline of OuYang, Fan, Wang and Wang. Their own method is in dtcwtmrf.py.
+"""
 
 from __future__ import annotations
 
@@ -20,50 +23,57 @@ from .method import Method, Model, Prediction, bounded_field
 
 @dataclass(frozen=True)
 class DtcwtBayes(Method):
-    """Change must show at all `levels`: in a level's low-pass image, or in all six of its orientations."""
+    """Detects change that shows at every wavelet level: in its low-pass image, or in all six of its orientations.
+
+    Parameters
+    ----------
+    levels : int, default 3
+        Wavelet levels, from 1 to 3. More levels remove more noise and more small patches.
+    """
 
     levels: int = bounded_field(WAVELET_LEVELS, 1, WAVELET_LEVELS)
 
     def fit(self, sample: Sample) -> DtcwtBayesModel:
-        limit, thresholds = sample.magnitude_outlier_bound(), []
-        for level in subbands(sample, limit, self.levels):
-            histograms = (
-                Histogram.from_values(
-                    take_pixels(band, subsample_indices(mask_at_level(sample.representative, n), 300_000))
-                )
-                for n, band in level
-            )
-            thresholds.append(
-                [max(fit_two_gaussians(histogram).bayes_threshold(), 1e-3 * limit) for histogram in histograms]
-            )
-        return DtcwtBayesModel(limit, np.array(thresholds, np.float32))
+        max_magnitude = sample.magnitude_outlier_bound()
 
+        def fit_threshold(halvings: int, band: Array) -> float:
+            indices = subsample_indices(mask_at_level(sample.representative, halvings), 300_000)
+            mixture = fit_two_gaussians(Histogram.from_values(take_pixels(band, indices)))
+            return max(mixture.bayes_threshold(), 1e-3 * max_magnitude)
 
-def subbands(tile: Tile, limit: float, levels: int) -> list[list[tuple[int, Array]]]:
-    """For each level, its low-pass image and six magnitudes, each with the number of times that it was halved."""
-    lows, details = wavelets.dtcwt_forward(padded_difference_image(tile, limit), levels)
-    return [
-        [(level, low), *((level + 1, band) for band in np.abs(np.asarray(bands)))]
-        for level, (low, bands) in enumerate(zip(lows, details))
-    ]
+        levels = decompose(sample, max_magnitude, self.levels)
+        thresholds = [[fit_threshold(*subband) for subband in level] for level in levels]
+        return DtcwtBayesModel(max_magnitude, np.array(thresholds, np.float32))
 
 
 @dataclass(frozen=True)
 class DtcwtBayesModel(Model):
-    """`thresholds` is (levels, 7). The score is the deciding sub-band's value over its threshold."""
+    """Holds (levels, 7) `thresholds`. The score is the deciding sub-band's value divided by its threshold."""
 
-    limit: float
+    max_magnitude: float
     thresholds: Array
     threshold = 1.0
     halo = WAVELET_HALO
 
     def predict(self, tile: Tile) -> Prediction:
         score = np.full(tile.valid.shape, np.inf, np.float32)
-        for level, cuts in zip(subbands(tile, self.limit, len(self.thresholds)), self.thresholds):
-            ratios = [upsample_nearest(band / cut, 2**halved, score.shape) for (halved, band), cut in zip(level, cuts)]
-            np.minimum(score, np.maximum(ratios[0], np.minimum.reduce(ratios[1:])), out=score)
+        for level, thresholds in zip(decompose(tile, self.max_magnitude, len(self.thresholds)), self.thresholds):
+            lowpass, *orientations = (
+                upsample_nearest(band / threshold, 2**halvings, score.shape)
+                for (halvings, band), threshold in zip(level, thresholds)
+            )
+            np.minimum(score, np.maximum(lowpass, np.minimum.reduce(orientations)), out=score)
         return Prediction(score > self.threshold, score)
 
     def describe(self) -> dict[str, str]:
-        name = tr("Level {0}: thresholds of the low-pass image and the six orientations")
-        return {name.format(level): format_numbers(*cuts) for level, cuts in enumerate(self.thresholds, 1)}
+        name = tr("Level {0} thresholds (low-pass image and six orientations)")
+        return {name.format(level): format_numbers(*values) for level, values in enumerate(self.thresholds, 1)}
+
+
+def decompose(tile: Tile, max_magnitude: float, levels: int) -> list[list[tuple[int, Array]]]:
+    """Return each level's low-pass image and six sub-band magnitudes, each with how often its size was halved."""
+    lowpasses, details = wavelets.dtcwt_forward(padded_difference_image(tile, max_magnitude), levels)
+    return [
+        [(level, lowpass), *((level + 1, band) for band in np.abs(np.asarray(bands)))]
+        for level, (lowpass, bands) in enumerate(zip(lowpasses, details))
+    ]

@@ -1,4 +1,8 @@
-"""Bruzzone and Prieto, "Automatic analysis of the difference image for unsupervised change detection"."""
+"""Change detection by expectation-maximisation (EM) and a Markov random field (MRF).
+
+It follows Bruzzone and Prieto, "Automatic analysis of the difference image for unsupervised change detection". This is
+the shortest method, and a good model for a new one.
+"""
 
 from __future__ import annotations
 
@@ -13,25 +17,36 @@ from ..numerics.thresholds import DEFAULT_EM_ITERATIONS, fit_two_gaussians
 from ..preprocess.sampling import Sample
 from .method import Method, Model, Prediction, bounded_field
 
+_ITERATIONS_TO_CONVERGE = 1000
+
 
 @dataclass(frozen=True)
 class EmMrf(Method):
-    """Two Gaussian classes of the change magnitude by EM, then ICM from their Bayes threshold."""
+    """Fits two Gaussians to the change magnitude by EM, and smooths the map of their Bayes threshold by ICM.
+
+    Parameters
+    ----------
+    beta : float, default 1.6
+        Weight of the neighbours in the MRF. Higher values give smoother maps.
+    em_rounds : int, default 5
+        Iterations of EM. Run to convergence, it takes the tail of no change for change.
+    literal : bool, default False
+        Follow the paper exactly, without the departures that the manual lists.
+    """
 
     beta: float = bounded_field(1.6, 0.0, 100.0)
     em_rounds: int = bounded_field(DEFAULT_EM_ITERATIONS, 0, 1000)
     literal: bool = False
 
     def fit(self, sample: Sample) -> EmMrfModel:
-        classes = fit_two_gaussians(
-            sample.histogram(sample.take_pixels(sample.magnitude())), 1000 if self.literal else self.em_rounds
-        )
-        return EmMrfModel(MrfSegmenter(classes.bayes_threshold(), classes, self.beta, self.literal))
+        histogram = sample.histogram(sample.take_pixels(sample.magnitude()))
+        mixture = fit_two_gaussians(histogram, _ITERATIONS_TO_CONVERGE if self.literal else self.em_rounds)
+        return EmMrfModel(MrfSegmenter(mixture.bayes_threshold(), mixture, self.beta, self.literal))
 
 
 @dataclass(frozen=True)
 class EmMrfModel(Model):
-    """The score is the change magnitude."""
+    """Segments the change magnitude, which is also the score."""
 
     segmenter: MrfSegmenter
     halo = ICM_HALO
@@ -45,8 +60,9 @@ class EmMrfModel(Model):
         return Prediction(self.segmenter.segment(magnitude, tile.valid), magnitude)
 
     def describe(self) -> dict[str, str]:
+        mixture = self.segmenter.mixture
         return {
-            tr("Means of no change and change"): format_numbers(*self.segmenter.mixture.means),
-            tr("Their standard deviations"): format_numbers(*np.sqrt(self.segmenter.mixture.variances)),
+            tr("Class means (no change, change)"): format_numbers(*mixture.means),
+            tr("Class standard deviations"): format_numbers(*np.sqrt(mixture.variances)),
             tr("Bayes threshold"): format_numbers(self.threshold),
         }

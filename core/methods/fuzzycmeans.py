@@ -1,4 +1,4 @@
-"""Fuzzy c-means on the change magnitude, as Ye and Chen compare with."""
+"""Change detection by fuzzy c-means on the change magnitude, a baseline of Ye and Chen."""
 
 from __future__ import annotations
 
@@ -14,25 +14,33 @@ from ..numerics.thresholds import Histogram
 from ..preprocess.sampling import Sample
 from .method import Method, Model, Prediction, bounded_field
 
+_MAX_ITERATIONS = 200
+
 
 @dataclass(frozen=True)
 class FuzzyCMeans(Method):
-    """Two fuzzy clusters; `fuzziness` is the exponent m."""
+    """Splits the change magnitude into two fuzzy clusters.
+
+    Parameters
+    ----------
+    fuzziness : float, default 2
+        The exponent m of fuzzy c-means.
+    """
 
     fuzziness: float = bounded_field(2.0, 1.1, 10.0)
 
     def fit(self, sample: Sample) -> FuzzyCMeansModel:
         histogram = Histogram.from_values(sample.take_pixels(sample.magnitude()))
-        start = np.quantile(histogram.centres, [[0.25], [0.75]])
-        centres = fuzzy_c_means(
-            histogram.centres[None], histogram.counts, start, 200, 1e-3 * histogram.bin_width, self.fuzziness
-        )
+        points = histogram.centres[None]
+        initial = np.quantile(histogram.centres, [[0.25], [0.75]])
+        tolerance = 1e-3 * histogram.bin_width
+        centres = fuzzy_c_means(points, histogram.counts, initial, _MAX_ITERATIONS, tolerance, self.fuzziness)
         return FuzzyCMeansModel(np.sort(centres, axis=0), self.fuzziness)
 
 
 @dataclass(frozen=True)
 class FuzzyCMeansModel(Model):
-    """The score is the membership of the changed cluster, held at 0 and 1 beyond the two centres."""
+    """Scores a pixel by its membership of the changed cluster, which stays at 0 and 1 beyond the two centres."""
 
     centres: Array
     fuzziness: float

@@ -1,7 +1,8 @@
-"""How the two SVM methods choose their own training pixels, as in Wang, Du, Liu, Meng and Lin.
+"""Change detection by morphological profiles and a support vector machine (SVM) that selects its own training pixels.
 
-Wang, Du, Liu, Meng and Lin, "Unsupervised change detection in VHR images based on morphological profiles and
-automated training sample extraction". Steps 2, 4 and 5 (training pixels and the SVM) are in `selftrained`.
+The steps are those of Wang, Du, Liu, Meng and Lin, "Unsupervised change detection in VHR images based on morphological
+profiles and automated training sample extraction". docs/methods/morphologicalsvm.md lists where the defaults depart
+from it.
 """
 
 from __future__ import annotations
@@ -21,12 +22,13 @@ from ..numerics.thresholds import otsu_threshold
 from ..preprocess.sampling import Sample
 from .method import MagnitudeModel, Method, Model, Prediction, bounded_field
 
-_PAPERS_SHARE = 15.0
+_PAPER_PERCENT = 15.0  # Of the scene, from which each class's training pixels come
+_MAX_GREY_LEVEL = 255
 
 
 @dataclass(frozen=True)
 class SelfTrainedSvm(Method):
-    """The settings and the training that the two SVM methods share. The shares are percentages of the scene."""
+    """Holds the settings and the training that `MorphologicalSvm` and `ObjectSvm` have in common."""
 
     changed_share: float = bounded_field(15.0, 0.01, 100.0)
     unchanged_share: float = bounded_field(100.0, 0.01, 100.0)
@@ -36,72 +38,91 @@ class SelfTrainedSvm(Method):
     def requirements(self) -> Requirements:
         return replace(super().requirements(), packages=("scipy", "sklearn"))
 
-    def train(self, sample: Sample, features: Array, span: float = 1) -> RbfSvm | None:
-        """Train on (features, rows, columns) from about 0 to `span`; None if the scene offers only one class."""
-        unchanged, changed = self._reliable_pixels(sample)
+    def train(self, sample: Sample, features: Array, feature_scale: float = 1) -> RbfSvm | None:
+        """Train on (features, rows, columns) from about 0 to `feature_scale` (step 5), or return None for one class."""
+        unchanged, changed = self._candidate_pixels(sample)
         if not (unchanged.any() and changed.any()):
             return None
-        chosen = np.concatenate([self._draw(np.flatnonzero(mask), sample) for mask in (unchanged, changed)])
-        classifier = RbfSvm.fit(take_pixels(features, chosen).T.astype(float), np.repeat([0, 1], self.samples), span)
-        unbounded = np.array([[-np.inf], [np.inf]], np.float32)
-        return replace(classifier, feature_bounds=unbounded) if self.is_literal else classifier
+        indices = np.concatenate([self._draw_pixels(np.flatnonzero(mask), sample) for mask in (unchanged, changed)])
+        points = take_pixels(features, indices).T.astype(float)
+        classifier = RbfSvm.fit(points, np.repeat([0, 1], self.samples), feature_scale)
+        if self.is_literal:
+            return replace(classifier, feature_bounds=np.array([[-np.inf], [np.inf]], np.float32))
+        return classifier
 
-    def _reliable_pixels(self, sample: Sample) -> tuple[Array, Array]:
-        """Steps 2 and 4: the lowest and highest magnitudes, where an MRF started from Otsu's map agrees."""
+    def _candidate_pixels(self, sample: Sample) -> tuple[Array, Array]:
+        """Mask the lowest and the highest magnitudes, where an MRF started from Otsu's map agrees (steps 2 and 4)."""
         magnitude = sample.magnitude()
         values = sample.take_pixels(magnitude)
         histogram = sample.histogram(values)
         segmenter = MrfSegmenter.from_threshold(histogram, otsu_threshold(histogram), self.beta, self.is_literal)
-        changed = segmenter.segment(magnitude, sample.valid)
-        lowest, highest = (_PAPERS_SHARE,) * 2 if self.is_literal else (self.unchanged_share, self.changed_share)
-        low, high = np.percentile(values, (lowest, 100 - highest))
-        return sample.representative & ~changed & (magnitude <= low), sample.representative & changed & (
-            magnitude >= high
-        )
+        smoothed = segmenter.segment(magnitude, sample.valid)
+        lowest_percent = _PAPER_PERCENT if self.is_literal else self.unchanged_share
+        highest_percent = _PAPER_PERCENT if self.is_literal else self.changed_share
+        low, high = np.percentile(values, (lowest_percent, 100 - highest_percent))
+        unchanged = sample.representative & ~smoothed & (magnitude <= low)
+        changed = sample.representative & smoothed & (magnitude >= high)
+        return unchanged, changed
 
-    def _draw(self, pixels: Array, sample: Sample) -> Array:
-        """At evenly spaced ranks of magnitude. Unlike the paper's random draw, this hardly varies with details."""
+    def _draw_pixels(self, indices: Array, sample: Sample) -> Array:
+        """Draw flat indices at evenly spaced ranks of magnitude, which varies less than the paper's random draw."""
         if self.is_literal:
-            return np.random.default_rng(0).choice(pixels, self.samples, replace=len(pixels) < self.samples)
-        ranked = pixels[np.argsort(take_pixels(sample.magnitude(), pixels), kind="stable")]
+            return np.random.default_rng(0).choice(indices, self.samples, replace=len(indices) < self.samples)
+        ranked = indices[np.argsort(take_pixels(sample.magnitude(), indices), kind="stable")]
         return ranked[((np.arange(self.samples) + 0.5) * len(ranked) / self.samples).astype(int)]
-
-
-_LEVELS = 255
 
 
 @dataclass(frozen=True)
 class MorphologicalSvm(SelfTrainedSvm):
-    """Classifies the difference image's morphological profile, with disks up to `max_radius`."""
+    """Classifies the morphological profile of the difference image with an SVM. It needs scikit-learn.
+
+    Parameters
+    ----------
+    changed_share : float, default 15
+        Training pixels of change come from this percentage of the scene with the highest change magnitude.
+    unchanged_share : float, default 100
+        Training pixels of no change come from this percentage with the lowest magnitude.
+    samples : int, default 100
+        Training pixels for each class.
+    beta : float, default 3
+        Weight of the neighbours in the Markov random field that confirms the training pixels.
+    max_radius : int, default 5
+        Radius of the profile's largest disk, in pixels.
+    literal : bool, default False
+        Follow the paper exactly, without the departures that the manual lists.
+    """
 
     max_radius: int = bounded_field(5, 1, 15)
     literal: bool = False
 
     def fit(self, sample: Sample) -> Model:
-        limit = sample.magnitude_outlier_bound()
-        classifier = self.train(sample, profile_features(sample, self.max_radius, limit), _LEVELS)
-        return MorphologicalSvmModel(classifier, self.max_radius, limit) if classifier else MagnitudeModel(2 * limit)
-
-
-def profile_features(tile: Tile, max_radius: int, limit: float) -> Array:
-    """Step 3: the profile of the change magnitude, in 256 levels up to `limit`."""
-    levels = np.rint(np.minimum(tile.magnitude() * np.float32(_LEVELS / (limit or 1)), _LEVELS)).astype(np.uint8)
-    return morphological_profile(levels, tile.valid, max_radius)
+        max_magnitude = sample.magnitude_outlier_bound()
+        classifier = self.train(sample, profile_features(sample, self.max_radius, max_magnitude), _MAX_GREY_LEVEL)
+        if classifier is None:
+            return MagnitudeModel(2 * max_magnitude)
+        return MorphologicalSvmModel(classifier, self.max_radius, max_magnitude)
 
 
 @dataclass(frozen=True)
 class MorphologicalSvmModel(Model):
-    """The score is the SVM's decision function."""
+    """Scores a pixel by the SVM's decision function on its profile."""
 
     classifier: RbfSvm
     max_radius: int
-    limit: float
+    max_magnitude: float
     threshold = 0.0
-    halo = 64  # Reconstruction has no bound, but what reaches further than this is too faint to move a label.
+    halo = 64  # Reconstruction can propagate without bound, but beyond this it is too weak to change a label.
 
     def predict(self, tile: Tile) -> Prediction:
-        score = self.classifier.decision_function(profile_features(tile, self.max_radius, self.limit))
+        score = self.classifier.decision_function(profile_features(tile, self.max_radius, self.max_magnitude))
         return Prediction(score > 0, score)
 
     def describe(self) -> dict[str, str]:
         return self.classifier.describe()
+
+
+def profile_features(tile: Tile, max_radius: int, max_magnitude: float) -> Array:
+    """Return the morphological profile of the change magnitude (step 3), in 256 grey levels up to `max_magnitude`."""
+    scaled = tile.magnitude() * np.float32(_MAX_GREY_LEVEL / (max_magnitude or 1))
+    grey_levels = np.rint(np.minimum(scaled, _MAX_GREY_LEVEL)).astype(np.uint8)
+    return morphological_profile(grey_levels, tile.valid, max_radius)

@@ -1,4 +1,8 @@
-"""Liu, Liu and Wang, "Unsupervised change detection for multispectral remote sensing images using random walks"."""
+"""Change detection by random walker segmentation of the principal components of the change vectors.
+
+The equations are those of Liu, Liu and Wang, "Unsupervised change detection for multispectral remote sensing images
+using random walks". docs/methods/randomwalk.md lists where the defaults depart from it.
+"""
 
 from __future__ import annotations
 
@@ -17,18 +21,30 @@ from ..numerics.thresholds import GaussianMixture1D, multi_otsu_thresholds, uppe
 from ..preprocess.sampling import Sample
 from .method import Method, Model, Prediction, bounded_field
 
-_STACK_TAPS = gaussian_kernel(sigma=3, radius=2)
+_STACK_KERNEL = gaussian_kernel(sigma=3, radius=2)  # Between two levels of the Gaussian stack
 _MAX_COMPONENTS = 16
-_BEYOND_DOUBT = 10
-_ROUNDS_TO_CONVERGE = 1000
+_MIN_WEAK_CHANGE_STDS = 10  # A middle class so many standard deviations beyond no change is itself change.
+_ITERATIONS_TO_CONVERGE = 1000
 
 
 @dataclass(frozen=True)
 class RandomWalk(Method):
-    """Labels the sure pixels of the telling principal components, and lets random walks decide the rest.
+    """Seeds the confident pixels of the best principal components, and lets random walks label the rest.
 
-    `selection` is the paper's t and `levels` its l. The paper runs EM to convergence, and weighs nothing, and so
-    does `literal`.
+    Parameters
+    ----------
+    selection : float, default 0.8
+        The paper's t: components are selected until they hold this fraction of the summed separability index.
+    levels : int, default 2
+        Levels of the Gaussian stack, the paper's l. More levels drop small patches.
+    beta : float, default 90
+        Strength of edges. Higher values keep the walks from crossing them.
+    em_rounds : int, default 10
+        Iterations of expectation-maximisation. The paper runs it to convergence.
+    weigh_by_spread : bool, default True
+        Multiply each component's index by its standard deviation, so that noise is not selected.
+    literal : bool, default False
+        Follow the paper exactly, without the departures that the manual lists.
     """
 
     selection: float = bounded_field(0.8, 0.01, 1.0)
@@ -41,89 +57,30 @@ class RandomWalk(Method):
     def fit(self, sample: Sample) -> RandomWalkModel:
         vectors = sample.take_pixels(sample.after) - sample.take_pixels(sample.before)
         _, variances, axes = fit_pca(vectors)
-        axes = axes[variances >= 1e-8 * variances[0]]  # Constant and repeated bands add empty ones.
-        axes, rounds = (axes, _ROUNDS_TO_CONVERGE) if self.literal else (axes[:_MAX_COMPONENTS], self.em_rounds)
-        histograms = [sample.histogram(np.abs(project_bands(axis[None], vectors)[0])) for axis in axes]
-        mixtures = [
-            GaussianMixture1D.fit(histogram, multi_otsu_thresholds(histogram), rounds) for histogram in histograms
-        ]  # Eq. 11
-        index = np.array([separability_index(mixture) for mixture in mixtures])
-        # F alone often prefers noise, and can even pass over the strongest component.
+        axes = axes[variances >= 1e-8 * variances[0]]  # Constant and repeated bands add empty components.
+        if not self.literal:
+            axes = axes[:_MAX_COMPONENTS]
+        mixtures = [self._fit_mixture(sample, np.abs(project_bands(axis[None], vectors)[0])) for axis in axes]
+        separability = np.array([separability_index(mixture) for mixture in mixtures])
         if self.weigh_by_spread and not self.literal:
-            selected = sorted({0, *select_components(index * np.sqrt(variances[: len(axes)]), self.selection)})
+            # F alone often prefers noise, and can even pass over the strongest component.
+            weighted = separability * np.sqrt(variances[: len(axes)])
+            selected = sorted({0, *select_components(weighted, self.selection)})
         else:
-            selected = select_components(index, self.selection)
-        components = tuple(
-            _component(sample, number, axes[number], mixtures[number], self.literal) for number in selected
-        )
-        return RandomWalkModel(components, self.levels, self.beta)
+            selected = select_components(separability, self.selection)
+        components = [SelectedComponent.fit(sample, n, axes[n], mixtures[n], self.literal) for n in selected]
+        return RandomWalkModel(tuple(components), self.levels, self.beta)
 
-
-def change_along(axis: Array, tile: Tile) -> Array:
-    """The size of each pixel's change in one principal component."""
-    return np.abs(project_bands(axis[None], tile.difference())[0])
-
-
-def separability_index(mixture: GaussianMixture1D) -> float:
-    """Eq. 16, the index F: how far change lies from the other two classes, against their own distance."""
-    (still, unsure, changed), (still_variance, unsure_variance, _) = mixture.means, mixture.variances
-    far = (changed - still) ** 2 / still_variance + (changed - unsure) ** 2 / unsure_variance
-    return float(far / max((unsure - still) ** 2 / still_variance, 1e-6))
-
-
-def select_components(index: Array, selection: float) -> list[int]:
-    """Eq. 17 and steps 3 and 4: the strongest components whose shares sum to at most t, and at least one."""
-    order = np.argsort(-index, kind="stable")
-    kept = np.cumsum(index[order]) <= (selection + 1e-9) * index.sum()
-    return sorted(int(number) for number in order[: max(int(kept.sum()), 1)])
-
-
-@dataclass(frozen=True)
-class SelectedComponent:
-    """A selected component: no change up to `low`, change above `high`, and the step that counts as a full edge.
-
-    With a `mixture`, Bayes' rule gives the classes instead, as it stands in eq. 19.
-    """
-
-    number: int
-    axis: Array
-    low: float
-    high: float
-    full_step: float
-    mixture: GaussianMixture1D | None = None
-
-
-def _component(
-    sample: Sample, number: int, axis: Array, mixture: GaussianMixture1D, literal: bool
-) -> SelectedComponent:
-    """Eq. 19 as two thresholds, which keeps the three classes in order."""
-    image = change_along(axis, sample)
-    low, high = mixture.bayes_threshold(0), mixture.bayes_threshold(1)
-    if literal:
-        return SelectedComponent(number, axis, low, high, float(sample.take_pixels(image).max()) or 1.0, mixture)
-    (still, unsure, _), deviation = mixture.means, np.sqrt(mixture.variances[0])
-    if unsure - still > _BEYOND_DOUBT * deviation:  # Eq. 15: the middle class is a fainter change, and needs seeds too.
-        high = max(low, float(still + unsure) / 2)
-    low = min(low, high)
-    return SelectedComponent(number, axis, low, high, max(upper_outlier_bound(sample.take_pixels(image)), high))
-
-
-def seeds(image: Array, valid: Array, component: SelectedComponent, levels: int) -> tuple[Array, Array]:
-    """Eq. 20 to 22: the pixels that are unchanged, and changed, at both the bottom and the top of the stack."""
-    top = image if component.mixture else np.minimum(image, component.full_step)
-    for _ in range(levels):
-        top = normalised_convolution(top, valid, _STACK_TAPS)
-    if component.mixture:
-        below, above = (
-            component.mixture.log_joint(level.ravel()).argmax(axis=0).reshape(image.shape) for level in (image, top)
-        )
-        return valid & (below == 0) & (above == 0), valid & (below == 2) & (above == 2)
-    return valid & (np.maximum(image, top) <= component.low), valid & (np.minimum(image, top) > component.high)
+    def _fit_mixture(self, sample: Sample, values: Array) -> GaussianMixture1D:
+        """Fit the Gaussians of no change, uncertain and change to one component's absolute values (eq. 11)."""
+        histogram = sample.histogram(values)
+        iterations = _ITERATIONS_TO_CONVERGE if self.literal else self.em_rounds
+        return GaussianMixture1D.fit(histogram, multi_otsu_thresholds(histogram), iterations)
 
 
 @dataclass(frozen=True)
 class RandomWalkModel(Model):
-    """The score is the chance that a walk ends on change, continued below 0 and above 1 where that is certain."""
+    """Scores a pixel by the probability that a walk ends on change, extended beyond 0 and 1 where that is certain."""
 
     components: tuple[SelectedComponent, ...]
     levels: int
@@ -135,19 +92,83 @@ class RandomWalkModel(Model):
         return 44 + 2 * self.levels
 
     def predict(self, tile: Tile) -> Prediction:
-        score = reduce(np.maximum, (self._walk(tile, part) for part in self.components))  # Eq. 23
+        score = reduce(np.maximum, (self._score(tile, component) for component in self.components))  # Eq. 23
         return Prediction(score > self.threshold, score)  # Eq. 9
 
-    def _walk(self, tile: Tile, component: SelectedComponent) -> Array:
-        image, valid = change_along(component.axis, tile), tile.valid
-        unchanged, changed = seeds(image, valid, component, self.levels)
-        level = np.minimum(image / np.float32(component.full_step), 1)
-        chance = random_walker_probabilities(edge_weights(level, self.beta), valid, unchanged, changed)  # Eq. 1 and 8
-        return chance + (chance >= 1) * level - (chance <= 0) * (1 - level)
+    def _score(self, tile: Tile, component: SelectedComponent) -> Array:
+        """Run the random walker on one component (eq. 1 and 8)."""
+        image = change_along(component.axis, tile)
+        unchanged, changed = component.find_seeds(image, tile.valid, self.levels)
+        scaled = np.minimum(image / np.float32(component.max_value), 1)
+        probability = random_walker_probabilities(edge_weights(scaled, self.beta), tile.valid, unchanged, changed)
+        return probability + (probability >= 1) * scaled - (probability <= 0) * (1 - scaled)
 
     def describe(self) -> dict[str, str]:
         fitted = {tr("Selected principal components"): format_numbers(*(part.number + 1 for part in self.components))}
         for part in self.components:
-            name = tr("Component {0}: seeds of no change below, and of change above").format(part.number + 1)
+            name = tr("Component {0} seed thresholds (no change, change)").format(part.number + 1)
             fitted[name] = format_numbers(part.low, part.high)
         return fitted
+
+
+@dataclass(frozen=True)
+class SelectedComponent:
+    """A selected principal component, with no change up to `low` and change above `high`.
+
+    Its values are divided by `max_value` for the edge weights. If it has a `mixture`, Bayes' rule gives the classes
+    instead of the thresholds, as in eq. 19.
+    """
+
+    number: int
+    axis: Array
+    low: float
+    high: float
+    max_value: float
+    mixture: GaussianMixture1D | None = None
+
+    @classmethod
+    def fit(
+        cls, sample: Sample, number: int, axis: Array, mixture: GaussianMixture1D, literal: bool
+    ) -> SelectedComponent:
+        """Turn eq. 19 into two thresholds, which keeps the three classes in order."""
+        values = sample.take_pixels(change_along(axis, sample))
+        low = mixture.bayes_threshold(0)
+        high = mixture.bayes_threshold(1)
+        if literal:
+            return cls(number, axis, low, high, float(values.max()) or 1.0, mixture)
+        unchanged_mean, uncertain_mean, _ = mixture.means
+        if uncertain_mean - unchanged_mean > _MIN_WEAK_CHANGE_STDS * np.sqrt(mixture.variances[0]):  # Eq. 15
+            high = max(low, float(unchanged_mean + uncertain_mean) / 2)
+        return cls(number, axis, min(low, high), high, max(upper_outlier_bound(values), high))
+
+    def find_seeds(self, image: Array, valid: Array, levels: int) -> tuple[Array, Array]:
+        """Mask the pixels that are unchanged, and changed, at both ends of the Gaussian stack (eq. 20 to 22)."""
+        smoothed = image if self.mixture else np.minimum(image, self.max_value)
+        for _ in range(levels):
+            smoothed = normalised_convolution(smoothed, valid, _STACK_KERNEL)
+        if self.mixture:
+            bottom, top = (
+                self.mixture.log_joint(plane.ravel()).argmax(axis=0).reshape(image.shape) for plane in (image, smoothed)
+            )
+            return valid & (bottom == 0) & (top == 0), valid & (bottom == 2) & (top == 2)
+        return valid & (np.maximum(image, smoothed) <= self.low), valid & (np.minimum(image, smoothed) > self.high)
+
+
+def change_along(axis: Array, tile: Tile) -> Array:
+    """Return the absolute value of each pixel's change vector in one principal component."""
+    return np.abs(project_bands(axis[None], tile.difference())[0])
+
+
+def separability_index(mixture: GaussianMixture1D) -> float:
+    """Return the index F (eq. 16): the distance of change from the other two classes, over their own distance."""
+    unchanged, uncertain, changed = mixture.means
+    unchanged_variance, uncertain_variance, _ = mixture.variances
+    distance = (changed - unchanged) ** 2 / unchanged_variance + (changed - uncertain) ** 2 / uncertain_variance
+    return float(distance / max((uncertain - unchanged) ** 2 / unchanged_variance, 1e-6))
+
+
+def select_components(separability: Array, selection: float) -> list[int]:
+    """Select the best components whose fractions of the total sum to at most t, and always one (eq. 17)."""
+    order = np.argsort(-separability, kind="stable")
+    kept = np.cumsum(separability[order]) <= (selection + 1e-9) * separability.sum()
+    return sorted(int(number) for number in order[: max(int(kept.sum()), 1)])

@@ -1,4 +1,4 @@
-"""Change vector analysis: one threshold on the change magnitude."""
+"""Change vector analysis (CVA): one threshold on the change magnitude."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .method import MagnitudeModel, Method, bounded_field
 
 
 class ThresholdRule(IntEnum):
-    """How the threshold is found."""
+    """The rules that choose a threshold. VALUE takes the user's."""
 
     OTSU = 0
     EM = 1
@@ -30,7 +30,15 @@ class ThresholdRule(IntEnum):
 
 @dataclass(frozen=True)
 class Threshold(Method):
-    """`value` is for `Rule.VALUE`: in the earlier image's units, or for SAR a natural logarithm of the ratio."""
+    """Marks the pixels whose change magnitude is above a threshold.
+
+    Parameters
+    ----------
+    rule : {"otsu", "em", "kittler", "t_point", "value"}, default "otsu"
+        How the threshold is chosen.
+    value : float, optional
+        The threshold for the rule "value": in the earlier image's units, or for SAR the natural logarithm of a ratio.
+    """
 
     rule: ThresholdRule = ThresholdRule.OTSU
     value: float = bounded_field(0.0, 0.0, 1e30)
@@ -38,14 +46,11 @@ class Threshold(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.rule == ThresholdRule.VALUE and not self.value:
-            raise ChangeMapError(
-                tr("The rule is a typed value, but none is given. Type a threshold above 0."), "missing-threshold-value"
-            )
+            text = tr("The rule is a manual threshold, but no value is given. Enter a threshold (VALUE) above 0.")
+            raise ChangeMapError(text, "missing-threshold-value")
         if self.rule != ThresholdRule.VALUE and self.value:
-            raise ChangeMapError(
-                tr("A threshold is typed, but the rule would ignore it. Set the rule to a typed value."),
-                "unused-threshold-value",
-            )
+            text = tr("A threshold value is given, but the rule would ignore it. Set the rule (RULE) to manual.")
+            raise ChangeMapError(text, "unused-threshold-value")
 
     def fit(self, sample: Sample) -> MagnitudeModel:
         if self.rule == ThresholdRule.VALUE:
@@ -56,6 +61,6 @@ class Threshold(Method):
         histogram = Histogram.from_values(values)
         if self.rule == ThresholdRule.EM:
             return MagnitudeModel(fit_two_gaussians(histogram).bayes_threshold())
-        return MagnitudeModel(
-            otsu_threshold(histogram) if self.rule == ThresholdRule.OTSU else kittler_threshold(histogram)
-        )
+        if self.rule == ThresholdRule.KITTLER:
+            return MagnitudeModel(kittler_threshold(histogram))
+        return MagnitudeModel(otsu_threshold(histogram))

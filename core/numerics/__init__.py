@@ -1,1 +1,1 @@
-"""Plain functions on arrays. They know nothing of dates or change."""
+"""Numerical routines on plain arrays, which know nothing of sensors, dates or files."""

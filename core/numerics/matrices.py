@@ -1,8 +1,7 @@
-"""Takes a repeatable share of an image's pixels.
+"""Pixels as a data matrix: drawing them from an image, robust statistics, matrix products, PCA and whitening.
 
-Statistics of (rows, n) arrays, row by row, that outliers and constant rows do not upset.
-
-Linear algebra on many points, which are the columns of a (features, n) array or the pixels of an image.
+A data matrix is (features, n), with a column for each pixel. Multiply large ones with the functions here and not with
+`@`, which QGIS on Linux binds to the plain loops of GSL, where it takes three times as long.
 """
 
 from __future__ import annotations
@@ -12,16 +11,18 @@ import numpy as np
 from ..base.libraries import blas
 from ..base.types import Array
 
-_USUAL_BANDS, _FEWEST_PIXELS = 8, 5_000  # With more bands, statistics take fewer pixels, down to this number.
-_GOLDEN_RATIO = np.uint32(2654435769)  # Times 2**32. Its multiples spread evenly, and never repeat a pattern.
+_FULL_SAMPLE_BANDS = 8  # With more bands, a subsample has fewer pixels,
+_MIN_SUBSAMPLE_PIXELS = 5_000  # down to this number.
+_GOLDEN_RATIO = np.uint32(2654435769)  # Its fractional part times 2**32, whose multiples spread evenly
 
 
 def subsample_indices(mask: Array, limit: int, bands: int = 1) -> Array:
-    """Flat indices of at most `limit` pixels of a mask (fewer with many bands), evenly spread but on no lattice.
+    """Return the flat indices of about `limit` pixels of a mask, or of all if it has fewer. Many `bands` lower it.
 
-    A pixel's place alone decides whether it is taken, so a hole elsewhere leaves the choice nearly as it was.
+    The subsample is quasi-random. A pixel's index alone decides whether it is drawn, so a hole elsewhere leaves the
+    choice nearly as it was.
     """
-    limit = min(limit, max(_USUAL_BANDS * limit // bands, _FEWEST_PIXELS))
+    limit = min(limit, max(_FULL_SAMPLE_BANDS * limit // bands, _MIN_SUBSAMPLE_PIXELS))
     indices = np.flatnonzero(mask)
     if len(indices) <= limit:
         return indices
@@ -29,81 +30,90 @@ def subsample_indices(mask: Array, limit: int, bands: int = 1) -> Array:
 
 
 def hash_indices(indices: Array) -> Array:
-    """A number below 2**32 for each flat index, to draw pixels by."""
+    """Map flat indices to evenly spread numbers below 2**32, by Fibonacci hashing."""
     return indices.astype(np.uint32) * _GOLDEN_RATIO  # Wraps around
 
 
 def take_pixels(image: Array, indices: Array) -> Array:
-    """The pixels of a (..., rows, columns) image at flat indices, as (..., n)."""
+    """Return the pixels of a (..., rows, columns) image at n flat indices, as (..., n)."""
     return image.reshape(*image.shape[:-2], -1).take(indices, axis=-1)
 
 
 def safe_ratio(numerator: Array, denominator: Array) -> Array:
-    """Zero where the denominator is not positive."""
+    """Divide, giving zero where the denominator is not positive."""
     return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
 def outlier_bounds(values: Array) -> tuple[Array, Array]:
-    """Limits for each row, outside which lie only a few extreme values."""
+    """Return each row's lower and upper bound for outliers: its central 99.6%, widened by that range on each side.
+
+    A row that is constant over that range has no bounds.
+    """
     low, high = np.percentile(values, (0.2, 99.8), axis=1)
     margin = np.where(high > low, high - low, np.inf)
     return low - margin, high + margin
 
 
 def winsorize(values: Array) -> Array:
-    """With the extreme values moved in to the fences."""
+    """Clip each row of a data matrix to its `outlier_bounds`."""
     low, high = outlier_bounds(values)
     return np.clip(values, low[:, None], high[:, None])
 
 
 def fractional_ranks(values: Array) -> Array:
-    """Each of n values' place in their order, from 0 to just under 1."""
-    places = np.empty(len(values))
-    places[np.argsort(values, kind="stable")] = np.arange(len(values)) / len(values)
-    return places
+    """Return the rank of each of n values divided by n, from 0 to just under 1."""
+    ranks = np.empty(len(values))
+    ranks[np.argsort(values, kind="stable")] = np.arange(len(values)) / len(values)
+    return ranks
 
 
 def matmul(matrix: Array, points: Array, out: Array | None = None) -> Array:
-    """`matrix @ points`. In QGIS on Linux, `@` is bound to the plain loops of GSL and takes three times as long."""
+    """Return `matrix @ points` for a small (k, features) matrix and (features, n) points."""
     matrix = np.ascontiguousarray(matrix)
-    points = points if points.strides[1] == points.itemsize else np.ascontiguousarray(points)
+    if points.strides[1] != points.itemsize:
+        points = np.ascontiguousarray(points)
     return np.einsum("kb,bn->kn", matrix, points, out=out, casting="same_kind")
 
 
 def blas_inner_products(points: Array, others: Array) -> Array:
-    """`points.T @ others` in float32, by scipy's BLAS, which pays off for hundreds of features."""
+    """Return `points.T @ others` in float32. It calls scipy's BLAS, which pays off when all sides are long."""
     return blas.sgemm(1, others.T, points).T
 
 
 def matmul_transposed(points: Array, others: Array) -> Array:
-    """`points @ others.T`, for the same reason."""
+    """Return `points @ others.T` for two data matrices of the same pixels."""
     return np.einsum("an,bn->ab", np.ascontiguousarray(points), np.ascontiguousarray(others))
 
 
 def fit_pca(points: Array) -> tuple[Array, Array, Array]:
-    """The mean, the variances in falling order, and the axes as rows, each signed to have a positive sum."""
+    """Fit a principal component analysis, and return the mean, the variances in falling order, and the axes as rows.
+
+    Each axis is signed to have a positive sum, so that the result does not depend on the LAPACK in use.
+    """
     mean = points.mean(axis=1, dtype=np.float64)
     centred = points - mean[:, None]
     variances, axes = np.linalg.eigh(matmul_transposed(centred, centred) / points.shape[1])
     axes = axes.T[::-1]
-    return mean, np.maximum(variances[::-1], 0), axes * np.where(axes.sum(axis=1) < 0, -1, 1)[:, None]
+    signs = np.where(axes.sum(axis=1) < 0, -1, 1)
+    return mean, np.maximum(variances[::-1], 0), axes * signs[:, None]
 
 
 def project_bands(axes: Array, image: Array, out: Array | None = None) -> Array:
-    """Mix the bands of an image: (k, bands) with (bands, ...) gives (k, ...) in float32.
-
-    Each plane of an `out` must be contiguous.
-    """
+    """Project a (bands, ...) image on (k, bands) axes, and return (k, ...). Each plane of `out` must be contiguous."""
     flat_out = None if out is None else out.reshape(len(out), -1)
     return matmul(axes.astype(np.float32), image.reshape(len(image), -1), flat_out).reshape(-1, *image.shape[1:])
 
 
 def vector_norm(vectors: Array) -> Array:
-    """Of the vectors along the first axis."""
+    """Return the Euclidean norm along the first axis."""
     return np.sqrt(np.einsum("b...,b...->...", vectors, vectors))
 
 
 def whitening_matrix(points: Array, relative_ridge: float, min_variance: float) -> Array:
-    """The matrix that gives the points unit covariance, but does not blow up directions in which they hardly vary."""
+    """Return the PCA whitening matrix, which gives the points unit covariance.
+
+    `relative_ridge` times the mean variance, and `min_variance`, are added to each variance, so that directions in
+    which the points hardly vary are not amplified.
+    """
     _, variances, axes = fit_pca(points)
     return axes / np.sqrt(variances + relative_ridge * variances.mean() + min_variance)[:, None]

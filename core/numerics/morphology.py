@@ -1,4 +1,7 @@
-"""Morphological profiles. scikit-image gives the same values; these kernels are several times faster."""
+"""Morphological profiles: openings and closings by reconstruction with disks of growing radius.
+
+scikit-image's `reconstruction` gives the same values, but makes a whole run about four times slower.
+"""
 
 from __future__ import annotations
 
@@ -7,100 +10,113 @@ import numpy as np
 from ..base.jobs import check_cancelled
 from ..base.types import Array
 
-_BUSY_SHARE = 0.0015  # Where fewer pixels move, it is faster to visit only their neighbours.
-_ROUNDS_UNCOUNTED = 4
+_MIN_DENSE_FRACTION = 0.0015  # When fewer pixels still rise, it is faster to visit only their neighbours.
+_PASSES_BETWEEN_CHECKS = 4
 
 
 def morphological_profile(image: Array, valid: Array, max_radius: int) -> Array:
-    """An unsigned integer image, then its openings and its closings by reconstruction with disks of radius 1 and up.
+    """Return an unsigned integer image, its openings and its closings, as (1 + 2 * max_radius, rows, columns).
 
     Missing pixels neither erode their neighbours nor connect them.
     """
+    all_bits = ~image.dtype.type(0)
 
-    def openings(flip: Array) -> Array:
-        bright = image ^ flip
-        markers = disk_erosions(bright | ~valid * every_bit, max_radius)
-        return reconstruct_by_dilation(markers, bright * valid) ^ flip
+    def openings(plane: Array) -> Array:
+        markers = disk_erosions(plane | ~valid * all_bits, max_radius)
+        return reconstruct_by_dilation(markers, plane * valid)
 
-    every_bit = ~image.dtype.type(0)  # A closing is an opening of the negative.
-    return np.concatenate([image[None], openings(image.dtype.type(0)), openings(every_bit)])
+    return np.concatenate([image[None], openings(image), ~openings(~image)])  # A closing is the dual of an opening.
 
 
 def disk_erosions(image: Array, max_radius: int) -> Array:
-    """The minimum over each disk of radius 1 to `max_radius`, built from minima along its rows."""
+    """Erode with disks of radius 1 to `max_radius`, and return (max_radius, rows, columns).
+
+    A disk is decomposed into horizontal line segments, whose erosions all radii have in common.
+    """
     rows, columns = image.shape
     padded = np.pad(image, max_radius, constant_values=np.iinfo(image.dtype).max)
-    runs = [padded[:, max_radius:-max_radius]]
-    for reach in range(1, max_radius + 1):
+    line_erosions = [padded[:, max_radius:-max_radius]]
+    for half_length in range(1, max_radius + 1):
         check_cancelled()
-        left, right = (padded[:, max_radius + shift : max_radius + shift + columns] for shift in (-reach, reach))
-        runs.append(np.minimum(runs[-1], np.minimum(left, right)))
+        left = padded[:, max_radius - half_length :][:, :columns]
+        right = padded[:, max_radius + half_length :][:, :columns]
+        line_erosions.append(np.minimum(line_erosions[-1], np.minimum(left, right)))
     eroded = np.stack([image] * max_radius)
     for radius, layer in enumerate(eroded, 1):
         for row in range(-radius, radius + 1):
-            run = runs[int((radius**2 - row**2) ** 0.5)]
-            np.minimum(layer, run[max_radius + row : max_radius + row + rows], out=layer)
+            line = line_erosions[int((radius**2 - row**2) ** 0.5)]
+            np.minimum(layer, line[max_radius + row : max_radius + row + rows], out=layer)
     return eroded
 
 
 def reconstruct_by_dilation(markers: Array, mask: Array) -> Array:
-    """Dilate each of (n, rows, columns) `markers` under `mask`, through four neighbours, until nothing moves.
+    """Reconstruct each of (n, rows, columns) `markers` under the greyscale `mask`, with 4-connectivity.
 
-    No marker may be higher than the one before it. Each then starts from the next one's result, which has already come
-    the long way.
+    No marker may be higher than the one before it. Each can then start from the next one's result, which saves most of
+    the propagation.
     """
     rows, columns = mask.shape
     # In a flattened image of odd width, even and odd indices are the two colours of a chequerboard.
-    framed = np.pad(mask, ((2, 2 + rows % 2), (1, 1 + (columns + 1) % 2)))
-    width, ceiling, grown = framed.shape[1], framed.ravel(), np.minimum(markers, mask)
-    level, ceiling_by_colour = np.zeros_like(ceiling), _by_colour(ceiling)
-    inside = level.reshape(-1, width)[2 : 2 + rows, 1 : 1 + columns]
-    for layer in grown[::-1]:
+    padded = np.pad(mask, ((2, 2 + rows % 2), (1, 1 + (columns + 1) % 2)))
+    width = padded.shape[1]
+    flat_mask = padded.ravel()
+    mask_by_colour = _split_colours(flat_mask)
+    current = np.zeros_like(flat_mask)
+    inside = current.reshape(-1, width)[2 : 2 + rows, 1 : 1 + columns]
+    result = np.minimum(markers, mask)
+    for layer in result[::-1]:
         np.maximum(inside, layer, out=inside)
-        front = _dilate_while_busy(level, ceiling_by_colour, width)
-        _spread_from(front, level, ceiling, width)
+        front = _dilate_all_pixels(current, mask_by_colour, width)
+        _propagate_front(front, current, flat_mask, width)
         layer[:] = inside
-    return grown
+    return result
 
 
-def _by_colour(flat: Array) -> list[Array]:
+def _split_colours(flat: Array) -> list[Array]:
     return [flat[::2].copy(), flat[1::2].copy()]
 
 
-def _dilate_while_busy(level: Array, ceilings: list[Array], width: int) -> Array:
-    """Dilate the two colours in turn, in place, until few pixels move. Returns the indices of the last that did."""
-    levels, half_row = _by_colour(level), width // 2
+def _dilate_all_pixels(current: Array, masks: list[Array], width: int) -> Array:
+    """Repeat geodesic dilations in place, one colour at a time, until few pixels rise. Return those flat indices."""
+    colours = _split_colours(current)
+    half_row = width // 2
     inner = slice(half_row + 1, -half_row - 1)
-    count = len(levels[0][inner])
-    pairs, highest = np.empty(count + half_row + 1, level.dtype), np.empty(count, level.dtype)
+    count = len(colours[0][inner])
+    pairs = np.empty(count + half_row + 1, current.dtype)
+    highest = np.empty(count, current.dtype)
 
     def dilate(colour: int) -> None:
         # The neighbours above and to the left lie as far apart as those to the right and below.
-        others, own = levels[1 - colour][colour:], levels[colour][inner]
+        others = colours[1 - colour][colour:]
+        own = colours[colour][inner]
         np.maximum(others[: len(pairs)], others[half_row:][: len(pairs)], out=pairs)
         np.maximum(pairs[:count], pairs[-count:], out=highest)
-        np.maximum(own, np.minimum(highest, ceilings[colour][inner], out=highest), out=own)
+        np.minimum(highest, masks[colour][inner], out=highest)
+        np.maximum(own, highest, out=own)
 
     while True:
         check_cancelled()
-        for colour in (0, 1) * _ROUNDS_UNCOUNTED + (0,):
-            dilate(colour)
-        earlier = levels[1].copy()
+        for _ in range(_PASSES_BETWEEN_CHECKS):
+            dilate(0)
+            dilate(1)
+        dilate(0)
+        previous = colours[1].copy()
         dilate(1)
-        moved = levels[1] != earlier
-        if np.count_nonzero(moved) <= _BUSY_SHARE * len(level):
-            level[::2], level[1::2] = levels
-            return 2 * np.flatnonzero(moved) + 1
+        risen = colours[1] != previous
+        if np.count_nonzero(risen) <= _MIN_DENSE_FRACTION * len(current):
+            current[::2], current[1::2] = colours
+            return 2 * np.flatnonzero(risen) + 1
 
 
-def _spread_from(front: Array, level: Array, ceiling: Array, width: int) -> None:
-    """Raise the neighbours of the pixels that moved, and then theirs, until none rises."""
-    steps, listed_at = np.array([[-width], [-1], [1], [width]]), np.empty(len(level), np.int32)
+def _propagate_front(front: Array, current: Array, mask: Array, width: int) -> None:
+    """Raise the neighbours of the flat indices in `front`, and then theirs, in place until none rises."""
+    offsets = np.array([[-width], [-1], [1], [width]])
+    last_position = np.empty(len(current), np.int32)
     while len(front):
         check_cancelled()
-        around = front + steps
-        rising = around[np.minimum(level.take(front), ceiling.take(around)) > level.take(around)]
-        places = np.arange(len(rising), dtype=np.int32)
-        listed_at[rising] = places
-        front = rising[listed_at.take(rising) == places]  # Each pixel once
-        level[front] = np.minimum(level.take(front + steps).max(axis=0), ceiling.take(front))
+        neighbours = front + offsets
+        rising = neighbours[np.minimum(current.take(front), mask.take(neighbours)) > current.take(neighbours)]
+        positions = np.arange(len(rising), dtype=np.int32)
+        last_position[rising] = positions
+        front = rising[last_position.take(rising) == positions]  # Each pixel once, without the sort of `np.unique`
+        current[front] = np.minimum(current.take(front + offsets).max(axis=0), mask.take(front))

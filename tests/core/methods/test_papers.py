@@ -127,7 +127,7 @@ def test_svm_by_matrix_products_equals_scikit_learn():
 
 
 def test_particle_swarm_finds_a_minimum_off_any_grid():
-    best = particle_swarm(lambda at: np.sum((at - [1.234, -2.71]) ** 2), np.array([[-9.0, -9], [9, 9]]), rounds=60)
+    best = particle_swarm(lambda at: np.sum((at - [1.234, -2.71]) ** 2), np.array([[-9.0, -9], [9, 9]]), iterations=60)
     assert best == pytest.approx([1.234, -2.71], abs=0.01)
 
 
