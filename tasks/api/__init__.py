@@ -1,1 +1,1 @@
-"""The calls of the Python API."""
+"""The functions of the public Python API, which the package's root exports."""

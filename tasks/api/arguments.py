@@ -1,4 +1,4 @@
-"""What the calls on files have in common."""
+"""Converts the arguments that all of the Python API's functions on files have in common."""
 
 from __future__ import annotations
 
@@ -20,10 +20,12 @@ GainAndOffset = tuple[float, float]
 def make_source(
     path: FilePath, bands: Sequence[int] = (), nodata: float | None = None, scaling: Scaling | None = None
 ) -> Source:
-    from ...rasters.reading.source import Source  # Only now, because it needs GDAL
+    """Describe a raster or product to read, with the bands, NoData value and scaling that the caller gives."""
+    from ...rasters.reading.source import Source  # Imported late, because it needs GDAL
 
     return Source.from_uri(path, bands=tuple(bands), nodata=nodata, scaling=scaling)
 
 
 def make_runner(threads: int, memory_mb: int, executor: Executor | None) -> Runner:
+    """Create a runner that maps tiles on threads, or on the caller's executor."""
     return Runner(threads=threads, memory_mb=memory_mb, cluster=Cluster(executor) if executor else None)

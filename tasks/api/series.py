@@ -1,4 +1,4 @@
-"""The calls that take many dates."""
+"""The Python API for time series: detecting and dating change, on arrays and on files."""
 
 from __future__ import annotations
 
@@ -33,10 +33,24 @@ DateLike = Union[str, datetime.date]
 
 @dataclass(frozen=True)
 class DatedChange:
-    """`change` is uint8: 0 unchanged, 1 changed, 255 not judged. `breaks` counts them, and also has 255.
+    """The change in a time series, as `series` returns it. All arrays are (rows, columns).
 
-    `date` and `confirmed` are those of the first break, as int32 YYYYMMDD: 0 for none, and -1 if not judged. `size` is
-    its departure in units of noise.
+    Attributes
+    ----------
+    change : ndarray of uint8
+        0 for unchanged, 1 for changed, and 255 where there are too few observations.
+    date : ndarray of int32
+        When the first break began, as YYYYMMDD: 0 for none, and -1 where there are too few observations.
+    confirmed : ndarray of int32
+        When that break was confirmed, coded like `date`.
+    size : ndarray of float32
+        Its change magnitude: the mean residual, in standard deviations of the noise.
+    breaks : ndarray of uint8
+        The number of breaks, and 255 where there are too few observations.
+    notes : list of str
+        The lines of the log.
+    warnings : list of str
+        The warnings. Each has a `code` that does not depend on its wording.
     """
 
     change: Array
@@ -63,31 +77,78 @@ def series(
     guess: bool = True,
     threads: int = 0,
 ) -> DatedChange:
-    """Find and date change in an array of (dates, bands, rows, columns) or (dates, rows, columns).
+    """Detect and date change in a time series that is an array, from the residuals of a harmonic model.
 
-    Pixels are missing where they are masked or not finite. The `dates` may be in any order, and may repeat. Those
-    before `start` teach the usual year. `band_names`, such as "nir" or "ndvi", say what each band is.
+    Parameters
+    ----------
+    images : array_like, shape (dates, bands, rows, columns) or (dates, rows, columns)
+        The images, on one grid. Pixels that are masked or not finite are missing.
+    dates : sequence of str or datetime.date
+        The date of each image. They may be in any order, and may repeat.
+    start, end : str or datetime.date, optional
+        The monitoring period, in which change is sought, such as "2020" or "2020-06-15". The dates before `start` are
+        the baseline period, on which the seasonal model is fitted. By default the baseline is the first few years.
+    loss_only : bool, default False
+        Map only loss of vegetation.
+    sensitivity : float, default 50
+        From 0 to 100. Higher values find weaker change, and more false change.
+    scene_wide : bool, default True
+        Correct scene-wide anomalies, such as a dry year or haze, so that they do not count as change.
+    band_names : sequence of str, optional
+        A name for each band, such as "nir" or "ndvi".
+    imagery : {"automatic", "optical", "sar", "sar_decibels"}, default "automatic"
+        The type of the images.
+    scaling : (float, float), optional
+        The scale and offset that turn the stored values into reflectance or an index, such as (0.0001, 0).
+    guess : bool, default True
+        Auto-detect NoData, sensor and scaling from the values, where nothing states them.
+    threads : int, default 0
+        Threads to use. 0 means one for each core, up to 8. The map does not depend on it.
+
+    Returns
+    -------
+    DatedChange
+        The map, the dates of change and the log.
+
+    Raises
+    ------
+    ChangeMapError
+        For any problem that the caller can put right.
+
+    Examples
+    --------
+    A corner of a synthetic forest is cleared in July 2021.
+
+    >>> import changemap
+    >>> import numpy as np
+    >>> dates = [f"{year}-{month:02}-15" for year in range(2018, 2023) for month in range(1, 13)]
+    >>> ndvi = np.random.default_rng(0).normal(0.8, 0.02, (60, 20, 20))
+    >>> ndvi[42:, :5, :5] -= 0.5
+    >>> result = changemap.series(ndvi, dates, start="2021", band_names=["ndvi"])
+    >>> int(result.date[2, 2]), int(result.date[15, 15])
+    (20210715, 0)
     """
-    settings = _settings(start, end, loss_only, sensitivity, scene_wide)
+    settings = _parse_settings(start, end, loss_only, sensitivity, scene_wide)
     stack = np.ma.asarray(images)
-    stack = stack[:, None] if stack.ndim == 3 else stack
+    if stack.ndim == 3:
+        stack = stack[:, None]
     if stack.ndim != 4 or not stack.size or stack.dtype.kind not in "uif" or len(stack) != len(dates):
         text = tr("images must be real numbers as (dates, bands, rows, columns), with the {0} dates first, not {1}.")
         raise ChangeMapError(text.format(len(dates), np.shape(images)), "invalid-image-stack")
     sensor, bands = bands_from_names(list(band_names), stack.shape[1])
-    typed = Scaling.parse(scaling, "scaling")
+    user_scaling = Scaling.parse(scaling, "scaling")
     days = [parse_user_date(day, "dates") for day in dates]
     if None in days:
-        raise ChangeMapError(
-            tr("Image {0} has no date. Give one for each image.").format(days.index(None)), "missing-date"
-        )
-    records = [
-        ImageMetadata(str(day), tuple(bands), sensor, MetadataValue(day, Origin.USER)).with_user_scaling(typed)
+        text = tr("Image {0} has no date. Give one for each image.")
+        raise ChangeMapError(text.format(days.index(None)), "missing-date")
+    metadata = [
+        ImageMetadata(str(day), tuple(bands), sensor, MetadataValue(day, Origin.USER)).with_user_scaling(user_scaling)
         for day in days
         if day
     ]
-    kind, runner = parse_choice(Imagery, imagery, "imagery"), Runner(threads=threads)
-    maps = runner.run(lambda: map_array_series(stack, records, settings, kind, guess, runner))
+    image_type = parse_choice(Imagery, imagery, "imagery")
+    runner = Runner(threads=threads)
+    maps = runner.run(lambda: map_array_series(stack, metadata, settings, image_type, guess, runner))
     return DatedChange(**maps, notes=runner.notes, warnings=runner.warnings)
 
 
@@ -118,10 +179,68 @@ def series_files(
     memory_mb: int = DEFAULT_MEMORY_MB,
     executor: Executor | None = None,
 ) -> Summary:
-    """Find and date change in rasters, products or folders of any size, and write it to GeoTIFFs. Needs GDAL.
+    """Detect and date change in a time series of rasters or products of any size, and write GeoTIFFs. This needs GDAL.
 
-    `output` is the change map, and `date` to `breaks` are as in `DatedChange`. `area` is a polygon file, and `extent`
-    is (west, south, east, north) in the CRS that most dates share.
+    Parameters
+    ----------
+    images : path or sequence of path
+        Rasters, products, or folders of them. Their dates are read from their metadata or their names.
+    output : path
+        The change map to write, with 0 for unchanged, 1 for changed and 255 for too few observations.
+    date, confirmed, size, breaks : path, optional
+        GeoTIFFs to write the arrays of these names in `DatedChange` to.
+    report : path, optional
+        An HTML report to write.
+    start, end : str or datetime.date, optional
+        The monitoring period, in which change is sought, such as "2020" or "2020-06-15". The dates before `start` are
+        the baseline period, on which the seasonal model is fitted. By default the baseline is the first few years.
+    loss_only : bool, default False
+        Map only loss of vegetation.
+    sensitivity : float, default 50
+        From 0 to 100. Higher values find weaker change, and more false change.
+    scene_wide : bool, default True
+        Correct scene-wide anomalies, such as a dry year or haze, so that they do not count as change.
+    bands : sequence of int, optional
+        The bands to use, numbered from 1.
+    imagery : {"automatic", "optical", "sar", "sar_decibels"}, default "automatic"
+        The type of the images.
+    mask : path, optional
+        A raster of the pixels to leave out on all dates.
+    area : path, optional
+        A vector file of polygons. Only the pixels inside them are mapped.
+    extent : (float, float, float, float), optional
+        The rectangle to map, as (west, south, east, north) in the CRS that most dates have.
+    nodata : float, optional
+        A stored value that marks missing pixels, in addition to the files' own NoData.
+    scaling : (float, float), optional
+        The scale and offset that turn the stored values into reflectance or an index, such as (0.0001, 0).
+    quality : bool, default True
+        Mask clouds and shadows by the images' own quality bands.
+    guess : bool, default True
+        Auto-detect NoData, sensor and scaling from the values, where nothing states them.
+    threads : int, default 0
+        Threads to use. 0 means one for each core, up to 8. The map does not depend on it.
+    memory_mb : int, default 768
+        The memory budget, in megabytes, which sets the size of the tiles.
+    executor : concurrent.futures.Executor, optional
+        Maps the tiles elsewhere, such as on a Dask cluster. Its workers must see the rasters at the same paths.
+
+    Returns
+    -------
+    Summary
+        The changed area and the log.
+
+    Raises
+    ------
+    ChangeMapError
+        For any problem that the caller can put right. Existing files are then left as they were.
+
+    Examples
+    --------
+    >>> import changemap
+    >>> summary = changemap.series_files("images", "change.tif", date="date.tif", loss_only=True)
+    >>> summary.changed_pixels > 0
+    True
     """
     require("osgeo")
     from ...rasters.reading.gdal_calls import gdal_environment
@@ -131,27 +250,30 @@ def series_files(
     from ..job_settings import describe_job
     from ..series import SeriesInputs, SeriesOutputPaths, detect_series_changes, read_series_grid
 
-    settings, typed = _settings(start, end, loss_only, sensitivity, scene_wide), Scaling.parse(scaling, "scaling")
+    settings = _parse_settings(start, end, loss_only, sensitivity, scene_wide)
+    user_scaling = Scaling.parse(scaling, "scaling")
     paths = [images] if isinstance(images, (str, os.PathLike)) else images
-    sources, masks = [make_source(path, bands, nodata, typed) for path in paths], [make_source(mask)] if mask else []
+    sources = [make_source(path, bands, nodata, user_scaling) for path in paths]
+    masks = [make_source(mask)] if mask else []
     areas = [os.path.abspath(area)] if area else []
     polygons = [wkb for wkb, _ in read_features(areas[0], read_series_grid(sources, masks).crs)] if area else None
-    kind = parse_choice(Imagery, imagery, "imagery")
-    given = SeriesInputs(sources, settings, PixelSelection(masks, polygons, extent, quality, guess), kind)
-    provenance = describe_job(given, area=areas)
+    selection = PixelSelection(masks, polygons, extent, quality, guess)
+    inputs = SeriesInputs(sources, settings, selection, parse_choice(Imagery, imagery, "imagery"))
+    provenance = describe_job(inputs, area=areas)
     runner = make_runner(threads, memory_mb, executor)
     with gdal_environment(memory_mb), Transaction(masks, areas) as transaction:
         rasters = {"change": output, "date": date, "confirmed": confirmed, "size": size, "breaks": breaks}
-        drafts = {name: transaction.add_raster(os.fspath(path)) if path else "" for name, path in rasters.items()}
-        targets = SeriesOutputPaths(**drafts, report=transaction.add_file(os.fspath(report)) if report else "")
-        return runner.run(
-            lambda: detect_series_changes(given, targets, provenance, transaction.protect_inputs, runner)[0]
+        temporary = {name: transaction.add_raster(os.fspath(path)) if path else "" for name, path in rasters.items()}
+        outputs = SeriesOutputPaths(**temporary, report=transaction.add_file(os.fspath(report)) if report else "")
+        summary, _ = runner.run(
+            lambda: detect_series_changes(inputs, outputs, provenance, transaction.protect_inputs, runner)
         )
+        return summary
 
 
-def _settings(
+def _parse_settings(
     start: DateLike | None, end: DateLike | None, loss_only: bool, sensitivity: float, scene_wide: bool
 ) -> SeriesSettings:
-    return SeriesSettings(
-        parse_user_date(start, "start"), parse_user_date(end, "end", is_end=True), loss_only, sensitivity, scene_wide
-    )
+    first_day = parse_user_date(start, "start")
+    last_day = parse_user_date(end, "end", is_end=True)
+    return SeriesSettings(first_day, last_day, loss_only, sensitivity, scene_wide)

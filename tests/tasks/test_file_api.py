@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from codes import codes, raises
 from executors import Pickling
 from files import fresh, linked, translated, warped, write
 from osgeo import osr
@@ -20,11 +21,12 @@ BEFORE, AFTER = write(B), write(A)
 
 
 def test_scenes_beyond_the_limits_are_refused_at_once():
-    for size, words in ((("400000", "400000", 1), ["100 gigapixels"]), (("8", "8", 2001), ["limit is 2000"])):
+    cases = ((400_000, 400_000, 1), "too-many-pixels", "100 gigapixels"), ((8, 8, 2001), "too-many-bands", "2000")
+    for size, code, limit in cases:
         path = fresh("big.vrt")
         bands = "".join(f'<VRTRasterBand dataType="Byte" band="{band + 1}"/>' for band in range(size[2]))
         path.write_text(f'<VRTDataset rasterXSize="{size[0]}" rasterYSize="{size[1]}">{bands}</VRTDataset>')
-        with pytest.raises(Exception, match=words[0]):
+        with raises(code, limit):
             detect_files(path, path, fresh(), PcaKMeans())
 
 
@@ -96,7 +98,7 @@ def test_a_file_name_that_is_not_utf_8_is_explained(source):
         path.write_bytes(path.read_bytes().replace(b"image.tif", source))
     else:
         path = path.rename(path.with_name(os.fsdecode(b"caf\xe9.vrt")))
-    with pytest.raises(ChangeMapError, match="café"):
+    with raises("invalid-file-name", "café"):
         detect_files(BEFORE, path, fresh(), Threshold())
 
 
@@ -113,7 +115,7 @@ def test_the_report_states_the_trust_of_a_method_that_estimates_it():
 
 
 def test_one_image_as_both_dates_earns_a_warning():
-    assert "are the same" in " ".join(detect_files(BEFORE, BEFORE, fresh()).warnings)
+    assert "identical-images" in codes(detect_files(BEFORE, BEFORE, fresh()).warnings)
 
 
 def test_fill_that_only_a_cluster_meets_is_logged():

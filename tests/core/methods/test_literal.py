@@ -76,7 +76,7 @@ def mixture(values, cuts, rounds):
     return found
 
 
-def test_celik_cuts_no_outlier_down():
+def test_celik_clips_no_outlier():
     before, after = pair()
     after[:, 5, 70] += 1e5
     assert detect(before, after, PcaKMeans(literal=True), normalize="none").change.sum() < 30
@@ -181,7 +181,7 @@ def test_ye_and_chen():
     assert np.mean(literal != (start // 3 > 0)) > 0.02, "the scene must hold change of luminance alone"
 
 
-def test_the_second_regression_moves_the_default_match_too():
+def test_the_second_regression_also_improves_the_default_normalisation():
     from changemap.core.preprocess.normalization import _two_fold_regression
 
     before = textured((100, 100)).reshape(3, -1).astype(float)

@@ -4,6 +4,7 @@ import colorsys
 
 import numpy as np
 import pytest
+from codes import raises
 from scenes import kappa, landscape, noisy, sample_of, textured
 from scipy import linalg, optimize
 from skimage.segmentation import chan_vese
@@ -61,7 +62,7 @@ def test_component_selection_reproduces_table_1_of_liu(shares, selected):
     assert len(select_components(np.array(shares), 1.0)) == len(shares)
 
 
-def test_distinctness_is_eq_16():
+def test_the_separability_index_is_eq_16():
     mixture = GaussianMixture1D(np.ones(3) / 3, np.array([1.0, 3.0, 9.0]), np.array([1.0, 4.0, 9.0]))
     assert separability_index(mixture) == pytest.approx((64 / 1 + 36 / 4) / (4 / 1))
 
@@ -179,7 +180,7 @@ def test_every_threshold_rule_finds_a_clear_change(rule):
 
 
 @pytest.mark.parametrize("scale", [1, 1e-12, 1e12])
-def test_a_typed_threshold_is_in_the_images_units(scale):
+def test_a_manual_threshold_is_in_the_images_units(scale):
     before = textured((40, 40), bands=1).astype(float)
     after = before + np.arange(40)
     change = detect(before * scale, after * scale, Threshold("value", 29.5 * scale), normalize="none").change
@@ -187,19 +188,19 @@ def test_a_typed_threshold_is_in_the_images_units(scale):
 
 
 @pytest.mark.parametrize(
-    ("make", "words"),
+    ("make", "code", "facts"),
     [
-        (lambda: PcaKMeans(block_size=1), "block_size must be a whole number from 2 to 32, not 1"),
-        (lambda: PcaKMeans(block_size=2.5), "whole number"),
-        (lambda: PcaKMeans(2, 5), "at most 4 components"),
-        (lambda: RandomWalk(beta=float("nan")), "beta must be a number"),
-        (lambda: Threshold("value"), "Type a threshold"),
-        (lambda: Threshold(value=3.0), "would ignore it"),
-        (lambda: Threshold("median"), "one of otsu, em"),
+        (lambda: PcaKMeans(block_size=1), "invalid-number", ["block_size", "from 2 to 32, not 1"]),
+        (lambda: PcaKMeans(block_size=2.5), "invalid-number", ["whole number"]),
+        (lambda: PcaKMeans(2, 5), "too-many-components", ["at most 4"]),
+        (lambda: RandomWalk(beta=float("nan")), "invalid-number", ["beta"]),
+        (lambda: Threshold("value"), "missing-threshold-value", []),
+        (lambda: Threshold(value=3.0), "unused-threshold-value", []),
+        (lambda: Threshold("median"), "invalid-choice", ["otsu, em"]),
     ],
 )
-def test_bad_settings_are_named(make, words):
-    with pytest.raises(ChangeMapError, match=words):
+def test_bad_settings_are_named(make, code, facts):
+    with raises(code, *facts):
         make()
 
 

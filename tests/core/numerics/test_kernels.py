@@ -69,7 +69,7 @@ def test_profile_equals_scikit_image(sigma, shape):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_potentials_equal_scikit_images_random_walker(seed):
+def test_probabilities_equal_scikit_images_random_walker(seed):
     image = ndimage.gaussian_filter(np.random.default_rng(seed).random((50, 60)), 1.5)
     image = (image - image.min()) / np.ptp(image)
     zeros, ones = image < 0.4, image > 0.6
@@ -145,7 +145,7 @@ def test_separable_filters_equal_scipy(shape):
 
 
 @pytest.mark.parametrize("factor", [1, 2, 3])
-def test_enlarging_repeats_pixels_and_block_means_undo_it(factor):
+def test_upsampling_repeats_pixels_and_block_means_undo_it(factor):
     image = np.random.default_rng(0).integers(60_000, size=(2, 5, 7), dtype=np.uint16)
     assert (upsample_nearest(image, factor) == np.kron(image, np.ones((factor, factor)))).all()
     assert (block_mean(upsample_nearest(image, factor), factor) == image).all()
