@@ -18,6 +18,7 @@ RELEASE_DETAILS = ("repository", "tracker", "homepage", "email")
 
 
 def stage(parent: Path) -> Path:
+    """Copy the shipped files into the folder changemap under `parent`."""
     folder = parent / "changemap"
     shutil.rmtree(folder, ignore_errors=True)
     for file in (file for pattern in SHIPPED for file in ROOT.glob(pattern)):
@@ -28,7 +29,7 @@ def stage(parent: Path) -> Path:
 
 
 def pack(parent: Path, destination: Path) -> Path:
-    """The details that QGIS's plugin repository asks for come from environment variables of their names."""
+    """Build the plugin's zip. The details that QGIS's plugin repository asks for come from environment variables."""
     file = stage(parent) / "metadata.txt"
     metadata = configparser.ConfigParser(interpolation=None)
     metadata.read(file, encoding="utf-8")

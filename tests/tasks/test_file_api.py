@@ -32,9 +32,10 @@ def test_scenes_beyond_the_limits_are_refused_at_once():
 
 def test_a_mask_elsewhere_and_coarser_pixels_earn_warnings():
     mask, after = write(TRUTH, transform=(0, 10, 0, 0, 0, -10)), translated(AFTER, xRes=30, yRes=30)
-    warnings = " ".join(detect_files(BEFORE, after, fresh(), Threshold(), mask=mask).warnings)
-    assert "does not overlap" in warnings
-    assert "3.0 times as wide" in warnings
+    summary = detect_files(BEFORE, after, fresh(), Threshold(), mask=mask)
+    warnings = {warning.code: warning for warning in summary.warnings}
+    assert "mask-outside-images" in warnings
+    assert "3.0" in warnings["pixel-size-mismatch"]
 
 
 @pytest.mark.parametrize("mode", ["UseExceptions", "DontUseExceptions"])

@@ -28,13 +28,15 @@ Pair = dict[str, Any]
 
 
 class Result(NamedTuple):
+    """One map's kappa, its changed fraction, and whether the run warned."""
+
     kappa: float
     share: float
     warned: bool
 
 
 def labelled_pairs(folders: Sequence[Path]) -> list[Pair]:
-    """Each with its "folder", and the "group" under which it is averaged."""
+    """List the manifests' pairs that have labels, each with its "folder" and the "group" in which it is averaged."""
     pairs = []
     for folder in folders:
         for pair in json.loads((folder / "manifest.json").read_text("utf-8")):
@@ -46,7 +48,7 @@ def labelled_pairs(folders: Sequence[Path]) -> list[Pair]:
 
 
 def kappa(change: Any, pair: Pair) -> float:
-    """A labelled pixel that the map leaves out counts as unchanged."""
+    """Return a map's kappa against the pair's labels. A labelled pixel that the map leaves out counts as unchanged."""
     return (
         ErrorMatrix.from_arrays((change == 1).astype(np.uint8), read(pair["folder"] / "truth.tif")).measures()["KAPPA"]
         or 0
@@ -54,7 +56,7 @@ def kappa(change: Any, pair: Pair) -> float:
 
 
 def run(method: Method, pair: Pair, swapped: bool = False, **options: Any) -> Result | None:
-    """None if the method cannot take the pair. It is run by the release that it comes from."""
+    """Run a method with the release that it comes from, and score its map. Return None if it refuses the pair."""
     package = sys.modules[type(method).__module__.partition(".")[0]]
     needs_rgb = isinstance(method, package.LuminanceSaturation)
     if needs_rgb and not pair["rgb_bands"]:
@@ -62,7 +64,8 @@ def run(method: Method, pair: Pair, swapped: bool = False, **options: Any) -> Re
     before, after = (pair["folder"] / f"{name}.tif" for name in ("before", "after")[:: -1 if swapped else 1])
     options.update(bands=pair["rgb_bands"] if needs_rgb else (), threads=1)
     with tempfile.TemporaryDirectory() as scratch:
-        output, imagery = Path(scratch) / "change.tif", {"imagery": "sar"} if pair["kind"] == "sar" else {}
+        output = Path(scratch) / "change.tif"
+        imagery = {"imagery": "sar"} if pair["kind"] == "sar" else {}
         try:
             summary = package.detect_files(before, after, output, method, **imagery, **options)
         except package.ChangeMapError:
@@ -71,17 +74,20 @@ def run(method: Method, pair: Pair, swapped: bool = False, **options: Any) -> Re
 
 
 def evaluate(pairs: list[Pair], method: Method, **options: Any) -> dict[str, Result]:
+    """Run a method on all pairs in parallel, and return the results by the pairs' names."""
     with ProcessPoolExecutor() as pool:
         results = pool.map(partial(run, method, **options), pairs)
         return {pair["name"]: result for pair, result in zip(pairs, results) if result}
 
 
 def mean_kappa(results: dict[str, Result], names: Sequence[str], digits: int = 3) -> str:
+    """Format the mean kappa of those named pairs that have a result."""
     present = [results[name].kappa for name in names if name in results]
     return f"{np.mean(present):.{digits}f}" if present else ""
 
 
 def by_group(pairs: list[Pair], results: dict[str, dict[str, Result]], title: str) -> str:
+    """Tabulate each detector's mean kappa in each folder and group."""
     groups: dict[str, list[str]] = {}
     for pair in pairs:
         for group in (f"all of {pair['folder'].parent.name}", pair["group"]):
@@ -91,6 +97,7 @@ def by_group(pairs: list[Pair], results: dict[str, dict[str, Result]], title: st
 
 
 def beside_release(pairs: list[Pair], scores: dict[str, Result], class_name: str, commit: str) -> str:
+    """Tabulate each pair's kappa beside that of the same method at an earlier commit."""
     if not (method := getattr(released(commit), class_name, None)):
         return f"There is no {class_name} at {commit} to compare with.\n"
     now, then = ({name: one.kappa for name, one in both.items()} for both in (scores, evaluate(pairs, method())))
@@ -98,14 +105,14 @@ def beside_release(pairs: list[Pair], scores: dict[str, Result], class_name: str
 
 
 def candour(results: Sequence[Result]) -> str:
-    poor, good = (
-        [one.warned for one in results if one.kappa < 0.25],
-        [one.warned for one in results if one.kappa > 0.65],
-    )
+    """Say in a sentence how many of the poor maps, and of the good ones, came with a warning."""
+    poor = [one.warned for one in results if one.kappa < 0.25]
+    good = [one.warned for one in results if one.kappa > 0.65]
     return f"warns of {sum(poor)} of {len(poor)} maps under 0.25, and of {sum(good)} of {len(good)} over 0.65."
 
 
 def main() -> None:
+    """Print the tables for the folders on the command line."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--detectors", nargs="+", default=GENERAL)

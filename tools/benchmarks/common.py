@@ -1,4 +1,4 @@
-"""What the benchmarks share."""
+"""Lists the detectors, and reads rasters and prints tables, for all benchmarks."""
 
 from __future__ import annotations
 
@@ -25,8 +25,10 @@ GENERAL = [name for name, method in METHODS.items() if not issubclass(method, Ev
 
 
 def read(path: Path) -> Array:
+    """Read all bands of a raster."""
     return gdal.Open(str(path)).ReadAsArray()
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Format a Markdown table."""
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))

@@ -15,16 +15,19 @@ from scipy import ndimage
 from changemap.core.base.types import Array
 
 TILE_SIDE = 10980  # Of Sentinel-2, in pixels of 10 m
-WEST, NORTH, EPSG = 600_000, 5_500_000, 32633
+WEST = 600_000
+NORTH = 5_500_000
+EPSG = 32633
 PRODUCT_BANDS = {"B04": 10, "B08": 10, "B12": 20, "SCL": 20}  # What `burn` reads, and its pixel size in metres
 # As ESA writes its bands: lossless, in tiles of 1024 pixels
 _JPEG_2000 = ["REVERSIBLE=YES", "QUALITY=100", "BLOCKXSIZE=1024", "BLOCKYSIZE=1024", "RESOLUTIONS=5"]
 _ROWS_AT_A_TIME = 256
-_VEGETATION, _CLOUD = 4, 9  # Classes of SCL
+_VEGETATION = 4  # Classes of SCL
+_CLOUD = 9
 
 
 def mirrored(image: Array, side: int, path: Path, names: Sequence[str] = (), metres: int = 10) -> Path:
-    """A (bands, rows, columns) image mirrored out to a square, as an uncompressed tiled GeoTIFF."""
+    """Mirror a (bands, rows, columns) image out to a square, and write it as an uncompressed tiled GeoTIFF."""
     if path.exists():
         return path
     kind = gdal_array.NumericTypeCodeToGDALTypeCode(image.dtype)
@@ -42,34 +45,35 @@ def mirrored(image: Array, side: int, path: Path, names: Sequence[str] = (), met
 
 
 def translated(source: Path, path: Path, **options: Any) -> Path:
+    """Copy a raster with `gdal.Translate`."""
     if not path.exists():
         gdal.Translate(str(path), str(source), **options)
     return path
 
 
 def bent(source: Path, path: Path, pixels: float = 4) -> Path:
-    """The image with its ground moved to and fro by up to so many pixels, in two waves each way."""
+    """Write a copy of an image that is warped by up to so many pixels, in two sine waves along each axis."""
     if not path.exists():
         image = gdal.Open(str(source)).ReadAsArray()
-        places = np.indices(image.shape[1:], np.float32)
-        places += pixels * np.sin(4 * np.pi * places[::-1] / image.shape[1])
-        moved = np.stack([ndimage.map_coordinates(band, places, order=1, mode="mirror") for band in image])
+        coordinates = np.indices(image.shape[1:], np.float32)
+        coordinates += pixels * np.sin(4 * np.pi * coordinates[::-1] / image.shape[1])
+        moved = np.stack([ndimage.map_coordinates(band, coordinates, order=1, mode="mirror") for band in image])
         mirrored(moved, image.shape[1], path)
     return path
 
 
 def synthetic_radar(image: Array) -> Array:
-    """One band of amplitude that follows an optical image's last band, with the speckle of four looks."""
+    """Return one band of amplitude that follows an optical image's last band, with the speckle of four looks."""
     speckle = np.random.default_rng(0).gamma(4, 1 / 4, image.shape[1:])
     return np.sqrt(image[-1:] * speckle).astype(np.float32)
 
 
 def random_examples(count: int, path: Path) -> Path:
     """Points all over a tile, labelled 0 and 1 in turn."""
-    places: Array = (WEST, NORTH) + np.random.default_rng(0).uniform(0, 10 * TILE_SIDE, (count, 2)) * (1, -1)
+    coordinates: Array = (WEST, NORTH) + np.random.default_rng(0).uniform(0, 10 * TILE_SIDE, (count, 2)) * (1, -1)
     features = [
         {"type": "Feature", "properties": {"label": number % 2}, "geometry": {"type": "Point", "coordinates": place}}
-        for number, place in enumerate(places.tolist())
+        for number, place in enumerate(coordinates.tolist())
     ]
     crs = {"type": "name", "properties": {"name": f"EPSG:{EPSG}"}}
     path.write_text(json.dumps({"type": "FeatureCollection", "crs": crs, "features": features}), "utf-8")
@@ -77,28 +81,33 @@ def random_examples(count: int, path: Path) -> Path:
 
 
 def mosaic(tile: Path, path: Path) -> Path:
-    """A VRT of two rows of five copies of a tile."""
-    parts, step = [], 10 * TILE_SIDE
+    """Write a VRT of two rows of five copies of a tile."""
+    parts = []
+    step = 10 * TILE_SIDE
     for row, column in np.ndindex(2, 5):
-        west, north = 200_000 + column * step, NORTH - row * step
-        bounds, part = [west, north, west + step, north - step], path.with_suffix(f".{row}-{column}.vrt")
+        west = 200_000 + column * step
+        north = NORTH - row * step
+        bounds = [west, north, west + step, north - step]
+        part = path.with_suffix(f".{row}-{column}.vrt")
         parts.append(str(translated(tile, part, format="VRT", outputBounds=bounds)))
     gdal.BuildVRT(str(path), parts)
     return path
 
 
 def sentinel_product(bands: dict[str, Array], year: int, path: Path) -> Path:
-    """A zipped Level-2A product of full size with only `PRODUCT_BANDS`. Its SCL flags a synthetic cloud in places."""
+    """Write a zipped Level-2A product of full size with only `PRODUCT_BANDS`. Its SCL flags a synthetic cloud."""
     if path.exists():
         return path
     classes = np.full((TILE_SIDE // 10,) * 2, _VEGETATION, np.uint8)
     classes[100:300, year % 2 * 400 :][:, :250] = _CLOUD
     entries = ["<BOA_QUANTIFICATION_VALUE>10000</BOA_QUANTIFICATION_VALUE>"]
     entries.append(f"<PRODUCT_START_TIME>{year}-07-05T10:00:00Z</PRODUCT_START_TIME>")
-    plain, packed = path.with_suffix(".tif"), path.with_suffix(".jp2")
+    plain = path.with_suffix(".tif")
+    packed = path.with_suffix(".jp2")
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for code, metres in PRODUCT_BANDS.items():
-            step, name = metres // 10, f"GRANULE/L2A/IMG_DATA/T33UXQ_{code}_{metres}m"
+            step = metres // 10
+            name = f"GRANULE/L2A/IMG_DATA/T33UXQ_{code}_{metres}m"
             # A band is mirrored after an even number of pixels, so that both pixel sizes repeat alike.
             band = classes if code == "SCL" else _even_sides(bands[code])[::step, ::step]
             mirrored(band[None], TILE_SIDE // step, plain, metres=metres)

@@ -1,4 +1,4 @@
-"""The published methods when they follow their papers to the letter. See accuracy.py for the folders."""
+"""Measures the published methods when they follow their papers exactly. See accuracy.py for the folders."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from common import MAIN, METHODS
 
 
 def main() -> None:
+    """Print each method's kappa with `literal` set."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
     pairs = labelled_pairs(parser.parse_args().folders)

@@ -91,7 +91,8 @@ def _run(case: Case, scratch: Path) -> list[Path]:
         period: dict[str, Any] = {"start": case.entry.get("from"), "end": case.entry.get("to")}
         changemap.series_files(case.folder / "images", change, date=scratch / "date.tif", threads=1, **period)
         return [change, scratch / "date.tif"]
-    before, after = case.folder / "before.tif", case.folder / "after.tif"
+    before = case.folder / "before.tif"
+    after = case.folder / "after.tif"
     options: dict[str, Any] = {"imagery": "sar" if case.entry["kind"] == "sar" else "automatic", "threads": 1}
     if case.detector == "refine":
         changemap.detect_files(before, after, scratch / "input.tif", **options)
@@ -143,6 +144,7 @@ def compare(pinned: dict[str, Pin], current: dict[str, Pin]) -> tuple[str, bool]
 
 
 def main() -> None:
+    """Store or compare the maps. A comparison that fails exits with status 1."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("action", choices=("store", "compare"))
     parser.add_argument("file", type=Path, help="the JSON file of pinned maps")

@@ -19,13 +19,13 @@ _ROOT = Path(__file__).resolve().parents[2]
 
 
 def released(commit: str) -> ModuleType | None:
-    """The package as it was at a commit, under another name. None in a checkout without that history."""
-    name, folder = f"changemap_{commit.replace('.', '_')}", _ROOT / "build" / "releases"
+    """Import the package as it was at a commit, under another name. Return None if the history lacks it."""
+    name = f"changemap_{commit.replace('.', '_')}"
+    folder = _ROOT / "build" / "releases"
     folder.mkdir(parents=True, exist_ok=True)
     archive = folder / f"{name}.zip"
-    if subprocess.run(
-        ["git", "archive", f"--prefix={name}/", "-o", archive, commit], cwd=_ROOT, check=False
-    ).returncode:
+    done = subprocess.run(["git", "archive", f"--prefix={name}/", "-o", archive, commit], cwd=_ROOT, check=False)
+    if done.returncode:
         return None
     shutil.unpack_archive(archive, folder)
     sys.path.append(str(folder))
@@ -33,7 +33,7 @@ def released(commit: str) -> ModuleType | None:
 
 
 def beside(now: Mapping[str, float], then: Mapping[str, float], title: str, commit: str) -> str:
-    """From the kappas by the pairs' names. A pair that was refused counts as 0."""
+    """Tabulate two sets of kappas by the pairs' names. A pair that was refused counts as 0."""
     names = list({**now, **then})
     kappas = np.array([(now.get(name, 0), then.get(name, 0)) for name in names])
     gains = kappas[:, 0] - kappas[:, 1]

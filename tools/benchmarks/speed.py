@@ -33,7 +33,8 @@ from common import GENERAL, MAIN, markdown, read
 from osgeo import gdal
 
 PARTS = ("tile", "tools", "refine", "mosaic", "bands", "formats", "detectors", "placement", "events", "products")
-SIDE_OF_12_MPX, SIDE_OF_30_MPX = 3472, 5490
+SIDE_OF_12_MPX = 3472
+SIDE_OF_30_MPX = 5490
 PEER = "otbcli_MultivariateAlterationDetector"
 # GDAL decodes the blocks of one request to a JPEG 2000 file on all cores. Reading from within the zip would be slower.
 DECODER = """
@@ -64,15 +65,19 @@ Row = list[str]
 
 
 class Cost(NamedTuple):
+    """The wall time and the peak memory of one run."""
+
     seconds: float
     megabytes: float
 
     def cells(self, beside: Cost | None = None) -> Row:
+        """Format the cost for a table, with its time as a ratio to that of `beside`."""
         ratio = [f"{self.seconds / beside.seconds:.2f}"] if beside else []
         return [f"{self.seconds:.1f} s", f"{self.megabytes:.0f} MB", *ratio]
 
 
 def measure(*command: Any) -> Cost:
+    """Run a command, and measure its cost."""
     start = time.perf_counter()
     done = subprocess.run([sys.executable, "-Sc", STARTER, *map(str, command)], capture_output=True, text=True)
     if done.returncode:
@@ -81,27 +86,31 @@ def measure(*command: Any) -> Cost:
 
 
 class Bench:
-    """Each part yields a table, its header first."""
+    """Runs the parts of the benchmark. Each is a method that yields a table, its header first."""
 
     def __init__(self, images: Sequence[Path], bands: Sequence[int], folder: Path) -> None:
-        self.images, self.folder = images, folder
+        self.images = images
+        self.folder = folder
         self.small = [read(path)[np.subtract(bands, 1)].astype(np.uint16) for path in images]
 
     def grown(self, side: int, small: Sequence[Any] = (), names: Sequence[str] = ()) -> list[Path]:
-        """The pair, or other `small` images, mirrored out to `side`."""
+        """Mirror the pair, or other `small` images, out to `side` pixels, and return the paths."""
         return [
             large.mirrored(image, side, self.folder / f"{side}-{len(image)}-{date}.tif", names)
             for date, image in enumerate(small or self.small)
         ]
 
     def run(self, algorithm: str, pair: Sequence[Path] = (), **parameters: Any) -> Cost:
+        """Measure one algorithm in qgis_process."""
         parameters = {**dict(zip(("BEFORE", "AFTER"), pair)), "OUTPUT": self.folder / "change.tif", **parameters}
         words = (f"{name}={value}" for name, value in parameters.items())
         return measure(os.environ["QGIS_PROCESS"], "run", f"changemap:{algorithm}", "--", *words)
 
     def tile(self) -> Iterator[Row]:
+        """Measure the main detectors on a full tile."""
         yield ["", "Time", "Peak memory", "Time over Orfeo's"]
-        pair, peer = self.grown(large.TILE_SIDE), None
+        pair = self.grown(large.TILE_SIDE)
+        peer = None
         if shutil.which(PEER):
             peer = measure(PEER, "-in1", pair[0], "-in2", pair[1], "-out", self.folder / "mad.tif", "float")
             yield ["Orfeo Toolbox MAD", *peer.cells(peer)]
@@ -109,6 +118,7 @@ class Bench:
             yield [f"`{name}`", *self.run(name, pair).cells(peer)]
 
     def tools(self) -> Iterator[Row]:
+        """Measure the steps around the detectors."""
         yield ["", "Time", "Peak memory"]
         pair = self.grown(large.TILE_SIDE)
         change, score, other = (self.folder / name for name in ("change.tif", "score.tif", "other.tif"))
@@ -123,6 +133,7 @@ class Bench:
         yield ["`accuracy` against a raster", *self.run("accuracy", INPUT=change, REFERENCE=change).cells()]
 
     def refine(self) -> Iterator[Row]:
+        """Measure `refine` with and without band names."""
         yield ["", "Time", "Peak memory", "Time over `auto`'s"]
         examples = large.random_examples(200, self.folder / "examples.geojson")
         yield from self._refine(self.grown(large.TILE_SIDE), examples, "")
@@ -132,8 +143,10 @@ class Bench:
         yield from self._refine(named, examples, ", named bands")
 
     def _refine(self, pair: Sequence[Path], examples: Path, case: str) -> Iterator[Row]:
+        """Measure `refine` beside `auto`, with and without a score."""
         change, score, other = (self.folder / name for name in ("change.tif", "score.tif", "other.tif"))
-        plain, scored = self.run("auto", pair), self.run("auto", pair, SCORE=score)
+        plain = self.run("auto", pair)
+        scored = self.run("auto", pair, SCORE=score)
         common = {"INPUT": change, "EXAMPLES": examples, "OUTPUT": other}
         yield [f"`auto`{case}", *plain.cells(plain)]
         yield ["`refine` of its map", *self.run("refine", pair, **common).cells(plain)]
@@ -141,11 +154,13 @@ class Bench:
         yield ["`auto` with `SCORE`", *scored.cells(plain)]
 
     def mosaic(self) -> Iterator[Row]:
+        """Measure `auto` on a mosaic of ten tiles."""
         yield ["", "Time", "Peak memory"]
         pair = [large.mosaic(tile, tile.with_suffix(".vrt")) for tile in self.grown(large.TILE_SIDE)]
         yield ["`auto` on a VRT of ten tiles (1.2 gigapixels)", *self.run("auto", pair).cells()]
 
     def bands(self) -> Iterator[Row]:
+        """Measure two detectors on hyperspectral images."""
         yield ["200 bands, 4 megapixels", "Time", "Peak memory"]
         mixing = np.random.default_rng(0).dirichlet([0.5] * len(self.small[0]), 200)
         pair = self.grown(2048, [np.tensordot(mixing, image, 1).astype(image.dtype) for image in self.small])
@@ -153,6 +168,7 @@ class Bench:
             yield [f"`{name}`", *self.run(name, pair).cells()]
 
     def formats(self) -> Iterator[Row]:
+        """Measure how much slow storage formats cost."""
         yield ["Stored as", "`pcakmeans`", "Peak memory"]
         plain = self.grown(SIDE_OF_12_MPX)
         for number, (name, options) in enumerate(FORMATS.items()):
@@ -164,11 +180,13 @@ class Bench:
         yield ["later image in the next UTM zone", *self.run("pcakmeans", [plain[0], other]).cells()]
 
     def detectors(self) -> Iterator[Row]:
+        """Measure every general detector."""
         yield ["Detector", "Time", "Peak memory"]
         for name in GENERAL:
             yield [f"`{name}`", *self.run(name, self.grown(SIDE_OF_12_MPX)).cells()]
 
     def placement(self) -> Iterator[Row]:
+        """Measure `auto` on a warped pair, and on an optical and a radar image."""
         yield ["`auto`, where the later image is", "Time", "Peak memory", "Time over the first"]
         before, after = self.grown(SIDE_OF_30_MPX)
         radar = large.mirrored(large.synthetic_radar(self.small[1]), SIDE_OF_30_MPX, self.folder / "radar.tif", ["VV"])
@@ -178,6 +196,7 @@ class Bench:
             yield [name, *self.run("auto", [before, later]).cells(plain)]
 
     def events(self) -> Iterator[Row]:
+        """Measure the event detectors beside `auto`."""
         yield ["Detector", "Time", "Peak memory", "Time over `auto`'s"]
         dates = [self._named_bands(path) for path in self.images]
         pair = self.grown(SIDE_OF_30_MPX, [np.stack(list(date.values())) for date in dates], list(dates[0]))
@@ -187,6 +206,7 @@ class Bench:
             yield [f"`{name}`", *self.run(name, pair).cells(auto)]
 
     def products(self) -> Iterator[Row]:
+        """Measure `burn` on two zipped products beside decoding them."""
         yield ["", "Time", "Peak memory", "Time over decoding"]
         pair = [
             large.sentinel_product(self._named_bands(path), year, self.folder / f"S2A_MSIL2A_{year}0705.zip")
@@ -196,19 +216,22 @@ class Bench:
         yield ["Unzipping and decoding the same bands once, on all cores", *decoding.cells(decoding)]
         yield ["`burn`", *self.run("burn", pair).cells(decoding)]
         for kilometres in (40, 10):
-            west, north, side = large.WEST + 35_000, large.NORTH - 35_000, 1000 * kilometres
+            west = large.WEST + 35_000
+            north = large.NORTH - 35_000
+            side = 1000 * kilometres
             cost = self.run("burn", pair, EXTENT=f"{west},{west + side},{north - side},{north} [EPSG:{large.EPSG}]")
             yield [f"`burn` in an `EXTENT` of {kilometres} by {kilometres} km", *cost.cells(decoding)]
 
     @staticmethod
     def _named_bands(path: Path) -> dict[str, Any]:
-        """By names such as B04. Zero would be fill."""
+        """Read the bands by names such as B04, with values from 1, as 0 would be NoData."""
         dataset = gdal.Open(str(path))
         bands = (dataset.GetRasterBand(number + 1) for number in range(dataset.RasterCount))
         return {f"B{band.GetDescription()[1:]:0>2}": band.ReadAsArray().clip(1).astype(np.uint16) for band in bands}
 
 
 def main() -> None:
+    """Print a table for each part on the command line."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("images", type=Path, nargs=2, help="a pair on one grid")
     parser.add_argument("--bands", type=int, nargs=4, default=[1, 2, 3, 4], help="red, green, blue, near infrared")

@@ -1,4 +1,4 @@
-"""Celik's stability (his eq. 7 and 8): the share of a map that stays when noise is added to the earlier image."""
+"""Measures Celik's stability (his eq. 7 and 8): the fraction of a map that survives noise in the earlier image."""
 
 from __future__ import annotations
 
@@ -16,18 +16,20 @@ SEEDS = range(3)
 
 
 def contaminated(image: Array, speckle: bool, decibels: float, seed: int) -> Array:
-    """An image of peak 1 with Gaussian noise, or uniform noise in proportion to its values, at this PSNR."""
+    """Add Gaussian noise, or uniform multiplicative noise, to an image of peak 1 at this PSNR."""
     random = np.random.default_rng(seed)
     noise = image * random.uniform(-1, 1, image.shape) if speckle else random.normal(size=image.shape)
     return image + noise * 10 ** (-decibels / 20) / np.sqrt(np.mean(noise**2))
 
 
 def main() -> None:
+    """Print each main detector's stability on the pair on the command line."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", type=Path, nargs=2, help="a colour pair on one grid")
     before, after = (read(path)[:3] for path in parser.parse_args().images)
     before, after = (image / max(before.max(), after.max()) for image in (before, after))
-    cases, rows = [(speckle, level) for speckle in (False, True) for level in LEVELS_DB], []
+    cases = [(speckle, level) for speckle in (False, True) for level in LEVELS_DB]
+    rows = []
     for name in MAIN:
         clean = changemap.detect(before, after, METHODS[name]()).change
         maps = (
@@ -35,11 +37,8 @@ def main() -> None:
             for case in cases
         )
         rows.append([f"`{name}`", *(f"{np.mean(np.equal(noisy, clean)):.3f}" for noisy in maps)])
-    print(
-        markdown(
-            ["Detector", *(f"{'Speckle' if speckle else 'Gaussian'} {level} dB" for speckle, level in cases)], rows
-        )
-    )
+    titles = [f"{'Speckle' if speckle else 'Gaussian'} {level} dB" for speckle, level in cases]
+    print(markdown(["Detector", *titles], rows))
 
 
 if __name__ == "__main__":
