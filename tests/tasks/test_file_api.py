@@ -12,7 +12,7 @@ from files import fresh, linked, translated, warped, write
 from osgeo import osr
 from scenes import landscape
 
-from changemap import ChangeMapError, PcaKMeans, Threshold, detect_files
+from changemap import PcaKMeans, Threshold, detect_files
 from changemap.rasters.reading.raster import Raster
 from changemap.rasters.reading.source import Source
 

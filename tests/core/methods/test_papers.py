@@ -13,7 +13,6 @@ from sklearn.decomposition import PCA
 from sklearn.svm import SVC
 
 from changemap import (
-    ChangeMapError,
     FuzzyCMeans,
     IrMad,
     LevelSet,
