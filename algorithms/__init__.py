@@ -1,1 +1,1 @@
-"""The Processing provider and its algorithms: thin wrappers over `tasks`."""
+"""Defines the QGIS Processing provider and its algorithms, which are thin wrappers around `tasks`."""

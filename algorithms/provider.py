@@ -1,4 +1,4 @@
-"""The Processing provider."""
+"""Registers the algorithms and the example models with QGIS Processing."""
 
 from __future__ import annotations
 
@@ -42,6 +42,8 @@ ALGORITHMS = (
 
 
 class Provider(QgsProcessingProvider):
+    """The ChangeMap entry in the Processing Toolbox."""
+
     def id(self) -> str:
         return "changemap"
 
@@ -61,7 +63,7 @@ class Provider(QgsProcessingProvider):
         return list(RASTER_EXTENSIONS)
 
     def supportedOutputRasterLayerFormatAndExtensions(self) -> list[tuple[str, str]]:
-        """QGIS 4 asks this instead."""
+        """Return the raster output formats. QGIS 4 calls this instead of the method above."""
         return [("GTiff", extension) for extension in RASTER_EXTENSIONS]
 
     def load(self) -> bool:

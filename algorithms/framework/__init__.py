@@ -1,1 +1,1 @@
-"""What the wrappers share: base classes, parameters, reading inputs, and writing and styling outputs."""
+"""Holds what the algorithms share: base classes, parameters, reading inputs, and writing and styling outputs."""

@@ -1,4 +1,8 @@
-"""What all of ChangeMap's algorithms share: their description, and how they are run."""
+"""Defines the base class of all algorithms, which describes them to QGIS and runs their jobs.
+
+A run has two stages. `prepareAlgorithm` reads parameters and layers on the thread that owns them, and builds a job.
+`processAlgorithm` runs that job in the background, inside a `Transaction` that keeps the outputs only on success.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Callable, ClassVar, NamedTuple
 
-from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProperty
+from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcessingParameterDefinition, QgsProperty
 from qgis.PyQt.QtGui import QIcon
 
 from ...core.base.messages import CancelledError, ChangeMapError, Diagnostic, format_with_code, redact, tr
@@ -24,29 +28,13 @@ from .relay import ThreadRelay
 from .spreadsheets import is_table_file
 
 AlgorithmResults = dict[str, Any]
-AlgorithmJob = Callable[
-    [Runner, AlgorithmOutputs], AlgorithmResults
-]  # Its results are those besides the paths of the outputs.
-
-
-def icon_path(name: str) -> str:
-    return str(Path(__file__).parents[2] / "icons" / f"{name}.svg")
-
-
-@contextmanager
-def convert_system_errors() -> Iterator[None]:
-    """Turns what the system may refuse into errors with a remedy."""
-    try:
-        yield
-    except OSError as error:
-        text = tr("A file could not be used ({0}). Check the temporary folder and its room.")
-        raise ChangeMapError(text.format(error), "file-system-error") from None
-    except MemoryError:
-        text = tr("Memory ran out. Lower ChangeMap's threads or memory budget in the Processing options.")
-        raise ChangeMapError(text, "out-of-memory") from None
+# A job returns its numeric and boolean results. The paths of the outputs are added for it.
+AlgorithmJob = Callable[[Runner, AlgorithmOutputs], AlgorithmResults]
 
 
 class ToolboxGroup(NamedTuple):
+    """A group of algorithms in the Processing Toolbox."""
+
     identifier: str
     name: str
     icon: str
@@ -55,26 +43,26 @@ class ToolboxGroup(NamedTuple):
 # The toolbox sorts groups by name, so the numbers set their order.
 DETECT_GROUP = ToolboxGroup("detect", tr("1. Change detection"), "changemap")
 EVENTS_GROUP = ToolboxGroup("events", tr("2. Fire, flood and vegetation loss"), "changemap")
-CLASSIC_GROUP = ToolboxGroup("classic", tr("5. Classic detectors"), "changemap")
 PREPARE_GROUP = ToolboxGroup("prepare", tr("3. Preprocessing"), "prepare")
 ANALYSE_GROUP = ToolboxGroup("analyse", tr("4. Analysis"), "analyse")
+CLASSIC_GROUP = ToolboxGroup("classic", tr("5. Classic detectors"), "changemap")
 
 
 class Algorithm(QgsProcessingAlgorithm):
-    """A subclass describes itself, lists its parameters in `define`, and turns their values into a job in `plan`."""
+    """Base of all algorithms. A subclass sets the class attributes, `define_parameters` and `create_job`."""
 
     identifier: ClassVar[str]
     title: ClassVar[str]
     toolbox_group: ClassVar[ToolboxGroup]
-    help_paragraphs: ClassVar[tuple[str, ...]]
-    keywords: ClassVar[str] = ""
+    help_paragraphs: ClassVar[tuple[str, ...]]  # The first is also the tooltip.
+    keywords: ClassVar[str] = ""  # Comma-separated, for the toolbox's search
 
     def define_parameters(self) -> list[Any]:
-        """The parameters, and any further outputs."""
+        """Return the definitions of the parameters, and of any outputs that are not files or layers."""
         raise NotImplementedError
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
-        """Read the layers here, on their own thread. The job runs on a worker thread."""
+        """Read the parameters and layers, and return the job. That runs on another thread, and must use no layer."""
         raise NotImplementedError
 
     def name(self) -> str:
@@ -96,7 +84,8 @@ class Algorithm(QgsProcessingAlgorithm):
         return icon_path(self.toolbox_group.icon)
 
     def tags(self) -> list[str]:
-        return [word.strip() for word in ",".join([tr("change detection"), self.keywords]).split(",") if word]
+        keywords = f"{tr('change detection')},{self.keywords}"
+        return [word.strip() for word in keywords.split(",") if word]
 
     def shortDescription(self) -> str:
         return self.help_paragraphs[0]
@@ -109,86 +98,128 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def initAlgorithm(self, config: Any = None) -> None:
         for definition in self.define_parameters():
-            (self.addParameter if hasattr(definition, "defaultValue") else self.addOutput)(definition)
+            if isinstance(definition, QgsProcessingParameterDefinition):
+                self.addParameter(definition)
+            else:
+                self.addOutput(definition)
 
     def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
-        """QGIS would not name a number's limits, and calls any raster that it cannot load "not found"."""
+        """Validate the parameters with clearer messages than QGIS gives.
+
+        QGIS does not state the limits of a number, and reports any raster that it cannot load as "not found".
+        """
         parameters = dict(parameters)
         for definition in self.parameterDefinitions():
-            name, value = definition.name(), parameters.get(definition.name())
+            name = definition.name()
+            value = parameters.get(name)
             if name == "REFERENCE_FEATURES" and is_table_file(str(value)):
-                del parameters[name]  # We read more tables than QGIS does, or say why not.
+                del parameters[name]  # Our own reader accepts more tables than QGIS, and explains a failure.
             elif definition.type() == "raster" and isinstance(value, str) and value:
-                parameters[name] = QgsProperty.fromValue(value)  # Passes unchecked. GDAL may open it, or says why not.
+                # QGIS does not check a property. GDAL then opens the raster, or explains why it cannot.
+                parameters[name] = QgsProperty.fromValue(value)
             elif definition.type() == "number" and value and not definition.checkValueIsAcceptable(value, context):
                 text = tr("{0} ({1}) must be a number from {2:g} to {3:g}, not '{4}'.")
-                return False, text.format(
-                    definition.description(), name, definition.minimum(), definition.maximum(), value
-                )
+                limits = definition.minimum(), definition.maximum()
+                return False, text.format(definition.description(), name, *limits, value)
         with closing_loaded_layers(context):
-            acceptable, problem = super().checkParameterValues(parameters, context)
-        return acceptable, redact(problem)
+            is_valid, message = super().checkParameterValues(parameters, context)
+        return is_valid, redact(message)
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
-        self._relay = ThreadRelay()
+        """Build the job on the thread that owns the layers."""
         labels = {definition.name(): definition.description() for definition in self.parameterDefinitions()}
+        self._relay = ThreadRelay()
         self._feedback = _QgisFeedback(feedback, self._relay, labels)
         self._runner = Runner(self._feedback, provider_settings.threads(), provider_settings.memory_mb())
-        self._inputs, self._problem = AlgorithmInputs(self, parameters, context, self._runner), ""
-        self._edited = list_edited_layers(context.project())
+        self._inputs = AlgorithmInputs(self, parameters, context, self._runner)
+        self._edited_layers = list_edited_layers(context.project())
+        self._error_message = ""
         try:
-            # QGIS reads a raster for its statistics as it loads it, which fills GDAL's cache.
-            with self._running(), closing_loaded_layers(context):
-                self._job, self._settings = self.create_job(self._inputs), record_parameters(self._inputs)
+            # QGIS computes a raster's statistics as it loads it, so GDAL's cache must be limited here too.
+            with self._run_environment(), closing_loaded_layers(context):
+                self._job = self.create_job(self._inputs)
+                self._settings = record_parameters(self._inputs)
         except (ChangeMapError, CancelledError) as error:
-            self._problem = _describe(error)  # Raised here, QGIS would put a vague message of its own in its place.
+            # It is raised in `processAlgorithm`. Here, QGIS would replace it with a vague message of its own.
+            self._error_message = _format_error(error)
         return True
 
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> AlgorithmResults:
-        problem, self._inputs.context = self._problem, context
-        if not problem:
+        """Run the job, and commit its outputs if it succeeds."""
+        self._inputs.context = context  # A background run has a context of its own.
+        message = self._error_message
+        if not message:
             try:
-                vectors = [path for path, _ in self._inputs.vector_files]
-                with self._running(), Transaction(self._inputs.raster_sources, vectors) as transaction:
-                    outputs = AlgorithmOutputs(self._inputs, self._settings, transaction, self._relay, self._edited)
-                    results = self._relay.run(lambda: self._job(self._runner, outputs))
-                    self._runner.check_cancelled()
+                results = self._run_job()
             except (ChangeMapError, CancelledError) as error:
-                problem = _describe(error)
+                message = _format_error(error)
             else:
-                outputs.prepare_loading(self._feedback.warnings)
                 feedback.setProgress(100)
-                return {**outputs.paths, **results}
-        raise QgsProcessingException(problem)
+                return results
+        raise QgsProcessingException(message)  # Outside the `except`, so that no traceback is chained to it
+
+    def _run_job(self) -> AlgorithmResults:
+        """Run the job in a transaction, and return its results together with the paths of its outputs."""
+        vector_paths = [path for path, _ in self._inputs.vector_files]
+        with self._run_environment(), Transaction(self._inputs.raster_sources, vector_paths) as transaction:
+            outputs = AlgorithmOutputs(self._inputs, self._settings, transaction, self._relay, self._edited_layers)
+            results = self._relay.run(lambda: self._job(self._runner, outputs))
+            self._runner.check_cancelled()
+        outputs.prepare_loading(self._feedback.warning_count)
+        return {**outputs.paths, **results}
 
     @contextmanager
-    def _running(self) -> Iterator[None]:
+    def _run_environment(self) -> Iterator[None]:
         with convert_system_errors(), gdal_environment(self._runner.memory_mb), self._runner.running():
             yield
 
 
-def _describe(error: ChangeMapError | CancelledError) -> str:
+def icon_path(name: str) -> str:
+    """Return the path of one of the plugin's SVG icons."""
+    return str(Path(__file__).parents[2] / "icons" / f"{name}.svg")
+
+
+@contextmanager
+def convert_system_errors() -> Iterator[None]:
+    """Convert `OSError` and `MemoryError` to a `ChangeMapError` that states a remedy."""
+    try:
+        yield
+    except OSError as error:
+        text = tr("A file could not be accessed ({0}). Check that the temporary folder is writable and has room.")
+        raise ChangeMapError(text.format(error), "file-system-error") from None
+    except MemoryError:
+        text = tr("Out of memory. Reduce ChangeMap's number of threads or memory budget in the Processing options.")
+        raise ChangeMapError(text, "out-of-memory") from None
+
+
+def _format_error(error: ChangeMapError | CancelledError) -> str:
     return format_with_code(error) if isinstance(error, ChangeMapError) else str(error)
 
 
 class _QgisFeedback(Feedback):
+    """Forwards a run's messages and progress to a `QgsProcessingFeedback`, on QGIS's thread."""
+
     def __init__(self, feedback: Any, relay: ThreadRelay, labels: dict[str, str]) -> None:
-        self._feedback, self._relay, self._labels, self.warnings = feedback, relay, labels, 0
+        self._feedback = feedback
+        self._relay = relay
+        self._labels = labels  # The dialog's label of each parameter, by name
+        self.warning_count = 0
 
     def step(self, text: str) -> None:
-        plain = text.replace("<", "\u2039")  # The dialog's label would obey markup.
-        self._relay.call(self._feedback.setProgressText, plain)
+        escaped = text.replace("<", "\u2039")  # The dialog's progress label would interpret HTML.
+        self._relay.call(self._feedback.setProgressText, escaped)
 
     def note(self, text: str) -> None:
         self._relay.call(self._feedback.pushInfo, text)
 
     def warn(self, warning: Diagnostic) -> None:
-        self.warnings += 1
+        self.warning_count += 1
         self._relay.call(self._feedback.pushWarning, format_with_code(warning))
-        # Advice names a parameter as a script does, but the dialog shows only its label.
+        # A warning names a parameter as a script does, but the dialog shows only its label.
         names = dict.fromkeys(word for word in re.findall(r"\w+", warning) if word in self._labels)
-        if meanings := [tr("{0} is '{1}'").format(name, self._labels[name]) for name in names]:
-            self.note(tr("In the dialog, {0}.").format("; ".join(meanings)))
+        if names:
+            explanations = [tr("{0} is '{1}'").format(name, self._labels[name]) for name in names]
+            self.note(tr("In the dialog, {0}.").format("; ".join(explanations)))
 
     def progress(self, fraction: float) -> None:
         self._relay.call(self._feedback.setProgress, 100 * fraction)

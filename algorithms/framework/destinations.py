@@ -1,6 +1,6 @@
-"""The file, layer and format that the name of a feature output stands for.
+"""Parses the destination of a vector output, and checks that writing it destroys nothing.
 
-What a feature output must not overwrite: inputs, labels, unsaved edits and other layers.
+An output must not overwrite an input, labels that a user has entered, unsaved edits, or a file's other layers.
 """
 
 from __future__ import annotations
@@ -24,71 +24,59 @@ from ...rasters.transaction import Transaction, is_same_file
 from .inputs import layer_file
 from .spreadsheets import attribute_values, read_text_table
 
+LayerFiles = Sequence[tuple[str, str]]  # (file, layer name) of each layer. The name may be empty.
+
 SHAPEFILE_DRIVER = "ESRI Shapefile"
 _FOLDER_DRIVERS = ("OpenFileGDB", "FileGDB", "PDS4")
+_MULTI_LAYER_DRIVERS = ("XLSX", "ODS", "KML", "LIBKML", "GML", "OpenFileGDB", "FileGDB")  # Besides the databases
+_DRIVER_COLUMNS = ("fid", "ogc_fid", "tessellate", "extrude", "visibility", "draworder")  # Added by GDAL's drivers
+_HEADER_SEARCH_ROWS = 50  # A spreadsheet may have title rows above its header.
 
 
 class FeatureDestination(NamedTuple):
-    """`driver` is GDAL's name for the format, and `is_named` tells whether the user chose the layer's name."""
+    """The file and layer that a vector output is written to."""
 
     file: str
     layer: str
-    driver: str
-    has_layer_name: bool
+    driver: str  # GDAL's name for the format
+    has_layer_name: bool  # False if the layer is just named after the file
 
     @property
     def is_database(self) -> bool:
-        """Tell whether the format is built on SQLite."""
+        """Whether the format is built on SQLite."""
         return self.driver in ("GPKG", "SQLite")
 
     @property
     def is_folder(self) -> bool:
-        """Tell whether the format keeps its data in a folder, which cannot be drafted as a file can."""
+        """Whether the format keeps its data in a folder, which a `Transaction` cannot stage."""
         return self.driver in _FOLDER_DRIVERS
 
     @property
     def keeps_other_layers(self) -> bool:
-        """Tell whether writing the layer leaves the file's other layers as they are."""
+        """Whether writing the layer preserves the file's other layers."""
         return self.is_database or (self.is_folder and self.has_layer_name)
 
 
 def parse_destination(text: str, layer: str = "") -> FeatureDestination | None:
-    """Read a destination as QGIS does, or return None for a temporary layer and for another provider's table.
+    """Parse a destination as QGIS does, or return None for a temporary layer or a table of a provider other than OGR.
 
-    `layer` is the name to use unless the text has one.
+    `layer` is the layer name to use if the text has none.
     """
     if not text or text == QgsProcessing.TEMPORARY_OUTPUT or re.match(r"(?!ogr:)\w{2,}:", text):
         return None
     file, _, options = re.sub("^ogr:(//)?", "", text).partition("|layername=")
     layer = options.partition("|")[0] or layer
-    if text.startswith("ogr:") and (uri := QgsDataSourceUri(file)).database():
-        file, layer = uri.database(), uri.table() or layer
-    file, driver = _with_format(file)
+    if text.startswith("ogr:"):
+        uri = QgsDataSourceUri(file)
+        if uri.database():
+            file = uri.database()
+            layer = uri.table() or layer
+    file, driver = _resolve_format(file)
     name = layer or os.path.basename(file).lstrip(".").partition(".")[0]
-    if driver == "SQLite":  # Its driver does this to every name.
-        name = re.sub("[-'#]", "_", re.sub("[A-Z]", lambda letter: letter[0].lower(), name))
+    if driver == "SQLite":  # This driver launders every name in the same way.
+        name = re.sub("[A-Z]", lambda letter: letter[0].lower(), name)
+        name = re.sub("[-'#]", "_", name)
     return FeatureDestination(file, name, driver, bool(layer))
-
-
-def _with_format(file: str) -> tuple[str, str]:
-    """Find the driver, and give the file the extension that it will be written with."""
-    stem, extension = os.path.splitext(file)
-    driver = QgsVectorFileWriter.driverForExtension(extension.lower())
-    if not driver:
-        return f"{file}.gpkg", "GPKG"
-    if extension.lower() == ".shp":
-        return f"{stem}.shp", driver  # GDAL writes its parts in lower case.
-    known = QgsVectorFileWriter.MetaData()
-    if QgsVectorFileWriter.driverMetadata(driver, known) and f"*{extension.lower()}" not in known.glob.split():
-        return f"{file}.{known.ext.split()[0]}", driver
-    return file, driver
-
-
-LayerFiles = Sequence[tuple[str, str]]  # Their files, and their names in those. A name may be empty.
-
-_MANY_LAYERS = ("XLSX", "ODS", "KML", "LIBKML", "GML", "OpenFileGDB", "FileGDB")
-_ADDED_BY_DRIVERS = ("fid", "ogc_fid", "tessellate", "extrude", "visibility", "draworder")
-_TITLE_ROWS = 50
 
 
 def list_edited_layers(project: Any) -> LayerFiles:
@@ -98,117 +86,120 @@ def list_edited_layers(project: Any) -> LayerFiles:
 
 
 def protect_inputs(destination: FeatureDestination, inputs: LayerFiles, transaction: Transaction) -> None:
-    """Let a named layer join an input in its database, but refuse one that would take an input's place."""
-    is_shared = any(is_same_file(destination.file, file) for file, _ in inputs)  # If not, it may still hold a raster.
-    if is_shared and destination.has_layer_name and not _is_among(destination, inputs):
+    """Raise an error if the destination would replace an input. A named layer may join an input in its database."""
+    # A file that holds no vector input stays protected, because it may hold a raster input.
+    holds_input = any(is_same_file(destination.file, file) for file, _ in inputs)
+    if holds_input and destination.has_layer_name and not _would_replace(destination, inputs):
         transaction.unprotect_input(destination.file)
     transaction.check_not_input(destination.file)
 
 
-def protect_edits(destination: FeatureDestination, edited: LayerFiles) -> None:
-    """Refuse to replace a layer that is being edited, whose labels may not be saved yet."""
-    if _is_among(destination, edited):
-        text = tr("'{0}' is being edited in QGIS, so it is not replaced. Stop editing it, or choose another name.")
+def protect_edits(destination: FeatureDestination, edited_layers: LayerFiles) -> None:
+    """Raise an error if the destination would replace a layer in edit mode, which may have unsaved labels."""
+    if _would_replace(destination, edited_layers):
+        text = tr("'{0}' is being edited in QGIS, so it was not replaced. Stop editing it, or choose another name.")
         raise ChangeMapError(text.format(destination.file), "output-being-edited")
 
 
-def protect_contents(destination: FeatureDestination, columns: Collection[str] = (), copy: str = "") -> list[str]:
-    """Refuse to lose labels or other layers, and return the names of the other layers, which will be kept.
+def protect_contents(destination: FeatureDestination, columns: Collection[str] = (), copy_path: str = "") -> list[str]:
+    """Raise an error if labels or other layers would be lost, and return the names of the other layers that are kept.
 
-    `columns` are those of the output; until they are known, only a column called `label` counts. A `copy` of the file
-    is read in its place.
+    `columns` are those of the new output. Without them, only a column named `label` is checked. If `copy_path` is
+    given, that copy is read instead of the destination's file.
     """
-    file = copy or destination.file
+    file = copy_path or destination.file
     if destination.driver == SHAPEFILE_DRIVER:
-        file = file[:-4] + ".dbf"  # A table has no other part.
+        file = file[:-4] + ".dbf"  # A table without geometry has no .shp file.
     if not os.path.exists(file) or (os.path.isfile(file) and not os.path.getsize(file)):
         return []
-    text = tr("'{0}' cannot be read, and may hold labels. Delete it, or choose another name.")
-    problem = Diagnostic(text.format(destination.file), "unreadable-existing-output")
-    if destination.driver == "CSV":  # GDAL misreads some of what spreadsheets save.
-        _protect_labels(read_text_table(file, ColumnNames(), problem), columns, destination.file)
+    text = tr("'{0}' cannot be read, and may contain labels. Delete it, or choose another name.")
+    read_error = Diagnostic(text.format(destination.file), "unreadable-existing-output")
+    if destination.driver == "CSV":  # GDAL misreads some CSV files that spreadsheets save.
+        _protect_labels(read_text_table(file, ColumnNames(), read_error), columns, destination.file)
         return []
-    others = _protect_layers(file, destination, columns, problem)
-    if others and not destination.keeps_other_layers:
-        text = tr(
-            "'{0}' holds other layers or sheets ({1}), which would be lost. Choose another name, or a GeoPackage, "
-            "whose other layers are kept."
-        )
-        raise ChangeMapError(text.format(destination.file, ", ".join(others)), "output-holds-other-layers")
-    return others
-
-
-def protect_table(destination: str, columns: Collection[str]) -> None:
-    """Refuse to lose the labels in a table of another provider, whose destination reads `provider:address`."""
-    provider, _, address = destination.partition(":")
-    if provider == "memory" or not address:
-        return
-    provider = {"postgis": "postgres"}.get(provider, provider)
-    layer = QgsVectorLayer(address.removeprefix("//"), "", provider, QgsVectorLayer.LayerOptions(False))
-    if layer.isValid():
-        _protect_labels(
-            chain([layer.fields().names()], map(attribute_values, layer.getFeatures())), columns, destination
-        )
-
-
-def _is_among(destination: FeatureDestination, layers: LayerFiles) -> bool:
-    """Tell whether writing the destination would replace one of these layers."""
-    names = [name.lower() for file, name in layers if file and is_same_file(destination.file, file)]
-    return any(name in ("", destination.layer.lower()) or not destination.keeps_other_layers for name in names)
-
-
-def _protect_layers(
-    file: str, destination: FeatureDestination, columns: Collection[str], problem: Diagnostic
-) -> list[str]:
-    """Look for labels in the layer that will be replaced, and return the names of the others."""
     try:
-        dataset = open_dataset(file, problem, ["@WRITE_GFS=NO"], gdal.OF_VECTOR)
+        dataset = open_dataset(file, read_error, ["@WRITE_GFS=NO"], gdal.OF_VECTOR)
     except ChangeMapError:
-        # GDAL opens no GeoPackage without features, which is kept anyway, and never reads a dump of SQL.
+        # GDAL cannot open a GeoPackage without vector layers, whose contents are kept anyway, nor an SQL dump.
         if (destination.is_database and is_database(file)) or destination.driver == "PGDUMP":
             return []
         raise
     with closing_dataset(dataset):
-        return _protect_dataset(dataset, destination, columns, problem)
+        other_layers = _protect_dataset(dataset, destination, columns, read_error)
+    if other_layers and not destination.keeps_other_layers:
+        text = tr(
+            "'{0}' contains other layers or sheets ({1}), which would be lost. Choose another name, or use a "
+            "GeoPackage, whose other layers are kept."
+        )
+        raise ChangeMapError(text.format(destination.file, ", ".join(other_layers)), "output-holds-other-layers")
+    return other_layers
+
+
+def protect_table(destination: str, columns: Collection[str]) -> None:
+    """Raise an error if labels would be lost in a table of another provider, given as `provider:address`."""
+    provider, _, address = destination.partition(":")
+    if provider == "memory" or not address:
+        return
+    if provider == "postgis":
+        provider = "postgres"
+    layer = QgsVectorLayer(address.removeprefix("//"), "", provider, QgsVectorLayer.LayerOptions(False))
+    if layer.isValid():
+        rows = chain([layer.fields().names()], map(attribute_values, layer.getFeatures()))
+        _protect_labels(rows, columns, destination)
+
+
+def _resolve_format(file: str) -> tuple[str, str]:
+    """Return the path with the extension that QGIS will give it, and GDAL's driver for it."""
+    stem, extension = os.path.splitext(file)
+    extension = extension.lower()
+    driver = QgsVectorFileWriter.driverForExtension(extension)
+    if not driver:
+        return f"{file}.gpkg", "GPKG"
+    if extension == ".shp":
+        return f"{stem}.shp", driver  # GDAL writes a shapefile's extensions in lower case.
+    metadata = QgsVectorFileWriter.MetaData()
+    if QgsVectorFileWriter.driverMetadata(driver, metadata) and f"*{extension}" not in metadata.glob.split():
+        return f"{file}.{metadata.ext.split()[0]}", driver
+    return file, driver
+
+
+def _would_replace(destination: FeatureDestination, layers: LayerFiles) -> bool:
+    """Return True if writing the destination would replace one of the layers."""
+    names = [name.lower() for file, name in layers if file and is_same_file(destination.file, file)]
+    return any(name in ("", destination.layer.lower()) or not destination.keeps_other_layers for name in names)
 
 
 def _protect_dataset(
-    dataset: Any, destination: FeatureDestination, columns: Collection[str], problem: Diagnostic
+    dataset: Any, destination: FeatureDestination, columns: Collection[str], read_error: Diagnostic
 ) -> list[str]:
+    """Check the OGR layer that will be replaced for labels, and return the names of the dataset's other layers."""
     if destination.is_database:
-        dataset.GetLayerByName(destination.layer)  # SQLite's driver lists a plain table only once it was asked for.
-    layers, others = list(map(dataset.GetLayer, range(dataset.GetLayerCount()))), []
-    if destination.driver in _MANY_LAYERS:
-        layers = [layer for layer in layers if call_gdal(problem, layer.GetFeatureCount)]
+        dataset.GetLayerByName(destination.layer)  # The SQLite driver lists a non-spatial table only after this.
+    layers = [dataset.GetLayer(index) for index in range(dataset.GetLayerCount())]
+    if destination.driver in _MULTI_LAYER_DRIVERS:
+        layers = [layer for layer in layers if call_gdal(read_error, layer.GetFeatureCount)]
+    other_layers = []
     for layer in layers:
         name = decode_text(layer.GetName())
-        if name.lower() == destination.layer.lower() or (len(layers) == 1 and _is_renamed(layer, destination, columns)):
+        has_same_name = name.lower() == destination.layer.lower()
+        if has_same_name or (len(layers) == 1 and _is_renamed(layer, destination, columns)):
             load_layer_definition(layer)
-            call_gdal(problem, _protect_labels, _rows_of(layer), columns, destination.file)
-        elif name != "layer_styles":
-            others.append(name)
-    return others
+            call_gdal(read_error, _protect_labels, _read_rows(layer), columns, destination.file)
+        elif name != "layer_styles":  # QGIS's own table of styles
+            other_layers.append(name)
+    return other_layers
 
 
 def _is_renamed(layer: Any, destination: FeatureDestination, columns: Collection[str]) -> bool:
-    """Tell whether a file's only layer is the one to replace, although it has another name."""
+    """Return True if a file's only layer is the one to replace, although it has another name."""
     if destination.keeps_other_layers:
         return False
     is_earlier_result = _has_columns([field.GetName() for field in layer.schema], columns)
-    return destination.driver not in _MANY_LAYERS or (is_earlier_result and not destination.has_layer_name)
+    return destination.driver not in _MULTI_LAYER_DRIVERS or (is_earlier_result and not destination.has_layer_name)
 
 
-def _has_columns(header: Sequence[Any], columns: Collection[str]) -> bool:
-    return set(map(_shortened, columns)) <= set(map(_shortened, header))
-
-
-def _shortened(name: Any) -> str:
-    """Reduce a column's name to what every format keeps of it."""
-    return str(name).lower()[:8]
-
-
-def _rows_of(layer: Any) -> Iterator[Sequence[Any]]:
-    """Yield the names of an OGR layer's fields, and then each feature's values."""
+def _read_rows(layer: Any) -> Iterator[Sequence[Any]]:
+    """Yield the field names of an OGR layer, and then each feature's values."""
     names = [decode_text(field.GetName()) for field in layer.schema]
     yield names
     layer.ResetReading()
@@ -216,39 +207,63 @@ def _rows_of(layer: Any) -> Iterator[Sequence[Any]]:
         yield [feature.GetField(index) for index in range(len(names))]
 
 
-def _protect_labels(rows: Iterable[Sequence[Any]], columns: Collection[str], shown: str) -> None:
-    """Refuse a table in which a column with a label's usual name has any entry, or another column mostly labels."""
+def _protect_labels(rows: Iterable[Sequence[Any]], columns: Collection[str], display_name: str) -> None:
+    """Raise an error if an existing table contains labels.
+
+    It does if a column with a common label name has any entry, or if most entries of another column parse as labels.
+    """
     rows = iter(rows)
-    top = list(islice(rows, _TITLE_ROWS))
-    header, *body = top[find_header_row(top, ColumnNames()) or 0 :] or [[]]
-    usual = {index for index, name in enumerate(header) if find_column([name], LABEL_NAMES) is not None}
-    computed = set(map(_shortened, [*columns, *POINT_COLUMNS, *_ADDED_BY_DRIVERS])) - {"label"}
-    own = {index for index, name in enumerate(header) if _shortened(name) in computed}
-    if not _has_columns(header, columns):
-        own -= usual
-    suspects = [index for index in range(max(map(len, top), default=0)) if index not in own]
-    if not columns:
-        suspects = [index for index in usual if _shortened(header[index]) == "label"]
-    filled, labelled = dict.fromkeys(suspects, 0), dict.fromkeys(suspects, 0)
-    for row in chain(body, rows) if suspects else ():
+    first_rows = list(islice(rows, _HEADER_SEARCH_ROWS))
+    if not first_rows:
+        return
+    header_index = find_header_row(first_rows, ColumnNames()) or 0
+    header, *body = first_rows[header_index:]
+    label_columns = {index for index, name in enumerate(header) if find_column([name], LABEL_NAMES) is not None}
+    if columns:
+        # The columns that an earlier run wrote may hold zeros and ones that are not labels.
+        generated_names = set(map(_column_key, [*columns, *POINT_COLUMNS, *_DRIVER_COLUMNS])) - {"label"}
+        generated = {index for index, name in enumerate(header) if _column_key(name) in generated_names}
+        if not _has_columns(header, columns):  # The table is no earlier result of the same algorithm.
+            generated -= label_columns
+        width = max(map(len, first_rows))
+        candidates = [index for index in range(width) if index not in generated]
+    else:
+        candidates = [index for index in label_columns if _column_key(header[index]) == "label"]
+    if not candidates:
+        return
+
+    entry_counts = dict.fromkeys(candidates, 0)
+    label_counts = dict.fromkeys(candidates, 0)
+    for row in chain(body, rows):
         check_cancelled()
-        for index in suspects:
-            if index < len(row) and (label := _label_in(row[index])) != UNLABELLED:
-                filled[index] += 1
-                labelled[index] += index in usual or (label is not None and not isinstance(row[index], float))
-    for index in suspects:
-        if labelled[index] > filled[index] / 2:
+        for index in candidates:
+            label = _try_parse_label(row[index]) if index < len(row) else UNLABELLED
+            if label == UNLABELLED:
+                continue
+            entry_counts[index] += 1
+            if index in label_columns or (label is not None and not isinstance(row[index], float)):
+                label_counts[index] += 1
+    for index in candidates:
+        if label_counts[index] > entry_counts[index] / 2:
+            column = header[index] if index < len(header) else ""
             text = tr(
-                "'{0}' holds {1:,} label(s) in the column '{2}', which would be lost. Choose another name, or delete "
-                "the layer if you no longer need them."
+                "'{0}' contains {1:,} label(s) in the column '{2}', which would be lost. Choose another name, or "
+                "delete the layer if you no longer need them."
             )
-            raise ChangeMapError(
-                text.format(shown, labelled[index], header[index] if index < len(header) else ""), "output-holds-labels"
-            )
+            raise ChangeMapError(text.format(display_name, label_counts[index], column), "output-holds-labels")
 
 
-def _label_in(cell: Any) -> int | None:
-    """Read a cell as a label, or return None if it holds something else."""
+def _has_columns(header: Sequence[Any], columns: Collection[str]) -> bool:
+    return set(map(_column_key, columns)) <= set(map(_column_key, header))
+
+
+def _column_key(name: Any) -> str:
+    """Reduce a column's name to the part that every format preserves."""
+    return str(name).lower()[:8]
+
+
+def _try_parse_label(cell: Any) -> int | None:
+    """Parse a cell as a label, or return None if it holds something else."""
     try:
         return parse_label(cell)
     except ChangeMapError:

@@ -1,6 +1,6 @@
-"""Style, order and tick the layers of a run as QGIS loads them. The project's other layers are left as they are.
+"""Styles and orders the output layers of a run as QGIS loads them, and sets their visibility.
 
-How results look when QGIS loads them.
+The project's other layers are left as they are.
 """
 
 from __future__ import annotations
@@ -30,17 +30,20 @@ from ...core.series.period import DateClass
 from ...core.series.series_model import NO_DATE
 from ...rasters.geotiff import LegendEntry
 
-StyleFunction = Callable[[Any], None]
+StyleFunction = Callable[[Any], None]  # Sets the style of the layer that it is given.
 
 _HAS_SORT_KEY = hasattr(QgsProcessingContext.LayerDetails(), "layerSortKey")  # From QGIS 3.32
-_MAX_OUTPUTS = 100  # Of one algorithm
+_MAX_OUTPUTS = 100  # Per algorithm; it spaces the sort keys of the roles.
+_SCORE_RAMP = ("#00ffffe5", "#fee391", "#fb9a29", "#cc4c02", "#662506")  # From transparent to dark brown
+_STRETCH_SAMPLE_PIXELS = 250_000  # For estimating the percentiles of a contrast stretch
+
 _post_processors: list[_PostProcessor] = []  # QGIS drops a post-processor unless Python keeps a reference.
 
 
 class LayerRole(IntEnum):
-    """The role of an output layer, which sets its place among a run's layers, from top to bottom.
+    """The role of an output layer, which sets its position among a run's layers, from top to bottom.
 
-    An `EXTRA` would tint the other rasters or be taken for the map, so it is ticked only if none of them is loaded.
+    An `AUXILIARY` raster would tint the others or be mistaken for the map, so it is visible only if no other is loaded.
     """
 
     FEATURES = 0
@@ -57,17 +60,17 @@ class LayerDisplay(NamedTuple):
     style: StyleFunction | None = None
 
 
-def configure_loading(details: Any, look: LayerDisplay, position: int, closing_lines: Sequence[str]) -> None:
+def configure_loading(details: Any, display: LayerDisplay, position: int, closing_lines: Sequence[str]) -> None:
     """Set the sort key and the post-processor in the `LayerDetails` of one output.
 
     Among outputs of one role, the lowest `position` lies on top. The `closing_lines` are logged once all layers have
     loaded, and so follow the long list of results in a dialog's log.
     """
     # Higher keys lie on top. A model that orders its outputs sets only its keys above 0, so ours must not exceed 0.
-    sort_key = -(look.role * _MAX_OUTPUTS + position)
+    sort_key = -(display.role * _MAX_OUTPUTS + position)
     if _HAS_SORT_KEY:
         details.layerSortKey = sort_key
-    processor = _PostProcessor(look, sort_key, closing_lines)
+    processor = _PostProcessor(display, sort_key, closing_lines)
     pending = [other for other in _post_processors if not other.layer_id]
     _post_processors[:] = [*pending, processor]
     details.setPostProcessor(processor)
@@ -76,16 +79,16 @@ def configure_loading(details: Any, look: LayerDisplay, position: int, closing_l
 class _PostProcessor(QgsProcessingLayerPostProcessorInterface):
     """Styles one output layer. The last one of a run to be called also arranges all of that run's layers."""
 
-    def __init__(self, look: LayerDisplay, sort_key: int, closing_lines: Sequence[str]) -> None:
+    def __init__(self, display: LayerDisplay, sort_key: int, closing_lines: Sequence[str]) -> None:
         super().__init__()
-        self.look = look
+        self.display = display
         self.sort_key = sort_key
         self.closing_lines = closing_lines
         self.layer_id = ""  # Set once the layer has loaded
 
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
-        if self.look.style:
-            self.look.style(layer)
+        if self.display.style:
+            self.display.style(layer)
             layer.triggerRepaint()
         self.layer_id = layer.id()
         requests = context.layersToLoadOnCompletion().values()  # In a model, those of all its steps
@@ -98,9 +101,9 @@ class _PostProcessor(QgsProcessingLayerPostProcessorInterface):
 
 
 def _arrange_layers(root: Any, processors: Sequence[_PostProcessor]) -> None:
-    """Order and tick a run's layers in the layer tree, and select its map."""
+    """Order a run's layers in the layer tree, set their visibility, and select its map."""
     from_top = sorted(processors, key=lambda processor: -processor.sort_key)
-    roles = {processor.layer_id: processor.look.role for processor in from_top if root.findLayer(processor.layer_id)}
+    roles = {processor.layer_id: processor.display.role for processor in from_top if root.findLayer(processor.layer_id)}
     if not roles:
         return
     if not _HAS_SORT_KEY:
@@ -111,10 +114,10 @@ def _arrange_layers(root: Any, processors: Sequence[_PostProcessor]) -> None:
     for layer_id in rasters:
         node = root.findLayer(layer_id)
         node.setItemVisibilityChecked(layer_id in visible)
-        node.setExpanded(False)  # A new style can fold the legend in the panel alone, and only a change unfolds it.
+        node.setExpanded(False)  # A new style can collapse the legend in the panel alone; toggling expands it.
         node.setExpanded(layer_id in visible)
 
-    if qgis.utils.iface:  # The next dialog offers the selected layer, and most algorithms want the map.
+    if qgis.utils.iface:  # The next dialog defaults to the selected layer, and most algorithms take the map.
         maps = [layer_id for layer_id, role in roles.items() if role == LayerRole.MAP]
         selected = (maps or visible or list(roles))[0]
         qgis.utils.iface.setActiveLayer(root.findLayer(selected).layer())
@@ -131,85 +134,96 @@ def _restack(nodes: Sequence[Any]) -> None:
         group.removeChildNode(node)
 
 
-# From transparent to dark
-_SCORE_RAMP = ("#00ffffe5", "#fee391", "#fb9a29", "#cc4c02", "#662506")
-
-
 def class_style(legend: Sequence[LegendEntry]) -> StyleFunction:
+    """Return a paletted style in which each pixel value has the legend entry of that index."""
+
     def style(layer: Any) -> None:
-        entries = [
+        classes = [
             QgsPalettedRasterRenderer.Class(value, QColor(*entry.rgba), entry.name)
             for value, entry in enumerate(legend)
         ]
-        layer.setRenderer(QgsPalettedRasterRenderer(layer.dataProvider(), 1, entries))
+        layer.setRenderer(QgsPalettedRasterRenderer(layer.dataProvider(), 1, classes))
 
     return style
 
 
-def apply_score_style(layer: Any) -> None:
-    low, high = layer.dataProvider().cumulativeCut(1, 0.02, 0.995, layer.extent(), 250_000)
-    step = (high - low) / (len(_SCORE_RAMP) - 1)
-    values = [low + index * step for index in range(len(_SCORE_RAMP))]
-    _shade(layer, [(value, colour, f"{value:.3g}") for value, colour in zip(values, _SCORE_RAMP)])
-
-
 def date_style(legend: Sequence[DateClass]) -> StyleFunction:
-    """Transparent where nothing changed."""
+    """Return a style for dates stored as YYYYMMDD, which is transparent where nothing changed."""
     stops = [
         (NO_DATE, _SCORE_RAMP[0], tr("No change")),
         *((entry.last_date, entry.colour, entry.name) for entry in legend),
     ]
-    return lambda layer: _shade(layer, stops, in_steps=True)
-
-
-def apply_count_style(layer: Any) -> None:
-    values, names = (0, 1, 2, 3, 254), ("0", "1", "2", "3", tr("More"))
-    _shade(layer, list(zip(values, _SCORE_RAMP, names)), in_steps=True)
-
-
-def _shade(layer: Any, stops: Sequence[tuple[float, str, str]], in_steps: bool = False) -> None:
-    """Each stop is a value, its colour and its name. A step's value is its highest."""
-    low, high = stops[0][0], stops[-1][0]
-    ramp, shader = QgsColorRampShader(low, high), QgsRasterShader(low, high)
-    if in_steps:
-        ramp.setColorRampType(QgsColorRampShader.Type.Discrete)
-    ramp.setColorRampItemList(
-        [QgsColorRampShader.ColorRampItem(at, QColor(colour), name) for at, colour, name in stops]
-    )
-    ramp.setSourceColorRamp(ramp.createColorRamp())
-    shader.setRasterShaderFunction(ramp)
-    renderer = QgsSingleBandPseudoColorRenderer(layer.dataProvider(), 1, shader)
-    renderer.setClassificationMin(low)
-    renderer.setClassificationMax(high)
-    layer.setRenderer(renderer)
+    return lambda layer: _apply_pseudocolour(layer, stops, is_discrete=True)
 
 
 def true_colour_style(bands: Sequence[int], maximum: float | None = None) -> StyleFunction:
-    """One stretch for the red, green and blue `bands`. QGIS's own would give each another, and so false colours."""
+    """Return an RGB style with one linear stretch for the red, green and blue `bands`.
+
+    The stretch runs from 0 to `maximum`, or without that from the 0.5th to the 98th percentile. QGIS's default
+    stretches each band separately, which distorts the colours.
+    """
 
     def style(layer: Any) -> None:
         provider = layer.dataProvider()
+        if maximum:
+            limits = [(0.0, maximum)]
+        else:
+            limits = [
+                provider.cumulativeCut(band, 0.005, 0.98, layer.extent(), _STRETCH_SAMPLE_PIXELS) for band in bands
+            ]
         renderer = QgsMultiBandColorRenderer(provider, *bands)
-        cuts = [] if maximum else [provider.cumulativeCut(band, 0.005, 0.98, layer.extent(), 250_000) for band in bands]
-        for apply in (
+        for set_stretch in (
             renderer.setRedContrastEnhancement,
             renderer.setGreenContrastEnhancement,
             renderer.setBlueContrastEnhancement,
         ):
             stretch = QgsContrastEnhancement(provider.dataType(1))
-            stretch.setMinimumValue(0 if maximum else min(low for low, _ in cuts))
-            stretch.setMaximumValue(maximum or max(high for _, high in cuts))
+            stretch.setMinimumValue(min(low for low, _ in limits))
+            stretch.setMaximumValue(max(high for _, high in limits))
             stretch.setContrastEnhancementAlgorithm(
                 QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
             )
-            apply(stretch)
+            set_stretch(stretch)
         layer.setRenderer(renderer)
 
     return style
 
 
+def apply_score_style(layer: Any) -> None:
+    """Style a continuous raster with a colour ramp from its 2nd to its 99.5th percentile."""
+    low, high = layer.dataProvider().cumulativeCut(1, 0.02, 0.995, layer.extent(), _STRETCH_SAMPLE_PIXELS)
+    step = (high - low) / (len(_SCORE_RAMP) - 1)
+    values = [low + index * step for index in range(len(_SCORE_RAMP))]
+    _apply_pseudocolour(layer, [(value, colour, f"{value:.3g}") for value, colour in zip(values, _SCORE_RAMP)])
+
+
+def apply_count_style(layer: Any) -> None:
+    """Style a raster of counts in the classes 0, 1, 2, 3 and more."""
+    upper_limits = 0, 1, 2, 3, 254
+    labels = "0", "1", "2", "3", tr("4 or more")
+    _apply_pseudocolour(layer, list(zip(upper_limits, _SCORE_RAMP, labels)), is_discrete=True)
+
+
 def apply_polygon_style(layer: Any) -> None:
-    """A dark outline, as they mostly lie on the map that they were traced from."""
+    """Style changed patches with a dark outline, so that they stand out on the change map that they came from."""
     symbol = QgsFillSymbol.createSimple({"outline_color": _SCORE_RAMP[-1], "outline_width": "0.4"})
-    symbol.setColor(QColor("#50" + CHANGE_COLOUR[1:]))
+    symbol.setColor(QColor("#50" + CHANGE_COLOUR[1:]))  # Qt takes the alpha first.
     layer.setRenderer(QgsSingleSymbolRenderer(symbol))
+
+
+def _apply_pseudocolour(layer: Any, stops: Sequence[tuple[float, str, str]], is_discrete: bool = False) -> None:
+    """Set a pseudocolour renderer from (value, colour, label) stops. A discrete class's value is its upper limit."""
+    low = stops[0][0]
+    high = stops[-1][0]
+    ramp = QgsColorRampShader(low, high)
+    if is_discrete:
+        ramp.setColorRampType(QgsColorRampShader.Type.Discrete)
+    items = [QgsColorRampShader.ColorRampItem(value, QColor(colour), label) for value, colour, label in stops]
+    ramp.setColorRampItemList(items)
+    ramp.setSourceColorRamp(ramp.createColorRamp())
+    shader = QgsRasterShader(low, high)
+    shader.setRasterShaderFunction(ramp)
+    renderer = QgsSingleBandPseudoColorRenderer(layer.dataProvider(), 1, shader)
+    renderer.setClassificationMin(low)
+    renderer.setClassificationMax(high)
+    layer.setRenderer(renderer)

@@ -1,4 +1,4 @@
-"""Writing a feature output, and storing its style."""
+"""Writes a vector output to a staged file, and stores its style."""
 
 from __future__ import annotations
 
@@ -46,11 +46,11 @@ from .display import StyleFunction
 from .inputs import AlgorithmInputs
 from .spreadsheets import escape_formula
 
-_STYLE_NAME = "ChangeMap"
+_STYLE_NAME = "ChangeMap"  # In a database's table of styles
 
 
 class FeatureTable(NamedTuple):
-    """The contents of a feature output. With a `crs`, a row ends with a polygon as WKB, or a point as (x, y)."""
+    """The contents of a vector output. With a `crs`, each row ends with a polygon as WKB, or a point as (x, y)."""
 
     columns: Mapping[str, type]
     rows: Iterable[Sequence[Any]]
@@ -58,160 +58,178 @@ class FeatureTable(NamedTuple):
     geometry_type: Any
 
     def schema(self) -> tuple[Any, Any, Any]:
-        """Give the fields, the geometry type and the CRS, as QGIS takes them to create a layer."""
+        """Return the fields, the geometry type and the CRS, as QGIS takes them to create a layer."""
         fields = QgsFields()
-        for column, kind in self.columns.items():
-            fields.append(QgsField(column, _field_type(kind)))
+        for column, python_type in self.columns.items():
+            fields.append(QgsField(column, _field_type(python_type)))
         if self.crs is None:
             return fields, QgsWkbTypes.Type.NoGeometry, QgsCoordinateReferenceSystem()
         return fields, self.geometry_type, self.crs
 
     def write_to(self, sink: Any, path: str) -> int:
-        """Add the rows to the sink of the output `path`, close it, and return their number."""
-        fields, problem, count = self.schema()[0], _failure(path), 0
+        """Add the rows to the sink of the output `path`, close the sink, and return the number of rows."""
+        fields = self.schema()[0]
+        write_error = _write_error(path)
+        count = 0
         try:
             for row in self.rows:
-                feature, cells = QgsFeature(fields), row[: len(self.columns)]
+                feature = QgsFeature(fields)
+                cells = row[: len(self.columns)]
                 feature.setAttributes([escape_formula(cell, path) if isinstance(cell, str) else cell for cell in cells])
                 if self.crs is not None:
                     is_point = self.geometry_type == QgsWkbTypes.Type.Point
                     feature.setGeometry(QgsGeometry(QgsPoint(*row[-1])) if is_point else _valid_polygon(row[-1]))
                 if not sink.addFeature(feature, QgsFeatureSink.Flag.FastInsert):
-                    raise ChangeMapError(problem, "write-failed")
+                    raise ChangeMapError(write_error, write_error.code)
                 count += 1
             if not sink.flushBuffer():
-                raise ChangeMapError(problem, "write-failed")
+                raise ChangeMapError(write_error, write_error.code)
         except BaseException:
             sip.delete(sink)  # The traceback would keep its file open.
             raise
-        call_gdal(problem, sip.delete, sink)  # Most drivers write as they close.
+        call_gdal(write_error, sip.delete, sink)  # Most drivers write as they close.
         return count
 
 
 class FeatureWriter:
-    """The draft of a feature output that goes to a file."""
+    """Writes one vector output to a staged file, which the transaction moves into place on success."""
 
     def __init__(
         self, destination: FeatureDestination, encoding: str, inputs: AlgorithmInputs, transaction: Transaction
     ) -> None:
-        self._destination, self._inputs, self._transaction = destination, inputs, transaction
-        self._draft, self._problem = transaction.add_file(destination.file, keep_name=True), _failure(destination.file)
+        self._destination = destination
+        self._inputs = inputs
+        self._transaction = transaction
+        self._staged_path = transaction.add_file(destination.file, keep_name=True)
+        self._write_error = _write_error(destination.file)
         self._encoding = encoding or inputs.context.defaultEncoding() or "system"
 
-    def write(self, features: FeatureTable) -> str:
-        """Fill the draft, and return the source by which QGIS will open the finished layer."""
+    def write(self, table: FeatureTable) -> str:
+        """Write the staged file, and return the source by which QGIS will open the finished layer."""
         destination = self._destination
         try:
             if destination.is_database:
-                return self._write_database(features)
-            protect_contents(destination, features.columns)
-            with write_via_memory(self._draft, self._problem) as path:
-                self._write(features, path)
+                return self._write_database(table)
+            protect_contents(destination, table.columns)
+            with write_via_memory(self._staged_path, self._write_error) as path:
+                self._write_layer(table, path)
         except OSError as error:
             raise unwritable_error(destination.file, error) from None
-        is_table = destination.driver == SHAPEFILE_DRIVER and features.crs is None
-        return destination.file[:-4] + ".dbf" if is_table else destination.file  # A table has no .shp.
+        if destination.driver == SHAPEFILE_DRIVER and table.crs is None:
+            return destination.file[:-4] + ".dbf"  # A table without geometry has no .shp file.
+        return destination.file
 
     def store_style(self, style: StyleFunction) -> None:
-        """Keep a style in or beside the draft."""
+        """Save a style as the layer's default: in its database, or in a .qml file beside it."""
         destination = self._destination
-        source = f"{self._draft}|layername={destination.layer}" if destination.is_database else self._draft
+        source = f"{self._staged_path}|layername={destination.layer}" if destination.is_database else self._staged_path
         layer = QgsVectorLayer(source, "", "ogr", QgsVectorLayer.LayerOptions(loadDefaultStyle=False))
         try:
             if layer.isValid():  # GDAL writes some formats that it cannot read.
                 style(layer)
-                (_store_in_database if destination.is_database else self._store_beside)(layer)
+                if destination.is_database:
+                    _save_style_to_database(layer)
+                else:
+                    self._save_style_to_qml(layer)
         finally:
             sip.delete(layer)
         if destination.is_database:
-            check_style_saved(self._draft, destination.layer, _STYLE_NAME, self._problem)
+            check_style_saved(self._staged_path, destination.layer, _STYLE_NAME, self._write_error)
 
-    def _write_database(self, features: FeatureTable) -> str:
-        destination, runner, others = self._destination, self._inputs.runner, []
+    def _write_database(self, table: FeatureTable) -> str:
+        """Write the layer into a staged copy of its GeoPackage or SQLite file, and return the layer's source."""
+        destination = self._destination
+        runner = self._inputs.runner
+        other_layers = []
         if is_database(destination.file):
             self._transaction.copy_database(destination.file, runner.check_cancelled)
-            others = protect_contents(destination, features.columns, self._draft)
-            # Our earlier style may be of another kind of output, and QGIS 3.22 would ask before replacing it.
-            delete_style(self._draft, destination.layer, _STYLE_NAME, self._problem)
-        with thread_config_option(
-            "SQLITE_LIST_ALL_TABLES", "YES"
-        ):  # Or QGIS would not find a plain table to replace it.
-            count = self._write(features, self._draft)
-        if count_inserted_rows(self._draft, destination.layer, self._problem) != count:
-            raise ChangeMapError(self._problem, "write-failed")
-        if destination.driver == "GPKG" and features.crs is not None:
+            other_layers = protect_contents(destination, table.columns, self._staged_path)
+            # An earlier style may belong to another type of output, and QGIS 3.22 would ask before replacing it.
+            delete_style(self._staged_path, destination.layer, _STYLE_NAME, self._write_error)
+        # Without this option, QGIS would not find the non-spatial table that it has to replace.
+        with thread_config_option("SQLITE_LIST_ALL_TABLES", "YES"):
+            count = self._write_layer(table, self._staged_path)
+        if count_inserted_rows(self._staged_path, destination.layer, self._write_error) != count:
+            raise ChangeMapError(self._write_error, self._write_error.code)
+        if destination.driver == "GPKG" and table.crs is not None:
             runner.call(self._add_spatial_index)
-        if others:
+        if other_layers:
             text = tr("The output is the layer '{0}' of '{1}'. The file's other layers are kept.")
             runner.note(text.format(destination.layer, destination.file))
-        with closing_dataset(open_dataset(self._draft, self._problem, flags=gdal.OF_VECTOR)) as dataset:
-            is_first = dataset.GetLayerCount() and dataset.GetLayer(0).GetName() == destination.layer
-        if (
-            is_first and not others and not destination.has_layer_name
-        ):  # Given a file alone, QGIS opens its first layer.
-            return destination.file
+        with closing_dataset(open_dataset(self._staged_path, self._write_error, flags=gdal.OF_VECTOR)) as dataset:
+            is_first_layer = dataset.GetLayerCount() and dataset.GetLayer(0).GetName() == destination.layer
+        if is_first_layer and not other_layers and not destination.has_layer_name:
+            return destination.file  # Given only a file, QGIS opens its first layer.
         return f"{destination.file}|layername={destination.layer}"
 
-    def _write(self, features: FeatureTable, path: str) -> int:
-        driver, options = self._destination.driver, QgsVectorFileWriter.SaveVectorOptions()
-        options.driverName, options.layerName, options.fileEncoding = driver, self._destination.layer, self._encoding
+    def _write_layer(self, table: FeatureTable, path: str) -> int:
+        """Create or overwrite the layer in the file at `path`, and return the number of rows written."""
+        driver = self._destination.driver
+        options = QgsVectorFileWriter.SaveVectorOptions()
+        options.driverName = driver
+        options.layerName = self._destination.layer
+        options.fileEncoding = self._encoding
         options.datasourceOptions = QgsVectorFileWriter.defaultDatasetOptions(driver)
         options.layerOptions = QgsVectorFileWriter.defaultLayerOptions(driver)
-        if driver == "GPKG":  # GDAL would build it as it closes the file, even after a cancel, which takes seconds.
-            others = [option for option in options.layerOptions if not option.startswith("SPATIAL_INDEX=")]
-            options.layerOptions = [*others, "SPATIAL_INDEX=NO"]
+        if driver == "GPKG":  # GDAL would spend seconds on the index as it closes the file, even after a cancel.
+            other_options = [option for option in options.layerOptions if not option.startswith("SPATIAL_INDEX=")]
+            options.layerOptions = [*other_options, "SPATIAL_INDEX=NO"]
         if os.path.exists(path):
             options.actionOnExistingFile = QgsVectorFileWriter.ActionOnExistingFile.CreateOrOverwriteLayer
-        writer = QgsVectorFileWriter.create(path, *features.schema(), self._inputs.context.transformContext(), options)
+        writer = QgsVectorFileWriter.create(path, *table.schema(), self._inputs.context.transformContext(), options)
         if writer.hasError():
             reason = writer.errorMessage()
             sip.delete(writer)
             text = tr("'{0}' cannot be created ({1}). Check that the disk has room, or choose another name or format.")
             raise ChangeMapError(text.format(self._destination.file, reason), "output-creation-failed")
-        return features.write_to(writer, self._destination.file)
+        return table.write_to(writer, self._destination.file)
 
     def _add_spatial_index(self) -> None:
-        dataset = open_dataset(self._draft, self._problem, flags=gdal.OF_VECTOR | gdal.OF_UPDATE)
+        """Build the GeoPackage's spatial index, which `_write_layer` leaves out."""
+        dataset = open_dataset(self._staged_path, self._write_error, flags=gdal.OF_VECTOR | gdal.OF_UPDATE)
         try:
             load_layer_definition(dataset.GetLayerByName(self._destination.layer))
             name = self._destination.layer.replace("'", "''")
-            result = call_gdal(self._problem, dataset.ExecuteSQL, f"SELECT CreateSpatialIndex('{name}', 'geom')")
+            result = call_gdal(self._write_error, dataset.ExecuteSQL, f"SELECT CreateSpatialIndex('{name}', 'geom')")
             dataset.ReleaseResultSet(result)
         finally:
-            call_gdal(self._problem, close_dataset, dataset)
+            call_gdal(self._write_error, close_dataset, dataset)
 
-    def _store_beside(self, layer: Any) -> None:
-        if others := list_files_with_same_stem(
-            self._destination.file
-        ):  # A style file would replace theirs, or be taken for it.
+    def _save_style_to_qml(self, layer: Any) -> None:
+        """Write the layer's style beside it, unless that would replace or pass for another dataset's style."""
+        if same_stem := list_files_with_same_stem(self._destination.file):
             text = tr(
-                "No style is stored beside the output, because '{0}' shares its name. A GeoPackage holds its own."
+                "No style file was saved, because '{0}' has the same base name as the output. Use a GeoPackage, which "
+                "stores its own style."
             )
-            self._inputs.runner.note(text.format(others[0]))
+            self._inputs.runner.note(text.format(same_stem[0]))
             return
         document = QDomDocument()
-        layer.exportNamedStyle(document)  # QGIS's own saving does not notice a full disk.
-        write_text(os.path.splitext(self._draft)[0] + ".qml", document.toString(2))
+        layer.exportNamedStyle(document)  # `saveNamedStyle` does not notice a full disk.
+        write_text(os.path.splitext(self._staged_path)[0] + ".qml", document.toString(2))
 
 
-def _store_in_database(layer: Any) -> None:
-    has_successor = hasattr(layer, "saveStyleToDatabaseV2")  # From QGIS 3.44, which deprecates the other
-    (layer.saveStyleToDatabaseV2 if has_successor else layer.saveStyleToDatabase)(_STYLE_NAME, "", True, "")
+def _save_style_to_database(layer: Any) -> None:
+    if hasattr(layer, "saveStyleToDatabaseV2"):  # From QGIS 3.44, which deprecates the older method
+        layer.saveStyleToDatabaseV2(_STYLE_NAME, "", True, "")
+    else:
+        layer.saveStyleToDatabase(_STYLE_NAME, "", True, "")
 
 
-def _failure(path: str) -> Diagnostic:
+def _write_error(path: str) -> Diagnostic:
     text = tr("Writing '{0}' failed. Check that the disk has room, or choose another output.")
     return Diagnostic(text.format(path), "write-failed")
 
 
-def _field_type(kind: type) -> Any:
+def _field_type(python_type: type) -> Any:
+    """Return the Qt type for a `QgsField`, which takes `QMetaType` from QGIS 3.38 and `QVariant` before."""
     if Qgis.QGIS_VERSION_INT >= 33800:
-        return getattr(QMetaType.Type, {int: "LongLong", float: "Double", str: "QString"}[kind])
-    return getattr(QVariant, {int: "LongLong", float: "Double", str: "String"}[kind])
+        return getattr(QMetaType.Type, {int: "LongLong", float: "Double", str: "QString"}[python_type])
+    return getattr(QVariant, {int: "LongLong", float: "Double", str: "String"}[python_type])
 
 
 def _valid_polygon(wkb: bytes) -> Any:
-    """A traced outline may touch itself where two pixels meet at a corner."""
+    """Return a valid geometry for a polygonised patch, whose ring may touch itself where pixels meet at a corner."""
     geometry = QgsGeometry()
     geometry.fromWkb(wkb)
     if not geometry.isGeosValid():

@@ -1,10 +1,8 @@
-"""What QGIS's layers tell of their files, and where their features lie on a raster.
-
-Turns an algorithm's parameter values and layers into plain objects that any thread may use.
-"""
+"""Converts an algorithm's parameter values and QGIS layers to plain objects that any thread may use."""
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -41,215 +39,87 @@ from ...rasters.reading.remote import is_remote
 from ...rasters.reading.source import Source, web_map_error
 from ...rasters.selection import PixelSelection
 
-
-def layer_file(layer: Any) -> tuple[str, str]:
-    """A vector layer's file and its name in that. Either may be empty."""
-    parts = {} if layer is None else QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
-    return parts.get("path") or "", parts.get("layerName") or ""
-
-
-@contextmanager
-def closing_loaded_layers(context: Any) -> Iterator[None]:
-    """QGIS loads a layer for each path that it is asked about, and would keep it open for as long as the context."""
-    store = context.temporaryLayerStore()
-    known = set(store.mapLayers())
-    try:
-        yield
-    finally:
-        for identifier in set(store.mapLayers()) - known:
-            store.removeMapLayer(identifier)
-
-
-class Footprint(NamedTuple):
-    """A raster's CRS, and its extent if QGIS knows it."""
-
-    crs: Any
-    extent: Any
-
-    def transform_features(self, source: Any, transforms: Any) -> Iterator[tuple[Any, Any]]:
-        """Each feature with its geometry in this CRS. That may be empty if far away, and None if it has no place."""
-        transform = QgsCoordinateTransform(source.sourceCrs(), self.crs, transforms)
-        nearby = None if transform.isShortCircuited() else self._surroundings(source.sourceCrs(), transforms)
-        unchecked, kinds = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks, QgsWkbTypes.GeometryType
-        for feature in source.getFeatures(QgsFeatureRequest(), unchecked):
-            geometry = feature.geometry()
-            geometry.convertToStraightSegment()
-            if nearby is not None and geometry.type() in (kinds.PolygonGeometry, kinds.LineGeometry):
-                # Distant ground may have no place in the raster's CRS, and long edges bend there.
-                geometry = geometry.clipped(nearby).densifyByDistance(nearby.width() / 200)
-            try:
-                geometry.transform(transform)
-            except QgsCsException:
-                geometry = None
-            yield feature, geometry
-
-    def _surroundings(self, crs: Any, transforms: Any) -> Any:
-        """A generous rectangle around the raster in another CRS, if there is one."""
-        if self.extent is None:
-            return None
-        try:
-            box = QgsCoordinateTransform(self.crs, crs, transforms).transformBoundingBox(self.extent)
-        except QgsCsException:
-            return None
-        return box.buffered(box.width() / 4) if box.isFinite() and not box.isEmpty() else None
-
-
-def source_from_layer(layer: Any, value: Any) -> Source:
-    """A raster layer's file, with the CRS and nodata that are set on it in QGIS. `value` is how it was given."""
-    if layer is None:  # Opening it ourselves tells what it is, or why it is of no use.
-        return Source.from_uri(str(value))
-    if layer.providerType() != "gdal":
-        raise web_map_error(f"'{layer.name()}'")
-    if not layer.isValid():
-        return Source.from_uri(layer.source(), name=layer.name())
-    provider, numbers = layer.dataProvider(), range(1, layer.bandCount() + 1)
-    ranges = {band: [_bounds(span) for span in provider.userNoDataValues(band)] for band in numbers}
-    tagged = [band for band in numbers if provider.sourceHasNoDataValue(band)]
-    return Source.from_uri(
-        provider.dataSourceUri(True),  # With the user name and password of an authentication configuration
-        name="" if value == layer.source() else layer.name(),
-        crs=_wkt(layer.crs()) if layer.crs() != provider.crs() else "",
-        nodata_ranges={band: spans for band, spans in ranges.items() if spans},
-        ignored_nodata_bands=frozenset(band for band in tagged if not provider.useSourceNoDataValue(band)),
-    )
-
-
-def _bounds(span: Any) -> tuple[float, float]:
-    """QGIS writes an open end as NaN."""
-    low, high = span.min(), span.max()
-    return low if low == low else float("-inf"), high if high == high else float("inf")
-
-
-def _wkt(crs: Any) -> str:
-    return str(crs.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED_GDAL))
-
-
-_PLAIN_RASTERS = (".tif", ".tiff", ".jp2", ".vrt")  # GDAL opens these with no help from QGIS.
-
-
-def is_empty(value: Any) -> bool:
-    return (
-        value is None
-        or (isinstance(value, QVariant) and value.isNull())
-        or (isinstance(value, (str, list)) and not value)
-    )
+_PLAIN_RASTER_EXTENSIONS = (".tif", ".tiff", ".jp2", ".vrt")  # GDAL opens these without help from QGIS.
+_BAND_NOT_SET = "-1"  # The value of "Not set" in QGIS's band widget
+_GEOMETRY_TYPES = QgsWkbTypes.GeometryType
+_UNSUPPORTED_GEOMETRY = {
+    "AREA": (_GEOMETRY_TYPES.NullGeometry, _GEOMETRY_TYPES.PointGeometry, _GEOMETRY_TYPES.LineGeometry),
+    "EXAMPLES": (_GEOMETRY_TYPES.NullGeometry,),
+    "REFERENCE_FEATURES": (_GEOMETRY_TYPES.LineGeometry,),
+}
 
 
 class AlgorithmInputs:
-    """One run's parameters. Those that an algorithm does not have read as empty."""
+    """Reads the parameters of one run. A parameter that the algorithm does not have reads as empty."""
 
     def __init__(self, algorithm: Any, parameters: dict[str, Any], context: Any, runner: Runner) -> None:
-        self.algorithm, self.parameters, self.context, self.runner = algorithm, parameters, context, runner
-        self.raster_sources: list[Source] = []  # Those read so far, which no output may replace
-        self.vector_files: list[tuple[str, str]] = []  # Their files, and the layers in those
+        self.algorithm = algorithm
+        self.parameters = parameters
+        self.context = context
+        self.runner = runner
+        # The inputs that have been read so far. No output may overwrite them.
+        self.raster_sources: list[Source] = []
+        self.vector_files: list[tuple[str, str]] = []  # (file, layer name)
+
+    # Plain values
 
     def raw_value(self, name: str) -> Any:
-        """The value as given, or the default, or None."""
-        definition, value = self.algorithm.parameterDefinition(name), self.parameters.get(name)
+        """Return a parameter's value as it was given, or else its default, or else None."""
+        definition = self.algorithm.parameterDefinition(name)
         if definition is None:
             return None
-        value = self.evaluate(value)
-        value = definition.defaultValue() if is_empty(value) else value
+        value = self.evaluate(self.parameters.get(name))
+        if is_empty(value):
+            value = definition.defaultValue()
         return None if is_empty(value) else value
 
     def evaluate(self, value: Any) -> Any:
-        """What an expression gives, or any other value as it is."""
+        """Evaluate a data-defined value (`QgsProperty`), and return any other value as it is."""
         return value.value(self.context.expressionContext())[0] if isinstance(value, QgsProperty) else value
 
-    def parameter_as(self, kind: str, name: str, *arguments: Any) -> Any:
-        """QGIS's own conversion, `parameterAs<kind>`."""
+    def parameter_as(self, type_name: str, name: str, *arguments: Any) -> Any:
+        """Convert a parameter with QGIS's own method: `parameterAsInt` for the `type_name` "Int", and so on."""
         if self.algorithm.parameterDefinition(name) is None:
             return None
-        return getattr(self.algorithm, "parameterAs" + kind)(self.parameters, name, self.context, *arguments)
+        convert = getattr(self.algorithm, "parameterAs" + type_name)
+        return convert(self.parameters, name, self.context, *arguments)
 
     def number(self, name: str) -> float | None:
+        """Return an optional number, or None if it is not set."""
         value = self.raw_value(name)
         try:
             return None if value is None else float(value)
         except (TypeError, ValueError):
-            raise ChangeMapError(
-                tr("{0} must be a number with a decimal point, not '{1}'.").format(name, value), "invalid-number"
-            ) from None
+            text = tr("{0} must be a number with a decimal point, not '{1}'.")
+            raise ChangeMapError(text.format(name, value), "invalid-number") from None
 
     def integers(self, name: str) -> tuple[int, ...]:
-        """Whole numbers, also as typed with commas on a command line, which QGIS would silently read as 0."""
+        """Return a list of integers. It may be text such as "1,2" from a command line, which QGIS would read as 0."""
         value = self.raw_value(name)
-        text = ",".join(map(str, value)) if isinstance(value, (list, tuple)) else "" if value is None else str(value)
-        words = re.findall(r"[^\s,;\[\]]+", text)
-        if not all(re.fullmatch(r"-?\d+(\.0*)?", word) for word in words):
-            raise ChangeMapError(
-                tr("{0} must be whole numbers such as 1,2,3, not '{1}'.").format(name, text), "invalid-integer-list"
-            )
-        return tuple(int(float(word)) for word in words if word != "-1")  # The band widget's "not set"
-
-    def scaling(self, name: str) -> Scaling | None:
-        return Scaling.parse(self.raw_value(name), name)
+        if value is None:
+            return ()
+        listed = ",".join(map(str, value)) if isinstance(value, (list, tuple)) else str(value)
+        tokens = re.findall(r"[^\s,;\[\]]+", listed)
+        if not all(re.fullmatch(r"-?\d+(\.0*)?", token) for token in tokens):
+            text = tr("{0} must be whole numbers such as 1,2,3, not '{1}'.")
+            raise ChangeMapError(text.format(name, listed), "invalid-integer-list")
+        return tuple(int(float(token)) for token in tokens if token != _BAND_NOT_SET)
 
     def text(self, name: str) -> str:
-        """A script may give one of Qt's dates in place of its text."""
+        """Return a text parameter. A Qt date, which a script may pass instead, is formatted as an ISO date."""
         value = self.raw_value(name)
-        return str(value.toString("yyyy-MM-dd") if isinstance(value, (QDate, QDateTime)) else value or "")
+        if isinstance(value, (QDate, QDateTime)):
+            return str(value.toString("yyyy-MM-dd"))
+        return str(value or "")
 
-    def raster(self, name: str) -> Source:
-        self.raster_sources.append(source_from_layer(self.raster_layer(name), self.raw_value(name)))
-        return self.raster_sources[-1]
+    def scaling(self, name: str) -> Scaling | None:
+        """Return the scale and offset that the user has set, if any."""
+        return Scaling.parse(self.raw_value(name), name)
 
-    def raster_list(self, name: str) -> list[Source]:
-        """Folders may be among them, so the job must `spare` what it finds."""
-        return [source_from_layer(layer, value) for layer, value in self.listed_layers(name)]
-
-    def listed_layers(self, name: str) -> list[tuple[Any, Any]]:
-        """Each entry of a list of rasters, after its layer. That is None unless QGIS has loaded it already."""
-
-        def entries(value: Any) -> list[Any]:
-            value = self.evaluate(value.sink if isinstance(value, QgsProcessingOutputLayerDefinition) else value)
-            if isinstance(value, (list, tuple)):
-                return [entry for part in value for entry in entries(part)]
-            return [] if is_empty(value) else [os.fspath(value) if isinstance(value, os.PathLike) else value]
-
-        return [
-            (self._known_layer(value) if isinstance(value, str) else value, value)
-            for value in entries(self.raw_value(name))
-        ]
-
-    def raster_layer(self, name: str) -> Any:
-        """None for a plain file that is no layer yet: QGIS would read it for statistics, and store those beside it."""
-        value = self.raw_value(name)
-        is_file = isinstance(value, str) and value.lower().endswith(_PLAIN_RASTERS) and os.path.isfile(value)
-        return None if is_file and self._known_layer(value) is None else self._loaded(name)
-
-    def _known_layer(self, text: str) -> Any:
-        return QgsProcessingUtils.mapLayerFromString(text, self.context, allowLoadingNewLayers=False)
-
-    def _loaded(self, name: str) -> Any:
-        """None for a product, which is not QGIS's to load, and for what QGIS cannot load."""
-        value = self.raw_value(name)
-        if isinstance(value, str) and self._known_layer(value) is None:
-            if "|credential:" in value:
-                return None  # QGIS would hand them to GDAL for good.
-            if value.startswith(("/vsi", "http", "ftp")) and is_remote(value) and "authcfg=" not in value:
-                return None  # QGIS would wait for the server with its window frozen, and no cancel would reach it.
-        return (
-            None
-            if isinstance(value, str) and is_product(Source.from_uri(value))
-            else self.parameter_as("RasterLayer", name)
-        )
-
-    def optional_raster(self, name: str) -> Source | None:
-        return None if self.raw_value(name) is None else self.raster(name)
-
-    def footprint(self, *names: str) -> Footprint:
-        """Of the first of these rasters that has a CRS."""
-        layer = self.raster_layer(names[0])
-        if layer is None:
-            grid = read_image_grid(self.raster(names[0]))
-            x, y = grid.to_map(grid.boundary_points(2)).tolist()
-            found = Footprint(QgsCoordinateReferenceSystem(grid.crs), QgsRectangle(min(x), min(y), max(x), max(y)))
-        else:
-            found = Footprint(layer.crs(), layer.extent())
-        return found if found.crs.isValid() or not names[1:] else self.footprint(*names[1:])
+    # Shared parameters
 
     def pair(self) -> PairInputs:
+        """Return BEFORE and AFTER, with the parameters that select and interpret their bands and pixels."""
         nodata = self.number("NODATA")
         before = replace(
             self.raster("BEFORE"), bands=self.integers("BANDS"), nodata=nodata, scaling=self.scaling("BEFORE_SCALING")
@@ -260,23 +130,29 @@ class AlgorithmInputs:
             nodata=nodata,
             scaling=self.scaling("AFTER_SCALING"),
         )
-        imagery = (
-            Imagery.OPTICAL if self.raw_value("IMAGERY") is None else Imagery(self.parameter_as("Enum", "IMAGERY"))
-        )
+        imagery = Imagery.OPTICAL  # For an algorithm without the parameter
+        if self.raw_value("IMAGERY") is not None:
+            imagery = Imagery(self.parameter_as("Enum", "IMAGERY"))
         # A detector that needs certain bands has a parameter for each, named after its role.
-        roles = {role: numbers[0] for role in Role if (numbers := self.integers(role.name)) and numbers[0]}
+        role_bands = {role: self.integers(role.name) for role in Role}
+        roles = {role: numbers[0] for role, numbers in role_bands.items() if numbers and numbers[0]}
         return PairInputs(before, after, self.selection("BEFORE", "AFTER"), imagery, roles)
 
-    def selection(self, *images: str) -> PixelSelection:
-        """The area and extent come in the CRS of the first of the `images` that has one."""
-        return self.selection_from_footprint(lambda _: self.footprint(*images))
+    def selection(self, *image_names: str) -> PixelSelection:
+        """Return the masks, area and extent, the last two in the CRS of the first of these images that has one."""
+        return self.selection_from_footprint(lambda _: self.footprint(*image_names))
 
     def selection_from_footprint(self, find_footprint: Callable[[list[Source]], Footprint]) -> PixelSelection:
-        """The footprint is only looked for if there is an area or an extent. The search is told the masks."""
-        masks = [mask for name in ("MASK", "AFTER_MASK") if (mask := self.optional_raster(name))]
-        area, extent, footprint = None, None, cache(lambda: find_footprint(masks))
+        """Return the masks, area and extent, the last two in the CRS that `find_footprint(masks)` gives.
+
+        That function may be slow, so it is called only if there is an area or an extent.
+        """
+        masks = [self.raster(name) for name in ("MASK", "AFTER_MASK") if self.raw_value(name) is not None]
+        footprint = cache(lambda: find_footprint(masks))
+        area = None
         if self.raw_value("AREA") is not None:
             area = [bytes(geometry.asWkb()) for _, geometry in self.features("AREA", footprint())]
+        extent = None
         if self.raw_value("EXTENT") is not None:
             box = self.parameter_as("Extent", "EXTENT", footprint().crs)
             extent = box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()
@@ -285,58 +161,231 @@ class AlgorithmInputs:
         )
 
     def options(self) -> Options:
+        """Return NORMALIZE, COREGISTER and MIN_SIZE."""
         normalization = Normalization(self.parameter_as("Enum", "NORMALIZE") or 0)
-        return Options(
-            normalization, self.parameter_as("Boolean", "COREGISTER"), self.parameter_as("Int", "MIN_SIZE") or 0
-        )
+        min_size = self.parameter_as("Int", "MIN_SIZE") or 0
+        return Options(normalization, self.parameter_as("Boolean", "COREGISTER"), min_size)
 
     def scheduler(self) -> str:
         """Return the address of the Dask scheduler, which is empty for a local run."""
         return str(self.parameter_as("String", "SCHEDULER").strip())
 
+    # Rasters
+
+    def raster(self, name: str) -> Source:
+        """Return a raster input, and protect it from being overwritten."""
+        source = source_from_layer(self.raster_layer(name), self.raw_value(name))
+        self.raster_sources.append(source)
+        return source
+
+    def optional_raster(self, name: str) -> Source | None:
+        """Return a raster input as `raster` does, or None if it is not set."""
+        return None if self.raw_value(name) is None else self.raster(name)
+
+    def raster_list(self, name: str) -> list[Source]:
+        """Return a list of rasters. Some may be folders, so the job must call `protect_inputs` on what it finds."""
+        return [source_from_layer(layer, value) for layer, value in self.listed_layers(name)]
+
+    def listed_layers(self, name: str) -> list[tuple[Any, Any]]:
+        """Return (layer, value) for each entry of a list of rasters. The layer is None unless it is already loaded."""
+
+        def flatten(value: Any) -> list[Any]:
+            value = self.evaluate(value.sink if isinstance(value, QgsProcessingOutputLayerDefinition) else value)
+            if isinstance(value, (list, tuple)):
+                return [entry for part in value for entry in flatten(part)]
+            if is_empty(value):
+                return []
+            return [os.fspath(value) if isinstance(value, os.PathLike) else value]
+
+        return [
+            (self._find_loaded_layer(value) if isinstance(value, str) else value, value)
+            for value in flatten(self.raw_value(name))
+        ]
+
+    def raster_layer(self, name: str) -> Any:
+        """Return the layer of a raster input, or None if QGIS cannot or should not load it."""
+        value = self.raw_value(name)
+        if isinstance(value, str):
+            if self._find_loaded_layer(value) is None and _should_bypass_qgis(value):
+                return None
+            if is_product(Source.from_uri(value)):
+                return None
+        return self.parameter_as("RasterLayer", name)
+
+    def footprint(self, *names: str) -> Footprint:
+        """Return the footprint of the first of these rasters that has a CRS, or else of the last."""
+        for name in names:
+            layer = self.raster_layer(name)
+            if layer is None:
+                grid = read_image_grid(self.raster(name))
+                x, y = grid.to_map(grid.boundary_points(2)).tolist()
+                extent = QgsRectangle(min(x), min(y), max(x), max(y))
+                footprint = Footprint(QgsCoordinateReferenceSystem(grid.crs), extent)
+            else:
+                footprint = Footprint(layer.crs(), layer.extent())
+            if footprint.crs.isValid():
+                break
+        return footprint
+
+    def _find_loaded_layer(self, text: str) -> Any:
+        return QgsProcessingUtils.mapLayerFromString(text, self.context, allowLoadingNewLayers=False)
+
+    # Vector layers
+
     def vector_layer(self, name: str) -> Any:
-        """The layer behind a feature source, also when only its selection is used."""
+        """Return the layer behind a feature source, even if only its selected features are used."""
         value = self.raw_value(name)
         if isinstance(value, QgsProcessingFeatureSourceDefinition):
             return QgsProcessingUtils.mapLayerFromString(self.evaluate(value.source), self.context)
         return self.parameter_as("VectorLayer", name)
 
     def feature_source(self, name: str) -> Any:
-        source, layer = self.parameter_as("Source", name), self.vector_layer(name)
+        """Return a vector input after checking its geometry type, and protect its file from being overwritten."""
+        source = self.parameter_as("Source", name)
+        layer = self.vector_layer(name)
         if source is None:
-            text = tr("'{0}' cannot be opened as a vector layer. Check that it is there.")
+            text = tr("'{0}' cannot be opened as a vector layer. Check that it exists.")
             raise ChangeMapError(text.format(self.raw_value(name)), "unreadable-vector-layer")
-        kinds = QgsWkbTypes.GeometryType
-        unfit = {
-            "AREA": (kinds.NullGeometry, kinds.PointGeometry, kinds.LineGeometry),
-            "EXAMPLES": (kinds.NullGeometry,),
-        }.get(name, (kinds.LineGeometry,))
-        if QgsWkbTypes.geometryType(source.wkbType()) in unfit:
+        if QgsWkbTypes.geometryType(source.wkbType()) in _UNSUPPORTED_GEOMETRY.get(name, ()):
             text = tr(
-                "The layer '{0}' has no geometry of a kind that {1} takes. Create points from a table's coordinates, "
+                "The layer '{0}' has no geometry of a type that {1} accepts. Create points from a table's coordinates, "
                 "or buffer lines and points into polygons."
             )
             raise ChangeMapError(text.format(source.sourceName(), name), "unsupported-geometry-type")
-        if (file := layer_file(layer))[0]:
-            self.vector_files.append(file)
+        file, layer_name = layer_file(layer)
+        if file:
+            self.vector_files.append((file, layer_name))
         return source
 
+    def transformed_features(self, name: str, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
+        """Yield every feature of a vector input, as `Footprint.transform_features` does."""
+        return footprint.transform_features(self.feature_source(name), self.context.transformContext())
+
     def features(self, name: str, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
-        """The features that have a geometry, each with that geometry in the footprint's CRS."""
-        without_geometry = 0
+        """Yield (feature, geometry in the footprint's CRS), skipping empty geometries and warning of missing ones."""
+        missing_count = 0
         for feature, geometry in self.transformed_features(name, footprint):
-            without_geometry += not feature.hasGeometry()
+            if not feature.hasGeometry():
+                missing_count += 1
             if geometry is None:
-                text = tr("A feature of '{0}' has no place in the raster's CRS. Check the layer's CRS and coordinates.")
+                text = tr(
+                    "A feature of '{0}' cannot be transformed to the raster's CRS. Check the layer's CRS and "
+                    "coordinates."
+                )
                 raise ChangeMapError(text.format(self.feature_source(name).sourceName()), "feature-transform-failed")
             if not geometry.isEmpty():
                 yield feature, geometry
-        if without_geometry:
-            text = tr("{0} feature(s) of '{1}' have no geometry, and are left out.")
-            self.runner.warn(
-                text.format(without_geometry, self.feature_source(name).sourceName()), "features-without-geometry"
-            )
+        if missing_count:
+            text = tr("{0} feature(s) of '{1}' have no geometry, and were skipped.")
+            layer_name = self.feature_source(name).sourceName()
+            self.runner.warn(text.format(missing_count, layer_name), "features-without-geometry")
 
-    def transformed_features(self, name: str, footprint: Footprint) -> Iterator[tuple[Any, Any]]:
-        """Every feature, as `Footprint.place` gives it."""
-        return footprint.transform_features(self.feature_source(name), self.context.transformContext())
+
+class Footprint(NamedTuple):
+    """A raster's CRS, and its extent or None if that is unknown."""
+
+    crs: Any
+    extent: Any
+
+    def transform_features(self, source: Any, transform_context: Any) -> Iterator[tuple[Any, Any]]:
+        """Yield each feature with its geometry in this CRS.
+
+        The geometry may be empty if it lies far from the raster, and is None if it cannot be transformed.
+        """
+        transform = QgsCoordinateTransform(source.sourceCrs(), self.crs, transform_context)
+        clip_box = (
+            None if transform.isShortCircuited() else self._buffered_extent(source.sourceCrs(), transform_context)
+        )
+        skip_checks = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
+        for feature in source.getFeatures(QgsFeatureRequest(), skip_checks):
+            geometry = feature.geometry()
+            geometry.convertToStraightSegment()
+            has_edges = geometry.type() in (_GEOMETRY_TYPES.PolygonGeometry, _GEOMETRY_TYPES.LineGeometry)
+            if clip_box is not None and has_edges:
+                # Distant vertices may lie outside the domain of the raster's CRS, and long edges become curves in it.
+                geometry = geometry.clipped(clip_box).densifyByDistance(clip_box.width() / 200)
+            try:
+                geometry.transform(transform)
+            except QgsCsException:
+                geometry = None
+            yield feature, geometry
+
+    def _buffered_extent(self, crs: Any, transform_context: Any) -> Any:
+        """Return the extent in another CRS, buffered by a quarter of its width, or None if it cannot be computed."""
+        if self.extent is None:
+            return None
+        try:
+            box = QgsCoordinateTransform(self.crs, crs, transform_context).transformBoundingBox(self.extent)
+        except QgsCsException:
+            return None
+        return box.buffered(box.width() / 4) if box.isFinite() and not box.isEmpty() else None
+
+
+def source_from_layer(layer: Any, value: Any) -> Source:
+    """Return a raster layer's source, with the CRS and NoData values that are set on the layer in QGIS.
+
+    `value` is the parameter's value, which is used as the path if `layer` is None.
+    """
+    if layer is None:  # Our own reader will identify it, or explain why it cannot be used.
+        return Source.from_uri(str(value))
+    if layer.providerType() != "gdal":
+        raise web_map_error(f"'{layer.name()}'")
+    if not layer.isValid():
+        return Source.from_uri(layer.source(), name=layer.name())
+    provider = layer.dataProvider()
+    bands = range(1, layer.bandCount() + 1)
+    user_nodata = {band: [_range_bounds(span) for span in provider.userNoDataValues(band)] for band in bands}
+    bands_with_nodata = [band for band in bands if provider.sourceHasNoDataValue(band)]
+    return Source.from_uri(
+        provider.dataSourceUri(True),  # With the user name and password of an authentication configuration
+        name="" if value == layer.source() else layer.name(),
+        crs=_to_wkt(layer.crs()) if layer.crs() != provider.crs() else "",
+        nodata_ranges={band: spans for band, spans in user_nodata.items() if spans},
+        ignored_nodata_bands=frozenset(band for band in bands_with_nodata if not provider.useSourceNoDataValue(band)),
+    )
+
+
+def layer_file(layer: Any) -> tuple[str, str]:
+    """Return a vector layer's file and its layer name in that file. Either may be empty."""
+    parts = {} if layer is None else QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
+    return parts.get("path") or "", parts.get("layerName") or ""
+
+
+@contextmanager
+def closing_loaded_layers(context: Any) -> Iterator[None]:
+    """Close the layers that QGIS loads inside the block, which would stay open for as long as the context lives."""
+    store = context.temporaryLayerStore()
+    already_loaded = set(store.mapLayers())
+    try:
+        yield
+    finally:
+        for layer_id in set(store.mapLayers()) - already_loaded:
+            store.removeMapLayer(layer_id)
+
+
+def is_empty(value: Any) -> bool:
+    """Return True for None, Qt's NULL, an empty string and an empty list."""
+    if isinstance(value, QVariant):
+        return bool(value.isNull())
+    return value is None or (isinstance(value, (str, list)) and not value)
+
+
+def _should_bypass_qgis(path: str) -> bool:
+    """Return True if loading this raster as a QGIS layer would do harm, so that only GDAL should open it."""
+    if path.lower().endswith(_PLAIN_RASTER_EXTENSIONS) and os.path.isfile(path):
+        return True  # QGIS would compute statistics, and store them beside the file.
+    if "|credential:" in path:
+        return True  # QGIS would set the credentials in GDAL permanently.
+    # QGIS would freeze its window while it waits for the server, and could not be cancelled.
+    return path.startswith(("/vsi", "http", "ftp")) and is_remote(path) and "authcfg=" not in path
+
+
+def _range_bounds(span: Any) -> tuple[float, float]:
+    """Return the bounds of a `QgsRasterRange`, which stores an open end as NaN."""
+    low = -math.inf if math.isnan(span.min()) else span.min()
+    high = math.inf if math.isnan(span.max()) else span.max()
+    return low, high
+
+
+def _to_wkt(crs: Any) -> str:
+    return str(crs.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED_GDAL))

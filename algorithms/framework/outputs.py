@@ -1,4 +1,4 @@
-"""Where a run's results go, and how they get their styles."""
+"""Stages the output files of a run, writes its vector outputs, and sets how QGIS will load them."""
 
 from __future__ import annotations
 
@@ -18,11 +18,12 @@ from .inputs import AlgorithmInputs
 from .provenance import build_provenance
 from .relay import ThreadRelay
 
-WKB_POINT, WKB_POLYGON = QgsWkbTypes.Type.Point, QgsWkbTypes.Type.Polygon
+WKB_POINT = QgsWkbTypes.Type.Point
+WKB_POLYGON = QgsWkbTypes.Type.Polygon
 
 
 def _on_qgis_thread(method: Callable[..., None]) -> Callable[..., None]:
-    """For the methods of `Outputs` that touch QGIS's objects."""
+    """Decorate a method of `AlgorithmOutputs` that uses QGIS objects, so that it runs on QGIS's worker thread."""
 
     @wraps(method)
     def relayed(self: AlgorithmOutputs, *arguments: Any) -> None:
@@ -32,9 +33,9 @@ def _on_qgis_thread(method: Callable[..., None]) -> Callable[..., None]:
 
 
 class AlgorithmOutputs:
-    """Made on the worker thread: QGIS forgets any request to load a layer that was made before.
+    """Gives a job the outputs that the user has requested.
 
-    `paths` holds the outputs that are wanted, under their final names. `edited` are the project's layers in edit mode.
+    Create it in `processAlgorithm`, because QGIS discards requests to load a layer that were made before that.
     """
 
     def __init__(
@@ -43,68 +44,71 @@ class AlgorithmOutputs:
         settings: list[RecordedSetting],
         transaction: Transaction,
         relay: ThreadRelay,
-        edited: LayerFiles,
+        edited_layers: LayerFiles,
     ) -> None:
-        self.relay, self.protect_inputs, self._inputs = relay, transaction.protect_inputs, inputs
-        self.paths: dict[str, str] = {}
-        self._drafts: dict[str, str] = {}
-        self._files: dict[str, FeatureWriter] = {}
-        self._looks: dict[str, LayerDisplay] = {}
-        self._conclusions: list[str] = []
+        self.relay = relay
+        self.protect_inputs = transaction.protect_inputs
+        self.paths: dict[str, str] = {}  # The final path of each requested output, by name
+        self._inputs = inputs
+        self._staged_paths: dict[str, str] = {}
+        self._writers: dict[str, FeatureWriter] = {}
+        self._displays: dict[str, LayerDisplay] = {}
+        self._result_lines: list[str] = []
         for definition in inputs.algorithm.destinationParameterDefinitions():
-            name, kind = definition.name(), definition.type()
-            if not _destination(inputs, name):  # Asked about a batch's empty cell, QGIS would try to load it.
+            name = definition.name()
+            if not _read_destination(inputs, name):  # Asked about an empty cell of a batch, QGIS would try to load it.
                 continue
-            if kind == "sink":
-                self._prepare_features(name, transaction, edited)
-            elif path := inputs.parameter_as("FileOutput" if kind == "fileDestination" else "OutputLayer", name):
-                self.paths[name] = path
-                self._drafts[name] = (
-                    transaction.add_raster(path) if kind == "rasterDestination" else transaction.add_file(path)
-                )
+            if definition.type() == "sink":
+                self._stage_features(name, transaction, edited_layers)
+            else:
+                self._stage_file(name, definition.type() == "rasterDestination", transaction)
         self.provenance = build_provenance(inputs.algorithm, settings, self.paths)
 
     def staged_path(self, name: str) -> str:
-        """Where to write an output's draft; empty if it is not wanted."""
-        return self._drafts.get(name, "")
+        """Return the temporary path to write a raster or a report to, or an empty string if it was not requested."""
+        return self._staged_paths.get(name, "")
 
-    def set_display(self, name: str, level: LayerRole, style: StyleFunction | None = None) -> None:
-        """Say how an output is to look if QGIS loads it."""
-        self._looks[name] = LayerDisplay(level, style)
+    def set_display(self, name: str, role: LayerRole, style: StyleFunction | None = None) -> None:
+        """Set how an output is displayed if QGIS loads it."""
+        self._displays[name] = LayerDisplay(role, style)
 
     def log_result(self, text: str) -> None:
-        """Log what the run found, and say it again when its layers have loaded."""
+        """Log a main result now, and again at the end of the log once the layers have loaded."""
         self._inputs.runner.note(text)
-        self._conclusions.append(text)
+        self._result_lines.append(text)
 
-    def prepare_loading(self, warnings: int) -> None:
-        """Once the job is done. Outputs of which nothing was said are plain features or images."""
-        algorithm, context = self._inputs.algorithm, self._inputs.context
-        reminder = tr("Warnings from '{0}': {1}. Scroll up and read them.").format(algorithm.displayName(), warnings)
-        last_words = [*self._conclusions, *([reminder] if warnings else [])]
-        for position, name in enumerate(dict.fromkeys([*self._looks, *self.paths])):
-            if (path := self.paths.get(name)) and context.willLoadLayerOnCompletion(path):
-                plain = LayerDisplay(
-                    LayerRole.FEATURES if algorithm.parameterDefinition(name).type() == "sink" else LayerRole.IMAGE
-                )
-                details = context.layerToLoadOnCompletionDetails(path)
-                configure_loading(details, self._looks.get(name, plain), position, last_words)
+    def prepare_loading(self, warning_count: int) -> None:
+        """Configure the outputs that QGIS will load. Call this after the job has finished."""
+        algorithm = self._inputs.algorithm
+        context = self._inputs.context
+        closing_lines = list(self._result_lines)
+        if warning_count:
+            text = tr("Warnings from '{0}': {1}. Scroll up and read them.")
+            closing_lines.append(text.format(algorithm.displayName(), warning_count))
+        for position, name in enumerate(dict.fromkeys([*self._displays, *self.paths])):
+            path = self.paths.get(name)
+            if not path or not context.willLoadLayerOnCompletion(path):
+                continue
+            is_vector = algorithm.parameterDefinition(name).type() == "sink"
+            default_display = LayerDisplay(LayerRole.FEATURES if is_vector else LayerRole.IMAGE)
+            details = context.layerToLoadOnCompletionDetails(path)
+            configure_loading(details, self._displays.get(name, default_display), position, closing_lines)
 
     @_on_qgis_thread
     def store_style(self, name: str, style: StyleFunction) -> None:
-        """Style a feature output, and keep that in or beside its file, for whoever opens it later."""
+        """Style a vector output, and save the style with its file, so that it also applies when opened later."""
         self.set_display(name, LayerRole.FEATURES, style)
-        if name in self._files:
-            self._files[name].store_style(style)
+        if name in self._writers:
+            self._writers[name].store_style(style)
 
     @_on_qgis_thread
     def append_to_layer_names(self, text: str) -> None:
-        """Tell apart the temporary layers of several runs. A name that a model has given stays."""
-        algorithm, context = self._inputs.algorithm, self._inputs.context
+        """Append text to the default layer names, to distinguish several runs. A name set by a model is kept."""
+        context = self._inputs.context
         for name, path in self.paths.items():
             if context.willLoadLayerOnCompletion(path):
                 details = context.layerToLoadOnCompletionDetails(path)
-                if details.name == algorithm.parameterDefinition(name).description():
+                if details.name == self._inputs.algorithm.parameterDefinition(name).description():
                     details.name = f"{details.name}: {text}"
 
     @_on_qgis_thread
@@ -114,56 +118,75 @@ class AlgorithmOutputs:
         columns: Mapping[str, type],
         rows: Iterable[Sequence[Any]],
         crs: Any = None,
-        shape: Any = WKB_POLYGON,
+        geometry_type: Any = WKB_POLYGON,
     ) -> None:
-        """Fill a feature output, if wanted. With a `crs`, a row ends with a polygon as WKB, or a point as (x, y)."""
-        features, inputs = FeatureTable(columns, rows, crs, shape), self._inputs
-        if name in self._files:
-            self._rename(name, self._files[name].write(features))
-        elif text := _destination(inputs, name):
-            if not _is_appended(inputs, name):
-                if destination := parse_destination(text):
-                    protect_contents(destination, columns)
-                else:
-                    protect_table(text, columns)
-            sink, path = inputs.algorithm.parameterAsSink(inputs.parameters, name, inputs.context, *features.schema())
-            self.paths[name] = path
-            features.write_to(sink, path)
-
-    def _prepare_features(self, name: str, transaction: Transaction, edited: LayerFiles) -> None:
-        """Refuse a harmful destination before the work begins, and draft one that is a file."""
+        """Write a vector output if it was requested. The arguments are those of `FeatureTable`."""
         inputs = self._inputs
-        destination = parse_destination(_destination(inputs, name), _option(inputs, name, "layerName"))
+        table = FeatureTable(columns, rows, crs, geometry_type)
+        if name in self._writers:
+            self._update_path(name, self._writers[name].write(table))
+            return
+        # What cannot be staged goes through QGIS's own sink: temporary layers, folders, other providers and appends.
+        text = _read_destination(inputs, name)
+        if not text:
+            return
+        if not _is_appended(inputs, name):
+            if destination := parse_destination(text):
+                protect_contents(destination, columns)
+            else:
+                protect_table(text, columns)
+        sink, path = inputs.algorithm.parameterAsSink(inputs.parameters, name, inputs.context, *table.schema())
+        self.paths[name] = path
+        table.write_to(sink, path)
+
+    def _stage_file(self, name: str, is_raster: bool, transaction: Transaction) -> None:
+        """Add a raster or a report to the transaction."""
+        path = self._inputs.parameter_as("OutputLayer" if is_raster else "FileOutput", name)
+        if path:
+            self.paths[name] = path
+            self._staged_paths[name] = transaction.add_raster(path) if is_raster else transaction.add_file(path)
+
+    def _stage_features(self, name: str, transaction: Transaction, edited_layers: LayerFiles) -> None:
+        """Check that a vector output would destroy nothing before the work begins, and stage it if it is a file."""
+        inputs = self._inputs
+        destination = parse_destination(_read_destination(inputs, name), _read_create_option(inputs, name, "layerName"))
         if destination is None:
             return
         protect_inputs(destination, inputs.vector_files, transaction)
         if _is_appended(inputs, name):
             return
-        protect_edits(destination, edited)
+        protect_edits(destination, edited_layers)
         protect_contents(destination)
         if not destination.is_folder:
             self.paths[name] = inputs.parameter_as("OutputLayer", name)
-            self._files[name] = FeatureWriter(destination, _option(inputs, name, "fileEncoding"), inputs, transaction)
+            encoding = _read_create_option(inputs, name, "fileEncoding")
+            self._writers[name] = FeatureWriter(destination, encoding, inputs, transaction)
 
-    def _rename(self, name: str, path: str) -> None:
-        context, old_path = self._inputs.context, self.paths[name]
+    def _update_path(self, name: str, path: str) -> None:
+        """Change an output's final path, also in QGIS's list of layers to load."""
+        context = self._inputs.context
+        old_path = self.paths[name]
         self.paths[name] = path
         if path != old_path and context.willLoadLayerOnCompletion(old_path):
             layers = context.layersToLoadOnCompletion()
             context.setLayersToLoadOnCompletion({path if key == old_path else key: layers[key] for key in layers})
 
 
-def _destination(inputs: AlgorithmInputs, name: str) -> str:
+def _read_destination(inputs: AlgorithmInputs, name: str) -> str:
+    """Return an output's destination as text, which is empty if the output was not requested."""
     value = inputs.raw_value(name)
-    return str((inputs.evaluate(value.sink) if isinstance(value, QgsProcessingOutputLayerDefinition) else value) or "")
+    if isinstance(value, QgsProcessingOutputLayerDefinition):
+        value = inputs.evaluate(value.sink)
+    return str(value or "")
 
 
-def _option(inputs: AlgorithmInputs, name: str, key: str) -> str:
-    """Look up one of the options that were chosen for creating an output."""
+def _read_create_option(inputs: AlgorithmInputs, name: str, key: str) -> str:
+    """Return one of an output's creation options, or an empty string."""
     value = inputs.raw_value(name)
     return str(value.createOptions.get(key) or "") if isinstance(value, QgsProcessingOutputLayerDefinition) else ""
 
 
 def _is_appended(inputs: AlgorithmInputs, name: str) -> bool:
+    """Return True if the user chose "Append to Layer" for this output."""
     value = inputs.raw_value(name)
     return isinstance(value, QgsProcessingOutputLayerDefinition) and value.useRemapping()

@@ -1,4 +1,4 @@
-"""The record of a run: its settings as text, and the command that repeats it."""
+"""Records the parameters of a run as text, with the `qgis_process` command that repeats it."""
 
 from __future__ import annotations
 
@@ -18,7 +18,9 @@ from .inputs import AlgorithmInputs, is_empty
 
 def record_parameters(inputs: AlgorithmInputs) -> list[RecordedSetting]:
     """Record every input parameter that has a value, with the labels that the dialog shows."""
-    values, labels, choices = {}, {}, {}
+    values = {}
+    labels = {}
+    choices = {}
     for definition in inputs.algorithm.parameterDefinitions():
         if definition.isDestination():
             continue
@@ -31,14 +33,18 @@ def record_parameters(inputs: AlgorithmInputs) -> list[RecordedSetting]:
 
 
 def build_provenance(algorithm: Any, settings: list[RecordedSetting], paths: Mapping[str, str]) -> Provenance:
-    identifier, values = f"changemap:{algorithm.name()}", {setting.name: setting.value for setting in settings}
+    """Return the provenance of a run from its recorded parameters and the paths of its outputs."""
+    identifier = f"changemap:{algorithm.name()}"
+    values = {setting.name: setting.value for setting in settings}
+    # `qgis_process` takes a list of files as one argument for each.
     entries = [(name, entry) for name, value in {**values, **paths}.items() for entry in value.split(LIST_SEPARATOR)]
-    words = " ".join(_quoted(f"{name}={redact(entry)}") for name, entry in entries)
-    return Provenance(identifier, algorithm.displayName(), settings, f"{_program()} run {identifier} -- {words}")
+    arguments = " ".join(_shell_quote(f"{name}={redact(entry)}") for name, entry in entries)
+    command = f"{_program_name()} run {identifier} -- {arguments}"
+    return Provenance(identifier, algorithm.displayName(), settings, command)
 
 
-def _program() -> str:
-    """On Windows it is named after the folder of QGIS's package, such as qgis-ltr."""
+def _program_name() -> str:
+    """Return the name of `qgis_process`, which on Windows ends with that of QGIS's package, such as qgis-ltr."""
     if sys.platform != "win32":
         return "qgis_process"
     package = re.split(r"[\\/]", QgsApplication.prefixPath().rstrip("\\/."))[-1]
@@ -48,26 +54,26 @@ def _program() -> str:
 def _read_parameter(inputs: AlgorithmInputs, definition: Any) -> object:
     """Convert a parameter to a plain Python value, with a layer's source in place of the layer. None means empty."""
     name = definition.name()
-    kind = definition.type()
+    type_name = definition.type()
     value = inputs.raw_value(name)
     if is_empty(value):
         return None
-    if kind in ("raster", "source"):
-        layer = inputs.raster_layer(name) if kind == "raster" else inputs.vector_layer(name)
+    if type_name in ("raster", "source"):
+        layer = inputs.raster_layer(name) if type_name == "raster" else inputs.vector_layer(name)
         return _layer_path(layer, value)
-    if kind == "multilayer":
+    if type_name == "multilayer":
         return [_layer_path(layer, entry) for layer, entry in inputs.listed_layers(name)]
-    if kind == "file":
+    if type_name == "file":
         return absolute_path(str(value))
-    if kind == "string":
+    if type_name == "string":
         return inputs.text(name)
-    if kind in ("band", "enum"):
+    if type_name in ("band", "enum"):
         return inputs.integers(name)
-    if kind == "boolean":
+    if type_name == "boolean":
         return inputs.parameter_as("Boolean", name)
-    if kind == "crs":
+    if type_name == "crs":
         return inputs.parameter_as("Crs", name).authid()
-    if kind == "extent":
+    if type_name == "extent":
         box = inputs.parameter_as("Extent", name)
         crs = inputs.parameter_as("ExtentCrs", name).authid()
         return format_extent(box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum(), crs)
@@ -79,7 +85,8 @@ def _layer_path(layer: Any, value: object) -> str:
     return absolute_path(str(layer.publicSource() if layer else value))
 
 
-def _quoted(word: str) -> str:
+def _shell_quote(argument: str) -> str:
+    """Quote a command-line argument for this system's shell."""
     if sys.platform != "win32":
-        return shlex.quote(word)
-    return word if re.fullmatch(r"[\w=.:\\/-]+", word) else '"' + word.replace('"', '\\"') + '"'
+        return shlex.quote(argument)
+    return argument if re.fullmatch(r"[\w=.:\\/-]+", argument) else '"' + argument.replace('"', '\\"') + '"'

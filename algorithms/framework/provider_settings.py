@@ -1,4 +1,4 @@
-"""The provider's entries under Settings > Options > Processing."""
+"""Registers and reads the provider's settings under Settings > Options > Processing."""
 
 from __future__ import annotations
 
@@ -9,35 +9,42 @@ from processing.core.ProcessingConfig import ProcessingConfig, Setting
 from ...core.base.messages import tr
 from ...core.base.runner import DEFAULT_MEMORY_MB
 
-THREADS_KEY, MEMORY_KEY = "CHANGEMAP_THREADS", "CHANGEMAP_MEMORY_MB"
+THREADS_KEY = "CHANGEMAP_THREADS"
+MEMORY_KEY = "CHANGEMAP_MEMORY_MB"
 _MIN_MEMORY_MB = 64
 
 
 def register(group: str, icon: Any) -> None:
+    """Add the settings to Processing's options, and load their values from the user's profile."""
     ProcessingConfig.settingIcons[group] = icon
-    for name, text, default in (
-        (THREADS_KEY, tr("Threads (0: one for each processor core, up to 8)"), 0),
-        (MEMORY_KEY, tr("Memory budget for tiles, in MB"), DEFAULT_MEMORY_MB),
+    for key, label, default in (
+        (THREADS_KEY, tr("Number of threads (0 = one per processor core, up to 8)"), 0),
+        (MEMORY_KEY, tr("Memory budget for tiles (MB)"), DEFAULT_MEMORY_MB),
     ):
-        ProcessingConfig.addSetting(Setting(group, name, text, default, valuetype=Setting.INT))
-        ProcessingConfig.settings[name].read()
+        ProcessingConfig.addSetting(Setting(group, key, label, default, valuetype=Setting.INT))
+        ProcessingConfig.settings[key].read()
 
 
 def unregister() -> None:
-    for name in {THREADS_KEY, MEMORY_KEY} & set(ProcessingConfig.settings):
-        ProcessingConfig.removeSetting(name)
+    """Remove the settings from Processing's options."""
+    for key in THREADS_KEY, MEMORY_KEY:
+        if key in ProcessingConfig.settings:
+            ProcessingConfig.removeSetting(key)
 
 
 def threads() -> int:
-    return max(_whole(THREADS_KEY), 0)
+    """Return the number of threads to use, where 0 means automatic."""
+    return max(_read_integer(THREADS_KEY), 0)
 
 
 def memory_mb() -> int:
-    return max(_whole(MEMORY_KEY) or DEFAULT_MEMORY_MB, _MIN_MEMORY_MB)
+    """Return the memory budget for tiles, in MB."""
+    return max(_read_integer(MEMORY_KEY) or DEFAULT_MEMORY_MB, _MIN_MEMORY_MB)
 
 
-def _whole(name: str) -> int:
+def _read_integer(key: str) -> int:
+    """Return a setting as an integer, or 0 if it is missing or invalid."""
     try:
-        return int(ProcessingConfig.getSetting(name))
+        return int(ProcessingConfig.getSetting(key))
     except (TypeError, ValueError):
         return 0

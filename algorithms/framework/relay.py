@@ -1,4 +1,7 @@
-"""Keeps the computing off QGIS's worker thread, whose stack is too small for it, and QGIS's objects on that thread."""
+"""Runs a job on a thread with a large stack, and relays its calls on QGIS objects back to QGIS's worker thread.
+
+OpenBLAS overflows the small stack of QGIS's worker threads on macOS, but QGIS objects must stay on their own thread.
+"""
 
 from __future__ import annotations
 
@@ -9,34 +12,37 @@ from typing import Any, Callable, TypeVar
 
 from ...core.base.jobs import LargeStackPool, has_large_stack
 
-_RelayResult = TypeVar("_RelayResult")
+_Result = TypeVar("_Result")
 
 
 class ThreadRelay:
-    """While `run` has a thread of ours do the work, QGIS's thread waits and does whatever that hands to `call`."""
+    """Lets the thread that waits in `run` execute the functions that the job passes to `call`."""
 
     def __init__(self) -> None:
+        # Each request is a function and the future for its result. None means that the job has ended.
         self._requests: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
         self._serving_thread: int | None = None
 
-    def run(self, work: Callable[[], _RelayResult]) -> _RelayResult:
+    def run(self, job: Callable[[], _Result]) -> _Result:
+        """Run the job on a thread with a large stack, serve its requests until it ends, and return its result."""
         if has_large_stack():
-            return work()
+            return job()
         self._serving_thread = threading.get_ident()
         with LargeStackPool(1) as pool:
-            running = pool.submit(work)
-            running.add_done_callback(lambda _: self._requests.put(None))
-            for request, answer in iter(self._requests.get, None):
+            job_future = pool.submit(job)
+            job_future.add_done_callback(lambda _: self._requests.put(None))
+            for function, future in iter(self._requests.get, None):
                 try:
-                    answer.set_result(request())
-                except BaseException as error:  # It is raised again where the request was made.
-                    answer.set_exception(error)
+                    future.set_result(function())
+                except BaseException as error:  # `call` raises it again on the job's thread.
+                    future.set_exception(error)
         self._serving_thread = None
-        return running.result()
+        return job_future.result()
 
-    def call(self, function: Callable[..., _RelayResult], *arguments: Any) -> _RelayResult:
+    def call(self, function: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Call a function on the thread that waits in `run`, or directly if there is none, and return its result."""
         if self._serving_thread in (None, threading.get_ident()):
             return function(*arguments)
-        answer: Future[_RelayResult] = Future()
-        self._requests.put((lambda: function(*arguments), answer))
-        return answer.result()
+        future: Future[_Result] = Future()
+        self._requests.put((lambda: function(*arguments), future))
+        return future.result()
