@@ -18,7 +18,7 @@ class DtcwtMrfAlgorithm(DetectorAlgorithm):
     help_paragraphs = detector_help(
         tr(
             "Segments the difference image with a Markov random field (MRF) at three scales of the dual-tree complex "
-            "wavelet transform (DT-CWT), and fuses the three maps by majority."
+            "wavelet transform (DT-CWT), and fuses the three maps by neighbourhood voting."
         ),
         best_for=tr("noisy images and change of mixed sizes. It gives smooth boundaries."),
         limitations=tr("features a pixel or two wide, and scenes with very little change."),

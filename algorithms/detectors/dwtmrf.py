@@ -18,7 +18,7 @@ class DwtMrfAlgorithm(DetectorAlgorithm):
     help_paragraphs = detector_help(
         tr(
             "Segments three wavelet approximations of the difference image with a Markov random field (MRF), and fuses "
-            "the three maps by majority."
+            "the three maps by neighbourhood voting."
         ),
         best_for=tr("compact change in noisy images."),
         limitations=tr("fine detail, all of which it discards."),

@@ -344,8 +344,8 @@ def reference() -> list[Any]:
         "excluded."
     )
     drawn_on_help = tr(
-        "The change map whose classes were the strata of the sample. Needed only if the points were sampled from a map "
-        "other than the one assessed, and lack the fields stratum, weight and drawn."
+        "The change map from whose classes the points were sampled. Needed only if they lack the fields stratum, "
+        "weight and drawn, and were sampled from a map other than the one assessed."
     )
     column_help = tr("Leave empty if the field has a common name, such as x, easting, longitude or lat.")
     crs_help = tr(

@@ -9,7 +9,7 @@ from tiny import inputs_of, is_required
 
 
 def run_as_batch(algorithm, is_loaded):
-    """The files that were asked for, and the log. QGIS 3.44 crashes if a script runs one dialog twice."""
+    """Return the output files and the log. Each run has its own dialog, because QGIS 3.44 crashes on reusing one."""
     from processing.gui.BatchAlgorithmDialog import BatchAlgorithmDialog
     from qgis.PyQt import sip
     from qgis.PyQt.QtWidgets import QTextEdit

@@ -35,7 +35,7 @@ def test_chosen_bands_serve_with_the_common_parameters(event):
     text = report.read_text("utf-8")
     assert text.count("<img") == 4
     assert "<figcaption>Before (in false colour)" in text
-    assert "<td>Co-register the dates</td><td>yes</td>" in text
+    assert "<td>Co-register images</td><td>yes</td>" in text
 
 
 def test_the_automatic_detector_takes_chosen_bands_and_can_treat_all_change_alike():

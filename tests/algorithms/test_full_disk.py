@@ -9,8 +9,8 @@ from files import ROOT
 
 
 @pytest.mark.slow
-def test_no_kind_of_output_is_cut_off():
-    """In a process of its own, as the limit on a file's size holds for all of a process's files."""
+def test_no_type_of_output_is_truncated():
+    """This runs in a subprocess, because the file size limit applies to the whole process."""
     command = [sys.executable, "-B", ROOT / "tests/on_full_disk.py"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr

@@ -1,4 +1,4 @@
-"""Which of a run's layers a user sees once QGIS has loaded them."""
+"""The order and visibility of a run's layers once QGIS has loaded them."""
 
 import shutil
 from pathlib import Path
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("project")
 
 
 def load(algorithm, outputs, feedback=None, **inputs):
-    """By their paths, QGIS would put the first of the `outputs` at the bottom."""
+    """Run an algorithm and load its outputs, under paths by which QGIS would put the first one at the bottom."""
     import processing
 
     folder = fresh().parent
@@ -29,7 +29,7 @@ def load(algorithm, outputs, feedback=None, **inputs):
     processing.runAndLoadResults(f"changemap:{algorithm}", parameters, feedback)
 
 
-def added(project, path, group=None):
+def add_layer(project, path, group=None):
     from qgis.core import QgsRasterLayer, QgsVectorLayer
 
     layer = (QgsRasterLayer if path.suffix == ".tif" else QgsVectorLayer)(str(path), path.stem)
@@ -37,20 +37,20 @@ def added(project, path, group=None):
     return layer
 
 
-def listed(project):
-    """The files' names from the top, with the unticked in brackets."""
-    start()[0].processEvents()  # Which is when QGIS removes layers that have left the list
+def layer_order(project):
+    """Return the layers' file names from top to bottom, with hidden layers in brackets."""
+    start()[0].processEvents()  # QGIS now removes the layers that have left the layer tree.
     nodes = project.layerTreeRoot().findLayers()
     assert len(nodes) == project.count()
     return " ".join(("{}" if node.isVisible() else "({})").format(Path(node.layer().source()).stem) for node in nodes)
 
 
-def test_severity_lies_on_the_map_the_measures_are_unticked_and_the_log_ends_with_the_area(project):
+def test_severity_lies_on_the_map_the_measures_are_hidden_and_the_log_ends_with_the_area(project):
     from qgis.core import QgsProcessingFeedback
 
     outputs = {"SEVERITY": "severity.tif", "OUTPUT": "map.tif", "SCORE": "score.tif", "DNBR": "dnbr.tif"}
     load("burn", outputs, feedback := QgsProcessingFeedback(), **IMAGES)
-    assert listed(project) == "severity map (score) (dnbr)"
+    assert layer_order(project) == "severity map (score) (dnbr)"
     assert " ha burnt: " in feedback.textLog().splitlines()[-1]
     assert feedback.textLog().count(" ha burnt: ") == 2
 
@@ -64,7 +64,7 @@ def test_the_log_ends_by_pointing_to_the_warnings():
 
 def test_the_sample_shows_its_later_image_and_keeps_the_truth_above_it(project):
     load("sample", {"TRUTH": "truth.tif", "AFTER": "after.tif", "BEFORE": "before.tif"}, WIDTH=16, HEIGHT=16)
-    assert listed(project) == "(truth) after before"
+    assert layer_order(project) == "(truth) after before"
 
 
 def test_a_score_that_is_loaded_alone_is_shown(project):
@@ -75,37 +75,39 @@ def test_a_score_that_is_loaded_alone_is_shown(project):
     score = QgsProcessingOutputLayerDefinition(str(fresh("score.tif")), project)
     parameters = {name: str(path) for name, path in {**IMAGES, "OUTPUT": fresh()}.items()}
     processing.run("changemap:threshold", {**parameters, "SCORE": score}, onFinish=handleAlgorithmResults)
-    assert listed(project) == "score"
+    assert layer_order(project) == "score"
 
 
 def test_a_runs_layers_stay_where_qgis_inserts_them_and_the_others_keep_their_order(project):
     from qgis.core import QgsLayerTreeRegistryBridge
 
     root = project.layerTreeRoot()
-    added(project, vector((point(5, 5), "")))
-    added(project, IMAGES["AFTER"], root.addGroup("later"))
-    added(project, IMAGES["BEFORE"])
+    add_layer(project, vector((point(5, 5), "")))
+    add_layer(project, IMAGES["AFTER"], root.addGroup("later"))
+    add_layer(project, IMAGES["BEFORE"])
     bridge, at = project.layerTreeRegistryBridge(), QgsLayerTreeRegistryBridge.InsertionPoint
 
     def select_the_earlier_image():
         bridge.setLayerInsertionPoint(at(root, 2))
 
-    project.layersAdded.connect(select_the_earlier_image)  # At the last moment, as QGIS 3.40 sets a place of its own.
+    project.layersAdded.connect(
+        select_the_earlier_image
+    )  # At the last moment, as QGIS 3.40 sets an insertion point of its own.
     try:
         load("threshold", {"OUTPUT": "map.tif", "SCORE": "score.tif"}, **IMAGES)
     finally:
         project.layersAdded.disconnect(select_the_earlier_image)
         bridge.setLayerInsertionPoint(at(root, 0))
-    assert listed(project) == "features after map (score) before"
+    assert layer_order(project) == "features after map (score) before"
 
 
-def test_earlier_results_stay_ticked_and_in_their_order(project):
-    added(project, IMAGES["AFTER"])
+def test_earlier_results_stay_visible_and_in_their_order(project):
+    add_layer(project, IMAGES["AFTER"])
     load("threshold", {"OUTPUT": "part.tif"}, **IMAGES, EXTENT="500000,500300,5499700,5500000 [EPSG:32633]")
     load("flood", {"CLASSES": "water.tif", "OUTPUT": "flood.tif"}, **IMAGES)
-    assert listed(project) == "water flood part after"
+    assert layer_order(project) == "water flood part after"
     load("threshold", {"OUTPUT": "all.tif"}, **IMAGES)
-    assert listed(project) == "all water flood part after"
+    assert layer_order(project) == "all water flood part after"
 
 
 def test_a_temporary_maps_correction_is_offered_a_folder_that_the_user_knows(tmp_path):

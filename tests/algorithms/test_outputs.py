@@ -1,4 +1,4 @@
-"""What is written, and that nothing is lost."""
+"""Outputs are complete and styled, and a failed run leaves earlier files intact."""
 
 import html
 import re

@@ -1,4 +1,4 @@
-"""Logs and reports say what was found and how large it is, in a user's words."""
+"""Logs and reports say what was found and how large it is, in an analyst's words."""
 
 import re
 
@@ -29,7 +29,7 @@ HECTARES = pytest.approx([FIRE.sum() / 100, FLOOD.sum() / 100], abs=0.02)
         ("vegetationloss", Summary(0, 100), "No loss of vegetation in 100 compared pixels."),
     ],
 )
-def test_the_headline_names_what_was_sought(algorithm, summary, expected):
+def test_the_headline_names_the_type_of_change(algorithm, summary, expected):
     assert detection_headline(summary, Provenance(algorithm)) == expected
 
 

@@ -1,4 +1,4 @@
-"""Each way to install ChangeMap, ending in a real change map; and life without the optional packages."""
+"""Each way to install ChangeMap, ending in a real change map; and running without the optional packages."""
 
 import json
 import shutil
@@ -43,7 +43,7 @@ def test_qgis_process_corrects_a_map_without_the_panels_code():
 
 @pytest.fixture(scope="module")
 def unpacked():
-    """The plugin's folder out of the built zip."""
+    """Build the zip, and return the folder that it is unpacked in."""
     folder = fresh().parent
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("REPOSITORY", "given at release")
@@ -64,7 +64,7 @@ def test_the_zip_passes_bandit(unpacked):
 
 
 def test_the_zip_passes_detect_secrets(unpacked):
-    """The scan ends well whatever it finds, and finds nothing in a folder that it skips. So it is given one to find."""
+    """The scan exits with 0 whatever it finds, and may skip folders, so a planted secret shows that it has run."""
     folder = shutil.copytree(unpacked, fresh("scanned"))
     (folder / "changemap/planted.py").write_text("# ftp://name:word@localhost\n")
     found = succeed(sys.executable, "-m", "detect_secrets", "scan", "--all-files", "--no-verify", ".", cwd=folder)
@@ -91,7 +91,7 @@ def test_the_wheel_gives_the_api_without_qgis():
 
 
 def without(*modules):
-    """`qgis_process` in which these packages cannot be imported."""
+    """Return a `qgis_process` in which these packages cannot be imported."""
     folder = fresh().parent
     for module in modules:
         (folder / f"{module}.py").write_text("raise ImportError('not installed')")

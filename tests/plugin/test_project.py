@@ -19,7 +19,7 @@ INTERFACE = Path(__file__).with_name("interface.txt")
 
 
 def interface():
-    """One line for each public fact."""
+    """Yield the lines of interface.txt as the code defines them."""
     for algorithm in provider().algorithms():
         name = algorithm.name()
         for parameter in algorithm.parameterDefinitions():
@@ -33,9 +33,9 @@ def interface():
         yield f"python {name}"
         if inspect.isfunction(value) or dataclasses.is_dataclass(value):
             for index, parameter in enumerate(inspect.signature(value).parameters.values()):
-                place = "keyword" if parameter.kind == parameter.KEYWORD_ONLY else f"place {index}"
+                position = "keyword" if parameter.kind == parameter.KEYWORD_ONLY else f"place {index}"
                 required = ", required" if parameter.default is parameter.empty else ""
-                yield f"python {name} takes {parameter.name}: {place}{required}"
+                yield f"python {name} takes {parameter.name}: {position}{required}"
 
 
 def test_the_public_interface_is_as_pinned():

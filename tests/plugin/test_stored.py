@@ -19,7 +19,7 @@ IMAGES = {"before.tif": covered(1, side=40), "after.tif": covered(2, (FIRE, "bur
 
 @pytest.fixture(scope="module")
 def moved():
-    """All formats and their images in one folder, which is not the one that the maps name."""
+    """Copy all stored files and their images into one folder, other than the one that the maps name."""
     folder = fresh("moved")
     for stored in "format_1", "format_2", "format_3":
         shutil.copytree(Path(__file__).with_name(stored), folder, dirs_exist_ok=True)
@@ -30,13 +30,13 @@ def moved():
 
 @pytest.fixture
 def opened(moved, project):
-    """Adds a stored raster to the project."""
+    """Return a function that adds a stored raster to the project."""
     from qgis.core import QgsRasterLayer
 
     return lambda name: project.addMapLayer(QgsRasterLayer(str(moved / f"{name}.tif"), name))
 
 
-def test_a_map_and_its_score_go_into_the_analyse_tools(moved):
+def test_a_map_and_its_score_go_into_the_analysis_tools(moved):
     change, score = moved / "change.tif", moved / "score.tif"
     rows = features(run("polygons", INPUT=change, SCORE=score, OUTPUT=fresh("p.gpkg"))["OUTPUT"])
     assert sum(row["pixels"] for row in rows) == 1069
@@ -99,10 +99,10 @@ def test_a_map_leads_the_panel_to_its_files_and_is_corrected(moved, opened, name
     examples = vector((point(*np.argwhere(missed).mean(axis=0).round()), "yes"))
     parameters = {**found, "INPUT": layers[name].id(), "EXAMPLES": str(examples), "OUTPUT": str(fresh())}
     change = read(processing.runAndLoadResults("changemap:refine", parameters)["OUTPUT"])
-    assert layers[name].project().layerTreeRoot().findLayer(layers[name]).isVisible(), "a run unticks no other layer"
-    first = read(moved / f"{name}.tif") == 1
-    assert change[first].mean() > 0.95
-    assert change[missed].sum() > first[missed].sum() + 10
+    assert layers[name].project().layerTreeRoot().findLayer(layers[name]).isVisible(), "a run hides no other layer"
+    input_map = read(moved / f"{name}.tif") == 1
+    assert change[input_map].mean() > 0.95
+    assert change[missed].sum() > input_map[missed].sum() + 10
 
 
 def test_a_map_of_the_python_api_leads_the_panel_to_its_settings(opened):
