@@ -1,4 +1,4 @@
-"""Adds ChangeMap's provider and its panels to QGIS, and takes them away again."""
+"""The QGIS plugin: registers ChangeMap's Processing provider, translations and panels, and removes them on unload."""
 
 from __future__ import annotations
 
@@ -12,19 +12,20 @@ from .core.base.messages import set_translator
 
 
 class ChangeMapPlugin:
+    """The object that QGIS creates for the plugin. `iface` is None in `qgis_process`."""
+
     def __init__(self, iface: Any = None) -> None:
         self._iface = iface
         self._menu: Any = None
         self._provider: Any = None
         self._translator = QTranslator()
-        if self._translator.load(
-            QLocale(QgsApplication.locale()), "changemap", "_", str(Path(__file__).parent / "i18n")
-        ):
+        translations_folder = str(Path(__file__).parent / "i18n")
+        if self._translator.load(QLocale(QgsApplication.locale()), "changemap", "_", translations_folder):
             QCoreApplication.installTranslator(self._translator)
         set_translator(lambda text: QCoreApplication.translate("@default", text))
 
     def initProcessing(self) -> None:
-        from .algorithms.provider import Provider  # Only now, because its texts are translated on import.
+        from .algorithms.provider import Provider  # Imported late, because its texts are translated on import.
 
         if self._provider is None:
             self._provider = Provider()
@@ -34,11 +35,12 @@ class ChangeMapPlugin:
     def initGui(self) -> None:
         self.initProcessing()
         if self._iface is not None and self._menu is None:
-            from .gui.menu import PluginMenu  # Only now, because qgis_process has no window.
+            from .gui.menu import PluginMenu  # Imported late, because qgis_process has no window.
 
             self._menu = PluginMenu(self._iface)
 
     def unload(self) -> None:
+        """Remove everything that the plugin added to QGIS."""
         if self._menu is not None:
             self._menu.remove()
         self._menu = None

@@ -1,4 +1,8 @@
-"""The way through for a map that is corrected: study it once, and then teach it any examples."""
+"""Fits the correction of a change map: Gaussian-process regression on its residuals (see `methods/refine/`).
+
+What depends only on the map and its images is computed once, in a `RefineContext`. Each new set of training examples
+then refits only the Gaussian process, which is fast enough to follow every click in the panel.
+"""
 
 from __future__ import annotations
 
@@ -54,149 +58,174 @@ from .preprocess.conversion import scene_quantities
 from .preprocess.sampling import Sample
 
 REFINE_REQUIREMENTS = Requirements(accepts_multimodal=True, despike=True)
-_LEAST_COVER = 0.85  # Co-registration alone may move some of a small image out of the map.
+_MIN_IMAGE_COVERAGE = 0.85  # Fraction of the map. Co-registration alone may move some of a small image out of it.
+_CALIBRATION_STRIDE = 3  # Every third pixel is enough to find the score's threshold.
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 
+def fit_refinement(
+    images: Scene, input_map: InputMap, examples: UserExamples, options: Options, runner: Runner
+) -> tuple[FittedPipeline, int]:
+    """Fit the correction to one set of examples. Return it, ready to predict, with the number of examples used."""
+    selection = examples.select_training_pixels(input_map, images.shape, runner)
+    selection.log(runner)
+    context = RefineContext.from_map(images, input_map, options, runner)
+    runner.step(tr("Training on the examples"), 0.03)
+    posterior = context.fit_posterior(selection.training_pixels, runner)
+    runner.note(tr("Changed pixels in the input map: {0:,}").format(context.changed_pixels))
+    runner.note(
+        tr("To assess the corrected map, draw new reference points. The examples would overstate its accuracy.")
+    )
+    return context.build_model(posterior, examples), selection.used_count
+
+
 @dataclass(frozen=True)
 class RefineContext:
-    """All that is known of a map and its images before any example. `marked` counts its changed pixels.
+    """The prepared scene, the feature extractor and the pseudo-labels: all that is independent of the examples.
 
-    It is fitted on the ground around the anchors, so both classes count alike however rare change is.
+    The extractor is fitted on windows around the pseudo-labels, so both classes count alike however rare change is.
+    Feature vectors and regions are cached by pixel, so a refit reads the images only around new training pixels.
     """
 
     scene: SceneWithMap
     extractor: FeatureExtractor
     pseudo_labels: FeatureVectors
-    changed_pixels: int
+    changed_pixels: int  # In the input map
     texture_loss: float
-    _places: dict[PixelIndex, FeatureVectors] = field(default_factory=dict)
-    _patches: dict[LabelledPixel, HomogeneousRegion | None] = field(default_factory=dict)
+    _vector_cache: dict[PixelIndex, FeatureVectors] = field(default_factory=dict)
+    _region_cache: dict[LabelledPixel, HomogeneousRegion | None] = field(default_factory=dict)
 
     @classmethod
-    def from_map(cls, images: Scene, first_map: InputMap, options: Options, runner: Runner) -> RefineContext:
+    def from_map(cls, images: Scene, input_map: InputMap, options: Options, runner: Runner) -> RefineContext:
+        """Co-register and normalise the images, sample the pseudo-labels, and fit the feature extractor."""
         coregister = options.coregister is not False and Quantity.CLASSES not in scene_quantities(images)
-        survey = partial(count_map_cells, first_map)
-        resolved = replace(options, coregister=coregister)
         prepared = prepare(
-            MapMaskedScene(images, first_map), resolved, runner, REFINE_REQUIREMENTS, survey, check_alignment=False
+            MapMaskedScene(images, input_map),
+            replace(options, coregister=coregister),
+            runner,
+            REFINE_REQUIREMENTS,
+            partial(count_map_cells, input_map),
+            check_alignment=False,
         )
-        scene = SceneWithMap(prepared.scene, first_map)
-        runner.step(tr("Studying the first map"), 0.05)
-        pixels, marked = sample_pseudo_labels(first_map, scene.shape, runner)
-        grounds = list(runner.map(partial(_Surroundings.around, scene), pixels))
-        _check_cover(float(np.mean([one.cover for one in grounds])), runner)
-        describer = FeatureExtractor(FeatureScaler.fit([one.blocks for one in grounds]), _score_scale(grounds, runner))
-        anchors = FeatureVectors.concatenate(list(runner.map(partial(_place_of, scene, describer), pixels)))
-        return cls(scene, describer, anchors, marked, _texture_loss(prepared.sample))
+        scene = SceneWithMap(prepared.scene, input_map)
 
-    def build_training_set(self, clicks: Sequence[LabelledPixel], runner: Runner) -> TrainingSet:
-        """Of the clicks and their patches. No ground is read again for a later lesson."""
-        patches = _remembered(
-            partial(HomogeneousRegion.grow, self.scene, self.extractor.scaler), clicks, self._patches, runner
-        )
-        counts = count_labels([click for click, patch in zip(clicks, patches) if not patch])
-        clicks = add_region_pixels(clicks, patches)[: 2 * MAX_TRAINING_PIXELS]
-        pixels = [click[:2] for click in clicks]
-        places = _remembered(partial(_place_of, self.scene, self.extractor), pixels, self._places, runner)
-        labels = [click.label for click, place in zip(clicks, places) if len(place.priors)]
-        return TrainingSet(FeatureVectors.concatenate(places), np.array(labels, int), counts)
+        runner.step(tr("Analysing the input map"), 0.05)
+        pixels, changed_pixels = sample_pseudo_labels(input_map, scene.shape, runner)
+        neighbourhoods = list(runner.map(partial(_read_neighbourhood, scene), pixels))
+        _check_coverage(float(np.mean([neighbourhood.coverage for neighbourhood in neighbourhoods])), runner)
+        scaler = FeatureScaler.fit([neighbourhood.blocks for neighbourhood in neighbourhoods])
+        extractor = FeatureExtractor(scaler, _calibrate_score(neighbourhoods, runner))
+        vectors = list(runner.map(partial(_read_feature_vector, scene, extractor), pixels))
+        texture_loss = _estimate_texture_loss(prepared.sample)
+        return cls(scene, extractor, FeatureVectors.concatenate(vectors), changed_pixels, texture_loss)
 
-    def fit_posterior(self, clicks: Sequence[LabelledPixel], runner: Runner) -> GaussianProcess:
-        places, labels, counts = self.build_training_set(clicks, runner)
-        kernel = weight_files.load_weights("refine", KernelParameters).adapt(self.texture_loss, counts)
-        return runner.call(partial(GaussianProcess.fit, kernel, places, labels, self.pseudo_labels))
+    def fit_posterior(self, pixels: Sequence[LabelledPixel], runner: Runner) -> GaussianProcess:
+        """Fit the Gaussian process to some training pixels and the pseudo-labels."""
+        vectors, labels, label_counts = self.build_training_set(pixels, runner)
+        kernel = weight_files.load_weights("refine", KernelParameters).adapt(self.texture_loss, label_counts)
+        return runner.call(partial(GaussianProcess.fit, kernel, vectors, labels, self.pseudo_labels))
 
-    def build_model(self, lesson: GaussianProcess, examples: UserExamples) -> FittedPipeline:
-        return FittedPipeline(self.scene, RefineModel(self.extractor, lesson, examples, self.scene.shape), None, "")
+    def build_training_set(self, seeds: Sequence[LabelledPixel], runner: Runner) -> TrainingSet:
+        """Extend the training pixels by region growing, and read the features of those that have image data."""
+        grow_region = partial(HomogeneousRegion.grow, self.scene, self.extractor.scaler)
+        regions = _map_with_cache(grow_region, seeds, self._region_cache, runner)
+        label_counts = count_labels([seed for seed, region in zip(seeds, regions) if region is None])
+        pixels = add_region_pixels(seeds, regions)[: 2 * MAX_TRAINING_PIXELS]
+        read_vector = partial(_read_feature_vector, self.scene, self.extractor)
+        vectors = _map_with_cache(read_vector, [pixel[:2] for pixel in pixels], self._vector_cache, runner)
+        labels = [pixel.label for pixel, vector in zip(pixels, vectors) if len(vector.priors)]
+        return TrainingSet(FeatureVectors.concatenate(vectors), np.array(labels, int), label_counts)
 
-
-def fit_refinement(
-    images: Scene, first_map: InputMap, examples: UserExamples, options: Options, runner: Runner
-) -> tuple[FittedPipeline, int]:
-    """The whole way for one set of examples. Also gives the number of those that are used."""
-    screening = examples.select_training_pixels(first_map, images.shape, runner)
-    screening.log(runner)
-    study = RefineContext.from_map(images, first_map, options, runner)
-    runner.step(tr("Learning from the examples"), 0.03)
-    fitted = study.build_model(study.fit_posterior(screening.training_pixels, runner), examples)
-    runner.note(tr("The first map has {0:,} changed pixels.").format(study.changed_pixels))
-    runner.note(tr("To measure the new map's accuracy, draw new random points. The examples would overstate it."))
-    return fitted, screening.used_count
+    def build_model(self, posterior: GaussianProcess, examples: UserExamples) -> FittedPipeline:
+        """Wrap a posterior for `pipeline.predict`. A corrected map has no separation check and no confidence."""
+        return FittedPipeline(self.scene, RefineModel(self.extractor, posterior, examples, self.scene.shape), None, "")
 
 
-def _remembered(
-    job: Callable[[Key], Value], keys: Sequence[Key], known: dict[Key, Value], runner: Runner
-) -> list[Value]:
-    new = [key for key in keys if key not in known]
-    known.update(zip(new, list(runner.map(job, new))))
-    return [known[key] for key in keys]
-
-
-class _Surroundings(NamedTuple):
-    """What is kept of the ground around an anchor: its blocks, and the class and any score of some of its pixels."""
+class _Neighbourhood(NamedTuple):
+    """The window around a pseudo-label: its block means, and the class and score of a subsample of its pixels."""
 
     blocks: BlockMeans
     changed: Array
     scores: Array | None
-    cover: float  # The share of its mapped pixels that the images hold
-
-    @classmethod
-    def around(cls, scene: SceneWithMap, pixel: PixelIndex) -> _Surroundings:
-        tile = scene.read(block_window(pixel, FEATURE_HALO, scene.shape))
-        kept = np.flatnonzero(tile.valid)[::3]  # Enough to find a threshold
-        scores, cover = None if tile.score is None else tile.score.take(kept), tile.has_data.sum() / tile.valid.sum()
-        return cls(BlockMeans.from_tile(tile.images), tile.change.take(kept) == CHANGED, scores, cover)
+    coverage: float  # The fraction of its mapped pixels that have image data
 
 
-def _place_of(scene: SceneWithMap, describer: FeatureExtractor, pixel: PixelIndex) -> FeatureVectors:
-    """No place where the images are missing: it has no looks to teach by."""
+def _read_neighbourhood(scene: SceneWithMap, pixel: PixelIndex) -> _Neighbourhood:
+    """Read what the feature scaler and the score calibration need from the window around a pixel."""
     tile = scene.read(block_window(pixel, FEATURE_HALO, scene.shape))
-    prior, row, column = describer.compute_prior(tile), pixel[0] - tile.window.top, pixel[1] - tile.window.left
+    subsample = np.flatnonzero(tile.valid)[::_CALIBRATION_STRIDE]
+    return _Neighbourhood(
+        blocks=BlockMeans.from_tile(tile.images),
+        changed=tile.change.take(subsample) == CHANGED,
+        scores=None if tile.score is None else tile.score.take(subsample),
+        coverage=tile.has_data.sum() / tile.valid.sum(),
+    )
+
+
+def _read_feature_vector(scene: SceneWithMap, extractor: FeatureExtractor, pixel: PixelIndex) -> FeatureVectors:
+    """Return a pixel's position and prior with its block's features, or an empty set where the images are nodata."""
+    tile = scene.read(block_window(pixel, FEATURE_HALO, scene.shape))
+    row = pixel[0] - tile.window.top
+    column = pixel[1] - tile.window.left
     if not tile.has_data[row, column]:
-        return FeatureVectors.concatenate([])
-    looks = describer.extract(tile, BlockMeans.from_tile(tile.images), prior).features[
-        :, row // FEATURE_BLOCK_SIDE, column // FEATURE_BLOCK_SIDE, None
-    ]
-    return FeatureVectors(looks.copy(), np.array(pixel, np.float32)[:, None], prior[row, column, None].copy())
+        return FeatureVectors.empty()
+    prior = extractor.compute_prior(tile)
+    features = extractor.extract(tile, BlockMeans.from_tile(tile.images), prior).features
+    return FeatureVectors(  # Copies, so that the cache does not keep the whole window alive
+        features[:, row // FEATURE_BLOCK_SIDE, column // FEATURE_BLOCK_SIDE, None].copy(),
+        np.array(pixel, np.float32)[:, None],
+        prior[row, column, None].copy(),
+    )
 
 
-def _check_cover(cover: float, runner: Runner) -> None:
-    if not cover:
-        raise ChangeMapError(
-            tr("The images hold next to none of the map. Choose those that it was made from."), "images-miss-map"
-        )
-    if cover < _LEAST_COVER:
+def _map_with_cache(
+    job: Callable[[Key], Value], keys: Sequence[Key], cache: dict[Key, Value], runner: Runner
+) -> list[Value]:
+    """Return a job's result for each key, running it only for those that are not yet in the cache."""
+    missing = [key for key in keys if key not in cache]
+    cache.update(zip(missing, list(runner.map(job, missing))))
+    return [cache[key] for key in keys]
+
+
+def _check_coverage(coverage: float, runner: Runner) -> None:
+    """Raise an error if the images cover none of the sampled map, and warn if they miss much of it."""
+    if not coverage:
+        text = tr("The images cover almost none of the input map. Choose the images that it was made from.")
+        raise ChangeMapError(text, "images-miss-map")
+    if coverage < _MIN_IMAGE_COVERAGE:
         text = tr(
-            "The images lack much of the map, and there only the examples' own pixels are corrected. Choose the "
-            "images and the settings (QUALITY, NODATA) that the map was made with."
+            "The images have no data for much of the input map, and there only the examples' own pixels are corrected. "
+            "Choose the images and the settings (QUALITY, NODATA) that the map was made with."
         )
         runner.warn(text, "partial-image-coverage")
 
 
-def _score_scale(grounds: Sequence[_Surroundings], runner: Runner) -> ScoreCalibration | None:
-    scores = [one.scores for one in grounds if one.scores is not None]
+def _calibrate_score(neighbourhoods: Sequence[_Neighbourhood], runner: Runner) -> ScoreCalibration | None:
+    """Fit the calibration of the map's score. Return None, and log why, if there is no usable score."""
+    scores = [neighbourhood.scores for neighbourhood in neighbourhoods if neighbourhood.scores is not None]
     if not scores:
-        runner.note(tr("No score is given, so the first map is taken to be least sure along its outlines."))
+        runner.note(tr("Change score: not given, so the input map is assumed least reliable along class boundaries"))
         return None
-    scale = ScoreCalibration.fit(np.concatenate([one.changed for one in grounds]), np.concatenate(scores))
-    if not scale:
+    changed = np.concatenate([neighbourhood.changed for neighbourhood in neighbourhoods])
+    calibration = ScoreCalibration.fit(changed, np.concatenate(scores))
+    if calibration is None:
         text = tr(
-            "The score is not higher where the map shows change, so it is not used. Choose the score that was made "
-            "with this map, or none."
+            "The change score is not higher where the input map shows change, so it is ignored. Choose the score that "
+            "was made with this map, or none."
         )
         runner.warn(text, "score-contradicts-map")
-    return scale
+    return calibration
 
 
-def _texture_loss(sample: Sample) -> float:
-    """From 0 to 1, for two optical dates of one kind. Radar and unlike sensors never share much texture."""
+def _estimate_texture_loss(sample: Sample) -> float:
+    """Return how far the dates' texture correlation falls short of a typical one, from 0 (not at all) to 1.
+
+    It is 0 for radar and for dates from dissimilar sensors, which never share much texture.
+    """
     if sample.conversion.is_radar or not is_comparable_pair(sample.metadata):
         return 0.0
-    persistence = np.average(
-        sample.invariant.texture_correlation,
-        weights=block_mean(sample.representative, invariant_pixels.TEXTURE_BLOCK_SIZE),
-    )
-    return float(np.clip(1 - persistence / TYPICAL_TEXTURE_CORRELATION, 0, 1))
+    weights = block_mean(sample.representative, invariant_pixels.TEXTURE_BLOCK_SIZE)
+    correlation = np.average(sample.invariant.texture_correlation, weights=weights)
+    return float(np.clip(1 - correlation / TYPICAL_TEXTURE_CORRELATION, 0, 1))

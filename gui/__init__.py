@@ -1,1 +1,1 @@
-"""What needs a map canvas: the panels that correct a map and plot a pixel's series. Never imported headless."""
+"""The panels that correct a change map and plot a pixel's time series. They need a canvas, so never load headless."""

@@ -1,4 +1,4 @@
-"""The panels' entries in the Raster menu and on the toolbar."""
+"""Adds the panels' entries to the Raster menu and the toolbar."""
 
 from __future__ import annotations
 
@@ -16,35 +16,39 @@ _MENU = "&ChangeMap"
 
 
 class PluginMenu:
-    """A panel is only built when it is first opened."""
+    """The menu and toolbar actions, and the panels that they open. A panel is built when it is first opened."""
 
     def __init__(self, iface: Any) -> None:
         self._iface = iface
         self._panels: dict[str, Any] = {}
         self._actions = [
-            self._action("correct", tr("Correct a change map")),
-            self._action("plot", tr("Plot a pixel's series")),
+            self._add_action("correct", tr("Correct a change map")),
+            self._add_action("plot", tr("Plot a pixel's series")),
         ]
 
-    def _action(self, name: str, text: str) -> Any:
+    def _add_action(self, name: str, text: str) -> Any:
+        """Add the action that opens the panel of this name, which is also its icon's."""
         action = QAction(QIcon(icon_path(name)), text, self._iface.mainWindow())
         action.setObjectName(f"changemap{name.title()}")
-        action.triggered.connect(partial(self._open, name))
+        action.triggered.connect(partial(self._open_panel, name))
         self._iface.addPluginToRasterMenu(_MENU, action)
         self._iface.addToolBarIcon(action)
         return action
 
-    def _open(self, name: str, *_: Any) -> None:
-        from .refine_panel import RefinePanel  # Only now, so that QGIS starts without them.
+    def _open_panel(self, name: str, *_: Any) -> None:
+        """Show a panel, building and docking it the first time."""
+        from .refine_panel import RefinePanel  # Imported late, so that they do not slow QGIS's start.
         from .series_panel import SeriesPanel
 
         if name not in self._panels:
-            self._panels[name] = {"correct": RefinePanel, "plot": SeriesPanel}[name](self._iface)
-            self._iface.addDockWidget(self._panels[name].dock_area, self._panels[name])
+            panel_class = RefinePanel if name == "correct" else SeriesPanel
+            self._panels[name] = panel_class(self._iface)
+            self._iface.addDockWidget(panel_class.dock_area, self._panels[name])
         self._panels[name].setUserVisible(True)
-        self._panels[name].find_map()
+        self._panels[name].activate()
 
     def remove(self) -> None:
+        """Remove the actions and the panels from QGIS, and delete them."""
         for action in self._actions:
             self._iface.removePluginRasterMenu(_MENU, action)
             self._iface.removeToolBarIcon(action)

@@ -1,4 +1,4 @@
-"""Draws the live map over the canvas. It adds no layer, so it leaves no trace in the project."""
+"""Paints the live map over the canvas. It adds no layer, so it leaves no trace in the project."""
 
 from __future__ import annotations
 
@@ -23,102 +23,90 @@ from ..core.base.types import CHANGED, UNCHANGED, Array
 from ..core.results import CHANGE_COLOUR
 from ..tasks.live_map import RenderedView, Viewport
 
-_NODES = 17  # On each side of the lattice, which follows a reprojection to a fraction of a screen pixel
-_FILL_OPACITY, _OUTLINE_PIXELS, _RING_PIXELS = 130, 2, 12
-_OUTLINE_COLOUR, _RING_COLOUR = "#ffe100", "#ff00ff"
+_CONTROL_POINTS_PER_SIDE = 17  # Enough to follow a reprojection to a fraction of a screen pixel
+_FILL_ALPHA = 130
+_OUTLINE_WIDTH_PX = 2
+_OUTLINE_COLOUR = "#ffe100"
+_MARKER_RADIUS_PX = 12
+_MARKER_COLOUR = "#ff00ff"
 
 
-def canvas_viewport(canvas: Any, crs: Any) -> Viewport:
-    """Where the canvas lies in a map's CRS. What has no place there is NaN."""
-    settings = canvas.mapSettings()
-    size = settings.outputSize()
-    transform = QgsCoordinateTransform(settings.destinationCrs(), crs, QgsProject.instance())
-    lattice = np.full((2, _NODES, _NODES), np.nan)
-    for row, column in np.ndindex(_NODES, _NODES):
-        try:
-            point = _point_at(settings, column / (_NODES - 1), row / (_NODES - 1))
-            lattice[:, row, column] = tuple(transform.transform(point))
-        except QgsCsException:
-            continue
-    return Viewport((size.height(), size.width()), lattice)
-
-
-class _Picture(NamedTuple):
-    """An image of the whole canvas, and where its corners lay. It follows them while the next is being made."""
+class _CanvasImage(NamedTuple):
+    """A QImage of the whole canvas, with its corners in the canvas's CRS so that it can follow a pan or zoom."""
 
     image: Any
     corners: list[Any]
 
 
-def canvas_corners(canvas: Any) -> list[Any]:
-    return [_point_at(canvas.mapSettings(), *corner) for corner in ((0, 0), (1, 0), (1, 1), (0, 1))]
-
-
-def _point_at(settings: Any, across: float, down: float) -> Any:
-    """From shares of the canvas's sides to its CRS. QGIS's own conversion takes only whole pixels."""
-    size, to_map = settings.outputSize(), settings.mapToPixel().toMapCoordinates
-    corner = to_map(0, 0)
-    return corner + (to_map(size.width(), 0) - corner) * across + (to_map(0, size.height()) - corner) * down
-
-
 class MapOverlay(QgsMapCanvasItem):
-    """From the bottom up: one date's image, the map, the vector layers that it would hide, and the advised place."""
+    """Paints, from the bottom up: one date's image, the map, the vector layers that they would hide, and a marker."""
 
     def __init__(self, canvas: Any) -> None:
         super().__init__(canvas)
         self._canvas = canvas
         self.view: RenderedView | None = None
         self._corners: list[Any] = []
-        self._pictures: list[_Picture] = []
-        self._vectors: _Picture | None = None
-        self._rendering: Any = None
-        self._ring: Any = None
-        self._is_before = self._as_outlines = False
+        self._raster_images: list[_CanvasImage] = []
+        self._vector_image: _CanvasImage | None = None
+        self._vector_job: Any = None
+        self._marker: Any = None
+        self._show_before = False
+        self._show_outlines = False
         self.setZValue(-1)  # Above the canvas's layers, and below other tools' marks
 
     def show_view(self, view: RenderedView | None, corners: list[Any]) -> None:
-        self.view, self._corners = view, corners
-        self._make_pictures()
+        """Show a view that was rendered for these `canvas_corners`, or nothing."""
+        self.view = view
+        self._corners = corners
+        self._update_raster_images()
 
-    def set_style(self, is_before: bool, as_outlines: bool) -> None:
-        if (is_before, as_outlines) != (self._is_before, self._as_outlines):
-            self._is_before, self._as_outlines = is_before, as_outlines
-            self._make_pictures()
+    def set_style(self, show_before: bool, show_outlines: bool) -> None:
+        """Choose the date to show, and whether change is outlined or filled."""
+        if (show_before, show_outlines) != (self._show_before, self._show_outlines):
+            self._show_before = show_before
+            self._show_outlines = show_outlines
+            self._update_raster_images()
 
-    def _make_pictures(self) -> None:
-        self._pictures = []
-        if view := self.view:
-            planes = view.before if self._is_before else view.after, _coloured(view.change, self._as_outlines)
-            self._pictures = [_Picture(_as_image(plane), self._corners) for plane in planes]
+    def _update_raster_images(self) -> None:
+        """Convert the view to QImages in the current style, and repaint."""
+        self._raster_images = []
+        if self.view is not None:
+            date = self.view.before if self._show_before else self.view.after
+            change = _colour_change(self.view.change, self._show_outlines)
+            self._raster_images = [_CanvasImage(_to_qimage(rgba), self._corners) for rgba in (date, change)]
         self.update()
 
     def set_marker(self, point: Any) -> None:
-        """Around a place in the canvas's CRS, or None."""
-        self._ring = point
+        """Draw a ring around a point in the canvas's CRS. None removes it."""
+        self._marker = point
         self.update()
 
-    def draw_vectors(self, layers: list[Any]) -> None:
-        self.stop_drawing()
-        settings, corners = QgsMapSettings(self._canvas.mapSettings()), canvas_corners(self._canvas)
+    def render_vectors(self, layers: list[Any]) -> None:
+        """Start rendering the vector layers that are to be painted over the map."""
+        self.cancel_rendering()
+        settings = QgsMapSettings(self._canvas.mapSettings())
         settings.setLayers(layers)
         settings.setBackgroundColor(QColor(0, 0, 0, 0))
-        self._rendering = QgsMapRendererParallelJob(settings)
+        corners = canvas_corners(self._canvas)
+        self._vector_job = QgsMapRendererParallelJob(settings)
 
-        def take_picture() -> None:
-            self._vectors = _Picture(self._rendering.renderedImage(), corners)
+        def on_finished() -> None:
+            self._vector_image = _CanvasImage(self._vector_job.renderedImage(), corners)
             self.update()
 
-        self._rendering.finished.connect(take_picture)
-        self._rendering.start()
+        self._vector_job.finished.connect(on_finished)
+        self._vector_job.start()
 
-    def stop_drawing(self) -> None:
-        if self._rendering is not None:
-            self._rendering.finished.disconnect()
-            self._rendering.cancel()
-        self._rendering = None
+    def cancel_rendering(self) -> None:
+        """Stop any rendering of vector layers, and wait for it to end."""
+        if self._vector_job is not None:
+            self._vector_job.finished.disconnect()
+            self._vector_job.cancel()
+        self._vector_job = None
 
     def remove(self) -> None:
-        self.stop_drawing()
+        """Take the overlay off the canvas."""
+        self.cancel_rendering()
         self._canvas.scene().removeItem(self)
 
     def boundingRect(self) -> Any:
@@ -129,22 +117,26 @@ class MapOverlay(QgsMapCanvasItem):
         self.update()
 
     def paint(self, painter: Any, *_: Any) -> None:
-        if not self._pictures:
+        """Paint each image where its corners now lie on the canvas, and then the marker and the date."""
+        if not self._raster_images:
             return
-        for image, corners in filter(None, [*self._pictures, self._vectors]):
+        for image, corners in filter(None, [*self._raster_images, self._vector_image]):
+            quadrilateral = QPolygonF([self.toCanvasCoordinates(corner) for corner in corners])
             transform = QTransform()
-            if QTransform.squareToQuad(QPolygonF([self.toCanvasCoordinates(corner) for corner in corners]), transform):
+            if QTransform.squareToQuad(quadrilateral, transform):
                 painter.save()
                 painter.setTransform(transform, True)
                 painter.drawImage(QRectF(0, 0, 1, 1), image)
                 painter.restore()
-        if self._ring is not None:
-            painter.setPen(QPen(QColor(_RING_COLOUR), 3))
-            painter.drawEllipse(self.toCanvasCoordinates(QgsPointXY(self._ring)), _RING_PIXELS, _RING_PIXELS)
-        self._paint_date(painter)
+        if self._marker is not None:
+            centre = self.toCanvasCoordinates(QgsPointXY(self._marker))
+            painter.setPen(QPen(QColor(_MARKER_COLOUR), 3))
+            painter.drawEllipse(centre, _MARKER_RADIUS_PX, _MARKER_RADIUS_PX)
+        self._paint_date_label(painter)
 
-    def _paint_date(self, painter: Any) -> None:
-        text = tr("Before") if self._is_before else tr("After")
+    def _paint_date_label(self, painter: Any) -> None:
+        """Name the date that is shown, in the top left corner."""
+        text = tr("Before") if self._show_before else tr("After")
         box = QRectF(painter.fontMetrics().boundingRect(text)).adjusted(-8, -4, 8, 4)
         box.moveTopLeft(QPointF(8, 8))
         painter.fillRect(box, QColor(0, 0, 0, 170))
@@ -152,16 +144,50 @@ class MapOverlay(QgsMapCanvasItem):
         painter.drawText(box, Qt.AlignmentFlag.AlignCenter, text)
 
 
-def _coloured(change: Array, as_outlines: bool) -> Array:
-    marked, colour = change == CHANGED, QColor(_OUTLINE_COLOUR if as_outlines else CHANGE_COLOUR)
+def canvas_viewport(canvas: Any, crs: Any) -> Viewport:
+    """Return where the canvas lies in a map's CRS. Control points that cannot be transformed are NaN."""
+    settings = canvas.mapSettings()
+    transform = QgsCoordinateTransform(settings.destinationCrs(), crs, QgsProject.instance())
+    count = _CONTROL_POINTS_PER_SIDE
+    control_points = np.full((2, count, count), np.nan)
+    for row, column in np.ndindex(count, count):
+        try:
+            point = _point_at(settings, column / (count - 1), row / (count - 1))
+            control_points[:, row, column] = tuple(transform.transform(point))
+        except QgsCsException:
+            continue
+    size = settings.outputSize()
+    return Viewport((size.height(), size.width()), control_points)
+
+
+def canvas_corners(canvas: Any) -> list[Any]:
+    """Return the canvas's corners in its own CRS, clockwise from the top left."""
+    return [_point_at(canvas.mapSettings(), *corner) for corner in ((0, 0), (1, 0), (1, 1), (0, 1))]
+
+
+def _point_at(settings: Any, across: float, down: float) -> Any:
+    """Convert fractions of the canvas's width and height to its CRS. QGIS's own conversion takes only whole pixels."""
+    size = settings.outputSize()
+    to_map = settings.mapToPixel().toMapCoordinates
+    origin = to_map(0, 0)
+    return origin + (to_map(size.width(), 0) - origin) * across + (to_map(0, size.height()) - origin) * down
+
+
+def _colour_change(change: Array, as_outlines: bool) -> Array:
+    """Return (rows, columns, RGBA) bytes in which change is filled or outlined, and all else is transparent."""
+    is_painted = change == CHANGED
     if as_outlines:
-        marked &= ndimage.maximum_filter(change == UNCHANGED, 2 * _OUTLINE_PIXELS + 1)
+        colour = QColor(_OUTLINE_COLOUR)
+        is_painted &= ndimage.maximum_filter(change == UNCHANGED, 2 * _OUTLINE_WIDTH_PX + 1)
     else:
-        colour.setAlpha(_FILL_OPACITY)
-    return (marked * np.array(colour.getRgb(), np.uint8).view(np.uint32))[..., None].view(np.uint8)
+        colour = QColor(CHANGE_COLOUR)
+        colour.setAlpha(_FILL_ALPHA)
+    packed_colour = np.array(colour.getRgb(), np.uint8).view(np.uint32)
+    return (is_painted * packed_colour)[..., None].view(np.uint8)
 
 
-def _as_image(picture: Array) -> Any:
-    rows, columns, _ = picture.shape
-    image = QImage(picture.tobytes(), columns, rows, 4 * columns, QImage.Format.Format_RGBA8888)
-    return image.convertToFormat(QImage.Format.Format_ARGB32_Premultiplied)  # A copy, in the form that is drawn fastest
+def _to_qimage(rgba: Array) -> Any:
+    """Copy (rows, columns, RGBA) bytes into a QImage of the format that Qt draws fastest."""
+    rows, columns, _ = rgba.shape
+    image = QImage(rgba.tobytes(), columns, rows, 4 * columns, QImage.Format.Format_RGBA8888)
+    return image.convertToFormat(QImage.Format.Format_ARGB32_Premultiplied)

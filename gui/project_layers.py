@@ -1,10 +1,6 @@
-"""Reads an algorithm's parameters without running it.
+"""Reads and writes the project's layers for the panels: a map's stored settings, and its layer of training examples.
 
-What a change map's metadata says of how it was made.
-
-Where the panel's new files go.
-
-The layer of examples. Each click is written to its file at once, so none is lost if QGIS ends.
+Each click is written to the examples' file at once, so none is lost if QGIS quits.
 """
 
 from __future__ import annotations
@@ -13,7 +9,6 @@ import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import partial
-from itertools import count
 from pathlib import Path, PureWindowsPath
 from typing import Any, Callable
 
@@ -47,8 +42,17 @@ from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
 from ..tasks.reports.provenance import read_settings
 
+# The parameters that decide how images are read, which `refine` must share with the run that made the map
+_IMAGE_SETTINGS = (
+    "BANDS", "AFTER_BANDS", "BEFORE_SCALING", "AFTER_SCALING", "IMAGERY", "COREGISTER", "NODATA", "QUALITY", "GUESS",
+)  # fmt: skip
+_MAP_ID_PROPERTY = "changemap/examples_of"  # Of an examples layer: its map's layer id. It is saved with the project.
+
+Undo = Callable[[], None]
+
 
 def create_context() -> Any:
+    """Create a Processing context for the current project."""
     context = QgsProcessingContext()
     context.setProject(QgsProject.instance())
     return context
@@ -56,20 +60,15 @@ def create_context() -> Any:
 
 @contextmanager
 def open_inputs(algorithm: Algorithm, parameters: dict[str, Any]) -> Iterator[AlgorithmInputs]:
-    """Parameters as a run of the algorithm would read them."""
+    """Give access to parameters exactly as a run of the algorithm would read them, without running it."""
     context = create_context()
     algorithm.initAlgorithm()
     with closing_loaded_layers(context):
         yield AlgorithmInputs(algorithm, parameters, context, Runner())
 
 
-_IMAGE_SETTINGS = (
-    "BANDS", "AFTER_BANDS", "BEFORE_SCALING", "AFTER_SCALING", "IMAGERY", "COREGISTER", "NODATA", "QUALITY", "GUESS",
-)  # fmt: skip
-
-
 def read_layer_metadata(layer: Any) -> dict[str, str]:
-    """Its ChangeMap metadata, without the prefix. Only files on this computer are asked, as others may be slow."""
+    """Return a raster layer's `CHANGEMAP_*` metadata without the prefix. Remote files are skipped, as they are slow."""
     if not isinstance(layer, QgsRasterLayer) or not os.path.isfile(layer.source()):
         return {}
     with suppress(ChangeMapError), closing(Raster(Source(layer.source()), is_image=False)) as raster:
@@ -78,81 +77,101 @@ def read_layer_metadata(layer: Any) -> dict[str, str]:
 
 
 def is_change_map(layer: Any) -> bool:
-    """Of ChangeMap's own. Its rasters of severity and other classes have longer colour tables."""
+    """Return whether a layer is a binary map from ChangeMap. Severity and other classes have longer colour tables."""
     return "BEFORE" in read_layer_metadata(layer) and len(layer.dataProvider().colorTable(1)) == 2
 
 
 def read_refine_parameters(layer: Any) -> dict[str, str]:
-    """Those of `refine` that the map's own run settles, as far as their files can still be found."""
+    """Return the parameters of `refine` that a map's metadata holds. A file that cannot be found is left empty."""
     metadata = read_layer_metadata(layer)
     settings = {name: metadata[name] for name in _IMAGE_SETTINGS if name in metadata}
-    before, after, score = (_current_path(metadata.get(name, ""), layer) for name in ("BEFORE", "AFTER", "SCORE_FILE"))
+    before, after, score = (_relocate(metadata.get(name, ""), layer) for name in ("BEFORE", "AFTER", "SCORE_FILE"))
     return {**settings, "BEFORE": before, "AFTER": after, "SCORE": score}
 
 
-def _current_path(path: str, layer: Any) -> str:
-    """Where it was, or else beside the map: a folder may have been moved, also from Windows."""
-    beside = os.path.join(os.path.dirname(layer.source()), PureWindowsPath(path).name)
+def _relocate(path: str, map_layer: Any) -> str:
+    """Find a stored path where it was, or else beside the map: the folder may have moved, even from Windows.
+
+    A missing file gives an empty string. A URL or another GDAL name cannot be checked, and is returned as it is.
+    """
     if not path or os.path.exists(path):
         return path
-    if os.path.exists(beside):
-        return beside
+    beside_map = os.path.join(os.path.dirname(map_layer.source()), PureWindowsPath(path).name)
+    if os.path.exists(beside_map):
+        return beside_map
     is_file_path = os.path.splitext(path)[1][1:].isalnum() and not path.startswith("/vsi") and "://" not in path
     return "" if is_file_path else path
 
 
 def is_temporary(layer: Any) -> bool:
+    """Return whether a layer's file is in Processing's temporary folder."""
     return Path(QgsProcessingUtils.tempFolder()) in Path(layer.source()).parents
 
 
-def suggest_path(map_layer: Any, ending: str, last_resort: str = "") -> str:
-    """A free name in a folder that lasts: the map's, the project's, the `last_resort`, or else the user's profile."""
-    is_lasting = not is_temporary(map_layer) and os.path.isfile(map_layer.source())
-    folders = os.path.dirname(map_layer.source()) if is_lasting else "", QgsProject.instance().homePath(), last_resort
-    folder = next((folder for folder in folders if folder and os.access(folder, os.W_OK)), "")
-    folder = folder or os.path.join(QgsApplication.qgisSettingsDirPath(), "changemap")
+def suggest_path(map_layer: Any, suffix: str, fallback_folder: str = "") -> str:
+    """Return an unused path such as `MAP_suffix`, in a folder that outlasts the session.
+
+    That is the first writable one of the map's, the project's and `fallback_folder`, or else one in the user's profile.
+    """
+    folders = [QgsProject.instance().homePath(), fallback_folder]
+    map_name = "change"
+    if not is_temporary(map_layer) and os.path.isfile(map_layer.source()):
+        folders.insert(0, os.path.dirname(map_layer.source()))
+        map_name = Path(map_layer.source()).stem
+    profile_folder = os.path.join(QgsApplication.qgisSettingsDirPath(), "changemap")
+    folder = next((folder for folder in folders if folder and os.access(folder, os.W_OK)), profile_folder)
     os.makedirs(folder, exist_ok=True)
-    name, extension = os.path.splitext(f"{Path(map_layer.source()).stem if is_lasting else 'change'}_{ending}")
-    paths = (os.path.join(folder, name + (f"_{number}" if number > 1 else "") + extension) for number in count(1))
-    return next(path for path in paths if not os.path.exists(path))
+    stem, extension = os.path.splitext(f"{map_name}_{suffix}")
+    path = os.path.join(folder, stem + extension)
+    number = 1
+    while os.path.exists(path):
+        number += 1
+        path = os.path.join(folder, f"{stem}_{number}{extension}")
+    return path
 
 
-_OF_MAP = "changemap/examples_of"  # A property that is saved with the project: the id of a map's layer
-
-Undo = Callable[[], None]
+def untick_layer(layer_id: str) -> str | None:
+    """Untick a layer in the Layers panel, and return its name. Return None if it is gone or already unticked."""
+    node = QgsProject.instance().layerTreeRoot().findLayer(layer_id)
+    if node is None or not node.itemVisibilityChecked():
+        return None
+    node.setItemVisibilityChecked(False)
+    return str(node.name())
 
 
 def find_examples_layer(map_layer: Any) -> Any:
-    """The layer that was last used with this map, or None."""
+    """Return the layer of examples that was last used with a map, or None."""
     layers = QgsProject.instance().mapLayers().values()
-    return next((layer for layer in layers if layer.customProperty(_OF_MAP) == map_layer.id()), None)
+    return next((layer for layer in layers if layer.customProperty(_MAP_ID_PROPERTY) == map_layer.id()), None)
 
 
 def link_examples_layer(examples: Any, map_layer: Any) -> None:
-    if (former := find_examples_layer(map_layer)) is not examples:
-        if former is not None:
-            former.removeCustomProperty(_OF_MAP)
-        examples.setCustomProperty(_OF_MAP, map_layer.id())
+    """Make a layer the one that `find_examples_layer` returns for a map."""
+    previous = find_examples_layer(map_layer)
+    if previous is examples:
+        return
+    if previous is not None:
+        previous.removeCustomProperty(_MAP_ID_PROPERTY)
+    examples.setCustomProperty(_MAP_ID_PROPERTY, map_layer.id())
 
 
 def create_examples_layer(map_layer: Any, crs: Any) -> Any:
-    """An empty GeoPackage, added at the top of the project's layers."""
-    path, project = suggest_path(map_layer, "examples.gpkg"), QgsProject.instance()
-    pattern = QgsVectorLayer("Point?field=changed:integer", "", "memory")
-    pattern.setCrs(crs)
+    """Create an empty GeoPackage of points, and add it at the top of the project's layers."""
+    project = QgsProject.instance()
+    path = suggest_path(map_layer, "examples.gpkg")
+    template = QgsVectorLayer("Point?field=changed:integer", "", "memory")
+    template.setCrs(crs)
     options = QgsVectorFileWriter.SaveVectorOptions()
     options.layerName = "examples"
-    error, reason, *_ = QgsVectorFileWriter.writeAsVectorFormatV3(pattern, path, project.transformContext(), options)
+    error, reason, *_ = QgsVectorFileWriter.writeAsVectorFormatV3(template, path, project.transformContext(), options)
     if error:
-        text = tr("The examples cannot be stored as '{0}' ({1}). Save the map or the project in another folder.")
+        text = tr("The examples cannot be saved as '{0}' ({1}). Save the map or the project in another folder.")
         raise ChangeMapError(text.format(path, reason), "examples-file-not-created")
-    source = f"{path}|layername={options.layerName}"  # An output may later join it in the file.
+    source = f"{path}|layername={options.layerName}"  # Named, because an output may later be added to the file.
     layer = QgsVectorLayer(source, tr("Examples for {0}").format(map_layer.name()), "ogr")
-    kinds = (CHANGED, CHANGE_COLOUR, "circle", tr("Changed")), (UNCHANGED, UNCHANGED_COLOUR, "square", tr("Unchanged"))
-    rim = {"outline_color": "white", "outline_width": "0.5", "size": "3"}
     categories = [
-        QgsRendererCategory(label, QgsMarkerSymbol.createSimple({"name": shape, "color": colour, **rim}), name)
-        for label, colour, shape, name in kinds
+        QgsRendererCategory(CHANGED, _create_marker("circle", CHANGE_COLOUR), tr("Changed")),
+        QgsRendererCategory(UNCHANGED, _create_marker("square", UNCHANGED_COLOUR), tr("Unchanged")),
     ]
     layer.setRenderer(QgsCategorizedSymbolRenderer("changed", categories))
     project.addMapLayer(layer, False)
@@ -160,42 +179,58 @@ def create_examples_layer(map_layer: Any, crs: Any) -> Any:
     return layer
 
 
+def _create_marker(shape: str, colour: str) -> Any:
+    style = {"name": shape, "color": colour, "outline_color": "white", "outline_width": "0.5", "size": "3"}
+    return QgsMarkerSymbol.createSimple(style)
+
+
 def add_example(layer: Any, pixel: Any, crs: Any, label: int) -> Undo:
-    """Label a pixel, which is a rectangle in the `crs`. An example that lies in it already gets the new label."""
+    """Add a point at the centre of a pixel, or relabel an example that is already there. Return how to undo it.
+
+    `pixel` is a QgsRectangle in `crs`.
+    """
     check_writable(layer)
     field = find_label_column(layer.fields().names(), "")
     transform = QgsCoordinateTransform(crs, layer.crs(), QgsProject.instance())
-    request = QgsFeatureRequest(transform.transformBoundingBox(pixel.scaled(0.5)))
-    if former := next((one for one in layer.getFeatures(request) if parse_binary_label(one[field]) is not None), None):
-        _relabel(layer, former.id(), field, label)
-        return partial(_relabel, layer, former.id(), field, former[field])
-    feature, geometry = QgsFeature(layer.fields()), QgsGeometry.fromPointXY(transform.transform(pixel.center()))
+    in_pixel = layer.getFeatures(QgsFeatureRequest(transform.transformBoundingBox(pixel.scaled(0.5))))
+    existing = next((feature for feature in in_pixel if parse_binary_label(feature[field]) is not None), None)
+    in_pixel.close()  # Before writing to the file that it reads
+    if existing is not None:
+        _relabel(layer, existing.id(), field, label)
+        return partial(_relabel, layer, existing.id(), field, existing[field])
+    geometry = QgsGeometry.fromPointXY(transform.transform(pixel.center()))
     if QgsWkbTypes.isMultiType(layer.wkbType()):
         geometry.convertToMultiType()
+    feature = QgsFeature(layer.fields())
     feature.setGeometry(geometry)
     feature[field] = label
-    is_added, features = layer.dataProvider().addFeatures([feature])
-    _show_written(layer, is_added)
-    return lambda: _show_written(layer, layer.dataProvider().deleteFeatures([features[0].id()]))
-
-
-def _relabel(layer: Any, identifier: int, field: int, label: Any) -> None:
-    _show_written(layer, layer.dataProvider().changeAttributeValues({identifier: {field: label}}))
+    is_added, added = layer.dataProvider().addFeatures([feature])
+    _finish_write(layer, is_added)
+    return partial(_delete, layer, added[0].id())
 
 
 def check_writable(layer: Any) -> None:
-    """Clicks go straight to the file, where they could clash with the user's own edits or be hidden by a filter."""
+    """Refuse a layer in edit mode or with a filter. Clicks go straight to its file, and could clash or be hidden."""
     if layer.isEditable():
         text = tr("'{0}' is being edited. Save its edits and stop editing first.")
         raise ChangeMapError(text.format(layer.name()), "examples-being-edited")
     if layer.subsetString():
-        text = tr("'{0}' has a filter, which may hide clicks. Clear it first.")
+        text = tr("'{0}' has a filter, which may hide new examples. Clear it first.")
         raise ChangeMapError(text.format(layer.name()), "examples-layer-filtered")
 
 
-def _show_written(layer: Any, is_written: bool) -> None:
+def _relabel(layer: Any, feature_id: int, field: int, label: Any) -> None:
+    _finish_write(layer, layer.dataProvider().changeAttributeValues({feature_id: {field: label}}))
+
+
+def _delete(layer: Any, feature_id: int) -> None:
+    _finish_write(layer, layer.dataProvider().deleteFeatures([feature_id]))
+
+
+def _finish_write(layer: Any, is_written: bool) -> None:
+    """Refresh a layer after a write to its provider, or raise an error if the write failed."""
     if not is_written:
-        text = tr("'{0}' cannot be written. Check that its file is there and not read-only, or choose a new layer.")
+        text = tr("'{0}' cannot be written. Check that its file exists and is not read-only, or choose a new layer.")
         raise ChangeMapError(text.format(layer.name()), "examples-not-writable")
     layer.updateExtents()
     layer.reload()  # For any open attribute table

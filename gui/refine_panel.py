@@ -1,12 +1,10 @@
-"""Runs `refine` on the whole scene in the background, and loads its map.
-
-The panel "Correct a change map".
-"""
+"""The panel "Correct a change map": its widgets, and the background task that saves the corrected map."""
 
 from __future__ import annotations
 
 import html
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any, Callable
 
@@ -28,116 +26,76 @@ from qgis.PyQt.QtWidgets import QFileDialog, QGridLayout, QProgressBar, QShortcu
 from ..core.base.messages import tr
 from ..core.base.types import CHANGED, UNCHANGED
 from ..tasks.reports.markup import format_hectares
-from .panel_widgets import InputSelector, LabelMapTool, create_button, create_status_label
-from .project_layers import create_context, is_temporary, suggest_path
+from .panel_widgets import InputSelector, LabelMapTool, create_button, create_status_label, link_button_to_tool
+from .project_layers import create_context, is_temporary, suggest_path, untick_layer
 from .refine_session import RefineSession
 
-
-class SaveTask:
-    """It shows among QGIS's tasks, where it can be cancelled. `done` gets what to tell, and whether all went well."""
-
-    def __init__(self, parameters: dict[str, Any], path: str, done: Callable[[str, bool], None]) -> None:
-        self._algorithm = QgsApplication.processingRegistry().algorithmById("changemap:refine")
-        self._context, self._feedback, self._done = create_context(), _SaveFeedback(), done
-        self._is_wanted = True
-        output = QgsProcessingOutputLayerDefinition(path, QgsProject.instance())
-        self._task = QgsProcessingAlgRunnerTask(
-            self._algorithm, {**parameters, "OUTPUT": output}, self._context, self._feedback
-        )
-        self._task.executed.connect(self._finish)
-        QgsProject.instance().cleared.connect(self._load_nothing)
-        QgsApplication.taskManager().addTask(self._task)
-
-    def cancel(self) -> None:
-        """The task must end before its context and its algorithm's code are gone."""
-        self._task.executed.disconnect(self._finish)
-        QgsProject.instance().cleared.disconnect(self._load_nothing)
-        self._task.cancel()
-        self._task.waitForFinished(0)
-        QgsApplication.processEvents()
-
-    def _load_nothing(self) -> None:
-        """The map is still saved, but does not belong in the next project."""
-        self._is_wanted = False
-
-    def _finish(self, succeeded: bool, results: dict[str, Any]) -> None:
-        QgsProject.instance().cleared.disconnect(self._load_nothing)
-        if not succeeded:
-            self._done(" ".join(self._feedback.complaints) or tr("Cancelled. Nothing was written."), False)
-            return
-        if self._is_wanted:
-            handleAlgorithmResults(self._algorithm, self._context, self._feedback)
-        text = tr("Saved {0}: {1:.2%} changed.").format(Path(results["OUTPUT"]).name, results["CHANGED_FRACTION"])
-        area = tr("That is {0}.").format(format_hectares(results["CHANGED_AREA"])) if results["CHANGED_AREA"] else ""
-        hint = tr("Untick the input map, or it shows through the corrected one.") if self._is_wanted else ""
-        sentences = [text, area, hint, *self._feedback.complaints]
-        self._done(" ".join(filter(None, sentences)), not self._feedback.complaints)
-
-
-class _SaveFeedback(QgsProcessingFeedback):
-    def __init__(self) -> None:
-        super().__init__()
-        self.complaints: list[str] = []
-
-    def pushWarning(self, warning: str) -> None:
-        self.complaints.append(warning)
-
-    def reportError(self, error: str, fatalError: bool = False) -> None:
-        self.complaints.append(error)
+_SUCCESS_MESSAGE_SECONDS = 15  # A warning stays until it is closed.
 
 
 class RefinePanel(QgsDockWidget):
-    """It has a session while it is open and its rasters are chosen. Call `dispose` before deleting it."""
+    """The dock widget. It has a `session` while it is open and its rasters are chosen."""
 
     dock_area = Qt.DockWidgetArea.RightDockWidgetArea
 
     def __init__(self, iface: Any) -> None:
         super().__init__(tr("Correct a change map"), iface.mainWindow())
         self.setObjectName("changemapPanel")
-        self._iface, self._canvas = iface, iface.mapCanvas()
+        self._iface = iface
+        self._canvas = iface.mapCanvas()
         self.session: RefineSession | None = None
         self.save_task: SaveTask | None = None
-        self._build()
-        self._tools = [self._tool(self.changed_button, CHANGED), self._tool(self.unchanged_button, UNCHANGED)]
-        self._restart = QTimer(self)  # Choosing a map changes several boxes, which is one change.
-        self._restart.setSingleShot(True)
-        self._restart.timeout.connect(self._open_session)
+        self._create_widgets()
+        self._lay_out_widgets()
+        self._tools = [
+            self._create_tool(self.changed_button, CHANGED),
+            self._create_tool(self.unchanged_button, UNCHANGED),
+        ]
+        self._restart_timer = QTimer(self)  # Choosing a map changes several boxes, but should open one session.
+        self._restart_timer.setSingleShot(True)
+        self._restart_timer.timeout.connect(self._open_session)
 
-        self.input_selector.rasters_changed.connect(self._start_again)
-        self.input_selector.examples.layerChanged.connect(self._use_examples)
+        self.input_selector.rasters_changed.connect(self._restart_session)
+        self.input_selector.examples.layerChanged.connect(self._set_examples_layer)
         self.undo_button.clicked.connect(self._undo)
-        self.suggest_button.clicked.connect(self._advise)
-        self.before_button.toggled.connect(self._show_state)
-        self.outlines_button.toggled.connect(self._show_state)
+        self.suggest_button.clicked.connect(self._suggest_location)
+        self.before_button.toggled.connect(self._update_widgets)
+        self.outlines_button.toggled.connect(self._update_widgets)
         self.save_button.clicked.connect(self._save)
-        self.opened.connect(self.find_map)
-        iface.projectRead.connect(self.find_map)
+        self.opened.connect(self.activate)
+        iface.projectRead.connect(self.activate)
         self.closed.connect(self._close_session)
 
-    def _build(self) -> None:
-        other = tr("Click on the map. The right mouse button gives the other label.")
-        self.input_selector, self.status, self.progress = InputSelector(), create_status_label(), QProgressBar()
-        self.changed_button = create_button(tr("This changed"), "symbologyAdd", other, checkable=True)
-        self.unchanged_button = create_button(tr("This did not"), "symbologyRemove", other, checkable=True)
-        self.undo_button = create_button(
-            tr("Undo"), "mActionUndo", tr("Takes back the last click (Ctrl+Z on the map).")
-        )
+    def _create_widgets(self) -> None:
+        """Create the selector, the buttons with their shortcut, the progress bar and the status label."""
+        self.input_selector = InputSelector()
+        self.status = create_status_label()
+        self.progress = QProgressBar()
+        label_tip = tr("Click on the map to add a training example. The right mouse button gives the opposite label.")
+        self.changed_button = create_button(tr("Mark changed"), "symbologyAdd", label_tip, checkable=True)
+        self.unchanged_button = create_button(tr("Mark unchanged"), "symbologyRemove", label_tip, checkable=True)
+        self.undo_button = create_button(tr("Undo"), "mActionUndo", tr("Undo the last click (Ctrl+Z on the map)."))
         self.suggest_button = create_button(
-            tr("Where next?"), "mActionZoomToSelected", tr("Goes where a click would teach most.")
+            tr("Suggest location"), "mActionZoomToSelected", tr("Go to where another example would help most.")
         )
         self.before_button = create_button(
-            tr("Show before (B)"), "mActionRefresh", tr("Flips between the dates."), checkable=True
+            tr("Show before (B)"), "mActionRefresh", tr("Switch between the two dates."), checkable=True
         )
-        flip = QShortcut(QKeySequence("B"), self.before_button)  # The button's own shortcut would lag.
-        flip.setContext(Qt.ShortcutContext.ApplicationShortcut)  # Also if the panel floats
-        flip.activated.connect(self.before_button.toggle)
+        shortcut = QShortcut(QKeySequence("B"), self.before_button)  # The button's own shortcut would lag.
+        shortcut.setContext(Qt.ShortcutContext.ApplicationShortcut)  # So that it also works if the panel floats
+        shortcut.activated.connect(self.before_button.toggle)
         self.outlines_button = create_button(
-            tr("Outlines"), "mIconPolygonLayer", tr("Leaves the change visible."), checkable=True
+            tr("Outlines"),
+            "mIconPolygonLayer",
+            tr("Outline the changed areas instead of filling them."),
+            checkable=True,
         )
         self.save_button = create_button(
-            tr("Save the map..."), "mActionFileSave", tr("Corrects the whole scene into a new file.")
+            tr("Save corrected map..."), "mActionFileSave", tr("Correct the whole scene, and write it to a new file.")
         )
 
+    def _lay_out_widgets(self) -> None:
+        """Arrange the widgets in two columns, of which a single widget spans both."""
         self.setWidget(QWidget())
         grid = QGridLayout(self.widget())
         rows = (
@@ -149,22 +107,29 @@ class RefinePanel(QgsDockWidget):
             [self.progress],
             [self.status],
         )
-        for row, members in enumerate(rows):
-            for column, widget in enumerate(members):
-                grid.addWidget(widget, row, column, 1, 2 // len(members))
+        for row, widgets in enumerate(rows):
+            for column, widget in enumerate(widgets):
+                grid.addWidget(widget, row, column, 1, 2 // len(widgets))
         grid.setRowStretch(len(rows) - 1, 1)
 
-    def _tool(self, button: Any, label: int) -> LabelMapTool:
+    def _create_tool(self, button: Any, label: int) -> LabelMapTool:
+        """Create the map tool that a button switches on."""
         tool = LabelMapTool(self._canvas, label)
-        tool.setButton(button)
-        tool.clicked.connect(self._click)
+        tool.clicked.connect(self._add_example)
         tool.undo_requested.connect(self._undo)
-        button.clicked.connect(lambda on: (self._canvas.setMapTool if on else self._canvas.unsetMapTool)(tool))
+        link_button_to_tool(button, tool)
         return tool
 
+    def activate(self) -> None:
+        """Select a map if none is selected, and open it."""
+        self.input_selector.suggest_map(self._iface.activeLayer())
+        if not self.session:
+            self._restart_session()
+
     def dispose(self) -> None:
+        """Stop all work and disconnect from QGIS. Call it before deleting the panel."""
         self.closed.disconnect(self._close_session)
-        self._iface.projectRead.disconnect(self.find_map)
+        self._iface.projectRead.disconnect(self.activate)
         self._close_session()
         self.input_selector.dispose()
         if self.save_task:
@@ -172,34 +137,33 @@ class RefinePanel(QgsDockWidget):
         for tool in self._tools:
             sip.delete(tool)
 
-    def find_map(self) -> None:
-        self.input_selector.suggest_map(self._iface.activeLayer())
-        if not self.session:
-            self._start_again()
-
-    def _start_again(self) -> None:
+    def _restart_session(self) -> None:
         self._close_session()
-        self._restart.start()
+        self._restart_timer.start()
 
     def _open_session(self) -> None:
-        if self.isVisible() and (parameters := self.input_selector.parameters()):
+        """Open the selected map, if the panel is visible and both images are chosen."""
+        parameters = self.input_selector.parameters()
+        if self.isVisible() and parameters:
             self.session = RefineSession(self._canvas, self.input_selector.map.currentLayer(), parameters)
-            self.session.changed.connect(self._show_state)
+            self.session.changed.connect(self._update_widgets)
             self.session.layer_created.connect(self.input_selector.examples.setLayer)
             self.session.set_examples_layer(self.input_selector.examples.currentLayer())
-        self._show_state()
+        self._update_widgets()
 
     def _close_session(self) -> None:
-        self._restart.stop()
+        """Switch off the map tools, and close any session."""
+        self._restart_timer.stop()
         for tool in self._tools:
             self._canvas.unsetMapTool(tool)
         if self.session:
             self.session.close()
-            sip.delete(self.session)  # With it go any of the worker's signals that are still on their way.
+            sip.delete(self.session)  # This also discards the worker's signals that are still queued.
         self.session = None
-        self._show_state()
+        self._update_widgets()
 
-    def _show_state(self) -> None:
+    def _update_widgets(self) -> None:
+        """Bring the buttons, the progress bar, the status text and the overlay's style up to date."""
         session = self.session
         is_open = bool(session and session.grid)
         for button in (
@@ -222,39 +186,111 @@ class RefinePanel(QgsDockWidget):
         else:
             self.status.setText(tr("Choose the two images that this map was made from."))
 
-    def _use_examples(self, layer: Any) -> None:
+    def _set_examples_layer(self, layer: Any) -> None:
         if self.session:
             self.session.set_examples_layer(layer)
 
-    def _click(self, point: Any, label: int) -> None:
+    def _add_example(self, point: Any, label: int) -> None:
         if self.session:
-            self.session.click(point, label)
+            self.session.add_example(point, label)
 
     def _undo(self) -> None:
         if self.session:
             self.session.undo()
 
-    def _advise(self) -> None:
+    def _suggest_location(self) -> None:
         if self.session:
             self.session.suggest_location()
 
     def _save(self) -> None:
+        """Ask for a file name, and start the task that writes the corrected map."""
         if not self.session or self.session.examples is None:
             return
         parameters = {**self.session.parameters, "EXAMPLES": self.session.examples.id()}
         suggested = suggest_path(self.session.map_layer, "corrected.tif", os.path.expanduser("~"))
-        map_is_temporary = is_temporary(self.session.map_layer)
+        on_done = partial(self._on_saved, is_temporary(self.session.map_layer))
         path, _ = QFileDialog.getSaveFileName(self, tr("Save the corrected map"), suggested, "GeoTIFF (*.tif *.tiff)")
         if not path:
             return
+        if not path.lower().endswith((".tif", ".tiff")):
+            path += ".tif"
+        self.save_task = SaveTask(parameters, path, on_done)
+        self._update_widgets()
 
-        def done(text: str, is_fine: bool) -> None:
-            advice = tr("To go on another day, save the first map too.")
-            level = Qgis.MessageLevel.Success if is_fine else Qgis.MessageLevel.Warning
-            message = html.escape(f"{text} {advice}" if map_is_temporary and is_fine else text, quote=False)
-            self._iface.messageBar().pushMessage("ChangeMap", message, level, 15 if is_fine else 0)
-            self.save_task = None
-            self._show_state()
+    def _on_saved(self, input_is_temporary: bool, message: str, is_success: bool) -> None:
+        """Show the result of saving in QGIS's message bar."""
+        if is_success and input_is_temporary:
+            message += " " + tr("The input map is temporary. To continue correcting it later, save it too.")
+        level = Qgis.MessageLevel.Success if is_success else Qgis.MessageLevel.Warning
+        seconds = _SUCCESS_MESSAGE_SECONDS if is_success else 0
+        self._iface.messageBar().pushMessage("ChangeMap", html.escape(message, quote=False), level, seconds)
+        self.save_task = None
+        self._update_widgets()
 
-        self.save_task = SaveTask(parameters, path if path.lower().endswith((".tif", ".tiff")) else f"{path}.tif", done)
-        self._show_state()
+
+class SaveTask:
+    """Runs `changemap:refine` as a QGIS background task, loads the corrected map, and unticks the input map.
+
+    `on_done` receives a message for the user, and whether the run succeeded without warnings.
+    """
+
+    def __init__(self, parameters: dict[str, Any], path: str, on_done: Callable[[str, bool], None]) -> None:
+        self._algorithm = QgsApplication.processingRegistry().algorithmById("changemap:refine")
+        self._context = create_context()
+        self._feedback = _ProblemCollector()
+        self._on_done = on_done
+        self._input_layer_id = parameters["INPUT"]
+        self._is_same_project = True
+        output = QgsProcessingOutputLayerDefinition(path, QgsProject.instance())
+        self._task = QgsProcessingAlgRunnerTask(
+            self._algorithm, {**parameters, "OUTPUT": output}, self._context, self._feedback
+        )
+        self._task.executed.connect(self._on_executed)
+        QgsProject.instance().cleared.connect(self._on_project_cleared)
+        QgsApplication.taskManager().addTask(self._task)
+
+    def cancel(self) -> None:
+        """Cancel the task and wait for it: it must end before its context and the plugin's code are gone."""
+        self._task.executed.disconnect(self._on_executed)
+        QgsProject.instance().cleared.disconnect(self._on_project_cleared)
+        self._task.cancel()
+        self._task.waitForFinished(0)
+        QgsApplication.processEvents()
+
+    def _on_project_cleared(self) -> None:
+        """Let the map still be saved, but keep it out of the next project."""
+        self._is_same_project = False
+
+    def _on_executed(self, succeeded: bool, results: dict[str, Any]) -> None:
+        """Load the map if the run succeeded, and report the result."""
+        QgsProject.instance().cleared.disconnect(self._on_project_cleared)
+        problems = self._feedback.problems
+        if not succeeded:
+            self._on_done(" ".join(problems) or tr("Cancelled. Nothing was written."), False)
+            return
+        sentences = [
+            tr("Saved {0}: {1:.2%} changed.").format(Path(results["OUTPUT"]).name, results["CHANGED_FRACTION"])
+        ]
+        if results["CHANGED_AREA"]:
+            sentences.append(tr("Changed area: {0}.").format(format_hectares(results["CHANGED_AREA"])))
+        if self._is_same_project and handleAlgorithmResults(self._algorithm, self._context, self._feedback):
+            # Unchanged pixels are transparent, so the input map's errors would show through the corrected map.
+            input_name = untick_layer(self._input_layer_id)
+            if input_name is not None:
+                text = tr("The input map '{0}' is now unticked, so that it does not show through the corrected map.")
+                sentences.append(text.format(input_name))
+        self._on_done(" ".join([*sentences, *problems]), not problems)
+
+
+class _ProblemCollector(QgsProcessingFeedback):
+    """Feedback that keeps a run's warnings and errors."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.problems: list[str] = []
+
+    def pushWarning(self, warning: str) -> None:
+        self.problems.append(warning)
+
+    def reportError(self, error: str, fatalError: bool = False) -> None:
+        self.problems.append(error)

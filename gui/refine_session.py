@@ -1,4 +1,4 @@
-"""One map while it is open for correcting: it ties the clicks, the worker and the overlay together."""
+"""Connects the user's clicks, the background worker and the canvas overlay while one map is open for correction."""
 
 from __future__ import annotations
 
@@ -22,53 +22,64 @@ from ..tasks.live_map import RenderedView, Viewport
 from ..tasks.refinement import ExampleFeature
 from . import project_layers
 from .overlay import MapOverlay, canvas_corners, canvas_viewport
-from .project_layers import open_inputs
 from .workers import LiveMapWorker
 
-_SETTLING_MS = 40  # One zoom or edit sends several signals.
-_CLOSE_UP_PIXELS = 300  # Of the map, across the view of an advised place
+_DEBOUNCE_MS = 40  # One zoom or edit sends several signals.
+_SUGGESTION_VIEW_PX = 300  # Map pixels across the view of a suggested location
 
 
 class RefineSession(QObject):
-    """`parameters` are those of `refine`, less the examples and outputs. Call `close` at the end."""
+    """One open map, with the state that the panel shows. Call `close` at the end.
 
-    changed = pyqtSignal()  # What the attributes below say has changed.
-    layer_created = pyqtSignal(object)
+    `parameters` are those of `refine`, without its examples and outputs.
+    """
+
+    changed = pyqtSignal()  # One of the public attributes has changed.
+    layer_created = pyqtSignal(object)  # The new layer of examples
 
     def __init__(self, canvas: Any, map_layer: Any, parameters: dict[str, Any]) -> None:
         super().__init__()
-        self._canvas, self.map_layer, self.parameters = canvas, map_layer, parameters
-        self.grid: Grid | None = None  # Once the map is open
-        self.examples: Any = None
+        self.map_layer = map_layer
+        self.parameters = parameters
+        self.grid: Grid | None = None  # Set once the worker has opened the map
+        self.examples: Any = None  # Their layer
+        self.used_count = 0
         self.undo_stack: list[project_layers.Undo] = []
-        self.status, self.percent, self.error_message, self.used_count = tr("Opening the map"), 0, "", 0
+        self.status = tr("Opening the map")
+        self.percent = 0
+        self.error_message = ""
         self.warnings: list[str] = []
-        self._advised: list[tuple[float, float]] = []
-        self._asked: tuple[Viewport, list[Any]] | None = None
+        self.overlay = MapOverlay(canvas)
+        self._canvas = canvas
+        self._worker = LiveMapWorker()
+        self._past_suggestions: list[tuple[float, float]] = []
+        self._requested_viewport: Viewport | None = None
+        self._requested_corners: list[Any] = []
 
-        self.overlay, self._worker, self._timer = MapOverlay(canvas), LiveMapWorker(), QTimer(self)
-        self._timer.setSingleShot(True)
-        self._timer.setInterval(_SETTLING_MS)
+        self._refresh_timer = QTimer(self)
+        self._refresh_timer.setSingleShot(True)
+        self._refresh_timer.setInterval(_DEBOUNCE_MS)
         self._connections = [
-            (self._timer.timeout, self._refresh),
-            (canvas.extentsChanged, self._timer.start),
-            (canvas.destinationCrsChanged, self._timer.start),
-            (canvas.renderStarting, self._draw_vectors),
-            (QgsProject.instance().layersWillBeRemoved, self._release_layers),
-            (self._worker.progressed, self._on_progress),
+            (self._refresh_timer.timeout, self._refresh),
+            (canvas.extentsChanged, self._refresh_timer.start),
+            (canvas.destinationCrsChanged, self._refresh_timer.start),
+            (canvas.renderStarting, self._render_vectors),
+            (QgsProject.instance().layersWillBeRemoved, self._on_layers_removed),
+            (self._worker.progressed, self._on_progressed),
             (self._worker.opened, self._on_opened),
-            (self._worker.fitted, self._on_taught),
-            (self._worker.rendered, self._on_drawn),
-            (self._worker.suggested, self._on_advice),
-            (self._worker.failed, self._on_failure),
+            (self._worker.fitted, self._on_fitted),
+            (self._worker.rendered, self._on_rendered),
+            (self._worker.suggested, self._on_suggested),
+            (self._worker.failed, self._on_failed),
         ]
         for signal, slot in self._connections:
             signal.connect(slot)
-        with self._telling_problems(), self._inputs() as inputs:
+        with self._showing_errors(), self._open_inputs() as inputs:
             self._footprint = inputs.footprint("INPUT", "BEFORE")
             self._worker.open(RefineAlgorithm.read_refinement(inputs))
 
     def close(self) -> None:
+        """Disconnect all signals, stop the worker and remove the overlay."""
         self.grid = None
         self.set_examples_layer(None)
         for signal, slot in self._connections:
@@ -77,19 +88,23 @@ class RefineSession(QObject):
         self.overlay.remove()
 
     def set_examples_layer(self, layer: Any) -> None:
-        """None stands for a new layer, which is made at the first click."""
+        """Take the examples from this layer, and follow its edits. With None, the first click creates a layer."""
         if layer is self.examples:
             return
-        for signal in self._edit_signals():
-            signal.disconnect(self._timer.start)
-        self.examples, self.undo_stack, self.used_count = layer, [], 0
-        for signal in self._edit_signals():
-            signal.connect(self._timer.start)
-        self._timer.start()
+        if self.examples is not None:
+            self.examples.repaintRequested.disconnect(self._refresh_timer.start)
+            self.examples.layerModified.disconnect(self._refresh_timer.start)
+        self.examples = layer
+        self.undo_stack = []
+        self.used_count = 0
+        if layer is not None:
+            layer.repaintRequested.connect(self._refresh_timer.start)
+            layer.layerModified.connect(self._refresh_timer.start)
+        self._refresh_timer.start()
 
-    def click(self, point: Any, label: int) -> None:
-        """At a place in the canvas's CRS."""
-        with self._telling_problems():
+    def add_example(self, point: Any, label: int) -> None:
+        """Label the pixel at a point in the canvas's CRS. The layer's repaint then triggers the refit."""
+        with self._showing_errors():
             pixel = self._pixel_at(point)
             if self.examples is None:
                 self.set_examples_layer(project_layers.create_examples_layer(self.map_layer, self._footprint.crs))
@@ -99,20 +114,21 @@ class RefineSession(QObject):
             self.overlay.set_marker(None)
 
     def undo(self) -> None:
-        with self._telling_problems():
+        """Undo the last click, if there is one."""
+        with self._showing_errors():
             if self.undo_stack:
                 project_layers.check_writable(self.examples)
-                self.undo_stack.pop()()
+                undo_click = self.undo_stack.pop()
+                undo_click()
 
     def suggest_location(self) -> None:
-        with self._telling_problems():
-            self._worker.suggest_locations(self._features())
-
-    def _edit_signals(self) -> list[Any]:
-        return [] if self.examples is None else [self.examples.repaintRequested, self.examples.layerModified]
+        """Ask the worker where to label next. The canvas moves there when it answers."""
+        with self._showing_errors():
+            self._worker.suggest_locations(self._read_examples())
 
     @contextmanager
-    def _telling_problems(self) -> Iterator[None]:
+    def _showing_errors(self) -> Iterator[None]:
+        """Turn an expected error in the block into `error_message`, and emit `changed` either way."""
         try:
             self.error_message = ""
             with convert_system_errors():
@@ -121,18 +137,18 @@ class RefineSession(QObject):
             self.error_message = str(error)
         except QgsCsException:
             self.error_message = tr(
-                "That place cannot be converted to the CRS of the map or of its examples. Check both."
+                "That location cannot be transformed to the CRS of the map or of its examples. Check both."
             )
         self.changed.emit()
 
-    def _inputs(self, **more: Any) -> AbstractContextManager[AlgorithmInputs]:
-        """Read just as Save will read them."""
-        return open_inputs(RefineAlgorithm(), {**self.parameters, **more})
+    def _open_inputs(self, **extra_parameters: Any) -> AbstractContextManager[AlgorithmInputs]:
+        """Read the parameters through the algorithm's own code, so that the view cannot differ from the saved map."""
+        return project_layers.open_inputs(RefineAlgorithm(), {**self.parameters, **extra_parameters})
 
-    def _features(self) -> list[ExampleFeature]:
+    def _read_examples(self) -> list[ExampleFeature]:
         if self.examples is None:
             return []
-        with self._inputs(EXAMPLES=self.examples.id()) as inputs:
+        with self._open_inputs(EXAMPLES=self.examples.id()) as inputs:
             return read_examples(inputs, self._footprint)
 
     @property
@@ -140,73 +156,86 @@ class RefineSession(QObject):
         return self._canvas.mapSettings().destinationCrs()
 
     def _pixel_at(self, point: Any) -> Any:
-        """As a rectangle in the map's CRS."""
-        place = QgsCoordinateTransform(self._canvas_crs, self._footprint.crs, QgsProject.instance()).transform(point)
+        """Return the map's pixel at a point in the canvas's CRS, as a QgsRectangle in the map's CRS."""
+        point = QgsCoordinateTransform(self._canvas_crs, self._footprint.crs, QgsProject.instance()).transform(point)
         grid = self.grid or Grid((0, 0))
-        corner = np.floor(grid.to_pixels(np.array([[place.x()], [place.y()]])))
+        corner = np.floor(grid.to_pixels(np.array([[point.x()], [point.y()]])))
         if not grid.contains(corner + 0.5).all():
-            raise ChangeMapError(tr("That click lies off the map."), "click-outside-map")
-        return QgsRectangle(*(QgsPointXY(*end) for end in grid.to_map(corner + np.array([0, 1])).T))
+            raise ChangeMapError(tr("That click lies outside the map."), "click-outside-map")
+        return _to_rectangle(grid.to_map(corner + np.array([0, 1])))
 
     def _refresh(self) -> None:
-        if self.grid:
-            with self._telling_problems():
-                self._asked = canvas_viewport(self._canvas, self._footprint.crs), canvas_corners(self._canvas)
-                self._worker.render(self._features(), self._asked[0])
+        """Ask the worker to render the canvas's current view for the current examples."""
+        if not self.grid:
+            return
+        with self._showing_errors():
+            self._requested_viewport = canvas_viewport(self._canvas, self._footprint.crs)
+            self._requested_corners = canvas_corners(self._canvas)
+            self._worker.render(self._read_examples(), self._requested_viewport)
 
-    def _draw_vectors(self) -> None:
-        """The examples, and whatever else lies above the map."""
+    def _render_vectors(self) -> None:
+        """Render the examples, and any visible vector layers above the input map, on top of the overlay."""
         order = QgsProject.instance().layerTreeRoot().layerOrder()
         above = order[: order.index(self.map_layer)] if self.map_layer in order else []
-        shown = [layer for layer in self._canvas.layers() if layer in above or layer is self.examples]
-        self.overlay.draw_vectors([layer for layer in shown if isinstance(layer, QgsVectorLayer)])
+        visible = [layer for layer in self._canvas.layers() if layer in above or layer is self.examples]
+        self.overlay.render_vectors([layer for layer in visible if isinstance(layer, QgsVectorLayer)])
 
-    def _release_layers(self, _: list[str]) -> None:
-        self.overlay.stop_drawing()
+    def _on_layers_removed(self, _: list[str]) -> None:
+        """Stop rendering, as one of the layers being rendered may be about to be deleted."""
+        self.overlay.cancel_rendering()
 
-    def _on_progress(self, step: str, percent: int) -> None:
-        self.status, self.percent = step or self.status, percent
+    def _on_progressed(self, step: str, percent: int) -> None:
+        self.status = step or self.status
+        self.percent = percent
         self.changed.emit()
 
     def _on_opened(self, grid: Grid, warnings: list[str]) -> None:
-        self.grid, self.warnings = grid, warnings
-        self._draw_vectors()
+        self.grid = grid
+        self.warnings = warnings
+        self._render_vectors()
         self._refresh()
 
-    def _on_taught(self, screening: ExampleSelection) -> None:
-        self.used_count = screening.used_count
-        counted = (
-            tr("Examples: {0}.").format(self.used_count)
-            if self.used_count
-            else tr("Click in the middle of a wrong patch.")
-        )
-        self.status = " ".join(filter(None, [counted, screening.describe_problems(), screening.describe_imbalance()]))
+    def _on_fitted(self, selection: ExampleSelection) -> None:
+        """Show how many examples are used, and any problems with them."""
+        self.used_count = selection.used_count
+        if self.used_count:
+            summary = tr("Training examples: {0}.").format(self.used_count)
+        else:
+            summary = tr("Click in the middle of a misclassified patch.")
+        self.status = " ".join(filter(None, [summary, selection.describe_problems(), selection.describe_imbalance()]))
         self.changed.emit()
 
-    def _on_drawn(self, screen: Viewport, view: RenderedView) -> None:
-        if self._asked and screen is self._asked[0]:
-            self.overlay.show_view(view, self._asked[1])
+    def _on_rendered(self, viewport: Viewport, view: RenderedView) -> None:
+        """Show a view, unless a newer one has been requested since."""
+        if viewport is self._requested_viewport:
+            self.overlay.show_view(view, self._requested_corners)
 
-    def _on_advice(self, places: Array) -> None:
-        """A place that was shown before is passed over: the user has labelled it, or could not tell."""
-        fresh = [(float(x), float(y)) for x, y in places.T if (x, y) not in self._advised]
-        if not (self.grid and fresh):
+    def _on_suggested(self, locations: Array) -> None:
+        """Go to the best location, skipping those shown before: the user has labelled them, or could not decide."""
+        new_locations = [(float(x), float(y)) for x, y in locations.T if (x, y) not in self._past_suggestions]
+        if not (self.grid and new_locations):
             return
-        self._advised.append(fresh[0])
-        middle = self.grid.to_pixels(np.array(fresh[0])[:, None])
-        ends = self.grid.to_map(middle + np.array([-0.5, 0.5]) * _CLOSE_UP_PIXELS).T
-        with self._telling_problems():
-            transform = QgsCoordinateTransform(self._footprint.crs, self._canvas_crs, QgsProject.instance())
-            close_up = transform.transformBoundingBox(QgsRectangle(*(QgsPointXY(*end) for end in ends)))
-            if close_up.height() < self._canvas.extent().height():
-                self._canvas.setExtent(close_up)
-            place = transform.transform(QgsPointXY(*fresh[0]))
-            self._canvas.setCenter(place)
+        location = new_locations[0]
+        self._past_suggestions.append(location)
+        centre_pixel = self.grid.to_pixels(np.array(location)[:, None])
+        close_up = _to_rectangle(self.grid.to_map(centre_pixel + np.array([-0.5, 0.5]) * _SUGGESTION_VIEW_PX))
+        with self._showing_errors():
+            to_canvas = QgsCoordinateTransform(self._footprint.crs, self._canvas_crs, QgsProject.instance())
+            extent = to_canvas.transformBoundingBox(close_up)
+            if extent.height() < self._canvas.extent().height():  # Zoom in, but never out.
+                self._canvas.setExtent(extent)
+            point = to_canvas.transform(QgsPointXY(*location))
+            self._canvas.setCenter(point)
             self._canvas.refresh()
-            self.overlay.set_marker(place)
-        self._timer.start()
+            self.overlay.set_marker(point)
+        self._refresh_timer.start()
 
-    def _on_failure(self, problem: str) -> None:
-        self.error_message = problem
+    def _on_failed(self, message: str) -> None:
+        self.error_message = message
         self.overlay.show_view(None, [])
         self.changed.emit()
+
+
+def _to_rectangle(corners: Array) -> Any:
+    """Convert two opposite corners, as (x and y, 2), to a QgsRectangle."""
+    return QgsRectangle(*(QgsPointXY(x, y) for x, y in corners.T))

@@ -1,9 +1,4 @@
-"""Work on a thread of its own, so that the window never waits for it.
-
-Keeps a live map on a thread of its own, so that the window never waits for it.
-
-Keeps a series open on a thread of its own, and draws the stories of its pixels.
-"""
+"""Runs the panels' computations on background threads, so that QGIS stays responsive. Results come back as signals."""
 
 from __future__ import annotations
 
@@ -38,35 +33,41 @@ from ..tasks.reports.series_report import describe_pixel_series, plot_pixel_seri
 from ..tasks.series import FittedSeries, SeriesInputs
 from .project_layers import open_inputs
 
+_SPATIAL_PARAMETERS = "AREA", "EXTENT"  # Of a series run. They are restored by `_restrict_to_map` instead.
+
 
 class BackgroundWorker(QObject):
-    """It does one job after the other, and answers by signals. What is in `_files` stays open until `close`."""
+    """Runs jobs in order on a thread of its own. What they enter into `_open_files` stays open until `close`."""
 
-    progressed = pyqtSignal(str, int)  # A step of the opening, and the percentage of all that is done
+    progressed = pyqtSignal(str, int)  # The current step of opening, and the overall percentage
     failed = pyqtSignal(str)
 
     def __init__(self) -> None:
         super().__init__()
-        self._pool, self._files = LargeStackPool(1), ExitStack()
-        self._closed, self._outdated = Event(), Event()
+        self._pool = LargeStackPool(1)
+        self._open_files = ExitStack()
+        self._closed = Event()
+        self._superseded = Event()
 
     def close(self) -> None:
-        """When it returns, the files are closed. Signals that were already sent may still arrive."""
+        """Cancel all jobs, and wait until the files are closed. Signals that are already queued may still arrive."""
         self._closed.set()
-        self._outdated.set()
-        self._pool.submit(self._files.close)
+        self._superseded.set()
+        self._pool.submit(self._open_files.close)
         self._pool.shutdown()
 
     def _supersede_last(self) -> Feedback:
-        """Cancels the job that got the last such feedback, and gives one for the next."""
-        self._outdated.set()
-        self._outdated = Event()
-        return _WorkerFeedback(self._outdated)
+        """Cancel the job that was given the previous feedback from here, and return the feedback for the next one."""
+        self._superseded.set()
+        self._superseded = Event()
+        return _WorkerFeedback(self._superseded)
 
-    def _feedback_until_closed(self, silent: bool = False) -> Feedback:
-        return _WorkerFeedback(self._closed) if silent else _WorkerFeedback(self._closed, self.progressed.emit)
+    def _feedback_with_progress(self) -> Feedback:
+        """Return feedback that emits `progressed`, for a job that only `close` cancels."""
+        return _WorkerFeedback(self._closed, self.progressed.emit)
 
     def _submit(self, job: Callable[[Runner], None], feedback: Feedback) -> None:
+        """Queue a job. Any error that it raises is emitted as `failed`."""
         runner = Runner(feedback, provider_settings.threads(), provider_settings.memory_mb())
 
         def run() -> None:
@@ -81,10 +82,10 @@ class BackgroundWorker(QObject):
                     job(runner)
             except ChangeMapError as error:
                 self.failed.emit(str(error))
-            except Exception as error:  # On this thread it would vanish, and leave a view that is out of date.
+            except Exception as error:  # On this thread it would go unnoticed, and leave a stale view.
                 QgsMessageLog.logMessage(redact(traceback.format_exc()), "ChangeMap", Qgis.MessageLevel.Critical)
                 text = tr(
-                    "ChangeMap has a fault ({0}). Please report it, with the details from the Log Messages panel."
+                    "Unexpected error in ChangeMap ({0}). Please report it with the details in the Log Messages panel."
                 )
                 self.failed.emit(redact(text.format(repr(error))))
 
@@ -92,73 +93,82 @@ class BackgroundWorker(QObject):
 
 
 class _WorkerFeedback(Feedback):
-    def __init__(self, cancel: Event, tell: Callable[[str, int], None] = lambda *_: None) -> None:
-        self._cancel, self._tell, self._step = cancel, tell, ""
+    """Feedback that is cancelled by an event, and passes each step with its percentage to `on_progress`."""
+
+    def __init__(self, cancel: Event, on_progress: Callable[[str, int], None] = lambda *_: None) -> None:
+        self._cancel = cancel
+        self._on_progress = on_progress
+        self._step = ""
 
     def step(self, text: str) -> None:
         self._step = text
 
     def progress(self, fraction: float) -> None:
-        self._tell(self._step, round(100 * fraction))
+        self._on_progress(self._step, round(100 * fraction))
 
     def cancelled(self) -> bool:
         return self._cancel.is_set()
 
 
 class LiveMapWorker(BackgroundWorker):
-    """It opens one map, and answers by signals. A request to `show` cancels the one before it."""
+    """Owns the `LiveMap` of one input map."""
 
     opened = pyqtSignal(object, list)  # The map's grid, and any warnings
-    fitted = pyqtSignal(object)  # A `Screening`
-    rendered = pyqtSignal(object, object)  # A `Screen` and its `View`
-    suggested = pyqtSignal(object)  # See `LiveMap.advice`.
+    fitted = pyqtSignal(object)  # An `ExampleSelection`
+    rendered = pyqtSignal(object, object)  # A `Viewport` and its `RenderedView`
+    suggested = pyqtSignal(object)  # The result of `LiveMap.suggest_locations`
 
-    _live: LiveMap
-    _screening: ExampleSelection
+    _live_map: LiveMap
+    _selection: ExampleSelection
 
     def __init__(self) -> None:
         super().__init__()
-        self._learned: Sequence[ExampleFeature] | None = None
+        self._fitted_features: Sequence[ExampleFeature] | None = None
 
     def open(self, refinement: Refinement) -> None:
+        """Open the map and its images, and emit `opened`."""
+
         def job(runner: Runner) -> None:
-            scene, first_map = self._files.enter_context(refinement.open(runner))
-            self._live = LiveMap(scene, first_map, refinement.options, runner)
+            scene, input_map = self._open_files.enter_context(refinement.open(runner))
+            self._live_map = LiveMap(scene, input_map, refinement.options, runner)
             self.opened.emit(scene.grid, runner.warnings)
 
-        self._submit(job, self._feedback_until_closed())
+        self._submit(job, self._feedback_with_progress())
 
-    def render(self, features: Sequence[ExampleFeature], screen: Viewport) -> None:
+    def render(self, features: Sequence[ExampleFeature], viewport: Viewport) -> None:
+        """Fit the examples, and emit `rendered` for each stage of the view. This cancels any earlier rendering."""
+
         def job(runner: Runner) -> None:
-            self._learn(features, runner)
-            for view in self._live.render(screen, runner):
+            self._fit(features, runner)
+            for view in self._live_map.render(viewport, runner):
                 runner.check_cancelled()
-                self.rendered.emit(screen, view)
+                self.rendered.emit(viewport, view)
 
         self._submit(job, self._supersede_last())
 
     def suggest_locations(self, features: Sequence[ExampleFeature]) -> None:
+        """Fit the examples, and emit `suggested`. This cancels any rendering, but no later request cancels it."""
+
         def job(runner: Runner) -> None:
-            self._learn(features, runner)
-            self.suggested.emit(self._live.suggest_locations())
+            self._fit(features, runner)
+            self.suggested.emit(self._live_map.suggest_locations())
 
         self._supersede_last()
-        self._submit(job, self._feedback_until_closed(silent=True))
+        self._submit(job, _WorkerFeedback(self._closed))
 
-    def _learn(self, features: Sequence[ExampleFeature], runner: Runner) -> None:
-        if features != self._learned:
-            self._screening, self._learned = self._live.fit(features, runner), features
-        self.fitted.emit(self._screening)
-
-
-_NOT_PARAMETERS = "AREA", "EXTENT"  # They come from the map itself.
+    def _fit(self, features: Sequence[ExampleFeature], runner: Runner) -> None:
+        """Refit the live map if the examples have changed, and emit `fitted`."""
+        if features != self._fitted_features:
+            self._selection = self._live_map.fit(features, runner)
+            self._fitted_features = features
+        self.fitted.emit(self._selection)
 
 
 class SeriesPlotWorker(BackgroundWorker):
-    """It fits the series again as the map's run did, so its plots are those that decided the map."""
+    """Refits a time series with the settings of a map's run, so that its plots show what decided that map."""
 
     opened = pyqtSignal(list)  # Any warnings
-    plotted = pyqtSignal(bytes, str)  # A PNG, and what it shows in words
+    plotted = pyqtSignal(bytes, str)  # A PNG image, and its description
 
     def __init__(self) -> None:
         super().__init__()
@@ -169,42 +179,51 @@ class SeriesPlotWorker(BackgroundWorker):
         return self._fitted is not None
 
     def open(self, metadata: dict[str, str], map_path: str) -> None:
-        """From the metadata of any raster of the run."""
+        """Open and fit the series from the metadata of any raster of its run, and emit `opened`."""
         series = series_from_metadata(metadata)
 
         def job(runner: Runner) -> None:
             require("matplotlib")
-            within = _within_the_map(series, metadata.get("AREA", ""), map_path)
-            self._fitted = self._files.enter_context(within.fit(runner, preload=False))
-            text = tr("The map was made from {0}, but now there are {1}. The plots may differ from it.")
-            now = self._fitted.model.fingerprint
-            self.opened.emit([] if now == metadata["SERIES"] else [text.format(metadata["SERIES"], now)])
+            restricted = _restrict_to_map(series, metadata.get("AREA", ""), map_path)
+            self._fitted = self._open_files.enter_context(restricted.fit(runner, preload=False))
+            fingerprint = self._fitted.model.fingerprint
+            warnings = []
+            if fingerprint != metadata["SERIES"]:
+                text = tr("The map was made from {0}, but now there are {1}. The plots may differ from it.")
+                warnings.append(text.format(metadata["SERIES"], fingerprint))
+            self.opened.emit(warnings)
 
-        self._submit(job, self._feedback_until_closed())
+        self._submit(job, self._feedback_with_progress())
 
     def plot(self, x: float, y: float, inches: tuple[float, float], dpi: float) -> None:
-        """A place in the map's CRS. It cancels any plot that is not drawn yet."""
+        """Plot the pixel at a point in the map's CRS, and emit `plotted`. This cancels any unfinished plot."""
 
         def job(runner: Runner) -> None:
             if self._fitted:
-                last = np.subtract(self._fitted.grid.shape[::-1], 1)
-                column, row = np.clip(self._fitted.grid.to_pixels(np.array([[x], [y]]))[:, 0], 0, last)
-                story = self._fitted.analyse_pixel(int(row), int(column), runner)
-                self.plotted.emit(plot_pixel_series(story, inches, dpi), describe_pixel_series(story))
+                last_pixel = np.subtract(self._fitted.grid.shape[::-1], 1)
+                column, row = np.clip(self._fitted.grid.to_pixels(np.array([[x], [y]]))[:, 0], 0, last_pixel)
+                pixel_series = self._fitted.analyse_pixel(int(row), int(column), runner)
+                self.plotted.emit(plot_pixel_series(pixel_series, inches, dpi), describe_pixel_series(pixel_series))
 
         self._submit(job, self._supersede_last())
 
 
 def series_from_metadata(metadata: dict[str, str]) -> SeriesInputs:
-    parameters: dict[str, Any] = {name: value for name, value in metadata.items() if name not in _NOT_PARAMETERS}
+    """Rebuild the inputs of a series run from a result's metadata, without its area and extent."""
+    parameters: dict[str, Any] = {name: value for name, value in metadata.items() if name not in _SPATIAL_PARAMETERS}
     parameters["IMAGES"] = metadata.get("IMAGES", "").split(LIST_SEPARATOR)
     with open_inputs(SeriesAlgorithm(), parameters) as inputs:
         return SeriesAlgorithm.read_series(inputs)
 
 
-def _within_the_map(series: SeriesInputs, area: str, map_path: str) -> SeriesInputs:
-    """An area that was a temporary layer is gone. Its rectangle then gives nearly the same sample."""
+def _restrict_to_map(series: SeriesInputs, area: str, map_path: str) -> SeriesInputs:
+    """Limit a series to a map's extent, and to its area of interest if that file still exists.
+
+    An area that was a temporary layer is gone. The extent alone then gives nearly the same sample.
+    """
     grid = read_image_grid(Source(map_path))
-    (west, south), (east, north) = (edge(grid.to_map(grid.boundary_points(2)), axis=1) for edge in (np.min, np.max))
+    boundary = grid.to_map(grid.boundary_points(2))
+    west, south = boundary.min(axis=1)
+    east, north = boundary.max(axis=1)
     polygons = [wkb for wkb, _ in read_features(area, grid.crs)] if os.path.isfile(area) else None
     return replace(series, selection=replace(series.selection, area=polygons, extent=(west, south, east, north)))

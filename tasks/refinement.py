@@ -1,6 +1,7 @@
-"""The user's points, lines and polygons as examples on a grid, and the record of them that a corrected map keeps.
+"""Runs `refine` from files to files: two images, a change map and vector examples give a corrected map.
 
-From two rasters, a change map and some examples to a corrected map, with its score and report.
+It also stores the examples' geometries in that map's metadata, so that an accuracy assessment can warn if they are
+reused as reference data.
 """
 
 from __future__ import annotations
@@ -35,97 +36,15 @@ from .detection import write_map, write_report
 from .map_writer import OutputPaths
 from .reports.provenance import METADATA_PREFIX, Provenance
 
-# A geometry as WKB in the map's CRS, empty if it has no place there, and its label as typed
+EXAMPLE_PLACES_KEY = "EXAMPLE_PLACES"  # The metadata item of a corrected map that holds its examples' geometries
+
+# A geometry as WKB in the map's CRS (empty if it has no position there), and the raw value of its label field
 ExampleFeature = tuple[bytes, Any]
-EXAMPLE_PLACES_KEY = "EXAMPLE_PLACES"  # The fact of a corrected map that says where its examples lie
-
-
-@dataclass(frozen=True)
-class _ShapeExample:
-    """An example that is a line or a polygon."""
-
-    shapes: Geometries
-    grid: Grid
-    label: int
-    window: Window
-
-    def read(self, window: Window) -> Array:
-        return self.shapes.rasterize(self.grid.crop(window))
-
-
-def read_example_features(path: str, label_field: str, crs: str) -> list[ExampleFeature]:
-    """Of a vector file."""
-    if not (features := read_features(path, crs, keep_unlocated=True)):
-        return []
-    names = list(features[0][1])
-    name = names[find_label_column(names, label_field)]
-    return [(wkb, fields[name]) for wkb, fields in features]
-
-
-def rasterise_examples(grid: Grid, features: Sequence[ExampleFeature]) -> UserExamples:
-    examples: list[Example] = []
-    unlabelled = unplaced = 0
-    for wkb, text in features:
-        if (label := parse_binary_label(text)) is None:
-            unlabelled += 1
-        elif parts := list(_parts(wkb, grid)):
-            examples += [_example(part, label, grid) for part in parts]
-        else:
-            unplaced += 1
-    return UserExamples(examples, unlabelled, unplaced)
-
-
-def _example(part: Any, label: int, grid: Grid) -> Example:
-    if not part.GetDimension():
-        column, row = np.floor(grid.to_pixels(np.array([[part.GetX()], [part.GetY()]]))[:, 0]).clip(-1, 2**31)
-        return LabelledPixel(int(row), int(column), label)
-    shapes = Geometries([bytes(part.ExportToWkb())])
-    window = shapes.bounding_window(grid).padded(1)  # A line also marks pixels whose centre it misses.
-    return _ShapeExample(shapes, grid, label, window)
-
-
-def _parts(wkb: bytes, grid: Grid) -> Iterator[Any]:
-    """The single points, lines and polygons of a geometry."""
-    waiting = [ogr.CreateGeometryFromWkb(wkb).GetLinearGeometry()] if wkb else []
-    while waiting:
-        part = waiting.pop()
-        if part.GetGeometryName().startswith(("MULTI", "GEOMETRYCOLLECTION")):
-            waiting += [member.Clone() for member in part]
-        elif not part.IsEmpty() and np.isfinite(part.GetEnvelope()).all():
-            yield ogr.ForceToMultiLineString(part) if _is_thin(part, grid) else part
-
-
-def _is_thin(part: Any, grid: Grid) -> bool:
-    """Whether it is a polygon that might hold no pixel's centre."""
-    return part.GetDimension() == 2 and part.GetArea() < part.GetGeometryRef(0).Length() / 2 * grid.pixel_size
-
-
-def format_example_geometries(features: Sequence[ExampleFeature], grid: Grid, metadata: Mapping[str, str]) -> str:
-    """Where the labelled features lie, as WKT. It includes the examples that the first map's `metadata` records."""
-    labelled = [wkb for wkb, text in features if parse_binary_label(text) is not None]
-    parts = (part for wkb in [*parse_example_geometries(metadata), *labelled] for part in _parts(wkb, grid))
-    return ";".join(dict.fromkeys(_simplified(part, grid).ExportToWkt() for part in parts))
-
-
-def _simplified(part: Any, grid: Grid) -> Any:
-    """A polygon that was traced from a raster has a corner at every pixel."""
-    with suppress(ChangeMapError):
-        return call_gdal(GDAL_FAILED, part.SimplifyPreserveTopology, grid.pixel_size) or part
-    return part
-
-
-def parse_example_geometries(metadata: Mapping[str, str]) -> list[bytes]:
-    """The geometries that a map was corrected with, as WKB. A record that was damaged counts as none."""
-    with suppress(ChangeMapError):
-        texts = filter(None, metadata.get(METADATA_PREFIX + EXAMPLE_PLACES_KEY, "").split(";"))
-        geometries = [call_gdal(GDAL_FAILED, ogr.CreateGeometryFromWkt, text) for text in texts]
-        return [bytes(geometry.ExportToWkb()) for geometry in geometries if geometry is not None]
-    return []
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """A map to correct, with its images and any score. `scheduler` is the address of a Dask cluster."""
+    """The task of correcting a map, given its images and any score. `scheduler` is the address of a Dask cluster."""
 
     pair: PairInputs
     change: Source
@@ -135,30 +54,126 @@ class Refinement:
 
     @property
     def sources(self) -> list[Source]:
-        return [*self.pair.sources, self.change, *filter(None, [self.score])]
+        """Every raster that the task reads."""
+        sources = [*self.pair.sources, self.change]
+        if self.score:
+            sources.append(self.score)
+        return sources
 
     @contextmanager
     def open(self, runner: Runner) -> Iterator[tuple[RasterScene, ChangeMapWithScore]]:
-        """The images on the map's grid, and the map."""
+        """Open the input map, and the images on its grid."""
         require("scipy")
         with runner.exit_stack() as stack:
             stack.enter_context(cluster.use_cluster(self.scheduler, self.sources, ["scipy"], runner))
-            first_map = ChangeMapWithScore.open(self.change, self.score, runner, stack)
-            scene = stack.enter_context(
-                open_pair(self.pair, runner, REFINE_REQUIREMENTS, target=first_map.change.aligned.raster)
-            )
-            yield scene, first_map
+            input_map = ChangeMapWithScore.open(self.change, self.score, runner, stack)
+            map_raster = input_map.change.aligned.raster
+            scene = stack.enter_context(open_pair(self.pair, runner, REFINE_REQUIREMENTS, target=map_raster))
+            yield scene, input_map
 
     def run(
         self, features: Sequence[ExampleFeature], targets: OutputPaths, provenance: Provenance, runner: Runner
     ) -> Summary:
-        require(*(["matplotlib"] if targets.report else []))
-        with self.open(runner) as (scene, first_map):
-            fitted, used = fit_refinement(
-                scene, first_map, rasterise_examples(scene.grid, features), self.options, runner
-            )
-            places = format_example_geometries(features, scene.grid, first_map.change.aligned.raster.gdal_metadata)
-            provenance = provenance.with_metadata(EXAMPLES_USED=str(used), **{EXAMPLE_PLACES_KEY: places})
+        """Fit the correction to the examples, and write the corrected map with any score and report."""
+        if targets.report:
+            require("matplotlib")
+        with self.open(runner) as (scene, input_map):
+            examples = rasterise_examples(scene.grid, features)
+            fitted, used_count = fit_refinement(scene, input_map, examples, self.options, runner)
+            geometries = format_example_geometries(features, scene.grid, input_map.change.aligned.raster.gdal_metadata)
+            provenance = provenance.with_metadata(EXAMPLES_USED=str(used_count), **{EXAMPLE_PLACES_KEY: geometries})
             summary, preview = write_map(scene, fitted, targets, provenance, runner, bool(targets.report))
         write_report(targets, summary, preview, provenance, runner)
-        return replace(summary, examples=used)
+        return replace(summary, examples=used_count)
+
+
+def read_example_features(path: str, label_field: str, crs: str) -> list[ExampleFeature]:
+    """Read the examples of a vector file into a CRS. An empty `label_field` is auto-detected."""
+    features = read_features(path, crs, keep_unlocated=True)
+    if not features:
+        return []
+    field_names = list(features[0][1])
+    label_name = field_names[find_label_column(field_names, label_field)]
+    return [(wkb, attributes[label_name]) for wkb, attributes in features]
+
+
+def rasterise_examples(grid: Grid, features: Sequence[ExampleFeature]) -> UserExamples:
+    """Place the features on a grid, as one example for each part of a geometry."""
+    examples: list[Example] = []
+    unlabelled_count = 0
+    unlocated_count = 0
+    for wkb, value in features:
+        label = parse_binary_label(value)
+        if label is None:
+            unlabelled_count += 1
+        elif parts := list(_split_into_parts(wkb, grid)):
+            examples += [_create_example(part, label, grid) for part in parts]
+        else:
+            unlocated_count += 1
+    return UserExamples(examples, unlabelled_count, unlocated_count)
+
+
+@dataclass(frozen=True)
+class _ShapeExample:
+    """An example that is a line or a polygon. It is rasterised on demand, window by window."""
+
+    geometry: Geometries
+    grid: Grid
+    label: int
+    window: Window
+
+    def read(self, window: Window) -> Array:
+        """Return the mask of its pixels in a window."""
+        return self.geometry.rasterize(self.grid.crop(window))
+
+
+def _create_example(part: Any, label: int, grid: Grid) -> Example:
+    """Convert a single OGR point, line or polygon to an example."""
+    if part.GetDimension() == 0:
+        position = grid.to_pixels(np.array([[part.GetX()], [part.GetY()]]))[:, 0]
+        column, row = np.floor(position).clip(-1, 2**31)
+        return LabelledPixel(int(row), int(column), label)
+    geometry = Geometries([bytes(part.ExportToWkb())])
+    window = geometry.bounding_window(grid).padded(1)  # A line also marks pixels whose centre it misses.
+    return _ShapeExample(geometry, grid, label, window)
+
+
+def _split_into_parts(wkb: bytes, grid: Grid) -> Iterator[Any]:
+    """Yield the single points, lines and polygons of a geometry. A sliver polygon is replaced by its boundary."""
+    if not wkb:
+        return
+    stack = [ogr.CreateGeometryFromWkb(wkb).GetLinearGeometry()]
+    while stack:
+        part = stack.pop()
+        if part.GetGeometryName().startswith(("MULTI", "GEOMETRYCOLLECTION")):
+            stack += [member.Clone() for member in part]
+        elif not part.IsEmpty() and np.isfinite(part.GetEnvelope()).all():
+            yield ogr.ForceToMultiLineString(part) if _is_sliver(part, grid) else part
+
+
+def _is_sliver(part: Any, grid: Grid) -> bool:
+    """Return whether a geometry is a polygon so thin that it might hold no pixel's centre."""
+    return part.GetDimension() == 2 and part.GetArea() < part.GetGeometryRef(0).Length() / 2 * grid.pixel_size
+
+
+def format_example_geometries(features: Sequence[ExampleFeature], grid: Grid, metadata: Mapping[str, str]) -> str:
+    """Format the labelled features, and those in the input map's `metadata`, as WKT separated by semicolons."""
+    labelled = [wkb for wkb, value in features if parse_binary_label(value) is not None]
+    parts = (part for wkb in [*parse_example_geometries(metadata), *labelled] for part in _split_into_parts(wkb, grid))
+    return ";".join(dict.fromkeys(_simplify(part, grid).ExportToWkt() for part in parts))
+
+
+def _simplify(part: Any, grid: Grid) -> Any:
+    """Simplify a geometry to within a pixel, if GDAL can. One traced from a raster has a vertex at every pixel."""
+    with suppress(ChangeMapError):
+        return call_gdal(GDAL_FAILED, part.SimplifyPreserveTopology, grid.pixel_size) or part
+    return part
+
+
+def parse_example_geometries(metadata: Mapping[str, str]) -> list[bytes]:
+    """Return the geometries that a map was corrected with, as WKB. Damaged metadata counts as none."""
+    with suppress(ChangeMapError):
+        texts = filter(None, metadata.get(METADATA_PREFIX + EXAMPLE_PLACES_KEY, "").split(";"))
+        geometries = [call_gdal(GDAL_FAILED, ogr.CreateGeometryFromWkt, text) for text in texts]
+        return [bytes(geometry.ExportToWkb()) for geometry in geometries if geometry is not None]
+    return []

@@ -20,7 +20,7 @@ from qgis.utils import iface
 
 
 def drive(script: Callable[[], None]) -> None:
-    """Install the zip as a user would, run the script, and quit with its outcome."""
+    """Install the zip as a user would, run the script, and quit QGIS with its exit status."""
 
     def install_and_run() -> None:
         import pyplugin_installer
@@ -37,7 +37,7 @@ def drive(script: Callable[[], None]) -> None:
         os._exit(0)
 
     def fail(*error: Any) -> None:
-        """QGIS would show the error in a window, and wait."""
+        """Print the error and quit. QGIS would show it in a window, and wait."""
         os.write(2, "".join(traceback.format_exception(*error)).encode())
         os._exit(1)
 
@@ -47,6 +47,7 @@ def drive(script: Callable[[], None]) -> None:
 
 
 def wait_until(condition: Callable[[], Any], seconds: float = 90) -> None:
+    """Process Qt's events until the condition holds, or time out."""
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
@@ -55,6 +56,7 @@ def wait_until(condition: Callable[[], Any], seconds: float = 90) -> None:
 
 
 def open_dialog(algorithm: str, **parameters: Any) -> Any:
+    """Open an algorithm's dialog with some parameters filled in."""
     import processing
 
     dialog = processing.createAlgorithmDialog(f"changemap:{algorithm}", parameters)
@@ -63,27 +65,28 @@ def open_dialog(algorithm: str, **parameters: Any) -> Any:
 
 
 def run_dialog(dialog: Any) -> dict[str, Any]:
+    """Press Run, wait for the algorithm, and return its results."""
     dialog.runButton().click()
     wait_until(lambda: dialog.wasExecuted() and dialog.runButton().isEnabled())
     return dict(dialog.results())
 
 
 def click(widget: Any, position: Any = None, button: Any = Qt.MouseButton.LeftButton) -> None:
-    """Through the window, as a mouse does it: the click goes to whatever is visible there."""
+    """Click through the window, as a mouse does: the click goes to whatever is visible there."""
     window = widget.window()
-    place = widget.mapTo(window, widget.rect().center() if position is None else position)
-    QTest.mouseClick(window.windowHandle(), button, Qt.KeyboardModifier.NoModifier, place)
+    point = widget.mapTo(window, widget.rect().center() if position is None else position)
+    QTest.mouseClick(window.windowHandle(), button, Qt.KeyboardModifier.NoModifier, point)
 
 
 def on_canvas(x: float, y: float, crs: Any) -> Any:
-    """Where a place shows on the map canvas."""
+    """Return the position on the map canvas of a point in a CRS."""
     settings = iface.mapCanvas().mapSettings()
-    place = QgsCoordinateTransform(crs, settings.destinationCrs(), QgsProject.instance()).transform(x, y)
-    return settings.mapToPixel().transform(place).toQPointF().toPoint()
+    point = QgsCoordinateTransform(crs, settings.destinationCrs(), QgsProject.instance()).transform(x, y)
+    return settings.mapToPixel().transform(point).toQPointF().toPoint()
 
 
 def open_panel() -> Any:
-    """By the toolbar's button. It returns once any map is drawn."""
+    """Open the correction panel from the toolbar, and wait until any map is drawn."""
     window = iface.mainWindow()
     click(iface.pluginToolBar().widgetForAction(window.findChild(QAction, "changemapCorrect")))
     panel = window.findChild(QDockWidget, "changemapPanel")
@@ -93,17 +96,17 @@ def open_panel() -> Any:
 
 
 def plot_at(x: float, y: float, crs: Any) -> Any:
-    """Opens the panel of plots by the toolbar's button, and clicks on a place. It returns once that is answered."""
+    """Open the series panel from the toolbar, click on a point, and wait for its plot or an error."""
     window = iface.mainWindow()
     click(iface.pluginToolBar().widgetForAction(window.findChild(QAction, "changemapPlot")))
     panel = window.findChild(QDockWidget, "changemapPlotPanel")
     QTest.qWait(300)
     click(iface.mapCanvas().viewport(), on_canvas(x, y, crs))
-    wait_until(lambda: panel.status.text().split("\n")[0].endswith("."))  # Steps on the way end in no full stop.
+    wait_until(lambda: panel.status.text().split("\n")[0].endswith("."))  # Progress steps have no full stop.
     return panel
 
 
 def layer_named(name: str) -> Any:
-    """The one layer whose name begins so."""
+    """Return the one layer whose name starts with `name`."""
     (layer,) = (layer for layer in QgsProject.instance().mapLayers().values() if layer.name().startswith(name))
     return layer

@@ -14,10 +14,14 @@ from qgis.PyQt.QtTest import QTest
 from qgis.PyQt.QtWidgets import QDockWidget, QSplitter
 from qgis.utils import iface
 
-SIDE, GAP, CAPTION = 400, 8, 26
+# The layout of result.jpg, in pixels
+SIDE = 400
+GAP = 8
+CAPTION_HEIGHT = 26
 
 
-def rendered(*layers: Any) -> Any:
+def render(*layers: Any) -> Any:
+    """Render layers, given from the top, into a square image of the first one's extent."""
     settings = QgsMapSettings()
     settings.setLayers(list(layers))
     settings.setExtent(layers[0].extent())
@@ -28,41 +32,42 @@ def rendered(*layers: Any) -> Any:
     return job.renderedImage()
 
 
-def picture_of_the_panel(folder: Path) -> None:
-    window, canvas, change = iface.mainWindow(), iface.mapCanvas(), layer_named("Change map")
+def capture_refine_panel(folder: Path) -> None:
+    """Save a screenshot of the correction panel after a few clicks."""
+    window = iface.mainWindow()
+    canvas = iface.mapCanvas()
+    change = layer_named("Change map")
     window.resize(1300, 760)
     window.findChild(QDockWidget, "Browser").close()
     iface.messageBar().clearWidgets()
     QTest.qWait(500)
-    panel, extent = open_panel(), change.extent()
+    panel = open_panel()
+    extent = change.extent()
     canvas.zoomToFullExtent()
-    on_the_flood = [
-        (panel.unchanged_button, 0.436, 0.733),
-        (panel.unchanged_button, 0.377, 0.817),
-    ]  # As if it were of no interest
+    # Mark the flood unchanged, as if it were of no interest.
+    on_the_flood = [(panel.unchanged_button, 0.436, 0.733), (panel.unchanged_button, 0.377, 0.817)]
     for button, across, down in [*on_the_flood, (panel.changed_button, 0.33, 0.38)]:
         if not button.isChecked():
             click(button)
         QTest.qWait(500)
-        place = extent.xMinimum() + across * extent.width(), extent.yMaximum() - down * extent.height()
-        click(canvas.viewport(), on_canvas(*place, change.crs()))
+        point = extent.xMinimum() + across * extent.width(), extent.yMaximum() - down * extent.height()
+        click(canvas.viewport(), on_canvas(*point, change.crs()))
     QTest.qWait(1500)
     window.grab().save(str(folder / "panel.jpg"), quality=85)
     panel.close()
 
 
-def picture_of_a_series(folder: Path) -> None:
+def capture_series_panel(folder: Path) -> None:
+    """Save a screenshot of the series panel with the plot of a burnt pixel."""
     QgsProject.instance().removeAllMapLayers()
-    run_dialog(
-        dialog := open_dialog(
-            "sample", SERIES=QgsProcessingOutputLayerDefinition("TEMPORARY_OUTPUT", QgsProject.instance())
-        )
-    )
+    dialog = open_dialog("sample", SERIES=QgsProcessingOutputLayerDefinition("TEMPORARY_OUTPUT", QgsProject.instance()))
+    run_dialog(dialog)
     dialog.close()
     QgsProject.instance().removeMapLayers(
         [layer_named(name).id() for name in ("Sample before", "Sample after", "True")]
     )
-    run_dialog(dialog := open_dialog("series", IMAGES=[layer_named("Sample series").id()], FROM="2022"))
+    dialog = open_dialog("series", IMAGES=[layer_named("Sample series").id()], FROM="2022")
+    run_dialog(dialog)
     dialog.close()
     dates = layer_named("Date of change")
     iface.mainWindow().resize(1300, 900)
@@ -73,10 +78,12 @@ def picture_of_a_series(folder: Path) -> None:
 
 
 def take_pictures() -> None:
+    """Write all the pictures into docs/pictures."""
     folder = ROOT / "docs" / "pictures"
     folder.mkdir(exist_ok=True)
     run_dialog(open_dialog("sample"))
-    before, after = layer_named("Sample before"), layer_named("Sample after")
+    before = layer_named("Sample before")
+    after = layer_named("Sample after")
     dialog = open_dialog("auto", BEFORE=before.id(), AFTER=after.id())
     dialog.resize(940, 690)
     dialog.findChild(QSplitter).setSizes([600, 340])
@@ -84,13 +91,13 @@ def take_pictures() -> None:
     dialog.grab().save(str(folder / "dialog.png"))
     run_dialog(dialog)
     dialog.close()
-    picture_of_the_panel(folder)
+    capture_refine_panel(folder)
 
-    panels = {"Before (synthetic)": rendered(before), "After (synthetic)": rendered(after)}
+    panels = {"Before (synthetic)": render(before), "After (synthetic)": render(after)}
     after.hueSaturationFilter().setSaturation(-100)
     after.renderer().setOpacity(0.45)
-    panels["Change found"] = rendered(layer_named("Change map"), after)
-    picture = QImage(3 * SIDE + 2 * GAP, SIDE + CAPTION, QImage.Format.Format_RGB32)
+    panels["Change found"] = render(layer_named("Change map"), after)
+    picture = QImage(3 * SIDE + 2 * GAP, SIDE + CAPTION_HEIGHT, QImage.Format.Format_RGB32)
     picture.fill(QColor("white"))
     painter = QPainter(picture)
     for index, (caption, panel) in enumerate(panels.items()):
@@ -98,7 +105,7 @@ def take_pictures() -> None:
         painter.drawText(index * (SIDE + GAP), SIDE + 19, caption)
     painter.end()
     picture.save(str(folder / "result.jpg"), quality=88)
-    picture_of_a_series(folder)
+    capture_series_panel(folder)
 
 
 drive(take_pictures)

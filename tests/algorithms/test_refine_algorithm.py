@@ -40,7 +40,7 @@ def test_it_gives_a_map_a_score_areas_and_a_report_and_records_its_examples():
     assert results["CHANGED_AREA"] == pytest.approx(100 * results["CHANGED_PIXELS"], rel=0.01)
     metadata = gdal.Open(results["OUTPUT"]).GetMetadata()
     assert (metadata["CHANGEMAP_EXAMPLES_USED"], metadata["CHANGEMAP_SCORE_FILE"]) == ("2", results["OUTPUT_SCORE"])
-    assert "2 example(s) are obeyed" in report.read_text()
+    assert "Training examples: 2," in report.read_text()
 
 
 def test_lines_and_polygons_are_obeyed_whole_and_sampled():
@@ -49,7 +49,7 @@ def test_lines_and_polygons_are_obeyed_whole_and_sampled():
     assert not change[110:, :120].any()
     assert change[100, 5:61].all()
     assert change[20, 20:40].all()
-    assert "3 example(s) are obeyed. The map learns from 29 of their pixels" in results["log"]
+    assert "Training examples: 3, giving 29 training pixels" in results["log"]
 
 
 def test_examples_that_are_of_no_use_are_counted():

@@ -1,4 +1,4 @@
-"""Runs inside the QGIS desktop; see test_installation.py."""
+"""Runs inside the QGIS desktop, and uses the dialogs and the series panel; see test_installation.py."""
 
 import os
 
@@ -12,7 +12,7 @@ from qgis.PyQt.QtWidgets import QApplication, QComboBox, QLineEdit, QToolButton
 NEXT = Qt.KeyboardModifier.ControlModifier | Qt.KeyboardModifier.AltModifier
 
 
-def a_series_and_its_plots():
+def check_series_and_plots():
     import processing
 
     sample = {"WIDTH": 16, "HEIGHT": 16, "BEFORE": "TEMPORARY_OUTPUT", "AFTER": "TEMPORARY_OUTPUT"}
@@ -32,14 +32,14 @@ def a_series_and_its_plots():
     panel, mapped = plot_at(burnt.x(), burnt.y(), dates.crs()), str(int(dates.dataProvider().sample(burnt, 1)[0]))
     assert f"Loss of vegetation on {mapped[:4]}-{mapped[4:6]}-{mapped[6:]}" in panel.status.text()
     assert "times the pixel's noise" in panel.status.text()
-    assert not panel.picture.pixmap().isNull()
+    assert not panel.plot.pixmap().isNull()
     assert "No break" in plot_at(503_500, 5_496_200, dates.crs()).status.text()
-    assert "lies there" in plot_at(505_000, 5_498_000, dates.crs()).status.text()
+    assert "No result of" in plot_at(505_000, 5_498_000, dates.crs()).status.text()
     QgsProject.instance().removeMapLayer(layer_named("Change map: 2022"))
 
 
-def points_labelled_by_keys():
-    """In a GeoPackage's layer, opened anew as a colleague would."""
+def check_labelling_by_keyboard():
+    """Label reference points in a GeoPackage's layer, opened anew as a colleague would."""
     table = f"ogr:dbname='{os.path.abspath('points.gpkg')}' table=\"points\" (geom)"
     dialog = open_dialog("samplepoints", INPUT=layer_named("True").id(), SIZE=12, OUTPUT=table)
     layer = qgis.utils.iface.addVectorLayer(run_dialog(dialog)["OUTPUT"], "points", "ogr")
@@ -61,7 +61,7 @@ def points_labelled_by_keys():
     assert labels == {1: "changed", 2: "unchanged", 3: "unsure"}, labels
 
 
-def first_map():
+def use_the_dialogs():
     registry = QgsApplication.processingRegistry()
     run_dialog(open_dialog("sample", WIDTH=300, HEIGHT=300))
     images = {"BEFORE": layer_named("Sample before").id(), "AFTER": layer_named("Sample after").id()}
@@ -77,8 +77,8 @@ def first_map():
     shown = [layer.name().split(":")[0] for layer in QgsProject.instance().layerTreeRoot().checkedLayers()]
     assert shown == ["Change map", "Sample after", "Sample before"], shown
 
-    points_labelled_by_keys()
-    a_series_and_its_plots()
+    check_labelling_by_keyboard()
+    check_series_and_plots()
 
     qgis.utils.unloadPlugin("changemap")
     assert registry.providerById("changemap") is None
@@ -88,4 +88,4 @@ def first_map():
     assert layer_named("Changed patches").renderer().symbol().color().name() == "#d55e00"
 
 
-drive(first_map)
+drive(use_the_dialogs)

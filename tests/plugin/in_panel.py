@@ -25,12 +25,13 @@ def read(path):
 
 
 def make_map():
-    """Under a name that looks like markup, and in a folder that is then moved."""
+    """Make a map in a folder that is then moved, and load it above an image, under a name that looks like markup."""
     os.mkdir("made")
     images = {name: os.path.abspath(f"made/{name}.tif") for name in ("BEFORE", "AFTER")}
     processing.run("changemap:sample", {"WIDTH": 320, "HEIGHT": 320, **images})
     processing.run("changemap:auto", {**images, "OUTPUT": "made/map.tif", "SCORE": "made/score.tif"})
     shutil.move("made", "moved")
+    iface.addRasterLayer(os.path.abspath("moved/AFTER.tif"), "Image")
     layer = iface.addRasterLayer(os.path.abspath("moved/map.tif"), "Map <b>")
     QTest.qWait(100)
     PROJECT.setCrs(QgsCoordinateReferenceSystem("EPSG:3857"))
@@ -65,39 +66,39 @@ def stored_labels():
     return [feature["changed"] for feature in QgsVectorLayer("moved/map_examples.gpkg").getFeatures()]
 
 
-def picture():
+def screenshot():
     QTest.qWait(100)
     return CANVAS.grab().toImage()
 
 
-def correct(user, marked, unmarked):
+def correct(user, changed_pixel, unchanged_pixel):
     panel = user.panel
     assert [Path(panel.session.parameters[name]).name for name in ("AFTER", "SCORE")] == ["AFTER.tif", "score.tif"]
-    assert (user.sees(*marked), user.sees(*unmarked), panel.save_button.isEnabled()) == (1, 0, False)
+    assert (user.sees(*changed_pixel), user.sees(*unchanged_pixel), panel.save_button.isEnabled()) == (1, 0, False)
     click(panel.unchanged_button)
-    user.clicks(*marked)
-    assert (user.sees(marked[0] + 3, marked[1] + 3), stored_labels()) == (0, [0])
-    user.clicks(*unmarked, button=Qt.MouseButton.RightButton)
-    assert (user.sees(*unmarked), stored_labels()) == (1, [0, 1])
-    user.clicks(*unmarked)
-    assert (user.sees(*unmarked), stored_labels()) == (0, [0, 0])
+    user.clicks(*changed_pixel)
+    assert (user.sees(changed_pixel[0] + 3, changed_pixel[1] + 3), stored_labels()) == (0, [0])
+    user.clicks(*unchanged_pixel, button=Qt.MouseButton.RightButton)
+    assert (user.sees(*unchanged_pixel), stored_labels()) == (1, [0, 1])
+    user.clicks(*unchanged_pixel)
+    assert (user.sees(*unchanged_pixel), stored_labels()) == (0, [0, 0])
     user.redraw(lambda: click(panel.undo_button))
     assert stored_labels() == [0, 1]
     CANVAS.setFocus()
     user.redraw(lambda: QTest.keyClick(WINDOW.windowHandle(), Qt.Key.Key_Z, Qt.KeyboardModifier.ControlModifier))
-    assert (user.sees(*unmarked), stored_labels()) == (0, [0])
+    assert (user.sees(*unchanged_pixel), stored_labels()) == (0, [0])
 
 
-def be_refused(user, unmarked):
+def check_refusals(user, unchanged_pixel):
     def refused(words, widget, position=None):
         QTest.qWait(300)
         click(widget, position)
         assert (words in user.panel.status.text(), stored_labels()) == (True, [0]), words
 
     examples = layer_named("Examples")
-    refused("off the map", CANVAS.viewport(), user.position(-6, 160))
+    refused("outside the map", CANVAS.viewport(), user.position(-6, 160))
     examples.setSubsetString("changed = 0")
-    refused("has a filter", CANVAS.viewport(), user.position(*unmarked))
+    refused("has a filter", CANVAS.viewport(), user.position(*unchanged_pixel))
     examples.setSubsetString("")
     examples.startEditing()
     refused("being edited", user.panel.undo_button)
@@ -105,13 +106,13 @@ def be_refused(user, unmarked):
     assert user.panel.undo_button.isEnabled()
 
 
-def look(user):
-    pictures = [picture()]
+def check_view_controls(user):
+    screenshots = [screenshot()]
     QTest.keyClick(WINDOW.windowHandle(), Qt.Key.Key_B)
-    pictures.append(picture())
+    screenshots.append(screenshot())
     click(user.panel.outlines_button)
     assert user.panel.before_button.isChecked()
-    assert pictures[0] != pictures[1] != picture()
+    assert screenshots[0] != screenshots[1] != screenshot()
     centres = [CANVAS.center()]
     for _ in range(2):
         user.redraw(lambda: click(user.panel.suggest_button))
@@ -119,7 +120,13 @@ def look(user):
         centres.append(CANVAS.center())
 
 
-def save(user, marked):
+def ticked_layers():
+    return {layer.name() for layer in PROJECT.layerTreeRoot().checkedLayers()}
+
+
+def press_save(user):
+    """Save under the suggested name, and return the message that the panel shows."""
+
     def accept():
         buttons = QApplication.activeModalWidget().findChild(QDialogButtonBox)
         click(buttons.button(QDialogButtonBox.StandardButton.Save))
@@ -127,14 +134,27 @@ def save(user, marked):
     QTimer.singleShot(500, accept)
     click(user.panel.save_button)
     wait_until(lambda: not user.panel.save_task)
-    saved = layer_named("Change map: Corrected").source()
-    assert (Path(saved).name, read(saved)[marked]) == ("map_corrected.tif", 0)
-    recorded = gdal.Open(saved).GetMetadata()
-    again = {name: recorded[f"CHANGEMAP_{name}"] for name in ("BEFORE", "AFTER", "INPUT", "SCORE", "EXAMPLES")}
+    return iface.messageBar().currentItem().text()
+
+
+def save(user, changed_pixel):
+    assert ticked_layers() == {"Examples for Map <b>", "Map <b>", "Image"}
+    assert "'Map &lt;b&gt;' is now unticked" in press_save(user)
+    corrected = layer_named("Change map: Corrected")
+    assert ticked_layers() == {"Examples for Map <b>", corrected.name(), "Image"}
+    saved = corrected.source()
+    assert (Path(saved).name, read(saved)[changed_pixel]) == ("map_corrected.tif", 0)
+    metadata = gdal.Open(saved).GetMetadata()
+    again = {name: metadata[f"CHANGEMAP_{name}"] for name in ("BEFORE", "AFTER", "INPUT", "SCORE", "EXAMPLES")}
     assert (read(processing.run("changemap:refine", {**again, "OUTPUT": "again.tif"})["OUTPUT"]) == read(saved)).all()
 
+    # The input map is unticked already, and the earlier corrected map is not the panel's to untick.
+    message = press_save(user)
+    assert ("map_corrected_2.tif" in message, "unticked" in message) == (True, False), message
+    assert PROJECT.layerTreeRoot().findLayer(corrected).isVisible()
 
-def reopen(user, marked):
+
+def reopen(user, changed_pixel):
     PROJECT.write("project.qgs")
     PROJECT.clear()
     assert user.panel.session is None
@@ -143,10 +163,10 @@ def reopen(user, marked):
     user.panel.close()
     assert user.panel.session is None
     user = User()
-    assert (user.panel.session.used_count, user.sees(*marked)) == (1, 0)
+    assert (user.panel.session.used_count, user.sees(*changed_pixel)) == (1, 0)
     PROJECT.addMapLayer(QgsVectorLayer("Point?field=label:integer", "Reference points", "memory"))
     user.redraw(lambda: PROJECT.removeMapLayer(layer_named("Examples")))
-    assert (user.panel.session.examples, user.sees(*marked)) == (None, 1)
+    assert (user.panel.session.examples, user.sees(*changed_pixel)) == (None, 1)
 
     # Another program's map must not be given the last map's images.
     gdal.Translate("foreign.png", "again.tif", metadataOptions=["CHANGEMAP_BEFORE=gone.tif", "CHANGEMAP_AFTER="])
@@ -162,17 +182,17 @@ def use_the_panel():
     WINDOW.resize(1300, 900)
     WINDOW.activateWindow()
     items, cache = len(CANVAS.scene().items()), gdal.GetCacheMax()
-    first = read(make_map().source())
-    marked, unmarked = (
-        ndimage.maximum_position(ndimage.distance_transform_edt(np.pad(first == label, 1))[1:-1, 1:-1])
+    input_map = read(make_map().source())
+    changed_pixel, unchanged_pixel = (
+        ndimage.maximum_position(ndimage.distance_transform_edt(np.pad(input_map == label, 1))[1:-1, 1:-1])
         for label in (1, 0)
     )
     user = User()
-    correct(user, marked, unmarked)
-    be_refused(user, unmarked)
-    look(user)
-    save(user, marked)
-    reopen(user, marked)
+    correct(user, changed_pixel, unchanged_pixel)
+    check_refusals(user, unchanged_pixel)
+    check_view_controls(user)
+    save(user, changed_pixel)
+    reopen(user, changed_pixel)
 
     qgis.utils.unloadPlugin("changemap")
     assert not WINDOW.findChildren(QDockWidget, "changemapPanel") + WINDOW.findChildren(QAction, "changemapCorrect")

@@ -1,6 +1,7 @@
-"""Kappa against the number of simulated clicks, on sources that were left out of every fit. See fitting/datasets.py.
+"""Tabulates the kappa of `refine` against the number of simulated clicks, on held-out sources.
 
-Both the first map and its correction use the weights that `make models` fitted without the pair's fold.
+Both the input map and its correction use the weights that `make models` fitted without the pair's fold. See
+fitting/datasets.py for the folders.
 """
 
 from __future__ import annotations
@@ -22,58 +23,65 @@ from changemap import PcaKMeans
 from changemap.core.base.types import CHANGED, UNCHANGED, Array
 from changemap.core.methods.refine.user_examples import LabelledPixel
 
-COUNTS = (0, 1, 2, 5, 10, 20)
+CLICK_COUNTS = (0, 1, 2, 5, 10, 20)
 
 
-def one_at_a_time(
-    trial: SimulatedUser, clicker: Callable[[Array, list[LabelledPixel]], list[LabelledPixel]]
+def measure_learning_curve(
+    user: SimulatedUser, next_click: Callable[[Array, list[LabelledPixel]], list[LabelledPixel]]
 ) -> list[float]:
-    """The `clicker` sees the map and the clicks so far, and adds one if it can."""
+    """Return kappa at each of `CLICK_COUNTS`. `next_click` sees the map and the clicks so far, and adds at most one."""
     clicks: list[LabelledPixel] = []
-    change, kappas = trial.tile.change, [trial.kappa(trial.tile.change)]
-    for count in range(1, COUNTS[-1] + 1):
-        clicks += clicker(change, clicks)
-        change = trial.refine(clicks)
-        kappas += [trial.kappa(change)] if count in COUNTS else []
+    change = user.tile.change
+    kappas = [user.kappa(change)]
+    for count in range(1, CLICK_COUNTS[-1] + 1):
+        clicks += next_click(change, clicks)
+        change = user.refine(clicks)
+        if count in CLICK_COUNTS:
+            kappas.append(user.kappa(change))
     return kappas
 
 
-def at_errors(trial: SimulatedUser, labels: tuple[int, ...] = (UNCHANGED, CHANGED)) -> list[float]:
-    return one_at_a_time(trial, lambda change, _: trial.click_largest_errors(change, 1, labels))
+def at_errors(user: SimulatedUser, labels: tuple[int, ...] = (UNCHANGED, CHANGED)) -> list[float]:
+    """Return the kappas of a user who always clicks on the largest error whose true class is in `labels`."""
+    return measure_learning_curve(user, lambda change, _: user.click_largest_errors(change, 1, labels))
 
 
-def ways(entry: ManifestEntry) -> Iterator[tuple[str, list[float]]]:
-    trial, whim = SimulatedUser.from_entry(entry), np.random.default_rng(1)
-    usual = at_errors(trial)
-    yield entry["folder"].parent.name, usual
-    yield "all", usual
+def score_strategies(entry: ManifestEntry) -> Iterator[tuple[str, list[float]]]:
+    """Yield the name of each row of the table that a pair counts in, with its kappas."""
+    user = SimulatedUser.from_entry(entry)
+    random = np.random.default_rng(1)
+    default_kappas = at_errors(user)
+    yield entry["folder"].parent.name, default_kappas
+    yield "all", default_kappas
     yield "all, without the score", at_errors(SimulatedUser.from_entry(entry, with_score=False))
-    yield "all, clicking only on missed change", at_errors(trial, (CHANGED,))
-    yield "all, clicking only on false change", at_errors(trial, (UNCHANGED,))
-    yield "all, clicking where advised", one_at_a_time(trial, lambda _, clicks: trial.click_suggested(clicks))
-    yield "all, clicking anywhere", one_at_a_time(trial, lambda *_: trial.click_anywhere(whim))
+    yield "all, clicking only on missed change", at_errors(user, (CHANGED,))
+    yield "all, clicking only on false change", at_errors(user, (UNCHANGED,))
+    yield "all, clicking where suggested", measure_learning_curve(user, lambda _, clicks: user.click_suggested(clicks))
+    yield "all, clicking anywhere", measure_learning_curve(user, lambda *_: user.click_anywhere(random))
     if entry["kind"] != "two sensors":
         yield "like sensors, from `pcakmeans`", at_errors(SimulatedUser.from_entry(entry, PcaKMeans()))
 
 
-def left_out(folders: Path, entry: ManifestEntry) -> list[tuple[str, list[float]]]:
+def score_held_out(folders: Path, entry: ManifestEntry) -> list[tuple[str, list[float]]]:
+    """Score a pair with the weights that were fitted without its fold."""
     with use_weights_from(folders / str(entry["fold"])):
-        return list(ways(entry))
+        return list(score_strategies(entry))
 
 
 def main() -> None:
+    """Print the mean kappas as a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
     arguments = parser.parse_args()
-    listed = filter(has_labelled_change, assign_folds(read_manifests(arguments.folders)))
+    entries = filter(has_labelled_change, assign_folds(read_manifests(arguments.folders)))
     rows: dict[str, list[list[float]]] = {}
     with ProcessPoolExecutor() as pool:
-        for scores in pool.map(partial(left_out, arguments.left_out), listed):
+        for scores in pool.map(partial(score_held_out, arguments.left_out), entries):
             for name, kappas in scores:
                 rows.setdefault(name, []).append(kappas)
     cells = [[f"{name} ({len(table)})", *map("{:.2f}".format, np.mean(table, axis=0))] for name, table in rows.items()]
-    print(markdown(["Clicks", *map(str, COUNTS)], cells))
+    print(markdown(["Clicks", *map(str, CLICK_COUNTS)], cells))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
-"""Fits the kernel that spreads a click, on labelled pairs and again without each fold. See datasets.py for the folders.
+"""Fits the hyperparameters of `refine`'s Gaussian process, on all labelled pairs and again without each fold.
 
-A simulated user corrects the automatic method's maps. The kernel is the one under which those clicks would have given
-the best maps: by least squares on a soft form of the map's errors, each pair's weighted as in its kappa.
+A simulated user corrects the automatic method's maps. Nonlinear least squares then finds the hyperparameters under
+which those clicks would have given the best maps. The loss is a smooth stand-in for 1 - kappa. See datasets.py for the
+folders.
 """
 
 from __future__ import annotations
@@ -38,15 +39,17 @@ INITIAL_KERNEL = KernelParameters(
     texture_loss_noise_factor=2,
     texture_loss_spatial_factor=0.5,
 )
-_PIXELS_OF_A_KIND = 120  # Of the four kinds: right or wrong, and changed or not
-_SHARPNESS = 20  # Of the soft map, against a leaning
-_PULL_TO_START = 0.02
-_STEPS = 5
-_FAR, _SHARE_FAR_AWAY = 10**5, 0.1  # So many of the pixels are moved so far, as like ground in a large scene would lie.
+_PIXELS_PER_STRATUM = 120  # The strata are the four cells of the error matrix.
+_SIGMOID_GAIN = 20  # Turns a corrected prior into a soft class, so that the loss is differentiable
+_REGULARISATION = 0.02  # Weight of the pull towards `INITIAL_KERNEL`
+_MAX_EVALUATIONS = 5
+# Some test pixels are moved out of the spatial terms' range, as similar pixels would lie in a large scene.
+_DISTANT_FRACTION = 0.1
+_DISTANT_OFFSET_PX = 10**5
 
 
 class Episode(NamedTuple):
-    """Some clicks on a pair, and some of its pixels with their `truth` and the `shares` of kappa at stake."""
+    """One set of clicks on a pair, and test `pixels` with their `truth` and their `weights` in 1 - kappa."""
 
     texture_loss: float
     training_set: TrainingSet
@@ -56,109 +59,122 @@ class Episode(NamedTuple):
     weights: Array
 
     def errors(self, kernel: KernelParameters) -> Array:
-        places, labels, counts = self.training_set
-        lesson = GaussianProcess.fit(kernel.adapt(self.texture_loss, counts), places, labels, self.pseudo_labels)
-        chances = special.expit(_SHARPNESS * (self.pixels.priors + lesson.predict_corrections(self.pixels)))
-        return np.sqrt(self.weights) * (chances - self.truth)
-
-
-def ways_to_click(trial: SimulatedUser, random: np.random.Generator) -> Iterator[list[LabelledPixel]]:
-    """In rounds at the largest errors, exactly and roughly; the same on only one class; only two; and at random."""
-    for roughly in (None, random):
-        yield from _in_rounds(trial, (5, 5, 5, 5), (UNCHANGED, CHANGED), roughly)
-    for label in (UNCHANGED, CHANGED):
-        yield from list(_in_rounds(trial, (3, 4, 4, 4), (label,), random))[::3]  # The first round and the last
-    yield trial.click_largest_errors(trial.tile.change, 2, random=random)
-    yield trial.click_stratified(20, random)
-
-
-def _in_rounds(
-    trial: SimulatedUser, counts: Sequence[int], labels: Sequence[int], random: np.random.Generator | None
-) -> Iterator[list[LabelledPixel]]:
-    clicks: list[LabelledPixel] = []
-    for count in counts:
-        clicks = clicks + trial.click_largest_errors(trial.refine(clicks), count, labels, random)
-        yield clicks
-
-
-def clicks_on_fields(trial: SimulatedUser, label: int) -> list[list[LabelledPixel]]:
-    clicks = trial.click_largest_errors(trial.tile.change, 3, [label])
-    return [clicks[:1], clicks]
-
-
-def simulate_episodes(entry: ManifestEntry) -> list[Episode]:
-    trial, random = SimulatedUser.from_entry(entry), np.random.default_rng(0)
-    episodes = _episodes(trial, ways_to_click(trial, random), random)
-    for label in (UNCHANGED, CHANGED) if entry["kind"] in ("multispectral", "vhr") else ():
-        trial = SimulatedUser.with_synthetic_fields(entry, label == CHANGED)
-        episodes += _episodes(trial, clicks_on_fields(trial, label), random)
-    return episodes
-
-
-def _episodes(trial: SimulatedUser, ways: Iterable[list[LabelledPixel]], random: np.random.Generator) -> list[Episode]:
-    study, tile, truth = trial.context, trial.tile, trial.truth
-    looks, evened = trial.block_features.features, gaussian_blur(trial.prior, tile.valid, 1)
-    episodes = []
-    for clicks in filter(None, ways):
-        change = trial.refine(clicks)
-        kinds = [np.argwhere((truth == real) & (change == mapped)) for real, mapped in np.ndindex(2, 2)]
-        kinds = [kind for kind in kinds if len(kind)]
-        rows, columns = np.concatenate([random.choice(kind, _PIXELS_OF_A_KIND) for kind in kinds]).T
-        is_far = random.random(len(rows)) < _SHARE_FAR_AWAY
-        positions = np.array([rows, columns], np.float32) + np.float32(_FAR) * is_far
-        pixels = FeatureVectors(
-            looks[:, rows // FEATURE_BLOCK_SIDE, columns // FEATURE_BLOCK_SIDE], positions, evened[rows, columns]
-        )
-        areas = np.repeat([len(kind) for kind in kinds], _PIXELS_OF_A_KIND) / _PIXELS_OF_A_KIND
-        shares = areas / _errors_by_chance(ErrorMatrix.from_arrays(change, truth))
-        teaching = study.build_training_set(clicks, Runner(threads=1))
-        episodes.append(
-            Episode(study.texture_loss, teaching, study.pseudo_labels, pixels, truth[rows, columns], shares)
-        )
-    return episodes
-
-
-def _errors_by_chance(matrix: ErrorMatrix) -> float:
-    """Kappa is 1 less the errors over this."""
-    return (
-        matrix.mapped_change
-        + matrix.reference_change
-        - 2 * matrix.mapped_change * matrix.reference_change / matrix.total
-    )
-
-
-def _scaled(logarithms: Array) -> KernelParameters:
-    """The start, with each of its numbers multiplied by a factor."""
-    factors = iter(np.exp(logarithms).tolist())
-
-    def scaled(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {name: scaled(weight) for name, weight in value.items()}
-        return list(map(scaled, value)) if isinstance(value, list) else float(f"{value * next(factors):.4g}")
-
-    return KernelParameters(*map(scaled, INITIAL_KERNEL))
+        """Return the test pixels' weighted errors under a kernel. Their squares sum to about 1 - kappa."""
+        vectors, labels, label_counts = self.training_set
+        adapted = kernel.adapt(self.texture_loss, label_counts)
+        posterior = GaussianProcess.fit(adapted, vectors, labels, self.pseudo_labels)
+        corrected = self.pixels.priors + posterior.predict_residuals(self.pixels)
+        return np.sqrt(self.weights) * (special.expit(_SIGMOID_GAIN * corrected) - self.truth)
 
 
 def fit_kernel(episodes: Sequence[Episode]) -> KernelParameters:
-    def residuals(logarithms: Array) -> Array:
-        kernel = _scaled(logarithms - 1)
+    """Minimise the episodes' mean loss over the logarithms of factors on `INITIAL_KERNEL`."""
+
+    # The unknowns are the logarithms plus 1, because the solver's finite-difference steps are relative to the values.
+    def residuals(unknowns: Array) -> Array:
+        log_factors = unknowns - 1
+        kernel = _scale_initial_kernel(log_factors)
         errors = np.concatenate([episode.errors(kernel) for episode in episodes]) / np.sqrt(len(episodes))
-        return np.concatenate([errors, _PULL_TO_START * (logarithms - 1)])
+        return np.concatenate([errors, _REGULARISATION * log_factors])
 
     count = sum(len(value) if isinstance(value, (dict, list)) else 1 for value in INITIAL_KERNEL)
-    # Counted from 1, because the solver takes its steps in proportion to the values.
-    found = optimize.least_squares(residuals, np.ones(count), diff_step=0.03, max_nfev=_STEPS, ftol=1e-3)
-    return _scaled(found.x - 1)
+    solution = optimize.least_squares(residuals, np.ones(count), diff_step=0.03, max_nfev=_MAX_EVALUATIONS, ftol=1e-3)
+    return _scale_initial_kernel(solution.x - 1)
+
+
+def _scale_initial_kernel(log_factors: Array) -> KernelParameters:
+    """Multiply each number of `INITIAL_KERNEL` by its own factor, and round it to four significant digits."""
+    factors = iter(np.exp(log_factors).tolist())
+
+    def scale(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: scale(item) for name, item in value.items()}
+        if isinstance(value, list):
+            return [scale(item) for item in value]
+        return float(f"{value * next(factors):.4g}")
+
+    return KernelParameters(*map(scale, INITIAL_KERNEL))
+
+
+def simulate_episodes(entry: ManifestEntry) -> list[Episode]:
+    """Simulate every click strategy on a pair. An optical pair is also corrected with synthetic fields added."""
+    random = np.random.default_rng(0)
+    user = SimulatedUser.from_entry(entry)
+    episodes = _build_episodes(user, _simulate_click_sets(user, random), random)
+    if entry["kind"] in ("multispectral", "vhr"):
+        for label in (UNCHANGED, CHANGED):
+            user = SimulatedUser.with_synthetic_fields(entry, wanted=label == CHANGED)
+            clicks = user.click_largest_errors(user.tile.change, 3, [label])
+            episodes += _build_episodes(user, [clicks[:1], clicks], random)
+    return episodes
+
+
+def _simulate_click_sets(user: SimulatedUser, random: np.random.Generator) -> Iterator[list[LabelledPixel]]:
+    """Yield the clicks of each strategy: at the largest errors, on one class only, just two, and at random."""
+    yield from _click_in_rounds(user, (5, 5, 5, 5), (UNCHANGED, CHANGED), None)
+    yield from _click_in_rounds(user, (5, 5, 5, 5), (UNCHANGED, CHANGED), random)
+    for label in (UNCHANGED, CHANGED):
+        first_round, *_, last_round = _click_in_rounds(user, (3, 4, 4, 4), (label,), random)
+        yield first_round
+        yield last_round
+    yield user.click_largest_errors(user.tile.change, 2, random=random)
+    yield user.click_stratified(20, random)
+
+
+def _click_in_rounds(
+    user: SimulatedUser, counts: Sequence[int], labels: Sequence[int], random: np.random.Generator | None
+) -> Iterator[list[LabelledPixel]]:
+    """Yield all clicks so far after each round, in which the user clicks on the errors that are still left."""
+    clicks: list[LabelledPixel] = []
+    for count in counts:
+        clicks = clicks + user.click_largest_errors(user.refine(clicks), count, labels, random)
+        yield clicks
+
+
+def _build_episodes(
+    user: SimulatedUser, click_sets: Iterable[list[LabelledPixel]], random: np.random.Generator
+) -> list[Episode]:
+    """Pair each non-empty set of clicks with test pixels, stratified by the error matrix of its corrected map."""
+    context = user.context
+    smoothed_prior = gaussian_blur(user.prior, user.tile.valid, 1)
+    episodes = []
+    for clicks in filter(None, click_sets):
+        change = user.refine(clicks)
+        strata = [np.argwhere((user.truth == actual) & (change == mapped)) for actual, mapped in np.ndindex(2, 2)]
+        strata = [stratum for stratum in strata if len(stratum)]
+        rows, columns = np.concatenate([random.choice(stratum, _PIXELS_PER_STRATUM) for stratum in strata]).T
+        positions = np.array([rows, columns], np.float32)
+        positions[:, random.random(len(rows)) < _DISTANT_FRACTION] += _DISTANT_OFFSET_PX
+        features = user.block_features.features[:, rows // FEATURE_BLOCK_SIDE, columns // FEATURE_BLOCK_SIDE]
+        areas = np.repeat([len(stratum) for stratum in strata], _PIXELS_PER_STRATUM) / _PIXELS_PER_STRATUM
+        episode = Episode(
+            texture_loss=context.texture_loss,
+            training_set=context.build_training_set(clicks, Runner(threads=1)),
+            pseudo_labels=context.pseudo_labels,
+            pixels=FeatureVectors(features, positions, smoothed_prior[rows, columns]),
+            truth=user.truth[rows, columns],
+            weights=areas / _expected_disagreement(ErrorMatrix.from_arrays(change, user.truth)),
+        )
+        episodes.append(episode)
+    return episodes
+
+
+def _expected_disagreement(matrix: ErrorMatrix) -> float:
+    """Return the number of pixels that would be wrong by chance. Kappa is 1 - wrong pixels / this number."""
+    mapped = matrix.mapped_change
+    reference = matrix.reference_change
+    return mapped + reference - 2 * mapped * reference / matrix.total
 
 
 def main() -> None:
+    """Fit the hyperparameters, and write them to the output folder and to each fold's."""
     arguments = build_parser(__doc__).parse_args()
-    listed = list(filter(has_labelled_change, assign_folds(read_manifests(arguments.folders))))
+    entries = list(filter(has_labelled_change, assign_folds(read_manifests(arguments.folders))))
     folders = make_fold_folders(arguments.left_out, arguments.into)
-    # The user clicks on maps that it gives, and not on an earlier run's.
+    # The clicks are simulated under the initial kernel, so that the result does not depend on an earlier fit.
     write_weights(INITIAL_KERNEL, "refine", arguments.into)
     with use_weights_from(arguments.into):  # The workers are forked, and inherit the folder.
-        fit_folds(listed, folders, simulate_episodes, {"refine": fit_kernel})
+        fit_folds(entries, folders, simulate_episodes, {"refine": fit_kernel})
 
 
 if __name__ == "__main__":

@@ -1,11 +1,14 @@
-"""Corrects any change map from a few examples.
+"""Corrects any change map from a few training examples, by Gaussian-process regression on the map's residuals.
 
-1. `prior` says how sure the first map is of each pixel.
-2. `looks` describes the ground, block by block.
-3. `examples` turns the user's points, lines and polygons into clicks, and `patches` adds some where a click
-   plainly means a whole field or roof.
-4. `lesson` spreads the clicks to like ground.
-5. `advice` finds the place where one more click would teach most.
+The input map gives each pixel a prior, from -1 (certainly unchanged) to 1 (certainly changed). At a labelled pixel, the
+residual is how far the prior falls short of the label. A Gaussian process, whose kernel compares image features and
+positions, predicts the residual everywhere else. A pixel is changed where prior + predicted residual > 0.
+
+1. `input_map` derives the prior, and samples pseudo-labels: pixels of the map whose residual is taken to be 0.
+2. `block_features` computes the features that the kernel compares.
+3. `user_examples` selects training pixels from the user's points, lines and polygons.
+4. `gaussian_process` fits the regression, and ranks where the next label would help most.
+5. `refine_model` adds the predicted residuals to the prior, tile by tile.
+
+`core/refine_pipeline.py` runs these steps, and `tools/fitting/kernel.py` fits the kernel's hyperparameters.
 """
-
-from __future__ import annotations

@@ -1,10 +1,16 @@
-"""What some clicks teach: Gaussian-process regression of how far they disagree with the first map.
+"""Gaussian-process regression on the residuals of the input map, and active learning of where to label next.
 
-See Rasmussen and Williams, "Gaussian Processes for Machine Learning", chapter 2. Two places covary as far as they look
-alike, and more if they lie close. **Anchors**, which are random pixels of each of the map's classes, stand in as weak
-examples that agree with it. Without them, the first clicks would overturn ground that was right.
+See Rasmussen and Williams, "Gaussian Processes for Machine Learning", chapter 2. The training data are the labelled
+pixels with their residuals, and pseudo-labels: pixels sampled from each class of the map, with a residual of 0 and a
+large noise variance. Without those, the first few labels would overturn areas that were mapped correctly.
 
-Finds where one more click would teach most: amid much ground that looks alike, is in doubt, and has had no click.
+For two pixels with features x and x' that lie d pixels apart, the kernel is
+
+    similarity = 1 / (1 + |feature_weights * (x - x')|^2)                                 (rational quadratic)
+    k = similarity * (1 + local_variance * askey(d, local_range_px)) + spatial_variance * askey(d, spatial_range_px)
+
+A pseudo-label stands for a type of land cover rather than a location, so it has only the similarity term. That keeps
+its effect independent of the scene's size.
 """
 
 from __future__ import annotations
@@ -20,96 +26,28 @@ from ...base.types import Array
 from ...numerics.matrices import blas_inner_products, matmul_transposed
 from .block_features import FEATURE_NAMES, FeatureVectors
 
-_VALUES_IN_CACHE = 2**20
+_MAX_CHUNK_VALUES = 2**20  # Covariances computed at once, so that they stay in the processor's cache
+_QUERY_CANDIDATES = 400
+_UNCERTAINTY_SCALE = 0.15  # A corrected prior this far from 0 is taken to be about three times as often right as wrong.
 
 
 class TrainingSet(NamedTuple):
-    """Clicks as a lesson takes them. `counts` are of each label's clicks that stand for no clear-cut patch."""
+    """The labelled pixels' feature vectors, and their `labels` (n,) of 0 or 1.
+
+    `label_counts` holds the numbers of unchanged and changed training pixels that did not grow into a region.
+    """
 
     vectors: FeatureVectors
     labels: Array
     label_counts: list[int]
 
 
-class KernelParameters(NamedTuple):
-    """Fitted. Lists of two hold the unchanged class and then the changed one. Variances count from that of looks.
-
-    `weights` scale the looks. Ground that looks alike covaries by `nearby` more within `nearby_reach` pixels, and any
-    ground by `spot` within `spot_reach`. A click pulls its prior to its class's `goal`, and further by `overturning`
-    where the map was sure of the opposite.
-    """
-
-    feature_weights: dict[str, float]
-    local_variance: float
-    local_range_px: float
-    spatial_variance: float
-    spatial_range_px: float
-    target_margins: list[float]
-    error_margin_gain: float
-    label_noise_variance: float
-    pseudo_label_noise_variances: list[float]
-    imbalance_exponents: list[float]
-    texture_loss_margin_factor: float
-    texture_loss_noise_factor: float
-    texture_loss_spatial_factor: float
-
-    def adapt(self, texture_loss: float, counts: Sequence[int]) -> KernelParameters:
-        """To a scene that has lost a share of its texture between the dates, and to each label's count of clicks.
-
-        The first map of such a scene is usually poor, so the `lost_` factors apply. And where the user clicks on only
-        one kind of error, nothing else speaks for the other class. Its anchors then grow firmer, by its `firmness`.
-        """
-        shares = [(count + 1) / (max(counts) + 1) for count in counts]
-        firmer = [
-            noise * share**power
-            for noise, share, power in zip(self.pseudo_label_noise_variances, shares, self.imbalance_exponents)
-        ]
-        return self._replace(
-            target_margins=[goal * self.texture_loss_margin_factor**texture_loss for goal in self.target_margins],
-            pseudo_label_noise_variances=[noise * self.texture_loss_noise_factor**texture_loss for noise in firmer],
-            spatial_variance=self.spatial_variance * self.texture_loss_spatial_factor**texture_loss,
-        )
-
-    def similarity(self, some: FeatureVectors, others: FeatureVectors) -> Array:
-        """(some, others), from 0 to 1: the inverse of 1 plus the squared distance between their weighted looks."""
-        return _likeness(*self.distance_factors(some, others))
-
-    def distance_factors(self, some: FeatureVectors, others: FeatureVectors) -> tuple[Array, Array]:
-        """Their weighted looks, with two more rows each, so that one product gives 1 plus all the squared distances."""
-        weights = np.array([self.feature_weights[name] for name in FEATURE_NAMES], np.float32)[:, None]
-        first, second = some.features * weights, others.features * weights
-        first = np.vstack([-2 * first, 1 + np.square(first).sum(axis=0), np.ones_like(some.priors)])
-        return first, np.vstack([second, np.ones_like(others.priors), np.einsum("fn,fn->n", second, second)])
-
-    def add_spatial_covariance(self, clicks: FeatureVectors, others: FeatureVectors, likeness: Array) -> Array:
-        """Add to the clicks' `likeness` to other places what comes of lying close, in place."""
-        low, high = others.positions.min(axis=1, keepdims=True), others.positions.max(axis=1, keepdims=True)
-        reach = max(self.local_range_px, self.spatial_range_px)
-        near = np.flatnonzero(((clicks.positions > low - reach) & (clicks.positions < high + reach)).all(axis=0))
-        if not len(near):
-            return likeness
-        steps = clicks.positions[:, near, None] - others.positions[:, None]
-        distances = np.sqrt(np.einsum("d...,d...->...", steps, steps))
-        likeness[near] *= 1 + self.local_variance * _fading(distances, self.local_range_px)
-        likeness[near] += self.spatial_variance * _fading(distances, self.spatial_range_px)
-        return likeness
-
-
-def _likeness(first: Array, second: Array) -> Array:
-    distances = blas_inner_products(first, second)
-    return np.reciprocal(distances, out=distances)
-
-
-def _fading(distances: Array, reach: float) -> Array:
-    """Askey's function. It falls like an exponential but ends at `reach`, so a click costs nothing beyond that."""
-    return np.square(np.square(np.maximum(1 - distances / np.float32(reach), 0)))
-
-
 @dataclass(frozen=True)
 class GaussianProcess:
-    """`teachers` are the clicks and then the anchors. `covariances` are theirs with each other, noise included.
+    """The posterior of the input map's residuals.
 
-    An anchor stands for a kind of ground and not for a place, so that the size of the scene does not matter.
+    `training_vectors` are the `labelled_vectors` followed by the pseudo-labels. `training_covariance` is their kernel
+    matrix plus the noise variances, and `coefficients` is its inverse times their residuals.
     """
 
     kernel: KernelParameters
@@ -120,57 +58,162 @@ class GaussianProcess:
 
     @classmethod
     def fit(
-        cls, kernel: KernelParameters, clicks: FeatureVectors, labels: Array, anchors: FeatureVectors
+        cls, kernel: KernelParameters, labelled: FeatureVectors, labels: Array, pseudo_labels: FeatureVectors
     ) -> GaussianProcess:
-        teachers, count = FeatureVectors.concatenate([clicks, anchors]), len(labels)
-        covariances = kernel.similarity(teachers, teachers).astype(float)
+        """Condition the process on the labelled pixels' residuals, and on residuals of 0 at the pseudo-labels."""
+        count = len(labels)
+        training = FeatureVectors.concatenate([labelled, pseudo_labels])
+        covariance = kernel.similarity(training, training).astype(float)
         if count:
-            kernel.add_spatial_covariance(clicks, clicks, covariances[:count, :count])
-        anchor_noises = np.take(kernel.pseudo_label_noise_variances, (anchors.priors > 0).astype(int))
-        covariances += np.diag([*[kernel.label_noise_variance] * count, *anchor_noises])
+            kernel.add_spatial_covariance(labelled, labelled, covariance[:count, :count])
+        label_noise = np.full(count, kernel.label_noise_variance)
+        pseudo_label_noise = np.take(kernel.pseudo_label_noise_variances, (pseudo_labels.priors > 0).astype(int))
+        covariance += np.diag(np.concatenate([label_noise, pseudo_label_noise]))
 
-        sides = 2 * labels - 1
-        errors = -sides * clicks.priors  # Below 0 where the map agrees with the click
-        goals = np.take(kernel.target_margins, labels) + kernel.error_margin_gain * np.square(np.maximum(errors, 0))
-        shortfalls = np.maximum(goals + errors, 0)
-        coefficients = np.linalg.solve(covariances, np.concatenate([sides * shortfalls, np.zeros(len(anchor_noises))]))
-        return cls(kernel, clicks, teachers, covariances, coefficients.astype(np.float32))
+        label_residuals = _compute_residuals(kernel, labelled.priors, labels)
+        residuals = np.concatenate([label_residuals, np.zeros(len(pseudo_labels.priors))])
+        coefficients = np.linalg.solve(covariance, residuals)
+        return cls(kernel, labelled, training, covariance, coefficients.astype(np.float32))
 
-    def predict_corrections(self, places: FeatureVectors) -> Array:
-        """What to add to the places' priors."""
-        corrections, run = np.zeros(len(places.priors), np.float32), _VALUES_IN_CACHE // (len(self.coefficients) + 1)
-        if not (self.coefficients.any() and len(corrections)):
-            return corrections
-        teachers, looks = self.kernel.distance_factors(self.training_vectors, places)
-        for start in range(0, len(corrections), run):
-            part = slice(start, start + run)
-            covariances = self.kernel.add_spatial_covariance(
-                self.labelled_vectors, places.take(part), _likeness(teachers, looks[:, part])
-            )
-            np.einsum("t,tn->n", self.coefficients, covariances, out=corrections[part])
-        return corrections
+    def predict_residuals(self, vectors: FeatureVectors) -> Array:
+        """Return the posterior mean of the residual at n vectors, as (n,): the correction to add to their priors."""
+        residuals = np.zeros(len(vectors.priors), np.float32)
+        if not (self.coefficients.any() and len(residuals)):
+            return residuals
+        training_factor, vector_factor = self.kernel.distance_factors(self.training_vectors, vectors)
+        chunk_size = _MAX_CHUNK_VALUES // (len(self.coefficients) + 1)
+        for start in range(0, len(residuals), chunk_size):
+            chunk = slice(start, start + chunk_size)
+            covariance = _rational_quadratic(training_factor, vector_factor[:, chunk])
+            self.kernel.add_spatial_covariance(self.labelled_vectors, vectors.take(chunk), covariance)
+            np.einsum("t,tn->n", self.coefficients, covariance, out=residuals[chunk])
+        return residuals
 
-    def predict_influence(self, places: FeatureVectors) -> Array:
-        """(places, places): the share of one more click's correction that each other place would get by its looks."""
-        known = self.kernel.similarity(self.training_vectors, places).astype(float)
-        unknown = self.kernel.similarity(places, places) - matmul_transposed(
-            known.T, np.linalg.solve(self.training_covariance, known).T
+    def predict_influence(self, vectors: FeatureVectors) -> Array:
+        """Return the fraction of a new label's residual at vector i that would pass to vector j, as (n, n).
+
+        This is their posterior covariance under the similarity term alone, over the posterior variance of vector i
+        with the spatial variances added.
+        """
+        cross_covariance = self.kernel.similarity(self.training_vectors, vectors).astype(float)
+        weights = np.linalg.solve(self.training_covariance, cross_covariance)
+        covariance = self.kernel.similarity(vectors, vectors) - matmul_transposed(cross_covariance.T, weights.T)
+        variances = np.diag(covariance) + self.kernel.local_variance + self.kernel.spatial_variance
+        return covariance / variances[:, None]
+
+
+def _compute_residuals(kernel: KernelParameters, priors: Array, labels: Array) -> Array:
+    """Return target - prior for each labelled pixel, or 0 where the prior is already beyond the target (a hinge).
+
+    The target lies a margin from 0 on the label's side. The margin grows where the map was confidently wrong.
+    """
+    signs = 2 * labels - 1
+    errors = -signs * priors  # Negative where the map agrees with the label
+    margins = np.take(kernel.target_margins, labels) + kernel.error_margin_gain * np.square(np.maximum(errors, 0))
+    return signs * np.maximum(margins + errors, 0)
+
+
+class KernelParameters(NamedTuple):
+    """The hyperparameters, as stored in `weights/refine.json`. See the module's docstring for the kernel.
+
+    Lists hold the value for the unchanged class and then for the changed one. Variances are relative to that of the
+    similarity term, which is 1.
+    """
+
+    feature_weights: dict[str, float]  # Inverse length scales, by the names in `FEATURE_NAMES`
+    local_variance: float  # Of the term for pixels that are both similar and near
+    local_range_px: float
+    spatial_variance: float  # Of the term for near pixels, however dissimilar
+    spatial_range_px: float
+    target_margins: list[float]  # See `_compute_residuals` for these two.
+    error_margin_gain: float
+    label_noise_variance: float
+    pseudo_label_noise_variances: list[float]
+    imbalance_exponents: list[float]  # See `adapt` for these four.
+    texture_loss_margin_factor: float
+    texture_loss_noise_factor: float
+    texture_loss_spatial_factor: float
+
+    def adapt(self, texture_loss: float, label_counts: Sequence[int]) -> KernelParameters:
+        """Adjust the hyperparameters to the class imbalance of the labels, and to the scene's texture loss (0 to 1).
+
+        Where the user labels mostly one class, only its pseudo-labels support the other, so their noise is lowered.
+        Where the dates share little texture, the input map is usually poor, so the `texture_loss_` factors apply.
+        """
+        ratios = [(count + 1) / (max(label_counts) + 1) for count in label_counts]
+        noise_variances = [
+            variance * ratio**exponent
+            for variance, ratio, exponent in zip(self.pseudo_label_noise_variances, ratios, self.imbalance_exponents)
+        ]
+        margin_factor = self.texture_loss_margin_factor**texture_loss
+        noise_factor = self.texture_loss_noise_factor**texture_loss
+        return self._replace(
+            target_margins=[margin * margin_factor for margin in self.target_margins],
+            pseudo_label_noise_variances=[variance * noise_factor for variance in noise_variances],
+            spatial_variance=self.spatial_variance * self.texture_loss_spatial_factor**texture_loss,
         )
-        return unknown / (np.diag(unknown) + self.kernel.local_variance + self.kernel.spatial_variance)[:, None]
+
+    def similarity(self, first: FeatureVectors, second: FeatureVectors) -> Array:
+        """Return the rational quadratic kernel of m and n vectors' weighted features, as (m, n) from 0 to 1."""
+        return _rational_quadratic(*self.distance_factors(first, second))
+
+    def distance_factors(self, first: FeatureVectors, second: FeatureVectors) -> tuple[Array, Array]:
+        """Return two matrices, (features + 2, m) and (features + 2, n), whose inner products are 1 + |a - b|^2.
+
+        For weighted features a and b, that equals -2 a.b + (1 + |a|^2) + |b|^2, so one matrix product gives them all.
+        """
+        weights = np.array([self.feature_weights[name] for name in FEATURE_NAMES], np.float32)[:, None]
+        a = first.features * weights
+        b = second.features * weights
+        return (
+            np.vstack([-2 * a, 1 + np.square(a).sum(axis=0), np.ones_like(first.priors)]),
+            np.vstack([b, np.ones_like(second.priors), np.einsum("fn,fn->n", b, b)]),
+        )
+
+    def add_spatial_covariance(self, labelled: FeatureVectors, others: FeatureVectors, covariance: Array) -> None:
+        """Add the kernel's two spatial terms, in place, to a matrix of similarities.
+
+        Its first rows belong to `labelled`, and its columns to `others`. Further rows (pseudo-labels) are unchanged.
+        """
+        max_range = max(self.local_range_px, self.spatial_range_px)
+        low = others.positions.min(axis=1, keepdims=True) - max_range
+        high = others.positions.max(axis=1, keepdims=True) + max_range
+        near = np.flatnonzero(((labelled.positions > low) & (labelled.positions < high)).all(axis=0))
+        if not len(near):
+            return
+        offsets = labelled.positions[:, near, None] - others.positions[:, None]
+        distances = np.sqrt(np.einsum("d...,d...->...", offsets, offsets))
+        covariance[near] *= 1 + self.local_variance * _askey(distances, self.local_range_px)
+        covariance[near] += self.spatial_variance * _askey(distances, self.spatial_range_px)
 
 
-_CANDIDATES = 400
-_DOUBTFUL = 0.15  # A corrected prior this far from 0 is taken to be about three times as likely right as wrong.
+def _rational_quadratic(first_factor: Array, second_factor: Array) -> Array:
+    """Return 1 / (1 + squared distance) from the matrices of `distance_factors`."""
+    denominators = blas_inner_products(first_factor, second_factor)
+    return np.reciprocal(denominators, out=denominators)
 
 
-def rank_queries(lesson: GaussianProcess, places: FeatureVectors) -> Array:
-    """The positions of some of the places, as (row and column, n), from the most instructive to the least."""
-    leanings = places.priors + lesson.predict_corrections(places)
-    doubts = special.expit(-np.abs(leanings.astype(float)) / _DOUBTFUL)
-    # Drawn by their doubt, the candidates also stand for all doubtful ground.
-    drawn = np.unique(np.random.default_rng(0).choice(len(doubts), _CANDIDATES, p=doubts / doubts.sum()))
-    candidates, is_changed = places.take(drawn), leanings[drawn] > 0
-    # A click can only overturn ground that the map has in the same class.
-    effects = lesson.predict_influence(candidates) * (is_changed[:, None] == is_changed)
-    worth = np.square(np.maximum(effects, 0)).sum(axis=1)
-    return candidates.positions[:, np.argsort(-worth, kind="stable")]
+def _askey(distances: Array, range_px: float) -> Array:
+    """Return Askey's function, max(1 - distance / range, 0)^4.
+
+    It falls like an exponential but has compact support, so the spatial terms cost nothing far from a label.
+    """
+    return np.square(np.square(np.maximum(1 - distances / np.float32(range_px), 0)))
+
+
+def rank_queries(posterior: GaussianProcess, vectors: FeatureVectors) -> Array:
+    """Return candidate positions for the next label, as (row and column, n), from the most informative to the least.
+
+    Candidates are sampled in proportion to their probability of error, so they also represent all uncertain pixels.
+    The best is the one whose label would move the others most: it is similar to many, and to no pixel labelled so far.
+    """
+    corrected = vectors.priors + posterior.predict_residuals(vectors)
+    uncertainty = special.expit(-np.abs(corrected.astype(float)) / _UNCERTAINTY_SCALE)
+    random = np.random.default_rng(0)
+    sampled = np.unique(random.choice(len(uncertainty), _QUERY_CANDIDATES, p=uncertainty / uncertainty.sum()))
+    candidates = vectors.take(sampled)
+    is_changed = corrected[sampled] > 0
+    # A label can only overturn pixels that are now in the same class as its own.
+    influence = posterior.predict_influence(candidates) * (is_changed[:, None] == is_changed)
+    utility = np.square(np.maximum(influence, 0)).sum(axis=1)
+    return candidates.positions[:, np.argsort(-utility, kind="stable")]

@@ -1,10 +1,7 @@
-"""A scene together with the map that is to be corrected: the first map.
+"""Reads the map that is to be corrected along with its images, and derives its prior and its pseudo-labels.
 
-How sure the first map is of each pixel: from -1 for surely unchanged to 1 for surely changed.
-
-Its sign is always the map's own, so a pixel of which the examples teach nothing stays as it is.
-
-Draws the pixels that speak for the first map.
+The prior is the map's signed confidence, from -1 (certainly unchanged) to 1 (certainly changed). Its sign is always the
+map's own class, so a pixel whose predicted residual is 0 keeps its class.
 """
 
 from __future__ import annotations
@@ -23,65 +20,63 @@ from ...numerics.filters import gaussian_blur
 from ...numerics.matrices import hash_indices
 from ...preprocess.window_selection import count_per_cell
 
-_SIDE = 1024  # Whole cells of any survey
+PSEUDO_LABELS_PER_CLASS = 32  # Twice as many correct no better.
+_TILE_SIDE = 1024  # Pixels; a multiple of any side of a sampling cell
+_MIN_CONFIDENCE = 0.01  # Above 0, so that the prior keeps its sign
+_MIN_BALANCED_ACCURACY = 0.6  # Of the thresholded score against the map. Chance gives 0.5.
+
+# For a map without a score. The confidences are typical of the automatic method's maps.
+_BOUNDARY_CONFIDENCE = 0.2
+_INTERIOR_CONFIDENCE = 0.6
+_BOUNDARY_SIGMA = 2.0  # Pixels
+
+PixelIndex = tuple[int, int]  # Row and column
 
 
 class InputMap(Protocol):
-    """It lies on the scene's grid, and like a scene it is thread-safe and can be sent to another process."""
+    """A change map on the scene's grid. Like a scene, it is thread-safe and can be sent to another process."""
 
     def read(self, window: Window) -> Array:
-        """0, 1 or NODATA."""
+        """Return the classes in a window: 0, 1 or NODATA."""
 
     def read_score(self, window: Window) -> Array | None:
-        """Floats, NaN where missing. None if the map has no score."""
+        """Return the change score in a window, with NaN for nodata, or None if the map has no score."""
 
 
 @dataclass(frozen=True)
 class ArrayInputMap:
-    """A first map that is already in memory."""
+    """An input map that is held in memory."""
 
     change: Array
     score: Array | None = None
 
     @classmethod
     def from_arrays(cls, change: Any, score: Any, shape: Shape) -> ArrayInputMap:
-        """From a caller's arrays, whose masked pixels are missing."""
+        """Validate a caller's arrays, and turn their masked pixels into nodata."""
         change = np.ma.asarray(change)
         if change.shape != shape or (score is not None and np.shape(score) != shape):
-            raise ChangeMapError(
-                tr("change and score must have the images' rows and columns, {0}.").format(shape), "map-shape-mismatch"
-            )
+            text = tr("change and score must have the images' rows and columns, {0}.")
+            raise ChangeMapError(text.format(shape), "map-shape-mismatch")
         if not np.isin(change.compressed(), (UNCHANGED, CHANGED, NODATA)).all():
-            raise ChangeMapError(
-                tr("change must hold only 0, 1 for change, and 255 where it is missing."), "invalid-map-values"
-            )
-        score = None if score is None else np.ma.asarray(score, np.float32).filled(np.nan)
-        return cls(np.where(np.ma.getmaskarray(change), np.uint8(NODATA), change.data).astype(np.uint8), score)
+            text = tr("change must hold only 0 (unchanged), 1 (changed) and 255 (NoData).")
+            raise ChangeMapError(text, "invalid-map-values")
+        if score is not None:
+            score = np.ma.asarray(score, np.float32).filled(np.nan)
+        classes = np.where(np.ma.getmaskarray(change), np.uint8(NODATA), change.data)
+        return cls(classes.astype(np.uint8), score)
 
     def read(self, window: Window) -> Array:
+        """Return the classes in a window."""
         return self.change[window.slices]
 
     def read_score(self, window: Window) -> Array | None:
+        """Return the score in a window, or None."""
         return None if self.score is None else self.score[window.slices]
-
-
-def count_map_cells(first_map: InputMap, scene: Scene, side: int, runner: Runner) -> tuple[Array, Array]:
-    """A `Survey` that need not read the images: the first map tells where the valid pixels and the change are."""
-
-    def counts_in(window: Window) -> Array:
-        change = first_map.read(window)
-        return np.stack([count_per_cell(change != NODATA, side), count_per_cell(change == CHANGED, side)])
-
-    windows, counts = tile_windows(scene.shape, _SIDE), Thumbnail(scene.shape, side)
-    for window, part in zip(windows, runner.map(counts_in, windows)):
-        counts.paste(window, part)
-    mapped, changed = counts.pixels
-    return mapped, changed / np.maximum(mapped, 1)
 
 
 @dataclass(frozen=True)
 class MapMaskedScene(DerivedScene):
-    """What the first map left out, such as masked cloud, is left out of the images too."""
+    """A scene that is invalid wherever the input map is nodata, such as under masked cloud."""
 
     input_map: InputMap
 
@@ -92,7 +87,10 @@ class MapMaskedScene(DerivedScene):
 
 @dataclass(frozen=True)
 class TileWithMap(Tile):
-    """Its `valid` pixels are those of the first map, so that none is lost. The images hold the `imaged` ones."""
+    """A tile of the images together with the input map's classes and score.
+
+    `valid` masks the map's pixels, so that the output loses none of them. `has_data` masks the images' valid pixels.
+    """
 
     has_data: Array
     window: Window
@@ -106,88 +104,115 @@ class TileWithMap(Tile):
 
 @dataclass(frozen=True)
 class SceneWithMap(DerivedScene):
+    """A scene whose tiles also carry the input map."""
+
     input_map: InputMap
 
     def read(self, window: Window) -> TileWithMap:
-        tile, change, score = self.scene.read(window), self.input_map.read(window), self.input_map.read_score(window)
+        tile = self.scene.read(window)
+        change = self.input_map.read(window)
+        score = self.input_map.read_score(window)
         return TileWithMap(tile.before, tile.after, change != NODATA, tile.valid, window, change, score)
-
-
-_LEAST = 0.01
-_AT_AN_OUTLINE, _INSIDE, _OUTLINE_SIGMA = 0.2, 0.6, 2.0  # Without a score; as the automatic method's usually are
-_LEAST_AGREEMENT = 0.6  # The mean share of each class that lies on its own side of the threshold. Chance gives 0.5.
 
 
 @dataclass(frozen=True)
 class ScoreCalibration:
-    """Any detector's score is read as odds of change: 0 at the `floor`, and 1 at the `threshold`."""
+    """Reads any detector's score as the odds of change, rising linearly from 0 at `floor` through 1 at `threshold`."""
 
     floor: float
     threshold: float
 
     @classmethod
     def fit(cls, changed: Array, scores: Array) -> ScoreCalibration | None:
-        """From some pixels of the map. None if the scores are not higher where it shows change."""
-        known = np.isfinite(scores)
-        changed, scores = changed[known], scores[known]
+        """Find the threshold that reproduces the changed fraction of n pixels of the map.
+
+        Return None if the scores are not higher where the map shows change.
+        """
+        is_finite = np.isfinite(scores)
+        changed = changed[is_finite]
+        scores = scores[is_finite]
         if not len(scores) or not np.ptp(scores):
             return None
         threshold = float(np.quantile(scores, 1 - changed.mean()))
         floor = min(float(np.quantile(scores, 0.01)), 0)
-        sides = scores[changed] >= threshold, scores[~changed] <= threshold
-        agreement = np.mean([side.mean() for side in sides if len(side)])
-        return cls(floor, threshold) if agreement >= _LEAST_AGREEMENT and threshold > floor else None
+        hits_by_class = scores[changed] >= threshold, scores[~changed] <= threshold
+        balanced_accuracy = np.mean([hits.mean() for hits in hits_by_class if len(hits)])
+        if balanced_accuracy >= _MIN_BALANCED_ACCURACY and threshold > floor:
+            return cls(floor, threshold)
+        return None
 
     def confidence(self, score: Array) -> Array:
-        """Twice the distance of the chance from a half; NaN where the score is missing."""
+        """Return |2p - 1|, where p is the probability of change. It is NaN where the score is."""
         odds = np.maximum((score - np.float32(self.floor)) * np.float32(1 / (self.threshold - self.floor)), 0)
-        return np.maximum(np.abs(1 - 2 / (odds + 1)), _LEAST)
+        return np.maximum(np.abs(1 - 2 / (odds + 1)), _MIN_CONFIDENCE)
 
 
-def estimate_prior(change: Array, valid: Array, score: Array | None, scale: ScoreCalibration | None) -> Array:
-    sides = (change == CHANGED) * np.float32(2) - 1
-    if not scale or score is None:
-        return sides * _sureness_by_shape(sides, valid)
-    sureness = scale.confidence(score)
-    if (unscored := np.isnan(sureness)).any():
-        np.copyto(sureness, _sureness_by_shape(sides, valid) if valid[unscored].any() else _LEAST, where=unscored)
-    return sides * sureness
+def estimate_prior(change: Array, valid: Array, score: Array | None, calibration: ScoreCalibration | None) -> Array:
+    """Return each pixel's prior: the sign of its class times a confidence, from the score where there is one."""
+    signs = (change == CHANGED) * np.float32(2) - 1
+    if calibration is None or score is None:
+        return signs * _estimate_confidence_from_neighbours(signs, valid)
+    confidence = calibration.confidence(score)
+    has_no_score = np.isnan(confidence)
+    if valid[has_no_score].any():
+        np.copyto(confidence, _estimate_confidence_from_neighbours(signs, valid), where=has_no_score)
+    else:
+        confidence[has_no_score] = _MIN_CONFIDENCE  # These are all nodata, so any finite value will do.
+    return signs * confidence
 
 
-def _sureness_by_shape(sides: Array, valid: Array) -> Array:
-    """Without a score, a map is taken to be least sure along its outlines and in its specks."""
-    company = np.clip(sides * gaussian_blur(sides, valid, _OUTLINE_SIGMA), 0, 1)
-    return _AT_AN_OUTLINE + (_INSIDE - _AT_AN_OUTLINE) * company
+def _estimate_confidence_from_neighbours(signs: Array, valid: Array) -> Array:
+    """Return a confidence that is lowest along class boundaries and in isolated pixels."""
+    agreement = np.clip(signs * gaussian_blur(signs, valid, _BOUNDARY_SIGMA), 0, 1)
+    return _BOUNDARY_CONFIDENCE + (_INTERIOR_CONFIDENCE - _BOUNDARY_CONFIDENCE) * agreement
 
 
-PSEUDO_LABELS_PER_CLASS = 32  # Of each class. Twice as many correct no better.
-_COUNTING_TILE_SIDE = 1024
+def sample_pseudo_labels(input_map: InputMap, shape: Shape, runner: Runner) -> tuple[list[PixelIndex], int]:
+    """Draw a jittered systematic sample of each class of the map. Also return the map's number of changed pixels.
 
-PixelIndex = tuple[int, int]  # Row and column
+    One pass counts each class in each tile, and a second finds the pixels that have the sampled ranks in their class.
+    """
 
-
-def sample_pseudo_labels(first_map: InputMap, shape: Shape, runner: Runner) -> tuple[list[PixelIndex], int]:
-    """Pixels that are spread evenly over each class, and the number of all changed pixels."""
-
-    def count(window: Window) -> list[int]:
-        change = first_map.read(window)
+    def count_classes(window: Window) -> list[int]:
+        change = input_map.read(window)
         return [int(np.count_nonzero(change == label)) for label in (UNCHANGED, CHANGED)]
 
-    windows = tile_windows(shape, _COUNTING_TILE_SIDE)
-    counts = np.array(list(runner.map(count, windows)))
-    ends = counts.cumsum(axis=0)
-    steps = (
-        np.arange(PSEUDO_LABELS_PER_CLASS) + hash_indices(np.arange(1, PSEUDO_LABELS_PER_CLASS + 1)) / 2**32
-    )  # Equal ones would line up in a column.
+    windows = tile_windows(shape, _TILE_SIDE)
+    counts = np.array(list(runner.map(count_classes, windows)))  # (tiles, classes)
+    first_ranks = counts.cumsum(axis=0) - counts
+    totals = counts.sum(axis=0)
+    strata = np.arange(PSEUDO_LABELS_PER_CLASS)
+    jitter = hash_indices(strata + 1) / 2**32  # Equal steps would line up in a column.
+    quantiles = (strata + jitter) / PSEUDO_LABELS_PER_CLASS
 
-    def draw(index: int) -> list[PixelIndex]:
-        window, pixels = windows[index], []
+    def sample_tile(index: int) -> list[PixelIndex]:
+        window = windows[index]
+        pixels: list[PixelIndex] = []
         for label in (UNCHANGED, CHANGED):
-            ranks = np.unique((steps / PSEUDO_LABELS_PER_CLASS * ends[-1, label]).astype(np.int64))
-            ranks -= ends[index, label] - counts[index, label]
-            if len(own := ranks[(ranks >= 0) & (ranks < counts[index, label])]):
-                rows, columns = np.divmod(np.flatnonzero(first_map.read(window) == label)[own], window.shape[1])
-                pixels += list(zip((rows + window.top).tolist(), (columns + window.left).tolist()))
+            ranks = np.unique((quantiles * totals[label]).astype(np.int64)) - first_ranks[index, label]
+            ranks = ranks[(ranks >= 0) & (ranks < counts[index, label])]
+            if len(ranks):
+                rows, columns = np.divmod(np.flatnonzero(input_map.read(window) == label)[ranks], window.shape[1])
+                pixels += zip((rows + window.top).tolist(), (columns + window.left).tolist())
         return pixels
 
-    return [pixel for pixels in runner.map(draw, range(len(windows))) for pixel in pixels], int(ends[-1, CHANGED])
+    by_tile = runner.map(sample_tile, range(len(windows)))
+    return [pixel for pixels in by_tile for pixel in pixels], int(totals[CHANGED])
+
+
+def count_map_cells(input_map: InputMap, scene: Scene, cell_side: int, runner: Runner) -> tuple[Array, Array]:
+    """Return each sampling cell's number of valid pixels and its changed fraction.
+
+    Bound to an input map, this is a `CellScorer` that need not read the images.
+    """
+
+    def count_tile(window: Window) -> Array:
+        change = input_map.read(window)
+        return np.stack([count_per_cell(change != NODATA, cell_side), count_per_cell(change == CHANGED, cell_side)])
+
+    windows = tile_windows(scene.shape, _TILE_SIDE)
+    counts = Thumbnail(scene.shape, cell_side)
+    for window, tile_counts in zip(windows, runner.map(count_tile, windows)):
+        counts.paste(window, tile_counts)
+    valid, changed = counts.pixels
+    return valid, changed / np.maximum(valid, 1)

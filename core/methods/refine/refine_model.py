@@ -1,12 +1,4 @@
-"""Corrects any change map from a few examples.
-
-1. `prior` says how sure the first map is of each pixel.
-2. `looks` describes the ground, block by block.
-3. `examples` turns the user's points, lines and polygons into clicks, and `patches` adds some where a click
-   plainly means a whole field or roof.
-4. `lesson` spreads the clicks to like ground.
-5. `advice` finds the place where one more click would teach most.
-"""
+"""Predicts the corrected map tile by tile: the input map's prior plus the residuals of the Gaussian process."""
 
 from __future__ import annotations
 
@@ -24,14 +16,15 @@ from .gaussian_process import GaussianProcess
 from .input_map import TileWithMap
 from .user_examples import UserExamples
 
-_STEEPNESS = 4.0  # Of the curve that bounds a leaning, so that a sure pixel cannot spill over its neighbours
-_EVENING_SIGMA, _FULLY_EVENED = 1.5, 0.1  # Pixels, and the correction from which that blur acts in full
-_HIGHEST_SCORE = 16.0
+_TANH_GAIN = 4.0  # The tanh bounds each value before smoothing, so that a confident pixel cannot swamp its neighbours.
+_SMOOTHING_SIGMA = 1.5  # Pixels
+_FULL_SMOOTHING_RESIDUAL = 0.1  # The size of residual from which the smoothing applies in full
+_MAX_SCORE = 16.0
 
 
 @dataclass(frozen=True)
 class RefineModel(Model):
-    """It predicts the `MappedTile`s of a scene of this `shape`. A score above 1 is change."""
+    """Corrects the tiles of a `SceneWithMap` of this `shape`. Its score runs from 1/16 to 16, and above 1 is change."""
 
     extractor: FeatureExtractor
     posterior: GaussianProcess
@@ -41,42 +34,44 @@ class RefineModel(Model):
     threshold = 1.0
 
     def predict(self, tile: Tile) -> Prediction:
+        """Predict the residual of each block that has image data, and correct the tile's pixels by them."""
         tile = cast(TileWithMap, tile)
-        blocks, prior = BlockMeans.from_tile(tile.images), self.extractor.compute_prior(tile)
-        wanted, by_block = (
-            blocks.has_data & self._inner_blocks(tile.window),
-            np.zeros(blocks.has_data.shape, np.float32),
-        )
-        by_block[wanted] = self.posterior.predict_corrections(
-            self.extractor.extract(tile, blocks, prior).compress(wanted)
-        )
-        return self.apply_corrections(tile, prior, by_block)
+        blocks = BlockMeans.from_tile(tile.images)
+        prior = self.extractor.compute_prior(tile)
+        is_predicted = blocks.has_data & self._mask_inner_blocks(tile.window)
+        vectors = self.extractor.extract(tile, blocks, prior).compress(is_predicted)
+        block_residuals = np.zeros(is_predicted.shape, np.float32)
+        block_residuals[is_predicted] = self.posterior.predict_residuals(vectors)
+        return self.apply_residuals(tile, prior, block_residuals)
 
-    def apply_corrections(self, tile: TileWithMap, prior: Array, by_block: Array) -> Prediction:
-        """From the corrections of a tile's blocks to its pixels, where the examples have the last word."""
-        leaning = _leaning(prior, by_block, tile.valid)
+    def apply_residuals(self, tile: TileWithMap, prior: Array, block_residuals: Array) -> Prediction:
+        """Add the blocks' residuals to the pixels' prior, and then force every pixel of an example to its label."""
+        corrected = _correct_prior(prior, block_residuals, tile.valid)
         labels = self.examples.read(tile.window)
-        labelled = labels != NODATA
-        leaning[labelled] = 2.0 * labels[labelled] - 1
-        score = np.exp(leaning * np.float32(np.log(_HIGHEST_SCORE)))
+        is_labelled = labels != NODATA
+        corrected[is_labelled] = 2.0 * labels[is_labelled] - 1
+        score = np.exp(corrected * np.float32(np.log(_MAX_SCORE)))
         return Prediction(score > self.threshold, score)
 
-    def _inner_blocks(self, window: Window) -> Array:
-        """The others only lend their looks, unless the scene ends there."""
+    def _mask_inner_blocks(self, window: Window) -> Array:
+        """Mask the blocks outside the features' halo. There is no halo on a side where the scene ends."""
         inner = np.zeros([-(-side // FEATURE_BLOCK_SIDE) for side in window.shape], bool)
-        top, left, bottom, right = FEATURE_HALO // FEATURE_BLOCK_SIDE * np.not_equal(window, Window.whole(self.shape))
-        inner[top : len(inner) - bottom, left : inner.shape[1] - right] = True
+        has_halo = np.not_equal(window, Window.whole(self.shape))
+        top, left, bottom, right = np.where(has_halo, FEATURE_HALO // FEATURE_BLOCK_SIDE, 0)
+        inner[top : inner.shape[0] - bottom, left : inner.shape[1] - right] = True
         return inner
 
     def describe(self) -> dict[str, str]:
         return {}
 
 
-def _leaning(prior: Array, by_block: Array, valid: Array) -> Array:
-    """Each pixel's corrected leaning, from -1 to 1. Specks are evened out only where the examples have a say."""
-    correction = correlate_separable(
-        upsample_nearest(by_block, FEATURE_BLOCK_SIDE, prior.shape), box_kernel(FEATURE_BLOCK_SIDE // 2)
-    )
-    leaning = np.tanh(_STEEPNESS * (prior + correction))
-    evening = np.minimum(np.abs(correction) * (1 / _FULLY_EVENED), 1)
-    return leaning + evening * (gaussian_blur(leaning, valid, _EVENING_SIGMA) - leaning)
+def _correct_prior(prior: Array, block_residuals: Array, valid: Array) -> Array:
+    """Return tanh(gain * (prior + residual)) for each pixel, from -1 to 1.
+
+    It is smoothed in proportion to the residual, so the map keeps its fine detail where the examples have no effect.
+    """
+    residuals = upsample_nearest(block_residuals, FEATURE_BLOCK_SIDE, prior.shape)
+    residuals = correlate_separable(residuals, box_kernel(FEATURE_BLOCK_SIDE // 2))
+    corrected = np.tanh(_TANH_GAIN * (prior + residuals))
+    smoothing_weight = np.minimum(np.abs(residuals) * (1 / _FULL_SMOOTHING_RESIDUAL), 1)
+    return corrected + smoothing_weight * (gaussian_blur(corrected, valid, _SMOOTHING_SIGMA) - corrected)

@@ -1,9 +1,7 @@
-"""The user's examples on the map's grid: which pixels they label, and which of those are learned from.
+"""Rasterises the user's training examples, and selects the pixels that the Gaussian process is trained on.
 
-A click in the middle of a clear-cut patch, such as a field or a roof, stands for all of it.
-
-A patch is ground of one class of the map that changed in one way. It is clear-cut if it hardly grows when twice as
-much variety is allowed in it. On ground that shades into its surroundings, a click stands only for itself.
+A point gives its own pixel, and a line or polygon a sample of its pixels. Seeded region growing adds more where a pixel
+lies in the middle of a sharply bounded error, such as a whole field or roof.
 """
 
 from __future__ import annotations
@@ -26,28 +24,39 @@ from ...numerics.matrices import hash_indices, subsample_indices, vector_norm
 from .block_features import FEATURE_BLOCK_SIDE, BlockMeans, FeatureScaler, block_window
 from .input_map import InputMap, SceneWithMap
 
-MAX_TRAINING_PIXELS = 256  # Each costs as much time as the next on every pixel of the map.
-_MOST_OF_ONE, _SIDE_PER_CLICK = 32, 4  # A shape gives a click for every so many pixels of the root of its area.
-_ONE_SIDED = 10  # Examples
-_SIDE = 1024
+MAX_TRAINING_PIXELS = 256  # The time to predict a map grows in proportion to their number.
+_MAX_PIXELS_PER_EXAMPLE = 32
+_SIDE_PER_TRAINING_PIXEL = 4  # A line or polygon gives sqrt(its area in pixels) / this many training pixels.
+_MIN_EXAMPLES_FOR_IMBALANCE = 10
+_TILE_SIDE = 1024  # Pixels of a large example that are rasterised at once
+
+# Region growing
+_MAX_REGION_RADIUS_PX = 32 * FEATURE_BLOCK_SIDE  # A region must end within this distance of its seed.
+_REGION_TOLERANCE = 0.75  # Distance from the seed's change vector, in standard deviations of the scene's
+_MAX_REGION_GROWTH = 1.5  # Ratio of a region's areas at twice the tolerance and at the tolerance
+_MIN_SEED_DEPTH = 0.5  # The seed's distance from the region's boundary, as a fraction of the greatest
+_BLOCKS_PER_REGION_PIXEL = 8  # A region gives one training pixel for every so many blocks.
+_MIN_REGION_BLOCKS = 2 * _BLOCKS_PER_REGION_PIXEL
+_MAX_PIXELS_PER_REGION = 8
 
 
 class Example(Protocol):
-    """A place that the user has labelled as CHANGED or UNCHANGED."""
+    """A point, line or polygon that the user has labelled."""
 
     @property
-    def label(self) -> int: ...
+    def label(self) -> int:
+        """CHANGED or UNCHANGED."""
 
     @property
     def window(self) -> Window:
-        """It lies within this, which may reach beyond the map."""
+        """Its bounding window, which may extend beyond the map."""
 
     def read(self, window: Window) -> Array:
-        """The mask of its pixels."""
+        """Return the mask of its pixels in a window."""
 
 
 class LabelledPixel(NamedTuple):
-    """An example of one pixel. Larger ones are learned from as a few clicks."""
+    """One pixel with its label: a point example, or a training pixel sampled from a larger one."""
 
     row: int
     column: int
@@ -58,17 +67,75 @@ class LabelledPixel(NamedTuple):
         return Window(self.row, self.column, self.row + 1, self.column + 1)
 
     def read(self, window: Window) -> Array:
+        """Return a mask of the window in which only this pixel is set."""
         mask = np.zeros(window.shape, bool)
         mask[self.window.shifted(-window.top, -window.left).clipped(window.shape).slices] = True
         return mask
 
 
-def count_labels(clicks: Sequence[LabelledPixel]) -> list[int]:
-    return [sum(click.label == label for click in clicks) for label in (UNCHANGED, CHANGED)]
+@dataclass(frozen=True)
+class UserExamples:
+    """The examples on the map's grid, and the counts of those given without a recognised label or a valid geometry."""
+
+    examples: Sequence[Example]
+    unlabelled_count: int = 0
+    unlocated_count: int = 0
+
+    @cached_property
+    def _bounds(self) -> Array:
+        """The examples' top, left, bottom and right edges, as (4, n)."""
+        return np.reshape([example.window for example in self.examples], (-1, 4)).T
+
+    def read(self, window: Window) -> Array:
+        """Return each pixel's label, or NODATA where it has none or both. A point overrides a line or polygon."""
+        top, left, bottom, right = self._bounds
+        overlaps = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
+        examples = [self.examples[index] for index in np.flatnonzero(overlaps)]
+        shapes = [example for example in examples if not isinstance(example, LabelledPixel)]
+        points = [example for example in examples if isinstance(example, LabelledPixel)]
+        labels = np.full(window.shape, NODATA, np.uint8)
+        for group in (shapes, points):
+            if group:
+                unchanged, changed = _rasterise(group, window)
+                np.copyto(labels, changed, where=unchanged != changed)
+                labels[unchanged & changed] = NODATA
+        return labels
+
+    def select_training_pixels(self, input_map: InputMap, shape: Shape, runner: Runner) -> ExampleSelection:
+        """Sample training pixels from the examples, and count the examples that cannot be used."""
+        samples = list(runner.map(partial(self._sample_example, input_map, shape), self.examples))
+        outside_count = sum(not pixels and not has_conflict for pixels, has_conflict in samples)
+        return ExampleSelection(
+            training_pixels=_select_round_robin([pixels for pixels, _ in samples]),
+            used_count=sum(bool(pixels) for pixels, _ in samples),
+            outside_count=self.unlocated_count + outside_count,
+            conflict_count=sum(has_conflict for _, has_conflict in samples),
+            unlabelled_count=self.unlabelled_count,
+        )
+
+    def _sample_example(self, input_map: InputMap, shape: Shape, example: Example) -> tuple[list[LabelledPixel], bool]:
+        """Return a sample of an example's usable pixels, and whether another example contradicts any of its pixels."""
+        bounds = example.window.clipped(shape)
+        area = 0
+        has_conflict = False
+        sampled: Array = np.zeros(0, np.int64)  # Flat indices into the map
+        for tile in tile_windows(bounds.shape, _TILE_SIDE):
+            window = tile.shifted(bounds.top, bounds.left)
+            inside = example.read(window) & (input_map.read(window) != NODATA)
+            if not inside.any():
+                continue
+            usable = inside & (self.read(window) == example.label)
+            has_conflict |= bool((inside != usable).any())
+            rows, columns = np.nonzero(usable)
+            area += len(rows)
+            indices = (rows + window.top) * shape[1] + columns + window.left
+            sampled = _keep_lowest_hashes(np.concatenate([sampled, indices]))
+        count = math.ceil(math.sqrt(area) / _SIDE_PER_TRAINING_PIXEL)
+        return [LabelledPixel(*divmod(int(index), shape[1]), example.label) for index in sampled[:count]], has_conflict
 
 
 class ExampleSelection(NamedTuple):
-    """The `clicks` to learn from, and how many examples are `used`, `off_the_map` and `contradicted`."""
+    """The training pixels, and the numbers of examples that were used or, wholly or partly, ignored."""
 
     training_pixels: list[LabelledPixel]
     used_count: int
@@ -77,171 +144,144 @@ class ExampleSelection(NamedTuple):
     unlabelled_count: int
 
     def describe_problems(self) -> str:
+        """Return a sentence for each reason why examples were ignored, or an empty string."""
         counts = {
-            tr("{0} example(s) lie off the map or on its missing pixels; check their CRS."): self.outside_count,
+            tr("{0} example(s) lie outside the map or on its NoData pixels; check their CRS."): self.outside_count,
             tr("{0} example(s) have no label; use 1, yes or changed, and 0, no or unchanged."): self.unlabelled_count,
             tr("{0} example(s) contradict another where they overlap; remove any wrong ones."): self.conflict_count,
         }
         return " ".join(text.format(count) for text, count in counts.items() if count)
 
     def describe_imbalance(self) -> str:
-        """Once the large errors are gone, such clicks fall on the fringe of real change, and wear it away."""
-        text = tr("All these examples say that nothing changed. If real change has gone too, add one on that.")
-        return text if self.used_count >= _ONE_SIDED and not count_labels(self.training_pixels)[CHANGED] else ""
+        """Return a warning if there are many examples and all are unchanged, or else an empty string.
+
+        Once the large errors are gone, such examples fall on the edges of real change, and erode it.
+        """
+        if self.used_count < _MIN_EXAMPLES_FOR_IMBALANCE or count_labels(self.training_pixels)[CHANGED]:
+            return ""
+        return tr("All examples are labelled unchanged. If real change was removed too, add a changed example on it.")
 
     def log(self, runner: Runner) -> None:
+        """Log the counts and any warnings. Raise an error if no example is usable."""
+        problems = self.describe_problems()
         if not self.used_count:
-            problems = self.describe_problems() or tr("Add some where the map is wrong.")
-            raise ChangeMapError(tr("There is no example to learn from. {0}").format(problems), "no-usable-examples")
-        if problems := self.describe_problems():
-            runner.warn(tr("Some examples are left out, whole or in part. {0}").format(problems), "examples-ignored")
-        if caution := self.describe_imbalance():
-            runner.warn(caution, "only-unchanged-examples")
-        text = tr("{0} example(s) are obeyed. The map learns from {1} of their pixels: {2} unchanged and {3} changed.")
+            remedy = problems or tr("Add some where the map is wrong.")
+            raise ChangeMapError(tr("There is no usable training example. {0}").format(remedy), "no-usable-examples")
+        if problems:
+            runner.warn(tr("Some examples are ignored, wholly or partly. {0}").format(problems), "examples-ignored")
+        if imbalance := self.describe_imbalance():
+            runner.warn(imbalance, "only-unchanged-examples")
+        text = tr("Training examples: {0}, giving {1} training pixels ({2} unchanged, {3} changed)")
         runner.note(text.format(self.used_count, len(self.training_pixels), *count_labels(self.training_pixels)))
 
 
-@dataclass(frozen=True)
-class UserExamples:
-    """`unlabelled` counts those that were given with no known label, and `unplaced` those with no known place."""
-
-    examples: Sequence[Example]
-    unlabelled_count: int = 0
-    unlocated_count: int = 0
-
-    @cached_property
-    def _edges(self) -> Array:
-        return np.reshape([example.window for example in self.examples], (-1, 4)).T
-
-    def read(self, window: Window) -> Array:
-        """Each pixel's label: NODATA where it has none, or both. A click within a shape marks an exception to it."""
-        labels = np.full(window.shape, NODATA, np.uint8)
-        top, left, bottom, right = self._edges
-        near = (top < window.bottom) & (bottom > window.top) & (left < window.right) & (right > window.left)
-        examples = [self.examples[index] for index in np.flatnonzero(near)]
-        for are_clicks in (False, True):
-            if kind := [example for example in examples if isinstance(example, LabelledPixel) == are_clicks]:
-                unchanged, changed = _drawn(kind, window)
-                np.copyto(labels, changed, where=unchanged != changed)
-                labels[unchanged & changed] = NODATA
-        return labels
-
-    def select_training_pixels(self, first_map: InputMap, shape: Shape, runner: Runner) -> ExampleSelection:
-        found = list(runner.map(partial(self._screen, first_map, shape), self.examples))
-        offers = [offer for offer, _ in found]
-        off_the_map = self.unlocated_count + sum(not offer and not contradicted for offer, contradicted in found)
-        counts = (
-            sum(map(bool, offers)),
-            off_the_map,
-            sum(contradicted for _, contradicted in found),
-            self.unlabelled_count,
-        )
-        return ExampleSelection(_shared_out(offers), *counts)
-
-    def _screen(self, first_map: InputMap, shape: Shape, example: Example) -> tuple[list[LabelledPixel], bool]:
-        """The clicks that an example offers, and whether any of its pixels is contradicted."""
-        whole, area, contradicted = example.window.clipped(shape), 0, False
-        drawn: Array = np.zeros(0, np.int64)
-        for window in (part.shifted(whole.top, whole.left) for part in tile_windows(whole.shape, _SIDE)):
-            inside = example.read(window) & (first_map.read(window) != NODATA)
-            agreed = inside & (self.read(window) == example.label) if inside.any() else inside
-            contradicted |= bool((inside != agreed).any())
-            rows, columns = np.nonzero(agreed)
-            area += len(rows)
-            drawn = _first_by_lot(np.concatenate([drawn, (rows + window.top) * shape[1] + columns + window.left]))
-        wanted = math.ceil(math.sqrt(area) / _SIDE_PER_CLICK)
-        return [LabelledPixel(*divmod(int(index), shape[1]), example.label) for index in drawn[:wanted]], contradicted
+def count_labels(pixels: Sequence[LabelledPixel]) -> list[int]:
+    """Return the numbers of unchanged and of changed pixels."""
+    return [sum(pixel.label == label for pixel in pixels) for label in (UNCHANGED, CHANGED)]
 
 
-def _drawn(examples: Sequence[Example], window: Window) -> Array:
-    """The mask of each label."""
+def _rasterise(examples: Sequence[Example], window: Window) -> Array:
+    """Return the masks of the unchanged and of the changed examples, as (2, rows, columns)."""
     masks = np.zeros((2, *window.shape), bool)
     for example in examples:
-        part = example.window.shifted(-window.top, -window.left).clipped(window.shape)
-        masks[example.label][part.slices] |= example.read(part.shifted(window.top, window.left))
+        overlap = example.window.shifted(-window.top, -window.left).clipped(window.shape)
+        masks[example.label][overlap.slices] |= example.read(overlap.shifted(window.top, window.left))
     return masks
 
 
-def _first_by_lot(indices: Array) -> Array:
-    if len(indices) > _MOST_OF_ONE:
-        indices = indices[np.argpartition(hash_indices(indices), _MOST_OF_ONE)[:_MOST_OF_ONE]]
+def _keep_lowest_hashes(indices: Array) -> Array:
+    """Return the flat indices with the lowest hashes, in that order: a sample that does not depend on the tiling."""
+    if len(indices) > _MAX_PIXELS_PER_EXAMPLE:
+        lowest = np.argpartition(hash_indices(indices), _MAX_PIXELS_PER_EXAMPLE)[:_MAX_PIXELS_PER_EXAMPLE]
+        indices = indices[lowest]
     return indices[np.argsort(hash_indices(indices))]
 
 
-def _shared_out(offers: list[list[LabelledPixel]]) -> list[LabelledPixel]:
-    """Up to `MOST_CLICKS`. Every example gives one before any gives two, and a rare label is not crowded out."""
-    turns = {click: turn for offer in offers for turn, click in enumerate(offer)}
-    draws = dict(zip(sorted(turns), np.random.default_rng(0).random(len(turns))))
-    in_turn = sorted(turns, key=lambda click: turns[click] + draws[click])
-    by_label = ([click for click in in_turn if click.label == label] for label in (UNCHANGED, CHANGED))
-    ranked = sorted((rank, click) for clicks in by_label for rank, click in enumerate(clicks))
-    return sorted(click for _, click in ranked[:MAX_TRAINING_PIXELS])
+def _select_round_robin(pixels_by_example: list[list[LabelledPixel]]) -> list[LabelledPixel]:
+    """Select up to `MAX_TRAINING_PIXELS`, alternating between the labels so that a rare one is not crowded out.
 
-
-_MAX_REGION_RADIUS_PX = 32 * FEATURE_BLOCK_SIDE  # Pixels from its click, within which a patch must end
-_REGION_TOLERANCE = 0.75  # In deviations of the scene's change
-_MAX_REGION_GROWTH = 1.5
-_MIN_SEED_DEPTH = 0.5  # Of the click in its patch, against that of the middle
-_BLOCKS_PER_CLICK, _MAX_PIXELS_PER_REGION = 8, 8
+    Within a label, every example gives one pixel before any gives two.
+    """
+    rounds = {pixel: number for pixels in pixels_by_example for number, pixel in enumerate(pixels)}
+    tie_breaks = dict(zip(sorted(rounds), np.random.default_rng(0).random(len(rounds))))
+    queue = sorted(rounds, key=lambda pixel: rounds[pixel] + tie_breaks[pixel])
+    by_label = ([pixel for pixel in queue if pixel.label == label] for label in (UNCHANGED, CHANGED))
+    ranked = sorted((rank, pixel) for pixels in by_label for rank, pixel in enumerate(pixels))
+    return sorted(pixel for _, pixel in ranked[:MAX_TRAINING_PIXELS])
 
 
 class HomogeneousRegion(NamedTuple):
-    """The mask of its `blocks` in a `window`, and the `clicks` that stand for it."""
+    """A connected, misclassified area that changed uniformly, such as a field or a roof.
+
+    `blocks` masks its feature blocks within `window`, and `training_pixels` are spread across it.
+    """
 
     window: Window
     blocks: Array
     training_pixels: list[LabelledPixel]
 
     @classmethod
-    def grow(cls, scene: SceneWithMap, looks: FeatureScaler, click: LabelledPixel) -> HomogeneousRegion | None:
-        """None if it is not clear-cut, or if the map already agrees with the click."""
-        if scene.input_map.read(click.window).item() == click.label:
-            return None
-        window = block_window(click[:2], _MAX_REGION_RADIUS_PX, scene.shape)
-        blocks, middle = BlockMeans.from_tile(scene.scene.read(window)), _block_of(click, window)
-        is_wrong = blocks.has_data & (
-            block_mean(scene.input_map.read(window) == 1 - click.label, FEATURE_BLOCK_SIDE) > 0.5
-        )
-        changes = looks.whiten_difference(blocks)
-        unlikeness = np.where(is_wrong, vector_norm(changes - changes[:, middle[0], middle[1], None, None]), np.inf)
-        core, whole = (_joined_to(middle, unlikeness < times * _REGION_TOLERANCE) for times in (1, 2))
-        is_open = whole[[0, -1]].any() or whole[:, [0, -1]].any()
-        if is_open or core.sum() < 2 * _BLOCKS_PER_CLICK or whole.sum() > _MAX_REGION_GROWTH * core.sum():
-            return None
-        depths = ndimage.distance_transform_edt(whole)
-        if depths[middle] < _MIN_SEED_DEPTH * depths.max():
-            return None
-        drawn = subsample_indices(
-            core & (depths > 1), min(int(core.sum()) // _BLOCKS_PER_CLICK, _MAX_PIXELS_PER_REGION)
-        )
-        pixels = (
-            np.transpose(np.unravel_index(drawn, core.shape)) * FEATURE_BLOCK_SIDE
-            + FEATURE_BLOCK_SIDE // 2
-            + window[:2]
-        )
-        return cls(window, whole, [LabelledPixel(int(row), int(column), click.label) for row, column in pixels])
+    def grow(cls, scene: SceneWithMap, scaler: FeatureScaler, seed: LabelledPixel) -> HomogeneousRegion | None:
+        """Grow a region from a seed, over the misclassified blocks whose change vector is close to the seed's.
 
-    def contains(self, click: LabelledPixel) -> bool:
-        return self.window.union(click.window) == self.window and bool(self.blocks[_block_of(click, self.window)])
+        Return None if the map agrees with the seed, or if the region is small, runs to the edge of the search window,
+        has the seed near its boundary, or fades into its surroundings (it grows much when the tolerance is doubled).
+        """
+        if scene.input_map.read(seed.window).item() == seed.label:
+            return None
+        window = block_window(seed[:2], _MAX_REGION_RADIUS_PX, scene.shape)
+        blocks = BlockMeans.from_tile(scene.scene.read(window))
+        seed_block = _locate_block(seed, window)
+        wrong_fraction = block_mean(scene.input_map.read(window) == 1 - seed.label, FEATURE_BLOCK_SIDE)
+        is_wrong = blocks.has_data & (wrong_fraction > 0.5)
+        change_vectors = scaler.whiten_difference(blocks)
+        seed_vector = change_vectors[:, seed_block[0], seed_block[1], None, None]
+        distances = np.where(is_wrong, vector_norm(change_vectors - seed_vector), np.inf)
+        core = _connected_component(distances < _REGION_TOLERANCE, seed_block)
+        region = _connected_component(distances < 2 * _REGION_TOLERANCE, seed_block)
+
+        core_size = int(core.sum())
+        touches_edge = region[[0, -1]].any() or region[:, [0, -1]].any()
+        if touches_edge or core_size < _MIN_REGION_BLOCKS or region.sum() > _MAX_REGION_GROWTH * core_size:
+            return None
+        depths = ndimage.distance_transform_edt(region)
+        if depths[seed_block] < _MIN_SEED_DEPTH * depths.max():
+            return None
+
+        count = min(core_size // _BLOCKS_PER_REGION_PIXEL, _MAX_PIXELS_PER_REGION)
+        sampled_blocks = np.transpose(np.unravel_index(subsample_indices(core & (depths > 1), count), core.shape))
+        centres = sampled_blocks * FEATURE_BLOCK_SIDE + FEATURE_BLOCK_SIDE // 2 + window[:2]
+        return cls(window, region, [LabelledPixel(int(row), int(column), seed.label) for row, column in centres])
+
+    def contains(self, pixel: LabelledPixel) -> bool:
+        """Return whether a pixel lies in one of the region's blocks."""
+        is_in_window = self.window.union(pixel.window) == self.window
+        return is_in_window and bool(self.blocks[_locate_block(pixel, self.window)])
 
 
 def add_region_pixels(
-    clicks: Sequence[LabelledPixel], patches: Sequence[HomogeneousRegion | None]
+    seeds: Sequence[LabelledPixel], regions: Sequence[HomogeneousRegion | None]
 ) -> list[LabelledPixel]:
-    """The clicks, and those of their patches. One counts only once, and not at all if it holds both labels."""
+    """Return the seeds, followed by the training pixels of the region that each grew into.
+
+    A region with several seeds counts once, and one that holds seeds of both labels does not count.
+    """
     kept: list[HomogeneousRegion] = []
-    for click, patch in zip(clicks, patches):
-        if not patch or any(other.contains(click) for other in kept):
+    for seed, region in zip(seeds, regions):
+        if region is None or any(other.contains(seed) for other in kept):
             continue
-        if not any(patch.contains(other) for other in clicks if other.label != click.label):
-            kept.append(patch)
-    return list(dict.fromkeys([*clicks, *(click for patch in kept for click in patch.training_pixels)]))
+        if not any(region.contains(other) for other in seeds if other.label != seed.label):
+            kept.append(region)
+    added = [pixel for region in kept for pixel in region.training_pixels]
+    return list(dict.fromkeys([*seeds, *added]))
 
 
-def _block_of(click: LabelledPixel, window: Window) -> tuple[int, int]:
-    return (click.row - window.top) // FEATURE_BLOCK_SIDE, (click.column - window.left) // FEATURE_BLOCK_SIDE
+def _locate_block(pixel: LabelledPixel, window: Window) -> tuple[int, int]:
+    """Return the row and column of a pixel's block among the blocks of a window."""
+    return (pixel.row - window.top) // FEATURE_BLOCK_SIDE, (pixel.column - window.left) // FEATURE_BLOCK_SIDE
 
 
-def _joined_to(block: tuple[int, int], mask: Array) -> Array:
-    numbered, _ = ndimage.label(mask)
-    return mask & (numbered == numbered[block])
+def _connected_component(mask: Array, seed: tuple[int, int]) -> Array:
+    """Return the part of a mask that is 4-connected to the seed."""
+    components, _ = ndimage.label(mask)
+    return mask & (components == components[seed])

@@ -212,7 +212,7 @@ def test_the_correction_is_the_posterior_mean_of_a_gaussian_process():
         [*np.where(labels, residuals, -residuals), *[0] * 12],
         1 / np.array(noises),
     )
-    corrections = GaussianProcess.fit(KERNEL, labelled, labels, pseudo_labels).predict_corrections(queried)
+    corrections = GaussianProcess.fit(KERNEL, labelled, labels, pseudo_labels).predict_residuals(queried)
     assert corrections == pytest.approx(oracle.predict(rows(queried, 1)), abs=1e-4)
 
 
@@ -224,7 +224,7 @@ def test_similar_pixels_are_corrected_more_the_nearer_they_lie():
     )
     near, middle, far, farthest = GaussianProcess.fit(
         KERNEL, click, np.array([1]), random_vectors(8, random)
-    ).predict_corrections(twins)
+    ).predict_residuals(twins)
     assert near > middle > far == farthest > 0.5
 
 

@@ -55,7 +55,7 @@ def test_a_query_counts_only_the_similar_pixels_in_its_own_class():
     feature, priors = np.repeat([[0, 0, 9], [0.05, -0.05, -0.05]], [20, 20, 30], axis=1).astype("f4")
     vectors, none = (
         FeatureVectors(np.tile(feature, (len(FEATURE_NAMES), 1)), np.stack([feature, feature]), priors),
-        FeatureVectors.concatenate([]),
+        FeatureVectors.empty(),
     )
     posterior = GaussianProcess.fit(
         weight_files.load_weights("refine", KernelParameters), none, np.zeros(0, int), vectors.take([0, -1])
