@@ -1,1 +1,1 @@
-"""What is done with a finished map: its accuracy, its patches and its kinds of change."""
+"""Analysis of a finished change map: accuracy assessment, area estimation, connected patches and change types."""

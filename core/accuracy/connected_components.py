@@ -1,4 +1,4 @@
-"""Connected patches of a mask that is too large for memory. Pixels connect through their edges."""
+"""Connected-component labelling (4-connectivity) and a sieve filter, for rasters that are too large for memory."""
 
 from __future__ import annotations
 
@@ -13,67 +13,82 @@ from ..base.runner import Runner
 from ..base.types import CHANGED, UNCHANGED, Array
 from ..base.windows import Window
 
-PlaneReader = Callable[[Window], Array]
+PlaneReader = Callable[[Window], Array]  # Returns one band of a window, as (rows, columns)
 
 
 class ConnectedComponents:
-    """Labels each window on its own, then joins the labels that meet at the borders. Patch 0 is the background."""
+    """The connected components of a mask, found by labelling each window and merging labels that meet at the borders.
+
+    The windows must tile the mask in row-major order. Component 0 is the background, and `sizes` holds the pixel
+    count of each of the others.
+    """
 
     def __init__(self, read_mask: PlaneReader, windows: Sequence[Window], runner: Runner) -> None:
         self._read_mask = read_mask
-        self._first: dict[Window, int] = {}
-        sizes: list[Array] = [np.zeros(1, np.int64)]
+        self._label_offsets: dict[Window, int] = {}  # Added to a window's labels, to make them unique in the raster
+        label_count = 0
+        label_sizes: list[Array] = [np.zeros(1, np.int64)]
         links: list[Array] = [np.zeros((2, 0), np.int64)]
-        total = 0
-        above: dict[int, Array] = {}
-        beside: Array = np.zeros(0)
-        for window, (counts, edges) in zip(windows, runner.map(self._measure, windows)):
-            top, left, bottom, right = (np.where(edge > 0, edge.astype(np.int64) + total, 0) for edge in edges)
-            for mine, theirs in ((top, above.get(window.left)), (left, beside if window.left else None)):
-                if theirs is not None:
-                    links.append(np.stack([mine, theirs])[:, (mine > 0) & (theirs > 0)])
-            above[window.left], beside, self._first[window] = bottom, right, total
-            sizes.append(counts)
-            total += len(counts)
-        ends = np.concatenate(links, axis=1)
-        graph = sparse.coo_matrix((np.ones(ends.shape[1], bool), tuple(ends)), shape=(total + 1, total + 1))
-        self._patch_of = csgraph.connected_components(graph, directed=False)[1]
-        self.sizes = np.bincount(self._patch_of, np.concatenate(sizes)).astype(np.int64)
+        edges_above: dict[int, Array] = {}  # The bottom edge of the last window in each column of windows
+        previous_right: Array = np.zeros(0)
+        for window, (sizes, edges) in zip(windows, runner.map(self._label_window, windows)):
+            top, left, bottom, right = (np.where(edge > 0, edge.astype(np.int64) + label_count, 0) for edge in edges)
+            if window.left in edges_above:
+                links.append(_touching_labels(top, edges_above[window.left]))
+            if window.left:
+                links.append(_touching_labels(left, previous_right))
+            edges_above[window.left] = bottom
+            previous_right = right
+            self._label_offsets[window] = label_count
+            label_sizes.append(sizes)
+            label_count += len(sizes)
+        pairs = np.concatenate(links, axis=1)
+        graph = sparse.coo_matrix((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=(label_count + 1,) * 2)
+        _, self._component_by_label = csgraph.connected_components(graph, directed=False)
+        self.sizes = np.bincount(self._component_by_label, np.concatenate(label_sizes)).astype(np.int64)
 
-    def _measure(self, window: Window) -> tuple[Array, list[Array]]:
+    def read(self, window: Window, mask: Array | None = None) -> Array:
+        """Return each pixel's component number in one of the windows. Passing its `mask` saves reading it again."""
+        labels, count = ndimage.label(self._read_mask(window) if mask is None else mask)
+        offset = self._label_offsets[window]
+        components = self._component_by_label[offset : offset + count + 1].copy()
+        components[0] = 0
+        return components[labels]
+
+    def _label_window(self, window: Window) -> tuple[Array, list[Array]]:
+        """Label one window, and return each label's pixel count and the labels along its four edges."""
         labels, _ = ndimage.label(self._read_mask(window))
         edges = labels[0], labels[:, 0], labels[-1], labels[:, -1]
         return np.bincount(labels[labels > 0])[1:], [edge.copy() for edge in edges]
 
-    def read(self, window: Window, mask: Array | None = None) -> Array:
-        """The patch number of each pixel in one of the windows, whose `mask` the caller may have at hand."""
-        labels, count = ndimage.label(self._read_mask(window) if mask is None else mask)
-        numbers = self._patch_of[self._first[window] : self._first[window] + count + 1].copy()
-        numbers[0] = 0
-        return numbers[labels]
+
+def _touching_labels(edge: Array, neighbouring_edge: Array) -> Array:
+    """Return the pairs of foreground labels (2, n) that face each other across the border between two windows."""
+    return np.stack([edge, neighbouring_edge])[:, (edge > 0) & (neighbouring_edge > 0)]
 
 
 def sieve(read_map: PlaneReader, windows: Sequence[Window], min_size: int, runner: Runner) -> PlaneReader:
-    """A reader of the change map without changed patches, and then without holes, of under `min_size` pixels."""
+    """Return a reader of the change map that removes patches, and then fills holes, of under `min_size` pixels."""
     runner.step(tr("Removing small patches"), 0.25)
     patches = ConnectedComponents(lambda window: read_map(window) == CHANGED, windows, runner)
-    small_patch = patches.sizes < min_size
+    is_small_patch = patches.sizes < min_size
 
-    def without_patches(window: Window) -> Array:
+    def read_without_small_patches(window: Window) -> Array:
         change = read_map(window)
         changed = change == CHANGED
-        return np.where(changed & small_patch[patches.read(window, changed)], np.uint8(UNCHANGED), change)
+        in_small_patch = is_small_patch[patches.read(window, changed)]
+        return np.where(changed & in_small_patch, np.uint8(UNCHANGED), change)
 
-    if small_patch[1:].all():
-        return without_patches
-    # Missing pixels count towards a hole, so that an island of data in a gap is not taken for one.
+    if is_small_patch[1:].all():
+        return read_without_small_patches
+    # NoData pixels count towards a hole's size, so that an island of valid pixels in a gap is not taken for a hole.
     runner.step(tr("Filling small holes"), 0.4)
-    holes = ConnectedComponents(lambda window: without_patches(window) != CHANGED, windows, runner)
-    small_hole = holes.sizes < min_size
+    holes = ConnectedComponents(lambda window: read_without_small_patches(window) != CHANGED, windows, runner)
+    is_small_hole = holes.sizes < min_size
 
-    def without_either(window: Window) -> Array:
-        change = without_patches(window)
-        small = small_hole[holes.read(window, change != CHANGED)]
-        return np.where(small & (change == UNCHANGED), np.uint8(CHANGED), change)
+    def read_sieved(window: Window) -> Array:
+        change = read_without_small_patches(window)
+        in_small_hole = is_small_hole[holes.read(window, change != CHANGED)]
+        return np.where(in_small_hole & (change == UNCHANGED), np.uint8(CHANGED), change)
 
-    return without_either
+    return read_sieved

@@ -1,4 +1,4 @@
-"""Accuracy of a change map: the error matrix and its measures."""
+"""The error matrix (confusion matrix) of a binary change map, and the accuracy measures derived from it."""
 
 from __future__ import annotations
 
@@ -10,13 +10,12 @@ from ..base.messages import tr
 from ..base.types import NODATA, Array
 
 
-def _ratio(part: float, whole: float) -> float | None:
-    return part / whole if whole else None
-
-
 @dataclass(frozen=True)
 class ErrorMatrix:
-    """Counts or areas: of mapped change that is real (`hits`) or not, of real change missed, and of the rest."""
+    """The four cells of an error matrix, as counts or as areas.
+
+    With change as the positive class, they are the true positives, false positives, false negatives and true negatives.
+    """
 
     hits: float = 0
     false_alarms: float = 0
@@ -25,12 +24,13 @@ class ErrorMatrix:
 
     @classmethod
     def from_arrays(cls, mapped: Array, reference: Array) -> ErrorMatrix:
-        """Of two arrays of 0, 1 and NODATA; a pixel missing in either is left out."""
-        both = (mapped != NODATA) & (reference != NODATA)
-        return cls(*map(int, np.bincount(3 - 2 * mapped[both] - reference[both], minlength=4)))
+        """Cross-tabulate two arrays of 0, 1 and NODATA, leaving out the pixels that are NODATA in either."""
+        valid = (mapped != NODATA) & (reference != NODATA)
+        cell_index = 3 - 2 * mapped[valid] - reference[valid]  # In the order of the fields
+        return cls(*map(int, np.bincount(cell_index, minlength=4)))
 
     def __add__(self, other: ErrorMatrix) -> ErrorMatrix:
-        return ErrorMatrix(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values())))
+        return ErrorMatrix(*(first + second for first, second in zip(vars(self).values(), vars(other).values())))
 
     @property
     def total(self) -> float:
@@ -38,38 +38,42 @@ class ErrorMatrix:
 
     @property
     def mapped_change(self) -> float:
-        """As change."""
         return self.hits + self.false_alarms
 
     @property
     def reference_change(self) -> float:
-        """Change in the reference."""
         return self.hits + self.missed_alarms
 
     def rates(self) -> dict[str, float | None]:
-        """By their output names. They run from 0 to 1, and are None where they are undefined."""
-        hits, false, missed, rejections = self.hits, self.false_alarms, self.missed_alarms, self.correct_rejections
-        mapped, real, errors = self.mapped_change, self.reference_change, false + missed
+        """Return the accuracy measures by their output names. Each is None where its denominator is 0.
+
+        Kappa runs from -1 to 1, and the others from 0 to 1.
+        """
+        tp = self.hits
+        fp = self.false_alarms
+        fn = self.missed_alarms
+        tn = self.correct_rejections
+        mapped = self.mapped_change
+        reference = self.reference_change
+        errors = fp + fn
         return {
-            "OVERALL_ACCURACY": _ratio(hits + rejections, self.total),
-            "KAPPA": _ratio(
-                2 * (hits * rejections - false * missed), mapped * (false + rejections) + real * (missed + rejections)
-            ),
-            "F1": _ratio(2 * hits, mapped + real),
-            "IOU": _ratio(hits, hits + errors),
-            "USERS_ACCURACY_CHANGED": _ratio(hits, mapped),
-            "PRODUCERS_ACCURACY_CHANGED": _ratio(hits, real),
-            "USERS_ACCURACY_UNCHANGED": _ratio(rejections, rejections + missed),
-            "PRODUCERS_ACCURACY_UNCHANGED": _ratio(rejections, rejections + false),
-            "COMMISSION_ERROR": _ratio(false, mapped),
-            "OMISSION_ERROR": _ratio(missed, real),
-            "FALSE_ALARM_RATE": _ratio(false, false + rejections),
-            "MISSED_ALARM_RATE": _ratio(missed, real),
+            "OVERALL_ACCURACY": _ratio(tp + tn, self.total),
+            "KAPPA": _ratio(2 * (tp * tn - fp * fn), mapped * (fp + tn) + reference * (fn + tn)),
+            "F1": _ratio(2 * tp, mapped + reference),
+            "IOU": _ratio(tp, tp + errors),
+            "USERS_ACCURACY_CHANGED": _ratio(tp, mapped),
+            "PRODUCERS_ACCURACY_CHANGED": _ratio(tp, reference),
+            "USERS_ACCURACY_UNCHANGED": _ratio(tn, tn + fn),
+            "PRODUCERS_ACCURACY_UNCHANGED": _ratio(tn, tn + fp),
+            "COMMISSION_ERROR": _ratio(fp, mapped),
+            "OMISSION_ERROR": _ratio(fn, reference),
+            "FALSE_ALARM_RATE": _ratio(fp, fp + tn),
+            "MISSED_ALARM_RATE": _ratio(fn, reference),
             "ERROR_RATE": _ratio(errors, self.total),
         }
 
     def measures(self) -> dict[str, float | None]:
-        """The rates and the counts."""
+        """Return the rates and the counts by their output names."""
         return {
             **self.rates(),
             "TRUE_CHANGED": self.hits,
@@ -81,8 +85,12 @@ class ErrorMatrix:
         }
 
 
+def _ratio(numerator: float, denominator: float) -> float | None:
+    return numerator / denominator if denominator else None
+
+
 def measure_names() -> dict[str, str]:
-    """What each measure is called in reports and models."""
+    """Return each measure's label in reports and in the model designer, by its output name."""
     return {
         "OVERALL_ACCURACY": tr("Overall accuracy"),
         "KAPPA": tr("Kappa"),

@@ -1,15 +1,13 @@
-"""Estimates a whole map's accuracy and true changed area from points drawn at random within strata.
+"""Estimate a map's accuracy and the true changed area from a stratified random sample, and plan such a sample.
 
-The estimates and standard errors are those of Stehman, "Estimating area and map accuracy for stratified random sampling
-when the strata are different from the map classes" (2014), less the correction for a finite number of pixels. Where the
+The estimators and standard errors are those of Stehman, "Estimating area and map accuracy for stratified random
+sampling when the strata are different from the map classes" (2014), without the finite population correction. Where the
 strata are the map's classes they equal those of Olofsson et al., "Good practices for estimating area and assessing
 accuracy of land change" (2014).
 
-Their interval of 1.96 standard errors fails for rare change: with no missed alarm among the points it has no width. So
-each share within a stratum gets an exact interval (Clopper and Pearson), and these are combined as by Zou and Donner,
-"Construction of confidence limits about effect measures: a general approach".
-
-How many reference points to draw, and how many of them in each class of a map.
+Their confidence interval of 1.96 standard errors fails for rare change: with no missed alarm in the sample it has no
+width. So each proportion within a stratum gets an exact Clopper-Pearson interval, and these are combined as by Zou and
+Donner, "Construction of confidence limits about effect measures: a general approach".
 """
 
 from __future__ import annotations
@@ -24,19 +22,29 @@ from ..base.libraries import special
 from ..base.types import Array
 from .error_matrix import ErrorMatrix
 
-# Beside the names of the rates: the area that changed, and all the map's ground that the points stand for
-CHANGED_AREA, COVERED_AREA = "AREA", "COVERED_AREA"
-_TAIL = 0.025
-_SMALL_STEP = 1e-7
+# Keys of the estimates, beside the names of `ErrorMatrix.rates`
+CHANGED_AREA = "AREA"  # The area that changed according to the reference
+COVERED_AREA = "COVERED_AREA"  # The part of the map's valid area that the strata cover
 
-Measure = Callable[[ErrorMatrix], dict[str, Optional[float]]]
+_TAIL_PROBABILITY = 0.025  # On each side of a 95% confidence interval
+_FINITE_DIFFERENCE_STEP = 1e-7
+
+MAX_SAMPLE_SIZE = 100_000
+# A sample is planned for a map with this accuracy.
+_EXPECTED_USERS_ACCURACY = 0.8
+_EXPECTED_MISSED_FRACTION = 0.2  # The change that the map misses, as a fraction of the mapped change
+# Each stratum gets this fraction of the sample or this many points, whichever is fewer.
+_MIN_STRATUM_FRACTION = 0.25
+_MIN_STRATUM_POINTS = 100
+
+_MeasureFunction = Callable[[ErrorMatrix], dict[str, Optional[float]]]
 
 
 class Stratum(NamedTuple):
-    """A part of the ground within which points were drawn.
+    """A region within which points were drawn at random, and what was observed at those points.
 
-    `matrix` counts its labelled points on the map. `on_map` of its points lie there, and `off_map` do not, whether
-    labelled or not. It `is_class` if all of it is known to lie in one class of the map.
+    `matrix` counts its labelled points on the assessed map. `points_on_map` and `points_off_map` count all its points,
+    labelled or not. `is_map_class` is true if the whole stratum is known to lie in one class of the map.
     """
 
     area: float
@@ -47,12 +55,14 @@ class Stratum(NamedTuple):
 
     @classmethod
     def from_map_class(cls, area: float, mapped_as_change: bool, changed: float, points: int) -> Stratum:
-        counts = (changed, points - changed)
-        return cls(area, ErrorMatrix(*counts) if mapped_as_change else ErrorMatrix(0, 0, *counts), is_map_class=True)
+        """Build a stratum that is one class of the map, where `changed` of its `points` are change in the reference."""
+        counts = changed, points - changed
+        matrix = ErrorMatrix(*counts) if mapped_as_change else ErrorMatrix(0, 0, *counts)
+        return cls(area, matrix, is_map_class=True)
 
 
 class Estimate(NamedTuple):
-    """`low` and `high` bound a 95% interval."""
+    """An estimate with its standard error and the limits of its 95% confidence interval."""
 
     value: float
     standard_error: float
@@ -61,139 +71,16 @@ class Estimate(NamedTuple):
 
     @property
     def margin(self) -> float:
-        """The longer side of the interval."""
+        """The margin of error: the longer side of the confidence interval."""
         return max(self.value - self.low, self.high - self.value)
-
-
-class _Proportion(NamedTuple):
-    """The `value` is NaN if no point tells it."""
-
-    value: float
-    variance: float
-    low: float
-    high: float
-
-    @classmethod
-    def from_counts(cls, count: float, among: float, points: float, is_known: bool = False) -> _Proportion:
-        """`count` of `among`, which are some of a stratum's `points`."""
-        value = count / among if among else np.nan
-        if is_known or not among:
-            return cls(value, 0.0, value, value)
-        low = special.betaincinv(count, among - count + 1, _TAIL) if count else 0.0
-        high = special.betaincinv(count + 1, among - count, 1 - _TAIL) if count < among else 1.0
-        return cls(value, value * (1 - value) / among * points / max(points - 1, 1), float(low), float(high))
-
-
-class _StratumProportions(NamedTuple):
-    """A stratum split step by step, so that each share's error is independent of the others'."""
-
-    on_map: _Proportion
-    mapped_as_change: _Proportion
-    changed_where_mapped: _Proportion
-    changed_elsewhere: _Proportion
-
-    @classmethod
-    def from_stratum(cls, stratum: Stratum) -> _StratumProportions:
-        matrix, points, drawn = stratum.matrix, stratum.matrix.total, stratum.points_on_map + stratum.points_off_map
-        return cls(
-            _Proportion.from_counts(stratum.points_on_map, drawn, drawn, is_known=not stratum.points_off_map),
-            _Proportion.from_counts(matrix.mapped_change, points, points, stratum.is_map_class),
-            _Proportion.from_counts(matrix.hits, matrix.mapped_change, points),
-            _Proportion.from_counts(matrix.missed_alarms, points - matrix.mapped_change, points),
-        )
-
-
-def estimate_stratified(strata: Sequence[Stratum], mapped_area: float = np.inf) -> dict[str, Estimate]:
-    """Both areas, and every rate that is defined. Empty if a stratum on the map has fewer than two labelled points.
-
-    The area that is mapped as change only narrows the rates' intervals.
-    """
-    strata = [stratum for stratum in strata if stratum.area]
-    if min((stratum.matrix.total for stratum in strata if stratum.points_on_map), default=0) < 2:
-        return {}
-    areas = [stratum.area for stratum in strata]
-    rates = _propagated(
-        ErrorMatrix.rates, areas, _narrowed(mapped_area, areas, list(map(_StratumProportions.from_stratum, strata)))
-    )
-    return {
-        **rates,
-        **_propagated(
-            _areas, areas, [_StratumProportions.from_stratum(_without_classes(stratum)) for stratum in strata]
-        ),
-    }
-
-
-def _without_classes(stratum: Stratum) -> Stratum:
-    """The map's classes play no part in an area, so the same points give the same interval with any map."""
-    real = stratum.matrix.reference_change
-    return stratum._replace(matrix=ErrorMatrix(0, 0, real, stratum.matrix.total - real), is_map_class=True)
-
-
-def _areas(matrix: ErrorMatrix) -> dict[str, float | None]:
-    return {CHANGED_AREA: matrix.reference_change, COVERED_AREA: matrix.total}
-
-
-def _narrowed(
-    mapped_area: float, areas: Sequence[float], strata: Sequence[_StratumProportions]
-) -> list[_StratumProportions]:
-    """No stratum can hold more of the mapped change than the others leave over."""
-    least = np.nan_to_num([area * one.on_map.low * one.mapped_as_change.low for area, one in zip(areas, strata)])
-    narrowed = []
-    for area, shares, own in zip(areas, strata, least):
-        share, left_over = shares.mapped_as_change, mapped_area - (least.sum() - own)
-        if shares.on_map.value:
-            share = share._replace(high=min(share.high, max(share.value, left_over / (area * shares.on_map.value))))
-        narrowed.append(shares._replace(mapped_as_change=share))
-    return narrowed
-
-
-def _propagated(measure: Measure, areas: Sequence[float], strata: Sequence[_StratumProportions]) -> dict[str, Estimate]:
-    """The measures of the whole, and how far the uncertainty of each share moves them."""
-    observed = np.array([[share.value for share in shares] for shares in strata])
-    values = {name: value for name, value in measure(_matrix_of_areas(areas, observed)).items() if value is not None}
-
-    def moves(place: tuple[int, ...], value: float, if_unknown: float = 0) -> Array:
-        """Of all measures, if one share had another value, and those that no point tells were `if_unknown`."""
-        shares = observed.copy()
-        shares[place] = value
-        moved = measure(_matrix_of_areas(areas, shares, if_unknown))
-        return np.array([0.0 if (other := moved[name]) is None else other - own for name, own in values.items()])
-
-    variances, falls, rises = np.zeros((3, len(values)))
-    for place in np.ndindex(observed.shape):
-        share = strata[place[0]][place[1]]
-        if share.low < share.high:
-            slopes = moves(place, share.value + _SMALL_STEP) / _SMALL_STEP
-            variances += slopes**2 * share.variance  # Gives Stehman's eq. 25 and 28
-            at_limits = np.array(
-                [moves(place, limit, if_unknown) for limit in (share.low, share.high) for if_unknown in (0, 1)]
-            )
-            falls += at_limits.min(axis=0, initial=0) ** 2
-            rises += at_limits.max(axis=0, initial=0) ** 2
-    spreads = [map(float, row) for row in np.sqrt([variances, falls, rises]).T]
-    return {
-        name: Estimate(value, error, *_within_range(name, value - fall, value + rise))
-        for (name, value), (error, fall, rise) in zip(values.items(), spreads)
-    }
-
-
-def _within_range(name: str, low: float, high: float) -> tuple[float, float]:
-    """Several shares together may carry a limit past what the measure can be."""
-    return max(low, -1.0 if name == "KAPPA" else 0.0), high if name in (CHANGED_AREA, COVERED_AREA) else min(high, 1.0)
-
-
-def _matrix_of_areas(areas: Sequence[float], shares: Array, if_unknown: float = 0) -> ErrorMatrix:
-    """The error matrix of the whole, from a row of `_Shares` for each stratum."""
-    on_map, mapped, right, missed = np.where(np.isnan(shares), if_unknown, shares).T
-    cells = [mapped * right, mapped * (1 - right), (1 - mapped) * missed, (1 - mapped) * (1 - missed)]
-    return ErrorMatrix(*(np.array(cells) * on_map * areas).sum(axis=1).tolist())
 
 
 @dataclass(frozen=True)
 class AccuracyAssessment:
-    """From points also the `mapped` changed area, the `strata` and the `estimates`, and how many were `unsure`.
+    """The result of comparing a map with reference data.
 
-    Areas are in pixels unless `in_square_metres`.
+    `matrix` holds unweighted counts. Only an assessment by points has `strata`, `estimates` and `mapped_area`, which is
+    the area mapped as change. Areas are in pixels unless `in_square_metres`.
     """
 
     matrix: ErrorMatrix
@@ -204,48 +91,194 @@ class AccuracyAssessment:
     unsure_count: int = 0
 
     def measures(self) -> dict[str, float | None]:
-        """The counts as they are, and the rates for the whole map where those are estimated."""
+        """Return the counts and the rates. A rate is the stratified estimate for the whole map, if there is one."""
         rates = {name: self.estimates[name].value for name in self.matrix.rates() if name in self.estimates}
         return {**self.matrix.measures(), **rates}
 
 
-MAX_SAMPLE_SIZE = 100_000
-_EXPECTED_RIGHT, _EXPECTED_MISSED = 0.8, 0.2  # Both as shares of the mapped change
-_LEAST_SHARE_OF_POINTS, _ENOUGH_IN_A_CLASS = 0.25, 100
+class _Proportion(NamedTuple):
+    """A sample proportion with its variance and 95% confidence limits. It is NaN if no point was observed."""
+
+    value: float
+    variance: float
+    low: float
+    high: float
+
+    @classmethod
+    def from_counts(cls, successes: float, trials: float, sample_size: float, is_known: bool = False) -> _Proportion:
+        """Estimate a binomial proportion with Clopper-Pearson limits, or with no uncertainty if it `is_known`.
+
+        The trials are some or all of a stratum's `sample_size` points, which gives the variance Bessel's correction.
+        """
+        value = successes / trials if trials else np.nan
+        if is_known or not trials:
+            return cls(value, 0.0, value, value)
+        failures = trials - successes
+        low = special.betaincinv(successes, failures + 1, _TAIL_PROBABILITY) if successes else 0.0
+        high = special.betaincinv(successes + 1, failures, 1 - _TAIL_PROBABILITY) if failures > 0 else 1.0
+        variance = value * (1 - value) / trials * sample_size / max(sample_size - 1, 1)
+        return cls(value, variance, float(low), float(high))
+
+
+class _StratumProportions(NamedTuple):
+    """A stratum's error matrix as a chain of conditional proportions, whose sampling errors are independent."""
+
+    on_map: _Proportion  # Of all its points
+    mapped_as_change: _Proportion  # Of the labelled points on the map
+    changed_where_mapped: _Proportion  # Of those mapped as changed
+    changed_elsewhere: _Proportion  # Of those mapped as unchanged
+
+    @classmethod
+    def from_stratum(cls, stratum: Stratum) -> _StratumProportions:
+        """Estimate the four proportions from a stratum's counts."""
+        matrix = stratum.matrix
+        labelled = matrix.total
+        drawn = stratum.points_on_map + stratum.points_off_map
+        return cls(
+            _Proportion.from_counts(stratum.points_on_map, drawn, drawn, is_known=not stratum.points_off_map),
+            _Proportion.from_counts(matrix.mapped_change, labelled, labelled, is_known=stratum.is_map_class),
+            _Proportion.from_counts(matrix.hits, matrix.mapped_change, labelled),
+            _Proportion.from_counts(matrix.missed_alarms, labelled - matrix.mapped_change, labelled),
+        )
+
+
+def estimate_stratified(strata: Sequence[Stratum], mapped_area: float = np.inf) -> dict[str, Estimate]:
+    """Estimate CHANGED_AREA, COVERED_AREA and every rate that is defined, by the stratified estimator.
+
+    The result is empty if a stratum on the map has fewer than two labelled points. `mapped_area`, the known area that
+    is mapped as change, only narrows the rates' confidence intervals. All areas are in the unit of the strata's.
+    """
+    strata = [stratum for stratum in strata if stratum.area]
+    if min((stratum.matrix.total for stratum in strata if stratum.points_on_map), default=0) < 2:
+        return {}
+    areas = [stratum.area for stratum in strata]
+    for_rates = [_StratumProportions.from_stratum(stratum) for stratum in strata]
+    for_rates = _bound_by_mapped_area(for_rates, areas, mapped_area)
+    for_areas = [_StratumProportions.from_stratum(_merge_map_classes(stratum)) for stratum in strata]
+    return {
+        **_propagate_uncertainty(ErrorMatrix.rates, areas, for_rates),
+        **_propagate_uncertainty(_area_measures, areas, for_areas),
+    }
+
+
+def _merge_map_classes(stratum: Stratum) -> Stratum:
+    """Count a stratum's points as one map class, so that the same points give the same area interval with any map."""
+    changed = stratum.matrix.reference_change
+    return stratum._replace(matrix=ErrorMatrix(0, 0, changed, stratum.matrix.total - changed), is_map_class=True)
+
+
+def _area_measures(matrix: ErrorMatrix) -> dict[str, float | None]:
+    return {CHANGED_AREA: matrix.reference_change, COVERED_AREA: matrix.total}
+
+
+def _bound_by_mapped_area(
+    strata: Sequence[_StratumProportions], areas: Sequence[float], mapped_area: float
+) -> list[_StratumProportions]:
+    """Lower each upper limit of `mapped_as_change`: no stratum holds more mapped change than the others leave over."""
+    min_mapped_areas = np.nan_to_num(
+        [area * stratum.on_map.low * stratum.mapped_as_change.low for area, stratum in zip(areas, strata)]
+    )
+    bounded = []
+    for area, stratum, own_minimum in zip(areas, strata, min_mapped_areas):
+        mapped = stratum.mapped_as_change
+        if stratum.on_map.value:
+            left_over = mapped_area - (min_mapped_areas.sum() - own_minimum)
+            max_proportion = max(mapped.value, left_over / (area * stratum.on_map.value))
+            mapped = mapped._replace(high=min(mapped.high, max_proportion))
+        bounded.append(stratum._replace(mapped_as_change=mapped))
+    return bounded
+
+
+def _propagate_uncertainty(
+    measure: _MeasureFunction, areas: Sequence[float], strata: Sequence[_StratumProportions]
+) -> dict[str, Estimate]:
+    """Evaluate measures of the population error matrix, and propagate each proportion's uncertainty to them.
+
+    Standard errors come from the delta method, with numerical derivatives. For the confidence limits, each proportion
+    in turn is set to its own limits, and the measures' decreases and increases are each added in quadrature.
+    """
+    observed = np.array([[proportion.value for proportion in stratum] for stratum in strata])
+    measured = measure(_population_error_matrix(areas, observed))
+    values = {name: value for name, value in measured.items() if value is not None}
+
+    def measure_changes(index: tuple[int, ...], proportion: float, unobserved: float = 0) -> Array:
+        """Return the change in each measure if one proportion is replaced. It is 0 where one becomes undefined."""
+        proportions = observed.copy()
+        proportions[index] = proportion
+        perturbed = measure(_population_error_matrix(areas, proportions, unobserved))
+        defined = {name: value for name, value in perturbed.items() if value is not None}
+        return np.array([defined.get(name, value) - value for name, value in values.items()])
+
+    variances, squared_decreases, squared_increases = np.zeros((3, len(values)))
+    for index in np.ndindex(observed.shape):
+        proportion = strata[index[0]][index[1]]
+        if proportion.low < proportion.high:
+            derivatives = measure_changes(index, proportion.value + _FINITE_DIFFERENCE_STEP) / _FINITE_DIFFERENCE_STEP
+            variances += derivatives**2 * proportion.variance  # Gives Stehman's eq. 25 and 28
+            # A limit can give area to a map class with no points in the stratum. None or all of it may have changed.
+            limits = proportion.low, proportion.high
+            changes = np.array([measure_changes(index, limit, unobserved) for limit in limits for unobserved in (0, 1)])
+            squared_decreases += changes.min(axis=0, initial=0) ** 2
+            squared_increases += changes.max(axis=0, initial=0) ** 2
+    deviations = np.sqrt([variances, squared_decreases, squared_increases]).T.tolist()
+    return {
+        name: Estimate(value, standard_error, *_clip_interval(name, value - decrease, value + increase))
+        for (name, value), (standard_error, decrease, increase) in zip(values.items(), deviations)
+    }
+
+
+def _clip_interval(name: str, low: float, high: float) -> tuple[float, float]:
+    """Clip a confidence interval to the measure's range, which the combined limits can exceed."""
+    minimum = -1.0 if name == "KAPPA" else 0.0
+    maximum = np.inf if name in (CHANGED_AREA, COVERED_AREA) else 1.0
+    return max(low, minimum), min(high, maximum)
+
+
+def _population_error_matrix(areas: Sequence[float], proportions: Array, unobserved: float = 0) -> ErrorMatrix:
+    """Return the whole map's error matrix of areas, from the values (strata, 4) of each `_StratumProportions`.
+
+    `unobserved` replaces the proportions that are NaN.
+    """
+    on_map, mapped, correct, missed = np.where(np.isnan(proportions), unobserved, proportions).T
+    cells = [mapped * correct, mapped * (1 - correct), (1 - mapped) * missed, (1 - mapped) * (1 - missed)]
+    return ErrorMatrix(*(np.array(cells) * on_map * areas).sum(axis=1).tolist())
 
 
 def allocate_sample(size: int, unchanged: int, changed: int) -> tuple[int, int]:
-    """How many points to draw among so many unchanged and changed pixels.
+    """Divide a sample of `size` points between a map's `unchanged` and `changed` pixels, by Neyman allocation.
 
-    Neyman's allocation gives the narrowest interval for the area. The rarer class gets more, to show its accuracy.
+    That gives the narrowest confidence interval for the area. Each class also gets a minimum number of points, so that
+    the rarer one's accuracy can be estimated, but never more than it has pixels.
     """
-    shares = [stratum.matrix.reference_change for stratum in _expected_strata(unchanged, changed, (1, 1))]
-    weights = [area * np.sqrt(share * (1 - share)) for area, share in zip((unchanged, changed), shares)]
-    least = min(round(_LEAST_SHARE_OF_POINTS * size), _ENOUGH_IN_A_CLASS)
-    wanted = int(np.clip(round(size * weights[1] / (sum(weights) or 1)), least, size - least))
+    proportions = [stratum.matrix.reference_change for stratum in _expected_strata(unchanged, changed, (1, 1))]
+    weights = [area * np.sqrt(p * (1 - p)) for area, p in zip((unchanged, changed), proportions)]
+    optimal = round(size * weights[1] / (sum(weights) or 1))
+    minimum = min(round(_MIN_STRATUM_FRACTION * size), _MIN_STRATUM_POINTS)
+    wanted = int(np.clip(optimal, minimum, size - minimum))
     in_changed = min(max(wanted, size - unchanged), changed)
     return min(size - in_changed, unchanged), in_changed
 
 
 def expected_precision(size: int, unchanged: int, changed: int) -> float:
-    """The area's margin as a share of the area, for a map that is four-fifths right."""
-    area = estimate_stratified(_expected_strata(unchanged, changed, allocate_sample(size, unchanged, changed))).get(
-        CHANGED_AREA
-    )
+    """Return the changed area's relative margin of error from `size` points, if the map has the expected accuracy."""
+    allocation = allocate_sample(size, unchanged, changed)
+    area = estimate_stratified(_expected_strata(unchanged, changed, allocation)).get(CHANGED_AREA)
     return area.margin / area.value if area and area.value else np.inf
 
 
 def required_sample_size(precision: float, unchanged: int, changed: int) -> int:
-    """About the fewest points that reach a precision, up to `MOST_POINTS`."""
+    """Search in steps of 5% for the smallest sample that gives a relative margin of error, up to MAX_SAMPLE_SIZE."""
     size = 20
     while size < min(MAX_SAMPLE_SIZE, unchanged + changed) and expected_precision(size, unchanged, changed) > precision:
         size = round(1.05 * size)
     return min(size, MAX_SAMPLE_SIZE)
 
 
-def _expected_strata(unchanged: int, changed: int, points: tuple[int, int]) -> list[Stratum]:
-    missed = min(_EXPECTED_MISSED * changed / max(unchanged, 1), 1 - _EXPECTED_RIGHT)
+def _expected_strata(unchanged: int, changed: int, allocation: tuple[int, int]) -> list[Stratum]:
+    """Return a map's two classes as strata, with the counts that a map of the expected accuracy gives on average."""
+    in_unchanged, in_changed = allocation
+    missed = min(_EXPECTED_MISSED_FRACTION * changed / max(unchanged, 1), 1 - _EXPECTED_USERS_ACCURACY)
     return [
-        Stratum.from_map_class(unchanged, False, missed * points[0], points[0]),
-        Stratum.from_map_class(changed, True, _EXPECTED_RIGHT * points[1], points[1]),
+        Stratum.from_map_class(unchanged, False, missed * in_unchanged, in_unchanged),
+        Stratum.from_map_class(changed, True, _EXPECTED_USERS_ACCURACY * in_changed, in_changed),
     ]

@@ -1,7 +1,4 @@
-"""Where a reference point was drawn. The name of its stratum says on which map, in which class and with which seed.
-
-Reference points, and the harm that they come to in a spreadsheet: rounding, and rows pasted in again.
-"""
+"""Reference points, the sampling design that each carries, and checks for rounded coordinates and duplicate rows."""
 
 from __future__ import annotations
 
@@ -19,12 +16,24 @@ from ..base.runner import Runner
 from ..base.types import Array
 from .cell_values import UNLABELLED, UNSURE, last_digit_unit
 
-_LETTERS = "bcdfghjkmnpqrstv"  # No spreadsheet takes these for a number or a date, and they spell no word.
-_DRAWN_NAME = re.compile(rf"(?P<stratum>(?P<map>[{_LETTERS}]{{6}})-[abc])(?P<seed>\d+)")
+_MAP_ID_LETTERS = "bcdfghjkmnpqrstv"  # No spreadsheet takes these for a number or a date, and they spell no word.
+_GENERATED_NAME = re.compile(rf"(?P<stratum>(?P<map>[{_MAP_ID_LETTERS}]{{6}})-[abc])(?P<seed>\d+)")
+
+# By chance a tenth of exact coordinates end in a 0. So a third of them must look rounded, or all of a small sample.
+_MIN_ROUNDED_FRACTION = 1 / 3
+_SMALL_SAMPLE_POINTS = 6
+_MIN_ROUNDED_POINTS = 3
+# The pixel centres of some grids are round numbers themselves, so a point at a centre needs a coarser step.
+_MIN_STEP_AT_CENTRE_PIXELS = 3
+_TOLERANCE_PIXELS = 0.01
+_SAME_LOCATION_PIXELS = 0.001
 
 
 class PointDesign(NamedTuple):
-    """The stratum that a point was drawn from: its name, its area, and how many points were drawn in it."""
+    """The sampling design at one point: the name and area of its stratum, and how many points were drawn in it.
+
+    `area / drawn` is the point's weight, which is inversely proportional to its inclusion probability.
+    """
 
     stratum: str
     area: float
@@ -32,55 +41,28 @@ class PointDesign(NamedTuple):
 
     @property
     def stratum_without_seed(self) -> str:
-        """The draws on one map share their strata."""
-        return match["stratum"] if (match := _DRAWN_NAME.fullmatch(self.stratum)) else self.stratum
+        """The stratum's name as all samples of one map have it in common."""
+        match = _GENERATED_NAME.fullmatch(self.stratum)
+        return match["stratum"] if match else self.stratum
 
     @property
     def map_id(self) -> str:
-        """Empty for strata that users have named themselves, which so belong together."""
-        return match["map"] if (match := _DRAWN_NAME.fullmatch(self.stratum)) else ""
+        """The id of the map that was sampled. It is empty for user-named strata, which thus count as of one map."""
+        match = _GENERATED_NAME.fullmatch(self.stratum)
+        return match["map"] if match else ""
 
     @property
     def seed(self) -> str:
-        """The seed tells the draws on one map apart. It is empty for strata that users have named themselves."""
-        return match["seed"] if (match := _DRAWN_NAME.fullmatch(self.stratum)) else ""
-
-
-def is_generated_stratum_name(stratum: str) -> bool:
-    """Tell whether ChangeMap gave a stratum its name."""
-    return bool(_DRAWN_NAME.fullmatch(stratum))
-
-
-def map_fingerprint(transform: Sequence[float], counts: list[list[int]]) -> bytes:
-    """Identify a map by its geotransform, and by how many pixels of each class each of its windows holds."""
-    return f"{transform} {counts}".encode()
-
-
-def stratum_names(fingerprint: bytes, has_both_classes: bool, seed: int) -> list[str]:
-    """For a map's two classes. They tell one map and one draw from another, but not which class is which."""
-    digest = hashlib.sha256(fingerprint).digest()
-    map_name = "".join(_LETTERS[byte % len(_LETTERS)] for byte in digest[:6])
-    letters = "cc" if not has_both_classes else "ab" if digest[6] % 2 else "ba"
-    return [f"{map_name}-{letter}{seed}" for letter in letters]
-
-
-def has_missing_stratum(origins: Sequence[PointDesign]) -> bool:
-    """Whether all the points of one class are gone from those that were drawn on a map."""
-    strata = {origin.stratum_without_seed for origin in origins}
-    maps = {origin.map_id for origin in origins} - {""}
-    return any((f"{name}-a" in strata) != (f"{name}-b" in strata) for name in maps)
-
-
-# By chance a tenth of exact coordinates end in a 0. So a third must look rounded, or all of a few.
-_ROUNDED_SHARE, _FEW_POINTS, _FEWEST_POINTS = 1 / 3, 6, 3
-_SPACED_LIKE_CENTRES = 3  # Pixels. The centres of some grids are round numbers themselves.
-_TOLERANCE, _SAME_PLACE = 0.01, 0.001  # Pixels
+        """The seed, which distinguishes the samples of one map. It is empty for user-named strata."""
+        match = _GENERATED_NAME.fullmatch(self.stratum)
+        return match["seed"] if match else ""
 
 
 class ReferencePoint(NamedTuple):
-    """In the map's CRS, and NaN if it has no place there.
+    """A labelled point in the map's CRS. `x` and `y` are NaN if it cannot be transformed to that CRS.
 
-    `given` holds the coordinates as they came, and `units` the distance on the map that 1 stands for in each.
+    `source_coordinates` are those of the user's file. With the local scale of the transformation along each axis, they
+    reveal rounding.
     """
 
     x: float
@@ -92,37 +74,72 @@ class ReferencePoint(NamedTuple):
     map_units_per_source_unit: tuple[float, float] = (0.0, 0.0)
 
 
-def estimate_rounding_step(points: Sequence[ReferencePoint], pixels: Array, pixel_side: float) -> float:
-    """The step in pixels that the coordinates were rounded to, if that is one or more; else 0.
+def map_fingerprint(transform: Sequence[float], counts: list[list[int]]) -> bytes:
+    """Identify a map by its geotransform, and by how many pixels of each class each of its windows holds."""
+    return f"{transform} {counts}".encode()
 
-    `pixels` holds each point's column and row as (2, n).
+
+def stratum_names(fingerprint: bytes, has_both_classes: bool, seed: int) -> list[str]:
+    """Return the stratum names of a map's unchanged and changed class, such as "vkbpss-a0" and "vkbpss-b0".
+
+    A name holds the map's id, a letter for the class and the seed. The order of a and b depends on the map, so that
+    whoever labels a point cannot see its class. A map with only one class uses c. Users' files store these names.
     """
-    is_centred = (np.abs(pixels % 1 - 0.5) < _TOLERANCE).all(axis=0)
-    enough = max(_ROUNDED_SHARE * len(points), min(len(points), _FEW_POINTS), _FEWEST_POINTS)
-    found = 0.0
+    digest = hashlib.sha256(fingerprint).digest()
+    map_id = "".join(_MAP_ID_LETTERS[byte % len(_MAP_ID_LETTERS)] for byte in digest[:6])
+    letters = "ab" if digest[6] % 2 else "ba"
+    if not has_both_classes:
+        letters = "cc"
+    return [f"{map_id}-{letter}{seed}" for letter in letters]
+
+
+def is_generated_stratum_name(stratum: str) -> bool:
+    """Return whether a name has the form that `stratum_names` gives."""
+    return bool(_GENERATED_NAME.fullmatch(stratum))
+
+
+def has_missing_stratum(designs: Sequence[PointDesign]) -> bool:
+    """Return whether a sample that ChangeMap drew in two strata has lost all the points of one."""
+    strata = {design.stratum_without_seed for design in designs}
+    map_ids = {design.map_id for design in designs} - {""}
+    return any((f"{map_id}-a" in strata) != (f"{map_id}-b" in strata) for map_id in map_ids)
+
+
+def estimate_rounding_step(points: Sequence[ReferencePoint], pixels: Array, pixel_size: float) -> float:
+    """Estimate the step, in pixels, to which the coordinates were rounded. Return 0 if it is under one pixel.
+
+    `pixels` holds each point's fractional column and row as (2, n), and `pixel_size` is in map units.
+    """
+    is_at_centre = (np.abs(pixels % 1 - 0.5) < _TOLERANCE_PIXELS).all(axis=0)
+    min_steps = np.where(is_at_centre, _MIN_STEP_AT_CENTRE_PIXELS, 1 - _TOLERANCE_PIXELS)
+    min_count = max(_MIN_ROUNDED_FRACTION * len(points), min(len(points), _SMALL_SAMPLE_POINTS), _MIN_ROUNDED_POINTS)
+    rounding_step = 0.0
     for axis in (0, 1):
-        values, units = np.array(
-            [(point.source_coordinates[axis], point.map_units_per_source_unit[axis]) for point in points]
-        ).T
-        last_places = np.array([last_digit_unit(value) for value in values])
-        steps = last_places * units / pixel_side
-        is_coarse = steps > np.where(is_centred, _SPACED_LIKE_CENTRES, 1 - _TOLERANCE)
-        if is_coarse.sum() >= enough and not _is_grid(values[is_coarse], last_places[is_coarse].min()):
-            found = max(found, float(np.median(steps[is_coarse])))
-    return found
+        values = np.array([point.source_coordinates[axis] for point in points])
+        scales = np.array([point.map_units_per_source_unit[axis] for point in points])
+        digit_units = np.array([last_digit_unit(value) for value in values])
+        steps = digit_units * scales / pixel_size
+        is_coarse = steps > min_steps
+        if is_coarse.sum() >= min_count and not _is_on_coarser_grid(values[is_coarse], digit_units[is_coarse].min()):
+            rounding_step = max(rounding_step, float(np.median(steps[is_coarse])))
+    return rounding_step
 
 
-def _is_grid(values: Array, step: float) -> bool:
-    """Rounded numbers take any multiple of their step. Centres of 30 m pixels, say, take only every third of 10."""
+def _is_on_coarser_grid(values: Array, step: float) -> bool:
+    """Return whether the values take only every n-th multiple of `step`, and so are grid positions and not rounded.
+
+    The centres of 30 m pixels, for example, take only every third multiple of 10.
+    """
     multiples = [round(float(value) / step) for value in values]
     return math.gcd(*(multiple - multiples[0] for multiple in multiples)) > 1
 
 
 def warn_of_rounding(step: float, runner: Runner) -> None:
+    """Warn that the coordinates seem rounded to `step` pixels."""
     text = tr(
         "The points' coordinates seem rounded, in steps of {0:.3g} pixels. Unless they are exact, many points now lie "
-        "on another pixel than was labelled, and the accuracies are wrong. A spreadsheet saves only the decimals that "
-        "it shows: show them all and save again, or take the coordinates from the first file."
+        "on a different pixel from the one that was labelled, and the accuracies are wrong. A spreadsheet saves only "
+        "the decimals that it shows: show them all and save again, or copy the coordinates from the original file."
     )
     runner.warn(text.format(step), "rounded-coordinates")
 
@@ -130,28 +147,45 @@ def warn_of_rounding(step: float, runner: Runner) -> None:
 def merge_duplicates(
     points: Sequence[ReferencePoint], pixels: Array, are_rounded: bool, runner: Runner
 ) -> list[ReferencePoint]:
-    """A copy has the id and the pixel of another point, or its very place, unless rounding has put it there."""
-    first_with: dict[tuple[Any, ...], int] = {}
+    """Keep the first of each group of duplicate points, with a warning. It becomes UNSURE if their labels conflict.
+
+    `pixels` holds each point's fractional column and row as (2, n).
+    """
+    first_by_key: dict[tuple[Any, ...], int] = {}
     groups = defaultdict(list)
-    for number, (point, pixel) in enumerate(zip(points, pixels.T)):
-        stratum, keys = point.design and point.design.stratum, []
-        if np.isfinite(pixel).all():
-            keys += [(stratum, point.identifier, *np.floor(pixel))] if point.identifier else []
-            keys += [] if are_rounded else [(stratum, *np.round(pixel / _SAME_PLACE))]
-        first = next((first_with[key] for key in keys if key in first_with), number)
-        first_with.update(dict.fromkeys(keys, first))
+    for index, (point, pixel) in enumerate(zip(points, pixels.T)):
+        keys = _duplicate_keys(point, pixel, are_rounded)
+        first = next((first_by_key[key] for key in keys if key in first_by_key), index)
+        first_by_key.update(dict.fromkeys(keys, first))
         groups[first].append(point)
-    kept, disputed = [], 0
-    for copies in groups.values():
-        labels = {point.label for point in copies} - {UNLABELLED}
-        disputed += len(labels) > 1
-        kept.append(copies[0]._replace(label=UNSURE if len(labels) > 1 else min(labels, default=UNLABELLED)))
-    if len(kept) < len(points):
-        text = tr(
-            "{0} point(s) repeat the coordinates of another, as rows do that were pasted twice. Each place counts once."
-        )
-        runner.warn(text.format(len(points) - len(kept)), "duplicate-points")
-    if disputed:
-        text = tr("At {0} place(s) the repeated points have different labels. These count as unsure until they agree.")
-        runner.warn(text.format(disputed), "conflicting-labels")
-    return kept
+    merged = []
+    conflicts = 0
+    for duplicates in groups.values():
+        labels = {point.label for point in duplicates} - {UNLABELLED}
+        if len(labels) > 1:
+            conflicts += 1
+            labels = {UNSURE}
+        merged.append(duplicates[0]._replace(label=labels.pop() if labels else UNLABELLED))
+    if len(merged) < len(points):
+        text = tr("{0} point(s) duplicate another point, as when rows are pasted twice. Each location counts once.")
+        runner.warn(text.format(len(points) - len(merged)), "duplicate-points")
+    if conflicts:
+        text = tr("At {0} location(s) the duplicate points have different labels. They are unsure until they agree.")
+        runner.warn(text.format(conflicts), "conflicting-labels")
+    return merged
+
+
+def _duplicate_keys(point: ReferencePoint, pixel: Array, are_rounded: bool) -> list[tuple[Any, ...]]:
+    """Return the keys by which a point matches a duplicate in its stratum: its id and pixel, or its exact location.
+
+    The location is no key if the coordinates are rounded, because rounding can bring distinct points together.
+    """
+    if not np.isfinite(pixel).all():
+        return []
+    stratum = point.design.stratum if point.design else None
+    keys: list[tuple[Any, ...]] = []
+    if point.identifier:
+        keys.append((stratum, point.identifier, *np.floor(pixel)))
+    if not are_rounded:
+        keys.append((stratum, *np.round(pixel / _SAME_LOCATION_PIXELS)))
+    return keys
