@@ -1,4 +1,4 @@
-"""Several detectors on one pair, side by side."""
+"""Run several detectors on one pair of images, and compare their maps with each other and with any reference."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.options import Options
 from ..core.base.runner import Feedback, Runner
-from ..core.base.types import CHANGED, NODATA
-from ..core.base.windows import tile_windows
+from ..core.base.types import CHANGED, NODATA, Array
+from ..core.base.windows import Window, tile_windows
 from ..core.metadata.bands import Imagery
 from ..core.methods.method import Method
 from ..core.results import COMPARED_MEASURES, DetectorResult
@@ -36,7 +36,7 @@ from .reports.provenance import Provenance
 
 @dataclass(frozen=True)
 class DetectorComparison:
-    """`detectors` holds each one's id, name and method."""
+    """A job that compares detectors. Each of the `detectors` is a tuple (id, name, method)."""
 
     pair: PairInputs
     detectors: Sequence[tuple[str, str, Method]]
@@ -44,66 +44,80 @@ class DetectorComparison:
     reference: Reference | None = None
 
     def run(self, agreement: str, report: str, provenance: Provenance, runner: Runner) -> list[DetectorResult]:
-        """Write the agreement raster and, unless its path is empty, the report."""
-        require(*(["matplotlib"] if report else []))
+        """Write the agreement raster and, unless its path is empty, the report. Return each detector's result."""
+        if report:
+            require("matplotlib")
         with runner.exit_stack() as stack:
-            folder, entries, maps = create_scratch_folder(stack), [], []
-            for done, (identifier, name, method) in enumerate(self.detectors):
-                runner.step(name, 1 / (len(self.detectors) - done + 0.2))
+            folder = create_scratch_folder(stack)
+            results = []
+            map_paths = []
+            for index, (identifier, name, method) in enumerate(self.detectors):
+                # Each detector gets the same part of the progress bar, and the outputs a fifth of such a part.
+                runner.step(name, 1 / (len(self.detectors) - index + 0.2))
                 path = os.path.join(folder, f"{identifier}.tif")
-                entries.append(self._run_one(DetectorResult(identifier, name), method, path, bool(report), runner))
-                maps += [path] if entries[-1].summary else []
-            if not maps:
-                raise ChangeMapError(entries[0].error, "all-detectors-failed")
-            entries = _tell_reference_warnings(entries, runner)
-            rasters = [stack.enter_context(closing(Raster(Source(path), is_image=False))) for path in maps]
-            _write_agreement(agreement, rasters, provenance, runner)
+                result = self._run_detector(DetectorResult(identifier, name), method, path, bool(report), runner)
+                results.append(result)
+                if result.summary:
+                    map_paths.append(path)
+            if not map_paths:
+                raise ChangeMapError(results[0].error, "all-detectors-failed")
+            results = _log_reference_warnings(results, runner)
+            maps = [stack.enter_context(closing(Raster(Source(path), is_image=False))) for path in map_paths]
+            _write_agreement(agreement, maps, provenance, runner)
             if report:
-                write_text(report, runner.call(lambda: render_comparison_report(entries, runner.warnings, provenance)))
-        return entries
+                write_text(report, runner.call(lambda: render_comparison_report(results, runner.warnings, provenance)))
+        return results
 
-    def _run_one(
-        self, entry: DetectorResult, method: Method, path: str, with_preview: bool, runner: Runner
+    def _run_detector(
+        self, result: DetectorResult, method: Method, path: str, with_preview: bool, runner: Runner
     ) -> DetectorResult:
-        inner, start = Runner(_NestedFeedback(runner), runner.threads, runner.memory_mb), time.perf_counter()
+        """Write one detector's map to `path`, and return `result` filled in with its figures or with its error."""
+        nested_runner = Runner(_NestedFeedback(runner), runner.threads, runner.memory_mb)
+        start = time.perf_counter()
         try:
             if method.requirements().needs_rgb and self.pair.imagery in (Imagery.SAR, Imagery.SAR_DECIBELS):
                 raise ChangeMapError(tr("This method needs optical colour images, not SAR."), "needs-colour-images")
             require(*method.requirements().packages)
             detection = DetectionTask(self.pair, method, self.options)
-            summary, preview = detection.write_rasters(OutputPaths(path), Provenance(), inner, with_preview)
+            summary, preview = detection.write_rasters(OutputPaths(path), Provenance(), nested_runner, with_preview)
         except (ChangeMapError, MemoryError, np.linalg.LinAlgError) as error:
-            runner.feedback.warn(Diagnostic(f"{entry.name}: {error}", "detector-failed"))
-            return replace(entry, error=str(error) or tr("Memory ran out."))
-        entry = replace(entry, summary=summary, preview=preview, seconds=time.perf_counter() - start)
-        if self.reference:
-            inner = Runner(_NestedFeedback(runner, silent=True), runner.threads, runner.memory_mb)
-            try:
-                measures = assess_accuracy(Source(path, entry.name), self.reference, inner).measures()
-            except SamplingDesignError as error:
-                measures = dict.fromkeys(COMPARED_MEASURES)
-                inner.warn(str(error), error.code)
-            entry = replace(entry, measures=measures, reference_warnings=inner.warnings)
-        return entry
+            runner.feedback.warn(Diagnostic(f"{result.name}: {error}", "detector-failed"))
+            return replace(result, error=str(error) or tr("Out of memory."))
+        result = replace(result, summary=summary, preview=preview, seconds=time.perf_counter() - start)
+        return _add_accuracy(result, path, self.reference, runner) if self.reference else result
 
 
-def _tell_reference_warnings(entries: list[DetectorResult], runner: Runner) -> list[DetectorResult]:
-    """Those that all maps share are said once. The entries come back with only their own."""
-    said = [entry.reference_warnings for entry in entries if entry.summary]
-    shared = [warning for warning in said[0] if all(warning in others for others in said)]
-    runner.log_diagnostics(shared)
-    own = [[warning for warning in entry.reference_warnings if warning not in shared] for entry in entries]
-    for entry, warnings in zip(entries, own):
-        for warning in warnings:
-            runner.feedback.warn(Diagnostic(f"{entry.name}: {warning}", warning.code))
-    return [replace(entry, reference_warnings=warnings) for entry, warnings in zip(entries, own)]
+def _add_accuracy(result: DetectorResult, path: str, reference: Reference, runner: Runner) -> DetectorResult:
+    """Assess one detector's map, and return its result with the measures and the warnings, which are not yet logged."""
+    silent_runner = Runner(_NestedFeedback(runner, silent=True), runner.threads, runner.memory_mb)
+    try:
+        measures = assess_accuracy(Source(path, result.name), reference, silent_runner).measures()
+    except SamplingDesignError as error:
+        measures = dict.fromkeys(COMPARED_MEASURES)
+        silent_runner.warn(str(error), error.code)
+    return replace(result, measures=measures, reference_warnings=silent_runner.warnings)
+
+
+def _log_reference_warnings(results: list[DetectorResult], runner: Runner) -> list[DetectorResult]:
+    """Log the assessments' warnings, and only once those common to all maps. Return the results without those."""
+    warnings_by_map = [result.reference_warnings for result in results if result.summary]
+    common = [warning for warning in warnings_by_map[0] if all(warning in others for others in warnings_by_map)]
+    runner.log_diagnostics(common)
+    trimmed = []
+    for result in results:
+        own = [warning for warning in result.reference_warnings if warning not in common]
+        for warning in own:
+            runner.feedback.warn(Diagnostic(f"{result.name}: {warning}", warning.code))
+        trimmed.append(replace(result, reference_warnings=own))
+    return trimmed
 
 
 class _NestedFeedback(Feedback):
-    """Reports one detector's run as the comparison's current step. If `silent`, it holds back progress and warnings."""
+    """Feedback that shows a nested run as the comparison's current step. `silent` hides progress and warnings."""
 
     def __init__(self, runner: Runner, silent: bool = False) -> None:
-        self._runner, self._silent = runner, silent
+        self._runner = runner
+        self._silent = silent
 
     def note(self, text: str) -> None:
         self._runner.feedback.note(text)
@@ -120,13 +134,17 @@ class _NestedFeedback(Feedback):
 
 
 def _write_agreement(path: str, maps: list[Raster], provenance: Provenance, runner: Runner) -> None:
-    """How many detectors find change; missing where any has no data."""
-    runner.step(tr("Counting the votes"), 0.5)
+    """Write how many of the maps show change in each pixel. It is NoData where any of them is."""
+
+    def read_maps(window: Window) -> Array:
+        return np.concatenate([raster.read(window)[0] for raster in maps])
+
+    runner.step(tr("Writing the agreement between detectors"), 0.5)
     grid = maps[0].grid
     windows = tile_windows(grid.shape, 1024)
     with RasterWriter.for_classes(path, grid, agreement_legend(len(maps))) as writer:
         writer.set_metadata(provenance.metadata)
-        stacks = runner.map(lambda window: np.concatenate([raster.read(window)[0] for raster in maps]), windows)
-        for window, stack in zip(windows, stacks):
-            writer.write(window, np.where((stack == NODATA).any(axis=0), NODATA, (stack == CHANGED).sum(axis=0)))
+        for window, values in zip(windows, runner.map(read_maps, windows)):
+            is_nodata = (values == NODATA).any(axis=0)
+            writer.write(window, np.where(is_nodata, NODATA, (values == CHANGED).sum(axis=0)))
         writer.add_overviews(runner)

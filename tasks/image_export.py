@@ -1,7 +1,4 @@
-"""The later image written out again: matched in brightness, or moved onto the earlier one.
-
-A satellite product written out as an ordinary layer: named bands of reflectance, with its clouds left out.
-"""
+"""Write preprocessed images: a radiometrically normalised or co-registered after image, or a satellite product."""
 
 from __future__ import annotations
 
@@ -36,9 +33,14 @@ from ..rasters.reading.source import Source
 from ..rasters.selection import PixelFilter, PixelSelection
 from ..rasters.staging import stage_raster
 
+# A product's reflectance is stored as int16, with a scale tag.
+_REFLECTANCE_SCALE = 1e-4
+_INT16_NODATA = -32768
+_INT16_MAX = 32767
+
 
 def write_normalised(pair: PairInputs, options: Options, target: str, runner: Runner) -> None:
-    """Write the whole later image, on its own grid, with its brightness matched to the earlier one's."""
+    """Write the whole after image on its own grid, radiometrically normalised to the before image."""
     with open_pair(pair, runner) as scene:
         after = scene.after.raster
         check_pixel_count(after.grid.shape, after.label)
@@ -52,7 +54,7 @@ def write_normalised(pair: PairInputs, options: Options, target: str, runner: Ru
 
 
 def write_coregistered(pair: PairInputs, target: str, runner: Runner) -> tuple[Registration, Grid]:
-    """Write the later image on the earlier one's grid, moved into place. Also gives that grid."""
+    """Write the after image co-registered to the before image. Return the registration and the output's grid."""
     with open_pair(pair, runner, Requirements(accepts_multimodal=True, common_units=False)) as scene:
         registration = sample_and_register(scene, Options(coregister=True), runner).registration
         resampler = registration.resampler(scene)
@@ -62,79 +64,88 @@ def write_coregistered(pair: PairInputs, target: str, runner: Runner) -> tuple[R
 
 
 def tie_point_rows(registration: Registration, grid: Grid) -> list[tuple[Any, ...]]:
-    """For each: its shift to the right and down, its residual, whether the model used it, and its place on the map."""
-    points, fit = registration.tie_points, registration.fit
+    """Return a row for each tie point: its x shift, y shift, residual, inlier flag and map coordinates.
+
+    Shifts and residuals are in pixels, and the shifts are positive to the right and down.
+    """
+    points = registration.tie_points
+    fit = registration.fit
     if not fit:
         return []
-    columns = (
-        *points.shifts.T[::-1],
-        fit.residuals,
-        fit.inliers.astype(int),
-        grid.to_map(points.positions.T[::-1] + 0.5).T,
-    )
+    shifts_y, shifts_x = points.shifts.T
+    coordinates = grid.to_map(points.positions.T[::-1] + 0.5).T
+    columns = shifts_x, shifts_y, fit.residuals, fit.inliers.astype(int), coordinates
     return list(zip(*(column.tolist() for column in columns)))
 
 
 def _float_type(read: WindowReader) -> np.dtype[Any]:
-    """Float32, unless the image's own type holds more."""
+    """Return float32, or a wider type if the image's values need one."""
     return np.result_type(read(Window(0, 0, 1, 1))[0].dtype, np.float32)
 
 
 def _write_image(path: str, grid: Grid, like: Image, read: WindowReader, dtype: np.dtype[Any], runner: Runner) -> None:
-    def with_nodata(window: Window) -> Array:
+    """Write an image tile by tile, with the bands of `like` and with NaN as NoData."""
+    bands = len(set(like.band_numbers))  # An image whose bands could not be paired repeats them.
+
+    def read_with_nodata(window: Window) -> Array:
         values, valid = read(window)
         return np.where(valid, values[:bands], np.nan).astype(dtype)
 
     runner.step(tr("Writing the image"), 0.9)
-    bands = len(set(like.band_numbers))  # An unpaired image repeats its bands.
     side = runner.tile_side(bands)
     windows = tile_windows(grid.shape, side)
-    with RasterWriter(path, grid, dtype, bands, np.nan, (min(side, 256),) * 2) as writer:
+    block_side = min(side, 256)
+    with RasterWriter(path, grid, dtype, bands, np.nan, (block_side, block_side)) as writer:
         writer.set_metadata({}, like.metadata.bands[:bands])
-        for window, values in zip(windows, runner.map(with_nodata, windows, estimate_tile_bytes(side, bands))):
+        for window, values in zip(windows, runner.map(read_with_nodata, windows, estimate_tile_bytes(side, bands))):
             writer.write(window, values)
         writer.add_overviews(runner)
 
 
-_STEP, _MISSING = 1e-4, -32768  # Reflectance is stored in 16 bits, with a scale tag.
-
-
 def write_product(
-    source: Source, selection: PixelSelection, target: str, metadata: Mapping[str, str], runner: Runner
+    source: Source, selection: PixelSelection, target: str, tags: Mapping[str, str], runner: Runner
 ) -> list[Band]:
-    """Returns the bands that were written."""
+    """Write a satellite product as one raster with named bands, scaled to physical values and with its masks applied.
+
+    Reflectance is stored as scaled int16, and anything else as float32. Return the bands that were written.
+    """
     require("scipy")
     with runner.exit_stack() as stack:
         image = stack.enter_context(closing(ImageFiles.open(source))).select_source_bands()
         window = selection.bounding_window(image.grid)
         if not window.size:
-            raise ChangeMapError(
-                tr("The area or extent does not overlap {0}. Check its place.").format(image.label),
-                "area-outside-image",
-            )
+            text = tr("The area or extent does not overlap {0}. Check its location.")
+            raise ChangeMapError(text.format(image.label), "area-outside-image")
         check_pixel_count(window.shape, image.label)
         image, _ = image.infer_metadata(selection.guess, used=window)
         runner.log_diagnostics(image.warnings)
-        grid, record = image.grid.crop(window), correct_sun_elevation(image.metadata)
-        image = replace(image, metadata=record)
-        log_metadata(record, tr("SCALING (an advanced parameter)"), True, runner)
-        wanted = PixelFilter.open(selection, image, [image], grid, runner, stack)
+        grid = image.grid.crop(window)
+        metadata = correct_sun_elevation(image.metadata)
+        image = replace(image, metadata=metadata)
+        log_metadata(metadata, tr("SCALING (an advanced parameter)"), True, runner)
+        pixel_filter = PixelFilter.open(selection, image, [image], grid, runner, stack)
         aligned = stage_raster(AlignedRaster.from_grids(image, image.grid, grid), runner, stack)
-        in_16_bits = record.calibrated and all(band.is_reflective for band in record.bands)
-        dtype, missing, step = (np.int16, _MISSING, _STEP) if in_16_bits else (np.float32, np.nan, 1)
+        is_reflectance = metadata.calibrated and all(band.is_reflective for band in metadata.bands)
+        dtype = np.int16 if is_reflectance else np.float32
+        nodata = _INT16_NODATA if is_reflectance else np.nan
+        scale = _REFLECTANCE_SCALE if is_reflectance else 1
 
         def read(window: Window) -> Array:
             values, valid = aligned.read(window)
-            stored = np.rint(values / step).clip(_MISSING + 1, -_MISSING - 1) if in_16_bits else values
-            return np.where(valid & wanted.read(window), stored, missing).astype(dtype)
+            stored = np.rint(values / scale).clip(-_INT16_MAX, _INT16_MAX) if is_reflectance else values
+            return np.where(valid & pixel_filter.read(window), stored, nodata).astype(dtype)
 
-        # A number alone means another band on each sensor, so the name also says the role.
-        bands = [replace(band, name=_named_with_role(band)) for band in record.bands]
-        known = {DATE_KEY: record.date and str(record.date.value), LEVEL_KEY: record.level and record.level.value.value}
+        # A number alone means another band on each sensor, so the name also gives the band's role.
+        bands = [replace(band, name=_name_with_role(band)) for band in metadata.bands]
+        tags = dict(tags)
+        if metadata.date:
+            tags[DATE_KEY] = str(metadata.date.value)
+        if metadata.level:
+            tags[LEVEL_KEY] = metadata.level.value.value
         runner.step(tr("Writing the image"), 0.9)
         windows = tile_windows(grid.shape, 512)
-        with RasterWriter(target, grid, dtype, len(bands), missing) as writer:
-            writer.set_metadata({**metadata, **{key: value for key, value in known.items() if value}}, bands, step)
+        with RasterWriter(target, grid, dtype, len(bands), nodata) as writer:
+            writer.set_metadata(tags, bands, scale)
             for window, values in zip(windows, runner.map(read, windows)):
                 writer.write(window, values)
             writer.add_overviews(runner)
@@ -142,6 +153,7 @@ def write_product(
     return bands
 
 
-def _named_with_role(band: Band) -> str:
+def _name_with_role(band: Band) -> str:
+    """Return a band's name followed by its role, as in "B04 red", unless the name already holds the role."""
     role = band.role.name.replace("_", " ").lower() if band.role else ""
     return band.name if role in band.name.lower() else f"{band.name} {role}".strip()

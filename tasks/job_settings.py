@@ -34,6 +34,7 @@ def describe_job(job: DetectionTask | Refinement | SeriesInputs, **vector_inputs
 
 
 def _detection_settings(detection: DetectionTask) -> dict[str, object]:
+    """List a detection's inputs and options, and the fields of its method."""
     return {
         **_pair_settings(detection.pair),
         "normalization": detection.options.normalization,
@@ -44,6 +45,7 @@ def _detection_settings(detection: DetectionTask) -> dict[str, object]:
 
 
 def _refinement_settings(refinement: Refinement) -> dict[str, object]:
+    """List the images, the input map and the score that a map is corrected with."""
     return {
         **_pair_settings(refinement.pair),
         "input": _format_source(refinement.change),
@@ -53,7 +55,8 @@ def _refinement_settings(refinement: Refinement) -> dict[str, object]:
 
 
 def _series_settings(series: SeriesInputs) -> dict[str, object]:
-    first = series.images[0] if series.images else Source("")  # All have the same bands, nodata value and scaling.
+    """List a time series' images, its monitoring period and its options."""
+    first = series.images[0] if series.images else Source("")  # All have the same bands, NoData value and scaling.
     return {
         "images": [_format_source(image) for image in series.images],
         "from": series.settings.start,
@@ -70,6 +73,7 @@ def _series_settings(series: SeriesInputs) -> dict[str, object]:
 
 
 def _pair_settings(pair: PairInputs) -> dict[str, object]:
+    """List the two images and the options for reading them."""
     return {
         "before": _format_source(pair.before),
         "after": _format_source(pair.after),
@@ -94,5 +98,5 @@ def _selection_settings(selection: PixelSelection) -> dict[str, object]:
 
 
 def _format_source(source: Source) -> str:
-    """Return a raster's path with its open options, as `Source.at` parses them, and without its credentials."""
+    """Return a raster's path with its open options, as `Source.from_uri` parses them, and without its credentials."""
     return "|option:".join([source.path, *source.open_options])

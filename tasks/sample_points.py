@@ -1,4 +1,4 @@
-"""Draws a stratified random sample of a change map's pixels, for someone to label."""
+"""Draw a stratified random sample of a change map's pixels, to be labelled as reference points."""
 
 from __future__ import annotations
 
@@ -17,68 +17,77 @@ from ..core.base.windows import Window
 from ..rasters.binary_map import BinaryMap
 from ..rasters.reading.source import Source
 
-SamplePoint = tuple[float, float, PointDesign]
+_MAX_RELATIVE_MARGIN = 0.5  # Unless a precision was asked for, a larger expected margin of error gets a warning.
+
+SamplePoint = tuple[float, float, PointDesign]  # x and y in the map's CRS, and the point's stratum
 
 
 def draw_stratified_sample(
     change: Source, size: int, precision: float | None, seed: int, runner: Runner
 ) -> list[SamplePoint]:
-    """Pixel centres in the map's CRS, in random order. A `precision` (0.2 for 20%) overrides `size`."""
+    """Sample pixel centres without replacement, with the map's classes as strata, and return them in random order.
+
+    `precision` is the wanted relative margin of error of the changed area (0.2 for 20%), and overrides `size`.
+    """
     require("scipy")
     with runner.exit_stack() as stack:
-        mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
+        change_map = stack.enter_context(closing(BinaryMap.open(change, runner)))
+        windows = change_map.windows
         runner.step(tr("Counting the pixels of each class"), 0.4)
-        counts = np.array(list(runner.map(lambda window: class_counts(mapped.read(window)), mapped.windows)))
+        counts = np.array(list(runner.map(lambda window: class_counts(change_map.read(window)), windows)))
         totals = counts.sum(axis=0).tolist()
         if not any(totals):
-            raise ChangeMapError(
-                tr("{0} holds no valid pixel. Choose another change map.").format(change.label), "empty-change-map"
-            )
-        sizes = _points_per_class(size, precision, totals, runner)
+            text = tr("{0} holds no valid pixel. Choose another change map.")
+            raise ChangeMapError(text.format(change.label), "empty-change-map")
+        allocation = _plan_sample(size, precision, totals, runner)
+
+        # Each class's pixels are numbered from window to window, and the sample is drawn from these indices.
         generator = np.random.default_rng(seed)
-        # The pixels of a class are numbered through the windows, and the numbers are drawn.
-        drawn = [
+        sampled_indices = [
             generator.choice(total, count, replace=False) if count else np.zeros(0, int)
-            for total, count in zip(totals, sizes)
+            for total, count in zip(totals, allocation)
         ]
-        starts = dict(zip(mapped.windows, counts.cumsum(axis=0) - counts))
+        first_indices = dict(zip(windows, counts.cumsum(axis=0) - counts))
 
         def locate(window: Window) -> tuple[Array, list[float]]:
-            """The column, row and class of each drawn pixel, and the classes' areas."""
-            values, found = mapped.read(window), []
-            for value, numbers, start in zip(MAP_CLASSES, drawn, starts[window]):
+            """Return the column, row and class of the window's sampled pixels as (3, n), and its class areas."""
+            values = change_map.read(window)
+            sampled_pixels = []
+            for value, indices, first in zip(MAP_CLASSES, sampled_indices, first_indices[window]):
                 pixels = np.flatnonzero(values == value)
-                found.append(pixels[numbers[(numbers >= start) & (numbers < start + len(pixels))] - start])
-            rows, columns = np.unravel_index(np.concatenate(found), window.shape)
-            located = np.stack([columns + window.left, rows + window.top, values[rows, columns]])
-            return located, mapped.class_areas(window, values)
+                in_window = (indices >= first) & (indices < first + len(pixels))
+                sampled_pixels.append(pixels[indices[in_window] - first])
+            rows, columns = np.unravel_index(np.concatenate(sampled_pixels), window.shape)
+            points = np.stack([columns + window.left, rows + window.top, values[rows, columns]])
+            return points, change_map.class_areas(window, values)
 
         runner.step(tr("Drawing the points"), 0.8)
-        located, areas = zip(*runner.map(locate, mapped.windows))
-        points = generator.permutation(np.hstack(located).T).T
-        names = stratum_names(map_fingerprint(mapped.grid.transform, counts.tolist()), all(totals), seed)
-        origins = list(map(PointDesign, names, np.sum(areas, axis=0).tolist(), sizes))
-        places = mapped.grid.to_map(points[:2] + 0.5).T
-        return [(float(x), float(y), origins[value]) for (x, y), value in zip(places, points[2])]
+        points_by_window, areas_by_window = zip(*runner.map(locate, windows))
+        points = generator.permutation(np.hstack(points_by_window).T).T
+        names = stratum_names(map_fingerprint(change_map.grid.transform, counts.tolist()), all(totals), seed)
+        designs = list(map(PointDesign, names, np.sum(areas_by_window, axis=0).tolist(), allocation))
+        coordinates = change_map.grid.to_map(points[:2] + 0.5).T
+        return [(float(x), float(y), designs[value]) for (x, y), value in zip(coordinates, points[2])]
 
 
-def _points_per_class(size: int, precision: float | None, totals: list[int], runner: Runner) -> tuple[int, int]:
-    unchanged, changed = totals
-    if precision and not changed:
-        raise ChangeMapError(
-            tr("The map shows no change, so no precision can be planned. Give a number of points."),
-            "precision-needs-change",
-        )
-    size = required_sample_size(precision, unchanged, changed) if precision else size
-    sizes, expected = allocate_sample(size, unchanged, changed), expected_precision(size, unchanged, changed)
-    runner.note(tr("{0} points are drawn in the unchanged class, and {1} in the changed.").format(*sizes))
-    if np.isfinite(expected):
+def _plan_sample(size: int, precision: float | None, pixel_counts: list[int], runner: Runner) -> tuple[int, int]:
+    """Return how many points to draw in the unchanged and the changed class, and log the expected margin of error."""
+    unchanged, changed = pixel_counts
+    if precision:
+        if not changed:
+            text = tr("The map shows no change, so no sample size follows from a precision. Give a number of points.")
+            raise ChangeMapError(text, "precision-needs-change")
+        size = required_sample_size(precision, unchanged, changed)
+    allocation = allocate_sample(size, unchanged, changed)
+    runner.note(tr("Sample allocation: {0} points in the unchanged class, {1} in the changed").format(*allocation))
+    margin = expected_precision(size, unchanged, changed)
+    if np.isfinite(margin):
         text = tr(
-            "If the map is four-fifths right, they give the changed area to about {0:.0%} either way. More points "
-            "narrow that."
+            "Expected margin of error of the changed area: about {0:.0%}, if the map's user's and producer's accuracy "
+            "of change are 80%. More points reduce it."
         )
-        if expected > (precision or 0.5):
-            runner.warn(text.format(expected), "low-expected-precision")
+        if margin > (precision or _MAX_RELATIVE_MARGIN):
+            runner.warn(text.format(margin), "low-expected-precision")
         else:
-            runner.note(text.format(expected))
-    return sizes
+            runner.note(text.format(margin))
+    return allocation

@@ -1,4 +1,4 @@
-"""The form in which drawn points are labelled."""
+"""Set up a layer of sample points for blind labelling: its attribute form, attribute table and symbols."""
 
 from __future__ import annotations
 
@@ -17,54 +17,58 @@ from qgis.core import (
 from ...core.base.messages import tr
 from ...core.results import CHANGE_COLOUR, UNCHANGED_COLOUR
 
-_SHOWN = ("id", "label")  # The other columns would give the map's class away, or are of no use to a person.
-_UNLABELLED_COLOUR, _UNSURE_COLOUR = "#ff00ff", "#f0e442"
+_VISIBLE_FIELDS = ("id", "label")  # The others would reveal the map's class, or are no help in labelling.
+_UNLABELLED_COLOUR = "#ff00ff"
+_UNSURE_COLOUR = "#f0e442"
 
 
 def configure_label_form(layer: Any) -> None:
-    """A choice of three labels, and no sign of the map's class in the form, the table or the symbols."""
+    """Give the layer a drop-down list of three labels, and hide the map's class in its form, table and symbols."""
     # Each begins with another letter, so that one key chooses it.
     choices = (
         ("changed", tr("Change"), CHANGE_COLOUR),
         ("unchanged", tr("No change"), UNCHANGED_COLOUR),
         ("unsure", tr("Unsure"), _UNSURE_COLOUR),
     )
-    _set_form(layer, [{"": QgsValueMapFieldFormatter.NULL_VALUE}, *({name: value} for value, name, _ in choices)])
-    _set_table(layer)
+    value_map = [{"": QgsValueMapFieldFormatter.NULL_VALUE}, *({name: value} for value, name, _ in choices)]
+    _configure_form(layer, value_map)
+    _configure_attribute_table(layer)
     if layer.isSpatial():
-        kinds = (*choices, (None, tr("Not labelled"), _UNLABELLED_COLOUR))
-        categories = [QgsRendererCategory(value, _ring(colour), name) for value, name, colour in kinds]
+        entries = (*choices, (None, tr("Not labelled"), _UNLABELLED_COLOUR))
+        categories = [QgsRendererCategory(value, _ring_symbol(colour), name) for value, name, colour in entries]
         layer.setRenderer(QgsCategorizedSymbolRenderer("label", categories))
 
 
-def _set_form(layer: Any, choices: list[dict[str, str]]) -> None:
-    fields, form = layer.fields(), layer.editFormConfig()
+def _configure_form(layer: Any, value_map: list[dict[str, str]]) -> None:
+    """Reduce the attribute form to a read-only id and a drop-down list for the label."""
+    fields = layer.fields()
+    form = layer.editFormConfig()
     for index, name in enumerate(fields.names()):
-        if name not in _SHOWN:
+        if name not in _VISIBLE_FIELDS:
             layer.setEditorWidgetSetup(index, QgsEditorWidgetSetup("Hidden", {}))
     layer.setEditorWidgetSetup(fields.lookupField("id"), QgsEditorWidgetSetup("TextEdit", {}))
-    layer.setEditorWidgetSetup(fields.lookupField("label"), QgsEditorWidgetSetup("ValueMap", {"map": choices}))
+    layer.setEditorWidgetSetup(fields.lookupField("label"), QgsEditorWidgetSetup("ValueMap", {"map": value_map}))
     form.setReadOnly(fields.lookupField("id"), True)
     form.setLayout(QgsEditFormConfig.EditorLayout.TabLayout)
     form.clearTabs()
-    for name in _SHOWN:
+    for name in _VISIBLE_FIELDS:
         form.addTab(QgsAttributeEditorField(name, fields.lookupField(name), None))
     layer.setEditFormConfig(form)
 
 
-def _set_table(layer: Any) -> None:
-    """In the order of the ids, which is random, so that someone who stops early has labelled a fair part."""
+def _configure_attribute_table(layer: Any) -> None:
+    """Show only the id and the label, in the random order of the ids, so that stopping early leaves a random sample."""
     table = layer.attributeTableConfig()
     table.update(layer.fields())
     for index, column in enumerate(table.columns()):
-        table.setColumnHidden(index, column.name not in _SHOWN)
+        table.setColumnHidden(index, column.name not in _VISIBLE_FIELDS)
     table.setSortExpression('to_int("id")')
     layer.setAttributeTableConfig(table)
-    layer.setDisplayExpression("""concat(lpad(to_int("id"), 6, ' '), '  ', "label")""")  # Sorted as text
+    layer.setDisplayExpression("""concat(lpad(to_int("id"), 6, ' '), '  ', "label")""")  # Padded, as it sorts as text
 
 
-def _ring(colour: str) -> Any:
-    """It leaves the pixel visible."""
+def _ring_symbol(colour: str) -> Any:
+    """Return a hollow marker, which leaves the sampled pixel visible."""
     return QgsMarkerSymbol.createSimple(
         {"color": "0,0,0,0", "outline_color": colour, "outline_width": "0.5", "size": "4"}
     )

@@ -1,4 +1,4 @@
-"""Reads labels: the raster, features or table that a map is checked against, and the examples that correct one."""
+"""Read labels from an algorithm's parameters: the reference data to assess a map, or the examples to correct it."""
 
 from __future__ import annotations
 
@@ -19,26 +19,25 @@ from .inputs import AlgorithmInputs, Footprint
 from .spreadsheets import attribute_values, is_table, read_point_table, reload_table
 
 _FEATURES = "REFERENCE_FEATURES"
-_SHORT_WAY = 1e-4  # In degrees or metres: along it, a CRS's scale is measured.
+_SCALE_STEP = 1e-4  # In the source CRS's units. A transformation's local scale is measured over this distance.
 
 
 def read_reference(inputs: AlgorithmInputs, footprint: Footprint) -> Reference | None:
-    """Features and coordinates come in the footprint's CRS."""
+    """Return the reference raster, or the reference features in the footprint's CRS, or None if neither is given."""
     raster = inputs.optional_raster("REFERENCE")
     if inputs.raw_value(_FEATURES) is None:
         return raster
     if raster:
-        raise ChangeMapError(
-            tr("Both a reference raster and reference features are given. Choose one of them."), "two-references"
-        )
+        text = tr("Both a reference raster and reference features are given. Choose one of them.")
+        raise ChangeMapError(text, "two-references")
     reload_table(inputs.vector_layer(_FEATURES))
-    labels = (_from_table if is_table(inputs, _FEATURES) else _from_features)(inputs, footprint)
-    labels.require_labels()
-    return replace(labels, drawn_on=inputs.optional_raster("DRAWN_ON"))
+    features = _read_table(inputs, footprint) if is_table(inputs, _FEATURES) else _read_features(inputs, footprint)
+    features.require_labels()
+    return replace(features, drawn_on=inputs.optional_raster("DRAWN_ON"))
 
 
 def read_examples(inputs: AlgorithmInputs, footprint: Footprint) -> list[ExampleFeature]:
-    """In the footprint's CRS."""
+    """Return each training example's geometry as WKB in the footprint's CRS, with its unparsed label."""
     index = find_label_column(inputs.feature_source("EXAMPLES").fields().names(), inputs.text("LABEL_FIELD"))
     return [
         (bytes(geometry.asWkb()) if geometry else b"", attribute_values(feature)[index])
@@ -47,96 +46,115 @@ def read_examples(inputs: AlgorithmInputs, footprint: Footprint) -> list[Example
 
 
 def crs_as_text(crs: Any) -> str:
-    """Short enough for any table's cell, and empty if there is no CRS."""
+    """Return a CRS's authority id or else its PROJ string, either of which fits a table's cell. No CRS gives ""."""
     if crs.authid() and not crs.authid().startswith("USER"):  # Those are known to one computer only.
         return str(crs.authid())
     return f"PROJ:{crs.toProj()}" if crs.toProj() else ""
 
 
-def _from_features(inputs: AlgorithmInputs, footprint: Footprint) -> ReferenceFeatures:
-    source, features = inputs.feature_source(_FEATURES), list(inputs.features(_FEATURES, footprint))
+def _read_features(inputs: AlgorithmInputs, footprint: Footprint) -> ReferenceFeatures:
+    """Read the labelled points and polygons of a layer with geometry."""
+    source = inputs.feature_source(_FEATURES)
+    features = list(inputs.features(_FEATURES, footprint))
     if not source.featureCount():
-        raise ChangeMapError(
-            tr("'{0}' has no features. Check any filter or selection.").format(source.sourceName()),
-            "empty-reference-layer",
-        )
-    rows = [attribute_values(feature) for feature, _ in features]
-    records = parse_attributes(source.fields().names(), rows, inputs.text("LABEL_FIELD"))
-    labels, transform = ReferenceFeatures(), _transform(source.sourceCrs(), inputs, footprint)
-    for record, (feature, moved) in zip(records, features):
-        for part in _parts(feature.geometry(), are_points=True):  # As they were given, which shows any rounding
-            places = (record._replace(coordinates=(vertex.x(), vertex.y())) for vertex in part.vertices())
-            labels.points.extend(_point(placed, transform) for placed in places)
-        labels.polygons.extend((bytes(part.asWkb()), record.label) for part in _parts(moved, are_points=False))
-    return labels
+        text = tr("'{0}' has no features. Check any filter or selection.")
+        raise ChangeMapError(text.format(source.sourceName()), "empty-reference-layer")
+    attributes = [attribute_values(feature) for feature, _ in features]
+    rows = parse_attributes(source.fields().names(), attributes, inputs.text("LABEL_FIELD"))
+    transform = _transform_to_map(source.sourceCrs(), inputs, footprint)
+    reference = ReferenceFeatures()
+    for row, (feature, transformed) in zip(rows, features):
+        # Points are taken from the untransformed geometry, whose coordinates show any rounding.
+        for part in _geometry_parts(feature.geometry(), are_points=True):
+            for vertex in part.vertices():
+                located = row._replace(coordinates=(vertex.x(), vertex.y()))
+                reference.points.append(_to_reference_point(located, transform))
+        for part in _geometry_parts(transformed, are_points=False):
+            reference.polygons.append((bytes(part.asWkb()), row.label))
+    return reference
 
 
-def _parts(geometry: Any, are_points: bool) -> list[Any]:
-    kinds = QgsWkbTypes.GeometryType
-    parts = geometry.asGeometryCollection() if geometry.type() == kinds.UnknownGeometry else [geometry]
-    return [part for part in parts if (part.type() == kinds.PointGeometry) == are_points]
+def _geometry_parts(geometry: Any, are_points: bool) -> list[Any]:
+    """Return the members of a geometry collection, or the geometry itself, that are points or else that are not."""
+    types = QgsWkbTypes.GeometryType
+    parts = geometry.asGeometryCollection() if geometry.type() == types.UnknownGeometry else [geometry]
+    return [part for part in parts if (part.type() == types.PointGeometry) == are_points]
 
 
-def _from_table(inputs: AlgorithmInputs, footprint: Footprint) -> ReferenceFeatures:
-    columns = ColumnNames(*map(inputs.text, ("X_FIELD", "Y_FIELD", "LABEL_FIELD")))
-    records = read_point_table(inputs, _FEATURES, columns)
-    systems = _systems_of(records, inputs, footprint)
-    if names := sorted({crs.userFriendlyIdentifier() for crs in systems.values() if crs.isValid()}):
-        inputs.runner.note(tr("The table's coordinates are read in {0}.").format(", ".join(names)))
-    transforms = {text: _transform(crs, inputs, footprint) for text, crs in systems.items()}
-    points = [_point(record, transforms[record.crs]) for record in records]
+def _read_table(inputs: AlgorithmInputs, footprint: Footprint) -> ReferenceFeatures:
+    """Read the labelled points of a table of coordinates, and refuse it if none lies on the map."""
+    columns = ColumnNames(inputs.text("X_FIELD"), inputs.text("Y_FIELD"), inputs.text("LABEL_FIELD"))
+    rows = read_point_table(inputs, _FEATURES, columns)
+    crs_by_text = _resolve_table_crs(rows, inputs, footprint)
+    if names := sorted({crs.userFriendlyIdentifier() for crs in crs_by_text.values() if crs.isValid()}):
+        inputs.runner.note(tr("CRS of the table's coordinates: {0}").format(", ".join(names)))
+    transforms = {text: _transform_to_map(crs, inputs, footprint) for text, crs in crs_by_text.items()}
+    points = [_to_reference_point(row, transforms[row.crs]) for row in rows]
     if not _count_on_map(points, footprint):
-        raise _off_the_map(records)
+        raise _outside_map_error(rows)
     return ReferenceFeatures(points)
 
 
-def _systems_of(records: Sequence[PointRow], inputs: AlgorithmInputs, footprint: Footprint) -> dict[str, Any]:
-    """A CRS for each text in the column `crs`: the user's, else the one named, else the first named, else a guess."""
-    texts, chosen = dict.fromkeys(record.crs for record in records), inputs.parameter_as("Crs", "TABLE_CRS")
+def _resolve_table_crs(rows: Sequence[PointRow], inputs: AlgorithmInputs, footprint: Footprint) -> dict[str, Any]:
+    """Return the CRS for each distinct text in the column `crs`.
+
+    It is TABLE_CRS if that is set. Otherwise it is the one that the text names, or else the first that any row names,
+    or else the one that `_detect_crs` finds.
+    """
+    texts = dict.fromkeys(row.crs for row in rows)
+    chosen = inputs.parameter_as("Crs", "TABLE_CRS")
     if chosen.isValid():
         return dict.fromkeys(texts, chosen)
-    named = {text: crs for text in texts if (crs := _named_crs(text)).isValid()}
-    usual = next(iter(named.values())) if named else _fitting_crs(records, inputs, footprint)
-    return {text: named.get(text, usual) for text in texts}
+    parsed = {text: _parse_crs(text) for text in texts}
+    valid = {text: crs for text, crs in parsed.items() if crs.isValid()}
+    default = next(iter(valid.values())) if valid else _detect_crs(rows, inputs, footprint)
+    return {text: valid.get(text, default) for text in texts}
 
 
-def _named_crs(text: str) -> Any:
-    """Invalid if it is empty, or only a name such as WGS84."""
-    return QgsCoordinateReferenceSystem(f"EPSG:{code[1]}" if (code := re.fullmatch(r"(\d+)(\.0)?", text)) else text)
+def _parse_crs(text: str) -> Any:
+    """Parse a CRS definition or a bare EPSG code. Empty text, or a mere name such as WGS84, gives an invalid CRS."""
+    code = re.fullmatch(r"(\d+)(\.0)?", text)
+    return QgsCoordinateReferenceSystem(f"EPSG:{code[1]}" if code else text)
 
 
-def _fitting_crs(records: Sequence[PointRow], inputs: AlgorithmInputs, footprint: Footprint) -> Any:
-    """The map's, or longitude and latitude, if that puts most points on the map."""
+def _detect_crs(rows: Sequence[PointRow], inputs: AlgorithmInputs, footprint: Footprint) -> Any:
+    """Return the map's CRS, or else longitude and latitude, if it puts over half of the points on the map."""
     for crs in footprint.crs, QgsCoordinateReferenceSystem("EPSG:4326"):
-        transform = _transform(crs, inputs, footprint)
-        if _count_on_map([_point(record, transform) for record in records], footprint) > len(records) / 2:
+        transform = _transform_to_map(crs, inputs, footprint)
+        points = [_to_reference_point(row, transform) for row in rows]
+        if _count_on_map(points, footprint) > len(rows) / 2:
             return crs
-    raise _off_the_map(records)
+    raise _outside_map_error(rows)
 
 
 def _count_on_map(points: Sequence[ReferencePoint], footprint: Footprint) -> int:
-    if (box := footprint.extent) is None:
+    """Count the points within the map's extent, or all of them if that is unknown."""
+    box = footprint.extent
+    if box is None:
         return len(points)
     return sum(box.xMinimum() <= x <= box.xMaximum() and box.yMinimum() <= y <= box.yMaximum() for x, y, *_ in points)
 
 
-def _off_the_map(records: Sequence[PointRow]) -> ChangeMapError:
+def _outside_map_error(rows: Sequence[PointRow]) -> ChangeMapError:
+    """Return the error for a table whose coordinates miss the map."""
     text = tr(
         "The table's coordinates, such as {0:.10g}, {1:.10g}, do not fall on the map. Choose their CRS under the "
         "advanced parameters (TABLE_CRS), and check that x and y are not swapped."
     )
-    return ChangeMapError(text.format(*records[0].coordinates), "coordinates-outside-map")
+    return ChangeMapError(text.format(*rows[0].coordinates), "coordinates-outside-map")
 
 
-def _transform(crs: Any, inputs: AlgorithmInputs, footprint: Footprint) -> Any:
+def _transform_to_map(crs: Any, inputs: AlgorithmInputs, footprint: Footprint) -> Any:
     return QgsCoordinateTransform(crs, footprint.crs, inputs.context.transformContext())
 
 
-def _point(record: PointRow, transform: Any) -> ReferencePoint:
-    (x, y), stated = record.coordinates, (record.label, record.identifier, record.design)
+def _to_reference_point(row: PointRow, transform: Any) -> ReferencePoint:
+    """Transform a row's point to the map's CRS, and measure the transformation's scale there along x and y."""
+    x, y = row.coordinates
     try:
-        place, *beside = (transform.transform(*at) for at in ((x, y), (x + _SHORT_WAY, y), (x, y + _SHORT_WAY)))
+        point = transform.transform(x, y)
+        x_scale = point.distance(transform.transform(x + _SCALE_STEP, y)) / _SCALE_STEP
+        y_scale = point.distance(transform.transform(x, y + _SCALE_STEP)) / _SCALE_STEP
     except QgsCsException:
-        return ReferencePoint(math.nan, math.nan, *stated)
-    across, up = (place.distance(other) / _SHORT_WAY for other in beside)
-    return ReferencePoint(place.x(), place.y(), *stated, (x, y), (across, up))
+        return ReferencePoint(math.nan, math.nan, row.label, row.identifier, row.design)
+    return ReferencePoint(point.x(), point.y(), row.label, row.identifier, row.design, (x, y), (x_scale, y_scale))

@@ -1,4 +1,4 @@
-"""Reads tables of points from text files, workbooks and layers, and escapes text that would become a formula."""
+"""Read tables of points from text files, workbooks and layers, and escape text that would become a formula."""
 
 from __future__ import annotations
 
@@ -24,56 +24,10 @@ from ...rasters.reading.gdal_calls import read_file_chunks
 from ...rasters.vector import read_workbook
 from .inputs import AlgorithmInputs, is_empty, layer_file
 
-_TEXT, _WORKBOOKS = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm", ".xls", ".ods")
-# Where a cell may begin, also in a spreadsheet that parts the columns otherwise than we did
-_FORMULA_IN_TEXT = re.compile(r"(^\s*|[;\t\r\n])(?=[=+\-@])")
-
-
-def is_table_file(path: str) -> bool:
-    return path.lower().endswith(_TEXT + _WORKBOOKS) and os.path.isfile(path)
-
-
-def _is_text(path: str) -> bool:
-    return path.lower().endswith(_TEXT)
-
-
-def escape_formula(text: str, destination: str) -> str:
-    """Other formats mark a cell as text, but GDAL makes a formula of OpenDocument's prefix."""
-    file = destination.split("|")[0].lower()
-    if _is_text(file):
-        return _FORMULA_IN_TEXT.sub(r"\1'", text)
-    return f"'{text}" if file.endswith(".ods") and text.startswith("of:=") else text
-
-
-def reload_table(layer: Any) -> None:
-    """A table that is open in QGIS has usually been labelled in another program since."""
-    if not is_table_file(layer_file(layer)[0]) or layer.isEditable():
-        return
-    selected = layer.selectedFeatureIds()  # Reloading forgets them.
-    layer.reload()
-    layer.selectByIds(selected)
-    if layer.providerType() == "delimitedtext":  # It keeps the columns and types that it first found.
-        anew = QgsVectorLayer(layer.source(), "", "delimitedtext")
-        if not _holds(layer.dataProvider().fields(), anew.dataProvider().fields()):
-            text = tr("The columns of '{0}' have changed since it was added. Remove the layer, and add its file again.")
-            raise ChangeMapError(text.format(layer.name()), "table-columns-changed")
-
-
-def _holds(old: Any, new: Any) -> bool:
-    """Whether a layer's old fields can hold the values of its new ones."""
-    return old.names() == new.names() and all(was.typeName() in ("text", now.typeName()) for was, now in zip(old, new))
-
-
-def attribute_values(feature: Any) -> list[Any]:
-    return [None if is_empty(value) else value for value in feature.attributes()]
-
-
-def is_table(inputs: AlgorithmInputs, name: str) -> bool:
-    return _is_unknown_to_qgis(inputs, name) or inputs.feature_source(name).wkbType() == QgsWkbTypes.Type.NoGeometry
-
-
-def _is_unknown_to_qgis(inputs: AlgorithmInputs, name: str) -> bool:
-    return is_table_file(inputs.text(name)) and inputs.parameter_as("Source", name) is None
+_TEXT_EXTENSIONS = (".csv", ".tsv", ".txt")
+_WORKBOOK_EXTENSIONS = (".xlsx", ".xlsm", ".xls", ".ods")
+# A formula's first character wherever a cell may begin, also if the spreadsheet splits the columns at another delimiter
+_FORMULA_START = re.compile(r"(^\s*|[;\t\r\n])(?=[=+\-@])")
 
 
 def read_point_table(inputs: AlgorithmInputs, name: str, columns: ColumnNames) -> list[PointRow]:
@@ -92,14 +46,14 @@ def read_point_table(inputs: AlgorithmInputs, name: str, columns: ColumnNames) -
             "them (X_FIELD, Y_FIELD, LABEL_FIELD), or save it as a UTF-8 CSV that begins with their names."
         )
         raise ChangeMapError(text.format(path), "filtered-table-without-header")
-    if is_whole and _is_text(path):
+    if is_whole and _is_text_file(path):
         text = tr("'{0}' cannot be read. Close it in other programs, and check that you may open it.")
         file_rows = read_text_table(path, columns, Diagnostic(text.format(path), "unreadable-table-file"))
         if find_header_row(file_rows, columns) is not None or not layer_has_header:
             rows = file_rows
             _warn_of_overlong_row(rows, columns, inputs.runner)
     elif is_whole and not sheet:
-        rows = _sheet_of_points(rows, path, columns, inputs.runner)
+        rows = _read_point_sheet(rows, path, columns, inputs.runner)
     return parse_table(rows, columns)
 
 
@@ -107,7 +61,7 @@ def read_text_table(path: str, columns: ColumnNames, problem: Diagnostic) -> Row
     """Read a delimited text file into rows of cells. `problem` is the message if it cannot be opened.
 
     The text is UTF-8 unless a byte-order mark says otherwise. Any other byte becomes U+FFFD. GDAL's CSV driver is
-    not used, because it knows neither UTF-16 nor title rows, and loses rows to a lone quotation mark.
+    not used, because it knows neither UTF-16 nor title rows, and loses rows to an unpaired quotation mark.
     """
     data = QByteArray(b"".join(read_file_chunks(path, problem)))
     stream = QTextStream(data)
@@ -127,11 +81,12 @@ def _read_layer(inputs: AlgorithmInputs, name: str) -> tuple[str, str, Rows, boo
     layer = inputs.vector_layer(name)
     path, sheet = layer_file(layer)
     body = [attribute_values(feature) for feature in source.getFeatures()]
-    is_plain = layer is not None and not layer.subsetString() and not layer.isModified()
-    return path, sheet, [source.fields().names(), *body], is_plain and len(body) == layer.featureCount()
+    is_unaltered = layer is not None and not layer.subsetString() and not layer.isModified()
+    return path, sheet, [source.fields().names(), *body], is_unaltered and len(body) == layer.featureCount()
 
 
 def _warn_of_overlong_row(rows: Rows, columns: ColumnNames, runner: Runner) -> None:
+    """Warn of the first row that has more cells than the header."""
     if number := find_overlong_row(rows, columns):
         text = tr(
             "Row {0} of the table has more cells than the header. If a note there holds the separator, the columns "
@@ -140,8 +95,8 @@ def _warn_of_overlong_row(rows: Rows, columns: ColumnNames, runner: Runner) -> N
         runner.warn(text.format(number), "overlong-table-row")
 
 
-def _sheet_of_points(of_layer: Rows, path: str, columns: ColumnNames, runner: Runner) -> Rows:
-    """The layer is a workbook's first sheet, which may hold notes or a draft."""
+def _read_point_sheet(layer_rows: Rows, path: str, columns: ColumnNames, runner: Runner) -> Rows:
+    """Return the rows of a workbook's first sheet of points. QGIS opens the very first sheet, which may hold notes."""
     sheets = read_workbook(path)
     names = [name for name, rows in sheets.items() if find_header_row(rows, columns) is not None]
     if len(names) > 1:
@@ -149,9 +104,66 @@ def _sheet_of_points(of_layer: Rows, path: str, columns: ColumnNames, runner: Ru
             "The sheets {0} all hold points, and the first is read. For another, add it to the project as a layer."
         )
         runner.warn(text.format(", ".join(f"'{name}'" for name in names)), "several-point-sheets")
-    if find_header_row(of_layer, columns) is not None:
-        return of_layer
+    if find_header_row(layer_rows, columns) is not None:
+        return layer_rows
     if not names:
         return max(sheets.values(), key=len, default=[])  # For the message that lists its columns
-    runner.note(tr("The points are read from the sheet '{0}'.").format(names[0]))
+    runner.note(tr("Sheet: '{0}' (auto-detected)").format(names[0]))
     return sheets[names[0]]
+
+
+def is_table_file(path: str) -> bool:
+    """Return whether a path is an existing delimited text file or workbook, going by its extension."""
+    return path.lower().endswith(_TEXT_EXTENSIONS + _WORKBOOK_EXTENSIONS) and os.path.isfile(path)
+
+
+def _is_text_file(path: str) -> bool:
+    return path.lower().endswith(_TEXT_EXTENSIONS)
+
+
+def escape_formula(text: str, destination: str) -> str:
+    """Insert an apostrophe wherever a spreadsheet would read a cell of `destination` as a formula (CSV injection).
+
+    Only text files need that in general, because other formats mark a cell as text. But in OpenDocument files GDAL
+    turns text that begins with "of:=" into a formula.
+    """
+    file = destination.split("|")[0].lower()
+    if _is_text_file(file):
+        return _FORMULA_START.sub(r"\1'", text)
+    return f"'{text}" if file.endswith(".ods") and text.startswith("of:=") else text
+
+
+def reload_table(layer: Any) -> None:
+    """Reload a table's layer unless it is being edited, as another program may have added labels to its file."""
+    if not is_table_file(layer_file(layer)[0]) or layer.isEditable():
+        return
+    selected = layer.selectedFeatureIds()  # Reloading forgets them.
+    layer.reload()
+    layer.selectByIds(selected)
+    if layer.providerType() == "delimitedtext":  # It keeps the columns and types that it first found.
+        reopened = QgsVectorLayer(layer.source(), "", "delimitedtext")
+        if not _are_fields_compatible(layer.dataProvider().fields(), reopened.dataProvider().fields()):
+            text = tr("The columns of '{0}' have changed since it was added. Remove the layer, and add its file again.")
+            raise ChangeMapError(text.format(layer.name()), "table-columns-changed")
+
+
+def _are_fields_compatible(old_fields: Any, new_fields: Any) -> bool:
+    """Return whether a layer's old fields have the same names as its new ones, and can hold their values."""
+    if old_fields.names() != new_fields.names():
+        return False
+    return all(old.typeName() in ("text", new.typeName()) for old, new in zip(old_fields, new_fields))
+
+
+def attribute_values(feature: Any) -> list[Any]:
+    """Return a feature's attributes, with None for empty ones."""
+    return [None if is_empty(value) else value for value in feature.attributes()]
+
+
+def is_table(inputs: AlgorithmInputs, name: str) -> bool:
+    """Return whether the parameter `name` gives a table without geometry."""
+    return _is_unknown_to_qgis(inputs, name) or inputs.feature_source(name).wkbType() == QgsWkbTypes.Type.NoGeometry
+
+
+def _is_unknown_to_qgis(inputs: AlgorithmInputs, name: str) -> bool:
+    """Return whether the parameter gives a table file that QGIS cannot open as a layer."""
+    return is_table_file(inputs.text(name)) and inputs.parameter_as("Source", name) is None

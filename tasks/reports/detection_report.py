@@ -1,4 +1,4 @@
-"""The report of one detector's run."""
+"""The HTML report of one detector's run, and the summary lines that the log repeats."""
 
 from __future__ import annotations
 
@@ -9,48 +9,57 @@ from .markup import Html, figure, format_hectares, format_percent, list_section,
 from .provenance import Provenance
 
 
-def detection_headline(summary: Summary, provenance: Provenance) -> str:
-    """An event's detector names its event, as it says nothing of other change."""
-    found, nothing = {
-        "burn": (tr("{0} burnt"), tr("No burnt ground")),
-        "flood": (tr("{0} flooded"), tr("No new water")),
-        "vegetationloss": (tr("{0} lost their vegetation"), tr("No loss of vegetation")),
-    }.get(provenance.algorithm.removeprefix("changemap:"), (tr("{0} changed"), tr("No significant change")))
-    if not summary.changed_pixels:
-        return tr("{0} in {1:,} compared pixels.").format(nothing, summary.valid_pixels)
-    pixels = tr("{0:,} of {1:,} compared pixels").format(summary.changed_pixels, summary.valid_pixels)
-    share = format_percent(summary.changed_fraction)
-    if summary.changed_area is None:
-        return f"{found.format(pixels)} ({share})."
-    return f"{found.format(format_hectares(summary.changed_area))}: {pixels} ({share})."
-
-
-def describe_class_areas(summary: Summary) -> list[str]:
-    return [f"{name}: {format_hectares(area)}" for name, area in summary.class_areas.items()]
-
-
-def _trust_section(summary: Summary) -> Html:
-    caveat = tr(
-        "Kappa is 1 for a perfect map and 0 for chance. This is an estimate from the map's own signs, and can be "
-        "wrong. To measure the accuracy, label some reference points."
-    )
-    return section(tr("How far to trust it"), tag("p", summary.trust), tag("p", caveat)) if summary.trust else Html()
-
-
 def render_detection_report(summary: Summary, preview: Preview, provenance: Provenance) -> str:
-    pictures = (*figures.render_pair(preview), figures.render_change_overlay(preview))
+    """Return the page of a run: its changed area and warnings, the images and the map, and the score's histogram."""
+    pictures = *figures.render_pair(preview), figures.render_change_overlay(preview)
     captions = *figures.pair_captions(preview), tr("Change in orange")
-    explanation = tr(
-        "The higher a pixel's score, the likelier its change. Where many pixels lie close to the dashed line, other "
-        "settings would give quite another map. The colours overlap where neighbours or the smallest patch had a say."
+    gallery = [figure(figures.image_to_png(picture), caption) for picture, caption in zip(pictures, captions)]
+    histogram_caption = tr(
+        "The higher a pixel's change score, the more likely it has changed. If many pixels lie near the threshold "
+        "(dashed line), other settings would give a quite different map. The colours overlap where a pixel's "
+        "neighbours or the minimum patch size decided its class."
     )
     return render_page(
         provenance,
         detection_headline(summary, provenance),
         summary.warnings,
         list_section(tr("Area of each class"), describe_class_areas(summary)),
-        _trust_section(summary),
-        tag("div", *map(figure, map(figures.image_to_png, pictures), captions), class_="gallery"),
-        section(tr("How clearly change stands out"), figure(figures.plot_score_histogram(preview), explanation)),
-        list_section(tr("What was done and assumed"), summary.notes),
+        _confidence_section(summary),
+        tag("div", *gallery, class_="gallery"),
+        section(tr("Histogram of the change score"), figure(figures.plot_score_histogram(preview), histogram_caption)),
+        list_section(tr("Processing steps and assumptions"), summary.notes),
     )
+
+
+def detection_headline(summary: Summary, provenance: Provenance) -> str:
+    """Return a sentence that says how much changed. For an event detector it names the event, not change in general."""
+    event_phrases = {
+        "burn": (tr("{0} burnt"), tr("No burnt area")),
+        "flood": (tr("{0} flooded"), tr("No new water")),
+        "vegetationloss": (tr("{0} lost their vegetation"), tr("No loss of vegetation")),
+    }
+    algorithm = provenance.algorithm.removeprefix("changemap:")
+    if_found, if_none = event_phrases.get(algorithm, (tr("{0} changed"), tr("No significant change")))
+    if not summary.changed_pixels:
+        return tr("{0} in {1:,} compared pixels.").format(if_none, summary.valid_pixels)
+    pixels = tr("{0:,} of {1:,} compared pixels").format(summary.changed_pixels, summary.valid_pixels)
+    percentage = format_percent(summary.changed_fraction)
+    if summary.changed_area is None:
+        return f"{if_found.format(pixels)} ({percentage})."
+    return f"{if_found.format(format_hectares(summary.changed_area))}: {pixels} ({percentage})."
+
+
+def describe_class_areas(summary: Summary) -> list[str]:
+    """Return a line with the name and the hectares of each of a method's classes."""
+    return [f"{name}: {format_hectares(area)}" for name, area in summary.class_areas.items()]
+
+
+def _confidence_section(summary: Summary) -> Html:
+    """Return the section on the map's expected accuracy, which is empty if the method gives none."""
+    if not summary.trust:
+        return Html()
+    caveat = tr(
+        "Kappa is 1 for a perfect map and 0 for chance. This estimate is made without reference data, and can be "
+        "wrong. To measure the accuracy, label some reference points."
+    )
+    return section(tr("Confidence"), tag("p", summary.trust), tag("p", caveat))

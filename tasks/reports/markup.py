@@ -1,4 +1,4 @@
-"""The parts of an HTML page. Every function takes plain text and escapes it, unless it is already `Html`."""
+"""Build HTML pages and format their numbers. Text that goes into an element is escaped unless it is `Html`."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from ...core.base.messages import tr
 from ...core.results import to_hectares
 from .provenance import Provenance
 
+_DASH = "\u2013"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2329; background: white; max-width: 1180px; margin: 2em auto;
        padding: 0 1.5em; }
@@ -31,37 +32,44 @@ pre { background: #f3f5f7; padding: 1em; white-space: pre-wrap; overflow-wrap: a
 
 
 class Html(str):
-    """Markup, as opposed to text."""
+    """A string of markup, which is not escaped again."""
 
 
 def tag(name: str, *children: str, **attributes: str) -> Html:
-    """An element; a trailing underscore in an attribute's name is dropped."""
-    opening = "".join(f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
+    """Return an element. A trailing underscore in an attribute's name is dropped, as in `class_`."""
+    attribute_text = "".join(f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
+    if name in ("img", "meta"):  # Void elements
+        return Html(f"<{name}{attribute_text}>")
     content = "".join(child if isinstance(child, Html) else html.escape(child) for child in children)
-    return Html(f"<{name}{opening}>" + ("" if name in ("img", "meta") else f"{content}</{name}>"))
+    return Html(f"<{name}{attribute_text}>{content}</{name}>")
 
 
 def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> Html:
+    """Return a table, with a header row if one is given."""
     head = [tag("tr", *(tag("th", cell) for cell in header))] if header else []
     return tag("table", *head, *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
 
 
 def figure(png: bytes, caption: str) -> Html:
+    """Return a captioned picture, embedded as a data URL."""
     image = tag("img", src="data:image/png;base64," + base64.b64encode(png).decode(), alt=caption)
     return tag("figure", image, tag("figcaption", caption))
 
 
 def section(title: str, *parts: str) -> Html:
+    """Return a section with a heading."""
     return tag("section", tag("h2", title), *parts)
 
 
 def list_section(title: str, notes: Sequence[str]) -> Html:
+    """Return a section with a bulleted list, or nothing if the list is empty."""
     return section(title, tag("ul", *(tag("li", note) for note in notes))) if notes else Html()
 
 
 def render_page(provenance: Provenance, lead: str, warnings: Sequence[str], *sections: str) -> str:
-    """A whole document that needs no other file. It ends with the settings and the command."""
-    repeat = [tag("p", tr("To repeat this run:")), tag("pre", provenance.command)] if provenance.command else []
+    """Return a self-contained page: the lead sentence, the warnings, the sections, the settings and the command."""
+    command = [tag("p", tr("To repeat this run:")), tag("pre", provenance.command)] if provenance.command else []
+    settings_rows = [(setting.label, setting.display_value) for setting in provenance.settings]
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -75,22 +83,27 @@ def render_page(provenance: Provenance, lead: str, warnings: Sequence[str], *sec
         tag("p", lead, class_="lead"),
         *(tag("p", warning, class_="warning") for warning in warnings),
         *sections,
-        section(tr("Settings"), table((used.label, used.display_value) for used in provenance.settings), *repeat),
+        section(tr("Settings"), table(settings_rows), *command),
         tag("footer", tr("Made with ChangeMap {0}").format(VERSION)),
     )
     return "<!DOCTYPE html>\n" + tag("html", head, body) + "\n"
 
 
-def format_percent(share: float | None) -> str:
-    return "\u2013" if share is None else f"{share:.2%}"
+def format_percent(fraction: float | None) -> str:
+    """Format a fraction as a percentage, and None as a dash."""
+    return _DASH if fraction is None else f"{fraction:.2%}"
 
 
 def format_decimal(value: float | None) -> str:
-    return "\u2013" if value is None else f"{value:.3f}"
+    """Format a number with three decimals, and None as a dash."""
+    return _DASH if value is None else f"{value:.3f}"
 
 
 def format_hectares(square_metres: float | None) -> str:
+    """Format an area in hectares, to the square metre if it is small, and None as a dash."""
     if square_metres is None:
-        return "\u2013"
-    digits = 2 if square_metres >= 1000 else 4 if square_metres else 0
+        return _DASH
+    if not square_metres:
+        return "0 ha"
+    digits = 2 if square_metres >= 1000 else 4
     return f"{to_hectares(square_metres):,.{digits}f} ha"

@@ -1,4 +1,4 @@
-"""How a result was made, as its report shows it and its rasters' metadata store it."""
+"""The provenance of a result: the settings that its report shows and its rasters' metadata store."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ LIST_SEPARATOR = "\n"  # Between the files of one setting
 
 @dataclass
 class RecordedSetting:
-    """A setting: its name and value as a command takes them, and the two as a reader would say them. No secrets."""
+    """One setting of a run, with any credentials redacted.
+
+    `name` and `value` are as `qgis_process` takes them, and `label` and `display_value` as a report shows them.
+    """
 
     name: str
     value: str
@@ -25,9 +28,38 @@ class RecordedSetting:
     display_value: str
 
     def __post_init__(self) -> None:
-        self.value, self.display_value = redact(self.value), redact(self.display_value)
-        first, *others = self.display_value.split(LIST_SEPARATOR)
+        self.value = redact(self.value)
+        first, *others = redact(self.display_value).split(LIST_SEPARATOR)
         self.display_value = tr("{0} and {1} more").format(first, len(others)) if others else first
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How a result was made: the algorithm's id and title, its settings, and a command that repeats it.
+
+    `extra_metadata` goes into the rasters' metadata, but not into the report.
+    """
+
+    algorithm: str = ""
+    title: str = ""
+    settings: Sequence[RecordedSetting] = ()
+    command: str = ""
+    extra_metadata: Mapping[str, str] = field(default_factory=dict)
+
+    def with_score_file(self, path: str | os.PathLike[str] | None) -> Provenance:
+        """Return a copy that stores the path of the change score, if there is one, so that a map leads to its score."""
+        return self.with_metadata(SCORE_FILE=redact(os.path.abspath(path))) if path else self
+
+    def with_metadata(self, **entries: str) -> Provenance:
+        """Return a copy with further metadata entries, whose names are given without METADATA_PREFIX."""
+        return replace(self, extra_metadata={**self.extra_metadata, **entries})
+
+    @property
+    def metadata(self) -> dict[str, str]:
+        """The `CHANGEMAP_*` entries to write into an output raster."""
+        settings = {setting.name: setting.value for setting in self.settings}
+        entries = {"VERSION": VERSION, "ALGORITHM": self.algorithm, **settings, **self.extra_metadata}
+        return {METADATA_PREFIX + name.upper(): value for name, value in entries.items()}
 
 
 def record_settings(
@@ -89,29 +121,3 @@ def read_settings(metadata: Mapping[str, str]) -> dict[str, str]:
     if settings.get("IMAGERY") in Imagery.__members__:
         settings["IMAGERY"] = _format_value(Imagery[settings["IMAGERY"]])
     return settings
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """How a result was made: the algorithm's id and title, its settings, and a command that repeats it.
-
-    `facts` are for its rasters' metadata alone.
-    """
-
-    algorithm: str = ""
-    title: str = ""
-    settings: Sequence[RecordedSetting] = ()
-    command: str = ""
-    extra_metadata: Mapping[str, str] = field(default_factory=dict)
-
-    def with_score_file(self, path: str | os.PathLike[str] | None) -> Provenance:
-        """So that a map says where its score is."""
-        return self.with_metadata(SCORE_FILE=redact(os.path.abspath(path))) if path else self
-
-    def with_metadata(self, **facts: str) -> Provenance:
-        return replace(self, extra_metadata={**self.extra_metadata, **facts})
-
-    @property
-    def metadata(self) -> dict[str, str]:
-        entries = {"VERSION": VERSION, "ALGORITHM": self.algorithm, **{used.name: used.value for used in self.settings}}
-        return {METADATA_PREFIX + name.upper(): value for name, value in {**entries, **self.extra_metadata}.items()}
