@@ -45,17 +45,13 @@ def test_accuracy_against_points_estimates_the_area():
     )
     points, report = vector(*((point(row, index), label) for index, (row, label) in enumerate(labels))), fresh("r.html")
     results = run("accuracy", INPUT=write(mapped), REFERENCE_FEATURES=points, LABEL_FIELD="label", REPORT=report)
-    assert [results[name] for name in ("TRUE_CHANGED", "FALSE_ALARMS", "MISSED_ALARMS", "TRUE_UNCHANGED")] == [
-        8,
-        2,
-        1,
-        19,
-    ]
+    counts = [results[name] for name in ("TRUE_CHANGED", "FALSE_ALARMS", "MISSED_ALARMS", "TRUE_UNCHANGED")]
+    assert counts == [8, 2, 1, 19]
     assert results["ESTIMATED_AREA"] == pytest.approx(1e6 * (0.2 * 0.8 + 0.8 * 0.05), rel=2e-3)
     assert results["ESTIMATED_AREA"] + results["ESTIMATED_AREA_MARGIN"] == pytest.approx(results["ESTIMATED_AREA_HIGH"])
     assert results["PRODUCERS_ACCURACY_CHANGED"] == pytest.approx(0.16 / 0.2, rel=2e-3)
     page = report.read_text("utf-8")
-    assert all(text in page for text in ("95% ", "1 of 31", "92.00%"))
+    assert all(text in page for text in ("95% confidence interval", "1 of 31", "92.00%"))
     for code in "points-outside-map", "unlabelled-features", "wide-confidence-interval":
         assert html.escape(logged_warning(results, code)) in page
 

@@ -63,7 +63,7 @@ def test_refine_records_the_same_values_from_python():
     assert_same_settings(from_python, from_algorithm, [*parameters, "IMAGERY", "COREGISTER", "EXAMPLES_USED"])
 
 
-def test_the_panel_rebuilds_a_series_from_either_record():
+def test_the_panel_rebuilds_a_series_from_either_metadata():
     files = sorted(map(str, saved_by_date(*small_series()).iterdir()))
     from_python = fresh()
     series_files(files, from_python, start="2019-01-01", loss_only=True, scene_wide=False)

@@ -15,12 +15,12 @@ from changemap.core.accuracy.tables import ColumnNames, parse_table
 from changemap.core.base.messages import Diagnostic
 
 B, A, TRUTH = landscape()
-PLACES = [(row, column) for row in range(5, 190, 37) for column in range(5, 190, 37)]
+PIXELS = [(row, column) for row in range(5, 190, 37) for column in range(5, 190, 37)]
 
 
 def table(header, delimiter=",", encoding="utf-8", epsg=4326, title=""):
     rows = [
-        [*map(str, at(row + 0.5, column + 0.5, epsg)), "YES" if TRUTH[row, column] else "No"] for row, column in PLACES
+        [*map(str, at(row + 0.5, column + 0.5, epsg)), "YES" if TRUTH[row, column] else "No"] for row, column in PIXELS
     ]
     lines = [delimiter.join(row) for row in [header, *rows]]
     path, text = fresh("table.csv"), title + "\r\n".join(lines) + "\r\n\r\n"
@@ -36,8 +36,8 @@ def spreadsheet():
         sheet.CreateField(ogr.FieldDefn(name))
     for line in table(["Lon", "Lat", "Class"]).read_text().split():
         row = ogr.Feature(sheet.GetLayerDefn())
-        for place, cell in enumerate(line.split(",")):
-            row.SetField(place, cell)
+        for index, cell in enumerate(line.split(",")):
+            row.SetField(index, cell)
         sheet.CreateFeature(row)
     return path
 
@@ -57,7 +57,7 @@ def spreadsheet():
 )
 def test_a_table_of_coordinates_is_a_reference(make, options):
     results = run("accuracy", INPUT=write(TRUTH), REFERENCE_FEATURES=str(make()), **options)
-    assert (results["SAMPLES"], results["TOTAL_ERRORS"]) == (len(PLACES), 0)
+    assert (results["SAMPLES"], results["TOTAL_ERRORS"]) == (len(PIXELS), 0)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
@@ -74,10 +74,10 @@ def test_the_encoding_spoils_no_column_that_matters(encoding, separator):
     path = fresh("points.csv")
     path.write_bytes("\r".join(map(separator.join, lines)).encode(encoding))
     columns = ColumnNames(x="L\xe4nge")
-    (record,) = parse_table(
+    (point,) = parse_table(
         read_text_table(str(path), columns, Diagnostic("Unreadable", "unreadable-table-file")), columns
     )
-    assert (record.identifier, record.coordinates, record.label) == ("7", (1234.5, 2), 0)
+    assert (point.identifier, point.coordinates, point.label) == ("7", (1234.5, 2), 0)
 
 
 def test_an_ambiguous_table_is_explained():
@@ -94,13 +94,13 @@ def labelled():
     return rows_of(GENEROUS)
 
 
-def figures(points):
+def main_results(points):
     results = assessed(STRICT, points)
     return [results[name] for name in ("SAMPLES", "KAPPA", "ESTIMATED_AREA", "ESTIMATED_AREA_HIGH")]
 
 
-def same(points, rows):
-    return figures(points) == pytest.approx(figures(rows))
+def gives_same_results(points, rows):
+    return main_results(points) == pytest.approx(main_results(rows))
 
 
 def fill_in(path):
@@ -129,7 +129,7 @@ def workbook(**sheets):
 
 @pytest.fixture
 def loaded():
-    """Adds a file to the project."""
+    """Give a function that adds a file to the project as a layer."""
     start()
     from qgis.core import QgsProject, QgsVectorLayer
 
@@ -139,16 +139,16 @@ def loaded():
 
 @pytest.mark.parametrize("extension", ["csv", "xlsx", "ods", "shp", "geojson"])
 def test_points_come_back_from_any_format(extension):
-    assert same(fill_in(draw(GENEROUS, f"points.{extension}")), labelled())
+    assert gives_same_results(fill_in(draw(GENEROUS, f"points.{extension}")), labelled())
 
 
 @pytest.mark.parametrize("make", [saved, lambda rows: workbook(points=rows)], ids=["csv", "xlsx"])
-def test_a_table_that_was_labelled_while_open_in_qgis_is_read_anew(make, loaded):
+def test_a_table_that_was_labelled_while_open_in_qgis_is_reloaded(make, loaded):
     path = make([{**row, "label": ""} for row in labelled()])
     layer = loaded(path)
     refused(["[no-labelled-features]"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
     os.replace(make([{"seen by": "me", **row} for row in labelled()[:150]]), path)
-    assert same(layer, labelled()[:150])
+    assert gives_same_results(layer, labelled()[:150])
 
 
 def test_edits_that_are_not_saved_count(loaded):
@@ -166,17 +166,17 @@ def test_a_filter_and_a_selection_count(make, loaded):
     from qgis.core import QgsProcessingFeatureSourceDefinition
 
     layer.selectByExpression("kept = 'yes'")
-    assert same(QgsProcessingFeatureSourceDefinition(layer.id(), True), labelled()[:120])
-    assert same(layer, labelled())
+    assert gives_same_results(QgsProcessingFeatureSourceDefinition(layer.id(), True), labelled()[:120])
+    assert gives_same_results(layer, labelled())
     assert layer.selectedFeatureCount() == 120
     layer.setSubsetString("kept = 'yes'")
-    assert same(layer, labelled()[:120])
+    assert gives_same_results(layer, labelled()[:120])
     assert "80 " in logged_warning(assessed(STRICT, layer), "partial-sample")
 
 
-def test_a_filter_that_cannot_be_minded_is_refused(loaded):
+def test_a_filter_that_cannot_be_applied_is_refused(loaded):
     layer = loaded(saved(labelled(), title="Points,2024\n"))
-    assert same(layer, labelled())
+    assert gives_same_results(layer, labelled())
     layer.setSubsetString("FID > 50")
     refused(["[filtered-table-without-header]"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
 
@@ -186,17 +186,17 @@ def with_notes(note):
 
 
 def with_inches():
-    """In two rows, before the columns that matter."""
+    """Save a table with an inch sign in two rows, before the columns that matter."""
     path = saved([{"notes": "a 5@ stump" if row["id"] in (7, 8) else "", **row} for row in labelled()])
     path.write_text(path.read_text().replace("@", '"'))
     return path
 
 
-def test_a_filtered_table_loses_no_row_to_lone_quotation_marks(loaded):
+def test_a_filtered_table_loses_no_row_to_unpaired_quotation_marks(loaded):
     layer = loaded(with_inches())
     layer.setSubsetString("label <> ''")
     if layer.featureCount() == len(labelled()):  # Newer versions of GDAL read such a file right.
-        assert same(layer, labelled())
+        assert gives_same_results(layer, labelled())
     else:
         refused(["[unclosed-quotation-mark]"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
 
@@ -231,20 +231,20 @@ def with_padding():
     ids=["NUL", "semicolons", "UTF-16", "commas", "narrow title", "inches", "Windows", "unknown CRS", "later sheet"],
 )
 def test_notes_and_titles_alter_nothing(make):
-    assert same(make(), labelled())
+    assert gives_same_results(make(), labelled())
 
 
 @pytest.mark.parametrize("make", [saved, lambda rows: workbook(points=rows)], ids=["csv", "xlsx"])
 def test_weights_with_thousands_separators_are_read_right_or_refused(make):
-    def shown(places):
-        formats = {"x": places, "y": places, "weight": ",.0f"}
+    def shown(coordinate_format):
+        formats = {"x": coordinate_format, "y": coordinate_format, "weight": ",.0f"}
         return make([{**row, **{name: format(row[name], formats[name]) for name in formats}} for row in labelled()])
 
-    assert figures(shown(".2f")) == pytest.approx(figures(labelled()), rel=1e-3)
+    assert main_results(shown(".2f")) == pytest.approx(main_results(labelled()), rel=1e-3)
     refused(["[ambiguous-number]", "'weight'"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=shown(".0f"))
 
 
-def test_doubtful_tables_are_warned_of():
+def test_suspect_tables_are_warned_of():
     results = assessed(STRICT, workbook(draft=labelled(), final=labelled()))
     assert "'draft', 'final'" in logged_warning(results, "several-point-sheets")
     shifted = saved([{"x": row["x"], "y": row["y"], "label": 1} for row in labelled()[:9]])
@@ -263,7 +263,7 @@ def test_a_delimited_text_layer_whose_columns_have_changed_is_refused():
     from qgis.core import QgsVectorLayer
 
     layer = QgsVectorLayer(f"{path.as_uri()}?xField=x&yField=y&crs=EPSG:{EPSG}", "points", "delimitedtext")
-    assert same(layer, labelled())
+    assert gives_same_results(layer, labelled())
     os.replace(saved(labelled()), path)
     refused(["[table-columns-changed]"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=layer)
 
@@ -281,20 +281,22 @@ def test_tables_that_cannot_be_read_say_why():
 def test_rows_pasted_twice_count_once():
     rows = labelled()
     twice = saved([*rows, {name: name for name in rows[0]}, *({**row, "id": row["id"] + 500} for row in rows[:90])])
-    assert same(twice, rows)
+    assert gives_same_results(twice, rows)
     assert "90 " in logged_warning(assessed(STRICT, twice), "duplicate-points")
 
 
 def in_degrees(row, decimals):
-    place = at((TRANSFORM[3] - row["y"]) / 10, (row["x"] - TRANSFORM[0]) / 10, 4326)
-    return [round(value, decimals) for value in place]
+    location = at((TRANSFORM[3] - row["y"]) / 10, (row["x"] - TRANSFORM[0]) / 10, 4326)
+    return [round(value, decimals) for value in location]
 
 
 @pytest.mark.parametrize(("decimals", "is_rounded"), [(3, True), (6, False)])
 def test_rounded_coordinates_are_warned_of_in_tables_and_layers(decimals, is_rounded):
-    places = [in_degrees(row, decimals) for row in labelled()]
-    table = saved([{**row, "x": x, "y": y, "crs": 4326} for row, (x, y) in zip(labelled(), places)])
-    layer = vector(*(({"type": "Point", "coordinates": place}, number % 2) for number, place in enumerate(places)))
+    locations = [in_degrees(row, decimals) for row in labelled()]
+    table = saved([{**row, "x": x, "y": y, "crs": 4326} for row, (x, y) in zip(labelled(), locations)])
+    layer = vector(
+        *(({"type": "Point", "coordinates": location}, number % 2) for number, location in enumerate(locations))
+    )
     assert ["[rounded-coordinates]" in assessed(STRICT, points)["log"] for points in (table, layer)] == [is_rounded] * 2
     assert "[duplicate-points]" not in assessed(STRICT, table)["log"]
 

@@ -18,14 +18,14 @@ def sample(**parameters):
     return [read(results[name]) for name in ("BEFORE", "AFTER", "TRUTH")]
 
 
-def test_the_sample_is_seeded_and_of_any_size():
+def test_the_synthetic_pair_is_seeded_and_of_any_size():
     first, again, other = (sample(WIDTH=300, HEIGHT=70, SEED=seed) for seed in (1, 1, 2))
     assert [image.shape for image in first] == [(6, 70, 300), (6, 70, 300), (70, 300)]
     assert all((one == two).all() and (one != three).any() for one, two, three in zip(first, again, other))
     assert 0.01 < first[2].mean() < 0.3
 
 
-def test_normalize_writes_the_whole_later_image_in_the_earlier_ones_units():
+def test_normalize_writes_the_whole_after_image_in_the_before_images_units():
     after = A.copy()
     after[:, :9, :9] = 1
     result = read(
@@ -53,7 +53,7 @@ def test_coregister_reports_and_removes_the_shift():
     assert "Brightness" not in results["log"]  # It leaves the values alone.
 
 
-def test_coregister_writes_the_tie_points_of_a_turned_image():
+def test_coregister_writes_the_tie_points_of_a_rotated_image():
     before = textured((200, 200))
     after, path = write(ndimage.rotate(before, 2, (1, 2), reshape=False)), write(before)
     results = run("coregister", BEFORE=path, AFTER=after, OUTPUT=fresh(), TIE_POINTS=fresh("points.gpkg"))
@@ -66,7 +66,7 @@ def test_coregister_writes_the_tie_points_of_a_turned_image():
 
 def test_unequal_band_counts_are_compared_by_auto_and_refused_by_others():
     images = {"BEFORE": write(B), "AFTER": write(9000 - A[:1])}
-    assert "by structure" in run("auto", OUTPUT=fresh(), **images)["log"]
+    assert "[compared-by-structure]" in run("auto", OUTPUT=fresh(), **images)["log"]
     assert len(read(run("coregister", OUTPUT=fresh(), **images)["OUTPUT"]).reshape(-1, *B.shape[1:])) == 1
     refused(["[band-count-mismatch]", "4 bands", "IR-MAD"], "pcakmeans", **images)
 
@@ -124,7 +124,7 @@ def test_polygons_have_true_hectares_and_a_minimum():
     )
 
 
-def test_polygons_of_an_unplaced_map_lie_where_qgis_draws_it():
+def test_polygons_of_an_ungeoreferenced_map_lie_where_qgis_draws_it():
     (row,) = features(
         run("polygons", INPUT=write([[0, 1], [0, 0.0]], transform=None), OUTPUT="TEMPORARY_OUTPUT")["OUTPUT"]
     )
@@ -133,20 +133,20 @@ def test_polygons_of_an_unplaced_map_lie_where_qgis_draws_it():
 
 @pytest.mark.parametrize("count", [0, 2])
 def test_clearing_and_regrowth_come_apart(count):
-    before, kinds = textured((120, 120)), np.zeros((120, 120), int)
-    kinds[10:50, 10:60], kinds[70:100, 70:100] = 1, 2
+    before, change_types = textured((120, 120)), np.zeros((120, 120), int)
+    change_types[10:50, 10:60], change_types[70:100, 70:100] = 1, 2
     steps = np.array([[0, 40, -30], [0, 0, 0], [0, -50, 45]])
-    after = noisy(before + steps[:, kinds]) * 1.3
+    after = noisy(before + steps[:, change_types]) * 1.3
     results = run(
         "changetypes",
         BEFORE=write(before),
         AFTER=write(after),
-        CHANGE=write(kinds > 0),
+        CHANGE=write(change_types > 0),
         KINDS=count,
         OUTPUT=fresh(),
         TABLE=fresh("t.gpkg"),
     )
-    assert (read(results["OUTPUT"]) == kinds).all()
+    assert (read(results["OUTPUT"]) == change_types).all()
     rows = features(results["TABLE"])
     np.testing.assert_allclose([[row[f"band_{band}"] for row in rows] for band in (1, 2, 3)], steps[:, 1:], atol=1.5)
     assert [row["area_ha"] for row in rows] == pytest.approx([20, 9], rel=2e-3)
@@ -155,7 +155,7 @@ def test_clearing_and_regrowth_come_apart(count):
     assert dataset.GetRasterBand(1).GetCategoryNames()[1] == "1: band 1 up, band 3 down"
 
 
-def test_no_change_has_no_kinds():
+def test_no_change_has_no_change_types():
     assert (
         run("changetypes", BEFORE=BEFORE, AFTER=AFTER, CHANGE=write(TRUTH & False), OUTPUT=fresh())["KINDS_FOUND"] == 0
     )

@@ -1,43 +1,52 @@
-"""Estimates from stratified points."""
+"""The stratified estimator against published examples, the coverage of its intervals, and sample planning."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
 from changemap.core.accuracy.error_matrix import ErrorMatrix
-from changemap.core.accuracy.estimation import CHANGED_AREA, COVERED_AREA, Stratum, estimate_stratified
+from changemap.core.accuracy.estimation import (
+    CHANGED_AREA,
+    COVERED_AREA,
+    Stratum,
+    allocate_sample,
+    estimate_stratified,
+    expected_precision,
+    required_sample_size,
+)
 
 
 def test_the_worked_example_of_olofsson():
     """Deforestation against the three other classes of their table 8, in hectares."""
     rows = (18_000, True, 66, 75), (13_500, False, 0, 75), (288_000, False, 1, 165), (580_500, False, 2, 325)
-    found = estimate_stratified([Stratum.from_map_class(*row) for row in rows])
-    assert (found[CHANGED_AREA].value, 1.96 * found[CHANGED_AREA].standard_error) == pytest.approx(
+    estimates = estimate_stratified([Stratum.from_map_class(*row) for row in rows])
+    assert (estimates[CHANGED_AREA].value, 1.96 * estimates[CHANGED_AREA].standard_error) == pytest.approx(
         (21_158, 6_158), abs=1
     )
     for name, printed in (("USERS_ACCURACY_CHANGED", (0.88, 0.07)), ("PRODUCERS_ACCURACY_CHANGED", (0.75, 0.21))):
-        assert (found[name].value, 1.96 * found[name].standard_error) == pytest.approx(printed, abs=0.005)
+        assert (estimates[name].value, 1.96 * estimates[name].standard_error) == pytest.approx(printed, abs=0.005)
 
 
 @pytest.mark.parametrize(("mapped", "missed", "points"), [(0.02, 0.005, 50), (0.02, 0.03, 100), (0.1, 0.1, 600)])
 def test_intervals_cover_the_truth_at_least_95_times_in_100(mapped, missed, points):
-    area, random = 0.8 * mapped + missed * (1 - mapped), np.random.default_rng(0)
-    truth, covered = {CHANGED_AREA: area, "PRODUCERS_ACCURACY_CHANGED": 0.8 * mapped / area}, []
+    area = 0.8 * mapped + missed * (1 - mapped)
+    truth = {CHANGED_AREA: area, "PRODUCERS_ACCURACY_CHANGED": 0.8 * mapped / area}
+    random = np.random.default_rng(0)
+    covered = []
     for hits, misses in random.binomial(points, (0.8, missed), (1000, 2)).tolist():
-        found = estimate_stratified(
+        estimates = estimate_stratified(
             [
                 Stratum.from_map_class(mapped, True, hits, points),
                 Stratum.from_map_class(1 - mapped, False, misses, points),
             ]
         )
-        covered.append([found[name].low <= value <= found[name].high for name, value in truth.items()])
+        covered.append([estimates[name].low <= value <= estimates[name].high for name, value in truth.items()])
     assert np.mean(covered, axis=0).min() >= 0.945
 
 
-def test_with_many_points_the_interval_is_the_usual_one():
-    area = estimate_stratified(
-        [Stratum.from_map_class(1, True, 4000, 5000), Stratum.from_map_class(9, False, 500, 5000)]
-    )[CHANGED_AREA]
+def test_with_many_points_the_interval_is_the_normal_approximation():
+    strata = [Stratum.from_map_class(1, True, 4000, 5000), Stratum.from_map_class(9, False, 500, 5000)]
+    area = estimate_stratified(strata)[CHANGED_AREA]
     assert area.margin == pytest.approx(1.96 * area.standard_error, rel=0.05)
     assert estimate_stratified([Stratum.from_map_class(1, True, 1, 1), Stratum.from_map_class(9, False, 5, 50)]) == {}
 
@@ -70,15 +79,14 @@ def stehmans_strata(is_mapped, is_real):
     ],
 )
 def test_the_numerical_example_of_stehman(change, name, unit, printed):
-    found = estimate_stratified(stehmans_strata(lambda mapped, _: mapped == change, lambda _, real: real == change))[
-        name
-    ]
-    assert (found.value / unit, found.standard_error / unit) == pytest.approx(printed, abs=0.0005)
+    strata = stehmans_strata(lambda mapped, _: mapped == change, lambda _, real: real == change)
+    estimate = estimate_stratified(strata)[name]
+    assert (estimate.value / unit, estimate.standard_error / unit) == pytest.approx(printed, abs=0.0005)
 
 
 def test_the_overall_accuracy_of_stehmans_example():
-    found = estimate_stratified(stehmans_strata(lambda mapped, real: True, lambda mapped, real: mapped == real))
-    assert found["OVERALL_ACCURACY"][:2] == pytest.approx((0.63, 0.085), abs=0.0005)
+    estimates = estimate_stratified(stehmans_strata(lambda mapped, real: True, lambda mapped, real: mapped == real))
+    assert estimates["OVERALL_ACCURACY"][:2] == pytest.approx((0.63, 0.085), abs=0.0005)
 
 
 def test_the_area_does_not_depend_on_the_map():
@@ -91,50 +99,70 @@ def test_the_area_does_not_depend_on_the_map():
 def test_intervals_cover_the_truth_on_another_map(on_map):
     """A hundredth of the large stratum is mapped as change, and often no point falls there."""
     areas, cells = np.array([0.05, 0.95]), np.array([[0.6, 0.05, 0.15, 0.2], [0.002, 0.008, 0.004, 0.986]])
-    whole, random, covered = ErrorMatrix(*(on_map * areas @ cells)), np.random.default_rng(0), []
-    truth = {CHANGED_AREA: whole.reference_change, COVERED_AREA: on_map, **whole.rates()}
+    population, random, covered = ErrorMatrix(*(on_map * areas @ cells)), np.random.default_rng(0), []
+    truth = {CHANGED_AREA: population.reference_change, COVERED_AREA: on_map, **population.rates()}
     for _ in range(150):
         strata = [
-            Stratum(area, ErrorMatrix(*random.multinomial(inside, shares).tolist()), inside, 100 - inside)
-            for area, shares, inside in zip(areas, cells, random.binomial(100, on_map, 2).tolist())
+            Stratum(area, ErrorMatrix(*random.multinomial(inside, proportions).tolist()), inside, 100 - inside)
+            for area, proportions, inside in zip(areas, cells, random.binomial(100, on_map, 2).tolist())
         ]
-        found = estimate_stratified(strata, whole.mapped_change)
-        covered.append([found[name].low - 1e-9 <= value <= found[name].high + 1e-9 for name, value in truth.items()])
-        assert all(0 <= found[name].low <= found[name].high <= 1 for name in whole.rates().keys() - {"KAPPA"})
+        estimates = estimate_stratified(strata, population.mapped_change)
+        covered.append(
+            [estimates[name].low - 1e-9 <= value <= estimates[name].high + 1e-9 for name, value in truth.items()]
+        )
+        assert all(
+            0 <= estimates[name].low <= estimates[name].high <= 1 for name in population.rates().keys() - {"KAPPA"}
+        )
     assert np.mean(covered, axis=0).min() >= 0.93
 
 
-def test_the_mapped_area_narrows_what_the_points_leave_open():
-    strata, name = (
-        [Stratum(1, ErrorMatrix(90, 5, 2, 3)), Stratum(99, ErrorMatrix(0, 0, 1, 199))],
-        "USERS_ACCURACY_CHANGED",
-    )
+def test_the_mapped_area_narrows_the_interval_of_the_users_accuracy():
+    strata = [Stratum(1, ErrorMatrix(90, 5, 2, 3)), Stratum(99, ErrorMatrix(0, 0, 1, 199))]
+    name = "USERS_ACCURACY_CHANGED"
     assert estimate_stratified(strata)[name].low < 0.5 < 0.8 < estimate_stratified(strata, mapped_area=0.95)[name].low
 
 
-def test_points_off_the_map_make_the_area_as_unsure_as_a_binomial_share():
-    area = estimate_stratified([Stratum(1000, ErrorMatrix(0, 0, 30, 10), points_on_map=40, points_off_map=60)])[
-        CHANGED_AREA
-    ]
+def test_points_off_the_map_make_the_area_as_uncertain_as_a_binomial_proportion():
+    stratum = Stratum(1000, ErrorMatrix(0, 0, 30, 10), points_on_map=40, points_off_map=60)
+    area = estimate_stratified([stratum])[CHANGED_AREA]
     assert (area.value, area.standard_error) == pytest.approx((300, 1000 * (0.3 * 0.7 / 99) ** 0.5), rel=0.01)
 
 
 def test_a_class_of_the_map_has_the_exact_interval_of_its_own_points():
-    found = estimate_stratified([Stratum.from_map_class(1, True, 80, 100), Stratum.from_map_class(99, False, 1, 200)])
+    estimates = estimate_stratified(
+        [Stratum.from_map_class(1, True, 80, 100), Stratum.from_map_class(99, False, 1, 200)]
+    )
     exact = stats.beta.ppf([0.025, 0.975], [80, 81], [21, 20])
-    assert found["USERS_ACCURACY_CHANGED"][2:] == pytest.approx(exact)
+    assert estimates["USERS_ACCURACY_CHANGED"][2:] == pytest.approx(exact)
 
 
 def test_mapped_change_that_no_point_fell_on_may_be_real_or_not():
-    found = estimate_stratified(
+    estimates = estimate_stratified(
         [Stratum(1, ErrorMatrix(50, 50), is_map_class=True), Stratum(99, ErrorMatrix(0, 0, 0, 200))]
     )
-    assert found["USERS_ACCURACY_CHANGED"].low < 0.25 < 0.75 < found["USERS_ACCURACY_CHANGED"].high
+    assert estimates["USERS_ACCURACY_CHANGED"].low < 0.25 < 0.75 < estimates["USERS_ACCURACY_CHANGED"].high
 
 
-def test_a_stratum_with_no_point_on_the_map_adds_only_doubt():
-    seen = Stratum.from_map_class(9, False, 20, 200)
-    alone, both = (
-        estimate_stratified(strata)[CHANGED_AREA] for strata in ([seen], [seen, Stratum(9, ErrorMatrix(), 0, 50)])
-    )
+def test_a_stratum_with_no_point_on_the_map_adds_only_uncertainty():
+    observed = Stratum.from_map_class(9, False, 20, 200)
+    alone = estimate_stratified([observed])[CHANGED_AREA]
+    both = estimate_stratified([observed, Stratum(9, ErrorMatrix(), 0, 50)])[CHANGED_AREA]
     assert (both.value, both.low, both.high > alone.high) == (alone.value, alone.low, True)
+
+
+@pytest.mark.parametrize("pixels", [(10**6, 10**4), (10**6, 10**6), (10**6, 7), (30, 10**6), (500, 0)])
+def test_points_are_allocated_within_the_size_of_each_class(pixels):
+    sizes = allocate_sample(300, *pixels)
+    assert sum(sizes) == 300
+    assert all(min(75, available) <= size <= available for size, available in zip(sizes, pixels))
+
+
+def test_the_size_for_a_precision_just_reaches_it():
+    size = required_sample_size(0.2, 10**6, 10**5)
+    assert expected_precision(size, 10**6, 10**5) <= 0.2 < expected_precision(int(0.9 * size), 10**6, 10**5)
+
+
+def test_many_points_get_neyman_allocation():
+    """In proportion to a class's area times its standard deviation: 80% of one is real change, and 5% of the other."""
+    unchanged, changed = allocate_sample(10_000, 4 * 10**6, 10**6)
+    assert changed / unchanged == pytest.approx((0.8 * 0.2) ** 0.5 / (4 * (0.05 * 0.95) ** 0.5), rel=1e-3)

@@ -1,59 +1,18 @@
-"""Numbers, rows and separators as spreadsheets write them."""
+"""Parsing tables of reference points: delimiters, headers, sampling weights and damaged rows."""
 
-import numpy as np
 import pytest
 from codes import raises
 
-from changemap.core.accuracy.cell_values import (
-    find_thousands_separators,
-    last_digit_unit,
-    max_rounding_error,
-    parse_number,
-)
 from changemap.core.accuracy.reference_points import PointDesign
 from changemap.core.accuracy.tables import ColumnNames, parse_table, split_rows
 
 
-def records(text):
+def parse_text(text):
     return parse_table(split_rows(text, ColumnNames()), ColumnNames())
 
 
-@pytest.mark.parametrize(("group", "mark"), [("", "."), ("", ","), (",", "."), (".", ","), ("\xa0", ","), ("'", ".")])
-@pytest.mark.parametrize("decimals", [0, 2, 3])
-def test_numbers_come_back_from_every_spelling(group, mark, decimals):
-    random = np.random.default_rng(decimals)
-    values = (random.choice([-1, 1], 60) * 10 ** random.uniform(-1, 7, 60)).round(decimals)
-    cells = [f"{value:,.{decimals}f}".translate({ord(","): group, ord("."): mark}) for value in values]
-    assert [parse_number(cell, find_thousands_separators(cells)) for cell in cells] == pytest.approx(values)
-
-
-def test_three_digits_are_decimals_unless_the_table_groups_thousands():
-    assert [
-        parse_number("12,345", find_thousands_separators(["12,345", other])) for other in ("45,678", "5,499,995")
-    ] == [
-        12.345,
-        12345,
-    ]
-    assert parse_number("5,01,275.50", set()) == 501_275.5
-    assert parse_number(12.345, {"."}) == 12.345
-
-
-@pytest.mark.parametrize("cell", ["", None, "12\xb030'", "1.2.3", "inf", "1e999", "12 5", "45 S"])
-def test_what_is_no_number_is_not_made_one(cell):
-    assert parse_number(cell, set()) is None
-
-
-def test_the_last_place_is_that_of_the_last_digit():
-    assert [last_digit_unit(value) for value in (12.34, 5200, 0.1 + 0.2, -7)] == pytest.approx([0.01, 100, 0.1, 1])
-
-
-def test_a_column_is_rounded_no_more_than_its_most_exact_number_shows():
-    columns = [23, 2], [2.4, 1234.5678], [930_000, 2800], [927_501, 27_500]
-    assert list(map(max_rounding_error, columns)) == pytest.approx([0.5 / 2, 5e-5 / 2.4, 50 / 2800, 0.5 / 27_500])
-
-
 @pytest.mark.parametrize(
-    ("place", "weights", "count", "area"),
+    ("coordinate", "weights", "count", "area"),
     [
         ("15.5", ["927,501"], "2", 2 * 927_501),
         ("15,5", ["927.501"], "1.200", 1200 * 927_501),
@@ -65,10 +24,10 @@ def test_a_column_is_rounded_no_more_than_its_most_exact_number_shows():
         ("15", ["9,28E+05"], "2", 2 * 928_000),
     ],
 )
-def test_the_tables_decimal_mark_settles_what_a_weight_means(place, weights, count, area):
-    rows = [[place, place, 1, "north", weight, count] for weight in weights]
-    found = parse_table([["x", "y", "label", "stratum", "weight", "drawn"], *rows], ColumnNames())
-    assert found[0].design.area == pytest.approx(area)
+def test_the_tables_decimal_mark_decides_what_a_weight_means(coordinate, weights, count, area):
+    rows = [[coordinate, coordinate, 1, "north", weight, count] for weight in weights]
+    points = parse_table([["x", "y", "label", "stratum", "weight", "drawn"], *rows], ColumnNames())
+    assert points[0].design.area == pytest.approx(area)
 
 
 @pytest.mark.parametrize(
@@ -86,23 +45,23 @@ def test_the_tables_decimal_mark_settles_what_a_weight_means(place, weights, cou
         ("1;2;1;vkbpss-a0;;40", "invalid-sampling-weight", "for 'weight'"),
     ],
 )
-def test_a_weight_or_a_count_that_is_in_doubt_is_refused(row, code, detail):
+def test_a_weight_or_a_count_that_is_ambiguous_or_invalid_is_refused(row, code, detail):
     with raises(code, detail):
-        records(f"x;y;label;stratum;weight;drawn\n{row}")
+        parse_text(f"x;y;label;stratum;weight;drawn\n{row}")
 
 
 @pytest.mark.parametrize("separator", ",;\t| ")
 def test_the_header_decides_the_separator(separator):
     notes = "\xe9" + ",;|".replace(separator, "") * 9
     lines = [["Title"], ["id", "X", "Y", "Class", "Notes"], ["", "m", "m", "", ""], ["7", "1.5", "2", "yes", notes]]
-    (record,) = records("\r".join(map(separator.join, lines)))
-    assert (record.identifier, record.coordinates, record.label) == ("7", (1.5, 2), 1)
+    (point,) = parse_text("\r".join(map(separator.join, lines)))
+    assert (point.identifier, point.coordinates, point.label) == ("7", (1.5, 2), 1)
 
 
-def test_an_origin_needs_all_three_of_its_columns():
-    assert records("x,y,label,stratum,weight,drawn\n1,2,1,North,2.5,40")[0].design == PointDesign("north", 100, 40)
-    assert records("x,y,label,stratum,weight\n1,2,1,North,0.25")[0].design is None
-    assert records("x,y,label,stratum,weight,drawn\n1,2,1,North,0.25,2024-05-01")[0].design is None
+def test_a_sampling_design_needs_all_three_of_its_columns():
+    assert parse_text("x,y,label,stratum,weight,drawn\n1,2,1,North,2.5,40")[0].design == PointDesign("north", 100, 40)
+    assert parse_text("x,y,label,stratum,weight\n1,2,1,North,0.25")[0].design is None
+    assert parse_text("x,y,label,stratum,weight,drawn\n1,2,1,North,0.25,2024-05-01")[0].design is None
 
 
 def test_drawn_points_keep_their_own_coordinates_beside_those_of_an_export():
@@ -111,8 +70,8 @@ def test_drawn_points_keep_their_own_coordinates_beside_those_of_an_export():
     assert parse_table(rows, ColumnNames("X", "Y"))[0][-2:] == ((15, 49), "")
 
 
-def test_a_note_of_two_lines_swallows_nothing():
-    assert len(records('x,y,label,note\n1,2,yes,"seen on\n3,4,5, and 6 May"')) == 1
+def test_a_note_of_two_lines_hides_no_row():
+    assert len(parse_text('x,y,label,note\n1,2,yes,"seen on\n3,4,5, and 6 May"')) == 1
 
 
 @pytest.mark.parametrize(
@@ -138,4 +97,4 @@ def test_a_note_of_two_lines_swallows_nothing():
 )
 def test_a_damaged_table_is_explained(text, code, details):
     with raises(code, *details):
-        records(text)
+        parse_text(text)

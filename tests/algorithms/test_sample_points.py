@@ -1,4 +1,4 @@
-"""Drawn points: their form, and what they say of their own map and of others."""
+"""Sample points: their labelling form, and the estimates that they give on their own map and on others."""
 
 import html
 import sqlite3
@@ -23,9 +23,9 @@ def test_drawn_points_are_stratified_shuffled_blind_and_go_into_accuracy():
     outputs = [
         run("samplepoints", INPUT=path, SIZE=200, SEED=seed, OUTPUT=fresh("p.gpkg"))["OUTPUT"] for seed in (1, 1, 2)
     ]
-    places = [[tuple(row.geometry().asPoint()) for row in features(output)] for output in outputs]
-    assert places[0] == places[1] != places[2]
-    assert len(set(places[0])) == 200
+    coordinates = [[tuple(row.geometry().asPoint()) for row in features(output)] for output in outputs]
+    assert coordinates[0] == coordinates[1] != coordinates[2]
+    assert len(set(coordinates[0])) == 200
     layer = QgsVectorLayer(outputs[0])
     assert layer.fields().names() == ["fid", "id", "label", "x", "y", "crs", "stratum", "weight", "drawn"]
     assert layer.editorWidgetSetup(2).type() == "ValueMap"
@@ -109,18 +109,18 @@ def test_points_without_strata_say_what_is_assumed_and_take_their_map():
         (GENEROUS, 1e-6),
         (warped(GENEROUS, dstSRS="EPSG:3857", xRes=4, yRes=4, dstNodata=255), 0.02),
     ):
-        told = assessed(STRICT, bare, DRAWN_ON=first)
-        assert (told["ESTIMATED_AREA"], told["KAPPA"]) == pytest.approx(
+        with_drawn_on = assessed(STRICT, bare, DRAWN_ON=first)
+        assert (with_drawn_on["ESTIMATED_AREA"], with_drawn_on["KAPPA"]) == pytest.approx(
             (right["ESTIMATED_AREA"], right["KAPPA"]), tolerance
         )
-        assert "[sampling-design-assumed]" not in told["log"]
-    needless = assessed(STRICT, rows, DRAWN_ON=STRICT)
-    assert (needless["ESTIMATED_AREA"], "[drawn-on-ignored]" in needless["log"]) == (right["ESTIMATED_AREA"], True)
+        assert "[sampling-design-assumed]" not in with_drawn_on["log"]
+    redundant = assessed(STRICT, rows, DRAWN_ON=STRICT)
+    assert (redundant["ESTIMATED_AREA"], "[drawn-on-ignored]" in redundant["log"]) == (right["ESTIMATED_AREA"], True)
     elsewhere = write(TRUTH, transform=(0, 10, 0, 9000, 0, -10))
     refused(["[points-outside-drawn-on]"], "accuracy", INPUT=STRICT, REFERENCE_FEATURES=saved(bare), DRAWN_ON=elsewhere)
 
 
-def test_a_table_of_points_judges_a_map_in_another_crs():
+def test_a_table_of_points_assesses_a_map_in_another_crs():
     rows, other = rows_of(GENEROUS), warped(STRICT, dstSRS="EPSG:3857", xRes=4, yRes=4, dstNodata=255)
     assert assessed(other, rows)["KAPPA"] == pytest.approx(assessed(STRICT, rows)["KAPPA"])
 
@@ -150,7 +150,7 @@ def test_deleted_rows_leave_the_weighted_rates_but_no_area():
     assert "[too-few-labelled-points]" not in deleted["log"]
     page = report.read_text("utf-8")
     assert html.escape(logged_warning(deleted, "non-random-sample")) in page
-    assert "How the rates were estimated" in page
+    assert "How the accuracy was estimated" in page
 
 
 def test_the_points_own_map_shows_that_the_weight_of_a_small_stratum_is_wrong():
@@ -162,7 +162,7 @@ def test_the_points_own_map_shows_that_the_weight_of_a_small_stratum_is_wrong():
     refused(["[wrong-stratum-area]", "'weight'"], "accuracy", INPUT=path, REFERENCE_FEATURES=saved(wrong))
 
 
-def test_points_added_by_hand_stand_for_nothing():
+def test_points_added_by_hand_are_excluded():
     rows = rows_of(GENEROUS)
     added = [{"x": 501_905 - 10 * step, "y": 5_498_105, "label": "changed"} for step in range(5)]
     results = assessed(GENEROUS, [*rows, *added])

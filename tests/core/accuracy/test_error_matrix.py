@@ -1,4 +1,4 @@
-"""Accuracy measures and labels."""
+"""The error matrix and its accuracy measures, against a published table and scikit-learn."""
 
 import numpy as np
 import pytest
@@ -27,19 +27,22 @@ def test_table_2_of_ye_and_chen(counts, percentages):
 @pytest.mark.parametrize("seed", range(4))
 def test_measures_equal_scikit_learn(seed):
     mapped, truth = np.random.default_rng(seed).choice(np.uint8([0, 1, 255]), (2, 500), p=[0.6, 0.3, 0.1])
-    ours, both = ErrorMatrix.from_arrays(mapped, truth).measures(), (mapped != 255) & (truth != 255)
-    precision, recall = (score(truth[both], mapped[both]) for score in (metrics.precision_score, metrics.recall_score))
+    measures = ErrorMatrix.from_arrays(mapped, truth).measures()
+    valid = (mapped != 255) & (truth != 255)
+    precision, recall = (
+        score(truth[valid], mapped[valid]) for score in (metrics.precision_score, metrics.recall_score)
+    )
     expected = {
-        "KAPPA": metrics.cohen_kappa_score(truth[both], mapped[both]),
-        "F1": metrics.f1_score(truth[both], mapped[both]),
-        "IOU": metrics.jaccard_score(truth[both], mapped[both]),
-        "ERROR_RATE": metrics.zero_one_loss(truth[both], mapped[both]),
-        "FALSE_ALARM_RATE": 1 - metrics.recall_score(truth[both], mapped[both], pos_label=0),
+        "KAPPA": metrics.cohen_kappa_score(truth[valid], mapped[valid]),
+        "F1": metrics.f1_score(truth[valid], mapped[valid]),
+        "IOU": metrics.jaccard_score(truth[valid], mapped[valid]),
+        "ERROR_RATE": metrics.zero_one_loss(truth[valid], mapped[valid]),
+        "FALSE_ALARM_RATE": 1 - metrics.recall_score(truth[valid], mapped[valid], pos_label=0),
         "COMMISSION_ERROR": 1 - precision,
         "OMISSION_ERROR": 1 - recall,
     }
-    assert {name: ours[name] for name in expected} == pytest.approx(expected)
-    assert list(ours) == list(measure_names())
+    assert {name: measures[name] for name in expected} == pytest.approx(expected)
+    assert list(measures) == list(measure_names())
 
 
 def test_undefined_measures_are_none():

@@ -1,4 +1,4 @@
-"""Patches across windows against labels of the whole image."""
+"""Windowed connected-component labelling against scipy's of the whole image, and the sieve filter."""
 
 import numpy as np
 import pytest
@@ -14,10 +14,8 @@ from changemap.core.base.windows import Window, tile_windows
 def test_patches_across_windows_equal_labels_of_the_whole(seed):
     mask = np.random.default_rng(seed).random((70, 90)) < 0.55
     windows = tile_windows(mask.shape, 16)
-    patches, numbers = (
-        ConnectedComponents(lambda window: mask[window.slices], windows, Runner()),
-        np.zeros(mask.shape, int),
-    )
+    patches = ConnectedComponents(lambda window: mask[window.slices], windows, Runner())
+    numbers = np.zeros(mask.shape, int)
     for window in windows:
         numbers[window.slices] = patches.read(window)
     labels, count = ndimage.label(mask)
@@ -25,7 +23,7 @@ def test_patches_across_windows_equal_labels_of_the_whole(seed):
     assert (patches.sizes[numbers] == np.bincount(labels.ravel())[labels])[mask].all()
 
 
-def test_sieve_leaves_no_small_patch_or_hole_and_spares_islands_in_nodata():
+def test_sieve_leaves_no_small_patch_or_hole_and_keeps_islands_in_nodata():
     change = (ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(80, 80)), 1) > 0).astype(np.uint8)
     change[60:, 60:] = NODATA
     change[70, 70] = 0
@@ -47,7 +45,7 @@ def sieved(change, min_size):
 
 
 @pytest.mark.parametrize("label", [0, 1], ids=["hole", "patch"])
-def test_the_smallest_size_itself_is_kept(label):
+def test_the_minimum_size_itself_is_kept(label):
     change = np.full((10, 10), 1 - label, np.uint8)
     change[2:5, 2:6] = label
     assert (sieved(change, 12) == change).all()
