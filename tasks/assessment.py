@@ -310,7 +310,7 @@ def _warn_of_small_sample(assessment: AccuracyAssessment, runner: Runner) -> Non
         text = tr(
             "A stratum (a class of the map that the points were drawn on) has fewer than two labelled points, so no "
             "area is estimated, and the measures describe the points and not the map. Label more, or draw points in "
-            "both classes with 'Draw points to check a change map'."
+            "both classes with 'Generate reference points'."
         )
         runner.warn(text, "too-few-labelled-points")
     elif area and area.margin > _MAX_RELATIVE_MARGIN * area.value:
@@ -351,6 +351,6 @@ def _warn_of_training_examples(
     if overlap > max_pixels:
         text = tr(
             "{0:,} of the reference's points or pixels were training examples for correcting this map. The map obeys "
-            "those, so the accuracy is overstated. Draw new points with 'Draw points to check a change map'."
+            "those, so the accuracy is overstated. Draw new points with 'Generate reference points'."
         )
         runner.warn(text.format(overlap), "reference-reuses-examples")

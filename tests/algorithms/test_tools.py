@@ -66,7 +66,7 @@ def test_coregister_writes_the_tie_points_of_a_rotated_image():
 
 def test_unequal_band_counts_are_compared_by_auto_and_refused_by_others():
     images = {"BEFORE": write(B), "AFTER": write(9000 - A[:1])}
-    assert "[compared-by-structure]" in run("auto", OUTPUT=fresh(), **images)["log"]
+    assert "by structure" in run("auto", OUTPUT=fresh(), **images)["log"]
     assert len(read(run("coregister", OUTPUT=fresh(), **images)["OUTPUT"]).reshape(-1, *B.shape[1:])) == 1
     refused(["[band-count-mismatch]", "4 bands", "IR-MAD"], "pcakmeans", **images)
 

@@ -84,7 +84,7 @@ def test_a_note_of_two_lines_hides_no_row():
             ["Row 3", "'0' for 'weight'"],
         ),
         ('x,y,label,notes\n1,2,yes,"open\n3,4,no,\n5,6,no,', "unclosed-quotation-mark", []),
-        ("x,y,label,stratum,weight,drawn\n1,2,1,a,1e200,1e200", "invalid-sampling-weight", ["for 'weight'"]),
+        ("x,y,label,stratum,weight,drawn\n1,2,1,a,1e200,1e200", "abbreviated-number", ["for 'weight'"]),
         ("x,y,label\n\n", "empty-table", []),
         ("x,y,label\n\ufffd120.5,2,yes", "invalid-coordinate", []),
         ("x,y,label\n1,2,\ufffd\ufffd", "unknown-label", []),
