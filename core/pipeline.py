@@ -1,4 +1,16 @@
-"""The one way through: sample, fit the registration, the conversion and the method, then predict tile by tile."""
+"""The change detection pipeline for a pair of images: fit on a sample, then predict tile by tile.
+
+`fit` estimates every scene-wide quantity from a sample of the scene, in this order:
+
+1. the spike filter, if the method asks for one (`preprocess.despiking`),
+2. the co-registration of the later image to the earlier one (`preprocess.registration`),
+3. the log transform of SAR and the radiometric normalisation (`preprocess.conversion`),
+4. the method's own model (`Method.fit`).
+
+`predict` then takes every pixel through the same four steps. It reads each tile with a halo of surrounding pixels,
+`PreparedScene.read` applies steps 1 to 3, and `Model.predict` returns the change mask and the change score. Nothing is
+refitted per tile, so tiles leave no seams, and can run on threads or on a cluster.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +27,7 @@ from .base.options import Options
 from .base.runner import TILE_ALIGNMENT, Runner, estimate_tile_bytes
 from .base.types import NODATA, Array
 from .base.validation import check_band_count, check_pixel_count
-from .base.windows import RectangularRegion, Region, Thumbnail, Tile, Window, tile_windows
+from .base.windows import RectangularRegion, Region, Thumbnail, Tile, Window, round_up, tile_windows
 from .diagnostics import (
     ChangeCounts,
     SeparationCheck,
@@ -36,50 +48,16 @@ from .preprocess.registration.coarse_to_fine import Registration, estimate_regis
 from .preprocess.sampling import Sample, SamplePlan
 from .preprocess.window_selection import CellScorer, plan_sample, score_cells
 
-
-class NoValidPixelsError(ChangeMapError):
-    """No pixel holds data in both images."""
-
-    def __init__(self, before: str = "", after: str = "") -> None:
-        text = tr(
-            "No pixel is valid in both {0}. Check that their data overlap, and check their nodata values, clouds "
-            "(QUALITY), the mask and the area. A band that is empty everywhere must be left out of the bands to "
-            "compare."
-        )
-        super().__init__(
-            text.format(tr("{0} and {1}").format(before, after) if after else tr("images")), "no-valid-pixels"
-        )
-
-
 _DEFAULT_REQUIREMENTS = Requirements()
-
-
-class RegistrationStage(NamedTuple):
-    """What is known of a scene before its later image is moved.
-
-    `stored` and `counted` are the sample's despiked values and its mask for statistics; see `Sample`.
-    """
-
-    spike_filter: SpikeFilter | None
-    plan: SamplePlan
-    stored: Tile
-    representative: Array
-    registration: Registration
-
-
-@dataclass(frozen=True)
-class PreparedPair:
-    """A scene with its dates registered and matched, and its sample."""
-
-    scene: PreparedScene
-    plan: SamplePlan
-    sample: Sample
-    registration: Registration
 
 
 @dataclass(frozen=True)
 class FittedPipeline:
-    """All that predicting needs, what checks the result afterwards, and any statement of `trust` in it."""
+    """The result of `fit`: a preprocessed scene, and the model that maps it.
+
+    `trust` is the model's statement of its confidence, or empty if it makes none. In that case `separation` may hold
+    a check to run on the finished map.
+    """
 
     scene: Scene
     model: Model
@@ -87,18 +65,21 @@ class FittedPipeline:
     trust: str
 
     def check_finished_map(
-        self, read_map: Callable[[Window], Array], mapped: Window, changed_pixels: int, runner: Runner
+        self, read_map: Callable[[Window], Array], extent: Window, changed_pixels: int, runner: Runner
     ) -> None:
-        """Say what only the finished map of the window `mapped` shows."""
+        """Log if the finished map, which covers `extent` of the scene, is empty or may show only noise."""
         if not changed_pixels:
             runner.note(tr("No significant change was found."))
         elif self.separation:
-            runner.log_diagnostics(self.separation.diagnostics(read_map, mapped))
+            runner.log_diagnostics(self.separation.diagnostics(read_map, extent))
 
 
 @dataclass(frozen=True)
 class ExtraOutputs:
-    """What to keep besides the map. For a report, that is every `stride`-th pixel of three `bands`."""
+    """The outputs that `predict` is to return besides the change map.
+
+    A `preview_stride` above 0 asks for every n-th row and column of the `preview_bands` and the score, for a report.
+    """
 
     score: bool = False
     classes: bool = False
@@ -108,9 +89,10 @@ class ExtraOutputs:
 
 
 class MapTile(NamedTuple):
-    """A finished tile; see `Prediction`. Where missing, `change` holds NODATA and the floats NaN.
+    """One tile of the result: a `Prediction` without its halo, with NODATA or NaN at invalid pixels.
 
-    `window` counts from the corner of what is mapped. `preview` stacks both dates' bands and the score.
+    `window` is relative to the mapped region. `preview` stacks both dates' preview bands and the score. An extra
+    output is None if it was not asked for, or if the tile has no valid pixel.
     """
 
     window: Window
@@ -122,44 +104,128 @@ class MapTile(NamedTuple):
     counts: ChangeCounts
 
 
-def sample_and_register(
-    scene: Scene,
-    options: Options,
-    runner: Runner,
-    requirements: Requirements = _DEFAULT_REQUIREMENTS,
-    survey: CellScorer | None = None,
-    check_alignment: bool = True,
-) -> RegistrationStage:
-    """Sample the scene, and find how its dates lie against each other."""
-    require("scipy")
-    check_band_count(scene.bands, tr("The scene"))
-    check_pixel_count(scene.shape, tr("The scene"))
-    runner.step(tr("Sampling the images"), 0.1)
-    plan = plan_sample(scene, runner, survey or partial(score_cells, priority=requirements.sampling_priority))
-    runner.step(tr("Matching the two dates"), 0.03)
-    stored, counted = _read_sample(scene, plan, runner)
-    runner.log_diagnostics(check_images_differ(stored))
-    spikes = _find_spikes(scene, stored, counted, runner) if requirements.despike else None
-    if spikes:
-        stored = spikes.apply(stored)
-    registration = estimate_registration(PreparedScene(scene, spikes) if spikes else scene, stored, plan, runner)
-    if options.coregister:
-        runner.note(registration.describe())
-    else:
-        runner.log_diagnostics(check_uncorrected_shift(registration))
-    if check_alignment:
-        runner.log_diagnostics(check_misalignment(registration))
-    return RegistrationStage(spikes, plan, stored, counted, registration)
+@dataclass(frozen=True)
+class PreparedPair:
+    """The result of `prepare`: a co-registered and normalised scene, and its sample."""
+
+    scene: PreparedScene
+    plan: SamplePlan
+    sample: Sample
+    registration: Registration
 
 
-def _find_spikes(scene: Scene, stored: Tile, counted: Array, runner: Runner) -> SpikeFilter | None:
-    """Return the filter for an optical pair's spikes, or None if its sample has too few to matter."""
-    if scene_quantities(scene) != (Quantity.OPTICAL, Quantity.OPTICAL):
-        return None
-    spikes = runner.call(partial(SpikeFilter.fit, stored, counted))
-    if spikes:
-        runner.note(tr("Lone pixels far outside the range of the others were replaced by their neighbours' median."))
-    return spikes
+class RegistrationStage(NamedTuple):
+    """The result of `sample_and_register`, before the later image is resampled.
+
+    `raw_sample` is despiked but not yet converted. `representative` is its mask for statistics; see `Sample`.
+    """
+
+    spike_filter: SpikeFilter | None
+    plan: SamplePlan
+    raw_sample: Tile
+    representative: Array
+    registration: Registration
+
+
+class NoValidPixelsError(ChangeMapError):
+    """No pixel holds data in both images. The message names the images if their labels are given."""
+
+    def __init__(self, before: str = "", after: str = "") -> None:
+        images = tr("{0} and {1}").format(before, after) if after else tr("images")
+        text = tr(
+            "No pixel is valid in both {0}. Check that their data overlap, and check their NoData values, the cloud "
+            "mask (QUALITY), the mask and the area. A band that is empty everywhere must be left out of the bands to "
+            "compare."
+        )
+        super().__init__(text.format(images), "no-valid-pixels")
+
+
+def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_extras: bool = False) -> FittedPipeline:
+    """Fit the preprocessing and then the method on a sample of the scene.
+
+    Pass `with_extras` if the model is also to predict its finer classes and its measure.
+    """
+    requirements = method.requirements().with_normalization(options.normalization)
+    require(*requirements.packages)
+    runner.log_diagnostics(check_image_types(scene.metadata, requirements))
+    options = _resolve_options(options, requirements, scene)
+    prepared = prepare(scene, options, runner, requirements, check_alignment=False)  # `_log_model` checks it.
+
+    runner.step(tr("Fitting the model"), 0.08)
+    model = runner.call(partial(_fit_method, method, prepared.sample))
+    if with_extras:
+        model = model.with_extras()
+    _log_model(model, prepared.registration, runner)
+
+    if model.confidence:
+        return FittedPipeline(prepared.scene, model, separation=None, trust=model.confidence.statement)
+    separation = None
+    if is_comparable_pair(scene.metadata):
+        separation = runner.call(partial(SeparationCheck.from_sample, prepared.plan, prepared.sample))
+    return FittedPipeline(prepared.scene, model, separation, trust="")
+
+
+def predict(
+    fitted: FittedPipeline, runner: Runner, extras: ExtraOutputs, region: Region | None = None
+) -> Iterator[MapTile]:
+    """Yield the map of a region, or of the whole scene, tile by tile in row order.
+
+    Diagnostics that depend on the whole map's pixel counts are logged after the last tile.
+    """
+    region = region or RectangularRegion(Window.whole(fitted.scene.shape))
+    side = tile_side(fitted, runner)
+    job = partial(_predict_tile, fitted.scene, fitted.model, extras, region)
+    bytes_per_job = estimate_tile_bytes(side + 2 * fitted.model.halo, fitted.scene.bands)
+    counts = ChangeCounts()
+    for tile in runner.map(job, tile_windows(region.window.shape, side), bytes_per_job, remote=True):
+        counts += tile.counts
+        yield tile
+    runner.log_diagnostics(counts.diagnostics(fitted.model))
+
+
+def tile_side(fitted: FittedPipeline, runner: Runner) -> int:
+    """Return the side, in pixels, of the tiles that `predict` yields."""
+    return runner.tile_side(fitted.scene.bands, fitted.model.halo)
+
+
+def _predict_tile(scene: Scene, model: Model, extras: ExtraOutputs, region: Region, window: Window) -> MapTile:
+    """Read one window of the region with its halo, run the model, crop the halo and mask the invalid pixels."""
+    in_region = region.read(window)
+    if not in_region.any():
+        return _nodata_tile(window)
+
+    scene_window = window.shifted(region.window.top, region.window.left)
+    with_halo = scene_window.padded(round_up(model.halo, TILE_ALIGNMENT)).clipped(scene.shape)
+    inner = scene_window.slices_in(with_halo)
+    tile = scene.read(with_halo)
+    valid = tile.valid[inner] & in_region
+    if not valid.any():
+        return _nodata_tile(window)
+
+    changed, score, classes, measure = model.predict(tile)
+    shadow = valid & region.read_shadow(window)
+    valid &= ~shadow
+
+    def crop_and_mask(values: Array) -> Array:
+        return np.where(valid, values[inner], np.float32("nan"))
+
+    preview = None
+    if extras.preview_stride:
+        planes = [image[band] for image in tile.dates for band in extras.preview_bands] + [score]
+        preview = np.stack([Thumbnail.subsample(window, plane[inner], extras.preview_stride) for plane in planes])
+    return MapTile(
+        window,
+        change=np.where(valid, changed[inner], np.uint8(NODATA)),
+        classes=classes[inner] if extras.classes and classes is not None else None,
+        score=crop_and_mask(score) if extras.score else None,
+        measure=crop_and_mask(measure) if extras.measure and measure is not None else None,
+        preview=preview,
+        counts=ChangeCounts.from_tile(changed[inner], score[inner], valid, shadow),
+    )
+
+
+def _nodata_tile(window: Window) -> MapTile:
+    return MapTile(window, np.full(window.shape, NODATA, np.uint8), None, None, None, None, ChangeCounts())
 
 
 def prepare(
@@ -167,21 +233,20 @@ def prepare(
     options: Options,
     runner: Runner,
     requirements: Requirements = _DEFAULT_REQUIREMENTS,
-    survey: CellScorer | None = None,
+    cell_scorer: CellScorer | None = None,
     check_alignment: bool = True,
 ) -> PreparedPair:
-    """Sample the scene, move its later date into place, and fit its conversion."""
-    spikes, plan, stored, counted, registration = sample_and_register(
-        scene, options, runner, requirements, survey, check_alignment
+    """Fit all the preprocessing: the spike filter, the co-registration and the conversion of values."""
+    spike_filter, plan, raw_sample, representative, registration = sample_and_register(
+        scene, options, runner, requirements, cell_scorer, check_alignment
     )
     resampler = registration.resampler(scene) if options.coregister else None
     if resampler:
-        stored, counted = _read_sample(PreparedScene(scene, spikes, resampler), plan, runner)
+        raw_sample, representative = _read_sample(PreparedScene(scene, spike_filter, resampler), plan, runner)
     sample = runner.call(
-        partial(
-            Sample.from_tile,
-            stored,
-            counted,
+        lambda: Sample.from_tile(
+            raw_sample,
+            representative,
             scene.metadata,
             options.normalization,
             requirements.clip_outliers,
@@ -190,103 +255,86 @@ def prepare(
     )
     if is_comparable_pair(scene.metadata):
         runner.note(sample.conversion.correction.describe())
-    return PreparedPair(PreparedScene(scene, spikes, resampler, sample.conversion), plan, sample, registration)
+    return PreparedPair(PreparedScene(scene, spike_filter, resampler, sample.conversion), plan, sample, registration)
 
 
-def _read_sample(scene: Scene, plan: SamplePlan, runner: Runner) -> tuple[Tile, Array]:
-    stored, counted = plan.read(scene, runner) if plan.windows else (None, np.zeros(0, bool))
-    if stored is None or not counted.any():
-        raise NoValidPixelsError
-    return stored, counted
+def sample_and_register(
+    scene: Scene,
+    options: Options,
+    runner: Runner,
+    requirements: Requirements = _DEFAULT_REQUIREMENTS,
+    cell_scorer: CellScorer | None = None,
+    check_alignment: bool = True,
+) -> RegistrationStage:
+    """Draw the sample, fit the spike filter, and estimate the misalignment of the two images.
 
+    The misalignment is estimated even if co-registration is off, so that the user can be warned of it. `cell_scorer`
+    replaces `score_cells` in choosing where a large scene is sampled.
+    """
+    require("scipy")
+    check_band_count(scene.bands, tr("The scene"))
+    check_pixel_count(scene.shape, tr("The scene"))
+    runner.step(tr("Sampling the images"), 0.1)
+    plan = plan_sample(scene, runner, cell_scorer or partial(score_cells, priority=requirements.sampling_priority))
 
-def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_extras: bool = False) -> FittedPipeline:
-    """Prepare the scene and fit the method on its sample. The model gives any classes and measure `with_extras`."""
-    requirements = method.requirements().with_normalization(options.normalization)
-    require(*requirements.packages)
-    runner.log_diagnostics(check_image_types(scene.metadata, requirements))
-    resolved = _resolve_options(options, requirements, scene)
-    prepared = prepare(scene, resolved, runner, requirements, check_alignment=False)
+    runner.step(tr("Checking alignment and radiometry"), 0.03)
+    raw_sample, representative = _read_sample(scene, plan, runner)
+    runner.log_diagnostics(check_images_differ(raw_sample))
+    spike_filter = _fit_spike_filter(scene, raw_sample, representative, runner) if requirements.despike else None
+    if spike_filter:
+        raw_sample = spike_filter.apply(raw_sample)
+        scene = PreparedScene(scene, spike_filter)
 
-    runner.step(tr("Learning what change looks like here"), 0.08)
-    model = runner.call(partial(_fit_method, method, prepared.sample))
-    if with_extras:
-        model = model.with_extras()
-    _log_model(model, prepared.registration, runner)
-
-    if model.confidence:
-        return FittedPipeline(prepared.scene, model, None, model.confidence.statement)
-    separation = None
-    if is_comparable_pair(scene.metadata):
-        separation = runner.call(partial(SeparationCheck.from_sample, prepared.plan, prepared.sample))
-    return FittedPipeline(prepared.scene, model, separation, "")
+    registration = estimate_registration(scene, raw_sample, plan, runner)
+    if options.coregister:
+        runner.note(registration.describe())
+    else:
+        runner.log_diagnostics(check_uncorrected_shift(registration))
+    if check_alignment:
+        runner.log_diagnostics(check_misalignment(registration))
+    return RegistrationStage(spike_filter, plan, raw_sample, representative, registration)
 
 
 def _resolve_options(options: Options, requirements: Requirements, scene: Scene) -> Options:
-    """Fill in what the user left to the method. Class maps are never resampled."""
+    """Fill in the options that the user left to the method. Class maps are never co-registered."""
     coregister = requirements.coregister if options.coregister is None else options.coregister
     has_classes = Quantity.CLASSES in scene_quantities(scene)
     return replace(options, normalization=requirements.normalization, coregister=coregister and not has_classes)
+
+
+def _read_sample(scene: Scene, plan: SamplePlan, runner: Runner) -> tuple[Tile, Array]:
+    """Read the sample and the mask of its representative pixels, or raise an error if there are none."""
+    if not plan.windows:
+        raise NoValidPixelsError
+    raw_sample, representative = plan.read(scene, runner)
+    if not representative.any():
+        raise NoValidPixelsError
+    return raw_sample, representative
+
+
+def _fit_spike_filter(scene: Scene, raw_sample: Tile, representative: Array, runner: Runner) -> SpikeFilter | None:
+    """Fit the spike filter of an optical pair. Return None for other pairs, or if there are too few spikes."""
+    if scene_quantities(scene) != (Quantity.OPTICAL, Quantity.OPTICAL):
+        return None
+    spike_filter = runner.call(partial(SpikeFilter.fit, raw_sample, representative))
+    if spike_filter:
+        runner.note(tr("Despiking: isolated pixels with extreme values were replaced by their neighbours' median"))
+    return spike_filter
+
+
+def _fit_method(method: Method, sample: Sample) -> Model:
+    """Fit the method, unless the dates differ by rounding error alone, which leaves it nothing to fit."""
+    band_maxima = np.abs(sample.take_pixels(sample.before, 20_000)).max(axis=1)
+    rounding_error = 1e-5 * float(np.linalg.norm(band_maxima))
+    if sample.magnitude()[sample.representative].max() <= rounding_error:
+        return MagnitudeModel(10 * rounding_error)
+    return method.fit(sample)
 
 
 def _log_model(model: Model, registration: Registration, runner: Runner) -> None:
     """Log a model's diagnostics and fitted values. Misalignment is only a note if the model is confident despite it."""
     runner.log_diagnostics(model.diagnostics())
     runner.log_diagnostics(check_misalignment(registration, is_warning=not model.confidence or model.confidence.is_low))
-    line = "{0}: {1}" if model.confidence else tr("For experts. {0}: {1}")
+    line = "{0}: {1}" if model.confidence else tr("{0}: {1} (fitted)")
     for name, value in model.describe().items():
         runner.note(line.format(name, value))
-
-
-def _fit_method(method: Method, sample: Sample) -> Model:
-    """Dates that differ by rounding alone leave a method nothing to learn from."""
-    rounding = 1e-5 * float(np.linalg.norm(np.abs(sample.take_pixels(sample.before, 20_000)).max(axis=1)))
-    if sample.magnitude()[sample.representative].max() <= rounding:
-        return MagnitudeModel(10 * rounding)
-    return method.fit(sample)
-
-
-def tile_side(fitted: FittedPipeline, runner: Runner) -> int:
-    return runner.tile_side(fitted.scene.bands, fitted.model.halo)
-
-
-def predict(
-    fitted: FittedPipeline, runner: Runner, extras: ExtraOutputs, region: Region | None = None
-) -> Iterator[MapTile]:
-    """The finished tiles of a region, or of the whole scene, row by row. What their counts show is said at the end."""
-    region, side = region or RectangularRegion(Window.whole(fitted.scene.shape)), tile_side(fitted, runner)
-    job = partial(_predict_tile, fitted.scene, fitted.model, extras, region)
-    memory = estimate_tile_bytes(side + 2 * fitted.model.halo, fitted.scene.bands)
-    counts = ChangeCounts()
-    for tile in runner.map(job, tile_windows(region.window.shape, side), memory, remote=True):
-        counts += tile.counts
-        yield tile
-    runner.log_diagnostics(counts.diagnostics(fitted.model))
-
-
-def _predict_tile(scene: Scene, model: Model, extras: ExtraOutputs, region: Region, window: Window) -> MapTile:
-    in_scene, wanted = window.shifted(region.window.top, region.window.left), region.read(window)
-    outer = in_scene.padded(-(-model.halo // TILE_ALIGNMENT) * TILE_ALIGNMENT).clipped(scene.shape)
-    tile, inner = scene.read(outer) if wanted.any() else None, in_scene.slices_in(outer)
-    if tile is None or not (valid := tile.valid[inner] & wanted).any():
-        return MapTile(window, np.full(window.shape, NODATA, np.uint8), None, None, None, None, ChangeCounts())
-    changed, score, classes, measure = model.predict(tile)
-    withheld = valid & region.read_shadow(window)
-    valid &= ~withheld
-
-    def with_nan(values: Array | None, is_wanted: bool) -> Array | None:
-        return np.where(valid, values[inner], np.float32("nan")) if is_wanted and values is not None else None
-
-    preview = None
-    if extras.preview_stride:
-        planes = [image[band] for image in (tile.before, tile.after) for band in extras.preview_bands] + [score]
-        preview = np.stack([Thumbnail.subsample(window, plane[inner], extras.preview_stride) for plane in planes])
-    return MapTile(
-        window,
-        changed[inner] | ~valid * np.uint8(NODATA),
-        classes[inner] if extras.classes and classes is not None else None,
-        with_nan(score, extras.score),
-        with_nan(measure, extras.measure),
-        preview,
-        ChangeCounts.from_tile(changed[inner], score[inner], valid, withheld),
-    )

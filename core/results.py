@@ -1,4 +1,4 @@
-"""What a finished run amounts to, apart from its rasters."""
+"""The results of a finished run other than its rasters: the summary, and the preview for a report."""
 
 from __future__ import annotations
 
@@ -10,21 +10,45 @@ from .base.messages import Diagnostic
 from .base.types import Array
 from .metadata.image_metadata import PairMetadata
 
-CHANGE_COLOUR, UNCHANGED_COLOUR = "#d55e00", "#0072b2"
+CHANGE_COLOUR = "#d55e00"
+UNCHANGED_COLOUR = "#0072b2"
+# The accuracy measures that a comparison of detectors lists
 COMPARED_MEASURES = ("KAPPA", "F1", "OVERALL_ACCURACY", "COMMISSION_ERROR", "OMISSION_ERROR")
-
-
-def to_hectares(square_metres: float | None) -> float | None:
-    return None if square_metres is None else square_metres / 10_000
 
 
 @dataclass(frozen=True)
 class Summary:
-    """How much changed, and what the run said. Areas are in square metres, and need a CRS.
+    """The statistics and messages of a run on files.
 
-    `class_areas` holds those of a method's finer classes by their names, where the classes were asked for, and
-    `areas_by_class` by their numbers in the raster. `trust` says in words how far the map can be believed, for the
-    methods that estimate it. `examples` counts those that corrected it.
+    Attributes
+    ----------
+    changed_pixels : int
+        The number of pixels mapped as changed.
+    valid_pixels : int
+        The number of pixels mapped as either changed or unchanged, that is, not as nodata.
+    changed_area : float or None
+        The changed area in square metres, or None if the map has no CRS from which to measure it.
+    notes : list of str
+        The lines of the log, such as the detected sensor and the fitted values.
+    warnings : list of str
+        The warnings. Each is a string with an attribute ``code``, such as ``"uncorrected-shift"``, which stays the
+        same when the wording or the language changes.
+    class_areas : dict of str to float
+        The area in square metres of each finer class, such as a burn severity, by its name. Class 0 is left out.
+        It is empty unless the raster of classes was asked for and the map has a CRS.
+    trust : str
+        A statement of the confidence in the map, or an empty string if the method does not estimate it.
+    examples : int
+        The number of training examples that corrected the map. It is 0 except after `refine_files`.
+    areas_by_class : dict of int to float
+        The same areas as `class_areas`, by the class's value in the raster.
+
+    Examples
+    --------
+    >>> summary = changemap.detect_files("before.tif", "after.tif", "change.tif")
+    >>> print(f"{summary.changed_fraction:.1%} changed")
+    >>> for warning in summary.warnings:
+    ...     print(warning.code, warning)
     """
 
     changed_pixels: int
@@ -39,12 +63,16 @@ class Summary:
 
     @property
     def changed_fraction(self) -> float:
+        """The fraction of the valid pixels that changed, from 0 to 1."""
         return self.changed_pixels / max(self.valid_pixels, 1)
 
 
 @dataclass(frozen=True)
 class Preview:
-    """A run at the size of a figure. The two dates are (1 or 3, rows, columns) and matched in brightness."""
+    """A run's images, score and map, subsampled to the size of a figure.
+
+    `before` and `after` are (1 or 3, rows, columns), and hold the preprocessed values that the method saw.
+    """
 
     before: Array
     after: Array
@@ -54,14 +82,15 @@ class Preview:
     metadata: PairMetadata
 
     @classmethod
-    def from_planes(cls, planes: Array, change: Array, threshold: float, records: PairMetadata) -> Preview:
+    def from_planes(cls, planes: Array, change: Array, threshold: float, metadata: PairMetadata) -> Preview:
+        """Unpack a stack of the earlier image's bands, the later image's bands and the score."""
         before, after = np.split(planes[:-1], 2)
-        return cls(before, after, planes[-1], change, threshold, records)
+        return cls(before, after, planes[-1], change, threshold, metadata)
 
 
 @dataclass(frozen=True)
 class DetectorResult:
-    """One detector in a comparison: its results, or the `problem` that kept it from running."""
+    """One detector's entry in a comparison: its results, or the `error` that kept it from running."""
 
     identifier: str
     name: str
@@ -75,3 +104,8 @@ class DetectorResult:
     @property
     def messages(self) -> list[str]:
         return [*self.summary.warnings, *self.reference_warnings] if self.summary else [self.error]
+
+
+def to_hectares(square_metres: float | None) -> float | None:
+    """Convert an area to hectares. An unknown area stays None."""
+    return None if square_metres is None else square_metres / 10_000

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, Future
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, Callable
 
 from ..core import VERSION
@@ -17,21 +17,27 @@ from ..rasters.image import ImageFiles
 from ..rasters.reading.source import Source
 
 _CONNECT_SECONDS = 5
-_WORKER_TIMEOUT_SECONDS = 30
+_WORKER_TIMEOUT_SECONDS = 30  # How long a run waits after the last worker has gone
 _CHECK_INTERVAL_SECONDS = 2
-_PACKAGE = __name__.rsplit(".", 2)[0]
+_PACKAGE = __name__.rsplit(".", 2)[0]  # The name of the plugin's folder, which need not be "changemap"
+
+_PathWithCredentials = tuple[str, tuple[str, ...]]
 
 
 @contextmanager
 def use_cluster(address: str, sources: Sequence[Source], packages: Sequence[str], runner: Runner) -> Iterator[None]:
-    """Within it the runner has the cluster at `address`, if there is an address."""
-    with connect(address, sources, packages) if address else nullcontext(runner.cluster) as runner.cluster:
+    """Send the runner's remote jobs to the Dask scheduler at `address`. An empty address changes nothing."""
+    if not address:
+        yield
+        return
+    with connect(address, sources, packages) as cluster:
+        runner.cluster = cluster
         yield
 
 
 @contextmanager
 def connect(address: str, sources: Sequence[Source], packages: Sequence[str]) -> Iterator[Cluster]:
-    """The cluster of the scheduler at `address`, once every worker has been found fit for the job."""
+    """Connect to a Dask scheduler, and check that all its workers have the packages and can open the sources."""
     require("distributed")
     from distributed import Client
 
@@ -46,8 +52,14 @@ def connect(address: str, sources: Sequence[Source], packages: Sequence[str]) ->
 
 
 def _check_workers(client: Any, sources: Sequence[Source], packages: Sequence[str]) -> None:
-    def inspect(names: list[str], places: list[tuple[str, tuple[str, ...]]]) -> tuple[dict[str, str], list[str]]:
-        """The versions that matter, and the paths that do not open. Nested, so that it travels by value."""
+    """Raise an error unless every worker has the packages and compatible versions, and can open the sources."""
+
+    def inspect(names: list[str], rasters: list[_PathWithCredentials]) -> tuple[dict[str, str], list[str]]:
+        """Return the versions of Python and the packages, and the paths that cannot be opened.
+
+        A missing package has an empty version. This is nested so that it is pickled by value, and so runs even on a
+        worker without ChangeMap.
+        """
         from importlib import import_module
         from sys import version_info
 
@@ -58,50 +70,51 @@ def _check_workers(client: Any, sources: Sequence[Source], packages: Sequence[st
             except Exception:  # A broken package may raise anything.
                 return {name: ""}, []
             versions[name] = version.split(".")[0] if name == "numpy" else version
-        same = versions.get("changemap") == VERSION
-        return versions, import_module("changemap.tasks.cluster").find_unreadable_paths(places) if same else []
+        if versions.get("changemap") != VERSION:
+            return versions, []
+        return versions, import_module("changemap.tasks.cluster").find_unreadable_paths(rasters)
 
-    wanted = {**inspect(["numpy"], [])[0], "changemap": VERSION}
-    places = [(source.path, source.credentials) for source in sources]
+    local_versions, _ = inspect(["numpy"], [])
+    local_versions["changemap"] = VERSION
+    rasters = [(source.path, source.credentials) for source in sources]
     try:
-        reports = client.run(inspect, ["changemap", "numpy", "osgeo", *packages], places)
+        reports = client.run(inspect, ["changemap", "numpy", "osgeo", *packages], rasters)
     except Exception as error:  # Whatever a worker raises arrives as its own type.
         text = tr("The Dask workers cannot run ChangeMap's jobs ({0}). Give them the same Python and Dask versions.")
         raise ChangeMapError(text.format(error), "incompatible-workers") from None
     if not reports:
-        raise _no_workers()
-    for worker, (versions, unseen) in reports.items():
-        for name, version in versions.items():
-            if not version:
-                raise ChangeMapError(
-                    tr("The Dask worker {0} lacks the package {1}. Install it there.").format(worker, name),
-                    "worker-lacks-package",
-                )
-            if version != wanted.get(name, version):
-                text = tr(
-                    "The Dask worker {0} has version {2} of {1}, and this computer has {3}. Install the same on both."
-                )
-                raise ChangeMapError(text.format(worker, name, version, wanted[name]), "worker-version-mismatch")
-        if unseen:
+        raise _no_workers_error()
+    for worker, (versions, unreadable) in reports.items():
+        _check_versions(worker, versions, local_versions)
+        if unreadable:
             text = tr(
                 "The Dask worker {0} cannot open '{1}'. Put the images where every worker has them at the same path."
             )
-            raise ChangeMapError(text.format(worker, unseen[0]), "worker-cannot-open")
+            raise ChangeMapError(text.format(worker, unreadable[0]), "worker-cannot-open")
 
 
-def find_unreadable_paths(places: list[tuple[str, tuple[str, ...]]]) -> list[str]:
-    """Of rasters given by path and credentials, the paths that this computer cannot open."""
-    unseen = []
-    for path, credentials in places:
+def _check_versions(worker: str, versions: dict[str, str], local_versions: dict[str, str]) -> None:
+    """Raise an error if a worker lacks a package, or has another version of one in `local_versions`."""
+    for name, version in versions.items():
+        if not version:
+            text = tr("The Dask worker {0} lacks the package {1}. Install it there.")
+            raise ChangeMapError(text.format(worker, name), "worker-lacks-package")
+        if name in local_versions and version != local_versions[name]:
+            text = tr(
+                "The Dask worker {0} has version {2} of {1}, and this computer has {3}. Install the same on both."
+            )
+            raise ChangeMapError(text.format(worker, name, version, local_versions[name]), "worker-version-mismatch")
+
+
+def find_unreadable_paths(rasters: list[_PathWithCredentials]) -> list[str]:
+    """Return the paths of the rasters that this computer cannot open. This runs on a worker."""
+    unreadable = []
+    for path, credentials in rasters:
         try:
             ImageFiles.open(Source(path, credentials=credentials)).close()
         except ChangeMapError:
-            unseen.append(path)
-    return unseen
-
-
-def _no_workers() -> ChangeMapError:
-    return ChangeMapError(tr("The Dask scheduler has no workers. Start some, and run again."), "no-workers")
+            unreadable.append(path)
+    return unreadable
 
 
 class _DaskCluster(Cluster):
@@ -130,7 +143,7 @@ class _DaskCluster(Cluster):
         try:
             return self.executor.submit(run_pickled, _PACKAGE, pickled)
         except Exception as error:  # The type with which a closed client refuses a job depends on Dask's version.
-            raise _cluster_failed(error) from error
+            raise _lost_job_error(error) from error
 
     def check(self) -> None:
         """Raise an error once the last worker has been gone for a while, as Dask itself would wait for ever."""
@@ -141,16 +154,20 @@ class _DaskCluster(Cluster):
         if self._client.status == "running" and self._client.nthreads():
             self._last_seen_workers = now
         elif now - self._last_seen_workers > _WORKER_TIMEOUT_SECONDS:
-            raise _no_workers()
+            raise _no_workers_error()
 
     def result(self, future: Future[JobResult]) -> JobResult:
         try:
             return future.result()
         except Exception as error:  # A job returns its own error, so this one is Dask's.
-            raise _cluster_failed(error) from error
+            raise _lost_job_error(error) from error
 
 
-def _cluster_failed(error: Exception) -> ChangeMapError:
+def _no_workers_error() -> ChangeMapError:
+    return ChangeMapError(tr("The Dask scheduler has no workers. Start some, and run again."), "no-workers")
+
+
+def _lost_job_error(error: Exception) -> ChangeMapError:
     reason = tr("the connection was lost") if isinstance(error, CancelledError) else repr(error)
     text = tr("The Dask cluster lost a job ({0}). See the logs of the scheduler and the workers, and run again.")
     return ChangeMapError(text.format(reason), "cluster-lost-job")

@@ -1,4 +1,4 @@
-"""From two rasters to a change map, with its score and report."""
+"""Change detection from files to files: open a pair, run the pipeline, and write the map, its score and its report."""
 
 from __future__ import annotations
 
@@ -34,86 +34,104 @@ from .map_writer import PREVIEW_PIXELS, ChangeTiles, MapWriter, OutputPaths
 from .reports.detection_report import render_detection_report
 from .reports.provenance import Provenance
 
+_SIEVE_TILE_SIDE = 1024  # Pixels
+
 
 @dataclass(frozen=True)
 class DetectionTask:
-    """One detector's run on one pair. `scheduler` is the address of a Dask cluster."""
+    """One method's run on one pair. `scheduler` is the address of a Dask cluster, or empty to run locally."""
 
     pair: PairInputs
     method: Method
     options: Options = field(default_factory=Options)
     scheduler: str = ""
 
-    def run(self, targets: OutputPaths, provenance: Provenance, runner: Runner) -> Summary:
-        require(*self.method.requirements().packages, *(["matplotlib"] if targets.report else []))
-        summary, preview = self.write_rasters(targets, provenance, runner, with_preview=bool(targets.report))
-        write_report(targets, summary, preview, provenance, runner)
+    def run(self, paths: OutputPaths, provenance: Provenance, runner: Runner) -> Summary:
+        """Write the rasters and any report. Missing packages are reported before the work starts."""
+        packages = list(self.method.requirements().packages)
+        if paths.report:
+            packages.append("matplotlib")
+        require(*packages)
+        summary, preview = self.write_rasters(paths, provenance, runner, with_preview=bool(paths.report))
+        write_report(paths, summary, preview, provenance, runner)
         return summary
 
     def write_rasters(
-        self, targets: OutputPaths, provenance: Provenance, runner: Runner, with_preview: bool
+        self, paths: OutputPaths, provenance: Provenance, runner: Runner, with_preview: bool
     ) -> tuple[Summary, Preview | None]:
-        """Write only the rasters."""
+        """Open the pair, fit the pipeline and write the rasters, but no report."""
         requirements = self.method.requirements().with_normalization(self.options.normalization)
-        joined = cluster.use_cluster(self.scheduler, self.pair.sources, requirements.packages, runner)
-        with joined, open_pair(self.pair, runner, requirements, include_surroundings=True) as scene:
-            legend = method_legend(type(self.method)) if targets.classes else []
-            fitted = pipeline.fit(scene, self.method, self.options, runner, bool(targets.classes or targets.measure))
-            return write_map(scene, fitted, targets, provenance, runner, with_preview, legend, self.options.min_size)
+        on_cluster = cluster.use_cluster(self.scheduler, self.pair.sources, requirements.packages, runner)
+        with on_cluster, open_pair(self.pair, runner, requirements, include_surroundings=True) as scene:
+            legend = method_legend(type(self.method)) if paths.classes else []
+            with_extras = bool(paths.classes or paths.measure)
+            fitted = pipeline.fit(scene, self.method, self.options, runner, with_extras)
+            return write_map(scene, fitted, paths, provenance, runner, with_preview, legend, self.options.min_size)
 
 
 def write_map(
     scene: RasterScene,
     fitted: pipeline.FittedPipeline,
-    targets: OutputPaths,
+    paths: OutputPaths,
     provenance: Provenance,
     runner: Runner,
     with_preview: bool,
     legend: Sequence[LegendEntry] = (),
     min_size: int = 0,
 ) -> tuple[Summary, Preview | None]:
-    """Predict the scene's region into the rasters. The `legend` is that of any finer classes."""
-    region, grid, sieving = scene.region, scene.region.grid, min_size > 1
+    """Predict the scene's region tile by tile, and write the rasters.
+
+    `legend` describes the method's finer classes, if they are wanted. `min_size` is the minimum patch size in pixels.
+    """
+    region = scene.region
+    grid = region.grid
+    needs_sieve = min_size > 1
     stride = thumbnail_stride(grid.shape, PREVIEW_PIXELS) if with_preview else 0
-    extras = ExtraOutputs(bool(targets.score), bool(legend), bool(targets.measure), stride, scene.display_bands)
+    extras = ExtraOutputs(bool(paths.score), bool(legend), bool(paths.measure), stride, scene.display_bands)
     with runner.exit_stack() as stack:
-        files = MapWriter(targets, legend, grid, pipeline.tile_side(fitted, runner), stride, provenance, stack)
-        runner.step(tr("Mapping change"), 0.7 if sieving else 0.94)
-        tiles = files.write_extras(pipeline.predict(fitted, runner, extras, region))
-        for window, planes in _sieved(tiles, grid, min_size, runner, stack) if sieving else tiles:
-            files.write_change(window, planes)
-        if not files.valid_pixels:
+        writer = MapWriter(paths, legend, grid, pipeline.tile_side(fitted, runner), stride, provenance, stack)
+        runner.step(tr("Mapping change"), 0.7 if needs_sieve else 0.94)
+        tiles = writer.write_extras(pipeline.predict(fitted, runner, extras, region))
+        if needs_sieve:
+            tiles = _sieve_tiles(tiles, grid, min_size, runner, stack)
+        for window, planes in tiles:
+            writer.write_change(window, planes)
+        if not writer.valid_pixels:
             raise NoValidPixelsError
-        files.finish(runner)
-        fitted.check_finished_map(files.read_change, region.window, files.changed_pixels, runner)
-    scene.log_fill(runner)  # Now, so that the summary and the report have it too.
-    preview = files.preview(fitted.model.threshold, scene.metadata) if with_preview else None
-    return replace(files.summary(runner), trust=fitted.trust), preview
+        writer.finish(runner)
+        fitted.check_finished_map(writer.read_change, region.window, writer.changed_pixels, runner)
+    scene.log_fill(runner)  # This must come before the summary, which copies the log.
+    preview = writer.preview(fitted.model.threshold, scene.metadata) if with_preview else None
+    return replace(writer.summary(runner), trust=fitted.trust), preview
 
 
 def write_report(
-    targets: OutputPaths, summary: Summary, preview: Preview | None, provenance: Provenance, runner: Runner
+    paths: OutputPaths, summary: Summary, preview: Preview | None, provenance: Provenance, runner: Runner
 ) -> None:
+    """Write the HTML report, if a preview was kept for one."""
     if preview:
         runner.step(tr("Writing the report"), 1)
-        write_text(targets.report, runner.call(lambda: render_detection_report(summary, preview, provenance)))
+        write_text(paths.report, runner.call(lambda: render_detection_report(summary, preview, provenance)))
 
 
-def _sieved(tiles: ChangeTiles, grid: Grid, min_size: int, runner: Runner, stack: ExitStack) -> ChangeTiles:
-    """Patches cross tiles, so the whole map is put aside before any is removed."""
+def _sieve_tiles(tiles: ChangeTiles, grid: Grid, min_size: int, runner: Runner, stack: ExitStack) -> ChangeTiles:
+    """Remove patches and holes of under `min_size` pixels. They cross tiles, so this uses a scratch file."""
     path = os.path.join(create_scratch_folder(stack), "map.tif")
-    first = next(tiles)
-    with RasterWriter(path, grid, np.uint8, len(first[1])) as writer:
-        for window, planes in chain([first], tiles):
+    first_window, first_planes = next(tiles)
+    with RasterWriter(path, grid, np.uint8, len(first_planes)) as writer:
+        for window, planes in chain([(first_window, first_planes)], tiles):
             writer.write(window, planes)
-    unsieved, windows = (
-        stack.enter_context(closing(Raster(Source(path), is_image=False))),
-        tile_windows(grid.shape, 1024),
-    )
-    read = sieve(lambda window: unsieved.read(window)[0][0], windows, min_size, runner)
+    unsieved = stack.enter_context(closing(Raster(Source(path), is_image=False)))
 
-    def with_classes(window: Window) -> Array:
-        return np.concatenate([read(window)[None], unsieved.read(window)[0][1:]])
+    def read_unsieved(window: Window) -> Array:
+        planes, _ = unsieved.read(window)
+        return planes
+
+    windows = tile_windows(grid.shape, _SIEVE_TILE_SIDE)
+    read_sieved = sieve(lambda window: read_unsieved(window)[0], windows, min_size, runner)
+
+    def read_with_classes(window: Window) -> Array:
+        return np.concatenate([read_sieved(window)[None], read_unsieved(window)[1:]])
 
     runner.step(tr("Writing the map"), 0.7)
-    return zip(windows, runner.map(with_classes, windows))
+    return zip(windows, runner.map(read_with_classes, windows))

@@ -1,1 +1,1 @@
-"""What every other part builds on: windows and scenes, the runner, messages and optional libraries."""
+"""The foundation of every other package: types, windows, the runner, messages and optional libraries."""

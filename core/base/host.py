@@ -15,7 +15,7 @@ from typing import Callable
 _OPENMP_VARIABLES = "KMP_DUPLICATE_LIB_OK", "KMP_INIT_AT_FORK"
 
 _lock = threading.RLock()
-_users = 0
+_open_contexts = 0  # Counted over all threads
 _undo = ExitStack()
 _changes_made: set[Callable[[ExitStack], None]] = set()
 
@@ -23,31 +23,31 @@ _changes_made: set[Callable[[ExitStack], None]] = set()
 @contextmanager
 def host_settings() -> Iterator[None]:
     """Allow settings to be changed, and restore them when no thread is within this context any more."""
-    global _users
+    global _open_contexts
     with _lock:
-        _users += 1
+        _open_contexts += 1
         change_once(_unset_openmp_variables_later)
     try:
         yield
     finally:
         with _lock:
-            _users -= 1
-            if not _users:
+            _open_contexts -= 1
+            if not _open_contexts:
                 _changes_made.clear()
                 _undo.close()
 
 
 @contextmanager
 def changing_host_settings() -> Iterator[ExitStack]:
-    """Give one thread at a time the stack on which to put what undoes its change of a setting."""
+    """Lock the settings, and provide the stack on which to push the callback that undoes a change."""
     with _lock:
-        if not _users:
+        if not _open_contexts:
             raise RuntimeError("A setting was to be changed outside host_settings(), where nothing would restore it.")
         yield _undo
 
 
 def change_once(change: Callable[[ExitStack], None]) -> None:
-    """Call `change` with the stack of what undoes the changes, unless that change is in force already."""
+    """Call `change` with the undo stack, unless that change is already in force."""
     with changing_host_settings() as undo:
         if change not in _changes_made:
             _changes_made.add(change)
@@ -55,6 +55,7 @@ def change_once(change: Callable[[ExitStack], None]) -> None:
 
 
 def _unset_openmp_variables_later(undo: ExitStack) -> None:
+    """Arrange to remove those OpenMP variables afterwards that are not set now."""
     for name in _OPENMP_VARIABLES:
         if name not in os.environ:
             undo.callback(os.environ.pop, name, None)

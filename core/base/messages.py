@@ -1,6 +1,4 @@
-"""Takes passwords, keys and signatures out of text that people may hand on.
-
-Errors and warnings for the user, and the hook that translates every message.
+"""Errors and warnings for the user, the translation of messages, and the redaction of credentials in them.
 
 Each error and warning has a code such as "no-valid-pixels", which stays the same when its wording or language changes.
 """
@@ -10,24 +8,48 @@ from __future__ import annotations
 import re
 from typing import Any, Callable
 
+_SECRET_KEY = r"[\w.-]*(?:password|passwd|pwd|secret|token|api_?key|access_key|authorization)[\w.-]*"
 _VALUE = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\{[^}]*\}|[^\s|;'"]+)"""  # Quoted, in braces or bare
-_TELLING_KEY = r"[\w.-]*(?:password|passwd|pwd|secret|token|api_?key|access_key|authorization)[\w.-]*"
-_RULES = [
-    # What is kept, what is hidden, and an example
+_REDACTION_RULES = [
+    # The prefix that is kept, the secret that follows it, and an example
     (r"\|credential:\w+=", r"""[^|\n'"]*"""),  # |credential:KEY=value
     (r"\w://", r"""[^\s/?]+(?=@)|[^\s/?:@]+:(?!\d+[/?])[^\n?]*?(?=@[^\s@/]+/)"""),  # A URL's login, up to the @
     (r"(?:(?:https?|ftps?)://[^\s?]*|/vsi\w+)\?", r"""[^\s|'"}]+"""),  # https://host/a.tif?signature=...
     (r"\b(?:oci|odbc|georaster|geor):[^\s/,@:]+[/,]", r"[^\s@,]+"),  # OCI:user/password@database
-    (rf"(?:^|(?<=[\s|;:,&?'\"(])){_TELLING_KEY} ?= ?", _VALUE),  # PG:dbname=maps password='...'
+    (rf"(?:^|(?<=[\s|;:,&?'\"(])){_SECRET_KEY} ?= ?", _VALUE),  # PG:dbname=maps password='...'
 ]
-_PATTERNS = [re.compile(f"({kept})(?:{hidden})", re.IGNORECASE) for kept, hidden in _RULES]
+_REDACTION_PATTERNS = [re.compile(f"({prefix})(?:{secret})", re.IGNORECASE) for prefix, secret in _REDACTION_RULES]
+
+_translate: Callable[[str], str] = str
 
 
-def redact(text: str) -> str:
-    """With *** in place of each secret."""
-    for pattern in _PATTERNS:
-        text = pattern.sub(r"\1***", text)
-    return text
+class ChangeMapError(Exception):
+    """An error in the inputs, the settings or the installation, which the user can put right.
+
+    Parameters
+    ----------
+    message : str
+        The cause and the remedy. Any credentials in it are replaced with ``***``.
+    code : str, optional
+        The identifier of the problem, such as ``"no-valid-pixels"``.
+
+    Attributes
+    ----------
+    code : str
+        The identifier of the problem. It stays the same when the wording or the language of the message changes.
+    """
+
+    def __init__(self, message: str, code: str = "") -> None:
+        super().__init__(redact(message))
+        self.code = code
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Subclasses have constructors of their own, so an error that comes back from a cluster is rebuilt without one.
+        return type(self).__new__, (type(self),), {**vars(self), "args": self.args}
+
+
+class CancelledError(Exception):
+    """The user stopped the run. This is not a `ChangeMapError`, so that no code mistakes it for a bad input."""
 
 
 class Diagnostic(str):
@@ -49,32 +71,9 @@ class Diagnostic(str):
         return type(self), (str(self), self.code, self.is_warning)
 
 
-class ChangeMapError(Exception):
-    """A problem that the user can put right.
-
-    The message names the cause and the remedy, and holds no credentials. `code` identifies the kind of problem,
-    whatever the wording or the language of the message.
-    """
-
-    def __init__(self, message: str, code: str = "") -> None:
-        super().__init__(redact(message))
-        self.code = code
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Subclasses have constructors of their own, so an error that comes back from a cluster is rebuilt without one.
-        return type(self).__new__, (type(self),), {**vars(self), "args": self.args}
-
-
-def format_with_code(problem: Diagnostic | ChangeMapError) -> str:
-    """Format a warning or an error as QGIS's log shows it, with its code in brackets."""
-    return f"{problem} [{problem.code}]"
-
-
-class CancelledError(Exception):
-    """The user stopped the run. It is no `ChangeMapError`, so that no code takes it for a fault of the input."""
-
-
-_translate: Callable[[str], str] = str
+def tr(text: str) -> str:
+    """Translate a message. Qt's tools collect the literals passed to a function of this name."""
+    return _translate(text)
 
 
 def set_translator(translate: Callable[[str], str]) -> None:
@@ -83,11 +82,18 @@ def set_translator(translate: Callable[[str], str]) -> None:
     _translate = translate
 
 
-def tr(text: str) -> str:
-    """Translate a message. Qt's tools collect the literals passed to a function of this name."""
-    return _translate(text)
+def redact(text: str) -> str:
+    """Replace each password, key and signature in a text with ***, because people pass logs and reports on."""
+    for pattern in _REDACTION_PATTERNS:
+        text = pattern.sub(r"\1***", text)
+    return text
+
+
+def format_with_code(problem: Diagnostic | ChangeMapError) -> str:
+    """Format a warning or an error as QGIS's log shows it, with its code in brackets."""
+    return f"{problem} [{problem.code}]"
 
 
 def format_numbers(*values: float) -> str:
-    """Fitted values as the log shows them."""
+    """Format values for the log, to four significant digits and separated by commas."""
     return ", ".join(f"{value:.4g}" for value in values)

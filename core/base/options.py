@@ -1,4 +1,4 @@
-"""The options that all methods share."""
+"""The preprocessing and post-processing options that all methods share."""
 
 from __future__ import annotations
 
@@ -19,7 +19,11 @@ class Normalization(IntEnum):
 
 @dataclass(frozen=True)
 class Options:
-    """The settings that all methods share. `coregister` left at None follows the method."""
+    """The settings that all methods share.
+
+    AUTOMATIC `normalization`, and None for `coregister`, mean the method's own default. `min_size` is the minimum
+    patch size in pixels.
+    """
 
     normalization: Normalization = Normalization.AUTOMATIC
     coregister: bool | None = None

@@ -1,4 +1,4 @@
-"""A pair of images on one grid, and the rectangles in which it is read."""
+"""Type aliases for arrays and shapes, and the pixel values of a change map."""
 
 from __future__ import annotations
 
@@ -14,4 +14,6 @@ else:
     Array = np.ndarray  # numpy 1.20 has no NDArray.
 Shape = tuple[int, ...]  # (rows, columns)
 
-UNCHANGED, CHANGED, NODATA = 0, 1, 255
+UNCHANGED = 0
+CHANGED = 1
+NODATA = 255

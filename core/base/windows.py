@@ -1,7 +1,8 @@
-"""A pair of images on one grid, and the rectangles in which it is read."""
+"""Windows of pixels, the tiles that are read from them, regions to map, and thumbnails assembled from tiles."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, Callable, NamedTuple, Protocol
 
@@ -10,7 +11,8 @@ import numpy as np
 from .jobs import check_cancelled
 from .types import Array, Shape
 
-_VALUES_IN_CACHE = 2**19  # Work on more at a time waits for the main memory, and on fewer for Python's lock.
+# The number of array elements to process at a time. More overflow the CPU cache, and fewer contend for the GIL.
+_VALUES_PER_STRIP = 2**19
 
 
 class Window(NamedTuple):
@@ -23,6 +25,7 @@ class Window(NamedTuple):
 
     @classmethod
     def whole(cls, shape: Shape) -> Window:
+        """Return the window that covers an image of this shape."""
         return cls(0, 0, shape[0], shape[1])
 
     @property
@@ -38,32 +41,127 @@ class Window(NamedTuple):
         """The index of this window in the last two axes of an array."""
         return ..., slice(self.top, self.bottom), slice(self.left, self.right)
 
+    def slices_in(self, outer: Window) -> Any:
+        """Return the index of this window in an array that holds the pixels of `outer`."""
+        return self.shifted(-outer.top, -outer.left).slices
+
     def shifted(self, rows: int, columns: int) -> Window:
+        """Return this window moved down and to the right."""
         return Window(self.top + rows, self.left + columns, self.bottom + rows, self.right + columns)
 
     def padded(self, margin: int) -> Window:
+        """Return this window with `margin` more pixels on every side."""
         return Window(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
 
     def clipped(self, shape: Shape) -> Window:
+        """Return the part of this window that lies within an image of this shape."""
         return Window(max(self.top, 0), max(self.left, 0), min(self.bottom, shape[0]), min(self.right, shape[1]))
 
     def union(self, other: Window) -> Window:
-        """The smallest window that holds both."""
+        """Return the smallest window that contains both."""
         return Window(*map(min, self[:2], other[:2]), *map(max, self[2:], other[2:]))
 
     def intersection(self, other: Window) -> Window:
+        """Return the overlap of both, whose `size` is 0 if there is none."""
         return Window(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
 
-    def slices_in(self, outer: Window) -> Any:
-        """The index of this window in an array that holds `outer`."""
-        return self.shifted(-outer.top, -outer.left).slices
+
+# Reads a window of one image, and returns its (bands, rows, columns) values and (rows, columns) validity mask.
+WindowReader = Callable[[Window], tuple[Array, Array]]
 
 
-WindowReader = Callable[[Window], tuple[Array, Array]]  # Gives one image's (bands, rows, columns), and its valid pixels
+@dataclass(frozen=True)
+class Tile:
+    """A window of both dates as (bands, rows, columns), with the (rows, columns) mask of the pixels valid in both.
+
+    A raw tile, as read, may have any data type and holds arbitrary values where invalid. The preprocessed tiles that
+    methods get are float32, and zero where invalid.
+    """
+
+    before: Array
+    after: Array
+    valid: Array
+
+    @property
+    def dates(self) -> tuple[Array, Array]:
+        return self.before, self.after
+
+    def difference(self) -> Array:
+        """Return the change vectors, after minus before, as (bands, rows, columns)."""
+        return self.after - self.before
+
+    def magnitude(self) -> Array:
+        """Return the change magnitude, the Euclidean length of the change vectors, as float32 (rows, columns)."""
+        squares = np.empty(self.valid.shape, np.float32)
+        for rows in row_strips(self.before):
+            difference = self.after[:, rows] - self.before[:, rows]
+            np.einsum("b...,b...->...", difference, difference, out=squares[rows], casting="same_kind")
+        return np.sqrt(squares, out=squares)
+
+
+class Region(Protocol):
+    """The part of a scene to map. The rest of the scene is still used for fitting.
+
+    `window` is the region's bounding box in the scene. The windows that it reads are relative to that box.
+    """
+
+    @property
+    def window(self) -> Window: ...
+
+    def read(self, window: Window) -> Array:
+        """Return the mask of the pixels to map."""
+
+    def read_shadow(self, window: Window) -> Array:
+        """Return the mask of the pixels flagged as shadow. A method may see them, but they are left out of the map."""
+
+
+@dataclass(frozen=True)
+class RectangularRegion:
+    """A `Region` that fills its window and has no shadow."""
+
+    window: Window
+
+    def read(self, window: Window) -> Array:
+        """Return a mask that is true everywhere."""
+        return np.ones(window.shape, bool)
+
+    def read_shadow(self, window: Window) -> Array:
+        """Return a mask that is false everywhere."""
+        return np.zeros(window.shape, bool)
+
+
+class Thumbnail:
+    """Every `stride`-th row and column of a scene-sized array, assembled window by window in `pixels`."""
+
+    def __init__(self, shape: Shape, stride: int) -> None:
+        self.stride = stride
+        self.pixels: Array = np.empty(0)
+        self._shape = (math.ceil(shape[0] / stride), math.ceil(shape[1] / stride))
+
+    @staticmethod
+    def subsample(window: Window, values: Array, stride: int) -> Array:
+        """Copy those of a window's (..., rows, columns) values that belong in a thumbnail of the scene."""
+        return values[..., -window.top % stride :: stride, -window.left % stride :: stride].copy()
+
+    def paste(self, window: Window, subsampled: Array) -> None:
+        """Insert the values of a scene's window that are already subsampled. The first call sets the data type."""
+        if not self.pixels.size:
+            self.pixels = np.zeros(subsampled.shape[:-2] + self._shape, subsampled.dtype)
+        target = Window(*(math.ceil(edge / self.stride) for edge in window))
+        self.pixels[target.slices] = subsampled
+
+    def add(self, window: Window, values: Array) -> None:
+        """Subsample and insert the full-resolution values of a window."""
+        self.paste(window, self.subsample(window, values, self.stride))
+
+
+def thumbnail_stride(shape: Shape, pixels: int) -> int:
+    """Return the smallest stride that reduces an image to about `pixels` pixels or fewer."""
+    return max(int(np.ceil(np.sqrt(shape[0] * shape[1] / pixels))), 1)
 
 
 def tile_windows(shape: Shape, height: int, width: int | None = None) -> list[Window]:
-    """Windows that cover `shape` row by row."""
+    """Return windows that cover `shape` in row order. They are square by default, and smaller at the edges."""
     width = width or height
     windows = []
     for top in range(0, shape[0], height):
@@ -74,87 +172,13 @@ def tile_windows(shape: Shape, height: int, width: int | None = None) -> list[Wi
 
 
 def row_strips(*images: Array) -> list[slice]:
-    """The rows of (..., rows, columns) images, in runs that fit the processor's cache."""
-    rows, values = images[0].shape[-2], sum(image.size for image in images)
-    height = max(_VALUES_IN_CACHE * rows // max(values, 1), 1)
+    """Split the rows of (..., rows, columns) images into strips that together fit the CPU cache."""
+    rows = images[0].shape[-2]
+    values = sum(image.size for image in images)
+    height = max(_VALUES_PER_STRIP * rows // max(values, 1), 1)
     return [slice(top, top + height) for top in range(0, max(rows, 1), height)]
 
 
-@dataclass(frozen=True)
-class Tile:
-    """Both dates as (bands, rows, columns), and the (rows, columns) mask of pixels that both hold.
-
-    As read, values have any type and are arbitrary where invalid. Methods get float32, zero where invalid.
-    """
-
-    before: Array
-    after: Array
-    valid: Array
-
-    def difference(self) -> Array:
-        """The change vectors."""
-        return self.after - self.before
-
-    @property
-    def dates(self) -> tuple[Array, Array]:
-        return self.before, self.after
-
-    def magnitude(self) -> Array:
-        """The length of the change vectors."""
-        total = np.empty(self.valid.shape, np.float32)
-        for rows in row_strips(self.before):
-            steps = self.after[:, rows] - self.before[:, rows]
-            np.einsum("b...,b...->...", steps, steps, out=total[rows], casting="same_kind")
-        return np.sqrt(total, out=total)
-
-
-class Region(Protocol):
-    """The part of a scene to map. The rest is still learned from."""
-
-    @property
-    def window(self) -> Window: ...
-
-    def read(self, window: Window) -> Array:
-        """The wanted pixels in a window that counts from the region's own corner."""
-
-    def read_shadow(self, window: Window) -> Array:
-        """The pixels that are flagged as shadow. A method may judge them, but they are left out of the map."""
-
-
-@dataclass(frozen=True)
-class RectangularRegion:
-    """A region that is all of its window."""
-
-    window: Window
-
-    def read(self, window: Window) -> Array:
-        return np.ones(window.shape, bool)
-
-    def read_shadow(self, window: Window) -> Array:
-        return np.zeros(window.shape, bool)
-
-
-class Thumbnail:
-    """Every `stride`-th pixel of a scene-sized array, put together from its windows."""
-
-    def __init__(self, shape: Shape, stride: int) -> None:
-        self.stride = stride
-        self._shape = (-(-shape[0] // stride), -(-shape[1] // stride))
-        self.pixels: Array = np.empty(0)
-
-    @staticmethod
-    def subsample(window: Window, values: Array, stride: int) -> Array:
-        return values[..., -window.top % stride :: stride, -window.left % stride :: stride].copy()
-
-    def paste(self, window: Window, picked: Array) -> None:
-        if not self.pixels.size:
-            self.pixels = np.zeros(picked.shape[:-2] + self._shape, picked.dtype)
-        self.pixels[Window(*(-(-edge // self.stride) for edge in window)).slices] = picked
-
-    def add(self, window: Window, values: Array) -> None:
-        self.paste(window, self.subsample(window, values, self.stride))
-
-
-def thumbnail_stride(shape: Shape, pixels: int) -> int:
-    """The smallest stride that leaves about `pixels` pixels."""
-    return max(int(np.ceil(np.sqrt(shape[0] * shape[1] / pixels))), 1)
+def round_up(length: int, multiple: int) -> int:
+    """Round a length up to a multiple of another."""
+    return math.ceil(length / multiple) * multiple

@@ -1,4 +1,19 @@
-"""What every change detection method is: settings that `fit` a model, which predicts tile by tile."""
+"""The interface of a change detection method: a `Method` holds settings and fits a `Model`, which predicts tiles.
+
+To add a method, write a module in this folder with a subclass of each. A complete method can be this short::
+
+    @dataclass(frozen=True)
+    class Percentile(Method):
+        percent: float = bounded_field(95.0, 0.0, 100.0)
+
+        def fit(self, sample: Sample) -> Model:
+            magnitudes = sample.take_pixels(sample.magnitude())
+            return MagnitudeModel(float(np.percentile(magnitudes, self.percent)))
+
+`MagnitudeModel`, below, is the simplest model, and `emmrf.py` is a short method with a model of its own. The pipeline
+does the sampling, the preprocessing and the tiling. Then list a wrapper for QGIS in `algorithms/detectors/`, and export
+the class from the top-level `__init__.py`; docs/architecture.md has the steps.
+"""
 
 from __future__ import annotations
 
@@ -19,28 +34,44 @@ from .confidence import ConfidenceEstimate, correction_hint
 Number = TypeVar("Number", int, float)
 
 
-class Prediction(NamedTuple):
-    """A tile's change mask, a score that is higher where change is likelier, and what else a method may offer.
+@dataclass(frozen=True)
+class Method(ABC):
+    """Base class of the change detection methods. A subclass is a frozen dataclass of its settings.
 
-    `classes` is (2, rows, columns): each pixel's finer class if it ends up unchanged, and if changed, because cleaning
-    the map may still move it. `measure` is a physical quantity such as dNBR.
+    Fields made with `bounded_field` are checked on construction. An enum field also accepts a name or a number.
     """
 
-    changed: Array
-    score: Array
-    classes: Array | None = None
-    measure: Array | None = None
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            value = getattr(self, setting.name)
+            if isinstance(setting.default, Enum):
+                object.__setattr__(self, setting.name, parse_choice(type(setting.default), value, setting.name))
+            elif "limits" in setting.metadata:
+                check_number(setting.name, value, *setting.metadata["limits"])
+
+    @abstractmethod
+    def fit(self, sample: Sample) -> Model:
+        """Estimate every scene-wide quantity from the preprocessed sample, and return them as a model."""
+
+    def requirements(self) -> Requirements:
+        """Return how the images must be read and preprocessed. A subclass replaces the fields that differ for it."""
+        return Requirements(clip_outliers=not self.is_literal)
+
+    @property
+    def is_literal(self) -> bool:
+        """Whether the method follows its paper exactly. Methods that can do so have a field `literal`."""
+        return bool(getattr(self, "literal", False))
 
 
 class Model(ABC):
-    """Base of the fitted models. A model holds every scene-wide quantity, and is small, immutable and picklable.
+    """Base class of the fitted models. A model is small, immutable and picklable, so it can be sent to a cluster.
 
     Attributes
     ----------
     halo
         How many pixels around a tile its prediction depends on.
     threshold
-        The score above which a pixel is changed, unless its neighbours overrule it.
+        The score above which a pixel is changed, before any spatial regularisation.
     confidence
         The estimated accuracy of its map, or None if the method has no such estimate.
     """
@@ -57,7 +88,7 @@ class Model(ABC):
 
     @abstractmethod
     def predict(self, tile: Tile) -> Prediction:
-        """Map the change in one preprocessed tile."""
+        """Map the change in one preprocessed tile, including its halo."""
 
     @abstractmethod
     def describe(self) -> dict[str, str]:
@@ -76,60 +107,31 @@ class Model(ABC):
         return []
 
 
-def score_to_sensitivity(score: float) -> float:
-    """The sensitivity at which a score counts as change."""
-    return 50 - 25 * math.log2(score)
+class Prediction(NamedTuple):
+    """A model's output for one tile.
 
+    Attributes
+    ----------
+    changed
+        The boolean change mask, (rows, columns).
+    score
+        The change score, (rows, columns). It is higher where change is likelier.
+    classes
+        Optional finer classes such as burn severity, (2, rows, columns): each pixel's class if it ends up unchanged,
+        and if it ends up changed. Both are needed because the minimum patch size may still flip the pixel.
+    measure
+        An optional physical quantity such as dNBR, (rows, columns).
+    """
 
-def sensitivity_to_threshold(sensitivity: float) -> float:
-    """The score that counts as change: 1 at a sensitivity of 50, and half as much for every 25 points more."""
-    return float(2 ** ((50 - sensitivity) / 25))
-
-
-def empty_map_warning(finding: str, highest_score: float, threshold: float) -> Diagnostic:
-    """Follow the sentence `finding` with how near the map came to showing change, and what sensitivity would."""
-    needed = math.floor(score_to_sensitivity(highest_score)) + 1
-    nearness = tr("The highest score is {0:.2g}, and {1:.2g} would count.").format(highest_score, threshold)
-    if needed <= 100:
-        advice = tr("If you expect some, look at the score, or run again with a sensitivity of {0}.").format(needed)
-    else:
-        advice = tr("No sensitivity would mark any. If you expect some, check the dates, the area and the masks.")
-    return Diagnostic(f"{finding} {nearness} {advice} {correction_hint()}", "empty-map")
-
-
-def bounded_field(default: Number, lowest: Number, highest: Number) -> Number:
-    """A numeric field of a method. The limits serve validation and the dialog alike."""
-    return field(default=default, metadata={"limits": (lowest, highest)})
-
-
-@dataclass(frozen=True)
-class Method(ABC):
-    """Base of the methods. Subclasses are frozen dataclasses of their settings."""
-
-    def __post_init__(self) -> None:
-        for spec in fields(self):
-            value = getattr(self, spec.name)
-            if isinstance(spec.default, Enum):
-                object.__setattr__(self, spec.name, parse_choice(type(spec.default), value, spec.name))
-            elif "limits" in spec.metadata:
-                check_number(spec.name, value, *spec.metadata["limits"])
-
-    @property
-    def is_literal(self) -> bool:
-        """Whether it follows its paper to the letter. The methods that can have a field `literal`."""
-        return bool(getattr(self, "literal", False))
-
-    def requirements(self) -> Requirements:
-        """Return how the images must be read and preprocessed. A subclass replaces the fields that differ for it."""
-        return Requirements(clip_outliers=not self.is_literal)
-
-    @abstractmethod
-    def fit(self, sample: Sample) -> Model: ...
+    changed: Array
+    score: Array
+    classes: Array | None = None
+    measure: Array | None = None
 
 
 @dataclass(frozen=True)
 class MagnitudeModel(Model):
-    """The simplest model: change is a magnitude above a threshold."""
+    """Change vector analysis: a pixel is changed if its change magnitude exceeds a threshold."""
 
     threshold: float
     halo = 0
@@ -139,4 +141,31 @@ class MagnitudeModel(Model):
         return Prediction(magnitude > self.threshold, magnitude)
 
     def describe(self) -> dict[str, str]:
-        return {tr("Threshold on the change magnitude"): format_numbers(self.threshold)}
+        return {tr("Change magnitude threshold"): format_numbers(self.threshold)}
+
+
+def bounded_field(default: Number, lowest: Number, highest: Number) -> Number:
+    """Declare a numeric setting of a method. Its inclusive limits serve both validation and the dialog."""
+    return field(default=default, metadata={"limits": (lowest, highest)})
+
+
+def sensitivity_to_threshold(sensitivity: float) -> float:
+    """Return the threshold on the score: 1 at a sensitivity of 50, and half as much for every 25 points more."""
+    return float(2 ** ((50 - sensitivity) / 25))
+
+
+def score_to_sensitivity(score: float) -> float:
+    """Return the sensitivity whose threshold equals this score."""
+    return 50 - 25 * math.log2(score)
+
+
+def empty_map_warning(first_sentence: str, highest_score: float, threshold: float) -> Diagnostic:
+    """Build the warning for an empty map, with its highest score and the sensitivity that would detect that pixel."""
+    needed_sensitivity = math.floor(score_to_sensitivity(highest_score)) + 1
+    scores = tr("The highest change score is {0:.2g}, and the threshold is {1:.2g}.").format(highest_score, threshold)
+    if needed_sensitivity <= 100:
+        text = tr("If you expect change, inspect the change score, or run again with a sensitivity of {0}.")
+        advice = text.format(needed_sensitivity)
+    else:
+        advice = tr("No sensitivity would detect change. If you expect some, check the dates, the area and the masks.")
+    return Diagnostic(f"{first_sentence} {scores} {advice} {correction_hint()}", "empty-map")

@@ -1,1 +1,1 @@
-"""What is fitted before any method: the sample, the registration and the conversion of values."""
+"""Preprocessing that is fitted before any method: sampling, despiking, co-registration and normalisation."""

@@ -1,6 +1,7 @@
-"""Removes spikes: lone pixels far outside an image's range, as in an index whose denominator came near zero.
+"""Despiking: a median filter applied only to isolated pixels far outside an image's range of values.
 
-Smoothing and resampling would spread each into a patch of change. A real bright object has bright neighbours.
+Such spikes occur in an index whose denominator came near zero, for example. Smoothing and resampling would spread each
+into a patch of change. A real bright object is kept, because it has bright neighbours.
 """
 
 from __future__ import annotations
@@ -14,52 +15,62 @@ from ..base.types import Array
 from ..base.windows import Tile
 from ..numerics.matrices import subsample_indices, take_pixels
 
-_REACH = 1.0  # Beyond the range of all but 2% of the pixels, in widths of that range
-_AROUND = np.array([(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]).T[..., None]
-_LEAST_SHARE = 1e-4
+# How far beyond a band's 1st to 99th percentile a value is extreme, in widths of that range
+_SPIKE_MARGIN = 1.0
+_NEIGHBOUR_MARGIN = 0.25
+_MIN_SPIKE_FRACTION = 1e-4  # Of the valid pixels. Fewer spikes are not worth filtering.
+# The row and column offsets of a pixel's neighbours, (2, 8, 1)
+_NEIGHBOURS = np.array([(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) if row or column]).T[..., None]
 
 
 @dataclass(frozen=True)
 class SpikeFilter:
-    """`usual` is each band's range of values, as (dates, low and high, bands, 1, 1)."""
+    """The spike filter of a pair. `value_ranges` holds the 1st and 99th percentiles, as (dates, 2, bands, 1, 1)."""
 
     value_ranges: Array
 
     @classmethod
-    def fit(cls, stored: Tile, counted: Array) -> SpikeFilter | None:
-        """None unless there are enough to matter."""
-        points = subsample_indices(counted, 30_000, len(stored.before))
-        pixels = np.array([take_pixels(image, points) for image in (stored.before, stored.after)], float)
-        usual = np.percentile(pixels, (1, 99), axis=2).swapaxes(0, 1)[..., None]
-        spikes = cls(usual[..., None])
-        if not any(_beyond(values, limits, _REACH).any() for values, limits in zip(pixels, usual)):
+    def fit(cls, raw: Tile, representative: Array) -> SpikeFilter | None:
+        """Measure each band's range on the representative pixels. Return None if there are too few spikes to matter."""
+        indices = subsample_indices(representative, 30_000, len(raw.before))
+        pixels = np.array([take_pixels(image, indices) for image in raw.dates], float)
+        ranges = np.percentile(pixels, (1, 99), axis=2).swapaxes(0, 1)[..., None]
+        if not any(_is_extreme(values, limits, _SPIKE_MARGIN).any() for values, limits in zip(pixels, ranges)):
             return None
-        count = sum(
-            len(spikes._locate(image, stored.valid, date)[0])
-            for date, image in enumerate((stored.before, stored.after))
-        )
-        return spikes if count > _LEAST_SHARE * np.count_nonzero(stored.valid) else None
+        spike_filter = cls(ranges[..., None])
+        count = 0
+        for date, image in enumerate(raw.dates):
+            rows, _, _ = spike_filter._find_spikes(image, raw.valid, date)
+            count += len(rows)
+        return spike_filter if count > _MIN_SPIKE_FRACTION * np.count_nonzero(raw.valid) else None
 
     def apply(self, tile: Tile) -> Tile:
-        """Each spike gets the median of its neighbours."""
-        images = [tile.before.copy(), tile.after.copy()]
-        for date, image in enumerate(images):
-            rows, columns, around = self._locate(image, tile.valid, date)
-            image[:, rows, columns] = np.median(around, axis=1)
-        return Tile(images[0], images[1], tile.valid)
+        """Return a copy of a raw tile in which each spike has the median of its eight neighbours."""
+        before = tile.before.copy()
+        after = tile.after.copy()
+        for date, image in enumerate((before, after)):
+            rows, columns, neighbours = self._find_spikes(image, tile.valid, date)
+            image[:, rows, columns] = np.median(neighbours, axis=1)
+        return Tile(before, after, tile.valid)
 
-    def _locate(self, image: Array, valid: Array, date: int) -> tuple[Array, Array, Array]:
-        """The spikes' rows and columns, and their neighbours as (bands, 8, spikes)."""
-        extreme = _beyond(image, self.value_ranges[date], _REACH) & valid
+    def _find_spikes(self, image: Array, valid: Array, date: int) -> tuple[Array, Array, Array]:
+        """Return the spikes' rows and columns, and their neighbours' values as (bands, 8, spikes).
+
+        A spike is an extreme pixel with at most one neighbour that is invalid or also out of range.
+        """
+        extreme = _is_extreme(image, self.value_ranges[date], _SPIKE_MARGIN) & valid
         rows, columns = np.nonzero(extreme & ndimage.maximum_filter(~extreme, 3))
-        near = (rows + _AROUND[0]).clip(0, len(valid) - 1), (columns + _AROUND[1]).clip(0, valid.shape[1] - 1)
-        around = image[:, near[0], near[1]]
-        alone = (_beyond(around, self.value_ranges[date], _REACH / 4) | ~valid[near]).sum(axis=0) < 2
-        return rows[alone], columns[alone], around[..., alone]
+        neighbour_rows = (rows + _NEIGHBOURS[0]).clip(0, valid.shape[0] - 1)
+        neighbour_columns = (columns + _NEIGHBOURS[1]).clip(0, valid.shape[1] - 1)
+        neighbours = image[:, neighbour_rows, neighbour_columns]
+        unusable = _is_extreme(neighbours, self.value_ranges[date], _NEIGHBOUR_MARGIN)
+        unusable |= ~valid[neighbour_rows, neighbour_columns]
+        isolated = unusable.sum(axis=0) < 2
+        return rows[isolated], columns[isolated], neighbours[..., isolated]
 
 
-def _beyond(values: Array, usual: Array, reach: float) -> Array:
-    """Where any band that has a range lies beyond it."""
-    low, high = usual
-    margin = np.where(high > low, reach * (high - low), np.inf)
+def _is_extreme(values: Array, value_range: Array, relative_margin: float) -> Array:
+    """Mask the (bands, ...) pixels in which any band lies beyond its range by the margin. Constant bands never do."""
+    low, high = value_range
+    margin = np.where(high > low, relative_margin * (high - low), np.inf)
     return ((values < low - margin) | (values > high + margin)).any(axis=0)

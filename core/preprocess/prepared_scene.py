@@ -1,4 +1,4 @@
-"""The steps that a pixel takes between the reader and a method."""
+"""The preprocessing steps that a pixel takes between the reader and a method, in order."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from .registration.resampling import Resampler
 class PreparedScene(DerivedScene):
     """A scene whose tiles are preprocessed as they are read. A step that is None is left out.
 
-    1. `spikes` replaces isolated extreme pixels, which resampling would spread.
-    2. `resampler` moves the later image onto the earlier one.
-    3. `conversion` takes the logarithm of radar, normalises the later image to the earlier one, and gives float32.
+    1. `spike_filter` replaces isolated extreme pixels, which resampling would spread.
+    2. `resampler` co-registers the later image to the earlier one.
+    3. `conversion` takes the logarithm of SAR, normalises the later image to the earlier one, and gives float32.
     """
 
     spike_filter: SpikeFilter | None = None
@@ -33,7 +33,7 @@ class PreparedScene(DerivedScene):
         return self.conversion.apply(tile) if self.conversion else tile
 
     def _read_despiked(self, window: Window) -> Tile:
-        """Read a window with a margin of one pixel, from which its spikes are replaced."""
+        """Read and despike a window. A margin of one pixel gives the spikes at its border their neighbours."""
         if not self.spike_filter:
             return self.scene.read(window)
         outer = window.padded(1).clipped(self.shape)

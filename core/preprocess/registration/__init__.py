@@ -1,1 +1,1 @@
-"""Co-registration: measure the shift between two dates by phase correlation, and resample the later one."""
+"""Co-registration: measure the misalignment of two images by phase correlation, and resample the later one."""

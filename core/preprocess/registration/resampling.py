@@ -1,4 +1,4 @@
-"""Reads the later image as if it lay on the earlier one."""
+"""Resampling of the later image onto the pixels of the earlier one, window by window."""
 
 from __future__ import annotations
 
@@ -12,86 +12,108 @@ from ...base.windows import Tile, Window, WindowReader
 from ...numerics.filters import correlate_separable, fill_nodata, interpolate
 from .warps import Warp, WarpType
 
-_LOBES = 3  # Of the Lanczos kernel
-_SPLINE_MARGIN = 12  # Beyond this, a pixel has no noticeable part in a cubic spline.
-_NEAR = 32  # Pixels. Up to so far apart, one reading serves both dates.
+_LANCZOS_LOBES = 3
+_SPLINE_MARGIN = 12  # Pixels. Those further away have no noticeable effect on a cubic spline.
+_MAX_SHIFT_FOR_SINGLE_READ = 32  # Pixels. Below this shift, one slightly larger read serves both dates.
 
 
 @dataclass(frozen=True)
 class Resampler:
-    """Lanczos and splines keep an image sharp, but ring on speckle, for which `linear` is safer."""
+    """Applies a warp to the later image: a pure shift with a Lanczos kernel, and any other with a cubic spline.
+
+    Both keep an image sharp, but ring on SAR speckle, for which `linear` (bilinear) interpolation is safer.
+    """
 
     warp: Warp
     linear: bool
 
-    def source_window(self, window: Window) -> Window:
-        """The part of the later image that a window needs."""
-        if self.warp.warp_type == WarpType.SHIFT:
-            return window.shifted(*self._whole_pixels).padded(2 * _LOBES).clipped(self.warp.shape)
-        rows, columns = (np.linspace(start, stop, 17) for start, stop in zip(window[:2], window[2:]))
-        places = np.stack(np.meshgrid(rows, columns), axis=-1).reshape(-1, 2)
-        landed = (places + self.warp.shifts_at(places)).astype(int)
-        box = Window(*landed.min(axis=0).tolist(), *landed.max(axis=0).tolist())
-        return box.padded(_SPLINE_MARGIN).clipped(self.warp.shape)
-
-    def read(self, read: WindowReader, window: Window, source: Window | None = None) -> tuple[Array, Array]:
-        """The moved image as floats, and the mask of its pixels that come from valid ones."""
-        source = source or self.source_window(window)
-        image, valid = read(source if source.size else Window(0, 0, 1, 1))
-        moved = np.zeros((len(image), *window.shape), np.result_type(image.dtype, np.float32))
-        covered = np.zeros(window.shape, bool)
-        if source.size:
-            resample = self._shift if self.warp.warp_type == WarpType.SHIFT else self._bend
-            with np.errstate(over="ignore", invalid="ignore"):  # Invalid pixels may hold anything.
-                resample(fill_nodata(image.astype(moved.dtype), valid, _LOBES), valid, source, window, moved, covered)
-        return moved, covered
-
     def read_aligned(self, read_tile: Callable[[Window], Tile], window: Window) -> Tile:
         """Read both dates of a window through `read_tile`, with the later one resampled onto the earlier."""
         source = self.source_window(window)
-        is_near = source.size and self.warp.max_shift < _NEAR
-        outer = window.union(source) if is_near else window
+        is_single_read = source.size and self.warp.max_shift < _MAX_SHIFT_FOR_SINGLE_READ
+        outer = window.union(source) if is_single_read else window
         tile = read_tile(outer)
 
         def read_later(part: Window) -> tuple[Array, Array]:
-            if is_near:
+            if is_single_read:
                 return tile.after[part.slices_in(outer)], tile.valid[part.slices_in(outer)]
             distant = read_tile(part)
             return distant.after, distant.valid
 
-        after, covered = self.read(read_later, window, source)
+        after, after_valid = self.read(read_later, window, source)
         inner = window.slices_in(outer)
-        return Tile(tile.before[inner], after, tile.valid[inner] & covered)
+        return Tile(tile.before[inner], after, tile.valid[inner] & after_valid)
+
+    def read(self, read: WindowReader, window: Window, source: Window | None = None) -> tuple[Array, Array]:
+        """Return a window of the resampled later image as (bands, rows, columns) floats, and its validity mask.
+
+        A pixel is valid if the nearest source pixel is. `source` is the `source_window`, if that is already known.
+        """
+        source = source or self.source_window(window)
+        image, valid = read(source if source.size else Window(0, 0, 1, 1))  # One pixel shows the bands and the type.
+        out = np.zeros((len(image), *window.shape), np.result_type(image.dtype, np.float32))
+        if not source.size:
+            return out, np.zeros(window.shape, bool)
+        with np.errstate(over="ignore", invalid="ignore"):  # Invalid pixels may hold anything.
+            image = fill_nodata(image.astype(out.dtype), valid, _LANCZOS_LOBES)
+            if self.warp.warp_type == WarpType.SHIFT:
+                out_valid = self._apply_shift(image, valid, source, window, out)
+            else:
+                out_valid = self._apply_shift_field(image, valid, source, window, out)
+        return out, out_valid
+
+    def source_window(self, window: Window) -> Window:
+        """Return the part of the later image that is needed to resample a window."""
+        if self.warp.warp_type == WarpType.SHIFT:
+            return window.shifted(*self._integer_shift).padded(2 * _LANCZOS_LOBES).clipped(self.warp.shape)
+        rows = np.linspace(window.top, window.bottom, 17)
+        columns = np.linspace(window.left, window.right, 17)
+        positions = np.stack(np.meshgrid(rows, columns), axis=-1).reshape(-1, 2)
+        source_positions = (positions + self.warp.shifts_at(positions)).astype(int)
+        bounds = Window(*source_positions.min(axis=0).tolist(), *source_positions.max(axis=0).tolist())
+        return bounds.padded(_SPLINE_MARGIN).clipped(self.warp.shape)
 
     @property
-    def _whole_pixels(self) -> list[int]:
-        return [round(float(move)) for move in self.warp.nodes[:, 0, 0]]
+    def _integer_shift(self) -> list[int]:
+        return [round(float(shift)) for shift in self.warp.nodes[:, 0, 0]]
 
-    def _shift(self, image: Array, valid: Array, source: Window, window: Window, moved: Array, covered: Array) -> None:
-        wanted = window.shifted(*self._whole_pixels)
-        if (present := wanted.clipped(self.warp.shape)).size:
-            fractions = self.warp.nodes[:, 0, 0] - self._whole_pixels
-            moved[present.slices_in(wanted)] = correlate_separable(image, *map(self._taps, fractions))[
-                present.slices_in(source)
-            ]
-            covered[present.slices_in(wanted)] = valid[present.slices_in(source)]
+    def _apply_shift(self, image: Array, valid: Array, source: Window, window: Window, out: Array) -> Array:
+        """Resample the pixels of `source` into `out` with a separable kernel, and return the validity of `out`."""
+        out_valid = np.zeros(window.shape, bool)
+        shifted = window.shifted(*self._integer_shift)
+        overlap = shifted.clipped(self.warp.shape)
+        if overlap.size:
+            down, right = self.warp.nodes[:, 0, 0] - self._integer_shift
+            interpolated = correlate_separable(image, self._kernel(down), self._kernel(right))
+            out[overlap.slices_in(shifted)] = interpolated[overlap.slices_in(source)]
+            out_valid[overlap.slices_in(shifted)] = valid[overlap.slices_in(source)]
+        return out_valid
 
-    def _bend(self, image: Array, valid: Array, source: Window, window: Window, moved: Array, covered: Array) -> None:
-        places, (rows, columns) = self.warp.shift_field(window), np.ogrid[window.slices_in(source)[1:]]
-        places[0] += rows
-        places[1] += columns
-        moved[:] = interpolate(image, places, self.linear)
-        is_inside = places.min() > 0 and (places.max(axis=(1, 2)) + 1 < valid.shape).all()
-        covered[:] = True if is_inside and valid.all() else _at_nearest(valid, places)
+    def _apply_shift_field(self, image: Array, valid: Array, source: Window, window: Window, out: Array) -> Array:
+        """Resample the pixels of `source` into `out` with a shift for each pixel, and return the validity of `out`."""
+        rows, columns = np.ogrid[window.slices_in(source)[1:]]
+        coordinates = self.warp.shift_field(window)
+        coordinates[0] += rows
+        coordinates[1] += columns
+        out[:] = interpolate(image, coordinates, self.linear)
+        is_inside = coordinates.min() > 0 and (coordinates.max(axis=(1, 2)) + 1 < valid.shape).all()
+        if is_inside and valid.all():
+            return np.ones(window.shape, bool)
+        return _resample_mask(valid, coordinates)
 
-    def _taps(self, fraction: float) -> Array:
-        distance = np.abs(np.arange(-_LOBES, _LOBES + 1) - fraction)
-        lanczos = np.sinc(distance) * np.sinc(distance / _LOBES) * (distance < _LOBES)
-        taps = np.maximum(1 - distance, 0) if self.linear else lanczos
-        return taps / taps.sum()
+    def _kernel(self, fraction: float) -> Array:
+        """Return the one-dimensional interpolation weights for a shift by a fraction of a pixel."""
+        distance = np.abs(np.arange(-_LANCZOS_LOBES, _LANCZOS_LOBES + 1) - fraction)
+        if self.linear:
+            weights = np.maximum(1 - distance, 0)
+        else:
+            weights = np.sinc(distance) * np.sinc(distance / _LANCZOS_LOBES) * (distance < _LANCZOS_LOBES)
+        return weights / weights.sum()
 
 
-def _at_nearest(mask: Array, places: Array) -> Array:
-    """False beyond its edges."""
-    framed, (rows, columns) = np.pad(mask, 1), np.rint(places).astype(np.intp) + 1
-    return framed.take(rows.clip(0, len(framed) - 1) * framed.shape[1] + columns.clip(0, framed.shape[1] - 1))
+def _resample_mask(mask: Array, coordinates: Array) -> Array:
+    """Look up a mask at (2, rows, columns) coordinates by nearest neighbour. It is false beyond its edges."""
+    padded = np.pad(mask, 1)
+    height, width = padded.shape
+    rows, columns = np.rint(coordinates).astype(np.intp) + 1
+    return padded.take(rows.clip(0, height - 1) * width + columns.clip(0, width - 1))
