@@ -42,13 +42,6 @@ class Summary:
         The number of training examples that corrected the map. It is 0 except after `refine_files`.
     areas_by_class : dict of int to float
         The same areas as `class_areas`, by the class's value in the raster.
-
-    Examples
-    --------
-    >>> summary = changemap.detect_files("before.tif", "after.tif", "change.tif")
-    >>> print(f"{summary.changed_fraction:.1%} changed")
-    >>> for warning in summary.warnings:
-    ...     print(warning.code, warning)
     """
 
     changed_pixels: int

@@ -15,7 +15,7 @@ from changemap.core.methods.auto import difference, fusion
 from changemap.core.preprocess import invariant_pixels
 
 WITHOUT: dict[str, tuple[Any, dict[str, Any]]] = {
-    "evidence for the ground (any pixels start it)": (invariant_pixels, {"_FIRST_SHARE": 1, "_CORE_SHARE": 1}),
+    "evidence for the ground (any pixels start it)": (invariant_pixels, {"_SEED_FRACTION": 1, "_CORE_FRACTION": 1}),
     "regression on the earlier date": (difference, {"RIDGE_PENALTY": 1e9}),
     "choice of scale": (difference, {"EDGE_MISMATCH_RANGE": (2, 3)}),
     "leaving out cloud": (difference, {"CLOUD_BRIGHTNESS_FACTOR": 1e9}),

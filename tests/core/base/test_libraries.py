@@ -128,19 +128,17 @@ def test_a_conda_environment_is_advised_to_use_conda(monkeypatch, tmp_path, plat
 
 
 @pytest.mark.parametrize(
-    ("fake_version", "words"),
+    ("fake", "words"),
     [
         ("sys.version_info = (3, 8, 10)", "needs Python 3.9 or later, and this is Python 3.8"),
         ("numpy.__version__ = '1.19.5'", "needs numpy 1.20 or later, and this is numpy 1.19"),
     ],
 )
 @pytest.mark.parametrize("in_qgis", [False, True])
-def test_a_python_or_numpy_that_is_too_old_is_named(tmp_path, fake_version, words, in_qgis):
+def test_a_python_or_numpy_that_is_too_old_is_named(tmp_path, fake, words, in_qgis):
     (tmp_path / "changemap").symlink_to(changemap.__path__[0])
     host = "sys.modules['qgis'] = sys" if in_qgis else "pass"
-    script = (
-        f"import sys, numpy; {fake_version}; {host}; import changemap; changemap.classFactory(None).initProcessing()"
-    )
+    script = f"import sys, numpy; {fake}; {host}; import changemap; changemap.classFactory(None).initProcessing()"
     done = subprocess.run([sys.executable, "-Bc", script], cwd=tmp_path, capture_output=True, text=True)
     assert words in done.stderr
     assert ("Traceback" not in done.stderr) == in_qgis
