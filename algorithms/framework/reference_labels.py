@@ -85,9 +85,9 @@ def _read_table(inputs: AlgorithmInputs, footprint: Footprint) -> ReferenceFeatu
     """Read the labelled points of a table of coordinates, and refuse it if none lies on the map."""
     columns = ColumnNames(inputs.text("X_FIELD"), inputs.text("Y_FIELD"), inputs.text("LABEL_FIELD"))
     rows = read_point_table(inputs, _FEATURES, columns)
-    crs_by_text = _resolve_table_crs(rows, inputs, footprint)
+    crs_by_text, crs_source = _resolve_table_crs(rows, inputs, footprint)
     if names := sorted({crs.userFriendlyIdentifier() for crs in crs_by_text.values() if crs.isValid()}):
-        inputs.runner.note(tr("CRS of the table's coordinates: {0}").format(", ".join(names)))
+        inputs.runner.note(tr("CRS of the table's coordinates: {0} ({1})").format(", ".join(names), crs_source))
     transforms = {text: _transform_to_map(crs, inputs, footprint) for text, crs in crs_by_text.items()}
     points = [_to_reference_point(row, transforms[row.crs]) for row in rows]
     if not _count_on_map(points, footprint):
@@ -95,8 +95,10 @@ def _read_table(inputs: AlgorithmInputs, footprint: Footprint) -> ReferenceFeatu
     return ReferenceFeatures(points)
 
 
-def _resolve_table_crs(rows: Sequence[PointRow], inputs: AlgorithmInputs, footprint: Footprint) -> dict[str, Any]:
-    """Return the CRS for each distinct text in the column `crs`.
+def _resolve_table_crs(
+    rows: Sequence[PointRow], inputs: AlgorithmInputs, footprint: Footprint
+) -> tuple[dict[str, Any], str]:
+    """Return the CRS for each distinct text in the column `crs`, and where it came from, for the log.
 
     It is TABLE_CRS if that is set. Otherwise it is the one that the text names, or else the first that any row names,
     or else the one that `_detect_crs` finds.
@@ -104,11 +106,13 @@ def _resolve_table_crs(rows: Sequence[PointRow], inputs: AlgorithmInputs, footpr
     texts = dict.fromkeys(row.crs for row in rows)
     chosen = inputs.parameter_as("Crs", "TABLE_CRS")
     if chosen.isValid():
-        return dict.fromkeys(texts, chosen)
+        return dict.fromkeys(texts, chosen), tr("set by user")
     parsed = {text: _parse_crs(text) for text in texts}
     valid = {text: crs for text, crs in parsed.items() if crs.isValid()}
-    default = next(iter(valid.values())) if valid else _detect_crs(rows, inputs, footprint)
-    return {text: valid.get(text, default) for text in texts}
+    if not valid:
+        return dict.fromkeys(texts, _detect_crs(rows, inputs, footprint)), tr("auto-detected")
+    first = next(iter(valid.values()))
+    return {text: valid.get(text, first) for text in texts}, tr("from the column 'crs'")
 
 
 def _parse_crs(text: str) -> Any:

@@ -50,7 +50,7 @@ def test_coregister_reports_and_removes_the_shift():
         True,
     )
     assert np.nanmean(np.abs(read(results["OUTPUT"]) - before)) < 0.5
-    assert "Brightness" not in results["log"]  # It leaves the values alone.
+    assert "Radiometric normalisation:" not in results["log"]  # It leaves the values alone.
 
 
 def test_coregister_writes_the_tie_points_of_a_rotated_image():
