@@ -1,1 +1,1 @@
-"""Opening rasters, putting them on one grid, and writing results. GDAL only; no QGIS."""
+"""Opens rasters, puts them on one grid and writes results. It uses GDAL, but not QGIS."""

@@ -1,9 +1,10 @@
-"""Change maps and reference maps, whichever of the usual ways they code their two classes."""
+"""Reads change maps and reference maps, whether they code their two classes as 0 and 1 or as 0 and 255."""
 
 from __future__ import annotations
 
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,47 +19,35 @@ from .reading.grid import Grid
 from .reading.raster import Raster
 from .reading.source import Source
 
-TILE_SIDE = 1024
+TILE_SIDE = 1024  # Pixels
 
 
 @dataclass(frozen=True)
 class BinaryMap:
-    """A raster of 0 and 1, where 255 is missing, or of 0 and 255. `changed` is the value that stands for change."""
+    """A binary map holds either 0 and 1, with 255 for NoData, or 0 and 255. `changed_value` stands for change."""
 
     aligned: AlignedRaster[Raster]
     changed_value: int
 
     @classmethod
     def open(cls, source: Source, runner: Runner) -> BinaryMap:
+        """Open the first band, and scan all of it to find its coding and to reject other values."""
         raster = Raster(replace(source, bands=(1,)), is_image=False)
         if 0 in raster.nodata:
-            text = tr("{0} has 0 as its nodata value, which would leave no unchanged pixel. So 0 is read as unchanged.")
+            text = tr("{0} has 0 as its NoData value, which would leave no unchanged pixel, so 0 is read as unchanged.")
             runner.warn(text.format(raster.label), "zero-is-nodata")
             raster.close()
             raster = Raster(replace(source, bands=(1,), ignored_nodata_bands=frozenset({1})), is_image=False)
-
-        def values_in(window: Window) -> set[int]:
-            values, valid = raster.read(window)
-            values = values[0][valid]
-            strange = values[(values != 0) & (values != 1) & (values != NODATA)]
-            if len(strange):
-                text = tr(
-                    "{0} holds the value {1:g}, but a change map holds only 0, and 1 or 255 for change. "
-                    "Reclassify it, or set that value as nodata. If it holds ChangeMap's classes, such as severity, "
-                    "choose the change map of the same run."
-                )
-                raise ChangeMapError(text.format(raster.label, float(strange[0])), "not-a-binary-map")
-            return {value for value in (1, NODATA) if (values == value).any()}
-
         with close_on_error(raster):
             check_pixel_count(raster.grid.shape, raster.label)
             runner.step(tr("Checking {0}").format(raster.label), 0.1)
-            present = set().union(*runner.map(values_in, tile_windows(raster.grid.shape, TILE_SIDE)))
-        if present == {NODATA}:
-            runner.note(tr("{0} holds 0 and 255, so 255 is read as change.").format(raster.label))
-        return cls(
-            AlignedRaster.from_grids(raster, raster.grid, raster.grid), NODATA if present == {NODATA} else CHANGED
-        )
+            windows = tile_windows(raster.grid.shape, TILE_SIDE)
+            nonzero_values = set().union(*runner.map(partial(_find_nonzero_values, raster), windows))
+        changed_value = CHANGED
+        if nonzero_values == {255}:
+            changed_value = 255
+            runner.note(tr("Value for change in {0}: 255 (auto-detected)").format(raster.label))
+        return cls(AlignedRaster.from_grids(raster, raster.grid, raster.grid), changed_value)
 
     @property
     def grid(self) -> Grid:
@@ -68,45 +57,49 @@ class BinaryMap:
     def windows(self) -> list[Window]:
         return tile_windows(self.grid.shape, TILE_SIDE)
 
-    def close(self) -> None:
-        self.aligned.raster.close()
-
     def align_to(self, reference: RasterLike, grid: Grid) -> BinaryMap:
-        """The same map on `grid`, which is a part of `reference`'s."""
-        return replace(self, aligned=_aligned(self.aligned.raster, reference, grid))
+        """Return the same map on `grid`, which is a part of the reference's grid."""
+        return replace(self, aligned=_align_overlapping(self.aligned.raster, reference, grid))
 
     def read(self, window: Window) -> Array:
-        """0, 1 or NODATA."""
+        """Return a (rows, columns) uint8 array of UNCHANGED, CHANGED and NODATA."""
         values, valid = self.aligned.read(window)
         changed = values[0] == self.changed_value
-        return changed | ~(valid & (changed | (values[0] == UNCHANGED))) * np.uint8(NODATA)
+        is_classified = valid & (changed | (values[0] == UNCHANGED))
+        return changed | (~is_classified * np.uint8(NODATA))
 
     def class_areas(self, window: Window, values: Array) -> list[float]:
-        """Of no change and of change in what was read: in square metres if the grid is `measurable`, else in pixels."""
+        """Return the unchanged and changed areas of a window's values: in square metres if possible, else in pixels."""
         masks = values == UNCHANGED, values == CHANGED
         return [self.grid.area(window, mask) if self.grid.has_ellipsoid else float(mask.sum()) for mask in masks]
+
+    def close(self) -> None:
+        """Close the file."""
+        self.aligned.raster.close()
 
 
 @dataclass(frozen=True)
 class ChangeMapWithScore:
-    """A change map, and any score on its grid."""
+    """A change map comes with an optional change score, which is read on the map's grid."""
 
     change: BinaryMap
     score: AlignedRaster[Raster] | None
 
     @classmethod
     def open(cls, change: Source, score: Source | None, runner: Runner, stack: ExitStack) -> ChangeMapWithScore:
-        mapped = stack.enter_context(closing(BinaryMap.open(change, runner)))
+        """Open both rasters, which `stack` closes."""
+        change_map = stack.enter_context(closing(BinaryMap.open(change, runner)))
         if not score:
-            return cls(mapped, None)
+            return cls(change_map, None)
         raster = stack.enter_context(closing(Raster(replace(score, bands=(1,)), is_image=False)))
-        return cls(mapped, _aligned(raster, mapped.aligned.raster, mapped.grid))
+        return cls(change_map, _align_overlapping(raster, change_map.aligned.raster, change_map.grid))
 
     def read(self, window: Window) -> Array:
+        """Return a window of the change map."""
         return self.change.read(window)
 
     def read_score(self, window: Window) -> Array | None:
-        """NaN where missing."""
+        """Return the (rows, columns) float32 score with NaN for NoData, or None if there is no score."""
         if not self.score:
             return None
         values, valid = self.score.read(window)
@@ -114,9 +107,25 @@ class ChangeMapWithScore:
         return score if valid.all() else np.where(valid, score, np.float32("nan"))
 
 
-def _aligned(raster: Raster, reference: RasterLike, grid: Grid) -> AlignedRaster[Raster]:
-    image = AlignedRaster.from_grids(raster, resolve_grid(raster, reference), grid)
-    if not image.has_overlap:
-        text = tr("{0} and {1} do not overlap. Choose layers of the same place, and check the CRS of each.")
+def _find_nonzero_values(raster: Raster, window: Window) -> set[int]:
+    """Return which of 1 and 255 occur in a window, and reject any other value but 0."""
+    bands, valid = raster.read(window)
+    values = bands[0][valid]
+    unexpected = values[(values != 0) & (values != 1) & (values != 255)]
+    if len(unexpected):
+        text = tr(
+            "{0} contains the value {1:g}, but a change map contains only 0, and 1 or 255 for change. Reclassify it, "
+            "or set that value as NoData. If it contains ChangeMap's classes, such as severity, choose the change map "
+            "of the same run."
+        )
+        raise ChangeMapError(text.format(raster.label, float(unexpected[0])), "not-a-binary-map")
+    return {value for value in (1, 255) if (values == value).any()}
+
+
+def _align_overlapping(raster: Raster, reference: RasterLike, grid: Grid) -> AlignedRaster[Raster]:
+    """Align a raster to a part of the reference's grid by nearest neighbour, and reject it if it lies elsewhere."""
+    aligned = AlignedRaster.from_grids(raster, resolve_grid(raster, reference), grid)
+    if not aligned.has_overlap:
+        text = tr("{0} and {1} do not overlap. Choose layers of the same area, and check the CRS of each.")
         raise ChangeMapError(text.format(raster.label, reference.label), "no-overlap")
-    return image
+    return aligned

@@ -1,4 +1,4 @@
-"""Writing GeoTIFFs."""
+"""Writes tiled GeoTIFFs with their legends and overviews, and verifies that they were written completely."""
 
 from __future__ import annotations
 
@@ -22,12 +22,13 @@ from .reading.gdal_calls import call_gdal, closing_dataset, gdal_data_type, open
 from .reading.grid import Grid
 from .transaction import write_text
 
-_OVERVIEWS_FROM = 2048
-_SMALLEST_OVERVIEW = 256
+_MAX_SIDE_WITHOUT_OVERVIEWS = 2048  # Pixels
+_MIN_OVERVIEW_SIDE = 256
+_COLOUR_INTERPRETATIONS = dict(zip(RGB_BANDS, (gdal.GCI_RedBand, gdal.GCI_GreenBand, gdal.GCI_BlueBand)))
 
 
 class LegendEntry(NamedTuple):
-    """A legend entry. The colour is #rrggbb, or empty for none."""
+    """A class has a name and a colour, which is "#rrggbb", or empty for transparent."""
 
     name: str
     colour: str
@@ -38,7 +39,10 @@ class LegendEntry(NamedTuple):
 
 
 class RasterWriter:
-    """A tiled GeoTIFF, written window by window from one thread. Leaving the `with` block closes it."""
+    """Writes a tiled GeoTIFF window by window, from one thread. Leaving the `with` block completes and closes it.
+
+    `compress=False` is for scratch copies, which only GDAL reads: they may stay sparse, and are not verified.
+    """
 
     def __init__(
         self,
@@ -50,32 +54,40 @@ class RasterWriter:
         block: tuple[int, int] = (256, 256),
         compress: bool = True,
     ) -> None:
-        self._path, self._grid, self._dtype = path, grid, np.dtype(dtype)
+        self._path = path
+        self._grid = grid
+        self._dtype = np.dtype(dtype)
+        self._block = block
+        self._may_be_sparse = not compress
         self._legend: Sequence[LegendEntry] = ()
-        self._block, self._may_be_sparse = block, not compress  # An uncompressed file is a scratch copy.
-        folder = Path(path).absolute().parents[1]  # Every file is written in a draft or scratch folder of its own.
-        text = tr("Writing in '{0}' failed. Check that its disk has room, or use another folder.")
+        folder = Path(path).absolute().parents[1]  # Every file is written in a temporary subfolder of its own.
+        text = tr("Writing in '{0}' failed. Check that its disk has free space, or use another folder.")
         self._problem = Diagnostic(text.format(folder), "write-failed")
+
         options = ["TILED=YES", f"BLOCKYSIZE={block[0]}", f"BLOCKXSIZE={block[1]}", "BIGTIFF=IF_SAFER"]
-        options += ["INTERLEAVE=BAND", "PHOTOMETRIC=MINISBLACK"] if bands > 1 else []
-        options += ["SPARSE_OK=YES"]  # Or closing the file after a cancel would first fill all its other blocks.
-        options += ["COMPRESS=DEFLATE", "ZLEVEL=1", "@WRITE_EMPTY_TILES_SYNCHRONOUSLY=YES"] if compress else []
+        if bands > 1:
+            options += ["INTERLEAVE=BAND", "PHOTOMETRIC=MINISBLACK"]
+        options.append("SPARSE_OK=YES")  # Otherwise closing the file after a cancel would first fill all its blocks.
+        if compress:
+            options += ["COMPRESS=DEFLATE", "ZLEVEL=1", "@WRITE_EMPTY_TILES_SYNCHRONOUSLY=YES"]
         create = gdal.GetDriverByName("GTiff").Create
+        rows, columns = grid.shape
         self.dataset = call_gdal(
-            self._problem, create, path, *grid.shape[::-1], bands, gdal_data_type(self._dtype), options
+            self._problem, create, path, columns, rows, bands, gdal_data_type(self._dtype), options
         )
         if grid.is_georeferenced:
             self.dataset.SetGeoTransform(grid.transform)
         if grid.crs:
             self.dataset.SetProjection(grid.crs)
         if nodata is not None:
-            for band in self._bands():
+            for band in _list_bands(self.dataset):
                 band.SetNoDataValue(nodata)
 
     @classmethod
     def for_classes(cls, path: str, grid: Grid, classes: Sequence[LegendEntry], block: int = 256) -> RasterWriter:
-        """A Byte raster that carries its legend."""
-        writer, table = cls(path, grid, np.uint8, nodata=NODATA, block=(block, block)), gdal.ColorTable()
+        """Create a Byte raster with a colour table and category names. Class `i` has the pixel value `i`."""
+        writer = cls(path, grid, np.uint8, nodata=NODATA, block=(block, block))
+        table = gdal.ColorTable()
         for value, entry in enumerate(classes):
             table.SetColorEntry(value, entry.rgba)
         band = writer.dataset.GetRasterBand(1)
@@ -87,9 +99,9 @@ class RasterWriter:
     def __enter__(self) -> RasterWriter:
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, error_type: Any, error: BaseException | None, traceback: TracebackType | None) -> None:
         if error is not None:
-            with suppress(ChangeMapError):  # The first error says more.
+            with suppress(ChangeMapError):  # The first error is the more informative.
                 self._close()
             return
         try:
@@ -99,10 +111,47 @@ class RasterWriter:
         if not self._may_be_sparse:
             self._check_blocks()
         if self._legend:
-            self._store_transparency()
+            self._write_sidecar_palette()
+
+    def set_metadata(self, metadata: Mapping[str, str], bands: Sequence[Band] = (), scale: float = 1) -> None:
+        """Set the dataset's metadata items, and for each of `bands` its name, scale and colour interpretation."""
+        self.dataset.SetMetadata(dict(metadata))
+        for gdal_band, band in zip(_list_bands(self.dataset), bands):
+            gdal_band.SetDescription(band.name)
+            if scale != 1:
+                gdal_band.SetScale(scale)
+            if band.role in _COLOUR_INTERPRETATIONS:
+                gdal_band.SetColorInterpretation(_COLOUR_INTERPRETATIONS[band.role])
+
+    def write(self, window: Window, values: Array) -> None:
+        """Write (bands, rows, columns) values, or (rows, columns) for a single band."""
+        write_array(self.dataset, window, values.astype(self._dtype, copy=False), self._problem)
+        # Left in GDAL's cache, the blocks would be written by whichever thread next needs the space.
+        for band in _list_bands(self.dataset):
+            call_gdal(self._problem, band.FlushCache)
+
+    def read(self, window: Window) -> Array:
+        """Read back a window of the first band."""
+        return read_array(self.dataset, window, self._dtype, self._problem)[0]
+
+    def add_overviews(self, runner: Runner) -> None:
+        """Build nearest-neighbour overviews if the raster is large, so that QGIS draws it quickly."""
+        side = max(self._grid.shape)
+        if side <= _MAX_SIDE_WITHOUT_OVERVIEWS:
+            return
+        factors = [2**level for level in range(2, int(np.log2(side / _MIN_OVERVIEW_SIDE)) + 1)]
+
+        def should_continue(*_: Any) -> int:
+            return int(not runner.feedback.cancelled())
+
+        self._fill_missing_blocks()
+        try:
+            call_gdal(self._problem, self.dataset.BuildOverviews, "NEAREST", factors, should_continue)
+        finally:
+            runner.check_cancelled()  # GDAL reports a cancel as a failure.
 
     def _close(self) -> None:
-        """Close the file. Unlike `checked`, this also fails at GDAL's mere warning that the .aux.xml is not saved."""
+        """Close the file. Unlike `call_gdal`, this also fails on GDAL's mere warning that the .aux.xml is not saved."""
         failures: list[str] = []
 
         def collect(level: int, _: int, text: str) -> None:
@@ -111,7 +160,10 @@ class RasterWriter:
 
         gdal.PushErrorHandler(collect)
         try:
-            getattr(self.dataset, "Close", self.dataset.FlushCache)()  # Before GDAL 3.8, dropping it closes it.
+            if hasattr(self.dataset, "Close"):
+                self.dataset.Close()
+            else:  # Before GDAL 3.8, dropping the last reference closes it.
+                self.dataset.FlushCache()
         except RuntimeError as error:
             failures.append(str(error))
         finally:
@@ -121,78 +173,48 @@ class RasterWriter:
             raise ChangeMapError(f"{self._problem} (GDAL: {failures[0].strip()})", self._problem.code)
 
     def _fill_missing_blocks(self) -> None:
-        """Store nodata in the blocks that were never written, since only GDAL reads a TIFF that lacks some."""
-        band, (rows, columns) = self.dataset.GetRasterBand(1), self._block
-        for window in () if self._may_be_sparse else tile_windows(self._grid.shape, rows, columns):
+        """Store NoData in the blocks that were never written, because only GDAL can read a sparse TIFF."""
+        if self._may_be_sparse:
+            return
+        band = self.dataset.GetRasterBand(1)
+        rows, columns = self._block
+        for window in tile_windows(self._grid.shape, rows, columns):
             check_cancelled()
             if not band.GetMetadataItem(f"BLOCK_OFFSET_{window.left // columns}_{window.top // rows}", "TIFF"):
                 self.write(window, read_array(self.dataset, window, self._dtype, self._problem))
 
     def _check_blocks(self) -> None:
-        """Refuse a file whose blocks overlap or lie beyond its end: GDAL 3.12 does not report every failed write."""
+        """Reject a file whose blocks overlap or lie beyond its end: GDAL 3.12 does not report every failed write."""
         with closing_dataset(open_dataset(self._path, self._problem)) as dataset:
-            spans = sorted(set(_block_spans(dataset)))  # The bands of an overview may share their blocks.
+            spans = sorted(set(_list_block_spans(dataset)))  # The bands of an overview may share their blocks.
         end = 0
         for offset, size in [*spans, (os.path.getsize(self._path), 0)]:
             if offset < end:
                 raise ChangeMapError(self._problem, self._problem.code)
             end = offset + size
 
-    def _store_transparency(self) -> None:
-        """A TIFF palette has 256 opaque entries. One in the sidecar takes its place, with only ours and their alpha."""
-        entries = "".join('<Entry c1="{}" c2="{}" c3="{}" c4="{}"/>'.format(*entry.rgba) for entry in self._legend)
-        sidecar, end = Path(self._path + ".aux.xml"), "</CategoryNames>"
-        if sidecar.exists():  # Unless the user has switched GDAL's sidecars off
-            write_text(
-                str(sidecar), sidecar.read_text("utf-8").replace(end, f"{end}<ColorTable>{entries}</ColorTable>")
-            )
-
-    def _bands(self) -> list[Any]:
-        return [self.dataset.GetRasterBand(number) for number in range(1, self.dataset.RasterCount + 1)]
-
-    def set_metadata(self, metadata: Mapping[str, str], bands: Sequence[Band] = (), scale: float = 1) -> None:
-        """The `bands` give their names, and their colour tags."""
-        self.dataset.SetMetadata(dict(metadata))
-        tags = dict(zip(RGB_BANDS, (gdal.GCI_RedBand, gdal.GCI_GreenBand, gdal.GCI_BlueBand)))
-        for written, band in zip(self._bands(), bands):
-            written.SetDescription(band.name)
-            if scale != 1:
-                written.SetScale(scale)
-            if band.role in tags:
-                written.SetColorInterpretation(tags[band.role])
-
-    def write(self, window: Window, values: Array) -> None:
-        write_array(self.dataset, window, values.astype(self._dtype, copy=False), self._problem)
-        for band in self._bands():  # Left in GDAL's cache, blocks would be written by whichever thread needs the room.
-            call_gdal(self._problem, band.FlushCache)
-
-    def read(self, window: Window) -> Array:
-        return read_array(self.dataset, window, self._dtype, self._problem)[0]
-
-    def add_overviews(self, runner: Runner) -> None:
-        """Large rasters get overviews, so that they draw at once."""
-        side = max(self._grid.shape)
-        if side <= _OVERVIEWS_FROM:
+    def _write_sidecar_palette(self) -> None:
+        """Put the legend's colours, with alpha, into the .aux.xml. It overrides the TIFF's 256 opaque entries."""
+        sidecar = Path(self._path + ".aux.xml")
+        if not sidecar.exists():  # The user has switched GDAL's sidecar files off.
             return
-        factors = [2**level for level in range(2, int(np.log2(side / _SMALLEST_OVERVIEW)) + 1)]
-
-        def carry_on(*_: Any) -> int:
-            return int(not runner.feedback.cancelled())
-
-        self._fill_missing_blocks()
-        try:
-            call_gdal(self._problem, self.dataset.BuildOverviews, "NEAREST", factors, carry_on)
-        finally:
-            runner.check_cancelled()
+        entries = "".join('<Entry c1="{}" c2="{}" c3="{}" c4="{}"/>'.format(*entry.rgba) for entry in self._legend)
+        end_tag = "</CategoryNames>"
+        xml = sidecar.read_text("utf-8").replace(end_tag, f"{end_tag}<ColorTable>{entries}</ColorTable>")
+        write_text(str(sidecar), xml)
 
 
-def _block_spans(dataset: Any) -> Iterator[tuple[int, int]]:
-    """Yield the offset and the size in bytes of each block that a GeoTIFF stores, also of its overviews."""
-    for band in map(dataset.GetRasterBand, range(1, dataset.RasterCount + 1)):
+def _list_bands(dataset: Any) -> list[Any]:
+    return [dataset.GetRasterBand(number) for number in range(1, dataset.RasterCount + 1)]
+
+
+def _list_block_spans(dataset: Any) -> Iterator[tuple[int, int]]:
+    """Yield the offset and the size in bytes of each block that a GeoTIFF stores, including its overviews."""
+    for band in _list_bands(dataset):
         for level in (band, *map(band.GetOverview, range(band.GetOverviewCount()))):
             columns, rows = level.GetBlockSize()
             for window in tile_windows((level.YSize, level.XSize), rows, columns):
                 check_cancelled()
-                place = f"{window.left // columns}_{window.top // rows}"
-                if offset := level.GetMetadataItem(f"BLOCK_OFFSET_{place}", "TIFF"):
-                    yield int(offset), int(level.GetMetadataItem(f"BLOCK_SIZE_{place}", "TIFF"))
+                index = f"{window.left // columns}_{window.top // rows}"
+                if offset := level.GetMetadataItem(f"BLOCK_OFFSET_{index}", "TIFF"):
+                    yield int(offset), int(level.GetMetadataItem(f"BLOCK_SIZE_{index}", "TIFF"))

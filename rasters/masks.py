@@ -1,6 +1,7 @@
-"""The user's masks and the images' quality layers, read as 0 where a pixel is to be used.
+"""Decodes the user's masks and the images' quality bands into masks of the pixels to exclude.
 
-An image's own quality layers, opened as masks.
+Cloud, shadow and snow are buffered. Sentinel-2's scene classification (SCL) also labels burnt areas and water as
+shadow, so its shadow class is masked only where there is enough cloud nearby to have cast it.
 """
 
 from __future__ import annotations
@@ -34,205 +35,244 @@ from .reading.raster import Raster
 from .reading.source import Source
 from .vector import Geometries
 
-_MARGIN_METRES, _WIDEST_MARGIN = 60, 12  # Around cloud, shadow and snow, whose edges are thin and seldom flagged
-_SHADOW_METRES = 3000  # How far from its cloud a shadow is looked for
-_CLOUD_PER_SHADOW = 0.3  # A cloud is about as large as its shadow. With less of it near, the "shadow" is dark ground.
-_USUAL_PIXEL_METRES = 20
-_CELL = 16
-MASKED_SHADOW, MASKED_OTHER = (
-    1,
-    2,
-)  # A pixel that is left out only as shadow, and one that is left out for any other reason
+# The values of `Mask.read`. A usable pixel is 0.
+MASKED_SHADOW = 1  # Masked only as shadow
+MASKED_OTHER = 2  # Masked for any other reason
+
+_BUFFER_METRES = 60  # Around cloud, shadow and snow, whose thin edges are seldom flagged
+_MAX_BUFFER_PIXELS = 12
+_MAX_SHADOW_DISTANCE_METRES = 3000  # From a shadow to its cloud
+_MIN_CLOUD_TO_SHADOW_RATIO = 0.3  # A cloud is about as large as its shadow. With less near, the "shadow" is dark land.
+_DEFAULT_PIXEL_METRES = 20  # Assumed where the pixel size is unknown
+_CELL_SIDE = 16  # Pixels. Cloud and shadow are compared in cells of this size.
+_CLOUD_POLYGON_PIXEL_METRES = 60
 
 
 class Mask:
-    """A layer of flags with its coding. `is_quality_layer` is true if it came with an image."""
+    """Reads a layer of flags as a one-band raster of 0, `MASKED_SHADOW` and `MASKED_OTHER`.
 
-    def __init__(self, flags: RasterLike, coding: QualityEncoding, label: str, is_quality_layer: bool) -> None:
-        self._flags, self.coding, self.label, self.is_quality_layer = flags, coding, label, is_quality_layer
-        self.grid, self.files, self.band_numbers = flags.grid, flags.files, [1]
+    `is_quality_layer` is true if the layer came with an image, and false if the user chose it.
+    """
+
+    def __init__(self, flags: RasterLike, encoding: QualityEncoding, label: str, is_quality_layer: bool) -> None:
+        self.coding = encoding
+        self.label = label
+        self.is_quality_layer = is_quality_layer
+        self.grid = flags.grid
+        self.files = flags.files
+        self.band_numbers = [1]
         self.notes: list[str] = []
-        self._pixel_metres = self.grid.pixel_size_metres or _USUAL_PIXEL_METRES
-        self._margin = 0 if coding is BINARY_MASK else min(round(_MARGIN_METRES / self._pixel_metres), _WIDEST_MARGIN)
-        self._near_cloud: Array | None = None
-        self.has_shadow = False  # Until the survey finds some
+        self._flags = flags
+        self._pixel_metres = self.grid.pixel_size_metres or _DEFAULT_PIXEL_METRES
+        buffer_pixels = min(round(_BUFFER_METRES / self._pixel_metres), _MAX_BUFFER_PIXELS)
+        self._buffer_pixels = 0 if encoding is BINARY_MASK else buffer_pixels
+        # `scan_flags` sets these two.
+        self.has_shadow = False
+        self._cells_near_cloud: Array | None = None
 
     @classmethod
     def from_source(cls, source: Source, guess: bool) -> Mask:
+        """Open a mask that the user chose, and detect its encoding from its names or, with `guess`, its values."""
         raster = Raster(source, is_image=False)
         with close_on_error(raster):
             check_band_count(len(raster.band_numbers), raster.label)
             pixels = PixelSample.from_reader(raster.read, raster.grid.shape, len(raster.band_numbers), 3).valid_pixels()
-            names = " ".join([source.label, "udm2" if raster.bands[0].name == "clear" else raster.bands[0].name])
-            coding = detect_mask_encoding(names, pixels, guess)
-            raster.select_bands(raster.band_numbers[: coding.band_count])
-        return cls(raster, coding, raster.label, is_quality_layer=False)
+            first_band = raster.bands[0].name
+            layer_name = "udm2" if first_band == "clear" else first_band  # Planet's mask begins with that band.
+            encoding = detect_mask_encoding(f"{source.label} {layer_name}", pixels, guess)
+            raster.select_bands(raster.band_numbers[: encoding.band_count])
+        return cls(raster, encoding, raster.label, is_quality_layer=False)
 
     @property
     def has_ambiguous_shadow(self) -> bool:
-        """Whether it only leaves out the shadows that a `survey` has found cloud near."""
+        """Whether its shadow class is masked only where `scan_flags` has found cloud nearby."""
         return self.coding.name == "SCL"
 
-    def close(self) -> None:
-        for file in self.files:
-            file.close()
+    def read(self, window: Window) -> tuple[Array, Array]:
+        """Return the (1, rows, columns) mask values, and a validity mask that is true everywhere."""
+        outer = window.padded(self._buffer_pixels).clipped(self.grid.shape)
+        reasons = self._read_reasons(outer)
+        shadow = reasons == MaskReason.SHADOW
+        cloud_or_snow = (reasons >= MaskReason.SNOW) & ~shadow
+        if self._cells_near_cloud is not None:
+            ambiguous = reasons == MaskReason.AMBIGUOUS_SHADOW
+            if ambiguous.any():
+                rows, columns = np.ogrid[outer.slices[1:]]
+                shadow |= ambiguous & self._cells_near_cloud[rows // _CELL_SIDE, columns // _CELL_SIDE]
+        other = self._buffer(cloud_or_snow) | ((reasons >= MaskReason.SATURATED) & ~shadow)
+        values = np.maximum(other * np.uint8(MASKED_OTHER), self._buffer(shadow) * np.uint8(MASKED_SHADOW))
+        return values[window.slices_in(outer)][None], np.ones(window.shape, bool)
 
     def scan_flags(self, window: Window, runner: Runner) -> dict[MaskReason, float]:
-        """The share of a window that each reason takes. It also settles which doubtful shadows to believe."""
-        reach = round(_SHADOW_METRES / self._pixel_metres / _CELL) + 1 if self.has_ambiguous_shadow else 0
-        outer = window.padded((reach + 1) * _CELL if reach else 0)
-        on_cells = outer._replace(top=outer.top // _CELL * _CELL, left=outer.left // _CELL * _CELL)
-        outer = on_cells.clipped(self.grid.shape)
-        parts = [part.shifted(outer.top, outer.left) for part in tile_windows(outer.shape, 1024)]
+        """Return the fraction of a window that is flagged for each reason, and decide which ambiguous shadows are real.
 
-        def measure(part: Window) -> tuple[Array, Array]:
-            reasons = self._reasons(part)
-            inside = np.zeros(part.shape, bool)
-            inside[window.shifted(-part.top, -part.left).clipped(part.shape).slices] = True
-            counts = np.bincount(reasons[inside], minlength=len(MaskReason))
-            if not reach:
-                return counts, inside
-            cloud, doubtful = reasons >= MaskReason.CIRRUS, reasons == MaskReason.AMBIGUOUS_SHADOW
-            return counts, block_mean(np.stack([cloud, doubtful, doubtful & inside]), _CELL)
+        Until it has been called, `read` masks no ambiguous shadow.
+        """
+        radius = 0  # In cells
+        outer = window
+        if self.has_ambiguous_shadow:
+            radius = round(_MAX_SHADOW_DISTANCE_METRES / self._pixel_metres / _CELL_SIDE) + 1
+            outer = window.padded((radius + 1) * _CELL_SIDE)
+        outer = outer._replace(top=outer.top // _CELL_SIDE * _CELL_SIDE, left=outer.left // _CELL_SIDE * _CELL_SIDE)
+        outer = outer.clipped(self.grid.shape)
+        tiles = [tile.shifted(outer.top, outer.left) for tile in tile_windows(outer.shape, 1024)]
 
-        counts, cells = np.zeros(len(MaskReason)), Thumbnail(self.grid.shape, _CELL)
-        for part, (part_counts, part_cells) in zip(parts, runner.map(measure, parts)):
-            counts += part_counts
-            if reach:
-                cells.paste(part, part_cells)
-        if reach and parts:
-            believed = min(self._settle_doubtful_shadows(cells.pixels, reach), counts[MaskReason.AMBIGUOUS_SHADOW])
-            counts[MaskReason.SHADOW] += believed
-            counts[MaskReason.AMBIGUOUS_SHADOW] -= believed
+        counts = np.zeros(len(MaskReason))
+        cells = Thumbnail(self.grid.shape, _CELL_SIDE)
+        for tile, (tile_counts, tile_cells) in zip(tiles, runner.map(partial(self._scan_tile, window), tiles)):
+            counts += tile_counts
+            if tile_cells is not None:
+                cells.paste(tile, tile_cells)
+        if self.has_ambiguous_shadow and tiles:
+            confirmed = min(self._confirm_shadows(cells.pixels, radius), counts[MaskReason.AMBIGUOUS_SHADOW])
+            counts[MaskReason.SHADOW] += confirmed
+            counts[MaskReason.AMBIGUOUS_SHADOW] -= confirmed
         self.has_shadow = counts[MaskReason.SHADOW] >= 1
         return {
             reason: float(count / counts.sum()) for reason, count in zip(MaskReason, counts) if reason and count >= 1
         }
 
-    def _settle_doubtful_shadows(self, shares: Array, reach: int) -> float:
-        """Finds the cells with enough cloud within `reach`, and counts the surveyed window's doubtful pixels there."""
-        cloud, doubtful, doubtful_inside = shares
-        cloud_near, shadow_near = (ndimage.uniform_filter(plane, 2 * reach + 1) for plane in (cloud, doubtful))
-        self._near_cloud = cloud_near > _CLOUD_PER_SHADOW * shadow_near + 1e-9
-        return float(_CELL**2 * doubtful_inside[self._near_cloud].sum())
-
-    def describe(self, shares: dict[MaskReason, float]) -> str:
-        left_out = [f"{reason.label} {share:.1%}" for reason, share in shares.items() if reason.label][::-1]
+    def describe(self, fractions: dict[MaskReason, float]) -> str:
+        """Return the log line for the result of `scan_flags`."""
+        masked = [f"{reason.label} {fraction:.1%}" for reason, fraction in fractions.items() if reason.label][::-1]
         layer = f"{self.label} ({self.coding.name})" if self.coding.name else self.label
-        text = tr("{0} leaves out: {1}.").format(layer, ", ".join(left_out) or tr("nothing"))
-        if MaskReason.AMBIGUOUS_SHADOW in shares:
-            kept = tr(
-                "Another {0:.1%} is classed as shadow with too little cloud near. It may be a burn or water, and stays."
-            )
-            return f"{text} {kept.format(shares[MaskReason.AMBIGUOUS_SHADOW])}"
-        return text
+        text = tr("Masked by {0}: {1}.").format(layer, ", ".join(masked) or tr("nothing"))
+        if MaskReason.AMBIGUOUS_SHADOW not in fractions:
+            return text
+        kept = tr(
+            "Another {0:.1%} is classified as shadow but has too little cloud nearby. It may be burnt area or water, "
+            "and is not masked."
+        )
+        return f"{text} {kept.format(fractions[MaskReason.AMBIGUOUS_SHADOW])}"
 
-    def read(self, window: Window) -> tuple[Array, Array]:
-        outer = window.padded(self._margin).clipped(self.grid.shape)
-        reasons = self._reasons(outer)
-        shadow = reasons == MaskReason.SHADOW
-        widened = (reasons >= MaskReason.SNOW) & ~shadow
-        if self._near_cloud is not None and (doubtful := reasons == MaskReason.AMBIGUOUS_SHADOW).any():
-            rows, columns = np.ogrid[outer.slices[1:]]
-            shadow |= doubtful & self._near_cloud[rows // _CELL, columns // _CELL]
-        covered = self._buffered(widened) | ((reasons >= MaskReason.SATURATED) & ~shadow)
-        left_out = np.maximum(covered * np.uint8(MASKED_OTHER), self._buffered(shadow) * np.uint8(MASKED_SHADOW))
-        return left_out[window.slices_in(outer)][None], np.ones(window.shape, bool)
+    def close(self) -> None:
+        """Close all files."""
+        for file in self.files:
+            file.close()
 
-    def _buffered(self, mask: Array) -> Array:
-        """Dilate a boolean mask by the margin."""
-        return ndimage.maximum_filter(mask, 2 * self._margin + 1) if self._margin and mask.any() else mask
+    def _scan_tile(self, window: Window, tile: Window) -> tuple[Array, Array | None]:
+        """Count a tile's pixels within `window` by reason, and for SCL return the input of `_confirm_shadows` too."""
+        reasons = self._read_reasons(tile)
+        inside = np.zeros(tile.shape, bool)
+        inside[window.shifted(-tile.top, -tile.left).clipped(tile.shape).slices] = True
+        counts = np.bincount(reasons[inside], minlength=len(MaskReason))
+        if not self.has_ambiguous_shadow:
+            return counts, None
+        cloud = reasons >= MaskReason.CIRRUS
+        ambiguous = reasons == MaskReason.AMBIGUOUS_SHADOW
+        return counts, block_mean(np.stack([cloud, ambiguous, ambiguous & inside]), _CELL_SIDE)
 
-    def _reasons(self, window: Window) -> Array:
-        if self.is_quality_layer and isinstance(
-            self._flags, Raster
-        ):  # The nodata tag of a stack is meant for its other bands.
+    def _confirm_shadows(self, cell_fractions: Array, radius: int) -> float:
+        """Store which cells have enough cloud within `radius` cells, and count the window's ambiguous pixels in them.
+
+        `cell_fractions` is (3, rows, columns): cloud, ambiguous shadow, and ambiguous shadow within the scanned window.
+        """
+        cloud, ambiguous, ambiguous_inside = cell_fractions
+        cloud_nearby = ndimage.uniform_filter(cloud, 2 * radius + 1)
+        shadow_nearby = ndimage.uniform_filter(ambiguous, 2 * radius + 1)
+        self._cells_near_cloud = cloud_nearby > _MIN_CLOUD_TO_SHADOW_RATIO * shadow_nearby + 1e-9
+        return float(_CELL_SIDE**2 * ambiguous_inside[self._cells_near_cloud].sum())
+
+    def _buffer(self, mask: Array) -> Array:
+        """Dilate a boolean mask by the buffer distance."""
+        if self._buffer_pixels and mask.any():
+            return ndimage.maximum_filter(mask, 2 * self._buffer_pixels + 1)
+        return mask
+
+    def _read_reasons(self, window: Window) -> Array:
+        """Decode the flags into a (rows, columns) array of `MaskReason`. NoData in a user's mask counts as clear."""
+        if self.is_quality_layer and isinstance(self._flags, Raster):
+            # Read it raw, because the NoData tag of a multiband file is meant for its other bands.
             return self.coding.decode(self._flags.read_raw(window)[0])
         flags, valid = self._flags.read(window)
         return self.coding.decode(flags) * valid
 
 
 def read_masked_pixels(mask: AlignedRaster[Mask], window: Window, keeps_shadow: bool = False) -> Array:
-    """Where a mask does not reach, it leaves nothing out."""
-    values, present = mask.read(window)
-    return present & (values[0] >= (MASKED_OTHER if keeps_shadow else MASKED_SHADOW))
-
-
-_OUTLINE_METRES = 60
+    """Return a (rows, columns) array that is true for masked pixels. Nothing is masked outside the mask's extent."""
+    values, covered = mask.read(window)
+    return covered & (values[0] >= (MASKED_OTHER if keeps_shadow else MASKED_SHADOW))
 
 
 def open_quality_masks(image: Image, runner: Runner, share_file: bool = False) -> Iterator[Mask]:
-    """Not a layer that is being compared. A band that may `share_file` with the image is decoded along with it."""
-    for name, source in _layers(image, runner):
-        opened = partial(Raster, source, is_image=False)
+    """Yield a mask for each of an image's quality bands that is not itself being compared, and for cloud polygons.
+
+    With `share_file`, a band of the image's own file reuses its open datasets, so that each block is decoded once.
+    """
+    for name, source in _list_auxiliary_bands(image, runner):
+        open_layer = partial(Raster, source, is_image=False)
         if share_file and isinstance(image.reader, Raster) and source.path == image.source.path:
-            opened = partial(image.reader.band_view, source.bands[0])
-        if mask := open_quality_layer(name, opened, image.metadata, runner):
+            open_layer = partial(image.reader.band_view, source.bands[0])
+        if mask := open_quality_layer(name, open_layer, image.metadata, runner):
             yield mask
     if image.product and image.product.cloud_polygons is not None:
-        grid = image.grid.rescale(_OUTLINE_METRES / abs(image.grid.transform[1]))
-        coding = quality_flags.MSK_CLASSI._replace(name="MSK_CLOUDS")
-        yield Mask(_CloudPolygons(image.product.cloud_polygons, grid), coding, image.label, is_quality_layer=True)
+        grid = image.grid.rescale(_CLOUD_POLYGON_PIXEL_METRES / abs(image.grid.transform[1]))
+        encoding = quality_flags.MSK_CLASSI._replace(name="MSK_CLOUDS")
+        yield Mask(_CloudPolygons(image.product.cloud_polygons, grid), encoding, image.label, is_quality_layer=True)
 
 
-def _layers(image: Image, runner: Runner) -> Iterator[tuple[str, Source]]:
-    """The name of each auxiliary band, and where it is."""
-    for band in () if image.product else image.bands:
-        if band.auxiliary and band.number not in image.band_numbers:
-            yield band.name, replace(image.source, bands=(band.number,))
-    product = image.product or image.sidecar_product
-    if not product:
-        return
-    for entry in product.bands:
-        # Neither a product's compared bands, nor a plain raster's own, which came above
-        is_taken = (
-            entry.band.number in image.band_numbers if image.product else entry.file == product.package.selected_file
-        )
-        if is_taken or not entry.band.auxiliary:
+def open_quality_layer(
+    name: str, open_layer: Callable[[], Raster], metadata: ImageMetadata, runner: Runner
+) -> Mask | None:
+    """Open an image's auxiliary band as a mask, or return None if it holds no flags that can be decoded."""
+
+    def sample_flags() -> Array:
+        with closing(open_layer()) as layer:
+            return PixelSample.from_reader(layer.read, layer.grid.shape, 1, 3).valid_pixels()
+
+    encoding: QualityEncoding | None
+    if has_word(name, "radsat"):  # Landsat flags saturation band by band, and only the compared bands count.
+        encoding = quality_flags.radsat_encoding([parse_band_code(band.name) for band in metadata.bands])
+    else:
+        encoding = parse_quality_encoding(name, metadata.sensor.value if metadata.sensor else None, sample_flags)
+    if encoding is None:
+        return None
+    layer = open_layer()
+    if layer.dtype.kind == "f" and len(layer.band_numbers) == 1 and (sample_flags() % 1).any():
+        text = tr("{0}: the quality band {1} was scaled or averaged, so its flags are lost and it masks nothing.")
+        runner.note(text.format(metadata.label, name))
+        return None
+    if len(layer.band_numbers) < encoding.band_count:
+        return None
+    return Mask(layer, encoding, metadata.label, is_quality_layer=True)
+
+
+def _list_auxiliary_bands(image: Image, runner: Runner) -> Iterator[tuple[str, Source]]:
+    """Yield the name and the source of each auxiliary band that is not compared, and warn of missing files."""
+    if image.product:
+        product = image.product
+        entries = [entry for entry in product.bands if entry.band.number not in image.band_numbers]
+    else:
+        for band in image.bands:
+            if band.auxiliary and band.number not in image.band_numbers:
+                yield band.name, replace(image.source, bands=(band.number,))
+        if not image.sidecar_product:
+            return
+        product = image.sidecar_product
+        entries = [entry for entry in product.bands if entry.file != product.package.selected_file]
+    for entry in entries:
+        if not entry.band.auxiliary:
             continue
         if product.has_file(entry):
             yield entry.band.name, band_file_source(product, entry, (entry.band_in_file,) if entry.band_in_file else ())
         else:
-            text = tr("{0} lacks its quality layer {1}, so what that flags is not left out and may show as change.")
+            text = tr("{0} lacks its quality band {1}, so flagged pixels are not masked and may show as change.")
             runner.warn(text.format(image.label, posixpath.basename(entry.file)), "missing-quality-layer")
 
 
-def open_quality_layer(name: str, opened: Callable[[], Raster], image: ImageMetadata, runner: Runner) -> Mask | None:
-    """None for an auxiliary layer that holds no flags."""
-
-    def some_flags() -> Array:
-        with closing(opened()) as layer:
-            return PixelSample.from_reader(layer.read, layer.grid.shape, 1, 3).valid_pixels()
-
-    if has_word(name, "radsat"):
-        coding: quality_flags.QualityEncoding | None = quality_flags.radsat_encoding(
-            [parse_band_code(band.name) for band in image.bands]
-        )
-    else:
-        coding = parse_quality_encoding(name, image.sensor.value if image.sensor else None, some_flags)
-    if coding is None:
-        return None
-    layer = opened()
-    if layer.dtype.kind == "f" and len(layer.band_numbers) == 1 and (some_flags() % 1).any():
-        text = tr("{0}: {1} was scaled or averaged, so its flags are lost and it leaves nothing out.")
-        runner.note(text.format(image.label, name))
-        return None
-    return (
-        Mask(layer, coding, image.label, is_quality_layer=True)
-        if len(layer.band_numbers) >= coding.band_count
-        else None
-    )
-
-
 class _CloudPolygons:
-    """Polygons of cloud and cirrus, drawn as the first two bands of Sentinel-2's MSK_CLASSI."""
+    """Rasterises polygons of opaque cloud and of cirrus like the first two bands of Sentinel-2's MSK_CLASSI."""
 
-    def __init__(self, outlines: list[tuple[bytes, bool]], grid: Grid) -> None:
-        self._shapes = [Geometries([wkb for wkb, cirrus in outlines if cirrus == kind]) for kind in (False, True)]
-        self.grid, self.label, self.band_numbers = grid, "", [1, 2]
+    def __init__(self, polygons: list[tuple[bytes, bool]], grid: Grid) -> None:
+        self.grid = grid
+        self.label = ""
+        self.band_numbers = [1, 2]
         self.notes: list[str] = []
         self.files: list[Raster] = []
+        self._opaque = Geometries([wkb for wkb, is_cirrus in polygons if not is_cirrus])
+        self._cirrus = Geometries([wkb for wkb, is_cirrus in polygons if is_cirrus])
 
     def read(self, window: Window) -> tuple[Array, Array]:
-        drawn = [shapes.rasterize(self.grid.crop(window)) for shapes in self._shapes]
-        return np.stack(drawn), np.ones(window.shape, bool)
+        """Return the (2, rows, columns) flags, and a validity mask that is true everywhere."""
+        grid = self.grid.crop(window)
+        return np.stack([self._opaque.rasterize(grid), self._cirrus.rasterize(grid)]), np.ones(window.shape, bool)

@@ -1,4 +1,4 @@
-"""Two images, with their masks and an area, opened as one scene."""
+"""Opens two images, with their masks and area of interest, as one scene on a common grid for the pipeline."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..core.base.types import Shape
 from ..core.base.validation import check_band_count, check_pixel_count
 from ..core.base.windows import Tile, Window
 from ..core.metadata.bands import RGB_BANDS, Imagery, Quantity, Role
-from ..core.metadata.image_metadata import ImageMetadata, PairMetadata
+from ..core.metadata.image_metadata import PairMetadata
 from ..core.metadata.pixel_sample import PixelSample
 from ..core.metadata.reconcile_pair import reconcile_pair
 from ..core.metadata.requirements import Requirements
@@ -28,20 +28,20 @@ from .reading.source import Source
 from .selection import OutputRegion, PixelFilter, PixelSelection
 from .staging import stage_raster
 
-_COARSE_ENOUGH_TO_MATTER = 0.6
+_COARSE_PIXEL_RATIO = 0.6  # The later image counts as coarser if a working pixel spans less than this much of its own.
+_CONTEXT_MARGIN_PIXELS = 640  # The margin around a very small area of interest, on which the method is also fitted
 _DEFAULT_REQUIREMENTS = Requirements()
-_LEAST_MARGIN = 640  # Pixels of ground that are learned from on each side of a small area
 
 
 @dataclass(frozen=True)
 class PairInputs:
-    """What to compare. `roles` are the numbers of the earlier image's bands that the user has named."""
+    """The user's inputs say which two images to compare, and in which pixels."""
 
     before: Source
     after: Source
     selection: PixelSelection = field(default_factory=PixelSelection)
     imagery: Imagery = Imagery.AUTOMATIC
-    roles: Mapping[Role, int] = field(default_factory=dict)
+    roles: Mapping[Role, int] = field(default_factory=dict)  # The earlier image's band numbers that the user has set
 
     @property
     def sources(self) -> list[Source]:
@@ -50,13 +50,13 @@ class PairInputs:
 
 @dataclass(frozen=True)
 class RasterScene:
-    """The pair on the earlier image's grid, clipped to where both lie. `region` is the part of it to map."""
+    """A `Scene` of two images on the working grid: by default the earlier one's, clipped to their overlap."""
 
     before: AlignedRaster[Image]
     after: AlignedRaster[Image]
     pixel_filter: PixelFilter
     metadata: PairMetadata
-    region: OutputRegion
+    region: OutputRegion  # The part of the scene to map
 
     @property
     def grid(self) -> Grid:
@@ -72,25 +72,34 @@ class RasterScene:
 
     @property
     def display_bands(self) -> tuple[int, ...]:
-        """Which of the compared bands a figure shows: true colour if it can, else the three longest wavelengths."""
+        """The indices of the bands for figures: true colour if possible, and else the three longest wavelengths."""
         roles = self.metadata[0].roles
-        optical = [role for role in reversed(Role) if role in roles and role.wavelengths]
-        if len(optical) >= 3:
-            return tuple(map(roles.index, RGB_BANDS if set(RGB_BANDS) <= set(roles) else optical[:3]))
+        if set(RGB_BANDS) <= set(roles):
+            return tuple(map(roles.index, RGB_BANDS))
+        longest_first = [role for role in reversed(Role) if role in roles and role.wavelengths]
+        if len(longest_first) >= 3:
+            return tuple(map(roles.index, longest_first[:3]))
+        if self.bands < 3:
+            return (0,)
+        if self.bands == 3:
+            return 0, 1, 2
         # Unnamed multispectral bands run from blue upwards, and Sentinel-2 begins with a coastal one.
-        return (0,) if self.bands < 3 else (0, 1, 2) if self.bands == 3 else (2, 1, 0) if self.bands < 12 else (3, 2, 1)
+        return (2, 1, 0) if self.bands < 12 else (3, 2, 1)
 
     def read(self, window: Window) -> Tile:
-        wanted = self.pixel_filter.read(window)
-        if not wanted.any():
-            nothing = np.zeros((self.bands, *window.shape), np.uint8)
-            return Tile(nothing, nothing, wanted)
-        (before, before_valid), (after, after_valid) = self.before.read(window), self.after.read(window)
-        return Tile(before, after, wanted & before_valid & after_valid)
+        """Read both dates, unless the masks and the area of interest exclude the whole window."""
+        selected = self.pixel_filter.read(window)
+        if not selected.any():
+            zeros = np.zeros((self.bands, *window.shape), np.uint8)
+            return Tile(zeros, zeros, selected)
+        before, before_valid = self.before.read(window)
+        after, after_valid = self.after.read(window)
+        return Tile(before, after, selected & before_valid & after_valid)
 
     def log_fill(self, runner: Runner) -> None:
-        for date in (self.before, self.after):
-            date.raster.log_fill(runner)
+        """Log the untagged fill that has been met in either image since the last call."""
+        self.before.raster.log_fill(runner)
+        self.after.raster.log_fill(runner)
 
 
 @contextmanager
@@ -101,140 +110,157 @@ def open_pair(
     include_surroundings: bool = False,
     target: RasterLike | None = None,
 ) -> Iterator[RasterScene]:
-    """Open, recognise and align a pair, refusing at once what cannot work.
+    """Open two images, match their bands, infer their metadata and align them, rejecting unusable inputs early.
 
-    To `look_around` is to take ground around the area and extent into the scene, to learn from. With a raster to read
-    the pair `onto`, the scene has that raster's whole grid.
+    With `include_surroundings`, the scene extends beyond the area of interest, so that the method is also fitted on
+    the land around it. With a `target`, the scene lies on that raster's grid.
     """
     require("scipy")
     with runner.exit_stack() as stack:
-        files = [stack.enter_context(closing(ImageFiles.open(source))) for source in (pair.before, pair.after)]
-        check_band_count(
-            len(pair.before.bands or files[0].default_bands), files[0].label
-        )  # Pairing so many would take long.
-        before, after = match_bands(files[0], files[1], pair.roles, requirements, runner)
-        before = _with_georeferencing_of(after, before)
-        shared, areas = _shared_grid(before, after), pair.selection.areas
-        shared = _grid_of_overlapping(target, before, shared) if target else shared
-        window = _window_of_areas(shared, pair.selection, before, after)
-        outer = _surroundings(window, shared.shape) if include_surroundings else window
-        grid, inner = shared.crop(outer), window.shifted(-outer.top, -outer.left)
-        region = OutputRegion(inner, PixelFilter(shared.crop(window), areas, []))
-        check_pixel_count(grid.shape, (target or before).label)
-        before, after = _recognised(before, after, grid, pair, requirements, runner)
-        records = before.metadata, after.metadata
-        earlier, later = (
-            AlignedRaster.from_grids(image, resolve_grid(image, before), grid, *_resampling(record))
-            for image, record in zip((before, after), records)
-        )
-        _describe(earlier, later, (target or before).label, runner)
+        before_files = stack.enter_context(closing(ImageFiles.open(pair.before)))
+        after_files = stack.enter_context(closing(ImageFiles.open(pair.after)))
+        # Check this first, because matching too many bands would take long.
+        check_band_count(len(pair.before.bands or before_files.default_bands), before_files.label)
+        before, after = match_bands(before_files, after_files, pair.roles, requirements, runner)
+        before = _inherit_georeferencing(before, after)
+
+        grid, region = _choose_grid(before, after, pair.selection, include_surroundings, target)
+        grid_label = (target or before).label
+        check_pixel_count(grid.shape, grid_label)
+        before, after = _infer_pair_metadata(before, after, grid, pair, requirements, runner)
+        aligned_before = _align(before, before, grid)
+        aligned_after = _align(after, before, grid)
+        _log_alignment(aligned_before, aligned_after, grid_label, runner)
+
         selection = replace(pair.selection, area=None, extent=None) if include_surroundings else pair.selection
-        wanted = PixelFilter.open(selection, before, (before, after), grid, runner, stack)
-        if requirements.keeps_shadow and (shading := [mask for mask in wanted.masks if mask.raster.has_shadow]):
-            region, wanted = (
-                replace(region, shadow_filter=PixelFilter(grid, [], shading)),
-                replace(wanted, keeps_shadow=True),
-            )
-        scene = RasterScene(
-            stage_raster(earlier, runner, stack), stage_raster(later, runner, stack), wanted, records, region
-        )
+        pixel_filter = PixelFilter.open(selection, before, (before, after), grid, runner, stack)
+        shadow_masks = [mask for mask in pixel_filter.masks if mask.raster.has_shadow]
+        if requirements.keeps_shadow and shadow_masks:
+            region = replace(region, shadow_filter=PixelFilter(grid, [], shadow_masks))
+            pixel_filter = replace(pixel_filter, keeps_shadow=True)
+
+        aligned_before = stage_raster(aligned_before, runner, stack)
+        aligned_after = stage_raster(aligned_after, runner, stack)
+        scene = RasterScene(aligned_before, aligned_after, pixel_filter, (before.metadata, after.metadata), region)
         try:
             yield scene
-        except NoValidPixelsError:
+        except NoValidPixelsError:  # The pipeline does not know the images' names.
             raise NoValidPixelsError(before.label, after.label) from None
         scene.log_fill(runner)
 
 
-def _recognised(
-    before: Image, after: Image, grid: Grid, pair: PairInputs, requirements: Requirements, runner: Runner
-) -> tuple[Image, Image]:
-    """Complete both records, for images of which the part on `grid` is used."""
-    guess = pair.selection.guess
-
-    def recognised(image: Image) -> tuple[Image, PixelSample | None]:
-        used = resolve_grid(image, before).window_covering(grid, 0)
-        check_pixel_count(used.shape, image.label)
-        return image.infer_metadata(guess, requirements.infer_band_roles, used)
-
-    (before, before_probe), (after, after_probe) = runner.map(recognised, (before, after))
-    runner.log_diagnostics(dict.fromkeys(before.warnings + after.warnings))
-    records = reconcile_pair(
-        (before.metadata, after.metadata), [before_probe, after_probe], pair.imagery, guess, requirements, runner
-    )
-    return replace(before, metadata=records[0]), replace(after, metadata=records[1])
-
-
-def _resampling(image: ImageMetadata) -> tuple[str, str]:
-    """GDAL's method, and its method for much finer pixels. Cubic rings on speckle, down to negative values."""
-    if image.quantity == Quantity.CLASSES:
-        return "near", "mode"
-    return "bilinear" if image.quantity.is_linear_radar else "cubic", "average"
-
-
-def _with_georeferencing_of(after: Image, before: Image) -> Image:
-    """Results lie on the earlier image's grid, so give it what only the later one knows."""
+def _inherit_georeferencing(before: Image, after: Image) -> Image:
+    """Give the earlier image, on whose grid the results lie, any georeferencing or CRS that only the later one has."""
     if after.grid.is_georeferenced and not before.grid.is_georeferenced:
         grid = resolve_grid(before, after)
-        note = tr("{0} has no georeferencing and is taken to cover the same ground.").format(before.label)
+        note = tr("{0} has no georeferencing and is assumed to cover the same area.").format(before.label)
     elif after.grid.crs and not before.grid.crs:
         grid = replace(before.grid, crs=after.grid.crs)
-        note = tr("{0} has no CRS and is taken to have that of {1}.").format(before.label, after.label)
+        note = tr("{0} has no CRS and is assumed to have that of {1}.").format(before.label, after.label)
     else:
         return before
     return replace(before, grid=grid, notes=[*before.notes, note])
 
 
-def _shared_grid(before: Image, after: Image) -> Grid:
-    window = before.grid.overlap_window(resolve_grid(after, before))
+def _choose_grid(
+    before: Image, after: Image, selection: PixelSelection, include_surroundings: bool, target: RasterLike | None
+) -> tuple[Grid, OutputRegion]:
+    """Return the working grid, and the region of it that is mapped."""
+    grid = _overlap_grid(before, after)
+    if target:
+        grid = _target_grid(target, before, grid)
+    window = selection.bounding_window(grid)
     if not window.size:
-        text = tr("{0} and {1} do not overlap. Choose two images of the same place, and check the CRS of each.")
+        text = tr(
+            "The area or extent does not overlap the area that {0} and {1} have in common. Check its location, its CRS "
+            "and any feature selection."
+        )
+        raise ChangeMapError(text.format(before.label, after.label), "area-outside-images")
+    outer = _add_context_margin(window, grid.shape) if include_surroundings else window
+    region = OutputRegion(window.shifted(-outer.top, -outer.left), PixelFilter(grid.crop(window), selection.areas, []))
+    return grid.crop(outer), region
+
+
+def _overlap_grid(before: Image, after: Image) -> Grid:
+    """Crop the earlier image's grid to the overlap. A product's grid is also coarsened to match a coarser image."""
+    after_grid = resolve_grid(after, before)
+    window = before.grid.overlap_window(after_grid)
+    if not window.size:
+        text = tr("{0} and {1} do not overlap. Choose two images of the same area, and check the CRS of each.")
         raise ChangeMapError(text.format(before.label, after.label), "no-overlap")
     grid = before.grid.crop(window)
-    later_pixels = grid.pixel_size_ratio(resolve_grid(after, before))
-    if before.product and later_pixels < _COARSE_ENOUGH_TO_MATTER:  # The finest pixel size that both have
-        grid = grid.rescale(round(1 / later_pixels))
+    ratio = grid.pixel_size_ratio(after_grid)
+    if before.product and ratio < _COARSE_PIXEL_RATIO:
+        return grid.rescale(round(1 / ratio))
     return grid
 
 
-def _grid_of_overlapping(raster: RasterLike, before: Image, shared: Grid) -> Grid:
-    grid = resolve_grid(raster, before)
-    if not grid.overlap_window(shared, 256).size:
+def _target_grid(target: RasterLike, before: Image, overlap: Grid) -> Grid:
+    """Return the target's whole grid, after checking that it overlaps the images."""
+    grid = resolve_grid(target, before)
+    if not grid.overlap_window(overlap, 256).size:
         text = tr("{0} does not overlap the images. Choose those that it was made from, and check the CRS of each.")
-        raise ChangeMapError(text.format(raster.label), "map-outside-images")
-    return replace(grid, crs=grid.crs or shared.crs)
+        raise ChangeMapError(text.format(target.label), "map-outside-images")
+    return replace(grid, crs=grid.crs or overlap.crs)
 
 
-def _window_of_areas(grid: Grid, selection: PixelSelection, before: Image, after: Image) -> Window:
-    window = selection.bounding_window(grid)
-    if not window.size:
-        text = tr("The area or extent does not overlap what {0} and {1} share. Check its place, CRS and any selection.")
-        raise ChangeMapError(text.format(before.label, after.label), "area-outside-images")
-    return window
+def _add_context_margin(window: Window, shape: Shape) -> Window:
+    """Pad an area of interest, which is often drawn so tightly around the change that little else is in it.
 
-
-def _surroundings(window: Window, shape: Shape) -> Window:
-    """An area is often drawn tightly around the change. The margin shrinks as the area grows, to an eighth of it."""
+    The margin shrinks as the area grows, but never below an eighth of the area's shorter side.
+    """
     side = min(window.shape)
-    outer = window.padded(max(_LEAST_MARGIN - side // 2, side // 8)).clipped(shape)
-    # The map's tiles must start on multiples of the alignment.
-    top, left = (edge + (inner - edge) % TILE_ALIGNMENT for inner, edge in zip(window[:2], outer[:2]))
+    outer = window.padded(max(_CONTEXT_MARGIN_PIXELS - side // 2, side // 8)).clipped(shape)
+    # Within the scene, the map's tiles must start on multiples of the tile alignment.
+    top = outer.top + (window.top - outer.top) % TILE_ALIGNMENT
+    left = outer.left + (window.left - outer.left) % TILE_ALIGNMENT
     return outer._replace(top=top, left=left)
 
 
-def _describe(before: AlignedRaster[Image], after: AlignedRaster[Image], grid_label: str, runner: Runner) -> None:
+def _infer_pair_metadata(
+    before: Image, after: Image, grid: Grid, pair: PairInputs, requirements: Requirements, runner: Runner
+) -> tuple[Image, Image]:
+    """Infer each image's metadata, and then reconcile the two. `grid` is the part of the images that is used."""
+    guess = pair.selection.guess
+
+    def infer(image: Image) -> tuple[Image, PixelSample | None]:
+        used = resolve_grid(image, before).window_covering(grid, 0)
+        check_pixel_count(used.shape, image.label)
+        return image.infer_metadata(guess, requirements.infer_band_roles, used)
+
+    (before, before_sample), (after, after_sample) = runner.map(infer, (before, after))
+    runner.log_diagnostics(dict.fromkeys(before.warnings + after.warnings))
+    before_metadata, after_metadata = reconcile_pair(
+        (before.metadata, after.metadata), [before_sample, after_sample], pair.imagery, guess, requirements, runner
+    )
+    return replace(before, metadata=before_metadata), replace(after, metadata=after_metadata)
+
+
+def _align(image: Image, reference: Image, grid: Grid) -> AlignedRaster[Image]:
+    """Put an image on the working grid, with resampling methods that suit its quantity."""
+    source_grid = resolve_grid(image, reference)
+    quantity = image.metadata.quantity
+    if quantity == Quantity.CLASSES:
+        return AlignedRaster.from_grids(image, source_grid, grid, "near", "mode")
+    # Cubic convolution rings on radar speckle, down to negative values.
+    resampling = "bilinear" if quantity.is_linear_radar else "cubic"
+    return AlignedRaster.from_grids(image, source_grid, grid, resampling, "average")
+
+
+def _log_alignment(before: AlignedRaster[Image], after: AlignedRaster[Image], grid_label: str, runner: Runner) -> None:
+    """Log the products, the working grid and any resampling, and warn if the later image is much coarser."""
     for image in (before.raster, after.raster):
         if image.product:
-            runner.note(tr("{0} is a {1}.").format(image.label, image.product.title))
-    grid, bands = before.target_grid, len(before.raster.band_numbers)
-    text = tr("Comparing {2} band(s) over {1} x {0} pixels on the grid of {3}: {4}.")
-    runner.note(text.format(*grid.shape, bands, grid_label, grid.describe()))
+            runner.note(tr("Product type of {0}: {1}").format(image.label, image.product.title))
+    grid = before.target_grid
+    text = tr("Working grid: {1} x {0} pixels, {2} band(s), {4} (from {3})")
+    runner.note(text.format(*grid.shape, len(before.raster.band_numbers), grid_label, grid.describe()))
     for note in (*before.describe(), *after.describe()):
         runner.note(note)
-    if after.pixel_size_ratio < _COARSE_ENOUGH_TO_MATTER:
+    if after.pixel_size_ratio < _COARSE_PIXEL_RATIO:
         text = tr(
             "The pixels of {0} are {1:.1f} times as wide as those of {2}, so fine detail may show as change. "
             "Resample the finer image to the coarser pixel size to avoid that."
         )
-        runner.warn(
-            text.format(after.raster.label, 1 / after.pixel_size_ratio, before.raster.label), "pixel-size-mismatch"
-        )
+        message = text.format(after.raster.label, 1 / after.pixel_size_ratio, before.raster.label)
+        runner.warn(message, "pixel-size-mismatch")

@@ -1,11 +1,10 @@
-"""Which pixels of a grid are used: those in the area and the extent that no mask or quality layer leaves out."""
+"""Selects the pixels to use: those in the area of interest and the extent that no mask or quality band excludes."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
@@ -22,30 +21,31 @@ from .reading.source import Source
 from .staging import stage_files
 from .vector import Geometries
 
-_SUSPECT_MASK_SHARE = 0.7
+_MAX_MASKED_FRACTION = 0.7  # A mask that excludes more gets a warning.
 
 
 @dataclass(frozen=True)
 class PixelSelection:
-    """Which pixels to use. `area` (WKB polygons) and `extent` (west, south, east, north) are in the first image's CRS.
-
-    `quality` lets the images' own quality layers leave pixels out, and `guess` lets values be recognised by their look.
-    """
+    """The user's settings say which pixels to use. `area` and `extent` are in the first image's CRS."""
 
     masks: Sequence[Source] = ()
-    area: Sequence[bytes] | None = None
-    extent: tuple[float, float, float, float] | None = None
+    area: Sequence[bytes] | None = None  # WKB polygons
+    extent: tuple[float, float, float, float] | None = None  # West, south, east, north
     use_quality_layers: bool = True
-    guess: bool = True
+    guess: bool = True  # Whether NoData, scaling and mask encodings may be auto-detected from pixel values
 
     @property
     def areas(self) -> list[Geometries]:
-        return ([] if self.area is None else [Geometries(self.area)]) + (
-            [Geometries.from_bounds(*self.extent)] if self.extent else []
-        )
+        """The area and the extent, as far as they are set. A pixel must lie in both."""
+        areas = []
+        if self.area is not None:
+            areas.append(Geometries(self.area))
+        if self.extent:
+            areas.append(Geometries.from_bounds(*self.extent))
+        return areas
 
     def bounding_window(self, grid: Grid) -> Window:
-        """The part of a grid that both the area and the extent reach."""
+        """Return the window of a grid that lies in the bounding boxes of both the area and the extent."""
         window = Window.whole(grid.shape)
         for area in self.areas:
             window = area.bounding_window(grid.crop(window)).shifted(window.top, window.left)
@@ -54,90 +54,107 @@ class PixelSelection:
 
 @dataclass(frozen=True)
 class PixelFilter:
-    """The pixels of a grid that lie in every area, and that no mask leaves out. If it `keeps_shadow`, that stays."""
+    """A filter passes the pixels of a grid that lie in every area and that no mask excludes."""
 
     grid: Grid
     areas: list[Geometries]
     masks: list[AlignedRaster[Mask]]
-    keeps_shadow: bool = False
+    keeps_shadow: bool = False  # Whether pixels that are masked only as shadow pass too
 
     @classmethod
     def open(
         cls,
         selection: PixelSelection,
-        first: HasGrid,
+        reference: HasGrid,
         images: Sequence[Image],
         grid: Grid,
         runner: Runner,
         stack: ExitStack,
     ) -> PixelFilter:
-        """With the `images`' quality layers. Masks are placed like `first`. The log gets what each leaves out."""
-        chosen = ((Mask.from_source(source, selection.guess), None) for source in selection.masks)
-        own_layers = (
-            (mask, image)
-            for image in images
-            if selection.use_quality_layers
-            for mask in open_quality_masks(image, runner)
-        )
+        """Open the user's masks and the images' quality bands on `grid`, and log what each excludes.
+
+        A mask without georeferencing is assumed to cover `reference`. `stack` closes the masks.
+        """
         masks = []
-        for mask, image in chain(chosen, own_layers):
+        for mask, located_by in _open_masks(selection, images, runner):
             stack.callback(mask.close)
-            # A band of the image's own file also shares what georeferencing was lent to it.
-            in_its_file = image and any(file.source.path == image.source.path for file in mask.files)
-            own = resolve_grid(image if image and in_its_file else mask, first)
-            aligned = AlignedRaster.from_grids(mask, own, grid, "near", "max")
+            aligned = AlignedRaster.from_grids(mask, resolve_grid(located_by, reference), grid, "near", "max")
             if aligned.has_overlap:
-                masks.append(_surveyed(aligned, runner, stack))
+                stage_files(aligned, runner, stack)
+                _scan_and_log(aligned, runner)
+                masks.append(aligned)
             else:
-                text = tr("The mask {0} does not overlap the images, so it leaves nothing out.")
+                text = tr("The mask {0} does not overlap the images, so it masks nothing.")
                 runner.warn(text.format(mask.label), "mask-outside-images")
         return cls(grid, selection.areas, masks)
 
     def read(self, window: Window) -> Array:
-        wanted = np.ones(window.shape, bool)
+        """Return a (rows, columns) array that is true for the pixels to use."""
+        selected = np.ones(window.shape, bool)
         for area in self.areas:
-            wanted &= area.rasterize(self.grid.crop(window))
-        for mask in self.masks if wanted.any() else ():
-            wanted &= ~read_masked_pixels(mask, window, self.keeps_shadow)
-        return wanted
+            selected &= area.rasterize(self.grid.crop(window))
+        if selected.any():
+            for mask in self.masks:
+                selected &= ~read_masked_pixels(mask, window, self.keeps_shadow)
+        return selected
 
 
 @dataclass(frozen=True)
 class OutputRegion:
-    """The area and extent, as the engine's `Region`. `unshaded` lies on the scene's grid, if the scene keeps shadow."""
+    """Implements the pipeline's `Region` for the area and the extent. Its methods take windows of its own grid."""
 
-    window: Window
+    window: Window  # Where it lies in the scene
     pixel_filter: PixelFilter
-    shadow_filter: PixelFilter | None = None
+    shadow_filter: PixelFilter | None = None  # On the scene's grid. It is set if the scene keeps shadow.
 
     @property
     def grid(self) -> Grid:
         return self.pixel_filter.grid
 
     def read(self, window: Window) -> Array:
+        """Return a (rows, columns) array that is true for the pixels to map."""
         return self.pixel_filter.read(window)
 
     def read_shadow(self, window: Window) -> Array:
-        in_scene = window.shifted(self.window.top, self.window.left)
-        return ~self.shadow_filter.read(in_scene) if self.shadow_filter else np.zeros(window.shape, bool)
+        """Return a (rows, columns) array that is true where the masks that flag shadow would exclude a pixel."""
+        if not self.shadow_filter:
+            return np.zeros(window.shape, bool)
+        return ~self.shadow_filter.read(window.shifted(self.window.top, self.window.left))
 
 
-def _surveyed(aligned: AlignedRaster[Mask], runner: Runner, stack: ExitStack) -> AlignedRaster[Mask]:
+def _open_masks(selection: PixelSelection, images: Sequence[Image], runner: Runner) -> Iterator[tuple[Mask, HasGrid]]:
+    """Yield the user's masks and then the images' quality bands, each with the raster whose grid it lies on."""
+    for source in selection.masks:
+        mask = Mask.from_source(source, selection.guess)
+        yield mask, mask
+    if not selection.use_quality_layers:
+        return
+    for image in images:
+        for mask in open_quality_masks(image, runner):
+            # A band of the image's own file also has any georeferencing that the image inherited from the other date.
+            is_in_image_file = any(file.source.path == image.source.path for file in mask.files)
+            yield mask, (image if is_in_image_file else mask)
+
+
+def _scan_and_log(aligned: AlignedRaster[Mask], runner: Runner) -> None:
+    """Scan the part of a mask that is used, log what it excludes, and warn if that is most of the image."""
     mask = aligned.raster
-    stage_files(aligned, runner, stack)
     runner.step(tr("Reading the mask of {0}").format(mask.label), 0.01)
-    shares = mask.scan_flags(aligned.source_grid.window_covering(aligned.target_grid, 0), runner)
-    for note in [mask.describe(shares), *([] if mask.is_quality_layer else aligned.describe())]:
-        runner.note(note)
-    imaged = max(1 - shares.get(MaskReason.FILL, 0), 1e-9)  # A third of a Landsat scene is the fill around it.
-    left_out = sum(share for reason, share in shares.items() if reason >= MaskReason.MASKED) / imaged
-    if left_out > _SUSPECT_MASK_SHARE and not mask.coding.name:
+    fractions = mask.scan_flags(aligned.source_grid.window_covering(aligned.target_grid, 0), runner)
+    runner.note(mask.describe(fractions))
+    if not mask.is_quality_layer:
+        for note in aligned.describe():
+            runner.note(note)
+    imaged = max(1 - fractions.get(MaskReason.FILL, 0), 1e-9)  # A third of a Landsat scene is the fill around it.
+    masked = sum(fraction for reason, fraction in fractions.items() if reason >= MaskReason.MASKED) / imaged
+    if masked <= _MAX_MASKED_FRACTION:
+        return
+    if mask.coding.name:
+        text = tr("{1:.0%} of {0} is cloud, shadow or snow, and is masked. A clearer acquisition would show more.")
+        runner.warn(text.format(mask.label, masked), "mostly-cloudy")
+    else:
         text = tr(
-            "The mask {0} leaves out {1:.0%} of what it covers. Is it inverted? It must be 0 where the ground is to "
-            "be compared."
+            "The mask {0} excludes {1:.0%} of the area that it covers. Is it inverted? It must be 0 for the pixels to "
+            "compare."
         )
-        runner.warn(text.format(mask.label, left_out), "mask-may-be-inverted")
-    elif left_out > _SUSPECT_MASK_SHARE:
-        text = tr("{1:.0%} of {0} is cloud, shadow or snow, and is left out. A clearer date would show more.")
-        runner.warn(text.format(mask.label, left_out), "mostly-cloudy")
-    return aligned
+        runner.warn(text.format(mask.label, masked), "mask-may-be-inverted")

@@ -1,1 +1,1 @@
-"""Readers of providers' products: one module for each finds a download's band files and reads its metadata."""
+"""Reads satellite products as their providers deliver them. Start at `registry`, which says how to add a provider."""

@@ -1,9 +1,8 @@
-"""Which of a folder's files hold bands, and what do their names call those?
+"""Reads a folder or archive whose files are named after their bands, or that holds one multiband file.
 
-A folder or archive whose files are named after their bands, or that holds one stack. Most providers build on it.
-
-This alone reads what Earth Engine and AppEEARS deliver, and HLS granules. It follows the Earth Engine Data Catalog, the
-"AppEEARS Area Sample Extraction Readme" and the "Harmonized Landsat Sentinel-2 (HLS) Product User Guide".
+Most providers build on it. On its own it reads what Earth Engine and AppEEARS deliver, and HLS granules. It follows the
+Earth Engine Data Catalog, the "AppEEARS Area Sample Extraction Readme" and the "Harmonized Landsat Sentinel-2 (HLS)
+Product User Guide".
 """
 
 from __future__ import annotations
@@ -38,84 +37,48 @@ from . import stac_item
 from .product import BAND_DRIVERS, BandFile, Product, ProductPackage, file_stem
 
 RASTER_PATTERN = r".*\.(tiff?|jp2)"
-_NOT_BANDS = r"tci|pvi|visual|thumb(nail)?|preview|overview|browse|rgb|(true|false) colou?r|detfoo|qualit"
-_PIXEL_SIZE = r"(?:[_.-]|/R)(\d+)m(?=\.\w+$|/)"  # "B04_10m.jp2" or "R10m/B04.jp2"
-
-
-def list_band_files(package: ProductPackage) -> list[str]:
-    """Not the previews. Of a band that comes at several pixel sizes, only the finest."""
-    rasters = package.find_all(RASTER_PATTERN)
-    sizes: dict[str, list[tuple[int, str]]] = defaultdict(list)
-    for file in [file for file in rasters if not _is_no_band(file)] or rasters:
-        size = re.search(_PIXEL_SIZE, f"/{file}")
-        sizes[stem_without_resolution(file)].append((int(size[1]) if size else 0, file))
-    return [file for found in sizes.values() for size, file in found if size == min(found)[0]]
-
-
-def split_scene_and_band_names(files: list[str]) -> tuple[str, dict[str, str]]:
-    """What all names begin and end with, which names the scene and could mislead, and the band in each rest."""
-    stems = _naming_bands({file: stem_without_resolution(file) for file in files})
-    if len(set(stems.values())) < 2:
-        return "", stems
-    start, end = _shared_start(stems.values()), _shared_start(stem[::-1] for stem in stems.values())[::-1]
-    names = {file: stem.removeprefix(start).removesuffix(end) for file, stem in stems.items()}
-    # "sr_band4" is a band's name, but "band4" is not. And "red_river_change" was never one.
-    names = {file: re.sub(r"(?i)^band(?=\d+$)", "B", name) for file, name in names.items()}
-    return f"{start} {end}", _naming_bands(names)
-
-
-def stem_without_resolution(file: str) -> str:
-    """Without a pixel size."""
-    return file_stem(re.sub(_PIXEL_SIZE, "", file))
-
-
-def _is_no_band(file: str) -> bool:
-    return has_word(posixpath.basename(file), _NOT_BANDS) or "/preview/" in f"/{file}"
-
-
-def _naming_bands(names: dict[str, str]) -> dict[str, str]:
-    return {file: name for file, name in names.items() if is_band_name(name)}
-
-
-def _shared_start(texts: Iterable[str]) -> str:
-    """In whole words."""
-    return re.sub(r"[^\W_]*$", "", posixpath.commonprefix(list(texts)))
-
-
-_NOTHING_KNOWN = ImageMetadata()
+# Previews, and Sentinel-2's detector footprint and quality masks
+_NON_BAND_WORDS = r"tci|pvi|visual|thumb(nail)?|preview|overview|browse|rgb|(true|false) colou?r|detfoo|qualit"
+# Bands with these words may have the role of another band of the same scene: second thermal bands, and indices.
+_VARIANT_WORDS = "vcid 2|lwir12|evi2?|m?savi2?|nbr|ndmi"
+_RESOLUTION_PATTERN = r"(?:[_.-]|/R)(\d+)m(?=\.\w+$|/)"  # "B04_10m.jp2" or "R10m/B04.jp2"
+_NO_METADATA = ImageMetadata()
 
 
 def read(package: ProductPackage, sensor: MetadataValue[Sensor] | None = None) -> Product | None:
-    """None if neither its files' names nor a STAC item say what bands they are."""
+    """Read a package of band files, or return None if neither their names nor a STAC item identify the bands."""
     files = list_band_files(package)
     if not files:
         return None
     scene, names = split_scene_and_band_names(files)
     item = stac_item.find_item(package)
-    assets = {file: asset for file in files if (asset := item.find_asset(file, names.get(file, "")))}
+    matches = {file: item.find_asset(file, names.get(file, "")) for file in files}
+    assets = {file: asset for file, asset in matches.items() if asset}
     bands = {file: Band(0, name) for file, name in names.items()}
-    # What an item calls a band counts for more than its file's name.
+    # A STAC item's name for a band overrides the file's name.
     bands.update({file: asset.bands[0] for file, asset in assets.items() if is_identified(asset.bands[0])})
 
     auxiliary = [file for file, band in bands.items() if is_auxiliary(band.name)]
-    # A stack's name need not name any band.
+    # The name of a multiband file need not name any band.
     images = [file for file in bands if file not in auxiliary] or [file for file in files if file not in auxiliary]
     if len(images) == 1:
-        entries, scene = (
-            _layers_of(package, images[0], names.get(images[0], ""), assets),
-            stem_without_resolution(images[0]),
-        )
+        (image,) = images
+        entries = _read_file_bands(package, image, names.get(image, ""), assets.get(image))
+        scene = stem_without_resolution(image)
     else:
-        entries = [entry for file in images if file in bands for entry in _entries_of(package, file, bands, assets)]
+        entries = []
+        for file in images:
+            if file in bands:
+                entries += _list_file_bands(package, file, bands[file], assets.get(file))
     if not entries:
         return None
     entries += [BandFile(bands[file], file) for file in auxiliary]
 
     contexts = scene, f"{posixpath.dirname(images[0])} {package.label}"
-    known = replace(item.metadata, sensor=most_reliable(sensor, item.metadata.sensor))
-    product = build_product(package, entries, contexts, len(images) == 1, known)
+    metadata = replace(item.metadata, sensor=most_reliable(sensor, item.metadata.sensor))
+    product = build_product(package, entries, contexts, keep_order=len(images) == 1, metadata=metadata)
     if len(images) > 1:
-        _refuse_several_scenes(package, product.bands)
+        _check_single_scene(package, product.bands)
     return replace(product, title=tr("folder of bands with a STAC item")) if assets else product
 
 
@@ -123,88 +86,149 @@ def build_product(
     package: ProductPackage,
     entries: list[BandFile],
     contexts: Sequence[str],
-    in_order: bool,
-    known: ImageMetadata = _NOTHING_KNOWN,
+    keep_order: bool,
+    metadata: ImageMetadata = _NO_METADATA,
 ) -> Product:
-    """`contexts` are names that may tell what is not `known`: first the files' own, then those of their folders."""
+    """Build a product from band files, and parse from names any sensor, date and level that `metadata` lacks.
+
+    `contexts` are those names, in order of precedence: first the files' own, and then their folders'.
+    """
     band_names = [entry.band.name for entry in entries]
-    facts = replace(
-        known,
-        sensor=most_reliable(known.sensor, *(identify_sensor(band_names, context) for context in contexts)),
-        date=most_reliable(known.date, from_inference(parse_date(" ".join(contexts)))),
-        level=most_reliable(
-            known.level, *(parse_processing_level(" ".join([context, *band_names])) for context in contexts)
-        ),
+    sensors = [identify_sensor(band_names, context) for context in contexts]
+    levels = [parse_processing_level(" ".join([context, *band_names])) for context in contexts]
+    metadata = replace(
+        metadata,
+        sensor=most_reliable(metadata.sensor, *sensors),
+        date=most_reliable(metadata.date, from_inference(parse_date(" ".join(contexts)))),
+        level=most_reliable(metadata.level, *levels),
     )
-    return Product(package, tr("folder of bands"), number_and_identify_bands(entries, facts.sensor, in_order), facts)
+    entries = number_and_identify_bands(entries, metadata.sensor, keep_order)
+    return Product(package, tr("folder of bands"), entries, metadata)
 
 
 def number_and_identify_bands(
-    entries: list[BandFile], sensor: MetadataValue[Sensor] | None, in_order: bool
+    entries: list[BandFile], sensor: MetadataValue[Sensor] | None, keep_order: bool
 ) -> list[BandFile]:
-    """Bands count from 1: by wavelength, unless they are `in_order` already."""
-    bands = assign_roles([replace(entry.band, number=place) for place, entry in enumerate(entries)], sensor)
-    bands = bands if in_order else sorted(bands, key=_wavelength_order)
+    """Assign the bands their roles, and number them from 1: by wavelength, or with `keep_order` as they are listed."""
+    # While they are sorted, each band's number is the index of its entry.
+    bands = assign_roles([replace(entry.band, number=index) for index, entry in enumerate(entries)], sensor)
+    if not keep_order:
+        bands = sorted(bands, key=_wavelength_key)
     return [entries[band.number]._replace(band=replace(band, number=number)) for number, band in enumerate(bands, 1)]
 
 
 def match_renamed_files(product: Product) -> Product:
-    """A catalogue's client saves the files that the metadata lists under names of its own, such as "red.tif"."""
-    found = read(product.package, product.metadata.sensor)
-    files = {entry.band.role or band_key(entry.band.name): entry.file for entry in (found.bands if found else ())}
-    bands = [e._replace(file=files.get(e.band.role or band_key(e.band.name), e.file)) for e in product.bands]
+    """Find a product's bands by role or name, where a catalogue's client saved them under names such as "red.tif"."""
+
+    def key(entry: BandFile) -> object:
+        return entry.band.role or band_key(entry.band.name)
+
+    on_disk = read(product.package, product.metadata.sensor)
+    files = {key(entry): entry.file for entry in on_disk.bands} if on_disk else {}
+    bands = [entry._replace(file=files.get(key(entry), entry.file)) for entry in product.bands]
     return replace(product, bands=bands, has_complete_metadata=False)
 
 
 def open_raster(package: ProductPackage, file: str) -> AbstractContextManager[Raster]:
+    """Open one of a package's band files, for a `with` block."""
     return closing(Raster(Source(package.path(file), drivers=BAND_DRIVERS)))
 
 
-def _entries_of(
-    package: ProductPackage, file: str, bands: dict[str, Band], assets: dict[str, stac_item.StacAsset]
+def list_band_files(package: ProductPackage) -> list[str]:
+    """List a package's rasters, without previews unless there is nothing else, and each at its finest resolution."""
+    rasters = package.find_all(RASTER_PATTERN)
+    candidates = [file for file in rasters if _may_be_band(file)] or rasters
+    versions_by_stem: dict[str, list[tuple[int, str]]] = defaultdict(list)
+    for file in candidates:
+        resolution = re.search(_RESOLUTION_PATTERN, f"/{file}")
+        metres = int(resolution[1]) if resolution else 0
+        versions_by_stem[stem_without_resolution(file)].append((metres, file))
+    return [file for versions in versions_by_stem.values() for metres, file in versions if metres == min(versions)[0]]
+
+
+def split_scene_and_band_names(files: list[str]) -> tuple[str, dict[str, str]]:
+    """Return the prefix and suffix common to the files' names, and the band name that remains of each file's.
+
+    The common part names the scene, and could be mistaken for a band. Files that name no band are omitted.
+    """
+    stems = _keep_band_names({file: stem_without_resolution(file) for file in files})
+    if len(set(stems.values())) < 2:
+        return "", stems
+    prefix = _common_word_prefix(stems.values())
+    suffix = _common_word_prefix(stem[::-1] for stem in stems.values())[::-1]
+    names = {file: stem.removeprefix(prefix).removesuffix(suffix) for file, stem in stems.items()}
+    # "sr_band4" names a band, but the remaining "band4" would not, so it becomes "B4".
+    names = {file: re.sub(r"(?i)^band(?=\d+$)", "B", name) for file, name in names.items()}
+    # Filter again: "red_river_change" only seemed to name a band because of the scene's "red_river".
+    return f"{prefix} {suffix}", _keep_band_names(names)
+
+
+def stem_without_resolution(file: str) -> str:
+    """Return a file's stem without a resolution such as "_10m"."""
+    return file_stem(re.sub(_RESOLUTION_PATTERN, "", file))
+
+
+def _may_be_band(file: str) -> bool:
+    return not has_word(posixpath.basename(file), _NON_BAND_WORDS) and "/preview/" not in f"/{file}"
+
+
+def _keep_band_names(names: dict[str, str]) -> dict[str, str]:
+    return {file: name for file, name in names.items() if is_band_name(name)}
+
+
+def _common_word_prefix(texts: Iterable[str]) -> str:
+    """Return the longest common prefix that ends in a separator."""
+    return re.sub(r"[^\W_]*$", "", posixpath.commonprefix(list(texts)))
+
+
+def _list_file_bands(
+    package: ProductPackage, file: str, band: Band, asset: stac_item.StacAsset | None
 ) -> list[BandFile]:
-    """Of one among several files. It is opened only if it is said to hold several bands."""
-    asset = assets.get(file)
+    """List the bands of one among several files. It is opened only if its STAC asset lists several bands."""
     if asset and len(asset.bands) > 1:
-        return _layers_of(package, file, "", assets)
-    return [BandFile(bands[file], file, asset.nodata if asset else ())]
+        return _read_file_bands(package, file, "", asset)
+    return [BandFile(band, file, asset.nodata if asset else ())]
 
 
-def _layers_of(package: ProductPackage, file: str, name: str, assets: dict[str, stac_item.StacAsset]) -> list[BandFile]:
+def _read_file_bands(
+    package: ProductPackage, file: str, name: str, asset: stac_item.StacAsset | None
+) -> list[BandFile]:
+    """Open a file to list its bands, with what its STAC asset adds. `name` is any band name in the file's name."""
     with open_raster(package, file) as raster:
         bands = raster.bands
     if len(bands) == 1 and name and name != stem_without_resolution(file):
         bands = [replace(bands[0], name=name)]
-    asset = assets.get(file)
     if not asset or len(asset.bands) != len(bands):
         return [BandFile(band, file, band_in_file=band.number) for band in bands]
-    described = [_described(own, listed) for own, listed in zip(bands, asset.bands)]
-    return [BandFile(band, file, asset.nodata, band.number) for band in described]
+    return [BandFile(band, file, asset.nodata, band.number) for band in map(_merge_stac_band, bands, asset.bands)]
 
 
-def _described(own: Band, listed: Band) -> Band:
-    """A file's band, with what an item adds to it."""
-    name = listed.name if is_identified(listed) else own.name
-    return replace(listed, number=own.number, name=name, role=own.role, wavelength=listed.wavelength or own.wavelength)
+def _merge_stac_band(file_band: Band, stac_band: Band) -> Band:
+    """Combine a band as its file describes it with the same band as a STAC item does."""
+    name = stac_band.name if is_identified(stac_band) else file_band.name
+    wavelength = stac_band.wavelength or file_band.wavelength
+    return replace(stac_band, number=file_band.number, name=name, role=file_band.role, wavelength=wavelength)
 
 
-def _wavelength_order(band: Band) -> tuple[bool, float, str]:
-    start = band.role.wavelengths[0] if band.role and band.role.wavelengths else float("inf")
-    return band.auxiliary, start, band.name
+def _wavelength_key(band: Band) -> tuple[bool, float, str]:
+    shortest = band.role.wavelengths[0] if band.role and band.role.wavelengths else float("inf")
+    return band.auxiliary, shortest, band.name
 
 
-def _refuse_several_scenes(package: ProductPackage, entries: list[BandFile]) -> None:
-    files_of_band: dict[object, list[str]] = defaultdict(list)
-    for band, file, *_ in (entry for entry in entries if not entry.band.auxiliary):
-        is_variant = has_word(band.name, "vcid 2|lwir12|evi2?|m?savi2?|nbr|ndmi") and band.name
-        files_of_band[band.role, parse_band_code(band.name), is_variant].append(file)
-    for first, *others in files_of_band.values():
-        if others:
-            text = tr("{0} holds one band twice, as '{1}' and '{2}'. Give each date a folder of its own.")
-            raise ChangeMapError(text.format(package.label, first, others[0]), "duplicate-band")
-    dated = {
-        parse_date(e.file): e.file for e in entries if e.band.role in LAND_BANDS + POLARISATIONS and parse_date(e.file)
-    }
-    if len(dated) > 1:
-        text = tr("{0} holds bands of several dates, such as '{1}' and '{2}'. Give each date a folder of its own.")
-        raise ChangeMapError(text.format(package.label, *dated.values()), "mixed-dates")
+def _check_single_scene(package: ProductPackage, entries: list[BandFile]) -> None:
+    """Reject a package that has the same band twice, or whose file names give several dates."""
+    files_by_band: dict[object, list[str]] = defaultdict(list)
+    for band, file, *_ in entries:
+        if not band.auxiliary:
+            variant = band.name if has_word(band.name, _VARIANT_WORDS) else ""
+            files_by_band[band.role, parse_band_code(band.name), variant].append(file)
+    for files in files_by_band.values():
+        if len(files) > 1:
+            text = tr("{0} contains the same band twice, as '{1}' and '{2}'. Put each date in a folder of its own.")
+            raise ChangeMapError(text.format(package.label, *files), "duplicate-band")
+
+    image_files = [entry.file for entry in entries if entry.band.role in LAND_BANDS + POLARISATIONS]
+    file_by_date = {parse_date(file): file for file in image_files if parse_date(file)}
+    if len(file_by_date) > 1:
+        text = tr("{0} contains bands of several dates, such as '{1}' and '{2}'. Put each date in a folder of its own.")
+        raise ChangeMapError(text.format(package.label, *file_by_date.values()), "mixed-dates")

@@ -1,4 +1,22 @@
-"""Downloads as their providers lay them out. Each module says where one provider's files and stated facts are."""
+"""Finds out which provider's product a folder, an archive or a metadata file is, and has that provider read it.
+
+To add a provider:
+
+1. Write a module in this folder with a function `read(package: ProductPackage) -> Product | None`, and name the
+   provider's documents that it follows in its docstring. `read` returns None if the files are not laid out in the
+   provider's way, and raises a `ChangeMapError` if they are but cannot be used. If the user chose one file,
+   `package.selected_file` names it: return None unless that file is the provider's.
+2. Build the `Product`. If the files are named after their bands, pass `package.subset(files)` to `folder.read`, and
+   add what the provider specifies with `Product.with_scaling` and `Product.with_metadata`; `hyp3` is the shortest
+   example. If a metadata file lists the bands, make a `BandFile` for each, as `landsat` does. Pass any path from
+   metadata through `package.resolve`, which keeps it inside the product.
+3. Add the module to `_PROVIDERS`, ahead of any provider that would also accept its files.
+4. If users may choose the product by its metadata file, add that file's pattern to `_SEARCH_DEPTHS`, and to the file
+   dialog's filter in `algorithms/framework/parameters.py`.
+5. If the sensor is new, add it to `core/metadata/sensors.py`. A new quality band needs an encoding in
+   `core/metadata/quality_flags.py`, and `core/metadata/quality_detection.py` must recognise its name.
+6. Lay out a synthetic download in `tests/providers.py`, and add it to the cases of `tests/tasks/test_providers.py`.
+"""
 
 from __future__ import annotations
 
@@ -12,20 +30,61 @@ from . import copernicus_browser, folder, hyp3, landsat, netcdf, planet, sentine
 from .folder import RASTER_PATTERN
 from .product import ARCHIVE_PREFIXES, Product, ProductPackage
 
-# The first that finds its own layout wins.
+# They are tried in this order, and the first to return a product wins. `folder.read` is the fallback.
 _PROVIDERS = sentinel2, landsat, snap, theia, planet, copernicus_browser, hyp3, netcdf, sinergise
-_MANIFEST = r"manifest\.safe"
-_SIGNS_OF_FILES_BESIDE = ".json", "analyticms", "composite_udm2"
-# The files by which a product may be chosen, and how many folders deep below them its bands may lie
-_CHOOSABLE = {
-    sentinel2.METADATA_PATTERN: 5, landsat.METADATA_PATTERN: 1, snap.METADATA_PATTERN: 1,
-    theia.METADATA_PATTERN: 1, stac_item.METADATA_PATTERN: 2,
-    netcdf.CONTAINER_PATTERN: 0, r"MTD_TL\.xml|metadata\.xml": 2, _MANIFEST: 5,
-}  # fmt: skip
+_MANIFEST_PATTERN = r"manifest\.safe"
+# The files by which a user may choose a product, and how many folder levels below each its bands may lie
+_SEARCH_DEPTHS = {
+    sentinel2.METADATA_PATTERN: 5,
+    landsat.METADATA_PATTERN: 1,
+    snap.METADATA_PATTERN: 1,
+    theia.METADATA_PATTERN: 1,
+    stac_item.METADATA_PATTERN: 2,
+    netcdf.CONTAINER_PATTERN: 0,
+    r"MTD_TL\.xml|metadata\.xml": 2,  # A Sentinel-2 tile
+    _MANIFEST_PATTERN: 5,
+}
+# A folder with none of these in its file names has no STAC item or Planet scene.
+_SIDECAR_NAME_PARTS = ".json", "analyticms", "composite_udm2"
+
+
+def find_product(source: Source, warnings: list[Diagnostic] | None = None) -> Product | None:
+    """Read a source as a product. None leaves it to GDAL, which also opens some folders and archives as rasters.
+
+    A warning is appended to `warnings` for each damaged file that the product can do without.
+    """
+    if not may_be_product(source.path):
+        return None
+    package = _open_package(source)
+    if warnings is not None:
+        package = replace(package, warnings=warnings)
+    if package.find_all(_MANIFEST_PATTERN) and not package.find_all(r"MTD_.*\.xml|.*\.jp2"):  # A Sentinel-1 SAFE
+        return None
+    for provider in _PROVIDERS:
+        if product := provider.read(package):
+            return product
+    return _read_band_files(package)
+
+
+def find_sidecar_product(source: Source, warnings: list[Diagnostic]) -> Product | None:
+    """Read what the files beside a plain raster say about it: a STAC item, or the rest of a Planet scene."""
+    if not (os.path.isfile(source.path) and re.fullmatch(RASTER_PATTERN, source.path, re.IGNORECASE)):
+        return None
+    try:
+        # A time series may have thousands of files in one folder, so this first check must be quick.
+        names = "/".join(os.listdir(os.path.dirname(source.path) or ".")).lower()
+        if not any(part in names for part in _SIDECAR_NAME_PARTS):
+            return None
+        package = replace(_package_around(source.path, source.label, depth=0), warnings=warnings)
+        return planet.read(package) or _read_band_files(package)
+    except (ChangeMapError, OSError) as error:  # The raster can be read without them.
+        text = tr("The files beside {0} cannot be used, so any scaling or cloud mask in them is lost. {1}")
+        warnings.append(Diagnostic(text.format(source.label, error), "unreadable-sidecars"))
+        return None
 
 
 def is_product(source: Source) -> bool:
-    """Also a damaged one."""
+    """Return whether a source is a product, even a damaged one."""
     try:
         return find_product(source) is not None
     except ChangeMapError:
@@ -33,63 +92,36 @@ def is_product(source: Source) -> bool:
 
 
 def may_be_product(path: str) -> bool:
-    """Whether a path is a folder, an archive, or a file by which a product may be chosen."""
+    """Return whether a path is a folder, an archive, or a file by which a product may be chosen."""
     name = os.path.basename(path)
-    is_choosable = name.lower().endswith(tuple(ARCHIVE_PREFIXES)) or _depth_below(name) is not None
-    return os.path.isdir(path) or (is_choosable and os.path.isfile(path))
-
-
-def find_product(source: Source, warnings: list[Diagnostic] | None = None) -> Product | None:
-    """The product that a source is. None leaves it to GDAL, which also knows some folders and archives as rasters.
-
-    `warnings` gets one for each damaged file that the product can do without.
-    """
-    if not may_be_product(source.path):
-        return None
-    package = replace(_package_of(source), warnings=[] if warnings is None else warnings)
-    if package.find_all(_MANIFEST) and not package.find_all(r"MTD_.*\.xml|.*\.jp2"):  # Sentinel-1
-        return None
-    return next(filter(None, (provider.read(package) for provider in _PROVIDERS)), None) or _plain_band_files(package)
-
-
-def find_sidecar_product(source: Source, warnings: list[Diagnostic]) -> Product | None:
-    """What the files beside a plain raster state of it: a STAC item, or the rest of a Planet scene."""
-    if not (os.path.isfile(source.path) and re.fullmatch(RASTER_PATTERN, source.path, re.IGNORECASE)):
-        return None
-    try:
-        # A series may have thousands of files in one folder, so this look must be quick.
-        names = "/".join(os.listdir(os.path.dirname(source.path) or ".")).lower()
-        if not any(sign in names for sign in _SIGNS_OF_FILES_BESIDE):
-            return None
-        package = replace(_package_around(source.path, source.label, depth=0), warnings=warnings)
-        return planet.read(package) or _plain_band_files(package)
-    except (ChangeMapError, OSError) as error:  # The raster can do without them.
-        text = tr("The files beside {0} cannot be used, so any scaling or cloud mask that they hold is lost. {1}")
-        warnings.append(Diagnostic(text.format(source.label, error), "unreadable-sidecars"))
-        return None
+    has_product_name = name.lower().endswith(tuple(ARCHIVE_PREFIXES)) or _search_depth(name) is not None
+    return os.path.isdir(path) or (has_product_name and os.path.isfile(path))
 
 
 def unsupported_product_error(source: Source) -> ChangeMapError:
+    """Return the error for a folder, archive or metadata file that neither a provider nor GDAL can read."""
     text = tr(
-        "{0} is no product that ChangeMap supports, and GDAL cannot open it. Give a download's archive, folder or "
-        "metadata file, with its band files in it. Any other bands open from a folder with one file for each, named "
-        "like red.tif and nir.tif. Unpack an archive of many dates, and process Sentinel-1 "
-        "to a terrain-corrected GeoTIFF first."
+        "{0} is not a product that ChangeMap supports, and GDAL cannot open it. Choose a product's archive, folder or "
+        "metadata file, with its band files in place. Other bands can be read from a folder with one file for each, "
+        "named like red.tif and nir.tif. Unpack an archive of many dates, and process Sentinel-1 to a "
+        "terrain-corrected GeoTIFF first."
     )
     return ChangeMapError(text.format(source.label), "unsupported-product")
 
 
-def _plain_band_files(package: ProductPackage) -> Product | None:
-    """A chosen file takes in only what a STAC item ties to it."""
-    own = stac_item.find_related_files(package) if package.selected_file else package
-    return folder.read(own) if own else None
+def _read_band_files(package: ProductPackage) -> Product | None:
+    """Read a plain folder of bands. A selected file brings in only the files that a STAC item ties to it."""
+    related = stac_item.find_related_files(package) if package.selected_file else package
+    return folder.read(related) if related else None
 
 
-def _package_of(source: Source) -> ProductPackage:
+def _open_package(source: Source) -> ProductPackage:
+    """List the files of a source's folder or archive, or those around the file that it names."""
     path = source.path
-    if os.path.isfile(header := re.sub(r"\.data$", ".dim", path)):  # SNAP's folder stands for the file beside it.
-        path = header
-    if re.fullmatch(_MANIFEST, os.path.basename(path), re.IGNORECASE):
+    dim_file = re.sub(r"\.data$", ".dim", path)  # SNAP's .data folder stands for the .dim file beside it.
+    if os.path.isfile(dim_file):
+        path = dim_file
+    if re.fullmatch(_MANIFEST_PATTERN, os.path.basename(path), re.IGNORECASE):
         path = os.path.dirname(path)
     if source.member_files:
         return ProductPackage(path, tuple(sorted(source.member_files)), source.label)
@@ -97,7 +129,7 @@ def _package_of(source: Source) -> ProductPackage:
         return ProductPackage.from_folder(path, source.label)
     if path.lower().endswith(tuple(ARCHIVE_PREFIXES)):
         return ProductPackage.from_archive(path, source.label)
-    return _package_around(path, source.label, _depth_below(os.path.basename(path)) or 0)
+    return _package_around(path, source.label, _search_depth(os.path.basename(path)) or 0)
 
 
 def _package_around(path: str, label: str, depth: int) -> ProductPackage:
@@ -105,5 +137,9 @@ def _package_around(path: str, label: str, depth: int) -> ProductPackage:
     return replace(ProductPackage.from_folder(parent, label, depth), selected_file=name)
 
 
-def _depth_below(name: str) -> int | None:
-    return next((depth for pattern, depth in _CHOOSABLE.items() if re.fullmatch(pattern, name, re.IGNORECASE)), None)
+def _search_depth(name: str) -> int | None:
+    """Return how many folder levels to search below a file of this name, or None if it cannot name a product."""
+    for pattern, depth in _SEARCH_DEPTHS.items():
+        if re.fullmatch(pattern, name, re.IGNORECASE):
+            return depth
+    return None

@@ -1,1 +1,1 @@
-"""One file's pixels, and where they lie."""
+"""Reads one local or remote raster file through GDAL: its pixels, its NoData and its grid."""

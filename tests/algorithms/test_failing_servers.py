@@ -1,4 +1,4 @@
-"""Images on a loopback server that is busy, breaks its connections, or falls silent."""
+"""Images on a loopback server that is busy, breaks its connections, or stalls."""
 
 import socket
 
@@ -25,7 +25,7 @@ def server():
 
 
 @pytest.fixture(autouse=True)
-def impatient(monkeypatch):
+def short_timeouts(monkeypatch):
     """The user's own options shorten GDAL's waits."""
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.002")
@@ -33,8 +33,8 @@ def impatient(monkeypatch):
     monkeypatch.setattr(remote, "RETRY_DELAYS_SECONDS", (0, 0, 0))
 
 
-def served(server, fault, which, times, path=None):
-    return f"/vsicurl/http://{server}/{fault}/{which}/{times}{path or write(A)}"
+def served(server, fault, requests, times, path=None):
+    return f"/vsicurl/http://{server}/{fault}/{requests}/{times}{path or write(A)}"
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def served(server, fault, which, times, path=None):
         ("cut", "pixels", 2),
     ],
 )
-def test_a_passing_fault_does_not_alter_the_map(server, fault):
+def test_a_transient_fault_does_not_alter_the_map(server, fault):
     assert (detect("threshold", BEFORE, served(server, *fault)) == detect("threshold", BEFORE, write(A))).all()
 
 
@@ -62,7 +62,7 @@ def test_a_change_map_is_also_fetched_again(server):
 
 
 @pytest.mark.parametrize(
-    ("fault", "which", "words"),
+    ("fault", "requests", "words"),
     [
         (503, "all", ["[server-busy]", "HTTP 503"]),
         (503, "pixels", ["[server-busy]", "HTTP 503"]),
@@ -74,8 +74,8 @@ def test_a_change_map_is_also_fetched_again(server):
         ("cut", "pixels", ["[connection-failed]"]),
     ],
 )
-def test_a_lasting_fault_is_named_and_its_address_kept_secret(server, capfd, fault, which, words):
-    address = served(server, fault, which, FOREVER).replace("://", "://ann:hush0hush@")
+def test_a_permanent_fault_is_named_and_its_url_kept_secret(server, capfd, fault, requests, words):
+    address = served(server, fault, requests, FOREVER).replace("://", "://ann:hush0hush@")
     refused(["image.tif", *words], "threshold", BEFORE=BEFORE, AFTER=address)
     assert "hush0hush" not in capfd.readouterr().err
 
@@ -99,7 +99,7 @@ def test_the_remote_source_of_a_virtual_raster_is_named_and_fetched_again(server
     refused(["a.vrt", "[server-busy]", "HTTP 503"], "threshold", BEFORE=BEFORE, AFTER=virtual(503, "all", FOREVER))
 
 
-def test_a_file_that_is_damaged_on_a_sound_server_is_called_damaged(server):
+def test_a_file_that_is_damaged_on_a_working_server_is_called_damaged(server):
     path = write(A)
     path.write_bytes(path.read_bytes()[:30_000])
     refused(["[damaged-raster]"], "threshold", BEFORE=BEFORE, AFTER=served(server, 503, "all", 0, path))
@@ -113,7 +113,7 @@ def test_an_address_where_nothing_listens_is_named():
 
 
 @pytest.mark.slow
-def test_a_silent_server_is_given_up(server, monkeypatch):
+def test_a_stalled_server_times_out(server, monkeypatch):
     monkeypatch.setattr(remote, "MAX_RETRY_SECONDS", 0)
     refused(
         ["[connection-failed]", "too slow"],
@@ -123,19 +123,19 @@ def test_a_silent_server_is_given_up(server, monkeypatch):
     )
 
 
-def test_a_cancel_does_not_wait_for_a_silent_server(server):
+def test_a_cancel_does_not_wait_for_a_stalled_server(server):
     start()
     from qgis.core import QgsProcessingFeedback
 
-    class Impatient(QgsProcessingFeedback):
-        asked = 0
+    class CancellingFeedback(QgsProcessingFeedback):
+        calls = 0
 
         def isCanceled(self):
-            self.asked += 1
-            return self.asked > 8
+            self.calls += 1
+            return self.calls > 8
 
     address = served(server, "stall", "all", 1)
-    refused(["Cancelled"], "threshold", feedback=Impatient(), BEFORE=BEFORE, AFTER=address)
+    refused(["Cancelled"], "threshold", feedback=CancellingFeedback(), BEFORE=BEFORE, AFTER=address)
 
 
 def test_a_run_has_time_outs_unless_the_user_has_set_them():

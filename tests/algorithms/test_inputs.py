@@ -1,7 +1,7 @@
-"""One pair, saved the ways people really have it.
+"""One image pair gives the same map in the formats, grids and NoData conventions that users have.
 
 One detector of each family runs through the cases that reach its method; tests/core has them all. Formats, grids and
-refusals are settled before any method starts, so fewer run through those.
+errors are handled before any method starts, so fewer run through those.
 """
 
 import zipfile
@@ -25,14 +25,14 @@ every_wrapper = pytest.mark.parametrize("name", ["auto", "pcakmeans", "luminance
 
 
 @lru_cache
-def clean(name):
+def expected_map(name):
     return detect(name, BEFORE, AFTER)
 
 
-def assert_same(change, expected, share=0.99):
+def assert_same(change, expected, min_agreement=0.99):
     assert change.shape == expected.shape
     assert ((change == 255) == (expected == 255)).all()
-    assert np.mean(change == expected) >= share
+    assert np.mean(change == expected) >= min_agreement
 
 
 def filled(value, dtype, hole=HOLE):
@@ -101,7 +101,7 @@ SAME_PIXELS = {
 @pytest.mark.parametrize("form", SAME_PIXELS)
 @pytest.mark.parametrize("name", ["pcakmeans"])
 def test_other_forms_of_the_same_pixels(name, form):
-    assert_same(detect(name, BEFORE, SAME_PIXELS[form]()), clean(name), 0.998)
+    assert_same(detect(name, BEFORE, SAME_PIXELS[form]()), expected_map(name), 0.998)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,7 @@ def test_other_forms_of_the_same_pixels(name, form):
 )
 @each_family
 def test_any_type_and_range(name, convert):
-    assert_same(detect(name, write(convert(B)), write(convert(A))), clean(name))
+    assert_same(detect(name, write(convert(B)), write(convert(A))), expected_map(name))
 
 
 @every_wrapper
@@ -161,11 +161,11 @@ HOLES = {
 
 
 def assert_hole(change, name, hole):
-    expected = clean(name).copy()
+    expected = expected_map(name).copy()
     expected[hole] = 255
     assert_same(change, expected, 0.97)
-    rim = ndimage.binary_dilation(expected == 255, iterations=2) & ~ndimage.binary_dilation(TRUTH, iterations=5)
-    assert np.mean(change[rim] == 1) <= np.mean(expected[rim] == 1) + 0.02
+    border = ndimage.binary_dilation(expected == 255, iterations=2) & ~ndimage.binary_dilation(TRUTH, iterations=5)
+    assert np.mean(change[border] == 1) <= np.mean(expected[border] == 1) + 0.02
 
 
 @pytest.mark.parametrize("form", HOLES)
@@ -184,7 +184,7 @@ def test_untagged_zero_fill_along_the_edge(name):
 
 @each_family
 def test_a_few_saturated_pixels(name):
-    assert_same(detect(name, BEFORE, write(filled(65535, "u2", np.s_[120, 5:100:20]))), clean(name), 0.98)
+    assert_same(detect(name, BEFORE, write(filled(65535, "u2", np.s_[120, 5:100:20]))), expected_map(name), 0.98)
 
 
 @every_wrapper
@@ -192,7 +192,7 @@ def test_another_crs(name):
     results = run(
         name, BEFORE=BEFORE, AFTER=warped(AFTER, dstSRS="EPSG:3035", resampleAlg="cubic", dstNodata=0), OUTPUT=fresh()
     )
-    assert kappa(read(results["OUTPUT"]), TRUTH) > kappa(clean(name), TRUTH) - 0.15
+    assert kappa(read(results["OUTPUT"]), TRUTH) > kappa(expected_map(name), TRUTH) - 0.15
     assert "resampled" in results["log"]
 
 
@@ -205,7 +205,7 @@ def test_extent_and_partial_overlap_clip_the_map(name):
         name, BEFORE=BEFORE, AFTER=AFTER, EXTENT=f"{west},{east},{south},{north} [EPSG:32633]", OUTPUT=fresh()
     )
     assert gdal.Open(results["OUTPUT"]).GetGeoTransform() == (west, 10, 0, north, 0, -10)
-    assert_same(read(results["OUTPUT"]), clean(name)[10:100, 30:130])  # The ground around it is learned from.
+    assert_same(read(results["OUTPUT"]), expected_map(name)[10:100, 30:130])  # Fitted on its surroundings too
     assert_same(detect(name, BEFORE, translated(AFTER, **part)), expected, 1)
 
 
@@ -220,18 +220,18 @@ def test_area_in_another_crs(name):
 def test_min_size(name):
     change = detect(name, BEFORE, AFTER, MIN_SIZE=30)
     assert min(np.bincount(ndimage.label(change == value)[0].ravel())[1:].min() for value in (0, 1)) >= 30
-    assert_same(change, clean(name), 0.95)
+    assert_same(change, expected_map(name), 0.95)
 
 
 @every_wrapper
 def test_bands_of_another_sensor(name):
     other = write([A[2], A[0] // 2, A[1], A[0]])
-    assert_same(detect(name, BEFORE, other, AFTER_BANDS="4,3,1"), clean(name), 1)
+    assert_same(detect(name, BEFORE, other, AFTER_BANDS="4,3,1"), expected_map(name), 1)
 
 
 @pytest.mark.parametrize("name", sorted(set(METHODS) - {"dwtmrf", "fuzzycmeans", "emmrf", "morphologicalsvm"}))
 def test_constant_and_repeated_bands(name):
-    assert_same(detect(name, *(write([*image, np.full_like(image[0], 7)]) for image in (B, A))), clean(name))
+    assert_same(detect(name, *(write([*image, np.full_like(image[0], 7)]) for image in (B, A))), expected_map(name))
     triple = detect(name, write(B[[0, 0, 0]]), write(A[[0, 0, 0]]))
     assert kappa(triple, TRUTH) > 0.5
     if not METHODS[name]().requirements().needs_rgb:
@@ -290,13 +290,13 @@ REFUSALS = {
     "words for bands": (lambda: {"AFTER_BANDS": "red,green"}, ["AFTER_BANDS", "[invalid-integer-list]"]),
     "complex": (lambda: {"AFTER": write(A.astype("c8"), "slc.tif")}, ["slc.tif", "[complex-values]"]),
     "web map": (lambda: {"AFTER": web_map()}, ["basemap", "[web-map-layer]"]),
-    "unplaced and another size": (
+    "no georeferencing and another size": (
         lambda: {"AFTER": write(A[:, 1:], "scan.tif", None)},
         ["scan.tif", "[missing-georeferencing]"],
     ),
-    "cut TIFF": (lambda: {"AFTER": truncated("cut.tif")}, ["cut.tif", "[damaged-raster]"]),
-    "cut ENVI": (lambda: {"AFTER": truncated("cut.dat", format="ENVI")}, ["cut.dat", "[damaged-raster]"]),
-    "cut JPEG": (lambda: {"AFTER": truncated("cut.jpg", format="JPEG")}, ["cut.jpg", "[damaged-raster]"]),
+    "truncated TIFF": (lambda: {"AFTER": truncated("cut.tif")}, ["cut.tif", "[damaged-raster]"]),
+    "truncated ENVI": (lambda: {"AFTER": truncated("cut.dat", format="ENVI")}, ["cut.dat", "[damaged-raster]"]),
+    "truncated JPEG": (lambda: {"AFTER": truncated("cut.jpg", format="JPEG")}, ["cut.jpg", "[damaged-raster]"]),
     "container": (
         lambda: {"AFTER": translated(AFTER, "box.cdf", format="netCDF")},
         ["box.cdf", "[subdataset-required]", "Band1"],

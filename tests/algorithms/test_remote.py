@@ -1,4 +1,4 @@
-"""Images on a server of our own, on the loopback interface, that wants to know who asks."""
+"""Images on a loopback server that requires authentication are read without leaking the credentials."""
 
 import pickle
 
@@ -22,7 +22,7 @@ BEFORE, AFTER = write(B), write(A)
 @pytest.fixture(scope="module")
 def server():
     with serving(Guarded, AFTER) as address, pytest.MonkeyPatch.context() as patch:
-        # With a key of some kind and our endpoint, GDAL looks nowhere else.
+        # With any key and our endpoint, GDAL searches for no other credentials.
         s3 = {
             "S3_ENDPOINT": address,
             "HTTPS": "NO",
@@ -62,12 +62,12 @@ REMOTES = {
 }
 
 
-@pytest.mark.parametrize("kind", REMOTES)
-def test_a_remote_image_is_mapped_and_its_secret_kept(server, kind):
+@pytest.mark.parametrize("scheme", REMOTES)
+def test_a_remote_image_is_mapped_and_its_secret_kept(server, scheme):
     start()
     output = fresh()
     results = run(
-        "threshold", BEFORE=REMOTES[kind](server), AFTER=BEFORE, OUTPUT=output, REPORT=output.with_name("r.html")
+        "threshold", BEFORE=REMOTES[scheme](server), AFTER=BEFORE, OUTPUT=output, REPORT=output.with_name("r.html")
     )
     assert (read(output) == detect("threshold", AFTER, BEFORE)).all()
     assert SECRET not in results["log"]
@@ -75,15 +75,17 @@ def test_a_remote_image_is_mapped_and_its_secret_kept(server, kind):
     assert "after.tif" in gdal.Open(str(output)).GetMetadataItem("CHANGEMAP_BEFORE")
 
 
-@pytest.mark.parametrize("kind", ["password", "signed", "credential"])
-def test_the_api_keeps_secrets_in_results_and_errors(server, kind):
-    output, address = fresh(), REMOTES[kind](server)
+@pytest.mark.parametrize("scheme", ["password", "signed", "credential"])
+def test_the_api_keeps_secrets_in_results_and_errors(server, scheme):
+    output, address = fresh(), REMOTES[scheme](server)
     detect_files(BEFORE, address, output, Threshold())
     assert SECRET.encode() not in output.read_bytes()
     with pytest.raises(ChangeMapError, match=r"gone\.tif") as error:
         detect_files(BEFORE, address.replace("after", "gone"), output)
     assert SECRET not in str(error.value)
-    assert gdal.GetPathSpecificOption("/vsis3/maps/after.tif", "AWS_ACCESS_KEY_ID") == "a", "they were given back"
+    assert gdal.GetPathSpecificOption("/vsis3/maps/after.tif", "AWS_ACCESS_KEY_ID") == "a", (
+        "the earlier value is restored"
+    )
 
 
 def test_a_worker_of_a_cluster_keeps_no_credentials(server):

@@ -1,4 +1,4 @@
-"""A finished GeoTIFF is complete, and an abandoned one costs nothing more."""
+"""A finished GeoTIFF is complete, and an abandoned one is closed without being filled."""
 
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from changemap.rasters.reading.grid import Grid
 
 
 def stored_blocks(path):
-    """For each block of each band and overview, whether the file has it."""
+    """Return, for each block of each band and overview, whether the file stores it."""
     dataset = gdal.Open(str(path))
     bands = [dataset.GetRasterBand(number + 1) for number in range(dataset.RasterCount)]
     bands += [band.GetOverview(level) for band in bands for level in range(band.GetOverviewCount())]
@@ -34,8 +34,9 @@ def test_an_abandoned_raster_is_not_filled():
             writer.write(Window(0, 0, 256, 256), np.ones((256, 256)))
             raise ChangeMapError("Cancelled")
 
+    path = fresh()
     with pytest.raises(ChangeMapError, match="Cancelled"):
-        abandon(path := fresh())
+        abandon(path)
     assert sum(stored_blocks(path)) == 1
 
 

@@ -64,7 +64,7 @@ def test_a_jpeg_with_a_harmless_flaw_is_read():
 
 
 @pytest.mark.slow
-def test_netcdf_4_is_read_on_any_thread_without_a_word_on_stderr():
+def test_netcdf_4_is_read_on_any_thread_without_output_on_stderr():
     folder = fresh().parent
     for date, image in zip(*(part[::2] for part in small_series())):
         gdal.Translate(str(folder / f"{date}.nc"), str(write(image[0])), creationOptions=["FORMAT=NC4"])

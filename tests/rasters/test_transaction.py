@@ -1,4 +1,4 @@
-"""Outputs appear together or not at all, and never take the place of what a run reads."""
+"""Outputs appear together or not at all, and never replace a run's inputs."""
 
 import gzip
 import os
@@ -17,18 +17,21 @@ from changemap.rasters.transaction import Transaction, is_same_file
 IMAGE = write(np.ones((8, 8), "u1"))
 
 
-def packed(kind):
-    archive = fresh(f"images.{kind}")
-    if kind == "gz":
+def archived_image(extension):
+    archive = fresh(f"images.{extension}")
+    if extension == "gz":
         archive.write_bytes(gzip.compress(IMAGE.read_bytes()))
+    elif extension == "zip":
+        with zipfile.ZipFile(archive, "w") as files:
+            files.write(IMAGE, "in/a.tif")
     else:
-        with (zipfile.ZipFile if kind == "zip" else tarfile.open)(archive, "w") as files:
-            (files.write if kind == "zip" else files.add)(IMAGE, "in/a.tif")
+        with tarfile.open(archive, "w") as files:
+            files.add(IMAGE, "in/a.tif")
     return archive
 
 
 @pytest.mark.parametrize(
-    ("kind", "form"),
+    ("extension", "template"),
     [
         ("zip", "/vsizip/{}/in/a.tif"),
         ("zip", "/vsizip/{{{}}}/in/a.tif"),
@@ -37,9 +40,9 @@ def packed(kind):
     ],
 )
 @pytest.mark.parametrize("through_vrt", [False, True])
-def test_the_archive_behind_an_input_is_an_input(kind, form, through_vrt):
-    archive = packed(kind)
-    path = str(translated(form.format(archive), "a.vrt", format="VRT")) if through_vrt else form.format(archive)
+def test_the_archive_behind_an_input_is_an_input(extension, template, through_vrt):
+    archive = archived_image(extension)
+    path = str(translated(template.format(archive), "a.vrt", format="VRT")) if through_vrt else template.format(archive)
     with raises("output-is-input"):
         Transaction([Source(path)]).add_file(str(archive))
 
@@ -53,7 +56,7 @@ def test_a_shapefiles_parts_are_inputs_and_outputs_with_it():
             Transaction([], [str(shapes.with_suffix(read))]).add_file(str(shapes.with_suffix(written)))
 
 
-def test_files_are_told_apart_on_a_drive_that_numbers_all_of_them_0(monkeypatch):
+def test_files_are_distinguished_on_a_drive_whose_inodes_are_all_0(monkeypatch):
     other, stat = write(np.ones((8, 8), "u1")), os.stat
     monkeypatch.setattr(os, "stat", lambda *a, **k: os.stat_result([stat(*a, **k)[0], 0, *stat(*a, **k)[2:]]))
     assert not is_same_file(str(IMAGE), str(other))
@@ -80,7 +83,7 @@ def replace_files(folder, names, before_commit=lambda: None):
         before_commit()
 
 
-def test_a_later_rename_that_fails_brings_back_the_earlier_files_and_removes_the_new():
+def test_a_later_rename_that_fails_restores_the_earlier_files_and_removes_the_new():
     folder = earlier_files()
     earlier = contents(folder)
     with raises("output-not-writable"):
@@ -89,7 +92,7 @@ def test_a_later_rename_that_fails_brings_back_the_earlier_files_and_removes_the
 
 
 def fail_renames(monkeypatch, error, is_failing):
-    """A file that another program holds cannot be renamed on Windows, which has no match on Linux."""
+    """Simulate Windows, where a file that another program has open cannot be renamed."""
     replace, calls = Path.replace, []
 
     def failing(source, target):
@@ -102,7 +105,7 @@ def fail_renames(monkeypatch, error, is_failing):
 
 
 @pytest.mark.parametrize("step", range(1, 9))
-def test_an_interrupt_at_any_rename_brings_back_the_earlier_files(step, monkeypatch):
+def test_an_interrupt_at_any_rename_restores_the_earlier_files(step, monkeypatch):
     folder = earlier_files()
     earlier = contents(folder)
     fail_renames(monkeypatch, KeyboardInterrupt(), lambda call: call == step)
@@ -111,7 +114,7 @@ def test_an_interrupt_at_any_rename_brings_back_the_earlier_files(step, monkeypa
     assert contents(folder) == earlier
 
 
-def test_earlier_files_that_cannot_be_brought_back_are_kept_and_their_place_is_told(monkeypatch):
+def test_earlier_files_that_cannot_be_restored_are_kept_and_their_location_is_reported(monkeypatch):
     folder = earlier_files()
     fail_renames(monkeypatch, PermissionError(13, "Access is denied"), lambda call: call > 4)
     with raises("rollback-failed", "Access is denied") as error:

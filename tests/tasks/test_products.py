@@ -11,7 +11,7 @@ from scenes import kappa, landscape
 from changemap import Threshold, detect_files
 from changemap.core.base.runner import Runner
 from changemap.core.preprocess import sampling
-from changemap.rasters.products import product as package
+from changemap.rasters.products import product as product_module
 from changemap.rasters.reading.source import Source
 from changemap.rasters.selection import PixelSelection
 from changemap.tasks.image_export import write_product
@@ -19,7 +19,7 @@ from changemap.tasks.image_export import write_product
 TRUTH = landscape(SIDE, SIDE)[2]
 
 
-def mapped(before, after, **options):
+def detect_change(before, after, **options):
     output = fresh()
     summary = detect_files(before, after, output, Threshold(), **options)
     return read(output), " ".join(summary.notes), summary.warnings
@@ -44,7 +44,7 @@ FORMS = {
     "Level-2A zip, before the offset": lambda: packed(sentinel(1, offset=0), "zip"),
     "Level-2A metadata": lambda: sentinel(1) / "MTD_MSIL2A.xml",
     "Level-1C": lambda: sentinel(1, "1C").parent,
-    "Level-1C with outlined clouds": lambda: sentinel(1, "1C", offset=0),
+    "Level-1C with cloud polygons": lambda: sentinel(1, "1C", offset=0),
     "Landsat tar": lambda: packed(landsat(1), "tar"),
     "Landsat Level-1 tar.gz": lambda: packed(landsat(1, 9, level=1), "gztar"),
     "Landsat 7 text": lambda: next(landsat(1, 7).glob("*MTL.txt")),
@@ -79,9 +79,9 @@ def test_a_product_reads_as_reflectance_without_its_cloud_and_leaves_no_trace(fo
     assert not clear[CLOUDS[1]].any()
     assert not clear[71, 70], "the margin"
     assert clear.mean() > 0.85
-    sharp = np.s_[:, ::2, ::2]  # Where the 20 m bands were taken
+    coarse_pixels = np.s_[:, ::2, ::2]  # Where the 20 m bands were taken
     np.testing.assert_allclose(
-        values[sharp][:, clear[::2, ::2]], 10_000 * reflectance(1)[sharp][:, clear[::2, ::2]], atol=1.1
+        values[coarse_pixels][:, clear[::2, ::2]], 10_000 * reflectance(1)[coarse_pixels][:, clear[::2, ::2]], atol=1.1
     )
     assert gdal.GetColorInterpretationName(layer.GetRasterBand(3).GetColorInterpretation()) == "Red"
     assert set(folder.rglob("*")) == files
@@ -89,30 +89,30 @@ def test_a_product_reads_as_reflectance_without_its_cloud_and_leaves_no_trace(fo
 
 def test_two_products_are_mapped_like_their_layers_and_also_when_large(monkeypatch):
     products = sentinel(0, offset=0), packed(sentinel(1), "zip")
-    change, notes, warnings = mapped(*products, normalize="none")
+    change, notes, warnings = detect_change(*products, normalize="none")
     assert all((change[cloud] == 255).all() for cloud in CLOUDS)
     assert "cloud 6.0%" in notes
     assert not warnings
-    assert np.mean(change == mapped(*map(as_layer, products), normalize="none")[0]) > 0.999
+    assert np.mean(change == detect_change(*map(as_layer, products), normalize="none")[0]) > 0.999
     monkeypatch.setattr(sampling, "_MAX_PIXELS", 2**13)
-    staged = mapped(*products)[0]
+    staged = detect_change(*products)[0]
     assert ((staged == 255) == (change == 255)).all()
     assert kappa(staged[change < 255], TRUTH[change < 255]) > 0.85
 
 
 def test_bands_pair_by_role_across_sensors_at_the_coarser_pixel_size():
-    change, notes, _ = mapped(sentinel(0), landsat(1, 7, step=3))
+    change, notes, _ = detect_change(sentinel(0), landsat(1, 7, step=3))
     assert "B08 / SR_B4 (near infrared)" in notes
     assert change.shape == (40, 40)
     assert kappa(change[change < 255], TRUTH[1::3, 1::3][change < 255]) > 0.7
 
 
 def test_saturation_counts_in_the_compared_bands_and_the_switch_keeps_clouds():
-    assert mapped(landsat(0, 7), landsat(1))[0][110, [10, 20]].tolist() == [255, 0]
-    assert mapped(landsat(0), landsat(1), quality=False)[0].max() == 1
+    assert detect_change(landsat(0, 7), landsat(1))[0][110, [10, 20]].tolist() == [255, 0]
+    assert detect_change(landsat(0), landsat(1), quality=False)[0].max() == 1
 
 
-def test_a_burn_classed_as_shadow_stays_and_a_clouds_shadow_goes():
+def test_a_burnt_area_classified_as_shadow_is_kept_and_a_cloud_shadow_is_masked():
     small_cloud, large_cloud = np.full((2, SIDE, SIDE), 4, "u1")
     small_cloud[:4, :4], large_cloud[:30, :40] = 9, 9
     for classes, kept in ((small_cloud, True), (large_cloud, False)):
@@ -122,16 +122,16 @@ def test_a_burn_classed_as_shadow_stays_and_a_clouds_shadow_goes():
         assert (values[100:, 100:] > 0).all()
 
 
-def test_swapped_dates_and_mixed_levels_earn_warnings_also_from_layers():
+def test_swapped_dates_and_mixed_levels_give_warnings_also_from_layers():
     products = landsat(1), landsat(0, level=1)
     for images in (products, map(as_layer, products)):
-        warnings = mapped(*images)[2]
+        warnings = detect_change(*images)[2]
         assert "dates-swapped" in codes(warnings)
         assert "mixed-processing-levels" in codes(warnings)
 
 
 def test_a_single_band_file_stays_that_band():
-    assert "1 band(s)" in mapped(*(next(landsat(date).glob("*B5.TIF")) for date in (0, 1)))[1]
+    assert "1 band(s)" in detect_change(*(next(landsat(date).glob("*B5.TIF")) for date in (0, 1)))[1]
 
 
 def altered(product, pattern, change):
@@ -139,7 +139,7 @@ def altered(product, pattern, change):
     return product
 
 
-def cut(path):
+def truncate(path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     return path
 
@@ -153,9 +153,12 @@ def as_vrt(path):
 
 
 FAULTS = {
-    "a band is cut": (lambda: altered(landsat(1), "*B5.TIF", cut), ["damaged-raster", "B5.TIF"]),
-    "the zip is cut": (lambda: cut(packed(sentinel(1), "zip")), ["damaged-archive", ".zip"]),
-    "the XML is cut": (lambda: altered(sentinel(1), "MTD*", cut), ["damaged-product-file", "MTD_MSIL2A.xml"]),
+    "a band is truncated": (lambda: altered(landsat(1), "*B5.TIF", truncate), ["damaged-raster", "B5.TIF"]),
+    "the zip is truncated": (lambda: truncate(packed(sentinel(1), "zip")), ["damaged-archive", ".zip"]),
+    "the XML is truncated": (
+        lambda: altered(sentinel(1), "MTD*", truncate),
+        ["damaged-product-file", "MTD_MSIL2A.xml"],
+    ),
     "a path leads outside": (
         lambda: altered(sentinel(1), "MTD*", rewritten(">GRANULE", ">../x")),
         ["path-outside-product"],
@@ -173,17 +176,17 @@ FAULTS = {
 def test_a_faulty_product_is_explained(fault):
     make, expected = FAULTS[fault]
     with raises(*expected):
-        mapped(landsat(0), make())
+        detect_change(landsat(0), make())
 
 
 def test_huge_metadata_is_refused(monkeypatch):
-    monkeypatch.setattr(package, "MAX_TEXT_BYTES", 100)
+    monkeypatch.setattr(product_module, "MAX_TEXT_BYTES", 100)
     with raises("metadata-too-large"):
         as_layer(sentinel(1))
 
 
 def test_a_missing_quality_layer_is_named():
-    warnings = mapped(landsat(0), altered(landsat(1), "*QA_PIXEL*", lambda path: path.unlink()))[2]
+    warnings = detect_change(landsat(0), altered(landsat(1), "*QA_PIXEL*", lambda path: path.unlink()))[2]
     assert any(warning.code == "missing-quality-layer" and "QA_PIXEL.TIF" in warning for warning in warnings)
 
 
@@ -195,15 +198,15 @@ def test_a_products_files_are_inputs_but_a_result_beside_them_is_not():
         assert detect_files(before, after, after / "change.tif", Threshold()).changed_pixels
 
 
-def test_the_fill_around_a_scene_does_not_hide_that_its_ground_is_clouded():
+def test_the_fill_around_a_scene_does_not_hide_that_it_is_mostly_cloudy():
     classes = np.full((SIDE, SIDE), 9, "u1")
     classes[:50], classes[-10:] = 0, 4
-    warnings = mapped(sentinel(0), sentinel(1, scene_classes=classes))[2]
+    warnings = detect_change(sentinel(0), sentinel(1, scene_classes=classes))[2]
     assert any(warning.code == "mostly-cloudy" and "86%" in warning for warning in warnings)
 
 
 def test_a_product_of_a_few_bands_is_compared_in_those():
     few = altered(sentinel(1), "*B11*", lambda path: path.unlink())
-    assert "5 band(s)" in mapped(sentinel(0), few)[1]
+    assert "5 band(s)" in detect_change(sentinel(0), few)[1]
     with raises("incomplete-product", "T33UWQ_B11_20m.jp2"):
-        mapped(few, sentinel(1), bands=[4, 11])
+        detect_change(few, sentinel(1), bands=[4, 11])

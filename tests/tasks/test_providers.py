@@ -1,4 +1,4 @@
-"""The same pixels from many providers."""
+"""The same pixels read as the same reflectance, in the layout of every provider."""
 
 import shutil
 from contextlib import closing
@@ -22,12 +22,12 @@ from changemap.rasters.selection import PixelSelection
 from changemap.tasks.image_export import write_product
 
 
-def record_of(path):
+def read_metadata(path):
     with closing(ImageFiles.open(Source(str(path)))) as files:
         return files.select_source_bands().infer_metadata(guess=True)[0].metadata
 
 
-def inside(folder, pattern):
+def find_file(folder, pattern):
     return next(folder.rglob(pattern))
 
 
@@ -35,12 +35,12 @@ def with_scl(planes, names=MSI):
     return {**dict(zip(names, planes)), "SCL": flags(1, 4, 9)}
 
 
-def as_files(layers, spelling="{}.tif"):
-    return {spelling.format(name): plane for name, plane in layers.items()}
+def as_files(layers, template="{}.tif"):
+    return {template.format(name): plane for name, plane in layers.items()}
 
 
-STATED = {
-    "Earth Search, offset taken off": lambda: providers.earth_search(True, numbers()),
+FROM_METADATA = {
+    "Earth Search, offset removed": lambda: providers.earth_search(True, numbers()),
     "Earth Search, offset left in": lambda: providers.earth_search(None, numbers(offset=1000)),
     "Earth Search, before the offset": lambda: providers.earth_search(False, numbers(), offset=0),
     "Earth Search, named by key": lambda: packed(providers.earth_search(True, numbers(), COMMON), "zip"),
@@ -56,18 +56,18 @@ STATED = {
     "AWS Level-1C": lambda: providers.aws_tile("1C", "0500", "metadata.xml"),
     "AWS, by its tile's file": lambda: providers.aws_tile("2A", "0400") / "tileInfo.json",
     "THEIA": lambda: packed(providers.theia(), "zip"),
-    "THEIA, by its metadata": lambda: inside(providers.theia(20_000), "*.xml"),
+    "THEIA, by its metadata": lambda: find_file(providers.theia(20_000), "*.xml"),
     "Browser, 16 bits": lambda: packed(providers.browser(65535, "u2"), "zip"),
     "Browser, fractions": lambda: providers.browser(1, "f4"),
     "Browser with a data mask": lambda: providers.browser(65535, "u2", data_mask=True),
     "Planet": lambda: packed(providers.planet(), "zip"),
-    "Planet, by its image": lambda: inside(providers.planet(), "*SR*"),
+    "Planet, by its image": lambda: find_file(providers.planet(), "*SR*"),
     "Planet's radiance": lambda: providers.planet("AnalyticMS"),
     "SNAP": providers.snap_optical,
     "SNAP, by its folder": lambda: providers.snap_optical().with_suffix(".data"),
     "SNAP, zipped": lambda: packed(providers.snap_optical().parent, "zip"),
 }
-GUESSED = {
+INFERRED = {
     "Earth Search, wrong about its offset": lambda: providers.earth_search(False, numbers()),
     "Earth Search, renamed": lambda: providers.earth_search(None, numbers(), [f"{code}_clip" for code in MSI]),
     "Earth Search, saved as reflectance": lambda: providers.earth_search(None, numbers(1, dtype="f4")),
@@ -87,31 +87,36 @@ GUESSED = {
 }
 
 
-@pytest.mark.parametrize("form", [*STATED, *GUESSED])
+@pytest.mark.parametrize("form", [*FROM_METADATA, *INFERRED])
 def test_a_download_reads_as_reflectance_without_its_cloud(form):
-    download, layer, runner = {**STATED, **GUESSED}[form](), fresh(), Runner()
+    download, layer, runner = {**FROM_METADATA, **INFERRED}[form](), fresh(), Runner()
     write_product(Source(str(download)), PixelSelection(), str(layer), {}, runner)
     values = read(layer)[:, ::2, ::2]  # Where bands of 20 m were taken
     clear = values[0] > 0
     assert len(values) == (4 if form.startswith("Planet") and "Computer" not in form else 6)
     assert not read(layer)[0][CLOUDS[1]].max() > 0
     assert clear.mean() > 0.75
-    wanted = 10_000 * reflectance(1)[: len(values), ::2, ::2]
-    np.testing.assert_allclose(values[:, clear], wanted[:, clear], atol=1.1)
+    expected = 10_000 * reflectance(1)[: len(values), ::2, ::2]
+    np.testing.assert_allclose(values[:, clear], expected[:, clear], atol=1.1)
     assert not runner.warnings
-    assert record_of(download).bands[0].scaling.origin == (Origin.METADATA if form in STATED else Origin.INFERRED)
+    assert read_metadata(download).bands[0].scaling.origin == (
+        Origin.METADATA if form in FROM_METADATA else Origin.INFERRED
+    )
 
 
-def test_level_1_numbers_without_the_sun_or_their_gains_earn_a_warning():
-    for download in providers.landsat_level_1_item(), providers.planet("AnalyticMS", coefficients=False):
+def test_level_1_values_without_the_sun_elevation_or_their_gains_give_a_warning():
+    for download, code in (
+        (providers.landsat_level_1_item(), "missing-sun-elevation"),
+        (providers.planet("AnalyticMS", coefficients=False), "uncalibrated-level-1"),
+    ):
         runner = Runner()
         write_product(Source(str(download)), PixelSelection(), str(fresh()), {}, runner)
-        assert {"missing-sun-elevation", "uncalibrated-level-1"} & set(codes(runner.warnings))
+        assert code in codes(runner.warnings)
 
 
-def test_a_stated_scaling_stands_but_is_doubted_aloud_where_the_numbers_contradict_it():
+def test_a_scaling_from_metadata_is_kept_with_a_warning_if_the_values_contradict_it():
     contradicted = providers.earth_search(None, numbers())
-    assert record_of(contradicted).bands[0].physical_scaling.offset == -0.1
+    assert read_metadata(contradicted).bands[0].physical_scaling.offset == -0.1
     warnings = detect_files(sentinel(0), contradicted, fresh(), Burn()).warnings
     (warning,) = [warning for warning in warnings if warning.code == "implausible-scaling"]
     assert "0.0001,0" in warning
@@ -122,7 +127,7 @@ def test_a_band_that_lost_its_tags_is_scaled_like_the_others():
     folder = laid_out("bands", as_files(dict(zip(MSI, numbers()))))
     for code in MSI[1:]:
         shutil.copy(translated(folder / f"{code}.tif", options="-a_scale 0.0001"), folder / f"{code}.tif")
-    assert [band.physical_scaling.gain for band in record_of(folder).bands] == [1e-4] * 6
+    assert [band.physical_scaling.gain for band in read_metadata(folder).bands] == [1e-4] * 6
 
 
 def test_a_few_bands_of_two_providers_give_the_map_of_the_agencys_own():
@@ -144,24 +149,24 @@ def test_the_narrow_near_infrared_is_paired_with_landsats(swapped):
         assert [name for name in ("B08", "B8A") if name in compared] == [paired]
 
 
-def test_ground_is_found_where_only_a_corner_of_the_swath_reaches_into_a_tile(monkeypatch):
+def test_valid_pixels_are_found_where_the_swath_covers_only_a_corner_of_a_tile(monkeypatch):
     monkeypatch.setattr(pixel_sample, "_MAX_WHOLE_IMAGE_VALUES", 0)
     monkeypatch.setattr(pixel_sample, "_WINDOW_SIZE", 16)
     tile = np.zeros((6, 600, 600), "u2")
     tile[:, 30:100, 30:100] = numbers(offset=1000)[:, :70, :70]
-    assert str(record_of(named(tile, MSI)).bands[0].physical_scaling) == "0.0001,-0.1"
+    assert str(read_metadata(named(tile, MSI)).bands[0].physical_scaling) == "0.0001,-0.1"
 
 
-def test_radar_is_on_the_scale_that_its_provider_states():
+def test_radar_has_the_quantity_that_its_provider_specifies():
     power = np.float32(reflectance(1)[3])  # Without speckle, and as bright as amplitudes are
     scene = "S1A_IW_20220705T100000_DVP_RTC30_G_g{}uned_ABCD_{}.tif"
-    for letter, kind in ("p", Quantity.POWER), ("a", Quantity.AMPLITUDE):
+    for letter, quantity in ("p", Quantity.POWER), ("a", Quantity.AMPLITUDE):
         folder = laid_out("rtc", {scene.format(letter, name): power for name in ("VV", "VH", "dem", "ls_map")})
-        assert (record_of(folder).quantity, len(record_of(folder).bands)) == (kind, 2)
+        assert (read_metadata(folder).quantity, len(read_metadata(folder).bands)) == (quantity, 2)
     bands = {"VV": (power, {"PHYSICAL_UNIT": "intensity"}), "elevation": (power, {"PHYSICAL_UNIT": "meters"})}
-    assert record_of(providers.snap(bands)).quantity_with_origin.value == Quantity.POWER
+    assert read_metadata(providers.snap(bands)).quantity_with_origin.value == Quantity.POWER
     twice = providers.snap({"Sigma0_VV": (power, {}), "Sigma0_VV_db": (10 * np.log10(power), {})})
-    assert [band.name for band in record_of(twice).bands] == ["Sigma0_VV"]
+    assert [band.name for band in read_metadata(twice).bands] == ["Sigma0_VV"]
 
 
 def test_a_netcdf_that_gdal_made_of_a_stack_is_that_stack():
@@ -181,19 +186,21 @@ def test_a_netcdf_that_gdal_made_of_a_stack_is_that_stack():
     ],
     ids=range(4),
 )
-def test_other_json_beside_the_bands_is_passed_over(text):
+def test_other_json_beside_the_bands_is_ignored(text):
     folder = laid_out("bands", {**as_files(dict(zip(MSI, numbers()))), "other.json": text})
-    assert len(record_of(folder).bands) == 6
-    assert len(record_of(folder / "B04.tif").bands) == 1
+    assert len(read_metadata(folder).bands) == 6
+    assert len(read_metadata(folder / "B04.tif").bands) == 1
 
 
-def test_an_item_takes_no_bands_from_another_dates_folder_and_scales_no_picture():
+def test_an_item_takes_no_bands_from_another_dates_folder_and_scales_no_preview():
     bands = providers.earth_search(True, numbers())
     with raises("unsupported-product"):
-        record_of(shutil.move(bands / "item.json", bands.parent))
+        read_metadata(shutil.move(bands / "item.json", bands.parent))
     visual = {"href": "TCI.tif", "eo:bands": [{"name": name} for name in ("B04", "B03", "B02")]}
     document = providers.item({"visual": visual}, "S2A", **{"s2:processing_baseline": "05.00"})
-    assert record_of(laid_out("a", {"TCI.tif": numbers(255, dtype="u1")[:3], "a.json": document}) / "TCI.tif").is_8_bit
+    assert read_metadata(
+        laid_out("a", {"TCI.tif": numbers(255, dtype="u1")[:3], "a.json": document}) / "TCI.tif"
+    ).is_8_bit
 
 
 def two_planet_scenes():
@@ -225,21 +232,21 @@ REFUSED = {
 def test_a_refusal_names_its_cause(fault):
     make, expected = REFUSED[fault]
     with raises(*expected):
-        record_of(make())
+        read_metadata(make())
 
 
 def test_choosing_one_of_several_scenes_works_as_the_refusal_says():
-    image = inside(two_planet_scenes(), "20220706*SR*")
-    assert str(record_of(image).date.value) == "2022-07-06"
+    image = find_file(two_planet_scenes(), "20220706*SR*")
+    assert str(read_metadata(image).date.value) == "2022-07-06"
     assert "UDM2" in " ".join(detect_files(providers.planet(), image, fresh(), Threshold()).notes)
 
 
-def cut_short(path):
+def truncate(path):
     path.write_bytes(path.read_bytes()[:60])
 
 
 DAMAGES = {
-    "cut short": cut_short,
+    "truncated": truncate,
     "empty": lambda path: path.write_bytes(b""),
     "zeros": lambda path: path.write_bytes(bytes(99)),
 }
@@ -253,9 +260,9 @@ SIDECARS = {
 @pytest.mark.parametrize("damage", DAMAGES)
 @pytest.mark.parametrize("form", SIDECARS)
 def test_a_damaged_sidecar_is_named_once(form, damage):
-    make, chosen, pattern = SIDECARS[form]
+    make, selected, pattern = SIDECARS[form]
     folder = make()
-    image, sidecar = inside(folder, chosen) if chosen else folder, inside(folder, pattern)
+    image, sidecar = find_file(folder, selected) if selected else folder, find_file(folder, pattern)
     assert not {"damaged-sidecar", "unreadable-sidecars"} & {
         *codes(detect_files(image, image, fresh(), Threshold()).warnings)
     }
@@ -270,20 +277,20 @@ def test_a_damaged_sidecar_is_named_once(form, damage):
 
 def test_an_order_with_a_damaged_xml_file_is_refused():
     order = providers.planet("AnalyticMS")
-    cut_short(inside(order, "*.xml"))
+    truncate(find_file(order, "*.xml"))
     with raises("damaged-product-file", "clip.xml"):
-        record_of(order)
+        read_metadata(order)
 
 
 def test_an_item_saved_as_utf_16_is_read():
     folder = providers.stack_with_item()
-    whole = record_of(folder / "a.tif").bands
+    whole = read_metadata(folder / "a.tif").bands
     (folder / "a.json").write_text((folder / "a.json").read_text(), "utf-16")
-    assert record_of(folder / "a.tif").bands == whole
+    assert read_metadata(folder / "a.tif").bands == whole
 
 
 def test_a_damaged_band_that_is_not_compared_is_named():
     folder = laid_out("bands", as_files(dict(zip(MSI, numbers(offset=1000)))))
-    cut_short(folder / "B02.tif")
+    truncate(folder / "B02.tif")
     warnings = detect_files(folder, folder, fresh(), Burn()).warnings
     assert any(warning.code == "unreadable-reference-bands" and "B02.tif" in warning for warning in warnings)
