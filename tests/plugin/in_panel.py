@@ -31,7 +31,7 @@ def make_map():
     processing.run("changemap:sample", {"WIDTH": 320, "HEIGHT": 320, **images})
     processing.run("changemap:auto", {**images, "OUTPUT": "made/map.tif", "SCORE": "made/score.tif"})
     shutil.move("made", "moved")
-    iface.addRasterLayer(os.path.abspath("moved/AFTER.tif"), "Image")
+    iface.addRasterLayer(shutil.copy("moved/AFTER.tif", os.path.abspath("background.tif")), "Image")
     layer = iface.addRasterLayer(os.path.abspath("moved/map.tif"), "Map <b>")
     QTest.qWait(100)
     PROJECT.setCrs(QgsCoordinateReferenceSystem("EPSG:3857"))
