@@ -200,9 +200,8 @@ def test_the_correction_is_the_posterior_mean_of_a_gaussian_process():
         return np.vstack([vectors.features, vectors.positions, np.full(len(vectors.priors), has_position)]).T
 
     errors = np.where(labels, -labelled.priors, labelled.priors)
-    residuals = (np.take(KERNEL.target_margins, labels) + errors + KERNEL.error_margin_gain * errors.clip(0) ** 2).clip(
-        0
-    )
+    margins = np.take(KERNEL.target_margins, labels) + KERNEL.error_margin_gain * errors.clip(0) ** 2
+    residuals = (margins + errors).clip(0)
     noises = [
         *[KERNEL.label_noise_variance] * 9,
         *(KERNEL.pseudo_label_noise_variances[int(prior > 0)] for prior in pseudo_labels.priors),
@@ -222,9 +221,8 @@ def test_similar_pixels_are_corrected_more_the_nearer_they_lie():
     twins = FeatureVectors(
         click.features.repeat(4, 1), np.float32([[0] * 4, [5, 50, 10**3, 10**4]]), click.priors.repeat(4)
     )
-    near, middle, far, farthest = GaussianProcess.fit(
-        KERNEL, click, np.array([1]), random_vectors(8, random)
-    ).predict_residuals(twins)
+    posterior = GaussianProcess.fit(KERNEL, click, np.array([1]), random_vectors(8, random))
+    near, middle, far, farthest = posterior.predict_residuals(twins)
     assert near > middle > far == farthest > 0.5
 
 

@@ -53,13 +53,9 @@ def test_without_a_score_a_map_is_least_confident_in_isolated_pixels_and_along_b
 def test_a_query_counts_only_the_similar_pixels_in_its_own_class():
     """The first feature value is the commoner, but the map has half of it in each class."""
     feature, priors = np.repeat([[0, 0, 9], [0.05, -0.05, -0.05]], [20, 20, 30], axis=1).astype("f4")
-    vectors, none = (
-        FeatureVectors(np.tile(feature, (len(FEATURE_NAMES), 1)), np.stack([feature, feature]), priors),
-        FeatureVectors.empty(),
-    )
-    posterior = GaussianProcess.fit(
-        weight_files.load_weights("refine", KernelParameters), none, np.zeros(0, int), vectors.take([0, -1])
-    )
+    vectors = FeatureVectors(np.tile(feature, (len(FEATURE_NAMES), 1)), np.stack([feature, feature]), priors)
+    kernel = weight_files.load_weights("refine", KernelParameters)
+    posterior = GaussianProcess.fit(kernel, FeatureVectors.empty(), np.zeros(0, int), vectors.take([0, -1]))
     assert rank_queries(posterior, vectors)[0, 0] == 9
 
 
