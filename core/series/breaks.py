@@ -1,9 +1,12 @@
-"""How a clearing, a cloud and a shadow move each band. Only the proportions count.
+"""Finds breaks: lasting runs of large residuals from a pixel's harmonic model.
 
-Lasting departures from the usual year. Each is followed by a new usual year, and perhaps by another break.
+The test is a cumulative sum (CUSUM), as in Page's "Continuous inspection schemes". A residual whose norm exceeds the
+threshold starts a run. Each later one is projected on the run's spectral direction, and raises the sum if that exceeds
+the threshold too, or else lowers it. Its contribution is capped, so no single outlier confirms a break. A break is
+confirmed when the sum reaches 1 and the run has lasted `MIN_BREAK_DAYS`. It is then dated by a backward CUSUM, a new
+harmonic model is fitted from that date on, and the search continues.
 
-Evidence adds up over a pixel's observations while they depart in one direction, as in Page's "Continuous inspection
-schemes". One observation can only add a part, however far off it lies.
+Residuals and thresholds are in standard deviations of the pixel's whitened noise, so a norm is a Mahalanobis distance.
 """
 
 from __future__ import annotations
@@ -16,7 +19,7 @@ import numpy as np
 
 from ..base.jobs import check_cancelled
 from ..base.messages import tr
-from ..base.types import Array, Shape
+from ..base.types import Array
 from ..metadata.bands import POLARISATIONS, Band, Role
 from ..metadata.image_metadata import ImageMetadata
 from ..metadata.names import parse_role
@@ -32,20 +35,33 @@ from .observations import Observations
 from .period import DAYS_PER_YEAR
 from .scene_model import SceneModel
 
-# Bare ground less closed forest, in reflectance
-_CLEARING = {
+SATURATING_EXCESS = 2.0  # A residual so far beyond the threshold makes the largest possible contribution.
+MIN_BREAK_DAYS = 20  # From the first observation of a run to the one that confirms it
+_CLEARING_GAIN = 1.6  # A residual towards a clearing is multiplied by up to this, as little else resembles one.
+_MIN_CLOUD_COSINE = 0.75  # Between a cloud-like residual and the direction of cloud or shadow
+_SHORTFALL_PENALTY = 0.25  # What the CUSUM loses for each standard deviation by which a residual is below the threshold
+_ONSET_THRESHOLD_FRACTION = 0.8  # Of the threshold. Once a break is confirmed, a smaller residual may be its onset.
+_ONSET_MAGNITUDE_FRACTION = 0.25  # Of the confirming residual. One that is far smaller than the break is chance.
+_MIN_TRAINING_OBSERVATIONS = 8  # For the model after a break. Its training period also lasts at least a year.
+_RECENT_YEARS = 2  # The end of the baseline is searched too, or a break there would be dated to the monitoring period.
+_VALUES_PER_BATCH = 2**20  # So that a batch fits the processor's cache
+
+# The reflectance of bare soil minus that of closed forest
+_CLEARING_SPECTRUM = {
     Role.BLUE: 0.01, Role.GREEN: 0.02, Role.RED: 0.05, Role.NIR: -0.05, Role.SWIR_1: 0.1, Role.SWIR_2: 0.09,
 }  # fmt: skip
-_COPOLARISED_WEIGHT = 0.25  # Crowns cross the polarisation, so VV and HH lose less with them than VH and HV.
-# A white cloud adds most where the ground is dark. Skylight, which is blue, still reaches into its shadow.
-_CLOUD = {Role.NIR: 0.7, Role.SWIR_1: 0.7, Role.SWIR_2: 0.6}
-_SHADOW = {Role.BLUE: 0.5, Role.GREEN: 0.7, Role.RED: 0.8}
+# What a cloud adds and what fraction a shadow removes, relative to 1 in the bands not listed. A white cloud adds most
+# where the surface is dark. Skylight, which is blue, still lights a shadow.
+_CLOUD_SPECTRUM = {Role.NIR: 0.7, Role.SWIR_1: 0.7, Role.SWIR_2: 0.6}
+_SHADOW_SPECTRUM = {Role.BLUE: 0.5, Role.GREEN: 0.7, Role.RED: 0.8}
+_COPOLARISED_WEIGHT = 0.25  # A canopy depolarises, so VV and HH fall less with its loss than VH and HV do.
 
 
 class SpectralDirections(NamedTuple):
-    """A vector over the bands for each cause, and zeros where the bands cannot show it.
+    """The directions in band space in which a clearing, a cloud and a shadow move a pixel. Only proportions matter.
 
-    `greenness` weighs a departure's bands, so that their sum is negative if vegetation was lost.
+    `greenness` is a weight for each band, such that the weighted sum of a residual is negative if vegetation was lost.
+    A vector is zero if the bands cannot show its cause.
     """
 
     clearing: Array
@@ -54,52 +70,37 @@ class SpectralDirections(NamedTuple):
     greenness: Array
 
     @classmethod
-    def from_bands(cls, record: ImageMetadata, bands: Sequence[Band], level: Array) -> SpectralDirections:
-        """`level` is the scene's usual value in each band."""
-        roles, nothing = [band.role for band in bands], np.zeros(len(bands))
-        loss_weights = np.array([record.quantity.is_radar or _falls_with_vegetation(band) for band in bands], float)
+    def from_bands(cls, metadata: ImageMetadata, bands: Sequence[Band], band_means: Array) -> SpectralDirections:
+        """Return the directions in physical units, for a scene with these annual means."""
+        roles = [band.role for band in bands]
+        zeros = np.zeros(len(bands))
+        loss_weights = np.array([metadata.quantity.is_radar or _rises_with_vegetation(band) for band in bands], float)
         if loss_weights.any():
             loss_weights *= [_COPOLARISED_WEIGHT if role in (Role.VV, Role.HH) else 1 for role in roles]
-            return cls(-loss_weights, nothing, nothing, loss_weights)
-        clearing = np.array([_CLEARING.get(role, 0.0) if role else 0.0 for role in roles])
+            return cls(-loss_weights, zeros, zeros, loss_weights)
+
+        def look_up(spectrum: dict[Role, float], default: float) -> Array:
+            return np.array([spectrum.get(role, default) if role else default for role in roles])
+
+        clearing = look_up(_CLEARING_SPECTRUM, 0.0)
         if len(bands) == 1:
-            return cls(clearing, nothing, nothing, -clearing)
-        cloud, shadow = (
-            np.array([table.get(role, 1.0) if role else 1.0 for role in roles]) for table in (_CLOUD, _SHADOW)
-        )
-        return cls(clearing, cloud, -shadow * np.abs(level), _greenness(roles, level))
+            return cls(clearing, zeros, zeros, -clearing)
+        shadow = -look_up(_SHADOW_SPECTRUM, 1.0) * np.abs(band_means)
+        return cls(clearing, look_up(_CLOUD_SPECTRUM, 1.0), shadow, _greenness_weights(roles, band_means))
 
-
-def _falls_with_vegetation(band: Band) -> bool:
-    return (band.role or parse_role(band.name)) in (Role.VEGETATION_INDEX, *POLARISATIONS)
-
-
-def _greenness(roles: list[Role | None], level: Array) -> Array:
-    """Leaves reflect near infrared, or else green, and absorb red and short-wave infrared. Mere brightness cancels."""
-    reflected = np.array([role == (Role.NIR if Role.NIR in roles else Role.GREEN) for role in roles])
-    absorbed = np.array([role in (Role.RED, Role.SWIR_1, Role.SWIR_2) for role in roles])
-    shares = reflected * absorbed.any() - absorbed / max(absorbed.sum(), 1)
-    return shares / np.maximum(np.abs(level), 0.1 * np.abs(level).max() or 1)
-
-
-SATURATING_EXCESS = 2.0  # An observation that departs by so much more than the threshold gives all that it can.
-MIN_BREAK_DAYS = 20  # That a departure must last
-_CLEARING_GAIN = 1.6  # A departure towards a clearing counts so many times, as little else looks like it.
-_MIN_CLOUD_COSINE = 0.75  # The cosine between a departure and a cloud or shadow
-_SHORTFALL_PENALTY = 0.25  # The evidence lost for each unit by which an observation falls short of the threshold
-_ONSET_THRESHOLD_FRACTION = 0.8  # Of the threshold: once a break is certain, a smaller departure may be its start.
-_ONSET_MAGNITUDE_FRACTION = 0.25  # But far smaller than the break, it is chance.
-_LEARNING_OBSERVATIONS = 8  # After a break. They must also span a year.
-_RECENT_YEARS = 2  # Of the history, in which a break is sought too, so that it is not taken for one in the period
-_VALUES_IN_CACHE = 2**20
+    def whiten(self, whitening: Array) -> SpectralDirections:
+        """Return the directions as unit vectors in the space of whitened values."""
+        vectors: list[Array] = [whitening @ vector for vector in (self.clearing, self.cloud, self.shadow)]
+        vectors.append(np.linalg.solve(whitening.T, self.greenness))  # Weights transform by the inverse transpose.
+        return SpectralDirections(*((vector / (np.linalg.norm(vector) or 1)).astype(np.float32) for vector in vectors))
 
 
 @dataclass(frozen=True)
 class BreakCriteria:
-    """What makes a break. The `directions` are of unit length, in units of noise.
+    """The parameters of the test for a break, with whitened `directions`.
 
-    `needed` is the number of observations far beyond the `threshold` that confirm one, and `needed_if_cloudlike` that
-    of those which might be cloud or shadow.
+    `run_length` is the number of residuals far beyond the `threshold` that confirm a break, and `cloudlike_run_length`
+    that number for residuals which could be cloud or shadow. Neither need be whole.
     """
 
     threshold: float
@@ -107,28 +108,30 @@ class BreakCriteria:
     run_length: float = 2.0
     cloudlike_run_length: float = 5.0
 
-    def boost_clearing(self, departures: Array) -> Array:
-        """(bands, ...) departures, lengthened as far as they point towards a clearing."""
-        towards = np.einsum("b,b...->...", self.directions.clearing, departures)
-        return departures * np.maximum(_CLEARING_GAIN * towards / (vector_norm(departures) + 1e-6), 1)
+    def boost_clearing(self, residuals: Array) -> Array:
+        """Lengthen (bands, ...) residuals by `_CLEARING_GAIN` times their cosine with a clearing, if that exceeds 1."""
+        projection = np.einsum("b,b...->...", self.directions.clearing, residuals)
+        return residuals * np.maximum(_CLEARING_GAIN * projection / (vector_norm(residuals) + 1e-6), 1)
 
-    def is_cloudlike(self, departures: Array) -> Array:
-        causes = np.stack([self.directions.cloud, self.directions.shadow, self.directions.clearing])
-        cloud, shadow, clearing = np.einsum("cb,b...->c...", causes, departures)
-        return np.maximum(cloud, shadow) > np.maximum(_MIN_CLOUD_COSINE * vector_norm(departures), clearing)
+    def is_cloudlike(self, residuals: Array) -> Array:
+        """Return which (bands, ...) residuals point closely towards cloud or shadow, and less so towards a clearing."""
+        directions = np.stack([self.directions.cloud, self.directions.shadow, self.directions.clearing])
+        cloud, shadow, clearing = np.einsum("cb,b...->c...", directions, residuals)
+        return np.maximum(cloud, shadow) > np.maximum(_MIN_CLOUD_COSINE * vector_norm(residuals), clearing)
 
     def describe(self) -> str:
+        """Return the criteria as a line for the log."""
         text = tr(
-            "A change counts once it has lasted {3} days and shows on about {0:.0f} dates, or {2:.0f} if it looks like "
-            "cloud or shadow. It must lie well over {1:.1f} times the pixel's noise from its usual year."
+            "Break criteria: residuals well above {0:.1f} standard deviations for at least {1} days, on about {2:.0f} "
+            "dates ({3:.0f} if they resemble cloud or shadow)"
         )
-        return text.format(self.run_length, self.threshold, self.cloudlike_run_length, MIN_BREAK_DAYS)
+        return text.format(self.threshold, MIN_BREAK_DAYS, self.run_length, self.cloudlike_run_length)
 
 
 class DetectedBreaks(NamedTuple):
-    """One break for each of some `pixels`. Its `onset` and its `confirmation` are places among the dates.
+    """One break for each of the `pixels` with these indices. `onset` and `confirmation` are indices of dates.
 
-    `departure` is the (bands, pixels) mean of the observations between the two, in units of the pixel's noise.
+    `mean_residual` is the (bands, pixels) mean from the onset to the confirmation. Its norm is the change magnitude.
     """
 
     pixels: Array
@@ -138,7 +141,7 @@ class DetectedBreaks(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """The usual year that some pixels have `since` their last break, and the next break of those that have one."""
+    """A stable part of some pixels' series: the index of its first date, its model, and the breaks that end it."""
 
     start: Array
     harmonic_model: HarmonicModel
@@ -146,147 +149,204 @@ class Segment(NamedTuple):
 
 
 def find_breaks(
-    observations: Observations, conditions: SceneModel, rules: BreakCriteria, history: int
+    observations: Observations, scene: SceneModel, criteria: BreakCriteria, baseline_length: int
 ) -> Iterator[Segment]:
-    """From observations in units of noise, of pixels that all have a `history`: the first so many dates."""
-    days, places = conditions.days, np.arange(len(conditions.days))[:, None]
-    recent = np.searchsorted(days, days[history] - _RECENT_YEARS * DAYS_PER_YEAR)
+    """Yield the first segment of all pixels, then the second of those that broke, and so on until none breaks.
+
+    The observations must be standardised by the scene model, and every pixel must have enough of them in the baseline.
+    """
+    date_indices = np.arange(len(scene.days))[:, None]
+    search_start = np.searchsorted(scene.days, scene.days[baseline_length] - _RECENT_YEARS * DAYS_PER_YEAR)
     pixels: Array = np.arange(observations.clear.shape[1])
-    since, usual, learned = _first_usual_year(observations, conditions, history)
+    start, model, training_end = _fit_first_segment(observations, scene, baseline_length)
     while True:
         check_cancelled()
-        watched = observations.clear & (places >= np.maximum(learned, recent))
-        confirmation, direction = _first_confirmed(observations._replace(clear=watched), usual, conditions, rules)
+        tested = observations.clear & (date_indices >= np.maximum(training_end, search_start))
+        confirmation, direction = _confirm_next_breaks(observations._replace(clear=tested), model, scene, criteria)
 
         broken = np.flatnonzero(confirmation >= 0)
-        pixels, observations, confirmation = pixels[broken], observations.take(broken), confirmation[broken]
-        leading_up = np.take(watched, broken, axis=1) & (places <= confirmation)
-        usual_of_broken, direction = usual.take(broken), direction[:, broken]
-        onset, departure = np.zeros(len(broken), int), np.empty_like(direction)
-        for batch in split_pixel_batches(observations.values, _VALUES_IN_CACHE):
-            values, own_usual = observations.values[..., batch], usual_of_broken.take(batch)
-            onset[batch], departure[:, batch] = _onsets(
-                values, leading_up[:, batch], own_usual, direction[:, batch], conditions, rules
+        pixels = pixels[broken]
+        observations = observations.take(broken)
+        confirmation = confirmation[broken]
+        direction = direction[:, broken]
+        broken_model = model.take(broken)
+        candidates = np.take(tested, broken, axis=1) & (date_indices <= confirmation)
+
+        onset = np.zeros(len(broken), int)
+        mean_residual = np.empty_like(direction)
+        for batch in split_pixel_batches(observations.values, _VALUES_PER_BATCH):
+            values = observations.values[..., batch]
+            onset[batch], mean_residual[:, batch] = _date_breaks(
+                values, candidates[:, batch], broken_model.take(batch), direction[:, batch], scene, criteria
             )
-        yield Segment(since, usual, DetectedBreaks(pixels, onset, confirmation, departure))
+        yield Segment(start, model, DetectedBreaks(pixels, onset, confirmation, mean_residual))
 
         if not len(pixels):
             return
-        since = onset
-        usual, learned = _usual_since(since, observations, conditions, history)
+        start = onset
+        model, training_end = _fit_segment(start, observations, scene, baseline_length)
 
 
-def _first_usual_year(
-    observations: Observations, conditions: SceneModel, history: int
+def _fit_first_segment(
+    observations: Observations, scene: SceneModel, baseline_length: int
 ) -> tuple[Array, HarmonicModel, Array]:
-    """The date since which it holds, and what `_usual_since` gives. A change within the history starts it anew."""
-    usual, learned = _usual_since(np.zeros(observations.clear.shape[1], int), observations, conditions, history)
-    since = find_baseline_steps(
-        usual, harmonic_design_matrix(conditions.days)[:history], observations.values, observations.clear
-    )
-    if len(stepped := np.flatnonzero(since)):
-        anew, learned[stepped] = _usual_since(since[stepped], observations.take(stepped), conditions, history)
-        for part, new_part in zip(usual, anew):
-            part[..., stepped] = new_part
-    return since, usual, learned
+    """Fit the baseline, or only its part after a step change. Return each pixel's start, model and training end."""
+    first_date = np.zeros(observations.clear.shape[1], int)
+    model, training_end = _fit_segment(first_date, observations, scene, baseline_length)
+    design = harmonic_design_matrix(scene.days)[:baseline_length]
+    start = find_baseline_steps(model, design, observations.values, observations.clear)
+    stepped = np.flatnonzero(start)
+    if len(stepped):
+        refitted, training_end[stepped] = _fit_segment(
+            start[stepped], observations.take(stepped), scene, baseline_length
+        )
+        for array, refitted_array in zip(model, refitted):
+            array[..., stepped] = refitted_array
+    return start, model, training_end
 
 
-def _usual_since(
-    since: Array, observations: Observations, conditions: SceneModel, history: int
+def _fit_segment(
+    start: Array, observations: Observations, scene: SceneModel, baseline_length: int
 ) -> tuple[HarmonicModel, Array]:
-    """It is fitted up to the end of the history, or to the date by which enough is `learned`, which is also given."""
-    days, places = conditions.days, np.arange(len(conditions.days))[:, None]
-    seen = observations.clear & (places >= since)
-    enough_seen = (np.cumsum(seen, axis=0, dtype=np.int16) < _LEARNING_OBSERVATIONS).sum(axis=0) + 1
-    learned = np.maximum(np.searchsorted(days, days[since] + DAYS_PER_YEAR), enough_seen)
-    learned = np.where(since > 0, learned, np.minimum(learned, history))
-    used = seen & (places < np.maximum(learned, history))
-    span = slice(since.min(), max(learned.max(), history))
-    usual = fit_harmonic_model(
-        harmonic_design_matrix(days[span]), observations.values[span], used[span], conditions.ridge_penalties
-    )
-    return usual, learned
+    """Fit each pixel's model from its `start` date on, and return it with the date index at which its training ends.
+
+    Training takes a year and `_MIN_TRAINING_OBSERVATIONS`, and no break is sought in it. If it ends within the
+    baseline, the fit uses the rest of the baseline too.
+    """
+    days = scene.days
+    date_indices = np.arange(len(days))[:, None]
+    clear = observations.clear & (date_indices >= start)
+    end_by_count = (np.cumsum(clear, axis=0, dtype=np.int16) < _MIN_TRAINING_OBSERVATIONS).sum(axis=0) + 1
+    end_by_time = np.searchsorted(days, days[start] + DAYS_PER_YEAR)
+    training_end = np.maximum(end_by_time, end_by_count)
+    # Training from the very first date stops at the monitoring period, however short the baseline is.
+    training_end = np.where(start > 0, training_end, np.minimum(training_end, baseline_length))
+
+    used = clear & (date_indices < np.maximum(training_end, baseline_length))
+    span = slice(start.min(), max(training_end.max(), baseline_length))
+    design = harmonic_design_matrix(days[span])
+    return fit_harmonic_model(design, observations.values[span], used[span], scene.ridge_penalties), training_end
 
 
-class _Runs:
-    """Each pixel's current run of departures: its evidence, which confirms it at 1, its direction and first day."""
-
-    def __init__(self, shape: Shape, rules: BreakCriteria) -> None:
-        (bands, pixels), self._rules = shape, rules
-        self.evidence, self.first_day = np.zeros(pixels, np.float32), np.zeros(pixels, int)
-        self.direction = np.zeros((bands, pixels), np.float32)
-
-    def may_matter(self, departures: Array) -> Array:
-        """Most observations neither start a run nor belong to one."""
-        towards = blas_inner_products(self._rules.directions.clearing[:, None], departures)[0]
-        return (np.maximum(vector_norm(departures), _CLEARING_GAIN * towards) > self._rules.threshold) | (
-            self.evidence > 0
-        )
-
-    def add(self, pixels: Array, departures: Array, wet: Array, day: int, spread: float) -> Array:
-        """Take one observation of some pixels, and give those whose run it confirms."""
-        rules, evidence, direction = self._rules, self.evidence[pixels], self.direction[:, pixels]
-        departures = rules.boost_clearing(departures)
-        needed = np.where(rules.is_cloudlike(departures) & ~wet, rules.cloudlike_run_length, rules.run_length)
-        size, along = (
-            vector_norm(departures),
-            np.einsum("bn,bn->n", departures, direction) / (vector_norm(direction) + 1e-6),
-        )
-
-        def gain(reach: Array) -> Array:
-            excess = reach - rules.threshold
-            doubt = excess * _SHORTFALL_PENALTY / spread**2  # A noisy date says little against a run, as for one.
-            return np.where(excess > 0, np.minimum(excess / SATURATING_EXCESS, 1) / needed, doubt)
-
-        continued = evidence + gain(along)
-        goes_on = (evidence > 0) & (continued > 0)
-        self.evidence[pixels] = evidence = np.clip(np.where(goes_on, continued, gain(size)), 0, 1)
-        limited = departures / np.maximum(
-            size / (rules.threshold + SATURATING_EXCESS), 1
-        )  # So that no cloud turns a run
-        self.direction[:, pixels] = direction * goes_on + limited
-        self.first_day[pixels[~goes_on]] = day
-        return pixels[(evidence > 0.999) & (day - self.first_day[pixels] >= MIN_BREAK_DAYS)]
-
-
-def _first_confirmed(
-    observations: Observations, usual: HarmonicModel, conditions: SceneModel, rules: BreakCriteria
+def _confirm_next_breaks(
+    observations: Observations, model: HarmonicModel, scene: SceneModel, criteria: BreakCriteria
 ) -> tuple[Array, Array]:
-    """The date that confirms each pixel's first break, or -1, and that break's direction."""
-    values, seen, wet = observations
-    runs, confirmation = _Runs(values.shape[1:], rules), np.full(seen.shape[1], -1)
-    step, dates = max(_VALUES_IN_CACHE // values[0].size, 1), np.flatnonzero(seen.any(axis=1))
-    for first in range(dates[0], dates[-1] + 1, step) if len(dates) else ():
-        for date, departures in enumerate(
-            conditions.standardised_residuals(usual, values, slice(first, first + step)), first
-        ):
-            pixels = np.flatnonzero(seen[date] & (confirmation < 0) & runs.may_matter(departures))
+    """Run the CUSUM test through the clear observations, date by date.
+
+    Return the index of the date that confirms each pixel's first break, or -1, and its (bands, pixels) direction.
+    """
+    values, clear, water = observations
+    _, bands, pixel_count = values.shape
+    cusum = _CusumTest(bands, pixel_count, criteria)
+    confirmation = np.full(pixel_count, -1)
+    dates = np.flatnonzero(clear.any(axis=1))
+    if not len(dates):
+        return confirmation, cusum.direction
+
+    dates_per_batch = max(_VALUES_PER_BATCH // values[0].size, 1)
+    for first in range(dates[0], dates[-1] + 1, dates_per_batch):
+        batch = scene.standardised_residuals(model, values, slice(first, first + dates_per_batch))
+        for date, residuals in enumerate(batch, first):
+            pixels = np.flatnonzero(clear[date] & (confirmation < 0) & cusum.needs_update(residuals))
             if len(pixels):
-                day, spread = conditions.days[date], conditions.noise_factors[date]
-                confirmed = runs.add(pixels, departures[:, pixels], wet[date, pixels], day, spread)
+                confirmed = cusum.update(
+                    pixels, residuals[:, pixels], water[date, pixels], scene.days[date], scene.noise_factors[date]
+                )
                 confirmation[confirmed] = date
-    return confirmation, runs.direction
+    return confirmation, cusum.direction
 
 
-def _onsets(
-    values: Array,
-    leading_up: Array,
-    usual: HarmonicModel,
-    direction: Array,
-    conditions: SceneModel,
-    rules: BreakCriteria,
+class _CusumTest:
+    """The state of each pixel's current run of large residuals.
+
+    `statistic` is the cumulative sum, from 0 (no run) to 1 (enough for a break). `direction` is the (bands, pixels) sum
+    of the run's residuals, and `first_day` the ordinal of its first date.
+    """
+
+    def __init__(self, bands: int, pixels: int, criteria: BreakCriteria) -> None:
+        self._criteria = criteria
+        self.statistic = np.zeros(pixels, np.float32)
+        self.direction = np.zeros((bands, pixels), np.float32)
+        self.first_day = np.zeros(pixels, int)
+
+    def needs_update(self, residuals: Array) -> Array:
+        """Return which pixels are in a run, or would start one with these residuals. Most do neither."""
+        clearing = blas_inner_products(self._criteria.directions.clearing[:, None], residuals)[0]
+        boosted_norm = np.maximum(vector_norm(residuals), _CLEARING_GAIN * clearing)
+        return (boosted_norm > self._criteria.threshold) | (self.statistic > 0)
+
+    def update(self, pixels: Array, residuals: Array, water: Array, day: int, noise_factor: float) -> Array:
+        """Add one date's (bands, pixels) residuals to some pixels' runs, and return those whose break it confirms."""
+        criteria = self._criteria
+        residuals = criteria.boost_clearing(residuals)
+        is_cloudlike = criteria.is_cloudlike(residuals) & ~water  # A flood is as dark as a shadow.
+        run_length = np.where(is_cloudlike, criteria.cloudlike_run_length, criteria.run_length)
+
+        def increment(distance: Array) -> Array:
+            excess = distance - criteria.threshold
+            gain = np.minimum(excess / SATURATING_EXCESS, 1) / run_length
+            loss = excess * _SHORTFALL_PENALTY / noise_factor**2  # A noisy date is weak evidence against a run too.
+            return np.where(excess > 0, gain, loss)
+
+        # A run continues while its sum stays positive. Otherwise this residual may start one in its own direction.
+        direction = self.direction[:, pixels]
+        projection = np.einsum("bn,bn->n", residuals, direction) / (vector_norm(direction) + 1e-6)
+        norm = vector_norm(residuals)
+        previous = self.statistic[pixels]
+        continued = previous + increment(projection)
+        continues = (previous > 0) & (continued > 0)
+        statistic = np.clip(np.where(continues, continued, increment(norm)), 0, 1)
+
+        # The norm is capped, so that one bright cloud cannot turn the run's direction.
+        capped = residuals / np.maximum(norm / (criteria.threshold + SATURATING_EXCESS), 1)
+        self.statistic[pixels] = statistic
+        self.direction[:, pixels] = direction * continues + capped
+        self.first_day[pixels[~continues]] = day
+        has_lasted = day - self.first_day[pixels] >= MIN_BREAK_DAYS
+        return pixels[(statistic > 0.999) & has_lasted]
+
+
+def _date_breaks(
+    values: Array, candidates: Array, model: HarmonicModel, direction: Array, scene: SceneModel, criteria: BreakCriteria
 ) -> tuple[Array, Array]:
-    """The observation since which most has spoken for each break, among those `leading_up` to it, and their mean."""
-    dates = np.flatnonzero(leading_up.any(axis=1))
+    """Date each break at the observation that maximises the evidence from there to its confirmation (backward CUSUM).
+
+    `candidates` is the (dates, pixels) mask of the observations tested, up to the confirming one. Return the index of
+    each onset date, and the (bands, pixels) mean residual from the onset to the confirmation.
+    """
+    dates = np.flatnonzero(candidates.any(axis=1))
     span = slice(dates[0], dates[-1] + 1)
-    departures, leading_up = conditions.standardised_residuals(usual, values, span).transpose(1, 0, 2), leading_up[span]
-    along = np.einsum("btn,bn->tn", rules.boost_clearing(departures), direction / vector_norm(direction))
-    last_seen = len(along) - 1 - leading_up[::-1].argmax(axis=0)
-    confirming = np.take_along_axis(along, last_seen[None], axis=0)
-    least = np.maximum(_ONSET_THRESHOLD_FRACTION * rules.threshold, _ONSET_MAGNITUDE_FRACTION * confirming)
-    support = np.clip(along - least, -rules.threshold, SATURATING_EXCESS) * leading_up
-    from_then_on = np.cumsum(support[::-1], axis=0)[::-1]
-    onset = np.where(leading_up, from_then_on, -np.inf).argmax(axis=0)
-    within = leading_up & (np.arange(len(leading_up))[:, None] >= onset)
-    mean = np.einsum("btn,tn->bn", departures, within * conditions.noise_factors[span, None]) / within.sum(axis=0)
-    return span.start + onset, mean
+    candidates = candidates[span]
+    residuals = scene.standardised_residuals(model, values, span).transpose(1, 0, 2)
+    projection = np.einsum("btn,bn->tn", criteria.boost_clearing(residuals), direction / vector_norm(direction))
+
+    confirmation = len(projection) - 1 - candidates[::-1].argmax(axis=0)
+    confirming = np.take_along_axis(projection, confirmation[None], axis=0)
+    onset_threshold = np.maximum(_ONSET_THRESHOLD_FRACTION * criteria.threshold, _ONSET_MAGNITUDE_FRACTION * confirming)
+    evidence = np.clip(projection - onset_threshold, -criteria.threshold, SATURATING_EXCESS) * candidates
+    backward_sums = np.cumsum(evidence[::-1], axis=0)[::-1]
+    onset = np.where(candidates, backward_sums, -np.inf).argmax(axis=0)
+
+    in_run = candidates & (np.arange(len(candidates))[:, None] >= onset)
+    # The noise factors are multiplied back in, so that a noisy date does not lessen the magnitude.
+    sums = np.einsum("btn,tn->bn", residuals, in_run * scene.noise_factors[span, None])
+    return span.start + onset, sums / in_run.sum(axis=0)
+
+
+def _rises_with_vegetation(band: Band) -> bool:
+    return (band.role or parse_role(band.name)) in (Role.VEGETATION_INDEX, *POLARISATIONS)
+
+
+def _greenness_weights(roles: list[Role | None], band_means: Array) -> Array:
+    """Return band weights that contrast near infrared, or else green, with the red and SWIR that leaves absorb.
+
+    Each is divided by its band's mean, so that a change of overall brightness cancels.
+    """
+    reflected_role = Role.NIR if Role.NIR in roles else Role.GREEN
+    reflected = np.array([role == reflected_role for role in roles])
+    absorbed = np.array([role in (Role.RED, Role.SWIR_1, Role.SWIR_2) for role in roles])
+    if not absorbed.any():
+        return np.zeros(len(roles))
+    contrast = reflected - absorbed / absorbed.sum()
+    min_mean = 0.1 * np.abs(band_means).max() or 1
+    return contrast / np.maximum(np.abs(band_means), min_mean)

@@ -1,13 +1,12 @@
-"""The small square cells that make the sample of a series, by which the whole scene is judged.
+"""Defines the data cube through which a time series is read, and draws a spatial sample of small cells from it.
 
-The interface through which a time series is read, whether it lies in memory or in files.
-
-Fitting and prediction need all dates of a pixel at once. Files hold one date each, so a part of the series is loaded
+Fitting and prediction need all dates of a pixel at once. Files hold one date each, so a part of the cube is loaded
 first, and is then read window by window. Arrays are loaded from the start.
 """
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -23,61 +22,12 @@ from ..base.types import Array, Shape
 from ..base.windows import Window
 
 CELL_SIDE = 8  # Pixels
-_CANDIDATE_CELLS, _MAX_CELLS = 1024, 100
+_CANDIDATE_CELLS = 1024  # In the first lattice that is tried
+_MAX_CELLS = 100  # In the sample
 _PREVIEW_IMAGES = 8
 
-# A window's stored numbers as (images, bands, rows, columns), and which are valid as (images, rows, columns)
+# Returns a window's stored numbers as (images, bands, rows, columns), and its valid mask as (images, rows, columns).
 SeriesReader = Callable[[Window], tuple[Array, Array]]
-
-
-def list_candidate_cells(shape: Shape, is_wanted: Callable[[Window], bool] = lambda _: True) -> list[Window]:
-    """An even lattice of cells, which covers a small grid whole. It is made finer until enough of them are wanted."""
-    (rows, columns), count = (-(-side // CELL_SIDE) for side in shape), _CANDIDATE_CELLS
-    while True:
-        down = int(np.clip(np.sqrt(count * rows / columns), 1, min(rows, count)))
-        corners = product(_choose_evenly(range(rows), down), _choose_evenly(range(columns), count // down))
-        cells = (
-            Window(0, 0, CELL_SIDE, CELL_SIDE).shifted(top * CELL_SIDE, left * CELL_SIDE).clipped(shape)
-            for top, left in corners
-        )
-        wanted = list(filter(is_wanted, cells))
-        if len(wanted) >= _MAX_CELLS or count >= rows * columns:
-            return wanted
-        count *= 4
-
-
-def choose_preview_images(images: int) -> list[int]:
-    """The few images that show where a series has ground."""
-    return _choose_evenly(range(images), _PREVIEW_IMAGES)
-
-
-def sample_cells_with_data(cells: Sequence[Window], read_scouts: SeriesReader) -> list[Window]:
-    """Those that make the sample. A clipped or slanted scene may leave most of its grid empty."""
-
-    def has_ground(cell: Window) -> bool:
-        stored, valid = read_scouts(cell)
-        return any(len(np.unique(image[0][present])) > 1 for image, present in zip(stored, valid))  # Fill is flat.
-
-    found = list(filter(has_ground, cells)) or list(cells)
-    drawn = np.random.default_rng(0).permutation(len(found))[:_MAX_CELLS]  # Even steps would follow the rows.
-    return [found[place] for place in sorted(drawn)]
-
-
-def mosaic_cells(parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The values and validity of cells as one row of pixels, `CELL` high. Cells at an edge are padded."""
-
-    def padded(part: Array) -> Array:
-        missing = [(0, CELL_SIDE - side) for side in part.shape[-2:]]
-        return np.pad(part, [(0, 0)] * (part.ndim - 2) + missing)
-
-    values, valid = (np.concatenate(list(map(padded, planes)), axis=-1) for planes in zip(*parts))
-    return values, valid
-
-
-def _choose_evenly(items: Sequence[int], most: int) -> list[int]:
-    """At most so many, at even steps."""
-    count = min(most, len(items))
-    return [items[int((step + 0.5) * len(items) / count)] for step in range(count)]
 
 
 class DataCube(Protocol):
@@ -93,7 +43,7 @@ class DataCube(Protocol):
         """Load small scattered windows, and give a reader of the `images` with these indices, or else of all."""
 
     def load_chunk(
-        self, slab: Window, region: Window, side: int, runner: Runner
+        self, chunk: Window, region: Window, side: int, runner: Runner
     ) -> AbstractContextManager[SeriesReader]:
         """Load one large window, to be read in tiles of `side` pixels that count from the corner of `region`."""
 
@@ -113,14 +63,14 @@ class LoadedCube(ABC):
         return nullcontext(partial(self.read, images=list(images) or slice(None)))
 
     def load_chunk(
-        self, slab: Window, region: Window, side: int, runner: Runner
+        self, chunk: Window, region: Window, side: int, runner: Runner
     ) -> AbstractContextManager[SeriesReader]:
         return nullcontext(self.read)
 
 
 @dataclass(frozen=True)
 class ArrayCube(LoadedCube):
-    """The `images` and `bands` with these indices in a masked array of (images, bands, rows, columns)."""
+    """A cube of the `images` and `bands` with these indices in a masked array of (images, bands, rows, columns)."""
 
     stack: Array
     images: list[int]
@@ -131,3 +81,57 @@ class ArrayCube(LoadedCube):
         part = self.stack[window.slices][indices]
         stored = np.ma.getdata(part)
         return stored, (np.isfinite(stored) & ~np.ma.getmaskarray(part)).all(axis=1)
+
+
+def list_candidate_cells(shape: Shape, is_wanted: Callable[[Window], bool] = lambda _: True) -> list[Window]:
+    """Return the wanted cells of a regular lattice over a grid, which is refined until they are enough for a sample.
+
+    The lattice covers a small grid completely.
+    """
+    rows, columns = (math.ceil(side / CELL_SIDE) for side in shape)
+    first_cell = Window(0, 0, CELL_SIDE, CELL_SIDE)
+    count = _CANDIDATE_CELLS
+    while True:
+        lattice_rows = int(np.clip(np.sqrt(count * rows / columns), 1, min(rows, count)))
+        positions = product(_choose_evenly(rows, lattice_rows), _choose_evenly(columns, count // lattice_rows))
+        cells = (first_cell.shifted(row * CELL_SIDE, column * CELL_SIDE).clipped(shape) for row, column in positions)
+        wanted = list(filter(is_wanted, cells))
+        if len(wanted) >= _MAX_CELLS or count >= rows * columns:
+            return wanted
+        count *= 4
+
+
+def choose_preview_images(image_count: int) -> list[int]:
+    """Return the indices of a few evenly spaced images, which are enough to show where the cube has data."""
+    return _choose_evenly(image_count, _PREVIEW_IMAGES)
+
+
+def sample_cells_with_data(cells: Sequence[Window], read_preview: SeriesReader) -> list[Window]:
+    """Draw a seeded random sample of the cells that have data. A clipped or slanted scene may leave most empty."""
+
+    def has_data(cell: Window) -> bool:
+        stored, valid = read_preview(cell)
+        # Untagged NoData is constant.
+        return any(len(np.unique(image[0][mask])) > 1 for image, mask in zip(stored, valid))
+
+    with_data = list(filter(has_data, cells)) or list(cells)
+    drawn = np.random.default_rng(0).permutation(len(with_data))[:_MAX_CELLS]  # Even steps would follow the rows.
+    return [with_data[index] for index in sorted(drawn)]
+
+
+def mosaic_cells(cells: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Join the stored numbers and valid masks of cells from left to right. Clipped cells are padded as invalid."""
+
+    def pad(array: Array) -> Array:
+        padding = [(0, CELL_SIDE - side) for side in array.shape[-2:]]
+        return np.pad(array, [(0, 0)] * (array.ndim - 2) + padding)
+
+    stored = np.concatenate([pad(numbers) for numbers, _ in cells], axis=-1)
+    valid = np.concatenate([pad(mask) for _, mask in cells], axis=-1)
+    return stored, valid
+
+
+def _choose_evenly(length: int, max_count: int) -> list[int]:
+    """Return at most `max_count` evenly spaced indices below `length`."""
+    count = min(max_count, length)
+    return [int((step + 0.5) * length / count) for step in range(count)]

@@ -1,11 +1,7 @@
-"""What a series' tiles add up to, date by date, and what the user should know of that.
+"""Runs the tile loop of a time series, for arrays and files alike, and sums the tiles' statistics.
 
-The tile loop of a time series, for arrays and files alike.
-
-The region to map is cut into slabs: rectangles of whole tiles that are loaded together. A series that is loaded whole
-is a single slab.
-
-A series that is already in memory.
+The region to map is cut into chunks: rectangles of whole tiles that are loaded together. A series that is loaded whole
+is a single chunk.
 """
 
 from __future__ import annotations
@@ -33,67 +29,47 @@ from .series_model import (
     estimate_series_tile_bytes,
 )
 
-_MUCH_UNJUDGED = 0.25
-_SUDDEN_DAYS, _SUDDEN_SHARE = 120, 0.5
+_MAX_SPARSE_FRACTION = 0.25  # Of the observed pixels. If more have too few observations, the note becomes a warning.
+# There is a warning if more than this fraction of the analysed pixels changes within so many days.
+_MAX_SUDDEN_FRACTION = 0.5
+_SUDDEN_CHANGE_DAYS = 120
 
 
-class SeriesStatistics:
-    """For each of the `dates`: its `clear` pixels, and the pixels and square metres of the changes that began on it."""
+def map_array_series(
+    stack: Array,
+    stated_metadata: Sequence[ImageMetadata],
+    settings: SeriesSettings,
+    imagery: Imagery,
+    guess: bool,
+    runner: Runner,
+) -> dict[str, Array]:
+    """Fit and map an (images, bands, rows, columns) array, and return the maps named in `MAP_FORMATS`.
 
-    def __init__(self, model: SeriesModel) -> None:
-        self.dates, self.period = model.dates, model.period
-        self.clear_counts, self.changed_counts = np.zeros((2, len(self.dates)), np.int64)
-        self.changed_areas = np.zeros(len(self.dates))
-        self.analysed_pixels = self.unobserved_pixels = self.sparse_pixels = 0
-        self._scene_pixels = model.extractor.shape[0] * model.extractor.shape[1]
-        self._numbers, self._days = as_yyyymmdd(self.dates), model.extractor.days
+    The images may be in any order. Each one's metadata must have its date, and band numbers that index the array.
+    """
+    dates = [metadata.day for metadata in stated_metadata]
+    period = MonitoringPeriod.from_dates(dates, settings, runner)
+    needed = [index for index, date in enumerate(dates) if period.is_date_needed(date)]
+    needed.sort(key=lambda index: dates[index])
+    cube = ArrayCube(stack, needed, [band.number for band in stated_metadata[0].bands])
+    cube_metadata = [stated_metadata[index] for index in needed]
+    shape = stack.shape[2:]
+    model = fit_series(
+        cube, list_candidate_cells(shape), cube_metadata, shape, period, settings, imagery, guess, runner
+    )
 
-    def add(self, tile: SeriesTile, pixel_areas: Array | None = None) -> None:
-        changed = tile.maps["change"] == CHANGED
-        places = np.searchsorted(self._numbers, tile.maps["date"][changed])
-        self.changed_counts += np.bincount(places, minlength=len(self.dates))
-        if pixel_areas is not None:
-            self.changed_areas += np.bincount(places, pixel_areas[changed], len(self.dates))
-        self.clear_counts += tile.clear_counts
-        self.analysed_pixels += int(np.count_nonzero(tile.maps["change"] != NODATA))
-        self.unobserved_pixels += tile.unobserved_pixels
-        self.sparse_pixels += tile.sparse_pixels
-
-    def check_and_log(self, runner: Runner) -> None:
-        """Refuses a map without a judged pixel."""
-        if not self.analysed_pixels:
-            raise too_few_observations_error()
-        if self.unobserved_pixels or self.sparse_pixels:
-            self._tell_of_unjudged(runner)
-        self._warn_of_sudden_change(runner)
-
-    def _tell_of_unjudged(self, runner: Runner) -> None:
-        text = tr(
-            "Not judged, and so nodata: {0:,} pixels were never seen, and {1:,} on fewer than {2} dates before the "
-            "period or {3} within it."
-        )
-        is_much = self.sparse_pixels > _MUCH_UNJUDGED * (self.analysed_pixels + self.sparse_pixels)
-        message = text.format(
-            self.unobserved_pixels, self.sparse_pixels, MIN_BASELINE_OBSERVATIONS, MIN_PERIOD_OBSERVATIONS
-        )
-        if is_much:
-            runner.warn(message, "sparse-observations")
-        else:
-            runner.note(message)
-
-    def _warn_of_sudden_change(self, runner: Runner) -> None:
-        so_far = np.cumsum([0, *self.changed_counts])
-        soon_after = so_far[np.searchsorted(self._days, self._days + _SUDDEN_DAYS)] - so_far[:-1]
-        is_tight_area = self.analysed_pixels + self.unobserved_pixels + self.sparse_pixels < self._scene_pixels / 2
-        if soon_after.max() > _SUDDEN_SHARE * self.analysed_pixels and not is_tight_area:
-            text = tr(
-                "{0:.0%} of the scene changed within four months, most of all on {1}. Look at the images of that "
-                "time: an odd season, snow or another kind of image can look so too."
-            )
-            runner.warn(
-                text.format(soon_after.max() / self.analysed_pixels, self.dates[int(self.changed_counts.argmax())]),
-                "sudden-widespread-change",
-            )
+    values_per_pixel = len(cube.images) * len(cube.bands)
+    side = runner.tile_size or choose_series_tile_side(values_per_pixel, runner.memory_mb)
+    region = Window.whole(shape)
+    mapper = SeriesMapper(cube, model, region, side, values_per_pixel)
+    maps = {name: np.empty(shape, dtype) for name, (dtype, _) in MAP_FORMATS.items()}
+    statistics = SeriesStatistics(model)
+    for tile in mapper.predict_tiles([region], runner):
+        statistics.add(tile)
+        for name, whole in maps.items():
+            whole[tile.window.slices] = tile.maps[name]
+    statistics.check_and_log(runner)
+    return maps
 
 
 def _select_all(window: Window) -> Array:
@@ -109,11 +85,11 @@ class SeriesMapper:
     cube, model
         The series, and the model that was fitted to it.
     region
-        The window of the cube to map. Slabs and tiles count from its corner.
+        The window of the cube to map. Chunks and tiles count from its corner.
     side
         The side of a tile, in pixels.
     values_per_pixel
-        How many numbers the cube holds for each pixel. It limits how many tiles are predicted at a time.
+        The number of values that the cube holds for each pixel. It limits how many tiles are predicted at a time.
     read_selection
         Returns the (rows, columns) mask of a tile's pixels that are to be mapped. The others become nodata.
     """
@@ -125,26 +101,25 @@ class SeriesMapper:
     values_per_pixel: int
     read_selection: Callable[[Window], Array] = _select_all
 
-    def predict_tiles(self, slabs: Sequence[Window], runner: Runner) -> Generator[SeriesTile, None, None]:
-        """Yield the tiles of all slabs in order.
+    def predict_tiles(self, chunks: Sequence[Window], runner: Runner) -> Generator[SeriesTile, None, None]:
+        """Yield the tiles of all chunks in order.
 
-        On a cluster, each worker loads and predicts a slab by itself. Otherwise one slab is loaded at a time, and the
-        threads share its tiles.
+        On a cluster, each worker loads and predicts a chunk by itself. Otherwise one chunk is loaded at a time, and its
+        tiles are divided among the threads.
         """
         if runner.cluster:
-            for tiles in runner.map(self._predict_slab_on_worker, slabs, remote=True):
+            for tiles in runner.map(self._predict_chunk_on_worker, chunks, remote=True):
                 yield from tiles
         else:
-            for index, slab in enumerate(slabs):
-                yield from self._predict_slab(slab, runner.split_progress(index, len(slabs)))
+            for index, chunk in enumerate(chunks):
+                yield from self._predict_chunk(chunk, runner.split_progress(index, len(chunks)))
 
-    def _predict_slab(self, slab: Window, runner: Runner) -> Iterator[SeriesTile]:
-        """Load a slab with the model's halo, and yield its tiles. No image is read if no pixel of it is selected."""
-        windows = [window.shifted(slab.top, slab.left) for window in tile_windows(slab.shape, self.side)]
-        with_halo = self._in_cube(slab).padded(self.model.extractor.halo).clipped(self.model.extractor.shape)
-        loading, predicting = (
-            (runner, runner) if self.cube.is_loaded else (runner.split_progress(0, 2), runner.split_progress(1, 2))
-        )
+    def _predict_chunk(self, chunk: Window, runner: Runner) -> Iterator[SeriesTile]:
+        """Load a chunk with the model's halo, and yield its tiles. No image is read if no pixel of it is selected."""
+        windows = [window.shifted(chunk.top, chunk.left) for window in tile_windows(chunk.shape, self.side)]
+        with_halo = self._in_cube(chunk).padded(self.model.extractor.halo).clipped(self.model.extractor.shape)
+        loading = runner if self.cube.is_loaded else runner.split_progress(0, 2)
+        predicting = runner if self.cube.is_loaded else runner.split_progress(1, 2)
         if self.cube.is_loaded or self._has_selected_pixels(windows, runner):
             loaded = self.cube.load_chunk(with_halo, self.region, self.side, loading)
         else:
@@ -157,15 +132,16 @@ class SeriesMapper:
 
             yield from predicting.map(predict, windows, estimate_series_tile_bytes(self.side, self.values_per_pixel))
 
-    def _predict_slab_on_worker(self, slab: Window) -> list[SeriesTile]:
+    def _predict_chunk_on_worker(self, chunk: Window) -> list[SeriesTile]:
+        """Return a chunk's tiles, and say in any error that it arose on a worker."""
         try:
-            return list(self._predict_slab(slab, Runner(threads=1)))
+            return list(self._predict_chunk(chunk, Runner(threads=1)))
         except ChangeMapError as error:
-            text = tr("{0} This was on a worker of the cluster, which must have all images at the same paths.")
+            text = tr("{0} This happened on a worker of the cluster, which must have all images at the same paths.")
             raise ChangeMapError(text.format(error), "worker-cannot-read") from None
 
     def _has_selected_pixels(self, windows: Sequence[Window], runner: Runner) -> bool:
-        """Test the tiles one by one, since the mask of a whole slab may not fit in memory."""
+        """Test the tiles one by one, since the mask of a whole chunk may not fit in memory."""
         for window in windows:
             runner.check_cancelled()
             if self.read_selection(window).any():
@@ -176,31 +152,72 @@ class SeriesMapper:
         return window.shifted(self.region.top, self.region.left)
 
 
-def map_array_series(
-    stack: Array,
-    known: Sequence[ImageMetadata],
-    settings: SeriesSettings,
-    imagery: Imagery,
-    guess: bool,
-    runner: Runner,
-) -> dict[str, Array]:
-    """The whole maps, under their names in a tile. Each image's record has its date, and its bands by their places."""
-    period, shape = MonitoringPeriod.from_dates([record.day for record in known], settings, runner), stack.shape[2:]
-    needed = [place for place, record in enumerate(known) if period.is_date_needed(record.day)]
-    needed.sort(key=lambda place: known[place].day)
-    records = [known[place] for place in needed]
-    cube = ArrayCube(stack, needed, [band.number for band in known[0].bands])
-    model = fit_series(cube, list_candidate_cells(shape), records, shape, period, settings, imagery, guess, runner)
+class SeriesStatistics:
+    """Accumulates the totals of a map over its tiles.
 
-    values_per_pixel = len(cube.images) * len(cube.bands)
-    side = runner.tile_size or choose_series_tile_side(values_per_pixel, runner.memory_mb)
-    region = Window.whole(shape)
-    mapper = SeriesMapper(cube, model, region, side, values_per_pixel)
-    maps = {name: np.empty(shape, dtype) for name, (dtype, _) in MAP_FORMATS.items()}
-    tally = SeriesStatistics(model)
-    for tile in mapper.predict_tiles([region], runner):
-        tally.add(tile)
-        for name, whole in maps.items():
-            whole[tile.window.slices] = tile.maps[name]
-    tally.check_and_log(runner)
-    return maps
+    For each of the `dates`, `clear_counts` has the clear pixels, and `changed_counts` and `changed_areas` have the
+    pixels and square metres whose first mapped break began on it.
+    """
+
+    def __init__(self, model: SeriesModel) -> None:
+        self.dates = model.dates
+        self.period = model.period
+        self.clear_counts = np.zeros(len(self.dates), np.int64)
+        self.changed_counts = np.zeros(len(self.dates), np.int64)
+        self.changed_areas = np.zeros(len(self.dates))
+        self.analysed_pixels = 0
+        self.unobserved_pixels = 0
+        self.sparse_pixels = 0
+        self._cube_pixels = model.extractor.shape[0] * model.extractor.shape[1]
+        self._days = model.extractor.days
+        self._yyyymmdd = as_yyyymmdd(self.dates)
+
+    def add(self, tile: SeriesTile, pixel_areas: Array | None = None) -> None:
+        """Add a tile to the totals. Areas are summed only if its (rows, columns) `pixel_areas` are given."""
+        changed = tile.maps["change"] == CHANGED
+        date_indices = np.searchsorted(self._yyyymmdd, tile.maps["date"][changed])
+        self.changed_counts += np.bincount(date_indices, minlength=len(self.dates))
+        if pixel_areas is not None:
+            self.changed_areas += np.bincount(date_indices, pixel_areas[changed], len(self.dates))
+        self.clear_counts += tile.clear_counts
+        self.analysed_pixels += int(np.count_nonzero(tile.maps["change"] != NODATA))
+        self.unobserved_pixels += tile.unobserved_pixels
+        self.sparse_pixels += tile.sparse_pixels
+
+    def check_and_log(self, runner: Runner) -> None:
+        """Raise if no pixel was analysed. Otherwise log those that were not, and warn of sudden widespread change."""
+        if not self.analysed_pixels:
+            raise too_few_observations_error()
+        if self.unobserved_pixels or self.sparse_pixels:
+            self._log_unanalysed_pixels(runner)
+        self._warn_of_sudden_change(runner)
+
+    def _log_unanalysed_pixels(self, runner: Runner) -> None:
+        """Log how many pixels lacked observations, as a warning if many were observed but too seldom."""
+        text = tr(
+            "Not analysed (NoData): {0:,} pixels with no clear observation, and {1:,} with fewer than {2} in the "
+            "baseline period or {3} in the monitoring period."
+        )
+        message = text.format(
+            self.unobserved_pixels, self.sparse_pixels, MIN_BASELINE_OBSERVATIONS, MIN_PERIOD_OBSERVATIONS
+        )
+        if self.sparse_pixels > _MAX_SPARSE_FRACTION * (self.analysed_pixels + self.sparse_pixels):
+            runner.warn(message, "sparse-observations")
+        else:
+            runner.note(message)
+
+    def _warn_of_sudden_change(self, runner: Runner) -> None:
+        """Warn if most of the scene changed within a few months, which an artefact of the images can cause too."""
+        selected_pixels = self.analysed_pixels + self.unobserved_pixels + self.sparse_pixels
+        if selected_pixels < self._cube_pixels / 2:  # The user may have drawn the area tightly around an event.
+            return
+        cumulative = np.cumsum([0, *self.changed_counts])
+        interval_ends = np.searchsorted(self._days, self._days + _SUDDEN_CHANGE_DAYS)
+        most_changed = (cumulative[interval_ends] - cumulative[:-1]).max()
+        if most_changed > _MAX_SUDDEN_FRACTION * self.analysed_pixels:
+            text = tr(
+                "{0:.0%} of the scene changed within four months, with a peak on {1}. Check the images of that time: "
+                "an unusual season, snow or another type of image can have the same effect."
+            )
+            peak = self.dates[int(self.changed_counts.argmax())]
+            runner.warn(text.format(most_changed / self.analysed_pixels, peak), "sudden-widespread-change")

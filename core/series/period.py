@@ -1,4 +1,4 @@
-"""What the user asks of a series, and the period that follows from it."""
+"""Holds the settings of a time series, and splits its dates into a baseline period and a monitoring period."""
 
 from __future__ import annotations
 
@@ -11,15 +11,24 @@ from ..base.messages import ChangeMapError, tr
 from ..base.runner import Runner
 from ..base.validation import check_number
 
-DAYS_PER_YEAR = 365.25  # Days
-MIN_BASELINE_OBSERVATIONS, MIN_PERIOD_OBSERVATIONS = 6, 2  # Clear observations, without which a pixel is not judged
+DAYS_PER_YEAR = 365.25
 SENSITIVITY_LIMITS = 0.0, 100.0
-_DEFAULT_BASELINE_YEARS, _DEFAULT_BASELINE_DATES = 4, 24  # The history, where no start is given
+# A pixel with fewer clear observations in either period is not analysed.
+MIN_BASELINE_OBSERVATIONS = 6
+MIN_PERIOD_OBSERVATIONS = 2
+# Where no start is given, the baseline should have both so many years and so many dates.
+_DEFAULT_BASELINE_YEARS = 4
+_DEFAULT_BASELINE_DATES = 24
+_SHORT_BASELINE_DAYS = 0.9 * DAYS_PER_YEAR  # A shorter baseline may lack a season.
 
 
 @dataclass(frozen=True)
 class SeriesSettings:
-    """Change is sought from `start` to `end`. With `scene_wide`, what the whole scene does is no change."""
+    """The user's settings for a time series.
+
+    `start` and `end` bound the monitoring period. `loss_only` maps only breaks that are a loss of vegetation, and
+    `scene_wide` corrects each date for its scene-wide anomaly.
+    """
 
     start: datetime.date | None = None
     end: datetime.date | None = None
@@ -30,90 +39,91 @@ class SeriesSettings:
     def __post_init__(self) -> None:
         check_number("sensitivity", self.sensitivity, *SENSITIVITY_LIMITS)
         if self.start and self.end and self.start > self.end:
-            text = tr("The period ends on {1} (TO), before it starts on {0} (FROM). Swap them.")
+            text = tr("The monitoring period ends on {1} (TO), before it starts on {0} (FROM). Swap the dates.")
             raise ChangeMapError(text.format(self.start, self.end), "reversed-period")
 
     @property
     def threshold_factor(self) -> float:
-        """What the least departure is multiplied by: from 2 at a sensitivity of 0 to a half at 100."""
+        """The factor on the break threshold: 2 at a sensitivity of 0, 1 at 50, and 0.5 at 100."""
         return float(2 ** ((50 - self.sensitivity) / 50))
 
 
 class MonitoringPeriod(NamedTuple):
-    """The first and last day on which a change may begin. The dates before it are the history."""
+    """The first and last day on which a mapped change may begin. All earlier dates are the baseline."""
 
     first: datetime.date
     last: datetime.date
 
     @classmethod
     def from_dates(cls, dates: Sequence[datetime.date], settings: SeriesSettings, runner: Runner) -> MonitoringPeriod:
-        """Refuses dates that leave too little to learn from, or to look at."""
+        """Choose and log the period for these acquisition dates. Raise if it or the baseline has too few of them."""
         dates = sorted(set(dates))
-        if len(dates) < MIN_BASELINE_OBSERVATIONS + MIN_PERIOD_OBSERVATIONS:
+        min_dates = MIN_BASELINE_OBSERVATIONS + MIN_PERIOD_OBSERVATIONS
+        if len(dates) < min_dates:
             text = tr(
-                "There are only {0} date(s), and a series needs at least {1}: better some dozens, over two years or "
-                "more. Add images, or compare two dates with the automatic detector."
+                "There are only {0} date(s). A time series needs at least {1}, and preferably some dozens over two "
+                "years or more. Add images, or compare two dates with the automatic detector."
             )
-            raise ChangeMapError(
-                text.format(len(dates), MIN_BASELINE_OBSERVATIONS + MIN_PERIOD_OBSERVATIONS), "too-few-dates"
-            )
+            raise ChangeMapError(text.format(len(dates), min_dates), "too-few-dates")
+
         last = settings.end or dates[-1]
-        period = cls(settings.start or _choose_default_start([day for day in dates if day <= last] or dates), last)
-        history, within = [day for day in dates if day < period.first], [day for day in dates if period.contains(day)]
-        if len(within) < MIN_PERIOD_OBSERVATIONS:
+        first = settings.start or _choose_default_start([date for date in dates if date <= last] or dates)
+        period = cls(first, last)
+        baseline = [date for date in dates if date < first]
+        monitored = [date for date in dates if period.contains(date)]
+        if len(monitored) < MIN_PERIOD_OBSERVATIONS:
             text = tr(
-                "The period from {0} to {1} holds {2} image date(s), and needs at least {3}. The images run from {4} "
-                "to {5}. Change FROM and TO, or add images."
+                "The monitoring period from {0} to {1} contains {2} acquisition date(s), and needs at least {3}. The "
+                "images run from {4} to {5}. Change FROM and TO, or add images."
             )
-            shown_end = max(period) if settings.end is None else last
-            raise ChangeMapError(
-                text.format(period.first, shown_end, len(within), MIN_PERIOD_OBSERVATIONS, dates[0], dates[-1]),
-                "too-few-period-dates",
-            )
-        if len(history) < MIN_BASELINE_OBSERVATIONS:
+            shown_end = settings.end or max(first, last)
+            message = text.format(first, shown_end, len(monitored), MIN_PERIOD_OBSERVATIONS, dates[0], dates[-1])
+            raise ChangeMapError(message, "too-few-period-dates")
+        if len(baseline) < MIN_BASELINE_OBSERVATIONS:
             text = tr(
-                "Only {0} date(s) lie before {1}, and the usual year is learned from at least {2}. Add earlier images, "
-                "or set FROM later. Left empty, it follows the first years of the images."
+                "Only {0} date(s) lie before {1}, and the baseline period needs at least {2}. Add earlier images, or "
+                "set FROM later. If FROM is left empty, the first years of the images are the baseline."
             )
-            raise ChangeMapError(
-                text.format(len(history), period.first, MIN_BASELINE_OBSERVATIONS), "too-few-baseline-dates"
+            raise ChangeMapError(text.format(len(baseline), first, MIN_BASELINE_OBSERVATIONS), "too-few-baseline-dates")
+
+        runner.note(tr("Baseline period: {0} to {1}, {2} dates").format(baseline[0], baseline[-1], len(baseline)))
+        runner.note(tr("Monitoring period: {0} to {1}, {2} dates").format(first, last, len(monitored)))
+        if (first - baseline[0]).days < _SHORT_BASELINE_DAYS:
+            text = tr(
+                "The baseline period before {0} covers less than a year, so a season that it lacks may show as change. "
+                "Add earlier images, or set FROM later."
             )
-        period._describe(history, within, runner)
+            runner.warn(text.format(first), "short-baseline")
         return period
 
-    def _describe(self, history: list[datetime.date], within: list[datetime.date], runner: Runner) -> None:
-        text = tr("The usual year is learned from {0} dates, {1} to {2}. Change is sought in {3} dates, {4} to {5}.")
-        runner.note(text.format(len(history), history[0], history[-1], len(within), *self))
-        if (self.first - history[0]).days < 0.9 * DAYS_PER_YEAR:
-            text = tr(
-                "The images before {0} cover less than a year, so a season that they lack may show as change. Add "
-                "earlier images, or set FROM later."
-            )
-            runner.warn(text.format(self.first), "short-baseline")
+    def contains(self, date: datetime.date) -> bool:
+        """Return whether a date lies in the period, both ends included."""
+        return self.first <= date <= self.last
 
-    def contains(self, day: datetime.date) -> bool:
-        return self.first <= day <= self.last
-
-    def is_date_needed(self, day: datetime.date) -> bool:
-        """The year after it can still confirm a change that began in it."""
-        return (day - self.last).days <= DAYS_PER_YEAR
-
-
-def _choose_default_start(dates: list[datetime.date]) -> datetime.date:
-    """Four years and two dozen dates. A short series gives half of its dates, but a year if that leaves any."""
-
-    def count_within(years: int) -> int:
-        return sum((day - dates[0]).days < years * DAYS_PER_YEAR for day in dates)
-
-    wanted = max(count_within(_DEFAULT_BASELINE_YEARS), _DEFAULT_BASELINE_DATES)
-    affordable = min(max(len(dates) // 2, count_within(1)), len(dates) * 3 // 4)
-    history = max(min(wanted, affordable), MIN_BASELINE_OBSERVATIONS)
-    return dates[min(history, len(dates) - 1)]
+    def is_date_needed(self, date: datetime.date) -> bool:
+        """Return whether to read a date. The year after the period can still confirm a change that began in it."""
+        return (date - self.last).days <= DAYS_PER_YEAR
 
 
 class DateClass(NamedTuple):
-    """A year or a month. `last` is at least its last day as YYYYMMDD."""
+    """One year or month in the legend of a date map. It holds the YYYYMMDD values up to `last_date`."""
 
     name: str
     last_date: int
     colour: str
+
+
+def _choose_default_start(dates: list[datetime.date]) -> datetime.date:
+    """Return the first date after a baseline of the default length.
+
+    A short series spends half of its dates on the baseline, or its first year if that is more, but no more than three
+    quarters. The minimum number of baseline observations overrides these limits.
+    """
+
+    def count_within(years: int) -> int:
+        return sum((date - dates[0]).days < years * DAYS_PER_YEAR for date in dates)
+
+    preferred = max(count_within(_DEFAULT_BASELINE_YEARS), _DEFAULT_BASELINE_DATES)
+    affordable = min(max(len(dates) // 2, count_within(1)), len(dates) * 3 // 4)
+    baseline_length = max(min(preferred, affordable), MIN_BASELINE_OBSERVATIONS)
+    return dates[min(baseline_length, len(dates) - 1)]
