@@ -1,7 +1,4 @@
-"""From the files of many dates to a fitted series, and on to its tiles.
-
-From a series to its change map, its dates and its report.
-"""
+"""Runs time-series change detection from files to files: it opens the images, fits the model and writes the maps."""
 
 from __future__ import annotations
 
@@ -38,15 +35,17 @@ from .map_writer import PREVIEW_PIXELS, MapWriter, OutputPaths
 from .reports.provenance import Provenance
 from .reports.series_report import render_series_report
 
-_SURROUNDINGS = 160  # Pixels. A small area is judged beside this much ground from its middle.
-_CLUSTER_CHUNK_SIDE = 512
+# Pixels. The scene model of a small area is fitted out to this distance from its centre, or a change that fills the area
+# would pass for a scene-wide anomaly.
+_CONTEXT_RADIUS = 160
+_CLUSTER_CHUNK_SIDE = 512  # Pixels
 
-ProtectInputs = Callable[[Iterable[Source]], None]  # Is told the images that were found, so that no output replaces one
+ProtectInputs = Callable[[Iterable[Source]], None]  # Receives the images that were found, so no output replaces one.
 
 
 @dataclass(frozen=True)
 class SeriesInputs:
-    """What the user gives. The `selection`'s area and extent are in the CRS of the grid that most dates share."""
+    """The images and settings of a run. The `selection`'s area and extent are in the CRS of `read_series_grid`."""
 
     images: Sequence[Source]
     settings: SeriesSettings = field(default_factory=SeriesSettings)
@@ -57,91 +56,77 @@ class SeriesInputs:
     def fit(
         self, runner: Runner, protect_inputs: ProtectInputs = lambda _: None, preload: bool = True
     ) -> Iterator[FittedSeries]:
-        """Open the files, and fit the model.
+        """Open the files and fit the model. The fitted series can be read until the context ends.
 
-        If the series is `to_map` and fits the temporary folder as one slab, that is unpacked before the fit. The sample
-        then comes from it too, so that each block is read once.
+        With `preload`, a series that fits the temporary folder as one chunk is unpacked before the fit. The sample then
+        comes from that copy too, so each block of the files is read once.
         """
         require("scipy")
         with runner.exit_stack() as stack:
-            runner.step(tr("Finding the dates"), 0.05)
-            offers = discover_acquisitions(self.images, runner, self.selection.masks)
-            protect_inputs(
-                {(source.path, source.member_files): source for offer in offers for source in offer.sources}.values()
-            )
-            files, region, period = self._opened(offers, runner)
+            runner.step(tr("Finding the acquisitions"), 0.05)
+            acquisitions = discover_acquisitions(self.images, runner, self.selection.masks)
+            sources = [source for acquisition in acquisitions for source in acquisition.sources]
+            protect_inputs({(source.path, source.member_files): source for source in sources}.values())
+            files, region, period = self._create_cube(acquisitions, runner)
             grid = files.working_grid.grid
             side = runner.tile_size or choose_series_tile_side(files.pixel_format.planes, runner.memory_mb)
-            used = PixelFilter.open(self.selection, files.working_grid, (), grid.crop(region), runner, stack)
+            pixel_filter = PixelFilter.open(self.selection, files.working_grid, (), grid.crop(region), runner, stack)
 
-            def is_near(window: Window) -> bool:
-                """Parcels far apart leave most of the rectangle around them unread."""
+            def is_near_area(window: Window) -> bool:
+                """Return whether a window is needed. Between parcels that are far apart, most are not."""
                 runner.check_cancelled()
-                return all(area.may_intersect(grid.crop(window.padded(_SURROUNDINGS))) for area in used.areas)
+                return all(area.may_intersect(grid.crop(window.padded(_CONTEXT_RADIUS))) for area in pixel_filter.areas)
 
-            chunks = [
-                chunk
-                for chunk in files.list_block_groups(Window.whole(grid.shape), region, side)
-                if is_near(chunk.window)
-            ]
+            all_groups = files.list_block_groups(Window.whole(grid.shape), region, side)
+            groups = [group for group in all_groups if is_near_area(group.window)]
             max_pixels = _max_chunk_pixels(files, side, runner)
             cube: DataCube = files
-            if preload and not runner.cluster and sum(chunk.window.size for chunk in chunks) <= max_pixels:
+            if preload and not runner.cluster and sum(group.window.size for group in groups) <= max_pixels:
                 runner.step(tr("Reading the images"), 0.3)
-                cube, remarks = stack.enter_context(files.unpack(chunks, runner))
-                remarks.log(runner)
-                slabs = [Window.whole(region.shape)]
+                cube, unpacking = stack.enter_context(files.unpack(groups, runner))
+                unpacking.log(runner)
+                chunks = [Window.whole(region.shape)]
             else:
-                slabs = files.split_into_chunks(region.shape, side, max_pixels)
+                chunks = files.split_into_chunks(region.shape, side, max_pixels)
 
-            candidates = list_candidate_cells(grid.shape, is_near)
+            candidates = list_candidate_cells(grid.shape, is_near_area)
             guess = self.selection.guess
             model = fit_series(
                 cube, candidates, files.image_metadata, grid.shape, period, self.settings, self.imagery, guess, runner
             )
-            mapper = SeriesMapper(cube, model, region, side, files.pixel_format.planes, used.read)
-            yield FittedSeries(mapper, slabs, used.grid)
+            mapper = SeriesMapper(cube, model, region, side, files.pixel_format.planes, pixel_filter.read)
+            yield FittedSeries(mapper, chunks, pixel_filter.grid)
 
-    def _opened(self, offers: list[Acquisition], runner: Runner) -> tuple[FileCube, Window, MonitoringPeriod]:
-        """The files on the ground to learn from, the region of that to map, and the period."""
-        # Too few dates are refused first, as that explains more than any error that follows from it.
-        MonitoringPeriod.from_dates([offer.date for offer in offers], self.settings, Runner())
-        offers = select_shared_bands(offers, runner)
-        working = find_common_grid(offers)
-        text = tr("{0} images lie on the grid that most dates share, that of {1}: {3} x {2} pixels, {4}.")
-        runner.note(text.format(len(offers), working.label, *working.grid.shape, working.grid.describe()))
-        offers = select_overlapping(offers, working, runner)
-        period = MonitoringPeriod.from_dates([offer.date for offer in offers], self.settings, runner)
+    def _create_cube(
+        self, acquisitions: list[Acquisition], runner: Runner
+    ) -> tuple[FileCube, Window, MonitoringPeriod]:
+        """Return the cube of the area and its surroundings, the region of it to map, and the monitoring period."""
+        # The dates are checked first, silently: having too few explains more than any error that follows from it.
+        MonitoringPeriod.from_dates([acquisition.date for acquisition in acquisitions], self.settings, Runner())
+        acquisitions = select_shared_bands(acquisitions, runner)
+        working = find_common_grid(acquisitions)
+        rows, columns = working.grid.shape
+        text = tr("Common grid of {0} images: {1} x {2} pixels, {3} (from {4})")
+        runner.note(text.format(len(acquisitions), columns, rows, working.grid.describe(), working.label))
+        acquisitions = select_overlapping(acquisitions, working, runner)
+        period = MonitoringPeriod.from_dates([acquisition.date for acquisition in acquisitions], self.settings, runner)
+
         region = self.selection.bounding_window(working.grid)
         if not region.size:
-            raise ChangeMapError(
-                tr("The area or extent does not overlap the images. Check its place, CRS and any selection."),
-                "area-outside-images",
-            )
-        outer = region.padded(max(_SURROUNDINGS - min(region.shape) // 2, RADAR_HALO)).clipped(working.grid.shape)
-        check_pixel_count(outer.shape, working.label)
-        needed = [offer for offer in offers if period.is_date_needed(offer.date)]
-        files = FileCube.from_acquisitions(
-            needed, replace(working, grid=working.grid.crop(outer)), self.selection.use_quality_layers
-        )
-        return files, region.shifted(-outer.top, -outer.left), period
-
-
-def read_series_grid(images: Sequence[Source], masks: Sequence[Source]) -> Grid:
-    return find_common_grid(discover_acquisitions(images, Runner(), masks)).grid
-
-
-def _max_chunk_pixels(files: FileCube, side: int, runner: Runner) -> int:
-    """Return how many pixels a slab may have. A cluster needs many small slabs, and holds one for each thread."""
-    pixels = available_scratch_bytes() // files.pixel_format.bytes_per_pixel
-    if runner.cluster:
-        return min(max(_CLUSTER_CHUNK_SIDE, side) ** 2, pixels // runner.cluster.threads)
-    return pixels
+            text = tr("The area or extent does not overlap the images. Check its location, CRS and any selection.")
+            raise ChangeMapError(text, "area-outside-images")
+        margin = max(_CONTEXT_RADIUS - min(region.shape) // 2, RADAR_HALO)
+        context = region.padded(margin).clipped(working.grid.shape)
+        check_pixel_count(context.shape, working.label)
+        needed = [acquisition for acquisition in acquisitions if period.is_date_needed(acquisition.date)]
+        cropped = replace(working, grid=working.grid.crop(context))
+        files = FileCube.from_acquisitions(needed, cropped, self.selection.use_quality_layers)
+        return files, region.shifted(-context.top, -context.left), period
 
 
 @dataclass(frozen=True)
 class FittedSeries:
-    """An open series with its model. `grid` is that of the region to map, and the `slabs` cover it."""
+    """An open series with its model. `grid` is that of the region to map, and the `chunks` cover it."""
 
     mapper: SeriesMapper
     chunks: list[Window]
@@ -162,7 +147,7 @@ class FittedSeries:
 
 @dataclass(frozen=True)
 class SeriesOutputPaths:
-    """Where to write. Only `change` is required."""
+    """The path of each map in `MAP_FORMATS`, and of the report. An output with an empty path is not written."""
 
     change: str
     date: str = ""
@@ -174,48 +159,65 @@ class SeriesOutputPaths:
 
 def detect_series_changes(
     series: SeriesInputs,
-    targets: SeriesOutputPaths,
+    paths: SeriesOutputPaths,
     provenance: Provenance,
-    spare: ProtectInputs,
+    protect_inputs: ProtectInputs,
     runner: Runner,
     scheduler: str = "",
 ) -> tuple[Summary, SeriesStatistics]:
-    require(*(["matplotlib"] if targets.report else []))
-    joined = cluster.use_cluster(scheduler, series.selection.masks, ["scipy"], runner)
-    with joined, series.fit(runner, spare) as fitted, runner.exit_stack() as stack:
+    """Fit a series, and write its maps and its report. With a `scheduler`, that Dask cluster predicts the tiles."""
+    if paths.report:
+        require("matplotlib")
+    on_cluster = cluster.use_cluster(scheduler, series.selection.masks, ["scipy"], runner)
+    with on_cluster, series.fit(runner, protect_inputs) as fitted, runner.exit_stack() as stack:
         provenance = provenance.with_metadata(SERIES=fitted.model.fingerprint)
-        files = MapWriter(OutputPaths(targets.change), (), fitted.grid, fitted.mapper.side, 0, provenance, stack)
-        runner.step(tr("Dating change"), 0.95)
+        writer = MapWriter(OutputPaths(paths.change), (), fitted.grid, fitted.mapper.side, 0, provenance, stack)
+        runner.step(tr("Detecting breaks"), 0.95)
         tiles = stack.enter_context(closing(fitted.mapper.predict_tiles(fitted.chunks, runner)))
-        tally, small_dates = _write_tiles(tiles, fitted, targets, files)
-        tally.check_and_log(runner)
-        files.finish(runner)
-    summary = files.summary(runner)
-    if targets.report:
+        statistics, date_thumbnail = _write_tiles(tiles, fitted, paths, writer)
+        statistics.check_and_log(runner)
+        writer.finish(runner)
+    summary = writer.summary(runner)
+    if paths.report:
         runner.step(tr("Writing the report"), 1)
-        classes = date_legend(tally.period)
-        report = runner.call(lambda: render_series_report(summary, tally, small_dates.pixels, classes, provenance))
-        write_text(targets.report, report)
-    return summary, tally
+        legend = date_legend(statistics.period)
+        page = runner.call(lambda: render_series_report(summary, statistics, date_thumbnail.pixels, legend, provenance))
+        write_text(paths.report, page)
+    return summary, statistics
+
+
+def read_series_grid(images: Sequence[Source], masks: Sequence[Source]) -> Grid:
+    """Return the grid that most dates of a series have in common, from the files' headers alone."""
+    return find_common_grid(discover_acquisitions(images, Runner(), masks)).grid
+
+
+def _max_chunk_pixels(files: FileCube, side: int, runner: Runner) -> int:
+    """Return the most pixels that a chunk may have. A cluster needs many small ones, and holds one for each thread."""
+    pixels = available_scratch_bytes() // files.pixel_format.bytes_per_pixel
+    if runner.cluster:
+        return min(max(_CLUSTER_CHUNK_SIDE, side) ** 2, pixels // runner.cluster.threads)
+    return pixels
 
 
 def _write_tiles(
-    tiles: Iterable[SeriesTile], fitted: FittedSeries, targets: SeriesOutputPaths, files: MapWriter
+    tiles: Iterable[SeriesTile], fitted: FittedSeries, paths: SeriesOutputPaths, writer: MapWriter
 ) -> tuple[SeriesStatistics, Thumbnail]:
-    paths, grid = vars(targets), fitted.grid
-    further = [name for name in MAP_FORMATS if name != "change" and paths[name]]
-    writers = {name: files.add_raster(paths[name], *MAP_FORMATS[name]) for name in further}
-    tally, small_dates = (
-        SeriesStatistics(fitted.model),
-        Thumbnail(grid.shape, thumbnail_stride(grid.shape, PREVIEW_PIXELS)),
-    )
+    """Write the tiles to all maps that have a path, and return their statistics and a thumbnail of the date map."""
+    grid = fitted.grid
+    optional_rasters = {
+        name: writer.add_raster(getattr(paths, name), dtype, nodata)
+        for name, (dtype, nodata) in MAP_FORMATS.items()
+        if name != "change" and getattr(paths, name)
+    }
+    statistics = SeriesStatistics(fitted.model)
+    date_thumbnail = Thumbnail(grid.shape, thumbnail_stride(grid.shape, PREVIEW_PIXELS))
     for tile in tiles:
-        files.write_change(tile.window, tile.maps["change"][None])
-        for name, writer in writers.items():
-            writer.write(tile.window, tile.maps[name])
-        # Only the report shows each date's area, and the small map.
-        has_area = targets.report and grid.has_ellipsoid and (tile.maps["change"] == CHANGED).any()
-        tally.add(tile, grid.pixel_areas(tile.window) if has_area else None)
-        if targets.report:
-            small_dates.add(tile.window, tile.maps["date"])
-    return tally, small_dates
+        writer.write_change(tile.window, tile.maps["change"][None])
+        for name, raster in optional_rasters.items():
+            raster.write(tile.window, tile.maps[name])
+        # Only the report shows each date's area and the thumbnail.
+        needs_areas = paths.report and grid.has_ellipsoid and (tile.maps["change"] == CHANGED).any()
+        statistics.add(tile, grid.pixel_areas(tile.window) if needs_areas else None)
+        if paths.report:
+            date_thumbnail.add(tile.window, tile.maps["date"])
+    return statistics, date_thumbnail

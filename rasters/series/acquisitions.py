@@ -1,6 +1,7 @@
-"""What each file offers: one image with what may tell its date, or layers that make the images of many dates.
+"""Reads the headers of a series' files, and groups their layers into acquisitions.
 
-Puts the layers of one date together as an image, from whichever files they come.
+A file is either a single acquisition, with some texts that may hold its date, or a stack whose layers are of many
+dates. The layers of one date make one acquisition, whichever files they come from.
 """
 
 from __future__ import annotations
@@ -41,11 +42,11 @@ from ..reading.grid import Grid
 from ..reading.raster import Raster
 from ..reading.source import Source
 
-_OWN_RESULT = "CHANGEMAP_ALGORITHM"
+_ALGORITHM_KEY = "CHANGEMAP_ALGORITHM"  # In the metadata of ChangeMap's own results
 
 
 class RasterLayout(NamedTuple):
-    """How a file holds its numbers."""
+    """The grid of a file, and the way in which its numbers are stored."""
 
     grid: Grid
     block_shape: Shape
@@ -54,11 +55,15 @@ class RasterLayout(NamedTuple):
 
     @classmethod
     def from_raster(cls, raster: Raster) -> RasterLayout:
+        """Copy the layout of an open raster, so that it can be closed."""
         return cls(raster.grid, raster.block_shape, raster.dtype, raster.is_pixel_interleaved)
 
 
 class DatedLayer(NamedTuple):
-    """`name` is the layer's own, and `band` says what it measures, if anything does."""
+    """One layer of a file, which is one band of one date.
+
+    `number` and `name` are the layer's own. `band_name` is a name that says what it measures, or is empty.
+    """
 
     source: Source
     layout: RasterLayout
@@ -67,15 +72,25 @@ class DatedLayer(NamedTuple):
     name: str
     band_name: str
     scaling: Scaling
-    is_single_date_file: bool = False  # Whether all layers of its file are
+    is_single_date_file: bool = False
 
 
 @dataclass(frozen=True)
 class Acquisition:
-    """One image, whose `record` has all bands that could be compared.
+    """One image of a series. It keeps no file open.
 
-    `hints` are the texts that may hold its date. If it is made of `layers`, each band's number leads to its own, and
-    `flags` are those with quality flags. A plain raster has `parts`: its layers, should other files complete it.
+    Attributes
+    ----------
+    source, layout
+        Its raster or product, or the first of its files, and how its bands are stored.
+    metadata
+        What is stated of it, with all bands that could be compared.
+    date_hints
+        The texts that may hold its date, by their origin, from the most to the least reliable.
+    layers, quality_layers
+        If it is assembled from layers: the layer of each band by the band's number, and its auxiliary layers.
+    file_layers
+        If it is a plain raster: its own layers, in case other files of the same date turn out to complete it.
     """
 
     source: Source
@@ -96,7 +111,7 @@ class Acquisition:
 
 
 class FileContents(NamedTuple):
-    """A file's one image, or else its layers, with how their dates were read. A result of ours has neither."""
+    """A file's single acquisition, or else its layers of many dates and the result of parsing their names."""
 
     acquisition: Acquisition | None = None
     layers: Sequence[DatedLayer] = ()
@@ -105,162 +120,200 @@ class FileContents(NamedTuple):
 
 
 def read_contents(source: Source) -> FileContents:
+    """Read a file's header, and classify it as a single acquisition or a stack of dates.
+
+    An earlier result of `series` has no contents, so it may lie in the folder of images.
+    """
     with closing(ImageFiles.open(replace(source, bands=()))) as files:
-        if isinstance(files.reader, Raster) and (found := _dated_layers(files.reader, source)):
-            return found._replace(warnings=files.warnings)
-        parts = (
-            _parts_of(files.reader, source) if isinstance(files.reader, Raster) and not files.sidecar_product else []
-        )
-        bands = files.bands
-        if len(parts) == 1 and not bands[0].role and (role := parse_role(parts[0].band_name)) not in (None, *RGB_BANDS):
-            bands = [replace(bands[0], name=parts[0].band_name, role=role)]  # A colour may be a place's name.
-        named = replace(files, bands=bands)
-        image = named.select_bands([*map(named.band, source.bands)] or named.default_bands)
-        first = image.files[0]
-        if first.gdal_metadata.get(_OWN_RESULT, "").endswith("series"):
+        layers = []
+        if isinstance(files.reader, Raster):
+            if stack := _read_dated_layers(files.reader, source):
+                return stack._replace(warnings=files.warnings)
+            if not files.sidecar_product:
+                layers = _list_undated_layers(files.reader, source)
+        named = replace(files, bands=_name_single_band(files.bands, layers))
+        image = named.select_bands([named.band(number) for number in source.bands] or named.default_bands)
+        first_file = image.files[0]
+        if first_file.gdal_metadata.get(_ALGORITHM_KEY, "").endswith("series"):
             return FileContents()
-        layout = RasterLayout.from_raster(first)._replace(grid=image.grid, dtype=image.reader.dtype)
-        offer = Acquisition(source, image.metadata, layout, _date_hints(image, source), file_layers=parts)
-        return FileContents(offer, warnings=image.warnings)
+        layout = RasterLayout.from_raster(first_file)._replace(grid=image.grid, dtype=image.reader.dtype)
+        hints = _collect_date_hints(image, source)
+        acquisition = Acquisition(source, image.metadata, layout, hints, file_layers=layers)
+        return FileContents(acquisition, warnings=image.warnings)
 
 
-def _date_hints(image: Image, source: Source) -> dict[str, str]:
-    """The texts that may hold an image's date, by where they come from. The surest come first."""
-    metadata = {**image.files[0].read_band_metadata(1), **image.files[0].gdal_metadata}
+def has_dated_layers(source: Source) -> bool:
+    """Return whether a raster is a stack of several dates."""
+    with closing(Raster(replace(source, bands=()))) as raster:
+        return _read_dated_layers(raster, source) is not None
+
+
+def split_partial_acquisitions(acquisitions: Sequence[Acquisition]) -> tuple[list[Acquisition], list[DatedLayer]]:
+    """Return the acquisitions that are complete, and the layers of those that are only parts of one.
+
+    The plain rasters of a date are parts if they hold different bands and one of them is a single named band, as with
+    a multi-band file and its SCL file.
+    """
+    by_date = defaultdict(list)
+    for acquisition in acquisitions:
+        by_date[acquisition.date].append(acquisition)
+    complete = []
+    layers = []
+    for date, same_day in by_date.items():
+        rasters = [acquisition.file_layers for acquisition in same_day if acquisition.file_layers]
+        band_sets = {tuple(_identify_band(layer.band_name) for layer in raster) for raster in rasters}
+        are_parts = len(band_sets) > 1 and any(len(bands) == 1 and bands[0] for bands in band_sets)
+        for acquisition in same_day:
+            if are_parts and acquisition.file_layers:
+                layers += [layer._replace(date=date) for layer in acquisition.file_layers]
+            else:
+                complete.append(acquisition)
+    return complete, layers
+
+
+def group_layers_by_date(layers: Sequence[DatedLayer]) -> list[Acquisition]:
+    """Assemble the layers of each date into an acquisition. A band that occurs again on a date starts another one."""
+    band_of_file = _name_bands_by_file([layer.source.path for layer in layers])
+    groups: dict[tuple[datetime.date, int], list[DatedLayer]] = defaultdict(list)
+    occurrences: Counter[object] = Counter()
+    for layer in layers:
+        # Without a name, each layer of a single date's file is a band of its own, and a stack of dates is one band.
+        if layer.is_single_date_file:
+            name = layer.band_name
+            band = _identify_band(name) or (layer.source.path, layer.number)
+        else:
+            name = layer.band_name or band_of_file[layer.source.path]
+            band = _identify_band(name) or (layer.source.path, None)
+        groups[layer.date, occurrences[layer.date, band]].append(layer._replace(band_name=name))
+        occurrences[layer.date, band] += 1
+    acquisitions = map(_assemble_acquisition, groups.values())
+    return [acquisition for acquisition in acquisitions if acquisition]
+
+
+def _read_dated_layers(raster: Raster, source: Source) -> FileContents | None:
+    """Date a raster's layers by their names or tags. Return None unless they have at least two different dates."""
+    if raster.has_palette or len(raster.bands) < 2:
+        return None
+    names = [band.name or raster.vrt_source_name(band.number) for band in raster.bands]
+    parsed = parse_series_dates(names)
+    dates = [
+        date or infer_date_from_tags(raster.read_band_metadata(band.number), raster.gdal_metadata)
+        for date, band in zip(parsed.dates, raster.bands)
+    ]
+    if len(set(filter(None, dates))) < 2:
+        return None
+    layout = RasterLayout.from_raster(raster)
+    layers = []
+    for band, name, date, scaling in zip(raster.bands, names, dates, raster.band_scalings):
+        if date is None:
+            text = tr("Layer {0} of {1} has no date in its name, '{2}'. Name it like 2020-01-31, or remove it.")
+            raise ChangeMapError(text.format(band.number, source.label, name), "undated-layer")
+        layers.append(DatedLayer(source, layout, band.number, date, name, _band_name_or_empty(name), scaling))
+    return FileContents(layers=layers, parsed_dates=parsed)
+
+
+def _list_undated_layers(raster: Raster, source: Source) -> list[DatedLayer]:
+    """Return the layers of a single date's raster, with a placeholder for the date, which is not known yet."""
+    names = [band.name for band in raster.bands]
+    if len(names) == 1:
+        names = [_band_name_or_empty(names[0]) or _band_name_from_path(source.path)]
+    layout = RasterLayout.from_raster(raster)
+    return [
+        DatedLayer(source, layout, band.number, datetime.date.min, "", name, scaling, is_single_date_file=True)
+        for band, name, scaling in zip(raster.bands, names, raster.band_scalings)
+    ]
+
+
+def _name_single_band(bands: list[Band], layers: Sequence[DatedLayer]) -> list[Band]:
+    """Give a file's only band the role that its path suggests, if it has none."""
+    if len(layers) != 1 or bands[0].role:
+        return bands
+    role = parse_role(layers[0].band_name)
+    if role is None or role in RGB_BANDS:  # A colour may be part of a place name, such as Red River.
+        return bands
+    return [replace(bands[0], name=layers[0].band_name, role=role)]
+
+
+def _collect_date_hints(image: Image, source: Source) -> dict[str, str]:
+    """Return the texts that may hold an image's date, by their origin, from the most to the least reliable."""
+    tags = {**image.files[0].read_band_metadata(1), **image.files[0].gdal_metadata}
+    path_parts = re.split(r"[/\\]", source.path)[-4:]
+    folders = path_parts if source.member_files else path_parts[:-1]
     return {
         "file": os.path.basename(os.path.join(source.path.rstrip("/\\"), *source.member_files[:1])),
         "product": str(image.metadata.date.value if image.product and image.metadata.date else ""),
         "layer": f"{source.name} {image.bands[0].name}",
-        "metadata": str(infer_date_from_tags(metadata, metadata) or ""),
-        "folder": "/".join(re.split(r"[/\\]", source.path)[-4 : None if source.member_files else -1]),
-        "saved": metadata.get("TIFFTAG_DATETIME", ""),
+        "metadata": str(infer_date_from_tags(tags, tags) or ""),
+        "folder": "/".join(folders),
+        "tiff_tag": tags.get("TIFFTAG_DATETIME", ""),
     }
 
 
-def _parts_of(raster: Raster, source: Source) -> list[DatedLayer]:
-    """Not dated yet."""
-    names = [band.name for band in raster.bands]
-    if len(names) == 1:
-        names = [_if_a_band(names[0]) or band_name_from_path(source.path)]
-    return [
-        DatedLayer(
-            source,
-            RasterLayout.from_raster(raster),
-            band.number,
-            datetime.date.min,
-            "",
-            name,
-            tag,
-            is_single_date_file=True,
-        )
-        for band, name, tag in zip(raster.bands, names, raster.band_scalings)
-    ]
+def _assemble_acquisition(layers: list[DatedLayer]) -> Acquisition | None:
+    """Make one acquisition of the layers of a date, or return None if all of them are auxiliary."""
+    first = layers[0]
+    context = f"{first.name} {_file_or_variable_name(first.source.path)}"
+    sensor = identify_sensor([layer.band_name for layer in layers], context)
+    by_number = dict(enumerate(layers, 1))
+    bands = assign_roles([Band(number, layer.band_name) for number, layer in by_number.items()], sensor)
+    chosen = first.source.bands
+    if absent := set(chosen) - set(by_number):
+        text = tr("The images in {0} have no band {1}. Choose among their bands, 1 to {2}.")
+        raise ChangeMapError(text.format(first.source.label, min(absent), len(layers)), "no-such-band")
 
-
-def has_dated_layers(source: Source) -> bool:
-    with closing(Raster(replace(source, bands=()))) as raster:
-        return _dated_layers(raster, source) is not None
-
-
-def _dated_layers(raster: Raster, source: Source) -> FileContents | None:
-    """None unless the layers have several dates."""
-    if raster.has_palette or len(raster.bands) < 2:
+    data_bands = []
+    for band in bands:
+        is_used = band.number in chosen if chosen else not band.auxiliary
+        if is_used:
+            scaling = by_number[band.number].scaling
+            data_bands.append(band if scaling == UNSCALED else band.with_scaling(scaling))
+    if not data_bands:
         return None
-    names = [band.name or raster.vrt_source_name(band.number) for band in raster.bands]
-    spelling = parse_series_dates(names)
-    dates = [
-        date or infer_date_from_tags(raster.read_band_metadata(band.number), raster.gdal_metadata)
-        for date, band in zip(spelling.dates, raster.bands)
-    ]
-    if len(set(filter(None, dates))) < 2:
-        return None
-    layers, layout = [], RasterLayout.from_raster(raster)
-    for band, name, date, tag in zip(raster.bands, names, dates, raster.band_scalings):
-        if date is None:
-            text = tr("Layer {0} of {1} has no date in its name, '{2}'. Name it like 2020-01-31, or remove it.")
-            raise ChangeMapError(text.format(band.number, source.label, name), "undated-layer")
-        layers.append(DatedLayer(source, layout, band.number, date, name, _if_a_band(name), tag))
-    return FileContents(None, layers, spelling)
+
+    label = tr("{0} of {1}").format(first.date, first.source.label)
+    level = parse_processing_level(context)
+    metadata = ImageMetadata(label, tuple(data_bands), sensor, from_metadata(first.date), level)
+    data_layers = {band.number: by_number[band.number] for band in data_bands}
+    layouts = [layer.layout for layer in data_layers.values()]
+    finest = max(layouts, key=lambda layout: layout.grid.shape)
+    return Acquisition(
+        first.source,
+        metadata.with_user_scaling(first.source.scaling),
+        finest._replace(dtype=np.result_type(*(layout.dtype for layout in layouts))),
+        layers=data_layers,
+        quality_layers=[by_number[band.number] for band in bands if band.auxiliary],
+    )
 
 
-def _if_a_band(name: str) -> str:
-    return name if is_band_name(name) else ""
-
-
-def file_or_variable_name(path: str) -> str:
-    """A file's, or a variable's."""
-    return file_stem(re.split(r"[:\\]", path)[-1])
-
-
-def band_name_from_path(path: str) -> str:
-    """Its name, if that says what it measures, or else that of a folder that is called nothing else."""
-    folder = os.path.basename(os.path.dirname(path))
-    is_bare = re.fullmatch(r"(?i)((sr|qa)_)?[^\W_]+", folder)
-    return _if_a_band(file_or_variable_name(path)) or (_if_a_band(folder) if is_bare else "")
-
-
-def split_partial_acquisitions(offers: Sequence[Acquisition]) -> tuple[list[Acquisition], list[DatedLayer]]:
-    """The images that are whole, and the layers of those that complete each other, as a stack and its SCL do."""
-    by_date = defaultdict(list)
-    for offer in offers:
-        by_date[offer.date].append(offer)
-    whole, layers = [], []
-    for date, members in by_date.items():
-        contents = {
-            tuple(_meaning(part.band_name) for part in offer.file_layers) for offer in members if offer.file_layers
-        }
-        has_named_part = any(len(meanings) == 1 and meanings[0] for meanings in contents)
-        for offer in members:
-            if offer.file_layers and has_named_part and len(contents) > 1:
-                layers += [part._replace(date=date) for part in offer.file_layers]
-            else:
-                whole.append(offer)
-    return whole, layers
-
-
-def _meaning(name: str) -> Hashable:
-    """What a band is, whatever else its name holds. None if it does not say."""
+def _identify_band(name: str) -> Hashable:
+    """Return a key that is equal for names of the same band, whatever else they hold, or None if it names no band."""
     if is_auxiliary(name):
-        return tuple(filter(is_auxiliary, normalise_name(name).split())), "pixel" in normalise_name(name)
+        normalised = normalise_name(name)
+        return tuple(filter(is_auxiliary, normalised.split())), "pixel" in normalised
     return parse_index_name(name) or parse_role(name) or parse_band_code(name) or None
 
 
-def group_layers_by_date(layers: Sequence[DatedLayer]) -> list[Acquisition]:
-    """The layers of one date are an image. Where a band comes twice on a date, the second starts another."""
-    stems = {layer.source.path: file_or_variable_name(layer.source.path) for layer in layers}
-    told_apart = split_scene_and_band_names([f"{stem}.tif" for stem in dict.fromkeys(stems.values())])[1]
-    of_file = {path: told_apart.get(f"{stem}.tif") or band_name_from_path(path) for path, stem in stems.items()}
-    images: dict[tuple[datetime.date, int], list[DatedLayer]] = defaultdict(list)
-    counts: Counter[object] = Counter()
-    for layer in layers:
-        name = layer.band_name if layer.band_name or layer.is_single_date_file else of_file[layer.source.path]
-        nameless = layer.source.path, layer.is_single_date_file and layer.number
-        meaning = layer.date, _meaning(name) or nameless
-        images[layer.date, counts[meaning]].append(layer._replace(band_name=name))
-        counts[meaning] += 1
-    return [offer for members in images.values() if (offer := _as_image(members))]
+def _name_bands_by_file(paths: Sequence[str]) -> dict[str, str]:
+    """Return a band name for each path: the part in which its name differs from the others, or else its own."""
+    names = {path: f"{_file_or_variable_name(path)}.tif" for path in paths}
+    _, band_names = split_scene_and_band_names(list(dict.fromkeys(names.values())))
+    return {path: band_names.get(name) or _band_name_from_path(path) for path, name in names.items()}
 
 
-def _as_image(layers: list[DatedLayer]) -> Acquisition | None:
-    first = layers[0]
-    context = f"{first.name} {file_or_variable_name(first.source.path)}"
-    sensor = identify_sensor([layer.band_name for layer in layers], context)
-    numbered = dict(enumerate(layers, 1))
-    bands = assign_roles([Band(number, layer.band_name) for number, layer in numbered.items()], sensor)
-    if absent := set(first.source.bands) - set(numbered):
-        text = tr("The images in {0} have no band {1}. Choose among their bands, 1 to {2}.")
-        raise ChangeMapError(text.format(first.source.label, min(absent), len(layers)), "no-such-band")
-    measured = [
-        band if (tag := numbered[band.number].scaling) == UNSCALED else band.with_scaling(tag)
-        for band in bands
-        if (band.number in first.source.bands if first.source.bands else not band.auxiliary)
-    ]
-    if not measured:
-        return None
-    label = tr("{0} of {1}").format(first.date, first.source.label)
-    record = ImageMetadata(label, tuple(measured), sensor, from_metadata(first.date), parse_processing_level(context))
-    own = {band.number: numbered[band.number] for band in measured}
-    finest = max((layer.layout for layer in own.values()), key=lambda layout: layout.grid.shape)
-    layout = finest._replace(dtype=np.result_type(*(layer.layout.dtype for layer in own.values())))
-    flags = [numbered[band.number] for band in bands if band.auxiliary]
-    return Acquisition(first.source, record.with_user_scaling(first.source.scaling), layout, {}, own, flags)
+def _band_name_from_path(path: str) -> str:
+    """Return the file's name if it names a band, or else the folder's if that is only a band's name, or else ""."""
+    name = _file_or_variable_name(path)
+    if is_band_name(name):
+        return name
+    folder = os.path.basename(os.path.dirname(path))
+    is_one_word = re.fullmatch(r"(?i)((sr|qa)_)?[^\W_]+", folder)
+    return _band_name_or_empty(folder) if is_one_word else ""
+
+
+def _band_name_or_empty(name: str) -> str:
+    return name if is_band_name(name) else ""
+
+
+def _file_or_variable_name(path: str) -> str:
+    """Return the stem of a file's path, or the variable in a subdataset's address such as NETCDF:cube.nc:B04."""
+    return file_stem(re.split(r"[:\\]", path)[-1])

@@ -1,13 +1,10 @@
-"""Which bands are compared across all images of a series?
-
-The grid that most dates of a series share, and the images that reach into it.
-"""
+"""Chooses the bands and the grid that the images of a series have in common, and drops images that do not fit them."""
 
 from __future__ import annotations
 
 import datetime
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from statistics import median_low
 
@@ -23,126 +20,157 @@ from .acquisitions import Acquisition
 from .discover import format_labels
 from .readers import WorkingGrid
 
-_NEARLY_ALL = 0.9  # A band that so many images have is compared, and the other images are left out.
-_MOST_BANDS = 16
+_MIN_BAND_FRACTION = 0.9  # Of the images. A band that so many have is compared, and the other images are left out.
+_MAX_BANDS = 16
+_MIN_EXTENT_FRACTION = 1 / 3  # Of the dates. If fewer have the same extent, each edge is the median of all dates'.
 
 
-def select_shared_bands(offers: Sequence[Acquisition], runner: Runner) -> list[Acquisition]:
-    """Bands go together by their roles, else by their names, else by their order."""
-    _refuse_radar_beside_optical(offers)
-    named = [offer.metadata.bands for offer in offers if any(offer.metadata.roles)]
-    lenders = {len(bands): bands for bands in reversed(named)}
-    keyed = [_keyed(offer.metadata.bands, lenders.get(len(offer.metadata.bands), ())) for offer in offers]
+def select_shared_bands(acquisitions: Sequence[Acquisition], runner: Runner) -> list[Acquisition]:
+    """Reduce each acquisition to the bands that nearly all have, in one order, and drop those that lack any of them.
+
+    Bands are matched by their roles, else by their names, else by their positions.
+    """
+    _check_radar_or_optical(acquisitions)
+    band_lists = [acquisition.metadata.bands for acquisition in acquisitions]
+    with_roles = [bands for bands in band_lists if any(band.role for band in bands)]
+    templates = {len(bands): bands for bands in reversed(with_roles)}  # The first with each number of bands
+    keyed = [_key_bands(bands, templates.get(len(bands), ())) for bands in band_lists]
     counts = Counter(key for bands in keyed for key in bands)
-    shared = [key for key, count in counts.items() if count >= _NEARLY_ALL * len(offers)]
-    if not shared:  # As where the bands are named after their dates
-        keyed = [dict(enumerate(offer.metadata.bands)) for offer in offers]
-        is_unknown = not named and len(set(map(len, keyed))) == 1
-        shared = list(keyed[0]) if is_unknown else []
-    wanted = _worth_comparing(shared, are_chosen=bool(offers[0].source.bands))
-    lacking = [offer for offer, bands in zip(offers, keyed) if not (wanted and set(wanted) <= set(bands))]
-    if len(lacking) == len(offers):
-        other = next((offer for offer in offers if offer.metadata.roles != offers[0].metadata.roles), offers[-1])
-        text = tr("{0} and {1} share no band. Give images of one kind, or choose the bands to compare (BANDS).")
-        raise ChangeMapError(text.format(offers[0].metadata.label, other.metadata.label), "no-shared-bands")
-    if len(wanted) > _MOST_BANDS:
-        text = tr("The images have {0} bands, and at most {1} can be compared. Choose some (BANDS).")
-        raise ChangeMapError(text.format(len(wanted), _MOST_BANDS), "too-many-bands")
-    if lacking:
-        runner.warn(
-            tr("Left out, for lack of a band that the other images have: {0}.").format(format_labels(lacking)),
-            "images-lack-bands",
-        )
-    _warn_of_fewer_bands(offers, counts, len(wanted), runner)
+    shared = [key for key, count in counts.items() if count >= _MIN_BAND_FRACTION * len(acquisitions)]
+    if not shared and not with_roles and len(set(map(len, band_lists))) == 1:
+        # The names say nothing, as where bands are named after their dates.
+        keyed = [dict(enumerate(bands)) for bands in band_lists]
+        shared = list(keyed[0])
+    compared = _prefer_surface_bands(shared, is_user_choice=bool(acquisitions[0].source.bands))
 
-    kept = [
-        replace(offer, metadata=replace(offer.metadata, bands=tuple(bands[key] for key in wanted)))
-        for offer, bands in zip(offers, keyed)
-        if set(wanted) <= set(bands)
-    ]
-    runner.note(tr("Bands read: {0}.").format(", ".join(band.label for band in kept[0].metadata.bands)))
+    kept = []
+    lacking = []
+    for acquisition, bands in zip(acquisitions, keyed):
+        if compared and set(compared) <= set(bands):
+            metadata = replace(acquisition.metadata, bands=tuple(bands[key] for key in compared))
+            kept.append(replace(acquisition, metadata=metadata))
+        else:
+            lacking.append(acquisition)
+    if not kept:
+        raise _no_shared_bands_error(acquisitions)
+    if len(compared) > _MAX_BANDS:
+        text = tr("The images have {0} bands, and at most {1} can be compared. Choose some (BANDS).")
+        raise ChangeMapError(text.format(len(compared), _MAX_BANDS), "too-many-bands")
+    if lacking:
+        text = tr("These images are left out, because they lack a band that the others have: {0}.")
+        runner.warn(text.format(format_labels(lacking)), "images-lack-bands")
+    _warn_of_fewer_bands(acquisitions, counts, len(compared), runner)
+    runner.note(tr("Bands read: {0}").format(", ".join(band.label for band in kept[0].metadata.bands)))
     return kept
 
 
-def _warn_of_fewer_bands(
-    offers: Sequence[Acquisition], counts: Counter[Hashable], compared: int, runner: Runner
-) -> None:
-    """Fewer than the user chose, or than half of the images have. `counts` are of the images with each band."""
-    usual, chosen = [key for key, count in counts.items() if 2 * count >= len(offers)], offers[0].source.bands
-    if max(len(_worth_comparing(usual, bool(chosen))), len(chosen)) > compared:
-        poorest = min(offers, key=lambda offer: len(offer.metadata.bands))
-        text = tr(
-            "Only {0} band(s) are compared, as the images do not all have the others. Leave out those like {1}, or "
-            "check that any numbers in BANDS mean the same for each sensor."
-        )
-        runner.warn(text.format(compared, poorest.metadata.label), "fewer-bands-compared")
+def find_common_grid(acquisitions: Sequence[Acquisition]) -> WorkingGrid:
+    """Return the pixel lattice that most dates lie on, cropped to their typical extent.
+
+    A date's extent is the bounding box of all its files on that lattice. Georeferenced lattices are preferred.
+    """
+    by_grid: dict[Grid, list[Acquisition]] = defaultdict(list)
+    for acquisition in acquisitions:
+        by_grid[acquisition.layout.grid].append(acquisition)
+    # Grids that differ by whole pixels are one lattice, for which the most frequent of them stands.
+    extents_by_lattice: dict[Grid, dict[datetime.date, Window]] = {}
+    for grid, members in sorted(by_grid.items(), key=lambda entry: -len(entry[1])):
+        lattice, offset = _find_lattice(grid, extents_by_lattice)
+        window = Window.whole(grid.shape).shifted(*offset)
+        extents = extents_by_lattice.setdefault(lattice, {})
+        for acquisition in members:
+            extents[acquisition.date] = extents.get(acquisition.date, window).union(window)
+
+    lattice = max(extents_by_lattice, key=lambda grid: (grid.is_georeferenced, len(extents_by_lattice[grid])))
+    windows = extents_by_lattice[lattice].values()
+    extent, count = Counter(windows).most_common(1)[0]
+    if count < _MIN_EXTENT_FRACTION * len(windows):
+        extent = Window(*map(median_low, zip(*windows)))
+    return WorkingGrid(by_grid[lattice][0].metadata.label, lattice.crop(extent))
 
 
-def _keyed(bands: Sequence[Band], lent: Sequence[Band]) -> dict[Hashable, Band]:
-    """Bands of which nothing is known take the roles of an image with as many."""
-    if lent and not any(band.role or band_key(band.name) for band in bands):
-        bands = [replace(band, role=other.role, role_origin=Origin.INFERRED) for band, other in zip(bands, lent)]
+def select_overlapping(acquisitions: Sequence[Acquisition], working: WorkingGrid, runner: Runner) -> list[Acquisition]:
+    """Return the acquisitions that overlap the working grid. Warn of the others, and log those that are resampled."""
+    labels = {acquisition.layout.grid: acquisition.metadata.label for acquisition in acquisitions}
+    resolved = {grid: resolve_grid(WorkingGrid(label, grid), working) for grid, label in labels.items()}
+    overlapping = {grid for grid in resolved if working.grid.overlap_window(resolved[grid], 64).size > 0}
+    if outside := [acquisition for acquisition in acquisitions if acquisition.layout.grid not in overlapping]:
+        text = tr("These images are left out, because they do not overlap the others: {0}. Check their extent and CRS.")
+        runner.warn(text.format(format_labels(outside)), "images-outside-grid")
+    kept = [acquisition for acquisition in acquisitions if acquisition.layout.grid in overlapping]
+    unaligned = {grid for grid in resolved if working.grid.pixel_offset_to(resolved[grid]) is None}
+    if resampled := [acquisition for acquisition in kept if acquisition.layout.grid in unaligned]:
+        runner.note(tr("Resampled to the common grid: {0}").format(format_labels(resampled)))
+    return kept
+
+
+def _check_radar_or_optical(acquisitions: Sequence[Acquisition]) -> None:
+    """Raise if some images are radar and others optical. Images that hold both types of band are accepted."""
+
+    def has_polarisation(acquisition: Acquisition) -> bool:
+        return any(role in POLARISATIONS for role in acquisition.metadata.roles)
+
+    radar = list(filter(has_polarisation, acquisitions))
+    optical = [acquisition for acquisition in acquisitions if Role.NIR in acquisition.metadata.roles]
+    if radar and optical and not any(map(has_polarisation, optical)):
+        text = tr("Radar ({0}) and optical images ({1}) cannot be mixed in a time series. Run each type separately.")
+        raise ChangeMapError(text.format(format_labels(radar), format_labels(optical)), "mixed-radar-and-optical")
+
+
+def _key_bands(bands: Sequence[Band], template: Sequence[Band]) -> dict[Hashable, Band]:
+    """Return an image's bands by the keys that match them between images.
+
+    If none has a role or a meaningful name, they inherit the roles of the `template`, which has as many bands.
+    """
+    if template and not any(band.role or band_key(band.name) for band in bands):
+        bands = [replace(band, role=other.role, role_origin=Origin.INFERRED) for band, other in zip(bands, template)]
     keyed: dict[Hashable, Band] = {}
-    for place, band in enumerate(bands):
-        lone_index = "ndvi" if band.role == Role.VEGETATION_INDEX else ""
-        key: Hashable = parse_index_name(band.name) or lone_index or band.role or band_key(band.name) or place
+    for position, band in enumerate(bands):
+        default_index = "ndvi" if band.role == Role.VEGETATION_INDEX else ""
+        key: Hashable = parse_index_name(band.name) or default_index or band.role or band_key(band.name) or position
         keyed.setdefault(key, band)
     return keyed
 
 
-def _worth_comparing(keys: list[Hashable], are_chosen: bool) -> list[Hashable]:
-    """The others show air and heat more than ground, or are made of these."""
-    usual: list[Hashable] = [role for role in (*LAND_BANDS, *POLARISATIONS) if role in keys]
-    if are_chosen:
-        return usual + [key for key in keys if key not in usual]
-    return usual if len(usual) > 1 else keys
+def _prefer_surface_bands(keys: list[Hashable], is_user_choice: bool) -> list[Hashable]:
+    """Keep only the land bands and polarisations, if there are several. Of a user's choice, only put them first.
+
+    The other bands mostly show the atmosphere or temperature, or are derived from these.
+    """
+    surface: list[Hashable] = [role for role in (*LAND_BANDS, *POLARISATIONS) if role in keys]
+    if is_user_choice:
+        return surface + [key for key in keys if key not in surface]
+    return surface if len(surface) > 1 else keys
 
 
-def _refuse_radar_beside_optical(offers: Sequence[Acquisition]) -> None:
-    radar, optical = (
-        [offer for offer in offers if set(offer.metadata.roles) & set(roles)] for roles in (POLARISATIONS, [Role.NIR])
-    )
-    if radar and optical and not any(set(offer.metadata.roles) & set(POLARISATIONS) for offer in optical):
-        text = tr("Radar ({0}) and optical images ({1}) have no usual year in common. Run each kind on its own.")
-        raise ChangeMapError(text.format(format_labels(radar), format_labels(optical)), "mixed-radar-and-optical")
+def _no_shared_bands_error(acquisitions: Sequence[Acquisition]) -> ChangeMapError:
+    """Return an error that names the first image, and one whose bands differ from its."""
+    images = [acquisition.metadata for acquisition in acquisitions]
+    other = next((image for image in images if image.roles != images[0].roles), images[-1])
+    text = tr("{0} and {1} have no band in common. Give images of one type, or choose the bands to compare (BANDS).")
+    return ChangeMapError(text.format(images[0].label, other.label), "no-shared-bands")
 
 
-_USUAL_EXTENT = 1 / 3  # Of the dates. With fewer alike, each edge is the median of theirs.
-
-
-def find_common_grid(offers: Sequence[Acquisition]) -> WorkingGrid:
-    """The pixels that most dates have, over the ground that most dates cover with all their files."""
-    on_grid: dict[Grid, list[Acquisition]] = defaultdict(list)
-    for offer in offers:
-        on_grid[offer.layout.grid].append(offer)
-    lattices: dict[Grid, dict[datetime.date, Window]] = {}
-    for grid, members in sorted(on_grid.items(), key=lambda entry: -len(entry[1])):
-        offsets = (
-            (first, grid.pixel_offset_to(first))
-            for first in lattices
-            if first.is_georeferenced == grid.is_georeferenced
+def _warn_of_fewer_bands(
+    acquisitions: Sequence[Acquisition], image_counts: Counter[Hashable], compared: int, runner: Runner
+) -> None:
+    """Warn if fewer bands are compared than the user chose, or than half of the images would allow."""
+    chosen = acquisitions[0].source.bands
+    frequent = [key for key, count in image_counts.items() if 2 * count >= len(acquisitions)]
+    if compared < max(len(_prefer_surface_bands(frequent, bool(chosen))), len(chosen)):
+        fewest = min(acquisitions, key=lambda acquisition: len(acquisition.metadata.bands))
+        text = tr(
+            "Only {0} band(s) are compared, because not all images have the others. Leave out images like {1}, or "
+            "check that any numbers in BANDS mean the same bands for each sensor."
         )
-        first, offset = next(((first, offset) for first, offset in offsets if offset), (grid, (0, 0)))
-        windows, window = lattices.setdefault(first, {}), Window.whole(grid.shape).shifted(*offset)
-        for date in (offer.date for offer in members):
-            windows[date] = windows.get(date, window).union(window)
-    first = max(lattices, key=lambda grid: (grid.is_georeferenced, len(lattices[grid])))
-    window, count = Counter(lattices[first].values()).most_common(1)[0]
-    if count < _USUAL_EXTENT * len(lattices[first]):
-        window = Window(*map(median_low, zip(*lattices[first].values())))
-    return WorkingGrid(on_grid[first][0].metadata.label, first.crop(window))
+        runner.warn(text.format(compared, fewest.metadata.label), "fewer-bands-compared")
 
 
-def select_overlapping(offers: Sequence[Acquisition], working: WorkingGrid, runner: Runner) -> list[Acquisition]:
-    """Those that reach into the working grid. The log counts those on other pixels."""
-    labels = {offer.layout.grid: offer.metadata.label for offer in offers}
-    placed = {grid: resolve_grid(WorkingGrid(label, grid), working) for grid, label in labels.items()}
-    reaches = {grid: working.grid.overlap_window(own, 64).size > 0 for grid, own in placed.items()}
-    if elsewhere := [offer for offer in offers if not reaches[offer.layout.grid]]:
-        text = tr("Left out, as they do not overlap the other images: {0}. Check their place and CRS.")
-        runner.warn(text.format(format_labels(elsewhere)), "images-outside-grid")
-    kept = [offer for offer in offers if reaches[offer.layout.grid]]
-    other_pixels = {grid for grid, own in placed.items() if working.grid.pixel_offset_to(own) is None}
-    if resampled := [offer for offer in kept if offer.layout.grid in other_pixels]:
-        runner.note(tr("Resampled onto that grid: {0}.").format(format_labels(resampled)))
-    return kept
+def _find_lattice(grid: Grid, lattices: Iterable[Grid]) -> tuple[Grid, tuple[int, int]]:
+    """Return the first lattice that a grid lies on, or else the grid itself, with its (rows, columns) offset on it."""
+    for lattice in lattices:
+        if lattice.is_georeferenced == grid.is_georeferenced:
+            offset = grid.pixel_offset_to(lattice)
+            if offset is not None:
+                return lattice, offset
+    return grid, (0, 0)

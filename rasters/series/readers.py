@@ -1,4 +1,7 @@
-"""What holds a series' numbers: an image of one date, or a file whose layers are dates. None keeps a file open."""
+"""Reads the sources of a series onto its working grid: images of one date, and files whose layers are dates.
+
+A plane is one band or quality layer of one image. A reader keeps its files open only within `open`.
+"""
 
 from __future__ import annotations
 
@@ -35,9 +38,9 @@ class WorkingGrid:
 
 @dataclass(frozen=True)
 class PlaneReader:
-    """Some of one image's planes, from the `first` on. A pixel is missing where it is in the `values` or in any mask.
+    """Reads consecutive planes of the image with the index `image`, from `first_plane` on.
 
-    Without `values` it is one plane, which only says what is missing.
+    Without `values` it is a single quality plane, of which only the valid mask matters.
     """
 
     image: int
@@ -46,43 +49,46 @@ class PlaneReader:
     masks: Sequence[AlignedRaster[Mask]] = ()
 
     def read(self, window: Window) -> tuple[Array, Array]:
-        valid = np.ones(window.shape, bool)
+        """Return (planes, rows, columns) stored numbers, and the pixels that have data and that no mask excludes."""
+        unmasked = np.ones(window.shape, bool)
         for mask in self.masks:
-            valid &= ~read_masked_pixels(mask, window)
+            unmasked &= ~read_masked_pixels(mask, window)
         if self.values is None:
-            return np.zeros((1, *window.shape), np.uint8), valid
-        stored, present = self.values.read(window)
-        return stored, valid & present
+            return np.zeros((1, *window.shape), np.uint8), unmasked
+        stored, valid = self.values.read(window)
+        return stored, unmasked & valid
 
 
 class SourceReader(Protocol):
+    """A raster or product that supplies planes of one or more images of a series."""
+
     @property
     def images(self) -> list[int]:
-        """The places in the series of the images that it has a part of."""
+        """The indices of the images that it supplies planes of."""
 
     @property
     def layers_per_read(self) -> int:
-        """How many it must decode together."""
+        """The number of layers that must be decoded together."""
 
     @property
     def layer_count(self) -> int:
-        """How many it reads in all."""
+        """The number of layers that it reads in all."""
 
     def select_images(self, images: Sequence[int]) -> SourceReader:
-        """Without its layers of other images."""
+        """Return a reader of only those layers that belong to these images."""
 
     def open(self, working: WorkingGrid, window: Window, runner: Runner) -> AbstractContextManager[list[PlaneReader]]:
-        """To read within a window of the working grid."""
+        """Open the files, for reads that stay within a window of the working grid."""
 
 
 @dataclass(frozen=True)
 class SingleDateReader:
-    """A raster or a product, with the `bands` to read from it."""
+    """A `SourceReader` for some `bands` of one date's raster or product."""
 
     image: int
     source: Source
     bands: list[Band]
-    quality: bool
+    use_quality_layers: bool
 
     @property
     def images(self) -> list[int]:
@@ -97,22 +103,30 @@ class SingleDateReader:
         return len(self.bands)
 
     def select_images(self, images: Sequence[int]) -> SingleDateReader:
+        """Return itself, since all its layers belong to one image."""
         return self
 
     @contextmanager
     def open(self, working: WorkingGrid, window: Window, runner: Runner) -> Iterator[list[PlaneReader]]:
+        """Open the image and its quality masks, and give one reader for all its bands."""
         with closing(ImageFiles.open(self.source)) as files, ExitStack() as stack:
             image = files.select_bands(self.bands)
-            found = open_quality_masks(image, runner, share_file=True) if self.quality else ()
-            masks = [stack.enter_context(closing(mask)) for mask in found]
-            if self.quality and not masks:
-                _warn_if_cloud_mask(" ".join(band.name for band in image.bands if band.auxiliary), runner)
-            aligned = [_mask_on(mask, working, window) for mask in masks]
-            yield [PlaneReader(self.image, 0, _values_on(image.reader, working), aligned)]
+            masks = []
+            if self.use_quality_layers:
+                masks = [
+                    stack.enter_context(closing(mask)) for mask in open_quality_masks(image, runner, share_file=True)
+                ]
+                if not masks:
+                    _warn_if_cloud_mask(" ".join(band.name for band in image.bands if band.auxiliary), runner)
+            aligned_masks = [_align_mask(mask, working, window) for mask in masks]
+            yield [PlaneReader(self.image, 0, _align_values(image.reader, working), aligned_masks)]
 
 
 class LayerAssignment(NamedTuple):
-    """Which `plane` of which `image` a layer of a file is. If it holds flags, `flags_of` is that image's record."""
+    """Assigns the layer of a file with this `number` to a `plane` of an `image`.
+
+    Only a quality layer has `quality_metadata`. That is its image's metadata, which helps to identify its coding.
+    """
 
     number: int
     image: int
@@ -123,7 +137,10 @@ class LayerAssignment(NamedTuple):
 
 @dataclass(frozen=True)
 class MultiDateReader:
-    """A file whose layers are dates. If it is `interleaved`, no layer can be decoded without the others."""
+    """A `SourceReader` for a file whose layers are assigned to images one by one, such as a band on many dates.
+
+    If the file is `interleaved` by pixel, no layer can be decoded without the others.
+    """
 
     source: Source
     layers: list[LayerAssignment]
@@ -142,58 +159,68 @@ class MultiDateReader:
         return len(self.layers)
 
     def select_images(self, images: Sequence[int]) -> MultiDateReader:
+        """Return a reader of only those layers that belong to these images."""
         return replace(self, layers=[layer for layer in self.layers if layer.image in images])
 
     @contextmanager
     def open(self, working: WorkingGrid, window: Window, runner: Runner) -> Iterator[list[PlaneReader]]:
+        """Open the file, and give a reader for each layer, except for quality layers of an unknown coding."""
         with closing(Raster(replace(self.source, bands=tuple(layer.number for layer in self.layers)))) as raster:
-            aligned, together = _values_on(raster, working), lru_cache(maxsize=1)(raster.read_raw)
+            aligned = _align_values(raster, working)
+            read_all_layers = lru_cache(maxsize=1)(raster.read_raw)
             planes = []
-            for place, layer in enumerate(self.layers):
-                opened = partial(raster.band_view, layer.number)
+            for index, layer in enumerate(self.layers):
+                open_view = partial(raster.band_view, layer.number)
                 if layer.quality_metadata is None:
-                    own = opened()
-                    planes.append(PlaneReader(layer.image, layer.plane, replace(aligned, raster=own)))
-                elif mask := open_quality_layer(layer.name, opened, layer.quality_metadata, runner):
-                    own = mask.files[0]
-                    planes.append(PlaneReader(layer.image, layer.plane, None, [_mask_on(mask, working, window)]))
+                    view = open_view()
+                    planes.append(PlaneReader(layer.image, layer.plane, replace(aligned, raster=view)))
+                elif mask := open_quality_layer(layer.name, open_view, layer.quality_metadata, runner):
+                    view = mask.files[0]
+                    planes.append(PlaneReader(layer.image, layer.plane, None, [_align_mask(mask, working, window)]))
                 else:
                     _warn_if_cloud_mask(layer.name, runner)
                     continue
-                own.cache = _InterleavedLayer(together, place) if self.interleaved else None
+                view.cache = _InterleavedLayerCache(read_all_layers, index) if self.interleaved else None
             yield planes
 
 
-class _InterleavedLayer(NamedTuple):
-    """Every layer asks for the same window in turn, so `read_all` keeps the last one."""
+class _InterleavedLayerCache(NamedTuple):
+    """Serves one layer from a read of all layers. Each asks for the same window in turn, so that is decoded once."""
 
-    read_all: Callable[[Window], tuple[Array, Array]]
-    place: int
+    read_all_layers: Callable[[Window], tuple[Array, Array]]
+    layer_index: int
 
     def covers(self, window: Window) -> bool:
         return True
 
     def read(self, window: Window) -> tuple[Array, Array]:
-        stored, valid = self.read_all(window)
-        return stored[self.place][None], valid.copy()
+        stored, valid = self.read_all_layers(window)
+        return stored[self.layer_index][None], valid.copy()
 
 
-def _values_on(raster: Raster | BandStack, working: WorkingGrid) -> AlignedRaster[Any]:
-    """Cubic would ring around clouds. Fill that nothing declares is only known later, so it must not be blended in."""
+def _align_values(raster: Raster | BandStack, working: WorkingGrid) -> AlignedRaster[Any]:
+    """Put a raster on the working grid, by bilinear resampling or averaging. Cubic would ring around clouds.
+
+    Without a nodata value it takes the nearest neighbour: untagged nodata is only detected later, and must not be
+    blended into the data.
+    """
     methods = ("bilinear", "average") if raster.nodata else ("near", "near")
     return AlignedRaster.from_grids(raster, resolve_grid(raster, working), working.grid, *methods)
 
 
-def _warn_if_cloud_mask(name: str, runner: Runner) -> None:
-    if has_word(name, "clouds?|mask"):
-        text = tr(
-            "A mask that comes with the images is not applied, as its coding is not known. Set its clouds to nodata."
-        )
-        runner.warn(text, "unknown-quality-coding")
-
-
-def _mask_on(mask: Mask, working: WorkingGrid, window: Window) -> AlignedRaster[Mask]:
+def _align_mask(mask: Mask, working: WorkingGrid, window: Window) -> AlignedRaster[Mask]:
+    """Put a mask on the working grid. One whose shadows only count near clouds is first scanned around the window."""
     aligned = AlignedRaster.from_grids(mask, resolve_grid(mask, working), working.grid, "near", "max")
     if mask.has_ambiguous_shadow:
         mask.scan_flags(aligned.source_grid.window_covering(working.grid.crop(window), 0), Runner(threads=1))
     return aligned
+
+
+def _warn_if_cloud_mask(band_name: str, runner: Runner) -> None:
+    """Warn if an auxiliary band that is not applied has the name of a cloud mask."""
+    if has_word(band_name, "clouds?|mask"):
+        text = tr(
+            "A cloud mask that comes with the images is not applied, because the meaning of its values is not known. "
+            "Set the cloudy pixels of the images to NoData."
+        )
+        runner.warn(text, "unknown-quality-coding")

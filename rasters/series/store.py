@@ -1,7 +1,7 @@
-"""Windows of all images in one temporary file.
+"""Holds windows of all images of a series in one temporary file.
 
-Files hold a date after the other, and a pixel is judged by all its dates at once. So each file is read once, in its own
-order, into pieces that hold all dates of a small window.
+The input files hold one date after another, but a pixel is analysed with all its dates at once. So each file is read
+once, in its own order, and is transposed into pieces: small windows that each hold all dates.
 """
 
 from __future__ import annotations
@@ -21,11 +21,11 @@ from ...core.base.types import Array
 from ...core.base.windows import Window
 from ...core.series.datacube import LoadedCube
 
-_ALIGNMENT = 8  # Each piece starts where a number of any type may.
+_ALIGNMENT_BYTES = 8  # Each piece starts at an offset that suits any data type.
 
 
 class PixelFormat(NamedTuple):
-    """What a pixel holds: for each of the `images`, its `bands`, and then as many planes of `flags`."""
+    """The planes that a store holds for each pixel: for each image its bands, followed by its quality planes."""
 
     images: int
     bands: int
@@ -33,40 +33,95 @@ class PixelFormat(NamedTuple):
     dtype: np.dtype[Any]
 
     @classmethod
-    def from_dtypes(cls, types: Sequence[np.dtype[Any]], bands: int, flags: int) -> PixelFormat:
-        """The smallest type that holds the numbers of images of these types."""
-        dtype = np.result_type(*set(types), np.uint8)
-        return cls(len(types), bands, flags, dtype)
+    def from_dtypes(cls, dtypes: Sequence[np.dtype[Any]], bands: int, quality_planes: int) -> PixelFormat:
+        """Return the format for one image of each data type, with the smallest type that holds all their numbers."""
+        return cls(len(dtypes), bands, quality_planes, np.result_type(*set(dtypes), np.uint8))
+
+    @property
+    def planes_per_image(self) -> int:
+        return self.bands + self.quality_planes
 
     @property
     def planes(self) -> int:
-        return self.images * (self.bands + self.quality_planes)
+        return self.images * self.planes_per_image
 
     @property
     def bytes_per_pixel(self) -> int:
-        """Give the room that a pixel takes, with a bit for each plane that says whether it is missing."""
-        return self.planes * self.dtype.itemsize + _packed_length(self.planes)
+        """The space that a pixel takes, including a bit for each plane that says whether it is missing."""
+        return self.planes * self.dtype.itemsize + _divide_rounding_up(self.planes, 8)
 
 
 class TemporaryStore(LoadedCube):
-    """Any thread may write and read it. Pixels in none of its `pieces` are missing.
+    """A cube in a temporary file, which any thread may write and read. Pixels in none of its `pieces` are missing.
 
     A piece holds the numbers of all planes, and then for each plane a bit mask of its missing pixels. So no number has
     to stand for a missing one.
     """
 
     def __init__(self, pieces: Sequence[Window], pixel_format: PixelFormat) -> None:
-        self.pieces, self.pixel_format = list(pieces), pixel_format
+        self.pieces = list(pieces)
+        self.pixel_format = pixel_format
         self._edges = np.reshape(self.pieces, (-1, 4)).T
-        sizes = (pixel_format.planes * sum(self._bytes_per_plane(piece)) for piece in pieces)
-        self._starts = list(accumulate((-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes), initial=0))
-        self._file, self._lock = tempfile.TemporaryFile(prefix="changemap-"), threading.Lock()  # noqa: SIM115
+        sizes = (_divide_rounding_up(self._piece_bytes(piece), _ALIGNMENT_BYTES) * _ALIGNMENT_BYTES for piece in pieces)
+        self._offsets = list(accumulate(sizes, initial=0))
+        self._file = tempfile.TemporaryFile(prefix="changemap-")  # noqa: SIM115
+        self._lock = threading.Lock()
+
+    def write(
+        self, piece_indices: Sequence[int], window: Window, image: int, first_plane: int, data: tuple[Array, Array]
+    ) -> None:
+        """Write consecutive planes of one image into some pieces, which must lie within the `window`.
+
+        `data` are the window's (planes, rows, columns) numbers and its valid mask.
+        """
+        stored, valid = data
+        dtype = self.pixel_format.dtype
+        needs_rounding = stored.dtype.kind == "f" and dtype.kind != "f"  # Resampling turns integers into floats.
+        with np.errstate(all="ignore"):
+            values = (np.rint(stored) if needs_rounding else stored).astype(dtype)
+        missing = ~valid
+        np.copyto(values, 0, where=missing)
+        plane = image * self.pixel_format.planes_per_image + first_plane
+        for index in piece_indices:
+            check_cancelled()
+            piece = self.pieces[index]
+            numbers = np.ascontiguousarray(values[piece.slices_in(window)])
+            mask = np.packbits(missing[piece.slices_in(window)], axis=-1)
+            number_bytes, mask_bytes = self._plane_bytes(piece)
+            masks_offset = self._offsets[index] + self.pixel_format.planes * number_bytes
+            with self._lock:
+                self._file.seek(self._offsets[index] + plane * number_bytes)
+                self._file.write(numbers.data)
+                self._file.seek(masks_offset + plane * mask_bytes)
+                self._file.write(mask.tobytes())
+
+    def finish(self) -> None:
+        """End writing, and extend the file to its full size. A mask that was never written excludes no pixel."""
+        self._file.flush()
+        self._file.truncate(self._offsets[-1])
+
+    def read(self, window: Window, images: slice | list[int] = slice(None)) -> tuple[Array, Array]:
+        """Read a window, after `finish`. A pixel of an image is valid if none of that image's planes is missing."""
+        check_cancelled()
+        bands = self.pixel_format.bands
+        image_count = len(np.arange(self.pixel_format.images)[images])
+        values = np.zeros((image_count, bands, *window.shape), self.pixel_format.dtype)
+        valid = np.zeros((image_count, *window.shape), bool)
+        for index in self._find_pieces(window):
+            piece = self.pieces[index]
+            numbers, masks = self._memory_map(index)
+            overlap = window.intersection(piece)
+            _, rows, columns = overlap.slices_in(piece)
+            values[overlap.slices_in(window)] = numbers[images, :bands, rows, columns]
+            missing = np.unpackbits(np.bitwise_or.reduce(masks[images, :, rows], axis=1), axis=-1)
+            valid[overlap.slices_in(window)] = missing[..., columns] == 0
+        return values, valid
 
     def close(self) -> None:
         """Delete the file. The system takes seconds to free gigabytes, so a cancelled run does not wait for that."""
-        helper = LargeStackPool(1)
-        closed = helper.submit(self._close_file)
-        helper.shutdown(wait=False)
+        pool = LargeStackPool(1)
+        closed = pool.submit(self._close_file)
+        pool.shutdown(wait=False)
         with suppress(CancelledError):
             wait_unless_cancelled(closed)
             closed.result()
@@ -75,67 +130,36 @@ class TemporaryStore(LoadedCube):
         with self._lock:
             self._file.close()
 
-    def write(self, pieces: Sequence[int], window: Window, image: int, first: int, read: tuple[Array, Array]) -> None:
-        """Fill some of an image's planes, in the pieces with these numbers, from what was `read` of a window."""
-        stored, valid = read
-        _, bands, flags, dtype = self.pixel_format
-        rounds = stored.dtype.kind == "f" and dtype.kind != "f"  # It was resampled.
-        with np.errstate(all="ignore"):
-            values = (np.rint(stored) if rounds else stored).astype(dtype)
-        missing = ~valid
-        np.copyto(values, 0, where=missing)
-        plane = image * (bands + flags) + first
-        for number in pieces:
-            check_cancelled()
-            piece = self.pieces[number]
-            numbers = np.ascontiguousarray(values[piece.slices_in(window)])
-            mask = np.packbits(missing[piece.slices_in(window)], axis=-1)
-            number_bytes, mask_bytes = self._bytes_per_plane(piece)
-            with self._lock:
-                self._file.seek(self._starts[number] + plane * number_bytes)
-                self._file.write(numbers.data)
-                self._file.seek(self._starts[number] + self.pixel_format.planes * number_bytes + plane * mask_bytes)
-                self._file.write(mask.tobytes())
+    def _memory_map(self, index: int) -> tuple[Array, Array]:
+        """Return a piece's numbers and packed masks, as (images, planes, rows, columns or bytes).
 
-    def finish(self) -> None:
-        """Call it between writing and reading. A mask that was never written reads as zero, and leaves nothing out."""
-        self._file.flush()
-        self._file.truncate(self._starts[-1])
+        A piece is mapped anew for each read, so that it does not stay in memory.
+        """
+        piece = self.pieces[index]
+        with self._lock:
+            mapped = np.memmap(self._file, np.uint8, "r", self._offsets[index], (self._piece_bytes(piece),))
+        number_bytes, _ = self._plane_bytes(piece)
+        masks_offset = self.pixel_format.planes * number_bytes
+        shape = self.pixel_format.images, self.pixel_format.planes_per_image, piece.shape[0], -1
+        return mapped[:masks_offset].view(self.pixel_format.dtype).reshape(shape), mapped[masks_offset:].reshape(shape)
 
-    def read(self, window: Window, images: slice | list[int] = slice(None)) -> tuple[Array, Array]:
-        check_cancelled()
-        all_images, bands, flags, dtype = self.pixel_format
-        count = len(np.arange(all_images)[images])
-        values = np.zeros((count, bands, *window.shape), dtype)
-        valid = np.zeros((count, *window.shape), bool)
-        for number in self._overlapping(window):
-            piece = self.pieces[number]
-            with self._lock:  # Mapped only for this copy, so that it does not stay in memory.
-                size = self.pixel_format.planes * sum(self._bytes_per_plane(piece))
-                held = np.memmap(self._file, np.uint8, "r", self._starts[number], (size,))
-            masks_start = self.pixel_format.planes * self._bytes_per_plane(piece)[0]
-            shape = all_images, bands + flags, piece.shape[0], -1
-            numbers = held[:masks_start].view(dtype).reshape(shape)
-            masks = held[masks_start:].reshape(shape)
-            common = window.intersection(piece)
-            _, rows, columns = common.slices_in(piece)
-            values[common.slices_in(window)] = numbers[images, :bands, rows, columns]
-            missing = np.unpackbits(np.bitwise_or.reduce(masks[images, :, rows], axis=1), axis=-1)
-            valid[common.slices_in(window)] = missing[..., columns] == 0
-        return values, valid
-
-    def _bytes_per_plane(self, piece: Window) -> tuple[int, int]:
-        """Give the size of one plane's numbers, and that of its mask."""
-        rows, columns = map(int, piece.shape)
-        return rows * columns * self.pixel_format.dtype.itemsize, rows * _packed_length(columns)
-
-    def _overlapping(self, window: Window) -> list[int]:
-        """One piece that holds it all, or else all that touch it."""
+    def _find_pieces(self, window: Window) -> list[int]:
+        """Return the index of one piece that contains the window, or else those of all pieces that overlap it."""
         top, left, bottom, right = self._edges
-        holds = (top <= window.top) & (left <= window.left) & (bottom >= window.bottom) & (right >= window.right)
-        touches = (top < window.bottom) & (left < window.right) & (bottom > window.top) & (right > window.left)
-        return list(np.flatnonzero(holds)[:1] if holds.any() else np.flatnonzero(touches))
+        contains = (top <= window.top) & (left <= window.left) & (bottom >= window.bottom) & (right >= window.right)
+        if contains.any():
+            return [int(contains.argmax())]
+        overlaps = (top < window.bottom) & (left < window.right) & (bottom > window.top) & (right > window.left)
+        return list(np.flatnonzero(overlaps))
+
+    def _plane_bytes(self, piece: Window) -> tuple[int, int]:
+        """Return the size of one plane's numbers in a piece, and that of its mask."""
+        rows, columns = map(int, piece.shape)
+        return rows * columns * self.pixel_format.dtype.itemsize, rows * _divide_rounding_up(columns, 8)
+
+    def _piece_bytes(self, piece: Window) -> int:
+        return self.pixel_format.planes * sum(self._plane_bytes(piece))
 
 
-def _packed_length(bits: int) -> int:
-    return -(-bits // 8)
+def _divide_rounding_up(dividend: int, divisor: int) -> int:
+    return (dividend + divisor - 1) // divisor

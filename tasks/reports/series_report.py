@@ -1,13 +1,11 @@
-"""The report of a series.
-
-One pixel's story, as a figure and in words.
-"""
+"""Renders the HTML report of a time series, and plots and describes the series of a single pixel."""
 
 from __future__ import annotations
 
 import datetime
 import textwrap
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -17,150 +15,160 @@ from ...core.metadata.bands import Role
 from ...core.results import CHANGE_COLOUR, Summary
 from ...core.series.mapping import SeriesStatistics
 from ...core.series.period import DateClass
-from ...core.series.series_model import NO_DATE, PixelTimeSeries, as_yyyymmdd
-from . import figures
+from ...core.series.series_model import NO_DATE, UNKNOWN_DATE, PixelTimeSeries, as_yyyymmdd
 from .detection_report import detection_headline
-from .figures import BLUE, GREY, LIGHT_GREY, create_time_axes, figure_to_png
+from .figures import BLUE, GREY, LIGHT_GREY, create_time_axes, figure_to_png, image_to_png
 from .markup import Html, figure, format_hectares, list_section, render_page, section, table, tag
 from .provenance import Provenance
 
+_PREFERRED_BANDS = Role.RED, Role.NIR, Role.SWIR_1  # For a pixel's plot, which has at most so many panels
+
 
 def render_series_report(
-    summary: Summary, tally: SeriesStatistics, small_dates: Array, classes: list[DateClass], provenance: Provenance
+    summary: Summary,
+    statistics: SeriesStatistics,
+    date_thumbnail: Array,
+    legend: list[DateClass],
+    provenance: Provenance,
 ) -> str:
+    """Return the report's page: a map and table of the dates of change, two charts over time, and the log."""
     map_caption = tr(
-        "The date of each change, in the colours of the table. Grey did not change, and white is not judged."
+        "The date of each change, in the colours of the table. Grey is unchanged, and white was not analysed."
     )
-    when = figure(figures.image_to_png(_date_picture(small_dates, classes)), map_caption), _table(tally, classes)
-    area_caption = tr("Each change counts from its first changed observation.")
+    area_caption = tr("Each change is counted on the date of its first changed observation.")
     clear_caption = tr(
-        "Change can only be dated as closely as the ground is seen. The grey dates are outside the period."
+        "A change can only be dated as precisely as clear observations allow. Grey dates are outside the monitoring "
+        "period."
     )
+    date_map = figure(image_to_png(_colour_dates(date_thumbnail, legend)), map_caption)
+    gallery = tag("div", date_map, tag("div", _render_change_table(statistics, legend)), class_="gallery")
     return render_page(
         provenance,
         detection_headline(summary, provenance),
         summary.warnings,
-        section(tr("Where and when"), tag("div", when[0], tag("div", when[1]), class_="gallery")),
-        section(tr("Changed area over time"), figure(_area_over_time(tally), area_caption)),
-        section(tr("Clear observations of each date"), figure(_clear_observations(tally), clear_caption)),
+        section(tr("Location and date of change"), gallery),
+        section(tr("Changed area over time"), figure(_plot_changed_area(statistics), area_caption)),
+        section(tr("Clear observations by date"), figure(_plot_clear_observations(statistics), clear_caption)),
         list_section(tr("What was done and assumed"), summary.notes),
     )
 
 
-def _class_of(numbers: Array, classes: list[DateClass]) -> Array:
-    return np.minimum(np.searchsorted([entry.last_date for entry in classes], numbers), len(classes) - 1)
+def _classify_dates(yyyymmdd: Array, legend: list[DateClass]) -> Array:
+    """Return the index of each date's class in the legend. Later dates fall into the last class."""
+    return np.minimum(np.searchsorted([entry.last_date for entry in legend], yyyymmdd), len(legend) - 1)
 
 
-def _date_picture(dates: Array, classes: list[DateClass]) -> Array:
-    colours = np.array(
-        [[*bytes.fromhex(colour[1:]), 255] for colour in (*(entry.colour for entry in classes), LIGHT_GREY)]
-    )
-    picture = colours[np.where(dates > NO_DATE, _class_of(dates, classes), -1)] / 255
-    return picture * (dates >= NO_DATE)[..., None]
+def _colour_dates(dates: Array, legend: list[DateClass]) -> Array:
+    """Return a date map as an RGBA image from 0 to 1: grey where unchanged, and transparent where not analysed."""
+    colours = [*(entry.colour for entry in legend), LIGHT_GREY]
+    palette = np.array([[*bytes.fromhex(colour[1:]), 255] for colour in colours]) / 255
+    image = palette[np.where(dates > NO_DATE, _classify_dates(dates, legend), -1)]
+    image[dates == UNKNOWN_DATE] = 0
+    return image
 
 
-def _table(tally: SeriesStatistics, classes: list[DateClass]) -> Html:
-    places = _class_of(as_yyyymmdd(tally.dates), classes)
-    pixels, areas = (
-        np.bincount(places, amounts, len(classes)) for amounts in (tally.changed_counts, tally.changed_areas)
-    )
-    rows = [
-        (
-            tag("span", tag("span", "\u25a0 ", style=f"color: {entry.colour}"), entry.name),
-            f"{count:,.0f}",
-            format_hectares(area if tally.changed_areas.any() else None),
-        )
-        for entry, count, area in zip(classes, pixels, areas)
-    ]
-    return table(rows, (tr("When"), tr("Changed pixels"), tr("Area")))
+def _render_change_table(statistics: SeriesStatistics, legend: list[DateClass]) -> Html:
+    """Return a table of the changed pixels and area in each year or month of the legend."""
+    classes = _classify_dates(as_yyyymmdd(statistics.dates), legend)
+    counts = np.bincount(classes, statistics.changed_counts, len(legend))
+    areas = np.bincount(classes, statistics.changed_areas, len(legend))
+    rows = []
+    for entry, count, area in zip(legend, counts, areas):
+        swatch = tag("span", "\u25a0 ", style=f"color: {entry.colour}")
+        hectares = format_hectares(area if statistics.changed_areas.any() else None)
+        rows.append((tag("span", swatch, entry.name), f"{count:,.0f}", hectares))
+    return table(rows, (tr("Date of change"), tr("Changed pixels"), tr("Area")))
 
 
-def _area_over_time(tally: SeriesStatistics) -> bytes:
-    amounts, unit = (
-        (tally.changed_areas / 10_000, tr("Hectares"))
-        if tally.changed_areas.any()
-        else (tally.changed_counts, tr("Pixels"))
-    )
-    within = np.array([tally.period.contains(date) for date in tally.dates])
-    dates = np.array(tally.dates)[within]
-    chart, (axes,) = figures.create_time_axes(1, (9, 3))
-    axes.fill_between(
-        dates, np.cumsum(amounts[within]), step="post", color=CHANGE_COLOUR, alpha=0.25, label=tr("So far")
-    )
-    axes.vlines(dates, 0, amounts[within], color=CHANGE_COLOUR, label=tr("On that date"))
-    axes.set(ylabel=unit, ylim=(0, None))
+def _plot_changed_area(statistics: SeriesStatistics) -> bytes:
+    """Plot the change on each date of the monitoring period and its running total, in hectares if areas are known."""
+    has_areas = statistics.changed_areas.any()
+    amounts = statistics.changed_areas / 10_000 if has_areas else statistics.changed_counts
+    in_period = np.array([statistics.period.contains(date) for date in statistics.dates])
+    dates = np.array(statistics.dates)[in_period]
+    amounts = amounts[in_period]
+    chart, (axes,) = create_time_axes(1, (9, 3))
+    axes.fill_between(dates, np.cumsum(amounts), step="post", color=CHANGE_COLOUR, alpha=0.25, label=tr("Cumulative"))
+    axes.vlines(dates, 0, amounts, color=CHANGE_COLOUR, label=tr("On that date"))
+    axes.set(ylabel=tr("Hectares") if has_areas else tr("Pixels"), ylim=(0, None))
     axes.legend(frameon=False, loc="upper left")
-    return figures.figure_to_png(chart)
+    return figure_to_png(chart)
 
 
-def _clear_observations(tally: SeriesStatistics) -> bytes:
-    chart, (axes,) = figures.create_time_axes(1, (9, 2.4))
-    colours = [BLUE if tally.period.contains(date) else GREY for date in tally.dates]
-    axes.vlines(
-        tally.dates,
-        0,
-        100 * tally.clear_counts / (tally.analysed_pixels + tally.sparse_pixels),
-        color=colours,
-        linewidth=1,
-    )
+def _plot_clear_observations(statistics: SeriesStatistics) -> bytes:
+    """Plot each date's clear pixels, as a percentage of those that are clear on any date."""
+    percentages = 100 * statistics.clear_counts / (statistics.analysed_pixels + statistics.sparse_pixels)
+    colours = [BLUE if statistics.period.contains(date) else GREY for date in statistics.dates]
+    chart, (axes,) = create_time_axes(1, (9, 2.4))
+    axes.vlines(statistics.dates, 0, percentages, color=colours, linewidth=1)
     axes.set(ylabel=tr("Clear pixels, %"), ylim=(0, 102))
-    return figures.figure_to_png(chart)
+    return figure_to_png(chart)
 
 
-_TELLING_BANDS = Role.RED, Role.NIR, Role.SWIR_1
-_MOST_PANELS = 3
-
-
-def describe_pixel_series(story: PixelTimeSeries) -> str:
-    lines = [tr("{0} clear observations.").format(len(story.days))]
-    for found in story.breaks:
-        kind = tr("Loss of vegetation") if found.is_loss else tr("Break")
-        line = tr("{0} on {1}, confirmed on {2}. It is {3:.1f} times the pixel's noise.").format(
-            kind, found.onset, found.confirmation, found.magnitude
-        )
-        lines.append(line if found.is_mapped else tr("Not mapped: {0}").format(line))
-    if not story.breaks:
-        lines.append(tr("No break.") if story.curves else tr("Too few of them lie before or in the period to judge."))
+def describe_pixel_series(series: PixelTimeSeries) -> str:
+    """Return a line with the number of a pixel's observations, and a line for each of its breaks."""
+    lines = [tr("{0} clear observations.").format(len(series.days))]
+    for break_ in series.breaks:
+        text = tr("{0} on {1}, confirmed on {2}. Change magnitude: {3:.1f} times the pixel's noise.")
+        label = tr("Loss of vegetation") if break_.is_loss else tr("Break")
+        line = text.format(label, break_.onset, break_.confirmation, break_.magnitude)
+        lines.append(line if break_.is_mapped else tr("Not mapped: {0}").format(line))
+    if not series.curves:
+        lines.append(tr("Not analysed: too few of them lie in the baseline period or in the monitoring period."))
+    elif not series.breaks:
+        lines.append(tr("No break."))
     return "\n".join(lines)
 
 
-def plot_pixel_series(story: PixelTimeSeries, inches: tuple[float, float], dpi: float = 100) -> bytes:
-    """A pixel's observations, its usual years and its breaks, in its most telling bands."""
-    roles = [band.role for band in story.bands]
-    telling = [roles.index(role) for role in _TELLING_BANDS if role in roles]
-    shown = telling if len(telling) == _MOST_PANELS else list(range(len(roles)))[-_MOST_PANELS:]
-    chart, panels = create_time_axes(len(shown), inches, dpi)
-    dates = _dates(story.days)
-    is_evidence = [any(found.onset <= date <= found.confirmation for found in story.breaks) for date in dates]
-    for band, axes in zip(shown, panels):
-        axes.axvspan(*story.period, color=LIGHT_GREY, label=tr("Period"))
-        axes.plot(dates, story.values[:, band], "x", color=GREY, markersize=3, alpha=0.6, label=tr("Observed"))
-        axes.plot(
-            dates, story.corrected[:, band], ".", color="black", markersize=4, label=tr("Corrected for the whole scene")
-        )
-        for days, values in story.curves:
-            axes.plot(_dates(days), values[:, band], color=BLUE, linewidth=1.2, label=tr("Usual year"))
-        for found in story.breaks:
-            style = (CHANGE_COLOUR, "-", tr("Break")) if found.is_mapped else (GREY, "--", tr("Break, not mapped"))
-            axes.axvline(found.onset, color=style[0], linestyle=style[1], label=style[2])
-        if len(dates) > 10:  # A few clouds would flatten the rest.
-            values = story.corrected[:, band]
-            in_view = [
-                np.percentile(values, (10, 90)),
-                values[is_evidence],
-                *(curve[:, band] for _, curve in story.curves),
-            ]
-            low, high = np.hstack(in_view).min(), np.hstack(in_view).max()
-            margin = 0.4 * (high - low) or 1
-            axes.set_ylim(low - margin, high + margin)
-        axes.set_ylabel(textwrap.fill(story.bands[band].label, 12, max_lines=2).replace("$", "\\$"), fontsize=8)
-        axes.tick_params(labelsize=8)
-    entries = dict(zip(*panels[0].get_legend_handles_labels()[::-1]))
+def plot_pixel_series(series: PixelTimeSeries, inches: tuple[float, float], dpi: float = 100) -> bytes:
+    """Return a PNG of a pixel's observations, harmonic models and breaks, in red, NIR and SWIR or its last bands."""
+    roles = [band.role for band in series.bands]
+    if set(_PREFERRED_BANDS) <= set(roles):
+        bands = [roles.index(role) for role in _PREFERRED_BANDS]
+    else:
+        bands = list(range(len(roles)))[-len(_PREFERRED_BANDS) :]
+    chart, panels = create_time_axes(len(bands), inches, dpi)
+    for band, axes in zip(bands, panels):
+        _plot_band(axes, series, band)
+    handles, labels = panels[0].get_legend_handles_labels()
+    entries = dict(zip(labels, handles))  # Each label once
     panels[0].legend(
         entries.values(), entries, frameon=False, fontsize=8, ncol=3, loc="lower left", bbox_to_anchor=(0, 1)
     )
     return figure_to_png(chart)
 
 
-def _dates(days: Iterable[int]) -> list[datetime.date]:
+def _plot_band(axes: Any, series: PixelTimeSeries, band: int) -> None:
+    """Draw the panel of the band with this index."""
+    dates = _to_dates(series.days)
+    axes.axvspan(*series.period, color=LIGHT_GREY, label=tr("Monitoring period"))
+    axes.plot(dates, series.values[:, band], "x", color=GREY, markersize=3, alpha=0.6, label=tr("Observed"))
+    axes.plot(dates, series.corrected[:, band], ".", color="black", markersize=4, label=tr("Anomaly-corrected"))
+    for days, fitted in series.curves:
+        axes.plot(_to_dates(days), fitted[:, band], color=BLUE, linewidth=1.2, label=tr("Harmonic model"))
+    for break_ in series.breaks:
+        if break_.is_mapped:
+            axes.axvline(break_.onset, color=CHANGE_COLOUR, linestyle="-", label=tr("Break"))
+        else:
+            axes.axvline(break_.onset, color=GREY, linestyle="--", label=tr("Break, not mapped"))
+    if len(dates) > 10:
+        axes.set_ylim(*_choose_value_range(series, band))
+    label = textwrap.fill(series.bands[band].label, 12, max_lines=2)
+    axes.set_ylabel(label.replace("$", "\\$"), fontsize=8)  # matplotlib reads text between dollar signs as a formula.
+    axes.tick_params(labelsize=8)
+
+
+def _choose_value_range(series: PixelTimeSeries, band: int) -> tuple[float, float]:
+    """Return axis limits that show the curves, the breaks and most observations. A few clouds would flatten those."""
+    values = series.corrected[:, band]
+    is_in_break = [
+        any(break_.onset <= date <= break_.confirmation for break_ in series.breaks) for date in _to_dates(series.days)
+    ]
+    curves = [fitted[:, band] for _, fitted in series.curves]
+    shown = np.hstack([np.percentile(values, (10, 90)), values[is_in_break], *curves])
+    margin = 0.4 * np.ptp(shown) or 1
+    return shown.min() - margin, shown.max() + margin
+
+
+def _to_dates(days: Iterable[int]) -> list[datetime.date]:
     return [datetime.date.fromordinal(int(day)) for day in days]

@@ -1,4 +1,4 @@
-"""`series` in QGIS."""
+"""Tests the algorithm `series` in QGIS."""
 
 import html
 import re

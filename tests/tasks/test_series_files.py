@@ -1,4 +1,4 @@
-"""A series in the forms that people have it in."""
+"""Tests `series` on files: their layouts, bad input, chunked reading and the temporary store."""
 
 import os
 import queue
@@ -36,15 +36,15 @@ LANDSAT = "SR_B2", "SR_B3", "SR_B4", "SR_B5", "SR_B6", "SR_B7"
 SENTINEL = "B02", "B03", "B04", "B08", "B11", "B12"
 
 
-def mapped(images, **options):
-    """The dates, and all that was said."""
+def run_series(images, **options):
+    """Run `series_files`, and return the date map, the notes as one text, and the warnings."""
     path = fresh()
     summary = changemap.series_files(images, fresh(), date=path, **{"start": "2019", **options})
     return read(path), "\n".join(summary.notes), summary.warnings
 
 
-def flagged():
-    """The images with bare-looking haze on three dates, and Landsat's flags that call it cloud."""
+def cloudy_landsat_images():
+    """Return the images with haze that resembles bare soil on three dates, and a QA_PIXEL that flags it as cloud."""
     images, flags = IMAGES.copy(), np.full((len(DATES), 16, 16), 21824, "u2")
     plant(images, SOIL, np.s_[16:19], np.s_[14:, 14:])
     flags[16:19, 14:, 14:] = 22280
@@ -58,30 +58,30 @@ def folders_by_date(folder):
 
 
 def dates_in_metadata(folder):
-    for place, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
-        dataset = gdal.Open(str(put(folder, f"image{99 - place}.tif", image)), gdal.GA_Update)
-        dataset.SetMetadata({"ACQUISITION_DATE": f"{date:%d %b %Y}", "PROCESSING_DATE": f"2024-01-{place + 1:02}"})
+    for position, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
+        dataset = gdal.Open(str(put(folder, f"image{99 - position}.tif", image)), gdal.GA_Update)
+        dataset.SetMetadata({"ACQUISITION_DATE": f"{date:%d %b %Y}", "PROCESSING_DATE": f"2024-01-{position + 1:02}"})
 
 
 def unnamed_bands_and_untagged_fill(folder):
-    for place, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
-        image[:, 13:] = 0 if place in (17, 18, 19) else image[:, 13:]
+    for position, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
+        image[:, 13:] = 0 if position in (17, 18, 19) else image[:, 13:]
         put(folder, f"{date}.tif", image, (), nodata=None)
 
 
 def landsat_scenes_in_one_folder(folder):
-    for date, image, flags in zip(DATES, *flagged()):
+    for date, image, flags in zip(DATES, *cloudy_landsat_images()):
         for name, band in zip((*LANDSAT, "QA_PIXEL"), (*image, flags)):
             put(folder, f"LC08_L2SP_191026_{date:%Y%m%d}_20230101_02_T1_{name}.TIF", band, [""], nodata=0)
 
 
 def quality_band_in_each_file(folder):
-    for date, image, flags in zip(DATES, *flagged()):
+    for date, image, flags in zip(DATES, *cloudy_landsat_images()):
         put(folder, f"{date}.tif", np.concatenate([image, flags[None]]), (*LANDSAT, "QA_PIXEL"), nodata=0)
 
 
 def a_file_for_each_band_and_for_quality(folder):
-    images, flags = flagged()
+    images, flags = cloudy_landsat_images()
     for name, layers in zip((*LANDSAT, "QA_PIXEL"), (*images.transpose(1, 0, 2, 3), flags)):
         put(folder, f"stack_{name}.tif", layers[::-1], map(str, DATES[::-1]), nodata=0)
 
@@ -119,7 +119,7 @@ def a_folder_for_each_band(folder):
 
 
 def stacks_with_their_quality_beside_them(folder):
-    for date, image, flags in zip(DATES, *flagged()):
+    for date, image, flags in zip(DATES, *cloudy_landsat_images()):
         put(folder, f"{date}.tif", image, LANDSAT, nodata=0)
         put(folder, f"{date}_QA_PIXEL.tif", flags, [""], nodata=0)
 
@@ -138,22 +138,22 @@ def a_virtual_stack_of_dated_files(folder):
 
 def archives_named_only_by_their_files(folder):
     folder.mkdir()
-    for place, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
+    for position, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
         inner = fresh("bands")
         for name, band in zip(BANDS[2:4], image[2:4]):
             put(inner, f"{date}.{name}.tif", band, [""])
-        shutil.make_archive(str(folder / f"download ({place})"), "zip", inner)
+        shutil.make_archive(str(folder / f"download ({position})"), "zip", inner)
 
 
 def mixed_sensors_and_scalings(folder):
     """Sentinel-2 gains its offset within the period."""
-    for place, (date, image) in enumerate(zip(DATES, IMAGES)):
-        if place % 3 == 0:
+    for position, (date, image) in enumerate(zip(DATES, IMAGES)):
+        if position % 3 == 0:
             put(folder, f"LC08_{date}.tif", stored(image, 1 / 2.75e-5, 0.2 / 2.75e-5, "u2"), LANDSAT, nodata=0)
-        elif place % 7 == 0:
+        elif position % 7 == 0:
             put(folder, f"own_{date}.tif", image[::-1], BANDS[::-1])
         else:
-            put(folder, f"S2_{date}.tif", stored(image, offset=1000 * (place > 16), dtype="u2"), SENTINEL, nodata=0)
+            put(folder, f"S2_{date}.tif", stored(image, offset=1000 * (position > 16), dtype="u2"), SENTINEL, nodata=0)
 
 
 def tiles_side_by_side(folder):
@@ -174,7 +174,7 @@ def tiles_side_by_side(folder):
 )  # fmt: skip
 def test_every_layout_gives_the_same_dates(lay_out):
     lay_out(folder := fresh("images"))
-    found, notes, warnings = mapped(folder)
+    found, notes, warnings = run_series(folder)
     assert (found == EXPECTED).all()
     assert not warnings
     assert ("fill" in notes) == ("band 1" in notes) == (lay_out is unnamed_bands_and_untagged_fill)
@@ -182,20 +182,21 @@ def test_every_layout_gives_the_same_dates(lay_out):
 
 def test_quality_layers_can_be_turned_off():
     a_file_for_each_band_and_for_quality(folder := fresh("images"))
-    assert (mapped(folder, quality=False)[0][14:, 14:] == number(DATES[16])).all()
+    assert (run_series(folder, quality=False)[0][14:, 14:] == number(DATES[16])).all()
 
 
-def test_a_lone_band_is_named_by_its_file_but_not_by_a_place():
+def test_a_single_band_is_named_by_its_file_but_not_by_a_place():
     folder = saved_by_date(DATES, IMAGES[:, 4], "swir1_%Y%m%d.tif", names=[""])
-    assert (mapped(folder, loss_only=True)[0] == EXPECTED).all()  # Taken for an index, it would have risen.
+    assert (run_series(folder, loss_only=True)[0] == EXPECTED).all()  # Taken for an index, it would have risen.
     assert (
-        "taken for a vegetation index" in mapped(saved_by_date(DATES, IMAGES[:, 3], "red_river_%F.tif", names=[""]))[1]
+        "taken for a vegetation index"
+        in run_series(saved_by_date(DATES, IMAGES[:, 3], "red_river_%F.tif", names=[""]))[1]
     )
 
 
 def test_bands_are_chosen_among_each_dates_layers():
     one_file_of_dates_and_bands(folder := fresh("images"))
-    assert "Bands read: red, near infrared." in mapped(folder, bands=[3, 4])[1]
+    assert "Bands read: red, near infrared" in run_series(folder, bands=[3, 4])[1].splitlines()
 
 
 def test_files_of_one_day_that_hold_different_things_are_refused():
@@ -204,37 +205,37 @@ def test_files_of_one_day_that_hold_different_things_are_refused():
         put(folder, f"{date}_TCB.tif", image[3], [""])
         put(folder, f"{date}_TCW.tif", image[4], [""])
     with raises("inconsistent-same-day-images", "TCB", "TCW"):
-        mapped(folder)
+        run_series(folder)
 
 
 def test_an_unknown_mask_and_lost_bands_are_warned_of():
     folder = fresh("images")
-    for place, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
-        put(folder, f"{date}.tif", image[: 6 if place % 4 else 3], BANDS[: 6 if place % 4 else 3])
+    for position, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
+        put(folder, f"{date}.tif", image[: 6 if position % 4 else 3], BANDS[: 6 if position % 4 else 3])
         put(folder, f"{date}_cloud_mask.tif", 0 * image[0], [""])
-    warnings = mapped(folder)[2]
+    warnings = run_series(folder)[2]
     assert codes(warnings)[:2] == ["fewer-bands-compared", "unknown-quality-coding"]
     assert "3 band" in warnings[0]
 
 
 def test_untagged_fill_is_not_blended_into_resampled_dates():
     folder = fresh("images")
-    for place, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
-        image[:, 13] *= place < 19
+    for position, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
+        image[:, 13] *= position < 19
         put(
             folder,
             f"{date}.tif",
             image,
             nodata=None,
-            transform=(*TRANSFORM[:3], TRANSFORM[3] + 3 * (place > 18), 0, -10),
+            transform=(*TRANSFORM[:3], TRANSFORM[3] + 3 * (position > 18), 0, -10),
         )
-    assert not mapped(folder)[0][11:].any()
+    assert not run_series(folder)[0][11:].any()
 
 
 def test_products_are_read_by_their_metadata_packed_or_not():
     folder = fresh("downloads")
-    for place, (date, image) in enumerate(zip(DATES, IMAGES)):
-        scene, gain = f"scene{place}", 1e-4 * (1 + place % 3)  # No guess would find these.
+    for position, (date, image) in enumerate(zip(DATES, IMAGES)):
+        scene, gain = f"scene{position}", 1e-4 * (1 + position % 3)  # No guess would find these.
         lines = ["SPACECRAFT_ID = LANDSAT_8", "SENSOR_ID = OLI", "COLLECTION_NUMBER = 02", "PROCESSING_LEVEL = L2SP"]
         for code, band in zip("234567", stored(image, 1 / gain, dtype="u2")):
             put(folder, f"{scene}/a_SR_B{code}.TIF", band, [""], nodata=0)
@@ -244,41 +245,41 @@ def test_products_are_read_by_their_metadata_packed_or_not():
                 f"REFLECTANCE_ADD_BAND_{code} = 0",
             ]
         (folder / scene / "a_MTL.txt").write_text("\n".join([*lines, f"DATE_ACQUIRED = {date}"]))
-        if place % 2:
+        if position % 2:
             shutil.make_archive(str(folder / scene), "tar", folder / scene)
             shutil.rmtree(folder / scene)
-    found, _, warnings = mapped(folder)
+    found, _, warnings = run_series(folder)
     assert (found == EXPECTED).all()
     assert warnings[0].code == "missing-quality-layer"
     assert len(warnings) == 4
 
 
 @pytest.fixture(scope="module")
-def tidy():
+def plain_folder():
     return saved_by_date(DATES, IMAGES)
 
 
-def test_odd_files_are_resampled_or_left_out_by_name(tidy):
-    paths = sorted(tidy.iterdir())
+def test_mismatched_files_are_resampled_or_left_out_by_name(plain_folder):
+    paths = sorted(plain_folder.iterdir())
     finer = warped(paths[19], dstSRS="EPSG:32632", xRes=2, yRes=2)
     paths[19] = shutil.move(finer, fresh(paths[19].name))
     paths.append(put(fresh("far"), "2019-01-01.tif", stored(IMAGES[0]), transform=(0, 10, 0, 0, 0, -10)))
     paths.append(translated(paths[0], "rgb_2019-01-02.tif", bandList=[3, 2, 1]))
-    found, notes, warnings = mapped(paths[::-1])
+    found, notes, warnings = run_series(paths[::-1])
     assert (found[5:9, 5:11] == EXPECTED[5:9, 5:11]).all()
-    assert f"Resampled onto that grid: '{DATES[19]}.tif'" in notes
+    assert f"Resampled to the common grid: '{DATES[19]}.tif'" in notes
     assert codes(warnings)[:2] == ["images-lack-bands", "images-outside-grid"]
     assert "rgb_2019" in warnings[0]
     assert "2019-01-01" in warnings[1]
 
 
-def test_extent_area_and_mask_cut_the_same_map(tidy):
+def test_extent_area_and_mask_cut_the_same_map(plain_folder):
     mask = np.zeros((16, 16), "u1")
     mask[5] = 1
     extent = TRANSFORM[0] + 20, TRANSFORM[3] - 120, TRANSFORM[0] + 150, TRANSFORM[3] - 30
-    found, notes, _ = mapped(tidy, extent=extent, area=vector((box(0, 0, 16, 9), 1)), mask=write(mask))
+    found, notes, _ = run_series(plain_folder, extent=extent, area=vector((box(0, 0, 16, 9), 1)), mask=write(mask))
     assert (found == np.where(mask, -1, EXPECTED)[3:12, 2:9]).all()
-    assert "Not judged" not in notes  # What is left out on purpose is not counted.
+    assert "Not analysed" not in notes  # What is left out on purpose is not counted.
 
 
 @pytest.mark.parametrize(
@@ -303,9 +304,9 @@ def test_extent_area_and_mask_cut_the_same_map(tidy):
         (list, {"bands": [9]}, "no-such-band", ["band 9"]),
     ],
 )
-def test_bad_input_is_refused_by_name(tidy, extra, options, code, facts):
+def test_bad_input_is_refused_by_name(plain_folder, extra, options, code, facts):
     with raises(code, *facts):
-        mapped([tidy, *extra()], **options)
+        run_series([plain_folder, *extra()], **options)
 
 
 def test_a_result_and_a_mask_may_lie_in_the_folder_but_never_replace_an_image():
@@ -324,37 +325,38 @@ def radar_files(**options):
     return saved_by_date(dates, np.log10(power) / 10, names=["VH"], **options)
 
 
-def test_tiles_slabs_and_an_executor_give_one_map(monkeypatch):
+def test_tiles_chunks_and_an_executor_give_one_map(monkeypatch):
     folder, options = radar_files(), {"extent": (500_030, 5_499_330, 500_890, 5_499_950)}
-    whole = mapped(folder, **options)[0]
+    whole = run_series(folder, **options)[0]
     assert (whole[20:40, 22:62] > 0).all()
     monkeypatch.setattr(series, "choose_series_tile_side", lambda *_: 32)
     monkeypatch.setattr(series, "available_scratch_bytes", lambda: 250_000)
-    assert (mapped(folder, **options)[0] == whole).all()
+    assert (run_series(folder, **options)[0] == whole).all()
     monkeypatch.setattr(series, "available_scratch_bytes", lambda: 2_500_000)
     with ThreadPoolExecutor(2) as executor:
-        assert (mapped(folder, executor=executor, **options)[0] == whole).all()
+        assert (run_series(folder, executor=executor, **options)[0] == whole).all()
 
 
-def test_a_slab_that_is_masked_whole_is_not_read(monkeypatch):
+def test_a_chunk_that_is_masked_whole_is_not_read(monkeypatch):
     folder, mask = radar_files(), np.zeros((70, 90), "u1")
     mask[32:] = 1
-    expected = mapped(folder, mask=write(mask))[0]
-    slabs, load_slab = [], file_cube.FileCube.load_chunk
+    expected = run_series(folder, mask=write(mask))[0]
+    chunks = []
+    load_chunk = file_cube.FileCube.load_chunk
 
-    def recorded(cube, slab, *arguments):
-        slabs.append(slab)
-        return load_slab(cube, slab, *arguments)
+    def load_and_log(cube, chunk, *arguments):
+        chunks.append(chunk)
+        return load_chunk(cube, chunk, *arguments)
 
-    monkeypatch.setattr(file_cube.FileCube, "load_chunk", recorded)
+    monkeypatch.setattr(file_cube.FileCube, "load_chunk", load_and_log)
     monkeypatch.setattr(series, "choose_series_tile_side", lambda *_: 32)
     monkeypatch.setattr(series, "available_scratch_bytes", lambda: 0)
-    assert (mapped(folder, mask=write(mask))[0] == expected).all()
+    assert (run_series(folder, mask=write(mask))[0] == expected).all()
     assert (expected[32:] == -1).all()
-    assert [slab.top for slab in slabs] == [0, 0, 0]
+    assert [chunk.top for chunk in chunks] == [0, 0, 0]
 
 
-def test_a_cancel_between_slabs_ends_the_run_and_closes_every_store(monkeypatch):
+def test_a_cancel_between_chunks_ends_the_run_and_closes_every_store(monkeypatch):
     class CancelledLate(Feedback):
         fraction = 0
 
@@ -394,7 +396,7 @@ def test_each_block_of_each_file_is_read_once(monkeypatch, layered):
 
     monkeypatch.setattr(raster, "read_array", counted)
     monkeypatch.setattr(file_cube, "_MAX_BLOCK_GROUP_PIXELS", 1100)
-    mapped(folder, extent=(500_030, 5_499_330, 500_890, 5_499_950))
+    run_series(folder, extent=(500_030, 5_499_330, 500_890, 5_499_950))
     assert Counter(reads.values()) == {1: 5 * 6 * (1 if layered else 24)}
 
 
@@ -403,7 +405,7 @@ def test_more_files_than_may_be_open_at_once():
     folder, limits = saved_by_date(dates, images[:, 3:4], names=["ndvi"]), resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(map(int, os.listdir("/dev/fd"))) + 30, limits[1]))
     try:
-        assert (mapped(folder)[0] >= 0).all()
+        assert (run_series(folder)[0] >= 0).all()
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
@@ -413,14 +415,16 @@ def test_two_small_parcels_far_apart_still_give_a_whole_sample():
     assert len(cells) >= 100
 
 
-def test_a_pixels_story_agrees_with_the_map(tidy):
-    with series.SeriesInputs([Source(str(tidy))], SeriesSettings(DATES[16])).fit(Runner(), preload=False) as fitted:
-        cleared, spared = (fitted.analyse_pixel(row, 5, Runner()) for row in (PATCH[0].start, 0))
+def test_a_pixels_time_series_agrees_with_the_map(plain_folder):
+    with series.SeriesInputs([Source(str(plain_folder))], SeriesSettings(DATES[16])).fit(
+        Runner(), preload=False
+    ) as fitted:
+        cleared, unchanged = (fitted.analyse_pixel(row, 5, Runner()) for row in (PATCH[0].start, 0))
     assert [(found.onset, found.is_loss, found.is_mapped) for found in cleared.breaks] == [(DATES[19], True, True)]
     assert np.allclose(cleared.values, IMAGES[:, 1:, PATCH[0].start, 5], atol=1e-4)
-    (days, curve), infrared = spared.curves[0], IMAGES[:, 3, 0, 5]
-    assert not spared.breaks
-    assert abs(np.interp(spared.days, days, curve[:, 2]) - infrared).max() < 0.02 < np.ptp(infrared)
+    (days, curve), infrared = unchanged.curves[0], IMAGES[:, 3, 0, 5]
+    assert not unchanged.breaks
+    assert abs(np.interp(unchanged.days, days, curve[:, 2]) - infrared).max() < 0.02 < np.ptp(infrared)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i2", "u2", "f8"])
@@ -473,11 +477,11 @@ def test_files_give_the_dates_of_arrays_also_with_numbers_at_the_limit_of_their_
         put(folder, f"{date}.tif", image, nodata=None)
     of_arrays = changemap.series(numbers, DATES, start="2019", band_names=BANDS, guess=False).date
     assert (of_arrays[:4, :4] == 0).all()
-    assert (mapped(folder, guess=False)[0] == of_arrays).all()
+    assert (run_series(folder, guess=False)[0] == of_arrays).all()
 
 
 def test_a_damaged_sidecar_in_a_series_is_named_once():
     folder = saved_by_date(DATES, IMAGES)
     (folder / f"{DATES[3]}.json").write_text('{"type": "Feature", "stac_ver')
-    (warning,) = (warning for warning in mapped(folder)[2] if warning.code == "damaged-sidecar")
+    (warning,) = (warning for warning in run_series(folder)[2] if warning.code == "damaged-sidecar")
     assert f"{DATES[3]}.json" in warning

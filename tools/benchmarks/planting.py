@@ -1,4 +1,4 @@
-"""Synthetic events, planted into real plots: a share of each pixel is given the spectrum of a new cover."""
+"""Plants synthetic events into real plots, by linear spectral mixing with a new land cover."""
 
 from __future__ import annotations
 
@@ -11,78 +11,111 @@ from stacks import Stack
 
 from changemap.core.base.types import Array
 
-# Reflectance from blue to the second short-wave infrared
-CHAR, WATER, ROOFS, SOIL, CLOUD, DROUGHT = np.array(
-    [
-        [0.04, 0.045, 0.05, 0.09, 0.16, 0.16], [0.04, 0.06, 0.05, 0.03, 0.015, 0.01],
-        [0.18, 0.2, 0.22, 0.27, 0.3, 0.27], [0.07, 0.1, 0.13, 0.24, 0.32, 0.22],
-        [0.6, 0.58, 0.58, 0.61, 0.51, 0.4], [1.1, 1.1, 1.4, 0.8, 1.3, 1.5],
-    ],
-    np.float32,
-)[..., None, None]  # fmt: skip
-Course = Callable[[Array], Array]  # From the years since an event to the share of its cover
+CoverFraction = Callable[[Array], Array]  # Gives the new cover's fraction of a pixel, from the years since the event.
 
 
-def event(cover: Array, course: Course, stack: Stack, share: float = 0.3, at_once: bool = False) -> Stack:
-    """On a share of the plots. Each begins on one of its clear dates in the first six years of the period."""
-    random, first = np.random.default_rng(0), stack.start.toordinal() if stack.start else 0
-    wanted = first + 365 * (np.full(stack.truth.shape, 3.5) if at_once else random.uniform(0.2, 6, stack.truth.shape))
-    days, chosen = stack.days[:, None, None], random.random(stack.truth.shape) < share
-    onset = np.where(np.isfinite(stack.images[:, 0]) & (days >= wanted), days, days.max()).min(axis=0)
-    mixed = (course((days - onset) / 365.25) * chosen)[:, None].astype(np.float32)
-    return stack._replace(images=stack.images + mixed * (cover - stack.images), truth=onset * chosen)
+def _spectrum(*values: float) -> Array:
+    return np.array(values, np.float32)[:, None, None]
 
 
-def cleared_long_before(stack: Stack) -> Stack:
-    """The plots that later burn were cleared in the middle of their history."""
-    burnt = event(CHAR, _lasting, stack)
-    is_bare = (stack.days[:, None, None] > datetime.date(2001, 7, 1).toordinal()) & (burnt.truth > 0)
-    return event(CHAR, _lasting, stack._replace(images=stack.images + 0.6 * is_bare[:, None] * (SOIL - stack.images)))
+# Reflectance in blue, green, red, NIR, SWIR 1 and SWIR 2
+CHAR = _spectrum(0.04, 0.045, 0.05, 0.09, 0.16, 0.16)
+WATER = _spectrum(0.04, 0.06, 0.05, 0.03, 0.015, 0.01)
+ROOFS = _spectrum(0.18, 0.2, 0.22, 0.27, 0.3, 0.27)
+SOIL = _spectrum(0.07, 0.1, 0.13, 0.24, 0.32, 0.22)
+CLOUD = _spectrum(0.6, 0.58, 0.58, 0.61, 0.51, 0.4)
+DROUGHT_FACTORS = _spectrum(1.1, 1.1, 1.4, 0.8, 1.3, 1.5)
 
 
-def odd_year(stack: Stack) -> Stack:
+def plant_event(
+    cover: Array, cover_fraction: CoverFraction, stack: Stack, probability: float = 0.3, at_once: bool = False
+) -> Stack:
+    """Mix a cover into each plot with some probability, and make the onsets the truth.
+
+    A plot's event begins on its first clear date after a random time in the first six years of the monitoring period,
+    or with `at_once` after 3.5 years.
+    """
+    random = np.random.default_rng(0)
+    first_day = stack.start.toordinal() if stack.start else 0
+    years = np.full(stack.truth.shape, 3.5) if at_once else random.uniform(0.2, 6, stack.truth.shape)
+    is_chosen = random.random(stack.truth.shape) < probability
+    days = stack.days[:, None, None]
+    may_begin = np.isfinite(stack.images[:, 0]) & (days >= first_day + 365 * years)
+    onset = np.where(may_begin, days, days.max()).min(axis=0)
+    fraction = (cover_fraction((days - onset) / 365.25) * is_chosen)[:, None].astype(np.float32)
+    return stack._replace(images=stack.images + fraction * (cover - stack.images), truth=onset * is_chosen)
+
+
+def plant_fire_after_clearing(stack: Stack) -> Stack:
+    """Plant fires on plots that were cleared in the middle of their baseline."""
+    will_burn = plant_event(CHAR, _permanent, stack).truth > 0
+    is_bare = (stack.days[:, None, None] > datetime.date(2001, 7, 1).toordinal()) & will_burn
+    cleared = stack._replace(images=stack.images + 0.6 * is_bare[:, None] * (SOIL - stack.images))
+    return plant_event(CHAR, _permanent, cleared)
+
+
+def add_drought(stack: Stack) -> Stack:
+    """Make 2008 a dry year in all plots, which is a scene-wide anomaly and no change."""
     is_dry = np.array([datetime.date.fromordinal(day).year == 2008 for day in stack.days])
-    return stack._replace(images=np.where(is_dry[:, None, None, None], stack.images * DROUGHT, stack.images))
+    return stack._replace(images=np.where(is_dry[:, None, None, None], stack.images * DROUGHT_FACTORS, stack.images))
 
 
-def clouded(stack: Stack) -> Stack:
-    """A tenth of all observations under unmasked cloud of any thickness, and a twentieth in shadow."""
+def add_clouds(stack: Stack) -> Stack:
+    """Put a tenth of all observations under unmasked cloud of random thickness, and a twentieth in shadow."""
     draw, thickness = np.random.default_rng(0).random((2, len(stack.days), 1, *stack.truth.shape), np.float32)
-    cover, share = np.where(draw < 0.1, CLOUD, 0.2 * stack.images), (0.1 + 0.7 * thickness) * (draw < 0.15)
-    return stack._replace(images=stack.images + share * (cover - stack.images))
+    cover = np.where(draw < 0.1, CLOUD, 0.2 * stack.images)
+    fraction = (0.1 + 0.7 * thickness) * (draw < 0.15)
+    return stack._replace(images=stack.images + fraction * (cover - stack.images))
 
 
-def as_index(stack: Stack) -> Stack:
-    red, infrared = (np.where(stack.images > 0, stack.images, np.nan)[:, [band]] for band in (2, 3))
-    return stack._replace(images=(infrared - red) / (infrared + red), bands=("ndvi",))
+def to_ndvi(stack: Stack) -> Stack:
+    """Replace the six bands by their NDVI."""
+    positive = np.where(stack.images > 0, stack.images, np.nan)
+    red = positive[:, [2]]
+    nir = positive[:, [3]]
+    return stack._replace(images=(nir - red) / (nir + red), bands=("ndvi",))
 
 
-def harder(stack: Stack) -> dict[str, Stack]:
+def list_harder_variants(stack: Stack) -> dict[str, Stack]:
+    """Return copies of a stack with fewer dates, fewer bands or added clouds, by name."""
     recent = stack.days >= datetime.date(2000, 1, 1).toordinal()
     return {
         "every second date": stack._replace(days=stack.days[::2], images=stack.images[::2]),
         "from 2000, no period given": stack._replace(
             days=stack.days[recent], images=stack.images[recent], start=None, end=None
         ),
-        "added clouds": clouded(stack),
-        "NDVI alone": as_index(stack),
-        "NDVI with added clouds": as_index(clouded(stack)),
+        "added clouds": add_clouds(stack),
+        "NDVI alone": to_ndvi(stack),
+        "NDVI with added clouds": to_ndvi(add_clouds(stack)),
     }
 
 
-def _lasting(years: Array) -> Array:
+def _permanent(years: Array) -> Array:
     return 0.7 * (years >= 0)
 
 
+def _fading(years: Array) -> Array:
+    return _permanent(years) * np.exp(-abs(years) / 1.5)
+
+
+def _four_months(years: Array) -> Array:
+    return 1.0 * ((years >= 0) & (years < 1 / 3))
+
+
+def _regrowing(years: Array) -> Array:
+    """Return a cover that is there from the start, and disappears over the four years after the event."""
+    return 0.7 * np.clip(1 - years / 4, 0, 1)
+
+
 EVENTS: dict[str, Callable[[Stack], Stack]] = {
-    "fire, which fades in some years": partial(event, CHAR, lambda years: _lasting(years) * np.exp(-abs(years) / 1.5)),
-    "flood of four months": partial(event, WATER, lambda years: 1.0 * ((years >= 0) & (years < 1 / 3))),
-    "building": partial(event, ROOFS, _lasting),
-    "regrowth over four years": partial(event, SOIL, lambda years: 0.7 * np.clip(1 - years / 4, 0, 1)),
-    "fire on ground that was cleared before the period": cleared_long_before,
-    "clearing of 85% of the scene at once": partial(event, SOIL, _lasting, share=0.85, at_once=True),
-    "clearing of all of it": partial(event, SOIL, _lasting, share=1, at_once=True),
-    "a dry year everywhere": odd_year,
-    "clouds and shadows": clouded,
+    "fire, which fades in some years": partial(plant_event, CHAR, _fading),
+    "flood of four months": partial(plant_event, WATER, _four_months),
+    "building": partial(plant_event, ROOFS, _permanent),
+    "regrowth over four years": partial(plant_event, SOIL, _regrowing),
+    "fire on land that was cleared in the baseline period": plant_fire_after_clearing,
+    "clearing of 85% of the scene at once": partial(plant_event, SOIL, _permanent, probability=0.85, at_once=True),
+    "clearing of all of it": partial(plant_event, SOIL, _permanent, probability=1, at_once=True),
+    "a dry year everywhere": add_drought,
+    "clouds and shadows": add_clouds,
     "nothing": lambda stack: stack,
 }

@@ -1,199 +1,57 @@
-"""What `series` takes for change, and what it does not, on arrays."""
-
-import datetime
+"""Tests which runs of residuals confirm a break, for a pixel whose harmonic model is zero and whose noise is one."""
 
 import numpy as np
 import pytest
-from codes import codes, raises
-from dated import BANDS, CHAR, CLOUD, FOREST, PATCH, ROOFS, SNOW, SOIL, WATER, forest, number, plant
 
-import changemap
-from changemap.core.series.period import MonitoringPeriod
-from changemap.tasks.legends import date_legend
+from changemap.core.series.breaks import BreakCriteria, SpectralDirections, find_breaks
+from changemap.core.series.harmonic import HARMONIC_TERMS
+from changemap.core.series.observations import Observations
+from changemap.core.series.scene_model import SceneModel
 
-EVERYWHERE = np.s_[:, :]
-
-
-def dated(dates, images, **options):
-    """Told what the numbers are, which is quicker."""
-    told = {"start": "2020", "band_names": BANDS, "scaling": (1, 0), "guess": False}
-    return changemap.series(images, dates, **{**told, **options})
+BASELINE_LENGTH = 100
+DATES = 130
+ONSET = 110
+CLEARING, CLOUD, SHADOW, OTHER = np.eye(4, dtype="f4")
+CRITERIA = BreakCriteria(5.0, SpectralDirections(CLEARING, CLOUD, SHADOW, -CLEARING))
 
 
-def rows(index):
-    return np.s_[2 * index : 2 * index + 2, :6]
+def has_break(residuals, step_days=15, water=False, noise_factor=1.0):
+    """Return whether residuals on successive dates make a break. Those dates have the given noise factor."""
+    run = slice(ONSET, ONSET + len(residuals))
+    values = np.zeros((DATES, 4, 1), "f4")
+    values[:BASELINE_LENGTH] = np.random.default_rng(0).normal(size=(BASELINE_LENGTH, 4, 1))
+    values[run, :, 0] = residuals
+    noise_factors = np.ones(DATES, "f4")
+    noise_factors[run] = noise_factor
+    days = 737_000 + step_days * np.arange(DATES)
+    penalties = np.float32([1e-6] + [100] * (HARMONIC_TERMS - 1))
+    scene = SceneModel(days, np.zeros((HARMONIC_TERMS, 4)), np.zeros((DATES, 4)), np.eye(4), noise_factors, penalties)
+    observations = Observations(values, np.ones((DATES, 1), bool), np.full((DATES, 1), water))
+    return bool(len(next(find_breaks(observations, scene, CRITERIA, BASELINE_LENGTH)).breaks.pixels))
 
 
-@pytest.fixture(scope="module")
-def events():
-    """Two rows of pixels for each."""
-    dates, images = forest(140, side=20)
-    plant(images, SOIL, np.s_[60:], rows(0))
-    plant(images, CHAR, np.s_[61:], rows(1), 0.7)
-    plant(images, WATER, np.s_[62:65], rows(2))
-    plant(images, ROOFS, np.s_[63:], rows(3))
-    plant(images, SOIL, np.s_[:64], rows(4))  # It grows back.
-    plant(images, SOIL, np.s_[55:100], rows(5))  # It is cleared, and later flooded for good.
-    plant(images, WATER, np.s_[100:], rows(5))
-    plant(images, SOIL, np.s_[38:], rows(6))  # Before the period
-    plant(images, CLOUD, np.s_[70:73], rows(7), 0.5)
-    plant(images, 0.4 * FOREST, np.s_[80:83], rows(7))  # Shadow
-    plant(images, SNOW, np.s_[90:98], rows(7))
-    plant(images, SOIL, np.s_[110:111], rows(7))
-    images[:, :, 16], images[3:50, :, 17], images[48:, :, 18], images[55:90, :, 19] = np.nan, np.nan, np.nan, np.nan
-    return dates, images, dated(dates, images)
+@pytest.mark.parametrize(("step_days", "expected"), [(3, False), (15, True)])
+def test_a_run_must_last_for_weeks_however_often_it_is_seen(step_days, expected):
+    assert has_break([20 * OTHER] * 4, step_days) == expected
 
 
-def test_each_event_is_dated_to_its_first_observation_and_nothing_else_is_marked(events):
-    dates, _, result = events
-    expected = np.zeros((20, 20), int)
-    for index, place in enumerate((60, 61, 62, 63, 64, 55)):
-        expected[rows(index)] = number(dates[place])
-    expected[16:19] = -1
-    assert (result.date == expected).all()
-    assert (result.change == np.select([expected < 0, expected > 0], [255, 1])).all()
-    assert not result.warnings
+def test_a_residual_towards_a_clearing_counts_more():
+    assert has_break([4.3 * CLEARING] * 8)
+    assert not has_break([4.3 * OTHER] * 8)
+    assert not has_break([-4.3 * CLEARING] * 8)
 
 
-def test_confirmation_size_and_the_count_of_breaks(events):
-    dates, _, result = events
-    assert (result.confirmed[rows(0)] == number(dates[61])).all()
-    assert (result.confirmed[rows(3)] >= result.date[rows(3)]).all()
-    assert (result.breaks[rows(0)] == 1).all()
-    assert (result.breaks[rows(5)] == 2).all()
-    assert result.size[rows(0)].min() > result.size[rows(1)].max() > result.size[:16, 6:].max() == 0
-    assert np.isnan(result.size[16]).all()
+def test_residuals_add_up_only_while_they_keep_their_direction():
+    assert has_break([20 * OTHER] * 6)
+    assert not has_break([20 * OTHER, -20 * OTHER] * 3)
 
 
-def test_pixels_that_cannot_be_judged_are_counted(events):
-    assert any("20 pixels were never seen, and 40 on fewer" in note for note in events[2].notes)
+def test_what_looks_like_shadow_needs_a_longer_run_unless_it_is_water():
+    assert not has_break([20 * SHADOW] * 3)
+    assert has_break([20 * SHADOW] * 3, water=True)
+    assert has_break([20 * SHADOW] * 6)
 
 
-def test_loss_of_vegetation_leaves_out_regrowth(events):
-    dates, images, result = events
-    losses = result.date.copy()
-    losses[rows(4)] = 0
-    assert (dated(dates, images, loss_only=True).date == losses).all()
-
-
-def test_a_later_break_is_dated_when_the_period_follows_the_first(events):
-    dates, images, _ = events
-    result = dated(dates, images, start=dates[85], end=dates[100])  # Later images confirm it.
-    assert (result.date[rows(5)] == number(dates[100])).all()
-    assert (result.change == 1).sum() == 12
-
-
-def test_the_order_of_dates_and_the_threads_alter_nothing(events):
-    dates, images, result = events
-    order = np.random.default_rng(0).permutation(len(dates))
-    assert (dated([str(dates[place]) for place in order], images[order], threads=1).date == result.date).all()
-
-
-def test_an_odd_year_of_the_whole_scene_is_no_change_unless_the_user_says_so():
-    dates, images = forest()
-    plant(images, SOIL, np.s_[60:76], EVERYWHERE, 0.3)
-    plant(images, CHAR, np.s_[66:])
-    result = dated(dates, images)
-    assert (result.date[PATCH] == number(dates[66])).all()
-    assert result.change.sum() == 48
-    assert result.warnings[0].code == "scene-wide-anomaly"
-    assert "SCENE_WIDE" in result.warnings[0]
-    assert (dated(dates, images, scene_wide=False).date == number(dates[60])).all()
-
-
-@pytest.mark.parametrize("columns", [11, 15, 16])
-def test_change_of_most_or_all_of_the_scene_is_mapped_with_a_warning(columns):
-    dates, images = forest()
-    plant(images, SOIL, np.s_[60:], np.s_[:, :columns], 0.6)
-    result = dated(dates, images)
-    assert (result.date[:, :columns] == number(dates[60])).all()
-    assert not result.change[:, columns:].any()
-    assert result.warnings[-1].code == "sudden-widespread-change"
-
-
-def test_recent_change_of_most_of_the_scene_is_not_taken_for_what_the_whole_scene_does():
-    dates, images = forest()
-    plant(images, SOIL, np.s_[86:], np.s_[:, :11], 0.6)
-    assert (dated(dates, images).change == (np.arange(16) < 11)).all()
-
-
-def test_a_recalibration_is_no_change_and_quite_another_scale_is_refused():
-    dates, images = forest()
-    later = (np.arange(96) >= 60)[:, None, None, None]
-    result = dated(dates, images[:, :4] * (1 + 0.15 * later) + 0.05 * later, band_names=(), scaling=None)
-    assert not result.change.any()
-    assert result.warnings[0].code == "scene-wide-anomaly"
-    with raises("incompatible-scales"):
-        dated(dates, images[:, :4] * np.where(later, 10_000, 1), band_names=(), scaling=None)
-
-
-def test_sensitivity_finds_fainter_change():
-    dates, images = forest()
-    plant(images, SOIL, np.s_[60:], share=np.linspace(0.01, 0.12, 8))
-    counts = [dated(dates, images, sensitivity=value).change[PATCH].sum() for value in (10, 50, 70)]
-    assert counts[0] < counts[1] < counts[2]
-
-
-def test_many_unmasked_clouds_in_an_index_ask_for_longer_runs():
-    dates, images = forest(140)
-    plant(images, SOIL, np.s_[80:])
-    index = (images[:, 3] - images[:, 2]) / (images[:, 3] + images[:, 2])
-    index[np.random.default_rng(0).random(index.shape) < 0.12] = 0.02
-    change = dated(dates, index, band_names=(), scaling=None, guess=True).change
-    assert change[PATCH].all()
-    assert change.sum() < 48 + 15  # With runs of two, most pixels would be marked.
-
-
-@pytest.mark.parametrize("scale", [lambda power: power, np.sqrt, lambda power: 10 * np.log10(power)])
-def test_radar_is_recognised_and_smoothed_on_any_scale(scale):
-    dates, random = forest(50, 40)[0], np.random.default_rng(0)
-    power = 0.1 * random.gamma(5, 1 / 5, (50, 48, 48))
-    power[35:, 10:30, 10:30] /= 2
-    result = changemap.series(scale(power), dates, start="2020", loss_only=True)
-    assert (result.date[13:27, 13:27] == number(dates[35])).mean() > 0.9
-    assert result.change[34:].mean() < 0.02
-
-
-def test_with_no_period_the_first_years_are_the_history():
-    dates, images = forest()
-    plant(images, SOIL, np.s_[70:])
-    result = dated(dates, images, start=None)
-    assert (result.date[PATCH] == number(dates[70])).all()
-    assert "learned from 48 dates" in result.notes[0]
-
-
-def test_a_single_pixel_and_images_without_noise_work():
-    dates, images = forest(side=1)
-    plant(images, SOIL, np.s_[70:], EVERYWHERE)
-    assert dated(dates, images).date == number(dates[70])
-    assert not dated(dates, np.ones((96, 6, 8, 8)) * FOREST).change.any()
-
-
-@pytest.mark.parametrize(
-    ("options", "code", "facts"),
-    [
-        ({"start": "2017-03"}, "too-few-baseline-dates", ["2 date", "FROM"]),
-        ({"start": "2030"}, "too-few-period-dates", ["2030-01-01", " 0 "]),
-        ({"end": "2019"}, "reversed-period", []),
-        ({"start": "31.01.2020"}, "invalid-date", ["start"]),
-        ({"sensitivity": 101}, "invalid-number", ["0 to 100"]),
-        ({"band_names": ["nir"]}, "wrong-band-name-count", ["6"]),
-        ({"band_names": "uvwxyz", "loss_only": True}, "no-vegetation-bands", []),
-        ({"scaling": (100, 0)}, "too-few-observations", ["scaling"]),
-    ],
-)
-def test_what_cannot_work_is_refused(options, code, facts):
-    with raises(code, *facts):
-        dated(*forest(side=4), **options)
-
-
-def test_a_short_history_warns():
-    assert codes(dated(*forest(20, side=4), start="2017-08").warnings)[0] == "short-baseline"
-
-
-def test_dates_are_coloured_by_month_or_by_year():
-    first = datetime.date(2020, 11, 5)
-    months, years = (date_legend(MonitoringPeriod(first, datetime.date(year, 1, 9))) for year in (2021, 2023))
-    assert [entry[:2] for entry in months] == [("2020-11", 20201131), ("2020-12", 20201231), ("2021-01", 20210131)]
-    assert [entry.name for entry in years] == ["2020", "2021", "2022", "2023"]
-    assert len({entry.colour for entry in years}) == 4
+def test_a_residual_counts_less_on_dates_when_the_whole_scene_is_noisy():
+    assert has_break([10 * OTHER] * 4)
+    assert not has_break([10 * OTHER] * 4, noise_factor=3.0)
