@@ -35,8 +35,8 @@ from .map_writer import PREVIEW_PIXELS, MapWriter, OutputPaths
 from .reports.provenance import Provenance
 from .reports.series_report import render_series_report
 
-# Pixels. The scene model of a small area is fitted out to this distance from its centre, or a change that fills the area
-# would pass for a scene-wide anomaly.
+# Pixels. The scene model of a small area is fitted out to this distance from its centre. Otherwise a change that fills
+# the area would pass for a scene-wide anomaly.
 _CONTEXT_RADIUS = 160
 _CLUSTER_CHUNK_SIDE = 512  # Pixels
 

@@ -1,7 +1,7 @@
 """Fits everything that holds for a whole time series, on a sample of its pixels.
 
 That is the images' metadata, the scene model and the criteria for a break. Last, scene-wide anomalies that persist are
-told from passing ones, since only its duration separates a change of the whole scene from an anomalous year.
+separated from passing ones, since only duration distinguishes a change of the whole scene from an anomalous year.
 """
 
 from __future__ import annotations

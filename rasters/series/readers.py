@@ -191,9 +191,11 @@ class _InterleavedLayerCache(NamedTuple):
     layer_index: int
 
     def covers(self, window: Window) -> bool:
+        """Return True, since any window is read on demand."""
         return True
 
     def read(self, window: Window) -> tuple[Array, Array]:
+        """Return this layer's (1, rows, columns) numbers, and a valid mask of its own."""
         stored, valid = self.read_all_layers(window)
         return stored[self.layer_index][None], valid.copy()
 
