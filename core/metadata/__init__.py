@@ -1,1 +1,6 @@
-"""What was not stated of an image, guessed from its names and values: one module a question."""
+"""Describe an image, and infer what its files do not state.
+
+`image_metadata.ImageMetadata` is the description, and `sensors` is the table of sensors. `names` and `dates` parse
+names and tags, and `inference` examines one image's pixels. `reconcile_pair` and `reconcile_series` then make the dates
+consistent, and `log` reports the result.
+"""

@@ -1,4 +1,4 @@
-"""What a band measures, and what kinds of values there are."""
+"""Describe the bands of an image: what each measures, how it is scaled, and which quantity the values are."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ from ..base.messages import tr
 from .origin import MetadataValue, Origin, from_metadata
 from .scaling import UNSCALED, Scaling
 
+_MAX_REFLECTIVE_WAVELENGTH = 3000  # Nanometres. Longer wavelengths are mostly emitted, not reflected.
+
 
 class Role(Enum):
-    """What a band measures. An optical band's value is its `wavelengths`."""
+    """What a band measures, like a common name in STAC. A spectral band's value is its `wavelengths`."""
 
     COASTAL = (400, 452)
     BLUE = (452, 515)
@@ -38,12 +40,15 @@ class Role(Enum):
 
     @property
     def wavelengths(self) -> tuple[int, int] | None:
-        """The range of an optical band's central wavelength, in nanometres."""
+        """The range in which a spectral band's central wavelength lies, in nanometres."""
         return self.value if isinstance(self.value, tuple) else None
 
     @property
     def label(self) -> str:
-        names = {
+        """The role's name in messages."""
+        if self in POLARISATIONS:
+            return self.name
+        labels = {
             Role.BLUE: tr("blue"),
             Role.GREEN: tr("green"),
             Role.RED: tr("red"),
@@ -51,19 +56,18 @@ class Role(Enum):
             Role.SWIR_1: tr("short-wave infrared 1"),
             Role.SWIR_2: tr("short-wave infrared 2"),
         }
-        return names.get(self, self.name if self in POLARISATIONS else self.name.lower().replace("_", " "))
+        return labels.get(self, self.name.lower().replace("_", " "))
 
 
 RGB_BANDS = (Role.RED, Role.GREEN, Role.BLUE)
-LAND_BANDS = (Role.BLUE, Role.GREEN, Role.RED, Role.NIR, Role.SWIR_1, Role.SWIR_2)
+LAND_BANDS = (Role.BLUE, Role.GREEN, Role.RED, Role.NIR, Role.SWIR_1, Role.SWIR_2)  # Common to Landsat and Sentinel-2
 POLARISATIONS = (Role.VV, Role.VH, Role.HH, Role.HV)
-_LONGEST_SUNLIGHT = 3000  # Nanometres
 
 BandChooser = Callable[[Sequence[Optional[Role]]], Optional[list[int]]]  # See `Requirements.choose_bands`.
 
 
 class Imagery(IntEnum):
-    """What the user says that the images are."""
+    """The imagery type that the user chose, in the order of the options of the parameter IMAGERY."""
 
     OPTICAL = 0
     SAR = 1
@@ -72,7 +76,7 @@ class Imagery(IntEnum):
 
 
 class Quantity(Enum):
-    """What one image's values are. OPTICAL stands for anything that is compared by its difference, heights too."""
+    """The quantity that an image's values measure. OPTICAL covers all that is compared by difference, even heights."""
 
     OPTICAL = auto()
     CLASSES = auto()
@@ -102,44 +106,48 @@ class Quantity(Enum):
 
 
 class ProcessingLevel(Enum):
-    """How far an optical image was processed."""
+    """Whether an optical image is atmospherically corrected (Level-2) or not (Level-1)."""
 
     SURFACE = "surface"
     TOP_OF_ATMOSPHERE = "top of atmosphere"
 
     @property
     def label(self) -> str:
-        return tr("at the surface") if self == ProcessingLevel.SURFACE else tr("at the top of the atmosphere")
+        return tr("surface reflectance") if self == ProcessingLevel.SURFACE else tr("top of atmosphere")
 
 
 @dataclass(frozen=True)
 class Band:
-    """A band of an image, counted from 1. An `auxiliary` one holds quality flags, angles or the like.
+    """One band of an image.
 
-    `scaling` leads from its stored numbers to physical values. `shown` leads to the values that the user sees: in
-    QGIS, those are the stored numbers under the file's own tags.
+    A pixel has three values. The stored value is in the file. `scaling` converts it to the physical value, such as
+    reflectance. `display_scaling` converts it to the display value, which the user sees: QGIS applies only the file's
+    own scale and offset tags.
     """
 
-    number: int
+    number: int  # From 1 in a file, and from 0 in an array
     name: str = ""
     role: Role | None = None
-    auxiliary: bool = False
+    auxiliary: bool = False  # Whether it holds quality flags, angles or the like
     wavelength: float | None = None  # Nanometres
     role_origin: Origin = Origin.METADATA
     scaling: MetadataValue[Scaling] | None = None
     display_scaling: Scaling = UNSCALED
 
     def with_scaling(self, scaling: Scaling, origin: Origin = Origin.METADATA) -> Band:
-        """Scaled, and also shown so."""
+        """Return the band with this scaling for both its physical and its display values."""
         return replace(self, scaling=MetadataValue(scaling, origin), display_scaling=scaling)
 
     def with_unverified_scaling(self) -> Band:
-        """What was stated becomes a guess, which the values may overturn."""
+        """Return the band with its scaling marked as inferred, so that the pixel values may overrule it."""
         return replace(self, scaling=self.scaling and MetadataValue(self.scaling.value, Origin.INFERRED))
 
     def without_inferred_scaling(self) -> Band:
-        tags = None if self.display_scaling == UNSCALED else from_metadata(self.display_scaling)
-        return replace(self, scaling=tags) if self.has_inferred_scaling else self
+        """Return the band with an inferred scaling replaced by its display scaling, if it has one."""
+        if not self.has_inferred_scaling:
+            return self
+        tagged = None if self.display_scaling == UNSCALED else from_metadata(self.display_scaling)
+        return replace(self, scaling=tagged)
 
     @property
     def name_or_number(self) -> str:
@@ -147,19 +155,22 @@ class Band:
 
     @property
     def label(self) -> str:
-        is_named_index = self.role == Role.VEGETATION_INDEX and self.name  # The role does not say which.
+        """The band's role in messages, or else its name or number."""
+        is_named_index = self.role == Role.VEGETATION_INDEX and self.name  # The role does not say which index.
         return self.name_or_number if self.role is None or is_named_index else self.role.label
 
     @property
     def is_reflective(self) -> bool:
-        """Whether it measures reflected sunlight."""
-        if self.role is None:
-            return not self.auxiliary and (self.wavelength or _LONGEST_SUNLIGHT) < _LONGEST_SUNLIGHT
-        return self.role not in (Role.THERMAL, Role.VEGETATION_INDEX, *POLARISATIONS)
+        """Whether the band is known to measure reflected sunlight."""
+        if self.role is not None:
+            return self.role not in (Role.THERMAL, Role.VEGETATION_INDEX, *POLARISATIONS)
+        if self.auxiliary or not self.wavelength:
+            return False
+        return self.wavelength < _MAX_REFLECTIVE_WAVELENGTH
 
     @property
     def has_explicit_scaling(self) -> bool:
-        """Typed or stated."""
+        """Whether the scaling was set by the user or read from metadata."""
         return self.scaling is not None and not self.has_inferred_scaling
 
     @property
@@ -168,17 +179,18 @@ class Band:
 
     @property
     def physical_scaling(self) -> Scaling:
+        """The conversion from stored to physical values."""
         return self.scaling.value if self.scaling else UNSCALED
 
     @property
     def display_to_physical(self) -> Scaling:
-        """From the shown values to physical ones."""
-        return (
-            UNSCALED
-            if self.display_scaling == self.physical_scaling
-            else self.display_scaling.inverse().then(self.physical_scaling)
-        )
+        """The conversion from display to physical values."""
+        if self.display_scaling == self.physical_scaling:
+            return UNSCALED
+        return self.display_scaling.inverse().then(self.physical_scaling)
 
     def scaling_to(self, unit: Scaling) -> Scaling:
-        """From the stored numbers to physical values in some unit. In its own, no rounding alters them."""
-        return self.display_scaling if unit == self.display_to_physical else self.physical_scaling.then(unit.inverse())
+        """Return the conversion from stored values to the values that `unit` converts to physical ones."""
+        if unit == self.display_to_physical:
+            return self.display_scaling  # The general formula gives the same, but with rounding errors.
+        return self.physical_scaling.then(unit.inverse())

@@ -1,7 +1,7 @@
 """Parse dates from the names of files and layers, from metadata, and from what the user types.
 
-One name alone gives a date only in a format that cannot be mistaken (`date_in`). The names of a time series are read
-together (`dates_in`), which also settles formats such as 01-02-2020, or a year without a day.
+One name alone gives a date only in an unambiguous format (`parse_date`). The names of a time series are read
+together (`parse_series_dates`), which also resolves formats such as 01-02-2020, or a year without a day.
 """
 
 from __future__ import annotations
@@ -29,44 +29,52 @@ _ACQUISITION_TAGS = (
 _LIKELY_TAGS = r"acqui|sensing|observ|captur", r"time_?start|start_?(date|time)|^netcdf_dim_", r"date|time"
 _UNRELATED_TAGS = r"process|generat|creat|produc|modif|updat|ingest|publi|export|tifftag|calibrat|_values|_def|#"
 
+# The parts of the date formats, which are regular expressions with named groups
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_YEAR, _GAP = r"(?P<year>19[7-9]\d|20[0-6]\d)", r"[-_./: ]"
+_YEAR = r"(?P<year>19[7-9]\d|20[0-6]\d)"
+_SEP = r"[-_./: ]"
 _NAMED_MONTH = rf"(?<![a-z])(?P<month>{'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])"
 _DAY_OF_YEAR = r"(?P<day_of_year>\d{3})"
-_CLOCK = r"(?:(?:[01]\d|2[0-3])(?:[0-5]\d(?:[0-5]\d(?:\d{3})?)?)?)?"
-_UNIT_DAYS = {"day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400, "millisecond": 1 / 86_400_000}
-_NAMES_PER_DATE = 2  # More names with other numbers in them tell a part of the year, in a way that is not known.
+_TIME_OF_DAY = r"(?:(?:[01]\d|2[0-3])(?:[0-5]\d(?:[0-5]\d(?:\d{3})?)?)?)?"
 
-_UNAMBIGUOUS_DAYS = (
+_DAYS_PER_UNIT = {"day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86400, "millisecond": 1 / 86_400_000}
+_TIME_UNITS = rf"({'|'.join(_DAYS_PER_UNIT)})s? since (\d{{1,4}})-(\d\d?)-(\d\d?)(?:[ t](\d+):(\d+))?"  # As in NetCDF
+# If more names with different numbers get one date, they count some unknown part of the year, such as weeks.
+_MAX_NAMES_PER_DATE = 2
+
+_UNAMBIGUOUS_FORMATS = (
     r"(?<!\d)(?P<year>(?:19|20)\d\d)-?(?P<month>\d\d)-?(?P<day>\d\d)(?!\d)",
     rf"(?:doy|\bA|(?<!\d)(?=\d{{7}}T\d))(?P<year>(?:19|20)\d\d){_DAY_OF_YEAR}(?:\d{{6}})?(?!\d)",
 )
-_DAYS = (
+_DAY_FORMATS = (
     rf"l[cemot]\d{{7}}{_YEAR}{_DAY_OF_YEAR}(?=[a-z]{{3}}\d\d|\b|_)",  # Landsat's old scene id, after path and row
-    rf"{_YEAR}(?P<gap>{_GAP})(?P<month>\d\d?)(?P=gap)(?P<day>\d\d?)(?!k?m(?![a-z]))",  # Not a pixel size
-    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d){_CLOCK}",
-    rf"{_YEAR}{_GAP}?{_NAMED_MONTH}{_GAP}?(?P<day>\d\d?)",
-    rf"(?P<day>\d\d?){_GAP}?{_NAMED_MONTH}{_GAP}?{_YEAR}",
-    rf"{_NAMED_MONTH}{_GAP}?(?P<day>\d\d?),?{_GAP}{_YEAR}",
+    rf"{_YEAR}(?P<sep>{_SEP})(?P<month>\d\d?)(?P=sep)(?P<day>\d\d?)(?!k?m(?![a-z]))",  # Not a pixel size
+    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d){_TIME_OF_DAY}",
+    rf"{_YEAR}{_SEP}?{_NAMED_MONTH}{_SEP}?(?P<day>\d\d?)",
+    rf"(?P<day>\d\d?){_SEP}?{_NAMED_MONTH}{_SEP}?{_YEAR}",
+    rf"{_NAMED_MONTH}{_SEP}?(?P<day>\d\d?),?{_SEP}{_YEAR}",
     rf"{_YEAR}{_DAY_OF_YEAR}(?:\d{{6}})?",
 )
-_LOOSE_DAYS = (rf"{_YEAR}{_GAP}?(?:doy|d|{_GAP}){_GAP}?{_DAY_OF_YEAR}(?![a-z])",)  # It may be a mere counter.
-_DAY_FIRST = rf"(?P<day>\d\d?){_GAP}(?P<month>\d\d?){_GAP}{_YEAR}", rf"(?P<day>\d\d)(?P<month>\d\d){_YEAR}"
-_MONTH_FIRST = rf"(?P<month>\d\d?){_GAP}(?P<day>\d\d?){_GAP}{_YEAR}", rf"(?P<month>\d\d)(?P<day>\d\d){_YEAR}"
-_PARTS_OF_YEARS = (
-    (rf"{_YEAR}{_GAP}?{_NAMED_MONTH}", rf"{_NAMED_MONTH}{_GAP}?{_YEAR}", rf"{_YEAR}{_GAP}?q(?P<quarter>[1-4])"),
-    (rf"{_YEAR}(?:{_GAP}?(?:m|month)?(?=\d\d)|{_GAP})(?P<month>\d\d?)(?!k?m(?![a-z]))",),
-    (rf"(?P<month>\d\d){_GAP}?(?:year)?{_YEAR}",),
+# A year and a separate day of the year. The three digits may be a mere counter.
+_FALLBACK_FORMATS = (rf"{_YEAR}{_SEP}?(?:doy|d|{_SEP}){_SEP}?{_DAY_OF_YEAR}(?![a-z])",)
+_DAY_FIRST_FORMATS = rf"(?P<day>\d\d?){_SEP}(?P<month>\d\d?){_SEP}{_YEAR}", rf"(?P<day>\d\d)(?P<month>\d\d){_YEAR}"
+_MONTH_FIRST_FORMATS = rf"(?P<month>\d\d?){_SEP}(?P<day>\d\d?){_SEP}{_YEAR}", rf"(?P<month>\d\d)(?P<day>\d\d){_YEAR}"
+# Each row is one way to read all the names.
+_FORMATS_WITHOUT_DAYS = (
+    (rf"{_YEAR}{_SEP}?{_NAMED_MONTH}", rf"{_NAMED_MONTH}{_SEP}?{_YEAR}", rf"{_YEAR}{_SEP}?q(?P<quarter>[1-4])"),
+    (rf"{_YEAR}(?:{_SEP}?(?:m|month)?(?=\d\d)|{_SEP})(?P<month>\d\d?)(?!k?m(?![a-z]))",),
+    (rf"(?P<month>\d\d){_SEP}?(?:year)?{_YEAR}",),
+    (_YEAR,),
 )
 
 
 class ParsedDates(NamedTuple):
-    """The dates that one way of reading gives, and what to tell the user of it."""
+    """The dates in the names of a time series, under one date format."""
 
-    dates: Dates
-    message: str = ""
-    is_ambiguous: bool = False
-    has_days: bool = True
+    dates: Dates  # None for a name without a date
+    message: str = ""  # What the log should say about the format
+    is_ambiguous: bool = False  # Whether day and month could be the other way round
+    has_days: bool = True  # False if the names give only a month, a quarter or a year
 
 
 def parse_date(text: str) -> datetime.date | None:
@@ -74,10 +82,10 @@ def parse_date(text: str) -> datetime.date | None:
 
     The formats are 20221005 and 2022-10-05, and failing those the day of the year: 2022278T1154, A2022278, doy2022278.
     """
-    for pattern in _UNAMBIGUOUS_DAYS:
+    for pattern in _UNAMBIGUOUS_FORMATS:
         for match in re.finditer(pattern, text):
             with suppress(ValueError):
-                return _date_of(match.groupdict())
+                return _date_from_groups(match.groupdict())
     return None
 
 
@@ -119,82 +127,97 @@ def parse_user_date(given: object, name: str, is_end: bool = False) -> datetime.
     raise ChangeMapError(message, "invalid-date")
 
 
+def parse_tag_date(value: str, units: str = "") -> datetime.date | None:
+    """Parse a metadata value that is a date, a count of `units` such as "days since 1970-01-01", or Unix time."""
+    if match := re.match(_TIME_UNITS, units.strip().lower()):
+        with suppress(ValueError, OverflowError):
+            year, month, day, hour, minute = (int(part or 0) for part in match.groups()[1:])
+            days = float(value) * _DAYS_PER_UNIT[match[1]] + 1e-6  # Rounding must not push midnight back a day.
+            return (datetime.datetime(year, month, day, hour, minute) + datetime.timedelta(days)).date()
+    if date := next(_find_dates(value, _DAY_FORMATS), None):
+        return date
+    if re.fullmatch(r"\d{9,10}(\d{3})?(\.\d*)?", value.strip()):
+        unit = "milliseconds" if float(value) > 1e10 else "seconds"  # Earth Engine counts milliseconds.
+        return parse_tag_date(value, f"{unit} since 1970-01-01")
+    return None
+
+
 def parse_series_dates(names: Sequence[str]) -> ParsedDates:
-    """None for a name without a date. One that all names share beside another, as an export's, is passed over."""
-    by_day = _spelling_of_days(names)
-    has_several_days = len(set(filter(None, by_day.dates))) > 1
-    return by_day if has_several_days else _spelling_without_days(names) or by_day
+    """Parse the date in each name of a time series, in the format that fits the names best."""
+    with_days = _parse_with_days(names)
+    _, distinct = _count_dates(with_days.dates)
+    if distinct > 1:
+        return with_days
+    return _parse_without_days(names) or with_days
 
 
-def _spelling_of_days(names: Sequence[str]) -> ParsedDates:
-    usual = _date_of_each(names, _DAYS)
-    day_first, month_first = (_date_of_each(names, (*order, *_DAYS)) for order in (_DAY_FIRST, _MONTH_FIRST))
-    if _counts(usual) >= max(_counts(day_first), _counts(month_first)):
-        return ParsedDates(usual)
-    if _counts(month_first) > _counts(day_first):
-        return ParsedDates(month_first, tr("The dates are read as month, day and year."))
-    if _counts(month_first) < _counts(day_first) or month_first == day_first:
-        return ParsedDates(day_first, tr("The dates are read as day, month and year."))
+def _parse_with_days(names: Sequence[str]) -> ParsedDates:
+    """Parse full dates. A format such as 01-02-2020 is used only if it yields more dates than the standard ones."""
+    standard = _parse_each(names, _DAY_FORMATS)
+    day_first = _parse_each(names, (*_DAY_FIRST_FORMATS, *_DAY_FORMATS))
+    month_first = _parse_each(names, (*_MONTH_FIRST_FORMATS, *_DAY_FORMATS))
+    day_first_count = _count_dates(day_first)
+    month_first_count = _count_dates(month_first)
+    if _count_dates(standard) >= max(day_first_count, month_first_count):
+        return ParsedDates(standard)
+    if month_first_count > day_first_count:
+        return ParsedDates(month_first, tr("Date format: month, day, year (auto-detected)"))
+    if month_first_count < day_first_count or month_first == day_first:
+        return ParsedDates(day_first, tr("Date format: day, month, year (auto-detected)"))
     text = tr("The dates are read as day, month and year, but the month may come first. Write them as 2020-01-31.")
     return ParsedDates(day_first, text, is_ambiguous=True)
 
 
-def _spelling_without_days(names: Sequence[str]) -> ParsedDates | None:
-    """So few digits are a date only if most names have them, and they differ."""
-    candidates = [_date_of_each(names, patterns) for patterns in (*_PARTS_OF_YEARS, [_YEAR])]
-    dates = max(candidates, key=lambda dates: _counts(dates)[::-1])
-    numberings = {tuple(re.findall(r"\d+", name.replace(parse_band_suffix(name), ""))) for name in names}
-    found, distinct = _counts(dates)
-    if found > len(names) / 2 and distinct > 2 and len(numberings) <= _NAMES_PER_DATE * distinct:
-        text = tr("The names give no day, so each image is dated to the start of its month, quarter or year.")
+def _parse_without_days(names: Sequence[str]) -> ParsedDates | None:
+    """Parse months, quarters or years. So few digits count as dates only if most names have them, and they vary."""
+    candidates = [_parse_each(names, formats) for formats in _FORMATS_WITHOUT_DAYS]
+    dates = max(candidates, key=lambda dates: _count_dates(dates)[::-1])  # The most distinct dates, then the most dates
+    found, distinct = _count_dates(dates)
+    numbers_in_names = {tuple(re.findall(r"\d+", name.replace(parse_band_suffix(name), ""))) for name in names}
+    if found > len(names) / 2 and distinct > 2 and len(numbers_in_names) <= _MAX_NAMES_PER_DATE * distinct:
+        text = tr(
+            "Date format: no day (auto-detected). Each image is dated to the start of its month, quarter or year."
+        )
         return ParsedDates(dates, text, has_days=False)
     return None
 
 
-def parse_tag_date(value: str, units: str = "") -> datetime.date | None:
-    """From a metadata value: a date, a count of `units` such as "days since 1970-01-01", or Unix time."""
-    counting = re.match(
-        rf"({'|'.join(_UNIT_DAYS)})s? since (\d{{1,4}})-(\d\d?)-(\d\d?)(?:[ t](\d+):(\d+))?", units.strip().lower()
-    )
-    with suppress(ValueError, OverflowError):
-        if counting:
-            year, month, day, hour, minute = (int(part or 0) for part in counting.groups()[1:])
-            since = datetime.timedelta(float(value) * _UNIT_DAYS[counting[1]] + 1e-6)
-            return (datetime.datetime(year, month, day, hour, minute) + since).date()
-    if found := next(_dates_matching(value, _DAYS), None):
-        return found
-    if re.fullmatch(r"\d{9,10}(\d{3})?(\.\d*)?", value.strip()):  # In seconds or, from Earth Engine, in milliseconds
-        return parse_tag_date(value, f"{'milli' * (float(value) > 1e10)}seconds since 1970-01-01")
-    return None
-
-
-def _counts(dates: Dates) -> tuple[int, int]:
-    """How many are found, and how many of those differ."""
+def _count_dates(dates: Dates) -> tuple[int, int]:
+    """Return the number of dates that are not None, and the number of distinct ones."""
     found = list(filter(None, dates))
     return len(found), len(set(found))
 
 
-def _date_of_each(names: Sequence[str], patterns: Sequence[str]) -> Dates:
-    every = [list(dict.fromkeys(_dates_matching(name, patterns))) for name in names]
-    dated = [set(dates) for dates in every if dates]
-    shared = set.intersection(*dated) if len(dated) > 2 else set()
-    return [min(dates, key=lambda date: date in shared, default=None) for dates in every]
+def _parse_each(names: Sequence[str], formats: Sequence[str]) -> Dates:
+    """Return the first date in each name. A date that all names have, such as an export's, is the last choice."""
+    dates_by_name = [list(dict.fromkeys(_find_dates(name, formats))) for name in names]
+    date_sets = [set(dates) for dates in dates_by_name if dates]
+    common = set.intersection(*date_sets) if len(date_sets) > 2 else set()
+    return [min(dates, key=lambda date: date in common, default=None) for dates in dates_by_name]
 
 
-def _dates_matching(name: str, patterns: Sequence[str]) -> Iterator[datetime.date]:
-    """From left to right: the day of taking comes before that of processing."""
-    for alike in patterns, _LOOSE_DAYS:
-        matches = (
-            match for pattern in alike for match in re.finditer(rf"(?<!\d)(?=(?:{pattern})(?!\d))", name.lower())
-        )
+def _find_dates(name: str, formats: Sequence[str]) -> Iterator[datetime.date]:
+    """Yield the dates in a name that match these formats, and then any that match the fallback formats.
+
+    They come from left to right, since a product's name has the acquisition date before the processing date.
+    """
+    for patterns in (formats, _FALLBACK_FORMATS):
+        matches: list[re.Match[str]] = []
+        for pattern in patterns:
+            matches += re.finditer(rf"(?<!\d)(?=(?:{pattern})(?!\d))", name.lower())  # Lookahead allows overlaps.
         for match in sorted(matches, key=lambda match: match.start()):
             with suppress(ValueError):
-                yield _date_of(match.groupdict())
+                yield _date_from_groups(match.groupdict())
 
 
-def _date_of(parts: dict[str, str]) -> datetime.date:
-    if "day_of_year" in parts:
-        return datetime.datetime.strptime(parts["year"] + parts["day_of_year"], "%Y%j").date()
-    month = parts.get("month") or str(3 * int(parts.get("quarter", 1)) - 2)
-    number = _MONTHS.index(month) + 1 if month in _MONTHS else int(month)
-    return datetime.date(int(parts["year"]), number, int(parts.get("day", 1)))
+def _date_from_groups(groups: dict[str, str]) -> datetime.date:
+    """Build a date from a format's named groups, and raise ValueError if there is no such date."""
+    if "day_of_year" in groups:
+        return datetime.datetime.strptime(groups["year"] + groups["day_of_year"], "%Y%j").date()
+    if "month" not in groups:
+        month = 3 * int(groups.get("quarter", 1)) - 2
+    elif groups["month"] in _MONTHS:
+        month = _MONTHS.index(groups["month"]) + 1
+    else:
+        month = int(groups["month"])
+    return datetime.date(int(groups["year"]), month, int(groups.get("day", 1)))

@@ -1,4 +1,7 @@
-"""All that is known of one image. It is filled in once, on opening; nothing later looks at a name or a data type."""
+"""Hold all that is known about one image.
+
+The metadata is completed once, when the image is opened. Later steps read it, and never look at a name or a data type.
+"""
 
 from __future__ import annotations
 
@@ -16,45 +19,45 @@ from .sensors import Sensor
 
 
 class QuantityEvidence(NamedTuple):
-    """What an image's kind was recognised from. It is weighed again beside another image's."""
+    """The evidence for an image's quantity. It is kept so that the dates can be classified together."""
 
-    is_radar_by_name: bool | None = None  # None where the names do not say
-    radar_quantity: Quantity = Quantity.AMPLITUDE  # What the image would be as radar
-    is_quantity_named: bool = False
-    speckle: float = 0.0  # The roughness of its smoothest ground
-    upper_quartile: float = 0.0
+    is_radar_by_name: bool | None = None  # None if the names do not say
+    radar_quantity: Quantity = Quantity.AMPLITUDE  # The quantity if the image is radar
+    is_quantity_named: bool = False  # Whether a band's name or the metadata gives `radar_quantity`
+    speckle: float = 0.0  # The mean absolute log-ratio of neighbouring pixels in homogeneous areas
+    upper_quartile: float = 0.0  # Of the first band
     is_class_map: bool = False
 
 
 class ScalingHypothesis(NamedTuple):
-    """One way to read an image's numbers as reflectance: how badly it fits, and each band's `dark` ground under it."""
+    """A candidate scaling from an image's stored values to reflectance."""
 
     scaling: Scaling
-    cost: float
-    dark_reflectance: tuple[tuple[Role | None, float], ...]
+    cost: float  # A negative log-likelihood plus the prior's penalty; lower is likelier.
+    dark_reflectance: tuple[tuple[Role | None, float], ...]  # Each band's 10th percentile under this scaling
 
 
 @dataclass(frozen=True)
 class ImageMetadata:
-    """One image, with the `bands` that are read from it."""
+    """The metadata of one image. `bands` are only those that are read from it."""
 
-    label: str = ""
+    label: str = ""  # The image's name in messages
     bands: tuple[Band, ...] = ()
     sensor: MetadataValue[Sensor] | None = None
     date: MetadataValue[datetime.date] | None = None
     level: MetadataValue[ProcessingLevel] | None = None
     sun_elevation: MetadataValue[float] | None = None  # Degrees
     quantity_with_origin: MetadataValue[Quantity] = MetadataValue(Quantity.OPTICAL, Origin.INFERRED)  # noqa: RUF009
-    calibrated: bool = False  # Whether the bands' scalings lead to reflectance, or to a vegetation index
-    scaling_hypotheses: tuple[ScalingHypothesis, ...] = ()  # The one in use, and then its rivals
-    assumes_overhead_sun: bool = False  # Landsat's Level-1 scalings do, until they are corrected.
-    is_8_bit: bool = False  # Such numbers are nearly always stretched for display.
-    nodata: tuple[MetadataValue[float], ...] = ()
-    fill: FillRules = FillRules()  # noqa: RUF009  Missing pixels that nothing declares, so always a guess
+    calibrated: bool = False  # Whether the bands' scalings give reflectance, or a vegetation index
+    scaling_hypotheses: tuple[ScalingHypothesis, ...] = ()  # The one in use, and then the alternatives
+    assumes_overhead_sun: bool = False  # True of Landsat Level-1 scalings until `correct_sun_elevation`
+    is_8_bit: bool = False  # 8-bit values are nearly always stretched for display.
+    nodata: tuple[MetadataValue[float], ...] = ()  # The declared NoData values
+    fill: FillRules = FillRules()  # noqa: RUF009  Undeclared NoData, which is always inferred
     quantity_evidence: QuantityEvidence = QuantityEvidence()  # noqa: RUF009
-    # These two are set for the images of a pair.
-    paired: bool = True  # If not, the dates' bands do not go together, and the fewer are repeated to fill the count.
-    units: tuple[Scaling, ...] = ()  # See `in_units_of`.
+    # The last two fields are set only for the images of a pair.
+    paired: bool = True  # Whether the dates' bands correspond. If not, the image with fewer bands repeats them.
+    units: tuple[Scaling, ...] = ()  # See `to_physical` and `in_units_of`.
 
     @property
     def roles(self) -> tuple[Role | None, ...]:
@@ -66,53 +69,58 @@ class ImageMetadata:
 
     @property
     def day(self) -> datetime.date:
-        """For images that are known to have a date."""
+        """The acquisition date, for callers that know there is one. It is `date.min` otherwise."""
         return self.date.value if self.date else datetime.date.min
 
     @property
     def radiometric_group(self) -> Hashable:
-        """What images have in common whose numbers mean the same. Landsat's Level-1 gains follow the sun."""
-        scaling = (
-            self.bands[0].physical_scaling if self.bands[0].has_inferred_scaling or not self.sun_elevation else None
-        )
+        """A key that is equal for radiometrically comparable images: sensor, level, quantity and scaling.
+
+        An explicit scaling is omitted if the sun's elevation is known, since Landsat Level-1 gains then differ on
+        every date.
+        """
+        first_band = self.bands[0]
+        varies_with_sun = self.sun_elevation and not first_band.has_inferred_scaling
+        scaling = None if varies_with_sun else first_band.physical_scaling
         return self.sensor and self.sensor.value.name, self.level and self.level.value, self.quantity, scaling
 
     @property
     def has_inferred_scaling(self) -> bool:
-        """Not if it is only lent from a band that states it."""
-        has_lender = any(band.has_explicit_scaling and band.is_reflective for band in self.bands)
-        return any(band.has_inferred_scaling for band in self.bands) and not has_lender
-
-    def apply_scaling(self, stored: Array) -> Array:
-        """Turn (bands, ...) stored numbers into physical values, counted in the record's units."""
-        return apply_scalings(stored, [band.scaling_to(unit) for band, unit in zip(self.bands, self.to_physical)])
+        """Whether some band's scaling was inferred, and no reflective band has an explicit one to copy it from."""
+        has_explicit = any(band.has_explicit_scaling and band.is_reflective for band in self.bands)
+        return any(band.has_inferred_scaling for band in self.bands) and not has_explicit
 
     @property
     def to_physical(self) -> tuple[Scaling, ...]:
-        """For each band, from the `values` to plain physical ones."""
+        """Each band's conversion from the result of `apply_scaling` to physical values."""
         return self.units or (UNSCALED,) * len(self.bands)
 
+    def apply_scaling(self, stored: Array) -> Array:
+        """Convert (bands, ...) stored values to physical values, or to the units set by `in_units_of`."""
+        return apply_scalings(stored, [band.scaling_to(unit) for band, unit in zip(self.bands, self.to_physical)])
+
     def with_user_scaling(self, scaling: Scaling | None) -> ImageMetadata:
-        """The user's scaling, if there is one, overrules all else."""
+        """Return the metadata with the user's scaling, if there is one, in place of any other."""
         if scaling is None:
             return self
         bands = tuple(band.with_scaling(scaling, Origin.USER) for band in self.bands)
         return replace(self, bands=bands, calibrated=True, assumes_overhead_sun=False)
 
     def without_inferred_scaling(self) -> ImageMetadata:
-        """For an image that turns out to hold no reflectance."""
+        """Return the metadata as uncalibrated, for an image that turns out not to hold reflectance."""
         bands = tuple(band.without_inferred_scaling() for band in self.bands)
         return replace(self, bands=bands, calibrated=False, scaling_hypotheses=(), assumes_overhead_sun=False)
 
     def in_units_of(self, other: ImageMetadata) -> ImageMetadata:
-        """Read on the scale that the user sees the other image on, and types thresholds in."""
-        return replace(self, units=tuple(band.display_to_physical for band in other.bands) if other.calibrated else ())
+        """Return the metadata set to read in the display units of `other`, in which the user enters thresholds."""
+        units = tuple(band.display_to_physical for band in other.bands) if other.calibrated else ()
+        return replace(self, units=units)
 
 
 PairMetadata = tuple[ImageMetadata, ImageMetadata]  # Before and after
 
 
-def is_comparable_pair(records: PairMetadata) -> bool:
-    """Whether the two dates' values can be compared band by band."""
-    before, after = records
+def is_comparable_pair(pair: PairMetadata) -> bool:
+    """Return whether the two dates' values can be compared band by band."""
+    before, after = pair
     return before.paired and before.quantity.is_radar == after.quantity.is_radar

@@ -1,4 +1,4 @@
-"""How a thing is known of an image."""
+"""Record where a piece of metadata came from: the user, the image's files, or inference."""
 
 from __future__ import annotations
 
@@ -12,20 +12,25 @@ Value = TypeVar("Value")
 
 
 class Origin(IntEnum):
-    """In rising rank. STATED is what a file, its metadata or its provider's specification says."""
+    """The source of a value, from the least reliable to the most."""
 
     INFERRED = 1
-    METADATA = 2
+    METADATA = 2  # A file, its metadata, or its provider's specification
     USER = 3
 
     @property
     def label(self) -> str:
-        return {Origin.INFERRED: tr("guessed"), Origin.METADATA: tr("stated"), Origin.USER: tr("as you chose")}[self]
+        """The words that follow a value in the log."""
+        return {
+            Origin.INFERRED: tr("auto-detected"),
+            Origin.METADATA: tr("from metadata"),
+            Origin.USER: tr("set by user"),
+        }[self]
 
 
 @dataclass(frozen=True)
 class MetadataValue(Generic[Value]):
-    """A doubtful guess has a `rival`."""
+    """A value with its origin. `alternative` is a second plausible value, if the inference was ambiguous."""
 
     value: Value
     origin: Origin
@@ -33,13 +38,15 @@ class MetadataValue(Generic[Value]):
 
 
 def from_metadata(value: Value | None) -> MetadataValue[Value] | None:
+    """Mark a value as read from metadata. None stays None."""
     return None if value is None else MetadataValue(value, Origin.METADATA)
 
 
 def from_inference(value: Value | None) -> MetadataValue[Value] | None:
+    """Mark a value as inferred. None stays None."""
     return None if value is None else MetadataValue(value, Origin.INFERRED)
 
 
-def most_reliable(*facts: MetadataValue[Value] | None) -> MetadataValue[Value] | None:
-    """The first of the highest rank."""
-    return max(filter(None, facts), key=lambda fact: fact.origin, default=None)
+def most_reliable(*candidates: MetadataValue[Value] | None) -> MetadataValue[Value] | None:
+    """Return the candidate with the most reliable origin, and the first of them in a tie."""
+    return max(filter(None, candidates), key=lambda candidate: candidate.origin, default=None)

@@ -1,4 +1,4 @@
-"""The step after recognising: two records are compared, and what one left in doubt the other may settle."""
+"""Make the metadata of two dates consistent, using each image to resolve what is ambiguous in the other."""
 
 from __future__ import annotations
 
@@ -18,100 +18,114 @@ from .quantity import MIN_SPECKLE, detect_border_noise, resolve_quantity
 from .requirements import Requirements
 from .scaling_inference import correct_sun_elevation, infer_reflectance_scaling, reconcile_pair_scalings
 
-_FAINT_SPECKLE = 0.08  # Enough for one date, if the other plainly has speckle
+_MIN_WEAK_SPECKLE = 0.08  # Replaces `MIN_SPECKLE` for one date if the other is clearly radar
 
 
 def reconcile_pair(
-    alone: Sequence[ImageMetadata],
-    probes: Sequence[PixelSample | None],
+    images: Sequence[ImageMetadata],
+    samples: Sequence[PixelSample | None],
     imagery: Imagery,
     guess: bool,
     requirements: Requirements,
     runner: Runner,
 ) -> PairMetadata:
-    """From each image's own record. Its probe serves only if it turns out to be of another kind."""
-    alone = list(map(_with_lent_roles, alone, alone[::-1], probes))
-    records, scales = [], _radar_scales([record.quantity_evidence for record in alone])
-    quantities = _agreed_quantities(alone, all(probes), guess, requirements.accepts_multimodal)
-    for own, probe, quantity, scale in zip(alone, probes, quantities, scales):
-        choice_applies = own.paired or quantity.is_radar  # Of unlike images, only one may be radar.
-        record = resolve_quantity(own, quantity, scale, imagery if choice_applies else Imagery.AUTOMATIC, runner)
-        if record.quantity != own.quantity and probe and guess:
-            record = detect_border_noise(record, probe)
-        records.append(record.without_inferred_scaling() if record.quantity.is_radar else record)
-    before, after = map(correct_sun_elevation, reconcile_pair_scalings((records[0], records[1])))
+    """Reconcile the band order, quantity, scaling and units of a pair, and log the result.
 
-    for record in (before, after):
-        log_metadata(
-            record,
-            tr("BEFORE_SCALING and AFTER_SCALING (advanced parameters)"),
-            requirements.depends_on_scaling,
-            runner,
-        )
+    `images` are the results of `infer_metadata` for before and after, and `samples` are the samples that it was given.
+    A sample is examined again only if its image's band order or quantity changes.
+    """
+    images = [_inherit_band_order(image, other, sample) for image, other, sample in zip(images, images[::-1], samples)]
+    radar_quantities = _reconcile_radar_quantities([image.quantity_evidence for image in images])
+    is_radar = _reconcile_radar_flags(images, all(samples), guess, requirements.accepts_multimodal)
+    are_class_maps = not any(is_radar) and all(image.quantity_evidence.is_class_map for image in images)
+    other_quantity = Quantity.CLASSES if are_class_maps else Quantity.OPTICAL
+
+    resolved = []
+    for image, sample, radar, radar_quantity in zip(images, samples, is_radar, radar_quantities):
+        detected = radar_quantity if radar else other_quantity
+        # If the bands do not correspond, only one image may be radar, and the user's choice applies to that one.
+        choice = imagery if image.paired or radar else Imagery.AUTOMATIC
+        metadata = resolve_quantity(image, detected, radar_quantity, choice, runner)
+        if metadata.quantity != image.quantity and sample and guess:
+            metadata = detect_border_noise(metadata, sample)
+        resolved.append(metadata.without_inferred_scaling() if metadata.quantity.is_radar else metadata)
+    before, after = map(correct_sun_elevation, reconcile_pair_scalings((resolved[0], resolved[1])))
+
+    parameters = tr("BEFORE_SCALING and AFTER_SCALING (advanced parameters)")
+    for metadata in (before, after):
+        log_metadata(metadata, parameters, requirements.depends_on_scaling, runner)
     _warn_of_mismatch(before, after, runner)
-    comparable = (
-        requirements.common_units and before.calibrated and after.calibrated and is_comparable_pair((before, after))
-    )
-    return before.in_units_of(before), after.in_units_of(before if comparable else after)
+    are_calibrated = before.calibrated and after.calibrated
+    use_common_units = requirements.common_units and are_calibrated and is_comparable_pair((before, after))
+    return before.in_units_of(before), after.in_units_of(before if use_common_units else after)
 
 
-def _with_lent_roles(record: ImageMetadata, other: ImageMetadata, probe: PixelSample | None) -> ImageMetadata:
-    """With roles, its scaling can be guessed too."""
-    lent = copy_band_order(other, record)
-    if lent is record or not probe or not (ground := mask_fill(probe, record.fill)).valid.any():
-        return lent
-    return infer_reflectance_scaling(lent, ground.valid_pixels(), lambda: None, guess=True)
+def _inherit_band_order(image: ImageMetadata, other: ImageMetadata, sample: PixelSample | None) -> ImageMetadata:
+    """Copy the other date's inferred band order to an image without one, and infer its scaling from those roles."""
+    inherited = copy_band_order(other, image)
+    if inherited is image or not sample:
+        return inherited
+    masked = mask_fill(sample, image.fill)
+    if not masked.valid.any():
+        return inherited
+    return infer_reflectance_scaling(inherited, masked.valid_pixels(), lambda: None, guess=True)
 
 
-def _agreed_quantities(
-    records: Sequence[ImageMetadata], both_probed: bool, guess: bool, may_differ: bool
-) -> list[Quantity]:
-    evidence = [record.quantity_evidence for record in records]
-    named, speckles = [one.is_radar_by_name for one in evidence], [one.speckle for one in evidence]
-    one_is_radar = any(record.quantity.is_radar for record in records) or max(speckles) > MIN_SPECKLE
-    radar = [
-        guess and one_is_radar and speckle > _FAINT_SPECKLE if by_name is None else by_name
-        for by_name, speckle in zip(named, speckles)
-    ]
-    if radar[0] != radar[1] and records[0].paired and both_probed:
-        optical_is_unnamed = (named[1] if radar[0] else named[0]) is None
-        plainly_differ = may_differ and named == [None, None] and not min(speckles)
-        if optical_is_unnamed and not plainly_differ:
-            # Of two images alike in their bands, one that says nothing is taken for the same.
-            radar = [any(named)] * 2
-    if not any(radar) and all(one.is_class_map for one in evidence):
-        return [Quantity.CLASSES] * 2
-    return [scale if is_radar else Quantity.OPTICAL for scale, is_radar in zip(_radar_scales(evidence), radar)]
+def _reconcile_radar_flags(
+    images: Sequence[ImageMetadata], both_sampled: bool, guess: bool, accepts_multimodal: bool
+) -> list[bool]:
+    """Return whether each of the two images is radar."""
+    by_name = [image.quantity_evidence.is_radar_by_name for image in images]
+    speckles = [image.quantity_evidence.speckle for image in images]
+    either_is_radar = any(image.quantity.is_radar for image in images) or max(speckles) > MIN_SPECKLE
+    by_speckle = [guess and either_is_radar and speckle > _MIN_WEAK_SPECKLE for speckle in speckles]
+    is_radar = [speckled if named is None else named for named, speckled in zip(by_name, by_speckle)]
+    if is_radar[0] == is_radar[1] or not images[0].paired or not both_sampled:
+        return is_radar
+    is_optical_by_name = False in by_name
+    is_clearly_multimodal = accepts_multimodal and by_name == [None, None] and min(speckles) == 0
+    if is_optical_by_name or is_clearly_multimodal:
+        return is_radar
+    # The bands correspond, so both images are presumably of one type. That is radar only if a name says so.
+    return [any(by_name)] * 2
 
 
-def _radar_scales(evidence: list[QuantityEvidence]) -> list[Quantity]:
-    """Amplitude and power look much alike. Two dates differ in that only if one is plainly the other's square."""
-    scales = [one.radar_quantity for one in evidence]
-    if not all(scale.is_linear_radar for scale in scales) or all(one.is_quantity_named for one in evidence):
-        return scales
-    smooth, rough = sorted(evidence, key=lambda one: one.speckle)
-    if rough.speckle > 1.5 * smooth.speckle > 0 and _is_power_beside(rough.upper_quartile, smooth.upper_quartile):
-        return [Quantity.POWER if one is rough else Quantity.AMPLITUDE for one in evidence]
-    return [scales[1] if evidence[1].is_quantity_named else scales[0]] * 2
+def _reconcile_radar_quantities(evidence: list[QuantityEvidence]) -> list[Quantity]:
+    """Return the quantity that each image has if it is radar.
+
+    Amplitude and power are hard to distinguish. Unless both are named, two dates differ in this only if one is clearly
+    the square of the other, which also doubles its speckle.
+    """
+    quantities = [image.radar_quantity for image in evidence]
+    are_linear = all(quantity.is_linear_radar for quantity in quantities)
+    if not are_linear or all(image.is_quantity_named for image in evidence):
+        return quantities
+    smooth, rough = sorted(evidence, key=lambda image: image.speckle)
+    has_stronger_speckle = rough.speckle > 1.5 * smooth.speckle > 0
+    if has_stronger_speckle and _are_power_and_amplitude(rough.upper_quartile, smooth.upper_quartile):
+        return [Quantity.POWER if image is rough else Quantity.AMPLITUDE for image in evidence]
+    common = quantities[1] if evidence[1].is_quantity_named else quantities[0]
+    return [common] * 2
 
 
-def _is_power_beside(power: float, amplitude: float) -> bool:
-    """Whether one brightness is about the other's square, or else is calibrated while the other is in counts."""
+def _are_power_and_amplitude(power: float, amplitude: float) -> bool:
+    """Return whether one brightness is about the square of the other, or is calibrated while the other is in counts."""
     if not min(amplitude, power) > 0:
         return False
-    off_square, off_equal = (abs(np.log(power / amplitude**exponent)) for exponent in (2, 1))
-    return bool(off_square < np.log(2) < off_equal or power < 1 < 10 < amplitude)
+    error_if_square = abs(np.log(power / amplitude**2))
+    error_if_equal = abs(np.log(power / amplitude))
+    is_square = error_if_square < np.log(2) < error_if_equal
+    return bool(is_square or (power < 1 and amplitude > 10))
 
 
 def _warn_of_mismatch(before: ImageMetadata, after: ImageMetadata, runner: Runner) -> None:
+    """Warn if the dates are in reverse order, or the processing levels differ."""
     if before.date and after.date and before.date.value > after.date.value:
-        text = tr("The before image is from {0}, which is later than the after image of {1}. Are they swapped?")
+        text = tr("The before image ({0}) was acquired later than the after image ({1}). Check if they are swapped.")
         runner.warn(text.format(before.date.value, after.date.value), "dates-swapped")
     if before.level and after.level and before.level.value != after.level.value:
-        runner.warn(
-            tr(
-                "The processing levels are mixed: one image holds surface reflectance and the other top-of-atmosphere "
-                "reflectance, so haze may show as change. Use the same level for both dates."
-            ),
-            "mixed-processing-levels",
+        text = tr(
+            "The processing levels are mixed: one image holds surface reflectance and the other top-of-atmosphere "
+            "reflectance, so haze may be mapped as change. Use the same level for both dates."
         )
+        runner.warn(text, "mixed-processing-levels")

@@ -1,4 +1,4 @@
-"""Recognising many dates: each image alone, as for a pair, and then beside the others."""
+"""Infer the metadata of a time series: first of each image alone, as for a pair, and then of all dates together."""
 
 from __future__ import annotations
 
@@ -17,197 +17,236 @@ from .image_metadata import ImageMetadata
 from .inference import copy_band_order, infer_band_order, infer_metadata
 from .log import log_metadata
 from .nodata import FillRules, describe_fill, detect_fill, mask_fill
-from .origin import MetadataValue, Origin
+from .origin import Origin, from_inference
 from .pixel_sample import PixelSample
 from .quantity import MIN_SPECKLE, resolve_quantity
 from .scaling_inference import correct_sun_elevation, is_vegetation_index, reconcile_series_scalings
 
-SeriesMetadata = dict[int, ImageMetadata]  # By the images' places in the series
+SeriesMetadata = dict[int, ImageMetadata]  # Keyed by each image's index in the series. Skipped images are absent.
 Value = TypeVar("Value", bound=Hashable)
 
-_FEWEST_PIXELS = 16  # That tell anything of an image
-_VOTERS = 24
-_UNLIKE_SCALES = 100  # No season or cloud makes one image so many times as bright as another.
-_ENOUGH_VOTES = 0.25  # Clouds may hide what the images are on most dates.
+_MIN_VALID_PIXELS = 16  # Nothing is inferred from fewer, unless the whole sample is small.
+_MAX_BAND_ORDER_IMAGES = 24  # The band order is inferred from at most this many dates.
+_MIN_AGREEING_FRACTION = 0.25  # Of the dates. It is low because cloud may hide the evidence on most of them.
+_MAX_BRIGHTNESS_RATIO = 100  # No season or cloud makes one image this many times as bright as another.
 
 
 def infer_series_metadata(
     known: Sequence[ImageMetadata], stored: Array, valid: Array, imagery: Imagery, guess: bool, runner: Runner
 ) -> SeriesMetadata:
-    """`known` is what is typed or stated, in order of date. `stored` and `valid` are the same sample of each image."""
-    probes = [PixelSample(image, present, np.zeros_like(present)) for image, present in zip(stored, valid)]
-    with_ground = [place for place, probe in enumerate(probes) if _has_ground(probe)]
+    """Complete and log the metadata of every image of a series.
+
+    `known` holds what the user set or the files state, in order of date. `stored` (images, bands, rows, columns) and
+    `valid` (images, rows, columns) are a sample of the same pixels from each image.
+    """
+    samples = [PixelSample(values, mask, np.zeros_like(mask)) for values, mask in zip(stored, valid)]
+    with_data = [index for index, sample in enumerate(samples) if _has_data(sample)]
     if guess:
-        known = _with_guessed_roles(known, [probes[place] for place in with_ground])
+        known = _infer_roles(known, [samples[index] for index in with_data])
 
-    def alone(place: int) -> ImageMetadata:
-        return infer_metadata(known[place], probes[place] if place in with_ground else None, lambda: None, guess)
+    def infer_one(index: int) -> ImageMetadata:
+        sample = samples[index] if index in with_data else None
+        return infer_metadata(known[index], sample, lambda: None, guess)
 
-    records = _of_one_kind(dict(enumerate(runner.map(alone, range(len(known))))), with_ground, imagery, guess, runner)
-    if not records[0].quantity.is_radar:
-        records = _on_one_scale(records, with_ground, runner)
-    records = {place: correct_sun_elevation(record) for place, record in _with_shared_fill(records).items()}
-    _note_fill(records, probes, runner)
-    _refuse_unlike_scales({place: records[place] for place in with_ground if place in records}, probes)
-    _give_accounts(records.values(), runner)
-    if any(
-        is_vegetation_index(one) and not one.bands[0].name and not one.quantity.is_radar for one in records.values()
-    ):
-        runner.note(tr("The one band has no name, and is taken for a vegetation index. If it is not, name it."))
-    return records
-
-
-def _has_ground(probe: PixelSample) -> bool:
-    pixels = probe.values[0][probe.valid]
-    return len(pixels) >= min(_FEWEST_PIXELS, probe.valid.size // 64 + 1) and bool(pixels.any())
+    series = dict(enumerate(runner.map(infer_one, range(len(known)))))
+    series = _reconcile_quantities(series, with_data, imagery, guess, runner)
+    if not series[0].quantity.is_radar:
+        series = _reconcile_scalings(series, with_data, runner)
+    series = _pool_fill_rules(series)
+    series = {index: correct_sun_elevation(image) for index, image in series.items()}
+    _log_fill(series, samples, runner)
+    _check_comparable_scales({index: series[index] for index in with_data if index in series}, samples)
+    _log_series(series, runner)
+    return series
 
 
-def _commonest(values: Iterable[Value]) -> Value:
+def _has_data(sample: PixelSample) -> bool:
+    """Return whether a sample has enough valid pixels for inference, and they are not all zero."""
+    pixels = sample.values[0][sample.valid]
+    return len(pixels) >= min(_MIN_VALID_PIXELS, sample.valid.size // 64 + 1) and bool(pixels.any())
+
+
+def _most_common(values: Iterable[Value]) -> Value:
     return Counter(values).most_common(1)[0][0]
 
 
-def _groups(records: SeriesMetadata, key: Callable[[ImageMetadata], Hashable]) -> list[list[int]]:
+def _group_indices(series: SeriesMetadata, key: Callable[[ImageMetadata], Hashable]) -> list[list[int]]:
+    """Return the indices of the images, grouped by a key."""
     groups = defaultdict(list)
-    for place, record in records.items():
-        groups[key(record)].append(place)
+    for index, image in series.items():
+        groups[key(image)].append(index)
     return list(groups.values())
 
 
-def _with_guessed_roles(known: Sequence[ImageMetadata], probes: list[PixelSample]) -> Sequence[ImageMetadata]:
-    """For bands without names. One alone is taken for an index, and several may be in a usual order."""
+def _infer_roles(known: Sequence[ImageMetadata], samples: list[PixelSample]) -> Sequence[ImageMetadata]:
+    """Infer roles for bands that have none.
+
+    A single unnamed band is assumed to be a vegetation index. Several bands get the standard order that is inferred on
+    the most dates, if those are enough.
+    """
     first = known[0]
     if any(first.roles):
         return known
     if len(first.bands) == 1:
         role = None if first.bands[0].name else Role.VEGETATION_INDEX
-        return [replace(one, bands=(replace(one.bands[0], role=role, role_origin=Origin.INFERRED),)) for one in known]
-    grounds = [mask_fill(probe, detect_fill(probe)) for probe in probes[:: len(probes) // _VOTERS + 1]]
-    votes = [
-        infer_band_order(first, ground.valid_pixels()) for ground in grounds if ground.valid.sum() >= _FEWEST_PIXELS
-    ]
-    named = {vote.roles: vote for vote in votes if any(vote.roles)}
-    counts = Counter(vote.roles for vote in votes if any(vote.roles)).most_common(1)
-    if not counts or counts[0][1] < _ENOUGH_VOTES * len(votes):
+        return [
+            replace(image, bands=(replace(image.bands[0], role=role, role_origin=Origin.INFERRED),)) for image in known
+        ]
+    stride = len(samples) // _MAX_BAND_ORDER_IMAGES + 1
+    masked = [mask_fill(sample, detect_fill(sample)) for sample in samples[::stride]]
+    usable = [sample for sample in masked if sample.valid.sum() >= _MIN_VALID_PIXELS]
+    inferred = [infer_band_order(first, sample.valid_pixels()) for sample in usable]
+    orders = [image.roles for image in inferred if any(image.roles)]
+    if not orders:
         return known
-    return [copy_band_order(replace(named[counts[0][0]], sensor=None), record) for record in known]
+    order = _most_common(orders)
+    if orders.count(order) < _MIN_AGREEING_FRACTION * len(inferred):
+        return known
+    source = next(image for image in inferred if image.roles == order)
+    source = replace(source, sensor=None)  # Only the order of an image without a sensor counts as inferred.
+    return [copy_band_order(source, image) for image in known]
 
 
-def _of_one_kind(
-    records: SeriesMetadata, with_ground: list[int], imagery: Imagery, guess: bool, runner: Runner
+def _reconcile_quantities(
+    series: SeriesMetadata, with_data: list[int], imagery: Imagery, guess: bool, runner: Runner
 ) -> SeriesMetadata:
-    """Radar or not, as most images look. Power and amplitude look too alike to be mixed; decibels may be."""
-    voters = with_ground or [0]
-    evidence = [records[place].quantity_evidence for place in voters]
-    speckled = guess and np.mean([one.speckle > MIN_SPECKLE for one in evidence]) > _ENOUGH_VOTES
-    is_radar = _commonest(bool(speckled) if one.is_radar_by_name is None else one.is_radar_by_name for one in evidence)
-    if np.mean([one.is_class_map for one in evidence]) > 0.5 and imagery == Imagery.AUTOMATIC and not is_radar:
-        text = tr("The images look like maps of classes, whose numbers have no usual year. Give images or an index.")
+    """Classify the whole series as radar or optical, by majority, and set each image's quantity.
+
+    Amplitude and power are too alike to distinguish on each date, so unnamed ones all get the more common of the two.
+    Decibels are clear enough to be mixed with either.
+    """
+    representative = with_data or [0]
+    evidence = [series[index].quantity_evidence for index in representative]
+    speckled_fraction = np.mean([image.speckle > MIN_SPECKLE for image in evidence])
+    has_speckle = bool(guess and speckled_fraction > _MIN_AGREEING_FRACTION)
+    by_name = [image.is_radar_by_name for image in evidence]
+    is_radar = _most_common(has_speckle if named is None else named for named in by_name)
+    if np.mean([image.is_class_map for image in evidence]) > 0.5 and imagery == Imagery.AUTOMATIC and not is_radar:
+        text = tr(
+            "The images appear to be class maps, and no seasonal model can be fitted to class codes. Use satellite "
+            "images or an index."
+        )
         runner.warn(text, "class-map-series")
 
-    scales = [one.radar_quantity for one in evidence]
-    usual = _commonest(scales)
-    usual_linear = _commonest([scale for scale in scales if scale.is_linear_radar] or [usual])
-    settled, quiet = {}, Runner()
-    for place, record in records.items():
-        scale = record.quantity_evidence.radar_quantity if place in with_ground else usual
-        scale = usual_linear if scale.is_linear_radar and not record.quantity_evidence.is_quantity_named else scale
-        log = runner if place == voters[0] else quiet  # One image speaks for all.
-        record = resolve_quantity(record, scale if is_radar else Quantity.OPTICAL, scale, imagery, log)
-        settled[place] = record.without_inferred_scaling() if record.quantity.is_radar else record
-    return settled
+    quantities = [image.radar_quantity for image in evidence]
+    common = _most_common(quantities)
+    common_linear = _most_common([quantity for quantity in quantities if quantity.is_linear_radar] or [common])
+    silent = Runner()
+    resolved = {}
+    for index, image in series.items():
+        radar_quantity = image.quantity_evidence.radar_quantity if index in with_data else common
+        if radar_quantity.is_linear_radar and not image.quantity_evidence.is_quantity_named:
+            radar_quantity = common_linear
+        detected = radar_quantity if is_radar else Quantity.OPTICAL
+        log = runner if index == representative[0] else silent  # Only one image is logged.
+        image = resolve_quantity(image, detected, radar_quantity, imagery, log)
+        resolved[index] = image.without_inferred_scaling() if image.quantity.is_radar else image
+    return resolved
 
 
-def _on_one_scale(records: SeriesMetadata, with_ground: list[int], runner: Runner) -> SeriesMetadata:
-    """An image whose own numbers tell no scaling, such as one of clouds, takes that of the nearest date like it."""
-    for group in _groups(records, lambda record: record.sensor and record.sensor.value):
-        records = {**records, **dict(zip(group, reconcile_series_scalings([records[place] for place in group])))}
-    calibrated = [place for place, record in records.items() if record.calibrated]
-    lenders = [place for place in calibrated if place in with_ground] or calibrated
-    if len(lenders) <= _ENOUGH_VOTES * len(with_ground):
-        return {place: record.without_inferred_scaling() for place, record in records.items()}
-    settled = {}
-    for place, record in records.items():
-        if record.is_8_bit and not record.calibrated:
-            text = tr("{0} holds 8-bit numbers that nothing scales, unlike the other images, so it is left out.")
-            runner.warn(text.format(record.label), "unscaled-image-skipped")
-            continue
-        if not record.calibrated:
-            nearest = min(lenders, key=lambda other: (records[other].sensor != record.sensor, abs(other - place)))
-            record = _scaled_like(records[nearest], record)
-        settled[place] = record
-    return settled
+def _reconcile_scalings(series: SeriesMetadata, with_data: list[int], runner: Runner) -> SeriesMetadata:
+    """Choose consistent scalings for each sensor's images, and then calibrate either all images or none.
+
+    An image whose own values reveal no scaling, such as a cloudy one, copies that of the nearest calibrated date,
+    preferably of the same sensor. An unscaled 8-bit image cannot, and is skipped.
+    """
+    series = dict(series)
+    for group in _group_indices(series, lambda image: image.sensor and image.sensor.value):
+        series.update(zip(group, reconcile_series_scalings([series[index] for index in group])))
+    calibrated = [index for index, image in series.items() if image.calibrated]
+    sources = [index for index in calibrated if index in with_data] or calibrated
+    if len(sources) <= _MIN_AGREEING_FRACTION * len(with_data):
+        return {index: image.without_inferred_scaling() for index, image in series.items()}
+    scaled = {}
+    for index, image in series.items():
+        if image.calibrated:
+            scaled[index] = image
+        elif image.is_8_bit:
+            text = tr("{0} is skipped: unlike the other images, it holds 8-bit values with no scale and offset.")
+            runner.warn(text.format(image.label), "unscaled-image-skipped")
+        else:
+            nearest = min(sources, key=lambda source: (series[source].sensor != image.sensor, abs(source - index)))
+            scaled[index] = _copy_scaling(series[nearest], image)
+    return scaled
 
 
-def _scaled_like(lender: ImageMetadata, record: ImageMetadata) -> ImageMetadata:
-    bands = [
-        own
-        if own.has_explicit_scaling or not lent.scaling
-        else replace(own, scaling=MetadataValue(lent.physical_scaling, Origin.INFERRED))
-        for own, lent in zip(record.bands, lender.bands)
-    ]
-    return replace(record, bands=tuple(bands), calibrated=True, assumes_overhead_sun=lender.assumes_overhead_sun)
+def _copy_scaling(source: ImageMetadata, target: ImageMetadata) -> ImageMetadata:
+    """Return `target` as calibrated, with the scaling of `source` for each band that has no explicit one."""
+    bands = []
+    for band, source_band in zip(target.bands, source.bands):
+        if source_band.scaling and not band.has_explicit_scaling:
+            band = replace(band, scaling=from_inference(source_band.physical_scaling))
+        bands.append(band)
+    return replace(target, bands=tuple(bands), calibrated=True, assumes_overhead_sun=source.assumes_overhead_sun)
 
 
-def _with_shared_fill(records: SeriesMetadata) -> SeriesMetadata:
-    """The sample may miss an image's fill, so what one image of a make has holds for all."""
-    shared = {}
-    for group in _groups(records, lambda record: record.radiometric_group):
-        rules = {(float(rule.value), rule.in_any_band): rule for place in group for rule in records[place].fill.rules}
+def _pool_fill_rules(series: SeriesMetadata) -> SeriesMetadata:
+    """Give each image the fill values found in any image of its radiometric group, since the sample may miss them."""
+    pooled = {}
+    for group in _group_indices(series, lambda image: image.radiometric_group):
+        rules = {(float(rule.value), rule.in_any_band): rule for index in group for rule in series[index].fill.rules}
         fill = FillRules(tuple(rules[key] for key in sorted(rules)))
-        shared.update({place: replace(records[place], fill=fill) for place in group})
-    return dict(sorted(shared.items()))
+        pooled.update({index: replace(series[index], fill=fill) for index in group})
+    return dict(sorted(pooled.items()))
 
 
-def _note_fill(records: SeriesMetadata, probes: Sequence[PixelSample], runner: Runner) -> None:
-    """Only the values that turn up in the sample."""
+def _log_fill(series: SeriesMetadata, samples: Sequence[PixelSample], runner: Runner) -> None:
+    """Log the fill values that occur in the sample."""
     found: set[str] = set()
-    for place, record in records.items():
-        values, valid, _ = probes[place]
-        filled = values[:, record.fill.match_values(values, valid)]
-        found.update(f"{rule.value:g}" for rule in record.fill.rules if filled.size and rule.match_values(filled).any())
+    for index, image in series.items():
+        values, valid, _ = samples[index]
+        fill_pixels = values[:, image.fill.match_values(values, valid)]
+        if fill_pixels.size:
+            found.update(f"{rule.value:g}" for rule in image.fill.rules if rule.match_values(fill_pixels).any())
     if found:
-        runner.note(describe_fill(tr("The series"), found))
+        runner.note(describe_fill(tr("the time series"), found))
 
 
-def _refuse_unlike_scales(records: SeriesMetadata, probes: Sequence[PixelSample]) -> None:
-    """Where nothing leads to reflectance, the numbers are compared as they are."""
-    levels = {}
-    for place, record in records.items():
-        values, valid, _ = probes[place]
-        ground = values[:, valid & ~record.fill.match_values(values, valid)]
-        if ground.size and not record.quantity.is_radar:
-            levels[record.label] = float(np.median(np.abs(record.apply_scaling(ground).astype(float))))
-    ordered = sorted(levels, key=levels.__getitem__)
-    if ordered and not all(record.calibrated for record in records.values()):
-        low, high = ordered[len(ordered) // 20], ordered[-1 - len(ordered) // 20]
-        if levels[high] > _UNLIKE_SCALES * levels[low] > 0:
-            text = tr(
-                "The numbers of {0} are far larger than those of {1}, and nothing says how either is scaled. Name the "
-                "bands like red and nir, or give the files scale tags."
-            )
-            raise ChangeMapError(text.format(high, low), "incompatible-scales")
+def _check_comparable_scales(series: SeriesMetadata, samples: Sequence[PixelSample]) -> None:
+    """Raise an error if uncalibrated images, which are compared as they are, differ hugely in magnitude."""
+    magnitudes = {}
+    for index, image in series.items():
+        values, valid, _ = samples[index]
+        pixels = values[:, valid & ~image.fill.match_values(values, valid)]
+        if pixels.size and not image.quantity.is_radar:
+            magnitudes[image.label] = float(np.median(np.abs(image.apply_scaling(pixels).astype(float))))
+    if not magnitudes or all(image.calibrated for image in series.values()):
+        return
+    labels = sorted(magnitudes, key=magnitudes.__getitem__)
+    outlier_count = len(labels) // 20  # At each end
+    low = labels[outlier_count]
+    high = labels[-1 - outlier_count]
+    if magnitudes[high] > _MAX_BRIGHTNESS_RATIO * magnitudes[low] > 0:
+        text = tr(
+            "The values of {0} are far larger than those of {1}, and the scaling of both is unknown. Give the bands "
+            "names such as red and nir, or add scale tags to the files."
+        )
+        raise ChangeMapError(text.format(high, low), "incompatible-scales")
 
 
-def _give_accounts(records: Iterable[ImageMetadata], runner: Runner) -> None:
-    """One for each make. A scaling that all images share cannot alter the map much, so doubts of it are only logged."""
-    remedy = tr("SCALING (an advanced parameter) or, where the images differ, into their own scale and offset tags")
-    listed = dict(enumerate(records))
-    groups = _groups(listed, lambda record: record.radiometric_group)
+def _log_series(series: SeriesMetadata, runner: Runner) -> None:
+    """Log one typical image of each radiometric group, and then what concerns the series as a whole."""
+    parameters = tr("SCALING (an advanced parameter) or, if the images differ, in their own scale and offset tags")
+    groups = _group_indices(series, lambda image: image.radiometric_group)
+    scale_matters = len(groups) > 1  # A wrong scaling hardly alters the map if all images have it.
     for group in groups:
-        typical = sorted((listed[place] for place in group), key=_certainty)[len(group) // 2]
-        label = tr("{0} image(s) like {1}").format(len(group), typical.label)
-        log_metadata(replace(typical, label=label, date=None), remedy, len(groups) > 1, runner)
-    if len({record.level.value for record in listed.values() if record.level}) > 1:
+        typical = sorted((series[index] for index in group), key=_scaling_margin)[len(group) // 2]
+        label = tr("{0} (one of {1} of this type)").format(typical.label, len(group))
+        log_metadata(replace(typical, label=label, date=None), parameters, scale_matters, runner)
+    if len({image.level.value for image in series.values() if image.level}) > 1:
         text = tr(
             "The processing levels are mixed: some images hold surface reflectance and others top-of-atmosphere "
-            "reflectance. What they differ by across the scene is taken off, but one level would show more."
+            "reflectance. Their scene-wide difference is removed, but a single level would reveal more change."
         )
         runner.warn(text, "mixed-processing-levels")
+    index_images = [image for image in series.values() if is_vegetation_index(image) and not image.quantity.is_radar]
+    if any(not image.bands[0].name for image in index_images):
+        runner.note(tr("Band: vegetation index (auto-detected). The only band has no name. If this is wrong, name it."))
 
 
-def _certainty(record: ImageMetadata) -> float:
-    """By how much the reading in use fits better than its nearest rival."""
-    if len(record.scaling_hypotheses) < 2:
+def _scaling_margin(image: ImageMetadata) -> float:
+    """Return by how much the cost of the scaling in use is below that of the best alternative."""
+    if len(image.scaling_hypotheses) < 2:
         return np.inf
-    used, *rivals = record.scaling_hypotheses
-    return min(rival.cost for rival in rivals) - used.cost
+    used, *alternatives = image.scaling_hypotheses
+    return min(alternative.cost for alternative in alternatives) - used.cost

@@ -1,4 +1,4 @@
-"""What a method requires of the images that it is given."""
+"""Declare what a method requires of the images that it is given."""
 
 from __future__ import annotations
 
