@@ -65,9 +65,8 @@ def infer_metadata(
         return detect_border_noise(metadata, sample) if guess else metadata
     if not masked.valid.any():
         return metadata
-    if is_vegetation_index(
-        metadata
-    ):  # An index is useless without its scale, so that is inferred even without `guess`.
+    if is_vegetation_index(metadata):
+        # An index is useless without its scale, so that is inferred even without `guess`.
         return infer_index_scaling(metadata, pixels)
     if guess and infer_roles and metadata.paired:
         metadata = infer_band_order(metadata, metadata.apply_scaling(pixels))

@@ -52,6 +52,7 @@ def _describe_acquisition(metadata: ImageMetadata) -> Iterator[str]:
 
 
 def _describe_band_order(metadata: ImageMetadata) -> Iterator[str]:
+    """Yield a line with the bands' roles if their order was inferred."""
     if has_inferred_band_order(metadata):
         text = tr(
             "Band order: {0} (auto-detected). It is based on the number of bands and their spectra. If it is wrong, "

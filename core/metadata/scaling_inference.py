@@ -170,7 +170,7 @@ def _interpret_scale_tags(
 def _add_alternatives(
     metadata: ImageMetadata, reflective: ReferenceBands, read_reference_bands: ReferenceBandReader, penalty: float
 ) -> ImageMetadata:
-    """Keep an explicit scaling, but score the alternatives with an extra `penalty`, so that the log can warn of them."""
+    """Keep an explicit scaling, and score the alternatives with an extra `penalty` so that the log can warn."""
     scalings = {band.physical_scaling for band in reflective.bands}
     if len(scalings) > 1:  # A hypothesis has one scaling for all bands.
         return metadata

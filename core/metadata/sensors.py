@@ -86,7 +86,9 @@ _TM_BANDS = _band_table({
     "1": (Role.BLUE, 485), "2": (Role.GREEN, 560), "3": (Role.RED, 660), "4": (Role.NIR, 835),
     "5": (Role.SWIR_1, 1650), "6": (Role.THERMAL, 11450), "7": (Role.SWIR_2, 2220), "8": (Role.PANCHROMATIC, None),
 })
-_MSS_BANDS = _band_table({"1": (Role.GREEN, 550), "2": (Role.RED, 650), "3": (Role.RED_EDGE_2, 750), "4": (Role.NIR, None)})
+_MSS_BANDS = _band_table({
+    "1": (Role.GREEN, 550), "2": (Role.RED, 650), "3": (Role.RED_EDGE_2, 750), "4": (Role.NIR, None),
+})
 _MODIS_BANDS = _band_table({
     "1": (Role.RED, 645), "2": (Role.NIR, 858), "3": (Role.BLUE, 469), "4": (Role.GREEN, 555), "5": (None, 1240),
     "6": (Role.SWIR_1, 1640), "7": (Role.SWIR_2, 2130),

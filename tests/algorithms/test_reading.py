@@ -1,4 +1,4 @@
-"""Reading and measuring that does not depend on the detector."""
+"""Inputs are read, and areas measured, in the same way for every detector."""
 
 import numpy as np
 import pytest
@@ -29,7 +29,7 @@ def test_a_netcdf_subdataset_is_read():
     assert (detect("threshold", BEFORE, variable, BANDS=[1]) == detect("threshold", BEFORE, AFTER, BANDS=[1])).all()
 
 
-def test_ground_control_points_place_an_image():
+def test_ground_control_points_georeference_an_image():
     points = [gdal.GCP(*at(row, column), 0, column, row) for row in (0, 300) for column in (0, 400)]
     after = translated(write(A, transform=None), GCPs=points, outputSRS="EPSG:32633")
     assert np.mean(detect("threshold", BEFORE, after) == detect("threshold", BEFORE, AFTER)) > 0.99
@@ -112,11 +112,13 @@ def test_an_area_may_reach_to_the_other_side_of_the_world():
     assert detect("threshold", BEFORE, AFTER, AREA=vector((far, ""), (box(0, 0, 50, 70), ""))).shape == (50, 70)
 
 
-@pytest.mark.parametrize("lacking", [{"transform": None}, {"epsg": None}])
-def test_the_later_image_lends_what_georeferencing_the_earlier_lacks(lacking):
+@pytest.mark.parametrize(
+    ("lacking", "note"), [({"transform": None}, "has no georeferencing"), ({"epsg": None}, "has no CRS")]
+)
+def test_the_before_image_inherits_missing_georeferencing_from_the_after_image(lacking, note):
     results = run("threshold", BEFORE=write(B, **lacking), AFTER=AFTER, OUTPUT=fresh())
     assert results["CHANGED_AREA"] == pytest.approx(100 * results["CHANGED_PIXELS"], rel=0.01)
-    assert "is taken to" in results["log"]
+    assert note in results["log"]
 
 
 def test_longitudes_from_0_to_360_meet_those_from_minus_180():
@@ -138,11 +140,11 @@ def test_gdals_cache_is_bounded_while_qgis_loads_the_layers(monkeypatch):
     start()
     from changemap.algorithms.framework.inputs import AlgorithmInputs
 
-    sizes, usual, load = [], gdal.GetCacheMax(), AlgorithmInputs.raster
+    sizes, original, load = [], gdal.GetCacheMax(), AlgorithmInputs.raster
     monkeypatch.setattr(AlgorithmInputs, "raster", lambda *given: sizes.append(gdal.GetCacheMax()) or load(*given))
     detect("threshold", BEFORE, AFTER)
     assert max(sizes) <= 96 * 2**20
-    assert gdal.GetCacheMax() == usual
+    assert gdal.GetCacheMax() == original
 
 
 def test_qgis_process_checks_the_path_of_an_image_without_loading_it():

@@ -1,4 +1,4 @@
-"""How often a guessed scaling is right, on windows of real reflectance that are saved in each provider's numbers.
+"""Measure how often the inferred scaling is right, on windows of real reflectance stored in each provider's scaling.
 
 Give folders of pairs (see accuracy.py), and folders of Landsat products. Of the pairs, those with named bands of
 reflectance times 10000 are used. The windows keep only their bands' roles: no sensor, level or date.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import closing
@@ -37,8 +38,11 @@ BAND_SETS = {
     "near and short-wave infrared": (Role.NIR, Role.SWIR_2),
 }
 SCALINGS = UNSCALED, sensors.TEN_THOUSANDTHS, sensors.SENTINEL_2_OFFSET, sensors.FULL_16_BITS
-LANDSAT = {ProcessingLevel.SURFACE: sensors.LANDSAT_LEVEL_2, ProcessingLevel.TOP_OF_ATMOSPHERE: sensors.LANDSAT_LEVEL_1}
-OUTCOMES = "right", "right, warned", "wrong, warned", "wrong", "not read as reflectance"
+LANDSAT_SCALINGS = {
+    ProcessingLevel.SURFACE: sensors.LANDSAT_LEVEL_2,
+    ProcessingLevel.TOP_OF_ATMOSPHERE: sensors.LANDSAT_LEVEL_1,
+}
+VERDICTS = "right", "right, warned", "wrong, warned", "wrong", "not read as reflectance"
 CONSTANTS = (
     (reflectance_model, "RAYLEIGH_IN_BLUE"),
     (reflectance_model, "MIN_REFLECTANCE"),
@@ -61,103 +65,129 @@ CONSTANTS = (
     (log, "MIN_COST_MARGIN"),
     (log, "MIN_COST_MARGIN_INFRARED"),
 )
-_SIDE, _MOST_WINDOWS, _SUNLIGHT = 56, 9, 0.7
+_WINDOW_SIZE = 56  # Pixels
+_MAX_WINDOWS = 9  # From each pair or product
+_SUN_ELEVATION_SINE = 0.7  # For simulating Landsat Level-1 values
+
+
+class Reflectance(NamedTuple):
+    """The reflectance of one image."""
+
+    bands: dict[Role, Array]  # Empty if the image does not hold reflectance
+    valid: Array
+    level: ProcessingLevel
 
 
 class ReflectanceWindow(NamedTuple):
-    """One window's reflectance on two dates, by role."""
+    """The reflectance of one window's valid pixels on two dates."""
 
     source: str
     level: ProcessingLevel
     dates: list[dict[Role, Array]]
 
 
-def grounds(folders: list[Path]) -> Iterator[ReflectanceWindow]:
-    for place in sorted(place for folder in folders for place in folder.iterdir() if place.is_dir()):
-        paths = [place] * 2 if any(place.glob("*MTL.txt")) else [place / "before.tif", place / "after.tif"]
-        dates = [_reflectance(path) for path in paths if path.exists()]
-        if not (dates and all(bands for bands, _, _ in dates)):
+def read_windows(folders: list[Path]) -> Iterator[ReflectanceWindow]:
+    """Yield some windows from each pair or Landsat product in the folders. A product serves as both dates."""
+    for case in sorted(case for folder in folders for case in folder.iterdir() if case.is_dir()):
+        is_landsat = any(case.glob("*MTL.txt"))
+        paths = [case, case] if is_landsat else [case / "before.tif", case / "after.tif"]
+        images = [_read_reflectance(path) for path in paths if path.exists()]
+        if not (images and all(image.bands for image in images)):
             continue
-        level, valid = dates[0][2], dates[0][1] & dates[1][1]
-        windows = [window.slices[1:] for window in tile_windows(valid.shape, _SIDE)]
-        windows = [window for window in windows if valid[window].sum() > _SIDE**2 / 3]
-        for window in windows[:: -(-len(windows) // _MOST_WINDOWS) or 1]:
-            pixels = [{role: band[window][valid[window]] for role, band in bands.items()} for bands, _, _ in dates]
-            yield ReflectanceWindow("Landsat" if paths[0] == place else place.name.split("-")[0], level, pixels)
+        source = "Landsat" if is_landsat else case.name.split("-")[0]
+        valid = images[0].valid & images[1].valid
+        windows = [window.slices[1:] for window in tile_windows(valid.shape, _WINDOW_SIZE)]
+        windows = [window for window in windows if valid[window].sum() > _WINDOW_SIZE**2 / 3]
+        stride = math.ceil(len(windows) / _MAX_WINDOWS) or 1
+        for window in windows[::stride]:
+            dates = [{role: band[window][valid[window]] for role, band in image.bands.items()} for image in images]
+            yield ReflectanceWindow(source, images[0].level, dates)
 
 
-def _reflectance(path: Path) -> tuple[dict[Role, Array], Array, ProcessingLevel]:
-    """Only top-of-atmosphere images have a cirrus band."""
+def _read_reflectance(path: Path) -> Reflectance:
+    """Read an image's land bands as reflectance. Only top-of-atmosphere images have a cirrus band."""
     with closing(ImageFiles.open(Source(str(path)))) as files:
         has_cirrus = any(band.role == Role.CIRRUS for band in files.bands)
         image = files.select_bands([band for band in files.bands if band.role in LAND_BANDS] or files.bands)
         image = replace(image, metadata=correct_sun_elevation(image.metadata))
         values, valid = image.read(Window.whole(image.grid.shape))
         roles = image.metadata.roles
-    values = values if image.product else values / 10_000
+    if not image.product:
+        values = values / 10_000
     is_reflectance = {Role.RED, Role.NIR} <= set(roles) and values.max() > 0.1
-    bands = {role: band for role, band in zip(roles, values) if role and is_reflectance}
-    return bands, valid, ProcessingLevel.TOP_OF_ATMOSPHERE if has_cirrus else ProcessingLevel.SURFACE
+    bands = {role: band for role, band in zip(roles, values) if role} if is_reflectance else {}
+    return Reflectance(bands, valid, ProcessingLevel.TOP_OF_ATMOSPHERE if has_cirrus else ProcessingLevel.SURFACE)
 
 
-def outcomes(ground: ReflectanceWindow, wanted: tuple[Role, ...]) -> Iterator[str]:
-    """Both dates in each scaling, and then the later one in each other than ten-thousandths."""
-    roles = [role for role in wanted if role in ground.dates[0]]
-    blank = ImageMetadata(bands=tuple(Band(number, role=role) for number, role in enumerate(roles)))
+def evaluate_window(window: ReflectanceWindow, band_set: tuple[Role, ...]) -> Iterator[str]:
+    """Store a window in each pair of scalings, infer them back, and yield one of `VERDICTS` for each pair.
 
-    def alone(date: int, scaling: Scaling) -> ImageMetadata:
-        values = np.array([ground.dates[date][role] for role in roles])
-        values = values * _SUNLIGHT if scaling == sensors.LANDSAT_LEVEL_1 else values
-        numbers = values if scaling == UNSCALED else ((values - scaling.offset) / scaling.gain).round().clip(1, 65535)
-        return scaling_inference.infer_reflectance_scaling(blank, numbers, lambda: None, guess=True)
+    The pairs are each scaling on both dates, and ten-thousandths before with each other scaling after.
+    """
+    roles = [role for role in band_set if role in window.dates[0]]
+    known = ImageMetadata(bands=tuple(Band(number, role=role) for number, role in enumerate(roles)))
 
-    scalings = *SCALINGS, LANDSAT[ground.level]
-    records = [{scaling: alone(date, scaling) for scaling in scalings} for date in (0, 1)]
+    def infer(bands: dict[Role, Array], scaling: Scaling) -> ImageMetadata:
+        values = np.array([bands[role] for role in roles])
+        if scaling == sensors.LANDSAT_LEVEL_1:
+            values = values * _SUN_ELEVATION_SINE
+        if scaling != UNSCALED:
+            values = ((values - scaling.offset) / scaling.gain).round().clip(1, 65535)
+        return scaling_inference.infer_reflectance_scaling(known, values, lambda: None, guess=True)
+
+    scalings = *SCALINGS, LANDSAT_SCALINGS[window.level]
+    before, after = ({scaling: infer(bands, scaling) for scaling in scalings} for bands in window.dates)
     mixed = [(sensors.TEN_THOUSANDTHS, other) for other in scalings if other != sensors.TEN_THOUSANDTHS]
     for truth in [*zip(scalings, scalings), *mixed]:
-        pair, runner = scaling_inference.reconcile_pair_scalings((records[0][truth[0]], records[1][truth[1]])), Runner()
-        for record in pair:
-            log.log_metadata(record, "", True, runner)
-        right = tuple(record.bands[0].physical_scaling for record in pair) == truth
-        warned = any(warning.code == "ambiguous-scaling" for warning in runner.warnings)
-        calibrated = all(record.calibrated for record in pair)
-        yield ("right" if right else "wrong") + ", warned" * warned if calibrated else OUTCOMES[-1]
+        pair = scaling_inference.reconcile_pair_scalings((before[truth[0]], after[truth[1]]))
+        if not all(metadata.calibrated for metadata in pair):
+            yield "not read as reflectance"
+            continue
+        runner = Runner()
+        for metadata in pair:
+            log.log_metadata(metadata, "", True, runner)
+        inferred = tuple(metadata.bands[0].physical_scaling for metadata in pair)
+        verdict = "right" if inferred == truth else "wrong"
+        is_warned = any(warning.code == "ambiguous-scaling" for warning in runner.warnings)
+        yield f"{verdict}, warned" if is_warned else verdict
 
 
-def tally(windows: list[ReflectanceWindow]) -> dict[str, Counter[str]]:
+def count_verdicts(windows: list[ReflectanceWindow]) -> dict[str, Counter[str]]:
+    """Count the verdicts in total, for each set of bands and for each source."""
     counts: dict[str, Counter[str]] = defaultdict(Counter)
-    for ground, (name, roles) in itertools.product(windows, BAND_SETS.items()):
-        found = list(outcomes(ground, roles))
-        for group in "everything", name, f"source: {ground.source}":
-            counts[group].update(found)
+    for window, (name, roles) in itertools.product(windows, BAND_SETS.items()):
+        verdicts = list(evaluate_window(window, roles))
+        for group in ("everything", name, f"source: {window.source}"):
+            counts[group].update(verdicts)
     return counts
 
 
-def _row(name: str, counts: Counter[str]) -> list[str]:
+def _format_row(name: str, counts: Counter[str]) -> list[str]:
     total = sum(counts.values())
-    return [f"{name} ({total})", *(f"{counts[outcome] / total:.1%}" for outcome in OUTCOMES)]
+    return [f"{name} ({total})", *(f"{counts[verdict] / total:.1%}" for verdict in VERDICTS)]
 
 
-def _moved(value: object, factor: float) -> object:
+def _multiply_constant(value: object, factor: float) -> object:
     if isinstance(value, dict):
         return {key: np.multiply(part, factor) for key, part in value.items()}
     return np.multiply(value, factor)  # type: ignore[call-overload]
 
 
 def main() -> None:
+    """Print the table of verdicts, and optionally their sensitivity to each constant."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
-    parser.add_argument("--moved", action="store_true", help="also move each constant by a third")
+    parser.add_argument("--moved", action="store_true", help="also raise and lower each constant by a third")
     options = parser.parse_args()
-    windows = list(grounds(options.folders))
-    rows = [_row(name, counts) for name, counts in sorted(tally(windows).items())]
+    windows = list(read_windows(options.folders))
+    rows = [_format_row(name, counts) for name, counts in sorted(count_verdicts(windows).items())]
     if options.moved:
         for (module, name), factor in itertools.product(CONSTANTS, (2 / 3, 4 / 3)):
             value = getattr(module, name)
-            setattr(module, name, _moved(value, factor))
-            rows.append(_row(f"{name} times {factor:.2f}", tally(windows)["everything"]))
+            setattr(module, name, _multiply_constant(value, factor))
+            rows.append(_format_row(f"{name} times {factor:.2f}", count_verdicts(windows)["everything"]))
             setattr(module, name, value)
-    print(markdown([f"Pairs, from {len(windows)} windows", *OUTCOMES], rows))
+    print(markdown([f"Pairs, from {len(windows)} windows", *VERDICTS], rows))
 
 
 if __name__ == "__main__":

@@ -27,16 +27,16 @@ DATES = [datetime.date(2004, 2, 29) + datetime.timedelta(days) for days in (0, 5
         "%m-%d-%Y", "a_%d%m%Y", "%d%b%Y", "%d %B %Y", "%b_%d_%Y", "%Y-%b-%d", "a_%Y%m%d10",
     ],
 )  # fmt: skip
-def test_usual_spellings_give_the_day(pattern):
-    spelling = parse_series_dates([date.strftime(pattern) for date in DATES] + ["mosaic_2005"])
-    assert spelling.dates == [*DATES, None]
-    assert not spelling.is_ambiguous
+def test_common_formats_give_the_day(pattern):
+    parsed = parse_series_dates([date.strftime(pattern) for date in DATES] + ["mosaic_2005"])
+    assert parsed.dates == [*DATES, None]
+    assert not parsed.is_ambiguous
 
 
-def test_an_order_of_day_and_month_that_nothing_settles_is_doubted():
-    spelling = parse_series_dates(["01-02-2020", "03-04-2020"])
-    assert spelling.dates == [datetime.date(2020, 2, 1), datetime.date(2020, 4, 3)]
-    assert spelling.is_ambiguous
+def test_an_ambiguous_order_of_day_and_month_is_flagged():
+    parsed = parse_series_dates(["01-02-2020", "03-04-2020"])
+    assert parsed.dates == [datetime.date(2020, 2, 1), datetime.date(2020, 4, 3)]
+    assert parsed.is_ambiguous
 
 
 @pytest.mark.parametrize("pattern", ["ndvi_%Y_%m", "%Y%m", "%B %Y", "ndvi_%m_%Y", "%Y_%m_10m"])
@@ -46,7 +46,7 @@ def test_composites_are_dated_to_their_month(pattern):
     ]
 
 
-def test_the_first_date_in_a_name_counts_however_it_is_spelled():
+def test_the_first_date_in_a_name_counts_whatever_its_format():
     assert (
         parse_series_dates([f"{date:%Y%m%d}_processed_{date + datetime.timedelta(200)}" for date in DATES]).dates
         == DATES
@@ -89,7 +89,7 @@ def test_a_year_or_month_stands_for_its_first_or_last_day():
 
 
 @pytest.mark.parametrize("text", ["2020-00", "2020-13", "2021-02-29", "2020-01-00", "0000", "31.01.2020", "soon"])
-def test_an_impossible_typed_date_is_refused(text):
+def test_an_impossible_user_date_is_refused(text):
     with raises("invalid-date", "FROM"):
         parse_user_date(text, "FROM")
 

@@ -1,4 +1,4 @@
-"""Roles from names."""
+"""Band roles are identified from the names of bands and files."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Quality codings against their providers' tables."""
+"""Quality bands are decoded as their providers' tables specify."""
 
 import numpy as np
 import pytest
@@ -31,13 +31,13 @@ CODES = {
 
 
 @pytest.mark.parametrize("name", CODES)
-def test_a_layers_name_gives_its_coding(name):
+def test_a_quality_bands_name_gives_its_encoding(name):
     reasons = parse_quality_encoding(name, MODIS, None).decode(np.array([[list(CODES[name])]]))[0]
     assert is_auxiliary(name)
     assert [MaskReason(reason).name for reason in reasons] == list(CODES[name].values())
 
 
-def test_a_place_is_no_quality_layer():
+def test_a_place_name_is_not_a_quality_band():
     for name in "raqqa", "washington_state", "state_forest_2020":
         assert not is_auxiliary(name)
         assert parse_quality_encoding(name, None, None) is None

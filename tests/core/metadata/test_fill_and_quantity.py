@@ -1,4 +1,4 @@
-"""Fill, radar and class maps, recognised from the values."""
+"""Untagged fill, radar and class maps are detected from the pixel values."""
 
 import numpy as np
 import pytest
@@ -10,10 +10,10 @@ from changemap import PcaKMeans, Threshold, detect
 from changemap.core.metadata import pixel_sample
 
 B, A, _ = landscape()
-GROUND = textured((192, 192), bands=1).clip(30)
+BACKSCATTER = textured((192, 192), bands=1).clip(30)
 FLOOD = np.zeros((192, 192), bool)
 FLOOD[60:120, 70:150] = True
-AMPLITUDES = speckled(GROUND, 1, 2) / 300, speckled(np.where(FLOOD, 15, GROUND), 2, 2) / 300
+AMPLITUDES = speckled(BACKSCATTER, 1, 2) / 300, speckled(np.where(FLOOD, 15, BACKSCATTER), 2, 2) / 300
 ROWS, COLUMNS = np.indices(FLOOD.shape)
 CORNER, HOLE, FRINGE = ROWS + COLUMNS < 70, np.hypot(ROWS - 150, COLUMNS - 40) < 20, COLUMNS < 14 + 6 * (ROWS // 9 % 2)
 
@@ -36,12 +36,12 @@ FILLS = {
 
 
 @pytest.mark.parametrize("large", [False, True])
-@pytest.mark.parametrize("kind", FILLS)
-def test_untagged_fill_is_left_out_unless_guessing_is_off(kind, large, monkeypatch):
+@pytest.mark.parametrize("name", FILLS)
+def test_untagged_fill_is_masked_unless_auto_detection_is_off(name, large, monkeypatch):
     if large:
         monkeypatch.setattr(pixel_sample, "_MAX_WHOLE_IMAGE_VALUES", 0)
         monkeypatch.setattr(pixel_sample, "_WINDOW_SIZE", 30)
-    before, after, fill = FILLS[kind]
+    before, after, fill = FILLS[name]
     result = detect(before, after, Threshold())
     assert np.mean(result.change[fill] == 255) > 0.995
     assert not (result.change[~ndimage.binary_dilation(fill, iterations=5)] == 255).any()
@@ -51,8 +51,8 @@ def test_untagged_fill_is_left_out_unless_guessing_is_off(kind, large, monkeypat
 
 def test_dark_water_that_fades_to_zero_is_data():
     lake = ndimage.gaussian_filter((COLUMNS < 60) * 1.0, 2)
-    after = (speckled(GROUND * (1 - lake), 2) - 10).clip(0, 255).astype("u1")
-    change = detect(speckled(GROUND, 1).clip(0, 255).astype("u1"), after, PcaKMeans(), imagery="sar").change
+    after = (speckled(BACKSCATTER * (1 - lake), 2) - 10).clip(0, 255).astype("u1")
+    change = detect(speckled(BACKSCATTER, 1).clip(0, 255).astype("u1"), after, PcaKMeans(), imagery="sar").change
     assert (change[:, :50] == 1).all()
 
 
@@ -61,7 +61,7 @@ def test_a_white_roof_and_a_dark_flood_at_the_edge_are_data():
     assert detect(AMPLITUDES[0], np.where(FRINGE, 0.15, 1) * AMPLITUDES[1], Threshold()).change.max() == 1
 
 
-SCALES = {
+RADAR_QUANTITIES = {
     "amplitude": lambda x: x,
     "power": np.square,
     "decibels": lambda x: 20 * np.log10(x),
@@ -69,18 +69,21 @@ SCALES = {
 }
 
 
-@pytest.mark.parametrize("earlier", SCALES)
-@pytest.mark.parametrize("later", SCALES)
-def test_radar_is_recognised_on_each_dates_own_scale(earlier, later):
-    result = detect(SCALES[earlier](AMPLITUDES[0]), SCALES[later](AMPLITUDES[1]), PcaKMeans())
-    assert result.notes[:2] == [f"before is recognised as radar {earlier}.", f"after is recognised as radar {later}."]
+@pytest.mark.parametrize("earlier", RADAR_QUANTITIES)
+@pytest.mark.parametrize("later", RADAR_QUANTITIES)
+def test_radar_is_recognised_in_each_dates_own_quantity(earlier, later):
+    result = detect(RADAR_QUANTITIES[earlier](AMPLITUDES[0]), RADAR_QUANTITIES[later](AMPLITUDES[1]), PcaKMeans())
+    assert result.notes[:2] == [
+        f"Imagery type of before: radar {earlier} (auto-detected)",
+        f"Imagery type of after: radar {later} (auto-detected)",
+    ]
     assert kappa(result.change, FLOOD) > 0.93
 
 
 def test_optical_bands_and_heights_are_not_taken_for_radar_or_classes():
-    heights = ndimage.gaussian_filter(GROUND[0], 6)
+    heights = ndimage.gaussian_filter(BACKSCATTER[0], 6)
     for image in (B, B[3], stretched(B[0]), heights - 120, heights.round()):
-        assert "recognised" not in " ".join(detect(image, image + 1, Threshold()).notes)
+        assert "Imagery type" not in " ".join(detect(image, image + 1, Threshold()).notes)
 
 
 @pytest.mark.parametrize(
@@ -91,14 +94,14 @@ def test_optical_bands_and_heights_are_not_taken_for_radar_or_classes():
         ((B[2:], A[2:]), {"imagery": "sar", "band_names": ["blue", "nir"]}, ("optical",)),
     ],
 )
-def test_a_choice_that_the_values_contradict_earns_a_warning(images, options, quantities):
+def test_a_choice_that_the_values_contradict_gives_a_warning(images, options, quantities):
     warnings = detect(*images, Threshold(), **options).warnings
     mismatch = warnings[codes(warnings).index("imagery-type-mismatch")]
     assert all(quantity in mismatch for quantity in quantities)
 
 
 def test_class_maps_are_compared_by_their_codes():
-    before = np.array([311, 312, 211, 512])[np.digitize(ndimage.gaussian_filter(GROUND[0], 3), (95, 100, 110))]
+    before = np.array([311, 312, 211, 512])[np.digitize(ndimage.gaussian_filter(BACKSCATTER[0], 3), (95, 100, 110))]
     after = np.where(FLOOD & (before == 312), 311, np.where(HOLE, 112, before))
     assert (detect(before, after).change == (before != after)).all()
     assert "class-maps-unsupported" in codes(detect(before, after, PcaKMeans()).warnings)

@@ -1,4 +1,4 @@
-"""Ordinary rasters whose bands, masks and control points must be understood."""
+"""The bands, masks, fill and ground control points of ordinary rasters are interpreted correctly."""
 
 import numpy as np
 import pytest
@@ -51,7 +51,7 @@ def test_bands_are_paired_by_what_they_are(after, bands):
     assert (mapped(BEFORE, after(), bands=bands)[0] == mapped(BEFORE, AFTER, bands=bands)[0]).all()
 
 
-def test_chosen_bands_overrule_names_and_unlike_bands_earn_a_warning():
+def test_chosen_bands_overrule_names_and_unlike_bands_give_a_warning():
     misnamed = named(A, NAMES[::-1])
     assert (mapped(BEFORE, misnamed, after_bands=(1, 2, 3, 4))[0] == mapped(BEFORE, AFTER)[0]).all()
     assert "no-common-bands" in mapped(named(B[0], ["red"]), named(A[3], ["nir"]))[1]
@@ -62,7 +62,7 @@ def test_the_log_says_what_a_band_is_unless_its_name_does():
     assert "Bands compared: Red; NIR (near infrared)" in detect_files(*images, fresh(), Threshold()).notes
 
 
-def assert_only_the_cloud_is_out(change):
+def assert_only_the_cloud_is_masked(change):
     assert (change[CLOUD] == 255).all()
     assert np.mean(change[~CLOUD] == 255) < 0.05
     assert kappa(change[change < 255], TRUTH[change < 255]) > 0.85
@@ -71,39 +71,39 @@ def assert_only_the_cloud_is_out(change):
 @pytest.mark.parametrize(("name", "clear", "cloud"), [("QA_PIXEL", 21824, 54596), ("QA60", 0, 2048), ("SCL", 5, 8)])
 def test_a_quality_band_in_the_stack_masks(name, clear, cloud):
     stack = np.array([*A, np.where(CLOUD, cloud, clear)], "u2")
-    assert_only_the_cloud_is_out(mapped(BEFORE, named(stack, [*NAMES, name], nodata=0))[0])
+    assert_only_the_cloud_is_masked(mapped(BEFORE, named(stack, [*NAMES, name], nodata=0))[0])
 
 
-def coded(clear, cloud, name="mask.tif", dtype="u2"):
+def quality_raster(clear, cloud, name="mask.tif", dtype="u2"):
     return write(np.where(CLOUD, cloud, clear).astype(dtype), name)
 
 
 MASKS = {
-    "SCL": lambda: coded(4, 9, "T33_SCL_20m.tif"),
-    "SCL without a name": lambda: coded(4, 9, dtype="f4"),
-    "QA_PIXEL without a name": lambda: coded(5440, 5896),
-    "HLS": lambda: coded(64 + 32, 64 + 8, "a.Fmask.tif"),
-    "Fmask": lambda: coded(0, 4, "fmask.tif"),
-    "python-fmask": lambda: coded(1, 2, "fmask.tif"),
+    "SCL": lambda: quality_raster(4, 9, "T33_SCL_20m.tif"),
+    "SCL without a name": lambda: quality_raster(4, 9, dtype="f4"),
+    "QA_PIXEL without a name": lambda: quality_raster(5440, 5896),
+    "HLS": lambda: quality_raster(64 + 32, 64 + 8, "a.Fmask.tif"),
+    "Fmask": lambda: quality_raster(0, 4, "fmask.tif"),
+    "python-fmask": lambda: quality_raster(1, 2, "fmask.tif"),
     "UDM2": lambda: write(np.array([~CLOUD, *[0 * CLOUD] * 4, CLOUD, 90 + CLOUD, 0 * CLOUD], "u1")),
-    "made from SCL": lambda: coded(0, 1, "SCL_clouds.tif"),
-    "plain classes": lambda: coded(0, 4),
+    "made from SCL": lambda: quality_raster(0, 1, "SCL_clouds.tif"),
+    "plain classes": lambda: quality_raster(0, 4),
 }
 
 
-@pytest.mark.parametrize("kind", MASKS)
-def test_a_mask_is_read_by_its_own_coding(kind):
-    assert_only_the_cloud_is_out(mapped(BEFORE, write(np.where(CLOUD, 9000, A)), after_mask=MASKS[kind]())[0])
+@pytest.mark.parametrize("name", MASKS)
+def test_a_mask_is_read_by_its_own_encoding(name):
+    assert_only_the_cloud_is_masked(mapped(BEFORE, write(np.where(CLOUD, 9000, A)), after_mask=MASKS[name]())[0])
 
 
-def test_each_date_has_its_own_mask_and_an_inverted_one_earns_a_warning():
+def test_each_date_has_its_own_mask_and_an_inverted_one_gives_a_warning():
     change, warnings = mapped(BEFORE, AFTER, mask=write(CLOUD), after_mask=write(CLOUD.T))
     assert ((change == 255) == CLOUD | CLOUD.T).all()
     assert not warnings
     assert "mask-may-be-inverted" in mapped(BEFORE, AFTER, mask=write(~CLOUD))[1]
 
 
-def test_fill_is_left_out_before_an_image_is_resampled():
+def test_fill_is_masked_before_an_image_is_resampled():
     after = warped(write(np.where(CLOUD, -9999, A.astype("i2"))), dstSRS="EPSG:3035", warpOptions=["INIT_DEST=-9999"])
     change = mapped(BEFORE, after)[0]
     assert (change[102:138, 22:88] == 255).all()
@@ -111,17 +111,19 @@ def test_fill_is_left_out_before_an_image_is_resampled():
 
 
 def test_control_points_across_the_antimeridian():
-    def placed(image, west):
+    def georeferenced(image, west):
         corners = [(row, column) for row in (0, 96, 192) for column in (0, 96, 192)]
         points = [gdal.GCP((west + x / 1e4 + 180) % 360 - 180, 45 - y / 1e4, 0, x, y) for y, x in corners]
         return translated(write(image, transform=None), GCPs=points, outputSRS="EPSG:4326")
 
-    here, across = (detect_files(placed(B, west), placed(A, west), fresh(), Threshold()) for west in (10, 179.99))
+    here, across = (
+        detect_files(georeferenced(B, west), georeferenced(A, west), fresh(), Threshold()) for west in (10, 179.99)
+    )
     assert across.changed_area == pytest.approx(here.changed_area, rel=0.01)
 
 
 @pytest.mark.parametrize(("value", "bands", "nodata"), [(0, 3, None), (0, 1, None), (0, 3, 0), (255, 3, None)])
-def test_a_collar_that_jpeg_has_smudged_is_left_out(value, bands, nodata):
+def test_a_collar_with_jpeg_artefacts_is_masked(value, bands, nodata):
     rows, columns = np.indices((192, 192)) - 96
     collar = (abs(rows + 0.2 * columns) > 70) | (abs(columns - 0.2 * rows) > 75)
     photo = textured(collar.shape, bands=bands).clip(50, 200).astype("u1")
@@ -134,7 +136,7 @@ def test_a_collar_that_jpeg_has_smudged_is_left_out(value, bands, nodata):
     assert not (read(output)[~ndimage.binary_dilation(collar, iterations=6)] == 255).any()
 
 
-def test_nearly_black_water_with_a_winding_shore_is_no_collar():
+def test_nearly_black_water_with_a_winding_shore_is_not_a_collar():
     photo = textured((192, 192)).clip(50, 200).astype("u1")
     rows, columns = np.indices(photo.shape[1:])
     sea = columns < 70 + 25 * np.sin(rows / 5)
@@ -152,7 +154,7 @@ def test_a_white_collar_is_found_within_the_black_corners_that_warping_adds():
     assert np.mean(detect(photo, after, Threshold()).change[framed[0] == 255] == 255) > 0.995
 
 
-def test_band_numbers_that_may_be_another_satellites_earn_a_warning():
+def test_band_numbers_that_may_be_another_satellites_give_a_warning():
     def warnings(names, later_names, file="image.tif"):
         images = named(B, names.split(), file), named(A, later_names.split(), file)
         return detect_files(*images, fresh(), VegetationLoss() if names == later_names else Threshold()).warnings
@@ -163,6 +165,6 @@ def test_band_numbers_that_may_be_another_satellites_earn_a_warning():
     assert "ambiguous-sensor" not in codes(warnings("B4 B3 B5 B8", "B4 B3 B5 B8", "S2.tif"))
 
 
-def test_a_quality_band_that_was_divided_with_the_rest_leaves_nothing_out():
+def test_a_quality_band_that_was_divided_with_the_rest_masks_nothing():
     dates = [named(np.float32([*image, 0 * CLOUD + 4]) / 10_000, [*NAMES, "SCL"]) for image in (B, A)]
     assert kappa(mapped(*dates)[0], TRUTH) > 0.8

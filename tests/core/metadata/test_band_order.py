@@ -1,4 +1,4 @@
-"""Stacks whose bands have no names."""
+"""The order of unnamed bands is inferred from their correlations."""
 
 from itertools import permutations
 
@@ -17,24 +17,26 @@ TRUTH = disc(0.1)
 
 
 def mosaic(seed):
-    """Leaves and bare soil in varying shares, paleness, light and dryness."""
+    """Return a mix of vegetation and bare soil that varies in proportion, paleness, illumination and dryness."""
     leaves, soil = (np.reshape(COVERS[name], (6, 1, 1))[[2, 1, 0, 3, 4, 5]] for name in ("forest", "vegetationloss"))
-    share, *others = (textured((160, 160), pattern, 1)[0] / 200 for pattern in range(4))
+    fraction, *others = (textured((160, 160), pattern, 1)[0] / 200 for pattern in range(4))
     paleness, light, dryness = (0.8 + 0.4 * plane for plane in others)
-    ground = (share * leaves + (1 - share) * soil) * light * np.array([paleness] * 3 + [0 * light + 1] + [dryness] * 2)
-    return noisy(ground, 5, seed).clip(1).astype("u2")
+    land = (
+        (fraction * leaves + (1 - fraction) * soil) * light * np.array([paleness] * 3 + [0 * light + 1] + [dryness] * 2)
+    )
+    return noisy(land, 5, seed).clip(1).astype("u2")
 
 
 BEFORE, AFTER = mosaic(1), np.where(TRUTH, covered(2, ground="burn")[[2, 1, 0, 3, 4, 5]], mosaic(2))
 
 
-def guessed(image):
-    record = ImageMetadata(bands=tuple(map(Band, range(len(image)))))
-    return infer_band_order(record, image.reshape(len(image), -1)[:, ::23]).roles
+def inferred_roles(image):
+    metadata = ImageMetadata(bands=tuple(map(Band, range(len(image)))))
+    return infer_band_order(metadata, image.reshape(len(image), -1)[:, ::23]).roles
 
 
 def stack_of(roles):
-    """Each band as the land band that it is most like."""
+    """Return a stack with these roles, in which each band copies the land band that it most resembles."""
     land = dict(zip(LAND_BANDS, BEFORE))
     others = {Role.COASTAL: land[Role.BLUE], Role.RED_EDGE_1: land[Role.RED]}
     others |= dict.fromkeys((Role.CIRRUS, Role.THERMAL), textured((160, 160), bands=1)[0])
@@ -42,31 +44,31 @@ def stack_of(roles):
 
 
 @pytest.mark.parametrize("roles", STANDARD_BAND_ORDERS, ids=len)
-def test_a_usual_stack_is_recognised_under_two_scalings_but_not_backwards(roles):
-    assert guessed(stack_of(roles)) == guessed(3.6 * stack_of(roles) + 7273) == roles
-    assert guessed(stack_of(roles).astype("f4") * np.float32(1e20)) == roles
-    assert not any(guessed(stack_of(roles)[::-1]))
+def test_a_standard_order_is_recognised_under_two_scalings_but_not_backwards(roles):
+    assert inferred_roles(stack_of(roles)) == inferred_roles(3.6 * stack_of(roles) + 7273) == roles
+    assert inferred_roles(stack_of(roles).astype("f4") * np.float32(1e20)) == roles
+    assert not any(inferred_roles(stack_of(roles)[::-1]))
 
 
 def test_no_order_of_six_bands_is_accepted_with_its_infrared_out_of_place():
-    accepted = [order for order in permutations(range(6)) if any(guessed(BEFORE[list(order)]))]
+    accepted = [order for order in permutations(range(6)) if any(inferred_roles(BEFORE[list(order)]))]
     assert {order[3:] for order in accepted} == {(3, 4, 5)}
 
 
 def test_a_recognised_stack_is_logged_and_mapped_as_with_its_names():
     named, unnamed = detect(BEFORE, AFTER, band_names=NAMES), detect(BEFORE, AFTER)
     assert (named.change == unnamed.change).all()
-    assert "guessed to be blue, green, red, near infrared" in " ".join(unnamed.notes)
+    assert "Band order: blue, green, red, near infrared" in " ".join(unnamed.notes)
     assert not unnamed.warnings
     for other in detect(BEFORE, AFTER, guess=False), detect(BEFORE, AFTER, PcaKMeans()):
-        assert "guessed to be" not in " ".join(other.notes)
+        assert "Band order:" not in " ".join(other.notes)
 
 
-def test_one_dates_order_holds_for_a_date_that_hides_it():
+def test_one_dates_order_is_copied_to_a_date_that_hides_it():
     hazy = noisy(AFTER, 1500)
-    assert not any(guessed(hazy))
+    assert not any(inferred_roles(hazy))
     notes = detect(hazy, BEFORE).notes
-    assert sum("guessed to be" in note for note in notes) == 2
+    assert sum("Band order:" in note for note in notes) == 2
 
 
 @pytest.mark.parametrize(("bands", "asked"), [([4, 3, 1], True), ([0, 1, 2, 3, 5], True), ([2, 1, 0], False)])
