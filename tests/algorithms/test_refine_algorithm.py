@@ -159,7 +159,7 @@ def test_the_panel_and_the_api_keep_a_scaling_set_by_the_user(made_by):
     of_files = refine_files(*IMAGES.values(), change, results["EXAMPLES"], fresh(), **scalings).notes
     of_arrays = refine(B, A, read(change), [(165, 30, 0)], **scalings).notes
     for log in results["log"], "".join(of_files), "".join(of_arrays):
-        assert log.count("(as you chose)") >= 2
+        assert log.count("(set by user)") >= 2
 
 
 def test_a_fault_in_a_panels_work_is_logged_with_its_traceback():
