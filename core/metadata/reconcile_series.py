@@ -241,7 +241,8 @@ def _log_series(series: SeriesMetadata, runner: Runner) -> None:
         runner.warn(text, "mixed-processing-levels")
     index_images = [image for image in series.values() if is_vegetation_index(image) and not image.quantity.is_radar]
     if any(not image.bands[0].name for image in index_images):
-        runner.note(tr("Band: vegetation index (auto-detected). The only band has no name. If this is wrong, name it."))
+        text = tr("Band role: vegetation index (auto-detected). The only band has no name; name it if this is wrong.")
+        runner.note(text)
 
 
 def _scaling_margin(image: ImageMetadata) -> float:
