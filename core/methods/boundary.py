@@ -1,8 +1,7 @@
-"""A small classifier: logistic regression with a quadratic boundary.
+"""Refines a detector's boundaries by self-training, and converts between logits and change scores.
 
-The one stage that a scene trains: its own sure pixels show what change looks like here, and vote on every pixel.
-
-The result is each pixel's leaning, which is like log-odds: above 0 it is change.
+A quadratic logistic regression is fitted to the scene's own high-confidence pixels, so it learns what change looks like
+in these images. Its logits are then blended with the detector's. A logit above 0, or a score above 1, is change.
 """
 
 from __future__ import annotations
@@ -19,54 +18,30 @@ from ..numerics.filters import gaussian_blur
 from ..numerics.matrices import blas_inner_products, matmul, matmul_transposed, take_pixels
 from ..preprocess.sampling import WeightedPixels
 
+# Pixels beyond these logits are the training examples.
+MIN_CHANGED_LOGIT = 0.75
+MAX_UNCHANGED_LOGIT = -1.0
+CHANGED_CLASS_WEIGHT = 0.45  # Of the examples' total weight. It is fixed, so that the scene's size does not matter.
+AREA_EXPONENT = 0.75  # Below 1, so that the few pixels near a boundary count beside wide unchanged areas
+SELF_TRAINING_WEIGHT = 0.6  # Of the regression's logits in the blend
+MAX_CLASSIFIER_LOGIT = 4.0  # The regression's logits are clipped to this, either way.
+MIN_CANDIDATE_LOGIT = -3.0  # Pixels below it are clearly unchanged, and skip the regression.
 L2_PENALTY = 2e-3
 _NEWTON_STEPS = 8
+_SELF_TRAINING_ROUNDS = 2
+_MIN_EXAMPLES_PER_CLASS = 12
+_MAX_Z_SCORE = 4  # Standardised features are clipped to this.
+_BATCH_PIXELS = 2**14  # Few enough to stay in the cache
 
-
-@dataclass(frozen=True)
-class QuadraticLogisticRegression:
-    """`form` is the upper triangle of weights for all products of (1, features)."""
-
-    coefficients: Array
-
-    @classmethod
-    def fit(cls, features: Array, labels: Array, shares: Array) -> QuadraticLogisticRegression:
-        """From (features, n) examples, and the share of the say that each has."""
-        extended = np.vstack([np.ones(len(labels)), features])
-        first, second = np.triu_indices(len(extended))
-        terms, weights = extended[first] * extended[second], np.zeros(len(first))
-        penalty = L2_PENALTY * np.diag(second > 0)
-        for _ in range(_NEWTON_STEPS):
-            chance = special.expit(matmul(weights[None], terms)[0])
-            scaled = np.multiply(terms, np.sqrt(shares * (chance * (1 - chance) + 1e-9)), dtype=np.float32)
-            slope = matmul_transposed(terms, (shares * (labels - chance))[None])[:, 0] - penalty @ weights
-            weights += np.linalg.solve(blas_inner_products(scaled.T, scaled.T) + penalty, slope)
-        form = np.zeros((len(extended), len(extended)), np.float32)
-        form[first, second] = weights
-        return cls(form)
-
-    def predict_logits(self, features: Array) -> Array:
-        """Of change, for (features, n)."""
-        factors = matmul(self.coefficients[1:, 1:], features)
-        factors += self.coefficients[0, 1:, None]
-        return np.add(self.coefficients[0, 0], np.einsum("f...,f...->...", features, factors))
-
-
-MIN_CHANGED_LOGIT, MAX_UNCHANGED_LOGIT = 0.75, -1.0  # Leanings
-SELF_TRAINING_WEIGHT, MAX_CLASSIFIER_LOGIT = 0.6, 4.0
-MIN_CANDIDATE_LOGIT = -3.0  # Log-odds
-CHANGED_CLASS_WEIGHT = 0.45  # Of the weight of the sure pixels
-AREA_EXPONENT = 0.75  # Below 1, so that the few pixels near an outline are heard beside wide quiet ground
-_ROUNDS, _FEWEST_SURE = 2, 12
-_FARTHEST = 4  # Deviations, at which the values are cut off
-_RUN = 2**14  # Pixels that vote at a time, to stay in the cache
-
-FeatureTransform = Callable[[Array], Array]  # From some pixels' values to the (values, n) that the voter takes
+FeatureTransform = Callable[[Array], Array]  # From some pixels' (..., n) values to their (features, n)
 
 
 @dataclass(frozen=True)
 class BoundaryClassifier:
-    """`centre` and `spread` standardise what the voter sees. With too few sure pixels, the evidence decides alone."""
+    """A self-trained classifier, with its `weight` in the blend and the statistics that standardise its features.
+
+    `regression` is None if the scene has too few confident pixels. The detector's logits then stay as they are.
+    """
 
     weight: float
     regression: QuadraticLogisticRegression | None = None
@@ -75,73 +50,117 @@ class BoundaryClassifier:
 
     @classmethod
     def fit(
-        cls, drawn: WeightedPixels, values: Array, odds: Array, sigma: float, weight: float = SELF_TRAINING_WEIGHT
+        cls, pixels: WeightedPixels, features: Array, logits: Array, sigma: float, weight: float = SELF_TRAINING_WEIGHT
     ) -> BoundaryClassifier:
-        """From a sample's (values, rows, columns) and log-odds. `weight` is the say of the vote."""
-        outline, seen = cls(weight), drawn.take(values)
-        for _ in range(_ROUNDS):
-            leaning = drawn.take(outline.blend_logits(values, odds, drawn.valid, sigma))
-            changed, unchanged = leaning > MIN_CHANGED_LOGIT, leaning < MAX_UNCHANGED_LOGIT
-            if min(changed.sum(), unchanged.sum()) < _FEWEST_SURE:
-                break
-            # The classes have fixed shares, so that the size of the scene does not matter.
-            weights = drawn.area_weights**AREA_EXPONENT
-            shares = CHANGED_CLASS_WEIGHT * weights * changed / (weights @ changed)
-            shares += (1 - CHANGED_CLASS_WEIGHT) * weights * unchanged / (weights @ unchanged)
-            centre = np.average(seen, 1, shares)[:, None].astype(np.float32)
-            spread = np.sqrt(np.average(np.square(seen - centre), 1, shares))[:, None].astype(np.float32) + 1e-3
-            sure = changed | unchanged
-            voter = QuadraticLogisticRegression.fit(
-                _standard(seen[:, sure], centre, spread), changed[sure], shares[sure]
-            )
-            outline = cls(weight, voter, centre, spread)
-        return outline
+        """Train on the confident ones among `pixels`, given a sample's (features, rows, columns) and its logits.
 
-    def predict_logits(self, values: Array) -> Array:
-        """Log-odds, from (values, n) alone. Without a voter, nothing looks like change."""
+        Each round labels its examples by the blended logits of the round before. `sigma` is as for `blend_logits`.
+        """
+        classifier = cls(weight)
+        points = pixels.take(features)
+        for _ in range(_SELF_TRAINING_ROUNDS):
+            blended = pixels.take(classifier.blend_logits(features, logits, pixels.valid, sigma))
+            changed = blended > MIN_CHANGED_LOGIT
+            unchanged = blended < MAX_UNCHANGED_LOGIT
+            if min(changed.sum(), unchanged.sum()) < _MIN_EXAMPLES_PER_CLASS:
+                break
+            example_weights = _balance_classes(pixels.area_weights, changed, unchanged)
+            means = np.average(points, 1, example_weights)[:, None].astype(np.float32)
+            variances = np.average(np.square(points - means), 1, example_weights)
+            stds = np.sqrt(variances)[:, None].astype(np.float32) + 1e-3
+            confident = changed | unchanged
+            examples = _standardise(points[:, confident], means, stds)
+            regression = QuadraticLogisticRegression.fit(examples, changed[confident], example_weights[confident])
+            classifier = cls(weight, regression, means, stds)
+        return classifier
+
+    def predict_logits(self, features: Array) -> Array:
+        """Return the regression's clipped logits for (features, n) points. Without one, all are unchanged."""
         if not self.regression:
-            return np.full(values.shape[1], -MAX_CLASSIFIER_LOGIT, np.float32)
-        return np.clip(
-            self.regression.predict_logits(_standard(values, self.feature_means, self.feature_stds)),
-            -MAX_CLASSIFIER_LOGIT,
-            MAX_CLASSIFIER_LOGIT,
-        )
+            return np.full(features.shape[1], -MAX_CLASSIFIER_LOGIT, np.float32)
+        logits = self.regression.predict_logits(_standardise(features, self.feature_means, self.feature_stds))
+        return np.clip(logits, -MAX_CLASSIFIER_LOGIT, MAX_CLASSIFIER_LOGIT)
 
     def blend_logits(
-        self, values: Array, odds: Array, valid: Array, sigma: float = 0.0, to_features: FeatureTransform = np.asarray
+        self, values: Array, logits: Array, valid: Array, sigma: float = 0.0, to_features: FeatureTransform = np.asarray
     ) -> Array:
-        """From (..., rows, columns) values, which the voter is `shown`, and log-odds. `sigma` smooths the vote.
+        """Return the weighted mean of the detector's (rows, columns) `logits` and the regression's.
 
-        Most of a scene is plainly unchanged. It is not put to the vote, and counts as voted down.
+        `to_features` gives the regression's input from the (..., rows, columns) `values`, and a Gaussian of `sigma`
+        pixels smooths its output. Clearly unchanged pixels, which are most of a scene, are given its lowest logit.
         """
         if not self.regression:
-            return odds
-        votes, open_pixels = (
-            np.full(odds.shape, -MAX_CLASSIFIER_LOGIT, np.float32),
-            np.flatnonzero(odds > MIN_CANDIDATE_LOGIT),
-        )
+            return logits
+        regression_logits = np.full(logits.shape, -MAX_CLASSIFIER_LOGIT, np.float32)
+        candidates = np.flatnonzero(logits > MIN_CANDIDATE_LOGIT)
         values = np.ascontiguousarray(values)
-        for start in range(0, len(open_pixels), _RUN):
-            pixels = open_pixels[start : start + _RUN]
-            votes.ravel()[pixels] = self.predict_logits(to_features(take_pixels(values, pixels)))
-        return odds + self.weight * (gaussian_blur(votes, valid, sigma) - odds)
+        for start in range(0, len(candidates), _BATCH_PIXELS):
+            batch = candidates[start : start + _BATCH_PIXELS]
+            regression_logits.ravel()[batch] = self.predict_logits(to_features(take_pixels(values, batch)))
+        return logits + self.weight * (gaussian_blur(regression_logits, valid, sigma) - logits)
 
 
-def _standard(values: Array, centre: Array | None, spread: Array | None) -> Array:
-    standard = values - centre
-    standard *= np.reciprocal(np.asarray(spread))
-    return np.clip(standard, -_FARTHEST, _FARTHEST)
+def _balance_classes(areas: Array, changed: Array, unchanged: Array) -> Array:
+    """Return example weights that sum to 1, with a fixed total for each class, and 0 for pixels in neither."""
+    weights = areas**AREA_EXPONENT
+    balanced = CHANGED_CLASS_WEIGHT * weights * changed / (weights @ changed)
+    balanced += (1 - CHANGED_CLASS_WEIGHT) * weights * unchanged / (weights @ unchanged)
+    return balanced
+
+
+def _standardise(features: Array, means: Array | None, stds: Array | None) -> Array:
+    z_scores = features - means
+    z_scores *= np.reciprocal(np.asarray(stds))
+    return np.clip(z_scores, -_MAX_Z_SCORE, _MAX_Z_SCORE)
+
+
+@dataclass(frozen=True)
+class QuadraticLogisticRegression:
+    """Logistic regression on all pairwise products of (1, features). `coefficients` is an upper triangular matrix."""
+
+    coefficients: Array
+
+    @classmethod
+    def fit(cls, features: Array, labels: Array, weights: Array) -> QuadraticLogisticRegression:
+        """Fit by Newton's method with an L2 penalty, to (features, n) examples whose `weights` sum to 1."""
+        augmented = np.vstack([np.ones(len(labels)), features])
+        rows, columns = np.triu_indices(len(augmented))
+        terms = augmented[rows] * augmented[columns]
+        penalty = L2_PENALTY * np.diag(columns > 0)  # The intercept is not penalised.
+        solution = np.zeros(len(terms))
+        for _ in range(_NEWTON_STEPS):
+            probabilities = special.expit(matmul(solution[None], terms)[0])
+            curvatures = weights * (probabilities * (1 - probabilities) + 1e-9)
+            scaled_terms = np.multiply(terms, np.sqrt(curvatures), dtype=np.float32)
+            hessian = blas_inner_products(scaled_terms.T, scaled_terms.T) + penalty
+            residuals = weights * (labels - probabilities)
+            gradient = matmul_transposed(terms, residuals[None])[:, 0] - penalty @ solution
+            solution += np.linalg.solve(hessian, gradient)
+        coefficients = np.zeros((len(augmented), len(augmented)), np.float32)
+        coefficients[rows, columns] = solution
+        return cls(coefficients)
+
+    def predict_logits(self, features: Array) -> Array:
+        """Return the logit of change for each of (features, n) points."""
+        factors = matmul(self.coefficients[1:, 1:], features)
+        factors += self.coefficients[0, 1:, None]
+        return np.add(self.coefficients[0, 0], np.einsum("f...,f...->...", features, factors))
+
+
+def logit_to_score(logits: Array) -> Array:
+    """Convert logits to change scores, which are 1 at a logit of 0.
+
+    The range of the regression's logits maps to scores from 1/4 to 4, which is the range that the sensitivity covers.
+    """
+    return np.exp(logits * np.float32(np.log(4) / MAX_CLASSIFIER_LOGIT))  # `exp2` is slower on most processors.
 
 
 def score_to_logit(score: float) -> float:
+    """Invert `logit_to_score`."""
     return float(np.log2(score)) * MAX_CLASSIFIER_LOGIT / 2
 
 
 def describe_score_threshold(threshold: float) -> dict[str, str]:
-    text = tr("pixels above {0} are marked. A higher sensitivity marks more.")
+    """Return the entry for the log and the report that states the threshold on the change score."""
+    text = tr("pixels above {0} are marked as changed. A higher sensitivity marks more.")
     return {tr("Change score"): text.format(format_numbers(threshold))}
-
-
-def logit_to_score(leaning: Array) -> Array:
-    """1 on the outline. The sensitivity's range, from a quarter to 4, spans that of the vote."""
-    return np.exp(leaning * np.float32(np.log(4) / MAX_CLASSIFIER_LOGIT))  # `exp2` is slower on most processors.

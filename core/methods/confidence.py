@@ -1,6 +1,7 @@
-"""How far a map can be trusted: the kappa that maps with the same signs reached on labelled pairs.
+"""Estimates a map's accuracy without reference data, by a logistic regression of kappa on properties of the map.
 
-This one estimate decides whether a map's possible sources of error are warnings, or only lines of the log.
+The regression was calibrated on labelled pairs. This one estimate also decides whether a map's possible sources of
+error are warnings, or only lines of the log.
 """
 
 from __future__ import annotations
@@ -21,35 +22,31 @@ from ..preprocess.sampling import Sample, WeightedPixels
 from .boundary import BoundaryClassifier
 from .weights import weight_files
 
-LOW_CONFIDENCE_KAPPA, HIGH_CONFIDENCE_KAPPA = 0.45, 0.65  # Expected kappas
-THRESHOLD_PERTURBATION = 1.0  # Log-odds
-COMPACTNESS_SIGMA = 8  # Pixels
-TYPICAL_TEXTURE_CORRELATION = 0.3  # The persistence that nearly all optical pairs of satellite images have
-
-
-def measure_threshold_stability(odds: Array, drawn: WeightedPixels) -> float:
-    """The area that the drawn pixels' log-odds mark when they are nudged down, over that when they are nudged up."""
-    return drawn.area(odds > THRESHOLD_PERTURBATION) / (drawn.area(odds > -THRESHOLD_PERTURBATION) + 1)
-
-
-def local_mean(plane: Array, drawn: WeightedPixels, sigma: float) -> Array:
-    """The mean of a sample's plane around each drawn pixel."""
-    blocks = block_mean(plane, TEXTURE_BLOCK_SIZE)
-    return drawn.take_from_blocks(
-        gaussian_blur(blocks, np.ones(blocks.shape, bool), sigma / TEXTURE_BLOCK_SIZE), TEXTURE_BLOCK_SIZE
-    )
-
-
-def measure_compactness(marked: Array, drawn: WeightedPixels) -> float:
-    """The share of its surroundings that is marked too, for the average marked pixel of a sample."""
-    return drawn.mean(local_mean(marked, drawn, COMPACTNESS_SIGMA), drawn.take(marked))
+# Confidence is low below the first expected kappa, high from the second, and moderate between them.
+LOW_CONFIDENCE_KAPPA = 0.45
+HIGH_CONFIDENCE_KAPPA = 0.65
+THRESHOLD_PERTURBATION = 1.0  # How far the threshold is moved to test a map's stability, in logits
+COMPACTNESS_SIGMA = 8  # Of a Gaussian neighbourhood, in pixels
+TYPICAL_TEXTURE_CORRELATION = 0.3  # Nearly all pairs of optical satellite images reach this.
 
 
 class QualityPredictors(NamedTuple):
-    """What speaks for a map, which is the more of each the better.
+    """The properties of a map that predict its kappa. For each, higher is better.
 
-    `agreement` is that of the evidence and the scene's own vote. `rarity` falls with the share that is marked.
-    `persistence` is of the unmarked ground's texture, and `texture` is negative as far as an optical pair lacks that.
+    Attributes
+    ----------
+    threshold_stability
+        See `measure_threshold_stability`.
+    agreement
+        The Dice coefficient of the detector's map and the boundary classifier's.
+    compactness
+        See `measure_compactness`.
+    rarity
+        The negative logarithm of the fraction of the scene that is marked.
+    texture_correlation
+        The square root of the mean correlation of the two dates' texture, over the unmarked pixels.
+    texture_deficit
+        How far that correlation falls short of what is typical of optical pairs, as a negative number, or else 0.
     """
 
     threshold_stability: float
@@ -61,17 +58,22 @@ class QualityPredictors(NamedTuple):
 
 
 class ConfidenceCalibration(NamedTuple):
-    """Fitted: the log-odds of kappa are the `offset`, plus the `slopes` times how far the signs exceed the `usual`."""
+    """The fitted regression: logit(kappa) = intercept + slopes . (predictors - reference).
+
+    `reference` holds the mean predictors of good maps.
+    """
 
     intercept: float
     slopes: list[float]
     reference: list[float]
 
-    def contributions(self, signs: QualityPredictors) -> QualityPredictors:
-        return QualityPredictors(*np.multiply(self.slopes, np.subtract(signs, self.reference)))
+    def contributions(self, predictors: QualityPredictors) -> QualityPredictors:
+        """Return what each predictor adds to the logit."""
+        return QualityPredictors(*np.multiply(self.slopes, np.subtract(predictors, self.reference)))
 
-    def predict_kappa(self, signs: QualityPredictors) -> float:
-        return float(special.expit(self.intercept + sum(self.contributions(signs))))
+    def predict_kappa(self, predictors: QualityPredictors) -> float:
+        """Return the kappa that maps with such predictors reached on labelled pairs."""
+        return float(special.expit(self.intercept + sum(self.contributions(predictors))))
 
 
 class ErrorSource(NamedTuple):
@@ -84,7 +86,7 @@ class ErrorSource(NamedTuple):
 
 @dataclass(frozen=True)
 class ConfidenceEstimate:
-    """`marked` is the share of the scene that the map marks."""
+    """The expected accuracy of a map that marks `changed_fraction` of its scene, with its possible sources of error."""
 
     predictors: QualityPredictors
     changed_fraction: float
@@ -94,34 +96,39 @@ class ConfidenceEstimate:
     def from_sample(
         cls,
         sample: Sample,
-        drawn: WeightedPixels,
-        outline: BoundaryClassifier,
-        values: Array,
-        odds: Array,
-        least: float,
-        alike: bool,
+        pixels: WeightedPixels,
+        boundary: BoundaryClassifier,
+        features: Array,
+        logits: Array,
+        logit_threshold: float,
+        is_multimodal: bool,
     ) -> ConfidenceEstimate:
-        """From a sample's values and log-odds. Change is a leaning above `least`.
+        """Measure the predictors at `pixels`, from the sample's (features, rows, columns) and the detector's logits.
 
-        Only dates that are compared as `alike` are expected to share their texture.
+        The dates of a multimodal pair are not expected to share their texture, so its texture predictors are 0.
         """
-        seen, own = drawn.take(values), drawn.take(odds)
-        leaning = outline.blend_logits(seen[:, None], own[None], np.ones((1, len(own)), bool))[0] - least  # As one row
-        judged, voted = own - least, outline.predict_logits(seen) > least
-        marked = drawn.mean(leaning > 0)
-        persistence = max(
-            drawn.mean(drawn.take_from_blocks(sample.invariant.texture_correlation, TEXTURE_BLOCK_SIZE), leaning <= 0),
-            0,
+        points = pixels.take(features)
+        point_logits = pixels.take(logits)
+        # `blend_logits` takes images, so the points are passed as an image of one row.
+        all_valid = np.ones((1, len(point_logits)), bool)
+        blended_margins = boundary.blend_logits(points[:, None], point_logits[None], all_valid)[0] - logit_threshold
+        detector_margins = point_logits - logit_threshold
+        changed_fraction = pixels.mean(blended_margins > 0)
+
+        correlations = pixels.take_from_blocks(sample.invariant.texture_correlation, TEXTURE_BLOCK_SIZE)
+        correlation = max(pixels.mean(correlations, blended_margins <= 0), 0)
+        is_optical = not (is_multimodal or sample.conversion.is_radar)
+        predictors = QualityPredictors(
+            threshold_stability=measure_threshold_stability(detector_margins, pixels),
+            agreement=_dice_coefficient(
+                detector_margins > 0, boundary.predict_logits(points) > logit_threshold, pixels
+            ),
+            compactness=measure_compactness(logits > logit_threshold, pixels),
+            rarity=-math.log(changed_fraction + 0.002),
+            texture_correlation=0.0 if is_multimodal else math.sqrt(correlation),
+            texture_deficit=min(correlation - TYPICAL_TEXTURE_CORRELATION, 0) if is_optical else 0.0,
         )
-        signs = QualityPredictors(
-            measure_threshold_stability(judged, drawn),
-            2 * drawn.area((judged > 0) & voted) / (drawn.area(judged > 0) + drawn.area(voted) + 1),
-            measure_compactness(odds > least, drawn),
-            -math.log(marked + 0.002),
-            math.sqrt(persistence) * alike,
-            min(persistence - TYPICAL_TEXTURE_CORRELATION, 0) * (alike and not sample.conversion.is_radar),
-        )
-        return cls(signs, marked)
+        return cls(predictors, changed_fraction)
 
     @cached_property
     def _calibration(self) -> ConfidenceCalibration:
@@ -129,34 +136,35 @@ class ConfidenceEstimate:
 
     @property
     def expected_kappa(self) -> float:
-        """The expected kappa, less the part of the map that its sources of error may affect."""
-        affected = sum(source.affected_fraction for source in self.error_sources)
-        return (
-            self._calibration.predict_kappa(self.predictors)
-            * self.changed_fraction
-            / (self.changed_fraction + affected + 1e-12)
-        )
-
-    @property
-    def statement(self) -> str:
-        """In plain words. An empty map has none, as there is nothing to be right about."""
-        if not self.changed_fraction:
-            return ""
-        if (estimate := self.expected_kappa) < LOW_CONFIDENCE_KAPPA:
-            text = tr("Trust in this map is low: similar maps in our tests were often wrong (kappa about {0:.1f}).")
-        elif estimate < HIGH_CONFIDENCE_KAPPA:
-            text = tr(
-                "Trust in this map is moderate: similar maps in our tests showed the main change, but also missed "
-                "some and invented some (kappa about {0:.1f})."
-            )
-        else:
-            text = tr("Trust in this map is high: similar maps in our tests were mostly right (kappa about {0:.1f}).")
-        return text.format(min(estimate, 0.9))
+        """The predicted kappa, reduced by the area that the sources of error affect, relative to the marked area."""
+        kappa = self._calibration.predict_kappa(self.predictors)
+        affected_fraction = sum(source.affected_fraction for source in self.error_sources)
+        return kappa * self.changed_fraction / (self.changed_fraction + affected_fraction + 1e-12)
 
     @property
     def is_low(self) -> bool:
         """Whether the estimate is so low that possible causes of error are warnings, and not only notes."""
         return self.expected_kappa < LOW_CONFIDENCE_KAPPA
+
+    @property
+    def statement(self) -> str:
+        """The estimate as a sentence for the user. An empty map has none, as there is nothing to be right about."""
+        if not self.changed_fraction:
+            return ""
+        if self.is_low:
+            text = tr(
+                "Confidence in this map is low: similar maps in our tests were often wrong (kappa about {0:.1f})."
+            )
+        elif self.expected_kappa < HIGH_CONFIDENCE_KAPPA:
+            text = tr(
+                "Confidence in this map is moderate: similar maps in our tests showed the main change, but with some "
+                "omissions and false alarms (kappa about {0:.1f})."
+            )
+        else:
+            text = tr(
+                "Confidence in this map is high: similar maps in our tests were mostly right (kappa about {0:.1f})."
+            )
+        return text.format(min(self.expected_kappa, 0.9))
 
     def diagnostics(self) -> list[Diagnostic]:
         """Return the statement with any advice, and then the sources of error."""
@@ -165,7 +173,7 @@ class ConfidenceEstimate:
             return sources
         sentences = [self.statement]
         if self._calibration.predict_kappa(self.predictors) < LOW_CONFIDENCE_KAPPA:
-            sentences.append(_weakness(self._calibration.contributions(self.predictors)))
+            sentences.append(_describe_main_weakness(self._calibration.contributions(self.predictors)))
         if self.expected_kappa < HIGH_CONFIDENCE_KAPPA:
             sentences.append(correction_hint())
         if self.is_low:
@@ -173,27 +181,49 @@ class ConfidenceEstimate:
         return [Diagnostic(" ".join(sentences), "confidence-estimate", is_warning=False), *sources]
 
 
+def measure_threshold_stability(logits: Array, pixels: WeightedPixels) -> float:
+    """Return the area marked at a raised threshold over that at a lowered one, from the (n,) logits of `pixels`."""
+    return pixels.area(logits > THRESHOLD_PERTURBATION) / (pixels.area(logits > -THRESHOLD_PERTURBATION) + 1)
+
+
+def measure_compactness(marked: Array, pixels: WeightedPixels) -> float:
+    """Return the mean marked fraction around the marked pixels of a (rows, columns) mask: near 1 for large patches."""
+    return pixels.mean(local_mean(marked, pixels, COMPACTNESS_SIGMA), pixels.take(marked))
+
+
+def local_mean(image: Array, pixels: WeightedPixels, sigma: float) -> Array:
+    """Return the Gaussian mean of a (rows, columns) image around each of `pixels`, approximated on blocks."""
+    blocks = block_mean(image, TEXTURE_BLOCK_SIZE)
+    smoothed = gaussian_blur(blocks, np.ones(blocks.shape, bool), sigma / TEXTURE_BLOCK_SIZE)
+    return pixels.take_from_blocks(smoothed, TEXTURE_BLOCK_SIZE)
+
+
+def _dice_coefficient(first: Array, second: Array, pixels: WeightedPixels) -> float:
+    return 2 * pixels.area(first & second) / (pixels.area(first) + pixels.area(second) + 1)
+
+
 def correction_hint() -> str:
-    return tr("Where the map is wrong, a few clicks teach it: Raster > ChangeMap > Correct a change map (refine).")
+    """Return the sentence that points the user to the panel for correcting a map."""
+    return tr("Where the map is wrong, a few clicks correct it: Raster > ChangeMap > Correct a change map (refine).")
 
 
-def _weakness(terms: QualityPredictors) -> str:
-    """What lowers the estimate most, and what to do about it."""
-    close = tr("Much of the scene lies close to the threshold. Look at the change score, and try another sensitivity.")
-    specks = tr(
-        "The change is in specks and thin lines, as noise and misplacement are. Compare it with the images, and set a "
-        "smallest patch (MIN_SIZE) if it is false."
+def _describe_main_weakness(contributions: QualityPredictors) -> str:
+    """Say which group of predictors lowers the estimate most, and what to do about it."""
+    near_threshold = tr(
+        "Much of the scene lies close to the threshold. Look at the change score, and try another sensitivity."
     )
-    ground = tr(
-        "It is uncertain which ground is unchanged, so the map may be incomplete or inverted. Compare it with the "
-        "images. Use images that include unchanged surroundings, and set an extent instead of cutting them."
+    fragmented = tr(
+        "The change consists of specks and thin lines, which is typical of noise and misregistration. Compare it with "
+        "the images, and set a minimum patch size (MIN_SIZE) if it is false."
     )
-    losses = {
-        close: terms.threshold_stability + terms.agreement,
-        specks: terms.compactness + max(terms.rarity, 0),
-        ground: 2
-        * (
-            terms.texture_correlation + terms.texture_deficit + min(terms.rarity, 0)
-        ),  # It is also a cause of the others.
+    uncertain_background = tr(
+        "It is uncertain which areas are unchanged, so the map may be incomplete or inverted. Compare it with the "
+        "images. Use images that include unchanged surroundings, and set an extent instead of clipping them."
+    )
+    background = contributions.texture_correlation + contributions.texture_deficit + min(contributions.rarity, 0)
+    totals = {
+        near_threshold: contributions.threshold_stability + contributions.agreement,
+        fragmented: contributions.compactness + max(contributions.rarity, 0),
+        uncertain_background: 2 * background,  # It counts double, because it also causes the other two.
     }
-    return min(losses, key=losses.__getitem__)
+    return min(totals, key=lambda text: totals[text])

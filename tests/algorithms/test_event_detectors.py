@@ -46,7 +46,7 @@ def test_the_automatic_detector_takes_chosen_bands_and_can_treat_all_change_alik
 
     def finds_burn(**parameters):
         run("auto", **images, OUTPUT=fresh(), REPORT=report, **parameters)
-        return "a region that looks burnt:" in report.read_text("utf-8")
+        return "Detected a burnt area:" in report.read_text("utf-8")
 
     assert finds_burn(SWIR_2=1, NIR=2, RED=3)
     assert not finds_burn()

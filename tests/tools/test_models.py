@@ -75,7 +75,7 @@ def script(name, folder, *arguments):
 
 
 def fit(folder, into):
-    script("tools/fitting/models.py", folder, "--into", into, "--variants", "50")
+    script("tools/fitting/models.py", folder, "--into", into, "--crops", "50")
     return {file.name: file.read_text() for file in into.iterdir()}
 
 

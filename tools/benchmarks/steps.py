@@ -1,4 +1,4 @@
-"""What each step of the automatic method contributes. See accuracy.py for the folders."""
+"""An ablation study: scores the automatic method without each of its steps. See accuracy.py for the folders."""
 
 from __future__ import annotations
 
@@ -14,22 +14,25 @@ from changemap.core.methods import boundary
 from changemap.core.methods.auto import difference, fusion
 from changemap.core.preprocess import invariant_pixels
 
-WITHOUT: dict[str, tuple[Any, dict[str, Any]]] = {
-    "evidence for the ground (any pixels start it)": (invariant_pixels, {"_SEED_FRACTION": 1, "_CORE_FRACTION": 1}),
+# For each step, a module and the values of its constants that turn the step off
+ABLATIONS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "evidence for the pseudo-invariant pixels": (invariant_pixels, {"_SEED_FRACTION": 1, "_CORE_FRACTION": 1}),
     "regression on the earlier date": (difference, {"RIDGE_PENALTY": 1e9}),
-    "choice of scale": (difference, {"EDGE_MISMATCH_RANGE": (2, 3)}),
+    "adaptive smoothing": (difference, {"EDGE_MISMATCH_RANGE": (2, 3)}),
     "leaving out cloud": (difference, {"CLOUD_BRIGHTNESS_FACTOR": 1e9}),
     "fire and flood as a whole": (fusion, {"MIN_EVENT_PIXELS": 1e18}),
-    "lowering other change beside them": (fusion, {"OTHER_CHANGE_PENALTY": 0}),
-    "the vote": (boundary, {"MIN_CHANGED_LOGIT": 1e9}),
+    "suppressing other change beside them": (fusion, {"OTHER_CHANGE_PENALTY": 0}),
+    "self-training": (boundary, {"MIN_CHANGED_LOGIT": 1e9}),
 }
 
 
 def main() -> None:
+    """Print the kappas of each ablation as Markdown."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
-    pairs, results = labelled_pairs(parser.parse_args().folders), {}
-    for step, (module, constants) in WITHOUT.items():
+    pairs = labelled_pairs(parser.parse_args().folders)
+    results = {}
+    for step, (module, constants) in ABLATIONS.items():
         with patch.multiple(module, **constants):  # The workers are forked, and inherit it.
             results[step] = evaluate(pairs, changemap.Auto())
     print(by_group(pairs, results, "`auto` without"))

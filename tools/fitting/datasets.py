@@ -1,8 +1,8 @@
-"""Reads labelled pairs and dated plots as cases to fit on.
+"""Reads the training data: labelled image pairs, and time series of plots with dated clearings.
 
 A folder's manifest.json lists its entries. A pair is laid out as for benchmarks/accuracy.py, and its "event" says what
-its truth shows. An entry of the kind "landsat plots" has a folder of dated images, and a truth.tif with the day of
-each plot's clearing as YYYYMMDD, 0 if it was spared, and -1 where there is no label.
+its truth shows. An entry whose "kind" is "landsat plots" has a folder of dated images, and a truth.tif with the day of
+each plot's clearing as YYYYMMDD, 0 if it was not cleared, and -1 where there is no label.
 """
 
 from __future__ import annotations
@@ -36,14 +36,17 @@ from changemap.rasters.reading.source import Source
 
 gdal.UseExceptions()
 
-OPTICAL_ROLES = LAND_BANDS[1:]  # Green, red, near infrared and the two short-wave bands
+OPTICAL_ROLES = LAND_BANDS[1:]  # Green, red, near infrared and the two short-wave infrared bands
 PLOTS_KIND = "landsat plots"
-_PAIRS_OF_A_STACK = 200
+_MAX_PAIRS_PER_SERIES = 200
 ManifestEntry = dict[str, Any]
 
 
 class PixelClass(IntEnum):
-    """What can have happened in a pixel. OTHER is change of an unknown kind, and UNLABELLED may be anything."""
+    """What can have happened in a pixel. OTHER is change of an unknown type, and UNLABELLED may be anything.
+
+    The augmentation slices by this order: the events come before OTHER, and the confounders after UNLABELLED.
+    """
 
     FIRE = 0
     FLOOD = 1
@@ -58,9 +61,10 @@ class PixelClass(IntEnum):
 
 @dataclass
 class TrainingPair:
-    """`levels` is (dates, bands, rows, columns), and `marks` holds the share of each pixel that each `Mark` takes.
+    """Two labelled dates to train the event networks on.
 
-    The pixels of `plots` lie in one row, and are no neighbours.
+    `bands` is (dates, bands, rows, columns), normalised as by `BandNormaliser`. `class_fractions` is (classes, rows,
+    columns): how much of each pixel each `PixelClass` covers. If it `is_plots`, it is one row of separate plots.
     """
 
     group: str
@@ -77,119 +81,154 @@ class TrainingPair:
 
 
 def read_manifests(folders: Sequence[Path]) -> list[ManifestEntry]:
-    """Each with its "folder", and the "group" with which it is left out: its source, or its place in a large one."""
-    found = [
+    """Return the folders' entries, each with its "folder" and its "group" for cross-validation.
+
+    The group is the first word of the name, which stands for the source. For a source with over a quarter of the
+    entries it is the first two, which adds the location.
+    """
+    entries = [
         {**entry, "folder": folder / entry["name"]}
         for folder in folders
         for entry in json.loads((folder / "manifest.json").read_text("utf-8"))
     ]
-    sizes = Counter(entry["source"] for entry in found)
-    for entry in found:
+    source_sizes = Counter(entry["source"] for entry in entries)
+    for entry in entries:
         words = [word.rstrip("0123456789") for word in entry["name"].split("-") if word[:3].isalpha()]
-        entry["group"] = " ".join(words[: 2 if sizes[entry["source"]] > len(found) / 4 else 1])
-    return found
+        word_count = 2 if source_sizes[entry["source"]] > len(entries) / 4 else 1
+        entry["group"] = " ".join(words[:word_count])
+    return entries
 
 
 def read_training_pairs(entry: ManifestEntry) -> list[TrainingPair]:
-    """No case comes from what holds no labels, or neither radar nor a band that is known to be near infrared."""
+    """Return an entry's pairs. There are none if it is unlabelled, unreadable, or optical without near infrared."""
     if entry["kind"] == PLOTS_KIND:
-        return list(_plot_pairs(entry))
+        return list(_draw_plot_pairs(entry))
     if not is_labelled_pair(entry):
         return []
     try:
-        return [_pair(entry)]
+        return [_read_image_pair(entry)]
     except ChangeMapError:
         return []
 
 
 def is_labelled_pair(entry: ManifestEntry) -> bool:
+    """Return whether the entry is an image pair with a reference map."""
     return all((entry["folder"] / f"{name}.tif").exists() for name in ("before", "truth"))
 
 
 def read_raster(path: Path) -> Array:
+    """Read all bands of a file as stored."""
     return gdal.Open(str(path)).ReadAsArray()
 
 
 def read_truth(entry: ManifestEntry) -> Array:
+    """Read the entry's reference map."""
     return read_raster(entry["folder"] / "truth.tif")
 
 
 def open_entry(entry: ManifestEntry, requirements: Requirements) -> AbstractContextManager[RasterScene]:
+    """Open the entry's two images as one scene."""
     before, after = (Source.from_uri(entry["folder"] / f"{name}.tif") for name in ("before", "after"))
     imagery = Imagery.SAR if entry["kind"] == "sar" else Imagery.AUTOMATIC
     return open_pair(PairInputs(before, after, imagery=imagery), Runner(threads=1), requirements)
 
 
-def _pair(entry: ManifestEntry) -> TrainingPair:
-    """Read, scaled and co-registered as a detector would."""
-    optical = Requirements(choose_bands=_optical_bands, uses_reflectance=True)
+def _read_image_pair(entry: ManifestEntry) -> TrainingPair:
+    """Read, co-register and scale a pair as an event detector would."""
+    optical = Requirements(choose_bands=_choose_optical_bands, uses_reflectance=True)
     with open_entry(entry, Requirements() if entry["kind"] == "sar" else optical) as scene:
         prepared = pipeline.prepare(scene, options.Options(Normalization.NONE, coregister=True), Runner(threads=1))
         tile = prepared.scene.read(Window.whole(scene.shape))
-    levels = BandNormaliser.fit(prepared.sample, [role for role in OPTICAL_ROLES if role in scene.metadata[0].roles])
-    truth, marks = read_truth(entry), np.zeros((len(PixelClass), *scene.shape), np.float32)
-    marks[PixelClass.__members__.get(str(entry.get("event")).upper(), PixelClass.OTHER)] = truth == 1
-    marks[PixelClass.UNLABELLED] = truth > 1
-    return TrainingPair(entry["group"], levels.transform(tile), levels.roles, levels.is_calibrated, tile.valid, marks)
+    roles = [role for role in OPTICAL_ROLES if role in scene.metadata[0].roles]
+    normaliser = BandNormaliser.fit(prepared.sample, roles)
+
+    truth = read_truth(entry)
+    event_class = PixelClass.__members__.get(str(entry.get("event")).upper(), PixelClass.OTHER)
+    class_fractions = np.zeros((len(PixelClass), *scene.shape), np.float32)
+    class_fractions[event_class] = truth == 1
+    class_fractions[PixelClass.UNLABELLED] = truth > 1
+    bands = normaliser.transform(tile)
+    return TrainingPair(entry["group"], bands, normaliser.roles, normaliser.is_calibrated, tile.valid, class_fractions)
 
 
-def _optical_bands(offered: Sequence[Role | None]) -> list[int]:
-    if Role.NIR not in offered:
-        raise ChangeMapError("No band is known to be near infrared.", "required-band-missing")
-    return [offered.index(role) for role in OPTICAL_ROLES if role in offered]
+def _choose_optical_bands(available: Sequence[Role | None]) -> list[int]:
+    if Role.NIR not in available:
+        raise ChangeMapError("No band was identified as near infrared.", "required-band-missing")
+    return [available.index(role) for role in OPTICAL_ROLES if role in available]
 
 
 def read_plot_series(folder: Path) -> tuple[dict[date, Array], Array]:
-    """The labelled plots' reflectance by day, as (bands, plots) with NaN where unseen, and the days of clearing."""
-    files, truth = sorted((folder / "images").glob("*.tif")), read_raster(folder / "truth.tif")
-    if files[0].stem.isalpha():  # A file for each band, whose bands are named by day
+    """Return the labelled plots' reflectance by day, as (bands, plots) with NaN for gaps, and their clearing days."""
+    files = sorted((folder / "images").glob("*.tif"))
+    if files[0].stem.isalpha():  # A file for each band, whose layers are named by day
         datasets = [gdal.Open(str(files[0].with_stem(role.name.replace("_", "")))) for role in OPTICAL_ROLES]
         days = [datasets[0].GetRasterBand(number + 1).GetDescription() for number in range(datasets[0].RasterCount)]
         stored = np.stack([dataset.ReadAsArray() for dataset in datasets], axis=1)
-    else:
-        days, stored = (
-            [file.stem for file in files],
-            np.array([read_raster(file)[-len(OPTICAL_ROLES) :] for file in files]),
-        )
-    values = stored[..., truth >= 0] / 10_000
-    seen = ((values > 0) & (values < 1)).all(axis=1, keepdims=True)
-    return dict(zip(map(date.fromisoformat, days), np.where(seen, values, np.nan))), truth[truth >= 0]
+    else:  # A file for each day
+        days = [file.stem for file in files]
+        stored = np.array([read_raster(file)[-len(OPTICAL_ROLES) :] for file in files])
+    truth = read_raster(folder / "truth.tif")
+    is_labelled = truth >= 0
+    reflectance = stored[..., is_labelled] / 10_000
+    valid = ((reflectance > 0) & (reflectance < 1)).all(axis=1, keepdims=True)
+    series = dict(zip(map(date.fromisoformat, days), np.where(valid, reflectance, np.nan)))
+    return series, truth[is_labelled]
 
 
 def composite_plot_pair(
-    stack: dict[date, Array], cleared_on: Array, starts: Sequence[date], days: int
+    series: dict[date, Array], cleared_on: Array, starts: Sequence[date], days: int
 ) -> tuple[Array, Array]:
-    """The medians of so many days from each of two `starts`, and the plots' marks."""
-    spans = [(start, start + timedelta(days)) for start in starts]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Some plots are never seen.
-        unseen = next(iter(stack.values())) * np.nan
-        seen = ([image for day, image in stack.items() if first <= day <= last] for first, last in spans)
-        medians = np.array([np.nanmedian([unseen, *images], axis=0) for images in seen])
+    """Return median composites over `days` from each of two `starts`, as (2, bands, plots), and the class fractions."""
+    before_start, after_start = starts
+    before_end = before_start + timedelta(days)
+    after_end = after_start + timedelta(days)
+    composites = np.array(
+        [_median_composite(series, before_start, before_end), _median_composite(series, after_start, after_end)]
+    )
 
-    def cleared_by(day: date) -> Array:
+    def is_cleared_by(day: date) -> Array:
         return (cleared_on > 0) & (cleared_on <= int(day.strftime("%Y%m%d")))
 
+    is_cleared = is_cleared_by(after_start) & ~is_cleared_by(before_end)
     # A clearing is dated when it is first seen, so it may have begun a year before. It goes on changing for years.
-    year, marks = timedelta(365), np.zeros((len(PixelClass), len(cleared_on)), np.float32)
-    marks[PixelClass.CLEARING] = cleared_by(spans[1][0]) & ~cleared_by(spans[0][1])
-    unsettled = cleared_by(spans[1][1] + year) & ~cleared_by(spans[0][0] - 3 * year)
-    marks[PixelClass.OTHER] = unsettled & (marks[PixelClass.CLEARING] == 0)
-    return medians, marks
+    year = timedelta(365)
+    may_have_changed = is_cleared_by(after_end + year) & ~is_cleared_by(before_start - 3 * year)
+    class_fractions = np.zeros((len(PixelClass), len(cleared_on)), np.float32)
+    class_fractions[PixelClass.CLEARING] = is_cleared
+    class_fractions[PixelClass.OTHER] = may_have_changed & ~is_cleared
+    return composites, class_fractions
 
 
-def _plot_pairs(entry: ManifestEntry) -> Iterator[TrainingPair]:
-    """Pairs of single days, and of medians over a few months, up to three years apart."""
-    (stack, cleared_on), random = read_plot_series(entry["folder"]), np.random.default_rng(0)
-    first, last = date.fromisoformat(entry["from"]) - timedelta(730), date.fromisoformat(entry["to"])
-    clear = [day for day, image in stack.items() if first <= day <= last and np.isfinite(image).mean() > 0.5]
-    pairs = [(one, other) for one in clear for other in clear if 200 < (other - one).days < 1100]
-    for index in random.permutation(len(pairs))[:_PAIRS_OF_A_STACK]:
+def _median_composite(series: dict[date, Array], first: date, last: date) -> Array:
+    """Return the median of the observations from `first` to `last`, with NaN for plots that have none."""
+    images = [image for day, image in series.items() if first <= day <= last]
+    all_missing = next(iter(series.values())) * np.nan  # It gives the shape if there is no image.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of plots that are all NaN
+        return np.nanmedian([all_missing, *images], axis=0)
+
+
+def _draw_plot_pairs(entry: ManifestEntry) -> Iterator[TrainingPair]:
+    """Yield random pairs of single days, or of four-month composites, up to three years apart."""
+    series, cleared_on = read_plot_series(entry["folder"])
+    random = np.random.default_rng(0)
+    first = date.fromisoformat(entry["from"]) - timedelta(730)
+    last = date.fromisoformat(entry["to"])
+    clear_days = [day for day, image in series.items() if first <= day <= last and np.isfinite(image).mean() > 0.5]
+    date_pairs = [
+        (before, after) for before in clear_days for after in clear_days if 200 < (after - before).days < 1100
+    ]
+    for index in random.permutation(len(date_pairs))[:_MAX_PAIRS_PER_SERIES]:
         days = int(random.choice([0, 120, 120]))
-        reflectance, marks = composite_plot_pair(stack, cleared_on, pairs[index], days)
-        seen = np.asarray(np.isfinite(reflectance).all(axis=(0, 1)))
-        if seen.mean() > 0.25:
-            levels = (reflectance[..., None, seen] / BRIGHT_LAND_REFLECTANCE).astype(np.float32)
+        reflectance, class_fractions = composite_plot_pair(series, cleared_on, date_pairs[index], days)
+        valid = np.asarray(np.isfinite(reflectance).all(axis=(0, 1)))
+        if valid.mean() > 0.25:
             yield TrainingPair(
-                entry["group"], levels, OPTICAL_ROLES, True, seen[None, seen], marks[:, None, seen], is_plots=True
+                entry["group"],
+                bands=(reflectance[..., None, valid] / BRIGHT_LAND_REFLECTANCE).astype(np.float32),
+                roles=OPTICAL_ROLES,
+                is_calibrated=True,
+                valid=valid[None, valid],
+                class_fractions=class_fractions[:, None, valid],
+                is_plots=True,
             )

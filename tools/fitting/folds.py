@@ -1,4 +1,4 @@
-"""Sources are left out a fold at a time. Each fold has a folder with the weights that were fitted without it."""
+"""Grouped cross-validation. Each fold has a folder with the weights that were fitted without its sources."""
 
 from __future__ import annotations
 
@@ -20,29 +20,30 @@ FoldFolders = Sequence[Path]  # One for each fold, and last the one for the weig
 
 
 def assign_folds(entries: Sequence[ManifestEntry]) -> list[ManifestEntry]:
-    """Each with its "fold". Groups of one kind are dealt out in turn, so that every fit keeps some of each kind."""
-    kinds: dict[str, tuple[str, str]] = {}
+    """Add each entry's "fold". Groups are stratified by event and imagery, so that every fit keeps some of each."""
+    strata: dict[str, tuple[str, str]] = {}
     for entry in sorted(entries, key=lambda entry: entry["name"]):
-        kinds.setdefault(entry["group"], (str(entry.get("event")), entry["kind"]))
-    groups = sorted(kinds, key=lambda group: (kinds[group], group))
+        strata.setdefault(entry["group"], (str(entry.get("event")), entry["kind"]))
+    groups = sorted(strata, key=lambda group: (strata[group], group))
     return [{**entry, "fold": groups.index(entry["group"]) % FOLD_COUNT} for entry in entries]
 
 
 def use_weights_from(folder: Path) -> AbstractContextManager[Any]:
-    """Within it, the methods take their weights from that folder."""
+    """Return a context in which the methods read their weights from this folder."""
     return patch.object(weight_files, "WEIGHTS_FOLDER", folder)
 
 
 def build_parser(description: str | None) -> argparse.ArgumentParser:
-    """With the arguments that every fitting script takes."""
+    """Return a parser with the arguments that every fitting script takes."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("folders", type=Path, nargs="+")
-    parser.add_argument("--into", type=Path, required=True)
-    parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
+    parser.add_argument("folders", type=Path, nargs="+", help="the labelled data; see datasets.py")
+    parser.add_argument("--into", type=Path, required=True, help="the folder for the weights fitted on everything")
+    parser.add_argument("--left-out", type=Path, required=True, help="the parent of the folds' folders")
     return parser
 
 
 def make_fold_folders(left_out: Path, into: Path) -> FoldFolders:
+    """Create a numbered folder in `left_out` for each fold, and the folder `into`."""
     folders = [*(left_out / str(fold) for fold in range(FOLD_COUNT)), into]
     for folder in folders:
         folder.mkdir(parents=True, exist_ok=True)
@@ -50,22 +51,26 @@ def make_fold_folders(left_out: Path, into: Path) -> FoldFolders:
 
 
 def fit_folds(
-    listed: Sequence[ManifestEntry],
+    entries: Sequence[ManifestEntry],
     folders: FoldFolders,
-    cases_of: Callable[[ManifestEntry], Sequence[Any]],
-    fits: dict[str, Any],
+    build_cases: Callable[[ManifestEntry], Sequence[Any]],
+    fitters: dict[str, Any],
 ) -> None:
-    """Each folder gets the weights that the `fits` make from the cases outside its fold."""
+    """Write into each folder the weights that are fitted on the cases of all entries outside its fold.
+
+    `fitters` maps the name of a weight file to the function that fits it to a list of cases.
+    """
     with ProcessPoolExecutor() as pool:
-        by_entry = list(pool.map(cases_of, listed))
-        for name, fit in fits.items():
-            kept = (
-                [case for entry, cases in zip(listed, by_entry) if entry["fold"] != fold for case in cases]
-                for fold in range(len(folders))
-            )
-            for folder, fitted in zip(folders, pool.map(fit, kept)):
-                write_weights(fitted, name, folder)
+        cases_by_entry = list(pool.map(build_cases, entries))
+        training_sets = [
+            [case for entry, cases in zip(entries, cases_by_entry) if entry["fold"] != fold for case in cases]
+            for fold in range(len(folders))
+        ]
+        for name, fit in fitters.items():
+            for folder, weights in zip(folders, pool.map(fit, training_sets)):
+                write_weights(weights, name, folder)
 
 
 def write_weights(weights: Any, name: str, folder: Path) -> None:
+    """Write a named tuple of weights as `name`.json, with its fields as the keys."""
     (folder / f"{name}.json").write_text(json.dumps(weights._asdict(), indent=1) + "\n", "utf-8")

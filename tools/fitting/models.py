@@ -1,7 +1,8 @@
-"""Fits all weights on labelled pairs and plots, and again without each fold. See datasets.py for the folders.
+"""Fits the weights of the detectors on labelled pairs and plots, and again without each fold. See datasets.py.
 
-Each step builds on those before it. What joins the evidence, and the estimate of trust, learn from every pair twice:
-as one of a source that the earlier steps have seen, and as one of a source that they have not. Users bring both.
+The stages build on each other: the event networks, general change, fusion, and the confidence estimate. The last two
+use every pair twice: with earlier weights that were fitted on its source, and with weights that were not. Users bring
+images of both sorts.
 """
 
 from __future__ import annotations
@@ -11,7 +12,6 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, Callable
 
-import event_networks
 from auto_weights import (
     INITIAL_FUSION_WEIGHTS,
     INITIAL_GENERAL_WEIGHTS,
@@ -22,68 +22,76 @@ from auto_weights import (
 )
 from confidence_calibration import fit_confidence_calibration, score_maps
 from datasets import ManifestEntry, read_manifests, read_training_pairs
-from event_networks import TRAINING_CONFIGS, TrainingConfig, draw_training_samples, is_suitable
+from event_networks import (
+    CROP_COUNT,
+    TRAINING_CONFIGS,
+    TrainingConfig,
+    draw_training_samples,
+    is_suitable,
+    train_network,
+    write_network,
+)
 from folds import FoldFolders, assign_folds, build_parser, fit_folds, make_fold_folders, use_weights_from, write_weights
 from scenarios import Scenario, generate_scenarios
 
-Learner = Callable[[Scenario], Iterable[Any]]
-
-
-def fit_networks(
-    listed: Sequence[ManifestEntry], folders: FoldFolders, variants: int, seed: int, task: TrainingConfig
-) -> None:
-    cases = [case for entry in listed for case in read_training_pairs(entry) if is_suitable(task, case)]
-    draws, fold_of = (
-        draw_training_samples(task, cases, variants, seed),
-        {entry["group"]: entry["fold"] for entry in listed},
-    )
-    for fold, folder in enumerate(folders):
-        kept = [draw for draw in draws if fold_of[draw.group] != fold]
-        event_networks.write_network(event_networks.train_network(task, kept, seed), task, folder)
-
-
-def fit_step(
-    listed: Sequence[ManifestEntry], folders: FoldFolders, learn: Learner, fits: dict[str, Any], twice: bool
-) -> None:
-    """`learn` gives a situation's cases, and each of the `fits` makes one file of weights from cases."""
-    fit_folds(listed, folders, partial(_cases_of, folders, learn, twice), fits)
-
-
-def _cases_of(folders: FoldFolders, learn: Learner, twice: bool, entry: ManifestEntry) -> list[Any]:
-    cases: list[Any] = []
-    for situation in generate_scenarios(entry):
-        for folder in (folders[-1], folders[entry["fold"]])[: 1 + twice]:
-            with use_weights_from(folder):
-                cases += learn(situation)
-    return cases
-
 
 def main() -> None:
+    """Run each stage in turn."""
     parser = build_parser(__doc__)
-    parser.add_argument("--keep-networks", action="store_true", help="those that an earlier run left in the folders")
-    parser.add_argument("--variants", type=int, default=event_networks.CROP_COUNT)
+    parser.add_argument("--keep-networks", action="store_true", help="reuse those that an earlier run wrote")
+    parser.add_argument("--crops", type=int, default=CROP_COUNT, help="how many to train each network on")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    listed = assign_folds(read_manifests(arguments.folders))
+    entries = assign_folds(read_manifests(arguments.folders))
     folders = make_fold_folders(arguments.left_out, arguments.into)
+
     if not arguments.keep_networks:
         with ProcessPoolExecutor() as pool:
-            list(pool.map(partial(fit_networks, listed, folders, arguments.variants, arguments.seed), TRAINING_CONFIGS))
-    for name, (
-        start,
-        _,
-    ) in INITIAL_GENERAL_WEIGHTS.items():  # The examples are drawn by these, and not by an earlier run's.
-        write_weights(start, f"{name}_change", arguments.into)
-    fit_step(
-        listed,
-        folders,
-        GeneralChangeCase.from_scenario,
-        {f"{name}_change": partial(fit_general_weights, name) for name in INITIAL_GENERAL_WEIGHTS},
-        twice=False,
-    )
-    joinings = {f"{name}_fusion": partial(fit_fusion_weights, name) for name in INITIAL_FUSION_WEIGHTS}
-    fit_step(listed, folders, FusionCase.from_scenario, joinings, twice=True)
-    fit_step(listed, folders, score_maps, {"confidence": fit_confidence_calibration}, twice=True)
+            list(pool.map(partial(fit_network, entries, folders, arguments.crops, arguments.seed), TRAINING_CONFIGS))
+
+    # The cases' pixels are drawn with the weights in use. Those must be the initial ones, and not an earlier run's.
+    for name, initial in INITIAL_GENERAL_WEIGHTS.items():
+        write_weights(initial, f"{name}_change", arguments.into)
+    fitters: dict[str, Any] = {f"{name}_change": partial(fit_general_weights, name) for name in INITIAL_GENERAL_WEIGHTS}
+    general_cases = partial(build_cases, GeneralChangeCase.from_scenario, folders, with_held_out=False)
+    fit_folds(entries, folders, general_cases, fitters)
+
+    fitters = {f"{name}_fusion": partial(fit_fusion_weights, name) for name in INITIAL_FUSION_WEIGHTS}
+    fusion_cases = partial(build_cases, FusionCase.from_scenario, folders, with_held_out=True)
+    fit_folds(entries, folders, fusion_cases, fitters)
+
+    scored_maps = partial(build_cases, score_maps, folders, with_held_out=True)
+    fit_folds(entries, folders, scored_maps, {"confidence": fit_confidence_calibration})
+
+
+def fit_network(
+    entries: Sequence[ManifestEntry], folders: FoldFolders, crop_count: int, seed: int, config: TrainingConfig
+) -> None:
+    """Draw one network's training examples, and train it for each folder on those from outside that fold."""
+    pairs = [pair for entry in entries for pair in read_training_pairs(entry) if is_suitable(config, pair)]
+    samples = draw_training_samples(config, pairs, crop_count, seed)
+    fold_by_group = {entry["group"]: entry["fold"] for entry in entries}
+    for fold, folder in enumerate(folders):
+        training_samples = [sample for sample in samples if fold_by_group[sample.group] != fold]
+        write_network(train_network(config, training_samples, seed), config, folder)
+
+
+def build_cases(
+    to_cases: Callable[[Scenario], Iterable[Any]], folders: FoldFolders, entry: ManifestEntry, with_held_out: bool
+) -> list[Any]:
+    """Return the cases of an entry's scenarios, under the weights that were fitted on everything.
+
+    `with_held_out` adds them again under the weights that were fitted without the entry's fold.
+    """
+    weight_folders = [folders[-1]]
+    if with_held_out:
+        weight_folders.append(folders[entry["fold"]])
+    cases: list[Any] = []
+    for scenario in generate_scenarios(entry):
+        for folder in weight_folders:
+            with use_weights_from(folder):
+                cases += to_cases(scenario)
+    return cases
 
 
 if __name__ == "__main__":

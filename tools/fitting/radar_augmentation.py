@@ -1,6 +1,6 @@
-"""Varies a radar case by physics, and plants synthetic floods and look-alikes in it.
+"""Augments radar crops with synthetic floods, confounders, speckle and product formats.
 
-The work is done in decibels against bright land.
+The steps work in decibels relative to bright land.
 """
 
 from __future__ import annotations
@@ -13,87 +13,109 @@ from changemap.core.base.types import Array
 from changemap.core.metadata.bands import Role
 from changemap.core.methods.events.pixel_features import MAX_NORMALISED_VALUE, estimate_bright_land_amplitude
 
-SYNTHETIC_FLOOD_PROBABILITY = 0.5  # The share of the variants without a flood that are given one
-DISPLAYED_DECIBELS = 13, 22  # How far black lies below bright land in an export for display
-FLOOD_WATER, ROUGH_WATER = (-18, -7), (-14, -8)
+SYNTHETIC_FLOOD_PROBABILITY = 0.5  # For a crop without a real flood
+DISPLAY_RANGE_DB = (13, 22)  # How far black lies below bright land in an export for display
+FLOOD_WATER_DB = (-18, -7)
+ROUGH_WATER_DB = (-14, -8)
 
 
-def augment_radar(variant: AugmentedCrop, unaltered_share: float) -> None:
-    case, span = variant.pair, variant.uniform(*DISPLAYED_DECIBELS)
-    levels = case.bands.mean(axis=1, keepdims=True)
-    case.bands, case.roles = 20 * np.log10(levels + 1e-3) if case.is_calibrated else span * (levels - 1), (Role.VV,)
-    if not variant.bernoulli(unaltered_share):
-        steps = (
-            (0 if case.class_fractions[PixelClass.FLOOD].any() else SYNTHETIC_FLOOD_PROBABILITY, _plant_flood),
-            (0.35, _lasting_water),
-            (0.1, AugmentedCrop.swap_dates), (0.3, _farm), (0.25, _hills), (0.3, _speckle), (1, _moisture),
-        )  # fmt: skip
-        variant.apply_steps(steps)
-    _deliver(variant, span)
+def augment_radar(crop: AugmentedCrop, unaugmented_fraction: float) -> None:
+    """Convert a crop to one band of decibels, usually augment it, and convert it to a random product format."""
+    pair = crop.pair
+    display_range = crop.uniform(*DISPLAY_RANGE_DB)
+    values = pair.bands.mean(axis=1, keepdims=True)
+    pair.bands = 20 * np.log10(values + 1e-3) if pair.is_calibrated else display_range * (values - 1)
+    pair.roles = (Role.VV,)
+    if not crop.bernoulli(unaugmented_fraction):
+        has_flood = pair.class_fractions[PixelClass.FLOOD].any()
+        crop.apply_steps(
+            [
+                (0 if has_flood else SYNTHETIC_FLOOD_PROBABILITY, _add_flood),
+                (0.35, _add_permanent_water),
+                (0.1, AugmentedCrop.swap_dates),
+                (0.3, _add_farming),
+                (0.25, _add_terrain),
+                (0.3, _add_speckle),
+                (1, _vary_soil_moisture),
+            ]
+        )
+    _simulate_radar_product(crop, display_range)
 
 
-def _water(variant: AugmentedCrop, decibels: float) -> Array:
-    waves = variant.uniform(0, 1.5) * variant.smooth_noise(3) + variant.uniform(0.3, 1.5) * variant.smooth_noise(
-        largest=1
-    )
-    return decibels + waves
+def _random_water(crop: AugmentedCrop, mean_db: float) -> Array:
+    coarse_waves = crop.uniform(0, 1.5) * crop.smooth_noise(3)
+    fine_waves = crop.uniform(0.3, 1.5) * crop.smooth_noise(max_sigma=1)
+    return mean_db + (coarse_waves + fine_waves)
 
 
-def _plant_flood(variant: AugmentedCrop) -> None:
-    levels = variant.pair.bands
-    where = variant.random_patches(0.02, 0.95) * (levels[0, 0] > -7.5)
-    levels[1] = blend(levels[1], np.minimum(_water(variant, variant.uniform(*FLOOD_WATER)), levels[0] - 4), where)
-    variant.clear_labels(where)
-    variant.add_label(PixelClass.FLOOD, where)
+def _add_flood(crop: AugmentedCrop) -> None:
+    """Flood patches of land on the later date, with water that is at least 4 dB darker than they were."""
+    bands = crop.pair.bands
+    coverage = crop.random_patches(0.02, 0.95) * (bands[0, 0] > -7.5)
+    water = np.minimum(_random_water(crop, crop.uniform(*FLOOD_WATER_DB)), bands[0] - 4)
+    bands[1] = blend(bands[1], water, coverage)
+    crop.clear_labels(coverage)
+    crop.add_label(PixelClass.FLOOD, coverage)
 
 
-def _lasting_water(variant: AugmentedCrop) -> None:
-    """Wind roughens it on one date."""
-    where = variant.random_patches(0.02, 0.7)
-    rough = variant.uniform(*ROUGH_WATER)
-    dates = [_water(variant, rough), _water(variant, rough - variant.uniform(0, 7))]
-    variant.pair.bands[:] = blend(variant.pair.bands, variant.random.permutation(dates)[:, None], where)
-    variant.clear_labels(where)
+def _add_permanent_water(crop: AugmentedCrop) -> None:
+    """Add water to both dates, roughened by wind on one of them."""
+    coverage = crop.random_patches(0.02, 0.7)
+    rough_db = crop.uniform(*ROUGH_WATER_DB)
+    rough = _random_water(crop, rough_db)
+    calm = _random_water(crop, rough_db - crop.uniform(0, 7))
+    crop.pair.bands[:] = blend(crop.pair.bands, crop.random.permutation([rough, calm])[:, None], coverage)
+    crop.clear_labels(coverage)
 
 
-def _farm(variant: AugmentedCrop) -> None:
-    """Fields turn a few decibels brighter or darker, as they are tilled and grow."""
-    fields = variant.random_fields()
-    change = np.where(fields < 0.5, 4 * fields - 1, 0) * variant.uniform(1, 4)
-    variant.pair.bands[variant.random.integers(2)] += change * (1 - variant.pair.class_fractions[PixelClass.FLOOD])
+def _add_farming(crop: AugmentedCrop) -> None:
+    """Make fields a few decibels brighter or darker on one date, as tillage and growth do."""
+    fields = crop.random_fields()
+    change = np.where(fields < 0.5, 4 * fields - 1, 0) * crop.uniform(1, 4)
+    crop.pair.bands[crop.random.integers(2)] += change * (1 - crop.pair.class_fractions[PixelClass.FLOOD])
 
 
-def _hills(variant: AugmentedCrop) -> None:
-    """Slopes that face the satellite are bright, and from the opposite orbit the others are."""
-    facing = np.gradient(variant.smooth_noise(1.5, 6))[1]
-    relief = variant.uniform(1, 5) * facing / facing.std() * (1 - variant.pair.class_fractions[PixelClass.FLOOD])
-    opposite = variant.bernoulli(0.6)
-    variant.pair.bands += np.stack([relief, -relief if opposite else relief])[:, None]
+def _add_terrain(crop: AugmentedCrop) -> None:
+    """Brighten the slopes that face the satellite. If the orbit directions are opposite, they differ between dates."""
+    slope = np.gradient(crop.smooth_noise(1.5, 6))[1]
+    before = crop.uniform(1, 5) * slope / slope.std() * (1 - crop.pair.class_fractions[PixelClass.FLOOD])
+    has_opposite_orbits = crop.bernoulli(0.6)
+    after = -before if has_opposite_orbits else before
+    crop.pair.bands += np.stack([before, after])[:, None]
 
 
-def _speckle(variant: AugmentedCrop) -> None:
-    looks = variant.log_uniform(3, 30)
-    variant.pair.bands += 10 * np.log10(variant.random.gamma(looks, 1 / looks, variant.pair.bands.shape))
+def _add_speckle(crop: AugmentedCrop) -> None:
+    looks = crop.log_uniform(3, 30)
+    crop.pair.bands += 10 * np.log10(crop.random.gamma(looks, 1 / looks, crop.pair.bands.shape))
 
 
-def _moisture(variant: AugmentedCrop) -> None:
-    variant.pair.bands[1] += variant.random.normal(0, 1) + variant.uniform(0, 1) * variant.smooth_noise(6)
+def _vary_soil_moisture(crop: AugmentedCrop) -> None:
+    crop.pair.bands[1] += crop.random.normal(0, 1) + crop.uniform(0, 1) * crop.smooth_noise(6)
 
 
-def _deliver(variant: AugmentedCrop, span: float) -> None:
-    """As amplitude, or for display: in decibels or amplitude, on one scale or with each date stretched on its own."""
-    case = variant.pair
-    decibels, case.is_calibrated = case.bands, variant.bernoulli(0.45)
-    if (
-        case.is_calibrated
-    ):  # References often count a river as flooded, and only calibration tells it from a dark field.
-        variant.unlabel_events(decibels[0, 0] < ROUGH_WATER[1])
-    levels = 10 ** (decibels / 20) if case.is_calibrated or variant.bernoulli(0.15) else (1 + decibels / span).clip(0)
-    if not case.is_calibrated and variant.bernoulli(0.25):  # A hard stretch, in which all water is black
-        levels = (levels - variant.uniform(0.2, 0.55)).clip(0)
-    elif not case.is_calibrated and variant.bernoulli(0.4):
+def _simulate_radar_product(crop: AugmentedCrop, display_range: float) -> None:
+    """Convert decibels to calibrated amplitude or to an export for display, and rescale as `BandNormaliser` would."""
+    pair = crop.pair
+    decibels = pair.bands
+    pair.is_calibrated = crop.bernoulli(0.45)
+    if pair.is_calibrated:
+        # The labels often count a river as flooded, and only calibration separates it from a dark field.
+        crop.unlabel_events(decibels[0, 0] < ROUGH_WATER_DB[1])
+        values = 10 ** (decibels / 20)
+    else:
+        values = _stretch_for_display(crop, decibels, display_range)
+    pixels = values[..., ::2, ::2].reshape(2, 1, -1)
+    bright_land = estimate_bright_land_amplitude(pixels, is_stretched=True)[..., None, None]
+    pair.bands = (values / bright_land * crop.random_gains(0.07)).clip(0, MAX_NORMALISED_VALUE).astype(np.float32)
+
+
+def _stretch_for_display(crop: AugmentedCrop, decibels: Array, display_range: float) -> Array:
+    """Return amplitude or decibels as grey values, on one scale for both dates or with each stretched on its own."""
+    values = 10 ** (decibels / 20) if crop.bernoulli(0.15) else (1 + decibels / display_range).clip(0)
+    if crop.bernoulli(0.25):  # A hard stretch, in which all water is black
+        return (values - crop.uniform(0.2, 0.55)).clip(0)
+    if crop.bernoulli(0.4):
         # Black and white lie at each date's extremes, which single pixels of speckle push further out.
-        below, above = variant.random.uniform(0, 0.5, (2, 2, 1, 1, 1))
-        levels = (percentile_stretch(levels, 0.2, 99.8, (2, 3)) + below) / (1 + below + above)
-    bright = estimate_bright_land_amplitude(levels[..., ::2, ::2].reshape(2, 1, -1), stretched=True)[..., None, None]
-    case.bands = (levels / bright * variant.random_gains(0.07)).clip(0, MAX_NORMALISED_VALUE).astype(np.float32)
+        below, above = crop.random.uniform(0, 0.5, (2, 2, 1, 1, 1))
+        return (percentile_stretch(values, 0.2, 99.8, (2, 3)) + below) / (1 + below + above)
+    return values

@@ -1,13 +1,9 @@
-"""Gathers all evidence in a scene's sample, and draws the pixels that the later steps learn from.
+"""The automatic method: general change detection, fused with the fire and flood classifiers.
 
-What may be wrong with the automatic method's map. Each message says what to do.
-
-ChangeMap's own method.
-
-1. `difference` measures every pixel against the unchanged ground. For unlike sensors, `structure` does.
-2. `general` turns that into the log-odds of any change, and the events' networks give those of a fire or a flood.
-3. `joining` makes one of them.
-4. The scene's own sure pixels draw the `outline`, and `trust` says how far the map can be believed.
+1. Measure each pixel's difference against the pseudo-invariant pixels (`difference`, or `multimodal` for two sensors).
+2. Threshold that adaptively, which gives the logit of change of any kind (`difference.GeneralChangeWeights`).
+3. Fuse it with the logits of any fire or flood that the event classifiers find (`fusion`).
+4. Refine the boundaries by self-training (`boundary`), and estimate the map's accuracy (`confidence`).
 """
 
 from __future__ import annotations
@@ -51,88 +47,13 @@ from .fusion import (
 )
 from .multimodal import StructureComparison, is_multimodal
 
-
-class SampleEvidence(NamedTuple):
-    """`events` holds the log-odds of each that the bands can show. `clear` is `drawn` with cloud hardly counting."""
-
-    comparison: SpectralComparison | StructureComparison
-    features: ChangeFeatures
-    general_weights: GeneralChangeWeights
-    strength_threshold: float
-    general_logits: Array
-    events: list[tuple[EventClassifier, Array]]
-    pixels: WeightedPixels
-    cloud_free_pixels: WeightedPixels
-
-    @classmethod
-    def from_sample(cls, sample: Sample, unlike: bool | None = None, with_events: bool = True) -> SampleEvidence | None:
-        """None if no band varies. Whether the dates are `unlike` is found out if it is not said."""
-        unlike = is_multimodal(sample) if unlike is None else unlike
-        events = [
-            (judge, predict_event_logits(judge, sample))
-            for judge in fit_event_classifiers(sample, with_events and not unlike)
-        ]
-        sample = exclude_events_from_invariant_pixels(sample, [odds for _, odds in events])
-        cloudless = sample.valid if unlike or sample.conversion.is_radar else estimate_cloud_free_mask(sample)
-        if not (compared := StructureComparison.fit(sample) if unlike else SpectralComparison.fit(sample, cloudless)):
-            return None
-        comparison, measures = compared
-        weights = load_weights(f"{comparison.name}_change", GeneralChangeWeights)
-        strength = weights.change_strength(measures)
-        drawn = WeightedPixels.draw(sample, strength, *(odds for _, odds in events))
-        clear = drawn.reweighted(drawn.take(cloudless) + 1e-12)
-        # Surprise is already counted from its own ground.
-        ground = 0.0 if unlike else float(np.median(take_pixels(strength, sample.invariant.indices)))
-        cut = weights.estimate_threshold(ground, clear.take(strength), clear.area_weights, comparison.component_count)
-        general_odds = weights.predict_logits(measures.log_magnitude, strength, cut)
-        return cls(comparison, measures, weights, cut, general_odds, events, drawn, clear)
-
-
-NOTICEABLE_SHARE = 0.05  # Of a scene
-USUAL_OTHER_CHANGE = 4  # Times an event's area. So much lies around many a fire or flood that is mapped well.
-
-
-def error_sources(by_values: bool, cloud: float, left_out: float, marked: float) -> Iterator[ErrorSource]:
-    """From shares of the scene. `left_out` is other change that gave way to an event."""
-    if not by_values:
-        text = tr(
-            "The images are compared by structure, as suits two kinds of sensor. That misses small and faint change. "
-            "If they are of one kind, choose the same bands of both, and set COMPARE to values."
-        )
-        yield ErrorSource(text, "compared-by-structure")
-    if cloud > NOTICEABLE_SHARE:
-        text = tr(
-            "About {0:.0%} of the scene lies in or beside patches that are far brighter than anything on the other "
-            "date. If they are cloud or snow, they are marked as change: mask them, or choose a clearer date."
-        )
-        yield ErrorSource(text.format(cloud), "possible-cloud", cloud)
-    if left_out > min(NOTICEABLE_SHARE, USUAL_OTHER_CHANGE * marked):
-        text = tr(
-            "Beside the fire or flood, {0:.1%} of the scene changed in fainter ways, as crops do, and is left out of "
-            "the map. To map that too, turn off WHOLE_EVENTS."
-        )
-        yield ErrorSource(text.format(left_out), "other-change-omitted", max(left_out - USUAL_OTHER_CHANGE * marked, 0))
-
-
-def check_infrared_bands(sample: Sample) -> tuple[Diagnostic, ...]:
-    """Where the bands could show a fire or a flood, if only they were known."""
-    record = sample.metadata[0]
-    is_known = Role.NIR in record.roles or all(band.name and band.role for band in record.bands)
-    if (
-        is_known
-        or sample.conversion.is_radar
-        or not any(may_have_infrared(sample.take_pixels(one)) for one in sample.dates)
-    ):
-        return ()
-    text = tr(
-        "The images seem to hold infrared, but no band is known to be near infrared, so a fire or a flood is mapped "
-        "less well. Choose the bands under the advanced parameters (GREEN, RED, NIR, SWIR_1, SWIR_2), or name them "
-        "like red and nir. If neither happened, turn off WHOLE_EVENTS."
-    )
-    return (Diagnostic(text, "unidentified-infrared"),)
+NOTICEABLE_FRACTION = 0.05  # Cloud or omitted change that covers more of the scene is always reported.
+TYPICAL_OTHER_CHANGE_RATIO = 4  # Many a well-mapped fire or flood has other change of so many times its area around it.
 
 
 class CompareMode(IntEnum):
+    """How the two dates are compared: by their values, by their structure, or by whichever suits them."""
+
     AUTOMATIC = 0
     VALUES = 1
     STRUCTURE = 2
@@ -140,9 +61,21 @@ class CompareMode(IntEnum):
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Every 25 points of `sensitivity` above 50 halve the score that counts as change.
+    """Map change of any kind in optical, radar or multimodal pairs, with no threshold to choose.
 
-    Without `whole_events`, a fire or a flood is change like any other.
+    This is the default method. It can report that nothing changed, and it estimates the accuracy of its map.
+
+    Parameters
+    ----------
+    sensitivity
+        From 0 to 100; a higher value marks more. At 50, a change score above 1 is change, and every 25 points more
+        halve that threshold.
+    compare
+        "values" compares the bands' values, and "structure" suits images from different kinds of sensor. "automatic"
+        chooses between them from the metadata and the pixels.
+    whole_events
+        Whether a fire or a flood is recognised and mapped as a whole, at the cost of weaker change of other kinds.
+        If false, it is treated like any other change.
     """
 
     sensitivity: float = bounded_field(50.0, 0.0, 100.0)
@@ -162,47 +95,47 @@ class Auto(Method):
         )
 
     def fit(self, sample: Sample) -> Model:
-        if sample.metadata[0].quantity == Quantity.CLASSES:
+        """Gather the evidence, select the events, train the boundary classifier, and estimate the accuracy."""
+        if sample.metadata[0].quantity == Quantity.CLASSES:  # Any difference between class codes is change.
             return MagnitudeModel(0.5 / sample.conversion.unit)
-        unlike = None if self.compare == CompareMode.AUTOMATIC else self.compare == CompareMode.STRUCTURE
-        if not (findings := SampleEvidence.from_sample(sample, unlike, self.whole_events)):
+        evidence = SampleEvidence.from_sample(sample, self.compare, self.whole_events)
+        if evidence is None:
             return MagnitudeModel(sample.magnitude_outlier_bound() / 2)
-        comparison, measures, general = findings.comparison, findings.features, findings.general_logits
-        drawn, clear = findings.pixels, findings.cloud_free_pixels
-        events = select_events(comparison.name, findings.events, general, clear)
-        odds, threshold = fuse_logits(general, events), sensitivity_to_threshold(self.sensitivity)
-        outline = BoundaryClassifier.fit(clear, measures.components, odds, comparison.sigma)
+        comparison = evidence.comparison
+        components = evidence.features.components
+        by_structure = isinstance(comparison, StructureComparison)
 
-        by_values = isinstance(comparison, SpectralComparison)
-        trust = ConfidenceEstimate.from_sample(
-            sample, drawn, outline, measures.components, odds, score_to_logit(threshold), by_values
+        events = select_events(comparison.name, evidence.events, evidence.general_logits, evidence.cloud_free_pixels)
+        logits = fuse_logits(evidence.general_logits, events)
+        boundary = BoundaryClassifier.fit(evidence.cloud_free_pixels, components, logits, comparison.sigma)
+
+        threshold = sensitivity_to_threshold(self.sensitivity)
+        confidence = ConfidenceEstimate.from_sample(
+            sample, evidence.pixels, boundary, components, logits, score_to_logit(threshold), by_structure
         )
-        cloud = 1 - clear.area_weights.sum() / drawn.area_weights.sum()
-        left_out = drawn.mean((drawn.take(general) > 0) & (drawn.take(odds) <= 0))
-        trust = replace(trust, error_sources=tuple(error_sources(by_values, cloud, left_out, trust.changed_fraction)))
-        warnings = check_infrared_bands(sample) if by_values and self.whole_events else ()
-        believed = [event for event, _ in events]
+        error_sources = tuple(_find_error_sources(evidence, logits, confidence.changed_fraction))
         return AutoModel(
             comparison,
-            findings.general_weights,
-            findings.strength_threshold,
-            believed,
-            outline,
-            threshold,
-            trust,
-            warnings,
+            evidence.general_weights,
+            evidence.strength_threshold,
+            events=[event for event, _ in events],
+            boundary=boundary,
+            threshold=threshold,
+            confidence=replace(confidence, error_sources=error_sources),
+            band_warnings=_check_infrared_bands(sample) if self.whole_events and not by_structure else (),
         )
 
     def _sampling_priority(self, sample: Sample) -> Array:
-        """Strong change and each kind of event draw the sample alike."""
-        judges = fit_event_classifiers(sample, self.whole_events)
-        planes = [np.square(sample.magnitude()), *(np.exp(predict_event_logits(judge, sample)) for judge in judges)]
-        return np.sum([plane / (plane.mean() + 1e-30) for plane in planes], axis=0)
+        """Return each pixel's priority, to which strong change and each type of event contribute equally."""
+        priorities = [np.square(sample.magnitude())]
+        if self.whole_events:
+            priorities += [np.exp(predict_event_logits(one, sample)) for one in fit_event_classifiers(sample)]
+        return np.sum([priority / (priority.mean() + 1e-30) for priority in priorities], axis=0)
 
 
 @dataclass(frozen=True)
 class AutoModel(Model):
-    """`cut` is the threshold on the general strength, and `threshold` that on the score."""
+    """The fitted automatic method. `strength_threshold` applies to the change strength, `threshold` to the score."""
 
     comparison: SpectralComparison | StructureComparison
     general_weights: GeneralChangeWeights
@@ -218,12 +151,15 @@ class AutoModel(Model):
         return max(self.comparison.halo, EVENT_HALO if self.events else 0)
 
     def predict(self, tile: Tile) -> Prediction:
-        measures, sigma = self.comparison.compute_features(tile), self.comparison.sigma
-        general = self.general_weights.predict_logits(
-            measures.log_magnitude, self.general_weights.change_strength(measures), self.strength_threshold
-        )
-        odds = fuse_logits(general, [(event, predict_event_logits(event.classifier, tile)) for event in self.events])
-        score = logit_to_score(self.boundary.blend_logits(measures.components, odds, tile.valid, sigma))
+        """Fuse the logits of general change and of the events, refine the boundaries, and threshold the score."""
+        features = self.comparison.compute_features(tile)
+        strength = self.general_weights.change_strength(features)
+        general_logits = self.general_weights.predict_logits(features.log_magnitude, strength, self.strength_threshold)
+        events = [(event, predict_event_logits(event.classifier, tile)) for event in self.events]
+        logits = fuse_logits(general_logits, events)
+        del strength, general_logits, events  # Each is as large as the tile.
+        logits = self.boundary.blend_logits(features.components, logits, tile.valid, self.comparison.sigma)
+        score = logit_to_score(logits)
         return Prediction(score > self.threshold, score)
 
     def diagnostics(self) -> list[Diagnostic]:
@@ -232,16 +168,119 @@ class AutoModel(Model):
     def empty_map_diagnostics(self, highest_score: float) -> list[Diagnostic]:
         """Warn only if a slightly lower threshold would mark something, since no change is a fair answer."""
         if score_to_logit(highest_score / self.threshold) > -THRESHOLD_PERTURBATION:
-            return [empty_map_warning(tr("No change was found, but some came close."), highest_score, self.threshold)]
+            text = tr("No change was found, but some pixels came close to the threshold.")
+            return [empty_map_warning(text, highest_score, self.threshold)]
         return []
 
     def describe(self) -> dict[str, str]:
-        likely = tr("it is taken for a real event ({0:.0%} sure), and mapped as a whole.")
-        unlikely = tr("it is probably something else ({0:.0%} sure of an event), so this has little say in the map.")
-        found = {
-            tr("Found {0}").format(event.classifier.event_type.label): (
-                likely if event.probability > 0.5 else unlikely
-            ).format(min(event.probability, 0.99))
-            for event in self.events
-        }
-        return {**found, **self.comparison.describe(), **describe_score_threshold(self.threshold)}
+        accepted = tr("probably a real event (probability {0:.0%}), so it is mapped as a whole.")
+        rejected = tr("probably not a real event (probability {0:.0%}), so it has little effect on the map.")
+        entries = {}
+        for event in self.events:
+            label = tr("Detected {0}").format(event.classifier.event_type.label)
+            text = accepted if event.probability > 0.5 else rejected
+            entries[label] = text.format(min(event.probability, 0.99))
+        return {**entries, **self.comparison.describe(), **describe_score_threshold(self.threshold)}
+
+
+class SampleEvidence(NamedTuple):
+    """All evidence of change in a sample, before fusion.
+
+    Attributes
+    ----------
+    comparison, features
+        The fitted comparison of the two dates, and its output for the sample.
+    general_weights, strength_threshold, general_logits
+        The pretrained weights for that comparison, the scene's threshold, and the logits of general change.
+    events
+        The classifier of each event that the bands can show, with its logits.
+    pixels
+        A stratified subsample, in which rare change is well represented. The later steps are fitted on it.
+    cloud_free_pixels
+        The same pixels, with next to no weight for those that may be cloud.
+    """
+
+    comparison: SpectralComparison | StructureComparison
+    features: ChangeFeatures
+    general_weights: GeneralChangeWeights
+    strength_threshold: float
+    general_logits: Array
+    events: list[tuple[EventClassifier, Array]]
+    pixels: WeightedPixels
+    cloud_free_pixels: WeightedPixels
+
+    @classmethod
+    def from_sample(
+        cls, sample: Sample, compare: CompareMode = CompareMode.AUTOMATIC, with_events: bool = True
+    ) -> SampleEvidence | None:
+        """Run the event classifiers, fit the comparison and estimate its threshold. Return None if no band varies."""
+        by_structure = is_multimodal(sample) if compare == CompareMode.AUTOMATIC else compare == CompareMode.STRUCTURE
+        classifiers = fit_event_classifiers(sample) if with_events and not by_structure else []
+        event_logits = [predict_event_logits(classifier, sample) for classifier in classifiers]
+        sample = exclude_events_from_invariant_pixels(sample, event_logits)
+
+        cloud_free = sample.valid if by_structure or sample.conversion.is_radar else estimate_cloud_free_mask(sample)
+        fitted = StructureComparison.fit(sample) if by_structure else SpectralComparison.fit(sample, cloud_free)
+        if fitted is None:
+            return None
+        comparison, features = fitted
+
+        weights = load_weights(f"{comparison.name}_change", GeneralChangeWeights)
+        strength = weights.change_strength(features)
+        pixels = WeightedPixels.draw(sample, strength, *event_logits)
+        cloud_free_pixels = pixels.reweighted(pixels.take(cloud_free) + 1e-12)
+        # A comparison by structure is already centred on its own pseudo-invariant pixels.
+        invariant_strength = 0.0 if by_structure else float(np.median(take_pixels(strength, sample.invariant.indices)))
+        threshold = weights.estimate_threshold(
+            invariant_strength, pixels.take(strength), cloud_free_pixels.area_weights, comparison.component_count
+        )
+        general_logits = weights.predict_logits(features.log_magnitude, strength, threshold)
+        events = list(zip(classifiers, event_logits))
+        return cls(comparison, features, weights, threshold, general_logits, events, pixels, cloud_free_pixels)
+
+
+def _find_error_sources(
+    evidence: SampleEvidence, fused_logits: Array, changed_fraction: float
+) -> Iterator[ErrorSource]:
+    """Yield what may be wrong with the map: a comparison by structure, cloud, or change that an event suppressed."""
+    pixels = evidence.pixels
+    if isinstance(evidence.comparison, StructureComparison):
+        text = tr(
+            "The images are compared by structure, which suits different kinds of sensor but misses small and subtle "
+            "change. If they are of the same kind, choose the same bands of both, and set COMPARE to values."
+        )
+        yield ErrorSource(text, "compared-by-structure")
+
+    cloud_fraction = 1 - evidence.cloud_free_pixels.area_weights.sum() / pixels.area_weights.sum()
+    if cloud_fraction > NOTICEABLE_FRACTION:
+        text = tr(
+            "About {0:.0%} of the scene lies in or beside patches that are far brighter than anything on the other "
+            "date. If they are cloud or snow, they are marked as change: mask them, or choose a clearer date."
+        )
+        yield ErrorSource(text.format(cloud_fraction), "possible-cloud", cloud_fraction)
+
+    omitted_fraction = pixels.mean((pixels.take(evidence.general_logits) > 0) & (pixels.take(fused_logits) <= 0))
+    typical_fraction = TYPICAL_OTHER_CHANGE_RATIO * changed_fraction
+    if omitted_fraction > min(NOTICEABLE_FRACTION, typical_fraction):
+        text = tr(
+            "Besides the fire or flood, {0:.1%} of the scene shows weaker change, such as that of crops, which is left "
+            "out of the map. To map that too, turn off WHOLE_EVENTS."
+        )
+        excess_fraction = max(omitted_fraction - typical_fraction, 0)
+        yield ErrorSource(text.format(omitted_fraction), "other-change-omitted", excess_fraction)
+
+
+def _check_infrared_bands(sample: Sample) -> tuple[Diagnostic, ...]:
+    """Warn if the images seem to have infrared bands that are unidentified, so that no event classifier can run."""
+    metadata = sample.metadata[0]
+    is_identified = Role.NIR in metadata.roles or all(band.name and band.role for band in metadata.bands)
+    if is_identified or sample.conversion.is_radar:
+        return ()
+    if not any(may_have_infrared(sample.take_pixels(image)) for image in sample.dates):
+        return ()
+    text = tr(
+        "The images seem to include infrared, but no band was identified as near infrared, so a fire or a flood is "
+        "mapped less well. Choose the bands under the advanced parameters (GREEN, RED, NIR, SWIR_1, SWIR_2), or give "
+        "them names such as red and nir. If neither happened, turn off WHOLE_EVENTS."
+    )
+    return (Diagnostic(text, "unidentified-infrared"),)

@@ -1,8 +1,7 @@
-"""Measures how each pixel differs between the dates, against what unchanged ground does.
+"""Detects general change from the Mahalanobis distance of the two dates' difference, with an adaptive threshold.
 
-Evidence of change of any kind. Its threshold lies between the unchanged ground and the scene's strong change.
-
-Both depend little on how much of the scene has changed.
+The difference is whitened by its covariance over the pseudo-invariant pixels, and the threshold lies between the level
+of those pixels and that of the scene's strong change. Neither depends much on how much of the scene has changed.
 """
 
 from __future__ import annotations
@@ -21,31 +20,39 @@ from ...numerics.matrices import project_bands, subsample_indices, take_pixels, 
 from ...preprocess.components import LEADING_COMPONENTS, PrincipalComponents, to_greyscale
 from ...preprocess.sampling import Sample
 
-EDGE_MISMATCH_RANGE, SMOOTHING_SIGMA_RANGE = (
-    (0.25, 0.5),
-    (0.8, 8.0),
-)  # The less the edges of the two dates agree, the wider the smoothing.
-RIDGE_PENALTY = 0.05  # Holds back the regression of the difference on the earlier date, in variances of the scene.
-MIN_EDGE_ENERGY = 0.1  # A gradient energy, in variances of the scene. Less is the noise of even ground.
-SIGNED_SMOOTHING_FRACTION = 0.35  # Of the smoothing, what is done before the difference loses its sign
-CONTEXT_SIGMA_FACTOR = 3  # The surroundings reach so many times as far as the smoothing.
-SMOOTHED_MAGNITUDE_LIMITS = (
-    0.6,
-    3,
-)  # Times a pixel's own size. Beyond these, smoothing would wipe out thin roads, or widen them.
-CLOUD_BRIGHTNESS_FACTOR = (
-    1.25  # Cloud is so many times as far above the median as the brightest ground of the other date.
-)
-MIN_CLOUD_RADIUS, CLOUD_BUFFER_RADIUS = 3, 10  # Radii in pixels: of bright patches too small for cloud, and of its haze
-_POINTS = 20_000
-_LEAST = 0.05  # Keeps logarithms finite
-_LEAST_VARIANCES = 0.003, 1e-5  # Of the ground's mean one, and of the scene's. Images without noise have that much.
+# As the mismatch of the two dates' edges rises over the first range, the smoothing widens over the second.
+EDGE_MISMATCH_RANGE = (0.25, 0.5)
+SMOOTHING_SIGMA_RANGE = (0.8, 8.0)  # Pixels
+MIN_EDGE_ENERGY = 0.1  # A squared gradient, in variances of the scene. Less is the noise of uniform land.
+SIGNED_SMOOTHING_FRACTION = 0.35  # Of sigma: the smoothing of optical images before the magnitude is taken
+CONTEXT_SIGMA_FACTOR = 3  # The context of a pixel is so many times as wide as the smoothing.
+# Times a pixel's own magnitude. Without these limits, smoothing would erase thin roads, or widen them.
+SMOOTHED_MAGNITUDE_LIMITS = (0.6, 3)
+
+RIDGE_PENALTY = 0.05  # Of the regression of the difference on the earlier date, in variances of the scene
+# These keep the whitening finite for images without noise.
+_RELATIVE_WHITENING_RIDGE = 0.003  # Of the residuals' mean variance
+_MIN_WHITENING_VARIANCE = 1e-5  # Of the scene's variance
+_MIN_NOISE = 0.1  # Of the whitened difference
+_LOG_OFFSET = 0.05  # Keeps logarithms finite
+_MAX_FIT_PIXELS = 20_000
+
+CLOUD_BRIGHTNESS_FACTOR = 1.25  # Cloud lies so many times as far above the median as the other date's brightest land.
+MIN_CLOUD_RADIUS = 3  # Pixels. Smaller bright patches, such as roofs, are not cloud.
+CLOUD_BUFFER_RADIUS = 10  # Pixels, to cover the haze around a cloud
 
 
 class ChangeFeatures(NamedTuple):
-    """`size` is a logarithm of how much each pixel differs. Its `context` is smooth, and has half the resolution.
+    """The result of comparing the two dates of a tile.
 
-    `values` are the leading components of both dates.
+    Attributes
+    ----------
+    log_magnitude
+        The logarithm of each pixel's change magnitude, as (rows, columns).
+    context
+        Smooth features of each pixel's surroundings, at half the resolution, as (features, rows / 2, columns / 2).
+    components
+        The leading principal components of both dates, for the boundary classifier, as (components, rows, columns).
     """
 
     log_magnitude: Array
@@ -55,10 +62,18 @@ class ChangeFeatures(NamedTuple):
 
 @dataclass(frozen=True)
 class SpectralComparison:
-    """`matrix` and `centre` give the whitened difference, in units of its noise, from both dates' components.
+    """Compares two images of one modality by their values.
 
-    An optical pixel's context is the size around it, the mismatch of the edges, and its `_oddity`. Radar has none.
-    `faint` is the gradient energy below which edges hardly count, and `sigma` the smoothing that suits the pair.
+    Its methods pass on both dates' principal components as one (dates, components, rows, columns) array.
+
+    Attributes
+    ----------
+    edge_energy_floor
+        The squared gradient below which edges hardly count in the edge mismatch.
+    sigma
+        The width of the Gaussian smoothing that suits the pair, in pixels.
+    whitening_matrix, whitened_mean
+        The matrix times both dates' components, less the mean, is the whitened difference in units of its noise.
     """
 
     pca: PrincipalComponents
@@ -69,45 +84,38 @@ class SpectralComparison:
     whitened_mean: Array | None = None
 
     @classmethod
-    def fit(cls, sample: Sample, cloudless: Array) -> tuple[SpectralComparison, ChangeFeatures] | None:
-        """None if no band varies."""
-        usual, valid = (
-            subsample_indices(sample.invariant.textured & cloudless, _POINTS, len(sample.before)),
-            sample.valid,
-        )
-        components = PrincipalComponents.fit(usual, *sample.dates) or PrincipalComponents.fit(
-            np.flatnonzero(valid), *sample.dates
-        )
-        if components is None:
+    def fit(cls, sample: Sample, cloud_free: Array) -> tuple[SpectralComparison, ChangeFeatures] | None:
+        """Fit the components, the smoothing and the whitening, and return them with the sample's features.
+
+        Return None if no band varies.
+        """
+        valid = sample.valid
+        textured = subsample_indices(sample.invariant.textured & cloud_free, _MAX_FIT_PIXELS, len(sample.before))
+        pca = PrincipalComponents.fit(textured, *sample.dates)
+        if pca is None:
+            pca = PrincipalComponents.fit(np.flatnonzero(valid), *sample.dates)
+        if pca is None:
             return None
-        fitted = cls(components, sample.conversion.is_radar)
-        dates, mismatch = fitted._dates(sample), None
-        if not fitted.is_radar:
-            energies = fitted._edge_energies(dates, valid)
-            fitted = replace(
-                fitted,
-                edge_energy_floor=float(np.median(take_pixels(energies, usual).mean(axis=0))) / 2 + MIN_EDGE_ENERGY,
-            )
-            mismatch = fitted._mismatch(energies, valid)
-            del energies  # The fit is the run's peak of memory.
-            best_agreeing = np.percentile(take_pixels(upsample_nearest(mismatch, 2, valid.shape), usual), 25)
-            fitted = replace(
-                fitted,
-                sigma=float(np.exp(np.interp(best_agreeing, EDGE_MISMATCH_RANGE, np.log(SMOOTHING_SIGMA_RANGE)))),
-            )
-        dates = fitted._smoothed(dates, valid)
-        fitted = fitted._whitening(np.concatenate(take_pixels(dates, sample.invariant.indices)).astype(float))
-        noise = max(float(np.median(vector_norm(fitted._grain(dates, valid, usual)))), 2 * _LEAST)
-        fitted = replace(
-            fitted,
-            whitening_matrix=np.asarray(fitted.whitening_matrix) / noise,
-            whitened_mean=np.asarray(fitted.whitened_mean) / noise,
-        )
-        return fitted, fitted._measures(dates, mismatch, valid)
+        comparison = cls(pca, sample.conversion.is_radar)
+        components = comparison._to_components(sample)
+        mismatch = None
+        if not comparison.is_radar:
+            comparison, mismatch = comparison._fit_smoothing(components, valid, textured)
+        components = comparison._smooth(components, valid)
+        comparison = comparison._fit_whitening(components, sample.invariant.indices)
+        comparison = comparison._scale_to_noise(components, valid, textured)
+        return comparison, comparison._build_features(components, mismatch, valid)
+
+    def compute_features(self, tile: Tile) -> ChangeFeatures:
+        """Compare the two dates of a tile."""
+        valid = tile.valid
+        components = self._to_components(tile)
+        mismatch = None if self.is_radar else self._edge_mismatch(self._edge_energies(components, valid), valid)
+        return self._build_features(self._smooth(components, valid), mismatch, valid)
 
     @property
     def name(self) -> str:
-        """That of its weights."""
+        """The prefix of its weight files."""
         return "radar" if self.is_radar else "optical"
 
     @property
@@ -119,126 +127,185 @@ class SpectralComparison:
         return 10 + round(2.5 * CONTEXT_SIGMA_FACTOR * self.sigma)
 
     def describe(self) -> dict[str, str]:
-        text = tr("evened out over about {0} pixels, so smaller change may be missed.")
-        return {tr("Noise"): text.format(format_numbers(round(self.sigma, 1)))}
+        """Return its entry for the log and the report."""
+        text = tr("about {0} pixels, to suppress noise. Smaller changes may be missed.")
+        return {tr("Smoothing"): text.format(format_numbers(round(self.sigma, 1)))}
 
-    def compute_features(self, tile: Tile) -> ChangeFeatures:
-        dates, valid = self._dates(tile), tile.valid
-        mismatch = None if self.is_radar else self._mismatch(self._edge_energies(dates, valid), valid)
-        return self._measures(self._smoothed(dates, valid), mismatch, valid)
+    def _fit_smoothing(self, components: Array, valid: Array, indices: Array) -> tuple[SpectralComparison, Array]:
+        """Choose the smoothing from how well the dates' edges agree at `indices`. Also return the edge mismatch."""
+        energies = self._edge_energies(components, valid)
+        median_energy = float(np.median(take_pixels(energies, indices).mean(axis=0)))
+        fitted = replace(self, edge_energy_floor=median_energy / 2 + MIN_EDGE_ENERGY)
+        mismatch = fitted._edge_mismatch(energies, valid)
+        del energies  # The fit is the run's peak of memory.
+        lower_quartile = np.percentile(take_pixels(upsample_nearest(mismatch, 2, valid.shape), indices), 25)
+        log_sigma = np.interp(lower_quartile, EDGE_MISMATCH_RANGE, np.log(SMOOTHING_SIGMA_RANGE))
+        return replace(fitted, sigma=float(np.exp(log_sigma))), mismatch
 
-    def _dates(self, tile: Tile) -> Array:
-        dates = np.empty((2, len(self.pca.axes), *tile.valid.shape), np.float32)
-        for components, image in zip(dates, tile.dates):
-            self.pca.transform(_despeckled(image, tile.valid) if self.is_radar else image, out=components)
-        return dates
+    def _fit_whitening(self, components: Array, invariant_indices: Array) -> SpectralComparison:
+        """Fit the transform that gives the difference unit covariance over the pseudo-invariant pixels.
 
-    def _smoothed(self, dates: Array, valid: Array) -> Array:
-        return gaussian_blur(dates, valid, self.sigma * (1 if self.is_radar else SIGNED_SMOOTHING_FRACTION))
-
-    def _whitening(self, ground: Array) -> SpectralComparison:
-        """Take away what the earlier date predicts of the difference, such as a season's, and whiten the rest."""
-        mean = ground.mean(axis=1, keepdims=True)
-        before, after = np.split(ground - mean, 2)
-        identity, count = np.eye(len(before)), ground.shape[1]
-        predicted = np.linalg.solve(
-            before @ before.T / count + RIDGE_PENALTY * identity, before @ (after - before).T / count
-        ).T
-        to_residual = np.hstack([-identity - (0 if self.is_radar else predicted), identity])
-        matrix = whitening_matrix(to_residual @ (ground - mean), *_LEAST_VARIANCES) @ to_residual
+        For optical images, ridge regression first removes what the earlier date predicts of it, such as the season.
+        """
+        points = np.concatenate(take_pixels(components, invariant_indices)).astype(float)
+        mean = points.mean(axis=1, keepdims=True)
+        centred = points - mean
+        before, after = np.split(centred, 2)
+        identity = np.eye(len(before))
+        if self.is_radar:
+            slopes = np.zeros_like(identity)
+        else:
+            count = points.shape[1]
+            covariance = before @ before.T / count + RIDGE_PENALTY * identity
+            slopes = np.linalg.solve(covariance, before @ (after - before).T / count).T
+        to_residual = np.hstack([-identity - slopes, identity])
+        whitening = whitening_matrix(to_residual @ centred, _RELATIVE_WHITENING_RIDGE, _MIN_WHITENING_VARIANCE)
+        matrix = whitening @ to_residual
         return replace(self, whitening_matrix=matrix, whitened_mean=(matrix @ mean).astype(np.float32)[..., None])
 
-    def _whitened(self, dates: Array) -> Array:
-        difference = project_bands(np.asarray(self.whitening_matrix), dates.reshape(-1, *dates.shape[2:]))
+    def _scale_to_noise(self, components: Array, valid: Array, indices: Array) -> SpectralComparison:
+        """Rescale the whitening so that the noise at `indices` has a median magnitude of 1.
+
+        A changed area of any size is smooth inside, so the high-pass filtered difference shows the noise alone.
+        """
+        sigma = CONTEXT_SIGMA_FACTOR * max(self.sigma / 2, 1)
+        high_pass = [
+            take_pixels(band, indices) - take_pixels(gaussian_blur(band, valid, sigma), indices)
+            for band in self._whitened_difference(components)
+        ]
+        noise = max(float(np.median(vector_norm(np.array(high_pass)))), _MIN_NOISE)
+        return replace(
+            self,
+            whitening_matrix=np.asarray(self.whitening_matrix) / noise,
+            whitened_mean=np.asarray(self.whitened_mean) / noise,
+        )
+
+    def _to_components(self, tile: Tile) -> Array:
+        components = np.empty((2, self.component_count, *tile.valid.shape), np.float32)
+        for date, image in enumerate(tile.dates):
+            self.pca.transform(_despeckle(image, tile.valid) if self.is_radar else image, out=components[date])
+        return components
+
+    def _smooth(self, components: Array, valid: Array) -> Array:
+        sigma = self.sigma if self.is_radar else self.sigma * SIGNED_SMOOTHING_FRACTION
+        return gaussian_blur(components, valid, sigma)
+
+    def _whitened_difference(self, components: Array) -> Array:
+        difference = project_bands(np.asarray(self.whitening_matrix), components.reshape(-1, *components.shape[2:]))
         difference -= self.whitened_mean
         return difference
 
-    def _grain(self, dates: Array, valid: Array, pixels: Array) -> Array:
-        """Change of any extent is smooth inside, so the fine grain of the difference shows the noise alone."""
-        sigma = CONTEXT_SIGMA_FACTOR * max(self.sigma / 2, 1)
-        planes = self._whitened(dates)
-        return np.array(
-            [take_pixels(plane, pixels) - take_pixels(gaussian_blur(plane, valid, sigma), pixels) for plane in planes]
-        )
-
-    def _measures(self, dates: Array, mismatch: Array | None, valid: Array) -> ChangeFeatures:
-        leading, scales = dates[:, :LEADING_COMPONENTS], 1 / self.pca.component_stds[:LEADING_COMPONENTS]
-        if mismatch is None:  # Speckle cancels in a signed mean. Thin change survives at one scale, faint at the other.
-            whitened = self._whitened(dates)
-            size, context = (
-                vector_norm(whitened + gaussian_blur(whitened, valid, CONTEXT_SIGMA_FACTOR)) / 2,
-                np.zeros_like(dates[0, :1, ::2, ::2]),
-            )
+    def _build_features(self, components: Array, mismatch: Array | None, valid: Array) -> ChangeFeatures:
+        """Compute the features from the smoothed components. Radar has no edge `mismatch`, and its context is 0."""
+        if mismatch is None:
+            magnitude = self._radar_magnitude(components, valid)
+            context = np.zeros_like(components[0, :1, ::2, ::2])
         else:
-            own = vector_norm(self._whitened(dates))
-            roots = np.sqrt(own)  # They keep strong change inside its outline.
-            size = np.square(gaussian_blur(roots, valid, self.sigma))
-            np.maximum(size, own * np.float32(SMOOTHED_MAGNITUDE_LIMITS[0]), out=size)
-            np.minimum(size, own * np.float32(SMOOTHED_MAGNITUDE_LIMITS[1]), out=size)
-            wide = gaussian_blur(*downsample_by_two(roots, valid), CONTEXT_SIGMA_FACTOR * self.sigma / 2)
-            own_oddity = _oddity(scales, leading[..., ::2, ::2])
-            oddity = gaussian_blur(own_oddity, valid[::2, ::2], CONTEXT_SIGMA_FACTOR * self.sigma / 2)
-            context = np.stack([np.log(np.square(wide) + _LEAST), np.log(mismatch + _LEAST), oddity])
-        return ChangeFeatures(np.log(size + _LEAST), context, leading.reshape(-1, *valid.shape))
+            magnitude, context = self._optical_magnitude_and_context(components, mismatch, valid)
+        leading = components[:, :LEADING_COMPONENTS].reshape(-1, *valid.shape)
+        return ChangeFeatures(np.log(magnitude + _LOG_OFFSET), context, leading)
 
-    def _edge_energies(self, dates: Array, valid: Array) -> Array:
-        """The squared gradients of the difference between the dates' grey images, and of their sum.
+    def _radar_magnitude(self, components: Array, valid: Array) -> Array:
+        """Return the magnitude of the whitened log-ratio, averaged over two scales.
 
-        The mean of the two is the sum of both dates' own squared gradients.
+        Speckle cancels in a signed mean. Thin change survives at the fine scale, and weak change at the coarse one.
         """
-        weights, planes = self.pca.grey_weights, dates.reshape(-1, *valid.shape)
-        energies = project_bands(np.block([[-weights, weights], [weights, weights]]), planes)
-        for grey in energies:
-            steps = central_differences(grey, valid)
-            np.einsum("d...,d...->...", steps, steps, out=grey)
+        difference = self._whitened_difference(components)
+        return vector_norm(difference + gaussian_blur(difference, valid, CONTEXT_SIGMA_FACTOR)) / 2
+
+    def _optical_magnitude_and_context(self, components: Array, mismatch: Array, valid: Array) -> tuple[Array, Array]:
+        """Return the smoothed Mahalanobis distance, and three context features.
+
+        They are the logarithms of the surrounding magnitude and of the edge mismatch, and the smoothed outlier score.
+        """
+        distance = vector_norm(self._whitened_difference(components))
+        roots = np.sqrt(distance)  # Smoothing square roots keeps strong change from spreading beyond its boundary.
+        magnitude = np.square(gaussian_blur(roots, valid, self.sigma))
+        min_factor, max_factor = SMOOTHED_MAGNITUDE_LIMITS
+        np.maximum(magnitude, distance * np.float32(min_factor), out=magnitude)
+        np.minimum(magnitude, distance * np.float32(max_factor), out=magnitude)
+
+        context_sigma = CONTEXT_SIGMA_FACTOR * self.sigma / 2  # At half the resolution
+        surrounding = np.square(gaussian_blur(*downsample_by_two(roots, valid), context_sigma))
+        stds = self.pca.component_stds[:LEADING_COMPONENTS]
+        outlier_score = _outlier_score(components[:, :LEADING_COMPONENTS, ::2, ::2], stds)
+        outlier_score = gaussian_blur(outlier_score, valid[::2, ::2], context_sigma)
+        context = np.stack([np.log(surrounding + _LOG_OFFSET), np.log(mismatch + _LOG_OFFSET), outlier_score])
+        return magnitude, context
+
+    def _edge_energies(self, components: Array, valid: Array) -> Array:
+        """Return the squared gradients of the difference and of the sum of the dates' greyscale images.
+
+        The result is (2, rows, columns). The mean of the two equals the sum of both dates' own squared gradients.
+        """
+        weights = self.pca.grey_weights
+        to_difference_and_sum = np.block([[-weights, weights], [weights, weights]])
+        energies = project_bands(to_difference_and_sum, components.reshape(-1, *valid.shape))
+        for image in energies:
+            gradient = central_differences(image, valid)
+            np.einsum("d...,d...->...", gradient, gradient, out=image)
         return energies
 
-    def _mismatch(self, energies: Array, valid: Array) -> Array:
-        """0 where the dates have the same edges or none, 1 where they are unrelated."""
+    def _edge_mismatch(self, energies: Array, valid: Array) -> Array:
+        """Return, at half the resolution, 0 where the dates have the same edges or none, and 1 for unrelated edges."""
         energies, coarse_valid = downsample_by_two(energies, valid)
-        of_difference, of_sum = gaussian_blur(energies, coarse_valid, 1)
-        return np.abs(
-            gaussian_blur(of_difference / ((of_difference + of_sum) / 2 + self.edge_energy_floor), coarse_valid, 2.5)
-        )
+        difference_energy, sum_energy = gaussian_blur(energies, coarse_valid, 1)
+        ratio = difference_energy / ((difference_energy + sum_energy) / 2 + self.edge_energy_floor)
+        return np.abs(gaussian_blur(ratio, coarse_valid, 2.5))
 
 
-def estimate_cloud_free_mask(sample: Sample) -> Array:
-    """All but patches far brighter than anything on the other date, and their rims, which would hide all change.
+def _outlier_score(components: Array, stds: Array) -> Array:
+    """Return each pixel's RMS z-score in PCA space: the smaller of the two dates', capped at 3.
 
-    On even ground such patches are all the contrast that there is, and stay.
+    It serves to down-weight pixels that are outliers on both dates, such as white roofs. Their large differences come
+    from illumination alone.
     """
-    greys = to_greyscale(sample)
-    middle, top = np.percentile(sample.take_pixels(greys, _POINTS), (50, 99.5), axis=1).min(axis=1)
-    bright = greys.max(axis=0) > middle + CLOUD_BRIGHTNESS_FACTOR * (top - middle)
-    patches = ndimage.minimum_filter(bright, 2 * MIN_CLOUD_RADIUS + 1)
-    if not (patches.any() and sample.invariant.has_texture):
-        return sample.valid
-    clear = ~(bright | ndimage.maximum_filter(patches, 2 * CLOUD_BUFFER_RADIUS + 1))
-    return clear if take_pixels(clear, sample.invariant.indices).any() else sample.valid
+    weights = np.square(1 / stds).reshape(1, -1) / len(stds)
+    before, after = (project_bands(weights, np.square(image))[0] for image in components)
+    return np.sqrt(np.minimum(np.minimum(before, after), 9))
 
 
-def _oddity(scales: Array, leading: Array) -> Array:
-    """Of the more ordinary date. What is odd on both, such as a white roof, differs much with the light alone."""
-    weights = np.square(scales).reshape(1, -1) / len(scales)
-    earlier, later = (project_bands(weights, np.square(date))[0] for date in leading)
-    return np.sqrt(np.minimum(np.minimum(earlier, later), 9))
-
-
-def _despeckled(logarithms: Array, valid: Array) -> Array:
-    """Averaging square roots, rather than logarithms, tames the dark tail of speckle."""
-    roots = gaussian_blur(np.exp(np.minimum(logarithms / 2, 80)), valid, SMOOTHING_SIGMA_RANGE[0])
+def _despeckle(log_image: Array, valid: Array) -> Array:
+    """Smooth a radar image that is in logarithms. Averaging square roots instead reduces the dark tail of speckle."""
+    roots = gaussian_blur(np.exp(np.minimum(log_image / 2, 80)), valid, SMOOTHING_SIGMA_RANGE[0])
     return 2 * np.log(np.maximum(roots, 1e-30))
 
 
+def estimate_cloud_free_mask(sample: Sample) -> Array:
+    """Return a mask without the patches that are far brighter than anything on the other date, or their surroundings.
+
+    In the fit, such patches would hide all other change. They are kept if the unchanged land has no texture, because
+    they are then all the contrast that there is.
+    """
+    greys = to_greyscale(sample)
+    median, brightest = np.percentile(sample.take_pixels(greys, _MAX_FIT_PIXELS), (50, 99.5), axis=1).min(axis=1)
+    bright = greys.max(axis=0) > median + CLOUD_BRIGHTNESS_FACTOR * (brightest - median)
+    cloud_cores = ndimage.minimum_filter(bright, 2 * MIN_CLOUD_RADIUS + 1)
+    if not (cloud_cores.any() and sample.invariant.has_texture):
+        return sample.valid
+    cloud_free = ~(bright | ndimage.maximum_filter(cloud_cores, 2 * CLOUD_BUFFER_RADIUS + 1))
+    return cloud_free if take_pixels(cloud_free, sample.invariant.indices).any() else sample.valid
+
+
 class GeneralChangeWeights(NamedTuple):
-    """Fitted weights. A pixel's strength is its size, plus its context times the weights for that.
+    """The pretrained weights that turn `ChangeFeatures` into logits of change of any kind.
 
-    Strong change is the median strength if every pixel counts exp(`tilt` * strength) times, so that even rare change
-    outweighs the ground's own tail.
-
-    The threshold lies the share `towards_strong` of the way from the ground's strength to that of strong change, plus
-    an `offset`, which `few_bands` raises: their noise has longer tails. In a quiet scene that would mark noise, so
-    change must also pass a `floor`, or have a size that is `obvious`. The `sharpness` turns the excess into log-odds.
+    Attributes
+    ----------
+    context_weights
+        A pixel's change strength is its log magnitude, plus its context features times these.
+    exponential_tilt
+        The level of strong change is the median strength when each pixel is weighted by exp(tilt * strength). So even
+        rare change outweighs the tail of the unchanged pixels.
+    strong_change_weight, threshold_offset
+        The threshold lies this fraction of the way from the unchanged level to that of strong change, plus the offset.
+    band_count_offset
+        Raises the threshold by this over the square root of the number of components. The noise of few bands has
+        longer tails.
+    min_strength, sufficient_log_magnitude
+        Change must also exceed one of these, because in a scene without change the threshold would mark noise.
+    logit_scale
+        The logits for each unit of strength above the threshold.
     """
 
     context_weights: list[float]
@@ -250,21 +317,25 @@ class GeneralChangeWeights(NamedTuple):
     sufficient_log_magnitude: float
     logit_scale: float
 
-    def change_strength(self, measures: ChangeFeatures) -> Array:
-        context = project_bands(np.array([self.context_weights]), measures.context)[0]
-        return measures.log_magnitude + upsample_nearest(context, 2, measures.log_magnitude.shape)
+    def change_strength(self, features: ChangeFeatures) -> Array:
+        """Return each pixel's log magnitude plus its weighted context, as (rows, columns)."""
+        context = project_bands(np.array([self.context_weights]), features.context)[0]
+        return features.log_magnitude + upsample_nearest(context, 2, features.log_magnitude.shape)
 
-    def estimate_threshold(self, ground: float, strengths: Array, areas: Array, bands: int) -> float:
-        """The threshold, from the median strength of the ground, and those of drawn pixels with their areas."""
+    def estimate_threshold(
+        self, invariant_strength: float, strengths: Array, area_weights: Array, component_count: int
+    ) -> float:
+        """Estimate the threshold from the pseudo-invariant pixels' median strength and a weighted subsample."""
         order = np.argsort(strengths)
-        weights = np.cumsum((areas * np.exp(self.exponential_tilt * (strengths - strengths.max())))[order])
-        strong = np.interp(weights[-1] / 2, weights, strengths[order])
-        between = self.strong_change_weight * strong + (1 - self.strong_change_weight) * ground
-        return float(between + self.threshold_offset + self.band_count_offset / np.sqrt(bands))
+        weights = area_weights * np.exp(self.exponential_tilt * (strengths - strengths.max()))
+        cumulative = np.cumsum(weights[order])
+        strong_level = np.interp(cumulative[-1] / 2, cumulative, strengths[order])
+        between = self.strong_change_weight * strong_level + (1 - self.strong_change_weight) * invariant_strength
+        return float(between + self.threshold_offset + self.band_count_offset / np.sqrt(component_count))
 
-    def predict_logits(self, size: Array, strength: Array, cut: float) -> Array:
-        """Log-odds."""
-        beyond_noise = np.maximum(
-            strength - np.float32(self.min_strength), size - np.float32(self.sufficient_log_magnitude)
+    def predict_logits(self, log_magnitude: Array, strength: Array, threshold: float) -> Array:
+        """Return logits that are positive where a pixel exceeds both the threshold and the noise."""
+        above_noise = np.maximum(
+            strength - np.float32(self.min_strength), log_magnitude - np.float32(self.sufficient_log_magnitude)
         )
-        return np.float32(self.logit_scale) * np.minimum(strength - np.float32(cut), beyond_noise)
+        return np.float32(self.logit_scale) * np.minimum(strength - np.float32(threshold), above_noise)

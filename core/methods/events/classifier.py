@@ -1,8 +1,7 @@
-"""The four kinds of event that there is a network for, and the bands that each takes.
+"""The pretrained event classifiers: a small multilayer perceptron for each type of event, adapted to one scene.
 
-A small fitted network, and the text file that holds it. `make models` writes those files.
-
-A fitted network, set up for one scene. It says whether and where a pixel looks like the event.
+Adapting retrains nothing. It estimates the scene's background change, on which some of the network's input features
+depend. `make models` trains the networks.
 """
 
 from __future__ import annotations
@@ -22,14 +21,33 @@ from ...preprocess.sampling import Sample
 from ..weights import weight_files
 from .pixel_features import BackgroundChange, BandNormaliser, build_feature_matrix, compute_descriptors
 
+EVENT_HALO = 48  # Pixels
+MAX_BACKGROUND_LOGITS = (-1.0, 0.0, 0.0)  # For each iteration, the highest logit that counts as background
+MIN_BACKGROUND_FRACTION = 0.05  # If nearly all looks like the event, this least likely fraction is still background.
+SUPPORT_SIGMA = 2.5  # Of the Gaussian window of the local soft maximum, in blocks of 4 pixels
+_SOFT_MAXIMUM_SHARPNESS = 4
+_MAX_NETWORK_LOGIT = 6  # So that the network cannot overrule the boundary classifier at an edge
+_MAX_FIT_PIXELS = 10_000
+_MIN_SENESCENCE = 0.4  # The rise of log(red / near infrared) when a forest sheds a third of its leaves
+_BATCH_PIXELS = 2**14  # The hidden layers stay in the cache, and threads seldom wait for each other.
+
 
 @dataclass(frozen=True)
 class EventType:
-    """`name` is that of its file of weights. Its bands are listed in the order in which they are preferred.
+    """A type of event that has a network, with the settings that go with it.
 
-    Nothing is marked unless the log-odds reach `least_support` nearby. A burn is large and sure somewhere, so more is
-    asked of it. `vote_weight` is the say of the scene's own pixels. It is small for clearings, which differ from each
-    other within one scene.
+    Attributes
+    ----------
+    name
+        The stem of its weight file.
+    min_support_logit
+        At the default sensitivity, a pixel is marked only if the network's logits reach this nearby. It is highest for
+        burns, which are large and have a confident core.
+    self_training_weight
+        The weight of the boundary classifier against the network. It is low for clearings, which differ from each
+        other within one scene.
+    swir_roles, visible_roles
+        The short-wave infrared and the visible bands that it can use, best first. It takes one of each.
     """
 
     name: str
@@ -40,127 +58,52 @@ class EventType:
 
     @property
     def label(self) -> str:
-        labels = {BURN: tr("a region that looks burnt"), CLEARING: tr("a region that looks cleared")}
-        return labels.get(self, tr("a region that looks flooded"))
+        """What messages call an event of this type."""
+        labels = {BURN: tr("a burnt area"), CLEARING: tr("a cleared area")}
+        return labels.get(self, tr("a flooded area"))
 
-    def select_roles(self, offered: Sequence[Role | None]) -> list[Role]:
-        """The optical bands that it takes of those offered, and those that it needs even if they are not."""
-        short_wave, visible = (
-            [role for role in wanted if role in offered][:1] for wanted in (self.swir_roles, self.visible_roles)
-        )
-        if self == BURN and not short_wave and Role.RED not in offered:
+    def select_roles(self, available: Sequence[Role | None]) -> list[Role]:
+        """Return the optical bands to use, near infrared first. Required bands are listed even if not available."""
+        swir = [role for role in self.swir_roles if role in available][:1]
+        visible = [role for role in self.visible_roles if role in available][:1]
+        if self == BURN and not swir and Role.RED not in available:
             return [Role.NIR, Role.SWIR_2]
-        if self == CLEARING and not {Role.NIR, Role.RED} <= set(offered):
-            return [Role.VEGETATION_INDEX] if Role.VEGETATION_INDEX in offered else [Role.NIR, Role.RED]
-        return [Role.NIR, *short_wave, *visible]
+        if self == CLEARING and not {Role.NIR, Role.RED} <= set(available):
+            return [Role.VEGETATION_INDEX] if Role.VEGETATION_INDEX in available else [Role.NIR, Role.RED]
+        return [Role.NIR, *swir, *visible]
 
 
-BURN = EventType("burn", 1.25, 0.6, (Role.SWIR_2, Role.SWIR_1), (Role.RED, Role.GREEN))
-FLOOD = EventType("flood", 0.5, 0.6, (Role.SWIR_1, Role.SWIR_2), (Role.GREEN, Role.RED))
-RADAR_FLOOD = EventType("radar_flood", -0.25, 0.6)
-CLEARING = EventType("clearing", 0.0, 0.3, (Role.SWIR_1, Role.SWIR_2), (Role.RED,))
-
-
-_RUN = 2**14  # Pixels at a time. The hidden layers stay in the cache, and threads seldom wait for each other.
-
-
-@dataclass(frozen=True)
-class MultilayerPerceptron:
-    """Each layer is (outputs, inputs + 1), with its biases last. Between layers, negative values become 0.
-
-    The first output is the event, and the others are its `look_alikes`. `limits` holds the lowest and the highest value
-    of each feature that the ground had in the scenes that it was fitted on.
-    """
-
-    layers: tuple[Array, ...]
-    confounders: tuple[str, ...]
-    feature_range: Array
-
-    @classmethod
-    def load(cls, name: str) -> MultilayerPerceptron:
-        def build(layers: list[Array], confounders: list[str], feature_range: Array) -> MultilayerPerceptron:
-            return cls(
-                tuple(np.array(layer, np.float32) for layer in layers), tuple(confounders), np.array(feature_range)
-            )
-
-        return weight_files.load_weights(name, build)
-
-    def with_input_transform(self, matrix: Array) -> MultilayerPerceptron:
-        """The network that first applies a (features, inputs + 1) matrix."""
-        first = self.layers[0][:, :-1] @ matrix
-        first[:, -1] += self.layers[0][:, -1]
-        return replace(self, layers=(first.astype(np.float32), *self.layers[1:]))
-
-    def predict_logits(self, inputs: Array, outputs: int | None = 1) -> Array:
-        """Of the first so many outputs, or of all, for (inputs, ...) pixels."""
-        *hidden, last = self.layers
-        pixels, last = inputs.reshape(len(inputs), -1), last[:outputs]
-        odds = np.empty((len(last), pixels.shape[1]), np.float32)
-        for start in range(0, pixels.shape[1], _RUN):
-            values = pixels[:, start : start + _RUN]
-            for layer in hidden:
-                values = np.maximum(apply_affine(layer, values), 0)
-            odds[:, start : start + _RUN] = apply_affine(last, values)
-        return odds.reshape(-1, *inputs.shape[1:])
-
-
-def apply_affine(matrix: Array, points: Array) -> Array:
-    """Mix (inputs, n) points by all but the matrix's last column, and add that."""
-    mixed = matmul(matrix[:, :-1], points)
-    mixed += matrix[:, -1:]
-    return mixed
-
-
-MAX_BACKGROUND_LOGITS = -1.0, 0.0, 0.0  # Turn by turn, the highest log-odds that count as ground
-MIN_BACKGROUND_FRACTION = 0.05  # If nearly all looks like the event, this least likely share is still taken for ground.
-EVENT_HALO = 48
-SUPPORT_SIGMA = 2.5  # Of a pixel's support: a Gaussian's deviation, in cells of 4 pixels
-_SHARPNESS = 4  # Of the soft maximum
-_LOUDEST_ODDS = 6  # So that the network cannot drown the vote at an edge
-_PIXELS = 10_000
-_BROWNING = 0.4  # The logarithm of red over near infrared rises so far when a forest sheds a third of its leaves.
-
-
-class EventEvidence(NamedTuple):
-    """Each pixel's log-odds of the event, and the highest leaning that the vote may raise them to."""
-
-    logits: Array
-    upper_bound: Array
-
-
-@dataclass(frozen=True)
-class EventClassifier:
-    """Its network takes descriptions: the scene's usual change is folded in."""
-
-    event_type: EventType
-    normaliser: BandNormaliser
-    network: MultilayerPerceptron
-
-    def predict_logits(self, levels: Array, valid: Array) -> Array:
-        """Of the event, for each block of two by two pixels."""
-        return self.network.predict_logits(_described(levels, valid, self.normaliser.roles))[0]
-
-    def predict_evidence(self, levels: Array, valid: Array) -> EventEvidence:
-        """The vote may draw an outline, but cannot find the event where the network sees none nearby."""
-        odds = self.predict_logits(levels, valid).clip(-_LOUDEST_ODDS, _LOUDEST_ODDS)
-        cells, present = downsample_by_two(odds, block_mean(valid, 2) > 0)
-        support = (
-            np.log(gaussian_blur(np.exp(_SHARPNESS * cells), present, SUPPORT_SIGMA) + np.float32(1e-30)) / _SHARPNESS
-        )
-        return EventEvidence(
-            upsample_nearest(odds, 2, valid.shape),
-            upsample_nearest(2 * (support - self.event_type.min_support_logit), 4, valid.shape),
-        )
-
-
-def _described(levels: Array, valid: Array, roles: Sequence[Role]) -> Array:
-    """At half the resolution, which tames noise and takes a quarter of the time. The outline is drawn in full."""
-    return compute_descriptors(*downsample_by_two(levels, valid), roles)
+BURN = EventType(
+    "burn",
+    min_support_logit=1.25,
+    self_training_weight=0.6,
+    swir_roles=(Role.SWIR_2, Role.SWIR_1),
+    visible_roles=(Role.RED, Role.GREEN),
+)
+FLOOD = EventType(
+    "flood",
+    min_support_logit=0.5,
+    self_training_weight=0.6,
+    swir_roles=(Role.SWIR_1, Role.SWIR_2),
+    visible_roles=(Role.GREEN, Role.RED),
+)
+RADAR_FLOOD = EventType("radar_flood", min_support_logit=-0.25, self_training_weight=0.6)
+CLEARING = EventType(
+    "clearing",
+    min_support_logit=0.0,
+    self_training_weight=0.3,
+    swir_roles=(Role.SWIR_1, Role.SWIR_2),
+    visible_roles=(Role.RED,),
+)
 
 
 @dataclass(frozen=True)
 class EventSceneFit:
-    """What a network makes of a scene as a whole, from the descriptions of a fair draw of its `pixels`."""
+    """A network with one scene's background change, and the scene-wide statistics that follow from them.
+
+    `descriptors` are those of a representative subsample of the scene, as (descriptors, n). Only the `classifier` is
+    kept for predicting.
+    """
 
     event_type: EventType
     normaliser: BandNormaliser
@@ -169,61 +112,177 @@ class EventSceneFit:
     background: BackgroundChange | None = None
 
     @classmethod
-    def from_sample(cls, kind: EventType, sample: Sample, undo_match: bool = False) -> EventSceneFit:
-        levels = BandNormaliser.fit(sample, kind.select_roles(sample.metadata[0].roles), undo_match)
-        counted = sample.representative[::2, ::2]
-        drawn = subsample_indices(counted if counted.any() else block_mean(sample.representative, 2) > 0, _PIXELS)
-        pixels = take_pixels(_described(levels.transform(sample), sample.valid, levels.roles), drawn)
-        return cls(kind, levels, MultilayerPerceptron.load(kind.name), pixels).fit_background()
+    def from_sample(cls, event_type: EventType, sample: Sample, undo_normalization: bool = False) -> EventSceneFit:
+        """Fit the band scaling, load the network, and estimate the background change."""
+        roles = event_type.select_roles(sample.metadata[0].roles)
+        normaliser = BandNormaliser.fit(sample, roles, undo_normalization)
+        representative = sample.representative[::2, ::2]
+        if not representative.any():
+            representative = block_mean(sample.representative, 2) > 0
+        descriptors = take_pixels(
+            _compute_block_descriptors(normaliser.transform(sample), sample.valid, normaliser.roles),
+            subsample_indices(representative, _MAX_FIT_PIXELS),
+        )
+        return cls(event_type, normaliser, MultilayerPerceptron.load(event_type.name), descriptors).fit_background()
 
     def fit_background(self) -> EventSceneFit:
-        """With the usual change of the ground, which is what the network leaves out. So the two are found in turns.
+        """Return a copy with the background change estimated from the pixels that are not the event.
 
-        It first judges by physical values alone, and only what is then clearly no event starts the ground.
+        Each depends on the other, so classifying and estimating alternate. The first pass classifies by the band values
+        alone, and takes only what is clearly no event for background.
         """
-        assessment = replace(self, background=None)
-        for limit in MAX_BACKGROUND_LOGITS:
-            odds = assessment.classifier.network.predict_logits(self.descriptors)[0]
-            ground = odds <= max(limit, float(np.quantile(odds, MIN_BACKGROUND_FRACTION)))
-            assessment = replace(self, background=BackgroundChange.fit(self.descriptors[:, ground]))
-        return assessment
+        fitted = replace(self, background=None)
+        for max_logit in MAX_BACKGROUND_LOGITS:
+            logits = fitted._predict_event_logits()
+            is_background = logits <= max(max_logit, float(np.quantile(logits, MIN_BACKGROUND_FRACTION)))
+            fitted = replace(self, background=BackgroundChange.fit(self.descriptors[:, is_background]))
+        return fitted
 
     @property
     def classifier(self) -> EventClassifier:
-        return EventClassifier(self.event_type, self.normaliser, self.network.with_input_transform(self._matrix))
+        """The classifier for this scene, with the feature matrix folded into the network's first layer."""
+        network = self.network.with_input_transform(self._feature_matrix)
+        return EventClassifier(self.event_type, self.normaliser, network)
 
     @property
-    def _matrix(self) -> Array:
+    def _feature_matrix(self) -> Array:
         return build_feature_matrix(self.normaliser.roles, self.normaliser.is_calibrated, self.background)
 
-    def with_dates_swapped(self) -> EventSceneFit:
-        """Of the two dates taken the other way round."""
-        by_date = self.descriptors.reshape(2, 2, -1, self.descriptors.shape[1])
-        return replace(self, descriptors=by_date[:, ::-1].reshape(self.descriptors.shape)).fit_background()
+    def _predict_event_logits(self) -> Array:
+        return self.classifier.network.predict_logits(self.descriptors)[0]
 
-    def event_fraction(self, least_odds: float) -> float:
-        """How much of the scene looks like the event."""
-        return float(np.mean(self.classifier.network.predict_logits(self.descriptors) > least_odds))
+    def with_dates_swapped(self) -> EventSceneFit:
+        """Return the fit for the same two images in reverse order."""
+        by_date = self.descriptors.reshape(2, 2, -1, self.descriptors.shape[1])  # Pixel or neighbourhood, date, band, n
+        swapped = by_date[:, ::-1].reshape(self.descriptors.shape)
+        return replace(self, descriptors=swapped).fit_background()
+
+    def event_fraction(self, min_logit: float) -> float:
+        """Return the fraction of the scene whose logit of the event is above `min_logit`."""
+        return float(np.mean(self._predict_event_logits() > min_logit))
 
     def confounder_fractions(self) -> dict[str, float]:
-        """The share of the scene that each takes."""
-        shares = (self.classifier.network.predict_logits(self.descriptors, None)[1:] > 0).mean(axis=1)
-        return dict(zip(self.network.confounders, shares.tolist()))
+        """Return the fraction of the scene that the network takes for each confounder, by name."""
+        logits = self.classifier.network.predict_logits(self.descriptors, output_count=None)
+        fractions = (logits[1:] > 0).mean(axis=1)
+        return dict(zip(self.network.confounders, fractions.tolist()))
 
     def senescent_fraction(self) -> float:
-        """How much of the scene lost its green, but is not the event. The bands must be those for clearings."""
-        earlier, later = np.split(self.descriptors[len(self.descriptors) // 2 :], 2)
-        change = dict(zip(self.normaliser.roles, later - earlier))
-        red, nir = change.get(Role.RED, change.get(Role.VEGETATION_INDEX)), change.get(Role.NIR, 0)
-        browned = (red - nir > _BROWNING) & (nir <= 0)  # Haze brightens red too, but darkens no infrared.
-        return float(np.mean(browned & (self.classifier.network.predict_logits(self.descriptors)[0] < 0)))
+        """Return the fraction of the scene that turned brown but is not the event. It needs the bands for clearings."""
+        neighbourhood = self.descriptors[len(self.descriptors) // 2 :]
+        before, after = np.split(neighbourhood, 2)
+        change = dict(zip(self.normaliser.roles, after - before))
+        # The descriptor of a vegetation index already is the log ratio of red to near infrared.
+        red = change.get(Role.RED, change.get(Role.VEGETATION_INDEX))
+        nir = change.get(Role.NIR, 0)
+        is_senescent = (red - nir > _MIN_SENESCENCE) & (nir <= 0)  # Haze brightens red too, but darkens no infrared.
+        return float(np.mean(is_senescent & (self._predict_event_logits() < 0)))
 
     @property
     def is_in_training_range(self) -> bool:
-        """Whether the network was fitted on ground that is as bright, and that changed as much."""
-        features = (
-            apply_affine(self._matrix, self.background.mean_descriptor)[:, 0]
-            if self.background
-            else self.network.feature_range[0]
-        )
-        return bool(((self.network.feature_range[0] <= features) & (features <= self.network.feature_range[1])).all())
+        """Whether the background's brightness and change lie within those of the network's training scenes."""
+        if not self.background:
+            return True
+        features = apply_affine(self._feature_matrix, self.background.mean_descriptor)[:, 0]
+        low, high = self.network.feature_range
+        return bool(((low <= features) & (features <= high)).all())
+
+
+class EventEvidence(NamedTuple):
+    """Each pixel's logit of the event, and the highest logit that boundary refinement may raise it to."""
+
+    logits: Array
+    upper_bound: Array
+
+
+@dataclass(frozen=True)
+class EventClassifier:
+    """A network that is adapted to one scene, and takes pixel descriptors as its input.
+
+    Its methods take (dates, bands, rows, columns) values from `normaliser.transform`.
+    """
+
+    event_type: EventType
+    normaliser: BandNormaliser
+    network: MultilayerPerceptron
+
+    def predict_logits(self, bands: Array, valid: Array) -> Array:
+        """Return the logit of the event for each block of two by two pixels."""
+        return self.network.predict_logits(_compute_block_descriptors(bands, valid, self.normaliser.roles))[0]
+
+    def predict_evidence(self, bands: Array, valid: Array) -> EventEvidence:
+        """Return the logits at full resolution, and an upper bound from their local soft maximum.
+
+        The bound lets self-training move a boundary, but not create a region where the network sees no event nearby.
+        """
+        logits = self.predict_logits(bands, valid).clip(-_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
+        support = _local_soft_maximum(*downsample_by_two(logits, block_mean(valid, 2) > 0))
+        upper_bound = 2 * (support - self.event_type.min_support_logit)
+        return EventEvidence(upsample_nearest(logits, 2, valid.shape), upsample_nearest(upper_bound, 4, valid.shape))
+
+
+def _compute_block_descriptors(bands: Array, valid: Array, roles: Sequence[Role]) -> Array:
+    """Return descriptors at half the resolution, which reduces noise and takes a quarter of the time."""
+    return compute_descriptors(*downsample_by_two(bands, valid), roles)
+
+
+def _local_soft_maximum(logits: Array, valid: Array) -> Array:
+    """Return the Gaussian-weighted log-mean-exp around each pixel."""
+    mean = gaussian_blur(np.exp(_SOFT_MAXIMUM_SHARPNESS * logits), valid, SUPPORT_SIGMA)
+    return np.log(mean + np.float32(1e-30)) / _SOFT_MAXIMUM_SHARPNESS
+
+
+@dataclass(frozen=True)
+class MultilayerPerceptron:
+    """A fully connected network with ReLU activations.
+
+    Attributes
+    ----------
+    layers
+        The weights of each layer as (outputs, inputs + 1), with the biases in the last column.
+    confounders
+        The names of the outputs after the first, which is the event: what can hide it or be mistaken for it.
+    feature_range
+        The lowest and the highest value of each feature for the background of the training scenes, as (2, features).
+    """
+
+    layers: tuple[Array, ...]
+    confounders: tuple[str, ...]
+    feature_range: Array
+
+    @classmethod
+    def load(cls, name: str) -> MultilayerPerceptron:
+        """Read a network from the weight file of that name."""
+
+        def build(layers: list[Array], confounders: list[str], feature_range: Array) -> MultilayerPerceptron:
+            matrices = tuple(np.array(layer, np.float32) for layer in layers)
+            return cls(matrices, tuple(confounders), np.array(feature_range))
+
+        return weight_files.load_weights(name, build)
+
+    def with_input_transform(self, matrix: Array) -> MultilayerPerceptron:
+        """Return the network with an affine transform of shape (features, inputs + 1) folded into its first layer."""
+        first = self.layers[0][:, :-1] @ matrix
+        first[:, -1] += self.layers[0][:, -1]
+        return replace(self, layers=(first.astype(np.float32), *self.layers[1:]))
+
+    def predict_logits(self, inputs: Array, output_count: int | None = 1) -> Array:
+        """Return (outputs, ...) logits for (inputs, ...) pixels: the first `output_count` outputs, or all for None."""
+        hidden_layers = self.layers[:-1]
+        output_layer = self.layers[-1][:output_count]
+        pixels = inputs.reshape(len(inputs), -1)
+        logits = np.empty((len(output_layer), pixels.shape[1]), np.float32)
+        for start in range(0, pixels.shape[1], _BATCH_PIXELS):
+            batch = slice(start, start + _BATCH_PIXELS)
+            activations = pixels[:, batch]
+            for layer in hidden_layers:
+                activations = np.maximum(apply_affine(layer, activations), 0)
+            logits[:, batch] = apply_affine(output_layer, activations)
+        return logits.reshape(-1, *inputs.shape[1:])
+
+
+def apply_affine(matrix: Array, points: Array) -> Array:
+    """Transform (inputs, n) points by an (outputs, inputs + 1) matrix whose last column is the offset."""
+    transformed = matmul(matrix[:, :-1], points)
+    transformed += matrix[:, -1:]
+    return transformed

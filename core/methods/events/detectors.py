@@ -1,18 +1,16 @@
-"""The finer outputs: a burn's dNBR and severity, and the classes of water. See `Prediction` for their form.
+"""Detectors of burnt area, floods and vegetation loss: a pretrained neural network, refined by self-training.
 
-What may be wrong with an event detector's map. Each message says what to do.
+1. Scale the bands to a common range, and describe each pixel and its neighbourhood (`pixel_features`).
+2. Estimate the scene's background change, and give the network each pixel's residual from it (`classifier`).
+3. Refine the boundaries with a classifier that is trained on the network's most confident pixels (`boundary`).
+4. Estimate the map's accuracy (`confidence`), and list what may be wrong with it (`error_sources`).
 
-Maps one kind of event: a fire, a flood or the loss of vegetation.
-
-1. `levels` puts the bands on one footing, and `features` describes each pixel and its neighbourhood.
-2. `judge` sets a fitted `network` up for the scene. It says whether and where a pixel looks like the event.
-3. The scene's own sure pixels draw the `outline`.
-4. `doubts` names what may be wrong with the map, and `trust` says how far it can be believed.
+All three detectors share `EventMethod.fit` and `EventModel.predict`. They differ in their network and their bands.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -34,137 +32,31 @@ from ..boundary import (
     logit_to_score,
     score_to_logit,
 )
-from ..confidence import ConfidenceEstimate, ErrorSource
+from ..confidence import ConfidenceEstimate
 from ..method import Method, Model, Prediction, bounded_field, empty_map_warning, sensitivity_to_threshold
-from .classifier import BURN, CLEARING, EVENT_HALO, FLOOD, RADAR_FLOOD, EventClassifier, EventSceneFit, EventType
-from .pixel_features import BandNormaliser, to_log_bands
+from .classifier import (
+    BURN,
+    CLEARING,
+    EVENT_HALO,
+    FLOOD,
+    RADAR_FLOOD,
+    EventClassifier,
+    EventEvidence,
+    EventSceneFit,
+    EventType,
+)
+from .error_sources import find_error_sources
+from .pixel_features import to_log_bands
+from .severity_and_water import classify_severity, classify_water, compute_dnbr, is_water
 
-SEVERITY_THRESHOLDS = (0.1, 0.27, 0.44, 0.66)  # Of dNBR, from Key and Benson, "Landscape assessment"
-DRY, PERMANENT_WATER, NEW_WATER, RECEDED_WATER = range(4)
-MAX_WATER_INFRARED, MAX_TURBID_WATER_NIR = 0.25, 0.6  # Levels in the infrared
-MAX_WATER_AMPLITUDE = 0.4  # In amplitude, 8 dB below bright land: calm water, and the sea under a moderate wind
-MAX_STRETCHED_WATER_AMPLITUDE = 0.28
-
-
-def compute_dnbr(values: Array) -> Array:
-    """From levels whose first band is near infrared, and whose second is the one that it is set against."""
-    near, other = values[:, 0], values[:, 1]
-    earlier, later = (near - other) / (near + other + np.float32(1e-3))
-    return earlier - later
-
-
-def classify_severity(burn_ratio_fall: Array) -> Array:
-    """0 outside the burn, and its severity from 1 to 5 within."""
-    classes = np.zeros((2, *burn_ratio_fall.shape), np.uint8)
-    classes[1] = 1 + sum((burn_ratio_fall >= step).view(np.uint8) for step in SEVERITY_THRESHOLDS)
-    return classes
-
-
-def classify_water(levels: BandNormaliser, values: Array, valid: Array) -> Array:
-    was, now = (is_water(levels, date, valid) for date in values)
-    unflooded = np.where(was, np.where(now, PERMANENT_WATER, RECEDED_WATER), DRY)
-    return np.stack([unflooded, np.full_like(unflooded, NEW_WATER)]).astype(np.uint8)
-
-
-def is_water(levels: BandNormaliser, date: Array, valid: Array) -> Array:
-    """For one date's levels."""
-    if levels.is_radar:  # Averaging square roots tames the bright tail of speckle.
-        amplitude = np.square(gaussian_blur(np.sqrt(date), valid, 1)).max(axis=0)
-        return amplitude < (MAX_WATER_AMPLITUDE if levels.is_calibrated else MAX_STRETCHED_WATER_AMPLITUDE)
-    bands = dict(zip(levels.roles, date))
-    infrared = next(bands[role] for role in (Role.SWIR_1, Role.SWIR_2, Role.NIR) if role in bands)
-    water = (bands[Role.NIR] < MAX_WATER_INFRARED) & (infrared < MAX_WATER_INFRARED)
-    if levels.is_calibrated and Role.GREEN in bands:  # Muddy water is brighter, but still greener than infrared.
-        water |= (bands[Role.GREEN] > infrared) & (bands[Role.NIR] < MAX_TURBID_WATER_NIR)
-    return water
-
-
-_SURE = 1.0  # Log-odds
-_LEAST_SHARE, _SWAPPED_TIMES, _TWO_WAY_TIMES = 0.002, 2, 0.4
-_LOOK_ALIKE_SHARES = 0.02, 0.1  # Less is never named, and more always is.
-
-
-def error_sources(assessment: EventSceneFit) -> Iterator[ErrorSource]:
-    if assessment.event_type == BURN and not assessment.normaliser.has_swir:
-        text = tr(
-            "There is no short-wave infrared band, so the burn is mapped from red and near infrared. Shadow, wet soil "
-            "and ploughed fields can pass for it, and light burns are missed."
-        )
-        yield ErrorSource(text, "no-swir-band")
-    yield from _of_direction(assessment)
-    if not assessment.is_in_training_range:
-        text = tr(
-            "The ground is brighter, darker or more changed than in the scenes that this detector was fitted on, so "
-            "its map may be wrong. Check the bands and scalings in the log, and mask cloud, ice and open sea."
-        )
-        yield ErrorSource(text, "unlike-training-data", affected_fraction=1)
-    noticeable = np.clip(
-        assessment.event_fraction(0) / 2, *_LOOK_ALIKE_SHARES
-    )  # Beside a large event, a small look-alike is not.
-    shares = assessment.confounder_fractions()
-    if assessment.event_type == CLEARING:  # It was fitted on seasons that nobody labelled, so it seldom names one.
-        shares["season"] = max(shares["season"], assessment.senescent_fraction())
-    for name, share in shares.items():
-        if share > noticeable:
-            yield _look_alike(name, share)
-
-
-def _of_direction(assessment: EventSceneFit) -> Iterator[ErrorSource]:
-    """An event goes one way. What passes for it, such as fields or slopes, mostly goes both ways."""
-    forwards, backwards = assessment.event_fraction(_SURE), assessment.with_dates_swapped().event_fraction(_SURE)
-    if backwards > max(_LEAST_SHARE, _SWAPPED_TIMES * forwards):
-        text = tr("Taken the other way round, the images show {0}. Check that before and after are not swapped.")
-        yield ErrorSource(text.format(assessment.event_type.label), "dates-may-be-swapped", backwards)
-    if forwards > _LEAST_SHARE and backwards > _TWO_WAY_TIMES * forwards:
-        orbits = tr(
-            "Much ground also turned brighter, so what is marked may be fields, or slopes that were seen from opposite "
-            "sides. Use two images from the same orbit: both ascending, or both descending."
-        )
-        fields = tr(
-            "Much ground also changed in the opposite way, so what is marked may be fields. Compare the map with the "
-            "images, and limit it to the event with AREA."
-        )
-        if assessment.event_type == RADAR_FLOOD:
-            yield ErrorSource(orbits, "possible-orbit-mismatch", min(forwards, backwards))
-        else:
-            yield ErrorSource(fields, "change-in-both-directions", min(forwards, backwards))
-
-
-def _look_alike(name: str, fraction: float) -> ErrorSource:
-    """Describe snow, cloud, shadow or seasonal change that covers this fraction of the scene."""
-    if name == "snow":
-        text = tr(
-            "About {0:.0%} of the scene looks like snow on one date, which hides what happened there. Mask it, or "
-            "choose a date without snow."
-        )
-        return ErrorSource(text.format(fraction), "possible-snow", fraction)
-    if name == "cloud":
-        text = tr(
-            "About {0:.0%} of the scene looks like cloud on one date, which hides what happened there. Mask it, or "
-            "choose a clearer date."
-        )
-        return ErrorSource(text.format(fraction), "possible-cloud", fraction)
-    if name == "shadow":
-        text = tr(
-            "About {0:.0%} of the later image looks like new shadow, of clouds or of hills under a lower sun. Shadow "
-            "can hide the event or pass for it. Mask it, or choose dates with a like sun."
-        )
-        return ErrorSource(text.format(fraction), "possible-shadow", fraction)
-    text = tr(
-        "About {0:.0%} of the scene looks as if it had lost its leaves to the season, which can hide the event or "
-        "pass for it. Choose two dates from the same time of year."
-    )
-    return ErrorSource(text.format(fraction), "possible-seasonal-change", fraction)
-
-
-SMOOTHING_SIGMA = 1.0  # Pixels
+SMOOTHING_SIGMA = 1.0  # Of the Gaussian that smooths the logits, in pixels
 
 
 @dataclass(frozen=True)
 class EventMethod(Method):
-    """Every 25 points of `sensitivity` above 50 halve the score that counts as the event."""
+    """Base of the detectors that map one type of event. A subclass names its `event_type` for optical images."""
 
-    event_type: ClassVar[EventType]  # For optical images
+    event_type: ClassVar[EventType]
 
     sensitivity: float = bounded_field(50.0, 0.0, 100.0)
 
@@ -179,47 +71,69 @@ class EventMethod(Method):
             sampling_priority=self._sampling_priority,
         )
 
-    def _choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
-        wanted = self.event_type.select_roles(roles)
-        if missing := [role for role in wanted if role not in roles]:
-            text = tr(
-                "No band is known to be {0}. Choose the bands under the advanced parameters ({1}), or name them "
-                "like red and nir. For names like B5, put the satellite into the file's name, as S2, LC08 or LT05."
-            )
-            labels, names = zip(*((role.label, role.name) for role in missing))
-            raise ChangeMapError(text.format(tr(" or ").join(labels), ", ".join(names)), "required-band-missing")
-        return [roles.index(role) for role in wanted]
-
     def fit(self, sample: Sample) -> EventModel:
-        assessment = EventSceneFit.from_sample(self._kind(sample), sample)
-        judge, levels = assessment.classifier, assessment.normaliser.transform(sample)
-        evidence, logs = judge.predict_evidence(levels, sample.valid), to_log_bands(levels, judge.normaliser.roles)
-        odds = gaussian_blur(evidence.logits, sample.valid, SMOOTHING_SIGMA)
-        drawn, threshold = WeightedPixels.draw(sample, odds), sensitivity_to_threshold(self.sensitivity)
-        outline = BoundaryClassifier.fit(drawn, logs, odds, SMOOTHING_SIGMA, judge.event_type.self_training_weight)
-        supported = np.minimum(odds, evidence.upper_bound)
-        trust = ConfidenceEstimate.from_sample(
-            sample, drawn, outline, logs, supported, score_to_logit(threshold), alike=True
-        )
-        confidence = replace(trust, error_sources=tuple(error_sources(assessment)))
-        return EventModel(judge, outline, threshold, confidence)
+        """Adapt the network to the scene, train the boundary classifier on its output, and estimate the accuracy."""
+        event_type = self._select_event_type(sample)
+        scene_fit = EventSceneFit.from_sample(event_type, sample)
+        classifier = scene_fit.classifier
 
-    def _kind(self, sample: Sample) -> EventType:
+        bands = classifier.normaliser.transform(sample)
+        evidence = classifier.predict_evidence(bands, sample.valid)
+        logits = gaussian_blur(evidence.logits, sample.valid, SMOOTHING_SIGMA)
+
+        pixels = WeightedPixels.draw(sample, logits)
+        features = to_log_bands(bands, classifier.normaliser.roles)
+        boundary = BoundaryClassifier.fit(pixels, features, logits, SMOOTHING_SIGMA, event_type.self_training_weight)
+
+        threshold = sensitivity_to_threshold(self.sensitivity)
+        bounded_logits = np.minimum(logits, evidence.upper_bound)
+        confidence = ConfidenceEstimate.from_sample(
+            sample, pixels, boundary, features, bounded_logits, score_to_logit(threshold), is_multimodal=False
+        )
+        confidence = replace(confidence, error_sources=tuple(find_error_sources(scene_fit)))
+        return EventModel(classifier, boundary, threshold, confidence)
+
+    def _choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
+        """Return the indices of the bands that the network takes, or None for all. Raise if one is missing."""
+        required = self.event_type.select_roles(roles)
+        if missing := [role for role in required if role not in roles]:
+            text = tr(
+                "No band was identified as {0}. Choose the bands under the advanced parameters ({1}), or give them "
+                "names such as red and nir. For names such as B5, put the satellite in the file name: S2, LC08 or LT05."
+            )
+            labels = tr(" or ").join(role.label for role in missing)
+            parameter_names = ", ".join(role.name for role in missing)
+            raise ChangeMapError(text.format(labels, parameter_names), "required-band-missing")
+        return [roles.index(role) for role in required]
+
+    def _select_event_type(self, sample: Sample) -> EventType:
+        """Return the event type whose network suits these images. Raise if there is none."""
         if any(image.quantity.is_radar for image in sample.metadata):
             text = tr("This detector needs optical images, not radar. Use the automatic detector.")
             raise ChangeMapError(text, "optical-images-required")
         return self.event_type
 
     def _sampling_priority(self, sample: Sample) -> Array:
-        """Not their logarithm: a few sure pixels are to outweigh many that are merely possible."""
-        judge = EventSceneFit.from_sample(self._kind(sample), sample, undo_match=True).classifier
-        log_odds = judge.predict_logits(judge.normaliser.transform(sample), sample.valid)
-        return upsample_nearest(np.exp(log_odds.clip(-20, 20)), 2, sample.valid.shape)
+        """Return each pixel's odds of the event. Unlike logits, they let a few confident pixels outweigh the rest."""
+        event_type = self._select_event_type(sample)
+        classifier = EventSceneFit.from_sample(event_type, sample, undo_normalization=True).classifier
+        logits = classifier.predict_logits(classifier.normaliser.transform(sample), sample.valid)
+        return upsample_nearest(np.exp(logits.clip(-20, 20)), 2, sample.valid.shape)
 
 
 @dataclass(frozen=True)
 class Burn(EventMethod):
-    """Burnt area, from near and short-wave infrared, or less surely from red and near infrared."""
+    """Map burnt area in two optical images, with a pretrained neural network.
+
+    It needs near infrared and short-wave infrared or, less reliably, near infrared and red. It can also give dNBR and,
+    from reflectance with short-wave infrared, the burn severity classes of Key and Benson.
+
+    Parameters
+    ----------
+    sensitivity
+        From 0 to 100; a higher value marks more. At 50, a change score above 1 is burnt, and every 25 points more
+        halve that threshold.
+    """
 
     event_type = BURN
 
@@ -229,7 +143,17 @@ class Burn(EventMethod):
 
 @dataclass(frozen=True)
 class Flood(EventMethod):
-    """New water, from radar or from the infrared of optical images."""
+    """Map new water in two radar or two optical images, with a pretrained neural network.
+
+    Optical images need near infrared, and do best with green and short-wave infrared too. It can also classify water
+    as permanent, new or receded.
+
+    Parameters
+    ----------
+    sensitivity
+        From 0 to 100; a higher value marks more. At 50, a change score above 1 is flooded, and every 25 points more
+        halve that threshold.
+    """
 
     event_type = FLOOD
 
@@ -237,22 +161,38 @@ class Flood(EventMethod):
         return replace(super().requirements(), keeps_shadow=True)
 
     def _choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
+        """Keep all bands of what may be radar, and choose those of an optical image."""
         may_be_radar = len(roles) <= 2 and Role.NIR not in roles
-        return None if may_be_radar or set(roles) & set(POLARISATIONS) else super()._choose_bands(roles)
+        if may_be_radar or set(roles) & set(POLARISATIONS):
+            return None
+        return super()._choose_bands(roles)
 
-    def _kind(self, sample: Sample) -> EventType:
-        if not sample.conversion.is_radar and Role.NIR not in sample.metadata[0].roles:
+    def _select_event_type(self, sample: Sample) -> EventType:
+        """Choose between the radar network and the optical one."""
+        if sample.conversion.is_radar:
+            return RADAR_FLOOD
+        if Role.NIR not in sample.metadata[0].roles:
             text = tr(
-                "The images are not recognised as radar, and no band is known to be near infrared. Set the kind of "
+                "The images were not recognised as radar, and no band was identified as near infrared. Set the type of "
                 "imagery, or choose that band under the advanced parameters (NIR)."
             )
             raise ChangeMapError(text, "radar-or-infrared-required")
-        return RADAR_FLOOD if sample.conversion.is_radar else FLOOD
+        return FLOOD
 
 
 @dataclass(frozen=True)
 class VegetationLoss(EventMethod):
-    """Cleared forest, from red, near and if possible short-wave infrared, or from one band of an index."""
+    """Map cleared forest in two optical images, with a pretrained neural network.
+
+    It needs red and near infrared, and does best with short-wave infrared too. A single band is taken for a vegetation
+    index such as NDVI.
+
+    Parameters
+    ----------
+    sensitivity
+        From 0 to 100; a higher value marks more. At 50, a change score above 1 is cleared, and every 25 points more
+        halve that threshold.
+    """
 
     event_type = CLEARING
 
@@ -265,6 +205,8 @@ class VegetationLoss(EventMethod):
 
 @dataclass(frozen=True)
 class EventModel(Model):
+    """A fitted event detector. With `has_extras`, it also predicts dNBR and severity, or the water classes."""
+
     classifier: EventClassifier
     boundary: BoundaryClassifier
     threshold: float
@@ -273,29 +215,45 @@ class EventModel(Model):
     halo = EVENT_HALO
 
     def predict(self, tile: Tile) -> Prediction:
-        levels = self.classifier.normaliser.transform(tile)
-        odds, ceiling = self.classifier.predict_evidence(levels, tile.valid)
-        voted = self.boundary.blend_logits(
-            levels, odds, tile.valid, to_features=partial(to_log_bands, roles=self.classifier.normaliser.roles)
-        )
-        leaning = np.minimum(gaussian_blur(voted, tile.valid, SMOOTHING_SIGMA), ceiling)
-        if self.classifier.event_type in (FLOOD, RADAR_FLOOD) and self.classifier.normaliser.is_calibrated:
-            # The references count many a river as flooded. Only calibration tells one surely from dark ground.
-            np.copyto(
-                leaning, -2 * MAX_CLASSIFIER_LOGIT, where=is_water(self.classifier.normaliser, levels[0], tile.valid)
-            )
-        score = logit_to_score(leaning)
-        extras = self._extras(levels, tile.valid) if self.has_extras else ()
-        return Prediction(score > self.threshold, score, *extras)
+        """Run the network, refine its boundaries, and threshold the score."""
+        bands = self.classifier.normaliser.transform(tile)
+        evidence = self.classifier.predict_evidence(bands, tile.valid)
+        logits = self._refine_boundaries(bands, evidence, tile.valid)
+        if self._is_flood and self.classifier.normaliser.is_calibrated:
+            self._suppress_earlier_water(logits, bands, tile.valid)
+        score = logit_to_score(logits)
+        classes, dnbr = self._predict_extras(bands, tile.valid)
+        return Prediction(score > self.threshold, score, classes, dnbr)
 
-    def _extras(self, levels: Array, valid: Array) -> tuple[Array | None, Array | None]:
-        """The classes and the measure."""
-        if self.classifier.event_type == BURN:
-            dnbr = compute_dnbr(levels)
-            return classify_severity(dnbr) if self.classifier.normaliser.supports_severity else None, dnbr
-        return None if self.classifier.event_type == CLEARING else classify_water(
-            self.classifier.normaliser, levels, valid
-        ), None
+    @property
+    def _is_flood(self) -> bool:
+        return self.classifier.event_type in (FLOOD, RADAR_FLOOD)
+
+    def _refine_boundaries(self, bands: Array, evidence: EventEvidence, valid: Array) -> Array:
+        """Blend the network's logits with the boundary classifier's, smooth them, and cap them at the upper bound."""
+        to_features = partial(to_log_bands, roles=self.classifier.normaliser.roles)
+        blended = self.boundary.blend_logits(bands, evidence.logits, valid, to_features=to_features)
+        return np.minimum(gaussian_blur(blended, valid, SMOOTHING_SIGMA), evidence.upper_bound)
+
+    def _suppress_earlier_water(self, logits: Array, bands: Array, valid: Array) -> None:
+        """Rule out a flood, in place, where the earlier date already shows water.
+
+        The network's training labels count many rivers as flooded. Only calibrated values separate a river reliably
+        from dark land.
+        """
+        was_water = is_water(self.classifier.normaliser, bands[0], valid)
+        np.copyto(logits, -2 * MAX_CLASSIFIER_LOGIT, where=was_water)
+
+    def _predict_extras(self, bands: Array, valid: Array) -> tuple[Array | None, Array | None]:
+        """Return the severity or water classes, and dNBR. Each is None unless it is wanted and applies."""
+        normaliser = self.classifier.normaliser
+        if not self.has_extras or self.classifier.event_type == CLEARING:
+            return None, None
+        if self._is_flood:
+            return classify_water(normaliser, bands, valid), None
+        dnbr = compute_dnbr(bands)
+        severity = classify_severity(dnbr) if normaliser.supports_severity else None
+        return severity, dnbr
 
     def with_extras(self) -> EventModel:
         return replace(self, has_extras=True)
@@ -308,26 +266,26 @@ class EventModel(Model):
     def _severity_warning(self) -> Diagnostic:
         """Explain why these images give no burn severity."""
         text = tr(
-            "Severity needs reflectance in the near and short-wave infrared, which these images are not known to "
-            "hold. So that raster is left empty, and dNBR has no physical scale."
+            "Burn severity needs reflectance in the near and short-wave infrared, which these images are not known to "
+            "contain. The severity raster is left empty, and dNBR has no physical scale."
         )
         if not self.classifier.normaliser.has_swir:
             return Diagnostic(text, "severity-needs-swir")
-        remedy = tr("Give the downloads with their metadata, or fill in BEFORE_SCALING and AFTER_SCALING.")
+        remedy = tr("Use the downloaded products with their metadata, or set BEFORE_SCALING and AFTER_SCALING.")
         return Diagnostic(f"{text} {remedy}", "severity-needs-scaling")
 
     def empty_map_diagnostics(self, highest_score: float) -> list[Diagnostic]:
-        findings = {BURN: tr("No burn was found."), CLEARING: tr("No clearing was found.")}
-        finding = findings.get(self.classifier.event_type, tr("No flood was found."))
-        return [empty_map_warning(finding, highest_score, self.threshold)]
+        texts = {BURN: tr("No burnt area was found."), CLEARING: tr("No clearing was found.")}
+        text = texts.get(self.classifier.event_type, tr("No flood was found."))
+        return [empty_map_warning(text, highest_score, self.threshold)]
 
     def describe(self) -> dict[str, str]:
-        physical = tr("taken as calibrated, so each pixel is judged by how bright it really is.")
-        relative = tr("their physical scale is unknown, so each pixel is judged against the rest of the scene.")
-        sharpened = tr("sharpened from the clearest changed and unchanged pixels of these images.")
-        plain = tr("not sharpened, as these images have too few clearly changed or unchanged pixels.")
+        calibrated = tr("treated as calibrated, so pixels are classified by their absolute values.")
+        uncalibrated = tr("unknown scale, so pixels are classified relative to the rest of the scene.")
+        refined = tr("refined from the most clearly changed and unchanged pixels of these images.")
+        unrefined = tr("not refined, as these images have too few clearly changed or unchanged pixels.")
         return {
-            tr("Values"): physical if self.classifier.normaliser.is_calibrated else relative,
-            tr("Edges"): sharpened if self.boundary.regression else plain,
+            tr("Radiometry"): calibrated if self.classifier.normaliser.is_calibrated else uncalibrated,
+            tr("Boundaries"): refined if self.boundary.regression else unrefined,
             **describe_score_threshold(self.threshold),
         }

@@ -1,9 +1,10 @@
-"""Puts an image's bands on one footing, whatever their scale: black is 0, and bright land in the infrared about 1.
+"""Computes the input features of the event networks, for training and for mapping alike.
 
-What a network is shown of a pixel. Fitting and mapping both go through here.
+1. `BandNormaliser` scales the bands so that black is 0, and bright land about 1 in the near infrared.
+2. A pixel's descriptors are the logarithms of those values on both dates, and their means over its neighbourhood.
+3. Its features are the earlier values, their change, and how both differ from the scene's `BackgroundChange`.
 
-A pixel is described by the logarithms of its levels on both dates, and by their means over its neighbourhood. Every
-feature is a linear function of these, so a scene's features fold into the network's first layer and cost no time.
+The features are an affine function of the descriptors, so step 3 folds into the network's first layer at no cost.
 """
 
 from __future__ import annotations
@@ -20,16 +21,35 @@ from ...numerics.filters import gaussian_blur
 from ...numerics.matrices import matmul, matmul_transposed, vector_norm
 from ...preprocess.sampling import Sample
 
-BRIGHT_LAND_REFLECTANCE = 0.28  # Near-infrared reflectance
-MAX_NORMALISED_VALUE = 4.0  # Snow, cloud and roofs are cut off here.
-_BRIGHT_PERCENTILE, _RADAR_PERCENTILE = 85, 90
-_OTHER_SCALE = 8  # Dates whose levels differ by such a factor are not on one scale.
-_GREEN_LAND = 0.8  # The vegetation index that the greener ground is given, where its scale is unknown
+BRIGHT_LAND_REFLECTANCE = 0.28  # In the near infrared
+MAX_NORMALISED_VALUE = 4.0  # Snow, cloud and roofs are clipped to this.
+_OPTICAL_BRIGHT_PERCENTILE = 85
+_RADAR_BRIGHT_PERCENTILE = 90
+_MAX_SAME_SCALE_RATIO = 8  # Dates whose brightness differs by a larger factor are not on one scale.
+_GREEN_LAND_INDEX = 0.8  # The value that the greener land is given, in a vegetation index of unknown scale
+_MAX_FIT_PIXELS = 20_000
+
+LOG_OFFSET = 0.1  # Added before taking logarithms, to bound the ratios of very dark pixels
+NEIGHBOURHOOD_SIGMA = 2.0  # Of a Gaussian, in the half-resolution pixels that the network sees
+
+RIDGE_STD = 0.1  # The square root of the ridge penalty of the background regression, in log units
+MIN_RESIDUAL_STD = 0.02  # In log units
+_INLIER_FRACTION = 0.8
+_TRIMMING_ITERATIONS = 3
+
+# The optical networks have inputs for one visible, one near-infrared and one short-wave infrared band.
+_INPUT_SLOTS = {Role.GREEN: 0, Role.RED: 0, Role.VEGETATION_INDEX: 0, Role.NIR: 1, Role.SWIR_1: 2, Role.SWIR_2: 2}
+# Each of these has a feature that says whether the band is present.
+_FLAGGED_ROLES = (Role.GREEN, Role.RED, Role.VEGETATION_INDEX, Role.SWIR_1, Role.SWIR_2)
 
 
 @dataclass(frozen=True)
 class BandNormaliser:
-    """`places` says which compared band has each of the `roles`. `gains` and `offsets` are (dates, those bands)."""
+    """Selects a network's bands from a tile, and scales them to the range that it was trained on.
+
+    `band_indices` gives the tile's band for each of the `roles`. `gains` and `offsets` are (dates, roles).
+    `is_calibrated` is true if the result is proportional to a physical quantity, such as reflectance or amplitude.
+    """
 
     roles: tuple[Role, ...]
     band_indices: tuple[int, ...]
@@ -38,33 +58,43 @@ class BandNormaliser:
     is_calibrated: bool
 
     @classmethod
-    def fit(cls, sample: Sample, roles: Sequence[Role], undo_match: bool = False) -> BandNormaliser:
-        """`undo_match` takes back the brightness match, which hides the size of a change that covers the scene."""
-        records = sample.metadata
-        if sample.conversion.is_radar:  # Its bands all count alike, whatever they are called.
-            roles = POLARISATIONS[: len(sample.before)]
-        places = list(range(len(roles))) if sample.conversion.is_radar else list(map(records[0].roles.index, roles))
-        inverses = np.array([sample.conversion.inverse_scaling(date, undo_match) for date in (0, 1)])
-        gains, offsets = inverses[..., places].swapaxes(0, 1)
-        if not (undo_match or sample.conversion.correction.is_identity):
-            records = records[0], records[0]  # The later date is in the earlier one's units.
-        pixels = np.array([sample.take_pixels(image, 20_000)[places] for image in (sample.before, sample.after)])
-        pixels = pixels * gains[..., None] + offsets[..., None]
-        stretched, is_index = all(record.is_8_bit for record in records), Role.VEGETATION_INDEX in roles
+    def fit(cls, sample: Sample, roles: Sequence[Role], undo_normalization: bool = False) -> BandNormaliser:
+        """Fit the scaling: from the metadata for calibrated optical images, and else from percentiles of the sample.
 
-        if sample.conversion.is_radar:  # The values are logarithms, and become those of amplitude.
-            scale = np.array(1 if records[0].quantity == Quantity.AMPLITUDE else 0.5)
-            shift = -np.log(estimate_bright_land_amplitude(np.exp(np.minimum(pixels * scale, 80)), stretched))
-            calibrated = not stretched
-        elif all(record.calibrated for record in records):
-            units = np.array([[astuple(record.to_physical[place]) for place in places] for record in records])
-            scale, shift = np.moveaxis(units, -1, 0) / (1 if is_index else BRIGHT_LAND_REFLECTANCE)
-            calibrated = not records[0].is_8_bit  # An index in 8 bits has a range, but may be stretched over it.
+        `undo_normalization` reverses the radiometric normalisation, which hides a change that covers most of the scene.
+        """
+        metadata = sample.metadata
+        if sample.conversion.is_radar:  # Radar bands are all treated alike, whatever their names.
+            roles = POLARISATIONS[: len(sample.before)]
+            indices = list(range(len(roles)))
         else:
-            black, bright = estimate_dark_level_and_range(pixels, stretched)
-            scale = (_GREEN_LAND if is_index else 1) / bright
-            shift, calibrated = -black * scale, False
-        return cls(tuple(roles), tuple(places), gains * scale, offsets * scale + shift, calibrated)
+            indices = [metadata[0].roles.index(role) for role in roles]
+
+        # These gains and offsets lead from the sample back to the values as read, or for radar to their logarithms.
+        inverses = np.array([sample.conversion.inverse_scaling(date, undo_normalization) for date in (0, 1)])
+        gains, offsets = inverses[..., indices].swapaxes(0, 1)
+        if not (undo_normalization or sample.conversion.correction.is_identity):
+            metadata = (metadata[0], metadata[0])  # The later date is normalised to the earlier one's units.
+        pixels = np.array([sample.take_pixels(image, _MAX_FIT_PIXELS)[indices] for image in sample.dates])
+        pixels = pixels * gains[..., None] + offsets[..., None]
+
+        is_stretched = all(image.is_8_bit for image in metadata)
+        is_index = Role.VEGETATION_INDEX in roles
+        if sample.conversion.is_radar:
+            scale = np.array(1 if metadata[0].quantity == Quantity.AMPLITUDE else 0.5)  # To log amplitude
+            amplitudes = np.exp(np.minimum(pixels * scale, 80))
+            shift = -np.log(estimate_bright_land_amplitude(amplitudes, is_stretched))
+            is_calibrated = not is_stretched
+        elif all(image.calibrated for image in metadata):
+            to_physical = np.array([[astuple(image.to_physical[index]) for index in indices] for image in metadata])
+            scale, shift = np.moveaxis(to_physical, -1, 0) / (1 if is_index else BRIGHT_LAND_REFLECTANCE)
+            is_calibrated = not metadata[0].is_8_bit  # An 8-bit index has a known range, but may be stretched over it.
+        else:
+            dark_level, value_range = estimate_dark_level_and_range(pixels, is_stretched)
+            scale = (_GREEN_LAND_INDEX if is_index else 1) / value_range
+            shift = -dark_level * scale
+            is_calibrated = False
+        return cls(tuple(roles), tuple(indices), gains * scale, offsets * scale + shift, is_calibrated)
 
     @property
     def is_radar(self) -> bool:
@@ -79,66 +109,73 @@ class BandNormaliser:
         return self.is_calibrated and self.has_swir
 
     def transform(self, tile: Tile) -> Array:
-        """The levels as (dates, bands, rows, columns). Those of radar are amplitudes."""
-        levels = np.empty((2, len(self.band_indices), *tile.valid.shape), np.float32)
-        for date, image in enumerate((tile.before, tile.after)):
-            for band, place, gain, offset in zip(levels[date], self.band_indices, self.gains[date], self.offsets[date]):
-                np.multiply(image[place], np.float32(gain), out=band)
+        """Return the normalised bands as (dates, bands, rows, columns). Those of radar are amplitudes."""
+        bands = np.empty((2, len(self.band_indices), *tile.valid.shape), np.float32)
+        for date, image in enumerate(tile.dates):
+            for band, index, gain, offset in zip(bands[date], self.band_indices, self.gains[date], self.offsets[date]):
+                np.multiply(image[index], np.float32(gain), out=band)
                 band += np.float32(offset)
         if self.is_radar:
-            return np.exp(np.clip(levels, -20, np.log(MAX_NORMALISED_VALUE), out=levels), out=levels)
-        return np.clip(levels, 0, MAX_NORMALISED_VALUE, out=levels)
+            np.clip(bands, -20, np.log(MAX_NORMALISED_VALUE), out=bands)
+            return np.exp(bands, out=bands)
+        return np.clip(bands, 0, MAX_NORMALISED_VALUE, out=bands)
 
 
-def estimate_dark_level_and_range(pixels: Array, stretched: bool) -> tuple[Array, Array]:
-    """For uncalibrated (dates, bands, n) pixels: each date's black, and how far above it bright ground lies."""
-    black = np.zeros((2, 1)) if stretched else 0.8 * np.percentile(pixels, 0.1, axis=2).min(axis=1, keepdims=True)
-    bright = np.percentile(pixels, _BRIGHT_PERCENTILE, axis=2).max(axis=1, keepdims=True)
-    return black.clip(0), _common(bright - black.clip(0), stretched)
+def estimate_dark_level_and_range(pixels: Array, is_stretched: bool) -> tuple[Array, Array]:
+    """Estimate each date's black level, and how far above it bright land lies, both as (dates, 1).
+
+    `pixels` are uncalibrated, as (dates, bands, n). The black of an image that was stretched for display is 0.
+    """
+    if is_stretched:
+        dark_level = np.zeros((2, 1))
+    else:
+        darkest = np.percentile(pixels, 0.1, axis=2).min(axis=1, keepdims=True)
+        dark_level = (0.8 * darkest).clip(0)
+    bright_level = np.percentile(pixels, _OPTICAL_BRIGHT_PERCENTILE, axis=2).max(axis=1, keepdims=True)
+    return dark_level, _common_brightness(bright_level - dark_level, is_stretched)
 
 
-def estimate_bright_land_amplitude(amplitudes: Array, stretched: bool) -> Array:
-    """The amplitude of bright land on each date and in each band, from (dates, bands, n) pixels."""
-    return _common(np.percentile(amplitudes, _RADAR_PERCENTILE, axis=2), stretched)
+def estimate_bright_land_amplitude(amplitudes: Array, is_stretched: bool) -> Array:
+    """Estimate the radar amplitude of bright land as (dates, bands), from (dates, bands, n) pixels."""
+    return _common_brightness(np.percentile(amplitudes, _RADAR_BRIGHT_PERCENTILE, axis=2), is_stretched)
 
 
-def _common(bright: Array, one_scale: bool) -> Array:
-    """The earlier date's level serves both where it can: the event may have darkened the whole scene."""
-    before, after = bright = np.maximum(bright, 1e-30)
-    alike = one_scale | (np.abs(np.log(after / before)) < np.log(_OTHER_SCALE))
-    return np.where(alike, np.maximum(before, 0.7 * after), bright)
+def _common_brightness(brightness: Array, has_one_scale: bool) -> Array:
+    """Give both dates one brightness, unless they differ so much that their scales must differ.
+
+    The earlier date's is preferred, because the event may have darkened the whole scene.
+    """
+    brightness = np.maximum(brightness, 1e-30)
+    before, after = brightness
+    is_similar = np.abs(np.log(after / before)) < np.log(_MAX_SAME_SCALE_RATIO)
+    return np.where(has_one_scale | is_similar, np.maximum(before, 0.7 * after), brightness)
 
 
-LOG_OFFSET = 0.1  # Ratios count rather than differences, but this keeps those of very dark pixels in bounds.
-NEIGHBOURHOOD_SIGMA = 2.0  # The deviation of its Gaussian, in the pixels that the network sees
-RIDGE_STD, MIN_RESIDUAL_STD = 0.1, 0.02  # As deviations of the logarithms
-_TYPICAL_SHARE, _TRIMMINGS = 0.8, 3
-# The optical networks have a place for one visible, one near-infrared and one short-wave band.
-_SLOTS = {Role.GREEN: 0, Role.RED: 0, Role.VEGETATION_INDEX: 0, Role.NIR: 1, Role.SWIR_1: 2, Role.SWIR_2: 2}
-_FLAGGED_ROLES = Role.GREEN, Role.RED, Role.VEGETATION_INDEX, Role.SWIR_1, Role.SWIR_2
+def to_log_bands(bands: Array, roles: Sequence[Role]) -> Array:
+    """Return the logarithms of (dates, bands, ...) values, with the later date's bands after the earlier one's.
 
-
-def to_log_bands(levels: Array, roles: Sequence[Role]) -> Array:
-    """Of (dates, bands, ...) levels, with the later date's bands stacked under the earlier one's."""
+    Radar's polarisations are averaged into one band, and NDVI becomes the ratio of red to near infrared.
+    """
     if roles[0] in POLARISATIONS:
-        levels = levels.mean(axis=1, keepdims=True)
-    elif roles[0] == Role.VEGETATION_INDEX:  # NDVI becomes the ratio of red to near infrared.
-        levels = 2 / (1 + np.minimum(levels, 1)) - 1
-    lifted = levels.reshape(-1, *levels.shape[2:]) + np.float32(LOG_OFFSET)
-    return np.log(lifted, out=lifted)
+        bands = bands.mean(axis=1, keepdims=True)
+    elif roles[0] == Role.VEGETATION_INDEX:
+        bands = 2 / (1 + np.minimum(bands, 1)) - 1
+    stacked = bands.reshape(-1, *bands.shape[2:]) + np.float32(LOG_OFFSET)
+    return np.log(stacked, out=stacked)
 
 
-def compute_descriptors(levels: Array, valid: Array, roles: Sequence[Role]) -> Array:
-    """Each pixel's `logarithms`, followed by those of its neighbourhood."""
-    own = to_log_bands(levels, roles)
-    return np.concatenate([own, gaussian_blur(own, valid, NEIGHBOURHOOD_SIGMA)])
+def compute_descriptors(bands: Array, valid: Array, roles: Sequence[Role]) -> Array:
+    """Return each pixel's log bands, followed by their neighbourhood means, as (descriptors, rows, columns)."""
+    log_bands = to_log_bands(bands, roles)
+    return np.concatenate([log_bands, gaussian_blur(log_bands, valid, NEIGHBOURHOOD_SIGMA)])
 
 
 @dataclass(frozen=True)
 class BackgroundChange:
-    """What light and season did to the ground: `slopes` predict its change from its earlier logarithms.
+    """What illumination and season did outside the event: a linear model of the change in the log bands.
 
-    `whitening` counts what is left in units of the ground's scatter, whose mean logarithm is `scatter`.
+    The expected change is `mean_change + slopes @ (before - mean_before)`. `whitening` scales the residual to unit
+    covariance, and `log_residual_std` is the mean logarithm of its principal standard deviations.
     """
 
     mean_before: Array
@@ -148,48 +185,66 @@ class BackgroundChange:
     log_residual_std: float
 
     @classmethod
-    def fit(cls, ground: Array) -> BackgroundChange:
-        """From the (values, n) descriptions of pixels that are not the event. The least typical are left out."""
-        earlier, later = np.split(ground[: len(ground) // 2].astype(float), 2)
-        change, identity = later - earlier, np.eye(len(earlier))
-        distances = vector_norm(
-            change - np.median(change, axis=1, keepdims=True)
-        )  # Else melted snow would set the slopes.
-        for _ in range(_TRIMMINGS):
-            typical = distances <= np.quantile(distances, _TYPICAL_SHARE)
-            means = earlier[:, typical].mean(axis=1, keepdims=True), change[:, typical].mean(axis=1, keepdims=True)
-            known, wanted = earlier - means[0], change - means[1]
-            inverse = np.linalg.inv(_covariance(known, known, typical) + RIDGE_STD**2 * identity)
-            slopes = _covariance(wanted, known, typical) @ inverse
-            left = wanted - matmul(slopes, known)
-            variances, axes = np.linalg.eigh(_covariance(left, left, typical) + MIN_RESIDUAL_STD**2 * identity)
+    def fit(cls, descriptors: Array) -> BackgroundChange:
+        """Fit by iteratively trimmed ridge regression, to the (descriptors, n) of pixels that are not the event."""
+        log_bands = descriptors[: len(descriptors) // 2].astype(float)
+        before, after = np.split(log_bands, 2)
+        change = after - before
+        identity = np.eye(len(before))
+        # Even the first iteration is trimmed, or melted snow would set the slopes.
+        distances = vector_norm(change - np.median(change, axis=1, keepdims=True))
+        for _ in range(_TRIMMING_ITERATIONS):
+            inliers = distances <= np.quantile(distances, _INLIER_FRACTION)
+            mean_before = before[:, inliers].mean(axis=1, keepdims=True)
+            mean_change = change[:, inliers].mean(axis=1, keepdims=True)
+            predictors = before - mean_before
+            targets = change - mean_change
+            precision = np.linalg.inv(_covariance(predictors, predictors, inliers) + RIDGE_STD**2 * identity)
+            slopes = _covariance(targets, predictors, inliers) @ precision
+            residuals = targets - matmul(slopes, predictors)
+            residual_covariance = _covariance(residuals, residuals, inliers) + MIN_RESIDUAL_STD**2 * identity
+            variances, axes = np.linalg.eigh(residual_covariance)
             whitening = axes / np.sqrt(variances) @ axes.T
-            distances = vector_norm(matmul(whitening, left))
-        return cls(*means, slopes, whitening, float(np.log(variances).mean() / 2))
+            distances = vector_norm(matmul(whitening, residuals))
+        return cls(mean_before, mean_change, slopes, whitening, float(np.log(variances).mean() / 2))
 
     @property
     def mean_descriptor(self) -> Array:
-        """The description of a pixel of typical ground, as a column."""
+        """The descriptors of an average background pixel, as a column."""
         return np.vstack([self.mean_before, self.mean_before + self.mean_change] * 2)
 
 
-def _covariance(first: Array, second: Array, chosen: Array) -> Array:
-    return matmul_transposed(first * chosen, second) / chosen.sum()
+def _covariance(first: Array, second: Array, mask: Array) -> Array:
+    """Return the cross-covariance of two sets of centred (values, n) points, over those in the mask."""
+    return matmul_transposed(first * mask, second) / mask.sum()
 
 
-def build_feature_matrix(roles: Sequence[Role], calibrated: bool, usual: BackgroundChange | None) -> Array:
-    """Leads from a pixel's `description`, with a 1 appended, to its features. What is not known is 0."""
-    radar = roles[0] in POLARISATIONS
-    into_slots = np.eye(1) if radar else np.eye(3)[:, [_SLOTS[role] for role in roles]]
-    terms = np.eye(4 * into_slots.shape[1] + 1)
-    one, rows = terms[-1:], []
-    for earlier, later in terms[:-1].reshape(2, 2, -1, len(terms)):  # The pixel, then its neighbourhood
-        change, compared = later - earlier, [np.zeros_like(earlier)] * 3
-        if usual:
-            unlike_ground = earlier - usual.mean_before * one
-            unusual = change - usual.mean_change * one - usual.slopes @ unlike_ground
-            compared = [unlike_ground, unusual, usual.whitening @ unusual]
-        rows += [into_slots @ part for part in (earlier, change, *compared)]
-    facts = [calibrated, usual is not None, usual.log_residual_std - np.log(MIN_RESIDUAL_STD) if usual else 0]
-    facts += [] if radar else [role in roles for role in _FLAGGED_ROLES]
-    return np.vstack([*rows, *(fact * one for fact in facts)])
+def build_feature_matrix(roles: Sequence[Role], is_calibrated: bool, background: BackgroundChange | None) -> Array:
+    """Return the (features, descriptors + 1) affine transform from a pixel's descriptors to the network's features.
+
+    For the pixel, and again for its neighbourhood, the features are: the earlier log bands; their change; the earlier
+    log bands less the background's; the residual from the background change; and that residual whitened. A few
+    scene-wide constants follow. A feature is 0 if its band is missing, or if it needs a background and there is none.
+    """
+    is_radar = roles[0] in POLARISATIONS
+    to_slots = np.eye(1) if is_radar else np.eye(3)[:, [_INPUT_SLOTS[role] for role in roles]]
+    # Each row of the identity stands for one descriptor, and the last for the constant 1. So the arithmetic below
+    # reads as if on a pixel's values, and gives the rows of the matrix.
+    basis = np.eye(4 * to_slots.shape[1] + 1)
+    one = basis[-1:]
+    rows = []
+    for before, after in basis[:-1].reshape(2, 2, -1, len(basis)):
+        change = after - before
+        if background:
+            centred = before - background.mean_before * one
+            residual = change - background.mean_change * one - background.slopes @ centred
+            whitened = background.whitening @ residual
+        else:
+            centred = residual = whitened = np.zeros_like(before)
+        rows += [to_slots @ feature for feature in (before, change, centred, residual, whitened)]
+
+    log_noise = background.log_residual_std - np.log(MIN_RESIDUAL_STD) if background else 0
+    constants = [is_calibrated, background is not None, log_noise]
+    if not is_radar:
+        constants += [role in roles for role in _FLAGGED_ROLES]
+    return np.vstack([*rows, *(constant * one for constant in constants)])

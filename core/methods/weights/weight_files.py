@@ -1,4 +1,4 @@
-"""What was fitted beforehand on labelled pairs, as text files. `make models` writes them."""
+"""Reads the pretrained weights, which `make models` fits on labelled pairs and writes as JSON files."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from typing import Any, Callable, TypeVar
 from ...base.messages import ChangeMapError, tr
 
 WEIGHTS_FOLDER = Path(__file__).parent
-Loaded = TypeVar("Loaded")
+Weights = TypeVar("Weights")
 
 
-def load_weights(name: str, build: Callable[..., Loaded]) -> Loaded:
-    """`build` is called with the file's entries by name."""
+def load_weights(name: str, build: Callable[..., Weights]) -> Weights:
+    """Read `name`.json, and call `build` with its entries as keyword arguments."""
     try:
         entries: dict[str, Any] = json.loads((WEIGHTS_FOLDER / f"{name}.json").read_text("utf-8"))
         return build(**entries)

@@ -131,7 +131,7 @@ def test_an_event_of_a_thousandth_of_a_large_scene_is_mapped_as_a_whole(event):
     truth[window], after[window] = disc(0.11), covered(2, (disc(0.11), event))
     result = detect(before, after, band_names=NAMES)
     assert kappa(result.change, truth) > 0.85
-    assert "Found a region that looks" in " ".join(result.notes)
+    assert "Detected a " in " ".join(result.notes)
 
 
 @pytest.mark.parametrize("fraction", [0.002, 0.02])

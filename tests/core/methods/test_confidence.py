@@ -36,7 +36,7 @@ def logged(confidence):
 def test_a_clear_map_has_high_confidence_and_no_warning():
     result = detect(LAND, noisy(np.where(PATCH, textured((256, 256), 9) - 60, LAND)))
     assert kappa(result.change, PATCH) > 0.9
-    assert "Trust in this map is high" in " ".join(result.notes)
+    assert "Confidence in this map is high" in " ".join(result.notes)
     assert not result.warnings
 
 
@@ -46,7 +46,7 @@ def test_a_small_bright_building_gives_no_warning_although_it_is_as_bright_as_cl
 
 def test_a_map_of_two_places_has_low_confidence_and_the_cause_is_named():
     first, *others = detect(LAND, textured((256, 256), 5)).warnings
-    assert "Trust in this map is low" in first
+    assert "Confidence in this map is low" in first
     assert first.code == "low-confidence"
     assert "alignment-not-verified" in codes(others)
 
@@ -65,7 +65,7 @@ def test_a_burn_that_is_barely_there_has_lower_confidence():
     def statement(severity):
         after = (1 - severity) * covered(2) + severity * covered(2, (disc(0.1), "burn"))
         result = detect(covered(1), after.astype("u2"), Burn(), band_names=NAMES)
-        return next((text for text in result.notes + result.warnings if text.startswith("Trust")), "")
+        return next((text for text in result.notes + result.warnings if text.startswith("Confidence")), "")
 
     weakest = next(text for text in map(statement, np.arange(0.05, 0.5, 0.02)) if text)
     assert "is low" in weakest
@@ -124,4 +124,4 @@ def test_compactness_is_the_marked_fraction_around_the_average_marked_pixel(mark
 def test_radar_loses_no_confidence_for_land_without_texture():
     flood = disc(0.1, 128)
     images = speckled(np.full(flood.shape, 0.3), 1) ** 2, speckled(np.where(flood, 0.05, 0.3), 2) ** 2
-    assert "Trust in this map is high" in " ".join(detect(*images, Flood()).notes)
+    assert "Confidence in this map is high" in " ".join(detect(*images, Flood()).notes)

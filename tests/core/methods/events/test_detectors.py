@@ -150,7 +150,7 @@ def test_a_small_event_in_a_large_scene_with_much_other_change_is_mapped_as_if_a
     truth[700:724, 300:324], clouds[660:760, 260:360] = True, False
     result = detect_event(event, covered(1, side=960), covered(2, (clouds, "cloud"), (truth, event), side=960))
     assert kappa(result.change, truth) > 0.9
-    assert "Edges: sharpened" in " ".join(result.notes)
+    assert "Boundaries: refined" in " ".join(result.notes)
 
 
 def test_a_clearing_that_stays_green_is_found_by_its_short_wave_infrared():
