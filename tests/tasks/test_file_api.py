@@ -109,7 +109,7 @@ def test_the_report_states_the_trust_of_a_method_that_estimates_it():
         detect_files(BEFORE, AFTER, fresh(), method, report=report)
         for method, report in zip((None, Threshold()), reports)
     )
-    assert automatic.trust.startswith("Trust in this map is")
+    assert automatic.trust.startswith("Confidence in this map is")
     assert f"Confidence</h2><p>{automatic.trust}" in reports[0].read_text("utf-8")
     assert not published.trust
     assert "<h2>Confidence<" not in reports[1].read_text("utf-8")
