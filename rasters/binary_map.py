@@ -80,7 +80,7 @@ class BinaryMap:
 
 @dataclass(frozen=True)
 class ChangeMapWithScore:
-    """A change map comes with an optional change score, which is read on the map's grid."""
+    """Reads a change map, and an optional change score on the same grid."""
 
     change: BinaryMap
     score: AlignedRaster[Raster] | None

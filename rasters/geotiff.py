@@ -28,7 +28,7 @@ _COLOUR_INTERPRETATIONS = dict(zip(RGB_BANDS, (gdal.GCI_RedBand, gdal.GCI_GreenB
 
 
 class LegendEntry(NamedTuple):
-    """A class has a name and a colour, which is "#rrggbb", or empty for transparent."""
+    """Holds the name and the colour of a class. The colour is "#rrggbb", or empty for transparent."""
 
     name: str
     colour: str

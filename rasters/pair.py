@@ -35,7 +35,7 @@ _DEFAULT_REQUIREMENTS = Requirements()
 
 @dataclass(frozen=True)
 class PairInputs:
-    """The user's inputs say which two images to compare, and in which pixels."""
+    """Holds the two images to compare, and the settings that select their pixels and bands."""
 
     before: Source
     after: Source

@@ -26,7 +26,7 @@ _MAX_MASKED_FRACTION = 0.7  # A mask that excludes more gets a warning.
 
 @dataclass(frozen=True)
 class PixelSelection:
-    """The user's settings say which pixels to use. `area` and `extent` are in the first image's CRS."""
+    """Holds the settings that select pixels. `area` and `extent` are in the first image's CRS."""
 
     masks: Sequence[Source] = ()
     area: Sequence[bytes] | None = None  # WKB polygons

@@ -197,7 +197,7 @@ class Raster:
 
 @dataclass(frozen=True)
 class NodataRules:
-    """These rules say which pixels a file or its user declares to be NoData."""
+    """Identifies the pixels that a file, its product or the user declares to be NoData."""
 
     nodata: list[list[Any]]  # For each band, the stored values that mean NoData
     ranges: list[list[tuple[float, float]]]  # For each band, the user's NoData ranges, in values as QGIS displays them
