@@ -53,7 +53,8 @@ def test_no_algorithm_is_left_out():
 @pytest.mark.parametrize("algorithm", READERS)
 def test_too_many_pixels_are_refused(algorithm):
     parameters, folder = parameters_for(algorithm, 400_000)
-    refused(["400000 x 400000", "[too-many-pixels]"], algorithm, **parameters)
+    code = "[all-detectors-failed]" if algorithm == "compare" else "[too-many-pixels]"
+    refused([code, "400000 x 400000", "100 gigapixels"], algorithm, **parameters)
     assert not list(folder.iterdir())
 
 
