@@ -49,7 +49,7 @@ def render_series_report(
         section(tr("Location and date of change"), gallery),
         section(tr("Changed area over time"), figure(_plot_changed_area(statistics), area_caption)),
         section(tr("Clear observations by date"), figure(_plot_clear_observations(statistics), clear_caption)),
-        list_section(tr("What was done and assumed"), summary.notes),
+        list_section(tr("Processing steps and assumptions"), summary.notes),
     )
 
 

@@ -17,9 +17,12 @@ from changemap.core.base.types import Array
 from changemap.core.metadata.dates import parse_series_dates
 
 MAX_DATE_ERROR_DAYS = 90
-_OPTICAL_BANDS = "blue", "green", "red", "nir", "swir1", "swir2"
-# By the "kind" of a manifest's entry
-_BAND_NAMES = {"landsat plots": _OPTICAL_BANDS, "optical": _OPTICAL_BANDS, "sar": ("VV", "VH"), "index": ("ndvi",)}
+# By the "kind" of a manifest's entry. Other kinds, such as "optical", have the bands that their files name.
+_BAND_NAMES = {
+    "landsat plots": ("blue", "green", "red", "nir", "swir1", "swir2"),
+    "sar": ("VV", "VH"),
+    "index": ("ndvi",),
+}
 _NODATA = -9999
 
 
@@ -72,13 +75,13 @@ class Stack(NamedTuple):
 def load(folder: Path, entry: Mapping[str, str]) -> Stack:
     """Read the stack that an entry of the folder's manifest describes. A plot of 3 by 3 equal pixels becomes one."""
     files = sorted((folder / entry["name"] / "images").glob("*.tif"))
-    bands = _BAND_NAMES[entry["kind"]]
+    bands = _BAND_NAMES.get(entry["kind"]) or _read_layer_names(files[0])
     if entry["layout"] == "file per band":
-        datasets = [gdal.Open(str(files[0].with_stem(band.upper()))) for band in bands]
-        names = [datasets[0].GetRasterBand(number + 1).GetDescription() for number in range(datasets[0].RasterCount)]
-        stored = np.stack([dataset.ReadAsArray() for dataset in datasets], axis=1)
+        files = [files[0].with_stem(band.upper()) for band in bands]
+        names = _read_layer_names(files[0])
+        stored = np.stack([read(file) for file in files], axis=1)
     else:
-        names = [file.stem for file in files]
+        names = tuple(file.stem for file in files)
         stored = np.array([read(file) for file in files])
     stored = stored.reshape(len(names), len(bands), *stored.shape[-2:])
     divisor = 100 if entry["kind"] == "sar" else 10_000
@@ -114,6 +117,11 @@ def write_stack(stack: Stack, folder: Path, side: int = 0) -> Path:
         dataset.WriteRaster(0, 0, columns, rows, stored.tobytes())
         dataset.FlushCache()
     return folder
+
+
+def _read_layer_names(path: Path) -> tuple[str, ...]:
+    dataset = gdal.Open(str(path))
+    return tuple(dataset.GetRasterBand(number).GetDescription() for number in range(1, dataset.RasterCount + 1))
 
 
 def _to_ordinals(yyyymmdd: Array) -> Array:
