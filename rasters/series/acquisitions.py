@@ -301,7 +301,7 @@ def _name_bands_by_file(paths: Sequence[str]) -> dict[str, str]:
 
 
 def _band_name_from_path(path: str) -> str:
-    """Return the file's name if it names a band, or else the folder's if that is only a band's name, or else ""."""
+    """Return the file's name if it names a band, else the folder's if it is nothing but a band's, else nothing."""
     name = _file_or_variable_name(path)
     if is_band_name(name):
         return name
