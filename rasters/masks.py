@@ -55,7 +55,7 @@ class Mask:
     """
 
     def __init__(self, flags: RasterLike, encoding: QualityEncoding, label: str, is_quality_layer: bool) -> None:
-        self.coding = encoding
+        self.encoding = encoding
         self.label = label
         self.is_quality_layer = is_quality_layer
         self.grid = flags.grid
@@ -86,7 +86,7 @@ class Mask:
     @property
     def has_ambiguous_shadow(self) -> bool:
         """Whether its shadow class is masked only where `scan_flags` has found cloud nearby."""
-        return self.coding.name == "SCL"
+        return self.encoding.name == "SCL"
 
     def read(self, window: Window) -> tuple[Array, Array]:
         """Return the (1, rows, columns) mask values, and a validity mask that is true everywhere."""
@@ -135,7 +135,7 @@ class Mask:
     def describe(self, fractions: dict[MaskReason, float]) -> str:
         """Return the log line for the result of `scan_flags`."""
         masked = [f"{reason.label} {fraction:.1%}" for reason, fraction in fractions.items() if reason.label][::-1]
-        layer = f"{self.label} ({self.coding.name})" if self.coding.name else self.label
+        layer = f"{self.label} ({self.encoding.name})" if self.encoding.name else self.label
         text = tr("Masked by {0}: {1}.").format(layer, ", ".join(masked) or tr("nothing"))
         if MaskReason.AMBIGUOUS_SHADOW not in fractions:
             return text
@@ -183,9 +183,9 @@ class Mask:
         """Decode the flags into a (rows, columns) array of `MaskReason`. NoData in a user's mask counts as clear."""
         if self.is_quality_layer and isinstance(self._flags, Raster):
             # Read it raw, because the NoData tag of a multiband file is meant for its other bands.
-            return self.coding.decode(self._flags.read_raw(window)[0])
+            return self.encoding.decode(self._flags.read_raw(window)[0])
         flags, valid = self._flags.read(window)
-        return self.coding.decode(flags) * valid
+        return self.encoding.decode(flags) * valid
 
 
 def read_masked_pixels(mask: AlignedRaster[Mask], window: Window, keeps_shadow: bool = False) -> Array:

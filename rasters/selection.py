@@ -149,7 +149,7 @@ def _scan_and_log(aligned: AlignedRaster[Mask], runner: Runner) -> None:
     masked = sum(fraction for reason, fraction in fractions.items() if reason >= MaskReason.MASKED) / imaged
     if masked <= _MAX_MASKED_FRACTION:
         return
-    if mask.coding.name:
+    if mask.encoding.name:
         text = tr("{1:.0%} of {0} is cloud, shadow or snow, and is masked. A clearer acquisition would show more.")
         runner.warn(text.format(mask.label, masked), "mostly-cloudy")
     else:

@@ -31,14 +31,14 @@ def forest(count=96, step=23, side=16, seed=0):
     return dates, (images + random.normal(0, 0.004, images.shape)).astype("f4")
 
 
-def plant(images, cover, dates, where=PATCH, share=1.0):
+def plant(images, cover, dates, where=PATCH, fraction=1.0):
     """The old cover's noise stays."""
     part = images[(dates, slice(None), *where)]
-    part += np.float32(share * (cover - FOREST))
+    part += np.float32(fraction * (cover - FOREST))
 
 
 def small_series(side=16):
-    """Two years of history, and a clearing on the 20th of 24 dates."""
+    """Two years of baseline, and a clearing on the 20th of 24 dates."""
     dates, images = forest(24, 46, side)
     plant(images, SOIL, np.s_[19:])
     return dates, images

@@ -1,4 +1,4 @@
-"""Synthetic pairs, and ways to run the engine on them."""
+"""Synthetic pairs, and ways to run the pipeline on them."""
 
 from functools import lru_cache
 
@@ -38,7 +38,7 @@ def landscape(rows=192, columns=192, seed=0):
 
 
 def textured(shape, seed=0, bands=3):
-    """Ground with detail at several scales, around 100."""
+    """Land with detail at several scales, around 100."""
     return _textured(tuple(shape), seed, bands).copy()
 
 
@@ -104,15 +104,15 @@ COVERS = {
 }
 
 
-def covered(seed, *patches, ground="forest", side=160):
-    """Synthetic reflectance times 10000, with (mask, cover) patches on the ground."""
-    image = np.ones((6, side, side)) * np.reshape(COVERS[ground], (6, 1, 1))
+def covered(seed, *patches, background="forest", side=160):
+    """Synthetic reflectance times 10000, with (mask, cover) patches on a background."""
+    image = np.ones((6, side, side)) * np.reshape(COVERS[background], (6, 1, 1))
     for where, cover in patches:
         image[:, where] = np.reshape(COVERS[cover], (6, 1))
     return noisy(image * (0.5 + textured((side, side), bands=6) / 200), 15, seed).clip(1).astype("u2")
 
 
-def disc(share, side=160, centre=(0.5, 0.5)):
+def disc(fraction, side=160, centre=(0.5, 0.5)):
     rows, columns = np.indices((side, side)) / side
     distance = np.hypot(rows - centre[0], columns - centre[1])
-    return distance < np.quantile(distance, share)
+    return distance < np.quantile(distance, fraction)

@@ -1,4 +1,4 @@
-"""Linear filters and resampling of images, with variants that missing pixels do not bias.
+"""Filters and resampling of images, with variants that missing pixels do not bias.
 
 Images are (..., rows, columns) floats, and `valid` is the (rows, columns) mask of the pixels that hold data. Edges are
 mirrored. The correlation and the interpolation equal scipy's, and are several times faster.
@@ -13,11 +13,14 @@ import numpy as np
 from ..base.jobs import check_cancelled
 from ..base.types import Array
 from ..base.windows import Tile
-from .matrices import matmul
+from .matrices import matmul, take_pixels
 
 # Values that are processed at a time, to stay in the processor's cache
 _CORRELATION_CHUNK_VALUES = 2**16
 _INTERPOLATION_CHUNK_VALUES = 2**19
+_BILATERAL_CHUNK_PIXELS = 2**15
+
+_BIWEIGHT_CUTOFF = 1.6  # In range sigmas, at one of which the weight is then about a third
 
 # The prefilter that gives the coefficients of the cubic B-spline through the pixels (Unser 1999). It is infinite, but
 # beyond seven pixels its taps are under a ten-thousandth.
@@ -122,6 +125,38 @@ def gaussian_blur(image: Array, valid: Array, sigma: float) -> Array:
 def fill_nodata(image: Array, valid: Array, radius: int) -> Array:
     """Give missing pixels the mean of the valid ones within `radius`, so that a later filter sees no edge at a hole."""
     return image if valid.all() else np.where(valid, image, normalised_convolution(image, valid, box_kernel(radius)))
+
+
+def bilateral_filter(image: Array, guide: Array, valid: Array, step: int, range_sigma: float, indices: Array) -> Array:
+    """Evaluate a joint bilateral filter of one plane at n flat indices, and return (n,) values.
+
+    Each is the mean of the pixel and of its four valid diagonal neighbours `step` pixels away. A neighbour is weighted
+    by Tukey's biweight of its distance from the pixel in the (bands, rows, columns) guide.
+    """
+    image = np.ascontiguousarray(image)
+    guide = np.ascontiguousarray(guide).reshape(len(guide), -1)
+    width = valid.shape[1]
+    # A border of missing pixels keeps a neighbour beyond one edge from being taken at the other.
+    padded_valid = np.pad(valid, step).ravel()
+    padded_width = width + 2 * step
+    means = np.empty(len(indices), np.float32)
+    for start in range(0, len(indices), _BILATERAL_CHUNK_PIXELS):
+        check_cancelled()
+        centres = indices[start : start + _BILATERAL_CHUNK_PIXELS]
+        padded_centres = centres + 2 * step * (centres // width) + step * (padded_width + 1)
+        centre_guide = guide.take(centres, axis=1)
+        total = take_pixels(image, centres).astype(np.float32)
+        total_weight = np.ones(len(centres), np.float32)
+        for down, across in ((-step, -step), (-step, step), (step, -step), (step, step)):
+            neighbours = centres + (down * width + across)
+            differences = guide.take(neighbours, axis=1, mode="clip") - centre_guide
+            squared_distance = np.einsum("bn,bn->n", differences, differences)
+            weight = np.square(np.maximum(1 - squared_distance * np.float32((_BIWEIGHT_CUTOFF * range_sigma) ** -2), 0))
+            weight *= padded_valid.take(padded_centres + (down * padded_width + across))
+            total += weight * image.take(neighbours, mode="clip")
+            total_weight += weight
+        means[start : start + _BILATERAL_CHUNK_PIXELS] = total / total_weight
+    return means
 
 
 def central_differences(image: Array, valid: Array) -> Array:

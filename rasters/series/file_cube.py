@@ -182,7 +182,7 @@ class FileCube:
             for window, pieces in transfers:
                 for planes in plane_readers:
                     store.write(pieces, window, planes.image, planes.first_plane, planes.read(window))
-        masked = [(mask.raster.coding.name, planes.image) for planes in plane_readers for mask in planes.masks]
+        masked = [(mask.raster.encoding.name, planes.image) for planes in plane_readers for mask in planes.masks]
         return masked, silent_runner.warnings
 
 

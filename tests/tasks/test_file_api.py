@@ -92,14 +92,14 @@ def test_a_crs_and_band_names_that_are_not_utf_8_are_read():
     assert Raster(Source(str(after))).bands[0].name == "0.66 µm"
 
 
-@pytest.mark.parametrize("source", [b"caf\xe9.tif", None])
-def test_a_file_name_that_is_not_utf_8_is_explained(source):
+@pytest.mark.parametrize(("source", "code"), [(b"caf\xe9.tif", "damaged-raster"), (None, "invalid-file-name")])
+def test_a_file_name_that_is_not_utf_8_is_explained(source, code):
     path = translated(AFTER, "a.vrt", format="VRT")
     if source:
         path.write_bytes(path.read_bytes().replace(b"image.tif", source))
     else:
         path = path.rename(path.with_name(os.fsdecode(b"caf\xe9.vrt")))
-    with raises("invalid-file-name", "café"):
+    with raises(code, "café"):
         detect_files(BEFORE, path, fresh(), Threshold())
 
 

@@ -31,7 +31,7 @@ class Result(NamedTuple):
     """One map's kappa, its changed fraction, and whether the run warned."""
 
     kappa: float
-    share: float
+    changed_fraction: float
     warned: bool
 
 
@@ -104,7 +104,7 @@ def beside_release(pairs: list[Pair], scores: dict[str, Result], class_name: str
     return beside(now, then, f"`{class_name.lower()}`", commit)
 
 
-def candour(results: Sequence[Result]) -> str:
+def describe_warning_rates(results: Sequence[Result]) -> str:
     """Say in a sentence how many of the poor maps, and of the good ones, came with a warning."""
     poor = [one.warned for one in results if one.kappa < 0.25]
     good = [one.warned for one in results if one.kappa > 0.65]
@@ -126,7 +126,7 @@ def main() -> None:
     print(markdown(["Pair", *first], rows))
     name, scores = next(iter(results.items()))
     print(beside_release(pairs, scores, METHODS[arguments.detectors[0]].__name__, arguments.release))
-    print(name, candour(list(scores.values())))
+    print(name, describe_warning_rates(list(scores.values())))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from accuracy import Result, beside_release, candour, kappa, run
+from accuracy import Result, beside_release, describe_warning_rates, kappa, run
 from common import markdown
 from datasets import (
     PLOTS_KIND,
@@ -111,7 +111,7 @@ def score_event_detector(config: TrainingConfig, entry: ManifestEntry, pair: Tra
         if has_event:
             yield Score(name, entry, result.kappa, index_baseline_kappa(entry, pair), result)
         else:
-            yield Score(f"{name}, no event", entry, result.share)
+            yield Score(f"{name}, no event", entry, result.changed_fraction)
 
 
 def score_entry(left_out: Path, entry: ManifestEntry) -> list[Score]:
@@ -161,7 +161,9 @@ def main() -> None:
     automatic = [(score.entry, score.result) for score in scores if score.result and score.row.startswith("auto")]
     by_name = {entry["name"]: result for entry, result in automatic}
     print(beside_release([entry for entry, _ in automatic], by_name, "Auto", LAST_RELEASE))
-    print("Together, the confidence estimate", candour([score.result for score in scores if score.result]))
+    print(
+        "Together, the confidence estimate", describe_warning_rates([score.result for score in scores if score.result])
+    )
 
 
 if __name__ == "__main__":

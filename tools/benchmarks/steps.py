@@ -11,7 +11,7 @@ from accuracy import by_group, evaluate, labelled_pairs
 
 import changemap
 from changemap.core.methods import boundary
-from changemap.core.methods.auto import difference, fusion
+from changemap.core.methods.auto import automatic, difference, fusion
 from changemap.core.preprocess import invariant_pixels
 
 # For each step, a module and the values of its constants that turn the step off
@@ -23,6 +23,7 @@ ABLATIONS: dict[str, tuple[Any, dict[str, Any]]] = {
     "fire and flood as a whole": (fusion, {"MIN_EVENT_PIXELS": 1e18}),
     "suppressing other change beside them": (fusion, {"OTHER_CHANGE_PENALTY": 0}),
     "self-training": (boundary, {"MIN_CHANGED_LOGIT": 1e9}),
+    "the bilateral filter": (automatic, {"BILATERAL_RANGE_SIGMA": 1e-6}),
 }
 
 

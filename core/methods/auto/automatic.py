@@ -3,7 +3,8 @@
 1. Measure each pixel's difference against the pseudo-invariant pixels (`difference`, or `multimodal` for two sensors).
 2. Threshold that adaptively, which gives the logit of change of any kind (`difference.GeneralChangeWeights`).
 3. Fuse it with the logits of any fire or flood that the event classifiers find (`fusion`).
-4. Refine the boundaries by self-training (`boundary`), and estimate the map's accuracy (`confidence`).
+4. Refine the boundaries by self-training (`boundary`), and smooth the uncertain logits with a bilateral filter.
+5. Estimate the map's accuracy (`confidence`).
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from ...base.windows import Tile
 from ...metadata.bands import Quantity, Role
 from ...metadata.inference import may_have_infrared
 from ...metadata.requirements import Requirements
+from ...numerics.filters import bilateral_filter
 from ...numerics.matrices import take_pixels
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import BoundaryClassifier, describe_score_threshold, logit_to_score, score_to_logit
@@ -49,6 +51,10 @@ from .multimodal import StructureComparison, is_multimodal
 
 NOTICEABLE_FRACTION = 0.05  # Cloud or omitted change that covers more of the scene is always reported.
 TYPICAL_OTHER_CHANGE_RATIO = 4  # Many a well-mapped fire or flood has other change of so many times its area around it.
+
+BILATERAL_RANGE_SIGMA = 0.45  # In standard deviations of the scene's brightness
+MAX_UNCERTAIN_LOGIT = 1.0  # Only logits nearer to 0 are smoothed. Neighbours hardly ever flip the others.
+MAX_SMOOTHED_LOGIT = 2.0  # Logits are clipped to this before smoothing, so that strong change cannot spread.
 
 
 class CompareMode(IntEnum):
@@ -159,6 +165,7 @@ class AutoModel(Model):
         logits = fuse_logits(general_logits, events)
         del strength, general_logits, events  # Each is as large as the tile.
         logits = self.boundary.blend_logits(features.components, logits, tile.valid, self.comparison.sigma)
+        logits = _smooth_uncertain_logits(logits, features.brightness, tile.valid, self.comparison.sigma)
         score = logit_to_score(logits)
         return Prediction(score > self.threshold, score)
 
@@ -237,6 +244,16 @@ class SampleEvidence(NamedTuple):
         general_logits = weights.predict_logits(features.log_magnitude, strength, threshold)
         events = list(zip(classifiers, event_logits))
         return cls(comparison, features, weights, threshold, general_logits, events, pixels, cloud_free_pixels)
+
+
+def _smooth_uncertain_logits(logits: Array, brightness: Array, valid: Array, sigma: float) -> Array:
+    """Average the logits near 0 with those of neighbours whose brightness is similar on both dates, in place."""
+    logits = np.ascontiguousarray(logits)
+    clipped = np.clip(logits, -MAX_SMOOTHED_LOGIT, MAX_SMOOTHED_LOGIT)
+    uncertain = np.flatnonzero(np.abs(logits) < MAX_UNCERTAIN_LOGIT)
+    means = bilateral_filter(clipped, brightness, valid, max(2, round(sigma)), BILATERAL_RANGE_SIGMA, uncertain)
+    logits.ravel()[uncertain] += means - clipped.take(uncertain)
+    return logits
 
 
 def _find_error_sources(

@@ -53,11 +53,14 @@ class ChangeFeatures(NamedTuple):
         Smooth features of each pixel's surroundings, at half the resolution, as (features, rows / 2, columns / 2).
     components
         The leading principal components of both dates, for the boundary classifier, as (components, rows, columns).
+    brightness
+        The first component of each date, in standard deviations of the scene, as (2, rows, columns).
     """
 
     log_magnitude: Array
     context: Array
     components: Array
+    brightness: Array
 
 
 @dataclass(frozen=True)
@@ -203,7 +206,8 @@ class SpectralComparison:
         else:
             magnitude, context = self._optical_magnitude_and_context(components, mismatch, valid)
         leading = components[:, :LEADING_COMPONENTS].reshape(-1, *valid.shape)
-        return ChangeFeatures(np.log(magnitude + _LOG_OFFSET), context, leading)
+        brightness = components[:, 0] * (1 / self.pca.component_stds[0])
+        return ChangeFeatures(np.log(magnitude + _LOG_OFFSET), context, leading, brightness)
 
     def _radar_magnitude(self, components: Array, valid: Array) -> Array:
         """Return the magnitude of the whitened log-ratio, averaged over two scales.

@@ -132,7 +132,9 @@ class StructureComparison:
     ) -> ChangeFeatures:
         """Assemble the features from half-resolution images, for a tile of this shape."""
         log_magnitude = upsample_nearest(log_error - np.float32(self.median_log_error), 2, shape)
-        return ChangeFeatures(log_magnitude, shared_edges[None], upsample_nearest(np.concatenate(components), 2, shape))
+        stacked = upsample_nearest(np.concatenate(components), 2, shape)
+        brightness = stacked[[0, len(components[0])]]
+        return ChangeFeatures(log_magnitude, shared_edges[None], stacked, brightness)
 
 
 @dataclass(frozen=True)

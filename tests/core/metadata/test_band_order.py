@@ -27,7 +27,7 @@ def mosaic(seed):
     return noisy(land, 5, seed).clip(1).astype("u2")
 
 
-BEFORE, AFTER = mosaic(1), np.where(TRUTH, covered(2, ground="burn")[[2, 1, 0, 3, 4, 5]], mosaic(2))
+BEFORE, AFTER = mosaic(1), np.where(TRUTH, covered(2, background="burn")[[2, 1, 0, 3, 4, 5]], mosaic(2))
 
 
 def inferred_roles(image):

@@ -55,7 +55,7 @@ def test_new_roads_one_and_two_pixels_wide_are_kept():
     truth[80] = truth[:, 150:152] = True
     change = detect(LAND, noisy(np.where(truth, 190, LAND))).change
     assert change[truth].mean() > 0.95
-    assert kappa(change, truth) > 0.8
+    assert kappa(change, truth) > 0.85
 
 
 def test_sensitivity_only_ever_adds_change():

@@ -12,16 +12,7 @@ from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.svm import SVC
 
-from changemap import (
-    FuzzyCMeans,
-    IrMad,
-    LevelSet,
-    LuminanceSaturation,
-    PcaKMeans,
-    RandomWalk,
-    Threshold,
-    detect,
-)
+from changemap import FuzzyCMeans, IrMad, LevelSet, LuminanceSaturation, PcaKMeans, RandomWalk, Threshold, detect
 from changemap.core.methods.dtcwtmrf import fuse_scales
 from changemap.core.methods.luminancesaturation import ClassDensities, luminance_saturation
 from changemap.core.methods.randomwalk import select_components, separability_index

@@ -58,7 +58,7 @@ def test_a_few_clicks_of_one_class_remove_one_change_type():
     row, column = CENTRES[2][0]
     assert one[row - 18 : row + 18, column - 18 : column + 18].mean() < 0.2
     assert three[FIELDS].mean() < 0.4
-    assert three[ROOFS].mean() > 0.8 * initial.change[ROOFS].mean()
+    assert three[ROOFS].mean() > 0.85 * initial.change[ROOFS].mean()
 
 
 def test_many_clicks_of_one_class_along_the_rim_do_not_erase_the_change():

@@ -10,6 +10,7 @@ from skimage.segmentation import random_walker
 
 from changemap.core.numerics import wavelets
 from changemap.core.numerics.filters import (
+    bilateral_filter,
     block_mean,
     correlate_separable,
     gaussian_kernel,
@@ -161,3 +162,18 @@ def test_interpolation_equals_scipys(linear, order, dtype, monkeypatch):
     # Mirrored by hand, as scipy's own edges were inexact before 1.6
     expected = [ndimage.map_coordinates(np.pad(band, 15, "symmetric"), places + 15, order=order) for band in image]
     np.testing.assert_allclose(interpolate(image, places, linear), expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("step", [2, 5])
+def test_the_bilateral_filter_equals_its_definition(step, monkeypatch):
+    monkeypatch.setattr("changemap.core.numerics.filters._BILATERAL_CHUNK_PIXELS", 50)
+    random = np.random.default_rng(0)
+    image, guide, valid = random.random((13, 11)), random.random((2, 13, 11)), random.random((13, 11)) < 0.8
+    means = bilateral_filter(image, guide, valid, step, 0.4, np.flatnonzero(valid))
+    pixels = np.argwhere(valid)
+    for pixel, mean in zip(pixels, means):
+        near = tuple(pixels[(abs(pixels - pixel) == step).all(axis=1)].T)
+        distances = np.linalg.norm(guide[(slice(None), *near)].T - guide[(slice(None), *pixel)], axis=1)
+        weights = np.maximum(1 - (distances / (1.6 * 0.4)) ** 2, 0) ** 2
+        expected = np.average([image[tuple(pixel)], *image[near]], weights=[1, *weights])
+        assert mean == pytest.approx(expected, abs=1e-5)

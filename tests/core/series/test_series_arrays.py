@@ -134,7 +134,7 @@ def test_a_recalibration_is_no_change_and_quite_another_scale_is_refused():
 
 def test_sensitivity_finds_weaker_change():
     dates, images = forest()
-    plant(images, SOIL, np.s_[60:], share=np.linspace(0.01, 0.12, 8))
+    plant(images, SOIL, np.s_[60:], fraction=np.linspace(0.01, 0.12, 8))
     counts = [run_series(dates, images, sensitivity=value).change[PATCH].sum() for value in (10, 50, 70)]
     assert counts[0] < counts[1] < counts[2]
 

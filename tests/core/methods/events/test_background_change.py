@@ -25,13 +25,13 @@ def flooded(looks, darkening=1.0):
 
 @pytest.mark.parametrize("greened", [PATCH, ~PATCH], ids=["a patch", "all but a patch"])
 def test_neither_land_that_greens_nor_land_that_stays_brown_is_a_burn(greened):
-    after = covered(2, (greened, "forest"), ground="leafless", side=SIDE)
-    assert not burnt(covered(1, ground="leafless", side=SIDE), after).any()
+    after = covered(2, (greened, "forest"), background="leafless", side=SIDE)
+    assert not burnt(covered(1, background="leafless", side=SIDE), after).any()
 
 
 def test_a_scene_that_greens_does_not_hide_a_light_burn():
     after = 0.55 * covered(2, side=SIDE) + 0.45 * covered(2, (PATCH, "burn"), side=SIDE)
-    assert kappa(burnt(covered(1, ground="dry forest", side=SIDE), after), PATCH) > 0.9
+    assert kappa(burnt(covered(1, background="dry forest", side=SIDE), after), PATCH) > 0.9
 
 
 @pytest.mark.parametrize("noise_std", [0.0, 0.2])

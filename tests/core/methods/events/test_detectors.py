@@ -117,7 +117,7 @@ def test_a_radar_flood_is_found_and_wind_on_the_sea_is_not(fraction, scale):
 @pytest.mark.parametrize("as_index", [None, 1, 10_000])
 @pytest.mark.parametrize("truth", [PATCH, PATCH & False], ids=["cleared", "only browner"])
 def test_clearings_are_separated_from_a_general_browning(as_index, truth):
-    images = covered(1), covered(2, (truth, "vegetationloss"), ground="dry forest")
+    images = covered(1), covered(2, (truth, "vegetationloss"), background="dry forest")
     if as_index:
         images = [as_index * (image[3] - 1.0 * image[0]) / (image[3] + image[0]) for image in images]
     change = detect(*images, VegetationLoss(), band_names=() if as_index else NAMES).change
@@ -131,7 +131,7 @@ def test_cloud_is_no_burn_in_stretched_images():
 
 
 def test_an_event_beside_stronger_change_gives_no_warning_of_noise():
-    result = detect_event("burn", covered(1), covered(2, (PATCH, "burn"), ground="vegetationloss"))
+    result = detect_event("burn", covered(1), covered(2, (PATCH, "burn"), background="vegetationloss"))
     assert kappa(result.change, PATCH) > 0.9
     assert "classes-not-separated" not in codes(result.warnings)
 

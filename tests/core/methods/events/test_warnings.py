@@ -48,7 +48,7 @@ def test_snow_and_cloud_are_named_and_not_mapped(event, cover):
 
 def test_a_dry_season_is_named():
     shed = (0.7 + 0.15 * slopes()).clip(0, 1)
-    after = ((1 - shed) * covered(2) + shed * covered(2, ground="leafless")).astype("u2")
+    after = ((1 - shed) * covered(2) + shed * covered(2, background="leafless")).astype("u2")
     result = detect(covered(1), after, VegetationLoss(), band_names=NAMES)
     assert result.change.mean() < 0.05
     assert "possible-seasonal-change" in codes(result.warnings)
