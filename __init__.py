@@ -28,7 +28,8 @@ if not support.find_version_problem():
     from .core.methods.stackedpca import StackedPca
     from .core.methods.threshold import Threshold
     from .core.results import Summary
-    from .tasks.api.pairs import ChangeMap, detect, detect_files, refine, refine_files
+    from .tasks.api.pair_arrays import ChangeMap, detect, refine
+    from .tasks.api.pair_files import detect_files, refine_files
     from .tasks.api.series import DatedChange, series, series_files
 elif "qgis" not in sys.modules:
     raise ImportError(support.find_version_problem())
