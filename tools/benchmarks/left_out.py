@@ -161,9 +161,8 @@ def main() -> None:
     automatic = [(score.entry, score.result) for score in scores if score.result and score.row.startswith("auto")]
     by_name = {entry["name"]: result for entry, result in automatic}
     print(beside_release([entry for entry, _ in automatic], by_name, "Auto", LAST_RELEASE))
-    print(
-        "Together, the confidence estimate", describe_warning_rates([score.result for score in scores if score.result])
-    )
+    results = [score.result for score in scores if score.result]
+    print("Together, the confidence estimate", describe_warning_rates(results))
 
 
 if __name__ == "__main__":

@@ -126,7 +126,10 @@ def is_suitable(config: TrainingConfig, pair: TrainingPair) -> bool:
 def draw_training_samples(
     config: TrainingConfig, pairs: Sequence[TrainingPair], crop_count: int, seed: int
 ) -> list[CropSamples]:
-    """Draw and augment random crops of suitable pairs, and return the examples of each that is mostly valid."""
+    """Draw and augment random crops, and return the examples of each that is mostly valid.
+
+    Every pair must have the network's bands (see `is_suitable`).
+    """
     random = np.random.default_rng(seed)
     samples = []
     for index in random.choice(len(pairs), crop_count, p=_pair_probabilities(config, pairs)):

@@ -104,9 +104,8 @@ def _window_scenarios(whole: Scenario, truth: Array, random: np.random.Generator
     """Yield the scenarios that are windows of the whole pair."""
     # The name, the side, the range of the changed fraction, and the number of windows
     plans = [("clipped", _CLIPPED_SIDE, (0.5, 0.7), 2)]
-    if (
-        not whole.entry.get("event") or whole.has_two_sensors
-    ):  # Other pairs are small, and only their event is labelled.
+    # The other pairs are small, and only their event is labelled.
+    if not whole.entry.get("event") or whole.has_two_sensors:
         plans.append(("part", int(0.6 * min(truth.shape)), (0.004, 0.35), 3))
         plans.append(("unchanged", _UNCHANGED_SIDE, (0, 0.001), 2))
     scene = ArrayScene(whole.tile, whole.metadata)

@@ -264,7 +264,8 @@ def _find_error_sources(
     if isinstance(evidence.comparison, StructureComparison):
         text = tr(
             "The images are compared by structure, which suits different kinds of sensor but misses small and subtle "
-            "change. If they are of the same kind, choose the same bands of both, and set COMPARE to values."
+            "change. If they are of the same kind, choose the same bands of both, and set the comparison mode "
+            "(COMPARE) to pixel values."
         )
         yield ErrorSource(text, "compared-by-structure")
 

@@ -173,8 +173,8 @@ class Flood(EventMethod):
             return RADAR_FLOOD
         if Role.NIR not in sample.metadata[0].roles:
             text = tr(
-                "The images were not recognised as radar, and no band was identified as near infrared. Set the type of "
-                "imagery, or choose that band under the advanced parameters (NIR)."
+                "The images were not recognised as radar, and no band was identified as near infrared. Set the imagery "
+                "type (IMAGERY), or choose that band under the advanced parameters (NIR)."
             )
             raise ChangeMapError(text, "radar-or-infrared-required")
         return FLOOD

@@ -47,9 +47,8 @@ def test_the_features_hold_the_residual_from_the_background_change_and_its_white
     matrix = build_feature_matrix((Role.RED, Role.NIR, Role.SWIR_2), True, background)
     residual, whitened = np.split(apply_affine(matrix, descriptors(np.ones((3, 1)), extra_change))[9:15], 2)
     assert residual == pytest.approx(extra_change, abs=0.03)
-    assert whitened == pytest.approx(
-        extra_change / max(noise_std, MIN_RESIDUAL_STD), rel=0.4
-    )  # Trimming narrows the noise.
+    # The tolerance is wide, because trimming narrows the noise.
+    assert whitened == pytest.approx(extra_change / max(noise_std, MIN_RESIDUAL_STD), rel=0.4)
 
 
 @pytest.mark.parametrize("looks", [1, 4])

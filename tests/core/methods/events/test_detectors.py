@@ -9,7 +9,7 @@ from scenes import EVENTS, NAMES, covered, disc, kappa, mapped, speckled, textur
 
 from changemap import Burn, Flood, VegetationLoss, detect
 from changemap.core import pipeline
-from changemap.core.base import options as engine
+from changemap.core.base.options import Options
 from changemap.core.base.runner import Runner
 from changemap.core.base.windows import Tile, Window
 from changemap.core.metadata.bands import Imagery
@@ -77,7 +77,7 @@ def test_tiles_holes_and_sensitivity(event):
         True,
         runner,
     )
-    fitted = pipeline.fit(scene, method, engine.Options(), runner)
+    fitted = pipeline.fit(scene, method, Options(), runner)
     assert (mapped(fitted, tile_size=32) == mapped(fitted)).all()
     assert kappa(mapped(fitted)[valid], PATCH[valid]) > 0.95
     assert len(pickle.dumps(fitted.model)) < 10_000
