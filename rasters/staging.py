@@ -76,7 +76,7 @@ def available_scratch_bytes() -> int:
 
 
 def _is_worth_staging(image: AlignedRaster[RasterT], runner: Runner) -> bool:
-    """Return whether a local run must sample the scene. A smaller scene is read only twice, and whole."""
+    """Return whether the run is local and the scene large. One that fits in the sample is read only twice, whole."""
     pixels = Window.whole(image.target_grid.shape).size
     return not runner.cluster and pixels > max_sample_pixels(len(image.raster.band_numbers))
 

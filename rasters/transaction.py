@@ -63,9 +63,8 @@ class Transaction:
 
     def protect_inputs(self, sources: Iterable[Source]) -> None:
         """Register more inputs, such as those found in a folder, and reject any output that is one of them."""
-        for source in sources:
-            for path in list_source_files(source):
-                self._inputs |= list_files_on_disk(path)
+        for path in {path for source in sources for path in list_source_files(source)}:
+            self._inputs |= list_files_on_disk(path)
         for target in self._drafts:
             self.check_not_input(str(target))
 

@@ -120,7 +120,7 @@ class Raster:
         return colours[np.subtract(self.band_numbers, 1)], valid & opaque
 
     def read_raw(self, window: Window) -> tuple[Array, Array]:
-        """Return the values as stored, and the pixels that no alpha or mask band hides. NoData values are ignored."""
+        """Return the values as stored, and the pixels that no alpha or mask band hides. NoData is not masked."""
         if self.cache and self.cache.covers(window):
             return self.cache.read(window)
 

@@ -5,12 +5,12 @@ import sys
 
 import numpy as np
 import pytest
+from codes import raises
 from dated import small_series
 from files import at, fresh, linked, read, translated, warped, write
 from osgeo import gdal
 from scenes import landscape, textured
 
-from changemap.core.base.messages import ChangeMapError
 from changemap.core.base.windows import Window, tile_windows
 from changemap.rasters import alignment
 from changemap.rasters.alignment import AlignedRaster
@@ -29,12 +29,10 @@ def test_a_global_image_overlaps_a_local_one():
 def test_a_failed_call_to_gdal_has_the_code_of_its_cause():
     path = write(B)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    with pytest.raises(ChangeMapError) as truncated:
+    with raises("damaged-raster"):
         Raster(Source(str(path))).read(Window(0, 0, 300, 400))
-    assert truncated.value.code == "damaged-raster"
-    with pytest.raises(ChangeMapError) as absent:
+    with raises("unreadable-raster"):
         Raster(Source(str(path.with_name("absent.tif"))))
-    assert absent.value.code == "unreadable-raster"
 
 
 def test_resampling_by_windows_equals_gdals_own_warp(monkeypatch):

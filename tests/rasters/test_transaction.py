@@ -56,6 +56,15 @@ def test_a_shapefiles_parts_are_inputs_and_outputs_with_it():
             Transaction([], [str(shapes.with_suffix(read))]).add_file(str(shapes.with_suffix(written)))
 
 
+def test_a_file_that_several_inputs_share_is_looked_up_once(monkeypatch):
+    looked_up = []
+    monkeypatch.setattr(
+        "changemap.rasters.transaction.list_files_on_disk", lambda path: looked_up.append(path) or {path}
+    )
+    Transaction([Source(str(IMAGE))] * 3)
+    assert looked_up == [str(IMAGE)]
+
+
 def test_files_are_distinguished_on_a_drive_whose_inodes_are_all_0(monkeypatch):
     other, stat = write(np.ones((8, 8), "u1")), os.stat
     monkeypatch.setattr(os, "stat", lambda *a, **k: os.stat_result([stat(*a, **k)[0], 0, *stat(*a, **k)[2:]]))

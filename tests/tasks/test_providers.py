@@ -210,11 +210,14 @@ def two_planet_scenes():
 
 
 REFUSED = {
-    "several scenes": (two_planet_scenes, ["several-products", "20220706"]),
-    "many dates in a NetCDF": (lambda: netcdf("a.nc", with_scl(numbers()), dates=3), ["multi-date-file", "3 dates"]),
+    "several scenes": (two_planet_scenes, ["several-products", "20220706", "Choose one of those files"]),
+    "many dates in a NetCDF": (
+        lambda: netcdf("a.nc", with_scl(numbers()), dates=3),
+        ["multi-date-file", "3 dates", "Save each date"],
+    ),
     "bands of two dates": (
         lambda: laid_out("bands", {"20220101_B04.tif": numbers()[2], "20220701_B08.tif": numbers()[3]}),
-        ["mixed-dates", "20220101_B04.tif"],
+        ["mixed-dates", "20220101_B04.tif", "folder of its own"],
     ),
     "another sensor of THEIA's": (lambda: providers.theia(mission="VENUS-XS"), ["unsupported-theia-sensor"]),
     "complex bands": (
@@ -229,7 +232,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("fault", REFUSED)
-def test_a_refusal_names_its_cause(fault):
+def test_a_refusal_names_its_cause_and_remedy(fault):
     make, expected = REFUSED[fault]
     with raises(*expected):
         read_metadata(make())
@@ -263,9 +266,8 @@ def test_a_damaged_sidecar_is_named_once(form, damage):
     make, selected, pattern = SIDECARS[form]
     folder = make()
     image, sidecar = find_file(folder, selected) if selected else folder, find_file(folder, pattern)
-    assert not {"damaged-sidecar", "unreadable-sidecars"} & {
-        *codes(detect_files(image, image, fresh(), Threshold()).warnings)
-    }
+    intact = detect_files(image, image, fresh(), Threshold())
+    assert {"damaged-sidecar", "unreadable-sidecars"}.isdisjoint(codes(intact.warnings))
     DAMAGES[damage](sidecar)
     runner, target = Runner(), fresh()
     write_product(Source(str(image)), PixelSelection(), str(target), {}, runner)
