@@ -83,10 +83,36 @@ def test_the_parameter_reference_is_current():
     )
 
 
-def test_the_manuals_links_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")):
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+def heading_anchors(markdown):
+    """Return the anchors that GitHub gives to the headings of a Markdown page."""
+    prose = re.sub(r"^```.*?^```", "", markdown, flags=re.M | re.S)
+    anchors = []
+    for heading in re.findall(r"^#{1,6} +(.*?) *$", prose, re.M):
+        text = re.sub(r"\[([^]]*)\]\([^)]*\)", r"\1", heading)
+        slug = re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-")
+        anchor = slug
+        repeats = 0
+        while anchor in anchors:
+            repeats += 1
+            anchor = f"{slug}-{repeats}"
+        anchors.append(anchor)
+    return anchors
+
+
+def test_heading_anchors_follow_githubs_rule():
+    page = "# 3. Fit `auto`: co-register\n```sh\n# a comment\n```\n## Limits\n### Limits\n## A [link](a.md)\n"
+    assert heading_anchors(page) == ["3-fit-auto-co-register", "limits", "limits-1", "a-link"]
+
+
+def test_the_manuals_links_lead_to_existing_files_and_headings():
+    broken = []
+    for page in (ROOT / "README.md", ROOT / "CHANGELOG.md", *ROOT.glob("docs/**/*.md")):
+        for link in re.findall(r"\]\(([^)]+)\)", page.read_text("utf-8")):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in heading_anchors(target.read_text("utf-8"))):
+                broken.append(f"{page.relative_to(ROOT)}: {link}")
+    assert broken == []
 
 
 @pytest.mark.slow
