@@ -53,8 +53,8 @@ WANG_CITATION = (
 OUYANG_CITATION = 'OuYang, Fan, Wang and Wang, "Change detection of remote sensing images by DT-CWT and MRF".'
 
 EM_ITERATIONS_HELP = tr(
-    "If run to convergence as in the paper (about 1000 iterations), EM assigns the tail of the unchanged class to "
-    "change."
+    "The paper runs EM to convergence, for which you can enter 1000. EM then assigns the tail of the unchanged class "
+    "to change."
 )
 SENSITIVITY_PARAMETER = MethodParameter(
     tr("Sensitivity (0 to 100)"),

@@ -42,7 +42,10 @@ class CompareAlgorithm(Algorithm):
     def define_parameters(self) -> list[Any]:
         defaults = [index for index, detector in enumerate(DETECTORS) if detector.toolbox_group == DETECT_GROUP]
         titles = [detector.title for detector in DETECTORS]
-        coregister_help = tr("Applies to all detectors. The automatic detector co-registers even if this is unchecked.")
+        coregister_help = tr(
+            "Applies to all detectors. The automatic detector and those for fire, flood and vegetation loss "
+            "co-register even if this is unchecked."
+        )
         agreement_help = tr("The number of detectors that find change in each pixel.")
         table_help = tr("One row per detector.")
         return [
