@@ -1,1 +1,1 @@
-"""Whole jobs from files to files. They write where they are told: callers hand them the drafts of a `Transaction`."""
+"""Whole jobs from files to files. Callers give them the temporary output paths of a `Transaction` to write to."""

@@ -16,7 +16,7 @@ import numpy as np
 from ..core.accuracy.cell_values import UNLABELLED, UNSURE
 from ..core.accuracy.connected_components import PlaneReader
 from ..core.accuracy.error_matrix import ErrorMatrix
-from ..core.accuracy.estimation import CHANGED_AREA, AccuracyAssessment
+from ..core.accuracy.estimation import CHANGED_AREA, MAX_RELATIVE_MARGIN, AccuracyAssessment
 from ..core.accuracy.reference_points import (
     PointDesign,
     ReferencePoint,
@@ -37,7 +37,6 @@ from ..rasters.reading.source import Source
 from ..rasters.vector import Geometries
 from .refinement import parse_example_geometries
 
-_MAX_RELATIVE_MARGIN = 0.5  # An area estimate with a larger margin of error gets a warning.
 # Of the reference's pixels. A few training examples within a whole reference map hardly bias its accuracy.
 _MAX_TRAINING_FRACTION = 0.01
 
@@ -313,7 +312,7 @@ def _warn_of_small_sample(assessment: AccuracyAssessment, runner: Runner) -> Non
             "both classes with 'Generate reference points'."
         )
         runner.warn(text, "too-few-labelled-points")
-    elif area and area.margin > _MAX_RELATIVE_MARGIN * area.value:
+    elif area and area.margin > MAX_RELATIVE_MARGIN * area.value:
         text = tr(
             "More points are needed: the changed area's margin of error (95% confidence) is over half the estimate. "
             "Draw more with another seed, and merge the two layers."

@@ -34,7 +34,6 @@ def describe_job(job: DetectionTask | Refinement | SeriesInputs, **vector_inputs
 
 
 def _detection_settings(detection: DetectionTask) -> dict[str, object]:
-    """List a detection's inputs and options, and the fields of its method."""
     return {
         **_pair_settings(detection.pair),
         "normalization": detection.options.normalization,
@@ -45,7 +44,6 @@ def _detection_settings(detection: DetectionTask) -> dict[str, object]:
 
 
 def _refinement_settings(refinement: Refinement) -> dict[str, object]:
-    """List the images, the input map and the score that a map is corrected with."""
     return {
         **_pair_settings(refinement.pair),
         "input": _format_source(refinement.change),
@@ -55,7 +53,6 @@ def _refinement_settings(refinement: Refinement) -> dict[str, object]:
 
 
 def _series_settings(series: SeriesInputs) -> dict[str, object]:
-    """List a time series' images, its monitoring period and its options."""
     first = series.images[0] if series.images else Source("")  # All have the same bands, NoData value and scaling.
     return {
         "images": [_format_source(image) for image in series.images],
@@ -73,7 +70,6 @@ def _series_settings(series: SeriesInputs) -> dict[str, object]:
 
 
 def _pair_settings(pair: PairInputs) -> dict[str, object]:
-    """List the two images and the options for reading them."""
     return {
         "before": _format_source(pair.before),
         "after": _format_source(pair.after),

@@ -127,7 +127,7 @@ def _polygonize(
     writer = stack.enter_context(RasterWriter(os.path.join(folder, "numbers.tif"), grid, np.int32, nodata=0))
     for window, numbers in zip(windows, runner.map(lambda window: kept_numbers[patches.read(window)], windows)):
         writer.write(window, numbers)
-    # Without georeferencing too, the polygons are to lie where QGIS draws the map.
+    # This puts the polygons where QGIS draws the map, even if it has no georeferencing.
     writer.dataset.SetGeoTransform(grid.transform)
 
     def report_progress(fraction: float, *_: Any) -> int:

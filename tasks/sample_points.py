@@ -6,7 +6,7 @@ from contextlib import closing
 
 import numpy as np
 
-from ..core.accuracy.estimation import allocate_sample, expected_precision, required_sample_size
+from ..core.accuracy.estimation import MAX_RELATIVE_MARGIN, allocate_sample, expected_precision, required_sample_size
 from ..core.accuracy.reference_points import PointDesign, map_fingerprint, stratum_names
 from ..core.accuracy.strata import MAP_CLASSES, class_counts
 from ..core.base.libraries import require
@@ -16,8 +16,6 @@ from ..core.base.types import Array
 from ..core.base.windows import Window
 from ..rasters.binary_map import BinaryMap
 from ..rasters.reading.source import Source
-
-_MAX_RELATIVE_MARGIN = 0.5  # Unless a precision was asked for, a larger expected margin of error gets a warning.
 
 SamplePoint = tuple[float, float, PointDesign]  # x and y in the map's CRS, and the point's stratum
 
@@ -75,7 +73,9 @@ def _plan_sample(size: int, precision: float | None, pixel_counts: list[int], ru
     unchanged, changed = pixel_counts
     if precision:
         if not changed:
-            text = tr("The map shows no change, so no sample size follows from a precision. Give a number of points.")
+            text = tr(
+                "The map shows no change. Clear the target margin of error (PRECISION), and give a number of points."
+            )
             raise ChangeMapError(text, "precision-needs-change")
         size = required_sample_size(precision, unchanged, changed)
     allocation = allocate_sample(size, unchanged, changed)
@@ -86,7 +86,7 @@ def _plan_sample(size: int, precision: float | None, pixel_counts: list[int], ru
             "Expected margin of error of the changed area: about {0:.0%}, if the map's user's and producer's accuracy "
             "of change are 80%. More points reduce it."
         )
-        if margin > (precision or _MAX_RELATIVE_MARGIN):
+        if margin > (precision or MAX_RELATIVE_MARGIN):
             runner.warn(text.format(margin), "low-expected-precision")
         else:
             runner.note(text.format(margin))

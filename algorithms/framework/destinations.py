@@ -15,7 +15,14 @@ from osgeo import gdal
 from qgis.core import QgsDataSourceUri, QgsProcessing, QgsVectorFileWriter, QgsVectorLayer
 
 from ...core.accuracy.cell_values import UNLABELLED, parse_label
-from ...core.accuracy.tables import LABEL_NAMES, POINT_COLUMNS, ColumnNames, find_column, find_header_row
+from ...core.accuracy.tables import (
+    LABEL_NAMES,
+    MAX_TITLE_ROWS,
+    POINT_COLUMNS,
+    ColumnNames,
+    find_column,
+    find_header_row,
+)
 from ...core.base.jobs import check_cancelled
 from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...rasters.database import is_database
@@ -30,7 +37,6 @@ SHAPEFILE_DRIVER = "ESRI Shapefile"
 _FOLDER_DRIVERS = ("OpenFileGDB", "FileGDB", "PDS4")
 _MULTI_LAYER_DRIVERS = ("XLSX", "ODS", "KML", "LIBKML", "GML", "OpenFileGDB", "FileGDB")  # Besides the databases
 _DRIVER_COLUMNS = ("fid", "ogc_fid", "tessellate", "extrude", "visibility", "draworder")  # Added by GDAL's drivers
-_HEADER_SEARCH_ROWS = 50  # A spreadsheet may have title rows above its header.
 
 
 class FeatureDestination(NamedTuple):
@@ -213,7 +219,7 @@ def _protect_labels(rows: Iterable[Sequence[Any]], columns: Collection[str], dis
     It does if a column with a common label name has any entry, or if most entries of another column parse as labels.
     """
     rows = iter(rows)
-    first_rows = list(islice(rows, _HEADER_SEARCH_ROWS))
+    first_rows = list(islice(rows, MAX_TITLE_ROWS))
     if not first_rows:
         return
     header_index = find_header_row(first_rows, ColumnNames()) or 0

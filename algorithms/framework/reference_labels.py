@@ -46,7 +46,7 @@ def read_examples(inputs: AlgorithmInputs, footprint: Footprint) -> list[Example
 
 
 def crs_as_text(crs: Any) -> str:
-    """Return a CRS's authority id or else its PROJ string, either of which fits a table's cell. No CRS gives ""."""
+    """Return a CRS's authority id or else its PROJ string, to fit a table's cell. It is empty if there is no CRS."""
     if crs.authid() and not crs.authid().startswith("USER"):  # Those are known to one computer only.
         return str(crs.authid())
     return f"PROJ:{crs.toProj()}" if crs.toProj() else ""

@@ -30,6 +30,7 @@ _TAIL_PROBABILITY = 0.025  # On each side of a 95% confidence interval
 _FINITE_DIFFERENCE_STEP = 1e-7
 
 MAX_SAMPLE_SIZE = 100_000
+MAX_RELATIVE_MARGIN = 0.5  # A changed area with a larger margin of error, expected or estimated, gets a warning.
 # A sample is planned for a map with this accuracy.
 _EXPECTED_USERS_ACCURACY = 0.8
 _EXPECTED_MISSED_FRACTION = 0.2  # The change that the map misses, as a fraction of the mapped change

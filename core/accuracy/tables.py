@@ -38,7 +38,7 @@ _DESIGN_COLUMNS = ("stratum", "weight", "drawn")
 _VALID_RANGES = {"weight": (1e-9, 1e15), "drawn": (1, 1e9)}
 
 _DELIMITERS = ",;\t| "
-_MAX_TITLE_ROWS = 50  # The header is looked for among so many rows.
+MAX_TITLE_ROWS = 50  # The header is looked for among so many rows.
 
 Rows = Sequence[Sequence[Any]]
 # Both are keyed by the names of POINT_COLUMNS, whatever the table calls those columns.
@@ -114,7 +114,7 @@ def split_rows(text: str, columns: ColumnNames) -> Rows:
 
     wide_row_counts = {}
     for delimiter in _DELIMITERS:
-        top_rows = split(delimiter, _MAX_TITLE_ROWS)
+        top_rows = split(delimiter, MAX_TITLE_ROWS)
         if find_header_row(top_rows, columns) is not None:
             return split(delimiter)
         if delimiter != " ":  # Spaces would split any sentence into a wide row.
@@ -124,7 +124,7 @@ def split_rows(text: str, columns: ColumnNames) -> Rows:
 
 def find_header_row(rows: Rows, columns: ColumnNames) -> int | None:
     """Return the index of the first row that names both coordinates and the label. Any rows above it are titles."""
-    for index, row in enumerate(rows[:_MAX_TITLE_ROWS]):
+    for index, row in enumerate(rows[:MAX_TITLE_ROWS]):
         if all(_matching_columns(row, names) for names in _accepted_names(columns)):
             return index
     return None
@@ -209,7 +209,7 @@ def _normalise_name(cell: Any) -> str:
 def _list_likely_header(rows: Rows) -> str:
     """List, for a message, the cells of the row near the top that holds the most text cells."""
     widest = max(
-        rows[:_MAX_TITLE_ROWS], default=[], key=lambda row: sum(isinstance(cell, str) and bool(cell) for cell in row)
+        rows[:MAX_TITLE_ROWS], default=[], key=lambda row: sum(isinstance(cell, str) and bool(cell) for cell in row)
     )
     return ", ".join(map(cell_text, widest))[:300]
 

@@ -90,9 +90,8 @@ def test_a_runs_layers_stay_where_qgis_inserts_them_and_the_others_keep_their_or
     def select_the_earlier_image():
         bridge.setLayerInsertionPoint(at(root, 2))
 
-    project.layersAdded.connect(
-        select_the_earlier_image
-    )  # At the last moment, as QGIS 3.40 sets an insertion point of its own.
+    # At the last moment, as QGIS 3.40 sets an insertion point of its own.
+    project.layersAdded.connect(select_the_earlier_image)
     try:
         load("threshold", {"OUTPUT": "map.tif", "SCORE": "score.tif"}, **IMAGES)
     finally:

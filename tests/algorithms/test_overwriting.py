@@ -172,7 +172,7 @@ def test_polygons_join_the_training_examples_in_their_file_while_it_is_open(proj
 
 
 @pytest.mark.parametrize("extension", ["xlsx", "ods", "kml"])
-def test_a_file_whose_other_layers_cannot_be_kept_assert_refused(extension):
+def test_a_file_whose_other_layers_cannot_be_kept_is_refused(extension):
     path = add_parcels(fresh(f"points.{extension}"))
     assert_refused(["[output-holds-other-layers]", "(parcels)"], path)
     assert_refused(["[output-holds-other-layers]", "(parcels)"], path, "ogr:dbname='{}' table=\"more\"", "polygons")

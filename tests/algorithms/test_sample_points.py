@@ -47,10 +47,7 @@ def test_the_form_is_stored_with_the_file_and_hides_the_strata(name):
     layer = QgsVectorLayer(path)
     widgets = {field.name(): field.editorWidgetSetup() for field in layer.fields()}
     assert {name for name, widget in widgets.items() if widget.type() != "Hidden"} == {"id", "label"}
-    assert [column.name for column in layer.attributeTableConfig().columns() if not column.hidden] == [
-        "id",
-        "label",
-    ]
+    assert [column.name for column in layer.attributeTableConfig().columns() if not column.hidden] == ["id", "label"]
     assert [name for entry in widgets["label"].config()["map"] for name in entry] == [
         "",
         "Change",

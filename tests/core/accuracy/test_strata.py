@@ -199,10 +199,8 @@ def through_a_spreadsheet(points, random):
     locales = [{ord(","): group, ord("."): mark} for group, mark in (",.", ".,", " ,", "\u202f,", "'.", "\u2019.")]
     locale, other = random.choice(locales, 2)
     weight_format = random.choice(["", ",", ",.0f", ",.0f", ",.1f", ",.3f", ".0f", ".3f", ".0E", ".1E", ".2E", ".3E"])
-    drawn_format, coordinate_format = (
-        random.choice(["d", ",d", ",.3f", ".2E"]),
-        random.choice([".0f", ",.0f", ".1f", ",.3f"]),
-    )
+    drawn_format = random.choice(["d", ",d", ",.3f", ".2E"])
+    coordinate_format = random.choice([".0f", ",.0f", ".1f", ",.3f"])
     coordinate = format(500_015, coordinate_format).translate(other if random.random() < 0.3 else locale)
     rows, text = [["x", "y", "label", "stratum", "weight", "drawn"]], io.StringIO()
     for _, (stratum, area, count), _ in points:
