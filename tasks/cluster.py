@@ -26,13 +26,17 @@ _PathWithCredentials = tuple[str, tuple[str, ...]]
 
 @contextmanager
 def use_cluster(address: str, sources: Sequence[Source], packages: Sequence[str], runner: Runner) -> Iterator[None]:
-    """Send the runner's remote jobs to the Dask scheduler at `address`. An empty address changes nothing."""
+    """Send the runner's remote jobs to the Dask scheduler at `address`, if there is one, within this context."""
     if not address:
         yield
         return
-    with connect(address, sources, packages) as cluster:
-        runner.cluster = cluster
-        yield
+    previous = runner.cluster
+    try:
+        with connect(address, sources, packages) as cluster:
+            runner.cluster = cluster
+            yield
+    finally:
+        runner.cluster = previous
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import socket
 import subprocess
 import sys
 import sysconfig
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import lru_cache
 
 import pytest
@@ -19,6 +19,8 @@ from host import Headless, detect, refused, run, start
 from scenes import covered, disc, landscape, noisy
 
 from changemap import PcaKMeans, detect_files
+from changemap.core.base.messages import CancelledError
+from changemap.core.base.runner import Runner
 from changemap.tasks import cluster
 
 pytestmark = pytest.mark.slow
@@ -174,6 +176,17 @@ def test_a_lost_scheduler_is_reported(monkeypatch):
         feedback.progressChanged.connect(shut_down_once)
         # Timing decides whether a lost job or the lack of workers is noticed first, so there is no single code.
         refused(["Dask", "run again"], "pcakmeans", feedback=feedback, BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address)
+
+
+@pytest.mark.parametrize("is_cancelled", [False, True])
+def test_the_runner_does_not_keep_a_closed_cluster(is_cancelled, monkeypatch):
+    monkeypatch.setattr(cluster, "connect", lambda *_: nullcontext("connected"))
+    runner = Runner()
+    with suppress(CancelledError), cluster.use_cluster("address", [], [], runner):
+        assert runner.cluster == "connected"
+        if is_cancelled:
+            raise CancelledError
+    assert runner.cluster is None
 
 
 def test_another_version_on_the_workers_is_named():
