@@ -40,7 +40,7 @@ class LuminanceSaturation(Method):
     saturation_scale : float, default 1
         Multiplies the thresholds of saturation. Well below 1 they lie in the noise, and luminance decides alone.
     literal : bool, default False
-        Follow the paper exactly, without the departures that the manual lists.
+        Follow the paper exactly, without the departures that the manual lists. This overrides `saturation_scale`.
     """
 
     beta: float = bounded_field(3.0, 0.0, 100.0)
@@ -191,7 +191,7 @@ class ClassDensities:
         The bound holds because each class costs less within its thresholds than beyond them.
         """
         lower, higher = sorted(self._gaussian_cost(np.array(self.thresholds)))
-        return np.clip(self._gaussian_cost(values) - np.float32(lower), 0, higher - lower)
+        return np.clip(self._gaussian_cost(values) - np.float32(lower), 0, np.float32(higher - lower))
 
     def _gaussian_cost(self, values: Array) -> Array:
         return np.square(values * np.float32(0.5**0.5 / self.standard_deviation))

@@ -200,3 +200,4 @@ def test_no_class_of_a_feature_saves_more_than_its_bound(thresholds):
     costs, start = densities.costs(values), (values < thresholds[0]) + 2 * (values > thresholds[1])
     assert (np.choose(start, costs) - costs.min(axis=0) <= densities.max_cost_reduction(values) + 1e-4).all()
     assert not densities.max_cost_reduction(values[abs(values) < 0.02]).any()
+    assert densities.max_cost_reduction(values).dtype == np.float32  # On numpy 2, a float64 bound would promote it.
