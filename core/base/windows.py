@@ -122,11 +122,9 @@ class RectangularRegion:
     window: Window
 
     def read(self, window: Window) -> Array:
-        """Return a mask that is true everywhere."""
         return np.ones(window.shape, bool)
 
     def read_shadow(self, window: Window) -> Array:
-        """Return a mask that is false everywhere."""
         return np.zeros(window.shape, bool)
 
 

@@ -1,1 +1,1 @@
-"""One module a method."""
+"""The change detection methods, each in its own module or package. `method.py` defines their interface."""

@@ -67,7 +67,7 @@ class DtcwtMrf(WaveletMrf):
     reestimations : int, default 30
         The most times that the two classes are re-estimated from the segmentation.
     literal : bool, default False
-        Follow the paper exactly, without the departures that the manual lists.
+        Follow the paper exactly, without the departures that the manual lists. This overrides `reestimations`.
     """
 
     def fit(self, sample: Sample) -> DtcwtMrfModel:

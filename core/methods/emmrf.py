@@ -1,7 +1,6 @@
 """Change detection by expectation-maximisation (EM) and a Markov random field (MRF).
 
-It follows Bruzzone and Prieto, "Automatic analysis of the difference image for unsupervised change detection". This is
-the shortest method, and a good model for a new one.
+It follows Bruzzone and Prieto, "Automatic analysis of the difference image for unsupervised change detection".
 """
 
 from __future__ import annotations
@@ -31,7 +30,7 @@ class EmMrf(Method):
     em_rounds : int, default 5
         Iterations of EM. Run to convergence, it takes the tail of no change for change.
     literal : bool, default False
-        Follow the paper exactly, without the departures that the manual lists.
+        Follow the paper exactly, without the departures that the manual lists. This overrides `em_rounds`.
     """
 
     beta: float = bounded_field(1.6, 0.0, 100.0)

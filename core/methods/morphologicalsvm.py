@@ -89,7 +89,7 @@ class MorphologicalSvm(SelfTrainedSvm):
     max_radius : int, default 5
         Radius of the profile's largest disk, in pixels.
     literal : bool, default False
-        Follow the paper exactly, without the departures that the manual lists.
+        Follow the paper exactly, without the departures that the manual lists. This overrides both shares.
     """
 
     max_radius: int = bounded_field(5, 1, 15)

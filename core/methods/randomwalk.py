@@ -44,7 +44,8 @@ class RandomWalk(Method):
     weigh_by_spread : bool, default True
         Multiply each component's index by its standard deviation, so that noise is not selected.
     literal : bool, default False
-        Follow the paper exactly, without the departures that the manual lists.
+        Follow the paper exactly, without the departures that the manual lists. This overrides
+        `em_rounds` and `weigh_by_spread`.
     """
 
     selection: float = bounded_field(0.8, 0.01, 1.0)

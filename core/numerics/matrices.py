@@ -11,8 +11,8 @@ import numpy as np
 from ..base.libraries import blas
 from ..base.types import Array
 
-_FULL_SAMPLE_BANDS = 8  # With more bands, a subsample has fewer pixels,
-_MIN_SUBSAMPLE_PIXELS = 5_000  # down to this number.
+_FULL_SAMPLE_BANDS = 8  # With more bands, a subsample has proportionally fewer pixels.
+_MIN_SUBSAMPLE_PIXELS = 5_000  # Many bands do not reduce it below this.
 _GOLDEN_RATIO = np.uint32(2654435769)  # Its fractional part times 2**32, whose multiples spread evenly
 
 

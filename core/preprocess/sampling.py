@@ -116,7 +116,6 @@ class Sample(Tile):
 
     @cached_property
     def _magnitude(self) -> Array:
-        """The change magnitude, computed on first use."""
         magnitude = super().magnitude()
         magnitude.setflags(write=False)
         return magnitude

@@ -88,7 +88,8 @@ def detect(
     threads : int, default 0
         Threads to use. 0 means one for each core, up to 8. The map does not depend on it.
     band_names : sequence of str, optional
-        A name for each band of both arrays, such as "B4" or "nir". The event detectors need them.
+        A name for each band of both arrays, such as "B4" or "nir". `Burn`, `Flood` and `VegetationLoss` need them for
+        multispectral images. They are ignored if the numbers of bands differ.
     guess : bool, default True
         Auto-detect NoData, sensor and scaling from the values, where nothing states them.
     before_scaling, after_scaling : (float, float), optional

@@ -65,8 +65,8 @@ def detect_files(
     method : Method, optional
         The detector with its settings, such as `Burn()` or `PcaKMeans(block_size=5)`. The default is `Auto()`.
     bands, after_bands : sequence of int, optional
-        The bands to compare in each image, numbered from 1. By default they are matched by their names. For
-        `LuminanceSaturation`, give red, green and blue.
+        The bands to compare in each image, numbered from 1. By default, those that both images have are paired by role,
+        name or order. For `LuminanceSaturation`, give red, green and blue.
     imagery : {"automatic", "optical", "sar", "sar_decibels"}, default "automatic"
         The type of the images. SAR is compared by log-ratio.
     normalize : {"automatic", "none", "regression", "mean_deviation", "histogram", "least_squares"}, default "automatic"
@@ -74,7 +74,7 @@ def detect_files(
     coregister : bool, optional
         Whether to co-register the later image to the earlier one. The default follows the method.
     mask : path, optional
-        A raster of the pixels to leave out, such as a cloud mask or a quality band.
+        A raster whose non-zero pixels are left out, such as a cloud mask, or a quality band such as SCL or QA_PIXEL.
     area : path, optional
         A vector file of polygons. Only the pixels inside them are mapped.
     extent : (float, float, float, float), optional
@@ -86,11 +86,11 @@ def detect_files(
     score : path, optional
         A GeoTIFF to write the continuous change score to.
     report : path, optional
-        An HTML report to write.
+        An HTML report to write. This needs matplotlib.
     threads : int, default 0
         Threads to use. 0 means one for each core, up to 8. The map does not depend on it.
     memory_mb : int, default 768
-        The memory budget, in megabytes, which sets the size of the tiles.
+        The memory budget, in megabytes, which limits the size of the tiles and the number of threads.
     executor : concurrent.futures.Executor, optional
         Maps the tiles elsewhere, such as on a Dask cluster. Its workers must see the rasters at the same paths.
     after_mask : path, optional
@@ -140,9 +140,11 @@ def detect_files(
 
     method = parse_method(method)
     options = parse_options(normalize, coregister, min_size)
-    if (classes and not method_legend(type(method))) or (dnbr and not isinstance(method, Burn)):
-        text = tr("{0} does not produce the requested output. Leave out classes and dnbr.")
-        raise ChangeMapError(text.format(type(method).__name__), "unsupported-output")
+    text = tr("{0} does not produce the output {1}. Leave out that argument.")
+    if classes and not method_legend(type(method)):
+        raise ChangeMapError(text.format(type(method).__name__, "classes"), "unsupported-output")
+    if dnbr and not isinstance(method, Burn):
+        raise ChangeMapError(text.format(type(method).__name__, "dnbr"), "unsupported-output")
     scalings = parse_scalings(before_scaling, after_scaling)
     first = make_source(before, bands, nodata, scalings[0])
     second = make_source(after, after_bands, nodata, scalings[1])
@@ -208,9 +210,10 @@ def refine_files(
     output_score : path, optional
         A GeoTIFF to write the corrected score to.
     report : path, optional
-        An HTML report to write.
+        An HTML report to write. This needs matplotlib.
     bands, after_bands : sequence of int, optional
-        The bands to compare in each image, numbered from 1. By default they are matched by their names.
+        The bands to compare in each image, numbered from 1. By default, those that both images have are paired by role,
+        name or order.
     imagery : {"automatic", "optical", "sar", "sar_decibels"}, default "automatic"
         The type of the images. SAR is compared by log-ratio.
     coregister : bool, default True
@@ -224,7 +227,7 @@ def refine_files(
     threads : int, default 0
         Threads to use. 0 means one for each core, up to 8. The map does not depend on it.
     memory_mb : int, default 768
-        The memory budget, in megabytes, which sets the size of the tiles.
+        The memory budget, in megabytes, which limits the size of the tiles and the number of threads.
     executor : concurrent.futures.Executor, optional
         Maps the tiles elsewhere, such as on a Dask cluster. Its workers must see the rasters at the same paths.
     before_scaling, after_scaling : (float, float), optional

@@ -44,9 +44,10 @@ class DatedChange:
     confirmed : ndarray of int32
         When that break was confirmed, coded like `date`.
     size : ndarray of float32
-        Its change magnitude: the mean residual, in standard deviations of the noise.
+        Its change magnitude: the length of the mean residual, in standard deviations of the noise. It is 0 for no
+        break, and NaN where there are too few observations.
     breaks : ndarray of uint8
-        The number of breaks, and 255 where there are too few observations.
+        The number of breaks that began in the monitoring period, and 255 where there are too few observations.
     notes : list of str
         The lines of the log.
     warnings : list of str
@@ -190,7 +191,7 @@ def series_files(
     date, confirmed, size, breaks : path, optional
         GeoTIFFs to write the arrays of these names in `DatedChange` to.
     report : path, optional
-        An HTML report to write.
+        An HTML report to write. This needs matplotlib.
     start, end : str or datetime.date, optional
         The monitoring period, in which change is sought, such as "2020" or "2020-06-15". The dates before `start` are
         the baseline period, on which the seasonal model is fitted. By default the baseline is the first few years.
@@ -205,7 +206,7 @@ def series_files(
     imagery : {"automatic", "optical", "sar", "sar_decibels"}, default "automatic"
         The type of the images.
     mask : path, optional
-        A raster of the pixels to leave out on all dates.
+        A raster whose non-zero pixels are left out on all dates.
     area : path, optional
         A vector file of polygons. Only the pixels inside them are mapped.
     extent : (float, float, float, float), optional
@@ -221,7 +222,7 @@ def series_files(
     threads : int, default 0
         Threads to use. 0 means one for each core, up to 8. The map does not depend on it.
     memory_mb : int, default 768
-        The memory budget, in megabytes, which sets the size of the tiles.
+        The memory budget, in megabytes, which limits the size of the tiles and the number of threads.
     executor : concurrent.futures.Executor, optional
         Maps the tiles elsewhere, such as on a Dask cluster. Its workers must see the rasters at the same paths.
 

@@ -4,7 +4,7 @@
 2. Otherwise, overviews of the whole images are matched at several rotations and scales, for an initial warp.
 3. Windows all over the scene then give tie points (`phase_correlation`), and the simplest warp that they support is
    fitted (`warps`). This is repeated on the warped image.
-4. A warp is accepted only if it also raises the correlation of the images' edges.
+4. A warp beyond `TOLERANCE_PIXELS` is accepted only if it also raises the correlation of the images' edges.
 
 Positions and shifts are (row, column) in pixels, so a positive shift is down and to the right.
 """
