@@ -26,9 +26,9 @@ from qgis.PyQt.QtGui import QColor
 
 from ...core.base.messages import tr
 from ...core.results import CHANGE_COLOUR
-from ...core.series.period import DateClass
 from ...core.series.series_model import NO_DATE
 from ...rasters.geotiff import LegendEntry
+from ...tasks.legends import DateClass
 
 StyleFunction = Callable[[Any], None]  # Sets the style of the layer that it is given.
 

@@ -56,7 +56,7 @@ def _describe_band_order(metadata: ImageMetadata) -> Iterator[str]:
     if has_inferred_band_order(metadata):
         text = tr(
             "Band order: {0} (auto-detected). It is based on the number of bands and their spectra. If it is wrong, "
-            "choose the bands (NIR)."
+            "give the bands names such as red and nir, or for a pair of images choose them (NIR)."
         )
         yield text.format(", ".join(role.label for role in metadata.roles if role))
 
@@ -112,8 +112,8 @@ def _check_scaling(metadata: ImageMetadata, parameters: str) -> Iterator[Diagnos
             yield Diagnostic(text.format(*details), "ambiguous-scaling")
         else:
             text = tr(
-                "The scale and offset of {0} are given as {1} and are used, but its values suggest {2}. If that is "
-                "right, enter it in {3}."
+                "{0} is read with the given scale and offset, {1}, but its values suggest {2}. If that is right, "
+                "enter it in {3}."
             )
             yield Diagnostic(text.format(*details), "implausible-scaling")
 

@@ -26,7 +26,7 @@ _CANDIDATE_CELLS = 1024  # In the first lattice that is tried
 _MAX_CELLS = 100  # In the sample
 _PREVIEW_IMAGES = 8
 
-# Returns a window's stored numbers as (images, bands, rows, columns), and its valid mask as (images, rows, columns).
+# Returns a window's stored values as (images, bands, rows, columns), and its valid mask as (images, rows, columns).
 SeriesReader = Callable[[Window], tuple[Array, Array]]
 
 
@@ -55,7 +55,7 @@ class LoadedCube(ABC):
 
     @abstractmethod
     def read(self, window: Window, images: slice | list[int] = slice(None)) -> tuple[Array, Array]:
-        """Return the stored numbers as (images, bands, rows, columns), and the (images, rows, columns) valid mask."""
+        """Return the stored values as (images, bands, rows, columns), and the (images, rows, columns) valid mask."""
 
     def load_cells(
         self, cells: Sequence[Window], runner: Runner, images: Sequence[int] = ()
@@ -120,7 +120,7 @@ def sample_cells_with_data(cells: Sequence[Window], read_preview: SeriesReader) 
 
 
 def mosaic_cells(cells: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """Join the stored numbers and valid masks of cells from left to right. Clipped cells are padded as invalid."""
+    """Join the stored values and valid masks of cells from left to right. Clipped cells are padded as invalid."""
 
     def pad(array: Array) -> Array:
         padding = [(0, CELL_SIDE - side) for side in array.shape[-2:]]

@@ -1,4 +1,4 @@
-"""Converts the stored numbers of many images to one observation for each date and pixel.
+"""Converts the stored values of many images to one observation for each date and pixel.
 
 Optical images become reflectance, and are screened for snow and saturation. Radar becomes decibels, and is smoothed
 against speckle. Images of the same day are mosaicked.

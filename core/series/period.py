@@ -105,14 +105,6 @@ class MonitoringPeriod(NamedTuple):
         return (date - self.last).days <= DAYS_PER_YEAR
 
 
-class DateClass(NamedTuple):
-    """One year or month in the legend of a date map. It holds the YYYYMMDD values up to `last_date`."""
-
-    name: str
-    last_date: int
-    colour: str
-
-
 def _choose_default_start(dates: list[datetime.date]) -> datetime.date:
     """Return the first date after a baseline of the default length.
 

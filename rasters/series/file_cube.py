@@ -40,15 +40,15 @@ class BlockGroup(NamedTuple):
 
 
 class UnpackingLog(NamedTuple):
-    """The indices of the images that each quality band masked, by its coding's name, and the distinct warnings."""
+    """The indices of the images that each quality band masked, by its encoding's name, and the distinct warnings."""
 
     masked_images: dict[str, set[int]]
     warnings: dict[Diagnostic, None]
 
     def log(self, runner: Runner) -> None:
         """Log the quality bands and the first few warnings."""
-        for coding, images in self.masked_images.items():
-            runner.note(tr("Quality band: {0}, applied to {1} image(s)").format(coding, len(images)))
+        for encoding, images in self.masked_images.items():
+            runner.note(tr("Quality band: {0}, applied to {1} image(s)").format(encoding, len(images)))
         runner.log_diagnostics(list(self.warnings)[:_MAX_LOGGED_WARNINGS])
         unlogged = len(self.warnings) - _MAX_LOGGED_WARNINGS
         if unlogged > 0:
@@ -166,15 +166,15 @@ class FileCube:
             store = stack.enter_context(closing(TemporaryStore(pieces, self.pixel_format)))
             for masked, warnings in runner.map(partial(self._copy_to_store, store), jobs, bytes_per_job):
                 unpacking.warnings.update(dict.fromkeys(warnings))
-                for coding, image in masked:
-                    unpacking.masked_images[coding].add(image)
+                for encoding, image in masked:
+                    unpacking.masked_images[encoding].add(image)
             store.finish()
             yield store, unpacking
 
     def _copy_to_store(
         self, store: TemporaryStore, job: tuple[SourceReader, list[_Transfer]]
     ) -> tuple[list[tuple[str, int]], list[Diagnostic]]:
-        """Copy some windows of one source. Return the coding and image of each mask applied, and any warnings."""
+        """Copy some windows of one source. Return the encoding and image of each mask applied, and any warnings."""
         reader, transfers = job
         silent_runner = Runner(threads=1)
         bounds = reduce(Window.union, (window for window, _ in transfers))

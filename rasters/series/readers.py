@@ -49,7 +49,7 @@ class PlaneReader:
     masks: Sequence[AlignedRaster[Mask]] = ()
 
     def read(self, window: Window) -> tuple[Array, Array]:
-        """Return (planes, rows, columns) stored numbers, and the pixels that have data and that no mask excludes."""
+        """Return (planes, rows, columns) stored values, and the pixels that have data and that no mask excludes."""
         unmasked = np.ones(window.shape, bool)
         for mask in self.masks:
             unmasked &= ~read_masked_pixels(mask, window)
@@ -125,7 +125,7 @@ class SingleDateReader:
 class LayerAssignment(NamedTuple):
     """Assigns the layer of a file with this `number` to a `plane` of an `image`.
 
-    Only a quality layer has `quality_metadata`. That is its image's metadata, which helps to identify its coding.
+    Only a quality layer has `quality_metadata`. That is its image's metadata, which helps to identify its encoding.
     """
 
     number: int
@@ -164,7 +164,7 @@ class MultiDateReader:
 
     @contextmanager
     def open(self, working: WorkingGrid, window: Window, runner: Runner) -> Iterator[list[PlaneReader]]:
-        """Open the file, and give a reader for each layer, except for quality layers of an unknown coding."""
+        """Open the file, and give a reader for each layer, except for quality layers of an unknown encoding."""
         with closing(Raster(replace(self.source, bands=tuple(layer.number for layer in self.layers)))) as raster:
             aligned = _align_values(raster, working)
             read_all_layers = lru_cache(maxsize=1)(raster.read_raw)

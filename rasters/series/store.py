@@ -6,6 +6,7 @@ once, in its own order, and is transposed into pieces: small windows that each h
 
 from __future__ import annotations
 
+import math
 import tempfile
 import threading
 from collections.abc import Sequence
@@ -48,7 +49,7 @@ class PixelFormat(NamedTuple):
     @property
     def bytes_per_pixel(self) -> int:
         """The space that a pixel takes, including a bit for each plane that says whether it is missing."""
-        return self.planes * self.dtype.itemsize + _divide_rounding_up(self.planes, 8)
+        return self.planes * self.dtype.itemsize + math.ceil(self.planes / 8)
 
 
 class TemporaryStore(LoadedCube):
@@ -62,7 +63,7 @@ class TemporaryStore(LoadedCube):
         self.pieces = list(pieces)
         self.pixel_format = pixel_format
         self._edges = np.reshape(self.pieces, (-1, 4)).T
-        sizes = (_divide_rounding_up(self._piece_bytes(piece), _ALIGNMENT_BYTES) * _ALIGNMENT_BYTES for piece in pieces)
+        sizes = (math.ceil(self._piece_bytes(piece) / _ALIGNMENT_BYTES) * _ALIGNMENT_BYTES for piece in pieces)
         self._offsets = list(accumulate(sizes, initial=0))
         self._file = tempfile.TemporaryFile(prefix="changemap-")  # noqa: SIM115
         self._lock = threading.Lock()
@@ -155,11 +156,7 @@ class TemporaryStore(LoadedCube):
     def _plane_bytes(self, piece: Window) -> tuple[int, int]:
         """Return the size of one plane's numbers in a piece, and that of its mask."""
         rows, columns = map(int, piece.shape)
-        return rows * columns * self.pixel_format.dtype.itemsize, rows * _divide_rounding_up(columns, 8)
+        return rows * columns * self.pixel_format.dtype.itemsize, rows * math.ceil(columns / 8)
 
     def _piece_bytes(self, piece: Window) -> int:
         return self.pixel_format.planes * sum(self._plane_bytes(piece))
-
-
-def _divide_rounding_up(dividend: int, divisor: int) -> int:
-    return (dividend + divisor - 1) // divisor
