@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -102,3 +103,11 @@ class DetectorResult:
 def to_hectares(square_metres: float | None) -> float | None:
     """Convert an area to hectares. An unknown area stays None."""
     return None if square_metres is None else square_metres / 10_000
+
+
+class DateClass(NamedTuple):
+    """One year or month in the legend of a date map. It holds the YYYYMMDD values up to `last_date`."""
+
+    name: str
+    last_date: int
+    colour: str

@@ -23,7 +23,7 @@ class PluginMenu:
         self._panels: dict[str, Any] = {}
         self._actions = [
             self._add_action("correct", tr("Correct a change map")),
-            self._add_action("plot", tr("Plot a pixel's series")),
+            self._add_action("plot", tr("Plot a pixel's time series")),
         ]
 
     def _add_action(self, name: str, text: str) -> Any:

@@ -1,4 +1,4 @@
-"""The panel "Plot a pixel's series": plots the observations and breaks behind a pixel of a time-series result."""
+"""The panel "Plot a pixel's time series": plots the observations and breaks behind one pixel of a result."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class SeriesPanel(QgsDockWidget):
     dock_area = Qt.DockWidgetArea.BottomDockWidgetArea
 
     def __init__(self, iface: Any) -> None:
-        super().__init__(tr("Plot a pixel's series"), iface.mainWindow())
+        super().__init__(tr("Plot a pixel's time series"), iface.mainWindow())
         self.setObjectName("changemapPlotPanel")
         self._iface = iface
         self._canvas = iface.mapCanvas()

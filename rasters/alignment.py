@@ -15,7 +15,7 @@ from ..core.base.windows import Window
 from ..core.numerics.filters import upsample_nearest
 from .reading.gdal_calls import call_gdal, read_array, write_array
 from .reading.grid import Grid
-from .reading.raster import Raster, StagedCopy
+from .reading.raster import Raster, ScratchCopy
 
 _MAX_SOURCE_VALUES = 2**23  # A window that needs more source values is resampled in halves, to bound memory.
 _MIN_DOWNSAMPLING_RATIO = 1.5  # Target pixels that are wider than so many source pixels aggregate them.
@@ -61,7 +61,7 @@ class AlignedRaster(Generic[RasterT]):
     resampling: str = "near"  # GDAL's name of the method
     pixel_size_ratio: float = 1.0  # The width of a target pixel in source pixels
     zoom: int = 1  # With an `offset`, each source pixel is repeated so many times along each axis.
-    cache: StagedCopy | None = None  # A temporary copy of the result, on the target grid
+    cache: ScratchCopy | None = None  # A temporary copy of the result, on the target grid
 
     @classmethod
     def from_grids(

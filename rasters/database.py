@@ -26,33 +26,33 @@ def is_database(path: str | Path) -> bool:
 
 
 class DatabaseCopy:
-    """Copies a database to a temporary file, the draft, and writes the edited draft back into the original.
+    """Copies a database to a staged file, and writes the edited copy back into the original.
 
     Renaming would not do: QGIS may have the file open, with its latest edits in a write-ahead log beside it, and would
     go on saving edits into the file that was replaced.
     """
 
-    def __init__(self, original: Path, draft: Path) -> None:
+    def __init__(self, original: Path, staged: Path) -> None:
         self._original = original
-        self._draft = draft
+        self._staged = staged
         self._version = 0
         with self._translate_errors():
             self._connection = sqlite3.connect(original, _LOCK_TIMEOUT_SECONDS, check_same_thread=False)
 
     def copy(self, check_cancel: Callable[[], None]) -> None:
-        """Copy the original into the draft."""
-        with self._translate_errors(), closing(sqlite3.connect(self._draft)) as draft:
+        """Copy the original into the staged file."""
+        with self._translate_errors(), closing(sqlite3.connect(self._staged)) as staged:
             self._version = self._read_data_version()
-            _copy_pages(self._connection, draft, check_cancel)
-            draft.execute("PRAGMA journal_mode = DELETE")  # A write-ahead log would be a second file.
+            _copy_pages(self._connection, staged, check_cancel)
+            staged.execute("PRAGMA journal_mode = DELETE")  # A write-ahead log would be a second file.
 
     def write_back(self) -> None:
-        """Give the original the draft's contents in one SQLite transaction, unless it has changed since the copy."""
-        with self._translate_errors(), closing(sqlite3.connect(self._draft)) as draft:
+        """Give the original the staged contents in one SQLite transaction, unless it has changed since the copy."""
+        with self._translate_errors(), closing(sqlite3.connect(self._staged)) as staged:
             if self._read_data_version() != self._version:
                 text = tr("'{0}' was edited while the output was written, so it is left as it is. Run again.")
                 raise ChangeMapError(text.format(self._original), "database-edited-meanwhile")
-            _copy_pages(draft, self._connection, lambda: None)
+            _copy_pages(staged, self._connection, lambda: None)
 
     def close(self) -> None:
         """Close the connection to the original."""

@@ -25,8 +25,8 @@ from .band_matching import match_bands
 from .image import Image, ImageFiles
 from .reading.grid import Grid
 from .reading.source import Source
+from .scratch_copies import copy_raster_if_slow
 from .selection import OutputRegion, PixelFilter, PixelSelection
-from .staging import stage_raster
 
 _COARSE_PIXEL_RATIO = 0.6  # The later image counts as coarser if a working pixel spans less than this much of its own.
 _CONTEXT_MARGIN_PIXELS = 640  # The margin around a very small area of interest, on which the method is also fitted
@@ -139,8 +139,8 @@ def open_pair(
             region = replace(region, shadow_filter=PixelFilter(grid, [], shadow_masks))
             pixel_filter = replace(pixel_filter, keeps_shadow=True)
 
-        aligned_before = stage_raster(aligned_before, runner, stack)
-        aligned_after = stage_raster(aligned_after, runner, stack)
+        aligned_before = copy_raster_if_slow(aligned_before, runner, stack)
+        aligned_after = copy_raster_if_slow(aligned_after, runner, stack)
         scene = RasterScene(aligned_before, aligned_after, pixel_filter, (before.metadata, after.metadata), region)
         try:
             yield scene

@@ -18,7 +18,7 @@ from .image import Image
 from .masks import Mask, open_quality_masks, read_masked_pixels
 from .reading.grid import Grid
 from .reading.source import Source
-from .staging import stage_files
+from .scratch_copies import copy_files_if_slow
 from .vector import Geometries
 
 _MAX_MASKED_FRACTION = 0.7  # A mask that excludes more gets a warning.
@@ -80,7 +80,7 @@ class PixelFilter:
             stack.callback(mask.close)
             aligned = AlignedRaster.from_grids(mask, resolve_grid(located_by, reference), grid, "near", "max")
             if aligned.has_overlap:
-                stage_files(aligned, runner, stack)
+                copy_files_if_slow(aligned, runner, stack)
                 _scan_and_log(aligned, runner)
                 masks.append(aligned)
             else:

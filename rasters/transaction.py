@@ -30,20 +30,20 @@ _APPENDED_SIDECARS = (
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg", ".qix", ".sbn", ".sbx")
 _SAME_STEM_SIDECARS = {".tif": (".tfw", ".tifw"), ".tiff": (".tfw", ".tiffw"), ".shp": _SHAPEFILE_PARTS}
 _VECTOR_EXTENSIONS = (".gpkg", ".sqlite", ".shp", ".dbf", ".geojson", ".fgb", ".kml", ".gml", ".csv", ".xlsx", ".ods")
-_BACKUP_FOLDER = "earlier"  # Beside a draft. The replaced files stay there until all drafts are in place.
+_BACKUP_FOLDER = "earlier"  # Beside a staged file. Replaced files stay there until all outputs are in place.
 
 Move = tuple[Path, Path]  # (source, destination)
 
 
 class Transaction:
-    """Hands out a temporary path, a draft, for each output, and renames all drafts if the `with` block succeeds.
+    """Stages each output under a temporary path, and renames them all if the `with` block succeeds.
 
-    Each draft lies in a hidden folder beside its target. If one cannot be renamed, all replaced files are restored.
+    Each lies in a hidden folder beside its target. If one cannot be renamed, all replaced files are restored.
     """
 
     def __init__(self, sources: Iterable[Source] = (), other_inputs: Iterable[str] = ()) -> None:
         self._inputs: set[str] = set().union(*map(list_files_on_disk, other_inputs))
-        self._drafts: dict[Path, Path] = {}  # By target
+        self._staged_paths: dict[Path, Path] = {}  # By target
         self._databases: dict[Path, DatabaseCopy] = {}  # By target
         self._temporary_folders: list[Path] = []
         self.protect_inputs(sources)
@@ -65,7 +65,7 @@ class Transaction:
         """Register more inputs, such as those found in a folder, and reject any output that is one of them."""
         for path in {path for source in sources for path in list_source_files(source)}:
             self._inputs |= list_files_on_disk(path)
-        for target in self._drafts:
+        for target in self._staged_paths:
             self.check_not_input(str(target))
 
     def unprotect_input(self, target: str) -> None:
@@ -79,7 +79,7 @@ class Transaction:
             raise ChangeMapError(text.format(target), "output-is-input")
 
     def add_raster(self, target: str) -> str:
-        """Register an output that must be named as a GeoTIFF, and return the path of its draft."""
+        """Register an output that must be named as a GeoTIFF, and return its staged path."""
         self.check_not_input(target)
         if Path(target).suffix[1:].lower() not in RASTER_EXTENSIONS:
             text = tr("'{0}' is not a GeoTIFF, which is the format that ChangeMap writes. End the name in .tif.")
@@ -87,7 +87,7 @@ class Transaction:
         return self.add_file(target)
 
     def add_file(self, target: str, keep_name: bool = False) -> str:
-        """Register an output, and return the path of its draft. Call it early: it tests that writing is possible.
+        """Register an output, and return its staged path. Call it early: it tests that writing is possible.
 
         Vector formats need `keep_name`, because they name their layer after their file.
         """
@@ -95,7 +95,7 @@ class Transaction:
         if target.lower().endswith(".shp"):
             for extension in _SHAPEFILE_PARTS:
                 self.check_not_input(target[:-4] + extension)
-        if any(is_same_file(target, str(other)) for other in self._drafts):
+        if any(is_same_file(target, str(other)) for other in self._staged_paths):
             text = tr("Two outputs are both named '{0}'. Give each its own name.")
             raise ChangeMapError(text.format(target), "duplicate-output-name")
         path = Path(os.path.realpath(target))
@@ -113,38 +113,38 @@ class Transaction:
         except OSError as error:
             raise unwritable_error(target, error) from None
         self._temporary_folders.append(folder)
-        self._drafts[path] = folder / (path.name if keep_name else "draft")
-        return str(self._drafts[path])
+        self._staged_paths[path] = folder / (path.name if keep_name else "staged")
+        return str(self._staged_paths[path])
 
     def copy_database(self, target: str, check_cancel: Callable[[], None]) -> None:
-        """Fill the draft of an existing database with its contents. That draft is written back, not renamed."""
+        """Copy an existing database into its staged file. That file is written back, not renamed."""
         path = Path(os.path.realpath(target))
-        self._databases[path] = DatabaseCopy(path, self._drafts[path])
+        self._databases[path] = DatabaseCopy(path, self._staged_paths[path])
         self._databases[path].copy(check_cancel)
 
     def _is_input(self, path: str) -> bool:
         return any(is_same_file(path, protected) for protected in self._inputs)
 
     def _commit(self) -> None:
-        """Put all drafts in place, and roll back on any failure or interrupt."""
+        """Put all staged files in place, and roll back on any failure or interrupt."""
         moves: list[Move] = []
         try:
-            for target, draft in self._drafts.items():
+            for target, staged in self._staged_paths.items():
                 if target not in self._databases:
-                    self._replace(draft, target, moves)
+                    self._replace(staged, target, moves)
             for database in self._databases.values():  # These come last, because they cannot be rolled back.
                 database.write_back()
         except BaseException:
             self._roll_back(moves)
             raise
 
-    def _replace(self, draft: Path, target: Path, moves: list[Move]) -> None:
-        """Back up the existing target and its sidecars, move the drafted files in, and append each step to `moves`."""
+    def _replace(self, staged: Path, target: Path, moves: list[Move]) -> None:
+        """Back up the existing target and its sidecars, move the staged files in, and append each step to `moves`."""
         try:
-            # The draft itself may be missing: a shapefile without geometry has no .shp.
+            # The staged file itself may be missing: a shapefile without geometry has no .shp.
             destinations = {
-                file: target.with_name(file.name.replace(draft.name, target.name, 1))
-                for file in sorted(draft.parent.iterdir())
+                file: target.with_name(file.name.replace(staged.name, target.name, 1))
+                for file in sorted(staged.parent.iterdir())
             }
             for file, destination in destinations.items():
                 self.check_not_input(str(destination))
@@ -152,10 +152,10 @@ class Transaction:
             outdated = list(destinations.values())
             if destinations:
                 outdated += [path for path in _list_sidecars(target) if not self._is_input(str(path))]
-            backup = draft.with_name(_BACKUP_FOLDER)
+            backup = staged.with_name(_BACKUP_FOLDER)
             backup.mkdir()
             for path in outdated:
-                if path.is_file():  # Never a folder, which would be deleted with the drafts
+                if path.is_file():  # Never a folder, which would be deleted with the staged files
                     _move(path, backup / path.name, moves)
             for file, destination in destinations.items():
                 _move(file, destination, moves)

@@ -24,7 +24,7 @@ from ..rasters.geotiff import RasterWriter
 from ..rasters.pair import PairInputs
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
-from ..rasters.staging import create_scratch_folder
+from ..rasters.scratch_copies import create_scratch_folder
 from ..rasters.transaction import write_text
 from .assessment import Reference, assess_accuracy
 from .detection import DetectionTask

@@ -26,7 +26,7 @@ from ..rasters.pair import PairInputs, RasterScene, open_pair
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
-from ..rasters.staging import create_scratch_folder
+from ..rasters.scratch_copies import create_scratch_folder
 from ..rasters.transaction import write_text
 from . import cluster
 from .legends import method_legend

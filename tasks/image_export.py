@@ -30,8 +30,8 @@ from ..rasters.image import LEVEL_KEY, Image, ImageFiles
 from ..rasters.pair import PairInputs, open_pair
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.source import Source
+from ..rasters.scratch_copies import copy_raster_if_slow
 from ..rasters.selection import PixelFilter, PixelSelection
-from ..rasters.staging import stage_raster
 
 # A product's reflectance is stored as int16, with a scale tag.
 _REFLECTANCE_SCALE = 1e-4
@@ -124,7 +124,7 @@ def write_product(
         image = replace(image, metadata=metadata)
         log_metadata(metadata, tr("SCALING (an advanced parameter)"), True, runner)
         pixel_filter = PixelFilter.open(selection, image, [image], grid, runner, stack)
-        aligned = stage_raster(AlignedRaster.from_grids(image, image.grid, grid), runner, stack)
+        aligned = copy_raster_if_slow(AlignedRaster.from_grids(image, image.grid, grid), runner, stack)
         is_reflectance = metadata.calibrated and all(band.is_reflective for band in metadata.bands)
         dtype = np.int16 if is_reflectance else np.float32
         nodata = _INT16_NODATA if is_reflectance else np.nan

@@ -7,7 +7,6 @@ empty is transparent.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ..core.base.types import Array
 from ..core.methods.events.detectors import Burn, Flood
 from ..core.methods.luminancesaturation import LuminanceSaturation
 from ..core.methods.method import Method
-from ..core.results import CHANGE_COLOUR
+from ..core.results import CHANGE_COLOUR, DateClass
 from ..core.series.period import MonitoringPeriod
 from ..rasters.geotiff import LegendEntry
 
@@ -88,14 +87,6 @@ def agreement_legend(detectors: int) -> list[LegendEntry]:
     colours = _to_hex(_interpolate_ramp(_AGREEMENT_RAMP, positions))
     names = [tr("{0} of {1} detectors").format(count, detectors) for count in range(1, detectors + 1)]
     return [LegendEntry(tr("No detector"), ""), *map(LegendEntry, names, colours)]
-
-
-class DateClass(NamedTuple):
-    """One year or month in the legend of a date map. It holds the YYYYMMDD values up to `last_date`."""
-
-    name: str
-    last_date: int
-    colour: str
 
 
 def date_legend(period: MonitoringPeriod) -> list[DateClass]:

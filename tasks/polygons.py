@@ -23,7 +23,7 @@ from ..rasters.geotiff import RasterWriter
 from ..rasters.reading.gdal_calls import GDAL_FAILED, call_gdal, close_dataset
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
-from ..rasters.staging import create_scratch_folder
+from ..rasters.scratch_copies import create_scratch_folder
 
 
 class PatchPolygon(NamedTuple):

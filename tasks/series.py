@@ -22,12 +22,12 @@ from ..core.series.series_fit import fit_series
 from ..core.series.series_model import MAP_FORMATS, PixelTimeSeries, SeriesModel, SeriesTile, choose_series_tile_side
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.source import Source
+from ..rasters.scratch_copies import available_scratch_bytes
 from ..rasters.selection import PixelFilter, PixelSelection
 from ..rasters.series.acquisitions import Acquisition
 from ..rasters.series.discover import discover_acquisitions
 from ..rasters.series.file_cube import FileCube
 from ..rasters.series.harmonise import find_common_grid, select_overlapping, select_shared_bands
-from ..rasters.staging import available_scratch_bytes
 from ..rasters.transaction import write_text
 from . import cluster
 from .legends import date_legend

@@ -50,13 +50,14 @@ def faults(algorithm, inputs, outputs, is_replacing=True):
     run(algorithm, **parameters)
     # A style file that is there already is not written again.
     sizes = sorted(too_little_for(file) for file in folder.iterdir() if file.suffix != ".qml" or not is_replacing)
-    for file in () if is_replacing else list(folder.iterdir()):
-        file.unlink()
+    if not is_replacing:
+        for file in list(folder.iterdir()):
+            file.unlink()
     earlier = contents(folder)
     for limit in sorted({sizes[-1] // 2, sizes[-1], *(size for size in sizes if size > 1000)}):
-        told = outcome(algorithm, parameters, limit)
-        if "room" not in told or "Traceback" in told or contents(folder) != earlier:
-            yield f"{algorithm} to {', '.join(outputs.values())} within {limit} bytes: {told}"
+        message = outcome(algorithm, parameters, limit)
+        if "free space" not in message or "Traceback" in message or contents(folder) != earlier:
+            yield f"{algorithm} to {', '.join(outputs.values())} within {limit} bytes: {message}"
             break
 
 

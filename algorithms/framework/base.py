@@ -185,7 +185,7 @@ def convert_system_errors() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        text = tr("A file could not be accessed ({0}). Check that the temporary folder is writable and has room.")
+        text = tr("A file could not be accessed ({0}). Check that the temporary folder is writable and has free space.")
         raise ChangeMapError(text.format(error), "file-system-error") from None
     except MemoryError:
         text = tr("Out of memory. Reduce ChangeMap's number of threads or memory budget in the Processing options.")

@@ -25,10 +25,9 @@ from qgis.core import (
 from qgis.PyQt.QtGui import QColor
 
 from ...core.base.messages import tr
-from ...core.results import CHANGE_COLOUR
+from ...core.results import CHANGE_COLOUR, DateClass
 from ...core.series.series_model import NO_DATE
 from ...rasters.geotiff import LegendEntry
-from ...tasks.legends import DateClass
 
 StyleFunction = Callable[[Any], None]  # Sets the style of the layer that it is given.
 
@@ -150,7 +149,7 @@ def class_style(legend: Sequence[LegendEntry]) -> StyleFunction:
 def date_style(legend: Sequence[DateClass]) -> StyleFunction:
     """Return a style for dates stored as YYYYMMDD, which is transparent where nothing changed."""
     stops = [
-        (NO_DATE, _SCORE_RAMP[0], tr("No change")),
+        (NO_DATE, _SCORE_RAMP[0], tr("Unchanged")),
         *((entry.last_date, entry.colour, entry.name) for entry in legend),
     ]
     return lambda layer: _apply_pseudocolour(layer, stops, is_discrete=True)

@@ -180,7 +180,9 @@ class FeatureWriter:
         if writer.hasError():
             reason = writer.errorMessage()
             sip.delete(writer)
-            text = tr("'{0}' cannot be created ({1}). Check that the disk has room, or choose another name or format.")
+            text = tr(
+                "'{0}' cannot be created ({1}). Check that the disk has free space, or choose another name or format."
+            )
             raise ChangeMapError(text.format(self._destination.file, reason), "output-creation-failed")
         return table.write_to(writer, self._destination.file)
 
@@ -217,7 +219,7 @@ def _save_style_to_database(layer: Any) -> None:
 
 
 def _write_error(path: str) -> Diagnostic:
-    text = tr("Writing '{0}' failed. Check that the disk has room, or choose another output.")
+    text = tr("Writing '{0}' failed. Check that the disk has free space, or choose another output.")
     return Diagnostic(text.format(path), "write-failed")
 
 

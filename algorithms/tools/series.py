@@ -45,7 +45,7 @@ class SeriesAlgorithm(Algorithm):
             "acquisition, with the date in its name or metadata, or one file per spectral band, whose layers are named "
             "by date."
         ),
-        tr("To see why a pixel got its date, open Raster > ChangeMap > Plot a pixel's series, and click on the map."),
+        tr("To see why a pixel got its date, open Raster > ChangeMap > Plot a pixel's time series, and click the map."),
     )
 
     def define_parameters(self) -> list[Any]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from typing import Any, Callable
 
-_SECRET_KEY = r"[\w.-]*(?:password|passwd|pwd|secret|token|api_?key|access_key|authorization)[\w.-]*"
+_CREDENTIAL_NAME = r"[\w.-]*(?:password|passwd|pwd|secret|token|api_?key|access_key|authorization)[\w.-]*"
 _VALUE = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\{[^}]*\}|[^\s|;'"]+)"""  # Quoted, in braces or bare
 _REDACTION_RULES = [
     # The prefix that is kept, the secret that follows it, and an example
@@ -16,7 +16,7 @@ _REDACTION_RULES = [
     (r"\w://", r"""[^\s/?]+(?=@)|[^\s/?:@]+:(?!\d+[/?])[^\n?]*?(?=@[^\s@/]+/)"""),  # A URL's login, up to the @
     (r"(?:(?:https?|ftps?)://[^\s?]*|/vsi\w+)\?", r"""[^\s|'"}]+"""),  # https://host/a.tif?signature=...
     (r"\b(?:oci|odbc|georaster|geor):[^\s/,@:]+[/,]", r"[^\s@,]+"),  # OCI:user/password@database
-    (rf"(?:^|(?<=[\s|;:,&?'\"(])){_SECRET_KEY} ?= ?", _VALUE),  # PG:dbname=maps password='...'
+    (rf"(?:^|(?<=[\s|;:,&?'\"(])){_CREDENTIAL_NAME} ?= ?", _VALUE),  # PG:dbname=maps password='...'
 ]
 _REDACTION_PATTERNS = [re.compile(f"({prefix})(?:{secret})", re.IGNORECASE) for prefix, secret in _REDACTION_RULES]
 

@@ -247,7 +247,7 @@ class RasterCache(Protocol):
 
 
 @dataclass(frozen=True)
-class StagedCopy:
+class ScratchCopy:
     """A `RasterCache` that keeps one window of a slow raster in an uncompressed temporary file."""
 
     file: Raster

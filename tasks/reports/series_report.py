@@ -12,10 +12,9 @@ import numpy as np
 from ...core.base.messages import tr
 from ...core.base.types import Array
 from ...core.metadata.bands import Role
-from ...core.results import CHANGE_COLOUR, Summary
+from ...core.results import CHANGE_COLOUR, DateClass, Summary
 from ...core.series.mapping import SeriesStatistics
 from ...core.series.series_model import NO_DATE, UNKNOWN_DATE, PixelTimeSeries, as_yyyymmdd
-from ..legends import DateClass
 from .detection_report import detection_headline
 from .figures import BLUE, GREY, LIGHT_GREY, create_time_axes, figure_to_png, image_to_png
 from .markup import Html, figure, format_hectares, list_section, render_page, section, table, tag

@@ -25,7 +25,7 @@ def check_series_and_plots():
     QTest.qWait(300)
     dates = layer_named("Date of change")
     legend = dates.renderer().shader().rasterShaderFunction().colorRampItemList()
-    assert [entry.label for entry in legend] == ["No change", "2022", "2023", "2024"]
+    assert [entry.label for entry in legend] == ["Unchanged", "2022", "2023", "2024"]
     qgis.utils.iface.mapCanvas().setExtent(dates.extent().buffered(3000))
 
     burnt = QgsPointXY(500_950, 5_498_900)

@@ -145,3 +145,10 @@ def test_every_error_is_raised_with_a_code():
         for node in ast.walk(tree):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "ChangeMapError":
                 assert len(node.args) == 2, f"{path}:{node.lineno}"
+
+
+def test_every_module_and_its_public_functions_and_classes_have_a_docstring():
+    for path, tree in SOURCES.items():
+        definitions = [node for node in tree.body if isinstance(node, (ast.FunctionDef, ast.ClassDef))]
+        for node in (tree, *(node for node in definitions if not node.name.startswith("_"))):
+            assert ast.get_docstring(node), f"{path}:{getattr(node, 'lineno', 1)}"

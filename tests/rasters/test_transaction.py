@@ -86,8 +86,8 @@ def contents(folder):
 def replace_files(folder, names, before_commit=lambda: None):
     with Transaction() as transaction:
         for name in names:
-            draft = transaction.add_raster(str(folder / name))
-            for path in (draft, f"{draft}.aux.xml"):
+            staged = transaction.add_raster(str(folder / name))
+            for path in (staged, f"{staged}.aux.xml"):
                 Path(path).write_text("new")
         before_commit()
 

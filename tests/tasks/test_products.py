@@ -95,9 +95,9 @@ def test_two_products_are_mapped_like_their_layers_and_also_when_large(monkeypat
     assert not warnings
     assert np.mean(change == detect_change(*map(as_layer, products), normalize="none")[0]) > 0.999
     monkeypatch.setattr(sampling, "_MAX_PIXELS", 2**13)
-    staged = detect_change(*products)[0]
-    assert ((staged == 255) == (change == 255)).all()
-    assert kappa(staged[change < 255], TRUTH[change < 255]) > 0.85
+    copied = detect_change(*products)[0]
+    assert ((copied == 255) == (change == 255)).all()
+    assert kappa(copied[change < 255], TRUTH[change < 255]) > 0.85
 
 
 def test_bands_pair_by_role_across_sensors_at_the_coarser_pixel_size():

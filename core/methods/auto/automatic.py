@@ -180,8 +180,8 @@ class AutoModel(Model):
         return []
 
     def describe(self) -> dict[str, str]:
-        accepted = tr("probably a real event (probability {0:.0%}), so it is mapped as a whole.")
-        rejected = tr("probably not a real event (probability {0:.0%}), so it has little effect on the map.")
+        accepted = tr("its probability is {0:.0%}, so it is mapped as a whole.")
+        rejected = tr("its probability is only {0:.0%}, so it has little effect on the map.")
         entries = {}
         for event in self.events:
             label = tr("Detected {0}").format(event.classifier.event_type.label)

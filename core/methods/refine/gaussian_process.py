@@ -209,8 +209,8 @@ def rank_queries(posterior: GaussianProcess, vectors: FeatureVectors) -> Array:
     """
     corrected = vectors.priors + posterior.predict_residuals(vectors)
     uncertainty = special.expit(-np.abs(corrected.astype(float)) / _UNCERTAINTY_SCALE)
-    random = np.random.default_rng(0)
-    sampled = np.unique(random.choice(len(uncertainty), _QUERY_CANDIDATES, p=uncertainty / uncertainty.sum()))
+    generator = np.random.default_rng(0)
+    sampled = np.unique(generator.choice(len(uncertainty), _QUERY_CANDIDATES, p=uncertainty / uncertainty.sum()))
     candidates = vectors.take(sampled)
     is_changed = corrected[sampled] > 0
     # A label can only overturn pixels that are now in the same class as its own.

@@ -25,7 +25,7 @@ from .alignment import AlignedRaster, RasterT
 from .geotiff import RasterWriter
 from .reading.gdal_calls import read_file_chunks
 from .reading.grid import Grid
-from .reading.raster import Raster, StagedCopy
+from .reading.raster import Raster, ScratchCopy
 from .reading.source import Source
 
 _MAX_COPY_BYTES = 4 * 2**30  # Beyond this, only a striped file, whose strips every tile would decode again, is copied.
@@ -33,24 +33,24 @@ _VALUES_PER_CHUNK = 2**22
 _MARGIN_PIXELS = 32  # Reading a window also reads the pixels around it, to detect fill and to buffer clouds.
 
 
-def stage_raster(image: AlignedRaster[RasterT], runner: Runner, stack: ExitStack) -> AlignedRaster[RasterT]:
+def copy_raster_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: ExitStack) -> AlignedRaster[RasterT]:
     """Return the same image, backed by temporary copies where they save time and fit on the disk.
 
     `stack` deletes the copies. None are made on a cluster, whose workers read the originals.
     """
     is_resampled = image.offset is None
     if len(image.raster.files) > 1 or not is_resampled:  # A single resampled file needs only the copy made below.
-        stage_files(image, runner, stack)
-    if not (is_resampled and _is_worth_staging(image, runner)):
+        copy_files_if_slow(image, runner, stack)
+    if not (is_resampled and _is_worth_copying(image, runner)):
         return image
     whole = Window.whole(image.target_grid.shape)
     copy = _write_copy(image.read, whole, image.raster.files[0], runner, stack, is_resampled=True)
     return replace(image, cache=copy)
 
 
-def stage_files(image: AlignedRaster[RasterT], runner: Runner, stack: ExitStack) -> None:
+def copy_files_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: ExitStack) -> None:
     """Set the `cache` of each of the image's slow files to a copy of the part that is needed, on its own grid."""
-    if not _is_worth_staging(image, runner):
+    if not _is_worth_copying(image, runner):
         return
     files = image.raster.files
     for file in filter(_is_slow, files):
@@ -75,7 +75,7 @@ def available_scratch_bytes() -> int:
     return shutil.disk_usage(tempfile.gettempdir()).free // 3
 
 
-def _is_worth_staging(image: AlignedRaster[RasterT], runner: Runner) -> bool:
+def _is_worth_copying(image: AlignedRaster[RasterT], runner: Runner) -> bool:
     """Return whether the run is local and the scene large. One that fits in the sample is read only twice, whole."""
     pixels = Window.whole(image.target_grid.shape).size
     return not runner.cluster and pixels > max_sample_pixels(len(image.raster.band_numbers))
@@ -112,7 +112,7 @@ def _extract_from_zip(file: Raster, runner: Runner) -> Iterator[Raster]:
 
 def _write_copy(
     read: WindowReader, window: Window, file: Raster, runner: Runner, stack: ExitStack, is_resampled: bool
-) -> StagedCopy | None:
+) -> ScratchCopy | None:
     """Copy a window of what `read` returns, which comes from `file`. Return None if it is empty or too large."""
     if not window.size:
         return None
@@ -137,7 +137,7 @@ def _write_copy(
         for chunk, values in zip(chunks, runner.map(read_chunk, chunks, bytes_per_job)):
             writer.write(chunk, values)
     copy = stack.enter_context(closing(Raster(Source(path), is_image=False)))
-    return StagedCopy(copy, window, has_mask)
+    return ScratchCopy(copy, window, has_mask)
 
 
 def _plan_chunks(shape: Shape, bands: int, by_strips: bool) -> tuple[list[Window], tuple[int, int]]:
