@@ -55,14 +55,14 @@ _DEFAULT_REQUIREMENTS = Requirements()
 class FittedPipeline:
     """The result of `fit`: a preprocessed scene, and the model that maps it.
 
-    `trust` is the model's statement of its confidence, or empty if it makes none. In that case `separation` may hold
+    `confidence_statement` is empty if the model does not estimate its accuracy. In that case `separation` may hold
     a check to run on the finished map.
     """
 
     scene: Scene
     model: Model
     separation: SeparationCheck | None
-    trust: str
+    confidence_statement: str
 
     def check_finished_map(
         self, read_map: Callable[[Window], Array], extent: Window, changed_pixels: int, runner: Runner
@@ -158,11 +158,11 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_ext
     _log_model(model, prepared.registration, runner)
 
     if model.confidence:
-        return FittedPipeline(prepared.scene, model, separation=None, trust=model.confidence.statement)
+        return FittedPipeline(prepared.scene, model, None, model.confidence.statement)
     separation = None
     if is_comparable_pair(scene.metadata):
         separation = runner.call(partial(SeparationCheck.from_sample, prepared.plan, prepared.sample))
-    return FittedPipeline(prepared.scene, model, separation, trust="")
+    return FittedPipeline(prepared.scene, model, separation, confidence_statement="")
 
 
 def predict(

@@ -185,7 +185,7 @@ class SeriesPlotWorker(BackgroundWorker):
         def job(runner: Runner) -> None:
             require("matplotlib")
             restricted = _restrict_to_map(series, metadata.get("AREA", ""), map_path)
-            self._fitted = self._open_files.enter_context(restricted.fit(runner, preload=False))
+            self._fitted = self._open_files.enter_context(restricted.open_and_fit(runner, preload=False))
             fingerprint = self._fitted.model.fingerprint
             warnings = []
             if fingerprint != metadata["SERIES"]:

@@ -188,10 +188,10 @@ class Mask:
         return self.encoding.decode(flags) * valid
 
 
-def read_masked_pixels(mask: AlignedRaster[Mask], window: Window, keeps_shadow: bool = False) -> Array:
+def read_masked_pixels(mask: AlignedRaster[Mask], window: Window, reads_shadow: bool = False) -> Array:
     """Return a (rows, columns) array that is true for masked pixels. Nothing is masked outside the mask's extent."""
     values, covered = mask.read(window)
-    return covered & (values[0] >= (MASKED_OTHER if keeps_shadow else MASKED_SHADOW))
+    return covered & (values[0] >= (MASKED_OTHER if reads_shadow else MASKED_SHADOW))
 
 
 def open_quality_masks(image: Image, runner: Runner, share_file: bool = False) -> Iterator[Mask]:

@@ -135,9 +135,9 @@ def open_pair(
         selection = replace(pair.selection, area=None, extent=None) if include_surroundings else pair.selection
         pixel_filter = PixelFilter.open(selection, before, (before, after), grid, runner, stack)
         shadow_masks = [mask for mask in pixel_filter.masks if mask.raster.has_shadow]
-        if requirements.keeps_shadow and shadow_masks:
+        if requirements.reads_shadow and shadow_masks:
             region = replace(region, shadow_filter=PixelFilter(grid, [], shadow_masks))
-            pixel_filter = replace(pixel_filter, keeps_shadow=True)
+            pixel_filter = replace(pixel_filter, reads_shadow=True)
 
         aligned_before = copy_raster_if_slow(aligned_before, runner, stack)
         aligned_after = copy_raster_if_slow(aligned_after, runner, stack)

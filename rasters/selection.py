@@ -59,7 +59,7 @@ class PixelFilter:
     grid: Grid
     areas: list[Geometries]
     masks: list[AlignedRaster[Mask]]
-    keeps_shadow: bool = False  # Whether pixels that are masked only as shadow pass too
+    reads_shadow: bool = False  # Whether pixels that are masked only as shadow pass too
 
     @classmethod
     def open(
@@ -95,7 +95,7 @@ class PixelFilter:
             selected &= area.rasterize(self.grid.crop(window))
         if selected.any():
             for mask in self.masks:
-                selected &= ~read_masked_pixels(mask, window, self.keeps_shadow)
+                selected &= ~read_masked_pixels(mask, window, self.reads_shadow)
         return selected
 
 

@@ -53,7 +53,7 @@ class SeriesInputs:
     imagery: Imagery = Imagery.AUTOMATIC
 
     @contextmanager
-    def fit(
+    def open_and_fit(
         self, runner: Runner, protect_inputs: ProtectInputs = lambda _: None, preload: bool = True
     ) -> Iterator[FittedSeries]:
         """Open the files and fit the model. The fitted series can be read until the context ends.
@@ -169,7 +169,7 @@ def detect_series_changes(
     if paths.report:
         require("matplotlib")
     on_cluster = cluster.use_cluster(scheduler, series.selection.masks, ["scipy"], runner)
-    with on_cluster, series.fit(runner, protect_inputs) as fitted, runner.exit_stack() as stack:
+    with on_cluster, series.open_and_fit(runner, protect_inputs) as fitted, runner.exit_stack() as stack:
         provenance = provenance.with_metadata(SERIES=fitted.model.fingerprint)
         writer = MapWriter(OutputPaths(paths.change), (), fitted.grid, fitted.mapper.side, 0, provenance, stack)
         runner.step(tr("Detecting breaks"), 0.95)

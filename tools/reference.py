@@ -10,8 +10,8 @@ from qgis.core import QgsApplication
 
 INTRODUCTION = """# Parameter reference
 
-Generated from the algorithms by `make reference`. Run one with `qgis_process run changemap:ID -- NAME=VALUE ...`.
-Parameters marked * are required.
+Each row starts with the parameter's name for scripts, followed by its label in the dialog. Those marked * are required.
+Run an algorithm with `qgis_process run changemap:ID -- NAME=VALUE ...`. `make reference` generates this page.
 """
 DETECTORS_NOTE = "A detector's own table adds to these. `luminancesaturation` has no `IMAGERY` or `BANDS`."
 TYPE_NAMES = {

@@ -18,7 +18,7 @@ class BurnAlgorithm(EventDetectorAlgorithm):
     title = tr("Burnt area")
     keywords = tr("fire,wildfire,burn scar,dnbr,nbr,severity")
     help_paragraphs = detector_help(
-        tr("Maps burnt area and burn severity from two optical images, with no thresholds to set."),
+        tr("Maps burnt area and burn severity from two optical images, with a pretrained neural network."),
         best_for=tr(
             "Sentinel-2 and Landsat products from shortly before and after a fire, and other images with near-infrared "
             "and short-wave infrared bands."
@@ -38,8 +38,14 @@ class BurnAlgorithm(EventDetectorAlgorithm):
     class_area_outputs = {1: "VERY_LOW_HA", 2: "LOW_HA", 3: "MODERATE_LOW_HA", 4: "MODERATE_HIGH_HA", 5: "HIGH_HA"}
 
     def extra_outputs(self) -> list[Any]:
-        severity = tr("0 outside the burnt area, and 1 (very low) to 5 (high) inside it. Requires reflectance.")
-        dnbr = tr("Differenced normalised burn ratio: NBR before minus NBR after.")
+        severity = tr(
+            "0 outside the burnt area, and 1 (very low) to 5 (high) inside it. Requires reflectance. The hectares of "
+            "each class are given only with this output."
+        )
+        dnbr = tr(
+            "The fall in the normalised burn ratio, (NIR - SWIR) / (NIR + SWIR). Higher means more severely burnt. "
+            "Without short-wave infrared, it holds the fall in NDVI."
+        )
         return [
             parameters.raster_output("SEVERITY", tr("Burn severity"), severity, optional=True),
             parameters.raster_output("DNBR", tr("dNBR"), dnbr, optional=True),

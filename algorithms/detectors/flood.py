@@ -18,7 +18,7 @@ class FloodAlgorithm(EventDetectorAlgorithm):
     title = tr("Flood extent")
     keywords = tr("inundation,water,sentinel-1,sar,ndwi")
     help_paragraphs = detector_help(
-        tr("Maps new open water between two optical or two SAR images, with no thresholds to set."),
+        tr("Maps new open water between two optical or two SAR images, with a pretrained neural network."),
         best_for=tr("open flood water, in SAR images of any scaling or in optical images with a near-infrared band."),
         limitations=tr(
             "water under trees or between buildings. Deep shadow can be mistaken for a flood. In SAR, so can a sea "
@@ -31,5 +31,8 @@ class FloodAlgorithm(EventDetectorAlgorithm):
     class_area_outputs = {1: "LASTING_WATER_HA", 2: "NEW_WATER_HA", 3: "GONE_WATER_HA"}
 
     def extra_outputs(self) -> list[Any]:
-        help_text = tr("0 dry, 1 permanent water, 2 new water, 3 receded water.")
+        help_text = tr(
+            "0 dry, 1 permanent water, 2 new water, 3 receded water. The hectares of each class are given only with "
+            "this output."
+        )
         return [parameters.raster_output("CLASSES", tr("Water classes"), help_text, optional=True)]

@@ -53,8 +53,8 @@ WANG_CITATION = (
 OUYANG_CITATION = 'OuYang, Fan, Wang and Wang, "Change detection of remote sensing images by DT-CWT and MRF".'
 
 EM_ITERATIONS_HELP = tr(
-    "The paper runs EM to convergence, for which you can enter 1000. EM then assigns the tail of the unchanged class "
-    "to change."
+    "The paper runs EM to convergence, for which you can enter 1000. EM then marks many of the noisier unchanged "
+    "pixels as change."
 )
 SENSITIVITY_PARAMETER = MethodParameter(
     tr("Sensitivity (0 to 100)"),
@@ -212,7 +212,9 @@ def detector_help(summary: str, best_for: str, limitations: str, reference: str)
 
 def define_map_outputs(score_name: str, extra_outputs: Sequence[Any] = ()) -> list[Any]:
     """Define the outputs of an algorithm that maps a pair: change map, change score, report and numeric results."""
-    score_help = tr("Higher where change is more likely.")
+    score_help = tr(
+        "Higher where change is more likely. By default, the automatic and event detectors mark a score above 1."
+    )
     report_help = tr("An HTML file with figures, the changed area and all parameters.")
     return [
         define_change_output(),

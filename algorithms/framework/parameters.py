@@ -194,7 +194,10 @@ def image_pair() -> list[Any]:
 
 def change_map(name: str) -> Any:
     """Define a change map input."""
-    help_text = tr("The output of a detector, or any raster with 0 for unchanged and 1 or 255 for changed.")
+    help_text = tr(
+        "The output of a detector, or any raster with 0 for unchanged and 1 for changed. 255 means NoData, except in a "
+        "raster with only 0 and 255 and no NoData value of 255, where it means changed."
+    )
     return raster(name, tr("Change map"), help_text)
 
 
@@ -306,7 +309,8 @@ def normalize() -> Any:
     )
     help_text = tr(
         "Removes differences in illumination, haze and scaling, estimated from pseudo-invariant (unchanged) pixels. "
-        "'Automatic' normalises optical images, and SAR images only if their scales differ."
+        "'Automatic' normalises optical images, and SAR images only if their scales differ. The detectors of fire, "
+        "flood and vegetation loss do not normalise by default."
     )
     return enum("NORMALIZE", tr("Radiometric normalisation"), help_text, options)
 

@@ -54,7 +54,8 @@ class SeriesAlgorithm(Algorithm):
             "FOLDER", tr("Folder of input images"), QgsProcessingParameterFile.Behavior.Folder, optional=True
         )
         start_help = tr(
-            "A date such as 2020-01-01. Earlier images form the baseline period. If empty, the first years do."
+            "A date such as 2020-01-01. Earlier images form the baseline period. If empty, the baseline is about the "
+            "first four years, or half of a short series."
         )
         end_help = tr("The last day on which a change may begin. Later images still help to confirm it.")
         change_options = tr("All change"), tr("Vegetation loss only")

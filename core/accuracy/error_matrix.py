@@ -93,7 +93,7 @@ def measure_names() -> dict[str, str]:
     """Return each measure's label in reports and in the model designer, by its output name."""
     return {
         "OVERALL_ACCURACY": tr("Overall accuracy"),
-        "KAPPA": tr("Kappa"),
+        "KAPPA": tr("Kappa coefficient"),
         "F1": tr("F1 score"),
         "IOU": tr("Intersection over union"),
         "USERS_ACCURACY_CHANGED": tr("User's accuracy of change (precision)"),

@@ -34,7 +34,7 @@ class Requirements:
         Whether it uses physical reflectance where the bands hold it.
     common_units
         Whether the later image is read in the earlier one's units where both are calibrated.
-    keeps_shadow
+    reads_shadow
         Whether it is given the pixels that are flagged as shadow, as water and burns often are. They still stay out
         of the map.
     despike
@@ -61,7 +61,7 @@ class Requirements:
     compares_classes: bool = False
     uses_reflectance: bool = False
     common_units: bool = True
-    keeps_shadow: bool = False
+    reads_shadow: bool = False
 
     # Preprocessing
     despike: bool = False

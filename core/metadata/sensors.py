@@ -9,9 +9,12 @@ To add a sensor:
 3. Add it to `SENSORS`, ahead of any sensor whose pattern would match its files too.
 4. Add its band names to the cases in `tests/core/metadata/test_names.py`.
 
-That is enough for rasters whose names mention the sensor. To read a provider's download with its metadata files, also
-add a module to `rasters/products/`; those modules cite the specifications that this table follows. A radar sensor needs
-no entry, since radar is recognised by its band names or its speckle.
+That is enough for rasters whose names mention the sensor, if `names.parse_band_code` understands its band names and
+`dates.py` its dates. Extend those if not.
+
+To read a provider's download with its metadata files, also add a module to `rasters/products/`; those modules cite the
+specifications that this table follows. A radar sensor needs no entry, since radar is recognised by its band names or
+its speckle.
 """
 
 from __future__ import annotations

@@ -4,6 +4,14 @@ To add a method, write a module in this folder with a subclass of each. A comple
 
     @dataclass(frozen=True)
     class Percentile(Method):
+        '''Marks the pixels whose change magnitude is above a percentile.
+
+        Parameters
+        ----------
+        percent : float, default 95
+            The percentage of the scene to leave unchanged.
+        '''
+
         percent: float = bounded_field(95.0, 0.0, 100.0)
 
         def fit(self, sample: Sample) -> Model:

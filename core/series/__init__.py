@@ -9,7 +9,8 @@ series"). It differs in that a model of the whole scene informs each pixel, and 
    the noise covariance. It removes the first two from every observation, and whitens it by the third.
 4. `harmonic` fits an intercept and two annual harmonics to each pixel's baseline, by robust ridge regression.
 5. `breaks` accumulates the standardised residuals from that model. A lasting run of large residuals in one spectral
-   direction is a break, after which the model is fitted again.
+   direction is a break, after which the model is fitted again. Residuals that point towards a clearing count for up to
+   1.6 times as much, whatever kind of change is asked for.
 
 Start at `series_fit.fit_series`, which does the scene-wide work once. It returns a `series_model.SeriesModel`, whose
 `predict` applies steps 2 to 5 to one tile. `mapping` loops over the tiles.

@@ -109,7 +109,7 @@ class BreakCriteria:
     cloudlike_run_length: float = 5.0
 
     def boost_clearing(self, residuals: Array) -> Array:
-        """Lengthen (bands, ...) residuals by `_CLEARING_GAIN` times their cosine with a clearing, if that exceeds 1."""
+        """Multiply (bands, ...) residuals by max(1, `_CLEARING_GAIN` * their cosine with a clearing's direction)."""
         projection = np.einsum("b,b...->...", self.directions.clearing, residuals)
         return residuals * np.maximum(_CLEARING_GAIN * projection / (vector_norm(residuals) + 1e-6), 1)
 

@@ -86,7 +86,7 @@ def fit_series(
 
     scene = fit.scene_model
     if settings.scene_wide:
-        scene = _exclude_lasting_anomalies(fit, criteria, extractor, baseline_length, runner)
+        scene = _keep_lasting_steps_as_change(fit, criteria, extractor, baseline_length, runner)
     else:
         scene = replace(
             scene, anomalies=np.zeros_like(scene.anomalies), noise_factors=np.ones_like(scene.noise_factors)
@@ -182,7 +182,7 @@ def _calibrate_run_lengths(
     return replace(criteria, run_length=run_length, cloudlike_run_length=cloudlike_run_length)
 
 
-def _exclude_lasting_anomalies(
+def _keep_lasting_steps_as_change(
     fit: SceneModelFit, criteria: BreakCriteria, extractor: ObservationExtractor, baseline_length: int, runner: Runner
 ) -> SceneModel:
     """Take any lasting step out of the scene model's anomalies, so that it stays in the residuals and is mapped.

@@ -12,7 +12,9 @@ To add a provider:
    metadata through `package.resolve`, which keeps it inside the product.
 3. Add the module to `_PROVIDERS`, ahead of any provider that would also accept its files.
 4. If users may choose the product by its metadata file, add that file's pattern to `_SEARCH_DEPTHS`, and to the file
-   dialog's filter in `algorithms/framework/parameters.py`.
+   dialog's filter in `algorithms/framework/parameters.py`. Check that `Product.member_files` matches that file, so that
+   no output overwrites it. For a folder of many dates, `_PRODUCT_METADATA_PATTERN` in `rasters/series/discover.py`
+   must match it too.
 5. If the sensor is new, add it to `core/metadata/sensors.py`. A new quality band needs an encoding in
    `core/metadata/quality_flags.py`, and `core/metadata/quality_detection.py` must recognise its name.
 6. Lay out a synthetic download in `tests/providers.py`, and add it to the cases of `tests/tasks/test_providers.py`.

@@ -84,6 +84,13 @@ def test_severity_is_left_empty_without_reflectance():
     assert "[severity-needs-scaling]" in results["log"]
 
 
+@pytest.mark.parametrize(("bands", "expected"), [(4, ["severity-needs-swir"]), (5, ["severity-from-swir-1"]), (6, [])])
+def test_dnbr_from_other_bands_than_its_own_earns_a_warning(bands, expected):
+    before, after = (named(image[:bands], NAMES[:bands]) for image in (covered(1), covered(2, (PATCH, "burn"))))
+    summary = detect_files(before, after, fresh(), Burn(), dnbr=fresh())
+    assert [code for code in codes(summary.warnings) if code.startswith("severity")] == expected
+
+
 def test_water_is_permanent_new_or_receded():
     permanent, receded = disc(0.04, centre=(0.15, 0.15)), disc(0.04, centre=(0.85, 0.85))
     images = covered(1, (permanent | receded, "lake")), covered(2, (permanent, "lake"), (PATCH, "flood"))

@@ -144,3 +144,11 @@ def test_the_recommended_detector_comes_first_in_the_toolbox():
 def test_the_documented_dask_commands_keep_their_dashboards_local():
     commands = re.findall("dask (?:scheduler|worker) .*", (ROOT / "docs/speed.md").read_text("utf-8"))
     assert ["--dashboard-address 127.0.0.1:" in command for command in commands] == [True, True]
+
+
+def test_every_setting_of_a_method_is_in_its_dialog():
+    start()
+    from changemap.algorithms.detectors.registry import DETECTORS
+
+    for detector in DETECTORS:
+        assert set(detector.method_parameters) == {field.name for field in dataclasses.fields(detector.method)}

@@ -373,7 +373,7 @@ def test_a_cancel_between_chunks_ends_the_run_and_closes_every_store(monkeypatch
     monkeypatch.setattr(series, "choose_series_tile_side", lambda *_: 32)
     monkeypatch.setattr(series, "available_scratch_bytes", lambda: 0)
     runner, tiles = Runner(CancelledLate()), []
-    with series.SeriesInputs([Source(str(radar_files()))]).fit(runner) as fitted:
+    with series.SeriesInputs([Source(str(radar_files()))]).open_and_fit(runner) as fitted:
         runner.step("Mapping", 1)
         with pytest.raises(CancelledError):
             tiles.extend(fitted.mapper.predict_tiles(fitted.chunks, runner))
@@ -416,7 +416,7 @@ def test_two_small_parcels_far_apart_still_give_a_whole_sample():
 
 
 def test_a_pixels_time_series_agrees_with_the_map(plain_folder):
-    with series.SeriesInputs([Source(str(plain_folder))], SeriesSettings(DATES[16])).fit(
+    with series.SeriesInputs([Source(str(plain_folder))], SeriesSettings(DATES[16])).open_and_fit(
         Runner(), preload=False
     ) as fitted:
         cleared, unchanged = (fitted.analyse_pixel(row, 5, Runner()) for row in (PATCH[0].start, 0))

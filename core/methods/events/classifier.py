@@ -59,8 +59,15 @@ class EventType:
     @property
     def label(self) -> str:
         """What messages call an event of this type."""
-        labels = {BURN: tr("a burnt area"), CLEARING: tr("a cleared area")}
-        return labels.get(self, tr("a flooded area"))
+        flood = tr("a flooded area")
+        return {BURN: tr("a burnt area"), FLOOD: flood, RADAR_FLOOD: flood, CLEARING: tr("a cleared area")}[self]
+
+    @property
+    def empty_map_message(self) -> str:
+        """The sentence that says that no event of this type was found."""
+        flood = tr("No flood was found.")
+        burn = tr("No burnt area was found.")
+        return {BURN: burn, FLOOD: flood, RADAR_FLOOD: flood, CLEARING: tr("No clearing was found.")}[self]
 
     def select_roles(self, available: Sequence[Role | None]) -> list[Role]:
         """Return the optical bands to use, near infrared first. Required bands are listed even if not available."""

@@ -138,7 +138,7 @@ class Burn(EventMethod):
     event_type = BURN
 
     def requirements(self) -> Requirements:
-        return replace(super().requirements(), keeps_shadow=True)
+        return replace(super().requirements(), reads_shadow=True)
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,7 @@ class Flood(EventMethod):
     event_type = FLOOD
 
     def requirements(self) -> Requirements:
-        return replace(super().requirements(), keeps_shadow=True)
+        return replace(super().requirements(), reads_shadow=True)
 
     def _choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
         """Keep all bands of what may be radar, and choose those of an optical image."""
@@ -247,10 +247,10 @@ class EventModel(Model):
     def _predict_extras(self, bands: Array, valid: Array) -> tuple[Array | None, Array | None]:
         """Return the severity or water classes, and dNBR. Each is None unless it is wanted and applies."""
         normaliser = self.classifier.normaliser
-        if not self.has_extras or self.classifier.event_type == CLEARING:
-            return None, None
-        if self._is_flood:
+        if self.has_extras and self._is_flood:
             return classify_water(normaliser, bands, valid), None
+        if not (self.has_extras and self.classifier.event_type == BURN):
+            return None, None
         dnbr = compute_dnbr(bands)
         severity = classify_severity(dnbr) if normaliser.supports_severity else None
         return severity, dnbr
@@ -259,25 +259,36 @@ class EventModel(Model):
         return replace(self, has_extras=True)
 
     def diagnostics(self) -> list[Diagnostic]:
-        if self.has_extras and self.classifier.event_type == BURN and not self.classifier.normaliser.supports_severity:
-            return [self._severity_warning(), *self.confidence.diagnostics()]
+        if self.has_extras and self.classifier.event_type == BURN:
+            return [*self._check_severity_bands(), *self.confidence.diagnostics()]
         return self.confidence.diagnostics()
 
-    def _severity_warning(self) -> Diagnostic:
-        """Explain why these images give no burn severity."""
-        text = tr(
-            "Burn severity needs reflectance in the near and short-wave infrared, which these images are not known to "
-            "contain. The severity raster is left empty, and dNBR has no physical scale."
-        )
-        if not self.classifier.normaliser.has_swir:
-            return Diagnostic(text, "severity-needs-swir")
-        remedy = tr("Use the downloaded products with their metadata, or set BEFORE_SCALING and AFTER_SCALING.")
-        return Diagnostic(f"{text} {remedy}", "severity-needs-scaling")
+    def _check_severity_bands(self) -> list[Diagnostic]:
+        """Warn if these images give no dNBR of the kind that the severity classes are defined for."""
+        normaliser = self.classifier.normaliser
+        if not normaliser.has_swir:
+            text = tr(
+                "Burn severity needs short-wave infrared, which these images are not known to contain. The severity "
+                "raster is left empty, and the dNBR raster is computed with red instead, so it holds the fall in NDVI."
+            )
+            return [Diagnostic(text, "severity-needs-swir")]
+        if not normaliser.is_calibrated:
+            text = tr(
+                "Burn severity needs reflectance, which these images are not known to contain. The severity raster is "
+                "left empty, and dNBR has no physical scale. Use the downloaded products with their metadata, or set "
+                "BEFORE_SCALING and AFTER_SCALING."
+            )
+            return [Diagnostic(text, "severity-needs-scaling")]
+        if Role.SWIR_2 not in normaliser.roles:
+            text = tr(
+                "dNBR is computed with short-wave infrared 1, but the severity classes are defined for short-wave "
+                "infrared 2, so they are only approximate. Include that band (SWIR_2) if the sensor has it."
+            )
+            return [Diagnostic(text, "severity-from-swir-1")]
+        return []
 
     def empty_map_diagnostics(self, highest_score: float) -> list[Diagnostic]:
-        texts = {BURN: tr("No burnt area was found."), CLEARING: tr("No clearing was found.")}
-        text = texts.get(self.classifier.event_type, tr("No flood was found."))
-        return [empty_map_warning(text, highest_score, self.threshold)]
+        return [empty_map_warning(self.classifier.event_type.empty_map_message, highest_score, self.threshold)]
 
     def describe(self) -> dict[str, str]:
         calibrated = tr("treated as calibrated, so pixels are classified by their absolute values.")

@@ -6,7 +6,8 @@ positions, predicts the residual everywhere else. A pixel is changed where prior
 
 1. `input_map` derives the prior, and samples pseudo-labels: pixels of the map whose residual is taken to be 0.
 2. `block_features` computes the features that the kernel compares.
-3. `user_examples` selects training pixels from the user's points, lines and polygons.
+3. `user_examples` selects training pixels from the user's points, lines and polygons. Region growing adds more
+   around a point that lies in a sharply bounded error, such as a whole roof.
 4. `gaussian_process` fits the regression, and ranks where the next label would help most.
 5. `refine_model` adds the predicted residuals to the prior, tile by tile.
 

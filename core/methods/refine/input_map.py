@@ -1,6 +1,6 @@
 """Reads the map that is to be corrected along with its images, and derives its prior and its pseudo-labels.
 
-The prior is the map's signed confidence, from -1 (certainly unchanged) to 1 (certainly changed). Its sign is always the
+The prior is the map's signed certainty, from -1 (certainly unchanged) to 1 (certainly changed). Its sign is always the
 map's own class, so a pixel whose predicted residual is 0 keeps its class.
 """
 
@@ -22,12 +22,12 @@ from ...preprocess.window_selection import count_per_cell
 
 PSEUDO_LABELS_PER_CLASS = 32  # Twice as many correct no better.
 _TILE_SIDE = 1024  # Pixels; a multiple of any side of a sampling cell
-_MIN_CONFIDENCE = 0.01  # Above 0, so that the prior keeps its sign
+_MIN_CERTAINTY = 0.01  # Above 0, so that the prior keeps its sign
 _MIN_BALANCED_ACCURACY = 0.6  # Of the thresholded score against the map. Chance gives 0.5.
 
-# For a map without a score. The confidences are typical of the automatic method's maps.
-_BOUNDARY_CONFIDENCE = 0.2
-_INTERIOR_CONFIDENCE = 0.6
+# For a map without a score. The certainties are typical of the automatic method's maps.
+_BOUNDARY_CERTAINTY = 0.2
+_INTERIOR_CERTAINTY = 0.6
 _BOUNDARY_SIGMA = 2.0  # Pixels
 
 PixelIndex = tuple[int, int]  # Row and column
@@ -141,30 +141,30 @@ class ScoreCalibration:
             return cls(floor, threshold)
         return None
 
-    def confidence(self, score: Array) -> Array:
+    def certainty(self, score: Array) -> Array:
         """Return |2p - 1|, where p is the probability of change. It is NaN where the score is."""
         odds = np.maximum((score - np.float32(self.floor)) * np.float32(1 / (self.threshold - self.floor)), 0)
-        return np.maximum(np.abs(1 - 2 / (odds + 1)), _MIN_CONFIDENCE)
+        return np.maximum(np.abs(1 - 2 / (odds + 1)), _MIN_CERTAINTY)
 
 
 def estimate_prior(change: Array, valid: Array, score: Array | None, calibration: ScoreCalibration | None) -> Array:
-    """Return each pixel's prior: the sign of its class times a confidence, from the score where there is one."""
+    """Return each pixel's prior: the sign of its class times a certainty, from the score where there is one."""
     signs = (change == CHANGED) * np.float32(2) - 1
     if calibration is None or score is None:
-        return signs * _estimate_confidence_from_neighbours(signs, valid)
-    confidence = calibration.confidence(score)
-    has_no_score = np.isnan(confidence)
+        return signs * _estimate_certainty_from_neighbours(signs, valid)
+    certainty = calibration.certainty(score)
+    has_no_score = np.isnan(certainty)
     if valid[has_no_score].any():
-        np.copyto(confidence, _estimate_confidence_from_neighbours(signs, valid), where=has_no_score)
+        np.copyto(certainty, _estimate_certainty_from_neighbours(signs, valid), where=has_no_score)
     else:
-        confidence[has_no_score] = _MIN_CONFIDENCE  # These are all nodata, so any finite value will do.
-    return signs * confidence
+        certainty[has_no_score] = _MIN_CERTAINTY  # These are all nodata, so any finite value will do.
+    return signs * certainty
 
 
-def _estimate_confidence_from_neighbours(signs: Array, valid: Array) -> Array:
-    """Return a confidence that is lowest along class boundaries and in isolated pixels."""
+def _estimate_certainty_from_neighbours(signs: Array, valid: Array) -> Array:
+    """Return a certainty that is lowest along class boundaries and in isolated pixels."""
     agreement = np.clip(signs * gaussian_blur(signs, valid, _BOUNDARY_SIGMA), 0, 1)
-    return _BOUNDARY_CONFIDENCE + (_INTERIOR_CONFIDENCE - _BOUNDARY_CONFIDENCE) * agreement
+    return _BOUNDARY_CERTAINTY + (_INTERIOR_CERTAINTY - _BOUNDARY_CERTAINTY) * agreement
 
 
 def sample_pseudo_labels(input_map: InputMap, shape: Shape, runner: Runner) -> tuple[list[PixelIndex], int]:
