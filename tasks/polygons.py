@@ -135,7 +135,9 @@ def _polygonize(
         return int(not runner.feedback.cancelled())  # GDAL stops at 0.
 
     runner.step(tr("Polygonising the patches"), 0.5)
-    problem = Diagnostic(tr("Polygonising failed. Check that the temporary folder has room."), "polygonize-failed")
+    problem = Diagnostic(
+        tr("Polygonising failed. Check that the temporary folder has free space."), "polygonize-failed"
+    )
     dataset = call_gdal(problem, ogr.GetDriverByName("GPKG").CreateDataSource, os.path.join(folder, "patches.gpkg"))
     stack.callback(_close_quietly, dataset)
     layer = call_gdal(problem, dataset.CreateLayer, "patches", None, ogr.wkbPolygon, ["SPATIAL_INDEX=NO"])
