@@ -15,7 +15,7 @@ from ..base.libraries import special
 from ..base.messages import format_numbers, tr
 from ..base.types import Array
 from ..numerics.filters import gaussian_blur
-from ..numerics.matrices import blas_inner_products, matmul, matmul_transposed, take_pixels
+from ..numerics.matrices import blas_inner_products, fast_clip, matmul, matmul_transposed, take_pixels
 from ..preprocess.sampling import WeightedPixels
 
 # Pixels beyond these logits are the training examples.
@@ -111,7 +111,7 @@ def _balance_classes(areas: Array, changed: Array, unchanged: Array) -> Array:
 def _standardise(features: Array, means: Array | None, stds: Array | None) -> Array:
     z_scores = features - means
     z_scores *= np.reciprocal(np.asarray(stds))
-    return np.clip(z_scores, -_MAX_Z_SCORE, _MAX_Z_SCORE)
+    return fast_clip(z_scores, -_MAX_Z_SCORE, _MAX_Z_SCORE, out=z_scores)
 
 
 @dataclass(frozen=True)

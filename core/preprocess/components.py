@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.types import Array
 from ..base.windows import row_strips
-from ..numerics.matrices import fit_pca, project_bands, safe_ratio, take_pixels
+from ..numerics.matrices import fast_clip, fit_pca, project_bands, safe_ratio, take_pixels
 from .sampling import Sample
 
 MAX_COMPONENTS = 8
@@ -59,7 +59,7 @@ class PrincipalComponents:
         projected_mean = project_bands(weights, self.band_means)
         margin = _MAX_Z_SCORE * self.band_stds
         for rows in row_strips(image):
-            clipped = np.clip(image[:, rows], self.band_means - margin, self.band_means + margin)
+            clipped = fast_clip(image[:, rows], self.band_means - margin, self.band_means + margin)
             project_bands(weights, clipped, components[:, rows])
             components[:, rows] -= projected_mean
         return components

@@ -23,7 +23,7 @@ from ...metadata.bands import Quantity, Role
 from ...metadata.inference import may_have_infrared
 from ...metadata.requirements import Requirements
 from ...numerics.filters import bilateral_filter
-from ...numerics.matrices import take_pixels
+from ...numerics.matrices import fast_clip, take_pixels
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import BoundaryClassifier, describe_score_threshold, logit_to_score, score_to_logit
 from ..confidence import THRESHOLD_PERTURBATION, ConfidenceEstimate, ErrorSource
@@ -249,7 +249,7 @@ class SampleEvidence(NamedTuple):
 def _smooth_uncertain_logits(logits: Array, brightness: Array, valid: Array, sigma: float) -> Array:
     """Average the logits near 0 with those of neighbours whose brightness is similar on both dates, in place."""
     logits = np.ascontiguousarray(logits)
-    clipped = np.clip(logits, -MAX_SMOOTHED_LOGIT, MAX_SMOOTHED_LOGIT)
+    clipped = fast_clip(logits, -MAX_SMOOTHED_LOGIT, MAX_SMOOTHED_LOGIT)
     uncertain = np.flatnonzero(np.abs(logits) < MAX_UNCERTAIN_LOGIT)
     means = bilateral_filter(clipped, brightness, valid, max(2, round(sigma)), BILATERAL_RANGE_SIGMA, uncertain)
     logits.ravel()[uncertain] += means - clipped.take(uncertain)

@@ -283,7 +283,8 @@ class MultilayerPerceptron:
             batch = slice(start, start + _BATCH_PIXELS)
             activations = pixels[:, batch]
             for layer in hidden_layers:
-                activations = np.maximum(apply_affine(layer, activations), 0)
+                activations = apply_affine(layer, activations)
+                np.maximum(activations, np.zeros_like(activations[0]), out=activations)  # A scalar 0 is far slower.
             logits[:, batch] = apply_affine(output_layer, activations)
         return logits.reshape(-1, *inputs.shape[1:])
 

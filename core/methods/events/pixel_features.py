@@ -18,7 +18,7 @@ from ...base.types import Array
 from ...base.windows import Tile
 from ...metadata.bands import POLARISATIONS, Quantity, Role
 from ...numerics.filters import gaussian_blur
-from ...numerics.matrices import matmul, matmul_transposed, vector_norm
+from ...numerics.matrices import fast_clip, matmul, matmul_transposed, vector_norm
 from ...preprocess.sampling import Sample
 
 BRIGHT_LAND_REFLECTANCE = 0.28  # In the near infrared
@@ -116,9 +116,9 @@ class BandNormaliser:
                 np.multiply(image[index], np.float32(gain), out=band)
                 band += np.float32(offset)
         if self.is_radar:
-            np.clip(bands, -20, np.log(MAX_NORMALISED_VALUE), out=bands)
+            fast_clip(bands, -20, np.log(MAX_NORMALISED_VALUE), out=bands)
             return np.exp(bands, out=bands)
-        return np.clip(bands, 0, MAX_NORMALISED_VALUE, out=bands)
+        return fast_clip(bands, 0, MAX_NORMALISED_VALUE, out=bands)
 
 
 def estimate_dark_level_and_range(pixels: Array, is_stretched: bool) -> tuple[Array, Array]:

@@ -1,9 +1,9 @@
-"""Matrix products on arrays of any memory layout."""
+"""Matrix products and clipping, against numpy."""
 
 import numpy as np
 import pytest
 
-from changemap.core.numerics.matrices import blas_inner_products, matmul
+from changemap.core.numerics.matrices import blas_inner_products, fast_clip, matmul
 
 LAYOUTS = {
     "whole": lambda points: points,
@@ -24,3 +24,11 @@ def test_products_equal_numpys_however_the_points_lie_in_memory(layout):
     matmul(matrix, points, around[:, 50 : 50 + points.shape[1]])
     np.testing.assert_allclose(around, np.pad(expected, [(0, 0), (50, 3050 - points.shape[1])]), rtol=1e-5)
     np.testing.assert_allclose(blas_inner_products(matrix.T, points), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("bounds", [(-1, np.float64(0.5)), np.float32([[-9, -1, 0], [9, 1, 2]])[..., None, None]])
+def test_fast_clip_equals_numpys_and_keeps_the_type(bounds):
+    values = np.random.default_rng(0).normal(size=(3, 5, 7)).astype(np.float32)
+    clipped = fast_clip(values, *bounds)
+    assert clipped.dtype == np.float32
+    assert (clipped == np.clip(values, *bounds)).all()
