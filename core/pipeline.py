@@ -213,9 +213,11 @@ def _predict_tile(scene: Scene, model: Model, extras: ExtraOutputs, region: Regi
     if extras.preview_stride:
         planes = [image[band] for image in tile.dates for band in extras.preview_bands] + [score]
         preview = np.stack([Thumbnail.subsample(window, plane[inner], extras.preview_stride) for plane in planes])
+    change = changed[inner].astype(np.uint8)
+    change[~valid] = NODATA
     return MapTile(
         window,
-        change=np.where(valid, changed[inner], np.uint8(NODATA)),
+        change,
         classes=classes[inner] if extras.classes and classes is not None else None,
         score=crop_and_mask(score) if extras.score else None,
         measure=crop_and_mask(measure) if extras.measure and measure is not None else None,

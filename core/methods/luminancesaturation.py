@@ -18,6 +18,7 @@ from ..base.types import Array
 from ..base.windows import Tile
 from ..metadata.bands import RGB_BANDS, Role
 from ..metadata.requirements import Requirements
+from ..numerics.matrices import fast_clip
 from ..numerics.mrf import ICM_HALO, icm
 from ..numerics.thresholds import two_sided_t_points
 from ..preprocess.sampling import Sample
@@ -129,8 +130,8 @@ def value_range(before: Array, after: Array, outlier_percent: float) -> tuple[fl
 def luminance_saturation(rgb: Array, limits: tuple[float, float]) -> tuple[Array, Array]:
     """Convert (3, ...) values between black and white to the L and S of the HSL colour space, from 0 to 1."""
     black, white = limits
-    highest = np.clip((rgb.max(axis=0) - black) / (white - black), 0, 1)
-    lowest = np.clip((rgb.min(axis=0) - black) / (white - black), 0, 1)
+    highest = fast_clip((rgb.max(axis=0) - black) / (white - black), 0, 1)
+    lowest = fast_clip((rgb.min(axis=0) - black) / (white - black), 0, 1)
     total = highest + lowest
     return total / 2, (highest - lowest) / np.maximum(np.minimum(total, 2 - total), 1e-6)
 
@@ -191,7 +192,7 @@ class ClassDensities:
         The bound holds because each class costs less within its thresholds than beyond them.
         """
         lower, higher = sorted(self._gaussian_cost(np.array(self.thresholds)))
-        return np.clip(self._gaussian_cost(values) - np.float32(lower), 0, np.float32(higher - lower))
+        return fast_clip(self._gaussian_cost(values) - np.float32(lower), 0, higher - lower)
 
     def _gaussian_cost(self, values: Array) -> Array:
         return np.square(values * np.float32(0.5**0.5 / self.standard_deviation))
@@ -206,5 +207,5 @@ class ClassDensities:
         decay = np.exp(-threshold_cost - 3)
         odds = np.expm1(threshold_cost) / (1 - np.exp(-3))
         exponent = np.float32(np.log(odds)) - np.float32(slope) * (values - np.float32(threshold))
-        softplus = np.maximum(exponent, np.log(1 + np.exp(np.clip(exponent, -20, 20))))
+        softplus = np.maximum(exponent, np.log(1 + np.exp(fast_clip(exponent, -20, 20))))
         return np.maximum(softplus - np.float32(np.log1p(odds * decay)), 0)

@@ -219,7 +219,10 @@ def _sum_float32(parts: list[Array]) -> Array:
 
 def upsample_nearest(image: Array, factor: int, shape: tuple[int, ...] = ()) -> Array:
     """Repeat each pixel `factor` times down and across, and crop the result to `shape` if one is given."""
-    whole = image.repeat(factor, axis=-1).repeat(factor, axis=-2)
+    wide = np.empty((*image.shape[:-1], image.shape[-1] * factor), image.dtype)
+    for offset in range(factor):  # `repeat` is several times slower along the last axis.
+        wide[..., offset::factor] = image
+    whole = wide.repeat(factor, axis=-2)
     return whole[..., : shape[-2], : shape[-1]] if shape else whole
 
 

@@ -55,7 +55,7 @@ def outlier_bounds(values: Array) -> tuple[Array, Array]:
 
 
 def fast_clip(values: Array, low: float | Array, high: float | Array, out: Array | None = None) -> Array:
-    """Clip as `np.clip` does, for the few loops over every pixel of a tile.
+    """Clip as `np.clip` does, for code that runs on every pixel of a tile.
 
     numpy 1 vectorises a comparison with a row of equal bounds but not with a scalar, so this is ten times faster there.
     """

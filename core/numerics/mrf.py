@@ -14,6 +14,7 @@ import numpy as np
 from ..base.jobs import check_cancelled
 from ..base.types import Array
 from .filters import sum_3x3
+from .matrices import fast_clip
 from .thresholds import GaussianMixture1D, Histogram
 
 MAX_SWEEPS = 30
@@ -99,7 +100,7 @@ def two_class_icm(logits: Array, labels: Array, valid: Array, beta: float, sweep
     """
     # The majority of true neighbours that outweighs a pixel's own logit. Adding 10 makes the cast round down.
     scale = np.float32(-1 / max(beta, 1e-9))
-    majority = (np.clip(logits * scale, -10, 8) + 10).astype(np.int8) - 10
+    majority = (fast_clip(logits * scale, -10, 8) + 10).astype(np.int8) - 10
     neighbours = (sum_3x3(valid.view(np.uint8)) - valid).view(np.int8)
     count_thresholds = ((neighbours + majority) >> 1) + ~valid * np.int8(_UNREACHABLE_COUNT)
 

@@ -57,10 +57,13 @@ class PrincipalComponents:
         # Standardising is linear, so it is folded into the weights, and only the clipping is done band by band.
         weights = (self.axes / self.band_stds.ravel()).astype(np.float32)
         projected_mean = project_bands(weights, self.band_means)
-        margin = _MAX_Z_SCORE * self.band_stds
+        low = self.band_means - _MAX_Z_SCORE * self.band_stds
+        high = self.band_means + _MAX_Z_SCORE * self.band_stds
         for rows in row_strips(image):
-            clipped = fast_clip(image[:, rows], self.band_means - margin, self.band_means + margin)
-            project_bands(weights, clipped, components[:, rows])
+            strip = image[:, rows]
+            if (strip.min(axis=(1, 2)) < low.ravel()).any() or (strip.max(axis=(1, 2)) > high.ravel()).any():
+                strip = fast_clip(strip, low, high)  # Few strips need it, and looking is faster.
+            project_bands(weights, strip, components[:, rows])
             components[:, rows] -= projected_mean
         return components
 

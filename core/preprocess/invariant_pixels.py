@@ -19,6 +19,7 @@ from ..base.types import Array
 from ..base.windows import Tile
 from ..numerics.filters import block_mean, central_differences, gaussian_blur, upsample_nearest
 from ..numerics.matrices import (
+    fast_clip,
     fractional_ranks,
     matmul,
     safe_ratio,
@@ -174,7 +175,7 @@ def _block_statistics(tile: Tile, indices: Array, is_radar: bool, band: int) -> 
     gradients = [central_differences(image, tile.valid) for image in images]
     percentiles = [float(np.percentile(np.abs(take_pixels(gradient, indices)), 92)) for gradient in gradients]
     scales = [np.float32(1 / percentile if min(percentiles) else 0) for percentile in percentiles]
-    earlier, later = (np.clip(gradient * scale, -4, 4) for gradient, scale in zip(gradients, scales))
+    earlier, later = (fast_clip(gradient * scale, -4, 4) for gradient, scale in zip(gradients, scales))
     pairs = (earlier, later), (earlier, earlier), (later, later)
     products = [block_mean(np.einsum("d...,d...->...", *pair), TEXTURE_BLOCK_SIZE) for pair in pairs]
     means = [block_mean(image, TEXTURE_BLOCK_SIZE) * scale for image, scale in zip(images, scales)]

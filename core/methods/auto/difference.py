@@ -14,7 +14,7 @@ import numpy as np
 from ...base.libraries import ndimage
 from ...base.messages import format_numbers, tr
 from ...base.types import Array
-from ...base.windows import Tile
+from ...base.windows import Tile, row_strips
 from ...numerics.filters import central_differences, downsample_by_two, gaussian_blur, upsample_nearest
 from ...numerics.matrices import project_bands, subsample_indices, take_pixels, vector_norm, whitening_matrix
 from ...preprocess.components import LEADING_COMPONENTS, PrincipalComponents, to_greyscale
@@ -222,7 +222,9 @@ class SpectralComparison:
 
         They are the logarithms of the surrounding magnitude and of the edge mismatch, and the smoothed outlier score.
         """
-        distance = vector_norm(self._whitened_difference(components))
+        distance = np.empty(valid.shape, np.float32)
+        for rows in row_strips(components):
+            distance[rows] = vector_norm(self._whitened_difference(components[..., rows, :]))
         roots = np.sqrt(distance)  # Smoothing square roots keeps strong change from spreading beyond its boundary.
         magnitude = np.square(gaussian_blur(roots, valid, self.sigma))
         min_factor, max_factor = SMOOTHED_MAGNITUDE_LIMITS

@@ -16,7 +16,7 @@ from ...base.messages import tr
 from ...base.types import Array
 from ...metadata.bands import Role
 from ...numerics.filters import block_mean, downsample_by_two, gaussian_blur, upsample_nearest
-from ...numerics.matrices import matmul, subsample_indices, take_pixels
+from ...numerics.matrices import fast_clip, matmul, subsample_indices, take_pixels
 from ...preprocess.sampling import Sample
 from ..weights import weight_files
 from .pixel_features import BackgroundChange, BandNormaliser, build_feature_matrix, compute_descriptors
@@ -222,7 +222,7 @@ class EventClassifier:
 
         The bound lets self-training move a boundary, but not create a region where the network sees no event nearby.
         """
-        logits = self.predict_logits(bands, valid).clip(-_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
+        logits = fast_clip(self.predict_logits(bands, valid), -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
         support = _local_soft_maximum(*downsample_by_two(logits, block_mean(valid, 2) > 0))
         upper_bound = 2 * (support - self.event_type.min_support_logit)
         return EventEvidence(upsample_nearest(logits, 2, valid.shape), upsample_nearest(upper_bound, 4, valid.shape))

@@ -17,7 +17,7 @@ from ...base.types import CHANGED, NODATA, UNCHANGED, Array, Shape
 from ...base.windows import Thumbnail, Tile, Window, tile_windows
 from ...metadata.scene import DerivedScene, Scene
 from ...numerics.filters import gaussian_blur
-from ...numerics.matrices import hash_indices
+from ...numerics.matrices import fast_clip, hash_indices
 from ...preprocess.window_selection import count_per_cell
 
 PSEUDO_LABELS_PER_CLASS = 32  # Twice as many correct no better.
@@ -163,7 +163,7 @@ def estimate_prior(change: Array, valid: Array, score: Array | None, calibration
 
 def _estimate_certainty_from_neighbours(signs: Array, valid: Array) -> Array:
     """Return a certainty that is lowest along class boundaries and in isolated pixels."""
-    agreement = np.clip(signs * gaussian_blur(signs, valid, _BOUNDARY_SIGMA), 0, 1)
+    agreement = fast_clip(signs * gaussian_blur(signs, valid, _BOUNDARY_SIGMA), 0, 1)
     return _BOUNDARY_CERTAINTY + (_INTERIOR_CERTAINTY - _BOUNDARY_CERTAINTY) * agreement
 
 
