@@ -55,14 +55,17 @@ _DEFAULT_REQUIREMENTS = Requirements()
 class FittedPipeline:
     """The result of `fit`: a preprocessed scene, and the model that maps it.
 
-    `confidence_statement` is empty if the model does not estimate its accuracy. In that case `separation` may hold
-    a check to run on the finished map.
+    If the model does not estimate its own accuracy, `separation` may hold a check to run on the finished map.
     """
 
     scene: Scene
     model: Model
     separation: SeparationCheck | None
-    confidence_statement: str
+
+    @property
+    def confidence_statement(self) -> str:
+        """The model's estimate of its accuracy as a sentence, or empty if it makes none."""
+        return self.model.confidence.statement if self.model.confidence else ""
 
     def check_finished_map(
         self, read_map: Callable[[Window], Array], extent: Window, changed_pixels: int, runner: Runner
@@ -157,12 +160,10 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_ext
         model = model.with_extras()
     _log_model(model, prepared.registration, runner)
 
-    if model.confidence:
-        return FittedPipeline(prepared.scene, model, None, model.confidence.statement)
     separation = None
-    if is_comparable_pair(scene.metadata):
+    if not model.confidence and is_comparable_pair(scene.metadata):
         separation = runner.call(partial(SeparationCheck.from_sample, prepared.plan, prepared.sample))
-    return FittedPipeline(prepared.scene, model, separation, confidence_statement="")
+    return FittedPipeline(prepared.scene, model, separation)
 
 
 def predict(

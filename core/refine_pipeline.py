@@ -140,7 +140,7 @@ class RefineContext:
 
     def build_model(self, posterior: GaussianProcess, examples: UserExamples) -> FittedPipeline:
         """Wrap a posterior for `pipeline.predict`. A corrected map has no separation check and no confidence."""
-        return FittedPipeline(self.scene, RefineModel(self.extractor, posterior, examples, self.scene.shape), None, "")
+        return FittedPipeline(self.scene, RefineModel(self.extractor, posterior, examples, self.scene.shape), None)
 
 
 class _Neighbourhood(NamedTuple):

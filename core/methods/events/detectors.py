@@ -222,7 +222,7 @@ class EventModel(Model):
         if self._is_flood and self.classifier.normaliser.is_calibrated:
             self._suppress_earlier_water(logits, bands, tile.valid)
         score = logit_to_score(logits)
-        classes, dnbr = self._predict_extras(bands, tile.valid)
+        classes, dnbr = self._predict_extras(bands, tile.valid) if self.has_extras else (None, None)
         return Prediction(score > self.threshold, score, classes, dnbr)
 
     @property
@@ -245,15 +245,15 @@ class EventModel(Model):
         np.copyto(logits, -2 * MAX_CLASSIFIER_LOGIT, where=was_water)
 
     def _predict_extras(self, bands: Array, valid: Array) -> tuple[Array | None, Array | None]:
-        """Return the severity or water classes, and dNBR. Each is None unless it is wanted and applies."""
+        """Return the severity or water classes, and dNBR. Each is None unless it applies to the event."""
         normaliser = self.classifier.normaliser
-        if self.has_extras and self._is_flood:
+        if self._is_flood:
             return classify_water(normaliser, bands, valid), None
-        if not (self.has_extras and self.classifier.event_type == BURN):
-            return None, None
-        dnbr = compute_dnbr(bands)
-        severity = classify_severity(dnbr) if normaliser.supports_severity else None
-        return severity, dnbr
+        if self.classifier.event_type == BURN:
+            dnbr = compute_dnbr(bands)
+            severity = classify_severity(dnbr) if normaliser.supports_severity else None
+            return severity, dnbr
+        return None, None
 
     def with_extras(self) -> EventModel:
         return replace(self, has_extras=True)
