@@ -76,15 +76,25 @@ class Tile:
 
     A raw tile, as read, may have any data type and holds arbitrary values where invalid. The preprocessed tiles that
     methods get are float32, and zero where invalid.
+
+    For composites and mosaics, `date_groups` may be a (rows, columns) integer plane in which the pixels of one value
+    were taken on the same pair of dates. The values are the same in every tile of a scene, and need not be consecutive.
+    They are arbitrary where invalid.
     """
 
     before: Array
     after: Array
     valid: Array
+    date_groups: Array | None = None
 
     @property
     def dates(self) -> tuple[Array, Array]:
         return self.before, self.after
+
+    def cropped(self, slices: Any) -> Tile:
+        """Return views of the part of this tile that a window's `slices` or `slices_in` select."""
+        date_groups = None if self.date_groups is None else self.date_groups[slices]
+        return Tile(self.before[slices], self.after[slices], self.valid[slices], date_groups)
 
     def difference(self) -> Array:
         """Return the change vectors, after minus before, as (bands, rows, columns)."""

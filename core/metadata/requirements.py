@@ -37,6 +37,8 @@ class Requirements:
     reads_shadow
         Whether it is given the pixels that are flagged as shadow, as water and burns often are. They still stay out
         of the map.
+    uses_date_groups
+        Whether it makes use of `Tile.date_groups`. Other methods refuse them.
     despike
         Whether isolated extreme pixels are replaced before anything else.
     coregister
@@ -62,6 +64,7 @@ class Requirements:
     uses_reflectance: bool = False
     common_units: bool = True
     reads_shadow: bool = False
+    uses_date_groups: bool = False
 
     # Preprocessing
     despike: bool = False

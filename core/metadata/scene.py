@@ -6,7 +6,7 @@ This module has the protocol and the scene of in-memory arrays. `rasters/pair.py
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -67,7 +67,7 @@ class ArrayScene:
 
     def read(self, window: Window) -> Tile:
         """Return views of the arrays in a window."""
-        return Tile(self.tile.before[window.slices], self.tile.after[window.slices], self.tile.valid[window.slices])
+        return self.tile.cropped(window.slices)
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def prepare_array_pair(
     if not paired:  # The image with fewer bands repeats them, so that both have one shape.
         count = max(len(tile.before), len(tile.after))
         before, after = (image[np.arange(count) % len(image)] for image in (tile.before, tile.after))
-        tile = Tile(before, after, tile.valid)
+        tile = replace(tile, before=before, after=after)
         names = ()
     sensor, available = bands_from_names(names, len(tile.before))
     indices = requirements.choose_bands([band.role for band in available]) or range(len(available))
@@ -136,7 +136,7 @@ def prepare_array_pair(
             runner.note(describe_fill(metadata.label, masks))
             valid = valid & ~np.logical_or.reduce(list(masks.values()))
     before, after = (metadata.apply_scaling(image) for image, metadata in zip(images, pair))
-    return ArrayScene(Tile(before, after, valid), pair)
+    return ArrayScene(replace(tile, before=before, after=after, valid=valid), pair)
 
 
 def bands_from_names(names: Sequence[str], count: int) -> tuple[MetadataValue[Sensor] | None, list[Band]]:

@@ -90,7 +90,7 @@ class ValueConversion:
             missing = ~tile.valid
             np.copyto(before, 0, where=missing)
             np.copyto(after, 0, where=missing)
-        return Tile(before, after, tile.valid)
+        return Tile(before, after, tile.valid, tile.date_groups)
 
     def normalize_later(self, after: Array) -> Array:
         """Normalise a raw (bands, rows, columns) later image, and return it in the raw units of the earlier one."""

@@ -6,7 +6,7 @@ into a patch of change. A real bright object is kept, because it has bright neig
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class SpikeFilter:
         for date, image in enumerate((before, after)):
             rows, columns, neighbours = self._find_spikes(image, tile.valid, date)
             image[:, rows, columns] = np.median(neighbours, axis=1)
-        return Tile(before, after, tile.valid)
+        return replace(tile, before=before, after=after)
 
     def _find_spikes(self, image: Array, valid: Array, date: int) -> tuple[Array, Array, Array]:
         """Return the spikes' rows and columns, and their neighbours' values as (bands, 8, spikes).

@@ -38,5 +38,4 @@ class PreparedScene(DerivedScene):
             return self.scene.read(window)
         outer = window.padded(1).clipped(self.shape)
         tile = self.spike_filter.apply(self.scene.read(outer))
-        inner = window.slices_in(outer)
-        return Tile(tile.before[inner], tile.after[inner], tile.valid[inner])
+        return tile.cropped(window.slices_in(outer))

@@ -10,7 +10,7 @@ mosaic, which a method treats like any other image.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +57,7 @@ class Sample(Tile):
         Whether extreme values are clipped, both in the images and by `outlier_bound`.
     """
 
+    date_groups: Array | None = field()  # Without its default, so that required fields can follow
     representative: Array
     area_weights: Array
     invariant: InvariantPixels
@@ -81,9 +82,8 @@ class Sample(Tile):
             _clip_outliers(tile, representative)
         if area_weights is None:
             area_weights = np.ones(representative.shape, np.float32)
-        return cls(
-            *tile.dates, tile.valid, representative, area_weights, invariant, conversion, metadata, clip_outliers
-        )
+        planes = *tile.dates, tile.valid, tile.date_groups
+        return cls(*planes, representative, area_weights, invariant, conversion, metadata, clip_outliers)
 
     def take_pixels(self, image: Array, limit: int = 300_000) -> Array:
         """Return up to `limit` representative pixels of a (..., rows, columns) image as (..., n).
@@ -148,7 +148,8 @@ class SamplePlan:
         before = self.mosaic([tile.before for tile in tiles])
         after = self.mosaic([tile.after for tile in tiles])
         valid = self.mosaic([tile.valid for tile in tiles])
-        return Tile(before, after, valid), self.mosaic(representative)
+        groups = [tile.date_groups for tile in tiles if tile.date_groups is not None]
+        return Tile(before, after, valid, self.mosaic(groups) if groups else None), self.mosaic(representative)
 
     @property
     def area_weights(self) -> Array:

@@ -62,7 +62,7 @@ def score_cells(
     tile_side = round_up(runner.tile_side(scene.bands), side)
     windows = tile_windows(scene.shape, tile_side)
     valid_counts = Thumbnail(scene.shape, side)
-    thumbnails = [Thumbnail(scene.shape, stride) for _ in ("before", "after", "valid")]
+    thumbnails = [Thumbnail(scene.shape, stride) for _ in ("before", "after", "valid", "date_groups")]
     job = partial(_scan_tile, scene, side, stride)
     results = runner.map(job, windows, estimate_tile_bytes(tile_side, scene.bands), remote=True)
     for window, (counts, subsampled) in zip(windows, results):
@@ -70,7 +70,8 @@ def score_cells(
         if counts.any():
             for thumbnail, pixels in zip(thumbnails, subsampled):
                 thumbnail.paste(window, pixels)
-    overview = Tile(*(thumbnail.pixels for thumbnail in thumbnails))
+    before, after, valid, date_groups = (thumbnail.pixels for thumbnail in thumbnails)
+    overview = Tile(before, after, valid, date_groups if date_groups.size else None)
     if not overview.valid.any():
         return valid_counts.pixels, np.zeros(valid_counts.pixels.shape)
     scores = runner.call(partial(_score_pixels, overview, scene.metadata, priority))
@@ -98,9 +99,10 @@ def _split_into_strata(cells: Array, count: int) -> list[Array]:
 
 
 def _scan_tile(scene: Scene, side: int, stride: int, window: Window) -> tuple[Array, list[Array]]:
-    """Return the number of valid pixels in each of a tile's cells, and its subsampled dates and validity mask."""
+    """Return the number of valid pixels in each of a tile's cells, and its subsampled arrays."""
     tile = scene.read(window)
-    subsampled = [Thumbnail.subsample(window, values, stride) for values in (*tile.dates, tile.valid)]
+    arrays = *tile.dates, tile.valid, tile.date_groups
+    subsampled = [Thumbnail.subsample(window, values, stride) for values in arrays if values is not None]
     return count_per_cell(tile.valid, side), subsampled
 
 

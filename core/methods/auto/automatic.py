@@ -95,6 +95,7 @@ class Auto(Method):
             accepts_multimodal=self.compare != CompareMode.VALUES,
             compares_classes=True,
             uses_reflectance=True,
+            uses_date_groups=True,
             despike=True,
             coregister=True,
             sampling_priority=self._sampling_priority,

@@ -65,6 +65,7 @@ class EventMethod(Method):
             super().requirements(),
             choose_bands=self._choose_bands,
             uses_reflectance=True,
+            uses_date_groups=True,
             despike=True,
             coregister=True,
             normalization=Normalization.NONE,  # Normalising would hide an event that covers most of the scene.

@@ -6,7 +6,7 @@ map's own class, so a pixel whose predicted residual is 0 keeps its class.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -92,6 +92,7 @@ class TileWithMap(Tile):
     `valid` masks the map's pixels, so that the output loses none of them. `has_data` masks the images' valid pixels.
     """
 
+    date_groups: Array | None = field()  # Without its default, so that required fields can follow
     has_data: Array
     window: Window
     change: Array
@@ -99,7 +100,7 @@ class TileWithMap(Tile):
 
     @property
     def images(self) -> Tile:
-        return Tile(self.before, self.after, self.has_data)
+        return Tile(self.before, self.after, self.has_data, self.date_groups)
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class SceneWithMap(DerivedScene):
         tile = self.scene.read(window)
         change = self.input_map.read(window)
         score = self.input_map.read_score(window)
-        return TileWithMap(tile.before, tile.after, change != NODATA, tile.valid, window, change, score)
+        return TileWithMap(*tile.dates, change != NODATA, tile.date_groups, tile.valid, window, change, score)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Callable
 
 import numpy as np
@@ -41,8 +41,8 @@ class Resampler:
             return distant.after, distant.valid
 
         after, after_valid = self.read(read_later, window, source)
-        inner = window.slices_in(outer)
-        return Tile(tile.before[inner], after, tile.valid[inner] & after_valid)
+        inner = tile.cropped(window.slices_in(outer))
+        return replace(inner, after=after, valid=inner.valid & after_valid)
 
     def read(self, read: WindowReader, window: Window, source: Window | None = None) -> tuple[Array, Array]:
         """Return a window of the resampled later image as (bands, rows, columns) floats, and its validity mask.
