@@ -37,8 +37,7 @@ from ..method import (
     empty_map_warning,
     sensitivity_to_threshold,
 )
-from ..weights.weight_files import load_weights
-from .difference import ChangeFeatures, GeneralChangeWeights, SpectralComparison, estimate_cloud_free_mask
+from .difference import ChangeFeatures, SpectralComparison, estimate_cloud_free_mask
 from .fusion import (
     DetectedEvent,
     exclude_events_from_invariant_pixels,
@@ -112,7 +111,7 @@ class Auto(Method):
         components = evidence.features.components
         by_structure = isinstance(comparison, StructureComparison)
 
-        events = select_events(comparison.name, evidence.events, evidence.general_logits, evidence.cloud_free_pixels)
+        events = select_events(evidence.events, evidence.general_logits, evidence.cloud_free_pixels)
         logits = fuse_logits(evidence.general_logits, events)
         boundary = BoundaryClassifier.fit(evidence.cloud_free_pixels, components, logits, comparison.sigma)
 
@@ -123,7 +122,6 @@ class Auto(Method):
         error_sources = tuple(_find_error_sources(evidence, logits, confidence.changed_fraction))
         return AutoModel(
             comparison,
-            evidence.general_weights,
             evidence.strength_threshold,
             events=[event for event, _ in events],
             boundary=boundary,
@@ -145,7 +143,6 @@ class AutoModel(Model):
     """The fitted automatic method. `strength_threshold` applies to the change strength, `threshold` to the score."""
 
     comparison: SpectralComparison | StructureComparison
-    general_weights: GeneralChangeWeights
     strength_threshold: float
     events: list[DetectedEvent]
     boundary: BoundaryClassifier
@@ -160,8 +157,9 @@ class AutoModel(Model):
     def predict(self, tile: Tile) -> Prediction:
         """Fuse the logits of general change and of the events, refine the boundaries, and threshold the score."""
         features = self.comparison.compute_features(tile)
-        strength = self.general_weights.change_strength(features)
-        general_logits = self.general_weights.predict_logits(features.log_magnitude, strength, self.strength_threshold)
+        weights = self.comparison.weights
+        strength = weights.change_strength(features)
+        general_logits = weights.predict_logits(features.log_magnitude, strength, self.strength_threshold)
         events = [(event, predict_event_logits(event.classifier, tile)) for event in self.events]
         logits = fuse_logits(general_logits, events)
         del strength, general_logits, events  # Each is as large as the tile.
@@ -198,8 +196,8 @@ class SampleEvidence(NamedTuple):
     ----------
     comparison, features
         The fitted comparison of the two dates, and its output for the sample.
-    general_weights, strength_threshold, general_logits
-        The pretrained weights for that comparison, the scene's threshold, and the logits of general change.
+    strength_threshold, general_logits
+        The scene's threshold, and the logits of general change.
     events
         The classifier of each event that the bands can show, with its logits.
     pixels
@@ -210,7 +208,6 @@ class SampleEvidence(NamedTuple):
 
     comparison: SpectralComparison | StructureComparison
     features: ChangeFeatures
-    general_weights: GeneralChangeWeights
     strength_threshold: float
     general_logits: Array
     events: list[tuple[EventClassifier, Array]]
@@ -233,7 +230,7 @@ class SampleEvidence(NamedTuple):
             return None
         comparison, features = fitted
 
-        weights = load_weights(f"{comparison.name}_change", GeneralChangeWeights)
+        weights = comparison.weights
         strength = weights.change_strength(features)
         pixels = WeightedPixels.draw(sample, strength, *event_logits)
         cloud_free_pixels = pixels.reweighted(pixels.take(cloud_free) + 1e-12)
@@ -244,7 +241,7 @@ class SampleEvidence(NamedTuple):
         )
         general_logits = weights.predict_logits(features.log_magnitude, strength, threshold)
         events = list(zip(classifiers, event_logits))
-        return cls(comparison, features, weights, threshold, general_logits, events, pixels, cloud_free_pixels)
+        return cls(comparison, features, threshold, general_logits, events, pixels, cloud_free_pixels)
 
 
 def _smooth_uncertain_logits(logits: Array, brightness: Array, valid: Array, sigma: float) -> Array:

@@ -117,9 +117,8 @@ class SpectralComparison:
         return self._build_features(self._smooth(components, valid), mismatch, valid)
 
     @property
-    def name(self) -> str:
-        """The prefix of its weight files."""
-        return "radar" if self.is_radar else "optical"
+    def weights(self) -> GeneralChangeWeights:
+        return RADAR_WEIGHTS if self.is_radar else OPTICAL_WEIGHTS
 
     @property
     def component_count(self) -> int:
@@ -294,7 +293,7 @@ def estimate_cloud_free_mask(sample: Sample) -> Array:
 
 
 class GeneralChangeWeights(NamedTuple):
-    """The pretrained weights that turn `ChangeFeatures` into logits of change of any kind.
+    """The weights that turn `ChangeFeatures` into logits of change of any kind.
 
     Attributes
     ----------
@@ -314,7 +313,7 @@ class GeneralChangeWeights(NamedTuple):
         The logits for each unit of strength above the threshold.
     """
 
-    context_weights: list[float]
+    context_weights: tuple[float, ...]
     exponential_tilt: float
     strong_change_weight: float
     threshold_offset: float
@@ -345,3 +344,25 @@ class GeneralChangeWeights(NamedTuple):
             strength - np.float32(self.min_strength), log_magnitude - np.float32(self.sufficient_log_magnitude)
         )
         return np.float32(self.logit_scale) * np.minimum(strength - np.float32(threshold), above_noise)
+
+
+OPTICAL_WEIGHTS = GeneralChangeWeights(
+    context_weights=(0.5, 1.2, -0.4),  # More weight on the edge mismatch widens thin roads.
+    exponential_tilt=2.7,
+    strong_change_weight=0.4,
+    threshold_offset=-0.5,
+    band_count_offset=2.3,
+    min_strength=0.5,
+    sufficient_log_magnitude=2.0,
+    logit_scale=2.7,
+)
+RADAR_WEIGHTS = GeneralChangeWeights(
+    context_weights=(0,),
+    exponential_tilt=4,
+    strong_change_weight=1,
+    threshold_offset=-0.7,  # Half of the strong change, since the strength is a logarithm
+    band_count_offset=0,
+    min_strength=1.5,  # Less marks the speckle of a single look.
+    sufficient_log_magnitude=np.inf,
+    logit_scale=4,
+)

@@ -23,7 +23,6 @@ from ...preprocess.invariant_pixels import find_invariant_pixels
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..confidence import THRESHOLD_PERTURBATION, local_mean, measure_compactness, measure_threshold_stability
 from ..events.classifier import BURN, FLOOD, RADAR_FLOOD, EventClassifier, EventSceneFit
-from ..weights.weight_files import load_weights
 
 # Subtracted from the logits of general change in a scene with an event. It cannot be fitted, because the labels of
 # events omit all other change. More gains nothing on held-out sources, and begins to lose roads and clearings.
@@ -45,7 +44,7 @@ class DetectedEvent(NamedTuple):
 
 
 class FusionWeights(NamedTuple):
-    """The pretrained logistic model of whether an event is real.
+    """The logistic model of whether an event is real.
 
     Attributes
     ----------
@@ -71,6 +70,16 @@ class FusionWeights(NamedTuple):
         probability = float(special.expit(logit))
         offset = self.rejected_logit_offset + probability * (self.accepted_logit_offset - self.rejected_logit_offset)
         return DetectedEvent(classifier, probability, offset)
+
+
+OPTICAL_FUSION = FusionWeights(
+    compactness_midpoint=0.7,
+    compactness_slope=25,
+    stability_slope=8,
+    accepted_logit_offset=0.2,
+    rejected_logit_offset=-3,
+)
+RADAR_FUSION = OPTICAL_FUSION._replace(compactness_midpoint=0.5, compactness_slope=20, stability_slope=30)
 
 
 def fit_event_classifiers(sample: Sample) -> list[EventClassifier]:
@@ -108,7 +117,6 @@ def exclude_events_from_invariant_pixels(sample: Sample, event_logits: Sequence[
 
 
 def select_events(
-    comparison_name: str,
     candidates: Sequence[tuple[EventClassifier, Array]],
     general_logits: Array,
     pixels: WeightedPixels,
@@ -116,7 +124,7 @@ def select_events(
     """Score each classifier by its logits for the sample, and return the events that would mark enough pixels."""
     events = []
     for classifier, logits in candidates:
-        weights = load_weights(f"{comparison_name}_fusion", FusionWeights)
+        weights = RADAR_FUSION if classifier.event_type == RADAR_FLOOD else OPTICAL_FUSION
         event = weights.score_event(classifier, *measure_event_predictors(logits, general_logits, pixels))
         if pixels.area(pixels.take(logits) + event.logit_offset > 0) >= MIN_EVENT_PIXELS:
             events.append((event, logits))

@@ -29,7 +29,7 @@ from ...numerics.matrices import (
 )
 from ...preprocess.components import PrincipalComponents, to_greyscale
 from ...preprocess.sampling import Sample
-from .difference import ChangeFeatures
+from .difference import ChangeFeatures, GeneralChangeWeights
 
 CLUSTER_COUNT = 32
 COMPONENT_COUNT = 3
@@ -43,6 +43,17 @@ _MAX_FIT_PIXELS = 6000
 # The edges of a multimodal pair agree in orientation, but not in polarity.
 _MIN_ORIENTATION_AGREEMENT = 0.2  # Of the edges' total weight
 _MAX_POLARITY_AGREEMENT = 0.4  # Of the agreement in orientation
+
+STRUCTURE_WEIGHTS = GeneralChangeWeights(
+    context_weights=(-1,),
+    exponential_tilt=4,
+    strong_change_weight=0.6,
+    threshold_offset=0.1,
+    band_count_offset=0,
+    min_strength=0.3,
+    sufficient_log_magnitude=np.inf,
+    logit_scale=7,
+)
 
 
 def is_multimodal(sample: Sample) -> bool:
@@ -78,7 +89,7 @@ class StructureComparison:
     median_log_error: float
 
     # The attributes that it shares with `SpectralComparison`
-    name = "structure"
+    weights = STRUCTURE_WEIGHTS
     sigma = 2.0
     halo = 32
     component_count = 1

@@ -7,9 +7,8 @@ from scenes import NAMES, covered, disc, kappa, landscape, noisy, speckled, text
 from scipy import ndimage
 
 from changemap import Auto, Threshold, detect
-from changemap.core.methods.auto.difference import GeneralChangeWeights
+from changemap.core.methods.auto.difference import OPTICAL_WEIGHTS
 from changemap.core.methods.method import score_to_sensitivity
-from changemap.core.methods.weights.weight_files import load_weights
 
 LAND = textured((256, 256))
 
@@ -144,7 +143,7 @@ def test_sparse_change_in_radar_is_found(fraction, seed):
 
 
 def test_the_threshold_does_not_follow_the_fraction_of_unchanged_pixels():
-    random, weights = np.random.default_rng(0), load_weights("optical_change", GeneralChangeWeights)
+    random, weights = np.random.default_rng(0), OPTICAL_WEIGHTS
     unchanged, change = random.normal(0, 0.4, 5000), random.normal(3.5, 0.4, 5000)
     few, many = (
         weights.estimate_threshold(0, np.r_[unchanged, change], np.repeat([times, 1], 5000), 6) for times in (0.5, 1000)
