@@ -15,8 +15,9 @@ from typing import Callable
 
 import numpy as np
 from common import markdown
-from datasets import ManifestEntry, read_manifests
-from folds import assign_folds, use_weights_from
+from dataset_list import read_entries
+from datasets import ManifestEntry
+from folds import use_weights_from
 from simulated_user import SimulatedUser, has_labelled_change
 
 from changemap import PcaKMeans
@@ -74,7 +75,7 @@ def main() -> None:
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
     arguments = parser.parse_args()
-    entries = filter(has_labelled_change, assign_folds(read_manifests(arguments.folders)))
+    entries = filter(has_labelled_change, read_entries(arguments.folders, with_tests=True))
     rows: dict[str, list[list[float]]] = {}
     with ProcessPoolExecutor() as pool:
         for scores in pool.map(partial(score_held_out, arguments.left_out), entries):

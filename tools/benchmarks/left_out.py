@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from accuracy import Result, beside_release, describe_warning_rates, kappa, run
 from common import markdown
+from dataset_list import read_entries
 from datasets import (
     PLOTS_KIND,
     ManifestEntry,
@@ -23,13 +24,12 @@ from datasets import (
     TrainingPair,
     composite_plot_pair,
     is_labelled_pair,
-    read_manifests,
     read_plot_series,
     read_training_pairs,
     read_truth,
 )
 from event_networks import TRAINING_CONFIGS, TrainingConfig, is_suitable
-from folds import assign_folds, use_weights_from
+from folds import use_weights_from
 from release import LAST_RELEASE
 from skimage.filters import threshold_otsu
 
@@ -153,7 +153,7 @@ def main() -> None:
     parser.add_argument("folders", type=Path, nargs="+", help="the same as for `make models`")
     parser.add_argument("--left-out", type=Path, required=True)
     arguments = parser.parse_args()
-    entries = assign_folds(read_manifests(arguments.folders))
+    entries = read_entries(arguments.folders, with_tests=True)
     with ProcessPoolExecutor() as pool:
         by_entry = pool.map(partial(score_entry, arguments.left_out), entries)
         scores = [score for entry_scores in by_entry for score in entry_scores]

@@ -1,15 +1,11 @@
 """Reads the training data: labelled image pairs, and time series of plots with dated clearings.
 
-A folder's manifest.json lists its entries. A pair is laid out as for benchmarks/accuracy.py, and its "event" says what
-its truth shows. An entry whose "kind" is "landsat plots" has a folder of dated images, and a truth.tif with the day of
-each plot's clearing as YYYYMMDD, 0 if it was not cleared, and -1 where there is no label.
+See dataset_list.py for the entries and their files.
 """
 
 from __future__ import annotations
 
-import json
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -80,34 +76,17 @@ class TrainingPair:
         return self.roles[0] in POLARISATIONS
 
 
-def read_manifests(folders: Sequence[Path]) -> list[ManifestEntry]:
-    """Return the folders' entries, each with its "folder" and its "group" for cross-validation.
-
-    The group is the first word of the name, which stands for the source. For a source with over a quarter of the
-    entries it is the first two, which adds the location.
-    """
-    entries = [
-        {**entry, "folder": folder / entry["name"]}
-        for folder in folders
-        for entry in json.loads((folder / "manifest.json").read_text("utf-8"))
-    ]
-    source_sizes = Counter(entry["source"] for entry in entries)
-    for entry in entries:
-        words = [word.rstrip("0123456789") for word in entry["name"].split("-") if word[:3].isalpha()]
-        word_count = 2 if source_sizes[entry["source"]] > len(entries) / 4 else 1
-        entry["group"] = " ".join(words[:word_count])
-    return entries
-
-
 def read_training_pairs(entry: ManifestEntry) -> list[TrainingPair]:
-    """Return an entry's pairs. There are none if it is unlabelled, unreadable, or optical without near infrared."""
+    """Return an entry's pairs. There are none if it is not a labelled pair, or optical without near infrared."""
     if entry["kind"] == PLOTS_KIND:
         return list(_draw_plot_pairs(entry))
     if not is_labelled_pair(entry):
         return []
     try:
         return [_read_image_pair(entry)]
-    except ChangeMapError:
+    except ChangeMapError as error:
+        if error.code != "required-band-missing":
+            raise
         return []
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from augmentation import AugmentedCrop
-from datasets import PixelClass, TrainingPair
+from datasets import ManifestEntry, PixelClass, TrainingPair, read_training_pairs
 from optical_augmentation import augment_optical, simulate_optical_product
 from radar_augmentation import augment_radar
 from sklearn.neural_network import MLPClassifier
@@ -114,6 +114,19 @@ class CropSamples(NamedTuple):
     features: Array
     labels: Array
     background_features: Array | None
+
+
+def fit_networks(
+    config: TrainingConfig, entries: Sequence[ManifestEntry], fold_count: int, crop_count: int, seed: int
+) -> list[MultilayerPerceptron]:
+    """Return a network for each fold, trained without that fold's entries, and last the one trained on them all."""
+    pairs = [pair for entry in entries for pair in read_training_pairs(entry) if is_suitable(config, pair)]
+    samples = draw_training_samples(config, pairs, crop_count, seed)
+    fold_by_group = {entry["group"]: entry["fold"] for entry in entries}
+    return [
+        train_network(config, [sample for sample in samples if fold_by_group[sample.group] != fold], seed)
+        for fold in range(fold_count + 1)
+    ]
 
 
 def is_suitable(config: TrainingConfig, pair: TrainingPair) -> bool:

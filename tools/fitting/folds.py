@@ -11,21 +11,13 @@ from pathlib import Path
 from typing import Any, Callable
 from unittest.mock import patch
 
+from dataset_list import count_folds
 from datasets import ManifestEntry
 
 from changemap.core.methods.weights import weight_files
 
-FOLD_COUNT = 5
+FOLD_COUNT = count_folds()
 FoldFolders = Sequence[Path]  # One for each fold, and last the one for the weights that are fitted on everything
-
-
-def assign_folds(entries: Sequence[ManifestEntry]) -> list[ManifestEntry]:
-    """Add each entry's "fold". Groups are stratified by event and imagery, so that every fit keeps some of each."""
-    strata: dict[str, tuple[str, str]] = {}
-    for entry in sorted(entries, key=lambda entry: entry["name"]):
-        strata.setdefault(entry["group"], (str(entry.get("event")), entry["kind"]))
-    groups = sorted(strata, key=lambda group: (strata[group], group))
-    return [{**entry, "fold": groups.index(entry["group"]) % FOLD_COUNT} for entry in entries]
 
 
 def use_weights_from(folder: Path) -> AbstractContextManager[Any]:

@@ -11,8 +11,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from datasets import ManifestEntry, read_manifests
-from folds import assign_folds, build_parser, fit_folds, make_fold_folders, use_weights_from, write_weights
+from dataset_list import read_entries
+from datasets import ManifestEntry
+from folds import build_parser, fit_folds, make_fold_folders, use_weights_from, write_weights
 from scipy import optimize, special
 from simulated_user import SimulatedUser, has_labelled_change
 
@@ -169,7 +170,7 @@ def _expected_disagreement(matrix: ErrorMatrix) -> float:
 def main() -> None:
     """Fit the hyperparameters, and write them to the output folder and to each fold's."""
     arguments = build_parser(__doc__).parse_args()
-    entries = list(filter(has_labelled_change, assign_folds(read_manifests(arguments.folders))))
+    entries = list(filter(has_labelled_change, read_entries(arguments.folders)))
     folders = make_fold_folders(arguments.left_out, arguments.into)
     # The clicks are simulated under the initial kernel, so that the result does not depend on an earlier fit.
     write_weights(INITIAL_KERNEL, "refine", arguments.into)

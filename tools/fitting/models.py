@@ -21,17 +21,16 @@ from auto_weights import (
     fit_general_weights,
 )
 from confidence_calibration import fit_confidence_calibration, score_maps
-from datasets import ManifestEntry, read_manifests, read_training_pairs
+from dataset_list import read_entries
+from datasets import ManifestEntry
 from event_networks import (
     CROP_COUNT,
     TRAINING_CONFIGS,
     TrainingConfig,
-    draw_training_samples,
-    is_suitable,
-    train_network,
+    fit_networks,
     write_network,
 )
-from folds import FoldFolders, assign_folds, build_parser, fit_folds, make_fold_folders, use_weights_from, write_weights
+from folds import FoldFolders, build_parser, fit_folds, make_fold_folders, use_weights_from, write_weights
 from scenarios import Scenario, generate_scenarios
 
 
@@ -42,7 +41,7 @@ def main() -> None:
     parser.add_argument("--crops", type=int, default=CROP_COUNT, help="how many to train each network on")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    entries = assign_folds(read_manifests(arguments.folders))
+    entries = read_entries(arguments.folders)
     folders = make_fold_folders(arguments.left_out, arguments.into)
 
     if not arguments.keep_networks:
@@ -68,12 +67,8 @@ def fit_network(
     entries: Sequence[ManifestEntry], folders: FoldFolders, crop_count: int, seed: int, config: TrainingConfig
 ) -> None:
     """Draw one network's training examples, and train it for each folder on those from outside that fold."""
-    pairs = [pair for entry in entries for pair in read_training_pairs(entry) if is_suitable(config, pair)]
-    samples = draw_training_samples(config, pairs, crop_count, seed)
-    fold_by_group = {entry["group"]: entry["fold"] for entry in entries}
-    for fold, folder in enumerate(folders):
-        training_samples = [sample for sample in samples if fold_by_group[sample.group] != fold]
-        write_network(train_network(config, training_samples, seed), config, folder)
+    for network, folder in zip(fit_networks(config, entries, len(folders) - 1, crop_count, seed), folders):
+        write_network(network, config, folder)
 
 
 def build_cases(
