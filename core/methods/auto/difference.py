@@ -347,7 +347,7 @@ class GeneralChangeWeights(NamedTuple):
 
 
 OPTICAL_WEIGHTS = GeneralChangeWeights(
-    context_weights=(0.5, 1.2, -0.4),  # More weight on the edge mismatch widens thin roads.
+    context_weights=(0.6, 1.2, -0.4),
     exponential_tilt=2.7,
     strong_change_weight=0.4,
     threshold_offset=-0.5,
