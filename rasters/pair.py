@@ -22,6 +22,7 @@ from ..core.metadata.requirements import Requirements
 from ..core.pipeline import NoValidPixelsError
 from .acquisitions.inventory import list_images
 from .alignment import AlignedRaster, RasterLike, resolve_grid
+from .date_groups import DateGroupRaster, open_date_groups, read_date_groups
 from .image import Image, align_image, prepare_acquisitions
 from .reading.grid import Grid
 from .reading.source import Source
@@ -42,10 +43,16 @@ class PairInputs:
     selection: PixelSelection = field(default_factory=PixelSelection)
     imagery: Imagery = Imagery.AUTOMATIC
     roles: Mapping[Role, int] = field(default_factory=dict)  # The earlier image's band numbers that the user has set
+    date_groups: Source | None = None
 
     @property
     def sources(self) -> list[Source]:
-        return [self.before, self.after, *self.selection.masks]
+        return [self.before, self.after, *self.auxiliary_sources]
+
+    @property
+    def auxiliary_sources(self) -> list[Source]:
+        """The rasters that are no part of either image, even if they lie in its folder."""
+        return [source for source in (*self.selection.masks, self.date_groups) if source]
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,7 @@ class RasterScene:
     pixel_filter: PixelFilter
     metadata: PairMetadata
     region: OutputRegion  # The part of the scene to map
+    date_groups: AlignedRaster[DateGroupRaster] | None
 
     @property
     def grid(self) -> Grid:
@@ -91,10 +99,11 @@ class RasterScene:
         selected = self.pixel_filter.read(window)
         if not selected.any():
             zeros = np.zeros((self.bands, *window.shape), np.uint8)
-            return Tile(zeros, zeros, selected)
+            return Tile(zeros, zeros, selected, np.zeros(window.shape, np.int16) if self.date_groups else None)
         before, before_valid = self.before.read(window)
         after, after_valid = self.after.read(window)
-        return Tile(before, after, selected & before_valid & after_valid)
+        date_groups = read_date_groups(self.date_groups, window) if self.date_groups else None
+        return Tile(before, after, selected & before_valid & after_valid, date_groups)
 
     def log_fill(self, runner: Runner) -> None:
         """Log the untagged fill that has been met in either image since the last call."""
@@ -118,7 +127,7 @@ def open_pair(
     require("scipy")
     with runner.exit_stack() as stack:
         selection = pair.selection
-        acquisitions = list_images([pair.before, pair.after], runner, selection.layer_roles, selection.masks)
+        acquisitions = list_images([pair.before, pair.after], runner, selection.layer_roles, pair.auxiliary_sources)
         before, after = (
             stack.enter_context(closing(Image.open(acquisition, keep_shadow=requirements.reads_shadow)))
             for acquisition in prepare_acquisitions(acquisitions, selection, requirements, runner, pair.roles)
@@ -140,10 +149,12 @@ def open_pair(
         if requirements.reads_shadow and shadow_filter.masks:
             region = replace(region, shadow_filter=shadow_filter)
             pixel_filter = replace(pixel_filter, reads_shadow=True)
+        date_groups = open_date_groups(pair.date_groups, before, grid, runner, stack) if pair.date_groups else None
 
         aligned_before = copy_raster_if_slow(aligned_before, runner, stack)
         aligned_after = copy_raster_if_slow(aligned_after, runner, stack)
-        scene = RasterScene(aligned_before, aligned_after, pixel_filter, (before.metadata, after.metadata), region)
+        metadata = before.metadata, after.metadata
+        scene = RasterScene(aligned_before, aligned_after, pixel_filter, metadata, region, date_groups)
         try:
             yield scene
         except NoValidPixelsError:  # The pipeline does not know the images' names.

@@ -79,6 +79,7 @@ def _pair_settings(pair: PairInputs) -> dict[str, object]:
         "nodata": pair.before.nodata,
         "before_scaling": pair.before.scaling,
         "after_scaling": pair.after.scaling,
+        "date_groups": _format_source(pair.date_groups) if pair.date_groups else None,
         **_selection_settings(pair.selection),
     }
 

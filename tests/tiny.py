@@ -24,6 +24,7 @@ _VALUES = {
 }
 _OWN_VALUES = {
     "accuracy": {"REFERENCE": _MAP},
+    "burn": {"DATE_GROUPS": write(np.indices(_FIRE.shape)[1] > 30)},
     "compare": {"DETECTORS": [6]},
     "product": {"INPUT": _IMAGES["BEFORE"]},
     "sample": {"WIDTH": 16, "HEIGHT": 16},

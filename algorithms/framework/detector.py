@@ -116,6 +116,7 @@ class DetectorAlgorithm(Algorithm):
     class_area_outputs: ClassVar[dict[int, str]] = {}  # The output for each class's area, by class number
 
     def define_parameters(self) -> list[Any]:
+        requirements = self.method().requirements()
         return [
             *parameters.image_pair(),
             *self.band_parameters(),
@@ -125,8 +126,9 @@ class DetectorAlgorithm(Algorithm):
                 parameters.min_size(),
                 *self._define_method_parameters(is_basic=False),
                 parameters.normalize(),
-                parameters.coregister(self.method().requirements().coregister),
+                parameters.coregister(requirements.coregister),
                 *parameters.advanced_input_options(),
+                *([parameters.date_groups()] if requirements.uses_date_groups else []),
                 parameters.scheduler(),
             ),
             *define_map_outputs("SCORE", self.extra_outputs()),

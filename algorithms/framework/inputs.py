@@ -137,7 +137,8 @@ class AlgorithmInputs:
         # A detector that needs certain bands has a parameter for each, named after its role.
         role_bands = {role: self.integers(role.name) for role in Role}
         roles = {role: numbers[0] for role, numbers in role_bands.items() if numbers and numbers[0]}
-        return PairInputs(before, after, self.selection("BEFORE", "AFTER"), imagery, roles)
+        selection = self.selection("BEFORE", "AFTER")
+        return PairInputs(before, after, selection, imagery, roles, self.optional_raster("DATE_GROUPS"))
 
     def selection(self, *image_names: str) -> PixelSelection:
         """Return the masks, area and extent, the last two in the CRS of the first of these images that has one."""

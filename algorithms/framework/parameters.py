@@ -258,6 +258,15 @@ def advanced_input_options() -> list[Any]:
     )
 
 
+def date_groups() -> Any:
+    """Define DATE_GROUPS."""
+    help_text = tr(
+        "For composites and mosaics, so that their seams are not mapped as change: a raster on any grid whose pixels "
+        "have equal whole numbers where they were taken on the same dates. It may have a band for each image."
+    )
+    return raster("DATE_GROUPS", tr("Date groups of composites"), help_text, optional=True)
+
+
 def metadata_options() -> list[Any]:
     """Define the advanced parameters that control how the pixel values of a pair are interpreted."""
     return advanced(

@@ -44,6 +44,13 @@ def parse_method(method: Method | None) -> Method:
     return method or Auto()
 
 
+def check_uses_date_groups(method: Method) -> None:
+    """Raise an error if the method would ignore date groups."""
+    if not method.requirements().uses_date_groups:
+        text = tr("{0} cannot use date_groups. Leave out that argument, or use Auto, Burn, Flood or VegetationLoss.")
+        raise ChangeMapError(text.format(type(method).__name__), "unsupported-date-groups")
+
+
 def parse_options(normalize: str, coregister: bool | None, min_size: int) -> Options:
     """Gather the keywords that apply to every method."""
     return Options(parse_choice(Normalization, normalize, "normalize"), coregister, min_size)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,17 +15,18 @@ from ...core.accuracy.connected_components import sieve
 from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.options import Options
 from ...core.base.runner import Runner
-from ...core.base.types import CHANGED, NODATA, Array
+from ...core.base.types import CHANGED, NODATA, Array, Shape
 from ...core.base.validation import parse_choice
 from ...core.base.windows import Tile, Window
 from ...core.metadata.bands import Imagery
+from ...core.metadata.date_groups import DateGroupNumbers
 from ...core.metadata.scene import prepare_array_pair
 from ...core.methods.method import Method
 from ...core.methods.refine.input_map import ArrayInputMap
 from ...core.methods.refine.user_examples import LabelledPixel, UserExamples
 from ...core.pipeline import ExtraOutputs
 from ...core.refine_pipeline import REFINE_REQUIREMENTS, fit_refinement
-from .arguments import GainAndOffset, parse_method, parse_options, parse_scalings
+from .arguments import GainAndOffset, check_uses_date_groups, parse_method, parse_options, parse_scalings
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ def detect(
     guess: bool = True,
     before_scaling: GainAndOffset | None = None,
     after_scaling: GainAndOffset | None = None,
+    date_groups: ArrayLike | None = None,
 ) -> ChangeMap:
     """Detect change between two images that are arrays on one grid.
 
@@ -94,6 +96,10 @@ def detect(
         Auto-detect NoData, sensor and scaling from the values, where nothing states them.
     before_scaling, after_scaling : (float, float), optional
         The scale and offset that turn that date's values into reflectance, such as (0.0001, -0.1).
+    date_groups : array_like, shape (rows, columns) or (bands, rows, columns), optional
+        For composites and mosaics, whole numbers or `datetime64` values that are equal where pixels were taken on the
+        same dates. There may be a band for each image. Pixels that are masked or not finite form one more group. Only
+        `Auto`, `Burn`, `Flood` and `VegetationLoss` take it.
 
     Returns
     -------
@@ -123,12 +129,16 @@ def detect(
     if len(tile.before) != len(tile.after) and not method.requirements().accepts_multimodal:
         text = tr("before has {0} bands and after has {1}. They must have one shape, except for Auto and IrMad.")
         raise ChangeMapError(text.format(len(tile.before), len(tile.after)), "band-count-mismatch")
+    if date_groups is not None:
+        check_uses_date_groups(method)
     scalings = parse_scalings(before_scaling, after_scaling)
     runner = Runner(threads=threads)
 
     def work() -> ChangeMap:
         requirements = method.requirements().with_normalization(options.normalization)
-        scene = prepare_array_pair(tile, band_names, scalings, requirements, image_type, guess, runner)
+        groups = None if date_groups is None else _parse_date_groups(date_groups, tile.valid.shape, runner)
+        grouped = replace(tile, date_groups=groups)
+        scene = prepare_array_pair(grouped, band_names, scalings, requirements, image_type, guess, runner)
         return _predict_arrays(pipeline.fit(scene, method, options, runner), options.min_size, runner)
 
     return runner.run(work)
@@ -241,6 +251,23 @@ def _parse_examples(examples: Iterable[tuple[int, int, object]]) -> UserExamples
         raise ChangeMapError(text, "invalid-example") from None
     pixels = [LabelledPixel(row, column, label) for row, column, label in given if label is not None]
     return UserExamples(pixels, unlabelled_count=len(given) - len(pixels))
+
+
+def _parse_date_groups(date_groups: ArrayLike, shape: Shape, runner: Runner) -> Array:
+    """Check an array of one or more bands, and return the number of each pixel's group as (rows, columns)."""
+    bands = np.ma.array(date_groups, ndmin=3)
+    if bands.shape[1:] != shape or not bands.size:
+        text = tr("date_groups must have the shape {0}, or be bands of that shape, not {1}.")
+        raise ChangeMapError(text.format(shape, np.shape(date_groups)), "date-groups-shape-mismatch")
+    if bands.dtype.kind not in "buifM":
+        text = tr("date_groups must hold whole numbers or numpy's datetime64, not the type {0}.")
+        raise ChangeMapError(text.format(bands.dtype), "unsupported-data-type")
+    valid = (np.isfinite(bands.data) & ~np.ma.getmaskarray(bands)).all(axis=0)
+
+    def read(window: Window) -> tuple[Array, Array]:
+        return bands.data[window.slices], valid[window.slices]
+
+    return DateGroupNumbers.scan(read, Window.whole(shape), "date_groups", runner).look_up(bands.data, valid)
 
 
 def _parse_images(before: ArrayLike, after: ArrayLike, valid: ArrayLike | None) -> Tile:

@@ -20,7 +20,16 @@ from ...core.metadata.names import assign_roles, identify_sensor
 from ...core.methods.events.detectors import Burn
 from ...core.methods.method import Method
 from ...core.results import Summary
-from .arguments import FilePath, GainAndOffset, make_runner, make_source, parse_method, parse_options, parse_scalings
+from .arguments import (
+    FilePath,
+    GainAndOffset,
+    check_uses_date_groups,
+    make_runner,
+    make_source,
+    parse_method,
+    parse_options,
+    parse_scalings,
+)
 
 
 def detect_files(
@@ -53,6 +62,7 @@ def detect_files(
     before_scaling: GainAndOffset | None = None,
     after_scaling: GainAndOffset | None = None,
     layer_roles: str = "",
+    date_groups: FilePath | None = None,
 ) -> Summary:
     """Detect change between two rasters or products of any size, and write a GeoTIFF. This needs GDAL.
 
@@ -110,6 +120,9 @@ def detect_files(
         The scale and offset that turn that date's stored values into reflectance, such as (0.0001, -0.1).
     layer_roles : str, optional
         The roles of layers that are not recognised, by a word of their names, such as "QA: mask 2,3; dem: ignore".
+    date_groups : path, optional
+        For composites and mosaics, a raster on any grid whose pixels have equal whole numbers where they were taken on
+        the same dates. It may have a band for each image. Only `Auto`, `Burn`, `Flood` and `VegetationLoss` take it.
 
     Returns
     -------
@@ -148,6 +161,8 @@ def detect_files(
         raise ChangeMapError(text.format(type(method).__name__, "classes"), "unsupported-output")
     if dnbr and not isinstance(method, Burn):
         raise ChangeMapError(text.format(type(method).__name__, "dnbr"), "unsupported-output")
+    if date_groups:
+        check_uses_date_groups(method)
     scalings = parse_scalings(before_scaling, after_scaling)
     first = make_source(before, bands, nodata, scalings[0])
     second = make_source(after, after_bands, nodata, scalings[1])
@@ -157,7 +172,8 @@ def detect_files(
     masks = [make_source(path) for path in (mask, after_mask) if path]
     selection = PixelSelection(masks, polygons, extent, quality, guess, layer_roles)
     roles = _band_roles(method, first.bands, band_names)
-    pair = PairInputs(first, second, selection, parse_choice(Imagery, imagery, "imagery"), roles)
+    groups = make_source(date_groups) if date_groups else None
+    pair = PairInputs(first, second, selection, parse_choice(Imagery, imagery, "imagery"), roles, groups)
     detection = DetectionTask(pair, method, options)
     provenance = describe_job(detection, area=area).with_score_file(score)
     runner = make_runner(threads, memory_mb, executor)
