@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models kernel reference pictures translations accuracy left-out clicks steps papers scalings stability speed series pin compare-pinned
+.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference pictures translations accuracy left-out clicks steps papers scalings stability speed series pin compare-pinned
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -47,19 +47,31 @@ test-other-debian:
 test-oldest:
 	bash tools/in_debian.sh bullseye "bash tools/oldest.sh"
 
-# make models PAIRS="folder ..." [OPTIONS=--keep-networks]
+# The folders in PAIRS hold the entries of tools/fitting/datasets.json. RUN is the folder for the weights of all folds.
+RUN ?= build/left-out
+FITTING := OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:tools/fitting $(PYTHON)
+
+# make models PAIRS="folder ..." [OPTIONS="--networks-from build/left-out"]
 models: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) tools/fitting/models.py $(PAIRS) \
-		--into core/methods/weights --left-out build/left-out $(OPTIONS)
-	$(MAKE) kernel
+	$(FITTING) tools/fitting/models.py $(PAIRS) --left-out $(RUN) --into core/methods/weights $(OPTIONS)
 
-# The last step of `models`: what spreads the user's examples
-kernel: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) tools/fitting/kernel.py $(PAIRS) \
-		--into core/methods/weights --left-out build/left-out
+# The networks alone, into build/seed-1, and not into the shipped weights: make networks PAIRS="folder ..." SEED=1
+SEED ?= 0
 
+networks: staged
+	$(FITTING) tools/fitting/models.py $(PAIRS) --left-out build/seed-$(SEED) --networks-only --seed $(SEED) $(OPTIONS)
+
+# make left-out|clicks PAIRS="folder ..."; make left-out PAIRS="folder ..." OPTIONS=--update-card
 left-out clicks: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:tools/fitting $(PYTHON) tools/benchmarks/$(subst -,_,$@).py $(PAIRS) --left-out build/left-out
+	$(FITTING) tools/benchmarks/$(subst -,_,$@).py $(PAIRS) --left-out $(RUN) $(OPTIONS)
+
+# make compare-weights PAIRS="folder ..." OTHER=build/seed-1
+compare-weights: staged
+	$(FITTING) tools/benchmarks/compare_weights.py $(PAIRS) --weights $(RUN) $(OTHER) $(OPTIONS)
+
+# After a change to tools/fitting/datasets.json
+notice:
+	python3 tools/fitting/notice.py
 
 reference: staged
 	PYTHONPATH=build $(PYTHON) tools/reference.py > docs/parameters.md

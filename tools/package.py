@@ -10,9 +10,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 SHIPPED = (
-    "__init__.py", "plugin.py", "support.py", "metadata.txt", "LICENSE", "gui/*.py", "algorithms/**/*.py",
-    "tasks/**/*.py", "rasters/**/*.py", "core/**/*.py", "core/methods/weights/*.json", "icons/*.svg",
-    "models/*.model3", "i18n/*.qm",
+    "__init__.py", "plugin.py", "support.py", "metadata.txt", "LICENSE", "NOTICE", "MODEL_CARD.md", "gui/*.py",
+    "algorithms/**/*.py", "tasks/**/*.py", "rasters/**/*.py", "core/**/*.py", "core/methods/weights/*.json",
+    "icons/*.svg", "models/*.model3", "i18n/*.qm",
 )  # fmt: skip
 RELEASE_DETAILS = ("repository", "tracker", "homepage", "email")
 

@@ -1,28 +1,27 @@
-"""Tabulates the kappa of `refine` against the number of simulated clicks, on held-out sources.
+"""Tabulates the kappa of `refine` against the number of simulated clicks, on the pairs of datasets.json.
 
-Both the input map and its correction use the weights that `make models` fitted without the pair's fold. See
-fitting/datasets.py for the folders.
+The input maps come from the networks that `make models` fitted without the pair's source. The kernel is the same in all
+folds, so only the data sets that are just tests are new to it.
 """
 
 from __future__ import annotations
 
-import argparse
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Callable
 
 import numpy as np
 from common import markdown
-from dataset_list import read_entries
-from datasets import ManifestEntry
-from folds import use_weights_from
+from dataset_list import Entry, read_entries
+from folds import build_parser, run_script, start_workers
+from left_out import check_run, describe_change
 from simulated_user import SimulatedUser, has_labelled_change
 
 from changemap import PcaKMeans
 from changemap.core.base.types import CHANGED, UNCHANGED, Array
 from changemap.core.methods.refine.user_examples import LabelledPixel
+from changemap.core.methods.weights.weight_files import use_weights_from
 
 CLICK_COUNTS = (0, 1, 2, 5, 10, 20)
 
@@ -47,12 +46,14 @@ def at_errors(user: SimulatedUser, labels: tuple[int, ...] = (UNCHANGED, CHANGED
     return measure_learning_curve(user, lambda change, _: user.click_largest_errors(change, 1, labels))
 
 
-def score_strategies(entry: ManifestEntry) -> Iterator[tuple[str, list[float]]]:
+def score_strategies(entry: Entry) -> Iterator[tuple[str, list[float]]]:
     """Yield the name of each row of the table that a pair counts in, with its kappas."""
     user = SimulatedUser.from_entry(entry)
     random = np.random.default_rng(1)
     default_kappas = at_errors(user)
-    yield entry["folder"].parent.name, default_kappas
+    yield describe_change(entry), default_kappas
+    if entry["use"] == "tests":
+        yield "data sets that are only tests", default_kappas
     yield "all", default_kappas
     yield "all, without the score", at_errors(SimulatedUser.from_entry(entry, with_score=False))
     yield "all, clicking only on missed change", at_errors(user, (CHANGED,))
@@ -63,22 +64,22 @@ def score_strategies(entry: ManifestEntry) -> Iterator[tuple[str, list[float]]]:
         yield "like sensors, from `pcakmeans`", at_errors(SimulatedUser.from_entry(entry, PcaKMeans()))
 
 
-def score_held_out(folders: Path, entry: ManifestEntry) -> list[tuple[str, list[float]]]:
+def score_held_out(run_folder: Path, entry: Entry) -> list[tuple[str, list[float]]]:
     """Score a pair with the weights that were fitted without its fold."""
-    with use_weights_from(folders / str(entry["fold"])):
+    with use_weights_from(run_folder / str(entry["fold"])):
         return list(score_strategies(entry))
 
 
 def main() -> None:
     """Print the mean kappas as a Markdown table."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", type=Path, nargs="+")
-    parser.add_argument("--left-out", type=Path, required=True, help="where the folds' folders are")
+    parser = build_parser(__doc__)
+    parser.add_argument("--left-out", type=Path, required=True, help="the folder of a run of `make models`")
     arguments = parser.parse_args()
-    entries = filter(has_labelled_change, read_entries(arguments.folders, with_tests=True))
+    entries = filter(has_labelled_change, read_entries(arguments.folders, arguments.list, with_tests=True))
+    check_run(arguments.left_out, arguments.list)
     rows: dict[str, list[list[float]]] = {}
-    with ProcessPoolExecutor() as pool:
-        for scores in pool.map(partial(score_held_out, arguments.left_out), entries):
+    with start_workers(arguments.workers) as map_jobs:
+        for scores in map_jobs(partial(score_held_out, arguments.left_out), entries):
             for name, kappas in scores:
                 rows.setdefault(name, []).append(kappas)
     cells = [[f"{name} ({len(table)})", *map("{:.2f}".format, np.mean(table, axis=0))] for name, table in rows.items()]
@@ -86,4 +87,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_script(main)

@@ -1,67 +1,81 @@
-"""Cross-validates the automatic method and the event detectors on held-out sources. See fitting/datasets.py.
+"""Cross-validates the event detectors and the automatic method, and prints the tables of the model card.
 
-Each pair is mapped with the weights that `make models` fitted without its fold.
+Each entry of fitting/datasets.json is mapped with the weights that `make models` fitted without its whole source.
 """
 
 from __future__ import annotations
 
-import argparse
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from accuracy import Result, beside_release, describe_warning_rates, kappa, run
+from accuracy import Result, kappa, run
 from common import markdown
-from dataset_list import read_entries
-from datasets import (
-    PLOTS_KIND,
-    ManifestEntry,
-    PixelClass,
-    TrainingPair,
-    composite_plot_pair,
-    is_labelled_pair,
-    read_plot_series,
-    read_training_pairs,
-    read_truth,
-)
-from event_networks import TRAINING_CONFIGS, TrainingConfig, is_suitable
-from folds import use_weights_from
-from release import LAST_RELEASE
+from dataset_list import PAIR_KINDS, DataError, Entry, count_folds, read_entries
+from datasets import PLOTS_KIND, PixelClass, composite_plot_pair, read_plot_series, read_training_pairs
+from folds import build_parser, list_fold_folders, run_script, start_workers
+from notice import CARD_FILE, replace_section
+from provenance import read_provenance
+from simulated_user import has_labelled_change
 from skimage.filters import threshold_otsu
 
 import changemap
 from changemap.core.accuracy.error_matrix import ErrorMatrix
 from changemap.core.metadata.bands import Role
+from changemap.core.methods.method import Method
+from changemap.core.methods.weights.weight_files import use_weights_from
 from changemap.core.numerics.filters import upsample_nearest
 
-DETECTORS = {
-    PixelClass.FIRE: changemap.Burn(),
-    PixelClass.FLOOD: changemap.Flood(),
-    PixelClass.CLEARING: changemap.VegetationLoss(),
-}
+DETECTORS = {"fire": changemap.Burn(), "flood": changemap.Flood(), "forest": changemap.VegetationLoss()}
+DETECTOR_NAMES = ("`burn`", "`flood`", "`vegetationloss`", "`auto`")  # In the order of the tables
+POOR_KAPPA = 0.25
+GOOD_KAPPA = 0.65
 # Plots are mapped as a mosaic of squares.
 PLOT_SIDE = 12  # Pixels
 PLOTS_PER_ROW = 24
-# The bands that the plots are mapped with, by the suffix of their row in the table
-PLOT_BANDS = {"": ["green", "red", "nir", "swir1", "swir2"], ", red and near infrared": ["", "red", "nir", "", ""]}
+# The bands that the plots are mapped with, by their row in the table
+PLOT_BANDS = {
+    "plots": ["green", "red", "nir", "swir1", "swir2"],
+    "plots, from red and near infrared": ["", "red", "nir", "", ""],
+}
 
 
 class Score(NamedTuple):
-    """One entry's result for a `row` of the tables. `value` is kappa, or with no event the marked fraction."""
+    """One detector's result on one entry. `subject` says what the entry shows, and names its row in the tables."""
 
-    row: str
-    entry: ManifestEntry
-    value: float
+    detector: str
+    subject: str
+    entry: Entry
+    kappa: float
     baseline_kappa: float = np.nan
     result: Result | None = None
 
 
-def index_baseline_kappa(entry: ManifestEntry, pair: TrainingPair) -> float:
+def check_run(run_folder: Path, list_file: Path) -> None:
+    """Check that every fold was fitted from this list. The folds of another might have seen what they are scored on."""
+    for folder in list_fold_folders(run_folder, count_folds(list_file)):
+        read_provenance(folder / "burn.json", list_file)
+
+
+def describe_change(entry: Entry) -> str:
+    """Return the name of the row in which a pair with change is averaged."""
+    if entry["kind"] == "two sensors":
+        return "pairs of two sensors"
+    if entry["event"] == "flood":
+        return "radar floods" if entry["kind"] == "sar" else "optical floods"
+    names = {"fire": "fires", "forest": "forest pairs", "building": "new buildings"}
+    return names.get(entry["event"], "towns and other change")
+
+
+def index_baseline_kappa(entry: Entry) -> float:
     """Return the kappa of the standard method: dNBR over 0.1, or Otsu's threshold on MNDWI's rise or the log-ratio."""
+    if entry["event"] == "forest":
+        return np.nan
+    pair = read_training_pairs(entry)[0]
     if pair.is_radar:
         log_ratio = np.log((pair.bands[0] + 0.005) / (pair.bands[1] + 0.005)).mean(axis=0)
         return kappa(log_ratio > threshold_otsu(log_ratio), entry)
@@ -74,7 +88,7 @@ def index_baseline_kappa(entry: ManifestEntry, pair: TrainingPair) -> float:
     return kappa(decrease > threshold, entry)
 
 
-def plots_kappa(entry: ManifestEntry, band_names: Sequence[str]) -> float:
+def plots_kappa(entry: Entry, band_names: Sequence[str]) -> float:
     """Return the kappa over all pairs of dry seasons, from June to September, that lie two years apart."""
     series, cleared_on = read_plot_series(entry["folder"])
     plot_count = len(cleared_on)
@@ -89,81 +103,132 @@ def plots_kappa(entry: ManifestEntry, band_names: Sequence[str]) -> float:
         if not valid.any():
             continue
         before, after = reflectance[..., mosaic]
-        result = changemap.detect(before, after, DETECTORS[PixelClass.CLEARING], band_names=band_names, threads=1)
+        result = changemap.detect(before, after, DETECTORS["forest"], band_names=band_names, threads=1)
         mapped.append(result.change[centres, centres].ravel()[:plot_count])
         is_labelled = valid & (class_fractions[PixelClass.OTHER] == 0)
         reference.append(np.where(is_labelled, class_fractions[PixelClass.CLEARING], 255).astype(np.uint8))
     return ErrorMatrix.from_arrays(np.array(mapped), np.array(reference)).measures()["KAPPA"] or 0
 
 
-def score_event_detector(config: TrainingConfig, entry: ManifestEntry, pair: TrainingPair) -> Iterator[Score]:
-    """Score one network on an entry that shows its event, or no change at all."""
-    name = config.event_type.name
-    has_event = config.has_event(pair)
+def _format_name(method: Method) -> str:
+    return f"`{type(method).__name__.lower()}`"
+
+
+def score_change(entry: Entry) -> Iterator[Score]:
+    """Score the automatic method and the event's own detector, on an entry that shows change."""
     if entry["kind"] == PLOTS_KIND:
-        if has_event:
-            for suffix, band_names in PLOT_BANDS.items():
-                yield Score(name + suffix, entry, plots_kappa(entry, band_names))
-    elif has_event or not pair.class_fractions.any():
-        result = run(DETECTORS[config.event_class], entry)
-        if not result:
-            raise RuntimeError(f"{entry['name']} was refused")
-        if has_event:
-            yield Score(name, entry, result.kappa, index_baseline_kappa(entry, pair), result)
-        else:
-            yield Score(f"{name}, no event", entry, result.changed_fraction)
+        for subject, band_names in PLOT_BANDS.items():
+            yield Score(_format_name(DETECTORS["forest"]), subject, entry, plots_kappa(entry, band_names))
+    elif has_labelled_change(entry):
+        yield _score_pair(changemap.Auto(), entry)
+        if entry["event"] in DETECTORS and entry["kind"] != "two sensors":
+            yield _score_pair(DETECTORS[entry["event"]], entry)._replace(baseline_kappa=index_baseline_kappa(entry))
 
 
-def score_entry(left_out: Path, entry: ManifestEntry) -> list[Score]:
-    """Score every method that suits the entry, with the weights that were fitted without its fold."""
-    scores: list[Score] = []
-    with use_weights_from(left_out / str(entry["fold"])):
-        pairs = read_training_pairs(entry)
-        for config in TRAINING_CONFIGS:
-            if pairs and is_suitable(config, pairs[0]):
-                scores += score_event_detector(config, entry, pairs[0])
-        if is_labelled_pair(entry) and 1 in read_truth(entry):
-            result = run(changemap.Auto(), entry)
-            if result:
-                scores.append(Score(f"auto, {entry['folder'].parent.name}", entry, result.kappa, result=result))
-    return scores
+def _score_pair(method: Method, entry: Entry) -> Score:
+    result = run(method, entry)
+    if not result:
+        raise DataError(f"{_format_name(method)} refused {entry['name']}. Run it on that pair to see why.")
+    return Score(_format_name(method), describe_change(entry), entry, result.kappa, result=result)
 
 
-def print_tables(scores: Sequence[Score]) -> None:
-    """Print the mean kappa of each method, and the false alarms in scenes with no event."""
-    kappa_rows = []
-    false_alarm_rows = []
-    for row in sorted({score.row for score in scores}):
-        selected = [(score.entry["group"], score.value, score.baseline_kappa) for score in scores if score.row == row]
-        groups, values, baselines = map(np.array, zip(*selected))
-        label = f"{row} ({len(values)})"
-        if row.endswith("no event"):
-            false_alarm_rows.append([label, f"{values.mean():.1%}", f"{values.max():.1%}"])
-        else:
-            by_group = ", ".join(f"{group} {values[groups == group].mean():.2f}" for group in dict.fromkeys(groups))
-            baseline = "" if np.isnan(baselines).any() else f"{baselines.mean():.3f}"
-            kappa_rows.append([label, f"{values.mean():.3f}", baseline, by_group])
-    print(markdown(["Method", "Kappa", "By hand", "By the group that was left out"], kappa_rows))
-    print(markdown(["Network", "Marked", "At most"], false_alarm_rows))
+def score_false_alarms(entry: Entry) -> Iterator[Score]:
+    """Run each event detector that has its bands, on a pair that shows no event."""
+    if entry["kind"] not in PAIR_KINDS or has_labelled_change(entry):
+        return
+    is_radar = entry["kind"] == "sar"
+    for method in [DETECTORS["flood"]] if is_radar else DETECTORS.values():
+        if result := run(method, entry):
+            yield Score(_format_name(method), "radar" if is_radar else "optical", entry, np.nan, result=result)
+
+
+def score_entry(run_folder: Path, entry: Entry) -> tuple[list[Score], list[Score]]:
+    """Return an entry's scores for change and for false alarms, under the weights fitted without its fold."""
+    with use_weights_from(run_folder / str(entry["fold"])):
+        return list(score_change(entry)), list(score_false_alarms(entry))
+
+
+def group_by_row(scores: Iterable[Score]) -> dict[tuple[str, str], list[Score]]:
+    """Return the scores by their detector and subject."""
+    rows = defaultdict(list)
+    for score in sorted(scores, key=lambda score: DETECTOR_NAMES.index(score.detector)):
+        rows[score.detector, score.subject].append(score)
+    return rows
+
+
+def average_by_source(scores: Iterable[Score]) -> dict[str, float]:
+    """Return the mean kappa of each data set."""
+    kappas = defaultdict(list)
+    for score in scores:
+        kappas[score.entry["dataset"]].append(score.kappa)
+    return {name: float(np.mean(values)) for name, values in kappas.items()}
+
+
+def tabulate_kappas(scores: Sequence[Score]) -> str:
+    """Tabulate each detector's mean kappa, beside the standard method's and that of each source."""
+    rows = []
+    for (detector, subject), selected in group_by_row(scores).items():
+        mean, baseline = np.mean([(score.kappa, score.baseline_kappa) for score in selected], axis=0)
+        by_source = "; ".join(f"{name} {value:.2f}" for name, value in average_by_source(selected).items())
+        baseline_text = "" if np.isnan(baseline) else f"{baseline:.2f}"
+        rows.append([detector, f"{subject} ({len(selected)})", f"{mean:.2f}", baseline_text, by_source])
+    return markdown(["Detector", "On", "Mean kappa", "Index and threshold", "By the source left out"], rows)
+
+
+def tabulate_false_alarms(scores: Sequence[Score]) -> str:
+    """Tabulate how much each detector marks in pairs that show no event."""
+    rows = []
+    for (detector, subject), selected in group_by_row(scores).items():
+        fractions = [score.result.changed_fraction for score in selected if score.result]
+        rows.append([detector, f"{subject} ({len(fractions)})", f"{np.mean(fractions):.1%}", f"{max(fractions):.1%}"])
+    return markdown(["Detector", "Pairs with no event", "Marked on average", "At most"], rows)
+
+
+def tabulate_warnings(scores: Sequence[Score]) -> str:
+    """Tabulate how many of each detector's poor maps came with a warning, and how many of its good ones."""
+    rows = []
+    for detector in DETECTOR_NAMES:
+        results = [score.result for score in scores if score.result and score.detector == detector]
+        poor = [result.warned for result in results if result.kappa < POOR_KAPPA]
+        good = [result.warned for result in results if result.kappa > GOOD_KAPPA]
+        rows.append([detector, *(f"{sum(warned)} of {len(warned)}" for warned in (poor, good))])
+    return markdown(
+        ["Detector", f"Warned, of maps with a kappa under {POOR_KAPPA}", f"Of maps over {GOOD_KAPPA}"], rows
+    )
+
+
+def tabulate_entries(scores: Sequence[Score]) -> str:
+    """Tabulate every map of a pair."""
+    rows = [
+        [entry["name"], detector, f"{result.kappa:.2f}", f"{result.changed_fraction:.1%}", "yes" * result.warned]
+        for detector, _, entry, _, _, result in scores
+        if result
+    ]
+    return markdown(["Pair", "Detector", "Kappa", "Marked", "Warned"], rows)
 
 
 def main() -> None:
     """Score all entries, and print the results as Markdown."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", type=Path, nargs="+", help="the same as for `make models`")
-    parser.add_argument("--left-out", type=Path, required=True)
+    parser = build_parser(__doc__)
+    parser.add_argument("--left-out", type=Path, required=True, help="the folder of a run of `make models`")
+    parser.add_argument("--update-card", action="store_true", help="also write the tables into the model card")
+    parser.add_argument("--each", action="store_true", help="also print the result of each entry")
     arguments = parser.parse_args()
-    entries = read_entries(arguments.folders, with_tests=True)
-    with ProcessPoolExecutor() as pool:
-        by_entry = pool.map(partial(score_entry, arguments.left_out), entries)
-        scores = [score for entry_scores in by_entry for score in entry_scores]
-    print_tables(scores)
-    automatic = [(score.entry, score.result) for score in scores if score.result and score.row.startswith("auto")]
-    by_name = {entry["name"]: result for entry, result in automatic}
-    print(beside_release([entry for entry, _ in automatic], by_name, "Auto", LAST_RELEASE))
-    results = [score.result for score in scores if score.result]
-    print("Together, the confidence estimate", describe_warning_rates(results))
+    entries = read_entries(arguments.folders, arguments.list, with_tests=True)
+    check_run(arguments.left_out, arguments.list)
+    scores: list[Score] = []
+    false_alarms: list[Score] = []
+    with start_workers(arguments.workers) as map_jobs:
+        for of_change, of_no_event in map_jobs(partial(score_entry, arguments.left_out), entries):
+            scores += of_change
+            false_alarms += of_no_event
+    if arguments.each:
+        print(tabulate_entries([*scores, *false_alarms]))
+    tables = "\n".join([tabulate_kappas(scores), tabulate_false_alarms(false_alarms), tabulate_warnings(scores)])
+    print(tables)
+    if arguments.update_card:
+        CARD_FILE.write_text(replace_section(CARD_FILE.read_text("utf-8"), "left-out", tables), "utf-8")
 
 
 if __name__ == "__main__":
-    main()
+    run_script(main)

@@ -82,5 +82,5 @@ def hash_folder(folder: Path) -> str:
 
 
 def hash_list(list_file: Path = LIST_FILE) -> str:
-    """Return the list's SHA-256, as it is with Unix line endings."""
-    return hashlib.sha256(list_file.read_text("utf-8").encode()).hexdigest()
+    """Return "sha256:" and the list's hash, as it is with Unix line endings."""
+    return "sha256:" + hashlib.sha256(list_file.read_text("utf-8").encode()).hexdigest()

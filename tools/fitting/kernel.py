@@ -1,19 +1,18 @@
-"""Fits the hyperparameters of `refine`'s Gaussian process, on all labelled pairs and again without each fold.
+"""Fits the hyperparameters of `refine`'s Gaussian process, on simulated clicks.
 
 A simulated user corrects the automatic method's maps. Nonlinear least squares then finds the hyperparameters under
-which those clicks would have given the best maps. The loss is a smooth stand-in for 1 - kappa. See datasets.py for the
-folders.
+which those clicks would have given the best maps. The loss is a smooth stand-in for 1 - kappa.
 """
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from dataset_list import read_entries
-from datasets import ManifestEntry
-from folds import build_parser, fit_folds, make_fold_folders, use_weights_from, write_weights
+from dataset_list import Entry
 from scipy import optimize, special
 from simulated_user import SimulatedUser, has_labelled_change
 
@@ -40,6 +39,7 @@ INITIAL_KERNEL = KernelParameters(
     texture_loss_noise_factor=2,
     texture_loss_spatial_factor=0.5,
 )
+_MAX_PAIRS_PER_SOURCE = 3  # Of each kind. More would let the large sources decide, and take longer.
 _PIXELS_PER_STRATUM = 120  # The strata are the four cells of the error matrix.
 _SIGMOID_GAIN = 20  # Turns a corrected prior into a soft class, so that the loss is differentiable
 _REGULARISATION = 0.02  # Weight of the pull towards `INITIAL_KERNEL`
@@ -97,7 +97,15 @@ def _scale_initial_kernel(log_factors: Array) -> KernelParameters:
     return KernelParameters(*map(scale, INITIAL_KERNEL))
 
 
-def simulate_episodes(entry: ManifestEntry) -> list[Episode]:
+def select_pairs(entries: Sequence[Entry]) -> list[Entry]:
+    """Return a few pairs with change of each data set and kind, evenly spaced in the list."""
+    strata = defaultdict(list)
+    for entry in filter(has_labelled_change, entries):
+        strata[entry["dataset"], entry["kind"]].append(entry)
+    return [entry for pairs in strata.values() for entry in pairs[:: math.ceil(len(pairs) / _MAX_PAIRS_PER_SOURCE)]]
+
+
+def simulate_episodes(entry: Entry) -> list[Episode]:
     """Simulate every click strategy on a pair. An optical pair is also corrected with synthetic fields added."""
     random = np.random.default_rng(0)
     user = SimulatedUser.from_entry(entry)
@@ -165,18 +173,3 @@ def _expected_disagreement(matrix: ErrorMatrix) -> float:
     mapped = matrix.mapped_change
     reference = matrix.reference_change
     return mapped + reference - 2 * mapped * reference / matrix.total
-
-
-def main() -> None:
-    """Fit the hyperparameters, and write them to the output folder and to each fold's."""
-    arguments = build_parser(__doc__).parse_args()
-    entries = list(filter(has_labelled_change, read_entries(arguments.folders)))
-    folders = make_fold_folders(arguments.left_out, arguments.into)
-    # The clicks are simulated under the initial kernel, so that the result does not depend on an earlier fit.
-    write_weights(INITIAL_KERNEL, "refine", arguments.into)
-    with use_weights_from(arguments.into):  # The workers are forked, and inherit the folder.
-        fit_folds(entries, folders, simulate_episodes, {"refine": fit_kernel})
-
-
-if __name__ == "__main__":
-    main()

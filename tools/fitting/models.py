@@ -1,93 +1,178 @@
-"""Fits the weights of the detectors on labelled pairs and plots, and again without each fold. See datasets.py.
+"""Fits all weights on the data sets of datasets.json, and again without each fold.
 
-The stages build on each other: the event networks, general change, fusion, and the confidence estimate. The last two
-use every pair twice: with earlier weights that were fitted on its source, and with weights that were not. Users bring
-images of both sorts.
+The stages build on each other: the event networks, the confidence estimate, and the kernel of `refine`. They write into
+a temporary folder. Only when all have ended does it become the run's folder, and its full fit the shipped weights.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+import json
+import shutil
+import tempfile
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Callable
+from pathlib import Path
+from typing import Any
 
-from auto_weights import (
-    INITIAL_FUSION_WEIGHTS,
-    INITIAL_GENERAL_WEIGHTS,
-    FusionCase,
-    GeneralChangeCase,
-    fit_fusion_weights,
-    fit_general_weights,
-)
-from confidence_calibration import fit_confidence_calibration, score_maps
-from dataset_list import read_entries
-from datasets import ManifestEntry
-from event_networks import (
-    CROP_COUNT,
-    TRAINING_CONFIGS,
-    TrainingConfig,
-    fit_networks,
-    write_network,
-)
-from folds import FoldFolders, build_parser, fit_folds, make_fold_folders, use_weights_from, write_weights
-from scenarios import Scenario, generate_scenarios
+from confidence_calibration import ScoredMap, fit_confidence_calibration, score_maps
+from dataset_list import PAIR_KINDS, DataError, Entry, count_folds, read_entries
+from event_networks import CROP_COUNT, TRAINING_CONFIGS, TrainingConfig, fit_networks, write_network
+from folds import FULL_FIT, Map, build_parser, list_fold_folders, run_script, split_cases, start_workers
+from kernel import INITIAL_KERNEL, Episode, fit_kernel, select_pairs, simulate_episodes
+from provenance import Provenance, describe_fit, read_provenance, record_provenance
+from scenarios import generate_scenarios
+
+from changemap.core.methods.weights import weight_files
+from changemap.core.methods.weights.weight_files import use_weights_from
+
+NETWORK_FILES = [f"{config.event_type.name}.json" for config in TRAINING_CONFIGS]
+
+
+@dataclass(frozen=True)
+class Run:
+    """The entries to fit on, and the `folders` to write into: one for each fold, and last that of the full fit."""
+
+    entries: Sequence[Entry]
+    folders: Sequence[Path]
+    provenance: Provenance
+
+    @property
+    def fold_count(self) -> int:
+        return len(self.folders) - 1
+
+    def write(self, weights: Any, name: str, folder: Path) -> None:
+        """Write a named tuple of fitted weights with its provenance."""
+        record_provenance(_write_weights(weights, name, folder), self.provenance)
+
+
+def _write_weights(weights: Any, name: str, folder: Path) -> Path:
+    """Write a named tuple as `name`.json, with its fields as the keys."""
+    file = folder / f"{name}.json"
+    file.write_text(json.dumps(weights._asdict(), indent=1) + "\n", "utf-8")
+    return file
+
+
+def run_network_stage(run: Run, map_jobs: Map) -> None:
+    """Train the event networks."""
+    list(map_jobs(partial(_train_network, run), TRAINING_CONFIGS))
+
+
+def _train_network(run: Run, config: TrainingConfig) -> None:
+    networks = fit_networks(config, run.entries, run.fold_count, run.provenance["crops"], run.provenance["seed"])
+    for network, folder in zip(networks, run.folders):
+        write_network(network, config, folder)
+        record_provenance(folder / f"{config.event_type.name}.json", run.provenance)
+
+
+def run_confidence_stage(run: Run, map_jobs: Map) -> None:
+    """Calibrate the confidence estimate, for each fold on the maps of the pairs outside it."""
+    pairs = [entry for entry in run.entries if entry["kind"] in PAIR_KINDS]
+    maps_by_pair = list(map_jobs(partial(_score_maps, run.folders), pairs))
+    for maps, folder in zip(split_cases(pairs, maps_by_pair, run.fold_count), run.folders):
+        run.write(fit_confidence_calibration(maps), "confidence", folder)
+
+
+def _score_maps(folders: Sequence[Path], entry: Entry) -> list[ScoredMap]:
+    """Map a pair's scenarios with networks that know its source and with ones that do not. Users bring both sorts."""
+    maps: list[ScoredMap] = []
+    for scenario in generate_scenarios(entry):
+        for folder in (folders[-1], folders[entry["fold"]]):
+            with use_weights_from(folder):
+                maps += score_maps(scenario)
+    return maps
+
+
+def run_kernel_stage(run: Run, map_jobs: Map) -> None:
+    """Fit the kernel of `refine` once, on all groups, and give every fold a copy."""
+    with tempfile.TemporaryDirectory() as scratch:
+        # The clicks are simulated under the initial kernel, so that the result does not depend on an earlier fit.
+        initial = Path(shutil.copytree(run.folders[-1], scratch, dirs_exist_ok=True))
+        _write_weights(INITIAL_KERNEL, "refine", initial)
+        episodes_by_pair = list(map_jobs(partial(_simulate_episodes, initial), select_pairs(run.entries)))
+    kernel = fit_kernel([episode for episodes in episodes_by_pair for episode in episodes])
+    for folder in run.folders:
+        run.write(kernel, "refine", folder)
+
+
+def _simulate_episodes(weights_folder: Path, entry: Entry) -> list[Episode]:
+    with use_weights_from(weights_folder):
+        return simulate_episodes(entry)
+
+
+def _copy_networks(earlier_run: Path, run: Run, list_file: Path) -> None:
+    """Copy the networks of an earlier run, which must have been fitted from the same list."""
+    for source, folder in zip(list_fold_folders(earlier_run, run.fold_count), run.folders):
+        for name in NETWORK_FILES:
+            read_provenance(source / name, list_file)
+            shutil.copyfile(source / name, folder / name)
+
+
+def _borrow_other_weights(run: Run) -> None:
+    """Complete a run of the networks alone with the other shipped weights, so that the detectors can be scored."""
+    for file in weight_files.WEIGHTS_FOLDER.glob("*.json"):
+        if file.name not in NETWORK_FILES:
+            for folder in run.folders:
+                shutil.copyfile(file, folder / file.name)
+
+
+def _install(finished: Path, run_folder: Path, shipped: Path | None) -> None:
+    """Move a finished run into place, and copy its full fit to the shipped weights."""
+    if run_folder.exists():
+        shutil.rmtree(run_folder)
+    finished.rename(run_folder)
+    if shipped:
+        shutil.copytree(run_folder / FULL_FIT, shipped, copy_function=shutil.copyfile, dirs_exist_ok=True)
+
+
+def _check_replaceable(run_folder: Path) -> None:
+    """Refuse to delete a folder that holds anything but an earlier run."""
+    if any(not (path.name.isdigit() or path.name == FULL_FIT) for path in run_folder.glob("*")):
+        raise DataError(f"{run_folder} holds more than an earlier run, and would be replaced. Choose another folder.")
 
 
 def main() -> None:
-    """Run each stage in turn."""
+    """Run the stages in a temporary folder, and then put their weights in place."""
     parser = build_parser(__doc__)
-    parser.add_argument("--keep-networks", action="store_true", help="reuse those that an earlier run wrote")
+    parser.add_argument("--left-out", type=Path, required=True, help="the run's folder, which is replaced")
+    extent = parser.add_mutually_exclusive_group(required=True)
+    extent.add_argument("--into", type=Path, help="the folder of the shipped weights")
+    extent.add_argument("--networks-only", action="store_true", help="skip the later stages, and ship nothing")
+    parser.add_argument("--networks-from", type=Path, help="an earlier run's folder, whose networks and seed are kept")
     parser.add_argument("--crops", type=int, default=CROP_COUNT, help="how many to train each network on")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    entries = read_entries(arguments.folders)
-    folders = make_fold_folders(arguments.left_out, arguments.into)
 
-    if not arguments.keep_networks:
-        with ProcessPoolExecutor() as pool:
-            list(pool.map(partial(fit_network, entries, folders, arguments.crops, arguments.seed), TRAINING_CONFIGS))
+    entries = read_entries(arguments.folders, arguments.list)
+    _check_replaceable(arguments.left_out)
+    provenance = describe_fit(arguments.list, arguments.seed, arguments.crops)
+    if arguments.networks_from:
+        earlier = read_provenance(arguments.networks_from / FULL_FIT / NETWORK_FILES[0], arguments.list)
+        provenance = describe_fit(arguments.list, earlier["seed"], earlier["crops"])
 
-    # The cases' pixels are drawn with the weights in use. Those must be the initial ones, and not an earlier run's.
-    for name, initial in INITIAL_GENERAL_WEIGHTS.items():
-        write_weights(initial, f"{name}_change", arguments.into)
-    fitters: dict[str, Any] = {f"{name}_change": partial(fit_general_weights, name) for name in INITIAL_GENERAL_WEIGHTS}
-    general_cases = partial(build_cases, GeneralChangeCase.from_scenario, folders, with_held_out=False)
-    fit_folds(entries, folders, general_cases, fitters)
+    # If a stage fails, this folder stays, so that --networks-from can take up its networks.
+    arguments.left_out.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = Path(tempfile.mkdtemp(prefix="unfinished-fit-", dir=arguments.left_out.parent))
+    print(f"Fitting {len(entries)} entries into {unfinished}", flush=True)
+    run = Run(entries, list_fold_folders(unfinished, count_folds(arguments.list)), provenance)
+    for folder in run.folders:
+        folder.mkdir()
 
-    fitters = {f"{name}_fusion": partial(fit_fusion_weights, name) for name in INITIAL_FUSION_WEIGHTS}
-    fusion_cases = partial(build_cases, FusionCase.from_scenario, folders, with_held_out=True)
-    fit_folds(entries, folders, fusion_cases, fitters)
-
-    scored_maps = partial(build_cases, score_maps, folders, with_held_out=True)
-    fit_folds(entries, folders, scored_maps, {"confidence": fit_confidence_calibration})
-
-
-def fit_network(
-    entries: Sequence[ManifestEntry], folders: FoldFolders, crop_count: int, seed: int, config: TrainingConfig
-) -> None:
-    """Draw one network's training examples, and train it for each folder on those from outside that fold."""
-    for network, folder in zip(fit_networks(config, entries, len(folders) - 1, crop_count, seed), folders):
-        write_network(network, config, folder)
-
-
-def build_cases(
-    to_cases: Callable[[Scenario], Iterable[Any]], folders: FoldFolders, entry: ManifestEntry, with_held_out: bool
-) -> list[Any]:
-    """Return the cases of an entry's scenarios, under the weights that were fitted on everything.
-
-    `with_held_out` adds them again under the weights that were fitted without the entry's fold.
-    """
-    weight_folders = [folders[-1]]
-    if with_held_out:
-        weight_folders.append(folders[entry["fold"]])
-    cases: list[Any] = []
-    for scenario in generate_scenarios(entry):
-        for folder in weight_folders:
-            with use_weights_from(folder):
-                cases += to_cases(scenario)
-    return cases
+    stages = {"networks": run_network_stage, "confidence": run_confidence_stage, "kernel": run_kernel_stage}
+    if arguments.networks_from:
+        _copy_networks(arguments.networks_from, run, arguments.list)
+        del stages["networks"]
+    if arguments.networks_only:
+        _borrow_other_weights(run)
+        del stages["confidence"], stages["kernel"]
+    with start_workers(arguments.workers) as map_jobs:
+        for name, stage in stages.items():
+            start = time.monotonic()
+            stage(run, map_jobs)
+            print(f"Fitted the {name} in {time.monotonic() - start:.0f} s", flush=True)
+    _install(unfinished, arguments.left_out, arguments.into)
 
 
 if __name__ == "__main__":
-    main()
+    run_script(main)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from datasets import ManifestEntry, is_labelled_pair, open_entry, read_truth
+from dataset_list import PAIR_KINDS, Entry
+from datasets import open_entry, read_truth
 from scipy import ndimage
 
 from changemap import Auto
@@ -31,9 +32,9 @@ _FIELD_OPACITY = 0.7
 _ONE_THREAD = Runner(threads=1)
 
 
-def has_labelled_change(entry: ManifestEntry) -> bool:
+def has_labelled_change(entry: Entry) -> bool:
     """Return whether an entry is a pair whose reference has change. Without any, a map has no kappa."""
-    return is_labelled_pair(entry) and bool((read_truth(entry) == CHANGED).any())
+    return entry["kind"] in PAIR_KINDS and bool((read_truth(entry) == CHANGED).any())
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,14 @@ class SimulatedUser:
     has_data: Array  # By block
 
     @classmethod
-    def from_entry(cls, entry: ManifestEntry, method: Method | None = None, with_score: bool = True) -> SimulatedUser:
+    def from_entry(cls, entry: Entry, method: Method | None = None, with_score: bool = True) -> SimulatedUser:
         """Read a pair, and make its input map with a method (by default, `Auto`)."""
         scene, truth = _read_pair(entry, method)
         input_map = _detect_change(scene, method)
         return cls._from_map(scene, input_map if with_score else ArrayInputMap(input_map.change), truth)
 
     @classmethod
-    def with_synthetic_fields(cls, entry: ManifestEntry, wanted: bool) -> SimulatedUser:
+    def with_synthetic_fields(cls, entry: Entry, wanted: bool) -> SimulatedUser:
         """Paint rectangular fields of one colour into a pair's later image, so that the input map is wrong about them.
 
         If they are `wanted`, the reference calls them changed and the map is made without them; otherwise the reverse.
@@ -154,7 +155,7 @@ class SimulatedUser:
         return clicks
 
 
-def _read_pair(entry: ManifestEntry, method: Method | None = None) -> tuple[ArrayScene, Array]:
+def _read_pair(entry: Entry, method: Method | None = None) -> tuple[ArrayScene, Array]:
     """Read a pair into memory as a method needs it, with its reference map."""
     with open_entry(entry, (method or Auto()).requirements()) as files:
         return ArrayScene(files.read(Window.whole(files.shape)), files.metadata), read_truth(entry)
