@@ -17,16 +17,16 @@ from sklearn.neural_network import MLPClassifier
 
 from changemap.core.base.types import Array
 from changemap.core.metadata.bands import Role
+from changemap.core.methods.events.background import BackgroundChange
 from changemap.core.methods.events.classifier import (
     BURN,
     CLEARING,
     FLOOD,
     RADAR_FLOOD,
     EventType,
-    MultilayerPerceptron,
-    apply_affine,
 )
-from changemap.core.methods.events.pixel_features import BackgroundChange, build_feature_matrix, compute_descriptors
+from changemap.core.methods.events.network import MultilayerPerceptron, apply_affine
+from changemap.core.methods.events.pixel_features import build_feature_matrix, compute_descriptors
 from changemap.core.numerics.matrices import vector_norm
 
 CROP_COUNT = 10_000

@@ -27,7 +27,7 @@ from ...numerics.matrices import fast_clip, take_pixels
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import BoundaryClassifier, describe_score_threshold, logit_to_score, score_to_logit
 from ..confidence import THRESHOLD_PERTURBATION, ConfidenceEstimate, ErrorSource
-from ..events.classifier import EVENT_HALO, EventClassifier
+from ..events.classifier import EventClassifier
 from ..method import (
     MagnitudeModel,
     Method,
@@ -152,7 +152,7 @@ class AutoModel(Model):
 
     @property
     def halo(self) -> int:
-        return max(self.comparison.halo, EVENT_HALO if self.events else 0)
+        return max([self.comparison.halo, *(event.classifier.halo for event in self.events)])
 
     def predict(self, tile: Tile) -> Prediction:
         """Fuse the logits of general change and of the events, refine the boundaries, and threshold the score."""

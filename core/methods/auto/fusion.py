@@ -99,7 +99,7 @@ def fit_event_classifiers(sample: Sample) -> list[EventClassifier]:
 
 def predict_event_logits(classifier: EventClassifier, tile: Tile) -> Array:
     """Return the classifier's (rows, columns) logits, capped at their upper bound."""
-    evidence = classifier.predict_evidence(classifier.normaliser.transform(tile), tile.valid)
+    evidence = classifier.predict_evidence(classifier.normaliser.transform(tile), tile)
     return np.minimum(evidence.logits, evidence.upper_bound)
 
 

@@ -1,35 +1,34 @@
 """The pretrained event classifiers: a small multilayer perceptron for each type of event, adapted to one scene.
 
-Adapting retrains nothing. It estimates the scene's background change, on which some of the network's input features
-depend. `make models` trains the networks.
+Adapting retrains nothing. It estimates the background change of each of the scene's regions, on which some of the
+network's input features depend.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.messages import tr
 from ...base.types import Array
+from ...base.windows import Tile
 from ...metadata.bands import Role
 from ...numerics.filters import block_mean, downsample_by_two, gaussian_blur, upsample_nearest
-from ...numerics.matrices import fast_clip, matmul, subsample_indices, take_pixels
+from ...numerics.matrices import fast_clip, subsample_indices, take_pixels
 from ...preprocess.sampling import Sample
-from ..weights import weight_files
-from .pixel_features import BackgroundChange, BandNormaliser, build_feature_matrix, compute_descriptors
+from .background import ASSIGNMENT_HALO, BackgroundChange, assign_backgrounds
+from .network import MultilayerPerceptron, apply_affine
+from .pixel_features import BandNormaliser, build_feature_matrix, compute_descriptors
+from .regions import MAX_FIT_BLOCKS, RegionFinder, fit_background
 
-EVENT_HALO = 48  # Pixels
-MAX_BACKGROUND_LOGITS = (-1.0, 0.0, 0.0)  # For each iteration, the highest logit that counts as background
-MIN_BACKGROUND_FRACTION = 0.05  # If nearly all looks like the event, this least likely fraction is still background.
+_NETWORK_HALO = 48  # Pixels
 SUPPORT_SIGMA = 2.5  # Of the Gaussian window of the local soft maximum, in blocks of 4 pixels
 _SOFT_MAXIMUM_SHARPNESS = 4
 _MAX_NETWORK_LOGIT = 6  # So that the network cannot overrule the boundary classifier at an edge
-_MAX_FIT_PIXELS = 10_000
 _MIN_SENESCENCE = 0.4  # The rise of log(red / near infrared) when a forest sheds a third of its leaves
-_BATCH_PIXELS = 2**14  # The hidden layers stay in the cache, and threads seldom wait for each other.
 
 
 @dataclass(frozen=True)
@@ -106,63 +105,57 @@ CLEARING = EventType(
 
 @dataclass(frozen=True)
 class EventSceneFit:
-    """A network with one scene's background change, and the scene-wide statistics that follow from them.
+    """A classifier that is adapted to one scene, and the scene-wide statistics that follow from it.
 
-    `descriptors` are those of a representative subsample of the scene, as (descriptors, n). Only the `classifier` is
-    kept for predicting.
+    `descriptors` are those of a representative subsample of the scene, as (descriptors, n), and `labels` give the index
+    of each one's background. Only the `classifier` is kept for predicting.
     """
 
-    event_type: EventType
-    normaliser: BandNormaliser
-    network: MultilayerPerceptron
+    classifier: EventClassifier
     descriptors: Array
-    background: BackgroundChange | None = None
+    labels: Array
 
     @classmethod
     def from_sample(cls, event_type: EventType, sample: Sample, undo_normalization: bool = False) -> EventSceneFit:
-        """Fit the band scaling, load the network, and estimate the background change."""
+        """Fit the band scaling, load the network, and estimate the backgrounds of the scene and of its date groups."""
         roles = event_type.select_roles(sample.metadata[0].roles)
         normaliser = BandNormaliser.fit(sample, roles, undo_normalization)
+        classifier = EventClassifier(event_type, normaliser, MultilayerPerceptron.load(event_type.name))
+        bands, valid = downsample_by_two(normaliser.transform(sample), sample.valid)
+        descriptors = compute_descriptors(bands, valid, normaliser.roles)
         representative = sample.representative[::2, ::2]
         if not representative.any():
             representative = block_mean(sample.representative, 2) > 0
-        descriptors = take_pixels(
-            _compute_block_descriptors(normaliser.transform(sample), sample.valid, normaliser.roles),
-            subsample_indices(representative, _MAX_FIT_PIXELS),
-        )
-        return cls(event_type, normaliser, MultilayerPerceptron.load(event_type.name), descriptors).fit_background()
 
-    def fit_background(self) -> EventSceneFit:
-        """Return a copy with the background change estimated from the pixels that are not the event.
-
-        Each depends on the other, so classifying and estimating alternate. The first pass classifies by the band values
-        alone, and takes only what is clearly no event for background.
-        """
-        fitted = replace(self, background=None)
-        for max_logit in MAX_BACKGROUND_LOGITS:
-            logits = fitted._predict_event_logits()
-            is_background = logits <= max(max_logit, float(np.quantile(logits, MIN_BACKGROUND_FRACTION)))
-            fitted = replace(self, background=BackgroundChange.fit(self.descriptors[:, is_background]))
-        return fitted
+        finder = RegionFinder(descriptors, representative, sample.area_weights[::2, ::2], classifier.classify_points)
+        classifier = classifier.with_backgrounds(None, finder.fit_scene(valid))
+        if sample.date_groups is not None:
+            by_group = finder.fit_date_groups(valid, sample.date_groups[::2, ::2], classifier.backgrounds)
+            for group, backgrounds in by_group.items():
+                classifier = classifier.with_backgrounds(group, backgrounds)
+        indices = subsample_indices(representative, MAX_FIT_BLOCKS)
+        labels = classifier.assign_backgrounds(descriptors, valid, sample.date_groups)
+        return cls(classifier, take_pixels(descriptors, indices), take_pixels(labels, indices))
 
     @property
-    def classifier(self) -> EventClassifier:
-        """The classifier for this scene, with the feature matrix folded into the network's first layer."""
-        network = self.network.with_input_transform(self._feature_matrix)
-        return EventClassifier(self.event_type, self.normaliser, network)
+    def event_type(self) -> EventType:
+        return self.classifier.event_type
 
     @property
-    def _feature_matrix(self) -> Array:
-        return build_feature_matrix(self.normaliser.roles, self.normaliser.is_calibrated, self.background)
+    def normaliser(self) -> BandNormaliser:
+        return self.classifier.normaliser
 
     def _predict_event_logits(self) -> Array:
-        return self.classifier.network.predict_logits(self.descriptors)[0]
+        return self.classifier.run_network(self.descriptors, self.labels)[0]
 
     def with_dates_swapped(self) -> EventSceneFit:
-        """Return the fit for the same two images in reverse order."""
+        """Return the fit for the same two images in reverse order, with the same regions."""
         by_date = self.descriptors.reshape(2, 2, -1, self.descriptors.shape[1])  # Pixel or neighbourhood, date, band, n
         swapped = by_date[:, ::-1].reshape(self.descriptors.shape)
-        return replace(self, descriptors=swapped).fit_background()
+        backgrounds = list(self.classifier.backgrounds)
+        for label in np.unique(self.labels):
+            backgrounds[label], _ = fit_background(swapped[:, self.labels == label], self.classifier.classify_points)
+        return replace(self, classifier=replace(self.classifier, backgrounds=tuple(backgrounds)), descriptors=swapped)
 
     def event_fraction(self, min_logit: float) -> float:
         """Return the fraction of the scene whose logit of the event is above `min_logit`."""
@@ -170,9 +163,9 @@ class EventSceneFit:
 
     def confounder_fractions(self) -> dict[str, float]:
         """Return the fraction of the scene that the network takes for each confounder, by name."""
-        logits = self.classifier.network.predict_logits(self.descriptors, output_count=None)
+        logits = self.classifier.run_network(self.descriptors, self.labels, output_count=None)
         fractions = (logits[1:] > 0).mean(axis=1)
-        return dict(zip(self.network.confounders, fractions.tolist()))
+        return dict(zip(self.classifier.network.confounders, fractions.tolist()))
 
     def senescent_fraction(self) -> float:
         """Return the fraction of the scene that turned brown but is not the event. It needs the bands for clearings."""
@@ -187,11 +180,10 @@ class EventSceneFit:
 
     @property
     def is_in_training_range(self) -> bool:
-        """Whether the background's brightness and change lie within those of the network's training scenes."""
-        if not self.background:
-            return True
-        features = apply_affine(self._feature_matrix, self.background.mean_descriptor)[:, 0]
-        low, high = self.network.feature_range
+        """Whether the main background's brightness and change lie within those of the network's training scenes."""
+        background = self.classifier.backgrounds[np.bincount(self.labels).argmax()]
+        features = apply_affine(self.classifier.feature_matrix(background), background.mean_descriptor)[:, 0]
+        low, high = self.classifier.network.feature_range
         return bool(((low <= features) & (features <= high)).all())
 
 
@@ -204,93 +196,88 @@ class EventEvidence(NamedTuple):
 
 @dataclass(frozen=True)
 class EventClassifier:
-    """A network that is adapted to one scene, and takes pixel descriptors as its input.
+    """A network with the backgrounds of one scene.
 
-    Its methods take (dates, bands, rows, columns) values from `normaliser.transform`.
+    `backgrounds_by_group` gives the indices of the `backgrounds` among which each date group chooses. Those under None
+    serve all other pixels. `bands` are (dates, bands, rows, columns) values from `normaliser.transform`.
     """
 
     event_type: EventType
     normaliser: BandNormaliser
     network: MultilayerPerceptron
+    backgrounds: tuple[BackgroundChange, ...] = ()
+    backgrounds_by_group: Mapping[int | None, range] = field(default_factory=dict)
 
-    def predict_logits(self, bands: Array, valid: Array) -> Array:
-        """Return the logit of the event for each block of two by two pixels."""
-        return self.network.predict_logits(_compute_block_descriptors(bands, valid, self.normaliser.roles))[0]
+    def with_backgrounds(self, group: int | None, backgrounds: Sequence[BackgroundChange]) -> EventClassifier:
+        """Return a copy in which a date group, or for None the scene, has these backgrounds."""
+        joined = (*self.backgrounds, *backgrounds)
+        by_group = {**self.backgrounds_by_group, group: range(len(self.backgrounds), len(joined))}
+        return replace(self, backgrounds=joined, backgrounds_by_group=by_group)
 
-    def predict_evidence(self, bands: Array, valid: Array) -> EventEvidence:
+    @property
+    def halo(self) -> int:
+        has_choice = any(len(indices) > 1 for indices in self.backgrounds_by_group.values())
+        return _NETWORK_HALO + (ASSIGNMENT_HALO if has_choice else 0)
+
+    def feature_matrix(self, background: BackgroundChange | None) -> Array:
+        """Return the affine transform from descriptors to the network's features, under this background."""
+        return build_feature_matrix(self.normaliser.roles, self.normaliser.is_calibrated, background)
+
+    def classify_points(self, descriptors: Array, background: BackgroundChange | None) -> Array:
+        """Return the event's logits for (descriptors, n) under one background, or by their band values alone."""
+        return self.network.with_input_transform(self.feature_matrix(background)).predict_logits(descriptors)[0]
+
+    def assign_backgrounds(self, descriptors: Array, valid: Array, date_groups: Array | None) -> Array:
+        """Return the index of each block's background. `date_groups` are at full resolution."""
+
+        def choose(group: int | None, mask: Array) -> Array:
+            indices = self.backgrounds_by_group[group]
+            return indices.start + assign_backgrounds([self.backgrounds[index] for index in indices], descriptors, mask)
+
+        labels = choose(None, valid)
+        if date_groups is not None:
+            groups = date_groups[::2, ::2]
+            for group in self.backgrounds_by_group.keys() & set(np.unique(groups).tolist()):
+                np.copyto(labels, choose(group, valid & (groups == group)), where=groups == group)
+        return labels
+
+    def run_network(self, descriptors: Array, labels: Array, output_count: int | None = 1) -> Array:
+        """Return (outputs, ...) logits for (descriptors, ...) blocks, each under the background that `labels` name."""
+        networks = {
+            label: self.network.with_input_transform(self.feature_matrix(self.backgrounds[label]))
+            for label in np.flatnonzero(np.bincount(labels.ravel()))
+        }
+        if len(networks) == 1:
+            return networks[labels.flat[0]].predict_logits(descriptors, output_count)
+        points = descriptors.reshape(len(descriptors), -1)
+        logits = np.empty((len(self.network.layers[-1][:output_count]), labels.size), np.float32)
+        for label, network in networks.items():
+            indices = np.flatnonzero(labels == label)
+            logits[:, indices] = network.predict_logits(points.take(indices, axis=1), output_count)
+        return logits.reshape(-1, *labels.shape)
+
+    def predict_logits(self, bands: Array, tile: Tile) -> Array:
+        """Return the logit of the event for each block of two by two pixels.
+
+        Half the resolution reduces noise, and takes a quarter of the time.
+        """
+        blocks, valid = downsample_by_two(bands, tile.valid)
+        descriptors = compute_descriptors(blocks, valid, self.normaliser.roles)
+        return self.run_network(descriptors, self.assign_backgrounds(descriptors, valid, tile.date_groups))[0]
+
+    def predict_evidence(self, bands: Array, tile: Tile) -> EventEvidence:
         """Return the logits at full resolution, and an upper bound from their local soft maximum.
 
         The bound lets self-training move a boundary, but not create a region where the network sees no event nearby.
         """
-        logits = fast_clip(self.predict_logits(bands, valid), -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
-        support = _local_soft_maximum(*downsample_by_two(logits, block_mean(valid, 2) > 0))
+        valid = tile.valid
+        logits = fast_clip(self.predict_logits(bands, tile), -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
+        support = _local_soft_maximum(logits, block_mean(valid, 2) > 0)
         upper_bound = 2 * (support - self.event_type.min_support_logit)
         return EventEvidence(upsample_nearest(logits, 2, valid.shape), upsample_nearest(upper_bound, 4, valid.shape))
 
 
-def _compute_block_descriptors(bands: Array, valid: Array, roles: Sequence[Role]) -> Array:
-    """Return descriptors at half the resolution, which reduces noise and takes a quarter of the time."""
-    return compute_descriptors(*downsample_by_two(bands, valid), roles)
-
-
 def _local_soft_maximum(logits: Array, valid: Array) -> Array:
-    """Return the Gaussian-weighted log-mean-exp around each pixel."""
-    mean = gaussian_blur(np.exp(_SOFT_MAXIMUM_SHARPNESS * logits), valid, SUPPORT_SIGMA)
+    """Return the Gaussian-weighted log-mean-exp around each pixel, at half the resolution of the logits."""
+    mean = gaussian_blur(*downsample_by_two(np.exp(_SOFT_MAXIMUM_SHARPNESS * logits), valid), SUPPORT_SIGMA)
     return np.log(mean + np.float32(1e-30)) / _SOFT_MAXIMUM_SHARPNESS
-
-
-@dataclass(frozen=True)
-class MultilayerPerceptron:
-    """A fully connected network with ReLU activations.
-
-    Attributes
-    ----------
-    layers
-        The weights of each layer as (outputs, inputs + 1), with the biases in the last column.
-    confounders
-        The names of the outputs after the first, which is the event: what can hide it or be mistaken for it.
-    feature_range
-        The lowest and the highest value of each feature for the background of the training scenes, as (2, features).
-    """
-
-    layers: tuple[Array, ...]
-    confounders: tuple[str, ...]
-    feature_range: Array
-
-    @classmethod
-    def load(cls, name: str) -> MultilayerPerceptron:
-        """Read a network from the weight file of that name."""
-
-        def build(layers: list[Array], confounders: list[str], feature_range: Array) -> MultilayerPerceptron:
-            matrices = tuple(np.array(layer, np.float32) for layer in layers)
-            return cls(matrices, tuple(confounders), np.array(feature_range))
-
-        return weight_files.load_weights(name, build)
-
-    def with_input_transform(self, matrix: Array) -> MultilayerPerceptron:
-        """Return the network with an affine transform of shape (features, inputs + 1) folded into its first layer."""
-        first = self.layers[0][:, :-1] @ matrix
-        first[:, -1] += self.layers[0][:, -1]
-        return replace(self, layers=(first.astype(np.float32), *self.layers[1:]))
-
-    def predict_logits(self, inputs: Array, output_count: int | None = 1) -> Array:
-        """Return (outputs, ...) logits for (inputs, ...) pixels: the first `output_count` outputs, or all for None."""
-        hidden_layers = self.layers[:-1]
-        output_layer = self.layers[-1][:output_count]
-        pixels = inputs.reshape(len(inputs), -1)
-        logits = np.empty((len(output_layer), pixels.shape[1]), np.float32)
-        for start in range(0, pixels.shape[1], _BATCH_PIXELS):
-            batch = slice(start, start + _BATCH_PIXELS)
-            activations = pixels[:, batch]
-            for layer in hidden_layers:
-                activations = apply_affine(layer, activations)
-                np.maximum(activations, np.zeros_like(activations[0]), out=activations)  # A scalar 0 is far slower.
-            logits[:, batch] = apply_affine(output_layer, activations)
-        return logits.reshape(-1, *inputs.shape[1:])
-
-
-def apply_affine(matrix: Array, points: Array) -> Array:
-    """Transform (inputs, n) points by an (outputs, inputs + 1) matrix whose last column is the offset."""
-    transformed = matmul(matrix[:, :-1], points)
-    transformed += matrix[:, -1:]
-    return transformed

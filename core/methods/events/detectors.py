@@ -37,7 +37,6 @@ from ..method import Method, Model, Prediction, bounded_field, empty_map_warning
 from .classifier import (
     BURN,
     CLEARING,
-    EVENT_HALO,
     FLOOD,
     RADAR_FLOOD,
     EventClassifier,
@@ -79,7 +78,7 @@ class EventMethod(Method):
         classifier = scene_fit.classifier
 
         bands = classifier.normaliser.transform(sample)
-        evidence = classifier.predict_evidence(bands, sample.valid)
+        evidence = classifier.predict_evidence(bands, sample)
         logits = gaussian_blur(evidence.logits, sample.valid, SMOOTHING_SIGMA)
 
         pixels = WeightedPixels.draw(sample, logits)
@@ -118,7 +117,7 @@ class EventMethod(Method):
         """Return each pixel's odds of the event. Unlike logits, they let a few confident pixels outweigh the rest."""
         event_type = self._select_event_type(sample)
         classifier = EventSceneFit.from_sample(event_type, sample, undo_normalization=True).classifier
-        logits = classifier.predict_logits(classifier.normaliser.transform(sample), sample.valid)
+        logits = classifier.predict_logits(classifier.normaliser.transform(sample), sample)
         return upsample_nearest(np.exp(logits.clip(-20, 20)), 2, sample.valid.shape)
 
 
@@ -213,12 +212,15 @@ class EventModel(Model):
     threshold: float
     confidence: ConfidenceEstimate
     has_extras: bool = False
-    halo = EVENT_HALO
+
+    @property
+    def halo(self) -> int:
+        return self.classifier.halo
 
     def predict(self, tile: Tile) -> Prediction:
         """Run the network, refine its boundaries, and threshold the score."""
         bands = self.classifier.normaliser.transform(tile)
-        evidence = self.classifier.predict_evidence(bands, tile.valid)
+        evidence = self.classifier.predict_evidence(bands, tile)
         logits = self._refine_boundaries(bands, evidence, tile.valid)
         if self._is_flood and self.classifier.normaliser.is_calibrated:
             self._suppress_earlier_water(logits, bands, tile.valid)

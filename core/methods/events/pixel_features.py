@@ -2,7 +2,7 @@
 
 1. `BandNormaliser` scales the bands so that black is 0, and bright land about 1 in the near infrared.
 2. A pixel's descriptors are the logarithms of those values on both dates, and their means over its neighbourhood.
-3. Its features are the earlier values, their change, and how both differ from the scene's `BackgroundChange`.
+3. Its features are the earlier values, their change, and how both differ from its region's `BackgroundChange`.
 
 The features are an affine function of the descriptors, so step 3 folds into the network's first layer at no cost.
 """
@@ -18,8 +18,9 @@ from ...base.types import Array
 from ...base.windows import Tile
 from ...metadata.bands import POLARISATIONS, Quantity, Role
 from ...numerics.filters import gaussian_blur
-from ...numerics.matrices import fast_clip, matmul, matmul_transposed, vector_norm
+from ...numerics.matrices import fast_clip
 from ...preprocess.sampling import Sample
+from .background import MIN_RESIDUAL_STD, BackgroundChange
 
 BRIGHT_LAND_REFLECTANCE = 0.28  # In the near infrared
 MAX_NORMALISED_VALUE = 4.0  # Snow, cloud and roofs are clipped to this.
@@ -31,11 +32,6 @@ _MAX_FIT_PIXELS = 20_000
 
 LOG_OFFSET = 0.1  # Added before taking logarithms, to bound the ratios of very dark pixels
 NEIGHBOURHOOD_SIGMA = 2.0  # Of a Gaussian, in the half-resolution pixels that the network sees
-
-RIDGE_STD = 0.1  # The square root of the ridge penalty of the background regression, in log units
-MIN_RESIDUAL_STD = 0.02  # In log units
-_INLIER_FRACTION = 0.8
-_TRIMMING_ITERATIONS = 3
 
 # The optical networks have inputs for one visible, one near-infrared and one short-wave infrared band.
 _INPUT_SLOTS = {Role.GREEN: 0, Role.RED: 0, Role.VEGETATION_INDEX: 0, Role.NIR: 1, Role.SWIR_1: 2, Role.SWIR_2: 2}
@@ -168,55 +164,6 @@ def compute_descriptors(bands: Array, valid: Array, roles: Sequence[Role]) -> Ar
     """Return each pixel's log bands, followed by their neighbourhood means, as (descriptors, rows, columns)."""
     log_bands = to_log_bands(bands, roles)
     return np.concatenate([log_bands, gaussian_blur(log_bands, valid, NEIGHBOURHOOD_SIGMA)])
-
-
-@dataclass(frozen=True)
-class BackgroundChange:
-    """What illumination and season did outside the event: a linear model of the change in the log bands.
-
-    The expected change is `mean_change + slopes @ (before - mean_before)`. `whitening` scales the residual to unit
-    covariance, and `log_residual_std` is the mean logarithm of its principal standard deviations.
-    """
-
-    mean_before: Array
-    mean_change: Array
-    slopes: Array
-    whitening: Array
-    log_residual_std: float
-
-    @classmethod
-    def fit(cls, descriptors: Array) -> BackgroundChange:
-        """Fit by iteratively trimmed ridge regression, to the (descriptors, n) of pixels that are not the event."""
-        log_bands = descriptors[: len(descriptors) // 2].astype(float)
-        before, after = np.split(log_bands, 2)
-        change = after - before
-        identity = np.eye(len(before))
-        # Even the first iteration is trimmed, or melted snow would set the slopes.
-        distances = vector_norm(change - np.median(change, axis=1, keepdims=True))
-        for _ in range(_TRIMMING_ITERATIONS):
-            inliers = distances <= np.quantile(distances, _INLIER_FRACTION)
-            mean_before = before[:, inliers].mean(axis=1, keepdims=True)
-            mean_change = change[:, inliers].mean(axis=1, keepdims=True)
-            predictors = before - mean_before
-            targets = change - mean_change
-            precision = np.linalg.inv(_covariance(predictors, predictors, inliers) + RIDGE_STD**2 * identity)
-            slopes = _covariance(targets, predictors, inliers) @ precision
-            residuals = targets - matmul(slopes, predictors)
-            residual_covariance = _covariance(residuals, residuals, inliers) + MIN_RESIDUAL_STD**2 * identity
-            variances, axes = np.linalg.eigh(residual_covariance)
-            whitening = axes / np.sqrt(variances) @ axes.T
-            distances = vector_norm(matmul(whitening, residuals))
-        return cls(mean_before, mean_change, slopes, whitening, float(np.log(variances).mean() / 2))
-
-    @property
-    def mean_descriptor(self) -> Array:
-        """The descriptors of an average background pixel, as a column."""
-        return np.vstack([self.mean_before, self.mean_before + self.mean_change] * 2)
-
-
-def _covariance(first: Array, second: Array, mask: Array) -> Array:
-    """Return the cross-covariance of two sets of centred (values, n) points, over those in the mask."""
-    return matmul_transposed(first * mask, second) / mask.sum()
 
 
 def build_feature_matrix(roles: Sequence[Role], is_calibrated: bool, background: BackgroundChange | None) -> Array:

@@ -6,8 +6,9 @@ from scenes import NAMES, covered, disc, kappa, speckled, textured
 
 from changemap import Burn, Flood, detect
 from changemap.core.metadata.bands import Role
-from changemap.core.methods.events.classifier import apply_affine
-from changemap.core.methods.events.pixel_features import MIN_RESIDUAL_STD, BackgroundChange, build_feature_matrix
+from changemap.core.methods.events.background import MIN_RESIDUAL_STD, BackgroundChange
+from changemap.core.methods.events.network import apply_affine
+from changemap.core.methods.events.pixel_features import build_feature_matrix
 
 SIDE = 96
 PATCH, LAND = disc(0.15, SIDE), textured((SIDE, SIDE), bands=1).clip(60) / 330

@@ -80,7 +80,7 @@ def test_tiles_holes_and_sensitivity(event):
     fitted = pipeline.fit(scene, method, Options(), runner)
     assert (mapped(fitted, tile_size=32) == mapped(fitted)).all()
     assert kappa(mapped(fitted)[valid], PATCH[valid]) > 0.95
-    assert len(pickle.dumps(fitted.model)) < 10_000
+    assert len(pickle.dumps(fitted.model)) < 20_000
     results = [detect(*pair(event), EVENTS[event](level), band_names=NAMES) for level in (10, 50, 90)]
     assert ((results[1].score > 1) == results[1].change).all()
     assert results[0].change.sum() < results[1].change.sum() < results[2].change.sum()

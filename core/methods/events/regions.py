@@ -1,0 +1,171 @@
+"""Finds the regions of a scene that have a background change of their own, as on either side of a mosaic's seam.
+
+The backgrounds are a mixture of linear regressions, fitted by hard expectation-maximisation from a k-means clustering
+of the scene's windows. A large event would make a region too. So a region that looks like the event is rejected, unless
+it merely shifts another region's background: an event varies in severity, and so adds scatter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Callable, NamedTuple
+
+import numpy as np
+
+from ...base.types import Array
+from ...numerics.classification import kmeans
+from ...numerics.filters import block_mean, upsample_nearest
+from ...numerics.matrices import subsample_indices, take_pixels
+from .background import BackgroundChange, assign_backgrounds
+
+MAX_BACKGROUND_LOGITS = (-1.0, 0.0, 0.0)  # For each iteration, the highest logit that counts as background
+MIN_BACKGROUND_FRACTION = 0.05  # If nearly all looks like the event, this least likely fraction is still background.
+MAX_FIT_BLOCKS = 10_000
+
+CLUSTER_COUNT = 6
+WINDOW_SIDE = 16  # Blocks
+MIN_REGION_BLOCKS = 1000
+MIN_REGION_FRACTION = 0.05  # Of the scene, unless the region has the following area
+AMPLE_REGION_BLOCKS = 2**16
+MIN_LIKELIHOOD_GAIN = 1.0  # The mean log-likelihood that a region must gain from a background of its own
+# Limits on a region's median logit by its band values alone
+MAX_UNCHANGED_LOGIT = -0.75  # Below it, the region is no event.
+MAX_SHIFTED_LOGIT = 0.75  # Above it, the region is the event, even if it is uniform.
+MAX_SHIFT_LOG_STD_RATIO = 0.1  # A background is a mere shift of another if their scatters differ by less.
+MIN_GROUP_BLOCKS = 100
+MAX_GROUPS = 32
+_MAX_REGION_FIT_BLOCKS = 3000
+_EM_ITERATIONS = 2
+
+# Returns the event's (n,) logits for (descriptors, n), given a background or else by the band values alone.
+LogitFunction = Callable[[Array, "BackgroundChange | None"], Array]
+
+
+def fit_background(descriptors: Array, predict_logits: LogitFunction) -> tuple[BackgroundChange, Array]:
+    """Estimate the background change from those of (descriptors, n) that are not the event. Also return their mask.
+
+    Each depends on the other, so classifying and estimating alternate. The first pass classifies by the band values
+    alone, and takes only what is clearly no event for background.
+    """
+    previous = None
+    for max_logit in MAX_BACKGROUND_LOGITS:
+        logits = predict_logits(descriptors, previous)
+        is_background = logits <= max(max_logit, float(np.quantile(logits, MIN_BACKGROUND_FRACTION)))
+        background = BackgroundChange.fit(descriptors[:, is_background])
+        previous = background
+    return background, is_background
+
+
+class Region(NamedTuple):
+    """A background with the `descriptors` that it was fitted to, and the `area` in blocks that they stand for.
+
+    `absolute_logit` is their median logit of the event by the band values alone.
+    """
+
+    background: BackgroundChange
+    descriptors: Array
+    area: float
+    absolute_logit: float
+
+
+@dataclass(frozen=True)
+class RegionFinder:
+    """Fits backgrounds to parts of a sample, whose `descriptors` are (descriptors, rows, columns) for its blocks."""
+
+    descriptors: Array
+    representative: Array
+    area_weights: Array
+    predict_logits: LogitFunction
+
+    def fit_scene(self, valid: Array) -> tuple[BackgroundChange, ...]:
+        """Return the backgrounds of the valid blocks' regions, or the one that serves them all."""
+        whole = self._fit_region(valid & self.representative, MAX_FIT_BLOCKS)
+        return self._split(valid, whole)
+
+    def fit_date_groups(
+        self, valid: Array, groups: Array, scene: Sequence[BackgroundChange]
+    ) -> dict[int, tuple[BackgroundChange, ...]]:
+        """Return the backgrounds of each date group, unless it has too few blocks or lies within the event."""
+        values, counts = np.unique(groups[valid], return_counts=True)
+        largest = np.argsort(-counts, kind="stable")[:MAX_GROUPS]
+        backgrounds = {}
+        for value in values[largest[counts[largest] >= MIN_GROUP_BLOCKS]]:
+            in_group = valid & (groups == value)
+            region = self._fit_region(in_group)
+            # The dates are known to differ, so the group has the benefit of the doubt.
+            if region.descriptors.shape[1] >= MIN_GROUP_BLOCKS and not self._is_event(region, scene, max_logit=0):
+                backgrounds[int(value)] = self._split(in_group, region)
+        return backgrounds
+
+    def _split(self, valid: Array, whole: Region) -> tuple[BackgroundChange, ...]:
+        """Return the backgrounds of the regions of the valid blocks, or that of the `whole` if they have only one."""
+        if np.count_nonzero(valid) < 2 * MIN_REGION_BLOCKS:
+            return (whole.background,)
+        scene_area = float(self.area_weights[valid].sum())
+        min_area = max(MIN_REGION_BLOCKS, min(MIN_REGION_FRACTION * scene_area, AMPLE_REGION_BLOCKS))
+        labels = self._cluster_windows(valid)
+        for iteration in range(_EM_ITERATIONS + 1):
+            regions = [self._fit_region(valid & (labels == label)) for label in np.unique(labels[valid])]
+            # At first a region may still be cut into several clusters.
+            regions = [region for region in regions if region.area >= min_area / (1 if iteration else CLUSTER_COUNT)]
+            backgrounds = tuple(region.background for region in _drop_redundant(self._drop_events(regions)))
+            if len(backgrounds) < 2:
+                return (whole.background,)
+            if iteration < _EM_ITERATIONS:
+                labels = assign_backgrounds(backgrounds, self.descriptors, valid)
+        return backgrounds
+
+    def _cluster_windows(self, valid: Array) -> Array:
+        """Cluster square windows by their mean change, and return each block's cluster."""
+        before, after = np.split(self.descriptors[: len(self.descriptors) // 2], 2)
+        valid_fractions = block_mean(valid, WINDOW_SIDE)
+        means = block_mean((after - before) * valid, WINDOW_SIDE) / np.maximum(valid_fractions, 1e-6)
+        points = means[:, valid_fractions > 0]
+        # The centres start at even quantiles along the first principal component.
+        centred = points - points.mean(axis=1, keepdims=True)
+        order = np.argsort(np.linalg.eigh(centred @ centred.T)[1][:, -1] @ centred)
+        starts = order[((np.arange(CLUSTER_COUNT) + 0.5) * len(order) / CLUSTER_COUNT).astype(int)]
+        labels = np.zeros(valid_fractions.shape, np.uint8)
+        labels[valid_fractions > 0] = kmeans(points, points[:, starts].T, 20)[1]
+        return upsample_nearest(labels, WINDOW_SIDE, valid.shape)
+
+    def _fit_region(self, mask: Array, max_blocks: int = _MAX_REGION_FIT_BLOCKS) -> Region:
+        indices = subsample_indices(mask, max_blocks)
+        descriptors = take_pixels(self.descriptors, indices)
+        background, is_background = fit_background(descriptors, self.predict_logits)
+        descriptors = descriptors[:, is_background]
+        area = float(self.area_weights[mask].sum() * is_background.mean())
+        return Region(background, descriptors, area, float(np.median(self.predict_logits(descriptors, None))))
+
+    def _drop_events(self, regions: Sequence[Region]) -> list[Region]:
+        """Go from the region that is least like the event to the most, and keep each that is no event beside those."""
+        kept: list[Region] = []
+        for region in sorted(regions, key=lambda region: region.absolute_logit):
+            if not kept or not self._is_event(region, [one.background for one in kept], MAX_UNCHANGED_LOGIT):
+                kept.append(region)
+        return kept
+
+    def _is_event(self, region: Region, others: Sequence[BackgroundChange], max_logit: float) -> bool:
+        """Return whether a region is the event, given backgrounds that are not. Below `max_logit` it never is."""
+        if not max_logit < region.absolute_logit < MAX_SHIFTED_LOGIT:
+            return region.absolute_logit > max_logit
+        descriptors = region.descriptors
+        # The fairest comparison is with the land that was most like it.
+        other = max(others, key=lambda one: np.median(one.before_log_likelihood(descriptors)))
+        is_shift = abs(region.background.log_residual_std - other.log_residual_std) < MAX_SHIFT_LOG_STD_RATIO
+        return not is_shift and bool(np.median(self.predict_logits(descriptors, other)) > 0)
+
+
+def _drop_redundant(regions: Sequence[Region]) -> list[Region]:
+    """Drop the regions that the others' backgrounds explain nearly as well, one by one and the least needed first."""
+    likelihoods = np.array(
+        [[one.background.change_log_likelihood(region.descriptors).mean() for one in regions] for region in regions]
+    )
+    kept = list(range(len(regions)))
+    while len(kept) > 1:
+        gains = [likelihoods[own, own] - max(likelihoods[own, other] for other in kept if other != own) for own in kept]
+        if min(gains) >= MIN_LIKELIHOOD_GAIN:
+            break
+        del kept[int(np.argmin(gains))]
+    return [regions[index] for index in kept]
