@@ -145,8 +145,9 @@ def draw_training_samples(
     """
     random = np.random.default_rng(seed)
     samples = []
-    for index in random.choice(len(pairs), crop_count, p=_pair_probabilities(config, pairs)):
-        crop = AugmentedCrop(pairs[index], random)
+    for number, index in enumerate(random.choice(len(pairs), crop_count, p=_pair_probabilities(config, pairs)), 1):
+        # With a generator of its own, a crop does not depend on the pixels of any other, which may be left out.
+        crop = AugmentedCrop(pairs[index], np.random.default_rng([seed, number]))
         if crop.pair.valid.mean() < 0.5:
             continue
         if crop.pair.is_radar:
