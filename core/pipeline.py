@@ -63,9 +63,10 @@ class FittedPipeline:
     separation: SeparationCheck | None
 
     @property
-    def confidence_statement(self) -> str:
-        """The model's estimate of its accuracy as a sentence, or empty if it makes none."""
-        return self.model.confidence.statement if self.model.confidence else ""
+    def confidence_warning(self) -> str:
+        """The text of the model's warning of low confidence, or empty if it gives none."""
+        warning = self.model.confidence.warning if self.model.confidence else None
+        return str(warning or "")
 
     def check_finished_map(
         self, read_map: Callable[[Window], Array], extent: Window, changed_pixels: int, runner: Runner

@@ -38,7 +38,7 @@ class Summary:
         The area in square metres of each finer class, such as a burn severity, by its name. Class 0 is left out.
         It is empty unless the raster of classes was asked for and the map has a CRS.
     trust : str
-        A statement of the confidence in the map, or an empty string if the method does not estimate it.
+        The warning that confidence in the map is low, or else an empty string, which does not prove the map right.
     examples : int
         The number of training examples that corrected the map. It is 0 except after `refine_files`.
     areas_by_class : dict of int to float

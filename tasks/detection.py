@@ -102,7 +102,7 @@ def write_map(
         fitted.check_finished_map(writer.read_change, region.window, writer.changed_pixels, runner)
     scene.log_fill(runner)  # This must come before the summary, which copies the log.
     preview = writer.preview(fitted.model.threshold, scene.metadata) if with_preview else None
-    return replace(writer.summary(runner), trust=fitted.confidence_statement), preview
+    return replace(writer.summary(runner), trust=fitted.confidence_warning), preview
 
 
 def write_report(

@@ -1,7 +1,8 @@
-"""Estimates a map's accuracy without reference data, by a logistic regression of kappa on properties of the map.
+"""Recognises a doubtful map without reference data, by a logistic regression of kappa on properties of the map.
 
-The regression was calibrated on labelled pairs. This one estimate also decides whether a map's possible sources of
-error are warnings, or only lines of the log.
+The regression separates poor maps from good ones far better than it predicts their kappa, and it cannot see every
+fault. So the user is never told its value, only warned if it is low. That also decides whether a map's possible sources
+of error are warnings, or only lines of the log.
 """
 
 from __future__ import annotations
@@ -22,16 +23,17 @@ from ..preprocess.sampling import Sample, WeightedPixels
 from .boundary import BoundaryClassifier
 from .weights import weight_files
 
-# Confidence is low below the first expected kappa, high from the second, and moderate between them.
-LOW_CONFIDENCE_KAPPA = 0.45
-HIGH_CONFIDENCE_KAPPA = 0.65
+LOW_CONFIDENCE_KAPPA = 0.4  # Confidence is low below this expected kappa.
 THRESHOLD_PERTURBATION = 1.0  # How far the threshold is moved to test a map's stability, in logits
 COMPACTNESS_SIGMA = 8  # Of a Gaussian neighbourhood, in pixels
 TYPICAL_TEXTURE_CORRELATION = 0.3  # Nearly all pairs of optical satellite images reach this.
+TYPICAL_RADAR_TEXTURE_CORRELATION = 0.1  # The same for radar, whose speckle differs between the dates
 
 
 class QualityPredictors(NamedTuple):
     """The properties of a map that predict its kappa. For each, higher is better.
+
+    The size of the patches is not among them: small, scattered clearings are as real as one large fire.
 
     Attributes
     ----------
@@ -39,21 +41,15 @@ class QualityPredictors(NamedTuple):
         See `measure_threshold_stability`.
     agreement
         The Dice coefficient of the detector's map and the boundary classifier's.
-    compactness
-        See `measure_compactness`.
-    rarity
-        The negative logarithm of the fraction of the scene that is marked.
-    texture_correlation
-        The square root of the mean correlation of the two dates' texture, over the unmarked pixels.
+    unmarked_fraction
+        The fraction of the scene that is not marked, from which the detector learns what is unchanged.
     texture_deficit
-        How far that correlation falls short of what is typical of optical pairs, as a negative number, or else 0.
+        See `measure_texture_deficit`.
     """
 
     threshold_stability: float
     agreement: float
-    compactness: float
-    rarity: float
-    texture_correlation: float
+    unmarked_fraction: float
     texture_deficit: float
 
 
@@ -105,7 +101,7 @@ class ConfidenceEstimate:
     ) -> ConfidenceEstimate:
         """Measure the predictors at `pixels`, from the sample's (features, rows, columns) and the detector's logits.
 
-        The dates of a multimodal pair are not expected to share their texture, so its texture predictors are 0.
+        The dates of a multimodal pair are not expected to share their texture, so its texture deficit is 0.
         """
         points = pixels.take(features)
         point_logits = pixels.take(logits)
@@ -115,18 +111,13 @@ class ConfidenceEstimate:
         detector_margins = point_logits - logit_threshold
         changed_fraction = pixels.mean(blended_margins > 0)
 
-        correlations = pixels.take_from_blocks(sample.invariant.texture_correlation, TEXTURE_BLOCK_SIZE)
-        correlation = max(pixels.mean(correlations, blended_margins <= 0), 0)
-        is_optical = not (is_multimodal or sample.conversion.is_radar)
         predictors = QualityPredictors(
             threshold_stability=measure_threshold_stability(detector_margins, pixels),
             agreement=_dice_coefficient(
                 detector_margins > 0, boundary.predict_logits(points) > logit_threshold, pixels
             ),
-            compactness=measure_compactness(logits > logit_threshold, pixels),
-            rarity=-math.log(changed_fraction + 0.002),
-            texture_correlation=0.0 if is_multimodal else math.sqrt(correlation),
-            texture_deficit=min(correlation - TYPICAL_TEXTURE_CORRELATION, 0) if is_optical else 0.0,
+            unmarked_fraction=1 - changed_fraction,
+            texture_deficit=0.0 if is_multimodal else measure_texture_deficit(sample, pixels, blended_margins <= 0),
         )
         return cls(predictors, changed_fraction)
 
@@ -147,43 +138,42 @@ class ConfidenceEstimate:
         return self.expected_kappa < LOW_CONFIDENCE_KAPPA
 
     @property
-    def statement(self) -> str:
-        """The estimate as a sentence for the user. An empty map has none, as there is nothing to be right about."""
-        if not self.changed_fraction:
-            return ""
-        if self.is_low:
-            text = tr(
-                "Confidence in this map is low: similar maps in our tests were often wrong (kappa about {0:.1f})."
-            )
-        elif self.expected_kappa < HIGH_CONFIDENCE_KAPPA:
-            text = tr(
-                "Confidence in this map is moderate: similar maps in our tests showed the main change, but with some "
-                "omissions and false alarms (kappa about {0:.1f})."
-            )
+    def warning(self) -> Diagnostic | None:
+        """The warning of low confidence, with its cause and remedy. An empty map has none, as it claims nothing.
+
+        If only the sources of error make confidence low, it has the message and the code of the gravest.
+        """
+        if not (self.changed_fraction and self.is_low):
+            return None
+        if self._calibration.predict_kappa(self.predictors) < LOW_CONFIDENCE_KAPPA:
+            cause = _describe_main_weakness(self._calibration.contributions(self.predictors))
+            code = "low-confidence"
         else:
-            text = tr(
-                "Confidence in this map is high: similar maps in our tests were mostly right (kappa about {0:.1f})."
-            )
-        return text.format(min(self.expected_kappa, 0.9))
+            cause, code, _ = max(self.error_sources, key=lambda source: source.affected_fraction)
+        return Diagnostic(" ".join([tr("Confidence in this map is low."), cause, correction_hint()]), code)
 
     def diagnostics(self) -> list[Diagnostic]:
-        """Return the statement with any advice, and then the sources of error."""
+        """Return any warning of low confidence, and then the sources of error that it does not already name."""
         sources = [Diagnostic(source.message, source.code, self.is_low) for source in self.error_sources]
-        if not self.changed_fraction:
+        if not (warning := self.warning):
             return sources
-        sentences = [self.statement]
-        if self._calibration.predict_kappa(self.predictors) < LOW_CONFIDENCE_KAPPA:
-            sentences.append(_describe_main_weakness(self._calibration.contributions(self.predictors)))
-        if self.expected_kappa < HIGH_CONFIDENCE_KAPPA:
-            sentences.append(correction_hint())
-        if self.is_low:
-            return [Diagnostic(" ".join(sentences), "low-confidence"), *sources]
-        return [Diagnostic(" ".join(sentences), "confidence-estimate", is_warning=False), *sources]
+        return [warning, *(source for source in sources if source.code != warning.code)]
 
 
 def measure_threshold_stability(logits: Array, pixels: WeightedPixels) -> float:
     """Return the area marked at a raised threshold over that at a lowered one, from the (n,) logits of `pixels`."""
     return pixels.area(logits > THRESHOLD_PERTURBATION) / (pixels.area(logits > -THRESHOLD_PERTURBATION) + 1)
+
+
+def measure_texture_deficit(sample: Sample, pixels: WeightedPixels, unmarked: Array) -> float:
+    """Return how far the dates' texture correlation falls short of the typical, over the (n,) `unmarked` pixels.
+
+    The result is negative, or else 0. It compares square roots, because the last of the correlation matters most.
+    """
+    correlations = pixels.take_from_blocks(sample.invariant.texture_correlation, TEXTURE_BLOCK_SIZE)
+    correlation = max(pixels.mean(correlations, unmarked), 0)
+    typical = TYPICAL_RADAR_TEXTURE_CORRELATION if sample.conversion.is_radar else TYPICAL_TEXTURE_CORRELATION
+    return min(math.sqrt(correlation) - math.sqrt(typical), 0)
 
 
 def measure_compactness(marked: Array, pixels: WeightedPixels) -> float:
@@ -210,20 +200,21 @@ def correction_hint() -> str:
 def _describe_main_weakness(contributions: QualityPredictors) -> str:
     """Say which group of predictors lowers the estimate most, and what to do about it."""
     near_threshold = tr(
-        "Much of the scene lies close to the threshold. Look at the change score, and try another sensitivity."
+        "Much of the marked area differs little from the rest, so a slightly different threshold would give another "
+        "map. Look at the change score, and try another sensitivity."
     )
-    fragmented = tr(
-        "The change consists of specks and thin lines, which is typical of noise and misregistration. Compare it with "
-        "the images, and set a minimum patch size (MIN_SIZE) if it is false."
+    unlike_texture = tr(
+        "The two images share little detail even where nothing is marked, so it is uncertain which areas are "
+        "unchanged. Check that they line up, and choose clear images from the same sensor and time of year."
     )
-    uncertain_background = tr(
-        "It is uncertain which areas are unchanged, so the map may be incomplete or inverted. Compare it with the "
-        "images. Use images that include unchanged surroundings, and set an extent instead of clipping them."
+    little_background = tr(
+        "So much of the scene is marked that it is uncertain which areas are unchanged, and the map may be inverted. "
+        "Use images that include unchanged surroundings, and set an extent instead of clipping them."
     )
-    background = contributions.texture_correlation + contributions.texture_deficit + min(contributions.rarity, 0)
     totals = {
         near_threshold: contributions.threshold_stability + contributions.agreement,
-        fragmented: contributions.compactness + max(contributions.rarity, 0),
-        uncertain_background: 2 * background,  # It counts double, because it also causes the other two.
+        # These count double, because they also bring pixels close to the threshold.
+        unlike_texture: 2 * contributions.texture_deficit,
+        little_background: 2 * contributions.unmarked_fraction,
     }
     return min(totals, key=lambda text: totals[text])

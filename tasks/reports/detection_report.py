@@ -24,7 +24,6 @@ def render_detection_report(summary: Summary, preview: Preview, provenance: Prov
         detection_headline(summary, provenance),
         summary.warnings,
         list_section(tr("Area of each class"), describe_class_areas(summary)),
-        _confidence_section(summary),
         tag("div", *gallery, class_="gallery"),
         section(tr("Histogram of the change score"), figure(figures.plot_score_histogram(preview), histogram_caption)),
         log_sections(summary.notes),
@@ -52,14 +51,3 @@ def detection_headline(summary: Summary, provenance: Provenance) -> str:
 def describe_class_areas(summary: Summary) -> list[str]:
     """Return a line with the name and the hectares of each of a method's classes."""
     return [f"{name}: {format_hectares(area)}" for name, area in summary.class_areas.items()]
-
-
-def _confidence_section(summary: Summary) -> Html:
-    """Return the section on the map's expected accuracy, which is empty if the method gives none."""
-    if not summary.trust:
-        return Html()
-    caveat = tr(
-        "Kappa is 1 for a perfect map and 0 for chance. This estimate is made without reference data, and can be "
-        "wrong. To measure the accuracy, label some reference points."
-    )
-    return section(tr("Confidence"), tag("p", summary.trust), tag("p", caveat))

@@ -6,19 +6,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scenarios import SCENARIO_WEIGHTS, Scenario
+from scenarios import Scenario
 from sklearn.linear_model import LogisticRegression
 
-from changemap import Auto, Burn, Flood
 from changemap.core.accuracy.error_matrix import ErrorMatrix
-from changemap.core.base.types import Array
-from changemap.core.methods.confidence import HIGH_CONFIDENCE_KAPPA, ConfidenceCalibration, QualityPredictors
-from changemap.core.methods.method import Method
-from changemap.core.preprocess.sampling import Sample
+from changemap.core.methods.confidence import ConfidenceCalibration, QualityPredictors
 
-EVENT_DETECTORS = {"fire": Burn(), "flood": Flood()}
-# In the other scenarios nothing changed, or the labelled pixels do not represent the whole map.
-CALIBRATION_SCENARIOS = ("whole", "part", "clipped", "two sensors", "two places")
+GOOD_KAPPA = 0.65  # Maps above it are the reference against which a weakness is named.
 
 
 class ScoredMap(NamedTuple):
@@ -30,32 +24,21 @@ class ScoredMap(NamedTuple):
 
 
 def score_maps(scenario: Scenario) -> Iterator[ScoredMap]:
-    """Map a scenario with `Auto` and with its event's detector, under the weights in use. Skip empty maps."""
-    if scenario.name not in CALIBRATION_SCENARIOS:
+    """Map a scenario under the weights in use, and yield the map's score unless it is empty."""
+    model = scenario.method.fit(scenario.sample)
+    if not (model.confidence and model.confidence.changed_fraction):
         return
-    runs: list[tuple[Method, Sample]] = [(Auto(), scenario.sample)]
-    detector = EVENT_DETECTORS.get(scenario.entry.get("event", ""))
-    if detector and not scenario.has_two_sensors:
-        runs.append((detector, scenario.build_sample(detector.requirements().normalization)))
-    for method, sample in runs:
-        model = method.fit(sample)
-        if model.confidence and model.confidence.changed_fraction:
-            kappa = _measure_kappa(model.predict(sample).changed, scenario)
-            yield ScoredMap(SCENARIO_WEIGHTS[scenario.name], model.confidence.predictors, kappa)
-
-
-def _measure_kappa(changed: Array, scenario: Scenario) -> float:
-    """Return a map's kappa, or 0 if it is negative or undefined. Any map of two different places is worthless."""
-    if scenario.name == "two places":
-        return 0
-    kappa = ErrorMatrix.from_arrays(changed.astype(np.uint8), scenario.truth).measures()["KAPPA"]
-    return max(kappa or 0, 0)
+    kappa = 0.0
+    if scenario.truth is not None:
+        changed = model.predict(scenario.sample).changed.astype(np.uint8)
+        kappa = max(ErrorMatrix.from_arrays(changed, scenario.truth).measures()["KAPPA"] or 0, 0)
+    yield ScoredMap(scenario.weight, model.confidence.predictors, kappa)
 
 
 def fit_confidence_calibration(maps: Sequence[ScoredMap]) -> ConfidenceCalibration:
     """Fit a fractional logistic regression: each map is a success weighted by kappa, and a failure by the rest."""
     weights, predictors, kappas = map(np.array, zip(*maps))
-    reference = np.average(predictors, axis=0, weights=weights * (kappas > HIGH_CONFIDENCE_KAPPA) + 1e-9)
+    reference = np.average(predictors, axis=0, weights=weights * (kappas > GOOD_KAPPA) + 1e-9)
     features = np.vstack([predictors - reference] * 2)
     labels = np.repeat([1, 0], len(kappas))
     example_weights = np.concatenate([weights * kappas, weights * (1 - kappas)])

@@ -1,207 +1,176 @@
-"""Derives training scenarios from each labelled pair, to cover the forms in which users bring their images."""
+"""Derives scenarios from each labelled pair, whose maps range from good to worthless, to calibrate the confidence on.
+
+The pairs that may be fitted on give few poor maps as they are, so most scenarios damage them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from datasets import ManifestEntry, is_labelled_pair, open_entry, read_truth
+from dataset_list import Entry
+from datasets import is_labelled_pair, open_entry, read_truth
 from scipy import ndimage
 
-from changemap import Auto
+from changemap import Auto, Burn, Flood, VegetationLoss
 from changemap.core import pipeline
-from changemap.core.base.options import Normalization, Options
+from changemap.core.base.options import Options
 from changemap.core.base.runner import Runner
-from changemap.core.base.types import NODATA, Array
+from changemap.core.base.types import CHANGED, NODATA, Array
 from changemap.core.base.windows import Tile, Window
-from changemap.core.metadata.bands import Quantity
-from changemap.core.metadata.image_metadata import ImageMetadata, PairMetadata
-from changemap.core.metadata.origin import MetadataValue, Origin
 from changemap.core.metadata.requirements import Requirements
-from changemap.core.metadata.scene import ArrayScene
+from changemap.core.methods.method import Method
 from changemap.core.preprocess.sampling import Sample
 
-# The scenarios, with the weight of each in the fits
-SCENARIO_WEIGHTS = {
-    "whole": 1.0,  # The pair as it is
-    "part": 0.3,  # A large window with some change
-    "clipped": 0.15,  # A small window that is mostly change
-    "unchanged": 0.1,  # A window without change
-    "diluted": 0.3,  # The pair as a small part of a large unchanged scene
-    "noisy": 0.05,  # The earlier date twice, with synthetic noise
-    "synthetic change": 0.05,  # The same, with patches of another brightness
-    "two sensors": 0.3,  # The later date turned into synthetic radar
-    "two places": 0.1,  # The later date rotated by 180 degrees, so that nothing matches
-}
-SYNTHETIC_SCENARIOS = ("noisy", "synthetic change")  # Their labels are complete, even if the pair's are not.
-_CLIPPED_SIDE = 96  # Pixels
-_UNCHANGED_SIDE = 128  # Pixels
-_MAX_PAIR_PIXELS = 1100**2  # A larger pair is only used whole.
+EVENT_DETECTORS = {"fire": Burn(), "flood": Flood(), "forest": VegetationLoss()}
+DERIVED_WEIGHT = 0.3  # Of a derived scenario in the fit, against 1 for the pair as it is
+# In pixels
+_CLIPPED_SIDE = 96
+_DAMAGED_SIDE = 192
+_BACKGROUND_SIDE = 128
+_MIN_UNCHANGED_SIDE = 48
+_MAX_PATCH_SIDE = 8
 
 
-@dataclass
-class Scenario:
-    """One variation of a labelled pair, with the `sample` that `Auto` would fit on.
+class Scenario(NamedTuple):
+    """One variation of a labelled pair, as the `sample` that a `method` would fit on.
 
-    `tile` holds the values as read. For `area_weights`, see `Sample`.
+    `truth` is None if the dates show different places, so that any map is worthless.
     """
 
-    entry: ManifestEntry
-    name: str
+    method: Method
+    sample: Sample
+    truth: Array | None
+    weight: float
+
+
+class LabelledTile(NamedTuple):
+    """Both dates' values as read, with their (rows, columns) reference map."""
+
     tile: Tile
     truth: Array
-    metadata: PairMetadata
-    area_weights: Array | None = None
 
-    def __post_init__(self) -> None:
-        self.truth = np.where(self.tile.valid, self.truth, NODATA)
-        self.sample = self.build_sample(Normalization.AUTOMATIC)
-
-    @property
-    def has_two_sensors(self) -> bool:
-        return "two sensors" in (self.name, self.entry["kind"])
-
-    def build_sample(self, normalization: Normalization) -> Sample:
-        """Preprocess the tile into a sample, whose representative pixels are drawn by their area weights."""
-        representative = self.tile.valid
-        if self.area_weights is not None:
-            draws = np.random.default_rng(0).random(representative.shape)
-            representative = representative & (draws * self.area_weights.max() < self.area_weights)
-        return Sample.from_tile(self.tile, representative, self.metadata, normalization, area_weights=self.area_weights)
+    def crop(self, window: Window) -> LabelledTile:
+        """Return the part that lies in a window."""
+        return LabelledTile(self.tile.cropped(window.slices), self.truth[window.slices])
 
 
-def generate_scenarios(entry: ManifestEntry) -> Iterator[Scenario]:
-    """Yield each scenario that suits the entry. They are the same on every call."""
-    if not is_labelled_pair(entry):
+def generate_scenarios(entry: Entry) -> Iterator[Scenario]:
+    """Yield a pair's scenarios for `Auto` and for its event's detector. They are the same on every call.
+
+    A pair without labelled change has none, since its labels leave out real change, such as that of crops.
+    """
+    if not is_labelled_pair(entry) or CHANGED not in (truth := read_truth(entry)):
         return
-    truth = read_truth(entry)
-    with open_entry(entry, Auto().requirements()) as scene:
+    yield from _generate_for_method(entry, truth, Auto())
+    if entry.get("event") in EVENT_DETECTORS and entry["kind"] != "two sensors":
+        yield from _generate_for_method(entry, truth, EVENT_DETECTORS[entry["event"]])
+
+
+def _generate_for_method(entry: Entry, truth: Array, method: Method) -> Iterator[Scenario]:
+    """Read the pair as the method would, and yield it whole and in each variation that it allows."""
+    requirements = method.requirements()
+    with open_entry(entry, requirements) as scene:
         prepared = pipeline.prepare(scene, Options(coregister=True), Runner(threads=1), Requirements(despike=True))
-        tile = replace(prepared.scene, conversion=None).read(Window.whole(scene.shape))
+        whole = LabelledTile(replace(prepared.scene, conversion=None).read(Window.whole(scene.shape)), truth)
         metadata = scene.metadata
-    whole = Scenario(entry, "whole", tile, truth, metadata)
-    yield whole
-    if not (truth == 1).any() or truth.size > _MAX_PAIR_PIXELS:
-        return
 
-    random = np.random.default_rng(0)
-    yield from _window_scenarios(whole, truth, random)
+    def build(tile: Tile, labels: Array | None, weight: float = DERIVED_WEIGHT) -> Scenario:
+        before, after = (np.where(tile.valid, image, 0).astype(np.float32) for image in tile.dates)
+        sample = Sample.from_tile(Tile(before, after, tile.valid), tile.valid, metadata, requirements.normalization)
+        return Scenario(method, sample, None if labels is None else np.where(tile.valid, labels, NODATA), weight)
+
+    yield build(*whole, weight=1)
     if entry["kind"] == "two sensors":
         return
-    rotated = replace(tile, after=tile.after[:, ::-1, ::-1], valid=tile.valid & tile.valid[::-1, ::-1])
-    yield Scenario(entry, "two places", rotated, truth, metadata)
-    if diluted := _dilute(tile, truth, random):
-        diluted_tile, diluted_truth, area_weights = diluted
-        yield Scenario(entry, "diluted", diluted_tile, diluted_truth, metadata, area_weights)
-    yield from _synthetic_scenarios(whole, random)
-    if entry["kind"] == "multispectral" and entry.get("event") != "fire" and len(tile.before) <= 3:
-        radar = ImageMetadata(quantity_with_origin=MetadataValue(Quantity.AMPLITUDE, Origin.METADATA))
-        yield Scenario(entry, "two sensors", _simulate_later_radar(tile, random), truth, (ImageMetadata(), radar))
-
-
-def _window_scenarios(whole: Scenario, truth: Array, random: np.random.Generator) -> Iterator[Scenario]:
-    """Yield the scenarios that are windows of the whole pair."""
-    # The name, the side, the range of the changed fraction, and the number of windows
-    plans = [("clipped", _CLIPPED_SIDE, (0.5, 0.7), 2)]
-    # The other pairs are small, and only their event is labelled.
-    if not whole.entry.get("event") or whole.has_two_sensors:
-        plans.append(("part", int(0.6 * min(truth.shape)), (0.004, 0.35), 3))
-        plans.append(("unchanged", _UNCHANGED_SIDE, (0, 0.001), 2))
-    scene = ArrayScene(whole.tile, whole.metadata)
-    for name, side, changed_range, count in plans:
-        for window in _draw_windows(whole.truth, side, changed_range, count, random):
-            labels = np.zeros_like(truth[window.slices]) if name == "unchanged" else truth[window.slices]
-            yield Scenario(whole.entry, name, scene.read(window), labels, whole.metadata)
-
-
-def _draw_windows(
-    truth: Array, side: int, changed_range: tuple[float, float], count: int, random: np.random.Generator
-) -> Iterator[Window]:
-    """Yield up to `count` labelled squares that overlap little, and whose changed fraction lies in the range."""
-    half = side // 2
-    changed, unlabelled = (
-        ndimage.uniform_filter((truth == value) * 1.0, side)[half:-half, half:-half] for value in (1, NODATA)
+    # A generator for each pair varies the damage between pairs, whatever their order.
+    random = np.random.default_rng(list(entry["name"].encode()))
+    centre = _crop_around_change(whole)
+    variations = (
+        _misregister(centre, random),
+        _add_noise(centre, random),
+        _clip_to_change(whole, random),
+        _scatter_small_patches(whole, random),
     )
-    min_changed, max_changed = changed_range
-    corners = (changed > min_changed - 1e-9) & (changed <= max_changed) & (unlabelled < 0.05)
-    for _ in range(count):
-        if not corners.any():
-            return
-        top, left = map(int, np.unravel_index(random.choice(np.flatnonzero(corners)), corners.shape))
-        corners[max(top - half, 0) : top + half, max(left - half, 0) : left + half] = False
-        yield Window(top, left, top + side, left + side)
+    for variation in variations:
+        if variation and variation.tile.valid.any():
+            yield build(*variation)
+    rotated = _rotate_later_date(centre.tile)
+    if rotated.valid.any():
+        yield build(rotated, None)
 
 
-def _dilute(tile: Tile, truth: Array, random: np.random.Generator) -> tuple[Tile, Array, Array] | None:
-    """Append mirrored copies of the largest unchanged square, weighted to stand for a scene many times as large.
+def _crop_around_change(pair: LabelledTile) -> LabelledTile:
+    """Return a square about the centre of the change, which is quicker to map than the whole pair."""
+    top, left = (
+        int(np.clip(centre - _DAMAGED_SIDE / 2, 0, max(length - _DAMAGED_SIDE, 0)))
+        for centre, length in zip(ndimage.center_of_mass(pair.truth == CHANGED), pair.truth.shape)
+    )
+    return pair.crop(Window(top, left, top + _DAMAGED_SIDE, left + _DAMAGED_SIDE))
 
-    Return the tile, its truth and its area weights, or None if that square is too small.
-    """
-    unchanged = np.pad(~ndimage.binary_dilation((truth != 0) | ~tile.valid, iterations=4), 1)
-    radii = ndimage.distance_transform_cdt(unchanged, "chessboard")[1:-1, 1:-1] - 1
-    radius = radii.max()
-    if 2 * radius < _UNCHANGED_SIDE / 2:
+
+def _rotate_later_date(tile: Tile) -> Tile:
+    """Rotate the later date by 180 degrees, so that the dates show different places."""
+    return Tile(tile.before, tile.after[:, ::-1, ::-1], tile.valid & tile.valid[::-1, ::-1])
+
+
+def _misregister(pair: LabelledTile, random: np.random.Generator) -> LabelledTile:
+    """Shift the later date diagonally by a few pixels."""
+    shift = int(random.integers(2, 6))
+    rows, columns = pair.truth.shape
+    earlier = pair.crop(Window(shift, shift, rows, columns))
+    later = pair.crop(Window(0, 0, rows - shift, columns - shift))
+    tile = Tile(earlier.tile.before, later.tile.after, earlier.tile.valid & later.tile.valid)
+    return LabelledTile(tile, earlier.truth)
+
+
+def _add_noise(pair: LabelledTile, random: np.random.Generator) -> LabelledTile:
+    """Add spatially correlated noise to the later date, about as strong as its own contrast."""
+    after = pair.tile.after
+    sigma = random.choice([1, 2, 4])
+    noise = ndimage.gaussian_filter(random.normal(size=after.shape), (0, sigma, sigma))
+    values = after[:, pair.tile.valid]
+    noise *= random.uniform(0.5, 1.5) * values.std(axis=1)[:, None, None] / noise.std()
+    return pair._replace(tile=replace(pair.tile, after=np.clip(after + noise, values.min(), values.max())))
+
+
+def _clip_to_change(pair: LabelledTile, random: np.random.Generator) -> LabelledTile | None:
+    """Return a small labelled square that is mostly change, if there is one."""
+    half = _CLIPPED_SIDE // 2
+    changed, unlabelled = (
+        ndimage.uniform_filter((pair.truth == value) * 1.0, _CLIPPED_SIDE)[half:-half, half:-half]
+        for value in (CHANGED, NODATA)
+    )
+    corners = np.argwhere((changed > 0.5) & (changed < 0.7) & (unlabelled < 0.05))
+    if not len(corners):
         return None
+    top, left = map(int, random.choice(corners))
+    return pair.crop(Window(top, left, top + _CLIPPED_SIDE, left + _CLIPPED_SIDE))
+
+
+def _scatter_small_patches(pair: LabelledTile, random: np.random.Generator) -> LabelledTile | None:
+    """Paste small patches of the pair's change into its largest square without any, if both are large enough."""
+    is_changed = pair.truth == CHANGED
+    sources = np.argwhere(ndimage.minimum_filter(is_changed & pair.tile.valid, _MAX_PATCH_SIDE + 1, mode="constant"))
+    is_clear = np.pad(~ndimage.binary_dilation(is_changed, iterations=4) & pair.tile.valid, 1)
+    radii = ndimage.distance_transform_cdt(is_clear, "chessboard")[1:-1, 1:-1] - 1
+    radius = min(radii.max(), _BACKGROUND_SIDE // 2)
+    if 2 * radius < _MIN_UNCHANGED_SIDE or not len(sources):
+        return None
+
     row, column = np.unravel_index(radii.argmax(), radii.shape)
-    rows, columns = truth.shape
-    extra_columns = 2 * _UNCHANGED_SIDE
-
-    def extend(image: Array) -> Array:
-        square = image[..., row - radius : row + radius, column - radius : column + radius]
-        padding = [(0, 0)] * (image.ndim - 2) + [(0, rows), (0, extra_columns)]
-        mirrored = np.pad(square, padding, "symmetric")[..., :rows, :extra_columns]
-        return np.concatenate([image, mirrored], axis=-1)
-
-    area_weights = extend(np.ones(truth.shape, np.float32))
-    area_weights[:, columns:] = random.choice([30, 200]) * columns / extra_columns
-    return Tile(extend(tile.before), extend(tile.after), extend(tile.valid)), extend(truth), area_weights
-
-
-def _synthetic_scenarios(whole: Scenario, random: np.random.Generator) -> Iterator[Scenario]:
-    """Yield the scenarios that are made from a corner of the earlier date alone, without its band names."""
-    image = whole.metadata[0]
-    corner = ArrayScene(whole.tile, whole.metadata).read(Window(0, 0, 256, 256).clipped(whole.truth.shape))
-    if image.quantity not in (Quantity.OPTICAL, Quantity.AMPLITUDE) or not corner.valid.all():
-        return
-    unnamed = ImageMetadata(quantity_with_origin=image.quantity_with_origin, is_8_bit=image.is_8_bit)
-    changed_fractions = {"noisy": 0, "synthetic change": random.choice([0.01, 0.1])}
-    for name, changed_fraction in changed_fractions.items():
-        tile, truth = _simulate_second_date(corner, changed_fraction, whole.entry["kind"] == "sar", random)
-        yield Scenario(whole.entry, name, tile, truth, (unnamed, unnamed))
-
-
-def _simulate_second_date(
-    tile: Tile, changed_fraction: float, is_radar: bool, random: np.random.Generator
-) -> tuple[Tile, Array]:
-    """Return the earlier date twice, with noise, and the truth. Change alters brightness, but keeps the edges."""
-    field = ndimage.gaussian_filter(random.normal(size=tile.valid.shape), 10)
-    changed = field > np.quantile(field, 1 - changed_fraction)
-    image = tile.before.astype(np.float32)
-    if is_radar:
-        amplitude = ndimage.gaussian_filter(image, (0, 2, 2)) + image.mean() / 5
-        looks = random.choice([1, 4, 16])
-        factor = np.exp(random.choice([-1, 1]) * random.uniform(0.8, 1.6) / np.sqrt(looks))
-        before = _add_speckle(amplitude, looks, random)
-        after = _add_speckle(amplitude * np.where(changed, factor, 1), looks, random)
-    else:
-        noise_stds = image.std(axis=(1, 2), keepdims=True) * random.uniform(0.02, 0.1)
-        step = random.choice([-1, 1], noise_stds.shape) * random.uniform(10, 20)  # In units of the noise
-        before = image
-        after = 1.15 * (image + noise_stds * (step * changed + random.normal(size=image.shape)))
-    return Tile(before.astype(np.float32), after.astype(np.float32), tile.valid), changed.astype(np.uint8)
-
-
-def _simulate_later_radar(tile: Tile, random: np.random.Generator) -> Tile:
-    """Turn the later date into synthetic radar: water stays dark, edges turn bright, and fields vary independently."""
-    grey = tile.after[:2].mean(axis=0) / np.median(tile.after[:2])
-    edges = ndimage.gaussian_gradient_magnitude(grey, 1)
-    edge_backscatter = (edges / np.percentile(edges, 90)).clip(0, 3) ** 2 * (grey > 0.6)
-    fields = ndimage.gaussian_filter(random.normal(size=grey.shape), 7)
-    amplitude = grey.clip(0.08, 1.1) * (1 + edge_backscatter / 2) * np.exp(0.2 * fields / fields.std())
-    after = _add_speckle(amplitude, random.choice([1, 4]), random)
-    return replace(tile, after=np.broadcast_to(after, tile.before.shape).astype(np.float32))
-
-
-def _add_speckle(amplitude: Array, looks: int, random: np.random.Generator) -> Array:
-    return amplitude * np.sqrt(random.gamma(looks, 1 / looks, amplitude.shape))
+    dates = np.stack(pair.tile.dates)
+    square = dates[..., row - radius : row + radius, column - radius : column + radius]
+    margin = (0, _BACKGROUND_SIDE - 2 * radius)
+    images = np.pad(square, [(0, 0), (0, 0), margin, margin], "symmetric")
+    truth = np.zeros(images.shape[2:], np.uint8)
+    for _ in range(random.choice([5, 15, 40])):
+        height, width = random.integers(3, _MAX_PATCH_SIDE + 1, 2)
+        top, left = random.choice(sources) - _MAX_PATCH_SIDE // 2
+        patch = dates[..., top : top + height, left : left + width]
+        top, left = random.integers(0, _BACKGROUND_SIDE - _MAX_PATCH_SIDE, 2)
+        images[..., top : top + height, left : left + width] = patch
+        truth[top : top + height, left : left + width] = CHANGED
+    return LabelledTile(Tile(images[0], images[1], np.ones(truth.shape, bool)), truth)
