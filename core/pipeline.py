@@ -336,7 +336,7 @@ def _fit_method(method: Method, sample: Sample) -> Model:
 
 
 def _log_model(model: Model, registration: Registration, runner: Runner) -> None:
-    """Log a model's diagnostics and fitted values. Misalignment is only a note if the model is confident despite it."""
+    """Log a model's diagnostics and fitted values. Misalignment is only a note unless its confidence is low."""
     runner.log_diagnostics(model.diagnostics())
     runner.log_diagnostics(check_misalignment(registration, is_warning=not model.confidence or model.confidence.is_low))
     line = "{0}: {1}" if model.confidence else tr("{0}: {1} (fitted)")

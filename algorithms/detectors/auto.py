@@ -20,8 +20,8 @@ class AutoAlgorithm(DetectorAlgorithm):
         tr("Maps the change between two images of the same area, with no parameters to tune. Start here."),
         best_for=tr(
             "optical, SAR and multi-sensor pairs with some unchanged, textured land, which need not be most of the "
-            "scene. It normalises and co-registers the images, can report that nothing changed, and estimates its "
-            "confidence in the map."
+            "scene. It normalises and co-registers the images, can report that nothing changed, and warns if its "
+            "confidence in the map is low."
         ),
         limitations=tr(
             "aerial images of towns, subtle change, and separating the change of interest from crop cycles, shadows "

@@ -1,5 +1,6 @@
 """`detect_files`, without QGIS."""
 
+import html
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ from codes import codes, raises
 from executors import Pickling
 from files import fresh, linked, translated, warped, write
 from osgeo import osr
-from scenes import landscape
+from scenes import landscape, textured
 
 from changemap import PcaKMeans, Threshold, detect_files
 from changemap.rasters.reading.raster import Raster
@@ -103,16 +104,15 @@ def test_a_file_name_that_is_not_utf_8_is_explained(source, code):
         detect_files(BEFORE, path, fresh(), Threshold())
 
 
-def test_the_report_states_the_trust_of_a_method_that_estimates_it():
-    reports = fresh("auto.html"), fresh("threshold.html")
-    automatic, published = (
-        detect_files(BEFORE, AFTER, fresh(), method, report=report)
-        for method, report in zip((None, Threshold()), reports)
-    )
-    assert automatic.trust.startswith("Confidence in this map is")
-    assert f"Confidence</h2><p>{automatic.trust}" in reports[0].read_text("utf-8")
-    assert not published.trust
-    assert "<h2>Confidence<" not in reports[1].read_text("utf-8")
+def test_trust_and_the_report_speak_only_of_low_confidence():
+    reports = fresh("good.html"), fresh("poor.html")
+    good = detect_files(BEFORE, AFTER, fresh(), report=reports[0])
+    poor = detect_files(write(textured((128, 128))), write(textured((128, 128), 5)), fresh(), report=reports[1])
+    assert good.trust == ""
+    assert "confidence" not in reports[0].read_text("utf-8").lower()
+    assert poor.trust == poor.warnings[0]
+    assert poor.warnings[0].code == "low-confidence"
+    assert html.escape(poor.trust) in reports[1].read_text("utf-8")
 
 
 def test_one_image_as_both_dates_earns_a_warning():

@@ -1,22 +1,23 @@
 """The confidence estimate, and the warnings that it decides."""
 
+import re
+
 import numpy as np
 import pytest
 from codes import codes
 from scenes import NAMES, covered, disc, kappa, noisy, speckled, textured
 from scipy import ndimage
 
-from changemap import Burn, Flood, PcaKMeans, detect
+from changemap import Auto, Burn, Flood, PcaKMeans, VegetationLoss, detect
 from changemap.core.base.runner import Runner
 from changemap.core.methods.confidence import (
     COMPACTNESS_SIGMA,
-    HIGH_CONFIDENCE_KAPPA,
-    LOW_CONFIDENCE_KAPPA,
     THRESHOLD_PERTURBATION,
     ConfidenceCalibration,
     ConfidenceEstimate,
     ErrorSource,
     QualityPredictors,
+    correction_hint,
     measure_compactness,
     measure_threshold_stability,
 )
@@ -27,16 +28,20 @@ LAND, PATCH = textured((256, 256)), disc(0.1, 256)
 REFERENCE = QualityPredictors(*load_weights("confidence", ConfidenceCalibration).reference)
 
 
-def logged(confidence):
-    runner = Runner()
-    runner.log_diagnostics(confidence.diagnostics())
-    return " ".join(runner.notes), " ".join(runner.warnings)
-
-
-def test_a_clear_map_has_high_confidence_and_no_warning():
+def test_a_clear_map_gets_neither_a_warning_nor_a_promise():
     result = detect(LAND, noisy(np.where(PATCH, textured((256, 256), 9) - 60, LAND)))
     assert kappa(result.change, PATCH) > 0.9
-    assert "Confidence in this map is high" in " ".join(result.notes)
+    assert not result.warnings
+    assert not re.search("confidence|kappa", " ".join(result.notes), re.IGNORECASE)
+
+
+@pytest.mark.parametrize("method", [Auto(), VegetationLoss()], ids=["auto", "vegetationloss"])
+def test_small_scattered_clearings_give_no_warning(method):
+    rows, columns = np.indices((160, 160))
+    gaps = ((rows + 20) % 32 < 4) & ((columns + 20) % 32 < 4)
+    after = 0.5 * covered(2) + 0.5 * covered(2, (gaps, "vegetationloss"))
+    result = detect(covered(1), after.astype("u2"), method, band_names=NAMES)
+    assert kappa(result.change, gaps) > 0.65
     assert not result.warnings
 
 
@@ -44,10 +49,10 @@ def test_a_small_bright_building_gives_no_warning_although_it_is_as_bright_as_cl
     assert not detect(LAND, noisy(np.where(disc(0.01, 256), 400, LAND))).warnings
 
 
-def test_a_map_of_two_places_has_low_confidence_and_the_cause_is_named():
+def test_a_map_of_two_places_has_low_confidence_and_no_figure_is_given():
     first, *others = detect(LAND, textured((256, 256), 5)).warnings
-    assert "Confidence in this map is low" in first
     assert first.code == "low-confidence"
+    assert not re.search(r"kappa|\d", first)
     assert "alignment-not-verified" in codes(others)
 
 
@@ -61,15 +66,14 @@ def test_unverified_alignment_is_only_a_note_for_a_good_map():
     assert warnings["alignment-not-verified"] in result.notes
 
 
-def test_a_burn_that_is_barely_there_has_lower_confidence():
-    def statement(severity):
+def test_a_burn_that_is_barely_there_has_low_confidence():
+    def burn(severity):
         after = (1 - severity) * covered(2) + severity * covered(2, (disc(0.1), "burn"))
-        result = detect(covered(1), after.astype("u2"), Burn(), band_names=NAMES)
-        return next((text for text in result.notes + result.warnings if text.startswith("Confidence")), "")
+        return detect(covered(1), after.astype("u2"), Burn(), band_names=NAMES)
 
-    weakest = next(text for text in map(statement, np.arange(0.05, 0.5, 0.02)) if text)
-    assert "is low" in weakest
-    assert "is high" in statement(1)
+    weakest = next(result for result in map(burn, np.arange(0.05, 0.5, 0.02)) if (result.change == 1).any())
+    assert "low-confidence" in codes(weakest.warnings)
+    assert not burn(1).warnings
 
 
 @pytest.mark.parametrize("predictor", QualityPredictors._fields)
@@ -78,32 +82,41 @@ def test_every_predictor_raises_the_expected_kappa(predictor):
     assert ConfidenceEstimate(worse, 0.1).expected_kappa < ConfidenceEstimate(REFERENCE, 0.1).expected_kappa
 
 
-@pytest.mark.parametrize(
-    ("predictors", "words"),
-    [
-        ({"threshold_stability": 0, "agreement": 0.2}, "close to the threshold"),
-        ({"compactness": 0.1}, "specks"),
-        ({"texture_correlation": 0, "texture_deficit": -0.3}, "uncertain which"),
-    ],
-)
-def test_low_confidence_names_its_weakest_predictor(predictors, words):
-    assert words in logged(ConfidenceEstimate(REFERENCE._replace(**predictors), 0.1))[1]
-
-
-def test_an_error_source_is_a_note_or_a_warning_by_the_area_that_it_affects():
-    slight, grave = (
-        ConfidenceEstimate(REFERENCE, 0.1, (ErrorSource("Cloud.", "possible-cloud", affected),))
-        for affected in (0.001, 0.3)
+def test_each_weakness_has_a_cause_of_its_own():
+    weaknesses = (
+        {"threshold_stability": 0, "agreement": 0.2},
+        {"texture_deficit": -0.55},
+        {"unmarked_fraction": 0.05, "threshold_stability": 0.2},
     )
-    assert slight.expected_kappa > HIGH_CONFIDENCE_KAPPA > LOW_CONFIDENCE_KAPPA > grave.expected_kappa
-    assert ["Cloud." in text for text in (*logged(slight), *logged(grave))] == [True, False, False, True]
+    warnings = [ConfidenceEstimate(REFERENCE._replace(**weakness), 0.1).warning for weakness in weaknesses]
+    assert codes(warnings) == ["low-confidence"] * 3
+    assert len(set(warnings)) == 3
+    assert all(correction_hint() in warning for warning in warnings)
 
 
-def test_an_empty_map_has_no_statement_but_warns_of_its_error_sources():
-    assert logged(ConfidenceEstimate(REFERENCE, 0.0, (ErrorSource("Swapped.", "dates-may-be-swapped"),))) == (
-        "",
-        "Swapped.",
-    )
+def test_an_error_source_that_affects_little_is_only_a_note():
+    (note,) = ConfidenceEstimate(REFERENCE, 0.1, (ErrorSource("Cloud.", "possible-cloud", 0.001),)).diagnostics()
+    assert note == "Cloud."
+    assert not note.is_warning
+
+
+def test_if_error_sources_make_confidence_low_the_gravest_is_named_as_the_cause():
+    sources = ErrorSource("Snow.", "possible-snow", 0.01), ErrorSource("Cloud.", "possible-cloud", 0.3)
+    confidence = ConfidenceEstimate(REFERENCE, 0.1, sources)
+    first, second = confidence.diagnostics()
+    assert codes([first, second]) == ["possible-cloud", "possible-snow"]
+    assert first == confidence.warning
+    assert "Cloud." in first
+    assert first.is_warning
+    assert second.is_warning
+
+
+def test_an_empty_map_warns_only_of_its_error_sources():
+    confidence = ConfidenceEstimate(REFERENCE, 0.0, (ErrorSource("Swapped.", "dates-may-be-swapped"),))
+    (warning,) = confidence.diagnostics()
+    assert warning == "Swapped."
+    assert warning.is_warning
+    assert confidence.warning is None
 
 
 def everywhere(shape):
@@ -119,9 +132,3 @@ def test_threshold_stability_is_the_fraction_of_a_map_that_survives_a_higher_thr
 def test_compactness_is_the_marked_fraction_around_the_average_marked_pixel(marked):
     expected = ndimage.gaussian_filter(1.0 * marked, COMPACTNESS_SIGMA)[marked].mean()
     assert measure_compactness(marked, everywhere(marked.shape)) == pytest.approx(expected, abs=0.05)
-
-
-def test_radar_loses_no_confidence_for_land_without_texture():
-    flood = disc(0.1, 128)
-    images = speckled(np.full(flood.shape, 0.3), 1) ** 2, speckled(np.where(flood, 0.05, 0.3), 2) ** 2
-    assert "Confidence in this map is high" in " ".join(detect(*images, Flood()).notes)
