@@ -5,7 +5,7 @@ from __future__ import annotations
 from ...core.base.messages import tr
 from ...core.results import Preview, Summary
 from . import figures
-from .markup import Html, figure, format_hectares, format_percent, list_section, log_sections, render_page, section, tag
+from .markup import figure, format_hectares, format_percent, list_section, log_sections, render_page, section, tag
 from .provenance import Provenance
 
 

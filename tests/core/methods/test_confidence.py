@@ -9,7 +9,6 @@ from scenes import NAMES, covered, disc, kappa, noisy, speckled, textured
 from scipy import ndimage
 
 from changemap import Auto, Burn, Flood, PcaKMeans, VegetationLoss, detect
-from changemap.core.base.runner import Runner
 from changemap.core.methods.confidence import (
     COMPACTNESS_SIGMA,
     THRESHOLD_PERTURBATION,
