@@ -1,8 +1,8 @@
 """Recognises a doubtful map without reference data, by a logistic regression of kappa on properties of the map.
 
 The regression separates poor maps from good ones far better than it predicts their kappa, and it cannot see every
-fault. So the user is never told its value, only warned if it is low. That also decides whether a map's possible sources
-of error are warnings, or only lines of the log.
+fault. So the user is never told its value, only warned if it is low. That also decides whether a map's minor sources of
+error are warnings, or only lines of the log.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from .boundary import BoundaryClassifier
 from .weights import weight_files
 
 LOW_CONFIDENCE_KAPPA = 0.4  # Confidence is low below this expected kappa.
+MAX_UNWARNED_AREA_RATIO = 0.6  # A source of error that affects more, relative to the marked area, is always a warning.
 THRESHOLD_PERTURBATION = 1.0  # How far the threshold is moved to test a map's stability, in logits
 COMPACTNESS_SIGMA = 8  # Of a Gaussian neighbourhood, in pixels
 TYPICAL_TEXTURE_CORRELATION = 0.3  # Nearly all pairs of optical satellite images reach this.
@@ -154,7 +155,11 @@ class ConfidenceEstimate:
 
     def diagnostics(self) -> list[Diagnostic]:
         """Return any warning of low confidence, and then the sources of error that it does not already name."""
-        sources = [Diagnostic(source.message, source.code, self.is_low) for source in self.error_sources]
+        max_unwarned = MAX_UNWARNED_AREA_RATIO * self.changed_fraction
+        sources = [
+            Diagnostic(source.message, source.code, self.is_low or source.affected_fraction > max_unwarned)
+            for source in self.error_sources
+        ]
         if not (warning := self.warning):
             return sources
         return [warning, *(source for source in sources if source.code != warning.code)]

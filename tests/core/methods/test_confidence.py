@@ -99,6 +99,13 @@ def test_an_error_source_that_affects_little_is_only_a_note():
     assert not note.is_warning
 
 
+def test_an_error_source_nearly_as_large_as_the_change_is_a_warning_even_if_confidence_is_not_low():
+    clear = QualityPredictors(threshold_stability=1, agreement=1, unmarked_fraction=0.9, texture_deficit=0)
+    (warning,) = ConfidenceEstimate(clear, 0.1, (ErrorSource("Cloud.", "possible-cloud", 0.07),)).diagnostics()
+    assert warning == "Cloud."
+    assert warning.is_warning
+
+
 def test_if_error_sources_make_confidence_low_the_gravest_is_named_as_the_cause():
     sources = ErrorSource("Snow.", "possible-snow", 0.01), ErrorSource("Cloud.", "possible-cloud", 0.3)
     confidence = ConfidenceEstimate(REFERENCE, 0.1, sources)
