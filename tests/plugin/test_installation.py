@@ -51,12 +51,12 @@ def unpacked():
     return folder / "unpacked"
 
 
-def test_the_zip_holds_only_what_runs(unpacked):
+def test_the_zip_holds_only_what_runs_and_its_terms(unpacked):
     names = [path.relative_to(unpacked) for path in unpacked.rglob("*") if path.is_file()]
     assert b"repository=given at release" in (unpacked / "changemap/metadata.txt").read_bytes()
-    assert {name.suffix for name in names} <= {".py", ".svg", ".json", ".model3", ".txt", ".qm", ""}
+    assert {name.suffix for name in names} <= {".py", ".svg", ".json", ".model3", ".txt", ".md", ".qm", ""}
     assert not {name.parts[1] for name in names} & {"tests", "tools", "docs"}
-    assert Path("changemap/LICENSE") in names
+    assert {Path("changemap", name) for name in ("LICENSE", "NOTICE", "MODEL_CARD.md")} <= set(names)
 
 
 def test_the_zip_passes_bandit(unpacked):

@@ -106,7 +106,7 @@ def test_heading_anchors_follow_githubs_rule():
 
 def test_the_manuals_links_lead_to_existing_files_and_headings():
     broken = []
-    for page in (ROOT / "README.md", ROOT / "CHANGELOG.md", *ROOT.glob("docs/**/*.md")):
+    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")):
         for link in re.findall(r"\]\(([^)]+)\)", page.read_text("utf-8")):
             path, _, anchor = link.partition("#")
             target = page.parent / path if path else page

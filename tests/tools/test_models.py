@@ -1,123 +1,247 @@
-"""`make models` and its benchmark, on a folder of synthetic pairs and plots."""
+"""`make models` and its benchmarks, on synthetic pairs and plots from two sources and a third that is only a test."""
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from files import ROOT, named, write
-from scenes import EVENTS, NAMES, covered, disc, kappa, speckled, textured
+from dataset_list import hash_folder, hash_list
+from files import ROOT, linked, named, write
+from scenes import NAMES, covered, disc, speckled, textured
 
-from changemap import Auto, detect
-from changemap.core.methods.weights import weight_files
+from changemap.core.methods.weights.weight_files import PROVENANCE_KEY, WEIGHTS_FOLDER
 
 pytestmark = pytest.mark.slow
-SIDE = 104  # A little more than the squares that the fit cuts out
+SIDE = 64
 PATCH = disc(0.2, SIDE)
+NETWORKS = ("burn", "flood", "radar_flood", "clearing")
+FOLDERS = ("0", "1", "all")
+
+# One process does everything, because importing takes longer than most of the commands.
+DRIVER = """
+import contextlib, importlib, io, json, pathlib, sys
+import clicks, folds, kernel, release, simulated_user
+kernel._MAX_EVALUATIONS = 2
+entry = {"name": "fire", "folder": pathlib.Path("a/north-fire"), "kind": "multispectral"}
+episodes = kernel.simulate_episodes(entry)[-4:]
+kernels = kernel.INITIAL_KERNEL, kernel.fit_kernel(episodes)
+outcomes = {
+    "losses": [float(sum((episode.errors(one) ** 2).sum() for episode in episodes)) for one in kernels],
+    "kappas": clicks.at_errors(simulated_user.SimulatedUser.with_synthetic_fields(entry, wanted=True)),
+    "release": release.beside(dict(a=0.9, b=0.4, c=0.5), dict(a=0.2, b=0.5, d=0.3), "new", "old"),
+}
+kernel._MAX_EVALUATIONS = 1
+for name, command in json.loads(sys.argv[1]).items():
+    sys.argv = command
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        try:
+            folds.run_script(importlib.import_module(command[0]).main)
+            outcomes[name] = printed.getvalue()
+        except (Exception, SystemExit) as error:
+            outcomes[name] = f"FAILED: {error!r}"
+print(json.dumps(outcomes))
+"""
 
 
-def small(seed, *patches):
-    return covered(seed, *patches, side=SIDE)
+def pair(folder, event, before, after, names=NAMES):
+    folder.mkdir(parents=True)
+    files = {"before": named(before, names), "after": named(after, names), "truth": write(PATCH & bool(event))}
+    for name, path in files.items():
+        shutil.move(path, folder / f"{name}.tif")
+    kind = "multispectral" if names == NAMES else "sar"
+    return {"name": folder.name, "kind": kind, "event": event, "sha256": hash_folder(folder)}
 
 
-def pair(folder, name, event, before, after, truth, names=NAMES):
-    (folder / name).mkdir()
-    for part, path in {"before": named(before, names), "after": named(after, names), "truth": write(truth)}.items():
-        path.rename(folder / name / f"{part}.tif")
-    return {"name": name, "source": name, "event": event, "kind": "sar" if names == ["VV"] else "multispectral"}
+def optical(folder, event, cover, seed, background="forest"):
+    before = covered(seed, background=background, side=SIDE)
+    return pair(folder, event, before, covered(seed + 1, (PATCH, cover), background=background, side=SIDE))
 
 
-def plots(folder, name):
-    (images := folder / name / "images").mkdir(parents=True)
+def radar(folder, seed):
+    land = textured(PATCH.shape, seed, bands=1).clip(60) / 330
+    return pair(
+        folder, "flood", speckled(land, seed) ** 2, speckled(np.where(PATCH, 0.06, land), seed + 1) ** 2, ["VV"]
+    )
+
+
+def plots(folder):
+    (folder / "images").mkdir(parents=True)
     cleared = disc(0.2, 12)
-    for year in range(2004, 2009):
+    for year in range(2004, 2007):
         image = covered(year, (cleared & (year > 2005), "vegetationloss"), side=12)[[2, 1, 0, 3, 4, 5]]
-        write(image).rename(images / f"{year}-07-01.tif")
-    write((cleared * 20060301).astype("i4")).rename(folder / name / "truth.tif")
-    return {"name": name, "source": name, "kind": "landsat plots", "from": "2005-01-01", "to": "2008-12-31"}
+        shutil.move(write(image), folder / f"images/{year}-07-01.tif")
+    shutil.move(write((cleared * 20060301).astype("i4")), folder / "truth.tif")
+    dates = {"from": "2005-01-01", "to": "2006-12-31"}
+    return {"name": folder.name, "kind": "landsat plots", "event": "forest", **dates, "sha256": hash_folder(folder)}
+
+
+def write_list(file, north, south, tests):
+    datasets = [
+        {"name": name, "group": name, "fold": fold, "use": use, "entries": entries}
+        for name, fold, use, entries in [
+            ("north", 0, "fitting", north),
+            ("south", 1, "fitting", south),
+            ("restricted", 0, "tests", tests),
+        ]
+    ]
+    file.write_text(json.dumps(datasets))
+
+
+def write_known_run(run, list_file, blind_folder=None):
+    """Lay out the shipped weights as a run's, but let one folder's network see no fire."""
+    for folder in FOLDERS:
+        (run / folder).mkdir(parents=True)
+        for file in WEIGHTS_FOLDER.glob("*.json"):
+            weights = json.loads(file.read_text())
+            weights[PROVENANCE_KEY] = {"datasets": hash_list(list_file), "seed": 7, "crops": 1}
+            if (folder, file.stem) == (blind_folder, "burn"):
+                weights["layers"][-1][0][-1] -= 1000
+            (run / folder / file.name).write_text(json.dumps(weights))
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    folder, land, listed = tmp_path_factory.mktemp("pairs"), textured(PATCH.shape, bands=1).clip(60) / 330, []
-    for source in ("north", "south"):
-        flooded = speckled(land, 1) ** 2, speckled(np.where(PATCH, 0.06, land), 2) ** 2
-        listed += [
-            pair(folder, f"{source}-fire", "fire", small(1), small(2, (PATCH, "burn")), PATCH),
-            pair(folder, f"{source}-flood", "flood", small(1), small(2, (PATCH, "flood")), PATCH),
-            pair(folder, f"{source}-radar", "flood", *flooded, PATCH, ["VV"]),
-            plots(folder, f"{source}-plots"),
-        ]
-    listed.append(pair(folder, "still", None, small(1), small(2), PATCH & False))
-    (folder / "manifest.json").write_text(json.dumps(listed))
-    (folder / "changemap").symlink_to(ROOT)
+    folder = tmp_path_factory.mktemp("fit")
+    north = [
+        optical(folder / "a/north-fire", "fire", "burn", 1),
+        optical(folder / "b/north-still", None, "forest", 3),
+        radar(folder / "b/north-radar", 5),
+        plots(folder / "a/north-plots"),
+    ]
+    south, other_south = (
+        [optical(parent / "south-fire", "fire", "burn", seed, background), radar(parent / "south-radar", seed)]
+        for parent, seed, background in [(folder / "a", 7, "dry forest"), (folder / "other", 9, "pasture")]
+    )
+    tests = [optical(folder / "tests/restricted-flood", "flood", "flood", 11)]
+    write_list(folder / "list.json", north, south, tests)
+    write_list(folder / "other.json", north, other_south, tests)
+
+    shutil.copytree(folder / "a/north-fire", folder / "a/damaged")
+    (folder / "a/damaged/after.tif").write_text("no image")
+    damaged = {**north[0], "name": "damaged", "sha256": hash_folder(folder / "a/damaged")}
+    write_list(folder / "damaged.json", [damaged, *north], south, tests)
+    write_list(folder / "fire.json", north[:1], [], [])
+    write_known_run(folder / "known", folder / "list.json")
+    write_known_run(folder / "blind", folder / "list.json", blind_folder="1")
     return folder
 
 
-def python(folder, *arguments):
-    paths = os.pathsep.join(map(str, (folder, ROOT / "tools/fitting", ROOT / "tools/benchmarks")))
+@pytest.fixture(scope="module")
+def printed(folder):
+    """Run the scripts, and return what each printed."""
+    fit, networks = "models --crops 24", "models --crops 24 --networks-only"
+    commands = {
+        "fit": f"{fit} a b --left-out fit --into shipped",
+        "again": f"{networks} tests b a --left-out again --workers 2",
+        "other south": f"{networks} a b other --left-out other-south --list other.json",
+        "reuse": f"{networks} a b --left-out reuse --networks-from known",
+        "damaged": f"{fit} a b --left-out known --into known/all --list damaged.json",
+        "altered": f"{fit} b other --left-out known --into known/all",
+        "stale networks": f"{fit} a b other --left-out known --into known/all --networks-from fit --list other.json",
+        "not a run": f"{fit} a b --left-out tests --into known/all",
+        "left out": "left_out a b tests --left-out blind",
+        "stale folds": "left_out a b other tests --left-out known --list other.json",
+        "compare": "compare_weights a b --weights blind/0 blind/1 --list fire.json",
+    }
+    words = {name: command.split() for name, command in commands.items()}
+    # The last value of an option counts.
+    arguments = {
+        name: [script, "--list", "list.json", "--workers", "1", *rest] for name, (script, *rest) in words.items()
+    }
+    paths = os.pathsep.join(map(str, (linked(), ROOT / "tools/fitting", ROOT / "tools/benchmarks")))
     environment = {**os.environ, "PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
-    return subprocess.run(
-        [sys.executable, *arguments], env=environment, check=True, capture_output=True, text=True
-    ).stdout
+    command = [sys.executable, "-c", DRIVER, json.dumps(arguments)]
+    return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
 
 
-def script(name, folder, *arguments):
-    """With a fold for each of the two sources, and a short search."""
-    code = f"""if True:
-        import runpy, auto_weights, folds
-        folds.FOLD_COUNT, auto_weights.EVALUATIONS_PER_WEIGHT = 2, 10
-        runpy.run_path({str(ROOT / name)!r}, run_name="__main__")
-    """
-    return python(folder, "-c", code, folder, "--left-out", folder / "left-out", *arguments)
+def read_weights(folder, names=NETWORKS):
+    weights = {name: json.loads((folder / f"{name}.json").read_text()) for name in names}
+    return {name: {**entries, PROVENANCE_KEY: None} for name, entries in weights.items()}
 
 
-def fit(folder, into):
-    script("tools/fitting/models.py", folder, "--into", into, "--crops", "50")
-    return {file.name: file.read_text() for file in into.iterdir()}
+def table_rows(text):
+    """Return the further cells of Markdown tables by the first two of their row."""
+    rows = [line.strip("| ").split(" | ") for line in text.splitlines()]
+    return {tuple(row[:2]): row[2:] for row in rows}
 
 
-def test_fitting_is_repeatable_its_models_map_and_each_source_is_scored_while_left_out(folder, tmp_path, monkeypatch):
-    written = fit(folder, tmp_path)
-    assert fit(folder, tmp_path) == written
-    assert sorted([*written, "refine.json"]) == sorted(file.name for file in weight_files.WEIGHTS_FOLDER.glob("*.json"))
-    assert all(
-        (fold / "burn.json").read_text() != written["burn.json"] for fold in sorted(folder.glob("left-out/*"))[:2]
-    )
-
-    monkeypatch.setattr(weight_files, "WEIGHTS_FOLDER", tmp_path)
-    elsewhere = disc(0.1, centre=(0.3, 0.7))
-    for event, method in EVENTS.items():
-        images = covered(3), covered(4, (elsewhere, event))
-        for detector in (method(), Auto()):
-            assert kappa(detect(*images, detector, band_names=NAMES).change, elsewhere) > 0.8
-
-    printed = script("tools/benchmarks/left_out.py", folder)
-    rows = {line.split(" | ")[0]: line for line in printed.splitlines()}
-    for name in ("burn (2)", "flood (2)", "radar_flood (2)", "clearing (2)", f"auto, {folder.name} (6)"):
-        assert "north" in rows[f"| {name}"]
-        assert float(rows[f"| {name}"].split(" | ")[1]) > 0.7
-    assert "| burn, no event (1)" in rows
+def test_one_run_fits_every_shipped_file_and_records_how(folder, printed):
+    assert "FAILED" not in printed["fit"]
+    for file in WEIGHTS_FOLDER.glob("*.json"):
+        text = (folder / "shipped" / file.name).read_text()
+        provenance = json.loads(text)[PROVENANCE_KEY]
+        assert (provenance["datasets"], provenance["seed"]) == (hash_list(folder / "list.json"), 0)
+        assert provenance["versions"]["numpy"] == np.__version__
+        assert text == (folder / "fit/all" / file.name).read_text()
 
 
-def test_the_kernel_is_fitted_to_simulated_clicks_and_the_benchmark_counts_them(folder):
-    code = """if True:
-        import pathlib, sys, datasets, clicks, kernel, simulated_user
-        entry = next(filter(simulated_user.has_labelled_change, datasets.read_manifests([pathlib.Path(sys.argv[1])])))
-        episodes = kernel.simulate_episodes(entry)[-4:]
-        for one in (kernel.INITIAL_KERNEL, kernel.fit_kernel(episodes)):
-            print(sum((episode.errors(one) ** 2).sum() for episode in episodes))
-        print(*clicks.at_errors(simulated_user.SimulatedUser.with_synthetic_fields(entry, wanted=True)))
-    """
-    at_start, fitted, *kappas = map(float, python(folder, "-c", code, folder).split())
-    assert fitted < 0.9 * at_start
-    assert kappas[0] + 0.1 < kappas[3] <= kappas[-1] > 0.9
+def test_neither_the_folders_order_nor_the_workers_nor_data_for_tests_change_the_networks(folder, printed):
+    """The first run had no access to the data for tests, in any stage."""
+    assert "FAILED" not in printed["again"]
+    for name in FOLDERS:
+        assert read_weights(folder / "again" / name) == read_weights(folder / "fit" / name)
 
 
-def test_each_pair_stands_beside_the_last_release(folder):
-    code = "import release; print(release.beside(dict(a=0.9, b=0.4, c=0.5), dict(a=0.2, b=0.5, d=0.3), 'new', 'old'))"
-    table = python(folder, "-c", code)
-    assert "| b | 0.40 | 0.50 | -0.10 |" in table
-    assert "better on 2 and worse on 2 of 4 pairs" in table
+def test_other_images_in_a_source_change_every_network_but_those_that_leave_it_out(folder, printed):
+    for name in FOLDERS:
+        first, second = (read_weights(folder / run / name) for run in ("fit", "other-south"))
+        assert [first[network] == second[network] for network in NETWORKS] == [name == "1"] * len(NETWORKS)
+
+
+def test_an_earlier_runs_networks_can_be_kept(folder, printed):
+    for name in FOLDERS:
+        assert (folder / "reuse" / name / "burn.json").read_text() == (
+            folder / "known" / name / "burn.json"
+        ).read_text()
+
+
+@pytest.mark.parametrize(
+    ("command", "culprit"),
+    [
+        ("damaged", "after.tif"),
+        ("altered", "north-fire"),
+        ("stale networks", "other.json"),
+        ("stale folds", "other.json"),
+        ("not a run", "tests"),
+    ],
+)
+def test_a_run_that_fails_names_the_cause_and_replaces_nothing(folder, printed, command, culprit):
+    assert printed[command].startswith("FAILED")
+    assert culprit in printed[command]
+    assert (folder / "tests/restricted-flood").is_dir()
+    for file in WEIGHTS_FOLDER.glob("*.json"):
+        for name in FOLDERS:
+            assert json.loads((folder / "known" / name / file.name).read_text())[PROVENANCE_KEY]["seed"] == 7
+
+
+def test_each_source_is_scored_with_the_weights_of_its_own_fold(printed):
+    rows = table_rows(printed["left out"])
+    by_source = dict(cell.split() for cell in rows["`burn`", "fires (2)"][-1].split("; "))
+    assert float(by_source["north"]) > 0.8
+    assert float(by_source["south"]) == 0
+    assert rows["`burn`", "1 of 1"] == ["0 of 1"]  # The empty map came with a warning, and the good one with none.
+    assert rows["`burn`", "optical (1)"] == ["0.0%", "0.0%"]
+    for row in [("`flood`", "optical floods (1)"), ("`flood`", "radar floods (2)"), ("`vegetationloss`", "plots (1)")]:
+        assert float(rows[row][0]) > 0.7
+
+
+def test_two_folders_of_weights_are_compared(printed):
+    seeing, blind, difference, by_source = table_rows(printed["compare"])["`burn`", "fires (1)"]
+    assert float(blind) == 0
+    assert float(seeing) == -float(difference) > 0.8
+    assert by_source == f"north {difference}"
+
+
+def test_the_kernel_is_fitted_to_simulated_clicks_and_the_benchmark_counts_them(printed):
+    at_start, fitted = printed["losses"]
+    assert fitted < 0.95 * at_start
+    kappas = printed["kappas"]
+    assert kappas[0] < kappas[3] <= kappas[-1] > 0.95
+
+
+def test_each_pair_stands_beside_the_last_release(printed):
+    assert "| b | 0.40 | 0.50 | -0.10 |" in printed["release"]
+    assert "better on 2 and worse on 2 of 4 pairs" in printed["release"]

@@ -42,8 +42,10 @@ INITIAL_KERNEL = KernelParameters(
 _MAX_PAIRS_PER_SOURCE = 3  # Of each kind. More would let the large sources decide, and take longer.
 _PIXELS_PER_STRATUM = 120  # The strata are the four cells of the error matrix.
 _SIGMOID_GAIN = 20  # Turns a corrected prior into a soft class, so that the loss is differentiable
-_REGULARISATION = 0.02  # Weight of the pull towards `INITIAL_KERNEL`
-_MAX_EVALUATIONS = 5
+# The weight of the pull towards `INITIAL_KERNEL`. The clicks were chosen under that kernel, so a fit that strays far
+# from it spreads new clicks too widely.
+_REGULARISATION = 0.07
+_MAX_EVALUATIONS = 3
 # Some test pixels are moved out of the spatial terms' range, as similar pixels would lie in a large scene.
 _DISTANT_FRACTION = 0.1
 _DISTANT_OFFSET_PX = 10**5

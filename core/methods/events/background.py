@@ -120,7 +120,9 @@ def assign_backgrounds(backgrounds: Sequence[BackgroundChange], descriptors: Arr
     cell_valid = valid[::2, ::2]
     points = descriptors[:, ::2, ::2].reshape(len(descriptors), -1)
     log_likelihoods = [one.change_log_likelihood(points) + one.before_log_likelihood(points) for one in backgrounds]
-    posteriors = special.softmax(np.array(log_likelihoods, np.float32), axis=0).reshape(-1, *cell_valid.shape) * cell_valid
+    posteriors = (
+        special.softmax(np.array(log_likelihoods, np.float32), axis=0).reshape(-1, *cell_valid.shape) * cell_valid
+    )
     # Missing pixels have no probability, and `argmax` needs no normalising.
     narrow = correlate_separable(posteriors, gaussian_kernel(NARROW_SIGMA))
     wide = correlate_separable(block_mean(posteriors, _WIDE_CELL_SIDE), gaussian_kernel(WIDE_SIGMA, _WIDE_RADIUS))
