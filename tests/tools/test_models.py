@@ -17,33 +17,7 @@ from changemap.core.methods.weights.weight_files import PROVENANCE_KEY, WEIGHTS_
 pytestmark = pytest.mark.slow
 SIDE = 64
 PATCH = disc(0.2, SIDE)
-NETWORKS = ("burn", "flood", "radar_flood", "clearing")
 FOLDERS = ("0", "1", "all")
-
-# One process does everything, because importing takes longer than most of the commands.
-DRIVER = """
-import contextlib, importlib, io, json, pathlib, sys
-import clicks, folds, kernel, release, simulated_user
-kernel._MAX_EVALUATIONS = 2
-entry = {"name": "fire", "folder": pathlib.Path("a/north-fire"), "kind": "multispectral"}
-episodes = kernel.simulate_episodes(entry)[-4:]
-kernels = kernel.INITIAL_KERNEL, kernel.fit_kernel(episodes)
-outcomes = {
-    "losses": [float(sum((episode.errors(one) ** 2).sum() for episode in episodes)) for one in kernels],
-    "kappas": clicks.at_errors(simulated_user.SimulatedUser.with_synthetic_fields(entry, wanted=True)),
-    "release": release.beside(dict(a=0.9, b=0.4, c=0.5), dict(a=0.2, b=0.5, d=0.3), "new", "old"),
-}
-kernel._MAX_EVALUATIONS = 1
-for name, command in json.loads(sys.argv[1]).items():
-    sys.argv = command
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        try:
-            folds.run_script(importlib.import_module(command[0]).main)
-            outcomes[name] = printed.getvalue()
-        except (Exception, SystemExit) as error:
-            outcomes[name] = f"FAILED: {error!r}"
-print(json.dumps(outcomes))
-"""
 
 
 def pair(folder, event, before, after, names=NAMES):
@@ -90,14 +64,18 @@ def write_list(file, north, south, tests):
     file.write_text(json.dumps(datasets))
 
 
+def known_provenance(list_file):
+    return {"datasets": hash_list(list_file), "seed": 7, "crops": 24}
+
+
 def write_known_run(run, list_file, blind_folder=None):
     """Lay out the shipped weights as a run's, but let one folder's network see no fire."""
     for folder in FOLDERS:
         (run / folder).mkdir(parents=True)
         for file in WEIGHTS_FOLDER.glob("*.json"):
             weights = json.loads(file.read_text())
-            weights[PROVENANCE_KEY] = {"datasets": hash_list(list_file), "seed": 7, "crops": 1}
-            if (folder, file.stem) == (blind_folder, "burn"):
+            weights[PROVENANCE_KEY] = known_provenance(list_file)
+            if folder == blind_folder and file.stem.startswith("burn"):
                 weights["layers"][-1][0][-1] -= 1000
             (run / folder / file.name).write_text(json.dumps(weights))
 
@@ -108,14 +86,11 @@ def folder(tmp_path_factory):
     north = [
         optical(folder / "a/north-fire", "fire", "burn", 1),
         optical(folder / "b/north-still", None, "forest", 3),
-        radar(folder / "b/north-radar", 5),
         plots(folder / "a/north-plots"),
     ]
-    south, other_south = (
-        [optical(parent / "south-fire", "fire", "burn", seed, background), radar(parent / "south-radar", seed)]
-        for parent, seed, background in [(folder / "a", 7, "dry forest"), (folder / "other", 9, "pasture")]
-    )
-    tests = [optical(folder / "tests/restricted-flood", "flood", "flood", 11)]
+    south = [optical(folder / "b/south-fire", "fire", "burn", 5, "dry forest")]
+    other_south = [optical(folder / "other/south-fire", "fire", "burn", 7, "pasture")]
+    tests = [optical(folder / "tests/flood", "flood", "flood", 9), radar(folder / "tests/radar", 11)]
     write_list(folder / "list.json", north, south, tests)
     write_list(folder / "other.json", north, other_south, tests)
 
@@ -125,6 +100,7 @@ def folder(tmp_path_factory):
     write_list(folder / "damaged.json", [damaged, *north], south, tests)
     write_list(folder / "fire.json", north[:1], [], [])
     write_known_run(folder / "known", folder / "list.json")
+    write_known_run(folder / "known-other", folder / "other.json")
     write_known_run(folder / "blind", folder / "list.json", blind_folder="1")
     return folder
 
@@ -132,16 +108,17 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def printed(folder):
     """Run the scripts, and return what each printed."""
-    fit, networks = "models --crops 24", "models --crops 24 --networks-only"
+    fit = "models --networks-from known --train burn"
+    networks = f"{fit} --networks-only"
+    replacing = "--left-out known --into known/all"
     commands = {
-        "fit": f"{fit} a b --left-out fit --into shipped",
-        "again": f"{networks} tests b a --left-out again --workers 2",
-        "other south": f"{networks} a b other --left-out other-south --list other.json",
-        "reuse": f"{networks} a b --left-out reuse --networks-from known",
-        "damaged": f"{fit} a b --left-out known --into known/all --list damaged.json",
-        "altered": f"{fit} b other --left-out known --into known/all",
-        "stale networks": f"{fit} a b other --left-out known --into known/all --networks-from fit --list other.json",
-        "not a run": f"{fit} a b --left-out tests --into known/all",
+        "fit": f"{fit} --left-out fit --into shipped a b",
+        "again": f"{networks} --left-out again --workers 2 tests b a",
+        "other south": f"{networks} --left-out other-south --list other.json --networks-from known-other a b other",
+        "damaged": f"models {replacing} --list damaged.json a b",
+        "missing": f"{fit} {replacing} b other",
+        "stale networks": f"{fit} {replacing} --list other.json a b other",
+        "not a run": f"{fit} {replacing} --left-out tests a b",
         "left out": "left_out a b tests --left-out blind",
         "stale folds": "left_out a b other tests --left-out known --list other.json",
         "compare": "compare_weights a b --weights blind/0 blind/1 --list fire.json",
@@ -153,13 +130,14 @@ def printed(folder):
     }
     paths = os.pathsep.join(map(str, (linked(), ROOT / "tools/fitting", ROOT / "tools/benchmarks")))
     environment = {**os.environ, "PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", DRIVER, json.dumps(arguments)]
-    return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
+    command = [sys.executable, ROOT / "tests/tools/fitting_driver.py"]
+    return json.loads(
+        subprocess.check_output(command, input=json.dumps(arguments).encode(), cwd=folder, env=environment)
+    )
 
 
-def read_weights(folder, names=NETWORKS):
-    weights = {name: json.loads((folder / f"{name}.json").read_text()) for name in names}
-    return {name: {**entries, PROVENANCE_KEY: None} for name, entries in weights.items()}
+def read_layers(folder):
+    return json.loads((folder / "burn.json").read_text())["layers"]
 
 
 def table_rows(text):
@@ -168,41 +146,38 @@ def table_rows(text):
     return {tuple(row[:2]): row[2:] for row in rows}
 
 
-def test_one_run_fits_every_shipped_file_and_records_how(folder, printed):
+def test_a_run_writes_every_shipped_file_and_records_how_it_was_fitted(folder, printed):
     assert "FAILED" not in printed["fit"]
     for file in WEIGHTS_FOLDER.glob("*.json"):
         text = (folder / "shipped" / file.name).read_text()
-        provenance = json.loads(text)[PROVENANCE_KEY]
-        assert (provenance["datasets"], provenance["seed"]) == (hash_list(folder / "list.json"), 0)
-        assert provenance["versions"]["numpy"] == np.__version__
         assert text == (folder / "fit/all" / file.name).read_text()
+        if file.stem in ("burn", "confidence", "refine"):
+            provenance = json.loads(text)[PROVENANCE_KEY]
+            assert (provenance["datasets"], provenance["seed"]) == (hash_list(folder / "list.json"), 7)
+            assert provenance["versions"]["numpy"] == np.__version__
+        else:
+            assert text == (folder / "known/all" / file.name).read_text()
 
 
-def test_neither_the_folders_order_nor_the_workers_nor_data_for_tests_change_the_networks(folder, printed):
+def test_neither_the_folders_order_nor_the_workers_nor_data_for_tests_change_a_network(folder, printed):
     """The first run had no access to the data for tests, in any stage."""
     assert "FAILED" not in printed["again"]
     for name in FOLDERS:
-        assert read_weights(folder / "again" / name) == read_weights(folder / "fit" / name)
+        assert read_layers(folder / "again" / name) == read_layers(folder / "fit" / name)
 
 
-def test_other_images_in_a_source_change_every_network_but_those_that_leave_it_out(folder, printed):
-    for name in FOLDERS:
-        first, second = (read_weights(folder / run / name) for run in ("fit", "other-south"))
-        assert [first[network] == second[network] for network in NETWORKS] == [name == "1"] * len(NETWORKS)
-
-
-def test_an_earlier_runs_networks_can_be_kept(folder, printed):
-    for name in FOLDERS:
-        assert (folder / "reuse" / name / "burn.json").read_text() == (
-            folder / "known" / name / "burn.json"
-        ).read_text()
+def test_other_images_in_a_source_change_every_network_but_the_one_that_leaves_it_out(folder, printed):
+    same = [
+        name for name in FOLDERS if read_layers(folder / "fit" / name) == read_layers(folder / "other-south" / name)
+    ]
+    assert same == ["1"]
 
 
 @pytest.mark.parametrize(
     ("command", "culprit"),
     [
         ("damaged", "after.tif"),
-        ("altered", "north-fire"),
+        ("missing", "north-fire"),
         ("stale networks", "other.json"),
         ("stale folds", "other.json"),
         ("not a run", "tests"),
@@ -211,10 +186,10 @@ def test_an_earlier_runs_networks_can_be_kept(folder, printed):
 def test_a_run_that_fails_names_the_cause_and_replaces_nothing(folder, printed, command, culprit):
     assert printed[command].startswith("FAILED")
     assert culprit in printed[command]
-    assert (folder / "tests/restricted-flood").is_dir()
-    for file in WEIGHTS_FOLDER.glob("*.json"):
-        for name in FOLDERS:
-            assert json.loads((folder / "known" / name / file.name).read_text())[PROVENANCE_KEY]["seed"] == 7
+    assert (folder / "tests/flood").is_dir()
+    for name in FOLDERS:
+        provenance = [json.loads(file.read_text())[PROVENANCE_KEY] for file in (folder / "known" / name).iterdir()]
+        assert provenance == [known_provenance(folder / "list.json")] * len(list(WEIGHTS_FOLDER.glob("*.json")))
 
 
 def test_each_source_is_scored_with_the_weights_of_its_own_fold(printed):
@@ -224,7 +199,7 @@ def test_each_source_is_scored_with_the_weights_of_its_own_fold(printed):
     assert float(by_source["south"]) == 0
     assert rows["`burn`", "1 of 1"] == ["0 of 1"]  # The empty map came with a warning, and the good one with none.
     assert rows["`burn`", "optical (1)"] == ["0.0%", "0.0%"]
-    for row in [("`flood`", "optical floods (1)"), ("`flood`", "radar floods (2)"), ("`vegetationloss`", "plots (1)")]:
+    for row in [("`flood`", "optical floods (1)"), ("`flood`", "radar floods (1)"), ("`vegetationloss`", "plots (1)")]:
         assert float(rows[row][0]) > 0.7
 
 

@@ -6,6 +6,7 @@ a temporary folder. Only when all have ended does it become the run's folder, an
 
 from __future__ import annotations
 
+import argparse
 import json
 import shutil
 import tempfile
@@ -14,7 +15,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Callable
 
 from confidence_calibration import ScoredMap, fit_confidence_calibration, score_maps
 from dataset_list import PAIR_KINDS, DataError, Entry, count_folds, read_entries
@@ -54,9 +55,10 @@ def _write_weights(weights: Any, name: str, folder: Path) -> Path:
     return file
 
 
-def run_network_stage(run: Run, map_jobs: Map) -> None:
-    """Train the event networks."""
-    list(map_jobs(partial(_train_network, run), TRAINING_CONFIGS))
+def run_network_stage(names: Sequence[str], run: Run, map_jobs: Map) -> None:
+    """Train the event networks of these names."""
+    configs = [config for config, file in zip(TRAINING_CONFIGS, NETWORK_FILES) if Path(file).stem in names]
+    list(map_jobs(partial(_train_network, run), configs))
 
 
 def _train_network(run: Run, config: TrainingConfig) -> None:
@@ -132,18 +134,29 @@ def _check_replaceable(run_folder: Path) -> None:
         raise DataError(f"{run_folder} holds more than an earlier run, and would be replaced. Choose another folder.")
 
 
-def main() -> None:
-    """Run the stages in a temporary folder, and then put their weights in place."""
+def _parse_arguments() -> argparse.Namespace:
+    """Parse the command line. Its `train` comes to hold the names of all networks that are to be trained."""
+    names = [Path(file).stem for file in NETWORK_FILES]
     parser = build_parser(__doc__)
     parser.add_argument("--left-out", type=Path, required=True, help="the run's folder, which is replaced")
     extent = parser.add_mutually_exclusive_group(required=True)
     extent.add_argument("--into", type=Path, help="the folder of the shipped weights")
     extent.add_argument("--networks-only", action="store_true", help="skip the later stages, and ship nothing")
     parser.add_argument("--networks-from", type=Path, help="an earlier run's folder, whose networks and seed are kept")
+    parser.add_argument("--train", nargs="+", choices=names, default=[], help="which of those to train again")
     parser.add_argument("--crops", type=int, default=CROP_COUNT, help="how many to train each network on")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
+    if not arguments.networks_from:
+        if arguments.train:
+            parser.error("--train needs --networks-from, for the other networks")
+        arguments.train = names
+    return arguments
 
+
+def main() -> None:
+    """Run the stages in a temporary folder, and then put their weights in place."""
+    arguments = _parse_arguments()
     entries = read_entries(arguments.folders, arguments.list)
     _check_replaceable(arguments.left_out)
     provenance = describe_fit(arguments.list, arguments.seed, arguments.crops)
@@ -159,13 +172,15 @@ def main() -> None:
     for folder in run.folders:
         folder.mkdir()
 
-    stages = {"networks": run_network_stage, "confidence": run_confidence_stage, "kernel": run_kernel_stage}
+    stages: dict[str, Callable[[Run, Map], None]] = {}
     if arguments.networks_from:
         _copy_networks(arguments.networks_from, run, arguments.list)
-        del stages["networks"]
+    if arguments.train:
+        stages["networks"] = partial(run_network_stage, arguments.train)
     if arguments.networks_only:
         _borrow_other_weights(run)
-        del stages["confidence"], stages["kernel"]
+    else:
+        stages.update(confidence=run_confidence_stage, kernel=run_kernel_stage)
     with start_workers(arguments.workers) as map_jobs:
         for name, stage in stages.items():
             start = time.monotonic()
