@@ -93,7 +93,8 @@ def plot_score_histogram(preview: Preview) -> bytes:
     axes = figure.subplots()
     for scores, colour, name in zip(scores_by_class, (GREY, CHANGE_COLOUR), (tr("Unchanged"), tr("Changed"))):
         counts, _ = np.histogram(scores, edges)
-        axes.bar(edges[:-1], counts, np.diff(edges), align="edge", color=colour, alpha=0.8, label=name)
+        # One polygon is drawn several times faster than a bar for each bin.
+        axes.fill_between(edges, np.append(counts, 0), step="post", facecolor=colour, alpha=0.8, label=name)
     axes.axvline(
         preview.threshold, color="black", linestyle="--", label=tr("Threshold: {0:.4g}").format(preview.threshold)
     )
