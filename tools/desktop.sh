@@ -3,7 +3,7 @@
 set -euo pipefail
 profile=$(mktemp -d)
 trap 'rm -rf "$profile"' EXIT
-# A fresh profile would fetch QGIS's news and plugin list.
+# A fresh profile would fetch QGIS's news and plugin list, and load plugins that are not needed.
 cat >"$profile/defaults.ini" <<'SETTINGS'
 [core]
 NewsFeed\httpsfeedqgisorg\disabled=true
@@ -13,6 +13,12 @@ news-feed\disabled=true
 plugin_installer\checkOnStart=false
 [plugin-manager]
 automatically-check-for-updates=false
+[PythonPlugins]
+db_manager=false
+grassprovider=false
+MetaSearch=false
+otbprovider=false
+sagaprovider=false
 SETTINGS
 unset QT_QPA_PLATFORM QGIS_CUSTOM_CONFIG_PATH QGIS_PLUGINPATH
 programs=${QGIS_PREFIX_PATH:-/usr}/bin

@@ -1,9 +1,10 @@
-"""Runs inside the QGIS desktop, and uses the dialogs and the series panel; see test_installation.py."""
+"""Runs inside the QGIS desktop, and uses the dialogs and the panels; see test_installation.py."""
 
 import os
 
 import qgis.utils
-from driver import drive, layer_named, open_dialog, plot_at, run_dialog
+from driver import drive, layer_named, open_dialog, plot_at, run_dialog, wait_until
+from in_panel import use_the_panel
 from qgis.core import QgsApplication, QgsPointXY, QgsProcessingOutputLayerDefinition, QgsProject
 from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtTest import QTest
@@ -12,15 +13,23 @@ from qgis.PyQt.QtWidgets import QApplication, QComboBox, QLineEdit, QToolButton
 NEXT = Qt.KeyboardModifier.ControlModifier | Qt.KeyboardModifier.AltModifier
 
 
+def hide_other_windows():
+    """Hide all but the main window, since they would take its clicks."""
+    for window in QApplication.topLevelWidgets():
+        window.setVisible(window is qgis.utils.iface.mainWindow())
+
+
 def check_series_and_plots():
     import processing
 
+    from changemap.core.series import datacube
+
+    datacube._MAX_CELLS = 16  # The plot reads each cell of each date anew, which takes most of this check's time.
     sample = {"WIDTH": 16, "HEIGHT": 16, "BEFORE": "TEMPORARY_OUTPUT", "AFTER": "TEMPORARY_OUTPUT"}
     images = processing.run("changemap:sample", {**sample, "SERIES": "TEMPORARY_OUTPUT"})["SERIES"]
     dialog = open_dialog("series", IMAGES=[images], FROM="2022", EXTENT="500000,504000,5496000,5500000 [EPSG:32633]")
     run_dialog(dialog)
-    for window in QApplication.topLevelWidgets():  # They would take the clicks.
-        window.setVisible(window is qgis.utils.iface.mainWindow())
+    hide_other_windows()
     qgis.utils.iface.mainWindow().resize(1300, 900)  # So that the toolbar shows its buttons
     QTest.qWait(300)
     dates = layer_named("Date of change")
@@ -48,9 +57,13 @@ def check_labelling_by_keyboard():
     window = qgis.utils.iface.showAttributeTable(layer)
     window.findChild(QToolButton, "mAttributeViewButton").click()
     window.activateWindow()
-    QTest.qWait(300)
+
+    def label_boxes():
+        return [box for box in window.findChildren(QComboBox) if box.isVisible() and box.findText("Unsure") >= 0]
+
+    wait_until(lambda: window.isActiveWindow() and label_boxes(), 30)
     assert not [box for box in window.findChildren(QLineEdit) if box.isVisible() and "-" in box.text()]
-    next(box for box in window.findChildren(QComboBox) if box.isVisible() and box.findText("Unsure") >= 0).setFocus()
+    label_boxes()[0].setFocus()
     for key in "cnu":
         QTest.keyClicks(QApplication.focusWidget(), key)
         QTest.keyClick(QApplication.focusWidget(), Qt.Key.Key_BracketRight, NEXT)
@@ -88,4 +101,11 @@ def use_the_dialogs():
     assert layer_named("Changed patches").renderer().symbol().color().name() == "#d55e00"
 
 
-drive(use_the_dialogs)
+def use_the_plugin():
+    use_the_dialogs()
+    hide_other_windows()
+    QgsProject.instance().clear()
+    use_the_panel()
+
+
+drive(use_the_plugin)

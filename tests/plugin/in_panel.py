@@ -1,4 +1,4 @@
-"""Runs inside the QGIS desktop, and corrects a synthetic map with the mouse; see test_installation.py."""
+"""Runs inside the QGIS desktop, and corrects a synthetic map with the mouse; see in_desktop.py."""
 
 import os
 import shutil
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import processing
 import qgis.utils
-from driver import click, drive, layer_named, on_canvas, open_panel, wait_until
+from driver import click, layer_named, on_canvas, open_panel, wait_until
 from osgeo import gdal
 from qgis.core import QgsCoordinateReferenceSystem, QgsProject, QgsVectorLayer
 from qgis.PyQt.QtCore import Qt, QTimer
@@ -199,6 +199,3 @@ def use_the_panel():
     assert "ChangeMap" not in "".join(action.text() for action in iface.rasterMenu().actions())
     assert (len(CANVAS.scene().items()), gdal.GetCacheMax(), CANVAS.mapTool()) == (items, cache, None)
     wait_until(lambda: not any(thread.name.startswith("changemap") for thread in threading.enumerate()), 10)
-
-
-drive(use_the_panel)

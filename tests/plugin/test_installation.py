@@ -1,6 +1,7 @@
 """Each way to install ChangeMap, ending in a real change map; and running without the optional packages."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -9,13 +10,13 @@ from pathlib import Path
 
 import package
 import pytest
-from files import ROOT, fresh, linked, point, read, vector, write
-from host import Headless
+from files import ROOT, fresh, read, write
+from host import Headless, refused, start
 from scenes import kappa, landscape
 
 pytestmark = pytest.mark.slow
 
-B, A, TRUTH = landscape()
+B, A, TRUTH = landscape(96, 96)
 IMAGES = {"BEFORE": write(B), "AFTER": write(A)}
 IN_CONDA = Path(sys.base_prefix, "conda-meta").is_dir()
 
@@ -26,19 +27,9 @@ def succeed(*command, **options):
     return done.stdout
 
 
-def test_the_zip_installs_in_the_desktop_and_its_dialogs_give_styled_layers():
+def test_the_zip_installs_in_the_desktop_where_its_dialogs_and_panels_work(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
     assert "ran to its end" in succeed("bash", ROOT / "tools/desktop.sh", Path(__file__).with_name("in_desktop.py"))
-
-
-def test_the_panel_corrects_a_map_by_mouse_clicks():
-    assert "ran to its end" in succeed("bash", ROOT / "tools/desktop.sh", Path(__file__).with_name("in_panel.py"))
-
-
-def test_qgis_process_corrects_a_map_without_the_panels_code():
-    plugins = fresh().parent
-    shutil.rmtree(package.stage(plugins) / "gui")
-    parameters = {**IMAGES, "INPUT": write(TRUTH), "EXAMPLES": vector((point(5, 5), 1)), "OUTPUT": fresh()}
-    assert Headless(plugins).run("changemap:refine", parameters)["EXAMPLES_USED"] == 1
 
 
 @pytest.fixture(scope="module")
@@ -91,19 +82,19 @@ def test_the_wheel_gives_the_api_without_qgis():
 
 
 def without(*modules):
-    """Return a `qgis_process` in which these packages cannot be imported."""
+    """Return a `qgis_process` in which these packages cannot be imported, nor the panels' code."""
     folder = fresh().parent
     for module in modules:
         (folder / f"{module}.py").write_text("raise ImportError('not installed')")
-    return Headless(linked(), PYTHONPATH=str(folder))
+    plugin = fresh("changemap")
+    plugin.mkdir()
+    for name in {pattern.split("/")[0] for pattern in package.SHIPPED} - {"gui"}:
+        (plugin / name).symlink_to(ROOT / name)
+    return Headless(plugin.parent, PYTHONPATH=str(folder))
 
 
-@pytest.fixture(scope="module")
-def bare():
-    return without("sklearn", "skimage", "matplotlib", "distributed", "dask", "threadpoolctl")
-
-
-def test_five_main_detectors_need_only_scipy_and_the_others_say_what_to_install(bare):
+def test_five_main_detectors_need_only_scipy_and_the_others_say_what_to_install():
+    bare = without("sklearn", "skimage", "matplotlib", "distributed", "dask", "threadpoolctl")
     table = fresh("table.geojson")
     bare.run("changemap:compare", {**IMAGES, "DETECTORS": "0,1,2,3,4,5,11", "OUTPUT": fresh(), "TABLE": table})
     rows = {row["properties"]["detector"]: row["properties"] for row in json.loads(table.read_text())["features"]}
@@ -124,11 +115,11 @@ def test_five_main_detectors_need_only_scipy_and_the_others_say_what_to_install(
     ("extra", "needed"),
     [({"REPORT": fresh("r.html")}, "matplotlib"), ({"SCHEDULER": "tcp://127.0.0.1:1"}, "distributed")],
 )
-def test_an_option_that_lacks_its_package_says_so(bare, extra, needed):
-    done = bare.attempt("changemap:auto", {**IMAGES, "OUTPUT": fresh(), **extra})
-    assert "[missing-package]" in done.stderr
-    assert f": {needed}." in done.stderr
-    assert "Traceback" not in done.stderr
+def test_an_option_that_lacks_its_package_says_so(extra, needed, monkeypatch):
+    start()
+    for name in {needed, *(name for name in sys.modules if name.startswith(f"{needed}."))}:
+        monkeypatch.setitem(sys.modules, name, None)
+    refused(["[missing-package]", f": {needed}."], "auto", **IMAGES, **extra)
 
 
 def test_without_scipy_the_provider_loads_and_explains():

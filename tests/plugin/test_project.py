@@ -14,6 +14,7 @@ from files import ROOT, linked, point, vector
 from host import headless, provider, run, start
 
 import changemap
+from changemap.core.series import datacube
 
 INTERFACE = Path(__file__).with_name("interface.txt")
 
@@ -120,6 +121,7 @@ def test_the_manuals_commands_and_python_examples_run(monkeypatch):
     page, folder = (ROOT / "docs/automation.md").read_text("utf-8"), linked()
     (commands,), (script,) = (re.findall(f"```{language}\n(.*?)```", page, re.S) for language in ("sh", "python"))
     monkeypatch.chdir(folder)
+    monkeypatch.setattr(datacube, "_MAX_CELLS", 16)  # A quicker fit of the series, whose map is not judged here
     vector((point(5, 5), "changed")).rename(folder / "examples.geojson")
     enabling, *steps, last = (shlex.split(command)[1:] for command in commands.splitlines())
     for words in steps:  # In this process, which has QGIS loaded
