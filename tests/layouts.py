@@ -13,6 +13,8 @@ import changemap
 DATES, IMAGES = small_series()
 EXPECTED = expected_dates(DATES)
 PAIR = 12, 20  # The same season, before and after the clearing
+# The dates that `run` lays out: half of the baseline, three clouds in a row, and the clearing
+SERIES = (*range(0, 16, 2), *range(16, 22))
 CLOUDY = np.zeros((len(DATES), 16, 16), bool)
 CLOUDY[[12, 16, 17, 18, 20], 12:, :5] = True
 
@@ -51,9 +53,9 @@ def as_pair(before, after, **options):
 
 
 def run(kind, lay_out, **options):
-    """Call `lay_out(folder, index of a date)` for all dates of a series, or for a folder for each date of a pair."""
-    folders = [fresh("images")] * len(DATES) if kind == "series" else [fresh("before"), fresh("after")]
-    for folder, index in zip(folders, range(len(DATES)) if kind == "series" else PAIR):
+    """Call `lay_out(folder, index of a date)` for the dates of a series, or for a folder for each date of a pair."""
+    folders = [fresh("images")] * len(SERIES) if kind == "series" else [fresh("before"), fresh("after")]
+    for folder, index in zip(folders, SERIES if kind == "series" else PAIR):
         lay_out(folder, index)
     return as_series(folders[0], **options) if kind == "series" else as_pair(*folders, **options)
 

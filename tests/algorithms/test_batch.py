@@ -35,6 +35,8 @@ def run_as_batch(algorithm, is_loaded):
 @pytest.mark.parametrize("is_loaded", [False, True], ids=["not loaded", "loaded"])
 def test_every_algorithm_runs_as_a_batch(is_loaded, project):
     for algorithm in provider().algorithms():
+        if algorithm.groupId() == "classic" and not is_loaded:  # They return their outputs by the code of `auto`.
+            continue
         files, log = run_as_batch(algorithm, is_loaded)
         assert "correctly executed" in log, log
         assert "not correctly generated" not in log, log

@@ -9,6 +9,7 @@ import sysconfig
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import lru_cache
 
+import numpy as np
 import pytest
 from dated import small_series
 from dated_files import saved_by_date
@@ -25,7 +26,7 @@ from changemap.tasks import cluster
 
 pytestmark = pytest.mark.slow
 
-B, A, _ = landscape(300, 400)
+B, A, _ = landscape(200, 450)
 BEFORE, AFTER = (
     write(noisy(image[3:].repeat(4, 1).repeat(6, 2), 30, seed).astype("i2")) for seed, image in enumerate((B, A))
 )
@@ -85,18 +86,18 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
         headless.run("changemap:pcakmeans", {"BEFORE": BEFORE, "AFTER": AFTER, "SCHEDULER": address, "OUTPUT": output})
         assert (read(output) == local).all()
 
-        assert (detect("pcakmeans", BEFORE, AFTER, SCHEDULER=address) == local).all()
-
         products = packed(sentinel(0, bands=covered(1, side=120) / 1e4), "zip"), landsat(1)
         burnt = sentinel(1, bands=covered(2, (disc(0.2, 120), "burn"), side=120) / 1e4)
+        groups = write(np.indices((120, 100))[1] < 30)
         for name, after in (("burn", burnt), ("flood", burnt), ("vegetationloss", burnt), ("auto", products[1])):
-            here = detect(name, products[0], after)
-            assert (detect(name, products[0], after, SCHEDULER=address) == here).all()
+            here = detect(name, products[0], after, DATE_GROUPS=groups)
+            assert (detect(name, products[0], after, DATE_GROUPS=groups, SCHEDULER=address) == here).all()
             assert (here == 255).any()
             assert name != "burn" or (here == 1).mean() > 0.1
 
-        examples = vector((box(100, 100, 300, 400), 1), (point(600, 2000), 0))
-        first = {"INPUT": write(local), "SCORE": write(local.astype("f4") + 0.5), "EXAMPLES": examples}
+        examples = vector((box(100, 100, 300, 400), 1), (point(50, 1050), 0))
+        part = local[:320, :1100]  # Two tiles
+        first = {"INPUT": write(part), "SCORE": write(part.astype("f4") + 0.5), "EXAMPLES": examples}
         here = detect("refine", BEFORE, AFTER, **first)
         assert (detect("refine", BEFORE, AFTER, SCHEDULER=address, **first) == here).all()
         assert here[100:300, 100:400].all()
@@ -139,7 +140,13 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
         assert (read(output) == local).all()
 
 
-def test_a_result_survives_its_worker_dying_just_as_it_is_fetched(monkeypatch):
+def test_a_result_that_is_lost_as_it_is_fetched_survives_and_a_lost_scheduler_is_reported(monkeypatch):
+    with dask(1, schedulers_packages=linked()) as (address, _), Client(address, set_as_default=False) as client:
+        check_lost_result(address, client, monkeypatch)
+        check_lost_scheduler(address, client, monkeypatch)
+
+
+def check_lost_result(address, client, monkeypatch):
     """Force a rare race: the scheduler reports a result as lost just as that result arrives."""
     fetch, losses = Future._result, []
 
@@ -152,18 +159,16 @@ def test_a_result_survives_its_worker_dying_just_as_it_is_fetched(monkeypatch):
 
     monkeypatch.setattr(Future, "_result", fetch_and_lose)
     local, output = local_map(), fresh()
-    with dask(1, schedulers_packages=linked()) as (address, _), Client(address, set_as_default=False) as client:
-        losses.append("through the dialog")
-        assert (detect("pcakmeans", BEFORE, AFTER, SCHEDULER=address) == local).all()
-        assert not losses
-        losses.append("through Dask's own executor")
-        detect_files(BEFORE, AFTER, output, PcaKMeans(), executor=client.get_executor(pure=False))
-        assert not losses
+    losses.append("through the dialog")
+    assert (detect("pcakmeans", BEFORE, AFTER, SCHEDULER=address) == local).all()
+    assert not losses
+    losses.append("through Dask's own executor")
+    detect_files(BEFORE, AFTER, output, PcaKMeans(), executor=client.get_executor(pure=False))
+    assert not losses
     assert (read(output) == local).all()
 
 
-def test_a_lost_scheduler_is_reported(monkeypatch):
-    start()
+def check_lost_scheduler(address, client, monkeypatch):
     from qgis.core import QgsProcessingFeedback
 
     def shut_down_once(progress):
@@ -171,11 +176,10 @@ def test_a_lost_scheduler_is_reported(monkeypatch):
             client.shutdown()
 
     monkeypatch.setattr(cluster, "_WORKER_TIMEOUT_SECONDS", 1)
-    with dask(1) as (address, _), Client(address, set_as_default=False) as client:
-        feedback = QgsProcessingFeedback()
-        feedback.progressChanged.connect(shut_down_once)
-        # Timing decides whether a lost job or the lack of workers is noticed first, so there is no single code.
-        refused(["Dask", "run again"], "pcakmeans", feedback=feedback, BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address)
+    feedback = QgsProcessingFeedback()
+    feedback.progressChanged.connect(shut_down_once)
+    # Timing decides whether a lost job or the lack of workers is noticed first, so there is no single code.
+    refused(["Dask", "run again"], "pcakmeans", feedback=feedback, BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address)
 
 
 @pytest.mark.parametrize("is_cancelled", [False, True])

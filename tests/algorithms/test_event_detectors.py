@@ -5,7 +5,7 @@ import pytest
 from codes import codes
 from downloads import packed, sentinel
 from files import box, fresh, named, read, vector, warped, write
-from host import detect, features, headless, refused, run
+from host import detect, features, refused, run
 from scenes import EVENTS, NAMES, covered, disc, kappa
 
 from changemap import Burn, detect_files
@@ -121,7 +121,6 @@ def test_the_synthetic_sample_holds_each_event(event):
     assert read(sample["TRUTH"])[change].mean() > 0.9
 
 
-@pytest.mark.slow
 def test_the_burn_model_goes_from_two_downloads_to_polygons():
     burnt, clear, patches = disc(0.15, 120), np.full((120, 120), 4, "u1"), fresh("burn.gpkg")
     images = (covered(1 + date, (burnt & date, "burn"), side=120)[[2, 1, 0, 3, 4, 5]] / 1e4 for date in (False, True))
@@ -129,7 +128,7 @@ def test_the_burn_model_goes_from_two_downloads_to_polygons():
         packed(sentinel(date, scene_classes=clear, bands=image), "zip") for date, image in enumerate(images)
     )
     outputs = {"detect:Burn map": fresh(), "trace:Burnt areas": patches}
-    headless().run("changemap:Burnt area from two downloads", {"BEFORE": before, "AFTER": after, **outputs})
+    run("Burnt area from two downloads", BEFORE=before, AFTER=after, **outputs)
     assert [row["area_ha"] for row in features(patches)] == [pytest.approx(burnt.sum() / 100, rel=0.05)]
 
 

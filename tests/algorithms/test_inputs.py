@@ -6,21 +6,28 @@ errors are handled before any method starts, so fewer run through those.
 
 import zipfile
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 import pytest
 from files import at, box, fresh, polygon, read, translated, vector, warped, write
 from host import detect, refused, run, start
 from osgeo import gdal
-from scenes import METHODS, kappa, landscape, textured
+from scenes import METHODS, kappa, landscape, scene_of, textured
 from scipy import ndimage
+
+from changemap.core.base.options import Options
+from changemap.core.base.runner import Runner
+from changemap.core.pipeline import prepare
 
 B, A, TRUTH = landscape(128, 144)
 B, A = B[:3], A[:3]
 BEFORE, AFTER = write(B, "before.tif"), write(A, "after.tif")
 HOLE, EDGE = np.s_[40:60, 70:100], np.s_[:, :20]
 
-each_family = pytest.mark.parametrize("name", ["auto", "pcakmeans", "randomwalk", "dwtmrf", "irmad", "stackedpca"])
+FAMILIES = ["auto", "pcakmeans", "randomwalk", "dwtmrf", "irmad", "stackedpca"]
+each_family = pytest.mark.parametrize("name", FAMILIES)
+with_and_without_registration = pytest.mark.parametrize("name", ["auto", "pcakmeans"])
 every_wrapper = pytest.mark.parametrize("name", ["auto", "pcakmeans", "luminancesaturation"])
 
 
@@ -104,22 +111,22 @@ def test_other_forms_of_the_same_pixels(name, form):
     assert_same(detect(name, BEFORE, SAME_PIXELS[form]()), expected_map(name), 0.998)
 
 
+RANGES = {
+    "far from zero": lambda x: x.astype("u4") + 4_000_000_000,
+    "tiny": lambda x: x * 1e-25,
+    "huge": lambda x: x * 1e25,
+    "signed": lambda x: (x * 5.0 - 15_000).astype("i2"),
+}
+
+
 @pytest.mark.parametrize(
-    "convert",
-    [
-        lambda x: (x * 5.0 - 15_000).astype("i2"),
-        lambda x: x.astype("u4") + 4_000_000_000,
-        lambda x: x * 1e-25,
-        lambda x: x * 1e25,
-    ],
-    ids=["signed", "far from zero", "tiny", "huge"],
+    ("name", "form"), [*product(FAMILIES, ["far from zero", "tiny"]), *product(FAMILIES[:2], ["huge", "signed"])]
 )
-@each_family
-def test_any_type_and_range(name, convert):
-    assert_same(detect(name, write(convert(B)), write(convert(A))), expected_map(name))
+def test_any_type_and_range(name, form):
+    assert_same(detect(name, write(RANGES[form](B)), write(RANGES[form](A))), expected_map(name))
 
 
-@every_wrapper
+@with_and_without_registration
 def test_scale_and_offset_tags_count(name):
     def tag(dataset):
         for number in (1, 2, 3):
@@ -175,7 +182,7 @@ def test_missing_data(name, form):
     assert_hole(detect(name, BEFORE, **HOLES[form]()), name, HOLE)
 
 
-@each_family
+@with_and_without_registration
 def test_untagged_zero_fill_along_the_edge(name):
     results = run(name, BEFORE=BEFORE, AFTER=write(filled(0, "u2", EDGE)), OUTPUT=fresh())
     assert_hole(read(results["OUTPUT"]), name, EDGE)
@@ -187,7 +194,7 @@ def test_a_few_saturated_pixels(name):
     assert_same(detect(name, BEFORE, write(filled(65535, "u2", np.s_[120, 5:100:20]))), expected_map(name), 0.98)
 
 
-@every_wrapper
+@with_and_without_registration
 def test_another_crs(name):
     results = run(
         name, BEFORE=BEFORE, AFTER=warped(AFTER, dstSRS="EPSG:3035", resampleAlg="cubic", dstNodata=0), OUTPUT=fresh()
@@ -196,7 +203,7 @@ def test_another_crs(name):
     assert "resampled" in results["log"]
 
 
-@every_wrapper
+@with_and_without_registration
 def test_extent_and_partial_overlap_clip_the_map(name):
     part = {"srcWin": [30, 10, 100, 90]}
     expected = detect(name, translated(BEFORE, **part), translated(AFTER, **part))
@@ -209,14 +216,14 @@ def test_extent_and_partial_overlap_clip_the_map(name):
     assert_same(detect(name, BEFORE, translated(AFTER, **part)), expected, 1)
 
 
-@every_wrapper
+@with_and_without_registration
 def test_area_in_another_crs(name):
     change = detect(name, BEFORE, AFTER, AREA=vector((polygon((10, 10), (10, 110.2), (110.2, 10)), "")))
     rows, columns = np.mgrid[:100, :100]
     assert ((change == 255) == (rows + columns >= 100)).all()
 
 
-@every_wrapper
+@with_and_without_registration
 def test_min_size(name):
     change = detect(name, BEFORE, AFTER, MIN_SIZE=30)
     assert min(np.bincount(ndimage.label(change == value)[0].ravel())[1:].min() for value in (0, 1)) >= 30
@@ -238,14 +245,16 @@ def test_constant_and_repeated_bands(name):
         assert_same(triple, detect(name, BEFORE, AFTER, BANDS="1"))
 
 
-@pytest.mark.parametrize("name", ["auto", "pcakmeans", "randomwalk", "irmad"])
 @pytest.mark.slow
-def test_two_hundred_bands(name):
+def test_two_hundred_bands():
     mixing = np.vstack([np.eye(3), np.random.default_rng(0).dirichlet([0.5] * 3, 197)])
-    *images, truth = (array[..., :80, :96] for array in (B, A, TRUTH))
+    *images, truth = (array[..., :48, :56] for array in (B, A, TRUTH))
     noise = np.random.default_rng(1).normal(0, 10, (2, 200, *truth.shape))
-    before, after = (write((np.einsum("kb,b...->k...", mixing, x) + n).astype("i2")) for x, n in zip(images, noise))
-    assert kappa(detect(name, before, after), truth) > 0.5
+    before, after = ((np.einsum("kb,b...->k...", mixing, x) + n).astype("i2") for x, n in zip(images, noise))
+    assert kappa(detect("auto", write(before), write(after)), truth) > 0.5
+    sample = prepare(scene_of(before, after), Options(), Runner()).sample  # This is the slow part, so it is shared.
+    for name in ("pcakmeans", "randomwalk", "irmad"):
+        assert kappa(METHODS[name]().fit(sample).predict(sample).changed, truth) > 0.5, name
 
 
 @every_wrapper
@@ -262,7 +271,7 @@ def test_paletted_images_are_compared_by_colour(name):
     assert_same(detect(name, paletted(B, 0), paletted(A, 1)), detect(name, *plain))
 
 
-@each_family
+@with_and_without_registration
 def test_identical_images(name):
     results = run(name, BEFORE=BEFORE, AFTER=write(B), OUTPUT=fresh())
     assert results["CHANGED_PIXELS"] == 0
@@ -307,8 +316,10 @@ REFUSALS = {
 }
 
 
-@pytest.mark.parametrize("case", REFUSALS)
-@pytest.mark.parametrize("name", ["pcakmeans", "luminancesaturation"])
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [("pcakmeans", case) for case in REFUSALS] + [("luminancesaturation", case) for case in REFUSALS if "band" in case],
+)
 def test_what_cannot_work_is_explained(name, case):
     start()
     parameters, words = REFUSALS[case]

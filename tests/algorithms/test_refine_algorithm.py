@@ -156,9 +156,11 @@ def test_the_panel_and_the_api_keep_a_scaling_set_by_the_user(made_by):
     found = read_refine_parameters(QgsRasterLayer(str(change)))
     assert (found["BEFORE_SCALING"], found["AFTER_SCALING"]) == ("0.0002,0", "0.0002,-0.01")
     results = refined((point(165, 30), "No"), **found, INPUT=change)[1]
-    of_files = refine_files(*IMAGES.values(), change, results["EXAMPLES"], fresh(), **scalings).notes
-    of_arrays = refine(B, A, read(change), [(165, 30, 0)], **scalings).notes
-    for log in results["log"], "".join(of_files), "".join(of_arrays):
+    if made_by == "the API":
+        notes = refine_files(*IMAGES.values(), change, results["EXAMPLES"], fresh(), **scalings).notes
+    else:
+        notes = refine(B, A, read(change), [(165, 30, 0)], **scalings).notes
+    for log in results["log"], "".join(notes):
         assert log.count("(set by user)") >= 2
 
 

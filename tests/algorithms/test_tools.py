@@ -161,7 +161,6 @@ def test_no_change_has_no_change_types():
     )
 
 
-@pytest.mark.slow
 def test_the_polygon_model_runs_from_the_toolbox():
     assert [model.validate()[0] for model in provider().algorithms() if model.group() == "Example models"] == [True] * 3
     patches = fresh("patches.gpkg")
@@ -172,7 +171,7 @@ def test_the_polygon_model_runs_from_the_toolbox():
         "detect:Change map": fresh(),
         "trace:Changed patches": patches,
     }
-    headless().run("changemap:Detect change as polygons", parameters)
+    run("Detect change as polygons", **parameters)
     rows = features(patches)
     assert sum(row["pixels"] for row in rows) == pytest.approx(TRUTH.sum(), rel=0.15)
     assert all(row["area_ha"] >= 1 and row["mean_score"] > 1 for row in rows)

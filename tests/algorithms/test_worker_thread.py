@@ -15,7 +15,7 @@ from scenes import landscape
 host.start()
 from qgis.core import QgsProcessingFeedback
 
-before, after, truth = landscape()
+before, after, truth = landscape(128, 128)
 images, progress = {"BEFORE": write(before), "AFTER": write(after)}, []
 
 def work():

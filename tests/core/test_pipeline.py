@@ -16,14 +16,21 @@ from changemap.core.base.windows import Window
 from changemap.core.preprocess import sampling
 
 SEE_ONLY_SOME_COMPONENTS = ("stackedpca", "randomwalk", "luminancesaturation")
+# These see only the difference, and so meet the background only in the preprocessing, which they share with pcakmeans.
+SEE_ONLY_THE_DIFFERENCE = ("threshold", "emmrf", "fuzzycmeans", "levelset", "dwtmrf", "dtcwtmrf", "dtcwtbayes")
 every_method = pytest.mark.parametrize("name", METHODS)
+every_method_and_background = pytest.mark.parametrize(
+    ("name", "is_flat"),
+    [(name, False) for name in METHODS] + [(name, True) for name in METHODS if name not in SEE_ONLY_THE_DIFFERENCE],
+)
 
 
 @every_method
 def test_tiles_and_threads_do_not_change_the_map(name):
-    before, after, truth = landscape(380, 390)
+    # The smaller scene has too little change in colour.
+    before, after, truth = landscape(380, 390) if name == "luminancesaturation" else landscape(250, 300)
     valid = np.ones(truth.shape, bool)
-    valid[100:140, 110:300] = False
+    valid[100:140, 110:270] = False
     images = (noisy(image[bands_for(name)], 60, seed) for seed, image in enumerate((before, after)))
     fitted = pipeline.fit(scene_of(*images, valid), METHODS[name](), options.Options(), Runner())
     whole, tiled = mapped(fitted, tile_size=512), mapped(fitted, tile_size=128, threads=1)
@@ -42,11 +49,11 @@ def test_tiles_and_threads_do_not_change_the_map(name):
 @pytest.mark.parametrize("name", ["auto", "pcakmeans", "randomwalk", "luminancesaturation", "dwtmrf", "levelset"])
 @pytest.mark.slow
 def test_a_fit_on_windows_maps_like_a_fit_on_the_whole(name, monkeypatch):
-    before, after, truth = landscape(600, 520)
+    before, after, truth = landscape(400, 380)
     images = before[bands_for(name)], after[bands_for(name)]
     names = NAMES[: len(images[0])]
     whole = detect(*images, METHODS[name](), band_names=names)
-    monkeypatch.setattr(sampling, "_MAX_PIXELS", 2**17)
+    monkeypatch.setattr(sampling, "_MAX_PIXELS", 2**16)
     assert kappa(detect(*images, METHODS[name](), band_names=names).change, truth) > kappa(whole.change, truth) - 0.05
     assert whole.score[whole.change == 1].mean() > whole.score[whole.change == 0].mean()
     assert len(np.unique(whole.score)) > 100
@@ -86,7 +93,7 @@ def test_flat_images_have_no_change(name, levels):
 
 @every_method
 def test_scattered_and_striped_gaps_are_missing_and_harmless(name):
-    before, after, truth = landscape()
+    before, after, truth = landscape(128, 144)
     valid = np.random.default_rng(0).random(truth.shape) > 0.1
     valid[::12] = valid[1::12] = False
     images = before[bands_for(name)], after[bands_for(name)]
@@ -115,22 +122,20 @@ def test_bad_arrays_are_explained(arguments, expected):
         detect(**{"before": np.zeros((5, 5)), "after": np.ones((5, 5)), **arguments})
 
 
-@every_method
-@pytest.mark.parametrize("background", [textured((300, 300)), np.full((3, 300, 300), 100.0)], ids=["textured", "flat"])
-def test_strong_change_on_a_thousandth_of_the_scene_is_no_outlier(name, background):
+@every_method_and_background
+def test_strong_change_on_a_thousandth_of_the_scene_is_no_outlier(name, is_flat):
+    background = np.full((3, 240, 240), 100.0) if is_flat else textured((240, 240))
     after = noisy(background, 1)
-    after[:, -10:, -10:] += np.array([150, 120, -60])[:, None, None]
+    after[:, -8:, -8:] += np.array([150, 120, -60])[:, None, None]
     result = detect(noisy(background, 1, 2), after, METHODS[name]())
-    assert result.change[-10:, -10:].mean() > 0.8
+    assert result.change[-8:, -8:].mean() > 0.8
     # A T-point always cuts the tails off the noise, and says so.
     assert result.change.mean() < 0.005 or (name == "stackedpca" and result.warnings)
 
 
-@every_method
-@pytest.mark.parametrize(
-    "background", [textured((200, 200)).round(), np.full((3, 200, 200), 100.0)], ids=["textured", "flat"]
-)
-def test_a_small_pasted_patch_is_found(name, background):
+@every_method_and_background
+def test_a_small_pasted_patch_is_found(name, is_flat):
+    background = np.full((3, 200, 200), 100.0) if is_flat else textured((200, 200)).round()
     after = background.copy()
     after[:, 40:56, 40:56] = np.array([255, 200, 190])[:, None, None]
     change = detect(background, after, METHODS[name]()).change

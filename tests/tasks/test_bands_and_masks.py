@@ -1,5 +1,7 @@
 """The bands, masks, fill and ground control points of ordinary rasters are interpreted correctly."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from codes import codes, understood
@@ -25,6 +27,11 @@ def mapped(before, after, **options):
 BEFORE, AFTER = named(B, NAMES), named(A, NAMES)
 
 
+@cache
+def expected_map(bands):
+    return mapped(BEFORE, AFTER, bands=bands)[0]
+
+
 def with_wavelengths():
     def tag(dataset):
         for number, wavelength in enumerate(("0.84", "0.49", "0.56", "0.665"), 1):
@@ -48,7 +55,7 @@ def with_wavelengths():
 )
 @pytest.mark.parametrize("bands", [(), (4, 1)])
 def test_bands_are_paired_by_what_they_are(after, bands):
-    assert (mapped(BEFORE, after(), bands=bands)[0] == mapped(BEFORE, AFTER, bands=bands)[0]).all()
+    assert (mapped(BEFORE, after(), bands=bands)[0] == expected_map(bands)).all()
 
 
 def test_chosen_bands_overrule_names_and_unlike_bands_give_a_warning():

@@ -17,7 +17,7 @@ from changemap import PcaKMeans, Threshold, detect_files
 from changemap.rasters.reading.raster import Raster
 from changemap.rasters.reading.source import Source
 
-B, A, TRUTH = landscape(300, 400)
+B, A, TRUTH = landscape(120, 150)
 BEFORE, AFTER = write(B), write(A)
 
 
@@ -43,7 +43,7 @@ def test_a_mask_elsewhere_and_coarser_pixels_earn_warnings():
 @pytest.mark.slow
 def test_both_of_gdals_error_modes_work_and_stay_as_they_are(mode):
     cut = translated(AFTER, "cut.tif")
-    cut.write_bytes(cut.read_bytes()[:200_000])
+    cut.write_bytes(cut.read_bytes()[:50_000])
     script = f"""
 import sys
 from osgeo import gdal, ogr, osr
@@ -67,7 +67,7 @@ print(state == (gdal.GetUseExceptions(), gdal.GetCacheMax()), "qgis" in sys.modu
 
 def test_an_extent_stays_a_rectangle_on_a_rotated_grid():
     turned, output = (500_000, 7.0711, 7.0711, 5_500_000, 7.0711, -7.0711), fresh()
-    images = (write(image, transform=turned) for image in (B, A))
+    images = (write(image, transform=turned) for image in landscape(300, 400)[:2])
     summary = detect_files(*images, output, Threshold(), extent=(502_000, 5_499_800, 503_000, 5_500_800))
     assert summary.valid_pixels == pytest.approx(100 * 100, rel=0.02)
 

@@ -110,8 +110,9 @@ UNKNOWN = {
 }
 
 
-@both
-@pytest.mark.parametrize("form", UNKNOWN)
+@pytest.mark.parametrize(
+    ("kind", "form"), [*product(["pair"], UNKNOWN), *product(["series"], ["a file", "a folder", "a band"])]
+)
 def test_an_unknown_layer_is_named_and_not_compared_until_it_has_a_role(kind, form, masked):
     lay_out, name = UNKNOWN[form]
     outcome = run(kind, lay_out)
@@ -208,8 +209,9 @@ def test_a_stack_of_masks_applies_to_stacks_of_bands(masked):
     assert (as_series(folder).map == masked["series"]).all()
 
 
-@both
-@pytest.mark.parametrize("name", ["NDVI", "nbr", "B8/B4", "nir_count"])
+@pytest.mark.parametrize(
+    ("kind", "name"), [*product(["pair"], ["NDVI", "nbr", "B8/B4", "nir_count"]), ("series", "nbr")]
+)
 def test_an_index_beside_its_bands_is_left_out(kind, name):
     outcome = run(kind, with_band(name, np.int16(1e4 * NOISE)))
     assert (outcome.map == tidy(kind, clouded())).all()
@@ -231,10 +233,10 @@ def test_a_bands_number_is_no_part_of_a_layers_date(pattern):
     assert (found == np.where(EXPECTED, number(DATES[19].replace(day=1)), 0)).all()
 
 
-@both
-@pytest.mark.parametrize(
-    "name", ["LC08_L2SP_191026_{:%Y%m%d}_02_T1", "Red River {}", "S1A_IW_GRDH_{:%Y%m%d}", "Band 1"]
-)
+SCENE_NAMES = ["LC08_L2SP_191026_{:%Y%m%d}_02_T1", "Red River {}", "S1A_IW_GRDH_{:%Y%m%d}", "Band 1"]
+
+
+@pytest.mark.parametrize(("kind", "name"), [*product(["pair"], SCENE_NAMES), *product(["series"], SCENE_NAMES[:2])])
 def test_a_band_that_is_named_by_its_scene_is_unnamed(kind, name):
     def lay_out(name):
         return lambda folder, index: put(

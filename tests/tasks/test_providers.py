@@ -268,8 +268,9 @@ def test_a_damaged_sidecar_is_named_once(form, damage):
     make, selected, pattern = SIDECARS[form]
     folder = make()
     image, sidecar = find_file(folder, selected) if selected else folder, find_file(folder, pattern)
-    intact = detect_files(image, image, fresh(), Threshold())
-    assert {"damaged-sidecar", "unreadable-sidecars"}.isdisjoint(codes(intact.warnings))
+    if damage == "truncated":  # Once for each form
+        intact = detect_files(image, image, fresh(), Threshold())
+        assert {"damaged-sidecar", "unreadable-sidecars"}.isdisjoint(codes(intact.warnings))
     DAMAGES[damage](sidecar)
     runner, target = Runner(), fresh()
     write_product(Source(str(image)), PixelSelection(), str(target), {}, runner)

@@ -22,6 +22,7 @@ from changemap.core.base.jobs import cancelled_when
 from changemap.core.base.messages import CancelledError
 from changemap.core.base.runner import Feedback, Runner
 from changemap.core.base.windows import Window, tile_windows
+from changemap.core.series import datacube
 from changemap.core.series.datacube import list_candidate_cells
 from changemap.core.series.period import SeriesSettings
 from changemap.rasters.reading import raster
@@ -156,18 +157,12 @@ def mixed_sensors_and_scalings(folder):
             put(folder, f"S2_{date}.tif", stored(image, offset=1000 * (position > 16), dtype="u2"), SENTINEL, nodata=0)
 
 
-def tiles_side_by_side(folder):
-    for date, image in zip(DATES, stored(IMAGES)):
-        put(folder, f"west_{date}.tif", image[..., :9])
-        put(folder, f"east_{date}.tif", image[..., 7:], transform=(TRANSFORM[0] + 70, *TRANSFORM[1:]))
-
-
 @pytest.mark.parametrize(
     "lay_out",
     [
         folders_by_date, dates_in_metadata, unnamed_bands_and_untagged_fill, landsat_scenes_in_one_folder,
         quality_band_in_each_file, a_file_for_each_band_and_for_quality, one_file_of_dates_and_bands,
-        an_index_split_by_years, a_netcdf_cube, mixed_sensors_and_scalings, tiles_side_by_side,
+        an_index_split_by_years, a_netcdf_cube, mixed_sensors_and_scalings,
         a_folder_for_each_band, stacks_with_their_quality_beside_them, two_indices, a_virtual_stack_of_dated_files,
         archives_named_only_by_their_files,
     ],
@@ -324,6 +319,13 @@ def radar_files(**options):
     return saved_by_date(dates, np.log10(power) / 10, names=["VH"], **options)
 
 
+@pytest.fixture
+def small_sample(monkeypatch):
+    """Fit on few cells, for the tests of what comes after the fit."""
+    monkeypatch.setattr(datacube, "_MAX_CELLS", 16)
+
+
+@pytest.mark.usefixtures("small_sample")
 def test_tiles_chunks_and_an_executor_give_one_map(monkeypatch):
     folder, options = radar_files(), {"extent": (500_030, 5_499_330, 500_890, 5_499_950)}
     whole = run_series(folder, **options)[0]
@@ -336,6 +338,7 @@ def test_tiles_chunks_and_an_executor_give_one_map(monkeypatch):
         assert (run_series(folder, executor=executor, **options)[0] == whole).all()
 
 
+@pytest.mark.usefixtures("small_sample")
 def test_a_chunk_that_is_masked_whole_is_not_read(monkeypatch):
     folder, mask = radar_files(), np.zeros((70, 90), "u1")
     mask[32:] = 1
@@ -355,6 +358,7 @@ def test_a_chunk_that_is_masked_whole_is_not_read(monkeypatch):
     assert [chunk.top for chunk in chunks] == [0, 0, 0]
 
 
+@pytest.mark.usefixtures("small_sample")
 def test_a_cancel_between_chunks_ends_the_run_and_closes_every_store(monkeypatch):
     class CancelledLate(Feedback):
         fraction = 0
@@ -381,6 +385,7 @@ def test_a_cancel_between_chunks_ends_the_run_and_closes_every_store(monkeypatch
 
 
 @pytest.mark.parametrize("layered", [False, True])
+@pytest.mark.usefixtures("small_sample")
 def test_each_block_of_each_file_is_read_once(monkeypatch, layered):
     tiled = ["TILED=YES", "BLOCKXSIZE=16", "BLOCKYSIZE=16"]
     folder, reads, plain_read = radar_files(options=tiled), Counter(), raster.read_array

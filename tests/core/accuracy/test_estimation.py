@@ -33,7 +33,8 @@ def test_intervals_cover_the_truth_at_least_95_times_in_100(mapped, missed, poin
     truth = {CHANGED_AREA: area, "PRODUCERS_ACCURACY_CHANGED": 0.8 * mapped / area}
     random = np.random.default_rng(0)
     covered = []
-    for hits, misses in random.binomial(points, (0.8, missed), (1000, 2)).tolist():
+    outcomes, counts = np.unique(random.binomial(points, (0.8, missed), (1000, 2)), axis=0, return_counts=True)
+    for hits, misses in outcomes.tolist():
         estimates = estimate_stratified(
             [
                 Stratum.from_map_class(mapped, True, hits, points),
@@ -41,7 +42,7 @@ def test_intervals_cover_the_truth_at_least_95_times_in_100(mapped, missed, poin
             ]
         )
         covered.append([estimates[name].low <= value <= estimates[name].high for name, value in truth.items()])
-    assert np.mean(covered, axis=0).min() >= 0.945
+    assert np.average(covered, axis=0, weights=counts).min() >= 0.945
 
 
 def test_with_many_points_the_interval_is_the_normal_approximation():

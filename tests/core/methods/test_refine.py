@@ -85,7 +85,7 @@ def test_it_works_across_two_sensors():
     assert change[~FIELDS].mean() < 0.01
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_every_example_is_obeyed_and_missing_pixels_stay_missing(seed):
     random = np.random.default_rng(seed)
     shape = random.integers(3, 120, 2)

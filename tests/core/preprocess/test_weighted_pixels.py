@@ -7,6 +7,7 @@ from scenes import disc, noisy, sample_of, scene_of, textured
 from changemap.core.base.options import Options
 from changemap.core.base.runner import Runner
 from changemap.core.pipeline import prepare
+from changemap.core.preprocess import sampling
 from changemap.core.preprocess.sampling import PIXELS_PER_STRATUM, STRATUM_COUNT, WeightedPixels
 
 
@@ -22,8 +23,9 @@ def test_rare_pixels_are_all_drawn_and_the_areas_are_unbiased(seed):
     assert pixels.mean(pixels.take(plane) > 1) == pytest.approx(0.1587, abs=0.02)
 
 
-def test_in_a_large_scene_rare_change_keeps_all_its_pixels_and_its_true_fraction():
-    before, changed = textured((2100, 2100), bands=1), disc(0.0002, 2100, (0.3, 0.7))
+def test_in_a_large_scene_rare_change_keeps_all_its_pixels_and_its_true_fraction(monkeypatch):
+    monkeypatch.setattr(sampling, "_MAX_PIXELS", 2**19)
+    before, changed = textured((1050, 1050), bands=1), disc(0.0002, 1050, (0.3, 0.7))
     sample = prepare(scene_of(before, noisy(before + 200 * changed)), Options(), Runner()).sample
     magnitude = sample.magnitude()
     pixels = WeightedPixels.draw(sample, magnitude)
