@@ -31,9 +31,9 @@ class AugmentedCrop:
         self.shape = self.pair.valid.shape
 
     def _crop(self, source: TrainingPair) -> TrainingPair:
-        """Cut a window, and downsample it by 1, 2 or 4. The largest factor needs a large image."""
-        max_factor = 4 if min(source.valid.shape) > 200 else 2
-        factor = min(int(self.random.choice([1, 2, 2, 2, 4])), max_factor)
+        """Cut a window, and downsample it by 1, 2, 4 or 8. The larger factors need a large image."""
+        max_factor = 8 if min(source.valid.shape) > 200 else 2
+        factor = min(int(self.random.choice([1, 2, 4, 8], p=[0.2, 0.58, 0.15, 0.07])), max_factor)
         side = factor * CROP_SIDE
         top, left = (self.random.integers(max(length - side, 0) + 1) for length in source.valid.shape)
         window = np.s_[..., top : top + side, left : left + side]
@@ -91,6 +91,18 @@ class AugmentedCrop:
         field = self.smooth_noise(3) + self.uniform(0, 0.3) * self.smooth_noise(max_sigma=1.5)
         threshold = np.quantile(field[::3, ::3], 1 - self.log_uniform(min_coverage, max_coverage))
         return np.clip(0.5 + (field - np.float32(threshold)) / edge_softness, 0, 1)
+
+    def random_event_patches(self) -> Array:
+        """Draw the coverage of an event: mostly large patches, and at times a few that are only some pixels across."""
+        if self.bernoulli(0.8):
+            return self.random_patches(0.02, 0.95)
+        field = self.smooth_noise(1.5, 1.5)
+        return np.clip(0.5 + (field - np.float32(self.uniform(1.8, 2.4))) / 0.3, 0, 1)
+
+    def random_half_plane(self) -> Array:
+        """Mask one side of a random straight line."""
+        distances = np.tensordot(self.random.normal(size=2), np.indices(self.shape), 1)
+        return distances > np.quantile(distances, self.uniform(0.5, 0.95))
 
     def random_fields(self) -> Array:
         """Draw a grid of square farm fields, each with a number from 0 to 1."""

@@ -27,6 +27,7 @@ from changemap.core.base.windows import Window
 from changemap.core.metadata.bands import LAND_BANDS, POLARISATIONS, Imagery, Role
 from changemap.core.metadata.requirements import Requirements
 from changemap.core.methods.events.pixel_features import BRIGHT_LAND_REFLECTANCE, BandNormaliser
+from changemap.core.methods.events.severity_and_water import is_water
 from changemap.rasters.pair import PairInputs, RasterScene, open_pair
 from changemap.rasters.reading.source import Source
 
@@ -53,6 +54,10 @@ class PixelClass(IntEnum):
     CLOUD = 6
     SHADOW = 7
     SEASON = 8
+    HARVEST = 9
+
+
+EVENT_CLASSES = {"fire": PixelClass.FIRE, "flood": PixelClass.FLOOD, "forest": PixelClass.CLEARING}
 
 
 @dataclass
@@ -61,6 +66,7 @@ class TrainingPair:
 
     `bands` is (dates, bands, rows, columns), normalised as by `BandNormaliser`. `class_fractions` is (classes, rows,
     columns): how much of each pixel each `PixelClass` covers. If it `is_plots`, it is one row of separate plots.
+    Pairs that were drawn from one time series share the name of their `series`.
     """
 
     group: str
@@ -70,6 +76,7 @@ class TrainingPair:
     valid: Array
     class_fractions: Array
     is_plots: bool = False
+    series: str = ""
 
     @property
     def is_radar(self) -> bool:
@@ -122,11 +129,13 @@ def _read_image_pair(entry: ManifestEntry) -> TrainingPair:
     normaliser = BandNormaliser.fit(prepared.sample, roles)
 
     truth = read_truth(entry)
-    event_class = PixelClass.__members__.get(str(entry.get("event")).upper(), PixelClass.OTHER)
+    event_class = EVENT_CLASSES.get(entry["event"], PixelClass.OTHER)
     class_fractions = np.zeros((len(PixelClass), *scene.shape), np.float32)
     class_fractions[event_class] = truth == 1
     class_fractions[PixelClass.UNLABELLED] = truth > 1
     bands = normaliser.transform(tile)
+    # Some references count a river as flooded.
+    class_fractions[PixelClass.FLOOD] *= ~is_water(normaliser, bands[0], tile.valid)
     return TrainingPair(entry["group"], bands, normaliser.roles, normaliser.is_calibrated, tile.valid, class_fractions)
 
 
@@ -210,4 +219,5 @@ def _draw_plot_pairs(entry: ManifestEntry) -> Iterator[TrainingPair]:
                 valid=valid[None, valid],
                 class_fractions=class_fractions[:, None, valid],
                 is_plots=True,
+                series=entry["name"],
             )

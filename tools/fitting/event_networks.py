@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import perceptron
 from augmentation import AugmentedCrop
 from datasets import ManifestEntry, PixelClass, TrainingPair, read_training_pairs
+from derived_pairs import derive_pairs
 from optical_augmentation import augment_optical, simulate_optical_product
 from radar_augmentation import augment_radar
-from sklearn.neural_network import MLPClassifier
 
 from changemap.core.base.types import Array
 from changemap.core.metadata.bands import Role
@@ -30,17 +31,12 @@ from changemap.core.methods.events.pixel_features import build_feature_matrix, c
 from changemap.core.numerics.matrices import vector_norm
 
 CROP_COUNT = 10_000
-POSITIVES_PER_CROP = 77  # At most
-NEGATIVES_PER_CROP = 128
-_PAIRS_PER_PLOT_SERIES = 4  # A series of plots is sampled as often as a group of so many pairs.
+POSITIVES_PER_CROP = 48  # At most
+NEGATIVES_PER_CROP = 80
+_PAIRS_PER_SERIES = 4  # A time series is sampled as often as a group of so many pairs.
 
-HIDDEN_LAYER_SIZES = (32, 16)
-EPOCHS = 12
-BATCH_SIZE = 512
-LEARNING_RATE = 3e-3
-FALSE_ALARM_WEIGHT = 1.5  # Hard negative mining: a certain false alarm has this much extra sampling weight.
-_UNIFORM_EPOCHS = 2  # Before the mining starts
-_CHECKPOINTS_PER_EPOCH = 10
+ENSEMBLE_SIZE = 4
+STEPS_PER_CROP = 0.8  # Of each member's training
 
 # A network's feature range omits this percentage of the crops at either end, and is then widened by this fraction.
 _RANGE_TAIL_PERCENT = 0.5
@@ -72,7 +68,7 @@ class TrainingConfig(NamedTuple):
     ignored_classes: tuple[PixelClass, ...] = ()
     real_event_fraction: float = 0.55
     unaugmented_fraction: float = 0.25
-    l2_penalty: float = 0.05
+    l2_penalty: float = 1e-4
     feature_noise_std: float = 0.15
     logit_offset: float = 0.5
 
@@ -93,13 +89,13 @@ TRAINING_CONFIGS = (
     TrainingConfig(
         CLEARING,
         PixelClass.CLEARING,
-        confounders=(*_WEATHER, PixelClass.SEASON),
+        confounders=(*_WEATHER, PixelClass.SEASON, PixelClass.HARVEST),
         ignored_classes=(PixelClass.FIRE, PixelClass.FLOOD, PixelClass.OTHER),
-        real_event_fraction=0.75,
-        unaugmented_fraction=0.5,  # The plots have real seasons and haze already.
-        l2_penalty=0.5,
+        real_event_fraction=0.6,
+        unaugmented_fraction=0.3,
+        l2_penalty=2e-4,
         feature_noise_std=0.05,  # A clearing's signal is small beside the variance that cloud and snow add.
-        logit_offset=-0.25,  # Clearings are far rarer in a scene than among the examples.
+        logit_offset=0,
     ),
 )
 
@@ -120,13 +116,19 @@ def fit_networks(
     config: TrainingConfig, entries: Sequence[ManifestEntry], fold_count: int, crop_count: int, seed: int
 ) -> list[MultilayerPerceptron]:
     """Return a network for each fold, trained without that fold's entries, and last the one trained on them all."""
-    pairs = [pair for entry in entries for pair in read_training_pairs(entry) if is_suitable(config, pair)]
+    pairs = read_suitable_pairs(config, entries)
     samples = draw_training_samples(config, pairs, crop_count, seed)
     fold_by_group = {entry["group"]: entry["fold"] for entry in entries}
     return [
         train_network(config, [sample for sample in samples if fold_by_group[sample.group] != fold], seed)
         for fold in range(fold_count + 1)
     ]
+
+
+def read_suitable_pairs(config: TrainingConfig, entries: Sequence[ManifestEntry]) -> list[TrainingPair]:
+    """Return the entries' pairs, and those derived from them, that have the network's bands."""
+    pairs = [pair for entry in entries for pair in [*read_training_pairs(entry), *derive_pairs(entry)]]
+    return [pair for pair in pairs if is_suitable(config, pair)]
 
 
 def is_suitable(config: TrainingConfig, pair: TrainingPair) -> bool:
@@ -163,11 +165,11 @@ def draw_training_samples(
 def _pair_probabilities(config: TrainingConfig, pairs: Sequence[TrainingPair]) -> Array:
     """Return each pair's probability. A group counts by the square root of its size, so that no source dominates."""
     has_event = np.array([config.has_event(pair) for pair in pairs])
-    strata = [(pair.group, flag) for pair, flag in zip(pairs, has_event)]
+    strata = [(pair.group, pair.series, flag) for pair, flag in zip(pairs, has_event)]
     sizes = Counter(strata)
     weights = np.empty(len(pairs))
     for index, (pair, stratum) in enumerate(zip(pairs, strata)):
-        effective_size = _PAIRS_PER_PLOT_SERIES if pair.is_plots else sizes[stratum]
+        effective_size = _PAIRS_PER_SERIES if pair.series else sizes[stratum]
         weights[index] = np.sqrt(effective_size) / sizes[stratum]
     weights[has_event] *= config.real_event_fraction / max(weights[has_event].sum(), 1e-9)
     weights[~has_event] *= (1 - config.real_event_fraction) / max(weights[~has_event].sum(), 1e-9)
@@ -179,7 +181,7 @@ def _draw_roles(config: TrainingConfig, crop: AugmentedCrop) -> list[Role]:
     if config.event_type == CLEARING and crop.bernoulli(0.15):
         return [Role.VEGETATION_INDEX]
     while True:
-        dropped = {Role.SWIR_1, Role.SWIR_2} if crop.bernoulli(0.2) else set()
+        dropped = {Role.SWIR_1, Role.SWIR_2} if crop.bernoulli(0.25) else set()
         available = [role for role in crop.pair.roles if role not in dropped and crop.bernoulli(0.85)]
         roles = config.event_type.select_roles(available)
         if set(roles) <= set(available):
@@ -241,10 +243,12 @@ def train_network(config: TrainingConfig, samples: Sequence[CropSamples], seed: 
     means = features.mean(axis=0)
     stds = features.std(axis=0)
     stds[stds == 0] = np.inf  # A constant feature is ignored.
-    layers = _train_layers(config, (features - means) / stds, labels, seed)
+    steps = round(STEPS_PER_CROP * len(samples))
+    schedule = perceptron.Schedule(ENSEMBLE_SIZE, steps, config.l2_penalty, config.feature_noise_std)
+    layers = perceptron.train((features - means) / stds, labels, schedule, np.random.default_rng(seed))
     layers[-1][0, -1] += config.logit_offset
     confounders = tuple(pixel_class.name.lower() for pixel_class in config.confounders)
-    network = MultilayerPerceptron(layers, confounders, _background_feature_range(samples))
+    network = MultilayerPerceptron(tuple(layers), confounders, _background_feature_range(samples))
     return network.with_input_transform(np.c_[np.diag(1 / stds), -means / stds])
 
 
@@ -254,40 +258,6 @@ def _background_feature_range(samples: Sequence[CropSamples]) -> Array:
     low, high = np.percentile(features, (_RANGE_TAIL_PERCENT, 100 - _RANGE_TAIL_PERCENT), axis=1)
     margin = _RANGE_MARGIN * (high - low) + 1e-3
     return np.stack([low - margin, high + margin])
-
-
-def _train_layers(config: TrainingConfig, features: Array, labels: Array, seed: int) -> tuple[Array, ...]:
-    """Train with Adam, and return the layers averaged over the last quarter of the training, which stabilises them."""
-    random = np.random.default_rng(seed)
-    count, output_count = labels.shape
-    is_binary = np.array([len(np.unique(column[:5000])) <= 2 for column in features.T])
-    noise_stds = np.where(is_binary, 0, config.feature_noise_std).astype(np.float32)
-    model = MLPClassifier(
-        HIDDEN_LAYER_SIZES,
-        alpha=config.l2_penalty,
-        batch_size=BATCH_SIZE,
-        learning_rate_init=LEARNING_RATE,
-        random_state=seed,
-    )
-    checkpoints = []
-    for epoch in range(EPOCHS):
-        probabilities = None
-        if epoch >= _UNIFORM_EPOCHS:
-            # Counted from the end, because scikit-learn gives a single output as two columns: negative and positive.
-            predicted = model.predict_proba(features)[:, -output_count]
-            probabilities = _mine_hard_negatives(predicted, labels[:, 0])
-        for indices in np.array_split(random.choice(count, count, p=probabilities), _CHECKPOINTS_PER_EPOCH):
-            noise = noise_stds * random.standard_normal((len(indices), len(noise_stds)), np.float32)
-            model.partial_fit(features[indices] + noise, labels[indices].squeeze(), classes=range(max(output_count, 2)))
-            checkpoints.append([np.c_[weights.T, biases] for weights, biases in zip(model.coefs_, model.intercepts_)])
-    last_quarter = checkpoints[len(checkpoints) * 3 // 4 :]
-    return tuple(np.mean(layer, axis=0) for layer in zip(*last_quarter))
-
-
-def _mine_hard_negatives(predicted: Array, is_event: Array) -> Array:
-    """Return sampling probabilities that favour negatives with a high `predicted` probability of the event."""
-    weights = 1 + FALSE_ALARM_WEIGHT * predicted.astype(float) * ~is_event
-    return weights / weights.sum()
 
 
 def write_network(network: MultilayerPerceptron, config: TrainingConfig, folder: Path) -> None:

@@ -34,7 +34,7 @@ def augment_radar(crop: AugmentedCrop, unaugmented_fraction: float) -> None:
                 (0.35, _add_permanent_water),
                 (0.1, AugmentedCrop.swap_dates),
                 (0.3, _add_farming),
-                (0.25, _add_terrain),
+                (0.3, _add_terrain),
                 (0.3, _add_speckle),
                 (1, _vary_soil_moisture),
             ]
@@ -51,7 +51,7 @@ def _random_water(crop: AugmentedCrop, mean_db: float) -> Array:
 def _add_flood(crop: AugmentedCrop) -> None:
     """Flood patches of land on the later date, with water that is at least 4 dB darker than they were."""
     bands = crop.pair.bands
-    coverage = crop.random_patches(0.02, 0.95) * (bands[0, 0] > -7.5)
+    coverage = crop.random_event_patches() * (bands[0, 0] > -7.5)
     water = np.minimum(_random_water(crop, crop.uniform(*FLOOD_WATER_DB)), bands[0] - 4)
     bands[1] = blend(bands[1], water, coverage)
     crop.clear_labels(coverage)
@@ -78,7 +78,8 @@ def _add_farming(crop: AugmentedCrop) -> None:
 def _add_terrain(crop: AugmentedCrop) -> None:
     """Brighten the slopes that face the satellite. If the orbit directions are opposite, they differ between dates."""
     slope = np.gradient(crop.smooth_noise(1.5, 6))[1]
-    before = crop.uniform(1, 5) * slope / slope.std() * (1 - crop.pair.class_fractions[PixelClass.FLOOD])
+    hills = crop.random_patches(0.1, 0.8, 1) if crop.bernoulli(0.4) else 1
+    before = crop.uniform(1, 6) * slope / slope.std() * hills * (1 - crop.pair.class_fractions[PixelClass.FLOOD])
     has_opposite_orbits = crop.bernoulli(0.6)
     after = -before if has_opposite_orbits else before
     crop.pair.bands += np.stack([before, after])[:, None]
@@ -97,13 +98,10 @@ def _simulate_radar_product(crop: AugmentedCrop, display_range: float) -> None:
     """Convert decibels to calibrated amplitude or to an export for display, and rescale as `BandNormaliser` would."""
     pair = crop.pair
     decibels = pair.bands
+    # The labels often count a river as flooded, and it may be as bright as a dark field.
+    crop.unlabel_events(decibels[0, 0] < ROUGH_WATER_DB[1])
     pair.is_calibrated = crop.bernoulli(0.45)
-    if pair.is_calibrated:
-        # The labels often count a river as flooded, and only calibration separates it from a dark field.
-        crop.unlabel_events(decibels[0, 0] < ROUGH_WATER_DB[1])
-        values = 10 ** (decibels / 20)
-    else:
-        values = _stretch_for_display(crop, decibels, display_range)
+    values = 10 ** (decibels / 20) if pair.is_calibrated else _stretch_for_display(crop, decibels, display_range)
     pixels = values[..., ::2, ::2].reshape(2, 1, -1)
     bright_land = estimate_bright_land_amplitude(pixels, is_stretched=True)[..., None, None]
     pair.bands = (values / bright_land * crop.random_gains(0.07)).clip(0, MAX_NORMALISED_VALUE).astype(np.float32)

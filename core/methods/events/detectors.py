@@ -222,7 +222,7 @@ class EventModel(Model):
         bands = self.classifier.normaliser.transform(tile)
         evidence = self.classifier.predict_evidence(bands, tile)
         logits = self._refine_boundaries(bands, evidence, tile.valid)
-        if self._is_flood and self.classifier.normaliser.is_calibrated:
+        if self._is_flood:
             self._suppress_earlier_water(logits, bands, tile.valid)
         score = logit_to_score(logits)
         classes, dnbr = self._predict_extras(bands, tile.valid) if self.has_extras else (None, None)
@@ -239,11 +239,7 @@ class EventModel(Model):
         return np.minimum(gaussian_blur(blended, valid, SMOOTHING_SIGMA), evidence.upper_bound)
 
     def _suppress_earlier_water(self, logits: Array, bands: Array, valid: Array) -> None:
-        """Rule out a flood, in place, where the earlier date already shows water.
-
-        The network's training labels count many rivers as flooded. Only calibrated values separate a river reliably
-        from dark land.
-        """
+        """Rule out a flood, in place, where the earlier date already shows water."""
         was_water = is_water(self.classifier.normaliser, bands[0], valid)
         np.copyto(logits, -2 * MAX_CLASSIFIER_LOGIT, where=was_water)
 

@@ -17,6 +17,7 @@ import numpy as np
 from ...base.types import Array
 from ...base.windows import Tile
 from ...metadata.bands import POLARISATIONS, Quantity, Role
+from ...metadata.names import has_word
 from ...numerics.filters import gaussian_blur
 from ...numerics.matrices import fast_clip
 from ...preprocess.sampling import Sample
@@ -27,7 +28,7 @@ MAX_NORMALISED_VALUE = 4.0  # Snow, cloud and roofs are clipped to this.
 _OPTICAL_BRIGHT_PERCENTILE = 85
 _RADAR_BRIGHT_PERCENTILE = 90
 _MAX_SAME_SCALE_RATIO = 8  # Dates whose brightness differs by a larger factor are not on one scale.
-_GREEN_LAND_INDEX = 0.8  # The value that the greener land is given, in a vegetation index of unknown scale
+GREEN_LAND_INDEX = 0.8  # The value that the greener land is given, in any vegetation index but calibrated NDVI
 _MAX_FIT_PIXELS = 20_000
 
 LOG_OFFSET = 0.1  # Added before taking logarithms, to bound the ratios of very dark pixels
@@ -76,18 +77,20 @@ class BandNormaliser:
 
         is_stretched = all(image.is_8_bit for image in metadata)
         is_index = Role.VEGETATION_INDEX in roles
+        # Forest has an NDVI of about 0.8 anywhere. Other indices, such as NDMI, are taken relative to the scene.
+        is_ndvi = has_word(metadata[0].bands[indices[0]].name, "ndvi")
         if sample.conversion.is_radar:
             scale = np.array(1 if metadata[0].quantity == Quantity.AMPLITUDE else 0.5)  # To log amplitude
             amplitudes = np.exp(np.minimum(pixels * scale, 80))
             shift = -np.log(estimate_bright_land_amplitude(amplitudes, is_stretched))
             is_calibrated = not is_stretched
-        elif all(image.calibrated for image in metadata):
+        elif all(image.calibrated for image in metadata) and (is_ndvi or not is_index):
             to_physical = np.array([[astuple(image.to_physical[index]) for index in indices] for image in metadata])
             scale, shift = np.moveaxis(to_physical, -1, 0) / (1 if is_index else BRIGHT_LAND_REFLECTANCE)
             is_calibrated = not metadata[0].is_8_bit  # An 8-bit index has a known range, but may be stretched over it.
         else:
-            dark_level, value_range = estimate_dark_level_and_range(pixels, is_stretched)
-            scale = (_GREEN_LAND_INDEX if is_index else 1) / value_range
+            dark_level, value_range = estimate_dark_level_and_range(pixels, is_stretched or is_index)
+            scale = (GREEN_LAND_INDEX if is_index else 1) / value_range
             shift = -dark_level * scale
             is_calibrated = False
         return cls(tuple(roles), tuple(indices), gains * scale, offsets * scale + shift, is_calibrated)

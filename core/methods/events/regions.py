@@ -20,6 +20,7 @@ from ...numerics.matrices import subsample_indices, take_pixels
 from .background import BackgroundChange, assign_backgrounds
 
 MAX_BACKGROUND_LOGITS = (-1.0, 0.0, 0.0)  # For each iteration, the highest logit that counts as background
+MAX_BACKGROUND_FRACTIONS = (0.5, 1.0, 1.0)  # And the largest fraction of the pixels, the least likely first
 MIN_BACKGROUND_FRACTION = 0.05  # If nearly all looks like the event, this least likely fraction is still background.
 MAX_FIT_BLOCKS = 10_000
 
@@ -49,9 +50,9 @@ def fit_background(descriptors: Array, predict_logits: LogitFunction) -> tuple[B
     alone, and takes only what is clearly no event for background.
     """
     previous = None
-    for max_logit in MAX_BACKGROUND_LOGITS:
+    for max_logit, max_fraction in zip(MAX_BACKGROUND_LOGITS, MAX_BACKGROUND_FRACTIONS):
         logits = predict_logits(descriptors, previous)
-        is_background = logits <= max(max_logit, float(np.quantile(logits, MIN_BACKGROUND_FRACTION)))
+        is_background = logits <= np.clip(max_logit, *np.quantile(logits, (MIN_BACKGROUND_FRACTION, max_fraction)))
         background = BackgroundChange.fit(descriptors[:, is_background])
         previous = background
     return background, is_background
