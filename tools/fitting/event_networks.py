@@ -82,7 +82,7 @@ class TrainingConfig(NamedTuple):
 _WEATHER = (PixelClass.SNOW, PixelClass.CLOUD, PixelClass.SHADOW)
 TRAINING_CONFIGS = (
     TrainingConfig(BURN, PixelClass.FIRE, confounders=(*_WEATHER, PixelClass.SEASON)),
-    TrainingConfig(FLOOD, PixelClass.FLOOD, confounders=_WEATHER),
+    TrainingConfig(FLOOD, PixelClass.FLOOD, confounders=_WEATHER, real_event_fraction=0.65),
     TrainingConfig(
         RADAR_FLOOD, PixelClass.FLOOD, confounders=(), ignored_classes=(PixelClass.OTHER,), logit_offset=0.75
     ),

@@ -53,7 +53,7 @@ def augment_optical(crop: AugmentedCrop, event: PixelClass) -> None:
             (0.2 if event == PixelClass.CLEARING else 0.07, add_winter),
             (0.07, _add_snow),
             (0.15, _add_terrain_shadow),
-            (0.3 if event == PixelClass.FLOOD else 0.15, _add_clouds),
+            (0.25 if event == PixelClass.FLOOD and crop.pair.is_calibrated else 0.15, _add_clouds),
             (0.2, _add_haze),
             (1, _vary_illumination),
         ]
@@ -101,7 +101,9 @@ def simulate_optical_product(crop: AugmentedCrop, event: PixelClass, roles: list
     if not {Role.SWIR_1, Role.SWIR_2} & set(roles):  # Then char and dark water look alike.
         other_event = PixelClass.FLOOD if event == PixelClass.FIRE else PixelClass.FIRE
         crop.add_label(PixelClass.UNLABELLED, pair.class_fractions[other_event])
-    if not is_other_index and crop.bernoulli(0.6 if pair.is_calibrated else 0.2):
+    # The references of stretched floods include land that is only wet, which reflectance tells from water.
+    is_stretched_flood = event == PixelClass.FLOOD and not pair.is_calibrated
+    if not (is_other_index or is_stretched_flood) and crop.bernoulli(0.6 if pair.is_calibrated else 0.2):
         pair.is_calibrated = True
         if event == PixelClass.CLEARING and Role.VEGETATION_INDEX not in roles and crop.bernoulli(0.15):
             _convert_to_digital_numbers(crop)  # Radiance can pass for reflectance.

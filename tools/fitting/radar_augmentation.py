@@ -98,9 +98,10 @@ def _simulate_radar_product(crop: AugmentedCrop, display_range: float) -> None:
     """Convert decibels to calibrated amplitude or to an export for display, and rescale as `BandNormaliser` would."""
     pair = crop.pair
     decibels = pair.bands
-    # The labels often count a river as flooded, and it may be as bright as a dark field.
-    crop.unlabel_events(decibels[0, 0] < ROUGH_WATER_DB[1])
     pair.is_calibrated = crop.bernoulli(0.45)
+    if pair.is_calibrated:
+        # The labels often count a river as flooded, and only calibration separates a rough one from a dark field.
+        crop.unlabel_events(decibels[0, 0] < ROUGH_WATER_DB[1])
     values = 10 ** (decibels / 20) if pair.is_calibrated else _stretch_for_display(crop, decibels, display_range)
     pixels = values[..., ::2, ::2].reshape(2, 1, -1)
     bright_land = estimate_bright_land_amplitude(pixels, is_stretched=True)[..., None, None]

@@ -20,12 +20,15 @@ from ...numerics.filters import block_mean, downsample_by_two, gaussian_blur, up
 from ...numerics.matrices import fast_clip, subsample_indices, take_pixels
 from ...preprocess.sampling import Sample
 from .background import ASSIGNMENT_HALO, BackgroundChange, assign_backgrounds
+from .lookalikes import TERRAIN_HALO, measure_shadow, measure_terrain
 from .network import MultilayerPerceptron, apply_affine
 from .pixel_features import BandNormaliser, build_feature_matrix, compute_descriptors
 from .regions import MAX_FIT_BLOCKS, RegionFinder, fit_background
 
 _NETWORK_HALO = 48  # Pixels
 SUPPORT_SIGMA = 2.5  # Of the Gaussian window of the local soft maximum, in blocks of 4 pixels
+LOOKALIKE_PENALTY = 3.0  # Is taken from that soft maximum. Unmistakable open water has more.
+SHADOW_ALL=0
 _SOFT_MAXIMUM_SHARPNESS = 4
 _MAX_NETWORK_LOGIT = 6  # So that the network cannot overrule the boundary classifier at an edge
 _MIN_SENESCENCE = 0.4  # The rise of log(red / near infrared) when a forest sheds a third of its leaves
@@ -217,7 +220,8 @@ class EventClassifier:
     @property
     def halo(self) -> int:
         has_choice = any(len(indices) > 1 for indices in self.backgrounds_by_group.values())
-        return _NETWORK_HALO + (ASSIGNMENT_HALO if has_choice else 0)
+        halo = _NETWORK_HALO + (ASSIGNMENT_HALO if has_choice else 0)
+        return max(halo, TERRAIN_HALO) if self.event_type == RADAR_FLOOD else halo
 
     def feature_matrix(self, background: BackgroundChange | None) -> Array:
         """Return the affine transform from descriptors to the network's features, under this background."""
@@ -256,25 +260,29 @@ class EventClassifier:
             logits[:, indices] = network.predict_logits(points.take(indices, axis=1), output_count)
         return logits.reshape(-1, *labels.shape)
 
-    def predict_logits(self, bands: Array, tile: Tile) -> Array:
-        """Return the logit of the event for each block of two by two pixels.
-
-        Half the resolution reduces noise, and takes a quarter of the time.
-        """
-        blocks, valid = downsample_by_two(bands, tile.valid)
-        descriptors = compute_descriptors(blocks, valid, self.normaliser.roles)
-        return self.run_network(descriptors, self.assign_backgrounds(descriptors, valid, tile.date_groups))[0]
-
     def predict_evidence(self, bands: Array, tile: Tile) -> EventEvidence:
         """Return the logits at full resolution, and an upper bound from their local soft maximum.
 
-        The bound lets self-training move a boundary, but not create a region where the network sees no event nearby.
+        The network sees blocks of two by two pixels, which reduces noise and takes a quarter of the time. The bound
+        lets self-training move a boundary, but not create a region where the network sees no event nearby.
         """
-        valid = tile.valid
-        logits = fast_clip(self.predict_logits(bands, tile), -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
-        support = _local_soft_maximum(logits, block_mean(valid, 2) > 0)
+        blocks, valid = downsample_by_two(bands, tile.valid)
+        descriptors = compute_descriptors(blocks, valid, self.normaliser.roles)
+        logits = self.run_network(descriptors, self.assign_backgrounds(descriptors, valid, tile.date_groups))[0]
+        logits = fast_clip(logits, -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
+        support = _local_soft_maximum(logits, valid)
+        support -= LOOKALIKE_PENALTY * self._measure_lookalike(descriptors, logits, valid)
         upper_bound = 2 * (support - self.event_type.min_support_logit)
-        return EventEvidence(upsample_nearest(logits, 2, valid.shape), upsample_nearest(upper_bound, 4, valid.shape))
+        shape = tile.valid.shape
+        return EventEvidence(upsample_nearest(logits, 2, shape), upsample_nearest(upper_bound, 4, shape))
+
+    def _measure_lookalike(self, descriptors: Array, logits: Array, valid: Array) -> Array | float:
+        """Return from 0 to 1 how evidently what looks like a flood is shadow, or terrain seen from opposite orbits."""
+        if self.event_type == FLOOD and (self.normaliser.is_calibrated or SHADOW_ALL):
+            return measure_shadow(descriptors, valid & (logits > 0))
+        if self.event_type == RADAR_FLOOD:
+            return measure_terrain(descriptors, valid, self.backgrounds[0].mean_change.item())
+        return 0.0
 
 
 def _local_soft_maximum(logits: Array, valid: Array) -> Array:

@@ -117,8 +117,7 @@ class EventMethod(Method):
         """Return each pixel's odds of the event. Unlike logits, they let a few confident pixels outweigh the rest."""
         event_type = self._select_event_type(sample)
         classifier = EventSceneFit.from_sample(event_type, sample, undo_normalization=True).classifier
-        logits = classifier.predict_logits(classifier.normaliser.transform(sample), sample)
-        return upsample_nearest(np.exp(logits.clip(-20, 20)), 2, sample.valid.shape)
+        return np.exp(classifier.predict_evidence(classifier.normaliser.transform(sample), sample).logits)
 
 
 @dataclass(frozen=True)
