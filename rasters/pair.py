@@ -246,6 +246,8 @@ def _infer_pair_metadata(
     before_metadata, after_metadata = reconcile_pair(
         (before.metadata, after.metadata), [before_sample, after_sample], pair.imagery, guess, requirements, runner
     )
+    before_metadata = replace(before_metadata, pixel_metres=grid.pixel_size_metres)
+    after_metadata = replace(after_metadata, pixel_metres=grid.pixel_size_metres)
     return replace(before, metadata=before_metadata), replace(after, metadata=after_metadata)
 
 

@@ -57,7 +57,8 @@ class ImageMetadata:
     quantity_evidence: QuantityEvidence = QuantityEvidence()  # noqa: RUF009
     files: tuple[str, ...] = ()  # The names of the files that it is read from, for the log
     masks: tuple[MetadataValue[str], ...] = ()  # A description of each of its own masks that is applied, for the log
-    # The last two fields are set only for the images of a pair.
+    # The last three fields are set only for the images of a pair.
+    pixel_metres: float | None = None  # The width of the working grid's pixels, if it is known
     paired: bool = True  # Whether the dates' bands correspond. If not, the image with fewer bands repeats them.
     units: tuple[Scaling, ...] = ()  # See `to_physical` and `in_units_of`.
 

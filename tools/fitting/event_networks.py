@@ -30,13 +30,14 @@ from changemap.core.methods.events.network import MultilayerPerceptron, apply_af
 from changemap.core.methods.events.pixel_features import build_feature_matrix, compute_descriptors
 from changemap.core.numerics.matrices import vector_norm
 
-CROP_COUNT = 10_000
+CROP_COUNT = 7000
 POSITIVES_PER_CROP = 48  # At most
 NEGATIVES_PER_CROP = 80
 _PAIRS_PER_SERIES = 4  # A time series is sampled as often as a group of so many pairs.
+CONVERTED_PAIR_WEIGHT = 1 / 3  # Of a calibrated pair for an uncalibrated network, and the other way round
 
 ENSEMBLE_SIZE = 4
-STEPS_PER_CROP = 0.8  # Of each member's training
+STEPS_PER_CROP = 1.4  # Of each member's training
 
 # A network's feature range omits this percentage of the crops at either end, and is then widened by this fraction.
 _RANGE_TAIL_PERCENT = 0.5
@@ -60,6 +61,8 @@ class TrainingConfig(NamedTuple):
         Noise that is added to the standardised features, against overfitting the peculiarities of a few pairs.
     logit_offset
         Added to the event's logit after training, to trade omissions against false alarms.
+    is_calibrated
+        Whether the network is for physical values, or for raw numbers and stretched exports.
     """
 
     event_type: EventType
@@ -71,6 +74,11 @@ class TrainingConfig(NamedTuple):
     l2_penalty: float = 1e-4
     feature_noise_std: float = 0.15
     logit_offset: float = 0.5
+    is_calibrated: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.event_type.network_name(self.is_calibrated)
 
     def has_event(self, pair: TrainingPair) -> bool:
         """Return whether the pair shows the event. Plots count as having clearings, even between dates with none."""
@@ -80,9 +88,9 @@ class TrainingConfig(NamedTuple):
 
 
 _WEATHER = (PixelClass.SNOW, PixelClass.CLOUD, PixelClass.SHADOW)
-TRAINING_CONFIGS = (
+_CALIBRATED_CONFIGS = (
     TrainingConfig(BURN, PixelClass.FIRE, confounders=(*_WEATHER, PixelClass.SEASON)),
-    TrainingConfig(FLOOD, PixelClass.FLOOD, confounders=_WEATHER, real_event_fraction=0.65),
+    TrainingConfig(FLOOD, PixelClass.FLOOD, confounders=_WEATHER),
     TrainingConfig(
         RADAR_FLOOD, PixelClass.FLOOD, confounders=(), ignored_classes=(PixelClass.OTHER,), logit_offset=0.75
     ),
@@ -98,6 +106,7 @@ TRAINING_CONFIGS = (
         logit_offset=0,
     ),
 )
+TRAINING_CONFIGS = (*_CALIBRATED_CONFIGS, *(config._replace(is_calibrated=False) for config in _CALIBRATED_CONFIGS))
 
 
 class CropSamples(NamedTuple):
@@ -153,11 +162,11 @@ def draw_training_samples(
         if crop.pair.valid.mean() < 0.5:
             continue
         if crop.pair.is_radar:
-            augment_radar(crop, config.unaugmented_fraction)
+            augment_radar(crop, config.unaugmented_fraction, config.is_calibrated)
         else:
             if not crop.bernoulli(config.unaugmented_fraction):
                 augment_optical(crop, config.event_class)
-            simulate_optical_product(crop, config.event_class, _draw_roles(config, crop))
+            simulate_optical_product(crop, config.event_class, _draw_roles(config, crop), config.is_calibrated)
         samples.append(_draw_examples(config, crop))
     return samples
 
@@ -171,6 +180,10 @@ def _pair_probabilities(config: TrainingConfig, pairs: Sequence[TrainingPair]) -
     for index, (pair, stratum) in enumerate(zip(pairs, strata)):
         effective_size = _PAIRS_PER_SERIES if pair.series else sizes[stratum]
         weights[index] = np.sqrt(effective_size) / sizes[stratum]
+        if pair.is_calibrated != config.is_calibrated:
+            # The references of stretched optical floods include land that is only wet, which reflectance tells apart.
+            is_misleading = config.event_type == FLOOD and config.is_calibrated and has_event[index]
+            weights[index] *= 0 if is_misleading else CONVERTED_PAIR_WEIGHT
     weights[has_event] *= config.real_event_fraction / max(weights[has_event].sum(), 1e-9)
     weights[~has_event] *= (1 - config.real_event_fraction) / max(weights[~has_event].sum(), 1e-9)
     return weights / weights.sum()
@@ -178,7 +191,7 @@ def _pair_probabilities(config: TrainingConfig, pairs: Sequence[TrainingPair]) -
 
 def _draw_roles(config: TrainingConfig, crop: AugmentedCrop) -> list[Role]:
     """Drop bands at random, and return those that the detector would choose from the rest."""
-    if config.event_type == CLEARING and crop.bernoulli(0.15):
+    if config.event_type == CLEARING and crop.bernoulli(0.1 if config.is_calibrated else 0.25):
         return [Role.VEGETATION_INDEX]
     while True:
         dropped = {Role.SWIR_1, Role.SWIR_2} if crop.bernoulli(0.25) else set()
@@ -201,7 +214,7 @@ def _draw_examples(config: TrainingConfig, crop: AugmentedCrop) -> CropSamples:
     indices = np.concatenate([positives, negatives])
 
     background = _fit_noisy_background(crop, descriptors, is_event)
-    matrix = build_feature_matrix(pair.roles, pair.is_calibrated, background)
+    matrix = build_feature_matrix(pair.roles, background)
     features = apply_affine(matrix, descriptors[:, indices].astype(float)).astype(np.float32)
     labels = class_fractions[[config.event_class, *config.confounders]][:, indices] > 0.5
     background_features = apply_affine(matrix, background.mean_descriptor) if background else None
@@ -268,4 +281,4 @@ def write_network(network: MultilayerPerceptron, config: TrainingConfig, folder:
         "layers": [layer.astype(float).round(4).tolist() for layer in network.layers],
     }
     text = json.dumps(entries, separators=(",", ":")).replace("],", "],\n")
-    (folder / f"{config.event_type.name}.json").write_text(text + "\n", "utf-8")
+    (folder / f"{config.name}.json").write_text(text + "\n", "utf-8")

@@ -28,7 +28,7 @@ from scenarios import generate_scenarios
 from changemap.core.methods.weights import weight_files
 from changemap.core.methods.weights.weight_files import use_weights_from
 
-NETWORK_FILES = [f"{config.event_type.name}.json" for config in TRAINING_CONFIGS]
+NETWORK_FILES = [f"{config.name}.json" for config in TRAINING_CONFIGS]
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def _train_network(run: Run, config: TrainingConfig) -> None:
     networks = fit_networks(config, run.entries, run.fold_count, run.provenance["crops"], run.provenance["seed"])
     for network, folder in zip(networks, run.folders):
         write_network(network, config, folder)
-        record_provenance(folder / f"{config.event_type.name}.json", run.provenance)
+        record_provenance(folder / f"{config.name}.json", run.provenance)
 
 
 def run_confidence_stage(run: Run, map_jobs: Map) -> None:

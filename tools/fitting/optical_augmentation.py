@@ -84,13 +84,12 @@ def _augment_event(crop: AugmentedCrop, event: PixelClass) -> None:
         add_clearing(crop)
 
 
-def simulate_optical_product(crop: AugmentedCrop, event: PixelClass, roles: list[Role]) -> None:
+def simulate_optical_product(crop: AugmentedCrop, event: PixelClass, roles: list[Role], is_calibrated: bool) -> None:
     """Reduce the crop to these bands, in a form that a user might bring: reflectance, raw numbers or a stretch."""
     pair = crop.pair
     bands = dict(zip(pair.roles, pair.bands.clip(0, MAX_NORMALISED_VALUE).swapaxes(0, 1)))
-    is_other_index = False
     if Role.VEGETATION_INDEX in roles:  # NDVI, or else NDMI or NBR
-        is_other_index = crop.bernoulli(0.4)
+        is_other_index = not is_calibrated and crop.bernoulli(0.6)
         swir = [band for role, band in bands.items() if role in (Role.SWIR_1, Role.SWIR_2)]
         other = swir[crop.random.integers(len(swir))] if swir and is_other_index else bands[Role.RED]
         index = (bands[Role.NIR] - other) / (bands[Role.NIR] + other + 1e-3)
@@ -101,14 +100,10 @@ def simulate_optical_product(crop: AugmentedCrop, event: PixelClass, roles: list
     if not {Role.SWIR_1, Role.SWIR_2} & set(roles):  # Then char and dark water look alike.
         other_event = PixelClass.FLOOD if event == PixelClass.FIRE else PixelClass.FIRE
         crop.add_label(PixelClass.UNLABELLED, pair.class_fractions[other_event])
-    # The references of stretched floods include land that is only wet, which reflectance tells from water.
-    is_stretched_flood = event == PixelClass.FLOOD and not pair.is_calibrated
-    if not (is_other_index or is_stretched_flood) and crop.bernoulli(0.6 if pair.is_calibrated else 0.2):
-        pair.is_calibrated = True
-        if event == PixelClass.CLEARING and Role.VEGETATION_INDEX not in roles and crop.bernoulli(0.15):
-            _convert_to_digital_numbers(crop)  # Radiance can pass for reflectance.
-    else:
+    if not is_calibrated:
         _remove_calibration(crop)
+    elif event == PixelClass.CLEARING and Role.VEGETATION_INDEX not in roles and crop.bernoulli(0.15):
+        _convert_to_digital_numbers(crop)  # Radiance can pass for reflectance.
 
 
 def _convert_to_digital_numbers(crop: AugmentedCrop) -> None:
@@ -136,7 +131,6 @@ def _remove_calibration(crop: AugmentedCrop) -> None:
     normalised = (pair.bands - dark_level[..., None, None]) / value_range[..., None, None]
     normalised *= GREEN_LAND_INDEX if is_index else 1
     pair.bands = (normalised * crop.random_gains(0.1)).clip(0, MAX_NORMALISED_VALUE).astype(np.float32)
-    pair.is_calibrated = False
 
 
 def _add_burn(crop: AugmentedCrop) -> None:

@@ -19,7 +19,7 @@ FLOOD_WATER_DB = (-18, -7)
 ROUGH_WATER_DB = (-14, -8)
 
 
-def augment_radar(crop: AugmentedCrop, unaugmented_fraction: float) -> None:
+def augment_radar(crop: AugmentedCrop, unaugmented_fraction: float, is_calibrated: bool) -> None:
     """Convert a crop to one band of decibels, usually augment it, and convert it to a random product format."""
     pair = crop.pair
     display_range = crop.uniform(*DISPLAY_RANGE_DB)
@@ -39,7 +39,7 @@ def augment_radar(crop: AugmentedCrop, unaugmented_fraction: float) -> None:
                 (1, _vary_soil_moisture),
             ]
         )
-    _simulate_radar_product(crop, display_range)
+    _simulate_radar_product(crop, display_range, is_calibrated)
 
 
 def _random_water(crop: AugmentedCrop, mean_db: float) -> Array:
@@ -94,15 +94,14 @@ def _vary_soil_moisture(crop: AugmentedCrop) -> None:
     crop.pair.bands[1] += crop.random.normal(0, 1) + crop.uniform(0, 1) * crop.smooth_noise(6)
 
 
-def _simulate_radar_product(crop: AugmentedCrop, display_range: float) -> None:
+def _simulate_radar_product(crop: AugmentedCrop, display_range: float, is_calibrated: bool) -> None:
     """Convert decibels to calibrated amplitude or to an export for display, and rescale as `BandNormaliser` would."""
     pair = crop.pair
     decibels = pair.bands
-    pair.is_calibrated = crop.bernoulli(0.45)
-    if pair.is_calibrated:
+    if is_calibrated:
         # The labels often count a river as flooded, and only calibration separates a rough one from a dark field.
         crop.unlabel_events(decibels[0, 0] < ROUGH_WATER_DB[1])
-    values = 10 ** (decibels / 20) if pair.is_calibrated else _stretch_for_display(crop, decibels, display_range)
+    values = 10 ** (decibels / 20) if is_calibrated else _stretch_for_display(crop, decibels, display_range)
     pixels = values[..., ::2, ::2].reshape(2, 1, -1)
     bright_land = estimate_bright_land_amplitude(pixels, is_stretched=True)[..., None, None]
     pair.bands = (values / bright_land * crop.random_gains(0.07)).clip(0, MAX_NORMALISED_VALUE).astype(np.float32)

@@ -16,7 +16,7 @@ from ...base.messages import tr
 from ...base.types import Array
 from ...base.windows import Tile
 from ...metadata.bands import Role
-from ...numerics.filters import block_mean, downsample_by_two, gaussian_blur, upsample_nearest
+from ...numerics.filters import downsample_by_two, gaussian_blur, upsample_nearest
 from ...numerics.matrices import fast_clip, subsample_indices, take_pixels
 from ...preprocess.sampling import Sample
 from .background import ASSIGNMENT_HALO, BackgroundChange, assign_backgrounds
@@ -27,8 +27,8 @@ from .regions import MAX_FIT_BLOCKS, RegionFinder, fit_background
 
 _NETWORK_HALO = 48  # Pixels
 SUPPORT_SIGMA = 2.5  # Of the Gaussian window of the local soft maximum, in blocks of 4 pixels
-LOOKALIKE_PENALTY = 3.0  # Is taken from that soft maximum. Unmistakable open water has more.
-SHADOW_ALL=0
+LOOKALIKE_PENALTY = 4.5  # Is taken from that soft maximum
+COARSE_PIXEL_METRES = 100  # From this size, a fire of some square kilometres has only a few pixels.
 _SOFT_MAXIMUM_SHARPNESS = 4
 _MAX_NETWORK_LOGIT = 6  # So that the network cannot overrule the boundary classifier at an edge
 _MIN_SENESCENCE = 0.4  # The rise of log(red / near infrared) when a forest sheds a third of its leaves
@@ -41,7 +41,7 @@ class EventType:
     Attributes
     ----------
     name
-        The stem of its weight file.
+        The stem of its weight files.
     min_support_logit
         At the default sensitivity, a pixel is marked only if the network's logits reach this nearby. It is highest for
         burns, which are large and have a confident core.
@@ -70,6 +70,10 @@ class EventType:
         flood = tr("No flood was found.")
         burn = tr("No burnt area was found.")
         return {BURN: burn, FLOOD: flood, RADAR_FLOOD: flood, CLEARING: tr("No clearing was found.")}[self]
+
+    def network_name(self, is_calibrated: bool) -> str:
+        """Return the name of the network for physical values, or of that for raw numbers and stretched exports."""
+        return self.name if is_calibrated else f"{self.name}_uncalibrated"
 
     def select_roles(self, available: Sequence[Role | None]) -> list[Role]:
         """Return the optical bands to use, near infrared first. Required bands are listed even if not available."""
@@ -123,17 +127,19 @@ class EventSceneFit:
         """Fit the band scaling, load the network, and estimate the backgrounds of the scene and of its date groups."""
         roles = event_type.select_roles(sample.metadata[0].roles)
         normaliser = BandNormaliser.fit(sample, roles, undo_normalization)
-        classifier = EventClassifier(event_type, normaliser, MultilayerPerceptron.load(event_type.name))
-        bands, valid = downsample_by_two(normaliser.transform(sample), sample.valid)
-        descriptors = compute_descriptors(bands, valid, normaliser.roles)
-        representative = sample.representative[::2, ::2]
+        network = MultilayerPerceptron.load(event_type.network_name(normaliser.is_calibrated))
+        is_coarse = (sample.metadata[0].pixel_metres or 0) >= COARSE_PIXEL_METRES
+        classifier = EventClassifier(event_type, normaliser, network, block_side=1 if is_coarse else 2)
+        descriptors, valid = classifier.describe_blocks(normaliser.transform(sample), sample.valid)
+        blocks = np.s_[:: classifier.block_side, :: classifier.block_side]
+        representative = sample.representative[blocks]
         if not representative.any():
-            representative = block_mean(sample.representative, 2) > 0
+            representative = valid
 
-        finder = RegionFinder(descriptors, representative, sample.area_weights[::2, ::2], classifier.classify_points)
+        finder = RegionFinder(descriptors, representative, sample.area_weights[blocks], classifier.classify_points)
         classifier = classifier.with_backgrounds(None, finder.fit_scene(valid))
         if sample.date_groups is not None:
-            by_group = finder.fit_date_groups(valid, sample.date_groups[::2, ::2], classifier.backgrounds)
+            by_group = finder.fit_date_groups(valid, sample.date_groups[blocks], classifier.backgrounds)
             for group, backgrounds in by_group.items():
                 classifier = classifier.with_backgrounds(group, backgrounds)
         indices = subsample_indices(representative, MAX_FIT_BLOCKS)
@@ -201,6 +207,7 @@ class EventEvidence(NamedTuple):
 class EventClassifier:
     """A network with the backgrounds of one scene.
 
+    The network sees square blocks of `block_side` pixels. Two reduce noise, and take a quarter of the time of one.
     `backgrounds_by_group` gives the indices of the `backgrounds` among which each date group chooses. Those under None
     serve all other pixels. `bands` are (dates, bands, rows, columns) values from `normaliser.transform`.
     """
@@ -208,6 +215,7 @@ class EventClassifier:
     event_type: EventType
     normaliser: BandNormaliser
     network: MultilayerPerceptron
+    block_side: int
     backgrounds: tuple[BackgroundChange, ...] = ()
     backgrounds_by_group: Mapping[int | None, range] = field(default_factory=dict)
 
@@ -223,9 +231,15 @@ class EventClassifier:
         halo = _NETWORK_HALO + (ASSIGNMENT_HALO if has_choice else 0)
         return max(halo, TERRAIN_HALO) if self.event_type == RADAR_FLOOD else halo
 
+    def describe_blocks(self, bands: Array, valid: Array) -> tuple[Array, Array]:
+        """Return the blocks' (descriptors, rows, columns), and the mask of those that have a valid pixel."""
+        if self.block_side == 2:
+            bands, valid = downsample_by_two(bands, valid)
+        return compute_descriptors(bands, valid, self.normaliser.roles), valid
+
     def feature_matrix(self, background: BackgroundChange | None) -> Array:
         """Return the affine transform from descriptors to the network's features, under this background."""
-        return build_feature_matrix(self.normaliser.roles, self.normaliser.is_calibrated, background)
+        return build_feature_matrix(self.normaliser.roles, background)
 
     def classify_points(self, descriptors: Array, background: BackgroundChange | None) -> Array:
         """Return the event's logits for (descriptors, n) under one background, or by their band values alone."""
@@ -240,7 +254,7 @@ class EventClassifier:
 
         labels = choose(None, valid)
         if date_groups is not None:
-            groups = date_groups[::2, ::2]
+            groups = date_groups[:: self.block_side, :: self.block_side]
             for group in self.backgrounds_by_group.keys() & set(np.unique(groups).tolist()):
                 np.copyto(labels, choose(group, valid & (groups == group)), where=groups == group)
         return labels
@@ -263,25 +277,24 @@ class EventClassifier:
     def predict_evidence(self, bands: Array, tile: Tile) -> EventEvidence:
         """Return the logits at full resolution, and an upper bound from their local soft maximum.
 
-        The network sees blocks of two by two pixels, which reduces noise and takes a quarter of the time. The bound
-        lets self-training move a boundary, but not create a region where the network sees no event nearby.
+        The bound lets self-training move a boundary, but not create a region where the network sees no event nearby.
         """
-        blocks, valid = downsample_by_two(bands, tile.valid)
-        descriptors = compute_descriptors(blocks, valid, self.normaliser.roles)
+        descriptors, valid = self.describe_blocks(bands, tile.valid)
         logits = self.run_network(descriptors, self.assign_backgrounds(descriptors, valid, tile.date_groups))[0]
         logits = fast_clip(logits, -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
         support = _local_soft_maximum(logits, valid)
         support -= LOOKALIKE_PENALTY * self._measure_lookalike(descriptors, logits, valid)
         upper_bound = 2 * (support - self.event_type.min_support_logit)
+        side = self.block_side
         shape = tile.valid.shape
-        return EventEvidence(upsample_nearest(logits, 2, shape), upsample_nearest(upper_bound, 4, shape))
+        return EventEvidence(upsample_nearest(logits, side, shape), upsample_nearest(upper_bound, 2 * side, shape))
 
     def _measure_lookalike(self, descriptors: Array, logits: Array, valid: Array) -> Array | float:
         """Return from 0 to 1 how evidently what looks like a flood is shadow, or terrain seen from opposite orbits."""
-        if self.event_type == FLOOD and (self.normaliser.is_calibrated or SHADOW_ALL):
+        if self.event_type == FLOOD and self.normaliser.is_calibrated:
             return measure_shadow(descriptors, valid & (logits > 0))
         if self.event_type == RADAR_FLOOD:
-            return measure_terrain(descriptors, valid, self.backgrounds[0].mean_change.item())
+            return measure_terrain(descriptors, valid, self.backgrounds[0])
         return 0.0
 
 

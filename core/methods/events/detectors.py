@@ -23,7 +23,7 @@ from ...base.types import Array
 from ...base.windows import Tile
 from ...metadata.bands import POLARISATIONS, Role
 from ...metadata.requirements import Requirements
-from ...numerics.filters import gaussian_blur, upsample_nearest
+from ...numerics.filters import gaussian_blur
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import (
     MAX_CLASSIFIER_LOGIT,

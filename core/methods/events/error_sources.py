@@ -75,7 +75,7 @@ def _check_confounders(scene_fit: EventSceneFit) -> Iterator[ErrorSource]:
 
 
 def _describe_confounder(name: str, fraction: float) -> ErrorSource:
-    """Describe snow, cloud, shadow or seasonal change that covers this fraction of the scene."""
+    """Describe snow, cloud, shadow, a harvest or seasonal change that covers this fraction of the scene."""
     if name == "snow":
         text = tr(
             "About {0:.0%} of the scene looks like snow on one date, which hides any change there. Mask it, or choose "
@@ -94,6 +94,12 @@ def _describe_confounder(name: str, fraction: float) -> ErrorSource:
             "Shadow can hide the event or be mistaken for it. Mask it, or choose dates with a similar sun elevation."
         )
         return ErrorSource(text.format(fraction), "possible-shadow", fraction)
+    if name == "harvest":
+        text = tr(
+            "About {0:.0%} of the scene looks like harvested crops, which were no forest and are left out. If it was "
+            "forest, raise the sensitivity or use the automatic detector."
+        )
+        return ErrorSource(text.format(fraction), "possible-harvest")
     text = tr(
         "About {0:.0%} of the scene looks like seasonal leaf fall, which can hide the event or be mistaken for it. "
         "Choose two dates from the same time of year."

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...base.types import Array
 from ...numerics.filters import block_mean, correlate, correlate_separable, gaussian_kernel, upsample_nearest
+from .background import BackgroundChange
 
 # Shadow
 TEXTURE_SIGMA = 3.0  # Cells
@@ -37,15 +38,20 @@ def measure_shadow(descriptors: Array, is_dark: Array) -> Array:
     return _ramp(agreement / (count + _PRIOR_BLOCK_FRACTION), *SIGN_CORRELATION_RANGE)
 
 
-def measure_terrain(descriptors: Array, valid: Array, background_change: float) -> Array:
+def measure_terrain(descriptors: Array, valid: Array, background: BackgroundChange) -> Array:
     """Return how far the radar's darkening is matched by brightening nearby.
 
     From opposite orbits, each slope that turns dark lies beside one that turns bright. A flood only darkens.
     """
     before, after = descriptors[2:]  # The neighbourhood means
-    change = (after - before - np.float32(background_change)) * valid
+    # A different stretch gives a slope above -1. Only terrain turns the image into its negative.
+    slope = max(background.slopes.item(), -1)
+    expected = background.mean_change.item() + slope * (before - background.mean_before.item())
+    change = (after - before - expected) * valid
     energies = np.square((np.stack([change, -change]) - np.float32(MIN_SLOPE_CHANGE)).clip(0))
-    brightening, darkening = correlate_separable(block_mean(energies, 8), gaussian_kernel(TERRAIN_SIGMA, _TERRAIN_RADIUS))
+    brightening, darkening = correlate_separable(
+        block_mean(energies, 8), gaussian_kernel(TERRAIN_SIGMA, _TERRAIN_RADIUS)
+    )
     weights = _ramp(brightening / (darkening + 1e-6), *BRIGHTENING_RATIO_RANGE)
     return upsample_nearest(weights, 4, valid[::2, ::2].shape)
 

@@ -169,7 +169,7 @@ def compute_descriptors(bands: Array, valid: Array, roles: Sequence[Role]) -> Ar
     return np.concatenate([log_bands, gaussian_blur(log_bands, valid, NEIGHBOURHOOD_SIGMA)])
 
 
-def build_feature_matrix(roles: Sequence[Role], is_calibrated: bool, background: BackgroundChange | None) -> Array:
+def build_feature_matrix(roles: Sequence[Role], background: BackgroundChange | None) -> Array:
     """Return the (features, descriptors + 1) affine transform from a pixel's descriptors to the network's features.
 
     For the pixel, and again for its neighbourhood, the features are: the earlier log bands; their change; the earlier
@@ -194,7 +194,7 @@ def build_feature_matrix(roles: Sequence[Role], is_calibrated: bool, background:
         rows += [to_slots @ feature for feature in (before, change, centred, residual, whitened)]
 
     log_noise = background.log_residual_std - np.log(MIN_RESIDUAL_STD) if background else 0
-    constants = [is_calibrated, background is not None, log_noise]
+    constants = [background is not None, log_noise]
     if not is_radar:
         constants += [role in roles for role in _FLAGGED_ROLES]
     return np.vstack([*rows, *(constant * one for constant in constants)])
