@@ -33,10 +33,13 @@ from changemap.core.numerics.matrices import vector_norm
 CROP_COUNT = 7000
 POSITIVES_PER_CROP = 48  # At most
 NEGATIVES_PER_CROP = 80
-_PAIRS_PER_SERIES = 4  # A time series is sampled as often as a group of so many pairs.
+# A time series is sampled as often as a group of so many pairs. Plots cover hundreds of places, and images only one.
+_PAIRS_PER_SERIES = 3
+_PAIRS_PER_PLOT_SERIES = 16
 CONVERTED_PAIR_WEIGHT = 1 / 3  # Of a calibrated pair for an uncalibrated network, and the other way round
 
 ENSEMBLE_SIZE = 4
+L2_PENALTY = 1e-4
 STEPS_PER_CROP = 1.4  # Of each member's training
 
 # A network's feature range omits this percentage of the crops at either end, and is then widened by this fraction.
@@ -71,7 +74,6 @@ class TrainingConfig(NamedTuple):
     ignored_classes: tuple[PixelClass, ...] = ()
     real_event_fraction: float = 0.55
     unaugmented_fraction: float = 0.25
-    l2_penalty: float = 1e-4
     feature_noise_std: float = 0.15
     logit_offset: float = 0.5
     is_calibrated: bool = True
@@ -90,9 +92,9 @@ class TrainingConfig(NamedTuple):
 _WEATHER = (PixelClass.SNOW, PixelClass.CLOUD, PixelClass.SHADOW)
 _CALIBRATED_CONFIGS = (
     TrainingConfig(BURN, PixelClass.FIRE, confounders=(*_WEATHER, PixelClass.SEASON)),
-    TrainingConfig(FLOOD, PixelClass.FLOOD, confounders=_WEATHER),
+    TrainingConfig(FLOOD, PixelClass.FLOOD, confounders=_WEATHER, feature_noise_std=0.07, logit_offset=0.75),
     TrainingConfig(
-        RADAR_FLOOD, PixelClass.FLOOD, confounders=(), ignored_classes=(PixelClass.OTHER,), logit_offset=0.75
+        RADAR_FLOOD, PixelClass.FLOOD, confounders=(), ignored_classes=(PixelClass.OTHER,), feature_noise_std=0.07, logit_offset=1.0
     ),
     TrainingConfig(
         CLEARING,
@@ -101,7 +103,6 @@ _CALIBRATED_CONFIGS = (
         ignored_classes=(PixelClass.FIRE, PixelClass.FLOOD, PixelClass.OTHER),
         real_event_fraction=0.6,
         unaugmented_fraction=0.3,
-        l2_penalty=2e-4,
         feature_noise_std=0.05,  # A clearing's signal is small beside the variance that cloud and snow add.
         logit_offset=0,
     ),
@@ -179,6 +180,8 @@ def _pair_probabilities(config: TrainingConfig, pairs: Sequence[TrainingPair]) -
     weights = np.empty(len(pairs))
     for index, (pair, stratum) in enumerate(zip(pairs, strata)):
         effective_size = _PAIRS_PER_SERIES if pair.series else sizes[stratum]
+        if pair.is_plots and has_event[index]:
+            effective_size = _PAIRS_PER_PLOT_SERIES
         weights[index] = np.sqrt(effective_size) / sizes[stratum]
         if pair.is_calibrated != config.is_calibrated:
             # The references of stretched optical floods include land that is only wet, which reflectance tells apart.
@@ -257,7 +260,7 @@ def train_network(config: TrainingConfig, samples: Sequence[CropSamples], seed: 
     stds = features.std(axis=0)
     stds[stds == 0] = np.inf  # A constant feature is ignored.
     steps = round(STEPS_PER_CROP * len(samples))
-    schedule = perceptron.Schedule(ENSEMBLE_SIZE, steps, config.l2_penalty, config.feature_noise_std)
+    schedule = perceptron.Schedule(ENSEMBLE_SIZE, steps, L2_PENALTY, config.feature_noise_std)
     layers = perceptron.train((features - means) / stds, labels, schedule, np.random.default_rng(seed))
     layers[-1][0, -1] += config.logit_offset
     confounders = tuple(pixel_class.name.lower() for pixel_class in config.confounders)

@@ -8,6 +8,7 @@ from datasets import OPTICAL_ROLES, PixelClass
 from forest_augmentation import add_clearing, add_forest, add_leaf_fall, add_winter
 from land_covers import (
     BARE,
+    BUILT,
     BURNT,
     CLOUD,
     CROPLAND,
@@ -48,6 +49,7 @@ def augment_optical(crop: AugmentedCrop, event: PixelClass) -> None:
             (0.1, _add_permanent_water),
             (0.07, AugmentedCrop.swap_dates),
             (0.3 if event == PixelClass.CLEARING else 0.15, _add_farming),
+            (0.15 * (event != PixelClass.CLEARING), _add_buildings),
             (0.15, add_leaf_fall),
             (0.3, _vary_moisture),
             (0.2 if event == PixelClass.CLEARING else 0.07, add_winter),
@@ -167,6 +169,15 @@ def _add_farming(crop: AugmentedCrop) -> None:
         crop.clear_labels(coverage)
         if before is CROPLAND:
             crop.add_label(PixelClass.HARVEST, coverage)
+
+
+def _add_buildings(crop: AugmentedCrop) -> None:
+    """Add roofs and paving: new ones, and old ones that only catch the light differently."""
+    blocks = crop.random_fields()
+    fraction = crop.log_uniform(0.02, 0.15)
+    is_free = 1 - crop.event_fractions()
+    paint(crop, 0, BUILT, (blocks < fraction) * is_free)
+    paint(crop, 1, BUILT, (blocks < 2 * fraction) * is_free)
 
 
 def _vary_moisture(crop: AugmentedCrop) -> None:

@@ -20,6 +20,7 @@ from ...numerics.filters import downsample_by_two, gaussian_blur, upsample_neare
 from ...numerics.matrices import fast_clip, subsample_indices, take_pixels
 from ...preprocess.sampling import Sample
 from .background import ASSIGNMENT_HALO, BackgroundChange, assign_backgrounds
+from .forest import disturbance_logits
 from .lookalikes import TERRAIN_HALO, measure_shadow, measure_terrain
 from .network import MultilayerPerceptron, apply_affine
 from .pixel_features import BandNormaliser, build_feature_matrix, compute_descriptors
@@ -48,6 +49,8 @@ class EventType:
     self_training_weight
         The weight of the boundary classifier against the network. It is low for clearings, which differ from each
         other within one scene.
+    smoothing_sigma
+        Of the Gaussian that smooths the logits, in pixels. Speckle needs more.
     swir_roles, visible_roles
         The short-wave infrared and the visible bands that it can use, best first. It takes one of each.
     """
@@ -55,6 +58,7 @@ class EventType:
     name: str
     min_support_logit: float
     self_training_weight: float
+    smoothing_sigma: float = 1.0
     swir_roles: tuple[Role, ...] = ()
     visible_roles: tuple[Role, ...] = ()
 
@@ -100,7 +104,7 @@ FLOOD = EventType(
     swir_roles=(Role.SWIR_1, Role.SWIR_2),
     visible_roles=(Role.GREEN, Role.RED),
 )
-RADAR_FLOOD = EventType("radar_flood", min_support_logit=-0.25, self_training_weight=0.6)
+RADAR_FLOOD = EventType("radar_flood", min_support_logit=0.0, self_training_weight=0.6, smoothing_sigma=1.5)
 CLEARING = EventType(
     "clearing",
     min_support_logit=0.0,
@@ -243,7 +247,16 @@ class EventClassifier:
 
     def classify_points(self, descriptors: Array, background: BackgroundChange | None) -> Array:
         """Return the event's logits for (descriptors, n) under one background, or by their band values alone."""
-        return self.network.with_input_transform(self.feature_matrix(background)).predict_logits(descriptors)[0]
+        return self._run_network(descriptors, background, output_count=1)[0]
+
+    def _run_network(self, descriptors: Array, background: BackgroundChange | None, output_count: int | None) -> Array:
+        network = self.network.with_input_transform(self.feature_matrix(background))
+        if self.event_type != CLEARING or background is None:
+            return network.predict_logits(descriptors, output_count)
+        logits = network.predict_logits(descriptors, output_count=None)
+        confounders = dict(zip(network.confounders, logits[1:]))
+        logits[0] += disturbance_logits(descriptors, background, self.normaliser.roles, confounders)
+        return logits[:output_count]
 
     def assign_backgrounds(self, descriptors: Array, valid: Array, date_groups: Array | None) -> Array:
         """Return the index of each block's background. `date_groups` are at full resolution."""
@@ -261,17 +274,12 @@ class EventClassifier:
 
     def run_network(self, descriptors: Array, labels: Array, output_count: int | None = 1) -> Array:
         """Return (outputs, ...) logits for (descriptors, ...) blocks, each under the background that `labels` name."""
-        networks = {
-            label: self.network.with_input_transform(self.feature_matrix(self.backgrounds[label]))
-            for label in np.flatnonzero(np.bincount(labels.ravel()))
-        }
-        if len(networks) == 1:
-            return networks[labels.flat[0]].predict_logits(descriptors, output_count)
         points = descriptors.reshape(len(descriptors), -1)
+        present = np.flatnonzero(np.bincount(labels.ravel()))
         logits = np.empty((len(self.network.layers[-1][:output_count]), labels.size), np.float32)
-        for label, network in networks.items():
-            indices = np.flatnonzero(labels == label)
-            logits[:, indices] = network.predict_logits(points.take(indices, axis=1), output_count)
+        for label in present:
+            indices = np.flatnonzero(labels == label) if len(present) > 1 else slice(None)
+            logits[:, indices] = self._run_network(points[:, indices], self.backgrounds[label], output_count)
         return logits.reshape(-1, *labels.shape)
 
     def predict_evidence(self, bands: Array, tile: Tile) -> EventEvidence:
@@ -282,7 +290,7 @@ class EventClassifier:
         descriptors, valid = self.describe_blocks(bands, tile.valid)
         logits = self.run_network(descriptors, self.assign_backgrounds(descriptors, valid, tile.date_groups))[0]
         logits = fast_clip(logits, -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
-        support = _local_soft_maximum(logits, valid)
+        support = _local_soft_maximum(*downsample_by_two(logits, valid))
         support -= LOOKALIKE_PENALTY * self._measure_lookalike(descriptors, logits, valid)
         upper_bound = 2 * (support - self.event_type.min_support_logit)
         side = self.block_side
@@ -299,6 +307,6 @@ class EventClassifier:
 
 
 def _local_soft_maximum(logits: Array, valid: Array) -> Array:
-    """Return the Gaussian-weighted log-mean-exp around each pixel, at half the resolution of the logits."""
-    mean = gaussian_blur(*downsample_by_two(np.exp(_SOFT_MAXIMUM_SHARPNESS * logits), valid), SUPPORT_SIGMA)
+    """Return the Gaussian-weighted log-mean-exp around each pixel."""
+    mean = gaussian_blur(np.exp(_SOFT_MAXIMUM_SHARPNESS * logits), valid, SUPPORT_SIGMA)
     return np.log(mean + np.float32(1e-30)) / _SOFT_MAXIMUM_SHARPNESS

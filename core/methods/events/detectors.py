@@ -45,10 +45,9 @@ from .classifier import (
     EventType,
 )
 from .error_sources import find_error_sources
+from .forest import is_harvest
 from .pixel_features import to_log_bands
 from .severity_and_water import classify_severity, classify_water, compute_dnbr, is_water
-
-SMOOTHING_SIGMA = 1.0  # Of the Gaussian that smooths the logits, in pixels
 
 
 @dataclass(frozen=True)
@@ -76,14 +75,15 @@ class EventMethod(Method):
         event_type = self._select_event_type(sample)
         scene_fit = EventSceneFit.from_sample(event_type, sample)
         classifier = scene_fit.classifier
+        sigma = event_type.smoothing_sigma
 
         bands = classifier.normaliser.transform(sample)
         evidence = classifier.predict_evidence(bands, sample)
-        logits = gaussian_blur(evidence.logits, sample.valid, SMOOTHING_SIGMA)
+        logits = gaussian_blur(evidence.logits, sample.valid, sigma)
 
         pixels = WeightedPixels.draw(sample, logits)
         features = to_log_bands(bands, classifier.normaliser.roles)
-        boundary = BoundaryClassifier.fit(pixels, features, logits, SMOOTHING_SIGMA, event_type.self_training_weight)
+        boundary = BoundaryClassifier.fit(pixels, features, logits, sigma, event_type.self_training_weight)
 
         threshold = sensitivity_to_threshold(self.sensitivity)
         bounded_logits = np.minimum(logits, evidence.upper_bound)
@@ -221,8 +221,7 @@ class EventModel(Model):
         bands = self.classifier.normaliser.transform(tile)
         evidence = self.classifier.predict_evidence(bands, tile)
         logits = self._refine_boundaries(bands, evidence, tile.valid)
-        if self._is_flood:
-            self._suppress_earlier_water(logits, bands, tile.valid)
+        self._rule_out(logits, bands, tile.valid)
         score = logit_to_score(logits)
         classes, dnbr = self._predict_extras(bands, tile.valid) if self.has_extras else (None, None)
         return Prediction(score > self.threshold, score, classes, dnbr)
@@ -235,12 +234,17 @@ class EventModel(Model):
         """Blend the network's logits with the boundary classifier's, smooth them, and cap them at the upper bound."""
         to_features = partial(to_log_bands, roles=self.classifier.normaliser.roles)
         blended = self.boundary.blend_logits(bands, evidence.logits, valid, to_features=to_features)
-        return np.minimum(gaussian_blur(blended, valid, SMOOTHING_SIGMA), evidence.upper_bound)
+        return np.minimum(
+            gaussian_blur(blended, valid, self.classifier.event_type.smoothing_sigma), evidence.upper_bound
+        )
 
-    def _suppress_earlier_water(self, logits: Array, bands: Array, valid: Array) -> None:
-        """Rule out a flood, in place, where the earlier date already shows water."""
-        was_water = is_water(self.classifier.normaliser, bands[0], valid)
-        np.copyto(logits, -2 * MAX_CLASSIFIER_LOGIT, where=was_water)
+    def _rule_out(self, logits: Array, bands: Array, valid: Array) -> None:
+        """Rule out, in place, a flood where there was water before, and a loss of forest where there was a crop."""
+        normaliser = self.classifier.normaliser
+        if self._is_flood:
+            logits[is_water(normaliser, bands[0], valid)] = -2 * MAX_CLASSIFIER_LOGIT
+        elif self.classifier.event_type == CLEARING:
+            logits[is_harvest(normaliser, bands, valid)] = -2 * MAX_CLASSIFIER_LOGIT
 
     def _predict_extras(self, bands: Array, valid: Array) -> tuple[Array | None, Array | None]:
         """Return the severity or water classes, and dNBR. Each is None unless it applies to the event."""

@@ -22,7 +22,10 @@ _LAPLACIAN = np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]])
 TERRAIN_HALO = 96  # Pixels
 TERRAIN_SIGMA = 2.0  # In cells of 16 pixels
 _TERRAIN_RADIUS = 4
-MIN_SLOPE_CHANGE = 0.2  # In log amplitude. Speckle and soil moisture give less.
+# In log amplitude. Speckle and soil moisture give less. They differ because the background is fitted without the slopes
+# that turned dark, and so lies nearer to those that turned bright.
+MIN_BRIGHTENING = 0.1
+MIN_DARKENING = 0.3
 BRIGHTENING_RATIO_RANGE = (0.25, 0.75)  # The energy of brightening over that of darkening
 
 
@@ -35,7 +38,7 @@ def measure_shadow(descriptors: Array, is_dark: Array) -> Array:
     before, after = np.sign(correlate(descriptors[[0, later_nir]], _LAPLACIAN))
     cells = block_mean(np.stack([before * after * is_dark, is_dark]), 2)
     agreement, count = correlate_separable(cells, gaussian_kernel(TEXTURE_SIGMA))
-    return _ramp(agreement / (count + _PRIOR_BLOCK_FRACTION), *SIGN_CORRELATION_RANGE)
+    return ramp(agreement / (count + _PRIOR_BLOCK_FRACTION), *SIGN_CORRELATION_RANGE)
 
 
 def measure_terrain(descriptors: Array, valid: Array, background: BackgroundChange) -> Array:
@@ -48,13 +51,14 @@ def measure_terrain(descriptors: Array, valid: Array, background: BackgroundChan
     slope = max(background.slopes.item(), -1)
     expected = background.mean_change.item() + slope * (before - background.mean_before.item())
     change = (after - before - expected) * valid
-    energies = np.square((np.stack([change, -change]) - np.float32(MIN_SLOPE_CHANGE)).clip(0))
+    energies = np.square(np.stack([change - MIN_BRIGHTENING, -change - MIN_DARKENING]).clip(0))
     brightening, darkening = correlate_separable(
         block_mean(energies, 8), gaussian_kernel(TERRAIN_SIGMA, _TERRAIN_RADIUS)
     )
-    weights = _ramp(brightening / (darkening + 1e-6), *BRIGHTENING_RATIO_RANGE)
+    weights = ramp(brightening / (darkening + 1e-6), *BRIGHTENING_RATIO_RANGE)
     return upsample_nearest(weights, 4, valid[::2, ::2].shape)
 
 
-def _ramp(values: Array, low: float, high: float) -> Array:
+def ramp(values: Array, low: float, high: float) -> Array:
+    """Return 0 for values up to `low`, 1 from `high` on, and a straight line between."""
     return ((values - low) / (high - low)).clip(0, 1)

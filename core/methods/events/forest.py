@@ -1,0 +1,51 @@
+"""What `vegetationloss` adds to its network: plain disturbance counts for a loss, and a harvested crop against one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ...base.types import Array
+from ...metadata.bands import Role
+from ...numerics.matrices import matmul, vector_norm
+from .background import BackgroundChange
+from .lookalikes import ramp
+from .pixel_features import BRIGHT_LAND_REFLECTANCE, BandNormaliser
+
+DISTURBANCE_LOGIT = 1.5  # What plain disturbance adds. The network still rules out land that was never forest.
+BRIGHTENING_RANGE = (0.15, 0.35)  # Of red or short-wave infrared, in log units
+DISTANCE_RANGE = (4, 8)  # The Mahalanobis distance from the background change
+OTHER_CAUSES = ("cloud", "season", "harvest")  # The network's confounders that brighten the same bands
+OTHER_CAUSE_LOGIT_RANGE = (-1.5, 0)
+
+# Reflectances. A tree canopy shades itself, so it is darker than a green crop in at least one of these bands.
+MIN_CROP_REFLECTANCE = {Role.RED: 0.04, Role.NIR: 0.35, Role.SWIR_1: 0.18, Role.SWIR_2: 0.085}
+MIN_STUBBLE_RED = 0.1  # Slash and herbs, which felling leaves, are darker.
+
+
+def disturbance_logits(
+    descriptors: Array, background: BackgroundChange, roles: Sequence[Role], confounders: Mapping[str, Array]
+) -> Array:
+    """Return what to add to the network's logits of (descriptors, n), given its logits of each confounder.
+
+    In any forest and on any scale, a loss of canopy brightens red or short-wave infrared, whatever near infrared does.
+    So a change of that kind that stands far out from the background needs less certainty from the network.
+    """
+    residuals = background.residuals(descriptors)
+    brightening = residuals[[role != Role.NIR for role in roles]].max(axis=0)
+    distances = vector_norm(matmul(background.whitening, residuals))
+    other_cause = ramp(np.max([confounders[name] for name in OTHER_CAUSES], axis=0), *OTHER_CAUSE_LOGIT_RANGE)
+    return (
+        DISTURBANCE_LOGIT * ramp(brightening, *BRIGHTENING_RANGE) * ramp(distances, *DISTANCE_RANGE) * (1 - other_cause)
+    )
+
+
+def is_harvest(normaliser: BandNormaliser, bands: Array, valid: Array) -> Array:
+    """Mask the green crops that became stubble or soil. Only reflectance with short-wave infrared can show any."""
+    if not (normaliser.is_calibrated and normaliser.has_swir):
+        return np.zeros_like(valid)
+    before, after = (dict(zip(normaliser.roles, image)) for image in bands)
+    margins = [band / MIN_CROP_REFLECTANCE[role] for role, band in before.items()]
+    margin = np.min([*margins, after[Role.RED] / MIN_STUBBLE_RED], axis=0)
+    return margin * BRIGHT_LAND_REFLECTANCE > 1
