@@ -35,6 +35,7 @@ gdal.UseExceptions()
 
 OPTICAL_ROLES = LAND_BANDS[1:]  # Green, red, near infrared and the two short-wave infrared bands
 PLOTS_KIND = "landsat plots"
+MIN_CLOUD_LEVEL = 0.8  # Times bright land
 _MAX_PAIRS_PER_SERIES = 200
 ManifestEntry = dict[str, Any]
 
@@ -134,6 +135,10 @@ def _read_image_pair(entry: ManifestEntry) -> TrainingPair:
     class_fractions[event_class] = truth == 1
     class_fractions[PixelClass.UNLABELLED] = truth > 1
     bands = normaliser.transform(tile)
+    if Role.SWIR_1 in normaliser.roles and not entry["event"]:
+        # No reference marks cloud. It is bright in every band, and far brighter than the other date.
+        darkest = bands.min(axis=1)
+        class_fractions[PixelClass.CLOUD] = (darkest > np.maximum(MIN_CLOUD_LEVEL, 2 * darkest[::-1])).any(axis=0)
     # Some references count a river as flooded.
     class_fractions[PixelClass.FLOOD] *= ~is_water(normaliser, bands[0], tile.valid)
     return TrainingPair(entry["group"], bands, normaliser.roles, normaliser.is_calibrated, tile.valid, class_fractions)

@@ -94,7 +94,12 @@ _CALIBRATED_CONFIGS = (
     TrainingConfig(BURN, PixelClass.FIRE, confounders=(*_WEATHER, PixelClass.SEASON)),
     TrainingConfig(FLOOD, PixelClass.FLOOD, confounders=_WEATHER, feature_noise_std=0.07, logit_offset=0.75),
     TrainingConfig(
-        RADAR_FLOOD, PixelClass.FLOOD, confounders=(), ignored_classes=(PixelClass.OTHER,), feature_noise_std=0.07, logit_offset=1.0
+        RADAR_FLOOD,
+        PixelClass.FLOOD,
+        confounders=(),
+        ignored_classes=(PixelClass.OTHER,),
+        feature_noise_std=0.07,
+        logit_offset=1.0,
     ),
     TrainingConfig(
         CLEARING,
@@ -104,7 +109,7 @@ _CALIBRATED_CONFIGS = (
         real_event_fraction=0.6,
         unaugmented_fraction=0.3,
         feature_noise_std=0.05,  # A clearing's signal is small beside the variance that cloud and snow add.
-        logit_offset=0,
+        logit_offset=-0.25,  # Clearings are far rarer in a scene than among the examples.
     ),
 )
 TRAINING_CONFIGS = (*_CALIBRATED_CONFIGS, *(config._replace(is_calibrated=False) for config in _CALIBRATED_CONFIGS))

@@ -17,6 +17,7 @@ from land_covers import (
     SKYLIGHT,
     SNOW,
     WATER,
+    is_forest,
     is_land,
     paint,
     paint_both_dates,
@@ -35,6 +36,7 @@ from changemap.core.methods.events.pixel_features import (
 )
 
 SYNTHETIC_EVENT_PROBABILITY = {PixelClass.FIRE: 0.45, PixelClass.FLOOD: 0.45, PixelClass.CLEARING: 0.75}
+WHITE_LEVEL = 1.1  # Times bright land
 DRYING = (0.02, 0.1, -0.1, 0.07, 0.1)  # The change of each band's logarithm when vegetation dries a little
 
 
@@ -55,7 +57,7 @@ def augment_optical(crop: AugmentedCrop, event: PixelClass) -> None:
             (0.2 if event == PixelClass.CLEARING else 0.07, add_winter),
             (0.07, _add_snow),
             (0.15, _add_terrain_shadow),
-            (0.25 if event == PixelClass.FLOOD and crop.pair.is_calibrated else 0.15, _add_clouds),
+            (0.15 if event == PixelClass.FIRE or not crop.pair.is_calibrated else 0.25, _add_clouds),
             (0.2, _add_haze),
             (1, _vary_illumination),
         ]
@@ -104,6 +106,9 @@ def simulate_optical_product(crop: AugmentedCrop, event: PixelClass, roles: list
         crop.add_label(PixelClass.UNLABELLED, pair.class_fractions[other_event])
     if not is_calibrated:
         _remove_calibration(crop)
+        # A clearing that saturates every band cannot be told from cloud.
+        is_white = (pair.bands[1].min(axis=0) > WHITE_LEVEL) & (pair.class_fractions[PixelClass.SNOW] == 0)
+        crop.add_label(PixelClass.UNLABELLED, is_white * pair.class_fractions[PixelClass.CLEARING])
     elif event == PixelClass.CLEARING and Role.VEGETATION_INDEX not in roles and crop.bernoulli(0.15):
         _convert_to_digital_numbers(crop)  # Radiance can pass for reflectance.
 
@@ -189,7 +194,10 @@ def _vary_moisture(crop: AugmentedCrop) -> None:
 
 def _add_snow(crop: AugmentedCrop) -> None:
     coverage = crop.random_patches(0.05, 0.9, crop.log_uniform(0.1, 2)) * crop.uniform(0.4, 1)
-    paint(crop, int(crop.bernoulli(0.4)), SNOW, coverage)
+    date = int(crop.bernoulli(0.4))
+    if date == 1 and crop.bernoulli(0.7):  # Trees hide most of it.
+        coverage = coverage * (1 - 0.7 * is_forest(crop))
+    paint(crop, date, SNOW, coverage)
     crop.unlabel_events(coverage > 0.1)
     crop.add_label(PixelClass.SNOW, coverage > 0.2)
 

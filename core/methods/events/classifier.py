@@ -21,7 +21,7 @@ from ...numerics.matrices import fast_clip, subsample_indices, take_pixels
 from ...preprocess.sampling import Sample
 from .background import ASSIGNMENT_HALO, BackgroundChange, assign_backgrounds
 from .forest import disturbance_logits
-from .lookalikes import TERRAIN_HALO, measure_shadow, measure_terrain
+from .lookalikes import TERRAIN_HALO, estimate_level_change, measure_shadow, measure_terrain
 from .network import MultilayerPerceptron, apply_affine
 from .pixel_features import BandNormaliser, build_feature_matrix, compute_descriptors
 from .regions import MAX_FIT_BLOCKS, RegionFinder, fit_background
@@ -141,14 +141,18 @@ class EventSceneFit:
             representative = valid
 
         finder = RegionFinder(descriptors, representative, sample.area_weights[blocks], classifier.classify_points)
-        classifier = classifier.with_backgrounds(None, finder.fit_scene(valid))
+        regions = finder.fit_scene(valid)
+        classifier = classifier.with_backgrounds(None, [region.background for region in regions])
         if sample.date_groups is not None:
-            by_group = finder.fit_date_groups(valid, sample.date_groups[blocks], classifier.backgrounds)
-            for group, backgrounds in by_group.items():
-                classifier = classifier.with_backgrounds(group, backgrounds)
+            for group, its_regions in finder.fit_date_groups(valid, sample.date_groups[blocks], regions).items():
+                classifier = classifier.with_backgrounds(group, [region.background for region in its_regions])
+
         indices = subsample_indices(representative, MAX_FIT_BLOCKS)
         labels = classifier.assign_backgrounds(descriptors, valid, sample.date_groups)
-        return cls(classifier, take_pixels(descriptors, indices), take_pixels(labels, indices))
+        points = take_pixels(descriptors, indices)
+        if normaliser.is_radar:
+            classifier = replace(classifier, level_change=estimate_level_change(points, regions[0].background))
+        return cls(classifier, points, take_pixels(labels, indices))
 
     @property
     def event_type(self) -> EventType:
@@ -222,6 +226,7 @@ class EventClassifier:
     block_side: int
     backgrounds: tuple[BackgroundChange, ...] = ()
     backgrounds_by_group: Mapping[int | None, range] = field(default_factory=dict)
+    level_change: float = 0.0  # For radar; see `estimate_level_change`.
 
     def with_backgrounds(self, group: int | None, backgrounds: Sequence[BackgroundChange]) -> EventClassifier:
         """Return a copy in which a date group, or for None the scene, has these backgrounds."""
@@ -290,7 +295,7 @@ class EventClassifier:
         descriptors, valid = self.describe_blocks(bands, tile.valid)
         logits = self.run_network(descriptors, self.assign_backgrounds(descriptors, valid, tile.date_groups))[0]
         logits = fast_clip(logits, -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
-        support = _local_soft_maximum(*downsample_by_two(logits, valid))
+        support = _local_soft_maximum(logits, valid, keeps_specks=self.block_side == 1)
         support -= LOOKALIKE_PENALTY * self._measure_lookalike(descriptors, logits, valid)
         upper_bound = 2 * (support - self.event_type.min_support_logit)
         side = self.block_side
@@ -299,14 +304,23 @@ class EventClassifier:
 
     def _measure_lookalike(self, descriptors: Array, logits: Array, valid: Array) -> Array | float:
         """Return from 0 to 1 how evidently what looks like a flood is shadow, or terrain seen from opposite orbits."""
-        if self.event_type == FLOOD and self.normaliser.is_calibrated:
-            return measure_shadow(descriptors, valid & (logits > 0))
+        if not self.normaliser.is_calibrated:  # A stretch for each date brightens land, and flattens dark texture.
+            return 0.0
+        if self.event_type == FLOOD:
+            return measure_shadow(descriptors, valid, logits)
         if self.event_type == RADAR_FLOOD:
-            return measure_terrain(descriptors, valid, self.backgrounds[0])
+            return measure_terrain(descriptors, valid, self.level_change)
         return 0.0
 
 
-def _local_soft_maximum(logits: Array, valid: Array) -> Array:
-    """Return the Gaussian-weighted log-mean-exp around each pixel."""
-    mean = gaussian_blur(np.exp(_SOFT_MAXIMUM_SHARPNESS * logits), valid, SUPPORT_SIGMA)
-    return np.log(mean + np.float32(1e-30)) / _SOFT_MAXIMUM_SHARPNESS
+def _local_soft_maximum(logits: Array, valid: Array, keeps_specks: bool) -> Array:
+    """Return the Gaussian-weighted log-mean-exp around each cell of two by two logits.
+
+    Averaging a cell's logits first suppresses single ones, which are noise unless the pixels are coarse.
+    """
+    if keeps_specks:
+        powers, valid = downsample_by_two(np.exp(_SOFT_MAXIMUM_SHARPNESS * logits), valid)
+    else:
+        logits, valid = downsample_by_two(logits, valid)
+        powers = np.exp(_SOFT_MAXIMUM_SHARPNESS * logits)
+    return np.log(gaussian_blur(powers, valid, SUPPORT_SIGMA) + np.float32(1e-30)) / _SOFT_MAXIMUM_SHARPNESS

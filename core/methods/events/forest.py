@@ -14,8 +14,8 @@ from .lookalikes import ramp
 from .pixel_features import BRIGHT_LAND_REFLECTANCE, BandNormaliser
 
 DISTURBANCE_LOGIT = 1.5  # What plain disturbance adds. The network still rules out land that was never forest.
-BRIGHTENING_RANGE = (0.15, 0.35)  # Of red or short-wave infrared, in log units
-DISTANCE_RANGE = (4, 8)  # The Mahalanobis distance from the background change
+BRIGHTENING_RANGE = (0.2, 0.4)  # Of red or short-wave infrared, in log units
+DISTANCE_RANGE = (5, 10)  # The Mahalanobis distance from the background change
 OTHER_CAUSES = ("cloud", "season", "harvest")  # The network's confounders that brighten the same bands
 OTHER_CAUSE_LOGIT_RANGE = (-1.5, 0)
 

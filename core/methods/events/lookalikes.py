@@ -13,6 +13,7 @@ from ...numerics.filters import block_mean, correlate, correlate_separable, gaus
 from .background import BackgroundChange
 
 # Shadow
+MIN_SHADOW_DARKENING = 0.7  # In log units. Wet soil darkens less.
 TEXTURE_SIGMA = 3.0  # Cells
 SIGN_CORRELATION_RANGE = (0.15, 0.45)  # From what chance gives over water, to that of land in shadow
 _PRIOR_BLOCK_FRACTION = 0.05  # A few blocks agree by chance, so this share of the window counts as uncorrelated.
@@ -22,36 +23,41 @@ _LAPLACIAN = np.array([[0, -1, 0], [-1, 4, -1], [0, -1, 0]])
 TERRAIN_HALO = 96  # Pixels
 TERRAIN_SIGMA = 2.0  # In cells of 16 pixels
 _TERRAIN_RADIUS = 4
-# In log amplitude. Speckle and soil moisture give less. They differ because the background is fitted without the slopes
-# that turned dark, and so lies nearer to those that turned bright.
-MIN_BRIGHTENING = 0.1
-MIN_DARKENING = 0.3
+MIN_SLOPE_CHANGE = 0.2  # In log amplitude. Speckle and soil moisture give less.
 BRIGHTENING_RATIO_RANGE = (0.25, 0.75)  # The energy of brightening over that of darkening
 
 
-def measure_shadow(descriptors: Array, is_dark: Array) -> Array:
-    """Return how far the earlier near-infrared texture persists in the blocks that look flooded.
+def measure_shadow(descriptors: Array, valid: Array, logits: Array) -> Array:
+    """Return how far the earlier near-infrared texture persists in the blocks that look flooded or turned very dark.
 
     Water hides the land, and shadow only dims it. The correlation of signs is not swayed by the shadow's own edge.
     """
-    later_nir = len(descriptors) // 4
-    before, after = np.sign(correlate(descriptors[[0, later_nir]], _LAPLACIAN))
+    nir = descriptors[[0, len(descriptors) // 4]]
+    is_dark = valid & ((logits > 0) | (nir[0] - nir[1] > MIN_SHADOW_DARKENING))
+    before, after = np.sign(correlate(nir, _LAPLACIAN))
     cells = block_mean(np.stack([before * after * is_dark, is_dark]), 2)
     agreement, count = correlate_separable(cells, gaussian_kernel(TEXTURE_SIGMA))
     return ramp(agreement / (count + _PRIOR_BLOCK_FRACTION), *SIGN_CORRELATION_RANGE)
 
 
-def measure_terrain(descriptors: Array, valid: Array, background: BackgroundChange) -> Array:
+def estimate_level_change(descriptors: Array, background: BackgroundChange) -> float:
+    """Estimate how the backscatter of level land changed, from a radar scene's (descriptors, n).
+
+    The background leans to the slopes that turned bright, and the median to a flood that covers most of the scene.
+    """
+    before, after = descriptors[2:]
+    background_change = background.mean_change.item()
+    return float(np.clip(np.median(after - before), min(background_change, 0), background_change))
+
+
+def measure_terrain(descriptors: Array, valid: Array, level_change: float) -> Array:
     """Return how far the radar's darkening is matched by brightening nearby.
 
     From opposite orbits, each slope that turns dark lies beside one that turns bright. A flood only darkens.
     """
     before, after = descriptors[2:]  # The neighbourhood means
-    # A different stretch gives a slope above -1. Only terrain turns the image into its negative.
-    slope = max(background.slopes.item(), -1)
-    expected = background.mean_change.item() + slope * (before - background.mean_before.item())
-    change = (after - before - expected) * valid
-    energies = np.square(np.stack([change - MIN_BRIGHTENING, -change - MIN_DARKENING]).clip(0))
+    change = (after - before - np.float32(level_change)) * valid
+    energies = np.square((np.stack([change, -change]) - np.float32(MIN_SLOPE_CHANGE)).clip(0))
     brightening, darkening = correlate_separable(
         block_mean(energies, 8), gaussian_kernel(TERRAIN_SIGMA, _TERRAIN_RADIUS)
     )

@@ -58,7 +58,7 @@ def fit_background(descriptors: Array, predict_logits: LogitFunction) -> tuple[B
     return background, is_background
 
 
-class Region(NamedTuple):
+class BackgroundRegion(NamedTuple):
     """A background with the `descriptors` that it was fitted to, and the `area` in blocks that they stand for.
 
     `absolute_logit` is their median logit of the event by the band values alone.
@@ -79,30 +79,28 @@ class RegionFinder:
     area_weights: Array
     predict_logits: LogitFunction
 
-    def fit_scene(self, valid: Array) -> tuple[BackgroundChange, ...]:
-        """Return the backgrounds of the valid blocks' regions, or the one that serves them all."""
+    def fit_scene(self, valid: Array) -> list[BackgroundRegion]:
+        """Return the regions of the valid blocks, the largest first. There may be only one."""
         whole = self._fit_region(valid & self.representative, MAX_FIT_BLOCKS)
         return self._split(valid, whole)
 
-    def fit_date_groups(
-        self, valid: Array, groups: Array, scene: Sequence[BackgroundChange]
-    ) -> dict[int, tuple[BackgroundChange, ...]]:
-        """Return the backgrounds of each date group, unless it has too few blocks or lies within the event."""
+    def fit_date_groups(self, valid: Array, groups: Array, scene: Sequence[BackgroundRegion]) -> dict[int, list[BackgroundRegion]]:
+        """Return the regions of each date group, unless it has too few blocks or lies within the event."""
         values, counts = np.unique(groups[valid], return_counts=True)
         largest = np.argsort(-counts, kind="stable")[:MAX_GROUPS]
-        backgrounds = {}
+        regions_by_group = {}
         for value in values[largest[counts[largest] >= MIN_GROUP_BLOCKS]]:
             in_group = valid & (groups == value)
             region = self._fit_region(in_group)
             # The dates are known to differ, so the group has the benefit of the doubt.
             if region.descriptors.shape[1] >= MIN_GROUP_BLOCKS and not self._is_event(region, scene, max_logit=0):
-                backgrounds[int(value)] = self._split(in_group, region)
-        return backgrounds
+                regions_by_group[int(value)] = self._split(in_group, region)
+        return regions_by_group
 
-    def _split(self, valid: Array, whole: Region) -> tuple[BackgroundChange, ...]:
-        """Return the backgrounds of the regions of the valid blocks, or that of the `whole` if they have only one."""
+    def _split(self, valid: Array, whole: BackgroundRegion) -> list[BackgroundRegion]:
+        """Return the regions of the valid blocks, the largest first, or the `whole` if they have only one."""
         if np.count_nonzero(valid) < 2 * MIN_REGION_BLOCKS:
-            return (whole.background,)
+            return [whole]
         scene_area = float(self.area_weights[valid].sum())
         min_area = max(MIN_REGION_BLOCKS, min(MIN_REGION_FRACTION * scene_area, AMPLE_REGION_BLOCKS))
         labels = self._cluster_windows(valid)
@@ -110,12 +108,12 @@ class RegionFinder:
             regions = [self._fit_region(valid & (labels == label)) for label in np.unique(labels[valid])]
             # At first a region may still be cut into several clusters.
             regions = [region for region in regions if region.area >= min_area / (1 if iteration else CLUSTER_COUNT)]
-            backgrounds = tuple(region.background for region in _drop_redundant(self._drop_events(regions)))
-            if len(backgrounds) < 2:
-                return (whole.background,)
+            regions = _drop_redundant(self._drop_events(regions))
+            if len(regions) < 2:
+                return [whole]
             if iteration < _EM_ITERATIONS:
-                labels = assign_backgrounds(backgrounds, self.descriptors, valid)
-        return backgrounds
+                labels = assign_backgrounds([region.background for region in regions], self.descriptors, valid)
+        return sorted(regions, key=lambda region: -region.area)
 
     def _cluster_windows(self, valid: Array) -> Array:
         """Cluster square windows by their mean change, and return each block's cluster."""
@@ -131,34 +129,37 @@ class RegionFinder:
         labels[valid_fractions > 0] = kmeans(points, points[:, starts].T, 20)[1]
         return upsample_nearest(labels, WINDOW_SIDE, valid.shape)
 
-    def _fit_region(self, mask: Array, max_blocks: int = _MAX_REGION_FIT_BLOCKS) -> Region:
+    def _fit_region(self, mask: Array, max_blocks: int = _MAX_REGION_FIT_BLOCKS) -> BackgroundRegion:
         indices = subsample_indices(mask, max_blocks)
         descriptors = take_pixels(self.descriptors, indices)
         background, is_background = fit_background(descriptors, self.predict_logits)
         descriptors = descriptors[:, is_background]
         area = float(self.area_weights[mask].sum() * is_background.mean())
-        return Region(background, descriptors, area, float(np.median(self.predict_logits(descriptors, None))))
+        return BackgroundRegion(background, descriptors, area, float(np.median(self.predict_logits(descriptors, None))))
 
-    def _drop_events(self, regions: Sequence[Region]) -> list[Region]:
+    def _drop_events(self, regions: Sequence[BackgroundRegion]) -> list[BackgroundRegion]:
         """Go from the region that is least like the event to the most, and keep each that is no event beside those."""
-        kept: list[Region] = []
+        kept: list[BackgroundRegion] = []
         for region in sorted(regions, key=lambda region: region.absolute_logit):
-            if not kept or not self._is_event(region, [one.background for one in kept], MAX_UNCHANGED_LOGIT):
+            if not kept or not self._is_event(region, kept, MAX_UNCHANGED_LOGIT):
                 kept.append(region)
         return kept
 
-    def _is_event(self, region: Region, others: Sequence[BackgroundChange], max_logit: float) -> bool:
-        """Return whether a region is the event, given backgrounds that are not. Below `max_logit` it never is."""
+    def _is_event(self, region: BackgroundRegion, others: Sequence[BackgroundRegion], max_logit: float) -> bool:
+        """Return whether a region is the event, given others that are not. Below `max_logit` it never is."""
         if not max_logit < region.absolute_logit < MAX_SHIFTED_LOGIT:
             return region.absolute_logit > max_logit
         descriptors = region.descriptors
-        # The fairest comparison is with the land that was most like it.
-        other = max(others, key=lambda one: np.median(one.before_log_likelihood(descriptors)))
+        # The fairest comparison is with the region that its land most probably belonged to.
+        log_posteriors = [
+            np.log(one.area) + np.median(one.background.before_log_likelihood(descriptors)) for one in others
+        ]
+        other = others[int(np.argmax(log_posteriors))].background
         is_shift = abs(region.background.log_residual_std - other.log_residual_std) < MAX_SHIFT_LOG_STD_RATIO
         return not is_shift and bool(np.median(self.predict_logits(descriptors, other)) > 0)
 
 
-def _drop_redundant(regions: Sequence[Region]) -> list[Region]:
+def _drop_redundant(regions: Sequence[BackgroundRegion]) -> list[BackgroundRegion]:
     """Drop the regions that the others' backgrounds explain nearly as well, one by one and the least needed first."""
     likelihoods = np.array(
         [[one.background.change_log_likelihood(region.descriptors).mean() for one in regions] for region in regions]
