@@ -36,7 +36,6 @@ NEGATIVES_PER_CROP = 80
 # A time series is sampled as often as a group of so many pairs. Plots cover hundreds of places, and images only one.
 _PAIRS_PER_SERIES = 3
 _PAIRS_PER_PLOT_SERIES = 16
-CONVERTED_PAIR_WEIGHT = 1 / 3  # Of a calibrated pair for an uncalibrated network, and the other way round
 
 ENSEMBLE_SIZE = 4
 L2_PENALTY = 1e-4
@@ -60,6 +59,8 @@ class TrainingConfig(NamedTuple):
         The fraction of the crops that come from pairs with the event.
     unaugmented_fraction
         The fraction of the crops that only get a random product format.
+    converted_pair_weight
+        The weight of a calibrated pair for an uncalibrated network, and the other way round. Fires are too few to spare.
     feature_noise_std
         Noise that is added to the standardised features, against overfitting the peculiarities of a few pairs.
     logit_offset
@@ -74,6 +75,7 @@ class TrainingConfig(NamedTuple):
     ignored_classes: tuple[PixelClass, ...] = ()
     real_event_fraction: float = 0.55
     unaugmented_fraction: float = 0.25
+    converted_pair_weight: float = 1 / 3
     feature_noise_std: float = 0.15
     logit_offset: float = 0.5
     is_calibrated: bool = True
@@ -91,7 +93,7 @@ class TrainingConfig(NamedTuple):
 
 _WEATHER = (PixelClass.SNOW, PixelClass.CLOUD, PixelClass.SHADOW)
 _CALIBRATED_CONFIGS = (
-    TrainingConfig(BURN, PixelClass.FIRE, confounders=(*_WEATHER, PixelClass.SEASON)),
+    TrainingConfig(BURN, PixelClass.FIRE, confounders=(*_WEATHER, PixelClass.SEASON), converted_pair_weight=1),
     TrainingConfig(FLOOD, PixelClass.FLOOD, confounders=_WEATHER, feature_noise_std=0.07, logit_offset=0.75),
     TrainingConfig(
         RADAR_FLOOD,
@@ -191,7 +193,7 @@ def _pair_probabilities(config: TrainingConfig, pairs: Sequence[TrainingPair]) -
         if pair.is_calibrated != config.is_calibrated:
             # The references of stretched optical floods include land that is only wet, which reflectance tells apart.
             is_misleading = config.event_type == FLOOD and config.is_calibrated and has_event[index]
-            weights[index] *= 0 if is_misleading else CONVERTED_PAIR_WEIGHT
+            weights[index] *= 0 if is_misleading else config.converted_pair_weight
     weights[has_event] *= config.real_event_fraction / max(weights[has_event].sum(), 1e-9)
     weights[~has_event] *= (1 - config.real_event_fraction) / max(weights[~has_event].sum(), 1e-9)
     return weights / weights.sum()

@@ -35,7 +35,7 @@ from changemap.core.methods.events.pixel_features import (
     estimate_dark_level_and_range,
 )
 
-SYNTHETIC_EVENT_PROBABILITY = {PixelClass.FIRE: 0.45, PixelClass.FLOOD: 0.45, PixelClass.CLEARING: 0.75}
+SYNTHETIC_EVENT_PROBABILITY = {PixelClass.FIRE: 0.6, PixelClass.FLOOD: 0.45, PixelClass.CLEARING: 0.75}
 WHITE_LEVEL = 1.1  # Times bright land
 DRYING = (0.02, 0.1, -0.1, 0.07, 0.1)  # The change of each band's logarithm when vegetation dries a little
 
@@ -53,7 +53,7 @@ def augment_optical(crop: AugmentedCrop, event: PixelClass) -> None:
             (0.3 if event == PixelClass.CLEARING else 0.15, _add_farming),
             (0.15 * (event != PixelClass.CLEARING), _add_buildings),
             (0.15, add_leaf_fall),
-            (0.3, _vary_moisture),
+            (0.2, _vary_moisture),
             (0.2 if event == PixelClass.CLEARING else 0.07, add_winter),
             (0.07, _add_snow),
             (0.15, _add_terrain_shadow),
@@ -188,7 +188,7 @@ def _add_buildings(crop: AugmentedCrop) -> None:
 def _vary_moisture(crop: AugmentedCrop) -> None:
     """Make the later date a little drier or greener: all of it, or one side of a seam."""
     drying = np.array([DRYING[OPTICAL_ROLES.index(role)] for role in crop.pair.roles], np.float32)[:, None, None]
-    amount = crop.uniform(-1, 1.5) * (crop.random_half_plane() if crop.bernoulli(0.4) else 1)
+    amount = crop.uniform(-1, 1.2) * (crop.random_half_plane() if crop.bernoulli(0.4) else 1)
     crop.pair.bands[1] *= np.exp(drying * amount)
 
 

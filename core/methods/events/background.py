@@ -22,11 +22,10 @@ _TRIMMING_ITERATIONS = 3
 _OUTLIER_STD = 1.0  # A change is never less likely than the peak of a Gaussian so wide, in log units.
 
 # The Gaussian windows over which a background is chosen
-NARROW_SIGMA = 1.5  # In cells of 4 pixels
-WIDE_SIGMA = 1.5  # In cells of 16 pixels
-_WIDE_CELL_SIDE = 4  # In the smaller cells
-_WIDE_RADIUS = 3
-ASSIGNMENT_HALO = 16 * _WIDE_RADIUS  # Pixels
+NARROW_WINDOW = gaussian_kernel(1.5)  # Over cells of 2 blocks
+WIDE_CELL_BLOCKS = 8
+WIDE_WINDOW = gaussian_kernel(1.5, radius=3)
+ASSIGNMENT_HALO = 48  # Pixels: the radius of the wide window
 
 
 @dataclass(frozen=True)
@@ -124,7 +123,7 @@ def assign_backgrounds(backgrounds: Sequence[BackgroundChange], descriptors: Arr
         special.softmax(np.array(log_likelihoods, np.float32), axis=0).reshape(-1, *cell_valid.shape) * cell_valid
     )
     # Missing pixels have no probability, and `argmax` needs no normalising.
-    narrow = correlate_separable(posteriors, gaussian_kernel(NARROW_SIGMA))
-    wide = correlate_separable(block_mean(posteriors, _WIDE_CELL_SIDE), gaussian_kernel(WIDE_SIGMA, _WIDE_RADIUS))
-    scores = narrow * upsample_nearest(wide, _WIDE_CELL_SIDE, cell_valid.shape)
+    narrow = correlate_separable(posteriors, NARROW_WINDOW)
+    wide = correlate_separable(block_mean(posteriors, WIDE_CELL_BLOCKS // 2), WIDE_WINDOW)
+    scores = narrow * upsample_nearest(wide, WIDE_CELL_BLOCKS // 2, cell_valid.shape)
     return upsample_nearest(scores.argmax(axis=0).astype(np.uint8), 2, valid.shape)

@@ -15,9 +15,9 @@ import numpy as np
 
 from ...base.types import Array
 from ...numerics.classification import kmeans
-from ...numerics.filters import block_mean, upsample_nearest
+from ...numerics.filters import block_mean, correlate_separable, upsample_nearest
 from ...numerics.matrices import subsample_indices, take_pixels
-from .background import BackgroundChange, assign_backgrounds
+from .background import WIDE_CELL_BLOCKS, WIDE_WINDOW, BackgroundChange, assign_backgrounds
 
 MAX_BACKGROUND_LOGITS = (-1.0, 0.0, 0.0)  # For each iteration, the highest logit that counts as background
 MAX_BACKGROUND_FRACTIONS = (0.5, 1.0, 1.0)  # And the largest fraction of the pixels, the least likely first
@@ -29,6 +29,7 @@ WINDOW_SIDE = 16  # Blocks
 MIN_REGION_BLOCKS = 1000
 MIN_REGION_FRACTION = 0.05  # Of the scene, unless the region has the following area
 AMPLE_REGION_BLOCKS = 2**16
+MIN_INTERIOR_FRACTION = 0.8  # Of a wide window
 MIN_LIKELIHOOD_GAIN = 1.0  # The mean log-likelihood that a region must gain from a background of its own
 # Limits on a region's median logit by its band values alone
 MAX_UNCHANGED_LOGIT = -0.75  # Below it, the region is no event.
@@ -84,7 +85,9 @@ class RegionFinder:
         whole = self._fit_region(valid & self.representative, MAX_FIT_BLOCKS)
         return self._split(valid, whole)
 
-    def fit_date_groups(self, valid: Array, groups: Array, scene: Sequence[BackgroundRegion]) -> dict[int, list[BackgroundRegion]]:
+    def fit_date_groups(
+        self, valid: Array, groups: Array, scene: Sequence[BackgroundRegion]
+    ) -> dict[int, list[BackgroundRegion]]:
         """Return the regions of each date group, unless it has too few blocks or lies within the event."""
         values, counts = np.unique(groups[valid], return_counts=True)
         largest = np.argsort(-counts, kind="stable")[:MAX_GROUPS]
@@ -105,8 +108,10 @@ class RegionFinder:
         min_area = max(MIN_REGION_BLOCKS, min(MIN_REGION_FRACTION * scene_area, AMPLE_REGION_BLOCKS))
         labels = self._cluster_windows(valid)
         for iteration in range(_EM_ITERATIONS + 1):
-            regions = [self._fit_region(valid & (labels == label)) for label in np.unique(labels[valid])]
-            # At first a region may still be cut into several clusters.
+            masks = [valid & (labels == label) for label in np.unique(labels[valid])]
+            if iteration:  # At first a region may still be cut into several clusters.
+                masks = [mask for mask in masks if self._interior_area(mask, valid) >= min_area / 2]
+            regions = [self._fit_region(mask) for mask in masks]
             regions = [region for region in regions if region.area >= min_area / (1 if iteration else CLUSTER_COUNT)]
             regions = _drop_redundant(self._drop_events(regions))
             if len(regions) < 2:
@@ -114,6 +119,12 @@ class RegionFinder:
             if iteration < _EM_ITERATIONS:
                 labels = assign_backgrounds([region.background for region in regions], self.descriptors, valid)
         return sorted(regions, key=lambda region: -region.area)
+
+    def _interior_area(self, mask: Array, valid: Array) -> float:
+        """Return the area of a mask that has little else around it. Strips and scattered patches have none."""
+        own, total = correlate_separable(block_mean(np.stack([mask, valid]), WIDE_CELL_BLOCKS), WIDE_WINDOW)
+        areas = block_mean(self.area_weights * mask, WIDE_CELL_BLOCKS) * WIDE_CELL_BLOCKS**2
+        return float(areas[own > MIN_INTERIOR_FRACTION * total].sum())
 
     def _cluster_windows(self, valid: Array) -> Array:
         """Cluster square windows by their mean change, and return each block's cluster."""

@@ -45,7 +45,7 @@ def test_the_features_hold_the_residual_from_the_background_change_and_its_white
     background = BackgroundChange.fit(
         descriptors(random.normal(size=(3, 4000)), random.normal(0, noise_std, (3, 4000)))
     )
-    matrix = build_feature_matrix((Role.RED, Role.NIR, Role.SWIR_2), True, background)
+    matrix = build_feature_matrix((Role.RED, Role.NIR, Role.SWIR_2), background)
     residual, whitened = np.split(apply_affine(matrix, descriptors(np.ones((3, 1)), extra_change))[9:15], 2)
     assert residual == pytest.approx(extra_change, abs=0.03)
     # The tolerance is wide, because trimming narrows the noise.

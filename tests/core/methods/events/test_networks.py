@@ -20,18 +20,18 @@ from changemap.core.methods.events.pixel_features import (
 )
 from changemap.core.methods.weights import weight_files
 
-EVENT_TYPES = BURN, FLOOD, RADAR_FLOOD, CLEARING
+NETWORKS = [one.network_name(flag) for one in (BURN, FLOOD, RADAR_FLOOD, CLEARING) for flag in (True, False)]
 
 
 def test_the_weights_are_small_plain_text():
     files = sorted(weight_files.WEIGHTS_FOLDER.glob("*.json"))
-    assert {file.stem for file in files} > {event_type.name for event_type in EVENT_TYPES}
-    assert sum(len(file.read_text("ascii")) for file in files) < 100_000
+    assert {file.stem for file in files} > set(NETWORKS)
+    assert sum(len(file.read_text("ascii")) for file in files) < 200_000
 
 
-@pytest.mark.parametrize("event_type", EVENT_TYPES, ids=lambda event_type: event_type.name)
-def test_a_network_applies_its_input_transform_and_then_its_layers(event_type):
-    loaded, random = MultilayerPerceptron.load(event_type.name), np.random.default_rng(0)
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_network_applies_its_input_transform_and_then_its_layers(name):
+    loaded, random = MultilayerPerceptron.load(name), np.random.default_rng(0)
     matrix, inputs = (
         random.normal(0, 0.2, (loaded.feature_range.shape[1], 6)),
         random.normal(size=(5, 9000)).astype("f4"),
@@ -68,9 +68,7 @@ def test_the_background_change_is_recovered_beside_a_few_changed_pixels(seed):
 def test_a_band_keeps_its_position_among_the_features_whatever_else_there_is():
     bands, valid = np.random.default_rng(0).random((2, 2, 9, 9), "f4"), np.ones((9, 9), bool)
     roles = Role.NIR, Role.RED
-    features = apply_affine(
-        build_feature_matrix(roles, True, None), compute_descriptors(bands, valid, roles).reshape(8, -1)
-    )
+    features = apply_affine(build_feature_matrix(roles, None), compute_descriptors(bands, valid, roles).reshape(8, -1))
     (nir, red), (later_nir, later_red) = np.log(bands + LOG_OFFSET).reshape(2, 2, -1)
     expected = [red, nir, 0 * red, later_red - red, later_nir - nir, 0 * red]
     np.testing.assert_allclose(features[:6], expected, atol=1e-5)
