@@ -1,7 +1,7 @@
 """Tabulates the kappa of `refine` against the number of simulated clicks, on the pairs of datasets.json.
 
 The input maps come from the networks that `make models` fitted without the pair's source. The kernel is the same in all
-folds, so only the data sets that are just tests are new to it.
+folds, so only the data sets that are just tests are new to it. The "sample" is every fourth pair.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from changemap.core.methods.refine.user_examples import LabelledPixel
 from changemap.core.methods.weights.weight_files import use_weights_from
 
 CLICK_COUNTS = (0, 1, 2, 5, 10, 20)
+_VARIANT_STRIDE = 4  # The other ways of clicking are tried on every fourth pair, to keep the run to minutes.
 
 
 def measure_learning_curve(
@@ -46,7 +47,7 @@ def at_errors(user: SimulatedUser, labels: tuple[int, ...] = (UNCHANGED, CHANGED
     return measure_learning_curve(user, lambda change, _: user.click_largest_errors(change, 1, labels))
 
 
-def score_strategies(entry: Entry) -> Iterator[tuple[str, list[float]]]:
+def score_strategies(entry: Entry, with_variants: bool) -> Iterator[tuple[str, list[float]]]:
     """Yield the name of each row of the table that a pair counts in, with its kappas."""
     user = SimulatedUser.from_entry(entry)
     random = np.random.default_rng(1)
@@ -55,19 +56,24 @@ def score_strategies(entry: Entry) -> Iterator[tuple[str, list[float]]]:
     if entry["use"] == "tests":
         yield "data sets that are only tests", default_kappas
     yield "all", default_kappas
-    yield "all, without the score", at_errors(SimulatedUser.from_entry(entry, with_score=False))
-    yield "all, clicking only on missed change", at_errors(user, (CHANGED,))
-    yield "all, clicking only on false change", at_errors(user, (UNCHANGED,))
-    yield "all, clicking where suggested", measure_learning_curve(user, lambda _, clicks: user.click_suggested(clicks))
-    yield "all, clicking anywhere", measure_learning_curve(user, lambda *_: user.click_anywhere(random))
+    if not with_variants:
+        return
+    yield "sample", default_kappas
+    yield "sample, without the score", at_errors(SimulatedUser.from_entry(entry, with_score=False))
+    yield "sample, clicking only on missed change", at_errors(user, (CHANGED,))
+    yield "sample, clicking only on false change", at_errors(user, (UNCHANGED,))
+    suggested_kappas = measure_learning_curve(user, lambda _, clicks: user.click_suggested(clicks))
+    yield "sample, clicking at **Suggest location**", suggested_kappas
+    yield "sample, clicking at random", measure_learning_curve(user, lambda *_: user.click_anywhere(random))
     if entry["kind"] != "two sensors":
-        yield "like sensors, from `pcakmeans`", at_errors(SimulatedUser.from_entry(entry, PcaKMeans()))
+        yield "sample, on the map of `pcakmeans`", at_errors(SimulatedUser.from_entry(entry, PcaKMeans()))
 
 
-def score_held_out(run_folder: Path, entry: Entry) -> list[tuple[str, list[float]]]:
+def score_held_out(run_folder: Path, numbered_entry: tuple[int, Entry]) -> list[tuple[str, list[float]]]:
     """Score a pair with the weights that were fitted without its fold."""
+    number, entry = numbered_entry
     with use_weights_from(run_folder / str(entry["fold"])):
-        return list(score_strategies(entry))
+        return list(score_strategies(entry, with_variants=number % _VARIANT_STRIDE == 0))
 
 
 def main() -> None:
@@ -79,10 +85,11 @@ def main() -> None:
     check_run(arguments.left_out, arguments.list)
     rows: dict[str, list[list[float]]] = {}
     with start_workers(arguments.workers) as map_jobs:
-        for scores in map_jobs(partial(score_held_out, arguments.left_out), entries):
+        for scores in map_jobs(partial(score_held_out, arguments.left_out), enumerate(entries)):
             for name, kappas in scores:
                 rows.setdefault(name, []).append(kappas)
     cells = [[f"{name} ({len(table)})", *map("{:.2f}".format, np.mean(table, axis=0))] for name, table in rows.items()]
+    cells.sort(key=lambda row: (row[0].startswith("sample"), row[0].startswith("all")))
     print(markdown(["Clicks", *map(str, CLICK_COUNTS)], cells))
 
 
