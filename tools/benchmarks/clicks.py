@@ -89,7 +89,7 @@ def main() -> None:
             for name, kappas in scores:
                 rows.setdefault(name, []).append(kappas)
     cells = [[f"{name} ({len(table)})", *map("{:.2f}".format, np.mean(table, axis=0))] for name, table in rows.items()]
-    cells.sort(key=lambda row: (row[0].startswith("sample"), row[0].startswith("all")))
+    cells.sort(key=lambda row: [row[0].startswith(word) for word in ("sample", "all", "data sets")])
     print(markdown(["Clicks", *map(str, CLICK_COUNTS)], cells))
 
 

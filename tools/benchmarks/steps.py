@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from accuracy import by_group, evaluate, labelled_pairs
+from accuracy import Pair, Result, by_group, labelled_pairs, run
 
 import changemap
 from changemap.core.methods import boundary
@@ -27,15 +29,23 @@ ABLATIONS: dict[str, tuple[Any, dict[str, Any]]] = {
 }
 
 
+def run_without(step: str, pair: Pair) -> Result | None:
+    """Score a pair with one step turned off. The worker does that itself, as only a forked one would inherit it."""
+    module, constants = ABLATIONS[step]
+    with patch.multiple(module, **constants):
+        return run(changemap.Auto(), pair)
+
+
 def main() -> None:
     """Print the kappas of each ablation as Markdown."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
     pairs = labelled_pairs(parser.parse_args().folders)
     results = {}
-    for step, (module, constants) in ABLATIONS.items():
-        with patch.multiple(module, **constants):  # The workers are forked, and inherit it.
-            results[step] = evaluate(pairs, changemap.Auto())
+    with ProcessPoolExecutor() as pool:
+        for step in ABLATIONS:
+            scores = pool.map(partial(run_without, step), pairs)
+            results[step] = {pair["name"]: result for pair, result in zip(pairs, scores) if result}
     print(by_group(pairs, results, "`auto` without"))
 
 
