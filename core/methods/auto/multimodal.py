@@ -16,6 +16,7 @@ import numpy as np
 from ...base.messages import ChangeMapError, tr
 from ...base.types import Array
 from ...base.windows import Tile
+from ...metadata.bands import Role
 from ...metadata.image_metadata import is_comparable_pair
 from ...numerics.classification import kmeans
 from ...numerics.filters import central_differences, downsample_by_two, gaussian_blur, upsample_nearest
@@ -63,7 +64,7 @@ def is_multimodal(sample: Sample) -> bool:
     """
     if not is_comparable_pair(sample.metadata):
         return True
-    if sample.conversion.is_radar:
+    if sample.conversion.is_radar or all(Role.NIR in image.roles for image in sample.metadata):
         return False
     greys, valid = downsample_by_two(to_greyscale(sample), sample.valid)
     indices = subsample_indices(valid, _MAX_FIT_PIXELS)
