@@ -70,10 +70,10 @@ class EventMethod(Method):
             sampling_priority=self._sampling_priority,
         )
 
-    def fit(self, sample: Sample) -> EventModel:
+    def fit(self, sample: Sample, undo_normalization: bool = False) -> EventModel:
         """Adapt the network to the scene, train the boundary classifier on its output, and estimate the accuracy."""
         event_type = self._select_event_type(sample)
-        scene_fit = EventSceneFit.from_sample(event_type, sample)
+        scene_fit = EventSceneFit.from_sample(event_type, sample, undo_normalization)
         classifier = scene_fit.classifier
         sigma = event_type.smoothing_sigma
 
