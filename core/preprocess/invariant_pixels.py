@@ -39,7 +39,7 @@ _MIN_TEXTURED_FRACTION = 0.05  # With less texture than this, the smooth pixels 
 _EQUALITY_WEIGHT = 0.4  # Of equal values in the joint evidence; texture correlation has the rest.
 _MIN_AGREEMENT = 0.6  # The intersection over union above which two selections count as the same
 _MAX_DIFFERENCE_STDS = 2  # If even the most equal pixels differ by more, the dates are on different scales.
-_MIN_TEXTURE_CORRELATION = 0.2
+MIN_TEXTURE_CORRELATION = 0.2
 _MAX_NOISE_TO_CONTRAST = 0.5  # Above this ratio, a scene counts as homogeneous.
 
 _ITERATIONS = 3
@@ -47,6 +47,15 @@ _SEED_FRACTION = 0.2  # Of the pixels, chosen by evidence alone
 _CORE_FRACTION = 0.3  # Of the pixels, chosen by evidence and by distance from the line
 _EVIDENCE_WEIGHT = 0.6  # Of the rank by evidence, against 1 for the rank by distance
 _GROWTH = 0.8  # With one band, each iteration accepts distances this much above the median, relatively.
+
+# A second population of unchanged pixels, as beyond a mosaic's seam
+MIN_SECOND_FRACTION = 0.1  # Of the candidates, for its pseudo-invariant pixels. They are about 60% of its area.
+MAX_SLIGHT_DIFFERENCE = 0.2  # The root mean square of the bands' relative differences
+_MIN_SECOND_DISTANCE = 2  # From the first population's line, in medians of that population's own distances
+_MIN_SECOND_CORRELATION = 0.8  # Of the first population's texture correlation
+_MIN_SECOND_PURITY = 0.85  # It must be a region of its own, not scattered among the first.
+_PIXELS_PER_CELL = 30  # Of the subsample, in measuring that
+_MAX_LEVEL_STDS = 10  # Values further from zero, such as heights, have no meaningful ratio.
 
 
 @dataclass(frozen=True)
@@ -70,6 +79,15 @@ class InvariantPixels:
     texture_correlation: Array
     has_texture: bool
 
+    @property
+    def mean_correlation(self) -> float:
+        """The mean texture correlation at the pseudo-invariant pixels."""
+        return float(self.take_correlations(self.indices).mean())
+
+    def take_correlations(self, indices: Array) -> Array:
+        """Return the texture correlation at n flat indices of the tile."""
+        return _take_from_blocks(self.texture_correlation, indices, self.textured)
+
 
 def find_invariant_pixels(tile: Tile, representative: Array, is_radar: bool) -> InvariantPixels:
     """Find the pseudo-invariant pixels among the representative ones, in a tile converted but not yet normalised."""
@@ -77,20 +95,69 @@ def find_invariant_pixels(tile: Tile, representative: Array, is_radar: bool) -> 
     textured = representative & ~upsample_nearest(is_smooth, TEXTURE_BLOCK_SIZE, representative.shape)
     if np.count_nonzero(textured) <= _MIN_TEXTURED_FRACTION * np.count_nonzero(representative):
         textured = representative
-    limit = _MAX_PIXELS if textured.size > 5 * _MAX_PIXELS else _MAX_PIXELS_IN_SMALL_TILE
-    indices = subsample_indices(textured, limit, len(tile.before))
-    rows, columns = np.unravel_index(indices, representative.shape)
-    radius = 2 if is_radar else 1
-    before, after = (_local_means(image, tile.valid, rows, columns, radius) for image in tile.dates)
-    correlations = texture_correlation[rows // TEXTURE_BLOCK_SIZE, columns // TEXTURE_BLOCK_SIZE]
+    return select_invariant_pixels(tile, textured, texture_correlation, is_radar)
+
+
+def select_invariant_pixels(tile: Tile, textured: Array, texture_correlation: Array, is_radar: bool) -> InvariantPixels:
+    """Select the pseudo-invariant pixels in a (rows, columns) mask, given the texture correlation of each block."""
+    indices = _subsample(tile, textured)
+    before, after = _take_local_means(tile, indices, is_radar)
+    correlations = _take_from_blocks(texture_correlation, indices, textured)
 
     invariant = _select_by_evidence(before, after, correlations, is_radar)
-    is_correlated = bool(correlations[invariant].mean() >= _MIN_TEXTURE_CORRELATION)
+    is_correlated = bool(correlations[invariant].mean() >= MIN_TEXTURE_CORRELATION)
     has_texture = is_correlated or not _is_homogeneous(take_pixels(tile.before, indices), before)
     if not (has_texture or is_radar):  # Without evidence, assume that the majority is unchanged.
         magnitudes = vector_norm(_robust_z_scores(after) - _robust_z_scores(before))
         invariant = _grow_selection(before, after, fractional_ranks(magnitudes), is_radar)
     return InvariantPixels(indices[invariant], textured, texture_correlation, has_texture)
+
+
+def find_slightly_different_pixels(tile: Tile, invariant: InvariantPixels, candidates: Array, is_radar: bool) -> Array:
+    """Return the flat indices of a second population of unchanged pixels among the `candidates`, or none.
+
+    It is a large part of the scene that lies off the line of the `invariant` pixels, but only slightly, and that keeps
+    its texture as well as they do. The two dates must be on one scale.
+    """
+    indices = _subsample(tile, candidates)
+    both = np.concatenate([invariant.indices, indices])
+    is_first = np.arange(len(both)) < len(invariant.indices)
+    before, after = _take_local_means(tile, both, is_radar)
+    distances = _distances_from_line(before, after, is_first, is_radar)
+    is_far = ~is_first & (distances > _MIN_SECOND_DISTANCE * np.median(distances[is_first]))
+
+    differences = after - before
+    differences -= differences[:, is_first].mean(axis=1, keepdims=True)
+    if not is_radar:  # SAR is in logarithms, so its differences already are relative.
+        levels = np.minimum(np.abs(before), _MAX_LEVEL_STDS * before.std(axis=1, keepdims=True))
+        differences /= levels + 1e-30
+    is_slight = vector_norm(differences) < MAX_SLIGHT_DIFFERENCE * np.sqrt(len(before))
+    others = np.flatnonzero(is_far & is_slight)
+    min_count = max(MIN_SECOND_FRACTION * len(indices), 100)
+    if len(others) < min_count:
+        return others[:0]
+
+    correlations = invariant.take_correlations(both[others])
+    second = _grow_selection(before[:, others], after[:, others], fractional_ranks(-correlations), is_radar)
+    keeps_texture = correlations[second].mean() >= _MIN_SECOND_CORRELATION * invariant.mean_correlation
+    found = both[others[second]]
+    purity = _measure_purity(found, invariant.indices, candidates)
+    if keeps_texture and len(found) >= min_count and purity >= _MIN_SECOND_PURITY:
+        return found
+    return others[:0]
+
+
+def _measure_purity(indices: Array, other_indices: Array, mask: Array) -> float:
+    """Return the mean fraction of a set of pixels' neighbours that are of that set, and not of the other.
+
+    Both sets are flat indices of a subsample of the mask. Neighbours are those in one square cell of a few such pixels.
+    """
+    both = np.concatenate([indices, other_indices])
+    side = math.ceil(math.sqrt(_PIXELS_PER_CELL * np.count_nonzero(mask) / len(both)))
+    rows, columns = np.unravel_index(both, mask.shape)
+    _, cells = np.unique(rows // side * mask.shape[1] + columns // side, return_inverse=True)
+    own_cells = cells[: len(indices)]
+    return float(np.mean(np.bincount(own_cells)[own_cells] / np.bincount(cells)[own_cells]))
 
 
 def _select_by_evidence(before: Array, after: Array, correlations: Array, is_radar: bool) -> Array:
@@ -180,6 +247,23 @@ def _block_statistics(tile: Tile, indices: Array, is_radar: bool, band: int) -> 
     products = [block_mean(np.einsum("d...,d...->...", *pair), TEXTURE_BLOCK_SIZE) for pair in pairs]
     means = [block_mean(image, TEXTURE_BLOCK_SIZE) * scale for image, scale in zip(images, scales)]
     return np.stack(means + products)
+
+
+def _subsample(tile: Tile, mask: Array) -> Array:
+    limit = _MAX_PIXELS if mask.size > 5 * _MAX_PIXELS else _MAX_PIXELS_IN_SMALL_TILE
+    return subsample_indices(mask, limit, len(tile.before))
+
+
+def _take_from_blocks(blocks: Array, indices: Array, mask: Array) -> Array:
+    """Return the value of the block in which each of n pixels lies. The indices are flat ones into `mask`."""
+    rows, columns = np.unravel_index(indices, mask.shape)
+    return blocks[rows // TEXTURE_BLOCK_SIZE, columns // TEXTURE_BLOCK_SIZE]
+
+
+def _take_local_means(tile: Tile, indices: Array, is_radar: bool) -> list[Array]:
+    """Return each date's (bands, n) local means at flat indices. Those of SAR are wider, because of speckle."""
+    rows, columns = np.unravel_index(indices, tile.valid.shape)
+    return [_local_means(image, tile.valid, rows, columns, 2 if is_radar else 1) for image in tile.dates]
 
 
 def _local_means(image: Array, valid: Array, rows: Array, columns: Array, radius: int) -> Array:

@@ -13,13 +13,13 @@ from accuracy import Pair, Result, by_group, labelled_pairs, run
 
 import changemap
 from changemap.core.methods import boundary
-from changemap.core.methods.auto import automatic, difference, fusion
+from changemap.core.methods.auto import automatic, background, difference, fusion
 from changemap.core.preprocess import invariant_pixels
 
 # For each step, a module and the values of its constants that turn the step off
 ABLATIONS: dict[str, tuple[Any, dict[str, Any]]] = {
     "evidence for the pseudo-invariant pixels": (invariant_pixels, {"_SEED_FRACTION": 1, "_CORE_FRACTION": 1}),
-    "regression on the earlier date": (difference, {"RIDGE_PENALTY": 1e9}),
+    "regression on the earlier date": (background, {"RIDGE_PENALTY": 1e9}),
     "adaptive smoothing": (difference, {"EDGE_MISMATCH_RANGE": (2, 3)}),
     "leaving out cloud": (difference, {"CLOUD_BRIGHTNESS_FACTOR": 1e9}),
     "fire and flood as a whole": (fusion, {"MIN_EVENT_PIXELS": 1e18}),

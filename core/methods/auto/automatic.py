@@ -2,9 +2,10 @@
 
 1. Measure each pixel's difference against the pseudo-invariant pixels (`difference`, or `multimodal` for two sensors).
 2. Threshold that adaptively, which gives the logit of change of any kind (`difference.GeneralChangeWeights`).
-3. Fuse it with the logits of any fire or flood that the event classifiers find (`fusion`).
+3. Decide whether there is a fire or a flood, and if so, suppress weaker change of other kinds (`fusion`).
 4. Refine the boundaries by self-training (`boundary`), and smooth the uncertain logits with a bilateral filter.
-5. Estimate the map's accuracy (`confidence`).
+5. Add the map of the event's own detector.
+6. Estimate the map's accuracy (`confidence`).
 """
 
 from __future__ import annotations
@@ -27,7 +28,6 @@ from ...numerics.matrices import fast_clip, take_pixels
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import BoundaryClassifier, describe_score_threshold, logit_to_score, score_to_logit
 from ..confidence import THRESHOLD_PERTURBATION, ConfidenceEstimate, ErrorSource
-from ..events.classifier import EventClassifier
 from ..method import (
     MagnitudeModel,
     Method,
@@ -37,14 +37,16 @@ from ..method import (
     empty_map_warning,
     sensitivity_to_threshold,
 )
+from .background import BackgroundPixels
 from .difference import ChangeFeatures, SpectralComparison, estimate_cloud_free_mask
 from .fusion import (
     DetectedEvent,
-    exclude_events_from_invariant_pixels,
+    EventCandidate,
     fit_event_classifiers,
     fuse_logits,
     predict_event_logits,
     select_events,
+    suppress_other_change,
 )
 from .multimodal import StructureComparison, is_multimodal
 
@@ -111,7 +113,7 @@ class Auto(Method):
         components = evidence.features.components
         by_structure = isinstance(comparison, StructureComparison)
 
-        events = select_events(evidence.events, evidence.general_logits, evidence.cloud_free_pixels)
+        events = select_events(sample, evidence.candidates, evidence.general_logits)
         logits = fuse_logits(evidence.general_logits, events)
         boundary = BoundaryClassifier.fit(evidence.cloud_free_pixels, components, logits, comparison.sigma)
 
@@ -152,20 +154,22 @@ class AutoModel(Model):
 
     @property
     def halo(self) -> int:
-        return max([self.comparison.halo, *(event.classifier.halo for event in self.events)])
+        return max([self.comparison.halo, *(event.model.halo for event in self.events)])
 
     def predict(self, tile: Tile) -> Prediction:
-        """Fuse the logits of general change and of the events, refine the boundaries, and threshold the score."""
+        """Score the general change, refine its boundaries, add the events, and threshold the score."""
         features = self.comparison.compute_features(tile)
         weights = self.comparison.weights
         strength = weights.change_strength(features)
         general_logits = weights.predict_logits(features.log_magnitude, strength, self.strength_threshold)
-        events = [(event, predict_event_logits(event.classifier, tile)) for event in self.events]
-        logits = fuse_logits(general_logits, events)
-        del strength, general_logits, events  # Each is as large as the tile.
+        logits = suppress_other_change(general_logits, self.events)
+        del strength, general_logits  # Each is as large as the tile.
         logits = self.boundary.blend_logits(features.components, logits, tile.valid, self.comparison.sigma)
         logits = _smooth_uncertain_logits(logits, features.brightness, tile.valid, self.comparison.sigma)
+        del features
         score = logit_to_score(logits)
+        for event in self.events:
+            np.maximum(score, event.predict_score(tile), out=score)
         return Prediction(score > self.threshold, score)
 
     def diagnostics(self) -> list[Diagnostic]:
@@ -183,7 +187,7 @@ class AutoModel(Model):
         rejected = tr("its probability is only {0:.0%}, so it has little effect on the map.")
         entries = {}
         for event in self.events:
-            label = tr("Detected {0}").format(event.classifier.event_type.label)
+            label = tr("Detected {0}").format(event.model.classifier.event_type.label)
             text = accepted if event.probability > 0.5 else rejected
             entries[label] = text.format(min(event.probability, 0.99))
         return {**entries, **self.comparison.describe(), **describe_score_threshold(self.threshold)}
@@ -198,21 +202,24 @@ class SampleEvidence(NamedTuple):
         The fitted comparison of the two dates, and its output for the sample.
     strength_threshold, general_logits
         The scene's threshold, and the logits of general change.
-    events
-        The classifier of each event that the bands can show, with its logits.
+    candidates
+        Each event that the bands can show.
     pixels
         A stratified subsample, in which rare change is well represented. The later steps are fitted on it.
     cloud_free_pixels
         The same pixels, with next to no weight for those that may be cloud.
+    has_second_background
+        Whether a large region that differs slightly from the rest was taken for unchanged.
     """
 
     comparison: SpectralComparison | StructureComparison
     features: ChangeFeatures
     strength_threshold: float
     general_logits: Array
-    events: list[tuple[EventClassifier, Array]]
+    candidates: list[EventCandidate]
     pixels: WeightedPixels
     cloud_free_pixels: WeightedPixels
+    has_second_background: bool
 
     @classmethod
     def from_sample(
@@ -222,10 +229,18 @@ class SampleEvidence(NamedTuple):
         by_structure = is_multimodal(sample) if compare == CompareMode.AUTOMATIC else compare == CompareMode.STRUCTURE
         classifiers = fit_event_classifiers(sample) if with_events and not by_structure else []
         event_logits = [predict_event_logits(classifier, sample) for classifier in classifiers]
-        sample = exclude_events_from_invariant_pixels(sample, event_logits)
-
-        cloud_free = sample.valid if by_structure or sample.conversion.is_radar else estimate_cloud_free_mask(sample)
-        fitted = StructureComparison.fit(sample) if by_structure else SpectralComparison.fit(sample, cloud_free)
+        cloud_free = sample.valid
+        has_second_background = False
+        fitted: tuple[SpectralComparison | StructureComparison, ChangeFeatures] | None
+        if by_structure:
+            fitted = StructureComparison.fit(sample)
+        else:
+            background = BackgroundPixels.find(sample, event_logits)
+            sample = replace(sample, invariant=background.invariant)
+            has_second_background = background.has_second
+            if not sample.conversion.is_radar:
+                cloud_free = estimate_cloud_free_mask(sample)
+            fitted = SpectralComparison.fit(sample, cloud_free, background.indices_by_group)
         if fitted is None:
             return None
         comparison, features = fitted
@@ -236,12 +251,28 @@ class SampleEvidence(NamedTuple):
         cloud_free_pixels = pixels.reweighted(pixels.take(cloud_free) + 1e-12)
         # A comparison by structure is already centred on its own pseudo-invariant pixels.
         invariant_strength = 0.0 if by_structure else float(np.median(take_pixels(strength, sample.invariant.indices)))
-        threshold = weights.estimate_threshold(
-            invariant_strength, pixels.take(strength), cloud_free_pixels.area_weights, comparison.component_count
+        candidates = [
+            EventCandidate.measure(one.event_type, logits, pixels) for one, logits in zip(classifiers, event_logits)
+        ]
+        # A small event hardly raises a large scene's level of strong change, so its core gives a threshold too.
+        cores = [candidate.core for candidate in candidates if candidate.probability > 0.5]
+        threshold = max(
+            weights.estimate_threshold(
+                invariant_strength, pixels.take(strength), part.area_weights, comparison.component_count
+            )
+            for part in (cloud_free_pixels, *cores)
         )
         general_logits = weights.predict_logits(features.log_magnitude, strength, threshold)
-        events = list(zip(classifiers, event_logits))
-        return cls(comparison, features, threshold, general_logits, events, pixels, cloud_free_pixels)
+        return cls(
+            comparison,
+            features,
+            threshold,
+            general_logits,
+            candidates,
+            pixels,
+            cloud_free_pixels,
+            has_second_background,
+        )
 
 
 def _smooth_uncertain_logits(logits: Array, brightness: Array, valid: Array, sigma: float) -> Array:
@@ -257,7 +288,7 @@ def _smooth_uncertain_logits(logits: Array, brightness: Array, valid: Array, sig
 def _find_error_sources(
     evidence: SampleEvidence, fused_logits: Array, changed_fraction: float
 ) -> Iterator[ErrorSource]:
-    """Yield what may be wrong with the map: a comparison by structure, cloud, or change that an event suppressed."""
+    """Yield what may be wrong with the map: a comparison by structure, cloud, or change that was left out."""
     pixels = evidence.pixels
     if isinstance(evidence.comparison, StructureComparison):
         text = tr(
@@ -274,6 +305,13 @@ def _find_error_sources(
             "date. If they are cloud or snow, they are marked as change: mask them, or choose a clearer date."
         )
         yield ErrorSource(text.format(cloud_fraction), "possible-cloud", cloud_fraction)
+
+    if evidence.has_second_background:
+        text = tr(
+            "A large part of the scene differs slightly from the rest, as across the seam of a mosaic, and that is not "
+            "mapped as change. If it is real, use a detector that compares the values directly, such as the threshold."
+        )
+        yield ErrorSource(text, "slight-change-omitted")
 
     omitted_fraction = pixels.mean((pixels.take(evidence.general_logits) > 0) & (pixels.take(fused_logits) <= 0))
     typical_fraction = TYPICAL_OTHER_CHANGE_RATIO * changed_fraction

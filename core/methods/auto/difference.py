@@ -6,7 +6,8 @@ of those pixels and that of the scene's strong change. Neither depends much on h
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,10 @@ from ...base.messages import format_numbers, tr
 from ...base.types import Array
 from ...base.windows import Tile, row_strips
 from ...numerics.filters import central_differences, downsample_by_two, gaussian_blur, upsample_nearest
-from ...numerics.matrices import project_bands, subsample_indices, take_pixels, vector_norm, whitening_matrix
+from ...numerics.matrices import project_bands, subsample_indices, take_pixels, vector_norm
 from ...preprocess.components import LEADING_COMPONENTS, PrincipalComponents, to_greyscale
 from ...preprocess.sampling import Sample
+from .background import GroupNormalization, fit_whitening
 
 # As the mismatch of the two dates' edges rises over the first range, the smoothing widens over the second.
 EDGE_MISMATCH_RANGE = (0.25, 0.5)
@@ -29,10 +31,6 @@ CONTEXT_SIGMA_FACTOR = 3  # The context of a pixel is so many times as wide as t
 # Times a pixel's own magnitude. Without these limits, smoothing would erase thin roads, or widen them.
 SMOOTHED_MAGNITUDE_LIMITS = (0.6, 3)
 
-RIDGE_PENALTY = 0.05  # Of the regression of the difference on the earlier date, in variances of the scene
-# These keep the whitening finite for images without noise.
-_RELATIVE_WHITENING_RIDGE = 0.003  # Of the residuals' mean variance
-_MIN_WHITENING_VARIANCE = 1e-5  # Of the scene's variance
 _MIN_NOISE = 0.1  # Of the whitened difference
 _LOG_OFFSET = 0.05  # Keeps logarithms finite
 _MAX_FIT_PIXELS = 20_000
@@ -71,6 +69,8 @@ class SpectralComparison:
 
     Attributes
     ----------
+    groups
+        What removes the seams between date groups from the components.
     edge_energy_floor
         The squared gradient below which edges hardly count in the edge mismatch.
     sigma
@@ -81,16 +81,19 @@ class SpectralComparison:
 
     pca: PrincipalComponents
     is_radar: bool
+    groups: GroupNormalization = field(default_factory=GroupNormalization)
     edge_energy_floor: float = MIN_EDGE_ENERGY
     sigma: float = SMOOTHING_SIGMA_RANGE[0]
     whitening_matrix: Array | None = None
     whitened_mean: Array | None = None
 
     @classmethod
-    def fit(cls, sample: Sample, cloud_free: Array) -> tuple[SpectralComparison, ChangeFeatures] | None:
+    def fit(
+        cls, sample: Sample, cloud_free: Array, indices_by_group: Mapping[int, Array]
+    ) -> tuple[SpectralComparison, ChangeFeatures] | None:
         """Fit the components, the smoothing and the whitening, and return them with the sample's features.
 
-        Return None if no band varies.
+        `indices_by_group` are the date groups' pseudo-invariant pixels. Return None if no band varies.
         """
         valid = sample.valid
         textured = subsample_indices(sample.invariant.textured & cloud_free, _MAX_FIT_PIXELS, len(sample.before))
@@ -101,6 +104,9 @@ class SpectralComparison:
             return None
         comparison = cls(pca, sample.conversion.is_radar)
         components = comparison._to_components(sample)
+        groups = GroupNormalization.fit(components, indices_by_group, comparison.is_radar)
+        comparison = replace(comparison, groups=groups)
+        groups.apply(components, sample.date_groups)
         mismatch = None
         if not comparison.is_radar:
             comparison, mismatch = comparison._fit_smoothing(components, valid, textured)
@@ -145,25 +151,10 @@ class SpectralComparison:
         return replace(fitted, sigma=float(np.exp(log_sigma))), mismatch
 
     def _fit_whitening(self, components: Array, invariant_indices: Array) -> SpectralComparison:
-        """Fit the transform that gives the difference unit covariance over the pseudo-invariant pixels.
-
-        For optical images, ridge regression first removes what the earlier date predicts of it, such as the season.
-        """
-        points = np.concatenate(take_pixels(components, invariant_indices)).astype(float)
-        mean = points.mean(axis=1, keepdims=True)
-        centred = points - mean
-        before, after = np.split(centred, 2)
-        identity = np.eye(len(before))
-        if self.is_radar:
-            slopes = np.zeros_like(identity)
-        else:
-            count = points.shape[1]
-            covariance = before @ before.T / count + RIDGE_PENALTY * identity
-            slopes = np.linalg.solve(covariance, before @ (after - before).T / count).T
-        to_residual = np.hstack([-identity - slopes, identity])
-        whitening = whitening_matrix(to_residual @ centred, _RELATIVE_WHITENING_RIDGE, _MIN_WHITENING_VARIANCE)
-        matrix = whitening @ to_residual
-        return replace(self, whitening_matrix=matrix, whitened_mean=(matrix @ mean).astype(np.float32)[..., None])
+        """Fit the transform that gives the difference unit covariance over the pseudo-invariant pixels."""
+        transform = fit_whitening(take_pixels(components, invariant_indices), self.is_radar)
+        mean = -transform[:, -1, None, None].astype(np.float32)
+        return replace(self, whitening_matrix=transform[:, :-1], whitened_mean=mean)
 
     def _scale_to_noise(self, components: Array, valid: Array, indices: Array) -> SpectralComparison:
         """Rescale the whitening so that the noise at `indices` has a median magnitude of 1.
@@ -186,7 +177,7 @@ class SpectralComparison:
         components = np.empty((2, self.component_count, *tile.valid.shape), np.float32)
         for date, image in enumerate(tile.dates):
             self.pca.transform(_despeckle(image, tile.valid) if self.is_radar else image, out=components[date])
-        return components
+        return self.groups.apply(components, tile.date_groups)
 
     def _smooth(self, components: Array, valid: Array) -> Array:
         sigma = self.sigma if self.is_radar else self.sigma * SIGNED_SMOOTHING_FRACTION
@@ -350,9 +341,9 @@ OPTICAL_WEIGHTS = GeneralChangeWeights(
     context_weights=(0.6, 1.2, -0.4),
     exponential_tilt=2.7,
     strong_change_weight=0.4,
-    threshold_offset=-0.5,
+    threshold_offset=-0.4,
     band_count_offset=2.3,
-    min_strength=0.5,
+    min_strength=0.6,
     sufficient_log_magnitude=2.0,
     logit_scale=2.7,
 )

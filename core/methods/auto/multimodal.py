@@ -60,7 +60,8 @@ STRUCTURE_WEIGHTS = GeneralChangeWeights(
 def is_multimodal(sample: Sample) -> bool:
     """Return whether the dates measure different quantities, by their metadata or clearly by their pixels.
 
-    The pixels show it if the two dates' edges coincide, but do not agree on which side is the brighter.
+    The pixels show it if the two dates' edges coincide, but do not agree on which side is the brighter. A file
+    cut close around a fire or a flood can look so too, so two images with a near-infrared band are never tested.
     """
     if not is_comparable_pair(sample.metadata):
         return True

@@ -115,8 +115,7 @@ def test_beside_an_event_over_most_of_the_scene_other_change_is_kept_and_none_is
 
 
 def test_dates_with_no_texture_in_common_give_a_warning():
-    warnings = {warning.code: warning for warning in detect(LAND, textured((256, 256), 5)).warnings}
-    assert "uncertain which" in warnings["low-confidence"]
+    assert "low-confidence" in codes(detect(LAND, textured((256, 256), 5)).warnings)
 
 
 @pytest.mark.slow

@@ -1,17 +1,27 @@
 """How the automatic method smooths the difference, and fuses general change with an event."""
 
-import numpy as np
-from scenes import disc, noisy, sample_of, textured
+from dataclasses import replace
 
+import numpy as np
+from scenes import NAMES, covered, disc, noisy, sample_of, speckled, textured
+
+from changemap import Flood, detect
+from changemap.core.base.options import Normalization
+from changemap.core.base.windows import Tile
+from changemap.core.metadata.bands import Quantity
+from changemap.core.metadata.image_metadata import ImageMetadata
+from changemap.core.metadata.origin import MetadataValue, Origin
+from changemap.core.methods.auto.automatic import SampleEvidence
 from changemap.core.methods.auto.difference import SpectralComparison
-from changemap.core.methods.auto.fusion import DetectedEvent, fuse_logits, measure_event_predictors
-from changemap.core.preprocess.sampling import WeightedPixels
+from changemap.core.methods.auto.fusion import DetectedEvent, EventCandidate, suppress_other_change
+from changemap.core.methods.events.classifier import FLOOD, RADAR_FLOOD
+from changemap.core.preprocess.sampling import Sample, WeightedPixels
 
 
 def test_the_less_the_dates_share_their_edges_the_wider_the_smoothing():
     def sigma(after):
         sample = sample_of(land, noisy(after))
-        return SpectralComparison.fit(sample, sample.valid)[0].sigma
+        return SpectralComparison.fit(sample, sample.valid, {})[0].sigma
 
     land = textured((96, 96))
     assert sigma(land) < 1
@@ -20,17 +30,46 @@ def test_the_less_the_dates_share_their_edges_the_wider_the_smoothing():
 
 def test_other_change_is_suppressed_only_by_a_probable_event():
     def other_change(probability):
-        return fuse_logits(np.float32([2]), [(DetectedEvent(None, probability, 0.0), np.float32([-6]))])[0]
+        return suppress_other_change(np.float32([2]), [DetectedEvent(None, probability)])[0]
 
     assert other_change(1.0) < 0 < other_change(0.5)
 
 
-def test_scattered_false_alarms_do_not_hide_the_compact_core_of_an_event():
-    core, specks = disc(0.03, 400), np.random.default_rng(0).random((400, 400)) < 0.1
-    pixels = WeightedPixels(np.arange(core.size), np.ones(core.size), np.ones(core.shape, bool))
-    with_core, without = (
-        measure_event_predictors(logits.astype("f4"), np.zeros(core.shape), pixels)[0]
-        for logits in (np.select([core, specks], [5, 1], -4), np.where(specks, 1, -4))
+def candidate(event_type, logits, weights=1):
+    areas = (weights * np.ones(logits.shape)).ravel()
+    pixels = WeightedPixels(np.arange(logits.size), areas, np.ones(logits.shape, bool))
+    return EventCandidate.measure(event_type, logits.astype("f4"), pixels)
+
+
+def test_scattered_false_alarms_do_not_hide_an_event_however_much_land_they_cover():
+    core, specks = disc(0.03, 200), np.random.default_rng(0).random((200, 200)) < 0.3
+    logits = np.select([core, specks], [3, 1], -2)
+    alone, diluted = (candidate(FLOOD, logits, np.where(core, 1, times)) for times in (1, 1e6))
+    assert diluted.probability == alone.probability > 0.9
+    assert candidate(FLOOD, np.where(specks, 1, -2)).probability < 0.1
+
+
+def test_a_radar_flood_gives_way_only_to_general_change_that_is_more_decisive_in_its_core():
+    core, rim = disc(0.1, 200), disc(0.2, 200)
+    general = np.where(core, 4, -4)
+    vague = candidate(RADAR_FLOOD, np.select([core, rim], [1.5, 0.5], -4))
+    clear = candidate(RADAR_FLOOD, np.select([core, rim], [3, -4], -0.5), np.where(rim, 1, 1000))
+    assert vague.probability_beside(general) < 0.1 < 0.9 < clear.probability_beside(general)
+
+
+def test_a_flood_keeps_the_threshold_up_however_much_unchanged_land_surrounds_it():
+    land, flooded = textured((160, 160), bands=1).clip(30), disc(0.2)
+    tile = Tile(speckled(land, 1), speckled(np.where(flooded, 20, land), 2), np.ones(flooded.shape, bool))
+    metadata = ImageMetadata(quantity_with_origin=MetadataValue(Quantity.AMPLITUDE, Origin.METADATA))
+    sample = Sample.from_tile(tile, tile.valid, (metadata, metadata), Normalization.AUTOMATIC)
+    alone, diluted = (
+        SampleEvidence.from_sample(replace(sample, area_weights=np.where(disc(0.3), 1, times))).strength_threshold
+        for times in (1, 1e7)
     )
-    assert with_core > 0.9
-    assert without < 0.2
+    assert diluted > alone - 0.1
+
+
+def test_an_event_is_scored_as_by_its_own_detector():
+    images = covered(1, side=96), covered(2, (disc(0.3, 96), "flood"), side=96)
+    own, automatic = (detect(*images, method, band_names=NAMES) for method in (Flood(), None))
+    assert (automatic.score > 0.95 * own.score)[own.change == 1].all()
