@@ -40,6 +40,7 @@ from ..method import (
 from .background import BackgroundPixels
 from .difference import ChangeFeatures, SpectralComparison, estimate_cloud_free_mask
 from .fusion import (
+    MIN_PEAK,
     DetectedEvent,
     EventCandidate,
     fit_event_classifiers,
@@ -252,15 +253,20 @@ class SampleEvidence(NamedTuple):
         # A comparison by structure is already centred on its own pseudo-invariant pixels.
         invariant_strength = 0.0 if by_structure else float(np.median(take_pixels(strength, sample.invariant.indices)))
         candidates = [
-            EventCandidate.measure(one.event_type, logits, pixels) for one, logits in zip(classifiers, event_logits)
+            EventCandidate.measure(one.event_type, logits, pixels, sample.area_weights)
+            for one, logits in zip(classifiers, event_logits)
         ]
-        # A small event hardly raises a large scene's level of strong change, so its core gives a threshold too.
-        cores = [candidate.core for candidate in candidates if candidate.probability > 0.5]
+        # A small event hardly raises a large scene's level of strong change, so its vicinity gives a threshold too.
+        vicinities = [
+            candidate.vicinity.reweighted(pixels.take(cloud_free) + 1e-12)
+            for candidate in candidates
+            if candidate.peak > MIN_PEAK
+        ]
         threshold = max(
             weights.estimate_threshold(
                 invariant_strength, pixels.take(strength), part.area_weights, comparison.component_count
             )
-            for part in (cloud_free_pixels, *cores)
+            for part in (cloud_free_pixels, *vicinities)
         )
         general_logits = weights.predict_logits(features.log_magnitude, strength, threshold)
         return cls(

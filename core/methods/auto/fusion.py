@@ -1,8 +1,9 @@
 """Fuses general change with the maps of the fire and flood detectors.
 
 General change detection maps such events poorly, because they keep the land's edges and fade outwards. But the
-classifiers also raise false alarms, which are weak or scattered. So the probability that an event is real is a logistic
-function of its peak: the highest mean of its logits over any neighbourhood. What surrounds the event plays no part.
+classifiers also raise false alarms. So the probability that an event is real is a logistic function of two things: its
+peak, which is the highest mean of its logits over any neighbourhood, and how much less its area depends on the
+threshold than that of the general change there does. Both are measured at the event, so the scene's size plays no part.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from ...base.libraries import special
 from ...base.types import Array
 from ...base.windows import Tile
 from ...metadata.image_metadata import is_comparable_pair
+from ...numerics.matrices import vector_norm
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import logit_to_score
 from ..confidence import THRESHOLD_PERTURBATION, local_mean, measure_threshold_stability
@@ -25,19 +27,28 @@ from ..events.detectors import Burn, EventModel, Flood
 # Subtracted from the logits of general change in a scene with an event. It cannot be fitted, because the labels of
 # events omit all other change. More gains nothing on held-out sources, and begins to lose roads and clearings.
 OTHER_CHANGE_PENALTY = 5.0
-MIN_EVENT_PIXELS = 50  # An event whose core would have fewer is not worth running its detector on every tile.
+MIN_EVENT_PIXELS = 50  # An event that would mark fewer is not worth running its detector on every tile.
 LOGIT_OFFSETS = (-3.0, 0.0)  # Added to an event's logits at a probability of 0 and of 1
 
 PEAK_SIGMA = 8  # Of the neighbourhood's Gaussian, in pixels
 PEAK_LOGIT_LIMITS = (-2, 4)  # The logits are clipped, so that the land beside a narrow event cannot outweigh it.
-# The peak at which the probability is one half. It is highest for burns, which dark fields resemble.
-PEAK_MIDPOINTS = {BURN: 1.1, FLOOD: 0.6, RADAR_FLOOD: 0.3}
-PEAK_SLOPE = 8
-CORE_DEPTH = 1.5  # An event's core is where the local mean of its logits is within so much of the peak.
+MIN_PEAK = 0.5  # With a lower peak, an event is improbable however stable it is.
+VICINITY_SIGMA = 128  # Of the Gaussian around the peak over which stability is measured, in pixels
+PROBABILITY_SLOPE = 8  # For each unit of the peak
 
-# The logistic function of how much more stable a radar flood is than the general change in its core
-STABILITY_GAIN_MIDPOINT = -0.2
-STABILITY_GAIN_SLOPE = 30
+
+class DecisionBoundary(NamedTuple):
+    """An event is probable if its peak, plus `stability_weight` times its gain in stability, exceeds `midpoint`."""
+
+    stability_weight: float
+    midpoint: float
+
+
+DECISION_BOUNDARIES = {
+    BURN: DecisionBoundary(4, 2.3),  # Dark fields near towns resemble a burn.
+    FLOOD: DecisionBoundary(1, 0.8),  # New water is stark, so general change is the more stable in real floods too.
+    RADAR_FLOOD: DecisionBoundary(12, -1.8),  # The log-ratio is itself a good flood detector, so the more stable wins.
+}
 
 
 class DetectedEvent(NamedTuple):
@@ -83,34 +94,34 @@ def predict_event_logits(classifier: EventClassifier, tile: Tile) -> Array:
 class EventCandidate(NamedTuple):
     """An event that the bands can show, with its classifier's (rows, columns) logits for the sample.
 
-    `probability` follows from its peak alone. `core` weights only the pixels around that peak, or around one like it.
+    `vicinity` weights the pixels around its `peak` as if they were a scene of their own.
     """
 
     event_type: EventType
     logits: Array
-    probability: float
-    core: WeightedPixels
+    peak: float
+    vicinity: WeightedPixels
 
     @classmethod
-    def measure(cls, event_type: EventType, logits: Array, pixels: WeightedPixels) -> EventCandidate:
-        """Find the peak and the core of the logits, at `pixels`. Missing pixels count as no evidence either way."""
+    def measure(
+        cls, event_type: EventType, logits: Array, pixels: WeightedPixels, area_weights: Array
+    ) -> EventCandidate:
+        """Find the peak at `pixels`, given the sample's `area_weights`. Missing pixels are no evidence either way."""
         local_means = local_mean(logits.clip(*PEAK_LOGIT_LIMITS) * pixels.valid, pixels, PEAK_SIGMA)
-        peak = local_means.max()
-        probability = float(special.expit(PEAK_SLOPE * (peak - PEAK_MIDPOINTS[event_type])))
-        return cls(event_type, logits, probability, pixels.reweighted(local_means > peak - CORE_DEPTH))
+        positions = np.array(np.unravel_index(pixels.indices, logits.shape))
+        distances = vector_norm(positions - positions[:, [local_means.argmax()]])
+        vicinity = pixels.reweighted(np.exp(-np.square(distances / VICINITY_SIGMA) / 2) / pixels.take(area_weights))
+        return cls(event_type, logits, float(local_means.max()), vicinity)
 
-    def probability_beside(self, general_logits: Array) -> float:
-        """Return the probability that the event is real, and better mapped by its own detector.
-
-        In radar, the general change is itself a good flood detector. It is preferred if the area that it marks in the
-        core depends far less on its threshold.
-        """
-        if self.event_type != RADAR_FLOOD:
-            return self.probability
-        event = self.core.take(self.logits)
-        general = np.where(event > -THRESHOLD_PERTURBATION, self.core.take(general_logits), -np.inf)
-        gain = measure_threshold_stability(event, self.core) - measure_threshold_stability(general, self.core)
-        return self.probability * float(special.expit(STABILITY_GAIN_SLOPE * (gain - STABILITY_GAIN_MIDPOINT)))
+    def probability(self, general_logits: Array) -> float:
+        """Return the probability that the event is real, given the (rows, columns) logits of general change."""
+        pixels = self.vicinity
+        event = pixels.take(self.logits)
+        general = np.where(event > -THRESHOLD_PERTURBATION, pixels.take(general_logits), -np.inf)
+        stability_gain = measure_threshold_stability(event, pixels) - measure_threshold_stability(general, pixels)
+        weight, midpoint = DECISION_BOUNDARIES[self.event_type]
+        margin = self.peak - max(MIN_PEAK, midpoint - weight * stability_gain)
+        return float(special.expit(PROBABILITY_SLOPE * margin))
 
 
 def select_events(
@@ -119,9 +130,9 @@ def select_events(
     """Fit the own detector of each event that would mark enough pixels, and return it with the candidate's logits."""
     events = []
     for candidate in candidates:
-        probability = candidate.probability_beside(general_logits)
-        core = candidate.core
-        if core.area(core.take(candidate.logits) + _logit_offset(probability) > 0) >= MIN_EVENT_PIXELS:
+        probability = candidate.probability(general_logits)
+        pixels = candidate.vicinity
+        if pixels.area(pixels.take(candidate.logits) + _logit_offset(probability) > 0) >= MIN_EVENT_PIXELS:
             detector = Burn() if candidate.event_type == BURN else Flood()
             events.append((DetectedEvent(detector.fit(sample, undo_normalization=True), probability), candidate.logits))
     return events

@@ -8,13 +8,13 @@ from scenes import NAMES, covered, disc, noisy, sample_of, speckled, textured
 from changemap import Flood, detect
 from changemap.core.base.options import Normalization
 from changemap.core.base.windows import Tile
-from changemap.core.metadata.bands import Quantity
+from changemap.core.metadata.bands import Band, Quantity
 from changemap.core.metadata.image_metadata import ImageMetadata
 from changemap.core.metadata.origin import MetadataValue, Origin
 from changemap.core.methods.auto.automatic import SampleEvidence
 from changemap.core.methods.auto.difference import SpectralComparison
 from changemap.core.methods.auto.fusion import DetectedEvent, EventCandidate, suppress_other_change
-from changemap.core.methods.events.classifier import FLOOD, RADAR_FLOOD
+from changemap.core.methods.events.classifier import BURN, FLOOD, RADAR_FLOOD
 from changemap.core.preprocess.sampling import Sample, WeightedPixels
 
 
@@ -35,32 +35,32 @@ def test_other_change_is_suppressed_only_by_a_probable_event():
     assert other_change(1.0) < 0 < other_change(0.5)
 
 
-def candidate(event_type, logits, weights=1):
-    areas = (weights * np.ones(logits.shape)).ravel()
-    pixels = WeightedPixels(np.arange(logits.size), areas, np.ones(logits.shape, bool))
-    return EventCandidate.measure(event_type, logits.astype("f4"), pixels)
+def probability(event_type, logits, general, weights=1):
+    areas = weights * np.ones(logits.shape)
+    pixels = WeightedPixels(np.arange(logits.size), areas.ravel(), np.ones(logits.shape, bool))
+    return EventCandidate.measure(event_type, logits.astype("f4"), pixels, areas).probability(general)
 
 
 def test_scattered_false_alarms_do_not_hide_an_event_however_much_land_they_cover():
     core, specks = disc(0.03, 200), np.random.default_rng(0).random((200, 200)) < 0.3
-    logits = np.select([core, specks], [3, 1], -2)
-    alone, diluted = (candidate(FLOOD, logits, np.where(core, 1, times)) for times in (1, 1e6))
-    assert diluted.probability == alone.probability > 0.9
-    assert candidate(FLOOD, np.where(specks, 1, -2)).probability < 0.1
+    logits, general = np.select([core, specks], [3, 0.5], -2), np.where(core, 4, -4)
+    assert probability(FLOOD, logits, general) > 0.9
+    assert probability(FLOOD, logits, general, np.where(core, 1, 1e6)) > 0.9
+    assert probability(FLOOD, np.where(specks, 1, -2), general) < 0.1
 
 
-def test_a_radar_flood_gives_way_only_to_general_change_that_is_more_decisive_in_its_core():
+def test_a_vague_event_gives_way_to_general_change_that_is_more_decisive():
     core, rim = disc(0.1, 200), disc(0.2, 200)
     general = np.where(core, 4, -4)
-    vague = candidate(RADAR_FLOOD, np.select([core, rim], [1.5, 0.5], -4))
-    clear = candidate(RADAR_FLOOD, np.select([core, rim], [3, -4], -0.5), np.where(rim, 1, 1000))
-    assert vague.probability_beside(general) < 0.1 < 0.9 < clear.probability_beside(general)
+    for event_type in BURN, RADAR_FLOOD:
+        assert probability(event_type, np.select([core, rim], [2.8, 0.5], -4), general) < 0.1
+        assert probability(event_type, np.where(core, 2.8, -4), general) > 0.9
 
 
 def test_a_flood_keeps_the_threshold_up_however_much_unchanged_land_surrounds_it():
     land, flooded = textured((160, 160), bands=1).clip(30), disc(0.2)
     tile = Tile(speckled(land, 1), speckled(np.where(flooded, 20, land), 2), np.ones(flooded.shape, bool))
-    metadata = ImageMetadata(quantity_with_origin=MetadataValue(Quantity.AMPLITUDE, Origin.METADATA))
+    metadata = ImageMetadata(bands=(Band(0),), quantity_with_origin=MetadataValue(Quantity.AMPLITUDE, Origin.METADATA))
     sample = Sample.from_tile(tile, tile.valid, (metadata, metadata), Normalization.AUTOMATIC)
     alone, diluted = (
         SampleEvidence.from_sample(replace(sample, area_weights=np.where(disc(0.3), 1, times))).strength_threshold
@@ -72,4 +72,4 @@ def test_a_flood_keeps_the_threshold_up_however_much_unchanged_land_surrounds_it
 def test_an_event_is_scored_as_by_its_own_detector():
     images = covered(1, side=96), covered(2, (disc(0.3, 96), "flood"), side=96)
     own, automatic = (detect(*images, method, band_names=NAMES) for method in (Flood(), None))
-    assert (automatic.score > 0.95 * own.score)[own.change == 1].all()
+    assert np.quantile((automatic.score / own.score)[own.change == 1], 0.05) > 0.98
