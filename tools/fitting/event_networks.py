@@ -30,16 +30,16 @@ from changemap.core.methods.events.network import MultilayerPerceptron, apply_af
 from changemap.core.methods.events.pixel_features import build_feature_matrix, compute_descriptors
 from changemap.core.numerics.matrices import vector_norm
 
-CROP_COUNT = 7000
+CROP_COUNT = 9000
 POSITIVES_PER_CROP = 48  # At most
 NEGATIVES_PER_CROP = 80
 # A time series is sampled as often as a group of so many pairs. Plots cover hundreds of places, and images only one.
 _PAIRS_PER_SERIES = 3
 _PAIRS_PER_PLOT_SERIES = 16
 
-ENSEMBLE_SIZE = 4
+ENSEMBLE_SIZE = 5
 L2_PENALTY = 1e-4
-STEPS_PER_CROP = 1.4  # Of each member's training
+STEPS_PER_CROP = 1.1  # Of each member's training
 
 # A network's feature range omits this percentage of the crops at either end, and is then widened by this fraction.
 _RANGE_TAIL_PERCENT = 0.5
@@ -60,7 +60,7 @@ class TrainingConfig(NamedTuple):
     unaugmented_fraction
         The fraction of the crops that only get a random product format.
     converted_pair_weight
-        The weight of a calibrated pair for an uncalibrated network, and the other way round. Fires are too few to spare.
+        The weight of a calibrated pair for an uncalibrated network, and the other way round. Burns need every pair.
     feature_noise_std
         Noise that is added to the standardised features, against overfitting the peculiarities of a few pairs.
     logit_offset
@@ -93,7 +93,9 @@ class TrainingConfig(NamedTuple):
 
 _WEATHER = (PixelClass.SNOW, PixelClass.CLOUD, PixelClass.SHADOW)
 _CALIBRATED_CONFIGS = (
-    TrainingConfig(BURN, PixelClass.FIRE, confounders=(*_WEATHER, PixelClass.SEASON), converted_pair_weight=1),
+    TrainingConfig(
+        BURN, PixelClass.FIRE, confounders=(*_WEATHER, PixelClass.SEASON), converted_pair_weight=1
+    ),
     TrainingConfig(FLOOD, PixelClass.FLOOD, confounders=_WEATHER, feature_noise_std=0.07, logit_offset=0.75),
     TrainingConfig(
         RADAR_FLOOD,

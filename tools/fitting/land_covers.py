@@ -21,7 +21,7 @@ CROPLAND: Endmembers = (7.5, 4.5, 52, 22, 10), (8, 5, 42, 21, 10), (8.5, 7, 34, 
 BARE: Endmembers = (15, 20, 28, 36, 29), (11, 14, 26, 32, 20), (8, 10, 16, 23, 18)  # Bright soil, stubble, dark soil
 # Soil, pasture, slash and herbs
 CLEARED: Endmembers = (12, 16, 25, 33, 24), (7, 6, 32, 25, 12), (7, 8.5, 20, 26, 16), (6, 4.5, 40, 25, 12)
-BUILT: Endmembers = (17, 19, 24, 38, 38), (22, 24, 26, 30, 27), (13, 14, 16, 20, 19)  # Metal, concrete, asphalt
+BUILT: Endmembers = (12, 12, 20, 32, 34), (22, 24, 26, 30, 27), (13, 14, 16, 20, 19)  # Metal, concrete, asphalt
 LEAFLESS: Endmembers = (6, 8, 18, 23, 13), (7, 9, 22, 27, 16)
 # Char, ash, scorched crowns, and soil that a grass fire laid bare
 BURNT: Endmembers = (4, 4.5, 7.5, 14, 15), (8, 9.5, 13, 22, 22), (4.5, 6, 13, 19, 15), (8, 10, 16, 28, 30)

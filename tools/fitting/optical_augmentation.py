@@ -181,8 +181,11 @@ def _add_buildings(crop: AugmentedCrop) -> None:
     blocks = crop.random_fields()
     fraction = crop.log_uniform(0.02, 0.15)
     is_free = 1 - crop.event_fractions()
-    paint(crop, 0, BUILT, (blocks < fraction) * is_free)
-    paint(crop, 1, BUILT, (blocks < 2 * fraction) * is_free)
+    old_roofs = (blocks < 2 * fraction) * is_free
+    paint_both_dates(crop, BUILT, old_roofs, 0.05)
+    is_swir = np.array([role in (Role.SWIR_1, Role.SWIR_2) for role in crop.pair.roles])[:, None, None]
+    crop.pair.bands[1] *= 1 + old_roofs * is_swir * crop.uniform(-0.3, 0.8)  # Metal glints most where haze is least.
+    paint(crop, 1, BUILT, (blocks > 1 - fraction / 2) * is_free)
 
 
 def _vary_moisture(crop: AugmentedCrop) -> None:

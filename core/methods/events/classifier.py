@@ -92,7 +92,7 @@ class EventType:
 
 BURN = EventType(
     "burn",
-    min_support_logit=1.25,
+    min_support_logit=1.15,
     self_training_weight=0.6,
     swir_roles=(Role.SWIR_2, Role.SWIR_1),
     visible_roles=(Role.RED, Role.GREEN),
