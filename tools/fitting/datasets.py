@@ -36,6 +36,7 @@ gdal.UseExceptions()
 OPTICAL_ROLES = LAND_BANDS[1:]  # Green, red, near infrared and the two short-wave infrared bands
 PLOTS_KIND = "landsat plots"
 MIN_CLOUD_LEVEL = 0.8  # Times bright land
+MAX_SNOW_SWIR_RATIO = 0.43  # An NDSI of 0.4, as in Hall, Riggs and Salomonson (1995)
 _MAX_PAIRS_PER_SERIES = 200
 ManifestEntry = dict[str, Any]
 
@@ -135,13 +136,20 @@ def _read_image_pair(entry: ManifestEntry) -> TrainingPair:
     class_fractions[event_class] = truth == 1
     class_fractions[PixelClass.UNLABELLED] = truth > 1
     bands = normaliser.transform(tile)
-    if Role.SWIR_1 in normaliser.roles and not entry["event"]:
-        # No reference marks cloud. It is bright in every band, and far brighter than the other date.
-        darkest = bands.min(axis=1)
-        class_fractions[PixelClass.CLOUD] = (darkest > np.maximum(MIN_CLOUD_LEVEL, 2 * darkest[::-1])).any(axis=0)
+    if {Role.GREEN, Role.SWIR_1} <= set(normaliser.roles) and not entry["event"]:
+        _label_cloud_and_snow(class_fractions, dict(zip(normaliser.roles, bands.swapaxes(0, 1))))
     # Some references count a river as flooded.
     class_fractions[PixelClass.FLOOD] *= ~is_water(normaliser, bands[0], tile.valid)
     return TrainingPair(entry["group"], bands, normaliser.roles, normaliser.is_calibrated, tile.valid, class_fractions)
+
+
+def _label_cloud_and_snow(class_fractions: Array, bands: dict[Role, Array]) -> None:
+    """Label what is far brighter than on the other date, as no reference does. Each band is (dates, rows, columns)."""
+    brightness = np.minimum(bands[Role.GREEN], bands[Role.NIR])
+    is_bright = brightness > np.maximum(MIN_CLOUD_LEVEL, 2 * brightness[::-1])
+    is_snow = bands[Role.SWIR_1] < MAX_SNOW_SWIR_RATIO * bands[Role.GREEN]
+    class_fractions[PixelClass.CLOUD] = (is_bright & ~is_snow).any(axis=0)
+    class_fractions[PixelClass.SNOW] = (is_bright & is_snow).any(axis=0)
 
 
 def _choose_optical_bands(available: Sequence[Role | None]) -> list[int]:

@@ -93,9 +93,7 @@ class TrainingConfig(NamedTuple):
 
 _WEATHER = (PixelClass.SNOW, PixelClass.CLOUD, PixelClass.SHADOW)
 _CALIBRATED_CONFIGS = (
-    TrainingConfig(
-        BURN, PixelClass.FIRE, confounders=(*_WEATHER, PixelClass.SEASON), converted_pair_weight=1
-    ),
+    TrainingConfig(BURN, PixelClass.FIRE, confounders=(*_WEATHER, PixelClass.SEASON), converted_pair_weight=1),
     TrainingConfig(FLOOD, PixelClass.FLOOD, confounders=_WEATHER, feature_noise_std=0.07, logit_offset=0.75),
     TrainingConfig(
         RADAR_FLOOD,

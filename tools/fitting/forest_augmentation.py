@@ -33,9 +33,8 @@ MAX_CONIFER_NIR = 0.26
 LUSH_NIR = 0.35
 BRIGHT_SOIL_RED = 0.1
 
-MIN_VISIBLE_BRIGHTENING = (
-    0.25  # A synthetic loss that raises no logarithm of red or short-wave infrared so far is unfair.
-)
+MIN_VISIBLE_BRIGHTENING = 0.25  # In log units. A synthetic loss that shows less is left unlabelled.
+MIN_FOREST_FRACTION = 0.2
 CANOPY_SNOW_FRACTION = (0.03, 0.35)  # How much of a forest's pixel is snow, in a scene whose open land is all snow
 WINTER_SUN_ELEVATION = (8, 30)  # Degrees
 
@@ -66,11 +65,35 @@ def add_clearing(crop: AugmentedCrop) -> None:
 
     standing = bands[1].copy()
     paint_event(crop, PixelClass.CLEARING, cover, coverage)
-    telling = [index for index, role in enumerate(roles) if role not in (Role.GREEN, Role.NIR)]
-    brightening = np.log((bands[1, telling] + LOG_OFFSET) / (standing[telling].clip(0) + LOG_OFFSET)).max(axis=0)
+    is_faint = _measure_brightening(crop, standing) < MIN_VISIBLE_BRIGHTENING
     # Lush broadleaves reflect much as crops do. They leave slash and herbs, and only crops leave bright soil.
     is_like_harvest = (nir > LUSH_NIR) & (bands[1, roles.index(Role.RED)] * BRIGHT_LAND_REFLECTANCE > BRIGHT_SOIL_RED)
-    crop.add_label(PixelClass.UNLABELLED, coverage * (is_like_harvest | (brightening < MIN_VISIBLE_BRIGHTENING)))
+    crop.add_label(PixelClass.UNLABELLED, coverage * (is_like_harvest | is_faint))
+
+
+def plant_earlier_forest(crop: AugmentedCrop) -> None:
+    """Copy the crop's real forest onto its open land on the earlier date, which gives a clearing that really looks so.
+
+    Nothing happens if the crop has little forest.
+    """
+    bands = crop.pair.bands
+    forest = is_forest(crop) & crop.pair.valid
+    if forest.mean() < MIN_FOREST_FRACTION:
+        return
+    standing = np.median(bands[1][:, forest], axis=1)[:, None, None]
+    is_clear = crop.pair.class_fractions[[PixelClass.UNLABELLED, PixelClass.CLOUD]].max(axis=0) == 0
+    is_open = ~forest & is_clear & (_measure_brightening(crop, standing) > 2 * MIN_VISIBLE_BRIGHTENING)
+    coverage = is_open * crop.random_patches(0.3, 1)
+    donors = bands[0][:, forest][:, np.arange(forest.size).reshape(forest.shape) % forest.sum()]
+    bands[0] = blend(bands[0], donors, coverage)
+    crop.clear_labels(coverage)
+    crop.add_label(PixelClass.CLEARING, coverage)
+
+
+def _measure_brightening(crop: AugmentedCrop, standing: Array) -> Array:
+    """Return how much brighter the later date is than a standing forest, in red or short-wave infrared."""
+    telling = [role not in (Role.GREEN, Role.NIR) for role in crop.pair.roles]
+    return np.log((crop.pair.bands[1, telling] + LOG_OFFSET) / (standing[telling].clip(0) + LOG_OFFSET)).max(axis=0)
 
 
 def add_leaf_fall(crop: AugmentedCrop) -> None:

@@ -27,7 +27,7 @@ LEAFLESS: Endmembers = (6, 8, 18, 23, 13), (7, 9, 22, 27, 16)
 BURNT: Endmembers = (4, 4.5, 7.5, 14, 15), (8, 9.5, 13, 22, 22), (4.5, 6, 13, 19, 15), (8, 10, 16, 28, 30)
 # Clear, silty, muddy and weedy
 WATER: Endmembers = (4, 2.5, 1.5, 0.6, 0.4), (8, 8, 5, 1.5, 1), (14, 18, 14, 3, 2), (5, 4, 8, 4, 2.5)
-SNOW: Endmembers = (85, 83, 74, 8, 6), (55, 55, 48, 5, 4)
+SNOW: Endmembers = (85, 83, 74, 8, 6), (55, 55, 48, 5, 4), (68, 70, 85, 21, 17)  # Fresh, old, and under a low sun
 CLOUD: Endmembers = (65, 66, 70, 55, 40), (45, 45, 50, 28, 20)
 SKYLIGHT: Endmembers = (19, 13, 8, 3, 2), (45, 38, 27, 18, 15)  # The percentage of daylight that falls into shadow
 PATH_REFLECTANCE: Endmembers = ((4, 2.5, 1.2, 0.3, 0.2),)  # What clear air adds at the top of the atmosphere

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from augmentation import AugmentedCrop, blend, percentile_stretch
 from datasets import OPTICAL_ROLES, PixelClass
-from forest_augmentation import add_clearing, add_forest, add_leaf_fall, add_winter
+from forest_augmentation import add_clearing, add_forest, add_leaf_fall, add_winter, plant_earlier_forest
 from land_covers import (
     BARE,
     BUILT,
@@ -73,7 +73,9 @@ def _augment_event(crop: AugmentedCrop, event: PixelClass) -> None:
         if event == PixelClass.FIRE and crop.bernoulli(0.3):
             _add_surviving_canopy(crop)
         return
-    if crop.bernoulli(0.6 if event == PixelClass.CLEARING else 0.3):
+    if event == PixelClass.CLEARING and not crop.pair.is_plots and crop.bernoulli(0.3):
+        plant_earlier_forest(crop)
+    elif crop.bernoulli(0.65 if event == PixelClass.CLEARING else 0.3):
         add_forest(crop)
     elif crop.bernoulli(0.15):
         _add_bare_ground(crop)
@@ -141,7 +143,13 @@ def _remove_calibration(crop: AugmentedCrop) -> None:
 
 
 def _add_burn(crop: AugmentedCrop) -> None:
-    paint_event(crop, PixelClass.FIRE, BURNT, crop.random_event_patches() * is_land(crop))
+    """Burn patches of land. In a forest, a part of each pixel may lie under crowns that survive."""
+    coverage = crop.random_event_patches() * is_land(crop)
+    unburnt = crop.pair.bands[1].copy()
+    paint_event(crop, PixelClass.FIRE, BURNT, coverage)
+    if crop.bernoulli(0.5):
+        surviving = (crop.uniform(0.2, 0.6) + 0.1 * crop.smooth_noise()).clip(0, 0.7) * is_forest(crop)
+        crop.pair.bands[1] = blend(crop.pair.bands[1], unburnt, surviving)
 
 
 def _add_flood(crop: AugmentedCrop) -> None:

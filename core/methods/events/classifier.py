@@ -21,14 +21,13 @@ from ...numerics.matrices import fast_clip, subsample_indices, take_pixels
 from ...preprocess.sampling import Sample
 from .background import ASSIGNMENT_HALO, BackgroundChange, assign_backgrounds
 from .forest import disturbance_logits
-from .lookalikes import TERRAIN_HALO, estimate_level_change, measure_shadow, measure_terrain
+from .lookalikes import TERRAIN_HALO, estimate_level_change, measure_cloud_edge, measure_shadow, measure_terrain
 from .network import MultilayerPerceptron, apply_affine
 from .pixel_features import BandNormaliser, build_feature_matrix, compute_descriptors
 from .regions import MAX_FIT_BLOCKS, RegionFinder, fit_background
 
 _NETWORK_HALO = 48  # Pixels
 SUPPORT_SIGMA = 2.5  # Of the Gaussian window of the local soft maximum, in blocks of 4 pixels
-LOOKALIKE_PENALTY = 4.5  # Is taken from that soft maximum
 COARSE_PIXEL_METRES = 100  # From this size, a fire of some square kilometres has only a few pixels.
 _SOFT_MAXIMUM_SHARPNESS = 4
 _MAX_NETWORK_LOGIT = 6  # So that the network cannot overrule the boundary classifier at an edge
@@ -49,6 +48,9 @@ class EventType:
     self_training_weight
         The weight of the boundary classifier against the network. It is low for clearings, which differ from each
         other within one scene.
+    max_unchanged_logit
+        A wide region whose logit by its band values alone is lower gets a background of its own. It is highest for
+        clearings, which are seldom both wide and faint.
     smoothing_sigma
         Of the Gaussian that smooths the logits, in pixels. Speckle needs more.
     swir_roles, visible_roles
@@ -58,6 +60,7 @@ class EventType:
     name: str
     min_support_logit: float
     self_training_weight: float
+    max_unchanged_logit: float = -0.75
     smoothing_sigma: float = 1.0
     swir_roles: tuple[Role, ...] = ()
     visible_roles: tuple[Role, ...] = ()
@@ -109,6 +112,7 @@ CLEARING = EventType(
     "clearing",
     min_support_logit=0.0,
     self_training_weight=0.3,
+    max_unchanged_logit=0.0,
     swir_roles=(Role.SWIR_1, Role.SWIR_2),
     visible_roles=(Role.RED,),
 )
@@ -140,7 +144,13 @@ class EventSceneFit:
         if not representative.any():
             representative = valid
 
-        finder = RegionFinder(descriptors, representative, sample.area_weights[blocks], classifier.classify_points)
+        finder = RegionFinder(
+            descriptors,
+            representative,
+            sample.area_weights[blocks],
+            classifier.classify_points,
+            event_type.max_unchanged_logit,
+        )
         regions = finder.fit_scene(valid)
         classifier = classifier.with_backgrounds(None, [region.background for region in regions])
         if sample.date_groups is not None:
@@ -293,21 +303,24 @@ class EventClassifier:
         The bound lets self-training move a boundary, but not create a region where the network sees no event nearby.
         """
         descriptors, valid = self.describe_blocks(bands, tile.valid)
-        logits = self.run_network(descriptors, self.assign_backgrounds(descriptors, valid, tile.date_groups))[0]
-        logits = fast_clip(logits, -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
+        labels = self.assign_backgrounds(descriptors, valid, tile.date_groups)
+        outputs = self.run_network(descriptors, labels, output_count=None if self.event_type == CLEARING else 1)
+        logits = fast_clip(outputs[0], -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
         support = _local_soft_maximum(logits, valid, keeps_specks=self.block_side == 1)
-        support -= LOOKALIKE_PENALTY * self._measure_lookalike(descriptors, logits, valid)
+        support -= _MAX_NETWORK_LOGIT * self._measure_lookalike(descriptors, outputs, valid)
         upper_bound = 2 * (support - self.event_type.min_support_logit)
         side = self.block_side
         shape = tile.valid.shape
         return EventEvidence(upsample_nearest(logits, side, shape), upsample_nearest(upper_bound, 2 * side, shape))
 
-    def _measure_lookalike(self, descriptors: Array, logits: Array, valid: Array) -> Array | float:
-        """Return from 0 to 1 how evidently what looks like a flood is shadow, or terrain seen from opposite orbits."""
+    def _measure_lookalike(self, descriptors: Array, outputs: Array, valid: Array) -> Array | float:
+        """Return from 0 to 1 how evidently what looks like the event is a cloud's edge, shadow or terrain."""
+        if self.event_type == CLEARING:
+            return measure_cloud_edge(valid & (outputs[1 + self.network.confounders.index("cloud")] > 0))
         if not self.normaliser.is_calibrated:  # A stretch for each date brightens land, and flattens dark texture.
             return 0.0
         if self.event_type == FLOOD:
-            return measure_shadow(descriptors, valid, logits)
+            return measure_shadow(descriptors, valid, outputs[0], self.normaliser.roles)
         if self.event_type == RADAR_FLOOD:
             return measure_terrain(descriptors, valid, self.level_change)
         return 0.0

@@ -13,8 +13,9 @@ from .background import BackgroundChange
 from .lookalikes import ramp
 from .pixel_features import BRIGHT_LAND_REFLECTANCE, BandNormaliser
 
-DISTURBANCE_LOGIT = 1.5  # What plain disturbance adds. The network still rules out land that was never forest.
+DISTURBANCE_LOGIT = 1.5  # What plain disturbance adds, or twice as much if the pixel was as dark as forest
 BRIGHTENING_RANGE = (0.2, 0.4)  # Of red or short-wave infrared, in log units
+DARKNESS_RANGE = (0.1, 0.3)  # How far the earlier date may be brighter than the background in them
 DISTANCE_RANGE = (5, 10)  # The Mahalanobis distance from the background change
 OTHER_CAUSES = ("cloud", "season", "harvest")  # The network's confounders that brighten the same bands
 OTHER_CAUSE_LOGIT_RANGE = (-1.5, 0)
@@ -30,15 +31,20 @@ def disturbance_logits(
     """Return what to add to the network's logits of (descriptors, n), given its logits of each confounder.
 
     In any forest and on any scale, a loss of canopy brightens red or short-wave infrared, whatever near infrared does.
-    So a change of that kind that stands far out from the background needs less certainty from the network.
+    So a change of that kind that stands far out from the background needs less certainty from the network, which
+    still rules out land that was never forest.
     """
+    is_telling = [role != Role.NIR for role in roles]
     residuals = background.residuals(descriptors)
-    brightening = residuals[[role != Role.NIR for role in roles]].max(axis=0)
-    distances = vector_norm(matmul(background.whitening, residuals))
+    brightening = ramp(residuals[is_telling].max(axis=0), *BRIGHTENING_RANGE)
+    significance = ramp(vector_norm(matmul(background.whitening, residuals)), *DISTANCE_RANGE)
     other_cause = ramp(np.max([confounders[name] for name in OTHER_CAUSES], axis=0), *OTHER_CAUSE_LOGIT_RANGE)
-    return (
-        DISTURBANCE_LOGIT * ramp(brightening, *BRIGHTENING_RANGE) * ramp(distances, *DISTANCE_RANGE) * (1 - other_cause)
-    )
+
+    # Forest is the darkest vegetation, and a shadow that lifted would leave the pixel like its background.
+    before, after = np.split((descriptors - background.mean_descriptor)[: 2 * len(roles)], 2)
+    was_dark = 1 - ramp(before[is_telling].max(axis=0), *DARKNESS_RANGE)
+    is_bright = ramp(after[is_telling].max(axis=0), *BRIGHTENING_RANGE)
+    return DISTURBANCE_LOGIT * brightening * significance * (1 - other_cause) * (1 + was_dark * is_bright)
 
 
 def is_harvest(normaliser: BandNormaliser, bands: Array, valid: Array) -> Array:

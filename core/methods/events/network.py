@@ -60,7 +60,7 @@ class MultilayerPerceptron:
                 activations = apply_affine(layer, activations)
                 np.maximum(activations, np.zeros_like(activations[0]), out=activations)  # A scalar 0 is far slower.
             logits[:, batch] = apply_affine(output_layer, activations)
-        return logits.reshape(-1, *inputs.shape[1:])
+        return logits.reshape(len(logits), *inputs.shape[1:])
 
 
 def apply_affine(matrix: Array, points: Array) -> Array:

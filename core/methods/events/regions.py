@@ -13,6 +13,7 @@ from typing import Callable, NamedTuple
 
 import numpy as np
 
+from ...base.libraries import ndimage
 from ...base.types import Array
 from ...numerics.classification import kmeans
 from ...numerics.filters import block_mean, correlate_separable, upsample_nearest
@@ -30,11 +31,13 @@ MIN_REGION_BLOCKS = 1000
 MIN_REGION_FRACTION = 0.05  # Of the scene, unless the region has the following area
 AMPLE_REGION_BLOCKS = 2**16
 MIN_INTERIOR_FRACTION = 0.8  # Of a wide window
+MIN_EXPLAINED_FRACTION = 0.75  # Of the land outside the event
 MIN_LIKELIHOOD_GAIN = 1.0  # The mean log-likelihood that a region must gain from a background of its own
 # Limits on a region's median logit by its band values alone
-MAX_UNCHANGED_LOGIT = -0.75  # Below it, the region is no event.
 MAX_SHIFTED_LOGIT = 0.75  # Above it, the region is the event, even if it is uniform.
 MAX_SHIFT_LOG_STD_RATIO = 0.1  # A background is a mere shift of another if their scatters differ by less.
+MAX_SLIGHT_RESIDUAL = 0.2  # In log units, about a dNBR of 0.1: the limit of Key and Benson's unburnt class
+MAX_SEAM_LOGIT = 2.5  # Above it, even a date group is the event: a flood may have come between two groups' dates.
 MIN_GROUP_BLOCKS = 100
 MAX_GROUPS = 32
 _MAX_REGION_FIT_BLOCKS = 3000
@@ -79,6 +82,7 @@ class RegionFinder:
     representative: Array
     area_weights: Array
     predict_logits: LogitFunction
+    max_unchanged_logit: float  # A region whose median logit by its band values alone is lower is no event.
 
     def fit_scene(self, valid: Array) -> list[BackgroundRegion]:
         """Return the regions of the valid blocks, the largest first. There may be only one."""
@@ -95,10 +99,20 @@ class RegionFinder:
         for value in values[largest[counts[largest] >= MIN_GROUP_BLOCKS]]:
             in_group = valid & (groups == value)
             region = self._fit_region(in_group)
+            if region.descriptors.shape[1] < MIN_GROUP_BLOCKS:
+                continue
             # The dates are known to differ, so the group has the benefit of the doubt.
-            if region.descriptors.shape[1] >= MIN_GROUP_BLOCKS and not self._is_event(region, scene, max_logit=0):
+            is_seam = region.absolute_logit < MAX_SEAM_LOGIT and self._ends_at_border(in_group, valid, scene)
+            if is_seam or not self._is_event(region, scene, max_logit=0):
                 regions_by_group[int(value)] = self._split(in_group, region)
         return regions_by_group
+
+    def _ends_at_border(self, mask: Array, valid: Array, scene: Sequence[BackgroundRegion]) -> bool:
+        """Return whether most blocks around a mask are no event. A real one would cross from one date to the next."""
+        outside = valid & ndimage.maximum_filter(mask, 7) & ~ndimage.maximum_filter(mask, 3)
+        descriptors = take_pixels(self.descriptors, subsample_indices(outside, _MAX_REGION_FIT_BLOCKS))
+        logits = np.min([self.predict_logits(descriptors, region.background) for region in scene], axis=0)
+        return 2 * np.count_nonzero(logits < 0) > len(logits)
 
     def _split(self, valid: Array, whole: BackgroundRegion) -> list[BackgroundRegion]:
         """Return the regions of the valid blocks, the largest first, or the `whole` if they have only one."""
@@ -118,6 +132,8 @@ class RegionFinder:
                 return [whole]
             if iteration < _EM_ITERATIONS:
                 labels = assign_backgrounds([region.background for region in regions], self.descriptors, valid)
+        if sum(region.area for region in regions) < MIN_EXPLAINED_FRACTION * whole.area:
+            regions.append(whole)  # Or land that made no region would get the background of a sea beside it.
         return sorted(regions, key=lambda region: -region.area)
 
     def _interior_area(self, mask: Array, valid: Array) -> float:
@@ -152,7 +168,7 @@ class RegionFinder:
         """Go from the region that is least like the event to the most, and keep each that is no event beside those."""
         kept: list[BackgroundRegion] = []
         for region in sorted(regions, key=lambda region: region.absolute_logit):
-            if not kept or not self._is_event(region, kept, MAX_UNCHANGED_LOGIT):
+            if not kept or not self._is_event(region, kept, self.max_unchanged_logit):
                 kept.append(region)
         return kept
 
@@ -167,7 +183,8 @@ class RegionFinder:
         ]
         other = others[int(np.argmax(log_posteriors))].background
         is_shift = abs(region.background.log_residual_std - other.log_residual_std) < MAX_SHIFT_LOG_STD_RATIO
-        return not is_shift and bool(np.median(self.predict_logits(descriptors, other)) > 0)
+        is_slight = np.linalg.norm(np.median(other.residuals(descriptors), axis=1)) < MAX_SLIGHT_RESIDUAL
+        return not (is_shift or is_slight) and bool(np.median(self.predict_logits(descriptors, other)) > 0)
 
 
 def _drop_redundant(regions: Sequence[BackgroundRegion]) -> list[BackgroundRegion]:
