@@ -16,9 +16,9 @@ from .pixel_features import BRIGHT_LAND_REFLECTANCE, BandNormaliser
 DISTURBANCE_LOGIT = 1.5  # What plain disturbance adds, or twice as much if the pixel was as dark as forest
 BRIGHTENING_RANGE = (0.2, 0.4)  # Of red or short-wave infrared, in log units
 DARKNESS_RANGE = (0.1, 0.3)  # How far the earlier date may be brighter than the background in them
-DISTANCE_RANGE = (5, 10)  # The Mahalanobis distance from the background change
+DISTANCE_RANGE = (7, 12)  # The Mahalanobis distance from the background change
 OTHER_CAUSES = ("cloud", "season", "harvest")  # The network's confounders that brighten the same bands
-OTHER_CAUSE_LOGIT_RANGE = (-1.5, 0)
+OTHER_CAUSE_LOGIT_RANGE = (-2, -0.5)
 
 # Reflectances. A tree canopy shades itself, so it is darker than a green crop in at least one of these bands.
 MIN_CROP_REFLECTANCE = {Role.RED: 0.04, Role.NIR: 0.35, Role.SWIR_1: 0.18, Role.SWIR_2: 0.085}
