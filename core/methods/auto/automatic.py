@@ -1,8 +1,8 @@
-"""The automatic method: general change detection, fused with the fire and flood classifiers.
+"""The automatic method: general change detection, fused with the event detectors.
 
 1. Measure each pixel's difference against the pseudo-invariant pixels (`difference`, or `multimodal` for two sensors).
 2. Threshold that adaptively, which gives the logit of change of any kind (`difference.GeneralChangeWeights`).
-3. Decide whether there is a fire or a flood, and if so, suppress weaker change of other kinds (`fusion`).
+3. Decide whether there is an event. Beside a fire or a flood, suppress weaker change of other kinds (`fusion`).
 4. Refine the boundaries by self-training (`boundary`), and smooth the uncertain logits with a bilateral filter.
 5. Add the map of the event's own detector.
 6. Estimate the map's accuracy (`confidence`).
@@ -188,7 +188,7 @@ class AutoModel(Model):
         rejected = tr("its probability is only {0:.0%}, so it has little effect on the map.")
         entries = {}
         for event in self.events:
-            label = tr("Detected {0}").format(event.model.classifier.event_type.label)
+            label = tr("Detected {0}").format(event.event_type.label)
             text = accepted if event.probability > 0.5 else rejected
             entries[label] = text.format(min(event.probability, 0.99))
         return {**entries, **self.comparison.describe(), **describe_score_threshold(self.threshold)}

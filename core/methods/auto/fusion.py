@@ -1,9 +1,9 @@
-"""Fuses general change with the maps of the fire and flood detectors.
+"""Fuses general change with the maps of the event detectors.
 
 General change detection maps such events poorly, because they keep the land's edges and fade outwards. But the
-classifiers also raise false alarms. So the probability that an event is real is a logistic function of two things: its
-peak, which is the highest mean of its logits over any neighbourhood, and how much less its area depends on the
-threshold than that of the general change there does. Both are measured at the event, so the scene's size plays no part.
+classifiers also raise false alarms. So the probability that an event is real rises with its peak, which is the highest
+mean of its logits over any neighbourhood, and with how much less its area depends on the threshold than that of the
+general change there does. Both are measured at the event, so the scene's size plays no part.
 """
 
 from __future__ import annotations
@@ -21,13 +21,14 @@ from ...numerics.matrices import vector_norm
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import logit_to_score
 from ..confidence import THRESHOLD_PERTURBATION, local_mean, measure_threshold_stability
-from ..events.classifier import BURN, FLOOD, RADAR_FLOOD, EventClassifier, EventSceneFit, EventType
-from ..events.detectors import Burn, EventModel, Flood
+from ..events.classifier import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventClassifier, EventSceneFit, EventType
+from ..events.detectors import Burn, EventModel, Flood, VegetationLoss
 
 # Subtracted from the logits of general change in a scene with an event. It cannot be fitted, because the labels of
 # events omit all other change. More gains nothing on held-out sources, and begins to lose roads and clearings.
 OTHER_CHANGE_PENALTY = 5.0
 MIN_EVENT_PIXELS = 50  # An event that would mark fewer is not worth running its detector on every tile.
+MIN_PROBABILITY = 0.02  # Nor is a less probable one.
 LOGIT_OFFSETS = (-3.0, 0.0)  # Added to an event's logits at a probability of 0 and of 1
 
 PEAK_SIGMA = 8  # Of the neighbourhood's Gaussian, in pixels
@@ -38,22 +39,31 @@ PROBABILITY_SLOPE = 8  # For each unit of the peak
 
 
 class DecisionBoundary(NamedTuple):
-    """An event is probable if its peak, plus `stability_weight` times its gain in stability, exceeds `midpoint`."""
+    """An event is probable if its peak and two weighted terms add up to more than `midpoint`.
+
+    The terms are its gain in threshold stability, and the fraction of its vicinity that it covers. The second speaks
+    for a faint event in a file cut close around it, where the general change has nothing to measure against.
+    """
 
     stability_weight: float
+    cover_weight: float
     midpoint: float
 
 
 DECISION_BOUNDARIES = {
-    BURN: DecisionBoundary(4, 2.3),  # Dark fields near towns resemble a burn.
-    FLOOD: DecisionBoundary(1, 0.8),  # New water is stark, so general change is the more stable in real floods too.
-    RADAR_FLOOD: DecisionBoundary(12, -1.8),  # The log-ratio is itself a good flood detector, so the more stable wins.
+    BURN: DecisionBoundary(4, 4, 2.6),  # Dark fields near towns resemble a burn.
+    FLOOD: DecisionBoundary(1, 1, 0.8),  # New water is stark, so general change is the more stable in real floods too.
+    RADAR_FLOOD: DecisionBoundary(
+        12, 0, -1.8
+    ),  # The log-ratio is itself a good flood detector, so the more stable wins.
+    CLEARING: DecisionBoundary(0, 10, 5),  # General change maps it well, unless it covers much of the scene.
 }
 
 
 class DetectedEvent(NamedTuple):
     """An event's own fitted detector, and the probability that the event is real."""
 
+    event_type: EventType
     model: EventModel
     probability: float
 
@@ -71,17 +81,14 @@ def _logit_offset(probability: float) -> float:
 
 
 def fit_event_classifiers(sample: Sample) -> list[EventClassifier]:
-    """Return a classifier for each event that the bands can show.
-
-    Clearings are not among them, because general change maps them well, and they should not suppress other change.
-    """
+    """Return a classifier for each event that the bands can show."""
     if not is_comparable_pair(sample.metadata):
         return []
     roles = sample.metadata[0].roles
     if sample.conversion.is_radar:
         event_types = [RADAR_FLOOD]
     else:
-        event_types = [one for one in (BURN, FLOOD) if set(one.select_roles(roles)) <= set(roles)]
+        event_types = [one for one in (BURN, FLOOD, CLEARING) if set(one.select_roles(roles)) <= set(roles)]
     return [EventSceneFit.from_sample(one, sample, undo_normalization=True).classifier for one in event_types]
 
 
@@ -119,8 +126,9 @@ class EventCandidate(NamedTuple):
         event = pixels.take(self.logits)
         general = np.where(event > -THRESHOLD_PERTURBATION, pixels.take(general_logits), -np.inf)
         stability_gain = measure_threshold_stability(event, pixels) - measure_threshold_stability(general, pixels)
-        weight, midpoint = DECISION_BOUNDARIES[self.event_type]
-        margin = self.peak - max(MIN_PEAK, midpoint - weight * stability_gain)
+        stability_weight, cover_weight, midpoint = DECISION_BOUNDARIES[self.event_type]
+        support = stability_weight * stability_gain + cover_weight * pixels.mean(event > 0)
+        margin = self.peak - max(MIN_PEAK, midpoint - support)
         return float(special.expit(PROBABILITY_SLOPE * margin))
 
 
@@ -132,15 +140,17 @@ def select_events(
     for candidate in candidates:
         probability = candidate.probability(general_logits)
         pixels = candidate.vicinity
-        if pixels.area(pixels.take(candidate.logits) + _logit_offset(probability) > 0) >= MIN_EVENT_PIXELS:
-            detector = Burn() if candidate.event_type == BURN else Flood()
-            events.append((DetectedEvent(detector.fit(sample, undo_normalization=True), probability), candidate.logits))
+        area = pixels.area(pixels.take(candidate.logits) + _logit_offset(probability) > 0)
+        if probability > MIN_PROBABILITY and area >= MIN_EVENT_PIXELS:
+            detector = {BURN: Burn(), CLEARING: VegetationLoss()}.get(candidate.event_type, Flood())
+            model = detector.fit(sample, undo_normalization=True)
+            events.append((DetectedEvent(candidate.event_type, model, probability), candidate.logits))
     return events
 
 
 def suppress_other_change(general_logits: Array, events: Sequence[DetectedEvent]) -> Array:
-    """Return the logits of general change less the penalty, as a new array."""
-    max_probability = max((event.probability for event in events), default=0)
+    """Return the logits of general change less the penalty, as a new array. A clearing brings no penalty."""
+    max_probability = max((event.probability for event in events if event.event_type != CLEARING), default=0)
     # The probability is squared, so that an uncertain event suppresses little.
     return general_logits - np.float32(OTHER_CHANGE_PENALTY * max_probability**2)
 

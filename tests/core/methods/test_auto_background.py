@@ -68,3 +68,9 @@ def test_a_fire_that_reverses_the_contrast_of_a_close_cut_is_not_taken_for_anoth
     means = after[:, burnt].mean(axis=1, keepdims=True)
     after[:, burnt] = (2 * means - after[:, burnt]).clip(1)
     assert kappa(detect(before, after, band_names=NAMES).change, burnt) > 0.9
+
+
+def test_a_clearing_is_found_in_a_file_cut_close_around_it():
+    cleared = disc(0.75, 40)
+    before, after = covered(1, side=40), covered(2, (cleared, "vegetationloss"), side=40)
+    assert kappa(detect(before, after, band_names=NAMES).change, cleared) > 0.8

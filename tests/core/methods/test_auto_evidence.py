@@ -30,7 +30,7 @@ def test_the_less_the_dates_share_their_edges_the_wider_the_smoothing():
 
 def test_other_change_is_suppressed_only_by_a_probable_event():
     def other_change(probability):
-        return suppress_other_change(np.float32([2]), [DetectedEvent(None, probability)])[0]
+        return suppress_other_change(np.float32([2]), [DetectedEvent(BURN, None, probability)])[0]
 
     assert other_change(1.0) < 0 < other_change(0.5)
 
@@ -73,3 +73,10 @@ def test_an_event_is_scored_as_by_its_own_detector():
     images = covered(1, side=96), covered(2, (disc(0.3, 96), "flood"), side=96)
     own, automatic = (detect(*images, method, band_names=NAMES) for method in (Flood(), None))
     assert np.quantile((automatic.score / own.score)[own.change == 1], 0.05) > 0.98
+
+
+def test_a_faint_burn_is_probable_only_where_it_covers_much_of_its_vicinity():
+    def faint(fraction):
+        return probability(BURN, np.where(disc(fraction, 200), 0.95, -4), np.full((200, 200), -4))
+
+    assert faint(0.05) < 0.1 < 0.5 < faint(0.7)
