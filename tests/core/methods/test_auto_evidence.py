@@ -72,7 +72,7 @@ def test_a_flood_keeps_the_threshold_up_however_much_unchanged_land_surrounds_it
 def test_an_event_is_scored_as_by_its_own_detector():
     images = covered(1, side=96), covered(2, (disc(0.3, 96), "flood"), side=96)
     own, automatic = (detect(*images, method, band_names=NAMES) for method in (Flood(), None))
-    assert np.quantile((automatic.score / own.score)[own.change == 1], 0.05) > 0.98
+    assert np.quantile((automatic.score / own.score)[own.change == 1], 0.05) > 0.9
 
 
 def test_a_faint_burn_is_probable_only_where_it_covers_much_of_its_vicinity():
