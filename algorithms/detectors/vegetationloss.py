@@ -15,14 +15,14 @@ class VegetationLossAlgorithm(EventDetectorAlgorithm):
     title = tr("Vegetation loss")
     keywords = tr("deforestation,forest loss,clearing,logging,ndvi")
     help_paragraphs = detector_help(
-        tr("Maps where forest or other dense vegetation was cleared, with no thresholds to set."),
+        tr("Maps where forest was cleared or has died, with no thresholds to set."),
         best_for=tr(
             "images from the same season, with red, near-infrared and short-wave infrared bands. It is less reliable "
-            "with only the first two, or with an index such as NDVI."
+            "with only the first two, or with an index such as NDVI or NDMI."
         ),
         limitations=tr(
-            "thinning, and clearings that have regrown. A harvest can count as a loss. The real clearings in its "
-            "training data all lie in tropical forest."
+            "thinning, and clearings that have regrown. Without reflectance in short-wave infrared, a harvest can "
+            "count as a loss."
         ),
         reference=tr("none. This is ChangeMap's own method."),
     )

@@ -1,6 +1,6 @@
 """Background change: what illumination and season did outside the event, and which of several applies where.
 
-Descriptors are those of `pixel_features`, for blocks of two by two pixels.
+Descriptors are those of `pixel_features`, for the blocks of pixels that the network sees.
 """
 
 from __future__ import annotations

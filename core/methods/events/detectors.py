@@ -1,9 +1,10 @@
 """Detectors of burnt area, floods and vegetation loss: a pretrained neural network, refined by self-training.
 
 1. Scale the bands to a common range, and describe each pixel and its neighbourhood (`pixel_features`).
-2. Estimate the scene's background change, and give the network each pixel's residual from it (`classifier`).
+2. Estimate each region's background change, and give the network each pixel's residual from it (`scene_fit`).
 3. Refine the boundaries with a classifier that is trained on the network's most confident pixels (`boundary`).
-4. Estimate the map's accuracy (`confidence`), and list what may be wrong with it (`error_sources`).
+4. Rule out what only looks like the event (`lookalikes`, `forest`).
+5. Judge the confidence in the map (`confidence`), and list what may be wrong with it (`error_sources`).
 
 All three detectors share `EventMethod.fit` and `EventModel.predict`. They differ in their network and their bands.
 """
@@ -71,7 +72,7 @@ class EventMethod(Method):
         )
 
     def fit(self, sample: Sample, undo_normalization: bool = False) -> EventModel:
-        """Adapt the network to the scene, train the boundary classifier on its output, and estimate the accuracy."""
+        """Adapt the network to the scene, train the boundary classifier on its output, and judge the confidence."""
         event_type = self._select_event_type(sample)
         scene_fit = EventSceneFit.from_sample(event_type, sample, undo_normalization)
         classifier = scene_fit.classifier
@@ -181,10 +182,10 @@ class Flood(EventMethod):
 
 @dataclass(frozen=True)
 class VegetationLoss(EventMethod):
-    """Map cleared forest in two optical images, with a pretrained neural network.
+    """Map cleared or dead forest in two optical images, with a pretrained neural network.
 
     It needs red and near infrared, and does best with short-wave infrared too. A single band is taken for a vegetation
-    index such as NDVI.
+    index such as NDVI or NDMI.
 
     Parameters
     ----------
@@ -234,9 +235,8 @@ class EventModel(Model):
         """Blend the network's logits with the boundary classifier's, smooth them, and cap them at the upper bound."""
         to_features = partial(to_log_bands, roles=self.classifier.normaliser.roles)
         blended = self.boundary.blend_logits(bands, evidence.logits, valid, to_features=to_features)
-        return np.minimum(
-            gaussian_blur(blended, valid, self.classifier.event_type.smoothing_sigma), evidence.upper_bound
-        )
+        smoothed = gaussian_blur(blended, valid, self.classifier.event_type.smoothing_sigma)
+        return np.minimum(smoothed, evidence.upper_bound)
 
     def _rule_out(self, logits: Array, bands: Array, valid: Array) -> None:
         """Rule out, in place, a flood where there was water before, and a loss of forest where there was a crop."""

@@ -2,7 +2,8 @@
 
 The backgrounds are a mixture of linear regressions, fitted by hard expectation-maximisation from a k-means clustering
 of the scene's windows. A large event would make a region too. So a region that looks like the event is rejected, unless
-it merely shifts another region's background: an event varies in severity, and so adds scatter.
+it differs only slightly from another region or merely shifts its background. An event varies in severity, and so adds
+scatter. Sizes are in the blocks of pixels that the network sees.
 """
 
 from __future__ import annotations
@@ -30,14 +31,17 @@ WINDOW_SIDE = 16  # Blocks
 MIN_REGION_BLOCKS = 1000
 MIN_REGION_FRACTION = 0.05  # Of the scene, unless the region has the following area
 AMPLE_REGION_BLOCKS = 2**16
-MIN_INTERIOR_FRACTION = 0.8  # Of a wide window
-MIN_EXPLAINED_FRACTION = 0.75  # Of the land outside the event
+MIN_INTERIOR_FRACTION = 0.8  # A region's interior is where it fills so much of a wide window.
+MIN_EXPLAINED_FRACTION = 0.75  # If the regions cover less of the unchanged land, the scene's background stays.
 MIN_LIKELIHOOD_GAIN = 1.0  # The mean log-likelihood that a region must gain from a background of its own
+
 # Limits on a region's median logit by its band values alone
 MAX_SHIFTED_LOGIT = 0.75  # Above it, the region is the event, even if it is uniform.
+MAX_SEAM_LOGIT = 2.5  # Above it, even a date group is the event: a flood may have come between two groups' dates.
+
 MAX_SHIFT_LOG_STD_RATIO = 0.1  # A background is a mere shift of another if their scatters differ by less.
 MAX_SLIGHT_RESIDUAL = 0.2  # In log units, about a dNBR of 0.1: the limit of Key and Benson's unburnt class
-MAX_SEAM_LOGIT = 2.5  # Above it, even a date group is the event: a flood may have come between two groups' dates.
+
 MIN_GROUP_BLOCKS = 100
 MAX_GROUPS = 32
 _MAX_REGION_FIT_BLOCKS = 3000
@@ -174,8 +178,10 @@ class RegionFinder:
 
     def _is_event(self, region: BackgroundRegion, others: Sequence[BackgroundRegion], max_logit: float) -> bool:
         """Return whether a region is the event, given others that are not. Below `max_logit` it never is."""
-        if not max_logit < region.absolute_logit < MAX_SHIFTED_LOGIT:
-            return region.absolute_logit > max_logit
+        if region.absolute_logit <= max_logit:
+            return False
+        if region.absolute_logit >= MAX_SHIFTED_LOGIT:
+            return True
         descriptors = region.descriptors
         # The fairest comparison is with the region that its land most probably belonged to.
         log_posteriors = [
