@@ -17,7 +17,6 @@ import numpy as np
 from ..base.libraries import special
 from ..base.messages import Diagnostic, tr
 from ..base.types import Array
-from ..numerics.filters import block_mean, gaussian_blur
 from ..preprocess.invariant_pixels import TEXTURE_BLOCK_SIZE
 from ..preprocess.sampling import Sample, WeightedPixels
 from .boundary import BoundaryClassifier
@@ -26,7 +25,6 @@ from .weights import weight_files
 LOW_CONFIDENCE_KAPPA = 0.4  # Confidence is low below this expected kappa.
 MAX_UNWARNED_AREA_RATIO = 0.6  # A source of error that affects more, relative to the marked area, is always a warning.
 THRESHOLD_PERTURBATION = 1.0  # How far the threshold is moved to test a map's stability, in logits
-COMPACTNESS_SIGMA = 8  # Of a Gaussian neighbourhood, in pixels
 TYPICAL_TEXTURE_CORRELATION = 0.3  # Nearly all pairs of optical satellite images reach this.
 TYPICAL_RADAR_TEXTURE_CORRELATION = 0.1  # The same for radar, whose speckle differs between the dates
 
@@ -179,18 +177,6 @@ def measure_texture_deficit(sample: Sample, pixels: WeightedPixels, unmarked: Ar
     correlation = max(pixels.mean(correlations, unmarked), 0)
     typical = TYPICAL_RADAR_TEXTURE_CORRELATION if sample.conversion.is_radar else TYPICAL_TEXTURE_CORRELATION
     return min(math.sqrt(correlation) - math.sqrt(typical), 0)
-
-
-def measure_compactness(marked: Array, pixels: WeightedPixels) -> float:
-    """Return the mean marked fraction around the marked pixels of a (rows, columns) mask: near 1 for large patches."""
-    return pixels.mean(local_mean(marked, pixels, COMPACTNESS_SIGMA), pixels.take(marked))
-
-
-def local_mean(image: Array, pixels: WeightedPixels, sigma: float) -> Array:
-    """Return the Gaussian mean of a (rows, columns) image around each of `pixels`, approximated on blocks."""
-    blocks = block_mean(image, TEXTURE_BLOCK_SIZE)
-    smoothed = gaussian_blur(blocks, np.ones(blocks.shape, bool), sigma / TEXTURE_BLOCK_SIZE)
-    return pixels.take_from_blocks(smoothed, TEXTURE_BLOCK_SIZE)
 
 
 def _dice_coefficient(first: Array, second: Array, pixels: WeightedPixels) -> float:

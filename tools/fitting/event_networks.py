@@ -19,13 +19,7 @@ from radar_augmentation import augment_radar
 from changemap.core.base.types import Array
 from changemap.core.metadata.bands import Role
 from changemap.core.methods.events.background import BackgroundChange
-from changemap.core.methods.events.classifier import (
-    BURN,
-    CLEARING,
-    FLOOD,
-    RADAR_FLOOD,
-    EventType,
-)
+from changemap.core.methods.events.event_types import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventType
 from changemap.core.methods.events.network import MultilayerPerceptron, apply_affine
 from changemap.core.methods.events.pixel_features import build_feature_matrix, compute_descriptors
 from changemap.core.numerics.matrices import vector_norm

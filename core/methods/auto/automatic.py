@@ -5,7 +5,7 @@
 3. Decide whether there is an event. Beside a fire or a flood, suppress weaker change of other kinds (`fusion`).
 4. Refine the boundaries by self-training (`boundary`), and smooth the uncertain logits with a bilateral filter.
 5. Add the map of the event's own detector.
-6. Estimate the map's accuracy (`confidence`).
+6. Judge the confidence in the map (`confidence`).
 """
 
 from __future__ import annotations
@@ -71,7 +71,7 @@ class CompareMode(IntEnum):
 class Auto(Method):
     """Map change of any kind in optical, radar or multimodal pairs, with no threshold to choose.
 
-    This is the default method. It can report that nothing changed, and it estimates the accuracy of its map.
+    This is the default method. It can report that nothing changed, and it warns if its confidence is low.
 
     Parameters
     ----------
@@ -104,7 +104,7 @@ class Auto(Method):
         )
 
     def fit(self, sample: Sample) -> Model:
-        """Gather the evidence, select the events, train the boundary classifier, and estimate the accuracy."""
+        """Gather the evidence, select the events, train the boundary classifier, and judge the confidence."""
         if sample.metadata[0].quantity == Quantity.CLASSES:  # Any difference between class codes is change.
             return MagnitudeModel(0.5 / sample.conversion.unit)
         evidence = SampleEvidence.from_sample(sample, self.compare, self.whole_events)

@@ -17,15 +17,19 @@ from ...base.libraries import special
 from ...base.types import Array
 from ...base.windows import Tile
 from ...metadata.image_metadata import is_comparable_pair
+from ...numerics.filters import block_mean, gaussian_blur
 from ...numerics.matrices import vector_norm
+from ...preprocess.invariant_pixels import TEXTURE_BLOCK_SIZE
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import logit_to_score
-from ..confidence import THRESHOLD_PERTURBATION, local_mean, measure_threshold_stability
-from ..events.classifier import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventClassifier, EventSceneFit, EventType
+from ..confidence import THRESHOLD_PERTURBATION, measure_threshold_stability
+from ..events.classifier import EventClassifier
 from ..events.detectors import Burn, EventModel, Flood, VegetationLoss
+from ..events.event_types import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventType
+from ..events.scene_fit import EventSceneFit
 
 # Subtracted from the logits of general change in a scene with an event. It cannot be fitted, because the labels of
-# events omit all other change. More gains nothing on held-out sources, and begins to lose roads and clearings.
+# events omit all other change. More gains nothing, and begins to lose roads and clearings.
 OTHER_CHANGE_PENALTY = 5.0
 MIN_EVENT_PIXELS = 50  # An event that would mark fewer is not worth running its detector on every tile.
 MIN_PROBABILITY = 0.02  # Nor is a less probable one.
@@ -53,9 +57,7 @@ class DecisionBoundary(NamedTuple):
 DECISION_BOUNDARIES = {
     BURN: DecisionBoundary(4, 4, 2.6),  # Dark fields near towns resemble a burn.
     FLOOD: DecisionBoundary(1, 1, 0.8),  # New water is stark, so general change is the more stable in real floods too.
-    RADAR_FLOOD: DecisionBoundary(
-        12, 0, -1.8
-    ),  # The log-ratio is itself a good flood detector, so the more stable wins.
+    RADAR_FLOOD: DecisionBoundary(12, 0, -1.8),  # The log-ratio is a good flood detector too, so the more stable wins.
     CLEARING: DecisionBoundary(0, 10, 5),  # General change maps it well, unless it covers much of the scene.
 }
 
@@ -114,7 +116,7 @@ class EventCandidate(NamedTuple):
         cls, event_type: EventType, logits: Array, pixels: WeightedPixels, area_weights: Array
     ) -> EventCandidate:
         """Find the peak at `pixels`, given the sample's `area_weights`. Missing pixels are no evidence either way."""
-        local_means = local_mean(logits.clip(*PEAK_LOGIT_LIMITS) * pixels.valid, pixels, PEAK_SIGMA)
+        local_means = _local_mean(logits.clip(*PEAK_LOGIT_LIMITS) * pixels.valid, pixels, PEAK_SIGMA)
         positions = np.array(np.unravel_index(pixels.indices, logits.shape))
         distances = vector_norm(positions - positions[:, [local_means.argmax()]])
         vicinity = pixels.reweighted(np.exp(-np.square(distances / VICINITY_SIGMA) / 2) / pixels.take(area_weights))
@@ -130,6 +132,13 @@ class EventCandidate(NamedTuple):
         support = stability_weight * stability_gain + cover_weight * pixels.mean(event > 0)
         margin = self.peak - max(MIN_PEAK, midpoint - support)
         return float(special.expit(PROBABILITY_SLOPE * margin))
+
+
+def _local_mean(image: Array, pixels: WeightedPixels, sigma: float) -> Array:
+    """Return the Gaussian mean of a (rows, columns) image around each of `pixels`, approximated on blocks."""
+    blocks = block_mean(image, TEXTURE_BLOCK_SIZE)
+    smoothed = gaussian_blur(blocks, np.ones(blocks.shape, bool), sigma / TEXTURE_BLOCK_SIZE)
+    return pixels.take_from_blocks(smoothed, TEXTURE_BLOCK_SIZE)
 
 
 def select_events(

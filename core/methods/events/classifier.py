@@ -1,8 +1,4 @@
-"""The pretrained event classifiers: a small multilayer perceptron for each type of event, adapted to one scene.
-
-Adapting retrains nothing. It estimates the background change of each of the scene's regions, on which some of the
-network's input features depend.
-"""
+"""Classifies a tile with an event's network, under the backgrounds that `scene_fit` has estimated for its scene."""
 
 from __future__ import annotations
 
@@ -12,206 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.messages import tr
 from ...base.types import Array
 from ...base.windows import Tile
-from ...metadata.bands import Role
 from ...numerics.filters import downsample_by_two, gaussian_blur, upsample_nearest
-from ...numerics.matrices import fast_clip, subsample_indices, take_pixels
-from ...preprocess.sampling import Sample
+from ...numerics.matrices import fast_clip
 from .background import ASSIGNMENT_HALO, BackgroundChange, assign_backgrounds
+from .event_types import CLEARING, FLOOD, RADAR_FLOOD, EventType
 from .forest import disturbance_logits
-from .lookalikes import TERRAIN_HALO, estimate_level_change, measure_cloud_edge, measure_shadow, measure_terrain
-from .network import MultilayerPerceptron, apply_affine
+from .lookalikes import TERRAIN_HALO, measure_cloud_edge, measure_shadow, measure_terrain
+from .network import MultilayerPerceptron
 from .pixel_features import BandNormaliser, build_feature_matrix, compute_descriptors
-from .regions import MAX_FIT_BLOCKS, RegionFinder, fit_background
 
 _NETWORK_HALO = 48  # Pixels
 SUPPORT_SIGMA = 2.5  # Of the Gaussian window of the local soft maximum, in blocks of 4 pixels
-COARSE_PIXEL_METRES = 100  # From this size, a fire of some square kilometres has only a few pixels.
 _SOFT_MAXIMUM_SHARPNESS = 4
 _MAX_NETWORK_LOGIT = 6  # So that the network cannot overrule the boundary classifier at an edge
-_MIN_SENESCENCE = 0.4  # The rise of log(red / near infrared) when a forest sheds a third of its leaves
-
-
-@dataclass(frozen=True)
-class EventType:
-    """A type of event that has a network, with the settings that go with it.
-
-    Attributes
-    ----------
-    name
-        The stem of its weight files.
-    min_support_logit
-        At the default sensitivity, a pixel is marked only if the network's logits reach this nearby. It is highest for
-        burns, which are large and have a confident core.
-    self_training_weight
-        The weight of the boundary classifier against the network. It is low for clearings, which differ from each
-        other within one scene.
-    max_unchanged_logit
-        A wide region whose logit by its band values alone is lower gets a background of its own. It is highest for
-        clearings, which are seldom both wide and faint.
-    smoothing_sigma
-        Of the Gaussian that smooths the logits, in pixels. Speckle needs more.
-    swir_roles, visible_roles
-        The short-wave infrared and the visible bands that it can use, best first. It takes one of each.
-    """
-
-    name: str
-    min_support_logit: float
-    self_training_weight: float
-    max_unchanged_logit: float = -0.75
-    smoothing_sigma: float = 1.0
-    swir_roles: tuple[Role, ...] = ()
-    visible_roles: tuple[Role, ...] = ()
-
-    @property
-    def label(self) -> str:
-        """What messages call an event of this type."""
-        flood = tr("a flooded area")
-        return {BURN: tr("a burnt area"), FLOOD: flood, RADAR_FLOOD: flood, CLEARING: tr("a cleared area")}[self]
-
-    @property
-    def empty_map_message(self) -> str:
-        """The sentence that says that no event of this type was found."""
-        flood = tr("No flood was found.")
-        burn = tr("No burnt area was found.")
-        return {BURN: burn, FLOOD: flood, RADAR_FLOOD: flood, CLEARING: tr("No clearing was found.")}[self]
-
-    def network_name(self, is_calibrated: bool) -> str:
-        """Return the name of the network for physical values, or of that for raw numbers and stretched exports."""
-        return self.name if is_calibrated else f"{self.name}_uncalibrated"
-
-    def select_roles(self, available: Sequence[Role | None]) -> list[Role]:
-        """Return the optical bands to use, near infrared first. Required bands are listed even if not available."""
-        swir = [role for role in self.swir_roles if role in available][:1]
-        visible = [role for role in self.visible_roles if role in available][:1]
-        if self == BURN and not swir and Role.RED not in available:
-            return [Role.NIR, Role.SWIR_2]
-        if self == CLEARING and not {Role.NIR, Role.RED} <= set(available):
-            return [Role.VEGETATION_INDEX] if Role.VEGETATION_INDEX in available else [Role.NIR, Role.RED]
-        return [Role.NIR, *swir, *visible]
-
-
-BURN = EventType(
-    "burn",
-    min_support_logit=1.15,
-    self_training_weight=0.6,
-    swir_roles=(Role.SWIR_2, Role.SWIR_1),
-    visible_roles=(Role.RED, Role.GREEN),
-)
-FLOOD = EventType(
-    "flood",
-    min_support_logit=0.5,
-    self_training_weight=0.6,
-    swir_roles=(Role.SWIR_1, Role.SWIR_2),
-    visible_roles=(Role.GREEN, Role.RED),
-)
-RADAR_FLOOD = EventType("radar_flood", min_support_logit=0.0, self_training_weight=0.6, smoothing_sigma=1.5)
-CLEARING = EventType(
-    "clearing",
-    min_support_logit=0.0,
-    self_training_weight=0.3,
-    max_unchanged_logit=0.0,
-    swir_roles=(Role.SWIR_1, Role.SWIR_2),
-    visible_roles=(Role.RED,),
-)
-
-
-@dataclass(frozen=True)
-class EventSceneFit:
-    """A classifier that is adapted to one scene, and the scene-wide statistics that follow from it.
-
-    `descriptors` are those of a representative subsample of the scene, as (descriptors, n), and `labels` give the index
-    of each one's background. Only the `classifier` is kept for predicting.
-    """
-
-    classifier: EventClassifier
-    descriptors: Array
-    labels: Array
-
-    @classmethod
-    def from_sample(cls, event_type: EventType, sample: Sample, undo_normalization: bool = False) -> EventSceneFit:
-        """Fit the band scaling, load the network, and estimate the backgrounds of the scene and of its date groups."""
-        roles = event_type.select_roles(sample.metadata[0].roles)
-        normaliser = BandNormaliser.fit(sample, roles, undo_normalization)
-        network = MultilayerPerceptron.load(event_type.network_name(normaliser.is_calibrated))
-        is_coarse = (sample.metadata[0].pixel_metres or 0) >= COARSE_PIXEL_METRES
-        classifier = EventClassifier(event_type, normaliser, network, block_side=1 if is_coarse else 2)
-        descriptors, valid = classifier.describe_blocks(normaliser.transform(sample), sample.valid)
-        blocks = np.s_[:: classifier.block_side, :: classifier.block_side]
-        representative = sample.representative[blocks]
-        if not representative.any():
-            representative = valid
-
-        finder = RegionFinder(
-            descriptors,
-            representative,
-            sample.area_weights[blocks],
-            classifier.classify_points,
-            event_type.max_unchanged_logit,
-        )
-        regions = finder.fit_scene(valid)
-        classifier = classifier.with_backgrounds(None, [region.background for region in regions])
-        if sample.date_groups is not None:
-            for group, its_regions in finder.fit_date_groups(valid, sample.date_groups[blocks], regions).items():
-                classifier = classifier.with_backgrounds(group, [region.background for region in its_regions])
-
-        indices = subsample_indices(representative, MAX_FIT_BLOCKS)
-        labels = classifier.assign_backgrounds(descriptors, valid, sample.date_groups)
-        points = take_pixels(descriptors, indices)
-        if normaliser.is_radar:
-            classifier = replace(classifier, level_change=estimate_level_change(points, regions[0].background))
-        return cls(classifier, points, take_pixels(labels, indices))
-
-    @property
-    def event_type(self) -> EventType:
-        return self.classifier.event_type
-
-    @property
-    def normaliser(self) -> BandNormaliser:
-        return self.classifier.normaliser
-
-    def _predict_event_logits(self) -> Array:
-        return self.classifier.run_network(self.descriptors, self.labels)[0]
-
-    def with_dates_swapped(self) -> EventSceneFit:
-        """Return the fit for the same two images in reverse order, with the same regions."""
-        by_date = self.descriptors.reshape(2, 2, -1, self.descriptors.shape[1])  # Pixel or neighbourhood, date, band, n
-        swapped = by_date[:, ::-1].reshape(self.descriptors.shape)
-        backgrounds = list(self.classifier.backgrounds)
-        for label in np.unique(self.labels):
-            backgrounds[label], _ = fit_background(swapped[:, self.labels == label], self.classifier.classify_points)
-        return replace(self, classifier=replace(self.classifier, backgrounds=tuple(backgrounds)), descriptors=swapped)
-
-    def event_fraction(self, min_logit: float) -> float:
-        """Return the fraction of the scene whose logit of the event is above `min_logit`."""
-        return float(np.mean(self._predict_event_logits() > min_logit))
-
-    def confounder_fractions(self) -> dict[str, float]:
-        """Return the fraction of the scene that the network takes for each confounder, by name."""
-        logits = self.classifier.run_network(self.descriptors, self.labels, output_count=None)
-        fractions = (logits[1:] > 0).mean(axis=1)
-        return dict(zip(self.classifier.network.confounders, fractions.tolist()))
-
-    def senescent_fraction(self) -> float:
-        """Return the fraction of the scene that turned brown but is not the event. It needs the bands for clearings."""
-        neighbourhood = self.descriptors[len(self.descriptors) // 2 :]
-        before, after = np.split(neighbourhood, 2)
-        change = dict(zip(self.normaliser.roles, after - before))
-        # The descriptor of a vegetation index already is the log ratio of red to near infrared.
-        red = change.get(Role.RED, change.get(Role.VEGETATION_INDEX))
-        nir = change.get(Role.NIR, 0)
-        is_senescent = (red - nir > _MIN_SENESCENCE) & (nir <= 0)  # Haze brightens red too, but darkens no infrared.
-        return float(np.mean(is_senescent & (self._predict_event_logits() < 0)))
-
-    @property
-    def is_in_training_range(self) -> bool:
-        """Whether the main background's brightness and change lie within those of the network's training scenes."""
-        background = self.classifier.backgrounds[np.bincount(self.labels).argmax()]
-        features = apply_affine(self.classifier.feature_matrix(background), background.mean_descriptor)[:, 0]
-        low, high = self.classifier.network.feature_range
-        return bool(((low <= features) & (features <= high)).all())
 
 
 class EventEvidence(NamedTuple):

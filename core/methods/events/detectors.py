@@ -35,19 +35,12 @@ from ..boundary import (
 )
 from ..confidence import ConfidenceEstimate
 from ..method import Method, Model, Prediction, bounded_field, empty_map_warning, sensitivity_to_threshold
-from .classifier import (
-    BURN,
-    CLEARING,
-    FLOOD,
-    RADAR_FLOOD,
-    EventClassifier,
-    EventEvidence,
-    EventSceneFit,
-    EventType,
-)
+from .classifier import EventClassifier, EventEvidence
 from .error_sources import find_error_sources
+from .event_types import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventType
 from .forest import is_harvest
 from .pixel_features import to_log_bands
+from .scene_fit import EventSceneFit
 from .severity_and_water import classify_severity, classify_water, compute_dnbr, is_water
 
 

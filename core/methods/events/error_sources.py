@@ -8,7 +8,8 @@ import numpy as np
 
 from ...base.messages import tr
 from ..confidence import ErrorSource
-from .classifier import BURN, CLEARING, RADAR_FLOOD, EventSceneFit
+from .event_types import BURN, CLEARING, RADAR_FLOOD
+from .scene_fit import EventSceneFit
 
 _CONFIDENT_LOGIT = 1.0  # Only pixels above it count when the two orders of the dates are compared.
 _MIN_EVENT_FRACTION = 0.002  # Of the scene

@@ -14,7 +14,7 @@ from changemap.core.metadata.origin import MetadataValue, Origin
 from changemap.core.methods.auto.automatic import SampleEvidence
 from changemap.core.methods.auto.difference import SpectralComparison
 from changemap.core.methods.auto.fusion import DetectedEvent, EventCandidate, suppress_other_change
-from changemap.core.methods.events.classifier import BURN, FLOOD, RADAR_FLOOD
+from changemap.core.methods.events.event_types import BURN, FLOOD, RADAR_FLOOD
 from changemap.core.preprocess.sampling import Sample, WeightedPixels
 
 

@@ -6,12 +6,7 @@ from codes import raises
 
 from changemap.core.metadata.bands import Role
 from changemap.core.methods.events.background import BackgroundChange
-from changemap.core.methods.events.classifier import (
-    BURN,
-    CLEARING,
-    FLOOD,
-    RADAR_FLOOD,
-)
+from changemap.core.methods.events.event_types import BURN, CLEARING, FLOOD, RADAR_FLOOD
 from changemap.core.methods.events.network import MultilayerPerceptron, apply_affine
 from changemap.core.methods.events.pixel_features import (
     LOG_OFFSET,
