@@ -34,7 +34,7 @@ def test_backpropagation_agrees_with_finite_differences():
 def test_two_seeds_learn_the_same_curved_boundary():
     features = np.random.default_rng(0).normal(size=(4000, 2)).astype("f4")
     inside = np.hypot(*features.T)[:, None] < 1.2
-    schedule = perceptron.Schedule(members=2, steps=200, l2_penalty=1e-4, noise_std=0.05)
+    schedule = perceptron.Schedule((32, 16), members=2, steps=200, l2_penalty=1e-4, noise_std=0.05)
     first, second = (
         perceptron.predict(perceptron.train(features, inside, schedule, np.random.default_rng(seed)), features) > 0
         for seed in (1, 2)

@@ -6,7 +6,7 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import perceptron
@@ -72,6 +72,7 @@ class TrainingConfig(NamedTuple):
     converted_pair_weight: float = 1 / 3
     feature_noise_std: float = 0.15
     logit_offset: float = 0.5
+    hidden_sizes: tuple[int, ...] = (32, 16)
     is_calibrated: bool = True
 
     @property
@@ -108,7 +109,19 @@ _CALIBRATED_CONFIGS = (
         logit_offset=-0.25,  # Clearings are far rarer in a scene than among the examples.
     ),
 )
-TRAINING_CONFIGS = (*_CALIBRATED_CONFIGS, *(config._replace(is_calibrated=False) for config in _CALIBRATED_CONFIGS))
+# Stretched floods are real and varied enough for a larger network, which learns more from them as they are.
+_STRETCHED_FLOOD = {"hidden_sizes": (64, 32), "unaugmented_fraction": 0.45, "feature_noise_std": 0.05}
+_UNCALIBRATED_CHANGES: dict[EventType, dict[str, Any]] = {
+    FLOOD: {**_STRETCHED_FLOOD, "real_event_fraction": 0.6, "converted_pair_weight": 0.15},
+    RADAR_FLOOD: {**_STRETCHED_FLOOD, "logit_offset": 1.1},
+}
+TRAINING_CONFIGS = (
+    *_CALIBRATED_CONFIGS,
+    *(
+        config._replace(is_calibrated=False, **_UNCALIBRATED_CHANGES.get(config.event_type, {}))
+        for config in _CALIBRATED_CONFIGS
+    ),
+)
 
 
 class CropSamples(NamedTuple):
@@ -261,7 +274,7 @@ def train_network(config: TrainingConfig, samples: Sequence[CropSamples], seed: 
     stds = features.std(axis=0)
     stds[stds == 0] = np.inf  # A constant feature is ignored.
     steps = round(STEPS_PER_CROP * len(samples))
-    schedule = perceptron.Schedule(ENSEMBLE_SIZE, steps, L2_PENALTY, config.feature_noise_std)
+    schedule = perceptron.Schedule(config.hidden_sizes, ENSEMBLE_SIZE, steps, L2_PENALTY, config.feature_noise_std)
     layers = perceptron.train((features - means) / stds, labels, schedule, np.random.default_rng(seed))
     layers[-1][0, -1] += config.logit_offset
     confounders = tuple(pixel_class.name.lower() for pixel_class in config.confounders)

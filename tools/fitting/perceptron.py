@@ -16,7 +16,6 @@ from scipy import special
 
 from changemap.core.base.types import Array
 
-HIDDEN_LAYER_SIZES = (32, 16)
 BATCH_SIZE = 512
 LEARNING_RATE = 6e-3  # At the start of a cosine decay
 ADAM_DECAYS = (0.9, 0.999)
@@ -33,8 +32,9 @@ LossGradient = Callable[[Array, Array], Array]
 
 
 class Schedule(NamedTuple):
-    """The size of the ensemble, each member's number of steps, its L2 penalty, and the noise added to its features."""
+    """The sizes of the hidden layers and of the ensemble, and each member's steps, L2 penalty and feature noise."""
 
+    hidden_sizes: tuple[int, ...]
     members: int
     steps: int
     l2_penalty: float
@@ -56,7 +56,7 @@ def train(features: Array, labels: Array, schedule: Schedule, random: np.random.
 
     members = []
     for _ in range(schedule.members):
-        initial = _initialise([features.shape[1], *HIDDEN_LAYER_SIZES, labels.shape[1]], random)
+        initial = _initialise([features.shape[1], *schedule.hidden_sizes, labels.shape[1]], random)
         members.append(_run_adam(initial, features, noise, cross_entropy_gradient, schedule, random))
 
     inputs = features + DISTILLATION_NOISE_FACTOR * noise[random.integers(len(noise), size=len(features))]

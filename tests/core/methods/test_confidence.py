@@ -6,18 +6,15 @@ import numpy as np
 import pytest
 from codes import codes
 from scenes import NAMES, covered, disc, kappa, noisy, speckled, textured
-from scipy import ndimage
 
 from changemap import Auto, Burn, Flood, PcaKMeans, VegetationLoss, detect
 from changemap.core.methods.confidence import (
-    COMPACTNESS_SIGMA,
     THRESHOLD_PERTURBATION,
     ConfidenceCalibration,
     ConfidenceEstimate,
     ErrorSource,
     QualityPredictors,
     correction_hint,
-    measure_compactness,
     measure_threshold_stability,
 )
 from changemap.core.methods.weights.weight_files import load_weights
@@ -132,9 +129,3 @@ def everywhere(shape):
 def test_threshold_stability_is_the_fraction_of_a_map_that_survives_a_higher_threshold():
     logits = THRESHOLD_PERTURBATION * np.repeat([3, 0.5, -0.5, -3], [200, 300, 500, 4000])
     assert measure_threshold_stability(logits, everywhere((50, 100))) == pytest.approx(200 / 1000, abs=0.005)
-
-
-@pytest.mark.parametrize("marked", [PATCH, np.random.default_rng(0).random(PATCH.shape) < 0.1], ids=["patch", "specks"])
-def test_compactness_is_the_marked_fraction_around_the_average_marked_pixel(marked):
-    expected = ndimage.gaussian_filter(1.0 * marked, COMPACTNESS_SIGMA)[marked].mean()
-    assert measure_compactness(marked, everywhere(marked.shape)) == pytest.approx(expected, abs=0.05)

@@ -21,7 +21,7 @@ NETWORKS = [one.network_name(flag) for one in (BURN, FLOOD, RADAR_FLOOD, CLEARIN
 def test_the_weights_are_small_plain_text():
     files = sorted(weight_files.WEIGHTS_FOLDER.glob("*.json"))
     assert {file.stem for file in files} > set(NETWORKS)
-    assert sum(len(file.read_text("ascii")) for file in files) < 200_000
+    assert sum(len(file.read_text("ascii")) for file in files) < 300_000
 
 
 @pytest.mark.parametrize("name", NETWORKS)
