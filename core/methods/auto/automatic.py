@@ -137,7 +137,8 @@ class Auto(Method):
         """Return each pixel's priority, to which strong change and each type of event contribute equally."""
         priorities = [np.square(sample.magnitude())]
         if self.whole_events:
-            priorities += [np.exp(predict_event_logits(one, sample)) for one in fit_event_classifiers(sample)]
+            classifiers = fit_event_classifiers(sample, is_large_scene=True)
+            priorities += [np.exp(predict_event_logits(one, sample)) for one in classifiers]
         return np.sum([priority / (priority.mean() + 1e-30) for priority in priorities], axis=0)
 
 
@@ -228,7 +229,8 @@ class SampleEvidence(NamedTuple):
     ) -> SampleEvidence | None:
         """Run the event classifiers, fit the comparison and estimate its threshold. Return None if no band varies."""
         by_structure = is_multimodal(sample) if compare == CompareMode.AUTOMATIC else compare == CompareMode.STRUCTURE
-        classifiers = fit_event_classifiers(sample) if with_events and not by_structure else []
+        is_large_scene = bool(sample.area_weights.max() > 1)
+        classifiers = fit_event_classifiers(sample, is_large_scene) if with_events and not by_structure else []
         event_logits = [predict_event_logits(classifier, sample) for classifier in classifiers]
         cloud_free = sample.valid
         has_second_background = False

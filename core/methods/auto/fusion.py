@@ -82,15 +82,16 @@ def _logit_offset(probability: float) -> float:
     return float(np.interp(probability, (0, 1), LOGIT_OFFSETS))
 
 
-def fit_event_classifiers(sample: Sample) -> list[EventClassifier]:
-    """Return a classifier for each event that the bands can show."""
+def fit_event_classifiers(sample: Sample, is_large_scene: bool) -> list[EventClassifier]:
+    """Return a classifier for each event that the bands can show. In a large scene, a clearing is general change."""
     if not is_comparable_pair(sample.metadata):
         return []
     roles = sample.metadata[0].roles
     if sample.conversion.is_radar:
         event_types = [RADAR_FLOOD]
     else:
-        event_types = [one for one in (BURN, FLOOD, CLEARING) if set(one.select_roles(roles)) <= set(roles)]
+        optical = (BURN, FLOOD) if is_large_scene else (BURN, FLOOD, CLEARING)
+        event_types = [one for one in optical if set(one.select_roles(roles)) <= set(roles)]
     return [EventSceneFit.from_sample(one, sample, undo_normalization=True).classifier for one in event_types]
 
 

@@ -182,8 +182,8 @@ def test_the_order_of_the_polarisations_does_not_matter():
 
 def test_a_fire_of_a_few_pixels_is_found_if_they_are_coarse():
     fire = np.zeros((96, 96), bool)
-    fire[41:44, 41:44] = True
-    images = covered(1, side=96), 0.3 * covered(2, side=96) + 0.7 * covered(2, (fire, "burn"), side=96)
+    fire[41:45, 41:45] = True
+    images = covered(1, side=96), 0.5 * covered(2, side=96) + 0.5 * covered(2, (fire, "burn"), side=96)
     found = {}
     for metres in (10, 500):
         files = (named(image.astype("u2"), NAMES, transform=(5e5, metres, 0, 5e6, 0, -metres)) for image in images)
