@@ -13,16 +13,18 @@ from ...base.windows import Tile
 from ...numerics.filters import downsample_by_two, gaussian_blur, upsample_nearest
 from ...numerics.matrices import fast_clip
 from .background import ASSIGNMENT_HALO, BackgroundChange, assign_backgrounds
-from .event_types import CLEARING, FLOOD, RADAR_FLOOD, EventType
-from .forest import disturbance_logits
+from .event_types import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventType
+from .forest import disturbance_logits, is_harvest
 from .lookalikes import TERRAIN_HALO, measure_cloud_edge, measure_shadow, measure_terrain
 from .network import MultilayerPerceptron
 from .pixel_features import BandNormaliser, build_feature_matrix, compute_descriptors
+from .severity_and_water import is_water
 
 _NETWORK_HALO = 48  # Pixels
 SUPPORT_SIGMA = 2.5  # Of the Gaussian window of the local soft maximum, in blocks of 4 pixels
 _SOFT_MAXIMUM_SHARPNESS = 4
 _MAX_NETWORK_LOGIT = 6  # So that the network cannot overrule the boundary classifier at an edge
+_RULED_OUT_LOGIT = -8  # Beyond the reach of any sensitivity
 
 
 class EventEvidence(NamedTuple):
@@ -119,10 +121,18 @@ class EventClassifier:
         logits = fast_clip(outputs[0], -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
         support = _local_soft_maximum(logits, valid, keeps_specks=self.block_side == 1)
         support -= _MAX_NETWORK_LOGIT * self._measure_lookalike(descriptors, outputs, valid)
-        upper_bound = 2 * (support - self.event_type.min_support_logit)
-        side = self.block_side
         shape = tile.valid.shape
-        return EventEvidence(upsample_nearest(logits, side, shape), upsample_nearest(upper_bound, 2 * side, shape))
+        upper_bound = upsample_nearest(2 * (support - self.event_type.min_support_logit), 2 * self.block_side, shape)
+        np.copyto(upper_bound, _RULED_OUT_LOGIT, where=self._rule_out(bands, tile.valid))
+        return EventEvidence(upsample_nearest(logits, self.block_side, shape), upper_bound)
+
+    def _rule_out(self, bands: Array, valid: Array) -> Array:
+        """Mask what cannot be the event by what it was before: water for a flood, and a crop for a loss of forest."""
+        if self.event_type == BURN:
+            return np.zeros_like(valid)
+        if self.event_type == CLEARING:
+            return is_harvest(self.normaliser, bands, valid)
+        return is_water(self.normaliser, bands[0], valid)
 
     def _measure_lookalike(self, descriptors: Array, outputs: Array, valid: Array) -> Array | float:
         """Return from 0 to 1 how evidently what looks like the event is a cloud's edge, shadow or terrain."""

@@ -27,7 +27,6 @@ from ...metadata.requirements import Requirements
 from ...numerics.filters import gaussian_blur
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import (
-    MAX_CLASSIFIER_LOGIT,
     BoundaryClassifier,
     describe_score_threshold,
     logit_to_score,
@@ -38,10 +37,9 @@ from ..method import Method, Model, Prediction, bounded_field, empty_map_warning
 from .classifier import EventClassifier, EventEvidence
 from .error_sources import find_error_sources
 from .event_types import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventType
-from .forest import is_harvest
 from .pixel_features import to_log_bands
 from .scene_fit import EventSceneFit
-from .severity_and_water import classify_severity, classify_water, compute_dnbr, is_water
+from .severity_and_water import classify_severity, classify_water, compute_dnbr
 
 
 @dataclass(frozen=True)
@@ -215,7 +213,6 @@ class EventModel(Model):
         bands = self.classifier.normaliser.transform(tile)
         evidence = self.classifier.predict_evidence(bands, tile)
         logits = self._refine_boundaries(bands, evidence, tile.valid)
-        self._rule_out(logits, bands, tile.valid)
         score = logit_to_score(logits)
         classes, dnbr = self._predict_extras(bands, tile.valid) if self.has_extras else (None, None)
         return Prediction(score > self.threshold, score, classes, dnbr)
@@ -230,14 +227,6 @@ class EventModel(Model):
         blended = self.boundary.blend_logits(bands, evidence.logits, valid, to_features=to_features)
         smoothed = gaussian_blur(blended, valid, self.classifier.event_type.smoothing_sigma)
         return np.minimum(smoothed, evidence.upper_bound)
-
-    def _rule_out(self, logits: Array, bands: Array, valid: Array) -> None:
-        """Rule out, in place, a flood where there was water before, and a loss of forest where there was a crop."""
-        normaliser = self.classifier.normaliser
-        if self._is_flood:
-            logits[is_water(normaliser, bands[0], valid)] = -2 * MAX_CLASSIFIER_LOGIT
-        elif self.classifier.event_type == CLEARING:
-            logits[is_harvest(normaliser, bands, valid)] = -2 * MAX_CLASSIFIER_LOGIT
 
     def _predict_extras(self, bands: Array, valid: Array) -> tuple[Array | None, Array | None]:
         """Return the severity or water classes, and dNBR. Each is None unless it applies to the event."""

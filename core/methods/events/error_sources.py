@@ -14,8 +14,9 @@ from .scene_fit import EventSceneFit
 _CONFIDENT_LOGIT = 1.0  # Only pixels above it count when the two orders of the dates are compared.
 _MIN_EVENT_FRACTION = 0.002  # Of the scene
 # The event's area with the dates reversed, over that in the given order, above which a warning is given
-_SWAPPED_DATES_RATIO = 2
+_SWAPPED_DATES_RATIO = 1.5
 _BOTH_DIRECTIONS_RATIO = 0.4
+_MIN_DARKENING = 0.05  # In log units
 # A confounder that covers less of the scene than the first is never reported, and one above the second always is.
 _CONFOUNDER_FRACTION_RANGE = (0.02, 0.1)
 
@@ -35,7 +36,19 @@ def find_error_sources(scene_fit: EventSceneFit) -> Iterator[ErrorSource]:
             "map may be wrong. Check the bands and their scale and offset in the log, and mask cloud, ice and open sea."
         )
         yield ErrorSource(text, "unlike-training-data", affected_fraction=1)
+    if _is_darker_overall(scene_fit):
+        text = tr(
+            "All the land is darker in the later image, as under a lower sun or with less haze, and that can pass for "
+            "a light burn. Use surface reflectance from one time of year, or match the two images (NORMALIZE)."
+        )
+        yield ErrorSource(text, "darker-overall")
     yield from _check_confounders(scene_fit)
+
+
+def _is_darker_overall(scene_fit: EventSceneFit) -> bool:
+    """Return whether a burn is sought in reflectance whose background darkened in every band."""
+    is_relevant = scene_fit.event_type == BURN and scene_fit.normaliser.is_calibrated
+    return is_relevant and bool(scene_fit.main_background.mean_change.max() < -_MIN_DARKENING)
 
 
 def _check_reversed_dates(scene_fit: EventSceneFit) -> Iterator[ErrorSource]:

@@ -14,6 +14,7 @@ from ...base.types import Array
 from ...metadata.bands import Role
 from ...numerics.matrices import subsample_indices, take_pixels
 from ...preprocess.sampling import Sample
+from .background import BackgroundChange
 from .classifier import EventClassifier
 from .event_types import EventType
 from .lookalikes import estimate_level_change
@@ -113,9 +114,14 @@ class EventSceneFit:
         return float(np.mean(is_senescent & (self._predict_event_logits() < 0)))
 
     @property
+    def main_background(self) -> BackgroundChange:
+        """The background of the largest part of the scene."""
+        return self.classifier.backgrounds[np.bincount(self.labels).argmax()]
+
+    @property
     def is_in_training_range(self) -> bool:
         """Whether the main background's brightness and change lie within those of the network's training scenes."""
-        background = self.classifier.backgrounds[np.bincount(self.labels).argmax()]
+        background = self.main_background
         features = apply_affine(self.classifier.feature_matrix(background), background.mean_descriptor)[:, 0]
         low, high = self.classifier.network.feature_range
         return bool(((low <= features) & (features <= high)).all())

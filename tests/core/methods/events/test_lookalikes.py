@@ -50,3 +50,13 @@ def test_hills_from_opposite_orbits_are_no_flood_and_a_flood_on_the_plain_is(dec
     change = detect(speckled(before, 1) ** 2, speckled(after, 2) ** 2, Flood()).change
     assert change[:, :160].mean() < 0.03
     assert kappa(change[:, 160:], ELSEWHERE) > 0.85
+
+
+def test_auto_takes_no_river_for_a_flood_where_the_water_beside_it_has_receded():
+    columns = np.indices((96, 96))[1]
+    river, receded = np.abs(columns - 60) < 10, columns <= 50
+    before, after = (
+        (450 * speckled(np.where(water, 0.04, LAND[0, :96, :96]), seed)).clip(1, 255).astype("u1")
+        for seed, water in enumerate([river | receded, river])
+    )
+    assert kappa(detect(before, after, imagery="sar").change, receded) > 0.8

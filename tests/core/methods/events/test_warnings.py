@@ -82,3 +82,10 @@ def test_a_wrong_scale_is_outside_the_training_range():
     images = covered(1), covered(2, (PATCH, "burn"))
     result = detect(*images, Burn(), band_names=NAMES, before_scaling=(1e-4, 0), after_scaling=(1e-3, 0))
     assert "unlike-training-data" in codes(result.warnings)
+
+
+@pytest.mark.parametrize("gain", [0.8, 1])
+def test_a_darker_later_image_is_named(gain):
+    scalings = {"before_scaling": (1e-4, 0), "after_scaling": (1e-4, 0)}
+    result = detect(covered(1), (gain * covered(2)).astype("u2"), Burn(), band_names=NAMES, **scalings)
+    assert ("darker-overall" in codes(result.warnings)) == (gain < 1)
