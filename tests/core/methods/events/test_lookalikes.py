@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
-from scenes import COVERS, NAMES, covered, disc, kappa, speckled, textured
+from scenes import COVERS, NAMES, covered, disc, kappa, scene_of, speckled, textured
 from scipy import ndimage
 
 from changemap import Flood, detect
+from changemap.core.base.options import Normalization
+from changemap.core.metadata.bands import Quantity
+from changemap.core.methods.auto.fusion import fit_event_classifiers, predict_event_logits
+from changemap.core.preprocess.sampling import Sample
 
 PATCH, ELSEWHERE = disc(0.1, centre=(0.27, 0.27)), disc(0.1, centre=(0.73, 0.73))
 LAND = textured(PATCH.shape, bands=1).clip(60) / 330
@@ -52,11 +56,12 @@ def test_hills_from_opposite_orbits_are_no_flood_and_a_flood_on_the_plain_is(dec
     assert kappa(change[:, 160:], ELSEWHERE) > 0.85
 
 
-def test_auto_takes_no_river_for_a_flood_where_the_water_beside_it_has_receded():
-    columns = np.indices((96, 96))[1]
-    river, receded = np.abs(columns - 60) < 10, columns <= 50
-    before, after = (
-        (450 * speckled(np.where(water, 0.04, LAND[0, :96, :96]), seed)).clip(1, 255).astype("u1")
-        for seed, water in enumerate([river | receded, river])
-    )
-    assert kappa(detect(before, after, imagery="sar").change, receded) > 0.8
+def test_the_evidence_that_auto_weighs_for_a_flood_leaves_out_earlier_water():
+    river, flood = np.abs(np.indices(PATCH.shape)[0] - 80) < 3, disc(0.3)
+    before, after = (speckled(np.where(water, 0.03, LAND), 1, 30) for water in (river, river | flood))
+    scene = scene_of(before, after, quantity=Quantity.AMPLITUDE)
+    sample = Sample.from_tile(scene.tile, scene.tile.valid, scene.metadata, Normalization.NONE)
+    (classifier,) = fit_event_classifiers(sample, is_large_scene=False)
+    logits = predict_event_logits(classifier, sample)
+    assert logits[79:82].max() < -6  # Lower than the network can give
+    assert np.median(logits[flood]) > 0
