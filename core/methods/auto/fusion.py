@@ -55,7 +55,7 @@ class DecisionBoundary(NamedTuple):
 
 
 DECISION_BOUNDARIES = {
-    BURN: DecisionBoundary(4, 4, 2.6),  # Dark fields near towns resemble a burn.
+    BURN: DecisionBoundary(4, 4, 1.4),  # Dark fields near towns resemble a burn.
     FLOOD: DecisionBoundary(1, 1, 0.8),  # New water is stark, so general change is the more stable in real floods too.
     RADAR_FLOOD: DecisionBoundary(12, 0, -1.8),  # The log-ratio is a good flood detector too, so the more stable wins.
     CLEARING: DecisionBoundary(0, 10, 5),  # General change maps it well, unless it covers much of the scene.

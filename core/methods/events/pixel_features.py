@@ -78,7 +78,7 @@ class BandNormaliser:
         is_stretched = all(image.is_8_bit for image in metadata)
         is_index = Role.VEGETATION_INDEX in roles
         # Forest has an NDVI of about 0.8 anywhere. Other indices, such as NDMI, are taken relative to the scene.
-        is_ndvi = has_word(metadata[0].bands[indices[0]].name, "ndvi")
+        is_ndvi = is_index and has_word(metadata[0].bands[indices[0]].name, "ndvi")
         if sample.conversion.is_radar:
             scale = np.array(1 if metadata[0].quantity == Quantity.AMPLITUDE else 0.5)  # To log amplitude
             amplitudes = np.exp(np.minimum(pixels * scale, 80))

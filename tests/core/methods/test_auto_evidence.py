@@ -53,8 +53,8 @@ def test_a_vague_event_gives_way_to_general_change_that_is_more_decisive():
     core, rim = disc(0.1, 200), disc(0.2, 200)
     general = np.where(core, 4, -4)
     for event_type in BURN, RADAR_FLOOD:
-        assert probability(event_type, np.select([core, rim], [2.8, 0.5], -4), general) < 0.1
-        assert probability(event_type, np.where(core, 2.8, -4), general) > 0.9
+        assert probability(event_type, np.select([core, rim], [2.2, 0.5], -4), general) < 0.1
+        assert probability(event_type, np.where(core, 2.2, -4), general) > 0.9
 
 
 def test_a_flood_keeps_the_threshold_up_however_much_unchanged_land_surrounds_it():
@@ -77,6 +77,6 @@ def test_an_event_is_scored_as_by_its_own_detector():
 
 def test_a_faint_burn_is_probable_only_where_it_covers_much_of_its_vicinity():
     def faint(fraction):
-        return probability(BURN, np.where(disc(fraction, 200), 0.95, -4), np.full((200, 200), -4))
+        return probability(BURN, np.where(disc(fraction, 200), 0.8, -4), np.full((200, 200), -4))
 
     assert faint(0.05) < 0.1 < 0.5 < faint(0.7)
