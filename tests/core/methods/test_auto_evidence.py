@@ -53,8 +53,8 @@ def test_a_vague_event_gives_way_to_general_change_that_is_more_decisive():
     core, rim = disc(0.1, 200), disc(0.2, 200)
     general = np.where(core, 4, -4)
     for event_type in BURN, RADAR_FLOOD:
-        assert probability(event_type, np.select([core, rim], [2.2, 0.5], -4), general) < 0.1
-        assert probability(event_type, np.where(core, 2.2, -4), general) > 0.9
+        assert probability(event_type, np.select([core, rim], [2.0, 0.5], -4), general) < 0.1
+        assert probability(event_type, np.where(core, 2.0, -4), general) > 0.9
 
 
 def test_a_flood_keeps_the_threshold_up_however_much_unchanged_land_surrounds_it():
