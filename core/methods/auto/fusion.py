@@ -39,6 +39,7 @@ PEAK_SIGMA = 8  # Of the neighbourhood's Gaussian, in pixels
 PEAK_LOGIT_LIMITS = (-2, 4)  # The logits are clipped, so that the land beside a narrow event cannot outweigh it.
 MIN_PEAK = 0.5  # With a lower peak, an event is improbable however stable it is.
 VICINITY_SIGMA = 128  # Of the Gaussian around the peak over which stability is measured, in pixels
+WET_SOIL_MARGIN = 1.5  # Beside a flood, wet fields look like a faint burn, so a burn needs so much more.
 PROBABILITY_SLOPE = 8  # For each unit of the peak
 
 
@@ -123,7 +124,7 @@ class EventCandidate(NamedTuple):
         vicinity = pixels.reweighted(np.exp(-np.square(distances / VICINITY_SIGMA) / 2) / pixels.take(area_weights))
         return cls(event_type, logits, float(local_means.max()), vicinity)
 
-    def probability(self, general_logits: Array) -> float:
+    def probability(self, general_logits: Array, extra_margin: float = 0.0) -> float:
         """Return the probability that the event is real, given the (rows, columns) logits of general change."""
         pixels = self.vicinity
         event = pixels.take(self.logits)
@@ -131,7 +132,7 @@ class EventCandidate(NamedTuple):
         stability_gain = measure_threshold_stability(event, pixels) - measure_threshold_stability(general, pixels)
         stability_weight, cover_weight, midpoint = DECISION_BOUNDARIES[self.event_type]
         support = stability_weight * stability_gain + cover_weight * pixels.mean(event > 0)
-        margin = self.peak - max(MIN_PEAK, midpoint - support)
+        margin = self.peak - max(MIN_PEAK, midpoint + extra_margin - support)
         return float(special.expit(PROBABILITY_SLOPE * margin))
 
 
@@ -147,8 +148,10 @@ def select_events(
 ) -> list[tuple[DetectedEvent, Array]]:
     """Fit the own detector of each event that would mark enough pixels, and return it with the candidate's logits."""
     events = []
+    flood_probability = sum(one.probability(general_logits) for one in candidates if one.event_type == FLOOD)
     for candidate in candidates:
-        probability = candidate.probability(general_logits)
+        extra_margin = WET_SOIL_MARGIN * flood_probability if candidate.event_type == BURN else 0.0
+        probability = candidate.probability(general_logits, extra_margin)
         pixels = candidate.vicinity
         area = pixels.area(pixels.take(candidate.logits) + _logit_offset(probability) > 0)
         if probability > MIN_PROBABILITY and area >= MIN_EVENT_PIXELS:

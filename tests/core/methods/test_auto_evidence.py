@@ -13,7 +13,7 @@ from changemap.core.metadata.image_metadata import ImageMetadata
 from changemap.core.metadata.origin import MetadataValue, Origin
 from changemap.core.methods.auto.automatic import SampleEvidence
 from changemap.core.methods.auto.difference import SpectralComparison
-from changemap.core.methods.auto.fusion import DetectedEvent, EventCandidate, suppress_other_change
+from changemap.core.methods.auto.fusion import DetectedEvent, EventCandidate, select_events, suppress_other_change
 from changemap.core.methods.events.event_types import BURN, FLOOD, RADAR_FLOOD
 from changemap.core.preprocess.sampling import Sample, WeightedPixels
 
@@ -80,3 +80,15 @@ def test_a_faint_burn_is_probable_only_where_it_covers_much_of_its_vicinity():
         return probability(BURN, np.where(disc(fraction, 200), 0.8, -4), np.full((200, 200), -4))
 
     assert faint(0.05) < 0.1 < 0.5 < faint(0.7)
+
+
+def test_a_faint_burn_is_no_event_beside_a_flood():
+    sample = sample_of(*np.ones((2, 1, 200, 200), "f4"))
+    pixels = WeightedPixels(np.arange(200**2), np.ones(200**2), sample.valid)
+    burn, flood = (
+        EventCandidate.measure(event_type, np.where(patch, logit, -4).astype("f4"), pixels, sample.area_weights)
+        for event_type, patch, logit in ((BURN, disc(0.25, 200), 0.95), (FLOOD, disc(0.001, 200), -4))
+    )
+    general = np.full((200, 200), -4)
+    assert burn.probability(general) > 0.9
+    assert select_events(sample, [burn, flood._replace(peak=4)], general) == []
