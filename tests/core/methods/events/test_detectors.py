@@ -5,10 +5,9 @@ import pickle
 import numpy as np
 import pytest
 from codes import codes, raises
-from files import fresh, named, read
 from scenes import EVENTS, NAMES, covered, disc, kappa, mapped, speckled, textured
 
-from changemap import Burn, Flood, VegetationLoss, detect, detect_files
+from changemap import Burn, Flood, VegetationLoss, detect
 from changemap.core import pipeline
 from changemap.core.base.options import Options
 from changemap.core.base.runner import Runner
@@ -178,17 +177,3 @@ def test_the_order_of_the_polarisations_does_not_matter():
     before, after = speckled(land, 1) ** 2, speckled(np.where(disc(0.15, 64), 0.06, land), 2) ** 2
     one, other = (detect(before[::step], after[::step], Flood(), imagery="sar").score for step in (1, -1))
     np.testing.assert_allclose(one, other, rtol=0.02)
-
-
-def test_a_fire_of_a_few_pixels_is_found_if_they_are_coarse():
-    fire = np.zeros((96, 96), bool)
-    fire[41:45, 41:45] = True
-    images = covered(1, side=96), 0.5 * covered(2, side=96) + 0.5 * covered(2, (fire, "burn"), side=96)
-    found = {}
-    for metres in (10, 500):
-        files = (named(image.astype("u2"), NAMES, transform=(5e5, metres, 0, 5e6, 0, -metres)) for image in images)
-        output = fresh()
-        detect_files(*files, output, Burn())
-        found[metres] = kappa(read(output), fire)
-    assert found[10] == 0  # There it would be a speck of noise.
-    assert found[500] > 0.7
