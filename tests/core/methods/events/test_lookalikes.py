@@ -22,12 +22,12 @@ def flooded(before, after):
 
 def test_a_river_within_a_flood_is_no_new_water_in_stretched_radar():
     river, flood = np.abs(np.indices(PATCH.shape)[0] - 80) < 6, disc(0.3)
+    amplitudes = np.where(river, 0.09, LAND), np.where(river | flood, 0.01, LAND)  # Wind roughens the earlier river.
     before, after = (
-        (450 * speckled(np.where(water, 0.02, LAND), seed, 10)).clip(1, 255).astype("u1")
-        for seed, water in enumerate([river, river | flood])
+        (450 * speckled(image, seed, 10)).clip(1, 255).astype("u1") for seed, image in enumerate(amplitudes)
     )
     change = detect(before, after, Flood(), imagery="sar").change
-    assert change[river].mean() < 0.1
+    assert change[76:85].mean() < 0.05  # Smoothing blurs its outermost row on either side.
     assert change[flood & ~river].mean() > 0.9
 
 
