@@ -17,6 +17,7 @@ from ..base.windows import Window, WindowReader, tile_windows
 
 MAX_DATE_GROUPS = 1000
 _USUAL_MAX_GROUPS = 100  # More get a warning, because an 8-bit image would pass the limit.
+MAX_FITTED_GROUPS = 32  # Only the largest get a background of their own, which bounds the time and a model's size.
 _SCAN_TILE_SIDE = 512  # Pixels
 
 Combination = tuple[float, ...]  # A pixel's value in each band
@@ -54,6 +55,13 @@ class DateGroupNumbers:
         groups = np.zeros(valid.shape, np.int16)
         groups[valid] = numbers[indices]
         return groups
+
+
+def select_largest_groups(groups: Array, min_count: int) -> list[int]:
+    """Return the groups that at least `min_count` of n pixels belong to: the largest first, and up to the limit."""
+    values, counts = np.unique(groups, return_counts=True)
+    largest = np.argsort(-counts, kind="stable")[:MAX_FITTED_GROUPS]
+    return values[largest[counts[largest] >= min_count]].tolist()
 
 
 def _find_combinations(pixels: Array) -> tuple[Array, Array]:

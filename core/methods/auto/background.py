@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.types import Array
+from ...metadata.date_groups import select_largest_groups
 from ...numerics.matrices import matmul, take_pixels, whitening_matrix
 from ...preprocess.invariant_pixels import (
     MIN_TEXTURE_CORRELATION,
@@ -29,7 +30,6 @@ _MIN_WHITENING_VARIANCE = 1e-5  # Of the scene's variance
 
 MIN_OUTSIDE_PIXELS = 50  # Fewer outside an event cannot be the pseudo-invariant pixels.
 MIN_GROUP_PIXELS = 300  # A date group with fewer in the sample, outside any event, has no background of its own.
-MAX_GROUPS = 32  # Nor have any but the largest groups, which bounds the time and the model's size.
 MIN_RELATIVE_CORRELATION = 0.5  # Nor has a group whose texture correlation is below this fraction of the scene's.
 
 
@@ -77,12 +77,11 @@ def _select_in_groups(sample: Sample, invariant: InvariantPixels, candidates: Ar
     """Select pseudo-invariant pixels among the `candidates` of each date group. One group alone gives none."""
     if sample.date_groups is None:
         return {}
-    groups, counts = np.unique(sample.date_groups[candidates], return_counts=True)
-    groups = groups[np.argsort(-counts, kind="stable")][: min(np.count_nonzero(counts >= MIN_GROUP_PIXELS), MAX_GROUPS)]
+    groups = select_largest_groups(sample.date_groups[candidates], MIN_GROUP_PIXELS)
     if len(groups) < 2:
         return {}
     by_group = {}
-    for group in groups.tolist():
+    for group in groups:
         in_group = candidates & (sample.date_groups == group)
         by_group[group] = select_invariant_pixels(
             sample, in_group, invariant.texture_correlation, sample.conversion.is_radar

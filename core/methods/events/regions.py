@@ -16,6 +16,7 @@ import numpy as np
 
 from ...base.libraries import ndimage
 from ...base.types import Array
+from ...metadata.date_groups import select_largest_groups
 from ...numerics.classification import kmeans
 from ...numerics.filters import block_mean, correlate_separable, upsample_nearest
 from ...numerics.matrices import subsample_indices, take_pixels
@@ -43,7 +44,6 @@ MAX_SHIFT_LOG_STD_RATIO = 0.1  # A background is a mere shift of another if thei
 MAX_SLIGHT_RESIDUAL = 0.2  # In log units, about a dNBR of 0.1: the limit of Key and Benson's unburnt class
 
 MIN_GROUP_BLOCKS = 100
-MAX_GROUPS = 32
 _MAX_REGION_FIT_BLOCKS = 3000
 _EM_ITERATIONS = 2
 
@@ -97,10 +97,8 @@ class RegionFinder:
         self, valid: Array, groups: Array, scene: Sequence[BackgroundRegion]
     ) -> dict[int, list[BackgroundRegion]]:
         """Return the regions of each date group, unless it has too few blocks or lies within the event."""
-        values, counts = np.unique(groups[valid], return_counts=True)
-        largest = np.argsort(-counts, kind="stable")[:MAX_GROUPS]
         regions_by_group = {}
-        for value in values[largest[counts[largest] >= MIN_GROUP_BLOCKS]]:
+        for value in select_largest_groups(groups[valid], MIN_GROUP_BLOCKS):
             in_group = valid & (groups == value)
             region = self._fit_region(in_group)
             if region.descriptors.shape[1] < MIN_GROUP_BLOCKS:
@@ -108,7 +106,7 @@ class RegionFinder:
             # The dates are known to differ, so the group has the benefit of the doubt.
             is_seam = region.absolute_logit < MAX_SEAM_LOGIT and self._ends_at_border(in_group, valid, scene)
             if is_seam or not self._is_event(region, scene, max_logit=0):
-                regions_by_group[int(value)] = self._split(in_group, region)
+                regions_by_group[value] = self._split(in_group, region)
         return regions_by_group
 
     def _ends_at_border(self, mask: Array, valid: Array, scene: Sequence[BackgroundRegion]) -> bool:
