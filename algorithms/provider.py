@@ -17,6 +17,8 @@ from .tools.accuracy import AccuracyAlgorithm
 from .tools.changetypes import ChangeTypesAlgorithm
 from .tools.compare import CompareAlgorithm
 from .tools.coregister import CoregisterAlgorithm
+from .tools.fetchseries import FetchSeriesAlgorithm
+from .tools.mapevent import MapEventAlgorithm
 from .tools.normalize import NormalizeAlgorithm
 from .tools.polygons import PolygonsAlgorithm
 from .tools.product import ProductAlgorithm
@@ -26,6 +28,8 @@ from .tools.series import SeriesAlgorithm
 from .tools.synthetic import SyntheticPairAlgorithm
 
 ALGORITHMS = (
+    MapEventAlgorithm,
+    FetchSeriesAlgorithm,
     *DETECTORS,
     RefineAlgorithm,
     SeriesAlgorithm,

@@ -22,6 +22,10 @@ from .reading.gdal_calls import call_gdal, closing_dataset, gdal_data_type, open
 from .reading.grid import Grid
 from .transaction import write_text
 
+# Reflectance is stored as int16, with a scale tag.
+REFLECTANCE_SCALE = 1e-4
+INT16_NODATA = -32768
+_INT16_MAX = 32767
 _MAX_SIDE_WITHOUT_OVERVIEWS = 2048  # Pixels
 _MIN_OVERVIEW_SIDE = 256
 _COLOUR_INTERPRETATIONS = dict(zip(RGB_BANDS, (gdal.GCI_RedBand, gdal.GCI_GreenBand, gdal.GCI_BlueBand)))
@@ -42,6 +46,7 @@ class RasterWriter:
     """Writes a tiled GeoTIFF window by window, from one thread. Leaving the `with` block completes and closes it.
 
     `compress=False` is for scratch copies, which only GDAL reads: they may stay sparse, and are not verified.
+    `predict` applies TIFF's predictor, which makes images smaller, but not maps of classes.
     """
 
     def __init__(
@@ -53,6 +58,7 @@ class RasterWriter:
         nodata: float | None = None,
         block: tuple[int, int] = (256, 256),
         compress: bool = True,
+        predict: bool = False,
     ) -> None:
         self._path = path
         self._grid = grid
@@ -70,6 +76,8 @@ class RasterWriter:
         options.append("SPARSE_OK=YES")  # Otherwise closing the file after a cancel would first fill all its blocks.
         if compress:
             options += ["COMPRESS=DEFLATE", "ZLEVEL=1", "@WRITE_EMPTY_TILES_SYNCHRONOUSLY=YES"]
+        if predict:
+            options.append("PREDICTOR=3" if self._dtype.kind == "f" else "PREDICTOR=2")
         create = gdal.GetDriverByName("GTiff").Create
         rows, columns = grid.shape
         self.dataset = call_gdal(
@@ -202,6 +210,12 @@ class RasterWriter:
         end_tag = "</CategoryNames>"
         xml = sidecar.read_text("utf-8").replace(end_tag, f"{end_tag}<ColorTable>{entries}</ColorTable>")
         write_text(str(sidecar), xml)
+
+
+def quantize_reflectance(reflectance: Array) -> Array:
+    """Convert reflectance to int16 in units of `REFLECTANCE_SCALE`. The result is arbitrary for NaN."""
+    with np.errstate(invalid="ignore"):
+        return np.rint(reflectance / REFLECTANCE_SCALE).clip(-_INT16_MAX, _INT16_MAX).astype(np.int16)
 
 
 def _list_bands(dataset: Any) -> list[Any]:

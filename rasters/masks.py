@@ -38,7 +38,7 @@ _NOT_COVERED = 255
 
 _BUFFER_METRES = 60  # Around cloud, shadow and snow, whose thin edges are seldom flagged
 _MAX_BUFFER_PIXELS = 12
-_MAX_SHADOW_DISTANCE_METRES = 3000  # From a shadow to its cloud
+MAX_SHADOW_DISTANCE_METRES = 3000  # From a shadow to its cloud
 _MIN_CLOUD_TO_SHADOW_RATIO = 0.3  # A cloud is about as large as its shadow. With less near, the "shadow" is dark land.
 _DEFAULT_PIXEL_METRES = 20  # Assumed where the pixel size is unknown
 _CELL_SIDE = 16  # Pixels. Cloud and shadow are compared in cells of this size.
@@ -108,7 +108,7 @@ class Mask:
         radius = 0  # In cells
         outer = window
         if self.has_ambiguous_shadow:
-            radius = round(_MAX_SHADOW_DISTANCE_METRES / self._pixel_metres / _CELL_SIDE) + 1
+            radius = round(MAX_SHADOW_DISTANCE_METRES / self._pixel_metres / _CELL_SIDE) + 1
             outer = window.padded((radius + 1) * _CELL_SIDE)
         outer = outer._replace(top=outer.top // _CELL_SIDE * _CELL_SIDE, left=outer.left // _CELL_SIDE * _CELL_SIDE)
         outer = outer.clipped(self.grid.shape)

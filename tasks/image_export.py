@@ -27,18 +27,13 @@ from ..core.preprocess.registration.coarse_to_fine import Registration
 from ..rasters.acquisitions.acquisition import LEVEL_KEY
 from ..rasters.acquisitions.inventory import list_images
 from ..rasters.alignment import AlignedRaster
-from ..rasters.geotiff import RasterWriter
+from ..rasters.geotiff import INT16_NODATA, REFLECTANCE_SCALE, RasterWriter, quantize_reflectance
 from ..rasters.image import Image, prepare_acquisitions
 from ..rasters.pair import PairInputs, open_pair
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.source import Source
 from ..rasters.scratch_copies import copy_raster_if_slow
 from ..rasters.selection import PixelFilter, PixelSelection
-
-# A product's reflectance is stored as int16, with a scale tag.
-_REFLECTANCE_SCALE = 1e-4
-_INT16_NODATA = -32768
-_INT16_MAX = 32767
 
 
 def write_normalised(pair: PairInputs, options: Options, target: str, runner: Runner) -> None:
@@ -131,12 +126,12 @@ def write_product(
         aligned = copy_raster_if_slow(AlignedRaster.from_grids(image, image.grid, grid), runner, stack)
         is_reflectance = metadata.calibrated and all(band.is_reflective for band in metadata.bands)
         dtype = np.int16 if is_reflectance else np.float32
-        nodata = _INT16_NODATA if is_reflectance else np.nan
-        scale = _REFLECTANCE_SCALE if is_reflectance else 1
+        nodata = INT16_NODATA if is_reflectance else np.nan
+        scale = REFLECTANCE_SCALE if is_reflectance else 1
 
         def read(window: Window) -> Array:
             values, valid = aligned.read(window)
-            stored = np.rint(values / scale).clip(-_INT16_MAX, _INT16_MAX) if is_reflectance else values
+            stored = quantize_reflectance(values) if is_reflectance else values
             return np.where(valid & pixel_filter.read(window), stored, nodata).astype(dtype)
 
         # A number alone means another band on each sensor, so the name also gives the band's role.

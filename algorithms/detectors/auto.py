@@ -17,7 +17,7 @@ class AutoAlgorithm(DetectorAlgorithm):
     toolbox_group = DETECT_GROUP
     keywords = tr("fire,burn,flood,deforestation,forest loss,urban,difference,sar,best")
     help_paragraphs = detector_help(
-        tr("Maps the change between two images of the same area, with no parameters to tune. Start here."),
+        tr("Maps the change between two images of the same area, with no parameters to tune."),
         best_for=tr(
             "optical, SAR and multi-sensor pairs with some unchanged, textured land, which need not be most of the "
             "scene. It normalises and co-registers the images, can report that nothing changed, and warns if its "

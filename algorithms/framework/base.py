@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, Callable, ClassVar, NamedTuple
 
 from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcessingParameterDefinition, QgsProperty
+from qgis.PyQt.QtCore import QDate
 from qgis.PyQt.QtGui import QIcon
 
 from ...core.base.messages import CancelledError, ChangeMapError, Diagnostic, format_with_code, redact, tr
@@ -41,11 +42,12 @@ class ToolboxGroup(NamedTuple):
 
 
 # The toolbox sorts groups by name, so the numbers set their order.
-DETECT_GROUP = ToolboxGroup("detect", tr("1. Change detection"), "changemap")
-EVENTS_GROUP = ToolboxGroup("events", tr("2. Fire, flood and vegetation loss"), "changemap")
-PREPARE_GROUP = ToolboxGroup("prepare", tr("3. Preprocessing"), "prepare")
-ANALYSE_GROUP = ToolboxGroup("analyse", tr("4. Analysis"), "analyse")
-CLASSIC_GROUP = ToolboxGroup("classic", tr("5. Classic detectors"), "changemap")
+FETCH_GROUP = ToolboxGroup("fetch", tr("1. From a place and a date"), "place")
+DETECT_GROUP = ToolboxGroup("detect", tr("2. Change detection"), "changemap")
+EVENTS_GROUP = ToolboxGroup("events", tr("3. Fire, flood and vegetation loss"), "changemap")
+PREPARE_GROUP = ToolboxGroup("prepare", tr("4. Preprocessing"), "prepare")
+ANALYSE_GROUP = ToolboxGroup("analyse", tr("5. Analysis"), "analyse")
+CLASSIC_GROUP = ToolboxGroup("classic", tr("6. Classic detectors"), "changemap")
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -56,6 +58,7 @@ class Algorithm(QgsProcessingAlgorithm):
     toolbox_group: ClassVar[ToolboxGroup]
     help_paragraphs: ClassVar[tuple[str, ...]]  # The first is also the tooltip.
     keywords: ClassVar[str] = ""  # Comma-separated, for the toolbox's search
+    uses_network: ClassVar[bool] = False  # Whether the job's threads send requests through QGIS
 
     def define_parameters(self) -> list[Any]:
         """Return the definitions of the parameters, and of any outputs that are not files or layers."""
@@ -117,6 +120,8 @@ class Algorithm(QgsProcessingAlgorithm):
             elif definition.type() == "raster" and isinstance(value, str) and value:
                 # QGIS does not check a property. GDAL then opens the raster, or explains why it cannot.
                 parameters[name] = QgsProperty.fromValue(value)
+            elif definition.type() == "datetime":
+                parameters[name] = QDate.currentDate()  # Our own parser accepts more forms, and explains a failure.
             elif definition.type() == "number" and value and not definition.checkValueIsAcceptable(value, context):
                 text = tr("{0} ({1}) must be a number from {2:g} to {3:g}, not '{4}'.")
                 limits = definition.minimum(), definition.maximum()
@@ -128,8 +133,8 @@ class Algorithm(QgsProcessingAlgorithm):
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
         """Build the job on the thread that owns the layers."""
         labels = {definition.name(): definition.description() for definition in self.parameterDefinitions()}
-        self._relay = ThreadRelay()
-        self._feedback = _QgisFeedback(feedback, self._relay, labels)
+        self.relay = ThreadRelay()
+        self._feedback = _QgisFeedback(feedback, self.relay, labels)
         self._runner = Runner(self._feedback, provider_settings.threads(), provider_settings.memory_mb())
         self._inputs = AlgorithmInputs(self, parameters, context, self._runner)
         self._edited_layers = list_edited_layers(context.project())
@@ -162,8 +167,8 @@ class Algorithm(QgsProcessingAlgorithm):
         """Run the job in a transaction, and return its results together with the paths of its outputs."""
         vector_paths = [path for path, _ in self._inputs.vector_files]
         with self._run_environment(), Transaction(self._inputs.raster_sources, vector_paths) as transaction:
-            outputs = AlgorithmOutputs(self._inputs, self._settings, transaction, self._relay, self._edited_layers)
-            results = self._relay.run(lambda: self._job(self._runner, outputs))
+            outputs = AlgorithmOutputs(self._inputs, self._settings, transaction, self.relay, self._edited_layers)
+            results = self.relay.run(lambda: self._job(self._runner, outputs), always_serve=self.uses_network)
             self._runner.check_cancelled()
         outputs.prepare_loading(self._feedback.warning_count)
         return {**outputs.paths, **results}

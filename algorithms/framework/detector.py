@@ -132,10 +132,15 @@ class DetectorAlgorithm(Algorithm):
                 parameters.scheduler(),
             ),
             *define_map_outputs("SCORE", self.extra_outputs()),
-            *(
-                QgsProcessingOutputNumber(name, tr("{0} (ha)").format(method_legend(self.method)[number].name))
-                for number, name in self.class_area_outputs.items()
-            ),
+            *self.define_class_areas(),
+        ]
+
+    @classmethod
+    def define_class_areas(cls) -> list[Any]:
+        """Define the results that give the hectares of each of the method's classes."""
+        return [
+            QgsProcessingOutputNumber(name, tr("{0} (ha)").format(method_legend(cls.method)[number].name))
+            for number, name in cls.class_area_outputs.items()
         ]
 
     def band_parameters(self) -> list[Any]:
@@ -154,20 +159,29 @@ class DetectorAlgorithm(Algorithm):
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
         settings = {name: self._read_method_parameter(inputs, name) for name in self.method_parameters}
         detection = DetectionTask(inputs.pair(), self.method(**settings), inputs.options(), inputs.scheduler())
-        output_names = "OUTPUT", "SCORE", self.classes_output, self.measure_output, "REPORT"
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            paths = OutputPaths(*map(outputs.staged_path, output_names))
             provenance = outputs.provenance.with_score_file(outputs.paths.get("SCORE", ""))
-            summary = detection.run(paths, provenance, runner)
-            results = publish_map(summary, self.title, "SCORE", runner, outputs)
-            outputs.set_display(self.classes_output, LayerRole.CLASSES, display.class_style(method_legend(self.method)))
-            outputs.set_display(self.measure_output, LayerRole.AUXILIARY, display.apply_score_style)
-            for number, name in self.class_area_outputs.items():
-                results[name] = to_hectares(summary.areas_by_class.get(number))
-            return results
+            summary = detection.run(self.staged_paths(outputs), provenance, runner)
+            return self.publish(summary, self.title, runner, outputs)
 
         return job
+
+    @classmethod
+    def staged_paths(cls, outputs: AlgorithmOutputs) -> OutputPaths:
+        """Return the paths to which the detector writes."""
+        names = "OUTPUT", "SCORE", cls.classes_output, cls.measure_output, "REPORT"
+        return OutputPaths(*map(outputs.staged_path, names))
+
+    @classmethod
+    def publish(cls, summary: Summary, name_suffix: str, runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+        """Do as `publish_map` does, and the same for the detector's further outputs."""
+        results = publish_map(summary, name_suffix, "SCORE", runner, outputs)
+        outputs.set_display(cls.classes_output, LayerRole.CLASSES, display.class_style(method_legend(cls.method)))
+        outputs.set_display(cls.measure_output, LayerRole.AUXILIARY, display.apply_score_style)
+        for number, name in cls.class_area_outputs.items():
+            results[name] = to_hectares(summary.areas_by_class.get(number))
+        return results
 
     def _define_method_parameters(self, is_basic: bool) -> list[Any]:
         """Define the basic or the advanced parameters of the method, each with the type of its field's default."""

@@ -25,6 +25,7 @@ from qgis.core import (
 from qgis.PyQt.QtGui import QColor
 
 from ...core.base.messages import tr
+from ...core.metadata.bands import POLARISATIONS, Role
 from ...core.results import CHANGE_COLOUR, DateClass
 from ...core.series.series_model import NO_DATE
 from ...rasters.geotiff import LegendEntry
@@ -35,6 +36,11 @@ _HAS_SORT_KEY = hasattr(QgsProcessingContext.LayerDetails(), "layerSortKey")  # 
 _MAX_OUTPUTS = 100  # Per algorithm; it spaces the sort keys of the roles.
 _SCORE_RAMP = ("#00ffffe5", "#fee391", "#fb9a29", "#cc4c02", "#662506")  # From transparent to dark brown
 _STRETCH_SAMPLE_PIXELS = 250_000  # For estimating the percentiles of a contrast stretch
+# The reflectance or the radar power at which a band of a false-colour image saturates
+_BRIGHT_LAND = {
+    Role.GREEN: 0.25, Role.RED: 0.25, Role.NIR: 0.45, Role.SWIR_1: 0.4, Role.SWIR_2: 0.3,
+    Role.VV: 0.3, Role.HH: 0.3, Role.VH: 0.06, Role.HV: 0.06,
+}  # fmt: skip
 
 _post_processors: list[_PostProcessor] = []  # QGIS drops a post-processor unless Python keeps a reference.
 
@@ -170,22 +176,45 @@ def true_colour_style(bands: Sequence[int], maximum: float | None = None) -> Sty
             limits = [
                 provider.cumulativeCut(band, 0.005, 0.98, layer.extent(), _STRETCH_SAMPLE_PIXELS) for band in bands
             ]
-        renderer = QgsMultiBandColorRenderer(provider, *bands)
-        for set_stretch in (
-            renderer.setRedContrastEnhancement,
-            renderer.setGreenContrastEnhancement,
-            renderer.setBlueContrastEnhancement,
-        ):
-            stretch = QgsContrastEnhancement(provider.dataType(1))
-            stretch.setMinimumValue(min(low for low, _ in limits))
-            stretch.setMaximumValue(max(high for _, high in limits))
-            stretch.setContrastEnhancementAlgorithm(
-                QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
-            )
-            set_stretch(stretch)
-        layer.setRenderer(renderer)
+        shared_limits = min(low for low, _ in limits), max(high for _, high in limits)
+        _set_rgb_renderer(layer, bands, [shared_limits] * 3)
 
     return style
+
+
+def false_colour_style(roles: Sequence[Role]) -> StyleFunction:
+    """Return the usual false-colour style for the bands of a composite, with a stretch that is the same on every date.
+
+    An optical image shows short-wave infrared, near infrared and its longest visible band: vegetation is green, a burn
+    red-brown, and water dark. Radar shows its first polarisation in red and blue, and its second in green.
+    """
+    if roles[0] in POLARISATIONS:
+        bands = [1, len(roles), 1]
+    else:
+        nir = roles.index(Role.NIR) + 1
+        bands = [len(roles), nir, nir - 1]
+    limits = [(0.0, _BRIGHT_LAND[roles[band - 1]]) for band in bands]
+    return lambda layer: _set_rgb_renderer(layer, bands, limits)
+
+
+def _set_rgb_renderer(layer: Any, bands: Sequence[int], limits: Sequence[tuple[float, float]]) -> None:
+    """Show three bands as red, green and blue, each with a linear stretch between its limits."""
+    provider = layer.dataProvider()
+    renderer = QgsMultiBandColorRenderer(provider, *bands)
+    setters = (
+        renderer.setRedContrastEnhancement,
+        renderer.setGreenContrastEnhancement,
+        renderer.setBlueContrastEnhancement,
+    )
+    for set_stretch, (low, high) in zip(setters, limits):
+        stretch = QgsContrastEnhancement(provider.dataType(1))
+        stretch.setMinimumValue(low)
+        stretch.setMaximumValue(high)
+        stretch.setContrastEnhancementAlgorithm(
+            QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum
+        )
+        set_stretch(stretch)
+    layer.setRenderer(renderer)
 
 
 def apply_score_style(layer: Any) -> None:

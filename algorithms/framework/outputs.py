@@ -60,6 +60,8 @@ class AlgorithmOutputs:
                 continue
             if definition.type() == "sink":
                 self._stage_features(name, transaction, edited_layers)
+            elif definition.type() == "folderDestination":  # The job adds to it file by file.
+                self.paths[name] = inputs.parameter_as("FileOutput", name)
             else:
                 self._stage_file(definition, transaction)
         self.provenance = build_provenance(inputs.algorithm, settings, self.paths)
@@ -93,6 +95,16 @@ class AlgorithmOutputs:
             default_display = LayerDisplay(LayerRole.FEATURES if is_vector else LayerRole.IMAGE)
             details = context.layerToLoadOnCompletionDetails(path)
             configure_loading(details, self._displays.get(name, default_display), position, closing_lines)
+
+    @_on_qgis_thread
+    def discard(self, *names: str) -> None:
+        """Drop file outputs that this run has no content for, so that they are neither returned nor loaded."""
+        context = self._inputs.context
+        for name in self.paths.keys() & names:
+            del self._staged_paths[name]
+            path = self.paths.pop(name)
+            layers = context.layersToLoadOnCompletion()
+            context.setLayersToLoadOnCompletion({key: layers[key] for key in layers if key != path})
 
     @_on_qgis_thread
     def store_style(self, name: str, style: StyleFunction) -> None:

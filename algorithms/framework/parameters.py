@@ -14,6 +14,7 @@ from qgis.core import (
     QgsProcessingParameterBand,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterCrs,
+    QgsProcessingParameterDateTime,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
     QgsProcessingParameterExtent,
@@ -83,6 +84,12 @@ def image_list(name: str, label: str, help_text: str) -> Any:
 def string(name: str, label: str, help_text: str) -> Any:
     """Create an optional text input."""
     return with_help(QgsProcessingParameterString(name, label, optional=True), help_text)
+
+
+def date(name: str, label: str, help_text: str, optional: bool = False) -> Any:
+    """Create a date input, which the dialog shows with a calendar."""
+    parameter = QgsProcessingParameterDateTime(name, label, QgsProcessingParameterDateTime.Type.Date, None, optional)
+    return with_help(parameter, help_text)
 
 
 def boolean(name: str, label: str, help_text: str, default: bool) -> Any:

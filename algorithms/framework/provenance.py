@@ -65,7 +65,7 @@ def _read_parameter(inputs: AlgorithmInputs, definition: Any) -> object:
         return [_layer_path(layer, entry) for layer, entry in inputs.listed_layers(name)]
     if type_name == "file":
         return absolute_path(str(value))
-    if type_name == "string":
+    if type_name in ("string", "datetime"):
         return inputs.text(name)
     if type_name in ("band", "enum"):
         return inputs.integers(name)

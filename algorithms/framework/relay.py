@@ -23,9 +23,12 @@ class ThreadRelay:
         self._requests: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
         self._serving_thread: int | None = None
 
-    def run(self, job: Callable[[], _Result]) -> _Result:
-        """Run the job on a thread with a large stack, serve its requests until it ends, and return its result."""
-        if has_large_stack():
+    def run(self, job: Callable[[], _Result], always_serve: bool = False) -> _Result:
+        """Run the job on a thread with a large stack, serve its requests until it ends, and return its result.
+
+        If this thread's stack will do, it runs the job itself. A job whose further threads `call` needs `always_serve`.
+        """
+        if has_large_stack() and not always_serve:
             return job()
         self._serving_thread = threading.get_ident()
         with LargeStackPool(1) as pool:

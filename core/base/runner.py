@@ -127,6 +127,10 @@ class Runner:
         width = (end - start) / count
         return replace(self, _step_range=(start + index * width, start + (index + 1) * width))
 
+    def without_progress(self) -> Runner:
+        """Return a runner with a silent log, for work within one job of a `map`. It still notices a cancel."""
+        return replace(self, feedback=Feedback())
+
     def report_progress(self, fraction: float) -> None:
         """Report the progress of the current step, from 0 to 1."""
         start, end = self._step_range

@@ -23,7 +23,7 @@ from .image_metadata import ImageMetadata, ScalingHypothesis
 from .origin import Origin, from_inference
 from .reflectance_model import BandPercentiles, ReferenceBandReader, ReferenceBands, negative_log_likelihood
 from .scaling import UNSCALED, Scaling, apply_scalings
-from .sensors import GENERIC_SCALINGS, LANDSAT_LEVEL_1, SENSORS, TEN_THOUSANDTHS, ScalingPrior
+from .sensors import GENERIC_SCALINGS, LANDSAT_LEVEL_1, SENSORS, SENTINEL_2_OFFSET, TEN_THOUSANDTHS, ScalingPrior
 
 # Penalties and costs are negative natural logarithms of probabilities, like the reflectance model's score.
 UNUSUAL_PENALTY = 1.5  # For top of atmosphere if the level is unknown, or a scaling not of the inferred sensor
@@ -36,6 +36,9 @@ DARK_SHIFT_STD = 0.025  # Reflectance. The standard deviation between dates of a
 _KNOWN_SCALINGS = {*GENERIC_SCALINGS, *(scaling for sensor in SENSORS for scaling in sensor.scalings)}
 _MAX_BAND_RATIO = 100  # Between two bands with one scaling. It is the square root of the common factor of 10000.
 _DEFAULT_SUN_ELEVATION = 50  # Degrees
+_DARKEST_PERCENTILE = 0.5
+_MIN_SURFACE_REFLECTANCE = -0.01  # Atmospheric correction overshoots a little over water and shadow.
+_TEN_TO_ONE = math.log(10)
 
 _INDEX_IN_PERCENT = Scaling(0.01)
 _INDEX_IN_BYTES = Scaling(1 / 127.5, -1)
@@ -73,6 +76,23 @@ def infer_reflectance_scaling(
     if hypotheses[0].cost < MAX_REFLECTANCE_COST:
         return adopt_first_hypothesis(metadata, hypotheses)
     return metadata.without_inferred_scaling()
+
+
+def infer_sentinel_2_scaling(pixels: Array) -> Scaling:
+    """Return the scaling of (bands, n) Level-2A numbers in `LAND_BANDS`, which may or may not hold the offset.
+
+    The offset is kept, as the metadata says, unless it would make the darkest pixels negative. Bright ground has no
+    such pixels, so it is also dropped if the reflectance model is far likelier without it.
+    """
+    darkest = np.percentile(pixels, _DARKEST_PERCENTILE, axis=1).min()
+    if darkest * SENTINEL_2_OFFSET.gain + SENTINEL_2_OFFSET.offset < _MIN_SURFACE_REFLECTANCE:
+        return TEN_THOUSANDTHS
+    stored = BandPercentiles.from_pixels(LAND_BANDS, pixels)
+    cost_with, cost_without = (
+        negative_log_likelihood(stored.scaled([scaling] * len(LAND_BANDS)), ProcessingLevel.SURFACE)
+        for scaling in (SENTINEL_2_OFFSET, TEN_THOUSANDTHS)
+    )
+    return TEN_THOUSANDTHS if cost_with - cost_without > _TEN_TO_ONE else SENTINEL_2_OFFSET
 
 
 def adopt_first_hypothesis(metadata: ImageMetadata, hypotheses: Sequence[ScalingHypothesis]) -> ImageMetadata:

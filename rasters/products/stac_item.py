@@ -129,7 +129,7 @@ def _read_items(package: ProductPackage, file: str) -> list[StacItem]:
     """Read the items in a file, which may be one item, a search result with several, or any other JSON."""
     document = _read_stac_json(package, file)
     features = map(_as_dict, _as_list(document.get("features")) or [document])
-    return [_parse_item(feature) for feature in features if feature.get("assets") and "properties" in feature]
+    return [parse_item(feature) for feature in features if feature.get("assets") and "properties" in feature]
 
 
 def _read_stac_json(package: ProductPackage, file: str) -> JsonObject:
@@ -148,7 +148,7 @@ def _read_stac_json(package: ProductPackage, file: str) -> JsonObject:
     return _as_dict(document) if is_stac else {}
 
 
-def _parse_item(feature: JsonObject) -> StacItem:
+def parse_item(feature: JsonObject) -> StacItem:
     """Parse an item's sensor, date, processing level, sun elevation and assets."""
     properties = _as_dict(feature["properties"])
     names = [feature.get("id"), feature.get("collection"), *map(properties.get, _DESCRIPTION_KEYS)]

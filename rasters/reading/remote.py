@@ -55,7 +55,7 @@ def call_with_retries(work: Callable[[], Result], path: str, label: str) -> Resu
             is_permanent = failure and not failure.is_transient
             if not delays or time.monotonic() > deadline or is_permanent:
                 raise (failure.as_error(label) if failure else error) from None
-        _sleep_unless_cancelled(delays.pop(0))
+        sleep_unless_cancelled(delays.pop(0))
 
 
 def check_sidecars() -> None:
@@ -116,7 +116,8 @@ def _run_on_helper_thread(work: Callable[[], Result], log: list[str]) -> Result:
     return future.result()
 
 
-def _sleep_unless_cancelled(seconds: float) -> None:
+def sleep_unless_cancelled(seconds: float) -> None:
+    """Wait before the next attempt, and raise at once if the run is cancelled meanwhile."""
     for _ in range(round(seconds / POLL_SECONDS)):
         time.sleep(POLL_SECONDS)
         check_cancelled()

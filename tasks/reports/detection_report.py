@@ -37,7 +37,7 @@ def detection_headline(summary: Summary, provenance: Provenance) -> str:
         "flood": (tr("{0} flooded"), tr("No new water")),
         "vegetationloss": (tr("{0} lost their vegetation"), tr("No loss of vegetation")),
     }
-    algorithm = provenance.algorithm.removeprefix("changemap:")
+    algorithm = provenance.extra_metadata.get("DETECTOR") or provenance.algorithm.removeprefix("changemap:")
     if_found, if_none = event_phrases.get(algorithm, (tr("{0} changed"), tr("No significant change")))
     if not summary.changed_pixels:
         return tr("{0} in {1:,} compared pixels.").format(if_none, summary.valid_pixels)

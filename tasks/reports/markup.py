@@ -71,14 +71,15 @@ def list_section(title: str, notes: Sequence[str]) -> Html:
 
 
 def log_sections(notes: Sequence[str]) -> Html:
-    """Return a section with the log's table of the images, and one that lists its other lines."""
+    """Return a section with the log's tables of the images, and one that lists its other lines."""
     tables = [
-        section(tr("Images"), tag("p", note.caption), tag("div", table(note.rows, note.header), class_="scrolling"))
+        Html(tag("p", note.caption) + tag("div", table(note.rows, note.header), class_="scrolling"))
         for note in notes
         if isinstance(note, Table)
     ]
     lines = [note for note in notes if not isinstance(note, Table)]
-    return Html("".join([*tables, list_section(tr("Processing steps and assumptions"), lines)]))
+    images = section(tr("Images"), *tables) if tables else ""
+    return Html(images + list_section(tr("Processing steps and assumptions"), lines))
 
 
 def render_page(provenance: Provenance, lead: str, warnings: Sequence[str], *sections: str) -> str:

@@ -50,6 +50,12 @@ class Provenance:
         """Return a copy that stores the path of the change score, if there is one, so that a map leads to its score."""
         return self.with_metadata(SCORE_FILE=redact(os.path.abspath(path))) if path else self
 
+    def with_images(self, before: str, after: str) -> Provenance:
+        """Return a copy that stores the paths of images that the run wrote itself, so that its map can be corrected."""
+        if not (before and after):
+            return self
+        return self.with_metadata(BEFORE=os.path.abspath(before), AFTER=os.path.abspath(after))
+
     def with_metadata(self, **entries: str) -> Provenance:
         """Return a copy with further metadata entries, whose names are given without METADATA_PREFIX."""
         return replace(self, extra_metadata={**self.extra_metadata, **entries})

@@ -1,0 +1,192 @@
+"""Copies windows of cloud-optimised GeoTIFFs into local files, several at a time.
+
+Each block of an asset is requested once, and a missing or truncated asset fails here, before any pixel is used.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+import uuid
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import Future, wait
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from typing import Any, Callable, NamedTuple, TypeVar
+from urllib.parse import quote, urlencode, urlsplit
+
+import numpy as np
+
+from ...core.base.jobs import POLL_SECONDS, LargeStackPool, cancelled_when
+from ...core.base.messages import ChangeMapError
+from ...core.base.runner import Runner
+from ...core.base.types import Array
+from ...core.base.windows import Window, round_up, tile_windows
+from ..geotiff import RasterWriter
+from ..reading.grid import Grid
+from ..reading.raster import Raster
+from ..reading.source import Source
+from ..scratch_copies import create_scratch_folder
+from .catalogue import Catalogue
+
+Result = TypeVar("Result")
+
+OUTAGE_CODES = "connection-failed", "server-busy"
+_CONNECTIONS = 24
+_CHUNK_SIDE = 2048  # Pixels. GDAL requests the blocks of one read together.
+_MAX_TOKEN_RENEWALS = 5  # For one read. Several threads may each renew the token that they share.
+_MAX_FAILURES_IN_A_ROW = 8  # Then a server counts as down, and is not waited for again.
+
+
+class AssetRequest(NamedTuple):
+    """The part of an asset to copy: what lies within `margin_metres` of the true pixels of `needed`, on `grid`."""
+
+    catalogue: Catalogue
+    collection: str
+    href: str
+    label: str  # For messages, which must not show the URL
+    grid: Grid
+    needed: Array
+    margin_metres: float
+    nodata: tuple[float, ...]  # The first fills what is not copied.
+    compress: bool = False
+
+
+class Download:
+    """A copy in progress. Its `future` gives the local raster, or None if the asset does not overlap the request."""
+
+    future: Future[Raster | None]
+    fraction = 0.0  # Of the copy that is done
+
+
+class Downloader:
+    """Runs the downloads of one job. Closing `stack` stops them, and deletes their files."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self._folder = create_scratch_folder(stack)
+        self._rasters: dict[str, Raster] = {}  # The copies that exist, by path
+        self._failures_in_a_row: Counter[str] = Counter()  # By server
+        self._last_failures: dict[str, ChangeMapError] = {}
+        self._stopped = threading.Event()
+        self._pool = LargeStackPool(_CONNECTIONS)
+        stack.callback(self._stop)
+
+    def start(self, request: AssetRequest) -> Download:
+        """Begin to copy a part of an asset."""
+        download = Download()
+        with cancelled_when(self._stopped.is_set):
+            download.future = self._pool.submit(self._copy_unless_down, request, download)
+        return download
+
+    def delete(self, raster: Raster) -> None:
+        """Delete a copy that is no longer needed."""
+        self._rasters.pop(raster.source.path, None)
+        raster.close()
+        os.remove(raster.source.path)
+
+    def _stop(self) -> None:
+        self._stopped.set()
+        self._pool.shutdown(cancel_futures=True)
+        for raster in list(self._rasters.values()):
+            raster.close()
+
+    def _copy_unless_down(self, request: AssetRequest, download: Download) -> Raster | None:
+        """Copy an asset, but fail at once if its server has stopped answering: each failure takes many seconds."""
+        server = urlsplit(request.href).netloc
+        if self._failures_in_a_row[server] >= _MAX_FAILURES_IN_A_ROW:
+            raise self._last_failures[server]
+        try:
+            with closing(_RemoteAsset(request)) as asset:
+                raster = self._copy(asset, request, download)
+        except ChangeMapError as error:
+            if error.code in OUTAGE_CODES:
+                self._last_failures[server] = error
+                self._failures_in_a_row[server] += 1
+            raise
+        self._failures_in_a_row[server] = 0
+        return raster
+
+    def _copy(self, asset: Raster, request: AssetRequest, download: Download) -> Raster | None:
+        window, chunks = _plan_chunks(asset, request)
+        if not chunks:
+            return None
+        path = os.path.join(self._folder, f"{uuid.uuid4().hex}.tif")
+        grid = asset.grid.crop(window)
+        with RasterWriter(path, grid, asset.dtype, nodata=request.nodata[0], compress=request.compress) as writer:
+            for number, chunk in enumerate(chunks, 1):
+                values, _ = asset.read_raw(chunk)
+                writer.write(chunk.shifted(-window.top, -window.left), values)
+                download.fraction = number / len(chunks)
+        self._rasters[path] = Raster(_LabelledSource(path, request.label, product_nodata=request.nodata))
+        return self._rasters[path]
+
+
+def wait_for_downloads(downloads: Sequence[Download], runner: Runner) -> None:
+    """Wait until all have ended, well or badly, and report their progress as that of the current step."""
+    while wait([download.future for download in downloads], POLL_SECONDS).not_done:
+        runner.advance(sum(download.fraction for download in downloads) / len(downloads))
+
+
+def _plan_chunks(asset: Raster, request: AssetRequest) -> tuple[Window, list[Window]]:
+    """Return the window of an asset that a request needs, and those parts of it to read. No two share a block."""
+    rows, columns = np.nonzero(request.needed)
+    if not (rows.size and asset.grid.has_ellipsoid):
+        return Window(0, 0, 0, 0), []
+    box = Window(int(rows.min()), int(columns.min()), int(rows.max()) + 1, int(columns.max()) + 1)
+    # One more pixel, because `needed` only samples the finer grid that will be read.
+    margin = int(np.ceil(request.margin_metres / request.grid.pixel_size)) + 1
+    window = asset.grid.overlap_window(request.grid.crop(box.padded(margin)), 64)
+    if not window.size:
+        return window, []
+
+    block_rows, block_columns = asset.block_shape
+    top = window.top // block_rows * block_rows
+    left = window.left // block_columns * block_columns
+    shape = window.bottom - top, window.right - left
+    tiles = tile_windows(shape, round_up(_CHUNK_SIDE, block_rows), round_up(_CHUNK_SIDE, block_columns))
+    chunks = [tile.shifted(top, left).intersection(window) for tile in tiles]
+
+    def is_needed(chunk: Window) -> bool:
+        return bool(request.needed[request.grid.window_covering(asset.grid.crop(chunk), margin).slices].any())
+
+    return window, list(filter(is_needed, chunks))
+
+
+@dataclass(frozen=True)
+class _LabelledSource(Source):
+    """A source whose path means nothing to the user, or holds a token."""
+
+    @property
+    def label(self) -> str:
+        return f"'{self.name}'"
+
+
+class _RemoteAsset(Raster):
+    """An asset on its server. If that refuses its token, it is opened again with a new one."""
+
+    def __init__(self, request: AssetRequest) -> None:
+        self._request = request
+        self._proxy = request.catalogue.client.find_proxy(request.href)
+        self._url = request.catalogue.sign(request.href, request.collection)
+        # With any driver, a catalogue could send a virtual raster that reads this computer's files.
+        super().__init__(_LabelledSource(self._gdal_path(), request.label, bands=(1,), drivers=("GTiff",)))
+
+    def _gdal_path(self) -> str:
+        """Return the URL with GDAL's options for it, which thus apply on any thread and to no other file."""
+        options = {"empty_dir": "yes", "proxy": self._proxy.url}  # The first spares the requests for sidecar files.
+        if self._proxy.login:
+            options.update(proxyuserpwd=self._proxy.login, proxyauth="ANY")
+        return "/vsicurl?" + urlencode({**options, "url": self._url}, quote_via=quote)
+
+    def _with_dataset(self, work: Callable[[Any], Result]) -> Result:
+        request = self._request
+        for _ in range(_MAX_TOKEN_RENEWALS if request.catalogue.needs_token(request.href) else 0):
+            try:
+                return super()._with_dataset(work)
+            except ChangeMapError as error:
+                if error.code != "access-denied":
+                    raise
+            self._url = request.catalogue.sign(request.href, request.collection, refused=self._url)
+            self.source = replace(self.source, path=self._gdal_path())
+        return super()._with_dataset(work)
