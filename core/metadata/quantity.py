@@ -6,6 +6,7 @@ ratio everywhere, even in homogeneous areas, where an optical image is smooth.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,7 @@ _SPECKLE_BLOCK_SIZE = 8  # Pixels
 _MIN_SPECKLE_BLOCKS = 16
 _MIN_ROUGHNESS_RATIO = 0.4  # Of the smoothest blocks to the roughest. Speckle is about equally strong everywhere.
 _MAX_POWER_QUARTILE = 0.25  # Unnamed linear radar is power if its upper quartile is below this, and else amplitude.
+_MAX_CROSS_POLARISED_POWER_QUARTILE = 0.1  # The same for VH or HV, in which even rainforest stays below -10 dB
 _MIN_DECIBELS = -60  # Lower values are not backscatter.
 
 _NOISE_FLOOR_DECIBELS = 22  # Below the upper quartile. Calm water lies about 15 dB below land.
@@ -54,7 +56,7 @@ def measure_radar_evidence(known: ImageMetadata, sample: PixelSample | None) -> 
         log_values = first_band * np.float32(np.log(10) / (10 * units_per_decibel))
         has_radar_range = low > _MIN_DECIBELS * units_per_decibel
     else:
-        quantity = named or (Quantity.POWER if upper_quartile < _MAX_POWER_QUARTILE else Quantity.AMPLITUDE)
+        quantity = named or _infer_linear_quantity(known.roles, pixels)
         log_values = np.log(np.where(first_band > 0, first_band, np.nan))
         has_radar_range = low >= -0.05 * upper_quartile  # Linear backscatter is hardly ever negative.
 
@@ -73,6 +75,13 @@ def parse_radar_quantity(name: str) -> Quantity | None:
     if has_word(name, "intensity|(sigma|gamma|beta) ?0|backscatter"):
         return Quantity.POWER
     return None
+
+
+def _infer_linear_quantity(roles: Sequence[Role | None], pixels: Array) -> Quantity:
+    """Tell power from amplitude by its level. A cross-polarised band decides, as wet forest is too bright in VV."""
+    index = next((index for index, role in enumerate(roles) if role in (Role.VH, Role.HV)), None)
+    limit = _MAX_POWER_QUARTILE if index is None else _MAX_CROSS_POLARISED_POWER_QUARTILE
+    return Quantity.POWER if np.percentile(pixels[index or 0], 75) < limit else Quantity.AMPLITUDE
 
 
 def _is_radar_by_roles(bands: tuple[Band, ...]) -> bool | None:

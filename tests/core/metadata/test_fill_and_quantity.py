@@ -79,6 +79,15 @@ def test_radar_is_recognised_in_each_dates_own_quantity(earlier, later):
     assert kappa(result.change, FLOOD) > 0.93
 
 
+@pytest.mark.parametrize("quantity", ["amplitude", "power"])
+@pytest.mark.parametrize("decibels", [{"VV": -5, "VH": -12}, {"VH": -16}], ids=["wet forest", "VH alone"])
+def test_a_cross_polarised_band_tells_power_from_amplitude(decibels, quantity):
+    gains = np.reshape([10 ** (level / 20) for level in decibels.values()], (-1, 1, 1))
+    images = (RADAR_QUANTITIES[quantity](gains * image / np.percentile(image, 75)) for image in AMPLITUDES)
+    for cell in understood(detect(*images, Threshold(), band_names=list(decibels)).notes, "Sensor"):
+        assert f"radar {quantity}" in cell
+
+
 def test_optical_bands_and_heights_are_not_taken_for_radar_or_classes():
     heights = ndimage.gaussian_filter(BACKSCATTER[0], 6)
     for image in (B, B[3], stretched(B[0]), heights - 120, heights.round()):
