@@ -16,7 +16,7 @@ from ...core.base.options import Options
 from ...core.base.runner import Runner
 from ...core.base.types import Array
 from ...core.base.windows import Window
-from ...core.metadata.bands import Band, Imagery, Role
+from ...core.metadata.bands import Band, Role
 from ...core.methods.method import Method
 from ...core.results import Summary
 from ...rasters.geotiff import RasterWriter
@@ -89,10 +89,11 @@ class EventMapTask:
         runner.note(tr("The area spans {0:.1f} by {1:.1f} km.").format(*self.polygons.size_km))
         with runner.exit_stack() as stack:
             folder = create_scratch_folder(stack)
-            scratch = CompositePaths(*(os.path.join(folder, f"{name}.tif") for name in CompositePaths._fields))
             with runner.exit_stack() as downloads:
                 plan, composites = self._fetch(Downloader(downloads), runner)
                 provenance = _record_imagery(provenance, plan)
+                stem = os.path.join(folder, plan.listing.mission.name)  # The log shows these files' names.
+                scratch = CompositePaths(*(f"{stem} {name}.tif" for name in CompositePaths._fields))
                 coverage = _write_composites(composites, scratch, provenance, runner)
             _log_scenes(plan, composites, coverage, runner)
             _log_timing(plan, runner)
@@ -112,9 +113,9 @@ class EventMapTask:
             roles = self._choose_roles(plan.after[0].roles)
             needs = {**divide_pixels(plan.before), **divide_pixels(plan.after)}
             size = sum(estimate_download_bytes(mission, roles, area, needed) for needed in needs.values())
-            text = tr("Downloading up to about {0}: {1} band(s) of {2} {3} dates, found in {4}.")
+            text = tr("The download is about {0} at most: {1} band(s) of {2} {3} dates, found in {4}.")
             runner.note(text.format(format_megabytes(size), len(roles), len(needs), mission.name, catalogue.name))
-            runner.step(tr("Downloading up to about {0}").format(format_megabytes(size)), 0.5)
+            runner.step(tr("Downloading the bands"), 0.5)
             is_complete = fetch_bands(needs, roles, runner)
         for error in planner.failures:
             runner.note(tr("A scene was left out. {0}").format(error))
@@ -130,10 +131,9 @@ class EventMapTask:
     def _create_detection(self, plan: EventPlan, files: CompositePaths) -> DetectionTask:
         """Set up the detector. The composites state their bands and scaling, so nothing is left to guess."""
         selection = PixelSelection(area=plan.listing.area.polygons, guess=False)
-        imagery = Imagery.SAR if plan.listing.mission.is_radar else Imagery.OPTICAL
         has_seams = len(plan.before) > 1 or len(plan.after) > 1
         date_groups = Source(files.dates) if has_seams else None
-        pair = PairInputs(Source(files.before), Source(files.after), selection, imagery, date_groups=date_groups)
+        pair = PairInputs(Source(files.before), Source(files.after), selection, date_groups=date_groups)
         return DetectionTask(pair, self.method, self.options)
 
 

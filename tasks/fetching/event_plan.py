@@ -24,7 +24,7 @@ from .problems import NoImageryError, combine_errors, no_scenes_error, unusable_
 
 MAX_UNOBSERVED = 0.1  # With more of the area unobserved, another source is tried, and the user is warned.
 REVISIT_DAYS = 5  # Of Sentinel-2
-_MIN_GRID_SIDE = 512  # Pixels. A smaller area is fetched with surroundings of this size, to fit the detector on.
+_MARGIN = 32  # Pixels around the area, on which the detector is fitted too. A wider one makes the maps no better.
 
 
 class Listing(NamedTuple):
@@ -140,9 +140,7 @@ class EventPlanner:
             polygons = self._polygons
             after = catalogue.search(mission, polygons, *self._event.dates_after)
             before = catalogue.search(mission, polygons, *self._event.dates_before) if after else []
-            area = AreaGrid.on_lattice(polygons, choose_lattice(before + after, polygons, mission))
-            side = min(area.grid.shape)
-            area = area.padded(max((_MIN_GRID_SIDE - side) // 2, side // 8))
+            area = AreaGrid.on_lattice(polygons, choose_lattice(before + after, polygons, mission)).padded(_MARGIN)
             sides = [
                 group_overpasses(items, mission, catalogue, polygons, area, self._downloader)
                 for items in (before, after)

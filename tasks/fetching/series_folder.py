@@ -208,9 +208,9 @@ class _FolderUpdate:
         if not (missing and self._index):
             return
         size = len(missing) * estimate_download_bytes(self._mission, missing[0].roles, self._area, self._area.inside)
-        text = tr("Downloading up to about {0}, and less where there is cloud: {1} {2} date(s), found in {3}.")
+        text = tr("The download is about {0} at most, and less under cloud: {1} {2} date(s), found in {3}.")
         self._runner.note(text.format(format_megabytes(size), len(missing), self._mission.name, catalogue.name))
-        self._runner.step(tr("Downloading up to about {0}").format(format_megabytes(size)), 0.95)
+        self._runner.step(tr("Downloading the dates"), 0.95)
         failures = []
         fetch_date = partial(self._fetch_date, index=self._index)
         for outcome in replace(self._runner, threads=_DATES_AT_ONCE).map(fetch_date, missing, _BYTES_PER_DATE):
