@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference pictures translations accuracy left-out clicks steps papers scalings stability speed series pin compare-pinned
+.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference pictures translations accuracy left-out clicks steps papers scalings stability speed series fetching pin compare-pinned
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -108,3 +108,8 @@ speed: staged
 series: staged
 	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process OPENBLAS_NUM_THREADS=1 PYTHONPATH=build "$$@"' - \
 		$(PYTHON) tools/benchmarks/series.py "$$STACKS" $(OPTIONS)
+
+# make fetching IMAGE=a.tif OPTIONS="--peer peer/bin/python"
+fetching: staged
+	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process PYTHONPATH=build:tools "$$@"' - \
+		$(PYTHON) tools/benchmarks/fetching.py "$$IMAGE" $(OPTIONS)

@@ -61,10 +61,22 @@ def faults(algorithm, inputs, outputs, is_replacing=True):
             break
 
 
+def series_folder_faults():
+    """`fetchseries` writes nothing that it has already, so it runs into a new folder, first without room."""
+    folder = fresh("series")
+    parameters = {**inputs_of(provider().algorithm("fetchseries")), "FOLDER": folder}
+    for limit in 100, 20_000:
+        message = outcome("fetchseries", parameters, limit)
+        if "free space" not in message or "Traceback" in message or list(folder.glob("*.tif*")):
+            yield f"fetchseries within {limit} bytes: {message}"
+    assert run("fetchseries", **parameters)["NEW_DATES"] == 1
+
+
 def cases():
     for algorithm in provider().algorithms():
         name, left_out = algorithm.name(), ("SERIES",) if algorithm.name() in WITH_REPORT else ("SERIES", "REPORT")
-        if name.isalpha() and (algorithm.groupId() not in DETECTOR_GROUPS or name in WITH_RASTERS):
+        is_chosen = algorithm.groupId() not in DETECTOR_GROUPS or name in WITH_RASTERS
+        if name.isalpha() and is_chosen and name != "fetchseries":
             wanted = [one for one in algorithm.destinationParameterDefinitions() if one.name() not in left_out]
             files = {one.name(): f"{one.name()}.{one.defaultFileExtension()}" for one in wanted}
             yield name, inputs_of(algorithm), files
@@ -79,5 +91,5 @@ def cases():
 
 if __name__ == "__main__":
     start()
-    print(json.dumps([fault for case in cases() for fault in faults(*case)]), flush=True)
+    print(json.dumps([*(fault for case in cases() for fault in faults(*case)), *series_folder_faults()]), flush=True)
     os._exit(0)  # QGIS can crash while the interpreter shuts down.

@@ -18,6 +18,7 @@ TYPE_NAMES = {
     "raster": "raster", "source": "vector layer", "band": "band numbers", "extent": "extent", "field": "field name",
     "string": "text", "rasterDestination": "GeoTIFF to write", "fileDestination": "HTML file to write",
     "sink": "layer to write", "multilayer": "list of rasters", "file": "folder", "crs": "CRS",
+    "datetime": "date, as YYYY-MM-DD", "folderDestination": "folder to write",
 }  # fmt: skip
 
 

@@ -10,7 +10,7 @@ from qgis.PyQt.QtNetwork import QNetworkProxy, QNetworkProxyFactory, QNetworkPro
 
 from ...core.base.jobs import POLL_SECONDS, check_cancelled
 from ...core.base.messages import tr
-from ...rasters.stac.catalogue import HttpResponse, Proxy
+from ...rasters.stac.catalogue import HttpResponse
 from .relay import ThreadRelay
 
 _ATTRIBUTES = QNetworkRequest.Attribute
@@ -27,8 +27,8 @@ class QgisHttpClient:
         """POST a JSON body, or GET the URL if there is none."""
         return self._relay.call(_send, url, body)
 
-    def find_proxy(self, url: str) -> Proxy:
-        """Return the proxy through which a request for this URL would go."""
+    def find_proxy(self, url: str) -> str:
+        """Return the URL of the proxy for this URL, with any login, or "" for a direct connection."""
         return self._relay.call(_find_proxy, url)
 
 
@@ -66,13 +66,13 @@ def _send(url: str, body: bytes | None) -> HttpResponse:
         reply.deleteLater()
 
 
-def _find_proxy(url: str) -> Proxy:
+def _find_proxy(url: str) -> str:
     query = QNetworkProxyQuery(QUrl(url))
     proxy, *_ = QgsNetworkAccessManager.instance().proxyFactory().queryProxy(query)
     if proxy.type() == _PROXY_TYPES.DefaultProxy:  # QGIS leaves it to Qt, which asks the operating system.
         proxy, *_ = QNetworkProxyFactory.proxyForQuery(query)
     if not proxy.hostName():
-        return Proxy()
+        return ""
     scheme = "socks5h" if proxy.type() == _PROXY_TYPES.Socks5Proxy else "http"
-    login = f"{quote(proxy.user(), '')}:{quote(proxy.password(), '')}" if proxy.user() else ""  # curl decodes both.
-    return Proxy(f"{scheme}://{proxy.hostName()}:{proxy.port()}", login)
+    login = f"{quote(proxy.user(), '')}:{quote(proxy.password(), '')}@" if proxy.user() else ""
+    return f"{scheme}://{login}{proxy.hostName()}:{proxy.port()}"

@@ -35,7 +35,7 @@ class FetchSeriesAlgorithm(fetching.FetchingAlgorithm):
     )
 
     def define_parameters(self) -> list[Any]:
-        source_help = tr("'Automatic' takes Sentinel-2, or Landsat for a series that begins before July 2015.")
+        source_help = tr("'Automatic' takes Sentinel-2, or Landsat for a series that begins before 2016.")
         folder = QgsProcessingParameterFolderDestination("FOLDER", tr("Folder of images"))
         return [
             *fetching.define_place(MAX_SERIES_KM),

@@ -88,7 +88,7 @@ class RequestFailure(NamedTuple):
         elif self.is_transient:
             text = tr("The server of {0} is busy or failing (HTTP {1}), even after retrying. Try again later.")
             code = "server-busy"
-        elif self.status in (401, 403):
+        elif self.status in (401, 403, 407):
             text = tr("The server of {0} refuses access (HTTP {1}). Check the credentials, or renew a signed URL.")
             code = "access-denied"
         else:

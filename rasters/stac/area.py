@@ -26,6 +26,7 @@ from ..vector import Geometries
 
 _WGS_84 = 4326
 _KM_PER_DEGREE = 111.2
+_DATE_LINE = -171  # Its longitude, where it passes east of Fiji, Tonga and Samoa
 _MAX_SCENE_KM = 300  # A slice of Sentinel-1 is the widest.
 _MAX_EDGE_DEGREES = 0.01  # An edge of this length stays straight, within centimetres, in any projection.
 _PREVIEW_PIXELS = 250_000
@@ -137,7 +138,8 @@ class LonLatPolygons:
 
     def solar_day(self, time: datetime.datetime) -> datetime.date:
         """Return the local date of a UTC time. Unlike the UTC date, it does not change during a morning overpass."""
-        return (time + datetime.timedelta(hours=self.centre[0] / 15)).date()
+        longitude = (self.centre[0] - _DATE_LINE) % 360 + _DATE_LINE
+        return (time + datetime.timedelta(hours=longitude / 15)).date()
 
     def densified(self) -> LonLatPolygons:
         """Return the polygons with further vertices along their edges, which then keep their course when projected."""

@@ -17,7 +17,7 @@ from urllib.parse import urlencode, urljoin, urlsplit
 from ...core.base.jobs import check_cancelled
 from ...core.base.messages import ChangeMapError, tr
 from ..products.stac_item import JsonObject
-from ..reading.remote import MAX_RETRY_SECONDS, RETRY_DELAYS_SECONDS, RequestFailure, sleep_unless_cancelled
+from ..reading.remote import RETRY_DELAYS_SECONDS, RequestFailure, sleep_unless_cancelled
 from .area import LonLatPolygons
 from .items import CatalogueItem, is_accurately_located, parse_catalogue_item, parse_time
 from .missions import SENTINEL_2_COLLECTION_1, Mission
@@ -31,7 +31,8 @@ _TOKEN_PATH = "/api/sas/v1/token/"
 _PLANETARY_STORAGE = {
     f"https://{account}.blob.core.windows.net" for account in ("sentinel2l2a01", "landsateuwest", "sentinel1euwestrtc")
 }
-_MIN_TOKEN_LIFE = datetime.timedelta(seconds=60)  # As in the Planetary Computer's own client
+_MIN_TOKEN_LIFE = datetime.timedelta(minutes=5)  # So that few run out during a download
+_MAX_RETRY_SECONDS = 150  # The Planetary Computer often times out, and takes 30 seconds to say so.
 _PAGE_SIZE = 100  # Earth Search fails on responses of over 6 MB.
 _METHOD_NOT_ALLOWED = 405
 _UNKNOWN_COLLECTION_STATUSES = 400, 404, 422  # Servers differ, and most return no items instead.
@@ -46,21 +47,14 @@ class HttpResponse(NamedTuple):
     reason: str = ""
 
 
-class Proxy(NamedTuple):
-    """A proxy as curl takes it: its URL, which is empty for a direct connection, and any "user:password"."""
-
-    url: str = ""
-    login: str = ""
-
-
 class HttpClient(Protocol):
     """Sends requests, from any thread. It must keep no response, because some hold tokens."""
 
     def request(self, url: str, body: bytes | None) -> HttpResponse:
         """POST a JSON body, or GET the URL if there is none."""
 
-    def find_proxy(self, url: str) -> Proxy:
-        """Return the proxy through which a request for this URL would go."""
+    def find_proxy(self, url: str) -> str:
+        """Return the URL of the proxy for this URL, with any login, or "" for a direct connection."""
 
 
 class CatalogueError(ChangeMapError):
@@ -77,7 +71,7 @@ class _Token(NamedTuple):
 
 
 class Catalogue:
-    """One STAC API, for the length of one run. Once it has stayed unreachable through all retries, it is given up."""
+    """One STAC API, for the length of one run. An endpoint that has failed through all retries is given up."""
 
     def __init__(self, url: str, client: HttpClient) -> None:
         try:
@@ -94,7 +88,7 @@ class Catalogue:
         self._is_planetary = self._root.path.endswith(_PLANETARY_PATH)
         self._tokens: dict[str, _Token] = {}  # By collection
         self._token_lock = threading.Lock()
-        self._outage: CatalogueError | None = None
+        self._outages: dict[str, CatalogueError] = {}  # By the endpoint's path
 
     def search(
         self, mission: Mission, area: LonLatPolygons, first: datetime.date, last: datetime.date
@@ -197,9 +191,10 @@ class Catalogue:
 
     def _request(self, url: str, body: JsonObject | None = None) -> Any:
         """Send a request and parse its JSON, retrying with exponential back-off while the server is busy or away."""
-        if self._outage:
-            raise self._outage
-        deadline = time.monotonic() + MAX_RETRY_SECONDS
+        endpoint = urlsplit(url).path
+        if endpoint in self._outages:
+            raise self._outages[endpoint]
+        deadline = time.monotonic() + _MAX_RETRY_SECONDS
         delays = list(RETRY_DELAYS_SECONDS)
         while True:
             check_cancelled()
@@ -214,8 +209,8 @@ class Catalogue:
                 raise self._describe_failure(failure)
             asked_delay = int(response.retry_after) if response.retry_after.isdecimal() else 0
             if not delays or time.monotonic() + asked_delay > deadline:
-                self._outage = self._describe_failure(failure)
-                raise self._outage
+                self._outages[endpoint] = self._describe_failure(failure)
+                raise self._outages[endpoint]
             sleep_unless_cancelled(max(delays.pop(0), asked_delay))
 
     def _describe_failure(self, failure: RequestFailure) -> CatalogueError:
@@ -230,8 +225,8 @@ class Catalogue:
             code = "server-busy"
         else:
             text = tr(
-                "The catalogue {0} refused a request (HTTP {1}). Check that its URL is that of a STAC API which needs "
-                "no account, and check any proxy under Settings > Options > Network."
+                "The catalogue {0} refused a request (HTTP {1}). Check that its URL is that of a STAC API which serves "
+                "these images without an account, and check any proxy under Settings > Options > Network."
             )
             code = "catalogue-refused"
         return CatalogueError(text.format(self.name, *failure), code, failure.status)

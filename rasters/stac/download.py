@@ -174,10 +174,9 @@ class _RemoteAsset(Raster):
 
     def _gdal_path(self) -> str:
         """Return the URL with GDAL's options for it, which thus apply on any thread and to no other file."""
-        options = {"empty_dir": "yes", "proxy": self._proxy.url}  # The first spares the requests for sidecar files.
-        if self._proxy.login:
-            options.update(proxyuserpwd=self._proxy.login, proxyauth="ANY")
-        return "/vsicurl?" + urlencode({**options, "url": self._url}, quote_via=quote)
+        # The first spares the requests for sidecar files.
+        options = {"empty_dir": "yes", "proxy": self._proxy, "proxyauth": "ANY", "url": self._url}
+        return "/vsicurl?" + urlencode(options, quote_via=quote)
 
     def _with_dataset(self, work: Callable[[Any], Result]) -> Result:
         request = self._request

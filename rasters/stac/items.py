@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -86,7 +87,7 @@ def _parse_feature(feature: JsonObject, mission: Mission) -> CatalogueItem | Non
     cloud_key = find_key(mission.cloud_layer.keys) if mission.cloud_layer else ""
     is_complete = bool(band_keys) if mission.is_radar else bool(cloud_key) and len(band_keys) == len(mission.band_keys)
     footprint = LonLatPolygons.from_geojson(feature["geometry"])
-    if not (is_complete and footprint.polygons):
+    if not (is_complete and footprint.polygons and math.isfinite(sum(footprint.bounds))):
         return None
 
     first_key = next(iter(band_keys.values()))  # All bands of these missions have one scaling.

@@ -98,7 +98,8 @@ SENTINEL_1_RTC = Mission(
     (-32768, 0),
     MetadataValue(UNSCALED, Origin.METADATA),
     None,
-    "Contains modified Copernicus Sentinel data {0}, terrain-corrected by Catalyst for Microsoft (CC BY 4.0).",
+    "Contains modified Copernicus Sentinel data {0}, terrain-corrected by Catalyst for Microsoft under CC BY 4.0 "
+    "(creativecommons.org/licenses/by/4.0).",
 )
 
 MISSIONS = SENTINEL_2_L2A, LANDSAT_L2, SENTINEL_1_RTC  # In the order of the options of SOURCE, after "Automatic"

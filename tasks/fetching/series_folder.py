@@ -27,6 +27,7 @@ from .series_index import FetchedDate, SeriesIndex, SeriesLayout
 MAX_SERIES_KM = 50
 _DATES_AT_ONCE = 8
 _BYTES_PER_DATE = 2**26  # The working memory for one tile of six bands
+_REGULAR_SENTINEL_2 = datetime.date(2016, 1, 1)  # The catalogues have few Level-2A scenes from before.
 _MAX_GAP_DAYS = 60  # A catalogue that lists no scene for longer has a hole, which the next may fill.
 
 
@@ -77,7 +78,7 @@ class SeriesFetchTask:
         """Return the missions to try. One folder holds one mission, so Sentinel-2 must span the whole period."""
         if self.source:
             return [self.source]
-        return [SENTINEL_2_L2A, LANDSAT_L2] if self.dates.first >= SENTINEL_2_L2A.first_day else [LANDSAT_L2]
+        return [SENTINEL_2_L2A, LANDSAT_L2] if self.dates.first >= _REGULAR_SENTINEL_2 else [LANDSAT_L2]
 
 
 class _Outcome(NamedTuple):

@@ -42,5 +42,5 @@ def test_every_algorithm_runs_as_a_batch(is_loaded, project):
         assert "not correctly generated" not in log, log
         assert all(file.exists() for file in files), log
         sources = {layer.source() for layer in project.mapLayers().values()}
-        assert sources == {str(file) for file in files if is_loaded}, log
+        assert sources == {str(file) for file in files if is_loaded and file.is_file()}, log
         project.clear()

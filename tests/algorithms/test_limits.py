@@ -46,8 +46,9 @@ def parameters_for(algorithm, side, bands=6):
 
 
 def test_no_algorithm_is_left_out():
+    """The two that read no raster of the user's have their limits tested in test_fetching.py."""
     ours = (one for one in provider().algorithms() if type(one).__module__.startswith("changemap"))
-    assert sorted(NAMES) == sorted(one.name() for one in ours)
+    assert sorted([*NAMES, "fetchseries", "mapevent"]) == sorted(one.name() for one in ours)
 
 
 @pytest.mark.parametrize("algorithm", READERS)

@@ -139,8 +139,8 @@ def test_the_manuals_commands_and_python_examples_run(monkeypatch):
     assert int(printed.split()[-1]) == pytest.approx(40 * 40, rel=0.1)
 
 
-def test_the_recommended_detector_comes_first_in_the_toolbox():
-    assert min(provider().algorithms(), key=lambda entry: (entry.group(), entry.displayName())).name() == "auto"
+def test_mapping_from_a_place_and_a_date_comes_first_in_the_toolbox():
+    assert min(provider().algorithms(), key=lambda entry: (entry.group(), entry.displayName())).name() == "mapevent"
 
 
 def test_the_documented_dask_commands_keep_their_dashboards_local():
