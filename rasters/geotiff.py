@@ -46,7 +46,7 @@ class RasterWriter:
     """Writes a tiled GeoTIFF window by window, from one thread. Leaving the `with` block completes and closes it.
 
     `compress=False` is for scratch copies, which only GDAL reads: they may stay sparse, and are not verified.
-    `predict` applies TIFF's predictor, which makes images smaller, but not maps of classes.
+    `is_image` compresses with ZSTD and TIFF's predictor, which for imagery is over three times as fast as DEFLATE.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class RasterWriter:
         nodata: float | None = None,
         block: tuple[int, int] = (256, 256),
         compress: bool = True,
-        predict: bool = False,
+        is_image: bool = False,
     ) -> None:
         self._path = path
         self._grid = grid
@@ -74,10 +74,12 @@ class RasterWriter:
         if bands > 1:
             options += ["INTERLEAVE=BAND", "PHOTOMETRIC=MINISBLACK"]
         options.append("SPARSE_OK=YES")  # Otherwise closing the file after a cancel would first fill all its blocks.
+        if is_image:
+            options += ["COMPRESS=ZSTD", "ZSTD_LEVEL=1", "PREDICTOR=3" if self._dtype.kind == "f" else "PREDICTOR=2"]
+        elif compress:
+            options += ["COMPRESS=DEFLATE", "ZLEVEL=1"]
         if compress:
-            options += ["COMPRESS=DEFLATE", "ZLEVEL=1", "@WRITE_EMPTY_TILES_SYNCHRONOUSLY=YES"]
-        if predict:
-            options.append("PREDICTOR=3" if self._dtype.kind == "f" else "PREDICTOR=2")
+            options.append("@WRITE_EMPTY_TILES_SYNCHRONOUSLY=YES")
         create = gdal.GetDriverByName("GTiff").Create
         rows, columns = grid.shape
         self.dataset = call_gdal(
@@ -214,8 +216,12 @@ class RasterWriter:
 
 def quantize_reflectance(reflectance: Array) -> Array:
     """Convert reflectance to int16 in units of `REFLECTANCE_SCALE`. The result is arbitrary for NaN."""
+    units = reflectance / REFLECTANCE_SCALE
+    np.rint(units, out=units)
+    if not -_INT16_MAX <= units.min() <= units.max() <= _INT16_MAX:  # Clipping takes longer than all the rest.
+        units = units.clip(-_INT16_MAX, _INT16_MAX)
     with np.errstate(invalid="ignore"):
-        return np.rint(reflectance / REFLECTANCE_SCALE).clip(-_INT16_MAX, _INT16_MAX).astype(np.int16)
+        return units.astype(np.int16)
 
 
 def _list_bands(dataset: Any) -> list[Any]:

@@ -195,10 +195,13 @@ class Runner:
         Only as many threads run as the memory budget allows at `bytes_per_job`. A `remote` job goes to the cluster
         if there is one, so it must be picklable and safe to repeat.
         """
-        threads = max(min(self.threads or default_threads(), self.memory_mb * 2**20 // bytes_per_job), 1)
-        results = self._generate_results(job, items, threads, self.cluster if remote else None)
+        results = self._generate_results(job, items, self.count_threads(bytes_per_job), self.cluster if remote else None)
         self._active_maps.add(results)
         return results
+
+    def count_threads(self, bytes_per_job: int) -> int:
+        """Return how many jobs of this size may run at once."""
+        return max(min(self.threads or default_threads(), self.memory_mb * 2**20 // bytes_per_job), 1)
 
     def _generate_results(
         self, job: Callable[[Item], JobOutput], items: Sequence[Item], threads: int, cluster: Cluster | None

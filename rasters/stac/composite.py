@@ -58,13 +58,14 @@ class Composite:
             if (missing & clear).any():
                 values, valid = scene.read_bands(self.roles, window)
                 taken = missing & clear & valid
-                np.copyto(stored, values if self.mission.is_radar else quantize_reflectance(values), where=taken)
+                for target, band in zip(stored, values):
+                    np.copyto(target, band if self.mission.is_radar else quantize_reflectance(band), where=taken)
                 numbers[taken] = number
         return stored, numbers
 
     def create_writer(self, path: str, tags: Mapping[str, str]) -> RasterWriter:
         """Create the GeoTIFF for the values of `read`. It states its bands, scale, first date and credit."""
-        writer = RasterWriter(path, self.area.grid, self._dtype, len(self.roles), self.nodata, predict=True)
+        writer = RasterWriter(path, self.area.grid, self._dtype, len(self.roles), self.nodata, is_image=True)
         tags = {
             **tags,
             DATE_KEY: str(self.overpasses[0].day),

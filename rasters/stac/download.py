@@ -28,12 +28,13 @@ from ..reading.grid import Grid
 from ..reading.raster import Raster
 from ..reading.source import Source
 from ..scratch_copies import create_scratch_folder
+from .area import bounding_box
 from .catalogue import Catalogue
 
 Result = TypeVar("Result")
 
 OUTAGE_CODES = "connection-failed", "server-busy"
-_CONNECTIONS = 24
+_CONNECTIONS = 16  # Each holds about 15 MB.
 _CHUNK_SIDE = 2048  # Pixels. GDAL requests the blocks of one read together.
 _MAX_TOKEN_RENEWALS = 5  # For one read. Several threads may each renew the token that they share.
 _MAX_FAILURES_IN_A_ROW = 8  # Then a server counts as down, and is not waited for again.
@@ -130,10 +131,9 @@ def wait_for_downloads(downloads: Sequence[Download], runner: Runner) -> None:
 
 def _plan_chunks(asset: Raster, request: AssetRequest) -> tuple[Window, list[Window]]:
     """Return the window of an asset that a request needs, and those parts of it to read. No two share a block."""
-    rows, columns = np.nonzero(request.needed)
-    if not (rows.size and asset.grid.has_ellipsoid):
+    box = bounding_box(request.needed)
+    if not (box.size and asset.grid.has_ellipsoid):
         return Window(0, 0, 0, 0), []
-    box = Window(int(rows.min()), int(columns.min()), int(rows.max()) + 1, int(columns.max()) + 1)
     # One more pixel, because `needed` only samples the finer grid that will be read.
     margin = int(np.ceil(request.margin_metres / request.grid.pixel_size)) + 1
     window = asset.grid.overlap_window(request.grid.crop(box.padded(margin)), 64)

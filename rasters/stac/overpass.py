@@ -13,7 +13,7 @@ from ...core.base.messages import ChangeMapError
 from ...core.base.runner import Runner
 from ...core.base.types import Array
 from ...core.metadata.bands import Role
-from .area import AreaGrid, LonLatPolygons
+from .area import AreaGrid, LonLatPolygons, bounding_box
 from .catalogue import Catalogue
 from .download import Download, Downloader, wait_for_downloads
 from .items import CatalogueItem, Orbit
@@ -151,10 +151,9 @@ def fetch_bands(needs: Mapping[Overpass, Array], roles: Sequence[Role], runner: 
 
 def estimate_download_bytes(mission: Mission, roles: Sequence[Role], area: AreaGrid, needed: Array) -> float:
     """Estimate the size of some bands of one overpass, before compression, in the box around a preview's pixels."""
-    rows, columns = np.nonzero(needed)
-    if not rows.size:
+    if not needed.any():
         return 0.0
-    height, width = ((np.ptp(indices) + 1) * area.preview_grid.pixel_size for indices in (rows, columns))
+    height, width = (side * area.preview_grid.pixel_size for side in bounding_box(needed).shape)
     sizes = [max(mission.pixel_metres, 20 if role in (Role.SWIR_1, Role.SWIR_2) else 0) for role in roles]
     pixels = sum((height + _MEAN_BLOCK_METRES[size]) * (width + _MEAN_BLOCK_METRES[size]) / size**2 for size in sizes)
     return float(pixels * (4 if mission.is_radar else 2))

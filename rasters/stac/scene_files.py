@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -127,12 +127,12 @@ class SceneFiles:
         masked, _ = self._mask.read(window)
         return covered, covered & (masked[0] == 0)
 
-    def read_bands(self, roles: Sequence[Role], window: Window) -> tuple[Array, Array]:
-        """Return (bands, rows, columns) reflectance or power, and the mask of the pixels that were downloaded."""
+    def read_bands(self, roles: Sequence[Role], window: Window) -> tuple[Iterable[Array], Array]:
+        """Return each band's reflectance or power, and the mask of the pixels that were downloaded."""
         if not self._bands:
-            return np.zeros((len(roles), *window.shape), np.float32), np.zeros(window.shape, bool)
+            return [], np.zeros(window.shape, bool)
         valid, stored = self._read_stored(roles, window)
-        return apply_scalings(stored, [self.scaling] * len(roles)), valid
+        return (apply_scalings(band[None], [self.scaling])[0] for band in stored), valid  # One at a time saves memory.
 
     def release(self) -> None:
         """Delete the local files and the previews."""
@@ -146,10 +146,10 @@ class SceneFiles:
     def _projected_footprint(self) -> Geometries:
         return Geometries([bytes(self.item.footprint.project(self._area.grid.crs).ExportToWkb())])
 
-    def _read_stored(self, roles: Sequence[Role], window: Window) -> tuple[Array, Array]:
-        """Return the mask of the pixels that are valid in all bands, and the (bands, rows, columns) stored values."""
+    def _read_stored(self, roles: Sequence[Role], window: Window) -> tuple[Array, list[Array]]:
+        """Return the mask of the pixels that are valid in all bands, and each band's stored values."""
         values, valid = zip(*(self._bands[role].read(window) for role in roles))
-        return np.logical_and.reduce(valid), np.concatenate(values)
+        return np.logical_and.reduce(valid), [band[0] for band in values]
 
     def _align_band(self, raster: Raster) -> AlignedRaster[Raster]:
         """Repeat the pixels of a coarser band, as for a downloaded product, and interpolate those of another grid."""

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ...core import VERSION
+from ...core.base.jobs import LargeStackPool
 from ...core.base.libraries import require
 from ...core.base.messages import CancelledError, ChangeMapError, Table, tr
 from ...core.base.runner import Runner
@@ -213,14 +214,16 @@ class _FolderUpdate:
         self._runner.note(text.format(format_megabytes(size), len(missing), self._mission.name, catalogue.name))
         self._runner.step(tr("Downloading the dates"), 0.95)
         failures = []
-        fetch_date = partial(self._fetch_date, index=self._index)
-        for outcome in replace(self._runner, threads=_DATES_AT_ONCE).map(fetch_date, missing, _BYTES_PER_DATE):
-            self._outcomes[outcome.day] = outcome
-            failures += outcome.failures
+        # Many dates wait for the server at once, but only a few take the memory for writing.
+        with LargeStackPool(self._runner.count_threads(_BYTES_PER_DATE)) as writers:
+            fetch_date = partial(self._fetch_date, index=self._index, writers=writers)
+            for outcome in replace(self._runner, threads=_DATES_AT_ONCE).map(fetch_date, missing):
+                self._outcomes[outcome.day] = outcome
+                failures += outcome.failures
         if failures:
             self.errors.append(download_error(catalogue, failures))
 
-    def _fetch_date(self, overpass: Overpass, index: SeriesIndex) -> _Outcome:
+    def _fetch_date(self, overpass: Overpass, index: SeriesIndex, writers: LargeStackPool) -> _Outcome:
         """Download one overpass, and write its file if any of the area is clear."""
         area = self._area
         runner = self._runner.without_progress()
@@ -234,7 +237,7 @@ class _FolderUpdate:
         if index.lacks(overpass.day, share):  # After a failure, an earlier run's file may hold more.
             if overpass.is_usable:
                 clear_share = area.share(overpass.clear)
-                _write_date(composite, index.prepare_path(overpass.day), runner)
+                writers.submit(_write_date, composite, index.prepare_path(overpass.day), runner).result()
             index.record(overpass.day, FetchedDate(share, overpass.is_usable))
         scenes = [scene.item.identifier for scene in overpass.scenes]
         failures = list(overpass.failures.values()) if share < listed_share else []

@@ -27,7 +27,7 @@ _DAYS = [datetime.date(2024, 1, 3) + datetime.timedelta(days) for days in range(
 _SCENE_SIDE = 3072  # Pixels
 _WEST = large.WEST + 5000  # The square lies across the corner of four blocks.
 _NORTH = large.NORTH - 5000
-_PEER_THREADS = 8, 24
+_PEER_THREADS = 8, 16, 24  # Each program's fastest of three runs counts.
 # Does the same job: search, load the bands and the cloud layer, mask, and write a compressed file for each clear date.
 _PEER_SCRIPT = """
 import sys, dask, odc.stac, pystac_client, rasterio
@@ -59,7 +59,7 @@ def measure_year(image: Path, peer: str) -> Iterator[Row]:
             _list_dates(stand_in, is_half_overcast)
             reference = min(_run_peer(stand_in, peer, threads) for threads in _PEER_THREADS)
             yield [name, "odc-stac", *reference.cells(reference)]
-            yield [name, "`fetchseries`", *_run_fetchseries(stand_in).cells(reference)]
+            yield [name, "`fetchseries`", *min(_run_fetchseries(stand_in) for _ in _PEER_THREADS).cells(reference)]
 
 
 def _create_scenes(image: Path) -> list[Scene]:
@@ -106,7 +106,10 @@ def main() -> None:
     parser.add_argument("image", type=Path, help="a small image of reflectance times 10000")
     parser.add_argument("--peer", default=sys.executable)
     arguments = parser.parse_args()
-    header, *rows = measure_year(arguments.image, arguments.peer)
+    with tempfile.TemporaryDirectory() as folder:
+        # An installed plugin is compiled once, and not on every run.
+        os.environ.update(PYTHONDONTWRITEBYTECODE="", PYTHONPYCACHEPREFIX=folder)
+        header, *rows = measure_year(arguments.image, arguments.peer)
     print(markdown(header, rows))
 
 
