@@ -66,9 +66,7 @@ class RasterWriter:
         self._block = block
         self._may_be_sparse = not compress
         self._legend: Sequence[LegendEntry] = ()
-        folder = Path(path).absolute().parents[1]  # Every file is written in a temporary subfolder of its own.
-        text = tr("Writing in '{0}' failed. Check that its disk has free space, or use another folder.")
-        self._problem = Diagnostic(text.format(folder), "write-failed")
+        self._problem = describe_write_failure(path)
 
         options = ["TILED=YES", f"BLOCKYSIZE={block[0]}", f"BLOCKXSIZE={block[1]}", "BIGTIFF=IF_SAFER"]
         if bands > 1:
@@ -212,6 +210,12 @@ class RasterWriter:
         end_tag = "</CategoryNames>"
         xml = sidecar.read_text("utf-8").replace(end_tag, f"{end_tag}<ColorTable>{entries}</ColorTable>")
         write_text(str(sidecar), xml)
+
+
+def describe_write_failure(path: str) -> Diagnostic:
+    """Return the message for a file that cannot be written. Every file is written in a temporary subfolder."""
+    text = tr("Writing in '{0}' failed. Check that its disk has free space, or use another folder.")
+    return Diagnostic(text.format(Path(path).absolute().parents[1]), "write-failed")
 
 
 def quantize_reflectance(reflectance: Array) -> Array:

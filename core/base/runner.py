@@ -195,7 +195,9 @@ class Runner:
         Only as many threads run as the memory budget allows at `bytes_per_job`. A `remote` job goes to the cluster
         if there is one, so it must be picklable and safe to repeat.
         """
-        results = self._generate_results(job, items, self.count_threads(bytes_per_job), self.cluster if remote else None)
+        results = self._generate_results(
+            job, items, self.count_threads(bytes_per_job), self.cluster if remote else None
+        )
         self._active_maps.add(results)
         return results
 

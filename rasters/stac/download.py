@@ -5,9 +5,7 @@ Each block of an asset is requested once, and a missing or truncated asset fails
 
 from __future__ import annotations
 
-import os
 import threading
-import uuid
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
@@ -23,18 +21,18 @@ from ...core.base.messages import ChangeMapError
 from ...core.base.runner import Runner
 from ...core.base.types import Array
 from ...core.base.windows import Window, round_up, tile_windows
-from ..geotiff import RasterWriter
 from ..reading.grid import Grid
 from ..reading.raster import Raster
 from ..reading.source import Source
 from ..scratch_copies import create_scratch_folder
 from .area import bounding_box
+from .asset_copy import AssetCopy
 from .catalogue import Catalogue
 
 Result = TypeVar("Result")
 
 OUTAGE_CODES = "connection-failed", "server-busy"
-_CONNECTIONS = 16  # Each holds about 15 MB.
+_CONNECTIONS = 20  # Each holds about 15 MB.
 _CHUNK_SIDE = 2048  # Pixels. GDAL requests the blocks of one read together.
 _MAX_TOKEN_RENEWALS = 5  # For one read. Several threads may each renew the token that they share.
 _MAX_FAILURES_IN_A_ROW = 8  # Then a server counts as down, and is not waited for again.
@@ -51,13 +49,12 @@ class AssetRequest(NamedTuple):
     needed: Array
     margin_metres: float
     nodata: tuple[float, ...]  # The first fills what is not copied.
-    compress: bool = False
 
 
 class Download:
-    """A copy in progress. Its `future` gives the local raster, or None if the asset does not overlap the request."""
+    """A copy in progress. Its `future` gives the copy, or None if the asset does not overlap the request."""
 
-    future: Future[Raster | None]
+    future: Future[AssetCopy | None]
     fraction = 0.0  # Of the copy that is done
 
 
@@ -66,7 +63,6 @@ class Downloader:
 
     def __init__(self, stack: ExitStack) -> None:
         self._folder = create_scratch_folder(stack)
-        self._rasters: dict[str, Raster] = {}  # The copies that exist, by path
         self._failures_in_a_row: Counter[str] = Counter()  # By server
         self._last_failures: dict[str, ChangeMapError] = {}
         self._stopped = threading.Event()
@@ -80,47 +76,36 @@ class Downloader:
             download.future = self._pool.submit(self._copy_unless_down, request, download)
         return download
 
-    def delete(self, raster: Raster) -> None:
-        """Delete a copy that is no longer needed."""
-        self._rasters.pop(raster.source.path, None)
-        raster.close()
-        os.remove(raster.source.path)
-
     def _stop(self) -> None:
         self._stopped.set()
         self._pool.shutdown(cancel_futures=True)
-        for raster in list(self._rasters.values()):
-            raster.close()
 
-    def _copy_unless_down(self, request: AssetRequest, download: Download) -> Raster | None:
+    def _copy_unless_down(self, request: AssetRequest, download: Download) -> AssetCopy | None:
         """Copy an asset, but fail at once if its server has stopped answering: each failure takes many seconds."""
         server = urlsplit(request.href).netloc
         if self._failures_in_a_row[server] >= _MAX_FAILURES_IN_A_ROW:
             raise self._last_failures[server]
         try:
             with closing(_RemoteAsset(request)) as asset:
-                raster = self._copy(asset, request, download)
+                copy = self._copy(asset, request, download)
         except ChangeMapError as error:
             if error.code in OUTAGE_CODES:
                 self._last_failures[server] = error
                 self._failures_in_a_row[server] += 1
             raise
         self._failures_in_a_row[server] = 0
-        return raster
+        return copy
 
-    def _copy(self, asset: Raster, request: AssetRequest, download: Download) -> Raster | None:
+    def _copy(self, asset: Raster, request: AssetRequest, download: Download) -> AssetCopy | None:
         window, chunks = _plan_chunks(asset, request)
         if not chunks:
             return None
-        path = os.path.join(self._folder, f"{uuid.uuid4().hex}.tif")
-        grid = asset.grid.crop(window)
-        with RasterWriter(path, grid, asset.dtype, nodata=request.nodata[0], compress=request.compress) as writer:
-            for number, chunk in enumerate(chunks, 1):
-                values, _ = asset.read_raw(chunk)
-                writer.write(chunk.shifted(-window.top, -window.left), values)
-                download.fraction = number / len(chunks)
-        self._rasters[path] = Raster(_LabelledSource(path, request.label, product_nodata=request.nodata))
-        return self._rasters[path]
+        copy = AssetCopy(self._folder, asset.label, asset.grid.crop(window), asset.dtype, request.nodata)
+        for number, chunk in enumerate(chunks, 1):
+            values, _ = asset.read_raw(chunk)
+            copy.add(chunk.shifted(-window.top, -window.left), values)
+            download.fraction = number / len(chunks)
+        return copy
 
 
 def wait_for_downloads(downloads: Sequence[Download], runner: Runner) -> None:
@@ -155,7 +140,7 @@ def _plan_chunks(asset: Raster, request: AssetRequest) -> tuple[Window, list[Win
 
 @dataclass(frozen=True)
 class _LabelledSource(Source):
-    """A source whose path means nothing to the user, or holds a token."""
+    """A source whose path is not to be shown, because it holds a token and a proxy's login."""
 
     @property
     def label(self) -> str:

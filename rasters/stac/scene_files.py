@@ -18,9 +18,9 @@ from ...core.metadata.scaling import apply_scalings
 from ...core.metadata.scaling_inference import infer_sentinel_2_scaling
 from ..alignment import AlignedRaster
 from ..masks import MAX_SHADOW_DISTANCE_METRES, Mask
-from ..reading.raster import Raster
 from ..vector import Geometries
 from .area import AreaGrid
+from .asset_copy import AssetCopy
 from .catalogue import Catalogue
 from .download import AssetRequest, Download, Downloader
 from .items import CatalogueItem
@@ -46,11 +46,11 @@ class SceneFiles:
         self._catalogue = catalogue
         self._area = area
         self._downloader = downloader
-        self._flags: AlignedRaster[Raster] | None = None
+        self._flags: AlignedRaster[AssetCopy] | None = None
         self._mask: AlignedRaster[Mask] | None = None
         self._downloads: dict[Role, Download] = {}
         self._downloaded: Array | None = None  # The preview of the pixels that `_downloads` cover
-        self._bands: dict[Role, AlignedRaster[Raster]] = {}
+        self._bands: dict[Role, AlignedRaster[AssetCopy]] = {}
 
     @property
     def has_unverified_scaling(self) -> bool:
@@ -74,7 +74,7 @@ class SceneFiles:
         everywhere = np.ones_like(self._area.inside)
         request = self._create_request(self.item.cloud_href, tr("cloud layer"), everywhere)
         # A cloud outside the area tells whether a dark patch within it is a shadow.
-        request = request._replace(margin_metres=MAX_SHADOW_DISTANCE_METRES, nodata=(layer.nodata,), compress=True)
+        request = request._replace(margin_metres=MAX_SHADOW_DISTANCE_METRES, nodata=(layer.nodata,))
         raster = self._downloader.start(request).future.result()
         if raster is None:
             self.covered = self.clear = self.water = ~everywhere
@@ -138,7 +138,7 @@ class SceneFiles:
         """Delete the local files and the previews."""
         self._delete_bands()
         if self._flags:
-            self._downloader.delete(self._flags.raster)
+            self._flags.raster.delete()
         self._flags = self._mask = None
         self.covered = self.clear = self.water = np.empty(0, bool)
 
@@ -151,7 +151,7 @@ class SceneFiles:
         values, valid = zip(*(self._bands[role].read(window) for role in roles))
         return np.logical_and.reduce(valid), [band[0] for band in values]
 
-    def _align_band(self, raster: Raster) -> AlignedRaster[Raster]:
+    def _align_band(self, raster: AssetCopy) -> AlignedRaster[AssetCopy]:
         """Repeat the pixels of a coarser band, as for a downloaded product, and interpolate those of another grid."""
         aligned = AlignedRaster.from_grids(raster, raster.grid, self._area.grid)
         return replace(aligned, resampling="bilinear") if aligned.offset is None else aligned
@@ -159,7 +159,7 @@ class SceneFiles:
     def _delete_bands(self) -> None:
         for download in self._downloads.values():
             if download.future.done() and not download.future.exception() and (raster := download.future.result()):
-                self._downloader.delete(raster)
+                raster.delete()
         self._downloads = {}
         self._downloaded = None
         self._bands = {}

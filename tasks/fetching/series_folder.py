@@ -26,7 +26,7 @@ from .problems import combine_errors, download_error, format_megabytes, no_scene
 from .series_index import FetchedDate, SeriesIndex, SeriesLayout
 
 MAX_SERIES_KM = 50
-_DATES_AT_ONCE = 8
+_DATES_AT_ONCE = 16
 _BYTES_PER_DATE = 2**26  # The working memory for one tile of six bands
 _REGULAR_SENTINEL_2 = datetime.date(2016, 1, 1)  # The catalogues have few Level-2A scenes from before.
 _MAX_GAP_DAYS = 60  # A catalogue that lists no scene for longer has a hole, which the next may fill.
