@@ -271,6 +271,19 @@ def is_same_file(one: str, other: str) -> bool:
     return names[0].casefold() == names[1].casefold()  # Some network and cloud drives give every file the inode 0.
 
 
+def replace_text(target: Path, text: str) -> None:
+    """Replace a text file in one step. A `Transaction` takes two, and a kill between them would leave no file."""
+    staged = target.with_name(f".{target.stem}-{secrets.token_hex(4)}.part")
+    try:
+        staged.write_text(text, "utf-8")
+        _flush_to_disk(staged)
+        staged.replace(target)
+    except OSError as error:
+        raise unwritable_error(str(target), error) from None
+    finally:
+        staged.unlink(missing_ok=True)
+
+
 def write_text(path: str, text: str) -> None:
     """Write a UTF-8 text file, and raise a `ChangeMapError` if that fails."""
     try:

@@ -32,6 +32,14 @@ def render(*layers: Any) -> Any:
     return job.renderedImage()
 
 
+def capture_dialog(dialog: Any, path: Path) -> None:
+    """Save a screenshot of an algorithm's dialog."""
+    dialog.resize(940, 690)
+    dialog.findChild(QSplitter).setSizes([600, 340])
+    QTest.qWait(500)
+    dialog.grab().save(str(path))
+
+
 def capture_refine_panel(folder: Path) -> None:
     """Save a screenshot of the correction panel after a few clicks."""
     window = iface.mainWindow()
@@ -84,11 +92,11 @@ def take_pictures() -> None:
     run_dialog(open_dialog("sample"))
     before = layer_named("Sample before")
     after = layer_named("Sample after")
+    dialog = open_dialog("mapevent", EXTENT="23.2,23.5,38.7,39.0 [EPSG:4326]", START="2021-08-03", END="2021-08-11")
+    capture_dialog(dialog, folder / "mapevent.png")
+    dialog.close()
     dialog = open_dialog("auto", BEFORE=before.id(), AFTER=after.id())
-    dialog.resize(940, 690)
-    dialog.findChild(QSplitter).setSizes([600, 340])
-    QTest.qWait(500)
-    dialog.grab().save(str(folder / "dialog.png"))
+    capture_dialog(dialog, folder / "dialog.png")
     run_dialog(dialog)
     dialog.close()
     capture_refine_panel(folder)

@@ -36,11 +36,9 @@ _HAS_SORT_KEY = hasattr(QgsProcessingContext.LayerDetails(), "layerSortKey")  # 
 _MAX_OUTPUTS = 100  # Per algorithm; it spaces the sort keys of the roles.
 _SCORE_RAMP = ("#00ffffe5", "#fee391", "#fb9a29", "#cc4c02", "#662506")  # From transparent to dark brown
 _STRETCH_SAMPLE_PIXELS = 250_000  # For estimating the percentiles of a contrast stretch
-# The reflectance or the radar power at which a band of a false-colour image saturates
-_BRIGHT_LAND = {
-    Role.GREEN: 0.25, Role.RED: 0.25, Role.NIR: 0.45, Role.SWIR_1: 0.4, Role.SWIR_2: 0.3,
-    Role.VV: 0.3, Role.HH: 0.3, Role.VH: 0.06, Role.HV: 0.06,
-}  # fmt: skip
+# The values at which a band of a false-colour image saturates
+_BRIGHT_REFLECTANCE = 0.4
+_BRIGHT_POWER = {Role.VV: 0.3, Role.HH: 0.3, Role.VH: 0.06, Role.HV: 0.06}
 
 _post_processors: list[_PostProcessor] = []  # QGIS drops a post-processor unless Python keeps a reference.
 
@@ -193,7 +191,7 @@ def false_colour_style(roles: Sequence[Role]) -> StyleFunction:
     else:
         nir = roles.index(Role.NIR) + 1
         bands = [len(roles), nir, nir - 1]
-    limits = [(0.0, _BRIGHT_LAND[roles[band - 1]]) for band in bands]
+    limits = [(0.0, _BRIGHT_POWER.get(roles[band - 1], _BRIGHT_REFLECTANCE)) for band in bands]
     return lambda layer: _set_rgb_renderer(layer, bands, limits)
 
 

@@ -106,7 +106,8 @@ class MapEventAlgorithm(fetching.FetchingAlgorithm):
         kind = EVENT_KINDS[option]
         detector = _DETECTORS[option]
         start = fetching.read_first_day(inputs, "START")
-        end = parse_user_date(inputs.text("END"), "END", is_end=True) or start
+        # A START that is only a month or a year lasts to its end.
+        end = parse_user_date(inputs.text("END") or inputs.text("START"), "END", is_end=True) or start
         task = EventMapTask(
             Event(kind, start, end, fetching.read_source(inputs)),
             fetching.read_place(inputs),

@@ -17,7 +17,7 @@ from ...rasters.products.stac_item import JsonObject
 from ...rasters.stac.area import Box, LonLatPolygons, PixelLattice
 from ...rasters.stac.items import Orbit
 from ...rasters.stac.missions import MISSIONS, Mission
-from ...rasters.transaction import Transaction, unwritable_error, write_text
+from ...rasters.transaction import replace_text, unwritable_error
 from ..reports.provenance import format_extent
 
 INDEX_NAME = "changemap-index.json"
@@ -138,8 +138,7 @@ class SeriesIndex:
                 for day, entry in sorted(self._dates.items())
             },
         }
-        with Transaction() as transaction:
-            write_text(transaction.add_file(str(self._folder / INDEX_NAME)), json.dumps(document))
+        replace_text(self._folder / INDEX_NAME, json.dumps(document))
 
     def _path(self, day: datetime.date) -> Path:
         return self._folder / _file_name(str(day), self.layout.mission)

@@ -86,6 +86,10 @@ def test_polygons_limit_the_map_and_the_dialogs_dates_are_taken(stand_in):
     assert "2024-07-10" in gdal.Open(results["OUTPUT"]).GetMetadata()["CHANGEMAP_START"]
 
 
+def test_an_event_that_is_given_as_a_month_lasts_to_its_end(stand_in):
+    refused(["[no-scenes]", "2024-08-01"], "mapevent", **asking(stand_in, START="2024-07"))
+
+
 @pytest.mark.parametrize("algorithm", ["mapevent", "fetchseries"])
 @pytest.mark.parametrize(
     ("parameters", "code"),

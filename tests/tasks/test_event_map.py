@@ -74,7 +74,7 @@ def test_a_fire_is_mapped_from_the_dates_outside_it_and_gaps_are_filled_from_the
 
 def test_a_seam_between_dates_is_not_mapped():
     dry = scene(9, cloud=COLUMNS < 20)
-    dry = replace(dry, bands={name: band * (0.6 if name == "nir" else 1.3) for name, band in dry.bands.items()})
+    dry = replace(dry, bands={name: 1.4 * band for name, band in dry.bands.items()})
     result = map_scenes([scene(-4), scene(4, cloud=COLUMNS >= 44), dry], kind=ANY)
     assert result.days == [[-4], [4, 9]]
     assert not result.change.any()

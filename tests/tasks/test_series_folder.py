@@ -1,6 +1,7 @@
 """A folder of fetched dates: what it holds, and how later runs add to it."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,6 +84,15 @@ def test_a_cancel_keeps_the_complete_dates_and_nothing_else():
         assert sorted(path.name for path in folder.iterdir()) == ["2024-07-10_sentinel-2.tif", INDEX_NAME]
         stand_in.configure(stalled="^$")
         assert fetch(folder, stand_in) == (2, 1)
+
+
+def test_the_index_is_never_away_so_that_a_killed_run_can_be_resumed(monkeypatch):
+    folder, moved, replace = fresh("series"), [], Path.replace
+    monkeypatch.setattr(Path, "replace", lambda source, target: moved.append(source) or replace(source, target))
+    with serve([scene(0)], is_planetary=True) as stand_in:
+        fetch(folder, stand_in)
+    assert moved
+    assert folder / INDEX_NAME not in moved
 
 
 def test_radar_stays_on_the_orbit_of_the_first_run():

@@ -42,7 +42,7 @@ cube = odc.stac.load(items.items(), [*bands, "scl"], geobox=grid, groupby="solar
 @dask.delayed
 def write(index, pixels, clear):
     if clear.any():
-        layout = dict(height=1000, width=1000, count=6, dtype="uint16", nodata=0, compress="deflate", zlevel=1)
+        layout = dict(height=1000, width=1000, count=6, dtype="uint16", nodata=0, compress="zstd", zstd_level=1)
         with rasterio.open(f"{folder}/{index}.tif", "w", crs=grid.crs, transform=grid.transform, **layout) as file:
             file.write(pixels * clear)
 
