@@ -24,7 +24,7 @@ from .problems import NoImageryError, combine_errors, no_scenes_error, unusable_
 
 MAX_UNOBSERVED = 0.1  # With more of the area unobserved, another source is tried, and the user is warned.
 REVISIT_DAYS = 5  # Of Sentinel-2
-_MARGIN = 32  # Pixels around the area, on which the detector is fitted too. A wider one makes the maps no better.
+_MARGIN = 32  # Pixels around the area. They give the detector unchanged land where the extent is drawn tightly.
 
 
 class Listing(NamedTuple):
