@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...core.base.jobs import check_cancelled
 from ...core.base.messages import ChangeMapError
 from ...core.base.types import Array
 from ...core.base.windows import Window
@@ -44,6 +45,7 @@ class AssetCopy:
 
     def read(self, window: Window) -> tuple[Array, Array]:
         """Return the (1, rows, columns) stored values, and the mask of those that are valid."""
+        check_cancelled()
         values = np.full((1, *window.shape), self._nodata[0], self._dtype)
         for chunk, path in self._paths.items():
             if (part := chunk.intersection(window)).size:

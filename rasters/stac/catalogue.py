@@ -27,7 +27,7 @@ DEFAULT_CATALOGUES = (
     "https://planetarycomputer.microsoft.com/api/stac/v1",
 )
 _PLANETARY_PATH = "/api/stac/v1"
-_TOKEN_PATH = "/api/sas/v1/token/"
+_SAS_PATH = "/api/sas/v1/token/"
 _PLANETARY_STORAGE = {
     f"https://{account}.blob.core.windows.net" for account in ("sentinel2l2a01", "landsateuwest", "sentinel1euwestrtc")
 }
@@ -182,7 +182,7 @@ class Catalogue:
         return url, {**(previous_body if link.get("merge") else {}), **link.get("body", {})}
 
     def _request_token(self, collection: str) -> _Token:
-        path = self._root.path.removesuffix(_PLANETARY_PATH) + _TOKEN_PATH + collection
+        path = self._root.path.removesuffix(_PLANETARY_PATH) + _SAS_PATH + collection
         answer = self._request(self._root._replace(path=path).geturl())
         try:
             return _Token(answer["token"].lstrip("?"), parse_time(answer["msft:expiry"]))

@@ -6,13 +6,18 @@ import json
 import numpy as np
 import pytest
 from codes import raises
-from files import box
+from files import box, fresh
 from places import POLYGONS, LoopbackClient, day, scene
 from stac_stand_in import serve
 
+from changemap.core.base.jobs import cancelled_when
+from changemap.core.base.messages import CancelledError
+from changemap.core.base.windows import Window
 from changemap.core.metadata.origin import Origin
+from changemap.rasters.reading.grid import Grid
 from changemap.rasters.stac import catalogue as client_module
 from changemap.rasters.stac.area import AreaGrid, LonLatPolygons, PixelLattice
+from changemap.rasters.stac.asset_copy import AssetCopy
 from changemap.rasters.stac.catalogue import Catalogue, HttpResponse
 from changemap.rasters.stac.items import parse_catalogue_item, parse_time
 from changemap.rasters.stac.missions import SENTINEL_2_L2A
@@ -174,6 +179,18 @@ def test_the_search_boxes_hold_every_point_of_any_area():
         boxes = np.array(area.search_boxes())
         assert (abs(boxes) <= 180).all()
         assert all(((boxes[:, 0] - 1e-9 <= x) & (x <= boxes[:, 2] + 1e-9)).any() for x in wrapped)
+
+
+def test_a_copy_reads_across_its_chunks_and_notices_a_cancel():
+    values = np.arange(48, dtype="u2").reshape(1, 6, 8)
+    band = AssetCopy(str(fresh().parent), "band", Grid((6, 12)), values.dtype, (0, 13))
+    for chunk in Window(0, 0, 6, 3), Window(0, 3, 6, 8):
+        band.add(chunk, values[chunk.slices])
+    stored, valid = band.read(Window(1, 2, 5, 10))
+    assert np.array_equal(stored, np.pad(values[:, 1:5, 2:], ((0, 0), (0, 0), (0, 2))))
+    assert np.array_equal(valid, ~np.isin(stored[0], (0, 13)))
+    with cancelled_when(lambda: True), pytest.raises(CancelledError):
+        band.read(Window(0, 0, 1, 1))
 
 
 def test_an_area_is_put_on_the_scenes_own_pixels():
