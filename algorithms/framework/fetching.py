@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -97,7 +98,8 @@ def read_place(inputs: AlgorithmInputs) -> LonLatPolygons:
             geometries = [geometry.clipped(footprint.extent) for _, geometry in inputs.features("AREA", footprint)]
     elif has_area:
         source = inputs.feature_source("AREA")
-        footprint = Footprint(_resolve_crs(source.sourceCrs(), source.sourceExtent(), inputs), None)
+        crs = source.sourceCrs()
+        footprint = Footprint(crs if crs.isValid() else _assume_degrees(source.sourceExtent(), inputs), None)
         geometries = [geometry for _, geometry in inputs.features("AREA", footprint)]
     else:
         raise ChangeMapError(tr("Give the place: draw an extent (EXTENT), or choose polygons (AREA)."), "no-place")
@@ -106,13 +108,12 @@ def read_place(inputs: AlgorithmInputs) -> LonLatPolygons:
 
 def _read_extent(inputs: AlgorithmInputs) -> Footprint:
     extent = inputs.parameter_as("Extent", "EXTENT")
-    return Footprint(_resolve_crs(inputs.parameter_as("ExtentCrs", "EXTENT"), extent, inputs), extent)
+    crs = inputs.parameter_as("ExtentCrs", "EXTENT")
+    return Footprint(crs if crs.isValid() else _assume_degrees(extent, inputs), extent)
 
 
-def _resolve_crs(crs: Any, extent: Any, inputs: AlgorithmInputs) -> Any:
-    """Return the place's CRS. Without one, coordinates that can be degrees are taken as such."""
-    if crs.isValid():
-        return crs
+def _assume_degrees(extent: Any, inputs: AlgorithmInputs) -> Any:
+    """Return WGS 84 for a place without a CRS, if its coordinates can be degrees."""
     if not QgsRectangle(-360, -90, 360, 90).contains(extent):
         text = tr("The place has no CRS. Set that of the layer, or end the extent with one, such as [EPSG:32633].")
         raise ChangeMapError(text, "place-without-crs")
@@ -126,6 +127,7 @@ def _to_lon_lat(geometries: list[Any], crs: Any, inputs: AlgorithmInputs) -> Ite
     for geometry in geometries:
         if geometry.isEmpty() or geometry.type() != QgsWkbTypes.GeometryType.PolygonGeometry:
             continue
+        _check_finite(geometry)
         box = geometry.boundingBox()
         # In degrees, an edge from 179 to -179 is meant to cross the antimeridian, and not to be divided the long way.
         if not crs.isGeographic():
@@ -133,6 +135,16 @@ def _to_lon_lat(geometries: list[Any], crs: Any, inputs: AlgorithmInputs) -> Ite
         try:
             geometry.transform(transform)
         except QgsCsException:
-            text = tr("The place cannot be converted to longitude and latitude. Check its CRS, and make it smaller.")
-            raise ChangeMapError(text, "feature-transform-failed") from None
+            raise _conversion_error() from None
+        _check_finite(geometry)  # Some failures leave infinite coordinates instead.
         yield bytes(geometry.asWkb())
+
+
+def _check_finite(geometry: Any) -> None:
+    if not math.isfinite(geometry.constGet().perimeter()):
+        raise _conversion_error()
+
+
+def _conversion_error() -> ChangeMapError:
+    text = tr("The place cannot be converted to longitude and latitude. Check its CRS and its coordinates.")
+    return ChangeMapError(text, "feature-transform-failed")

@@ -165,11 +165,12 @@ class _RemoteAsset(Raster):
 
     def _with_dataset(self, work: Callable[[Any], Result]) -> Result:
         request = self._request
-        for _ in range(_MAX_TOKEN_RENEWALS if request.catalogue.needs_token(request.href) else 0):
+        for attempt in range(_MAX_TOKEN_RENEWALS if request.catalogue.needs_token(request.href) else 0):
             try:
                 return super()._with_dataset(work)
             except ChangeMapError as error:
-                if error.code != "access-denied":
+                # GDAL 3.2 does not say that it was refused, but only that the file did not open.
+                if error.code != "access-denied" and (attempt or error.code != "unreadable-raster"):
                     raise
             self._url = request.catalogue.sign(request.href, request.collection, refused=self._url)
             self.source = replace(self.source, path=self._gdal_path())

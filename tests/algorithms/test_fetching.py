@@ -18,6 +18,8 @@ from stac_stand_in import serve
 
 from changemap.rasters.stac import catalogue
 
+DAMAGED_POLYGON = {"type": "Polygon", "coordinates": [[[15, 49], [float("nan"), 49], [15, 49.1], [15, 49]]]}
+
 
 @pytest.fixture(scope="module")
 def running():
@@ -98,6 +100,8 @@ def test_an_event_that_is_given_as_a_month_lasts_to_its_end(stand_in):
         ({"EXTENT": None}, "no-place"),
         ({"EXTENT": "500000,500640,5499360,5500000"}, "place-without-crs"),
         ({"AREA": vector((box(900, 900, 950, 950), ""))}, "empty-area"),
+        ({"EXTENT": None, "AREA": vector((DAMAGED_POLYGON, ""))}, "feature-transform-failed"),
+        ({"EXTENT": "0,1000000000,0,1000000000 [EPSG:32633]"}, "feature-transform-failed"),
         ({"END": "2024-07-01", "TO": "2024-07-01"}, "dates-out-of-order"),
     ],
 )
