@@ -36,9 +36,10 @@ class AssetCopy:
 
     def add(self, chunk: Window, values: Array) -> None:
         """Store the (1, rows, columns) values of a window."""
-        self._paths[chunk] = os.path.join(self._folder, f"{uuid.uuid4().hex}.npy")
+        self._paths[chunk] = os.path.join(self._folder, f"{uuid.uuid4().hex}.raw")
         try:
-            np.save(self._paths[chunk], values)
+            with open(self._paths[chunk], "wb") as file:  # numpy's own writing may overlook a full disk.
+                file.write(np.ascontiguousarray(values, self._dtype).data)
         except OSError:
             problem = describe_write_failure(self._paths[chunk])
             raise ChangeMapError(problem, problem.code) from None
@@ -49,7 +50,8 @@ class AssetCopy:
         values = np.full((1, *window.shape), self._nodata[0], self._dtype)
         for chunk, path in self._paths.items():
             if (part := chunk.intersection(window)).size:
-                values[part.slices_in(window)] = np.load(path, mmap_mode="r")[part.slices_in(chunk)]
+                stored: Array = np.memmap(path, self._dtype, "r", shape=(1, *chunk.shape))
+                values[part.slices_in(window)] = stored[part.slices_in(chunk)]
         valid = np.isfinite(values[0])
         for nodata in self._nodata:
             valid &= values[0] != nodata
