@@ -17,8 +17,10 @@ from .tools.accuracy import AccuracyAlgorithm
 from .tools.changetypes import ChangeTypesAlgorithm
 from .tools.compare import CompareAlgorithm
 from .tools.coregister import CoregisterAlgorithm
+from .tools.exposure import ExposureAlgorithm
 from .tools.fetchseries import FetchSeriesAlgorithm
 from .tools.mapevent import MapEventAlgorithm
+from .tools.mapsheet import MapSheetAlgorithm
 from .tools.normalize import NormalizeAlgorithm
 from .tools.polygons import PolygonsAlgorithm
 from .tools.product import ProductAlgorithm
@@ -26,6 +28,7 @@ from .tools.refine import RefineAlgorithm
 from .tools.samplepoints import SamplePointsAlgorithm
 from .tools.series import SeriesAlgorithm
 from .tools.synthetic import SyntheticPairAlgorithm
+from .tools.zonalsummary import ZonalSummaryAlgorithm
 
 ALGORITHMS = (
     MapEventAlgorithm,
@@ -37,6 +40,9 @@ ALGORITHMS = (
     SyntheticPairAlgorithm,
     NormalizeAlgorithm,
     CoregisterAlgorithm,
+    ZonalSummaryAlgorithm,
+    ExposureAlgorithm,
+    MapSheetAlgorithm,
     SamplePointsAlgorithm,
     AccuracyAlgorithm,
     CompareAlgorithm,

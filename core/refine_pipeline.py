@@ -22,6 +22,8 @@ from .metadata.image_metadata import is_comparable_pair
 from .metadata.requirements import Requirements
 from .metadata.scene import Scene
 from .methods.confidence import TYPICAL_TEXTURE_CORRELATION
+from .methods.events.detectors import EventMethod
+from .methods.events.severity_and_water import ClassRule
 from .methods.refine.block_features import (
     FEATURE_BLOCK_SIDE,
     FEATURE_HALO,
@@ -79,6 +81,18 @@ def fit_refinement(
         tr("To assess the corrected map, draw new reference points. The examples would overstate its accuracy.")
     )
     return context.build_model(posterior, examples), selection.used_count
+
+
+def fit_event_classes(
+    images: Scene, input_map: InputMap, method: EventMethod, options: Options, runner: Runner
+) -> tuple[Scene, ClassRule | None]:
+    """Preprocess the images as an event's detector does, and return them with its rule for the finer classes."""
+    requirements = method.requirements()
+    options = replace(options, normalization=requirements.normalization, coregister=options.coregister is not False)
+    prepared = prepare(
+        MapMaskedScene(images, input_map), options, runner, requirements, partial(count_map_cells, input_map)
+    )
+    return prepared.scene, runner.call(partial(method.fit_class_rule, prepared.sample))
 
 
 @dataclass(frozen=True)

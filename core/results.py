@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
+import datetime
 from dataclasses import dataclass, field
-from typing import NamedTuple
-
-import numpy as np
 
 from .base.messages import Diagnostic
 from .base.types import Array
 from .metadata.image_metadata import PairMetadata
 
-CHANGE_COLOUR = "#d55e00"
-UNCHANGED_COLOUR = "#0072b2"
+PixelSize = tuple[float, float]  # The width and the height of a pixel on the ground
 # The accuracy measures that a comparison of detectors lists
 COMPARED_MEASURES = ("KAPPA", "F1", "OVERALL_ACCURACY", "COMMISSION_ERROR", "OMISSION_ERROR")
 
@@ -36,13 +33,21 @@ class Summary:
         same when the wording or the language changes.
     class_areas : dict of str to float
         The area in square metres of each finer class, such as a burn severity, by its name. Class 0 is left out.
-        It is empty unless the raster of classes was asked for and the map has a CRS.
+        It is empty if the map has no such classes or no CRS.
     trust : str
         The warning that confidence in the map is low, or else an empty string, which does not prove the map right.
     examples : int
         The number of training examples that corrected the map. It is 0 except after `refine_files`.
     areas_by_class : dict of int to float
         The same areas as `class_areas`, by the class's value in the raster.
+    unobserved_pixels : int
+        The number of nodata pixels of the map, such as those under cloud. Those outside the area do not count.
+    unobserved_area : float or None
+        Their area in square metres, or None if the map has no CRS.
+    has_classes : bool
+        Whether finer classes were mapped. Severity, for example, is not mapped without reflectance.
+    after_date : datetime.date or None
+        The date of the later image of a pair, if it is known.
     """
 
     changed_pixels: int
@@ -54,6 +59,10 @@ class Summary:
     trust: str = ""
     examples: int = 0
     areas_by_class: dict[int, float] = field(default_factory=dict)
+    unobserved_pixels: int = 0
+    unobserved_area: float | None = None
+    has_classes: bool = False
+    after_date: datetime.date | None = None
 
     @property
     def changed_fraction(self) -> float:
@@ -66,20 +75,17 @@ class Preview:
     """A run's images, score and map, subsampled to the size of a figure.
 
     `before` and `after` are (1 or 3, rows, columns), and hold the preprocessed values that the method saw.
+    `classes` are the finer classes if there are any, and else the same as `change`.
     """
 
     before: Array
     after: Array
     score: Array
     change: Array
+    classes: Array
     threshold: float
     metadata: PairMetadata
-
-    @classmethod
-    def from_planes(cls, planes: Array, change: Array, threshold: float, metadata: PairMetadata) -> Preview:
-        """Unpack a stack of the earlier image's bands, the later image's bands and the score."""
-        before, after = np.split(planes[:-1], 2)
-        return cls(before, after, planes[-1], change, threshold, metadata)
+    pixel_metres: PixelSize | None
 
 
 @dataclass(frozen=True)
@@ -103,11 +109,3 @@ class DetectorResult:
 def to_hectares(square_metres: float | None) -> float | None:
     """Convert an area to hectares. An unknown area stays None."""
     return None if square_metres is None else square_metres / 10_000
-
-
-class DateClass(NamedTuple):
-    """One year or month in the legend of a date map. It holds the YYYYMMDD values up to `last_date`."""
-
-    name: str
-    last_date: int
-    colour: str

@@ -20,7 +20,7 @@ from qgis.PyQt.QtGui import QColor, QImage, QPen, QPolygonF, QTransform
 from ..core.base.libraries import ndimage
 from ..core.base.messages import tr
 from ..core.base.types import CHANGED, UNCHANGED, Array
-from ..core.results import CHANGE_COLOUR
+from ..core.legends import CHANGE_COLOUR
 from ..tasks.live_map import RenderedView, Viewport
 
 _CONTROL_POINTS_PER_SIDE = 17  # Enough to follow a reprojection to a fraction of a screen pixel

@@ -9,7 +9,7 @@ import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import partial
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any, Callable
 
 from qgis.core import (
@@ -37,10 +37,10 @@ from ..core.accuracy.tables import find_label_column
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.types import CHANGED, UNCHANGED
-from ..core.results import CHANGE_COLOUR, UNCHANGED_COLOUR
+from ..core.legends import CHANGE_COLOUR, UNCHANGED_COLOUR
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
-from ..tasks.reports.provenance import read_settings
+from ..tasks.reports.provenance import locate_file, read_settings
 
 # The parameters that decide how images are read, which `refine` must share with the run that made the map
 _IMAGE_SETTINGS = (
@@ -86,22 +86,10 @@ def read_refine_parameters(layer: Any) -> dict[str, str]:
     """Return the parameters of `refine` that a map's metadata holds. A file that cannot be found is left empty."""
     metadata = read_layer_metadata(layer)
     settings = {name: metadata[name] for name in _IMAGE_SETTINGS if name in metadata}
-    before, after, score = (_relocate(metadata.get(name, ""), layer) for name in ("BEFORE", "AFTER", "SCORE_FILE"))
+    before, after, score = (
+        locate_file(metadata.get(name, ""), layer.source()) for name in ("BEFORE", "AFTER", "SCORE_FILE")
+    )
     return {**settings, "BEFORE": before, "AFTER": after, "SCORE": score}
-
-
-def _relocate(path: str, map_layer: Any) -> str:
-    """Find a stored path where it was, or else beside the map: the folder may have moved, even from Windows.
-
-    A missing file gives an empty string. A URL or another GDAL name cannot be checked, and is returned as it is.
-    """
-    if not path or os.path.exists(path):
-        return path
-    beside_map = os.path.join(os.path.dirname(map_layer.source()), PureWindowsPath(path).name)
-    if os.path.exists(beside_map):
-        return beside_map
-    is_file_path = os.path.splitext(path)[1][1:].isalnum() and not path.startswith("/vsi") and "://" not in path
-    return "" if is_file_path else path
 
 
 def is_temporary(layer: Any) -> bool:
@@ -122,22 +110,32 @@ def suggest_path(map_layer: Any, suffix: str, fallback_folder: str = "") -> str:
     profile_folder = os.path.join(QgsApplication.qgisSettingsDirPath(), "changemap")
     folder = next((folder for folder in folders if folder and os.access(folder, os.W_OK)), profile_folder)
     os.makedirs(folder, exist_ok=True)
-    stem, extension = os.path.splitext(f"{map_name}_{suffix}")
-    path = os.path.join(folder, stem + extension)
+    return find_unused_path(os.path.join(folder, f"{map_name}_{suffix}"))
+
+
+def find_unused_path(path: str) -> str:
+    """Return a path, with a number before its extension if there is such a file already."""
+    stem, extension = os.path.splitext(path)
     number = 1
     while os.path.exists(path):
         number += 1
-        path = os.path.join(folder, f"{stem}_{number}{extension}")
+        path = f"{stem}_{number}{extension}"
     return path
 
 
-def untick_layer(layer_id: str) -> str | None:
-    """Untick a layer in the Layers panel, and return its name. Return None if it is gone or already unticked."""
-    node = QgsProject.instance().layerTreeRoot().findLayer(layer_id)
-    if node is None or not node.itemVisibilityChecked():
-        return None
-    node.setItemVisibilityChecked(False)
-    return str(node.name())
+def untick_map(layer_id: str) -> list[str]:
+    """Untick a map and the other rasters of its run, such as its severity, and return the names of those unticked."""
+    metadata = read_layer_metadata(QgsProject.instance().mapLayer(layer_id))
+    images = metadata.get("BEFORE"), metadata.get("AFTER")  # A run that fetched them gave them its metadata too.
+
+    def is_of_the_run(layer: Any) -> bool:
+        return bool(metadata) and read_layer_metadata(layer) == metadata and layer.source() not in images
+
+    nodes = [node for node in QgsProject.instance().layerTreeRoot().findLayers() if node.itemVisibilityChecked()]
+    nodes = [node for node in nodes if node.layerId() == layer_id or is_of_the_run(node.layer())]
+    for node in nodes:
+        node.setItemVisibilityChecked(False)
+    return [node.name() for node in nodes]
 
 
 def find_examples_layer(map_layer: Any) -> Any:

@@ -23,11 +23,20 @@ from qgis.PyQt.QtCore import Qt, QTimer
 from qgis.PyQt.QtGui import QKeySequence
 from qgis.PyQt.QtWidgets import QFileDialog, QGridLayout, QProgressBar, QShortcut, QWidget
 
+from ..algorithms.tools.refine import DETECTORS_WITH_CLASSES
 from ..core.base.messages import tr
 from ..core.base.types import CHANGED, UNCHANGED
 from ..tasks.reports.markup import format_hectares
+from ..tasks.reports.provenance import read_detector
 from .panel_widgets import InputSelector, LabelMapTool, create_button, create_status_label, link_button_to_tool
-from .project_layers import create_context, is_temporary, suggest_path, untick_layer
+from .project_layers import (
+    create_context,
+    find_unused_path,
+    is_temporary,
+    read_layer_metadata,
+    suggest_path,
+    untick_map,
+)
 from .refine_session import RefineSession
 
 _SUCCESS_MESSAGE_SECONDS = 15  # A warning stays until it is closed.
@@ -214,7 +223,11 @@ class RefinePanel(QgsDockWidget):
             return
         if not path.lower().endswith((".tif", ".tiff")):
             path += ".tif"
-        self.save_task = SaveTask(parameters, path, on_done)
+        paths = {"OUTPUT": path}
+        if detector := DETECTORS_WITH_CLASSES.get(read_detector(read_layer_metadata(self.session.map_layer))):
+            name = detector.classes_output
+            paths[name] = find_unused_path(f"{os.path.splitext(path)[0]}_{name.lower()}.tif")
+        self.save_task = SaveTask(parameters, paths, on_done)
         self._update_widgets()
 
     def _on_saved(self, input_is_temporary: bool, message: str, is_success: bool) -> None:
@@ -231,19 +244,22 @@ class RefinePanel(QgsDockWidget):
 class SaveTask:
     """Runs `changemap:refine` as a QGIS background task, loads the corrected map, and unticks the input map.
 
-    `on_done` receives a message for the user, and whether the run succeeded without warnings.
+    `paths` has the file of each output, by name. `on_done` receives a message for the user, and whether the run
+    succeeded without warnings.
     """
 
-    def __init__(self, parameters: dict[str, Any], path: str, on_done: Callable[[str, bool], None]) -> None:
+    def __init__(self, parameters: dict[str, Any], paths: dict[str, str], on_done: Callable[[str, bool], None]) -> None:
         self._algorithm = QgsApplication.processingRegistry().algorithmById("changemap:refine")
         self._context = create_context()
         self._feedback = _ProblemCollector()
         self._on_done = on_done
         self._input_layer_id = parameters["INPUT"]
         self._is_same_project = True
-        output = QgsProcessingOutputLayerDefinition(path, QgsProject.instance())
+        outputs = {
+            name: QgsProcessingOutputLayerDefinition(path, QgsProject.instance()) for name, path in paths.items()
+        }
         self._task = QgsProcessingAlgRunnerTask(
-            self._algorithm, {**parameters, "OUTPUT": output}, self._context, self._feedback
+            self._algorithm, {**parameters, **outputs}, self._context, self._feedback
         )
         self._task.executed.connect(self._on_executed)
         QgsProject.instance().cleared.connect(self._on_project_cleared)
@@ -275,10 +291,9 @@ class SaveTask:
             sentences.append(tr("Changed area: {0}.").format(format_hectares(results["CHANGED_AREA"])))
         if self._is_same_project and handleAlgorithmResults(self._algorithm, self._context, self._feedback):
             # Unchanged pixels are transparent, so the input map's errors would show through the corrected map.
-            input_name = untick_layer(self._input_layer_id)
-            if input_name is not None:
-                text = tr("The input map '{0}' is now unticked, so that it does not show through the corrected map.")
-                sentences.append(text.format(input_name))
+            for name in untick_map(self._input_layer_id):
+                text = tr("'{0}' is now unticked, so that it does not show through the corrected map.")
+                sentences.append(text.format(name))
         self._on_done(" ".join([*sentences, *problems]), not problems)
 
 

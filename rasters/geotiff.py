@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from osgeo import gdal
@@ -17,6 +17,7 @@ from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.runner import Runner
 from ..core.base.types import NODATA, Array
 from ..core.base.windows import Window, tile_windows
+from ..core.legends import Legend
 from ..core.metadata.bands import RGB_BANDS, Band
 from .reading.gdal_calls import call_gdal, closing_dataset, gdal_data_type, open_dataset, read_array, write_array
 from .reading.grid import Grid
@@ -29,17 +30,6 @@ _INT16_MAX = 32767
 _MAX_SIDE_WITHOUT_OVERVIEWS = 2048  # Pixels
 _MIN_OVERVIEW_SIDE = 256
 _COLOUR_INTERPRETATIONS = dict(zip(RGB_BANDS, (gdal.GCI_RedBand, gdal.GCI_GreenBand, gdal.GCI_BlueBand)))
-
-
-class LegendEntry(NamedTuple):
-    """Holds the name and the colour of a class. The colour is "#rrggbb", or empty for transparent."""
-
-    name: str
-    colour: str
-
-    @property
-    def rgba(self) -> tuple[int, ...]:
-        return (*bytes.fromhex(self.colour[1:]), 255) if self.colour else (255, 255, 255, 0)
 
 
 class RasterWriter:
@@ -65,7 +55,7 @@ class RasterWriter:
         self._dtype = np.dtype(dtype)
         self._block = block
         self._may_be_sparse = not compress
-        self._legend: Sequence[LegendEntry] = ()
+        self._legend: Legend = ()
         self._problem = describe_write_failure(path)
 
         options = ["TILED=YES", f"BLOCKYSIZE={block[0]}", f"BLOCKXSIZE={block[1]}", "BIGTIFF=IF_SAFER"]
@@ -92,7 +82,7 @@ class RasterWriter:
                 band.SetNoDataValue(nodata)
 
     @classmethod
-    def for_classes(cls, path: str, grid: Grid, classes: Sequence[LegendEntry], block: int = 256) -> RasterWriter:
+    def for_classes(cls, path: str, grid: Grid, classes: Legend, block: int = 256) -> RasterWriter:
         """Create a Byte raster with a colour table and category names. Class `i` has the pixel value `i`."""
         writer = cls(path, grid, np.uint8, nodata=NODATA, block=(block, block))
         table = gdal.ColorTable()

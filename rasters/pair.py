@@ -14,7 +14,7 @@ from ..core.base.runner import TILE_ALIGNMENT, Runner
 from ..core.base.types import Shape
 from ..core.base.validation import check_pixel_count
 from ..core.base.windows import Tile, Window
-from ..core.metadata.bands import RGB_BANDS, Imagery, Role
+from ..core.metadata.bands import Imagery, Role, choose_display_bands
 from ..core.metadata.image_metadata import PairMetadata
 from ..core.metadata.pixel_sample import PixelSample
 from ..core.metadata.reconcile import reconcile_pair
@@ -80,19 +80,7 @@ class RasterScene:
 
     @property
     def display_bands(self) -> tuple[int, ...]:
-        """The indices of the bands for figures: true colour if possible, and else the three longest wavelengths."""
-        roles = self.metadata[0].roles
-        if set(RGB_BANDS) <= set(roles):
-            return tuple(map(roles.index, RGB_BANDS))
-        longest_first = [role for role in reversed(Role) if role in roles and role.wavelengths]
-        if len(longest_first) >= 3:
-            return tuple(map(roles.index, longest_first[:3]))
-        if self.bands < 3:
-            return (0,)
-        if self.bands == 3:
-            return 0, 1, 2
-        # Unnamed multispectral bands run from blue upwards, and Sentinel-2 begins with a coastal one.
-        return (2, 1, 0) if self.bands < 12 else (3, 2, 1)
+        return tuple(choose_display_bands(self.metadata[0].roles))
 
     def read(self, window: Window) -> Tile:
         """Read both dates, unless the masks and the area of interest exclude the whole window."""

@@ -1,7 +1,8 @@
 """Assess a change map's accuracy against a reference raster, labelled polygons or reference points.
 
 A raster or polygons give an error matrix of pixel counts. Points are a probability sample, and also give stratified
-estimates of the whole map's accuracy and of the changed area.
+estimates of the whole map's accuracy and of the changed area. A map of several classes is assessed as change against
+no change, and also class by class.
 """
 
 from __future__ import annotations
@@ -9,14 +10,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Union
+from typing import NamedTuple, Union
 
 import numpy as np
 
 from ..core.accuracy.cell_values import UNLABELLED, UNSURE
+from ..core.accuracy.class_estimation import (
+    collapse_to_change,
+    cross_tabulate,
+    estimate_change_in_classes,
+    estimate_classes,
+)
 from ..core.accuracy.connected_components import PlaneReader
-from ..core.accuracy.error_matrix import ErrorMatrix
-from ..core.accuracy.estimation import CHANGED_AREA, MAX_RELATIVE_MARGIN, AccuracyAssessment
+from ..core.accuracy.estimation import CHANGED_AREA, MAX_RELATIVE_MARGIN, AccuracyAssessment, ClassAssessment
 from ..core.accuracy.reference_points import (
     PointDesign,
     ReferencePoint,
@@ -26,58 +32,117 @@ from ..core.accuracy.reference_points import (
     merge_duplicates,
     warn_of_rounding,
 )
-from ..core.accuracy.strata import MapAtPoints, class_counts, estimate_from_design
+from ..core.accuracy.strata import MapAtPoints, estimate_from_design, to_change
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
-from ..core.base.types import CHANGED, NODATA, UNCHANGED, Array
+from ..core.base.types import NODATA, Array
 from ..core.base.windows import Window
-from ..rasters.binary_map import BinaryMap
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.source import Source
 from ..rasters.vector import Geometries
+from .class_labels import match_labels
+from .class_map import ClassMap
 from .refinement import parse_example_geometries
 
 # Of the reference's pixels. A few training examples within a whole reference map hardly bias its accuracy.
 _MAX_TRAINING_FRACTION = 0.01
+_EXCLUDED_LABELS = UNSURE, UNLABELLED
+
+
+class ReferencePolygon(NamedTuple):
+    """A labelled polygon in the map's CRS."""
+
+    wkb: bytes
+    label: int
+    label_text: str
 
 
 @dataclass(frozen=True)
 class ReferenceFeatures:
-    """Labelled points and polygons in the map's CRS. A polygon is a pair (WKB, label).
+    """Labelled points and polygons in the map's CRS.
 
-    `drawn_on` is the map whose classes were the strata, for points that carry no sampling design.
+    `drawn_on` is the map whose classes were the strata, for points that carry no sampling design. If they
+    `have_class_labels`, the labels are indices of the map's classes, and not CHANGED and UNCHANGED.
     """
 
     points: list[ReferencePoint] = field(default_factory=list)
-    polygons: list[tuple[bytes, int]] = field(default_factory=list)
+    polygons: list[ReferencePolygon] = field(default_factory=list)
     drawn_on: Source | None = None
+    have_class_labels: bool = False
+
+    @property
+    def features(self) -> list[ReferencePoint | ReferencePolygon]:
+        return [*self.points, *self.polygons]
 
     def count(self, *labels: int) -> int:
         """Count the points and polygons that have one of these labels."""
-        return sum(point.label in labels for point in self.points) + sum(label in labels for _, label in self.polygons)
+        return sum(feature.label in labels for feature in self.features)
 
     def require_labels(self) -> None:
         """Refuse features that are all unlabelled or unsure."""
-        if self.count(UNSURE, UNLABELLED) and not self.count(CHANGED, UNCHANGED):
+        if self.features and self.count(*_EXCLUDED_LABELS) == len(self.features):
             text = tr("None of the reference features has a label yet, other than unsure. Fill in their label field.")
             raise ChangeMapError(text, "no-labelled-features")
+
+    def match_with(self, class_map: ClassMap) -> ReferenceFeatures:
+        """Return the features with their labels as this map's legend reads them."""
+        texts = dict.fromkeys(feature.label_text for feature in self.features if feature.label not in _EXCLUDED_LABELS)
+        labels, have_class_labels = match_labels(texts, class_map)
+        points = [point._replace(label=labels.get(point.label_text, point.label)) for point in self.points]
+        polygons = [shape._replace(label=labels.get(shape.label_text, shape.label)) for shape in self.polygons]
+        return replace(self, points=points, polygons=polygons, have_class_labels=have_class_labels)
 
 
 Reference = Union[Source, ReferenceFeatures]
 
 
+@dataclass(frozen=True)
+class _Tabulator:
+    """Counts a map's classes against labels, which are indices of the same classes or else CHANGED and UNCHANGED."""
+
+    class_map: ClassMap
+    has_class_labels: bool
+
+    @property
+    def is_label_change(self) -> list[bool]:
+        return self.class_map.is_change if self.has_class_labels else [False, True]
+
+    def count(self, classes: Array, labels: Array) -> Array:
+        """Return the (classes, labels) matrix of counts."""
+        return cross_tabulate(classes, labels, (len(self.class_map.legend), len(self.is_label_change)))
+
+    def count_pixels(self, read_reference: PlaneReader, runner: Runner) -> Array:
+        """Return the matrix of counts of every pixel that has a reference label."""
+        class_map = self.class_map
+
+        def count_window(window: Window) -> Array:
+            return self.count(class_map.read(window), read_reference(window))
+
+        runner.step(tr("Comparing with the reference"), 0.9)
+        counts = sum(runner.map(count_window, class_map.windows))
+        _warn_of_training_examples(class_map, read_reference, _MAX_TRAINING_FRACTION * np.sum(counts), runner)
+        return np.asarray(counts)
+
+    def assess(self, counts: Array) -> AccuracyAssessment:
+        """Return the assessment that a matrix of counts gives, which has no estimates."""
+        legend = self.class_map.legend
+        names = [entry.name for entry in legend]
+        keys = [entry.key for entry in legend]
+        classes = None if self.class_map.is_binary else ClassAssessment(names, keys, counts, self.has_class_labels)
+        matrix = collapse_to_change(counts, self.class_map.is_change, self.is_label_change)
+        return AccuracyAssessment(matrix, classes=classes)
+
+
 def assess_accuracy(change: Source, reference: Reference, runner: Runner) -> AccuracyAssessment:
-    """Compare a change map with reference data. A reference raster is first resampled to the map's grid."""
+    """Compare a map with reference data. A reference raster is first resampled to the map's grid."""
     with runner.exit_stack() as stack:
-        change_map = stack.enter_context(closing(BinaryMap.open(change, runner)))
+        change_map = stack.enter_context(closing(ClassMap.open(change, runner)))
+        change_map.check_change_classes(runner)
         if isinstance(reference, Source):
-            reference_map = stack.enter_context(closing(BinaryMap.open(reference, runner)))
-            reference_map = reference_map.align_to(change_map.aligned.raster, change_map.grid)
-            for note in reference_map.aligned.describe():
-                runner.note(note)
-            assessment = _assess_by_pixels(change_map, reference_map.read, runner)
+            reference_map = stack.enter_context(closing(ClassMap.open(reference, runner, change_map.is_binary)))
+            assessment = _assess_by_raster(change_map, reference_map, runner)
         else:
-            assessment = _assess_by_features(change_map, reference, runner)
+            assessment = _assess_by_features(change_map, reference.match_with(change_map), runner)
     matrix = assessment.matrix
     if not matrix.total:
         text = tr(
@@ -90,44 +155,61 @@ def assess_accuracy(change: Source, reference: Reference, runner: Runner) -> Acc
     return assessment
 
 
-def _assess_by_pixels(change_map: BinaryMap, read_reference: PlaneReader, runner: Runner) -> AccuracyAssessment:
-    """Cross-tabulate every pixel that has a reference label."""
+def _assess_by_raster(change_map: ClassMap, reference: ClassMap, runner: Runner) -> AccuracyAssessment:
+    """Assess the map by a binary reference, or by one whose pixel values are those of the map's classes."""
+    reference = reference.align_to(change_map.aligned.raster, change_map.grid)
+    for note in reference.aligned.describe():
+        runner.note(note)
+    to_labels = np.arange(256, dtype=np.uint8)
+    if not reference.is_binary:
+        for index, value in enumerate(reference.values):
+            if value not in change_map.values:
+                text = tr(
+                    "{0} has the class '{1}', which {2} lacks. Give the reference the map's class numbers, or 0 for "
+                    "unchanged and 1 for changed."
+                )
+                message = text.format(reference.label, reference.legend[index].name, change_map.label)
+                raise ChangeMapError(message, "unknown-reference-class")
+            to_labels[index] = change_map.values.index(value)
+    tabulator = _Tabulator(change_map, not reference.is_binary)
+    return tabulator.assess(tabulator.count_pixels(lambda window: to_labels.take(reference.read(window)), runner))
 
-    def tabulate(window: Window) -> ErrorMatrix:
-        return ErrorMatrix.from_arrays(change_map.read(window), read_reference(window))
 
-    runner.step(tr("Comparing with the reference"), 0.9)
-    matrix = sum(runner.map(tabulate, change_map.windows), ErrorMatrix())
-    _warn_of_training_examples(change_map, read_reference, _MAX_TRAINING_FRACTION * matrix.total, runner)
-    return AccuracyAssessment(matrix)
-
-
-def _assess_by_features(change_map: BinaryMap, features: ReferenceFeatures, runner: Runner) -> AccuracyAssessment:
+def _assess_by_features(change_map: ClassMap, features: ReferenceFeatures, runner: Runner) -> AccuracyAssessment:
     """Assess the map by polygons, by points, or by both."""
     sample = _PointsOnGrid(features.points, change_map.grid, runner) if features.points else None
     if sample:
         features = replace(features, points=sample.points)
     _warn_of_excluded_features(features, runner)
+    if not change_map.is_binary:
+        as_classes = tr("Labels: the map's classes (auto-detected)")
+        runner.note(as_classes if features.have_class_labels else tr("Labels: change and no change (auto-detected)"))
+    tabulator = _Tabulator(change_map, features.have_class_labels)
     if not sample:
-        assessment = _assess_by_pixels(change_map, _polygon_reader(features, change_map.grid), runner)
-    elif any(label in (CHANGED, UNCHANGED) for _, label in features.polygons):
-        assessment = _assess_by_points_and_polygons(change_map, features, sample, runner)
+        assessment = tabulator.assess(tabulator.count_pixels(_polygon_reader(features, change_map.grid), runner))
+    elif any(polygon.label not in _EXCLUDED_LABELS for polygon in features.polygons):
+        assessment = _assess_by_points_and_polygons(tabulator, features, sample, runner)
     else:
-        assessment = _assess_by_points(change_map, sample, features.drawn_on, runner)
+        assessment = _assess_by_points(tabulator, sample, features.drawn_on, runner)
     if sample:
         _warn_of_training_examples(change_map, sample.read, 0, runner)
     return replace(assessment, unsure_count=features.count(UNSURE))
 
 
 def _polygon_reader(features: ReferenceFeatures, grid: Grid) -> PlaneReader:
-    """Return a reader of the polygons' labels on a grid. A pixel under both classes, or under neither, is NODATA."""
-    unchanged_polygons = Geometries([wkb for wkb, label in features.polygons if label == UNCHANGED])
-    changed_polygons = Geometries([wkb for wkb, label in features.polygons if label == CHANGED])
+    """Return a reader of the polygons' labels on a grid. A pixel under several labels, or under none, is NODATA."""
+    polygons_by_label = {
+        label: Geometries([polygon.wkb for polygon in features.polygons if polygon.label == label])
+        for label in {polygon.label for polygon in features.polygons}.difference(_EXCLUDED_LABELS)
+    }
 
     def read(window: Window) -> Array:
-        unchanged = unchanged_polygons.rasterize(grid.crop(window))
-        changed = changed_polygons.rasterize(grid.crop(window))
-        return np.where(unchanged != changed, changed, np.uint8(NODATA))
+        labels, counts = np.zeros((2, *window.shape), np.uint8)
+        for label, polygons in polygons_by_label.items():
+            is_covered = polygons.rasterize(grid.crop(window))
+            labels[is_covered] = label
+            counts += is_covered
+        return np.where(counts == 1, labels, np.uint8(NODATA))
 
     return read
 
@@ -147,7 +229,7 @@ class _PointsOnGrid:
         self.points = merge_duplicates(points, pixels, bool(rounding_step), runner)
         self.pixels = self._to_pixels(self.points)
         labels = np.array([point.label for point in self.points])
-        self.labels = np.where(np.isin(labels, (UNCHANGED, CHANGED)), labels, NODATA).astype(np.uint8)
+        self.labels = np.where(np.isin(labels, _EXCLUDED_LABELS), NODATA, labels).astype(np.uint8)
 
     def _to_pixels(self, points: Sequence[ReferencePoint]) -> Array:
         coordinates = np.array([(point.x, point.y) for point in points]).T
@@ -160,7 +242,7 @@ class _PointsOnGrid:
         labels[rows, columns] = self.labels[indices]
         return labels
 
-    def sample_map(self, change_map: BinaryMap, runner: Runner) -> MapAtPoints:
+    def sample_map(self, change_map: ClassMap, runner: Runner) -> MapAtPoints:
         """Read a map on any grid once, for its class at each point, its class areas and its fingerprint."""
         grid = change_map.grid
         pixels = self.pixels if grid == self.grid else self.grid.to_pixels_of(self.pixels, grid)
@@ -168,16 +250,19 @@ class _PointsOnGrid:
         def sample_window(window: Window) -> tuple[Array, Array, list[float], list[int]]:
             values = change_map.read(window)
             indices, rows, columns = _points_in_window(pixels, window)
-            return indices, values[rows, columns], change_map.class_areas(window, values), class_counts(values)
+            areas = change_map.class_areas(window, values)
+            return indices, values[rows, columns], areas, change_map.class_counts(values)
 
         classes = np.full(len(self.points), NODATA, np.uint8)
-        areas = np.zeros(2)
+        areas = np.zeros(len(change_map.legend))
         counts_by_window = []
         for indices, values, window_areas, counts in runner.map(sample_window, change_map.windows):
             classes[indices] = values
             areas += window_areas
             counts_by_window.append(counts)
-        return MapAtPoints(classes, areas.tolist(), map_fingerprint(grid.transform, counts_by_window))
+        fingerprint = map_fingerprint(grid.transform, counts_by_window)
+        names = [entry.name for entry in change_map.legend]
+        return MapAtPoints(classes, areas.tolist(), fingerprint, change_map.is_change, names)
 
 
 def _points_in_window(pixels: Array, window: Window) -> tuple[Array, Array, Array]:
@@ -188,7 +273,7 @@ def _points_in_window(pixels: Array, window: Window) -> tuple[Array, Array, Arra
 
 
 def _assess_by_points_and_polygons(
-    change_map: BinaryMap, features: ReferenceFeatures, sample: _PointsOnGrid, runner: Runner
+    tabulator: _Tabulator, features: ReferenceFeatures, sample: _PointsOnGrid, runner: Runner
 ) -> AccuracyAssessment:
     """Add the error matrices of the polygons' pixels and of the points. They are no sample, so nothing is estimated."""
     text = tr(
@@ -196,55 +281,60 @@ def _assess_by_points_and_polygons(
         "pixels, and no area is estimated. For an estimate, give only points that were drawn at random."
     )
     runner.warn(text.format(len(features.points), len(features.polygons)), "mixed-reference-geometry")
-    polygon_matrix = _assess_by_pixels(change_map, _polygon_reader(features, change_map.grid), runner).matrix
+    polygon_counts = tabulator.count_pixels(_polygon_reader(features, sample.grid), runner)
     runner.step(tr("Comparing with the reference"), 0.9)
-    point_matrix = _point_error_matrix(sample, sample.sample_map(change_map, runner), runner)
-    return AccuracyAssessment(polygon_matrix + point_matrix)
+    point_counts = _count_points(tabulator, sample, sample.sample_map(tabulator.class_map, runner), runner)
+    return tabulator.assess(polygon_counts + point_counts)
 
 
 def _assess_by_points(
-    change_map: BinaryMap, sample: _PointsOnGrid, drawn_on: Source | None, runner: Runner
+    tabulator: _Tabulator, sample: _PointsOnGrid, drawn_on: Source | None, runner: Runner
 ) -> AccuracyAssessment:
     """Count the points' error matrix and, if every stratum has points, estimate the accuracy and the changed area."""
     runner.step(tr("Comparing with the reference"), 0.5 if drawn_on else 0.9)
-    at_points = sample.sample_map(change_map, runner)
-    all_points_matrix = _point_error_matrix(sample, at_points, runner)
-    assessment = AccuracyAssessment(
-        all_points_matrix, at_points.areas[CHANGED], in_square_metres=change_map.grid.has_ellipsoid
-    )
-    if not all_points_matrix.total:
-        return assessment
+    at_points = sample.sample_map(tabulator.class_map, runner)
+    all_counts = _count_points(tabulator, sample, at_points, runner)
+    if not all_counts.any():
+        return tabulator.assess(all_counts)
 
-    designs, has_all_strata = _resolve_designs(sample, at_points, drawn_on, runner)
-    used = [index for index, design in enumerate(designs) if design]
+    all_designs, has_all_strata = _resolve_designs(sample, at_points, drawn_on, runner)
+    used = [index for index, design in enumerate(all_designs) if design]
+    designs = list(filter(None, all_designs))
     labels = sample.labels[used]
     at_points = at_points._replace(classes=at_points.classes[used])
-    matrix = ErrorMatrix.from_arrays(at_points.classes, labels)
-    if matrix.total < all_points_matrix.total:
+    counts = tabulator.count(at_points.classes, labels)
+    if counts.sum() < all_counts.sum():
         text = tr(
             "{0} labelled point(s) belong to no stratum, as when points are added by hand or from another sample. "
             "The area that they represent is unknown, so they are excluded."
         )
-        runner.warn(text.format(all_points_matrix.total - matrix.total), "points-without-stratum")
-    assessment = replace(assessment, matrix=matrix)
+        runner.warn(text.format(all_counts.sum() - counts.sum()), "points-without-stratum")
+    assessment = replace(
+        tabulator.assess(counts), mapped_area=at_points.changed_area, in_square_metres=sample.grid.has_ellipsoid
+    )
 
     if has_all_strata:
         identifiers = [sample.points[index].identifier for index in used]
-        strata, estimates = estimate_from_design(list(filter(None, designs)), identifiers, labels, at_points, runner)
+        changes = to_change(labels, tabulator.is_label_change)
+        strata, estimates = estimate_from_design(designs, identifiers, changes, at_points, runner)
         assessment = replace(assessment, strata=strata, estimates=estimates)
+        if assessment.classes and CHANGED_AREA in estimates:
+            estimate = estimate_classes if tabulator.has_class_labels else estimate_change_in_classes
+            by_class = estimate(strata, [design.stratum_without_seed for design in designs], labels, at_points)
+            assessment = replace(assessment, classes=replace(assessment.classes, estimates=by_class))
     _warn_of_small_sample(assessment, runner)
     _warn_of_chance_agreement(assessment, runner)
     return assessment
 
 
-def _point_error_matrix(sample: _PointsOnGrid, at_points: MapAtPoints, runner: Runner) -> ErrorMatrix:
+def _count_points(tabulator: _Tabulator, sample: _PointsOnGrid, at_points: MapAtPoints, runner: Runner) -> Array:
     """Cross-tabulate the labelled points on the map, and warn of those that are off it."""
-    matrix = ErrorMatrix.from_arrays(at_points.classes, sample.labels)
+    counts = tabulator.count(at_points.classes, sample.labels)
     labelled = int(np.count_nonzero(sample.labels != NODATA))
-    if matrix.total < labelled:
+    if counts.sum() < labelled:
         text = tr("{0} of {1} points lie outside the map or on NoData, so their labels are excluded.")
-        runner.warn(text.format(labelled - matrix.total, labelled), "points-outside-map")
-    return matrix
+        runner.warn(text.format(labelled - counts.sum(), labelled), "points-outside-map")
+    return counts
 
 
 def _resolve_designs(
@@ -276,7 +366,7 @@ def _resolve_designs(
 
 def _sample_stratification_map(sample: _PointsOnGrid, drawn_on: Source, runner: Runner) -> MapAtPoints:
     """Sample the map that the points were drawn on, and refuse it if none lies on it."""
-    with closing(BinaryMap.open(drawn_on, runner)) as stratification_map:
+    with closing(ClassMap.open(drawn_on, runner)) as stratification_map:
         runner.step(tr("Finding the points' strata"), 0.9)
         at_points = sample.sample_map(stratification_map, runner)
     if (at_points.classes == NODATA).all():
@@ -309,7 +399,7 @@ def _warn_of_small_sample(assessment: AccuracyAssessment, runner: Runner) -> Non
         text = tr(
             "A stratum (a class of the map that the points were drawn on) has fewer than two labelled points, so no "
             "area is estimated, and the measures describe the points and not the map. Label more, or draw points in "
-            "both classes with 'Generate reference points'."
+            "every class with 'Generate reference points'."
         )
         runner.warn(text, "too-few-labelled-points")
     elif area and area.margin > MAX_RELATIVE_MARGIN * area.value:
@@ -332,7 +422,7 @@ def _warn_of_chance_agreement(assessment: AccuracyAssessment, runner: Runner) ->
 
 
 def _warn_of_training_examples(
-    change_map: BinaryMap, read_reference: PlaneReader, max_pixels: float, runner: Runner
+    change_map: ClassMap, read_reference: PlaneReader, max_pixels: float, runner: Runner
 ) -> None:
     """Warn if over `max_pixels` of the reference lie on a corrected map's training examples, which it always obeys."""
     geometries = parse_example_geometries(change_map.aligned.raster.gdal_metadata)

@@ -14,15 +14,15 @@ from ..core.base.options import Options
 from ..core.base.runner import Runner, estimate_tile_bytes
 from ..core.base.types import CHANGED, NODATA, Array
 from ..core.base.windows import Window, tile_windows
+from ..core.legends import LegendEntry, categorical_legend
 from ..core.numerics.classification import nearest_centre
 from ..core.pipeline import prepare
 from ..core.preprocess.prepared_scene import PreparedScene
-from ..rasters.binary_map import BinaryMap
-from ..rasters.geotiff import LegendEntry, RasterWriter
+from ..rasters.geotiff import RasterWriter
 from ..rasters.image import Image
 from ..rasters.pair import PairInputs, open_pair
 from ..rasters.reading.source import Source
-from .legends import categorical_legend
+from .class_map import ClassMap
 from .reports.provenance import Provenance
 
 _SAMPLE_PIXELS = 20_000  # About so many changed pixels are clustered.
@@ -55,7 +55,7 @@ class ChangeTypeClustering:
     ) -> tuple[list[int], list[ChangeType], list[LegendEntry]]:
         """Write the class raster, and return the band numbers, the change types and the legend."""
         with runner.exit_stack() as stack:
-            change_map = stack.enter_context(closing(BinaryMap.open(self.change, runner)))
+            change_map = stack.enter_context(closing(ClassMap.open(self.change, runner, binary=True)))
             scene = stack.enter_context(open_pair(self.pair, runner))
             before = scene.before.raster
             prepared = prepare(scene, self.options, runner)
@@ -95,7 +95,7 @@ def _name_change_type(number: int, centre: Array, image: Image) -> str:
 class _ChangeVectors:
     """The change vectors of a map's changed pixels, read tile by tile."""
 
-    def __init__(self, scene: PreparedScene, change_map: BinaryMap, runner: Runner) -> None:
+    def __init__(self, scene: PreparedScene, change_map: ClassMap, runner: Runner) -> None:
         self._scene = scene
         self._change_map = change_map
         self._runner = runner

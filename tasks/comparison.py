@@ -17,6 +17,7 @@ from ..core.base.options import Options
 from ..core.base.runner import Feedback, Runner
 from ..core.base.types import CHANGED, NODATA, Array
 from ..core.base.windows import Window, tile_windows
+from ..core.legends import agreement_legend
 from ..core.metadata.bands import Imagery
 from ..core.methods.method import Method
 from ..core.results import COMPARED_MEASURES, DetectorResult
@@ -28,7 +29,6 @@ from ..rasters.scratch_copies import create_scratch_folder
 from ..rasters.transaction import write_text
 from .assessment import Reference, assess_accuracy
 from .detection import DetectionTask
-from .legends import agreement_legend
 from .map_writer import OutputPaths
 from .reports.accuracy_report import render_comparison_report
 from .reports.provenance import Provenance

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -13,15 +12,16 @@ import numpy as np
 from ..core import pipeline
 from ..core.accuracy.connected_components import sieve
 from ..core.base.libraries import require
-from ..core.base.messages import tr
+from ..core.base.messages import Diagnostic, tr
 from ..core.base.options import Options
 from ..core.base.runner import Runner
 from ..core.base.types import Array
 from ..core.base.windows import Window, thumbnail_stride, tile_windows
+from ..core.legends import Legend, detector_legend
 from ..core.methods.method import Method
 from ..core.pipeline import ExtraOutputs, NoValidPixelsError
 from ..core.results import Preview, Summary
-from ..rasters.geotiff import LegendEntry, RasterWriter
+from ..rasters.geotiff import RasterWriter
 from ..rasters.pair import PairInputs, RasterScene, open_pair
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.raster import Raster
@@ -29,7 +29,6 @@ from ..rasters.reading.source import Source
 from ..rasters.scratch_copies import create_scratch_folder
 from ..rasters.transaction import write_text
 from . import cluster
-from .legends import method_legend
 from .map_writer import PREVIEW_PIXELS, ChangeTiles, MapWriter, OutputPaths
 from .reports.detection_report import render_detection_report
 from .reports.provenance import Provenance
@@ -63,9 +62,11 @@ class DetectionTask:
         requirements = self.method.requirements().with_normalization(self.options.normalization)
         on_cluster = cluster.use_cluster(self.scheduler, self.pair.sources, requirements.packages, runner)
         with on_cluster, open_pair(self.pair, runner, requirements, include_surroundings=True) as scene:
-            legend = method_legend(type(self.method)) if paths.classes else []
-            with_extras = bool(paths.classes or paths.measure)
-            fitted = pipeline.fit(scene, self.method, self.options, runner, with_extras)
+            legend = detector_legend(provenance.detector)
+            fitted = pipeline.fit(scene, self.method, self.options, runner, with_extras=bool(legend))
+            is_wanted = bool(paths.classes or paths.measure)
+            diagnostics = fitted.model.extras_diagnostics()
+            runner.log_diagnostics(Diagnostic(text, text.code, is_warning=is_wanted) for text in diagnostics)
             return write_map(scene, fitted, paths, provenance, runner, with_preview, legend, self.options.min_size)
 
 
@@ -76,12 +77,12 @@ def write_map(
     provenance: Provenance,
     runner: Runner,
     with_preview: bool,
-    legend: Sequence[LegendEntry] = (),
+    legend: Legend = (),
     min_size: int = 0,
 ) -> tuple[Summary, Preview | None]:
     """Predict the scene's region tile by tile, and write the rasters.
 
-    `legend` describes the method's finer classes, if they are wanted. `min_size` is the minimum patch size in pixels.
+    `legend` describes the method's finer classes, if it has any. `min_size` is the minimum patch size in pixels.
     """
     region = scene.region
     grid = region.grid
@@ -89,7 +90,9 @@ def write_map(
     stride = thumbnail_stride(grid.shape, PREVIEW_PIXELS) if with_preview else 0
     extras = ExtraOutputs(bool(paths.score), bool(legend), bool(paths.measure), stride, scene.display_bands)
     with runner.exit_stack() as stack:
-        writer = MapWriter(paths, legend, grid, pipeline.tile_side(fitted, runner), stride, provenance, stack)
+        side = pipeline.tile_side(fitted, runner)
+        provenance = provenance.with_image_metadata(scene.metadata)
+        writer = MapWriter(paths, legend, region.pixel_filter, side, stride, provenance, stack)
         runner.step(tr("Mapping change"), 0.7 if needs_sieve else 0.94)
         tiles = writer.write_extras(pipeline.predict(fitted, runner, extras, region))
         if needs_sieve:
@@ -98,11 +101,13 @@ def write_map(
             writer.write_change(window, planes)
         if not writer.valid_pixels:
             raise NoValidPixelsError
-        writer.finish(runner)
         fitted.check_finished_map(writer.read_change, region.window, writer.changed_pixels, runner)
+        writer.finish(runner)
     scene.log_fill(runner)  # This must come before the summary, which copies the log.
     preview = writer.preview(fitted.model.threshold, scene.metadata) if with_preview else None
-    return replace(writer.summary(runner), trust=fitted.confidence_warning), preview
+    stated_date = scene.metadata[1].date
+    after_date = stated_date.value if stated_date else None
+    return replace(writer.summary(runner), trust=fitted.confidence_warning, after_date=after_date), preview
 
 
 def write_report(

@@ -80,6 +80,7 @@ def _pair_settings(pair: PairInputs) -> dict[str, object]:
         "before_scaling": pair.before.scaling,
         "after_scaling": pair.after.scaling,
         "date_groups": _format_source(pair.date_groups) if pair.date_groups else None,
+        **{role.name: number for role, number in pair.roles.items()},
         **_selection_settings(pair.selection),
     }
 

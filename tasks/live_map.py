@@ -19,8 +19,8 @@ from ..core.methods.refine.gaussian_process import rank_queries
 from ..core.methods.refine.refine_model import RefineModel
 from ..core.methods.refine.user_examples import ExampleSelection, UserExamples
 from ..core.refine_pipeline import RefineContext
-from ..rasters.binary_map import ChangeMapWithScore
 from ..rasters.pair import RasterScene
+from .class_map import ChangeMapWithScore
 from .refinement import ExampleFeature, rasterise_examples
 from .reports.figures import ContrastStretch
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from math import gcd
@@ -14,12 +14,12 @@ from ..core.base.messages import tr
 from ..core.base.runner import Runner
 from ..core.base.types import CHANGED, NODATA, Array
 from ..core.base.windows import Thumbnail, Window
+from ..core.legends import Legend, change_legend
 from ..core.metadata.image_metadata import PairMetadata
 from ..core.pipeline import MapTile
-from ..core.results import Preview, Summary
-from ..rasters.geotiff import LegendEntry, RasterWriter
-from ..rasters.reading.grid import Grid
-from .legends import change_legend
+from ..core.results import PixelSize, Preview, Summary
+from ..rasters.geotiff import RasterWriter
+from ..rasters.selection import PixelFilter
 from .reports.provenance import Provenance
 
 PREVIEW_PIXELS = 700_000
@@ -43,37 +43,43 @@ class MapWriter:
     """The open output rasters of one run, which close with `stack`.
 
     Tiles go through `write_extras` and then `write_change`, so that the map can be sieved in between. `legend`
-    describes any finer classes, and a `preview_stride` above 0 keeps a preview.
+    describes any finer classes, `area` is the map's grid with the area of interest, and a `preview_stride` above 0
+    keeps a preview.
     """
 
     def __init__(
         self,
         paths: OutputPaths,
-        legend: Sequence[LegendEntry],
-        grid: Grid,
+        legend: Legend,
+        area: PixelFilter,
         tile_side: int,
         preview_stride: int,
         provenance: Provenance,
         stack: ExitStack,
     ) -> None:
         self._legend = legend
-        self._grid = grid
+        self._area = area
+        self._grid = area.grid
         self._block_side = gcd(tile_side, 256)  # A compressed block must be written in one piece.
         self._preview_stride = preview_stride
         self._provenance = provenance
         self._stack = stack
 
         self._writers: list[RasterWriter] = []
-        self._change = self._add_class_raster(paths.change, change_legend())
+        self._change = self._add_class_raster(paths.change, change_legend(provenance.detector))
         self._score = self.add_raster(paths.score) if paths.score else None
         self._measure = self.add_raster(paths.measure) if paths.measure else None
         self._classes = self._add_class_raster(paths.classes, legend) if paths.classes else None
 
-        self._preview_planes = Thumbnail(grid.shape, preview_stride or 1)
-        self._preview_change = Thumbnail(grid.shape, preview_stride or 1)
+        self._preview_planes = Thumbnail(self._grid.shape, preview_stride or 1)
+        self._preview_maps = Thumbnail(self._grid.shape, preview_stride or 1)  # The change map and its classes
         self.changed_pixels = 0
         self.valid_pixels = 0
-        self._changed_area = 0.0  # Square metres, like the class areas
+        self._unobserved_pixels = 0
+        self._has_classes = False
+        self._changed_area = 0.0  # Square metres, like the other areas
+        self._unobserved_area = 0.0
+        self._outside_area = 0.0
         self._class_areas = np.zeros(len(legend))
 
     def add_raster(self, path: str, dtype: Any = np.float32, nodata: float = np.nan) -> RasterWriter:
@@ -99,47 +105,80 @@ class MapWriter:
         change = planes[0]
         self._change.write(window, change)
         changed = change == CHANGED
-        count = int(np.count_nonzero(changed))
-        self.changed_pixels += count
-        self.valid_pixels += int(np.count_nonzero(change != NODATA))
-        if self._grid.has_ellipsoid and count:
-            self._changed_area += self._grid.area(window, changed)
-        if self._preview_stride:
-            self._preview_change.add(window, change)
+        is_nodata = change == NODATA
+        nodata_count = int(np.count_nonzero(is_nodata))
+        self.changed_pixels += int(np.count_nonzero(changed))
+        self.valid_pixels += change.size - nodata_count
+        self._changed_area += self._measure_area(window, changed)
+        if nodata_count:
+            is_inside = self._area.read(window)
+            unobserved = is_nodata & is_inside
+            self._outside_area += self._measure_area(window, ~is_inside)
+            self._unobserved_pixels += int(np.count_nonzero(unobserved))
+            self._unobserved_area += self._measure_area(window, unobserved)
+        classes = change
         if self._legend:
-            class_if_unchanged, class_if_changed = planes[1:]
-            classes = np.where(changed, class_if_changed, class_if_unchanged)
-            self._write_classes(window, np.where(change == NODATA, change, classes))
+            classes, class_if_changed = planes[1:]
+            np.copyto(classes, class_if_changed, where=changed)
+            classes[is_nodata] = NODATA
+            self._write_classes(window, classes)
+        if self._preview_stride:
+            self._preview_maps.add(window, np.stack([change, classes]))
 
     def read_change(self, window: Window) -> Array:
         """Read back a window of the change map."""
         return self._change.read(window)
 
     def finish(self, runner: Runner) -> None:
-        """Build the overviews of every raster."""
+        """Add to every raster's metadata what a printed map must repeat, and build the overviews."""
+        provenance = self._provenance.with_warnings(runner.warnings)
+        if self._outside_area:  # The map itself does not tell these two kinds of NoData apart.
+            areas = {"UNOBSERVED_AREA": str(self._unobserved_area), "OUTSIDE_AREA": str(self._outside_area)}
+            provenance = provenance.with_metadata(**areas)
         runner.step(tr("Building overviews"), 0.5)
         for done, writer in enumerate(self._writers, 1):
+            if provenance != self._provenance:
+                writer.set_metadata(provenance.metadata)
             writer.add_overviews(runner)
             runner.advance(done / len(self._writers))
 
     def summary(self, runner: Runner) -> Summary:
         """Return the statistics of what has been written, with the runner's log so far."""
-        areas_by_class = dict(enumerate(self._class_areas[1:].tolist(), 1)) if self._class_areas.any() else {}
+        has_areas = self._grid.has_ellipsoid
+        areas_by_class = dict(enumerate(self._class_areas[1:].tolist(), 1)) if self._has_classes and has_areas else {}
         return Summary(
             self.changed_pixels,
             self.valid_pixels,
-            changed_area=self._changed_area if self._grid.has_ellipsoid else None,
+            changed_area=self._changed_area if has_areas else None,
             notes=list(runner.notes),
             warnings=list(runner.warnings),
             class_areas={self._legend[number].name: area for number, area in areas_by_class.items()},
             areas_by_class=areas_by_class,
+            unobserved_pixels=self._unobserved_pixels,
+            unobserved_area=self._unobserved_area if has_areas else None,
+            has_classes=self._has_classes,
         )
 
     def preview(self, threshold: float, metadata: PairMetadata) -> Preview:
         """Return the preview that was gathered from the tiles."""
-        return Preview.from_planes(self._preview_planes.pixels, self._preview_change.pixels, threshold, metadata)
+        *bands, score = self._preview_planes.pixels
+        before, after = np.split(np.array(bands), 2)
+        change, classes = self._preview_maps.pixels
+        classes = classes if self._has_classes else change
+        pixel_size = self.pixel_size(self._preview_stride)
+        return Preview(before, after, score, change, classes, threshold, metadata, pixel_size)
 
-    def _add_class_raster(self, path: str, legend: Sequence[LegendEntry]) -> RasterWriter:
+    def pixel_size(self, stride: int) -> PixelSize | None:
+        """Return the size in metres of a thumbnail's pixels, or None if the map has no CRS."""
+        if not self._grid.has_ellipsoid:
+            return None
+        width, height = self._grid.ground_pixel_size
+        return width * stride, height * stride
+
+    def _measure_area(self, window: Window, mask: Array) -> float:
+        return self._grid.area(window, mask) if self._grid.has_ellipsoid and mask.any() else 0.0
+
+    def _add_class_raster(self, path: str, legend: Legend) -> RasterWriter:
         return self._register(RasterWriter.for_classes(path, self._grid, legend, self._block_side))
 
     def _register(self, writer: RasterWriter) -> RasterWriter:
@@ -152,9 +191,6 @@ class MapWriter:
         """Write a window of the finer classes, and add up their areas."""
         if self._classes:
             self._classes.write(window, classes)
-        if not self._grid.has_ellipsoid:
-            return
-        for number in range(len(self._legend)):
-            members = classes == number
-            if members.any():
-                self._class_areas[number] += self._grid.area(window, members)
+        self._has_classes = self._has_classes or bool((classes != NODATA).any())
+        for number in range(1, len(self._legend)):
+            self._class_areas[number] += self._measure_area(window, classes == number)

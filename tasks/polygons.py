@@ -1,7 +1,8 @@
-"""Polygonise the connected patches of change in a map, with each patch's area and mean change score."""
+"""Polygonise the connected patches of a map's classes, with each patch's area, mean change score and dates."""
 
 from __future__ import annotations
 
+import datetime
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -14,40 +15,60 @@ from ..core.accuracy.connected_components import ConnectedComponents
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.runner import Runner
-from ..core.base.types import CHANGED, Array
+from ..core.base.types import Array
 from ..core.base.windows import Window
+from ..core.legends import LegendEntry
 from ..core.results import to_hectares
+from ..core.series.series_model import NO_DATE
 from ..rasters.alignment import AlignedRaster, resolve_grid
-from ..rasters.binary_map import BinaryMap
 from ..rasters.geotiff import RasterWriter
 from ..rasters.reading.gdal_calls import GDAL_FAILED, call_gdal, close_dataset
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
 from ..rasters.scratch_copies import create_scratch_folder
+from .class_map import ClassMap, parse_yyyymmdd
+from .reports.provenance import locate_file, read_settings
+
+_DATE_RANGE = 10**8  # Above any YYYYMMDD
 
 
 class PatchPolygon(NamedTuple):
-    """One patch, in the map's CRS. `hectares` is None without a CRS, and `mean_score` without a score there."""
+    """One patch, in the map's CRS. `hectares` is None without a CRS, and `mean_score` without a score there.
+
+    `value` is its class's pixel value or year. `dates` are the median, the first and the last of its pixels' dates.
+    """
 
     number: int
     pixels: int
     hectares: float | None
     mean_score: float | None
+    value: int
+    dates: list[datetime.date]
     wkb: bytes
 
 
-@contextmanager
-def polygonize_patches(
-    change: Source, score: Source | None, min_hectares: float, runner: Runner
-) -> Iterator[tuple[Array, Iterator[PatchPolygon]]]:
-    """Yield the areas of the patches of at least `min_hectares`, and an iterator over their polygons.
+class Patches(NamedTuple):
+    """The patches of a map. `classes` are those that get polygons, by their `PatchPolygon.value`.
 
-    The areas are in square metres, and 0 without a CRS. All the slow work is done on entry, so that the caller touches
-    no output until it has succeeded.
+    `areas` are in square metres, and 0 without a CRS.
+    """
+
+    classes: dict[int, LegendEntry]
+    is_binary: bool
+    has_dates: bool
+    areas: Array
+    polygons: Iterator[PatchPolygon]
+
+
+@contextmanager
+def polygonize_patches(change: Source, score: Source | None, min_hectares: float, runner: Runner) -> Iterator[Patches]:
+    """Yield the patches of at least `min_hectares`, of every class but 0. In a map of dates, each year is a class.
+
+    All the slow work is done on entry, so that the caller touches no output until it has succeeded.
     """
     require("scipy")
     with runner.exit_stack() as stack:
-        change_map = stack.enter_context(closing(BinaryMap.open(change, runner)))
+        change_map = stack.enter_context(closing(ClassMap.open(change, runner)))
         if min_hectares and not change_map.grid.has_ellipsoid:
             text = tr("{0} has no CRS, so its patches have no area. Assign one, or set the minimum area to 0.")
             raise ChangeMapError(text.format(change.label), "area-needs-crs")
@@ -56,15 +77,22 @@ def polygonize_patches(
             score_raster = stack.enter_context(closing(Raster(score, is_image=False)))
             scores = _align_score(score_raster, change_map)
         runner.step(tr("Finding the patches"), 0.08)
-        patches = ConnectedComponents(lambda window: change_map.read(window) == CHANGED, change_map.windows, runner)
+        values = [value // 10_000 if change_map.has_dates else value for value in change_map.values]
+        classes = {value: entry for value, entry in zip(values, change_map.legend) if value}
+        numbers = np.zeros(256, bool if change_map.is_binary else np.uint8)  # From 1, in the order of `classes`
+        numbers[np.flatnonzero(values)] = range(1, len(classes) + 1)
+        patches = ConnectedComponents(lambda window: numbers.take(change_map.read(window)), change_map.windows, runner)
         areas, score_sums, score_counts = _measure_patches(patches, change_map, scores, runner)
         is_kept = areas >= min_hectares * 10_000 * (1 - 1e-9)  # A patch of just that area survives rounding.
         is_kept[0] = False  # The background
         kept_count = int(is_kept.sum())
+        dates = _open_dates(change_map, runner, stack)
+        patch_dates = _summarise_dates(patches, dates, change_map, runner) if dates else None
         layer = _polygonize(patches, is_kept, change_map, runner, stack)
 
         def read_polygons() -> Iterator[PatchPolygon]:
             runner.step(tr("Writing the polygons"), 1)
+            class_values = list(classes)
             for index, feature in enumerate(layer):
                 if index % 1000 == 0:
                     runner.advance(index / kept_count)
@@ -74,13 +102,59 @@ def polygonize_patches(
                     pixels=int(patches.sizes[patch]),
                     hectares=to_hectares(float(areas[patch])) if change_map.grid.has_ellipsoid else None,
                     mean_score=float(score_sums[patch] / score_counts[patch]) if score_counts[patch] else None,
+                    value=class_values[patches.classes[patch] - 1],
+                    dates=[] if patch_dates is None else _to_dates(patch_dates[patch]),
                     wkb=bytes(feature.GetGeometryRef().ExportToWkb()),
                 )
 
-        yield areas[is_kept], read_polygons()
+        yield Patches(classes, change_map.is_binary, bool(dates), areas[is_kept], read_polygons())
 
 
-def _align_score(score: Raster, change_map: BinaryMap) -> AlignedRaster[Raster]:
+def _open_dates(change_map: ClassMap, runner: Runner, stack: ExitStack) -> Raster | None:
+    """Return the map itself if it holds dates, or the dates that were written with a series' change map, or None."""
+    raster = change_map.aligned.raster
+    settings = change_map.settings
+    if change_map.has_dates:
+        return raster
+    if "SERIES" not in settings or not change_map.is_binary:
+        return None
+    if path := locate_file(settings.get("DATE_FILE", ""), raster.source.path):
+        dates = stack.enter_context(closing(Raster(Source(path), is_image=False)))
+        if read_settings(dates.gdal_metadata) == settings and dates.grid == raster.grid:  # No later run replaced it.
+            runner.note(tr("Dates of the patches: from {0}, which was written with the map").format(dates.label))
+            return dates
+    runner.note(tr("The dates of this map were not found. For polygons with dates, choose its raster of dates."))
+    return None
+
+
+def _summarise_dates(patches: ConnectedComponents, dates: Raster, change_map: ClassMap, runner: Runner) -> Array:
+    """Return the median, first and last date of each patch's pixels as (patches, 3) YYYYMMDD, or 0 if it has none."""
+
+    def count_dates(window: Window) -> Array:
+        """Return each distinct pair of a patch and a date as one number, and its pixel count."""
+        numbers = patches.read(window)
+        values, valid = dates.read(window)
+        is_dated = (numbers > 0) & valid & (values[0] > NO_DATE)
+        pairs = numbers[is_dated].astype(np.int64) * _DATE_RANGE + values[0][is_dated].astype(np.int64)
+        return np.array(np.unique(pairs, return_counts=True))
+
+    runner.step(tr("Dating the patches"), 0.1)
+    pairs, counts = np.hstack(list(runner.map(count_dates, change_map.windows)))
+    order = np.argsort(pairs)
+    numbers, days = np.divmod(pairs[order], _DATE_RANGE)
+    totals = np.concatenate([[0], np.cumsum(counts[order])])
+    dated, first, lengths = np.unique(numbers, return_index=True, return_counts=True)
+    middle = np.searchsorted(totals, (totals[first] + totals[first + lengths]) / 2) - 1
+    summary = np.zeros((len(patches.sizes), 3), np.int64)
+    summary[dated] = days[np.transpose([middle, first, first + lengths - 1])]
+    return summary
+
+
+def _to_dates(yyyymmdd: Array) -> list[datetime.date]:
+    return [parse_yyyymmdd(value) for value in yyyymmdd.tolist() if value]
+
+
+def _align_score(score: Raster, change_map: ClassMap) -> AlignedRaster[Raster]:
     """Resample a score raster to the map's grid, and refuse it if the two do not overlap."""
     score_grid = resolve_grid(score, change_map.aligned.raster)
     aligned = AlignedRaster.from_grids(score, score_grid, change_map.grid, "near", "average")
@@ -91,7 +165,7 @@ def _align_score(score: Raster, change_map: BinaryMap) -> AlignedRaster[Raster]:
 
 
 def _measure_patches(
-    patches: ConnectedComponents, change_map: BinaryMap, scores: AlignedRaster[Raster] | None, runner: Runner
+    patches: ConnectedComponents, change_map: ClassMap, scores: AlignedRaster[Raster] | None, runner: Runner
 ) -> Array:
     """Return (3, patches): each patch's area in square metres, the sum of its valid scores, and their count."""
 
@@ -116,7 +190,7 @@ def _measure_patches(
 
 
 def _polygonize(
-    patches: ConnectedComponents, is_kept: Array, change_map: BinaryMap, runner: Runner, stack: ExitStack
+    patches: ConnectedComponents, is_kept: Array, change_map: ClassMap, runner: Runner, stack: ExitStack
 ) -> Any:
     """Run `gdal.Polygonize` on the kept patches, and return a temporary OGR layer whose one field is their number."""
     folder = create_scratch_folder(stack)

@@ -7,8 +7,8 @@ reused as reference data.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,26 +17,40 @@ from osgeo import ogr
 from ..core.accuracy.cell_values import parse_binary_label
 from ..core.accuracy.tables import find_label_column
 from ..core.base.libraries import require
-from ..core.base.messages import ChangeMapError
+from ..core.base.messages import ChangeMapError, tr
 from ..core.base.options import Options
 from ..core.base.runner import Runner
 from ..core.base.types import Array
 from ..core.base.windows import Window
+from ..core.legends import detector_legend
+from ..core.metadata.bands import Role
+from ..core.methods.events.detectors import Burn, EventMethod, Flood
+from ..core.methods.refine.refine_model import RefineModelWithClasses
 from ..core.methods.refine.user_examples import Example, LabelledPixel, UserExamples
-from ..core.refine_pipeline import REFINE_REQUIREMENTS, fit_refinement
+from ..core.pipeline import FittedPipeline
+from ..core.refine_pipeline import REFINE_REQUIREMENTS, fit_event_classes, fit_refinement
 from ..core.results import Summary
-from ..rasters.binary_map import ChangeMapWithScore
 from ..rasters.pair import PairInputs, RasterScene, open_pair
 from ..rasters.reading.gdal_calls import GDAL_FAILED, call_gdal
 from ..rasters.reading.grid import Grid
+from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
 from ..rasters.vector import Geometries, read_features
 from . import cluster
+from .class_map import ChangeMapWithScore
 from .detection import write_map, write_report
 from .map_writer import OutputPaths
-from .reports.provenance import METADATA_PREFIX, Provenance
+from .reports.provenance import METADATA_PREFIX, Provenance, read_detector, read_settings, read_warnings
 
 EXAMPLE_PLACES_KEY = "EXAMPLE_PLACES"  # The metadata item of a corrected map that holds its examples' geometries
+_EVENT_METHODS: dict[str, type[EventMethod]] = {"burn": Burn, "flood": Flood}  # Those with finer classes
+# A corrected map keeps these entries of the input map's metadata: its images, its NoData, and what its classes need.
+_INHERITED_ENTRIES = (
+    "MISSION", "BEFORE_DATES", "AFTER_DATES", "CREDIT", "PERIOD", "IMAGE_PERIOD", "IMAGE_COUNT",
+    "UNOBSERVED_AREA", "OUTSIDE_AREA",
+    *(role.name for role in Role),
+    *(setting.name.upper() for setting in fields(Burn)),
+)  # fmt: skip
 
 # A geometry as WKB in the map's CRS (empty if it has no position there), and the raw value of its label field
 ExampleFeature = tuple[bytes, Any]
@@ -60,6 +74,11 @@ class Refinement:
             sources.append(self.score)
         return sources
 
+    def read_detector(self) -> str:
+        """Return the id of the detector that made the input map, or an empty string for a map of another program."""
+        with closing(Raster(self.change, is_image=False)) as raster:
+            return read_detector(read_settings(raster.gdal_metadata))
+
     @contextmanager
     def open(self, runner: Runner) -> Iterator[tuple[RasterScene, ChangeMapWithScore]]:
         """Open the input map, and the images on its grid."""
@@ -74,7 +93,10 @@ class Refinement:
     def run(
         self, features: Sequence[ExampleFeature], targets: OutputPaths, provenance: Provenance, runner: Runner
     ) -> Summary:
-        """Fit the correction to the examples, and write the corrected map with any score and report."""
+        """Fit the correction to the examples, and write the corrected map with any score and report.
+
+        Ask for the classes only if `burn` or `flood` made the input map.
+        """
         if targets.report:
             require("matplotlib")
         with self.open(runner) as (scene, input_map):
@@ -82,9 +104,48 @@ class Refinement:
             fitted, used_count = fit_refinement(scene, input_map, examples, self.options, runner)
             geometries = format_example_geometries(features, scene.grid, input_map.change.aligned.raster.gdal_metadata)
             provenance = provenance.with_metadata(EXAMPLES_USED=str(used_count), **{EXAMPLE_PLACES_KEY: geometries})
-            summary, preview = write_map(scene, fitted, targets, provenance, runner, bool(targets.report))
+            provenance = _inherit_metadata(provenance, input_map.change.settings)
+            legend = detector_legend(provenance.detector) if targets.classes else []
+            with runner.exit_stack() as stack:
+                if legend:
+                    fitted = self._add_classes(fitted, input_map, runner, stack)
+                summary, preview = write_map(scene, fitted, targets, provenance, runner, bool(targets.report), legend)
         write_report(targets, summary, preview, provenance, runner)
         return replace(summary, examples=used_count)
+
+    def _add_classes(
+        self, fitted: FittedPipeline, input_map: ChangeMapWithScore, runner: Runner, stack: ExitStack
+    ) -> FittedPipeline:
+        """Make the correction also give severity or water classes, with the bands and thresholds of the input map."""
+        settings = input_map.change.settings
+        method_type = _EVENT_METHODS[read_detector(settings)]
+        stored = {setting.name: settings.get(setting.name.upper(), "") for setting in fields(method_type)}
+        roles = {role: int(settings[role.name]) for role in Role if settings.get(role.name, "").isdigit()}
+        runner.step(tr("Preparing the classes"), 0.05)
+        quiet_runner = replace(runner.without_progress(), notes=[], warnings=[])  # The images are in the log already.
+        try:
+            method = method_type(**{name: float(value) for name, value in stored.items() if value})
+            pair = replace(self.pair, roles=roles)
+            target = input_map.change.aligned.raster
+            images = stack.enter_context(open_pair(pair, quiet_runner, method.requirements(), target=target))
+            scene, rule = fit_event_classes(images, input_map, method, self.options, quiet_runner)
+        except (ChangeMapError, ValueError) as error:  # The corrected map is worth having without them.
+            text = tr("The raster of classes is left empty, as the map's detector cannot read these images. {0}")
+            runner.warn(text.format(error), "classes-not-mapped")
+            return fitted
+        if not rule:
+            return fitted
+        runner.log_diagnostics(rule.diagnostics())
+        return replace(fitted, model=RefineModelWithClasses(fitted.model, scene, rule))
+
+
+def _inherit_metadata(provenance: Provenance, settings: Mapping[str, str]) -> Provenance:
+    """Add those entries of the input map's metadata that still hold for the corrected map."""
+    inherited = {name: settings[name] for name in _INHERITED_ENTRIES if name in settings}
+    warnings = [tr("Before the map was corrected: {0}").format(warning) for warning in read_warnings(settings)]
+    if "EXAMPLES_USED" in settings:  # They have that prefix already.
+        warnings = read_warnings(settings)
+    return provenance.with_metadata(DETECTOR=read_detector(settings), **inherited).with_warnings(warnings)
 
 
 def read_example_features(path: str, label_field: str, crs: str) -> list[ExampleFeature]:

@@ -13,6 +13,7 @@ from ..core.base.runner import Runner
 from ..core.base.types import CHANGED
 from ..core.base.validation import check_pixel_count
 from ..core.base.windows import Thumbnail, Window, thumbnail_stride
+from ..core.legends import date_legend
 from ..core.metadata.bands import LAND_BANDS, POLARISATIONS, Imagery, Role
 from ..core.metadata.requirements import Requirements
 from ..core.results import Summary
@@ -34,7 +35,6 @@ from ..rasters.series.common_grid import find_common_grid, select_overlapping
 from ..rasters.series.file_cube import FileCube
 from ..rasters.transaction import Transaction, write_text
 from . import cluster
-from .legends import date_legend
 from .map_writer import PREVIEW_PIXELS, MapWriter, OutputPaths
 from .reports.provenance import Provenance
 from .reports.series_report import render_series_report
@@ -121,7 +121,9 @@ class SeriesInputs:
                 cube, candidates, files.image_metadata, grid.shape, period, self.settings, self.imagery, guess, runner
             )
             mapper = SeriesMapper(cube, model, region, side, files.pixel_format.planes, pixel_filter.read)
-            yield FittedSeries(mapper, chunks, pixel_filter.grid)
+            sensors = (image.metadata.sensor for image in acquisitions)
+            sensor_names = sorted({sensor.value.name for sensor in sensors if sensor})
+            yield FittedSeries(mapper, chunks, replace(pixel_filter, masks=[]), sensor_names)
 
     def _list_images(self, runner: Runner) -> SeriesInventory:
         table = ImageTable.read(self.table) if self.table else None
@@ -168,11 +170,16 @@ class SeriesInputs:
 
 @dataclass(frozen=True)
 class FittedSeries:
-    """An open series with its model. `grid` is that of the region to map, and the `chunks` cover it."""
+    """An open series with its model. `area` is the region to map, and the `chunks` cover its grid."""
 
     mapper: SeriesMapper
     chunks: list[Window]
-    grid: Grid
+    area: PixelFilter
+    sensor_names: Sequence[str]
+
+    @property
+    def grid(self) -> Grid:
+        return self.area.grid
 
     @property
     def model(self) -> SeriesModel:
@@ -217,8 +224,8 @@ def detect_series_changes(
         series.open_and_fit(runner, transaction, output_table=paths.table) as fitted,
         runner.exit_stack() as stack,
     ):
-        provenance = provenance.with_metadata(SERIES=fitted.model.fingerprint)
-        writer = MapWriter(OutputPaths(paths.change), (), fitted.grid, fitted.mapper.side, 0, provenance, stack)
+        provenance = _record_series(provenance, fitted)
+        writer = MapWriter(OutputPaths(paths.change), (), fitted.area, fitted.mapper.side, 0, provenance, stack)
         runner.step(tr("Detecting breaks"), 0.95)
         tiles = stack.enter_context(closing(fitted.mapper.predict_tiles(fitted.chunks, runner)))
         statistics, date_thumbnail = _write_tiles(tiles, fitted, paths, writer)
@@ -228,9 +235,22 @@ def detect_series_changes(
     if paths.report:
         runner.step(tr("Writing the report"), 1)
         legend = date_legend(statistics.period)
-        page = runner.call(lambda: render_series_report(summary, statistics, date_thumbnail.pixels, legend, provenance))
+        date_map = date_thumbnail.pixels, writer.pixel_size(date_thumbnail.stride)
+        page = runner.call(lambda: render_series_report(summary, statistics, *date_map, legend, provenance))
         write_text(paths.report, page)
     return summary, statistics
+
+
+def _record_series(provenance: Provenance, fitted: FittedSeries) -> Provenance:
+    """Add the model's fingerprint, its monitoring period and its images to the metadata of the rasters."""
+    model = fitted.model
+    return provenance.with_metadata(
+        SERIES=model.fingerprint,
+        PERIOD="{} {}".format(*model.period),
+        IMAGE_PERIOD=f"{model.dates[0]} {model.dates[-1]}",
+        IMAGE_COUNT=str(len(model.dates)),
+        MISSION=", ".join(fitted.sensor_names),
+    )
 
 
 def _choose_bands(roles: Sequence[Role | None], is_user_choice: bool) -> list[int] | None:

@@ -11,12 +11,12 @@ from ..core.base.messages import tr
 from ..core.base.runner import Runner
 from ..core.base.types import Shape
 from ..core.base.windows import Window, tile_windows
+from ..core.legends import change_legend
 from ..core.metadata.bands import Band
 from ..core.metadata.names import assign_roles
 from ..core.synthetic import BAND_NAMES, PATTERN_SIDE, SERIES_DATES, SERIES_NODATA, Landscape, LandscapeSeries
 from ..rasters.geotiff import RasterWriter
 from ..rasters.reading.grid import Grid
-from .legends import change_legend
 
 _SERIES_PIXEL_FACTOR = 4  # The pixels of the series are so many times as wide as those of the pair.
 _EPSG = 32633  # WGS 84 / UTM zone 33N

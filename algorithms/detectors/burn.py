@@ -8,7 +8,15 @@ from ...core.base.messages import tr
 from ...core.metadata.bands import Role
 from ...core.methods.events.detectors import Burn
 from ..framework import parameters
-from ..framework.detector import EventDetectorAlgorithm, detector_help
+from ..framework.detector import EventDetectorAlgorithm, MethodParameter, detector_help
+
+_THRESHOLD_HELP = tr("A burnt pixel has this severity from this dNBR on. It does not alter the burnt area.")
+_THRESHOLD_LABELS = {
+    "low_dnbr": tr("dNBR threshold of low severity"),
+    "moderate_low_dnbr": tr("dNBR threshold of moderate-low severity"),
+    "moderate_high_dnbr": tr("dNBR threshold of moderate-high severity"),
+    "high_dnbr": tr("dNBR threshold of high severity"),
+}
 
 
 class BurnAlgorithm(EventDetectorAlgorithm):
@@ -32,21 +40,24 @@ class BurnAlgorithm(EventDetectorAlgorithm):
         ),
     )
     method = Burn
+    method_parameters = {
+        **EventDetectorAlgorithm.method_parameters,
+        **{
+            name: MethodParameter(label, _THRESHOLD_HELP, is_optional=True) for name, label in _THRESHOLD_LABELS.items()
+        },
+    }
     roles = Role.NIR, Role.SWIR_2, Role.RED
     classes_output = "SEVERITY"
     measure_output = "DNBR"
     class_area_outputs = {1: "VERY_LOW_HA", 2: "LOW_HA", 3: "MODERATE_LOW_HA", 4: "MODERATE_HIGH_HA", 5: "HIGH_HA"}
 
     def extra_outputs(self) -> list[Any]:
-        severity = tr(
-            "0 outside the burnt area, and 1 (very low) to 5 (high) inside it. Requires reflectance. The hectares of "
-            "each class are given only with this output."
-        )
+        severity = tr("0 outside the burnt area, and 1 (very low) to 5 (high) inside it. Requires reflectance.")
         dnbr = tr(
             "The fall in the normalised burn ratio, (NIR - SWIR) / (NIR + SWIR). Higher means more severely burnt. "
             "Without short-wave infrared, it holds the fall in NDVI."
         )
         return [
-            parameters.raster_output("SEVERITY", tr("Burn severity"), severity, optional=True),
+            parameters.raster_output("SEVERITY", tr("Burn severity"), severity, optional=True, by_default=True),
             parameters.raster_output("DNBR", tr("dNBR"), dnbr, optional=True),
         ]

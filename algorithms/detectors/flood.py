@@ -31,8 +31,5 @@ class FloodAlgorithm(EventDetectorAlgorithm):
     class_area_outputs = {1: "LASTING_WATER_HA", 2: "NEW_WATER_HA", 3: "GONE_WATER_HA"}
 
     def extra_outputs(self) -> list[Any]:
-        help_text = tr(
-            "0 dry, 1 permanent water, 2 new water, 3 receded water. The hectares of each class are given only with "
-            "this output."
-        )
-        return [parameters.raster_output("CLASSES", tr("Water classes"), help_text, optional=True)]
+        help_text = tr("0 dry, 1 permanent water, 2 flooded, 3 receded water.")
+        return [parameters.raster_output("CLASSES", tr("Water classes"), help_text, optional=True, by_default=True)]

@@ -46,6 +46,7 @@ class FeatureDestination(NamedTuple):
     layer: str
     driver: str  # GDAL's name for the format
     has_layer_name: bool  # False if the layer is just named after the file
+    copies_labels: bool = False  # Whether the output takes a field `label` from an input, which thus keeps those labels
 
     @property
     def is_database(self) -> bool:
@@ -121,7 +122,9 @@ def protect_contents(destination: FeatureDestination, columns: Collection[str] =
     text = tr("'{0}' cannot be read, and may contain labels. Delete it, or choose another name.")
     read_error = Diagnostic(text.format(destination.file), "unreadable-existing-output")
     if destination.driver == "CSV":  # GDAL misreads some CSV files that spreadsheets save.
-        _protect_labels(read_text_table(file, ColumnNames(), read_error), columns, destination.file)
+        _protect_labels(
+            read_text_table(file, ColumnNames(), read_error), columns, destination.file, destination.copies_labels
+        )
         return []
     try:
         dataset = open_dataset(file, read_error, ["@WRITE_GFS=NO"], gdal.OF_VECTOR)
@@ -141,7 +144,7 @@ def protect_contents(destination: FeatureDestination, columns: Collection[str] =
     return other_layers
 
 
-def protect_table(destination: str, columns: Collection[str]) -> None:
+def protect_table(destination: str, columns: Collection[str], copies_labels: bool) -> None:
     """Raise an error if labels would be lost in a table of another provider, given as `provider:address`."""
     provider, _, address = destination.partition(":")
     if provider == "memory" or not address:
@@ -151,7 +154,7 @@ def protect_table(destination: str, columns: Collection[str]) -> None:
     layer = QgsVectorLayer(address.removeprefix("//"), "", provider, QgsVectorLayer.LayerOptions(False))
     if layer.isValid():
         rows = chain([layer.fields().names()], map(attribute_values, layer.getFeatures()))
-        _protect_labels(rows, columns, destination)
+        _protect_labels(rows, columns, destination, copies_labels)
 
 
 def _resolve_format(file: str) -> tuple[str, str]:
@@ -190,7 +193,9 @@ def _protect_dataset(
         has_same_name = name.lower() == destination.layer.lower()
         if has_same_name or (len(layers) == 1 and _is_renamed(layer, destination, columns)):
             load_layer_definition(layer)
-            call_gdal(read_error, _protect_labels, _read_rows(layer), columns, destination.file)
+            call_gdal(
+                read_error, _protect_labels, _read_rows(layer), columns, destination.file, destination.copies_labels
+            )
         elif name != "layer_styles":  # QGIS's own table of styles
             other_layers.append(name)
     return other_layers
@@ -213,21 +218,25 @@ def _read_rows(layer: Any) -> Iterator[Sequence[Any]]:
         yield [feature.GetField(index) for index in range(len(names))]
 
 
-def _protect_labels(rows: Iterable[Sequence[Any]], columns: Collection[str], display_name: str) -> None:
+def _protect_labels(
+    rows: Iterable[Sequence[Any]], columns: Collection[str], display_name: str, copies_labels: bool
+) -> None:
     """Raise an error if an existing table contains labels.
 
     It does if a column with a common label name has any entry, or if most entries of another column parse as labels.
     """
     rows = iter(rows)
     first_rows = list(islice(rows, MAX_TITLE_ROWS))
-    if not first_rows:
+    if not first_rows or (copies_labels and not columns):
         return
     header_index = find_header_row(first_rows, ColumnNames()) or 0
     header, *body = first_rows[header_index:]
     label_columns = {index for index, name in enumerate(header) if find_column([name], LABEL_NAMES) is not None}
     if columns:
         # The columns that an earlier run wrote may hold zeros and ones that are not labels.
-        generated_names = set(map(_column_key, [*columns, *POINT_COLUMNS, *_DRIVER_COLUMNS])) - {"label"}
+        generated_names = set(map(_column_key, [*columns, *POINT_COLUMNS, *_DRIVER_COLUMNS]))
+        if not copies_labels:
+            generated_names.remove("label")
         generated = {index for index, name in enumerate(header) if _column_key(name) in generated_names}
         if not _has_columns(header, columns):  # The table is no earlier result of the same algorithm.
             generated -= label_columns

@@ -14,11 +14,11 @@ from qgis.core import QgsProcessingOutputNumber
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
+from ...core.legends import change_legend, detector_legend
 from ...core.metadata.bands import Role
 from ...core.methods.method import Method
 from ...core.results import Summary, to_hectares
 from ...tasks.detection import DetectionTask
-from ...tasks.legends import change_legend, method_legend
 from ...tasks.map_writer import OutputPaths
 from ...tasks.reports.detection_report import describe_class_areas, detection_headline
 from . import display, parameters
@@ -121,10 +121,10 @@ class DetectorAlgorithm(Algorithm):
             *parameters.image_pair(),
             *self.band_parameters(),
             parameters.mask(),
-            *self._define_method_parameters(is_basic=True),
+            *self.define_method_parameters(is_basic=True),
             *parameters.advanced(
                 parameters.min_size(),
-                *self._define_method_parameters(is_basic=False),
+                *self.define_method_parameters(is_basic=False),
                 parameters.normalize(),
                 parameters.coregister(requirements.coregister),
                 *parameters.advanced_input_options(),
@@ -139,7 +139,7 @@ class DetectorAlgorithm(Algorithm):
     def define_class_areas(cls) -> list[Any]:
         """Define the results that give the hectares of each of the method's classes."""
         return [
-            QgsProcessingOutputNumber(name, tr("{0} (ha)").format(method_legend(cls.method)[number].name))
+            QgsProcessingOutputNumber(name, tr("{0} (ha)").format(detector_legend(cls.identifier)[number].name))
             for number, name in cls.class_area_outputs.items()
         ]
 
@@ -157,13 +157,14 @@ class DetectorAlgorithm(Algorithm):
         return []
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
-        settings = {name: self._read_method_parameter(inputs, name) for name in self.method_parameters}
-        detection = DetectionTask(inputs.pair(), self.method(**settings), inputs.options(), inputs.scheduler())
+        method = self.method(**self.read_method_parameters(inputs))
+        detection = DetectionTask(inputs.pair(), method, inputs.options(), inputs.scheduler())
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
             provenance = outputs.provenance.with_score_file(outputs.paths.get("SCORE", ""))
             summary = detection.run(self.staged_paths(outputs), provenance, runner)
-            return self.publish(summary, self.title, runner, outputs)
+            name_suffix = f"{self.title}, {summary.after_date}" if summary.after_date else self.title
+            return self.publish(summary, name_suffix, runner, outputs)
 
         return job
 
@@ -177,13 +178,19 @@ class DetectorAlgorithm(Algorithm):
     def publish(cls, summary: Summary, name_suffix: str, runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
         """Do as `publish_map` does, and the same for the detector's further outputs."""
         results = publish_map(summary, name_suffix, "SCORE", runner, outputs)
-        outputs.set_display(cls.classes_output, LayerRole.CLASSES, display.class_style(method_legend(cls.method)))
         outputs.set_display(cls.measure_output, LayerRole.AUXILIARY, display.apply_score_style)
-        for number, name in cls.class_area_outputs.items():
-            results[name] = to_hectares(summary.areas_by_class.get(number))
-        return results
+        return {**results, **cls.publish_classes(summary, outputs)}
 
-    def _define_method_parameters(self, is_basic: bool) -> list[Any]:
+    @classmethod
+    def publish_classes(cls, summary: Summary, outputs: AlgorithmOutputs) -> AlgorithmResults:
+        """Style the raster of classes, which is hidden if it is empty, and return the hectares of each class."""
+        role = LayerRole.CLASSES if summary.has_classes else LayerRole.AUXILIARY
+        outputs.set_display(cls.classes_output, role, display.class_style(detector_legend(cls.identifier)))
+        return {
+            name: to_hectares(summary.areas_by_class.get(number)) for number, name in cls.class_area_outputs.items()
+        }
+
+    def define_method_parameters(self, is_basic: bool) -> list[Any]:
         """Define the basic or the advanced parameters of the method, each with the type of its field's default."""
         method_fields = {field.name: field for field in fields(self.method)}
         definitions = []
@@ -201,9 +208,14 @@ class DetectorAlgorithm(Algorithm):
             definitions.append(parameters.as_optional(definition) if spec.is_optional else definition)
         return definitions
 
-    def _read_method_parameter(self, inputs: AlgorithmInputs, name: str) -> Any:
-        default = getattr(self.method, name)
-        return inputs.parameter_as(_QGIS_TYPE_NAMES.get(type(default), "Enum"), name.upper())
+    @classmethod
+    def read_method_parameters(cls, inputs: AlgorithmInputs) -> dict[str, Any]:
+        """Return the method's settings by the names of its fields. Those that are not set are left out."""
+        return {
+            name: inputs.parameter_as(_QGIS_TYPE_NAMES.get(type(getattr(cls.method, name)), "Enum"), name.upper())
+            for name in cls.method_parameters
+            if inputs.raw_value(name.upper()) is not None
+        }
 
 
 class EventDetectorAlgorithm(DetectorAlgorithm):
@@ -231,12 +243,12 @@ def define_map_outputs(score_name: str, extra_outputs: Sequence[Any] = ()) -> li
     score_help = tr(
         "Higher where change is more likely. By default, the automatic and event detectors mark a score above 1."
     )
-    report_help = tr("An HTML file with figures, the changed area and all parameters.")
+    report_help = tr("An HTML file with the areas, the map over its image, and all parameters.")
     return [
         define_change_output(),
         parameters.raster_output(score_name, tr("Change score"), score_help, optional=True),
         *extra_outputs,
-        parameters.report_output(report_help, by_default=False),
+        parameters.report_output(report_help),
         *define_map_results(),
     ]
 
@@ -252,6 +264,8 @@ def define_map_results() -> list[Any]:
         QgsProcessingOutputNumber("CHANGED_PIXELS", tr("Number of changed pixels")),
         QgsProcessingOutputNumber("CHANGED_FRACTION", tr("Changed fraction of the compared pixels")),
         QgsProcessingOutputNumber("CHANGED_AREA", tr("Changed area (square metres)")),
+        QgsProcessingOutputNumber("CHANGED_HA", tr("Changed area (ha)")),
+        QgsProcessingOutputNumber("UNOBSERVED_HA", tr("Area that was not observed (ha)")),
     ]
 
 
@@ -263,10 +277,12 @@ def publish_map(
         runner.note(line)
     outputs.log_result(detection_headline(summary, outputs.provenance))
     outputs.append_to_layer_names(name_suffix)
-    outputs.set_display("OUTPUT", LayerRole.MAP, display.class_style(change_legend()))
+    outputs.set_display("OUTPUT", LayerRole.MAP, display.class_style(change_legend(outputs.provenance.detector)))
     outputs.set_display(score_name, LayerRole.AUXILIARY, display.apply_score_style)
     return {
         "CHANGED_PIXELS": summary.changed_pixels,
         "CHANGED_FRACTION": summary.changed_fraction,
         "CHANGED_AREA": summary.changed_area,
+        "CHANGED_HA": to_hectares(summary.changed_area),
+        "UNOBSERVED_HA": to_hectares(summary.unobserved_area),
     }

@@ -7,28 +7,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import IntEnum
+from itertools import count
 from typing import Any, Callable, NamedTuple
 
 import qgis.utils
 from qgis.core import (
     QgsColorRampShader,
     QgsContrastEnhancement,
-    QgsFillSymbol,
     QgsMultiBandColorRenderer,
     QgsPalettedRasterRenderer,
     QgsProcessingContext,
     QgsProcessingLayerPostProcessorInterface,
     QgsRasterShader,
     QgsSingleBandPseudoColorRenderer,
-    QgsSingleSymbolRenderer,
 )
 from qgis.PyQt.QtGui import QColor
 
 from ...core.base.messages import tr
+from ...core.base.types import NODATA
+from ...core.legends import CLASS_ALPHA, Legend, LegendEntry, unobserved_entry
 from ...core.metadata.bands import POLARISATIONS, Role
-from ...core.results import CHANGE_COLOUR, DateClass
-from ...core.series.series_model import NO_DATE
-from ...rasters.geotiff import LegendEntry
+from ...core.series.series_model import UNKNOWN_DATE
 
 StyleFunction = Callable[[Any], None]  # Sets the style of the layer that it is given.
 
@@ -57,10 +56,14 @@ class LayerRole(IntEnum):
 
 
 class LayerDisplay(NamedTuple):
-    """How an output is displayed: its role, and a function that styles its layer."""
+    """How an output is displayed: its role, and a function that styles its layer.
+
+    A map `is_covered` if its classes are loaded too. Both are translucent, so their colours would mix.
+    """
 
     role: LayerRole
     style: StyleFunction | None = None
+    is_covered: bool = False
 
 
 def configure_loading(details: Any, display: LayerDisplay, position: int, closing_lines: Sequence[str]) -> None:
@@ -104,7 +107,7 @@ class _PostProcessor(QgsProcessingLayerPostProcessorInterface):
 
 
 def _arrange_layers(root: Any, processors: Sequence[_PostProcessor]) -> None:
-    """Order a run's layers in the layer tree, set their visibility, and select its map."""
+    """Order a run's layers in the layer tree, set their names and visibility, and select its map."""
     from_top = sorted(processors, key=lambda processor: -processor.sort_key)
     roles = {processor.layer_id: processor.display.role for processor in from_top if root.findLayer(processor.layer_id)}
     if not roles:
@@ -112,8 +115,12 @@ def _arrange_layers(root: Any, processors: Sequence[_PostProcessor]) -> None:
     if not _HAS_SORT_KEY:
         _restack([root.findLayer(layer_id) for layer_id in roles])
 
+    _number_names(root, [root.findLayer(layer_id).layer() for layer_id in roles])
+
     rasters = [layer_id for layer_id, role in roles.items() if role != LayerRole.FEATURES]
-    visible = [layer_id for layer_id in rasters if roles[layer_id] != LayerRole.AUXILIARY] or rasters[:1]
+    covered = {processor.layer_id for processor in processors if processor.display.is_covered}
+    visible = [layer_id for layer_id in rasters if roles[layer_id] != LayerRole.AUXILIARY and layer_id not in covered]
+    visible = visible or rasters[:1]
     for layer_id in rasters:
         node = root.findLayer(layer_id)
         node.setItemVisibilityChecked(layer_id in visible)
@@ -124,6 +131,16 @@ def _arrange_layers(root: Any, processors: Sequence[_PostProcessor]) -> None:
         maps = [layer_id for layer_id, role in roles.items() if role == LayerRole.MAP]
         selected = (maps or visible or list(roles))[0]
         qgis.utils.iface.setActiveLayer(root.findLayer(selected).layer())
+
+
+def _number_names(root: Any, layers: Sequence[Any]) -> None:
+    """Append the same number, such as "(2)", to the names of a run's layers if the project has any of them already."""
+    own_ids = {layer.id() for layer in layers}
+    taken = {node.name() for node in root.findLayers() if node.layerId() not in own_ids}
+    suffixes = (f" ({number})" if number > 1 else "" for number in count(1))
+    suffix = next(suffix for suffix in suffixes if not taken & {layer.name() + suffix for layer in layers})
+    for layer in layers:
+        layer.setName(layer.name() + suffix)
 
 
 def _restack(nodes: Sequence[Any]) -> None:
@@ -137,26 +154,41 @@ def _restack(nodes: Sequence[Any]) -> None:
         group.removeChildNode(node)
 
 
-def class_style(legend: Sequence[LegendEntry]) -> StyleFunction:
-    """Return a paletted style in which each pixel value has the legend entry of that index."""
+def class_style(legend: Legend, unobserved: LegendEntry | None = None) -> StyleFunction:
+    """Return a translucent, paletted style in which each pixel value has the legend entry of that index.
+
+    NoData is drawn and listed as not observed, or as the entry `unobserved`.
+    """
+    entries = [*enumerate(legend), (NODATA, unobserved or unobserved_entry())]
 
     def style(layer: Any) -> None:
-        classes = [
-            QgsPalettedRasterRenderer.Class(value, QColor(*entry.rgba), entry.name)
-            for value, entry in enumerate(legend)
-        ]
+        classes = [QgsPalettedRasterRenderer.Class(value, _to_colour(entry), entry.name) for value, entry in entries]
         layer.setRenderer(QgsPalettedRasterRenderer(layer.dataProvider(), 1, classes))
+        _make_translucent(layer)
 
     return style
 
 
-def date_style(legend: Sequence[DateClass]) -> StyleFunction:
-    """Return a style for dates stored as YYYYMMDD, which is transparent where nothing changed."""
-    stops = [
-        (NO_DATE, _SCORE_RAMP[0], tr("Unchanged")),
-        *((entry.last_date, entry.colour, entry.name) for entry in legend),
-    ]
-    return lambda layer: _apply_pseudocolour(layer, stops, is_discrete=True)
+def date_style(legend: Legend) -> StyleFunction:
+    """Return the same kind of style as `class_style`, for dates that are stored as YYYYMMDD."""
+    entries = [unobserved_entry()._replace(last_date=UNKNOWN_DATE), *legend]
+    stops = [(entry.last_date, _to_colour(entry), entry.name) for entry in entries]
+
+    def style(layer: Any) -> None:
+        _apply_pseudocolour(layer, stops, is_discrete=True)
+        _make_translucent(layer)
+
+    return style
+
+
+def _to_colour(entry: LegendEntry) -> Any:
+    return QColor(entry.colour) if entry.colour else QColor(*entry.rgba)
+
+
+def _make_translucent(layer: Any) -> None:
+    """Let roads show through a map, and draw its NoData, which would otherwise pass for unchanged ground."""
+    layer.renderer().setOpacity(CLASS_ALPHA / 255)
+    layer.renderer().setNodataColor(QColor(*unobserved_entry().rgba))
 
 
 def true_colour_style(bands: Sequence[int], maximum: float | None = None) -> StyleFunction:
@@ -230,14 +262,7 @@ def apply_count_style(layer: Any) -> None:
     _apply_pseudocolour(layer, list(zip(upper_limits, _SCORE_RAMP, labels)), is_discrete=True)
 
 
-def apply_polygon_style(layer: Any) -> None:
-    """Style changed patches with a dark outline, so that they stand out on the change map that they came from."""
-    symbol = QgsFillSymbol.createSimple({"outline_color": _SCORE_RAMP[-1], "outline_width": "0.4"})
-    symbol.setColor(QColor("#50" + CHANGE_COLOUR[1:]))  # Qt takes the alpha first.
-    layer.setRenderer(QgsSingleSymbolRenderer(symbol))
-
-
-def _apply_pseudocolour(layer: Any, stops: Sequence[tuple[float, str, str]], is_discrete: bool = False) -> None:
+def _apply_pseudocolour(layer: Any, stops: Sequence[tuple[float, Any, str]], is_discrete: bool = False) -> None:
     """Set a pseudocolour renderer from (value, colour, label) stops. A discrete class's value is its upper limit."""
     low = stops[0][0]
     high = stops[-1][0]

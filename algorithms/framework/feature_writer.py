@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from qgis.core import (
     QgsFeature,
     QgsFeatureSink,
     QgsField,
+    QgsFieldConstraints,
     QgsFields,
     QgsGeometry,
     QgsPoint,
@@ -21,7 +23,7 @@ from qgis.core import (
     QgsWkbTypes,
 )
 from qgis.PyQt import sip
-from qgis.PyQt.QtCore import QMetaType, QVariant
+from qgis.PyQt.QtCore import QDate, QMetaType, QVariant
 from qgis.PyQt.QtXml import QDomDocument
 
 from ...core.base.messages import ChangeMapError, Diagnostic, tr
@@ -44,41 +46,55 @@ from ...rasters.transaction import (
 from .destinations import SHAPEFILE_DRIVER, FeatureDestination, protect_contents
 from .display import StyleFunction
 from .inputs import AlgorithmInputs
-from .spreadsheets import escape_formula
+from .spreadsheets import formula_escaper
 
 _STYLE_NAME = "ChangeMap"  # In a database's table of styles
 
 
 class FeatureTable(NamedTuple):
-    """The contents of a vector output. With a `crs`, each row ends with a polygon as WKB, or a point as (x, y)."""
+    """The contents of a vector output.
 
-    columns: Mapping[str, type]
+    A column's type is a Python type, or a `QgsField` to copy. With a `crs`, each row ends with a `QgsGeometry`, a
+    polygonised patch as WKB, or a point as (x, y).
+    """
+
+    columns: Mapping[str, Any]
     rows: Iterable[Sequence[Any]]
     crs: Any
     geometry_type: Any
 
-    def schema(self) -> tuple[Any, Any, Any]:
-        """Return the fields, the geometry type and the CRS, as QGIS takes them to create a layer."""
+    def schema(self, path: str) -> tuple[Any, Any, Any]:
+        """Return the fields, the geometry type and the CRS, as QGIS takes them to create the layer `path`."""
         fields = QgsFields()
-        for column, python_type in self.columns.items():
-            fields.append(QgsField(column, _field_type(python_type)))
+        escape = formula_escaper(path) or str
+        for name, column_type in self.columns.items():
+            field = (
+                QgsField(column_type) if isinstance(column_type, QgsField) else QgsField(name, _field_type(column_type))
+            )
+            field.setName(escape(name))
+            fields.append(field)
         if self.crs is None:
             return fields, QgsWkbTypes.Type.NoGeometry, QgsCoordinateReferenceSystem()
         return fields, self.geometry_type, self.crs
 
     def write_to(self, sink: Any, path: str) -> int:
         """Add the rows to the sink of the output `path`, close the sink, and return the number of rows."""
-        fields = self.schema()[0]
+        fields = self.schema(path)[0]
+        escape = formula_escaper(path)
+        has_dates = datetime.date in self.columns.values()
         write_error = _write_error(path)
         count = 0
         try:
             for row in self.rows:
                 feature = QgsFeature(fields)
-                cells = row[: len(self.columns)]
-                feature.setAttributes([escape_formula(cell, path) if isinstance(cell, str) else cell for cell in cells])
+                cells = list(row[: len(self.columns)])
+                if escape:
+                    cells = [escape(cell) if isinstance(cell, str) else cell for cell in cells]
+                if has_dates:
+                    cells = [QDate(cell) if isinstance(cell, datetime.date) else cell for cell in cells]
+                feature.setAttributes(cells)
                 if self.crs is not None:
-                    is_point = self.geometry_type == QgsWkbTypes.Type.Point
-                    feature.setGeometry(QgsGeometry(QgsPoint(*row[-1])) if is_point else _valid_polygon(row[-1]))
+                    feature.setGeometry(_to_geometry(row[-1]))
                 if not sink.addFeature(feature, QgsFeatureSink.Flag.FastInsert):
                     raise ChangeMapError(write_error, write_error.code)
                 count += 1
@@ -102,7 +118,9 @@ class FeatureWriter:
         self._transaction = transaction
         self._staged_path = transaction.add_file(destination.file, keep_name=True)
         self._write_error = _write_error(destination.file)
-        self._encoding = encoding or inputs.context.defaultEncoding() or "system"
+        self._encoding = encoding or inputs.context.defaultEncoding()
+        if self._encoding.lower() in ("", "system"):  # On Windows, that would lose the letters of most languages.
+            self._encoding = "UTF-8"
 
     def write(self, table: FeatureTable) -> str:
         """Write the staged file, and return the source by which QGIS will open the finished layer."""
@@ -170,13 +188,16 @@ class FeatureWriter:
         options.layerName = self._destination.layer
         options.fileEncoding = self._encoding
         options.datasourceOptions = QgsVectorFileWriter.defaultDatasetOptions(driver)
-        options.layerOptions = QgsVectorFileWriter.defaultLayerOptions(driver)
-        if driver == "GPKG":  # GDAL would spend seconds on the index as it closes the file, even after a cancel.
-            other_options = [option for option in options.layerOptions if not option.startswith("SPATIAL_INDEX=")]
-            options.layerOptions = [*other_options, "SPATIAL_INDEX=NO"]
+        layer_options = dict(option.partition("=")[::2] for option in QgsVectorFileWriter.defaultLayerOptions(driver))
+        if driver == "GPKG":
+            # GDAL would spend seconds on the index as it closes the file, even after a cancel.
+            layer_options["SPATIAL_INDEX"] = "NO"
+            if _has_ordinary_fid(table):
+                layer_options["FID"] = "ogc_fid"
+        options.layerOptions = [f"{name}={value}" for name, value in layer_options.items()]
         if os.path.exists(path):
             options.actionOnExistingFile = QgsVectorFileWriter.ActionOnExistingFile.CreateOrOverwriteLayer
-        writer = QgsVectorFileWriter.create(path, *table.schema(), self._inputs.context.transformContext(), options)
+        writer = QgsVectorFileWriter.create(path, *table.schema(path), self._inputs.context.transformContext(), options)
         if writer.hasError():
             reason = writer.errorMessage()
             sip.delete(writer)
@@ -225,16 +246,30 @@ def _write_error(path: str) -> Diagnostic:
 
 def _field_type(python_type: type) -> Any:
     """Return the Qt type for a `QgsField`, which takes `QMetaType` from QGIS 3.38 and `QVariant` before."""
+    name = {int: "LongLong", float: "Double", str: "QString", datetime.date: "QDate"}[python_type]
     if Qgis.QGIS_VERSION_INT >= 33800:
-        return getattr(QMetaType.Type, {int: "LongLong", float: "Double", str: "QString"}[python_type])
-    return getattr(QVariant, {int: "LongLong", float: "Double", str: "String"}[python_type])
+        return getattr(QMetaType.Type, name)
+    return getattr(QVariant, name.removeprefix("Q"))
 
 
-def _valid_polygon(wkb: bytes) -> Any:
-    """Return a valid geometry for a polygonised patch, whose ring may touch itself where pixels meet at a corner."""
+def _has_ordinary_fid(table: FeatureTable) -> bool:
+    """Return whether a copied field is called fid, but is no key. A GeoPackage would take it for one, and fail."""
+    unique = QgsFieldConstraints.Constraint.ConstraintUnique
+    return any(
+        name.lower() == "fid" and not field.constraints().constraints() & unique
+        for name, field in table.columns.items()
+    )
+
+
+def _to_geometry(cell: Any) -> Any:
+    """Convert the last cell of a row to a geometry."""
+    if isinstance(cell, QgsGeometry):
+        return cell
+    if not isinstance(cell, bytes):
+        return QgsGeometry(QgsPoint(*cell))
     geometry = QgsGeometry()
-    geometry.fromWkb(wkb)
-    if not geometry.isGeosValid():
+    geometry.fromWkb(cell)
+    if not geometry.isGeosValid():  # A patch's ring may touch itself where pixels meet at a corner.
         geometry = geometry.makeValid()
         geometry.convertToSingleType()
     return geometry

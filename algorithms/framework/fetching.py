@@ -24,7 +24,8 @@ from ...rasters.stac.catalogue import Catalogue
 from ...rasters.stac.missions import MISSIONS, Mission
 from . import parameters, provider_settings
 from .base import FETCH_GROUP, Algorithm
-from .inputs import AlgorithmInputs, Footprint
+from .footprint import Footprint
+from .inputs import AlgorithmInputs
 from .network import QgisHttpClient
 
 PRIVACY_HELP = tr("The area's bounding box and the dates are sent to public catalogues. The log names each scene.")

@@ -9,20 +9,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from qgis.core import (
     QgsCoordinateReferenceSystem,
-    QgsCoordinateTransform,
-    QgsCsException,
-    QgsFeatureRequest,
-    QgsProcessingFeatureSource,
     QgsProcessingFeatureSourceDefinition,
     QgsProcessingOutputLayerDefinition,
     QgsProcessingUtils,
     QgsProperty,
     QgsProviderRegistry,
-    QgsRectangle,
+    QgsRasterLayer,
     QgsWkbTypes,
 )
 from qgis.PyQt.QtCore import QDate, QDateTime, QVariant
@@ -39,12 +35,16 @@ from ...rasters.reading.cube import is_cube
 from ...rasters.reading.remote import is_remote
 from ...rasters.reading.source import Source, web_map_error
 from ...rasters.selection import PixelSelection
+from .footprint import Footprint
 
 _PLAIN_RASTER_EXTENSIONS = (".tif", ".tiff", ".jp2", ".vrt")  # GDAL opens these without help from QGIS.
 _BAND_NOT_SET = "-1"  # The value of "Not set" in QGIS's band widget
 _GEOMETRY_TYPES = QgsWkbTypes.GeometryType
+_NO_POLYGONS = _GEOMETRY_TYPES.NullGeometry, _GEOMETRY_TYPES.PointGeometry, _GEOMETRY_TYPES.LineGeometry
 _UNSUPPORTED_GEOMETRY = {
-    "AREA": (_GEOMETRY_TYPES.NullGeometry, _GEOMETRY_TYPES.PointGeometry, _GEOMETRY_TYPES.LineGeometry),
+    "AREA": _NO_POLYGONS,
+    "ZONES": _NO_POLYGONS,
+    "FEATURES": (_GEOMETRY_TYPES.NullGeometry,),
     "EXAMPLES": (_GEOMETRY_TYPES.NullGeometry,),
     "REFERENCE_FEATURES": (_GEOMETRY_TYPES.LineGeometry,),
 }
@@ -61,6 +61,7 @@ class AlgorithmInputs:
         # The inputs that have been read so far. No output may overwrite them.
         self.raster_sources: list[Source] = []
         self.vector_files: list[tuple[str, str]] = []  # (file, layer name)
+        self.copied_fields: list[str] = []  # The fields of a vector input that the output will have too
 
     # Plain values
 
@@ -214,15 +215,18 @@ class AlgorithmInputs:
             return None
         return self.parameter_as("RasterLayer", name)
 
+    def project_raster(self, name: str) -> Any:
+        """Return the layer of a raster input if it is in the project, and thus has a style of the user's, or None."""
+        value = self.raw_value(name)
+        layer = self._find_loaded_layer(value) if isinstance(value, str) else value
+        return layer if isinstance(layer, QgsRasterLayer) and layer.project() else None
+
     def footprint(self, *names: str) -> Footprint:
         """Return the footprint of the first of these rasters that has a CRS, or else of the last."""
         for name in names:
             layer = self.raster_layer(name)
             if layer is None or is_cube(layer.source()):  # QGIS cannot place every cube.
-                grid = read_image_grid(self.raster(name), self.text("LAYER_ROLES"))
-                x, y = grid.to_map(grid.boundary_points(2)).tolist()
-                extent = QgsRectangle(min(x), min(y), max(x), max(y))
-                footprint = Footprint(QgsCoordinateReferenceSystem(grid.crs), extent)
+                footprint = Footprint.from_grid(read_image_grid(self.raster(name), self.text("LAYER_ROLES")))
             else:
                 footprint = Footprint(layer.crs(), layer.extent())
             if footprint.crs.isValid():
@@ -270,11 +274,7 @@ class AlgorithmInputs:
             if not feature.hasGeometry():
                 missing_count += 1
             if geometry is None:
-                text = tr(
-                    "A feature of '{0}' cannot be transformed to the raster's CRS. Check the layer's CRS and "
-                    "coordinates."
-                )
-                raise ChangeMapError(text.format(self.feature_source(name).sourceName()), "feature-transform-failed")
+                raise transform_failed_error(self.feature_source(name).sourceName())
             if not geometry.isEmpty():
                 yield feature, geometry
         if missing_count:
@@ -283,44 +283,10 @@ class AlgorithmInputs:
             self.runner.warn(text.format(missing_count, layer_name), "features-without-geometry")
 
 
-class Footprint(NamedTuple):
-    """A raster's CRS, and its extent or None if that is unknown."""
-
-    crs: Any
-    extent: Any
-
-    def transform_features(self, source: Any, transform_context: Any) -> Iterator[tuple[Any, Any]]:
-        """Yield each feature with its geometry in this CRS.
-
-        The geometry may be empty if it lies far from the raster, and is None if it cannot be transformed.
-        """
-        transform = QgsCoordinateTransform(source.sourceCrs(), self.crs, transform_context)
-        clip_box = (
-            None if transform.isShortCircuited() else self._buffered_extent(source.sourceCrs(), transform_context)
-        )
-        skip_checks = QgsProcessingFeatureSource.Flag.FlagSkipGeometryValidityChecks
-        for feature in source.getFeatures(QgsFeatureRequest(), skip_checks):
-            geometry = feature.geometry()
-            geometry.convertToStraightSegment()
-            has_edges = geometry.type() in (_GEOMETRY_TYPES.PolygonGeometry, _GEOMETRY_TYPES.LineGeometry)
-            if clip_box is not None and has_edges:
-                # Distant vertices may lie outside the domain of the raster's CRS, and long edges become curves in it.
-                geometry = geometry.clipped(clip_box).densifyByDistance(clip_box.width() / 200)
-            try:
-                geometry.transform(transform)
-            except QgsCsException:
-                geometry = None
-            yield feature, geometry
-
-    def _buffered_extent(self, crs: Any, transform_context: Any) -> Any:
-        """Return the extent in another CRS, buffered by a quarter of its width, or None if it cannot be computed."""
-        if self.extent is None:
-            return None
-        try:
-            box = QgsCoordinateTransform(self.crs, crs, transform_context).transformBoundingBox(self.extent)
-        except QgsCsException:
-            return None
-        return box.buffered(box.width() / 4) if box.isFinite() and not box.isEmpty() else None
+def transform_failed_error(layer_name: str) -> ChangeMapError:
+    """Return the error for a feature that has no place in a raster's CRS."""
+    text = tr("A feature of '{0}' cannot be transformed to the raster's CRS. Check the layer's CRS and coordinates.")
+    return ChangeMapError(text.format(layer_name), "feature-transform-failed")
 
 
 def source_from_layer(layer: Any, value: Any) -> Source:

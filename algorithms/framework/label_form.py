@@ -15,21 +15,20 @@ from qgis.core import (
 )
 
 from ...core.base.messages import tr
-from ...core.results import CHANGE_COLOUR, UNCHANGED_COLOUR
+from ...core.legends import CHANGE_COLOUR, UNCHANGED_COLOUR, Legend, is_binary_legend
 
 _VISIBLE_FIELDS = ("id", "label")  # The others would reveal the map's class, or are no help in labelling.
 _UNLABELLED_COLOUR = "#ff00ff"
 _UNSURE_COLOUR = "#f0e442"
 
 
-def configure_label_form(layer: Any) -> None:
-    """Give the layer a drop-down list of three labels, and hide the map's class in its form, table and symbols."""
-    # Each begins with another letter, so that one key chooses it.
-    choices = (
-        ("changed", tr("Change"), CHANGE_COLOUR),
-        ("unchanged", tr("No change"), UNCHANGED_COLOUR),
-        ("unsure", tr("Unsure"), _UNSURE_COLOUR),
-    )
+def configure_label_form(layer: Any, legend: Legend) -> None:
+    """Give the layer a drop-down list of a map's classes, and hide the mapped one in its form, table and symbols."""
+    if is_binary_legend(legend):  # Each begins with another letter, so that one key chooses it.
+        choices = [("changed", tr("Change"), CHANGE_COLOUR), ("unchanged", tr("No change"), UNCHANGED_COLOUR)]
+    else:
+        choices = [(entry.key, entry.name, entry.colour or UNCHANGED_COLOUR) for entry in legend]
+    choices.append(("unsure", tr("Unsure"), _UNSURE_COLOUR))
     value_map = [{"": QgsValueMapFieldFormatter.NULL_VALUE}, *({name: value} for value, name, _ in choices)]
     _configure_form(layer, value_map)
     _configure_attribute_table(layer)

@@ -54,6 +54,7 @@ class AlgorithmOutputs:
         self._writers: dict[str, FeatureWriter] = {}
         self._displays: dict[str, LayerDisplay] = {}
         self._result_lines: list[str] = []
+        self._copies_labels = "label" in map(str.lower, inputs.copied_fields)
         for definition in inputs.algorithm.destinationParameterDefinitions():
             name = definition.name()
             if not _read_destination(inputs, name):  # Asked about an empty cell of a batch, QGIS would try to load it.
@@ -87,14 +88,17 @@ class AlgorithmOutputs:
         if warning_count:
             text = tr("Warnings from '{0}': {1}. Scroll up and read them.")
             closing_lines.append(text.format(algorithm.displayName(), warning_count))
-        for position, name in enumerate(dict.fromkeys([*self._displays, *self.paths])):
-            path = self.paths.get(name)
-            if not path or not context.willLoadLayerOnCompletion(path):
-                continue
-            is_vector = algorithm.parameterDefinition(name).type() == "sink"
-            default_display = LayerDisplay(LayerRole.FEATURES if is_vector else LayerRole.IMAGE)
-            details = context.layerToLoadOnCompletionDetails(path)
-            configure_loading(details, self._displays.get(name, default_display), position, closing_lines)
+        displays = {}
+        for name in dict.fromkeys([*self._displays, *self.paths]):
+            if name in self.paths and context.willLoadLayerOnCompletion(self.paths[name]):
+                is_vector = algorithm.parameterDefinition(name).type() == "sink"
+                default_display = LayerDisplay(LayerRole.FEATURES if is_vector else LayerRole.IMAGE)
+                displays[name] = self._displays.get(name, default_display)
+        has_classes = any(display.role == LayerRole.CLASSES for display in displays.values())
+        for position, (name, display) in enumerate(displays.items()):
+            display = display._replace(is_covered=has_classes and display.role == LayerRole.MAP)
+            details = context.layerToLoadOnCompletionDetails(self.paths[name])
+            configure_loading(details, display, position, closing_lines)
 
     @_on_qgis_thread
     def discard(self, *names: str) -> None:
@@ -127,7 +131,7 @@ class AlgorithmOutputs:
     def write_features(
         self,
         name: str,
-        columns: Mapping[str, type],
+        columns: Mapping[str, Any],
         rows: Iterable[Sequence[Any]],
         crs: Any = None,
         geometry_type: Any = WKB_POLYGON,
@@ -144,10 +148,10 @@ class AlgorithmOutputs:
             return
         if not _is_appended(inputs, name):
             if destination := parse_destination(text):
-                protect_contents(destination, columns)
+                protect_contents(destination._replace(copies_labels=self._copies_labels), columns)
             else:
-                protect_table(text, columns)
-        sink, path = inputs.algorithm.parameterAsSink(inputs.parameters, name, inputs.context, *table.schema())
+                protect_table(text, columns, self._copies_labels)
+        sink, path = inputs.algorithm.parameterAsSink(inputs.parameters, name, inputs.context, *table.schema(text))
         self.paths[name] = path
         table.write_to(sink, path)
 
@@ -167,6 +171,7 @@ class AlgorithmOutputs:
         destination = parse_destination(_read_destination(inputs, name), _read_create_option(inputs, name, "layerName"))
         if destination is None:
             return
+        destination = destination._replace(copies_labels=self._copies_labels)
         protect_inputs(destination, inputs.vector_files, transaction)
         if _is_appended(inputs, name):
             return

@@ -7,6 +7,7 @@ The first half has one constructor for each type of parameter. The second has th
 from __future__ import annotations
 
 from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import Any
 
 from qgis.core import (
@@ -35,6 +36,7 @@ from ...core.metadata.bands import Imagery
 POINT_SOURCE = QgsProcessing.SourceType.TypeVectorPoint
 LINE_SOURCE = QgsProcessing.SourceType.TypeVectorLine
 POLYGON_SOURCE = QgsProcessing.SourceType.TypeVectorPolygon
+ANY_GEOMETRY_SOURCE = QgsProcessing.SourceType.TypeVectorAnyGeometry
 TABLE_SOURCE = QgsProcessing.SourceType.TypeVector
 _PRODUCT_FILES = (
     "*.zip *.tar *.tar.gz *.tgz MTD_MSIL*.xml *MTD_ALL.xml *MTL.txt *MTL.xml *_metadata*.xml *.json *.dim *.nc *.hdf"
@@ -129,7 +131,8 @@ def number(name: str, label: str, help_text: str, default: float | None, limits:
     parameter = QgsProcessingParameterNumber(name, label, number_type, default, default is None, *limits)
     is_bounded = len(limits) == 2 and limits[1] < 1e9
     if isinstance(default, float) and is_bounded:  # QGIS would show a fraction or a weight with six decimals.
-        parameter.setMetadata({"widget_wrapper": {"decimals": 4 if 0 < default < 0.01 else 2}})
+        decimals = 3 if limits[1] <= 2 else 2
+        parameter.setMetadata({"widget_wrapper": {"decimals": 4 if 0 < default < 0.01 else decimals}})
     return with_help(parameter, help_text)
 
 
@@ -146,9 +149,10 @@ def features_output(
     return with_help(QgsProcessingParameterFeatureSink(name, label, source_type, None, optional, by_default), help_text)
 
 
-def report_output(help_text: str, by_default: bool) -> Any:
-    """Create the optional HTML output REPORT."""
+def report_output(help_text: str, has_figures: bool = True) -> Any:
+    """Create the optional HTML output REPORT. A dialog writes it by default, unless its figures cannot be drawn."""
     file_filter = tr("HTML files (*.html)")
+    by_default = not has_figures or find_spec("matplotlib") is not None
     parameter = QgsProcessingParameterFileDestination("REPORT", tr("Report"), file_filter, None, True, by_default)
     return with_help(parameter, help_text)
 
@@ -208,6 +212,16 @@ def change_map(name: str) -> Any:
         "raster with only 0 and 255 and no NoData value of 255, where it means changed."
     )
     return raster(name, tr("Change map"), help_text)
+
+
+def class_map() -> Any:
+    """Define INPUT as a map of classes."""
+    help_text = tr(
+        "A change map, burn severity, water classes or dates of change. Any other raster of whole numbers works too, "
+        "with 0 for unchanged. 255 means NoData, except in a raster with only 0 and 255 and no NoData value of 255, "
+        "where it means changed."
+    )
+    return raster("INPUT", tr("Change map or classes"), help_text)
 
 
 def imagery() -> Any:
@@ -373,8 +387,8 @@ def reference() -> list[Any]:
         "Instead of a reference raster: labelled features in any CRS, or a CSV or XLSX table of coordinates."
     )
     label_help = tr(
-        "Contains 1, yes or changed for change, and 0, no or unchanged for no change. Empty and unsure labels are "
-        "excluded."
+        "Contains 1, yes or changed for change, and 0, no or unchanged for no change. For a map of classes, it may "
+        "hold their names or numbers instead. Empty and unsure labels are excluded."
     )
     drawn_on_help = tr(
         "The change map from whose classes the points were sampled. Needed only if they lack the fields stratum, "

@@ -10,19 +10,23 @@ from typing import Any
 
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsWkbTypes
 
+from ...core.accuracy.cell_values import parse_label
 from ...core.accuracy.reference_points import ReferencePoint
-from ...core.accuracy.tables import ColumnNames, PointRow, find_label_column, parse_attributes
+from ...core.accuracy.tables import ColumnNames, LabelParser, PointRow, find_label_column, parse_attributes, parse_table
 from ...core.base.messages import ChangeMapError, tr
-from ...tasks.assessment import Reference, ReferenceFeatures
+from ...tasks.assessment import Reference, ReferenceFeatures, ReferencePolygon
 from ...tasks.refinement import ExampleFeature
-from .inputs import AlgorithmInputs, Footprint
+from .footprint import Footprint
+from .inputs import AlgorithmInputs
 from .spreadsheets import attribute_values, is_table, read_point_table, reload_table
 
 _FEATURES = "REFERENCE_FEATURES"
 _SCALE_STEP = 1e-4  # In the source CRS's units. A transformation's local scale is measured over this distance.
 
 
-def read_reference(inputs: AlgorithmInputs, footprint: Footprint) -> Reference | None:
+def read_reference(
+    inputs: AlgorithmInputs, footprint: Footprint, parser: LabelParser = parse_label
+) -> Reference | None:
     """Return the reference raster, or the reference features in the footprint's CRS, or None if neither is given."""
     raster = inputs.optional_raster("REFERENCE")
     if inputs.raw_value(_FEATURES) is None:
@@ -31,7 +35,8 @@ def read_reference(inputs: AlgorithmInputs, footprint: Footprint) -> Reference |
         text = tr("Both a reference raster and reference features are given. Choose one of them.")
         raise ChangeMapError(text, "two-references")
     reload_table(inputs.vector_layer(_FEATURES))
-    features = _read_table(inputs, footprint) if is_table(inputs, _FEATURES) else _read_features(inputs, footprint)
+    read = _read_table if is_table(inputs, _FEATURES) else _read_features
+    features = read(inputs, footprint, parser)
     features.require_labels()
     return replace(features, drawn_on=inputs.optional_raster("DRAWN_ON"))
 
@@ -52,7 +57,7 @@ def crs_as_text(crs: Any) -> str:
     return f"PROJ:{crs.toProj()}" if crs.toProj() else ""
 
 
-def _read_features(inputs: AlgorithmInputs, footprint: Footprint) -> ReferenceFeatures:
+def _read_features(inputs: AlgorithmInputs, footprint: Footprint, parser: LabelParser) -> ReferenceFeatures:
     """Read the labelled points and polygons of a layer with geometry."""
     source = inputs.feature_source(_FEATURES)
     features = list(inputs.features(_FEATURES, footprint))
@@ -60,7 +65,7 @@ def _read_features(inputs: AlgorithmInputs, footprint: Footprint) -> ReferenceFe
         text = tr("'{0}' has no features. Check any filter or selection.")
         raise ChangeMapError(text.format(source.sourceName()), "empty-reference-layer")
     attributes = [attribute_values(feature) for feature, _ in features]
-    rows = parse_attributes(source.fields().names(), attributes, inputs.text("LABEL_FIELD"))
+    rows = parse_attributes(source.fields().names(), attributes, inputs.text("LABEL_FIELD"), parser)
     transform = _transform_to_map(source.sourceCrs(), inputs, footprint)
     reference = ReferenceFeatures()
     for row, (feature, transformed) in zip(rows, features):
@@ -70,7 +75,7 @@ def _read_features(inputs: AlgorithmInputs, footprint: Footprint) -> ReferenceFe
                 located = row._replace(coordinates=(vertex.x(), vertex.y()))
                 reference.points.append(_to_reference_point(located, transform))
         for part in _geometry_parts(transformed, are_points=False):
-            reference.polygons.append((bytes(part.asWkb()), row.label))
+            reference.polygons.append(ReferencePolygon(bytes(part.asWkb()), row.label, row.label_text))
     return reference
 
 
@@ -81,10 +86,10 @@ def _geometry_parts(geometry: Any, are_points: bool) -> list[Any]:
     return [part for part in parts if (part.type() == types.PointGeometry) == are_points]
 
 
-def _read_table(inputs: AlgorithmInputs, footprint: Footprint) -> ReferenceFeatures:
+def _read_table(inputs: AlgorithmInputs, footprint: Footprint, parser: LabelParser) -> ReferenceFeatures:
     """Read the labelled points of a table of coordinates, and refuse it if none lies on the map."""
     columns = ColumnNames(inputs.text("X_FIELD"), inputs.text("Y_FIELD"), inputs.text("LABEL_FIELD"))
-    rows = read_point_table(inputs, _FEATURES, columns)
+    rows = parse_table(read_point_table(inputs, _FEATURES, columns), columns, parser)
     crs_by_text, crs_source = _resolve_table_crs(rows, inputs, footprint)
     if names := sorted({crs.userFriendlyIdentifier() for crs in crs_by_text.values() if crs.isValid()}):
         inputs.runner.note(tr("CRS of the table's coordinates: {0} ({1})").format(", ".join(names), crs_source))
@@ -160,5 +165,6 @@ def _to_reference_point(row: PointRow, transform: Any) -> ReferencePoint:
         x_scale = point.distance(transform.transform(x + _SCALE_STEP, y)) / _SCALE_STEP
         y_scale = point.distance(transform.transform(x, y + _SCALE_STEP)) / _SCALE_STEP
     except QgsCsException:
-        return ReferencePoint(math.nan, math.nan, row.label, row.identifier, row.design)
-    return ReferencePoint(point.x(), point.y(), row.label, row.identifier, row.design, (x, y), (x_scale, y_scale))
+        return ReferencePoint(math.nan, math.nan, row.label, row.identifier, row.design, label_text=row.label_text)
+    scales = x_scale, y_scale
+    return ReferencePoint(point.x(), point.y(), row.label, row.identifier, row.design, (x, y), scales, row.label_text)

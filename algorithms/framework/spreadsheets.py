@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+import re
+from functools import partial
+from typing import Any, Callable
 
 from qgis.core import QgsVectorLayer, QgsWkbTypes
 from qgis.PyQt.QtCore import QByteArray, QTextStream
 
 from ...core.accuracy.tables import (
     ColumnNames,
-    PointRow,
     Rows,
     escape_cell,
     find_header_row,
     find_overlong_row,
-    parse_table,
     split_rows,
 )
 from ...core.base.messages import ChangeMapError, Diagnostic, tr
@@ -28,15 +28,15 @@ _TEXT_EXTENSIONS = (".csv", ".tsv", ".txt")
 _WORKBOOK_EXTENSIONS = (".xlsx", ".xlsm", ".xls", ".ods")
 
 
-def read_point_table(inputs: AlgorithmInputs, name: str, columns: ColumnNames) -> list[PointRow]:
-    """Read the points of the table that the parameter `name` gives.
+def read_point_table(inputs: AlgorithmInputs, name: str, columns: ColumnNames) -> Rows:
+    """Read the rows of the table of points that the parameter `name` gives.
 
     A text file is read by `read_text_table`. Its layer is used only for what the file does not hold: a filter, a
     selection, unsaved edits, or columns that QGIS supplies, as by a join.
     """
     path, sheet, rows, is_whole = _read_layer(inputs, name)
     if not is_table_file(path):
-        return parse_table(rows, columns)
+        return rows
     layer_has_header = find_header_row(rows, columns) is not None
     if not is_whole and not layer_has_header:
         text = tr(
@@ -52,7 +52,7 @@ def read_point_table(inputs: AlgorithmInputs, name: str, columns: ColumnNames) -
             _warn_of_overlong_row(rows, columns, inputs.runner)
     elif is_whole and not sheet:
         rows = _read_point_sheet(rows, path, columns, inputs.runner)
-    return parse_table(rows, columns)
+    return rows
 
 
 def read_text_table(path: str, columns: ColumnNames, problem: Diagnostic) -> Rows:
@@ -119,16 +119,16 @@ def _is_text_file(path: str) -> bool:
     return path.lower().endswith(_TEXT_EXTENSIONS)
 
 
-def escape_formula(text: str, destination: str) -> str:
-    """Insert an apostrophe wherever a spreadsheet would read a cell of `destination` as a formula (CSV injection).
+def formula_escaper(destination: str) -> Callable[[str], str] | None:
+    """Return a function that keeps a spreadsheet from reading a cell as a formula, if the format needs one.
 
-    Only text files need that in general, because other formats mark a cell as text. But in OpenDocument files GDAL
-    turns text that begins with "of:=" into a formula.
+    It inserts an apostrophe. Only text files need that in general (CSV injection), because other formats mark a cell as
+    text. But in OpenDocument files GDAL turns text that begins with "of:=" into a formula.
     """
     file = destination.split("|")[0].lower()
     if _is_text_file(file):
-        return escape_cell(text)
-    return f"'{text}" if file.endswith(".ods") and text.startswith("of:=") else text
+        return escape_cell
+    return partial(re.sub, "^(?=of:=)", "'") if file.endswith(".ods") else None
 
 
 def reload_table(layer: Any) -> None:

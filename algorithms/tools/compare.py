@@ -7,9 +7,9 @@ from typing import Any
 
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
+from ...core.legends import agreement_legend
 from ...core.results import COMPARED_MEASURES, DetectorResult, to_hectares
 from ...tasks.comparison import DetectorComparison
-from ...tasks.legends import agreement_legend
 from ..detectors.registry import DETECTORS
 from ..framework import display, parameters
 from ..framework.base import ANALYSE_GROUP, DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
@@ -63,7 +63,7 @@ class CompareAlgorithm(Algorithm):
             *parameters.advanced_input_options(),
             parameters.raster_output("OUTPUT", tr("Agreement"), agreement_help),
             parameters.features_output("TABLE", tr("Comparison"), table_help, parameters.TABLE_SOURCE, optional=True),
-            parameters.report_output(tr("An HTML file with the table, and the maps side by side."), by_default=True),
+            parameters.report_output(tr("An HTML file with the table, and the maps side by side.")),
         ]
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:

@@ -57,7 +57,6 @@ class MapEventAlgorithm(fetching.FetchingAlgorithm):
         )
         sensitivity = SENSITIVITY_PARAMETER
         change, score, report, *results = define_map_outputs("SCORE")
-        report.setCreateByDefault(True)
         return [
             parameters.enum("EVENT", tr("Event"), event_help, events),
             *fetching.define_place(MAX_EVENT_KM),
@@ -67,6 +66,7 @@ class MapEventAlgorithm(fetching.FetchingAlgorithm):
             *parameters.advanced(
                 parameters.number("SENSITIVITY", sensitivity.label, sensitivity.help, Auto.sensitivity, (0, 100)),
                 parameters.min_size(),
+                *BurnAlgorithm().define_method_parameters(is_basic=False),
                 fetching.define_catalogue(),
             ),
             change,
@@ -92,11 +92,10 @@ class MapEventAlgorithm(fetching.FetchingAlgorithm):
 
     @staticmethod
     def _define_event_outputs() -> list[Any]:
-        """Define the further outputs of all detectors. The dialog creates their classes unless told not to."""
+        """Define the further outputs of all detectors."""
         definitions = []
         for detector in _DETECTORS:
             for definition in detector().extra_outputs():
-                definition.setCreateByDefault(definition.name() == detector.classes_output)
                 note = tr("It is written only for its own kind of event.")
                 definitions.append(parameters.with_help(definition, f"{definition.help()} {note}"))
         return definitions
@@ -112,7 +111,7 @@ class MapEventAlgorithm(fetching.FetchingAlgorithm):
             Event(kind, start, end, fetching.read_source(inputs)),
             fetching.read_place(inputs),
             self.read_catalogues(inputs),
-            kind.method(sensitivity=inputs.parameter_as("Double", "SENSITIVITY")),
+            kind.method(**detector.read_method_parameters(inputs)),
             Options(min_size=inputs.parameter_as("Int", "MIN_SIZE")),
         )
         others = [output.name() for other in _DETECTORS if other is not detector for output in other().extra_outputs()]

@@ -10,12 +10,16 @@ from ...core.base.messages import tr
 from ...core.base.runner import Runner
 from ...tasks.map_writer import OutputPaths
 from ...tasks.refinement import Refinement
+from ..detectors.burn import BurnAlgorithm
+from ..detectors.flood import FloodAlgorithm
 from ..framework import parameters
 from ..framework.base import DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.detector import define_map_outputs, publish_map
 from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
 from ..framework.reference_labels import read_examples
+
+DETECTORS_WITH_CLASSES = {detector.identifier: detector for detector in (BurnAlgorithm, FloodAlgorithm)}
 
 
 class RefineAlgorithm(Algorithm):
@@ -59,9 +63,20 @@ class RefineAlgorithm(Algorithm):
                 *parameters.metadata_options(),
                 parameters.scheduler(),
             ),
-            *define_map_outputs("OUTPUT_SCORE"),
+            *define_map_outputs("OUTPUT_SCORE", self._define_class_outputs()),
             QgsProcessingOutputNumber("EXAMPLES_USED", tr("Number of training examples used")),
+            *(output for detector in DETECTORS_WITH_CLASSES.values() for output in detector.define_class_areas()),
         ]
+
+    @staticmethod
+    def _define_class_outputs() -> list[Any]:
+        """Define SEVERITY and CLASSES, as their detectors do."""
+        definitions = []
+        for detector in DETECTORS_WITH_CLASSES.values():
+            definition = detector().extra_outputs()[0]
+            note = tr("It is written only for a map from '{0}', with that run's settings.").format(detector.title)
+            definitions.append(parameters.with_help(definition, f"{definition.help()} {note}"))
+        return definitions
 
     @staticmethod
     def read_refinement(inputs: AlgorithmInputs) -> Refinement:
@@ -75,12 +90,18 @@ class RefineAlgorithm(Algorithm):
         examples = read_examples(inputs, inputs.footprint("INPUT", "BEFORE"))
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            paths = OutputPaths(
-                outputs.staged_path("OUTPUT"), outputs.staged_path("OUTPUT_SCORE"), report=outputs.staged_path("REPORT")
-            )
+            detector_id = refinement.read_detector()
+            detector = DETECTORS_WITH_CLASSES.get(detector_id)
+            others = (other for other in DETECTORS_WITH_CLASSES.values() if other is not detector)
+            outputs.discard(*(other.classes_output for other in others))
+            names = "OUTPUT", "OUTPUT_SCORE", detector.classes_output if detector else "", "", "REPORT"
+            paths = OutputPaths(*map(outputs.staged_path, names))
+            outputs.provenance = outputs.provenance.with_metadata(DETECTOR=detector_id)
             provenance = outputs.provenance.with_score_file(outputs.paths.get("OUTPUT_SCORE", ""))
             summary = refinement.run(examples, paths, provenance, runner)
             results = publish_map(summary, tr("Corrected"), "OUTPUT_SCORE", runner, outputs)
+            if detector:
+                results.update(detector.publish_classes(summary, outputs))
             return {**results, "EXAMPLES_USED": summary.examples}
 
         return job

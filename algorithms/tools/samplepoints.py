@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from qgis.core import QgsProcessingOutputNumber
 
-from ...core.accuracy.estimation import MAX_SAMPLE_SIZE
+from ...core.accuracy.planning import MAX_SAMPLE_SIZE
 from ...core.accuracy.tables import POINT_COLUMNS
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
@@ -27,12 +28,9 @@ class SamplePointsAlgorithm(Algorithm):
     toolbox_group = ANALYSE_GROUP
     keywords = tr("stratified,random,sample,validation,accuracy,check,olofsson")
     help_paragraphs = (
+        tr("Draws a stratified random sample of points from the classes of a map, for you to label."),
         tr(
-            "Draws a stratified random sample of points from the changed and unchanged classes of a map, for you to "
-            "label."
-        ),
-        tr(
-            "The points come in random order, with an attribute form that lists change, no change and unsure, and "
+            "The points come in random order, with an attribute form that lists the map's classes and unsure, and "
             "hides the mapped class. Hide the map too, inspect both images at each point, and choose its label. Then "
             "pass the layer to 'Accuracy assessment', which estimates the accuracy and the true changed area."
         ),
@@ -51,7 +49,7 @@ class SamplePointsAlgorithm(Algorithm):
         seed_help = tr("The same seed gives the same points.")
         output_help = tr("A layer or table with an empty label field, the coordinates and the stratum.")
         return [
-            parameters.change_map("INPUT"),
+            parameters.class_map(),
             parameters.number("SIZE", tr("Number of points"), size_help, 300, (4, MAX_SAMPLE_SIZE)),
             parameters.number("PRECISION", tr("Target margin of error (%)"), precision_help, None, (1, 100)),
             *parameters.advanced(parameters.number("SEED", tr("Random seed"), seed_help, 0, (0,))),
@@ -69,13 +67,13 @@ class SamplePointsAlgorithm(Algorithm):
         seed = inputs.parameter_as("Int", "SEED")
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            points = draw_stratified_sample(change_map, size, relative_margin, seed, runner)
+            points, legend = draw_stratified_sample(change_map, size, relative_margin, seed, runner)
             rows = (
                 (number, None, x, y, crs_name, origin.stratum, origin.area / origin.drawn, origin.drawn, (x, y))
                 for number, (x, y, origin) in enumerate(points, 1)
             )
             outputs.write_features("OUTPUT", POINT_COLUMNS, rows, crs, WKB_POINT)
-            outputs.store_style("OUTPUT", configure_label_form)
+            outputs.store_style("OUTPUT", partial(configure_label_form, legend=legend))
             return {"POINTS": len(points)}
 
         return job

@@ -14,18 +14,19 @@ from qgis.core import (
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
+from ...core.legends import date_legend
 from ...core.metadata.bands import Imagery
 from ...core.metadata.dates import parse_user_date
 from ...core.series.period import SENSITIVITY_LIMITS, SeriesSettings
 from ...rasters.reading.source import Source, absolute_path
 from ...rasters.selection import PixelSelection
-from ...tasks.legends import date_legend
 from ...tasks.series import SeriesInputs, SeriesOutputPaths, detect_series_changes
 from ..framework import display, parameters
 from ..framework.base import DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.detector import define_change_output, define_map_results, publish_map
 from ..framework.display import LayerRole
-from ..framework.inputs import AlgorithmInputs, Footprint
+from ..framework.footprint import Footprint
+from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
 
 _VEGETATION_LOSS_ONLY = 1  # The index of that option of CHANGE
@@ -87,7 +88,7 @@ class SeriesAlgorithm(Algorithm):
             *self._define_advanced_parameters(),
             define_change_output(),
             *self._define_break_outputs(),
-            parameters.report_output(report_help, by_default=False),
+            parameters.report_output(report_help),
             self._define_table_output(),
             *define_map_results(),
             QgsProcessingOutputNumber("DATES", tr("Number of dates used")),
@@ -180,8 +181,9 @@ class SeriesAlgorithm(Algorithm):
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
             paths = SeriesOutputPaths(*map(outputs.staged_path, output_names))
+            provenance = outputs.provenance.with_date_file(outputs.paths.get("DATE", ""))
             summary, statistics = detect_series_changes(
-                series, paths, outputs.provenance, outputs.transaction, runner, scheduler
+                series, paths, provenance, outputs.transaction, runner, scheduler
             )
             period = statistics.period
             results = publish_map(summary, tr("{0} to {1}").format(*period), "SIZE", runner, outputs)

@@ -6,8 +6,8 @@ from typing import Any
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
+from ...core.legends import change_legend, date_legend
 from ...core.synthetic import CHANGE_PERIOD, Landscape
-from ...tasks.legends import change_legend, date_legend
 from ...tasks.synthetic_data import write_synthetic_pair, write_synthetic_series
 from ..framework import display, parameters
 from ..framework.base import PREPARE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults

@@ -12,8 +12,9 @@ from typing import Any
 from ..base.messages import ChangeMapError, tr
 from ..base.types import CHANGED, NODATA, UNCHANGED
 
-# The labels that a reference point can have beside CHANGED and UNCHANGED
-UNSURE = 2
+# The labels that a reference point can have beside CHANGED, UNCHANGED and the indices of a map's classes
+UNMATCHED = 253  # It may name a class, which only the map can tell.
+UNSURE = 254
 UNLABELLED = NODATA
 
 DECIMAL_MARKS = frozenset(".,")
@@ -43,6 +44,12 @@ def parse_label(value: Any) -> int:
         )
         raise ChangeMapError(text.format(value), "unknown-label")
     return label
+
+
+def parse_label_or_class(value: Any) -> int:
+    """Parse a label as `parse_label` does, but return UNMATCHED for any other text."""
+    label = _look_up_label(value)
+    return UNMATCHED if label is None else label
 
 
 def parse_binary_label(value: Any) -> int | None:

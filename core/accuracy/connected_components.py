@@ -19,8 +19,9 @@ PlaneReader = Callable[[Window], Array]  # Returns one band of a window, as (row
 class ConnectedComponents:
     """The connected components of a mask, found by labelling each window and merging labels that meet at the borders.
 
-    The windows must tile the mask in row-major order. Component 0 is the background, and `sizes` holds the pixel
-    count of each of the others.
+    The mask may hold class numbers, with 0 for the background. A component then has pixels of one class only. The
+    windows must tile the mask in row-major order. Component 0 is the background, and `sizes` and `classes` hold the
+    pixel count and the class of each of the others.
     """
 
     def __init__(self, read_mask: PlaneReader, windows: Sequence[Window], runner: Runner) -> None:
@@ -28,10 +29,11 @@ class ConnectedComponents:
         self._label_offsets: dict[Window, int] = {}  # Added to a window's labels, to make them unique in the raster
         label_count = 0
         label_sizes: list[Array] = [np.zeros(1, np.int64)]
+        label_classes: list[Array] = [np.zeros(1, np.uint8)]
         links: list[Array] = [np.zeros((2, 0), np.int64)]
         edges_above: dict[int, Array] = {}  # The bottom edge of the last window in each column of windows
         previous_right: Array = np.zeros(0)
-        for window, (sizes, edges) in zip(windows, runner.map(self._label_window, windows)):
+        for window, (sizes, classes, edges) in zip(windows, runner.map(self._label_window, windows)):
             top, left, bottom, right = (np.where(edge > 0, edge.astype(np.int64) + label_count, 0) for edge in edges)
             if window.left in edges_above:
                 links.append(_touching_labels(top, edges_above[window.left]))
@@ -41,25 +43,44 @@ class ConnectedComponents:
             previous_right = right
             self._label_offsets[window] = label_count
             label_sizes.append(sizes)
+            label_classes.append(classes)
             label_count += len(sizes)
+        class_by_label = np.concatenate(label_classes)
         pairs = np.concatenate(links, axis=1)
+        pairs = pairs[:, np.equal(*class_by_label[pairs])]
         graph = sparse.coo_matrix((np.ones(pairs.shape[1], bool), tuple(pairs)), shape=(label_count + 1,) * 2)
         _, self._component_by_label = csgraph.connected_components(graph, directed=False)
         self.sizes = np.bincount(self._component_by_label, np.concatenate(label_sizes)).astype(np.int64)
+        self.classes = np.zeros(len(self.sizes), np.uint8)
+        self.classes[self._component_by_label] = class_by_label
 
     def read(self, window: Window, mask: Array | None = None) -> Array:
         """Return each pixel's component number in one of the windows. Passing its `mask` saves reading it again."""
-        labels, count = ndimage.label(self._read_mask(window) if mask is None else mask)
+        labels, classes = _label(self._read_mask(window) if mask is None else mask)
         offset = self._label_offsets[window]
-        components = self._component_by_label[offset : offset + count + 1].copy()
+        components = self._component_by_label[offset : offset + len(classes) + 1].copy()
         components[0] = 0
         return components[labels]
 
-    def _label_window(self, window: Window) -> tuple[Array, list[Array]]:
-        """Label one window, and return each label's pixel count and the labels along its four edges."""
-        labels, _ = ndimage.label(self._read_mask(window))
+    def _label_window(self, window: Window) -> tuple[Array, Array, list[Array]]:
+        """Label one window, and return each label's pixel count and class, and the labels along its four edges."""
+        labels, classes = _label(self._read_mask(window))
         edges = labels[0], labels[:, 0], labels[-1], labels[:, -1]
-        return np.bincount(labels[labels > 0])[1:], [edge.copy() for edge in edges]
+        return np.bincount(labels[labels > 0])[1:], classes, [edge.copy() for edge in edges]
+
+
+def _label(mask: Array) -> tuple[Array, Array]:
+    """Label the components of a mask or of each of its classes. Return the labels, and the class of each from 1 on."""
+    if mask.dtype == bool:
+        labels, count = ndimage.label(mask)
+        return labels, np.ones(count, np.uint8)
+    labels = np.zeros(mask.shape, np.int32)
+    classes: list[int] = []
+    for value in np.flatnonzero(np.bincount(mask[mask > 0])):
+        class_labels, count = ndimage.label(mask == value)
+        np.add(class_labels, len(classes), out=labels, where=class_labels > 0)
+        classes += [value] * count
+    return labels, np.array(classes, np.uint8)
 
 
 def _touching_labels(edge: Array, neighbouring_edge: Array) -> Array:

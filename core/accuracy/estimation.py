@@ -1,4 +1,4 @@
-"""Estimate a map's accuracy and the true changed area from a stratified random sample, and plan such a sample.
+"""Estimate a map's accuracy and the true changed area from a stratified random sample.
 
 The estimators and standard errors are those of Stehman, "Estimating area and map accuracy for stratified random
 sampling when the strata are different from the map classes" (2014), without the finite population correction. Where the
@@ -29,14 +29,7 @@ COVERED_AREA = "COVERED_AREA"  # The part of the map's valid area that the strat
 _TAIL_PROBABILITY = 0.025  # On each side of a 95% confidence interval
 _FINITE_DIFFERENCE_STEP = 1e-7
 
-MAX_SAMPLE_SIZE = 100_000
 MAX_RELATIVE_MARGIN = 0.5  # A changed area with a larger margin of error, expected or estimated, gets a warning.
-# A sample is planned for a map with this accuracy.
-_EXPECTED_USERS_ACCURACY = 0.8
-_EXPECTED_MISSED_FRACTION = 0.2  # The change that the map misses, as a fraction of the mapped change
-# Each stratum gets this fraction of the sample or this many points, whichever is fewer.
-_MIN_STRATUM_FRACTION = 0.25
-_MIN_STRATUM_POINTS = 100
 
 _MeasureFunction = Callable[[ErrorMatrix], dict[str, Optional[float]]]
 
@@ -45,7 +38,8 @@ class Stratum(NamedTuple):
     """A region within which points were drawn at random, and what was observed at those points.
 
     `matrix` counts its labelled points on the assessed map. `points_on_map` and `points_off_map` count all its points,
-    labelled or not. `is_map_class` is true if the whole stratum is known to lie in one class of the map.
+    labelled or not. `is_map_class` is true if the whole stratum is known to lie in one class of the map. A
+    stratum `is_one_pixel` if a class of the map has no more, so that its one point is a census.
     """
 
     area: float
@@ -53,6 +47,7 @@ class Stratum(NamedTuple):
     points_on_map: int = 1
     points_off_map: int = 0
     is_map_class: bool = False
+    is_one_pixel: bool = False
 
     @classmethod
     def from_map_class(cls, area: float, mapped_as_change: bool, changed: float, points: int) -> Stratum:
@@ -76,6 +71,31 @@ class Estimate(NamedTuple):
         return max(self.value - self.low, self.high - self.value)
 
 
+class ClassEstimate(NamedTuple):
+    """The mapped area of one class, and the estimates for it. Each is None where the sample does not give it."""
+
+    mapped_area: float
+    area: Estimate | None
+    users_accuracy: Estimate | None = None
+    producers_accuracy: Estimate | None = None
+
+
+@dataclass(frozen=True)
+class ClassAssessment:
+    """The assessment of each class of a map that has more classes than change and no change.
+
+    The rows of `counts` are the map's classes. Its columns are the same if the reference `has_class_labels`, and else
+    no change and change. Only a sample of points gives `estimates`. Without class labels, their area is the part of
+    the mapped class that really changed.
+    """
+
+    names: Sequence[str]
+    keys: Sequence[str]
+    counts: Array
+    has_class_labels: bool
+    estimates: Sequence[ClassEstimate] = ()
+
+
 @dataclass(frozen=True)
 class AccuracyAssessment:
     """The result of comparing a map with reference data.
@@ -90,6 +110,7 @@ class AccuracyAssessment:
     estimates: dict[str, Estimate] = field(default_factory=dict)
     in_square_metres: bool = False
     unsure_count: int = 0
+    classes: ClassAssessment | None = None
 
     def measures(self) -> dict[str, float | None]:
         """Return the counts and the rates. A rate is the stratified estimate for the whole map, if there is one."""
@@ -150,7 +171,8 @@ def estimate_stratified(strata: Sequence[Stratum], mapped_area: float = np.inf) 
     is mapped as change, only narrows the rates' confidence intervals. All areas are in the unit of the strata's.
     """
     strata = [stratum for stratum in strata if stratum.area]
-    if min((stratum.matrix.total for stratum in strata if stratum.points_on_map), default=0) < 2:
+    on_map = [stratum for stratum in strata if stratum.points_on_map]
+    if not on_map or any(stratum.matrix.total < (1 if stratum.is_one_pixel else 2) for stratum in on_map):
         return {}
     areas = [stratum.area for stratum in strata]
     for_rates = [_StratumProportions.from_stratum(stratum) for stratum in strata]
@@ -243,43 +265,3 @@ def _population_error_matrix(areas: Sequence[float], proportions: Array, unobser
     on_map, mapped, correct, missed = np.where(np.isnan(proportions), unobserved, proportions).T
     cells = [mapped * correct, mapped * (1 - correct), (1 - mapped) * missed, (1 - mapped) * (1 - missed)]
     return ErrorMatrix(*(np.array(cells) * on_map * areas).sum(axis=1).tolist())
-
-
-def allocate_sample(size: int, unchanged: int, changed: int) -> tuple[int, int]:
-    """Divide a sample of `size` points between a map's `unchanged` and `changed` pixels, by Neyman allocation.
-
-    That gives the narrowest confidence interval for the area. Each class also gets a minimum number of points, so that
-    the rarer one's accuracy can be estimated, but never more than it has pixels.
-    """
-    proportions = [stratum.matrix.reference_change for stratum in _expected_strata(unchanged, changed, (1, 1))]
-    weights = [area * np.sqrt(p * (1 - p)) for area, p in zip((unchanged, changed), proportions)]
-    optimal = round(size * weights[1] / (sum(weights) or 1))
-    minimum = min(round(_MIN_STRATUM_FRACTION * size), _MIN_STRATUM_POINTS)
-    wanted = int(np.clip(optimal, minimum, size - minimum))
-    in_changed = min(max(wanted, size - unchanged), changed)
-    return min(size - in_changed, unchanged), in_changed
-
-
-def expected_precision(size: int, unchanged: int, changed: int) -> float:
-    """Return the changed area's relative margin of error from `size` points, if the map has the expected accuracy."""
-    allocation = allocate_sample(size, unchanged, changed)
-    area = estimate_stratified(_expected_strata(unchanged, changed, allocation)).get(CHANGED_AREA)
-    return area.margin / area.value if area and area.value else np.inf
-
-
-def required_sample_size(precision: float, unchanged: int, changed: int) -> int:
-    """Search in steps of 5% for the smallest sample that gives a relative margin of error, up to MAX_SAMPLE_SIZE."""
-    size = 20
-    while size < min(MAX_SAMPLE_SIZE, unchanged + changed) and expected_precision(size, unchanged, changed) > precision:
-        size = round(1.05 * size)
-    return min(size, MAX_SAMPLE_SIZE)
-
-
-def _expected_strata(unchanged: int, changed: int, allocation: tuple[int, int]) -> list[Stratum]:
-    """Return a map's two classes as strata, with the counts that a map of the expected accuracy gives on average."""
-    in_unchanged, in_changed = allocation
-    missed = min(_EXPECTED_MISSED_FRACTION * changed / max(unchanged, 1), 1 - _EXPECTED_USERS_ACCURACY)
-    return [
-        Stratum.from_map_class(unchanged, False, missed * in_unchanged, in_unchanged),
-        Stratum.from_map_class(changed, True, _EXPECTED_USERS_ACCURACY * in_changed, in_changed),
-    ]

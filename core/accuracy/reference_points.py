@@ -5,8 +5,9 @@ from __future__ import annotations
 import hashlib
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from string import ascii_lowercase
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from ..base.types import Array
 from .cell_values import UNLABELLED, UNSURE, last_digit_unit
 
 _MAP_ID_LETTERS = "bcdfghjkmnpqrstv"  # No spreadsheet takes these for a number or a date, and they spell no word.
-_GENERATED_NAME = re.compile(rf"(?P<stratum>(?P<map>[{_MAP_ID_LETTERS}]{{6}})-[abc])(?P<seed>\d+)")
+_GENERATED_NAME = re.compile(
+    rf"(?P<stratum>(?P<map>[{_MAP_ID_LETTERS}]{{6}})-(?:[abc]|(?P<count>\d+)[a-z]+))(?P<seed>\d+)"
+)
 
 # By chance a tenth of exact coordinates end in a 0. So a third of them must look rounded, or all of a small sample.
 _MIN_ROUNDED_FRACTION = 1 / 3
@@ -72,6 +75,7 @@ class ReferencePoint(NamedTuple):
     design: PointDesign | None = None
     source_coordinates: tuple[float, float] = (0.0, 0.0)
     map_units_per_source_unit: tuple[float, float] = (0.0, 0.0)
+    label_text: str = ""
 
 
 def map_fingerprint(transform: Sequence[float], counts: list[list[int]]) -> bytes:
@@ -79,18 +83,23 @@ def map_fingerprint(transform: Sequence[float], counts: list[list[int]]) -> byte
     return f"{transform} {counts}".encode()
 
 
-def stratum_names(fingerprint: bytes, has_both_classes: bool, seed: int) -> list[str]:
-    """Return the stratum names of a map's unchanged and changed class, such as "vkbpss-a0" and "vkbpss-b0".
+def stratum_names(fingerprint: bytes, is_present: Sequence[bool], seed: int) -> list[str]:
+    """Return the stratum name of each of a map's classes, such as "vkbpss-a0" and "vkbpss-b0".
 
     A name holds the map's id, a letter for the class and the seed. The order of a and b depends on the map, so that
-    whoever labels a point cannot see its class. A map with only one class uses c. Users' files store these names.
+    whoever labels a point cannot see its class. A binary map with only one class uses c. On a map of more classes, the
+    letters follow the number of those that are present, as in "vkbpss-6d0". Users' files store these names.
     """
     digest = hashlib.sha256(fingerprint).digest()
     map_id = "".join(_MAP_ID_LETTERS[byte % len(_MAP_ID_LETTERS)] for byte in digest[:6])
-    letters = "ab" if digest[6] % 2 else "ba"
-    if not has_both_classes:
-        letters = "cc"
-    return [f"{map_id}-{letter}{seed}" for letter in letters]
+    if len(is_present) != 2:
+        order = sorted(range(len(is_present)), key=lambda index: hashlib.sha256(digest + bytes([index])).digest())
+        codes = [f"{sum(is_present)}{ascii_lowercase[rank % 26] * (rank // 26 + 1)}" for rank in order]
+    elif all(is_present):
+        codes = ["a", "b"] if digest[6] % 2 else ["b", "a"]
+    else:
+        codes = ["c", "c"]
+    return [f"{map_id}-{code}{seed}" for code in codes]
 
 
 def is_generated_stratum_name(stratum: str) -> bool:
@@ -99,10 +108,14 @@ def is_generated_stratum_name(stratum: str) -> bool:
 
 
 def has_missing_stratum(designs: Sequence[PointDesign]) -> bool:
-    """Return whether a sample that ChangeMap drew in two strata has lost all the points of one."""
-    strata = {design.stratum_without_seed for design in designs}
-    map_ids = {design.map_id for design in designs} - {""}
-    return any((f"{map_id}-a" in strata) != (f"{map_id}-b" in strata) for map_id in map_ids)
+    """Return whether a sample that ChangeMap drew in several strata has lost all the points of one."""
+    matches = {match["stratum"]: match for design in designs if (match := _GENERATED_NAME.fullmatch(design.stratum))}
+    present = Counter(match["map"] for match in matches.values())
+    for stratum, match in matches.items():
+        drawn = int(match["count"] or (1 if stratum.endswith("c") else 2))
+        if present[match["map"]] < drawn:
+            return True
+    return False
 
 
 def estimate_rounding_step(points: Sequence[ReferencePoint], pixels: Array, pixel_size: float) -> float:

@@ -11,13 +11,11 @@ import numpy as np
 
 from ..base.messages import ChangeMapError, tr
 from ..base.runner import Runner
-from ..base.types import CHANGED, NODATA, UNCHANGED, Array
+from ..base.types import NODATA, Array
 from .cell_values import DECIMAL_MARKS, max_rounding_error, parse_number
 from .error_matrix import ErrorMatrix
 from .estimation import CHANGED_AREA, COVERED_AREA, Estimate, Stratum, estimate_stratified
 from .reference_points import PointDesign, stratum_names
-
-MAP_CLASSES = UNCHANGED, CHANGED
 
 _CLASS_AREA_TOLERANCE = 1e-3  # Relative
 _WEIGHT_TOLERANCE = 0.01  # Relative. A spreadsheet may have rounded the weights.
@@ -40,23 +38,34 @@ class SamplingDesignError(ChangeMapError):
 
 
 class MapAtPoints(NamedTuple):
-    """A map as a sample sees it: its class at each point, the areas of its MAP_CLASSES, and its `map_fingerprint`.
+    """A map as a sample sees it: the index of its class at each point, its classes' areas, and its `map_fingerprint`.
 
-    The class of a point off the map is NODATA.
+    The class of a point off the map is NODATA. `is_change` and `names` have an entry for each class.
     """
 
     classes: Array
     areas: Sequence[float]
     fingerprint: bytes = b""
+    is_change: Sequence[bool] = (False, True)
+    names: Sequence[str] = ("Unchanged", "Changed")
+
+    @property
+    def changes(self) -> Array:
+        """Whether the map shows change at each point, as 0, 1 or NODATA."""
+        return to_change(self.classes, self.is_change)
+
+    @property
+    def changed_area(self) -> float:
+        return float(np.dot(self.areas, self.is_change))
 
     def stratum_areas(self) -> dict[str, float]:
         """Return the areas of the strata that points drawn on this map have, by their names without the seed."""
-        names = stratum_names(self.fingerprint, all(self.areas), 0)
+        names = stratum_names(self.fingerprint, [area > 0 for area in self.areas], 0)
         return {name.removesuffix("0"): area for name, area in zip(names, self.areas) if area}
 
     def designs_from_classes(self) -> list[PointDesign | None]:
         """Return each point's design if this map's classes are the strata. A point off the map gets None."""
-        names = {UNCHANGED: tr("mapped as unchanged"), CHANGED: tr("mapped as changed")}
+        names = {index: tr("mapped as {0}").format(name.lower()) for index, name in enumerate(self.names)}
         classes: list[int] = list(map(int, self.classes))
         counts = Counter(classes)
         designs = {value: PointDesign(name, self.areas[value], counts[value]) for value, name in names.items()}
@@ -64,12 +73,14 @@ class MapAtPoints(NamedTuple):
 
     @property
     def has_points_in_each_class(self) -> bool:
-        return all(value in self.classes for value in MAP_CLASSES if self.areas[value])
+        return all(value in self.classes for value, area in enumerate(self.areas) if area)
 
 
-def class_counts(values: Array) -> list[int]:
-    """Count the pixels of each of the MAP_CLASSES in a part of a map."""
-    return [int(np.count_nonzero(values == value)) for value in MAP_CLASSES]
+def to_change(classes: Array, is_change: Sequence[bool]) -> Array:
+    """Convert class indices to UNCHANGED or CHANGED. Any other value becomes NODATA."""
+    table = np.full(256, NODATA, np.uint8)
+    table[: len(is_change)] = is_change
+    return table.take(classes)
 
 
 def estimate_from_design(
@@ -83,7 +94,7 @@ def estimate_from_design(
     """
     _require_single_map(designs)
     strata = _build_strata(designs, labels, at_points, runner)
-    estimates = estimate_stratified(list(strata.values()), at_points.areas[CHANGED])
+    estimates = estimate_stratified(list(strata.values()), at_points.changed_area)
     if not estimates:
         return strata, {}
     changed_area = estimates.pop(CHANGED_AREA)
@@ -125,8 +136,11 @@ def _build_strata(designs: Sequence[PointDesign], labels: Array, at_points: MapA
             area = known_areas[name]
         classes = at_points.classes[indices]
         on_map = int(np.count_nonzero(classes != NODATA))
-        strata[name] = Stratum(area, ErrorMatrix.from_arrays(classes, labels[indices]), on_map, len(classes) - on_map)
-        are_map_classes &= _is_map_class(area, classes, at_points)
+        matrix = ErrorMatrix.from_arrays(at_points.changes[indices], labels[indices])
+        # ChangeMap draws a single point only in a class of one pixel.
+        is_one_pixel = all(designs[index].map_id and designs[index].drawn == 1 for index in indices)
+        strata[name] = Stratum(area, matrix, on_map, len(classes) - on_map, is_one_pixel=is_one_pixel)
+        are_map_classes &= is_map_class(area, classes, at_points)
     if are_map_classes:
         # The points were drawn on this map, so one that is off it has damaged coordinates.
         return {name: stratum._replace(is_map_class=True, points_off_map=0) for name, stratum in strata.items()}
@@ -158,7 +172,7 @@ def _require_known_area(stratum: str, stored_area: float, known_area: float) -> 
         raise SamplingDesignError(text.format(stratum, known_area, stored_area), "wrong-stratum-area")
 
 
-def _is_map_class(area: float, classes: Array, at_points: MapAtPoints) -> bool:
+def is_map_class(area: float, classes: Array, at_points: MapAtPoints) -> bool:
     """Return whether a stratum's points on the map all lie in one class, and the stratum has that class's area."""
     present = set(map(int, np.unique(classes))) - {NODATA}
     return len(present) == 1 and math.isclose(area, at_points.areas[present.pop()], rel_tol=_CLASS_AREA_TOLERANCE)
@@ -251,7 +265,7 @@ def _log_foreign_strata(strata: Strata, at_points: MapAtPoints, runner: Runner) 
         return
     runner.note(tr("Strata: those of another map; each point is weighted by the stratum that it was drawn from"))
     estimated_area = sum(map(_estimate_mapped_area, sampled))
-    mapped_area = at_points.areas[CHANGED]
+    mapped_area = at_points.changed_area
     if mapped_area and abs(estimated_area / mapped_area - 1) > _MAX_MAPPED_AREA_ERROR:
         text = tr(
             "The points estimate the area mapped as change at {0:.0%} of its known size, so the accuracies are only "

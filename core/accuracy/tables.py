@@ -7,7 +7,7 @@ import io
 import re
 from collections.abc import Sequence
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any, Callable, NamedTuple
 
 from ..base.messages import ChangeMapError, tr
 from .cell_values import (
@@ -41,6 +41,7 @@ _DELIMITERS = ",;\t| "
 MAX_TITLE_ROWS = 50  # The header is looked for among so many rows.
 
 Rows = Sequence[Sequence[Any]]
+LabelParser = Callable[[Any], int]
 # Both are keyed by the names of POINT_COLUMNS, whatever the table calls those columns.
 _ColumnIndices = dict[str, int]
 _Row = dict[str, Any]
@@ -62,9 +63,10 @@ class PointRow(NamedTuple):
     design: PointDesign | None = None
     coordinates: tuple[float, float] = (0.0, 0.0)
     crs: str = ""
+    label_text: str = ""
 
 
-def parse_table(rows: Rows, columns: ColumnNames) -> list[PointRow]:
+def parse_table(rows: Rows, columns: ColumnNames, parser: LabelParser = parse_label) -> list[PointRow]:
     """Parse the points below a table's header.
 
     Repeated headers are skipped, and so are rows with neither coordinates nor a label, such as a row of units.
@@ -88,13 +90,15 @@ def parse_table(rows: Rows, columns: ColumnNames) -> list[PointRow]:
     if not rows_by_number:
         text = tr("The table has no rows below its header. Check any filter or selection.")
         raise ChangeMapError(text, "empty-table")
-    return _parse_rows(rows_by_number)
+    return _parse_rows(rows_by_number, parser)
 
 
-def parse_attributes(names: Sequence[str], rows: Rows, label_field: str) -> list[PointRow]:
+def parse_attributes(
+    names: Sequence[str], rows: Rows, label_field: str, parser: LabelParser = parse_label
+) -> list[PointRow]:
     """Parse the attributes of each feature of a layer, whose fields have these `names`."""
     indices = {**_find_optional_columns(names), "label": find_label_column(names, label_field)}
-    return _parse_rows({number: _select_cells(row, indices) for number, row in enumerate(rows, 1)})
+    return _parse_rows({number: _select_cells(row, indices) for number, row in enumerate(rows, 1)}, parser)
 
 
 def split_rows(text: str, columns: ColumnNames) -> Rows:
@@ -252,7 +256,7 @@ def _require_closed_quotes(cells: Sequence[Any], number: int, indices: _ColumnIn
             raise ChangeMapError(text.format(number), "unclosed-quotation-mark")
 
 
-def _parse_rows(rows_by_number: dict[int, _Row]) -> list[PointRow]:
+def _parse_rows(rows_by_number: dict[int, _Row], parser: LabelParser) -> list[PointRow]:
     """Parse rows, with the decimal marks and thousands separators that their numeric columns imply."""
     rows = rows_by_number.values()
     numeric_cells = {column: [row.get(column) for row in rows] for column in ("x", "y", "weight", "drawn")}
@@ -261,7 +265,8 @@ def _parse_rows(rows_by_number: dict[int, _Row]) -> list[PointRow]:
     decimal_marks = _find_decimal_marks_by_column(numeric_cells) if has_design else {}
     points = []
     for number, row in rows_by_number.items():
-        point = PointRow(parse_label(row["label"]), cell_text(row.get("id")).removesuffix(".0"))
+        identifier = cell_text(row.get("id")).removesuffix(".0")
+        point = PointRow(parser(row["label"]), identifier, label_text=cell_text(row["label"]))
         if has_design and _normalise_name(row["stratum"]):
             weight = _parse_design_number(row, "weight", number, decimal_marks["weight"])
             drawn = _parse_design_number(row, "drawn", number, decimal_marks["drawn"])

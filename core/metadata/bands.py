@@ -194,3 +194,18 @@ class Band:
         if unit == self.display_to_physical:
             return self.display_scaling  # The general formula gives the same, but with rounding errors.
         return self.physical_scaling.then(unit.inverse())
+
+
+def choose_display_bands(roles: Sequence[Role | None]) -> list[int]:
+    """Return the indices of the bands to display: true colour if possible, or else the three longest wavelengths."""
+    if set(RGB_BANDS) <= set(roles):
+        return list(map(roles.index, RGB_BANDS))
+    longest_first = [role for role in reversed(Role) if role in roles and role.wavelengths]
+    if len(longest_first) >= 3:
+        return list(map(roles.index, longest_first[:3]))
+    if len(roles) < 3:
+        return [0]
+    if len(roles) == 3:
+        return [0, 1, 2]
+    # Unnamed multispectral bands run from blue upwards, and Sentinel-2 begins with a coastal one.
+    return [2, 1, 0] if len(roles) < 12 else [3, 2, 1]

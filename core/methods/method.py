@@ -106,6 +106,10 @@ class Model(ABC):
         """Return a model that also predicts the finer classes and the measure, where those cost time."""
         return self
 
+    def extras_diagnostics(self) -> list[Diagnostic]:
+        """List what may be wrong with the finer classes and the measure, or why there are none."""
+        return []
+
     def diagnostics(self) -> list[Diagnostic]:
         """List what may be wrong with the map, as far as the sample shows it."""
         return self.confidence.diagnostics() if self.confidence else []

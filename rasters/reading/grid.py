@@ -70,6 +70,13 @@ class Grid:
         """The (2, 1) pixel position of the bottom right corner."""
         return np.array(self.shape[::-1])[:, None]
 
+    @cached_property
+    def ground_pixel_size(self) -> tuple[float, float]:
+        """The true width and height of the central pixel, in metres. It requires `has_ellipsoid`."""
+        centre, *neighbours = self.to_geocentric(self._far_corner / 2 + [[0, 1, 0], [0, 0, 1]])
+        width, height = np.linalg.norm(np.subtract(neighbours, centre), axis=1)
+        return float(width), float(height)
+
     def describe(self) -> str:
         """Return the CRS's name and the pixel size, for the log."""
         crs = spatial_reference(self.crs).GetName() if self.crs else tr("no CRS")
@@ -91,6 +98,20 @@ class Grid:
         if not self.has_same_crs(other):
             points = reproject_points(points, spatial_reference(self.crs), spatial_reference(other.crs))
         return other.to_pixels(points)
+
+    def to_geocentric(self, pixels: Array) -> Array:
+        """Convert pixel positions to (n, 3) Earth-centred (ECEF) metres. It requires `has_ellipsoid`."""
+        reference = spatial_reference(self.crs)
+        geographic = spatial_reference(reference.CloneGeogCS().ExportToWkt())
+        angles = reproject_points(self.to_map(pixels), reference, geographic)
+        longitude, latitude = angles * geographic.GetAngularUnits()  # Radians
+        squared_axis_ratio = (reference.GetSemiMinor() / reference.GetSemiMajor()) ** 2
+        normal_radius = reference.GetSemiMajor() / np.sqrt(1 - (1 - squared_axis_ratio) * np.sin(latitude) ** 2)
+        parallel_radius = normal_radius * np.cos(latitude)
+        x = parallel_radius * np.cos(longitude)
+        y = parallel_radius * np.sin(longitude)
+        z = normal_radius * squared_axis_ratio * np.sin(latitude)
+        return np.stack([x, y, z], -1)
 
     def has_same_crs(self, other: Grid) -> bool:
         """Return whether the two CRSs are equivalent. A grid without a CRS is assumed to have the other's."""
@@ -213,22 +234,11 @@ class Grid:
     @cached_property
     def _node_areas(self) -> Array:
         """Pixel areas on a coarse lattice: half the cross product of each pixel's diagonals in ECEF coordinates."""
-        reference = spatial_reference(self.crs)
-        geographic = spatial_reference(reference.CloneGeogCS().ExportToWkt())
         side_metres = max(self.shape) * (self.pixel_size_metres or 0)
         count = int(min(side_metres / _AREA_NODE_SPACING_METRES + 3, _MAX_AREA_NODES_PER_SIDE))
         nodes = np.meshgrid(*(np.linspace(0, side - 1, count) for side in self.shape[::-1]))
         corners = np.reshape(nodes, (2, 1, -1)) + np.array([[0, 1, 1, 0], [0, 1, 0, 1]])[:, :, None]
-        angles = reproject_points(self.to_map(corners.reshape(2, -1)), reference, geographic)
-        longitude, latitude = (angles * geographic.GetAngularUnits()).reshape(2, 4, -1)  # Radians
-
-        squared_axis_ratio = (reference.GetSemiMinor() / reference.GetSemiMajor()) ** 2
-        normal_radius = reference.GetSemiMajor() / np.sqrt(1 - (1 - squared_axis_ratio) * np.sin(latitude) ** 2)
-        parallel_radius = normal_radius * np.cos(latitude)
-        x = parallel_radius * np.cos(longitude)
-        y = parallel_radius * np.sin(longitude)
-        z = normal_radius * squared_axis_ratio * np.sin(latitude)
-        top_left, bottom_right, top_right, bottom_left = np.stack([x, y, z], -1)
+        top_left, bottom_right, top_right, bottom_left = self.to_geocentric(corners.reshape(2, -1)).reshape(4, -1, 3)
         areas = np.linalg.norm(np.cross(bottom_right - top_left, bottom_left - top_right), axis=1) / 2
         return np.nan_to_num(areas).reshape(count, count)
 

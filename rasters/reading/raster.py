@@ -131,6 +131,10 @@ class Raster:
         """Return one band's GDAL metadata items."""
         return self._band_tags[number - 1]
 
+    def read_classes(self) -> tuple[list[str], list[str]]:
+        """Return the first band's category names, and the "#rrggbb" colours of its colour table. Both may be empty."""
+        return self._with_dataset(lambda dataset: _read_classes(dataset.GetRasterBand(1)))
+
     def read_band_date(self, number: int) -> datetime.date | None:
         """Return the date that a band's own metadata gives it, as in a stack of many dates."""
         return infer_date_from_tags(self.read_band_metadata(number), self.gdal_metadata)
@@ -358,6 +362,16 @@ def _read_palette(band: Any) -> Array | None:
     colours = np.array([table.GetColorEntry(index) for index in range(table.GetCount())], np.uint8).T
     is_grey = (colours[:3] == colours[0]).all()
     return colours[2:] if is_grey else colours
+
+
+def _read_classes(band: Any) -> tuple[list[str], list[str]]:
+    """Read a band's category names and colours. A TIFF pads its colour table with black, which is left out."""
+    table = band.GetColorTable()
+    entries = [table.GetColorEntry(index) for index in range(table.GetCount())] if table else []
+    colours = ["#" + bytes(entry[:3]).hex() for entry in entries]
+    while colours and colours[-1] == "#000000":
+        colours.pop()
+    return list(map(decode_text, band.GetCategoryNames() or ())), colours
 
 
 def _nodata_values(band: BandHeader, number: int, source: Source) -> list[Any]:

@@ -59,6 +59,11 @@ class Source:
         return f"'{redact(self.name)}' ({file})"
 
     @property
+    def title(self) -> str:
+        """A short name for the layers and the sheets that are made from it, without secrets."""
+        return redact(self.name if self.name and self.name not in self.path else decode_text(self.stem))
+
+    @property
     def path_parts(self) -> list[str]:
         """The names of its folders and its file. A URL's query is no part of them."""
         path = self.path

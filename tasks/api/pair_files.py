@@ -15,6 +15,7 @@ from ...core.base.messages import ChangeMapError, tr
 from ...core.base.options import Options
 from ...core.base.runner import DEFAULT_MEMORY_MB
 from ...core.base.validation import parse_choice
+from ...core.legends import detector_legend
 from ...core.metadata.bands import RGB_BANDS, Band, Imagery, Role
 from ...core.metadata.names import assign_roles, identify_sensor
 from ...core.methods.events.detectors import Burn
@@ -151,13 +152,12 @@ def detect_files(
     from ...rasters.vector import read_features
     from ..detection import DetectionTask
     from ..job_settings import describe_job
-    from ..legends import method_legend
     from ..map_writer import OutputPaths
 
     method = parse_method(method)
     options = parse_options(normalize, coregister, min_size)
     text = tr("{0} does not produce the output {1}. Leave out that argument.")
-    if classes and not method_legend(type(method)):
+    if classes and not detector_legend(type(method).__name__.lower()):
         raise ChangeMapError(text.format(type(method).__name__, "classes"), "unsupported-output")
     if dnbr and not isinstance(method, Burn):
         raise ChangeMapError(text.format(type(method).__name__, "dnbr"), "unsupported-output")

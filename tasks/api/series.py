@@ -277,7 +277,7 @@ def series_files(
     if area:
         polygons = [wkb for wkb, _ in read_features(areas[0], inputs.read_grid().crs)]
         inputs = replace(inputs, selection=replace(inputs.selection, area=polygons))
-    provenance = describe_job(inputs, area=areas)
+    provenance = describe_job(inputs, area=areas).with_date_file(date)
     runner = make_runner(threads, memory_mb, executor)
     with gdal_environment(memory_mb), Transaction(masks, areas) as transaction:
         rasters = {"change": output, "date": date, "confirmed": confirmed, "size": size, "breaks": breaks}

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ...core.accuracy.error_matrix import ErrorMatrix, measure_names
-from ...core.accuracy.estimation import CHANGED_AREA, AccuracyAssessment
+from ...core.accuracy.estimation import CHANGED_AREA, AccuracyAssessment, ClassAssessment, Estimate
 from ...core.base.messages import tr
+from ...core.legends import change_legend
 from ...core.results import COMPARED_MEASURES, DetectorResult
 from . import figures
 from .markup import (
@@ -38,6 +39,7 @@ def render_accuracy_report(
         warnings,
         tag("p", describe_recall_and_precision(assessment)),
         tag("p", headline) if area_estimate else Html(),
+        *(_class_sections(assessment.classes, assessment) if assessment.classes else ()),
         _sampling_design_section(assessment) if assessment.estimates else Html(),
         section(tr("Error matrix"), _error_matrix_table(assessment.matrix)),
         section(tr("Accuracy measures"), _measures_table(assessment)),
@@ -73,6 +75,49 @@ def describe_area_estimate(assessment: AccuracyAssessment) -> str:
     areas = estimate.value, estimate.low, estimate.high, assessment.mapped_area
     text = tr("The changed area is estimated at {0} (95% confidence interval: {1} to {2}); the map shows {3}.")
     return text.format(*(_format_area(area, assessment) for area in areas))
+
+
+def describe_class_estimates(assessment: AccuracyAssessment) -> list[str]:
+    """Return a line with the estimated and the mapped area of each class that has an estimate."""
+    classes = assessment.classes
+    if not classes:
+        return []
+    if classes.has_class_labels:
+        text = tr("{0}: estimated at {1} (95% confidence interval: {2} to {3}); the map shows {4}.")
+    else:
+        text = tr("{0}: of the {4} that the map shows, {1} really changed (95% confidence interval: {2} to {3}).")
+    return [
+        text.format(name, *(_format_area(size, assessment) for size in (area.value, area.low, area.high, mapped)))
+        for name, (mapped, area, *_) in zip(classes.names, classes.estimates)
+        if area
+    ]
+
+
+def _class_sections(classes: ClassAssessment, assessment: AccuracyAssessment) -> list[Html]:
+    """Return a section with the estimates of each class, if there are any, and one with the classes' error matrix."""
+    columns = classes.names if classes.has_class_labels else (tr("Unchanged"), tr("Changed"))
+    counts = [[name, *(f"{count:,}" for count in row)] for name, row in zip(classes.names, classes.counts)]
+    legend = tr("The rows are the map's classes, and the columns are those of the reference.")
+    matrix = section(tr("Error matrix of the classes"), tag("p", legend), table(counts, ["", *columns]))
+    if not classes.estimates:
+        return [matrix]
+
+    def format_interval(area: Estimate | None) -> list[str]:
+        if not area:
+            return [format_hectares(None)] * 2
+        value, low, high = (_format_area(size, assessment) for size in (area.value, area.low, area.high))
+        return [value, tr("{0} to {1}").format(low, high)]
+
+    area_name = tr("Estimated area") if classes.has_class_labels else tr("Of that, really changed")
+    header = [tr("Class"), tr("Mapped area"), area_name, tr("95% confidence interval")]
+    rows = []
+    for name, (mapped, area, *accuracies) in zip(classes.names, classes.estimates):
+        rows.append([name, _format_area(mapped, assessment), *format_interval(area)])
+        if classes.has_class_labels:
+            rows[-1] += [format_percent(accuracy.value if accuracy else None) for accuracy in accuracies]
+    if classes.has_class_labels:
+        header += [tr("User's accuracy"), tr("Producer's accuracy")]
+    return [section(tr("Area of each class"), table(rows, header)), matrix]
 
 
 def _sampling_design_section(assessment: AccuracyAssessment) -> Html:
@@ -135,7 +180,9 @@ def render_comparison_report(results: Sequence[DetectorResult], warnings: Sequen
     previews = [(result.name, result.preview) for result in results if result.preview]
     _, first_preview = previews[0]
     pictures = list(zip(figures.pair_captions(first_preview), figures.render_pair(first_preview)))
-    pictures += [(name, figures.render_change_overlay(preview)) for name, preview in previews]
+    for name, preview in previews:
+        _, after = figures.render_pair(preview)
+        pictures.append((name, figures.render_classes(preview.change, change_legend(), after)))
     gallery = [figure(figures.image_to_png(picture), caption) for caption, picture in pictures]
     measures = COMPARED_MEASURES if any(result.measures for result in results) else ()
     header = [tr("Detector"), tr("Changed area"), tr("Changed pixels"), tr("Time")]

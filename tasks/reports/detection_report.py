@@ -3,16 +3,26 @@
 from __future__ import annotations
 
 from ...core.base.messages import tr
+from ...core.base.types import CHANGED
+from ...core.legends import change_legend, detector_legend
 from ...core.results import Preview, Summary
 from . import figures
-from .markup import figure, format_hectares, format_percent, list_section, log_sections, render_page, section, tag
+from .map_figure import render_map_section
+from .markup import figure, format_hectares, format_percent, log_sections, render_page, section, tag
 from .provenance import Provenance
 
 
 def render_detection_report(summary: Summary, preview: Preview, provenance: Provenance) -> str:
-    """Return the page of a run: its changed area and warnings, the images and the map, and the score's histogram."""
-    pictures = *figures.render_pair(preview), figures.render_change_overlay(preview)
-    captions = *figures.pair_captions(preview), tr("Change in orange")
+    """Return the page of a run: its areas and warnings, the map, the two images, and the score's histogram."""
+    pictures = figures.render_pair(preview)
+    captions = figures.pair_captions(preview)
+    if summary.has_classes:
+        legend = detector_legend(provenance.detector)
+        areas = [(entry, summary.areas_by_class.get(number)) for number, entry in enumerate(legend) if number]
+    else:
+        legend = change_legend(provenance.detector)
+        areas = [(legend[CHANGED], summary.changed_area)]
+    overlay = figures.render_classes(preview.classes, legend, pictures[1])
     gallery = [figure(figures.image_to_png(picture), caption) for picture, caption in zip(pictures, captions)]
     histogram_caption = tr(
         "The higher a pixel's change score, the more likely it has changed. If many pixels lie near the threshold "
@@ -23,7 +33,7 @@ def render_detection_report(summary: Summary, preview: Preview, provenance: Prov
         provenance,
         detection_headline(summary, provenance),
         summary.warnings,
-        list_section(tr("Area of each class"), describe_class_areas(summary)),
+        render_map_section(overlay, preview.pixel_metres, tr("The result, over the after image"), areas, summary),
         tag("div", *gallery, class_="gallery"),
         section(tr("Histogram of the change score"), figure(figures.plot_score_histogram(preview), histogram_caption)),
         log_sections(summary.notes),
@@ -31,14 +41,24 @@ def render_detection_report(summary: Summary, preview: Preview, provenance: Prov
 
 
 def detection_headline(summary: Summary, provenance: Provenance) -> str:
+    """Say how much changed, and how much could not be observed."""
+    sentence = _describe_change(summary, provenance.detector)
+    if not summary.unobserved_pixels:
+        return sentence
+    pixels = tr("{0:,} pixels").format(summary.unobserved_pixels)
+    size = pixels if summary.unobserved_area is None else format_hectares(summary.unobserved_area)
+    share = format_percent(summary.unobserved_pixels / (summary.unobserved_pixels + summary.valid_pixels))
+    return f"{sentence} {tr('Not observed: {0} ({1} of the area).').format(size, share)}"
+
+
+def _describe_change(summary: Summary, detector: str) -> str:
     """Return a sentence that says how much changed. For an event detector it names the event, not change in general."""
     event_phrases = {
         "burn": (tr("{0} burnt"), tr("No burnt area")),
         "flood": (tr("{0} flooded"), tr("No new water")),
         "vegetationloss": (tr("{0} lost their vegetation"), tr("No loss of vegetation")),
     }
-    algorithm = provenance.extra_metadata.get("DETECTOR") or provenance.algorithm.removeprefix("changemap:")
-    if_found, if_none = event_phrases.get(algorithm, (tr("{0} changed"), tr("No significant change")))
+    if_found, if_none = event_phrases.get(detector, (tr("{0} changed"), tr("No significant change")))
     if not summary.changed_pixels:
         return tr("{0} in {1:,} compared pixels.").format(if_none, summary.valid_pixels)
     pixels = tr("{0:,} of {1:,} compared pixels").format(summary.changed_pixels, summary.valid_pixels)

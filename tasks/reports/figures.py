@@ -10,8 +10,9 @@ import numpy as np
 
 from ...core.base.messages import tr
 from ...core.base.types import CHANGED, NODATA, UNCHANGED, Array
+from ...core.legends import CHANGE_COLOUR, CLASS_ALPHA, Legend, unobserved_entry
 from ...core.metadata.bands import RGB_BANDS, Role
-from ...core.results import CHANGE_COLOUR, Preview
+from ...core.results import Preview
 
 GREY = "#8c97a1"
 BLUE = "#0072b2"
@@ -57,12 +58,32 @@ def pair_captions(preview: Preview) -> list[str]:
     return [tr("{0} (in false colour)").format(caption) for caption in dated] if is_false_colour else dated
 
 
-def render_change_overlay(preview: Preview) -> Array:
-    """Render the changed pixels in colour over a pale grey copy of the after image, as RGBA."""
-    picture = render_pair(preview)[1]
-    picture[..., :3] = 0.5 + 0.5 * picture[..., :3].mean(axis=2, keepdims=True)
-    picture[preview.change == CHANGED, :3] = np.array(list(bytes.fromhex(CHANGE_COLOUR[1:]))) / 255
-    return picture
+def mute(colours: Array) -> Array:
+    """Make (..., 3) RGB values from 0 to 1 paler and greyer, so that a map stands out on them."""
+    grey = colours.mean(axis=-1, keepdims=True)
+    return 0.25 + 0.75 * (grey + 0.4 * (colours - grey))
+
+
+def render_classes(classes: Array, legend: Legend, image: Array | None = None) -> Array:
+    """Render class indices and NODATA as RGBA: translucent over a muted copy of an RGBA image, or else opaque."""
+    palette = np.zeros((256, 4))
+    palette[: len(legend)] = [entry.rgba for entry in legend]
+    palette[NODATA] = unobserved_entry().rgba
+    colours = palette[classes]
+    if image is None:
+        background = np.array(list(bytes.fromhex(LIGHT_GREY[1:]))) / 255
+        opacity = colours[..., 3:] / CLASS_ALPHA
+    else:
+        background = mute(image[..., :3])
+        opacity = np.where(image[..., 3:] > 0, colours[..., 3:] / 255, 1)
+    blended = opacity * colours[..., :3] / 255 + (1 - opacity) * background
+    return np.dstack([blended, np.ones(classes.shape)])
+
+
+def round_length(limit: float) -> float:
+    """Return the longest of 1, 2 or 5 times a power of ten that is within a limit, for a scale bar."""
+    power = 10.0 ** math.floor(math.log10(limit))
+    return max(factor * power for factor in (1, 2, 5) if factor * power <= limit)
 
 
 def image_to_png(picture: Array) -> bytes:

@@ -21,6 +21,12 @@ footer { margin-top: 3em; }
 .warning { background: #fff4dc; border-left: 4px solid #e69f00; padding: 0.6em 1em; }
 .gallery { display: grid; grid-template-columns: repeat(auto-fit, minmax(300px, 1fr)); gap: 1em; }
 .gallery.many { grid-template-columns: repeat(auto-fill, minmax(270px, 1fr)); }
+.result { display: flex; flex-wrap: wrap; align-items: flex-start; margin: 1.5em 0; }
+.result > table { margin: 0 2em 1em 0; } .result > div { flex: 1 1 24em; } .result img { width: 100%; }
+.result td:last-child, .result th:last-child { text-align: right; white-space: nowrap; }
+.swatch { display: inline-block; width: 1.4em; height: 0.9em; margin-right: 0.6em; border: 1px solid #8c97a1; }
+.scale { box-sizing: border-box; margin: 0.4em 0; border: 2px solid; border-top: 0; text-align: center;
+         font-size: 0.9em; line-height: 1.2; white-space: nowrap; }
 figure { margin: 0; break-inside: avoid; } img { max-width: 100%; display: block; }
 .gallery img { width: 100%; max-height: 80vh; object-fit: contain; object-position: left; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
@@ -54,10 +60,10 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> Html:
     return tag("table", *head, *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
 
 
-def figure(png: bytes, caption: str) -> Html:
-    """Return a captioned picture, embedded as a data URL."""
+def figure(png: bytes, caption: str, *below: str) -> Html:
+    """Return a captioned picture, embedded as a data URL, with any further elements just below it."""
     image = tag("img", src="data:image/png;base64," + base64.b64encode(png).decode(), alt=caption)
-    return tag("figure", image, tag("figcaption", caption))
+    return tag("figure", image, *below, tag("figcaption", caption))
 
 
 def section(title: str, *parts: str) -> Html:
@@ -123,3 +129,8 @@ def format_hectares(square_metres: float | None) -> str:
         return "0 ha"
     digits = 2 if square_metres >= 1000 else 4
     return f"{to_hectares(square_metres):,.{digits}f} ha"
+
+
+def format_length(metres: float) -> str:
+    """Format a round length in metres, or from 1000 m in kilometres."""
+    return f"{metres / 1000:g} km" if metres >= 1000 else f"{metres:g} m"

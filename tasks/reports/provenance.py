@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from pathlib import PureWindowsPath
 
 from ...core import VERSION
 from ...core.base.messages import redact, tr
 from ...core.metadata.bands import Imagery
+from ...core.metadata.dates import parse_date
+from ...core.metadata.image_metadata import PairMetadata
 
 METADATA_PREFIX = "CHANGEMAP_"
-LIST_SEPARATOR = "\n"  # Between the files of one setting
+LIST_SEPARATOR = "\n"  # Between the files of one setting, and between warnings
 
 
 @dataclass
@@ -50,15 +54,37 @@ class Provenance:
         """Return a copy that stores the path of the change score, if there is one, so that a map leads to its score."""
         return self.with_metadata(SCORE_FILE=redact(os.path.abspath(path))) if path else self
 
+    def with_date_file(self, path: str | os.PathLike[str] | None) -> Provenance:
+        """Return a copy that stores the path of a series' dates, if there is one, so that its map leads to them."""
+        return self.with_metadata(DATE_FILE=os.path.abspath(path)) if path else self
+
     def with_images(self, before: str, after: str) -> Provenance:
         """Return a copy that stores the paths of images that the run wrote itself, so that its map can be corrected."""
         if not (before and after):
             return self
         return self.with_metadata(BEFORE=os.path.abspath(before), AFTER=os.path.abspath(after))
 
+    def with_image_metadata(self, images: PairMetadata) -> Provenance:
+        """Return a copy that stores the images' sensors and dates, as far as they are known and not yet stored."""
+        sensors = dict.fromkeys(image.sensor.value.name for image in images if image.sensor)
+        before, after = (str(image.date.value) if image.date else "" for image in images)
+        entries = {"MISSION": ", ".join(sensors), "BEFORE_DATES": before, "AFTER_DATES": after}
+        known = {name: value for name, value in entries.items() if value}
+        return replace(self, extra_metadata={**known, **self.extra_metadata})
+
+    def with_warnings(self, warnings: Sequence[str]) -> Provenance:
+        """Return a copy that stores these warnings after any that it has."""
+        lines = [*read_warnings(self.extra_metadata), *(" ".join(warning.split()) for warning in warnings)]
+        return self.with_metadata(WARNINGS=LIST_SEPARATOR.join(dict.fromkeys(lines))) if lines else self
+
     def with_metadata(self, **entries: str) -> Provenance:
         """Return a copy with further metadata entries, whose names are given without METADATA_PREFIX."""
         return replace(self, extra_metadata={**self.extra_metadata, **entries})
+
+    @property
+    def detector(self) -> str:
+        """The id of the detector behind the map; see `read_detector`."""
+        return read_detector({"ALGORITHM": self.algorithm, **self.extra_metadata})
 
     @property
     def metadata(self) -> dict[str, str]:
@@ -127,3 +153,33 @@ def read_settings(metadata: Mapping[str, str]) -> dict[str, str]:
     if settings.get("IMAGERY") in Imagery.__members__:
         settings["IMAGERY"] = _format_value(Imagery[settings["IMAGERY"]])
     return settings
+
+
+def read_detector(settings: Mapping[str, str]) -> str:
+    """Return the id of the detector behind a map, also if `mapevent` ran it or `refine` has corrected its map."""
+    return settings.get("DETECTOR") or settings.get("ALGORITHM", "").removeprefix("changemap:")
+
+
+def locate_file(stored_path: str, map_path: str) -> str:
+    """Find a path of a map's metadata where it was, or else beside the map: the folder may have moved from Windows.
+
+    A missing file gives an empty string. A URL or another GDAL name cannot be checked, and is returned as it is.
+    """
+    if not stored_path or os.path.exists(stored_path):
+        return stored_path
+    beside_map = os.path.join(os.path.dirname(map_path), PureWindowsPath(stored_path).name)
+    if os.path.exists(beside_map):
+        return beside_map
+    has_extension = os.path.splitext(stored_path)[1][1:].isalnum()
+    is_file_path = has_extension and not stored_path.startswith("/vsi") and "://" not in stored_path
+    return "" if is_file_path else stored_path
+
+
+def read_warnings(settings: Mapping[str, str]) -> list[str]:
+    """Return the warnings of the run that made a map. Maps of release 1.2 and earlier have none stored."""
+    return settings.get("WARNINGS", "").splitlines()
+
+
+def read_period(settings: Mapping[str, str]) -> list[datetime.date]:
+    """Return the first and last day of a series' monitoring period, or none if the map does not state them."""
+    return [day for day in map(parse_date, settings.get("PERIOD", "").split()) if day]

@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from ...core.base.messages import tr
-from ...core.base.types import Array
+from ...core.base.types import NODATA, Array
+from ...core.legends import CHANGE_COLOUR, Legend
 from ...core.metadata.bands import Role
-from ...core.results import CHANGE_COLOUR, DateClass, Summary
+from ...core.results import PixelSize, Summary
 from ...core.series.mapping import SeriesStatistics
-from ...core.series.series_model import NO_DATE, UNKNOWN_DATE, PixelTimeSeries, as_yyyymmdd
+from ...core.series.series_model import UNKNOWN_DATE, PixelTimeSeries, as_yyyymmdd
 from .detection_report import detection_headline
-from .figures import BLUE, GREY, LIGHT_GREY, create_time_axes, figure_to_png, image_to_png
-from .markup import Html, figure, format_hectares, log_sections, render_page, section, table, tag
+from .figures import BLUE, GREY, LIGHT_GREY, create_time_axes, figure_to_png, render_classes
+from .map_figure import render_map_section
+from .markup import figure, log_sections, render_page, section
 from .provenance import Provenance
 
 _PREFERRED_BANDS = Role.RED, Role.NIR, Role.SWIR_1  # For a pixel's plot, which has at most so many panels
@@ -27,56 +29,36 @@ def render_series_report(
     summary: Summary,
     statistics: SeriesStatistics,
     date_thumbnail: Array,
-    legend: list[DateClass],
+    pixel_metres: PixelSize | None,
+    legend: Legend,
     provenance: Provenance,
 ) -> str:
     """Return the report's page: a map and table of the dates of change, two charts over time, and the log."""
-    map_caption = tr(
-        "The date of each change, in the colours of the table. Grey is unchanged, and white was not analysed."
-    )
+    map_caption = tr("The date of each change. Light grey is unchanged.")
     area_caption = tr("Each change is counted on the date of its first changed observation.")
     clear_caption = tr(
         "A change can only be dated as precisely as clear observations allow. Grey dates are outside the monitoring "
         "period."
     )
-    date_map = figure(image_to_png(_colour_dates(date_thumbnail, legend)), map_caption)
-    gallery = tag("div", date_map, tag("div", _render_change_table(statistics, legend)), class_="gallery")
+    date_map = render_classes(_classify_dates(date_thumbnail, legend), legend)
+    classes = _classify_dates(as_yyyymmdd(statistics.dates), legend)
+    totals = np.bincount(classes, statistics.changed_areas, len(legend))
+    areas = [(entry, area if pixel_metres else None) for entry, area in zip(legend[1:], totals[1:].tolist())]
     return render_page(
         provenance,
         detection_headline(summary, provenance),
         summary.warnings,
-        section(tr("Location and date of change"), gallery),
+        render_map_section(date_map, pixel_metres, map_caption, areas, summary),
         section(tr("Changed area over time"), figure(_plot_changed_area(statistics), area_caption)),
         section(tr("Clear observations by date"), figure(_plot_clear_observations(statistics), clear_caption)),
         log_sections(summary.notes),
     )
 
 
-def _classify_dates(yyyymmdd: Array, legend: list[DateClass]) -> Array:
-    """Return the index of each date's class in the legend. Later dates fall into the last class."""
-    return np.minimum(np.searchsorted([entry.last_date for entry in legend], yyyymmdd), len(legend) - 1)
-
-
-def _colour_dates(dates: Array, legend: list[DateClass]) -> Array:
-    """Return a date map as an RGBA image from 0 to 1: grey where unchanged, and transparent where not analysed."""
-    colours = [*(entry.colour for entry in legend), LIGHT_GREY]
-    palette = np.array([[*bytes.fromhex(colour[1:]), 255] for colour in colours]) / 255
-    image = palette[np.where(dates > NO_DATE, _classify_dates(dates, legend), -1)]
-    image[dates == UNKNOWN_DATE] = 0
-    return image
-
-
-def _render_change_table(statistics: SeriesStatistics, legend: list[DateClass]) -> Html:
-    """Return a table of the changed pixels and area in each year or month of the legend."""
-    classes = _classify_dates(as_yyyymmdd(statistics.dates), legend)
-    counts = np.bincount(classes, statistics.changed_counts, len(legend))
-    areas = np.bincount(classes, statistics.changed_areas, len(legend))
-    rows = []
-    for entry, count, area in zip(legend, counts, areas):
-        swatch = tag("span", "\u25a0 ", style=f"color: {entry.colour}")
-        hectares = format_hectares(area if statistics.changed_areas.any() else None)
-        rows.append((tag("span", swatch, entry.name), f"{count:,.0f}", hectares))
-    return table(rows, (tr("Date of change"), tr("Changed pixels"), tr("Area")))
+def _classify_dates(yyyymmdd: Array, legend: Legend) -> Array:
+    """Return the index of each date's class in the legend, or NODATA. Later dates fall into the last class."""
+    classes = np.minimum(np.searchsorted([entry.last_date for entry in legend], yyyymmdd), len(legend) - 1)
+    return np.where(yyyymmdd == UNKNOWN_DATE, NODATA, classes)
 
 
 def _plot_changed_area(statistics: SeriesStatistics) -> bytes:

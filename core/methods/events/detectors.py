@@ -18,7 +18,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...base.messages import ChangeMapError, Diagnostic, tr
+from ...base.messages import ChangeMapError, Diagnostic, format_numbers, tr
 from ...base.options import Normalization
 from ...base.types import Array
 from ...base.windows import Tile
@@ -37,9 +37,11 @@ from ..method import Method, Model, Prediction, bounded_field, empty_map_warning
 from .classifier import EventClassifier, EventEvidence
 from .error_sources import find_error_sources
 from .event_types import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventType
-from .pixel_features import to_log_bands
+from .pixel_features import BandNormaliser, to_log_bands
 from .scene_fit import EventSceneFit
-from .severity_and_water import classify_severity, classify_water, compute_dnbr
+from .severity_and_water import ClassRule, SeverityRule, WaterRule
+
+_DNBR_LIMITS = -2.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,16 @@ class EventMethod(Method):
             sample, pixels, boundary, features, bounded_logits, score_to_logit(threshold), is_multimodal=False
         )
         confidence = replace(confidence, error_sources=tuple(find_error_sources(scene_fit)))
-        return EventModel(classifier, boundary, threshold, confidence)
+        return EventModel(classifier, boundary, threshold, confidence, self._create_class_rule(classifier.normaliser))
+
+    def fit_class_rule(self, sample: Sample) -> ClassRule | None:
+        """Fit only what the finer classes need, for a map that was made or corrected in another way."""
+        roles = self._select_event_type(sample).select_roles(sample.metadata[0].roles)
+        return self._create_class_rule(BandNormaliser.fit(sample, roles))
+
+    def _create_class_rule(self, normaliser: BandNormaliser) -> ClassRule | None:
+        """Return the rule for the event's finer classes, or None if it has none."""
+        return None
 
     def _choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
         """Return the indices of the bands that the network takes, or None for all. Raise if one is missing."""
@@ -124,12 +135,33 @@ class Burn(EventMethod):
     sensitivity
         From 0 to 100; a higher value marks more. At 50, a change score above 1 is burnt, and every 25 points more
         halve that threshold.
+    low_dnbr, moderate_low_dnbr, moderate_high_dnbr, high_dnbr
+        The dNBR from which a burnt pixel has that severity. They must rise, and do not alter the burnt area. The
+        defaults are from Key and Benson, "Landscape assessment".
     """
 
     event_type = BURN
 
+    low_dnbr: float = bounded_field(0.1, *_DNBR_LIMITS)
+    moderate_low_dnbr: float = bounded_field(0.27, *_DNBR_LIMITS)
+    moderate_high_dnbr: float = bounded_field(0.44, *_DNBR_LIMITS)
+    high_dnbr: float = bounded_field(0.66, *_DNBR_LIMITS)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (np.diff(self.severity_thresholds) <= 0).any():
+            text = tr("The thresholds of severity must rise from low to high, but they are {0}. Correct them.")
+            raise ChangeMapError(text.format(format_numbers(*self.severity_thresholds)), "unordered-thresholds")
+
+    @property
+    def severity_thresholds(self) -> tuple[float, ...]:
+        return self.low_dnbr, self.moderate_low_dnbr, self.moderate_high_dnbr, self.high_dnbr
+
     def requirements(self) -> Requirements:
         return replace(super().requirements(), reads_shadow=True)
+
+    def _create_class_rule(self, normaliser: BandNormaliser) -> ClassRule:
+        return SeverityRule(normaliser, self.severity_thresholds)
 
 
 @dataclass(frozen=True)
@@ -150,6 +182,9 @@ class Flood(EventMethod):
 
     def requirements(self) -> Requirements:
         return replace(super().requirements(), reads_shadow=True)
+
+    def _create_class_rule(self, normaliser: BandNormaliser) -> ClassRule:
+        return WaterRule(normaliser)
 
     def _choose_bands(self, roles: Sequence[Role | None]) -> list[int] | None:
         """Keep all bands of what may be radar, and choose those of an optical image."""
@@ -196,12 +231,13 @@ class VegetationLoss(EventMethod):
 
 @dataclass(frozen=True)
 class EventModel(Model):
-    """A fitted event detector. With `has_extras`, it also predicts dNBR and severity, or the water classes."""
+    """A fitted event detector. With `has_extras`, its `class_rule` gives dNBR and severity, or the water classes."""
 
     classifier: EventClassifier
     boundary: BoundaryClassifier
     threshold: float
     confidence: ConfidenceEstimate
+    class_rule: ClassRule | None = None
     has_extras: bool = False
 
     @property
@@ -214,12 +250,8 @@ class EventModel(Model):
         evidence = self.classifier.predict_evidence(bands, tile)
         logits = self._refine_boundaries(bands, evidence, tile.valid)
         score = logit_to_score(logits)
-        classes, dnbr = self._predict_extras(bands, tile.valid) if self.has_extras else (None, None)
-        return Prediction(score > self.threshold, score, classes, dnbr)
-
-    @property
-    def _is_flood(self) -> bool:
-        return self.classifier.event_type in (FLOOD, RADAR_FLOOD)
+        extras = self.class_rule.classify(bands, tile.valid) if self.has_extras and self.class_rule else ()
+        return Prediction(score > self.threshold, score, *extras)
 
     def _refine_boundaries(self, bands: Array, evidence: EventEvidence, valid: Array) -> Array:
         """Blend the network's logits with the boundary classifier's, smooth them, and cap them at the upper bound."""
@@ -228,48 +260,11 @@ class EventModel(Model):
         smoothed = gaussian_blur(blended, valid, self.classifier.event_type.smoothing_sigma)
         return np.minimum(smoothed, evidence.upper_bound)
 
-    def _predict_extras(self, bands: Array, valid: Array) -> tuple[Array | None, Array | None]:
-        """Return the severity or water classes, and dNBR. Each is None unless it applies to the event."""
-        normaliser = self.classifier.normaliser
-        if self._is_flood:
-            return classify_water(normaliser, bands, valid), None
-        if self.classifier.event_type == BURN:
-            dnbr = compute_dnbr(bands)
-            severity = classify_severity(dnbr) if normaliser.supports_severity else None
-            return severity, dnbr
-        return None, None
-
     def with_extras(self) -> EventModel:
         return replace(self, has_extras=True)
 
-    def diagnostics(self) -> list[Diagnostic]:
-        if self.has_extras and self.classifier.event_type == BURN:
-            return [*self._check_severity_bands(), *self.confidence.diagnostics()]
-        return self.confidence.diagnostics()
-
-    def _check_severity_bands(self) -> list[Diagnostic]:
-        """Warn if these images give no dNBR of the kind that the severity classes are defined for."""
-        normaliser = self.classifier.normaliser
-        if not normaliser.has_swir:
-            text = tr(
-                "Burn severity needs short-wave infrared, which these images are not known to contain. The severity "
-                "raster is left empty, and the dNBR raster is computed with red instead, so it holds the fall in NDVI."
-            )
-            return [Diagnostic(text, "severity-needs-swir")]
-        if not normaliser.is_calibrated:
-            text = tr(
-                "Burn severity needs reflectance, which these images are not known to contain. The severity raster is "
-                "left empty, and dNBR has no physical scale. Use the downloaded products with their metadata, or set "
-                "BEFORE_SCALING and AFTER_SCALING."
-            )
-            return [Diagnostic(text, "severity-needs-scaling")]
-        if Role.SWIR_2 not in normaliser.roles:
-            text = tr(
-                "dNBR is computed with short-wave infrared 1, but the severity classes are defined for short-wave "
-                "infrared 2, so they are only approximate. Include that band (SWIR_2) if the sensor has it."
-            )
-            return [Diagnostic(text, "severity-from-swir-1")]
-        return []
+    def extras_diagnostics(self) -> list[Diagnostic]:
+        return self.class_rule.diagnostics() if self.class_rule else []
 
     def empty_map_diagnostics(self, highest_score: float) -> list[Diagnostic]:
         return [empty_map_warning(self.classifier.event_type.empty_map_message, highest_score, self.threshold)]

@@ -9,7 +9,9 @@ import numpy as np
 
 from ...base.types import NODATA, Array, Shape
 from ...base.windows import Tile, Window
+from ...metadata.scene import Scene
 from ...numerics.filters import box_kernel, correlate_separable, gaussian_blur, upsample_nearest
+from ..events.severity_and_water import ClassRule
 from ..method import Model, Prediction
 from .block_features import FEATURE_BLOCK_SIDE, FEATURE_HALO, BlockMeans, FeatureExtractor
 from .gaussian_process import GaussianProcess
@@ -60,6 +62,32 @@ class RefineModel(Model):
         top, left, bottom, right = np.where(has_halo, FEATURE_HALO // FEATURE_BLOCK_SIDE, 0)
         inner[top : inner.shape[0] - bottom, left : inner.shape[1] - right] = True
         return inner
+
+    def describe(self) -> dict[str, str]:
+        return {}
+
+
+@dataclass(frozen=True)
+class RefineModelWithClasses(Model):
+    """Adds severity or water classes to a corrected map.
+
+    They come from `images`, the same pair as the event's detector reads it. The correction sees normalised values,
+    which have no physical scale.
+    """
+
+    model: Model
+    images: Scene
+    class_rule: ClassRule
+    halo = RefineModel.halo
+    threshold = RefineModel.threshold
+
+    def predict(self, tile: Tile) -> Prediction:
+        """Correct a tile, and classify those of its pixels that the images show."""
+        images = self.images.read(cast(TileWithMap, tile).window)
+        classes, _ = self.class_rule.classify(self.class_rule.normaliser.transform(images), images.valid)
+        if classes is not None:
+            classes[:, ~images.valid] = NODATA
+        return self.model.predict(tile)._replace(classes=classes)
 
     def describe(self) -> dict[str, str]:
         return {}

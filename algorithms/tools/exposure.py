@@ -1,0 +1,111 @@
+"""Defines `changemap:exposure`: which buildings, roads or other features lie on change."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from qgis.core import QgsProcessingOutputNumber
+
+from ...core.base.messages import tr
+from ...core.base.runner import Runner
+from ...core.base.types import CHANGED
+from ...rasters.wkb import LINE, POLYGON
+from ...tasks.class_map import ClassMap
+from ...tasks.overlay import AFFECTED, UNAFFECTED, UNOBSERVED, Exposure
+from ...tasks.reports.markup import format_hectares
+from ..framework import feature_styles, parameters
+from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.feature_overlay import FeatureOverlay
+from ..framework.inputs import AlgorithmInputs
+from ..framework.outputs import AlgorithmOutputs
+
+_COLUMNS = {"status": str, "share": float, "unobserved_share": float}
+_SHARE_DECIMALS = 6
+
+
+class ExposureAlgorithm(Algorithm):
+    """Copies features, with whether each is affected, unaffected or unobserved."""
+
+    identifier = "exposure"
+    title = tr("Affected buildings, roads and other features")
+    toolbox_group = ANALYSE_GROUP
+    manual_page = "results#affected-features"
+    keywords = tr("exposure,impact,damage,hit,assets,infrastructure,houses,streets,kilometres,count,overlay")
+    help_paragraphs = (
+        tr("Finds which points, lines or polygons lie on a flood, a burn or other change, and counts them."),
+        tr(
+            "A feature is affected if any of it lies on change. Otherwise it is unobserved if most of it was under "
+            "cloud or lies off the map, and else unaffected. An unobserved feature may well have been hit."
+        ),
+        tr("Lying on a flood or a burn does not prove damage. Images of 10 m miss much water between buildings."),
+    )
+
+    def define_parameters(self) -> list[Any]:
+        source_types = parameters.POINT_SOURCE, parameters.LINE_SOURCE, parameters.POLYGON_SOURCE
+        features_help = tr("Points, lines or polygons in any CRS, such as wells, roads or buildings.")
+        output_help = tr(
+            "The features with their status, the share of each that lies on change, and the share that was not "
+            "observed. It may be a spreadsheet."
+        )
+        return [
+            parameters.class_map(),
+            parameters.features("FEATURES", tr("Features"), features_help, source_types),
+            parameters.features_output("OUTPUT", tr("Affected features"), output_help, parameters.ANY_GEOMETRY_SOURCE),
+            QgsProcessingOutputNumber("AFFECTED", tr("Number of affected features")),
+            QgsProcessingOutputNumber("UNAFFECTED", tr("Number of unaffected features")),
+            QgsProcessingOutputNumber("UNOBSERVED", tr("Number of unobserved features")),
+            QgsProcessingOutputNumber("AFFECTED_KM", tr("Length of lines that lies on change (km)")),
+            QgsProcessingOutputNumber("UNOBSERVED_KM", tr("Length of lines that was not observed (km)")),
+            QgsProcessingOutputNumber("AFFECTED_HA", tr("Area of polygons that lies on change (ha)")),
+        ]
+
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
+        source = inputs.raster("INPUT")
+        features = FeatureOverlay(inputs, "FEATURES")
+
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            counts: Counter[str] = Counter()
+            totals = np.zeros((3, 3))  # For points, lines and polygons: unchanged, changed and unobserved
+
+            def list_rows(class_map: ClassMap) -> Iterator[list[Any]]:
+                for batch in features.measure(class_map, True, runner):
+                    exposure = Exposure.from_amounts(batch.amounts)
+                    statuses = exposure.statuses.tolist()
+                    counts.update(statuses)
+                    np.add.at(totals, batch.dimensions, batch.amounts)
+                    shares = np.ma.masked_invalid(exposure.shares.round(_SHARE_DECIMALS)).tolist()
+                    unobserved_shares = exposure.unobserved_shares.round(_SHARE_DECIMALS).tolist()
+                    for feature, *values in zip(batch.features, statuses, shares, unobserved_shares):
+                        yield [*feature.attributes(), *values, feature.geometry()]
+
+            with closing(ClassMap.open(source, runner)) as class_map:
+                class_map.require_crs()
+                class_map.check_change_classes(runner)
+                columns = features.join_columns(_COLUMNS, outputs.paths.get("OUTPUT", ""), runner)
+                runner.step(tr("Measuring the features"), 1)
+                outputs.write_features("OUTPUT", columns, list_rows(class_map), features.crs, features.geometry_type)
+            outputs.store_style("OUTPUT", feature_styles.status_style())
+            outputs.append_to_layer_names(features.layer_name)
+
+            text = tr("Of {0:,} features of '{1}', {2:,} are affected, {3:,} unaffected and {4:,} not observed.")
+            by_status = counts[AFFECTED], counts[UNAFFECTED], counts[UNOBSERVED]
+            outputs.log_result(text.format(sum(by_status), features.layer_name, *by_status))
+            _, affected_km, unobserved_km = (totals[LINE] / 1000).tolist()
+            affected_area = float(totals[POLYGON, CHANGED])
+            if totals[LINE].any():
+                text = tr("Length on change: {0:,.2f} km. Length that was not observed: {1:,.2f} km.")
+                outputs.log_result(text.format(affected_km, unobserved_km))
+            if totals[POLYGON].any():
+                outputs.log_result(tr("Area on change: {0}.").format(format_hectares(affected_area)))
+            return {
+                **dict(zip(("AFFECTED", "UNAFFECTED", "UNOBSERVED"), by_status)),
+                "AFFECTED_KM": affected_km,
+                "UNOBSERVED_KM": unobserved_km,
+                "AFFECTED_HA": affected_area / 10_000,
+            }
+
+        return job

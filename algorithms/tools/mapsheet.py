@@ -1,0 +1,187 @@
+"""Defines `changemap:mapsheet`: a map on one page, as a PDF or a PNG and as a print layout."""
+
+from __future__ import annotations
+
+import os
+import re
+from contextlib import closing
+from typing import Any
+
+from qgis.core import (
+    QgsProcessingAlgorithm,
+    QgsProcessingOutputHtml,
+    QgsProcessingParameterFileDestination,
+    QgsVectorFileWriter,
+    QgsWkbTypes,
+)
+
+from ...core.base.messages import ChangeMapError, tr
+from ...core.base.runner import Runner
+from ...rasters.reading.source import Source
+from ...rasters.scratch_copies import create_scratch_folder
+from ...tasks.background import write_background
+from ...tasks.class_map import ClassMap
+from ...tasks.map_sheet import SheetContent
+from ...tasks.reports.provenance import locate_file
+from ..framework import parameters
+from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.feature_overlay import FeatureOverlay
+from ..framework.feature_writer import FeatureTable
+from ..framework.inputs import AlgorithmInputs, is_empty
+from ..framework.outputs import AlgorithmOutputs
+from ..framework.sheet_layout import MAX_ASPECT, MapSheet, ZoneRow
+from ..framework.sheet_output import SHEET_EXTENSIONS, SheetFiles, add_to_project, export_sheet
+
+_MAX_TITLE_CHARACTERS = 200
+_MAX_LABELLED_ZONES = 30
+_FILE_NAMES = SheetFiles("zones.gpkg", "map.tif", "background.tif")
+_NAME_PATTERN = r"name|nom|naam|nazwa"  # Also finds nombre, nome and NAME_2.
+
+
+class MapSheetAlgorithm(Algorithm):
+    """Prints a map over its image, with its legend, its figures and its warnings."""
+
+    identifier = "mapsheet"
+    title = tr("Printable map sheet")
+    toolbox_group = ANALYSE_GROUP
+    manual_page = "results#map-sheet"
+    keywords = tr("print,layout,pdf,png,page,export,delineation,legend,scale bar,cartography,poster")
+    help_paragraphs = (
+        tr("Makes an A4 page of a map, as a PDF or a PNG, that you can print or send."),
+        tr(
+            "It shows the map over its image, with a legend, a scale bar, coordinates, the dates and sources of the "
+            "images, the hectares, a table of any zones, and the warnings of the run that made the map."
+        ),
+        tr("To change anything on it, open its layout under Project > Layouts, and export it from there."),
+    )
+
+    def flags(self) -> Any:
+        """Run on the main thread, as a print layout may be used on no other."""
+        return super().flags() | QgsProcessingAlgorithm.Flag.FlagNoThreading
+
+    def define_parameters(self) -> list[Any]:
+        background_help = tr(
+            "An image, a satellite product or a web map. A layer of the project keeps its style. If empty, it is the "
+            "after image from which the map was made."
+        )
+        zones_help = tr("Polygons such as districts. They are drawn, and those with the most change are listed.")
+        name_help = tr("If empty, it is a field called name or the like, or else the first text field.")
+        layout_help = tr("Adds the sheet to Project > Layouts, and its layers to an unticked group.")
+        file_filter = tr("PDF files (*.pdf);;PNG files (*.png)")
+        output = QgsProcessingParameterFileDestination("OUTPUT", tr("Map sheet"), file_filter)
+        return [
+            parameters.class_map(),
+            parameters.string("TITLE", tr("Title"), tr("If empty, it is the kind of map, such as 'Flood extent'.")),
+            parameters.as_optional(parameters.image("BACKGROUND", tr("Background image"), background_help)),
+            parameters.features("ZONES", tr("Zones"), zones_help, [parameters.POLYGON_SOURCE], optional=True),
+            parameters.field("NAME_FIELD", tr("Field with the zones' names"), name_help, "ZONES"),
+            *parameters.advanced(
+                parameters.boolean("ADD_LAYOUT", tr("Add the layout to the project"), layout_help, True)
+            ),
+            parameters.with_help(output, tr("A file whose name ends in .pdf or .png.")),
+            # The Results Viewer links to outputs of this type alone.
+            QgsProcessingOutputHtml("SHEET", tr("Map sheet")),
+        ]
+
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
+        source = inputs.raster("INPUT")
+        title = " ".join(inputs.text("TITLE").split())
+        if len(title) > _MAX_TITLE_CHARACTERS:
+            text = tr("The title has {0} characters, and at most {1} fit the page. Shorten it.")
+            raise ChangeMapError(text.format(len(title), _MAX_TITLE_CHARACTERS), "title-too-long")
+        styled_layer = inputs.project_raster("BACKGROUND")
+        is_web_map = styled_layer and styled_layer.providerType() != "gdal"
+        image = None if is_web_map else inputs.optional_raster("BACKGROUND")
+        zones = None if inputs.raw_value("ZONES") is None else FeatureOverlay(inputs, "ZONES")
+        name_index = _find_name_field(zones, inputs.text("NAME_FIELD"), inputs.runner) if zones else None
+        project = inputs.context.project() if inputs.parameter_as("Boolean", "ADD_LAYOUT") else None
+
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            path = outputs.paths["OUTPUT"]
+            if not path.lower().endswith(SHEET_EXTENSIONS):
+                text = tr("'{0}' is neither a PDF nor a PNG. End the name in .pdf or .png.")
+                raise ChangeMapError(text.format(path), "output-not-pdf-or-png")
+            call = outputs.relay.call
+            with runner.exit_stack() as stack:
+                folder = create_scratch_folder(stack)
+                files = SheetFiles(*(os.path.join(folder, name) for name in _FILE_NAMES))
+                class_map = stack.enter_context(closing(ClassMap.open(source, runner, by_month=True)))
+                class_map.require_crs()
+                class_map.check_change_classes(runner)
+                content = SheetContent.from_map(class_map, files.classes, runner)
+                rows = call(_write_zones, zones, name_index, class_map, files.zones, inputs) if zones else None
+                has_image = not styled_layer and _write_image(image, class_map, content, files.background, runner)
+                files = SheetFiles(files.zones if rows else "", files.classes, files.background if has_image else "")
+                sheet = MapSheet(title or content.default_title, content, rows)
+                runner.step(tr("Drawing the sheet"), 1)
+                is_pdf = path.lower().endswith(".pdf")
+                call(export_sheet, sheet, files, styled_layer, outputs.staged_path("OUTPUT"), is_pdf, inputs.context)
+                runner.check_cancelled()
+                if project:
+                    name = call(add_to_project, sheet, files, styled_layer, project)
+                    runner.note(tr("To edit the sheet, open '{0}' under Project > Layouts.").format(name))
+            runner.note(f"{content.headline()}. {content.describe_coverage()}")
+            return {"SHEET": path}
+
+        return job
+
+
+def _find_name_field(zones: FeatureOverlay, chosen: str, runner: Runner) -> int | None:
+    """Return the index of the field with the zones' names, or None if they have none that could be."""
+    names = [field.name() for field in zones.fields]
+    if chosen:
+        if chosen not in names:
+            text = tr("'{0}' has no field '{1}'. Choose one of these (NAME_FIELD): {2}")
+            raise ChangeMapError(text.format(zones.layer_name, chosen, ", ".join(names)), "no-such-field")
+        return names.index(chosen)
+    texts = [field.name() for field in zones.fields if not (field.isNumeric() or field.isDateOrTime())]
+    # Of NAME_1, NAME_2 and so on, the last is the zone's own, and the others are those of the regions around it.
+    by_level = sorted((name for name in texts if re.fullmatch(r"name_\d|adm\d_(name|en)", name, re.I)), reverse=True)
+    named = [name for name in texts if re.search(_NAME_PATTERN, name, re.I)]
+    candidates = [name for name in named if name.lower() == "name"] or by_level or named or texts or names
+    if not candidates:
+        return None
+    runner.note(tr("Names of the zones: the field '{0}' (auto-detected)").format(candidates[0]))
+    return names.index(candidates[0])
+
+
+def _write_zones(
+    zones: FeatureOverlay, name_index: int | None, class_map: ClassMap, path: str, inputs: AlgorithmInputs
+) -> list[ZoneRow]:
+    """Write the zones that touch the map, and return them with the most changed first, and then the least observed."""
+    inputs.runner.step(tr("Measuring the zones"), 0.4)
+    found = []
+    for batch in zones.measure(class_map, True, inputs.runner):
+        for index, (feature, areas) in enumerate(zip(batch.features, batch.amounts.tolist())):
+            if batch.is_on_map[index]:
+                name = None if name_index is None else feature[name_index]
+                label = tr("Zone {0}").format(feature.id()) if is_empty(name) else str(name)
+                found.append((ZoneRow(label, *areas), batch.to_multipolygon(index)))
+    found.sort(key=lambda entry: (-entry[0].changed, -entry[0].unobserved))
+    rows = ((zone.name if rank < _MAX_LABELLED_ZONES else None, shape) for rank, (zone, shape) in enumerate(found))
+    table = FeatureTable({"name": str}, rows, zones.crs, QgsWkbTypes.Type.MultiPolygon)
+    options = QgsVectorFileWriter.SaveVectorOptions()
+    writer = QgsVectorFileWriter.create(path, *table.schema(path), inputs.context.transformContext(), options)
+    table.write_to(writer, path)
+    return [zone for zone, _ in found]
+
+
+def _write_image(image: Source | None, class_map: ClassMap, content: SheetContent, path: str, runner: Runner) -> bool:
+    """Write the background from the chosen image or else from the map's after image. Return whether there is one."""
+    window = content.widen_focus(MAX_ASPECT).union(content.widen_focus(1 / MAX_ASPECT))
+    if image:
+        write_background(image, class_map, window, path, runner)
+        return True
+    after = locate_file(content.settings.get("AFTER", ""), class_map.aligned.raster.source.path)
+    if not os.path.exists(after):  # Nor is a server contacted that a map's metadata names.
+        runner.note(tr("Background: none, as the map leads to no image. Choose one (BACKGROUND) to show the place."))
+        return False
+    try:
+        write_background(Source(after), class_map, window, path, runner)
+    except ChangeMapError as error:
+        if error.code == "write-failed":
+            raise
+        runner.warn(tr("The sheet has no background. {0}").format(error), "no-background")
+        return False
+    runner.note(tr("Background: {0}, the after image of the map (auto-detected)").format(Source(after).label))
+    return True

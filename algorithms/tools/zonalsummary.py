@@ -1,0 +1,89 @@
+"""Defines `changemap:zonalsummary`: the hectares of each class in each zone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from qgis.core import QgsProcessingOutputNumber, QgsWkbTypes
+
+from ...core.base.messages import tr
+from ...core.base.runner import Runner
+from ...core.legends import unobserved_entry
+from ...rasters.wkb import POLYGON
+from ...tasks.class_map import ClassMap
+from ..framework import feature_styles, parameters
+from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.feature_overlay import FeatureOverlay
+from ..framework.inputs import AlgorithmInputs
+from ..framework.outputs import AlgorithmOutputs
+
+_HECTARE_DECIMALS = 6  # A hundredth of a square metre
+
+
+class ZonalSummaryAlgorithm(Algorithm):
+    """Copies zones, with a field for the true area of each of a map's classes."""
+
+    identifier = "zonalsummary"
+    title = tr("Hectares by zone")
+    toolbox_group = ANALYSE_GROUP
+    manual_page = "results#hectares-by-zone"
+    keywords = tr("zonal statistics,histogram,district,stand,parcel,municipality,area,table,spreadsheet,excel,summary")
+    help_paragraphs = (
+        tr("Gives the hectares of each class of a map in each zone, such as a district or a forest stand."),
+        tr(
+            "Each zone keeps its fields, and gets one for each class, such as changed_ha, high_ha or y2023_ha. What "
+            "was under cloud or lies off the map is in unobserved_ha, so the new fields add up to the zone's area. "
+            "Areas are ellipsoidal, so they are correct in any CRS."
+        ),
+        tr("For a spreadsheet, save the output to a file whose name ends in .xlsx, .ods or .csv."),
+    )
+
+    def define_parameters(self) -> list[Any]:
+        zones_help = tr("Polygons in any CRS. They may overlap, and invalid ones are repaired.")
+        output_help = tr("The zones with their hectares, as a layer or a spreadsheet.")
+        return [
+            parameters.class_map(),
+            parameters.features("ZONES", tr("Zones"), zones_help, [parameters.POLYGON_SOURCE]),
+            parameters.features_output("OUTPUT", tr("Hectares by zone"), output_help, parameters.POLYGON_SOURCE),
+            QgsProcessingOutputNumber("CHANGED_ZONES", tr("Number of zones with any change")),
+            QgsProcessingOutputNumber("UNOBSERVED_ZONES", tr("Number of zones of which most was not observed")),
+        ]
+
+    def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
+        source = inputs.raster("INPUT")
+        zones = FeatureOverlay(inputs, "ZONES")
+
+        def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            counts = np.zeros(3, int)  # All zones, those with change, and those that are mostly unobserved
+
+            def list_rows(class_map: ClassMap) -> Iterator[list[Any]]:
+                for batch in zones.measure(class_map, False, runner):
+                    areas = batch.amounts * (batch.dimensions == POLYGON)[:, None]  # A repair may leave only a line.
+                    has_change = areas[:, :-1][:, class_map.is_change].any(axis=1)
+                    counts[:] += len(areas), has_change.sum(), (2 * areas[:, -1] > areas.sum(axis=1)).sum()
+                    for index, hectares in enumerate((areas / 10_000).round(_HECTARE_DECIMALS).tolist()):
+                        feature = batch.features[index]
+                        values = hectares if feature.hasGeometry() else [None] * len(hectares)
+                        yield [*feature.attributes(), *values, batch.to_multipolygon(index)]
+
+            with closing(ClassMap.open(source, runner)) as class_map:
+                class_map.require_crs()
+                entries = [*class_map.legend, unobserved_entry()]
+                new_columns = {f"{entry.key}_ha": float for entry in entries}
+                listed = ", ".join(f"{name} ({entry.name})" for name, entry in zip(new_columns, entries))
+                runner.note(tr("New fields: {0}").format(listed))
+                columns = zones.join_columns(new_columns, outputs.paths.get("OUTPUT", ""), runner)
+                runner.step(tr("Measuring the zones"), 1)
+                geometry_type = QgsWkbTypes.multiType(zones.geometry_type)
+                outputs.write_features("OUTPUT", columns, list_rows(class_map), zones.crs, geometry_type)
+            outputs.store_style("OUTPUT", feature_styles.zone_style())
+            outputs.append_to_layer_names(source.title)
+            total, changed, unobserved = counts.tolist()
+            text = tr("Zones with change: {1:,} of {0:,}. Zones of which most was not observed: {2:,}.")
+            outputs.log_result(text.format(total, changed, unobserved))
+            return {"CHANGED_ZONES": changed, "UNOBSERVED_ZONES": unobserved}
+
+        return job

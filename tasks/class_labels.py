@@ -1,0 +1,68 @@
+"""Matches the labels of reference features with the classes of the assessed map."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+
+from ..core.accuracy.cell_values import cell_text, parse_binary_label, parse_label
+from ..core.base.messages import ChangeMapError, tr
+from ..core.base.types import CHANGED, UNCHANGED
+from ..core.legends import Legend, change_legend, detector_legend
+from .class_map import ClassMap
+from .reports.provenance import read_detector
+
+
+def match_labels(texts: Collection[str], class_map: ClassMap) -> tuple[dict[str, int], bool]:
+    """Return what each label stands for, and whether those are indices of the map's classes.
+
+    They are if all labels name classes and some can only be classes. Otherwise they are CHANGED or UNCHANGED, so a
+    table of 0 and 1 says no more than that.
+    """
+    changes = {text: _match_change(text, class_map) for text in texts}
+    if not class_map.is_binary and any(parse_binary_label(text) is None for text in texts):
+        classes = {text: _match_class(text, class_map) for text in texts}
+        if None not in classes.values():
+            return {text: index for text, index in classes.items() if index is not None}, True
+        if None in changes.values():
+            unmatched = [text for text, index in classes.items() if index is None]
+            # A word for change is at fault only if it stands among the numbers of classes.
+            raise _unknown_class_error(min(unmatched, key=lambda text: changes[text] is not None), class_map.legend)
+    return {text: parse_label(text) if label is None else label for text, label in changes.items()}, False
+
+
+def _match_class(text: str, class_map: ClassMap) -> int | None:
+    """Return the index of the class that a label names by its key, its name or its pixel value."""
+    is_change = class_map.is_change
+    if parse_binary_label(text) == UNCHANGED and is_change.count(False) == 1:
+        return is_change.index(False)
+    word = _normalise(text)
+    for index, (entry, value) in enumerate(zip(class_map.legend, class_map.values)):
+        if word in (_normalise(entry.key), _normalise(entry.name), str(value)):
+            return index
+    return None
+
+
+def _match_change(text: str, class_map: ClassMap) -> int | None:
+    """Return CHANGED or UNCHANGED for a word for those, or for the name of a class that the map's detector knows."""
+    detector = read_detector(class_map.settings)
+    word = _normalise(text)
+    if detector == "series" and re.fullmatch(r"y\d{4}", word):
+        return CHANGED
+    for entry in *change_legend(detector), *detector_legend(detector):
+        if word in (_normalise(entry.key), _normalise(entry.name)):
+            return int(entry.is_change)
+    return parse_binary_label(text)
+
+
+def _normalise(text: str) -> str:
+    """Return a label in lower case, without spaces, hyphens or the decimals of a whole number."""
+    return re.sub(r"[.,]0*$|[\s_-]", "", cell_text(text).casefold())
+
+
+def _unknown_class_error(label: str, legend: Legend) -> ChangeMapError:
+    text = tr(
+        "The label '{0}' is none of the map's classes ({1}). Label all features with those or their numbers, or all "
+        "with changed and unchanged."
+    )
+    return ChangeMapError(text.format(label, ", ".join(entry.key for entry in legend)), "unknown-label")
