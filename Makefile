@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference pictures translations accuracy left-out clicks steps papers scalings stability speed series fetching pin compare-pinned
+.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference manual pictures translations accuracy left-out clicks steps papers scalings stability speed series fetching pin compare-pinned
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -75,6 +75,12 @@ notice:
 
 reference: staged
 	PYTHONPATH=build $(PYTHON) tools/reference.py > docs/parameters.md
+	$(PYTHON) tools/manual.py
+
+# After any change to the manual
+manual:
+	@bash tools/setup.sh test
+	$(PYTHON) tools/manual.py
 
 pictures: staged
 	bash tools/desktop.sh tools/pictures.py

@@ -12,7 +12,7 @@ from ..core import VERSION
 from ..rasters.transaction import RASTER_EXTENSIONS
 from .detectors.registry import DETECTORS
 from .framework import provider_settings
-from .framework.base import icon_path
+from .framework.base import icon_path, manual_url
 from .tools.accuracy import AccuracyAlgorithm
 from .tools.changetypes import ChangeTypesAlgorithm
 from .tools.compare import CompareAlgorithm
@@ -89,4 +89,7 @@ class Provider(QgsProcessingProvider):
         for path in sorted((Path(__file__).parents[1] / "models").glob("*.model3")):
             model = QgsProcessingModelAlgorithm()
             if model.fromFile(str(path)):
+                model.setHelpContent(
+                    {**model.helpContent(), "HELP_URL": manual_url("automation#modeler-and-batch-mode")}
+                )
                 self.addAlgorithm(model)

@@ -24,7 +24,7 @@ CATEGORICAL_COLOURS = (
 )  # fmt: skip
 _BURN_COLOUR = "#d7191c"
 _FLOOD_COLOUR = "#0a84ff"
-_UNOBSERVED_COLOUR = "#b9a9c9"  # Plain grey would be lost on a radar image.
+_UNOBSERVED_COLOUR = "#d5b3f0"  # Lilac, as grey would be lost on bare soil or on a radar image
 _AGREEMENT_RAMP = ("#fee391", "#ec7014", "#662506")  # From one detector to all
 _DATE_RAMP = ("#3b0f70", "#2166ac", "#1b9e77", "#e6ab02", "#d7301f")  # From early to late
 _MAX_LEGEND_MONTHS = 24
@@ -109,7 +109,7 @@ def _water_legend() -> list[LegendEntry]:
     """Return the classes of a flood map: water on neither date, on both, only after, and only before."""
     return [
         LegendEntry(tr("Dry"), "", "dry", is_change=False),
-        LegendEntry(tr("Permanent water"), "#1b1464", "permanent_water", is_change=False),
+        LegendEntry(tr("Permanent water"), "#002b5c", "permanent_water", is_change=False),
         LegendEntry(tr("Flooded"), _FLOOD_COLOUR, "flooded"),
         LegendEntry(tr("Receded water"), "#e69f00", "receded_water", is_change=False),
     ]

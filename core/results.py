@@ -10,6 +10,7 @@ from .base.types import Array
 from .metadata.image_metadata import PairMetadata
 
 PixelSize = tuple[float, float]  # The width and the height of a pixel on the ground
+OUTSIDE_AREA = 254  # In a preview's classes, NoData that lies outside the area of interest
 # The accuracy measures that a comparison of detectors lists
 COMPARED_MEASURES = ("KAPPA", "F1", "OVERALL_ACCURACY", "COMMISSION_ERROR", "OMISSION_ERROR")
 
@@ -75,7 +76,7 @@ class Preview:
     """A run's images, score and map, subsampled to the size of a figure.
 
     `before` and `after` are (1 or 3, rows, columns), and hold the preprocessed values that the method saw.
-    `classes` are the finer classes if there are any, and else the same as `change`.
+    `classes` are the finer classes if there are any, and else the same as `change`, but with OUTSIDE_AREA.
     """
 
     before: Array

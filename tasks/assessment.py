@@ -37,6 +37,7 @@ from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.types import NODATA, Array
 from ..core.base.windows import Window
+from ..core.numerics.matrices import look_up
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.source import Source
 from ..rasters.vector import Geometries
@@ -172,7 +173,7 @@ def _assess_by_raster(change_map: ClassMap, reference: ClassMap, runner: Runner)
                 raise ChangeMapError(message, "unknown-reference-class")
             to_labels[index] = change_map.values.index(value)
     tabulator = _Tabulator(change_map, not reference.is_binary)
-    return tabulator.assess(tabulator.count_pixels(lambda window: to_labels.take(reference.read(window)), runner))
+    return tabulator.assess(tabulator.count_pixels(lambda window: look_up(to_labels, reference.read(window)), runner))
 
 
 def _assess_by_features(change_map: ClassMap, features: ReferenceFeatures, runner: Runner) -> AccuracyAssessment:

@@ -28,6 +28,7 @@ from ..core.legends import (
     is_binary_legend,
     numbered_key,
 )
+from ..core.numerics.matrices import look_up
 from ..core.series.period import MonitoringPeriod
 from ..core.series.series_model import NO_DATE, UNKNOWN_DATE
 from ..rasters.alignment import AlignedRaster, RasterLike, resolve_grid
@@ -136,7 +137,7 @@ class ClassMap:
         """Return the (rows, columns) uint8 index of each pixel's class, or NODATA."""
         stored, valid = self.aligned.read(window)
         if stored.dtype == np.uint8:
-            classes = self._classify(np.arange(256)).take(stored[0])
+            classes = look_up(self._classify(np.arange(256)), stored[0])
         else:
             classes = self._classify(stored[0])
         classes[~valid] = NODATA

@@ -83,7 +83,8 @@ class SheetContent:
     @property
     def default_title(self) -> str:
         titles = {"burn": tr("Burnt area"), "flood": tr("Flood extent"), "vegetationloss": tr("Vegetation loss")}
-        return titles.get(read_detector(self.settings), tr("Change map"))
+        general = tr("Date of change") if self.legend[-1].last_date else tr("Change map")
+        return titles.get(read_detector(self.settings), general)
 
     @property
     def warnings(self) -> list[str]:
@@ -183,9 +184,11 @@ class SheetContent:
 
 
 def format_area(square_metres: float) -> str:
-    """Format an area as a number of hectares, with three significant digits or else no decimals."""
+    """Format an area as a number of hectares, with up to two decimals for three significant digits."""
     hectares = square_metres / 10_000
-    decimals = min(max(2 - math.floor(math.log10(hectares)), 0), 4) if hectares > 0 else 0
+    if 0 < hectares < 0.005:
+        return "<0.01"
+    decimals = min(max(2 - math.floor(math.log10(hectares)), 0), 2) if hectares > 0 else 0
     return f"{hectares:,.{decimals}f}"
 
 

@@ -17,7 +17,7 @@ from ..core.base.windows import Thumbnail, Window
 from ..core.legends import Legend, change_legend
 from ..core.metadata.image_metadata import PairMetadata
 from ..core.pipeline import MapTile
-from ..core.results import PixelSize, Preview, Summary
+from ..core.results import OUTSIDE_AREA, PixelSize, Preview, Summary
 from ..rasters.geotiff import RasterWriter
 from ..rasters.selection import PixelFilter
 from .reports.provenance import Provenance
@@ -72,7 +72,7 @@ class MapWriter:
         self._classes = self._add_class_raster(paths.classes, legend) if paths.classes else None
 
         self._preview_planes = Thumbnail(self._grid.shape, preview_stride or 1)
-        self._preview_maps = Thumbnail(self._grid.shape, preview_stride or 1)  # The change map and its classes
+        self._preview_maps = Thumbnail(self._grid.shape, preview_stride or 1)  # Change, classes, area of interest
         self.changed_pixels = 0
         self.valid_pixels = 0
         self._unobserved_pixels = 0
@@ -110,8 +110,8 @@ class MapWriter:
         self.changed_pixels += int(np.count_nonzero(changed))
         self.valid_pixels += change.size - nodata_count
         self._changed_area += self._measure_area(window, changed)
+        is_inside = self._area.read(window) if nodata_count else ~is_nodata
         if nodata_count:
-            is_inside = self._area.read(window)
             unobserved = is_nodata & is_inside
             self._outside_area += self._measure_area(window, ~is_inside)
             self._unobserved_pixels += int(np.count_nonzero(unobserved))
@@ -123,7 +123,7 @@ class MapWriter:
             classes[is_nodata] = NODATA
             self._write_classes(window, classes)
         if self._preview_stride:
-            self._preview_maps.add(window, np.stack([change, classes]))
+            self._preview_maps.add(window, np.stack([change, classes, is_inside]))
 
     def read_change(self, window: Window) -> Array:
         """Read back a window of the change map."""
@@ -163,8 +163,8 @@ class MapWriter:
         """Return the preview that was gathered from the tiles."""
         *bands, score = self._preview_planes.pixels
         before, after = np.split(np.array(bands), 2)
-        change, classes = self._preview_maps.pixels
-        classes = classes if self._has_classes else change
+        change, classes, is_inside = self._preview_maps.pixels
+        classes = np.where(is_inside, classes if self._has_classes else change, OUTSIDE_AREA)
         pixel_size = self.pixel_size(self._preview_stride)
         return Preview(before, after, score, change, classes, threshold, metadata, pixel_size)
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.base.runner import Runner
 from ..core.base.types import CHANGED, NODATA, UNCHANGED, Array
 from ..core.base.windows import Window
-from ..core.numerics.coverage import Segments, measure_strip, split_into_strips
+from ..core.numerics.coverage import RunLengths, Segments, measure_strip, split_into_strips
 from ..rasters.reading.grid import Grid, spatial_reference
 from ..rasters.wkb import LINE, POINT, POLYGON, Paths, read_paths
 from .class_map import ClassMap
@@ -24,7 +24,7 @@ UNOBSERVED = "unobserved"
 # Positions are rounded to so many decimals of a pixel. A feature that was drawn along the edge of a pixel would
 # otherwise reach across it, by the rounding error of its reprojection.
 _POSITION_DECIMALS = 5
-_MIN_AMOUNT = 1e-5  # In metres or square metres. Less is the rounding error of a sum.
+_MIN_AMOUNT = 1e-5  # In pixels. Less is the rounding error of a sum.
 _BYTES_PER_STRIP = 2**27
 
 
@@ -71,13 +71,12 @@ def overlay_geometries(geometries: Sequence[bytes], class_map: ClassMap, only_ch
 
     def measure(strip: tuple[Window, Segments]) -> tuple[Array, Array]:
         window, _ = strip
-        classes = read(window)
-        return measure_strip(*strip, is_polygon, [classes == value for value in values], grid.pixel_areas(window))
+        return measure_strip(*strip, is_polygon, RunLengths(read(window), values, grid.area_factors(window)))
 
     amounts = np.zeros((len(geometries), len(values)))
     for features, part in runner.map(measure, split_into_strips(segments, grid.shape), _BYTES_PER_STRIP):
         amounts[features] += part
-    amounts[amounts < _MIN_AMOUNT] = 0
+    amounts[amounts < _MIN_AMOUNT * min(grid.ground_pixel_size) ** dimensions[:, None]] = 0
     return Overlay(amounts, dimensions, leaves_map)
 
 

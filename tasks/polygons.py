@@ -18,6 +18,7 @@ from ..core.base.runner import Runner
 from ..core.base.types import Array
 from ..core.base.windows import Window
 from ..core.legends import LegendEntry
+from ..core.numerics.matrices import look_up
 from ..core.results import to_hectares
 from ..core.series.series_model import NO_DATE
 from ..rasters.alignment import AlignedRaster, resolve_grid
@@ -81,7 +82,9 @@ def polygonize_patches(change: Source, score: Source | None, min_hectares: float
         classes = {value: entry for value, entry in zip(values, change_map.legend) if value}
         numbers = np.zeros(256, bool if change_map.is_binary else np.uint8)  # From 1, in the order of `classes`
         numbers[np.flatnonzero(values)] = range(1, len(classes) + 1)
-        patches = ConnectedComponents(lambda window: numbers.take(change_map.read(window)), change_map.windows, runner)
+        patches = ConnectedComponents(
+            lambda window: look_up(numbers, change_map.read(window)), change_map.windows, runner
+        )
         areas, score_sums, score_counts = _measure_patches(patches, change_map, scores, runner)
         is_kept = areas >= min_hectares * 10_000 * (1 - 1e-9)  # A patch of just that area survives rounding.
         is_kept[0] = False  # The background

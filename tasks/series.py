@@ -36,7 +36,7 @@ from ..rasters.series.file_cube import FileCube
 from ..rasters.transaction import Transaction, write_text
 from . import cluster
 from .map_writer import PREVIEW_PIXELS, MapWriter, OutputPaths
-from .reports.provenance import Provenance
+from .reports.provenance import Provenance, name_sensors
 from .reports.series_report import render_series_report
 
 # Pixels. The scene model of a small area is fitted out to this distance from its centre. Otherwise a change that fills
@@ -121,9 +121,7 @@ class SeriesInputs:
                 cube, candidates, files.image_metadata, grid.shape, period, self.settings, self.imagery, guess, runner
             )
             mapper = SeriesMapper(cube, model, region, side, files.pixel_format.planes, pixel_filter.read)
-            sensors = (image.metadata.sensor for image in acquisitions)
-            sensor_names = sorted({sensor.value.name for sensor in sensors if sensor})
-            yield FittedSeries(mapper, chunks, replace(pixel_filter, masks=[]), sensor_names)
+            yield FittedSeries(mapper, chunks, replace(pixel_filter, masks=[]))
 
     def _list_images(self, runner: Runner) -> SeriesInventory:
         table = ImageTable.read(self.table) if self.table else None
@@ -175,7 +173,6 @@ class FittedSeries:
     mapper: SeriesMapper
     chunks: list[Window]
     area: PixelFilter
-    sensor_names: Sequence[str]
 
     @property
     def grid(self) -> Grid:
@@ -224,7 +221,7 @@ def detect_series_changes(
         series.open_and_fit(runner, transaction, output_table=paths.table) as fitted,
         runner.exit_stack() as stack,
     ):
-        provenance = _record_series(provenance, fitted)
+        provenance = _record_series(provenance, fitted.model)
         writer = MapWriter(OutputPaths(paths.change), (), fitted.area, fitted.mapper.side, 0, provenance, stack)
         runner.step(tr("Detecting breaks"), 0.95)
         tiles = stack.enter_context(closing(fitted.mapper.predict_tiles(fitted.chunks, runner)))
@@ -241,15 +238,14 @@ def detect_series_changes(
     return summary, statistics
 
 
-def _record_series(provenance: Provenance, fitted: FittedSeries) -> Provenance:
+def _record_series(provenance: Provenance, model: SeriesModel) -> Provenance:
     """Add the model's fingerprint, its monitoring period and its images to the metadata of the rasters."""
-    model = fitted.model
     return provenance.with_metadata(
         SERIES=model.fingerprint,
         PERIOD="{} {}".format(*model.period),
         IMAGE_PERIOD=f"{model.dates[0]} {model.dates[-1]}",
         IMAGE_COUNT=str(len(model.dates)),
-        MISSION=", ".join(fitted.sensor_names),
+        MISSION=name_sensors(model.extractor.image_metadata.values()),
     )
 
 

@@ -11,7 +11,7 @@ environment=${ENVIRONMENT:-/var/tmp/changemap-conda}
 if [ ! -x "$environment/bin/qgis_process" ]; then
     echo "Installing QGIS from conda-forge into $environment"
     micromamba create -qy -p "$environment" --override-channels -c conda-forge \
-        qgis=3.44 matplotlib-base scipy scikit-learn scikit-image six pip
+        qgis=3.44 matplotlib-base scipy scikit-learn scikit-image six pip poppler
 fi
 if ! cmp -s tools/requirements.txt "$environment/requirements.txt"; then
     "$environment/bin/python" -m pip install -q -r tools/requirements.txt

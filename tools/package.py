@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SHIPPED = (
     "__init__.py", "plugin.py", "support.py", "metadata.txt", "LICENSE", "NOTICE", "MODEL_CARD.md", "gui/*.py",
     "algorithms/**/*.py", "tasks/**/*.py", "rasters/**/*.py", "core/**/*.py", "core/methods/weights/*.json",
-    "icons/*.svg", "models/*.model3", "i18n/*.qm",
+    "icons/*.svg", "models/*.model3", "i18n/*.qm", "help/style.css", "help/**/*.html", "docs/pictures/*",
 )  # fmt: skip
 RELEASE_DETAILS = ("repository", "tracker", "homepage", "email")
 

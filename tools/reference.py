@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 from typing import Any
 
@@ -16,7 +17,7 @@ Run an algorithm with `qgis_process run changemap:ID -- NAME=VALUE ...`. `make r
 DETECTORS_NOTE = "A detector's own table adds to these. `luminancesaturation` has no `IMAGERY` or `BANDS`."
 TYPE_NAMES = {
     "raster": "raster", "source": "vector layer", "band": "band numbers", "extent": "extent", "field": "field name",
-    "string": "text", "rasterDestination": "GeoTIFF to write", "fileDestination": "HTML file to write",
+    "string": "text", "rasterDestination": "GeoTIFF to write",
     "sink": "layer to write", "multilayer": "list of rasters", "file": "folder", "crs": "CRS",
     "datetime": "date, as YYYY-MM-DD", "folderDestination": "folder to write",
 }  # fmt: skip
@@ -75,6 +76,9 @@ def describe_values(parameter: Any) -> str:
         return f"{parameter.minimum():g} {upper_limit}. Default {default:g}"
     if type_name == "band" and not parameter.allowMultiple():
         return "band number"
+    if type_name == "fileDestination":
+        extensions = re.findall(r"\*\.(\w+)", parameter.fileFilter())
+        return f"{' or '.join(extensions).upper()} file to write"
     if type_name == "boolean":
         return f"true or false. Default {str(default).lower()}"
     return TYPE_NAMES.get(type_name, type_name)

@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 [ "$1" = run ] && [ -n "${QGIS_PREFIX_PATH:-}" ] && exit 0 # Another QGIS than the system's is in use, such as conda's.
 
 packages=(qgis python3-qgis python3-gdal python3-scipy python3-matplotlib python3-sklearn python3-skimage)
-[ "$1" = test ] && packages+=(python3-venv python3-six xvfb xauth fonts-dejavu-core git)
+[ "$1" = test ] && packages+=(python3-venv python3-six xvfb xauth fonts-dejavu-core git poppler-utils)
 
 if ! command -v dpkg-query >/dev/null; then
     echo "This is not Debian, so nothing is installed for you. Needed: ${packages[*]}" >&2

@@ -21,6 +21,7 @@ class EmMrfAlgorithm(DetectorAlgorithm):
     identifier = "emmrf"
     title = tr("EM with a Markov random field")
     toolbox_group = CLASSIC_GROUP
+    manual_page = "methods/classic"
     keywords = tr("mrf,bayes,expectation maximization,bruzzone")
     help_paragraphs = detector_help(
         tr(

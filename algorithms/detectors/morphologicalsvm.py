@@ -21,6 +21,7 @@ class MorphologicalSvmAlgorithm(DetectorAlgorithm):
     identifier = "morphologicalsvm"
     title = tr("Morphological profiles and SVM")
     toolbox_group = DETECT_GROUP
+    manual_page = "methods/morphologicalsvm"
     keywords = tr("support vector machine,vhr,aerial,wang")
     help_paragraphs = detector_help(
         tr(

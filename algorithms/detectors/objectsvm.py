@@ -14,6 +14,7 @@ class ObjectSvmAlgorithm(DetectorAlgorithm):
     identifier = "objectsvm"
     title = tr("Object-based SVM")
     toolbox_group = CLASSIC_GROUP
+    manual_page = "methods/classic"
     keywords = tr("obcd,obia,segments,support vector machine")
     help_paragraphs = detector_help(
         tr(

@@ -14,6 +14,7 @@ class PcaKMeansAlgorithm(DetectorAlgorithm):
     identifier = "pcakmeans"
     title = tr("PCA and k-means")
     toolbox_group = DETECT_GROUP
+    manual_page = "methods/pcakmeans"
     keywords = tr("principal components,clustering,celik,sar")
     help_paragraphs = detector_help(
         tr(

@@ -14,6 +14,7 @@ class ThresholdAlgorithm(DetectorAlgorithm):
     identifier = "threshold"
     title = tr("Change vector analysis (CVA)")
     toolbox_group = CLASSIC_GROUP
+    manual_page = "methods/classic"
     keywords = tr("cva,change vector analysis,otsu,em,kittler,t-point,difference")
     help_paragraphs = detector_help(
         tr("Marks each pixel whose change magnitude, the length of its difference vector, exceeds a threshold."),

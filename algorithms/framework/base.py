@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Callable, ClassVar, NamedTuple
 
 from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcessingParameterDefinition, QgsProperty
-from qgis.PyQt.QtCore import QDate
+from qgis.PyQt.QtCore import QDate, QUrl
 from qgis.PyQt.QtGui import QIcon
 
 from ...core.base.messages import CancelledError, ChangeMapError, Diagnostic, format_with_code, redact, tr
@@ -57,6 +57,7 @@ class Algorithm(QgsProcessingAlgorithm):
     title: ClassVar[str]
     toolbox_group: ClassVar[ToolboxGroup]
     help_paragraphs: ClassVar[tuple[str, ...]]  # The first is also the tooltip.
+    manual_page: ClassVar[str]  # As `manual_url` takes it
     keywords: ClassVar[str] = ""  # Comma-separated, for the toolbox's search
     uses_network: ClassVar[bool] = False  # Whether the job's threads send requests through QGIS
 
@@ -95,6 +96,9 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def shortHelpString(self) -> str:
         return "\n".join(self.help_paragraphs)
+
+    def helpUrl(self) -> str:
+        return manual_url(self.manual_page)
 
     def createInstance(self) -> Algorithm:
         return type(self)()
@@ -182,6 +186,14 @@ class Algorithm(QgsProcessingAlgorithm):
 def icon_path(name: str) -> str:
     """Return the path of one of the plugin's SVG icons."""
     return str(Path(__file__).parents[2] / "icons" / f"{name}.svg")
+
+
+def manual_url(page: str) -> str:
+    """Return the URL of a page of the shipped manual, named by its path in docs/, as in "analysis#polygons"."""
+    name, _, anchor = page.partition("#")
+    url = QUrl.fromLocalFile(str(Path(__file__).parents[2] / "help" / "docs" / f"{name}.html"))
+    url.setFragment(anchor or None)
+    return str(url.toString(QUrl.ComponentFormattingOption.FullyEncoded))
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from qgis.core import (
     QgsRasterShader,
     QgsSingleBandPseudoColorRenderer,
 )
-from qgis.PyQt.QtGui import QColor
+from qgis.PyQt.QtGui import QColor, qPremultiply
 
 from ...core.base.messages import tr
 from ...core.base.types import NODATA
@@ -187,8 +187,12 @@ def _to_colour(entry: LegendEntry) -> Any:
 
 def _make_translucent(layer: Any) -> None:
     """Let roads show through a map, and draw its NoData, which would otherwise pass for unchanged ground."""
-    layer.renderer().setOpacity(CLASS_ALPHA / 255)
-    layer.renderer().setNodataColor(QColor(*unobserved_entry().rgba))
+    renderer = layer.renderer()
+    renderer.setOpacity(CLASS_ALPHA / 255)
+    colour = QColor(*unobserved_entry().rgba)
+    renderer.setNodataColor(colour)
+    if renderer.renderColorForNodataPixel() == colour.rgba():  # QGIS has not premultiplied it, but draws it as if.
+        renderer.setNodataColor(QColor.fromRgba(qPremultiply(colour.rgba())))
 
 
 def true_colour_style(bands: Sequence[int], maximum: float | None = None) -> StyleFunction:

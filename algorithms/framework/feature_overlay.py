@@ -19,8 +19,10 @@ from .inputs import AlgorithmInputs, closing_loaded_layers, transform_failed_err
 
 # A batch ends with either limit. The map is read once for each, where it has features.
 _BATCH_FEATURES = 100_000
-_BATCH_WKB_BYTES = 2**24
-_PLAIN_WKB_TYPES = range(1, 7)  # Single and multiple points, lines and polygons, in two dimensions
+_BATCH_WKB_BYTES = 14_000_000
+_PLAIN_WKB_TYPES = frozenset(range(1, 7))  # Single and multiple points, lines and polygons, in two dimensions
+_POINT_GEOMETRY = QgsWkbTypes.GeometryType.PointGeometry
+_LINE_GEOMETRY = QgsWkbTypes.GeometryType.LineGeometry
 # QGIS takes edges for geodesics. Beyond this size, in metres, they must follow the straight lines of their own CRS.
 _MAX_UNDENSIFIED_SIZE = 10_000
 _DENSIFIED_SEGMENTS = 256
@@ -192,8 +194,7 @@ def _to_plain(geometry: Any) -> Any:
 
 def _needs_repair(geometry: Any) -> bool:
     """Return whether a geometry is invalid. For a line, that means only that it has no length."""
-    if geometry.type() == QgsWkbTypes.GeometryType.PointGeometry or geometry.isEmpty():
+    geometry_type = geometry.type()
+    if geometry_type == _POINT_GEOMETRY or geometry.isEmpty():
         return False
-    if geometry.type() == QgsWkbTypes.GeometryType.LineGeometry:
-        return not geometry.length()
-    return not geometry.isGeosValid()
+    return not (geometry.length() if geometry_type == _LINE_GEOMETRY else geometry.isGeosValid())

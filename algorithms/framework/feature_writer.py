@@ -49,13 +49,15 @@ from .inputs import AlgorithmInputs
 from .spreadsheets import formula_escaper
 
 _STYLE_NAME = "ChangeMap"  # In a database's table of styles
+_INDEX_CACHE_KB = 64_000
 
 
 class FeatureTable(NamedTuple):
     """The contents of a vector output.
 
     A column's type is a Python type, or a `QgsField` to copy. With a `crs`, each row ends with a `QgsGeometry`, a
-    polygonised patch as WKB, or a point as (x, y).
+    polygonised patch as WKB, or a point as (x, y). A row may instead be a `QgsFeature` followed by the values of the
+    last columns, which is faster than copying its attributes.
     """
 
     columns: Mapping[str, Any]
@@ -81,21 +83,16 @@ class FeatureTable(NamedTuple):
         """Add the rows to the sink of the output `path`, close the sink, and return the number of rows."""
         fields = self.schema(path)[0]
         escape = formula_escaper(path)
-        has_dates = datetime.date in self.columns.values()
+        fast_insert = QgsFeatureSink.Flag.FastInsert
         write_error = _write_error(path)
         count = 0
         try:
             for row in self.rows:
-                feature = QgsFeature(fields)
-                cells = list(row[: len(self.columns)])
+                feature = _extend(row, fields) if isinstance(row[0], QgsFeature) else self._to_feature(row, fields)
                 if escape:
-                    cells = [escape(cell) if isinstance(cell, str) else cell for cell in cells]
-                if has_dates:
-                    cells = [QDate(cell) if isinstance(cell, datetime.date) else cell for cell in cells]
-                feature.setAttributes(cells)
-                if self.crs is not None:
-                    feature.setGeometry(_to_geometry(row[-1]))
-                if not sink.addFeature(feature, QgsFeatureSink.Flag.FastInsert):
+                    cells = feature.attributes()
+                    feature.setAttributes([escape(cell) if isinstance(cell, str) else cell for cell in cells])
+                if not sink.addFeature(feature, fast_insert):
                     raise ChangeMapError(write_error, write_error.code)
                 count += 1
             if not sink.flushBuffer():
@@ -105,6 +102,14 @@ class FeatureTable(NamedTuple):
             raise
         call_gdal(write_error, sip.delete, sink)  # Most drivers write as they close.
         return count
+
+    def _to_feature(self, row: Sequence[Any], fields: Any) -> Any:
+        feature = QgsFeature(fields)
+        cells = row[: len(self.columns)]
+        feature.setAttributes([QDate(cell) if isinstance(cell, datetime.date) else cell for cell in cells])
+        if self.crs is not None:
+            feature.setGeometry(_to_geometry(row[-1]))
+        return feature
 
 
 class FeatureWriter:
@@ -213,6 +218,8 @@ class FeatureWriter:
         try:
             load_layer_definition(dataset.GetLayerByName(self._destination.layer))
             name = self._destination.layer.replace("'", "''")
+            # With SQLite's cache of 2 MB, most of the time would go to writing pages and reading them again.
+            call_gdal(self._write_error, dataset.ExecuteSQL, f"PRAGMA cache_size = -{_INDEX_CACHE_KB}")
             result = call_gdal(self._write_error, dataset.ExecuteSQL, f"SELECT CreateSpatialIndex('{name}', 'geom')")
             dataset.ReleaseResultSet(result)
         finally:
@@ -259,6 +266,17 @@ def _has_ordinary_fid(table: FeatureTable) -> bool:
         name.lower() == "fid" and not field.constraints().constraints() & unique
         for name, field in table.columns.items()
     )
+
+
+def _extend(row: Sequence[Any], fields: Any) -> Any:
+    """Return the feature that begins a row, with the rest of the row as further attributes."""
+    feature, *values = row
+    first_index = feature.attributeCount()
+    feature.setFields(fields, False)
+    feature.padAttributes(len(values))
+    for index, value in enumerate(values, first_index):
+        feature.setAttribute(index, value)
+    return feature
 
 
 def _to_geometry(cell: Any) -> Any:

@@ -116,7 +116,7 @@ class MapSheet:
         while style.measure_height(self.title, page.width) > 2 * _TITLE.measure_height("X", page.width):
             style = style._replace(size=style.size - 1)
         page.add_label(tr("Title"), self.title, style)
-        page.top += _GAP / 2
+        page.top += _GAP
 
     def _add_footer(self, page: Column, bottom: float) -> float:
         """Add any warnings and the small print so that they end at `bottom`, and return where they begin."""
@@ -210,8 +210,11 @@ class MapSheet:
         widths = [_SMALL._replace(is_bold=True).measure_width(text) + 2 for text in rows[0][1:]]
         panel.add_table(tr("Zones"), rows, widths, _SMALL)
         if rest := self.zones[count:]:
-            text = tr("Not listed: {0:,} more zones, of which {1:,} have any change.")
-            note = text.format(len(rest), sum(zone.changed > 0 for zone in rest))
+            text = tr(
+                "Not listed: {0:,} more zones, of which {1:,} have any change and {2:,} were mostly not observed."
+            )
+            mostly_unobserved = sum(zone.unobserved > zone.changed + zone.unchanged for zone in rest)
+            note = text.format(len(rest), sum(zone.changed > 0 for zone in rest), mostly_unobserved)
             panel.add_label(tr("Further zones"), note, _SMALL_PRINT)
         elif not self.zones:
             panel.add_label(tr("Further zones"), tr("No zone lies on the map."), _SMALL_PRINT)

@@ -25,6 +25,7 @@ class ChangeTypesAlgorithm(Algorithm):
     identifier = "changetypes"
     title = tr("Cluster change types")
     toolbox_group = ANALYSE_GROUP
+    manual_page = "analysis#change-types"
     keywords = tr("kinds,classes,direction,change vector,k-means")
     help_paragraphs = (
         tr(

@@ -30,6 +30,7 @@ class CompareAlgorithm(Algorithm):
     identifier = "compare"
     title = tr("Compare change detectors")
     toolbox_group = ANALYSE_GROUP
+    manual_page = "analysis#comparing-detectors"
     keywords = tr("agreement,benchmark,side by side,ensemble")
     help_paragraphs = (
         tr("Runs several detectors on one image pair, each with its default parameters, and maps where they agree."),

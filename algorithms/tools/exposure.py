@@ -71,7 +71,7 @@ class ExposureAlgorithm(Algorithm):
             counts: Counter[str] = Counter()
             totals = np.zeros((3, 3))  # For points, lines and polygons: unchanged, changed and unobserved
 
-            def list_rows(class_map: ClassMap) -> Iterator[list[Any]]:
+            def list_rows(class_map: ClassMap) -> Iterator[tuple[Any, ...]]:
                 for batch in features.measure(class_map, True, runner):
                     exposure = Exposure.from_amounts(batch.amounts)
                     statuses = exposure.statuses.tolist()
@@ -79,8 +79,7 @@ class ExposureAlgorithm(Algorithm):
                     np.add.at(totals, batch.dimensions, batch.amounts)
                     shares = np.ma.masked_invalid(exposure.shares.round(_SHARE_DECIMALS)).tolist()
                     unobserved_shares = exposure.unobserved_shares.round(_SHARE_DECIMALS).tolist()
-                    for feature, *values in zip(batch.features, statuses, shares, unobserved_shares):
-                        yield [*feature.attributes(), *values, feature.geometry()]
+                    yield from zip(batch.features, statuses, shares, unobserved_shares)
 
             with closing(ClassMap.open(source, runner)) as class_map:
                 class_map.require_crs()

@@ -23,6 +23,7 @@ class FetchSeriesAlgorithm(fetching.FetchingAlgorithm):
 
     identifier = "fetchseries"
     title = tr("Retrieve a time series of a place")
+    manual_page = "fetching#a-time-series"
     keywords = tr("download,fetch,stac,sentinel,landsat,time series,stack,monitoring,cloud mask")
     help_paragraphs = (
         tr("Downloads every usable date of a place into a folder, with clouds masked. You need no account."),

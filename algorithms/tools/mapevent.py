@@ -32,6 +32,7 @@ class MapEventAlgorithm(fetching.FetchingAlgorithm):
 
     identifier = "mapevent"
     title = tr("Map an event from a place and a date")
+    manual_page = "fetching#an-event"
     keywords = tr("fire,burn,flood,deforestation,forest loss,download,stac,sentinel,landsat,composite,mosaic,start")
     help_paragraphs = (
         tr("Maps a fire, a flood, vegetation loss or any change, and fetches the images itself. Start here."),

@@ -19,6 +19,7 @@ class NormalizeAlgorithm(Algorithm):
     identifier = "normalize"
     title = tr("Radiometric normalisation")
     toolbox_group = PREPARE_GROUP
+    manual_page = "inputs#pseudo-invariant-pixels"
     keywords = tr("match brightness,normalize,normalise,normalization,histogram matching,regression,pif")
     help_paragraphs = (
         tr("Matches the brightness and scaling of the after image to those of the before image."),

@@ -28,6 +28,7 @@ class RefineAlgorithm(Algorithm):
     identifier = "refine"
     title = tr("Correct change map from examples")
     toolbox_group = DETECT_GROUP
+    manual_page = "correcting#as-an-algorithm"
     keywords = tr("refine,fix,improve,clicks,interactive,training,supervised,edit")
     help_paragraphs = (
         tr("Corrects a whole change map from a few training examples placed on its errors."),

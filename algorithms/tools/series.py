@@ -39,6 +39,7 @@ class SeriesAlgorithm(Algorithm):
     identifier = "series"
     title = tr("Time-series change detection")
     toolbox_group = DETECT_GROUP
+    manual_page = "series"
     keywords = tr("time series,stack,date,when,monitoring,breaks,deforestation,disturbance,CCDC,COLD,BFAST")
     help_paragraphs = (
         tr("Detects where and when change occurred, from dozens or hundreds of acquisitions of one area."),

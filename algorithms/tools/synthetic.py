@@ -25,6 +25,7 @@ class SyntheticPairAlgorithm(Algorithm):
     identifier = "sample"
     title = tr("Create synthetic sample data")
     toolbox_group = PREPARE_GROUP
+    manual_page = "tutorial"
     keywords = tr("example,demo,test,tutorial")
     help_paragraphs = (
         tr("Creates a before and an after image of a synthetic landscape, for trying the detectors."),

@@ -67,7 +67,8 @@ class ZonalSummaryAlgorithm(Algorithm):
                     for index, hectares in enumerate((areas / 10_000).round(_HECTARE_DECIMALS).tolist()):
                         feature = batch.features[index]
                         values = hectares if feature.hasGeometry() else [None] * len(hectares)
-                        yield [*feature.attributes(), *values, batch.to_multipolygon(index)]
+                        feature.setGeometry(batch.to_multipolygon(index))
+                        yield [feature, *values]
 
             with closing(ClassMap.open(source, runner)) as class_map:
                 class_map.require_crs()

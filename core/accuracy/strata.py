@@ -12,6 +12,7 @@ import numpy as np
 from ..base.messages import ChangeMapError, tr
 from ..base.runner import Runner
 from ..base.types import NODATA, Array
+from ..numerics.matrices import look_up
 from .cell_values import DECIMAL_MARKS, max_rounding_error, parse_number
 from .error_matrix import ErrorMatrix
 from .estimation import CHANGED_AREA, COVERED_AREA, Estimate, Stratum, estimate_stratified
@@ -80,7 +81,7 @@ def to_change(classes: Array, is_change: Sequence[bool]) -> Array:
     """Convert class indices to UNCHANGED or CHANGED. Any other value becomes NODATA."""
     table = np.full(256, NODATA, np.uint8)
     table[: len(is_change)] = is_change
-    return table.take(classes)
+    return look_up(table, classes)
 
 
 def estimate_from_design(

@@ -7,6 +7,7 @@ pixels count by the fraction that is covered, polygons may overlap, and the time
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,9 @@ from ..base.jobs import check_cancelled
 from ..base.types import Array, Shape
 from ..base.windows import Window
 
-_PIXELS_PER_STRIP = 2**21
+_PIXELS_PER_STRIP = 2**22
 _MAX_STRIP_ROWS = 256
-_MAX_PIECES = 2**19  # At a time, to bound the memory
+_MAX_PIECES = 2**17  # At a time, to bound the memory
 
 
 class Segments(NamedTuple):
@@ -79,10 +80,54 @@ def split_into_strips(segments: Segments, shape: Shape) -> list[tuple[Window, Se
     return strips
 
 
-def measure_strip(
-    window: Window, segments: Segments, is_polygon: Array, masks: list[Array], pixel_areas: Array
-) -> tuple[Array, Array]:
-    """Return the features of a strip, and as (features, masks) how much of each lies on each of the window's masks.
+class RunLengths:
+    """A window of classes as runs of one class within a row, with the area of each class to the left of any position.
+
+    `values` are the classes to measure. `area_factors` are two matrices, (rows, n) and (n, columns), whose product is
+    the area of each pixel. That product is never formed, as it would take most of the time.
+    """
+
+    def __init__(self, classes: Array, values: Sequence[int], area_factors: tuple[Array, Array]) -> None:
+        self.shape = classes.shape
+        self.values = values
+        is_start = np.ones(classes.shape, bool)
+        np.not_equal(classes[:, 1:], classes[:, :-1], out=is_start[:, 1:])
+        self._starts = np.flatnonzero(is_start)
+        self._classes = classes.take(self._starts)
+        self._row_factors, column_factors = area_factors
+        self._summed_factors = np.pad(np.cumsum(column_factors, axis=1), ((0, 0), (1, 0)))
+        row, column = np.divmod(self._starts, self.shape[1])
+        self._before_run = self._area_to_left(row, column)
+        lengths = np.diff(self._starts, append=classes.size)
+        self._run_areas = self._area_to_left(row, column + lengths) - self._before_run
+
+    def _area_to_left(self, row: Array, column: Array) -> Array:
+        """Return the area of all pixels of a row that lie to the left of a column."""
+        areas = np.zeros(len(row))
+        for row_factor, summed_factor in zip(self._row_factors.T, self._summed_factors):
+            areas += row_factor[row] * summed_factor[column]
+        return areas
+
+    def integrate(self, x: Array, y: Array, of_polygon: Array) -> Iterator[Array]:
+        """Yield for each class its area to the left of each position, or unless `of_polygon` whether it lies there."""
+        rows, columns = self.shape
+        x = x.clip(0, columns)
+        column = np.minimum(x.astype(np.intp), columns - 1)
+        row = y.clip(0, rows - 1).astype(np.intp)
+        run = np.searchsorted(self._starts, row * columns + column, "right") - 1
+        first_run = np.searchsorted(self._starts, np.arange(rows) * columns)[row]
+        left = self._area_to_left(row, column)
+        right = self._area_to_left(row, column + 1)
+        within_run = left + (x - column) * (right - left) - self._before_run[run]
+        within_run[~of_polygon] = 1
+        for value in self.values:
+            is_class = self._classes == value
+            earlier_runs = np.append(0, np.cumsum(self._run_areas * is_class))
+            yield (earlier_runs[run] - earlier_runs[first_run]) * of_polygon + within_run * is_class[run]
+
+
+def measure_strip(window: Window, segments: Segments, is_polygon: Array, runs: RunLengths) -> tuple[Array, Array]:
+    """Return the features of a strip, and as (features, classes) how much of each lies on each of the window's classes.
 
     `is_polygon` has an entry for every feature. The amount is an area for a polygon, and else a sum of weights.
     """
@@ -92,7 +137,7 @@ def measure_strip(
     rows, columns = window.shape
     piece_counts = np.minimum(np.abs(segments.ends - segments.starts), [[columns], [rows]]).sum(axis=0) + 3
     chunk_starts = np.flatnonzero(np.diff(np.cumsum(piece_counts) // _MAX_PIECES)) + 1
-    amounts = np.zeros((len(features), len(masks)))
+    amounts = np.zeros((len(runs.values), len(features)))
     for chunk in np.split(np.arange(len(owners)), chunk_starts):
         check_cancelled()
         pieces = segments.take(chunk).split(1, rows).split(0, columns)
@@ -101,16 +146,6 @@ def measure_strip(
         # A polygon's edge beside the window still counts: all of the row lies to its left, or none.
         is_counted = (y >= 0) & (y < rows) & (of_polygon | ((x >= 0) & (x < columns)))
         weights = pieces.weights * is_counted
-        x = x.clip(0, columns)
-        column = np.minimum(x.astype(np.intp), columns - 1)
-        pixel = y.clip(0, rows - 1).astype(np.intp) * columns + column
-        for index, mask in enumerate(masks):
-            if not mask.any():
-                continue
-            values = mask.take(pixel)
-            if of_polygon.any():
-                areas = mask * pixel_areas
-                to_left = np.cumsum(areas, axis=1, dtype=float).take(pixel) - (column + 1 - x) * areas.take(pixel)
-                values = np.where(of_polygon, to_left, values)
-            amounts[:, index] += np.bincount(pieces.owners, weights * values, len(features))
-    return features, amounts
+        for class_amounts, values in zip(amounts, runs.integrate(x, y, of_polygon)):
+            class_amounts += np.bincount(pieces.owners, weights * values, len(features))
+    return features, amounts.T

@@ -127,3 +127,8 @@ def whitening_matrix(points: Array, relative_ridge: float, min_variance: float) 
     """
     _, variances, axes = fit_pca(points)
     return axes / np.sqrt(variances + relative_ridge * variances.mean() + min_variance)[:, None]
+
+
+def look_up(table: Array, values: Array) -> Array:
+    """Return `table[values]` for uint8 arrays and a table of 256 entries, several times as fast as numpy does."""
+    return np.frombuffer(bytearray(values.tobytes()).translate(table.tobytes()), table.dtype).reshape(values.shape)

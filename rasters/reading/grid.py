@@ -20,6 +20,7 @@ from .gdal_calls import call_gdal, gdal_data_type
 
 DEFAULT_GEOTRANSFORM = (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)  # Where QGIS draws an image that has no georeferencing
 _TOLERANCE_PIXELS = 0.01  # Positions that differ by less differ only by rounding.
+_POINTS_PER_BATCH = 50_000  # GDAL takes and returns Python lists, at 300 bytes a point.
 # Pixel areas are computed at the nodes of a coarse lattice, and interpolated in between.
 _MAX_AREA_NODES_PER_SIDE = 65
 _AREA_NODE_SPACING_METRES = 20_000
@@ -208,8 +209,12 @@ class Grid:
 
     def pixel_areas(self, window: Window) -> Array:
         """Return the (rows, columns) ellipsoidal pixel areas in square metres. It requires `has_ellipsoid`."""
+        return matmul(*self.area_factors(window))
+
+    def area_factors(self, window: Window) -> tuple[Array, Array]:
+        """Return two narrow matrices, (rows, n) and (n, columns), whose product is `pixel_areas`."""
         row_weights, node_areas, column_weights = self._area_interpolation(window)
-        return matmul(row_weights, node_areas @ column_weights.T)
+        return row_weights, node_areas @ column_weights.T
 
     def area(self, window: Window, mask: Array) -> float:
         """Return the area in square metres of the window's pixels that are true. It requires `has_ellipsoid`."""
@@ -267,5 +272,6 @@ def reproject_points(points: Array, source: Any, target: Any) -> Array:
         finally:
             gdal.PopErrorHandler()
 
-    transformed = transform(points)
+    batches = np.array_split(points, points.shape[1] // _POINTS_PER_BATCH + 1, axis=1)
+    transformed = np.hstack([transform(batch) for batch in batches])
     return np.where(np.isfinite(transformed).all(axis=0), transformed, np.nan)

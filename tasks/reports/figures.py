@@ -66,7 +66,7 @@ def mute(colours: Array) -> Array:
 
 def render_classes(classes: Array, legend: Legend, image: Array | None = None) -> Array:
     """Render class indices and NODATA as RGBA: translucent over a muted copy of an RGBA image, or else opaque."""
-    palette = np.zeros((256, 4))
+    palette = np.tile([255.0, 255, 255, 0], (256, 1))  # Any other value stays blank.
     palette[: len(legend)] = [entry.rgba for entry in legend]
     palette[NODATA] = unobserved_entry().rgba
     colours = palette[classes]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from pathlib import PureWindowsPath
@@ -13,7 +13,7 @@ from ...core import VERSION
 from ...core.base.messages import redact, tr
 from ...core.metadata.bands import Imagery
 from ...core.metadata.dates import parse_date
-from ...core.metadata.image_metadata import PairMetadata
+from ...core.metadata.image_metadata import ImageMetadata, PairMetadata
 
 METADATA_PREFIX = "CHANGEMAP_"
 LIST_SEPARATOR = "\n"  # Between the files of one setting, and between warnings
@@ -66,9 +66,8 @@ class Provenance:
 
     def with_image_metadata(self, images: PairMetadata) -> Provenance:
         """Return a copy that stores the images' sensors and dates, as far as they are known and not yet stored."""
-        sensors = dict.fromkeys(image.sensor.value.name for image in images if image.sensor)
         before, after = (str(image.date.value) if image.date else "" for image in images)
-        entries = {"MISSION": ", ".join(sensors), "BEFORE_DATES": before, "AFTER_DATES": after}
+        entries = {"MISSION": name_sensors(images), "BEFORE_DATES": before, "AFTER_DATES": after}
         known = {name: value for name, value in entries.items() if value}
         return replace(self, extra_metadata={**known, **self.extra_metadata})
 
@@ -109,6 +108,12 @@ def record_settings(
             shown = (choices or {}).get(name) or _display_value(value)
             settings.append(RecordedSetting(name, text, label, shown))
     return settings
+
+
+def name_sensors(images: Iterable[ImageMetadata]) -> str:
+    """List the sensors of some images, as far as they are known. Radar is known only as such."""
+    names = [image.sensor.value.name if image.sensor else tr("radar") * image.quantity.is_radar for image in images]
+    return ", ".join(filter(None, dict.fromkeys(names)))
 
 
 def format_extent(west: float, south: float, east: float, north: float, crs: str = "") -> str:

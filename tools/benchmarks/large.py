@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import json
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from osgeo import gdal, gdal_array, osr
+from osgeo import gdal, gdal_array, ogr, osr
 from scipy import ndimage
 
 from changemap.core.base.types import Array
@@ -66,6 +66,61 @@ def synthetic_radar(image: Array) -> Array:
     """Return one band of amplitude that follows an optical image's last band, with the speckle of four looks."""
     speckle = np.random.default_rng(0).gamma(4, 1 / 4, image.shape[1:])
     return np.sqrt(image[-1:] * speckle).astype(np.float32)
+
+
+def zones(per_side: int, path: Path) -> Path:
+    """Cover the tile with square zones, each with a wavy outline of 200 vertices."""
+    side = 10 * TILE_SIDE / per_side
+    steps = np.linspace(0, side, 50, endpoint=False)
+    edges = [(steps, 0 * steps), (side + 0 * steps, steps), (side - steps, side + 0 * steps), (0 * steps, side - steps)]
+    corners = side * np.indices((per_side, per_side)).reshape(2, -1).T
+    rings = corners[:, None] + np.hstack(edges).T
+    return _write_features(rings + 60 * np.sin(rings[..., ::-1] / 150), ogr.wkbPolygon, path)
+
+
+def buildings(count: int, path: Path) -> Path:
+    """Scatter L-shaped buildings of 8 to 30 m over the tile, in random order and at random angles."""
+    random = np.random.default_rng(0)
+    outline = np.array([0, 1, 1 + 0.5j, 0.5 + 0.5j, 0.5 + 1j, 1j])
+    sizes = random.uniform(8, 30, (count, 1)) * np.exp(2j * np.pi * random.random((count, 1)))
+    rings = np.stack([(sizes * outline).real, (sizes * outline).imag], axis=-1)
+    return _write_features(rings + random.uniform(0, 10 * TILE_SIDE, (count, 1, 2)), ogr.wkbPolygon, path)
+
+
+def roads(count: int, path: Path) -> Path:
+    """Scatter random walks of 10 vertices and about 1 km over the tile."""
+    random = np.random.default_rng(0)
+    walks = random.normal(0, 90, (count, 10, 2)).cumsum(axis=1)
+    return _write_features(walks + random.uniform(0, 10 * TILE_SIDE, (count, 1, 2)), ogr.wkbLineString, path)
+
+
+def _write_features(shapes: Iterable[Array], geometry_type: int, path: Path) -> Path:
+    """Write rings or lines, as (n, 2) metres east and south of the tile's corner, to a GeoPackage in degrees."""
+    if path.exists():
+        return path
+    own, degrees = osr.SpatialReference(), osr.SpatialReference()
+    own.ImportFromEPSG(EPSG)
+    degrees.ImportFromEPSG(4326)
+    degrees.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
+    transformation = osr.CoordinateTransformation(own, degrees)
+    dataset = ogr.GetDriverByName("GPKG").CreateDataSource(str(path))
+    layer = dataset.CreateLayer(path.stem, degrees, geometry_type)
+    for name in "name", "kind", "address":
+        layer.CreateField(ogr.FieldDefn(name, ogr.OFTString))
+    layer.StartTransaction()
+    for number, shape in enumerate(shapes):
+        vertices = [f"{WEST + x} {NORTH - y}" for x, y in shape.tolist()]
+        line = ", ".join(vertices)
+        wkt = f"POLYGON (({line}, {vertices[0]}))" if geometry_type == ogr.wkbPolygon else f"LINESTRING ({line})"
+        geometry = ogr.CreateGeometryFromWkt(wkt)
+        geometry.Transform(transformation)
+        feature = ogr.Feature(layer.GetLayerDefn())
+        feature.SetGeometry(geometry)
+        for name in "name", "kind", "address":
+            feature[name] = f"{name} {number}"
+        layer.CreateFeature(feature)
+    layer.CommitTransaction()
+    return path
 
 
 def random_examples(count: int, path: Path) -> Path:

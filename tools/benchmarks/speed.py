@@ -11,6 +11,7 @@ These parts take any multispectral pair:
   placement  30 megapixels with the later image bent, or as synthetic radar
 These take a pair of a fire, with Sentinel-2's band names and reflectance times 10000:
   events     the event detectors beside `auto`, on 30 megapixels
+  results    zones, buildings, roads and a map sheet on a full tile, beside mapping its fire
   products   two zipped Sentinel-2 products of full size to a burn map, beside decoding their bands
 """
 
@@ -32,7 +33,19 @@ import numpy as np
 from common import GENERAL, MAIN, markdown, read
 from osgeo import gdal
 
-PARTS = ("tile", "tools", "refine", "mosaic", "bands", "formats", "detectors", "placement", "events", "products")
+PARTS = (
+    "tile",
+    "tools",
+    "refine",
+    "mosaic",
+    "bands",
+    "formats",
+    "detectors",
+    "placement",
+    "events",
+    "results",
+    "products",
+)
 SIDE_OF_12_MPX = 3472
 SIDE_OF_30_MPX = 5490
 PEER = "otbcli_MultivariateAlterationDetector"
@@ -204,6 +217,29 @@ class Bench:
         yield ["`auto`", *auto.cells(auto)]
         for name in ("burn", "flood", "vegetationloss"):
             yield [f"`{name}`", *self.run(name, pair).cells(auto)]
+
+    def results(self) -> Iterator[Row]:
+        """Measure the tools that summarise a map, beside the detection that made it."""
+        yield ["", "Time", "Peak memory", "Time over `burn`'s"]
+        dates = [self._named_bands(path) for path in self.images]
+        names = ["B04", "B08", "B12"]
+        pair = self.grown(large.TILE_SIDE, [np.stack([date[name] for name in names]) for date in dates], names)
+        severity = self.folder / "severity.tif"
+        self.run("burn", pair, SEVERITY=severity)
+        burn = self.run("burn", pair)
+        yield ["`burn`", *burn.cells(burn)]
+        zones = large.zones(100, self.folder / "zones.gpkg")
+        buildings = large.buildings(500_000, self.folder / "buildings.gpkg")
+        roads = large.roads(100_000, self.folder / "roads.gpkg")
+        for title, algorithm, inputs, name in (
+            ("`zonalsummary` of its severity in 10,000 zones", "zonalsummary", {"ZONES": zones}, "table.gpkg"),
+            ("`exposure` of 500,000 buildings", "exposure", {"FEATURES": buildings}, "hit.gpkg"),
+            ("`exposure` of 100,000 roads", "exposure", {"FEATURES": roads}, "hit.gpkg"),
+            ("`mapsheet` with those zones", "mapsheet", {"ZONES": zones}, "sheet.pdf"),
+        ):
+            output = self.folder / name
+            output.unlink(missing_ok=True)
+            yield [title, *self.run(algorithm, (), INPUT=severity, **inputs, OUTPUT=output).cells(burn)]
 
     def products(self) -> Iterator[Row]:
         """Measure `burn` on two zipped products beside decoding them."""
