@@ -26,7 +26,10 @@ _VALUES = {
     "REFERENCE": _MAP,
     "MASK": write(np.zeros_like(_FIRE)),
     "AREA": vector((box(0, 0, _SIDE, _SIDE), "")),
+    "ZONES": vector((box(0, 0, _SIDE, _SIDE), "")),
+    "FEATURES": vector((point(12, 12), "well")),
     "EXAMPLES": vector((point(12, 12), "changed"), (point(32, 32), "unchanged")),
+    "EXTENT": places.EXTENT,
     "START": places.START,
     "FROM": places.START,
 }

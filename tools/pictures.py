@@ -7,8 +7,14 @@ from typing import Any
 
 from driver import click, drive, layer_named, on_canvas, open_dialog, open_panel, plot_at, run_dialog
 from package import ROOT
-from qgis.core import QgsMapRendererSequentialJob, QgsMapSettings, QgsProcessingOutputLayerDefinition, QgsProject
-from qgis.PyQt.QtCore import QSize
+from qgis.core import (
+    QgsField,
+    QgsMapRendererSequentialJob,
+    QgsMapSettings,
+    QgsProcessingOutputLayerDefinition,
+    QgsProject,
+)
+from qgis.PyQt.QtCore import QSize, Qt, QVariant
 from qgis.PyQt.QtGui import QColor, QImage, QPainter
 from qgis.PyQt.QtTest import QTest
 from qgis.PyQt.QtWidgets import QDockWidget, QSplitter
@@ -85,6 +91,22 @@ def capture_series_panel(folder: Path) -> None:
     iface.mainWindow().grab().save(str(folder / "series.jpg"), quality=85)
 
 
+def capture_sheet(before: Any, after: Any, folder: Path) -> None:
+    """Save the map sheet of the sample's flood, with a grid of districts."""
+    import processing
+
+    images = {"BEFORE": before.id(), "AFTER": after.id()}
+    water = processing.run("changemap:flood", {**images, "OUTPUT": "TEMPORARY_OUTPUT", "CLASSES": "TEMPORARY_OUTPUT"})
+    spacing = {"HSPACING": 2200, "VSPACING": 2200, "EXTENT": after.extent(), "CRS": after.crs()}
+    grid = processing.run("native:creategrid", {"TYPE": 4, **spacing, "OUTPUT": "memory:"})["OUTPUT"]
+    grid.addExpressionField("'District ' || id", QgsField("name", QVariant.String))
+    sheet = {"INPUT": water["CLASSES"], "ZONES": grid, "TITLE": "A synthetic flood", "ADD_LAYOUT": False}
+    page = QImage(
+        processing.run("changemap:mapsheet", {**sheet, "OUTPUT": str(Path("sheet.png").absolute())})["OUTPUT"]
+    )
+    page.scaledToWidth(1200, Qt.TransformationMode.SmoothTransformation).save(str(folder / "sheet.jpg"), quality=85)
+
+
 def take_pictures() -> None:
     """Write all the pictures into docs/pictures."""
     folder = ROOT / "docs" / "pictures"
@@ -92,6 +114,7 @@ def take_pictures() -> None:
     run_dialog(open_dialog("sample"))
     before = layer_named("Sample before")
     after = layer_named("Sample after")
+    capture_sheet(before, after, folder)
     dialog = open_dialog("mapevent", EXTENT="23.2,23.5,38.7,39.0 [EPSG:4326]", START="2021-08-03", END="2021-08-11")
     capture_dialog(dialog, folder / "mapevent.png")
     dialog.close()

@@ -5,12 +5,13 @@ import threading
 from contextlib import closing
 
 import pytest
-from files import EPSG, TRANSFORM, at, fresh, point, read, vector, write
+from files import EPSG, TRANSFORM, at, box, fresh, point, read, vector, write
 from host import provider, refused, run
 from scenes import EVENTS, METHODS, landscape
 
 B, A, _ = landscape(64, 64)
 TOOLS = "accuracy changetypes compare coregister normalize polygons product refine sample samplepoints series"
+TOOLS += " exposure mapsheet zonalsummary"
 NAMES = [*METHODS, *EVENTS, *TOOLS.split()]
 READERS = [name for name in NAMES if name != "sample"]
 BAND_NAMES = "red", "green", "blue", "nir", "swir1", "swir2"
@@ -33,6 +34,7 @@ def parameters_for(algorithm, side, bands=6):
     image, change, folder = empty(side, bands, pixel=1), empty(side, 1, pixel=1), fresh().parent
     given = {"BEFORE": image, "AFTER": image, "CHANGE": change, "INPUT": image if algorithm == "product" else change}
     given |= {"REFERENCE": change, "EXAMPLES": str(vector((point(1, 1), 1)))} if algorithm != "compare" else {}
+    given |= dict.fromkeys(("ZONES", "FEATURES"), str(vector((box(0, 0, 9, 9), ""))))
     if algorithm == "series":
         dates = [f"{year}-{month:02}-01" for year in range(2018, 2022) for month in range(1, 13, 2)]
         given = {"IMAGES": [empty(side, bands, f"{date}.vrt", pixel=1) for date in dates]}

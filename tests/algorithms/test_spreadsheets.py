@@ -317,8 +317,9 @@ def test_a_bands_name_is_no_formula(name):
 
 def test_text_is_marked_only_where_it_would_become_a_formula():
     start()
-    from changemap.algorithms.framework.spreadsheets import escape_formula
+    from changemap.algorithms.framework.spreadsheets import formula_escaper
 
     cases = {" =1": " '=1", "-2+3": "'-2+3", "a\n@b": "a\n'@b", "1 + 2 = 3; -4": "1 + 2 = 3; -4"}
-    assert {text: escape_formula(text, "a.csv") for text in cases} == cases
-    assert [escape_formula("of:=1", name) for name in ("a.ods|layername=a", "a.gpkg")] == ["'of:=1", "of:=1"]
+    assert {text: formula_escaper("a.csv")(text) for text in cases} == cases
+    assert formula_escaper("a.ods|layername=a")("of:=1") == "'of:=1"
+    assert formula_escaper("a.gpkg") is None

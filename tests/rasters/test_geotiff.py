@@ -11,7 +11,8 @@ from osgeo import gdal
 from changemap import ChangeMapError
 from changemap.core.base.runner import Runner
 from changemap.core.base.windows import Window
-from changemap.rasters.geotiff import LegendEntry, RasterWriter
+from changemap.core.legends import LegendEntry
+from changemap.rasters.geotiff import RasterWriter
 from changemap.rasters.reading.grid import Grid
 
 

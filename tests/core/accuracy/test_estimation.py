@@ -9,10 +9,7 @@ from changemap.core.accuracy.estimation import (
     CHANGED_AREA,
     COVERED_AREA,
     Stratum,
-    allocate_sample,
     estimate_stratified,
-    expected_precision,
-    required_sample_size,
 )
 
 
@@ -149,21 +146,3 @@ def test_a_stratum_with_no_point_on_the_map_adds_only_uncertainty():
     alone = estimate_stratified([observed])[CHANGED_AREA]
     both = estimate_stratified([observed, Stratum(9, ErrorMatrix(), 0, 50)])[CHANGED_AREA]
     assert (both.value, both.low, both.high > alone.high) == (alone.value, alone.low, True)
-
-
-@pytest.mark.parametrize("pixels", [(10**6, 10**4), (10**6, 10**6), (10**6, 7), (30, 10**6), (500, 0)])
-def test_points_are_allocated_within_the_size_of_each_class(pixels):
-    sizes = allocate_sample(300, *pixels)
-    assert sum(sizes) == 300
-    assert all(min(75, available) <= size <= available for size, available in zip(sizes, pixels))
-
-
-def test_the_size_for_a_precision_just_reaches_it():
-    size = required_sample_size(0.2, 10**6, 10**5)
-    assert expected_precision(size, 10**6, 10**5) <= 0.2 < expected_precision(int(0.9 * size), 10**6, 10**5)
-
-
-def test_many_points_get_neyman_allocation():
-    """In proportion to a class's area times its standard deviation: 80% of one is real change, and 5% of the other."""
-    unchanged, changed = allocate_sample(10_000, 4 * 10**6, 10**6)
-    assert changed / unchanged == pytest.approx((0.8 * 0.2) ** 0.5 / (4 * (0.05 * 0.95) ** 0.5), rel=1e-3)

@@ -24,7 +24,7 @@ EVEN = PIXELS % 2 == 0
 
 def draw_sample(change, seed=0, size=400):
     """Draw `size` points in each class, and return each point's pixel, design and id, in random order."""
-    names = stratum_names(change.tobytes(), True, seed)
+    names = stratum_names(change.tobytes(), [True, True], seed)
     random = np.random.default_rng(seed)
     points = []
     for value in (0, 1):
@@ -235,13 +235,13 @@ def test_however_the_weights_are_formatted_the_area_is_right_or_refused():
 
 
 def test_a_stratums_name_identifies_its_map_and_the_other_stratum_but_not_its_class():
-    names = [stratum_names(bytes([number]), True, 0) for number in range(40)]
+    names = [stratum_names(bytes([number]), [True, True], 0) for number in range(40)]
     assert len({name for pair in names for name in pair}) == 80
     assert {changed[-2] for _, changed in names} == {"a", "b"}
     for present, is_missing in (
         (names[0], False),
         (names[0][:1], True),
-        (stratum_names(b"", False, 0), False),
+        (stratum_names(b"", [True, False], 0), False),
         (["north"], False),
     ):
         assert has_missing_stratum([PointDesign(name, 1, 1) for name in present]) == is_missing

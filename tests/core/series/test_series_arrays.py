@@ -8,8 +8,8 @@ from codes import codes, raises
 from dated import BANDS, CHAR, CLOUD, FOREST, PATCH, ROOFS, SNOW, SOIL, WATER, forest, number, plant
 
 import changemap
+from changemap.core.legends import date_legend
 from changemap.core.series.period import MonitoringPeriod
-from changemap.tasks.legends import date_legend
 
 EVERYWHERE = np.s_[:, :]
 
@@ -199,6 +199,7 @@ def test_a_short_baseline_warns():
 def test_dates_are_coloured_by_month_or_by_year():
     first = datetime.date(2020, 11, 5)
     months, years = (date_legend(MonitoringPeriod(first, datetime.date(year, 1, 9))) for year in (2021, 2023))
-    assert [entry[:2] for entry in months] == [("2020-11", 20201131), ("2020-12", 20201231), ("2021-01", 20210131)]
-    assert [entry.name for entry in years] == ["2020", "2021", "2022", "2023"]
-    assert len({entry.colour for entry in years}) == 4
+    assert [entry.name for entry in months] == ["Unchanged", "2020-11", "2020-12", "2021-01"]
+    assert [entry.last_date for entry in months] == [0, 20201131, 20201231, 20210131]
+    assert [entry.key for entry in years] == ["unchanged", "y2020", "y2021", "y2022", "y2023"]
+    assert len({entry.colour for entry in years}) == 5
