@@ -47,7 +47,7 @@ _DATE_LIMITS = 1900_01_01, 2099_12_31
 class ClassMap:
     """The first band of a raster, read as indices into a `legend`.
 
-    `values` has the pixel value of each class, or for a year or a month its last date. `nodata_value` means NoData
+    `values` has the pixel value of each class, or for a year or a month its upper limit. `nodata_value` means NoData
     although the file may not say so.
     """
 
@@ -260,7 +260,8 @@ def _identify(raster: Raster, values: set[int], binary: bool, by_month: bool, ru
     if not binary and _are_dates(values) and (is_series_dates or max(values, default=0) > NO_DATE):
         period = _find_period(values, settings)
         legend = date_legend(period, by_year=not by_month) if period else change_legend()[:1]
-        return ClassMap(aligned, legend, tuple(entry.last_date for entry in legend), UNKNOWN_DATE)
+        limits = (NO_DATE, *(entry.last_date + 1 for entry in legend[1:]))  # As float32, a 31st becomes a 32nd.
+        return ClassMap(aligned, legend, limits, UNKNOWN_DATE)
     if UNKNOWN_DATE in values:
         raise _not_a_class_map_error(raster, UNKNOWN_DATE)
 

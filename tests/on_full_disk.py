@@ -85,6 +85,7 @@ def cases():
     for extension in ("gpkg", "sqlite"):
         yield "samplepoints", {"INPUT": SPECKLES, "SIZE": 400}, {"OUTPUT": f"new.{extension}"}, False
     yield "samplepoints", {"INPUT": SPECKLES, "SIZE": 10}, {"OUTPUT": "smaller_than_its_style.csv"}, False
+    yield "mapsheet", {"INPUT": SPECKLES}, {"OUTPUT": "sheet.png"}
     for extension in ("geojson", "kml"):
         yield "polygons", {"INPUT": SPECKLES}, {"OUTPUT": f"patches.{extension}"}
 

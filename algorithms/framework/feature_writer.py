@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -45,11 +46,13 @@ from ...rasters.transaction import (
 )
 from .destinations import SHAPEFILE_DRIVER, FeatureDestination, protect_contents
 from .display import StyleFunction
-from .inputs import AlgorithmInputs
+from .inputs import AlgorithmInputs, is_empty
 from .spreadsheets import formula_escaper
 
 _STYLE_NAME = "ChangeMap"  # In a database's table of styles
 _INDEX_CACHE_KB = 64_000
+_TYPE_NAMES = {int: "LongLong", float: "Double", str: "QString", datetime.date: "QDate"}
+_NESTED_TYPE_NAMES = "QVariantMap", "QVariantList", "QStringList"
 
 
 class FeatureTable(NamedTuple):
@@ -70,9 +73,10 @@ class FeatureTable(NamedTuple):
         fields = QgsFields()
         escape = formula_escaper(path) or str
         for name, column_type in self.columns.items():
-            field = (
-                QgsField(column_type) if isinstance(column_type, QgsField) else QgsField(name, _field_type(column_type))
-            )
+            if isinstance(column_type, QgsField) and not _is_nested(column_type):
+                field = QgsField(column_type)
+            else:
+                field = QgsField(name, _field_type(_TYPE_NAMES[str if _is_nested(column_type) else column_type]))
             field.setName(escape(name))
             fields.append(field)
         if self.crs is None:
@@ -83,12 +87,16 @@ class FeatureTable(NamedTuple):
         """Add the rows to the sink of the output `path`, close the sink, and return the number of rows."""
         fields = self.schema(path)[0]
         escape = formula_escaper(path)
+        nested = [index for index, column_type in enumerate(self.columns.values()) if _is_nested(column_type)]
         fast_insert = QgsFeatureSink.Flag.FastInsert
         write_error = _write_error(path)
         count = 0
         try:
             for row in self.rows:
                 feature = _extend(row, fields) if isinstance(row[0], QgsFeature) else self._to_feature(row, fields)
+                for index in nested:
+                    value = feature[index]
+                    feature[index] = None if is_empty(value) else json.dumps(value, ensure_ascii=False, default=str)
                 if escape:
                     cells = feature.attributes()
                     feature.setAttributes([escape(cell) if isinstance(cell, str) else cell for cell in cells])
@@ -251,12 +259,16 @@ def _write_error(path: str) -> Diagnostic:
     return Diagnostic(text.format(path), "write-failed")
 
 
-def _field_type(python_type: type) -> Any:
-    """Return the Qt type for a `QgsField`, which takes `QMetaType` from QGIS 3.38 and `QVariant` before."""
-    name = {int: "LongLong", float: "Double", str: "QString", datetime.date: "QDate"}[python_type]
+def _field_type(name: str) -> Any:
+    """Return the Qt type of this name for a `QgsField`, which takes `QMetaType` from QGIS 3.38 and `QVariant` before."""
     if Qgis.QGIS_VERSION_INT >= 33800:
         return getattr(QMetaType.Type, name)
-    return getattr(QVariant, name.removeprefix("Q"))
+    return getattr(QVariant, name.removeprefix("QVariant").removeprefix("Q"))
+
+
+def _is_nested(column_type: Any) -> bool:
+    """Return whether a column is a copied field of lists or maps. Few formats hold those, so they become JSON text."""
+    return isinstance(column_type, QgsField) and column_type.type() in map(_field_type, _NESTED_TYPE_NAMES)
 
 
 def _has_ordinary_fid(table: FeatureTable) -> bool:

@@ -43,6 +43,7 @@ _PANEL_HEIGHT = 64  # Below a wide map
 # A map whose width is less than the first for its height gets an upright page. From the second, its panel lies below.
 _TALL_ASPECT = 0.7
 _WIDE_ASPECT = 2.2
+_TABLE_NOTE_HEIGHT = 9
 _MAX_WARNINGS = 6
 _MAX_WARNING_CHARACTERS = 500
 _MAX_SCALE_ERROR = 0.01
@@ -198,8 +199,7 @@ class MapSheet:
             return
         panel.add_label(tr("Heading of the zones"), tr("Hectares by zone"), _HEADING)
         panel.top += 1
-        room = int((bottom - panel.top) // TABLE_ROW_HEIGHT) - 1
-        count = len(self.zones) if len(self.zones) <= room else max(room - 2, 0)
+        count = max(int((bottom - panel.top - _TABLE_NOTE_HEIGHT) // TABLE_ROW_HEIGHT) - 1, 0)
         rows = [[tr("Zone"), self.content.change_name, tr("Share"), tr("Not observed")]]
         for name, unchanged, changed, unobserved in self.zones[:count]:
             if unchanged or changed:
@@ -209,15 +209,15 @@ class MapSheet:
             rows.append([name, *amounts, format_area(unobserved)])
         widths = [_SMALL._replace(is_bold=True).measure_width(text) + 2 for text in rows[0][1:]]
         panel.add_table(tr("Zones"), rows, widths, _SMALL)
+        notes = [] if self.zones else [tr("No zone lies on the map.")]
+        if any(zone.unobserved for zone in self.zones[:count]):
+            notes.append(tr("'Not observed' includes what lies off the map."))
         if rest := self.zones[count:]:
-            text = tr(
-                "Not listed: {0:,} more zones, of which {1:,} have any change and {2:,} were mostly not observed."
-            )
+            text = tr("Not listed: {0:,} more zones; {1:,} have change, and {2:,} were mostly not observed.")
             mostly_unobserved = sum(zone.unobserved > zone.changed + zone.unchanged for zone in rest)
-            note = text.format(len(rest), sum(zone.changed > 0 for zone in rest), mostly_unobserved)
-            panel.add_label(tr("Further zones"), note, _SMALL_PRINT)
-        elif not self.zones:
-            panel.add_label(tr("Further zones"), tr("No zone lies on the map."), _SMALL_PRINT)
+            notes.append(text.format(len(rest), sum(zone.changed > 0 for zone in rest), mostly_unobserved))
+        if notes:
+            panel.add_label(tr("Notes on the zones"), " ".join(notes), _SMALL_PRINT)
 
 
 def _lon_lat() -> Any:

@@ -35,12 +35,13 @@ def run_as_batch(algorithm, is_loaded):
 @pytest.mark.parametrize("is_loaded", [False, True], ids=["not loaded", "loaded"])
 def test_every_algorithm_runs_as_a_batch(is_loaded, project):
     for algorithm in provider().algorithms():
-        if algorithm.groupId() == "classic" and not is_loaded:  # They return their outputs by the code of `auto`.
+        # These return their outputs by the code of others.
+        if not is_loaded and (algorithm.groupId() == "classic" or algorithm.name().endswith("a sheet")):
             continue
         files, log = run_as_batch(algorithm, is_loaded)
         assert "correctly executed" in log, log
         assert "not correctly generated" not in log, log
         assert all(file.exists() for file in files), log
-        sources = {layer.source() for layer in project.mapLayers().values()}
-        assert sources == {str(file) for file in files if is_loaded and file.is_file()}, log
+        sources = {layer.source() for layer in project.mapLayers().values()} - set(project.attachedFiles())  # A sheet's
+        assert sources == {str(file) for file in files if is_loaded and file.is_file() and file.suffix != ".pdf"}, log
         project.clear()

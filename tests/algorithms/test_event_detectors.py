@@ -1,10 +1,12 @@
 """The event detectors as algorithms: their bands, their further outputs and the inputs that all detectors take."""
 
+import re
+
 import numpy as np
 import pytest
 from codes import codes
 from downloads import packed, sentinel
-from files import box, fresh, named, read, vector, warped, write
+from files import box, fresh, named, polygon, read, vector, warped, write
 from host import detect, features, refused, run
 from scenes import EVENTS, NAMES, covered, disc, kappa
 
@@ -76,12 +78,51 @@ def test_severity_follows_key_and_benson_within_the_cleaned_burn():
     assert summary.class_areas["High severity"] == pytest.approx(1e4 * results["HIGH_HA"])
 
 
+def test_the_hectares_of_each_class_need_no_raster_and_follow_the_users_thresholds():
+    images = {"BEFORE": BEFORE, "AFTER": write(covered(2, (PATCH, "burn"))), **BANDS["burn"]}
+    results = run("burn", **images, OUTPUT=fresh(), DNBR=fresh(), HIGH_DNBR=0.9)
+    burnt_dnbr = read(results["DNBR"])[read(results["OUTPUT"]) == 1]
+    assert 0 < results["HIGH_HA"] == pytest.approx((burnt_dnbr >= 0.9).sum() / 100, rel=2e-3)
+    assert results["HIGH_HA"] < (burnt_dnbr >= 0.66).sum() / 105
+    by_class = [results[f"{name}_HA"] for name in ("VERY_LOW", "LOW", "MODERATE_LOW", "MODERATE_HIGH", "HIGH")]
+    assert sum(by_class) == pytest.approx(results["CHANGED_HA"])
+    refused(["[unordered-thresholds]", "0.44, 0.3"], "burn", **images, HIGH_DNBR=0.3)
+
+
+def test_a_corrected_burn_gets_its_severity_with_the_bands_and_thresholds_of_its_map():
+    images = {"BEFORE": BEFORE, "AFTER": write(covered(2, (PATCH, "burn")))}
+    first = run("burn", **images, **BANDS["burn"], HIGH_DNBR=0.9, OUTPUT=fresh(), DNBR=fresh())
+    expected = 1 + np.digitize(read(first["DNBR"]), [0.1, 0.27, 0.44, 0.9])
+    change = first["OUTPUT"]
+    for example in box(5, 5, 20, 20), box(140, 5, 150, 20):  # The second corrects the corrected map.
+        outputs = {name: fresh() for name in ("OUTPUT", "SEVERITY", "CLASSES")}
+        results = run("refine", **images, INPUT=change, EXAMPLES=vector((example, "yes")), **outputs)
+        change = results["OUTPUT"]
+        assert read(change)[10, 10] == 1
+        assert (read(results["SEVERITY"]) == read(change) * expected).all()
+        assert results["HIGH_HA"] == pytest.approx((read(results["SEVERITY"]) == 5).sum() / 100, rel=2e-3)
+        assert not outputs["CLASSES"].exists()
+
+
+def test_a_report_opens_with_the_hectares_and_the_map_and_counts_only_unobserved_ground_in_the_area():
+    cloud, report = np.indices(PATCH.shape)[0] < 10, fresh("r.html")
+    area = vector((polygon((0, 0), (0, 160), (160, 0)), ""))
+    images = {"BEFORE": BEFORE, "AFTER": write(covered(2, (PATCH, "burn"))), **BANDS["burn"]}
+    results = run("burn", **images, MASK=write(cloud), AREA=area, OUTPUT=fresh(), REPORT=report)
+    assert results["UNOBSERVED_HA"] == pytest.approx(15.5, rel=0.01)
+    opening = report.read_text("utf-8").split("<body>")[1].split("</figure>")[0]
+    assert f"High severity</span></td><td>{results['HIGH_HA']:.2f} ha" in opening
+    assert f"Not observed</span></td><td>{results['UNOBSERVED_HA']:.2f} ha" in opening
+    assert float(re.search(r'width: ([\d.]+)%">500 m<', opening)[1]) == pytest.approx(100 * 500 / 1600, rel=0.01)
+
+
 def test_severity_is_left_empty_without_reflectance():
     before, after = (write((image // 14).astype("u1")) for image in (covered(1), covered(2, (PATCH, "burn"))))
     results = run("burn", BEFORE=before, AFTER=after, OUTPUT=fresh(), SEVERITY=fresh(), **BANDS["burn"])
     assert (read(results["SEVERITY"]) == 255).all()
     assert results["HIGH_HA"] is None
     assert "[severity-needs-scaling]" in results["log"]
+    assert "[severity" not in run("burn", BEFORE=before, AFTER=after, OUTPUT=fresh(), **BANDS["burn"])["log"]
 
 
 @pytest.mark.parametrize(("bands", "expected"), [(4, ["severity-needs-swir"]), (5, ["severity-from-swir-1"]), (6, [])])

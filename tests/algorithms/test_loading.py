@@ -3,8 +3,9 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
-from files import fresh, named, point, vector, write
+from files import fresh, named, point, read, vector, write
 from host import start
 from scenes import NAMES, covered, disc
 
@@ -45,14 +46,62 @@ def layer_order(project):
     return " ".join(("{}" if node.isVisible() else "({})").format(Path(node.layer().source()).stem) for node in nodes)
 
 
-def test_severity_lies_on_the_map_the_measures_are_hidden_and_the_log_ends_with_the_area(project):
+def test_severity_is_shown_for_the_map_the_measures_are_hidden_and_the_log_ends_with_the_area(project):
     from qgis.core import QgsProcessingFeedback
 
     outputs = {"SEVERITY": "severity.tif", "OUTPUT": "map.tif", "SCORE": "score.tif", "DNBR": "dnbr.tif"}
     load("burn", outputs, feedback := QgsProcessingFeedback(), **IMAGES)
-    assert layer_order(project) == "severity map (score) (dnbr)"
+    assert layer_order(project) == "severity (map) (score) (dnbr)"
     assert " ha burnt: " in feedback.textLog().splitlines()[-1]
     assert feedback.textLog().count(" ha burnt: ") == 2
+
+
+def test_a_map_is_shown_if_its_severity_is_empty(project):
+    stretched = {name: named((read(path) // 14).astype("u1"), NAMES) for name, path in IMAGES.items()}
+    load("burn", {"SEVERITY": "severity.tif", "OUTPUT": "map.tif"}, **stretched)
+    assert layer_order(project) == "map (severity)"
+
+
+def test_a_flood_is_blue_and_translucent_and_what_was_not_observed_is_drawn_and_counted(project):
+    from qgis.core import QgsMapRendererSequentialJob, QgsMapSettings, QgsProcessingFeedback
+    from qgis.PyQt.QtCore import QSize
+
+    cloud = np.indices(FLOOD.shape)[1] < 10
+    load("flood", {"OUTPUT": "flood.tif"}, feedback := QgsProcessingFeedback(), **IMAGES, MASK=write(cloud))
+    assert "Not observed: 4.80 ha (20.83% of the area)" in feedback.textLog().splitlines()[-1]
+    (layer,) = project.mapLayers().values()
+    assert [entry.label for entry in layer.renderer().classes()] == ["Not flooded", "Flooded", "Not observed"]
+    settings = QgsMapSettings()
+    settings.setLayers([layer])
+    settings.setExtent(layer.extent())
+    settings.setOutputSize(QSize(SIDE, SIDE))
+    (job := QgsMapRendererSequentialJob(settings)).start()
+    job.waitForFinished()
+    for position, colour in ((36, 36), (10, 132, 255)), ((3, 20), (213, 179, 240)), ((20, 5), (255, 255, 255)):
+        over_white = 255 + (np.array(colour) - 255) * 180 / 255
+        np.testing.assert_allclose(job.renderedImage().pixelColor(*position).getRgb()[:3], over_white, atol=2)
+
+
+def test_the_layers_of_two_runs_have_different_names(project):
+    import processing
+
+    dated = {"BEFORE": str(IMAGES["BEFORE"]), "AFTER": shutil.copy(IMAGES["AFTER"], str(fresh("2024-05-06.tif")))}
+    for _ in range(2):
+        processing.runAndLoadResults(
+            "changemap:flood", {**dated, **dict.fromkeys(("OUTPUT", "CLASSES"), "TEMPORARY_OUTPUT")}
+        )
+    assert sorted(layer.name() for layer in project.mapLayers().values()) == [
+        f"{output}: Flood extent, 2024-05-06{run}" for output in ("Change map", "Water classes") for run in ("", " (2)")
+    ]
+
+
+def test_saving_a_correction_unticks_the_input_maps_classes_and_no_other_run(project):
+    from changemap.gui.project_layers import untick_map
+
+    load("flood", {"OUTPUT": "flood.tif"}, **IMAGES)
+    load("burn", {"SEVERITY": "severity.tif", "OUTPUT": "map.tif"}, **IMAGES)
+    untick_map(project.layerTreeRoot().findLayers()[1].layerId())
+    assert layer_order(project) == "(severity) (map) flood"
 
 
 def test_the_log_ends_by_pointing_to_the_warnings():
@@ -104,9 +153,9 @@ def test_earlier_results_stay_visible_and_in_their_order(project):
     add_layer(project, IMAGES["AFTER"])
     load("threshold", {"OUTPUT": "part.tif"}, **IMAGES, EXTENT="500000,500300,5499700,5500000 [EPSG:32633]")
     load("flood", {"CLASSES": "water.tif", "OUTPUT": "flood.tif"}, **IMAGES)
-    assert layer_order(project) == "water flood part after"
+    assert layer_order(project) == "water (flood) part after"
     load("threshold", {"OUTPUT": "all.tif"}, **IMAGES)
-    assert layer_order(project) == "all water flood part after"
+    assert layer_order(project) == "all water (flood) part after"
 
 
 def test_a_temporary_maps_correction_is_offered_a_folder_that_the_user_knows(tmp_path):

@@ -51,7 +51,7 @@ def test_a_map_made_headless_loads_styled():
     layer = QgsRasterLayer(str(earlier_result()[0]))
     assert [(entry.label, entry.color.alpha()) for entry in layer.renderer().classes()] == [
         ("Unchanged", 0),
-        ("Changed", 255),
+        ("Changed", 180),
     ]
 
 

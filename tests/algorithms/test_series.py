@@ -42,7 +42,7 @@ def test_the_report_has_its_plots_and_a_command_that_repeats_the_run():
     run("series", IMAGES=FILES, FROM="2019", **outputs)
     page = outputs["REPORT"].read_text()
     assert (page.count("<img"), page.count("<b>")) == (3, 0)
-    assert re.search(f"{DATES[19]:%Y-%m}</span></td><td>48</td><td>0.48 ha", page)
+    assert re.search(f"{DATES[19]:%Y-%m}</span></td><td>0.48 ha", page)
     outputs["DATE"].unlink()
     words = shlex.split(html.unescape(re.search("<pre>(.*)</pre>", page)[1]))
     headless().call(*(word for word in words[1:] if not word.startswith("REPORT"))).check_returncode()

@@ -34,7 +34,7 @@ def check_series_and_plots():
     QTest.qWait(300)
     dates = layer_named("Date of change")
     legend = dates.renderer().shader().rasterShaderFunction().colorRampItemList()
-    assert [entry.label for entry in legend] == ["Unchanged", "2022", "2023", "2024"]
+    assert [entry.label for entry in legend] == ["Not observed", "Unchanged", "2022", "2023", "2024"]
     qgis.utils.iface.mapCanvas().setExtent(dates.extent().buffered(3000))
 
     burnt = QgsPointXY(500_950, 5_498_900)
@@ -84,7 +84,8 @@ def use_the_dialogs():
     score = QgsProcessingOutputLayerDefinition("TEMPORARY_OUTPUT", QgsProject.instance())
     assert run_dialog(open_dialog("auto", SCORE=score, **images))["CHANGED_PIXELS"] > 1000
     classes = layer_named("Change map: Automatic").renderer().classes()
-    assert [(entry.label, entry.color.alpha()) for entry in classes] == [("Unchanged", 0), ("Changed", 255)]
+    assert [entry.label for entry in classes] == ["Unchanged", "Changed", "Not observed"]
+    assert [entry.color.alpha() for entry in classes] == [0, 255, 255]
     assert layer_named("Change score").renderer().type() == "singlebandpseudocolor"
     assert qgis.utils.iface.activeLayer() is layer_named("Change map")
     shown = [layer.name().split(":")[0] for layer in QgsProject.instance().layerTreeRoot().checkedLayers()]
@@ -99,6 +100,11 @@ def use_the_dialogs():
     qgis.utils.startPlugin("changemap")
     assert run_dialog(open_dialog("polygons", INPUT=layer_named("Change map").id()))["POLYGONS"] > 10
     assert layer_named("Changed patches").renderer().symbol().color().name() == "#d55e00"
+    patches = layer_named("Changed patches").id()
+    assert run_dialog(open_dialog("exposure", INPUT=layer_named("True").id(), FEATURES=patches))["AFFECTED"] > 5
+    assert layer_named("Affected features").renderer().classAttribute() == "status"
+    assert os.path.getsize(run_dialog(open_dialog("mapsheet", INPUT=layer_named("Change map").id()))["OUTPUT"])
+    assert [layout.name() for layout in QgsProject.instance().layoutManager().layouts()] == ["Change map"]
 
 
 def use_the_plugin():

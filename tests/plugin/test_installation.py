@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -45,9 +46,23 @@ def unpacked():
 def test_the_zip_holds_only_what_runs_and_its_terms(unpacked):
     names = [path.relative_to(unpacked) for path in unpacked.rglob("*") if path.is_file()]
     assert b"repository=given at release" in (unpacked / "changemap/metadata.txt").read_bytes()
+    assert {name.suffix for name in names if name.parts[1] == "docs"} == {".png", ".jpg"}
+    assert {name.suffix for name in names if name.parts[1] == "help"} == {".html", ".css"}
+    names = [name for name in names if name.parts[1] not in ("docs", "help")]
     assert {name.suffix for name in names} <= {".py", ".svg", ".json", ".model3", ".txt", ".md", ".qm", ""}
-    assert not {name.parts[1] for name in names} & {"tests", "tools", "docs"}
+    assert not {name.parts[1] for name in names} & {"tests", "tools"}
     assert {Path("changemap", name) for name in ("LICENSE", "NOTICE", "MODEL_CARD.md")} <= set(names)
+
+
+def test_the_links_and_pictures_of_the_manual_in_the_zip_stay_in_it(unpacked):
+    pages = {page: page.read_text("utf-8") for page in (unpacked / "changemap/help").rglob("*.html")}
+    links = [(page, link) for page, text in pages.items() for link in re.findall(r'(?:href|src)="([^"]*)"', text)]
+    assert len(links) > 200
+    for page, link in links:
+        path, _, anchor = link.partition("#")
+        target = (page.parent / path).resolve() if path else page
+        assert target.is_file(), (page, link)
+        assert not anchor or f'id="{anchor}"' in target.read_text("utf-8"), (page, link)
 
 
 def test_the_zip_passes_bandit(unpacked):

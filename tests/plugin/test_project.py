@@ -84,6 +84,30 @@ def test_the_parameter_reference_is_current():
     )
 
 
+def test_the_html_manual_is_current():
+    import manual
+
+    shipped = {path: path.read_text("utf-8") for path in manual.FOLDER.rglob("*") if path.is_file()}
+    assert shipped == manual.render_manual(), "run: make manual"
+
+
+def test_every_help_button_leads_to_a_heading_of_the_manual():
+    start()
+    from qgis.PyQt.QtCore import QUrl
+
+    for algorithm in provider().algorithms():
+        url = QUrl(algorithm.create().helpUrl())
+        page = Path(url.toLocalFile()).read_text("utf-8")
+        assert f' id="{url.fragment()}' in page, algorithm.name()
+
+
+def test_dialogs_write_the_classes_and_the_report_by_default():
+    for name, output in ("burn", "SEVERITY"), ("flood", "CLASSES"), ("refine", "SEVERITY"), ("series", "DATE"):
+        algorithm = provider().algorithm(name)
+        assert algorithm.parameterDefinition(output).createByDefault()
+        assert algorithm.parameterDefinition("REPORT").createByDefault()
+
+
 def heading_anchors(markdown):
     """Return the anchors that GitHub gives to the headings of a Markdown page."""
     prose = re.sub(r"^```.*?^```", "", markdown, flags=re.M | re.S)
@@ -132,9 +156,15 @@ def test_the_manuals_commands_and_python_examples_run(monkeypatch):
         run(algorithm.removeprefix("changemap:"), **(values | files))
     assert enabling == ["plugins", "enable", "changemap"]
     headless().call(*last).check_returncode()
-    assert {"corrected.tif", "patches.gpkg", "kinds.csv", "agreement.tif", "report.html"} <= {
-        path.name for path in folder.iterdir()
-    }
+    assert {
+        "corrected.tif",
+        "patches.gpkg",
+        "years.xlsx",
+        "sheet.pdf",
+        "kinds.csv",
+        "agreement.tif",
+        "report.html",
+    } <= {path.name for path in folder.iterdir()}
     printed = subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, capture_output=True).stdout
     assert int(printed.split()[-1]) == pytest.approx(40 * 40, rel=0.1)
 

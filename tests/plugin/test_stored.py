@@ -113,15 +113,15 @@ def test_a_map_of_the_python_api_leads_the_panel_to_its_settings(opened):
 
 
 @pytest.mark.parametrize(
-    ("name", "count", "last"),
+    ("name", "count", "last", "last_field"),
     [
-        ("classes", 9, "Brighter, more saturated"),
-        ("kinds", 3, "2: "),
-        ("severity", 6, "High severity"),
-        ("water", 4, "Water that has gone"),
+        ("classes", 9, "Brighter, more saturated", "class_8_ha"),
+        ("kinds", 3, "2: ", "class_2_ha"),
+        ("severity", 6, "High severity", "high_ha"),
+        ("water", 4, "Water that has gone", "receded_water_ha"),
     ],
 )
-def test_classes_keep_their_legend_and_pass_for_no_change_map(opened, name, count, last):
+def test_classes_keep_their_legend_and_pass_for_no_change_map(opened, name, count, last, last_field):
     from changemap.gui.project_layers import is_change_map
 
     layer = opened(name)
@@ -129,7 +129,13 @@ def test_classes_keep_their_legend_and_pass_for_no_change_map(opened, name, coun
     assert len(classes) == count
     assert classes[-1].label.startswith(last)
     assert not is_change_map(layer)
-    refused(["[not-a-binary-map]", "same run"], "polygons", INPUT=layer.source(), OUTPUT="memory:")
+    images = dict.fromkeys(("BEFORE", "AFTER"), layer.source())
+    refused(["[not-a-binary-map]", "same run"], "changetypes", **images, CHANGE=layer.source())
+    zones = vector((box(0, 0, 40, 40), ""))
+    (zone,) = features(run("zonalsummary", INPUT=layer.source(), ZONES=zones, OUTPUT="memory:")["OUTPUT"])
+    assert zone.fields().names()[count] == last_field
+    pixels = np.bincount(read(layer.source()).ravel(), minlength=count)
+    assert zone.attributes()[1 : count + 1] == pytest.approx(pixels / 100, abs=0.02)
 
 
 def test_dnbr_ranks_the_patches_of_its_burn(moved):

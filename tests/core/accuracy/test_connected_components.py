@@ -56,3 +56,14 @@ def test_a_small_gap_in_the_data_is_not_filled_with_change():
     change = np.ones((10, 10), np.uint8)
     change[4, 4] = NODATA
     assert (sieved(change, 12) == change).all()
+
+
+def test_components_of_classes_equal_those_of_each_class_alone():
+    classes = np.random.default_rng(0).integers(0, 4, (13, 17)).astype("u1").repeat(3, 0).repeat(3, 1)
+    windows = tile_windows(classes.shape, 16)
+    components = ConnectedComponents(lambda window: classes[window.slices], windows, Runner())
+    for window in windows:
+        assert (components.classes[components.read(window)] == classes[window.slices]).all()
+    for value in 1, 2, 3:
+        expected = np.bincount(ndimage.label(classes == value)[0].ravel())[1:]
+        assert sorted(components.sizes[components.classes == value]) == sorted(expected)

@@ -66,8 +66,8 @@ def test_a_sampling_design_needs_all_three_of_its_columns():
 
 def test_drawn_points_keep_their_own_coordinates_beside_those_of_an_export():
     rows = [["X", "Y", "label", "x", "y", "crs"], [15, 49, 1, 500, 600, "EPSG:32633"]]
-    assert parse_table(rows, ColumnNames())[0][-2:] == ((500, 600), "EPSG:32633")
-    assert parse_table(rows, ColumnNames("X", "Y"))[0][-2:] == ((15, 49), "")
+    assert parse_table(rows, ColumnNames())[0][3:5] == ((500, 600), "EPSG:32633")
+    assert parse_table(rows, ColumnNames("X", "Y"))[0][3:5] == ((15, 49), "")
 
 
 def test_a_note_of_two_lines_hides_no_row():
