@@ -96,6 +96,11 @@ class ClassMap:
         return read_settings(self.aligned.raster.gdal_metadata)
 
     @property
+    def change_name(self) -> str:
+        """What the change is called, such as "Flooded"."""
+        return change_legend(read_detector(self.settings))[CHANGED].name
+
+    @property
     def is_binary(self) -> bool:
         return is_binary_legend(self.legend)
 

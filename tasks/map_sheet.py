@@ -17,7 +17,7 @@ from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.types import NODATA, Array
 from ..core.base.windows import Window
-from ..core.legends import Legend, LegendEntry, change_legend, unobserved_entry
+from ..core.legends import Legend, LegendEntry, unobserved_entry
 from ..core.metadata.dates import parse_date
 from ..rasters.geotiff import RasterWriter
 from ..rasters.reading.grid import Grid
@@ -44,6 +44,7 @@ class SheetContent:
     areas: Sequence[float]
     focus: Window
     settings: Mapping[str, str]
+    change_name: str
 
     @classmethod
     def from_map(cls, class_map: ClassMap, copy_path: str, runner: Runner) -> SheetContent:
@@ -73,12 +74,7 @@ class SheetContent:
         change = reduce(Window.union, boxes or [Window.whole(grid.shape)])
         margin = max(round(_MARGIN_FRACTION * max(change.shape)), _MIN_MARGIN_PIXELS)
         focus = change.padded(margin).clipped(grid.shape)
-        return cls(grid, class_map.legend, totals.tolist(), focus, class_map.settings)
-
-    @property
-    def change_name(self) -> str:
-        """What the change is called, such as "Flooded"."""
-        return change_legend(read_detector(self.settings))[-1].name
+        return cls(grid, class_map.legend, totals.tolist(), focus, class_map.settings, class_map.change_name)
 
     @property
     def default_title(self) -> str:
@@ -114,8 +110,8 @@ class SheetContent:
         observed = sum(self.areas[:-1])
         unobserved = self._unobserved_area
         if not unobserved:
-            return tr("All {0} ha of the mapped area were observed.").format(format_area(observed))
-        text = tr("{0} ha were observed. Nothing is known about the other {1} ha ({2}) of the mapped area.")
+            return tr("The map covers {0} ha, without gaps.").format(format_area(observed))
+        text = tr("The map covers {0} ha. A further {1} ha ({2} of the area) were not observed.")
         return text.format(
             format_area(observed), format_area(unobserved), format_share(unobserved, observed + unobserved)
         )
@@ -183,13 +179,13 @@ class SheetContent:
         return _format_period(f"{names[0]} {names[-1]}") if names else ""
 
 
-def format_area(square_metres: float) -> str:
-    """Format an area as a number of hectares, with up to two decimals for three significant digits."""
+def format_area(square_metres: float, largest: float = 0) -> str:
+    """Format an area as hectares. It has as many decimals, up to two, as give it or the `largest` three digits."""
+    if not square_metres:
+        return "0"
+    decimals = min(max(2 - math.floor(math.log10((largest or square_metres) / 10_000)), 0), 2)
     hectares = square_metres / 10_000
-    if 0 < hectares < 0.005:
-        return "<0.01"
-    decimals = min(max(2 - math.floor(math.log10(hectares)), 0), 2) if hectares > 0 else 0
-    return f"{hectares:,.{decimals}f}"
+    return f"{hectares:,.{decimals}f}" if round(hectares, decimals) else f"<{10**-decimals:g}"
 
 
 def format_share(part: float, whole: float) -> str:

@@ -163,8 +163,7 @@ class DetectorAlgorithm(Algorithm):
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
             provenance = outputs.provenance.with_score_file(outputs.paths.get("SCORE", ""))
             summary = detection.run(self.staged_paths(outputs), provenance, runner)
-            name_suffix = f"{self.title}, {summary.after_date}" if summary.after_date else self.title
-            return self.publish(summary, name_suffix, runner, outputs)
+            return self.publish(summary, name_with_date(self.title, summary), runner, outputs)
 
         return job
 
@@ -267,6 +266,11 @@ def define_map_results() -> list[Any]:
         QgsProcessingOutputNumber("CHANGED_HA", tr("Changed area (ha)")),
         QgsProcessingOutputNumber("UNOBSERVED_HA", tr("Area that was not observed (ha)")),
     ]
+
+
+def name_with_date(name: str, summary: Summary) -> str:
+    """Append the date of a run's later image to a name for its layers, if that is known."""
+    return f"{name}, {summary.after_date}" if summary.after_date else name
 
 
 def publish_map(

@@ -107,7 +107,7 @@ class _PostProcessor(QgsProcessingLayerPostProcessorInterface):
 
 
 def _arrange_layers(root: Any, processors: Sequence[_PostProcessor]) -> None:
-    """Order a run's layers in the layer tree, set their names and visibility, and select its map."""
+    """Order a run's layers in the layer tree, set their names and visibility, and select the topmost visible."""
     from_top = sorted(processors, key=lambda processor: -processor.sort_key)
     roles = {processor.layer_id: processor.display.role for processor in from_top if root.findLayer(processor.layer_id)}
     if not roles:
@@ -127,9 +127,8 @@ def _arrange_layers(root: Any, processors: Sequence[_PostProcessor]) -> None:
         node.setExpanded(False)  # A new style can collapse the legend in the panel alone; toggling expands it.
         node.setExpanded(layer_id in visible)
 
-    if qgis.utils.iface:  # The next dialog defaults to the selected layer, and most algorithms take the map.
-        maps = [layer_id for layer_id, role in roles.items() if role == LayerRole.MAP]
-        selected = (maps or visible or list(roles))[0]
+    if qgis.utils.iface:  # The next dialog defaults to the selected layer, and its outputs are inserted above that.
+        selected = next(layer_id for layer_id in roles if layer_id in visible or layer_id not in rasters)
         qgis.utils.iface.setActiveLayer(root.findLayer(selected).layer())
 
 

@@ -260,7 +260,7 @@ def _write_error(path: str) -> Diagnostic:
 
 
 def _field_type(name: str) -> Any:
-    """Return the Qt type of this name for a `QgsField`, which takes `QMetaType` from QGIS 3.38 and `QVariant` before."""
+    """Return a Qt type by name for a `QgsField`, which takes `QMetaType` from QGIS 3.38 and `QVariant` before."""
     if Qgis.QGIS_VERSION_INT >= 33800:
         return getattr(QMetaType.Type, name)
     return getattr(QVariant, name.removeprefix("QVariant").removeprefix("Q"))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -145,9 +145,9 @@ class Column:
         self.top += height
 
     def add_legend(
-        self, name: str, raster: Any, entries: Sequence[int], others: Sequence[Any], style: TextStyle
+        self, name: str, raster: Any, entries: Sequence[int], others: Mapping[str, Any], style: TextStyle
     ) -> None:
-        """Add a legend with these classes of a paletted raster, by their index, followed by other layers."""
+        """Add a legend with a paletted raster's classes of these indices, and then other layers by their labels."""
         legend = QgsLayoutItemLegend(self.layout)
         legend.setAutoUpdateModel(False)
         model = legend.model()
@@ -157,8 +157,8 @@ class Column:
         heading_count = len(model.layerOriginalLegendNodes(node)) - len(raster.renderer().classes())  # "Band 1"
         QgsMapLayerLegendUtils.setLegendNodeOrder(node, [heading_count + index for index in entries])
         model.refreshLayerLegend(node)
-        for layer in others:
-            model.rootGroup().addLayer(layer)
+        for label, layer in others.items():
+            model.rootGroup().addLayer(layer).setCustomProperty("legend/title-label", label)
 
         column_count = min((len(entries) - 1) // _LEGEND_ROWS + 1, 2)
         style = style if column_count == 1 else style._replace(size=0.75 * style.size)

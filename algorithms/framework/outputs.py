@@ -17,6 +17,7 @@ from .feature_writer import FeatureTable, FeatureWriter
 from .inputs import AlgorithmInputs
 from .provenance import build_provenance
 from .relay import ThreadRelay
+from .spreadsheets import is_spreadsheet
 
 WKB_POINT = QgsWkbTypes.Type.Point
 WKB_POLYGON = QgsWkbTypes.Type.Polygon
@@ -116,6 +117,11 @@ class AlgorithmOutputs:
         self.set_display(name, LayerRole.FEATURES, style)
         if name in self._writers:
             self._writers[name].store_style(style)
+
+    def store_symbols(self, name: str, style: StyleFunction) -> None:
+        """Do as `store_style` does, unless the output is a spreadsheet, which has nothing to draw."""
+        if not is_spreadsheet(self.paths.get(name, "")):
+            self.store_style(name, style)
 
     @_on_qgis_thread
     def append_to_layer_names(self, text: str) -> None:

@@ -43,7 +43,7 @@ _PANEL_HEIGHT = 64  # Below a wide map
 # A map whose width is less than the first for its height gets an upright page. From the second, its panel lies below.
 _TALL_ASPECT = 0.7
 _WIDE_ASPECT = 2.2
-_TABLE_NOTE_HEIGHT = 9
+_TABLE_NOTE_HEIGHT = 11
 _MAX_WARNINGS = 6
 _MAX_WARNING_CHARACTERS = 500
 _MAX_SCALE_ERROR = 0.01
@@ -175,7 +175,7 @@ class MapSheet:
         panel.add_label(tr("Hectares"), self.content.headline(), _HEADLINE)
         panel.add_label(tr("Coverage"), self.content.describe_coverage(), _BODY)
         panel.top += 1
-        zones = [] if layers.zones is None else [layers.zones]
+        zones = {} if layers.zones is None else {tr("Zones"): layers.zones}
         panel.add_legend(tr("Legend"), layers.classes, self._list_legend_entries(), zones, _BODY)
         panel.top += _GAP / 2
 
@@ -200,24 +200,26 @@ class MapSheet:
         panel.add_label(tr("Heading of the zones"), tr("Hectares by zone"), _HEADING)
         panel.top += 1
         count = max(int((bottom - panel.top - _TABLE_NOTE_HEIGHT) // TABLE_ROW_HEIGHT) - 1, 0)
-        rows = [[tr("Zone"), self.content.change_name, tr("Share"), tr("Not observed")]]
+        rows = [[tr("Zone"), self.content.change_name, tr("% of zone"), tr("Not observed")]]
+        largest = max((zone.changed for zone in self.zones), default=0)
         for name, unchanged, changed, unobserved in self.zones[:count]:
             if unchanged or changed:
-                amounts = [format_area(changed), format_share(changed, unchanged + changed + unobserved)]
+                amounts = [format_area(changed, largest), format_share(changed, unchanged + changed + unobserved)]
             else:  # A zero would say that the zone was spared.
                 amounts = ["?", "?"]
-            rows.append([name, *amounts, format_area(unobserved)])
-        widths = [_SMALL._replace(is_bold=True).measure_width(text) + 2 for text in rows[0][1:]]
+            rows.append([name, *amounts, format_area(unobserved, largest)])
+        bold = _SMALL._replace(is_bold=True)
+        widths = [max(map(bold.measure_width, column)) + 2 for column in list(zip(*rows))[1:]]
         panel.add_table(tr("Zones"), rows, widths, _SMALL)
-        notes = [] if self.zones else [tr("No zone lies on the map.")]
+        in_zones = format_area(sum(zone.changed for zone in self.zones), largest)
+        notes = [tr("Sum of all zones: {0} ha.").format(in_zones) if self.zones else tr("No zone lies on the map.")]
         if any(zone.unobserved for zone in self.zones[:count]):
             notes.append(tr("'Not observed' includes what lies off the map."))
         if rest := self.zones[count:]:
             text = tr("Not listed: {0:,} more zones; {1:,} have change, and {2:,} were mostly not observed.")
             mostly_unobserved = sum(zone.unobserved > zone.changed + zone.unchanged for zone in rest)
             notes.append(text.format(len(rest), sum(zone.changed > 0 for zone in rest), mostly_unobserved))
-        if notes:
-            panel.add_label(tr("Notes on the zones"), " ".join(notes), _SMALL_PRINT)
+        panel.add_label(tr("Notes on the zones"), " ".join(notes), _SMALL_PRINT)
 
 
 def _lon_lat() -> Any:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 import shutil
+import time
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import qgis.utils
 from qgis.core import (
     Qgis,
     QgsLayoutExporter,
@@ -19,10 +21,12 @@ from qgis.core import (
 )
 from qgis.PyQt import sip
 from qgis.PyQt.QtCore import QBuffer
+from qgis.PyQt.QtGui import QIcon
 
 from ...core.base.messages import ChangeMapError, tr
 from ...rasters.geotiff import describe_write_failure
 from . import display, feature_styles
+from .base import icon_path
 from .layout_items import TextStyle
 from .sheet_layout import MapSheet, SheetLayers
 
@@ -38,13 +42,15 @@ class SheetFiles(NamedTuple):
     background: str
 
 
-def export_sheet(sheet: MapSheet, files: SheetFiles, background: Any, path: str, is_pdf: bool, context: Any) -> None:
+def export_sheet(
+    sheet: MapSheet, files: SheetFiles, background: Any, path: str, is_pdf: bool, transform_context: Any
+) -> None:
     """Write a sheet, over the layer `background` if that is not None. The user's project is left alone."""
     project = QgsProject()
-    project.setTransformContext(context.transformContext())
+    project.setTransformContext(transform_context)
     layers = _load_layers(sheet, files)
     project.addMapLayers([layer for layer in layers if layer is not None])
-    layout = sheet.create_layout(project, layers._replace(background=background or layers.background))
+    layout = sheet.create_layout(project, _with_background(layers, background))
     try:
         exporter = QgsLayoutExporter(layout)
         is_written = _write_pdf(exporter, path) if is_pdf else _write_png(exporter, path)
@@ -72,23 +78,36 @@ def add_to_project(sheet: MapSheet, files: SheetFiles, background: Any, project:
     for layer in layers:
         if layer is not None:
             group.addLayer(project.addMapLayer(layer, False))
-    layout = sheet.create_layout(project, layers._replace(background=background or layers.background))
+    layout = sheet.create_layout(project, _with_background(layers, background))
     layout.setName(name)
     manager.addLayout(layout)
     return name
 
 
+def list_in_results_viewer(path: str) -> None:
+    """Add a link to a sheet's file to the desktop's Results Viewer, where QGIS itself lists only HTML outputs."""
+    if qgis.utils.iface:
+        from processing.core.ProcessingResults import resultsList
+
+        resultsList.addResult(QIcon(icon_path("analyse")), tr("Map sheet"), time.localtime(), path)
+
+
+def _with_background(layers: SheetLayers, background: Any) -> SheetLayers:
+    """Put a layer of the user's behind the others, unless there is none or it was removed during the run."""
+    return layers if background is None or sip.isdeleted(background) else layers._replace(background=background)
+
+
 def _load_layers(sheet: MapSheet, files: SheetFiles) -> SheetLayers:
     """Open and style the layers."""
-    classes = QgsRasterLayer(files.classes, sheet.content.default_title, "gdal")
+    classes = QgsRasterLayer(files.classes, tr("Map of the sheet"), "gdal")
     display.class_style(*sheet.content.labelled_legend())(classes)
     zones = background = None
     if files.background:
-        background = QgsRasterLayer(files.background, tr("Background"), "gdal")
+        background = QgsRasterLayer(files.background, tr("Background of the sheet"), "gdal")
         display.true_colour_style((1, 2, 3), 255)(background)
         background.renderer().setAlphaBand(4)
     if files.zones:
-        zones = QgsVectorLayer(files.zones, tr("Zones"), "ogr")
+        zones = QgsVectorLayer(files.zones, tr("Zones of the sheet"), "ogr")
         feature_styles.zone_style(is_faint=len(sheet.zones or ()) > 100)(zones)
         _label_zones(zones)
     return SheetLayers(zones, classes, background)
@@ -96,9 +115,9 @@ def _load_layers(sheet: MapSheet, files: SheetFiles) -> SheetLayers:
 
 def _label_zones(layer: Any) -> None:
     """Label each zone with its field `name`, in the middle of its visible part."""
-    text_format = TextStyle(7.5).to_format()
+    text_format = TextStyle(8.5).to_format()
     text_format.buffer().setEnabled(True)
-    text_format.buffer().setSize(0.6)
+    text_format.buffer().setSize(0.8)
     settings = QgsPalLayerSettings()
     settings.fieldName = "name"
     settings.placement = QgsPalLayerSettings.Placement.Horizontal

@@ -112,7 +112,12 @@ def _read_point_sheet(layer_rows: Rows, path: str, columns: ColumnNames, runner:
 
 def is_table_file(path: str) -> bool:
     """Return whether a path is an existing delimited text file or workbook, going by its extension."""
-    return path.lower().endswith(_TEXT_EXTENSIONS + _WORKBOOK_EXTENSIONS) and os.path.isfile(path)
+    return is_spreadsheet(path) and os.path.isfile(path)
+
+
+def is_spreadsheet(path: str) -> bool:
+    """Return whether a path has the extension of a delimited text file or a workbook."""
+    return path.lower().endswith(_TEXT_EXTENSIONS + _WORKBOOK_EXTENSIONS)
 
 
 def _is_text_file(path: str) -> bool:

@@ -8,7 +8,7 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
-from qgis.core import QgsProcessingOutputNumber
+from qgis.core import QgsProcessingOutputNumber, QgsWkbTypes
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
@@ -24,7 +24,8 @@ from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
 
 _COLUMNS = {"status": str, "share": float, "unobserved_share": float}
-_SHARE_DECIMALS = 6
+_LINE_COLUMNS = {**_COLUMNS, "affected_km": float}
+_DECIMALS = 6
 
 
 class ExposureAlgorithm(Algorithm):
@@ -66,6 +67,7 @@ class ExposureAlgorithm(Algorithm):
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
         source = inputs.raster("INPUT")
         features = FeatureOverlay(inputs, "FEATURES")
+        has_lines = QgsWkbTypes.geometryType(features.geometry_type) == QgsWkbTypes.GeometryType.LineGeometry
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
             counts: Counter[str] = Counter()
@@ -77,17 +79,21 @@ class ExposureAlgorithm(Algorithm):
                     statuses = exposure.statuses.tolist()
                     counts.update(statuses)
                     np.add.at(totals, batch.dimensions, batch.amounts)
-                    shares = np.ma.masked_invalid(exposure.shares.round(_SHARE_DECIMALS)).tolist()
-                    unobserved_shares = exposure.unobserved_shares.round(_SHARE_DECIMALS).tolist()
-                    yield from zip(batch.features, statuses, shares, unobserved_shares)
+                    shares = np.ma.masked_invalid(exposure.shares.round(_DECIMALS)).tolist()
+                    unobserved_shares = exposure.unobserved_shares.round(_DECIMALS).tolist()
+                    kilometres = (batch.amounts[:, CHANGED] * (batch.dimensions == LINE) / 1000).round(_DECIMALS)
+                    lengths = [kilometres.tolist()] if has_lines else []
+                    yield from zip(batch.features, statuses, shares, unobserved_shares, *lengths)
 
             with closing(ClassMap.open(source, runner)) as class_map:
                 class_map.require_crs()
                 class_map.check_change_classes(runner)
-                columns = features.join_columns(_COLUMNS, outputs.paths.get("OUTPUT", ""), runner)
+                columns = features.join_columns(
+                    _LINE_COLUMNS if has_lines else _COLUMNS, outputs.paths.get("OUTPUT", ""), runner
+                )
                 runner.step(tr("Measuring the features"), 1)
                 outputs.write_features("OUTPUT", columns, list_rows(class_map), features.crs, features.geometry_type)
-            outputs.store_style("OUTPUT", feature_styles.status_style())
+            outputs.store_symbols("OUTPUT", feature_styles.status_style())
             outputs.append_to_layer_names(features.layer_name)
 
             text = tr("Of {0:,} features of '{1}', {2:,} are affected, {3:,} unaffected and {4:,} not observed.")
@@ -96,10 +102,11 @@ class ExposureAlgorithm(Algorithm):
             _, affected_km, unobserved_km = (totals[LINE] / 1000).tolist()
             affected_area = float(totals[POLYGON, CHANGED])
             if totals[LINE].any():
-                text = tr("Length on change: {0:,.2f} km. Length that was not observed: {1:,.2f} km.")
-                outputs.log_result(text.format(affected_km, unobserved_km))
+                text = tr("{0}: {1:,.2f} km of the lines. Not observed: {2:,.2f} km.")
+                outputs.log_result(text.format(class_map.change_name, affected_km, unobserved_km))
             if totals[POLYGON].any():
-                outputs.log_result(tr("Area on change: {0}.").format(format_hectares(affected_area)))
+                text = tr("{0}: {1} of the polygons.")
+                outputs.log_result(text.format(class_map.change_name, format_hectares(affected_area)))
             return {
                 **dict(zip(("AFFECTED", "UNAFFECTED", "UNOBSERVED"), by_status)),
                 "AFFECTED_KM": affected_km,

@@ -8,8 +8,6 @@ from contextlib import closing
 from typing import Any
 
 from qgis.core import (
-    QgsProcessingAlgorithm,
-    QgsProcessingOutputHtml,
     QgsProcessingParameterFileDestination,
     QgsVectorFileWriter,
     QgsWkbTypes,
@@ -28,9 +26,10 @@ from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmRe
 from ..framework.feature_overlay import FeatureOverlay
 from ..framework.feature_writer import FeatureTable
 from ..framework.inputs import AlgorithmInputs, is_empty
+from ..framework.main_thread import call_on_main_thread
 from ..framework.outputs import AlgorithmOutputs
 from ..framework.sheet_layout import MAX_ASPECT, MapSheet, ZoneRow
-from ..framework.sheet_output import SHEET_EXTENSIONS, SheetFiles, add_to_project, export_sheet
+from ..framework.sheet_output import SHEET_EXTENSIONS, SheetFiles, add_to_project, export_sheet, list_in_results_viewer
 
 _MAX_TITLE_CHARACTERS = 200
 _MAX_LABELLED_ZONES = 30
@@ -55,10 +54,6 @@ class MapSheetAlgorithm(Algorithm):
         tr("To change anything on it, open its layout under Project > Layouts, and export it from there."),
     )
 
-    def flags(self) -> Any:
-        """Run on the main thread, as a print layout may be used on no other."""
-        return super().flags() | QgsProcessingAlgorithm.Flag.FlagNoThreading
-
     def define_parameters(self) -> list[Any]:
         background_help = tr(
             "An image, a satellite product or a web map. A layer of the project keeps its style. If empty, it is the "
@@ -79,8 +74,6 @@ class MapSheetAlgorithm(Algorithm):
                 parameters.boolean("ADD_LAYOUT", tr("Add the layout to the project"), layout_help, True)
             ),
             parameters.with_help(output, tr("A file whose name ends in .pdf or .png.")),
-            # The Results Viewer links to outputs of this type alone.
-            QgsProcessingOutputHtml("SHEET", tr("Map sheet")),
         ]
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
@@ -95,13 +88,13 @@ class MapSheetAlgorithm(Algorithm):
         zones = None if inputs.raw_value("ZONES") is None else FeatureOverlay(inputs, "ZONES")
         name_index = _find_name_field(zones, inputs.text("NAME_FIELD"), inputs.runner) if zones else None
         project = inputs.context.project() if inputs.parameter_as("Boolean", "ADD_LAYOUT") else None
+        transform_context = inputs.context.transformContext()
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
             path = outputs.paths["OUTPUT"]
             if not path.lower().endswith(SHEET_EXTENSIONS):
                 text = tr("'{0}' is neither a PDF nor a PNG. End the name in .pdf or .png.")
                 raise ChangeMapError(text.format(path), "output-not-pdf-or-png")
-            call = outputs.relay.call
             with runner.exit_stack() as stack:
                 folder = create_scratch_folder(stack)
                 files = SheetFiles(*(os.path.join(folder, name) for name in _FILE_NAMES))
@@ -109,19 +102,23 @@ class MapSheetAlgorithm(Algorithm):
                 class_map.require_crs()
                 class_map.check_change_classes(runner)
                 content = SheetContent.from_map(class_map, files.classes, runner)
-                rows = call(_write_zones, zones, name_index, class_map, files.zones, inputs) if zones else None
+                rows = None
+                if zones:
+                    rows = outputs.relay.call(_write_zones, zones, name_index, class_map, files.zones, inputs)
                 has_image = not styled_layer and _write_image(image, class_map, content, files.background, runner)
                 files = SheetFiles(files.zones if rows else "", files.classes, files.background if has_image else "")
                 sheet = MapSheet(title or content.default_title, content, rows)
                 runner.step(tr("Drawing the sheet"), 1)
                 is_pdf = path.lower().endswith(".pdf")
-                call(export_sheet, sheet, files, styled_layer, outputs.staged_path("OUTPUT"), is_pdf, inputs.context)
+                staged_path = outputs.staged_path("OUTPUT")
+                call_on_main_thread(export_sheet, sheet, files, styled_layer, staged_path, is_pdf, transform_context)
                 runner.check_cancelled()
+                call_on_main_thread(list_in_results_viewer, path)
                 if project:
-                    name = call(add_to_project, sheet, files, styled_layer, project)
+                    name = call_on_main_thread(add_to_project, sheet, files, styled_layer, project)
                     runner.note(tr("To edit the sheet, open '{0}' under Project > Layouts.").format(name))
             runner.note(f"{content.headline()}. {content.describe_coverage()}")
-            return {"SHEET": path}
+            return {}
 
         return job
 

@@ -14,7 +14,7 @@ from ..detectors.burn import BurnAlgorithm
 from ..detectors.flood import FloodAlgorithm
 from ..framework import parameters
 from ..framework.base import DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
-from ..framework.detector import define_map_outputs, publish_map
+from ..framework.detector import define_map_outputs, name_with_date, publish_map
 from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
 from ..framework.reference_labels import read_examples
@@ -100,7 +100,7 @@ class RefineAlgorithm(Algorithm):
             outputs.provenance = outputs.provenance.with_metadata(DETECTOR=detector_id)
             provenance = outputs.provenance.with_score_file(outputs.paths.get("OUTPUT_SCORE", ""))
             summary = refinement.run(examples, paths, provenance, runner)
-            results = publish_map(summary, tr("Corrected"), "OUTPUT_SCORE", runner, outputs)
+            results = publish_map(summary, name_with_date(tr("Corrected"), summary), "OUTPUT_SCORE", runner, outputs)
             if detector:
                 results.update(detector.publish_classes(summary, outputs))
             return {**results, "EXAMPLES_USED": summary.examples}

@@ -80,7 +80,7 @@ class ZonalSummaryAlgorithm(Algorithm):
                 runner.step(tr("Measuring the zones"), 1)
                 geometry_type = QgsWkbTypes.multiType(zones.geometry_type)
                 outputs.write_features("OUTPUT", columns, list_rows(class_map), zones.crs, geometry_type)
-            outputs.store_style("OUTPUT", feature_styles.zone_style())
+            outputs.store_symbols("OUTPUT", feature_styles.zone_style())
             outputs.append_to_layer_names(source.title)
             total, changed, unobserved = counts.tolist()
             text = tr("Zones with change: {1:,} of {0:,}. Zones of which most was not observed: {2:,}.")

@@ -3,13 +3,14 @@
 import shutil
 import subprocess
 import unicodedata
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import places
 import pytest
 from downloads import landsat, packed
 from files import box, fresh, named, polygon, read, vector, warped, write
-from host import features, provider, refused, run
+from host import features, provider, refused, run, start
 from scenes import NAMES, covered, disc
 from tiny import inputs_of
 
@@ -54,7 +55,7 @@ def test_a_floods_sheet_states_its_figures_images_zones_and_warnings_and_is_save
     for fact in (
         TITLE,
         f"Flooded: {flood['CHANGED_HA']:.2f} ha",
-        f"the other {flood['UNOBSERVED_HA']:.2f} ha",
+        f"A further {flood['UNOBSERVED_HA']:.2f} ha",
         "Permanent water: 0 ha",
         "Not observed, or outside the area",
         "Before: 2024-06-01 After: 2024-05-11 Source: Sentinel-2",
@@ -62,6 +63,7 @@ def test_a_floods_sheet_states_its_figures_images_zones_and_warnings_and_is_save
         f"Łąka {flood['CHANGED_HA']:.2f}",
         "Clouded [% 2+2 %] ? ? 4.32",
         "Warning: ",
+        "area Zones",
         "°N",
     ):
         assert fact in text
@@ -73,7 +75,7 @@ def test_a_floods_sheet_states_its_figures_images_zones_and_warnings_and_is_save
     (layout,) = project.layoutManager().layouts()
     assert layout.name() == TITLE
     assert [(layer.name(), layer.isValid()) for layer in layout.referenceMap().layers()] == [
-        (name, True) for name in ("Zones", "Flood extent", "Background")
+        (f"{name} of the sheet", True) for name in ("Zones", "Map", "Background")
     ]
     assert not project.layerTreeRoot().checkedLayers()
 
@@ -126,6 +128,20 @@ def test_a_png_shows_the_change_and_leaves_the_project_alone_if_told_to(project)
     assert (project.count(), project.layoutManager().layouts()) == (0, [])
 
 
+def test_a_run_in_the_background_makes_its_layout_on_the_main_thread(project, monkeypatch):
+    from changemap.algorithms.framework import main_thread
+
+    parameters = {"INPUT": write(FLOOD), "OUTPUT": fresh("sheet.pdf")}
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(run, "mapsheet", **parameters)
+        while not wait([running], 0.01).done:
+            start()[0].processEvents()
+        assert "Changed" in text_of(running.result()["OUTPUT"])
+        assert [layout.thread() for layout in project.layoutManager().layouts()] == [start()[0].thread()]
+        monkeypatch.setattr(main_thread, "_MAX_SECONDS_WITHOUT_EVENT_LOOP", 0)
+        pool.submit(refused, ["[main-thread-blocked]"], "mapsheet", **parameters).result()
+
+
 def test_bad_inputs_of_a_sheet_are_explained():
     change, pdf = write(FLOOD), {"OUTPUT": fresh("sheet.pdf")}
     refused(["[output-not-pdf-or-png]"], "mapsheet", INPUT=change, OUTPUT=fresh("sheet.docx"))
@@ -153,7 +169,8 @@ def run_model(start_of_name, **inputs):
 
 
 def test_the_models_lead_from_a_pair_to_the_table_and_the_sheet():
-    zone, text = run_model("Flood from", **IMAGES)
+    zone, text = run_model("Flood from", **IMAGES, MASK=write(np.indices(FLOOD.shape)[0] < 10))
+    assert "Not observed: 4.80 ha" in text
     assert zone["flooded_ha"] == pytest.approx(FLOOD.sum() / 100, rel=0.1)
     assert f"Flooded: {zone['flooded_ha']:.2f} ha" in text
     zone, text = run_model("Fire from")

@@ -64,6 +64,7 @@ def test_hectares_and_kilometres_are_true_in_any_crs_of_the_map(epsg):
     roads = vector((line((15, 0.5), (15, 59)), ""), (line((1, 20), (39, 20)), ""))
     results = run("exposure", INPUT=change, FEATURES=roads, OUTPUT="memory:")
     assert (results["AFFECTED_KM"], results["UNOBSERVED_KM"]) == pytest.approx((0.3, 0.09), rel=0.02)
+    assert [road["affected_km"] for road in features(results["OUTPUT"])] == pytest.approx([0.2, 0.1], rel=0.02)
 
 
 def test_a_zone_of_continental_size_keeps_its_area():
@@ -104,6 +105,7 @@ def test_text_stays_text_in_a_spreadsheet(extension):
         ((header, row),) = read_workbook(str(output)).values()
         assert (header[:3], row[:3]) == (["name", "=code", "town"], ["=1+1", "007", "Łódź"])
     assert list(map(json.loads, row[3:5])) == [["=2+2", "b"], {"a": 1}]
+    assert list(output.parent.iterdir()) == [output]
     assert float(row[header.index("changed_ha")]) == pytest.approx(2, rel=0.01)
 
 
@@ -146,7 +148,7 @@ def test_unusual_geometries_are_measured_and_copied_as_they_are(wkt):
     feature.setGeometry(QgsGeometry.fromWkt(wkt))
     layer.dataProvider().addFeature(feature)
     (row,) = features(run("exposure", INPUT=MAP, FEATURES=layer, OUTPUT="memory:")["OUTPUT"])
-    assert (row["status"], row["share"], row.geometry().asWkt()) == ("affected", 1, wkt)
+    assert (row["status"], row["share"], row.geometry().asWkt()) == ("affected", 1, feature.geometry().asWkt())
 
 
 def test_only_selected_features_are_measured(project):

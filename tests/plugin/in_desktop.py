@@ -5,6 +5,7 @@ import os
 import qgis.utils
 from driver import drive, layer_named, open_dialog, plot_at, run_dialog, wait_until
 from in_panel import use_the_panel
+from processing.core.ProcessingResults import resultsList
 from qgis.core import QgsApplication, QgsPointXY, QgsProcessingOutputLayerDefinition, QgsProject
 from qgis.PyQt.QtCore import Qt
 from qgis.PyQt.QtTest import QTest
@@ -105,6 +106,7 @@ def use_the_dialogs():
     assert layer_named("Affected features").renderer().classAttribute() == "status"
     assert os.path.getsize(run_dialog(open_dialog("mapsheet", INPUT=layer_named("Change map").id()))["OUTPUT"])
     assert [layout.name() for layout in QgsProject.instance().layoutManager().layouts()] == ["Change map"]
+    assert resultsList.getResults()[-1].filename.endswith(".pdf")
 
 
 def use_the_plugin():
