@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import closing
 from dataclasses import replace
 
@@ -22,8 +23,10 @@ from ..rasters.geotiff import RasterWriter
 from ..rasters.image import Image, prepare_acquisitions
 from ..rasters.reading.source import Source
 from ..rasters.selection import PixelSelection
+from ..rasters.transaction import Transaction
 from .class_map import TILE_SIDE, ClassMap
 from .reports.figures import ContrastStretch, mute
+from .reports.provenance import locate_file
 
 _MAX_PIXELS = 6_000_000  # An A4 page has 4 million at 200 dots per inch.
 _STRETCH_PIXELS = 200_000
@@ -65,6 +68,25 @@ def write_background(source: Source, class_map: ClassMap, window: Window, path: 
             picture = stretch.to_rgba(np.nan_to_num(values[tile.slices]), valid[tile.slices])
             picture[..., :3] = mute(picture[..., :3])
             writer.write(tile, np.moveaxis(picture * 255, -1, 0))
+
+
+def write_after_image(class_map: ClassMap, window: Window, path: str, transaction: Transaction, runner: Runner) -> bool:
+    """Write the background from the after image that a map's metadata names. Return whether that could be done."""
+    after = locate_file(class_map.settings.get("AFTER", ""), class_map.aligned.raster.source.path)
+    if not os.path.exists(after):  # Nor is a server contacted that a map's metadata names.
+        runner.note(tr("Background: none, as the map leads to no image. Choose one (BACKGROUND) to show the place."))
+        return False
+    source = Source(after)
+    transaction.protect_inputs([source])
+    try:
+        write_background(source, class_map, window, path, runner)
+    except ChangeMapError as error:
+        if error.code == "write-failed":
+            raise
+        runner.warn(tr("The sheet has no background. {0}").format(error), "no-background")
+        return False
+    runner.note(tr("Background: {0}, the after image of the map (auto-detected)").format(source.label))
+    return True
 
 
 def _read_reduced(image: Image, window: Window, stride: int, runner: Runner) -> Array:

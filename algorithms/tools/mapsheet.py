@@ -3,38 +3,29 @@
 from __future__ import annotations
 
 import os
-import re
 from contextlib import closing
 from typing import Any
 
-from qgis.core import (
-    QgsProcessingParameterFileDestination,
-    QgsVectorFileWriter,
-    QgsWkbTypes,
-)
+from qgis.core import QgsProcessingParameterFileDestination
 
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
-from ...rasters.reading.source import Source
 from ...rasters.scratch_copies import create_scratch_folder
-from ...tasks.background import write_background
+from ...tasks.background import write_after_image, write_background
 from ...tasks.class_map import ClassMap
 from ...tasks.map_sheet import SheetContent
-from ...tasks.reports.provenance import locate_file
 from ..framework import parameters
 from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.feature_overlay import FeatureOverlay
-from ..framework.feature_writer import FeatureTable
-from ..framework.inputs import AlgorithmInputs, is_empty
+from ..framework.inputs import AlgorithmInputs
 from ..framework.main_thread import call_on_main_thread
 from ..framework.outputs import AlgorithmOutputs
-from ..framework.sheet_layout import MAX_ASPECT, MapSheet, ZoneRow
+from ..framework.sheet_layout import MAX_ASPECT, MapSheet
 from ..framework.sheet_output import SHEET_EXTENSIONS, SheetFiles, add_to_project, export_sheet, list_in_results_viewer
+from ..framework.sheet_zones import find_name_field, write_zones
 
 _MAX_TITLE_CHARACTERS = 200
-_MAX_LABELLED_ZONES = 30
 _FILE_NAMES = SheetFiles("zones.gpkg", "map.tif", "background.tif")
-_NAME_PATTERN = r"name|nom|naam|nazwa"  # Also finds nombre, nome and NAME_2.
 
 
 class MapSheetAlgorithm(Algorithm):
@@ -86,7 +77,7 @@ class MapSheetAlgorithm(Algorithm):
         is_web_map = styled_layer and styled_layer.providerType() != "gdal"
         image = None if is_web_map else inputs.optional_raster("BACKGROUND")
         zones = None if inputs.raw_value("ZONES") is None else FeatureOverlay(inputs, "ZONES")
-        name_index = _find_name_field(zones, inputs.text("NAME_FIELD"), inputs.runner) if zones else None
+        name_index = find_name_field(zones, inputs.text("NAME_FIELD"), inputs.runner) if zones else None
         project = inputs.context.project() if inputs.parameter_as("Boolean", "ADD_LAYOUT") else None
         transform_context = inputs.context.transformContext()
 
@@ -104,8 +95,13 @@ class MapSheetAlgorithm(Algorithm):
                 content = SheetContent.from_map(class_map, files.classes, runner)
                 rows = None
                 if zones:
-                    rows = outputs.relay.call(_write_zones, zones, name_index, class_map, files.zones, inputs)
-                has_image = not styled_layer and _write_image(image, class_map, content, files.background, runner)
+                    rows = outputs.relay.call(write_zones, zones, name_index, class_map, files.zones, inputs)
+                window = content.widen_focus(MAX_ASPECT).union(content.widen_focus(1 / MAX_ASPECT))
+                has_image = not styled_layer
+                if has_image and image:
+                    write_background(image, class_map, window, files.background, runner)
+                elif has_image:
+                    has_image = write_after_image(class_map, window, files.background, outputs.transaction, runner)
                 files = SheetFiles(files.zones if rows else "", files.classes, files.background if has_image else "")
                 sheet = MapSheet(title or content.default_title, content, rows)
                 runner.step(tr("Drawing the sheet"), 1)
@@ -121,64 +117,3 @@ class MapSheetAlgorithm(Algorithm):
             return {}
 
         return job
-
-
-def _find_name_field(zones: FeatureOverlay, chosen: str, runner: Runner) -> int | None:
-    """Return the index of the field with the zones' names, or None if they have none that could be."""
-    names = [field.name() for field in zones.fields]
-    if chosen:
-        if chosen not in names:
-            text = tr("'{0}' has no field '{1}'. Choose one of these (NAME_FIELD): {2}")
-            raise ChangeMapError(text.format(zones.layer_name, chosen, ", ".join(names)), "no-such-field")
-        return names.index(chosen)
-    texts = [field.name() for field in zones.fields if not (field.isNumeric() or field.isDateOrTime())]
-    # Of NAME_1, NAME_2 and so on, the last is the zone's own, and the others are those of the regions around it.
-    by_level = sorted((name for name in texts if re.fullmatch(r"name_\d|adm\d_(name|en)", name, re.I)), reverse=True)
-    named = [name for name in texts if re.search(_NAME_PATTERN, name, re.I)]
-    candidates = [name for name in named if name.lower() == "name"] or by_level or named or texts or names
-    if not candidates:
-        return None
-    runner.note(tr("Names of the zones: the field '{0}' (auto-detected)").format(candidates[0]))
-    return names.index(candidates[0])
-
-
-def _write_zones(
-    zones: FeatureOverlay, name_index: int | None, class_map: ClassMap, path: str, inputs: AlgorithmInputs
-) -> list[ZoneRow]:
-    """Write the zones that touch the map, and return them with the most changed first, and then the least observed."""
-    inputs.runner.step(tr("Measuring the zones"), 0.4)
-    found = []
-    for batch in zones.measure(class_map, True, inputs.runner):
-        for index, (feature, areas) in enumerate(zip(batch.features, batch.amounts.tolist())):
-            if batch.is_on_map[index]:
-                name = None if name_index is None else feature[name_index]
-                label = tr("Zone {0}").format(feature.id()) if is_empty(name) else str(name)
-                found.append((ZoneRow(label, *areas), batch.to_multipolygon(index)))
-    found.sort(key=lambda entry: (-entry[0].changed, -entry[0].unobserved))
-    rows = ((zone.name if rank < _MAX_LABELLED_ZONES else None, shape) for rank, (zone, shape) in enumerate(found))
-    table = FeatureTable({"name": str}, rows, zones.crs, QgsWkbTypes.Type.MultiPolygon)
-    options = QgsVectorFileWriter.SaveVectorOptions()
-    writer = QgsVectorFileWriter.create(path, *table.schema(path), inputs.context.transformContext(), options)
-    table.write_to(writer, path)
-    return [zone for zone, _ in found]
-
-
-def _write_image(image: Source | None, class_map: ClassMap, content: SheetContent, path: str, runner: Runner) -> bool:
-    """Write the background from the chosen image or else from the map's after image. Return whether there is one."""
-    window = content.widen_focus(MAX_ASPECT).union(content.widen_focus(1 / MAX_ASPECT))
-    if image:
-        write_background(image, class_map, window, path, runner)
-        return True
-    after = locate_file(content.settings.get("AFTER", ""), class_map.aligned.raster.source.path)
-    if not os.path.exists(after):  # Nor is a server contacted that a map's metadata names.
-        runner.note(tr("Background: none, as the map leads to no image. Choose one (BACKGROUND) to show the place."))
-        return False
-    try:
-        write_background(Source(after), class_map, window, path, runner)
-    except ChangeMapError as error:
-        if error.code == "write-failed":
-            raise
-        runner.warn(tr("The sheet has no background. {0}").format(error), "no-background")
-        return False
-    runner.note(tr("Background: {0}, the after image of the map (auto-detected)").format(Source(after).label))
-    return True

@@ -11,6 +11,7 @@ import pytest
 from downloads import landsat, packed
 from files import box, fresh, named, polygon, read, vector, warped, write
 from host import features, provider, refused, run, start
+from osgeo import gdal
 from scenes import NAMES, covered, disc
 from tiny import inputs_of
 
@@ -158,6 +159,14 @@ def test_bad_inputs_of_a_sheet_are_explained():
         **pdf,
     )
     assert not pdf["OUTPUT"].exists()
+
+
+def test_a_sheet_does_not_replace_the_image_that_it_finds_by_itself():
+    after = fresh("after.png")
+    gdal.Translate(str(after), str(write(FLOOD)))
+    picture = after.read_bytes()
+    refused(["[output-is-input]"], "mapsheet", INPUT=with_metadata(FLOOD, AFTER=str(after)), OUTPUT=after)
+    assert after.read_bytes() == picture
 
 
 def run_model(start_of_name, **inputs):
