@@ -20,6 +20,8 @@ def pytest_collection_modifyitems(config, items):
         method = getattr(item, "callspec", None) and item.callspec.params.get("name")
         return not item.get_closest_marker("slow") and method not in set(METHODS) - {"auto", "pcakmeans"}
 
+    # Idle workers take tests from the end of the list, and each would repeat the long fitting run that these share.
+    items.sort(key=lambda item: item.path.name != "test_models.py")
     if config.getoption("--quick"):
         from scenes import METHODS
 

@@ -85,7 +85,7 @@ def parse_table(rows: Rows, columns: ColumnNames, parser: LabelParser = parse_la
         _require_closed_quotes(cells, number, indices)
         row = _select_cells(cells, indices)
         is_header = all(_normalise_name(row[axis]) == _normalise_name(header[axis]) for axis in "xy")
-        if not is_header and (_has_coordinates(row) or parse_label(row["label"]) != UNLABELLED):
+        if not is_header and (_has_coordinates(row) or parser(row["label"]) != UNLABELLED):
             rows_by_number[number] = row
     if not rows_by_number:
         text = tr("The table has no rows below its header. Check any filter or selection.")

@@ -114,3 +114,9 @@ def test_a_raster_or_polygons_of_classes_give_their_error_matrix():
 def test_a_mistyped_class_is_named():
     points = vector((point(1, 1), "3"), (point(2, 2), "hihg"), (point(3, 3), "yes"))
     refused(["[unknown-label]", "'hihg'", "moderate_high"], "accuracy", INPUT=MAP, REFERENCE_FEATURES=points)
+
+
+def test_a_missing_coordinate_is_blamed_and_not_the_class_beside_it():
+    table = fresh("points.csv")
+    table.write_text("x,y,label\n500015,5499985,low\n,5499975,high\n")
+    refused(["[invalid-coordinate]"], "accuracy", INPUT=MAP, REFERENCE_FEATURES=table)
