@@ -93,6 +93,14 @@ def detector_legend(detector: str) -> list[LegendEntry]:
     return legends[detector]() if detector in legends else []
 
 
+def find_detector_by_colours(colours: Sequence[str]) -> str:
+    """Return the id of the detector whose class raster has this colour table, or an empty string."""
+    for detector in "burn", "flood":
+        if [entry.colour for entry in detector_legend(detector)[1:]] == list(colours[1:]):
+            return detector
+    return ""
+
+
 def _severity_legend() -> list[LegendEntry]:
     """Return the classes of burn severity."""
     return [

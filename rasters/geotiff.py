@@ -26,6 +26,7 @@ from .transaction import write_text
 # Reflectance is stored as int16, with a scale tag.
 REFLECTANCE_SCALE = 1e-4
 INT16_NODATA = -32768
+CLASS_COUNT_KEY = "CHANGEMAP_CLASS_COUNT"  # In the metadata of a class raster's band
 _INT16_MAX = 32767
 _MAX_SIDE_WITHOUT_OVERVIEWS = 2048  # Pixels
 _MIN_OVERVIEW_SIDE = 256
@@ -91,6 +92,7 @@ class RasterWriter:
         band = writer.dataset.GetRasterBand(1)
         band.SetColorTable(table)
         band.SetCategoryNames([entry.name for entry in classes])
+        band.SetMetadataItem(CLASS_COUNT_KEY, str(len(classes)))
         writer._legend = classes
         return writer
 

@@ -41,7 +41,7 @@ from ..core.numerics.matrices import look_up
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.source import Source
 from ..rasters.vector import Geometries
-from .class_labels import match_labels
+from .class_labels import match_labels, warn_of_unused_classes
 from .class_map import ClassMap
 from .refinement import parse_example_geometries
 
@@ -194,6 +194,8 @@ def _assess_by_features(change_map: ClassMap, features: ReferenceFeatures, runne
         assessment = _assess_by_points(tabulator, sample, features.drawn_on, runner)
     if sample:
         _warn_of_training_examples(change_map, sample.read, 0, runner)
+        if features.have_class_labels and assessment.classes and not features.polygons:
+            warn_of_unused_classes(assessment.classes.counts, change_map.legend, runner)
     return replace(assessment, unsure_count=features.count(UNSURE))
 
 

@@ -4,31 +4,66 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
+from itertools import compress
+
+import numpy as np
 
 from ..core.accuracy.cell_values import cell_text, parse_binary_label, parse_label
 from ..core.base.messages import ChangeMapError, tr
-from ..core.base.types import CHANGED, UNCHANGED
+from ..core.base.runner import Runner
+from ..core.base.types import CHANGED, UNCHANGED, Array
 from ..core.legends import Legend, change_legend, detector_legend
 from .class_map import ClassMap
 from .reports.provenance import read_detector
+
+_MAX_POINTS_PER_LABEL = 10  # A class that has more points in the map for each label that names it is suspect.
 
 
 def match_labels(texts: Collection[str], class_map: ClassMap) -> tuple[dict[str, int], bool]:
     """Return what each label stands for, and whether those are indices of the map's classes.
 
     They are if all labels name classes and some can only be classes. Otherwise they are CHANGED or UNCHANGED, so a
-    table of 0 and 1 says no more than that.
+    table of 0 and 1 says no more than that. Nor does one of "dry" and "flooded".
     """
     changes = {text: _match_change(text, class_map) for text in texts}
     if not class_map.is_binary and any(parse_binary_label(text) is None for text in texts):
         classes = {text: _match_class(text, class_map) for text in texts}
         if None not in classes.values():
-            return {text: index for text, index in classes.items() if index is not None}, True
+            _reject_one_among_names(texts)
+            indices = {text: index for text, index in classes.items() if index is not None}
+            change_indices = [index for index, is_change in enumerate(class_map.is_change) if is_change]
+            if len(change_indices) == 1 and set(indices.values()) <= {UNCHANGED, *change_indices}:
+                return {text: int(class_map.is_change[index]) for text, index in indices.items()}, False
+            return indices, True
         if None in changes.values():
             unmatched = [text for text, index in classes.items() if index is None]
             # A word for change is at fault only if it stands among the numbers of classes.
             raise _unknown_class_error(min(unmatched, key=lambda text: changes[text] is not None), class_map.legend)
     return {text: parse_label(text) if label is None else label for text, label in changes.items()}, False
+
+
+def warn_of_unused_classes(counts: Array, legend: Legend, runner: Runner) -> None:
+    """Warn of mapped classes that hardly any label names, given the (classes, labels) matrix of counts."""
+    mapped = counts.sum(axis=1)
+    is_unused = _MAX_POINTS_PER_LABEL * np.maximum(counts.sum(axis=0), 1) < mapped
+    if is_unused.any():
+        text = tr(
+            "The labels were read as the map's classes, but hardly any names {0}, which many reference points fall on. "
+            "If 1 was meant as change, correct the labels other than 0 and 1."
+        )
+        names = ", ".join(f"'{entry.name}'" for entry in compress(legend, is_unused))
+        runner.warn(text.format(names), "unused-classes")
+
+
+def _reject_one_among_names(texts: Collection[str]) -> None:
+    """Refuse the label 1 beside the names of classes, where it may mean change as well as class 1."""
+    names = [text for text in texts if not _normalise(text).isdecimal() and parse_binary_label(text) is None]
+    if names and "1" in map(_normalise, texts):
+        text = tr(
+            "The labels mix 1 with names such as '{0}', so it may mean change or class 1. Use only the classes' names, "
+            "only their numbers, or only changed and unchanged."
+        )
+        raise ChangeMapError(text.format(names[0]), "ambiguous-label")
 
 
 def _match_class(text: str, class_map: ClassMap) -> int | None:

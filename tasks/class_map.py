@@ -25,6 +25,7 @@ from ..core.legends import (
     change_legend,
     date_legend,
     detector_legend,
+    find_detector_by_colours,
     is_binary_legend,
     numbered_key,
 )
@@ -32,6 +33,7 @@ from ..core.numerics.matrices import look_up
 from ..core.series.period import MonitoringPeriod
 from ..core.series.series_model import NO_DATE, UNKNOWN_DATE
 from ..rasters.alignment import AlignedRaster, RasterLike, resolve_grid
+from ..rasters.geotiff import CLASS_COUNT_KEY
 from ..rasters.reading.gdal_calls import close_on_error
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.raster import Raster
@@ -48,13 +50,14 @@ class ClassMap:
     """The first band of a raster, read as indices into a `legend`.
 
     `values` has the pixel value of each class, or for a year or a month its upper limit. `nodata_value` means NoData
-    although the file may not say so.
+    although the file may not say so. A map without metadata may have an `inferred_detector`.
     """
 
     aligned: AlignedRaster[Raster]
     legend: Legend
     values: tuple[int, ...]
     nodata_value: int | None = NODATA
+    inferred_detector: str = ""
 
     @classmethod
     def open(cls, source: Source, runner: Runner, binary: bool = False, by_month: bool = False) -> ClassMap:
@@ -63,12 +66,7 @@ class ClassMap:
         A `binary` map must hold 0 and 1, with 255 for NoData, or else 0 and 255. The classes of dates are years,
         unless `by_month` is set and the period is short.
         """
-        raster = Raster(replace(source, bands=(1,)), is_image=False)
-        if 0 in raster.nodata:
-            text = tr("{0} has 0 as its NoData value, which would leave no unchanged pixel, so 0 is read as unchanged.")
-            runner.warn(text.format(raster.label), "zero-is-nodata")
-            raster.close()
-            raster = Raster(replace(source, bands=(1,), ignored_nodata_bands=frozenset({1})), is_image=False)
+        raster = _open_with_zero_valid(source, runner)
         with close_on_error(raster):
             check_pixel_count(raster.grid.shape, raster.label)
             runner.step(tr("Checking {0}").format(raster.label), 0.1)
@@ -93,7 +91,8 @@ class ClassMap:
     @property
     def settings(self) -> dict[str, str]:
         """What ChangeMap recorded about the run that made the map, as `read_settings` returns it."""
-        return read_settings(self.aligned.raster.gdal_metadata)
+        inferred = {"DETECTOR": self.inferred_detector} if self.inferred_detector else {}
+        return {**read_settings(self.aligned.raster.gdal_metadata), **inferred}
 
     @property
     def change_name(self) -> str:
@@ -130,8 +129,14 @@ class ClassMap:
                 "unchanged."
             )
             raise ChangeMapError(text.format(self.label), "no-unchanged-class")
-        if not self.is_binary:
-            names = ", ".join(entry.name for entry in self.legend if entry.is_change)
+        names = ", ".join(entry.name for entry in self.legend if entry.is_change)
+        if not (self.is_binary or self.has_dates or self.settings):
+            text = tr(
+                "{0} does not say which of its classes are change, so all but 0 count: {1}. For a copy of water "
+                "classes that is wrong, as it includes permanent water. Then choose the original file."
+            )
+            runner.warn(text.format(self.label, names), "unknown-classes")
+        elif not self.is_binary:
             runner.note(tr("Classes of {0} that count as change: {1}").format(self.label, names))
 
     def align_to(self, reference: RasterLike, grid: Grid) -> ClassMap:
@@ -210,6 +215,28 @@ def parse_yyyymmdd(value: int) -> datetime.date:
     return datetime.date(year, month, min(max(value % 100, 1), calendar.monthrange(year, month)[1]))
 
 
+def _open_with_zero_valid(source: Source, runner: Runner) -> Raster:
+    """Open the first band. Users set 0 as NoData to make it transparent, but it still means unchanged."""
+    ranges = source.nodata_ranges.get(1, [])
+    below_zero = [(low, min(high, -1)) for low, high in ranges]
+    above_zero = [(max(low, 1), high) for low, high in ranges]
+    source = replace(source, bands=(1,), nodata_ranges={1: below_zero + above_zero})
+    raster = Raster(source, is_image=False)
+    if 0 in raster.nodata:
+        text = tr(
+            "{0} has 0 as its NoData value, which would leave no unchanged pixel, so 0 is read as unchanged. That "
+            "includes any cloud or clipped ground that is stored as 0. When you clip a map, keep its NoData value."
+        )
+        runner.warn(text.format(raster.label), "zero-is-nodata")
+        raster.close()
+        return Raster(replace(source, ignored_nodata_bands=frozenset({1})), is_image=False)
+    if any(low <= 0 <= high for low, high in ranges):
+        runner.note(
+            tr("The layer {0} has 0 as an additional NoData value. It is read as unchanged.").format(raster.label)
+        )
+    return raster
+
+
 def _list_values(raster: Raster, binary: bool, window: Window) -> set[int]:
     """Return the distinct valid values of a window, and reject any that cannot be a class."""
     bands, valid = raster.read(window)
@@ -272,16 +299,24 @@ def _identify(raster: Raster, values: set[int], binary: bool, by_month: bool, ru
 
     classes = values - {NODATA}
     names, colours = raster.read_classes()
-    stated_count = max(len(names), len(colours)) if settings else 0
+    inferred_detector = "" if settings else find_detector_by_colours(colours)
+    detector = detector or inferred_detector
+    legend = detector_legend(detector)
+    # A change of the data type drops the colour table, and a mosaic drops the metadata.
+    tagged_count = raster.read_band_metadata(1).get(CLASS_COUNT_KEY, "")
+    stated_count = max(len(names), len(colours)) if settings or inferred_detector else 0
+    stated_count = stated_count or (int(tagged_count) if tagged_count.isdecimal() else 0)
+    if binary and legend and stated_count == len(legend):
+        text = tr("{0} holds classes such as '{1}'. Choose the change map of the same run.")
+        raise ChangeMapError(text.format(raster.label, legend[1].name), "not-a-binary-map")
     if binary or (classes <= {UNCHANGED, CHANGED} and stated_count <= 2):
         if NODATA in values and CHANGED not in values and not stated_count:
             runner.note(tr("Value for change in {0}: 255 (auto-detected)").format(raster.label))
             return ClassMap(aligned, change_legend(detector), (UNCHANGED, NODATA), None)
         return ClassMap(aligned, change_legend(detector), (UNCHANGED, CHANGED))
 
-    legend = detector_legend(detector)
     if legend and max(classes, default=0) < len(legend):
-        return ClassMap(aligned, legend, tuple(range(len(legend))))
+        return ClassMap(aligned, legend, tuple(range(len(legend))), inferred_detector=inferred_detector)
     numbers = sorted(classes.union(range(min(stated_count, MAX_CLASSES))))
     legend = []
     for number, spare_colour in zip(numbers, cycle(CATEGORICAL_COLOURS)):

@@ -36,7 +36,8 @@ class SheetContent:
     """What a sheet says about a map.
 
     `areas` has the square metres of each class of the `legend`, and last those of NoData. `focus` is the window that
-    holds all change, with a margin. `settings` are those of the run that made the map.
+    holds all change, with a margin. `settings` are those of the run that made the map. `warnings` are those about how
+    the map was read, followed by that run's.
     """
 
     grid: Grid
@@ -45,6 +46,7 @@ class SheetContent:
     focus: Window
     settings: Mapping[str, str]
     change_name: str
+    warnings: Sequence[str]
 
     @classmethod
     def from_map(cls, class_map: ClassMap, copy_path: str, runner: Runner) -> SheetContent:
@@ -62,7 +64,7 @@ class SheetContent:
         runner.step(tr("Measuring the map"), 0.2)
         totals = np.zeros(len(class_map.legend) + 1)
         boxes = []
-        with RasterWriter.for_classes(copy_path, grid, class_map.legend) as writer:
+        with RasterWriter.for_classes(copy_path, grid.with_longitudes_in_range(), class_map.legend) as writer:
             for window, (classes, areas, box) in zip(class_map.windows, runner.map(measure, class_map.windows)):
                 writer.write(window, classes)
                 totals += areas
@@ -74,17 +76,15 @@ class SheetContent:
         change = reduce(Window.union, boxes or [Window.whole(grid.shape)])
         margin = max(round(_MARGIN_FRACTION * max(change.shape)), _MIN_MARGIN_PIXELS)
         focus = change.padded(margin).clipped(grid.shape)
-        return cls(grid, class_map.legend, totals.tolist(), focus, class_map.settings, class_map.change_name)
+        settings = class_map.settings
+        warnings = [*runner.warnings, *read_warnings(settings)]
+        return cls(grid, class_map.legend, totals.tolist(), focus, settings, class_map.change_name, warnings)
 
     @property
     def default_title(self) -> str:
         titles = {"burn": tr("Burnt area"), "flood": tr("Flood extent"), "vegetationloss": tr("Vegetation loss")}
         general = tr("Date of change") if self.legend[-1].last_date else tr("Change map")
         return titles.get(read_detector(self.settings), general)
-
-    @property
-    def warnings(self) -> list[str]:
-        return read_warnings(self.settings)
 
     @property
     def focus_aspect(self) -> float:
@@ -110,7 +110,7 @@ class SheetContent:
         observed = sum(self.areas[:-1])
         unobserved = self._unobserved_area
         if not unobserved:
-            return tr("The map covers {0} ha, without gaps.").format(format_area(observed))
+            return tr("The map covers {0} ha.").format(format_area(observed))
         text = tr("The map covers {0} ha. A further {1} ha ({2} of the area) were not observed.")
         return text.format(
             format_area(observed), format_area(unobserved), format_share(unobserved, observed + unobserved)

@@ -12,7 +12,7 @@ from ..core.base.runner import Runner
 from ..core.base.types import CHANGED, NODATA, UNCHANGED, Array
 from ..core.base.windows import Window
 from ..core.numerics.coverage import RunLengths, Segments, measure_strip, split_into_strips
-from ..rasters.reading.grid import Grid, spatial_reference
+from ..rasters.reading.grid import Grid
 from ..rasters.wkb import LINE, POINT, POLYGON, Paths, read_paths
 from .class_map import ClassMap
 
@@ -58,15 +58,18 @@ class Exposure(NamedTuple):
         return cls(statuses, changed / totals, unobserved_shares)
 
 
-def overlay_geometries(geometries: Sequence[bytes], class_map: ClassMap, only_change: bool, runner: Runner) -> Overlay:
+def overlay_geometries(
+    geometries: Sequence[bytes], were_projected: bool, class_map: ClassMap, only_change: bool, runner: Runner
+) -> Overlay:
     """Measure valid geometries, which are WKB as `read_paths` takes it and in the map's CRS.
 
-    With `only_change`, the classes are UNCHANGED and CHANGED whatever the map holds.
+    If they `were_projected`, their transformation to degrees may have torn them at the antimeridian. With
+    `only_change`, the classes are UNCHANGED and CHANGED whatever the map holds.
     """
     grid = class_map.grid
     read = class_map.read_change if only_change else class_map.read
     values = [*range(2 if only_change else len(class_map.legend)), NODATA]
-    segments, dimensions, leaves_map = runner.call(partial(_to_segments, geometries, grid))
+    segments, dimensions, leaves_map = runner.call(partial(_to_segments, geometries, were_projected, grid))
     is_polygon = dimensions == POLYGON
 
     def measure(strip: tuple[Window, Segments]) -> tuple[Array, Array]:
@@ -80,14 +83,14 @@ def overlay_geometries(geometries: Sequence[bytes], class_map: ClassMap, only_ch
     return Overlay(amounts, dimensions, leaves_map)
 
 
-def _to_segments(geometries: Sequence[bytes], grid: Grid) -> tuple[Segments, Array, Array]:
+def _to_segments(geometries: Sequence[bytes], were_projected: bool, grid: Grid) -> tuple[Segments, Array, Array]:
     """Return the weighted segments of all geometries, with each geometry's dimension and whether it leaves the grid."""
     paths = read_paths(geometries)
     dimensions = np.zeros(len(geometries), np.intp)
     np.maximum.at(dimensions, paths.owners, paths.dimensions)
     path_numbers = np.repeat(np.arange(len(paths.lengths)), paths.lengths)
     owners = paths.owners[path_numbers]
-    pixels = grid.to_pixels(_wrap_longitudes(paths, path_numbers, grid)).round(_POSITION_DECIMALS)
+    pixels = grid.to_pixels(_wrap_longitudes(paths, path_numbers, were_projected, grid)).round(_POSITION_DECIMALS)
     is_outside = ~((pixels >= 0) & (pixels <= np.array(grid.shape[::-1])[:, None])).all(axis=0)
     leaves_map = np.bincount(owners[is_outside], minlength=len(geometries)) > 0
 
@@ -110,11 +113,14 @@ def _to_segments(geometries: Sequence[bytes], grid: Grid) -> tuple[Segments, Arr
     return Segments(pixels, ends, owners, weights).take(is_used), dimensions, leaves_map
 
 
-def _wrap_longitudes(paths: Paths, path_numbers: Array, grid: Grid) -> Array:
-    """Return the vertices, with each path moved by whole turns towards a map that reaches past 180 degrees."""
-    longitudes = grid.to_map(grid.boundary_points(2))[0]
-    if not (spatial_reference(grid.crs).IsGeographic() and np.abs(longitudes).max() > 180):
+def _wrap_longitudes(paths: Paths, path_numbers: Array, were_projected: bool, grid: Grid) -> Array:
+    """Return the vertices. For a map in degrees, each path is joined at the antimeridian and moved to its side."""
+    if not (grid.crosses_antimeridian or (were_projected and grid.is_geographic)):
         return paths.vertices
-    centres = np.bincount(path_numbers, paths.vertices[0], len(paths.lengths)) / paths.lengths
-    turns = np.round((longitudes.mean() - centres) / 360)
-    return np.stack([paths.vertices[0] + 360 * turns[path_numbers], paths.vertices[1]])
+    longitudes, latitudes = paths.vertices
+    jumps = np.round(np.diff(longitudes, prepend=longitudes[:1]) / 360)
+    turns = -np.cumsum(np.where(were_projected & np.isfinite(jumps), jumps, 0))
+    centres = np.bincount(path_numbers, longitudes + 360 * turns, len(paths.lengths)) / paths.lengths
+    map_centre = grid.to_map(grid.boundary_points(2))[0].mean()
+    turns += np.round((map_centre - centres) / 360)[path_numbers]
+    return np.stack([longitudes + 360 * turns, latitudes])

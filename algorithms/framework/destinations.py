@@ -269,7 +269,7 @@ def _protect_labels(
 
 
 def _has_columns(header: Sequence[Any], columns: Collection[str]) -> bool:
-    return set(map(_column_key, columns)) <= set(map(_column_key, header))
+    return set(map(_column_key, columns)) <= set(map(_column_key, [*header, *_DRIVER_COLUMNS]))
 
 
 def _column_key(name: Any) -> str:

@@ -14,7 +14,7 @@ from ...core.base.types import Array
 from ...rasters.wkb import POINT, POLYGON
 from ...tasks.class_map import ClassMap
 from ...tasks.overlay import overlay_geometries
-from .footprint import Footprint, FootprintTransform, read_unchecked
+from .footprint import Footprint, FootprintTransform, read_unchecked, segmentize
 from .inputs import AlgorithmInputs, closing_loaded_layers, transform_failed_error
 
 # A batch ends with either limit. The map is read once for each, where it has features.
@@ -45,16 +45,19 @@ class MeasuredBatch(NamedTuple):
         """Return a zone's geometry. Of a repaired one, only the polygons are kept."""
         if self.dimensions[index] != POLYGON:
             return QgsGeometry()
-        geometry = QgsGeometry(self.repaired.get(index, self.features[index].geometry()))
+        geometry = segmentize(self.repaired.get(index, self.features[index].geometry()))
         geometry.convertGeometryCollectionToSubclass(QgsWkbTypes.GeometryType.PolygonGeometry)
         geometry.convertToMultiType()
         return geometry
 
 
 class FeatureOverlay:
-    """The vector input `name`, to be measured on a map. Create it with the job, and measure on QGIS's thread."""
+    """The vector input `name`, to be measured on a map. Create it with the job, and measure on QGIS's thread.
 
-    def __init__(self, inputs: AlgorithmInputs, name: str) -> None:
+    If the features `are_zones`, any points and lines among them are not measured.
+    """
+
+    def __init__(self, inputs: AlgorithmInputs, name: str, are_zones: bool = False) -> None:
         source = inputs.feature_source(name)
         self.layer_name = source.sourceName()
         self.crs = source.sourceCrs()
@@ -62,6 +65,7 @@ class FeatureOverlay:
         self.fields = [QgsField(field) for field in source.fields()]
         self._inputs = inputs
         self._name = name
+        self._are_zones = are_zones
         if not self.crs.isValid():
             text = tr("The layer '{0}' has no CRS, so it cannot be placed on the map. Set its CRS in QGIS.")
             raise ChangeMapError(text.format(self.layer_name), "layer-needs-crs")
@@ -71,15 +75,15 @@ class FeatureOverlay:
         inputs.copied_fields += [field.name() for field in self.fields]
 
     def join_columns(self, new_columns: Mapping[str, type], path: str, runner: Runner) -> dict[str, Any]:
-        """Return the layer's fields followed by new columns. A field that has one of their names gets another."""
+        """Return the layer's fields followed by new columns. A field whose name is taken, in any case, gets another."""
         length = _SHAPEFILE_NAME_LENGTH if path.lower().endswith(".shp") else None
         new_keys = {name.lower()[:length] for name in new_columns}
         taken = {*new_keys, *(field.name().lower() for field in self.fields)}
-        columns = {}
+        columns: dict[str, Any] = {}
         renamed = []
         for field in self.fields:
             name = field.name()
-            if name.lower()[:length] in new_keys:
+            if name.lower()[:length] in new_keys or name.lower() in map(str.lower, columns):
                 while name.lower() in taken or name == field.name():
                     name = f"input_{name}"
                 taken.add(name.lower())
@@ -97,14 +101,17 @@ class FeatureOverlay:
         feature_count = repaired_count = empty_count = on_map_count = 0
         for features, repaired, geometries, is_clipped in self._read_batches(transform, runner):
             amounts, dimensions, leaves_map = overlay_geometries(
-                geometries, class_map, only_change, runner.without_progress()
+                geometries, not self.crs.isGeographic(), class_map, only_change, runner.without_progress()
             )
             is_on_map = amounts.any(axis=1)
-            on_map_count += np.count_nonzero(is_on_map)
             for index in np.flatnonzero(leaves_map | is_clipped | ~is_on_map).tolist():
                 dimension, size = self._measure_whole(repaired.get(index, features[index].geometry()))
                 dimensions[index] = dimension
                 amounts[index, -1] += max(size - amounts[index].sum(), 0)
+            if self._are_zones:
+                amounts[dimensions != POLYGON] = 0
+                is_on_map &= dimensions == POLYGON
+            on_map_count += np.count_nonzero(is_on_map)
             feature_count += len(features)
             repaired_count += len(repaired)
             empty_count += np.count_nonzero(~amounts.any(axis=1))
@@ -117,6 +124,10 @@ class FeatureOverlay:
             )
         if empty_count:
             text = tr("{0:,} feature(s) of '{1}' have no geometry, so nothing is known about them.")
+            if self._are_zones:
+                text = tr(
+                    "{0:,} feature(s) of '{1}' are points, lines or without a geometry, so they have no hectares."
+                )
             runner.warn(text.format(empty_count, self.layer_name), "features-without-geometry")
         if not feature_count:
             text = tr("'{0}' has no features. Check any filter or selection.")
@@ -176,8 +187,10 @@ class FeatureOverlay:
             return POINT, float(geometry.constGet().nCoordinates())
         measure = self._ellipsoid.measureArea if dimension == POLYGON else self._ellipsoid.measureLength
         size = measure(geometry)
-        if size > _MAX_UNDENSIFIED_SIZE**dimension:
-            size = measure(geometry.densifyByDistance(geometry.boundingBox().perimeter() / _DENSIFIED_SEGMENTS))
+        box = geometry.boundingBox()
+        circles_earth = self.crs.isGeographic() and box.width() > 180  # As a geodesic, such an edge is short.
+        if size > _MAX_UNDENSIFIED_SIZE**dimension or circles_earth:
+            size = measure(geometry.densifyByDistance(box.perimeter() / _DENSIFIED_SEGMENTS))
         return dimension, float(np.nan_to_num(size))
 
 
@@ -185,8 +198,7 @@ def _to_plain(geometry: Any) -> Any:
     """Return a geometry without curves, heights and measures."""
     if geometry.wkbType() in _PLAIN_WKB_TYPES or geometry.isNull():
         return geometry
-    geometry = QgsGeometry(geometry)
-    geometry.convertToStraightSegment()
+    geometry = segmentize(geometry)
     geometry.get().dropZValue()
     geometry.get().dropMValue()
     return geometry

@@ -101,7 +101,7 @@ class FeatureTable(NamedTuple):
                     cells = feature.attributes()
                     feature.setAttributes([escape(cell) if isinstance(cell, str) else cell for cell in cells])
                 if not sink.addFeature(feature, fast_insert):
-                    raise ChangeMapError(write_error, write_error.code)
+                    raise _feature_rejected_error(path, sink.lastError())
                 count += 1
             if not sink.flushBuffer():
                 raise ChangeMapError(write_error, write_error.code)
@@ -206,7 +206,11 @@ class FeatureWriter:
             # GDAL would spend seconds on the index as it closes the file, even after a cancel.
             layer_options["SPATIAL_INDEX"] = "NO"
             if _has_ordinary_fid(table):
-                layer_options["FID"] = "ogc_fid"
+                layer_options["FID"] = _find_free_name("ogc_fid", table)
+        if "GEOMETRY_NAME" in layer_options:
+            layer_options["GEOMETRY_NAME"] = _find_free_name(layer_options["GEOMETRY_NAME"], table)
+        if driver == "GeoJSON" and table.crs is not None and not table.crs.authid().startswith("EPSG:"):
+            layer_options["RFC7946"] = "YES"  # GeoJSON cannot state such a CRS, so GDAL must transform to WGS 84.
         options.layerOptions = [f"{name}={value}" for name, value in layer_options.items()]
         if os.path.exists(path):
             options.actionOnExistingFile = QgsVectorFileWriter.ActionOnExistingFile.CreateOrOverwriteLayer
@@ -224,11 +228,13 @@ class FeatureWriter:
         """Build the GeoPackage's spatial index, which `_write_layer` leaves out."""
         dataset = open_dataset(self._staged_path, self._write_error, flags=gdal.OF_VECTOR | gdal.OF_UPDATE)
         try:
-            load_layer_definition(dataset.GetLayerByName(self._destination.layer))
+            layer = dataset.GetLayerByName(self._destination.layer)
+            load_layer_definition(layer)
             name = self._destination.layer.replace("'", "''")
             # With SQLite's cache of 2 MB, most of the time would go to writing pages and reading them again.
             call_gdal(self._write_error, dataset.ExecuteSQL, f"PRAGMA cache_size = -{_INDEX_CACHE_KB}")
-            result = call_gdal(self._write_error, dataset.ExecuteSQL, f"SELECT CreateSpatialIndex('{name}', 'geom')")
+            statement = f"SELECT CreateSpatialIndex('{name}', '{layer.GetGeometryColumn()}')"
+            result = call_gdal(self._write_error, dataset.ExecuteSQL, statement)
             dataset.ReleaseResultSet(result)
         finally:
             call_gdal(self._write_error, close_dataset, dataset)
@@ -257,6 +263,21 @@ def _save_style_to_database(layer: Any) -> None:
 def _write_error(path: str) -> Diagnostic:
     text = tr("Writing '{0}' failed. Check that the disk has free space, or choose another output.")
     return Diagnostic(text.format(path), "write-failed")
+
+
+def _feature_rejected_error(path: str, reason: str) -> ChangeMapError:
+    text = tr(
+        "Writing a feature to '{0}' failed ({1}). Check that the disk has free space, or choose another format. A "
+        "shapefile holds only one type of geometry."
+    )
+    return ChangeMapError(text.format(path, reason), "write-failed")
+
+
+def _find_free_name(name: str, table: FeatureTable) -> str:
+    """Return a name for a column that the format adds, with underscores after it until no other column has it."""
+    while name.lower() in map(str.lower, table.columns):
+        name += "_"
+    return name
 
 
 def _field_type(name: str) -> Any:

@@ -38,9 +38,7 @@ class Footprint(NamedTuple):
         """Yield each feature with its geometry in this CRS, as `FootprintTransform.apply` returns it."""
         transform = FootprintTransform(source.sourceCrs(), self, transform_context)
         for feature in read_unchecked(source):
-            geometry = feature.geometry()
-            geometry.convertToStraightSegment()
-            yield feature, transform.apply(geometry)[0]
+            yield feature, transform.apply(segmentize(feature.geometry()))[0]
 
 
 class FootprintTransform:
@@ -79,6 +77,11 @@ class FootprintTransform:
         except QgsCsException:
             return None, is_clipped
         return geometry, is_clipped
+
+
+def segmentize(geometry: Any) -> Any:
+    """Return a copy of a geometry in a type without curves. `convertToStraightSegment` needs an arc to do that."""
+    return QgsGeometry() if geometry.isNull() else QgsGeometry(geometry.constGet().segmentize())
 
 
 def read_unchecked(source: Any) -> Any:

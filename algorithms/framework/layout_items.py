@@ -158,7 +158,10 @@ class Column:
         QgsMapLayerLegendUtils.setLegendNodeOrder(node, [heading_count + index for index in entries])
         model.refreshLayerLegend(node)
         for label, layer in others.items():
-            model.rootGroup().addLayer(layer).setCustomProperty("legend/title-label", label)
+            node = model.rootGroup().addLayer(layer)
+            node.setUseLayerName(False)
+            node.setName(label)
+            model.refreshLayerLegend(node)
 
         column_count = min((len(entries) - 1) // _LEGEND_ROWS + 1, 2)
         style = style if column_count == 1 else style._replace(size=0.75 * style.size)

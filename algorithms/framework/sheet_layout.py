@@ -243,7 +243,8 @@ def _add_graticule(map_item: Any, latitude: float) -> None:
     """Draw lines of longitude and latitude, with their degrees left of the map and below it."""
     extent = map_item.extent()
     spacing = max(extent.width(), extent.height()) / 3.5
-    parallel_scale = max(math.cos(math.radians(latitude)), 0.01)
+    # Around a pole, the meridians must be tens of degrees apart.
+    parallel_scale = max(math.cos(math.radians(latitude)), spacing / _METRES_PER_DEGREE / 50)
     intervals = (
         round_length(min(spacing, extent.width()) / _METRES_PER_DEGREE / parallel_scale),
         round_length(min(spacing, extent.height()) / _METRES_PER_DEGREE),

@@ -76,7 +76,7 @@ class MapSheetAlgorithm(Algorithm):
         styled_layer = inputs.project_raster("BACKGROUND")
         is_web_map = styled_layer and styled_layer.providerType() != "gdal"
         image = None if is_web_map else inputs.optional_raster("BACKGROUND")
-        zones = None if inputs.raw_value("ZONES") is None else FeatureOverlay(inputs, "ZONES")
+        zones = None if inputs.raw_value("ZONES") is None else FeatureOverlay(inputs, "ZONES", are_zones=True)
         name_index = find_name_field(zones, inputs.text("NAME_FIELD"), inputs.runner) if zones else None
         project = inputs.context.project() if inputs.parameter_as("Boolean", "ADD_LAYOUT") else None
         transform_context = inputs.context.transformContext()

@@ -12,7 +12,6 @@ from qgis.core import QgsProcessingOutputNumber, QgsWkbTypes
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
 from ...core.legends import unobserved_entry
-from ...rasters.wkb import POLYGON
 from ...tasks.class_map import ClassMap
 from ..framework import feature_styles, parameters
 from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
@@ -54,19 +53,19 @@ class ZonalSummaryAlgorithm(Algorithm):
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
         source = inputs.raster("INPUT")
-        zones = FeatureOverlay(inputs, "ZONES")
+        zones = FeatureOverlay(inputs, "ZONES", are_zones=True)
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
             counts = np.zeros(3, int)  # All zones, those with change, and those that are mostly unobserved
 
             def list_rows(class_map: ClassMap) -> Iterator[list[Any]]:
                 for batch in zones.measure(class_map, False, runner):
-                    areas = batch.amounts * (batch.dimensions == POLYGON)[:, None]  # A repair may leave only a line.
+                    areas = batch.amounts
                     has_change = areas[:, :-1][:, class_map.is_change].any(axis=1)
                     counts[:] += len(areas), has_change.sum(), (2 * areas[:, -1] > areas.sum(axis=1)).sum()
                     for index, hectares in enumerate((areas / 10_000).round(_HECTARE_DECIMALS).tolist()):
                         feature = batch.features[index]
-                        values = hectares if feature.hasGeometry() else [None] * len(hectares)
+                        values = hectares if areas[index].any() else [None] * len(hectares)
                         feature.setGeometry(batch.to_multipolygon(index))
                         yield [feature, *values]
 
@@ -78,7 +77,8 @@ class ZonalSummaryAlgorithm(Algorithm):
                 runner.note(tr("New fields: {0}").format(listed))
                 columns = zones.join_columns(new_columns, outputs.paths.get("OUTPUT", ""), runner)
                 runner.step(tr("Measuring the zones"), 1)
-                geometry_type = QgsWkbTypes.multiType(zones.geometry_type)
+                has_z_and_m = QgsWkbTypes.hasZ(zones.geometry_type), QgsWkbTypes.hasM(zones.geometry_type)
+                geometry_type = QgsWkbTypes.zmType(QgsWkbTypes.Type.MultiPolygon, *has_z_and_m)
                 outputs.write_features("OUTPUT", columns, list_rows(class_map), zones.crs, geometry_type)
             outputs.store_symbols("OUTPUT", feature_styles.zone_style())
             outputs.append_to_layer_names(source.title)

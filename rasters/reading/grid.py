@@ -47,6 +47,16 @@ class Grid:
         return bool(reference.IsProjected() or reference.IsGeographic())
 
     @property
+    def is_geographic(self) -> bool:
+        """Whether the coordinates are longitudes and latitudes."""
+        return bool(self.crs and spatial_reference(self.crs).IsGeographic())
+
+    @property
+    def crosses_antimeridian(self) -> bool:
+        """Whether the grid is geographic, and reaches past 180 degrees east or west."""
+        return self.is_geographic and bool(np.abs(self.to_map(self.boundary_points(2))[0]).max() > 180)
+
+    @property
     def pixel_size(self) -> float:
         """The width of a pixel in the CRS's units."""
         return float(np.hypot(self.transform[1], self.transform[4]))
@@ -134,11 +144,23 @@ class Grid:
 
     def wrap_longitudes_like(self, other: Grid) -> Grid:
         """Shift a geographic grid by whole turns into the other's longitudes: 0 to 360, or -180 to 180."""
-        if not (self.crs and self.has_same_crs(other) and spatial_reference(self.crs).IsGeographic()):
+        if not (self.is_geographic and self.has_same_crs(other)):
             return self
         own_centre, other_centre = (grid.to_map(grid._far_corner / 2)[0, 0] for grid in (self, other))
         turns = round((other_centre - own_centre) / 360)
         return replace(self, transform=(self.transform[0] + 360 * turns, *self.transform[1:]))
+
+    def with_longitudes_in_range(self) -> Grid:
+        """Return the same pixels with the prime meridian at their centre if they cross the antimeridian.
+
+        QGIS draws nothing past 180 degrees once it reprojects a raster.
+        """
+        if not self.crosses_antimeridian:
+            return self
+        centre = round(float(self.to_map(self._far_corner / 2)[0, 0]))
+        reference = osr.SpatialReference()
+        reference.ImportFromProj4(f"{spatial_reference(self.crs).ExportToProj4()} +pm={(centre + 180) % 360 - 180}")
+        return replace(self, transform=(self.transform[0] - centre, *self.transform[1:]), crs=reference.ExportToWkt())
 
     def pixel_offset_to(self, other: Grid) -> tuple[int, int] | None:
         """Return the (rows, columns) offset from this grid's pixels to the other's, or None unless they coincide."""

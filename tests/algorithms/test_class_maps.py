@@ -6,8 +6,14 @@ import numpy as np
 import pytest
 from dated import SOIL, number, plant, small_series
 from dated_files import saved_by_date
-from files import box, fresh, point, read, vector, write
+from files import box, fresh, point, read, vector, warped, write
 from host import features, refused, run
+from osgeo import gdal
+
+from changemap.core.base.windows import Window
+from changemap.core.legends import detector_legend
+from changemap.rasters.geotiff import RasterWriter
+from changemap.rasters.reading.grid import Grid
 
 KEYS = "unburnt", "very_low", "low", "moderate_low", "moderate_high", "high"
 SEVERITY = np.zeros((60, 60), "u1")
@@ -79,6 +85,7 @@ def test_each_severity_gets_an_area_whose_interval_holds_the_truth(drawn, label_
     results = run("accuracy", INPUT=MAP, REFERENCE_FEATURES=points, TABLE="memory:", REPORT=report)
     rows = features(results["TABLE"])
     assert [row["key"] for row in rows] == list(KEYS)
+    assert "[unused-classes]" not in results["log"]
     for row, true_hectares in zip(rows, np.bincount(TRUTH.ravel()) / 100):
         assert row["low_ha"] < true_hectares < row["high_ha"]
         assert row["area_ha"] == pytest.approx(true_hectares, rel=0.2)
@@ -120,3 +127,45 @@ def test_a_missing_coordinate_is_blamed_and_not_the_class_beside_it():
     table = fresh("points.csv")
     table.write_text("x,y,label\n500015,5499985,low\n,5499975,high\n")
     refused(["[invalid-coordinate]"], "accuracy", INPUT=MAP, REFERENCE_FEATURES=table)
+
+
+def water_raster(classes):
+    path, like = fresh(), gdal.Open(str(MAP))
+    grid = Grid(classes.shape, like.GetGeoTransform(), like.GetProjection())
+    with RasterWriter.for_classes(str(path), grid, detector_legend("flood")) as writer:
+        writer.set_metadata({"CHANGEMAP_ALGORITHM": "changemap:flood"})
+        writer.write(Window.whole(grid.shape), classes)
+    return path
+
+
+def virtual(path):
+    mosaic = fresh("mosaic.vrt")
+    gdal.BuildVRT(str(mosaic), [str(path)]).FlushCache()
+    return mosaic
+
+
+@pytest.mark.parametrize(
+    "copy", [lambda path: warped(path, outputType=gdal.GDT_Float32), virtual], ids=["float", "VRT"]
+)
+def test_a_river_is_no_flood_in_a_copy_of_water_classes(copy):
+    river = copy(water_raster(SEVERITY > 0))
+    assert run("exposure", INPUT=river, FEATURES=vector((point(1, 1), "")), OUTPUT="memory:")["UNAFFECTED"] == 1
+    refused(["[not-a-binary-map]", "Permanent water"], "accuracy", INPUT=write(SEVERITY > 0), REFERENCE=river)
+
+
+def test_flooded_and_dry_say_nothing_about_permanent_water():
+    points = vector((point(1, 1), "dry"), (point(1, 15), "flooded"), (point(30, 1), "dry"))
+    results = run("accuracy", INPUT=water_raster(SEVERITY % 3), REFERENCE_FEATURES=points)
+    assert "Labels: change and no change" in results["log"]
+    assert results["TOTAL_ERRORS"] == 0
+
+
+def test_a_stray_label_does_not_quietly_turn_every_1_into_a_class(drawn):
+    def with_stray(label):
+        path = labelled(features(drawn), lambda value: int(value > 0))
+        header, first, *rest = path.read_text().splitlines()
+        path.write_text("\n".join([header, f"1,{label},{first.split(',', 2)[2]}", *rest]))
+        return path
+
+    refused(["[ambiguous-label]", "'unburnt'"], "accuracy", INPUT=MAP, REFERENCE_FEATURES=with_stray("unburnt"))
+    assert "[unused-classes]" in run("accuracy", INPUT=MAP, REFERENCE_FEATURES=with_stray(2))["log"]

@@ -69,6 +69,7 @@ def test_a_floods_sheet_states_its_figures_images_zones_and_warnings_and_is_save
     ):
         assert fact in text
     assert "Far" not in text
+    assert "of the sheet" not in text
 
     assert project.write(saved := str(fresh("project.qgz")))
     project.clear()
@@ -127,6 +128,31 @@ def test_a_png_shows_the_change_and_leaves_the_project_alone_if_told_to(project)
     assert np.median(rows) > 1000
     assert 1000 < np.median(columns) < 1400
     assert (project.count(), project.layoutManager().layouts()) == (0, [])
+
+
+def test_change_is_drawn_on_both_sides_of_the_antimeridian():
+    place = {"transform": (179.98, 0.001, 0, -16.78, 0, -0.001), "epsg": 4326}
+    change = write(np.ones((40, 40), "u1"), **place)
+    image = write(np.tile([0, 9], (40, 20)).astype("u1"), **place)
+    page = read(run("mapsheet", INPUT=change, BACKGROUND=image, OUTPUT=fresh("sheet.png"))["OUTPUT"]).astype(int)
+    red, _, blue = page[:3, 800, :1600]
+    orange = red[red - blue > 80]
+    assert len(orange) > 1100
+    assert min(np.ptp(part[50:-50]) for part in np.array_split(orange, 2)) > 20  # The stripes show through.
+
+
+def test_a_sheet_around_a_pole_has_few_meridians(project):
+    change = write(np.ones((40, 40), "u1"), transform=(-200, 10, 0, 200, 0, -10), epsg=3031)
+    assert 10 <= sheet_items(project, change)["Map"].grid().intervalX() <= 90
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [(write(FLOOD, nodata=0), "has 0 as its NoData value"), (write(FLOOD + np.eye(SIDE, dtype="u1")), "Class 2")],
+    ids=["NoData", "unknown classes"],
+)
+def test_a_sheet_says_what_is_in_doubt_about_its_map(project, change, warning):
+    assert warning in sheet_items(project, change)["Warnings"].text()
 
 
 def test_a_run_in_the_background_makes_its_layout_on_the_main_thread(project, monkeypatch):

@@ -26,6 +26,16 @@ def layer_of(*entries):
     return path
 
 
+def memory_layer(wkt, epsg=32633):
+    start()
+    from qgis.core import QgsFeature, QgsGeometry, QgsVectorLayer
+
+    layer, feature = QgsVectorLayer(f"{wkt.split()[0]}?crs=EPSG:{epsg}", "odd", "memory"), QgsFeature()
+    feature.setGeometry(QgsGeometry.fromWkt(wkt))
+    layer.dataProvider().addFeature(feature)
+    return layer
+
+
 def line(*corners):
     return {"type": "LineString", "coordinates": [at(*corner, 4326) for corner in corners]}
 
@@ -73,6 +83,74 @@ def test_a_zone_of_continental_size_keeps_its_area():
     assert hectares(zone)[:2] == pytest.approx([16, 2], rel=1e-4)
     # In the cylindrical equal-area projection EPSG:6933, the parallel of 60 degrees lies at this y.
     assert zone["unobserved_ha"] == pytest.approx(150 * 96_486.28 * 6_351_419.997 / 1e4, rel=1e-3)
+
+
+def test_a_zone_around_the_earth_keeps_its_area():
+    corners = [[-180, 0], [180, 0], [180, 90], [-180, 90], [-180, 0]]
+    (zone,), _ = summarise(vector(({"type": "Polygon", "coordinates": [corners]}, "")))
+    assert zone["unobserved_ha"] == pytest.approx(510_065_622 / 2 * 100, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "wkt",
+    [
+        "MultiSurface (CurvePolygon ((500100 5499900, 500300 5499900, 500300 5499800, 500100 5499900)))",
+        "MultiSurface (CurvePolygon (CircularString (500120 5499850, 500180 5499850, 500120 5499850)))",
+        "CurvePolygonZ ((500100 5499900 1, 500300 5499900 1, 500300 5499800 1, 500100 5499900 1))",
+    ],
+    ids=["no arcs", "arcs", "heights"],
+)
+def test_zones_of_a_curved_type_keep_their_area_and_their_outline(wkt):
+    layer = memory_layer(wkt)
+    (zone,), _ = summarise(layer, output=fresh("zones.shp"))
+    area = features(layer)[0].geometry().area()
+    assert zone["changed_ha"] == pytest.approx(area / 1e4 * TRUE_HECTARE, rel=1e-3)
+    assert zone.geometry().area() == pytest.approx(area, rel=1e-3)
+
+
+def test_points_and_lines_among_zones_get_no_hectares():
+    zones, results = summarise(vector((WHOLE, ""), (point(15, 15), ""), (line((15, 0), (15, 50)), "")))
+    assert [isinstance(zone["changed_ha"], float) for zone in zones] == [True, False, False]
+    assert "2 feature(s)" in results["log"]
+
+
+@pytest.mark.parametrize(("west", "share"), [(179.96, 0.644), (-180, 0.356), (179.98, 1)])
+def test_a_projected_zone_may_cross_the_antimeridian_of_a_map_in_degrees(west, share):
+    change = write(np.ones((60, 40), "u1"), transform=(west, 0.001, 0, -16.78, 0, -0.001), epsg=4326)
+    corners = "818500 8140000, 820500 8140000, 820500 8141000, 818500 8141000, 818500 8140000"
+    (zone,), _ = summarise(memory_layer(f"Polygon (({corners}))", 32760), change)
+    assert zone["changed_ha"] == pytest.approx(200 * share, abs=1.5)
+    assert zone["changed_ha"] + zone["unobserved_ha"] == pytest.approx(200, abs=0.5)
+
+
+def test_zero_stays_unchanged_if_the_layer_hides_it(project):
+    from qgis.core import QgsRasterLayer, QgsRasterRange
+
+    layer = project.addMapLayer(QgsRasterLayer(str(MAP)))
+    layer.dataProvider().setUserNoDataValue(1, [QgsRasterRange(0, 0)])
+    (zone,), _ = summarise(vector((WHOLE, "")), layer)
+    assert hectares(zone) == pytest.approx([16, 2, 6], rel=1e-4)
+
+
+def test_fields_may_have_the_names_that_a_geopackage_needs():
+    values = {"geom": "a", "fid": 1.5, "ogc_fid": 7, "Name": "b", "name": "c"}
+    (zone, _), _ = summarise(layer_of((WHOLE, values), (WHOLE, values)), output=fresh("zones.gpkg"))
+    assert zone.attributes()[1:6] == list(values.values())
+
+
+def test_geojson_stays_in_place_although_its_crs_has_no_code():
+    zones = fresh("zones.gpkg")
+    gdal.VectorTranslate(str(zones), str(vector((WHOLE, ""))), dstSRS="+proj=laea +lat_0=49 +lon_0=15 +datum=WGS84")
+    (zone,), _ = summarise(zones, output=fresh("zones.geojson"))
+    assert list(zone.geometry().centroid().asPoint()) == pytest.approx(at(20, 30, 4326), abs=1e-5)
+
+
+def test_a_run_on_a_geopackage_with_a_field_called_label_can_be_repeated():
+    zones, output = fresh("zones.gpkg"), fresh("summary.gpkg")
+    gdal.VectorTranslate(str(zones), str(vector((WHOLE, "North"))))
+    for _ in range(2):
+        (zone,), _ = summarise(zones, output=output)
+    assert zone["label"] == "North"
 
 
 @pytest.mark.parametrize("extension", ["gpkg", "shp"])
@@ -141,12 +219,8 @@ def test_features_get_their_status_and_share_in_batches_and_a_style(monkeypatch)
     ids=["measures", "heights", "line of no length", "circle", "polygon of no area"],
 )
 def test_unusual_geometries_are_measured_and_copied_as_they_are(wkt):
-    start()
-    from qgis.core import QgsFeature, QgsGeometry, QgsVectorLayer
-
-    layer, feature = QgsVectorLayer(f"{wkt.split()[0]}?crs=EPSG:32633", "odd", "memory"), QgsFeature()
-    feature.setGeometry(QgsGeometry.fromWkt(wkt))
-    layer.dataProvider().addFeature(feature)
+    layer = memory_layer(wkt)
+    (feature,) = features(layer)
     (row,) = features(run("exposure", INPUT=MAP, FEATURES=layer, OUTPUT="memory:")["OUTPUT"])
     assert (row["status"], row["share"], row.geometry().asWkt()) == ("affected", 1, feature.geometry().asWkt())
 

@@ -29,7 +29,7 @@ def path_of(pixels, transform):
 def measured(path, *shapes):
     with opened(path) as class_map:
         return overlay_geometries(
-            [bytes(shape.ExportToWkb(ogr.wkbNDR)) for shape in shapes], class_map, False, Runner()
+            [bytes(shape.ExportToWkb(ogr.wkbNDR)) for shape in shapes], False, class_map, False, Runner()
         )
 
 
