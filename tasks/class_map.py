@@ -317,6 +317,9 @@ def _identify(raster: Raster, values: set[int], binary: bool, by_month: bool, ru
 
     if legend and max(classes, default=0) < len(legend):
         return ClassMap(aligned, legend, tuple(range(len(legend))), inferred_detector=inferred_detector)
+    if len(raster.bands) >= 3:
+        text = tr("{0} has {1} bands, so it is a picture. Choose the map itself, and not a rendered copy of it.")
+        raise ChangeMapError(text.format(raster.label, len(raster.bands)), "not-a-class-map")
     numbers = sorted(classes.union(range(min(stated_count, MAX_CLASSES))))
     legend = []
     for number, spare_colour in zip(numbers, cycle(CATEGORICAL_COLOURS)):

@@ -241,6 +241,7 @@ def test_unusable_maps_and_layers_are_explained():
     refused(["[map-needs-crs]"], "exposure", INPUT=unplaced, FEATURES=zones, **output)
     refused(["[map-needs-crs]"], "mapsheet", INPUT=unplaced, OUTPUT=fresh("sheet.pdf"))
     refused(["[no-unchanged-class]"], "exposure", INPUT=write(CHANGE % 2 + 1), FEATURES=zones, **output)
+    refused(["[not-a-class-map]", "picture"], "zonalsummary", INPUT=write([CHANGE // 2] * 3), ZONES=zones, **output)
     refused(["[unsupported-geometry-type]"], "zonalsummary", INPUT=MAP, ZONES=vector((point(1, 1), "")), **output)
     refused(["[output-is-input]"], "zonalsummary", INPUT=MAP, ZONES=zones, OUTPUT=zones)
     shapefile = fresh("zones.shp")
