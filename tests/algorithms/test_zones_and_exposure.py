@@ -92,18 +92,16 @@ def test_a_zone_around_the_earth_keeps_its_area():
 
 
 @pytest.mark.parametrize(
-    "wkt",
+    ("wkt", "area"),
     [
-        "MultiSurface (CurvePolygon ((500100 5499900, 500300 5499900, 500300 5499800, 500100 5499900)))",
-        "MultiSurface (CurvePolygon (CircularString (500120 5499850, 500180 5499850, 500120 5499850)))",
-        "CurvePolygonZ ((500100 5499900 1, 500300 5499900 1, 500300 5499800 1, 500100 5499900 1))",
+        ("MultiSurface (CurvePolygon ((500100 5499900, 500300 5499900, 500300 5499800, 500100 5499900)))", 1e4),
+        ("MultiSurface (CurvePolygon (CircularString (500120 5499850, 500180 5499850, 500120 5499850)))", 900 * np.pi),
+        ("CurvePolygonZ ((500100 5499900 1, 500300 5499900 1, 500300 5499800 1, 500100 5499900 1))", 1e4),
     ],
     ids=["no arcs", "arcs", "heights"],
 )
-def test_zones_of_a_curved_type_keep_their_area_and_their_outline(wkt):
-    layer = memory_layer(wkt)
-    (zone,), _ = summarise(layer, output=fresh("zones.shp"))
-    area = features(layer)[0].geometry().area()
+def test_zones_of_a_curved_type_keep_their_area_and_their_outline(wkt, area):
+    (zone,), _ = summarise(memory_layer(wkt), output=fresh("zones.shp"))
     assert zone["changed_ha"] == pytest.approx(area / 1e4 * TRUE_HECTARE, rel=1e-3)
     assert zone.geometry().area() == pytest.approx(area, rel=1e-3)
 
