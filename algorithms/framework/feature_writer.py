@@ -209,7 +209,8 @@ class FeatureWriter:
                 layer_options["FID"] = _find_free_name("ogc_fid", table)
         if "GEOMETRY_NAME" in layer_options:
             layer_options["GEOMETRY_NAME"] = _find_free_name(layer_options["GEOMETRY_NAME"], table)
-        if driver == "GeoJSON" and table.crs is not None and not table.crs.authid().startswith("EPSG:"):
+        has_crs = table.crs is not None and table.crs.isValid()
+        if driver == "GeoJSON" and has_crs and not table.crs.authid().startswith("EPSG:"):
             layer_options["RFC7946"] = "YES"  # GeoJSON cannot state such a CRS, so GDAL must transform to WGS 84.
         options.layerOptions = [f"{name}={value}" for name, value in layer_options.items()]
         if os.path.exists(path):

@@ -52,6 +52,12 @@ def test_each_severity_has_its_own_polygons():
     assert {row["class"]: row["class_name"] for row in rows}[5] == "High severity"
 
 
+def test_polygons_of_a_map_without_a_crs_keep_their_coordinates_in_geojson():
+    change = write(SEVERITY > 0, epsg=None, transform=(0, 10, 0, 600, 0, -10))
+    (row,) = features(run("polygons", INPUT=change, OUTPUT=fresh("patches.geojson"))["OUTPUT"])
+    assert row.geometry().area() == 200 * 600
+
+
 def test_the_polygons_of_a_series_carry_their_dates():
     dates, images = small_series()
     plant(images, SOIL, np.s_[20:], np.s_[4:10, 12:15])
