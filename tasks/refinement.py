@@ -142,9 +142,9 @@ class Refinement:
 def _inherit_metadata(provenance: Provenance, settings: Mapping[str, str]) -> Provenance:
     """Add those entries of the input map's metadata that still hold for the corrected map."""
     inherited = {name: settings[name] for name in _INHERITED_ENTRIES if name in settings}
-    warnings = [tr("Before the map was corrected: {0}").format(warning) for warning in read_warnings(settings)]
-    if "EXAMPLES_USED" in settings:  # They have that prefix already.
-        warnings = read_warnings(settings)
+    warnings = read_warnings(settings)
+    if "EXAMPLES_USED" not in settings:  # Those of a corrected map have this prefix already.
+        warnings = [tr("Before the map was corrected: {0}").format(warning) for warning in warnings]
     return provenance.with_metadata(DETECTOR=read_detector(settings), **inherited).with_warnings(warnings)
 
 

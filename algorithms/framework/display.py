@@ -136,10 +136,15 @@ def _number_names(root: Any, layers: Sequence[Any]) -> None:
     """Append the same number, such as "(2)", to the names of a run's layers if the project has any of them already."""
     own_ids = {layer.id() for layer in layers}
     taken = {node.name() for node in root.findLayers() if node.layerId() not in own_ids}
-    suffixes = (f" ({number})" if number > 1 else "" for number in count(1))
-    suffix = next(suffix for suffix in suffixes if not taken & {layer.name() + suffix for layer in layers})
+    suffix = find_free_suffix([layer.name() for layer in layers], taken)
     for layer in layers:
         layer.setName(layer.name() + suffix)
+
+
+def find_free_suffix(names: Sequence[str], taken: set[str]) -> str:
+    """Return the first of "", " (2)", " (3)" and so on with which none of the names is taken."""
+    suffixes = (f" ({number})" if number > 1 else "" for number in count(1))
+    return next(suffix for suffix in suffixes if taken.isdisjoint(name + suffix for name in names))
 
 
 def _restack(nodes: Sequence[Any]) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import shutil
 import time
-from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,8 +67,7 @@ def add_to_project(sheet: MapSheet, files: SheetFiles, background: Any, project:
     Its layers go into an unticked group. Their files are attached to the project, so that they are saved with it.
     """
     manager = project.layoutManager()
-    names = (f"{sheet.title} ({number})" if number > 1 else sheet.title for number in count(1))
-    name = next(name for name in names if not manager.layoutByName(name))
+    name = sheet.title + display.find_free_suffix([sheet.title], {layout.name() for layout in manager.layouts()})
     attached = (path and shutil.copyfile(path, project.createAttachedFile(os.path.basename(path))) for path in files)
     layers = _load_layers(sheet, SheetFiles(*attached))
     group = project.layerTreeRoot().addGroup(tr("Layers of the sheet {0}").format(name))

@@ -42,11 +42,11 @@ def estimate_classes(
 
     `point_strata` has the key in `strata` of each point.
     """
+    groups = _group_points(strata, point_strata, at_points)
     results = []
     for index, mapped_area in enumerate(at_points.areas):
-        estimates = estimate_stratified(
-            _recount_strata(strata, point_strata, at_points, index, _select_class(labels, index)), mapped_area
-        )
+        recounted = _recount_strata(groups, _select_class(at_points.classes, index), _select_class(labels, index))
+        estimates = estimate_stratified(recounted, mapped_area)
         area = Estimate(*np.minimum(estimates[CHANGED_AREA], sum(at_points.areas)).tolist())
         results.append(
             ClassEstimate(mapped_area, area, estimates.get(_USERS_ACCURACY), estimates.get(_PRODUCERS_ACCURACY))
@@ -61,27 +61,33 @@ def estimate_change_in_classes(
 
     The area is the class's known area times its estimated share of change. A class without labelled points has none.
     """
+    groups = _group_points(strata, point_strata, at_points)
     results = []
     for index, mapped_area in enumerate(at_points.areas):
-        recounted = _recount_strata(strata, point_strata, at_points, index, labels)
+        recounted = _recount_strata(groups, _select_class(at_points.classes, index), labels)
         share = estimate_stratified(recounted, mapped_area).get(_USERS_ACCURACY)
         area = Estimate(*(mapped_area * value for value in share)) if share else None
         results.append(ClassEstimate(mapped_area, area))
     return results
 
 
-def _recount_strata(
-    strata: Strata, point_strata: Sequence[str], at_points: MapAtPoints, index: int, reference: Array
-) -> list[Stratum]:
-    """Return the strata with the error matrices of one class of the map against a binary `reference` at each point."""
-    mapped = _select_class(at_points.classes, index)
-    recounted = []
+def _group_points(strata: Strata, point_strata: Sequence[str], at_points: MapAtPoints) -> list[tuple[Stratum, Array]]:
+    """Return each stratum, marked if it is one class of the map, with the mask of its points."""
+    names = np.array(point_strata)
+    groups = []
     for name, stratum in strata.items():
-        members = np.array(point_strata) == name
-        matrix = ErrorMatrix.from_arrays(mapped[members], reference[members])
+        members = names == name
         is_one_class = is_map_class(stratum.area, at_points.classes[members], at_points)
-        recounted.append(stratum._replace(matrix=matrix, is_map_class=is_one_class))
-    return recounted
+        groups.append((stratum._replace(is_map_class=is_one_class), members))
+    return groups
+
+
+def _recount_strata(groups: Sequence[tuple[Stratum, Array]], mapped: Array, reference: Array) -> list[Stratum]:
+    """Return the strata with the error matrices of a binary map against a binary reference, both given by point."""
+    return [
+        stratum._replace(matrix=ErrorMatrix.from_arrays(mapped[members], reference[members]))
+        for stratum, members in groups
+    ]
 
 
 def _select_class(classes: Array, index: int) -> Array:

@@ -51,11 +51,6 @@ class MapAtPoints(NamedTuple):
     names: Sequence[str] = ("Unchanged", "Changed")
 
     @property
-    def changes(self) -> Array:
-        """Whether the map shows change at each point, as 0, 1 or NODATA."""
-        return to_change(self.classes, self.is_change)
-
-    @property
     def changed_area(self) -> float:
         return float(np.dot(self.areas, self.is_change))
 
@@ -137,7 +132,7 @@ def _build_strata(designs: Sequence[PointDesign], labels: Array, at_points: MapA
             area = known_areas[name]
         classes = at_points.classes[indices]
         on_map = int(np.count_nonzero(classes != NODATA))
-        matrix = ErrorMatrix.from_arrays(at_points.changes[indices], labels[indices])
+        matrix = ErrorMatrix.from_arrays(to_change(classes, at_points.is_change), labels[indices])
         # ChangeMap draws a single point only in a class of one pixel.
         is_one_pixel = all(designs[index].map_id and designs[index].drawn == 1 for index in indices)
         strata[name] = Stratum(area, matrix, on_map, len(classes) - on_map, is_one_pixel=is_one_pixel)
