@@ -21,6 +21,7 @@ from .tools.exposure import ExposureAlgorithm
 from .tools.fetchseries import FetchSeriesAlgorithm
 from .tools.mapevent import MapEventAlgorithm
 from .tools.mapsheet import MapSheetAlgorithm
+from .tools.monitor import MonitorAlgorithm
 from .tools.normalize import NormalizeAlgorithm
 from .tools.polygons import PolygonsAlgorithm
 from .tools.product import ProductAlgorithm
@@ -36,6 +37,7 @@ ALGORITHMS = (
     *DETECTORS,
     RefineAlgorithm,
     SeriesAlgorithm,
+    MonitorAlgorithm,
     ProductAlgorithm,
     SyntheticPairAlgorithm,
     NormalizeAlgorithm,

@@ -89,7 +89,12 @@ def categorical_legend(names: list[str]) -> list[LegendEntry]:
 
 def detector_legend(detector: str) -> list[LegendEntry]:
     """Return the legend of the class raster of the detector with this id, or an empty list if it has none."""
-    legends = {"burn": _severity_legend, "flood": _water_legend, "luminancesaturation": _luminance_saturation_legend}
+    legends = {
+        "burn": _severity_legend,
+        "flood": _water_legend,
+        "luminancesaturation": _luminance_saturation_legend,
+        "monitor": _alert_legend,
+    }
     return legends[detector]() if detector in legends else []
 
 
@@ -120,6 +125,16 @@ def _water_legend() -> list[LegendEntry]:
         LegendEntry(tr("Permanent water"), "#002b5c", "permanent_water", is_change=False),
         LegendEntry(tr("Flooded"), _FLOOD_COLOUR, "flooded"),
         LegendEntry(tr("Receded water"), "#e69f00", "receded_water", is_change=False),
+    ]
+
+
+def _alert_legend() -> list[LegendEntry]:
+    """Return the classes of `monitor`. A provisional alert does not count as change yet."""
+    return [
+        LegendEntry(tr("No alert"), "", "no_alert", is_change=False),
+        LegendEntry(tr("Confirmed earlier"), "#332288", "earlier"),
+        LegendEntry(tr("Newly confirmed"), _BURN_COLOUR, "new"),
+        LegendEntry(tr("Provisional"), "#f0b400", "provisional", is_change=False),
     ]
 
 

@@ -16,6 +16,7 @@ from qgis.PyQt.QtCore import QObject, pyqtSignal
 
 from ..algorithms.framework import provider_settings
 from ..algorithms.framework.base import convert_system_errors
+from ..algorithms.framework.series_inputs import read_series
 from ..algorithms.tools.series import SeriesAlgorithm
 from ..core.base.jobs import LargeStackPool
 from ..core.base.libraries import require
@@ -213,7 +214,7 @@ def series_from_metadata(metadata: dict[str, str]) -> SeriesInputs:
     parameters: dict[str, Any] = {name: value for name, value in metadata.items() if name not in _SPATIAL_PARAMETERS}
     parameters["IMAGES"] = metadata.get("IMAGES", "").split(LIST_SEPARATOR)
     with open_inputs(SeriesAlgorithm(), parameters) as inputs:
-        return SeriesAlgorithm.read_series(inputs)
+        return read_series(inputs)
 
 
 def _restrict_to_map(series: SeriesInputs, area: str, map_path: str) -> SeriesInputs:

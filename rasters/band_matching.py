@@ -76,6 +76,31 @@ def match_bands(
     return list(runner.map(select, [(acquisition, bands) for acquisition, bands in entries if all(bands)]))
 
 
+def match_known_bands(acquisition: Acquisition, wanted: Sequence[Band]) -> Acquisition:
+    """Select the bands of a later image of a series that match those of its baseline, and raise if it lacks one."""
+    if has_narrow_nir(wanted):
+        acquisition = replace(acquisition, bands=prefer_narrow_nir(acquisition.bands))
+    requested = acquisition.requested_bands
+    candidates = requested if acquisition.source.bands else list(dict.fromkeys(requested + acquisition.bands))
+    selected = []
+    for band in wanted:
+        by_number = next((other for other in requested if other.number == band.number), None)
+        # A band that either side has not named is matched by its position.
+        is_unnamed = by_number and not (band_key(by_number.name) and band_key(band.name))
+        match = _find_match(band, candidates) or (
+            by_number if is_unnamed or len(requested) == len(wanted) == 1 else None
+        )
+        if not match or match in selected or _are_different_bands(band, match):
+            text = tr("{0} has no band like {1}, which the baseline has. Give all of its bands, or leave it out.")
+            raise ChangeMapError(text.format(acquisition.label, band.label), "image-lacks-band")
+        selected.append(match)
+    roles = [
+        match if match.role else replace(match, role=band.role, role_origin=band.role_origin)
+        for band, match in zip(wanted, selected)
+    ]
+    return acquisition.select_bands(roles)
+
+
 def _match_nir(acquisitions: Sequence[Acquisition]) -> list[Acquisition]:
     """Use Sentinel-2's narrow near infrared, B8A, beside Landsat 8 and 9, MODIS and PlanetScope, which have it too."""
     if not any(has_narrow_nir(acquisition.requested_bands) for acquisition in acquisitions):

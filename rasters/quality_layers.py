@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import posixpath
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import cache, partial
@@ -19,6 +19,7 @@ from ..core.metadata import quality_flags
 from ..core.metadata.bands import POLARISATIONS, Role
 from ..core.metadata.cloud_masks import MaskSample, infer_mask_encoding, is_plain_mask, weigh_cloud_evidence
 from ..core.metadata.layer_names import identify_band, list_plain_words, strip_scene
+from ..core.metadata.layer_roles import mask_encoding
 from ..core.metadata.names import CLOUD_MASK_PATTERN, has_word, parse_band_code
 from ..core.metadata.origin import MetadataValue, Origin
 from ..core.metadata.pixel_sample import PixelSample
@@ -35,8 +36,13 @@ _MASK_WORDS = r"\w*(qa|qc|qual|cloud|cld|mask|msk|flag|reliab|rely|prob|valid|cl
 _Occurrence = tuple[Acquisition, BandTile, Layer]  # An auxiliary layer, with the first tile that it may mask
 
 
-def attach_masks(acquisitions: Sequence[Acquisition], guess: bool, runner: Runner) -> list[Acquisition]:
-    """Find the encoding of each auxiliary layer, once for all dates. The bands must have been selected."""
+def attach_masks(
+    acquisitions: Sequence[Acquisition], guess: bool, runner: Runner, known: Mapping[str, str] | None = None
+) -> list[Acquisition]:
+    """Find the encoding of each auxiliary layer, once for all dates. The bands must have been selected.
+
+    `known` is what `list_inferred_encodings` gave for earlier images of the series, and is not inferred again.
+    """
     kinds: dict[Hashable, list[_Occurrence]] = defaultdict(list)
     for acquisition in acquisitions:
         sensor = acquisition.metadata.sensor and acquisition.metadata.sensor.value
@@ -45,7 +51,7 @@ def attach_masks(acquisitions: Sequence[Acquisition], guess: bool, runner: Runne
             role = layer.user_role and layer.user_role.text
             kinds[identify_band(layer.band.name), role, sensor, codes].append((acquisition, tile, layer))
     encodings = {}
-    found = runner.map(partial(_find_encoding, guess=guess), list(kinds.values()))
+    found = runner.map(partial(_find_encoding, guess=guess, known=known or {}), list(kinds.values()))
     for occurrences, encoding in zip(kinds.values(), found):
         encodings.update({layer: encoding for _, _, layer in occurrences if encoding})
 
@@ -60,6 +66,16 @@ def attach_masks(acquisitions: Sequence[Acquisition], guess: bool, runner: Runne
         attached.append(replace(acquisition, metadata=metadata, encodings=values, uses_cloud_polygons=True))
     _warn_of_missing_masks(attached, runner)
     return attached
+
+
+def list_inferred_encodings(acquisitions: Sequence[Acquisition]) -> dict[str, str]:
+    """Return the name of the encoding of each kind of mask that its values had to reveal. One image may not do that."""
+    return {
+        str(identify_band(layer.band.name)): encoding.name
+        for acquisition in acquisitions
+        for layer, encoding in acquisition.encodings.items()
+        if _describe_mask(layer, MetadataValue(encoding, Origin.INFERRED)) in acquisition.metadata.masks
+    }
 
 
 def log_unused_layers(acquisitions: Sequence[Acquisition], use_quality_layers: bool, runner: Runner) -> None:
@@ -111,12 +127,17 @@ def _list_auxiliary_layers(acquisition: Acquisition) -> dict[Layer, BandTile]:
     return layers
 
 
-def _find_encoding(occurrences: Sequence[_Occurrence], guess: bool) -> MetadataValue[QualityEncoding] | None:
+def _find_encoding(
+    occurrences: Sequence[_Occurrence], guess: bool, known: Mapping[str, str]
+) -> MetadataValue[QualityEncoding] | None:
     """Return the encoding of one kind of auxiliary layer, or None if it holds no flags that can be decoded."""
     acquisition, _, layer = occurrences[0]
     name = layer.band.name
     if layer.user_role and layer.user_role.encoding:
         return MetadataValue(layer.user_role.encoding, Origin.USER)
+    if known_name := known.get(str(identify_band(name))):
+        standard = quality_flags.DETECTABLE_ENCODINGS.get(known_name)
+        return MetadataValue(standard or mask_encoding(known_name.removeprefix("mask ")), Origin.INFERRED)
 
     @cache
     def samples() -> list[MaskSample]:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Callable
+from typing import Any, Callable, Protocol
 
 from osgeo import gdal
 
@@ -37,6 +37,14 @@ _BACKUP_FOLDER = "earlier"  # Beside a staged file. Replaced files stay there un
 Move = tuple[Path, Path]  # (source, destination)
 
 
+class FinalStep(Protocol):
+    """A change that is made only once all outputs are in place, and that holds resources until it is closed."""
+
+    def commit(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
 class Transaction:
     """Stages each output under a temporary path, and renames them all if the `with` block succeeds.
 
@@ -48,6 +56,7 @@ class Transaction:
         self._staged_paths: dict[Path, Path] = {}  # By target
         self._databases: dict[Path, DatabaseCopy] = {}  # By target
         self._temporary_folders: list[Path] = []
+        self._final_steps: list[FinalStep] = []
         self._kept: set[Path] = set()  # The staged paths to commit even after an error
         self.protect_inputs(sources)
 
@@ -57,13 +66,15 @@ class Transaction:
     def __exit__(self, error_type: Any, error: BaseException | None, traceback: TracebackType | None) -> None:
         try:
             if error is None:
-                self._commit()
+                self._commit(self._final_steps)
             elif self._kept and isinstance(error, ChangeMapError):
                 self._staged_paths = {target: path for target, path in self._staged_paths.items() if path in self._kept}
-                self._commit()
+                self._commit([])
         finally:
             for database in self._databases.values():
                 database.close()
+            for step in self._final_steps:
+                step.close()
             for folder in self._temporary_folders:
                 shutil.rmtree(folder, ignore_errors=True)
 
@@ -99,6 +110,10 @@ class Transaction:
     def keep_on_error(self, staged: str) -> None:
         """Commit a complete staged file even if the run then fails, though not if it is cancelled."""
         self._kept.add(Path(staged))
+
+    def commit_last(self, step: FinalStep) -> None:
+        """Register a step to commit after all outputs. It is closed when the transaction ends, however that is."""
+        self._final_steps.append(step)
 
     def add_file(self, target: str, keep_name: bool = False) -> str:
         """Register an output, and return its staged path. Call it early: it tests that writing is possible.
@@ -139,7 +154,7 @@ class Transaction:
     def _is_input(self, path: str) -> bool:
         return any(is_same_file(path, protected) for protected in self._inputs)
 
-    def _commit(self) -> None:
+    def _commit(self, final_steps: list[FinalStep]) -> None:
         """Put all staged files in place, and roll back on any failure or interrupt."""
         moves: list[Move] = []
         try:
@@ -148,6 +163,8 @@ class Transaction:
                     self._replace(staged, target, moves)
             for database in self._databases.values():  # These come last, because they cannot be rolled back.
                 database.write_back()
+            for step in final_steps:
+                step.commit()
         except BaseException:
             self._roll_back(moves)
             raise
@@ -162,7 +179,7 @@ class Transaction:
             }
             for file, destination in destinations.items():
                 self.check_not_input(str(destination))
-                _flush_to_disk(file)
+                flush_to_disk(file)
             outdated = list(destinations.values())
             if destinations:
                 outdated += [path for path in _list_sidecars(target) if path.exists() and not self._is_input(str(path))]
@@ -206,7 +223,7 @@ def _list_sidecars(target: Path) -> list[Path]:
     return [*(Path(f"{target}{suffix}") for suffix in _APPENDED_SIDECARS), *same_stem]
 
 
-def _flush_to_disk(path: Path) -> None:
+def flush_to_disk(path: Path) -> None:
     """Wait until a file is stored, because a network drive may only then report that it is full."""
     with path.open("r+b") as file:
         try:
@@ -276,7 +293,7 @@ def replace_text(target: Path, text: str) -> None:
     staged = target.with_name(f".{target.stem}-{secrets.token_hex(4)}.part")
     try:
         staged.write_text(text, "utf-8")
-        _flush_to_disk(staged)
+        flush_to_disk(staged)
         staged.replace(target)
     except OSError as error:
         raise unwritable_error(str(target), error) from None

@@ -13,7 +13,7 @@ from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.types import CHANGED, UNCHANGED, Array
 from ..core.legends import Legend, change_legend, detector_legend
-from .class_map import ClassMap
+from .class_map import SERIES_DETECTORS, ClassMap
 from .reports.provenance import read_detector
 
 _MAX_POINTS_PER_LABEL = 10  # A class that has more points in the map for each label that names it is suspect.
@@ -82,7 +82,7 @@ def _match_change(text: str, class_map: ClassMap) -> int | None:
     """Return CHANGED or UNCHANGED for a word for those, or for the name of a class that the map's detector knows."""
     detector = read_detector(class_map.settings)
     word = _normalise(text)
-    if detector == "series" and re.fullmatch(r"y\d{4}", word):
+    if detector in SERIES_DETECTORS and re.fullmatch(r"y\d{4}", word):
         return CHANGED
     for entry in *change_legend(detector), *detector_legend(detector):
         if word in (_normalise(entry.key), _normalise(entry.name)):

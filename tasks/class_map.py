@@ -42,6 +42,7 @@ from .reports.provenance import read_detector, read_period, read_settings
 
 TILE_SIDE = 1024  # Pixels
 MAX_CLASSES = 64  # Besides dates. A raster with more values is an image or a score.
+SERIES_DETECTORS = "series", "monitor"  # They write rasters of dates.
 _DATE_LIMITS = 1900_01_01, 2099_12_31
 
 
@@ -288,7 +289,7 @@ def _identify(raster: Raster, values: set[int], binary: bool, by_month: bool, ru
     aligned = AlignedRaster.from_grids(raster, raster.grid, raster.grid)
     settings = read_settings(raster.gdal_metadata)
     detector = read_detector(settings)
-    is_series_dates = detector == "series" and raster.dtype == np.int32
+    is_series_dates = detector in SERIES_DETECTORS and raster.dtype == np.int32
     if not binary and _are_dates(values) and (is_series_dates or max(values, default=0) > NO_DATE):
         period = _find_period(values, settings)
         legend = date_legend(period, by_year=not by_month) if period else change_legend()[:1]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -59,13 +59,23 @@ class Patches(NamedTuple):
     has_dates: bool
     areas: Array
     polygons: Iterator[PatchPolygon]
+    crs: str
 
 
 @contextmanager
-def polygonize_patches(change: Source, score: Source | None, min_hectares: float, runner: Runner) -> Iterator[Patches]:
+def polygonize_patches(
+    change: Source,
+    score: Source | None,
+    min_hectares: float,
+    runner: Runner,
+    dates_source: Source | None = None,
+    only: Collection[int] = (),
+) -> Iterator[Patches]:
     """Yield the patches of at least `min_hectares`, of every class but 0. In a map of dates, each year is a class.
 
-    All the slow work is done on entry, so that the caller touches no output until it has succeeded.
+    If pixel values are listed in `only`, other classes are skipped. `dates_source` is a raster of dates on the same
+    grid, for a map that does not lead to its own. All the slow work is done on entry, so that the caller touches no
+    output until it has succeeded.
     """
     require("scipy")
     with runner.exit_stack() as stack:
@@ -79,6 +89,7 @@ def polygonize_patches(change: Source, score: Source | None, min_hectares: float
             scores = _align_score(score_raster, change_map)
         runner.step(tr("Finding the patches"), 0.08)
         values = [value // 10_000 if change_map.has_dates else value for value in change_map.values]
+        values = [value if value in only or not only else 0 for value in values]
         classes = {value: entry for value, entry in zip(values, change_map.legend) if value}
         numbers = np.zeros(256, bool if change_map.is_binary else np.uint8)  # From 1, in the order of `classes`
         numbers[np.flatnonzero(values)] = range(1, len(classes) + 1)
@@ -89,7 +100,11 @@ def polygonize_patches(change: Source, score: Source | None, min_hectares: float
         is_kept = areas >= min_hectares * 10_000 * (1 - 1e-9)  # A patch of just that area survives rounding.
         is_kept[0] = False  # The background
         kept_count = int(is_kept.sum())
-        dates = _open_dates(change_map, runner, stack)
+        dates = (
+            stack.enter_context(closing(Raster(dates_source, is_image=False)))
+            if dates_source
+            else _open_dates(change_map, runner, stack)
+        )
         patch_dates = _summarise_dates(patches, dates, change_map, runner) if dates else None
         layer = _polygonize(patches, is_kept, change_map, runner, stack)
 
@@ -110,7 +125,7 @@ def polygonize_patches(change: Source, score: Source | None, min_hectares: float
                     wkb=bytes(feature.GetGeometryRef().ExportToWkb()),
                 )
 
-        yield Patches(classes, change_map.is_binary, bool(dates), areas[is_kept], read_polygons())
+        yield Patches(classes, change_map.is_binary, bool(dates), areas[is_kept], read_polygons(), change_map.grid.crs)
 
 
 def _open_dates(change_map: ClassMap, runner: Runner, stack: ExitStack) -> Raster | None:

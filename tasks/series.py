@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
+from ..core.base.jobs import check_cancelled
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
@@ -18,10 +20,10 @@ from ..core.metadata.bands import LAND_BANDS, POLARISATIONS, Imagery, Role
 from ..core.metadata.requirements import Requirements
 from ..core.results import Summary
 from ..core.series.datacube import DataCube, list_candidate_cells
-from ..core.series.mapping import SeriesMapper, SeriesStatistics
-from ..core.series.observations import RADAR_HALO
-from ..core.series.period import MonitoringPeriod, SeriesSettings
-from ..core.series.series_fit import fit_series
+from ..core.series.mapping import SeriesMapper, SeriesStatistics, TileModel, TileResult
+from ..core.series.observations import MAX_HALO
+from ..core.series.period import SeriesPeriods, SeriesSettings
+from ..core.series.series_fit import SeriesContext, fit_series
 from ..core.series.series_model import MAP_FORMATS, PixelTimeSeries, SeriesModel, SeriesTile, choose_series_tile_side
 from ..rasters.acquisitions.acquisition import Acquisition
 from ..rasters.acquisitions.inventory import SeriesInventory, list_files, list_series
@@ -31,7 +33,7 @@ from ..rasters.reading.grid import Grid
 from ..rasters.reading.source import Source
 from ..rasters.scratch_copies import available_scratch_bytes
 from ..rasters.selection import PixelFilter, PixelSelection
-from ..rasters.series.common_grid import find_common_grid, select_overlapping
+from ..rasters.series.common_grid import WorkingGrid, find_common_grid, select_overlapping
 from ..rasters.series.file_cube import FileCube
 from ..rasters.transaction import Transaction, write_text
 from . import cluster
@@ -62,7 +64,7 @@ class SeriesInputs:
 
     def read_grid(self) -> Grid:
         """Return the grid of the series, from the files' headers alone."""
-        inventory = self._list_images(Runner())
+        inventory = self.list_images(Runner())
         inventory.check_dates(Runner())
         acquisitions = [image.select_bands(image.requested_bands) for image in inventory.acquisitions]
         return find_common_grid(acquisitions).grid
@@ -82,95 +84,141 @@ class SeriesInputs:
         are found. It keeps its staged `output_table` even if the run fails, which is when that is most needed.
         """
         require("scipy")
+        runner.step(tr("Finding the acquisitions"), 0.05)
+        inventory = self.list_images(runner.split_progress(0, 2), transaction)
+        acquisitions = inventory.acquisitions
+        try:
+            inventory.check_dates(runner)
+            # The periods are checked first, silently: too few dates explain more than any error that follows from them.
+            SeriesPeriods.from_dates([image.date for image in acquisitions], self.settings, Runner())
+            acquisitions = self.prepare(acquisitions, runner.split_progress(1, 2))
+        finally:
+            if transaction and output_table:
+                write_text(output_table, format_table(inventory.granules, acquisitions))
+                transaction.keep_on_error(output_table)
+        acquisitions, location = self.locate(acquisitions, runner)
+        periods = SeriesPeriods.from_dates([image.date for image in acquisitions], self.settings, runner)
+        needed = [image for image in acquisitions if periods.monitoring.is_date_needed(image.date)]
         with runner.exit_stack() as stack:
-            runner.step(tr("Finding the acquisitions"), 0.05)
-            inventory = self._list_images(runner.split_progress(0, 2))
-            if transaction:
-                transaction.protect_inputs(list_files(inventory.granules) + [Source(self.table)] * bool(self.table))
-            acquisitions = inventory.acquisitions
-            try:
-                acquisitions = self._prepare(inventory, runner.split_progress(1, 2))
-            finally:
-                if transaction and output_table:
-                    write_text(output_table, format_table(inventory.granules, acquisitions))
-                    transaction.keep_on_error(output_table)
-            files, region, period = self._create_cube(acquisitions, runner)
-            grid = files.working_grid.grid
-            side = runner.tile_size or choose_series_tile_side(files.pixel_format.planes, runner.memory_mb)
-            pixel_filter = PixelFilter.open(self.selection, files.working_grid, (), grid.crop(region), runner, stack)
-
-            def is_near_area(window: Window) -> bool:
-                """Return whether a window is needed. Between parcels that are far apart, most are not."""
-                runner.check_cancelled()
-                return all(area.may_intersect(grid.crop(window.padded(_CONTEXT_RADIUS))) for area in pixel_filter.areas)
-
-            all_groups = files.list_block_groups(Window.whole(grid.shape), region, side)
-            groups = [group for group in all_groups if is_near_area(group.window)]
-            max_pixels = _max_chunk_pixels(files, side, runner)
-            cube: DataCube = files
-            if preload and not runner.cluster and sum(group.window.size for group in groups) <= max_pixels:
-                runner.step(tr("Reading the images"), 0.3)
-                cube = stack.enter_context(files.unpack(groups, runner))
-                chunks = [Window.whole(region.shape)]
-            else:
-                chunks = files.split_into_chunks(region.shape, side, max_pixels)
-
-            candidates = list_candidate_cells(grid.shape, is_near_area)
-            guess = self.selection.guess
-            model = fit_series(
-                cube, candidates, files.image_metadata, grid.shape, period, self.settings, self.imagery, guess, runner
+            series = OpenSeries.open(needed, location, self.selection, runner, stack, preload)
+            model, _ = series.fit(self, periods, runner)
+            yield FittedSeries(
+                model, series.create_mapper(model), series.chunks, replace(series.pixel_filter, masks=[])
             )
-            mapper = SeriesMapper(cube, model, region, side, files.pixel_format.planes, pixel_filter.read)
-            yield FittedSeries(mapper, chunks, replace(pixel_filter, masks=[]))
 
-    def _list_images(self, runner: Runner) -> SeriesInventory:
+    def list_images(
+        self, runner: Runner, transaction: Transaction | None = None, earlier_names: Sequence[str] | None = None
+    ) -> SeriesInventory:
+        """Find and date the images, which the `transaction` then protects. See `list_series` for `earlier_names`."""
         table = ImageTable.read(self.table) if self.table else None
         sources = [*self.images, *(table.list_sources(self.images) if table else ())]
         settings = {name: getattr(self.template, name) for name in ("bands", "nodata", "scaling")}
         sources = [replace(source, **settings) for source in sources]
-        return list_series(sources, runner, self.selection.layer_roles, self.selection.masks, table)
+        inventory = list_series(sources, runner, self.selection.layer_roles, self.selection.masks, table, earlier_names)
+        if transaction:
+            transaction.protect_inputs(list_files(inventory.granules) + [Source(self.table)] * bool(self.table))
+        return inventory
 
-    def _prepare(self, inventory: SeriesInventory, runner: Runner) -> list[Acquisition]:
-        """Check the dates, select the bands and attach the masks."""
-        inventory.check_dates(runner)
-        # The period is checked first, silently: having too few dates explains more than any error that follows from it.
-        MonitoringPeriod.from_dates([image.date for image in inventory.acquisitions], self.settings, Runner())
+    def prepare(self, acquisitions: Sequence[Acquisition], runner: Runner) -> list[Acquisition]:
+        """Select the bands, and attach the masks."""
         requirements = Requirements(choose_bands=partial(_choose_bands, is_user_choice=bool(self.template.bands)))
-        acquisitions = prepare_acquisitions(inventory.acquisitions, self.selection, requirements, runner)
-        if (count := len(acquisitions[0].metadata.bands)) > _MAX_BANDS:
+        prepared = prepare_acquisitions(acquisitions, self.selection, requirements, runner)
+        if (count := len(prepared[0].metadata.bands)) > _MAX_BANDS:
             text = tr("The images have {0} bands, and at most {1} can be compared. Choose some (BANDS).")
             raise ChangeMapError(text.format(count, _MAX_BANDS), "too-many-bands")
-        return acquisitions
+        return prepared
 
-    def _create_cube(
-        self, acquisitions: list[Acquisition], runner: Runner
-    ) -> tuple[FileCube, Window, MonitoringPeriod]:
-        """Return the cube of the area and its surroundings, the region of it to map, and the monitoring period."""
+    def locate(self, acquisitions: list[Acquisition], runner: Runner) -> tuple[list[Acquisition], SeriesLocation]:
+        """Choose the grid and the part of it to map. Return the acquisitions that overlap that grid, and the choice."""
         working = find_common_grid(acquisitions)
         rows, columns = working.grid.shape
         text = tr("Common grid of {0} images: {1} x {2} pixels, {3} (from {4})")
         runner.note(text.format(len(acquisitions), columns, rows, working.grid.describe(), working.label))
         acquisitions = select_overlapping(acquisitions, working, runner)
-        period = MonitoringPeriod.from_dates([acquisition.date for acquisition in acquisitions], self.settings, runner)
 
         region = self.selection.bounding_window(working.grid)
         if not region.size:
             text = tr("The area or extent does not overlap the images. Check its location, CRS and any selection.")
             raise ChangeMapError(text, "area-outside-images")
-        margin = max(_CONTEXT_RADIUS - min(region.shape) // 2, RADAR_HALO)
-        context = region.padded(margin).clipped(working.grid.shape)
-        check_pixel_count(context.shape, working.label)
-        needed = [acquisition for acquisition in acquisitions if period.is_date_needed(acquisition.date)]
-        cropped = replace(working, grid=working.grid.crop(context))
-        files = FileCube.from_acquisitions(needed, cropped)
-        return files, region.shifted(-context.top, -context.left), period
+        margin = max(_CONTEXT_RADIUS - min(region.shape) // 2, MAX_HALO)
+        window = region.padded(margin).clipped(working.grid.shape)
+        check_pixel_count(window.shape, working.label)
+        return acquisitions, SeriesLocation(working, window, region.shifted(-window.top, -window.left))
+
+
+class SeriesLocation(NamedTuple):
+    """The common grid, its `window` with the area and its surroundings, and the `region` of that window to map."""
+
+    working: WorkingGrid
+    window: Window
+    region: Window
+
+
+@dataclass(frozen=True)
+class OpenSeries:
+    """Some images as a `cube`, of which a `region` is mapped in tiles of `side` pixels, chunk by chunk."""
+
+    files: FileCube
+    cube: DataCube
+    region: Window
+    side: int
+    chunks: list[Window]
+    pixel_filter: PixelFilter
+
+    @classmethod
+    def open(
+        cls,
+        acquisitions: Sequence[Acquisition],
+        location: SeriesLocation,
+        selection: PixelSelection,
+        runner: Runner,
+        stack: ExitStack,
+        preload: bool = True,
+        side: int = 0,
+    ) -> OpenSeries:
+        """Open prepared acquisitions, which `stack` closes. The tiles fit the memory, unless their `side` is given."""
+        working, window, region = location
+        files = FileCube.from_acquisitions(acquisitions, replace(working, grid=working.grid.crop(window)))
+        grid = files.working_grid.grid
+        side = side or runner.tile_size or choose_series_tile_side(files.pixel_format.planes, runner.memory_mb)
+        pixel_filter = PixelFilter.open(selection, files.working_grid, (), grid.crop(region), runner, stack)
+        max_pixels = _max_chunk_pixels(files, side, runner)
+        series = cls(files, files, region, side, files.split_into_chunks(region.shape, side, max_pixels), pixel_filter)
+
+        all_groups = files.list_block_groups(Window.whole(grid.shape), region, side)
+        groups = [group for group in all_groups if series.is_near_area(group.window)]
+        if not preload or runner.cluster or sum(group.window.size for group in groups) > max_pixels:
+            return series
+        runner.step(tr("Reading the images"), 0.3)
+        return replace(
+            series, cube=stack.enter_context(files.unpack(groups, runner)), chunks=[Window.whole(region.shape)]
+        )
+
+    def is_near_area(self, window: Window) -> bool:
+        """Return whether a window of the cube is needed. Between parcels that are far apart, most are not."""
+        check_cancelled()
+        surroundings = self.files.working_grid.grid.crop(window.padded(_CONTEXT_RADIUS))
+        return all(area.may_intersect(surroundings) for area in self.pixel_filter.areas)
+
+    def fit(self, inputs: SeriesInputs, periods: SeriesPeriods, runner: Runner) -> tuple[SeriesModel, SeriesContext]:
+        """Fit the scene-wide quantities, on a sample from near the area."""
+        shape = self.files.working_grid.grid.shape
+        candidates = list_candidate_cells(shape, self.is_near_area)
+        options = inputs.settings, inputs.imagery, inputs.selection.guess
+        return fit_series(self.cube, candidates, self.files.image_metadata, shape, periods, *options, runner)
+
+    def create_mapper(self, model: TileModel[TileResult]) -> SeriesMapper[TileResult]:
+        """Return the loop that applies a model to the selected pixels."""
+        planes = self.files.pixel_format.planes
+        return SeriesMapper(self.cube, model, self.region, self.side, planes, self.pixel_filter.read)
 
 
 @dataclass(frozen=True)
 class FittedSeries:
     """An open series with its model. `area` is the region to map, and the `chunks` cover its grid."""
 
-    mapper: SeriesMapper
+    model: SeriesModel
+    mapper: SeriesMapper[SeriesTile]
     chunks: list[Window]
     area: PixelFilter
 
@@ -178,15 +226,11 @@ class FittedSeries:
     def grid(self) -> Grid:
         return self.area.grid
 
-    @property
-    def model(self) -> SeriesModel:
-        return self.mapper.model
-
     def analyse_pixel(self, row: int, column: int, runner: Runner) -> PixelTimeSeries:
         """Read one pixel of the region in all images, and return its observations, fitted curves and breaks."""
         region = self.mapper.region
         pixel = Window(row, column, row + 1, column + 1).shifted(region.top, region.left)
-        with_halo = pixel.padded(RADAR_HALO).clipped(self.model.extractor.shape)
+        with_halo = pixel.padded(self.model.extractor.halo).clipped(self.model.extractor.shape)
         with self.mapper.cube.load_cells([with_halo], runner) as read:
             return self.model.analyse_pixel(read, pixel.top, pixel.left)
 
@@ -244,7 +288,7 @@ def _record_series(provenance: Provenance, model: SeriesModel) -> Provenance:
         SERIES=model.fingerprint,
         PERIOD="{} {}".format(*model.period),
         IMAGE_PERIOD=f"{model.dates[0]} {model.dates[-1]}",
-        IMAGE_COUNT=str(len(model.dates)),
+        IMAGE_COUNT=str(len(set(model.dates))),
         MISSION=name_sensors(model.extractor.image_metadata.values()),
     )
 
@@ -269,7 +313,7 @@ def _max_chunk_pixels(files: FileCube, side: int, runner: Runner) -> int:
 
 
 def _write_tiles(
-    tiles: Iterable[SeriesTile], fitted: FittedSeries, paths: SeriesOutputPaths, writer: MapWriter
+    tiles: Iterable[tuple[Window, SeriesTile]], fitted: FittedSeries, paths: SeriesOutputPaths, writer: MapWriter
 ) -> tuple[SeriesStatistics, Thumbnail]:
     """Write the tiles to all maps that have a path, and return their statistics and a thumbnail of the date map."""
     grid = fitted.grid
@@ -280,13 +324,13 @@ def _write_tiles(
     }
     statistics = SeriesStatistics(fitted.model)
     date_thumbnail = Thumbnail(grid.shape, thumbnail_stride(grid.shape, PREVIEW_PIXELS))
-    for tile in tiles:
-        writer.write_change(tile.window, tile.maps["change"][None])
+    for window, tile in tiles:
+        writer.write_change(window, tile.maps["change"][None])
         for name, raster in optional_rasters.items():
-            raster.write(tile.window, tile.maps[name])
+            raster.write(window, tile.maps[name])
         # Only the report shows each date's area and the thumbnail.
         needs_areas = paths.report and grid.has_ellipsoid and (tile.maps["change"] == CHANGED).any()
-        statistics.add(tile, grid.pixel_areas(tile.window) if needs_areas else None)
+        statistics.add(tile, grid.pixel_areas(window) if needs_areas else None)
         if paths.report:
-            date_thumbnail.add(tile.window, tile.maps["date"])
+            date_thumbnail.add(window, tile.maps["date"])
     return statistics, date_thumbnail

@@ -93,6 +93,7 @@ class Runner:
     notes: list[str] = field(default_factory=list)
     warnings: list[Diagnostic] = field(default_factory=list)
     job_events: set[Any] = field(default_factory=set)
+    _final_progress: float = 1.0  # The overall progress at which this runner's last step ends
     _step_range: tuple[float, float] = (0.0, 0.0)  # The overall progress at the start and the end of the current step
     _active_maps: WeakSet[Generator[Any, None, None]] = field(default_factory=WeakSet)
 
@@ -117,7 +118,7 @@ class Runner:
     def step(self, text: str, fraction: float) -> None:
         """Begin a step that takes `fraction` of the progress that remains."""
         _, start = self._step_range
-        self._step_range = (start, start + fraction * (1 - start))
+        self._step_range = (start, start + fraction * (self._final_progress - start))
         self.feedback.step(text)
         self.advance(0)
 
@@ -126,6 +127,13 @@ class Runner:
         start, end = self._step_range
         width = (end - start) / count
         return replace(self, _step_range=(start + index * width, start + (index + 1) * width))
+
+    def split_remaining(self, fraction: float) -> Runner:
+        """Return a runner for a part of the work with steps of its own, which take `fraction` of what remains."""
+        _, start = self._step_range
+        end = start + fraction * (self._final_progress - start)
+        self._step_range = (end, end)
+        return replace(self, _step_range=(start, start), _final_progress=end)
 
     def without_progress(self) -> Runner:
         """Return a runner with a silent log, for work within one job of a `map`. It still notices a cancel."""

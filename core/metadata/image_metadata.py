@@ -6,7 +6,6 @@ The metadata is completed once, when the image is opened. Later steps read it, a
 from __future__ import annotations
 
 import datetime
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from .nodata import FillRules
 from .origin import MetadataValue, Origin
 from .scaling import UNSCALED, Scaling, apply_scalings
 from .sensors import Sensor
+from .viewing_geometry import ViewingGeometry
 
 
 class QuantityEvidence(NamedTuple):
@@ -57,6 +57,7 @@ class ImageMetadata:
     quantity_evidence: QuantityEvidence = QuantityEvidence()  # noqa: RUF009
     files: tuple[str, ...] = ()  # The names of the files that it is read from, for the log
     masks: tuple[MetadataValue[str], ...] = ()  # A description of each of its own masks that is applied, for the log
+    geometry: ViewingGeometry = ViewingGeometry()  # noqa: RUF009  It matters only in a series of radar.
     # The last three fields are set only for the images of a pair.
     pixel_metres: float | None = None  # The width of the working grid's pixels, if it is known
     paired: bool = True  # Whether the dates' bands correspond. If not, the image with fewer bands repeats them.
@@ -76,16 +77,18 @@ class ImageMetadata:
         return self.date.value if self.date else datetime.date.min
 
     @property
-    def radiometric_group(self) -> Hashable:
-        """A key that is equal for radiometrically comparable images: sensor, level, quantity and scaling.
+    def radiometric_group(self) -> str:
+        """A name that is equal for radiometrically comparable images: sensor, level, quantity and scaling.
 
         An explicit scaling is omitted if the sun's elevation is known, since Landsat Level-1 gains then differ on
         every date.
         """
         first_band = self.bands[0]
         varies_with_sun = self.sun_elevation and not first_band.has_inferred_scaling
-        scaling = None if varies_with_sun else first_band.physical_scaling
-        return self.sensor and self.sensor.value.name, self.level and self.level.value, self.quantity, scaling
+        scaling = first_band.physical_scaling
+        parts = [self.sensor.value.name if self.sensor else "", self.level.value.value if self.level else ""]
+        parts += [self.quantity.name, "" if varies_with_sun else f"{scaling.gain:g} {scaling.offset:g}"]
+        return "|".join(parts)
 
     @property
     def has_inferred_scaling(self) -> bool:

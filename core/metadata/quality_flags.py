@@ -174,6 +174,10 @@ LAYOVER_SHADOW = _class_encoding("layover and shadow", dict.fromkeys((1, 2, 3, 2
 LS_MAP = _bit_encoding("layover and shadow", {2: FILL, 4: FILL})  # HyP3. Bit 0 only says that a pixel was tested.
 
 
+# Those that may be recognised by their values alone, by name
+DETECTABLE_ENCODINGS = {each.name: each for each in (SCL, QA_PIXEL, HLS_FMASK, FMASK, PYTHON_FMASK, UDM2)}
+
+
 def radsat_encoding(band_codes: Sequence[str]) -> QualityEncoding:
     """Return the encoding of Landsat's QA_RADSAT that masks saturation in these bands only.
 

@@ -36,7 +36,7 @@ Value = TypeVar("Value", bound=Hashable)
 _MIN_AGREEING_FRACTION = 0.25  # Of the dates. It is low because cloud may hide the evidence on most of them.
 _MIN_WEAK_SPECKLE = 0.08  # Replaces `MIN_SPECKLE` for one date if others are clearly radar
 _MIN_VALID_PIXELS = 16  # Nothing is inferred from fewer on a date of a series, unless the whole sample is small.
-_MAX_BRIGHTNESS_RATIO = 100  # No season or cloud makes one image this many times as bright as another.
+MAX_BRIGHTNESS_RATIO = 100  # No season or cloud makes one image this many times as bright as another.
 
 
 def reconcile(
@@ -177,7 +177,7 @@ def infer_series_metadata(
     `known` holds what the user set or the files state, in order of date. `stored` (images, bands, rows, columns) and
     `valid` (images, rows, columns) are a sample of the same pixels from each image.
     """
-    samples = [_sample_if_usable(values, mask) for values, mask in zip(stored, valid)]
+    samples = [sample_if_usable(values, mask) for values, mask in zip(stored, valid)]
     is_unnamed = guess and not band_key(known[0].bands[0].name)
 
     def infer(index: int) -> ImageMetadata:
@@ -199,7 +199,7 @@ def infer_series_metadata(
     groups = {image.radiometric_group for image in series.values()}
     # A wrong scaling hardly alters the map if all images have it.
     log_metadata(list(series.values()), parameters, len(groups) > 1, runner)
-    _log_fill(series, stored, valid, runner)
+    log_series_fill(series, stored, valid, runner)
     _check_comparable_scales(series, samples)
     if _has_mixed_levels(series.values()):
         text = tr(
@@ -210,7 +210,7 @@ def infer_series_metadata(
     return series
 
 
-def _sample_if_usable(values: Array, valid: Array) -> PixelSample | None:
+def sample_if_usable(values: Array, valid: Array) -> PixelSample | None:
     """Return one date's sample if it has enough valid pixels for inference, and they are not all zero."""
     pixels = values[0][valid]
     is_usable = len(pixels) >= min(_MIN_VALID_PIXELS, valid.size // 64 + 1) and pixels.any()
@@ -252,7 +252,7 @@ def _copy_scaling(source: ImageMetadata, target: ImageMetadata) -> ImageMetadata
 
 def _pool_fill_rules(series: SeriesMetadata) -> SeriesMetadata:
     """Give each image the fill values found in any image of its radiometric group, since the sample may miss them."""
-    found: dict[Hashable, dict[tuple[float, bool], FillRule]] = defaultdict(dict)
+    found: dict[str, dict[tuple[float, bool], FillRule]] = defaultdict(dict)
     for image in series.values():
         found[image.radiometric_group].update(
             {(float(rule.value), rule.in_any_band): rule for rule in image.fill.rules}
@@ -261,7 +261,7 @@ def _pool_fill_rules(series: SeriesMetadata) -> SeriesMetadata:
     return {index: replace(image, fill=fills[image.radiometric_group]) for index, image in series.items()}
 
 
-def _log_fill(series: SeriesMetadata, stored: Array, valid: Array, runner: Runner) -> None:
+def log_series_fill(series: SeriesMetadata, stored: Array, valid: Array, runner: Runner) -> None:
     """Log the fill values that occur in the sample."""
     found: set[str] = set()
     for index, image in series.items():
@@ -272,18 +272,22 @@ def _log_fill(series: SeriesMetadata, stored: Array, valid: Array, runner: Runne
         runner.note(describe_fill(tr("the time series"), found))
 
 
+def measure_magnitude(image: ImageMetadata, sample: PixelSample | None) -> float | None:
+    """Return the median absolute value of an uncalibrated optical image, or None for any other or without pixels."""
+    if not sample or image.calibrated or image.quantity.is_radar:
+        return None
+    pixels = sample.values[:, sample.valid & ~image.fill.match_values(sample.values, sample.valid)]
+    return float(np.median(np.abs(image.apply_scaling(pixels).astype(float)))) if pixels.size else None
+
+
 def _check_comparable_scales(series: SeriesMetadata, samples: Samples) -> None:
     """Raise an error if uncalibrated images, which are compared as they are, differ hugely in magnitude."""
-    magnitudes = {}
-    for index, image in series.items():
-        if (sample := samples[index]) and not (image.calibrated or image.quantity.is_radar):
-            pixels = sample.values[:, sample.valid & ~image.fill.match_values(sample.values, sample.valid)]
-            if pixels.size:
-                magnitudes[image.label] = float(np.median(np.abs(image.apply_scaling(pixels).astype(float))))
+    measured = {image.label: measure_magnitude(image, samples[index]) for index, image in series.items()}
+    magnitudes = {label: magnitude for label, magnitude in measured.items() if magnitude is not None}
     labels = sorted(magnitudes, key=magnitudes.__getitem__)
     outlier_count = len(labels) // 20  # At each end
     labels = labels[outlier_count : len(labels) - outlier_count]
-    if labels and magnitudes[labels[-1]] > _MAX_BRIGHTNESS_RATIO * magnitudes[labels[0]] > 0:
+    if labels and magnitudes[labels[-1]] > MAX_BRIGHTNESS_RATIO * magnitudes[labels[0]] > 0:
         text = tr(
             "The values of {0} are far larger than those of {1}, and the scaling of both is unknown. Give the bands "
             "names such as red and nir, or add scale tags to the files."

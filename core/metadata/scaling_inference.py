@@ -306,12 +306,7 @@ def _rerank_given_median(images: Sequence[ImageMetadata]) -> list[ImageMetadata]
     A provider seldom changes its scaling, whereas haze comes and goes. So a hypothesis is penalised if its dark pixels
     are far from their median over the series, and so is each change of scaling from one date to the next.
     """
-    dark_by_role = defaultdict(list)
-    for image in images:
-        if image.scaling_hypotheses:
-            for role, reflectance in image.scaling_hypotheses[0].dark_reflectance:
-                dark_by_role[role].append(reflectance)
-    median_dark = tuple((role, median(values)) for role, values in dark_by_role.items())
+    median_dark = median_dark_reflectance(images)
 
     def rescore(hypothesis: ScalingHypothesis) -> ScalingHypothesis:
         typical = hypothesis._replace(dark_reflectance=median_dark)
@@ -326,11 +321,25 @@ def _rerank_given_median(images: Sequence[ImageMetadata]) -> list[ImageMetadata]
     return reconciled
 
 
+def median_dark_reflectance(images: Sequence[ImageMetadata]) -> tuple[tuple[Role | None, float], ...]:
+    """Return the median over some images of the reflectance of each band's dark pixels."""
+    dark_by_role = defaultdict(list)
+    for image in images:
+        if image.scaling_hypotheses:
+            for role, reflectance in image.scaling_hypotheses[0].dark_reflectance:
+                dark_by_role[role].append(reflectance)
+    return tuple((role, median(values)) for role, values in dark_by_role.items())
+
+
 def _rerank_given(image: ImageMetadata, other: ImageMetadata) -> ImageMetadata:
-    """Add to each of an image's hypotheses the cost of its best pairing with the other date, and adopt the cheapest."""
-    if not (image.has_inferred_scaling and image.scaling_hypotheses and other.scaling_hypotheses):
-        return image
     partners = other.scaling_hypotheses if other.has_inferred_scaling else other.scaling_hypotheses[:1]
+    return rerank_given_hypotheses(image, partners)
+
+
+def rerank_given_hypotheses(image: ImageMetadata, partners: Sequence[ScalingHypothesis]) -> ImageMetadata:
+    """Add to each of an image's hypotheses the cost of its best pairing with another date's, and adopt the cheapest."""
+    if not (image.has_inferred_scaling and image.scaling_hypotheses and partners):
+        return image
     min_cost = min(partner.cost for partner in partners)
 
     def rescore(hypothesis: ScalingHypothesis) -> ScalingHypothesis:

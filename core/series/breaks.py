@@ -1,98 +1,46 @@
-"""Finds breaks: lasting runs of large residuals from a pixel's harmonic model.
+"""Tests runs of residuals for a break, and dates the breaks.
 
 The test is a cumulative sum (CUSUM), as in Page's "Continuous inspection schemes". A residual whose norm exceeds the
 threshold starts a run. Each later one is projected on the run's spectral direction, and raises the sum if that exceeds
 the threshold too, or else lowers it. Its contribution is capped, so no single outlier confirms a break. A break is
-confirmed when the sum reaches 1 and the run has lasted `MIN_BREAK_DAYS`. It is then dated by a backward CUSUM, a new
-harmonic model is fitted from that date on, and the search continues.
+confirmed when the sum reaches 1 and the run has lasted `MIN_BREAK_DAYS`. It is then dated by a backward CUSUM.
 
 Residuals and thresholds are in standard deviations of the pixel's whitened noise, so a norm is a Mahalanobis distance.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.jobs import check_cancelled
 from ..base.messages import tr
 from ..base.types import Array
-from ..metadata.bands import POLARISATIONS, Band, Role
-from ..metadata.image_metadata import ImageMetadata
-from ..metadata.names import parse_role
 from ..numerics.matrices import blas_inner_products, vector_norm
-from .harmonic import (
-    HarmonicModel,
-    find_baseline_steps,
-    fit_harmonic_model,
-    harmonic_design_matrix,
-    split_pixel_batches,
-)
-from .observations import Observations
+from .directions import SpectralDirections
 from .period import DAYS_PER_YEAR
-from .scene_model import SceneModel
 
 SATURATING_EXCESS = 2.0  # A residual so far beyond the threshold makes the largest possible contribution.
 MIN_BREAK_DAYS = 20  # From the first observation of a run to the one that confirms it
+
+# The break threshold, in standard deviations. The norm of pure noise grows with the root of the number of bands.
+_BASE_THRESHOLD = 3.8
+_THRESHOLD_PER_ROOT_BAND = 0.6
+# Smoothed radar has no clouds, and so few outliers.
+_RADAR_THRESHOLD_FACTOR = 0.72
+_RADAR_RUN_LENGTH = 1.5
+_FALSE_ALARM_RATE = 0.002  # The fraction of pixels in which outliers may line up to a break, each year
+_MAX_RUN_LENGTH = 12
+
 _CLEARING_GAIN = 1.6  # A residual towards a clearing is multiplied by up to this, as little else resembles one.
 _MIN_CLOUD_COSINE = 0.75  # Between a cloud-like residual and the direction of cloud or shadow
 _SHORTFALL_PENALTY = 0.25  # What the CUSUM loses for each standard deviation by which a residual is below the threshold
 _ONSET_THRESHOLD_FRACTION = 0.8  # Of the threshold. Once a break is confirmed, a smaller residual may be its onset.
 _ONSET_MAGNITUDE_FRACTION = 0.25  # Of the confirming residual. One that is far smaller than the break is chance.
-_MIN_TRAINING_OBSERVATIONS = 8  # For the model after a break. Its training period also lasts at least a year.
-_RECENT_YEARS = 2  # The end of the baseline is searched too, or a break there would be dated to the monitoring period.
-_VALUES_PER_BATCH = 2**20  # So that a batch fits the processor's cache
-
-# The reflectance of bare soil minus that of closed forest
-_CLEARING_SPECTRUM = {
-    Role.BLUE: 0.01, Role.GREEN: 0.02, Role.RED: 0.05, Role.NIR: -0.05, Role.SWIR_1: 0.1, Role.SWIR_2: 0.09,
-}  # fmt: skip
-# What a cloud adds and what fraction a shadow removes, relative to 1 in the bands not listed. A white cloud adds most
-# where the surface is dark. Skylight, which is blue, still lights a shadow.
-_CLOUD_SPECTRUM = {Role.NIR: 0.7, Role.SWIR_1: 0.7, Role.SWIR_2: 0.6}
-_SHADOW_SPECTRUM = {Role.BLUE: 0.5, Role.GREEN: 0.7, Role.RED: 0.8}
-_COPOLARISED_WEIGHT = 0.25  # A canopy depolarises, so VV and HH fall less with its loss than VH and HV do.
-
-
-class SpectralDirections(NamedTuple):
-    """The directions in band space in which a clearing, a cloud and a shadow move a pixel. Only proportions matter.
-
-    `greenness` is a weight for each band, such that the weighted sum of a residual is negative if vegetation was lost.
-    A vector is zero if the bands cannot show its cause.
-    """
-
-    clearing: Array
-    cloud: Array
-    shadow: Array
-    greenness: Array
-
-    @classmethod
-    def from_bands(cls, metadata: ImageMetadata, bands: Sequence[Band], band_means: Array) -> SpectralDirections:
-        """Return the directions in physical units, for a scene with these annual means."""
-        roles = [band.role for band in bands]
-        zeros = np.zeros(len(bands))
-        loss_weights = np.array([metadata.quantity.is_radar or _rises_with_vegetation(band) for band in bands], float)
-        if loss_weights.any():
-            loss_weights *= [_COPOLARISED_WEIGHT if role in (Role.VV, Role.HH) else 1 for role in roles]
-            return cls(-loss_weights, zeros, zeros, loss_weights)
-
-        def look_up(spectrum: dict[Role, float], default: float) -> Array:
-            return np.array([spectrum.get(role, default) if role else default for role in roles])
-
-        clearing = look_up(_CLEARING_SPECTRUM, 0.0)
-        if len(bands) == 1:
-            return cls(clearing, zeros, zeros, -clearing)
-        shadow = -look_up(_SHADOW_SPECTRUM, 1.0) * np.abs(band_means)
-        return cls(clearing, look_up(_CLOUD_SPECTRUM, 1.0), shadow, _greenness_weights(roles, band_means))
-
-    def whiten(self, whitening: Array) -> SpectralDirections:
-        """Return the directions as unit vectors in the space of whitened values."""
-        vectors: list[Array] = [whitening @ vector for vector in (self.clearing, self.cloud, self.shadow)]
-        vectors.append(np.linalg.solve(whitening.T, self.greenness))  # Weights transform by the inverse transpose.
-        return SpectralDirections(*((vector / (np.linalg.norm(vector) or 1)).astype(np.float32) for vector in vectors))
+_RECENT_OBSERVATIONS = 8  # They are kept for dating a break.
+_QUIET_OBSERVATIONS = 3  # After so many small residuals in a row, no earlier one can be an onset.
 
 
 @dataclass(frozen=True)
@@ -108,16 +56,65 @@ class BreakCriteria:
     run_length: float = 2.0
     cloudlike_run_length: float = 5.0
 
+    @classmethod
+    def for_imagery(cls, directions: SpectralDirections, is_radar: bool, threshold_factor: float) -> BreakCriteria:
+        """Set the threshold from the number of bands, the type of imagery and the user's sensitivity."""
+        bands = len(directions.clearing)
+        threshold = (_BASE_THRESHOLD + _THRESHOLD_PER_ROOT_BAND * math.sqrt(bands)) * threshold_factor
+        if is_radar:
+            return cls(threshold * _RADAR_THRESHOLD_FACTOR, directions, _RADAR_RUN_LENGTH)
+        return cls(threshold, directions)
+
+    def calibrate_run_lengths(self, residuals: Array, clear: Array, days: Array) -> BreakCriteria:
+        """Lengthen the runs until chance runs of outliers, such as unmasked clouds, stay within the false alarm rate.
+
+        `residuals` are the (dates, bands, pixels) z-scores of a baseline. The rate p of outliers is measured on
+        observations whose two neighbours in time are below the threshold, which excludes real change. Among a pixel's
+        m observations of a year, a run of n has a probability near m * p**n.
+        """
+        residuals = self.boost_clearing(residuals.transpose(1, 0, 2))
+        # These list the clear observations in order of date, one pixel after the other.
+        norms = vector_norm(residuals).T[clear.T]
+        is_cloudlike = self.is_cloudlike(residuals).T[clear.T]
+
+        is_isolated = (norms[:-2] < self.threshold) & (norms[2:] < self.threshold)
+        outlier_weights = np.clip((norms[1:-1][is_isolated] - self.threshold) / SATURATING_EXCESS, 0, 1)
+        is_cloudlike = is_cloudlike[1:-1][is_isolated]
+        yearly_observations = max(clear.sum(axis=0).mean() / max(np.ptp(days) / DAYS_PER_YEAR, 1), 1)
+
+        def solve_run_length(counted: Array, minimum: float) -> float:
+            rate = np.clip((outlier_weights * counted).sum() / max(len(outlier_weights), 1), 1e-9, 0.9)
+            length = np.log(_FALSE_ALARM_RATE / yearly_observations) / np.log(rate)
+            return float(np.clip(length, minimum, _MAX_RUN_LENGTH))
+
+        run_length = solve_run_length(~is_cloudlike, self.run_length)
+        cloudlike_run_length = solve_run_length(is_cloudlike, max(self.cloudlike_run_length, run_length))
+        return replace(self, run_length=run_length, cloudlike_run_length=cloudlike_run_length)
+
     def boost_clearing(self, residuals: Array) -> Array:
         """Multiply (bands, ...) residuals by max(1, `_CLEARING_GAIN` * their cosine with a clearing's direction)."""
         projection = np.einsum("b,b...->...", self.directions.clearing, residuals)
         return residuals * np.maximum(_CLEARING_GAIN * projection / (vector_norm(residuals) + 1e-6), 1)
+
+    def boosted_norm(self, residuals: Array) -> Array:
+        """Return the norm that (bands, pixels) residuals have after `boost_clearing`."""
+        clearing = blas_inner_products(self.directions.clearing[:, None], residuals)[0]
+        return np.maximum(vector_norm(residuals), _CLEARING_GAIN * clearing)
+
+    @property
+    def onset_threshold(self) -> float:
+        """The smallest residual that may be the onset of a break."""
+        return _ONSET_THRESHOLD_FRACTION * self.threshold
 
     def is_cloudlike(self, residuals: Array) -> Array:
         """Return which (bands, ...) residuals point closely towards cloud or shadow, and less so towards a clearing."""
         directions = np.stack([self.directions.cloud, self.directions.shadow, self.directions.clearing])
         cloud, shadow, clearing = np.einsum("cb,b...->c...", directions, residuals)
         return np.maximum(cloud, shadow) > np.maximum(_MIN_CLOUD_COSINE * vector_norm(residuals), clearing)
+
+    def is_vegetation_loss(self, residuals: Array) -> Array:
+        """Return which (bands, pixels) residuals show less vegetation than the model."""
+        return np.einsum("b,bn->n", self.directions.greenness, residuals) < 0
 
     def describe(self) -> str:
         """Return the criteria as a line for the log."""
@@ -128,225 +125,120 @@ class BreakCriteria:
         return text.format(self.threshold, MIN_BREAK_DAYS, self.run_length, self.cloudlike_run_length)
 
 
-class DetectedBreaks(NamedTuple):
-    """One break for each of the `pixels` with these indices. `onset` and `confirmation` are indices of dates.
+def _weigh_excess(excess: Array, run_length: Array) -> Array:
+    """Return how many observations a residual counts for, which is 1 at `SATURATING_EXCESS` beyond the threshold.
 
-    `mean_residual` is the (bands, pixels) mean from the onset to the confirmation. Its norm is the change magnitude.
+    Far larger residuals make up for the fractional part of the run length. Otherwise a length of 2.01 would act as 3,
+    and the map would jump with the sample that the length was calibrated on.
+    """
+    relative = np.maximum(excess / SATURATING_EXCESS, 1e-6)
+    whole = np.floor(run_length)
+    bonus = np.clip(1 - relative**-0.25, 0, run_length - whole) / whole  # It nears its limit only for huge residuals.
+    return np.minimum(relative, 1) + bonus * (whole > 1)
+
+
+class Runs(NamedTuple):
+    """Each pixel's current run of large residuals. All arrays are zero for a pixel that has had none lately.
+
+    Attributes
+    ----------
+    statistic
+        The cumulative sum, from 0 (no run) to 1 (enough for a break).
+    direction
+        The (bands, pixels) sum of the run's residuals.
+    first_day
+        The ordinal of the run's first date.
+    recent_residuals, recent_days, recent_noise
+        The (observations, bands, pixels) latest residuals, oldest first, and for each its day and its noise factor.
+    remaining
+        The number of further small residuals after which the recent ones are forgotten.
     """
 
-    pixels: Array
-    onset: Array
-    confirmation: Array
-    mean_residual: Array
+    statistic: Array
+    direction: Array
+    first_day: Array
+    recent_residuals: Array
+    recent_days: Array
+    recent_noise: Array
+    remaining: Array
 
-
-class Segment(NamedTuple):
-    """A stable part of some pixels' series: the index of its first date, its model, and the breaks that end it."""
-
-    start: Array
-    harmonic_model: HarmonicModel
-    breaks: DetectedBreaks
-
-
-def find_breaks(
-    observations: Observations, scene: SceneModel, criteria: BreakCriteria, baseline_length: int
-) -> Iterator[Segment]:
-    """Yield the first segment of all pixels, then the second of those that broke, and so on until none breaks.
-
-    The observations must be standardised by the scene model, and every pixel must have enough of them in the baseline.
-    """
-    date_indices = np.arange(len(scene.days))[:, None]
-    search_start = np.searchsorted(scene.days, scene.days[baseline_length] - _RECENT_YEARS * DAYS_PER_YEAR)
-    pixels: Array = np.arange(observations.clear.shape[1])
-    start, model, training_end = _fit_first_segment(observations, scene, baseline_length)
-    while True:
-        check_cancelled()
-        tested = observations.clear & (date_indices >= np.maximum(training_end, search_start))
-        confirmation, direction = _confirm_next_breaks(observations._replace(clear=tested), model, scene, criteria)
-
-        broken = np.flatnonzero(confirmation >= 0)
-        pixels = pixels[broken]
-        observations = observations.take(broken)
-        confirmation = confirmation[broken]
-        direction = direction[:, broken]
-        broken_model = model.take(broken)
-        candidates = np.take(tested, broken, axis=1) & (date_indices <= confirmation)
-
-        onset = np.zeros(len(broken), int)
-        mean_residual = np.empty_like(direction)
-        for batch in split_pixel_batches(observations.values, _VALUES_PER_BATCH):
-            values = observations.values[..., batch]
-            onset[batch], mean_residual[:, batch] = _date_breaks(
-                values, candidates[:, batch], broken_model.take(batch), direction[:, batch], scene, criteria
-            )
-        yield Segment(start, model, DetectedBreaks(pixels, onset, confirmation, mean_residual))
-
-        if not len(pixels):
-            return
-        start = onset
-        model, training_end = _fit_segment(start, observations, scene, baseline_length)
-
-
-def _fit_first_segment(
-    observations: Observations, scene: SceneModel, baseline_length: int
-) -> tuple[Array, HarmonicModel, Array]:
-    """Fit the baseline, or only its part after a step change. Return each pixel's start, model and training end."""
-    first_date = np.zeros(observations.clear.shape[1], int)
-    model, training_end = _fit_segment(first_date, observations, scene, baseline_length)
-    design = harmonic_design_matrix(scene.days)[:baseline_length]
-    start = find_baseline_steps(model, design, observations.values, observations.clear)
-    stepped = np.flatnonzero(start)
-    if len(stepped):
-        refitted, training_end[stepped] = _fit_segment(
-            start[stepped], observations.take(stepped), scene, baseline_length
+    @classmethod
+    def empty(cls, bands: int, pixels: int) -> Runs:
+        """Return the state of pixels without a run."""
+        return cls(
+            np.zeros(pixels, np.float32),
+            np.zeros((bands, pixels), np.float32),
+            np.zeros(pixels, np.int32),
+            np.zeros((_RECENT_OBSERVATIONS, bands, pixels), np.float32),
+            np.zeros((_RECENT_OBSERVATIONS, pixels), np.int32),
+            np.zeros((_RECENT_OBSERVATIONS, pixels), np.float32),
+            np.zeros(pixels, np.uint8),
         )
-        for array, refitted_array in zip(model, refitted):
-            array[..., stepped] = refitted_array
-    return start, model, training_end
 
+    def extend(
+        self, residuals: Array, days: Array, water: Array, noise_factor: float, weights: Array, criteria: BreakCriteria
+    ) -> Runs:
+        """Return the runs after one more observation of each pixel, with these (bands, pixels) residuals.
 
-def _fit_segment(
-    start: Array, observations: Observations, scene: SceneModel, baseline_length: int
-) -> tuple[HarmonicModel, Array]:
-    """Fit each pixel's model from its `start` date on, and return it with the date index at which its training ends.
-
-    Training takes a year and `_MIN_TRAINING_OBSERVATIONS`, and no break is sought in it. If it ends within the
-    baseline, the fit uses the rest of the baseline too.
-    """
-    days = scene.days
-    date_indices = np.arange(len(days))[:, None]
-    clear = observations.clear & (date_indices >= start)
-    end_by_count = (np.cumsum(clear, axis=0, dtype=np.int16) < _MIN_TRAINING_OBSERVATIONS).sum(axis=0) + 1
-    end_by_time = np.searchsorted(days, days[start] + DAYS_PER_YEAR)
-    training_end = np.maximum(end_by_time, end_by_count)
-    # Training from the very first date stops at the monitoring period, however short the baseline is.
-    training_end = np.where(start > 0, training_end, np.minimum(training_end, baseline_length))
-
-    used = clear & (date_indices < np.maximum(training_end, baseline_length))
-    span = slice(start.min(), max(training_end.max(), baseline_length))
-    design = harmonic_design_matrix(days[span])
-    return fit_harmonic_model(design, observations.values[span], used[span], scene.ridge_penalties), training_end
-
-
-def _confirm_next_breaks(
-    observations: Observations, model: HarmonicModel, scene: SceneModel, criteria: BreakCriteria
-) -> tuple[Array, Array]:
-    """Run the CUSUM test through the clear observations, date by date.
-
-    Return the index of the date that confirms each pixel's first break, or -1, and its (bands, pixels) direction.
-    """
-    values, clear, water = observations
-    _, bands, pixel_count = values.shape
-    cusum = _CusumTest(bands, pixel_count, criteria)
-    confirmation = np.full(pixel_count, -1)
-    dates = np.flatnonzero(clear.any(axis=1))
-    if not len(dates):
-        return confirmation, cusum.direction
-
-    dates_per_batch = max(_VALUES_PER_BATCH // values[0].size, 1)
-    for first in range(dates[0], dates[-1] + 1, dates_per_batch):
-        batch = scene.standardised_residuals(model, values, slice(first, first + dates_per_batch))
-        for date, residuals in enumerate(batch, first):
-            pixels = np.flatnonzero(clear[date] & (confirmation < 0) & cusum.needs_update(residuals))
-            if len(pixels):
-                confirmed = cusum.update(
-                    pixels, residuals[:, pixels], water[date, pixels], scene.days[date], scene.noise_factors[date]
-                )
-                confirmation[confirmed] = date
-    return confirmation, cusum.direction
-
-
-class _CusumTest:
-    """The state of each pixel's current run of large residuals.
-
-    `statistic` is the cumulative sum, from 0 (no run) to 1 (enough for a break). `direction` is the (bands, pixels) sum
-    of the run's residuals, and `first_day` the ordinal of its first date.
-    """
-
-    def __init__(self, bands: int, pixels: int, criteria: BreakCriteria) -> None:
-        self._criteria = criteria
-        self.statistic = np.zeros(pixels, np.float32)
-        self.direction = np.zeros((bands, pixels), np.float32)
-        self.first_day = np.zeros(pixels, int)
-
-    def needs_update(self, residuals: Array) -> Array:
-        """Return which pixels are in a run, or would start one with these residuals. Most do neither."""
-        clearing = blas_inner_products(self._criteria.directions.clearing[:, None], residuals)[0]
-        boosted_norm = np.maximum(vector_norm(residuals), _CLEARING_GAIN * clearing)
-        return (boosted_norm > self._criteria.threshold) | (self.statistic > 0)
-
-    def update(self, pixels: Array, residuals: Array, water: Array, day: int, noise_factor: float) -> Array:
-        """Add one date's (bands, pixels) residuals to some pixels' runs, and return those whose break it confirms."""
-        criteria = self._criteria
-        residuals = criteria.boost_clearing(residuals)
-        is_cloudlike = criteria.is_cloudlike(residuals) & ~water  # A flood is as dark as a shadow.
-        run_length = np.where(is_cloudlike, criteria.cloudlike_run_length, criteria.run_length)
+        `weights` say how much a small residual counts against a run. It counts little if its prediction is uncertain.
+        """
+        boosted = criteria.boost_clearing(residuals)
+        is_cloudlike = criteria.is_cloudlike(boosted) & ~water  # A flood is as dark as a shadow.
+        run_length = np.where(is_cloudlike, criteria.cloudlike_run_length, criteria.run_length).astype(np.float32)
 
         def increment(distance: Array) -> Array:
             excess = distance - criteria.threshold
-            gain = np.minimum(excess / SATURATING_EXCESS, 1) / run_length
-            loss = excess * _SHORTFALL_PENALTY / noise_factor**2  # A noisy date is weak evidence against a run too.
-            return np.where(excess > 0, gain, loss)
+            gain = _weigh_excess(excess, run_length) / run_length
+            return np.where(excess > 0, gain, excess * _SHORTFALL_PENALTY * weights)
 
         # A run continues while its sum stays positive. Otherwise this residual may start one in its own direction.
-        direction = self.direction[:, pixels]
-        projection = np.einsum("bn,bn->n", residuals, direction) / (vector_norm(direction) + 1e-6)
-        norm = vector_norm(residuals)
-        previous = self.statistic[pixels]
-        continued = previous + increment(projection)
-        continues = (previous > 0) & (continued > 0)
+        projection = np.einsum("bn,bn->n", boosted, self.direction) / (vector_norm(self.direction) + 1e-6)
+        norm = vector_norm(boosted)
+        continued = self.statistic + increment(projection)
+        continues = (self.statistic > 0) & (continued > 0)
         statistic = np.clip(np.where(continues, continued, increment(norm)), 0, 1)
-
         # The norm is capped, so that one bright cloud cannot turn the run's direction.
-        capped = residuals / np.maximum(norm / (criteria.threshold + SATURATING_EXCESS), 1)
-        self.statistic[pixels] = statistic
-        self.direction[:, pixels] = direction * continues + capped
-        self.first_day[pixels[~continues]] = day
-        has_lasted = day - self.first_day[pixels] >= MIN_BREAK_DAYS
-        return pixels[(statistic > 0.999) & has_lasted]
+        capped = boosted / np.maximum(norm / (criteria.threshold + SATURATING_EXCESS), 1)
 
+        is_large = (norm > criteria.onset_threshold) | (statistic > 0)
+        remaining = np.where(is_large, _QUIET_OBSERVATIONS, np.maximum(self.remaining, 1) - 1).astype(np.uint8)
+        extended = Runs(
+            statistic,
+            self.direction * continues + capped,
+            np.where(continues, self.first_day, days),
+            np.concatenate([self.recent_residuals[1:], residuals[None]]),
+            np.concatenate([self.recent_days[1:], days[None]]),
+            np.concatenate([self.recent_noise[1:], np.full_like(statistic, noise_factor)[None]]),
+            remaining,
+        )
+        return extended.keep(remaining > 0)
 
-def _date_breaks(
-    values: Array, candidates: Array, model: HarmonicModel, direction: Array, scene: SceneModel, criteria: BreakCriteria
-) -> tuple[Array, Array]:
-    """Date each break at the observation that maximises the evidence from there to its confirmation (backward CUSUM).
+    def keep(self, mask: Array) -> Runs:
+        """Return the runs with those outside a mask of pixels forgotten."""
+        return Runs(*(array * mask for array in self))
 
-    `candidates` is the (dates, pixels) mask of the observations tested, up to the confirming one. Return the index of
-    each onset date, and the (bands, pixels) mean residual from the onset to the confirmation.
-    """
-    dates = np.flatnonzero(candidates.any(axis=1))
-    span = slice(dates[0], dates[-1] + 1)
-    candidates = candidates[span]
-    residuals = scene.standardised_residuals(model, values, span).transpose(1, 0, 2)
-    projection = np.einsum("btn,bn->tn", criteria.boost_clearing(residuals), direction / vector_norm(direction))
+    def confirm(self, day: int) -> Array:
+        """Return the mask of the runs that are breaks by this day."""
+        return (self.statistic > 0.999) & (day - self.first_day >= MIN_BREAK_DAYS)
 
-    confirmation = len(projection) - 1 - candidates[::-1].argmax(axis=0)
-    confirming = np.take_along_axis(projection, confirmation[None], axis=0)
-    onset_threshold = np.maximum(_ONSET_THRESHOLD_FRACTION * criteria.threshold, _ONSET_MAGNITUDE_FRACTION * confirming)
-    evidence = np.clip(projection - onset_threshold, -criteria.threshold, SATURATING_EXCESS) * candidates
-    backward_sums = np.cumsum(evidence[::-1], axis=0)[::-1]
-    onset = np.where(candidates, backward_sums, -np.inf).argmax(axis=0)
+    def date(self, criteria: BreakCriteria) -> tuple[Array, Array]:
+        """Date each run at the observation that maximises the evidence from there to its end (a backward CUSUM).
 
-    in_run = candidates & (np.arange(len(candidates))[:, None] >= onset)
-    # The noise factors are multiplied back in, so that a noisy date does not lessen the magnitude.
-    sums = np.einsum("btn,tn->bn", residuals, in_run * scene.noise_factors[span, None])
-    return span.start + onset, sums / in_run.sum(axis=0)
+        Return each onset as an ordinal, and the (bands, pixels) mean residual since. Its norm is the change magnitude.
+        """
+        residuals = self.recent_residuals.transpose(1, 0, 2)
+        is_observed = self.recent_days > 0
+        unit_direction = self.direction / (vector_norm(self.direction) + 1e-6)
+        projection = np.einsum("btn,bn->tn", criteria.boost_clearing(residuals), unit_direction)
+        onset_threshold = np.maximum(criteria.onset_threshold, _ONSET_MAGNITUDE_FRACTION * projection[-1])
+        evidence = np.clip(projection - onset_threshold, -criteria.threshold, SATURATING_EXCESS) * is_observed
+        backward_sums = np.cumsum(evidence[::-1], axis=0)[::-1]
+        first = np.where(is_observed, backward_sums, -np.inf).argmax(axis=0)
 
-
-def _rises_with_vegetation(band: Band) -> bool:
-    return (band.role or parse_role(band.name)) in (Role.VEGETATION_INDEX, *POLARISATIONS)
-
-
-def _greenness_weights(roles: list[Role | None], band_means: Array) -> Array:
-    """Return band weights that contrast near infrared, or else green, with the red and SWIR that leaves absorb.
-
-    Each is divided by its band's mean, so that a change of overall brightness cancels.
-    """
-    reflected_role = Role.NIR if Role.NIR in roles else Role.GREEN
-    reflected = np.array([role == reflected_role for role in roles])
-    absorbed = np.array([role in (Role.RED, Role.SWIR_1, Role.SWIR_2) for role in roles])
-    if not absorbed.any():
-        return np.zeros(len(roles))
-    contrast = reflected - absorbed / absorbed.sum()
-    min_mean = 0.1 * np.abs(band_means).max() or 1
-    return contrast / np.maximum(np.abs(band_means), min_mean)
+        in_run = is_observed & (np.arange(_RECENT_OBSERVATIONS)[:, None] >= first)
+        # The noise factors are multiplied back in, so that a noisy date does not lessen the magnitude.
+        sums = np.einsum("btn,tn->bn", residuals, in_run * self.recent_noise)
+        onset = np.take_along_axis(self.recent_days, first[None], axis=0)[0]
+        # A slow run may have begun before the oldest residual that is kept.
+        onset = np.where(first == 0, np.minimum(onset, self.first_day), onset)
+        return onset, (sums / in_run.sum(axis=0)).astype(np.float32)

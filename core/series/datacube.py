@@ -13,7 +13,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Callable, Protocol
+from typing import Any, Callable, Protocol
 
 import numpy as np
 
@@ -23,7 +23,8 @@ from ..base.windows import Window
 
 CELL_SIDE = 8  # Pixels
 _CANDIDATE_CELLS = 1024  # In the first lattice that is tried
-_MAX_CELLS = 100  # In the sample
+_MIN_CELLS = 100  # In the sample
+_SAMPLE_BAND_CELLS = 512  # Cells times bands. With few bands a date's anomaly is less distinct, and needs more pixels.
 _PREVIEW_IMAGES = 8
 
 # Returns a window's stored values as (images, bands, rows, columns), and its valid mask as (images, rows, columns).
@@ -96,7 +97,7 @@ def list_candidate_cells(shape: Shape, is_wanted: Callable[[Window], bool] = lam
         positions = product(_choose_evenly(rows, lattice_rows), _choose_evenly(columns, count // lattice_rows))
         cells = (first_cell.shifted(row * CELL_SIDE, column * CELL_SIDE).clipped(shape) for row, column in positions)
         wanted = list(filter(is_wanted, cells))
-        if len(wanted) >= _MAX_CELLS or count >= rows * columns:
+        if len(wanted) >= _MIN_CELLS or count >= rows * columns:
             return wanted
         count *= 4
 
@@ -106,7 +107,7 @@ def choose_preview_images(image_count: int) -> list[int]:
     return _choose_evenly(image_count, _PREVIEW_IMAGES)
 
 
-def sample_cells_with_data(cells: Sequence[Window], read_preview: SeriesReader) -> list[Window]:
+def sample_cells_with_data(cells: Sequence[Window], read_preview: SeriesReader, bands: int) -> list[Window]:
     """Draw a seeded random sample of the cells that have data. A clipped or slanted scene may leave most empty."""
 
     def has_data(cell: Window) -> bool:
@@ -115,20 +116,31 @@ def sample_cells_with_data(cells: Sequence[Window], read_preview: SeriesReader) 
         return any(len(np.unique(image[0][mask])) > 1 for image, mask in zip(stored, valid))
 
     with_data = list(filter(has_data, cells)) or list(cells)
-    drawn = np.random.default_rng(0).permutation(len(with_data))[:_MAX_CELLS]  # Even steps would follow the rows.
+    count = max(_MIN_CELLS, _SAMPLE_BAND_CELLS // bands)
+    drawn = np.random.default_rng(0).permutation(len(with_data))[:count]  # Even steps would follow the rows.
     return [with_data[index] for index in sorted(drawn)]
 
 
-def mosaic_cells(cells: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """Join the stored values and valid masks of cells from left to right. Clipped cells are padded as invalid."""
+def read_cells_with_halo(
+    read: SeriesReader, cells: Sequence[Window], halo: int, shape: Shape
+) -> tuple[Array, Array, Any]:
+    """Mosaic cells from left to right, each within its real surroundings, so that they can be filtered all at once.
 
-    def pad(array: Array) -> Array:
-        padding = [(0, CELL_SIDE - side) for side in array.shape[-2:]]
-        return np.pad(array, [(0, 0)] * (array.ndim - 2) + padding)
-
-    stored = np.concatenate([pad(numbers) for numbers, _ in cells], axis=-1)
-    valid = np.concatenate([pad(mask) for _, mask in cells], axis=-1)
-    return stored, valid
+    Return the stored values, the valid mask, and the index of the cells' own pixels in the last two axes.
+    """
+    side = CELL_SIDE + 2 * halo
+    parts = []
+    for cell in cells:
+        square = Window(cell.top, cell.left, cell.top + CELL_SIDE, cell.left + CELL_SIDE).padded(halo)
+        inside = square.clipped(shape)
+        padding = [
+            (inside.top - square.top, square.bottom - inside.bottom),
+            (inside.left - square.left, square.right - inside.right),
+        ]
+        parts.append([np.pad(array, [(0, 0)] * (array.ndim - 2) + padding) for array in read(inside)])
+    stored, valid = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts))
+    own = np.arange(halo, halo + CELL_SIDE)
+    return stored, valid, (..., own[:, None], (side * np.arange(len(cells))[:, None] + own).ravel())
 
 
 def _choose_evenly(length: int, max_count: int) -> list[int]:

@@ -1,23 +1,25 @@
 """Fits a harmonic model to each pixel by robust ridge regression, and finds step changes within the baseline.
 
 In each band, the model is an intercept plus the cosine and sine of an annual and a semi-annual cycle. Unlike CCDC's, it
-has no trend. The values come from `SceneModel.standardise`, so the coefficients are a pixel's deviations from the
-scene's, and the scene's noise variance is 1.
+has no trend. Radar has an intercept for each orbit, because a slope looks different from each. The values come from
+`SceneModel.standardise`, so the coefficients are a pixel's deviations from the scene's, and the scene's noise variance
+is 1. A model is first fitted to a baseline, and can then be updated with one observation at a time.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ..base.jobs import check_cancelled
 from ..base.types import Array
 from ..numerics.matrices import blas_inner_products
-from .period import DAYS_PER_YEAR, MIN_BASELINE_OBSERVATIONS
+from .period import DAYS_PER_YEAR, MIN_BASELINE_OBSERVATIONS, Timeline
 
 _HARMONICS = 2
-HARMONIC_TERMS = 1 + 2 * _HARMONICS
+HARMONIC_TERMS = 1 + 2 * _HARMONICS  # The intercepts of any further orbits follow them.
+UNKNOWN_INTERCEPT_VARIANCE = 1e4  # So large that a pixel may have any mean
 _REWEIGHTINGS = 2
 _OUTLIER_VARIANCE_RATIO = 3  # A squared residual of so many times the pixel's variance gets a quarter of the weight.
 _VARIANCE_PRIOR_OBSERVATIONS = 8  # The scene's variance counts like so many of a pixel's own observations.
@@ -25,35 +27,106 @@ _MIN_VARIANCE = 0.7  # Relative to the scene's
 _MIN_STEP_VARIANCE = 1.5  # Relative to the scene's. Only noisier pixels are searched for a step.
 _MIN_STEP_EXPLAINED_FRACTION = 0.6  # Of the residual sum of squares
 _MAX_STEP_RESIDUAL_RATIO = 1.5  # Times the mean norm. Larger residuals are clipped, or clouds would outweigh a step.
+_NEW_COVER_NOISE_FRACTION = 0.2  # Of a break's step. Burnt, cleared or flooded land varies more than it did before.
 _VALUES_PER_BATCH = 2**19
+
+Columns = TypeVar("Columns", bound=tuple[Array, ...])
 
 
 class HarmonicModel(NamedTuple):
     """The harmonic models of some pixels.
 
-    `coefficients` are (terms, bands, pixels). `variance` is each pixel's residual variance, pooled over the bands.
-    `covariance` is the (terms, terms, pixels) covariance of a band's coefficients, divided by that variance.
+    `coefficients` are (terms, bands, pixels). `variance` is each pixel's residual variance, pooled over the bands, and
+    `variance_weight` the number of observations that it counts for. `covariance` is the (terms, terms, pixels)
+    covariance of a band's coefficients, divided by that variance.
     """
 
     coefficients: Array
     variance: Array
+    variance_weight: Array
     covariance: Array
 
     def predict(self, design: Array) -> Array:
         """Return the (dates, bands, pixels) fitted values for a (dates, terms) design matrix."""
         return _predict(design, self.coefficients)
 
-    def prediction_std(self, design: Array) -> Array:
-        """Return the (dates, pixels) standard deviation of a new observation around its prediction.
+    def leverage(self, design: Array) -> Array:
+        """Return the (dates, pixels) variance of the fitted values, relative to that of an observation.
 
-        It includes the leverage of the date, and so is larger in a season with few observations.
+        It is large in a season with few observations, and huge for an orbit with none.
         """
-        leverage = blas_inner_products(_outer_products(design).T, self.covariance.reshape(HARMONIC_TERMS**2, -1))
-        return np.sqrt(self.variance * (1 + leverage))
+        terms = design.shape[1]
+        return np.maximum(blas_inner_products(_outer_products(design).T, self.covariance.reshape(terms**2, -1)), 0)
 
     def take(self, pixels: Array | slice) -> HarmonicModel:
-        """Return the models of the pixels with these indices."""
-        return HarmonicModel(*(np.ascontiguousarray(array[..., pixels]) for array in self))
+        """Return a copy of the models of the pixels with these indices."""
+        return take_columns(self, pixels)
+
+    def with_terms(self, terms: int) -> HarmonicModel:
+        """Return the models with so many terms, by adding the intercepts of orbits that they have not seen."""
+        added = terms - len(self.coefficients)
+        if not added:
+            return self
+        covariance = np.pad(self.covariance, [(0, added), (0, added), (0, 0)])
+        new_terms = np.arange(terms - added, terms)
+        covariance[new_terms, new_terms] = UNKNOWN_INTERCEPT_VARIANCE
+        return self._replace(
+            coefficients=np.pad(self.coefficients, [(0, added), (0, 0), (0, 0)]), covariance=covariance
+        )
+
+    def update(self, regressors: Array, residuals: Array, outlier_residuals: Array) -> HarmonicModel:
+        """Return the models after one more observation, by recursive least squares.
+
+        `regressors` is a row of the design matrix, and `residuals` are (bands, pixels). The observation gets the
+        weight of the robust fit, as judged by `outlier_residuals`: the part of the residuals that has no known cause.
+        """
+        bands = len(residuals)
+        covariance = self.covariance.astype(float)  # The difference below cancels several digits.
+        cross_covariance = np.einsum("kjn,j->kn", covariance, regressors.astype(float))
+        leverage = np.maximum(np.einsum("kn,k->n", cross_covariance, regressors.astype(float)), 0)
+        scale = bands * (1 + leverage)
+        weights = _robust_weights(np.square(outlier_residuals).sum(axis=0) / scale, self.variance)
+        gain = cross_covariance / (1 / weights + leverage)
+
+        squares = np.minimum(np.square(residuals).sum(axis=0) / scale, _OUTLIER_VARIANCE_RATIO * self.variance)
+        added_weight = 1 / (1 + leverage)  # An observation that only fixes a coefficient says nothing of the noise.
+        variance_weight = self.variance_weight + added_weight
+        variance = self.variance + (squares - self.variance) * added_weight / variance_weight
+        updated = (
+            self.coefficients + gain[:, None] * residuals,
+            np.maximum(variance, _MIN_VARIANCE),
+            variance_weight,
+            covariance - gain[:, None] * cross_covariance,
+        )
+        return HarmonicModel(*(array.astype(np.float32) for array in updated))
+
+    def restart(self, regressors: Array, step: Array, seasonal_variance: float) -> HarmonicModel:
+        """Return the models of a new land cover, which differs by a (bands, pixels) `step` on one date.
+
+        Its intercepts are unknown, and its harmonics may differ from the old cover's by `seasonal_variance`.
+        """
+        variance = self.variance + np.square(_NEW_COVER_NOISE_FRACTION * step).mean(axis=0)
+        terms = len(regressors)
+        covariance = self.covariance * (self.variance / variance)
+        for term in range(terms):
+            is_seasonal = 0 < term < HARMONIC_TERMS
+            covariance[term, term] += seasonal_variance / variance if is_seasonal else UNKNOWN_INTERCEPT_VARIANCE
+        variance_weight = np.full_like(variance, _VARIANCE_PRIOR_OBSERVATIONS)
+        forgotten = HarmonicModel(self.coefficients, variance, variance_weight, covariance)
+        return forgotten.update(regressors, step, np.zeros_like(step))
+
+
+def take_columns(arrays: Columns, pixels: Array | slice) -> Columns:
+    """Copy some pixels of a named tuple of arrays, whose last axis counts pixels."""
+    if isinstance(pixels, slice):
+        return type(arrays)(*(array[..., pixels].copy() for array in arrays))
+    return type(arrays)(*(np.take(array, pixels, axis=-1) for array in arrays))
+
+
+def put_columns(arrays: Columns, pixels: Array, values: Columns) -> None:
+    """Overwrite some pixels of a named tuple of arrays, whose last axis counts pixels."""
+    for array, value in zip(arrays, values):
+        array[..., pixels] = value
 
 
 def harmonic_design_matrix(days: Array) -> Array:
@@ -63,11 +136,21 @@ def harmonic_design_matrix(days: Array) -> Array:
     return np.stack([np.ones(len(days)), *waves], axis=1).astype(np.float32)
 
 
-def fit_harmonic_model(design: Array, values: Array, used: Array, ridge_penalties: Array) -> HarmonicModel:
+def orbit_design_matrix(timeline: Timeline) -> Array:
+    """Return the regressors of `harmonic_design_matrix`, with an intercept of its own for each orbit."""
+    is_of_orbit = timeline.orbits[:, None] == np.arange(timeline.orbit_count)
+    waves = harmonic_design_matrix(timeline.days)[:, 1:]
+    return np.hstack([is_of_orbit[:, :1], waves, is_of_orbit[:, 1:]]).astype(np.float32)
+
+
+def fit_harmonic_model(design: Array, values: Array, used: Array, seasonal_penalties: Array) -> HarmonicModel:
     """Fit each pixel of (dates, bands, pixels) values to its observations in the (dates, pixels) mask `used`.
 
-    There is a ridge penalty for each term. It shrinks that coefficient towards zero, and so towards the scene's.
+    There is a ridge penalty for each cosine and sine. It shrinks that coefficient towards zero, and so towards the
+    scene's.
     """
+    ridge_penalties = np.full(design.shape[1], 1 / UNKNOWN_INTERCEPT_VARIANCE, np.float32)
+    ridge_penalties[1:HARMONIC_TERMS] = seasonal_penalties
     models = [
         _fit_batch(design, np.ascontiguousarray(values[..., batch]), used[:, batch], ridge_penalties)
         for batch in split_pixel_batches(values)
@@ -88,15 +171,16 @@ def _fit_batch(design: Array, values: Array, used: Array, ridge_penalties: Array
     An observation has one weight for all its bands, so they share the matrix of the normal equations.
     """
     dates, bands, pixels = values.shape
-    weights = used.astype(np.float32)
+    terms = design.shape[1]
+    weights: Array = used.astype(np.float32)
     variance: Array = np.ones(pixels, np.float32)
     for iteration in range(_REWEIGHTINGS + 1):
         check_cancelled()
         ridge = np.diag(ridge_penalties)[..., None] * variance
-        gram = blas_inner_products(_outer_products(design), weights).reshape(HARMONIC_TERMS, HARMONIC_TERMS, pixels)
+        gram = blas_inner_products(_outer_products(design), weights).reshape(terms, terms, pixels)
         covariance = invert_matrices(gram + ridge)
         moments = blas_inner_products(design, (values * weights[:, None]).reshape(dates, -1))
-        coefficients = np.einsum("kjn,jbn->kbn", covariance, moments.reshape(HARMONIC_TERMS, bands, pixels))
+        coefficients = np.einsum("kjn,jbn->kbn", covariance, moments.reshape(terms, bands, pixels))
 
         residuals = _predict(design, coefficients)
         residuals -= values
@@ -104,10 +188,15 @@ def _fit_batch(design: Array, values: Array, used: Array, ridge_penalties: Array
         if iteration == 0:
             variance = _estimate_initial_variance(squared_residuals, used)
         else:
-            effective_terms = HARMONIC_TERMS - np.einsum("kjn,kjn->n", covariance, ridge)
-            variance = _update_variance(squared_residuals, used, variance, effective_terms)
-        weights = used / np.square(1 + squared_residuals / (_OUTLIER_VARIANCE_RATIO * variance))
-    return HarmonicModel(coefficients, variance, covariance)
+            effective_terms = terms - np.einsum("kjn,kjn->n", covariance, ridge)
+            variance_weight = np.maximum(used.sum(axis=0) - effective_terms, 0) + _VARIANCE_PRIOR_OBSERVATIONS
+            variance = _update_variance(squared_residuals, used, variance, variance_weight)
+        weights = _robust_weights(squared_residuals, variance) * used
+    return HarmonicModel(coefficients, variance, variance_weight.astype(np.float32), covariance)
+
+
+def _robust_weights(squared_residuals: Array, variance: Array) -> Array:
+    return 1 / np.square(1 + squared_residuals / (_OUTLIER_VARIANCE_RATIO * variance))
 
 
 def _estimate_initial_variance(squared_residuals: Array, used: Array) -> Array:
@@ -116,16 +205,15 @@ def _estimate_initial_variance(squared_residuals: Array, used: Array) -> Array:
     return np.maximum(np.exp(mean_logarithm) - 1, 1).astype(np.float32)
 
 
-def _update_variance(squared_residuals: Array, used: Array, variance: Array, effective_terms: Array) -> Array:
+def _update_variance(squared_residuals: Array, used: Array, variance: Array, variance_weight: Array) -> Array:
     """Estimate each pixel's variance from winsorised residuals, shrunk towards the scene's variance of 1."""
     sum_of_squares = (np.minimum(squared_residuals, _OUTLIER_VARIANCE_RATIO * variance) * used).sum(axis=0)
-    degrees_of_freedom = np.maximum(used.sum(axis=0) - effective_terms, 0)
-    shrunk = (sum_of_squares + _VARIANCE_PRIOR_OBSERVATIONS) / (degrees_of_freedom + _VARIANCE_PRIOR_OBSERVATIONS)
+    shrunk = (sum_of_squares + _VARIANCE_PRIOR_OBSERVATIONS) / variance_weight
     return np.maximum(shrunk, _MIN_VARIANCE).astype(np.float32)
 
 
 def _predict(design: Array, coefficients: Array) -> Array:
-    fitted = blas_inner_products(design.T, coefficients.reshape(HARMONIC_TERMS, -1))
+    fitted = blas_inner_products(design.T, coefficients.reshape(len(coefficients), -1))
     return fitted.reshape(len(design), *coefficients.shape[1:])
 
 

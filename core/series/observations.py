@@ -1,15 +1,15 @@
 """Converts the stored values of many images to one observation for each date and pixel.
 
 Optical images become reflectance, and are screened for snow and saturation. Radar becomes decibels, and is smoothed
-against speckle. Images of the same day are mosaicked.
+against speckle. Images of the same day and orbit are mosaicked, and any shift of a date is removed.
 """
 
 from __future__ import annotations
 
-import datetime
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,16 @@ from ..base.windows import Window
 from ..metadata.bands import Band, Quantity, Role
 from ..metadata.image_metadata import ImageMetadata
 from ..numerics.filters import gaussian_kernel, normalised_convolution
+from ..preprocess.registration.resampling import SHIFT_MARGIN, Resampler
+from ..preprocess.registration.warps import Warp
 from .datacube import SeriesReader
 from .gap_filling import GapFilling
+from .period import Timeline
 
-RADAR_HALO = 6  # Pixels: the radius of the speckle filter
-_SPECKLE_KERNEL = gaussian_kernel(2.0, RADAR_HALO)
+_RADAR_HALO = 6  # Pixels: the radius of the speckle filter
+MIN_HALO = 1  # For the contrasts
+MAX_HALO = 32  # It allows for both, and for the largest shift that co-registration can find.
+_SPECKLE_KERNEL = gaussian_kernel(2.0, _RADAR_HALO)
 _DECIBELS_PER_DECADE = {Quantity.AMPLITUDE: 20, Quantity.POWER: 10}
 # Values outside these ranges are saturated or NoData.
 _REFLECTANCE_RANGE = -0.1, 1.0
@@ -37,40 +42,72 @@ _MIN_BANDS_TO_DROP_BLUE = 5
 _MAX_SAME_DAY_DIFFERENCE = 0.2  # The median absolute difference, as a fraction of the median absolute value
 
 
+class Shift(NamedTuple):
+    """How far down and to the right a date lies, in pixels, and whether that is certain enough to be removed."""
+
+    down: float = 0.0
+    right: float = 0.0
+    is_removed: bool = False
+
+    @property
+    def length(self) -> float:
+        return math.hypot(self.down, self.right)
+
+
 class Observations(NamedTuple):
     """The time series of some pixels.
 
     `values` are float32 (dates, bands, pixels), and are extracted as zero where an observation is not clear. `clear`
-    and `water` are (dates, pixels) masks of the usable observations and of open water.
+    and `water` are (dates, pixels) masks of the usable observations and of open water. `contrasts` are the (4,
+    bands, pixels) differences from the neighbours above, below, left and right, in the baseline's mean image.
     """
 
     values: Array
     clear: Array
     water: Array
+    contrasts: Array
 
     def take(self, pixels: Array) -> Observations:
         """Return a copy with only the pixels that have these indices."""
         return Observations(*(np.take(array, pixels, axis=-1) for array in self))
 
 
+class SpectralLayout(NamedTuple):
+    """The roles of the observations' bands, and whether they hold decibels, or else reflectance or an index."""
+
+    roles: list[Role | None]
+    is_radar: bool
+    is_calibrated: bool
+
+
 @dataclass(frozen=True)
 class ObservationExtractor:
     """Reads windows of a cube as `Observations`.
 
-    `image_metadata` describes each image that is used, by its index in the cube. `days` are their distinct dates as
-    sorted ordinals, and `shape` is the (rows, columns) of the cube. With a `gap_filling`, the values that it finds are
-    not clear.
+    `image_metadata` describes each image that is used, by its index in the cube, and `image_dates` gives its index in
+    the `timeline`. `shape` is the (rows, columns) of the cube. The first `baseline_length` dates are the baseline.
+    `shifts` are those of the dates for which one was measured. With a `gap_filling`, the values that it finds are not
+    clear.
     """
 
     image_metadata: Mapping[int, ImageMetadata]
-    days: Array
+    image_dates: Mapping[int, int]
+    timeline: Timeline
     shape: Shape
+    baseline_length: int = 0
+    shifts: Mapping[int, Shift] = field(default_factory=dict)
     gap_filling: GapFilling | None = None
 
     @classmethod
-    def from_metadata(cls, image_metadata: Mapping[int, ImageMetadata], shape: Shape) -> ObservationExtractor:
-        """Create an extractor for these images, on the days on which they were acquired."""
-        return cls(image_metadata, np.unique([metadata.day.toordinal() for metadata in image_metadata.values()]), shape)
+    def from_metadata(
+        cls, image_metadata: Mapping[int, ImageMetadata], orbits: Sequence[int], orbit_count: int, shape: Shape
+    ) -> ObservationExtractor:
+        """Create an extractor for images from the `orbits` with these indices. Each day and orbit makes one date."""
+        keys = [(metadata.day.toordinal(), orbit) for metadata, orbit in zip(image_metadata.values(), orbits)]
+        dates = {key: index for index, key in enumerate(sorted(set(keys)))}
+        days, date_orbits = np.transpose(list(dates))
+        image_dates = {image: dates[key] for image, key in zip(image_metadata, keys)}
+        return cls(image_metadata, image_dates, Timeline(days, date_orbits, orbit_count), shape)
 
     @property
     def common_metadata(self) -> ImageMetadata:
@@ -82,8 +119,22 @@ class ObservationExtractor:
         return self.common_metadata.bands[self._first_band :]
 
     @property
+    def layout(self) -> SpectralLayout:
+        metadata = self.common_metadata
+        return SpectralLayout([band.role for band in self.bands], metadata.quantity.is_radar, metadata.calibrated)
+
+    @property
+    def radiometric_groups(self) -> list[str]:
+        """For each date, a name for the sensor, the processing level and the scaling of its first image."""
+        groups = {self.image_dates[index]: image for index, image in reversed(list(self.image_metadata.items()))}
+        return [groups[date].radiometric_group for date in range(len(groups))]
+
+    @property
     def halo(self) -> int:
-        return RADAR_HALO if self.common_metadata.quantity.is_radar else 0
+        """The margin in pixels that must be readable around a window."""
+        longest = max((shift.length for shift in self.shifts.values() if shift.is_removed), default=0)
+        for_shifts = math.ceil(longest) + SHIFT_MARGIN if longest else 0
+        return MIN_HALO + for_shifts + _RADAR_HALO * self.common_metadata.quantity.is_radar
 
     @property
     def _first_band(self) -> int:
@@ -92,32 +143,39 @@ class ObservationExtractor:
         return 1 if len(roles) >= _MIN_BANDS_TO_DROP_BLUE and roles[0] == Role.BLUE else 0
 
     def extract(self, read: SeriesReader, window: Window) -> Observations:
-        """Return the observations of a window's pixels, row by row. For radar, `read` must also cover the halo."""
+        """Return the observations of a window's pixels, row by row. `read` must also cover the halo."""
         outer = window.padded(self.halo).clipped(self.shape)
-        values, clear = self._mosaic_by_day(*read(outer))
+        return self.extract_pixels(*read(outer), window.slices_in(outer))
+
+    def extract_pixels(self, stored: Array, valid: Array, inner: Any) -> Observations:
+        """Return the observations of the pixels that the index `inner` selects from the last two axes of an array."""
+        values, clear = self.mosaic_by_date(stored, valid)
+        for date, shift in self.shifts.items():
+            if shift.is_removed:
+                values[date], clear[date] = remove_shift(values[date], clear[date], shift)
         if self.common_metadata.quantity.is_radar:
             for image, mask in zip(values, clear):
                 image[:] = normalised_convolution(image, mask, _SPECKLE_KERNEL) * mask
-        inner = window.slices_in(outer)
+        contrasts = _measure_contrasts(values[: self.baseline_length], clear[: self.baseline_length])[inner]
         values = values[inner].reshape(*values.shape[:2], -1)
         clear = clear[inner].reshape(len(clear), -1)
         if self.gap_filling:
             clear &= ~self.gap_filling.find_filled(values, clear)
             values *= clear[:, None]
-        return Observations(values, clear, self._detect_water(values))
+        return Observations(values, clear, self._detect_water(values), contrasts.reshape(4, *values.shape[1:]))
 
     def check_same_day_consistency(self, stored: Array, valid: Array) -> None:
         """Raise if, on over a third of the days, overlapping images of one day disagree in a sample of the cube.
 
         Frames of one overpass agree where they overlap. Files that do not are probably different bands or products.
         """
-        first_of_day: dict[datetime.date, int] = {}
+        first_of_date: dict[int, int] = {}
         conflicts = {}
         for index, metadata in self.image_metadata.items():
-            first = first_of_day.setdefault(metadata.day, index)
+            first = first_of_date.setdefault(self.image_dates[index], index)
             if first != index and self._do_images_disagree(first, index, stored, valid):
                 conflicts[metadata.day] = self.image_metadata[first].label, metadata.label
-        if len(conflicts) > len(self.days) / 3:
+        if len(conflicts) > len(self.timeline.days) / 3:
             text = tr(
                 "{0} and {1} have the same date but different contents, as do the images of many other dates. If they "
                 "are bands, name them like red, nir, B4 or ndvi, or stack each date's bands into one file. Otherwise "
@@ -137,12 +195,13 @@ class ObservationExtractor:
         difference = np.median(abs(reference[:, clear] - other[:, clear]))
         return bool(difference > _MAX_SAME_DAY_DIFFERENCE * np.median(abs(reference[:, clear])))
 
-    def _mosaic_by_day(self, stored: Array, valid: Array) -> tuple[Array, Array]:
-        """Return (dates, bands, rows, columns) values and their clear mask. The first clear image of a day is used."""
-        values = np.zeros((len(self.days), len(self.bands), *valid.shape[1:]), np.float32)
-        clear = np.zeros((len(self.days), *valid.shape[1:]), bool)
+    def mosaic_by_date(self, stored: Array, valid: Array) -> tuple[Array, Array]:
+        """Return (dates, bands, rows, columns) values and their clear mask. The first clear image of a date is used."""
+        dates = len(self.timeline.days)
+        values = np.zeros((dates, len(self.bands), *valid.shape[1:]), np.float32)
+        clear = np.zeros((dates, *valid.shape[1:]), bool)
         for index, metadata in self.image_metadata.items():
-            date = np.searchsorted(self.days, metadata.day.toordinal())
+            date = self.image_dates[index]
             new = valid[index] & ~clear[date]
             if not new.any():
                 continue
@@ -160,6 +219,25 @@ class ObservationExtractor:
         green = values[:, roles.index(Role.GREEN)]
         nir = values[:, roles.index(Role.NIR)]
         return (nir < green) & (nir < _MAX_WATER_NIR)
+
+
+def remove_shift(image: Array, clear: Array, shift: Shift) -> tuple[Array, Array]:
+    """Resample a (bands, rows, columns) image and its clear mask, so that it lies on the other dates."""
+    if not clear.any():
+        return image, clear
+    resampler = Resampler(Warp.from_shift(np.array([shift.down, shift.right]), clear.shape), linear=False)
+    shifted, is_clear = resampler.read(lambda part: (image[part.slices], clear[part.slices]), Window.whole(clear.shape))
+    return shifted * is_clear, is_clear
+
+
+def _measure_contrasts(values: Array, clear: Array) -> Array:
+    """Return the (4, bands, rows, columns) differences from its neighbours of each pixel's mean, or 0 beside a gap."""
+    counts = clear.sum(axis=0, dtype=np.float32)
+    mean = values.sum(axis=0) / np.maximum(counts, 1)
+    contrasts = np.zeros((4, *mean.shape), np.float32)
+    contrasts[0, :, 1:] = contrasts[1, :, :-1] = np.diff(mean, axis=1) * (counts[1:] * counts[:-1] > 0)
+    contrasts[2, ..., 1:] = contrasts[3, ..., :-1] = np.diff(mean, axis=2) * (counts[:, 1:] * counts[:, :-1] > 0)
+    return contrasts
 
 
 def _to_physical(stored: Array, metadata: ImageMetadata) -> tuple[Array, Array]:

@@ -1,51 +1,74 @@
-"""Fits everything that holds for a whole time series, on a sample of its pixels.
+"""Fits everything that holds for a whole time series, on a sample of its pixels, and extends that to later dates.
 
-That is the images' metadata, the scene model and the criteria for a break. Last, scene-wide anomalies that persist are
-separated from passing ones, since only duration distinguishes a change of the whole scene from an anomalous year.
+The baseline alone decides the sample, the reference image, the scene model and the criteria for a break. Each date then
+gets its shift and its correction from what precedes it. So later dates can be added without altering earlier results.
 """
 
 from __future__ import annotations
 
-import datetime
-import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.libraries import ndimage, require
-from ..base.messages import ChangeMapError, tr
+from ..base.libraries import require
+from ..base.messages import ChangeMapError, Table, tr
 from ..base.runner import Runner
 from ..base.types import Array, Shape
 from ..base.windows import Window
 from ..metadata.bands import Imagery
 from ..metadata.image_metadata import ImageMetadata
-from ..metadata.reconcile import infer_series_metadata
-from ..numerics.matrices import matmul, vector_norm
-from .breaks import MIN_BREAK_DAYS, SATURATING_EXCESS, BreakCriteria, SpectralDirections
-from .datacube import DataCube, SeriesReader, choose_preview_images, mosaic_cells, sample_cells_with_data
+from ..metadata.reconcile import SeriesMetadata, infer_series_metadata
+from ..metadata.viewing_geometry import ViewingGeometry
+from .anomalies import SceneTracker
+from .breaks import BreakCriteria
+from .coregistration import ReferenceImage, choose_windows
+from .datacube import DataCube, SeriesReader, choose_preview_images, read_cells_with_halo, sample_cells_with_data
+from .detector import BreakDetector, DateCorrection
+from .directions import SpectralDirections
 from .gap_filling import detect_gap_filling
-from .observations import RADAR_HALO, ObservationExtractor, Observations
-from .period import DAYS_PER_YEAR, MIN_BASELINE_OBSERVATIONS, MonitoringPeriod, SeriesSettings
-from .scene_model import SceneModel, SceneModelFit, fit_scene_model
+from .observations import MIN_HALO, ObservationExtractor, Observations
+from .orbits import extract_patterns, infer_orbit_patterns, match_orbit_patterns, number_orbits
+from .period import MIN_BASELINE_OBSERVATIONS, SeriesPeriods, SeriesSettings
+from .scene_model import SceneModelFit, fit_scene_model
 from .series_model import SeriesModel
 
-_MAX_SAMPLE_VALUES = 2**23  # Dates times bands times pixels
+_MAX_SAMPLE_VALUES = 2**23  # The baseline's dates times bands times pixels
+_CELLS_PER_JOB = 32
 
-# The break threshold, in standard deviations. The norm of pure noise grows with the root of the number of bands.
-_BASE_THRESHOLD = 3.8
-_THRESHOLD_PER_ROOT_BAND = 0.6
-# Smoothed radar has no clouds, and so few outliers.
-_RADAR_THRESHOLD_FACTOR = 0.72
-_RADAR_RUN_LENGTH = 1.5
-_FALSE_ALARM_RATE = 0.01  # The fraction of pixels in which outliers may line up to a break, over the whole period
-_MAX_RUN_LENGTH = 12
+# Completes the metadata of a cube's images, from their (images, bands, rows, columns) sample and its valid mask.
+MetadataInference = Callable[[Array, Array], SeriesMetadata]
 
-_MAX_ANOMALY_DAYS = 1.5 * DAYS_PER_YEAR  # A scene-wide shift that lasts longer is change.
-_MIN_STABLE_FRACTION = 0.2  # Of the scene. The anomaly follows a smaller unchanged part on some dates, but not on all.
-_MIN_SMOOTHING_DATES = 5  # In the majority filter over anomalous dates
-_MAX_RECALIBRATION_GAIN = 0.3  # The relative difference in gain between two sensors or processing levels
-_MAX_RECALIBRATION_RESIDUAL = 0.25  # The fraction of a step's norm that a gain and an offset may leave unexplained
+
+@dataclass
+class SeriesContext:
+    """The scene-wide knowledge with which a series can be continued. `extend_series` updates it.
+
+    Attributes
+    ----------
+    detector, scene_wide
+        The rules for the pixels, and whether scene-wide anomalies are corrected.
+    cells, sample_pixels
+        The cells of the sample, and the indices of those of their pixels that are used.
+    reference
+        The image to which dates are co-registered.
+    orbits
+        What is stated of each radar orbit so far. Optical images have one, of which nothing is stated.
+    orbit_patterns
+        If nothing tells the orbits apart, the (orbits, pixels) patterns by which they are recognised. Else it is empty.
+    tracker
+        The state of the sample after the latest date.
+    """
+
+    detector: BreakDetector
+    scene_wide: bool
+    cells: list[Window]
+    sample_pixels: Array
+    reference: ReferenceImage
+    orbits: list[ViewingGeometry]
+    orbit_patterns: Array
+    tracker: SceneTracker
 
 
 def fit_series(
@@ -53,12 +76,12 @@ def fit_series(
     candidates: Sequence[Window],
     stated_metadata: Sequence[ImageMetadata],
     shape: Shape,
-    period: MonitoringPeriod,
+    periods: SeriesPeriods,
     settings: SeriesSettings,
     imagery: Imagery,
     guess: bool,
     runner: Runner,
-) -> SeriesModel:
+) -> tuple[SeriesModel, SeriesContext]:
     """Fit the scene-wide quantities of a series, on a sample of cells that is drawn from the `candidates`.
 
     `stated_metadata` is what the files and the user say of each image of the cube, and `guess` allows inferring the
@@ -66,37 +89,73 @@ def fit_series(
     """
     require("scipy")
     runner.step(tr("Drawing a sample"), 0.01 if cube.is_loaded else 0.05)
-    with cube.load_cells(candidates, runner.split_progress(0, 3), choose_preview_images(len(stated_metadata))) as read:
-        cells = sample_cells_with_data(candidates, read)
-    # Whether the images are radar, and so need a halo, is only known once the sample has been read.
-    with_halo = [cell.padded(RADAR_HALO).clipped(shape) for cell in cells]
-    with cube.load_cells(with_halo, runner.split_progress(1, 3)) as read:
-        stored, valid = mosaic_cells(list(runner.split_progress(2, 3).map(read, cells)))
+    previews = choose_preview_images(sum(metadata.day < periods.baseline_end for metadata in stated_metadata))
+    with cube.load_cells(candidates, runner.split_progress(0, 3), previews) as read:
+        cells = sample_cells_with_data(candidates, read, len(stated_metadata[0].bands))
+    windows = choose_windows(cells, shape)
+    orbits: list[ViewingGeometry] = []
 
-        runner.step(tr("Detecting sensors and scaling"), 0.04)
-        image_metadata = infer_series_metadata(stated_metadata, stored, valid, imagery, guess, runner)
-        extractor = ObservationExtractor.from_metadata(image_metadata, shape)
-        extractor.check_same_day_consistency(stored, valid)
+    def infer_metadata(stored: Array, valid: Array) -> SeriesMetadata:
+        return infer_series_metadata(stated_metadata, stored, valid, imagery, guess, runner)
 
-        runner.step(tr("Fitting the seasonal model of the scene"), 0.02)
-        baseline_length = int(np.searchsorted(extractor.days, period.first.toordinal()))
-        sample = runner.call(lambda: _extract_sample(read, cells, (stored, valid), extractor, baseline_length))
-        gap_filling = detect_gap_filling(extractor.days, sample.values, sample.clear, guess, runner)
-        if gap_filling:
-            extractor = replace(extractor, gap_filling=gap_filling)
-            sample = runner.call(lambda: _extract_sample(read, cells, (stored, valid), extractor, baseline_length))
-    fit = runner.call(lambda: fit_scene_model(extractor.days, sample, baseline_length))
-    criteria = runner.call(lambda: _choose_criteria(extractor, fit, sample, baseline_length, settings))
+    with _open_images(cube, cells, windows, shape, orbits, infer_metadata, runner) as (extractor, read):
+        extractor = replace(extractor, baseline_length=extractor.timeline.count_before(periods.baseline_end))
+        baseline = slice(extractor.baseline_length)
+        runner.step(tr("Co-registering the dates"), 0.03)
+        reference = ReferenceImage.from_baseline(read, windows, extractor, runner.split_progress(0, 4))
+        extractor = replace(extractor, shifts=reference.measure_shifts(read, extractor, runner))
+
+        runner.step(tr("Fitting the seasonal model of the scene"), 0.03)
+        sample = _read_sample(cube, read, cells, extractor, runner)
+    pixels = _choose_sample_pixels(sample, baseline)
+    extractor = replace(
+        extractor,
+        gap_filling=detect_gap_filling(
+            extractor.timeline.days, sample.values[..., pixels], sample.clear[:, pixels], guess, runner
+        ),
+    )
+    if extractor.gap_filling:
+        sample.clear[:] &= ~extractor.gap_filling.find_filled(sample.values, sample.clear)
+        pixels = _choose_sample_pixels(sample, baseline)
+    sample = sample.take(pixels)
+
+    orbit_patterns = np.empty((0, 0), np.float32)
+    if extractor.layout.is_radar and guess and len(orbits) == 1 and orbits[0].track is None:
+        orbit_patterns = infer_orbit_patterns(extract_patterns(sample.values[baseline], sample.clear[baseline]))
+        extractor = _assign_orbits(extractor, sample, orbit_patterns)
+    _log_orbits(extractor, orbits, runner)
+
+    timeline = extractor.timeline.take(baseline)
+    baseline_sample = sample._replace(values=sample.values[baseline], clear=sample.clear[baseline])
+    fit = runner.call(
+        lambda: fit_scene_model(timeline._replace(orbit_count=timeline.orbits.max() + 1), baseline_sample)
+    )
+    criteria = runner.call(lambda: _choose_criteria(extractor, fit, baseline_sample.clear, timeline.days, settings))
     runner.note(criteria.describe())
+    detector = BreakDetector(fit.scene_model, criteria, periods, settings.loss_only)
 
-    scene = fit.scene_model
-    if settings.scene_wide:
-        scene = _keep_lasting_steps_as_change(fit, criteria, extractor, baseline_length, runner)
-    else:
-        scene = replace(
-            scene, anomalies=np.zeros_like(scene.anomalies), noise_factors=np.ones_like(scene.noise_factors)
-        )
-    return SeriesModel(extractor, scene, criteria, period, settings.loss_only)
+    anomalies = fit.anomalies * settings.scene_wide
+    detector.scene.standardise(sample.values, extractor.timeline.days)
+    tracker = SceneTracker(runner.call(lambda: detector.fit_baseline(sample, extractor.timeline, anomalies)))
+    context = SeriesContext(detector, settings.scene_wide, cells, pixels, reference, orbits, orbit_patterns, tracker)
+    return _correct_dates(context, extractor, sample, anomalies, runner), context
+
+
+def extend_series(
+    context: SeriesContext, cube: DataCube, shape: Shape, infer_metadata: MetadataInference, runner: Runner
+) -> SeriesModel:
+    """Return the model of a cube's images, which follow those that the `context` has seen, and update that."""
+    require("scipy")
+    windows = context.reference.windows
+    with _open_images(cube, context.cells, windows, shape, context.orbits, infer_metadata, runner) as (extractor, read):
+        runner.step(tr("Co-registering the dates"), 0.03)
+        extractor = replace(extractor, shifts=context.reference.measure_shifts(read, extractor, runner))
+        runner.step(tr("Estimating scene-wide anomalies"), 0.03)
+        sample = _read_sample(cube, read, context.cells, extractor, runner).take(context.sample_pixels)
+    extractor = _assign_orbits(extractor, sample, context.orbit_patterns)
+    _log_orbits(extractor, context.orbits, runner)
+    context.detector.scene.standardise(sample.values, extractor.timeline.days)
+    return _correct_dates(context, extractor, sample, np.empty((0, 0), np.float32), runner)
 
 
 def too_few_observations_error() -> ChangeMapError:
@@ -109,37 +168,82 @@ def too_few_observations_error() -> ChangeMapError:
     return ChangeMapError(text.format(MIN_BASELINE_OBSERVATIONS), "too-few-observations")
 
 
-def _extract_sample(
-    read: SeriesReader,
+@contextmanager
+def _open_images(
+    cube: DataCube,
     cells: Sequence[Window],
-    mosaic: tuple[Array, Array],
-    extractor: ObservationExtractor,
-    baseline_length: int,
+    windows: Sequence[Window],
+    shape: Shape,
+    orbits: list[ViewingGeometry],
+    infer_metadata: MetadataInference,
+    runner: Runner,
+) -> Iterator[tuple[ObservationExtractor, SeriesReader]]:
+    """Load the cells and windows, and give an extractor for the images, with their reader. `orbits` gains new ones."""
+    with cube.load_cells(
+        [*(cell.padded(MIN_HALO).clipped(shape) for cell in cells), *windows], runner.split_progress(1, 3)
+    ) as read:
+        stored, valid, _ = runner.call(lambda: read_cells_with_halo(read, cells, 0, shape))
+        runner.step(tr("Detecting sensors and scaling"), 0.04)
+        images = infer_metadata(stored, valid)
+        geometries = [image.geometry if image.quantity.is_radar else ViewingGeometry() for image in images.values()]
+        orbit_indices = number_orbits(geometries, orbits)
+        extractor = ObservationExtractor.from_metadata(images, orbit_indices, len(orbits), shape)
+        extractor.check_same_day_consistency(stored, valid)
+        yield extractor, read
+
+
+def _read_sample(
+    cube: DataCube, read: SeriesReader, cells: Sequence[Window], extractor: ObservationExtractor, runner: Runner
 ) -> Observations:
-    """Return the observations of the cells' pixels that have enough of them in the baseline, thinned if too many."""
-    if extractor.common_metadata.quantity.is_radar:
-        # Each cell is smoothed with its real surroundings, not with its neighbours in the mosaic.
-        by_cell = [extractor.extract(read, cell) for cell in cells]
-        sample = Observations(*(np.concatenate(arrays, axis=-1) for arrays in zip(*by_cell)))
-    else:
-        shape = mosaic[1].shape[1:]
-        sample = replace(extractor, shape=shape).extract(lambda _: mosaic, Window.whole(shape))
-    pixels = np.flatnonzero(sample.clear[:baseline_length].sum(axis=0) >= MIN_BASELINE_OBSERVATIONS)
-    if not len(pixels) or baseline_length == len(extractor.days):
+    """Return the observations of the cells' pixels. `read` covers the cells, but only the least halo."""
+    with runner.exit_stack() as stack:
+        if extractor.halo > MIN_HALO:
+            with_halo = [cell.padded(extractor.halo).clipped(extractor.shape) for cell in cells]
+            read = stack.enter_context(cube.load_cells(with_halo, runner.split_progress(0, 2)))
+
+        def extract(first: int) -> Observations:
+            part = cells[first : first + _CELLS_PER_JOB]
+            return extractor.extract_pixels(*read_cells_with_halo(read, part, extractor.halo, extractor.shape))
+
+        parts = list(runner.split_progress(1, 2).map(extract, range(0, len(cells), _CELLS_PER_JOB)))
+    return Observations(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts)))
+
+
+def _choose_sample_pixels(sample: Observations, baseline: slice) -> Array:
+    """Return the indices of the pixels that have enough observations in the baseline, thinned if they are too many."""
+    pixels = np.flatnonzero(sample.clear[baseline].sum(axis=0) >= MIN_BASELINE_OBSERVATIONS)
+    if not len(pixels):
         raise too_few_observations_error()
-    dates, bands, _ = sample.values.shape
-    stride = dates * bands * len(pixels) // _MAX_SAMPLE_VALUES + 1
-    return sample.take(pixels[::stride])
+    dates, bands, _ = sample.values[baseline].shape
+    return pixels[:: dates * bands * len(pixels) // _MAX_SAMPLE_VALUES + 1]
+
+
+def _assign_orbits(
+    extractor: ObservationExtractor, sample: Observations, orbit_patterns: Array
+) -> ObservationExtractor:
+    """Give each date the orbit whose pattern it has, if there are patterns."""
+    if not len(orbit_patterns):
+        return extractor
+    orbits = match_orbit_patterns(extract_patterns(sample.values, sample.clear), orbit_patterns)
+    return replace(extractor, timeline=extractor.timeline._replace(orbits=orbits, orbit_count=len(orbit_patterns)))
+
+
+def _log_orbits(extractor: ObservationExtractor, stated: Sequence[ViewingGeometry], runner: Runner) -> None:
+    """List the orbits with their numbers of dates, if there are several."""
+    timeline = extractor.timeline
+    if timeline.orbit_count > 1:
+        names = [orbit.describe() for orbit in stated]
+        if len(names) < timeline.orbit_count:
+            names = [tr("auto-detected from the backscatter")] * timeline.orbit_count
+        counts = np.bincount(timeline.orbits, minlength=timeline.orbit_count)
+        rows = [[name, str(count)] for name, count in zip(names, counts)]
+        runner.note(Table(tr("Radar orbits, each with its own mean backscatter"), [tr("Orbit"), tr("Dates")], rows))
 
 
 def _choose_criteria(
-    extractor: ObservationExtractor,
-    fit: SceneModelFit,
-    sample: Observations,
-    baseline_length: int,
-    settings: SeriesSettings,
+    extractor: ObservationExtractor, fit: SceneModelFit, clear: Array, days: Array, settings: SeriesSettings
 ) -> BreakCriteria:
-    """Set the threshold from the number of bands and the sensitivity, and the run lengths from the rate of outliers."""
+    """Choose the criteria for a break, from the bands and from the outliers on the baseline's `days`."""
     scene = fit.scene_model
     directions = SpectralDirections.from_bands(extractor.common_metadata, extractor.bands, scene.coefficients[0])
     if settings.loss_only and not directions.greenness.any():
@@ -148,128 +252,17 @@ def _choose_criteria(
             "Name the bands like red and nir, give an index such as NDVI, or map all change."
         )
         raise ChangeMapError(text, "no-vegetation-bands")
-    directions = directions.whiten(scene.whitening)
-    threshold = _BASE_THRESHOLD + _THRESHOLD_PER_ROOT_BAND * math.sqrt(len(extractor.bands))
-    threshold *= settings.threshold_factor
-    if extractor.common_metadata.quantity.is_radar:
-        return BreakCriteria(threshold * _RADAR_THRESHOLD_FACTOR, directions, _RADAR_RUN_LENGTH)
-    return _calibrate_run_lengths(BreakCriteria(threshold, directions), fit, sample, baseline_length)
+    is_radar = extractor.layout.is_radar
+    criteria = BreakCriteria.for_imagery(directions.whiten(scene.whitening), is_radar, settings.threshold_factor)
+    return criteria if is_radar else criteria.calibrate_run_lengths(fit.residuals, clear, days)
 
 
-def _calibrate_run_lengths(
-    criteria: BreakCriteria, fit: SceneModelFit, sample: Observations, baseline_length: int
-) -> BreakCriteria:
-    """Lengthen the runs until chance runs of outliers, such as unmasked clouds, stay within the false alarm rate.
-
-    The rate p of outliers is measured on observations whose two neighbours in time are below the threshold, which
-    excludes real change. Among a pixel's m observations after the baseline, a run of n has a probability near m * p**n.
-    """
-    values = sample.values.copy()
-    fit.scene_model.standardise(values)
-    residuals = fit.scene_model.standardised_residuals(fit.pixel_models, values)
-    residuals = criteria.boost_clearing(residuals.transpose(1, 0, 2))
-    # These list the clear observations in order of date, one pixel after the other.
-    norms = vector_norm(residuals).T[sample.clear.T]
-    is_cloudlike = criteria.is_cloudlike(residuals).T[sample.clear.T]
-
-    is_isolated = (norms[:-2] < criteria.threshold) & (norms[2:] < criteria.threshold)
-    outlier_weights = np.clip((norms[1:-1][is_isolated] - criteria.threshold) / SATURATING_EXCESS, 0, 1)
-    is_cloudlike = is_cloudlike[1:-1][is_isolated]
-    observations_per_pixel = max(sample.clear[baseline_length:].sum(axis=0).mean(), 1)
-
-    def solve_run_length(counted: Array, minimum: float) -> float:
-        rate = np.clip((outlier_weights * counted).sum() / max(len(outlier_weights), 1), 1e-9, 0.9)
-        length = np.log(_FALSE_ALARM_RATE / observations_per_pixel) / np.log(rate)
-        return float(np.clip(length, minimum, _MAX_RUN_LENGTH))
-
-    run_length = solve_run_length(~is_cloudlike, criteria.run_length)
-    cloudlike_run_length = solve_run_length(is_cloudlike, max(criteria.cloudlike_run_length, run_length))
-    return replace(criteria, run_length=run_length, cloudlike_run_length=cloudlike_run_length)
-
-
-def _keep_lasting_steps_as_change(
-    fit: SceneModelFit, criteria: BreakCriteria, extractor: ObservationExtractor, baseline_length: int, runner: Runner
-) -> SceneModel:
-    """Take any lasting step out of the scene model's anomalies, so that it stays in the residuals and is mapped.
-
-    A step is still corrected if it lasts at most `_MAX_ANOMALY_DAYS`, or if a new sensor or calibration explains it.
-    The user is warned of a step that is mapped, and of large anomalies that are not.
-    """
-    scene = fit.scene_model
-    dates = baseline_length + np.flatnonzero(fit.has_enough_pixels[baseline_length:])
-    if len(dates) < 2:
-        return scene
-    days = scene.days
-    medians = fit.median_residuals
-    anomalies = scene.anomalies.copy()
-    noise_factors = scene.noise_factors.copy()
-
-    def magnitude(shifts: Array) -> Array:
-        """Return the norm of (dates, bands) physical shifts after the baseline, as the test for a break measures it."""
-        return vector_norm(criteria.boost_clearing(matmul(scene.whitening, shifts[dates].T)))
-
-    few_are_stable = (magnitude(anomalies) > criteria.threshold) | (fit.inlier_fractions[dates] < _MIN_STABLE_FRACTION)
-    is_shifted = few_are_stable & (magnitude(medians) > criteria.threshold)
-    dates_per_year = int(len(dates) * DAYS_PER_YEAR / (days[dates[-1]] - days[dates[0]] + DAYS_PER_YEAR))
-    for episode in _find_episodes(dates, is_shifted, dates_per_year):
-        step = np.median(medians[episode], axis=0)
-        distance_to_step = vector_norm(matmul(scene.whitening, (medians[episode] - step).T))
-        distance_to_zero = vector_norm(matmul(scene.whitening, medians[episode].T))
-        stepped = episode[distance_to_step <= distance_to_zero]  # Haze may have flagged some dates before the step.
-        first, last = _date_range(days[stepped if len(stepped) else episode[:1]])
-        is_artefact = _starts_radiometric_group(extractor, first, last) or _is_recalibration(step, scene)
-        if (last - first).days > _MAX_ANOMALY_DAYS and not is_artefact:
-            anomalies[stepped] = medians[stepped] - step
-            noise_factors[stepped] = 1
-            text = tr(
-                "Nearly the whole scene differs from its baseline from {0} to {1}. That is too long for an anomalous "
-                "year, so it is mapped as change. If the images' scaling or processing changed then, the map is wrong."
-            )
-            runner.warn(text.format(first, last), "lasting-scene-wide-change")
-
-    is_large = magnitude(anomalies) > criteria.threshold + SATURATING_EXCESS
-    _warn_of_large_anomalies([days[episode] for episode in _find_episodes(dates, is_large, 0)], runner)
-    return replace(scene, anomalies=anomalies, noise_factors=noise_factors)
-
-
-def _find_episodes(dates: Array, flagged: Array, smoothing_dates: int) -> list[Array]:
-    """Return the runs of `dates` that pass a majority filter of the flags, with the flagged dates that adjoin them."""
-    odd_size = max(smoothing_dates, _MIN_SMOOTHING_DATES) | 1
-    majority = ndimage.median_filter(flagged, odd_size, mode="mirror")
-    labels, count = ndimage.label(majority | flagged)
-    return [dates[labels == label] for label in range(1, count + 1) if majority[labels == label].any()]
-
-
-def _starts_radiometric_group(extractor: ObservationExtractor, first: datetime.date, last: datetime.date) -> bool:
-    """Return whether no image from `first` to `last` has the sensor, level and scaling of an earlier image."""
-    images = extractor.image_metadata.values()
-    earlier = {image.radiometric_group for image in images if image.day < first}
-    return not any(image.radiometric_group in earlier for image in images if first <= image.day <= last)
-
-
-def _is_recalibration(step: Array, scene: SceneModel) -> bool:
-    """Return whether one modest gain and one offset for all bands explain a scene-wide step, by least squares."""
-    if len(step) <= 2:  # They would explain any step.
-        return False
-    design = scene.whitening @ np.stack([scene.coefficients[0], np.ones(len(step))], axis=1)
-    whitened = scene.whitening @ step
-    gain_and_offset = np.linalg.lstsq(design, whitened, rcond=None)[0]
-    unexplained = np.linalg.norm(whitened - design @ gain_and_offset)
-    is_modest = abs(gain_and_offset[0]) < _MAX_RECALIBRATION_GAIN
-    return bool(is_modest and unexplained < _MAX_RECALIBRATION_RESIDUAL * np.linalg.norm(whitened))
-
-
-def _warn_of_large_anomalies(episodes: list[Array], runner: Runner) -> None:
-    """Warn of the episodes, each given by its days, that last long enough to have been breaks if left uncorrected."""
-    spans = [tr("{0} to {1}").format(*_date_range(days)) for days in episodes if days[-1] - days[0] >= MIN_BREAK_DAYS]
-    if spans:
-        text = tr(
-            "Nearly the whole scene differs strongly from its baseline from {0}. This is treated as a scene-wide "
-            "anomaly, such as an unusual season or another type of image, and is not mapped. If it was an event, give "
-            "images that include more of its surroundings, or turn off 'Correct scene-wide anomalies' (SCENE_WIDE)."
-        )
-        runner.warn(text.format(", ".join(spans)), "scene-wide-anomaly")
-
-
-def _date_range(days: Array) -> tuple[datetime.date, datetime.date]:
-    return datetime.date.fromordinal(int(days[0])), datetime.date.fromordinal(int(days[-1]))
+def _correct_dates(
+    context: SeriesContext, extractor: ObservationExtractor, sample: Observations, anomalies: Array, runner: Runner
+) -> SeriesModel:
+    """Follow the standardised sample through the extractor's dates, and return the model with their corrections."""
+    corrections = [DateCorrection(np.zeros(len(extractor.bands), np.float32))] * len(extractor.timeline.days)
+    if context.scene_wide:
+        corrections, warnings = runner.call(lambda: context.tracker.follow(sample, extractor, context.detector))
+        runner.log_diagnostics(warnings)
+    return SeriesModel(extractor, context.detector, anomalies, corrections)

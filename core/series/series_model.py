@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.types import CHANGED, NODATA, Array
 from ..base.windows import Window
 from ..metadata.bands import Band
-from ..numerics.matrices import matmul, vector_norm
-from .breaks import BreakCriteria, DetectedBreaks, Segment, find_breaks
+from ..numerics.matrices import matmul
 from .datacube import SeriesReader
-from .harmonic import HarmonicModel, harmonic_design_matrix
+from .detector import BreakDetector, Breaks, DateCorrection, PixelStates
+from .harmonic import UNKNOWN_INTERCEPT_VARIANCE, HarmonicModel, orbit_design_matrix
 from .observations import ObservationExtractor, Observations
-from .period import MIN_BASELINE_OBSERVATIONS, MIN_PERIOD_OBSERVATIONS, MonitoringPeriod
-from .scene_model import SceneModel
+from .period import MIN_BASELINE_OBSERVATIONS, MIN_PERIOD_OBSERVATIONS, MonitoringPeriod, Timeline
 
 NO_DATE = 0  # The pixel did not change.
 UNKNOWN_DATE = -1  # The pixel was not analysed.
@@ -30,23 +30,27 @@ MAP_FORMATS: dict[str, tuple[Any, float]] = {
     "size": (np.float32, np.nan),  # Its magnitude, in standard deviations
     "breaks": (np.uint8, NODATA),  # The number of mapped breaks
 }
-_BYTES_PER_VALUE = 14  # The stored number, the observation, and the copies made for pixels that break
+_BYTES_PER_VALUE = 14  # The stored number, the observation, and the copies made for fitting the baseline
+_STATE_VALUES = 96  # The state of a pixel and its copies take as much as so many values.
+_BUDGET_FRACTION = 0.9
 _TILE_SIDES = 256, 192, 128, 96, 64, 48, 32, 16  # Pixels. Larger tiles are no faster.
 _CURVE_STEP_DAYS = 5
 
 
+class UnanalysedPixels(NamedTuple):
+    """Counts the selected pixels with no clear observation, with too few, and with a break too early to be judged."""
+
+    unobserved: int = 0
+    sparse: int = 0
+    doubtful: int = 0
+
+
 class SeriesTile(NamedTuple):
-    """The `maps` of one window, named as in `MAP_FORMATS`, with the number of clear pixels on each date.
+    """The `maps` of one window, named as in `MAP_FORMATS`, with the number of clear pixels on each date."""
 
-    Of the selected pixels that were not analysed, `unobserved_pixels` have no clear observation and `sparse_pixels` too
-    few.
-    """
-
-    window: Window
     maps: dict[str, Array]
     clear_counts: Array
-    unobserved_pixels: int
-    sparse_pixels: int
+    unanalysed: UnanalysedPixels
 
 
 class PixelBreak(NamedTuple):
@@ -77,117 +81,149 @@ class PixelTimeSeries(NamedTuple):
 
 @dataclass(frozen=True)
 class SeriesModel:
-    """Holds every scene-wide quantity of a series, so that windows can be mapped in any order and on any computer."""
+    """Holds every scene-wide quantity of some dates, so that windows can be mapped in any order and on any computer.
+
+    There is a correction for each date of the extractor. `baseline_anomalies` are the (dates, bands) ones with which
+    the baseline is fitted, and are empty if the dates continue an earlier model.
+    """
 
     extractor: ObservationExtractor
-    scene_model: SceneModel
-    criteria: BreakCriteria
-    period: MonitoringPeriod
-    loss_only: bool
+    detector: BreakDetector
+    baseline_anomalies: Array
+    corrections: list[DateCorrection]
+
+    @property
+    def period(self) -> MonitoringPeriod:
+        return self.detector.periods.monitoring
 
     @property
     def dates(self) -> list[datetime.date]:
-        return [datetime.date.fromordinal(int(day)) for day in self.extractor.days]
+        """The days of the images. One that several orbits observed recurs."""
+        return [datetime.date.fromordinal(int(day)) for day in self.extractor.timeline.days]
 
     @property
     def fingerprint(self) -> str:
         """A text that is stored with a map, and later shows whether its folder has gained or lost images."""
         return f"{len(self.extractor.image_metadata)} images, {self.dates[0]} to {self.dates[-1]}"
 
-    @property
-    def _period_slice(self) -> slice:
-        """The indices of the dates in the monitoring period. Its start is the length of the baseline."""
-        bounds = self.period.first.toordinal(), self.period.last.toordinal() + 1
-        start, stop = np.searchsorted(self.extractor.days, bounds)
-        return slice(int(start), int(stop))
-
     def predict(self, read: SeriesReader, window: Window, selected: Array) -> SeriesTile:
         """Map the breaks in a window. Pixels outside the (rows, columns) mask `selected` become nodata."""
         selected = selected.ravel()
         observations = self.extractor.extract(read, window)
         observations.clear[:, ~selected] = False
-        analysed = self._has_enough_observations(observations)
         observed = observations.clear.any(axis=0)
         clear_counts = np.count_nonzero(observations.clear, axis=1)
-        unobserved_pixels = int((selected & ~observed).sum())
-        sparse_pixels = int((observed & ~analysed).sum())
 
-        if not analysed.all():
-            observations = observations.take(np.flatnonzero(analysed))
-        maps = {name: flat.reshape(window.shape) for name, flat in self._map_breaks(observations, analysed).items()}
-        return SeriesTile(window, maps, clear_counts, unobserved_pixels, sparse_pixels)
+        maps = {name: np.full(len(selected), nodata, dtype) for name, (dtype, nodata) in MAP_FORMATS.items()}
+        pixels, states = self.begin(observations)
+        doubtful = np.zeros(0, bool)
+        if states:
+            findings = states.findings
+            has_period = states.progress.period_observations >= MIN_PERIOD_OBSERVATIONS
+            doubtful = has_period & findings.is_doubtful & (findings.break_count == 0)
+            judged = has_period & ~doubtful
+            onset, confirmation = ordinals_to_yyyymmdd(findings.onset), ordinals_to_yyyymmdd(findings.confirmation)
+            layers = (findings.break_count > 0) * CHANGED, onset, confirmation, findings.magnitude, findings.break_count
+            for flat, layer in zip(maps.values(), layers):
+                flat[pixels[judged]] = layer[judged]
+        unjudged = int((observed & (maps["change"] == NODATA)).sum())
+        counts = UnanalysedPixels(
+            int((selected & ~observed).sum()), unjudged - int(doubtful.sum()), int(doubtful.sum())
+        )
+        return SeriesTile({name: flat.reshape(window.shape) for name, flat in maps.items()}, clear_counts, counts)
+
+    def begin(self, observations: Observations) -> tuple[Array, PixelStates | None]:
+        """Fit the pixels that have enough of a baseline, and follow them through all dates.
+
+        Return their indices, and their states unless there are none. The observations are overwritten.
+        """
+        in_baseline = np.count_nonzero(observations.clear[: len(self.baseline_anomalies)], axis=0)
+        pixels = np.flatnonzero(in_baseline >= MIN_BASELINE_OBSERVATIONS)
+        if not len(pixels):
+            return pixels, None
+        observations = self._standardise(observations, pixels)
+        states = self.detector.fit_baseline(observations, self.extractor.timeline, self.baseline_anomalies)
+        for date in self._list_searched_dates(observations):
+            self._advance(states, observations, date)
+        return pixels, states
+
+    def resume(self, observations: Observations, pixels: Array, states: PixelStates) -> PixelStates:
+        """Follow the `pixels` with these indices on from their `states`. Those and the observations are overwritten."""
+        observations = self._standardise(observations, pixels)
+        states = states.with_orbits(self.extractor.timeline.orbit_count)
+        for date in self._list_searched_dates(observations):
+            self._advance(states, observations, date)
+        return states
 
     def analyse_pixel(self, read: SeriesReader, row: int, column: int) -> PixelTimeSeries:
         """Return one pixel's observations, fitted curves and breaks, including those that are not mapped."""
         observations = self.extractor.extract(read, Window(row, column, row + 1, column + 1))
-        days = self.extractor.days
+        timeline = self.extractor.timeline
         clear = observations.clear[:, 0]
         values = observations.values[clear, :, 0]
-        corrected = values - self.scene_model.anomalies[clear]
-        series = PixelTimeSeries(self.extractor.bands, self.period, days[clear], values, corrected, [], [])
-        if not self._has_enough_observations(observations)[0]:
+        anomalies = np.array([correction.anomaly for correction in self.corrections])
+        unsearched = timeline.days[: len(self.baseline_anomalies)] < self.detector.search_start
+        anomalies[: unsearched.sum()] = self.baseline_anomalies[unsearched]
+        corrected = values - matmul(anomalies[clear], self.detector.scene.inverse_whitening.T)
+        series = PixelTimeSeries(self.extractor.bands, self.period, timeline.days[clear], values, corrected, [], [])
+        in_period = clear & np.array([self.period.contains(date) for date in self.dates])
+        if (
+            clear[: len(self.baseline_anomalies)].sum() < MIN_BASELINE_OBSERVATIONS
+            or in_period.sum() < MIN_PERIOD_OBSERVATIONS
+        ):
             return series
-        for (start,), model, breaks in self._find_segments(observations):
-            end = len(days) - 1
-            if len(breaks.pixels):
-                end = breaks.onset[0]
-                series.breaks.append(self._to_pixel_break(breaks))
-            series.curves.append(self._evaluate_curve(model, days[start], days[end]))
+
+        observations = self._standardise(observations, np.arange(1))
+        states = self.detector.fit_baseline(observations, timeline, self.baseline_anomalies)
+        first_day = int(timeline.days[0])
+        if states.progress.tested_from[0] > max(first_day, self.detector.search_start):
+            first_day = int(states.progress.tested_from[0])  # The baseline has a step.
+        for date in self._list_searched_dates(observations):
+            model = states.model.take(slice(None))
+            was_recovering = states.recovery.until[0] >= timeline.days[date]
+            breaks = self._advance(states, observations, date)
+            if breaks:
+                series.breaks.append(_to_pixel_break(breaks, self.dates[date]))
+            if breaks or (was_recovering and not states.recovery.until[0]):
+                last_day = max(int(breaks.onset[0] if breaks else timeline.days[date]), first_day)
+                series.curves.extend(self._evaluate_curves(model, first_day, last_day))
+                first_day = last_day
+        series.curves.extend(self._evaluate_curves(states.model, first_day, int(timeline.days[-1])))
         return series
 
-    def _map_breaks(self, observations: Observations, analysed: Array) -> dict[str, Array]:
-        """Return each map as a flat array like the mask `analysed`, from the observations of the pixels in it."""
-        maps = {name: np.where(analysed, 0, nodata).astype(dtype) for name, (dtype, nodata) in MAP_FORMATS.items()}
-        analysed_pixels = np.flatnonzero(analysed)
-        yyyymmdd = as_yyyymmdd(self.dates)
-        for segment in self._find_segments(observations):
-            breaks = segment.breaks
-            pixels = analysed_pixels[breaks.pixels]
-            is_mapped = self._is_mapped(breaks)
-            is_first = is_mapped & (maps["breaks"][pixels] == 0)
-            maps["breaks"][pixels[is_mapped]] += 1
-            newly_changed = pixels[is_first]
-            maps["change"][newly_changed] = CHANGED
-            maps["date"][newly_changed] = yyyymmdd[breaks.onset[is_first]]
-            maps["confirmed"][newly_changed] = yyyymmdd[breaks.confirmation[is_first]]
-            maps["size"][newly_changed] = vector_norm(breaks.mean_residual[:, is_first])
-        return maps
+    def _standardise(self, observations: Observations, pixels: Array) -> Observations:
+        if len(pixels) < observations.clear.shape[1]:
+            observations = observations.take(pixels)
+        self.detector.scene.standardise(observations.values, self.extractor.timeline.days)
+        return observations
 
-    def _find_segments(self, observations: Observations) -> Iterator[Segment]:
-        """Standardise the observations in place, and yield their segments as `find_breaks` does."""
-        if observations.values.size:
-            self.scene_model.standardise(observations.values)
-            yield from find_breaks(observations, self.scene_model, self.criteria, self._period_slice.start)
+    def _list_searched_dates(self, observations: Observations) -> list[int]:
+        is_searched = self.extractor.timeline.days >= self.detector.search_start
+        return np.flatnonzero(is_searched & observations.clear.any(axis=1)).tolist()
 
-    def _has_enough_observations(self, observations: Observations) -> Array:
-        period = self._period_slice
-        in_baseline = np.count_nonzero(observations.clear[: period.start], axis=0)
-        in_period = np.count_nonzero(observations.clear[period], axis=0)
-        return (in_baseline >= MIN_BASELINE_OBSERVATIONS) & (in_period >= MIN_PERIOD_OBSERVATIONS)
+    def _advance(self, states: PixelStates, observations: Observations, date: int) -> Breaks | None:
+        check_cancelled()
+        new = self.detector.compare(states, observations, self.extractor, date)
+        return self.detector.advance(states, new, observations.water[date], self.corrections[date])
 
-    def _is_vegetation_loss(self, breaks: DetectedBreaks) -> Array:
-        return np.einsum("b,bn->n", self.criteria.directions.greenness, breaks.mean_residual) < 0
-
-    def _is_mapped(self, breaks: DetectedBreaks) -> Array:
-        period = self._period_slice
-        in_period = (breaks.onset >= period.start) & (breaks.onset < period.stop)
-        return in_period & self._is_vegetation_loss(breaks) if self.loss_only else in_period
-
-    def _to_pixel_break(self, breaks: DetectedBreaks) -> PixelBreak:
-        """Convert the break of a single pixel from arrays and indices to plain values and dates."""
-        return PixelBreak(
-            onset=self.dates[breaks.onset[0]],
-            confirmation=self.dates[breaks.confirmation[0]],
-            magnitude=float(vector_norm(breaks.mean_residual)[0]),
-            is_loss=bool(self._is_vegetation_loss(breaks)[0]),
-            is_mapped=bool(self._is_mapped(breaks)[0]),
-        )
-
-    def _evaluate_curve(self, model: HarmonicModel, first_day: int, last_day: int) -> tuple[Array, Array]:
-        """Return evenly spaced days, and a single pixel's fitted (days, bands) values on them in physical units."""
+    def _evaluate_curves(self, model: HarmonicModel, first_day: int, last_day: int) -> Iterator[tuple[Array, Array]]:
+        """Yield evenly spaced days, and a pixel's fitted (days, bands) physical values, for each orbit that saw it."""
+        scene = self.detector.scene
         days = np.arange(first_day, last_day + 1, _CURVE_STEP_DAYS)
-        whitened = model.predict(harmonic_design_matrix(days))[..., 0]
-        return days, self.scene_model.predict(days) + matmul(whitened, self.scene_model.inverse_whitening.T)
+        orbit_count = self.extractor.timeline.orbit_count
+        for orbit in range(orbit_count):
+            design = orbit_design_matrix(Timeline(days, np.full(len(days), orbit), orbit_count))
+            if model.leverage(design).min() < UNKNOWN_INTERCEPT_VARIANCE / 10:
+                whitened = model.predict(design)[..., 0]
+                yield days, scene.predict(days) + matmul(whitened, scene.inverse_whitening.T)
+
+
+def _to_pixel_break(breaks: Breaks, confirmation: datetime.date) -> PixelBreak:
+    """Convert the break of a single pixel from arrays to plain values and dates."""
+    onset = datetime.date.fromordinal(int(breaks.onset[0]))
+    return PixelBreak(
+        onset, confirmation, float(breaks.magnitude[0]), bool(breaks.is_loss[0]), bool(breaks.is_mapped[0])
+    )
 
 
 def as_yyyymmdd(dates: Sequence[datetime.date]) -> Array:
@@ -195,14 +231,28 @@ def as_yyyymmdd(dates: Sequence[datetime.date]) -> Array:
     return np.array([date.year * 10_000 + date.month * 100 + date.day for date in dates], np.int32)
 
 
+def ordinals_to_yyyymmdd(days: Array) -> Array:
+    """Return date ordinals as integers such as 20200131. Zero stays zero."""
+    result = np.zeros(len(days), np.int32)
+    distinct, indices = np.unique(days[days > 0], return_inverse=True)
+    result[days > 0] = as_yyyymmdd([datetime.date.fromordinal(day) for day in distinct.tolist()])[indices]
+    return result
+
+
 def choose_series_tile_side(values_per_pixel: int, memory_mb: int) -> int:
     """Return the largest tile side, in pixels, at which two tiles fit the memory budget, or else the smallest side."""
     for side in _TILE_SIDES:
-        if 2 * estimate_series_tile_bytes(side, values_per_pixel) <= 0.9 * memory_mb * 2**20:
+        if 2 * estimate_series_tile_bytes(side, values_per_pixel) <= _BUDGET_FRACTION * memory_mb * 2**20:
             return side
     return _TILE_SIDES[-1]
 
 
+def count_images_per_tile(side: int, bands: int, memory_mb: int) -> int:
+    """Return the number of images at which two tiles of this side fit the memory budget, and at least 1."""
+    values = int(_BUDGET_FRACTION * memory_mb * 2**20 / (2 * side * side * _BYTES_PER_VALUE)) - _STATE_VALUES
+    return max(values // bands, 1)
+
+
 def estimate_series_tile_bytes(side: int, values_per_pixel: int) -> int:
     """Estimate the peak memory that predicting one tile takes."""
-    return side * side * values_per_pixel * _BYTES_PER_VALUE
+    return side * side * (values_per_pixel + _STATE_VALUES) * _BYTES_PER_VALUE

@@ -160,6 +160,7 @@ class Acquisition:
             _with_tags(self.metadata, first_raster.gdal_metadata),
             bands=tuple(tag(band, band_tiles[0]) for band, band_tiles in zip(bands, tiles)),
             files=tuple(dict.fromkeys(granule.file_name for granule in self.granules)),
+            geometry=tiles[0][0].granule.geometry,
             nodata=tuple(dict.fromkeys(map(self._describe_nodata, first_raster.nodata))),
         )
         return replace(

@@ -13,10 +13,17 @@ from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...core.base.validation import check_band_count
 from ...core.base.windows import Window
-from ...core.metadata.bands import Band
+from ...core.metadata.bands import POLARISATIONS, Band
 from ...core.metadata.image_metadata import ImageMetadata
 from ...core.metadata.layer_names import find_derived_bands, identify_band, is_understood
-from ...core.metadata.names import assign_roles, band_key, ensure_nir, identify_sensor, parse_processing_level
+from ...core.metadata.names import (
+    assign_roles,
+    band_key,
+    ensure_nir,
+    identify_sensor,
+    parse_processing_level,
+    parse_role,
+)
 from ...core.metadata.origin import Origin, most_reliable
 from ..products.folder import wavelength_key
 from ..reading.source import Source
@@ -34,7 +41,7 @@ _MIN_IMAGE_BANDS = 3  # So many unnamed bands in one file are an image.
 
 
 def assemble_date(granules: Sequence[Granule]) -> list[Acquisition]:
-    """Return the acquisitions of one date of a series. Another sensor, or a band's second copy, starts another one."""
+    """Return the acquisitions of one date of a series. Another sensor or orbit, or a second copy, starts another."""
     footprints = _find_footprints(granules)
     images, masks, unknown = _classify(granules, footprints)
     groups: list[list[Granule]] = []
@@ -42,7 +49,11 @@ def assemble_date(granules: Sequence[Granule]) -> list[Acquisition]:
     for granule in images:
         parts: set[object] = {(key, footprints[granule]) for key in granule.keys.values()}
         for group, taken in zip(groups, covered):
-            if taken.isdisjoint(parts) and _are_compatible(group[0], granule):
+            if (
+                taken.isdisjoint(parts)
+                and _are_compatible(group[0], granule)
+                and not _are_two_orbits(group[0], granule)
+            ):
                 group.append(granule)
                 taken |= parts
                 break
@@ -117,6 +128,12 @@ def _are_compatible(one: Granule, other: Granule) -> bool:
     if set(one.keys.values()).isdisjoint(other.keys.values()):
         return True
     return (one.first_layer.open().dtype.kind == "f") == (other.first_layer.open().dtype.kind == "f")
+
+
+def _are_two_orbits(one: Granule, other: Granule) -> bool:
+    """Return whether two granules show different radar orbits. Tiles of those must not be mosaicked."""
+    is_radar = any(parse_role(layer.band.name) in POLARISATIONS for layer in one.keys)
+    return is_radar and one.geometry.differs_from(other.geometry)
 
 
 def _check_one_image(one: Granule, other: Granule, footprints: Footprints, source: Source) -> bool:

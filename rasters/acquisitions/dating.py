@@ -17,11 +17,11 @@ _LAYER_NAME = "layer name"
 _TIFF_TAG = "TIFF tag"
 
 
-def assign_dates(granules: Sequence[Granule], runner: Runner) -> list[Granule]:
+def assign_dates(granules: Sequence[Granule], runner: Runner, earlier_names: Sequence[str] = ()) -> list[Granule]:
     """Date the granules whose date is not stated, as far as possible. The names of all are read in one format.
 
     Each type of hint is tried in turn, those with only months or years last. File names are always accepted, and the
-    other types only if they are plausible.
+    other types only if they are plausible. `earlier_names` of the same series help to find the format of a few files.
     """
     files = [granule for granule in granules if not granule.is_from_stack]
     tags = list(runner.map(_read_tags, files))
@@ -31,6 +31,10 @@ def assign_dates(granules: Sequence[Granule], runner: Runner) -> list[Granule]:
         for granule, file_tags in zip(files, tags)
     ]
     parsed = {key: parse_series_dates([hint[key] for hint in hints]) for key in (hints[0] if hints else ())}
+    if hints and earlier_names:
+        together = parse_series_dates([*(hint[_FILE_NAME] for hint in hints), *earlier_names])
+        if all(together.dates[: len(hints)]):
+            parsed[_FILE_NAME] = together._replace(dates=together.dates[: len(hints)])
     for key, hinted in sorted(parsed.items(), key=lambda entry: not entry[1].has_days):
         dates = [date.value if date else None for date in known]
         adds_a_date = any(new and not old for old, new in zip(dates, hinted.dates))

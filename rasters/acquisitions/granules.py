@@ -10,6 +10,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 
 from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.metadata.bands import Band
@@ -25,6 +26,7 @@ from ...core.metadata.layer_names import (
 from ...core.metadata.layer_roles import IGNORE, UserRole
 from ...core.metadata.names import band_key, identify_sensor, is_auxiliary, parse_band_code, parse_processing_level
 from ...core.metadata.origin import MetadataValue, Origin, from_inference, from_metadata
+from ...core.metadata.viewing_geometry import ViewingGeometry
 from ..products import registry
 from ..products.product import BandFile, Product
 from ..reading.cube import is_cube, open_rasters
@@ -125,6 +127,15 @@ class Granule:
     def file_name(self) -> str:
         """The name of its file or product, for the log."""
         return (self.product.package.label if self.product else self.source.label).strip("'")
+
+    @cached_property
+    def geometry(self) -> ViewingGeometry:
+        """What its tags, its own names, or else the names of its folders say of its orbit."""
+        file = self.first_layer.file
+        tags = {} if self.product else file.raster.gdal_metadata
+        names = [self.first_layer.description] if self.is_from_stack else []
+        names += [file.source.stem, self.file_name if self.product else "", *file.source.path_parts[-2:-4:-1]]
+        return reduce(ViewingGeometry.complete_with, (ViewingGeometry.parse(name, tags) for name in names))
 
     @property
     def first_layer(self) -> Layer:

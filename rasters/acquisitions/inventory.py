@@ -63,19 +63,27 @@ def list_series(
     layer_roles: str = "",
     masks: Sequence[Source] = (),
     table: ImageTable | None = None,
+    earlier_names: Sequence[str] | None = None,
 ) -> SeriesInventory:
-    """Find and date all acquisitions in the sources. The run's own `masks` are skipped if they are among them."""
+    """Find and date all acquisitions in the sources. The run's own `masks` are skipped if they are among them.
+
+    If they continue a series, `earlier_names` are some of its files', and `layer_roles` may name layers that they lack.
+    """
     if not sources:
         text = tr("No images are given. Choose the rasters of all dates, or the folder that contains them.")
         raise ChangeMapError(text, "no-images")
     warnings: list[Diagnostic] = []
     (granules,) = _apply_layer_roles(
-        [_read_granules(sources, masks, runner.split_progress(0, 2), warnings, is_series=True)], layer_roles
+        [_read_granules(sources, masks, runner.split_progress(0, 2), warnings, is_series=True)],
+        layer_roles,
+        earlier_names is None,
     )
     runner.log_diagnostics(sorted(set(warnings)))
     granules = table.apply_to(granules) if table else granules
     granules = assign_dates(
-        [part for granule in granules for part in split_by_date(granule)], runner.split_progress(1, 2)
+        [part for granule in granules for part in split_by_date(granule)],
+        runner.split_progress(1, 2),
+        earlier_names or (),
     )
     granules = _require_imagery(granules, sources[0])
     by_date = defaultdict(list)

@@ -78,7 +78,7 @@ def _plot_changed_area(statistics: SeriesStatistics) -> bytes:
 
 def _plot_clear_observations(statistics: SeriesStatistics) -> bytes:
     """Plot each date's clear pixels, as a percentage of those that are clear on any date."""
-    percentages = 100 * statistics.clear_counts / (statistics.analysed_pixels + statistics.sparse_pixels)
+    percentages = 100 * statistics.clear_counts / statistics.observed_pixels
     colours = [BLUE if statistics.period.contains(date) else GREY for date in statistics.dates]
     chart, (axes,) = create_time_axes(1, (9, 2.4))
     axes.vlines(statistics.dates, 0, percentages, color=colours, linewidth=1)

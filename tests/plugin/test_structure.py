@@ -25,6 +25,7 @@ LAYERS = [
     "algorithms/framework/",
     "tasks/api/",
     "tasks/fetching/",
+    "tasks/monitoring/",
     "tasks/",
     "tasks/reports/",
     "rasters/stac/",

@@ -12,6 +12,7 @@ Positions and shifts are (row, column) in pixels, so a positive shift is down an
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -41,12 +42,12 @@ from .resampling import Resampler
 from .warps import TOLERANCE_PIXELS, Warp, WarpFit, WarpType, fit_simplest_warp, node_positions
 
 # Tie points
-_MIN_WINDOW_SIDE = 24  # Pixels
+MIN_WINDOW_SIDE = 24  # Pixels
 _FINE_WINDOW_SIDE = 64
 _COARSE_WINDOW_SIDE = 128
 _MAX_INITIAL_WINDOWS = 48
 _MAX_WINDOWS = 400
-_MAX_SMALL_SHIFT = 2  # Pixels. The windows' taper biases a larger shift towards zero, so that is measured again.
+MAX_SMALL_SHIFT = 2  # Pixels. The windows' taper biases a larger shift towards zero, so that is measured again.
 
 # Matching of overviews
 _OVERVIEW_SIDE = 256  # Pixels
@@ -138,7 +139,7 @@ def _find_warp(scene: Scene, raw_sample: Tile, plan: SamplePlan, runner: Runner)
     """Take steps 1 to 3, stopping after the first if it finds a small and consistent shift."""
     preferred_side = _COARSE_WINDOW_SIDE if min(scene.shape) >= 3 * _COARSE_WINDOW_SIDE else _FINE_WINDOW_SIDE
     side = plan.side or min(preferred_side, *scene.shape)
-    if min(side, *scene.shape) < _MIN_WINDOW_SIDE:
+    if min(side, *scene.shape) < MIN_WINDOW_SIDE:
         return Registration(TiePoints.from_peaks([], []))
     initial = _estimate_sample_shift(ArrayScene(raw_sample, scene.metadata), plan, side, scene.shape, runner)
     if initial.fit and initial.fit.median_residual <= TOLERANCE_PIXELS and _is_small_shift(initial.fit.warp):
@@ -153,18 +154,18 @@ def _find_warp(scene: Scene, raw_sample: Tile, plan: SamplePlan, runner: Runner)
     if refined.fit:
         is_significant = refined.fit.warp.max_shift > 2 * max(refined.fit.median_residual, TOLERANCE_PIXELS)
         return replace(refined, improves_alignment=is_significant)
-    overviews_align = coarse_warp is not None and coarse_warp.max_shift <= _MAX_SMALL_SHIFT * overview_factor(scene)
+    overviews_align = coarse_warp is not None and coarse_warp.max_shift <= MAX_SMALL_SHIFT * overview_factor(scene)
     return replace(refined, images_match=overviews_align or not refined.tie_points.windows_tried)
 
 
 def _is_small_shift(warp: Warp) -> bool:
-    return warp.warp_type == WarpType.SHIFT and warp.max_shift <= _MAX_SMALL_SHIFT
+    return warp.warp_type == WarpType.SHIFT and warp.max_shift <= MAX_SMALL_SHIFT
 
 
 def _estimate_sample_shift(
     sample: ArrayScene, plan: SamplePlan, side: int, shape: Shape, runner: Runner
 ) -> Registration:
-    """Find the shift that most of the sample's windows agree on, if there is one. `shape` is the scene's."""
+    """Match some of the sample's windows, and find the shift that most agree on. `shape` is the scene's."""
     slots = tile_windows(sample.shape, side)  # Where the windows lie in the sample
     scene_windows = plan.windows if plan.side else slots
     usable = [
@@ -176,7 +177,14 @@ def _estimate_sample_shift(
     gutter = 1 if plan.side else 0  # It is cropped, because a window with no invalid pixel is matched much faster.
     cropped = [slot._replace(bottom=slot.bottom - gutter, right=slot.right - gutter) for slot, _ in chosen]
     peaks = list(runner.map(partial(_match_window, sample.read, sample.metadata, side), cropped))
-    points = TiePoints.from_peaks([window for _, window in chosen], peaks)
+    return find_consensus_shift([window for _, window in chosen], peaks, shape)
+
+
+def find_consensus_shift(
+    windows: Sequence[Window], peaks: Sequence[CorrelationPeak | None], shape: Shape
+) -> Registration:
+    """Find the shift that most windows' correlation peaks agree on, if there is one. `shape` is the scene's."""
+    points = TiePoints.from_peaks(windows, peaks)
     if not len(points.shifts):
         return Registration(points)
 

@@ -13,6 +13,7 @@ from ...numerics.filters import correlate_separable, fill_nodata, interpolate
 from .warps import Warp, WarpType
 
 _LANCZOS_LOBES = 3
+SHIFT_MARGIN = 2 * _LANCZOS_LOBES  # Pixels: the kernel, and the filling of the gaps that it reaches
 _SPLINE_MARGIN = 12  # Pixels. Those further away have no noticeable effect on a cubic spline.
 _MAX_SHIFT_FOR_SINGLE_READ = 32  # Pixels. Below this shift, one slightly larger read serves both dates.
 
@@ -65,7 +66,7 @@ class Resampler:
     def source_window(self, window: Window) -> Window:
         """Return the part of the later image that is needed to resample a window."""
         if self.warp.warp_type == WarpType.SHIFT:
-            return window.shifted(*self._integer_shift).padded(2 * _LANCZOS_LOBES).clipped(self.warp.shape)
+            return window.shifted(*self._integer_shift).padded(SHIFT_MARGIN).clipped(self.warp.shape)
         rows = np.linspace(window.top, window.bottom, 17)
         columns = np.linspace(window.left, window.right, 17)
         positions = np.stack(np.meshgrid(rows, columns), axis=-1).reshape(-1, 2)

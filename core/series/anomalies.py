@@ -1,0 +1,228 @@
+"""Estimates each date's scene-wide anomaly and noise from a sample of pixels, and tells anomalies from change.
+
+The sample is followed through time like any other pixels, and its residuals on a date give that date's correction. If
+nearly all of it shifts, the cause may be a dry year or another sensor, or else an event that fills the scene. Only the
+shift's spectrum and its duration tell them apart. So it is corrected as an anomaly until it has lasted longer than its
+spectrum allows, and is then mapped with the date on which it began.
+"""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.jobs import check_cancelled
+from ..base.messages import Diagnostic, tr
+from ..base.types import Array
+from ..metadata.bands import Role
+from ..numerics.matrices import vector_norm
+from .breaks import MIN_BREAK_DAYS, SATURATING_EXCESS
+from .detector import BreakDetector, DateCorrection, Innovations, PixelStates
+from .observations import ObservationExtractor, Observations, SpectralLayout
+from .period import DAYS_PER_YEAR
+from .scene_model import MIN_ANOMALY_PIXELS, SceneModel, find_nearest_mode, measure_inlier_fraction, measure_spread
+
+_MAX_SAMPLE_LEVERAGE = 5  # A pixel with more has hardly been seen from this orbit, or since its break.
+_MIN_STABLE_FRACTION = 0.2  # Of the scene. The anomaly follows a smaller unchanged part on some dates, but not on all.
+_MAX_SUPPORT_DATES = 8  # An episode outlives so many dates on which the scene looks normal, if as many were shifted.
+_MAX_ANOMALY_DAYS = 1.5 * DAYS_PER_YEAR  # Any shift that lasts longer is change.
+_MAX_SEASON_DAYS = 150  # Snow or a late spring can look like a severe loss of vegetation for so long.
+# A severe loss. The first is the lower limit of moderate burn severity in Key and Benson, "Landscape assessment".
+_SEVERE_NBR_DROP = 0.27
+_SEVERE_INDEX_DROP = 0.2
+_SEVERE_BACKSCATTER_DROP = 2.5  # Decibels
+_MAX_RECALIBRATION_GAIN = 0.3  # The relative difference in gain between two sensors or processing levels
+_MAX_RECALIBRATION_RESIDUAL = 0.25  # The fraction of a step's norm that a gain and an offset may leave unexplained
+
+
+class Episode(NamedTuple):
+    """A span of dates, as ordinals, on most of which nearly the whole scene was shifted in one direction.
+
+    `shift` is the whitened mean over its `dates`. `support` rises with each of them and falls with each other date, and
+    the episode ends at 0. `has_known_sensor` says whether any had a sensor and scaling that were in use before.
+    """
+
+    first_day: int
+    last_day: int
+    shift: Array
+    dates: int
+    support: int
+    has_known_sensor: bool
+    is_change: bool = False
+
+
+@dataclass
+class SceneTracker:
+    """Follows the sample of a scene through time. `monitor` stores it between its runs.
+
+    Attributes
+    ----------
+    states
+        The sample's pixels.
+    episode
+        The current shift of the whole scene, if there is one.
+    event_days
+        The ordinals on which the latest scene-wide change began and was recognised, or zeros.
+    first_days
+        The first day of each radiometric group, which is a sensor with a processing level and a scaling. It is 0 for
+        the group with which the record begins.
+    """
+
+    states: PixelStates
+    episode: Episode | None = None
+    event_days: tuple[int, int] = (0, 0)
+    first_days: dict[str, int] = field(default_factory=dict)
+
+    def follow(
+        self, sample: Observations, extractor: ObservationExtractor, detector: BreakDetector
+    ) -> tuple[list[DateCorrection], list[Diagnostic]]:
+        """Advance through the standardised observations of new dates, and return their corrections and any warnings."""
+        timeline = extractor.timeline
+        layout = extractor.layout
+        self.states = self.states.with_orbits(timeline.orbit_count)
+        corrections = []
+        episodes: dict[int, Episode] = {}  # The last state of each, by its first day
+        for date, (day, group) in enumerate(zip(timeline.days.tolist(), extractor.radiometric_groups)):
+            check_cancelled()
+            group_start = self.first_days.setdefault(group, day if self.first_days else 0)
+            correction = DateCorrection(np.zeros(sample.values.shape[1], np.float32), 1.0, *self.event_days)
+            if day >= detector.search_start:
+                new = detector.compare(self.states, sample, extractor, date)
+                used = np.flatnonzero(new.tested & (new.leverage < _MAX_SAMPLE_LEVERAGE))
+                if len(used) >= MIN_ANOMALY_PIXELS:
+                    correction = self._correct(new, used, sample.water[date, used], group_start, detector, layout)
+                if self.episode:
+                    episodes[self.episode.first_day] = self.episode
+                detector.advance(self.states, new, sample.water[date], correction)
+            corrections.append(correction)
+        return corrections, _describe_episodes(list(episodes.values()), detector)
+
+    def _correct(
+        self,
+        new: Innovations,
+        used: Array,
+        water: Array,
+        group_start: int,
+        detector: BreakDetector,
+        layout: SpectralLayout,
+    ) -> DateCorrection:
+        """Estimate a date's correction from the sample's pixels with the indices `used`, and update the episode."""
+        criteria = detector.criteria
+        residuals = new.residuals[:, used]
+        anomaly = find_nearest_mode(residuals).astype(np.float32)
+        centred = residuals - anomaly[:, None]
+        spread = measure_spread(centred / np.sqrt(self.states.model.variance[used] + new.shift_variance[used]))
+        noise_factor = float(detector.scene.noise_factor(spread))
+
+        median = np.median(residuals, axis=1)
+        anomaly_size, median_size = criteria.boosted_norm(np.stack([anomaly, median], axis=1))
+        few_are_stable = anomaly_size > criteria.threshold or measure_inlier_fraction(centred) < _MIN_STABLE_FRACTION
+        is_shifted = bool(few_are_stable and median_size > criteria.threshold)
+        is_in_episode = self._update_episode(new.day, median, is_shifted, group_start)
+        episode = self.episode
+        if episode and is_in_episode:
+            if not episode.is_change and _is_change(episode, water.mean() > 0.5, detector, layout):
+                episode = self.episode = episode._replace(is_change=True)
+                self.event_days = episode.first_day, new.day
+            if episode.is_change:
+                return DateCorrection(np.zeros_like(anomaly), 1.0, *self.event_days)
+        return DateCorrection(anomaly, noise_factor, *self.event_days)
+
+    def _update_episode(self, day: int, median: Array, is_shifted: bool, group_start: int) -> bool:
+        """Extend, weaken, end or begin an episode, and return whether the date is part of the current one."""
+        episode = self.episode
+        if episode and is_shifted and np.linalg.norm(median - episode.shift) <= np.linalg.norm(median):
+            self.episode = episode._replace(
+                last_day=day,
+                shift=episode.shift + (median - episode.shift) / np.float32(episode.dates + 1),
+                dates=episode.dates + 1,
+                support=min(episode.support + 1, _MAX_SUPPORT_DATES),
+                has_known_sensor=episode.has_known_sensor or group_start < episode.first_day,
+            )
+            return True
+        if episode and episode.support > 1:
+            self.episode = episode._replace(support=episode.support - 1)
+            return False
+        self.episode = Episode(day, day, median, 1, 1, group_start < day) if is_shifted else None
+        return is_shifted
+
+
+def _is_change(episode: Episode, is_water: bool, detector: BreakDetector, layout: SpectralLayout) -> bool:
+    """Return whether an episode has outlasted any anomaly with its spectrum. No season chars or floods a scene."""
+    scene = detector.scene
+    step = scene.inverse_whitening @ episode.shift
+    if episode.dates < 2 or not episode.has_known_sensor or _is_recalibration(step, scene):
+        return False
+    expected = scene.predict(np.array([episode.last_day]))[0]
+    drop, is_charred = _measure_vegetation_loss(expected, expected + step, layout)
+    is_severe = drop > 1 and not detector.criteria.is_cloudlike(episode.shift)
+    if is_water or (is_severe and is_charred):
+        return True
+    return episode.last_day - episode.first_day > (_MAX_SEASON_DAYS if is_severe else _MAX_ANOMALY_DAYS)
+
+
+def _measure_vegetation_loss(before: Array, after: Array, layout: SpectralLayout) -> tuple[float, bool]:
+    """Return the loss between two physical spectra as a multiple of a severe one, and whether the second is char.
+
+    Char reflects more short-wave than near infrared, so its normalised burn ratio (NBR) is negative.
+    """
+    roles = layout.roles
+    if layout.is_radar:
+        return float(np.max(before - after)) / _SEVERE_BACKSCATTER_DROP, False
+    if not layout.is_calibrated:
+        return 0.0, False
+    if Role.VEGETATION_INDEX in roles:
+        return float((before - after)[roles.index(Role.VEGETATION_INDEX)]) / _SEVERE_INDEX_DROP, False
+    absorbed = next((role for role in (Role.SWIR_2, Role.SWIR_1, Role.RED) if role in roles), None)
+    if Role.NIR not in roles or not absorbed:
+        return 0.0, False
+    nir, other = (np.array([before, after])[:, roles.index(role)] for role in (Role.NIR, absorbed))
+    index_before, index_after = (nir - other) / np.maximum(nir + other, 1e-6)
+    severe_drop = _SEVERE_INDEX_DROP if absorbed == Role.RED else _SEVERE_NBR_DROP
+    return float(index_before - index_after) / severe_drop, bool(absorbed == Role.SWIR_2 and index_after < 0)
+
+
+def _is_recalibration(step: Array, scene: SceneModel) -> bool:
+    """Return whether one modest gain and one offset for all bands explain a scene-wide step, by least squares."""
+    if len(step) <= 2:  # They would explain any step.
+        return False
+    design = scene.whitening @ np.stack([scene.coefficients[0], np.ones(len(step))], axis=1)
+    whitened = scene.whitening @ step
+    gain_and_offset = np.linalg.lstsq(design, whitened, rcond=None)[0]
+    unexplained = np.linalg.norm(whitened - design @ gain_and_offset)
+    is_modest = abs(gain_and_offset[0]) < _MAX_RECALIBRATION_GAIN
+    return bool(is_modest and unexplained < _MAX_RECALIBRATION_RESIDUAL * np.linalg.norm(whitened))
+
+
+def _describe_episodes(episodes: Sequence[Episode], detector: BreakDetector) -> list[Diagnostic]:
+    """Warn of the episodes that are mapped as change, and of large ones that would be breaks if left uncorrected."""
+    criteria = detector.criteria
+    period_start = detector.periods.monitoring.first.toordinal()
+    warnings = []
+    spans = []
+    for episode in episodes:
+        first, last = map(datetime.date.fromordinal, (episode.first_day, episode.last_day))
+        is_large = vector_norm(criteria.boost_clearing(episode.shift)) > criteria.threshold + SATURATING_EXCESS
+        if episode.is_change and episode.first_day >= period_start:
+            text = tr(
+                "Nearly the whole scene differs from its baseline from {0} on. That is too severe or too long for an "
+                "anomalous season, so it is mapped as change. If the images' scaling or processing changed then, the "
+                "map is wrong."
+            )
+            warnings.append(Diagnostic(text.format(first), "lasting-scene-wide-change"))
+        elif is_large and not episode.is_change and episode.last_day >= period_start:
+            spans += [tr("{0} to {1}").format(first, last)] * (
+                (last - first).days >= MIN_BREAK_DAYS and episode.dates > 2
+            )
+    if spans:
+        text = tr(
+            "Nearly the whole scene differs strongly from its baseline from {0}. This is treated as a scene-wide "
+            "anomaly, such as an unusual season or another type of image, and is not mapped. If it was an event, give "
+            "images that include more of its surroundings, or turn off 'Correct scene-wide anomalies' (SCENE_WIDE)."
+        )
+        warnings.append(Diagnostic(text.format(", ".join(spans)), "scene-wide-anomaly"))
+    return warnings

@@ -1,0 +1,101 @@
+"""Writes the rasters of alerts and dates from a state, and sums up what they show."""
+
+from __future__ import annotations
+
+import datetime
+import os
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.base.messages import tr
+from ...core.base.runner import Runner
+from ...core.base.types import CHANGED, NODATA
+from ...core.base.windows import Thumbnail, Window, thumbnail_stride
+from ...core.legends import detector_legend
+from ...core.series.alerts import Alert, TileAlerts
+from ...core.series.series_model import NO_DATE, UNKNOWN_DATE, ordinals_to_yyyymmdd
+from ...rasters.geotiff import RasterWriter
+from ..map_writer import PREVIEW_PIXELS, MapWriter, OutputPaths
+from ..reports.alert_report import UNSEEN_DAYS, AlertSummary
+from ..reports.provenance import Provenance
+from .state import MonitorState
+from .state_file import StateReader
+
+
+@dataclass(frozen=True)
+class AlertPaths:
+    """The paths of the raster of alerts, of the confirmed ones' dates, and of the report. An empty one is skipped."""
+
+    alerts: str
+    date: str = ""
+    report: str = ""
+
+
+class AlertWriter:
+    """Writes the maps of a state. `onsets_path`, in the `scratch` folder, also gets the dates of provisional alerts."""
+
+    def __init__(self, state: MonitorState, paths: AlertPaths, scratch: str, provenance: Provenance) -> None:
+        self._state = state
+        self._paths = paths
+        self._scratch = scratch
+        self.onsets_path = os.path.join(scratch, "onsets.tif")
+        dates = state.dates
+        self.provenance = provenance.with_metadata(
+            PERIOD=f"{state.start} {max(state.start, dates[-1])}",
+            IMAGE_PERIOD=f"{dates[0]} {dates[-1]}",
+            IMAGE_COUNT=str(len(dates)),
+        )
+
+    def write(
+        self, current: StateReader, earlier: StateReader | None, new_dates: list[datetime.date], runner: Runner
+    ) -> AlertSummary:
+        """Write the maps of the `current` state. Its confirmed alerts are new unless the `earlier` one has them."""
+        state = self._state
+        area = state.area
+        grid = area.grid
+        thumbnail = Thumbnail(grid.shape, thumbnail_stride(grid.shape, PREVIEW_PIXELS))
+        counts = np.zeros(len(Alert), int)
+        unseen = 0
+
+        def read(window: Window) -> TileAlerts:
+            stored = window.shifted(state.region.top, state.region.left)
+            alerts = current.read_alerts(stored)
+            was_confirmed = earlier.read_alerts(stored).codes == Alert.EARLIER if earlier else np.False_
+            alerts.codes[(alerts.codes == Alert.EARLIER) & ~was_confirmed] = Alert.NEW
+            return alerts
+
+        runner.step(tr("Writing the alerts"), 0.3)
+        with runner.exit_stack() as stack:
+            writer, dates, onsets = self._create_rasters(stack)
+            windows = state.list_tiles()
+            for window, alerts in zip(windows, runner.map(read, windows)):
+                codes = alerts.codes.reshape(window.shape)
+                is_confirmed = (codes == Alert.EARLIER) | (codes == Alert.NEW)
+                change = np.where(codes == NODATA, NODATA, is_confirmed * CHANGED).astype(np.uint8)
+                writer.write_change(window, np.stack([change, codes, codes]))
+                onset = np.where(
+                    codes == NODATA, UNKNOWN_DATE, ordinals_to_yyyymmdd(alerts.onset).reshape(window.shape)
+                )
+                onsets.write(window, onset)
+                if dates:
+                    dates.write(window, np.where(codes == Alert.PROVISIONAL, NO_DATE, onset))
+                thumbnail.add(window, codes)
+                counts += np.bincount(alerts.codes, minlength=len(Alert))[: len(Alert)]
+                is_unseen = (alerts.codes == Alert.NONE) & (alerts.last_seen < state.days[-1] - UNSEEN_DAYS)
+                unseen += np.count_nonzero(is_unseen)
+            writer.finish(runner)
+        picture = thumbnail.pixels, writer.pixel_size(thumbnail.stride)
+        unseen_fraction = unseen / max(counts.sum(), 1)
+        return AlertSummary(
+            writer.summary(runner), counts.tolist(), unseen_fraction, state.start, state.dates, new_dates, *picture
+        )
+
+    def _create_rasters(self, stack: ExitStack) -> tuple[MapWriter, RasterWriter | None, RasterWriter]:
+        """Return the writers of the alerts, of the confirmed ones' dates if they are wanted, and of all dates."""
+        paths = OutputPaths(os.path.join(self._scratch, "confirmed.tif"), classes=self._paths.alerts)
+        state = self._state
+        writer = MapWriter(paths, detector_legend("monitor"), state.area, state.tile_side, 0, self.provenance, stack)
+        dates = writer.add_raster(self._paths.date, np.int32, UNKNOWN_DATE) if self._paths.date else None
+        return writer, dates, writer.add_raster(self.onsets_path, np.int32, UNKNOWN_DATE)

@@ -1,0 +1,247 @@
+"""Runs `monitor`: fits a baseline or reads the stored state, advances it through the new images, and writes the alerts.
+
+A first run stores its baseline as a state, and then treats its other images as any later run does. So it cannot matter
+in how many runs the images arrive.
+"""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ...core.base.libraries import require
+from ...core.base.messages import ChangeMapError, Diagnostic, tr
+from ...core.base.runner import Runner
+from ...core.metadata.conventions import SeriesConventions
+from ...core.preprocess.registration.phase_correlation import take_evenly
+from ...core.series.alerts import Alert, TileMonitor
+from ...core.series.period import SeriesPeriods, check_baseline
+from ...core.series.series_fit import extend_series, too_few_observations_error
+from ...core.series.series_model import count_images_per_tile
+from ...rasters.acquisitions.acquisition import Acquisition
+from ...rasters.quality_layers import list_inferred_encodings
+from ...rasters.reading.source import Source
+from ...rasters.scratch_copies import create_scratch_folder
+from ...rasters.series.common_grid import WorkingGrid
+from ...rasters.transaction import Transaction, write_text
+from ..polygons import Patches, polygonize_patches
+from ..reports.alert_report import UNSEEN_DAYS, AlertSummary, render_alert_report
+from ..reports.provenance import Provenance
+from ..series import OpenSeries, SeriesInputs, SeriesLocation
+from .alert_maps import AlertPaths, AlertWriter
+from .new_images import check_not_future, list_file_names, prepare_new, select_new, split_into_batches
+from .state import MonitorState, without_images
+from .state_file import StateReader, StateWriter
+from .state_folder import StateFolder
+
+_EXAMPLE_NAMES = 24
+_MAX_UNSEEN_FRACTION = 0.25  # If more of the place has not been seen lately, the note becomes a warning.
+
+
+@contextmanager
+def monitor_place(
+    inputs: SeriesInputs,
+    folder: str,
+    paths: AlertPaths,
+    min_hectares: float | None,
+    provenance: Provenance,
+    transaction: Transaction,
+    runner: Runner,
+) -> Iterator[tuple[AlertSummary, Patches | None]]:
+    """Update the state in a folder, write the maps and the report, and give the outcome and the patches of new alerts.
+
+    Those are the newly confirmed and the provisional ones of at least `min_hectares`, unless that is None. The state is
+    replaced when the `transaction` commits.
+    """
+    require("scipy")
+    if paths.report:
+        require("matplotlib")
+    state_folder = StateFolder(folder)
+    transaction.commit_last(state_folder)
+    transaction.protect_inputs([Source(str(state_folder.path), drivers=("GTiff",))])
+    with runner.exit_stack() as stack:
+        earlier = stack.enter_context(closing(StateReader(state_folder.path))) if state_folder.path.exists() else None
+        state, current, new_dates = _update_state(inputs, earlier, state_folder, transaction, runner)
+        writer = AlertWriter(state, paths, create_scratch_folder(stack), provenance)
+        alerts = writer.write(stack.enter_context(closing(StateReader(current))), earlier, new_dates, runner)
+        _log_unseen(alerts, runner)
+        if paths.report:
+            runner.step(tr("Writing the report"), 0.2)
+            summary = replace(alerts.summary, notes=list(runner.notes), warnings=list(runner.warnings))
+            write_text(
+                paths.report, runner.call(lambda: render_alert_report(alerts._replace(summary=summary), provenance))
+            )
+        patches = None
+        if min_hectares is not None:
+            classes = Alert.NEW, Alert.PROVISIONAL
+            maps = Source(paths.alerts, tr("Alerts")), None
+            patches = stack.enter_context(
+                polygonize_patches(*maps, min_hectares, runner, Source(writer.onsets_path), classes)
+            )
+        yield alerts, patches
+
+
+def _update_state(
+    inputs: SeriesInputs, earlier: StateReader | None, folder: StateFolder, transaction: Transaction, runner: Runner
+) -> tuple[MonitorState, Path, list[datetime.date]]:
+    """Process the images that are new. Return the state, the file that holds it, and the days that were read."""
+    runner.step(tr("Finding the acquisitions"), 0.05)
+    if earlier:
+        state = earlier.read_state()
+        inputs = state.adopt(inputs)
+        _log_state(state, runner)
+        acquisitions = select_new(_list_images(inputs, state.example_names, transaction, runner), state, runner)
+        path = folder.path
+        new = prepare_new(acquisitions, state, inputs.selection, runner) if acquisitions else []
+    else:
+        start = _require_start(inputs)
+        acquisitions = _list_images(inputs, None, transaction, runner)
+        check_baseline([image.date for image in acquisitions], start, runner)
+        baseline = [image for image in acquisitions if image.date < start]
+        path = folder.name_draft()
+        state = _fit_baseline(inputs, baseline, start, path, runner.split_remaining(len(baseline) / len(acquisitions)))
+        new = (
+            prepare_new(acquisitions[len(baseline) :], state, inputs.selection, runner)
+            if acquisitions != baseline
+            else []
+        )
+
+    batch_size = count_images_per_tile(state.tile_side, len(state.conventions.bands), runner.memory_mb)
+    batches = split_into_batches(new, batch_size)
+    for index, batch in enumerate(batches):
+        with closing(StateReader(path)) as reader:
+            path = folder.name_draft()
+            _advance(state, inputs, batch, reader, path, runner.split_remaining(0.8 / (len(batches) - index)))
+    return state, path, sorted({image.date for image in acquisitions})
+
+
+def _require_start(inputs: SeriesInputs) -> datetime.date:
+    """Return the first day of monitoring, which a first run must be given."""
+    start = inputs.settings.start
+    if not start:
+        text = tr(
+            "This folder holds no state yet, so this is a first run. Set FROM to the day on which monitoring begins: "
+            "the images before it are the baseline. To go on with earlier runs, choose their folder as STATE."
+        )
+        raise ChangeMapError(text, "no-baseline")
+    if start > datetime.date.today() + datetime.timedelta(1):
+        text = tr("FROM is {0}, but the baseline period must have ended. Choose today or an earlier day.")
+        raise ChangeMapError(text.format(start), "baseline-not-ended")
+    return start
+
+
+def _list_images(
+    inputs: SeriesInputs, example_names: Sequence[str] | None, transaction: Transaction, runner: Runner
+) -> list[Acquisition]:
+    inventory = inputs.list_images(runner, transaction, example_names)
+    inventory.check_dates(runner)
+    check_not_future(inventory.acquisitions)
+    return inventory.acquisitions
+
+
+def _fit_baseline(
+    inputs: SeriesInputs, images: list[Acquisition], start: datetime.date, path: Path, runner: Runner
+) -> MonitorState:
+    """Fit the baseline, and write the state after its last image to a file."""
+    days = sorted({image.date.toordinal() for image in images})
+    latest_files = list_file_names([image for image in images if image.date.toordinal() == days[-1]])
+    images, location = inputs.locate(inputs.prepare(images, runner), runner)
+    with runner.exit_stack() as stack:
+        series = OpenSeries.open(images, location, inputs.selection, runner, stack)
+        model, context = series.fit(inputs, SeriesPeriods.open_ended(start), runner)
+        if model.extractor.gap_filling:
+            text = tr(
+                "The images seem to be gap-filled by interpolation, which draws on later dates and cannot be undone "
+                "as they arrive. Give the original observations, with gaps as NoData."
+            )
+            raise ChangeMapError(text, "interpolated-series")
+        stems = [image.granules[0].source.stem for image in images if not image.granules[0].is_from_stack]
+        state = MonitorState(
+            without_images(inputs),
+            location.working.grid,
+            location.window,
+            location.region,
+            series.side,
+            context,
+            SeriesConventions.from_images(list(model.extractor.image_metadata.values())),
+            list_inferred_encodings(images),
+            2 * sum(bool(image.metadata.masks) for image in images) > len(images),
+            take_evenly(stems, _EXAMPLE_NAMES),
+            days,
+            latest_files,
+        )
+        runner.step(tr("Fitting the baseline of each pixel"), 1)
+        _write_state(state, series, TileMonitor(model), path, runner, stack)
+    return state
+
+
+def _advance(
+    state: MonitorState,
+    inputs: SeriesInputs,
+    images: list[Acquisition],
+    earlier: StateReader,
+    path: Path,
+    runner: Runner,
+) -> None:
+    """Advance the state through some images, in place, and write it with its pixels to a new file."""
+    location = SeriesLocation(WorkingGrid(tr("the baseline"), state.image_grid), state.window, state.region)
+    with runner.exit_stack() as stack:
+        selection = replace(inputs.selection, masks=())  # Masked pixels have no state.
+        series = OpenSeries.open(images, location, selection, runner, stack, side=state.tile_side)
+        infer_metadata = partial(
+            state.conventions.complete,
+            [image.metadata for image in images],
+            magnitude=float(np.median(np.abs(state.context.detector.scene.coefficients[0]))),
+            imagery=inputs.imagery,
+            guess=selection.guess,
+            runner=runner,
+        )
+        model = extend_series(state.context, series.cube, state.window.shape, infer_metadata, runner)
+        last_day = images[-1].date
+        known_files = state.latest_files if last_day == state.dates[-1] else []
+        state.latest_files = sorted(
+            {*known_files, *list_file_names([each for each in images if each.date == last_day])}
+        )
+        state.days = sorted({*state.days, *(image.date.toordinal() for image in images)})
+        runner.step(tr("Detecting breaks"), 1)
+        _write_state(state, series, TileMonitor(model, earlier.read_tile), path, runner, stack)
+
+
+def _write_state(
+    state: MonitorState, series: OpenSeries, monitor: TileMonitor, path: Path, runner: Runner, stack: ExitStack
+) -> None:
+    """Compute each tile's state, and write a whole state file."""
+    writer = stack.enter_context(closing(StateWriter(path)))
+    mapper = series.create_mapper(monitor)
+    is_empty = True
+    for window, tile in stack.enter_context(closing(mapper.predict_tiles(series.chunks, runner))):
+        if tile:
+            writer.write_tile(window.shifted(state.region.top, state.region.left), tile)
+            is_empty = False
+    if is_empty:
+        raise too_few_observations_error()
+    writer.finish(state)
+
+
+def _log_state(state: MonitorState, runner: Runner) -> None:
+    settings = state.inputs.settings
+    text = tr("The state has {0} dates up to {1}. It monitors {2} since {3}, with a sensitivity of {4:g}.")
+    change = tr("vegetation loss") if settings.loss_only else tr("all change")
+    runner.note(text.format(len(state.days), state.dates[-1], change, state.start, settings.sensitivity))
+
+
+def _log_unseen(alerts: AlertSummary, runner: Runner) -> None:
+    """Say where the lack of an alert means little."""
+    if alerts.unseen_fraction:
+        text = tr(
+            "{0:.1%} of the place has had no clear view in the last {1} days of the images, so a recent "
+            "change there cannot have raised an alert."
+        )
+        message = text.format(alerts.unseen_fraction, UNSEEN_DAYS)
+        runner.log_diagnostics([Diagnostic(message, "not-seen-lately", alerts.unseen_fraction > _MAX_UNSEEN_FRACTION)])
