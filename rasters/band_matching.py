@@ -94,11 +94,9 @@ def match_known_bands(acquisition: Acquisition, wanted: Sequence[Band]) -> Acqui
             text = tr("{0} has no band like {1}, which the baseline has. Give all of its bands, or leave it out.")
             raise ChangeMapError(text.format(acquisition.label, band.label), "image-lacks-band")
         selected.append(match)
-    roles = [
-        match if match.role else replace(match, role=band.role, role_origin=band.role_origin)
-        for band, match in zip(wanted, selected)
-    ]
-    return acquisition.select_bands(roles)
+    return acquisition.select_bands(
+        [replace(own, role=band.role, role_origin=band.role_origin) for own, band in zip(selected, wanted)]
+    )
 
 
 def _match_nir(acquisitions: Sequence[Acquisition]) -> list[Acquisition]:

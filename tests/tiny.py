@@ -8,7 +8,7 @@ import numpy as np
 import places
 from dated import small_series
 from dated_files import saved_by_date
-from files import box, named, point, vector, write
+from files import box, fresh, named, point, vector, write
 from scenes import NAMES, covered, disc
 from stac_stand_in import serve
 
@@ -19,6 +19,7 @@ _IMAGES = {
     "BEFORE": named(covered(1, side=_SIDE), NAMES, "before.tif"),
     "AFTER": named(covered(2, (_FIRE, "burn"), side=_SIDE), NAMES, "after.tif"),
 }
+_SERIES = saved_by_date(*(part[::2] for part in small_series()))
 _VALUES = {
     **_IMAGES,
     "INPUT": _MAP,
@@ -37,10 +38,11 @@ _OWN_VALUES = {
     "accuracy": {"REFERENCE": _MAP},
     "burn": {"DATE_GROUPS": write(np.indices(_FIRE.shape)[1] > 30)},
     "compare": {"DETECTORS": [6]},
+    "monitor": {"FOLDER": _SERIES, "FROM": "2019"},
     "product": {"INPUT": _IMAGES["BEFORE"]},
     "sample": {"WIDTH": 16, "HEIGHT": 16},
     "samplepoints": {"SIZE": 40},
-    "series": {"FOLDER": saved_by_date(*(part[::2] for part in small_series()))},
+    "series": {"FOLDER": _SERIES},
 }
 
 
@@ -59,7 +61,7 @@ def is_required(parameter):
 def inputs_of(algorithm):
     """Those that it cannot run without, and those that keep it small."""
     names = [one.name() for one in algorithm.parameterDefinitions() if is_required(one) and not one.isDestination()]
-    values = {**{name: _VALUES[name] for name in names}, **_OWN_VALUES.get(algorithm.name(), {})}
+    values = {**{name: _VALUES.get(name) or fresh(name) for name in names}, **_OWN_VALUES.get(algorithm.name(), {})}
     if algorithm.parameterDefinition("CATALOGUE"):
         values |= {"EXTENT": places.EXTENT, "CATALOGUE": _catalogue_url()}
     return {name: value if isinstance(value, (int, list)) else str(value) for name, value in values.items()}

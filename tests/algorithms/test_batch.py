@@ -38,6 +38,8 @@ def test_every_algorithm_runs_as_a_batch(is_loaded, project):
         # These return their outputs by the code of others.
         if not is_loaded and (algorithm.groupId() == "classic" or algorithm.name().endswith("a sheet")):
             continue
+        if algorithm.name() == "Watch a place":  # It needs years of images, and has a test of its own.
+            continue
         files, log = run_as_batch(algorithm, is_loaded)
         assert "correctly executed" in log, log
         assert "not correctly generated" not in log, log

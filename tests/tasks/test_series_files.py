@@ -322,7 +322,8 @@ def radar_files(**options):
 @pytest.fixture
 def small_sample(monkeypatch):
     """Fit on few cells, for the tests of what comes after the fit."""
-    monkeypatch.setattr(datacube, "_MAX_CELLS", 16)
+    monkeypatch.setattr(datacube, "_MIN_CELLS", 16)
+    monkeypatch.setattr(datacube, "_SAMPLE_BAND_CELLS", 16)
 
 
 @pytest.mark.usefixtures("small_sample")

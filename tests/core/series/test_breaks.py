@@ -1,33 +1,31 @@
-"""Tests which runs of residuals confirm a break, for a pixel whose harmonic model is zero and whose noise is one."""
+"""Tests which runs of residuals confirm a break, and how it is dated."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from changemap.core.series.breaks import BreakCriteria, SpectralDirections, find_breaks
-from changemap.core.series.harmonic import HARMONIC_TERMS
-from changemap.core.series.observations import Observations
-from changemap.core.series.scene_model import SceneModel
+from changemap.core.series.breaks import BreakCriteria, Runs
+from changemap.core.series.directions import SpectralDirections
 
-BASELINE_LENGTH = 100
-DATES = 130
-ONSET = 110
 CLEARING, CLOUD, SHADOW, OTHER = np.eye(4, dtype="f4")
 CRITERIA = BreakCriteria(5.0, SpectralDirections(CLEARING, CLOUD, SHADOW, -CLEARING))
+FIRST_DAY = 737_000
 
 
-def has_break(residuals, step_days=15, water=False, noise_factor=1.0):
-    """Return whether residuals on successive dates make a break. Those dates have the given noise factor."""
-    run = slice(ONSET, ONSET + len(residuals))
-    values = np.zeros((DATES, 4, 1), "f4")
-    values[:BASELINE_LENGTH] = np.random.default_rng(0).normal(size=(BASELINE_LENGTH, 4, 1))
-    values[run, :, 0] = residuals
-    noise_factors = np.ones(DATES, "f4")
-    noise_factors[run] = noise_factor
-    days = 737_000 + step_days * np.arange(DATES)
-    penalties = np.float32([1e-6] + [100] * (HARMONIC_TERMS - 1))
-    scene = SceneModel(days, np.zeros((HARMONIC_TERMS, 4)), np.zeros((DATES, 4)), np.eye(4), noise_factors, penalties)
-    observations = Observations(values, np.ones((DATES, 1), bool), np.full((DATES, 1), water))
-    return bool(len(next(find_breaks(observations, scene, CRITERIA, BASELINE_LENGTH)).breaks.pixels))
+def find_onset(residuals, step_days=15, water=False, criteria=CRITERIA):
+    """Return the position of the onset of the first break in one pixel's residuals, or None."""
+    runs = Runs.empty(4, 1)
+    for position, residual in enumerate(residuals):
+        day = FIRST_DAY + step_days * position
+        runs = runs.extend(residual[:, None], np.array([day]), np.array([water]), 1.0, np.ones(1), criteria)
+        if runs.confirm(day)[0]:
+            return (runs.date(criteria)[0][0] - FIRST_DAY) // step_days
+    return None
+
+
+def has_break(*arguments, **options):
+    return find_onset(*arguments, **options) is not None
 
 
 @pytest.mark.parametrize(("step_days", "expected"), [(3, False), (15, True)])
@@ -52,6 +50,15 @@ def test_what_looks_like_shadow_needs_a_longer_run_unless_it_is_water():
     assert has_break([20 * SHADOW] * 6)
 
 
-def test_a_residual_counts_less_on_dates_when_the_whole_scene_is_noisy():
-    assert has_break([10 * OTHER] * 4)
-    assert not has_break([10 * OTHER] * 4, noise_factor=3.0)
+@pytest.mark.parametrize(("run_length", "expected"), [(2, True), (2.05, True), (2.9, False), (3, False)])
+def test_a_run_length_just_above_two_acts_nearly_as_two(run_length, expected):
+    assert has_break([12 * OTHER] * 2, 30, criteria=replace(CRITERIA, run_length=run_length)) == expected
+
+
+def test_a_break_is_dated_to_a_smaller_residual_before_it_unless_that_is_far_smaller():
+    assert find_onset([0 * OTHER, 4.5 * OTHER, 9 * OTHER, 9 * OTHER], 30) == 1
+    assert find_onset([0 * OTHER, 4.5 * OTHER, 40 * OTHER, 40 * OTHER], 30) == 2
+
+
+def test_a_slow_run_is_dated_to_its_start_although_few_residuals_are_kept():
+    assert find_onset([0 * OTHER] * 2 + [5.2 * OTHER] * 30) == 2

@@ -3,9 +3,16 @@
 import numpy as np
 import pytest
 
-from changemap.core.series.harmonic import HARMONIC_TERMS, fit_harmonic_model, harmonic_design_matrix, invert_matrices
+from changemap.core.series.harmonic import (
+    HARMONIC_TERMS,
+    fit_harmonic_model,
+    harmonic_design_matrix,
+    invert_matrices,
+    orbit_design_matrix,
+)
+from changemap.core.series.period import Timeline
 
-NO_PENALTIES = np.full(HARMONIC_TERMS, 1e-6, "f4")
+NO_PENALTIES = np.full(HARMONIC_TERMS - 1, 1e-6, "f4")
 
 
 def simulate_seasons(seed, noise):
@@ -33,7 +40,22 @@ def test_without_outliers_the_fit_is_least_squares_of_the_used_dates():
         model.coefficients[..., 7], np.linalg.lstsq(design[dates], values[dates, :, 7], rcond=None)[0], atol=1e-3
     )
     leverage = np.einsum("tk,kj,tj->t", design, np.linalg.inv(design[dates].T @ design[dates]), design)
-    assert np.allclose(model.prediction_std(design)[:, 7] ** 2, model.variance[7] * (1 + leverage), rtol=1e-3)
+    assert np.allclose(model.leverage(design)[:, 7], leverage, rtol=1e-3)
+
+
+def test_updates_one_by_one_give_least_squares_also_for_an_orbit_that_joins_later():
+    random = np.random.default_rng(0)
+    days = np.sort(random.integers(730_000, 733_000, 80))
+    design = orbit_design_matrix(Timeline(days, (np.arange(80) > 50) * random.integers(0, 2, 80), 2))
+    values = (
+        np.einsum("tk,kbn->tbn", design, random.normal(0, 5, (6, 2, 3))) + random.normal(0, 0.02, (80, 2, 3))
+    ).astype("f4")
+    model = fit_harmonic_model(design[:40, :5], values[:40], np.ones((40, 3), bool), NO_PENALTIES).with_terms(6)
+    for row, observation in zip(design[40:], values[40:]):
+        residuals = observation - model.predict(row[None])[0]
+        model = model.update(row, residuals, residuals)
+    assert np.allclose(model.coefficients[..., 1], np.linalg.lstsq(design, values[..., 1], rcond=None)[0], atol=1e-3)
+    assert np.allclose(model.covariance[..., 1], np.linalg.inv(design.T @ design), atol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,0 +1,134 @@
+"""Tests that `series` is right under its defaults in ordinary situations that are not tidy."""
+
+import numpy as np
+import pytest
+from codes import codes
+from dated import BANDS, CHAR, FOREST, SOIL, WATER, forest, number, plant
+from scipy import ndimage
+
+import changemap
+
+EVERYWHERE = np.s_[:, :]
+LUSH = FOREST * np.array([1, 1, 0.6, 1.4, 0.8, 0.6])[:, None, None]
+
+
+def run_series(dates, images, **options):
+    defaults = {"start": "2020", "band_names": BANDS, "scaling": (1, 0), "guess": False}
+    return changemap.series(images, dates, **{**defaults, **options})
+
+
+def run_ndvi(dates, images):
+    index = (images[:, 3] - images[:, 2]) / (images[:, 3] + images[:, 2])
+    return run_series(dates, index, band_names=["ndvi"])
+
+
+def test_without_a_start_the_whole_record_is_searched_and_its_first_dates_are_not_judged():
+    dates, images = forest()
+    onsets = 4, 10, 24, 44, 70
+    for row, onset in enumerate([*onsets, 2]):
+        plant(images, SOIL, np.s_[onset:], np.s_[row : row + 1, :6])
+    plant(images, WATER, np.s_[20:24], np.s_[6:7, :6])
+    result = run_series(dates, images, start=None)
+    assert result.date[:7, 0].tolist() == [*(number(dates[onset]) for onset in onsets), -1, number(dates[20])]
+    assert not result.change[7:].any()
+    assert any("Not judged (NoData): " in note for note in result.notes)
+
+
+def test_a_passing_event_hides_no_later_one_and_its_end_is_no_break():
+    dates, images = forest()
+    plant(images, WATER, np.s_[39:43], np.s_[0:4, :6])  # In the baseline
+    plant(images, WATER, np.s_[44:50], np.s_[4:6, :6])  # It ends in the monitoring period.
+    plant(images, WATER, np.s_[50:54], np.s_[6:8, :6])
+    plant(images, CHAR, np.s_[51:], np.s_[0:2, :6], 0.7)
+    plant(images, CHAR, np.s_[60:], np.s_[6:8, :6], 0.7)
+    result = run_series(dates, images)
+    assert result.date[:8:2, 0].tolist() == [number(dates[51]), 0, 0, number(dates[50])]
+    assert result.breaks[:8:2, 0].tolist() == [1, 0, 0, 2]
+
+
+@pytest.mark.parametrize("loss_onset", [56, 62], ids=["at once", "later"])
+def test_a_passing_gain_is_no_loss_and_hides_none(loss_onset):
+    dates, images = forest()
+    plant(images, LUSH, np.s_[52:56], np.s_[:4, :6])
+    plant(images, SOIL, np.s_[loss_onset:], np.s_[:2, :6])
+    result = run_series(dates, images, loss_only=True)
+    assert (result.date[:2, :6] == number(dates[loss_onset])).all()
+    assert result.change.sum() == 12
+
+
+@pytest.mark.parametrize(
+    ("cover", "span", "run"),
+    [(CHAR, np.s_[90:], run_series), (WATER, np.s_[60:66], run_series), (CHAR, np.s_[84:], run_ndvi)],
+    ids=["fire", "flood", "fire in an index"],
+)
+def test_an_event_that_fills_the_scene_is_mapped_and_dated(cover, span, run):
+    dates, images = forest()
+    plant(images, cover, span, EVERYWHERE)
+    result = run(dates, images)
+    assert result.change.all()
+    assert np.mean(result.date == number(dates[span.start])) > 0.9
+    assert "lasting-scene-wide-change" in codes(result.warnings)
+
+
+def test_a_winter_of_snow_in_an_index_is_no_change():
+    dates, images = forest()
+    images[63:68, 2:4] += 0.5
+    assert not run_ndvi(dates, images).change.any()
+
+
+def test_a_wood_that_escapes_a_dry_year_is_no_change():
+    dates, images = forest(side=24)
+    plant(images, SOIL, np.s_[60:70], np.s_[1:, :], 0.3)
+    assert not run_series(dates, images).change.any()
+
+
+def test_a_residual_counts_less_on_dates_when_the_whole_scene_is_noisy():
+    dates, images = forest()
+    images[60:66] += np.random.default_rng(1).normal(0, 0.016, (6, 16, 16))
+    assert (
+        run_series(dates, images).change.mean() < 0.1 < 0.5 < run_series(dates, images, scene_wide=False).change.mean()
+    )
+
+
+def test_flipping_the_images_flips_the_map():
+    dates, images = forest(60, 37, 88)
+    plant(images, SOIL, np.s_[40:], EVERYWHERE, np.random.default_rng(1).random((88, 88)) ** 6 / 3)
+    whole, flipped = run_ndvi(dates, images).change, run_ndvi(dates, images[:, :, ::-1]).change[::-1]
+    assert (whole & flipped).sum() > 0.97 * (whole | flipped).sum() > 500
+
+
+@pytest.mark.parametrize("shift", [(0.5, 0), (0.25, 0.1), (-3, 2.4)])
+def test_a_lasting_shift_marks_no_town(shift):
+    dates, images = forest(40, 46, 48)
+    images += 0.3 * ndimage.gaussian_filter(np.random.default_rng(1).random((48, 48)), 0.7).astype("f4")
+    plant(images, CHAR, np.s_[34:], np.s_[20:30, 20:30])
+    images[30:] = ndimage.shift(images[30:], (0, 0, *shift), order=1, mode="nearest")
+    date = run_series(dates, images).date
+    assert np.mean(date[21:29, 21:29] == number(dates[34])) > 0.95
+    date[19:31, 19:31] = 0
+    assert np.mean(date > 0) < 0.01
+
+
+def test_two_orbits_that_nothing_names_are_told_apart():
+    dates, _ = forest(60, 24)
+    random = np.random.default_rng(0)
+    slopes = ndimage.gaussian_filter(random.normal(size=(40, 40)), 4)
+    sides = np.where(np.arange(60) % 2, -2, 2)[:, None, None]
+    decibels = -12 + sides * slopes / slopes.std() + 10 * np.log10(random.gamma(5, 0.2, (60, 40, 40)))
+    decibels[50:, 10:25, 10:25] -= 3
+    result = changemap.series(decibels, dates, start="2020", band_names=["VH"])
+    assert (result.change[12:23, 12:23] == 1).all()
+    assert result.change[30:].mean() < 0.02
+    assert any("auto-detected from the backscatter" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_later_images_alter_no_break_that_was_confirmed(seed):
+    dates, images = forest(70, 28, 12, seed)
+    random = np.random.default_rng(seed)
+    has_begun = np.arange(70)[:, None, None] >= random.integers(30, 110, (12, 12))
+    images += (has_begun * random.random((12, 12)) / 5)[:, None] * (SOIL - FOREST)
+    cut = random.integers(50, 65)
+    early, late = (run_series(dates[:count], images[:count]) for count in (cut, 70))
+    assert early.change.sum() > 10
+    assert (early.date == np.where(late.confirmed < number(dates[cut]), late.date, 0)).all()
