@@ -28,8 +28,8 @@ class FetchSeriesAlgorithm(fetching.FetchingAlgorithm):
     help_paragraphs = (
         tr("Downloads every usable date of a place into a folder, with clouds masked. You need no account."),
         tr(
-            "Give the folder to 'Time-series change detection'. Begin at least a year, and preferably three, before "
-            "the period in which to look for change."
+            "Give the folder to 'Time-series change detection' or to 'Monitor a place for change'. Begin at least a "
+            "year, and preferably three, before the period in which to look for change."
         ),
         tr("Run it again with the same place and folder, and it fetches only the dates that are new or missing."),
         fetching.PRIVACY_HELP,

@@ -5,17 +5,21 @@ series"). It differs in that a model of the whole scene informs each pixel, and 
 
 1. `period` splits the dates into a baseline period and a monitoring period.
 2. `observations` turns the stored values of a `datacube` into reflectance or decibels, with a mask of clear pixels.
-   Values that `gap_filling` finds to be interpolated are not clear.
-3. `scene_model` estimates, from a sample of pixels, the scene's mean seasonal cycle, each date's scene-wide anomaly and
-   the noise covariance. It removes the first two from every observation, and whitens it by the third.
-4. `harmonic` fits an intercept and two annual harmonics to each pixel's baseline, by robust ridge regression.
-5. `breaks` accumulates the standardised residuals from that model. A lasting run of large residuals in one spectral
-   direction is a break, after which the model is fitted again. Residuals that point towards a clearing count for up to
-   1.6 times as much, whatever kind of change is asked for.
+   Values that `gap_filling` finds to be interpolated are not clear. `coregistration` measures each date's shift, and
+   `orbits` sorts radar by its orbit.
+3. `scene_model` estimates the scene's mean seasonal cycle and its noise covariance, from a sample of the baseline. It
+   removes the first from every observation, and whitens it by the second.
+4. `anomalies` estimates how the whole scene departs from that on each date.
+5. `harmonic` fits an intercept and two annual harmonics to each pixel's baseline, by robust ridge regression.
+6. `detector` follows each pixel from there, date by date, and `breaks` tests its residuals. A lasting run of large ones
+   in one spectral direction is a break, after which a new model begins. Residuals in the `directions` of a clearing
+   count for up to 1.6 times as much, whatever kind of change is asked for.
+
+After the baseline no step looks ahead, so a series can stop at any date and go on later. `alerts` does that.
 
 Start at `series_fit.fit_series`, which does the scene-wide work once. It returns a `series_model.SeriesModel`, whose
-`predict` applies steps 2 to 5 to one tile. `mapping` loops over the tiles.
+`predict` maps one tile. `mapping` loops over the tiles.
 
-Throughout, `days` are date ordinals in rising order, and `baseline_length` is the number of them that precede the
-monitoring period. In `einsum`, t counts dates, b bands, n pixels, and j and k harmonic terms.
+Throughout, `days` are date ordinals in rising order. In `einsum`, t counts dates, b bands, n pixels, and j and k
+harmonic terms.
 """

@@ -211,11 +211,13 @@ class Runs(NamedTuple):
             np.concatenate([self.recent_noise[1:], np.full_like(statistic, noise_factor)[None]]),
             remaining,
         )
-        return extended.keep(remaining > 0)
+        extended.forget(np.flatnonzero(remaining == 0))
+        return extended
 
-    def keep(self, mask: Array) -> Runs:
-        """Return the runs with those outside a mask of pixels forgotten."""
-        return Runs(*(array * mask for array in self))
+    def forget(self, pixels: Array) -> None:
+        """End the runs of the pixels with these indices, in place."""
+        for array in self:
+            array[..., pixels] = 0
 
     def confirm(self, day: int) -> Array:
         """Return the mask of the runs that are breaks by this day."""

@@ -31,7 +31,7 @@ from .observations import ObservationExtractor, Shift, remove_shift
 
 _WINDOW_SIDE = 64  # Pixels
 _MAX_WINDOWS = 9
-_MAX_BANDS = 3
+_MAX_BANDS = 2
 _MAX_MEDIAN_DATES = 24
 _MIN_SHIFT = 0.2  # Pixels. Shadows that move with the seasons make less, and resampling would only blur the image.
 _MIN_EDGE_CORRELATION_GAIN = 0.02  # More than for a pair, since among hundreds of dates some gain a little by chance.

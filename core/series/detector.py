@@ -233,7 +233,8 @@ class BreakDetector:
         std = np.sqrt(states.model.variance * (1 + new.leverage) * correction.noise_factor**2 + new.shift_variance)
         is_large = self.criteria.boosted_norm(residuals) > self.criteria.onset_threshold * std
         is_recovering = states.recovery.until > 0
-        is_disturbed = new.tested & (is_large | is_recovering | (states.runs.remaining > 0))
+        has_run = states.runs.remaining > 0
+        is_disturbed = new.tested & (is_large | is_recovering | has_run)
         is_uncertain = (new.leverage > _MAX_SETTLED_LEVERAGE) & (states.progress.fitted_until <= new.day)
         is_learning = new.tested & (is_uncertain | is_recovering)
 
@@ -242,7 +243,9 @@ class BreakDetector:
         if len(pixels := np.flatnonzero(is_disturbed)):
             unexplained = residuals.copy()
             unexplained[:, pixels], has_returned = self._explain(states, pixels, new, correction)
-            broken = self._extend_runs(states, pixels, unexplained[:, pixels] / std[pixels], new, water, correction)
+            z_scores = unexplained[:, pixels] / std[pixels]
+            is_running = has_run[pixels] | (self.criteria.boosted_norm(z_scores) > self.criteria.onset_threshold)
+            broken = self._extend_runs(states, pixels[is_running], z_scores[:, is_running], new, water, correction)
             is_learning[pixels] &= (states.runs.statistic[pixels] == 0) & ~has_returned
             if len(broken):
                 breaks = self._record_breaks(states, broken, new.day)
@@ -273,13 +276,11 @@ class BreakDetector:
         recovering = np.flatnonzero(recovery.until[pixels])
         if len(recovering):
             pixels = pixels[recovering]
-            design = new.regressors[None]
             former = states.former_model.take(pixels)
-            way_back = former.predict(design)[0] - np.einsum(
-                "k,kbn->bn", new.regressors, states.model.coefficients[..., pixels]
-            )
+            differences = former.coefficients - np.take(states.model.coefficients, pixels, axis=-1)
+            way_back = np.einsum("k,kbn->bn", new.regressors, differences)
             distance = vector_norm(raw[:, recovering] - anomaly - way_back)
-            std = np.sqrt(former.variance * (1 + np.minimum(former.leverage(design)[0], 1)))
+            std = np.sqrt(former.variance * (1 + np.minimum(former.leverage(new.regressors[None])[0], 1)))
             fits_former = distance < noise_radius(len(raw)) * std
             recovery.matches[pixels] = (recovery.matches[pixels] + 1) * fits_former
             has_returned[recovering] = recovery.matches[pixels] >= _RETURN_OBSERVATIONS
@@ -296,6 +297,8 @@ class BreakDetector:
         correction: DateCorrection,
     ) -> Array:
         """Add some pixels' residuals to their runs, and return the indices of the pixels whose break is confirmed."""
+        if not len(pixels):
+            return pixels
         # The first residual that shows a scene-wide change is dated to when that began.
         is_first_since_event = states.progress.last_day[pixels] < correction.event_recognised
         days = np.where(is_first_since_event, correction.event_onset, new.day).astype(np.int32)
@@ -338,13 +341,13 @@ class BreakDetector:
         restarted = states.model.take(pixels).restart(new.regressors, steps, self.scene.seasonal_variance)
         put_columns(states.model, pixels, restarted)
         states.progress.fitted_until[pixels] = 0
-        _end_runs(states.runs, pixels)
+        states.runs.forget(pixels)
 
     @staticmethod
     def _resume_former_models(states: PixelStates, pixels: Array) -> None:
         put_columns(states.model, pixels, states.former_model.take(pixels))
         states.recovery.until[pixels] = 0
-        _end_runs(states.runs, pixels)
+        states.runs.forget(pixels)
 
     def _record_progress(self, progress: Progress, new: Innovations) -> None:
         np.copyto(progress.last_day, new.day, where=new.clear)
@@ -352,11 +355,6 @@ class BreakDetector:
         first, last = self.periods.monitoring
         if first.toordinal() <= new.day <= last.toordinal():
             progress.period_observations[:] += new.clear & (progress.period_observations < 255)
-
-
-def _end_runs(runs: Runs, pixels: Array) -> None:
-    for array in runs:
-        array[..., pixels] = 0
 
 
 def _subtract_nearest_fraction(residuals: Array, shifts: Array) -> Array:

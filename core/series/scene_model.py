@@ -3,7 +3,7 @@
     observation = the scene's seasonal cycle + the date's anomaly + the pixel's own harmonic model + noise
 
 Haze, illumination, another sensor or a dry year shift all pixels of a date alike. That shift is the date's scene-wide
-anomaly, and it is subtracted before any pixel is tested for a break.
+anomaly. Those of the baseline are estimated here, with the rest. `anomalies` estimates those of the dates to test.
 """
 
 from __future__ import annotations

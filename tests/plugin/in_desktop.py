@@ -25,7 +25,8 @@ def check_series_and_plots():
 
     from changemap.core.series import datacube
 
-    datacube._MAX_CELLS = 16  # The plot reads each cell of each date anew, which takes most of this check's time.
+    # The plot reads each cell of each date anew, which takes most of this check's time.
+    datacube._MIN_CELLS = datacube._SAMPLE_BAND_CELLS = 16
     sample = {"WIDTH": 16, "HEIGHT": 16, "BEFORE": "TEMPORARY_OUTPUT", "AFTER": "TEMPORARY_OUTPUT"}
     images = processing.run("changemap:sample", {**sample, "SERIES": "TEMPORARY_OUTPUT"})["SERIES"]
     dialog = open_dialog("series", IMAGES=[images], FROM="2022", EXTENT="500000,504000,5496000,5500000 [EPSG:32633]")

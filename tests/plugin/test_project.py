@@ -145,7 +145,8 @@ def test_the_manuals_commands_and_python_examples_run(monkeypatch):
     page, folder = (ROOT / "docs/automation.md").read_text("utf-8"), linked()
     (commands,), (script,) = (re.findall(f"```{language}\n(.*?)```", page, re.S) for language in ("sh", "python"))
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(datacube, "_MAX_CELLS", 16)  # A quicker fit of the series, whose map is not judged here
+    for name in "_MIN_CELLS", "_SAMPLE_BAND_CELLS":  # A quicker fit of the series, whose map is not judged here
+        monkeypatch.setattr(datacube, name, 16)
     vector((point(5, 5), "changed")).rename(folder / "examples.geojson")
     enabling, *steps, last = (shlex.split(command)[1:] for command in commands.splitlines())
     for words in steps:  # In this process, which has QGIS loaded

@@ -3,9 +3,11 @@
 Parts:
   accuracy   each stack as it is, and the Landsat plots made harder
   planted    fire, flood, building and regrowth planted into the unchanged plots, and disturbances that are no change
+  extent     the overlap of each real image's map with the maps of its mirror image and its halves
   constants  the accuracy with each constant of the method moved by a third
   speed      pixels a second on one thread, beside COLD; --peer is a Python that has pyxccd
   large      time and peak memory of qgis_process on a stack tiled out to size, and on 1,500 files
+  monitor    the time that one more image takes beside a full run, and the size of the state
 """
 
 from __future__ import annotations
@@ -31,30 +33,34 @@ from stacks import MAX_DATE_ERROR_DAYS, Stack, load, write_stack
 
 import changemap
 from changemap.core.base.types import Array
-from changemap.core.series import breaks, harmonic, scene_model, series_fit
+from changemap.core.series import anomalies, breaks, coregistration, detector, directions, harmonic, scene_model
 
 Row = list[str]
-PARTS = "accuracy", "planted", "constants", "speed", "large"
+PARTS = "accuracy", "planted", "extent", "constants", "speed", "large", "monitor"
 # The tuned constants, by the module that defines them. Each must be read when a function runs, not on import.
 CONSTANTS = {
-    series_fit: (
+    breaks: (
         "_BASE_THRESHOLD", "_THRESHOLD_PER_ROOT_BAND", "_RADAR_THRESHOLD_FACTOR", "_RADAR_RUN_LENGTH",
         "_FALSE_ALARM_RATE",
-    ),
-    breaks: (
         "SATURATING_EXCESS", "MIN_BREAK_DAYS", "_CLEARING_GAIN", "_MIN_CLOUD_COSINE", "_SHORTFALL_PENALTY",
-        "_ONSET_THRESHOLD_FRACTION", "_ONSET_MAGNITUDE_FRACTION", "_RECENT_YEARS", "_COPOLARISED_WEIGHT",
+        "_ONSET_THRESHOLD_FRACTION", "_ONSET_MAGNITUDE_FRACTION",
     ),
+    detector: ("_RECENT_YEARS", "_MAX_SETTLED_LEVERAGE", "_MISALIGNMENT_ERROR", "_RETURN_OBSERVATIONS"),
+    directions: ("_COPOLARISED_WEIGHT",),
+    coregistration: ("_MIN_EDGE_CORRELATION_GAIN",),
+    anomalies: ("_MAX_SEASON_DAYS", "_SEVERE_INDEX_DROP", "_SEVERE_BACKSCATTER_DROP"),
     harmonic: (
         "_OUTLIER_VARIANCE_RATIO", "_VARIANCE_PRIOR_OBSERVATIONS", "_MIN_VARIANCE", "_MIN_STEP_VARIANCE",
-        "_MIN_STEP_EXPLAINED_FRACTION",
+        "_MIN_STEP_EXPLAINED_FRACTION", "_NEW_COVER_NOISE_FRACTION",
     ),
     scene_model: (
         "_MIN_INLIER_FRACTION", "_CENTRE_MARGIN", "_NOISE_FACTOR_MARGIN", "_DIAGONAL_LOADING",
-        "_SEASONAL_RIDGE_PENALTY",
+        "_SEASONAL_RIDGE_PENALTY", "_MAX_FULL_NOISE_FACTOR", "_EXTREME_SPREAD_FRACTION", "_MAX_POOLED_VARIANCE_RATIO",
     ),
 }  # fmt: skip
 _SPEED_SIDE = 512  # Pixels
+_MONITORED_SIDE = 1000
+_MONITORED_IMAGES = 200
 # Runs COLD with its defaults, and prints its speed and dates. It needs numpy 2, and so an environment of its own.
 COLD_SCRIPT = """
 import sys, time, numpy as np
@@ -84,6 +90,8 @@ def measure_accuracy(stacks: list[Stack]) -> Iterator[Row]:
         variants = {stack.name: stack}
         if stack.is_plots:
             variants |= {f"{stack.name}, {name}": one for name, one in planting.list_harder_variants(stack).items()}
+        elif stack.has_labels:
+            variants[f"{stack.name}, no start given"] = stack._replace(start=None)
         for name, variant in variants.items():
             detected = variant.detect()
             scores = _format_scores(detected, variant) if variant.has_labels else ["", ""]
@@ -106,6 +114,26 @@ def measure_planted_events(stacks: list[Stack]) -> Iterator[Row]:
                 detected[planted.truth == 0] > 0,
             )
             yield [name, stack.name, *(f"{np.mean(outcome):.0%}" if outcome.size else "" for outcome in outcomes)]
+
+
+def measure_extents(stacks: list[Stack]) -> Iterator[Row]:
+    """Yield a header, and for each real image the intersection over union of its map with those of its parts."""
+    yield ["Stack", "Flipped", "Left half", "Right half", "Upper half", "Lower half"]
+    for stack in (stack for stack in stacks if not stack.is_plots):
+        whole = stack.detect() > 0
+        row, column = (side // 2 for side in whole.shape)
+        cells = []
+        for part in (
+            np.s_[..., ::-1, :],
+            np.s_[..., :column],
+            np.s_[..., column:],
+            np.s_[..., :row, :],
+            np.s_[..., row:, :],
+        ):
+            found = stack._replace(images=stack.images[part]).detect() > 0
+            marked = np.count_nonzero(found | whole[part])
+            cells.append(f"{np.count_nonzero(found & whole[part]) / max(marked, 1):.2f} of {marked:,}")
+        yield [stack.name, *cells]
 
 
 def measure_constants(stacks: list[Stack]) -> Iterator[Row]:
@@ -159,6 +187,32 @@ def measure_large_series(stacks: list[Stack], folder: Path) -> Iterator[Row]:
         yield [f"{side:,} x {side:,}", f"{count:,}", *cost.cells()]
 
 
+def measure_monitoring(stacks: list[Stack], folder: Path) -> Iterator[Row]:
+    """Yield a header, and the time, memory and state of `monitor` in qgis_process: on 200 images, and on one more."""
+    yield ["Run", "Time", "Peak memory", "Time over the first run's", "State"]
+    stack = min(_select_plots(stacks), key=lambda stack: len(stack.days))
+    latest = slice(-_MONITORED_IMAGES - 2, None)
+    images = write_stack(
+        stack._replace(days=stack.days[latest], images=stack.images[latest]), folder / "watched", _MONITORED_SIDE
+    )
+    *first, next_file, _ = files = sorted(images.iterdir())
+    baseline = [file for file in files if file.name < str(stack.start)]
+    full = None
+    with tempfile.TemporaryDirectory() as scratch:
+        for title, state, given in (
+            (f"the first, on {len(first)} images", "whole", first),
+            ("one more image", "whole", [next_file]),
+            ("one more, from the folder of all", "whole", [images]),
+            (f"a first run on the baseline's {len(baseline)} alone", "baseline", baseline),
+        ):
+            inputs = *(f"IMAGES={path}" for path in given), f"FROM={stack.start}", f"STATE={Path(scratch, state)}"
+            outputs = f"ALERTS={folder / 'alerts.tif'}", f"DATE={folder / 'date.tif'}"
+            cost = measure(os.environ["QGIS_PROCESS"], "run", "changemap:monitor", "--", *inputs, *outputs)
+            full = full or cost
+            megabytes = sum(file.stat().st_size for file in Path(scratch, state).iterdir()) / 1e6
+            yield [title, *cost.cells(full), f"{megabytes:.0f} MB"]
+
+
 def _select_plots(stacks: list[Stack]) -> list[Stack]:
     return [stack for stack in stacks if stack.is_plots]
 
@@ -206,9 +260,11 @@ def main() -> None:
         tables = {  # They are generators, so only those that are printed run.
             "accuracy": measure_accuracy(stacks),
             "planted": measure_planted_events(stacks),
+            "extent": measure_extents(stacks),
             "constants": measure_constants(stacks),
             "speed": measure_speed(stacks, arguments.peer, folder),
             "large": measure_large_series(stacks, folder),
+            "monitor": measure_monitoring(stacks, folder),
         }
         for part in arguments.parts:
             header, *rows = tables[part]
