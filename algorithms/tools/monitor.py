@@ -75,7 +75,9 @@ class MonitorAlgorithm(Algorithm):
             parameters.with_help(state, state_help),
             parameters.string("FROM", tr("Start of monitoring"), start_help),
             *series_inputs.define_sensitivity(),
-            parameters.number("MIN_AREA", tr("Minimum area of a polygon (ha)"), area_help, 0.0, (0,)),
+            *parameters.advanced(
+                parameters.number("MIN_AREA", tr("Minimum area of a polygon (ha)"), area_help, 0.0, (0,))
+            ),
             *series_inputs.define_advanced(with_scheduler=False),
             parameters.raster_output("ALERTS", tr("Alerts"), alerts_help),
             parameters.raster_output("DATE", tr("Date of change"), date_help, optional=True, by_default=True),

@@ -13,8 +13,8 @@ _DIRECTION_WORDS = {"ascending": r"asc|ascending", "descending": r"des|dsc|desc|
 _DIRECTION_TAG = r"orbit ?(state|direction|pass(direction)?)|orbit ?properties ?pass|pass ?direction|pass"
 _TRACK_TAG = r"relative ?orbit( ?number)?|track( ?number)?|orbit ?rel"
 # As in track_22, RO022, rel_orbit_22, and OPERA's burst T022-045678-IW1
-_TRACK_IN_NAME = r"\b(?:track|ro|rel(?:ative)? ?orbit) ?(\d{1,3})\b|\bt(\d{3}) \d{6} iw\d\b"
-_TIME_IN_NAME = r"(?<!\d)\d{4}-?\d\d-?\d\dT(\d\d):?(\d\d):?(\d\d)"
+_TRACK_IN_NAME = r"\b(?:track|ro|(?:rel|relative)?orbit) ?(\d{1,3})\b|\bt(\d{3}) \d{6} iw\d\b"
+_TIME_IN_NAME = r"(?<!\d)\d{4}-?\d\d-?\d\d[Tt_](\d\d):?(\d\d):?(\d\d)(?!\d)"
 # Sentinel-1 passes a place at the same time on each visit of a track, and about 8 minutes apart on adjacent tracks.
 _SAME_TRACK_SECONDS = 240
 _SECONDS_PER_DAY = 86_400
@@ -65,12 +65,10 @@ class ViewingGeometry(NamedTuple):
         return min(interval, _SECONDS_PER_DAY - interval) > _SAME_TRACK_SECONDS
 
     def describe(self) -> str:
-        """Return what is known, for the log."""
+        """Return the direction and the track, for the log."""
         parts = (
             [{"ascending": tr("ascending"), "descending": tr("descending")}[self.direction]] if self.direction else []
         )
         if self.track is not None:
             parts.append(tr("relative orbit {0}").format(self.track))
-        if self.seconds is not None:
-            parts.append(f"{self.seconds // 3600:02}:{self.seconds // 60 % 60:02} UTC")
-        return ", ".join(parts) or tr("not stated")
+        return ", ".join(parts) or tr("auto-detected from the backscatter")

@@ -20,12 +20,15 @@ _MIN_PROVISIONAL_EVIDENCE = 0.25  # Of that for a break. One cloud-like observat
 
 
 class Alert(IntEnum):
-    """The values of the raster ALERTS. A stored state does not tell EARLIER from NEW, and has only the first."""
+    """The values of the raster ALERTS."""
 
     NONE = 0
     EARLIER = 1
     NEW = 2
     PROVISIONAL = 3
+
+
+CONFIRMED = Alert.EARLIER  # In a state. Only the comparison with the state before it shows which are new.
 
 
 class TileAlerts(NamedTuple):
@@ -76,7 +79,7 @@ class TileMonitor:
     def _read_alerts(self, states: PixelStates, pixels: Array, size: int) -> TileAlerts:
         """Return the alerts of a tile of `size` pixels, of which those with these indices have the `states`."""
         is_confirmed = states.findings.break_count > 0
-        codes = np.where(is_confirmed, Alert.EARLIER, Alert.NONE).astype(np.uint8)
+        codes = np.where(is_confirmed, CONFIRMED, Alert.NONE).astype(np.uint8)
         if self.model.dates[-1] >= self.model.period.first:
             codes[states.progress.period_observations == 0] = NODATA
         onset = states.findings.onset.copy()

@@ -28,7 +28,8 @@ from .scene_model import MIN_ANOMALY_PIXELS, SceneModel, find_nearest_mode, meas
 
 _MAX_SAMPLE_LEVERAGE = 5  # A pixel with more has hardly been seen from this orbit, or since its break.
 _MIN_STABLE_FRACTION = 0.2  # Of the scene. The anomaly follows a smaller unchanged part on some dates, but not on all.
-_MAX_SUPPORT_DATES = 8  # An episode outlives so many dates on which the scene looks normal, if as many were shifted.
+_MIN_UNCHANGED_FRACTION = 0.1  # Of the clear pixels. Fewer may be those whose change is yet to be confirmed.
+_MAX_LEAD_DATES = 8  # An episode outlives so many dates on which the scene looks normal, if as many were shifted.
 _MAX_ANOMALY_DAYS = 1.5 * DAYS_PER_YEAR  # Any shift that lasts longer is change.
 _MAX_SEASON_DAYS = 150  # Snow or a late spring can look like a severe loss of vegetation for so long.
 # A severe loss. The first is the lower limit of moderate burn severity in Key and Benson, "Landscape assessment".
@@ -40,18 +41,34 @@ _MAX_RECALIBRATION_RESIDUAL = 0.25  # The fraction of a step's norm that a gain 
 
 
 class Episode(NamedTuple):
-    """A span of dates, as ordinals, on most of which nearly the whole scene was shifted in one direction.
+    """A span of dates on most of which nearly all that could be seen was shifted in one direction.
 
-    `shift` is the whitened mean over its `dates`. `support` rises with each of them and falls with each other date, and
-    the episode ends at 0. `has_known_sensor` says whether any had a sensor and scaling that were in use before.
+    Attributes
+    ----------
+    first_day, last_day, dates
+        The ordinals of the first and the last shifted date, and the number of those dates.
+    shift
+        Their whitened mean.
+    seen
+        The mask of the sample's pixels that they showed.
+    lead
+        By how many dates the shifted ones outnumber the others, up to a limit. The episode ends at 0.
+    has_old_sensor
+        Whether any of them had a sensor and a scaling that were in use before the episode.
+    is_local
+        Whether a date in between showed another part of the scene to be normal.
+    is_change
+        Whether it is no longer corrected as an anomaly.
     """
 
     first_day: int
     last_day: int
-    shift: Array
     dates: int
-    support: int
-    has_known_sensor: bool
+    shift: Array
+    seen: Array
+    lead: int
+    has_old_sensor: bool
+    is_local: bool = False
     is_change: bool = False
 
 
@@ -86,20 +103,20 @@ class SceneTracker:
         self.states = self.states.with_orbits(timeline.orbit_count)
         corrections = []
         episodes: dict[int, Episode] = {}  # The last state of each, by its first day
-        for date, (day, group) in enumerate(zip(timeline.days.tolist(), extractor.radiometric_groups)):
+        for date, (day, image) in enumerate(zip(timeline.days.tolist(), extractor.first_images)):
             check_cancelled()
-            group_start = self.first_days.setdefault(group, day if self.first_days else 0)
+            group_start = self.first_days.setdefault(image.radiometric_group, day if self.first_days else 0)
             correction = DateCorrection(np.zeros(sample.values.shape[1], np.float32), 1.0, *self.event_days)
             if day >= detector.search_start:
                 new = detector.compare(self.states, sample, extractor, date)
-                used = np.flatnonzero(new.tested & (new.leverage < _MAX_SAMPLE_LEVERAGE))
+                used = self._choose_pixels(new)
                 if len(used) >= MIN_ANOMALY_PIXELS:
                     correction = self._correct(new, used, sample.water[date, used], group_start, detector, layout)
                 if self.episode:
                     episodes[self.episode.first_day] = self.episode
                 detector.advance(self.states, new, sample.water[date], correction)
             corrections.append(correction)
-        return corrections, _describe_episodes(list(episodes.values()), detector)
+        return corrections, _describe_episodes(list(episodes.values()), int(timeline.days[-1]), detector, layout)
 
     def _correct(
         self,
@@ -122,7 +139,7 @@ class SceneTracker:
         anomaly_size, median_size = criteria.boosted_norm(np.stack([anomaly, median], axis=1))
         few_are_stable = anomaly_size > criteria.threshold or measure_inlier_fraction(centred) < _MIN_STABLE_FRACTION
         is_shifted = bool(few_are_stable and median_size > criteria.threshold)
-        is_in_episode = self._update_episode(new.day, median, is_shifted, group_start)
+        is_in_episode = self._update_episode(new, median, is_shifted, group_start)
         episode = self.episode
         if episode and is_in_episode:
             if not episode.is_change and _is_change(episode, water.mean() > 0.5, detector, layout):
@@ -132,37 +149,65 @@ class SceneTracker:
                 return DateCorrection(np.zeros_like(anomaly), 1.0, *self.event_days)
         return DateCorrection(anomaly, noise_factor, *self.event_days)
 
-    def _update_episode(self, day: int, median: Array, is_shifted: bool, group_start: int) -> bool:
+    def _choose_pixels(self, new: Innovations) -> Array:
+        """Return the indices of the pixels that stand for the scene: those that have not changed, if enough are left.
+
+        A cleared patch shares neither a drought nor snow with the rest, and its small residuals would be the mode.
+        """
+        is_usable = new.tested & (new.leverage < _MAX_SAMPLE_LEVERAGE)
+        unchanged = np.flatnonzero(is_usable & ~self.states.recovery.has_changed)
+        is_enough = len(unchanged) >= max(MIN_ANOMALY_PIXELS, _MIN_UNCHANGED_FRACTION * np.count_nonzero(is_usable))
+        return unchanged if is_enough else np.flatnonzero(is_usable)
+
+    def _update_episode(self, new: Innovations, median: Array, is_shifted: bool, group_start: int) -> bool:
         """Extend, weaken, end or begin an episode, and return whether the date is part of the current one."""
         episode = self.episode
         if episode and is_shifted and np.linalg.norm(median - episode.shift) <= np.linalg.norm(median):
             self.episode = episode._replace(
-                last_day=day,
-                shift=episode.shift + (median - episode.shift) / np.float32(episode.dates + 1),
+                last_day=new.day,
                 dates=episode.dates + 1,
-                support=min(episode.support + 1, _MAX_SUPPORT_DATES),
-                has_known_sensor=episode.has_known_sensor or group_start < episode.first_day,
+                shift=episode.shift + (median - episode.shift) / np.float32(episode.dates + 1),
+                seen=episode.seen | new.tested,
+                lead=min(episode.lead + 1, _MAX_LEAD_DATES),
+                has_old_sensor=episode.has_old_sensor or group_start < episode.first_day,
             )
             return True
-        if episode and episode.support > 1:
-            self.episode = episode._replace(support=episode.support - 1)
+        if episode and not is_shifted and _shows_other_pixels(new, episode):
+            self.episode = episode._replace(is_local=True)
             return False
-        self.episode = Episode(day, day, median, 1, 1, group_start < day) if is_shifted else None
+        if episode and episode.lead > 1:
+            self.episode = episode._replace(lead=episode.lead - 1)
+            return False
+        self.episode = (
+            Episode(new.day, new.day, 1, median, new.tested, 1, group_start < new.day) if is_shifted else None
+        )
         return is_shifted
+
+
+def _shows_other_pixels(new: Innovations, episode: Episode) -> bool:
+    """Return whether a date lies close to an episode in time, and shows mostly another tile than the episode's did."""
+    overlap = np.count_nonzero(new.tested & episode.seen) / min(new.tested.sum(), episode.seen.sum())
+    return bool(overlap < 0.5 and new.day - episode.last_day <= _MAX_SEASON_DAYS)
 
 
 def _is_change(episode: Episode, is_water: bool, detector: BreakDetector, layout: SpectralLayout) -> bool:
     """Return whether an episode has outlasted any anomaly with its spectrum. No season chars or floods a scene."""
-    scene = detector.scene
-    step = scene.inverse_whitening @ episode.shift
-    if episode.dates < 2 or not episode.has_known_sensor or _is_recalibration(step, scene):
+    step = detector.scene.inverse_whitening @ episode.shift
+    if episode.dates < 2 or not episode.has_old_sensor or _is_recalibration(step, detector.scene):
         return False
-    expected = scene.predict(np.array([episode.last_day]))[0]
-    drop, is_charred = _measure_vegetation_loss(expected, expected + step, layout)
-    is_severe = drop > 1 and not detector.criteria.is_cloudlike(episode.shift)
-    if is_water or (is_severe and is_charred):
+    is_severe, is_charred = _classify_loss(episode, detector, layout)
+    if is_water or is_charred or (is_severe and episode.is_local):
         return True
     return episode.last_day - episode.first_day > (_MAX_SEASON_DAYS if is_severe else _MAX_ANOMALY_DAYS)
+
+
+def _classify_loss(episode: Episode, detector: BreakDetector, layout: SpectralLayout) -> tuple[bool, bool]:
+    """Return whether an episode is a severe loss of vegetation, and whether it has also left char."""
+    expected = detector.scene.predict(np.array([episode.last_day]))[0]
+    observed = expected + detector.scene.inverse_whitening @ episode.shift
+    loss, is_char = _measure_vegetation_loss(expected, observed, layout)
+    is_severe = bool(loss > 1 and not detector.criteria.is_cloudlike(episode.shift))
+    return is_severe, is_severe and is_char
 
 
 def _measure_vegetation_loss(before: Array, after: Array, layout: SpectralLayout) -> tuple[float, bool]:
@@ -198,31 +243,38 @@ def _is_recalibration(step: Array, scene: SceneModel) -> bool:
     return bool(is_modest and unexplained < _MAX_RECALIBRATION_RESIDUAL * np.linalg.norm(whitened))
 
 
-def _describe_episodes(episodes: Sequence[Episode], detector: BreakDetector) -> list[Diagnostic]:
-    """Warn of the episodes that are mapped as change, and of large ones that would be breaks if left uncorrected."""
+def _describe_episodes(
+    episodes: Sequence[Episode], last_day: int, detector: BreakDetector, layout: SpectralLayout
+) -> list[Diagnostic]:
+    """Warn of the episodes that count as change, and of large ones that would be breaks if left uncorrected."""
     criteria = detector.criteria
     period_start = detector.periods.monitoring.first.toordinal()
-    warnings = []
+    onsets = []
     spans = []
     for episode in episodes:
         first, last = map(datetime.date.fromordinal, (episode.first_day, episode.last_day))
         is_large = vector_norm(criteria.boost_clearing(episode.shift)) > criteria.threshold + SATURATING_EXCESS
-        if episode.is_change and episode.first_day >= period_start:
-            text = tr(
-                "Nearly the whole scene differs from its baseline from {0} on. That is too severe or too long for an "
-                "anomalous season, so it is mapped as change. If the images' scaling or processing changed then, the "
-                "map is wrong."
-            )
-            warnings.append(Diagnostic(text.format(first), "lasting-scene-wide-change"))
-        elif is_large and not episode.is_change and episode.last_day >= period_start:
-            spans += [tr("{0} to {1}").format(first, last)] * (
-                (last - first).days >= MIN_BREAK_DAYS and episode.dates > 2
-            )
+        has_lasted = (last - first).days >= MIN_BREAK_DAYS and episode.dates > 2
+        may_be_new_event = episode.last_day == last_day and _classify_loss(episode, detector, layout)[0]
+        if episode.is_change:
+            if episode.first_day >= period_start and not episode.is_local:
+                onsets.append(str(first))
+        elif episode.last_day >= period_start and is_large and (has_lasted or may_be_new_event):
+            spans.append(tr("{0} to {1}").format(first, last))
+    warnings = []
+    if onsets:
+        text = tr(
+            "Nearly the whole scene differs from its baseline from {0} on. That is too severe or too long for an "
+            "anomalous season, so it is mapped as change where it lasts. If the images' scaling or processing changed "
+            "then, the map is wrong."
+        )
+        warnings.append(Diagnostic(text.format(", ".join(onsets)), "lasting-scene-wide-change"))
     if spans:
         text = tr(
             "Nearly the whole scene differs strongly from its baseline from {0}. This is treated as a scene-wide "
-            "anomaly, such as an unusual season or another type of image, and is not mapped. If it was an event, give "
-            "images that include more of its surroundings, or turn off 'Correct scene-wide anomalies' (SCENE_WIDE)."
+            "anomaly, such as an unusual season or another type of image, and is not mapped unless it lasts. If it was "
+            "an event, give images that include more of its surroundings, or turn off 'Correct scene-wide anomalies' "
+            "(SCENE_WIDE)."
         )
         warnings.append(Diagnostic(text.format(", ".join(spans)), "scene-wide-anomaly"))
     return warnings

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from ..base.windows import Tile, Window
 from ..metadata.image_metadata import ImageMetadata
 from ..preprocess.registration.coarse_to_fine import MAX_SMALL_SHIFT, MIN_WINDOW_SIDE, find_consensus_shift
 from ..preprocess.registration.phase_correlation import (
-    MIN_VALID_FRACTION,
     edge_correlation,
     matching_features,
     phase_correlate,
@@ -31,10 +29,13 @@ from .observations import ObservationExtractor, Shift, remove_shift
 
 _WINDOW_SIDE = 64  # Pixels
 _MAX_WINDOWS = 9
+_MIN_CLEAR_FRACTION = 0.3  # Of a window. It is less than for a pair, as a series has many cloudy dates.
+_MIN_VERIFIED_FRACTION = 0.1  # Checking a known shift takes less.
 _MAX_BANDS = 2
 _MAX_MEDIAN_DATES = 24
 _MIN_SHIFT = 0.2  # Pixels. Shadows that move with the seasons make less, and resampling would only blur the image.
-_MIN_EDGE_CORRELATION_GAIN = 0.02  # More than for a pair, since among hundreds of dates some gain a little by chance.
+# Of what the correlation of the edges lacks to 1. Resampling smooths noise, so even a false shift gains a little.
+_MIN_EDGE_GAIN = 0.2
 _PHYSICAL_VALUES = ImageMetadata(), ImageMetadata()  # Both sides are scaled alike, and radar is in decibels.
 
 
@@ -52,12 +53,16 @@ def choose_windows(cells: Sequence[Window], shape: Shape) -> list[Window]:
     return [Window(top, left, top + side, left + side) for top, left in take_evenly(corners, _MAX_WINDOWS)]
 
 
-@dataclass(frozen=True)
+@dataclass
 class ReferenceImage:
-    """The baseline's median in some `windows`, as (windows, bands, rows, columns) physical `values` or NaN."""
+    """The baseline's median in some `windows`, as (windows, bands, rows, columns) physical `values` or NaN.
+
+    `latest_shift` is the last that was measured and is not in doubt.
+    """
 
     windows: list[Window]
     values: Array
+    latest_shift: Shift = Shift()  # noqa: RUF009
 
     @classmethod
     def from_baseline(
@@ -75,7 +80,10 @@ class ReferenceImage:
         return cls(windows, np.array(list(runner.map(composite, windows)), np.float32))
 
     def measure_shifts(self, read: SeriesReader, extractor: ObservationExtractor, runner: Runner) -> dict[int, Shift]:
-        """Return the shifts that can be measured, by the index of their date, and log those that are removed."""
+        """Return the shifts by the index of their date, and log those that are removed.
+
+        A shift often lasts. So a date that is too cloudy to be measured is tried with the latest one.
+        """
         if not self.windows:
             return {}
 
@@ -83,49 +91,64 @@ class ReferenceImage:
             values, clear = extractor.mosaic_by_date(*read(window))
             return _choose_bands(values).copy(), clear
 
+        def list_tiles(date: int) -> list[Tile]:
+            return [
+                Tile(np.nan_to_num(reference), values[date], clear[date] & np.isfinite(reference[0]))
+                for reference, (values, clear) in zip(self.values, images)
+            ]
+
         images = list(runner.split_progress(0, 2).map(read_window, self.windows))
         dates = range(len(extractor.timeline.days))
-        found = runner.split_progress(1, 2).map(partial(self._measure_shift, images), dates)
-        shifts = {date: shift for date, shift in zip(dates, found) if shift}
-        if removed := [shift.length for shift in shifts.values() if shift.is_removed]:
+        shifts = []
+        for date, shift in enumerate(
+            runner.split_progress(1, 2).map(lambda date: self._measure_shift(list_tiles(date)), dates)
+        ):
+            if shift and (shift.is_removed or shift.length < _MIN_SHIFT):
+                self.latest_shift = shift._replace(is_removed=False)
+            shifts.append(shift or _verify(self.latest_shift, list_tiles(date)))
+        if removed := [shift.length for shift in shifts if shift.is_removed]:
             text = tr("Co-registration: removed a shift of up to {0:.1f} pixels from {1} of {2} dates")
             runner.note(text.format(max(removed), len(removed), len(dates)))
-        return shifts
+        return dict(enumerate(shifts))
 
-    def _measure_shift(self, images: Sequence[tuple[Array, Array]], date: int) -> Shift | None:
-        tiles = [
-            Tile(np.nan_to_num(reference), values[date], clear[date] & np.isfinite(reference[0]))
-            for reference, (values, clear) in zip(self.values, images)
-        ]
+    def _measure_shift(self, tiles: Sequence[Tile]) -> Shift | None:
         shift = self._correlate(tiles)
         if shift is None:
             return None
         if np.hypot(*shift) > MAX_SMALL_SHIFT:
-            whole = np.rint(shift).astype(int)
-            remainder = self._correlate([_overlap(tile, *whole.tolist()) for tile in tiles])
+            whole = np.rint(shift)
+            remainder = self._correlate([_overlap(tile, *map(int, whole)) for tile in tiles])
             shift = whole if remainder is None else whole + remainder
-        found = Shift(*shift.tolist())
-        if found.length < _MIN_SHIFT:
-            return found
-        gains = [_measure_edge_gain(tile, found) for tile in tiles if tile.valid.mean() > MIN_VALID_FRACTION]
-        return found._replace(is_removed=bool(np.median(gains) > _MIN_EDGE_CORRELATION_GAIN))
+        return _verify(Shift(*shift.tolist()), tiles)
 
     def _correlate(self, tiles: Sequence[Tile]) -> Array | None:
         """Return the shift that the windows agree on, if there is one."""
         side = self.values.shape[-1]
-        peaks = [phase_correlate(matching_features(tile, _PHYSICAL_VALUES), side) for tile in tiles]
+        peaks = [
+            phase_correlate(matching_features(tile, _PHYSICAL_VALUES), side, min_valid_fraction=_MIN_CLEAR_FRACTION)
+            for tile in tiles
+        ]
         fit = find_consensus_shift(self.windows, peaks, (side, side)).fit
         return fit.warp.nodes[:, 0, 0] if fit else None
 
 
+def _verify(shift: Shift, tiles: Sequence[Tile]) -> Shift:
+    """Mark a shift for removal if it is large enough, and aligns the edges of the clearer windows better."""
+    clearest = max(tile.valid.mean() for tile in tiles)
+    if shift.length < _MIN_SHIFT or clearest < _MIN_VERIFIED_FRACTION:
+        return shift
+    gains = [_measure_edge_gain(tile, shift) for tile in tiles if tile.valid.mean() > clearest / 2]
+    return shift._replace(is_removed=bool(np.median(gains) > _MIN_EDGE_GAIN))
+
+
 def _measure_edge_gain(tile: Tile, shift: Shift) -> float:
-    """Return by how much a shift raises the correlation of a tile's edges. It is an independent check of the shift."""
+    """Return the fraction of the mismatch of a tile's edges that a shift removes. It is an independent check."""
     after, valid = remove_shift(tile.after, tile.valid, shift)
     valid &= tile.valid
     aligned, original = (
         matching_features(Tile(tile.before, image, valid), _PHYSICAL_VALUES) for image in (after, tile.after)
     )
-    return edge_correlation(aligned) - edge_correlation(original)
+    return 1 - (1 - edge_correlation(aligned)) / max(1 - edge_correlation(original), 1e-6)
 
 
 def _choose_bands(values: Array) -> Array:

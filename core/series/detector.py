@@ -37,7 +37,8 @@ _RECENT_YEARS = 2  # The end of the baseline is searched too, or a break there w
 _MAX_SETTLED_LEVERAGE = 0.2  # A model with less is not updated, or it would follow a slow change.
 _FORMER_MODEL_DAYS = round(DAYS_PER_YEAR)
 _MISALIGNMENT_ERROR = 0.12  # Half a pixel's shift adds noise with this fraction of a pixel's contrast as its deviation.
-_RETURN_OBSERVATIONS = 3  # So many in a row must fit the former model.
+_RETURN_OBSERVATIONS = 2  # So many in a row must fit the former model, or only one if the covers are very different.
+_MIN_DISTINCT_BANDS = 3  # In fewer, a cloud may fit by chance.
 
 
 class DateCorrection(NamedTuple):
@@ -55,7 +56,7 @@ class DateCorrection(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """How far each pixel has come. All but the last two are ordinals.
+    """How far each pixel has come. Days are date ordinals.
 
     Attributes
     ----------
@@ -87,8 +88,13 @@ class Edges(NamedTuple):
 
 
 class Recovery(NamedTuple):
-    """The ordinal `until` which a pixel's former model is kept, or 0, and the observations in a row that fit it."""
+    """Says whether each pixel `has_changed` and not returned, by a break or by a step in its baseline.
 
+    Its former model is kept `until` an ordinal, or else that is 0. `matches` counts the observations in a row that
+    fit it.
+    """
+
+    has_changed: Array
     until: Array
     matches: Array
 
@@ -200,7 +206,7 @@ class BreakDetector:
         return PixelStates(
             model,
             HarmonicModel(*(np.zeros(array.shape, array.dtype) for array in model)),
-            Recovery(*zeros(np.int32, np.uint8)),
+            Recovery(steps > 0, *zeros(np.int32, np.uint8)),
             Runs.empty(bands, pixels),
             Edges((above + below) / 2, (left + right) / 2),
             Progress(tested_from, days[preceded], fitted_until, *zeros(np.int32, np.uint8, np.uint8)),
@@ -283,7 +289,10 @@ class BreakDetector:
             std = np.sqrt(former.variance * (1 + np.minimum(former.leverage(new.regressors[None])[0], 1)))
             fits_former = distance < noise_radius(len(raw)) * std
             recovery.matches[pixels] = (recovery.matches[pixels] + 1) * fits_former
-            has_returned[recovering] = recovery.matches[pixels] >= _RETURN_OBSERVATIONS
+            is_distinct = (len(raw) >= _MIN_DISTINCT_BANDS) & (
+                vector_norm(way_back) > 2 * self.criteria.threshold * std
+            )
+            has_returned[recovering] = recovery.matches[pixels] >= np.where(is_distinct, 1, _RETURN_OBSERVATIONS)
             residuals[:, recovering] = _subtract_nearest_fraction(residuals[:, recovering], way_back)
         return residuals, has_returned
 
@@ -338,6 +347,7 @@ class BreakDetector:
         put_columns(states.former_model, pixels[is_kept], states.model.take(pixels[is_kept]))
         recovery.until[pixels[is_kept | (recovery.until[pixels] > 0)]] = new.day + _FORMER_MODEL_DAYS
         recovery.matches[pixels] = 0
+        recovery.has_changed[pixels] = True
         restarted = states.model.take(pixels).restart(new.regressors, steps, self.scene.seasonal_variance)
         put_columns(states.model, pixels, restarted)
         states.progress.fitted_until[pixels] = 0
@@ -347,6 +357,7 @@ class BreakDetector:
     def _resume_former_models(states: PixelStates, pixels: Array) -> None:
         put_columns(states.model, pixels, states.former_model.take(pixels))
         states.recovery.until[pixels] = 0
+        states.recovery.has_changed[pixels] = False
         states.runs.forget(pixels)
 
     def _record_progress(self, progress: Progress, new: Innovations) -> None:

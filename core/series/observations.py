@@ -6,8 +6,10 @@ against speckle. Images of the same day and orbit are mosaicked, and any shift o
 
 from __future__ import annotations
 
+import datetime
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -26,8 +28,8 @@ from .gap_filling import GapFilling
 from .period import Timeline
 
 _RADAR_HALO = 6  # Pixels: the radius of the speckle filter
-MIN_HALO = 1  # For the contrasts
-MAX_HALO = 32  # It allows for both, and for the largest shift that co-registration can find.
+MIN_HALO = 1  # For the contrasts with the neighbours
+MAX_HALO = 32  # For those two, and for the largest shift that co-registration can find
 _SPECKLE_KERNEL = gaussian_kernel(2.0, _RADAR_HALO)
 _DECIBELS_PER_DECADE = {Quantity.AMPLITUDE: 20, Quantity.POWER: 10}
 # Values outside these ranges are saturated or NoData.
@@ -86,8 +88,8 @@ class ObservationExtractor:
 
     `image_metadata` describes each image that is used, by its index in the cube, and `image_dates` gives its index in
     the `timeline`. `shape` is the (rows, columns) of the cube. The first `baseline_length` dates are the baseline.
-    `shifts` are those of the dates for which one was measured. With a `gap_filling`, the values that it finds are not
-    clear.
+    `shifts` are those of the dates, unless the images are too small to measure any. With a `gap_filling`, the values
+    that it finds are not clear.
     """
 
     image_metadata: Mapping[int, ImageMetadata]
@@ -99,15 +101,21 @@ class ObservationExtractor:
     gap_filling: GapFilling | None = None
 
     @classmethod
-    def from_metadata(
-        cls, image_metadata: Mapping[int, ImageMetadata], orbits: Sequence[int], orbit_count: int, shape: Shape
-    ) -> ObservationExtractor:
-        """Create an extractor for images from the `orbits` with these indices. Each day and orbit makes one date."""
-        keys = [(metadata.day.toordinal(), orbit) for metadata, orbit in zip(image_metadata.values(), orbits)]
-        dates = {key: index for index, key in enumerate(sorted(set(keys)))}
-        days, date_orbits = np.transpose(list(dates))
-        image_dates = {image: dates[key] for image, key in zip(image_metadata, keys)}
-        return cls(image_metadata, image_dates, Timeline(days, date_orbits, orbit_count), shape)
+    def from_metadata(cls, image_metadata: Mapping[int, ImageMetadata], shape: Shape) -> ObservationExtractor:
+        """Create an extractor for images in order of date. Each day makes one date, or one for each radar orbit."""
+        firsts: list[ImageMetadata] = []  # The first image of each date
+        dates_by_day: dict[datetime.date, list[int]] = defaultdict(list)
+        image_dates = {}
+        for index, image in image_metadata.items():
+            dates = dates_by_day[image.day]
+            if image.quantity.is_radar:
+                dates = [date for date in dates if not firsts[date].geometry.differs_from(image.geometry)]
+            image_dates[index] = dates[0] if dates else len(firsts)
+            if not dates:
+                dates_by_day[image.day].append(len(firsts))
+                firsts.append(image)
+        days = np.array([image.day.toordinal() for image in firsts])
+        return cls(image_metadata, image_dates, Timeline(days, np.zeros(len(days), int)), shape)
 
     @property
     def common_metadata(self) -> ImageMetadata:
@@ -124,10 +132,10 @@ class ObservationExtractor:
         return SpectralLayout([band.role for band in self.bands], metadata.quantity.is_radar, metadata.calibrated)
 
     @property
-    def radiometric_groups(self) -> list[str]:
-        """For each date, a name for the sensor, the processing level and the scaling of its first image."""
-        groups = {self.image_dates[index]: image for index, image in reversed(list(self.image_metadata.items()))}
-        return [groups[date].radiometric_group for date in range(len(groups))]
+    def first_images(self) -> list[ImageMetadata]:
+        """The metadata of each date's first image."""
+        images = {self.image_dates[index]: image for index, image in reversed(list(self.image_metadata.items()))}
+        return [images[date] for date in range(len(images))]
 
     @property
     def halo(self) -> int:

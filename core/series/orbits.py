@@ -1,44 +1,28 @@
-"""Sorts the radar images of a series by orbit, from what their files state, or else from their spatial patterns.
+"""Sorts the radar images of a series by orbit, from what their files state and from their spatial patterns.
 
-A slope that faces one orbit is bright from there and dark from the opposite one, so each orbit has its own pattern.
+A slope that faces one orbit is bright from there and dark from the opposite one, so each orbit has its own pattern: its
+backscatter at some pixels. Another orbit brightens as many slopes as it darkens, while a flood or a clearing moves
+pixels one way. Rain moves all alike.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.jobs import check_cancelled
 from ..base.messages import ChangeMapError, tr
 from ..base.types import Array
 from ..metadata.viewing_geometry import ViewingGeometry
-from .period import MIN_BASELINE_OBSERVATIONS
 
 MAX_ORBITS = 12
 _PATTERN_PIXELS = 2000
 _MIN_SHARED_PIXELS = 25
 _NEIGHBOURING_DATES = 4  # Among so many successive dates, one orbit recurs.
 _SAME_ORBIT_RATIO = 1.6  # Of the typical distance between two dates of one orbit
-_MIN_ALTERNATION = 0.5  # Of an orbit's dates, after which another orbit follows. A season or a change comes in runs.
-
-
-def number_orbits(geometries: Sequence[ViewingGeometry], known: list[ViewingGeometry]) -> list[int]:
-    """Return the index of each image's orbit in the list of `known` ones, to which new ones are appended."""
-    indices = []
-    for geometry in geometries:
-        index = next((index for index, orbit in enumerate(known) if not orbit.differs_from(geometry)), len(known))
-        if index == MAX_ORBITS:
-            text = tr(
-                "The radar images are from more than {0} orbits, to judge by their names and tags. Give those of a "
-                "smaller area, or of fewer orbits."
-            )
-            raise ChangeMapError(text.format(MAX_ORBITS), "too-many-orbits")
-        if index == len(known):
-            known.append(geometry)
-        else:
-            known[index] = known[index].complete_with(geometry)
-        indices.append(index)
-    return indices
+_MAX_ASYMMETRY = 0.6  # The sum of the outer deciles of two orbits' difference, as a fraction of their range
 
 
 def extract_patterns(values: Array, clear: Array) -> Array:
@@ -47,47 +31,62 @@ def extract_patterns(values: Array, clear: Array) -> Array:
     return np.where(clear[:, ::step], values[..., ::step].mean(axis=1), np.nan).astype(np.float32)
 
 
-def infer_orbit_patterns(patterns: Array) -> Array:
-    """Cluster a baseline's dates by their patterns, and return the (orbits, pixels) typical pattern of each cluster.
+@dataclass
+class Orbits:
+    """The orbits that a series has had so far: what is stated of each, and its latest pattern.
 
-    The result is empty unless there are several clusters, and they take turns in time as orbits do.
+    A date whose pattern is further than `max_distance` from all of theirs may be of a new one. If that is None, only
+    what is stated counts.
     """
-    none = patterns[:0]
-    nearest = [
-        _measure_distances(pattern, patterns[max(date - _NEIGHBOURING_DATES, 0) : date]).min(initial=np.inf)
-        for date, pattern in enumerate(patterns)
-    ]
-    limit = _SAME_ORBIT_RATIO * np.median(nearest)
-    # Each date joins the cluster whose latest date is nearest, so that a cluster can follow the seasons.
-    clusters: list[list[int]] = []
-    for date, pattern in enumerate(patterns):
-        distances = _measure_distances(pattern, patterns[[cluster[-1] for cluster in clusters]])
-        if distances.min(initial=np.inf) < limit:
-            clusters[int(distances.argmin())].append(date)
-        else:
-            clusters.append([date])
-    orbits = [
-        cluster
-        for cluster in clusters
-        if len(cluster) >= MIN_BASELINE_OBSERVATIONS and np.mean(np.diff(cluster) > 1) >= _MIN_ALTERNATION
-    ]
-    largest = max(clusters, key=len)
-    orbits = [largest, *(cluster for cluster in orbits if cluster is not largest)][:MAX_ORBITS]
-    if len(orbits) < 2:
-        return none
-    return np.array([np.ma.median(np.ma.masked_invalid(patterns[dates]), axis=0).filled(np.nan) for dates in orbits])
+
+    geometries: list[ViewingGeometry]
+    patterns: list[Array]
+    max_distance: float | None
+
+    @classmethod
+    def from_baseline(cls, patterns: Array, guess: bool) -> Orbits:
+        """Begin with no orbit, and learn from a baseline's (dates, pixels) patterns how alike those of one are."""
+        nearest = [
+            min(_measure_distance(pattern - other) for other in patterns[max(date - _NEIGHBOURING_DATES, 0) : date])
+            for date, pattern in enumerate(patterns[1:], 1)
+        ]
+        known = [distance for distance in nearest if distance < np.inf]
+        return cls([], [], _SAME_ORBIT_RATIO * float(np.median(known)) if guess and known else None)
+
+    def assign(self, geometries: Sequence[ViewingGeometry], patterns: Array) -> Array:
+        """Return the index of each date's orbit, and remember the dates. They must come in order."""
+        # A time in a name need not be that of the acquisition, so the pattern decides instead.
+        stated = [geometry._replace(seconds=None) for geometry in geometries]
+        return np.array([self._assign_date(geometry, pattern) for geometry, pattern in zip(stated, patterns)])
+
+    def _assign_date(self, geometry: ViewingGeometry, pattern: Array) -> int:
+        check_cancelled()
+        possible = [index for index, known in enumerate(self.geometries) if not known.differs_from(geometry)]
+        if not possible:
+            return self._add(geometry, pattern)
+        distance, nearest = min((_measure_distance(pattern - self.patterns[index]), index) for index in possible)
+        known = self.geometries[nearest]
+        is_certain = geometry.track is not None and known.track is not None
+        if is_certain or self.max_distance is None or not self.max_distance < distance < np.inf:
+            self.geometries[nearest] = known.complete_with(geometry)
+            self.patterns[nearest] = np.where(np.isnan(pattern), self.patterns[nearest], pattern)
+            return nearest
+        lower, upper = np.nanpercentile(pattern - self.patterns[nearest], (10, 90))
+        is_symmetric = abs(lower + upper) < _MAX_ASYMMETRY * (upper - lower)
+        return self._add(geometry, pattern) if is_symmetric and len(self.geometries) < MAX_ORBITS else nearest
+
+    def _add(self, geometry: ViewingGeometry, pattern: Array) -> int:
+        if len(self.geometries) == MAX_ORBITS:
+            text = tr(
+                "The radar images are from more than {0} orbits. Give those of a smaller area, or of fewer orbits."
+            )
+            raise ChangeMapError(text.format(MAX_ORBITS), "too-many-orbits")
+        self.geometries.append(geometry)
+        self.patterns.append(pattern)
+        return len(self.geometries) - 1
 
 
-def match_orbit_patterns(patterns: Array, orbit_patterns: Array) -> Array:
-    """Return for each date the index of the orbit with the most similar pattern."""
-    return np.array([_measure_distances(pattern, orbit_patterns).argmin() for pattern in patterns])
-
-
-def _measure_distances(pattern: Array, others: Array) -> Array:
-    """Return the median absolute deviation of a pattern's difference from each other one. Rain hardly alters it."""
-    distances = np.full(len(others), np.inf)
-    for index, difference in enumerate(others - pattern):
-        shared = difference[np.isfinite(difference)]
-        if len(shared) >= _MIN_SHARED_PIXELS:
-            distances[index] = np.median(abs(shared - np.median(shared)))
-    return distances
+def _measure_distance(difference: Array) -> float:
+    """Return the median absolute deviation of two patterns' difference, or infinity if they share too few pixels."""
+    shared = difference[np.isfinite(difference)]
+    return float(np.median(abs(shared - np.median(shared)))) if len(shared) >= _MIN_SHARED_PIXELS else np.inf

@@ -104,11 +104,13 @@ class SceneModelFit(NamedTuple):
     """A fitted scene model, with the whitened (dates, bands) `anomalies` of the baseline.
 
     `residuals` are the sample's (dates, bands, pixels) z-scores, from each pixel's model and each date's anomaly.
+    `used` is the (dates, pixels) mask of those that were fitted.
     """
 
     scene_model: SceneModel
     anomalies: Array
     residuals: Array
+    used: Array
 
 
 def fit_scene_model(timeline: Timeline, sample: Observations) -> SceneModelFit:
@@ -117,6 +119,7 @@ def fit_scene_model(timeline: Timeline, sample: Observations) -> SceneModelFit:
     The pixels' harmonic models, the dates' anomalies and the noise each depend on the others, so they are estimated in
     turn (backfitting).
     """
+    sample = sample._replace(clear=_mask_step_changes(timeline, sample))
     scene = _initialise_scene_model(sample)
     anomalies = np.zeros(sample.values.shape[:2])  # In physical units, as the whitening changes between the passes
     for _ in range(_BACKFITTING_PASSES):
@@ -133,18 +136,37 @@ def fit_scene_model(timeline: Timeline, sample: Observations) -> SceneModelFit:
     scene = replace(scene, typical_spread=float(np.median(spreads[dates])) if len(dates) else 1.0)
     residuals /= np.sqrt(1 + pixel_models.leverage(orbit_design_matrix(timeline)))[:, None]
     residuals[dates] /= scene.noise_factor(spreads[dates])[:, None, None]
-    return SceneModelFit(scene, matmul(anomalies, scene.whitening.T).astype(np.float32), residuals)
+    return SceneModelFit(scene, matmul(anomalies, scene.whitening.T).astype(np.float32), residuals, sample.clear)
+
+
+def _mask_step_changes(timeline: Timeline, sample: Observations) -> Array:
+    """Return the clear mask with only the longer side of each pixel's step change, if it has one.
+
+    If much of the scene changes within the baseline, that would otherwise pass for noise and anomalies.
+    """
+    scene = _initialise_scene_model(sample)
+    design = orbit_design_matrix(timeline)
+    residuals = sample.values.copy()
+    scene.standardise(residuals, timeline.days)
+    residuals -= fit_harmonic_model(design, residuals, sample.clear, scene.ridge_penalties).predict(design)
+    after = sample.clear & (np.arange(len(design))[:, None] >= find_step_changes(residuals, sample.clear))
+    return np.where(2 * after.sum(axis=0) >= sample.clear.sum(axis=0), after, sample.clear & ~after)
 
 
 def _initialise_scene_model(sample: Observations) -> SceneModel:
-    """Return a model without seasons. Its noise is each band's median absolute deviation over time."""
+    """Return a model without seasons. Its noise comes from the differences between successive clear observations.
+
+    A deviation from the mean would include any step change.
+    """
     pixel_count = sample.clear.shape[1]
     subset = sample.take(np.arange(0, pixel_count, _odd_stride(pixel_count, _INITIAL_PIXELS)))
     values = np.where(subset.clear[:, None], subset.values, np.nan)
     medians = np.nanmedian(values, axis=0)
     coefficients = np.zeros((HARMONIC_TERMS, len(medians)))
     coefficients[0] = np.median(medians, axis=1)
-    noise_std = _MAD_TO_STD * np.nanmedian(np.abs(values - medians), axis=(0, 2))
+    clear_first = np.argsort(~subset.clear, axis=0, kind="stable")[:, None]
+    differences = np.diff(np.take_along_axis(values, clear_first, axis=0), axis=0)
+    noise_std = _MAD_TO_STD * np.nanmedian(np.abs(differences), axis=(0, 2)) / np.sqrt(2)
     whitening = np.diag(1 / np.maximum(noise_std, _min_noise_std(coefficients)))
     return SceneModel(coefficients, whitening, np.full(HARMONIC_TERMS - 1, _INITIAL_RIDGE_PENALTY, np.float32))
 

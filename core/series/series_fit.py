@@ -20,7 +20,6 @@ from ..base.windows import Window
 from ..metadata.bands import Imagery
 from ..metadata.image_metadata import ImageMetadata
 from ..metadata.reconcile import SeriesMetadata, infer_series_metadata
-from ..metadata.viewing_geometry import ViewingGeometry
 from .anomalies import SceneTracker
 from .breaks import BreakCriteria
 from .coregistration import ReferenceImage, choose_windows
@@ -29,7 +28,7 @@ from .detector import BreakDetector, DateCorrection
 from .directions import SpectralDirections
 from .gap_filling import detect_gap_filling
 from .observations import MIN_HALO, ObservationExtractor, Observations
-from .orbits import extract_patterns, infer_orbit_patterns, match_orbit_patterns, number_orbits
+from .orbits import Orbits, extract_patterns
 from .period import MIN_BASELINE_OBSERVATIONS, SeriesPeriods, SeriesSettings
 from .scene_model import SceneModelFit, fit_scene_model
 from .series_model import SeriesModel
@@ -54,9 +53,7 @@ class SeriesContext:
     reference
         The image to which dates are co-registered.
     orbits
-        What is stated of each radar orbit so far. Optical images have one, of which nothing is stated.
-    orbit_patterns
-        If nothing tells the orbits apart, the (orbits, pixels) patterns by which they are recognised. Else it is empty.
+        The radar orbits so far, or None for optical images.
     tracker
         The state of the sample after the latest date.
     """
@@ -66,8 +63,7 @@ class SeriesContext:
     cells: list[Window]
     sample_pixels: Array
     reference: ReferenceImage
-    orbits: list[ViewingGeometry]
-    orbit_patterns: Array
+    orbits: Orbits | None
     tracker: SceneTracker
 
 
@@ -93,12 +89,11 @@ def fit_series(
     with cube.load_cells(candidates, runner.split_progress(0, 3), previews) as read:
         cells = sample_cells_with_data(candidates, read, len(stated_metadata[0].bands))
     windows = choose_windows(cells, shape)
-    orbits: list[ViewingGeometry] = []
 
     def infer_metadata(stored: Array, valid: Array) -> SeriesMetadata:
         return infer_series_metadata(stated_metadata, stored, valid, imagery, guess, runner)
 
-    with _open_images(cube, cells, windows, shape, orbits, infer_metadata, runner) as (extractor, read):
+    with _open_images(cube, cells, windows, shape, infer_metadata, runner) as (extractor, read):
         extractor = replace(extractor, baseline_length=extractor.timeline.count_before(periods.baseline_end))
         baseline = slice(extractor.baseline_length)
         runner.step(tr("Co-registering the dates"), 0.03)
@@ -119,25 +114,25 @@ def fit_series(
         pixels = _choose_sample_pixels(sample, baseline)
     sample = sample.take(pixels)
 
-    orbit_patterns = np.empty((0, 0), np.float32)
-    if extractor.layout.is_radar and guess and len(orbits) == 1 and orbits[0].track is None:
-        orbit_patterns = infer_orbit_patterns(extract_patterns(sample.values[baseline], sample.clear[baseline]))
-        extractor = _assign_orbits(extractor, sample, orbit_patterns)
-    _log_orbits(extractor, orbits, runner)
+    orbits = None
+    if extractor.layout.is_radar:
+        patterns = extract_patterns(sample.values[baseline], sample.clear[baseline])
+        orbits = runner.call(lambda: Orbits.from_baseline(patterns, guess))
+        extractor = _assign_orbits(extractor, sample, orbits, runner)
 
     timeline = extractor.timeline.take(baseline)
     baseline_sample = sample._replace(values=sample.values[baseline], clear=sample.clear[baseline])
     fit = runner.call(
         lambda: fit_scene_model(timeline._replace(orbit_count=timeline.orbits.max() + 1), baseline_sample)
     )
-    criteria = runner.call(lambda: _choose_criteria(extractor, fit, baseline_sample.clear, timeline.days, settings))
+    criteria = runner.call(lambda: _choose_criteria(extractor, fit, timeline.days, settings))
     runner.note(criteria.describe())
     detector = BreakDetector(fit.scene_model, criteria, periods, settings.loss_only)
 
     anomalies = fit.anomalies * settings.scene_wide
     detector.scene.standardise(sample.values, extractor.timeline.days)
     tracker = SceneTracker(runner.call(lambda: detector.fit_baseline(sample, extractor.timeline, anomalies)))
-    context = SeriesContext(detector, settings.scene_wide, cells, pixels, reference, orbits, orbit_patterns, tracker)
+    context = SeriesContext(detector, settings.scene_wide, cells, pixels, reference, orbits, tracker)
     return _correct_dates(context, extractor, sample, anomalies, runner), context
 
 
@@ -147,13 +142,13 @@ def extend_series(
     """Return the model of a cube's images, which follow those that the `context` has seen, and update that."""
     require("scipy")
     windows = context.reference.windows
-    with _open_images(cube, context.cells, windows, shape, context.orbits, infer_metadata, runner) as (extractor, read):
+    with _open_images(cube, context.cells, windows, shape, infer_metadata, runner) as (extractor, read):
         runner.step(tr("Co-registering the dates"), 0.03)
         extractor = replace(extractor, shifts=context.reference.measure_shifts(read, extractor, runner))
         runner.step(tr("Estimating scene-wide anomalies"), 0.03)
         sample = _read_sample(cube, read, context.cells, extractor, runner).take(context.sample_pixels)
-    extractor = _assign_orbits(extractor, sample, context.orbit_patterns)
-    _log_orbits(extractor, context.orbits, runner)
+    if context.orbits:
+        extractor = _assign_orbits(extractor, sample, context.orbits, runner)
     context.detector.scene.standardise(sample.values, extractor.timeline.days)
     return _correct_dates(context, extractor, sample, np.empty((0, 0), np.float32), runner)
 
@@ -174,20 +169,17 @@ def _open_images(
     cells: Sequence[Window],
     windows: Sequence[Window],
     shape: Shape,
-    orbits: list[ViewingGeometry],
     infer_metadata: MetadataInference,
     runner: Runner,
 ) -> Iterator[tuple[ObservationExtractor, SeriesReader]]:
-    """Load the cells and windows, and give an extractor for the images, with their reader. `orbits` gains new ones."""
+    """Load the cells and windows, and give an extractor for the images, with their reader."""
     with cube.load_cells(
         [*(cell.padded(MIN_HALO).clipped(shape) for cell in cells), *windows], runner.split_progress(1, 3)
     ) as read:
         stored, valid, _ = runner.call(lambda: read_cells_with_halo(read, cells, 0, shape))
         runner.step(tr("Detecting sensors and scaling"), 0.04)
         images = infer_metadata(stored, valid)
-        geometries = [image.geometry if image.quantity.is_radar else ViewingGeometry() for image in images.values()]
-        orbit_indices = number_orbits(geometries, orbits)
-        extractor = ObservationExtractor.from_metadata(images, orbit_indices, len(orbits), shape)
+        extractor = ObservationExtractor.from_metadata(images, shape)
         extractor.check_same_day_consistency(stored, valid)
         yield extractor, read
 
@@ -219,29 +211,23 @@ def _choose_sample_pixels(sample: Observations, baseline: slice) -> Array:
 
 
 def _assign_orbits(
-    extractor: ObservationExtractor, sample: Observations, orbit_patterns: Array
+    extractor: ObservationExtractor, sample: Observations, orbits: Orbits, runner: Runner
 ) -> ObservationExtractor:
-    """Give each date the orbit whose pattern it has, if there are patterns."""
-    if not len(orbit_patterns):
-        return extractor
-    orbits = match_orbit_patterns(extract_patterns(sample.values, sample.clear), orbit_patterns)
-    return replace(extractor, timeline=extractor.timeline._replace(orbits=orbits, orbit_count=len(orbit_patterns)))
-
-
-def _log_orbits(extractor: ObservationExtractor, stated: Sequence[ViewingGeometry], runner: Runner) -> None:
-    """List the orbits with their numbers of dates, if there are several."""
-    timeline = extractor.timeline
-    if timeline.orbit_count > 1:
-        names = [orbit.describe() for orbit in stated]
-        if len(names) < timeline.orbit_count:
-            names = [tr("auto-detected from the backscatter")] * timeline.orbit_count
-        counts = np.bincount(timeline.orbits, minlength=timeline.orbit_count)
-        rows = [[name, str(count)] for name, count in zip(names, counts)]
+    """Give each date its orbit, and list the orbits in the log if there are several."""
+    geometries = [image.geometry for image in extractor.first_images]
+    indices = runner.call(lambda: orbits.assign(geometries, extract_patterns(sample.values, sample.clear)))
+    count = len(orbits.geometries)
+    if count > 1:
+        rows = [
+            [orbit.describe(), str(dates)]
+            for orbit, dates in zip(orbits.geometries, np.bincount(indices, minlength=count))
+        ]
         runner.note(Table(tr("Radar orbits, each with its own mean backscatter"), [tr("Orbit"), tr("Dates")], rows))
+    return replace(extractor, timeline=extractor.timeline._replace(orbits=indices, orbit_count=count))
 
 
 def _choose_criteria(
-    extractor: ObservationExtractor, fit: SceneModelFit, clear: Array, days: Array, settings: SeriesSettings
+    extractor: ObservationExtractor, fit: SceneModelFit, days: Array, settings: SeriesSettings
 ) -> BreakCriteria:
     """Choose the criteria for a break, from the bands and from the outliers on the baseline's `days`."""
     scene = fit.scene_model
@@ -254,7 +240,7 @@ def _choose_criteria(
         raise ChangeMapError(text, "no-vegetation-bands")
     is_radar = extractor.layout.is_radar
     criteria = BreakCriteria.for_imagery(directions.whiten(scene.whitening), is_radar, settings.threshold_factor)
-    return criteria if is_radar else criteria.calibrate_run_lengths(fit.residuals, clear, days)
+    return criteria if is_radar else criteria.calibrate_run_lengths(fit.residuals, fit.used, days)
 
 
 def _correct_dates(

@@ -14,7 +14,7 @@ from ...core.base.runner import Runner
 from ...core.base.types import CHANGED, NODATA
 from ...core.base.windows import Thumbnail, Window, thumbnail_stride
 from ...core.legends import detector_legend
-from ...core.series.alerts import Alert, TileAlerts
+from ...core.series.alerts import CONFIRMED, Alert, TileAlerts
 from ...core.series.series_model import NO_DATE, UNKNOWN_DATE, ordinals_to_yyyymmdd
 from ...rasters.geotiff import RasterWriter
 from ..map_writer import PREVIEW_PIXELS, MapWriter, OutputPaths
@@ -62,8 +62,8 @@ class AlertWriter:
         def read(window: Window) -> TileAlerts:
             stored = window.shifted(state.region.top, state.region.left)
             alerts = current.read_alerts(stored)
-            was_confirmed = earlier.read_alerts(stored).codes == Alert.EARLIER if earlier else np.False_
-            alerts.codes[(alerts.codes == Alert.EARLIER) & ~was_confirmed] = Alert.NEW
+            was_confirmed = earlier.read_alerts(stored).codes == CONFIRMED if earlier else np.False_
+            alerts.codes[(alerts.codes == CONFIRMED) & ~was_confirmed] = Alert.NEW
             return alerts
 
         runner.step(tr("Writing the alerts"), 0.3)

@@ -35,7 +35,14 @@ from ..reports.alert_report import UNSEEN_DAYS, AlertSummary, render_alert_repor
 from ..reports.provenance import Provenance
 from ..series import OpenSeries, SeriesInputs, SeriesLocation
 from .alert_maps import AlertPaths, AlertWriter
-from .new_images import check_not_future, list_file_names, prepare_new, select_new, split_into_batches
+from .new_images import (
+    check_not_future,
+    list_checksums,
+    measure_coarsest_pixel,
+    prepare_new,
+    select_new,
+    split_into_batches,
+)
 from .state import MonitorState, without_images
 from .state_file import StateReader, StateWriter
 from .state_folder import StateFolder
@@ -139,7 +146,15 @@ def _require_start(inputs: SeriesInputs) -> datetime.date:
 def _list_images(
     inputs: SeriesInputs, example_names: Sequence[str] | None, transaction: Transaction, runner: Runner
 ) -> list[Acquisition]:
-    inventory = inputs.list_images(runner, transaction, example_names)
+    """Return the acquisitions that were given. A later run, which has `example_names`, may find an empty folder."""
+    try:
+        inventory = inputs.list_images(runner, transaction, example_names)
+    except ChangeMapError as error:
+        is_only_source = len(inputs.images) == 1 and not inputs.table
+        if example_names is None or error.code != "no-images-in-folder" or not is_only_source:
+            raise
+        runner.warn(str(error), error.code)
+        return []
     inventory.check_dates(runner)
     check_not_future(inventory.acquisitions)
     return inventory.acquisitions
@@ -150,7 +165,7 @@ def _fit_baseline(
 ) -> MonitorState:
     """Fit the baseline, and write the state after its last image to a file."""
     days = sorted({image.date.toordinal() for image in images})
-    latest_files = list_file_names([image for image in images if image.date.toordinal() == days[-1]])
+    checksums = list_checksums(images)  # Also of those that are left out, which later runs must not call late
     images, location = inputs.locate(inputs.prepare(images, runner), runner)
     with runner.exit_stack() as stack:
         series = OpenSeries.open(images, location, inputs.selection, runner, stack)
@@ -172,9 +187,10 @@ def _fit_baseline(
             SeriesConventions.from_images(list(model.extractor.image_metadata.values())),
             list_inferred_encodings(images),
             2 * sum(bool(image.metadata.masks) for image in images) > len(images),
+            measure_coarsest_pixel(images, location.working.grid),
             take_evenly(stems, _EXAMPLE_NAMES),
             days,
-            latest_files,
+            checksums,
         )
         runner.step(tr("Fitting the baseline of each pixel"), 1)
         _write_state(state, series, TileMonitor(model), path, runner, stack)
@@ -203,11 +219,7 @@ def _advance(
             runner=runner,
         )
         model = extend_series(state.context, series.cube, state.window.shape, infer_metadata, runner)
-        last_day = images[-1].date
-        known_files = state.latest_files if last_day == state.dates[-1] else []
-        state.latest_files = sorted(
-            {*known_files, *list_file_names([each for each in images if each.date == last_day])}
-        )
+        state.file_checksums |= list_checksums(images)
         state.days = sorted({*state.days, *(image.date.toordinal() for image in images)})
         runner.step(tr("Detecting breaks"), 1)
         _write_state(state, series, TileMonitor(model, earlier.read_tile), path, runner, stack)

@@ -35,12 +35,14 @@ class MonitorState:
         The name of the encoding of each kind of mask that had to be inferred.
     has_masks
         Whether most of the baseline's images had a cloud mask.
+    coarsest_pixel
+        The size of their largest pixels, in those of the grid.
     example_names
         Some names of the baseline's files. They show how a single new name is to be read as a date.
     days
         The ordinals of all days that were processed.
-    latest_files
-        The names of the files of the last of those days.
+    file_checksums
+        Two checksums of the name and the like of each file that was processed; see `new_images`.
     """
 
     inputs: SeriesInputs
@@ -52,9 +54,10 @@ class MonitorState:
     conventions: SeriesConventions
     mask_encodings: dict[str, str]
     has_masks: bool
+    coarsest_pixel: float
     example_names: list[str]
     days: list[int]
-    latest_files: list[str]
+    file_checksums: set[int]
 
     @property
     def start(self) -> datetime.date:

@@ -37,6 +37,8 @@ from ...core.series.breaks import BreakCriteria
 from ...core.series.coregistration import ReferenceImage
 from ...core.series.detector import BreakDetector, PixelStates
 from ...core.series.directions import SpectralDirections
+from ...core.series.observations import Shift
+from ...core.series.orbits import Orbits
 from ...core.series.period import SeriesPeriods, SeriesSettings
 from ...core.series.scene_model import SceneModel
 from ...core.series.series_fit import SeriesContext
@@ -194,6 +196,7 @@ def _describe_state(state: MonitorState) -> tuple[JsonObject, Arrays]:
     scene = context.detector.scene
     criteria = context.detector.criteria
     episode = context.tracker.episode
+    orbits = context.orbits
     document = {
         "format": FORMAT_VERSION,
         "written_by": VERSION,
@@ -206,12 +209,13 @@ def _describe_state(state: MonitorState) -> tuple[JsonObject, Arrays]:
         "mask_encodings": state.mask_encodings,
         "has_masks": state.has_masks,
         "example_names": state.example_names,
-        "latest_files": state.latest_files,
+        "coarsest_pixel": state.coarsest_pixel,
         "typical_spread": scene.typical_spread,
         "threshold": criteria.threshold,
         "run_lengths": [criteria.run_length, criteria.cloudlike_run_length],
-        "orbits": [orbit._asdict() for orbit in context.orbits],
-        "episode": episode and {**episode._asdict(), "shift": episode.shift.tolist()},
+        "latest_shift": [context.reference.latest_shift.down, context.reference.latest_shift.right],
+        "orbits": orbits and {"geometries": orbits.geometries, "max_distance": orbits.max_distance},
+        "episode": episode and {**episode._asdict(), "shift": episode.shift.tolist(), "seen": None},
         "event_days": context.tracker.event_days,
         "first_days": context.tracker.first_days,
     }
@@ -225,7 +229,9 @@ def _describe_state(state: MonitorState) -> tuple[JsonObject, Arrays]:
         "sample_pixels": context.sample_pixels,
         "reference_windows": np.array(context.reference.windows, int),
         "reference": context.reference.values,
-        "orbit_patterns": context.orbit_patterns,
+        "orbit_patterns": np.array(orbits.patterns if orbits else []),
+        "episode_seen": episode.seen if episode else np.zeros(0, bool),
+        "file_checksums": np.array(sorted(state.file_checksums), np.uint32),
     }
     return document, arrays
 
@@ -241,18 +247,27 @@ def _parse_state(document: JsonObject, arrays: Arrays, sample: PixelStates) -> M
     episode = document["episode"] and Episode(**document["episode"])
     tracker = SceneTracker(
         sample,
-        episode and episode._replace(shift=np.array(episode.shift, np.float32)),
+        episode and episode._replace(shift=np.array(episode.shift, np.float32), seen=arrays["episode_seen"]),
         tuple(document["event_days"]),
         document["first_days"],
     )
+    orbits = document["orbits"]
     context = SeriesContext(
         detector,
         inputs.settings.scene_wide,
         [Window(*cell) for cell in arrays["cells"].tolist()],
         arrays["sample_pixels"],
-        ReferenceImage([Window(*window) for window in arrays["reference_windows"].tolist()], arrays["reference"]),
-        [ViewingGeometry(**orbit) for orbit in document["orbits"]],
-        arrays["orbit_patterns"],
+        ReferenceImage(
+            [Window(*window) for window in arrays["reference_windows"].tolist()],
+            arrays["reference"],
+            Shift(*document["latest_shift"]),
+        ),
+        orbits
+        and Orbits(
+            [ViewingGeometry(*each) for each in orbits["geometries"]],
+            list(arrays["orbit_patterns"]),
+            orbits["max_distance"],
+        ),
         tracker,
     )
     grid = document["grid"]
@@ -266,9 +281,10 @@ def _parse_state(document: JsonObject, arrays: Arrays, sample: PixelStates) -> M
         _parse_conventions(document["conventions"]),
         document["mask_encodings"],
         document["has_masks"],
+        document["coarsest_pixel"],
         document["example_names"],
         arrays["days"].tolist(),
-        document["latest_files"],
+        set(arrays["file_checksums"].tolist()),
     )
 
 

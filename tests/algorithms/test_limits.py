@@ -11,7 +11,7 @@ from scenes import EVENTS, METHODS, landscape
 
 B, A, _ = landscape(64, 64)
 TOOLS = "accuracy changetypes compare coregister normalize polygons product refine sample samplepoints series"
-TOOLS += " exposure mapsheet zonalsummary"
+TOOLS += " exposure mapsheet monitor zonalsummary"
 NAMES = [*METHODS, *EVENTS, *TOOLS.split()]
 READERS = [name for name in NAMES if name != "sample"]
 BAND_NAMES = "red", "green", "blue", "nir", "swir1", "swir2"
@@ -35,9 +35,10 @@ def parameters_for(algorithm, side, bands=6):
     given = {"BEFORE": image, "AFTER": image, "CHANGE": change, "INPUT": image if algorithm == "product" else change}
     given |= {"REFERENCE": change, "EXAMPLES": str(vector((point(1, 1), 1)))} if algorithm != "compare" else {}
     given |= dict.fromkeys(("ZONES", "FEATURES"), str(vector((box(0, 0, 9, 9), ""))))
-    if algorithm == "series":
+    if algorithm in ("series", "monitor"):
         dates = [f"{year}-{month:02}-01" for year in range(2018, 2022) for month in range(1, 13, 2)]
         given = {"IMAGES": [empty(side, bands, f"{date}.vrt", pixel=1) for date in dates]}
+        given |= {"STATE": str(fresh("state")), "FROM": "2020"}
     parameters = {"WIDTH": side, "HEIGHT": side} if algorithm == "sample" else {}
     for definition in provider().algorithm(algorithm).parameterDefinitions():
         if definition.isDestination():

@@ -162,7 +162,7 @@ def test_no_change_has_no_change_types():
 
 
 def test_the_polygon_model_runs_from_the_toolbox():
-    assert [model.validate()[0] for model in provider().algorithms() if model.group() == "Example models"] == [True] * 6
+    assert [model.validate()[0] for model in provider().algorithms() if model.group() == "Example models"] == [True] * 7
     patches = fresh("patches.gpkg")
     parameters = {
         "BEFORE": BEFORE,
