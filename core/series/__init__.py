@@ -13,7 +13,7 @@ series"). It differs in that a model of the whole scene informs each pixel, and 
 5. `harmonic` fits an intercept and two annual harmonics to each pixel's baseline, by robust ridge regression.
 6. `detector` follows each pixel from there, date by date, and `breaks` tests its residuals. A lasting run of large ones
    in one spectral direction is a break, after which a new model begins. Residuals in the `directions` of a clearing
-   count for up to 1.6 times as much, whatever kind of change is asked for.
+   count for up to 1.5 times as much, whatever kind of change is asked for.
 
 After the baseline no step looks ahead, so a series can stop at any date and go on later. `alerts` does that.
 

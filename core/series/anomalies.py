@@ -47,8 +47,8 @@ class Episode(NamedTuple):
     ----------
     first_day, last_day, dates
         The ordinals of the first and the last shifted date, and the number of those dates.
-    shift
-        Their whitened mean.
+    mean_residual
+        The mean of their whitened median residuals.
     seen
         The mask of the sample's pixels that they showed.
     lead
@@ -64,7 +64,7 @@ class Episode(NamedTuple):
     first_day: int
     last_day: int
     dates: int
-    shift: Array
+    mean_residual: Array
     seen: Array
     lead: int
     has_old_sensor: bool
@@ -162,11 +162,11 @@ class SceneTracker:
     def _update_episode(self, new: Innovations, median: Array, is_shifted: bool, group_start: int) -> bool:
         """Extend, weaken, end or begin an episode, and return whether the date is part of the current one."""
         episode = self.episode
-        if episode and is_shifted and np.linalg.norm(median - episode.shift) <= np.linalg.norm(median):
+        if episode and is_shifted and np.linalg.norm(median - episode.mean_residual) <= np.linalg.norm(median):
             self.episode = episode._replace(
                 last_day=new.day,
                 dates=episode.dates + 1,
-                shift=episode.shift + (median - episode.shift) / np.float32(episode.dates + 1),
+                mean_residual=episode.mean_residual + (median - episode.mean_residual) / np.float32(episode.dates + 1),
                 seen=episode.seen | new.tested,
                 lead=min(episode.lead + 1, _MAX_LEAD_DATES),
                 has_old_sensor=episode.has_old_sensor or group_start < episode.first_day,
@@ -192,11 +192,13 @@ def _shows_other_pixels(new: Innovations, episode: Episode) -> bool:
 
 def _is_change(episode: Episode, is_water: bool, detector: BreakDetector, layout: SpectralLayout) -> bool:
     """Return whether an episode has outlasted any anomaly with its spectrum. No season chars or floods a scene."""
-    step = detector.scene.inverse_whitening @ episode.shift
+    step = detector.scene.inverse_whitening @ episode.mean_residual
     if episode.dates < 2 or not episode.has_old_sensor or _is_recalibration(step, detector.scene):
         return False
     is_severe, is_charred = _classify_loss(episode, detector, layout)
-    if is_water or is_charred or (is_severe and episode.is_local):
+    expected = dict(zip(layout.roles, detector.scene.predict(np.array([episode.last_day]))[0]))
+    is_flooded = is_water and expected[Role.NIR] > expected[Role.GREEN]  # A lake is water anyway.
+    if is_flooded or is_charred or (is_severe and episode.is_local):
         return True
     return episode.last_day - episode.first_day > (_MAX_SEASON_DAYS if is_severe else _MAX_ANOMALY_DAYS)
 
@@ -204,9 +206,9 @@ def _is_change(episode: Episode, is_water: bool, detector: BreakDetector, layout
 def _classify_loss(episode: Episode, detector: BreakDetector, layout: SpectralLayout) -> tuple[bool, bool]:
     """Return whether an episode is a severe loss of vegetation, and whether it has also left char."""
     expected = detector.scene.predict(np.array([episode.last_day]))[0]
-    observed = expected + detector.scene.inverse_whitening @ episode.shift
+    observed = expected + detector.scene.inverse_whitening @ episode.mean_residual
     loss, is_char = _measure_vegetation_loss(expected, observed, layout)
-    is_severe = bool(loss > 1 and not detector.criteria.is_cloudlike(episode.shift))
+    is_severe = bool(loss > 1 and not detector.criteria.is_cloudlike(episode.mean_residual))
     return is_severe, is_severe and is_char
 
 
@@ -253,7 +255,7 @@ def _describe_episodes(
     spans = []
     for episode in episodes:
         first, last = map(datetime.date.fromordinal, (episode.first_day, episode.last_day))
-        is_large = vector_norm(criteria.boost_clearing(episode.shift)) > criteria.threshold + SATURATING_EXCESS
+        is_large = vector_norm(criteria.boost_clearing(episode.mean_residual)) > criteria.threshold + SATURATING_EXCESS
         has_lasted = (last - first).days >= MIN_BREAK_DAYS and episode.dates > 2
         may_be_new_event = episode.last_day == last_day and _classify_loss(episode, detector, layout)[0]
         if episode.is_change:

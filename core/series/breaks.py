@@ -34,10 +34,10 @@ _RADAR_RUN_LENGTH = 1.5
 _FALSE_ALARM_RATE = 0.002  # The fraction of pixels in which outliers may line up to a break, each year
 _MAX_RUN_LENGTH = 12
 
-_CLEARING_GAIN = 1.6  # A residual towards a clearing is multiplied by up to this, as little else resembles one.
+_CLEARING_GAIN = 1.5  # A residual towards a clearing is multiplied by up to this, as little else resembles one.
 _MIN_CLOUD_COSINE = 0.75  # Between a cloud-like residual and the direction of cloud or shadow
 _SHORTFALL_PENALTY = 0.25  # What the CUSUM loses for each standard deviation by which a residual is below the threshold
-_ONSET_THRESHOLD_FRACTION = 0.8  # Of the threshold. Once a break is confirmed, a smaller residual may be its onset.
+_ONSET_THRESHOLD_FRACTION = 0.75  # Of the threshold. Once a break is confirmed, a smaller residual may be its onset.
 _ONSET_MAGNITUDE_FRACTION = 0.25  # Of the confirming residual. One that is far smaller than the break is chance.
 _RECENT_OBSERVATIONS = 8  # They are kept for dating a break.
 _QUIET_OBSERVATIONS = 3  # After so many small residuals in a row, no earlier one can be an onset.

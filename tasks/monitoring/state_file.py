@@ -215,7 +215,7 @@ def _describe_state(state: MonitorState) -> tuple[JsonObject, Arrays]:
         "run_lengths": [criteria.run_length, criteria.cloudlike_run_length],
         "latest_shift": [context.reference.latest_shift.down, context.reference.latest_shift.right],
         "orbits": orbits and {"geometries": orbits.geometries, "max_distance": orbits.max_distance},
-        "episode": episode and {**episode._asdict(), "shift": episode.shift.tolist(), "seen": None},
+        "episode": episode and {**episode._asdict(), "mean_residual": episode.mean_residual.tolist(), "seen": None},
         "event_days": context.tracker.event_days,
         "first_days": context.tracker.first_days,
     }
@@ -247,7 +247,8 @@ def _parse_state(document: JsonObject, arrays: Arrays, sample: PixelStates) -> M
     episode = document["episode"] and Episode(**document["episode"])
     tracker = SceneTracker(
         sample,
-        episode and episode._replace(shift=np.array(episode.shift, np.float32), seen=arrays["episode_seen"]),
+        episode
+        and episode._replace(mean_residual=np.array(episode.mean_residual, np.float32), seen=arrays["episode_seen"]),
         tuple(document["event_days"]),
         document["first_days"],
     )

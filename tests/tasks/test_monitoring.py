@@ -120,11 +120,12 @@ def test_a_second_tile_of_the_last_day_counts_once_and_a_late_image_is_named():
     for name, unseen in ("north", np.s_[:, 8:]), ("south", np.s_[:, :6]):
         image = IMAGES[20].copy()
         image[unseen] = np.nan
-        put(folder, f"{DATES[20]}_{name}.tif", stored(image))
-        outcome = monitor(state, [folder, FILES[17]])
+        put(folder / name, FILES[20].name, stored(image))
+        outcome = monitor(state, [folder, FILES[17], put(fresh(), f"{DATES[18]}_south.tif", stored(IMAGES[18]))])
     assert outcome.codes[4:10, 5].tolist() == [1, 1, 1, 1, 2, 2]
     assert codes(outcome.warnings) == ["late-images"]
-    assert str(DATES[17]) in outcome.warnings[0]
+    assert f"{DATES[17]}, {DATES[18]}" in outcome.warnings[0]
+    assert codes(monitor(state, [fresh().parent]).warnings) == ["no-images-in-folder"]
 
 
 def test_a_single_new_image_is_read_as_those_of_the_baseline_were():
@@ -163,6 +164,7 @@ def truncated():
     ("make_file", "code"),
     [
         (truncated, "damaged-raster"),
+        (lambda: translated(FILES[21], FILES[21].name, width=8, height=8), "image-too-coarse"),
         (
             lambda: put(fresh(), FILES[21].name, stored(IMAGES[21]), transform=(0, 10, 0, 0, 0, -10)),
             "image-of-another-place",
@@ -252,6 +254,16 @@ def test_a_damaged_or_newer_state_is_refused(state):
         archive.writestr("state.json", json.dumps({"format": 99}))
     with raises("newer-format"):
         monitor(state, FILES[20:21])
+
+
+def test_a_state_of_format_1_goes_on():
+    """It was made from the first 20 of these images, and holds provisional alerts."""
+    dates, images = small_series(side=6)
+    index = (images[:, 3:4] - images[:, 2:3]) / (images[:, 3:4] + images[:, 2:3])
+    state = shutil.copytree(ROOT / "tests" / "tasks" / "state_1", fresh("state"))
+    outcome = monitor(state, [saved_by_date(dates, index, names=["ndvi"])])
+    assert (outcome.dates == expected_dates(dates, 6)).all()
+    assert not outcome.warnings
 
 
 def test_the_state_holds_no_path_and_does_not_grow_with_the_dates():

@@ -76,8 +76,21 @@ def to_ndvi(stack: Stack) -> Stack:
     return stack._replace(images=(nir - red) / (nir + red), bands=("ndvi",))
 
 
+def fill_gaps(stack: Stack, step_days: int = 0) -> Stack:
+    """Interpolate each pixel linearly from 2000 on: on the stack's own dates, or else every so many days."""
+    recent = stack.days >= datetime.date(2000, 1, 1).toordinal()
+    known_days = stack.days[recent]
+    days = np.arange(known_days[0], known_days[-1], step_days) if step_days else known_days
+
+    def interpolate(values: Array) -> Array:
+        is_seen = np.isfinite(values)
+        return np.interp(days, known_days[is_seen], values[is_seen]) if is_seen.any() else days * np.nan
+
+    return stack._replace(days=days, images=np.apply_along_axis(interpolate, 0, stack.images[recent]).astype("f4"))
+
+
 def list_harder_variants(stack: Stack) -> dict[str, Stack]:
-    """Return copies of a stack with fewer dates, fewer bands or added clouds, by name."""
+    """Return copies of a stack with fewer dates, fewer bands, added clouds or filled gaps, by name."""
     recent = stack.days >= datetime.date(2000, 1, 1).toordinal()
     return {
         "every second date": stack._replace(days=stack.days[::2], images=stack.images[::2]),
@@ -85,6 +98,8 @@ def list_harder_variants(stack: Stack) -> dict[str, Stack]:
             days=stack.days[recent], images=stack.images[recent], start=None, end=None
         ),
         "added clouds": add_clouds(stack),
+        "gaps filled linearly": fill_gaps(stack),
+        "interpolated every 16 days": fill_gaps(stack, 16),
         "NDVI alone": to_ndvi(stack),
         "NDVI with added clouds": to_ndvi(add_clouds(stack)),
     }

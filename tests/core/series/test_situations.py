@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from codes import codes
-from dated import BANDS, CHAR, FOREST, SOIL, WATER, forest, number, plant
+from dated import BANDS, CHAR, FOREST, PATCH, SOIL, WATER, forest, number, plant
 from scipy import ndimage
 
 import changemap
@@ -32,6 +32,22 @@ def test_without_a_start_the_whole_record_is_searched_and_its_first_dates_are_no
     assert result.date[:7, 0].tolist() == [*(number(dates[onset]) for onset in onsets), -1, number(dates[20])]
     assert not result.change[7:].any()
     assert any("Not judged (NoData): " in note for note in result.notes)
+
+
+@pytest.mark.parametrize("rows", [12, 16])
+def test_a_fire_over_most_of_the_scene_in_the_middle_of_the_baseline_is_not_taken_for_noise(rows):
+    dates, images = forest()
+    plant(images, CHAR, np.s_[24:], np.s_[:rows, :])
+    result = run_series(dates, images, start=None)
+    assert (result.date[:rows] == number(dates[24])).all()
+    assert not result.change[rows:].any()
+
+
+def test_a_burn_that_follows_a_flood_closely_is_not_taken_for_its_retreat():
+    dates, images = forest()
+    plant(images, WATER, np.s_[44:47])
+    plant(images, CHAR, np.s_[48:], fraction=0.6)
+    assert (run_series(dates, images, loss_only=True).date[PATCH] == number(dates[48])).all()
 
 
 def test_a_passing_event_hides_no_later_one_and_its_end_is_no_break():
@@ -70,6 +86,29 @@ def test_an_event_that_fills_the_scene_is_mapped_and_dated(cover, span, run):
     assert "lasting-scene-wide-change" in codes(result.warnings)
 
 
+def test_a_clearing_that_fills_one_of_two_tiles_is_no_anomaly():
+    dates, images = forest()
+    plant(images, SOIL, np.s_[60:], np.s_[:4, :])
+    images[::2, :, :4] = images[1::2, :, 4:] = np.nan
+    result = run_series(dates, images)
+    assert (result.date[:4] == number(dates[61])).all()
+    assert not result.change[4:].any()
+
+
+def test_an_old_clearing_does_not_stand_for_the_scene_in_a_dry_year():
+    dates, images = forest()
+    plant(images, SOIL, np.s_[25:], np.s_[:4, :])
+    plant(images, SOIL, np.s_[60:70], np.s_[4:, :], 0.25)
+    assert not run_series(dates, images).change.any()
+
+
+def test_a_lake_that_is_turbid_for_a_season_is_not_flooded():
+    dates, images = forest()
+    images = WATER + (images - FOREST) / 5
+    images[60:66, 1:3] += 0.03
+    assert not run_series(dates, images).change.any()
+
+
 def test_a_winter_of_snow_in_an_index_is_no_change():
     dates, images = forest()
     images[63:68, 2:4] += 0.5
@@ -97,29 +136,38 @@ def test_flipping_the_images_flips_the_map():
     assert (whole & flipped).sum() > 0.97 * (whole | flipped).sum() > 500
 
 
-@pytest.mark.parametrize("shift", [(0.5, 0), (0.25, 0.1), (-3, 2.4)])
-def test_a_lasting_shift_marks_no_town(shift):
+@pytest.mark.parametrize(("shift", "clear_rows"), [((0.5, 0), 48), ((0.25, 0.1), 48), ((-3, 2.4), 48), ((0, 1.5), 12)])
+def test_a_lasting_shift_marks_no_town(shift, clear_rows):
     dates, images = forest(40, 46, 48)
     images += 0.3 * ndimage.gaussian_filter(np.random.default_rng(1).random((48, 48)), 0.7).astype("f4")
-    plant(images, CHAR, np.s_[34:], np.s_[20:30, 20:30])
+    plant(images, CHAR, np.s_[34:], np.s_[2:8, 20:30])
     images[30:] = ndimage.shift(images[30:], (0, 0, *shift), order=1, mode="nearest")
+    images[31:, :, clear_rows:] = np.nan
     date = run_series(dates, images).date
-    assert np.mean(date[21:29, 21:29] == number(dates[34])) > 0.95
-    date[19:31, 19:31] = 0
+    assert np.mean(date[4:7, 21:29] == number(dates[34])) > 0.95
+    date[:9, 19:31] = 0
     assert np.mean(date > 0) < 0.01
 
 
-def test_two_orbits_that_nothing_names_are_told_apart():
+@pytest.mark.parametrize("is_second", [lambda n: n % 2, lambda n: n // 2 % 2, lambda n: (n > 46) * (n % 2)])
+def test_two_orbits_that_nothing_names_are_told_apart(is_second):
     dates, _ = forest(60, 24)
     random = np.random.default_rng(0)
     slopes = ndimage.gaussian_filter(random.normal(size=(40, 40)), 4)
-    sides = np.where(np.arange(60) % 2, -2, 2)[:, None, None]
+    sides = np.where(is_second(np.arange(60)), -2, 2)[:, None, None]
     decibels = -12 + sides * slopes / slopes.std() + 10 * np.log10(random.gamma(5, 0.2, (60, 40, 40)))
     decibels[50:, 10:25, 10:25] -= 3
     result = changemap.series(decibels, dates, start="2020", band_names=["VH"])
     assert (result.change[12:23, 12:23] == 1).all()
     assert result.change[30:].mean() < 0.02
     assert any("auto-detected from the backscatter" in note for note in result.notes)
+
+
+def test_a_flood_of_half_the_scene_is_not_taken_for_another_orbit():
+    dates, _ = forest(60, 24)
+    decibels = -12 + 10 * np.log10(np.random.default_rng(0).gamma(5, 0.2, (60, 30, 30)))
+    decibels[50:] += np.where(np.arange(30) < 15, -8, 1)
+    assert changemap.series(decibels, dates, start="2020", band_names=["VH"]).change[:, :14].all()
 
 
 @pytest.mark.parametrize("seed", range(2))
