@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.base.messages import tr
+from ...core.base.messages import Diagnostic, tr
 from ...core.base.runner import Runner
 from ...core.base.types import CHANGED, NODATA
 from ...core.base.windows import Thumbnail, Window, thumbnail_stride
@@ -22,6 +22,8 @@ from ..reports.alert_report import UNSEEN_DAYS, AlertSummary
 from ..reports.provenance import Provenance
 from .state import MonitorState
 from .state_file import StateReader
+
+_MAX_UNSEEN_FRACTION = 0.25  # If more of the place has not been seen lately, the note becomes a warning.
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,10 @@ class AlertWriter:
                 counts += np.bincount(alerts.codes, minlength=len(Alert))[: len(Alert)]
                 is_unseen = (alerts.codes == Alert.NONE) & (alerts.last_seen < state.days[-1] - UNSEEN_DAYS)
                 unseen += np.count_nonzero(is_unseen)
+            unseen_fraction = unseen / max(counts.sum(), 1)
+            _log_unseen(unseen_fraction, runner)
             writer.finish(runner)
         picture = thumbnail.pixels, writer.pixel_size(thumbnail.stride)
-        unseen_fraction = unseen / max(counts.sum(), 1)
         return AlertSummary(
             writer.summary(runner), counts.tolist(), unseen_fraction, state.start, state.dates, new_dates, *picture
         )
@@ -99,3 +102,14 @@ class AlertWriter:
         writer = MapWriter(paths, detector_legend("monitor"), state.area, state.tile_side, 0, self.provenance, stack)
         dates = writer.add_raster(self._paths.date, np.int32, UNKNOWN_DATE) if self._paths.date else None
         return writer, dates, writer.add_raster(self.onsets_path, np.int32, UNKNOWN_DATE)
+
+
+def _log_unseen(fraction: float, runner: Runner) -> None:
+    """Say in how much of the place the lack of an alert means little."""
+    if fraction:
+        text = tr(
+            "{0:.1%} of the place has had no clear view in the last {1} days of the images, so a recent change there "
+            "cannot have raised an alert."
+        )
+        is_warning = fraction > _MAX_UNSEEN_FRACTION
+        runner.log_diagnostics([Diagnostic(text.format(fraction, UNSEEN_DAYS), "not-seen-lately", is_warning)])

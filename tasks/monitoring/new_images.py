@@ -95,7 +95,8 @@ def prepare_new(
         acquisitions = attach_masks(acquisitions, selection.guess, runner, state.mask_encodings)
         state.mask_encodings.update(list_inferred_encodings(acquisitions))
         unmasked = [acquisition for acquisition in acquisitions if not acquisition.metadata.masks]
-        if state.has_masks and 2 * len(unmasked) >= len(acquisitions):  # Else `attach_masks` has warned.
+        is_most = 2 * len(unmasked) >= len(acquisitions)  # If they are fewer, `attach_masks` warns of them.
+        if state.has_masks and unmasked and is_most:
             text = tr("Unlike the baseline, these images have no cloud mask: {0}. Cloud may raise false alerts.")
             runner.warn(text.format(format_labels(unmasked)), "images-without-mask")
     log_unused_layers(acquisitions, selection.use_quality_layers, runner)

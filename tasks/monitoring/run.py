@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from ...core.base.libraries import require
-from ...core.base.messages import ChangeMapError, Diagnostic, tr
+from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...core.metadata.conventions import SeriesConventions
 from ...core.preprocess.registration.phase_correlation import take_evenly
@@ -31,7 +31,7 @@ from ...rasters.scratch_copies import create_scratch_folder
 from ...rasters.series.common_grid import WorkingGrid
 from ...rasters.transaction import Transaction, write_text
 from ..polygons import Patches, polygonize_patches
-from ..reports.alert_report import UNSEEN_DAYS, AlertSummary, render_alert_report
+from ..reports.alert_report import AlertSummary, render_alert_report
 from ..reports.provenance import Provenance
 from ..series import OpenSeries, SeriesInputs, SeriesLocation
 from .alert_maps import AlertPaths, AlertWriter
@@ -48,7 +48,6 @@ from .state_file import StateReader, StateWriter
 from .state_folder import StateFolder
 
 _EXAMPLE_NAMES = 24
-_MAX_UNSEEN_FRACTION = 0.25  # If more of the place has not been seen lately, the note becomes a warning.
 
 
 @contextmanager
@@ -77,20 +76,20 @@ def monitor_place(
         state, current, new_dates = _update_state(inputs, earlier, state_folder, transaction, runner)
         writer = AlertWriter(state, paths, create_scratch_folder(stack), provenance)
         alerts = writer.write(stack.enter_context(closing(StateReader(current))), earlier, new_dates, runner)
-        _log_unseen(alerts, runner)
         if paths.report:
             runner.step(tr("Writing the report"), 0.2)
-            summary = replace(alerts.summary, notes=list(runner.notes), warnings=list(runner.warnings))
-            write_text(
-                paths.report, runner.call(lambda: render_alert_report(alerts._replace(summary=summary), provenance))
-            )
+            write_text(paths.report, runner.call(lambda: render_alert_report(alerts, provenance)))
         patches = None
         if min_hectares is not None:
-            classes = Alert.NEW, Alert.PROVISIONAL
-            maps = Source(paths.alerts, tr("Alerts")), None
-            patches = stack.enter_context(
-                polygonize_patches(*maps, min_hectares, runner, Source(writer.onsets_path), classes)
+            polygons = polygonize_patches(
+                Source(paths.alerts),
+                None,
+                min_hectares,
+                runner,
+                Source(writer.onsets_path),
+                (Alert.NEW, Alert.PROVISIONAL),
             )
+            patches = stack.enter_context(polygons)
         yield alerts, patches
 
 
@@ -105,7 +104,7 @@ def _update_state(
         _log_state(state, runner)
         acquisitions = select_new(_list_images(inputs, state.example_names, transaction, runner), state, runner)
         path = folder.path
-        new = prepare_new(acquisitions, state, inputs.selection, runner) if acquisitions else []
+        new = acquisitions
     else:
         start = _require_start(inputs)
         acquisitions = _list_images(inputs, None, transaction, runner)
@@ -113,14 +112,10 @@ def _update_state(
         baseline = [image for image in acquisitions if image.date < start]
         path = folder.name_draft()
         state = _fit_baseline(inputs, baseline, start, path, runner.split_remaining(len(baseline) / len(acquisitions)))
-        new = (
-            prepare_new(acquisitions[len(baseline) :], state, inputs.selection, runner)
-            if acquisitions != baseline
-            else []
-        )
+        new = acquisitions[len(baseline) :]
 
     batch_size = count_images_per_tile(state.tile_side, len(state.conventions.bands), runner.memory_mb)
-    batches = split_into_batches(new, batch_size)
+    batches = split_into_batches(prepare_new(new, state, inputs.selection, runner), batch_size)
     for index, batch in enumerate(batches):
         with closing(StateReader(path)) as reader:
             path = folder.name_draft()
@@ -246,14 +241,3 @@ def _log_state(state: MonitorState, runner: Runner) -> None:
     text = tr("The state has {0} dates up to {1}. It monitors {2} since {3}, with a sensitivity of {4:g}.")
     change = tr("vegetation loss") if settings.loss_only else tr("all change")
     runner.note(text.format(len(state.days), state.dates[-1], change, state.start, settings.sensitivity))
-
-
-def _log_unseen(alerts: AlertSummary, runner: Runner) -> None:
-    """Say where the lack of an alert means little."""
-    if alerts.unseen_fraction:
-        text = tr(
-            "{0:.1%} of the place has had no clear view in the last {1} days of the images, so a recent "
-            "change there cannot have raised an alert."
-        )
-        message = text.format(alerts.unseen_fraction, UNSEEN_DAYS)
-        runner.log_diagnostics([Diagnostic(message, "not-seen-lately", alerts.unseen_fraction > _MAX_UNSEEN_FRACTION)])

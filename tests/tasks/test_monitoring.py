@@ -24,6 +24,7 @@ import changemap
 from changemap.core.base.messages import CancelledError
 from changemap.core.base.runner import Feedback
 from changemap.rasters.selection import PixelSelection
+from changemap.tasks.monitoring import run
 from changemap.tasks.monitoring.state_folder import STATE_NAME, StateFolder
 
 DATES, IMAGES = small_series()
@@ -74,6 +75,14 @@ def test_a_first_run_needs_only_a_baseline_and_a_cloud_raises_no_alert():
     assert not monitor(state, saved_by_date(DATES[16:17], cloudy).iterdir()).codes[:15].any()
 
 
+def test_the_shortest_baseline_is_enough_and_ground_that_goes_unseen_is_warned_of():
+    images = IMAGES[:19].copy()
+    images[8:, :, :8] = np.nan
+    outcome = monitor(fresh("state"), [saved_by_date(DATES[:19], images)], DATES[6])
+    assert codes(outcome.warnings) == ["short-baseline", "not-seen-lately"]
+    assert not outcome.codes[:15].any()
+
+
 def noisy_series():
     """Changes of every size, a shift, a passing event, and then a fire that fills the scene."""
     dates, images = forest(34, 40, 32)
@@ -101,9 +110,10 @@ def two_orbits():
 
 
 @pytest.mark.parametrize("make_folder", [noisy_series, two_orbits])
-def test_feeding_in_steps_gives_the_dates_of_series(make_folder):
+def test_feeding_in_steps_gives_the_dates_of_series(make_folder, monkeypatch):
     files, state, path = sorted(make_folder().iterdir()), fresh("state"), fresh()
     changemap.series_files(files, fresh(), date=path, start=START)
+    monkeypatch.setattr(run, "count_images_per_tile", lambda *_: 3)
     outcome = monitor(state, files[:22], START, tile_size=16)
     for step in files[22:25], files[25:30], files[30:31], files[31:]:
         before, outcome = outcome, monitor(state, step)
