@@ -69,7 +69,7 @@ class BandPercentiles(NamedTuple):
 
     def scaled(self, scalings: Sequence[Scaling]) -> BandPercentiles:
         """Return the statistics after applying one scaling to each band."""
-        return BandPercentiles(self.roles, *(apply_scalings(statistic, scalings) for statistic in self[1:]))
+        return BandPercentiles(self.roles, *apply_scalings(np.transpose(self[1:]), scalings).T)
 
 
 def negative_log_likelihood(reflectance: BandPercentiles, level: ProcessingLevel) -> float:

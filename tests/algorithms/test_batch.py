@@ -36,7 +36,7 @@ def run_as_batch(algorithm, is_loaded):
 def test_every_algorithm_runs_as_a_batch(is_loaded, project):
     for algorithm in provider().algorithms():
         # These return their outputs by the code of others.
-        if not is_loaded and (algorithm.groupId() == "classic" or algorithm.name().endswith("a sheet")):
+        if not is_loaded and (algorithm.groupId() == "classic" or algorithm.group() == "Example models"):
             continue
         if algorithm.name() == "Watch a place":  # It needs years of images, and has a test of its own.
             continue

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 from files import box, fresh, polygon, read, vector
-from host import headless, refused, run, start
+from host import refused, run, start
 from osgeo import gdal
-from places import COLUMNS, EXTENT, PATCH, ROWS, START, day, scene
+from places import COLUMNS, EXTENT, PATCH, ROWS, START, scene
 from scenes import kappa
 from stac_server import TOKEN_MARK
 from stac_stand_in import serve
@@ -148,27 +148,3 @@ def test_a_cancel_ends_a_run_that_waits_for_the_server(stand_in, fault):
     threading.Timer(0.3, feedback.cancel).start()
     refused(["Cancelled"], "mapevent", feedback=feedback, **asking(stand_in, OUTPUT=output))
     assert not list(output.parent.iterdir())
-
-
-@pytest.mark.slow
-def test_a_model_fetches_a_series_and_dates_its_change_in_qgis_process():
-    from qgis.core import QgsProcessingModelAlgorithm, QgsProcessingModelChildAlgorithm
-    from qgis.core import QgsProcessingModelChildParameterSource as Given
-
-    start()
-    scenes = [scene(days, "vegetationloss" if days > 0 else None) for days in range(-760, 200, 40)]
-    model, dates, file = QgsProcessingModelAlgorithm(), fresh(), fresh("series.model3")
-    with serve(scenes, is_planetary=True) as stand_in:
-        fetch = {"EXTENT": EXTENT, "FROM": str(day(-800)), "CATALOGUE": stand_in.url, "FOLDER": str(fresh("series"))}
-        steps = {"fetchseries": fetch, "series": {"FROM": str(day(-100)), "OUTPUT": str(fresh()), "DATE": str(dates)}}
-        for algorithm, parameters in steps.items():
-            step = QgsProcessingModelChildAlgorithm(f"changemap:{algorithm}")
-            step.setChildId(algorithm)
-            for name, value in parameters.items():
-                step.addParameterSources(name, [Given.fromStaticValue(value)])
-            if algorithm == "series":
-                step.addParameterSources("FOLDER", [Given.fromChildOutput("fetchseries", "FOLDER")])
-            model.addChildAlgorithm(step)
-        model.toFile(str(file))
-        headless().run(str(file), {})
-    assert kappa(read(dates) == int(f"{day(40):%Y%m%d}"), PATCH) > 0.9

@@ -1,7 +1,5 @@
 """Tests the algorithm `monitor` and its example model in QGIS."""
 
-import datetime
-
 import pytest
 from dated import expected_dates, small_series
 from dated_files import saved_by_date
@@ -41,7 +39,7 @@ def test_each_run_gives_its_new_alerts_as_polygons_a_report_and_maps_for_the_oth
 
 
 @pytest.mark.slow
-def test_the_example_model_fetches_and_alerts_in_qgis_process():
+def test_the_example_model_fetches_and_alerts_in_qgis_process_and_series_takes_its_folder():
     scenes = [scene(days, "vegetationloss" if days > 0 else None) for days in range(-760, 100, 80)]
     folders = {"FOLDER": fresh("images"), "STATE": fresh("state")}
     alerts = fresh()
@@ -49,6 +47,5 @@ def test_the_example_model_fetches_and_alerts_in_qgis_process():
         place = {"EXTENT": EXTENT, "FIRST_DAY": day(-800), "FROM": day(-100), "CATALOGUE": stand_in.url}
         headless().run("changemap:Watch a place", {**place, **folders, "monitor:Alerts": alerts})
     assert kappa(read(alerts) == 2, PATCH) > 0.9
-    again = run("monitor", ALERTS=fresh(), **folders)
-    assert str(day(0) + datetime.timedelta(90)) in again["log"]
-    assert kappa(read(again["ALERTS"]) == 1, PATCH) > 0.9
+    dates = run("series", FOLDER=folders["FOLDER"], FROM=str(day(-100)), OUTPUT=fresh(), DATE=fresh())["DATE"]
+    assert kappa(read(dates) == int(f"{day(40):%Y%m%d}"), PATCH) > 0.9

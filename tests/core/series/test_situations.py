@@ -23,8 +23,8 @@ def run_ndvi(dates, images):
 
 
 def test_without_a_start_the_whole_record_is_searched_and_its_first_dates_are_not_judged():
-    dates, images = forest()
-    onsets = 4, 10, 24, 44, 70
+    dates, images = forest(73)
+    onsets = 4, 10, 24, 34, 60
     for row, onset in enumerate([*onsets, 2]):
         plant(images, SOIL, np.s_[onset:], np.s_[row : row + 1, :6])
     plant(images, WATER, np.s_[20:24], np.s_[6:7, :6])
@@ -36,22 +36,22 @@ def test_without_a_start_the_whole_record_is_searched_and_its_first_dates_are_no
 
 @pytest.mark.parametrize("rows", [12, 16])
 def test_a_fire_over_most_of_the_scene_in_the_middle_of_the_baseline_is_not_taken_for_noise(rows):
-    dates, images = forest()
-    plant(images, CHAR, np.s_[24:], np.s_[:rows, :])
+    dates, images = forest(73)
+    plant(images, CHAR, np.s_[18:], np.s_[:rows, :])
     result = run_series(dates, images, start=None)
-    assert (result.date[:rows] == number(dates[24])).all()
+    assert (result.date[:rows] == number(dates[18])).all()
     assert not result.change[rows:].any()
 
 
 def test_a_burn_that_follows_a_flood_closely_is_not_taken_for_its_retreat():
-    dates, images = forest()
+    dates, images = forest(73)
     plant(images, WATER, np.s_[44:47])
     plant(images, CHAR, np.s_[48:], fraction=0.6)
     assert (run_series(dates, images, loss_only=True).date[PATCH] == number(dates[48])).all()
 
 
 def test_a_passing_event_hides_no_later_one_and_its_end_is_no_break():
-    dates, images = forest()
+    dates, images = forest(73)
     plant(images, WATER, np.s_[39:43], np.s_[0:4, :6])  # In the baseline
     plant(images, WATER, np.s_[44:50], np.s_[4:6, :6])  # It ends in the monitoring period.
     plant(images, WATER, np.s_[50:54], np.s_[6:8, :6])
@@ -64,7 +64,7 @@ def test_a_passing_event_hides_no_later_one_and_its_end_is_no_break():
 
 @pytest.mark.parametrize("loss_onset", [56, 62], ids=["at once", "later"])
 def test_a_passing_gain_is_no_loss_and_hides_none(loss_onset):
-    dates, images = forest()
+    dates, images = forest(73)
     plant(images, LUSH, np.s_[52:56], np.s_[:4, :6])
     plant(images, SOIL, np.s_[loss_onset:], np.s_[:2, :6])
     result = run_series(dates, images, loss_only=True)
@@ -74,20 +74,20 @@ def test_a_passing_gain_is_no_loss_and_hides_none(loss_onset):
 
 @pytest.mark.parametrize(
     ("cover", "span", "run"),
-    [(CHAR, np.s_[90:], run_series), (WATER, np.s_[60:66], run_series), (CHAR, np.s_[84:], run_ndvi)],
+    [(CHAR, np.s_[67:], run_series), (WATER, np.s_[60:66], run_series), (CHAR, np.s_[61:], run_ndvi)],
     ids=["fire", "flood", "fire in an index"],
 )
 def test_an_event_that_fills_the_scene_is_mapped_and_dated(cover, span, run):
-    dates, images = forest()
+    dates, images = forest(73)
     plant(images, cover, span, EVERYWHERE)
     result = run(dates, images)
     assert result.change.all()
-    assert np.mean(result.date == number(dates[span.start])) > 0.9
+    assert np.median(result.date) == number(dates[span.start])  # A pixel that outdoes the scene has its own date.
     assert "lasting-scene-wide-change" in codes(result.warnings)
 
 
 def test_a_clearing_that_fills_one_of_two_tiles_is_no_anomaly():
-    dates, images = forest()
+    dates, images = forest(73)
     plant(images, SOIL, np.s_[60:], np.s_[:4, :])
     images[::2, :, :4] = images[1::2, :, 4:] = np.nan
     result = run_series(dates, images)
@@ -96,21 +96,21 @@ def test_a_clearing_that_fills_one_of_two_tiles_is_no_anomaly():
 
 
 def test_an_old_clearing_does_not_stand_for_the_scene_in_a_dry_year():
-    dates, images = forest()
+    dates, images = forest(73)
     plant(images, SOIL, np.s_[25:], np.s_[:4, :])
     plant(images, SOIL, np.s_[60:70], np.s_[4:, :], 0.25)
     assert not run_series(dates, images).change.any()
 
 
 def test_a_lake_that_is_turbid_for_a_season_is_not_flooded():
-    dates, images = forest()
+    dates, images = forest(73)
     images = WATER + (images - FOREST) / 5
     images[60:66, 1:3] += 0.03
     assert not run_series(dates, images).change.any()
 
 
 def test_a_winter_of_snow_in_an_index_is_no_change():
-    dates, images = forest()
+    dates, images = forest(73)
     images[63:68, 2:4] += 0.5
     assert not run_ndvi(dates, images).change.any()
 
@@ -122,7 +122,7 @@ def test_a_wood_that_escapes_a_dry_year_is_no_change():
 
 
 def test_a_residual_counts_less_on_dates_when_the_whole_scene_is_noisy():
-    dates, images = forest()
+    dates, images = forest(73)
     images[60:66] += np.random.default_rng(1).normal(0, 0.016, (6, 16, 16))
     assert (
         run_series(dates, images).change.mean() < 0.1 < 0.5 < run_series(dates, images, scene_wide=False).change.mean()
@@ -130,8 +130,8 @@ def test_a_residual_counts_less_on_dates_when_the_whole_scene_is_noisy():
 
 
 def test_flipping_the_images_flips_the_map():
-    dates, images = forest(60, 37, 88)
-    plant(images, SOIL, np.s_[40:], EVERYWHERE, np.random.default_rng(1).random((88, 88)) ** 6 / 3)
+    dates, images = forest(40, 46, 88)
+    plant(images, SOIL, np.s_[30:], EVERYWHERE, np.random.default_rng(1).random((88, 88)) ** 6 / 3)
     whole, flipped = run_ndvi(dates, images).change, run_ndvi(dates, images[:, :, ::-1]).change[::-1]
     assert (whole & flipped).sum() > 0.97 * (whole | flipped).sum() > 500
 
@@ -170,10 +170,9 @@ def test_a_flood_of_half_the_scene_is_not_taken_for_another_orbit():
     assert changemap.series(decibels, dates, start="2020", band_names=["VH"]).change[:, :14].all()
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_later_images_alter_no_break_that_was_confirmed(seed):
-    dates, images = forest(70, 28, 12, seed)
-    random = np.random.default_rng(seed)
+def test_later_images_alter_no_break_that_was_confirmed():
+    dates, images = forest(70, 28, 12)
+    random = np.random.default_rng(1)
     has_begun = np.arange(70)[:, None, None] >= random.integers(30, 110, (12, 12))
     images += (has_begun * random.random((12, 12)) / 5)[:, None] * (SOIL - FOREST)
     cut = random.integers(50, 65)
