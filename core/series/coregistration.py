@@ -138,7 +138,9 @@ def _verify(shift: Shift, tiles: Sequence[Tile]) -> Shift:
     if shift.length < _MIN_SHIFT or clearest < _MIN_VERIFIED_FRACTION:
         return shift
     gains = [_measure_edge_gain(tile, shift) for tile in tiles if tile.valid.mean() > clearest / 2]
-    return shift._replace(is_removed=bool(np.median(gains) > _MIN_EDGE_GAIN))
+    # Among the many large shifts, one may match a cloudy date by chance.
+    min_gain = _MIN_EDGE_GAIN * (2 if shift.length > MAX_SMALL_SHIFT else 1)
+    return shift._replace(is_removed=bool(np.median(gains) > min_gain))
 
 
 def _measure_edge_gain(tile: Tile, shift: Shift) -> float:

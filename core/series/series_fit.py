@@ -23,7 +23,14 @@ from ..metadata.reconcile import SeriesMetadata, infer_series_metadata
 from .anomalies import SceneTracker
 from .breaks import BreakCriteria
 from .coregistration import ReferenceImage, choose_windows
-from .datacube import DataCube, SeriesReader, choose_preview_images, read_cells_with_halo, sample_cells_with_data
+from .datacube import (
+    CELL_SIDE,
+    DataCube,
+    SeriesReader,
+    choose_preview_images,
+    read_cells_with_halo,
+    sample_cells_with_data,
+)
 from .detector import BreakDetector, DateCorrection
 from .directions import SpectralDirections
 from .gap_filling import detect_gap_filling
@@ -34,7 +41,7 @@ from .scene_model import SceneModelFit, fit_scene_model
 from .series_model import SeriesModel
 
 _MAX_SAMPLE_VALUES = 2**23  # The baseline's dates times bands times pixels
-_CELLS_PER_JOB = 32
+_VALUES_PER_JOB = 2**23  # Of the cells that are read together, with their halos
 
 # Completes the metadata of a cube's images, from their (images, bands, rows, columns) sample and its valid mask.
 MetadataInference = Callable[[Array, Array], SeriesMetadata]
@@ -193,11 +200,14 @@ def _read_sample(
             with_halo = [cell.padded(extractor.halo).clipped(extractor.shape) for cell in cells]
             read = stack.enter_context(cube.load_cells(with_halo, runner.split_progress(0, 2)))
 
+        planes = len(extractor.image_metadata) * len(extractor.common_metadata.bands)
+        cells_per_job = max(_VALUES_PER_JOB // (planes * (CELL_SIDE + 2 * extractor.halo) ** 2), 1)
+
         def extract(first: int) -> Observations:
-            part = cells[first : first + _CELLS_PER_JOB]
+            part = cells[first : first + cells_per_job]
             return extractor.extract_pixels(*read_cells_with_halo(read, part, extractor.halo, extractor.shape))
 
-        parts = list(runner.split_progress(1, 2).map(extract, range(0, len(cells), _CELLS_PER_JOB)))
+        parts = list(runner.split_progress(1, 2).map(extract, range(0, len(cells), cells_per_job)))
     return Observations(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts)))
 
 

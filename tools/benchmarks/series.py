@@ -176,7 +176,7 @@ def measure_large_series(stacks: list[Stack], folder: Path) -> Iterator[Row]:
     yield ["Pixels", "Dates", "Time", "Peak memory"]
     stack = min(_select_plots(stacks), key=lambda stack: len(stack.days))
     resource.setrlimit(resource.RLIMIT_NOFILE, (256, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
-    for side, count in (1000, 200), (2000, 200), (256, 1500):
+    for side, count in (1000, 200), (256, 1500):
         # The latest images are taken. If there are too few, each is repeated on the following days.
         indices = np.sort(np.resize(np.arange(len(stack.days))[::-1], count))
         days = stack.days[indices] + np.arange(count) - np.searchsorted(indices, indices)
