@@ -126,7 +126,8 @@ def read_cells_with_halo(
 ) -> tuple[Array, Array, Any]:
     """Mosaic cells from left to right, each within its real surroundings, so that they can be filtered all at once.
 
-    Return the stored values, the valid mask, and the index of the cells' own pixels in the last two axes.
+    Return the stored values, the valid mask, and the index of the cells' own pixels in the last two axes. It gives
+    them cell by cell, so that their order does not depend on how many cells are read together.
     """
     side = CELL_SIDE + 2 * halo
     parts = []
@@ -140,7 +141,7 @@ def read_cells_with_halo(
         parts.append([np.pad(array, [(0, 0)] * (array.ndim - 2) + padding) for array in read(inside)])
     stored, valid = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts))
     own = np.arange(halo, halo + CELL_SIDE)
-    return stored, valid, (..., own[:, None], (side * np.arange(len(cells))[:, None] + own).ravel())
+    return stored, valid, (..., own[:, None], side * np.arange(len(cells))[:, None, None] + own)
 
 
 def _choose_evenly(length: int, max_count: int) -> list[int]:

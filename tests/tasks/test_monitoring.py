@@ -23,6 +23,7 @@ from scipy import ndimage
 import changemap
 from changemap.core.base.messages import CancelledError
 from changemap.core.base.runner import Feedback
+from changemap.core.series import series_fit
 from changemap.rasters.selection import PixelSelection
 from changemap.tasks.monitoring import run
 from changemap.tasks.monitoring.state_folder import STATE_NAME, StateFolder
@@ -113,6 +114,7 @@ def two_orbits():
 def test_feeding_in_steps_gives_the_dates_of_series(make_folder, monkeypatch):
     files, state, path = sorted(make_folder().iterdir()), fresh("state"), fresh()
     changemap.series_files(files, fresh(), date=path, start=START)
+    monkeypatch.setattr(series_fit, "_VALUES_PER_JOB", 2**14)  # So the sample is read in other parts in each run
     monkeypatch.setattr(run, "count_images_per_tile", lambda *_: 3)
     outcome = monitor(state, files[:22], START, tile_size=16)
     for step in files[22:25], files[25:30], files[30:31], files[31:]:
