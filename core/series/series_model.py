@@ -137,23 +137,18 @@ class SeriesModel:
 
         Return their indices, and their states unless there are none. The observations are overwritten.
         """
-        in_baseline = np.count_nonzero(observations.clear[: len(self.baseline_anomalies)], axis=0)
+        in_baseline = np.count_nonzero(observations.clear[: self.extractor.baseline_length], axis=0)
         pixels = np.flatnonzero(in_baseline >= MIN_BASELINE_OBSERVATIONS)
         if not len(pixels):
             return pixels, None
         observations = self._standardise(observations, pixels)
         states = self.detector.fit_baseline(observations, self.extractor.timeline, self.baseline_anomalies)
-        for date in self._list_searched_dates(observations):
-            self._advance(states, observations, date)
-        return pixels, states
+        return pixels, self._follow(states, observations)
 
     def resume(self, observations: Observations, pixels: Array, states: PixelStates) -> PixelStates:
         """Follow the `pixels` with these indices on from their `states`. Those and the observations are overwritten."""
         observations = self._standardise(observations, pixels)
-        states = states.with_orbits(self.extractor.timeline.orbit_count)
-        for date in self._list_searched_dates(observations):
-            self._advance(states, observations, date)
-        return states
+        return self._follow(states.with_orbits(self.extractor.timeline.orbit_count), observations)
 
     def analyse_pixel(self, read: SeriesReader, row: int, column: int) -> PixelTimeSeries:
         """Return one pixel's observations, fitted curves and breaks, including those that are not mapped."""
@@ -162,13 +157,13 @@ class SeriesModel:
         clear = observations.clear[:, 0]
         values = observations.values[clear, :, 0]
         anomalies = np.array([correction.anomaly for correction in self.corrections])
-        unsearched = timeline.days[: len(self.baseline_anomalies)] < self.detector.search_start
+        unsearched = timeline.days[: self.extractor.baseline_length] < self.detector.search_start
         anomalies[: unsearched.sum()] = self.baseline_anomalies[unsearched]
         corrected = values - matmul(anomalies[clear], self.detector.scene.inverse_whitening.T)
         series = PixelTimeSeries(self.extractor.bands, self.period, timeline.days[clear], values, corrected, [], [])
         in_period = clear & np.array([self.period.contains(date) for date in self.dates])
         if (
-            clear[: len(self.baseline_anomalies)].sum() < MIN_BASELINE_OBSERVATIONS
+            clear[: self.extractor.baseline_length].sum() < MIN_BASELINE_OBSERVATIONS
             or in_period.sum() < MIN_PERIOD_OBSERVATIONS
         ):
             return series
@@ -196,6 +191,12 @@ class SeriesModel:
             observations = observations.take(pixels)
         self.detector.scene.standardise(observations.values, self.extractor.timeline.days)
         return observations
+
+    def _follow(self, states: PixelStates, observations: Observations) -> PixelStates:
+        """Advance the states in place through all searched dates, and return them."""
+        for date in self._list_searched_dates(observations):
+            self._advance(states, observations, date)
+        return states
 
     def _list_searched_dates(self, observations: Observations) -> list[int]:
         is_searched = self.extractor.timeline.days >= self.detector.search_start
