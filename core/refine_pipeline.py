@@ -2,6 +2,8 @@
 
 What depends only on the map and its images is computed once, in a `RefineContext`. Each new set of training examples
 then refits only the Gaussian process, which is fast enough to follow every click in the panel.
+
+A saved model corrects the map first (see `transfer_pipeline.py`), and any examples then correct its result.
 """
 
 from __future__ import annotations
@@ -9,14 +11,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Callable, NamedTuple, TypeVar
+from typing import Callable, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from .base.messages import ChangeMapError, tr
 from .base.options import Options
 from .base.runner import Runner
-from .base.types import CHANGED, Array
+from .base.types import NODATA, Array
 from .metadata.bands import Quantity
 from .metadata.image_metadata import is_comparable_pair
 from .metadata.requirements import Requirements
@@ -39,11 +41,10 @@ from .methods.refine.input_map import (
     MapMaskedScene,
     PixelIndex,
     SceneWithMap,
-    ScoreCalibration,
-    count_map_cells,
-    sample_pseudo_labels,
 )
+from .methods.refine.map_sample import SampledMap
 from .methods.refine.refine_model import RefineModel
+from .methods.refine.saved_model import SavedModel
 from .methods.refine.user_examples import (
     MAX_TRAINING_PIXELS,
     HomogeneousRegion,
@@ -51,48 +52,124 @@ from .methods.refine.user_examples import (
     UserExamples,
     add_region_pixels,
     count_labels,
+    measure_edge_closeness,
+    weigh_residuals,
 )
 from .methods.weights import weight_files
 from .numerics.filters import block_mean
-from .pipeline import FittedPipeline, prepare
+from .pipeline import FittedPipeline, NoValidPixelsError, PreparedPair, prepare
 from .preprocess import invariant_pixels
 from .preprocess.conversion import scene_quantities
 from .preprocess.sampling import Sample
+from .transfer_pipeline import MapOrigin, TrainingSummary, TransferredMap, train_model
 
 REFINE_REQUIREMENTS = Requirements(accepts_multimodal=True, despike=True)
-_MIN_IMAGE_COVERAGE = 0.85  # Fraction of the map. Co-registration alone may move some of a small image out of it.
-_CALIBRATION_STRIDE = 3  # Every third pixel is enough to find the score's threshold.
+_MIN_IMAGE_COVERAGE = 0.85  # Fraction of the map
+_UNKNOWN_ORIGIN = MapOrigin()
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 
-def fit_refinement(
-    images: Scene, input_map: InputMap, examples: UserExamples, options: Options, runner: Runner
-) -> tuple[FittedPipeline, int]:
-    """Fit the correction to one set of examples. Return it, ready to predict, with the number of examples used."""
-    selection = examples.select_training_pixels(input_map, images.shape, runner)
-    selection.log(runner)
-    context = RefineContext.from_map(images, input_map, options, runner)
-    runner.step(tr("Training on the examples"), 0.03)
-    posterior = context.fit_posterior(selection.training_pixels, runner)
-    runner.note(tr("Changed pixels in the input map: {0:,}").format(context.changed_pixels))
-    runner.note(
-        tr("To assess the corrected map, draw new reference points. The examples would overstate its accuracy.")
-    )
-    return context.build_model(posterior, examples), selection.used_count
+@dataclass(frozen=True)
+class MapToCorrect:
+    """An input map with its images. If there is a `saved_model`, `transferred` is the map as that corrects it."""
+
+    images: Scene
+    original: SampledMap
+    options: Options
+    origin: MapOrigin
+    saved_model: SavedModel | None
+    transferred: TransferredMap | None
+
+    @classmethod
+    def analyse(
+        cls,
+        images: Scene,
+        input_map: InputMap,
+        options: Options,
+        runner: Runner,
+        saved_model: SavedModel | None = None,
+        origin: MapOrigin = _UNKNOWN_ORIGIN,
+    ) -> MapToCorrect:
+        """Sample the map, check that the images cover it, and prepare any saved model for it."""
+        runner.step(tr("Analysing the input map"), 0.05)
+        original = SampledMap.draw(input_map, images, runner)
+        if not original.pseudo_labels:
+            raise NoValidPixelsError
+        original.log(runner)
+        coverages = runner.map(partial(_measure_coverage, images, input_map), original.pseudo_labels)
+        _check_coverage(float(np.mean(list(coverages))), runner)
+        transferred = TransferredMap.from_model(saved_model, images, original, origin, runner) if saved_model else None
+        return cls(images, original, options, origin, saved_model, transferred)
+
+    def fit(self, examples: UserExamples, runner: Runner) -> Correction:
+        """Fit the correction to one set of examples, which may be empty if there is a saved model."""
+        selection = examples.select_training_pixels(self.original.input_map, self.images.shape, runner)
+        if self.transferred and not selection.used_count:
+            selection.log(runner)
+            return Correction(self.transferred.fitted, None)
+        selection.check_not_empty()
+        selection.log(runner)
+        context = self.build_context(runner)
+        runner.step(tr("Training on the examples"), 0.03)
+        training_set = context.build_training_set(selection.training_pixels, runner)
+        posterior = context.fit_posterior(selection.training_pixels, runner)
+        runner.note(
+            tr("To assess the corrected map, draw new reference points. The examples would overstate its accuracy.")
+        )
+        pixels = [(row, column) for row, column in training_set.vectors.positions.T.astype(int).tolist()]
+        training = TrainingSummary(pixels, selection.used_count, context.texture_loss, context.log_offsets)
+        return Correction(context.build_model(posterior, examples), training)
+
+    def build_context(self, runner: Runner) -> RefineContext:
+        """Co-register and normalise the images, and fit the feature extractor around the pseudo-labels."""
+        coregister = self.options.coregister is not False and Quantity.CLASSES not in scene_quantities(self.images)
+        prepared = self._prepare(self.images, replace(self.options, coregister=coregister), REFINE_REQUIREMENTS, runner)
+        sampled = self.original
+        if self.transferred:
+            runner.step(tr("Applying the model"), 0.3)
+            sampled = SampledMap.draw(self.transferred, self.images, runner)
+        runner.step(tr("Computing features"), 0.03)
+        scene = SceneWithMap(prepared.scene, sampled.input_map)
+        samples = list(runner.map(partial(_read_block_means, prepared.scene), sampled.pseudo_labels))
+        _check_any_coverage(any(sample.has_data.any() for sample in samples))
+        extractor = FeatureExtractor(FeatureScaler.fit(samples), sampled.calibration)
+        vectors = list(runner.map(partial(_read_feature_vector, scene, extractor), sampled.pseudo_labels))
+        texture_loss = _estimate_texture_loss(prepared.sample)
+        log_offsets = prepared.sample.conversion.log_offsets
+        return RefineContext(scene, extractor, FeatureVectors.concatenate(vectors), texture_loss, log_offsets)
+
+    def fit_event_classes(self, images: Scene, method: EventMethod, runner: Runner) -> tuple[Scene, ClassRule | None]:
+        """Preprocess the images as an event's detector does, and return them with its rule for the finer classes."""
+        requirements = method.requirements()
+        coregister = self.options.coregister is not False
+        options = replace(self.options, normalization=requirements.normalization, coregister=coregister)
+        prepared = self._prepare(images, options, requirements, runner)
+        return prepared.scene, runner.call(partial(method.fit_class_rule, prepared.sample))
+
+    def train_model(self, correction: Correction, corrected: InputMap, runner: Runner) -> SavedModel:
+        """Return a model of the finished map, added to any saved one. Without new examples, that stays as it is."""
+        if correction.training is None:
+            return cast(SavedModel, self.saved_model)
+        arguments = self.saved_model, self.images, self.original, self.origin, corrected, correction.training
+        return train_model(*arguments, runner)
+
+    def _prepare(self, images: Scene, options: Options, requirements: Requirements, runner: Runner) -> PreparedPair:
+        """Fit the preprocessing on a sample that the input map alone chooses."""
+        masked = MapMaskedScene(images, self.original.input_map)
+        return prepare(masked, options, runner, requirements, self.original.counted.score_cells, check_alignment=False)
 
 
-def fit_event_classes(
-    images: Scene, input_map: InputMap, method: EventMethod, options: Options, runner: Runner
-) -> tuple[Scene, ClassRule | None]:
-    """Preprocess the images as an event's detector does, and return them with its rule for the finer classes."""
-    requirements = method.requirements()
-    options = replace(options, normalization=requirements.normalization, coregister=options.coregister is not False)
-    prepared = prepare(
-        MapMaskedScene(images, input_map), options, runner, requirements, partial(count_map_cells, input_map)
-    )
-    return prepared.scene, runner.call(partial(method.fit_class_rule, prepared.sample))
+class Correction(NamedTuple):
+    """A correction that is ready to predict. `training` is None if it is that of a saved model alone."""
+
+    fitted: FittedPipeline
+    training: TrainingSummary | None
+
+    @property
+    def example_count(self) -> int:
+        return self.training.example_count if self.training else 0
 
 
 @dataclass(frozen=True)
@@ -100,46 +177,24 @@ class RefineContext:
     """The prepared scene, the feature extractor and the pseudo-labels: all that is independent of the examples.
 
     The extractor is fitted on windows around the pseudo-labels, so both classes count alike however rare change is.
-    Feature vectors and regions are cached by pixel, so a refit reads the images only around new training pixels.
+    What is read around a training pixel is cached, so a refit reads the images only around new ones.
     """
 
     scene: SceneWithMap
     extractor: FeatureExtractor
     pseudo_labels: FeatureVectors
-    changed_pixels: int  # In the input map
     texture_loss: float
+    log_offsets: Array  # See `ValueConversion`.
     _vector_cache: dict[PixelIndex, FeatureVectors] = field(default_factory=dict)
+    _edge_cache: dict[PixelIndex, float] = field(default_factory=dict)
     _region_cache: dict[LabelledPixel, HomogeneousRegion | None] = field(default_factory=dict)
-
-    @classmethod
-    def from_map(cls, images: Scene, input_map: InputMap, options: Options, runner: Runner) -> RefineContext:
-        """Co-register and normalise the images, sample the pseudo-labels, and fit the feature extractor."""
-        coregister = options.coregister is not False and Quantity.CLASSES not in scene_quantities(images)
-        prepared = prepare(
-            MapMaskedScene(images, input_map),
-            replace(options, coregister=coregister),
-            runner,
-            REFINE_REQUIREMENTS,
-            partial(count_map_cells, input_map),
-            check_alignment=False,
-        )
-        scene = SceneWithMap(prepared.scene, input_map)
-
-        runner.step(tr("Analysing the input map"), 0.05)
-        pixels, changed_pixels = sample_pseudo_labels(input_map, scene.shape, runner)
-        neighbourhoods = list(runner.map(partial(_read_neighbourhood, scene), pixels))
-        _check_coverage(float(np.mean([neighbourhood.coverage for neighbourhood in neighbourhoods])), runner)
-        scaler = FeatureScaler.fit([neighbourhood.blocks for neighbourhood in neighbourhoods])
-        extractor = FeatureExtractor(scaler, _calibrate_score(neighbourhoods, runner))
-        vectors = list(runner.map(partial(_read_feature_vector, scene, extractor), pixels))
-        texture_loss = _estimate_texture_loss(prepared.sample)
-        return cls(scene, extractor, FeatureVectors.concatenate(vectors), changed_pixels, texture_loss)
 
     def fit_posterior(self, pixels: Sequence[LabelledPixel], runner: Runner) -> GaussianProcess:
         """Fit the Gaussian process to some training pixels and the pseudo-labels."""
-        vectors, labels, label_counts = self.build_training_set(pixels, runner)
-        kernel = weight_files.load_weights("refine", KernelParameters).adapt(self.texture_loss, label_counts)
-        return runner.call(partial(GaussianProcess.fit, kernel, vectors, labels, self.pseudo_labels))
+        training_set = self.build_training_set(pixels, runner)
+        kernel = weight_files.load_weights("refine", KernelParameters)
+        kernel = kernel.adapt(self.texture_loss, training_set.label_counts)
+        return runner.call(partial(GaussianProcess.fit, kernel, training_set, self.pseudo_labels))
 
     def build_training_set(self, seeds: Sequence[LabelledPixel], runner: Runner) -> TrainingSet:
         """Extend the training pixels by region growing, and read the features of those that have image data."""
@@ -149,33 +204,27 @@ class RefineContext:
         pixels = add_region_pixels(seeds, regions)[: 2 * MAX_TRAINING_PIXELS]
         read_vector = partial(_read_feature_vector, self.scene, self.extractor)
         vectors = _map_with_cache(read_vector, [pixel[:2] for pixel in pixels], self._vector_cache, runner)
-        labels = [pixel.label for pixel, vector in zip(pixels, vectors) if len(vector.priors)]
-        return TrainingSet(FeatureVectors.concatenate(vectors), np.array(labels, int), label_counts)
+        pixels = [pixel for pixel, vector in zip(pixels, vectors) if len(vector.priors)]
+        labels = np.array([pixel.label for pixel in pixels], int)
+        measure_edge = partial(measure_edge_closeness, self.scene.input_map, self.scene.shape)
+        edge_closeness = _map_with_cache(measure_edge, [pixel[:2] for pixel in pixels], self._edge_cache, runner)
+        residual_weights = weigh_residuals(labels, label_counts, np.array(edge_closeness))
+        return TrainingSet(FeatureVectors.concatenate(vectors), labels, label_counts, residual_weights)
 
     def build_model(self, posterior: GaussianProcess, examples: UserExamples) -> FittedPipeline:
         """Wrap a posterior for `pipeline.predict`. A corrected map has no separation check and no confidence."""
         return FittedPipeline(self.scene, RefineModel(self.extractor, posterior, examples, self.scene.shape), None)
 
 
-class _Neighbourhood(NamedTuple):
-    """The window around a pseudo-label: its block means, and the class and score of a subsample of its pixels."""
-
-    blocks: BlockMeans
-    changed: Array
-    scores: Array | None
-    coverage: float  # The fraction of its mapped pixels that have image data
+def _read_block_means(scene: Scene, pixel: PixelIndex) -> BlockMeans:
+    """Return the block means of the window around a pixel."""
+    return BlockMeans.from_tile(scene.read(block_window(pixel, FEATURE_HALO, scene.shape)))
 
 
-def _read_neighbourhood(scene: SceneWithMap, pixel: PixelIndex) -> _Neighbourhood:
-    """Read what the feature scaler and the score calibration need from the window around a pixel."""
-    tile = scene.read(block_window(pixel, FEATURE_HALO, scene.shape))
-    subsample = np.flatnonzero(tile.valid)[::_CALIBRATION_STRIDE]
-    return _Neighbourhood(
-        blocks=BlockMeans.from_tile(tile.images),
-        changed=tile.change.take(subsample) == CHANGED,
-        scores=None if tile.score is None else tile.score.take(subsample),
-        coverage=tile.has_data.sum() / tile.valid.sum(),
-    )
+def _measure_coverage(images: Scene, input_map: InputMap, pixel: PixelIndex) -> float:
+    """Return the fraction of the mapped pixels around one that have image data."""
+    window = block_window(pixel, FEATURE_HALO, images.shape)
+    return float(images.read(window).valid[input_map.read(window) != NODATA].mean())
 
 
 def _read_feature_vector(scene: SceneWithMap, extractor: FeatureExtractor, pixel: PixelIndex) -> FeatureVectors:
@@ -203,34 +252,22 @@ def _map_with_cache(
     return [cache[key] for key in keys]
 
 
-def _check_coverage(coverage: float, runner: Runner) -> None:
-    """Raise an error if the images cover none of the sampled map, and warn if they miss much of it."""
-    if not coverage:
+def _check_any_coverage(has_any: bool) -> None:
+    """Raise an error if the images cover none of the sampled map."""
+    if not has_any:
         text = tr("The images cover almost none of the input map. Choose the images that it was made from.")
         raise ChangeMapError(text, "images-miss-map")
+
+
+def _check_coverage(coverage: float, runner: Runner) -> None:
+    """Raise an error if the images cover none of the sampled map, and warn if they miss much of it."""
+    _check_any_coverage(coverage > 0)
     if coverage < _MIN_IMAGE_COVERAGE:
         text = tr(
             "The images have no data for much of the input map, and there only the examples' own pixels are corrected. "
             "Choose the images and the settings (QUALITY, NODATA) that the map was made with."
         )
         runner.warn(text, "partial-image-coverage")
-
-
-def _calibrate_score(neighbourhoods: Sequence[_Neighbourhood], runner: Runner) -> ScoreCalibration | None:
-    """Fit the calibration of the map's score. Return None, and log why, if there is no usable score."""
-    scores = [neighbourhood.scores for neighbourhood in neighbourhoods if neighbourhood.scores is not None]
-    if not scores:
-        runner.note(tr("Change score: not given, so the input map is assumed least reliable along class boundaries"))
-        return None
-    changed = np.concatenate([neighbourhood.changed for neighbourhood in neighbourhoods])
-    calibration = ScoreCalibration.fit(changed, np.concatenate(scores))
-    if calibration is None:
-        text = tr(
-            "The change score is not higher where the input map shows change, so it is ignored. Choose the score that "
-            "was made with this map, or none."
-        )
-        runner.warn(text, "score-contradicts-map")
-    return calibration
 
 
 def _estimate_texture_loss(sample: Sample) -> float:

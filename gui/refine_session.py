@@ -19,7 +19,7 @@ from ..core.base.types import Array
 from ..core.methods.refine.user_examples import ExampleSelection
 from ..rasters.reading.grid import Grid
 from ..tasks.live_map import RenderedView, Viewport
-from ..tasks.refinement import ExampleFeature
+from ..tasks.vector_examples import ExampleFeature
 from . import project_layers
 from .overlay import MapOverlay, canvas_corners, canvas_viewport
 from .workers import LiveMapWorker

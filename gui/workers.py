@@ -28,10 +28,11 @@ from ..rasters.reading.gdal_calls import gdal_environment
 from ..rasters.reading.source import Source
 from ..rasters.vector import read_features
 from ..tasks.live_map import LiveMap, Viewport
-from ..tasks.refinement import ExampleFeature, Refinement
+from ..tasks.refinement import Refinement
 from ..tasks.reports.provenance import LIST_SEPARATOR
 from ..tasks.reports.series_report import describe_pixel_series, plot_pixel_series
 from ..tasks.series import FittedSeries, SeriesInputs
+from ..tasks.vector_examples import ExampleFeature
 from .project_layers import open_inputs
 
 _SPATIAL_PARAMETERS = "AREA", "EXTENT"  # Of a series run. They are restored by `_restrict_to_map` instead.
@@ -130,9 +131,8 @@ class LiveMapWorker(BackgroundWorker):
         """Open the map and its images, and emit `opened`."""
 
         def job(runner: Runner) -> None:
-            scene, input_map = self._open_files.enter_context(refinement.open(runner))
-            self._live_map = LiveMap(scene, input_map, refinement.options, runner)
-            self.opened.emit(scene.grid, runner.warnings)
+            self._live_map = LiveMap(self._open_files.enter_context(refinement.open(runner)), runner)
+            self.opened.emit(self._live_map.grid, runner.warnings)
 
         self._submit(job, self._feedback_with_progress())
 

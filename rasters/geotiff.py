@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from osgeo import gdal
 
+from ..core.base.files import write_text
 from ..core.base.jobs import check_cancelled
 from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.runner import Runner
@@ -21,7 +22,6 @@ from ..core.legends import Legend
 from ..core.metadata.bands import RGB_BANDS, Band
 from .reading.gdal_calls import call_gdal, closing_dataset, gdal_data_type, open_dataset, read_array, write_array
 from .reading.grid import Grid
-from .transaction import write_text
 
 # Reflectance is stored as int16, with a scale tag.
 REFLECTANCE_SCALE = 1e-4

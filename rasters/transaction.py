@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import os
 import re
 import secrets
@@ -15,6 +14,7 @@ from typing import Any, Callable, Protocol
 
 from osgeo import gdal
 
+from ..core.base.files import flush_to_disk, unwritable_error
 from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from .acquisitions.inventory import list_files_in
 from .acquisitions.table import is_image_table
@@ -223,16 +223,6 @@ def _list_sidecars(target: Path) -> list[Path]:
     return [*(Path(f"{target}{suffix}") for suffix in _APPENDED_SIDECARS), *same_stem]
 
 
-def flush_to_disk(path: Path) -> None:
-    """Wait until a file is stored, because a network drive may only then report that it is full."""
-    with path.open("r+b") as file:
-        try:
-            os.fsync(file.fileno())
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # Some drives do not support fsync.
-                raise
-
-
 def list_source_files(source: Source) -> set[str]:
     """Return every GDAL path that a raster or a product is read from, through any depth of nested VRTs."""
     files = {source.path}
@@ -288,28 +278,6 @@ def is_same_file(one: str, other: str) -> bool:
     return names[0].casefold() == names[1].casefold()  # Some network and cloud drives give every file the inode 0.
 
 
-def replace_text(target: Path, text: str) -> None:
-    """Replace a text file in one step. A `Transaction` takes two, and a kill between them would leave no file."""
-    staged = target.with_name(f".{target.stem}-{secrets.token_hex(4)}.part")
-    try:
-        staged.write_text(text, "utf-8")
-        flush_to_disk(staged)
-        staged.replace(target)
-    except OSError as error:
-        raise unwritable_error(str(target), error) from None
-    finally:
-        staged.unlink(missing_ok=True)
-
-
-def write_text(path: str, text: str) -> None:
-    """Write a UTF-8 text file, and raise a `ChangeMapError` if that fails."""
-    try:
-        with open(path, "w", encoding="utf-8", errors="replace", newline="") as file:
-            file.write(text)
-    except OSError as error:
-        raise unwritable_error(path, error) from None
-
-
 @contextmanager
 def write_via_memory(path: str, problem: Diagnostic) -> Iterator[str]:
     """Yield a /vsimem/ path, and afterwards copy what was written there to `path` and the files beside it.
@@ -328,12 +296,3 @@ def write_via_memory(path: str, problem: Diagnostic) -> Iterator[str]:
                 file.writelines(read_file_chunks(f"{folder}/{name}", problem))
     finally:
         gdal.RmdirRecursive(folder)
-
-
-def unwritable_error(target: str, error: OSError) -> ChangeMapError:
-    """Return the error for an output that the operating system refused to write."""
-    text = tr(
-        "The output '{0}' cannot be written ({1}). Choose a folder that exists, is writable and has free space; if the "
-        "file is open in QGIS or another program, close it or choose another name."
-    )
-    return ChangeMapError(text.format(target, error.strerror), "output-not-writable")

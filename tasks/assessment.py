@@ -43,7 +43,7 @@ from ..rasters.reading.source import Source
 from ..rasters.vector import Geometries
 from .class_labels import match_labels, warn_of_unused_classes
 from .class_map import ClassMap
-from .refinement import parse_example_geometries
+from .vector_examples import parse_example_geometries
 
 # Of the reference's pixels. A few training examples within a whole reference map hardly bias its accuracy.
 _MAX_TRAINING_FRACTION = 0.01

@@ -77,6 +77,11 @@ class ClassMap:
                 _check_class_count(present, raster)
             return _identify(raster, present, binary, by_month, runner)
 
+    @classmethod
+    def from_own_map(cls, raster: Raster) -> ClassMap:
+        """Wrap a change map that this run has written, and that therefore needs no check."""
+        return cls(AlignedRaster.from_grids(raster, raster.grid, raster.grid), change_legend(), (UNCHANGED, CHANGED))
+
     @property
     def grid(self) -> Grid:
         return self.aligned.target_grid

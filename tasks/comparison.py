@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.accuracy.strata import SamplingDesignError
+from ..core.base.files import write_text
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.options import Options
@@ -26,7 +27,6 @@ from ..rasters.pair import PairInputs
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
 from ..rasters.scratch_copies import create_scratch_folder
-from ..rasters.transaction import write_text
 from .assessment import Reference, assess_accuracy
 from .detection import DetectionTask
 from .map_writer import OutputPaths

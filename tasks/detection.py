@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core import pipeline
 from ..core.accuracy.connected_components import sieve
+from ..core.base.files import write_text
 from ..core.base.libraries import require
 from ..core.base.messages import Diagnostic, tr
 from ..core.base.options import Options
@@ -27,7 +28,6 @@ from ..rasters.reading.grid import Grid
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
 from ..rasters.scratch_copies import create_scratch_folder
-from ..rasters.transaction import write_text
 from . import cluster
 from .map_writer import PREVIEW_PIXELS, ChangeTiles, MapWriter, OutputPaths
 from .reports.detection_report import render_detection_report

@@ -6,6 +6,8 @@ format the values with `record_settings`, so the panels read the maps of either 
 
 from __future__ import annotations
 
+import os
+
 from ..rasters.pair import PairInputs
 from ..rasters.reading.source import Source
 from ..rasters.selection import PixelSelection
@@ -48,6 +50,7 @@ def _refinement_settings(refinement: Refinement) -> dict[str, object]:
         **_pair_settings(refinement.pair),
         "input": _format_source(refinement.change),
         "score": _format_source(refinement.score) if refinement.score else None,
+        "model": refinement.model and os.path.abspath(refinement.model),
         "coregister": refinement.options.coregister,
     }
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..core import pipeline
 from ..core.base.messages import tr
-from ..core.base.options import Options
 from ..core.base.runner import TILE_ALIGNMENT, Runner, estimate_tile_bytes
 from ..core.base.types import NODATA, Array, Shape
 from ..core.base.windows import RectangularRegion, Thumbnail, Window, thumbnail_stride, tile_windows
@@ -19,10 +18,9 @@ from ..core.methods.refine.gaussian_process import rank_queries
 from ..core.methods.refine.refine_model import RefineModel
 from ..core.methods.refine.user_examples import ExampleSelection, UserExamples
 from ..core.refine_pipeline import RefineContext
-from ..rasters.pair import RasterScene
-from .class_map import ChangeMapWithScore
-from .refinement import ExampleFeature, rasterise_examples
+from .refinement import OpenMap
 from .reports.figures import ContrastStretch
+from .vector_examples import ExampleFeature, rasterise_examples
 
 _MAX_OVERVIEW_BLOCKS = 500_000
 _MAX_EXACT_PIXELS = 4 * 2**20  # So many can be predicted at full resolution in about half a second.
@@ -50,10 +48,12 @@ class RenderedView(NamedTuple):
 class LiveMap:
     """The corrected map for the current examples, identical to what `Refinement.run` writes. It is not thread-safe."""
 
-    def __init__(self, scene: RasterScene, input_map: ChangeMapWithScore, options: Options, runner: Runner) -> None:
+    def __init__(self, opened: OpenMap, runner: Runner) -> None:
+        scene = opened.scene
         self.grid = scene.grid
         self._bands = scene.display_bands
-        self._context = RefineContext.from_map(scene, input_map, options, runner)
+        self._context = opened.analysed.build_context(runner)
+        self._original_map = opened.analysed.original.input_map
         self._overview = _build_overview(self._context, self._bands, runner)
         both_dates = np.hstack([image[:, self._overview.has_data] for image in self._overview.dates])
         self._stretch = ContrastStretch.fit(both_dates, scene.metadata[0].calibrated)
@@ -63,7 +63,7 @@ class LiveMap:
     def fit(self, features: Sequence[ExampleFeature], runner: Runner) -> ExampleSelection:
         """Refit the Gaussian process to these examples, which replace all earlier ones."""
         examples = rasterise_examples(self.grid, features)
-        selection = examples.select_training_pixels(self._context.scene.input_map, self.grid.shape, runner)
+        selection = examples.select_training_pixels(self._original_map, self.grid.shape, runner)
         self._posterior = self._context.fit_posterior(selection.training_pixels, runner)
         self._examples = examples  # Only now, so that a cancelled fit leaves the two consistent
         return selection

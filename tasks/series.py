@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
+from ..core.base.files import write_text
 from ..core.base.jobs import check_cancelled
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, tr
@@ -35,7 +36,7 @@ from ..rasters.scratch_copies import available_scratch_bytes
 from ..rasters.selection import PixelFilter, PixelSelection
 from ..rasters.series.common_grid import WorkingGrid, find_common_grid, select_overlapping
 from ..rasters.series.file_cube import FileCube
-from ..rasters.transaction import Transaction, write_text
+from ..rasters.transaction import Transaction
 from . import cluster
 from .map_writer import PREVIEW_PIXELS, MapWriter, OutputPaths
 from .reports.provenance import Provenance, name_sensors

@@ -169,8 +169,8 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def _run_job(self) -> AlgorithmResults:
         """Run the job in a transaction, and return its results together with the paths of its outputs."""
-        vector_paths = [path for path, _ in self._inputs.vector_files]
-        with self._run_environment(), Transaction(self._inputs.raster_sources, vector_paths) as transaction:
+        other_paths = [path for path, _ in self._inputs.vector_files] + self._inputs.other_files
+        with self._run_environment(), Transaction(self._inputs.raster_sources, other_paths) as transaction:
             outputs = AlgorithmOutputs(self._inputs, self._settings, transaction, self.relay, self._edited_layers)
             results = self.relay.run(lambda: self._job(self._runner, outputs), always_serve=self.uses_network)
             self._runner.check_cancelled()

@@ -27,6 +27,7 @@ from qgis.PyQt import sip
 from qgis.PyQt.QtCore import QDate, QMetaType, QVariant
 from qgis.PyQt.QtXml import QDomDocument
 
+from ...core.base.files import unwritable_error, write_text
 from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...rasters.database import check_style_saved, count_inserted_rows, delete_style, is_database
 from ...rasters.reading.gdal_calls import (
@@ -37,13 +38,7 @@ from ...rasters.reading.gdal_calls import (
     open_dataset,
     thread_config_option,
 )
-from ...rasters.transaction import (
-    Transaction,
-    list_files_with_same_stem,
-    unwritable_error,
-    write_text,
-    write_via_memory,
-)
+from ...rasters.transaction import Transaction, list_files_with_same_stem, write_via_memory
 from .destinations import SHAPEFILE_DRIVER, FeatureDestination, protect_contents
 from .display import StyleFunction
 from .inputs import AlgorithmInputs, is_empty

@@ -46,6 +46,7 @@ _UNSUPPORTED_GEOMETRY = {
     "ZONES": _NO_POLYGONS,
     "FEATURES": (_GEOMETRY_TYPES.NullGeometry,),
     "EXAMPLES": (_GEOMETRY_TYPES.NullGeometry,),
+    "MORE_EXAMPLES": (_GEOMETRY_TYPES.NullGeometry,),
     "REFERENCE_FEATURES": (_GEOMETRY_TYPES.LineGeometry,),
 }
 
@@ -61,6 +62,7 @@ class AlgorithmInputs:
         # The inputs that have been read so far. No output may overwrite them.
         self.raster_sources: list[Source] = []
         self.vector_files: list[tuple[str, str]] = []  # (file, layer name)
+        self.other_files: list[str] = []
         self.copied_fields: list[str] = []  # The fields of a vector input that the output will have too
 
     # Plain values

@@ -15,7 +15,7 @@ from ...core.accuracy.reference_points import ReferencePoint
 from ...core.accuracy.tables import ColumnNames, LabelParser, PointRow, find_label_column, parse_attributes, parse_table
 from ...core.base.messages import ChangeMapError, tr
 from ...tasks.assessment import Reference, ReferenceFeatures, ReferencePolygon
-from ...tasks.refinement import ExampleFeature
+from ...tasks.vector_examples import ExampleFeature
 from .footprint import Footprint
 from .inputs import AlgorithmInputs
 from .spreadsheets import attribute_values, is_table, read_point_table, reload_table
@@ -43,11 +43,19 @@ def read_reference(
 
 def read_examples(inputs: AlgorithmInputs, footprint: Footprint) -> list[ExampleFeature]:
     """Return each training example's geometry as WKB in the footprint's CRS, with its unparsed label."""
-    index = find_label_column(inputs.feature_source("EXAMPLES").fields().names(), inputs.text("LABEL_FIELD"))
-    return [
-        (bytes(geometry.asWkb()) if geometry else b"", attribute_values(feature)[index])
-        for feature, geometry in inputs.transformed_features("EXAMPLES", footprint)
-    ]
+    examples = []
+    for name in ("EXAMPLES", "MORE_EXAMPLES"):
+        if inputs.raw_value(name) is None:
+            continue
+        source = inputs.feature_source(name)
+        if not source.featureCount():  # An empty GeoJSON file has no fields either.
+            continue
+        index = find_label_column(source.fields().names(), inputs.text("LABEL_FIELD"))
+        examples += [
+            (bytes(geometry.asWkb()) if geometry else b"", attribute_values(feature)[index])
+            for feature, geometry in inputs.transformed_features(name, footprint)
+        ]
+    return examples
 
 
 def crs_as_text(crs: Any) -> str:

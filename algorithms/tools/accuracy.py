@@ -9,10 +9,10 @@ from qgis.core import QgsProcessingOutputNumber
 from ...core.accuracy.cell_values import parse_label_or_class
 from ...core.accuracy.error_matrix import measure_names
 from ...core.accuracy.estimation import CHANGED_AREA, AccuracyAssessment
+from ...core.base.files import write_text
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...core.results import to_hectares
-from ...rasters.transaction import write_text
 from ...tasks.assessment import assess_accuracy
 from ...tasks.reports.accuracy_report import (
     accuracy_headline,

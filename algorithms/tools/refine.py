@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from qgis.core import QgsProcessingOutputNumber
+from qgis.core import QgsProcessingOutputNumber, QgsProcessingParameterFile, QgsProcessingParameterFileDestination
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
@@ -19,6 +19,7 @@ from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
 from ..framework.reference_labels import read_examples
 
+MODEL_FILTER = tr("Models (*.json)")
 DETECTORS_WITH_CLASSES = {detector.identifier: detector for detector in (BurnAlgorithm, FloodAlgorithm)}
 
 
@@ -29,7 +30,7 @@ class RefineAlgorithm(Algorithm):
     title = tr("Correct change map from examples")
     toolbox_group = DETECT_GROUP
     manual_page = "correcting#as-an-algorithm"
-    keywords = tr("refine,fix,improve,clicks,interactive,training,supervised,edit")
+    keywords = tr("refine,fix,improve,clicks,interactive,training,supervised,edit,model,reuse,transfer,tiles")
     help_paragraphs = (
         tr("Corrects a whole change map from a few training examples placed on its errors."),
         tr(
@@ -37,6 +38,10 @@ class RefineAlgorithm(Algorithm):
             "label, and it influences all pixels that resemble it in both images, most strongly nearby. Place examples "
             "in the middle of the largest errors. One class alone is enough, and about twenty examples give most of "
             "the gain."
+        ),
+        tr(
+            "To reuse the corrections on other tiles of the same imagery, save a model. With it, those tiles need no "
+            "examples, also in a batch. Any further examples add to it."
         ),
         tr("To place examples interactively with a live preview, open Raster > ChangeMap > Correct a change map."),
     )
@@ -46,18 +51,31 @@ class RefineAlgorithm(Algorithm):
         score_help = tr(
             "The change score created with the map. It shows where the map is uncertain, so fewer examples are needed."
         )
-        examples_help = tr("Points, lines or polygons in any CRS.")
+        examples_help = tr("Points, lines or polygons in any CRS. Not needed if there is a model.")
+        more_help = tr("A second layer, so that points and polygons can be used together. The label field is the same.")
         label_help = tr(
             "Contains 1, yes or changed for change, and 0, no or unchanged for no change. Not needed if the field has "
             "a common name, such as label or changed."
+        )
+        model = QgsProcessingParameterFile("MODEL", tr("Model to apply"), optional=True, fileFilter=MODEL_FILTER)
+        model_help = tr("Saved with another map, from images of the same type, bands and pixel size.")
+        saved_model = QgsProcessingParameterFileDestination(
+            "SAVED_MODEL", tr("Model for other maps"), MODEL_FILTER, optional=True, createByDefault=False
+        )
+        saved_model_help = tr(
+            "A small JSON file of what was learned here, added to any model that was applied. It may replace that file."
         )
         return [
             *parameters.image_pair(),
             parameters.change_map("INPUT"),
             parameters.raster("SCORE", tr("Change score of input map"), score_help, optional=True),
-            parameters.features("EXAMPLES", tr("Training examples"), examples_help, source_types),
-            parameters.field("LABEL_FIELD", tr("Label field"), label_help, "EXAMPLES"),
+            parameters.features("EXAMPLES", tr("Training examples"), examples_help, source_types, optional=True),
+            parameters.with_help(model, model_help),
             *parameters.advanced(
+                parameters.field("LABEL_FIELD", tr("Label field"), label_help, "EXAMPLES"),
+                parameters.features(
+                    "MORE_EXAMPLES", tr("More training examples"), more_help, source_types, optional=True
+                ),
                 parameters.imagery(),
                 *parameters.bands(),
                 parameters.coregister(True),
@@ -65,6 +83,7 @@ class RefineAlgorithm(Algorithm):
                 parameters.scheduler(),
             ),
             *define_map_outputs("OUTPUT_SCORE", self._define_class_outputs()),
+            parameters.with_help(saved_model, saved_model_help),
             QgsProcessingOutputNumber("EXAMPLES_USED", tr("Number of training examples used")),
             *(output for detector in DETECTORS_WITH_CLASSES.values() for output in detector.define_class_areas()),
         ]
@@ -82,13 +101,13 @@ class RefineAlgorithm(Algorithm):
     @staticmethod
     def read_refinement(inputs: AlgorithmInputs) -> Refinement:
         """Read all inputs but the examples. The panel uses this too, so that its preview matches the saved map."""
-        return Refinement(
-            inputs.pair(), inputs.raster("INPUT"), inputs.optional_raster("SCORE"), inputs.options(), inputs.scheduler()
-        )
+        rasters = inputs.pair(), inputs.raster("INPUT"), inputs.optional_raster("SCORE")
+        return Refinement(*rasters, inputs.options(), inputs.scheduler(), inputs.text("MODEL"))
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:
         refinement = self.read_refinement(inputs)
         examples = read_examples(inputs, inputs.footprint("INPUT", "BEFORE"))
+        inputs.other_files += refinement.list_protected_models(inputs.parameter_as("FileOutput", "SAVED_MODEL"))
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
             detector_id = refinement.read_detector()
@@ -99,7 +118,7 @@ class RefineAlgorithm(Algorithm):
             paths = OutputPaths(*map(outputs.staged_path, names))
             outputs.provenance = outputs.provenance.with_metadata(DETECTOR=detector_id)
             provenance = outputs.provenance.with_score_file(outputs.paths.get("OUTPUT_SCORE", ""))
-            summary = refinement.run(examples, paths, provenance, runner)
+            summary = refinement.run(examples, paths, provenance, runner, outputs.staged_path("SAVED_MODEL"))
             results = publish_map(summary, name_with_date(tr("Corrected"), summary), "OUTPUT_SCORE", runner, outputs)
             if detector:
                 results.update(detector.publish_classes(summary, outputs))

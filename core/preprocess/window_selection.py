@@ -35,7 +35,7 @@ def plan_sample(scene: Scene, runner: Runner, cell_scorer: CellScorer) -> Sample
     max_pixels = max_sample_pixels(scene.bands)
     if scene.shape[0] * scene.shape[1] <= max_pixels:
         return SamplePlan([Window.whole(scene.shape)], [1.0])
-    side = next(side for side in _CELL_SIDES if max_pixels // side**2 >= _MIN_WINDOWS)
+    side = sampling_cell_side(scene.bands)
     valid_counts, scores = cell_scorer(scene, side, runner)
     cells_across = valid_counts.shape[1]
     valid_counts = valid_counts.ravel()
@@ -52,6 +52,11 @@ def plan_sample(scene: Scene, runner: Runner, cell_scorer: CellScorer) -> Sample
         windows.append(Window(top, left, top + side, left + side).clipped(scene.shape))
         weights.append(stratum_pixels / valid_counts[cell])
     return SamplePlan(windows, weights, side)
+
+
+def sampling_cell_side(bands: int) -> int:
+    """Return the side, in pixels, of the cells in which a large scene of so many bands is sampled."""
+    return next(side for side in _CELL_SIDES if max_sample_pixels(bands) // side**2 >= _MIN_WINDOWS)
 
 
 def score_cells(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from ...core import pipeline
 from ...core.accuracy.cell_values import parse_binary_label
 from ...core.accuracy.connected_components import sieve
+from ...core.base.files import replace_text
 from ...core.base.messages import ChangeMapError, Diagnostic, tr
 from ...core.base.options import Options
 from ...core.base.runner import Runner
@@ -23,10 +25,11 @@ from ...core.metadata.date_groups import DateGroupNumbers
 from ...core.metadata.scene import prepare_array_pair
 from ...core.methods.method import Method
 from ...core.methods.refine.input_map import ArrayInputMap
+from ...core.methods.refine.model_file import format_model, read_model
 from ...core.methods.refine.user_examples import LabelledPixel, UserExamples
 from ...core.pipeline import ExtraOutputs
-from ...core.refine_pipeline import REFINE_REQUIREMENTS, fit_refinement
-from .arguments import GainAndOffset, check_uses_date_groups, parse_method, parse_options, parse_scalings
+from ...core.refine_pipeline import REFINE_REQUIREMENTS, MapToCorrect
+from .arguments import FilePath, GainAndOffset, check_uses_date_groups, parse_method, parse_options, parse_scalings
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,7 @@ def refine(
     before: ArrayLike,
     after: ArrayLike,
     change: ChangeMap | ArrayLike,
-    examples: Iterable[tuple[int, int, object]],
+    examples: Iterable[tuple[int, int, object]] = (),
     *,
     score: ArrayLike | None = None,
     imagery: str = "automatic",
@@ -157,8 +160,10 @@ def refine(
     guess: bool = True,
     before_scaling: GainAndOffset | None = None,
     after_scaling: GainAndOffset | None = None,
+    model: FilePath | None = None,
+    saved_model: FilePath | None = None,
 ) -> ChangeMap:
-    """Correct a change map of two arrays from a few training examples, by Gaussian process regression.
+    """Correct a change map of two arrays from a few training examples or a model, by Gaussian process regression.
 
     Parameters
     ----------
@@ -166,8 +171,9 @@ def refine(
         The images that the map was made from.
     change : ChangeMap or array_like, shape (rows, columns)
         The input map: what `detect` returned, or an array with 0 for unchanged, 1 for changed and 255 for missing.
-    examples : iterable of (int, int, label)
-        The row, the column and the true class of some pixels. A label is 1 or 0, or a word such as "changed".
+    examples : iterable of (int, int, label), optional
+        The row, the column and the true class of some pixels. A label is 1 or 0, or a word such as "changed". They may
+        be left out if there is a `model`.
     score : array_like, shape (rows, columns), optional
         The input map's change score. A `ChangeMap` brings its own.
     imagery : {"automatic", "optical", "sar", "sar_decibels"}, default "automatic"
@@ -180,6 +186,11 @@ def refine(
         Auto-detect NoData, sensor and scaling from the values, where nothing states them.
     before_scaling, after_scaling : (float, float), optional
         The scale and offset of each date, if the map was made with them.
+    model : path, optional
+        A model that was saved with another map, to apply before the examples. Arrays state neither their bands nor
+        their pixel size, so these must be the model's, in its order.
+    saved_model : path, optional
+        A JSON file to save the corrections to, added to any `model`. It may be that model's own file.
 
     Returns
     -------
@@ -217,12 +228,18 @@ def refine(
         runner.warn(text, "ambiguous-map-values")
     input_map = ArrayInputMap.from_arrays(change, score, tile.valid.shape)
     user_examples = _parse_examples(examples)
+    earlier_model = read_model(model) if model else None
     scalings = parse_scalings(before_scaling, after_scaling)
 
     def work() -> ChangeMap:
         scene = prepare_array_pair(tile, (), scalings, REFINE_REQUIREMENTS, image_type, guess, runner)
-        fitted, _ = fit_refinement(scene, input_map, user_examples, Options(coregister=coregister), runner)
-        return _predict_arrays(fitted, 0, runner)
+        analysed = MapToCorrect.analyse(scene, input_map, Options(coregister=coregister), runner, earlier_model)
+        correction = analysed.fit(user_examples, runner)
+        result = _predict_arrays(correction.fitted, 0, runner)
+        if saved_model:
+            trained = analysed.train_model(correction, ArrayInputMap(result.change), runner)
+            replace_text(Path(saved_model), format_model(trained))
+        return result
 
     return runner.run(work)
 

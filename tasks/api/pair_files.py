@@ -192,7 +192,7 @@ def refine_files(
     before: FilePath,
     after: FilePath,
     change: FilePath,
-    examples: FilePath,
+    examples: FilePath | Sequence[FilePath] | None,
     output: FilePath,
     *,
     label_field: str = "",
@@ -212,8 +212,10 @@ def refine_files(
     before_scaling: GainAndOffset | None = None,
     after_scaling: GainAndOffset | None = None,
     layer_roles: str = "",
+    model: FilePath | None = None,
+    saved_model: FilePath | None = None,
 ) -> Summary:
-    """Correct a change map from a vector file of training examples, and write a GeoTIFF. This needs GDAL.
+    """Correct a change map from a vector file of training examples or a model, and write a GeoTIFF. This needs GDAL.
 
     Parameters
     ----------
@@ -221,8 +223,9 @@ def refine_files(
         The rasters or products that the map was made from.
     change : path
         The input map, with 0 for unchanged and 1 for changed.
-    examples : path
-        A vector file of points, lines or polygons, each labelled 1 or 0, or with a word such as "changed".
+    examples : path, sequence of paths, or None
+        Vector files of points, lines or polygons, each labelled 1 or 0, or with a word such as "changed". It may be
+        None if there is a `model`.
     output : path
         The corrected map to write.
     label_field : str, optional
@@ -256,6 +259,10 @@ def refine_files(
         The scale and offset of each date, if the map was made with them.
     layer_roles : str, optional
         The roles of layers that are not recognised, by a word of their names, such as "QA: mask 2,3; dem: ignore".
+    model : path, optional
+        A model that was saved with another map, to apply before the examples.
+    saved_model : path, optional
+        A JSON file to save the corrections to, added to any `model`. It may be that model's own file.
 
     Returns
     -------
@@ -283,7 +290,8 @@ def refine_files(
     from ...rasters.transaction import Transaction
     from ..job_settings import describe_job
     from ..map_writer import OutputPaths
-    from ..refinement import Refinement, read_example_features
+    from ..refinement import Refinement
+    from ..vector_examples import read_example_features
 
     scalings = parse_scalings(before_scaling, after_scaling)
     first = make_source(before, bands, nodata, scalings[0])
@@ -291,18 +299,25 @@ def refine_files(
     selection = PixelSelection(use_quality_layers=quality, guess=guess, layer_roles=layer_roles)
     pair = PairInputs(first, second, selection, parse_choice(Imagery, imagery, "imagery"))
     input_score = make_source(score) if score else None
-    refinement = Refinement(pair, make_source(change), input_score, Options(coregister=coregister))
+    refinement = Refinement(
+        pair, make_source(change), input_score, Options(coregister=coregister), model=os.fspath(model or "")
+    )
     crs = read_image_grid(refinement.change).crs or read_image_grid(first, layer_roles).crs
-    features = read_example_features(os.fspath(examples), label_field, crs)
-    provenance = describe_job(refinement, examples=examples, label_field=label_field).with_score_file(output_score)
+    listed = [examples] if isinstance(examples, (str, os.PathLike)) else examples or ()
+    files = [os.fspath(path) for path in listed]
+    features = [feature for path in files for feature in read_example_features(path, label_field, crs)]
+    provenance = describe_job(refinement, examples=files, label_field=label_field).with_score_file(output_score)
     runner = make_runner(threads, memory_mb, executor)
-    with gdal_environment(memory_mb), Transaction(refinement.sources, [os.fspath(examples)]) as transaction:
+    model_path = os.fspath(saved_model or "")
+    protected = [*files, *refinement.list_protected_models(model_path)]
+    with gdal_environment(memory_mb), Transaction(refinement.sources, protected) as transaction:
+        model_target = model_path and transaction.add_file(model_path)
         paths = OutputPaths(
             transaction.add_raster(os.fspath(output)),
             score=transaction.add_raster(os.fspath(output_score)) if output_score else "",
             report=transaction.add_file(os.fspath(report)) if report else "",
         )
-        return runner.run(partial(refinement.run, features, paths, provenance, runner))
+        return runner.run(partial(refinement.run, features, paths, provenance, runner, model_target))
 
 
 def _band_roles(method: Method, bands: Sequence[int], band_names: Sequence[str]) -> dict[Role, int]:

@@ -12,12 +12,12 @@ import threading
 from pathlib import Path
 from typing import NamedTuple
 
+from ...core.base.files import replace_text, unwritable_error
 from ...core.base.messages import ChangeMapError, tr
 from ...rasters.products.stac_item import JsonObject
 from ...rasters.stac.area import Box, LonLatPolygons, PixelLattice
 from ...rasters.stac.items import Orbit
 from ...rasters.stac.missions import MISSIONS, Mission
-from ...rasters.transaction import replace_text, unwritable_error
 from ..reports.provenance import format_extent
 
 INDEX_NAME = "changemap-index.json"

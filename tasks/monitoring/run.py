@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.base.files import write_text
 from ...core.base.libraries import require
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
@@ -29,7 +30,7 @@ from ...rasters.quality_layers import list_inferred_encodings
 from ...rasters.reading.source import Source
 from ...rasters.scratch_copies import create_scratch_folder
 from ...rasters.series.common_grid import WorkingGrid
-from ...rasters.transaction import Transaction, write_text
+from ...rasters.transaction import Transaction
 from ..polygons import Patches, polygonize_patches
 from ..reports.alert_report import AlertSummary, render_alert_report
 from ..reports.provenance import Provenance

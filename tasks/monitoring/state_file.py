@@ -22,6 +22,7 @@ from typing import Any, get_type_hints
 import numpy as np
 
 from ...core import VERSION
+from ...core.base.files import unwritable_error
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.types import Array
 from ...core.base.windows import Window
@@ -46,7 +47,6 @@ from ...rasters.products.stac_item import JsonObject
 from ...rasters.reading.grid import Grid
 from ...rasters.reading.source import Source
 from ...rasters.selection import PixelSelection
-from ...rasters.transaction import unwritable_error
 from ..series import SeriesInputs
 from .state import MonitorState
 

@@ -11,8 +11,8 @@ import sqlite3
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
+from ...core.base.files import flush_to_disk, unwritable_error
 from ...core.base.messages import ChangeMapError, tr
-from ...rasters.transaction import flush_to_disk, unwritable_error
 from .state_file import StateReader
 
 STATE_NAME = "changemap-state.npz"

@@ -10,7 +10,8 @@ from changemap.core.base.runner import Runner
 from changemap.rasters.pair import PairInputs
 from changemap.rasters.reading.source import Source
 from changemap.tasks import live_map
-from changemap.tasks.refinement import Refinement, read_example_features
+from changemap.tasks.refinement import Refinement
+from changemap.tasks.vector_examples import read_example_features
 
 B, A, TRUTH = landscape(300, 400)
 INPUT_MAP = TRUTH.astype("u1")
@@ -23,10 +24,10 @@ EXAMPLES = vector((point(220, 45), 0), (point(100, 300), 1))
 def fitted_map():
     before, after, change = map(Source.from_uri, FILES)
     refinement, runner = Refinement(PairInputs(before, after), change), Runner(tile_size=128)
-    with refinement.open(runner) as (scene, input_map):
-        opened = live_map.LiveMap(scene, input_map, refinement.options, runner)
+    with refinement.open(runner) as files:
+        opened = live_map.LiveMap(files, runner)
         assert (views(opened, 0, 0, 300, 400)[0].change == INPUT_MAP).all()
-        assert opened.fit(read_example_features(str(EXAMPLES), "", scene.grid.crs), runner).used_count == 2
+        assert opened.fit(read_example_features(str(EXAMPLES), "", opened.grid.crs), runner).used_count == 2
         yield opened
 
 

@@ -63,9 +63,8 @@ class Episode(NamedTuple):
 
     def errors(self, kernel: KernelParameters) -> Array:
         """Return the test pixels' weighted errors under a kernel. Their squares sum to about 1 - kappa."""
-        vectors, labels, label_counts = self.training_set
-        adapted = kernel.adapt(self.texture_loss, label_counts)
-        posterior = GaussianProcess.fit(adapted, vectors, labels, self.pseudo_labels)
+        adapted = kernel.adapt(self.texture_loss, self.training_set.label_counts)
+        posterior = GaussianProcess.fit(adapted, self.training_set, self.pseudo_labels)
         corrected = self.pixels.priors + posterior.predict_residuals(self.pixels)
         return np.sqrt(self.weights) * (special.expit(_SIGMOID_GAIN * corrected) - self.truth)
 

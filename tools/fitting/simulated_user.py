@@ -24,7 +24,7 @@ from changemap.core.methods.refine.gaussian_process import rank_queries
 from changemap.core.methods.refine.input_map import ArrayInputMap, TileWithMap
 from changemap.core.methods.refine.refine_model import RefineModel
 from changemap.core.methods.refine.user_examples import LabelledPixel, UserExamples
-from changemap.core.refine_pipeline import RefineContext
+from changemap.core.refine_pipeline import MapToCorrect, RefineContext
 
 _FIELD_COUNT = 8
 _FIELD_SIDE_RANGE = 0.08, 0.18  # Fractions of the scene's shorter side
@@ -80,7 +80,7 @@ class SimulatedUser:
     @classmethod
     def _from_map(cls, scene: ArrayScene, input_map: ArrayInputMap, truth: Array) -> SimulatedUser:
         """Compute the whole scene's prior and features, once for all sets of clicks."""
-        context = RefineContext.from_map(scene, input_map, Options(), _ONE_THREAD)
+        context = MapToCorrect.analyse(scene, input_map, Options(), _ONE_THREAD).build_context(_ONE_THREAD)
         tile = context.scene.read(Window.whole(scene.shape))
         blocks = BlockMeans.from_tile(tile.images)
         prior = context.extractor.compute_prior(tile)

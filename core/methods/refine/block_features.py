@@ -69,14 +69,18 @@ class FeatureVectors(NamedTuple):
 
 @dataclass(frozen=True)
 class FeatureExtractor:
-    """Computes a tile's prior and feature vectors. `calibration` is None if the map has no usable score."""
+    """Computes a tile's prior and feature vectors.
+
+    `calibration` is None if the map has no usable score. A `prior_weight` under 1 gives the map less say.
+    """
 
     scaler: FeatureScaler
     calibration: ScoreCalibration | None
+    prior_weight: float = 1.0
 
     def compute_prior(self, tile: TileWithMap) -> Array:
         """Return each pixel's prior, from -1 to 1."""
-        return estimate_prior(tile.change, tile.valid, tile.score, self.calibration)
+        return self.prior_weight * estimate_prior(tile.change, tile.valid, tile.score, self.calibration)
 
     def extract(self, tile: TileWithMap, blocks: BlockMeans, prior: Array) -> FeatureVectors:
         """Return the vectors of a tile's blocks, laid out as (..., block rows, block columns)."""
@@ -109,6 +113,10 @@ class BlockMeans(NamedTuple):
         after, _ = downsample_by_two(half_after, half_valid)
         textures, _ = downsample_by_two(np.stack(gradients), half_valid)
         return cls(before, after, textures, has_data)
+
+    def take(self, rows: Array, columns: Array) -> BlockMeans:
+        """Return n blocks as a tile of one row."""
+        return BlockMeans(*(array[..., None, rows, columns] for array in self))
 
     @property
     def images(self) -> tuple[Array, Array, Array]:

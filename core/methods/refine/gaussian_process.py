@@ -35,11 +35,13 @@ class TrainingSet(NamedTuple):
     """The labelled pixels' feature vectors, and their `labels` (n,) of 0 or 1.
 
     `label_counts` holds the numbers of unchanged and changed training pixels that did not grow into a region.
+    `residual_weights` (n,), from 0 to 1, scale the pixels' residuals; see `weigh_residuals`.
     """
 
     vectors: FeatureVectors
     labels: Array
     label_counts: list[int]
+    residual_weights: Array
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,9 @@ class GaussianProcess:
     coefficients: Array
 
     @classmethod
-    def fit(
-        cls, kernel: KernelParameters, labelled: FeatureVectors, labels: Array, pseudo_labels: FeatureVectors
-    ) -> GaussianProcess:
+    def fit(cls, kernel: KernelParameters, training_set: TrainingSet, pseudo_labels: FeatureVectors) -> GaussianProcess:
         """Condition the process on the labelled pixels' residuals, and on residuals of 0 at the pseudo-labels."""
+        labelled, labels, _, residual_weights = training_set
         count = len(labels)
         training = FeatureVectors.concatenate([labelled, pseudo_labels])
         covariance = kernel.similarity(training, training).astype(float)
@@ -70,10 +71,19 @@ class GaussianProcess:
         pseudo_label_noise = np.take(kernel.pseudo_label_noise_variances, (pseudo_labels.priors > 0).astype(int))
         covariance += np.diag(np.concatenate([label_noise, pseudo_label_noise]))
 
-        label_residuals = _compute_residuals(kernel, labelled.priors, labels)
+        label_residuals = residual_weights * _compute_residuals(kernel, labelled.priors, labels)
         residuals = np.concatenate([label_residuals, np.zeros(len(pseudo_labels.priors))])
         coefficients = np.linalg.solve(covariance, residuals)
         return cls(kernel, labelled, training, covariance, coefficients.astype(np.float32))
+
+    @classmethod
+    def fit_without_positions(
+        cls, kernel: KernelParameters, vectors: FeatureVectors, residuals: Array
+    ) -> GaussianProcess:
+        """Condition the process on residuals from other scenes, for which only the similarity term counts."""
+        covariance = kernel.similarity(vectors, vectors) + kernel.label_noise_variance * np.eye(len(residuals))
+        coefficients = np.linalg.solve(covariance, residuals)
+        return cls(kernel, FeatureVectors.empty(), vectors, covariance, coefficients.astype(np.float32))
 
     def predict_residuals(self, vectors: FeatureVectors) -> Array:
         """Return the posterior mean of the residual at n vectors, as (n,): the correction to add to their priors."""

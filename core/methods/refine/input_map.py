@@ -1,4 +1,4 @@
-"""Reads the map that is to be corrected along with its images, and derives its prior and its pseudo-labels.
+"""Reads the map that is to be corrected along with its images, and derives its prior.
 
 The prior is the map's signed certainty, from -1 (certainly unchanged) to 1 (certainly changed). Its sign is always the
 map's own class, so a pixel whose predicted residual is 0 keeps its class.
@@ -12,16 +12,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...base.messages import ChangeMapError, tr
-from ...base.runner import Runner
 from ...base.types import CHANGED, NODATA, UNCHANGED, Array, Shape
-from ...base.windows import Thumbnail, Tile, Window, tile_windows
-from ...metadata.scene import DerivedScene, Scene
+from ...base.windows import Tile, Window
+from ...metadata.scene import DerivedScene
 from ...numerics.filters import gaussian_blur
-from ...numerics.matrices import fast_clip, hash_indices
-from ...preprocess.window_selection import count_per_cell
+from ...numerics.matrices import fast_clip
 
-PSEUDO_LABELS_PER_CLASS = 32  # Twice as many correct no better.
-_TILE_SIDE = 1024  # Pixels; a multiple of any side of a sampling cell
 _MIN_CERTAINTY = 0.01  # Above 0, so that the prior keeps its sign
 _MIN_BALANCED_ACCURACY = 0.6  # Of the thresholded score against the map. Chance gives 0.5.
 
@@ -166,54 +162,3 @@ def _estimate_certainty_from_neighbours(signs: Array, valid: Array) -> Array:
     """Return a certainty that is lowest along class boundaries and in isolated pixels."""
     agreement = fast_clip(signs * gaussian_blur(signs, valid, _BOUNDARY_SIGMA), 0, 1)
     return _BOUNDARY_CERTAINTY + (_INTERIOR_CERTAINTY - _BOUNDARY_CERTAINTY) * agreement
-
-
-def sample_pseudo_labels(input_map: InputMap, shape: Shape, runner: Runner) -> tuple[list[PixelIndex], int]:
-    """Draw a jittered systematic sample of each class of the map. Also return the map's number of changed pixels.
-
-    One pass counts each class in each tile, and a second finds the pixels that have the sampled ranks in their class.
-    """
-
-    def count_classes(window: Window) -> list[int]:
-        change = input_map.read(window)
-        return [int(np.count_nonzero(change == label)) for label in (UNCHANGED, CHANGED)]
-
-    windows = tile_windows(shape, _TILE_SIDE)
-    counts = np.array(list(runner.map(count_classes, windows)))  # (tiles, classes)
-    first_ranks = counts.cumsum(axis=0) - counts
-    totals = counts.sum(axis=0)
-    strata = np.arange(PSEUDO_LABELS_PER_CLASS)
-    jitter = hash_indices(strata + 1) / 2**32  # Equal steps would line up in a column.
-    quantiles = (strata + jitter) / PSEUDO_LABELS_PER_CLASS
-
-    def sample_tile(index: int) -> list[PixelIndex]:
-        window = windows[index]
-        pixels: list[PixelIndex] = []
-        for label in (UNCHANGED, CHANGED):
-            ranks = np.unique((quantiles * totals[label]).astype(np.int64)) - first_ranks[index, label]
-            ranks = ranks[(ranks >= 0) & (ranks < counts[index, label])]
-            if len(ranks):
-                rows, columns = np.divmod(np.flatnonzero(input_map.read(window) == label)[ranks], window.shape[1])
-                pixels += zip((rows + window.top).tolist(), (columns + window.left).tolist())
-        return pixels
-
-    by_tile = runner.map(sample_tile, range(len(windows)))
-    return [pixel for pixels in by_tile for pixel in pixels], int(totals[CHANGED])
-
-
-def count_map_cells(input_map: InputMap, scene: Scene, cell_side: int, runner: Runner) -> tuple[Array, Array]:
-    """Return each sampling cell's number of valid pixels and its changed fraction.
-
-    Bound to an input map, this is a `CellScorer` that need not read the images.
-    """
-
-    def count_tile(window: Window) -> Array:
-        change = input_map.read(window)
-        return np.stack([count_per_cell(change != NODATA, cell_side), count_per_cell(change == CHANGED, cell_side)])
-
-    windows = tile_windows(scene.shape, _TILE_SIDE)
-    counts = Thumbnail(scene.shape, cell_side)
-    for window, tile_counts in zip(windows, runner.map(count_tile, windows)):
-        counts.paste(window, tile_counts)
-    valid, changed = counts.pixels
-    return valid, changed / np.maximum(valid, 1)

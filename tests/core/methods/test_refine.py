@@ -12,19 +12,15 @@ import changemap
 from changemap import refine
 from changemap.core.base import options
 from changemap.core.base.runner import Runner
-from changemap.core.base.windows import Window
+from changemap.core.base.windows import Tile, Window
+from changemap.core.metadata.scene import ArrayScene
 from changemap.core.methods.refine.block_features import FEATURE_NAMES, BlockMeans, FeatureVectors
-from changemap.core.methods.refine.gaussian_process import GaussianProcess, KernelParameters, rank_queries
-from changemap.core.methods.refine.input_map import (
-    PSEUDO_LABELS_PER_CLASS,
-    ArrayInputMap,
-    ScoreCalibration,
-    estimate_prior,
-    sample_pseudo_labels,
-)
+from changemap.core.methods.refine.gaussian_process import GaussianProcess, KernelParameters, TrainingSet, rank_queries
+from changemap.core.methods.refine.input_map import ArrayInputMap, ScoreCalibration, estimate_prior
+from changemap.core.methods.refine.map_sample import PSEUDO_LABELS_PER_CLASS, SampledMap
 from changemap.core.methods.refine.user_examples import MAX_TRAINING_PIXELS, LabelledPixel, UserExamples
 from changemap.core.methods.weights import weight_files
-from changemap.core.refine_pipeline import RefineContext, fit_refinement
+from changemap.core.refine_pipeline import MapToCorrect
 
 SIDE = 384
 CHANGE_TYPES = np.zeros((SIDE, SIDE), int)
@@ -109,7 +105,8 @@ def test_an_example_that_the_map_is_confident_of_alters_nothing():
 def test_tiles_leave_no_seams():
     examples = UserExamples([LabelledPixel(*click) for click in clicks(2, 2, 1) + clicks(1, 1, 0)])
     input_map = ArrayInputMap(ROOFS.astype("u1"))
-    fitted, _ = fit_refinement(scene_of(BEFORE, AFTER), input_map, examples, options.Options(), Runner())
+    analysed = MapToCorrect.analyse(scene_of(BEFORE, AFTER), input_map, options.Options(), Runner())
+    fitted = analysed.fit(examples, Runner()).fitted
     assert (mapped(fitted, tile_size=80) != mapped(fitted)).mean() < 1e-4
 
 
@@ -211,7 +208,8 @@ def test_the_correction_is_the_posterior_mean_of_a_gaussian_process():
         [*np.where(labels, residuals, -residuals), *[0] * 12],
         1 / np.array(noises),
     )
-    corrections = GaussianProcess.fit(KERNEL, labelled, labels, pseudo_labels).predict_residuals(queried)
+    training_set = TrainingSet(labelled, labels, [], np.ones(9))
+    corrections = GaussianProcess.fit(KERNEL, training_set, pseudo_labels).predict_residuals(queried)
     assert corrections == pytest.approx(oracle.predict(rows(queried, 1)), abs=1e-4)
 
 
@@ -221,7 +219,9 @@ def test_similar_pixels_are_corrected_more_the_nearer_they_lie():
     twins = FeatureVectors(
         click.features.repeat(4, 1), np.float32([[0] * 4, [5, 50, 10**3, 10**4]]), click.priors.repeat(4)
     )
-    posterior = GaussianProcess.fit(KERNEL, click, np.array([1]), random_vectors(8, random))
+    posterior = GaussianProcess.fit(
+        KERNEL, TrainingSet(click, np.array([1]), [], np.ones(1)), random_vectors(8, random)
+    )
     near, middle, far, farthest = posterior.predict_residuals(twins)
     assert near > middle > far == farthest > 0.5
 
@@ -236,7 +236,9 @@ def test_many_examples_are_thinned_but_a_rare_label_is_kept():
 def test_pseudo_labels_find_rare_change_in_a_large_map():
     change = np.zeros((1500, 2500), "u1")
     change[:, :1100], change[1400:1410, 2300:2310] = 255, 1
-    pixels, changed_pixels = sample_pseudo_labels(ArrayInputMap(change), change.shape, Runner())
+    image = np.broadcast_to(np.uint8(0), (1, *change.shape))
+    sampled = SampledMap.draw(ArrayInputMap(change), ArrayScene(Tile(image, image, change != 255), None), Runner())
+    pixels, changed_pixels = sampled.pseudo_labels, sampled.counted.totals[1]
     assert (np.bincount(change[tuple(np.transpose(pixels))]).tolist(), changed_pixels) == (
         [PSEUDO_LABELS_PER_CLASS, PSEUDO_LABELS_PER_CLASS],
         100,
@@ -248,7 +250,7 @@ def test_queries_lie_on_the_uncertain_change_type():
     score = np.select([ROOFS, FIELDS], [8, 0.85], 0.05) * noisy(np.ones(CHANGE_TYPES.shape), 0.02)
     score[0, :200] = np.linspace(0.9, 1.1, 200)
     input_map, runner = ArrayInputMap((score > 1).astype("u1"), score.astype("f4")), Runner()
-    context = RefineContext.from_map(scene_of(BEFORE, AFTER), input_map, options.Options(), runner)
+    context = MapToCorrect.analyse(scene_of(BEFORE, AFTER), input_map, options.Options(), runner).build_context(runner)
     tile = context.scene.read(Window.whole(CHANGE_TYPES.shape))
     blocks = BlockMeans.from_tile(tile.images)
     vectors = context.extractor.extract(tile, blocks, context.extractor.compute_prior(tile)).compress(blocks.has_data)

@@ -8,15 +8,19 @@ from changemap.core.base.options import Options
 from changemap.core.base.runner import Runner
 from changemap.core.metadata.scene import ArrayScene
 from changemap.core.methods.refine.block_features import FEATURE_NAMES, FeatureVectors
-from changemap.core.methods.refine.gaussian_process import GaussianProcess, KernelParameters, rank_queries
+from changemap.core.methods.refine.gaussian_process import GaussianProcess, KernelParameters, TrainingSet, rank_queries
 from changemap.core.methods.refine.input_map import ArrayInputMap, estimate_prior
 from changemap.core.methods.refine.user_examples import LabelledPixel
 from changemap.core.methods.weights import weight_files
-from changemap.core.refine_pipeline import RefineContext
+from changemap.core.refine_pipeline import MapToCorrect
 
 ROWS, COLUMNS = np.indices((96, 192))
 FIELD, STAIN = LabelledPixel(48, 48, 1), LabelledPixel(48, 144, 1)
 IN_FIELD = (abs(ROWS - 48) < 20) & (abs(COLUMNS - 48) < 20)
+
+
+def context_of(scene, input_map):
+    return MapToCorrect.analyse(scene, input_map, Options(coregister=False), Runner()).build_context(Runner())
 
 
 @pytest.fixture(scope="module")
@@ -25,9 +29,7 @@ def training_positions():
     stain = np.interp(np.hypot(ROWS - 48, COLUMNS - 144), [12, 44], [1, 0])
     before = np.full((1, *ROWS.shape), 100.0)
     scene = scene_of(noisy(before, 1), noisy(before + 60 * (IN_FIELD + stain), 1, 2))
-    context = RefineContext.from_map(
-        scene, ArrayInputMap(np.zeros(ROWS.shape, "u1")), Options(coregister=False), Runner()
-    )
+    context = context_of(scene, ArrayInputMap(np.zeros(ROWS.shape, "u1")))
     return lambda *clicks: context.build_training_set(clicks, Runner()).vectors.positions.astype(int)
 
 
@@ -55,7 +57,8 @@ def test_a_query_counts_only_the_similar_pixels_in_its_own_class():
     feature, priors = np.repeat([[0, 0, 9], [0.05, -0.05, -0.05]], [20, 20, 30], axis=1).astype("f4")
     vectors = FeatureVectors(np.tile(feature, (len(FEATURE_NAMES), 1)), np.stack([feature, feature]), priors)
     kernel = weight_files.load_weights("refine", KernelParameters)
-    posterior = GaussianProcess.fit(kernel, FeatureVectors.empty(), np.zeros(0, int), vectors.take([0, -1]))
+    no_examples = TrainingSet(FeatureVectors.empty(), np.zeros(0, int), [0, 0], np.zeros(0))
+    posterior = GaussianProcess.fit(kernel, no_examples, vectors.take([0, -1]))
     assert rank_queries(posterior, vectors)[0, 0] == 9
 
 
@@ -66,7 +69,7 @@ def test_a_large_scene_is_sampled_by_its_input_map_without_reading_all_of_its_im
     image = textured(change.shape, bands=1)
     scene, read, original_read = scene_of(noisy(image, 1), noisy(image, 1, 2)), [], ArrayScene.read
     monkeypatch.setattr(ArrayScene, "read", lambda scene, window: read.append(window) or original_read(scene, window))
-    RefineContext.from_map(scene, ArrayInputMap(change), Options(coregister=False), Runner())
+    context_of(scene, ArrayInputMap(change))
     sampled = [window for window in read if window.shape == (32, 32)]
     assert (1056, 32, 1088, 64) in sampled
     assert all(window.left < 300 for window in sampled)

@@ -1,0 +1,227 @@
+"""Trains a saved model on a corrected map, and applies it to other maps (see `methods/refine/saved_model.py`)."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .base.messages import ChangeMapError, tr
+from .base.runner import Runner
+from .base.types import CHANGED, NODATA, Array
+from .base.windows import Window
+from .metadata.scene import Scene
+from .methods.refine.block_features import (
+    FEATURE_BLOCK_SIDE,
+    FEATURE_HALO,
+    BlockMeans,
+    FeatureExtractor,
+    FeatureScaler,
+    FeatureVectors,
+    block_window,
+)
+from .methods.refine.image_profile import DateProfile, ImageProfile
+from .methods.refine.input_map import InputMap, MapMaskedScene, PixelIndex, SceneWithMap, TileWithMap
+from .methods.refine.map_sample import CountedMap, SampledMap
+from .methods.refine.refine_model import RefineModel
+from .methods.refine.saved_model import SavedModel, allocate_sample, build_rows
+from .methods.refine.user_examples import UserExamples
+from .numerics.filters import downsample_by_two
+from .pipeline import FittedPipeline
+
+_GROUP_SIDE = 256  # Pixels. The sampled pixels within one such cell are read together.
+# A block's similarity to the nearest training block. Its median is above this on 97% of neighbouring tiles.
+_MIN_FAMILIAR_SIMILARITY = 0.6
+
+
+class MapOrigin(NamedTuple):
+    """What is known of a map from its file: the id of its detector, and the width of its pixels on the ground."""
+
+    detector: str = ""
+    pixel_metres: float | None = None
+
+
+class TrainingSummary(NamedTuple):
+    """What a correction was fitted to: its training `pixels`, the examples behind them, and facts about its scene."""
+
+    pixels: list[PixelIndex]
+    example_count: int
+    texture_loss: float
+    log_offsets: Array  # See `ValueConversion`.
+
+
+@dataclass(frozen=True)
+class TransferredMap:
+    """An input map as a saved model corrects it. It is an `InputMap` itself, computed as it is read."""
+
+    scene: SceneWithMap
+    model: RefineModel
+
+    @classmethod
+    def from_model(
+        cls, saved: SavedModel, images: Scene, original: SampledMap, origin: MapOrigin, runner: Runner
+    ) -> TransferredMap:
+        """Prepare a saved model for a map. Refuse images that it does not suit, and warn of unfamiliar ones."""
+        scene = _open_scene(saved.profile, images, original, origin)
+        extractor = FeatureExtractor(saved.scaler, original.calibration, saved.prior_weight)
+        blocks = _read_block_means(scene, original.pseudo_labels, runner)
+        if blocks.has_data.any():
+            for profile, values, image in zip(saved.profile.dates, blocks.images, images.metadata):
+                profile.check_level(values, image)
+        posterior = runner.call(saved.fit_posterior)
+        transferred = cls(scene, RefineModel(extractor, posterior, UserExamples([]), scene.shape))
+        text = tr("Saved model: trained on {0} map(s), with {1} example(s)")
+        runner.note(text.format(saved.map_count, saved.example_count))
+        if saved.detector and origin.detector and saved.detector != origin.detector:
+            text = tr("The model corrects maps of '{0}', but this one is from '{1}', whose errors may differ.")
+            runner.warn(text.format(saved.detector, origin.detector), "model-detector-mismatch")
+        transferred._check_familiar(original.pseudo_labels, runner)
+        return transferred
+
+    @property
+    def fitted(self) -> FittedPipeline:
+        return FittedPipeline(self.scene, self.model, None)
+
+    def read(self, window: Window) -> Array:
+        """Return the corrected classes in a window."""
+        corners = window[:2], (window.bottom - 1, window.right - 1)
+        first, last = (block_window(corner, self.model.halo, self.scene.shape) for corner in corners)
+        outer = first.union(last)
+        tile = self.scene.read(outer)
+        return np.where(tile.valid, self.model.predict(tile).changed, np.uint8(NODATA))[window.slices_in(outer)]
+
+    def read_score(self, window: Window) -> None:
+        """Return no score: further examples correct the map as well without one."""
+
+    def _check_familiar(self, pixels: Sequence[PixelIndex], runner: Runner) -> None:
+        """Warn if most of these pixels are unlike all training blocks."""
+        job = partial(_read_vectors, self.scene, self.model.extractor)
+        vectors = FeatureVectors.concatenate([part for part, _ in runner.map(job, _group_pixels(pixels))])
+        if not len(vectors.priors):
+            return
+        posterior = self.model.posterior
+        similarities = runner.call(partial(posterior.kernel.similarity, posterior.training_vectors, vectors))
+        if np.median(similarities.max(axis=0)) < _MIN_FAMILIAR_SIMILARITY:
+            text = tr(
+                "Much of these images is unlike those that the model was trained on, so it corrects little and may be "
+                "wrong. Check the order of the dates. Then add examples here, and save the model again."
+            )
+            runner.warn(text, "unfamiliar-images")
+
+
+def train_model(
+    earlier: SavedModel | None,
+    images: Scene,
+    original: SampledMap,
+    origin: MapOrigin,
+    corrected: InputMap,
+    training: TrainingSummary,
+    runner: Runner,
+) -> SavedModel:
+    """Add a corrected map to an earlier model, or to a new one. The residuals are those of the `original` map."""
+    runner.step(tr("Training the model"), 0.8)
+    counted = CountedMap.count(corrected, images, runner)
+    sampled = counted.sample(allocate_sample(counted.totals, earlier.map_count if earlier else 0), runner)
+    model = earlier or _start_model(images, original, origin, training, [*sampled, *training.pixels], runner)
+    scene = _open_scene(model.profile, images, original, origin)
+    job = partial(
+        _read_rows, scene, FeatureExtractor(model.scaler, original.calibration, model.prior_weight), corrected
+    )
+    labelled_rows, sampled_rows = (
+        np.vstack([model.sampled[:0], *runner.map(job, _group_pixels(pixels))]) for pixels in (training.pixels, sampled)
+    )
+    if not (earlier or counted.totals.all()):
+        text = tr(
+            "The corrected map has only one class, so the model will push other maps towards it. Add a map that has "
+            "both changed and unchanged ground."
+        )
+        runner.warn(text, "model-of-one-class")
+    return model.with_map(labelled_rows, sampled_rows, training.example_count)
+
+
+def _start_model(
+    images: Scene,
+    original: SampledMap,
+    origin: MapOrigin,
+    training: TrainingSummary,
+    pixels: list[PixelIndex],
+    runner: Runner,
+) -> SavedModel:
+    """Describe the images, and fit the feature scaler to the blocks of these pixels."""
+    dates = tuple(map(DateProfile.from_metadata, images.metadata, training.log_offsets))
+    profile = ImageProfile(dates, origin.pixel_metres)
+    blocks = _read_block_means(_open_scene(profile, images, original, origin), pixels, runner)
+    if not blocks.has_data.any():
+        text = tr("The images cover too little of the map to train a model. Choose the images that it was made from.")
+        raise ChangeMapError(text, "images-miss-map")
+    dates = tuple(date._replace(level=date.measure_level(values)) for date, values in zip(dates, blocks.images))
+    scaler = runner.call(partial(FeatureScaler.fit, [blocks]))
+    return SavedModel.untrained(profile._replace(dates=dates), origin.detector, scaler, training.texture_loss)
+
+
+def _open_scene(profile: ImageProfile, images: Scene, original: SampledMap, origin: MapOrigin) -> SceneWithMap:
+    """Return the images as a model reads them, without what the map has masked, together with that map."""
+    masked = MapMaskedScene(profile.adapt(images, origin.pixel_metres), original.input_map)
+    return SceneWithMap(masked, original.input_map)
+
+
+class _BlockSample(NamedTuple):
+    """The tile around a group of pixels, its block means, and the `indices` of those pixels' blocks that have data."""
+
+    tile: TileWithMap
+    blocks: BlockMeans
+    indices: tuple[Array, Array]
+
+    @classmethod
+    def read(cls, scene: SceneWithMap, pixels: Sequence[PixelIndex], margin: int) -> _BlockSample:
+        """Read the pixels' bounding window with a margin."""
+        corners = np.min(pixels, axis=0).tolist(), np.max(pixels, axis=0).tolist()
+        first, last = (block_window(corner, margin, scene.shape) for corner in corners)
+        tile = scene.read(first.union(last))
+        blocks = BlockMeans.from_tile(tile.images)
+        rows, columns = (np.subtract(pixels, tile.window[:2]) // FEATURE_BLOCK_SIDE).T
+        has_data = blocks.has_data[rows, columns]
+        return cls(tile, blocks, (rows[has_data], columns[has_data]))
+
+
+def _group_pixels(pixels: Sequence[PixelIndex]) -> list[list[PixelIndex]]:
+    """Group pixels by the cell that they lie in, in the order of the rows."""
+    groups = defaultdict(list)
+    for row, column in pixels:
+        groups[row // _GROUP_SIDE, column // _GROUP_SIDE].append((row, column))
+    return [groups[cell] for cell in sorted(groups)]
+
+
+def _read_block_means(scene: SceneWithMap, pixels: Sequence[PixelIndex], runner: Runner) -> BlockMeans:
+    """Return the blocks of those pixels that have image data, as a tile of one row."""
+
+    def read_group(group: list[PixelIndex]) -> BlockMeans:
+        sample = _BlockSample.read(scene, group, FEATURE_BLOCK_SIDE)
+        return sample.blocks.take(*sample.indices)
+
+    return BlockMeans(
+        *(np.concatenate(parts, axis=-1) for parts in zip(*runner.map(read_group, _group_pixels(pixels))))
+    )
+
+
+def _read_vectors(
+    scene: SceneWithMap, extractor: FeatureExtractor, pixels: Sequence[PixelIndex]
+) -> tuple[FeatureVectors, _BlockSample]:
+    """Return the feature vectors of a group of pixels' blocks, and what was read for them."""
+    sample = _BlockSample.read(scene, pixels, FEATURE_HALO)
+    vectors = extractor.extract(sample.tile, sample.blocks, extractor.compute_prior(sample.tile))
+    return FeatureVectors(*(array[(..., *sample.indices)] for array in vectors)), sample
+
+
+def _read_rows(
+    scene: SceneWithMap, extractor: FeatureExtractor, corrected: InputMap, pixels: Sequence[PixelIndex]
+) -> Array:
+    """Return the training rows of a group of pixels' blocks. The target is the mean of a block's corrected classes."""
+    vectors, (tile, _, indices) = _read_vectors(scene, extractor, pixels)
+    signs = (corrected.read(tile.window) == CHANGED) * np.float32(2) - 1
+    targets, _ = downsample_by_two(*downsample_by_two(signs, tile.has_data))
+    return build_rows(vectors, targets[indices])
