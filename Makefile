@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference manual pictures translations accuracy left-out clicks steps papers scalings stability speed series fetching pin compare-pinned
+.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference manual pictures translations accuracy left-out clicks transfer steps papers scalings stability speed series fetching pin compare-pinned
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -61,8 +61,8 @@ SEED ?= 0
 networks: staged
 	$(FITTING) tools/fitting/models.py $(PAIRS) --left-out build/seed-$(SEED) --networks-only --seed $(SEED) $(OPTIONS)
 
-# make left-out|clicks PAIRS="folder ..."; make left-out PAIRS="folder ..." OPTIONS=--update-card
-left-out clicks: staged
+# make left-out|clicks|transfer PAIRS="folder ..."; make left-out PAIRS="folder ..." OPTIONS=--update-card
+left-out clicks transfer: staged
 	$(FITTING) tools/benchmarks/$(subst -,_,$@).py $(PAIRS) --left-out $(RUN) $(OPTIONS)
 
 # make compare-weights PAIRS="folder ..." OTHER=build/seed-1

@@ -151,6 +151,7 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_ext
     """
     requirements = method.requirements().with_normalization(options.normalization)
     require(*requirements.packages)
+    _log_form(method, runner)
     runner.log_diagnostics(check_image_types(scene.metadata, requirements))
     options = _resolve_options(options, requirements, scene)
     prepared = prepare(scene, options, runner, requirements, check_alignment=False)  # `_log_model` checks it.
@@ -333,6 +334,14 @@ def _fit_method(method: Method, sample: Sample) -> Model:
     if sample.magnitude()[sample.representative].max() <= rounding_error:
         return MagnitudeModel(10 * rounding_error)
     return method.fit(sample)
+
+
+def _log_form(method: Method, runner: Runner) -> None:
+    """Log which form of a published method runs, because their maps can differ severalfold in area."""
+    if method.is_literal:
+        runner.note(tr("Form of the method: as published, without ChangeMap's modifications (LITERAL)"))
+    elif method.has_literal_form:
+        runner.note(tr("Form of the method: with ChangeMap's modifications. To run it as published, set LITERAL."))
 
 
 def _log_model(model: Model, registration: Registration, runner: Runner) -> None:

@@ -91,10 +91,14 @@ class Preview:
 
 @dataclass(frozen=True)
 class DetectorResult:
-    """One detector's entry in a comparison: its results, or the `error` that kept it from running."""
+    """One detector's entry in a comparison: its results, or the `error` that kept it from running.
+
+    `is_literal` tells whether it ran as published, and is None for a method that has only one form.
+    """
 
     identifier: str
     name: str
+    is_literal: bool | None = None
     error: str = ""
     summary: Summary | None = None
     preview: Preview | None = None

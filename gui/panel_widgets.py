@@ -1,26 +1,35 @@
-"""The parts that the panels are built from: the selector of input layers, the labelling map tool, and small widgets."""
+"""The parts that the panels are built from: the selector of input layers, and small widgets."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from qgis.core import QgsApplication, QgsMapLayerProxyModel, QgsProject
-from qgis.gui import QgsCollapsibleGroupBoxBasic, QgsMapLayerComboBox, QgsMapTool, QgsProcessingMapLayerComboBox
+from qgis.gui import (
+    QgsCollapsibleGroupBoxBasic,
+    QgsFileWidget,
+    QgsMapLayerComboBox,
+    QgsProcessingMapLayerComboBox,
+)
 from qgis.PyQt.QtCore import Qt, pyqtSignal
-from qgis.PyQt.QtGui import QKeySequence
 from qgis.PyQt.QtWidgets import QComboBox, QFormLayout, QLabel, QPushButton, QWidget
 
 from ..algorithms.framework import parameters
+from ..algorithms.tools.refine import MODEL_FILTER
 from ..core.base.messages import tr
-from .project_layers import create_context, find_examples_layer, is_change_map, read_refine_parameters
+from .example_layers import POINTS, POLYGONS, find_examples_layer
+from .project_layers import create_context, is_change_map, read_refine_parameters
 
 _COMBO_BOX_CHARACTERS = 12  # The width that a box asks for, so that a long layer name does not widen the panel
 
 
 class InputSelector(QWidget):
-    """The boxes for the input map, its examples, images and score. Choosing a map fills in the others."""
+    """The boxes for the input map, its examples, images and score, and a model.
 
-    rasters_changed = pyqtSignal()
+    Choosing a map fills in the others. Only the model stays as it is, since it serves one map after another.
+    """
+
+    inputs_changed = pyqtSignal()  # Any but the examples
 
     def __init__(self) -> None:
         super().__init__()
@@ -28,7 +37,16 @@ class InputSelector(QWidget):
         # Connected before the boxes exist, so that it runs before their own handlers.
         QgsProject.instance().layersWillBeRemoved.connect(self._deselect_layers)
         self.map = _create_layer_box(QgsMapLayerProxyModel.Filter.RasterLayer, "")
-        self.examples = _create_layer_box(QgsMapLayerProxyModel.Filter.PointLayer, tr("New layer"))
+        self.examples = {
+            POINTS: _create_layer_box(QgsMapLayerProxyModel.Filter.PointLayer, tr("New layer")),
+            POLYGONS: _create_layer_box(QgsMapLayerProxyModel.Filter.PolygonLayer, tr("New layer")),
+        }
+        self.model = QgsFileWidget()
+        self.model.setFilter(MODEL_FILTER)
+        self.model.setDialogTitle(tr("Choose a model"))
+        self.model.setToolTip(tr("A model that was saved with another map. It is applied before your examples."))
+        self.model.lineEdit().setPlaceholderText(tr("None"))
+        self.model.fileChanged.connect(self.inputs_changed)
         labels = {"BEFORE": tr("Before"), "AFTER": tr("After"), "SCORE": tr("Score")}
         # Optional, so that a box stays empty instead of picking any layer. Kept here, as a box does not own them.
         self._definitions = [
@@ -42,12 +60,14 @@ class InputSelector(QWidget):
         form = QFormLayout(self)
         form.setContentsMargins(0, 0, 0, 0)
         form.addRow(tr("Change map"), self.map)
-        form.addRow(tr("Examples"), self.examples)
+        form.addRow(tr("Model"), self.model)
+        form.addRow(tr("Points"), self.examples[POINTS])
+        form.addRow(tr("Polygons"), self.examples[POLYGONS])
         form.addRow(self._raster_group)
         raster_form = QFormLayout(self._raster_group)
         for name, box in self.rasters.items():
             raster_form.addRow(labels[name], box)
-            box.valueChanged.connect(self.rasters_changed)
+            box.valueChanged.connect(self.inputs_changed)
         for box in self.findChildren(QComboBox):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
             box.setMinimumContentsLength(_COMBO_BOX_CHARACTERS)
@@ -61,9 +81,12 @@ class InputSelector(QWidget):
         """Select a map if none is selected: one that already has examples, else the active layer, else the topmost."""
         if self.map.currentLayer() is not None:
             return
+
+        def rank(layer: Any) -> tuple[bool, bool]:
+            return any(find_examples_layer(layer, kind) is not None for kind in self.examples), layer is active_layer
+
         maps = filter(is_change_map, QgsProject.instance().layerTreeRoot().layerOrder())
-        best = max(maps, key=lambda layer: (bool(find_examples_layer(layer)), layer is active_layer), default=None)
-        self.map.setLayer(best)
+        self.map.setLayer(max(maps, key=rank, default=None))
 
     def parameters(self) -> dict[str, Any] | None:
         """Return the parameters of `refine` without its examples and outputs, or None while a raster is missing."""
@@ -71,7 +94,7 @@ class InputSelector(QWidget):
         chosen = {name: box.value() or None for name, box in self.rasters.items()}
         if layer is None or not (chosen["BEFORE"] and chosen["AFTER"]):
             return None
-        return {**self._stored_parameters, **chosen, "INPUT": layer.id()}
+        return {**self._stored_parameters, **chosen, "INPUT": layer.id(), "MODEL": self.model.filePath() or None}
 
     def _fill_from_metadata(self, layer: Any) -> None:
         """Select the images, score and examples that belong to a map, or clear them for None."""
@@ -80,39 +103,16 @@ class InputSelector(QWidget):
         for name, box in self.rasters.items():
             box.findChild(QComboBox).setCurrentIndex(0)  # Nothing else clears a path from it.
             box.setValue(self._stored_parameters.get(name, ""), context)
-        self.examples.setLayer(None if layer is None else find_examples_layer(layer))
+        for kind, box in self.examples.items():
+            box.setLayer(None if layer is None else find_examples_layer(layer, kind))
         self._raster_group.setCollapsed(layer is None or bool(self.parameters()))
-        self.rasters_changed.emit()
+        self.inputs_changed.emit()
 
     def _deselect_layers(self, layer_ids: list[str]) -> None:
         """Clear any box whose layer is being removed. It would select the next, and clicks would go into that."""
-        for box in (self.map, self.examples, *self.rasters.values()):
+        for box in (self.map, *self.examples.values(), *self.rasters.values()):
             if box.currentLayer() is not None and box.currentLayer().id() in layer_ids:
                 box.setLayer(None)
-
-
-class LabelMapTool(QgsMapTool):
-    """A map tool whose left button gives its `label`, and whose right button gives the opposite one."""
-
-    clicked = pyqtSignal(object, int)  # A point in the canvas's CRS, and a label
-    undo_requested = pyqtSignal()
-
-    def __init__(self, canvas: Any, label: int) -> None:
-        super().__init__(canvas)
-        self._label = label
-        self.setCursor(Qt.CursorShape.CrossCursor)
-
-    def canvasReleaseEvent(self, event: Any) -> None:
-        labels = {Qt.MouseButton.LeftButton: self._label, Qt.MouseButton.RightButton: 1 - self._label}
-        if event.button() in labels:
-            self.clicked.emit(event.mapPoint(), labels[event.button()])
-
-    def keyPressEvent(self, event: Any) -> None:
-        """Handle Ctrl+Z here, because a shortcut of the window would clash with QGIS's own Undo."""
-        if event.matches(QKeySequence.StandardKey.Undo):
-            self.undo_requested.emit()
-        else:
-            super().keyPressEvent(event)
 
 
 def link_button_to_tool(button: Any, tool: Any) -> None:

@@ -1,19 +1,15 @@
-"""The panel "Correct a change map": its widgets, and the background task that saves the corrected map."""
+"""The panel "Correct a change map": its widgets, and what its buttons do."""
 
 from __future__ import annotations
 
 import html
 import os
 from functools import partial
-from pathlib import Path
-from typing import Any, Callable
+from typing import Any
 
-from processing.gui.Postprocessing import handleAlgorithmResults
 from qgis.core import (
     Qgis,
-    QgsApplication,
-    QgsProcessingAlgRunnerTask,
-    QgsProcessingFeedback,
+    QgsProcessing,
     QgsProcessingOutputLayerDefinition,
     QgsProject,
 )
@@ -23,21 +19,21 @@ from qgis.PyQt.QtCore import Qt, QTimer
 from qgis.PyQt.QtGui import QKeySequence
 from qgis.PyQt.QtWidgets import QFileDialog, QGridLayout, QProgressBar, QShortcut, QWidget
 
-from ..algorithms.tools.refine import DETECTORS_WITH_CLASSES
+from ..algorithms.tools.refine import DETECTORS_WITH_CLASSES, MODEL_FILTER
 from ..core.base.messages import tr
 from ..core.base.types import CHANGED, UNCHANGED
-from ..tasks.reports.markup import format_hectares
+from ..rasters.transaction import is_same_file
 from ..tasks.reports.provenance import read_detector
-from .panel_widgets import InputSelector, LabelMapTool, create_button, create_status_label, link_button_to_tool
+from .label_tool import LabelMapTool
+from .panel_widgets import InputSelector, create_button, create_status_label, link_button_to_tool
 from .project_layers import (
-    create_context,
     find_unused_path,
     is_temporary,
     read_layer_metadata,
     suggest_path,
-    untick_map,
 )
 from .refine_session import RefineSession
+from .save_task import SaveCallback, SaveTask
 
 _SUCCESS_MESSAGE_SECONDS = 15  # A warning stays until it is closed.
 
@@ -64,13 +60,15 @@ class RefinePanel(QgsDockWidget):
         self._restart_timer.setSingleShot(True)
         self._restart_timer.timeout.connect(self._open_session)
 
-        self.input_selector.rasters_changed.connect(self._restart_session)
-        self.input_selector.examples.layerChanged.connect(self._set_examples_layer)
+        self.input_selector.inputs_changed.connect(self._restart_session)
+        for kind, box in self.input_selector.examples.items():
+            box.layerChanged.connect(partial(self._set_examples_layer, kind))
         self.undo_button.clicked.connect(self._undo)
         self.suggest_button.clicked.connect(self._suggest_location)
         self.before_button.toggled.connect(self._update_widgets)
         self.outlines_button.toggled.connect(self._update_widgets)
-        self.save_button.clicked.connect(self._save)
+        self.save_button.clicked.connect(self._save_map)
+        self.save_model_button.clicked.connect(self._save_model)
         self.opened.connect(self.activate)
         iface.projectRead.connect(self.activate)
         self.closed.connect(self._close_session)
@@ -80,10 +78,12 @@ class RefinePanel(QgsDockWidget):
         self.input_selector = InputSelector()
         self.status = create_status_label()
         self.progress = QProgressBar()
-        label_tip = tr("Click on the map to add a training example. The right mouse button gives the opposite label.")
+        label_tip = tr("Click or drag on the map to add an example. The right mouse button gives the opposite label.")
         self.changed_button = create_button(tr("Mark changed"), "symbologyAdd", label_tip, checkable=True)
         self.unchanged_button = create_button(tr("Mark unchanged"), "symbologyRemove", label_tip, checkable=True)
-        self.undo_button = create_button(tr("Undo"), "mActionUndo", tr("Undo the last click (Ctrl+Z on the map)."))
+        polygons_tip = tr("Click or drag to add corners, and right-click to finish. Esc cancels.")
+        self.polygons_button = create_button(tr("Draw polygons"), "mActionCapturePolygon", polygons_tip, checkable=True)
+        self.undo_button = create_button(tr("Undo"), "mActionUndo", tr("Undo the last example (Ctrl+Z on the map)."))
         self.suggest_button = create_button(
             tr("Suggest location"), "mActionZoomToSelected", tr("Go to where another example would help most.")
         )
@@ -102,6 +102,11 @@ class RefinePanel(QgsDockWidget):
         self.save_button = create_button(
             tr("Save corrected map..."), "mActionFileSave", tr("Correct the whole scene, and write it to a new file.")
         )
+        self.save_model_button = create_button(
+            tr("Save model..."),
+            "mActionFileSaveAs",
+            tr("Save what was learned, to correct other maps without examples."),
+        )
 
     def _lay_out_widgets(self) -> None:
         """Arrange the widgets in two columns, of which a single widget spans both."""
@@ -110,9 +115,11 @@ class RefinePanel(QgsDockWidget):
         rows = (
             [self.input_selector],
             [self.changed_button, self.unchanged_button],
-            [self.undo_button, self.suggest_button],
+            [self.polygons_button, self.undo_button],
+            [self.suggest_button],
             [self.before_button, self.outlines_button],
             [self.save_button],
+            [self.save_model_button],
             [self.progress],
             [self.status],
         )
@@ -124,7 +131,9 @@ class RefinePanel(QgsDockWidget):
     def _create_tool(self, button: Any, label: int) -> LabelMapTool:
         """Create the map tool that a button switches on."""
         tool = LabelMapTool(self._canvas, label)
-        tool.clicked.connect(self._add_example)
+        tool.clicked.connect(self._add_point)
+        tool.drawn.connect(self._add_shape)
+        self.polygons_button.toggled.connect(tool.set_draws_polygons)
         tool.undo_requested.connect(self._undo)
         link_button_to_tool(button, tool)
         return tool
@@ -156,8 +165,9 @@ class RefinePanel(QgsDockWidget):
         if self.isVisible() and parameters:
             self.session = RefineSession(self._canvas, self.input_selector.map.currentLayer(), parameters)
             self.session.changed.connect(self._update_widgets)
-            self.session.layer_created.connect(self.input_selector.examples.setLayer)
-            self.session.set_examples_layer(self.input_selector.examples.currentLayer())
+            self.session.layer_created.connect(self._select_examples_layer)
+            for kind, box in self.input_selector.examples.items():
+                self.session.set_examples_layer(kind, box.currentLayer())
         self._update_widgets()
 
     def _close_session(self) -> None:
@@ -178,13 +188,17 @@ class RefinePanel(QgsDockWidget):
         for button in (
             self.changed_button,
             self.unchanged_button,
+            self.polygons_button,
             self.suggest_button,
             self.before_button,
             self.outlines_button,
         ):
             button.setEnabled(is_open)
         self.undo_button.setEnabled(bool(session and session.undo_stack))
-        self.save_button.setEnabled(bool(session and session.used_count) and not self.save_task)
+        has_examples = bool(session and session.used_count)
+        can_save = is_open and not self.save_task
+        self.save_button.setEnabled(can_save and (has_examples or bool(session and session.has_model)))
+        self.save_model_button.setEnabled(can_save and has_examples)
         self.progress.setVisible(bool(session and not is_open and not session.error_message))
         if session:
             self.progress.setValue(session.percent)
@@ -195,13 +209,20 @@ class RefinePanel(QgsDockWidget):
         else:
             self.status.setText(tr("Choose the two images that this map was made from."))
 
-    def _set_examples_layer(self, layer: Any) -> None:
+    def _set_examples_layer(self, kind: str, layer: Any) -> None:
         if self.session:
-            self.session.set_examples_layer(layer)
+            self.session.set_examples_layer(kind, layer)
 
-    def _add_example(self, point: Any, label: int) -> None:
+    def _select_examples_layer(self, kind: str, layer: Any) -> None:
+        self.input_selector.examples[kind].setLayer(layer)
+
+    def _add_point(self, point: Any, label: int) -> None:
         if self.session:
-            self.session.add_example(point, label)
+            self.session.add_point(point, label)
+
+    def _add_shape(self, geometry: Any, label: int) -> None:
+        if self.session:
+            self.session.add_shape(geometry, label)
 
     def _undo(self) -> None:
         if self.session:
@@ -211,101 +232,58 @@ class RefinePanel(QgsDockWidget):
         if self.session:
             self.session.suggest_location()
 
-    def _save(self) -> None:
+    def _save_map(self) -> None:
         """Ask for a file name, and start the task that writes the corrected map."""
-        if not self.session or self.session.examples is None:
+        path = self._ask_for_path(
+            tr("Save the corrected map"), "corrected", "GeoTIFF (*.tif *.tiff)", (".tif", ".tiff")
+        )
+        if not (path and self.session):
             return
-        parameters = {**self.session.parameters, "EXAMPLES": self.session.examples.id()}
-        suggested = suggest_path(self.session.map_layer, "corrected.tif", os.path.expanduser("~"))
-        on_done = partial(self._on_saved, is_temporary(self.session.map_layer))
-        path, _ = QFileDialog.getSaveFileName(self, tr("Save the corrected map"), suggested, "GeoTIFF (*.tif *.tiff)")
-        if not path:
-            return
-        if not path.lower().endswith((".tif", ".tiff")):
-            path += ".tif"
         paths = {"OUTPUT": path}
         if detector := DETECTORS_WITH_CLASSES.get(read_detector(read_layer_metadata(self.session.map_layer))):
             name = detector.classes_output
             paths[name] = find_unused_path(f"{os.path.splitext(path)[0]}_{name.lower()}.tif")
-        self.save_task = SaveTask(parameters, paths, on_done)
+        outputs = {
+            name: QgsProcessingOutputLayerDefinition(path, QgsProject.instance()) for name, path in paths.items()
+        }
+        self._start_saving(self.session, outputs, partial(self._on_map_saved, is_temporary(self.session.map_layer)))
+
+    def _save_model(self) -> None:
+        """Ask for a file name, and start the task that corrects the whole scene and trains a model on it."""
+        path = self._ask_for_path(tr("Save the model"), "model", MODEL_FILTER, (".json",))
+        if path and self.session:
+            outputs = {"OUTPUT": QgsProcessing.TEMPORARY_OUTPUT, "SAVED_MODEL": path}
+            self._start_saving(self.session, outputs, partial(self._on_model_saved, path))
+
+    def _ask_for_path(self, title: str, suffix: str, file_filter: str, extensions: tuple[str, ...]) -> str:
+        """Return the file that the user chooses, with one of the `extensions`, or an empty string."""
+        if not self.session:
+            return ""
+        suggested = suggest_path(self.session.map_layer, suffix + extensions[0], os.path.expanduser("~"))
+        path, _ = QFileDialog.getSaveFileName(self, title, suggested, file_filter)
+        if not path or path.lower().endswith(extensions):
+            return str(path)
+        return find_unused_path(path + extensions[0])  # The dialog has not asked about replacing that one.
+
+    def _start_saving(self, session: RefineSession, outputs: dict[str, Any], on_done: SaveCallback) -> None:
+        self.save_task = SaveTask({**session.parameters, **session.example_parameters, **outputs}, on_done)
         self._update_widgets()
 
-    def _on_saved(self, input_is_temporary: bool, message: str, is_success: bool) -> None:
-        """Show the result of saving in QGIS's message bar."""
+    def _on_map_saved(self, input_is_temporary: bool, message: str, is_success: bool) -> None:
         if is_success and input_is_temporary:
             message += " " + tr("The input map is temporary. To continue correcting it later, save it too.")
+        self._on_saved(message, is_success)
+
+    def _on_model_saved(self, path: str, message: str, is_success: bool) -> None:
+        """Report the result, and reload the model that is in use if it has been replaced."""
+        self._on_saved(message, is_success)
+        if self.session and self.session.has_model and is_same_file(path, self.session.parameters["MODEL"]):
+            self._restart_session()
+
+    def _on_saved(self, message: str, is_success: bool) -> None:
+        """Show the result of saving in QGIS's message bar."""
         level = Qgis.MessageLevel.Success if is_success else Qgis.MessageLevel.Warning
         seconds = _SUCCESS_MESSAGE_SECONDS if is_success else 0
         self._iface.messageBar().pushMessage("ChangeMap", html.escape(message, quote=False), level, seconds)
         self.save_task = None
         self._update_widgets()
-
-
-class SaveTask:
-    """Runs `changemap:refine` as a QGIS background task, loads the corrected map, and unticks the input map.
-
-    `paths` has the file of each output, by name. `on_done` receives a message for the user, and whether the run
-    succeeded without warnings.
-    """
-
-    def __init__(self, parameters: dict[str, Any], paths: dict[str, str], on_done: Callable[[str, bool], None]) -> None:
-        self._algorithm = QgsApplication.processingRegistry().algorithmById("changemap:refine")
-        self._context = create_context()
-        self._feedback = _ProblemCollector()
-        self._on_done = on_done
-        self._input_layer_id = parameters["INPUT"]
-        self._is_same_project = True
-        outputs = {
-            name: QgsProcessingOutputLayerDefinition(path, QgsProject.instance()) for name, path in paths.items()
-        }
-        self._task = QgsProcessingAlgRunnerTask(
-            self._algorithm, {**parameters, **outputs}, self._context, self._feedback
-        )
-        self._task.executed.connect(self._on_executed)
-        QgsProject.instance().cleared.connect(self._on_project_cleared)
-        QgsApplication.taskManager().addTask(self._task)
-
-    def cancel(self) -> None:
-        """Cancel the task and wait for it: it must end before its context and the plugin's code are gone."""
-        self._task.executed.disconnect(self._on_executed)
-        QgsProject.instance().cleared.disconnect(self._on_project_cleared)
-        self._task.cancel()
-        self._task.waitForFinished(0)
-        QgsApplication.processEvents()
-
-    def _on_project_cleared(self) -> None:
-        """Let the map still be saved, but keep it out of the next project."""
-        self._is_same_project = False
-
-    def _on_executed(self, succeeded: bool, results: dict[str, Any]) -> None:
-        """Load the map if the run succeeded, and report the result."""
-        QgsProject.instance().cleared.disconnect(self._on_project_cleared)
-        problems = self._feedback.problems
-        if not succeeded:
-            self._on_done(" ".join(problems) or tr("Cancelled. Nothing was written."), False)
-            return
-        sentences = [
-            tr("Saved {0}: {1:.2%} changed.").format(Path(results["OUTPUT"]).name, results["CHANGED_FRACTION"])
-        ]
-        if results["CHANGED_AREA"]:
-            sentences.append(tr("Changed area: {0}.").format(format_hectares(results["CHANGED_AREA"])))
-        if self._is_same_project and handleAlgorithmResults(self._algorithm, self._context, self._feedback):
-            # Unchanged pixels are transparent, so the input map's errors would show through the corrected map.
-            for name in untick_map(self._input_layer_id):
-                text = tr("'{0}' is now unticked, so that it does not show through the corrected map.")
-                sentences.append(text.format(name))
-        self._on_done(" ".join([*sentences, *problems]), not problems)
-
-
-class _ProblemCollector(QgsProcessingFeedback):
-    """Feedback that keeps a run's warnings and errors."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.problems: list[str] = []
-
-    def pushWarning(self, warning: str) -> None:
-        self.problems.append(warning)
-
-    def reportError(self, error: str, fatalError: bool = False) -> None:
-        self.problems.append(error)

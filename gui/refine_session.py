@@ -1,13 +1,21 @@
-"""Connects the user's clicks, the background worker and the canvas overlay while one map is open for correction."""
+"""Connects the user's examples, the background worker and the canvas overlay while one map is open for correction."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, Callable
 
 import numpy as np
-from qgis.core import QgsCoordinateTransform, QgsCsException, QgsPointXY, QgsProject, QgsRectangle, QgsVectorLayer
+from qgis.core import (
+    QgsCoordinateTransform,
+    QgsCsException,
+    QgsPointXY,
+    QgsProject,
+    QgsRectangle,
+    QgsVectorLayer,
+    QgsWkbTypes,
+)
 from qgis.PyQt.QtCore import QObject, QTimer, pyqtSignal
 
 from ..algorithms.framework.base import convert_system_errors
@@ -20,11 +28,12 @@ from ..core.methods.refine.user_examples import ExampleSelection
 from ..rasters.reading.grid import Grid
 from ..tasks.live_map import RenderedView, Viewport
 from ..tasks.vector_examples import ExampleFeature
-from . import project_layers
+from . import example_layers, project_layers
 from .overlay import MapOverlay, canvas_corners, canvas_viewport
 from .workers import LiveMapWorker
 
 _DEBOUNCE_MS = 40  # One zoom or edit sends several signals.
+_STROKE_RADIUS_PX = 0.75  # Of the map. It covers the centre of every pixel that the stroke crosses.
 _SUGGESTION_VIEW_PX = 300  # Map pixels across the view of a suggested location
 
 
@@ -35,16 +44,16 @@ class RefineSession(QObject):
     """
 
     changed = pyqtSignal()  # One of the public attributes has changed.
-    layer_created = pyqtSignal(object)  # The new layer of examples
+    layer_created = pyqtSignal(str, object)  # A new layer of examples, after its key in `examples`
 
     def __init__(self, canvas: Any, map_layer: Any, parameters: dict[str, Any]) -> None:
         super().__init__()
         self.map_layer = map_layer
         self.parameters = parameters
         self.grid: Grid | None = None  # Set once the worker has opened the map
-        self.examples: Any = None  # Their layer
+        self.examples: dict[str, Any] = {}  # Their layers, by the parameter of `refine` that takes each
         self.used_count = 0
-        self.undo_stack: list[project_layers.Undo] = []
+        self.undo_stack: list[tuple[Any, example_layers.Undo]] = []  # Each with its layer
         self.status = tr("Opening the map")
         self.percent = 0
         self.error_message = ""
@@ -81,45 +90,77 @@ class RefineSession(QObject):
     def close(self) -> None:
         """Disconnect all signals, stop the worker and remove the overlay."""
         self.grid = None
-        self.set_examples_layer(None)
+        for kind in list(self.examples):
+            self.set_examples_layer(kind, None)
         for signal, slot in self._connections:
             signal.disconnect(slot)
         self._worker.close()
         self.overlay.remove()
 
-    def set_examples_layer(self, layer: Any) -> None:
-        """Take the examples from this layer, and follow its edits. With None, the first click creates a layer."""
-        if layer is self.examples:
+    @property
+    def example_parameters(self) -> dict[str, str]:
+        """The parameters of `refine` that name the layers of examples."""
+        return {kind: layer.id() for kind, layer in self.examples.items()}
+
+    @property
+    def has_model(self) -> bool:
+        return bool(self.parameters.get("MODEL"))
+
+    def set_examples_layer(self, kind: str, layer: Any) -> None:
+        """Take the points or the polygons from this layer, and follow its edits. With None, the first creates one."""
+        previous = self.examples.get(kind)
+        if layer is previous:
             return
-        if self.examples is not None:
-            self.examples.repaintRequested.disconnect(self._refresh_timer.start)
-            self.examples.layerModified.disconnect(self._refresh_timer.start)
-        self.examples = layer
-        self.undo_stack = []
+        if previous is not None:
+            previous.repaintRequested.disconnect(self._refresh_timer.start)
+            previous.layerModified.disconnect(self._refresh_timer.start)
+            del self.examples[kind]
+        self.undo_stack = [step for step in self.undo_stack if step[0] is not previous]
         self.used_count = 0
         if layer is not None:
+            self.examples[kind] = layer
             layer.repaintRequested.connect(self._refresh_timer.start)
             layer.layerModified.connect(self._refresh_timer.start)
         self._refresh_timer.start()
 
-    def add_example(self, point: Any, label: int) -> None:
-        """Label the pixel at a point in the canvas's CRS. The layer's repaint then triggers the refit."""
+    def add_point(self, point: Any, label: int) -> None:
+        """Label the pixel at a point in the canvas's CRS."""
         with self._showing_errors():
-            pixel = self._pixel_at(point)
-            if self.examples is None:
-                self.set_examples_layer(project_layers.create_examples_layer(self.map_layer, self._footprint.crs))
-                self.layer_created.emit(self.examples)
-            self.undo_stack.append(project_layers.add_example(self.examples, pixel, self._footprint.crs, label))
-            project_layers.link_examples_layer(self.examples, self.map_layer)
-            self.overlay.set_marker(None)
+            self._add_example(example_layers.POINTS, example_layers.add_point, self._pixel_at(point), label)
+
+    def add_shape(self, geometry: Any, label: int) -> None:
+        """Label the pixels of a line or a polygon in the canvas's CRS. A line is stored as a narrow polygon."""
+        with self._showing_errors():
+            geometry.transform(QgsCoordinateTransform(self._canvas_crs, self._footprint.crs, QgsProject.instance()))
+            polygon_type = QgsWkbTypes.GeometryType.PolygonGeometry
+            if geometry.type() != polygon_type and self.grid:
+                geometry = geometry.buffer(_STROKE_RADIUS_PX * self.grid.pixel_size, 2)
+            geometry = geometry.makeValid()  # An outline may cross itself.
+            geometry.convertGeometryCollectionToSubclass(polygon_type)
+            if geometry.type() != polygon_type or not geometry.intersects(self._footprint.extent):
+                raise ChangeMapError(tr("That shape lies outside the map, or has no area."), "shape-outside-map")
+            self._add_example(example_layers.POLYGONS, example_layers.add_polygon, geometry, label)
+
+    def _add_example(self, kind: str, add: Callable[..., example_layers.Undo], place: Any, label: int) -> None:
+        """Write an example to its layer, which is created if need be. The layer's repaint then triggers the refit."""
+        if kind not in self.examples:
+            self.set_examples_layer(
+                kind, example_layers.create_examples_layer(self.map_layer, self._footprint.crs, kind)
+            )
+            self.layer_created.emit(kind, self.examples[kind])
+        layer = self.examples[kind]
+        self.undo_stack.append((layer, add(layer, place, self._footprint.crs, label)))
+        example_layers.link_examples_layer(layer, self.map_layer)
+        self.overlay.set_marker(None)
 
     def undo(self) -> None:
-        """Undo the last click, if there is one."""
+        """Undo the last example, if there is one."""
         with self._showing_errors():
             if self.undo_stack:
-                project_layers.check_writable(self.examples)
-                undo_click = self.undo_stack.pop()
-                undo_click()
+                layer, undo_example = self.undo_stack[-1]
+                example_layers.check_writable(layer)
+                self.undo_stack.pop()
+                undo_example()
 
     def suggest_location(self) -> None:
         """Ask the worker where to label next. The canvas moves there when it answers."""
@@ -146,9 +187,7 @@ class RefineSession(QObject):
         return project_layers.open_inputs(RefineAlgorithm(), {**self.parameters, **extra_parameters})
 
     def _read_examples(self) -> list[ExampleFeature]:
-        if self.examples is None:
-            return []
-        with self._open_inputs(EXAMPLES=self.examples.id()) as inputs:
+        with self._open_inputs(**self.example_parameters) as inputs:
             return read_examples(inputs, self._footprint)
 
     @property
@@ -177,7 +216,7 @@ class RefineSession(QObject):
         """Render the examples, and any visible vector layers above the input map, on top of the overlay."""
         order = QgsProject.instance().layerTreeRoot().layerOrder()
         above = order[: order.index(self.map_layer)] if self.map_layer in order else []
-        visible = [layer for layer in self._canvas.layers() if layer in above or layer is self.examples]
+        visible = [layer for layer in self._canvas.layers() if layer in above or layer in self.examples.values()]
         self.overlay.render_vectors([layer for layer in visible if isinstance(layer, QgsVectorLayer)])
 
     def _on_layers_removed(self, _: list[str]) -> None:
@@ -200,6 +239,8 @@ class RefineSession(QObject):
         self.used_count = selection.used_count
         if self.used_count:
             summary = tr("Training examples: {0}.").format(self.used_count)
+        elif self.has_model:
+            summary = tr("The model is applied. Click in the middle of any misclassified patch that is left.")
         else:
             summary = tr("Click in the middle of a misclassified patch.")
         self.status = " ".join(filter(None, [summary, selection.describe_problems(), selection.describe_imbalance()]))

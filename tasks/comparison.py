@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import glob
 import os
+import shutil
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.accuracy.strata import SamplingDesignError
-from ..core.base.files import write_text
+from ..core.base.files import unwritable_error, write_text
 from ..core.base.libraries import require
 from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.options import Options
@@ -31,34 +34,60 @@ from .assessment import Reference, assess_accuracy
 from .detection import DetectionTask
 from .map_writer import OutputPaths
 from .reports.accuracy_report import render_comparison_report
-from .reports.provenance import Provenance
+from .reports.provenance import Provenance, record_settings
+
+
+class ComparedDetector(NamedTuple):
+    """One run of a comparison. A detector may have two, one for each form of its method."""
+
+    identifier: str
+    name: str
+    method: Method
+
+    @property
+    def file_name(self) -> str:
+        return f"{self.identifier}_published.tif" if self.method.is_literal else f"{self.identifier}.tif"
+
+    def describe_map(self, comparison: Provenance, options: Options) -> Provenance:
+        """Return the provenance of its map: the comparison's settings, with those of its own method."""
+        coregister = self.method.requirements().coregister if options.coregister is None else options.coregister
+        own = record_settings({**vars(self.method), "coregister": coregister})
+        entries = {setting.name.upper(): setting.value for setting in own}
+        return comparison.with_metadata(DETECTOR=self.identifier, **entries)
 
 
 @dataclass(frozen=True)
 class DetectorComparison:
-    """A job that compares detectors. Each of the `detectors` is a tuple (id, name, method)."""
+    """A job that compares detectors."""
 
     pair: PairInputs
-    detectors: Sequence[tuple[str, str, Method]]
+    detectors: Sequence[ComparedDetector]
     options: Options
     reference: Reference | None = None
 
-    def run(self, agreement: str, report: str, provenance: Provenance, runner: Runner) -> list[DetectorResult]:
-        """Write the agreement raster and, unless its path is empty, the report. Return each detector's result."""
+    def run(
+        self, agreement: str, report: str, kept_maps: Mapping[str, str], provenance: Provenance, runner: Runner
+    ) -> list[DetectorResult]:
+        """Write the agreement raster and, unless its path is empty, the report. Return each detector's result.
+
+        `kept_maps` has the path for each detector's own map that is wanted, by its `file_name`.
+        """
         if report:
             require("matplotlib")
         with runner.exit_stack() as stack:
             folder = create_scratch_folder(stack)
             results = []
             map_paths = []
-            for index, (identifier, name, method) in enumerate(self.detectors):
+            for index, detector in enumerate(self.detectors):
                 # Each detector gets the same part of the progress bar, and the outputs a fifth of such a part.
-                runner.step(name, 1 / (len(self.detectors) - index + 0.2))
-                path = os.path.join(folder, f"{identifier}.tif")
-                result = self._run_detector(DetectorResult(identifier, name), method, path, bool(report), runner)
+                runner.step(detector.name, 1 / (len(self.detectors) - index + 0.2))
+                path = os.path.join(folder, detector.file_name)
+                kept_path = kept_maps.get(detector.file_name)
+                map_provenance = detector.describe_map(provenance, self.options) if kept_path else Provenance()
+                result = self._run_detector(detector, path, map_provenance, bool(report), runner)
                 results.append(result)
                 if result.summary:
-                    map_paths.append(path)
+                    map_paths.append(_move_map(path, kept_path) if kept_path else path)
             if not map_paths:
                 raise ChangeMapError(results[0].error, "all-detectors-failed")
             results = _log_reference_warnings(results, runner)
@@ -69,9 +98,11 @@ class DetectorComparison:
         return results
 
     def _run_detector(
-        self, result: DetectorResult, method: Method, path: str, with_preview: bool, runner: Runner
+        self, detector: ComparedDetector, path: str, provenance: Provenance, with_preview: bool, runner: Runner
     ) -> DetectorResult:
-        """Write one detector's map to `path`, and return `result` filled in with its figures or with its error."""
+        """Write one detector's map to `path`, and return its figures or its error."""
+        identifier, name, method = detector
+        result = DetectorResult(identifier, name, method.is_literal if method.has_literal_form else None)
         nested_runner = Runner(_NestedFeedback(runner), runner.threads, runner.memory_mb)
         start = time.perf_counter()
         try:
@@ -79,12 +110,22 @@ class DetectorComparison:
                 raise ChangeMapError(tr("This method needs optical colour images, not SAR."), "needs-colour-images")
             require(*method.requirements().packages)
             detection = DetectionTask(self.pair, method, self.options)
-            summary, preview = detection.write_rasters(OutputPaths(path), Provenance(), nested_runner, with_preview)
+            summary, preview = detection.write_rasters(OutputPaths(path), provenance, nested_runner, with_preview)
         except (ChangeMapError, MemoryError, np.linalg.LinAlgError) as error:
             runner.feedback.warn(Diagnostic(f"{result.name}: {error}", "detector-failed"))
             return replace(result, error=str(error) or tr("Out of memory."))
         result = replace(result, summary=summary, preview=preview, seconds=time.perf_counter() - start)
         return _add_accuracy(result, path, self.reference, runner) if self.reference else result
+
+
+def _move_map(path: str, target: str) -> str:
+    """Move a finished map and its sidecars to an output, which a detector that fails thus never touches."""
+    try:
+        for file in glob.glob(f"{glob.escape(path)}*"):
+            shutil.move(file, target + file.removeprefix(path))
+    except OSError as error:
+        raise unwritable_error(target, error) from None
+    return target
 
 
 def _add_accuracy(result: DetectorResult, path: str, reference: Reference, runner: Runner) -> DetectorResult:

@@ -67,6 +67,7 @@ LITERAL_PARAMETER = MethodParameter(
         "Disables all of ChangeMap's modifications to the method, overriding the parameters that control them. Use it "
         "to cite or reproduce the paper; it is usually less accurate."
     ),
+    is_basic=True,
     is_optional=True,
 )
 BETA_PARAMETER = MethodParameter(
@@ -114,6 +115,16 @@ class DetectorAlgorithm(Algorithm):
     classes_output = "CLASSES"  # The output for `Prediction.classes`, if `extra_outputs` defines it
     measure_output = ""  # The output for `Prediction.measure`, likewise
     class_area_outputs: ClassVar[dict[int, str]] = {}  # The output for each class's area, by class number
+
+    def shortHelpString(self) -> str:
+        """Return the help, which for a method with two forms says which of them runs."""
+        summary, *others = self.help_paragraphs
+        forms = tr(
+            "By default this runs with ChangeMap's modifications, which the Help button lists. To run the paper's own "
+            "form, check '{0}'. The two maps can differ severalfold in area."
+        )
+        note = [forms.format(LITERAL_PARAMETER.label)] if self.method().has_literal_form else []
+        return "\n".join([summary, *note, *others])
 
     def define_parameters(self) -> list[Any]:
         requirements = self.method().requirements()
@@ -163,7 +174,8 @@ class DetectorAlgorithm(Algorithm):
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
             provenance = outputs.provenance.with_score_file(outputs.paths.get("SCORE", ""))
             summary = detection.run(self.staged_paths(outputs), provenance, runner)
-            return self.publish(summary, name_with_date(self.title, summary), runner, outputs)
+            title = name_with_form(self.title, method) if method.is_literal else self.title
+            return self.publish(summary, name_with_date(title, summary), runner, outputs)
 
         return job
 
@@ -266,6 +278,11 @@ def define_map_results() -> list[Any]:
         QgsProcessingOutputNumber("CHANGED_HA", tr("Changed area (ha)")),
         QgsProcessingOutputNumber("UNOBSERVED_HA", tr("Area that was not observed (ha)")),
     ]
+
+
+def name_with_form(name: str, method: Method) -> str:
+    """Append the form of a method to its name, if it has two."""
+    return f"{name} ({method.describe_form()})" if method.has_literal_form else name
 
 
 def name_with_date(name: str, summary: Summary) -> str:

@@ -247,14 +247,18 @@ class AlgorithmInputs:
             return QgsProcessingUtils.mapLayerFromString(self.evaluate(value.source), self.context)
         return self.parameter_as("VectorLayer", name)
 
-    def feature_source(self, name: str) -> Any:
-        """Return a vector input after checking its geometry type, and protect its file from being overwritten."""
+    def feature_source(self, name: str, may_be_empty: bool = False) -> Any:
+        """Return a vector input after checking its geometry type, and protect its file from being overwritten.
+
+        An empty GeoJSON file has neither a geometry type nor fields, and passes only if the input `may_be_empty`.
+        """
         source = self.parameter_as("Source", name)
         layer = self.vector_layer(name)
         if source is None:
             text = tr("'{0}' cannot be opened as a vector layer. Check that it exists.")
             raise ChangeMapError(text.format(self.raw_value(name)), "unreadable-vector-layer")
-        if QgsWkbTypes.geometryType(source.wkbType()) in _UNSUPPORTED_GEOMETRY.get(name, ()):
+        is_unsupported = QgsWkbTypes.geometryType(source.wkbType()) in _UNSUPPORTED_GEOMETRY.get(name, ())
+        if is_unsupported and (source.featureCount() or not may_be_empty):
             text = tr(
                 "The layer '{0}' has no geometry of a type that {1} accepts. Create points from a table's coordinates, "
                 "or buffer lines and points into polygons."

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from functools import wraps
 from typing import Any, Callable
 
-from qgis.core import QgsProcessingOutputLayerDefinition, QgsWkbTypes
+from qgis.core import QgsProcessingContext, QgsProcessingOutputLayerDefinition, QgsProcessingUtils, QgsWkbTypes
 
+from ...core.base.files import unwritable_error
 from ...core.base.messages import tr
 from ...rasters.transaction import Transaction
 from ...tasks.reports.provenance import RecordedSetting
@@ -54,6 +56,7 @@ class AlgorithmOutputs:
         self._staged_paths: dict[str, str] = {}
         self._writers: dict[str, FeatureWriter] = {}
         self._displays: dict[str, LayerDisplay] = {}
+        self._folder_displays: dict[str, LayerDisplay] = {}  # By path
         self._result_lines: list[str] = []
         self._copies_labels = "label" in map(str.lower, inputs.copied_fields)
         for definition in inputs.algorithm.destinationParameterDefinitions():
@@ -71,6 +74,28 @@ class AlgorithmOutputs:
     def staged_path(self, name: str) -> str:
         """Return the temporary path to write a raster or a report to, or an empty string if it was not requested."""
         return self._staged_paths.get(name, "")
+
+    def stage_in_folder(self, name: str, file_names: Iterable[str]) -> dict[str, str]:
+        """Create a folder output, and return the temporary path of each of its rasters. It may not be requested."""
+        if name not in self.paths:
+            return {}
+        folder = self.paths[name]
+        try:
+            os.makedirs(folder, exist_ok=True)
+        except OSError as error:
+            raise unwritable_error(folder, error) from None
+        return {file_name: self.transaction.add_raster(os.path.join(folder, file_name)) for file_name in file_names}
+
+    @_on_qgis_thread
+    def load_along_with(self, name: str, path: str, layer_name: str, style: StyleFunction) -> None:
+        """Load a raster of a folder output, hidden, if QGIS is to load the output `name`."""
+        context = self._inputs.context
+        if context.willLoadLayerOnCompletion(self.paths[name]):
+            project = context.layerToLoadOnCompletionDetails(self.paths[name]).project
+            details = QgsProcessingContext.LayerDetails(layer_name, project, "", QgsProcessingUtils.LayerHint.Raster)
+            details.forceName = True
+            context.addLayerToLoadOnCompletion(path, details)
+            self._folder_displays[path] = LayerDisplay(LayerRole.AUXILIARY, style)
 
     def set_display(self, name: str, role: LayerRole, style: StyleFunction | None = None) -> None:
         """Set how an output is displayed if QGIS loads it."""
@@ -94,11 +119,12 @@ class AlgorithmOutputs:
             if name in self.paths and context.willLoadLayerOnCompletion(self.paths[name]):
                 is_vector = algorithm.parameterDefinition(name).type() == "sink"
                 default_display = LayerDisplay(LayerRole.FEATURES if is_vector else LayerRole.IMAGE)
-                displays[name] = self._displays.get(name, default_display)
+                displays[self.paths[name]] = self._displays.get(name, default_display)
+        displays.update(self._folder_displays)
         has_classes = any(display.role == LayerRole.CLASSES for display in displays.values())
-        for position, (name, display) in enumerate(displays.items()):
+        for position, (path, display) in enumerate(displays.items()):
             display = display._replace(is_covered=has_classes and display.role == LayerRole.MAP)
-            details = context.layerToLoadOnCompletionDetails(self.paths[name])
+            details = context.layerToLoadOnCompletionDetails(path)
             configure_loading(details, display, position, closing_lines)
 
     @_on_qgis_thread

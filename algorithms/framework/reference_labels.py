@@ -47,8 +47,8 @@ def read_examples(inputs: AlgorithmInputs, footprint: Footprint) -> list[Example
     for name in ("EXAMPLES", "MORE_EXAMPLES"):
         if inputs.raw_value(name) is None:
             continue
-        source = inputs.feature_source(name)
-        if not source.featureCount():  # An empty GeoJSON file has no fields either.
+        source = inputs.feature_source(name, may_be_empty=True)
+        if not source.featureCount():
             continue
         index = find_label_column(source.fields().names(), inputs.text("LABEL_FIELD"))
         examples += [

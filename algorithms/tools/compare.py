@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from qgis.core import QgsProcessingParameterFolderDestination
+
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
-from ...core.legends import agreement_legend
+from ...core.legends import agreement_legend, change_legend
 from ...core.results import COMPARED_MEASURES, DetectorResult, to_hectares
-from ...tasks.comparison import DetectorComparison
+from ...tasks.comparison import ComparedDetector, DetectorComparison
 from ..detectors.registry import DETECTORS
 from ..framework import display, parameters
 from ..framework.base import ANALYSE_GROUP, DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
+from ..framework.detector import DetectorAlgorithm, name_with_form
 from ..framework.display import LayerRole
 from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
@@ -20,20 +25,26 @@ from ..framework.reference_labels import read_reference
 
 _COLUMNS = {
     "detector": str, "name": str, "pixels": int, "fraction": float, "area_ha": float, "seconds": float,
-    **{name.lower(): float for name in COMPARED_MEASURES}, "remarks": str,
+    **{name.lower(): float for name in COMPARED_MEASURES}, "remarks": str, "form": str,
 }  # fmt: skip
+_FORM_KEYS = {False: "default", True: "published", None: None}  # In the table, by `DetectorResult.is_literal`
+_LITERAL_VALUES = (False,), (True,), (False, True)  # For each option of FORM
 
 
 class CompareAlgorithm(Algorithm):
-    """Runs several detectors with their defaults, and maps and tabulates their agreement."""
+    """Runs several detectors, and maps and tabulates their agreement."""
 
     identifier = "compare"
     title = tr("Compare change detectors")
     toolbox_group = ANALYSE_GROUP
     manual_page = "analysis#comparing-detectors"
-    keywords = tr("agreement,benchmark,side by side,ensemble")
+    keywords = tr("agreement,benchmark,side by side,ensemble,papers,published")
     help_paragraphs = (
         tr("Runs several detectors on one image pair, each with its default parameters, and maps where they agree."),
+        tr(
+            "The published methods run with ChangeMap's modifications, exactly as published, or in both forms. The two "
+            "maps of one method can differ severalfold in area."
+        ),
         tr(
             "The table and the report give each detector's changed area and run time, and its accuracy if you add "
             "reference data. A detector that cannot run is listed with the reason."
@@ -48,11 +59,20 @@ class CompareAlgorithm(Algorithm):
             "co-register even if this is unchecked."
         )
         agreement_help = tr("The number of detectors that find change in each pixel.")
-        table_help = tr("One row per detector.")
+        table_help = tr("One row per detector and form.")
+        forms = tr("ChangeMap's defaults"), tr("As published"), tr("Both")
+        form_help = tr(
+            "'As published' disables ChangeMap's modifications to the five papers' methods and to two of their "
+            "baselines. The other detectors have only one form, and run once."
+        )
+        maps = QgsProcessingParameterFolderDestination("MAPS", tr("Folder for each detector's map"), optional=True)
+        maps.setCreateByDefault(False)
+        maps_help = tr("The maps are named like pcakmeans.tif and pcakmeans_published.tif, and replace any such files.")
         return [
             *parameters.image_pair(),
             parameters.imagery(),
             parameters.enum("DETECTORS", tr("Detectors"), tr("The detectors to run."), titles, defaults),
+            parameters.as_optional(parameters.enum("FORM", tr("Form of published methods"), form_help, forms)),
             parameters.mask(),
             *parameters.reference(),
             *parameters.bands(),
@@ -64,6 +84,7 @@ class CompareAlgorithm(Algorithm):
             *parameters.advanced_input_options(),
             parameters.raster_output("OUTPUT", tr("Agreement"), agreement_help),
             parameters.features_output("TABLE", tr("Comparison"), table_help, parameters.TABLE_SOURCE, optional=True),
+            parameters.with_help(maps, maps_help),
             parameters.report_output(tr("An HTML file with the table, and the maps side by side.")),
         ]
 
@@ -72,8 +93,8 @@ class CompareAlgorithm(Algorithm):
         if not indices or not all(0 <= index < len(DETECTORS) for index in indices):
             text = tr("Select detectors by their numbers, 0 to {0}.")
             raise ChangeMapError(text.format(len(DETECTORS) - 1), "unknown-detector")
-        selected = [DETECTORS[index] for index in indices]
-        detectors = [(detector.identifier, detector.title, detector.method()) for detector in selected]
+        literal_values = _LITERAL_VALUES[inputs.parameter_as("Enum", "FORM")]
+        detectors = [run for index in indices for run in _list_runs(DETECTORS[index], literal_values)]
         options = inputs.options()
         if not options.coregister:
             options = replace(options, coregister=None)  # Each method then follows its own default.
@@ -82,15 +103,30 @@ class CompareAlgorithm(Algorithm):
         comparison = DetectorComparison(pair, detectors, options, reference)
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            kept_maps = outputs.stage_in_folder("MAPS", (detector.file_name for detector in detectors))
             results = comparison.run(
-                outputs.staged_path("OUTPUT"), outputs.staged_path("REPORT"), outputs.provenance, runner
+                outputs.staged_path("OUTPUT"), outputs.staged_path("REPORT"), kept_maps, outputs.provenance, runner
             )
+            for detector, result in zip(detectors, results):
+                if kept_maps and result.summary:
+                    path = os.path.join(outputs.paths["MAPS"], detector.file_name)
+                    style = display.class_style(change_legend(detector.identifier))
+                    outputs.load_along_with("OUTPUT", path, detector.name, style)
             legend = agreement_legend(sum(result.summary is not None for result in results))
             outputs.set_display("OUTPUT", LayerRole.MAP, display.class_style(legend))
             outputs.write_features("TABLE", _COLUMNS, map(_table_row, results))
             return {}
 
         return job
+
+
+def _list_runs(detector: type[DetectorAlgorithm], literal_values: tuple[bool, ...]) -> Iterator[ComparedDetector]:
+    """Yield a detector in each of the chosen forms, or once if it has only one."""
+    default = detector.method()
+    settings = [{"literal": value} for value in literal_values] if default.has_literal_form else [{}]
+    for setting in settings:
+        method = replace(default, **setting)
+        yield ComparedDetector(detector.identifier, name_with_form(detector.title, method), method)
 
 
 def _table_row(result: DetectorResult) -> list[Any]:
@@ -101,4 +137,13 @@ def _table_row(result: DetectorResult) -> list[Any]:
         amounts = [summary.changed_pixels, summary.changed_fraction, to_hectares(summary.changed_area)]
     measures = result.measures or {}
     accuracies = [measures.get(name) for name in COMPARED_MEASURES]
-    return [result.identifier, result.name, *amounts, result.seconds, *accuracies, " ".join(result.messages)]
+    remarks = " ".join(result.messages)
+    return [
+        result.identifier,
+        result.name,
+        *amounts,
+        result.seconds,
+        *accuracies,
+        remarks,
+        _FORM_KEYS[result.is_literal],
+    ]

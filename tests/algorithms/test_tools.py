@@ -82,7 +82,9 @@ def test_compare_goes_on_past_a_detector_that_cannot_run():
         OUTPUT=fresh(),
         TABLE="TEMPORARY_OUTPUT",
         REPORT=report,
+        MAPS=report.parent,
     )
+    assert sorted(path.name for path in report.parent.glob("*.tif")) == ["pcakmeans.tif", "threshold.tif"]
     rows = {row["detector"]: row for row in features(results["TABLE"])}
     maps = {
         name: read(run(name, BEFORE=BEFORE, AFTER=AFTER, BANDS=[1], OUTPUT=fresh())["OUTPUT"])
@@ -95,6 +97,36 @@ def test_compare_goes_on_past_a_detector_that_cannot_run():
         )
     assert "red, green and blue" in rows["luminancesaturation"]["remarks"]
     assert report.read_text("utf-8").count("<img") == 4
+
+
+def test_compare_runs_both_forms_and_keeps_and_loads_every_map(project):
+    from qgis.core import QgsProcessingContext, QgsProcessingOutputLayerDefinition
+
+    images, folder, context = {"BEFORE": BEFORE, "AFTER": AFTER}, fresh("maps"), QgsProcessingContext()
+    outputs = {"OUTPUT": QgsProcessingOutputLayerDefinition(str(fresh()), project), "TABLE": fresh("t.csv")}
+    results = run("compare", context=context, **images, DETECTORS="3,6", FORM=2, MAPS=folder, **outputs)
+    rows = [(row["detector"], row["form"] or "", int(row["pixels"])) for row in features(results["TABLE"])]
+    maps = [folder / f"{name}.tif" for name in ("luminancesaturation", "luminancesaturation_published", "threshold")]
+    assert [row[:2] for row in rows] == [
+        ("luminancesaturation", "default"),
+        ("luminancesaturation", "published"),
+        ("threshold", ""),
+    ]
+    assert [row[2] for row in rows] == [read(path).sum() for path in maps]
+    assert set(context.layersToLoadOnCompletion()) == {results["OUTPUT"], *map(str, maps)}
+    assert rows[0][2] != rows[1][2]
+    for path, is_literal, form in zip(maps, (False, True), ("with ChangeMap's", "as published")):
+        alone = run("luminancesaturation", **images, LITERAL=is_literal, OUTPUT=fresh())
+        assert (read(alone["OUTPUT"]) == read(path)).all()
+        assert f"Form of the method: {form}" in alone["log"]
+        assert gdal.Open(str(path)).GetMetadata()["CHANGEMAP_LITERAL"] == str(is_literal).lower()
+
+
+def test_the_dialog_of_a_method_with_two_forms_shows_the_choice():
+    for algorithm in provider().algorithms():
+        choice = algorithm.parameterDefinition("LITERAL")
+        assert ("the paper's own form" in algorithm.shortHelpString()) == bool(choice)
+        assert not (choice and choice.flags() & type(choice).Flag.FlagAdvanced)
 
 
 def test_compare_offers_every_detector():

@@ -61,6 +61,13 @@ class User:
     def clicks(self, *pixel, button=Qt.MouseButton.LeftButton):
         self.redraw(lambda: click(CANVAS.viewport(), self.position(*pixel), button))
 
+    def drags(self, *pixels, button=Qt.MouseButton.LeftButton):
+        first, *others = (CANVAS.viewport().mapTo(WINDOW, self.position(*pixel)) for pixel in pixels)
+        QTest.mousePress(WINDOW.windowHandle(), button, Qt.KeyboardModifier.NoModifier, first)
+        for position in others:
+            QTest.mouseMove(WINDOW.windowHandle(), position)
+        QTest.mouseRelease(WINDOW.windowHandle(), button, Qt.KeyboardModifier.NoModifier, others[-1])
+
 
 def stored_labels():
     return [feature["changed"] for feature in QgsVectorLayer("moved/map_examples.gpkg").getFeatures()]
@@ -106,6 +113,36 @@ def check_refusals(user, unchanged_pixel):
     assert user.panel.undo_button.isEnabled()
 
 
+def draw_shapes(user):
+    """Draw a polygon, a stroke across it and a polygon over both, and undo them in turn."""
+
+    def stored():
+        layer = QgsVectorLayer("moved/map_polygons.gpkg")
+        return [(feature["changed"], round(feature.geometry().area())) for feature in layer.getFeatures()]
+
+    def draw_polygon(*corners):
+        click(user.panel.polygons_button)
+        for corner in corners:
+            click(CANVAS.viewport(), user.position(*corner))
+        user.clicks(*corners[0], button=Qt.MouseButton.RightButton)
+        click(user.panel.polygons_button)
+        return stored()
+
+    click(user.panel.changed_button)
+    first = draw_polygon((90, 170), (90, 210), (120, 210), (120, 170))
+    assert (user.sees(95, 175), user.sees(115, 205), [label for label, _ in first]) == (1, 1, [1])
+    user.redraw(lambda: user.drags((105, 160), (105, 190), (105, 220), button=Qt.MouseButton.RightButton))
+    second = stored()
+    assert (user.sees(105, 180), user.sees(105, 200), second[1][0], second[0][1] < first[0][1]) == (0, 0, 0, True)
+    assert "contradict" not in user.panel.status.text()
+    assert [label for label, _ in draw_polygon((80, 155), (80, 230), (125, 230), (125, 155))] == [1, 1]
+    for expected in second, first, []:
+        user.redraw(lambda: click(user.panel.undo_button))
+        assert stored() == expected
+    QgsProject.instance().removeMapLayer(layer_named("Strokes"))
+    click(user.panel.unchanged_button)
+
+
 def check_view_controls(user):
     screenshots = [screenshot()]
     QTest.keyClick(WINDOW.windowHandle(), Qt.Key.Key_B)
@@ -124,15 +161,15 @@ def ticked_layers():
     return {layer.name() for layer in PROJECT.layerTreeRoot().checkedLayers()}
 
 
-def press_save(user):
+def press_save(user, button=None):
     """Save under the suggested name, and return the message that the panel shows."""
 
     def accept():
         buttons = QApplication.activeModalWidget().findChild(QDialogButtonBox)
         click(buttons.button(QDialogButtonBox.StandardButton.Save))
 
-    QTimer.singleShot(500, accept)
-    click(user.panel.save_button)
+    QTimer.singleShot(200, accept)
+    click(button or user.panel.save_button)
     wait_until(lambda: not user.panel.save_task)
     return iface.messageBar().currentItem().text()
 
@@ -154,6 +191,24 @@ def save(user, changed_pixel):
     assert PROJECT.layerTreeRoot().findLayer(corrected).isVisible()
 
 
+def save_model(user):
+    layers = set(PROJECT.mapLayers())
+    assert "Saved map_model.json" in press_save(user, user.panel.save_model_button)
+    assert set(PROJECT.mapLayers()) == layers
+
+
+def apply_model(user):
+    panel = user.panel
+    panel.input_selector.model.setFilePath(os.path.abspath("project.qgs"))
+    wait_until(lambda: "is no model" in panel.status.text())
+    panel.input_selector.model.setFilePath(os.path.abspath("moved/map_model.json"))
+    wait_until(lambda: panel.session and panel.session.overlay.view)
+    assert (panel.save_button.isEnabled(), panel.save_model_button.isEnabled()) == (True, False)
+    written = read(processing.run("changemap:refine", {**panel.session.parameters, "OUTPUT": "applied.tif"})["OUTPUT"])
+    differing = np.argwhere(ndimage.binary_erosion(written != read("moved/map.tif")))
+    assert user.sees(*differing[-1]) == written[tuple(differing[-1])]
+
+
 def reopen(user, changed_pixel):
     PROJECT.write("project.qgs")
     PROJECT.clear()
@@ -166,7 +221,8 @@ def reopen(user, changed_pixel):
     assert (user.panel.session.used_count, user.sees(*changed_pixel)) == (1, 0)
     PROJECT.addMapLayer(QgsVectorLayer("Point?field=label:integer", "Reference points", "memory"))
     user.redraw(lambda: PROJECT.removeMapLayer(layer_named("Examples")))
-    assert (user.panel.session.examples, user.sees(*changed_pixel)) == (None, 1)
+    assert (user.panel.session.examples, user.sees(*changed_pixel)) == ({}, 1)
+    apply_model(user)
 
     # Another program's map must not be given the last map's images.
     gdal.Translate("foreign.png", "again.tif", metadataOptions=["CHANGEMAP_BEFORE=gone.tif", "CHANGEMAP_AFTER="])
@@ -190,8 +246,10 @@ def use_the_panel():
     user = User()
     correct(user, changed_pixel, unchanged_pixel)
     check_refusals(user, unchanged_pixel)
+    draw_shapes(user)
     check_view_controls(user)
     save(user, changed_pixel)
+    save_model(user)
     reopen(user, changed_pixel)
 
     qgis.utils.unloadPlugin("changemap")

@@ -51,8 +51,8 @@ class SimulatedUser:
     @classmethod
     def from_entry(cls, entry: Entry, method: Method | None = None, with_score: bool = True) -> SimulatedUser:
         """Read a pair, and make its input map with a method (by default, `Auto`)."""
-        scene, truth = _read_pair(entry, method)
-        input_map = _detect_change(scene, method)
+        scene, truth = read_pair(entry, method)
+        input_map = detect_change(scene, method)
         return cls._from_map(scene, input_map if with_score else ArrayInputMap(input_map.change), truth)
 
     @classmethod
@@ -62,7 +62,7 @@ class SimulatedUser:
         If they are `wanted`, the reference calls them changed and the map is made without them; otherwise the reverse.
         The labelled pairs each show one type of change, but users often have two and want only one.
         """
-        original, truth = _read_pair(entry)
+        original, truth = read_pair(entry)
         random = np.random.default_rng(list(entry["name"].encode()))
         fields = np.zeros(truth.shape, bool)
         for _ in range(_FIELD_COUNT):
@@ -74,14 +74,18 @@ class SimulatedUser:
         colour = random.uniform(*np.percentile(after[:, original.tile.valid], (1, 99), axis=1))
         after[:, fields] += _FIELD_OPACITY * (colour[:, None] - after[:, fields])
         painted = ArrayScene(replace(original.tile, after=after), original.metadata)
-        input_map = _detect_change(original if wanted else painted)
+        input_map = detect_change(original if wanted else painted)
         return cls._from_map(painted, input_map, np.where(fields, wanted, truth))
 
     @classmethod
     def _from_map(cls, scene: ArrayScene, input_map: ArrayInputMap, truth: Array) -> SimulatedUser:
+        return cls.from_analysed(MapToCorrect.analyse(scene, input_map, Options(), _ONE_THREAD), truth)
+
+    @classmethod
+    def from_analysed(cls, analysed: MapToCorrect, truth: Array) -> SimulatedUser:
         """Compute the whole scene's prior and features, once for all sets of clicks."""
-        context = MapToCorrect.analyse(scene, input_map, Options(), _ONE_THREAD).build_context(_ONE_THREAD)
-        tile = context.scene.read(Window.whole(scene.shape))
+        context = analysed.build_context(_ONE_THREAD)
+        tile = context.scene.read(Window.whole(truth.shape))
         blocks = BlockMeans.from_tile(tile.images)
         prior = context.extractor.compute_prior(tile)
         return cls(context, tile, truth, prior, context.extractor.extract(tile, blocks, prior), blocks.has_data)
@@ -155,13 +159,13 @@ class SimulatedUser:
         return clicks
 
 
-def _read_pair(entry: Entry, method: Method | None = None) -> tuple[ArrayScene, Array]:
+def read_pair(entry: Entry, method: Method | None = None) -> tuple[ArrayScene, Array]:
     """Read a pair into memory as a method needs it, with its reference map."""
     with open_entry(entry, (method or Auto()).requirements()) as files:
         return ArrayScene(files.read(Window.whole(files.shape)), files.metadata), read_truth(entry)
 
 
-def _detect_change(scene: ArrayScene, method: Method | None = None) -> ArrayInputMap:
+def detect_change(scene: ArrayScene, method: Method | None = None) -> ArrayInputMap:
     """Return a method's map of a scene, with its score."""
     fitted = pipeline.fit(scene, method or Auto(), Options(), _ONE_THREAD)
     tile = fitted.scene.read(Window.whole(scene.shape))

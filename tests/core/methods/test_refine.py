@@ -65,6 +65,19 @@ def test_many_clicks_of_one_class_along_the_rim_do_not_erase_the_change():
     assert result.warnings[0].code == "only-unchanged-examples"
 
 
+@pytest.mark.parametrize("label", [0, 1])
+def test_clicks_of_one_class_on_the_errors_along_edges_do_not_make_the_map_worse(label):
+    """The images give no clue to these errors, so whatever the clicks spread to other edges is harm."""
+    roofs = ROOFS[:192, :192]
+    score = ndimage.gaussian_filter(4.0 * roofs, 3) ** 2 / 4 + 0.05
+    truth = score > 1
+    edge = truth != (ndimage.binary_dilation if label else ndimage.binary_erosion)(truth, iterations=2)
+    errors = np.random.default_rng(0).permutation(np.argwhere(edge))[:20]
+    examples = [(row, column, label) for row, column in errors]
+    change = refine(BEFORE[:, :192, :192], AFTER[:, :192, :192], truth, examples, score=score).change
+    assert (change != truth).sum() < 0.1 * truth.sum()
+
+
 @pytest.mark.parametrize("method", [changemap.PcaKMeans(), changemap.IrMad(), changemap.RandomWalk()], ids=repr)
 def test_any_detectors_score_serves(method):
     initial = changemap.detect(BEFORE, AFTER, method)

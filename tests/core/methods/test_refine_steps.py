@@ -62,14 +62,17 @@ def test_a_query_counts_only_the_similar_pixels_in_its_own_class():
     assert rank_queries(posterior, vectors)[0, 0] == 9
 
 
-def test_a_large_scene_is_sampled_by_its_input_map_without_reading_all_of_its_images(monkeypatch):
+def test_a_large_scene_is_sampled_by_one_pass_over_its_map_and_none_over_its_images(monkeypatch):
     monkeypatch.setattr("changemap.core.preprocess.sampling._MAX_PIXELS", 2**16)
     change = np.full((1100, 600), 255, "u1")
     change[:, :300], change[1056:1088, 32:64] = 0, 1
     image = textured(change.shape, bands=1)
     scene, read, original_read = scene_of(noisy(image, 1), noisy(image, 1, 2)), [], ArrayScene.read
     monkeypatch.setattr(ArrayScene, "read", lambda scene, window: read.append(window) or original_read(scene, window))
+    map_reads, read_map = [], ArrayInputMap.read
+    monkeypatch.setattr(ArrayInputMap, "read", lambda own, window: map_reads.append(window) or read_map(own, window))
     context_of(scene, ArrayInputMap(change))
+    assert sum(window.size for window in map_reads if window.size > 128**2) == change.size  # It is counted once.
     sampled = [window for window in read if window.shape == (32, 32)]
     assert (1056, 32, 1088, 64) in sampled
     assert all(window.left < 300 for window in sampled)

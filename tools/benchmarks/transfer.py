@@ -1,0 +1,112 @@
+"""Tabulates how well a saved model of `refine` carries over from one half of a pair to the other.
+
+Each half is mapped on its own, with the networks that `make models` fitted without the pair's source. A simulated user
+corrects one half, and the model of that is applied to the other. Both directions count.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from common import markdown
+from dataset_list import Entry, read_entries
+from folds import build_parser, run_script, start_workers
+from left_out import check_run, describe_change
+from simulated_user import SimulatedUser, detect_change, has_labelled_change, read_pair
+
+from changemap.core.base.options import Options
+from changemap.core.base.runner import Runner
+from changemap.core.base.types import CHANGED, Array
+from changemap.core.base.windows import Window
+from changemap.core.metadata.scene import ArrayScene
+from changemap.core.methods.refine.input_map import ArrayInputMap
+from changemap.core.methods.refine.saved_model import SavedModel
+from changemap.core.methods.refine.user_examples import LabelledPixel, UserExamples
+from changemap.core.methods.weights.weight_files import use_weights_from
+from changemap.core.refine_pipeline import MapToCorrect
+
+_TEACHING_ROUNDS = 5, 5, 5, 5  # Clicks between two looks at the map
+_FURTHER_ROUNDS = (1,) * 5
+_NOTICEABLE_LOSS = 0.1  # Of kappa
+
+
+@dataclass(frozen=True)
+class Half:
+    """One half of a pair, with its own map from `auto`."""
+
+    scene: ArrayScene
+    input_map: ArrayInputMap
+    truth: Array
+
+    def analyse(self, model: SavedModel | None, runner: Runner) -> tuple[MapToCorrect, SimulatedUser]:
+        """Apply any model to the map, and return it with a user who sees the result."""
+        analysed = MapToCorrect.analyse(self.scene, self.input_map, Options(), runner, model)
+        return analysed, SimulatedUser.from_analysed(analysed, self.truth)
+
+
+def split_pair(entry: Entry) -> list[Half]:
+    """Return the western and the eastern half, or none if either has no change, and hence no kappa."""
+    scene, truth = read_pair(entry)
+    rows, width = truth.shape[0], truth.shape[1] // 2
+    windows = [Window(0, left, rows, left + width) for left in (0, width)]
+    if not all((truth[window.slices] == CHANGED).any() for window in windows):
+        return []
+    scenes = [ArrayScene(scene.read(window), scene.metadata) for window in windows]
+    return [Half(half, detect_change(half), truth[window.slices]) for half, window in zip(scenes, windows)]
+
+
+def click_in_rounds(user: SimulatedUser, rounds: tuple[int, ...]) -> list[LabelledPixel]:
+    """Return the clicks of a user who goes to the largest errors that are left after each round."""
+    clicks: list[LabelledPixel] = []
+    for count in rounds:
+        clicks += user.click_largest_errors(user.refine(clicks), count)
+    return clicks
+
+
+def score_direction(taught: Half, other: Half) -> list[float]:
+    """Return the other half's kappas in the order of the table, and then 1 if the model warned of it."""
+    runner = Runner(threads=1)
+    analysed, user = taught.analyse(None, runner)
+    clicks = click_in_rounds(user, _TEACHING_ROUNDS)
+    model = analysed.train_model(analysed.fit(UserExamples(clicks), runner), ArrayInputMap(user.refine(clicks)), runner)
+    runner = Runner(threads=1)
+    users = [other.analyse(saved, runner)[1] for saved in (None, model)]
+    alone = [user.kappa(user.tile.change) for user in users]
+    with_clicks = [user.kappa(user.refine(click_in_rounds(user, _FURTHER_ROUNDS))) for user in users]
+    return [*alone, *with_clicks, any(warning.code == "unfamiliar-images" for warning in runner.warnings)]
+
+
+def score_held_out(run_folder: Path, entry: Entry) -> list[list[float]]:
+    """Score both directions of a pair with the weights that were fitted without its fold."""
+    with use_weights_from(run_folder / str(entry["fold"])):
+        halves = split_pair(entry)
+        return [score_direction(*direction) for direction in zip(halves, halves[::-1])]
+
+
+def main() -> None:
+    """Print the mean kappas as a Markdown table."""
+    parser = build_parser(__doc__)
+    parser.add_argument("--left-out", type=Path, required=True, help="the folder of a run of `make models`")
+    arguments = parser.parse_args()
+    entries = list(filter(has_labelled_change, read_entries(arguments.folders, arguments.list, with_tests=True)))
+    check_run(arguments.left_out, arguments.list)
+    rows: dict[str, list[list[float]]] = {}
+    with start_workers(arguments.workers) as map_jobs:
+        for entry, scores in zip(entries, map_jobs(partial(score_held_out, arguments.left_out), entries)):
+            rows.setdefault(describe_change(entry), []).extend(scores)
+    rows["all"] = [scores for table in rows.values() for scores in table]
+    cells = []
+    for name, table in rows.items():
+        *kappas, warned = np.transpose(table)
+        harmed = np.sum(kappas[0] - kappas[1] > _NOTICEABLE_LOSS)
+        means = (f"{column.mean():.2f}" for column in kappas)
+        cells.append([f"{name} ({len(table)})", *means, str(harmed), str(int(warned.sum()))])
+    header = ["Halves", "`auto`", "Model", "5 clicks", "Model and 5 clicks", "Harmed", "Unfamiliar"]
+    print(markdown(header, cells))
+
+
+if __name__ == "__main__":
+    run_script(main)
