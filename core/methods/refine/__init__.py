@@ -4,7 +4,7 @@ The input map gives each pixel a prior, from -1 (certainly unchanged) to 1 (cert
 residual is how far the prior falls short of the label. A Gaussian process, whose kernel compares image features and
 positions, predicts the residual everywhere else. A pixel is changed where prior + predicted residual > 0.
 
-1. `input_map` derives the prior, and samples pseudo-labels: pixels of the map whose residual is taken to be 0.
+1. `input_map` derives the prior, and `map_sample` draws pseudo-labels: pixels whose residual is taken to be 0.
 2. `block_features` computes the features that the kernel compares.
 3. `user_examples` selects training pixels from the user's points, lines and polygons. Region growing adds more
    around a point that lies in a sharply bounded error, such as a whole roof.
@@ -12,4 +12,7 @@ positions, predicts the residual everywhere else. A pixel is changed where prior
 5. `refine_model` adds the predicted residuals to the prior, tile by tile.
 
 `core/refine_pipeline.py` runs these steps, and `tools/fitting/kernel.py` fits the kernel's hyperparameters.
+
+`saved_model` carries the corrections to other maps, with `image_profile` for the images that it suits and `model_file`
+for its format. `core/transfer_pipeline.py` trains and applies it.
 """
