@@ -339,9 +339,9 @@ def _fit_method(method: Method, sample: Sample) -> Model:
 def _log_form(method: Method, runner: Runner) -> None:
     """Log which form of a published method runs, because their maps can differ severalfold in area."""
     if method.is_literal:
-        runner.note(tr("Form of the method: as published, without ChangeMap's modifications (LITERAL)"))
+        runner.note(tr("Form of the method: as published, without ChangeMap's modifications"))
     elif method.has_literal_form:
-        runner.note(tr("Form of the method: with ChangeMap's modifications. To run it as published, set LITERAL."))
+        runner.note(tr("Form of the method: with ChangeMap's modifications, and so not as published"))
 
 
 def _log_model(model: Model, registration: Registration, runner: Runner) -> None:

@@ -36,12 +36,8 @@ from .methods.refine.block_features import (
     block_window,
 )
 from .methods.refine.gaussian_process import GaussianProcess, KernelParameters, TrainingSet
-from .methods.refine.input_map import (
-    InputMap,
-    MapMaskedScene,
-    PixelIndex,
-    SceneWithMap,
-)
+from .methods.refine.input_map import InputMap, MapMaskedScene, PixelIndex, SceneWithMap
+from .methods.refine.label_imbalance import measure_edge_closeness, weigh_residuals
 from .methods.refine.map_sample import SampledMap
 from .methods.refine.refine_model import RefineModel
 from .methods.refine.saved_model import SavedModel
@@ -52,8 +48,6 @@ from .methods.refine.user_examples import (
     UserExamples,
     add_region_pixels,
     count_labels,
-    measure_edge_closeness,
-    weigh_residuals,
 )
 from .methods.weights import weight_files
 from .numerics.filters import block_mean
@@ -106,11 +100,11 @@ class MapToCorrect:
     def fit(self, examples: UserExamples, runner: Runner) -> Correction:
         """Fit the correction to one set of examples, which may be empty if there is a saved model."""
         selection = examples.select_training_pixels(self.original.input_map, self.images.shape, runner)
-        if self.transferred and not selection.used_count:
-            selection.log(runner)
-            return Correction(self.transferred.fitted, None)
-        selection.check_not_empty()
+        if not self.transferred:
+            selection.check_not_empty()
         selection.log(runner)
+        if self.transferred and not selection.used_count:
+            return Correction(self.transferred.fitted, None)
         context = self.build_context(runner)
         runner.step(tr("Training on the examples"), 0.03)
         training_set = context.build_training_set(selection.training_pixels, runner)

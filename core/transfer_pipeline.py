@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Callable, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .base.messages import ChangeMapError, tr
 from .base.runner import Runner
 from .base.types import CHANGED, NODATA, Array
 from .base.windows import Window
+from .metadata.image_metadata import is_comparable_pair
 from .metadata.scene import Scene
 from .methods.refine.block_features import (
     FEATURE_BLOCK_SIDE,
@@ -27,14 +28,15 @@ from .methods.refine.block_features import (
 from .methods.refine.image_profile import DateProfile, ImageProfile
 from .methods.refine.input_map import InputMap, MapMaskedScene, PixelIndex, SceneWithMap, TileWithMap
 from .methods.refine.map_sample import CountedMap, SampledMap
+from .methods.refine.model_features import ModelFeatureExtractor, synthesise_unchanged
 from .methods.refine.refine_model import RefineModel
-from .methods.refine.saved_model import SavedModel, allocate_sample, build_rows
+from .methods.refine.saved_model import NO_ROWS, SavedModel, allocate_sample, build_rows, build_unchanged_rows
 from .methods.refine.user_examples import UserExamples
 from .numerics.filters import downsample_by_two
 from .pipeline import FittedPipeline
 
 _GROUP_SIDE = 256  # Pixels. The sampled pixels within one such cell are read together.
-# A block's similarity to the nearest training block. Its median is above this on 97% of neighbouring tiles.
+# A block's similarity to the nearest training block. The median on a neighbouring tile is seldom lower.
 _MIN_FAMILIAR_SIMILARITY = 0.6
 
 
@@ -67,7 +69,7 @@ class TransferredMap:
     ) -> TransferredMap:
         """Prepare a saved model for a map. Refuse images that it does not suit, and warn of unfamiliar ones."""
         scene = _open_scene(saved.profile, images, original, origin)
-        extractor = FeatureExtractor(saved.scaler, original.calibration, saved.prior_weight)
+        extractor = ModelFeatureExtractor(saved.scaler, original.calibration, saved.prior_weight)
         blocks = _read_block_means(scene, original.pseudo_labels, runner)
         if blocks.has_data.any():
             for profile, values, image in zip(saved.profile.dates, blocks.images, images.metadata):
@@ -95,12 +97,15 @@ class TransferredMap:
         return np.where(tile.valid, self.model.predict(tile).changed, np.uint8(NODATA))[window.slices_in(outer)]
 
     def read_score(self, window: Window) -> None:
-        """Return no score: further examples correct the map as well without one."""
+        """Return no score, which would need a second prediction of each window."""
 
     def _check_familiar(self, pixels: Sequence[PixelIndex], runner: Runner) -> None:
         """Warn if most of these pixels are unlike all training blocks."""
-        job = partial(_read_vectors, self.scene, self.model.extractor)
-        vectors = FeatureVectors.concatenate([part for part, _ in runner.map(job, _group_pixels(pixels))])
+
+        def read_group(group: list[PixelIndex]) -> FeatureVectors:
+            return _BlockSample.read(self.scene, group, FEATURE_HALO).extract(self.model.extractor)
+
+        vectors = FeatureVectors.concatenate(list(runner.map(read_group, _group_pixels(pixels))))
         if not len(vectors.priors):
             return
         posterior = self.model.posterior
@@ -125,22 +130,26 @@ def train_model(
     """Add a corrected map to an earlier model, or to a new one. The residuals are those of the `original` map."""
     runner.step(tr("Training the model"), 0.8)
     counted = CountedMap.count(corrected, images, runner)
-    sampled = counted.sample(allocate_sample(counted.totals, earlier.map_count if earlier else 0), runner)
+    class_sizes, augmented_count = allocate_sample(counted.totals, earlier.map_count if earlier else 0)
+    sampled = counted.sample(class_sizes, runner)
+    augmented = counted.sample([0, augmented_count], runner) if is_comparable_pair(images.metadata) else []
     model = earlier or _start_model(images, original, origin, training, [*sampled, *training.pixels], runner)
     scene = _open_scene(model.profile, images, original, origin)
-    job = partial(
-        _read_rows, scene, FeatureExtractor(model.scaler, original.calibration, model.prior_weight), corrected
-    )
-    labelled_rows, sampled_rows = (
-        np.vstack([model.sampled[:0], *runner.map(job, _group_pixels(pixels))]) for pixels in (training.pixels, sampled)
-    )
+    extractor = ModelFeatureExtractor(model.scaler, original.calibration, model.prior_weight)
+
+    def gather(job: Callable[[list[PixelIndex]], Array], pixels: list[PixelIndex]) -> Array:
+        return np.vstack([NO_ROWS, *runner.map(job, _group_pixels(pixels))])
+
+    read_rows = partial(_read_rows, scene, extractor, corrected)
+    synthetic_rows = gather(partial(_synthesise_rows, scene, extractor), augmented)
+    sampled_rows = np.vstack([gather(read_rows, sampled), synthetic_rows])
     if not (earlier or counted.totals.all()):
         text = tr(
             "The corrected map has only one class, so the model will push other maps towards it. Add a map that has "
             "both changed and unchanged ground."
         )
         runner.warn(text, "model-of-one-class")
-    return model.with_map(labelled_rows, sampled_rows, training.example_count)
+    return model.with_map(gather(read_rows, training.pixels), sampled_rows, training.example_count)
 
 
 def _start_model(
@@ -187,6 +196,11 @@ class _BlockSample(NamedTuple):
         has_data = blocks.has_data[rows, columns]
         return cls(tile, blocks, (rows[has_data], columns[has_data]))
 
+    def extract(self, extractor: FeatureExtractor) -> FeatureVectors:
+        """Return the feature vectors of the pixels' blocks. They need a margin of `FEATURE_HALO`."""
+        vectors = extractor.extract(self.tile, self.blocks, extractor.compute_prior(self.tile))
+        return FeatureVectors(*(array[(..., *self.indices)] for array in vectors))
+
 
 def _group_pixels(pixels: Sequence[PixelIndex]) -> list[list[PixelIndex]]:
     """Group pixels by the cell that they lie in, in the order of the rows."""
@@ -203,25 +217,23 @@ def _read_block_means(scene: SceneWithMap, pixels: Sequence[PixelIndex], runner:
         sample = _BlockSample.read(scene, group, FEATURE_BLOCK_SIDE)
         return sample.blocks.take(*sample.indices)
 
-    return BlockMeans(
-        *(np.concatenate(parts, axis=-1) for parts in zip(*runner.map(read_group, _group_pixels(pixels))))
-    )
-
-
-def _read_vectors(
-    scene: SceneWithMap, extractor: FeatureExtractor, pixels: Sequence[PixelIndex]
-) -> tuple[FeatureVectors, _BlockSample]:
-    """Return the feature vectors of a group of pixels' blocks, and what was read for them."""
-    sample = _BlockSample.read(scene, pixels, FEATURE_HALO)
-    vectors = extractor.extract(sample.tile, sample.blocks, extractor.compute_prior(sample.tile))
-    return FeatureVectors(*(array[(..., *sample.indices)] for array in vectors)), sample
+    groups = runner.map(read_group, _group_pixels(pixels))
+    return BlockMeans(*(np.concatenate(parts, axis=-1) for parts in zip(*groups)))
 
 
 def _read_rows(
     scene: SceneWithMap, extractor: FeatureExtractor, corrected: InputMap, pixels: Sequence[PixelIndex]
 ) -> Array:
     """Return the training rows of a group of pixels' blocks. The target is the mean of a block's corrected classes."""
-    vectors, (tile, _, indices) = _read_vectors(scene, extractor, pixels)
-    signs = (corrected.read(tile.window) == CHANGED) * np.float32(2) - 1
-    targets, _ = downsample_by_two(*downsample_by_two(signs, tile.has_data))
-    return build_rows(vectors, targets[indices])
+    sample = _BlockSample.read(scene, pixels, FEATURE_HALO)
+    signs = (corrected.read(sample.tile.window) == CHANGED) * np.float32(2) - 1
+    targets, _ = downsample_by_two(*downsample_by_two(signs, sample.tile.has_data))
+    return build_rows(sample.extract(extractor), targets[sample.indices])
+
+
+def _synthesise_rows(scene: SceneWithMap, extractor: FeatureExtractor, pixels: Sequence[PixelIndex]) -> Array:
+    """Return the training rows of a group of pixels' blocks as they would be if nothing had changed."""
+    sample = _BlockSample.read(scene, pixels, FEATURE_HALO)
+    variants = synthesise_unchanged(sample.blocks, extractor.scaler)
+    vectors = FeatureVectors.concatenate([sample._replace(blocks=blocks).extract(extractor) for blocks in variants])
+    return build_unchanged_rows(vectors, extractor.prior_weight)

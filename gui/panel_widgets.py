@@ -18,7 +18,7 @@ from ..algorithms.framework import parameters
 from ..algorithms.tools.refine import MODEL_FILTER
 from ..core.base.messages import tr
 from .example_layers import POINTS, POLYGONS, find_examples_layer
-from .project_layers import create_context, is_change_map, read_refine_parameters
+from .project_layers import create_context, is_change_map, read_model_path, read_refine_parameters
 
 _COMBO_BOX_CHARACTERS = 12  # The width that a box asks for, so that a long layer name does not widen the panel
 
@@ -26,7 +26,7 @@ _COMBO_BOX_CHARACTERS = 12  # The width that a box asks for, so that a long laye
 class InputSelector(QWidget):
     """The boxes for the input map, its examples, images and score, and a model.
 
-    Choosing a map fills in the others. Only the model stays as it is, since it serves one map after another.
+    Choosing a map fills in the others. The model stays for the next map, unless that one has examples already.
     """
 
     inputs_changed = pyqtSignal()  # Any but the examples
@@ -47,6 +47,7 @@ class InputSelector(QWidget):
         self.model.setToolTip(tr("A model that was saved with another map. It is applied before your examples."))
         self.model.lineEdit().setPlaceholderText(tr("None"))
         self.model.fileChanged.connect(self.inputs_changed)
+        QgsProject.instance().cleared.connect(self._clear_model)
         labels = {"BEFORE": tr("Before"), "AFTER": tr("After"), "SCORE": tr("Score")}
         # Optional, so that a box stays empty instead of picking any layer. Kept here, as a box does not own them.
         self._definitions = [
@@ -76,6 +77,10 @@ class InputSelector(QWidget):
     def dispose(self) -> None:
         """Disconnect from the project, before the widget is deleted."""
         QgsProject.instance().layersWillBeRemoved.disconnect(self._deselect_layers)
+        QgsProject.instance().cleared.disconnect(self._clear_model)
+
+    def _clear_model(self) -> None:
+        self.model.setFilePath("")
 
     def suggest_map(self, active_layer: Any) -> None:
         """Select a map if none is selected: one that already has examples, else the active layer, else the topmost."""
@@ -105,6 +110,8 @@ class InputSelector(QWidget):
             box.setValue(self._stored_parameters.get(name, ""), context)
         for kind, box in self.examples.items():
             box.setLayer(None if layer is None else find_examples_layer(layer, kind))
+        if layer is not None and (model_path := read_model_path(layer)) is not None:
+            self.model.setFilePath(model_path)
         self._raster_group.setCollapsed(layer is None or bool(self.parameters()))
         self.inputs_changed.emit()
 

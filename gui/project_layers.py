@@ -31,6 +31,9 @@ _IMAGE_SETTINGS = (
 )  # fmt: skip
 
 
+_MODEL_PROPERTY = "changemap/model"  # Of a map's layer. It is saved with the project.
+
+
 def create_context() -> Any:
     """Create a Processing context for the current project."""
     context = QgsProcessingContext()
@@ -69,6 +72,17 @@ def read_refine_parameters(layer: Any) -> dict[str, str]:
         locate_file(metadata.get(name, ""), layer.source()) for name in ("BEFORE", "AFTER", "SCORE_FILE")
     )
     return {**settings, "BEFORE": before, "AFTER": after, "SCORE": score}
+
+
+def store_model_path(map_layer: Any, path: str) -> None:
+    """Record the model, or an empty string for none, on top of which a map's examples were placed."""
+    map_layer.setCustomProperty(_MODEL_PROPERTY, QgsProject.instance().writePath(path))
+
+
+def read_model_path(map_layer: Any) -> str | None:
+    """Return what `store_model_path` recorded, or None if it never did."""
+    stored = map_layer.customProperty(_MODEL_PROPERTY)
+    return QgsProject.instance().readPath(stored) if isinstance(stored, str) else None
 
 
 def is_temporary(layer: Any) -> bool:

@@ -22,7 +22,6 @@ from qgis.PyQt.QtWidgets import QFileDialog, QGridLayout, QProgressBar, QShortcu
 from ..algorithms.tools.refine import DETECTORS_WITH_CLASSES, MODEL_FILTER
 from ..core.base.messages import tr
 from ..core.base.types import CHANGED, UNCHANGED
-from ..rasters.transaction import is_same_file
 from ..tasks.reports.provenance import read_detector
 from .label_tool import LabelMapTool
 from .panel_widgets import InputSelector, create_button, create_status_label, link_button_to_tool
@@ -252,8 +251,9 @@ class RefinePanel(QgsDockWidget):
         """Ask for a file name, and start the task that corrects the whole scene and trains a model on it."""
         path = self._ask_for_path(tr("Save the model"), "model", MODEL_FILTER, (".json",))
         if path and self.session:
+            self.session.detach_model_from(path)
             outputs = {"OUTPUT": QgsProcessing.TEMPORARY_OUTPUT, "SAVED_MODEL": path}
-            self._start_saving(self.session, outputs, partial(self._on_model_saved, path))
+            self._start_saving(self.session, outputs, self._on_saved)
 
     def _ask_for_path(self, title: str, suffix: str, file_filter: str, extensions: tuple[str, ...]) -> str:
         """Return the file that the user chooses, with one of the `extensions`, or an empty string."""
@@ -273,12 +273,6 @@ class RefinePanel(QgsDockWidget):
         if is_success and input_is_temporary:
             message += " " + tr("The input map is temporary. To continue correcting it later, save it too.")
         self._on_saved(message, is_success)
-
-    def _on_model_saved(self, path: str, message: str, is_success: bool) -> None:
-        """Report the result, and reload the model that is in use if it has been replaced."""
-        self._on_saved(message, is_success)
-        if self.session and self.session.has_model and is_same_file(path, self.session.parameters["MODEL"]):
-            self._restart_session()
 
     def _on_saved(self, message: str, is_success: bool) -> None:
         """Show the result of saving in QGIS's message bar."""

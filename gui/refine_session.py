@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import shutil
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Callable
@@ -11,6 +13,7 @@ from qgis.core import (
     QgsCoordinateTransform,
     QgsCsException,
     QgsPointXY,
+    QgsProcessingUtils,
     QgsProject,
     QgsRectangle,
     QgsVectorLayer,
@@ -26,6 +29,7 @@ from ..core.base.messages import ChangeMapError, tr
 from ..core.base.types import Array
 from ..core.methods.refine.user_examples import ExampleSelection
 from ..rasters.reading.grid import Grid
+from ..rasters.transaction import is_same_file
 from ..tasks.live_map import RenderedView, Viewport
 from ..tasks.vector_examples import ExampleFeature
 from . import example_layers, project_layers
@@ -50,6 +54,7 @@ class RefineSession(QObject):
         super().__init__()
         self.map_layer = map_layer
         self.parameters = parameters
+        self._chosen_model = parameters.get("MODEL") or ""
         self.grid: Grid | None = None  # Set once the worker has opened the map
         self.examples: dict[str, Any] = {}  # Their layers, by the parameter of `refine` that takes each
         self.used_count = 0
@@ -104,7 +109,14 @@ class RefineSession(QObject):
 
     @property
     def has_model(self) -> bool:
-        return bool(self.parameters.get("MODEL"))
+        return bool(self._chosen_model)
+
+    def detach_model_from(self, path: str) -> None:
+        """Continue with a copy of the model if this file is about to replace it, or the examples would count twice."""
+        with self._showing_errors():
+            if self.has_model and is_same_file(path, self.parameters["MODEL"]):
+                copy = QgsProcessingUtils.generateTempFilename(os.path.basename(path))
+                self.parameters["MODEL"] = shutil.copyfile(path, copy)
 
     def set_examples_layer(self, kind: str, layer: Any) -> None:
         """Take the points or the polygons from this layer, and follow its edits. With None, the first creates one."""
@@ -238,6 +250,7 @@ class RefineSession(QObject):
         """Show how many examples are used, and any problems with them."""
         self.used_count = selection.used_count
         if self.used_count:
+            project_layers.store_model_path(self.map_layer, self._chosen_model)
             summary = tr("Training examples: {0}.").format(self.used_count)
         elif self.has_model:
             summary = tr("The model is applied. Click in the middle of any misclassified patch that is left.")

@@ -97,6 +97,9 @@ class Refinement:
             input_map = ChangeMapWithScore.open(self.change, self.score, runner, stack)
             map_raster = input_map.change.aligned.raster
             scene = stack.enter_context(open_pair(self.pair, runner, REFINE_REQUIREMENTS, target=map_raster))
+            if saved_model and _is_corrected(input_map.change.settings):
+                text = tr("The input map has been corrected already, but a model expects the detector's own map.")
+                runner.warn(text, "model-on-corrected-map")
             origin = _describe_origin(input_map.change)
             analysed = MapToCorrect.analyse(scene, input_map, self.options, runner, saved_model, origin)
             yield OpenMap(scene, input_map.change, analysed)
@@ -142,6 +145,7 @@ class Refinement:
         input_map = opened.input_map
         path = self.change.path
         visited = {path}
+        expected = input_map.grid, opened.analysed.origin
         first_map = None
         while _is_corrected(input_map.settings):
             path, score = (locate_file(input_map.settings.get(name, ""), path) for name in ("INPUT", "SCORE"))
@@ -150,7 +154,7 @@ class Refinement:
             visited.add(path)
             first_map = ChangeMapWithScore.open(Source(path), Source(score) if score else None, runner, stack)
             input_map = first_map.change
-            if input_map.grid != opened.input_map.grid:
+            if (input_map.grid, _describe_origin(input_map)) != expected:
                 raise _missing_detector_map_error()
         if first_map is None:
             return opened.analysed
@@ -199,7 +203,8 @@ def _describe_origin(input_map: ClassMap) -> MapOrigin:
     row, column = (side // 2 for side in grid.shape)
     area = grid.pixel_areas(Window(row, column, row + 1, column + 1)).item() if grid.has_ellipsoid else 0
     detector = read_detector(input_map.settings)
-    is_id = detector.isalpha()  # A model must not carry any other text of the map's metadata.
+    # A model must carry no other text of the metadata. A corrected map of another program names no detector.
+    is_id = detector.isalpha() and detector != "refine"
     return MapOrigin(detector if is_id else "", float(f"{np.sqrt(area):.4g}") if area > 0 else None)
 
 

@@ -108,10 +108,8 @@ class CompareAlgorithm(Algorithm):
                 outputs.staged_path("OUTPUT"), outputs.staged_path("REPORT"), kept_maps, outputs.provenance, runner
             )
             for detector, result in zip(detectors, results):
-                if kept_maps and result.summary:
-                    path = os.path.join(outputs.paths["MAPS"], detector.file_name)
-                    style = display.class_style(change_legend(detector.identifier))
-                    outputs.load_along_with("OUTPUT", path, detector.name, style)
+                if kept_maps:
+                    _publish_kept_map(detector, result, runner, outputs)
             legend = agreement_legend(sum(result.summary is not None for result in results))
             outputs.set_display("OUTPUT", LayerRole.MAP, display.class_style(legend))
             outputs.write_features("TABLE", _COLUMNS, map(_table_row, results))
@@ -129,6 +127,18 @@ def _list_runs(detector: type[DetectorAlgorithm], literal_values: tuple[bool, ..
         yield ComparedDetector(detector.identifier, name_with_form(detector.title, method), method)
 
 
+def _publish_kept_map(
+    detector: ComparedDetector, result: DetectorResult, runner: Runner, outputs: AlgorithmOutputs
+) -> None:
+    """Have a detector's map loaded. If it could not run, warn of any file that would be taken for its map."""
+    path = os.path.join(outputs.paths["MAPS"], detector.file_name)
+    if result.summary:
+        outputs.load_along_with("OUTPUT", path, detector.name, display.class_style(change_legend(detector.identifier)))
+    elif os.path.exists(path):
+        text = tr("'{0}' is from an earlier run, as its detector could not run now. Delete or move it.")
+        runner.warn(text.format(path), "outdated-map")
+
+
 def _table_row(result: DetectorResult) -> list[Any]:
     """Return one detector's values for `_COLUMNS`, with None for those that it lacks."""
     summary = result.summary
@@ -138,12 +148,5 @@ def _table_row(result: DetectorResult) -> list[Any]:
     measures = result.measures or {}
     accuracies = [measures.get(name) for name in COMPARED_MEASURES]
     remarks = " ".join(result.messages)
-    return [
-        result.identifier,
-        result.name,
-        *amounts,
-        result.seconds,
-        *accuracies,
-        remarks,
-        _FORM_KEYS[result.is_literal],
-    ]
+    form = _FORM_KEYS[result.is_literal]
+    return [result.identifier, result.name, *amounts, result.seconds, *accuracies, remarks, form]

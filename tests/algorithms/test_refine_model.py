@@ -121,6 +121,14 @@ def test_a_model_from_a_corrected_map_also_learns_the_earlier_corrections(traine
     assert SECOND.shares(applied(path, SECOND_FILES)[0])[2] < 0.1
     orphan = write(FIRST.change, edit=lambda dataset: dataset.SetMetadataItem("CHANGEMAP_EXAMPLES_USED", "1"))
     refused(["[detector-map-missing]"], "refine", **{**again, "INPUT": orphan}, EXAMPLES=EXAMPLES, SAVED_MODEL=path)
+    entries = {
+        "CHANGEMAP_EXAMPLES_USED": "1",
+        "CHANGEMAP_DETECTOR": "auto",
+        "CHANGEMAP_INPUT": str(FIRST_FILES["INPUT"]),
+    }
+    replaced = write(FIRST.change, edit=lambda dataset: dataset.SetMetadata(entries))  # Another map has taken its path.
+    refused(["[detector-map-missing]"], "refine", **{**again, "INPUT": replaced}, EXAMPLES=EXAMPLES, SAVED_MODEL=path)
+    assert applied(path, again)[1] == ["model-on-corrected-map"]
 
 
 def test_a_map_of_another_detector_is_warned_of():

@@ -73,6 +73,7 @@ def test_unequal_band_counts_are_compared_by_auto_and_refused_by_others():
 
 def test_compare_goes_on_past_a_detector_that_cannot_run():
     report = fresh("r.html")
+    report.with_name("luminancesaturation.tif").write_text("earlier")
     results = run(
         "compare",
         BEFORE=write(B[0]),
@@ -84,7 +85,7 @@ def test_compare_goes_on_past_a_detector_that_cannot_run():
         REPORT=report,
         MAPS=report.parent,
     )
-    assert sorted(path.name for path in report.parent.glob("*.tif")) == ["pcakmeans.tif", "threshold.tif"]
+    assert (len(list(report.parent.glob("*.tif"))), results["log"].count("[outdated-map]")) == (3, 1)
     rows = {row["detector"]: row for row in features(results["TABLE"])}
     maps = {
         name: read(run(name, BEFORE=BEFORE, AFTER=AFTER, BANDS=[1], OUTPUT=fresh())["OUTPUT"])

@@ -1,9 +1,11 @@
 """Runs inside the QGIS desktop, and corrects a synthetic map with the mouse; see in_desktop.py."""
 
+import json
 import os
 import shutil
 import threading
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import processing
@@ -13,7 +15,7 @@ from osgeo import gdal
 from qgis.core import QgsCoordinateReferenceSystem, QgsProject, QgsVectorLayer
 from qgis.PyQt.QtCore import Qt, QTimer
 from qgis.PyQt.QtTest import QTest
-from qgis.PyQt.QtWidgets import QAction, QApplication, QDialogButtonBox, QDockWidget
+from qgis.PyQt.QtWidgets import QAction, QApplication, QDialogButtonBox, QDockWidget, QFileDialog
 from qgis.utils import iface
 from scipy import ndimage
 
@@ -208,6 +210,17 @@ def apply_model(user):
     differing = np.argwhere(ndimage.binary_erosion(written != read("moved/map.tif")))
     assert user.sees(*differing[-1]) == written[tuple(differing[-1])]
 
+    # Saving over the model twice adds this map once, and the map keeps its model.
+    click(panel.changed_button)
+    user.clicks(160, 160)
+    with mock.patch.object(QFileDialog, "getSaveFileName", return_value=(panel.session.parameters["MODEL"], "")):
+        for _ in range(2):
+            click(panel.save_model_button)
+            wait_until(lambda: not panel.save_task)
+    assert (json.loads(Path("moved/map_model.json").read_text())["maps"], panel.undo_button.isEnabled()) == (2, True)
+    PROJECT.write()
+    assert "./moved/map_model.json" in Path("project.qgs").read_text()
+
 
 def reopen(user, changed_pixel):
     PROJECT.write("project.qgs")
@@ -227,10 +240,12 @@ def reopen(user, changed_pixel):
     # Another program's map must not be given the last map's images.
     gdal.Translate("foreign.png", "again.tif", metadataOptions=["CHANGEMAP_BEFORE=gone.tif", "CHANGEMAP_AFTER="])
     user.panel.input_selector.map.setLayer(iface.addRasterLayer("foreign.png"))
+    user.panel.input_selector.model.setFilePath("")
     QTest.qWait(100)
     assert (user.panel.session, "Choose the two images" in user.panel.status.text()) == (None, True)
     user.panel.input_selector.map.setLayer(layer_named("Map"))
     wait_until(user.panel.changed_button.isEnabled)
+    assert user.panel.session.has_model
     click(user.panel.changed_button)
 
 

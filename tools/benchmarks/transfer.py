@@ -6,7 +6,7 @@ corrects one half, and the model of that is applied to the other. Both direction
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -19,8 +19,9 @@ from simulated_user import SimulatedUser, detect_change, has_labelled_change, re
 
 from changemap.core.base.options import Options
 from changemap.core.base.runner import Runner
-from changemap.core.base.types import CHANGED, Array
+from changemap.core.base.types import CHANGED, NODATA, UNCHANGED, Array
 from changemap.core.base.windows import Window
+from changemap.core.metadata.image_metadata import is_comparable_pair
 from changemap.core.metadata.scene import ArrayScene
 from changemap.core.methods.refine.input_map import ArrayInputMap
 from changemap.core.methods.refine.saved_model import SavedModel
@@ -30,6 +31,7 @@ from changemap.core.refine_pipeline import MapToCorrect
 
 _TEACHING_ROUNDS = 5, 5, 5, 5  # Clicks between two looks at the map
 _FURTHER_ROUNDS = (1,) * 5
+_NOISE_STD = 0.15  # Relative to the image's
 _NOTICEABLE_LOSS = 0.1  # Of kappa
 
 
@@ -67,7 +69,7 @@ def click_in_rounds(user: SimulatedUser, rounds: tuple[int, ...]) -> list[Labell
 
 
 def score_direction(taught: Half, other: Half) -> list[float]:
-    """Return the other half's kappas in the order of the table, and then 1 if the model warned of it."""
+    """Return the other half's kappas in the order of the table, 1 if it was warned of, and its false change."""
     runner = Runner(threads=1)
     analysed, user = taught.analyse(None, runner)
     clicks = click_in_rounds(user, _TEACHING_ROUNDS)
@@ -76,7 +78,28 @@ def score_direction(taught: Half, other: Half) -> list[float]:
     users = [other.analyse(saved, runner)[1] for saved in (None, model)]
     alone = [user.kappa(user.tile.change) for user in users]
     with_clicks = [user.kappa(user.refine(click_in_rounds(user, _FURTHER_ROUNDS))) for user in users]
-    return [*alone, *with_clicks, any(warning.code == "unfamiliar-images" for warning in runner.warnings)]
+    is_warned = any(warning.code == "unfamiliar-images" for warning in runner.warnings)
+    return [*alone, *with_clicks, is_warned, measure_false_change(other, model, runner)]
+
+
+def measure_false_change(half: Half, model: SavedModel, runner: Runner) -> float:
+    """Return the fraction that a model marks in a synthetic unchanged pair, or NaN if the dates are not comparable.
+
+    Its earlier image is the later one, moved by a pixel, with noise and the true earlier one's mean and deviation.
+    """
+    if not is_comparable_pair(half.scene.metadata) or half.scene.metadata[0].quantity.is_radar:
+        return np.nan
+    tile = half.scene.tile
+    (means, stds), (later_means, later_stds) = (
+        [statistic(image[:, tile.valid], axis=1)[:, None, None] for statistic in (np.mean, np.std)]
+        for image in tile.dates
+    )
+    noise = np.random.default_rng(0).normal(0, _NOISE_STD, tile.after.shape)
+    before = means + stds * (np.roll(tile.after - later_means, 1, axis=2) / np.maximum(later_stds, 1e-9) + noise)
+    scene = ArrayScene(replace(tile, before=before.astype(np.float32)), half.scene.metadata)
+    nothing = ArrayInputMap(np.where(tile.valid, UNCHANGED, NODATA).astype(np.uint8))
+    _, user = Half(scene, nothing, half.truth).analyse(model, runner)
+    return float((user.tile.change[tile.valid] == CHANGED).mean())
 
 
 def score_held_out(run_folder: Path, entry: Entry) -> list[list[float]]:
@@ -100,11 +123,12 @@ def main() -> None:
     rows["all"] = [scores for table in rows.values() for scores in table]
     cells = []
     for name, table in rows.items():
-        *kappas, warned = np.transpose(table)
+        *kappas, warned, false_change = np.transpose(table)
         harmed = np.sum(kappas[0] - kappas[1] > _NOTICEABLE_LOSS)
+        marked = "" if np.isnan(false_change).all() else f"{np.nanmean(false_change):.1%}"
         means = (f"{column.mean():.2f}" for column in kappas)
-        cells.append([f"{name} ({len(table)})", *means, str(harmed), str(int(warned.sum()))])
-    header = ["Halves", "`auto`", "Model", "5 clicks", "Model and 5 clicks", "Harmed", "Unfamiliar"]
+        cells.append([f"{name} ({len(table)})", *means, str(harmed), str(int(warned.sum())), marked])
+    header = ["Halves", "`auto`", "Model", "5 clicks", "Model and 5 clicks", "Harmed", "Unfamiliar", "False change"]
     print(markdown(header, cells))
 
 

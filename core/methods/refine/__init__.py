@@ -7,12 +7,12 @@ positions, predicts the residual everywhere else. A pixel is changed where prior
 1. `input_map` derives the prior, and `map_sample` draws pseudo-labels: pixels whose residual is taken to be 0.
 2. `block_features` computes the features that the kernel compares.
 3. `user_examples` selects training pixels from the user's points, lines and polygons. Region growing adds more
-   around a point that lies in a sharply bounded error, such as a whole roof.
+   around a point that lies in a sharply bounded error, such as a whole roof. `label_imbalance` weighs them.
 4. `gaussian_process` fits the regression, and ranks where the next label would help most.
 5. `refine_model` adds the predicted residuals to the prior, tile by tile.
 
 `core/refine_pipeline.py` runs these steps, and `tools/fitting/kernel.py` fits the kernel's hyperparameters.
 
-`saved_model` carries the corrections to other maps, with `image_profile` for the images that it suits and `model_file`
-for its format. `core/transfer_pipeline.py` trains and applies it.
+`saved_model` carries the corrections to other maps, with `model_features` for what it sees, `image_profile` for the
+images that it suits and `model_file` for its format. `core/transfer_pipeline.py` trains and applies it.
 """

@@ -55,7 +55,7 @@ class FeatureVectors(NamedTuple):
     @classmethod
     def concatenate(cls, parts: Sequence[FeatureVectors]) -> FeatureVectors:
         """Join any number of sets into one."""
-        return cls(*map(np.hstack, zip(cls.empty(), *parts)))
+        return cls(*map(np.hstack, zip(*parts))) if parts else cls.empty()
 
     def take(self, index: Any) -> FeatureVectors:
         """Return the vectors at some indices or in a slice."""

@@ -24,7 +24,7 @@ import numpy as np
 from ...base.libraries import special
 from ...base.types import Array
 from ...numerics.matrices import blas_inner_products, matmul_transposed
-from .block_features import FEATURE_NAMES, FeatureVectors
+from .block_features import FeatureVectors
 
 _MAX_CHUNK_VALUES = 2**20  # Covariances computed at once, so that they stay in the processor's cache
 _QUERY_CANDIDATES = 400
@@ -35,7 +35,7 @@ class TrainingSet(NamedTuple):
     """The labelled pixels' feature vectors, and their `labels` (n,) of 0 or 1.
 
     `label_counts` holds the numbers of unchanged and changed training pixels that did not grow into a region.
-    `residual_weights` (n,), from 0 to 1, scale the pixels' residuals; see `weigh_residuals`.
+    `residual_weights` (n,), from 0 to 1, scale the pixels' residuals; see `label_imbalance.py`.
     """
 
     vectors: FeatureVectors
@@ -130,7 +130,7 @@ class KernelParameters(NamedTuple):
     similarity term, which is 1.
     """
 
-    feature_weights: dict[str, float]  # Inverse length scales, by the names in `FEATURE_NAMES`
+    feature_weights: dict[str, float]  # Inverse length scales, by name and in the order of the features
     local_variance: float  # Of the term for pixels that are both similar and near
     local_range_px: float
     spatial_variance: float  # Of the term for near pixels, however dissimilar
@@ -172,7 +172,7 @@ class KernelParameters(NamedTuple):
 
         For weighted features a and b, that equals -2 a.b + (1 + |a|^2) + |b|^2, so one matrix product gives them all.
         """
-        weights = np.array([self.feature_weights[name] for name in FEATURE_NAMES], np.float32)[:, None]
+        weights = np.array(list(self.feature_weights.values()), np.float32)[:, None]
         a = first.features * weights
         b = second.features * weights
         return (

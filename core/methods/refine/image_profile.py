@@ -81,7 +81,7 @@ class DateProfile(NamedTuple):
         if max(level, self.level) > max_ratio * min(level, self.level):
             text = tr(
                 "Its images have values up to about {0:.4g}, but {1} has values up to about {2:.4g}. If they differ "
-                "only in their scaling, set BEFORE_SCALING and AFTER_SCALING."
+                "only in their scaling, set or clear BEFORE_SCALING and AFTER_SCALING, so that the values agree."
             )
             raise _unsuitable_error(text.format(self.level, image.label, level), "model-value-mismatch")
 

@@ -107,7 +107,7 @@ class SampledMap:
         if not _has_score(self.input_map):
             text = tr("Change score: not given, so the input map is assumed least reliable along class boundaries")
             runner.note(text)
-        elif self.calibration is None:
+        elif self.calibration is None and self.counted.totals.all():  # With one class, there is nothing to contradict.
             text = tr(
                 "The change score is not higher where the input map shows change, so it is ignored. Choose the score "
                 "that was made with this map, or none."

@@ -22,7 +22,7 @@ from ...base.windows import Window, tile_windows
 from ...numerics.filters import block_mean
 from ...numerics.matrices import hash_indices, subsample_indices, vector_norm
 from .block_features import FEATURE_BLOCK_SIDE, BlockMeans, FeatureScaler, block_window
-from .input_map import InputMap, PixelIndex, SceneWithMap
+from .input_map import InputMap, SceneWithMap
 
 MAX_TRAINING_PIXELS = 256  # The time to predict a map grows in proportion to their number.
 _MAX_PIXELS_PER_EXAMPLE = 32
@@ -38,11 +38,6 @@ _MIN_SEED_DEPTH = 0.5  # The seed's distance from the region's boundary, as a fr
 _BLOCKS_PER_REGION_PIXEL = 8  # A region gives one training pixel for every so many blocks.
 _MIN_REGION_BLOCKS = 2 * _BLOCKS_PER_REGION_PIXEL
 _MAX_PIXELS_PER_REGION = 8
-
-# Labels of one class only; see `weigh_residuals`.
-_EDGE_WIDTH_PX = 16  # A pixel this deep inside its class is no longer on the edge.
-_BALANCED_RATIO = 3  # Labels are balanced up to so many of one class for each of the other.
-_HALF_IMBALANCE_COUNT = 5  # So many labels of one class alone give half the full effect.
 
 
 class Example(Protocol):
@@ -160,11 +155,11 @@ class ExampleSelection(NamedTuple):
     def describe_imbalance(self) -> str:
         """Return a warning if there are many examples and all are unchanged, or else an empty string.
 
-        Once the large errors are gone, such examples fall on the edges of real change, where they have little effect.
+        Once the large errors are gone, such examples fall on real change or its edges, and may erode it.
         """
         if self.used_count < _MIN_EXAMPLES_FOR_IMBALANCE or count_labels(self.training_pixels)[CHANGED]:
             return ""
-        return tr("All examples are labelled unchanged. Add some on real change, so that its edges are corrected too.")
+        return tr("All examples are labelled unchanged. If real change was removed too, add a changed example on it.")
 
     def check_not_empty(self) -> None:
         """Raise an error if no example is usable."""
@@ -190,33 +185,6 @@ class ExampleSelection(NamedTuple):
 def count_labels(pixels: Sequence[LabelledPixel]) -> list[int]:
     """Return the numbers of unchanged and of changed pixels."""
     return [sum(pixel.label == label for pixel in pixels) for label in (UNCHANGED, CHANGED)]
-
-
-def measure_edge_closeness(input_map: InputMap, shape: Shape, pixel: PixelIndex) -> float:
-    """Return how far a pixel lies towards the edge of its patch of the map: from 0 in the middle to nearly 1.
-
-    Its depth is compared with the greatest nearby, so all of an isolated pixel or a thin line counts as its middle.
-    """
-    own = Window(*pixel, pixel[0] + 1, pixel[1] + 1)
-    window = own.padded(2 * _EDGE_WIDTH_PX).clipped(shape)
-    change = input_map.read(window)
-    is_inside = change != 1 - change[own.slices_in(window)]
-    if is_inside.all():
-        return 0.0
-    depths = np.minimum(ndimage.distance_transform_edt(is_inside), _EDGE_WIDTH_PX)
-    nearby = own.padded(_EDGE_WIDTH_PX).clipped(shape)
-    return float(1 - depths[own.slices_in(window)].item() / depths[nearby.slices_in(window)].max())
-
-
-def weigh_residuals(labels: Array, label_counts: Sequence[int], edge_closeness: Array) -> Array:
-    """Return the weight of each training pixel's residual, which is low on an edge if the other label is rare.
-
-    Users click on errors, which is a biased sample. If they only remove false change, they end up on the edges of real
-    change. Other edges look the same and are mostly right, but get no label that says so, and would be eroded.
-    """
-    own_counts = np.take(label_counts, labels)
-    surplus = np.maximum(own_counts - _BALANCED_RATIO * np.take(label_counts, 1 - labels), 0)
-    return 1 - edge_closeness * surplus / (own_counts + _HALF_IMBALANCE_COUNT)
 
 
 def _rasterise(examples: Sequence[Example], window: Window) -> Array:

@@ -17,6 +17,7 @@ from changemap.core.metadata.scene import ArrayScene
 from changemap.core.methods.refine.block_features import FEATURE_NAMES, BlockMeans, FeatureVectors
 from changemap.core.methods.refine.gaussian_process import GaussianProcess, KernelParameters, TrainingSet, rank_queries
 from changemap.core.methods.refine.input_map import ArrayInputMap, ScoreCalibration, estimate_prior
+from changemap.core.methods.refine.label_imbalance import weigh_residuals
 from changemap.core.methods.refine.map_sample import PSEUDO_LABELS_PER_CLASS, SampledMap
 from changemap.core.methods.refine.user_examples import MAX_TRAINING_PIXELS, LabelledPixel, UserExamples
 from changemap.core.methods.weights import weight_files
@@ -224,6 +225,16 @@ def test_the_correction_is_the_posterior_mean_of_a_gaussian_process():
     training_set = TrainingSet(labelled, labels, [], np.ones(9))
     corrections = GaussianProcess.fit(KERNEL, training_set, pseudo_labels).predict_residuals(queried)
     assert corrections == pytest.approx(oracle.predict(rows(queried, 1)), abs=1e-4)
+
+
+def test_the_stored_weights_are_in_the_order_of_the_features():
+    assert tuple(KERNEL.feature_weights) == FEATURE_NAMES
+
+
+def test_a_few_labels_of_the_other_class_do_not_set_off_the_earlier_ones():
+    one_sided, mixed = (weigh_residuals(np.array([0, 0, 1]), [20, count], np.array([1, 0, 1])) for count in (0, 7))
+    assert one_sided[0] < mixed[0] < 1.5 * one_sided[0]
+    assert one_sided[0] < one_sided[1] < one_sided[2] == 1
 
 
 def test_similar_pixels_are_corrected_more_the_nearer_they_lie():

@@ -1,12 +1,13 @@
 """Saving what corrections teach, and applying it to other tiles, on arrays."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from codes import codes, raises
-from scenes import mapped, speckled
+from scenes import mapped, noisy, speckled, textured
 from two_tiles import tile
 
 from changemap import refine
@@ -16,7 +17,8 @@ from changemap.core.base.windows import Tile, Window
 from changemap.core.metadata.bands import Band
 from changemap.core.metadata.image_metadata import ImageMetadata
 from changemap.core.metadata.scene import ArrayScene
-from changemap.core.methods.refine import model_file
+from changemap.core.methods.refine import model_features, model_file
+from changemap.core.methods.refine.block_features import BlockMeans, FeatureScaler
 from changemap.core.methods.refine.input_map import ArrayInputMap
 from changemap.core.methods.refine.model_file import format_model, read_model
 from changemap.core.methods.refine.saved_model import MAX_TRAINING_BLOCKS, ROW_LENGTH, allocate_sample
@@ -43,13 +45,36 @@ def test_a_model_corrects_the_next_tile_without_examples(model):
     background, roofs, fields = SECOND.shares(result.change)
     assert (background < 0.02, roofs > 0.9, fields < 0.1, result.warnings) == (True, True, True, [])
     assert ((result.score > 1) == (result.change == 1)).all()
-    assert model.stat().st_size < 70_000
+    assert model.stat().st_size < 80_000
+
+
+@pytest.mark.parametrize("gain", [1, 1.2])
+def test_roofs_that_stand_on_both_dates_are_not_marked(tmp_path, gain):
+    """Roofs are new on a tile whose earlier date is so varied that the model can go only by the later one."""
+    varied = 100 + 4 * (textured(FIRST.kinds.shape, 7) - 100).astype("f4")
+    roofs = np.where(FIRST.kinds == 1, 200, FIRST.before)
+    corrected((varied, roofs, FIRST.kinds == 1), FIRST.clicks(1, 1), saved_model=tmp_path / "m.json")
+    standing = np.where(SECOND.kinds == 1, 200, SECOND.before)
+    unchanged = noisy(standing / gain), standing, np.zeros_like(SECOND.change)
+    result = corrected(unchanged, score=np.zeros(standing.shape[1:]), model=tmp_path / "m.json")
+    assert not result.change.any()
+    assert "score-contradicts-map" not in codes(result.warnings)
+
+
+def test_the_correlation_feature_is_pearsons_in_a_gaussian_window():
+    blocks = BlockMeans.from_tile(Tile(FIRST.before, FIRST.after, FIRST.kinds >= 0))
+    scaler = replace(FeatureScaler.fit([blocks]), texture_floors=np.zeros((2, 1, 1)))
+    weights = np.exp(-np.square(np.indices((13, 13)) - 6).sum(axis=0) / 8)
+    windows = [image[:, 4:17, 4:17].sum(axis=0).ravel() for image in blocks.images[:2]]
+    covariance = np.cov(windows, aweights=weights.ravel())
+    expected = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
+    assert model_features._correlate_dates(blocks, scaler)[10, 10] == pytest.approx(expected, abs=1e-3)
 
 
 def test_a_stored_model_of_format_1_gives_the_same_scores():
     score = corrected(SECOND, model=STORED).score
     assert np.log(score[8:12, [20, 62]]).T.ravel() == pytest.approx(
-        [-2.75, -2.74, -2.73, -2.73, 0.77, 1.91, 2.51, 2.71], abs=0.02
+        [-2.75, -2.74, -2.74, -2.74, 0.95, 2.01, 2.55, 2.73], abs=0.02
     )
 
 
@@ -72,7 +97,7 @@ def test_without_new_examples_a_model_is_saved_as_it_was(model, tmp_path):
 def test_a_model_of_many_maps_stays_small_and_keeps_the_first_maps_examples(model):
     grown = first = read_model(model)
     for number in range(30):
-        sampled = np.full((sum(allocate_sample(np.array([900, 100]), grown.map_count)), ROW_LENGTH), number + 10.0)
+        sampled = np.full((sum(allocate_sample(np.array([900, 100]), grown.map_count)[0]), ROW_LENGTH), number + 10.0)
         grown = grown.with_map(sampled[:5], sampled, 5)
     assert len(grown.sampled) + len(grown.labelled) <= MAX_TRAINING_BLOCKS
     assert (grown.labelled[: len(first.labelled)] == first.labelled).all()
