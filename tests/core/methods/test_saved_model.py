@@ -51,9 +51,9 @@ def test_a_model_corrects_the_next_tile_without_examples(model):
 @pytest.mark.parametrize("gain", [1, 1.2])
 def test_roofs_that_stand_on_both_dates_are_not_marked(tmp_path, gain):
     """Roofs are new on a tile whose earlier date is so varied that the model can go only by the later one."""
-    varied = 100 + 4 * (textured(FIRST.kinds.shape, 7) - 100).astype("f4")
+    varied = 100 + 2 * (textured(FIRST.kinds.shape, 7) - 100) + np.linspace(-40, 120, len(FIRST.kinds))
     roofs = np.where(FIRST.kinds == 1, 200, FIRST.before)
-    corrected((varied, roofs, FIRST.kinds == 1), FIRST.clicks(1, 1), saved_model=tmp_path / "m.json")
+    corrected((varied, roofs, np.zeros_like(FIRST.change)), FIRST.clicks(1, 1), saved_model=tmp_path / "m.json")
     standing = np.where(SECOND.kinds == 1, 200, SECOND.before)
     unchanged = noisy(standing / gain), standing, np.zeros_like(SECOND.change)
     result = corrected(unchanged, score=np.zeros(standing.shape[1:]), model=tmp_path / "m.json")
