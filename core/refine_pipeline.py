@@ -202,7 +202,7 @@ class RefineContext:
         labels = np.array([pixel.label for pixel in pixels], int)
         measure_edge = partial(measure_edge_closeness, self.scene.input_map, self.scene.shape)
         edge_closeness = _map_with_cache(measure_edge, [pixel[:2] for pixel in pixels], self._edge_cache, runner)
-        residual_weights = weigh_residuals(labels, label_counts, np.array(edge_closeness))
+        residual_weights = weigh_residuals(labels, label_counts, np.array(edge_closeness), self.texture_loss)
         return TrainingSet(FeatureVectors.concatenate(vectors), labels, label_counts, residual_weights)
 
     def build_model(self, posterior: GaussianProcess, examples: UserExamples) -> FittedPipeline:

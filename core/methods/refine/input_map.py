@@ -19,6 +19,7 @@ from ...numerics.filters import gaussian_blur
 from ...numerics.matrices import fast_clip
 
 _MIN_CERTAINTY = 0.01  # Above 0, so that the prior keeps its sign
+_TEXTURE_LOSS_DISCOUNT = 0.5
 _MIN_BALANCED_ACCURACY = 0.6  # Of the thresholded score against the map. Chance gives 0.5.
 
 # For a map without a score. The certainties are typical of the automatic method's maps.
@@ -142,6 +143,11 @@ class ScoreCalibration:
         """Return |2p - 1|, where p is the probability of change. It is NaN where the score is."""
         odds = np.maximum((score - np.float32(self.floor)) * np.float32(1 / (self.threshold - self.floor)), 0)
         return np.maximum(np.abs(1 - 2 / (odds + 1)), _MIN_CERTAINTY)
+
+
+def weigh_input_map(texture_loss: float) -> float:
+    """Return how much say the input map gets, from 1 to a half: it is usually poor where dates share no texture."""
+    return 1 - _TEXTURE_LOSS_DISCOUNT * texture_loss
 
 
 def estimate_prior(change: Array, valid: Array, score: Array | None, calibration: ScoreCalibration | None) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from ...base.libraries import ndimage
 from ...base.types import Array, Shape
 from ...base.windows import Window
-from .input_map import InputMap, PixelIndex
+from .input_map import InputMap, PixelIndex, weigh_input_map
 
 _EDGE_WIDTH_PX = 16  # A pixel this deep inside its class is no longer on the edge.
 _HALF_DISCOUNT_SURPLUS = 5  # With so many more labels than the other class has, an edge's residual is halved.
@@ -37,10 +37,11 @@ def measure_edge_closeness(input_map: InputMap, shape: Shape, pixel: PixelIndex)
     return float(1 - depths[own.slices_in(window)].item() / depths[nearby.slices_in(window)].max())
 
 
-def weigh_residuals(labels: Array, label_counts: Sequence[int], edge_closeness: Array) -> Array:
+def weigh_residuals(labels: Array, label_counts: Sequence[int], edge_closeness: Array, texture_loss: float) -> Array:
     """Return the weight of each training pixel's residual, from 0 to 1.
 
     It varies slowly with the counts, or a few labels of the other class would set off all earlier ones at once.
     """
     surplus = np.maximum(np.take(label_counts, labels) - np.take(label_counts, 1 - labels), 0)
-    return 1 - np.maximum(edge_closeness, _INTERIOR_DISCOUNT) * surplus / (surplus + _HALF_DISCOUNT_SURPLUS)
+    discount = np.maximum(edge_closeness, _INTERIOR_DISCOUNT) * surplus / (surplus + _HALF_DISCOUNT_SURPLUS)
+    return 1 - discount * weigh_input_map(texture_loss)

@@ -16,10 +16,10 @@ from ..weights import weight_files
 from .block_features import FeatureScaler, FeatureVectors
 from .gaussian_process import GaussianProcess, KernelParameters
 from .image_profile import ImageProfile
+from .input_map import weigh_input_map
 from .model_features import MODEL_FEATURE_WEIGHTS, UNCHANGED_VARIANT_COUNT
 
 _NOISE_VARIANCE = 0.5  # The corrected map's labels are often wrong. It is part of the file's format.
-_TEXTURE_LOSS_DISCOUNT = 0.5  # Of the prior, where the dates share no texture. Input maps are then usually poor.
 _UNCHANGED_PRIOR = -0.6  # Typical of the input map where nothing changed
 _DECIMALS = 2
 
@@ -55,7 +55,7 @@ class SavedModel:
     @classmethod
     def untrained(cls, profile: ImageProfile, detector: str, scaler: FeatureScaler, texture_loss: float) -> SavedModel:
         """Return a model without training blocks. All maps that are added to it share these settings."""
-        prior_weight = round(1 - _TEXTURE_LOSS_DISCOUNT * texture_loss, _DECIMALS)
+        prior_weight = round(weigh_input_map(texture_loss), _DECIMALS)
         return cls(profile, detector, scaler, prior_weight, NO_ROWS, NO_ROWS)
 
     def with_map(self, labelled: Array, sampled: Array, example_count: int) -> SavedModel:
