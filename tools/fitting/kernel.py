@@ -38,6 +38,7 @@ INITIAL_KERNEL = KernelParameters(
     texture_loss_margin_factor=2,
     texture_loss_noise_factor=2,
     texture_loss_spatial_factor=0.5,
+    texture_loss_feature_factor=1.5,
 )
 _MAX_PAIRS_PER_SOURCE = 3  # Of each kind. More would let the large sources decide, and take longer.
 _PIXELS_PER_STRATUM = 120  # The strata are the four cells of the error matrix.

@@ -139,10 +139,11 @@ class KernelParameters(NamedTuple):
     error_margin_gain: float
     label_noise_variance: float
     pseudo_label_noise_variances: list[float]
-    imbalance_exponents: list[float]  # See `adapt` for these four.
+    imbalance_exponents: list[float]  # See `adapt` for these five.
     texture_loss_margin_factor: float
     texture_loss_noise_factor: float
     texture_loss_spatial_factor: float
+    texture_loss_feature_factor: float  # For the later image and the textures, which tell what was built
 
     def adapt(self, texture_loss: float, label_counts: Sequence[int]) -> KernelParameters:
         """Adjust the hyperparameters to the class imbalance of the labels, and to the scene's texture loss (0 to 1).
@@ -157,7 +158,12 @@ class KernelParameters(NamedTuple):
         ]
         margin_factor = self.texture_loss_margin_factor**texture_loss
         noise_factor = self.texture_loss_noise_factor**texture_loss
+        feature_factor = self.texture_loss_feature_factor**texture_loss
         return self._replace(
+            feature_weights={
+                name: weight * feature_factor if name.startswith(("after", "texture")) else weight
+                for name, weight in self.feature_weights.items()
+            },
             target_margins=[margin * margin_factor for margin in self.target_margins],
             pseudo_label_noise_variances=[variance * noise_factor for variance in noise_variances],
             spatial_variance=self.spatial_variance * self.texture_loss_spatial_factor**texture_loss,
