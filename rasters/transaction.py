@@ -7,7 +7,7 @@ import re
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Callable, Protocol
@@ -56,6 +56,7 @@ class Transaction:
         self._staged_paths: dict[Path, Path] = {}  # By target
         self._databases: dict[Path, DatabaseCopy] = {}  # By target
         self._temporary_folders: list[Path] = []
+        self._new_folders: list[Path] = []  # Each before its parent
         self._final_steps: list[FinalStep] = []
         self._kept: set[Path] = set()  # The staged paths to commit even after an error
         self.protect_inputs(sources)
@@ -77,6 +78,9 @@ class Transaction:
                 step.close()
             for folder in self._temporary_folders:
                 shutil.rmtree(folder, ignore_errors=True)
+            for folder in self._new_folders:
+                with suppress(OSError):  # It stays if it holds an output.
+                    folder.rmdir()
 
     def protect_inputs(self, sources: Iterable[Source]) -> None:
         """Register more inputs, such as those found in a folder, and reject any output that is one of them."""
@@ -102,6 +106,15 @@ class Transaction:
             text = tr("'{0}' is not a GeoTIFF, which is the format that ChangeMap writes. End the name in .tif.")
             raise ChangeMapError(text.format(target), "output-not-geotiff")
         return self.add_file(target)
+
+    def create_folder(self, target: str) -> None:
+        """Create a folder for outputs, unless it exists. It is removed again if none is written into it."""
+        path = Path(os.path.realpath(target))
+        self._new_folders += [folder for folder in (path, *path.parents) if not os.path.exists(folder)]
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise unwritable_error(target, error) from None
 
     def add_image_table(self, target: str) -> str:
         """Register a table of images, which may replace an earlier one but no other table. Return its staged path."""

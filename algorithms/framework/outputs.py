@@ -9,7 +9,6 @@ from typing import Any, Callable
 
 from qgis.core import QgsProcessingContext, QgsProcessingOutputLayerDefinition, QgsProcessingUtils, QgsWkbTypes
 
-from ...core.base.files import unwritable_error
 from ...core.base.messages import tr
 from ...rasters.transaction import Transaction
 from ...tasks.reports.provenance import RecordedSetting
@@ -80,10 +79,7 @@ class AlgorithmOutputs:
         if name not in self.paths:
             return {}
         folder = self.paths[name]
-        try:
-            os.makedirs(folder, exist_ok=True)
-        except OSError as error:
-            raise unwritable_error(folder, error) from None
+        self.transaction.create_folder(folder)
         return {file_name: self.transaction.add_raster(os.path.join(folder, file_name)) for file_name in file_names}
 
     @_on_qgis_thread

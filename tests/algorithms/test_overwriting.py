@@ -157,15 +157,15 @@ def test_polygons_join_the_training_examples_in_their_file_while_it_is_open(proj
     import processing
     from qgis.core import QgsRasterLayer, QgsRectangle
 
-    from changemap.gui.project_layers import add_example, create_examples_layer
+    from changemap.gui.example_layers import POINTS, add_point, create_examples_layer
 
     change = QgsRasterLayer(str(write(np.eye(8, dtype=bool))))
-    examples = create_examples_layer(change, change.crs())
+    examples = create_examples_layer(change, change.crs(), POINTS)
     path = examples.source().split("|")[0]
-    add_example(examples, QgsRectangle(0, 0, 10, 10), change.crs(), 1)
+    add_point(examples, QgsRectangle(0, 0, 10, 10), change.crs(), 1)
     refused([*ONE_LABEL, "'changed'"], "polygons", INPUT=GENEROUS, OUTPUT=f"{path}|layername=examples")
     source = processing.runAndLoadResults("changemap:polygons", {"INPUT": str(GENEROUS), "OUTPUT": path})["OUTPUT"]
-    add_example(examples, QgsRectangle(20, 20, 30, 30), change.crs(), 0)
+    add_point(examples, QgsRectangle(20, 20, 30, 30), change.crs(), 0)
     assert [example["changed"] for example in features(f"{path}|layername=examples")] == [1, 0]
     counts = {layer.source(): layer.featureCount() for layer in project.mapLayers().values()}
     assert counts == {examples.source(): 2, source: 1}

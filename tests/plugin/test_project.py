@@ -57,6 +57,7 @@ def test_every_parameter_has_help_and_detectors_show_few():
         parameters = algorithm.parameterDefinitions()
         assert all(parameter.help() for parameter in parameters), algorithm.name()
         shown = [p for p in parameters if not (p.isDestination() or p.flags() & type(p).Flag.FlagAdvanced)]
+        shown = [p for p in shown if p.name() != "LITERAL"]  # A paper's dialog must also show which form runs.
         assert len(shown) <= 6 or algorithm.groupId() == "analyse", algorithm.name()
 
 

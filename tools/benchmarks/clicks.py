@@ -56,11 +56,12 @@ def score_strategies(entry: Entry, with_variants: bool) -> Iterator[tuple[str, l
     if entry["use"] == "tests":
         yield "data sets that are only tests", default_kappas
     yield "all", default_kappas
+    yield "all, clicking only on missed change", at_errors(user, (CHANGED,))
+    yield "all, clicking only on false change", at_errors(user, (UNCHANGED,))
     if not with_variants:
         return
     yield "sample", default_kappas
     yield "sample, without the score", at_errors(SimulatedUser.from_entry(entry, with_score=False))
-    yield "sample, clicking only on missed change", at_errors(user, (CHANGED,))
     yield "sample, clicking only on false change", at_errors(user, (UNCHANGED,))
     suggested_kappas = measure_learning_curve(user, lambda _, clicks: user.click_suggested(clicks))
     yield "sample, clicking at **Suggest location**", suggested_kappas

@@ -17,7 +17,9 @@ from ...base.windows import Window
 from .input_map import InputMap, PixelIndex, weigh_input_map
 
 _EDGE_WIDTH_PX = 16  # A pixel this deep inside its class is no longer on the edge.
-_HALF_DISCOUNT_SURPLUS = 5  # With so many more labels than the other class has, an edge's residual is halved.
+# With so many more labels than the other class has, the residual on an edge is halved: for unchanged and for changed.
+# Change is the rarer class, so it is the sooner eroded.
+_HALF_DISCOUNT_SURPLUS = 2.5, 5
 _INTERIOR_DISCOUNT = 0.4  # Relative to that on an edge. What is left still overturns the labelled place itself.
 
 
@@ -43,5 +45,5 @@ def weigh_residuals(labels: Array, label_counts: Sequence[int], edge_closeness: 
     It varies slowly with the counts, or a few labels of the other class would set off all earlier ones at once.
     """
     surplus = np.maximum(np.take(label_counts, labels) - np.take(label_counts, 1 - labels), 0)
-    discount = np.maximum(edge_closeness, _INTERIOR_DISCOUNT) * surplus / (surplus + _HALF_DISCOUNT_SURPLUS)
-    return 1 - discount * weigh_input_map(texture_loss)
+    imbalance = surplus / (surplus + np.take(_HALF_DISCOUNT_SURPLUS, labels))
+    return 1 - np.maximum(edge_closeness, _INTERIOR_DISCOUNT) * imbalance * weigh_input_map(texture_loss)

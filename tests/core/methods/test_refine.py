@@ -233,7 +233,7 @@ def test_the_stored_weights_are_in_the_order_of_the_features():
 
 def test_a_few_labels_of_the_other_class_do_not_set_off_the_earlier_ones():
     one_sided, mixed = (weigh_residuals(np.array([0, 0, 1]), [20, count], np.array([1, 0, 1]), 0) for count in (0, 7))
-    assert one_sided[0] < mixed[0] < 1.5 * one_sided[0]
+    assert one_sided[0] < mixed[0] < 0.2
     assert one_sided[0] < one_sided[1] < one_sided[2] == 1
 
 
