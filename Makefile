@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference manual pictures translations accuracy left-out clicks transfer steps papers scalings stability speed series fetching pin compare-pinned
+.PHONY: run quick test mypy pytest zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference manual pictures translations accuracy left-out clicks transfer steps papers scalings stability speed series fetching pin compare-pinned
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -12,7 +12,12 @@ run:
 test: staged
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
+	@$(MAKE) -j2 --no-print-directory mypy pytest  # Side by side, as mypy uses only one core
+
+mypy:
 	$(PYTHON) -m mypy
+
+pytest:
 	$(PYTHON) -m compileall -q algorithms core gui rasters tasks  # The tests start many processes.
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -n 3 --dist worksteal  # On two cores, as some tests mostly wait
 

@@ -98,9 +98,8 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
         examples = vector((box(100, 100, 300, 400), 1), (point(50, 1050), 0))
         part = local[:320, :1100]  # Two tiles
         first = {"INPUT": write(part), "SCORE": write(part.astype("f4") + 0.5), "EXAMPLES": examples}
-        first["MODEL"] = run(
-            "refine", BEFORE=BEFORE, AFTER=AFTER, **first, OUTPUT=fresh(), SAVED_MODEL=fresh("m.json")
-        )["SAVED_MODEL"]
+        small = {**first, "INPUT": write(part[:160, :160]), "SCORE": None, "OUTPUT": fresh()}
+        first["MODEL"] = run("refine", BEFORE=BEFORE, AFTER=AFTER, **small, SAVED_MODEL=fresh("m.json"))["SAVED_MODEL"]
         here = detect("refine", BEFORE, AFTER, **first)
         assert (detect("refine", BEFORE, AFTER, SCHEDULER=address, **first) == here).all()
         assert here[100:300, 100:400].all()
