@@ -156,10 +156,9 @@ class RefineSession(QObject):
     def _add_example(self, kind: str, add: Callable[..., example_layers.Undo], place: Any, label: int) -> None:
         """Write an example to its layer, which is created if need be. The layer's repaint then triggers the refit."""
         if kind not in self.examples:
-            self.set_examples_layer(
-                kind, example_layers.create_examples_layer(self.map_layer, self._footprint.crs, kind)
-            )
-            self.layer_created.emit(kind, self.examples[kind])
+            created = example_layers.create_examples_layer(self.map_layer, self._footprint.crs, kind)
+            self.set_examples_layer(kind, created)
+            self.layer_created.emit(kind, created)
         layer = self.examples[kind]
         self.undo_stack.append((layer, add(layer, place, self._footprint.crs, label)))
         example_layers.link_examples_layer(layer, self.map_layer)

@@ -6,19 +6,11 @@ from pathlib import Path
 from typing import Any, Callable
 
 from processing.gui.Postprocessing import handleAlgorithmResults
-from qgis.core import (
-    QgsApplication,
-    QgsProcessingAlgRunnerTask,
-    QgsProcessingFeedback,
-    QgsProject,
-)
+from qgis.core import QgsApplication, QgsProcessingAlgRunnerTask, QgsProcessingFeedback, QgsProject
 
 from ..core.base.messages import tr
 from ..tasks.reports.markup import format_hectares
-from .project_layers import (
-    create_context,
-    untick_map,
-)
+from .project_layers import create_context, untick_map
 
 SaveCallback = Callable[[str, bool], None]  # Takes a message for the user, and whether all went without warnings.
 

@@ -52,7 +52,8 @@ def capture_refine_panel(folder: Path) -> None:
     canvas = iface.mapCanvas()
     change = layer_named("Change map")
     window.resize(1300, 760)
-    window.findChild(QDockWidget, "Browser").close()
+    for name in ("Browser", "ProcessingResults"):
+        window.findChild(QDockWidget, name).close()
     iface.messageBar().clearWidgets()
     QTest.qWait(500)
     panel = open_panel()

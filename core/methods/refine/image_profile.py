@@ -97,10 +97,9 @@ class ImageProfile(NamedTuple):
         for profile, image in zip(self.dates, images.metadata):
             profile.check_quantity(image)
         indices = [profile.match_bands(image) for profile, image in zip(self.dates, images.metadata)]
-        sizes = self.pixel_metres, pixel_metres
         if self.pixel_metres and pixel_metres and not _is_similar_size(self.pixel_metres, pixel_metres):
             text = tr("Its pixels are {0:.3g} m wide, but those of the map {1:.3g} m. Resample the images to its size.")
-            raise _unsuitable_error(text.format(*sizes), "model-pixel-size-mismatch")
+            raise _unsuitable_error(text.format(self.pixel_metres, pixel_metres), "model-pixel-size-mismatch")
         before, after = self.dates
         count = len(before.bands)
         conversion = ValueConversion(

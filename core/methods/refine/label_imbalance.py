@@ -16,7 +16,7 @@ from ...base.types import Array, Shape
 from ...base.windows import Window
 from .input_map import InputMap, PixelIndex, weigh_input_map
 
-_EDGE_WIDTH_PX = 16  # A pixel this deep inside its class is no longer on the edge.
+_EDGE_WIDTH_PX = 16  # A pixel this deep inside its class is not on the edge.
 # With so many more labels than the other class has, the residual on an edge is halved: for unchanged and for changed.
 # Change is the rarer class, so it is the sooner eroded.
 _HALF_DISCOUNT_SURPLUS = 2.5, 5
