@@ -52,7 +52,7 @@ def capture_refine_panel(folder: Path) -> None:
     canvas = iface.mapCanvas()
     change = layer_named("Change map")
     window.resize(1300, 760)
-    for name in ("Browser", "ResultsDock"):
+    for name in ("Browser", "ResultsViewer"):
         window.findChild(QDockWidget, name).close()
     iface.messageBar().clearWidgets()
     QTest.qWait(500)
