@@ -108,7 +108,7 @@ class MapToCorrect:
         context = self.build_context(runner)
         runner.step(tr("Training on the examples"), 0.03)
         training_set = context.build_training_set(selection.training_pixels, runner)
-        posterior = context.fit_posterior(selection.training_pixels, runner)
+        posterior = context.fit_training_set(training_set, runner)
         runner.note(
             tr("To assess the corrected map, draw new reference points. The examples would overstate its accuracy.")
         )
@@ -185,7 +185,10 @@ class RefineContext:
 
     def fit_posterior(self, pixels: Sequence[LabelledPixel], runner: Runner) -> GaussianProcess:
         """Fit the Gaussian process to some training pixels and the pseudo-labels."""
-        training_set = self.build_training_set(pixels, runner)
+        return self.fit_training_set(self.build_training_set(pixels, runner), runner)
+
+    def fit_training_set(self, training_set: TrainingSet, runner: Runner) -> GaussianProcess:
+        """Fit the Gaussian process to a result of `build_training_set` and the pseudo-labels."""
         kernel = weight_files.load_weights("refine", KernelParameters)
         kernel = kernel.adapt(self.texture_loss, training_set.label_counts)
         return runner.call(partial(GaussianProcess.fit, kernel, training_set, self.pseudo_labels))

@@ -23,7 +23,7 @@ from .methods.refine.block_features import (
     FeatureExtractor,
     FeatureScaler,
     FeatureVectors,
-    block_window,
+    enclosing_block_window,
 )
 from .methods.refine.image_profile import DateProfile, ImageProfile
 from .methods.refine.input_map import InputMap, MapMaskedScene, PixelIndex, SceneWithMap, TileWithMap
@@ -91,8 +91,7 @@ class TransferredMap:
     def read(self, window: Window) -> Array:
         """Return the corrected classes in a window."""
         corners = window[:2], (window.bottom - 1, window.right - 1)
-        first, last = (block_window(corner, self.model.halo, self.scene.shape) for corner in corners)
-        outer = first.union(last)
+        outer = enclosing_block_window(corners, self.model.halo, self.scene.shape)
         tile = self.scene.read(outer)
         return np.where(tile.valid, self.model.predict(tile).changed, np.uint8(NODATA))[window.slices_in(outer)]
 
@@ -188,9 +187,7 @@ class _BlockSample(NamedTuple):
     @classmethod
     def read(cls, scene: SceneWithMap, pixels: Sequence[PixelIndex], margin: int) -> _BlockSample:
         """Read the pixels' bounding window with a margin."""
-        corners = np.min(pixels, axis=0).tolist(), np.max(pixels, axis=0).tolist()
-        first, last = (block_window(corner, margin, scene.shape) for corner in corners)
-        tile = scene.read(first.union(last))
+        tile = scene.read(enclosing_block_window(pixels, margin, scene.shape))
         blocks = BlockMeans.from_tile(tile.images)
         rows, columns = (np.subtract(pixels, tile.window[:2]) // FEATURE_BLOCK_SIDE).T
         has_data = blocks.has_data[rows, columns]

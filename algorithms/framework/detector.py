@@ -282,7 +282,8 @@ def define_map_results() -> list[Any]:
 
 def name_with_form(name: str, method: Method) -> str:
     """Append the form of a method to its name, if it has two."""
-    return f"{name} ({method.describe_form()})" if method.has_literal_form else name
+    form = tr("as published") if method.is_literal else tr("ChangeMap's defaults")
+    return f"{name} ({form})" if method.has_literal_form else name
 
 
 def name_with_date(name: str, summary: Summary) -> str:

@@ -75,12 +75,6 @@ class Method(ABC):
         """Whether the method's defaults depart from its paper, so that it has two forms."""
         return hasattr(self, "literal")
 
-    def describe_form(self) -> str:
-        """Name the form that runs, or return an empty string if the method has only one."""
-        if not self.has_literal_form:
-            return ""
-        return tr("as published") if self.is_literal else tr("ChangeMap's defaults")
-
 
 class Model(ABC):
     """Base class of the fitted models. A model is small, immutable and picklable, so it can be sent to a cluster.

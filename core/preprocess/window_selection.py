@@ -37,7 +37,6 @@ def plan_sample(scene: Scene, runner: Runner, cell_scorer: CellScorer) -> Sample
         return SamplePlan([Window.whole(scene.shape)], [1.0])
     side = sampling_cell_side(scene.bands)
     valid_counts, scores = cell_scorer(scene, side, runner)
-    cells_across = valid_counts.shape[1]
     valid_counts = valid_counts.ravel()
 
     generator = np.random.default_rng(0)
@@ -48,8 +47,7 @@ def plan_sample(scene: Scene, runner: Runner, cell_scorer: CellScorer) -> Sample
     for stratum in _split_into_strata(ranked, max_pixels // side**2):
         stratum_pixels = valid_counts[stratum].sum()
         cell = generator.choice(stratum, p=valid_counts[stratum] / stratum_pixels)
-        top, left = (side * index for index in divmod(int(cell), cells_across))
-        windows.append(Window(top, left, top + side, left + side).clipped(scene.shape))
+        windows.append(cell_window(int(cell), side, scene.shape))
         weights.append(stratum_pixels / valid_counts[cell])
     return SamplePlan(windows, weights, side)
 
@@ -57,6 +55,12 @@ def plan_sample(scene: Scene, runner: Runner, cell_scorer: CellScorer) -> Sample
 def sampling_cell_side(bands: int) -> int:
     """Return the side, in pixels, of the cells in which a large scene of so many bands is sampled."""
     return next(side for side in _CELL_SIDES if max_sample_pixels(bands) // side**2 >= _MIN_WINDOWS)
+
+
+def cell_window(cell: int, side: int, shape: Shape) -> Window:
+    """Return the window of a scene's sampling cell, given its number in row order."""
+    top, left = (side * index for index in divmod(cell, round_up(shape[1], side) // side))
+    return Window(top, left, top + side, left + side).clipped(shape)
 
 
 def score_cells(

@@ -168,6 +168,12 @@ def block_window(pixel: Sequence[int], margin: int, shape: Shape) -> Window:
     return Window(top, left, top + FEATURE_BLOCK_SIDE, left + FEATURE_BLOCK_SIDE).padded(margin).clipped(shape)
 
 
+def enclosing_block_window(pixels: Sequence[Sequence[int]], margin: int, shape: Shape) -> Window:
+    """Return the smallest window that holds the `block_window` of each of these pixels."""
+    first, last = (block_window(extreme(pixels, axis=0).tolist(), margin, shape) for extreme in (np.min, np.max))
+    return first.union(last)
+
+
 def _whiten(components: PrincipalComponents | None, image: Array) -> Array:
     """Return an image's leading principal components as clipped z-scores. Components that it lacks are zero."""
     whitened = np.zeros((_COMPONENT_COUNT, *image.shape[1:]), np.float32)

@@ -14,7 +14,7 @@ from ...base.types import CHANGED, NODATA, UNCHANGED, Array, Shape
 from ...base.windows import Thumbnail, Window, tile_windows
 from ...metadata.scene import Scene
 from ...numerics.matrices import hash_indices
-from ...preprocess.window_selection import count_per_cell, sampling_cell_side
+from ...preprocess.window_selection import cell_window, count_per_cell, sampling_cell_side
 from .block_features import FEATURE_HALO, block_window
 from .input_map import InputMap, PixelIndex, ScoreCalibration
 
@@ -72,10 +72,9 @@ class CountedMap:
 
     def _find_pixels(self, label: int, cell: int, ranks: Array) -> list[PixelIndex]:
         """Return the pixels that have these ranks among a cell's pixels of one class."""
-        top, left = (self.cell_side * index for index in divmod(int(cell), self.counts.shape[-1]))
-        window = Window(top, left, top + self.cell_side, left + self.cell_side).clipped(self.shape)
+        window = cell_window(int(cell), self.cell_side, self.shape)
         rows, columns = np.divmod(np.flatnonzero(self.input_map.read(window) == label)[ranks], window.shape[1])
-        return list(zip((rows + top).tolist(), (columns + left).tolist()))
+        return list(zip((rows + window.top).tolist(), (columns + window.left).tolist()))
 
 
 @dataclass(frozen=True)
