@@ -193,8 +193,12 @@ class ObservationExtractor:
 
     def _do_images_disagree(self, first: int, second: int, stored: Array, valid: Array) -> bool:
         """Return whether the second image overlaps most of the first, and has clearly different values there."""
-        overlap = valid[first] & valid[second]
-        if np.count_nonzero(overlap) <= valid[first].sum() / 2:
+        first_has_data, second_has_data = (
+            valid[index] & ~self.image_metadata[index].fill.match_values(stored[index], valid[index])
+            for index in (first, second)
+        )
+        overlap = first_has_data & second_has_data
+        if np.count_nonzero(overlap) <= first_has_data.sum() / 2:
             return False
         reference, clear = _to_physical(stored[first][:, overlap], self.image_metadata[first])
         other, _ = _to_physical(stored[second][:, overlap], self.image_metadata[second])

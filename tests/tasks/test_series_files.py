@@ -203,6 +203,16 @@ def test_files_of_one_day_that_hold_different_things_are_refused():
         run_series(folder)
 
 
+@pytest.mark.parametrize("seam", [5, 11])
+def test_two_frames_of_each_day_with_untagged_fill_on_one_extent_are_mosaicked(seam):
+    folder = fresh("images")
+    for date, image in zip(DATES, stored(IMAGES)):
+        is_north = np.arange(16)[:, None] < seam
+        put(folder, f"{date}_north.tif", image * is_north, nodata=None)
+        put(folder, f"{date}_south.tif", image * ~is_north, nodata=None)
+    assert (run_series(folder)[0] == EXPECTED).all()
+
+
 def test_an_unknown_mask_and_lost_bands_are_warned_of():
     folder = fresh("images")
     for position, (date, image) in enumerate(zip(DATES, stored(IMAGES))):
