@@ -57,7 +57,7 @@ def choose_windows(cells: Sequence[Window], shape: Shape) -> list[Window]:
 class ReferenceImage:
     """The baseline's median in some `windows`, as (windows, bands, rows, columns) physical `values` or NaN.
 
-    `latest_shift` is the last that was measured and is not in doubt.
+    `latest_shift` is the last measured shift that was either verified or too small to matter.
     """
 
     windows: list[Window]
@@ -99,10 +99,9 @@ class ReferenceImage:
 
         images = list(runner.split_progress(0, 2).map(read_window, self.windows))
         dates = range(len(extractor.timeline.days))
+        measured = runner.split_progress(1, 2).map(lambda date: self._measure_shift(list_tiles(date)), dates)
         shifts = []
-        for date, shift in enumerate(
-            runner.split_progress(1, 2).map(lambda date: self._measure_shift(list_tiles(date)), dates)
-        ):
+        for date, shift in enumerate(measured):
             if shift and (shift.is_removed or shift.length < _MIN_SHIFT):
                 self.latest_shift = shift._replace(is_removed=False)
             shifts.append(shift or _verify(self.latest_shift, list_tiles(date)))
@@ -112,6 +111,7 @@ class ReferenceImage:
         return dict(enumerate(shifts))
 
     def _measure_shift(self, tiles: Sequence[Tile]) -> Shift | None:
+        """Measure and verify one date's shift. Phase correlation understates a large one, so that takes two rounds."""
         shift = self._correlate(tiles)
         if shift is None:
             return None

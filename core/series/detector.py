@@ -178,8 +178,7 @@ class BreakDetector:
         baseline = slice(len(anomalies))
         timeline = timeline.take(baseline)
         days = timeline.days.astype(np.int32)
-        # The fit knows only the baseline's orbits, so that it is the same whichever follow.
-        design = orbit_design_matrix(timeline._replace(orbit_count=timeline.orbits.max() + 1))
+        design = orbit_design_matrix(timeline.without_later_orbits())
         values = observations.values[baseline] - anomalies[..., None]
         clear = observations.clear[baseline]
         model = fit_harmonic_model(design, values, clear, self.scene.ridge_penalties)

@@ -66,6 +66,10 @@ class Timeline(NamedTuple):
         """Return a part of the timeline."""
         return Timeline(self.days[dates], self.orbits[dates], self.orbit_count)
 
+    def without_later_orbits(self) -> Timeline:
+        """Return the timeline with only the orbits seen by its end, so that a fit is the same whichever follow."""
+        return self._replace(orbit_count=self.orbits.max() + 1)
+
     def count_before(self, date: datetime.date) -> int:
         """Return the number of dates that precede a day."""
         return int(self.days.searchsorted(date.toordinal()))

@@ -33,7 +33,7 @@ from .datacube import (
 )
 from .detector import BreakDetector, DateCorrection
 from .directions import SpectralDirections
-from .gap_filling import detect_gap_filling
+from .gap_filling import GapFilling, detect_gap_filling
 from .observations import MIN_HALO, ObservationExtractor, Observations
 from .orbits import Orbits, extract_patterns
 from .period import MIN_BASELINE_OBSERVATIONS, SeriesPeriods, SeriesSettings
@@ -91,10 +91,7 @@ def fit_series(
     rest. `shape` is the (rows, columns) of the cube.
     """
     require("scipy")
-    runner.step(tr("Drawing a sample"), 0.01 if cube.is_loaded else 0.05)
-    previews = choose_preview_images(sum(metadata.day < periods.baseline_end for metadata in stated_metadata))
-    with cube.load_cells(candidates, runner.split_progress(0, 3), previews) as read:
-        cells = sample_cells_with_data(candidates, read, len(stated_metadata[0].bands))
+    cells = _draw_cells(cube, candidates, stated_metadata, periods, runner)
     windows = choose_windows(cells, shape)
 
     def infer_metadata(stored: Array, valid: Array) -> SeriesMetadata:
@@ -102,41 +99,20 @@ def fit_series(
 
     with _open_images(cube, cells, windows, shape, infer_metadata, runner) as (extractor, read):
         extractor = replace(extractor, baseline_length=extractor.timeline.count_before(periods.baseline_end))
-        baseline = slice(extractor.baseline_length)
         runner.step(tr("Co-registering the dates"), 0.03)
         reference = ReferenceImage.from_baseline(read, windows, extractor, runner.split_progress(0, 4))
         extractor = replace(extractor, shifts=reference.measure_shifts(read, extractor, runner))
-
         runner.step(tr("Fitting the seasonal model of the scene"), 0.03)
         sample = _read_sample(cube, read, cells, extractor, runner)
-    pixels = _choose_sample_pixels(sample, baseline)
-    extractor = replace(
-        extractor,
-        gap_filling=detect_gap_filling(
-            extractor.timeline.days, sample.values[..., pixels], sample.clear[:, pixels], guess, runner
-        ),
-    )
-    if extractor.gap_filling:
-        sample.clear[:] &= ~extractor.gap_filling.find_filled(sample.values, sample.clear)
-        pixels = _choose_sample_pixels(sample, baseline)
-    sample = sample.take(pixels)
 
-    orbits = None
-    if extractor.layout.is_radar:
-        patterns = extract_patterns(sample.values[baseline], sample.clear[baseline])
-        orbits = runner.call(lambda: Orbits.from_baseline(patterns, guess))
+    extractor = replace(extractor, gap_filling=_mask_gap_filling(sample, extractor, guess, runner))
+    pixels = _choose_sample_pixels(sample, extractor.baseline_length)
+    sample = sample.take(pixels)
+    orbits = _fit_orbits(sample, extractor.baseline_length, guess, runner) if extractor.layout.is_radar else None
+    if orbits:
         extractor = _assign_orbits(extractor, sample, orbits, runner)
 
-    timeline = extractor.timeline.take(baseline)
-    baseline_sample = sample._replace(values=sample.values[baseline], clear=sample.clear[baseline])
-    fit = runner.call(
-        lambda: fit_scene_model(timeline._replace(orbit_count=timeline.orbits.max() + 1), baseline_sample)
-    )
-    criteria = runner.call(lambda: _choose_criteria(extractor, fit, timeline.days, settings))
-    runner.note(criteria.describe())
-    detector = BreakDetector(fit.scene_model, criteria, periods, settings.loss_only)
-
-    anomalies = fit.anomalies * settings.scene_wide
+    detector, anomalies = _fit_detector(sample, extractor, periods, settings, runner)
     detector.scene.standardise(sample.values, extractor.timeline.days)
     tracker = SceneTracker(runner.call(lambda: detector.fit_baseline(sample, extractor.timeline, anomalies)))
     context = SeriesContext(detector, settings.scene_wide, cells, pixels, reference, orbits, tracker)
@@ -170,6 +146,20 @@ def too_few_observations_error() -> ChangeMapError:
     return ChangeMapError(text.format(MIN_BASELINE_OBSERVATIONS), "too-few-observations")
 
 
+def _draw_cells(
+    cube: DataCube,
+    candidates: Sequence[Window],
+    stated_metadata: Sequence[ImageMetadata],
+    periods: SeriesPeriods,
+    runner: Runner,
+) -> list[Window]:
+    """Draw the cells of the sample from those candidates that have data in a few images of the baseline."""
+    runner.step(tr("Drawing a sample"), 0.01 if cube.is_loaded else 0.05)
+    previews = choose_preview_images(sum(metadata.day < periods.baseline_end for metadata in stated_metadata))
+    with cube.load_cells(candidates, runner.split_progress(0, 3), previews) as read:
+        return sample_cells_with_data(candidates, read, len(stated_metadata[0].bands))
+
+
 @contextmanager
 def _open_images(
     cube: DataCube,
@@ -180,9 +170,8 @@ def _open_images(
     runner: Runner,
 ) -> Iterator[tuple[ObservationExtractor, SeriesReader]]:
     """Load the cells and windows, and give an extractor for the images, with their reader."""
-    with cube.load_cells(
-        [*(cell.padded(MIN_HALO).clipped(shape) for cell in cells), *windows], runner.split_progress(1, 3)
-    ) as read:
+    with_halo = [cell.padded(MIN_HALO).clipped(shape) for cell in cells]
+    with cube.load_cells([*with_halo, *windows], runner.split_progress(1, 3)) as read:
         stored, valid, _ = runner.call(lambda: read_cells_with_halo(read, cells, 0, shape))
         runner.step(tr("Detecting sensors and scaling"), 0.04)
         images = infer_metadata(stored, valid)
@@ -211,13 +200,30 @@ def _read_sample(
     return Observations(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts)))
 
 
-def _choose_sample_pixels(sample: Observations, baseline: slice) -> Array:
+def _mask_gap_filling(
+    sample: Observations, extractor: ObservationExtractor, guess: bool, runner: Runner
+) -> GapFilling | None:
+    """Return how the series was gap-filled, if it was, and remove the filled values from the sample's clear mask."""
+    tested = sample.take(_choose_sample_pixels(sample, extractor.baseline_length))
+    gap_filling = detect_gap_filling(extractor.timeline.days, tested.values, tested.clear, guess, runner)
+    if gap_filling:
+        sample.clear[:] &= ~gap_filling.find_filled(sample.values, sample.clear)
+    return gap_filling
+
+
+def _choose_sample_pixels(sample: Observations, baseline_length: int) -> Array:
     """Return the indices of the pixels that have enough observations in the baseline, thinned if they are too many."""
-    pixels = np.flatnonzero(sample.clear[baseline].sum(axis=0) >= MIN_BASELINE_OBSERVATIONS)
+    pixels = np.flatnonzero(sample.clear[:baseline_length].sum(axis=0) >= MIN_BASELINE_OBSERVATIONS)
     if not len(pixels):
         raise too_few_observations_error()
-    dates, bands, _ = sample.values[baseline].shape
+    dates, bands, _ = sample.values[:baseline_length].shape
     return pixels[:: dates * bands * len(pixels) // _MAX_SAMPLE_VALUES + 1]
+
+
+def _fit_orbits(sample: Observations, baseline_length: int, guess: bool, runner: Runner) -> Orbits:
+    """Learn from the baseline of a radar series how alike the dates of one orbit are."""
+    patterns = extract_patterns(sample.values[:baseline_length], sample.clear[:baseline_length])
+    return runner.call(lambda: Orbits.from_baseline(patterns, guess))
 
 
 def _assign_orbits(
@@ -234,6 +240,23 @@ def _assign_orbits(
         ]
         runner.note(Table(tr("Radar orbits, each with its own mean backscatter"), [tr("Orbit"), tr("Dates")], rows))
     return replace(extractor, timeline=extractor.timeline._replace(orbits=indices, orbit_count=count))
+
+
+def _fit_detector(
+    sample: Observations,
+    extractor: ObservationExtractor,
+    periods: SeriesPeriods,
+    settings: SeriesSettings,
+    runner: Runner,
+) -> tuple[BreakDetector, Array]:
+    """Fit the scene model and the criteria for a break to the baseline. Also return its (dates, bands) anomalies."""
+    baseline = slice(extractor.baseline_length)
+    timeline = extractor.timeline.take(baseline).without_later_orbits()
+    baseline_sample = sample._replace(values=sample.values[baseline], clear=sample.clear[baseline])
+    fit = runner.call(lambda: fit_scene_model(timeline, baseline_sample))
+    criteria = runner.call(lambda: _choose_criteria(extractor, fit, timeline.days, settings))
+    runner.note(criteria.describe())
+    return BreakDetector(fit.scene_model, criteria, periods, settings.loss_only), fit.anomalies * settings.scene_wide
 
 
 def _choose_criteria(

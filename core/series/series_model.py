@@ -116,20 +116,9 @@ class SeriesModel:
 
         maps = {name: np.full(len(selected), nodata, dtype) for name, (dtype, nodata) in MAP_FORMATS.items()}
         pixels, states = self.begin(observations)
-        doubtful = np.zeros(0, bool)
-        if states:
-            findings = states.findings
-            has_period = states.progress.period_observations >= MIN_PERIOD_OBSERVATIONS
-            doubtful = has_period & findings.is_doubtful & (findings.break_count == 0)
-            judged = has_period & ~doubtful
-            onset, confirmation = ordinals_to_yyyymmdd(findings.onset), ordinals_to_yyyymmdd(findings.confirmation)
-            layers = (findings.break_count > 0) * CHANGED, onset, confirmation, findings.magnitude, findings.break_count
-            for flat, layer in zip(maps.values(), layers):
-                flat[pixels[judged]] = layer[judged]
-        unjudged = int((observed & (maps["change"] == NODATA)).sum())
-        counts = UnanalysedPixels(
-            int((selected & ~observed).sum()), unjudged - int(doubtful.sum()), int(doubtful.sum())
-        )
+        doubtful_count = _fill_maps(maps, pixels, states) if states else 0
+        sparse_count = int((observed & (maps["change"] == NODATA)).sum()) - doubtful_count
+        counts = UnanalysedPixels(int((selected & ~observed).sum()), sparse_count, doubtful_count)
         return SeriesTile({name: flat.reshape(window.shape) for name, flat in maps.items()}, clear_counts, counts)
 
     def begin(self, observations: Observations) -> tuple[Array, PixelStates | None]:
@@ -153,38 +142,45 @@ class SeriesModel:
     def analyse_pixel(self, read: SeriesReader, row: int, column: int) -> PixelTimeSeries:
         """Return one pixel's observations, fitted curves and breaks, including those that are not mapped."""
         observations = self.extractor.extract(read, Window(row, column, row + 1, column + 1))
-        timeline = self.extractor.timeline
         clear = observations.clear[:, 0]
         values = observations.values[clear, :, 0]
-        anomalies = np.array([correction.anomaly for correction in self.corrections])
-        unsearched = timeline.days[: self.extractor.baseline_length] < self.detector.search_start
-        anomalies[: unsearched.sum()] = self.baseline_anomalies[unsearched]
-        corrected = values - matmul(anomalies[clear], self.detector.scene.inverse_whitening.T)
-        series = PixelTimeSeries(self.extractor.bands, self.period, timeline.days[clear], values, corrected, [], [])
-        in_period = clear & np.array([self.period.contains(date) for date in self.dates])
-        if (
-            clear[: self.extractor.baseline_length].sum() < MIN_BASELINE_OBSERVATIONS
-            or in_period.sum() < MIN_PERIOD_OBSERVATIONS
-        ):
-            return series
+        corrected = values - matmul(self._list_anomalies()[clear], self.detector.scene.inverse_whitening.T)
+        in_baseline = clear[: self.extractor.baseline_length].sum()
+        in_period = (clear & np.array([self.period.contains(date) for date in self.dates])).sum()
+        is_analysed = in_baseline >= MIN_BASELINE_OBSERVATIONS and in_period >= MIN_PERIOD_OBSERVATIONS
+        curves, breaks = self._trace_segments(observations) if is_analysed else ([], [])
+        days = self.extractor.timeline.days[clear]
+        return PixelTimeSeries(self.extractor.bands, self.period, days, values, corrected, curves, breaks)
 
+    def _list_anomalies(self) -> Array:
+        """Return the whitened (dates, bands) anomalies. Dates that are not searched have those of the baseline's fit."""
+        anomalies = np.array([correction.anomaly for correction in self.corrections])
+        unsearched = self.extractor.timeline.days[: self.extractor.baseline_length] < self.detector.search_start
+        anomalies[: unsearched.sum()] = self.baseline_anomalies[unsearched]
+        return anomalies
+
+    def _trace_segments(self, observations: Observations) -> tuple[list[tuple[Array, Array]], list[PixelBreak]]:
+        """Follow one pixel, and return its fitted curves and its breaks. A break or a recovery ends a segment."""
+        timeline = self.extractor.timeline
         observations = self._standardise(observations, np.arange(1))
         states = self.detector.fit_baseline(observations, timeline, self.baseline_anomalies)
         first_day = int(timeline.days[0])
         if states.progress.tested_from[0] > max(first_day, self.detector.search_start):
             first_day = int(states.progress.tested_from[0])  # The baseline has a step.
+        curves: list[tuple[Array, Array]] = []
+        pixel_breaks = []
         for date in self._list_searched_dates(observations):
-            model = states.model.take(slice(None))
+            model = states.model.take(slice(None))  # A copy, since a break replaces the model in place
             was_recovering = states.recovery.until[0] >= timeline.days[date]
             breaks = self._advance(states, observations, date)
             if breaks:
-                series.breaks.append(_to_pixel_break(breaks, self.dates[date]))
+                pixel_breaks.append(_to_pixel_break(breaks, self.dates[date]))
             if breaks or (was_recovering and not states.recovery.until[0]):
                 last_day = max(int(breaks.onset[0] if breaks else timeline.days[date]), first_day)
-                series.curves.extend(self._evaluate_curves(model, first_day, last_day))
+                curves += self._evaluate_curves(model, first_day, last_day)
                 first_day = last_day
-        series.curves.extend(self._evaluate_curves(states.model, first_day, int(timeline.days[-1])))
-        return series
+        curves += self._evaluate_curves(states.model, first_day, int(timeline.days[-1]))
+        return curves, pixel_breaks
 
     def _standardise(self, observations: Observations, pixels: Array) -> Observations:
         if len(pixels) < observations.clear.shape[1]:
@@ -217,6 +213,27 @@ class SeriesModel:
             if model.leverage(design).min() < UNKNOWN_INTERCEPT_VARIANCE / 10:
                 whitened = model.predict(design)[..., 0]
                 yield days, scene.predict(days) + matmul(whitened, scene.inverse_whitening.T)
+
+
+def _fill_maps(maps: dict[str, Array], pixels: Array, states: PixelStates) -> int:
+    """Write the breaks of the `pixels` with these indices into flat maps, where they have enough observations.
+
+    A pixel whose only break came too early to be judged is left out too. Return the number of those.
+    """
+    findings = states.findings
+    has_enough = states.progress.period_observations >= MIN_PERIOD_OBSERVATIONS
+    is_doubtful = has_enough & findings.is_doubtful & (findings.break_count == 0)
+    is_mapped = has_enough & ~is_doubtful
+    layers = {
+        "change": (findings.break_count > 0) * CHANGED,
+        "date": ordinals_to_yyyymmdd(findings.onset),
+        "confirmed": ordinals_to_yyyymmdd(findings.confirmation),
+        "size": findings.magnitude,
+        "breaks": findings.break_count,
+    }
+    for name, layer in layers.items():
+        maps[name][pixels[is_mapped]] = layer[is_mapped]
+    return int(is_doubtful.sum())
 
 
 def _to_pixel_break(breaks: Breaks, confirmation: datetime.date) -> PixelBreak:
