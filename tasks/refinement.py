@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
@@ -84,8 +84,12 @@ class Refinement:
 
     def read_detector(self) -> str:
         """Return the id of the detector that made the input map, or an empty string for a map of another program."""
-        with closing(Raster(self.change, is_image=False)) as raster:
-            return read_detector(read_settings(raster.gdal_metadata))
+        return read_detector(_read_map_settings(self.change))
+
+    def list_earlier_rasters(self) -> list[Source]:
+        """Return the maps and scores from which a corrected input map was made, which no output may replace."""
+        paths = (path for earlier_map in _list_earlier_maps(self.change) for path in earlier_map)
+        return [Source(path) for path in paths if os.path.isfile(path)]
 
     @contextmanager
     def open(self, runner: Runner) -> Iterator[OpenMap]:
@@ -142,23 +146,17 @@ class Refinement:
 
         A model corrects the detector's maps of other tiles, so it must see the errors that have already been removed.
         """
-        input_map = opened.input_map
-        path = self.change.path
-        visited = {path}
-        expected = input_map.grid, opened.analysed.origin
-        first_map = None
-        while _is_corrected(input_map.settings):
-            path, score = (locate_file(input_map.settings.get(name, ""), path) for name in ("INPUT", "SCORE"))
-            if not os.path.isfile(path) or path in visited:
-                raise _missing_detector_map_error()
-            visited.add(path)
-            first_map = ChangeMapWithScore.open(Source(path), Source(score) if score else None, runner, stack)
-            input_map = first_map.change
-            if (input_map.grid, _describe_origin(input_map)) != expected:
-                raise _missing_detector_map_error()
-        if first_map is None:
+        if not _is_corrected(opened.input_map.settings):
             return opened.analysed
-        runner.note(tr("The model is trained on all corrections to {0}.").format(input_map.label))
+        expected = opened.input_map.grid, opened.analysed.origin
+        first_map = None
+        for path, score in _list_earlier_maps(self.change):
+            first_map = ChangeMapWithScore.open(Source(path), Source(score) if score else None, runner, stack)
+            if (first_map.change.grid, _describe_origin(first_map.change)) != expected:
+                raise _missing_detector_map_error()
+        if first_map is None or _is_corrected(first_map.change.settings):
+            raise _missing_detector_map_error()
+        runner.note(tr("The model is trained on all corrections to {0}.").format(first_map.change.label))
         return replace(opened.analysed, original=SampledMap.draw(first_map, opened.scene, runner))
 
     def _add_classes(self, fitted: FittedPipeline, opened: OpenMap, runner: Runner, stack: ExitStack) -> FittedPipeline:
@@ -183,6 +181,29 @@ class Refinement:
             return fitted
         runner.log_diagnostics(rule.diagnostics())
         return replace(fitted, model=RefineModelWithClasses(fitted.model, scene, rule))
+
+
+def _read_map_settings(source: Source) -> dict[str, str]:
+    with closing(Raster(source, is_image=False)) as raster:
+        return read_settings(raster.gdal_metadata)
+
+
+def _list_earlier_maps(change: Source) -> list[tuple[str, str]]:
+    """Follow a corrected map's metadata back to the detector's map, and return the path and score of each map.
+
+    The list ends early where a map is missing or unreadable. The path of a score may be empty.
+    """
+    scores_by_map: dict[str, str] = {}
+    path = change.path
+    settings = _read_map_settings(change)
+    with suppress(ChangeMapError):
+        while _is_corrected(settings):
+            path, score = (locate_file(settings.get(name, ""), path) for name in ("INPUT", "SCORE"))
+            if not os.path.isfile(path) or path in (change.path, *scores_by_map):
+                break
+            scores_by_map[path] = score
+            settings = _read_map_settings(Source(path))
+    return list(scores_by_map.items())
 
 
 def _is_corrected(settings: Mapping[str, str]) -> bool:

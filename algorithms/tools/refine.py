@@ -110,6 +110,7 @@ class RefineAlgorithm(Algorithm):
         inputs.other_files += refinement.list_protected_models(inputs.parameter_as("FileOutput", "SAVED_MODEL"))
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
+            outputs.transaction.protect_inputs(refinement.list_earlier_rasters())
             detector_id = refinement.read_detector()
             detector = DETECTORS_WITH_CLASSES.get(detector_id)
             others = (other for other in DETECTORS_WITH_CLASSES.values() if other is not detector)

@@ -311,6 +311,7 @@ def refine_files(
     model_path = os.fspath(saved_model or "")
     protected = [*files, *refinement.list_protected_models(model_path)]
     with gdal_environment(memory_mb), Transaction(refinement.sources, protected) as transaction:
+        transaction.protect_inputs(refinement.list_earlier_rasters())
         model_target = model_path and transaction.add_file(model_path)
         paths = OutputPaths(
             transaction.add_raster(os.fspath(output)),

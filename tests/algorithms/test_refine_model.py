@@ -131,6 +131,22 @@ def test_a_model_from_a_corrected_map_also_learns_the_earlier_corrections(traine
     assert applied(path, again)[1] == ["model-on-corrected-map"]
 
 
+def test_no_output_replaces_the_maps_and_scores_behind_a_corrected_map():
+    images = {name: FIRST_FILES[name] for name in ("BEFORE", "AFTER")}
+    original, score, once, twice = write(FIRST.change), write(FIRST.change.astype("f4")), fresh(), fresh()
+    run("refine", **images, INPUT=original, SCORE=score, EXAMPLES=EXAMPLES, COREGISTER=False, OUTPUT=once)
+    refine_files(*images.values(), once, EXAMPLES, twice, coregister=False)
+    for earlier in original, score, once:
+        content = earlier.read_bytes()
+        refused(["[output-is-input]"], "refine", **images, INPUT=twice, EXAMPLES=EXAMPLES, OUTPUT=earlier)
+        with raises("output-is-input"):
+            refine_files(*images.values(), twice, EXAMPLES, fresh(), output_score=earlier)
+        assert earlier.read_bytes() == content
+
+    original.write_text("damaged")  # Only training a model needs to read it.
+    assert refine_files(*images.values(), twice, EXAMPLES, fresh(), coregister=False).examples
+
+
 def test_a_map_of_another_detector_is_warned_of():
     def map_of(detector, source):
         return write(source.change, edit=lambda dataset: dataset.SetMetadataItem("CHANGEMAP_ALGORITHM", detector))
