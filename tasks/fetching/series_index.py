@@ -12,12 +12,13 @@ import threading
 from pathlib import Path
 from typing import NamedTuple
 
-from ...core.base.files import replace_text, unwritable_error
+from ...core.base.files import replace_text
 from ...core.base.messages import ChangeMapError, tr
 from ...rasters.products.stac_item import JsonObject
 from ...rasters.stac.area import Box, LonLatPolygons, PixelLattice
 from ...rasters.stac.items import Orbit
 from ...rasters.stac.missions import MISSIONS, Mission
+from ...rasters.transaction import Transaction
 from ..reports.provenance import format_extent
 
 INDEX_NAME = "changemap-index.json"
@@ -93,11 +94,9 @@ class SeriesIndex:
         """Return the path of a date's file. The folder and its index are created first, so no file lacks them."""
         with self._lock:
             if not (self._folder / INDEX_NAME).exists():
-                try:
-                    self._folder.mkdir(parents=True, exist_ok=True)
-                except OSError as error:
-                    raise unwritable_error(str(self._folder), error) from None
-                self._save()
+                with Transaction() as transaction:
+                    transaction.create_folder(str(self._folder))
+                    self._save()
         return str(self._path(day))
 
     def record(self, day: datetime.date, entry: FetchedDate) -> None:

@@ -69,6 +69,7 @@ def monitor_place(
     require("scipy")
     if paths.report:
         require("matplotlib")
+    transaction.create_folder(folder)
     state_folder = StateFolder(folder)
     transaction.commit_last(state_folder)
     transaction.protect_inputs([Source(str(state_folder.path), drivers=("GTiff",))])

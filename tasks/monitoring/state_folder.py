@@ -21,14 +21,13 @@ _DRAFT_NAME = ".changemap-state-{}.part"
 
 
 class StateFolder:
-    """A folder that this run has locked. `close` deletes its drafts and unlocks it."""
+    """An existing folder that this run has locked. `close` deletes its drafts and unlocks it."""
 
     def __init__(self, folder: str) -> None:
         self._folder = Path(folder)
         self._final_draft: Path | None = None
         with ExitStack() as stack:
             try:
-                self._folder.mkdir(parents=True, exist_ok=True)
                 (self._folder / _LOCK_NAME).touch()
             except OSError as error:
                 raise unwritable_error(folder, error) from None
