@@ -23,7 +23,7 @@ from ..rasters.geotiff import RasterWriter
 from ..rasters.reading.grid import Grid
 from ..rasters.stac.missions import SENTINEL_2_L2A
 from .class_map import ClassMap
-from .reports.provenance import read_detector, read_warnings
+from .reports.provenance import is_corrected, read_detector, read_warnings
 
 # The view has this margin around all change: a fraction of its longer side, but at least so many pixels.
 _MARGIN_FRACTION = 0.25
@@ -150,7 +150,7 @@ class SheetContent:
         """Return the small print: how the map was made, and the credit that its images require."""
         settings = self.settings
         sentences = []
-        if "EXAMPLES_USED" in settings:
+        if is_corrected(settings):
             sentences.append(tr("Mapped automatically from images, and corrected from examples."))
         elif "ALGORITHM" in settings:
             sentences.append(tr("Mapped automatically from images."))

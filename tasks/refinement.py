@@ -34,7 +34,7 @@ from . import cluster
 from .class_map import ChangeMapWithScore, ClassMap
 from .detection import write_map, write_report
 from .map_writer import OutputPaths
-from .reports.provenance import Provenance, locate_file, read_detector, read_settings, read_warnings
+from .reports.provenance import Provenance, is_corrected, locate_file, read_detector, read_settings, read_warnings
 from .vector_examples import EXAMPLE_PLACES_KEY, ExampleFeature, format_example_geometries, rasterise_examples
 
 _EVENT_METHODS: dict[str, type[EventMethod]] = {"burn": Burn, "flood": Flood}  # Those with finer classes
@@ -101,7 +101,7 @@ class Refinement:
             input_map = ChangeMapWithScore.open(self.change, self.score, runner, stack)
             map_raster = input_map.change.aligned.raster
             scene = stack.enter_context(open_pair(self.pair, runner, REFINE_REQUIREMENTS, target=map_raster))
-            if saved_model and _is_corrected(input_map.change.settings):
+            if saved_model and is_corrected(input_map.change.settings):
                 text = tr("The input map has been corrected already, but a model expects the detector's own map.")
                 runner.warn(text, "model-on-corrected-map")
             origin = _describe_origin(input_map.change)
@@ -146,7 +146,7 @@ class Refinement:
 
         A model corrects the detector's maps of other tiles, so it must see the errors that have already been removed.
         """
-        if not _is_corrected(opened.input_map.settings):
+        if not is_corrected(opened.input_map.settings):
             return opened.analysed
         expected = opened.input_map.grid, opened.analysed.origin
         first_map = None
@@ -154,7 +154,7 @@ class Refinement:
             first_map = ChangeMapWithScore.open(Source(path), Source(score) if score else None, runner, stack)
             if (first_map.change.grid, _describe_origin(first_map.change)) != expected:
                 raise _missing_detector_map_error()
-        if first_map is None or _is_corrected(first_map.change.settings):
+        if first_map is None or is_corrected(first_map.change.settings):
             raise _missing_detector_map_error()
         runner.note(tr("The model is trained on all corrections to {0}.").format(first_map.change.label))
         return replace(opened.analysed, original=SampledMap.draw(first_map, opened.scene, runner))
@@ -197,17 +197,13 @@ def _list_earlier_maps(change: Source) -> list[tuple[str, str]]:
     path = change.path
     settings = _read_map_settings(change)
     with suppress(ChangeMapError):
-        while _is_corrected(settings):
+        while is_corrected(settings):
             path, score = (locate_file(settings.get(name, ""), path) for name in ("INPUT", "SCORE"))
             if not os.path.isfile(path) or path in (change.path, *scores_by_map):
                 break
             scores_by_map[path] = score
             settings = _read_map_settings(Source(path))
     return list(scores_by_map.items())
-
-
-def _is_corrected(settings: Mapping[str, str]) -> bool:
-    return "EXAMPLES_USED" in settings
 
 
 def _missing_detector_map_error() -> ChangeMapError:
@@ -233,6 +229,6 @@ def _inherit_metadata(provenance: Provenance, settings: Mapping[str, str]) -> Pr
     """Add those entries of the input map's metadata that still hold for the corrected map."""
     inherited = {name: settings[name] for name in _INHERITED_ENTRIES if name in settings}
     warnings = read_warnings(settings)
-    if not _is_corrected(settings):  # Those of a corrected map have this prefix already.
+    if not is_corrected(settings):  # Those of a corrected map have this prefix already.
         warnings = [tr("Before the map was corrected: {0}").format(warning) for warning in warnings]
     return provenance.with_metadata(DETECTOR=read_detector(settings), **inherited).with_warnings(warnings)

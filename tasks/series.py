@@ -117,7 +117,8 @@ class SeriesInputs:
         sources = [replace(source, **settings) for source in sources]
         inventory = list_series(sources, runner, self.selection.layer_roles, self.selection.masks, table, earlier_names)
         if transaction:
-            transaction.protect_inputs(list_files(inventory.granules) + [Source(self.table)] * bool(self.table))
+            table_files = [Source(self.table)] if self.table else []
+            transaction.protect_inputs(list_files(inventory.granules) + table_files)
         return inventory
 
     def prepare(self, acquisitions: Sequence[Acquisition], runner: Runner) -> list[Acquisition]:
@@ -285,12 +286,9 @@ def detect_series_changes(
 
 def _record_series(provenance: Provenance, model: SeriesModel) -> Provenance:
     """Add the model's fingerprint, its monitoring period and its images to the metadata of the rasters."""
-    return provenance.with_metadata(
-        SERIES=model.fingerprint,
-        PERIOD="{} {}".format(*model.period),
-        IMAGE_PERIOD=f"{model.dates[0]} {model.dates[-1]}",
-        IMAGE_COUNT=str(len(set(model.dates))),
-        MISSION=name_sensors(model.extractor.image_metadata.values()),
+    sensors = name_sensors(model.extractor.image_metadata.values())
+    return provenance.with_series_dates(model.period, model.dates).with_metadata(
+        SERIES=model.fingerprint, MISSION=sensors
     )
 
 

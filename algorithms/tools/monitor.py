@@ -12,7 +12,6 @@ from ...core.base.runner import Runner
 from ...core.legends import date_legend, detector_legend
 from ...core.results import to_hectares
 from ...core.series.alerts import Alert
-from ...core.series.period import MonitoringPeriod
 from ...rasters.reading.source import absolute_path
 from ...tasks.monitoring.alert_maps import AlertPaths
 from ...tasks.monitoring.run import monitor_place
@@ -109,9 +108,8 @@ class MonitorAlgorithm(Algorithm):
                     outputs.store_symbols("POLYGONS", feature_styles.patch_style(patches.classes, "alert"))
             outputs.log_result(alerts.headline())
             outputs.append_to_layer_names(str(alerts.dates[-1]))
-            period = MonitoringPeriod(alerts.start, max(alerts.start, alerts.dates[-1]))
             outputs.set_display("ALERTS", LayerRole.MAP, display.class_style(detector_legend(self.identifier)))
-            outputs.set_display("DATE", LayerRole.AUXILIARY, display.date_style(date_legend(period)))
+            outputs.set_display("DATE", LayerRole.AUXILIARY, display.date_style(date_legend(alerts.period)))
             return {
                 "NEW_HA": to_hectares(alerts.area(Alert.NEW)),
                 "PROVISIONAL_HA": to_hectares(alerts.area(Alert.PROVISIONAL)),

@@ -43,12 +43,7 @@ class AlertWriter:
         self._paths = paths
         self._scratch = scratch
         self.onsets_path = os.path.join(scratch, "onsets.tif")
-        dates = state.dates
-        self.provenance = provenance.with_metadata(
-            PERIOD=f"{state.start} {max(state.start, dates[-1])}",
-            IMAGE_PERIOD=f"{dates[0]} {dates[-1]}",
-            IMAGE_COUNT=str(len(dates)),
-        )
+        self._provenance = provenance.with_series_dates(state.period, state.dates)
 
     def write(
         self, current: StateReader, earlier: StateReader | None, new_dates: list[datetime.date], runner: Runner
@@ -92,14 +87,14 @@ class AlertWriter:
             writer.finish(runner)
         picture = thumbnail.pixels, writer.pixel_size(thumbnail.stride)
         return AlertSummary(
-            writer.summary(runner), counts.tolist(), unseen_fraction, state.start, state.dates, new_dates, *picture
+            writer.summary(runner), counts.tolist(), unseen_fraction, state.period, state.dates, new_dates, *picture
         )
 
     def _create_rasters(self, stack: ExitStack) -> tuple[MapWriter, RasterWriter | None, RasterWriter]:
         """Return the writers of the alerts, of the confirmed ones' dates if they are wanted, and of all dates."""
         paths = OutputPaths(os.path.join(self._scratch, "confirmed.tif"), classes=self._paths.alerts)
         state = self._state
-        writer = MapWriter(paths, detector_legend("monitor"), state.area, state.tile_side, 0, self.provenance, stack)
+        writer = MapWriter(paths, detector_legend("monitor"), state.area, state.tile_side, 0, self._provenance, stack)
         dates = writer.add_raster(self._paths.date, np.int32, UNKNOWN_DATE) if self._paths.date else None
         return writer, dates, writer.add_raster(self.onsets_path, np.int32, UNKNOWN_DATE)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.windows import Window, tile_windows
 from ...core.metadata.conventions import SeriesConventions
+from ...core.series.period import MonitoringPeriod
 from ...core.series.series_fit import SeriesContext
 from ...rasters.reading.grid import Grid
 from ...rasters.reading.source import Source
@@ -66,6 +67,11 @@ class MonitorState:
     @property
     def dates(self) -> list[datetime.date]:
         return [datetime.date.fromordinal(day) for day in self.days]
+
+    @property
+    def period(self) -> MonitoringPeriod:
+        """The days that have been monitored so far."""
+        return MonitoringPeriod(self.start, max(self.start, self.dates[-1]))
 
     @property
     def area(self) -> PixelFilter:

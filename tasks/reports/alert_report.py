@@ -10,6 +10,7 @@ from ...core.base.types import Array
 from ...core.legends import detector_legend
 from ...core.results import PixelSize, Summary
 from ...core.series.alerts import Alert
+from ...core.series.period import MonitoringPeriod
 from .figures import render_classes
 from .map_figure import render_map_section
 from .markup import format_hectares, format_percent, log_sections, render_page, section, table
@@ -27,8 +28,8 @@ class AlertSummary(NamedTuple):
         The areas and the log, and the number of pixels with each `Alert`.
     unseen_fraction
         Of the monitored pixels, those without an alert that were not clear in the last `UNSEEN_DAYS` of the images.
-    start, dates, new_dates
-        The first day of monitoring, the days of all images so far, and those that this run has read.
+    period, dates, new_dates
+        The period monitored so far, the days of all its images and the baseline's, and those that this run has read.
     thumbnail, pixel_metres
         The alerts at a reduced size, and the size of its pixels if that is known.
     """
@@ -36,7 +37,7 @@ class AlertSummary(NamedTuple):
     summary: Summary
     counts: list[int]
     unseen_fraction: float
-    start: datetime.date
+    period: MonitoringPeriod
     dates: list[datetime.date]
     new_dates: list[datetime.date]
     thumbnail: Array
@@ -65,7 +66,7 @@ def render_alert_report(alerts: AlertSummary, provenance: Provenance) -> str:
     caption = tr("A provisional alert needs further images, and may be withdrawn. A confirmed one stays.")
     new_dates = alerts.new_dates
     rows = [
-        (tr("Monitored since"), str(alerts.start)),
+        (tr("Monitored since"), str(alerts.period.first)),
         (tr("Dates so far"), _describe_dates(alerts.dates)),
         (tr("Dates read by this run"), _describe_dates(new_dates) if new_dates else tr("none")),
         (tr("Without a clear view in the last {0} days").format(UNSEEN_DAYS), format_percent(alerts.unseen_fraction)),

@@ -71,6 +71,12 @@ class Provenance:
         known = {name: value for name, value in entries.items() if value}
         return replace(self, extra_metadata={**known, **self.extra_metadata})
 
+    def with_series_dates(self, period: Sequence[datetime.date], dates: Sequence[datetime.date]) -> Provenance:
+        """Return a copy that stores a series' monitoring period, and the range and number of its sorted dates."""
+        return self.with_metadata(
+            PERIOD="{} {}".format(*period), IMAGE_PERIOD=f"{dates[0]} {dates[-1]}", IMAGE_COUNT=str(len(set(dates)))
+        )
+
     def with_warnings(self, warnings: Sequence[str]) -> Provenance:
         """Return a copy that stores these warnings after any that it has."""
         lines = [*read_warnings(self.extra_metadata), *(" ".join(warning.split()) for warning in warnings)]
@@ -112,8 +118,8 @@ def record_settings(
 
 def name_sensors(images: Iterable[ImageMetadata]) -> str:
     """List the sensors of some images, as far as they are known. Radar is known only as such."""
-    names = [image.sensor.value.name if image.sensor else tr("radar") * image.quantity.is_radar for image in images]
-    return ", ".join(filter(None, dict.fromkeys(names)))
+    known = [image for image in images if image.sensor or image.quantity.is_radar]
+    return ", ".join(dict.fromkeys(image.sensor.value.name if image.sensor else tr("radar") for image in known))
 
 
 def format_extent(west: float, south: float, east: float, north: float, crs: str = "") -> str:
@@ -163,6 +169,11 @@ def read_settings(metadata: Mapping[str, str]) -> dict[str, str]:
 def read_detector(settings: Mapping[str, str]) -> str:
     """Return the id of the detector behind a map, also if `mapevent` ran it or `refine` has corrected its map."""
     return settings.get("DETECTOR") or settings.get("ALGORITHM", "").removeprefix("changemap:")
+
+
+def is_corrected(settings: Mapping[str, str]) -> bool:
+    """Return whether `refine` wrote the map."""
+    return "EXAMPLES_USED" in settings
 
 
 def locate_file(stored_path: str, map_path: str) -> str:
