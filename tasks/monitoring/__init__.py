@@ -1,5 +1,6 @@
-"""Watches a place: continues a time series from a stored state as images arrive, and reports the alerts.
+"""Monitors a place: continues a time series from a stored state as images arrive, and reports the alerts.
 
-`run` is the job. It takes the `new_images`, advances the `state` through them, and writes the `alert_maps`.
-`state_file` is the state's format, and `state_folder` sees that it is replaced whole and by one run at a time.
+Start at `run.py`. It takes the images that `new_images.py` chooses, advances the `MonitorState` through them, and has
+`alert_maps.py` write the rasters. `state_file.py` is the state's format. `state_folder.py` locks the state, and
+replaces it atomically.
 """

@@ -6,6 +6,7 @@ import datetime
 import os
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,25 @@ class AlertPaths:
     report: str = ""
 
 
+class _AlertRasters(NamedTuple):
+    """The writers of the alerts, of the confirmed ones' dates if they are wanted, and of the dates of all alerts."""
+
+    maps: MapWriter
+    dates: RasterWriter | None
+    onsets: RasterWriter
+
+    def write(self, window: Window, alerts: TileAlerts) -> None:
+        """Write one tile to each raster."""
+        codes = alerts.codes.reshape(window.shape)
+        is_confirmed = (codes == Alert.EARLIER) | (codes == Alert.NEW)
+        change = np.where(codes == NODATA, NODATA, is_confirmed * CHANGED).astype(np.uint8)
+        self.maps.write_change(window, np.stack([change, codes, codes]))
+        onsets = np.where(codes == NODATA, UNKNOWN_DATE, ordinals_to_yyyymmdd(alerts.onset).reshape(window.shape))
+        self.onsets.write(window, onsets)
+        if self.dates:
+            self.dates.write(window, np.where(codes == Alert.PROVISIONAL, NO_DATE, onsets))
+
+
 class AlertWriter:
     """Writes the maps of a state. `onsets_path`, in the `scratch` folder, also gets the dates of provisional alerts."""
 
@@ -50,11 +70,10 @@ class AlertWriter:
     ) -> AlertSummary:
         """Write the maps of the `current` state. Its confirmed alerts are new unless the `earlier` one has them."""
         state = self._state
-        area = state.area
-        grid = area.grid
-        thumbnail = Thumbnail(grid.shape, thumbnail_stride(grid.shape, PREVIEW_PIXELS))
+        shape = state.region.shape
+        thumbnail = Thumbnail(shape, thumbnail_stride(shape, PREVIEW_PIXELS))
         counts = np.zeros(len(Alert), int)
-        unseen = 0
+        unseen_count = 0
 
         def read(window: Window) -> TileAlerts:
             stored = window.shifted(state.region.top, state.region.left)
@@ -65,42 +84,39 @@ class AlertWriter:
 
         runner.step(tr("Writing the alerts"), 0.3)
         with runner.exit_stack() as stack:
-            writer, dates, onsets = self._create_rasters(stack)
+            rasters = self._create_rasters(stack)
             windows = state.list_tiles()
             for window, alerts in zip(windows, runner.map(read, windows)):
-                codes = alerts.codes.reshape(window.shape)
-                is_confirmed = (codes == Alert.EARLIER) | (codes == Alert.NEW)
-                change = np.where(codes == NODATA, NODATA, is_confirmed * CHANGED).astype(np.uint8)
-                writer.write_change(window, np.stack([change, codes, codes]))
-                onset = np.where(
-                    codes == NODATA, UNKNOWN_DATE, ordinals_to_yyyymmdd(alerts.onset).reshape(window.shape)
-                )
-                onsets.write(window, onset)
-                if dates:
-                    dates.write(window, np.where(codes == Alert.PROVISIONAL, NO_DATE, onset))
-                thumbnail.add(window, codes)
+                rasters.write(window, alerts)
+                thumbnail.add(window, alerts.codes.reshape(window.shape))
                 counts += np.bincount(alerts.codes, minlength=len(Alert))[: len(Alert)]
                 is_unseen = (alerts.codes == Alert.NONE) & (alerts.last_seen < state.days[-1] - UNSEEN_DAYS)
-                unseen += np.count_nonzero(is_unseen)
-            unseen_fraction = unseen / max(counts.sum(), 1)
+                unseen_count += np.count_nonzero(is_unseen)
+            unseen_fraction = unseen_count / max(counts.sum(), 1)
             _log_unseen(unseen_fraction, runner)
-            writer.finish(runner)
-        picture = thumbnail.pixels, writer.pixel_size(thumbnail.stride)
+            rasters.maps.finish(runner)
         return AlertSummary(
-            writer.summary(runner), counts.tolist(), unseen_fraction, state.period, state.dates, new_dates, *picture
+            rasters.maps.summary(runner),
+            counts.tolist(),
+            unseen_fraction,
+            state.period,
+            state.dates,
+            new_dates,
+            thumbnail.pixels,
+            rasters.maps.pixel_size(thumbnail.stride),
         )
 
-    def _create_rasters(self, stack: ExitStack) -> tuple[MapWriter, RasterWriter | None, RasterWriter]:
-        """Return the writers of the alerts, of the confirmed ones' dates if they are wanted, and of all dates."""
+    def _create_rasters(self, stack: ExitStack) -> _AlertRasters:
+        """Create the rasters, which `stack` closes."""
         paths = OutputPaths(os.path.join(self._scratch, "confirmed.tif"), classes=self._paths.alerts)
         state = self._state
         writer = MapWriter(paths, detector_legend("monitor"), state.area, state.tile_side, 0, self._provenance, stack)
         dates = writer.add_raster(self._paths.date, np.int32, UNKNOWN_DATE) if self._paths.date else None
-        return writer, dates, writer.add_raster(self.onsets_path, np.int32, UNKNOWN_DATE)
+        return _AlertRasters(writer, dates, writer.add_raster(self.onsets_path, np.int32, UNKNOWN_DATE))
 
 
 def _log_unseen(fraction: float, runner: Runner) -> None:
-    """Say in how much of the place the lack of an alert means little."""
+    """Log the fraction of the place that has had no clear observation lately, and so cannot have raised an alert."""
     if fraction:
         text = tr(
             "{0:.1%} of the place has had no clear view in the last {1} days of the images, so a recent change there "

@@ -1,4 +1,4 @@
-"""Chooses the images that a monitored place has not seen, and prepares them like those of its baseline.
+"""Chooses the images of a monitored place that no run has processed, and prepares them like those of its baseline.
 
 An alert cannot be taken back, so an image that does not suit the state is refused and not left out.
 """
@@ -23,11 +23,12 @@ from ...rasters.selection import PixelSelection
 from ...rasters.series.common_grid import WorkingGrid
 from .state import MonitorState
 
-_MAX_PIXEL_RATIO = 1.5  # Of the baseline's largest. Coarser images would differ from it at every edge.
+# New pixels may be so many times as wide as the baseline's widest. Coarser images would differ from it at every edge.
+_MAX_PIXEL_RATIO = 1.5
 
 
 def check_not_future(acquisitions: Sequence[Acquisition]) -> None:
-    """Refuse images that are dated after tomorrow. All true ones would then count as late."""
+    """Refuse images that are dated after tomorrow. Every correctly dated image would then count as late."""
     tomorrow = datetime.date.today() + datetime.timedelta(1)
     if future := [acquisition for acquisition in acquisitions if acquisition.date > tomorrow]:
         text = tr("The date of {0} is {1}, which lies in the future. Correct its name or metadata, or leave it out.")
@@ -35,7 +36,7 @@ def check_not_future(acquisitions: Sequence[Acquisition]) -> None:
 
 
 def list_checksums(acquisitions: Sequence[Acquisition]) -> set[int]:
-    """Return what a state remembers of the files of some acquisitions."""
+    """Return the loose and the strict checksum of each granule, by which later runs know that it was processed."""
     return {
         _checksum(granule, is_strict)
         for image in acquisitions
@@ -48,21 +49,21 @@ def select_new(acquisitions: Sequence[Acquisition], state: MonitorState, runner:
     """Return the acquisitions after the state's last day, and those of that day with other files. Log the rest."""
     latest = state.dates[-1]
 
-    def is_unseen(image: Acquisition) -> bool:
-        # No pixel counts twice on the latest day, so there any doubt is settled by reading the file again.
+    def is_unprocessed(image: Acquisition) -> bool:
+        # The latest day may still get tiles. Reading one of its files again is harmless, as no pixel counts twice.
         checksums = {_checksum(granule, is_strict=image.date == latest) for granule in image.granules if granule.keys}
         return not checksums <= state.file_checksums
 
-    unseen = [image for image in acquisitions if image.date > latest or is_unseen(image)]
-    if late := sorted({image.date for image in unseen if image.date < latest}):
+    unprocessed = [image for image in acquisitions if image.date > latest or is_unprocessed(image)]
+    if late := sorted({image.date for image in unprocessed if image.date < latest}):
         text = tr(
             "Images of {0} came too late, and are not used: the state has gone on to {1}. To use them, begin again "
             "with a new folder as STATE."
         )
         runner.warn(text.format(format_names(list(map(str, late))), latest), "late-images")
-    if repeated := len(acquisitions) - len(unseen):
+    if repeated := len(acquisitions) - len(unprocessed):
         runner.note(tr("Skipped: {0} image(s) that earlier runs have processed").format(repeated))
-    return [image for image in unseen if image.date >= latest]
+    return [image for image in unprocessed if image.date >= latest]
 
 
 def _checksum(granule: Granule, is_strict: bool) -> int:
@@ -79,7 +80,7 @@ def _checksum(granule: Granule, is_strict: bool) -> int:
 
 
 def measure_coarsest_pixel(acquisitions: Sequence[Acquisition], grid: Grid) -> float:
-    """Return the size of the largest pixels of some acquisitions, in those of a grid."""
+    """Return the size of the largest pixels of some acquisitions, as a multiple of a grid's pixel size."""
     baseline = WorkingGrid(tr("the baseline"), grid)
     images = {image.grid: image for image in acquisitions}.values()
     return float(max(resolve_grid(image, baseline).pixel_size_ratio(grid) for image in images))

@@ -48,7 +48,7 @@ from .state import MonitorState, without_images
 from .state_file import StateReader, StateWriter
 from .state_folder import StateFolder
 
-_EXAMPLE_NAMES = 24
+_MAX_BASELINE_NAMES = 24
 
 
 @contextmanager
@@ -61,10 +61,10 @@ def monitor_place(
     transaction: Transaction,
     runner: Runner,
 ) -> Iterator[tuple[AlertSummary, Patches | None]]:
-    """Update the state in a folder, write the maps and the report, and give the outcome and the patches of new alerts.
+    """Update the state in a folder, write the maps and the report, and yield their summary and the patches of alerts.
 
-    Those are the newly confirmed and the provisional ones of at least `min_hectares`, unless that is None. The state is
-    replaced when the `transaction` commits.
+    The patches are the newly confirmed and the provisional alerts of at least `min_hectares`. If that is None, none are
+    traced. The state is replaced when the `transaction` commits.
     """
     require("scipy")
     if paths.report:
@@ -83,15 +83,11 @@ def monitor_place(
             write_text(paths.report, runner.call(lambda: render_alert_report(alerts, provenance)))
         patches = None
         if min_hectares is not None:
-            polygons = polygonize_patches(
-                Source(paths.alerts),
-                None,
-                min_hectares,
-                runner,
-                Source(writer.onsets_path),
-                (Alert.NEW, Alert.PROVISIONAL),
+            onsets = Source(writer.onsets_path)
+            values = Alert.NEW, Alert.PROVISIONAL
+            patches = stack.enter_context(
+                polygonize_patches(Source(paths.alerts), None, min_hectares, runner, dates_source=onsets, only=values)
             )
-            patches = stack.enter_context(polygons)
         yield alerts, patches
 
 
@@ -102,9 +98,9 @@ def _update_state(
     runner.step(tr("Finding the acquisitions"), 0.05)
     if earlier:
         state = earlier.read_state()
-        inputs = state.adopt(inputs)
+        inputs = state.complete_inputs(inputs)
         _log_state(state, runner)
-        acquisitions = select_new(_list_images(inputs, state.example_names, transaction, runner), state, runner)
+        acquisitions = select_new(_list_images(inputs, state.baseline_names, transaction, runner), state, runner)
         path = folder.path
         new = acquisitions
     else:
@@ -112,7 +108,7 @@ def _update_state(
         acquisitions = _list_images(inputs, None, transaction, runner)
         check_baseline([image.date for image in acquisitions], start, runner)
         baseline = [image for image in acquisitions if image.date < start]
-        path = folder.name_draft()
+        path = folder.start_draft()
         state = _fit_baseline(inputs, baseline, start, path, runner.split_remaining(len(baseline) / len(acquisitions)))
         new = acquisitions[len(baseline) :]
 
@@ -120,7 +116,7 @@ def _update_state(
     batches = split_into_batches(prepare_new(new, state, inputs.selection, runner), batch_size)
     for index, batch in enumerate(batches):
         with closing(StateReader(path)) as reader:
-            path = folder.name_draft()
+            path = folder.start_draft()
             _advance(state, inputs, batch, reader, path, runner.split_remaining(0.8 / (len(batches) - index)))
     return state, path, sorted({image.date for image in acquisitions})
 
@@ -141,14 +137,14 @@ def _require_start(inputs: SeriesInputs) -> datetime.date:
 
 
 def _list_images(
-    inputs: SeriesInputs, example_names: Sequence[str] | None, transaction: Transaction, runner: Runner
+    inputs: SeriesInputs, baseline_names: Sequence[str] | None, transaction: Transaction, runner: Runner
 ) -> list[Acquisition]:
-    """Return the acquisitions that were given. A later run, which has `example_names`, may find an empty folder."""
+    """Return the acquisitions that were given. A later run, which has `baseline_names`, may find an empty folder."""
     try:
-        inventory = inputs.list_images(runner, transaction, example_names)
+        inventory = inputs.list_images(runner, transaction, baseline_names)
     except ChangeMapError as error:
         is_only_source = len(inputs.images) == 1 and not inputs.table
-        if example_names is None or error.code != "no-images-in-folder" or not is_only_source:
+        if baseline_names is None or error.code != "no-images-in-folder" or not is_only_source:
             raise
         runner.warn(str(error), error.code)
         return []
@@ -162,7 +158,7 @@ def _fit_baseline(
 ) -> MonitorState:
     """Fit the baseline, and write the state after its last image to a file."""
     days = sorted({image.date.toordinal() for image in images})
-    checksums = list_checksums(images)  # Also of those that are left out, which later runs must not call late
+    checksums = list_checksums(images)  # Before any are left out, or later runs would report those as late
     images, location = inputs.locate(inputs.prepare(images, runner), runner)
     with runner.exit_stack() as stack:
         series = OpenSeries.open(images, location, inputs.selection, runner, stack)
@@ -185,7 +181,7 @@ def _fit_baseline(
             list_inferred_encodings(images),
             2 * sum(bool(image.metadata.masks) for image in images) > len(images),
             measure_coarsest_pixel(images, location.working.grid),
-            take_evenly(stems, _EXAMPLE_NAMES),
+            take_evenly(stems, _MAX_BASELINE_NAMES),
             days,
             checksums,
         )

@@ -31,19 +31,19 @@ class MonitorState:
     tile_side
         The side of the tiles in which the pixels are stored.
     context, conventions
-        What continues the model, and what reads new images like the old.
+        The scene-wide model, and the bands, scalings and NoData rules by which new images are read.
     mask_encodings
         The name of the encoding of each kind of mask that had to be inferred.
     has_masks
         Whether most of the baseline's images had a cloud mask.
     coarsest_pixel
-        The size of their largest pixels, in those of the grid.
-    example_names
+        The size of their largest pixels, as a multiple of the grid's pixel size.
+    baseline_names
         Some names of the baseline's files. They show how a single new name is to be read as a date.
     days
         The ordinals of all days that were processed.
     file_checksums
-        Two checksums of the name and the like of each file that was processed; see `new_images`.
+        The checksums that identify the files already processed; see `new_images.list_checksums`.
     """
 
     inputs: SeriesInputs
@@ -56,7 +56,7 @@ class MonitorState:
     mask_encodings: dict[str, str]
     has_masks: bool
     coarsest_pixel: float
-    example_names: list[str]
+    baseline_names: list[str]
     days: list[int]
     file_checksums: set[int]
 
@@ -82,15 +82,16 @@ class MonitorState:
         """Return the windows of the maps in which the pixels are stored."""
         return tile_windows(self.region.shape, self.tile_side)
 
-    def adopt(self, given: SeriesInputs) -> SeriesInputs:
+    def complete_inputs(self, given: SeriesInputs) -> SeriesInputs:
         """Return the inputs of a later run, with the first run's settings where it has left the defaults.
 
         Only those that say how files are read may differ. The others have shaped the state, and are refused.
         """
         first = self.inputs
-        defaults = SeriesInputs([])
-        fixed, new, unset = map(_list_fixed_settings, (first, without_images(given), defaults))
-        if changed := [name for name, value in new.items() if value not in (fixed[name], unset[name])]:
+        fixed = _list_fixed_settings(first)
+        defaults = _list_fixed_settings(SeriesInputs([]))
+        requested = _list_fixed_settings(without_images(given))
+        if changed := [name for name, value in requested.items() if value not in (fixed[name], defaults[name])]:
             text = tr(
                 "{0} cannot differ from the first run with this state, which began monitoring on {1}. Leave it as it "
                 "was or at its default, or choose a new folder as STATE to begin again."

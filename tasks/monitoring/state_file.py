@@ -208,7 +208,7 @@ def _describe_state(state: MonitorState) -> tuple[JsonObject, Arrays]:
         "conventions": _describe_conventions(state.conventions),
         "mask_encodings": state.mask_encodings,
         "has_masks": state.has_masks,
-        "example_names": state.example_names,
+        "example_names": state.baseline_names,
         "coarsest_pixel": state.coarsest_pixel,
         "typical_spread": scene.typical_spread,
         "threshold": criteria.threshold,

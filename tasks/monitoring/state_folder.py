@@ -41,8 +41,8 @@ class StateFolder:
         """The state's file, which does not exist before the first run has succeeded."""
         return self._folder / STATE_NAME
 
-    def name_draft(self) -> Path:
-        """Return the path for a new draft. The last one is committed, and all before the one that it replaces go."""
+    def start_draft(self) -> Path:
+        """Return the path for a new draft, and delete all others but the previous one, from which it is computed."""
         for draft in set(self._list_drafts()) - {self._final_draft}:
             draft.unlink()
         self._final_draft = self._folder / _DRAFT_NAME.format(secrets.token_hex(4))

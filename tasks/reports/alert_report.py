@@ -27,7 +27,7 @@ class AlertSummary(NamedTuple):
     summary, counts
         The areas and the log, and the number of pixels with each `Alert`.
     unseen_fraction
-        Of the monitored pixels, those without an alert that were not clear in the last `UNSEEN_DAYS` of the images.
+        The fraction of the monitored pixels that have no alert, and no clear observation in the last `UNSEEN_DAYS`.
     period, dates, new_dates
         The period monitored so far, the days of all its images and the baseline's, and those that this run has read.
     thumbnail, pixel_metres
