@@ -40,11 +40,13 @@ class FetchSeriesAlgorithm(fetching.FetchingAlgorithm):
         folder = QgsProcessingParameterFolderDestination("FOLDER", tr("Folder of images"))
         return [
             *fetching.define_place(MAX_SERIES_KM),
-            parameters.date("FROM", tr("First day"), tr("Of the images to fetch.")),
+            parameters.date("FROM", tr("First day"), tr("No earlier image is fetched.")),
             parameters.date("TO", tr("Last day"), tr("If empty, it is today."), optional=True),
             fetching.define_source(source_help),
             *parameters.advanced(fetching.define_catalogue()),
-            parameters.with_help(folder, tr("Gets one GeoTIFF for each date. Use one folder for each place.")),
+            parameters.with_help(
+                folder, tr("Each date is written to it as one GeoTIFF. Use one folder for each place.")
+            ),
             QgsProcessingOutputNumber("DATES", tr("Number of dates of the period in the folder")),
             QgsProcessingOutputNumber("NEW_DATES", tr("Number of dates that this run fetched")),
         ]

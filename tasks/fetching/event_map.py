@@ -31,14 +31,15 @@ from ...rasters.stac.download import Downloader
 from ...rasters.stac.overpass import estimate_download_bytes, fetch_bands
 from ..detection import DetectionTask
 from ..map_writer import OutputPaths
-from ..reports.markup import format_hectares
+from ..reports.markup import format_hectares, format_megabytes
 from ..reports.provenance import Provenance
 from .event_plan import MAX_UNOBSERVED, REVISIT_DAYS, EventPlan, EventPlanner
 from .events import Event
-from .overpass_selection import divide_pixels
-from .problems import NO_SCENES, format_megabytes
+from .overpass_selection import assign_pixels
+from .problems import NO_SCENES
 
 MAX_EVENT_KM = 150
+_BYTES_PER_TILE = 2**27  # The working memory for one window of both composites
 _SEASON_DAYS = 90  # An earlier image that precedes the event by more was chosen for its season.
 
 
@@ -111,12 +112,14 @@ class EventMapTask:
             plan = planner.plan(runner)
             mission, catalogue, area, _, _ = plan.listing
             roles = self._choose_roles(plan.after[0].roles)
-            needs = {**divide_pixels(plan.before), **divide_pixels(plan.after)}
-            size = sum(estimate_download_bytes(mission, roles, area, needed) for needed in needs.values())
+            needed_pixels = {**assign_pixels(plan.before), **assign_pixels(plan.after)}
+            size = sum(estimate_download_bytes(mission, roles, area, mask) for mask in needed_pixels.values())
             text = tr("The download is about {0} at most: {1} band(s) of {2} {3} dates, found in {4}.")
-            runner.note(text.format(format_megabytes(size), len(roles), len(needs), mission.name, catalogue.name))
+            runner.note(
+                text.format(format_megabytes(size), len(roles), len(needed_pixels), mission.name, catalogue.name)
+            )
             runner.step(tr("Downloading the bands"), 0.5)
-            is_complete = fetch_bands(needs, roles, runner)
+            is_complete = fetch_bands(needed_pixels, roles, runner)
         for error in planner.failures:
             runner.note(tr("A scene was left out. {0}").format(error))
         for message in dict.fromkeys(str(error) for error in planner.rejections if error.code != NO_SCENES):
@@ -169,7 +172,8 @@ def _write_composites(
         writers = [stack.enter_context(side.create_writer(path, tags)) for side, path in zip(composites, paths)]
         dates_writer = stack.enter_context(RasterWriter(paths.dates, grid, np.int32, 2, nodata=0))
         dates_writer.set_metadata(tags, [Band(1, "before"), Band(2, "after")])
-        for window, (values, numbers, pixel_areas) in zip(area.windows, runner.map(read, area.windows, 2**27)):
+        tiles = runner.map(read, area.windows, _BYTES_PER_TILE)
+        for window, (values, numbers, pixel_areas) in zip(area.windows, tiles):
             for writer, side_values, side_numbers, areas in zip(writers, values, numbers, by_scene):
                 writer.write(window, side_values)
                 has_scene = side_numbers != NO_SCENE
@@ -216,13 +220,13 @@ def _log_scenes(plan: EventPlan, composites: Sequence[Composite], coverage: Cove
 
 
 def _log_timing(plan: EventPlan, runner: Runner) -> None:
-    """Say where the dates of the images keep the map from showing just the event."""
+    """Log how the images' dates limit the map: a flood seen late, an event that may go on, or an old earlier image."""
     event = plan.event
     area = plan.listing.area
     first_after = min(overpass.day for overpass in plan.after)
     if event.is_flood:
         last_timely_day = max((event.end - event.start).days, REVISIT_DAYS)
-        late_share = area.share(plan.observed & (plan.days_after > last_timely_day))
+        late_share = area.share(plan.observed & (plan.delay_days > last_timely_day))
         if late_share > MAX_UNOBSERVED:
             text = tr(
                 "{0:.0%} of the area was first seen over {1} days after the flood began. Water that had gone by then "

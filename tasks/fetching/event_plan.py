@@ -1,4 +1,4 @@
-"""Plans the two composites of an event: which mission, which catalogue, and which overpasses on each side."""
+"""Plans the two composites of an event: which mission, which catalogue, and which overpasses make each."""
 
 from __future__ import annotations
 
@@ -19,16 +19,16 @@ from ...rasters.stac.items import choose_lattice
 from ...rasters.stac.missions import Mission
 from ...rasters.stac.overpass import Overpass, group_overpasses
 from .events import DateRange, Event
-from .overpass_selection import count_until_receded, divide_pixels, select_overpasses
+from .overpass_selection import assign_pixels, count_until_receded, select_overpasses
 from .problems import NoImageryError, combine_errors, no_scenes_error, unusable_scenes_error
 
 MAX_UNOBSERVED = 0.1  # With more of the area unobserved, another source is tried, and the user is warned.
-REVISIT_DAYS = 5  # Of Sentinel-2
+REVISIT_DAYS = 5  # Sentinel-2's
 _MARGIN = 32  # Pixels around the area. They give the detector unchanged land where the extent is drawn tightly.
 
 
 class Listing(NamedTuple):
-    """All overpasses of one mission in one catalogue, on each side of an event."""
+    """All overpasses of one mission in one catalogue, before and after an event."""
 
     mission: Mission
     catalogue: Catalogue
@@ -48,25 +48,25 @@ class EventPlan:
 
     @cached_property
     def observed(self) -> Array:
-        """The preview of the pixels that both composites show."""
+        """The mask of the pixels that both composites show, on the area's `preview_grid`."""
         before, after = (np.any([overpass.clear for overpass in side], axis=0) for side in (self.before, self.after))
         return before & after
 
     @cached_property
-    def days_after(self) -> Array:
-        """The preview of `Event.days_off_after` in the later composite. It is infinite where nothing is observed."""
+    def delay_days(self) -> Array:
+        """The `Event.distance_after` of each pixel of `observed`. It is infinite where nothing is observed."""
         days = np.full(self.observed.shape, np.inf)
-        for overpass, part in divide_pixels(self.after).items():
-            days[part & self.observed] = self.event.days_off_after(overpass.day)
+        for overpass, part in assign_pixels(self.after).items():
+            days[part & self.observed] = self.event.distance_after(overpass.day)
         return days
 
     @property
-    def loss(self) -> float:
+    def cost(self) -> float:
         """The share of the area that is unobserved. A flood that is seen late counts as partly unobserved."""
         if not self.event.is_flood:
             return 1 - self.listing.area.share(self.observed)
-        last_day = self.event.kind.days_after
-        lateness = np.minimum(self.days_after, last_day) / (last_day + 1)
+        last_day = self.event.kind.max_days_after
+        lateness = np.minimum(self.delay_days, last_day) / (last_day + 1)
         return self.listing.area.share(np.where(self.observed, lateness, 1))
 
     @property
@@ -74,8 +74,8 @@ class EventPlan:
         """Whether it shows nearly all of the area, and for a flood does so without waiting for cloud to clear."""
         shown = self.observed
         if self.event.is_flood:
-            first_overpass = self.event.days_off_after(self.listing.after[0].day)
-            shown = self.days_after <= min(first_overpass, REVISIT_DAYS)
+            first_overpass = self.event.distance_after(self.listing.after[0].day)
+            shown = self.delay_days <= min(first_overpass, REVISIT_DAYS)
         return self.listing.area.share(~shown) <= MAX_UNOBSERVED
 
     @property
@@ -87,11 +87,11 @@ class EventPlan:
 
         That takes a tenth more of the area, or a flood that is seen a day sooner, or a scaling that needs no guess.
         """
-        margin = 1 / (self.event.kind.days_after + 2) if self.event.is_flood else MAX_UNOBSERVED
+        margin = 1 / (self.event.kind.max_days_after + 2) if self.event.is_flood else MAX_UNOBSERVED
         is_same_mission = self.listing.mission is other.listing.mission
         if is_same_mission and other.has_unverified_scaling and not self.has_unverified_scaling:
-            return self.loss < other.loss + margin
-        return self.loss < other.loss - margin
+            return self.cost < other.cost + margin
+        return self.cost < other.cost - margin
 
 
 class EventPlanner:
@@ -164,7 +164,7 @@ class EventPlanner:
                 errors.append(error)
         if not plans:
             raise combine_errors(errors)
-        return min(plans, key=lambda plan: round(plan.loss, 2))
+        return min(plans, key=lambda plan: round(plan.cost, 2))
 
     def _plan_orbit(
         self, listing: Listing, listed_before: list[Overpass], listed_after: list[Overpass], runner: Runner
@@ -174,16 +174,16 @@ class EventPlanner:
         if not listed_before:
             raise no_scenes_error(listing.mission, listing.catalogue, event.dates_before, listed_after[0].orbit)
 
-        def select(days_off: dict[Overpass, float], dates: DateRange, by_date_alone: bool) -> list[Overpass]:
+        def select(distances: dict[Overpass, float], dates: DateRange, by_date_alone: bool) -> list[Overpass]:
             runner.step(tr("Checking the {0} scenes from {1} to {2}").format(listing.mission.name, *dates), 0.06)
-            if chosen := select_overpasses(days_off, listing.area, runner, by_date_alone):
+            if chosen := select_overpasses(distances, listing.area, runner, by_date_alone):
                 return chosen
-            raise unusable_scenes_error(listing.mission, listing.catalogue, dates, list(days_off), listing.area)
+            raise unusable_scenes_error(listing.mission, listing.catalogue, dates, list(distances), listing.area)
 
-        days_off: dict[Overpass, float] = {overpass: event.days_off_after(overpass.day) for overpass in listed_after}
-        after = select(days_off, event.dates_after, by_date_alone=event.is_flood)
-        days_off = {overpass: event.days_off_before(overpass.day, after[0].day) for overpass in listed_before}
-        before = select(days_off, event.dates_before, by_date_alone=False)
+        distances: dict[Overpass, float] = {overpass: event.distance_after(overpass.day) for overpass in listed_after}
+        after = select(distances, event.dates_after, by_date_alone=event.is_flood)
+        distances = {overpass: event.distance_before(overpass.day, after[0].day) for overpass in listed_before}
+        before = select(distances, event.dates_before, by_date_alone=False)
         if event.is_flood:
             after = after[: count_until_receded(before, after, listing.area)]
         plan = EventPlan(event, listing, before, after)

@@ -12,8 +12,8 @@ from ...core.methods.events.detectors import Burn, EventMethod, Flood, Vegetatio
 from ...rasters.stac.missions import LANDSAT_L2, SENTINEL_1_RTC, SENTINEL_2_L2A, Mission
 
 _DAYS_PER_YEAR = 365.25
-# An earlier image adds its own stretch of time to the period that is mapped. A year more counts as a month of season.
-_SEASON_DAYS_PER_DAY = 1 / 12
+# An older image lengthens the period that is mapped. So a year of age costs as much as being a month out of season.
+_AGE_PENALTY = 1 / 12
 
 
 class DateRange(NamedTuple):
@@ -32,11 +32,11 @@ class DateRange(NamedTuple):
 
 
 class EventKind(NamedTuple):
-    """One kind of event. Its images are sought up to `days_before` its first day and `days_after` its last."""
+    """One kind of event, with how long before its first day and after its last day its images are sought."""
 
     method: type[EventMethod] | type[Auto]
-    days_before: int
-    days_after: int
+    max_days_before: int
+    max_days_after: int
     prefers_same_season: bool = False
 
 
@@ -82,7 +82,7 @@ class Event:
     @property
     def dates_before(self) -> DateRange:
         """The dates that may show the ground before the event."""
-        return DateRange(_add_days(self.start, -self.kind.days_before), _add_days(self.start, -1))
+        return DateRange(_add_days(self.start, -self.kind.max_days_before), _add_days(self.start, -1))
 
     @property
     def dates_after(self) -> DateRange:
@@ -92,17 +92,20 @@ class Event:
         the first day, which may have been taken before the event began.
         """
         first = _add_days(self.start if self.is_flood else self.end, 1)
-        return DateRange(first, _add_days(self.end, self.kind.days_after))
+        return DateRange(first, _add_days(self.end, self.kind.max_days_after))
 
-    def days_off_before(self, day: datetime.date, after_day: datetime.date | None) -> float:
-        """Return how many days an earlier image is from the ideal date, given the date of the later image."""
+    def distance_before(self, day: datetime.date, after_day: datetime.date) -> float:
+        """Return how many days an earlier image is from its ideal date.
+
+        That is the event's first day, or for an event that prefers the same season, the anniversary of `after_day`.
+        """
         days_early = (self.start - day).days
-        if not (self.kind.prefers_same_season and after_day):
+        if not self.kind.prefers_same_season:
             return days_early
         season = (after_day - day).days % _DAYS_PER_YEAR
-        return min(season, _DAYS_PER_YEAR - season) + _SEASON_DAYS_PER_DAY * days_early
+        return min(season, _DAYS_PER_YEAR - season) + _AGE_PENALTY * days_early
 
-    def days_off_after(self, day: datetime.date) -> int:
+    def distance_after(self, day: datetime.date) -> int:
         """Return how many days a later image is from the start of a flood, or from the end of another event."""
         return (day - self.dates_after.first).days + 1
 

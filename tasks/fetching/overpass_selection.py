@@ -1,4 +1,4 @@
-"""Chooses the overpasses that together show an area on one side of an event, from their cloud layers alone.
+"""Chooses the overpasses that together show an area before or after an event, from their cloud layers alone.
 
 This is best-available-pixel compositing (White and others, "Pixel-based image compositing for large-area dense time
 series applications and science"), with one score for a whole overpass, which keeps the seams few.
@@ -16,42 +16,42 @@ from ...core.base.types import Array
 from ...rasters.stac.area import AreaGrid
 from ...rasters.stac.overpass import Overpass
 
-# What it costs an overpass to show none of the area. One that is half clouded thus ranks with a clear one 15 days off.
+# The penalty for showing none of the area. A half-clouded overpass thus ranks with a clear one 15 days further away.
 _HIDDEN_AREA_DAYS = 30
-_MIN_GAIN = 0.001  # The share of the area that a further overpass must add
-_MAX_OVERPASSES = 10  # On each side of the event
+_MIN_ADDED_SHARE = 0.001  # The share of the area that a further overpass must add
+_MAX_OVERPASSES = 10  # In each composite
 _MASKS_AT_ONCE = 6  # Overpasses
 
 
 def select_overpasses(
-    days_off: Mapping[Overpass, float], area: AreaGrid, runner: Runner, by_date_alone: bool = False
+    distances: Mapping[Overpass, float], area: AreaGrid, runner: Runner, by_date_alone: bool = False
 ) -> list[Overpass]:
     """Choose overpasses until the area is covered, each time the cheapest that adds to it.
 
-    The cost is `days_off` the ideal date, plus a penalty for what is hidden unless `by_date_alone`. Cloud layers are
-    fetched only while an overpass that has not been examined could still be the cheapest.
+    An overpass's cost is its distance in days from the ideal date, plus a penalty for cloud unless `by_date_alone`.
+    Cloud layers are fetched only while an overpass that has not been examined could still be the cheapest.
     """
 
     def cost(overpass: Overpass) -> float:
         hidden = 0.0 if by_date_alone else 1 - area.share(overpass.clear)
-        return days_off[overpass] + _HIDDEN_AREA_DAYS * hidden
+        return distances[overpass] + _HIDDEN_AREA_DAYS * hidden
 
     def adds_to(missing: Array, shown: Array) -> bool:
-        return area.share(missing & shown) >= _MIN_GAIN
+        return area.share(missing & shown) >= _MIN_ADDED_SHARE
 
-    waiting = sorted(days_off, key=days_off.__getitem__)
+    waiting = sorted(distances, key=distances.__getitem__)
     examined: list[Overpass] = []
     chosen: list[Overpass] = []
     missing = area.inside
-    while len(chosen) < _MAX_OVERPASSES and area.share(missing) >= _MIN_GAIN:
+    while len(chosen) < _MAX_OVERPASSES and area.share(missing) >= _MIN_ADDED_SHARE:
         examined = [overpass for overpass in examined if overpass.is_usable and adds_to(missing, overpass.clear)]
         best = min(examined, key=cost, default=None)
-        if waiting and (best is None or days_off[waiting[0]] < cost(best)):
+        if waiting and (best is None or distances[waiting[0]] < cost(best)):
             batch = [overpass for overpass in waiting[:_MASKS_AT_ONCE] if adds_to(missing, overpass.footprint)]
             del waiting[:_MASKS_AT_ONCE]
             _fetch_masks(batch, runner)
             examined += batch
-            runner.advance(1 - len(waiting) / len(days_off))
+            runner.advance(1 - len(waiting) / len(distances))
         elif best is None:
             break
         else:
@@ -60,8 +60,8 @@ def select_overpasses(
     return chosen
 
 
-def divide_pixels(overpasses: Sequence[Overpass]) -> dict[Overpass, Array]:
-    """Return the preview of the pixels that each overpass is the first to show."""
+def assign_pixels(overpasses: Sequence[Overpass]) -> dict[Overpass, Array]:
+    """Return for each overpass the mask of the pixels that it is the first to show, on the area's `preview_grid`."""
     parts = {}
     shown: Array = np.array(False)
     for overpass in overpasses:
@@ -71,15 +71,15 @@ def divide_pixels(overpasses: Sequence[Overpass]) -> dict[Overpass, Array]:
 
 
 def count_until_receded(before: Sequence[Overpass], after: Sequence[Overpass], area: AreaGrid) -> int:
-    """Count the overpasses after a flood up to the first in which it has receded, and which would fill gaps as dry.
+    """Count the overpasses that were taken before a flood receded. Later ones would fill its gaps with dry land.
 
-    It has receded if under half of the new water in earlier overpasses is still water, by their cloud layers.
+    It has receded if under half of the new water in earlier overpasses is still water, by the quality layers' class.
     """
-    was_dry = np.logical_or.reduce([part & ~overpass.water for overpass, part in divide_pixels(before).items()])
+    was_dry = np.logical_or.reduce([part & ~overpass.water for overpass, part in assign_pixels(before).items()])
     flooded = np.zeros_like(area.inside)
-    for index, (overpass, part) in enumerate(divide_pixels(after).items()):
+    for index, (overpass, part) in enumerate(assign_pixels(after).items()):
         seen_again = area.share(flooded & overpass.clear)
-        if seen_again >= _MIN_GAIN and area.share(flooded & overpass.water) < seen_again / 2:
+        if seen_again >= _MIN_ADDED_SHARE and area.share(flooded & overpass.water) < seen_again / 2:
             return index
         flooded |= part & overpass.water & was_dry
     return len(after)

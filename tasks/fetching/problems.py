@@ -16,7 +16,7 @@ NO_SCENES = "no-scenes"
 
 
 class NoImageryError(ChangeMapError):
-    """One mission in one catalogue has nothing to offer. Another may."""
+    """One mission in one catalogue has no usable imagery, though another may."""
 
 
 def no_scenes_error(
@@ -61,11 +61,6 @@ def download_error(catalogue: Catalogue, failures: Sequence[ChangeMapError]) -> 
 
 
 def combine_errors(errors: Sequence[ChangeMapError]) -> NoImageryError:
-    """Join the errors of several attempts. That one found no scene is left out if any other has more to say."""
-    telling = [error for error in errors if error.code != NO_SCENES] or errors[:1]
-    return NoImageryError("\n".join(dict.fromkeys(map(str, telling))), telling[0].code)
-
-
-def format_megabytes(size: float) -> str:
-    """Format an estimated number of bytes, to two significant digits."""
-    return tr("{0:,.0f} MB").format(max(float(f"{size / 1e6:.2g}"), 1))
+    """Join the errors of several attempts. Those of empty searches are left out if there is any other."""
+    informative = [error for error in errors if error.code != NO_SCENES] or errors[:1]
+    return NoImageryError("\n".join(dict.fromkeys(map(str, informative))), informative[0].code)

@@ -21,8 +21,9 @@ from ...rasters.stac.items import Orbit, choose_lattice
 from ...rasters.stac.missions import LANDSAT_L2, SENTINEL_2_L2A, Mission
 from ...rasters.stac.overpass import Overpass, estimate_download_bytes, fetch_bands, group_overpasses
 from ...rasters.transaction import Transaction
+from ..reports.markup import format_megabytes
 from .events import DateRange, too_early_error
-from .problems import combine_errors, download_error, format_megabytes, no_scenes_error, only_cloud_error
+from .problems import combine_errors, download_error, no_scenes_error, only_cloud_error
 from .series_index import FetchedDate, SeriesIndex, SeriesLayout
 
 MAX_SERIES_KM = 50
@@ -95,6 +96,8 @@ class _Outcome(NamedTuple):
 class _FolderUpdate:
     """Fetches the missing dates of one mission, from each catalogue in turn until none is missing."""
 
+    _area: AreaGrid  # Set by the first search that finds scenes
+
     def __init__(
         self,
         task: SeriesFetchTask,
@@ -104,7 +107,7 @@ class _FolderUpdate:
         downloader: Downloader,
         runner: Runner,
     ) -> None:
-        self.errors: list[ChangeMapError] = []  # Of whole catalogues
+        self.errors: list[ChangeMapError] = []  # Why a whole catalogue gave nothing
         self._task = task
         self._dates = DateRange(max(task.dates.first, mission.first_day), min(task.dates.last, datetime.date.today()))
         self._mission = mission

@@ -24,7 +24,7 @@ from ..reports.provenance import format_extent
 INDEX_NAME = "changemap-index.json"
 FORMAT_VERSION = 1
 _SAME_AREA_DEGREES = 1e-4  # About a pixel
-_MIN_GAIN = 0.001  # A date is fetched again if its scenes cover so much more of the area than they did.
+_MIN_ADDED_SHARE = 0.001  # A date is fetched again if its scenes now cover so much more of the area.
 
 
 class FetchedDate(NamedTuple):
@@ -88,7 +88,7 @@ class SeriesIndex:
         """Return whether scenes that cover this share of the area would add to what the folder has of a date."""
         entry = self._dates.get(day)
         is_known = entry and (not entry.has_file or self._path(day).exists())
-        return footprint_share >= (entry.footprint_share if entry and is_known else 0) + _MIN_GAIN
+        return footprint_share >= (entry.footprint_share if entry and is_known else 0) + _MIN_ADDED_SHARE
 
     def prepare_path(self, day: datetime.date) -> str:
         """Return the path of a date's file. The folder and its index are created first, so no file lacks them."""

@@ -134,3 +134,8 @@ def format_hectares(square_metres: float | None) -> str:
 def format_length(metres: float) -> str:
     """Format a round length in metres, or from 1000 m in kilometres."""
     return f"{metres / 1000:g} km" if metres >= 1000 else f"{metres:g} m"
+
+
+def format_megabytes(size: float) -> str:
+    """Format an estimated number of bytes, to two significant digits."""
+    return tr("{0:,.0f} MB").format(max(float(f"{size / 1e6:.2g}"), 1))
