@@ -7,10 +7,8 @@ no change, and also class by class.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Union
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,12 +23,7 @@ from ..core.accuracy.connected_components import PlaneReader
 from ..core.accuracy.estimation import CHANGED_AREA, MAX_RELATIVE_MARGIN, AccuracyAssessment, ClassAssessment
 from ..core.accuracy.reference_points import (
     PointDesign,
-    ReferencePoint,
-    estimate_rounding_step,
     has_missing_stratum,
-    map_fingerprint,
-    merge_duplicates,
-    warn_of_rounding,
 )
 from ..core.accuracy.strata import MapAtPoints, estimate_from_design, to_change
 from ..core.base.messages import ChangeMapError, tr
@@ -38,63 +31,15 @@ from ..core.base.runner import Runner
 from ..core.base.types import NODATA, Array
 from ..core.base.windows import Window
 from ..core.numerics.matrices import look_up
-from ..rasters.reading.grid import Grid
 from ..rasters.reading.source import Source
 from ..rasters.vector import Geometries
-from .class_labels import match_labels, warn_of_unused_classes
+from .class_labels import warn_of_unused_classes
 from .class_map import ClassMap
+from .reference_data import PointsOnGrid, Reference, ReferenceFeatures, create_polygon_reader
 from .vector_examples import parse_example_geometries
 
-# Of the reference's pixels. A few training examples within a whole reference map hardly bias its accuracy.
+# So large a fraction of a reference map's pixels may be training examples, as that hardly biases the accuracy.
 _MAX_TRAINING_FRACTION = 0.01
-_EXCLUDED_LABELS = UNSURE, UNLABELLED
-
-
-class ReferencePolygon(NamedTuple):
-    """A labelled polygon in the map's CRS."""
-
-    wkb: bytes
-    label: int
-    label_text: str
-
-
-@dataclass(frozen=True)
-class ReferenceFeatures:
-    """Labelled points and polygons in the map's CRS.
-
-    `drawn_on` is the map whose classes were the strata, for points that carry no sampling design. If they
-    `have_class_labels`, the labels are indices of the map's classes, and not CHANGED and UNCHANGED.
-    """
-
-    points: list[ReferencePoint] = field(default_factory=list)
-    polygons: list[ReferencePolygon] = field(default_factory=list)
-    drawn_on: Source | None = None
-    have_class_labels: bool = False
-
-    @property
-    def features(self) -> list[ReferencePoint | ReferencePolygon]:
-        return [*self.points, *self.polygons]
-
-    def count(self, *labels: int) -> int:
-        """Count the points and polygons that have one of these labels."""
-        return sum(feature.label in labels for feature in self.features)
-
-    def require_labels(self) -> None:
-        """Refuse features that are all unlabelled or unsure."""
-        if self.features and self.count(*_EXCLUDED_LABELS) == len(self.features):
-            text = tr("None of the reference features has a label yet, other than unsure. Fill in their label field.")
-            raise ChangeMapError(text, "no-labelled-features")
-
-    def match_with(self, class_map: ClassMap) -> ReferenceFeatures:
-        """Return the features with their labels as this map's legend reads them."""
-        texts = dict.fromkeys(feature.label_text for feature in self.features if feature.label not in _EXCLUDED_LABELS)
-        labels, have_class_labels = match_labels(texts, class_map)
-        points = [point._replace(label=labels.get(point.label_text, point.label)) for point in self.points]
-        polygons = [shape._replace(label=labels.get(shape.label_text, shape.label)) for shape in self.polygons]
-        return replace(self, points=points, polygons=polygons, have_class_labels=have_class_labels)
-
-
-Reference = Union[Source, ReferenceFeatures]
 
 
 @dataclass(frozen=True)
@@ -178,7 +123,7 @@ def _assess_by_raster(change_map: ClassMap, reference: ClassMap, runner: Runner)
 
 def _assess_by_features(change_map: ClassMap, features: ReferenceFeatures, runner: Runner) -> AccuracyAssessment:
     """Assess the map by polygons, by points, or by both."""
-    sample = _PointsOnGrid(features.points, change_map.grid, runner) if features.points else None
+    sample = PointsOnGrid(features.points, change_map.grid, runner) if features.points else None
     if sample:
         features = replace(features, points=sample.points)
     _warn_of_excluded_features(features, runner)
@@ -187,8 +132,8 @@ def _assess_by_features(change_map: ClassMap, features: ReferenceFeatures, runne
         runner.note(as_classes if features.have_class_labels else tr("Labels: change and no change (auto-detected)"))
     tabulator = _Tabulator(change_map, features.have_class_labels)
     if not sample:
-        assessment = tabulator.assess(tabulator.count_pixels(_polygon_reader(features, change_map.grid), runner))
-    elif any(polygon.label not in _EXCLUDED_LABELS for polygon in features.polygons):
+        assessment = tabulator.assess(tabulator.count_pixels(create_polygon_reader(features, change_map.grid), runner))
+    elif features.has_labelled_polygons:
         assessment = _assess_by_points_and_polygons(tabulator, features, sample, runner)
     else:
         assessment = _assess_by_points(tabulator, sample, features.drawn_on, runner)
@@ -199,84 +144,8 @@ def _assess_by_features(change_map: ClassMap, features: ReferenceFeatures, runne
     return replace(assessment, unsure_count=features.count(UNSURE))
 
 
-def _polygon_reader(features: ReferenceFeatures, grid: Grid) -> PlaneReader:
-    """Return a reader of the polygons' labels on a grid. A pixel under several labels, or under none, is NODATA."""
-    polygons_by_label = {
-        label: Geometries([polygon.wkb for polygon in features.polygons if polygon.label == label])
-        for label in {polygon.label for polygon in features.polygons}.difference(_EXCLUDED_LABELS)
-    }
-
-    def read(window: Window) -> Array:
-        labels, counts = np.zeros((2, *window.shape), np.uint8)
-        for label, polygons in polygons_by_label.items():
-            is_covered = polygons.rasterize(grid.crop(window))
-            labels[is_covered] = label
-            counts += is_covered
-        return np.where(counts == 1, labels, np.uint8(NODATA))
-
-    return read
-
-
-class _PointsOnGrid:
-    """Reference points located on a map's grid, with duplicates merged.
-
-    `pixels` holds their fractional columns and rows as (2, n). `labels` is NODATA for an unlabelled or unsure point.
-    """
-
-    def __init__(self, points: Sequence[ReferencePoint], grid: Grid, runner: Runner) -> None:
-        self.grid = grid
-        pixels = self._to_pixels(points)
-        rounding_step = estimate_rounding_step(points, pixels, grid.pixel_size)
-        if rounding_step:
-            warn_of_rounding(rounding_step, runner)
-        self.points = merge_duplicates(points, pixels, bool(rounding_step), runner)
-        self.pixels = self._to_pixels(self.points)
-        labels = np.array([point.label for point in self.points])
-        self.labels = np.where(np.isin(labels, _EXCLUDED_LABELS), NODATA, labels).astype(np.uint8)
-
-    def _to_pixels(self, points: Sequence[ReferencePoint]) -> Array:
-        coordinates = np.array([(point.x, point.y) for point in points]).T
-        return self.grid.to_pixels(np.where(np.isfinite(coordinates), coordinates, np.nan))
-
-    def read(self, window: Window) -> Array:
-        """Rasterise the labels in a window. Pixels without a point are NODATA."""
-        labels = np.full(window.shape, NODATA, np.uint8)
-        indices, rows, columns = _points_in_window(self.pixels, window)
-        labels[rows, columns] = self.labels[indices]
-        return labels
-
-    def sample_map(self, change_map: ClassMap, runner: Runner) -> MapAtPoints:
-        """Read a map on any grid once, for its class at each point, its class areas and its fingerprint."""
-        grid = change_map.grid
-        pixels = self.pixels if grid == self.grid else self.grid.to_pixels_of(self.pixels, grid)
-
-        def sample_window(window: Window) -> tuple[Array, Array, list[float], list[int]]:
-            values = change_map.read(window)
-            indices, rows, columns = _points_in_window(pixels, window)
-            areas = change_map.class_areas(window, values)
-            return indices, values[rows, columns], areas, change_map.class_counts(values)
-
-        classes = np.full(len(self.points), NODATA, np.uint8)
-        areas = np.zeros(len(change_map.legend))
-        counts_by_window = []
-        for indices, values, window_areas, counts in runner.map(sample_window, change_map.windows):
-            classes[indices] = values
-            areas += window_areas
-            counts_by_window.append(counts)
-        fingerprint = map_fingerprint(grid.transform, counts_by_window)
-        names = [entry.name for entry in change_map.legend]
-        return MapAtPoints(classes, areas.tolist(), fingerprint, change_map.is_change, names)
-
-
-def _points_in_window(pixels: Array, window: Window) -> tuple[Array, Array, Array]:
-    """Return the indices of the points in a window, and their rows and columns within it."""
-    columns, rows = pixels - [[window.left], [window.top]]
-    indices = np.flatnonzero((rows >= 0) & (rows < window.shape[0]) & (columns >= 0) & (columns < window.shape[1]))
-    return indices, rows[indices].astype(int), columns[indices].astype(int)
-
-
 def _assess_by_points_and_polygons(
-    tabulator: _Tabulator, features: ReferenceFeatures, sample: _PointsOnGrid, runner: Runner
+    tabulator: _Tabulator, features: ReferenceFeatures, sample: PointsOnGrid, runner: Runner
 ) -> AccuracyAssessment:
     """Add the error matrices of the polygons' pixels and of the points. They are no sample, so nothing is estimated."""
     text = tr(
@@ -284,14 +153,14 @@ def _assess_by_points_and_polygons(
         "pixels, and no area is estimated. For an estimate, give only points that were drawn at random."
     )
     runner.warn(text.format(len(features.points), len(features.polygons)), "mixed-reference-geometry")
-    polygon_counts = tabulator.count_pixels(_polygon_reader(features, sample.grid), runner)
+    polygon_counts = tabulator.count_pixels(create_polygon_reader(features, sample.grid), runner)
     runner.step(tr("Comparing with the reference"), 0.9)
     point_counts = _count_points(tabulator, sample, sample.sample_map(tabulator.class_map, runner), runner)
     return tabulator.assess(polygon_counts + point_counts)
 
 
 def _assess_by_points(
-    tabulator: _Tabulator, sample: _PointsOnGrid, drawn_on: Source | None, runner: Runner
+    tabulator: _Tabulator, sample: PointsOnGrid, drawn_on: Source | None, runner: Runner
 ) -> AccuracyAssessment:
     """Count the points' error matrix and, if every stratum has points, estimate the accuracy and the changed area."""
     runner.step(tr("Comparing with the reference"), 0.5 if drawn_on else 0.9)
@@ -330,7 +199,7 @@ def _assess_by_points(
     return assessment
 
 
-def _count_points(tabulator: _Tabulator, sample: _PointsOnGrid, at_points: MapAtPoints, runner: Runner) -> Array:
+def _count_points(tabulator: _Tabulator, sample: PointsOnGrid, at_points: MapAtPoints, runner: Runner) -> Array:
     """Cross-tabulate the labelled points on the map, and warn of those that are off it."""
     counts = tabulator.count(at_points.classes, sample.labels)
     labelled = int(np.count_nonzero(sample.labels != NODATA))
@@ -341,7 +210,7 @@ def _count_points(tabulator: _Tabulator, sample: _PointsOnGrid, at_points: MapAt
 
 
 def _resolve_designs(
-    sample: _PointsOnGrid, at_points: MapAtPoints, drawn_on: Source | None, runner: Runner
+    sample: PointsOnGrid, at_points: MapAtPoints, drawn_on: Source | None, runner: Runner
 ) -> tuple[list[PointDesign | None], bool]:
     """Return each point's sampling design, and whether every stratum has points.
 
@@ -367,7 +236,7 @@ def _resolve_designs(
     return at_points.designs_from_classes(), at_points.has_points_in_each_class
 
 
-def _sample_stratification_map(sample: _PointsOnGrid, drawn_on: Source, runner: Runner) -> MapAtPoints:
+def _sample_stratification_map(sample: PointsOnGrid, drawn_on: Source, runner: Runner) -> MapAtPoints:
     """Sample the map that the points were drawn on, and refuse it if none lies on it."""
     with closing(ClassMap.open(drawn_on, runner)) as stratification_map:
         runner.step(tr("Finding the points' strata"), 0.9)

@@ -30,9 +30,10 @@ from ..rasters.pair import PairInputs
 from ..rasters.reading.raster import Raster
 from ..rasters.reading.source import Source
 from ..rasters.scratch_copies import create_scratch_folder
-from .assessment import Reference, assess_accuracy
+from .assessment import assess_accuracy
 from .detection import DetectionTask
 from .map_writer import OutputPaths
+from .reference_data import Reference
 from .reports.accuracy_report import render_comparison_report
 from .reports.provenance import Provenance, record_settings
 

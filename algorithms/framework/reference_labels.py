@@ -14,7 +14,7 @@ from ...core.accuracy.cell_values import parse_label
 from ...core.accuracy.reference_points import ReferencePoint
 from ...core.accuracy.tables import ColumnNames, LabelParser, PointRow, find_label_column, parse_attributes, parse_table
 from ...core.base.messages import ChangeMapError, tr
-from ...tasks.assessment import Reference, ReferenceFeatures, ReferencePolygon
+from ...tasks.reference_data import Reference, ReferenceFeatures, ReferencePolygon
 from ...tasks.vector_examples import ExampleFeature
 from .footprint import Footprint
 from .inputs import AlgorithmInputs
