@@ -16,14 +16,14 @@ from ..core.legends import Legend, change_legend, detector_legend
 from .class_map import SERIES_DETECTORS, ClassMap
 from .reports.provenance import read_detector
 
-_MAX_POINTS_PER_LABEL = 10  # A class that has more points in the map for each label that names it is suspect.
+_MAX_POINTS_PER_LABEL = 10  # A class with more mapped points for each label that names it gets a warning.
 
 
 def match_labels(texts: Collection[str], class_map: ClassMap) -> tuple[dict[str, int], bool]:
     """Return what each label stands for, and whether those are indices of the map's classes.
 
-    They are if all labels name classes and some can only be classes. Otherwise they are CHANGED or UNCHANGED, so a
-    table of 0 and 1 says no more than that. Nor does one of "dry" and "flooded".
+    They are class indices if every label names a class, and some label is not also a word for change or no change.
+    Otherwise they are CHANGED or UNCHANGED, as for a table of 0 and 1, or of "dry" and "flooded".
     """
     changes = {text: _match_change(text, class_map) for text in texts}
     if not class_map.is_binary and any(parse_binary_label(text) is None for text in texts):
@@ -37,7 +37,7 @@ def match_labels(texts: Collection[str], class_map: ClassMap) -> tuple[dict[str,
             return indices, True
         if None in changes.values():
             unmatched = [text for text, index in classes.items() if index is None]
-            # A word for change is at fault only if it stands among the numbers of classes.
+            # The error quotes a word such as "changed" only if no other label is unknown.
             raise _unknown_class_error(min(unmatched, key=lambda text: changes[text] is not None), class_map.legend)
     return {text: parse_label(text) if label is None else label for text, label in changes.items()}, False
 

@@ -293,25 +293,18 @@ def _identify(raster: Raster, values: set[int], binary: bool, by_month: bool, ru
     """Find the legend of a map with these values: from what ChangeMap stored with it, or else from the values."""
     aligned = AlignedRaster.from_grids(raster, raster.grid, raster.grid)
     settings = read_settings(raster.gdal_metadata)
-    detector = read_detector(settings)
-    is_series_dates = detector in SERIES_DETECTORS and raster.dtype == np.int32
+    is_series_dates = read_detector(settings) in SERIES_DETECTORS and raster.dtype == np.int32
     if not binary and _are_dates(values) and (is_series_dates or max(values, default=0) > NO_DATE):
-        period = _find_period(values, settings)
-        legend = date_legend(period, by_year=not by_month) if period else change_legend()[:1]
-        limits = (NO_DATE, *(entry.last_date + 1 for entry in legend[1:]))  # As float32, a 31st becomes a 32nd.
-        return ClassMap(aligned, legend, limits, UNKNOWN_DATE)
+        return _as_date_map(aligned, _find_period(values, settings), by_month)
     if UNKNOWN_DATE in values:
         raise _not_a_class_map_error(raster, UNKNOWN_DATE)
 
     classes = values - {NODATA}
-    names, colours = raster.read_classes()
+    _, colours = raster.read_classes()
     inferred_detector = "" if settings else find_detector_by_colours(colours)
-    detector = detector or inferred_detector
+    detector = read_detector(settings) or inferred_detector
     legend = detector_legend(detector)
-    # A change of the data type drops the colour table, and a mosaic drops the metadata.
-    tagged_count = raster.read_band_metadata(1).get(CLASS_COUNT_KEY, "")
-    stated_count = max(len(names), len(colours)) if settings or inferred_detector else 0
-    stated_count = stated_count or (int(tagged_count) if tagged_count.isdecimal() else 0)
+    stated_count = _read_class_count(raster, is_own_map=bool(settings or inferred_detector))
     if binary and legend and stated_count == len(legend):
         text = tr("{0} holds classes such as '{1}'. Choose the change map of the same run.")
         raise ChangeMapError(text.format(raster.label, legend[1].name), "not-a-binary-map")
@@ -320,13 +313,35 @@ def _identify(raster: Raster, values: set[int], binary: bool, by_month: bool, ru
             runner.note(tr("Value for change in {0}: 255 (auto-detected)").format(raster.label))
             return ClassMap(aligned, change_legend(detector), (UNCHANGED, NODATA), None)
         return ClassMap(aligned, change_legend(detector), (UNCHANGED, CHANGED))
-
     if legend and max(classes, default=0) < len(legend):
         return ClassMap(aligned, legend, tuple(range(len(legend))), inferred_detector=inferred_detector)
+    return _as_numbered_classes(aligned, sorted(classes.union(range(min(stated_count, MAX_CLASSES)))))
+
+
+def _read_class_count(raster: Raster, is_own_map: bool) -> int:
+    """Return the number of classes that ChangeMap stored with a map, or 0 if that is unknown.
+
+    It is stored in two ways, because a change of the data type drops the colour table, and a mosaic the metadata.
+    """
+    table_length = max(map(len, raster.read_classes())) if is_own_map else 0
+    tagged_count = raster.read_band_metadata(1).get(CLASS_COUNT_KEY, "")
+    return table_length or (int(tagged_count) if tagged_count.isdecimal() else 0)
+
+
+def _as_date_map(aligned: AlignedRaster[Raster], period: MonitoringPeriod | None, by_month: bool) -> ClassMap:
+    """Return a map of dates with a class for each year or month of its period."""
+    legend = date_legend(period, by_year=not by_month) if period else change_legend()[:1]
+    limits = (NO_DATE, *(entry.last_date + 1 for entry in legend[1:]))  # As float32, a 31st becomes a 32nd.
+    return ClassMap(aligned, legend, limits, UNKNOWN_DATE)
+
+
+def _as_numbered_classes(aligned: AlignedRaster[Raster], numbers: list[int]) -> ClassMap:
+    """Return a map of no known legend, with the file's own names and colours. All classes but 0 count as change."""
+    raster = aligned.raster
     if len(raster.bands) >= 3:
         text = tr("{0} has {1} bands, so it is a picture. Choose the map itself, and not a rendered copy of it.")
         raise ChangeMapError(text.format(raster.label, len(raster.bands)), "not-a-class-map")
-    numbers = sorted(classes.union(range(min(stated_count, MAX_CLASSES))))
+    names, colours = raster.read_classes()
     legend = []
     for number, spare_colour in zip(numbers, cycle(CATEGORICAL_COLOURS)):
         name = names[number] if number < len(names) else ""

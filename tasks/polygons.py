@@ -74,7 +74,7 @@ def polygonize_patches(
     """Yield the patches of at least `min_hectares`, of every class but 0. In a map of dates, each year is a class.
 
     If pixel values are listed in `only`, other classes are skipped. `dates_source` is a raster of dates on the same
-    grid, for a map that does not lead to its own. All the slow work is done on entry, so that the caller touches no
+    grid, for a map whose metadata names none. All the slow work is done on entry, so that the caller touches no
     output until it has succeeded.
     """
     require("scipy")
@@ -83,28 +83,18 @@ def polygonize_patches(
         if min_hectares and not change_map.grid.has_ellipsoid:
             text = tr("{0} has no CRS, so its patches have no area. Assign one, or set the minimum area to 0.")
             raise ChangeMapError(text.format(change.label), "area-needs-crs")
-        scores = None
-        if score:
-            score_raster = stack.enter_context(closing(Raster(score, is_image=False)))
-            scores = _align_score(score_raster, change_map)
+        scores = _open_score(score, change_map, stack) if score else None
+
         runner.step(tr("Finding the patches"), 0.08)
-        values = [value // 10_000 if change_map.has_dates else value for value in change_map.values]
-        values = [value if value in only or not only else 0 for value in values]
-        classes = {value: entry for value, entry in zip(values, change_map.legend) if value}
-        numbers = np.zeros(256, bool if change_map.is_binary else np.uint8)  # From 1, in the order of `classes`
-        numbers[np.flatnonzero(values)] = range(1, len(classes) + 1)
-        patches = ConnectedComponents(
-            lambda window: look_up(numbers, change_map.read(window)), change_map.windows, runner
-        )
+        classes, patches = _label_patches(change_map, only, runner)
         areas, score_sums, score_counts = _measure_patches(patches, change_map, scores, runner)
         is_kept = areas >= min_hectares * 10_000 * (1 - 1e-9)  # A patch of just that area survives rounding.
         is_kept[0] = False  # The background
         kept_count = int(is_kept.sum())
-        dates = (
-            stack.enter_context(closing(Raster(dates_source, is_image=False)))
-            if dates_source
-            else _open_dates(change_map, runner, stack)
-        )
+        if dates_source:
+            dates: Raster | None = stack.enter_context(closing(Raster(dates_source, is_image=False)))
+        else:
+            dates = _open_dates(change_map, runner, stack)
         patch_dates = _summarise_dates(patches, dates, change_map, runner) if dates else None
         layer = _polygonize(patches, is_kept, change_map, runner, stack)
 
@@ -126,6 +116,19 @@ def polygonize_patches(
                 )
 
         yield Patches(classes, change_map.is_binary, bool(dates), areas[is_kept], read_polygons(), change_map.grid.crs)
+
+
+def _label_patches(
+    change_map: ClassMap, only: Collection[int], runner: Runner
+) -> tuple[dict[int, LegendEntry], ConnectedComponents]:
+    """Return the classes that get polygons, and their connected components, which number those classes from 1."""
+    values = [value // 10_000 if change_map.has_dates else value for value in change_map.values]
+    values = [value if value in only or not only else 0 for value in values]
+    classes = {value: entry for value, entry in zip(values, change_map.legend) if value}
+    numbers = np.zeros(256, bool if change_map.is_binary else np.uint8)
+    numbers[np.flatnonzero(values)] = range(1, len(classes) + 1)
+    patches = ConnectedComponents(lambda window: look_up(numbers, change_map.read(window)), change_map.windows, runner)
+    return classes, patches
 
 
 def _open_dates(change_map: ClassMap, runner: Runner, stack: ExitStack) -> Raster | None:
@@ -172,8 +175,9 @@ def _to_dates(yyyymmdd: Array) -> list[datetime.date]:
     return [parse_yyyymmdd(value) for value in yyyymmdd.tolist() if value]
 
 
-def _align_score(score: Raster, change_map: ClassMap) -> AlignedRaster[Raster]:
-    """Resample a score raster to the map's grid, and refuse it if the two do not overlap."""
+def _open_score(source: Source, change_map: ClassMap, stack: ExitStack) -> AlignedRaster[Raster]:
+    """Open a score raster on the map's grid, and refuse it if the two do not overlap."""
+    score = stack.enter_context(closing(Raster(source, is_image=False)))
     score_grid = resolve_grid(score, change_map.aligned.raster)
     aligned = AlignedRaster.from_grids(score, score_grid, change_map.grid, "near", "average")
     if not aligned.has_overlap:
