@@ -1,11 +1,10 @@
 """Builds a detector's Processing algorithm from its method's dataclass.
 
-It also holds the texts that several detectors share, and the change map outputs, which `refine` and `series` use too.
+It also holds the labels and citations that several detectors share.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import fields
 from enum import Enum
 from typing import Any, ClassVar, NamedTuple
@@ -14,17 +13,17 @@ from qgis.core import QgsProcessingOutputNumber
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
-from ...core.legends import change_legend, detector_legend
+from ...core.legends import detector_legend
 from ...core.metadata.bands import Role
 from ...core.methods.method import Method
 from ...core.results import Summary, to_hectares
 from ...tasks.detection import DetectionTask
 from ...tasks.map_writer import OutputPaths
-from ...tasks.reports.detection_report import describe_class_areas, detection_headline
 from . import display, parameters
 from .base import EVENTS_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from .display import LayerRole
 from .inputs import AlgorithmInputs
+from .map_outputs import define_map_outputs, name_with_date, publish_map
 from .outputs import AlgorithmOutputs
 
 
@@ -187,7 +186,7 @@ class DetectorAlgorithm(Algorithm):
 
     @classmethod
     def publish(cls, summary: Summary, name_suffix: str, runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-        """Do as `publish_map` does, and the same for the detector's further outputs."""
+        """Log the areas, name and style all of the detector's rasters, and return the numeric results."""
         results = publish_map(summary, name_suffix, "SCORE", runner, outputs)
         outputs.set_display(cls.measure_output, LayerRole.AUXILIARY, display.apply_score_style)
         return {**results, **cls.publish_classes(summary, outputs)}
@@ -249,62 +248,7 @@ def detector_help(summary: str, best_for: str, limitations: str, reference: str)
     )
 
 
-def define_map_outputs(score_name: str, extra_outputs: Sequence[Any] = ()) -> list[Any]:
-    """Define the outputs of an algorithm that maps a pair: change map, change score, report and numeric results."""
-    score_help = tr(
-        "Higher where change is more likely. By default, the automatic and event detectors mark a score above 1."
-    )
-    report_help = tr("An HTML file with the areas, the map over its image, and all parameters.")
-    return [
-        define_change_output(),
-        parameters.raster_output(score_name, tr("Change score"), score_help, optional=True),
-        *extra_outputs,
-        parameters.report_output(report_help),
-        *define_map_results(),
-    ]
-
-
-def define_change_output() -> Any:
-    """Define OUTPUT, the change map."""
-    return parameters.raster_output("OUTPUT", tr("Change map"), tr("A GeoTIFF: 0 unchanged, 1 changed, 255 NoData."))
-
-
-def define_map_results() -> list[Any]:
-    """Define the numeric results that `publish_map` returns."""
-    return [
-        QgsProcessingOutputNumber("CHANGED_PIXELS", tr("Number of changed pixels")),
-        QgsProcessingOutputNumber("CHANGED_FRACTION", tr("Changed fraction of the compared pixels")),
-        QgsProcessingOutputNumber("CHANGED_AREA", tr("Changed area (square metres)")),
-        QgsProcessingOutputNumber("CHANGED_HA", tr("Changed area (ha)")),
-        QgsProcessingOutputNumber("UNOBSERVED_HA", tr("Area that was not observed (ha)")),
-    ]
-
-
 def name_with_form(name: str, method: Method) -> str:
     """Append the form of a method to its name, if it has two."""
     form = tr("as published") if method.is_literal else tr("ChangeMap's defaults")
     return f"{name} ({form})" if method.has_literal_form else name
-
-
-def name_with_date(name: str, summary: Summary) -> str:
-    """Append the date of a run's later image to a name for its layers, if that is known."""
-    return f"{name}, {summary.after_date}" if summary.after_date else name
-
-
-def publish_map(
-    summary: Summary, name_suffix: str, score_name: str, runner: Runner, outputs: AlgorithmOutputs
-) -> AlgorithmResults:
-    """Log the changed area, name and style the change map and its score, and return the numeric results."""
-    for line in describe_class_areas(summary):
-        runner.note(line)
-    outputs.log_result(detection_headline(summary, outputs.provenance))
-    outputs.append_to_layer_names(name_suffix)
-    outputs.set_display("OUTPUT", LayerRole.MAP, display.class_style(change_legend(outputs.provenance.detector)))
-    outputs.set_display(score_name, LayerRole.AUXILIARY, display.apply_score_style)
-    return {
-        "CHANGED_PIXELS": summary.changed_pixels,
-        "CHANGED_FRACTION": summary.changed_fraction,
-        "CHANGED_AREA": summary.changed_area,
-        "CHANGED_HA": to_hectares(summary.changed_area),
-        "UNOBSERVED_HA": to_hectares(summary.unobserved_area),
-    }

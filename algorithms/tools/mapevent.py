@@ -19,9 +19,10 @@ from ..detectors.flood import FloodAlgorithm
 from ..detectors.vegetationloss import VegetationLossAlgorithm
 from ..framework import display, fetching, parameters
 from ..framework.base import AlgorithmJob, AlgorithmResults
-from ..framework.detector import SENSITIVITY_PARAMETER, define_map_outputs
+from ..framework.detector import SENSITIVITY_PARAMETER
 from ..framework.display import LayerRole
 from ..framework.inputs import AlgorithmInputs
+from ..framework.map_outputs import define_map_outputs
 from ..framework.outputs import AlgorithmOutputs
 
 _DETECTORS = BurnAlgorithm, FloodAlgorithm, VegetationLossAlgorithm, AutoAlgorithm  # In the order of `EVENT_KINDS`

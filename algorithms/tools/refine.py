@@ -14,8 +14,8 @@ from ..detectors.burn import BurnAlgorithm
 from ..detectors.flood import FloodAlgorithm
 from ..framework import parameters
 from ..framework.base import DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
-from ..framework.detector import define_map_outputs, name_with_date, publish_map
 from ..framework.inputs import AlgorithmInputs
+from ..framework.map_outputs import define_map_outputs, name_with_date, publish_map
 from ..framework.outputs import AlgorithmOutputs
 from ..framework.reference_labels import read_examples
 

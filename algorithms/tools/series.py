@@ -15,9 +15,9 @@ from ...core.legends import date_legend
 from ...tasks.series import SeriesOutputPaths, detect_series_changes
 from ..framework import display, parameters, series_inputs
 from ..framework.base import DETECT_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
-from ..framework.detector import define_change_output, define_map_results, publish_map
 from ..framework.display import LayerRole
 from ..framework.inputs import AlgorithmInputs
+from ..framework.map_outputs import define_change_output, define_map_results, publish_map
 from ..framework.outputs import AlgorithmOutputs
 
 
