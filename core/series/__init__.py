@@ -20,6 +20,6 @@ After the baseline no step looks ahead, so a series can stop at any date and go 
 Start at `series_fit.fit_series`, which does the scene-wide work once. It returns a `series_model.SeriesModel`, whose
 `predict` maps one tile. `mapping` loops over the tiles.
 
-Throughout, `days` are date ordinals in rising order. In `einsum`, t counts dates, b bands, n pixels, and j and k
-harmonic terms.
+Throughout, `days` are date ordinals in rising order, and an integer `date` is an index into them. In `einsum`, t counts
+dates, b bands, n pixels, and j and k harmonic terms.
 """

@@ -28,7 +28,8 @@ class Alert(IntEnum):
     PROVISIONAL = 3
 
 
-CONFIRMED = Alert.EARLIER  # In a state. Only the comparison with the state before it shows which are new.
+# A state stores every confirmed alert as this. Only a comparison with the previous state shows which are NEW.
+CONFIRMED = Alert.EARLIER
 
 
 class TileAlerts(NamedTuple):
@@ -85,7 +86,7 @@ class TileMonitor:
         onset = states.findings.onset.copy()
         suspected = np.flatnonzero((states.runs.statistic >= _MIN_PROVISIONAL_EVIDENCE) & ~is_confirmed)
         if len(suspected):
-            runs = self.model.detector.describe_runs(states, suspected)
+            runs = self.model.detector.summarise_runs(states, suspected)
             codes[suspected[runs.is_mapped]] = Alert.PROVISIONAL
             onset[suspected[runs.is_mapped]] = runs.onset[runs.is_mapped]
 

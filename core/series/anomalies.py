@@ -59,6 +59,10 @@ class Episode(NamedTuple):
         Whether a date in between showed another part of the scene to be normal.
     is_change
         Whether it is no longer corrected as an anomaly.
+
+    Notes
+    -----
+    The names of these fields are part of the format of `monitor`'s state file.
     """
 
     first_day: int
@@ -111,14 +115,15 @@ class SceneTracker:
                 new = detector.compare(self.states, sample, extractor, date)
                 used = self._choose_pixels(new)
                 if len(used) >= MIN_ANOMALY_PIXELS:
-                    correction = self._correct(new, used, sample.water[date, used], group_start, detector, layout)
+                    water = sample.water[date, used]
+                    correction = self._estimate_correction(new, used, water, group_start, detector, layout)
                 if self.episode:
                     episodes[self.episode.first_day] = self.episode
                 detector.advance(self.states, new, sample.water[date], correction)
             corrections.append(correction)
         return corrections, _describe_episodes(list(episodes.values()), int(timeline.days[-1]), detector, layout)
 
-    def _correct(
+    def _estimate_correction(
         self,
         new: Innovations,
         used: Array,
@@ -178,9 +183,10 @@ class SceneTracker:
         if episode and episode.lead > 1:
             self.episode = episode._replace(lead=episode.lead - 1)
             return False
-        self.episode = (
-            Episode(new.day, new.day, 1, median, new.tested, 1, group_start < new.day) if is_shifted else None
-        )
+        self.episode = None
+        if is_shifted:
+            has_old_sensor = group_start < new.day
+            self.episode = Episode(new.day, new.day, 1, median, new.tested, lead=1, has_old_sensor=has_old_sensor)
         return is_shifted
 
 

@@ -211,19 +211,19 @@ class Runs(NamedTuple):
             np.concatenate([self.recent_noise[1:], np.full_like(statistic, noise_factor)[None]]),
             remaining,
         )
-        extended.forget(np.flatnonzero(remaining == 0))
+        extended.reset(np.flatnonzero(remaining == 0))
         return extended
 
-    def forget(self, pixels: Array) -> None:
+    def reset(self, pixels: Array) -> None:
         """End the runs of the pixels with these indices, in place."""
         for array in self:
             array[..., pixels] = 0
 
-    def confirm(self, day: int) -> Array:
+    def is_confirmed(self, day: int) -> Array:
         """Return the mask of the runs that are breaks by this day."""
         return (self.statistic > 0.999) & (day - self.first_day >= MIN_BREAK_DAYS)
 
-    def date(self, criteria: BreakCriteria) -> tuple[Array, Array]:
+    def find_onsets(self, criteria: BreakCriteria) -> tuple[Array, Array]:
         """Date each run at the observation that maximises the evidence from there to its end (a backward CUSUM).
 
         Return each onset as an ordinal, and the (bands, pixels) mean residual since. Its norm is the change magnitude.

@@ -42,7 +42,7 @@ _MIN_DISTINCT_BANDS = 3  # In fewer, a cloud may fit by chance.
 
 
 class DateCorrection(NamedTuple):
-    """What the whole scene says of one date.
+    """The scene-wide correction of one date's residuals.
 
     `anomaly` is the scene's whitened shift in each band. `noise_factor` is at least 1. If a scene-wide shift was
     taken for an anomaly from `event_onset` on, and proved to be a change on `event_recognised`, these are their
@@ -56,18 +56,18 @@ class DateCorrection(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """How far each pixel has come. Days are date ordinals.
+    """The dates that each pixel has been fitted to, tested from and observed on. Days are date ordinals.
 
     Attributes
     ----------
     tested_from
         The first day that is tested for a break.
     judged_from
-        The first day with enough observations before it for a break to be believed.
+        The first day on which a break can be told from a cloud, because enough observations precede it.
     fitted_until
         The first day that the fit to the baseline did not use.
     last_day, last_orbit
-        Of the latest clear observation.
+        The day and the radar orbit of the latest clear observation.
     period_observations
         The number of clear observations in the monitoring period, up to 255.
     """
@@ -113,7 +113,10 @@ class Findings(NamedTuple):
 
 
 class PixelStates(NamedTuple):
-    """All that is remembered of some pixels. The last axis of each array counts them."""
+    """All that is remembered of some pixels. The last axis of each array counts them.
+
+    The names of these fields, and of their own fields, are part of the format of `monitor`'s state file.
+    """
 
     model: HarmonicModel
     former_model: HarmonicModel
@@ -140,9 +143,11 @@ class Breaks(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """One date's (bands, pixels) residuals from the current models, with the masks of those that are clear and tested.
+    """One date's (bands, pixels) residuals from models that have not yet seen it, as in a Kalman filter.
 
-    `leverage` is that of the date in each model, and `shift_variance` what the date's shift adds to the noise.
+    `regressors` are the date's row of the design matrix, and `leverage` is that of the date in each model.
+    `shift_variance` is what the date's misalignment adds to the noise. `clear` masks the pixels that were observed, and
+    `tested` those of them that are tested for a break.
     """
 
     day: int
@@ -194,7 +199,7 @@ class BreakDetector:
             put_columns(model, stepped, refitted)
 
         _, bands, pixels = values.shape
-        preceded = (np.cumsum(clear, axis=0, dtype=np.int16) <= MIN_PRECEDING_OBSERVATIONS).sum(axis=0)
+        first_judged = (np.cumsum(clear, axis=0, dtype=np.int16) <= MIN_PRECEDING_OBSERVATIONS).sum(axis=0)
 
         def zeros(*dtypes: type) -> list[Array]:
             return [np.zeros(pixels, dtype) for dtype in dtypes]
@@ -208,7 +213,7 @@ class BreakDetector:
             Recovery(steps > 0, *zeros(np.int32, np.uint8)),
             Runs.empty(bands, pixels),
             Edges((above + below) / 2, (left + right) / 2),
-            Progress(tested_from, days[preceded], fitted_until, *zeros(np.int32, np.uint8, np.uint8)),
+            Progress(tested_from, days[first_judged], fitted_until, *zeros(np.int32, np.uint8, np.uint8)),
             Findings(*zeros(np.uint8, np.int32, np.int32, np.float32, bool)),
         ).with_orbits(timeline.orbit_count)
 
@@ -233,7 +238,10 @@ class BreakDetector:
         return Innovations(day, orbit, design[0], residuals, leverage, shift_variance, clear, tested)
 
     def advance(self, states: PixelStates, new: Innovations, water: Array, correction: DateCorrection) -> Breaks | None:
-        """Update the states in place with one date, and return any breaks that it confirms."""
+        """Update the states in place with one date, and return any breaks that it confirms.
+
+        Most pixels are close to their model. For speed, only the others are tested for a break or a recovery.
+        """
         residuals = new.residuals - correction.anomaly[:, None]
         std = np.sqrt(states.model.variance * (1 + new.leverage) * correction.noise_factor**2 + new.shift_variance)
         is_large = self.criteria.boosted_norm(residuals) > self.criteria.onset_threshold * std
@@ -247,7 +255,7 @@ class BreakDetector:
         breaks = None
         if len(pixels := np.flatnonzero(is_disturbed)):
             unexplained = residuals.copy()
-            unexplained[:, pixels], has_returned = self._explain(states, pixels, new, correction)
+            unexplained[:, pixels], has_returned = self._remove_explained(states, pixels, new, correction)
             z_scores = unexplained[:, pixels] / std[pixels]
             is_running = has_run[pixels] | (self.criteria.boosted_norm(z_scores) > self.criteria.onset_threshold)
             broken = self._extend_runs(states, pixels[is_running], z_scores[:, is_running], new, water, correction)
@@ -263,7 +271,7 @@ class BreakDetector:
         self._record_progress(states.progress, new)
         return breaks
 
-    def _explain(
+    def _remove_explained(
         self, states: PixelStates, pixels: Array, new: Innovations, correction: DateCorrection
     ) -> tuple[Array, Array]:
         """Return the part of some pixels' residuals that no anomaly or recovery explains, and which have recovered.
@@ -283,16 +291,15 @@ class BreakDetector:
             pixels = pixels[recovering]
             former = states.former_model.take(pixels)
             differences = former.coefficients - np.take(states.model.coefficients, pixels, axis=-1)
-            way_back = np.einsum("k,kbn->bn", new.regressors, differences)
-            distance = vector_norm(raw[:, recovering] - anomaly - way_back)
+            to_former = np.einsum("k,kbn->bn", new.regressors, differences)
+            distance = vector_norm(raw[:, recovering] - anomaly - to_former)
             std = np.sqrt(former.variance * (1 + np.minimum(former.leverage(new.regressors[None])[0], 1)))
             fits_former = distance < noise_radius(len(raw)) * std
             recovery.matches[pixels] = (recovery.matches[pixels] + 1) * fits_former
-            is_distinct = (len(raw) >= _MIN_DISTINCT_BANDS) & (
-                vector_norm(way_back) > 2 * self.criteria.threshold * std
-            )
+            is_far = vector_norm(to_former) > 2 * self.criteria.threshold * std
+            is_distinct = is_far & (len(raw) >= _MIN_DISTINCT_BANDS)
             has_returned[recovering] = recovery.matches[pixels] >= np.where(is_distinct, 1, _RETURN_OBSERVATIONS)
-            residuals[:, recovering] = _subtract_nearest_fraction(residuals[:, recovering], way_back)
+            residuals[:, recovering] = _subtract_nearest_fraction(residuals[:, recovering], to_former)
         return residuals, has_returned
 
     def _extend_runs(
@@ -314,11 +321,11 @@ class BreakDetector:
         runs = take_columns(states.runs, pixels)
         runs = runs.extend(z_scores, days, water[pixels], correction.noise_factor, weights, self.criteria)
         put_columns(states.runs, pixels, runs)
-        return pixels[runs.confirm(new.day)]
+        return pixels[runs.is_confirmed(new.day)]
 
-    def describe_runs(self, states: PixelStates, pixels: Array) -> Breaks:
-        """Describe the current runs of some pixels as the breaks that they are, or would be if they were confirmed."""
-        onset, mean_residual = take_columns(states.runs, pixels).date(self.criteria)
+    def summarise_runs(self, states: PixelStates, pixels: Array) -> Breaks:
+        """Return the current runs of some pixels as the breaks that they are, or would be if they were confirmed."""
+        onset, mean_residual = take_columns(states.runs, pixels).find_onsets(self.criteria)
         is_loss = self.criteria.is_vegetation_loss(mean_residual)
         first, last = (date.toordinal() for date in self.periods.monitoring)
         is_mapped = (onset >= np.maximum(first, states.progress.judged_from[pixels])) & (onset <= last)
@@ -326,7 +333,7 @@ class BreakDetector:
 
     def _record_breaks(self, states: PixelStates, pixels: Array, day: int) -> Breaks:
         """Add the confirmed runs of some pixels to their findings."""
-        breaks = self.describe_runs(states, pixels)
+        breaks = self.summarise_runs(states, pixels)
         findings = states.findings
         is_first = breaks.is_mapped & (findings.break_count[pixels] == 0)
         findings.onset[pixels[is_first]] = breaks.onset[is_first]
@@ -350,16 +357,18 @@ class BreakDetector:
         restarted = states.model.take(pixels).restart(new.regressors, steps, self.scene.seasonal_variance)
         put_columns(states.model, pixels, restarted)
         states.progress.fitted_until[pixels] = 0
-        states.runs.forget(pixels)
+        states.runs.reset(pixels)
 
     @staticmethod
     def _resume_former_models(states: PixelStates, pixels: Array) -> None:
+        """Give the pixels that have recovered from a break the models that they had before it."""
         put_columns(states.model, pixels, states.former_model.take(pixels))
         states.recovery.until[pixels] = 0
         states.recovery.has_changed[pixels] = False
-        states.runs.forget(pixels)
+        states.runs.reset(pixels)
 
     def _record_progress(self, progress: Progress, new: Innovations) -> None:
+        """Record the date as the latest observation of its clear pixels, and count it if it is in the period."""
         np.copyto(progress.last_day, new.day, where=new.clear)
         np.copyto(progress.last_orbit, new.orbit, where=new.clear, casting="unsafe")
         first, last = self.periods.monitoring

@@ -62,6 +62,7 @@ class SpectralDirections(NamedTuple):
 
 
 def _rises_with_vegetation(band: Band) -> bool:
+    """Return whether a band is a vegetation index or backscatter. Beside NDVI, other indices have only their names."""
     return (band.role or parse_role(band.name)) in (Role.VEGETATION_INDEX, *POLARISATIONS)
 
 

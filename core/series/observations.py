@@ -28,8 +28,8 @@ from .gap_filling import GapFilling
 from .period import Timeline
 
 _RADAR_HALO = 6  # Pixels: the radius of the speckle filter
-MIN_HALO = 1  # For the contrasts with the neighbours
-MAX_HALO = 32  # For those two, and for the largest shift that co-registration can find
+MIN_HALO = 1  # For each pixel's contrasts with its neighbours
+MAX_HALO = 32  # For the speckle filter, the contrasts, and the largest shift that co-registration can find
 _SPECKLE_KERNEL = gaussian_kernel(2.0, _RADAR_HALO)
 _DECIBELS_PER_DECADE = {Quantity.AMPLITUDE: 20, Quantity.POWER: 10}
 # Values outside these ranges are saturated or NoData.
@@ -225,7 +225,7 @@ class ObservationExtractor:
 
     def _detect_water(self, values: Array) -> Array:
         """Return the (dates, pixels) mask of open water. Even in shadow, land is brighter in NIR than in green."""
-        roles = [band.role for band in self.bands]
+        roles = self.layout.roles
         if not (self.common_metadata.calibrated and {Role.GREEN, Role.NIR} <= set(roles)):
             return np.zeros_like(values[:, 0], bool)
         green = values[:, roles.index(Role.GREEN)]

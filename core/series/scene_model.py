@@ -39,9 +39,8 @@ _NOISE_FACTOR_MARGIN = 0.7
 # are fields. So it raises the noise in full up to this factor, and further only when a fraction of it is larger still.
 _MAX_FULL_NOISE_FACTOR = 1.5
 _EXTREME_SPREAD_FRACTION = 0.5
-_MAX_POOLED_VARIANCE_RATIO = (
-    2.0  # Of the median pixel's. The scene's noise would otherwise rise with its share of fields.
-)
+# Relative to the median pixel's variance. Without a limit, the scene's noise would rise with its share of fields.
+_MAX_POOLED_VARIANCE_RATIO = 2.0
 _DIAGONAL_LOADING = 0.05  # Of each band's noise variance, so that no combination of bands seems nearly free of noise
 _MIN_NOISE_FRACTION = 0.003  # Of the brightest band's mean: the standard deviation assumed for noiseless images
 _INITIAL_RIDGE_PENALTY = 0.1
@@ -291,7 +290,7 @@ def _min_noise_std(coefficients: Array) -> float:
 
 
 def _inlier_radius(bands: int, margin: float) -> float:
-    """Return a norm that whitened noise seldom exceeds. Its norm lies within about 1 of the root of the band count."""
+    """Return the typical norm of whitened noise, which is the root of the band count give or take 1, plus a margin."""
     return float(np.sqrt(bands) + margin)
 
 

@@ -153,7 +153,7 @@ class SeriesModel:
         return PixelTimeSeries(self.extractor.bands, self.period, days, values, corrected, curves, breaks)
 
     def _list_anomalies(self) -> Array:
-        """Return the whitened (dates, bands) anomalies. Dates that are not searched have those of the baseline's fit."""
+        """Return the whitened (dates, bands) anomalies. Dates before the search have those of the baseline's fit."""
         anomalies = np.array([correction.anomaly for correction in self.corrections])
         unsearched = self.extractor.timeline.days[: self.extractor.baseline_length] < self.detector.search_start
         anomalies[: unsearched.sum()] = self.baseline_anomalies[unsearched]

@@ -19,8 +19,8 @@ def find_onset(residuals, step_days=15, water=False, criteria=CRITERIA):
     for position, residual in enumerate(residuals):
         day = FIRST_DAY + step_days * position
         runs = runs.extend(residual[:, None], np.array([day]), np.array([water]), 1.0, np.ones(1), criteria)
-        if runs.confirm(day)[0]:
-            return (runs.date(criteria)[0][0] - FIRST_DAY) // step_days
+        if runs.is_confirmed(day)[0]:
+            return (runs.find_onsets(criteria)[0][0] - FIRST_DAY) // step_days
     return None
 
 
