@@ -146,8 +146,9 @@ class MapToCorrect:
         """Return a model of the finished map, added to any saved one. Without new examples, that stays as it is."""
         if correction.training is None:
             return cast(SavedModel, self.saved_model)
-        arguments = self.saved_model, self.images, self.original, self.origin, corrected, correction.training
-        return train_model(*arguments, runner)
+        return train_model(
+            self.saved_model, self.images, self.original, self.origin, corrected, correction.training, runner
+        )
 
     def _prepare(self, images: Scene, options: Options, requirements: Requirements, runner: Runner) -> PreparedPair:
         """Fit the preprocessing on a sample that the input map alone chooses."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from .base.messages import ChangeMapError, tr
 from .base.runner import Runner
-from .base.types import CHANGED, NODATA, Array
+from .base.types import NODATA, Array
 from .base.windows import Window
 from .metadata.image_metadata import is_comparable_pair
 from .metadata.scene import Scene
@@ -23,16 +23,16 @@ from .methods.refine.block_features import (
     FeatureExtractor,
     FeatureScaler,
     FeatureVectors,
+    average_blocks,
     enclosing_block_window,
 )
 from .methods.refine.image_profile import DateProfile, ImageProfile
-from .methods.refine.input_map import InputMap, MapMaskedScene, PixelIndex, SceneWithMap, TileWithMap
+from .methods.refine.input_map import InputMap, MapMaskedScene, PixelIndex, SceneWithMap, TileWithMap, class_signs
 from .methods.refine.map_sample import CountedMap, SampledMap
 from .methods.refine.model_features import ModelFeatureExtractor, synthesise_unchanged
 from .methods.refine.refine_model import RefineModel
 from .methods.refine.saved_model import NO_ROWS, SavedModel, allocate_sample, build_rows, build_unchanged_rows
 from .methods.refine.user_examples import UserExamples
-from .numerics.filters import downsample_by_two
 from .pipeline import FittedPipeline
 
 _GROUP_SIDE = 256  # Pixels. The sampled pixels within one such cell are read together.
@@ -70,10 +70,10 @@ class TransferredMap:
         """Prepare a saved model for a map. Refuse images that it does not suit, and warn of unfamiliar ones."""
         scene = _open_scene(saved.profile, images, original, origin)
         extractor = ModelFeatureExtractor(saved.scaler, original.calibration, saved.prior_weight)
-        blocks = _read_block_means(scene, original.pseudo_labels, runner)
+        blocks = _read_pixel_blocks(scene, original.pseudo_labels, runner)
         if blocks.has_data.any():
             for profile, values, image in zip(saved.profile.dates, blocks.images, images.metadata):
-                profile.check_level(values, image)
+                profile.check_value_range(values, image)
         posterior = runner.call(saved.fit_posterior)
         transferred = cls(scene, RefineModel(extractor, posterior, UserExamples([]), scene.shape))
         text = tr("Saved model: trained on {0} map(s), with {1} example(s)")
@@ -86,6 +86,7 @@ class TransferredMap:
 
     @property
     def fitted(self) -> FittedPipeline:
+        """The same correction as the input of `pipeline.predict`, which writes it whole."""
         return FittedPipeline(self.scene, self.model, None)
 
     def read(self, window: Window) -> Array:
@@ -137,6 +138,7 @@ def train_model(
     extractor = ModelFeatureExtractor(model.scaler, original.calibration, model.prior_weight)
 
     def gather(job: Callable[[list[PixelIndex]], Array], pixels: list[PixelIndex]) -> Array:
+        """Run a job on each group of nearby pixels, and stack the training rows that it returns."""
         return np.vstack([NO_ROWS, *runner.map(job, _group_pixels(pixels))])
 
     read_rows = partial(_read_rows, scene, extractor, corrected)
@@ -162,11 +164,12 @@ def _start_model(
     """Describe the images, and fit the feature scaler to the blocks of these pixels."""
     dates = tuple(map(DateProfile.from_metadata, images.metadata, training.log_offsets))
     profile = ImageProfile(dates, origin.pixel_metres)
-    blocks = _read_block_means(_open_scene(profile, images, original, origin), pixels, runner)
+    blocks = _read_pixel_blocks(_open_scene(profile, images, original, origin), pixels, runner)
     if not blocks.has_data.any():
         text = tr("The images cover too little of the map to train a model. Choose the images that it was made from.")
         raise ChangeMapError(text, "images-miss-map")
-    dates = tuple(date._replace(level=date.measure_level(values)) for date, values in zip(dates, blocks.images))
+    high_values = map(DateProfile.measure_high_value, dates, blocks.images)
+    dates = tuple(date._replace(high_value=value) for date, value in zip(dates, high_values))
     scaler = runner.call(partial(FeatureScaler.fit, [blocks]))
     return SavedModel.untrained(profile._replace(dates=dates), origin.detector, scaler, training.texture_loss)
 
@@ -207,7 +210,7 @@ def _group_pixels(pixels: Sequence[PixelIndex]) -> list[list[PixelIndex]]:
     return [groups[cell] for cell in sorted(groups)]
 
 
-def _read_block_means(scene: SceneWithMap, pixels: Sequence[PixelIndex], runner: Runner) -> BlockMeans:
+def _read_pixel_blocks(scene: SceneWithMap, pixels: Sequence[PixelIndex], runner: Runner) -> BlockMeans:
     """Return the blocks of those pixels that have image data, as a tile of one row."""
 
     def read_group(group: list[PixelIndex]) -> BlockMeans:
@@ -223,8 +226,7 @@ def _read_rows(
 ) -> Array:
     """Return the training rows of a group of pixels' blocks. The target is the mean of a block's corrected classes."""
     sample = _BlockSample.read(scene, pixels, FEATURE_HALO)
-    signs = (corrected.read(sample.tile.window) == CHANGED) * np.float32(2) - 1
-    targets, _ = downsample_by_two(*downsample_by_two(signs, sample.tile.has_data))
+    targets = average_blocks(class_signs(corrected.read(sample.tile.window)), sample.tile.has_data)
     return build_rows(sample.extract(extractor), targets[sample.indices])
 
 

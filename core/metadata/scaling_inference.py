@@ -81,7 +81,7 @@ def infer_reflectance_scaling(
 def infer_sentinel_2_scaling(pixels: Array) -> Scaling:
     """Return the scaling of (bands, n) Level-2A numbers in `LAND_BANDS`, which may or may not hold the offset.
 
-    The offset is kept, as the metadata says, unless it would make the darkest pixels negative. Bright ground has no
+    The offset is kept, as the metadata says, unless it would make the darkest pixels negative. Bright land has no
     such pixels, so it is also dropped if the reflectance model is far likelier without it.
     """
     darkest = np.percentile(pixels, _DARKEST_PERCENTILE, axis=1).min()

@@ -11,8 +11,11 @@ positions, predicts the residual everywhere else. A pixel is changed where prior
 4. `gaussian_process` fits the regression, and ranks where the next label would help most.
 5. `refine_model` adds the predicted residuals to the prior, tile by tile.
 
+Several steps adapt to the scene's texture loss: how far the correlation of the two dates' gradients falls short of a
+typical one, from 0 to 1. Where it is high, as in aerial images of building sites, the input map is usually poor.
+
 `core/refine_pipeline.py` runs these steps, and `tools/fitting/kernel.py` fits the kernel's hyperparameters.
 
-`saved_model` carries the corrections to other maps, with `model_features` for what it sees, `image_profile` for the
+`saved_model` carries the corrections to other maps, with `model_features` for its features, `image_profile` for the
 images that it suits and `model_file` for its format. `core/transfer_pipeline.py` trains and applies it.
 """

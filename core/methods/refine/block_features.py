@@ -71,7 +71,7 @@ class FeatureVectors(NamedTuple):
 class FeatureExtractor:
     """Computes a tile's prior and feature vectors.
 
-    `calibration` is None if the map has no usable score. A `prior_weight` under 1 gives the map less say.
+    `calibration` is None if the map has no usable score. A `prior_weight` under 1 shrinks the prior towards 0.
     """
 
     scaler: FeatureScaler
@@ -84,7 +84,7 @@ class FeatureExtractor:
 
     def extract(self, tile: TileWithMap, blocks: BlockMeans, prior: Array) -> FeatureVectors:
         """Return the vectors of a tile's blocks, laid out as (..., block rows, block columns)."""
-        block_priors, _ = downsample_by_two(*downsample_by_two(prior, tile.has_data))
+        block_priors = average_blocks(prior, tile.has_data)
         first_centre = np.array(tile.window[:2], np.float32)[:, None, None] + (FEATURE_BLOCK_SIDE - 1) / 2
         centres = first_centre + FEATURE_BLOCK_SIDE * np.indices(block_priors.shape, np.float32)
         return FeatureVectors(self.scaler.transform(blocks, block_priors), centres, block_priors)
@@ -160,6 +160,12 @@ class FeatureScaler:
     def whiten_difference(self, blocks: BlockMeans) -> Array:
         """Return the leading components of the dates' difference as z-scores, unsmoothed."""
         return _whiten(self.components[-1], blocks.after - blocks.before)
+
+
+def average_blocks(plane: Array, valid: Array) -> Array:
+    """Return a plane's mean over the valid pixels of each block, by halving it twice as `BlockMeans` does."""
+    means, _ = downsample_by_two(*downsample_by_two(plane, valid))
+    return means
 
 
 def block_window(pixel: Sequence[int], margin: int, shape: Shape) -> Window:

@@ -25,21 +25,21 @@ from ...preprocess.conversion import ValueConversion
 from ...preprocess.normalization import RadiometricCorrection
 
 _MAX_PIXEL_SIZE_RATIO = 1.5
-_MAX_VALUE_RATIO = 10  # Of the images' typical values, or its square for radar, whose power varies far more
-_LEVEL_PERCENTILE = 95
+_MAX_VALUE_RATIO = 10  # Of the images' high values, or its square for radar, whose power varies far more
+_HIGH_VALUE_PERCENTILE = 95
 
 
 class DateProfile(NamedTuple):
     """What a model knows about one of its two images.
 
     `bands` names each band's role, or is empty for one that the file does not state. `log_offsets` are those of
-    `ValueConversion`, and `level` is a typical large value; see `measure_level`.
+    `ValueConversion`, and `high_value` is the result of `measure_high_value`.
     """
 
     quantity: Quantity
     bands: tuple[str, ...]
     log_offsets: tuple[float, ...]
-    level: float = 0.0
+    high_value: float = 0.0
 
     @classmethod
     def from_metadata(cls, image: ImageMetadata, log_offsets: Array) -> DateProfile:
@@ -69,21 +69,21 @@ class DateProfile(NamedTuple):
         reason = text.format(_list_bands(self.bands), image.label, _list_bands(names))
         raise _unsuitable_error(reason, "model-band-mismatch")
 
-    def measure_level(self, values: Array) -> float:
-        """Return a typical large absolute value of an image, from a sample as `ProfiledScene` reads it."""
+    def measure_high_value(self, values: Array) -> float:
+        """Return a high percentile of an image's absolute values, from a sample as `ProfiledScene` reads it."""
         linear = np.exp(values.astype(float)) if self.quantity.is_linear_radar else np.abs(values)
-        return float(np.percentile(linear, _LEVEL_PERCENTILE))
+        return float(np.percentile(linear, _HIGH_VALUE_PERCENTILE))
 
-    def check_level(self, values: Array, image: ImageMetadata) -> None:
+    def check_value_range(self, values: Array, image: ImageMetadata) -> None:
         """Refuse an image whose values are on another scale, such as 16 bits for 8, or reflectance for its counts."""
-        level = self.measure_level(values)
+        high_value = self.measure_high_value(values)
         max_ratio = _MAX_VALUE_RATIO**2 if self.quantity.is_linear_radar else _MAX_VALUE_RATIO
-        if max(level, self.level) > max_ratio * min(level, self.level):
+        if max(high_value, self.high_value) > max_ratio * min(high_value, self.high_value):
             text = tr(
                 "Its images have values up to about {0:.4g}, but {1} has values up to about {2:.4g}. If they differ "
                 "only in their scaling, set or clear BEFORE_SCALING and AFTER_SCALING, so that the values agree."
             )
-            raise _unsuitable_error(text.format(self.level, image.label, level), "model-value-mismatch")
+            raise _unsuitable_error(text.format(self.high_value, image.label, high_value), "model-value-mismatch")
 
 
 class ImageProfile(NamedTuple):

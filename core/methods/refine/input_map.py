@@ -146,13 +146,18 @@ class ScoreCalibration:
 
 
 def weigh_input_map(texture_loss: float) -> float:
-    """Return how much say the input map gets, from 1 to a half: it is usually poor where dates share no texture."""
+    """Return the input map's weight, from 1 to a half: it is usually poor where the dates share no texture."""
     return 1 - _TEXTURE_LOSS_DISCOUNT * texture_loss
+
+
+def class_signs(change: Array) -> Array:
+    """Return 1 where a map shows change, and -1 elsewhere, as float32."""
+    return (change == CHANGED) * np.float32(2) - 1
 
 
 def estimate_prior(change: Array, valid: Array, score: Array | None, calibration: ScoreCalibration | None) -> Array:
     """Return each pixel's prior: the sign of its class times a certainty, from the score where there is one."""
-    signs = (change == CHANGED) * np.float32(2) - 1
+    signs = class_signs(change)
     if calibration is None or score is None:
         return signs * _estimate_certainty_from_neighbours(signs, valid)
     certainty = calibration.certainty(score)

@@ -1,7 +1,7 @@
 """Limits the effect of labels that are mostly of one class.
 
 Users click on errors, which is a biased sample. If they only remove false change, they end up on the edges of real
-change and on specks within it. Much correctly mapped ground looks the same, but gets no label that says so, and would
+change and on specks within it. Much correctly mapped change looks the same, but gets no label that says so, and would
 be eroded. So the residuals of the commoner label are scaled down, most of all on an edge.
 """
 

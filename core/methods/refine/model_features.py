@@ -48,7 +48,7 @@ def synthesise_unchanged(blocks: BlockMeans, scaler: FeatureScaler) -> Iterator[
         gains = np.divide(other_stds, own_stds, out=np.ones_like(own_stds), where=np.isfinite(own_stds + other_stds))
         matched = (image - own_means) * gains + other_means
         for copy, gain in ((image, 1), (matched, gains.mean())):
-            order = -1 if date else 1
+            order = -1 if date else 1  # The original stays on its own date.
             before, after = (image, copy)[::order]
             textures = np.stack([blocks.textures[date], gain * blocks.textures[date]][::order])
             yield BlockMeans(before, after, textures, blocks.has_data)
@@ -63,7 +63,7 @@ def _band_statistics(scaler: FeatureScaler, date: int) -> tuple[Array, Array]:
 
 
 def _correlate_dates(blocks: BlockMeans, scaler: FeatureScaler) -> Array:
-    """Return the local Pearson correlation of the dates' brightness, clipped at 0. Flat ground has none."""
+    """Return the local Pearson correlation of the dates' brightness, clipped at 0. A uniform area has none."""
     # Centring keeps the moments precise in float32.
     first, second = ((blocks.images[date] - _band_statistics(scaler, date)[0]).sum(axis=0) for date in (0, 1))
     products = np.stack([first, second, first * first, second * second, first * second])

@@ -39,7 +39,7 @@ def format_model(model: SavedModel) -> str:
         "maps": model.map_count,
         "examples": model.example_count,
         "pixel_size_metres": model.profile.pixel_metres,
-        "images": [{**date._asdict(), "quantity": date.quantity.name.lower()} for date in model.profile.dates],
+        "images": [_format_date(date) for date in model.profile.dates],
         "prior_weight": model.prior_weight,
         "texture_floors": model.scaler.texture_floors.ravel().tolist(),
         "components": [_format_components(components) for components in model.scaler.components],
@@ -108,6 +108,11 @@ def _parse_model(document: Document) -> SavedModel:
         map_count=int(document["maps"]),
         example_count=int(document["examples"]),
     )
+
+
+def _format_date(date: DateProfile) -> Document:
+    quantity = date.quantity.name.lower()
+    return {"quantity": quantity, "bands": date.bands, "log_offsets": date.log_offsets, "level": date.high_value}
 
 
 def _parse_date(image: Document, band_count: int) -> DateProfile:

@@ -2,7 +2,7 @@
 
 The user's examples alone do not transfer: they are few, lie on errors, and act partly through their positions. But the
 corrected map labels every block of its scene. So a saved model is a second Gaussian process, fitted to a sample of
-that map (self-training). It too predicts the input map's residuals, so unfamiliar ground stays as it was mapped.
+that map (self-training). It too predicts the input map's residuals, so unfamiliar land cover stays as it was mapped.
 """
 
 from __future__ import annotations
