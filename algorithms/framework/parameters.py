@@ -14,7 +14,6 @@ from qgis.core import (
     QgsProcessing,
     QgsProcessingParameterBand,
     QgsProcessingParameterBoolean,
-    QgsProcessingParameterCrs,
     QgsProcessingParameterDateTime,
     QgsProcessingParameterDefinition,
     QgsProcessingParameterEnum,
@@ -22,7 +21,9 @@ from qgis.core import (
     QgsProcessingParameterFeatureSink,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
+    QgsProcessingParameterFile,
     QgsProcessingParameterFileDestination,
+    QgsProcessingParameterFolderDestination,
     QgsProcessingParameterMultipleLayers,
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterDestination,
@@ -81,6 +82,17 @@ def image(name: str, label: str, help_text: str) -> Any:
 def image_list(name: str, label: str, help_text: str) -> Any:
     """Create an optional input for any number of rasters, satellite products or folders."""
     return with_help(_ImageListParameter(name, label, QgsProcessing.SourceType.TypeRaster, optional=True), help_text)
+
+
+def file(name: str, label: str, help_text: str, file_filter: str) -> Any:
+    """Create an optional input for a file that is no layer."""
+    return with_help(QgsProcessingParameterFile(name, label, optional=True, fileFilter=file_filter), help_text)
+
+
+def folder(name: str, label: str, help_text: str, optional: bool = False) -> Any:
+    """Create a folder input."""
+    parameter = QgsProcessingParameterFile(name, label, QgsProcessingParameterFile.Behavior.Folder, optional=optional)
+    return with_help(parameter, help_text)
 
 
 def string(name: str, label: str, help_text: str) -> Any:
@@ -147,6 +159,19 @@ def features_output(
 ) -> Any:
     """Create a vector layer or table output."""
     return with_help(QgsProcessingParameterFeatureSink(name, label, source_type, None, optional, by_default), help_text)
+
+
+def file_output(name: str, label: str, help_text: str, file_filter: str, optional: bool = False) -> Any:
+    """Create an output for a file that is no layer. An optional one starts as "Skip output"."""
+    parameter = QgsProcessingParameterFileDestination(name, label, file_filter, None, optional, not optional)
+    return with_help(parameter, help_text)
+
+
+def folder_output(name: str, label: str, help_text: str, optional: bool = False) -> Any:
+    """Create a folder output. An optional one starts as "Skip output"."""
+    parameter = QgsProcessingParameterFolderDestination(name, label, optional=optional)
+    parameter.setCreateByDefault(not optional)
+    return with_help(parameter, help_text)
 
 
 def report_output(help_text: str, has_figures: bool = True) -> Any:
@@ -376,40 +401,3 @@ def scheduler() -> Any:
     """Define SCHEDULER."""
     help_text = tr("Processes the tiles on a Dask cluster, such as tcp://host:8786. Leave empty to run locally.")
     return string("SCHEDULER", tr("Dask scheduler address"), help_text)
-
-
-def reference() -> list[Any]:
-    """Define the parameters that give the reference data of an accuracy assessment."""
-    raster_help = tr(
-        "The true change, on any grid: 0 and 1 (with 255 for unlabelled), or 0 and 255. NoData is excluded."
-    )
-    features_help = tr(
-        "Instead of a reference raster: labelled features in any CRS, or a CSV or XLSX table of coordinates."
-    )
-    label_help = tr(
-        "Contains 1, yes or changed for change, and 0, no or unchanged for no change. For a map of classes, it may "
-        "hold their names or numbers instead. Empty and unsure labels are excluded."
-    )
-    drawn_on_help = tr(
-        "The change map from whose classes the points were sampled. Needed only if they lack the fields stratum, "
-        "weight and drawn, and were sampled from a map other than the one assessed."
-    )
-    column_help = tr("Leave empty if the field has a common name, such as x, easting, longitude or lat.")
-    crs_help = tr(
-        "Leave empty if the table has a field 'crs', or if its coordinates are in the map's CRS or are longitude and "
-        "latitude."
-    )
-    source_types = POINT_SOURCE, POLYGON_SOURCE, TABLE_SOURCE
-    return [
-        raster("REFERENCE", tr("Reference raster"), raster_help, optional=True),
-        features(
-            "REFERENCE_FEATURES", tr("Reference points, polygons or table"), features_help, source_types, optional=True
-        ),
-        field("LABEL_FIELD", tr("Label field"), label_help, "REFERENCE_FEATURES"),
-        *advanced(
-            raster("DRAWN_ON", tr("Stratification map"), drawn_on_help, optional=True),
-            string("X_FIELD", tr("X field of table"), column_help),
-            string("Y_FIELD", tr("Y field of table"), column_help),
-            with_help(QgsProcessingParameterCrs("TABLE_CRS", tr("CRS of table"), optional=True), crs_help),
-        ),
-    ]

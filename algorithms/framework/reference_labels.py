@@ -1,4 +1,4 @@
-"""Read labels from an algorithm's parameters: the reference data to assess a map, or the examples to correct it."""
+"""Defines and reads the parameters with labels: the reference data to assess a map, and the examples to correct it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransform, QgsCsException, QgsWkbTypes
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsCoordinateTransform,
+    QgsCsException,
+    QgsProcessingParameterCrs,
+    QgsWkbTypes,
+)
 
 from ...core.accuracy.cell_values import parse_label
 from ...core.accuracy.reference_points import ReferencePoint
@@ -16,12 +22,50 @@ from ...core.accuracy.tables import ColumnNames, LabelParser, PointRow, find_lab
 from ...core.base.messages import ChangeMapError, tr
 from ...tasks.reference_data import Reference, ReferenceFeatures, ReferencePolygon
 from ...tasks.vector_examples import ExampleFeature
+from . import parameters
 from .footprint import Footprint
 from .inputs import AlgorithmInputs
 from .spreadsheets import attribute_values, is_table, read_point_table, reload_table
 
 _FEATURES = "REFERENCE_FEATURES"
 _SCALE_STEP = 1e-4  # In the source CRS's units. A transformation's local scale is measured over this distance.
+
+
+def define_reference() -> list[Any]:
+    """Define the parameters that give the reference data of an accuracy assessment."""
+    raster_help = tr(
+        "The true change, on any grid: 0 and 1 (with 255 for unlabelled), or 0 and 255. NoData is excluded."
+    )
+    features_help = tr(
+        "Instead of a reference raster: labelled features in any CRS, or a CSV or XLSX table of coordinates."
+    )
+    label_help = tr(
+        "Contains 1, yes or changed for change, and 0, no or unchanged for no change. For a map of classes, it may "
+        "hold their names or numbers instead. Empty and unsure labels are excluded."
+    )
+    drawn_on_help = tr(
+        "The change map from whose classes the points were sampled. Needed only if they lack the fields stratum, "
+        "weight and drawn, and were sampled from a map other than the one assessed."
+    )
+    column_help = tr("Leave empty if the field has a common name, such as x, easting, longitude or lat.")
+    crs_help = tr(
+        "Leave empty if the table has a field 'crs', or if its coordinates are in the map's CRS or are longitude and "
+        "latitude."
+    )
+    source_types = parameters.POINT_SOURCE, parameters.POLYGON_SOURCE, parameters.TABLE_SOURCE
+    return [
+        parameters.raster("REFERENCE", tr("Reference raster"), raster_help, optional=True),
+        parameters.features(
+            "REFERENCE_FEATURES", tr("Reference points, polygons or table"), features_help, source_types, optional=True
+        ),
+        parameters.field("LABEL_FIELD", tr("Label field"), label_help, "REFERENCE_FEATURES"),
+        *parameters.advanced(
+            parameters.raster("DRAWN_ON", tr("Stratification map"), drawn_on_help, optional=True),
+            parameters.string("X_FIELD", tr("X field of table"), column_help),
+            parameters.string("Y_FIELD", tr("Y field of table"), column_help),
+            parameters.with_help(QgsProcessingParameterCrs("TABLE_CRS", tr("CRS of table"), optional=True), crs_help),
+        ),
+    ]
 
 
 def read_reference(

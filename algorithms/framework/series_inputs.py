@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingParameterFile
+from qgis.core import QgsCoordinateReferenceSystem
 
 from ...core.base.messages import tr
 from ...core.metadata.bands import Imagery
@@ -26,12 +26,10 @@ _VEGETATION_LOSS_ONLY = 1  # The index of that option of CHANGE
 def define_images() -> list[Any]:
     """Define IMAGES and FOLDER."""
     images_help = tr("Rasters or products, in any order. Tiles are mosaicked, and cloud masks applied.")
-    folder = QgsProcessingParameterFile(
-        "FOLDER", tr("Folder of input images"), QgsProcessingParameterFile.Behavior.Folder, optional=True
-    )
+    folder_help = tr("All rasters and products in this folder and its subfolders are used.")
     return [
         parameters.image_list("IMAGES", tr("Input images"), images_help),
-        parameters.with_help(folder, tr("All rasters and products in this folder and its subfolders are used.")),
+        parameters.folder("FOLDER", tr("Folder of input images"), folder_help, optional=True),
     ]
 
 
@@ -63,7 +61,6 @@ def define_advanced(with_scheduler: bool) -> list[Any]:
     bands_help = tr(
         "Band numbers in each acquisition's file, such as 3,4,5. If empty, blue to short-wave infrared are used."
     )
-    table = QgsProcessingParameterFile("TABLE", tr("Table of images"), optional=True, fileFilter=TABLE_FILTER)
     table_help = tr(
         "A CSV file with the columns path, band, date and role, for files whose names do not say what they are. "
         "Start from the table that time-series change detection writes (OUTPUT_TABLE)."
@@ -80,7 +77,7 @@ def define_advanced(with_scheduler: bool) -> list[Any]:
         parameters.scaling("SCALING", tr("Scale and offset of all images")),
         *([parameters.scheduler()] if with_scheduler else []),
         parameters.layer_roles(),
-        parameters.with_help(table, table_help),
+        parameters.file("TABLE", tr("Table of images"), table_help, TABLE_FILTER),
     )
 
 

@@ -25,7 +25,7 @@ from ..framework import parameters
 from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
 from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
-from ..framework.reference_labels import read_reference
+from ..framework.reference_labels import define_reference, read_reference
 
 _CLASS_COLUMNS = {
     "key": str, "name": str, "mapped_ha": float, "area_ha": float, "margin_ha": float, "low_ha": float,
@@ -56,7 +56,7 @@ class AccuracyAlgorithm(Algorithm):
         table_help = tr("For a map of classes and a sample of points: each class's area with its margin of error.")
         return [
             parameters.class_map(),
-            *parameters.reference(),
+            *define_reference(),
             parameters.report_output(tr("An HTML file with the error matrix and all measures."), has_figures=False),
             parameters.features_output(
                 "TABLE",

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from qgis.core import QgsProcessingParameterFolderDestination
-
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...core.legends import agreement_legend, change_legend
@@ -21,7 +19,7 @@ from ..framework.detector import DetectorAlgorithm, name_with_form
 from ..framework.display import LayerRole
 from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
-from ..framework.reference_labels import read_reference
+from ..framework.reference_labels import define_reference, read_reference
 
 _COLUMNS = {
     "detector": str, "name": str, "pixels": int, "fraction": float, "area_ha": float, "seconds": float,
@@ -65,8 +63,6 @@ class CompareAlgorithm(Algorithm):
             "'As published' disables ChangeMap's modifications to the five papers' methods and to two of their "
             "baselines. The other detectors have only one form, and run once."
         )
-        maps = QgsProcessingParameterFolderDestination("MAPS", tr("Folder for each detector's map"), optional=True)
-        maps.setCreateByDefault(False)
         maps_help = tr("The maps are named like pcakmeans.tif and pcakmeans_published.tif, and replace any such files.")
         return [
             *parameters.image_pair(),
@@ -74,7 +70,7 @@ class CompareAlgorithm(Algorithm):
             parameters.enum("DETECTORS", tr("Detectors"), tr("The detectors to run."), titles, defaults),
             parameters.as_optional(parameters.enum("FORM", tr("Form of published methods"), form_help, forms)),
             parameters.mask(),
-            *parameters.reference(),
+            *define_reference(),
             *parameters.bands(),
             *parameters.advanced(
                 parameters.min_size(),
@@ -84,7 +80,7 @@ class CompareAlgorithm(Algorithm):
             *parameters.advanced_input_options(),
             parameters.raster_output("OUTPUT", tr("Agreement"), agreement_help),
             parameters.features_output("TABLE", tr("Comparison"), table_help, parameters.TABLE_SOURCE, optional=True),
-            parameters.with_help(maps, maps_help),
+            parameters.folder_output("MAPS", tr("Folder for each detector's map"), maps_help, optional=True),
             parameters.report_output(tr("An HTML file with the table, and the maps side by side.")),
         ]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 from typing import Any
 
-from qgis.core import QgsProcessingOutputNumber, QgsProcessingParameterFolderDestination
+from qgis.core import QgsProcessingOutputNumber
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
@@ -37,16 +37,14 @@ class FetchSeriesAlgorithm(fetching.FetchingAlgorithm):
 
     def define_parameters(self) -> list[Any]:
         source_help = tr("'Automatic' takes Sentinel-2, or Landsat for a series that begins before 2016.")
-        folder = QgsProcessingParameterFolderDestination("FOLDER", tr("Folder of images"))
+        folder_help = tr("Each date is written to it as one GeoTIFF. Use one folder for each place.")
         return [
             *fetching.define_place(MAX_SERIES_KM),
             parameters.date("FROM", tr("First day"), tr("No earlier image is fetched.")),
             parameters.date("TO", tr("Last day"), tr("If empty, it is today."), optional=True),
             fetching.define_source(source_help),
             *parameters.advanced(fetching.define_catalogue()),
-            parameters.with_help(
-                folder, tr("Each date is written to it as one GeoTIFF. Use one folder for each place.")
-            ),
+            parameters.folder_output("FOLDER", tr("Folder of images"), folder_help),
             QgsProcessingOutputNumber("DATES", tr("Number of dates of the period in the folder")),
             QgsProcessingOutputNumber("NEW_DATES", tr("Number of dates that this run fetched")),
         ]

@@ -6,8 +6,6 @@ import os
 from contextlib import closing
 from typing import Any
 
-from qgis.core import QgsProcessingParameterFileDestination
-
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
 from ...rasters.scratch_copies import create_scratch_folder
@@ -54,7 +52,7 @@ class MapSheetAlgorithm(Algorithm):
         name_help = tr("If empty, it is a field called name or the like, or else the first text field.")
         layout_help = tr("Adds the sheet to Project > Layouts, and its layers to an unticked group.")
         file_filter = tr("PDF files (*.pdf);;PNG files (*.png)")
-        output = QgsProcessingParameterFileDestination("OUTPUT", tr("Map sheet"), file_filter)
+        output_help = tr("A file whose name ends in .pdf or .png.")
         return [
             parameters.class_map(),
             parameters.string("TITLE", tr("Title"), tr("If empty, it is the kind of map, such as 'Flood extent'.")),
@@ -64,7 +62,7 @@ class MapSheetAlgorithm(Algorithm):
             *parameters.advanced(
                 parameters.boolean("ADD_LAYOUT", tr("Add the layout to the project"), layout_help, True)
             ),
-            parameters.with_help(output, tr("A file whose name ends in .pdf or .png.")),
+            parameters.file_output("OUTPUT", tr("Map sheet"), output_help, file_filter),
         ]
 
     def create_job(self, inputs: AlgorithmInputs) -> AlgorithmJob:

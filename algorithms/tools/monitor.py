@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 from typing import Any
 
-from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingOutputNumber, QgsProcessingParameterFile
+from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingOutputNumber
 
 from ...core.base.messages import ChangeMapError, tr
 from ...core.base.runner import Runner
@@ -56,7 +56,6 @@ class MonitorAlgorithm(Algorithm):
     )
 
     def define_parameters(self) -> list[Any]:
-        state = QgsProcessingParameterFile("STATE", tr("State folder"), QgsProcessingParameterFile.Behavior.Folder)
         state_help = tr("Keeps what is known of the place between runs. Use one for each place, and back it up.")
         start_help = tr(
             "Needed on the first run only. The images before this date, such as 2024-01-01, are the baseline."
@@ -71,7 +70,7 @@ class MonitorAlgorithm(Algorithm):
         area_help = tr("Smaller patches get no polygon. The rasters keep them.")
         return [
             *series_inputs.define_images(),
-            parameters.with_help(state, state_help),
+            parameters.folder("STATE", tr("State folder"), state_help),
             parameters.string("FROM", tr("Start of monitoring"), start_help),
             *series_inputs.define_sensitivity(),
             *parameters.advanced(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from qgis.core import QgsProcessingOutputNumber, QgsProcessingParameterFile, QgsProcessingParameterFileDestination
+from qgis.core import QgsProcessingOutputNumber
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
@@ -57,11 +57,7 @@ class RefineAlgorithm(Algorithm):
             "Contains 1, yes or changed for change, and 0, no or unchanged for no change. Not needed if the field has "
             "a common name, such as label or changed."
         )
-        model = QgsProcessingParameterFile("MODEL", tr("Model to apply"), optional=True, fileFilter=MODEL_FILTER)
         model_help = tr("Saved with another map, from images of the same type, bands and pixel size.")
-        saved_model = QgsProcessingParameterFileDestination(
-            "SAVED_MODEL", tr("Model for other maps"), MODEL_FILTER, optional=True, createByDefault=False
-        )
         saved_model_help = tr(
             "A small JSON file of what was learned here, added to any model that was applied. It may replace that file."
         )
@@ -70,7 +66,7 @@ class RefineAlgorithm(Algorithm):
             parameters.change_map("INPUT"),
             parameters.raster("SCORE", tr("Change score of input map"), score_help, optional=True),
             parameters.features("EXAMPLES", tr("Training examples"), examples_help, source_types, optional=True),
-            parameters.with_help(model, model_help),
+            parameters.file("MODEL", tr("Model to apply"), model_help, MODEL_FILTER),
             *parameters.advanced(
                 parameters.field("LABEL_FIELD", tr("Label field"), label_help, "EXAMPLES"),
                 parameters.features(
@@ -83,7 +79,9 @@ class RefineAlgorithm(Algorithm):
                 parameters.scheduler(),
             ),
             *define_map_outputs("OUTPUT_SCORE", self._define_class_outputs()),
-            parameters.with_help(saved_model, saved_model_help),
+            parameters.file_output(
+                "SAVED_MODEL", tr("Model for other maps"), saved_model_help, MODEL_FILTER, optional=True
+            ),
             QgsProcessingOutputNumber("EXAMPLES_USED", tr("Number of training examples used")),
             *(output for detector in DETECTORS_WITH_CLASSES.values() for output in detector.define_class_areas()),
         ]

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from qgis.core import (
-    QgsProcessingOutputNumber,
-    QgsProcessingParameterFileDestination,
-)
+from qgis.core import QgsProcessingOutputNumber
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
@@ -70,14 +67,11 @@ class SeriesAlgorithm(Algorithm):
     def _define_table_output() -> Any:
         """Define OUTPUT_TABLE."""
         label = tr("Table of images as understood")
-        table = QgsProcessingParameterFileDestination(
-            "OUTPUT_TABLE", label, series_inputs.TABLE_FILTER, None, True, False
-        )
         help_text = tr(
             "A CSV file with the path, band, date and role of every layer. It is written even if the run then fails, "
             "so that you can correct it and give it as the table of images (TABLE)."
         )
-        return parameters.with_help(table, help_text)
+        return parameters.file_output("OUTPUT_TABLE", label, help_text, series_inputs.TABLE_FILTER, optional=True)
 
     @staticmethod
     def _define_break_outputs() -> list[Any]:
