@@ -1,4 +1,4 @@
-"""Overlays features on a map: how much of each lies on each class, and whether it was affected."""
+"""Overlays features on a map: how much of each lies on each class."""
 
 from __future__ import annotations
 
@@ -9,17 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.base.runner import Runner
-from ..core.base.types import CHANGED, NODATA, UNCHANGED, Array
+from ..core.base.types import NODATA, Array
 from ..core.base.windows import Window
 from ..core.numerics.coverage import RunLengths, Segments, measure_strip, split_into_strips
 from ..rasters.reading.grid import Grid
 from ..rasters.wkb import LINE, POINT, POLYGON, Paths, read_paths
 from .class_map import ClassMap
-
-# The values of the field `status`. Users' files and scripts rely on them.
-AFFECTED = "affected"
-UNAFFECTED = "unaffected"
-UNOBSERVED = "unobserved"
 
 # Positions are rounded to so many decimals of a pixel. A feature that was drawn along the edge of a pixel would
 # otherwise reach across it, by the rounding error of its reprojection.
@@ -38,24 +33,6 @@ class Overlay(NamedTuple):
     amounts: Array
     dimensions: Array
     leaves_map: Array
-
-
-class Exposure(NamedTuple):
-    """Each feature's status, and the shares of it that lie on change and that were not observed."""
-
-    statuses: Array
-    shares: Array  # NaN if none of the feature was observed
-    unobserved_shares: Array
-
-    @classmethod
-    def from_amounts(cls, amounts: Array) -> Exposure:
-        """Classify features by their amounts on unchanged, changed and unobserved ground, as (features, 3)."""
-        changed = amounts[:, CHANGED]
-        observed = changed + amounts[:, UNCHANGED]
-        totals = np.where(observed > 0, amounts.sum(axis=1), np.nan)
-        unobserved_shares = np.nan_to_num(1 - observed / totals, nan=1)
-        statuses = np.select([changed > 0, unobserved_shares > 0.5], [AFFECTED, UNOBSERVED], UNAFFECTED)
-        return cls(statuses, changed / totals, unobserved_shares)
 
 
 def overlay_geometries(

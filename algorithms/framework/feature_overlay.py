@@ -94,7 +94,7 @@ class FeatureOverlay:
             runner.warn(text.format(self.layer_name, ", ".join(renamed)), "fields-renamed")
         return {**columns, **new_columns}
 
-    def measure(self, class_map: ClassMap, only_change: bool, runner: Runner) -> Iterator[MeasuredBatch]:
+    def measure(self, class_map: ClassMap, runner: Runner, only_change: bool = False) -> Iterator[MeasuredBatch]:
         """Yield all features in their order, as `overlay_geometries` measures them. Log what was wrong at the end."""
         context = self._inputs.context
         transform = FootprintTransform(self.crs, Footprint.from_grid(class_map.grid), context.transformContext())
@@ -117,6 +117,16 @@ class FeatureOverlay:
             empty_count += np.count_nonzero(~amounts.any(axis=1))
             yield MeasuredBatch(features, repaired, amounts, dimensions, is_on_map)
             features.clear()  # The caller still holds the batch while the next is read.
+        self._log_geometries(repaired_count, empty_count, runner)
+        if not feature_count:
+            text = tr("'{0}' has no features. Check any filter or selection.")
+            runner.warn(text.format(self.layer_name), "no-features")
+        elif not on_map_count:
+            text = tr("No feature of '{0}' lies on {1}, so none was observed. Check the place and the CRS of each.")
+            runner.warn(text.format(self.layer_name, class_map.label), "features-outside-map")
+
+    def _log_geometries(self, repaired_count: int, empty_count: int, runner: Runner) -> None:
+        """Log how many features had to be repaired, and warn of those that had nothing to measure."""
 
         if repaired_count:
             runner.note(
@@ -129,12 +139,6 @@ class FeatureOverlay:
                     "{0:,} feature(s) of '{1}' are points, lines or without a geometry, so they have no hectares."
                 )
             runner.warn(text.format(empty_count, self.layer_name), "features-without-geometry")
-        if not feature_count:
-            text = tr("'{0}' has no features. Check any filter or selection.")
-            runner.warn(text.format(self.layer_name), "no-features")
-        elif not on_map_count:
-            text = tr("No feature of '{0}' lies on {1}, so none was observed. Check the place and the CRS of each.")
-            runner.warn(text.format(self.layer_name, class_map.label), "features-outside-map")
 
     def _read_batches(
         self, transform: FootprintTransform, runner: Runner

@@ -17,7 +17,7 @@ from qgis.PyQt.QtGui import QColor
 
 from ...core.base.messages import tr
 from ...core.legends import LegendEntry
-from ...tasks.overlay import AFFECTED, UNAFFECTED, UNOBSERVED
+from ...tasks.exposure import AFFECTED, UNAFFECTED, UNOBSERVED
 from .display import StyleFunction
 
 _OUTLINE_COLOUR = "#232323"

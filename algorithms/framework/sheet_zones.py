@@ -43,7 +43,7 @@ def write_zones(
     """Write the zones that touch the map, and return them with the most changed first, and then the least observed."""
     inputs.runner.step(tr("Measuring the zones"), 0.4)
     found = []
-    for batch in zones.measure(class_map, True, inputs.runner):
+    for batch in zones.measure(class_map, inputs.runner, only_change=True):
         for index, (feature, areas) in enumerate(zip(batch.features, batch.amounts.tolist())):
             if batch.is_on_map[index]:
                 name = None if name_index is None else feature[name_index]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
@@ -13,13 +12,13 @@ from qgis.core import QgsProcessingOutputNumber, QgsWkbTypes
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
 from ...core.base.types import CHANGED
-from ...rasters.wkb import LINE, POLYGON
+from ...core.results import to_hectares
+from ...rasters.wkb import LINE
 from ...tasks.class_map import ClassMap
-from ...tasks.overlay import AFFECTED, UNAFFECTED, UNOBSERVED, Exposure
-from ...tasks.reports.markup import format_hectares
+from ...tasks.exposure import AFFECTED, UNAFFECTED, UNOBSERVED, Exposure, ExposureTotals
 from ..framework import feature_styles, parameters
 from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
-from ..framework.feature_overlay import FeatureOverlay
+from ..framework.feature_overlay import FeatureOverlay, MeasuredBatch
 from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
 
@@ -70,48 +69,45 @@ class ExposureAlgorithm(Algorithm):
         has_lines = QgsWkbTypes.geometryType(features.geometry_type) == QgsWkbTypes.GeometryType.LineGeometry
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            counts: Counter[str] = Counter()
-            totals = np.zeros((3, 3))  # For points, lines and polygons: unchanged, changed and unobserved
+            totals = ExposureTotals()
 
             def list_rows(class_map: ClassMap) -> Iterator[tuple[Any, ...]]:
-                for batch in features.measure(class_map, True, runner):
+                for batch in features.measure(class_map, runner, only_change=True):
                     exposure = Exposure.from_amounts(batch.amounts)
-                    statuses = exposure.statuses.tolist()
-                    counts.update(statuses)
-                    np.add.at(totals, batch.dimensions, batch.amounts)
-                    shares = np.ma.masked_invalid(exposure.shares.round(_DECIMALS)).tolist()
-                    unobserved_shares = exposure.unobserved_shares.round(_DECIMALS).tolist()
-                    kilometres = (batch.amounts[:, CHANGED] * (batch.dimensions == LINE) / 1000).round(_DECIMALS)
-                    lengths = [kilometres.tolist()] if has_lines else []
-                    yield from zip(batch.features, statuses, shares, unobserved_shares, *lengths)
+                    totals.add(exposure, batch.amounts, batch.dimensions)
+                    yield from _to_rows(batch, exposure, has_lines)
 
             with closing(ClassMap.open(source, runner)) as class_map:
                 class_map.require_crs()
                 class_map.check_change_classes(runner)
-                columns = features.join_columns(
-                    _LINE_COLUMNS if has_lines else _COLUMNS, outputs.paths.get("OUTPUT", ""), runner
-                )
+                new_columns = _LINE_COLUMNS if has_lines else _COLUMNS
+                columns = features.join_columns(new_columns, outputs.paths.get("OUTPUT", ""), runner)
                 runner.step(tr("Measuring the features"), 1)
                 outputs.write_features("OUTPUT", columns, list_rows(class_map), features.crs, features.geometry_type)
             outputs.store_symbols("OUTPUT", feature_styles.status_style())
             outputs.append_to_layer_names(features.layer_name)
-
-            text = tr("Of {0:,} features of '{1}', {2:,} are affected, {3:,} unaffected and {4:,} not observed.")
-            by_status = counts[AFFECTED], counts[UNAFFECTED], counts[UNOBSERVED]
-            outputs.log_result(text.format(sum(by_status), features.layer_name, *by_status))
-            _, affected_km, unobserved_km = (totals[LINE] / 1000).tolist()
-            affected_area = float(totals[POLYGON, CHANGED])
-            if totals[LINE].any():
-                text = tr("{0}: {1:,.2f} km of the lines. Not observed: {2:,.2f} km.")
-                outputs.log_result(text.format(class_map.change_name, affected_km, unobserved_km))
-            if totals[POLYGON].any():
-                text = tr("{0}: {1} of the polygons.")
-                outputs.log_result(text.format(class_map.change_name, format_hectares(affected_area)))
+            for line in totals.describe(features.layer_name, class_map.change_name):
+                outputs.log_result(line)
             return {
-                **dict(zip(("AFFECTED", "UNAFFECTED", "UNOBSERVED"), by_status)),
-                "AFFECTED_KM": affected_km,
-                "UNOBSERVED_KM": unobserved_km,
-                "AFFECTED_HA": affected_area / 10_000,
+                "AFFECTED": totals.counts[AFFECTED],
+                "UNAFFECTED": totals.counts[UNAFFECTED],
+                "UNOBSERVED": totals.counts[UNOBSERVED],
+                "AFFECTED_KM": totals.affected_km,
+                "UNOBSERVED_KM": totals.unobserved_km,
+                "AFFECTED_HA": to_hectares(totals.affected_area),
             }
 
         return job
+
+
+def _to_rows(batch: MeasuredBatch, exposure: Exposure, has_lines: bool) -> Iterator[tuple[Any, ...]]:
+    """Return each feature followed by its values for `_COLUMNS`, or for `_LINE_COLUMNS` if the layer `has_lines`."""
+    columns = [
+        exposure.statuses.tolist(),
+        np.ma.masked_invalid(exposure.shares.round(_DECIMALS)).tolist(),
+        exposure.unobserved_shares.round(_DECIMALS).tolist(),
+    ]
+    if has_lines:
+        kilometres = batch.amounts[:, CHANGED] * (batch.dimensions == LINE) / 1000
+        columns.append(kilometres.round(_DECIMALS).tolist())
+    return zip(batch.features, *columns)

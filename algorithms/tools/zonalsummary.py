@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
-import numpy as np
 from qgis.core import QgsProcessingOutputNumber, QgsWkbTypes
 
 from ...core.base.messages import tr
@@ -15,7 +15,7 @@ from ...core.legends import unobserved_entry
 from ...tasks.class_map import ClassMap
 from ..framework import feature_styles, parameters
 from ..framework.base import ANALYSE_GROUP, Algorithm, AlgorithmJob, AlgorithmResults
-from ..framework.feature_overlay import FeatureOverlay
+from ..framework.feature_overlay import FeatureOverlay, MeasuredBatch
 from ..framework.inputs import AlgorithmInputs
 from ..framework.outputs import AlgorithmOutputs
 
@@ -56,18 +56,15 @@ class ZonalSummaryAlgorithm(Algorithm):
         zones = FeatureOverlay(inputs, "ZONES", are_zones=True)
 
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
-            counts = np.zeros(3, int)  # All zones, those with change, and those that are mostly unobserved
+            counts: Counter[str] = Counter()
 
             def list_rows(class_map: ClassMap) -> Iterator[list[Any]]:
-                for batch in zones.measure(class_map, False, runner):
+                for batch in zones.measure(class_map, runner):
                     areas = batch.amounts
                     has_change = areas[:, :-1][:, class_map.is_change].any(axis=1)
-                    counts[:] += len(areas), has_change.sum(), (2 * areas[:, -1] > areas.sum(axis=1)).sum()
-                    for index, hectares in enumerate((areas / 10_000).round(_HECTARE_DECIMALS).tolist()):
-                        feature = batch.features[index]
-                        values = hectares if areas[index].any() else [None] * len(hectares)
-                        feature.setGeometry(batch.to_multipolygon(index))
-                        yield [feature, *values]
+                    is_unobserved = 2 * areas[:, -1] > areas.sum(axis=1)
+                    counts.update(all=len(areas), changed=int(has_change.sum()), unobserved=int(is_unobserved.sum()))
+                    yield from _to_rows(batch)
 
             with closing(ClassMap.open(source, runner)) as class_map:
                 class_map.require_crs()
@@ -82,9 +79,17 @@ class ZonalSummaryAlgorithm(Algorithm):
                 outputs.write_features("OUTPUT", columns, list_rows(class_map), zones.crs, geometry_type)
             outputs.store_symbols("OUTPUT", feature_styles.zone_style())
             outputs.append_to_layer_names(source.title)
-            total, changed, unobserved = counts.tolist()
             text = tr("Zones with change: {1:,} of {0:,}. Zones of which most was not observed: {2:,}.")
-            outputs.log_result(text.format(total, changed, unobserved))
-            return {"CHANGED_ZONES": changed, "UNOBSERVED_ZONES": unobserved}
+            outputs.log_result(text.format(counts["all"], counts["changed"], counts["unobserved"]))
+            return {"CHANGED_ZONES": counts["changed"], "UNOBSERVED_ZONES": counts["unobserved"]}
 
         return job
+
+
+def _to_rows(batch: MeasuredBatch) -> Iterator[list[Any]]:
+    """Yield each zone as a multipolygon, followed by its hectares of each class. They are None if it has no area."""
+    for index, hectares in enumerate((batch.amounts / 10_000).round(_HECTARE_DECIMALS).tolist()):
+        feature = batch.features[index]
+        feature.setGeometry(batch.to_multipolygon(index))
+        values = hectares if batch.amounts[index].any() else [None] * len(hectares)
+        yield [feature, *values]

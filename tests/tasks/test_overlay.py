@@ -12,7 +12,8 @@ from changemap.core.base.runner import Runner
 from changemap.core.numerics import coverage
 from changemap.rasters.reading.source import Source
 from changemap.tasks.class_map import ClassMap
-from changemap.tasks.overlay import Exposure, overlay_geometries
+from changemap.tasks.exposure import Exposure
+from changemap.tasks.overlay import overlay_geometries
 
 EQUAL_AREA = {"transform": (4_321_000, 10, 0, 3_210_000, 0, -10), "epsg": 3035}  # At its centre, true to scale too
 CLASSES = np.random.default_rng(0).choice([0, 1, 2, 255], (5, 6)).astype("u1").repeat(3, 0).repeat(2, 1)
