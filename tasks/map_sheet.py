@@ -180,7 +180,10 @@ class SheetContent:
 
 
 def format_area(square_metres: float, largest: float = 0) -> str:
-    """Format an area as hectares. It has as many decimals, up to two, as give it or the `largest` three digits."""
+    """Format an area as a number of hectares, with up to two decimals.
+
+    There are enough for three significant digits of this area, or of the `largest` in its column of a table.
+    """
     if not square_metres:
         return "0"
     decimals = min(max(2 - math.floor(math.log10((largest or square_metres) / 10_000)), 0), 2)
@@ -189,7 +192,7 @@ def format_area(square_metres: float, largest: float = 0) -> str:
 
 
 def format_share(part: float, whole: float) -> str:
-    """Format a share as a whole percentage. One that would round to none or to all says that it is not."""
+    """Format a share as a whole percentage. One that only rounds to 0% or 100% is "<1%" or ">99%"."""
     share = part / whole
     if 0 < share < 0.005:
         return "<1%"

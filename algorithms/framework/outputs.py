@@ -75,7 +75,7 @@ class AlgorithmOutputs:
         return self._staged_paths.get(name, "")
 
     def stage_in_folder(self, name: str, file_names: Iterable[str]) -> dict[str, str]:
-        """Create a folder output, and return the temporary path of each of its rasters. It may not be requested."""
+        """Create a folder output if it was requested, and return the temporary path of each of its rasters."""
         if name not in self.paths:
             return {}
         folder = self.paths[name]
@@ -141,7 +141,7 @@ class AlgorithmOutputs:
             self._writers[name].store_style(style)
 
     def store_symbols(self, name: str, style: StyleFunction) -> None:
-        """Do as `store_style` does, unless the output is a spreadsheet, which has nothing to draw."""
+        """Store a style that consists of symbols alone, unless the output is a spreadsheet, which cannot show them."""
         if not is_spreadsheet(self.paths.get(name, "")):
             self.store_style(name, style)
 

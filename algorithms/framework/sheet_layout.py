@@ -32,17 +32,17 @@ from ...tasks.reports.figures import round_length
 from .footprint import Footprint
 from .layout_items import TABLE_ROW_HEIGHT, Column, TextStyle
 
-MAX_ASPECT = 3.0  # The frame is never much wider than this for its height, or higher for its width.
+MAX_ASPECT = 3.0  # About the highest ratio of the frame's longer side to its shorter one
 _A4 = 210, 297
 _DPI = 200
 _MARGIN = 10
 _GAP = 4
-_COORDINATES = 5  # The room for them, left of the map and below it
+_LABEL_ROOM = 5  # For the graticule's labels, left of the map and below it
 _PANEL_WIDTH = 80
 _PANEL_HEIGHT = 64  # Below a wide map
-# A map whose width is less than the first for its height gets an upright page. From the second, its panel lies below.
-_TALL_ASPECT = 0.7
-_WIDE_ASPECT = 2.2
+_TALL_ASPECT = 0.7  # A map with a lower ratio of width to height gets a portrait page.
+_WIDE_ASPECT = 2.2  # One with a higher ratio has its panel below it.
+_MAX_LEGEND_ENTRIES_BELOW = 7
 _TABLE_NOTE_HEIGHT = 11
 _MAX_WARNINGS = 6
 _MAX_WARNING_CHARACTERS = 500
@@ -95,16 +95,16 @@ class MapSheet:
         page = Column(layout, _MARGIN, _MARGIN, page_width - 2 * _MARGIN)
         self._add_title(page)
         bottom = self._add_footer(page, page_height - _MARGIN) - _GAP
-        has_room_below = len(self._list_legend_entries()) <= 7
+        has_room_below = len(self._list_legend_entries()) <= _MAX_LEGEND_ENTRIES_BELOW
         if aspect > _WIDE_ASPECT and has_room_below:
-            frame = Column(layout, page.left + _COORDINATES, page.top, page.width - _COORDINATES)
-            view, map_item = self._add_map(frame, bottom - _PANEL_HEIGHT - _COORDINATES - page.top, layers)
-            top = frame.top + _COORDINATES + _GAP
+            frame = Column(layout, page.left + _LABEL_ROOM, page.top, page.width - _LABEL_ROOM)
+            view, map_item = self._add_map(frame, bottom - _PANEL_HEIGHT - _LABEL_ROOM - page.top, layers)
+            top = frame.top + _LABEL_ROOM + _GAP
             step = (page.width - _PANEL_WIDTH) / 2
             panels = [Column(layout, page.left + index * step, top, _PANEL_WIDTH) for index in range(3)]
         else:
-            frame = Column(layout, page.left + _COORDINATES, page.top, page.width - _COORDINATES - _PANEL_WIDTH - _GAP)
-            view, map_item = self._add_map(frame, bottom - _COORDINATES - page.top, layers)
+            frame = Column(layout, page.left + _LABEL_ROOM, page.top, page.width - _LABEL_ROOM - _PANEL_WIDTH - _GAP)
+            view, map_item = self._add_map(frame, bottom - _LABEL_ROOM - page.top, layers)
             panels = [Column(layout, page.left + page.width - _PANEL_WIDTH, page.top, _PANEL_WIDTH)] * 3
         self._add_legend(panels[0], layers)
         self._add_scale_and_images(panels[1], map_item, view)

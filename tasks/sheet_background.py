@@ -73,8 +73,10 @@ def write_background(source: Source, class_map: ClassMap, window: Window, path: 
 def write_after_image(class_map: ClassMap, window: Window, path: str, transaction: Transaction, runner: Runner) -> bool:
     """Write the background from the after image that a map's metadata names. Return whether that could be done."""
     after = locate_file(class_map.settings.get("AFTER", ""), class_map.aligned.raster.source.path)
-    if not os.path.exists(after):  # Nor is a server contacted that a map's metadata names.
-        runner.note(tr("Background: none, as the map leads to no image. Choose one (BACKGROUND) to show the place."))
+    if not os.path.exists(after):  # This also rules out URLs: a map's metadata must not cause a request.
+        runner.note(
+            tr("Background: none, as the map's own image was not found. Choose one (BACKGROUND) to show the place.")
+        )
         return False
     source = Source(after)
     transaction.protect_inputs([source])
