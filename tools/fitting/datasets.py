@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from enum import IntEnum
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from dataset_list import Entry
 from osgeo import gdal
 
 from changemap import ChangeMapError
@@ -38,7 +38,6 @@ PLOTS_KIND = "landsat plots"
 MIN_CLOUD_LEVEL = 0.8  # Times bright land
 MAX_SNOW_SWIR_RATIO = 0.43  # An NDSI of 0.4, as in Hall, Riggs and Salomonson (1995)
 _MAX_PAIRS_PER_SERIES = 200
-ManifestEntry = dict[str, Any]
 
 
 class PixelClass(IntEnum):
@@ -85,7 +84,7 @@ class TrainingPair:
         return self.roles[0] in POLARISATIONS
 
 
-def read_training_pairs(entry: ManifestEntry) -> list[TrainingPair]:
+def read_training_pairs(entry: Entry) -> list[TrainingPair]:
     """Return an entry's pairs. There are none if it is not a labelled pair, or optical without near infrared."""
     if entry["kind"] == PLOTS_KIND:
         return list(_draw_plot_pairs(entry))
@@ -99,7 +98,7 @@ def read_training_pairs(entry: ManifestEntry) -> list[TrainingPair]:
         return []
 
 
-def is_labelled_pair(entry: ManifestEntry) -> bool:
+def is_labelled_pair(entry: Entry) -> bool:
     """Return whether the entry is an image pair with a reference map."""
     return all((entry["folder"] / f"{name}.tif").exists() for name in ("before", "truth"))
 
@@ -109,19 +108,19 @@ def read_raster(path: Path) -> Array:
     return gdal.Open(str(path)).ReadAsArray()
 
 
-def read_truth(entry: ManifestEntry) -> Array:
+def read_truth(entry: Entry) -> Array:
     """Read the entry's reference map."""
     return read_raster(entry["folder"] / "truth.tif")
 
 
-def open_entry(entry: ManifestEntry, requirements: Requirements) -> AbstractContextManager[RasterScene]:
+def open_entry(entry: Entry, requirements: Requirements) -> AbstractContextManager[RasterScene]:
     """Open the entry's two images as one scene."""
     before, after = (Source.from_uri(entry["folder"] / f"{name}.tif") for name in ("before", "after"))
     imagery = Imagery.SAR if entry["kind"] == "sar" else Imagery.AUTOMATIC
     return open_pair(PairInputs(before, after, imagery=imagery), Runner(threads=1), requirements)
 
 
-def _read_image_pair(entry: ManifestEntry) -> TrainingPair:
+def _read_image_pair(entry: Entry) -> TrainingPair:
     """Read, co-register and scale a pair as an event detector would."""
     optical = Requirements(choose_bands=_choose_optical_bands, uses_reflectance=True)
     with open_entry(entry, Requirements() if entry["kind"] == "sar" else optical) as scene:
@@ -209,7 +208,7 @@ def _median_composite(series: dict[date, Array], first: date, last: date) -> Arr
         return np.nanmedian([all_missing, *images], axis=0)
 
 
-def _draw_plot_pairs(entry: ManifestEntry) -> Iterator[TrainingPair]:
+def _draw_plot_pairs(entry: Entry) -> Iterator[TrainingPair]:
     """Yield random pairs of single days, or of four-month composites, up to three years apart."""
     series, cleared_on = read_plot_series(entry["folder"])
     random = np.random.default_rng(0)

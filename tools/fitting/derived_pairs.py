@@ -58,9 +58,8 @@ def _draw_series_pairs(entry: Entry) -> Iterator[TrainingPair]:
     day_pairs = [(before, after) for before in images for after in images if (after - before).days > 60]
     for index in np.random.default_rng(0).permutation(len(day_pairs))[:_PAIRS_PER_SERIES]:
         before, after = day_pairs[index]
-        is_cleared = (truth > int((before + _DATING_ERROR).strftime("%Y%m%d"))) & (
-            truth <= int(after.strftime("%Y%m%d"))
-        )
+        earliest, latest = (int(f"{day:%Y%m%d}") for day in (before + _DATING_ERROR, after))
+        is_cleared = (truth > earliest) & (truth <= latest)
         class_fractions = np.zeros((len(PixelClass), *truth.shape), np.float32)
         class_fractions[PixelClass.CLEARING] = is_cleared
         class_fractions[PixelClass.UNLABELLED] = (truth != 0) & ~is_cleared

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import perceptron
 from augmentation import AugmentedCrop
-from datasets import ManifestEntry, PixelClass, TrainingPair, read_training_pairs
+from dataset_list import Entry
+from datasets import PixelClass, TrainingPair, read_training_pairs
 from derived_pairs import derive_pairs
 from optical_augmentation import augment_optical, simulate_optical_product
 from radar_augmentation import augment_radar
@@ -137,7 +138,7 @@ class CropSamples(NamedTuple):
 
 
 def fit_networks(
-    config: TrainingConfig, entries: Sequence[ManifestEntry], fold_count: int, crop_count: int, seed: int
+    config: TrainingConfig, entries: Sequence[Entry], fold_count: int, crop_count: int, seed: int
 ) -> list[MultilayerPerceptron]:
     """Return a network for each fold, trained without that fold's entries, and last the one trained on them all."""
     pairs = read_suitable_pairs(config, entries)
@@ -149,7 +150,7 @@ def fit_networks(
     ]
 
 
-def read_suitable_pairs(config: TrainingConfig, entries: Sequence[ManifestEntry]) -> list[TrainingPair]:
+def read_suitable_pairs(config: TrainingConfig, entries: Sequence[Entry]) -> list[TrainingPair]:
     """Return the entries' pairs, and those derived from them, that have the network's bands."""
     pairs = [pair for entry in entries for pair in [*read_training_pairs(entry), *derive_pairs(entry)]]
     return [pair for pair in pairs if is_suitable(config, pair)]

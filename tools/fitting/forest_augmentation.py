@@ -72,7 +72,7 @@ def add_clearing(crop: AugmentedCrop) -> None:
 
 
 def plant_earlier_forest(crop: AugmentedCrop) -> None:
-    """Copy the crop's real forest onto its open land on the earlier date, which gives a clearing that really looks so.
+    """Copy the crop's real forest onto its open land on the earlier date, so that both dates have real spectra.
 
     Nothing happens if the crop has little forest.
     """
@@ -92,8 +92,10 @@ def plant_earlier_forest(crop: AugmentedCrop) -> None:
 
 def _measure_brightening(crop: AugmentedCrop, standing: Array) -> Array:
     """Return how much brighter the later date is than a standing forest, in red or short-wave infrared."""
-    telling = [role not in (Role.GREEN, Role.NIR) for role in crop.pair.roles]
-    return np.log((crop.pair.bands[1, telling] + LOG_OFFSET) / (standing[telling].clip(0) + LOG_OFFSET)).max(axis=0)
+    is_red_or_swir = [role not in (Role.GREEN, Role.NIR) for role in crop.pair.roles]
+    return np.log(
+        (crop.pair.bands[1, is_red_or_swir] + LOG_OFFSET) / (standing[is_red_or_swir].clip(0) + LOG_OFFSET)
+    ).max(axis=0)
 
 
 def add_leaf_fall(crop: AugmentedCrop) -> None:

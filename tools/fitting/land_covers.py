@@ -57,6 +57,7 @@ def paint_both_dates(crop: AugmentedCrop, cover: Endmembers, coverage: Array, ga
 
 
 def shade(crop: AugmentedCrop, date: int, direct_light: Array, skylight: Array) -> None:
+    """Dim one date to a fraction of its direct light, while its diffuse `skylight` stays."""
     crop.pair.bands[date] *= blend(direct_light, 1, skylight)
     crop.unlabel_events(direct_light < 0.25)
 
@@ -88,6 +89,7 @@ def greenness(crop: AugmentedCrop, date: int) -> Array:
 
 
 def is_land(crop: AugmentedCrop) -> Array:
+    """Mask the pixels that are too bright in near infrared to be water on the earlier date."""
     return crop.pair.bands[0, crop.pair.roles.index(Role.NIR)] > 0.4
 
 

@@ -111,7 +111,7 @@ def _copy_networks(earlier_run: Path, run: Run, list_file: Path) -> None:
             shutil.copyfile(source / name, folder / name)
 
 
-def _borrow_other_weights(run: Run) -> None:
+def _copy_shipped_weights(run: Run) -> None:
     """Complete a run of the networks alone with the other shipped weights, so that the detectors can be scored."""
     for file in weight_files.WEIGHTS_FOLDER.glob("*.json"):
         if file.name not in NETWORK_FILES:
@@ -178,7 +178,7 @@ def main() -> None:
     if arguments.train:
         stages["networks"] = partial(run_network_stage, arguments.train)
     if arguments.networks_only:
-        _borrow_other_weights(run)
+        _copy_shipped_weights(run)
     else:
         stages.update(confidence=run_confidence_stage, kernel=run_kernel_stage)
     with start_workers(arguments.workers) as map_jobs:
