@@ -68,7 +68,7 @@ __all__ = [
 
 
 def classFactory(iface: Any) -> Any:
-    """QGIS's entry point."""
+    """Create the plugin. QGIS calls this when it loads the package."""
     if support.find_version_problem():
         return support.UnsupportedPlugin(iface)
     from .plugin import ChangeMapPlugin

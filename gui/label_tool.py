@@ -19,7 +19,7 @@ _MIN_POLYGON_CORNERS = 3
 class LabelMapTool(QgsMapTool):
     """A map tool that gives its `label` to a click, to a dragged stroke, or to a polygon.
 
-    For clicks and strokes, the right button gives the opposite label. While `draws_polygons` is set, the left button
+    For clicks and strokes, the right button gives the opposite label. After `set_draws_polygons(True)`, the left button
     adds corners, also by dragging, and the right one closes the polygon, as in QGIS's own digitising.
     """
 

@@ -29,7 +29,7 @@ class InputSelector(QWidget):
     Choosing a map fills in the others. The model stays for the next map, unless that one has examples already.
     """
 
-    inputs_changed = pyqtSignal()  # Any but the examples
+    inputs_changed = pyqtSignal()  # Emitted for any box but those of the examples
 
     def __init__(self) -> None:
         super().__init__()

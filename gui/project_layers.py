@@ -31,7 +31,7 @@ _IMAGE_SETTINGS = (
 )  # fmt: skip
 
 
-_MODEL_PROPERTY = "changemap/model"  # Of a map's layer. It is saved with the project.
+_MODEL_PROPERTY = "changemap/model"  # A custom property of a map's layer, which is saved with the project
 
 
 def create_context() -> Any:
@@ -75,7 +75,7 @@ def read_refine_parameters(layer: Any) -> dict[str, str]:
 
 
 def store_model_path(map_layer: Any, path: str) -> None:
-    """Record the model, or an empty string for none, on top of which a map's examples were placed."""
+    """Record which model was applied when a map's examples were placed. An empty path means none."""
     map_layer.setCustomProperty(_MODEL_PROPERTY, QgsProject.instance().writePath(path))
 
 

@@ -37,7 +37,7 @@ from .overlay import MapOverlay, canvas_corners, canvas_viewport
 from .workers import LiveMapWorker
 
 _DEBOUNCE_MS = 40  # One zoom or edit sends several signals.
-_STROKE_RADIUS_PX = 0.75  # Of the map. It covers the centre of every pixel that the stroke crosses.
+_STROKE_RADIUS_PX = 0.75  # In the map's pixels. It covers the centre of every pixel that the stroke crosses.
 _SUGGESTION_VIEW_PX = 300  # Map pixels across the view of a suggested location
 
 
@@ -48,7 +48,7 @@ class RefineSession(QObject):
     """
 
     changed = pyqtSignal()  # One of the public attributes has changed.
-    layer_created = pyqtSignal(str, object)  # A new layer of examples, after its key in `examples`
+    layer_created = pyqtSignal(str, object)  # The key of a new layer in `examples`, and that layer
 
     def __init__(self, canvas: Any, map_layer: Any, parameters: dict[str, Any]) -> None:
         super().__init__()
@@ -112,14 +112,14 @@ class RefineSession(QObject):
         return bool(self._chosen_model)
 
     def detach_model_from(self, path: str) -> None:
-        """Continue with a copy of the model if this file is about to replace it, or the examples would count twice."""
+        """Switch to a copy of the model if `path` is about to replace it. The examples would otherwise count twice."""
         with self._showing_errors():
             if self.has_model and is_same_file(path, self.parameters["MODEL"]):
                 copy = QgsProcessingUtils.generateTempFilename(os.path.basename(path))
                 self.parameters["MODEL"] = shutil.copyfile(path, copy)
 
     def set_examples_layer(self, kind: str, layer: Any) -> None:
-        """Take the points or the polygons from this layer, and follow its edits. With None, the first creates one."""
+        """Take the points or polygons from a layer, and follow its edits. With None, the next example creates one."""
         previous = self.examples.get(kind)
         if layer is previous:
             return

@@ -35,7 +35,7 @@ from ..tasks.series import FittedSeries, SeriesInputs
 from ..tasks.vector_examples import ExampleFeature
 from .project_layers import open_inputs
 
-_SPATIAL_PARAMETERS = "AREA", "EXTENT"  # Of a series run. They are restored by `_restrict_to_map` instead.
+_SPATIAL_PARAMETERS = "AREA", "EXTENT"  # `_restrict_to_map` restores these from the map itself.
 
 
 class BackgroundWorker(QObject):

@@ -1,1 +1,1 @@
-"""Defines the Processing algorithms other than the detectors: preprocessing, analysis, `refine` and `series`."""
+"""Defines the Processing algorithms other than the detectors: fetching, preprocessing, series and analysis."""

@@ -70,8 +70,8 @@ class SamplePointsAlgorithm(Algorithm):
         def job(runner: Runner, outputs: AlgorithmOutputs) -> AlgorithmResults:
             points, legend = draw_stratified_sample(change_map, size, relative_margin, seed, runner)
             rows = (
-                (number, None, x, y, crs_name, origin.stratum, origin.area / origin.drawn, origin.drawn, (x, y))
-                for number, (x, y, origin) in enumerate(points, 1)
+                (number, None, x, y, crs_name, design.stratum, design.area / design.drawn, design.drawn, (x, y))
+                for number, (x, y, design) in enumerate(points, 1)
             )
             outputs.write_features("OUTPUT", POINT_COLUMNS, rows, crs, WKB_POINT)
             outputs.store_style("OUTPUT", partial(configure_label_form, legend=legend))

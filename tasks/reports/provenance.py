@@ -51,11 +51,11 @@ class Provenance:
     extra_metadata: Mapping[str, str] = field(default_factory=dict)
 
     def with_score_file(self, path: str | os.PathLike[str] | None) -> Provenance:
-        """Return a copy that stores the path of the change score, if there is one, so that a map leads to its score."""
+        """Return a copy that stores the path of the change score, if there is one, so that the panel finds it."""
         return self.with_metadata(SCORE_FILE=redact(os.path.abspath(path))) if path else self
 
     def with_date_file(self, path: str | os.PathLike[str] | None) -> Provenance:
-        """Return a copy that stores the path of a series' dates, if there is one, so that its map leads to them."""
+        """Return a copy that stores the path of a series' dates, if there is one, so that `polygons` finds them."""
         return self.with_metadata(DATE_FILE=os.path.abspath(path)) if path else self
 
     def with_images(self, before: str, after: str) -> Provenance:
