@@ -247,7 +247,7 @@ class AreaGrid:
         return Geometries(self.polygons)
 
 
-def bounding_box(preview: Array) -> Window:
+def bounding_window(preview: Array) -> Window:
     """Return the smallest window that holds all true pixels of a preview. It is empty if there are none."""
     rows, columns = (np.flatnonzero(preview.any(axis=axis)).tolist() for axis in (1, 0))
     return Window(rows[0], columns[0], rows[-1] + 1, columns[-1] + 1) if rows else Window(0, 0, 0, 0)

@@ -133,7 +133,8 @@ class Catalogue:
             items = [parse_catalogue_item(feature, mission) for feature in features]
             yield from (item for item, feature in zip(items, features) if item and is_accurately_located(feature))
             has_readable_items |= any(items)
-            if len(items) == _PAGE_SIZE and not has_readable_items:  # Earth Search lists Landsat for paying users.
+            # Paging on would be in vain, as for Earth Search's Landsat, whose assets all need a paying account.
+            if len(items) == _PAGE_SIZE and not has_readable_items:
                 return
 
     def _list_pages(self, query: JsonObject) -> Iterator[list[Any]]:
@@ -159,7 +160,7 @@ class Catalogue:
             page = self._request(url, body)
 
     def _request_first_page(self, query: JsonObject) -> Any:
-        """Search by POST, which the known catalogues were recorded with, or else by GET, which every API must offer."""
+        """Search by POST, which both default catalogues offer, or else by GET, which every API must offer."""
         url = self._root._replace(path=f"{self._root.path}/search")
         try:
             return self._request(url.geturl(), query)

@@ -25,7 +25,7 @@ from ..reading.grid import Grid
 from ..reading.raster import Raster
 from ..reading.source import Source
 from ..scratch_copies import create_scratch_folder
-from .area import bounding_box
+from .area import bounding_window
 from .asset_copy import AssetCopy
 from .catalogue import Catalogue
 
@@ -97,6 +97,7 @@ class Downloader:
         return copy
 
     def _copy(self, asset: Raster, request: AssetRequest, download: Download) -> AssetCopy | None:
+        """Copy the needed chunks of an open asset, and update the download's progress after each."""
         window, chunks = _plan_chunks(asset, request)
         if not chunks:
             return None
@@ -116,12 +117,12 @@ def wait_for_downloads(downloads: Sequence[Download], runner: Runner) -> None:
 
 def _plan_chunks(asset: Raster, request: AssetRequest) -> tuple[Window, list[Window]]:
     """Return the window of an asset that a request needs, and those parts of it to read. No two share a block."""
-    box = bounding_box(request.needed)
+    box = bounding_window(request.needed)
     if not (box.size and asset.grid.has_ellipsoid):
         return Window(0, 0, 0, 0), []
     # One more pixel, because `needed` only samples the finer grid that will be read.
     margin = int(np.ceil(request.margin_metres / request.grid.pixel_size)) + 1
-    window = asset.grid.overlap_window(request.grid.crop(box.padded(margin)), 64)
+    window = asset.grid.overlap_window(request.grid.crop(box.padded(margin)), points_per_side=64)
     if not window.size:
         return window, []
 

@@ -13,7 +13,7 @@ from ...core.base.messages import ChangeMapError
 from ...core.base.runner import Runner
 from ...core.base.types import Array
 from ...core.metadata.bands import Role
-from .area import AreaGrid, LonLatPolygons, bounding_box
+from .area import AreaGrid, LonLatPolygons, bounding_window
 from .catalogue import Catalogue
 from .download import Download, Downloader, wait_for_downloads
 from .items import CatalogueItem, Orbit
@@ -22,7 +22,8 @@ from .scene_files import SceneFiles
 
 # Of the part of the area that an overpass covers. In an overcast scene, what passes as clear is mostly missed cloud.
 _MIN_CLEAR_SHARE = 0.05
-_MEAN_BLOCK_METRES = {10: 10_240, 20: 10_240, 30: 15_360}  # By pixel size. A server sends only whole blocks.
+# The typical side of an asset's blocks, by pixel size. A server sends whole blocks, so about one more each way.
+_BLOCK_METRES = {10: 10_240, 20: 10_240, 30: 15_360}
 
 
 class Overpass:
@@ -110,6 +111,7 @@ class Overpass:
 
     @contextmanager
     def _recording_failure(self, scene: SceneFiles) -> Iterator[None]:
+        """Keep an error of the block in `failures` instead of raising it, so that another scene can stand in."""
         try:
             yield
         except ChangeMapError as error:
@@ -153,7 +155,7 @@ def estimate_download_bytes(mission: Mission, roles: Sequence[Role], area: AreaG
     """Estimate the size of some bands of one overpass, before compression, in the box around a preview's pixels."""
     if not needed.any():
         return 0.0
-    height, width = (side * area.preview_grid.pixel_size for side in bounding_box(needed).shape)
+    height, width = (side * area.preview_grid.pixel_size for side in bounding_window(needed).shape)
     sizes = [max(mission.pixel_metres, 20 if role in (Role.SWIR_1, Role.SWIR_2) else 0) for role in roles]
-    pixels = sum((height + _MEAN_BLOCK_METRES[size]) * (width + _MEAN_BLOCK_METRES[size]) / size**2 for size in sizes)
+    pixels = sum((height + _BLOCK_METRES[size]) * (width + _BLOCK_METRES[size]) / size**2 for size in sizes)
     return float(pixels * (4 if mission.is_radar else 2))

@@ -98,7 +98,7 @@ class SceneFiles:
 
     def start_bands(self, roles: Sequence[Role], needed: Array) -> list[Download]:
         """Begin to download some bands where a preview is true, unless they are there already."""
-        if self.has_unverified_scaling:  # The test for the offset needs the darkest ground in the darkest band.
+        if self.has_unverified_scaling:  # The test for the offset needs the darkest pixels in the darkest band.
             roles = LAND_BANDS
             needed = self.clear
         if self._downloaded is None or (needed & ~self._downloaded).any():
