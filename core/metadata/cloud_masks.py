@@ -43,7 +43,7 @@ class MaskSample(NamedTuple):
 
 def is_plain_mask(name: str) -> bool:
     """Return whether a name denotes a cloud mask or a cloud probability, rather than flags or another kind of mask."""
-    return _has(name, _PROBABILITY_WORDS, _CLEAR_SCORE_WORDS, _VALID_WORDS, _CLOUD_WORDS, _OTHER_MASK_WORDS)
+    return _matches_any(name, _PROBABILITY_WORDS, _CLEAR_SCORE_WORDS, _VALID_WORDS, _CLOUD_WORDS, _OTHER_MASK_WORDS)
 
 
 def infer_mask_encoding(name: str, samples: Sequence[MaskSample], guess: bool) -> QualityEncoding | None:
@@ -51,8 +51,8 @@ def infer_mask_encoding(name: str, samples: Sequence[MaskSample], guess: bool) -
     flags = np.concatenate([sample.flags for sample in samples])
     codes = np.unique(flags[np.isfinite(flags)])
     if not codes.size:  # It is NoData where it is clear, and no cloud was sampled.
-        return None if _has(name, _VALID_WORDS) else mask_encoding("1")
-    if _has(name, _PROBABILITY_WORDS, _CLEAR_SCORE_WORDS):
+        return None if _matches_any(name, _VALID_WORDS) else mask_encoding("1")
+    if _matches_any(name, _PROBABILITY_WORDS, _CLEAR_SCORE_WORDS):
         return _infer_probability(name, codes, samples if guess else ())
     standard = detect_mask_encoding("", flags[None, np.isfinite(flags)], guess)
     if standard is not BINARY_MASK:
@@ -60,16 +60,16 @@ def infer_mask_encoding(name: str, samples: Sequence[MaskSample], guess: bool) -
     if guess and {0, 4} <= set(codes) <= {0, 1, 2, 3, 4, 255}:
         return FMASK
     if len(codes) > _MAX_MASK_CLASSES:
-        return _infer_probability(name, codes, samples if guess else ()) if _has(name, _CLOUD_WORDS) else None
+        return _infer_probability(name, codes, samples if guess else ()) if _matches_any(name, _CLOUD_WORDS) else None
 
     flagged, unflagged = "not 0", "0"
     if codes.all():  # A mask without zeros has one value, and is NoData elsewhere.
         if len(codes) > 1:
             return None
         flagged, unflagged = f"{codes[0]:g}", f"not {codes[0]:g}"
-    if _has(name, _VALID_WORDS):
+    if _matches_any(name, _VALID_WORDS):
         return mask_encoding(unflagged)
-    if has_word(name, r"^(cloud ?)?shadow\w*") and not _has(name, _CLOUD_WORDS):
+    if has_word(name, r"^(cloud ?)?shadow\w*") and not _matches_any(name, _CLOUD_WORDS):
         samples = [sample._replace(cloud_sign=0) for sample in samples]
     evidence = weigh_cloud_evidence(samples) if guess else 1
     is_flagged = np.concatenate([np.nan_to_num(sample.flags[np.isfinite(sample.values)]) != 0 for sample in samples])
@@ -95,7 +95,7 @@ def _infer_probability(name: str, codes: Array, samples: Sequence[MaskSample]) -
     scale = next((scale for scale in _PROBABILITY_SCALES if highest <= scale), None)
     if scale is None:
         return None
-    is_clear_score = _has(name, _CLEAR_SCORE_WORDS)
+    is_clear_score = _matches_any(name, _CLEAR_SCORE_WORDS)
     above_half = [sample._replace(flags=sample.flags > scale / 2) for sample in samples]
     evidence = weigh_cloud_evidence(above_half) if samples else 0
     if is_clear_score or evidence < 0:
@@ -127,7 +127,7 @@ def _vote(sample: MaskSample) -> int:
     return int(np.sign(excess)) if abs(excess) > _MIN_TAIL_EXCESS else 0
 
 
-def _has(name: str, *patterns: str) -> bool:
+def _matches_any(name: str, *patterns: str) -> bool:
     """Return whether any pattern matches a name, without its date and any word such as S2."""
     words = [word for word in list_plain_words(name) if not has_word(word, r"[a-z]\d")]
     return has_word(" ".join(words), "|".join(patterns))

@@ -19,7 +19,7 @@ from .nodata import FillRule, FillRules
 from .origin import from_inference
 from .pixel_sample import PixelSample
 from .quantity import resolve_quantity
-from .reconcile import MAX_BRIGHTNESS_RATIO, SeriesMetadata, log_series_fill, measure_magnitude, sample_if_usable
+from .reconcile import MAX_BRIGHTNESS_RATIO, SeriesMetadata, log_series_fill, measure_typical_value, sample_if_usable
 from .scaling import UNSCALED, Scaling
 from .scaling_inference import correct_sun_elevation, median_dark_reflectance, rerank_given_hypotheses
 
@@ -104,7 +104,7 @@ class SeriesConventions:
         return resolve_quantity(image, quantity, quantity, imagery, Runner()).without_inferred_scaling()
 
     def _with_scaling(self, image: ImageMetadata) -> ImageMetadata:
-        """Let the latest scaling of the image's sensor weigh in its own, or stand in for it."""
+        """Rank an image's possible scalings against its sensor's latest, or copy that if its values reveal none."""
         if self.quantity.is_radar or not self.calibrated:
             return replace(image.without_inferred_scaling(), calibrated=self.calibrated)
         scalings = self.scalings.get(_name_sensor(image)) or list(self.scalings.values())[-1]
@@ -121,7 +121,7 @@ class SeriesConventions:
 
     def _check_magnitude(self, image: ImageMetadata, sample: PixelSample | None, magnitude: float) -> None:
         """Raise if an uncalibrated image, which is compared as it is, differs hugely from the baseline."""
-        own = measure_magnitude(image, sample)
+        own = measure_typical_value(image, sample)
         if own and magnitude and not 1 / MAX_BRIGHTNESS_RATIO < own / magnitude < MAX_BRIGHTNESS_RATIO:
             text = tr(
                 "The values of {0} have another scale than those of the baseline. Leave it out, or scale it alike."
@@ -129,10 +129,12 @@ class SeriesConventions:
             raise ChangeMapError(text.format(image.label), "incompatible-scales")
 
     def _pool_fill(self, image: ImageMetadata) -> tuple[FillRule, ...]:
+        """Return an image's fill rules together with those found earlier in its radiometric group."""
         rules = (*self.fill.get(image.radiometric_group, ()), *image.fill.rules)
         return tuple({(float(rule.value), rule.in_any_band): rule for rule in rules}.values())
 
     def _remember(self, image: ImageMetadata) -> None:
+        """Make an image's quantity, fill and scaling the latest."""
         self.quantity = image.quantity
         self.fill[image.radiometric_group] = image.fill.rules
         if image.calibrated:

@@ -71,14 +71,14 @@ def reduce_layer_names(names: Sequence[str], dates: Sequence[Hashable]) -> list[
         if not is_auxiliary(name):
             unknown_by_date[date].add(name)
 
-    def reduce(name: str, own: str, date: Hashable) -> str:
+    def reduce_name(name: str, own: str, date: Hashable) -> str:
         if strip_scene(name) == name:
             return name
         is_in_place_name = parse_role(" ".join(shared)) in RGB_BANDS and is_band_name(own)
         band_name = own if is_in_place_name or is_auxiliary(own) else band_in_scene_name(name)
         return band_name or (own if len(unknown_by_date[date]) > 1 else "")
 
-    return list(map(reduce, names, distinct, dates))
+    return list(map(reduce_name, names, distinct, dates))
 
 
 def is_auxiliary_file(name: str) -> bool:

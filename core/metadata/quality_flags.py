@@ -164,7 +164,7 @@ MODIS_STATE = _bit_encoding(
     fill=[65535],
 )
 MODIS_RELIABILITY = _class_encoding("MODIS reliability", {2: SNOW, 3: CLOUD, 255: FILL})
-MODIS_LAND_QUALITY = _class_encoding("MODLAND QA", {2: CLOUD, 3: FILL, 255: FILL})  # The next one's first two bits
+MODIS_LAND_QUALITY = _class_encoding("MODLAND QA", {2: CLOUD, 3: FILL, 255: FILL})  # Bits 0 and 1 of the VI quality
 MODIS_INDEX_QUALITY = _bit_encoding(
     "MODIS VI quality", {BitField(0, 2, 2): CLOUD, BitField(0, 2, 3): FILL, 14: SNOW, 15: SHADOW}, fill=[65535]
 )

@@ -272,7 +272,7 @@ def log_series_fill(series: SeriesMetadata, stored: Array, valid: Array, runner:
         runner.note(describe_fill(tr("the time series"), found))
 
 
-def measure_magnitude(image: ImageMetadata, sample: PixelSample | None) -> float | None:
+def measure_typical_value(image: ImageMetadata, sample: PixelSample | None) -> float | None:
     """Return the median absolute value of an uncalibrated optical image, or None for any other or without pixels."""
     if not sample or image.calibrated or image.quantity.is_radar:
         return None
@@ -282,7 +282,7 @@ def measure_magnitude(image: ImageMetadata, sample: PixelSample | None) -> float
 
 def _check_comparable_scales(series: SeriesMetadata, samples: Samples) -> None:
     """Raise an error if uncalibrated images, which are compared as they are, differ hugely in magnitude."""
-    measured = {image.label: measure_magnitude(image, samples[index]) for index, image in series.items()}
+    measured = {image.label: measure_typical_value(image, samples[index]) for index, image in series.items()}
     magnitudes = {label: magnitude for label, magnitude in measured.items() if magnitude is not None}
     labels = sorted(magnitudes, key=magnitudes.__getitem__)
     outlier_count = len(labels) // 20  # At each end

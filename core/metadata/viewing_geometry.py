@@ -36,9 +36,8 @@ class ViewingGeometry(NamedTuple):
 
         text = tag(_DIRECTION_TAG) or name
         directions = [direction for direction, words in _DIRECTION_WORDS.items() if has_word(text, words)]
-        track = re.fullmatch(r"\s*(\d{1,3})(?:\.0*)?\s*", tag(_TRACK_TAG)) or re.search(
-            _TRACK_IN_NAME, normalise_name(name)
-        )
+        track = re.fullmatch(r"\s*(\d{1,3})(?:\.0*)?\s*", tag(_TRACK_TAG))
+        track = track or re.search(_TRACK_IN_NAME, normalise_name(name))
         time = re.search(_TIME_IN_NAME, name)
         seconds = 3600 * int(time[1]) + 60 * int(time[2]) + int(time[3]) if time else 0
         return cls(
@@ -66,9 +65,8 @@ class ViewingGeometry(NamedTuple):
 
     def describe(self) -> str:
         """Return the direction and the track, for the log."""
-        parts = (
-            [{"ascending": tr("ascending"), "descending": tr("descending")}[self.direction]] if self.direction else []
-        )
+        labels = {"ascending": tr("ascending"), "descending": tr("descending")}
+        parts = [labels[self.direction]] if self.direction else []
         if self.track is not None:
             parts.append(tr("relative orbit {0}").format(self.track))
         return ", ".join(parts) or tr("auto-detected from the backscatter")
