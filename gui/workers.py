@@ -35,7 +35,7 @@ from ..tasks.series import FittedSeries, SeriesInputs
 from ..tasks.vector_examples import ExampleFeature
 from .project_layers import open_inputs
 
-_SPATIAL_PARAMETERS = "AREA", "EXTENT"  # `_restrict_to_map` restores these from the map itself.
+_SPATIAL_PARAMETERS = "AREA", "EXTENT"  # These settings of a series are restored by `_restrict_to_map` instead.
 
 
 class BackgroundWorker(QObject):

@@ -21,10 +21,7 @@ from ..core.accuracy.class_estimation import (
 )
 from ..core.accuracy.connected_components import PlaneReader
 from ..core.accuracy.estimation import CHANGED_AREA, MAX_RELATIVE_MARGIN, AccuracyAssessment, ClassAssessment
-from ..core.accuracy.reference_points import (
-    PointDesign,
-    has_missing_stratum,
-)
+from ..core.accuracy.reference_points import PointDesign, has_missing_stratum
 from ..core.accuracy.strata import MapAtPoints, estimate_from_design, to_change
 from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
@@ -38,7 +35,7 @@ from .class_map import ClassMap
 from .reference_data import PointsOnGrid, Reference, ReferenceFeatures, create_polygon_reader
 from .vector_examples import parse_example_geometries
 
-# So large a fraction of a reference map's pixels may be training examples, as that hardly biases the accuracy.
+# Training examples on up to this fraction of a reference map's pixels hardly bias the accuracy, and get no warning.
 _MAX_TRAINING_FRACTION = 0.01
 
 

@@ -287,9 +287,8 @@ def detect_series_changes(
 def _record_series(provenance: Provenance, model: SeriesModel) -> Provenance:
     """Add the model's fingerprint, its monitoring period and its images to the metadata of the rasters."""
     sensors = name_sensors(model.extractor.image_metadata.values())
-    return provenance.with_series_dates(model.period, model.dates).with_metadata(
-        SERIES=model.fingerprint, MISSION=sensors
-    )
+    dated = provenance.with_series_dates(model.period, model.dates)
+    return dated.with_metadata(SERIES=model.fingerprint, MISSION=sensors)
 
 
 def _choose_bands(roles: Sequence[Role | None], is_user_choice: bool) -> list[int] | None:

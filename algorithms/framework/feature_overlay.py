@@ -127,7 +127,6 @@ class FeatureOverlay:
 
     def _log_geometries(self, repaired_count: int, empty_count: int, runner: Runner) -> None:
         """Log how many features had to be repaired, and warn of those that had nothing to measure."""
-
         if repaired_count:
             runner.note(
                 tr("Invalid geometries of '{0}' that were repaired: {1:,}").format(self.layer_name, repaired_count)

@@ -1,4 +1,4 @@
-"""Defines and reads the parameters with labels: the reference data to assess a map, and the examples to correct it."""
+"""Defines and reads the reference data that assess a map, and reads the examples that correct one."""
 
 from __future__ import annotations
 

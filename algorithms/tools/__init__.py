@@ -1,1 +1,1 @@
-"""Defines the Processing algorithms other than the detectors: fetching, preprocessing, series and analysis."""
+"""Defines the Processing algorithms other than the detectors: fetching, preparing, correcting, series and analysis."""

@@ -23,7 +23,7 @@ from .overpass_selection import assign_pixels, count_until_receded, select_overp
 from .problems import NoImageryError, combine_errors, no_scenes_error, unusable_scenes_error
 
 MAX_UNOBSERVED = 0.1  # With more of the area unobserved, another source is tried, and the user is warned.
-REVISIT_DAYS = 5  # Sentinel-2's
+REVISIT_DAYS = 5  # Between two overpasses of Sentinel-2
 _MARGIN = 32  # Pixels around the area. They give the detector unchanged land where the extent is drawn tightly.
 
 

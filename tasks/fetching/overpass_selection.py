@@ -73,7 +73,7 @@ def assign_pixels(overpasses: Sequence[Overpass]) -> dict[Overpass, Array]:
 def count_until_receded(before: Sequence[Overpass], after: Sequence[Overpass], area: AreaGrid) -> int:
     """Count the overpasses that were taken before a flood receded. Later ones would fill its gaps with dry land.
 
-    It has receded if under half of the new water in earlier overpasses is still water, by the quality layers' class.
+    It has receded if under half of the new water in earlier overpasses is still water, by the quality layers.
     """
     was_dry = np.logical_or.reduce([part & ~overpass.water for overpass, part in assign_pixels(before).items()])
     flooded = np.zeros_like(area.inside)

@@ -93,9 +93,8 @@ def plant_earlier_forest(crop: AugmentedCrop) -> None:
 def _measure_brightening(crop: AugmentedCrop, standing: Array) -> Array:
     """Return how much brighter the later date is than a standing forest, in red or short-wave infrared."""
     is_red_or_swir = [role not in (Role.GREEN, Role.NIR) for role in crop.pair.roles]
-    return np.log(
-        (crop.pair.bands[1, is_red_or_swir] + LOG_OFFSET) / (standing[is_red_or_swir].clip(0) + LOG_OFFSET)
-    ).max(axis=0)
+    ratios = (crop.pair.bands[1, is_red_or_swir] + LOG_OFFSET) / (standing[is_red_or_swir].clip(0) + LOG_OFFSET)
+    return np.log(ratios).max(axis=0)
 
 
 def add_leaf_fall(crop: AugmentedCrop) -> None:

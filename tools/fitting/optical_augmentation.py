@@ -100,9 +100,8 @@ def simulate_optical_product(crop: AugmentedCrop, event: PixelClass, roles: list
         other = swir[crop.random.integers(len(swir))] if swir and is_other_index else bands[Role.RED]
         index = (bands[Role.NIR] - other) / (bands[Role.NIR] + other + 1e-3)
         bands[Role.VEGETATION_INDEX] = (index * crop.random_gains(0.08)).clip(0)
-        crop.add_label(
-            PixelClass.UNLABELLED, pair.class_fractions[PixelClass.HARVEST]
-        )  # In an index, it is a clearing.
+        # In an index alone, a harvest looks like a clearing.
+        crop.add_label(PixelClass.UNLABELLED, pair.class_fractions[PixelClass.HARVEST])
     pair.bands = np.stack([bands[role] for role in roles], axis=1)
     pair.roles = tuple(roles)
     if not {Role.SWIR_1, Role.SWIR_2} & set(roles):  # Then char and dark water look alike.
