@@ -39,19 +39,12 @@ def match_bands(
         acquisitions = _match_nir(acquisitions)
     reference = acquisitions[0] if len(acquisitions) <= 2 else _choose_reference(acquisitions)
     wanted = _apply_user_roles(reference, roles)
-    rows: list[Matches]
     if is_in_user_order:
         rows = _match_in_user_order(wanted, acquisitions[1].requested_bands, requirements)
     else:
-        by_bands: dict[Hashable, Matches] = {}  # A series has few different sets of bands.
-        rows = []
-        for other in acquisitions:
-            if other is not reference and (key := tuple(other.bands)) not in by_bands:
-                by_bands[key] = _match_by_role(
-                    reference, other, wanted, requirements.accepts_multimodal or not is_pair, runner
-                )
-            rows.append(wanted if other is reference else by_bands[key])
+        rows = _match_all(acquisitions, reference, wanted, requirements.accepts_multimodal or not is_pair, runner)
 
+    # A row holds one acquisition's bands, and a column one band of all acquisitions.
     columns = [column for column in zip(*rows) if sum(map(bool, column)) >= _MIN_BAND_FRACTION * len(rows)]
     if not columns and is_pair and requirements.accepts_multimodal:
         return _select_unmatched(acquisitions, [wanted, acquisitions[1].requested_bands], runner)
@@ -63,9 +56,8 @@ def match_bands(
 
     def select(entry: tuple[Acquisition, Matches]) -> Acquisition:
         acquisition, bands = entry
-        return acquisition.select_bands(
-            assign_single_band_role(list(filter(None, bands)), requirements.single_band_role)
-        )
+        present = list(filter(None, bands))
+        return acquisition.select_bands(assign_single_band_role(present, requirements.single_band_role))
 
     entries = list(zip(acquisitions, zip(*columns)))
     if lacking := [acquisition for acquisition, bands in entries if not all(bands)]:
@@ -87,9 +79,8 @@ def match_known_bands(acquisition: Acquisition, wanted: Sequence[Band]) -> Acqui
         by_number = next((other for other in requested if other.number == band.number), None)
         # A band that either side has not named is matched by its position.
         is_unnamed = by_number and not (band_key(by_number.name) and band_key(band.name))
-        match = _find_match(band, candidates) or (
-            by_number if is_unnamed or len(requested) == len(wanted) == 1 else None
-        )
+        fallback = by_number if is_unnamed or len(requested) == len(wanted) == 1 else None
+        match = _find_match(band, candidates) or fallback
         if not match or match in selected or _are_different_bands(band, match):
             text = tr("{0} has no band like {1}, which the baseline has. Give all of its bands, or leave it out.")
             raise ChangeMapError(text.format(acquisition.label, band.label), "image-lacks-band")
@@ -144,6 +135,24 @@ def _match_in_user_order(wanted: list[Band], listed: list[Band], requirements: R
     if required is not None and len(required) == len(listed):
         return [[wanted[index] for index in required], listed]
     return [wanted, listed if len(wanted) == len(listed) else []]
+
+
+def _match_all(
+    acquisitions: Sequence[Acquisition],
+    reference: Acquisition,
+    wanted: list[Band],
+    may_stay_unmatched: bool,
+    runner: Runner,
+) -> list[Matches]:
+    """Return each acquisition's matches. Equal sets of bands, of which a series has many, are matched only once."""
+    by_bands: dict[Hashable, Matches] = {}
+    rows = []
+    for other in acquisitions:
+        key = tuple(other.bands)
+        if other is not reference and key not in by_bands:
+            by_bands[key] = _match_by_role(reference, other, wanted, may_stay_unmatched, runner)
+        rows.append(wanted if other is reference else by_bands[key])
+    return rows
 
 
 def _match_by_role(
@@ -232,9 +241,8 @@ def _warn_of_fewer_bands(
 ) -> None:
     """Warn if fewer bands are compared than half of the images would allow."""
     frequent = [next(filter(None, column)) for column in zip(*rows) if 2 * sum(map(bool, column)) >= len(rows)]
-    if compared < max(
-        len(requirements.choose_bands([band.role for band in frequent]) or frequent), len(series[0].source.bands)
-    ):
+    possible = len(requirements.choose_bands([band.role for band in frequent]) or frequent)
+    if compared < max(possible, len(series[0].source.bands)):
         fewest, _ = min(zip(series, rows), key=lambda entry: sum(map(bool, entry[1])))
         text = tr(
             "Only {0} band(s) are compared, because not all images have the others. Leave out images like {1}, or "

@@ -69,7 +69,7 @@ def attach_masks(
 
 
 def list_inferred_encodings(acquisitions: Sequence[Acquisition]) -> dict[str, str]:
-    """Return the name of the encoding of each kind of mask that its values had to reveal. One image may not do that."""
+    """Return the encodings that were inferred from values, by kind of mask. One later image may not reveal them."""
     return {
         str(identify_band(layer.band.name)): encoding.name
         for acquisition in acquisitions
@@ -153,7 +153,7 @@ def _find_encoding(
     else:
         sensor = acquisition.metadata.sensor
         encoding = parse_quality_encoding(name, sensor.value if sensor else None, sample_flags)
-    is_from_values = samples.cache_info().currsize > 0  # As for Fmask
+    is_from_values = samples.cache_info().currsize > 0  # The name alone left it open, as for Fmask.
     # A binary mask that was made from a quality band often keeps that band's name.
     is_binary = is_from_values and guess and sample_flags().max() == 1 and weigh_cloud_evidence(samples()) > 0
     if encoding is None or is_binary or has_word(name, CLOUD_MASK_PATTERN):

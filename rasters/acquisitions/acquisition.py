@@ -139,7 +139,7 @@ class Acquisition:
         first_grid = next(iter(grids))
         dtype = np.result_type(*{raster.dtype for raster in rasters.values()})
 
-        def tag(band: Band, tile: BandTile) -> Band:
+        def apply_tags(band: Band, tile: BandTile) -> Band:
             """Apply a file's scale and offset. They override a sidecar file's, but not a product's metadata."""
             if dtype.kind == "f" and not self.metadata.calibrated and band.is_reflective:
                 # A provider's scaling is meant for integers. Whoever saved them as floats may have applied it already.
@@ -150,15 +150,17 @@ class Acquisition:
             return replace(band, display_scaling=scaling) if scaling == UNSCALED else band.with_scaling(scaling)
 
         conversions = {}
-        for first, *others in [] if self.source.scaling else tiles:
-            for tile in others:
-                own, target = (_stated_scaling(tag(each.layer.band, each), each.granule) for each in (tile, first))
-                if own and target and own != target:
-                    conversions[tile.layer] = own.then(target.inverse())
+        if not self.source.scaling:  # The user's scaling holds for all tiles.
+            for first, *others in tiles:
+                for tile in others:
+                    own = _stated_scaling(apply_tags(tile.layer.band, tile), tile.granule)
+                    target = _stated_scaling(apply_tags(first.layer.band, first), first.granule)
+                    if own and target and own != target:
+                        conversions[tile.layer] = own.then(target.inverse())
         first_raster = rasters[tiles[0][0].layer]
         metadata = replace(
             _with_tags(self.metadata, first_raster.gdal_metadata),
-            bands=tuple(tag(band, band_tiles[0]) for band, band_tiles in zip(bands, tiles)),
+            bands=tuple(apply_tags(band, band_tiles[0]) for band, band_tiles in zip(bands, tiles)),
             files=tuple(dict.fromkeys(granule.file_name for granule in self.granules)),
             geometry=tiles[0][0].granule.geometry,
             nodata=tuple(dict.fromkeys(map(self._describe_nodata, first_raster.nodata))),

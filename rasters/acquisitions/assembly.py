@@ -49,11 +49,8 @@ def assemble_date(granules: Sequence[Granule]) -> list[Acquisition]:
     for granule in images:
         parts: set[object] = {(key, footprints[granule]) for key in granule.keys.values()}
         for group, taken in zip(groups, covered):
-            if (
-                taken.isdisjoint(parts)
-                and _are_compatible(group[0], granule)
-                and not _are_two_orbits(group[0], granule)
-            ):
+            first = group[0]
+            if taken.isdisjoint(parts) and _are_compatible(first, granule) and not _are_two_orbits(first, granule):
                 group.append(granule)
                 taken |= parts
                 break
@@ -69,7 +66,9 @@ def assemble_image(granules: Sequence[Granule], source: Source, runner: Runner) 
     images, masks, unknown = _classify(granules, footprints)
     has_overlapping_days = False
     for one, other in combinations(images, 2):
-        has_overlapping_days |= _check_one_image(one, other, footprints, source)
+        _check_one_image(one, other, footprints, source)
+        overlap = _measure_overlap(footprints[one], footprints[other])
+        has_overlapping_days |= one.date != other.date and _share_bands(one, other) and overlap > _MAX_TILE_OVERLAP
     windows = {footprints[granule] for granule in images}
     if are_far_apart(windows, reduce(Window.union, windows)):
         text = tr("The files in {0} lie far apart. Put each area in a folder of its own, and check each file's CRS.")
@@ -103,16 +102,14 @@ def _classify(granules: Sequence[Granule], footprints: Footprints) -> tuple[list
     def size(granule: Granule) -> tuple[int, int]:
         return len(granule.keys), granule.first_layer.open().dtype.itemsize
 
-    lesser = [
-        granule
-        for group in alike.values()
-        if len(group) > 1
-        for granule in group
-        if size(granule) < max(map(size, group))
-    ]
-    images = [granule for granule in granules if granule.keys and granule not in lesser]
+    unknown = []
+    for group in alike.values():
+        if len(group) > 1:
+            largest = max(map(size, group))
+            unknown += [granule for granule in group if size(granule) < largest]
+    images = [granule for granule in granules if granule.keys and granule not in unknown]
     masks = [granule for granule in granules if not granule.keys]
-    return images, masks, [granule.first_layer for granule in lesser]
+    return images, masks, [granule.first_layer for granule in unknown]
 
 
 def _named_sensor(granule: Granule) -> Hashable:
@@ -120,12 +117,21 @@ def _named_sensor(granule: Granule) -> Hashable:
     return sensor.value if sensor and sensor.origin > Origin.INFERRED else None
 
 
+def _share_bands(one: Granule, other: Granule) -> bool:
+    return not set(one.keys.values()).isdisjoint(other.keys.values())
+
+
+def _measure_overlap(one: Window, other: Window) -> float:
+    """Return the fraction of the smaller window that the other covers."""
+    return one.intersection(other).size / max(min(one.size, other.size), 1)
+
+
 def _are_compatible(one: Granule, other: Granule) -> bool:
     """Return whether two granules may be of one image: of one sensor and level, and with a band stored alike."""
     levels = (granule.metadata.level and granule.metadata.level.value for granule in (one, other))
     if any(len(set(values) - {None}) > 1 for values in (levels, map(_named_sensor, (one, other)))):
         return False
-    if set(one.keys.values()).isdisjoint(other.keys.values()):
+    if not _share_bands(one, other):
         return True
     return (one.first_layer.open().dtype.kind == "f") == (other.first_layer.open().dtype.kind == "f")
 
@@ -136,8 +142,8 @@ def _are_two_orbits(one: Granule, other: Granule) -> bool:
     return is_radar and one.geometry.differs_from(other.geometry)
 
 
-def _check_one_image(one: Granule, other: Granule, footprints: Footprints, source: Source) -> bool:
-    """Raise unless two granules are bands or tiles of one image. Return whether two days mostly cover one area."""
+def _check_one_image(one: Granule, other: Granule, footprints: Footprints, source: Source) -> None:
+    """Raise unless two granules are bands or tiles of one image."""
     labels = source.label, one.metadata.label, other.metadata.label
     if not _are_compatible(one, other):
         text = tr(
@@ -146,8 +152,8 @@ def _check_one_image(one: Granule, other: Granule, footprints: Footprints, sourc
         )
         raise ChangeMapError(text.format(*labels), "mixed-tiles")
     first, second = footprints[one], footprints[other]
-    overlap = first.intersection(second).size / max(min(first.size, second.size), 1)
-    share_bands = not set(one.keys.values()).isdisjoint(other.keys.values())
+    overlap = _measure_overlap(first, second)
+    share_bands = _share_bands(one, other)
     if not (one.date and other.date):
         is_second_image = share_bands and overlap > _MAX_TILE_OVERLAP
     elif one.date != other.date:
@@ -160,7 +166,6 @@ def _check_one_image(one: Granule, other: Granule, footprints: Footprints, sourc
             "date in a folder of its own. If they are bands or masks, say which (LAYER_ROLES)."
         )
         raise ChangeMapError(text.format(*labels), "several-acquisitions")
-    return share_bands and one.date != other.date and overlap > _MAX_TILE_OVERLAP
 
 
 def _assemble(
@@ -168,6 +173,35 @@ def _assemble(
 ) -> Acquisition:
     """Make one acquisition. Its bands keep the numbers that they have in the granule with the most."""
     main = max(images, key=lambda granule: len(granule.keys))
+    label = main.metadata.label
+    tiles = _gather_tiles(main, images, masks, footprints)
+    check_band_count(len(source.bands or main.keys), label)  # Matching too many would take long.
+    metadata, bands = _identify_bands(main, tiles, images)
+    if len(main.keys) == 1 and not main.has_roles:  # With a file for each band, they are numbered by wavelength.
+        bands = sorted(bands, key=wavelength_key)
+        tiles = {number: tiles[band.number] for number, band in enumerate(bands, 1)}
+        bands = [replace(band, number=number) for number, band in enumerate(bands, 1)]
+
+    derived = find_derived_bands(bands)
+    unidentified = _find_unidentified([band for band in bands if not band.auxiliary and band not in derived], tiles)
+    left_out = {*derived, *unidentified}
+    compared = [band for band in bands if not band.auxiliary and band not in left_out]
+    areas = {band: {footprints[tile.granule] for tile in tiles[band.number]} for band in compared}
+    partial = find_partial_coverage(areas)
+    if compared and len(partial) == len(compared):
+        text = tr("The tiles of {0} have no band in common. Name their bands alike, or leave some out.")
+        raise ChangeMapError(text.format(label), "mixed-tiles")
+    bands = [band for band in bands if band not in partial]
+    bands = [replace(band, role=None, auxiliary=True) if band in left_out else band for band in bands]
+    unknown = [*unknown, *(tiles[band.number][0].layer for band in unidentified)]
+    partial_names = [tr("{0} of {1}").format(band.name_or_number, label) for band in partial]
+    return Acquisition(source, metadata, bands, tiles, unknown, partial_names)
+
+
+def _gather_tiles(
+    main: Granule, images: Sequence[Granule], masks: Sequence[Granule], footprints: Footprints
+) -> dict[int, list[BandTile]]:
+    """Return the tiles of each band, with their masks, by the band's number. Those of `main` come first."""
     separate_masks = _match_masks(images, masks, footprints)
     tiles_by_key: dict[Hashable, list[BandTile]] = defaultdict(list)
     for granule in [main, *(granule for granule in (*images, *masks) if granule is not main)]:
@@ -181,27 +215,7 @@ def _assemble(
     tiles = {}
     for index, band_tiles in enumerate(tiles_by_key.values(), last + 1):
         tiles[band_tiles[0].layer.band.number if band_tiles[0].granule is main else index] = band_tiles
-    check_band_count(len(source.bands or main.keys), main.metadata.label)  # Matching too many would take long.
-    metadata, bands = _identify_bands(main, tiles, images)
-    if len(main.keys) == 1 and not main.has_roles:  # With a file for each band, they are numbered by wavelength.
-        bands = sorted(bands, key=wavelength_key)
-        tiles = {number: tiles[band.number] for number, band in enumerate(bands, 1)}
-        bands = [replace(band, number=number) for number, band in enumerate(bands, 1)]
-
-    derived = find_derived_bands(bands)
-    unidentified = _find_unidentified([band for band in bands if not band.auxiliary and band not in derived], tiles)
-    compared = [band for band in bands if not band.auxiliary and band not in derived + unidentified]
-    areas = {band: {footprints[tile.granule] for tile in tiles[band.number]} for band in compared}
-    partial = find_partial_coverage(areas)
-    if compared and len(partial) == len(compared):
-        text = tr("The tiles of {0} have no band in common. Name their bands alike, or leave some out.")
-        raise ChangeMapError(text.format(main.metadata.label), "mixed-tiles")
-    bands = [band for band in bands if band not in partial]
-    left_out = {*derived, *unidentified}
-    bands = [replace(band, role=None, auxiliary=True) if band in left_out else band for band in bands]
-    unknown = [*unknown, *(tiles[band.number][0].layer for band in unidentified)]
-    names = [tr("{0} of {1}").format(band.name_or_number, main.metadata.label) for band in partial]
-    return Acquisition(source, metadata, bands, tiles, unknown, names)
+    return tiles
 
 
 def _identify_bands(

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ...core.base.messages import tr
 from ...core.base.runner import Runner
-from ...core.metadata.dates import Dates, infer_date_from_tags, parse_acquisition_date, parse_series_dates
+from ...core.metadata.dates import Dates, ParsedDates, infer_date_from_tags, parse_acquisition_date, parse_series_dates
 from ...core.metadata.origin import Origin, from_inference, from_metadata
 from .discover import scene_key
 from .granules import Granule
@@ -25,43 +25,52 @@ def assign_dates(granules: Sequence[Granule], runner: Runner, earlier_names: Seq
     """
     files = [granule for granule in granules if not granule.is_from_stack]
     tags = list(runner.map(_read_tags, files))
-    hints = list(map(_collect_hints, files, tags))
     known = [
         granule.metadata.date if _has_stated_date(granule) else from_metadata(parse_acquisition_date(file_tags))
         for granule, file_tags in zip(files, tags)
     ]
-    parsed = {key: parse_series_dates([hint[key] for hint in hints]) for key in (hints[0] if hints else ())}
-    if hints and earlier_names:
-        together = parse_series_dates([*(hint[_FILE_NAME] for hint in hints), *earlier_names])
-        if all(together.dates[: len(hints)]):
-            parsed[_FILE_NAME] = together._replace(dates=together.dates[: len(hints)])
-    for key, hinted in sorted(parsed.items(), key=lambda entry: not entry[1].has_days):
+    for key, hinted in _parse_hints(list(map(_collect_hints, files, tags)), earlier_names):
         dates = [date.value if date else None for date in known]
         adds_a_date = any(new and not old for old, new in zip(dates, hinted.dates))
-        if not adds_a_date or not (key == _FILE_NAME or _are_plausible(hinted.dates, dates)):
-            continue
-        known = [old or from_inference(new) for old, new in zip(known, hinted.dates)]
-        if key == _TIFF_TAG:
-            text = tr(
-                "Some dates come from the tag TIFFTAG_DATETIME, which may be the day on which the file was saved. "
-                "Check that they are the acquisition dates."
-            )
-            runner.warn(text, "date-from-tiff-tag")
-        elif hinted.is_ambiguous:
-            runner.warn(hinted.message, "ambiguous-date-format")
-        elif hinted.message:
-            runner.note(hinted.message)
+        if adds_a_date and (key == _FILE_NAME or _are_plausible(hinted.dates, dates)):
+            known = [old or from_inference(new) for old, new in zip(known, hinted.dates)]
+            _log_hint(key, hinted, runner)
 
     # A mask that is named after its image has that image's date, wherever that came from.
     scenes = [scene_key(granule.source.stem) for granule in files]
     image_dates = {scene: date for scene, date, granule in zip(scenes, known, files) if scene and granule.keys}
-    dated = {
-        granule: replace(
-            granule, metadata=replace(granule.metadata, date=date if granule.keys else date or image_dates.get(scene))
-        )
-        for granule, scene, date in zip(files, scenes, known)
-    }
+    dated = {}
+    for granule, scene, date in zip(files, scenes, known):
+        if not (date or granule.keys):
+            date = image_dates.get(scene)
+        dated[granule] = replace(granule, metadata=replace(granule.metadata, date=date))
     return [dated.get(granule, granule) for granule in granules]
+
+
+def _parse_hints(hints: Sequence[dict[str, str]], earlier_names: Sequence[str]) -> list[tuple[str, ParsedDates]]:
+    """Parse each type of hint of all files together, and return the types in the order in which to try them."""
+    if not hints:
+        return []
+    parsed = {key: parse_series_dates([hint[key] for hint in hints]) for key in hints[0]}
+    if earlier_names:
+        together = parse_series_dates([*(hint[_FILE_NAME] for hint in hints), *earlier_names])
+        if all(together.dates[: len(hints)]):
+            parsed[_FILE_NAME] = together._replace(dates=together.dates[: len(hints)])
+    return sorted(parsed.items(), key=lambda entry: not entry[1].has_days)
+
+
+def _log_hint(key: str, hinted: ParsedDates, runner: Runner) -> None:
+    """Log how a type of hint was read, as a warning if its dates may be wrong."""
+    if key == _TIFF_TAG:
+        text = tr(
+            "Some dates come from the tag TIFFTAG_DATETIME, which may be the day on which the file was saved. "
+            "Check that they are the acquisition dates."
+        )
+        runner.warn(text, "date-from-tiff-tag")
+    elif hinted.is_ambiguous:
+        runner.warn(hinted.message, "ambiguous-date-format")
+    elif hinted.message:
+        runner.note(hinted.message)
 
 
 def _has_stated_date(granule: Granule) -> bool:

@@ -30,7 +30,7 @@ _SIDECAR_PATTERN = r".*\.(txt|xml|json|gml)"
 _SCENE_SUBFOLDER_PATTERN = r"R\d+m|MASKS|DATA|qi|preview"  # In these, providers keep parts of the scenes above them.
 
 
-class Found(NamedTuple):
+class FoundSource(NamedTuple):
     """A product, or else a raster or an archive. `unused` names the files of a product that it does not read."""
 
     source: Source
@@ -38,26 +38,26 @@ class Found(NamedTuple):
     unused: Sequence[str] = ()
 
 
-def find_images(sources: Iterable[Source], warnings: list[Diagnostic]) -> Iterator[Found]:
+def find_images(sources: Iterable[Source], warnings: list[Diagnostic]) -> Iterator[FoundSource]:
     """Yield the products and rasters among some sources, or in them. An archive is left for `search` to open."""
     files_by_folder = defaultdict(list)
     for source in {source.path: source for source in sources}.values():
         if _matches(folder.RASTER_PATTERN, source.path) and os.path.isfile(source.path):
             files_by_folder[os.path.dirname(source.path)].append(source)
         else:
-            yield from [Found(source)] if is_archive(source.path) else search(source, warnings)
+            yield from [FoundSource(source)] if is_archive(source.path) else search(source, warnings)
     for path, files in files_by_folder.items():
         yield from _group_listed_files(path, files, warnings)
 
 
-def search(source: Source, warnings: list[Diagnostic]) -> list[Found]:
+def search(source: Source, warnings: list[Diagnostic]) -> list[FoundSource]:
     """Return what a folder, an archive or a metadata file holds. If that is nothing, GDAL may open it as a raster."""
     if not registry.may_be_product(source.path):
-        return [Found(source)]
+        return [FoundSource(source)]
     package = replace(registry.open_package(source), warnings=warnings)
     if package.selected_file:
-        return [Found(source, registry.read_product(package))]
-    return list(_search_folder(source, package, "", [])) or [Found(source)]
+        return [FoundSource(source, registry.read_product(package))]
+    return list(_search_folder(source, package, "", [])) or [FoundSource(source)]
 
 
 def scene_key(name: str) -> tuple[str, ...]:
@@ -67,7 +67,7 @@ def scene_key(name: str) -> tuple[str, ...]:
     return tuple(word for word in numbered if not re.fullmatch(r"\d+k?m|\db|r\d", word) and not is_band_name(word))
 
 
-def _search_folder(source: Source, package: ProductPackage, path: str, inherited: list[str]) -> Iterator[Found]:
+def _search_folder(source: Source, package: ProductPackage, path: str, inherited: list[str]) -> Iterator[FoundSource]:
     """Yield what lies in one of a package's folders and below it. `path` is relative, and empty or ends in a slash.
 
     `inherited` are the metadata files of the folders above, if those hold no other images.
@@ -79,35 +79,34 @@ def _search_folder(source: Source, package: ProductPackage, path: str, inherited
     for header in package.subset(own).find_all(snap.METADATA_PATTERN):
         bands = subfolders.pop(f"{file_stem(header)}.data", [])
         if product := registry.read_product(replace(package.subset([header, *bands]), label=f"'{file_stem(header)}'")):
-            yield Found(_choose_by(source, package, header), product)
+            yield FoundSource(_product_source(source, package, header), product)
 
     images = [file for file in own if _is_image_file(file) and not _is_redundant(package, file, subfolders)]
     metadata_files = package.subset(own).find_all(registry.FOLDER_METADATA_PATTERN)
     if metadata_files and (product := _read_scene(package)):
         used = {entry.file for entry in product.bands}
         scenes = {scene_key(file_stem(file)) for file in used}
-        foreign = [
-            file for file in images if scene_key(file_stem(file)) not in scenes and file.count("/") == path.count("/")
-        ]
-        yield from _with_leftovers(_choose_by(source, package, path), product, set(images) - set(foreign))
+        in_folder = [file for file in images if file.count("/") == path.count("/")]
+        foreign = [file for file in in_folder if scene_key(file_stem(file)) not in scenes]
+        yield from _with_other_rasters(_product_source(source, package, path), product, set(images) - set(foreign))
         images = [file for file in folder.list_band_files(package.subset(foreign)) if folder.may_be_band(file)]
         subfolders = {name: files for name, files in subfolders.items() if used.isdisjoint(files)}
 
     sidecars = [*inherited, *package.subset(own).find_all(_SIDECAR_PATTERN)]
-    product_source = source if is_archive(source.path) else replace(source, path="")
+    scene_source = source if is_archive(source.path) else replace(source, path="")
     for scene in _split_into_scenes(package, images, sidecars):
         files = [file for file in scene.files if _is_image_file(file)]
         if product := _read_scene(scene):
-            yield from _with_leftovers(product_source, product, files)
+            yield from _with_other_rasters(scene_source, product, files)
         else:
-            yield from (Found(_file_source(source, package, file)) for file in files)
+            yield from (FoundSource(_file_source(source, package, file)) for file in files)
     branches = {name: files for name, files in subfolders.items() if any(map(_is_image_file, files))}
     for name, files in branches.items():
         passed_on = sidecars if len(branches) == 1 and not images and not metadata_files else []
         yield from _search_folder(source, package.subset(files), f"{path}{name}/", passed_on)
 
 
-def _group_listed_files(path: str, sources: list[Source], warnings: list[Diagnostic]) -> Iterator[Found]:
+def _group_listed_files(path: str, sources: list[Source], warnings: list[Diagnostic]) -> Iterator[FoundSource]:
     """Yield a product for the files of each scene that the user has listed from one folder, and others as they are."""
     by_name = {os.path.basename(source.path): source for source in sources}
     label = f"'{os.path.basename(path)}'"
@@ -115,9 +114,9 @@ def _group_listed_files(path: str, sources: list[Source], warnings: list[Diagnos
     for scene in _split_into_scenes(package, list(by_name), package.find_all(_SIDECAR_PATTERN)):
         files = [file for file in scene.files if file in by_name]
         if len(files) > 1 and (product := _read_scene(scene)):
-            yield from _with_leftovers(replace(by_name[files[0]], path=""), product, files)
+            yield from _with_other_rasters(replace(by_name[files[0]], path=""), product, files)
         else:
-            yield from (Found(by_name[file]) for file in files)
+            yield from (FoundSource(by_name[file]) for file in files)
 
 
 def _split_folder(files: Iterable[str], path: str) -> tuple[list[str], dict[str, list[str]]]:
@@ -161,7 +160,7 @@ def _read_scene(package: ProductPackage) -> Product | None:
         raise
 
 
-def _with_leftovers(source: Source, product: Product, files: Iterable[str]) -> Iterator[Found]:
+def _with_other_rasters(source: Source, product: Product, files: Iterable[str]) -> Iterator[FoundSource]:
     """Yield a product, and as plain rasters those other files of its scene that its provider does not account for."""
     package = product.package
     others = sorted(set(files) - {entry.file for entry in product.bands})
@@ -171,11 +170,11 @@ def _with_leftovers(source: Source, product: Product, files: Iterable[str]) -> I
         plain = [file for file in others if file in finest or not _matches(folder.RASTER_PATTERN, file)]
     else:
         plain = [file for file in others if is_plain_mask(names.get(file, "")) and not file.lower().endswith(".jp2")]
-    yield Found(source, product, [posixpath.basename(file) for file in others if file not in plain])
-    yield from (Found(_file_source(source, package, file)) for file in plain)
+    yield FoundSource(source, product, [posixpath.basename(file) for file in others if file not in plain])
+    yield from (FoundSource(_file_source(source, package, file)) for file in plain)
 
 
-def _choose_by(source: Source, package: ProductPackage, name: str) -> Source:
+def _product_source(source: Source, package: ProductPackage, name: str) -> Source:
     """Return the source by which the user could choose a product: its file or folder, or the archive that it is in."""
     return source if is_archive(source.path) else replace(source, path=os.path.normpath(package.path(name)))
 

@@ -33,7 +33,7 @@ from ..reading.cube import is_cube, open_rasters
 from ..reading.grid import Grid
 from ..reading.raster import Raster
 from ..reading.source import Source
-from .discover import Found
+from .discover import FoundSource
 
 ALPHA = "alpha"  # The name of an alpha band, which is read only if the user chooses it
 
@@ -93,6 +93,9 @@ class Granule:
 
     `source` is their raster or product, with the user's settings. Its path is empty for a product that shares its
     folder with others. `has_roles` is true if a provider has identified the bands.
+
+    `keys` has an entry for each layer that is not auxiliary, so it is empty for a mask. Layers of different files
+    with equal keys are tiles of one band. A key says what the band is, and how many earlier layers are the same band.
     """
 
     source: Source
@@ -103,7 +106,7 @@ class Granule:
     is_from_stack: bool = False
     unused_files: Sequence[str] = ()
     missing: Sequence[BandFile] = ()  # The bands that its metadata lists but the download lacks
-    keys: Mapping[Layer, tuple[Hashable, int]] = field(init=False)  # Of each data layer: its band, and which copy it is
+    keys: Mapping[Layer, tuple[Hashable, int]] = field(init=False)
 
     def __post_init__(self) -> None:
         occurrences: Counter[Hashable] = Counter()
@@ -143,7 +146,7 @@ class Granule:
         return next(iter(self.keys), self.layers[0])
 
 
-def read_granule(found: Found, warnings: list[Diagnostic], is_series: bool) -> Granule:
+def read_granule(found: FoundSource, warnings: list[Diagnostic], is_series: bool) -> Granule:
     """List the layers of a product, a raster or a container. Those of a cube or a series' stack get their dates."""
     source = found.source
     if found.product:
@@ -161,7 +164,7 @@ def read_granule(found: Found, warnings: list[Diagnostic], is_series: bool) -> G
             stack.callback(raster.release)
         # In a pair, band numbers may choose one date from a cube's only variable.
         has_dates = is_series or (is_cube(source.path) and not (source.bands and len(rasters) == 1))
-        layers = _list_layers(rasters, source, warnings if has_dates else None)
+        layers = _list_layers(rasters, source, has_dates, warnings)
     granule = Granule(source, layers, _describe(layers, source, source.label))
     return _add_sidecars(granule, sidecar_product) if sidecar_product else granule
 
@@ -207,13 +210,13 @@ def _read_product(source: Source, product: Product) -> Granule:
     return Granule(source, layers, metadata, product, has_roles=True, missing=missing)
 
 
-def _list_layers(rasters: list[Raster], source: Source, warnings: list[Diagnostic] | None) -> list[Layer]:
-    """List the layers of a file or its variables. With a list for `warnings`, look for a date in each layer."""
+def _list_layers(rasters: list[Raster], source: Source, has_dates: bool, warnings: list[Diagnostic]) -> list[Layer]:
+    """List the layers of a file or its variables. If it `has_dates`, look for one in each layer's name and tags."""
     files = [RasterFile(raster.source, raster) for raster in rasters]
     entries = [(file, band) for file in files for band in file.raster.bands]
     names = [band.name for _, band in entries]
     dates: Dates = [None] * len(entries)
-    if warnings is not None and not rasters[0].has_palette and (len(entries) > 1 or is_cube(source.path)):
+    if has_dates and not rasters[0].has_palette and (len(entries) > 1 or is_cube(source.path)):
         names = [band.name or file.raster.vrt_source_name(band.number) for file, band in entries]
         parsed = parse_series_dates(names)
         named = parsed.dates if len(set(parsed.dates)) > 1 else dates

@@ -18,7 +18,7 @@ from ..reading.source import Source
 from .acquisition import Acquisition, format_names
 from .assembly import assemble_date, assemble_image
 from .dating import assign_dates
-from .discover import Found, find_images, search
+from .discover import FoundSource, find_images, search
 from .granules import Granule, Layer, read_granule, split_by_date
 from .naming import name_layers_by_path
 from .table import ImageTable
@@ -73,18 +73,12 @@ def list_series(
         text = tr("No images are given. Choose the rasters of all dates, or the folder that contains them.")
         raise ChangeMapError(text, "no-images")
     warnings: list[Diagnostic] = []
-    (granules,) = _apply_layer_roles(
-        [_read_granules(sources, masks, runner.split_progress(0, 2), warnings, is_series=True)],
-        layer_roles,
-        earlier_names is None,
-    )
+    granules = _read_granules(sources, masks, runner.split_progress(0, 2), warnings, is_series=True)
+    (granules,) = _apply_layer_roles([granules], layer_roles, check_names=earlier_names is None)
     runner.log_diagnostics(sorted(set(warnings)))
     granules = table.apply_to(granules) if table else granules
-    granules = assign_dates(
-        [part for granule in granules for part in split_by_date(granule)],
-        runner.split_progress(1, 2),
-        earlier_names or (),
-    )
+    granules = [part for granule in granules for part in split_by_date(granule)]
+    granules = assign_dates(granules, runner.split_progress(1, 2), earlier_names or ())
     granules = _require_imagery(granules, sources[0])
     by_date = defaultdict(list)
     for granule in granules:
@@ -157,7 +151,7 @@ def _read_granules(
     chosen = set() if is_series else given  # A pair's own image is read whatever it is.
     skipped = {mask.path for mask in masks} - chosen
 
-    def read(found: Found) -> list[Granule]:
+    def read(found: FoundSource) -> list[Granule]:
         if found.product or not is_archive(found.source.path):
             return [read_granule(found, warnings, is_series)]
         contents = search(found.source, warnings)
@@ -185,10 +179,10 @@ def _count_dates(granule: Granule) -> int:
 def _is_earlier_result(granule: Granule) -> bool:
     """Return whether a file is one of ChangeMap's maps, which may lie among the images that it was made from."""
     algorithm = "" if granule.product else granule.layers[0].file.raster.gdal_metadata.get(_ALGORITHM_KEY, "")
-    return bool(algorithm) and not algorithm.endswith("product")
+    return bool(algorithm) and not algorithm.endswith("product")  # What that algorithm writes is an image.
 
 
-def _apply_layer_roles(contents: Sequence[list[Granule]], text: str, check_names: bool = True) -> list[list[Granule]]:
+def _apply_layer_roles(contents: Sequence[list[Granule]], text: str, check_names: bool) -> list[list[Granule]]:
     """Give the layers of each source the roles in the parameter LAYER_ROLES, and reject a name that matches none."""
     roles = parse_layer_roles(text)
     unmatched = set(roles)
@@ -214,14 +208,12 @@ def _apply_layer_roles(contents: Sequence[list[Granule]], text: str, check_names
 
 def _require_imagery(granules: list[Granule], source: Source) -> list[Granule]:
     """Take layers that are named like masks for the imagery if there is no other, as in a pair of class maps."""
+
+    def as_data(layer: Layer) -> Layer:
+        return layer if layer.user_role else layer.with_role(UserRole(DATA))
+
     if not any(granule.keys for granule in granules):
-        as_data = UserRole(DATA)
-        granules = [
-            replace(
-                granule, layers=[layer if layer.user_role else layer.with_role(as_data) for layer in granule.layers]
-            )
-            for granule in granules
-        ]
+        granules = [replace(granule, layers=list(map(as_data, granule.layers))) for granule in granules]
     if not any(granule.keys for granule in granules):
         text = tr("{0} holds no image to compare. Choose another, or check the roles that you gave its layers.")
         raise ChangeMapError(text.format(source.label), "no-images")

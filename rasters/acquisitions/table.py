@@ -62,22 +62,13 @@ class ImageTable:
         dates = _parse_dates(records, label)
         rows = defaultdict(list)
         for (number, record), date in zip(records.items(), dates):
-            beside = os.path.normpath(os.path.join(os.path.dirname(path), record["path"].replace("\\", "/")))
-            file = os.path.abspath(beside) if os.path.exists(beside) else record["path"]
             try:
-                if not record["path"] or not (os.path.exists(beside) or re.match(r"/vsi|\w{2,}:", file)):
-                    raise ChangeMapError(
-                        tr("The file '{0}' does not exist. Correct its path, or save the table as CSV UTF-8.").format(
-                            file
-                        ),
-                        "no-such-file",
-                    )
+                file = _resolve_path(record["path"], os.path.dirname(path))
                 role = UserRole.parse(record["role"]) if record.get("role") else None
             except ChangeMapError as error:
                 raise ChangeMapError(tr("Row {0} of {1}: {2}").format(number, label, error), error.code) from None
-            rows[file].append(
-                TableRow(number, record.get("band", ""), MetadataValue(date, Origin.USER) if date else None, role)
-            )
+            user_date = MetadataValue(date, Origin.USER) if date else None
+            rows[file].append(TableRow(number, record.get("band", ""), user_date, role))
         return cls(label, rows)
 
     def apply_to(self, granules: Sequence[Granule]) -> list[Granule]:
@@ -98,7 +89,7 @@ class ImageTable:
         return applied
 
     def list_sources(self, given: Sequence[Source]) -> list[Source]:
-        """Return the table's files that are not among those given. A signed address that it redacts must be."""
+        """Return the table's files that are not among those given. Refuse a URL whose signature was redacted."""
         known = {redact(source.path) for source in given}
         paths = [path for path in self.rows if path not in known]
         if signed := [path for path in paths if "***" in path]:
@@ -112,9 +103,7 @@ class ImageTable:
         """Return a layer's rows, the most specific last, or None if the table lists nothing that holds it."""
         file = layer.file.source.path
         # A row may also name a folder or an archive above the file, or its product's metadata.
-        containers = list(
-            map(str, reversed(PurePath(re.sub(r'^/vsi(zip|tar)/|^\w+:"|":.*$', "", file) + "/_").parents))
-        )
+        containers = _list_containers(file)
         if granule.product:
             package = granule.product.package
             containers += [os.path.normpath(package.path(name)) for name in package.find_all(METADATA_PATTERN)]
@@ -188,6 +177,22 @@ def _read_records(path: str, label: str) -> dict[int, dict[str, str]]:
             if header := next((header for header in headers if "path" in header), None):
                 return {number: {"path": "", **dict(zip(header, row))} for number, row in rows if any(row)}
     raise ChangeMapError(problem, problem.code)
+
+
+def _resolve_path(cell: str, folder: str) -> str:
+    """Return the absolute path of a row's file, or its GDAL address as it is. Raise if it is neither."""
+    beside = os.path.normpath(os.path.join(folder, cell.replace("\\", "/")))
+    file = os.path.abspath(beside) if os.path.exists(beside) else cell
+    if not cell or not (os.path.exists(beside) or re.match(r"/vsi|\w{2,}:", file)):
+        text = tr("The file '{0}' does not exist. Correct its path, or save the table as CSV UTF-8.")
+        raise ChangeMapError(text.format(file), "no-such-file")
+    return file
+
+
+def _list_containers(gdal_path: str) -> list[str]:
+    """Return the folders and any archive above a raster, from the root down, and then its own file."""
+    plain = PurePath(re.sub(r'^/vsi(zip|tar)/|^\w+:"|":.*$', "", gdal_path))  # As in /vsizip/a.zip/b or NETCDF:"a.nc":b
+    return [str(path) for path in (*reversed(plain.parents), plain)]
 
 
 def _parse_dates(records: Mapping[int, Mapping[str, str]], label: str) -> Dates:

@@ -32,10 +32,9 @@ def find_common_grid(acquisitions: Sequence[Acquisition]) -> WorkingGrid:
 
 def select_overlapping(acquisitions: Sequence[Acquisition], working: WorkingGrid, runner: Runner) -> list[Acquisition]:
     """Return the acquisitions that overlap the working grid. Warn of the others, and log any resampling or cropping."""
-    grids = {
-        grid: resolve_grid(image, working) for grid, image in {image.grid: image for image in acquisitions}.items()
-    }
-    overlapping = {grid for grid in grids if working.grid.overlap_window(grids[grid], 64).size > 0}
+    one_by_grid = {acquisition.grid: acquisition for acquisition in acquisitions}  # A series has few different grids.
+    grids = {grid: resolve_grid(acquisition, working) for grid, acquisition in one_by_grid.items()}
+    overlapping = {grid for grid in grids if working.grid.overlap_window(grids[grid], points_per_side=64).size > 0}
     if outside := [acquisition for acquisition in acquisitions if acquisition.grid not in overlapping]:
         text = tr("These images are left out, because they do not overlap the others: {0}. Check their extent and CRS.")
         runner.warn(text.format(format_labels(outside)), "images-outside-grid")

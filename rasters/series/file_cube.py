@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial, reduce
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -151,13 +152,10 @@ class FileCube:
                 layer_count = sum(len(planes.bands) for planes in wanted)
                 jobs += [(wanted, part) for part in _split_transfers(transfers, layer_count)]
         max_pixels = max((group.window.size for group in groups), default=1)
+        bytes_per_job = max_pixels * self.layers_per_read * _BYTES_PER_VALUE
         with runner.exit_stack() as stack:
             store = stack.enter_context(closing(TemporaryStore(pieces, self.pixel_format)))
-            list(
-                runner.map(
-                    partial(self._copy_to_store, store), jobs, max_pixels * self.layers_per_read * _BYTES_PER_VALUE
-                )
-            )
+            list(runner.map(partial(self._copy_to_store, store), jobs, bytes_per_job))
             store.finish()
             yield store
 
@@ -179,16 +177,13 @@ class FileCube:
         acquisition = self.acquisitions[planes.image]
         grid = resolve_grid(acquisition, self.working_grid)
         area = self.working_grid.grid.crop(bounds)
-        own_bounds = grid.window_covering(area, 8) if acquisition.is_mosaic else None
-        mosaic = stack.enter_context(
-            closing(Mosaic(acquisition, planes.apply_masks, bands=planes.bands, bounds=own_bounds))
-        )
-        for mask in (
-            mask for tile in mosaic.masks for mask in tile if planes.apply_masks and mask.has_ambiguous_shadow
-        ):
-            mask.scan_flags(
-                (grid if mask.grid == mosaic.grid else mask.grid).window_covering(area, 0), Runner(threads=1)
-            )
+        own_bounds = grid.window_covering(area, margin=8) if acquisition.is_mosaic else None
+        mosaic = Mosaic(acquisition, planes.apply_masks, bands=planes.bands, bounds=own_bounds)
+        stack.callback(mosaic.close)
+        for mask in chain.from_iterable(mosaic.masks):
+            if planes.apply_masks and mask.has_ambiguous_shadow:
+                mask_grid = grid if mask.grid == mosaic.grid else mask.grid
+                mask.scan_flags(mask_grid.window_covering(area, margin=0), Runner(threads=1))
         return align_image(mosaic, acquisition.metadata, grid, self.working_grid.grid, is_inferred=False)
 
 
