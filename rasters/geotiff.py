@@ -15,11 +15,11 @@ from osgeo import gdal
 from ..core.base.files import write_text
 from ..core.base.jobs import check_cancelled
 from ..core.base.messages import ChangeMapError, Diagnostic, tr
-from ..core.base.runner import Runner
 from ..core.base.types import NODATA, Array
 from ..core.base.windows import Window, tile_windows
 from ..core.legends import Legend
 from ..core.metadata.bands import RGB_BANDS, Band
+from .pyramid import OverviewWriter, create_overviews
 from .reading.gdal_calls import call_gdal, closing_dataset, gdal_data_type, open_dataset, read_array, write_array
 from .reading.grid import Grid
 
@@ -28,15 +28,13 @@ REFLECTANCE_SCALE = 1e-4
 INT16_NODATA = -32768
 CLASS_COUNT_KEY = "CHANGEMAP_CLASS_COUNT"  # In the metadata of a class raster's band
 _INT16_MAX = 32767
-_MAX_SIDE_WITHOUT_OVERVIEWS = 2048  # Pixels
-_MIN_OVERVIEW_SIDE = 256
 _COLOUR_INTERPRETATIONS = dict(zip(RGB_BANDS, (gdal.GCI_RedBand, gdal.GCI_GreenBand, gdal.GCI_BlueBand)))
 
 
 class RasterWriter:
     """Writes a tiled GeoTIFF window by window, from one thread. Leaving the `with` block completes and closes it.
 
-    `compress=False` is for scratch copies, which only GDAL reads: they may stay sparse, and are not verified.
+    A large raster gets overviews, unless it `is_scratch`: only this program reads that, so it may also stay sparse.
     `is_image` compresses with ZSTD and TIFF's predictor, which for imagery is over three times as fast as DEFLATE.
     """
 
@@ -48,14 +46,15 @@ class RasterWriter:
         bands: int = 1,
         nodata: float | None = None,
         block: tuple[int, int] = (256, 256),
-        compress: bool = True,
+        is_scratch: bool = False,
         is_image: bool = False,
     ) -> None:
         self._path = path
         self._grid = grid
         self._dtype = np.dtype(dtype)
         self._block = block
-        self._may_be_sparse = not compress
+        self._is_scratch = is_scratch
+        self._overviews: list[OverviewWriter] | None = [] if is_scratch else None
         self._legend: Legend = ()
         self._problem = describe_write_failure(path)
 
@@ -65,9 +64,9 @@ class RasterWriter:
         options.append("SPARSE_OK=YES")  # Otherwise closing the file after a cancel would first fill all its blocks.
         if is_image:
             options += ["COMPRESS=ZSTD", "ZSTD_LEVEL=1", "PREDICTOR=3" if self._dtype.kind == "f" else "PREDICTOR=2"]
-        elif compress:
+        else:
             options += ["COMPRESS=DEFLATE", "ZLEVEL=1"]
-        if compress:
+        if not is_scratch:
             options.append("@WRITE_EMPTY_TILES_SYNCHRONOUSLY=YES")
         create = gdal.GetDriverByName("GTiff").Create
         rows, columns = grid.shape
@@ -108,8 +107,7 @@ class RasterWriter:
             self._fill_missing_blocks()
         finally:
             self._close()
-        if not self._may_be_sparse:
-            self._check_blocks()
+        self._check_blocks()
         if self._legend:
             self._write_sidecar_palette()
 
@@ -124,31 +122,20 @@ class RasterWriter:
                 gdal_band.SetColorInterpretation(_COLOUR_INTERPRETATIONS[band.role])
 
     def write(self, window: Window, values: Array) -> None:
-        """Write (bands, rows, columns) values, or (rows, columns) for a single band."""
-        write_array(self.dataset, window, values.astype(self._dtype, copy=False), self._problem)
+        """Write (bands, rows, columns) values, or (rows, columns) for a single band. Write each pixel only once."""
+        if self._overviews is None:  # By now the raster has its colour table, which they must share.
+            self._overviews = create_overviews(self.dataset, self._grid.shape, self._problem)
+        values = values.astype(self._dtype, copy=False).reshape(-1, *window.shape)
+        write_array(self.dataset, window, values, self._problem)
         # Left in GDAL's cache, the blocks would be written by whichever thread next needs the space.
         for band in _list_bands(self.dataset):
             call_gdal(self._problem, band.FlushCache)
+        for overview in self._overviews:
+            overview.write(window, values)
 
     def read(self, window: Window) -> Array:
         """Read back a window of the first band."""
         return read_array(self.dataset, window, self._dtype, self._problem)[0]
-
-    def add_overviews(self, runner: Runner) -> None:
-        """Build nearest-neighbour overviews if the raster is large, so that QGIS draws it quickly."""
-        side = max(self._grid.shape)
-        if side <= _MAX_SIDE_WITHOUT_OVERVIEWS:
-            return
-        factors = [2**level for level in range(2, int(np.log2(side / _MIN_OVERVIEW_SIDE)) + 1)]
-
-        def should_continue(*_: Any) -> int:
-            return int(not runner.feedback.cancelled())
-
-        self._fill_missing_blocks()
-        try:
-            call_gdal(self._problem, self.dataset.BuildOverviews, "NEAREST", factors, should_continue)
-        finally:
-            runner.check_cancelled()  # GDAL reports a cancel as a failure.
 
     def _close(self) -> None:
         """Close the file. Unlike `call_gdal`, this also fails on GDAL's mere warning that the .aux.xml is not saved."""
@@ -158,6 +145,7 @@ class RasterWriter:
             if level >= gdal.CE_Failure or "save auxiliary information" in text:
                 failures.append(text)
 
+        self._overviews = []  # Their bands must not outlive the dataset.
         gdal.PushErrorHandler(collect)
         try:
             if hasattr(self.dataset, "Close"):
@@ -174,7 +162,7 @@ class RasterWriter:
 
     def _fill_missing_blocks(self) -> None:
         """Store NoData in the blocks that were never written, because only GDAL can read a sparse TIFF."""
-        if self._may_be_sparse:
+        if self._is_scratch:
             return
         band = self.dataset.GetRasterBand(1)
         rows, columns = self._block

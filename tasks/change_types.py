@@ -67,7 +67,6 @@ class ChangeTypeClustering:
             writer = stack.enter_context(RasterWriter.for_classes(target, scene.grid, legend, block_side))
             writer.set_metadata(provenance.metadata)
             totals = vectors.write_classes(centres, writer)
-            writer.add_overviews(runner)
         change_types = []
         for number, row in enumerate(totals, 1):
             pixels, area, *sums = map(float, row)

@@ -189,4 +189,3 @@ def _write_agreement(path: str, maps: list[Raster], provenance: Provenance, runn
         for window, values in zip(windows, runner.map(read_maps, windows)):
             is_nodata = (values == NODATA).any(axis=0)
             writer.write(window, np.where(is_nodata, NODATA, (values == CHANGED).sum(axis=0)))
-        writer.add_overviews(runner)

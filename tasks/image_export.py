@@ -96,7 +96,6 @@ def _write_image(path: str, grid: Grid, like: Image, read: WindowReader, dtype: 
         writer.set_metadata({}, like.metadata.bands[:bands])
         for window, values in zip(windows, runner.map(read_with_nodata, windows, estimate_tile_bytes(side, bands))):
             writer.write(window, values)
-        writer.add_overviews(runner)
 
 
 def write_product(
@@ -147,7 +146,6 @@ def write_product(
             writer.set_metadata(tags, bands, scale)
             for window, values in zip(windows, runner.map(read, windows)):
                 writer.write(window, values)
-            writer.add_overviews(runner)
         image.log_fill(runner)
     return bands
 

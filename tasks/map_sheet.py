@@ -69,7 +69,6 @@ class SheetContent:
                 writer.write(window, classes)
                 totals += areas
                 boxes += [box] if box else []
-            writer.add_overviews(runner)
         if not totals[:-1].any():
             text = tr("{0} holds no valid pixel. Choose the change map of the same run.")
             raise ChangeMapError(text.format(class_map.label), "empty-change-map")

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ..core.base.messages import tr
 from ..core.base.runner import Runner
 from ..core.base.types import CHANGED, NODATA, Array
 from ..core.base.windows import Thumbnail, Window
@@ -24,7 +23,7 @@ from .reports.provenance import Provenance
 
 PREVIEW_PIXELS = 700_000
 
-# Windows with their (1 or 3, rows, columns) planes: the change map, and then any two of `Prediction.classes`
+# Windows with their (1 or 3, rows, columns) planes: the change map, and any `Prediction.classes`
 ChangeTiles = Iterator[tuple[Window, Array]]
 
 
@@ -130,17 +129,14 @@ class MapWriter:
         return self._change.read(window)
 
     def finish(self, runner: Runner) -> None:
-        """Add to every raster's metadata what a printed map must repeat, and build the overviews."""
+        """Store the warnings and the unobserved areas in every raster's metadata, for the map sheet."""
         provenance = self._provenance.with_warnings(runner.warnings)
         if self._outside_area:  # The map itself does not tell these two kinds of NoData apart.
             areas = {"UNOBSERVED_AREA": str(self._unobserved_area), "OUTSIDE_AREA": str(self._outside_area)}
             provenance = provenance.with_metadata(**areas)
-        runner.step(tr("Building overviews"), 0.5)
-        for done, writer in enumerate(self._writers, 1):
-            if provenance != self._provenance:
+        if provenance != self._provenance:
+            for writer in self._writers:
                 writer.set_metadata(provenance.metadata)
-            writer.add_overviews(runner)
-            runner.advance(done / len(self._writers))
 
     def summary(self, runner: Runner) -> Summary:
         """Return the statistics of what has been written, with the runner's log so far."""
@@ -192,5 +188,6 @@ class MapWriter:
         if self._classes:
             self._classes.write(window, classes)
         self._has_classes = self._has_classes or bool((classes != NODATA).any())
-        for number in range(1, len(self._legend)):
-            self._class_areas[number] += self._measure_area(window, classes == number)
+        if classes.any():  # Most tiles have only class 0.
+            for number in range(1, len(self._legend)):
+                self._class_areas[number] += self._measure_area(window, classes == number)

@@ -220,7 +220,9 @@ def _polygonize(
     windows = change_map.windows
     kept_numbers = np.where(is_kept, np.arange(len(is_kept)), 0).astype(np.int32)
     runner.step(tr("Numbering the patches"), 0.1)
-    writer = stack.enter_context(RasterWriter(os.path.join(folder, "numbers.tif"), grid, np.int32, nodata=0))
+    writer = stack.enter_context(
+        RasterWriter(os.path.join(folder, "numbers.tif"), grid, np.int32, nodata=0, is_scratch=True)
+    )
     for window, numbers in zip(windows, runner.map(lambda window: kept_numbers[patches.read(window)], windows)):
         writer.write(window, numbers)
     # This puts the polygons where QGIS draws the map, even if it has no georeferencing.

@@ -61,7 +61,7 @@ def write_background(source: Source, class_map: ClassMap, window: Window, path: 
     pixels = np.flatnonzero(observed if observed.any() else valid)
     sample = values.reshape(len(values), -1)[:, pixels[:: len(pixels) // _STRETCH_PIXELS + 1]]
     stretch = ContrastStretch.fit(sample, image.metadata.calibrated or image.metadata.is_8_bit)
-    with RasterWriter(path, grid.with_longitudes_in_range(), np.uint8, 4) as writer:
+    with RasterWriter(path, grid.with_longitudes_in_range(), np.uint8, 4, is_scratch=True) as writer:
         for number, colour in enumerate(_RGBA, 1):
             writer.dataset.GetRasterBand(number).SetColorInterpretation(colour)
         for tile in tile_windows(grid.shape, TILE_SIDE):

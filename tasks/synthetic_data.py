@@ -42,8 +42,6 @@ def write_synthetic_pair(landscape: Landscape, before: str, after: str, truth: s
         for window, images in zip(windows, runner.map(landscape.render, windows)):
             for writer, image in zip(writers, images):
                 writer.write(window, image)
-        for writer in writers:
-            writer.add_overviews(runner)
 
 
 def write_synthetic_series(seed: int, images: str, true_dates: str, runner: Runner) -> None:

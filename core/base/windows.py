@@ -179,6 +179,14 @@ def tile_windows(shape: Shape, height: int, width: int | None = None) -> list[Wi
     return windows
 
 
+def blocks_touching(window: Window, block_shape: Shape, outer: Window) -> list[Window]:
+    """Return those that a window touches of the blocks into which `outer` is cut from its top left corner."""
+    rows, columns = block_shape
+    tops = range(window.top - (window.top - outer.top) % rows, window.bottom, rows)
+    lefts = range(window.left - (window.left - outer.left) % columns, window.right, columns)
+    return [Window(top, left, top + rows, left + columns).intersection(outer) for top in tops for left in lefts]
+
+
 def row_strips(*images: Array) -> list[slice]:
     """Split the rows of (..., rows, columns) images into strips that together fit the CPU cache."""
     rows = images[0].shape[-2]

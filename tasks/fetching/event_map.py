@@ -181,8 +181,6 @@ def _write_composites(
             dates_writer.write(window, np.stack([table[indices] for table, indices in zip(dates, numbers)]))
             total += float(pixel_areas.sum())
             observed += float(pixel_areas[np.minimum(*numbers) != NO_SCENE].sum())
-        for writer in *writers, dates_writer:
-            writer.add_overviews(runner)
     return Coverage(total, by_scene, observed)
 
 

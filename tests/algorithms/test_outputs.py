@@ -140,7 +140,7 @@ def test_a_cancel_leaves_the_earlier_result(percent):
     ("failure", "code"),
     [
         ("resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))", "write-failed"),
-        ("changemap.rasters.geotiff.RasterWriter.add_overviews = lambda *_: os.kill(os.getpid(), 9)", ""),
+        ("changemap.rasters.geotiff.RasterWriter._fill_missing_blocks = lambda *_: os.kill(os.getpid(), 9)", ""),
     ],
     ids=["full disk", "kill"],
 )

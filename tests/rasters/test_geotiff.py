@@ -9,7 +9,6 @@ from files import fresh, read
 from osgeo import gdal
 
 from changemap import ChangeMapError
-from changemap.core.base.runner import Runner
 from changemap.core.base.windows import Window
 from changemap.core.legends import LegendEntry
 from changemap.rasters.geotiff import RasterWriter
@@ -47,7 +46,6 @@ def test_a_finished_raster_has_every_block_even_if_empty_or_never_written(column
     path, empty = fresh(), nodata or 0
     with RasterWriter(str(path), Grid((300, columns)), np.uint8, 2, nodata) as writer:
         writer.write(Window(0, 0, 256, 256), np.full((2, 256, 256), empty))
-        writer.add_overviews(Runner())
     assert all(stored_blocks(path))
     assert (read(path) == empty).all()
 
