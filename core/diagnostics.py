@@ -113,7 +113,7 @@ class ChangeCounts:
     def from_tile(cls, changed: Array, score: Array, valid: Array, shadow: Array) -> ChangeCounts:
         """Count one tile. All arrays are (rows, columns), and `valid` excludes the `shadow`."""
         changed_pixels = int(np.count_nonzero(changed & valid))
-        highest_score = 0.0 if changed_pixels else float(np.where(valid, score, 0).max())
+        highest_score = 0.0 if changed_pixels else float((score if valid.all() else np.where(valid, score, 0)).max())
         return cls(changed_pixels, int(np.count_nonzero(changed & shadow)), highest_score)
 
     def __add__(self, other: ChangeCounts) -> ChangeCounts:

@@ -66,8 +66,9 @@ def apply_scalings(stored: Array, scalings: Sequence[Scaling]) -> Array:
     gains, offsets = coefficients.T.reshape(2, -1, *[1] * (stored.ndim - 1))
     # float32 resolves every step of 16-bit data, unless the offset dwarfs the gain.
     fits_float32 = stored.dtype.itemsize <= 2 and (np.abs(offsets) <= 1e5 * np.abs(gains)).all()
-    values: Array = stored.astype(np.float32 if fits_float32 else np.float64)
+    dtype = np.float32 if fits_float32 else np.float64
     with np.errstate(over="ignore", invalid="ignore"):
-        values *= gains.astype(values.dtype)
-        values += offsets.astype(values.dtype)
+        values: Array = np.multiply(stored, gains.astype(dtype), dtype=dtype)
+        if offsets.any():
+            values += offsets.astype(dtype)
     return values

@@ -18,7 +18,7 @@ from ..base.windows import Tile
 from ..metadata.bands import Quantity
 from ..metadata.image_metadata import PairMetadata
 from ..metadata.scene import Scene
-from ..numerics.matrices import subsample_indices, take_pixels, winsorize
+from ..numerics.matrices import fast_clip, subsample_indices, take_pixels, winsorize
 from .invariant_pixels import InvariantPixels, find_invariant_pixels
 from .normalization import RadiometricCorrection, fit_radiometric_correction
 
@@ -92,6 +92,17 @@ class ValueConversion:
             np.copyto(after, 0, where=missing)
         return Tile(before, after, tile.valid, tile.date_groups)
 
+    def leaves_unchanged(self, tile: Tile) -> bool:
+        """Return whether `apply` would merely copy a raw tile, as it does with reflectance that is not normalised."""
+        if any(quantity.is_radar for quantity in self.quantities) or not self.correction.is_identity:
+            return False
+        if self.unit != 1 or self.origin.any() or not tile.valid.all():
+            return False
+        return all(
+            image.dtype == np.float32 and -_MAX_ABSOLUTE_VALUE <= image.min() <= image.max() <= _MAX_ABSOLUTE_VALUE
+            for image in tile.dates
+        )
+
     def normalize_later(self, after: Array) -> Array:
         """Normalise a raw (bands, rows, columns) later image, and return it in the raw units of the earlier one."""
         with np.errstate(over="ignore", invalid="ignore"):
@@ -115,7 +126,7 @@ class ValueConversion:
         if needs_scaling:
             values = (values - self.origin[:, None, None]) / self.unit
         if image.dtype.itemsize > 2:  # Smaller types cannot hold such large values.
-            np.clip(values, -_MAX_ABSOLUTE_VALUE, _MAX_ABSOLUTE_VALUE, out=values)
+            fast_clip(values, -_MAX_ABSOLUTE_VALUE, _MAX_ABSOLUTE_VALUE, out=values)
         return values.astype(np.float32, copy=False)
 
     def _take_additive_pixels(self, raw: Tile, indices: Array) -> tuple[Array, Array]:

@@ -25,12 +25,14 @@ class PreparedScene(DerivedScene):
     conversion: ValueConversion | None = None
 
     def read(self, window: Window) -> Tile:
-        """Read a window and take it through the steps in order."""
+        """Read a window and take it through the steps in order. The arrays may be the scene's own, not copies."""
         if self.resampler:
             tile = self.resampler.read_aligned(self._read_despiked, window)
         else:
             tile = self._read_despiked(window)
-        return self.conversion.apply(tile) if self.conversion else tile
+        if not self.conversion or self.conversion.leaves_unchanged(tile):
+            return tile
+        return self.conversion.apply(tile)
 
     def _read_despiked(self, window: Window) -> Tile:
         """Read and despike a window. A margin of one pixel gives the spikes at its border their neighbours."""

@@ -66,7 +66,7 @@ def mute(colours: Array) -> Array:
 
 def render_classes(classes: Array, legend: Legend, image: Array | None = None) -> Array:
     """Render class indices and NODATA as RGBA: translucent over a muted copy of an RGBA image, or else opaque."""
-    palette = np.tile([255.0, 255, 255, 0], (256, 1))  # Any other value stays blank.
+    palette = np.tile(np.array([255, 255, 255, 0], np.float32), (256, 1))  # Any other value stays blank.
     palette[: len(legend)] = [entry.rgba for entry in legend]
     palette[NODATA] = unobserved_entry().rgba
     colours = palette[classes]
@@ -77,7 +77,7 @@ def render_classes(classes: Array, legend: Legend, image: Array | None = None) -
         background = mute(image[..., :3])
         opacity = np.where(image[..., 3:] > 0, colours[..., 3:] / 255, 1)
     blended = opacity * colours[..., :3] / 255 + (1 - opacity) * background
-    return np.dstack([blended, np.ones(classes.shape)])
+    return np.dstack([blended, np.ones(classes.shape, np.float32)])
 
 
 def round_length(limit: float) -> float:
