@@ -12,12 +12,12 @@ from osgeo import gdal
 from ..core.base.messages import ChangeMapError, Diagnostic, tr
 from ..core.base.types import Array
 from ..core.base.validation import MAX_PIXELS, check_pixel_count
-from ..core.base.windows import Window
+from ..core.base.windows import Window, WindowReader
 from ..core.numerics.filters import upsample_nearest
 from .acquisitions.footprints import may_touch
 from .reading.gdal_calls import call_gdal, read_array, write_array
 from .reading.grid import Grid
-from .reading.raster import Raster, ScratchCopy
+from .reading.raster import Raster, RasterCache
 
 _MAX_SOURCE_VALUES = 2**23  # A window that needs more source values is resampled in halves, to bound memory.
 _MIN_DOWNSAMPLING_RATIO = 1.5  # Target pixels that are wider than so many source pixels aggregate them.
@@ -63,7 +63,7 @@ class AlignedRaster(Generic[RasterT]):
     resampling: str = "near"  # GDAL's name of the method
     pixel_size_ratio: float = 1.0  # The width of a target pixel in source pixels
     zoom: int = 1  # With an `offset`, each source pixel is repeated so many times along each axis.
-    cache: ScratchCopy | None = None  # A temporary copy of the result, on the target grid
+    cache: RasterCache | None = None  # A temporary copy of the result, on the target grid
 
     @classmethod
     def from_grids(
@@ -106,11 +106,7 @@ class AlignedRaster(Generic[RasterT]):
         shifted = window.shifted(*self.offset)
         if self.zoom == 1:
             return self._read_padded(shifted)
-        top, left, bottom, right = shifted
-        coarse = Window(top // self.zoom, left // self.zoom, -(-bottom // self.zoom), -(-right // self.zoom))
-        inner = shifted.slices_in(Window(*(edge * self.zoom for edge in coarse)))
-        values, valid = (upsample_nearest(array, self.zoom)[inner] for array in self._read_padded(coarse))
-        return values, valid
+        return read_zoomed(self._read_padded, shifted, self.zoom)
 
     def _read_padded(self, window: Window) -> tuple[Array, Array]:
         """Read a window of the source grid, with invalid pixels where it extends beyond the raster."""
@@ -172,6 +168,15 @@ class AlignedRaster(Generic[RasterT]):
         settings = {"resampleAlg": self.resampling, "errorThreshold": 0.001, "warpOptions": options}
         call_gdal(problem, gdal.Warp, warped, original, srcNodata="nan" if has_nodata else None, **settings)
         return read_array(warped, Window.whole(target.shape), values.dtype, problem)
+
+
+def read_zoomed(read: WindowReader, window: Window, zoom: int) -> tuple[Array, Array]:
+    """Read a window of a raster whose pixels are each repeated `zoom` times along both axes."""
+    top, left, bottom, right = window
+    coarse = Window(top // zoom, left // zoom, -(-bottom // zoom), -(-right // zoom))
+    inner = window.slices_in(Window(*(edge * zoom for edge in coarse)))
+    values, valid = (upsample_nearest(array, zoom)[inner] for array in read(coarse))
+    return values, valid
 
 
 @lru_cache(maxsize=256)  # A series has thousands of layers on a few grids.

@@ -1,6 +1,7 @@
 """Copies large, slow rasters to uncompressed temporary files, so that each block is decoded and warped only once.
 
-A run reads a scene twice, with overlapping halos. That is nearly free only from small, uncompressed tiles.
+A run reads a scene twice, with overlapping halos. That is nearly free only from small, uncompressed tiles. A copy is
+made chunk by chunk as it is read, so what is never read is never decoded.
 """
 
 from __future__ import annotations
@@ -9,28 +10,83 @@ import os
 import posixpath
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from osgeo import gdal
 
-from ..core.base.messages import tr
+from ..core.base.messages import ChangeMapError, tr
 from ..core.base.runner import Runner
 from ..core.base.types import Array, Shape
-from ..core.base.windows import Window, WindowReader, tile_windows
+from ..core.base.windows import Window, WindowReader, blocks_touching
 from ..core.preprocess.sampling import max_sample_pixels
 from .alignment import AlignedRaster, RasterT
-from .geotiff import RasterWriter
+from .geotiff import describe_write_failure
 from .reading.gdal_calls import read_file_chunks
-from .reading.grid import Grid
-from .reading.raster import Raster, ScratchCopy
-from .reading.source import Source
+from .reading.raster import Raster
 
 _MAX_COPY_BYTES = 4 * 2**30  # Beyond this, only a striped file, whose strips every tile would decode again, is copied.
 _VALUES_PER_CHUNK = 2**22
 _MARGIN_PIXELS = 32  # Reading a window also reads the pixels around it, to detect fill and to buffer clouds.
+
+
+class _StoredChunk(NamedTuple):
+    """The raw files of a chunk's values and of its validity mask. A chunk with only valid pixels has no mask."""
+
+    path: str
+    mask_path: str
+    bands: int
+    dtype: np.dtype[Any]
+
+
+class ScratchCopy:
+    """A `RasterCache` that keeps a `window` of what `read` returns in a folder, with a file for each chunk of it."""
+
+    def __init__(self, read: WindowReader, window: Window, chunk_shape: Shape, folder: str) -> None:
+        self._read = read
+        self._window = window
+        self._chunk_shape = chunk_shape
+        self._folder = folder
+        self._locks = {chunk: threading.Lock() for chunk in blocks_touching(window, chunk_shape, window)}
+        self._chunks: dict[Window, _StoredChunk] = {}
+
+    def covers(self, window: Window) -> bool:
+        """Return whether the whole window lies in the copy."""
+        return window.intersection(self._window) == window
+
+    def read(self, window: Window) -> tuple[Array, Array]:
+        """Return the values and the validity mask of a window, given in the original's pixels."""
+        chunks = blocks_touching(window, self._chunk_shape, self._window)
+        for chunk in chunks:  # Threads that need the same chunks share the work, and only then wait for each other.
+            if not self._locks[chunk].locked():
+                self._store(chunk)
+        stored = [self._store(chunk) for chunk in chunks]
+        values = np.empty((stored[0].bands, *window.shape), stored[0].dtype)
+        valid = np.ones(window.shape, bool)
+        for chunk, (path, mask_path, bands, dtype) in zip(chunks, stored):
+            part = window.intersection(chunk)
+            source, target = part.slices_in(chunk), part.slices_in(window)
+            values[target] = np.memmap(path, dtype, "r", shape=(bands, *chunk.shape))[source]
+            if mask_path:
+                valid[target] = np.memmap(mask_path, bool, "r", shape=chunk.shape)[source]
+        return values, valid
+
+    def _store(self, chunk: Window) -> _StoredChunk:
+        """Return a chunk's files, which are written on the first call."""
+        with self._locks[chunk]:
+            if chunk not in self._chunks:
+                values, valid = self._read(chunk)
+                path = os.path.join(self._folder, f"{chunk.top}-{chunk.left}")
+                mask_path = "" if valid.all() else f"{path}-mask"
+                _write_file(path, [values.tobytes()])
+                if mask_path:
+                    _write_file(mask_path, [valid.tobytes()])
+                self._chunks[chunk] = _StoredChunk(path, mask_path, len(values), values.dtype)
+            return self._chunks[chunk]
 
 
 def copy_raster_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: ExitStack) -> AlignedRaster[RasterT]:
@@ -39,13 +95,17 @@ def copy_raster_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: Ex
     `stack` deletes the copies. None are made on a cluster, whose workers read the originals.
     """
     is_resampled = image.offset is None
-    if len(image.raster.files) > 1 or not is_resampled:  # A single resampled file needs only the copy made below.
+    files = image.raster.files
+    if len(files) > 1 or not is_resampled:  # A single resampled file needs only the copy made below.
         copy_files_if_slow(image, runner, stack)
     if not (is_resampled and _is_worth_copying(image, runner)):
         return image
     whole = Window.whole(image.target_grid.shape)
-    copy = _write_copy(image.read, whole, image.raster.files[0], runner, stack, is_resampled=True)
-    return replace(image, cache=copy)
+    first_pixel, _ = image.read(Window(0, 0, 1, 1))
+    if not _may_copy(whole.size * first_pixel.nbytes, files[0]):
+        return image
+    chunk_shape = _choose_tile_shape(len(first_pixel))
+    return replace(image, cache=ScratchCopy(image.read, whole, chunk_shape, create_scratch_folder(stack)))
 
 
 def copy_files_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: ExitStack) -> None:
@@ -53,16 +113,30 @@ def copy_files_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: Exi
     if not _is_worth_copying(image, runner):
         return
     files = image.raster.files
+    windows = {}
     for file in filter(_is_slow, files):
         grid = image.source_grid if len(files) == 1 else file.grid
         window = grid.window_covering(image.target_grid, _MARGIN_PIXELS)
-        if not window.size:  # A tile of a mosaic, outside the area
-            continue
-        # Start on a block boundary of the file, so that the copy's chunks decode each block once.
-        rows, columns = file.block_shape
-        window = window._replace(top=window.top // rows * rows, left=window.left // columns * columns)
-        with _extract_from_zip(file, runner) as extracted:
-            file.cache = _write_copy(extracted.read_raw, window, file, runner, stack, is_resampled=False)
+        if window.size:  # A tile of a mosaic may lie outside the area.
+            windows[file] = window
+    # The copies take their space only as they are read, so they must fit together.
+    sizes = {file: window.size * len(file.band_numbers) * file.dtype.itemsize for file, window in windows.items()}
+    if sum(sizes.values()) > available_scratch_bytes():
+        return
+    copied = [file for file in windows if _may_copy(sizes[file], file)]
+    _extract_from_zip([file for file in copied if _is_zipped_band(file)], runner, stack)
+    for file in copied:
+        copy_file(file, windows[file], stack)
+
+
+def copy_file(file: Raster, window: Window, stack: ExitStack) -> None:
+    """Set a file's `cache` to a copy of a window of it, which `stack` deletes."""
+    # Start on a block boundary of the file, so that the copy's chunks decode each block once.
+    rows, columns = file.block_shape
+    window = window._replace(top=window.top // rows * rows, left=window.left // columns * columns)
+    bands = len(file.band_numbers)
+    chunk_shape = _choose_strip_shape(bands, window.shape[1]) if _is_striped(file) else _choose_tile_shape(bands)
+    file.cache = ScratchCopy(file.decode, window, chunk_shape, create_scratch_folder(stack))
 
 
 def create_scratch_folder(stack: ExitStack) -> str:
@@ -83,6 +157,11 @@ def _is_worth_copying(image: AlignedRaster[RasterT], runner: Runner) -> bool:
     return not runner.cluster and pixels > max_sample_pixels(len(image.raster.band_numbers))
 
 
+def _may_copy(size: int, original: Raster) -> bool:
+    """Return whether a copy of so many bytes fits the disk, and is worth its space."""
+    return size <= available_scratch_bytes() and (size <= _MAX_COPY_BYTES or _is_striped(original))
+
+
 def _is_slow(file: Raster) -> bool:
     """Return whether a file is anything but a local, uncompressed GeoTIFF with small tiles."""
     has_large_blocks = file.block_shape[0] * file.block_shape[1] * len(file.band_numbers) > _VALUES_PER_CHUNK
@@ -94,61 +173,46 @@ def _is_striped(file: Raster) -> bool:
     return file.block_shape[1] >= file.grid.shape[1]
 
 
-@contextmanager
-def _extract_from_zip(file: Raster, runner: Runner) -> Iterator[Raster]:
-    """Yield a temporary extracted copy of a product's zipped JPEG 2000 band, or any other file as it is.
+def _is_zipped_band(file: Raster) -> bool:
+    return bool(file.source.drivers) and file.source.path.startswith("/vsizip/") and file.is_jpeg_2000
+
+
+def _extract_from_zip(files: Sequence[Raster], runner: Runner, stack: ExitStack) -> None:
+    """Have a product's JPEG 2000 bands read from extracted copies, if those fit on the disk.
 
     The driver seeks each tile anew, which is slow in a compressed archive.
     """
-    is_zipped_band = file.source.drivers and file.source.path.startswith("/vsizip/") and file.driver.startswith("JP2")
-    if not is_zipped_band or gdal.VSIStatL(file.source.path).size > available_scratch_bytes():
-        yield file
+    if not files or sum(gdal.VSIStatL(file.source.path).size for file in files) > available_scratch_bytes():
         return
-    with runner.exit_stack() as stack:
-        path = os.path.join(create_scratch_folder(stack), posixpath.basename(file.source.path))
-        with open(path, "wb") as target:
-            target.writelines(read_file_chunks(file.source.path, file.source.damage_message))
-        source = replace(file.source, path=path, bands=tuple(file.band_numbers))
-        yield stack.enter_context(closing(Raster(source, is_image=False)))
+    paths = {file: os.path.join(create_scratch_folder(stack), posixpath.basename(file.source.path)) for file in files}
+
+    def extract(file: Raster) -> None:
+        _write_file(paths[file], read_file_chunks(file.source.path, file.source.damage_message))
+
+    runner.step(tr("Unpacking {0}").format(files[0].label), 0.03)
+    for file, _ in zip(files, runner.map(extract, files)):
+        file.relocate(paths[file])
+        stack.callback(file.release)  # Windows cannot delete a file that is open.
 
 
-def _write_copy(
-    read: WindowReader, window: Window, file: Raster, runner: Runner, stack: ExitStack, is_resampled: bool
-) -> ScratchCopy | None:
-    """Copy a window of what `read` returns, which comes from `file`. Return None if it is empty or too large."""
-    if not window.size:
-        return None
-    first_pixel, _ = read(Window(0, 0, 1, 1).shifted(window.top, window.left))
-    bands = len(first_pixel)
-    dtype = np.result_type(first_pixel.dtype, np.uint8)
-    size = window.size * bands * dtype.itemsize
-    if size > available_scratch_bytes() or (size > _MAX_COPY_BYTES and not _is_striped(file)):
-        return None
-    has_mask = is_resampled or file.has_mask
-
-    def read_chunk(chunk: Window) -> Array:
-        values, valid = read(chunk.shifted(window.top, window.left))
-        return np.concatenate([values, ~valid[None]], dtype=dtype) if has_mask else values
-
-    runner.step(tr("Making a temporary copy of {0}").format(file.label), 0.06)
-    path = os.path.join(create_scratch_folder(stack), "copy.tif")
-    chunks, block = _plan_chunks(window.shape, bands, by_strips=_is_striped(file) and not is_resampled)
-    bytes_per_job = 6 * chunks[0].size * bands * dtype.itemsize
-    stored_bands = bands + 1 if has_mask else bands
-    with RasterWriter(path, Grid(window.shape), dtype, stored_bands, block=block, compress=False) as writer:
-        for chunk, values in zip(chunks, runner.map(read_chunk, chunks, bytes_per_job)):
-            writer.write(chunk, values)
-    copy = stack.enter_context(closing(Raster(Source(path), is_image=False)))
-    return ScratchCopy(copy, window, has_mask)
+def _write_file(path: str, parts: Iterable[bytes]) -> None:
+    """Write a file in a scratch folder, and report a full disk."""
+    try:
+        with open(path, "wb") as file:
+            file.writelines(parts)
+    except OSError:
+        problem = describe_write_failure(path)
+        raise ChangeMapError(problem, problem.code) from None
 
 
-def _plan_chunks(shape: Shape, bands: int, by_strips: bool) -> tuple[list[Window], tuple[int, int]]:
-    """Return windows that suit the source's strips or tiles, and a block shape for the copy that they fill exactly."""
+def _choose_tile_shape(bands: int) -> Shape:
+    """Return the shape of a square chunk, which holds whole blocks of a file with the usual tiles."""
+    side = int(np.clip(2 ** int(np.log2(_VALUES_PER_CHUNK // bands) / 2), 64, 1024))
+    return side, side
+
+
+def _choose_strip_shape(bands: int, width: int) -> Shape:
+    """Return the shape of a chunk that holds whole strips of a file, unless those are very wide."""
     pixels = _VALUES_PER_CHUNK // bands
-    if by_strips:
-        rows = int(np.clip(pixels // shape[1] // 16 * 16, 16, 256))  # A TIFF tile's sides are multiples of 16.
-        columns = max(pixels // rows // 256 * 256 * 4, 256)
-        return tile_windows(shape, rows, columns), (rows, 256)
-    side = int(np.clip(2 ** int(np.log2(pixels) / 2), 64, 1024))
-    block_side = min(side // 2, 256)
-    return tile_windows(shape, side), (block_side, block_side)
+    rows = int(np.clip(pixels // width // 16 * 16, 16, 256))
+    return rows, max(4 * pixels // rows, 256)

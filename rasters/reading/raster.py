@@ -72,6 +72,10 @@ class Raster:
         return self._is_image and self._palette is not None
 
     @property
+    def is_jpeg_2000(self) -> bool:
+        return self.driver.startswith("JP2")
+
+    @property
     def has_mask(self) -> bool:
         """Whether an alpha band or a mask band may hide pixels."""
         return bool(self._nodata_rules.alpha_bands or self._nodata_rules.masked_bands)
@@ -125,7 +129,33 @@ class Raster:
         """Return the values as stored, and the pixels that no alpha or mask band hides. NoData is not masked."""
         if self.cache and self.cache.covers(window):
             return self.cache.read(window)
+        return self.decode(window)
+
+    def decode(self, window: Window) -> tuple[Array, Array]:
+        """Return what `read_raw` does, from the file and not from its cache."""
         return self._with_dataset(lambda dataset: self._read_window(dataset, window))
+
+    def list_own_overviews(self) -> list[int]:
+        """Return the reduction factor of each overview, if they were certainly made from the file's present pixels.
+
+        That holds for JPEG 2000's levels, and in a Cloud Optimized GeoTIFF, which loses that name when it is edited.
+        """
+
+        def read_factors(dataset: Any) -> list[int]:
+            is_cog = dataset.GetMetadataItem("LAYOUT", "IMAGE_STRUCTURE") == "COG"
+            has_sidecar = any(name.lower().endswith(".ovr") for name in dataset.GetFileList())
+            if has_sidecar or not (is_cog or self.is_jpeg_2000):
+                return []
+            band = dataset.GetRasterBand(1)
+            return [round(band.XSize / band.GetOverview(level).XSize) for level in range(band.GetOverviewCount())]
+
+        return self._with_dataset(read_factors)
+
+    def relocate(self, path: str) -> None:
+        """Read from an identical copy of the file from now on."""
+        self.release()
+        self.source = replace(self.source, path=path)
+        self._idle_datasets = deque()  # Other views of the file keep the old pool.
 
     def read_band_metadata(self, number: int) -> dict[str, str]:
         """Return one band's GDAL metadata items."""
@@ -297,24 +327,6 @@ class RasterCache(Protocol):
 
     def read(self, window: Window) -> tuple[Array, Array]:
         """Return the (bands, rows, columns) values and the (rows, columns) validity mask."""
-
-
-@dataclass(frozen=True)
-class ScratchCopy:
-    """A `RasterCache` that keeps one window of a slow raster in an uncompressed temporary file."""
-
-    file: Raster
-    window: Window
-    has_mask: bool  # Whether the file has an extra last band, which is not zero for invalid pixels
-
-    def covers(self, window: Window) -> bool:
-        """Return whether the whole window lies in the copy."""
-        return window.shifted(-self.window.top, -self.window.left).clipped(self.window.shape).size == window.size
-
-    def read(self, window: Window) -> tuple[Array, Array]:
-        """Return the values and the validity mask of a window, given in the original's pixels."""
-        bands, valid = self.file.read_raw(window.shifted(-self.window.top, -self.window.left))
-        return (bands[:-1], bands[-1] == 0) if self.has_mask else (bands, valid)
 
 
 def _pop_or_none(datasets: deque[Any]) -> Any:
