@@ -10,6 +10,9 @@
 `predict` then takes every pixel through the same four steps. It reads each tile with a halo of surrounding pixels,
 `PreparedScene.read` applies steps 1 to 3, and `Model.predict` returns the change mask and the change score. Nothing is
 refitted per tile, so tiles leave no seams, and can run on threads or on a cluster.
+
+Most of a large scene is unchanged. So unless the score is wanted, a model may screen each tile coarsely first
+(`Model.predict_screened`), and the files' overviews may spare decoding what it rules out (`overviews`).
 """
 
 from __future__ import annotations
@@ -41,6 +44,7 @@ from .metadata.image_metadata import is_comparable_pair
 from .metadata.requirements import Requirements
 from .metadata.scene import Scene
 from .methods.method import MagnitudeModel, Method, Model
+from .overviews import OverviewModel, Overviews, OverviewScreening
 from .preprocess.conversion import scene_quantities
 from .preprocess.despiking import SpikeFilter
 from .preprocess.prepared_scene import PreparedScene
@@ -56,11 +60,13 @@ class FittedPipeline:
     """The result of `fit`: a preprocessed scene, and the model that maps it.
 
     If the model does not estimate its own accuracy, `separation` may hold a check to run on the finished map.
+    `screening` is set if the scene's overview can show where to read the scene itself.
     """
 
     scene: Scene
     model: Model
     separation: SeparationCheck | None
+    screening: OverviewScreening | None = None
 
     @property
     def confidence_warning(self) -> str:
@@ -144,17 +150,27 @@ class NoValidPixelsError(ChangeMapError):
         super().__init__(text.format(images), "no-valid-pixels")
 
 
-def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_extras: bool = False) -> FittedPipeline:
+def fit(
+    scene: Scene,
+    method: Method,
+    options: Options,
+    runner: Runner,
+    with_extras: bool = False,
+    overviews: Overviews | None = None,
+) -> FittedPipeline:
     """Fit the preprocessing and then the method on a sample of the scene.
 
-    Pass `with_extras` if the model is also to predict its finer classes and its measure.
+    Pass `with_extras` if the model is also to predict its finer classes and its measure. With `overviews`, only the
+    sample and the parts that may have changed are read in full.
     """
     requirements = method.requirements().with_normalization(options.normalization)
     require(*requirements.packages)
     _log_form(method, runner)
     runner.log_diagnostics(check_image_types(scene.metadata, requirements))
     options = _resolve_options(options, requirements, scene)
-    prepared = prepare(scene, options, runner, requirements, check_alignment=False)  # `_log_model` checks it.
+    prepared = prepare(
+        scene, options, runner, requirements, overviews=overviews, check_alignment=False
+    )  # See `_log_model`.
 
     runner.step(tr("Fitting the model"), 0.08)
     model = runner.call(partial(_fit_method, method, prepared.sample))
@@ -165,7 +181,13 @@ def fit(scene: Scene, method: Method, options: Options, runner: Runner, with_ext
     separation = None
     if not model.confidence and is_comparable_pair(scene.metadata):
         separation = runner.call(partial(SeparationCheck.from_sample, prepared.plan, prepared.sample))
-    return FittedPipeline(prepared.scene, model, separation)
+    if prepared.plan.side:  # The scene is larger than its sample.
+        model = runner.call(partial(model.with_screening, prepared.sample))
+    screening = None
+    if overviews and model.is_screened and isinstance(model, OverviewModel):
+        screening = OverviewScreening(prepared.scene, replace(prepared.scene, scene=overviews.half), model)
+        screening = screening if screening.is_suitable(prepared.plan, runner) else None
+    return FittedPipeline(prepared.scene, model, separation, screening)
 
 
 def predict(
@@ -177,12 +199,18 @@ def predict(
     """
     region = region or RectangularRegion(Window.whole(fitted.scene.shape))
     side = tile_side(fitted, runner)
-    job = partial(_predict_tile, fitted.scene, fitted.model, extras, region)
+    job = partial(_predict_tile, replace(fitted, separation=None), region)  # A cluster need not be sent the check.
     bytes_per_job = estimate_tile_bytes(side + 2 * fitted.model.halo, fitted.scene.bands)
     counts = ChangeCounts()
-    for tile in runner.map(job, tile_windows(region.window.shape, side), bytes_per_job, remote=True):
+    highest_scores = {}
+    for tile in runner.map(partial(job, extras), tile_windows(region.window.shape, side), bytes_per_job, remote=True):
         counts += tile.counts
+        highest_scores[tile.window] = tile.counts.highest_score
         yield tile
+    if fitted.model.is_screened and not counts.changed:  # A warning quotes the highest score, so it must be exact.
+        best_window = max(highest_scores, key=highest_scores.__getitem__)
+        best_tile = runner.call(partial(job, ExtraOutputs(score=True), best_window))
+        counts = replace(counts, highest_score=best_tile.counts.highest_score)
     runner.log_diagnostics(counts.diagnostics(fitted.model))
 
 
@@ -191,21 +219,28 @@ def tile_side(fitted: FittedPipeline, runner: Runner) -> int:
     return runner.tile_side(fitted.scene.bands, fitted.model.halo)
 
 
-def _predict_tile(scene: Scene, model: Model, extras: ExtraOutputs, region: Region, window: Window) -> MapTile:
+def _predict_tile(fitted: FittedPipeline, region: Region, extras: ExtraOutputs, window: Window) -> MapTile:
     """Read one window of the region with its halo, run the model, crop the halo and mask the invalid pixels."""
     in_region = region.read(window)
     if not in_region.any():
         return _nodata_tile(window)
 
     scene_window = window.shifted(region.window.top, region.window.left)
-    with_halo = scene_window.padded(round_up(model.halo, TILE_ALIGNMENT)).clipped(scene.shape)
+    with_halo = scene_window.padded(round_up(fitted.model.halo, TILE_ALIGNMENT)).clipped(fitted.scene.shape)
     inner = scene_window.slices_in(with_halo)
-    tile = scene.read(with_halo)
-    valid = tile.valid[inner] & in_region
-    if not valid.any():
+    screening = None if extras.score or extras.measure else fitted.screening
+    tile = (screening.overview if screening else fitted.scene).read(with_halo)
+    if not (tile.valid[inner] & in_region).any():
         return _nodata_tile(window)
 
-    changed, score, classes, measure = model.predict(tile)
+    if screening:
+        prediction = screening.predict(tile, with_halo)
+    elif extras.score:
+        prediction = fitted.model.predict(tile)
+    else:
+        prediction = fitted.model.predict_screened(tile, extras.measure)
+    changed, score, classes, measure = prediction
+    valid = tile.valid[inner] & in_region
     shadow = valid & region.read_shadow(window)
     valid &= ~shadow
 
@@ -240,10 +275,11 @@ def prepare(
     requirements: Requirements = _DEFAULT_REQUIREMENTS,
     cell_scorer: CellScorer | None = None,
     check_alignment: bool = True,
+    overviews: Overviews | None = None,
 ) -> PreparedPair:
     """Fit all the preprocessing: the spike filter, the co-registration and the conversion of values."""
     spike_filter, plan, raw_sample, representative, registration = sample_and_register(
-        scene, options, runner, requirements, cell_scorer, check_alignment
+        scene, options, runner, requirements, cell_scorer, check_alignment, overviews
     )
     resampler = registration.resampler(scene) if options.coregister else None
     if resampler:
@@ -270,6 +306,7 @@ def sample_and_register(
     requirements: Requirements = _DEFAULT_REQUIREMENTS,
     cell_scorer: CellScorer | None = None,
     check_alignment: bool = True,
+    overviews: Overviews | None = None,
 ) -> RegistrationStage:
     """Draw the sample, fit the spike filter, and estimate the misalignment of the two images.
 
@@ -280,7 +317,11 @@ def sample_and_register(
     check_band_count(scene.bands, tr("The scene"))
     check_pixel_count(scene.shape, tr("The scene"))
     runner.step(tr("Sampling the images"), 0.1)
-    plan = plan_sample(scene, runner, cell_scorer or partial(score_cells, priority=requirements.sampling_priority))
+    cell_scorer = cell_scorer or partial(score_cells, priority=requirements.sampling_priority)
+    if overviews:
+        plan = plan_sample(overviews.coarse, runner, cell_scorer, overviews.block_side)
+    else:
+        plan = plan_sample(scene, runner, cell_scorer)
 
     runner.step(tr("Checking alignment and radiometry"), 0.03)
     raw_sample, representative = _read_sample(scene, plan, runner)

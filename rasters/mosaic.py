@@ -6,9 +6,11 @@ by nearest neighbour, which keeps their stored values.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
-from typing import NamedTuple
+from typing import Callable, NamedTuple
 
 import numpy as np
 
@@ -81,9 +83,12 @@ class Mosaic:
             [self._open_tile(tiles, acquisition.conversions, aligned.get(masks[tiles[0]], ())) for tiles in run]
             for run in runs
         ]
-        self.files = [tile.values.raster for run in self._runs for tile in run]
         self.mask_files = [file for group in self.masks for mask in group for file in mask.files]
         self.notes = list(dict.fromkeys(note for file in self.files for note in file.notes))
+
+    @property
+    def files(self) -> list[Raster]:
+        return [tile.values.raster for run in self._runs for tile in run]
 
     def read(self, window: Window) -> tuple[Array, Array]:
         """Return the (bands, rows, columns) stored values, and a mask of the pixels that are valid in every band."""
@@ -92,6 +97,15 @@ class Mosaic:
         if len(values) == 1:
             return values[0], valid[0]
         return np.concatenate(values), np.logical_and.reduce(valid)
+
+    def with_files(self, substitute: Callable[[AlignedRaster[Raster]], Raster]) -> Mosaic:
+        """Return a mosaic that reads, in place of each file, the raster on its grid that `substitute` gives for it."""
+        mosaic = copy.copy(self)
+        mosaic._runs = [
+            [tile._replace(values=replace(tile.values, raster=substitute(tile.values))) for tile in run]
+            for run in self._runs
+        ]
+        return mosaic
 
     def close(self) -> None:
         """Close all files."""

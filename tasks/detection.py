@@ -23,6 +23,7 @@ from ..core.methods.method import Method
 from ..core.pipeline import ExtraOutputs, NoValidPixelsError
 from ..core.results import Preview, Summary
 from ..rasters.geotiff import RasterWriter
+from ..rasters.overviews import open_overviews
 from ..rasters.pair import PairInputs, RasterScene, open_pair
 from ..rasters.reading.grid import Grid
 from ..rasters.reading.raster import Raster
@@ -61,12 +62,14 @@ class DetectionTask:
         """Open the pair, fit the pipeline and write the rasters, but no report."""
         requirements = self.method.requirements().with_normalization(self.options.normalization)
         on_cluster = cluster.use_cluster(self.scheduler, self.pair.sources, requirements.packages, runner)
-        with on_cluster, open_pair(self.pair, runner, requirements, include_surroundings=True) as scene:
+        pair = open_pair(self.pair, runner, requirements, include_surroundings=True)
+        with on_cluster, pair as scene, runner.exit_stack() as stack:
             legend = detector_legend(provenance.detector)
-            fitted = pipeline.fit(scene, self.method, self.options, runner, with_extras=bool(legend))
-            is_wanted = bool(paths.classes or paths.measure)
+            overviews = open_overviews(scene, stack) if requirements.uses_overviews else None
+            fitted = pipeline.fit(scene, self.method, self.options, runner, bool(legend), overviews)
+            are_extras_wanted = bool(paths.classes or paths.measure)
             diagnostics = fitted.model.extras_diagnostics()
-            runner.log_diagnostics(Diagnostic(text, text.code, is_warning=is_wanted) for text in diagnostics)
+            runner.log_diagnostics(Diagnostic(text, text.code, is_warning=are_extras_wanted) for text in diagnostics)
             return write_map(scene, fitted, paths, provenance, runner, with_preview, legend, self.options.min_size)
 
 
@@ -93,7 +96,7 @@ def write_map(
         side = pipeline.tile_side(fitted, runner)
         provenance = provenance.with_image_metadata(scene.metadata)
         writer = MapWriter(paths, legend, region.pixel_filter, side, stride, provenance, stack)
-        runner.step(tr("Mapping change"), 0.7 if needs_sieve else 0.94)
+        runner.step(tr("Mapping change"), 0.7 if needs_sieve else 0.97)
         tiles = writer.write_extras(pipeline.predict(fitted, runner, extras, region))
         if needs_sieve:
             tiles = _sieve_tiles(tiles, grid, min_size, runner, stack)
@@ -123,7 +126,7 @@ def _sieve_tiles(tiles: ChangeTiles, grid: Grid, min_size: int, runner: Runner, 
     """Remove patches and holes of under `min_size` pixels. They cross tiles, so this uses a scratch file."""
     path = os.path.join(create_scratch_folder(stack), "map.tif")
     first_window, first_planes = next(tiles)
-    with RasterWriter(path, grid, np.uint8, len(first_planes)) as writer:
+    with RasterWriter(path, grid, np.uint8, len(first_planes), is_scratch=True) as writer:
         for window, planes in chain([(first_window, first_planes)], tiles):
             writer.write(window, planes)
     unsieved = stack.enter_context(closing(Raster(Source(path), is_image=False)))
@@ -138,5 +141,5 @@ def _sieve_tiles(tiles: ChangeTiles, grid: Grid, min_size: int, runner: Runner, 
     def read_with_classes(window: Window) -> Array:
         return np.concatenate([read_sieved(window)[None], read_unsieved(window)[1:]])
 
-    runner.step(tr("Writing the map"), 0.7)
+    runner.step(tr("Writing the map"), 0.9)
     return zip(windows, runner.map(read_with_classes, windows))

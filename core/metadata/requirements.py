@@ -39,6 +39,8 @@ class Requirements:
         of the map.
     uses_date_groups
         Whether it makes use of `Tile.date_groups`. Other methods refuse them.
+    uses_overviews
+        Whether it may screen the files' overviews. They would blur small clearings and narrow permanent water.
     despike
         Whether isolated extreme pixels are replaced before anything else.
     coregister
@@ -65,6 +67,7 @@ class Requirements:
     common_units: bool = True
     reads_shadow: bool = False
     uses_date_groups: bool = False
+    uses_overviews: bool = False
 
     # Preprocessing
     despike: bool = False

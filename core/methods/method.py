@@ -87,9 +87,12 @@ class Model(ABC):
         The score above which a pixel is changed, before any spatial regularisation.
     confidence
         The estimated accuracy of its map, or None if the method has no such estimate.
+    is_screened
+        Whether `predict_screened` skips anything.
     """
 
     confidence: ConfidenceEstimate | None = None
+    is_screened: bool = False
 
     if TYPE_CHECKING:  # A subclass may define each as a field, a constant or a property.
 
@@ -110,6 +113,14 @@ class Model(ABC):
     def with_extras(self) -> Model:
         """Return a model that also predicts the finer classes and the measure, where those cost time."""
         return self
+
+    def with_screening(self, sample: Sample) -> Model:
+        """Return a model whose `predict_screened` skips clearly unchanged land, if the sample has enough of that."""
+        return self
+
+    def predict_screened(self, tile: Tile, with_measure: bool = False) -> Prediction:
+        """Return the same map as `predict`. On clearly unchanged land, the score may be a mere estimate."""
+        return self.predict(tile)
 
     def extras_diagnostics(self) -> list[Diagnostic]:
         """List what may be wrong with the finer classes and the measure, or why there are none."""

@@ -23,6 +23,7 @@ from .sampling import Sample, SamplePlan, max_sample_pixels
 
 _MIN_WINDOWS = 64
 _CELL_SIDES = (128, 64, 32, 16, 8)  # Pixels. The largest is used that lets the sample hold `_MIN_WINDOWS`.
+_MIN_CLUSTER_FRACTION = 1 / 16  # Of a stratum. Blocks that are decoded anyway stand for it if they hold so much of it.
 
 # Returns a (rows, columns) array that is higher where the scene should be sampled more densely.
 SamplingPriority = Callable[[Sample], Array]
@@ -30,26 +31,32 @@ SamplingPriority = Callable[[Sample], Array]
 CellScorer = Callable[[Scene, int, Runner], tuple[Array, Array]]
 
 
-def plan_sample(scene: Scene, runner: Runner, cell_scorer: CellScorer) -> SamplePlan:
-    """Choose the sample's windows. Within a stratum, a cell is drawn in proportion to its valid pixels."""
+def plan_sample(scene: Scene, runner: Runner, cell_scorer: CellScorer, block_side: int = 0) -> SamplePlan:
+    """Choose the sample's windows. Within a stratum, a cell is drawn in proportion to its valid pixels.
+
+    If the files are decoded in blocks of `block_side` pixels, the windows are clustered so that they need few blocks.
+    """
     max_pixels = max_sample_pixels(scene.bands)
     if scene.shape[0] * scene.shape[1] <= max_pixels:
         return SamplePlan([Window.whole(scene.shape)], [1.0])
     side = sampling_cell_side(scene.bands)
     valid_counts, scores = cell_scorer(scene, side, runner)
+    blocks = _number_blocks(valid_counts.shape, max(block_side // side, 1)).ravel()
     valid_counts = valid_counts.ravel()
 
     generator = np.random.default_rng(0)
     shuffled = generator.permutation(np.flatnonzero(valid_counts))  # So that ties favour no corner
     ranked = shuffled[np.argsort(-scores.ravel()[shuffled], kind="stable")]
-    windows = []
+    cells: list[int] = []
     weights = []
     for stratum in _split_into_strata(ranked, max_pixels // side**2):
         stratum_pixels = valid_counts[stratum].sum()
-        cell = generator.choice(stratum, p=valid_counts[stratum] / stratum_pixels)
-        windows.append(cell_window(int(cell), side, scene.shape))
-        weights.append(stratum_pixels / valid_counts[cell])
-    return SamplePlan(windows, weights, side)
+        in_used_blocks = stratum[np.isin(blocks[stratum], blocks[cells])]
+        is_represented = valid_counts[in_used_blocks].sum() >= _MIN_CLUSTER_FRACTION * stratum_pixels
+        choices = in_used_blocks if is_represented else stratum
+        cells.append(int(generator.choice(choices, p=valid_counts[choices] / valid_counts[choices].sum())))
+        weights.append(stratum_pixels / valid_counts[cells[-1]])
+    return SamplePlan([cell_window(cell, side, scene.shape) for cell in cells], weights, side)
 
 
 def sampling_cell_side(bands: int) -> int:
@@ -92,6 +99,12 @@ def count_per_cell(mask: Array, side: int) -> Array:
     cell_tops, cell_lefts = (np.arange(0, length, side) for length in mask.shape)
     counts_by_column = [mask[top : top + side].view(np.uint8).sum(axis=0, dtype=np.uint8) for top in cell_tops]
     return np.add.reduceat(counts_by_column, cell_lefts, axis=1, dtype=np.int32)
+
+
+def _number_blocks(cell_grid: Shape, cells_per_side: int) -> Array:
+    """Return for each cell a number that it shares with the other cells of its square block."""
+    rows, columns = np.indices(cell_grid) // cells_per_side
+    return rows * cell_grid[1] + columns
 
 
 def _split_into_strata(cells: Array, count: int) -> list[Array]:

@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Callable, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from ...numerics.matrices import fast_clip, take_pixels
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import BoundaryClassifier, describe_score_threshold, logit_to_score, score_to_logit
 from ..confidence import THRESHOLD_PERTURBATION, ConfidenceEstimate, ErrorSource
+from ..events.detectors import EventModel
 from ..method import (
     MagnitudeModel,
     Method,
@@ -153,12 +154,20 @@ class AutoModel(Model):
     threshold: float
     confidence: ConfidenceEstimate
     band_warnings: tuple[Diagnostic, ...] = ()
+    is_screened: bool = False
 
     @property
     def halo(self) -> int:
         return max([self.comparison.halo, *(event.model.halo for event in self.events)])
 
     def predict(self, tile: Tile) -> Prediction:
+        return self._fuse(tile, EventModel.predict)
+
+    def predict_screened(self, tile: Tile, with_measure: bool = False) -> Prediction:
+        """Screen for the events alone. General change may be one pixel wide, so no coarser scale can rule it out."""
+        return self._fuse(tile, EventModel.predict_screened)
+
+    def _fuse(self, tile: Tile, predict_event: Callable[[EventModel, Tile], Prediction]) -> Prediction:
         """Score the general change, refine its boundaries, add the events, and threshold the score."""
         features = self.comparison.compute_features(tile)
         weights = self.comparison.weights
@@ -171,8 +180,12 @@ class AutoModel(Model):
         del features
         score = logit_to_score(logits)
         for event in self.events:
-            np.maximum(score, event.predict_score(tile), out=score)
+            np.maximum(score, predict_event(event.model, tile).score * event.score_factor, out=score)
         return Prediction(score > self.threshold, score)
+
+    def with_screening(self, sample: Sample) -> AutoModel:
+        events = [event.with_screening(sample, self.threshold) for event in self.events]
+        return replace(self, events=events, is_screened=any(event.model.is_screened for event in events))
 
     def diagnostics(self) -> list[Diagnostic]:
         return [*self.band_warnings, *self.confidence.diagnostics()]

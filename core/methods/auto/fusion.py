@@ -9,6 +9,7 @@ general change there does. Both are measured at the event, so the scene's size p
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -74,9 +75,15 @@ class DetectedEvent(NamedTuple):
     def logit_offset(self) -> float:
         return _logit_offset(self.probability)
 
-    def predict_score(self, tile: Tile) -> Array:
-        """Return the detector's change score, lowered if the event is uncertain."""
-        return self.model.predict(tile).score * logit_to_score(np.array(self.logit_offset, np.float32))
+    @property
+    def score_factor(self) -> Array:
+        """The factor by which the detector's change score is lowered if the event is uncertain."""
+        return logit_to_score(np.array(self.logit_offset, np.float32))
+
+    def with_screening(self, sample: Sample, threshold: float) -> DetectedEvent:
+        """Return the event with a detector that skips the land where its lowered score stays below a threshold."""
+        model = replace(self.model, threshold=threshold / float(self.score_factor))
+        return self._replace(model=model.with_screening(sample))
 
 
 def _logit_offset(probability: float) -> float:

@@ -1,6 +1,7 @@
 """Background change: what illumination and season did outside the event, and which of several applies where.
 
-Descriptors are those of `pixel_features`, for the blocks of pixels that the network sees.
+Descriptors are those of `pixel_features`, for the blocks of pixels that the network sees. To choose among backgrounds,
+the log bands with which they begin suffice.
 """
 
 from __future__ import annotations
@@ -70,7 +71,7 @@ class BackgroundChange:
 
     def residuals(self, descriptors: Array) -> Array:
         """Return each pixel's change less the expected change, as (bands, n), from (descriptors, n)."""
-        before, after = np.split(descriptors[: len(descriptors) // 2], 2)
+        before, after = np.split(descriptors[: 2 * len(self.slopes)], 2)
         return after - before - self.mean_change - matmul(self.slopes, before - self.mean_before)
 
     def change_log_likelihood(self, descriptors: Array) -> Array:

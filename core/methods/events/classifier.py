@@ -23,7 +23,7 @@ from .severity_and_water import is_water
 _NETWORK_HALO = 48  # Pixels
 SUPPORT_SIGMA = 2.5  # Of the Gaussian window of the local soft maximum, in blocks of 4 pixels
 _SOFT_MAXIMUM_SHARPNESS = 4
-_MAX_NETWORK_LOGIT = 6  # So that the network cannot overrule the boundary classifier at an edge
+_MAX_NETWORK_LOGIT = 6
 _RULED_OUT_LOGIT = -8  # Beyond the reach of any sensitivity
 
 
@@ -75,9 +75,11 @@ class EventClassifier:
 
     def classify_points(self, descriptors: Array, background: BackgroundChange | None) -> Array:
         """Return the event's logits for (descriptors, n) under one background, or by their band values alone."""
-        return self._run_network(descriptors, background, output_count=1)[0]
+        return self._run_under_background(descriptors, background, output_count=1)[0]
 
-    def _run_network(self, descriptors: Array, background: BackgroundChange | None, output_count: int | None) -> Array:
+    def _run_under_background(
+        self, descriptors: Array, background: BackgroundChange | None, output_count: int | None
+    ) -> Array:
         network = self.network.with_input_transform(self.feature_matrix(background))
         if self.event_type != CLEARING or background is None:
             return network.predict_logits(descriptors, output_count)
@@ -107,7 +109,7 @@ class EventClassifier:
         logits = np.empty((len(self.network.layers[-1][:output_count]), labels.size), np.float32)
         for label in present:
             indices = np.flatnonzero(labels == label) if len(present) > 1 else slice(None)
-            logits[:, indices] = self._run_network(points[:, indices], self.backgrounds[label], output_count)
+            logits[:, indices] = self._run_under_background(points[:, indices], self.backgrounds[label], output_count)
         return logits.reshape(-1, *labels.shape)
 
     def predict_evidence(self, bands: Array, tile: Tile) -> EventEvidence:
@@ -118,13 +120,27 @@ class EventClassifier:
         descriptors, valid = self.describe_blocks(bands, tile.valid)
         labels = self.assign_backgrounds(descriptors, valid, tile.date_groups)
         outputs = self.run_network(descriptors, labels, output_count=None if self.event_type == CLEARING else 1)
-        logits = fast_clip(outputs[0], -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
-        support = _local_soft_maximum(logits, valid, keeps_specks=self.block_side == 1)
+        logits = clip_network_logits(outputs[0])
+        support = local_soft_maximum(*self._pool_into_cells(logits, valid))
         support -= _MAX_NETWORK_LOGIT * self._measure_lookalike(descriptors, outputs, valid)
         shape = tile.valid.shape
-        upper_bound = upsample_nearest(2 * (support - self.event_type.min_support_logit), 2 * self.block_side, shape)
+        upper_bound = upsample_nearest(self.to_upper_bound(support), 2 * self.block_side, shape)
         np.copyto(upper_bound, _RULED_OUT_LOGIT, where=self._rule_out(bands, tile.valid))
         return EventEvidence(upsample_nearest(logits, self.block_side, shape), upper_bound)
+
+    def to_upper_bound(self, support: Array) -> Array:
+        """Return the highest logit that a pixel may be given, from the local soft maximum of the network's logits."""
+        return 2 * (support - self.event_type.min_support_logit)
+
+    def _pool_into_cells(self, logits: Array, valid: Array) -> tuple[Array, Array]:
+        """Return a logit for each cell of two by two blocks, and the mask of the cells that have a valid block.
+
+        Their mean suppresses single logits, which are noise. Those of coarse pixels count, and get their soft maximum.
+        """
+        if self.block_side > 1:
+            return downsample_by_two(logits, valid)
+        powers, valid = downsample_by_two(np.exp(_SOFT_MAXIMUM_SHARPNESS * logits), valid)
+        return np.log(powers + np.float32(1e-30)) / _SOFT_MAXIMUM_SHARPNESS, valid
 
     def _rule_out(self, bands: Array, valid: Array) -> Array:
         """Mask what cannot be the event by what it was before: water for a flood, and a crop for a loss of forest."""
@@ -147,14 +163,12 @@ class EventClassifier:
         return 0.0
 
 
-def _local_soft_maximum(logits: Array, valid: Array, keeps_specks: bool) -> Array:
-    """Return the Gaussian-weighted log-mean-exp around each cell of two by two logits.
+def clip_network_logits(logits: Array) -> Array:
+    """Limit the network's logits, so that it cannot overrule the boundary classifier at an edge."""
+    return fast_clip(logits, -_MAX_NETWORK_LOGIT, _MAX_NETWORK_LOGIT)
 
-    Averaging a cell's logits first suppresses single ones, which are noise unless the pixels are coarse.
-    """
-    if keeps_specks:
-        powers, valid = downsample_by_two(np.exp(_SOFT_MAXIMUM_SHARPNESS * logits), valid)
-    else:
-        logits, valid = downsample_by_two(logits, valid)
-        powers = np.exp(_SOFT_MAXIMUM_SHARPNESS * logits)
+
+def local_soft_maximum(logits: Array, valid: Array) -> Array:
+    """Return the Gaussian-weighted log-mean-exp of the logits around each cell."""
+    powers = np.exp(_SOFT_MAXIMUM_SHARPNESS * logits)
     return np.log(gaussian_blur(powers, valid, SUPPORT_SIGMA) + np.float32(1e-30)) / _SOFT_MAXIMUM_SHARPNESS

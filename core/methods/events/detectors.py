@@ -6,7 +6,8 @@
 4. Rule out what only looks like the event (`lookalikes`, `forest`).
 5. Judge the confidence in the map (`confidence`), and list what may be wrong with it (`error_sources`).
 
-All three detectors share `EventMethod.fit` and `EventModel.predict`. They differ in their network and their bands.
+All three detectors share `EventMethod.fit` and `EventModel.predict`. They differ in their network and their bands. In a
+large scene, they first find where the event may be at all (`screening`).
 """
 
 from __future__ import annotations
@@ -14,17 +15,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Callable, ClassVar
 
 import numpy as np
 
 from ...base.messages import ChangeMapError, Diagnostic, format_numbers, tr
 from ...base.options import Normalization
 from ...base.types import Array
-from ...base.windows import Tile
+from ...base.windows import Tile, Window
 from ...metadata.bands import POLARISATIONS, Role
 from ...metadata.requirements import Requirements
-from ...numerics.filters import gaussian_blur
+from ...numerics.filters import gaussian_blur, upsample_nearest
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import (
     BoundaryClassifier,
@@ -39,6 +40,7 @@ from .error_sources import find_error_sources
 from .event_types import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventType
 from .pixel_features import BandNormaliser, to_log_bands
 from .scene_fit import EventSceneFit
+from .screening import CELL_SIDE, MARGIN, OVERVIEW_MARGIN, cover_cells, estimate_upper_bound, is_mostly_clear
 from .severity_and_water import ClassRule, SeverityRule, WaterRule
 
 _DNBR_LIMITS = -2.0, 2.0
@@ -158,7 +160,7 @@ class Burn(EventMethod):
         return self.low_dnbr, self.moderate_low_dnbr, self.moderate_high_dnbr, self.high_dnbr
 
     def requirements(self) -> Requirements:
-        return replace(super().requirements(), reads_shadow=True)
+        return replace(super().requirements(), reads_shadow=True, uses_overviews=True)
 
     def _create_class_rule(self, normaliser: BandNormaliser) -> ClassRule:
         return SeverityRule(normaliser, self.severity_thresholds)
@@ -239,6 +241,7 @@ class EventModel(Model):
     confidence: ConfidenceEstimate
     class_rule: ClassRule | None = None
     has_extras: bool = False
+    is_screened: bool = False
 
     @property
     def halo(self) -> int:
@@ -259,6 +262,54 @@ class EventModel(Model):
         blended = self.boundary.blend_logits(bands, evidence.logits, valid, to_features=to_features)
         smoothed = gaussian_blur(blended, valid, self.classifier.event_type.smoothing_sigma)
         return np.minimum(smoothed, evidence.upper_bound)
+
+    def with_screening(self, sample: Sample) -> EventModel:
+        """Screen unless the pixels are so coarse that single ones count, or candidates lie all over the scene."""
+        if self.classifier.block_side == 1:
+            return self
+        bound = self._estimate_upper_bound(sample)
+        return replace(self, is_screened=is_mostly_clear(self._find_candidates(bound, MARGIN), sample))
+
+    def predict_screened(self, tile: Tile, with_measure: bool = False) -> Prediction:
+        if not self.is_screened:
+            return self.predict(tile)
+        return self._predict_candidates(tile, lambda window: tile.cropped(window.slices), MARGIN, with_measure)
+
+    def predict_from_overview(self, overview: Tile, read_detail: Callable[[Window], Tile]) -> Prediction:
+        """Screen a tile that has half the detail, and read only the windows of it that may hold the event."""
+        return self._predict_candidates(overview, read_detail, OVERVIEW_MARGIN, with_measure=False)
+
+    def needs_detail(self, overview: Tile) -> bool:
+        """Return whether `predict_from_overview` would read any of a tile."""
+        bound = self._estimate_upper_bound(overview)
+        return bool(self._find_candidates(bound, OVERVIEW_MARGIN).any())
+
+    def _predict_candidates(
+        self, tile: Tile, read_detail: Callable[[Window], Tile], margin: float, with_measure: bool
+    ) -> Prediction:
+        """Predict the windows around the candidate cells. Elsewhere, the estimated upper bound stands for the score."""
+        shape = tile.valid.shape
+        bound = self._estimate_upper_bound(tile)
+        extras: tuple[Array | None, ...] = ()
+        if self.has_extras and self.class_rule and with_measure:
+            extras = self.class_rule.classify(self.classifier.normaliser.transform(tile), tile.valid)
+        elif self.has_extras and self.class_rule:
+            extras = (self.class_rule.classify_unchanged(tile),)
+        prediction = Prediction(
+            np.zeros(shape, bool), upsample_nearest(logit_to_score(bound), CELL_SIDE, shape), *extras
+        )
+        for window in cover_cells(self._find_candidates(bound, margin), shape, self.halo):
+            outer = window.padded(self.halo).clipped(shape)
+            for plane, part in zip(prediction, self.predict(read_detail(outer))):
+                if plane is not None and part is not None:
+                    plane[window.slices] = part[window.slices_in(outer)]
+        return prediction
+
+    def _estimate_upper_bound(self, tile: Tile) -> Array:
+        return estimate_upper_bound(self.classifier, tile, score_to_logit(self.threshold))
+
+    def _find_candidates(self, bound: Array, margin: float) -> Array:
+        return bound > score_to_logit(self.threshold) - margin
 
     def with_extras(self) -> EventModel:
         return replace(self, has_extras=True)

@@ -18,7 +18,7 @@ from ...base.types import Array
 from ...base.windows import Tile
 from ...metadata.bands import POLARISATIONS, Quantity, Role
 from ...metadata.names import has_word
-from ...numerics.filters import gaussian_blur
+from ...numerics.filters import downsample_by_two, gaussian_blur
 from ...numerics.matrices import fast_clip
 from ...preprocess.sampling import Sample
 from .background import MIN_RESIDUAL_STD, BackgroundChange
@@ -110,14 +110,24 @@ class BandNormaliser:
     def transform(self, tile: Tile) -> Array:
         """Return the normalised bands as (dates, bands, rows, columns). Those of radar are amplitudes."""
         bands = np.empty((2, len(self.band_indices), *tile.valid.shape), np.float32)
+        low, high = (-20, np.log(MAX_NORMALISED_VALUE)) if self.is_radar else (0, MAX_NORMALISED_VALUE)
         for date, image in enumerate(tile.dates):
             for band, index, gain, offset in zip(bands[date], self.band_indices, self.gains[date], self.offsets[date]):
                 np.multiply(image[index], np.float32(gain), out=band)
-                band += np.float32(offset)
+                if offset:
+                    band += np.float32(offset)
+                fast_clip(band, low, high, out=band)
+        return np.exp(bands, out=bands) if self.is_radar else bands
+
+    def transform_blocks(self, tile: Tile) -> tuple[Array, Array]:
+        """Return the normalised bands of a tile's blocks of two by two pixels, and the mask of the valid blocks.
+
+        Optical bands are averaged first, which is faster, and differs only where a pixel would have been clipped.
+        """
         if self.is_radar:
-            fast_clip(bands, -20, np.log(MAX_NORMALISED_VALUE), out=bands)
-            return np.exp(bands, out=bands)
-        return fast_clip(bands, 0, MAX_NORMALISED_VALUE, out=bands)
+            return downsample_by_two(self.transform(tile), tile.valid)
+        (before, valid), (after, _) = (downsample_by_two(image, tile.valid) for image in tile.dates)
+        return self.transform(Tile(before, after, valid)), valid
 
 
 def estimate_dark_level_and_range(pixels: Array, is_stretched: bool) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...base.messages import Diagnostic, tr
 from ...base.types import Array
+from ...base.windows import Tile
 from ...metadata.bands import Role
 from ...numerics.filters import gaussian_blur
 from .pixel_features import BandNormaliser
@@ -34,6 +35,9 @@ class ClassRule(Protocol):
     def classify(self, bands: Array, valid: Array) -> tuple[Array | None, Array | None]:
         """Return the classes and the measure of a tile. Each is None if these images do not give it."""
 
+    def classify_unchanged(self, tile: Tile) -> Array | None:
+        """Return the classes of a tile that clearly has no event."""
+
     def diagnostics(self) -> list[Diagnostic]:
         """List what may be wrong with the classes, or why there are none."""
 
@@ -53,6 +57,14 @@ class SeverityRule:
         classes = np.zeros((2, *dnbr.shape), np.uint8)
         classes[1] = 1 + sum((dnbr >= threshold).view(np.uint8) for threshold in self.thresholds)
         return classes, dnbr
+
+    def classify_unchanged(self, tile: Tile) -> Array | None:
+        """Return class 0, and the lowest severity for a hole in a burn that the minimum patch size fills."""
+        if not self.normaliser.supports_severity:
+            return None
+        classes = np.zeros((2, *tile.valid.shape), np.uint8)
+        classes[1] = 1
+        return classes
 
     def diagnostics(self) -> list[Diagnostic]:
         """Warn if these images give no dNBR of the kind that the severity classes are defined for."""
@@ -91,6 +103,11 @@ class WaterRule:
         classes = np.full((2, *valid.shape), FLOODED, np.uint8)
         classes[0] = water_before * np.where(water_after, np.uint8(PERMANENT_WATER), np.uint8(RECEDED_WATER))
         return classes, None
+
+    def classify_unchanged(self, tile: Tile) -> Array | None:
+        """Classify every pixel, as permanent water may lie anywhere."""
+        classes, _ = self.classify(self.normaliser.transform(tile), tile.valid)
+        return classes
 
     def diagnostics(self) -> list[Diagnostic]:
         """Return no warning, since any images that show a flood also show other water."""
