@@ -1,3 +1,3 @@
 """The engine on arrays. It knows nothing of GDAL or QGIS."""
 
-VERSION = "1.2.0"
+VERSION = "1.3.0"
