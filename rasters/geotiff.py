@@ -26,7 +26,7 @@ from .reading.grid import Grid
 # Reflectance is stored as int16, with a scale tag.
 REFLECTANCE_SCALE = 1e-4
 INT16_NODATA = -32768
-CLASS_COUNT_KEY = "CHANGEMAP_CLASS_COUNT"  # In the metadata of a class raster's band
+CLASS_COUNT_KEY = "CHANGEMAP_CLASS_COUNT"  # In a band's metadata. It marks a class raster that has lost its colours.
 _INT16_MAX = 32767
 _COLOUR_INTERPRETATIONS = dict(zip(RGB_BANDS, (gdal.GCI_RedBand, gdal.GCI_GreenBand, gdal.GCI_BlueBand)))
 

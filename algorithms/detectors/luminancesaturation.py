@@ -64,5 +64,5 @@ class LuminanceSaturationAlgorithm(DetectorAlgorithm):
         ]
 
     def extra_outputs(self) -> list[Any]:
-        help_text = tr("The nine combinations of unchanged, decreased and increased luminance and saturation.")
+        help_text = tr("3 times the class of luminance, plus that of saturation. Each is 0 same, 1 lower or 2 higher.")
         return [parameters.raster_output("CLASSES", tr("Luminance and saturation classes"), help_text, optional=True)]

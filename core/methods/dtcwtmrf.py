@@ -1,7 +1,10 @@
 """Change detection by the dual-tree complex wavelet transform (DT-CWT) and a Markov random field (MRF).
 
 The steps and sections are those of OuYang, Fan, Wang and Wang, "Change detection of remote sensing images by DT-CWT
-and MRF". docs/methods/dtcwtmrf.md lists where the defaults depart from it.
+and MRF". docs/methods.md lists where the defaults depart from it.
+
+Two passages are ambiguous. Step 5 names the changed class twice, and is read as keeping the changed coefficients and
+zeroing the others. Section 3.2 speaks of three clusters but defines two centres, so there are two.
 """
 
 from __future__ import annotations

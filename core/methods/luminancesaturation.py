@@ -2,7 +2,7 @@
 
 The equations are those of Ye and Chen, "An unsupervised urban change detection procedure by using luminance and
 saturation for multispectral remotely sensed images". Their two-fold regression is in preprocess/normalization.py, and
-docs/methods/luminancesaturation.md lists where the defaults depart from the paper.
+docs/methods.md lists where the defaults depart from the paper.
 """
 
 from __future__ import annotations

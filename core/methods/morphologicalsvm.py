@@ -1,8 +1,7 @@
 """Change detection by morphological profiles and a support vector machine (SVM) that selects its own training pixels.
 
 The steps are those of Wang, Du, Liu, Meng and Lin, "Unsupervised change detection in VHR images based on morphological
-profiles and automated training sample extraction". docs/methods/morphologicalsvm.md lists where the defaults depart
-from it.
+profiles and automated training sample extraction". docs/methods.md lists where the defaults depart from it.
 """
 
 from __future__ import annotations

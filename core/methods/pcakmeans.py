@@ -1,7 +1,9 @@
 """Change detection by principal component analysis (PCA) of the difference image's blocks, and k-means.
 
 The equations are those of Celik, "Unsupervised change detection in satellite images using principal component analysis
-and k-means clustering" (2009). docs/methods/pcakmeans.md lists where the defaults depart from it.
+and k-means clustering" (2009). docs/methods.md lists where the defaults depart from it.
+
+The paper leaves edges and missing pixels open. Edges are mirrored, and a hole is filled with the mean around it.
 """
 
 from __future__ import annotations

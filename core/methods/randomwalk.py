@@ -1,7 +1,11 @@
 """Change detection by random walker segmentation of the principal components of the change vectors.
 
 The equations are those of Liu, Liu and Wang, "Unsupervised change detection for multispectral remote sensing images
-using random walks". docs/methods/randomwalk.md lists where the defaults depart from it.
+using random walks". docs/methods.md lists where the defaults depart from it.
+
+The paper leaves these details open. The change vectors are not centred before projection, so that zero still means no
+difference. EM starts from Otsu's three classes. The edge weights use one scene-wide scale, so that all tiles agree.
+An uncertain region that touches no seed of change is unchanged.
 """
 
 from __future__ import annotations

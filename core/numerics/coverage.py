@@ -3,6 +3,7 @@
 Every segment is cut at the borders of the pixels. A piece of a line then lies on one class. A polygon's area on a class
 follows from Green's theorem: it is the integral, along the outline, of the class's area to the left in that row. So
 pixels count by the fraction that is covered, polygons may overlap, and the time grows with their outlines alone.
+GDAL's rasteriser and QGIS's zonal histogram count whole pixels instead, and the former takes no overlapping polygons.
 """
 
 from __future__ import annotations

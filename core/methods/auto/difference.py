@@ -286,6 +286,8 @@ def estimate_cloud_free_mask(sample: Sample) -> Array:
 class GeneralChangeWeights(NamedTuple):
     """The weights that turn `ChangeFeatures` into logits of change of any kind.
 
+    They are constants, which were chosen with the benchmarks' pairs in view. Those are no independent test of them.
+
     Attributes
     ----------
     context_weights

@@ -1,4 +1,9 @@
-"""The types of event that have a network, with their bands and settings."""
+"""The types of event that have a network, with their bands and settings.
+
+A new one needs an `EventType` here, a subclass of `EventMethod`, and any extra outputs in `EventModel`. To train its
+networks, list its data in `tools/fitting/datasets.json`, and add a `PixelClass` to `datasets.py`, synthetic examples to
+the augmentation, and a `TrainingConfig` to `event_networks.py`. Then list it in `EVENTS` of `tests/scenes.py`.
+"""
 
 from __future__ import annotations
 
