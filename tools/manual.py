@@ -44,6 +44,11 @@ def page_path(source: Path) -> Path:
     return FOLDER / source.relative_to(ROOT).with_suffix(".html")
 
 
+def heading_anchor(heading: str) -> str:
+    """Return the anchor that GitHub gives to the first heading with this text."""
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
 def render_page(source: Path) -> str:
     """Return a Markdown file as HTML, with the anchors that GitHub gives to its headings."""
     folder = page_path(source).parent
@@ -52,14 +57,15 @@ def render_page(source: Path) -> str:
         return Path(os.path.relpath(path, folder)).as_posix()
 
     parser = MarkdownIt("commonmark", {"html": False}).enable("table")
-    tokens = parser.parse(source.read_text("utf-8"))
+    markdown = re.sub("<!--.*?-->", "", source.read_text("utf-8"))  # With HTML off, a comment would show as text.
+    tokens = parser.parse(markdown)
     headings = []
     repeats: Counter[str] = Counter()
     for previous, token in zip(tokens, tokens[1:]):
         children = token.children or []
         if previous.type == "heading_open":
             headings.append("".join(child.content for child in children))
-            slug = re.sub(r"[^\w -]", "", headings[-1].lower()).replace(" ", "-")
+            slug = heading_anchor(headings[-1])
             previous.attrSet("id", f"{slug}-{repeats[slug]}" if repeats[slug] else slug)
             repeats[slug] += 1
         for child in children:
