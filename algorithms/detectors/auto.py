@@ -15,7 +15,7 @@ class AutoAlgorithm(DetectorAlgorithm):
     identifier = "auto"
     title = tr("Automatic change detection")
     toolbox_group = DETECT_GROUP
-    manual_page = "methods/auto"
+    manual_page = "methods#automatic-change-detection"
     keywords = tr("fire,burn,flood,deforestation,forest loss,urban,difference,sar,best")
     help_paragraphs = detector_help(
         tr("Maps the change between two images of the same area, with no parameters to tune."),

@@ -24,7 +24,7 @@ class BurnAlgorithm(EventDetectorAlgorithm):
 
     identifier = "burn"
     title = tr("Burnt area")
-    manual_page = "methods/events"
+    manual_page = "methods#fire-flood-and-vegetation-loss"
     keywords = tr("fire,wildfire,burn scar,dnbr,nbr,severity")
     help_paragraphs = detector_help(
         tr("Maps burnt area and burn severity from two optical images, with a pretrained neural network."),

@@ -14,7 +14,7 @@ class DtcwtBayesAlgorithm(DetectorAlgorithm):
     identifier = "dtcwtbayes"
     title = tr("Dual-tree wavelets with Bayes thresholds")
     toolbox_group = CLASSIC_GROUP
-    manual_page = "methods/classic"
+    manual_page = "methods#classic-detectors"
     keywords = tr("dt-cwt,multiscale")
     help_paragraphs = detector_help(
         tr(

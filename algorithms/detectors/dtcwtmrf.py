@@ -14,7 +14,7 @@ class DtcwtMrfAlgorithm(DetectorAlgorithm):
     identifier = "dtcwtmrf"
     title = tr("Dual-tree wavelets and MRF")
     toolbox_group = DETECT_GROUP
-    manual_page = "methods/dtcwtmrf"
+    manual_page = "methods#dual-tree-wavelets-and-mrf"
     keywords = tr("dt-cwt,markov random field,multiscale,ouyang")
     help_paragraphs = detector_help(
         tr(

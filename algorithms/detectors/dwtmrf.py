@@ -14,7 +14,7 @@ class DwtMrfAlgorithm(DetectorAlgorithm):
     identifier = "dwtmrf"
     title = tr("Discrete wavelets and MRF")
     toolbox_group = CLASSIC_GROUP
-    manual_page = "methods/classic"
+    manual_page = "methods#classic-detectors"
     keywords = tr("dwt,markov random field,multiscale")
     help_paragraphs = detector_help(
         tr(

@@ -21,7 +21,7 @@ class EmMrfAlgorithm(DetectorAlgorithm):
     identifier = "emmrf"
     title = tr("EM with a Markov random field")
     toolbox_group = CLASSIC_GROUP
-    manual_page = "methods/classic"
+    manual_page = "methods#classic-detectors"
     keywords = tr("mrf,bayes,expectation maximization,bruzzone")
     help_paragraphs = detector_help(
         tr(

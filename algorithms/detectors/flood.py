@@ -16,7 +16,7 @@ class FloodAlgorithm(EventDetectorAlgorithm):
 
     identifier = "flood"
     title = tr("Flood extent")
-    manual_page = "methods/events"
+    manual_page = "methods#fire-flood-and-vegetation-loss"
     keywords = tr("inundation,water,sentinel-1,sar,ndwi")
     help_paragraphs = detector_help(
         tr("Maps new open water between two optical or two SAR images, with a pretrained neural network."),

@@ -14,7 +14,7 @@ class FuzzyCMeansAlgorithm(DetectorAlgorithm):
     identifier = "fuzzycmeans"
     title = tr("Fuzzy c-means")
     toolbox_group = CLASSIC_GROUP
-    manual_page = "methods/classic"
+    manual_page = "methods#classic-detectors"
     keywords = tr("fcm,clustering")
     help_paragraphs = detector_help(
         tr(

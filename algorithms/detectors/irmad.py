@@ -14,7 +14,7 @@ class IrMadAlgorithm(DetectorAlgorithm):
     identifier = "irmad"
     title = tr("Iteratively reweighted MAD (IR-MAD)")
     toolbox_group = CLASSIC_GROUP
-    manual_page = "methods/classic"
+    manual_page = "methods#classic-detectors"
     keywords = tr("ir-mad,imad,multivariate alteration detection,canonical correlation,nielsen")
     help_paragraphs = detector_help(
         tr(

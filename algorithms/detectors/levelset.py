@@ -14,7 +14,7 @@ class LevelSetAlgorithm(DetectorAlgorithm):
     identifier = "levelset"
     title = tr("Multiresolution level set")
     toolbox_group = CLASSIC_GROUP
-    manual_page = "methods/classic"
+    manual_page = "methods#classic-detectors"
     keywords = tr("mlsk,chan-vese,active contour")
     help_paragraphs = detector_help(
         tr(

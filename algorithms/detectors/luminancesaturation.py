@@ -24,7 +24,7 @@ class LuminanceSaturationAlgorithm(DetectorAlgorithm):
     identifier = "luminancesaturation"
     title = tr("Luminance and saturation")
     toolbox_group = DETECT_GROUP
-    manual_page = "methods/luminancesaturation"
+    manual_page = "methods#luminance-and-saturation"
     keywords = tr("hsl,colour,color,rgb,urban,ye,chen")
     help_paragraphs = detector_help(
         tr(

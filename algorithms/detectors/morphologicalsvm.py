@@ -21,7 +21,7 @@ class MorphologicalSvmAlgorithm(DetectorAlgorithm):
     identifier = "morphologicalsvm"
     title = tr("Morphological profiles and SVM")
     toolbox_group = DETECT_GROUP
-    manual_page = "methods/morphologicalsvm"
+    manual_page = "methods#morphological-profiles-and-svm"
     keywords = tr("support vector machine,vhr,aerial,wang")
     help_paragraphs = detector_help(
         tr(

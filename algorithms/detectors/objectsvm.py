@@ -14,7 +14,7 @@ class ObjectSvmAlgorithm(DetectorAlgorithm):
     identifier = "objectsvm"
     title = tr("Object-based SVM")
     toolbox_group = CLASSIC_GROUP
-    manual_page = "methods/classic"
+    manual_page = "methods#classic-detectors"
     keywords = tr("obcd,obia,segments,support vector machine")
     help_paragraphs = detector_help(
         tr(

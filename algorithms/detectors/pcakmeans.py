@@ -14,7 +14,7 @@ class PcaKMeansAlgorithm(DetectorAlgorithm):
     identifier = "pcakmeans"
     title = tr("PCA and k-means")
     toolbox_group = DETECT_GROUP
-    manual_page = "methods/pcakmeans"
+    manual_page = "methods#pca-and-k-means"
     keywords = tr("principal components,clustering,celik,sar")
     help_paragraphs = detector_help(
         tr(

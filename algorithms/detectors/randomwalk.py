@@ -21,7 +21,7 @@ class RandomWalkAlgorithm(DetectorAlgorithm):
     identifier = "randomwalk"
     title = tr("Random walks")
     toolbox_group = DETECT_GROUP
-    manual_page = "methods/randomwalk"
+    manual_page = "methods#random-walks"
     keywords = tr("segmentation,gaussian mixture,liu")
     help_paragraphs = detector_help(
         tr(

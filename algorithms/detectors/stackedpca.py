@@ -14,7 +14,7 @@ class StackedPcaAlgorithm(DetectorAlgorithm):
     identifier = "stackedpca"
     title = tr("Multitemporal PCA")
     toolbox_group = CLASSIC_GROUP
-    manual_page = "methods/classic"
+    manual_page = "methods#classic-detectors"
     keywords = tr("principal components,multitemporal")
     help_paragraphs = detector_help(
         tr("Stacks the bands of both images, and thresholds both tails of one principal component."),

@@ -14,7 +14,7 @@ class ThresholdAlgorithm(DetectorAlgorithm):
     identifier = "threshold"
     title = tr("Change vector analysis (CVA)")
     toolbox_group = CLASSIC_GROUP
-    manual_page = "methods/classic"
+    manual_page = "methods#classic-detectors"
     keywords = tr("cva,change vector analysis,otsu,em,kittler,t-point,difference")
     help_paragraphs = detector_help(
         tr("Marks each pixel whose change magnitude, the length of its difference vector, exceeds a threshold."),

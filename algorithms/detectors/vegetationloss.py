@@ -13,7 +13,7 @@ class VegetationLossAlgorithm(EventDetectorAlgorithm):
 
     identifier = "vegetationloss"
     title = tr("Vegetation loss")
-    manual_page = "methods/events"
+    manual_page = "methods#fire-flood-and-vegetation-loss"
     keywords = tr("deforestation,forest loss,clearing,logging,ndvi")
     help_paragraphs = detector_help(
         tr("Maps where forest was cleared or has died, with no thresholds to set."),

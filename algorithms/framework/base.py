@@ -189,7 +189,7 @@ def icon_path(name: str) -> str:
 
 
 def manual_url(page: str) -> str:
-    """Return the URL of a page of the shipped manual, named by its path in docs/, as in "analysis#polygons"."""
+    """Return the URL of a page of the shipped manual, named by its path in docs/, as in "results#map-sheet"."""
     name, _, anchor = page.partition("#")
     url = QUrl.fromLocalFile(str(Path(__file__).parents[2] / "help" / "docs" / f"{name}.html"))
     url.setFragment(anchor or None)

@@ -39,7 +39,7 @@ class AccuracyAlgorithm(Algorithm):
     identifier = "accuracy"
     title = tr("Accuracy assessment")
     toolbox_group = ANALYSE_GROUP
-    manual_page = "analysis#accuracy"
+    manual_page = "assessment"
     keywords = tr("assess,kappa,confusion matrix,error matrix,validation,f1,area estimate")
     help_paragraphs = (
         tr("Assesses a change map against a reference raster, or against labelled points, polygons or coordinates."),

@@ -25,7 +25,7 @@ class ChangeTypesAlgorithm(Algorithm):
     identifier = "changetypes"
     title = tr("Cluster change types")
     toolbox_group = ANALYSE_GROUP
-    manual_page = "analysis#change-types"
+    manual_page = "results#polygons-and-change-types"
     keywords = tr("kinds,classes,direction,change vector,k-means")
     help_paragraphs = (
         tr(

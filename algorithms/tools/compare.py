@@ -35,7 +35,7 @@ class CompareAlgorithm(Algorithm):
     identifier = "compare"
     title = tr("Compare change detectors")
     toolbox_group = ANALYSE_GROUP
-    manual_page = "analysis#comparing-detectors"
+    manual_page = "assessment#comparing-detectors"
     keywords = tr("agreement,benchmark,side by side,ensemble,papers,published")
     help_paragraphs = (
         tr("Runs several detectors on one image pair, each with its default parameters, and maps where they agree."),

@@ -23,7 +23,7 @@ class CoregisterAlgorithm(Algorithm):
     identifier = "coregister"
     title = tr("Co-register images")
     toolbox_group = PREPARE_GROUP
-    manual_page = "inputs#co-registration"
+    manual_page = "inputs#grids-and-co-registration"
     keywords = tr("coregister,registration,align,shift,offset")
     help_paragraphs = (
         tr("Measures the misregistration between two images, and aligns the after image to the before image."),

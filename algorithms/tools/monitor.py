@@ -41,7 +41,7 @@ class MonitorAlgorithm(Algorithm):
     identifier = "monitor"
     title = tr("Monitor a place for change")
     toolbox_group = DETECT_GROUP
-    manual_page = "monitoring"
+    manual_page = "series#monitoring"
     keywords = tr("alerts,monitoring,near real time,weekly,watch,deforestation,disturbance,time series")
     help_paragraphs = (
         tr("Raises alerts of change as new images of a place arrive. Run it each week, by hand or from a scheduler."),

@@ -19,7 +19,7 @@ class NormalizeAlgorithm(Algorithm):
     identifier = "normalize"
     title = tr("Radiometric normalisation")
     toolbox_group = PREPARE_GROUP
-    manual_page = "inputs#pseudo-invariant-pixels"
+    manual_page = "inputs#radiometric-normalisation"
     keywords = tr("match brightness,normalize,normalise,normalization,histogram matching,regression,pif")
     help_paragraphs = (
         tr("Matches the brightness and scaling of the after image to those of the before image."),

@@ -28,7 +28,7 @@ class PolygonsAlgorithm(Algorithm):
     identifier = "polygons"
     title = tr("Change map to polygons")
     toolbox_group = ANALYSE_GROUP
-    manual_page = "analysis#polygons"
+    manual_page = "results#polygons-and-change-types"
     keywords = tr("polygonize,vectorize,patches,hectares,area")
     help_paragraphs = (
         tr("Converts each changed patch to a polygon with its area in hectares."),

@@ -22,7 +22,7 @@ class ProductAlgorithm(Algorithm):
     identifier = "product"
     title = tr("Import satellite product")
     toolbox_group = PREPARE_GROUP
-    manual_page = "products"
+    manual_page = "inputs#satellite-products"
     keywords = tr(
         "sentinel,landsat,hls,modis,planet,stac,theia,snap,netcdf,safe,zip,tar,stack,cloud mask,reflectance,"
         "true colour,true color,open,download"

@@ -29,7 +29,7 @@ class RefineAlgorithm(Algorithm):
     identifier = "refine"
     title = tr("Correct change map from examples")
     toolbox_group = DETECT_GROUP
-    manual_page = "correcting#as-an-algorithm"
+    manual_page = "tutorial#correct-the-map"
     keywords = tr("refine,fix,improve,clicks,interactive,training,supervised,edit,model,reuse,transfer,tiles")
     help_paragraphs = (
         tr("Corrects a whole change map from a few training examples placed on its errors."),

@@ -26,7 +26,7 @@ class SamplePointsAlgorithm(Algorithm):
     identifier = "samplepoints"
     title = tr("Generate reference points")
     toolbox_group = ANALYSE_GROUP
-    manual_page = "analysis#reference-points"
+    manual_page = "assessment#reference-points"
     keywords = tr("stratified,random,sample,validation,accuracy,check,olofsson")
     help_paragraphs = (
         tr("Draws a stratified random sample of points from the classes of a map, for you to label."),
