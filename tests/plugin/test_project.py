@@ -2,6 +2,7 @@
 
 import configparser
 import dataclasses
+import datetime
 import inspect
 import re
 import shlex
@@ -9,9 +10,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from files import ROOT, linked, point, vector
+from files import ROOT, linked, point, read, vector
 from host import headless, provider, run, start
+from scenes import covered, disc, kappa
+from stac_stand_in import SCL_CLEAR, Scene, serve
 
 import changemap
 from changemap.core.series import datacube
@@ -46,10 +50,13 @@ def test_the_public_interface_is_as_pinned():
     assert sorted(actual - pinned) == [], "add these to interface.txt"
 
 
-def test_the_two_version_numbers_agree():
+def test_the_metadata_have_the_version_and_its_changelog():
     metadata = configparser.ConfigParser()
     metadata.read(ROOT / "metadata.txt")
     assert metadata["general"]["version"] == changemap.__version__
+    latest = (ROOT / "CHANGELOG.md").read_text("utf-8").split("\n## ")[1]
+    assert latest.split()[0] == changemap.__version__
+    assert metadata["general"]["changelog"].split() == latest.replace("`", "").split()
 
 
 def test_every_parameter_has_help_and_detectors_show_few():
@@ -83,6 +90,19 @@ def test_the_parameter_reference_is_current():
     assert (ROOT / "docs/parameters.md").read_text("utf-8") == reference.render_reference(provider()), (
         "run: make reference"
     )
+
+
+def test_the_reference_describes_a_shared_parameter_once_and_gives_a_differing_default():
+    page = (ROOT / "docs/parameters.md").read_text("utf-8")
+    sections = {text.split("`")[1]: text for text in page.split("\n## ")[2:]}
+    items = re.findall("^- `.*", page, re.M)
+    assert len(set(items)) == len(items) > 100
+    assert "`COREGISTER` (default true)" in sections["auto"]
+    assert "COREGISTER" not in sections["pcakmeans"]
+    for name, text in sections.items():
+        own_and_common = text + page.split("\n## ")[1] * ("[these parameters]" in text)
+        parameters = provider().algorithm(name).parameterDefinitions()
+        assert [one.name() for one in parameters if f"`{one.name()}`" not in own_and_common] == [], name
 
 
 def test_the_html_manual_is_current():
@@ -149,26 +169,43 @@ def test_the_manuals_commands_and_python_examples_run(monkeypatch):
     for name in "_MIN_CELLS", "_SAMPLE_BAND_CELLS":  # A quicker fit of the series, whose map is not judged here
         monkeypatch.setattr(datacube, name, 16)
     vector((point(5, 5), "changed")).rename(folder / "examples.geojson")
-    enabling, *steps, last = (shlex.split(command)[1:] for command in commands.splitlines())
+    *steps, last = (shlex.split(command)[1:] for command in commands.splitlines())
     for words in steps:  # In this process, which has QGIS loaded
         algorithm, _, *settings = words[words.index("run") + 1 :]
         values = dict(setting.split("=") for setting in settings)
         # Full paths: QGIS saves a layer's statistics when it closes it, by which time the working folder is another.
         files = {name: folder / value for name, value in values.items() if Path(value).suffix[1:].isalpha()}
         run(algorithm.removeprefix("changemap:"), **(values | files))
-    assert enabling == ["plugins", "enable", "changemap"]
     headless().call(*last).check_returncode()
-    assert {
-        "corrected.tif",
-        "patches.gpkg",
-        "years.xlsx",
-        "sheet.pdf",
-        "kinds.csv",
-        "agreement.tif",
-        "report.html",
-    } <= {path.name for path in folder.iterdir()}
+    written = {path.name for path in folder.iterdir()}
+    assert {"corrected.tif", "patches.gpkg", "years.xlsx", "agreement.tif", "report.html"} <= written
     printed = subprocess.run([sys.executable, "-c", script], cwd=folder, check=True, capture_output=True).stdout
     assert int(printed.split()[-1]) == pytest.approx(40 * 40, rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_readmes_commands_lead_from_a_place_and_a_date_to_a_sheet(monkeypatch, tmp_path):
+    (commands,) = re.findall("```sh\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    lines = commands.replace("\\\n", "").splitlines()
+    enabling, mapping, printing = (shlex.split(line)[1:] for line in lines)
+    assert enabling == ["plugins", "enable", "changemap"]
+    fire = disc(0.2, 160)
+    images = {1: covered(1, side=len(fire)), 16: covered(2, (fire, "burn"), side=len(fire))}
+    names = "red", "green", "blue", "nir", "swir16", "swir22"
+    place = np.full(fire.shape, SCL_CLEAR), 32634, (705_000, 4_302_000)  # A clear part of the README's extent
+    scenes = [
+        Scene(datetime.datetime(2021, 8, day, 9), dict(zip(names, image / 1e4)), *place)
+        for day, image in images.items()
+    ]
+    monkeypatch.chdir(tmp_path)
+    with serve(scenes) as stand_in:
+        headless().call(*mapping, f"CATALOGUE={stand_in.url}").check_returncode()
+    printed = headless().call(*printing)
+    assert "Background: 'after.tif'" in printed.stdout
+    change = read("change.tif")
+    assert kappa(change[change != 255].reshape(fire.shape), fire) > 0.9
+    text = subprocess.run(["pdftotext", "sheet.pdf", "-"], check=True, capture_output=True, text=True).stdout
+    assert all(words in text for words in ("Fire on Evia", "High severity", "2021-08-16"))
 
 
 def test_mapping_from_a_place_and_a_date_comes_first_in_the_toolbox():
@@ -176,7 +213,7 @@ def test_mapping_from_a_place_and_a_date_comes_first_in_the_toolbox():
 
 
 def test_the_documented_dask_commands_keep_their_dashboards_local():
-    commands = re.findall("dask (?:scheduler|worker) .*", (ROOT / "docs/speed.md").read_text("utf-8"))
+    commands = re.findall("dask (?:scheduler|worker) .*", (ROOT / "docs/automation.md").read_text("utf-8"))
     assert ["--dashboard-address 127.0.0.1:" in command for command in commands] == [True, True]
 
 
