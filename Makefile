@@ -111,16 +111,18 @@ compare-pinned: staged
 stability: staged
 	PYTHONPATH=build $(PYTHON) tools/benchmarks/stability.py "$$BEFORE" "$$AFTER"
 
-speed: staged
-	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process PYTHONPATH=build "$$@"' - \
-		$(PYTHON) tools/benchmarks/speed.py "$$BEFORE" "$$AFTER" $(OPTIONS)
+# The timings run this checkout in qgis_process. It is compiled first, as an installed plugin is after its first run.
+TIMING = $(PYTHON) -m compileall -q algorithms core gui rasters tasks && \
+	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process PYTHONPATH=build:tools:tools/fitting "$$@"' -
 
-# make series STACKS=folder [OPTIONS="--parts speed large --peer peer/bin/python"]
+# make speed BEFORE=a.tif AFTER=b.tif [OPTIONS="--parts sparse products --keep folder"]
+speed: staged
+	$(TIMING) $(PYTHON) tools/benchmarks/speed.py "$$BEFORE" "$$AFTER" $(OPTIONS)
+
+# make series STACKS=folder OPTIONS="--peer peer/bin/python [--parts speed monitor]"
 series: staged
-	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process OPENBLAS_NUM_THREADS=1 PYTHONPATH=build "$$@"' - \
-		$(PYTHON) tools/benchmarks/series.py "$$STACKS" $(OPTIONS)
+	$(TIMING) env OPENBLAS_NUM_THREADS=1 $(PYTHON) tools/benchmarks/series.py "$$STACKS" $(OPTIONS)
 
 # make fetching IMAGE=a.tif OPTIONS="--peer peer/bin/python"
 fetching: staged
-	bash -c 'source tools/profile.sh; QGIS_PROCESS=$$qgis_process PYTHONPATH=build:tools "$$@"' - \
-		$(PYTHON) tools/benchmarks/fetching.py "$$IMAGE" $(OPTIONS)
+	$(TIMING) $(PYTHON) tools/benchmarks/fetching.py "$$IMAGE" $(OPTIONS)

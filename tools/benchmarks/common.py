@@ -14,6 +14,7 @@ from changemap.core.methods.method import Method
 
 gdal.UseExceptions()
 
+Row = list[str]
 MAIN = ("auto", "pcakmeans", "randomwalk", "luminancesaturation", "morphologicalsvm", "dtcwtmrf")
 _EXPORTED = {name.lower(): getattr(changemap, name) for name in changemap.__all__}
 METHODS: dict[str, type[Method]] = {

@@ -1,15 +1,10 @@
-"""Time and peak memory of fetching a year of a 10 km square from a stand-in catalogue, beside odc-stac.
-
-The stand-in adds 100 ms to each request. Its Sentinel-2 scenes are a real image mirrored out, in blocks of 1024 pixels
-as Collection 1 has them, and there is one every five days. --peer is a Python that has odc-stac and pystac-client.
-"""
+"""Measures the time and peak memory of fetching a year of images from a stand-in catalogue, beside odc-stac."""
 
 from __future__ import annotations
 
 import argparse
 import copy
 import datetime
-import os
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -18,16 +13,26 @@ from pathlib import Path
 
 import large
 import numpy as np
-from common import markdown, read
-from speed import Cost, Row, measure
+from common import Row, markdown, read
+from page import Section, parse_arguments
 from stac_stand_in import COLLECTION_1, SCL_CLEAR, SCL_CLOUD, Scene, StandIn, serve
+from timing import Cost, credit_image, describe_machine, measure, measure_algorithm, read_peer_version
 
+_METHOD = """A year of Sentinel-2 for a square of 10 km: 73 dates in six bands, made by mirroring an image of {pair}.
+They come from a stand-in catalogue on the same machine, which adds 100 ms to each request and limits no bandwidth. A
+server sends whole blocks of 1024 pixels, so on most real connections the bandwidth sets the time. odc-stac {version}
+loads and masks the same pixels, and writes files with the same compression, but starts no QGIS. Each time is the least
+of three runs, which for odc-stac have 8, 16 and 24 threads. {machine}"""
+_COMMAND = (
+    "python3 -m venv peer && peer/bin/pip install odc-stac pystac-client\n"
+    'make fetching IMAGE=before.tif OPTIONS="--peer peer/bin/python --write"'
+)
 _BAND_NAMES = "blue", "green", "red", "nir", "swir16", "swir22"
 _DAYS = [datetime.date(2024, 1, 3) + datetime.timedelta(days) for days in range(0, 365, 5)]
 _SCENE_SIDE = 3072  # Pixels
 _WEST = large.WEST + 5000  # The square lies across the corner of four blocks.
 _NORTH = large.NORTH - 5000
-_PEER_THREADS = 8, 16, 24  # Each program's fastest of three runs counts.
+_PEER_THREADS = 8, 16, 24
 # Does the same job: search, load the bands and the cloud layer, mask, and write a compressed file for each clear date.
 _PEER_SCRIPT = """
 import sys, dask, odc.stac, pystac_client, rasterio
@@ -53,7 +58,7 @@ dask.compute([write(index, stack[:, index], clear[index]) for index in range(len
 
 def measure_year(image: Path, peer: str) -> Iterator[Row]:
     """Yield a header, and the costs of both programs in a year without cloud and in one that is half overcast."""
-    yield ["Year", "Program", "Time", "Peak memory", "Relative time"]
+    yield ["Year", "Program", "Time", "Peak memory", "Time over odc-stac's"]
     with serve(_create_scenes(image), block_side=1024, delay_seconds=0.1) as stand_in:
         for name, is_half_overcast in ("no cloud", False), ("every other date overcast", True):
             _list_dates(stand_in, is_half_overcast)
@@ -97,20 +102,19 @@ def _run_fetchseries(stand_in: StandIn) -> Cost:
     extent = f"{_WEST},{_WEST + 10_000},{_NORTH - 10_000},{_NORTH} [EPSG:{large.EPSG}]"
     inputs = f"EXTENT={extent}", "FROM=2024-01-01", "TO=2024-12-31", f"CATALOGUE={stand_in.url}"
     with tempfile.TemporaryDirectory() as folder:
-        return measure(os.environ["QGIS_PROCESS"], "run", "changemap:fetchseries", "--", *inputs, f"FOLDER={folder}")
+        return measure_algorithm("fetchseries", *inputs, f"FOLDER={folder}")
 
 
 def main() -> None:
-    """Print the table in Markdown."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    """Print the section, and write it if asked."""
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("image", type=Path, help="a small image of reflectance times 10000")
-    parser.add_argument("--peer", default=sys.executable)
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        # An installed plugin is compiled once, and not on every run.
-        os.environ.update(PYTHONDONTWRITEBYTECODE="", PYTHONPYCACHEPREFIX=folder)
-        header, *rows = measure_year(arguments.image, arguments.peer)
-    print(markdown(header, rows))
+    parser.add_argument("--peer", default=sys.executable, help="a Python that has odc-stac and pystac-client")
+    arguments = parse_arguments(parser)
+    version = read_peer_version(arguments.peer, "odc-stac")
+    method = _METHOD.format(pair=credit_image(arguments.image), version=version, machine=describe_machine())
+    header, *rows = measure_year(arguments.image, arguments.peer)
+    Section("Fetching", method, _COMMAND).publish([markdown(header, rows)], arguments.write)
 
 
 if __name__ == "__main__":

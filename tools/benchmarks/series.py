@@ -28,8 +28,8 @@ from unittest.mock import patch
 import numpy as np
 import planting
 from common import markdown
-from speed import measure
 from stacks import MAX_DATE_ERROR_DAYS, Stack, load, write_stack
+from timing import measure
 
 import changemap
 from changemap.core.base.types import Array

@@ -1,54 +1,75 @@
-"""Time and peak memory of whole qgis_process runs, on large scenes made by mirroring a small pair.
+"""Measures the time and peak memory of whole qgis_process runs, on large scenes made by mirroring a small pair.
 
-These parts take any multispectral pair:
-  tile       the main detectors on 10980 x 10980 x 4 bands, beside Orfeo Toolbox's MAD (if installed)
-  tools      the steps around the detectors, on that tile
+The pair shows a fire, and has Sentinel-2's bands B2, B3, B4, B8 and B12 by name, as reflectance times 10000.
+
+These parts have a section in docs/benchmarks.md:
+  tile       the main detectors on a full tile, beside Orfeo Toolbox's MAD
+  sparse     the event detectors and `auto` beside `pcakmeans`, on a full tile with one small fire
+  products   two zipped Sentinel-2 products with one small fire to a burn map, beside decoding their bands
+  results    zones, buildings, roads and a map sheet on a full tile, beside mapping its fires
+These only print:
+  tools      the steps around the detectors, on a full tile
   refine     correcting that tile's map from 200 examples, beside making it
-  mosaic     a 1.2-gigapixel VRT
+  mosaic     a VRT of ten tiles
   bands      200 bands
-  formats    12 megapixels stored in ways that are slow to read
-  detectors  every general detector on 12 megapixels
-  placement  30 megapixels with the later image bent, or as synthetic radar
-These take a pair of a fire, with Sentinel-2's band names and reflectance times 10000:
-  events     the event detectors beside `auto`, on 30 megapixels
-  results    zones, buildings, roads and a map sheet on a full tile, beside mapping its fire
-  products   two zipped Sentinel-2 products of full size to a burn map, beside decoding their bands
+  formats    a tenth of a tile, stored in ways that are slow to read
+  detectors  every general detector on a tenth of a tile
+  placement  a quarter of a tile with the later image warped, or as synthetic radar
 """
 
 from __future__ import annotations
 
 import argparse
-import os
+import hashlib
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import large
 import numpy as np
-from common import GENERAL, MAIN, markdown, read
+from common import GENERAL, MAIN, Row, markdown
 from osgeo import gdal
+from page import Section, parse_arguments
+from timing import Cost, credit_image, describe_machine, measure, measure_algorithm
 
-PARTS = (
-    "tile",
-    "tools",
-    "refine",
-    "mosaic",
-    "bands",
-    "formats",
-    "detectors",
-    "placement",
-    "events",
-    "results",
-    "products",
-)
-SIDE_OF_12_MPX = 3472
-SIDE_OF_30_MPX = 5490
+import changemap
+from changemap.core.base.types import CHANGED, Array
+
+# The title and the method of each part that has a section
+METHODS = {
+    "tile": (
+        "A full tile",
+        """Two GeoTIFFs of {side} by {side} pixels and four unnamed bands, made by mirroring {pair}, so there is change
+        all over them. Orfeo Toolbox's multivariate alteration detector (MAD) gives no thresholded map. Each program
+        runs once.""",
+    ),
+    "sparse": (
+        "One small event",
+        """Two GeoTIFFs of {side} by {side} pixels and five named bands, which are unchanged but for one fire. An
+        unburnt part of {pair} is mirrored over them, and the whole pair is set in once. There is no flood to find. Each
+        time is the least of {rounds} runs, taken in turns.""",
+    ),
+    "products": (
+        "Zipped products",
+        """Two synthetic Sentinel-2 Level-2A products of {side} by {side} pixels, with lossless JPEG 2000 bands and a
+        cloud in each. An unburnt part of {pair} is mirrored over them, and the whole pair is set in once. Each program
+        runs once.""",
+    ),
+    "results": (
+        "Tables and map sheets",
+        """The burn severity of {side} by {side} pixels, made by mirroring {pair}, so there are fires all over it. The
+        features are synthetic, and in longitude and latitude. Each zone has 200 vertices, and the buildings and roads
+        are in random order. Each tool runs once.""",
+    ),
+}
+PARTS = *METHODS, "tools", "refine", "mosaic", "bands", "formats", "detectors", "placement"
 PEER = "otbcli_MultivariateAlterationDetector"
+FOUR_BANDS = "B04", "B03", "B02", "B08"  # Red, green, blue and near infrared
+FIVE_BANDS = "B02", "B03", "B04", "B08", "B12"
+CLASS_OUTPUTS = {"burn": ["SEVERITY"], "flood": ["CLASSES"], "vegetationloss": [], "auto": []}
 # GDAL decodes the blocks of one request to a JPEG 2000 file on all cores. Reading from within the zip would be slower.
 DECODER = """
 import sys, tempfile, zipfile
@@ -61,12 +82,6 @@ for archive in map(zipfile.ZipFile, sys.argv[1:]):
                 dataset.ReadRaster(0, top, dataset.RasterXSize, min(2048, dataset.RasterYSize - top))
                 dataset.FlushCache()
 """
-# A fresh process starts each command, so that this one's memory is not counted.
-STARTER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
 FORMATS: dict[str, dict[str, Any]] = {
     "tiled": {"creationOptions": ["TILED=YES"]},
     "striped": {},
@@ -74,66 +89,133 @@ FORMATS: dict[str, dict[str, Any]] = {
     "tiled, DEFLATE": {"creationOptions": ["COMPRESS=DEFLATE", "PREDICTOR=2", "TILED=YES"]},
     "JPEG 2000": {"format": "JP2OpenJPEG", "creationOptions": ["REVERSIBLE=YES", "QUALITY=100"]},
 }
-Row = list[str]
 
 
-class Cost(NamedTuple):
-    """The wall time and the peak memory of one run."""
-
-    seconds: float
-    megabytes: float
-
-    def cells(self, beside: Cost | None = None) -> Row:
-        """Format the cost for a table, with its time as a ratio to that of `beside`."""
-        ratio = [f"{self.seconds / beside.seconds:.2f}"] if beside else []
-        return [f"{self.seconds:.1f} s", f"{self.megabytes:.0f} MB", *ratio]
-
-
-def measure(*command: Any) -> Cost:
-    """Run a command, and measure its cost."""
-    start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-Sc", STARTER, *map(str, command)], capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(done.stderr)
-    return Cost(time.perf_counter() - start, int(done.stdout) / 1024)
+def read_named_bands(path: Path) -> dict[str, Array]:
+    """Read the bands by names such as B04, with values from 1, as 0 would be NoData."""
+    dataset = gdal.Open(str(path))
+    bands = (dataset.GetRasterBand(number + 1) for number in range(dataset.RasterCount))
+    return {f"B{band.GetDescription()[1:]:0>2}": band.ReadAsArray().clip(1).astype(np.uint16) for band in bands}
 
 
 class Bench:
     """Runs the parts of the benchmark. Each is a method that yields a table, its header first."""
 
-    def __init__(self, images: Sequence[Path], bands: Sequence[int], folder: Path) -> None:
-        self.images = images
-        self.folder = folder
-        self.small = [read(path)[np.subtract(bands, 1)].astype(np.uint16) for path in images]
+    def __init__(self, images: Sequence[Path], side: int, rounds: int, folder: Path) -> None:
+        self.dates = [read_named_bands(path) for path in images]
+        self.side = side
+        self.rounds = rounds
+        # Scenes that were kept from another pair or size must not be taken for these.
+        digest = hashlib.sha256(b"".join(path.read_bytes() for path in images)).hexdigest()
+        self.folder = folder / f"{digest[:8]}-{side}"
+        self.folder.mkdir(parents=True, exist_ok=True)
 
-    def grown(self, side: int, small: Sequence[Any] = (), names: Sequence[str] = ()) -> list[Path]:
-        """Mirror the pair, or other `small` images, out to `side` pixels, and return the paths."""
+    def select(self, names: Sequence[str]) -> list[Array]:
+        """Return these bands of both small images."""
+        return [np.stack([date[name] for name in names]) for date in self.dates]
+
+    def grown(self, fraction: float = 1, names: Sequence[str] = ()) -> list[Path]:
+        """Mirror the pair out to a fraction of a tile's area. Without `names` it has four bands, which are unnamed."""
+        side = round(self.side * fraction**0.5)
         return [
-            large.mirrored(image, side, self.folder / f"{side}-{len(image)}-{date}.tif", names)
-            for date, image in enumerate(small or self.small)
+            large.mirrored(image, side, self.folder / f"{side}-{''.join(names)}-{date}.tif", names)
+            for date, image in enumerate(self.select(names or FOUR_BANDS))
+        ]
+
+    def find_unburnt(self) -> tuple[slice, slice]:
+        """Return a part of the small pair in which `burn` finds no fire."""
+        before, after = self.select(FIVE_BANDS)
+        result = changemap.detect(before, after, changemap.Burn(), band_names=FIVE_BANDS)
+        return large.find_unburnt_square(result.change == CHANGED)
+
+    def write_sparse_pair(self) -> list[Path]:
+        """Write a tile that is unchanged but for one fire."""
+        rows, columns = self.find_unburnt()
+        paths = (self.folder / f"sparse-{date}.tif" for date in (0, 1))
+        return [
+            large.mirrored(image[:, rows, columns], self.side, path, FIVE_BANDS, inset=image)
+            for image, path in zip(self.select(FIVE_BANDS), paths)
+        ]
+
+    def write_products(self) -> list[Path]:
+        """Write two zipped products that are unchanged but for one fire."""
+        unburnt = self.find_unburnt()
+        return [
+            large.sentinel_product(bands, unburnt, self.side, year, self.folder / f"S2A_MSIL2A_{year}0705.zip")
+            for year, bands in enumerate(self.dates, 2020)
         ]
 
     def run(self, algorithm: str, pair: Sequence[Path] = (), **parameters: Any) -> Cost:
         """Measure one algorithm in qgis_process."""
         parameters = {**dict(zip(("BEFORE", "AFTER"), pair)), "OUTPUT": self.folder / "change.tif", **parameters}
-        words = (f"{name}={value}" for name, value in parameters.items())
-        return measure(os.environ["QGIS_PROCESS"], "run", f"changemap:{algorithm}", "--", *words)
+        return measure_algorithm(algorithm, *(f"{name}={value}" for name, value in parameters.items()))
 
     def tile(self) -> Iterator[Row]:
         """Measure the main detectors on a full tile."""
         yield ["", "Time", "Peak memory", "Time over Orfeo's"]
-        pair = self.grown(large.TILE_SIDE)
-        peer = None
-        if shutil.which(PEER):
-            peer = measure(PEER, "-in1", pair[0], "-in2", pair[1], "-out", self.folder / "mad.tif", "float")
-            yield ["Orfeo Toolbox MAD", *peer.cells(peer)]
+        pair = self.grown()
+        peer = measure(PEER, "-in1", pair[0], "-in2", pair[1], "-out", self.folder / "mad.tif", "float")
+        (self.folder / "mad.tif").unlink()
+        yield ["Orfeo Toolbox MAD", *peer.cells(peer)]
         for name in MAIN:
             yield [f"`{name}`", *self.run(name, pair).cells(peer)]
+
+    def sparse(self) -> Iterator[Row]:
+        """Measure the event detectors and `auto` beside `pcakmeans`, on a tile with one small fire."""
+        yield ["", "Time", "Peak memory", "Time over `pcakmeans`'s"]
+        pair = self.write_sparse_pair()
+        runs: dict[str, tuple[str, dict[str, Path]]] = {"`pcakmeans`": ("pcakmeans", {})}
+        for name, classes in CLASS_OUTPUTS.items():
+            outputs = {**dict.fromkeys(classes, self.folder / "classes.tif"), "REPORT": self.folder / "report.html"}
+            runs[f"`{name}`"] = name, {}
+            runs[f"`{name}` with `{'` and `'.join(outputs)}`"] = name, outputs
+        # In turns, so that a busy spell of the machine does not fall on all runs of one detector
+        rounds = [[self.run(name, pair, **outputs) for name, outputs in runs.values()] for _ in range(self.rounds)]
+        least = [min(costs) for costs in zip(*rounds)]
+        for title, cost in zip(runs, least):
+            yield [title, *cost.cells(least[0])]
+
+    def products(self) -> Iterator[Row]:
+        """Measure `burn` on two zipped products beside decoding them."""
+        yield ["", "Time", "Peak memory", "Time over decoding"]
+        pair = self.write_products()
+        decoding = measure(sys.executable, "-c", DECODER, *pair)
+        yield ["Unzipping and decoding the same bands once, on all cores", *decoding.cells(decoding)]
+        yield ["`burn`", *self.run("burn", pair).cells(decoding)]
+        west = large.WEST + 5 * self.side - 3000
+        north = large.NORTH - 5 * self.side + 3000
+        cost = self.run("burn", pair, EXTENT=f"{west},{west + 10_000},{north - 10_000},{north} [EPSG:{large.EPSG}]")
+        yield ["`burn` in an `EXTENT` of 10 by 10 km around the fire", *cost.cells(decoding)]
+
+    def results(self) -> Iterator[Row]:
+        """Measure the tools that summarise a map, beside the detection that made it."""
+        yield ["", "Time", "Peak memory", "Time over `burn`'s"]
+        severity = self.folder / "severity.tif"
+        burn = self.run("burn", self.grown(names=["B04", "B08", "B12"]), SEVERITY=severity)
+        yield ["`burn` with `SEVERITY`", *burn.cells(burn)]
+        # A smaller tile has fewer features.
+        fraction = (self.side / large.TILE_SIDE) ** 2
+        zones_per_side = round(100 * fraction**0.5)
+        building_count = round(500_000 * fraction)
+        road_count = round(100_000 * fraction)
+        zones = large.zones(zones_per_side, self.side, self.folder / "zones.gpkg")
+        buildings = large.buildings(building_count, self.side, self.folder / "buildings.gpkg")
+        roads = large.roads(road_count, self.side, self.folder / "roads.gpkg")
+        for algorithm, case, inputs, name in (
+            ("zonalsummary", f"in {zones_per_side**2:,} zones", {"ZONES": zones}, "table.gpkg"),
+            ("exposure", f"of {building_count:,} buildings", {"FEATURES": buildings}, "hit.gpkg"),
+            ("exposure", f"of {road_count:,} roads", {"FEATURES": roads}, "hit.gpkg"),
+            ("mapsheet", "with those zones", {"ZONES": zones}, "sheet.pdf"),
+        ):
+            output = self.folder / name
+            output.unlink(missing_ok=True)
+            cost = self.run(algorithm, (), INPUT=severity, **inputs, OUTPUT=output)
+            yield [f"`{algorithm}` {case}", *cost.cells(burn)]
 
     def tools(self) -> Iterator[Row]:
         """Measure the steps around the detectors."""
         yield ["", "Time", "Peak memory"]
-        pair = self.grown(large.TILE_SIDE)
+        pair = self.grown()
         change, score, other = (self.folder / name for name in ("change.tif", "score.tif", "other.tif"))
         extras = {"SCORE": score, "REPORT": self.folder / "report.html", "MIN_SIZE": 10}
         yield ["`auto` with `SCORE`, `REPORT` and `MIN_SIZE=10`", *self.run("auto", pair, **extras).cells()]
@@ -148,12 +230,10 @@ class Bench:
     def refine(self) -> Iterator[Row]:
         """Measure `refine` with and without band names."""
         yield ["", "Time", "Peak memory", "Time over `auto`'s"]
-        examples = large.random_examples(200, self.folder / "examples.geojson")
-        yield from self._refine(self.grown(large.TILE_SIDE), examples, "")
-        names = ["B04", "B03", "B02", "B08"]  # With these, `auto` also looks for a fire or a flood.
-        paths = (self.folder / f"named-{date}.tif" for date in (0, 1))
-        named = [large.mirrored(image, large.TILE_SIDE, path, names) for image, path in zip(self.small, paths)]
-        yield from self._refine(named, examples, ", named bands")
+        examples = large.random_examples(200, self.side, self.folder / "examples.geojson")
+        yield from self._refine(self.grown(), examples, "")
+        # With band names, `auto` also looks for a fire or a flood.
+        yield from self._refine(self.grown(names=FOUR_BANDS), examples, ", named bands")
 
     def _refine(self, pair: Sequence[Path], examples: Path, case: str) -> Iterator[Row]:
         """Measure `refine` beside `auto`, with and without a score."""
@@ -169,21 +249,25 @@ class Bench:
     def mosaic(self) -> Iterator[Row]:
         """Measure `auto` on a mosaic of ten tiles."""
         yield ["", "Time", "Peak memory"]
-        pair = [large.mosaic(tile, tile.with_suffix(".vrt")) for tile in self.grown(large.TILE_SIDE)]
-        yield ["`auto` on a VRT of ten tiles (1.2 gigapixels)", *self.run("auto", pair).cells()]
+        pair = [large.mosaic(tile, tile.with_suffix(".vrt")) for tile in self.grown()]
+        yield ["`auto` on a VRT of ten tiles", *self.run("auto", pair).cells()]
 
     def bands(self) -> Iterator[Row]:
         """Measure two detectors on hyperspectral images."""
-        yield ["200 bands, 4 megapixels", "Time", "Peak memory"]
-        mixing = np.random.default_rng(0).dirichlet([0.5] * len(self.small[0]), 200)
-        pair = self.grown(2048, [np.tensordot(mixing, image, 1).astype(image.dtype) for image in self.small])
+        side = self.side // 5
+        yield [f"200 bands of {side} by {side} pixels", "Time", "Peak memory"]
+        mixing = np.random.default_rng(0).dirichlet([0.5] * len(FOUR_BANDS), 200)
+        pair = [
+            large.mirrored(np.tensordot(mixing, image, 1).astype(image.dtype), side, self.folder / f"mixed-{date}.tif")
+            for date, image in enumerate(self.select(FOUR_BANDS))
+        ]
         for name in ("auto", "pcakmeans"):
             yield [f"`{name}`", *self.run(name, pair).cells()]
 
     def formats(self) -> Iterator[Row]:
         """Measure how much slow storage formats cost."""
         yield ["Stored as", "`pcakmeans`", "Peak memory"]
-        plain = self.grown(SIDE_OF_12_MPX)
+        plain = self.grown(0.1)
         for number, (name, options) in enumerate(FORMATS.items()):
             ending = f".{number}.{'jp2' if 'format' in options else 'tif'}"
             pair = [large.translated(path, path.with_suffix(ending), **options) for path in plain]
@@ -196,90 +280,44 @@ class Bench:
         """Measure every general detector."""
         yield ["Detector", "Time", "Peak memory"]
         for name in GENERAL:
-            yield [f"`{name}`", *self.run(name, self.grown(SIDE_OF_12_MPX)).cells()]
+            yield [f"`{name}`", *self.run(name, self.grown(0.1)).cells()]
 
     def placement(self) -> Iterator[Row]:
         """Measure `auto` on a warped pair, and on an optical and a radar image."""
         yield ["`auto`, where the later image is", "Time", "Peak memory", "Time over the first"]
-        before, after = self.grown(SIDE_OF_30_MPX)
-        radar = large.mirrored(large.synthetic_radar(self.small[1]), SIDE_OF_30_MPX, self.folder / "radar.tif", ["VV"])
+        before, after = self.grown(0.25)
+        small_radar = large.synthetic_radar(self.select(FOUR_BANDS)[1])
+        radar = large.mirrored(small_radar, round(self.side / 2), self.folder / "radar.tif", ["VV"])
         plain = self.run("auto", [before, after])
         yield ["in place", *plain.cells(plain)]
         for name, later in (("bent by 4 pixels", large.bent(after, self.folder / "bent.tif")), ("radar", radar)):
             yield [name, *self.run("auto", [before, later]).cells(plain)]
 
-    def events(self) -> Iterator[Row]:
-        """Measure the event detectors beside `auto`."""
-        yield ["Detector", "Time", "Peak memory", "Time over `auto`'s"]
-        dates = [self._named_bands(path) for path in self.images]
-        pair = self.grown(SIDE_OF_30_MPX, [np.stack(list(date.values())) for date in dates], list(dates[0]))
-        auto = self.run("auto", pair)
-        yield ["`auto`", *auto.cells(auto)]
-        for name in ("burn", "flood", "vegetationloss"):
-            yield [f"`{name}`", *self.run(name, pair).cells(auto)]
-
-    def results(self) -> Iterator[Row]:
-        """Measure the tools that summarise a map, beside the detection that made it."""
-        yield ["", "Time", "Peak memory", "Time over `burn`'s"]
-        dates = [self._named_bands(path) for path in self.images]
-        names = ["B04", "B08", "B12"]
-        pair = self.grown(large.TILE_SIDE, [np.stack([date[name] for name in names]) for date in dates], names)
-        severity = self.folder / "severity.tif"
-        self.run("burn", pair, SEVERITY=severity)
-        burn = self.run("burn", pair)
-        yield ["`burn`", *burn.cells(burn)]
-        zones = large.zones(100, self.folder / "zones.gpkg")
-        buildings = large.buildings(500_000, self.folder / "buildings.gpkg")
-        roads = large.roads(100_000, self.folder / "roads.gpkg")
-        for title, algorithm, inputs, name in (
-            ("`zonalsummary` of its severity in 10,000 zones", "zonalsummary", {"ZONES": zones}, "table.gpkg"),
-            ("`exposure` of 500,000 buildings", "exposure", {"FEATURES": buildings}, "hit.gpkg"),
-            ("`exposure` of 100,000 roads", "exposure", {"FEATURES": roads}, "hit.gpkg"),
-            ("`mapsheet` with those zones", "mapsheet", {"ZONES": zones}, "sheet.pdf"),
-        ):
-            output = self.folder / name
-            output.unlink(missing_ok=True)
-            yield [title, *self.run(algorithm, (), INPUT=severity, **inputs, OUTPUT=output).cells(burn)]
-
-    def products(self) -> Iterator[Row]:
-        """Measure `burn` on two zipped products beside decoding them."""
-        yield ["", "Time", "Peak memory", "Time over decoding"]
-        pair = [
-            large.sentinel_product(self._named_bands(path), year, self.folder / f"S2A_MSIL2A_{year}0705.zip")
-            for year, path in enumerate(self.images, 2020)
-        ]
-        decoding = measure(sys.executable, "-c", DECODER, *pair)
-        yield ["Unzipping and decoding the same bands once, on all cores", *decoding.cells(decoding)]
-        yield ["`burn`", *self.run("burn", pair).cells(decoding)]
-        for kilometres in (40, 10):
-            west = large.WEST + 35_000
-            north = large.NORTH - 35_000
-            side = 1000 * kilometres
-            cost = self.run("burn", pair, EXTENT=f"{west},{west + side},{north - side},{north} [EPSG:{large.EPSG}]")
-            yield [f"`burn` in an `EXTENT` of {kilometres} by {kilometres} km", *cost.cells(decoding)]
-
-    @staticmethod
-    def _named_bands(path: Path) -> dict[str, Any]:
-        """Read the bands by names such as B04, with values from 1, as 0 would be NoData."""
-        dataset = gdal.Open(str(path))
-        bands = (dataset.GetRasterBand(number + 1) for number in range(dataset.RasterCount))
-        return {f"B{band.GetDescription()[1:]:0>2}": band.ReadAsArray().clip(1).astype(np.uint16) for band in bands}
-
 
 def main() -> None:
-    """Print a table for each part on the command line."""
+    """Print a table for each part on the command line, and write those that have a section."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("images", type=Path, nargs=2, help="a pair on one grid")
-    parser.add_argument("--bands", type=int, nargs=4, default=[1, 2, 3, 4], help="red, green, blue, near infrared")
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=["tile"])
-    parser.add_argument("--keep", type=Path, help="a folder that keeps this pair's large inputs for the next run")
-    arguments = parser.parse_args()
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(METHODS))
+    parser.add_argument("--side", type=int, default=large.TILE_SIDE, help="a tile's side in pixels, a multiple of 4")
+    parser.add_argument("--rounds", type=int, default=3, help="how often `sparse` runs each detector")
+    parser.add_argument("--keep", type=Path, help="a folder that keeps the large inputs for the next run")
+    arguments = parse_arguments(parser, trial_options=["side"])
+    if "tile" in arguments.parts and not shutil.which(PEER):
+        parser.error("The part `tile` needs Orfeo Toolbox, which is Debian's package otb-bin.")
+    facts = {"side": arguments.side, "rounds": arguments.rounds, "pair": credit_image(arguments.images[0])}
+    machine = describe_machine()
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(arguments.images, arguments.bands, (arguments.keep or Path(scratch)).absolute())
-        bench.folder.mkdir(parents=True, exist_ok=True)
+        bench = Bench(arguments.images, arguments.side, arguments.rounds, (arguments.keep or Path(scratch)).absolute())
         for part in arguments.parts:
             header, *rows = getattr(bench, part)()
-            print(markdown(header, rows), flush=True)
+            table = markdown(header, rows)
+            if part in METHODS:
+                title, method = METHODS[part]
+                command = f'make speed BEFORE=before.tif AFTER=after.tif OPTIONS="--parts {part} --write"'
+                Section(title, f"{method.format(**facts)} {machine}", command).publish([table], arguments.write)
+            else:
+                print(table, flush=True)
 
 
 if __name__ == "__main__":
