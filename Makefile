@@ -66,8 +66,9 @@ SEED ?= 0
 networks: staged
 	$(FITTING) tools/fitting/models.py $(PAIRS) --left-out build/seed-$(SEED) --networks-only --seed $(SEED) $(OPTIONS)
 
-# make left-out|clicks|transfer PAIRS="folder ..."; make left-out PAIRS="folder ..." OPTIONS=--update-card
-left-out clicks transfer: staged
+# A benchmark prints its results. With OPTIONS=--write, those that have a section in docs/benchmarks.md also replace it.
+# make left-out|accuracy|clicks|transfer PAIRS="folder ..."
+left-out accuracy clicks transfer: staged
 	$(FITTING) tools/benchmarks/$(subst -,_,$@).py $(PAIRS) --left-out $(RUN) $(OPTIONS)
 
 # make compare-weights PAIRS="folder ..." OTHER=build/seed-1
@@ -94,10 +95,9 @@ translations:
 	mkdir -p i18n
 	pylupdate5 $$(git ls-files '*.py' ':!tests' ':!tools') -ts i18n/changemap_$(LANGUAGE_CODE).ts
 
-# make accuracy|steps|papers|scalings PAIRS="folder ...";
-# make stability BEFORE=a.tif AFTER=b.tif; make speed BEFORE=a.tif AFTER=b.tif
-accuracy steps papers scalings: staged
-	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build:tools/fitting $(PYTHON) tools/benchmarks/$@.py $(PAIRS) $(OPTIONS)
+# make steps|papers|scalings PAIRS="folder ..."
+steps papers scalings: staged
+	$(FITTING) tools/benchmarks/$@.py $(PAIRS) $(OPTIONS)
 
 # make pin PAIRS="folder ..." before a change, and make compare-pinned PAIRS="folder ..." [OPTIONS=--kappa-only] after it
 PINNED ?= build/pinned.json
@@ -108,6 +108,7 @@ pin: staged
 compare-pinned: staged
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=build $(PYTHON) tools/benchmarks/pinned.py compare $(PINNED) $(PAIRS) $(OPTIONS)
 
+# make stability BEFORE=a.tif AFTER=b.tif
 stability: staged
 	PYTHONPATH=build $(PYTHON) tools/benchmarks/stability.py "$$BEFORE" "$$AFTER"
 

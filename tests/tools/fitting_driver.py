@@ -10,7 +10,6 @@ from pathlib import Path
 import clicks
 import folds
 import kernel
-import release
 import simulated_user
 
 
@@ -33,7 +32,6 @@ if __name__ == "__main__":
     outcomes = {
         "losses": [float(sum((episode.errors(one) ** 2).sum() for episode in episodes)) for one in kernels],
         "kappas": clicks.at_errors(simulated_user.SimulatedUser.with_synthetic_fields(entry, wanted=True)),
-        "release": release.beside({"a": 0.9, "b": 0.4, "c": 0.5}, {"a": 0.2, "b": 0.5, "d": 0.3}, "new", "old"),
     }
     kernel._MAX_EVALUATIONS = 1  # The search was tested above.
     print(json.dumps(outcomes | {name: run(command) for name, command in commands.items()}))

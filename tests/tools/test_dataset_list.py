@@ -22,11 +22,6 @@ def test_the_shipped_weights_were_fitted_from_the_list_as_it_is():
     assert len({record["seed"] for record in provenance.values()}) == 1
 
 
-def test_the_model_card_has_its_results():
-    card = notice.CARD_FILE.read_text("utf-8")
-    assert "| `burn` | fires" in card, "make left-out OPTIONS=--update-card"
-
-
 def test_the_notice_and_the_model_card_agree_with_the_list():
     card = notice.CARD_FILE.read_text("utf-8")
     assert notice.NOTICE_FILE.read_text("utf-8") == notice.format_notice(DATASETS), "make notice"

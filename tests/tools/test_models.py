@@ -120,6 +120,7 @@ def printed(folder):
         "stale networks": f"{fit} {replacing} --list other.json a b other",
         "not a run": f"{fit} {replacing} --left-out tests a b",
         "left out": "left_out a b tests --left-out blind",
+        "general": "accuracy a b tests --left-out blind --detectors auto",
         "stale folds": "left_out a b other tests --left-out known --list other.json",
         "compare": "compare_weights a b --weights blind/0 blind/1 --list fire.json",
     }
@@ -218,6 +219,10 @@ def test_the_kernel_is_fitted_to_simulated_clicks_and_the_benchmark_counts_them(
     assert kappas[-1] > max(0.9, kappas[3] - 0.02)
 
 
-def test_each_pair_stands_beside_the_last_release(printed):
-    assert "| b | 0.40 | 0.50 | -0.10 |" in printed["release"]
-    assert "better on 2 and worse on 2 of 4 pairs" in printed["release"]
+def test_general_detectors_are_scored_on_all_pairs_with_each_folds_weights(printed):
+    (row,) = [row for row in table_rows(printed["general"]) if row[0] == "`auto`"]
+    assert "| Detector | Fires, floods and forests (4) |" in printed["general"]
+    left_out = table_rows(printed["left out"])
+    counts = {"fires (2)": 2, "optical floods (1)": 1, "radar floods (1)": 1}
+    total = sum(count * float(left_out["`auto`", subject][0]) for subject, count in counts.items())
+    assert float(row[1]) == pytest.approx(total / 4, abs=0.01)

@@ -1,8 +1,4 @@
-"""Tabulates the kappa of `refine` against the number of simulated clicks, on the pairs of datasets.json.
-
-The input maps come from the networks that `make models` fitted without the pair's source. The kernel is the same in all
-folds, so only the data sets that are just tests are new to it. The "sample" is every fourth pair.
-"""
+"""Tabulates the kappa of `refine` against the number of simulated clicks, on the pairs of fitting/datasets.json."""
 
 from __future__ import annotations
 
@@ -13,16 +9,29 @@ from typing import Callable
 
 import numpy as np
 from common import markdown
-from dataset_list import Entry, read_entries
+from dataset_list import Entry
 from folds import build_parser, run_script, start_workers
-from left_out import check_run, describe_change
-from simulated_user import SimulatedUser, has_labelled_change
+from page import Section
+from scoring import describe_change, parse_run_arguments, read_changed_pairs
+from simulated_user import SimulatedUser
 
 from changemap import PcaKMeans
 from changemap.core.base.types import CHANGED, UNCHANGED, Array
 from changemap.core.methods.refine.user_examples import LabelledPixel
 from changemap.core.methods.weights.weight_files import use_weights_from
 
+SECTION = Section(
+    "Clicks",
+    """Mean kappa after so many clicks on the map of `auto` and its score. **The clicks are simulated from the
+    reference**; no person clicked. Each goes to the middle of the largest error that is left, and is always right. A
+    person sees small errors less well, and disagrees with the reference in places. The clicked pixels are scored too.
+    The scenes are small, so a full tile with more types of land cover will need more clicks.
+
+    The input map comes from networks that were fitted without the pair's source. The kernel of `refine` is fitted once,
+    so only the data sets that are just tests are new to it. The sample is every fourth pair. A user who clicks only on
+    false change never restores real change that this removes, so single maps do get worse.""",
+    'make clicks PAIRS="folder ..." OPTIONS=--write',
+)
 CLICK_COUNTS = (0, 1, 2, 5, 10, 20)
 _VARIANT_STRIDE = 4  # The other ways of clicking are tried on every fourth pair, to keep the run to minutes.
 
@@ -62,7 +71,6 @@ def score_strategies(entry: Entry, with_variants: bool) -> Iterator[tuple[str, l
         return
     yield "sample", default_kappas
     yield "sample, without the score", at_errors(SimulatedUser.from_entry(entry, with_score=False))
-    yield "sample, clicking only on false change", at_errors(user, (UNCHANGED,))
     suggested_kappas = measure_learning_curve(user, lambda _, clicks: user.click_suggested(clicks))
     yield "sample, clicking at **Suggest location**", suggested_kappas
     yield "sample, clicking at random", measure_learning_curve(user, lambda *_: user.click_anywhere(random))
@@ -78,12 +86,9 @@ def score_held_out(run_folder: Path, numbered_entry: tuple[int, Entry]) -> list[
 
 
 def main() -> None:
-    """Print the mean kappas as a Markdown table."""
-    parser = build_parser(__doc__)
-    parser.add_argument("--left-out", type=Path, required=True, help="the folder of a run of `make models`")
-    arguments = parser.parse_args()
-    entries = filter(has_labelled_change, read_entries(arguments.folders, arguments.list, with_tests=True))
-    check_run(arguments.left_out, arguments.list)
+    """Print the section, and write it if asked."""
+    arguments = parse_run_arguments(build_parser(__doc__))
+    entries = read_changed_pairs(arguments)
     rows: dict[str, list[list[float]]] = {}
     with start_workers(arguments.workers) as map_jobs:
         for scores in map_jobs(partial(score_held_out, arguments.left_out), enumerate(entries)):
@@ -91,7 +96,7 @@ def main() -> None:
                 rows.setdefault(name, []).append(kappas)
     cells = [[f"{name} ({len(table)})", *map("{:.2f}".format, np.mean(table, axis=0))] for name, table in rows.items()]
     cells.sort(key=lambda row: [row[0].startswith(word) for word in ("sample", "all", "data sets")])
-    print(markdown(["Clicks", *map(str, CLICK_COUNTS)], cells))
+    SECTION.publish([markdown(["Clicks", *map(str, CLICK_COUNTS)], cells)], arguments.write)
 
 
 if __name__ == "__main__":

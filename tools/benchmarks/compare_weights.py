@@ -14,7 +14,8 @@ import numpy as np
 from common import markdown
 from dataset_list import Entry, read_entries
 from folds import FULL_FIT, build_parser, run_script, start_workers
-from left_out import DETECTORS, Score, average_by_source, check_run, group_by_row, score_change
+from left_out import DETECTORS, Score, average_by_source, group_by_row, score_change
+from scoring import check_run
 
 from changemap.core.methods.weights.weight_files import use_weights_from
 

@@ -1,4 +1,4 @@
-"""Cross-validates the event detectors and the automatic method, and prints the tables of the model card.
+"""Cross-validates the event detectors and the automatic method, and tabulates the results.
 
 Each entry of fitting/datasets.json is mapped with the weights that `make models` fitted without its whole source.
 """
@@ -13,13 +13,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from accuracy import Result, kappa, run
 from common import markdown
-from dataset_list import PAIR_KINDS, DataError, Entry, count_folds, read_entries
+from dataset_list import PAIR_KINDS, DataError, Entry, read_entries
 from datasets import PLOTS_KIND, PixelClass, composite_plot_pair, read_plot_series, read_training_pairs
-from folds import build_parser, list_fold_folders, run_script, start_workers
-from notice import CARD_FILE, replace_section
-from provenance import read_provenance
+from folds import build_parser, run_script, start_workers
+from page import Section
+from scoring import EVENTS, Result, describe_change, kappa, parse_run_arguments, run
 from simulated_user import has_labelled_change
 from skimage.filters import threshold_otsu
 
@@ -30,6 +29,23 @@ from changemap.core.methods.method import Method
 from changemap.core.methods.weights.weight_files import use_weights_from
 from changemap.core.numerics.filters import upsample_nearest
 
+SECTION = Section(
+    "Event detectors",
+    """Each pair is mapped by networks that were fitted **without its whole source**. Only those weights are
+    cross-validated: the methods' design and constants were chosen with all these pairs in view. "Index and threshold"
+    is dNBR over 0.1, Otsu's threshold on the rise of MNDWI, or Otsu's threshold on radar's log-ratio.
+
+    Each event has few sources, and some of those have a single scene. The forest pairs are model-labelled, so their
+    kappa is agreement with a model's reading of the same images. The plots are two Landsat series of tropical forest,
+    scored between all dry seasons that lie two years apart. References err too: fire perimeters include unburnt
+    islands, and flood maps miss water or count the river.
+
+    The second table has the false alarms. Some of its pairs are model-labelled, or only taken to show no event. The
+    third counts how many of the poor maps and of the good ones came with a warning; for `auto` it includes the pairs of
+    the [general detectors](#general-detectors). A fold's confidence was fitted on the other folds' pairs, but on maps
+    by networks that had seen all sources or all but one.""",
+    'make left-out PAIRS="folder ..." OPTIONS=--write',
+)
 DETECTORS = {"fire": changemap.Burn(), "flood": changemap.Flood(), "forest": changemap.VegetationLoss()}
 DETECTOR_NAMES = ("`burn`", "`flood`", "`vegetationloss`", "`auto`")  # In the order of the tables
 POOR_KAPPA = 0.25
@@ -53,22 +69,6 @@ class Score(NamedTuple):
     kappa: float
     baseline_kappa: float = np.nan
     result: Result | None = None
-
-
-def check_run(run_folder: Path, list_file: Path) -> None:
-    """Check that every fold was fitted from this list. The folds of another might have seen what they are scored on."""
-    for folder in list_fold_folders(run_folder, count_folds(list_file)):
-        read_provenance(folder / "burn.json", list_file)
-
-
-def describe_change(entry: Entry) -> str:
-    """Return the name of the row in which a pair with change is averaged."""
-    if entry["kind"] == "two sensors":
-        return "pairs of two sensors"
-    if entry["event"] == "flood":
-        return "radar floods" if entry["kind"] == "sar" else "optical floods"
-    names = {"fire": "fires", "forest": "forest pairs", "building": "new buildings"}
-    return names.get(entry["event"], "towns and other change")
 
 
 def index_baseline_kappa(entry: Entry) -> float:
@@ -208,14 +208,11 @@ def tabulate_entries(scores: Sequence[Score]) -> str:
 
 
 def main() -> None:
-    """Score all entries, and print the results as Markdown."""
+    """Print the section, and write it if asked."""
     parser = build_parser(__doc__)
-    parser.add_argument("--left-out", type=Path, required=True, help="the folder of a run of `make models`")
-    parser.add_argument("--update-card", action="store_true", help="also write the tables into the model card")
     parser.add_argument("--each", action="store_true", help="also print the result of each entry")
-    arguments = parser.parse_args()
+    arguments = parse_run_arguments(parser)
     entries = read_entries(arguments.folders, arguments.list, with_tests=True)
-    check_run(arguments.left_out, arguments.list)
     scores: list[Score] = []
     false_alarms: list[Score] = []
     with start_workers(arguments.workers) as map_jobs:
@@ -224,10 +221,9 @@ def main() -> None:
             false_alarms += of_no_event
     if arguments.each:
         print(tabulate_entries([*scores, *false_alarms]))
-    tables = "\n".join([tabulate_kappas(scores), tabulate_false_alarms(false_alarms), tabulate_warnings(scores)])
-    print(tables)
-    if arguments.update_card:
-        CARD_FILE.write_text(replace_section(CARD_FILE.read_text("utf-8"), "left-out", tables), "utf-8")
+    of_events = [score for score in scores if score.subject in (*EVENTS, *PLOT_BANDS)]
+    tables = [tabulate_kappas(of_events), tabulate_false_alarms(false_alarms), tabulate_warnings(scores)]
+    SECTION.publish(tables, arguments.write)
 
 
 if __name__ == "__main__":

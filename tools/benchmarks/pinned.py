@@ -1,8 +1,8 @@
 """Pins every detector's maps of labelled pairs and stacks, so that a later run shows which of them have changed.
 
-Each map is stored as a digest of its pixels, with its kappa where there are labels. Pairs are laid out as for
-accuracy.py, and stacks as for series.py. Digests depend on the processor and on the versions of numpy and GDAL, so
-compare only runs on one machine.
+Each map is stored as a digest of its pixels, with its kappa where there are labels. A folder has a
+manifest.json that lists each pair's or stack's "name" and "kind", and their files are as fitting/dataset_list.py
+describes. Digests depend on the processor and on the versions of numpy and GDAL, so compare only runs on one machine.
 """
 
 from __future__ import annotations

@@ -93,15 +93,15 @@ def list_harder_variants(stack: Stack) -> dict[str, Stack]:
     """Return copies of a stack with fewer dates, fewer bands, added clouds or filled gaps, by name."""
     recent = stack.days >= datetime.date(2000, 1, 1).toordinal()
     return {
-        "every second date": stack._replace(days=stack.days[::2], images=stack.images[::2]),
-        "from 2000, no period given": stack._replace(
+        "on every second date": stack._replace(days=stack.days[::2], images=stack.images[::2]),
+        "from 2000 on, with no period given": stack._replace(
             days=stack.days[recent], images=stack.images[recent], start=None, end=None
         ),
-        "added clouds": add_clouds(stack),
-        "gaps filled linearly": fill_gaps(stack),
-        "interpolated every 16 days": fill_gaps(stack, 16),
-        "NDVI alone": to_ndvi(stack),
-        "NDVI with added clouds": to_ndvi(add_clouds(stack)),
+        "with added cloud and shadow": add_clouds(stack),
+        "from 2000 on, with the gaps filled linearly": fill_gaps(stack),
+        "from 2000 on, interpolated every 16 days": fill_gaps(stack, 16),
+        "on NDVI alone": to_ndvi(stack),
+        "on NDVI with added cloud and shadow": to_ndvi(add_clouds(stack)),
     }
 
 

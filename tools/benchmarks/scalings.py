@@ -1,7 +1,7 @@
 """Measure how often the inferred scaling is right, on windows of real reflectance stored in each provider's scaling.
 
-Give folders of pairs (see accuracy.py), and folders of Landsat products. Of the pairs, those with named bands of
-reflectance times 10000 are used. The windows keep only their bands' roles: no sensor, level or date.
+Give the folders of the pairs of fitting/datasets.json, and one of Landsat products. Of the pairs, those with named
+bands of reflectance times 10000 are used.
 """
 
 from __future__ import annotations
@@ -18,6 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 from common import markdown
+from dataset_list import read_entries
+from folds import run_script
+from page import Section, parse_arguments
 
 from changemap.core.base.runner import Runner
 from changemap.core.base.types import Array
@@ -31,6 +34,12 @@ from changemap.rasters.acquisitions.inventory import list_images
 from changemap.rasters.image import Image
 from changemap.rasters.reading.source import Source
 
+_METHOD = """How often the scale and offset are inferred rightly where a file does not state them. {count} windows of
+{size} by {size} pixels, from the pairs that hold reflectance and from Landsat products by the USGS, are stored in each
+provider's scaling: the same on both dates, and mixed between them. The inference gets only the bands' roles, and no
+sensor, processing level or date. Rare scalings count as much as common ones. Its constants were tuned on these
+windows."""
+_COMMAND = 'make scalings PAIRS="folder ... landsat-products" OPTIONS=--write'
 BAND_SETS = {
     "all bands": LAND_BANDS,
     "blue to near infrared": LAND_BANDS[:4],
@@ -175,21 +184,30 @@ def _multiply_constant(value: object, factor: float) -> object:
 
 
 def main() -> None:
-    """Print the table of verdicts, and optionally their sensitivity to each constant."""
+    """Print the section, and write it if asked. Then print the verdicts by source, and with any constants moved."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--moved", action="store_true", help="also raise and lower each constant by a third")
-    options = parser.parse_args()
+    options = parse_arguments(parser)
     windows = list(read_windows(options.folders))
-    rows = [_format_row(name, counts) for name, counts in sorted(count_verdicts(windows).items())]
+    if options.write:
+        read_entries(options.folders, with_tests=True)  # This fails unless every pair is there.
+        if not any(window.source == "Landsat" for window in windows):
+            parser.error("The page's figures include Landsat products. Add a folder of them, or drop --write.")
+    counts = count_verdicts(windows)
+    verdicts = [verdict.capitalize() for verdict in VERDICTS]
+    table = markdown(["Bands", *verdicts], [_format_row(name, counts.pop(name)) for name in BAND_SETS])
+    method = _METHOD.format(count=len(windows), size=_WINDOW_SIZE)
+    Section("Scale and offset", method, _COMMAND).publish([table], options.write)
+    rows = [_format_row(name, counted) for name, counted in sorted(counts.items())]
     if options.moved:
         for (module, name), factor in itertools.product(CONSTANTS, (2 / 3, 4 / 3)):
             value = getattr(module, name)
             setattr(module, name, _multiply_constant(value, factor))
             rows.append(_format_row(f"{name} times {factor:.2f}", count_verdicts(windows)["everything"]))
             setattr(module, name, value)
-    print(markdown([f"Pairs, from {len(windows)} windows", *VERDICTS], rows))
+    print(markdown(["Pairs", *verdicts], rows))
 
 
 if __name__ == "__main__":
-    main()
+    run_script(main)

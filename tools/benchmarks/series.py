@@ -1,20 +1,20 @@
 """Measures the accuracy and speed of `series`, on a folder of stacks with a manifest.json.
 
-Parts:
-  accuracy   each stack as it is, and the Landsat plots made harder
+These parts have a section in docs/benchmarks.md:
+  accuracy   each stack as it is, and the Landsat plots made harder, beside COLD
   planted    fire, flood, building and regrowth planted into the unchanged plots, and disturbances that are no change
+  speed      pixels a second on one thread, beside COLD
+  monitor    the time that one more image takes beside a full run, and the size of the state
+These only print:
   extent     the overlap of each real image's map with the maps of its mirror image and its halves
   constants  the accuracy with each constant of the method moved by a third
-  speed      pixels a second on one thread, beside COLD; --peer is a Python that has pyxccd
   large      time and peak memory of qgis_process on a stack tiled out to size, and on 1,500 files
-  monitor    the time that one more image takes beside a full run, and the size of the state
 """
 
 from __future__ import annotations
 
 import argparse
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -27,16 +27,54 @@ from unittest.mock import patch
 
 import numpy as np
 import planting
-from common import markdown
+from common import Row, markdown
+from page import Section, parse_arguments
 from stacks import MAX_DATE_ERROR_DAYS, Stack, load, write_stack
-from timing import measure
+from timing import describe_machine, measure_algorithm, read_peer_version
 
 import changemap
 from changemap.core.base.types import Array
 from changemap.core.series import anomalies, breaks, coregistration, detector, directions, harmonic, scene_model
 
-Row = list[str]
-PARTS = "accuracy", "planted", "extent", "constants", "speed", "large", "monitor"
+# The stacks that the sections describe
+STACK_NAMES = "bolivia", "brazil", "myanmar", "meuse", "romania", "slovenia", "tura"
+_UNSCORED_STACK = "tura"  # It has change but no labels.
+# The title and the method of each part that has a section
+METHODS = {
+    "accuracy": (
+        "Forest loss",
+        """**All labels are of forest loss.** "Dated" is the share of the changes found that are within {days} days of
+        the reference. The constants of `series` were chosen on these same stacks, and none was left out. COLD
+        is pyxccd {version} with its defaults, which we did not tune.
+
+        Bolivia and Brazil are Landsat plots, with clearings that their authors dated by eye. The added cloud and shadow
+        are synthetic and unmasked, and cover 15% of the observations. Myanmar is Sentinel-1, with 300 points whose
+        dates may come from their authors' own model; the constants for radar rest on it alone. Meuse and Romania are
+        model-labelled Sentinel-2 series of felling, and Romania's reference gives all of it one date. Slovenia is
+        Sentinel-2's NDVI, with strong seasons, snow and no known event.""",
+    ),
+    "planted": (
+        "Synthetic events",
+        """There are no labels of other change, so **synthetic** events are planted into the real unchanged plots.
+        Unless stated, 30% of them are mixed with the spectrum of a new cover from a random date on. Each cell has
+        Bolivia, then Brazil. The constants for an event that fills the scene were chosen on such events.""",
+    ),
+    "speed": (
+        "Speed of a time series",
+        """Brazil's Landsat plots, on one thread, in Python. COLD (pyxccd {version}) works pixel by pixel, and is given
+        the plots in memory. `series` reads them from compressed files, repeated to fill {speed_side} by {speed_side}
+        pixels, and writes its maps. It also has a fixed cost for each image, so its lead is less on a small stack.
+        {machine}""",
+    ),
+    "monitor": (
+        "Monitoring",
+        """`monitor` on Brazil's Landsat plots, repeated to fill {monitored_side} by {monitored_side} pixels, with a
+        file of six bands for each date. The state varies a little with the number of pixels that are changing.
+        {machine}""",
+    ),
+}
+PARTS = *METHODS, "extent", "constants", "large"
+_PARTS_WITH_PEER = "accuracy", "speed"
 # The tuned constants, by the module that defines them. Each must be read when a function runs, not on import.
 CONSTANTS = {
     breaks: (
@@ -83,37 +121,51 @@ print([len(plots) / (time.perf_counter() - start), detected])
 """
 
 
-def measure_accuracy(stacks: list[Stack]) -> Iterator[Row]:
-    """Yield a header, and the scores of each stack and of the harder variants of the plots."""
-    yield ["Stack", "Kappa", "Dated within 90 days", "Marked"]
+def measure_plots(stacks: list[Stack], peer: str, folder: Path) -> Iterator[Row]:
+    """Yield a header, and the scores on the plots of COLD, of `series`, and of `series` on their harder variants."""
+    plots = _select_plots(stacks)
+    titles = (f"{stack.name.title()} ({np.count_nonzero(stack.truth >= 0)})" for stack in plots)
+    yield ["Plots", *(cell for title in titles for cell in (f"Kappa in {title}", "Dated"))]
+    yield ["COLD", *(cell for stack in plots for cell in _format_scores(_run_cold(stack, peer, folder)[1], stack))]
+    variants = [{"`series`": stack, **planting.list_harder_variants(stack)} for stack in plots]
+    for name in variants[0]:
+        yield [name, *(cell for own in variants for cell in _format_scores(own[name].detect(), own[name]))]
+
+
+def measure_images(stacks: list[Stack]) -> Iterator[Row]:
+    """Yield a header, and the scores and the marked share of each stack of real images."""
+    yield ["`series` on images", "Kappa", "Dated", "Marked", "Kappa with no `FROM`"]
     for stack in stacks:
-        variants = {stack.name: stack}
-        if stack.is_plots:
-            variants |= {f"{stack.name}, {name}": one for name, one in planting.list_harder_variants(stack).items()}
-        elif stack.has_labels:
-            variants[f"{stack.name}, no start given"] = stack._replace(start=None)
-        for name, variant in variants.items():
-            detected = variant.detect()
-            scores = _format_scores(detected, variant) if variant.has_labels else ["", ""]
-            yield [name, *scores, f"{np.mean(detected[detected >= 0] > 0):.1%}"]
+        if stack.is_plots or stack.name == _UNSCORED_STACK:
+            continue
+        detected = stack.detect()
+        marked = f"{np.mean(detected[detected >= 0] > 0):.1%}"
+        if stack.has_labels:
+            without_start = _format_scores(stack._replace(start=None).detect(), stack)[0]
+            yield [stack.name.title(), *_format_scores(detected, stack), marked, without_start]
+        else:
+            yield [stack.name.title(), "", "", marked, ""]
 
 
 def measure_planted_events(stacks: list[Stack]) -> Iterator[Row]:
     """Yield a header, and the detection rates of each synthetic event in the unchanged plots of each stack."""
-    yield ["Planted", "Into", "Found", "Dated within 90 days", "Found as loss", "Others marked"]
+    yield ["Planted", "Found", f"Dated within {MAX_DATE_ERROR_DAYS} days", "Found as loss", "Other plots marked"]
     for name, plant in planting.EVENTS.items():
-        for stack in _select_plots(stacks):
-            planted = plant(stack.select_unchanged())
-            detected = planted.detect()
-            changed = planted.truth > 0
-            hits = changed & (detected > 0)
-            outcomes = (
-                hits[changed],
-                abs(detected - planted.truth)[hits] <= MAX_DATE_ERROR_DAYS,
-                planted.detect(loss_only=True)[changed] > 0,
-                detected[planted.truth == 0] > 0,
-            )
-            yield [name, stack.name, *(f"{np.mean(outcome):.0%}" if outcome.size else "" for outcome in outcomes)]
+        rates = [_score_planted(plant(stack.select_unchanged())) for stack in _select_plots(stacks)]
+        yield [name, *(", ".join(cells) if any(cells) else "" for cells in zip(*rates))]
+
+
+def _score_planted(planted: Stack) -> Row:
+    detected = planted.detect()
+    changed = planted.truth > 0
+    hits = changed & (detected > 0)
+    outcomes = (
+        hits[changed],
+        abs(detected - planted.truth)[hits] <= MAX_DATE_ERROR_DAYS,
+        planted.detect(loss_only=True)[changed] > 0,
+        detected[planted.truth == 0] > 0,
+    )
+    return [f"{np.mean(outcome):.0%}" if outcome.size else "" for outcome in outcomes]
 
 
 def measure_extents(stacks: list[Stack]) -> Iterator[Row]:
@@ -138,7 +190,7 @@ def measure_extents(stacks: list[Stack]) -> Iterator[Row]:
 
 def measure_constants(stacks: list[Stack]) -> Iterator[Row]:
     """Yield a header, and each stack's scores, or else its marked fraction, with one constant moved at a time."""
-    stacks = [stack for stack in stacks if stack.name != "tura"]  # It has change but no labels.
+    stacks = [stack for stack in stacks if stack.name != _UNSCORED_STACK]
 
     def evaluate(stack: Stack) -> str:
         detected = stack.detect()
@@ -153,28 +205,25 @@ def measure_constants(stacks: list[Stack]) -> Iterator[Row]:
                 yield [name, f"{factor:.2f}", *cells]
 
 
-def measure_speed(stacks: list[Stack], peer: str, folder: Path) -> Iterator[Row]:
-    """Yield a header, and for each stack of plots COLD's scores and speed, and the speed of `series`."""
-    yield ["Stack", "COLD's kappa", "dated", "its pixels a second", "`series`, in memory", "from files to files"]
-    for stack in _select_plots(stacks):
-        cold_rate, cold_dates = _run_cold(stack, peer, folder)
-        tiled = stack.tile(_SPEED_SIDE)
-        files = write_stack(tiled, folder / stack.name)
-        start = time.perf_counter()
-        tiled.detect(threads=1)
-        middle = time.perf_counter()
-        changemap.series_files(
-            files, folder / "map.tif", date=folder / "d.tif", start=stack.start, end=stack.end, threads=1
-        )
-        rates = [_SPEED_SIDE**2 / seconds for seconds in (middle - start, time.perf_counter() - middle)]
-        cells = [f"{rate:,.0f} ({rate / cold_rate:.0f} times)" for rate in rates]
-        yield [stack.name, *_format_scores(cold_dates, stack), f"{cold_rate:.0f}", *cells]
+def measure_speed(stacks: list[Stack], peer: str, side: int, folder: Path) -> Iterator[Row]:
+    """Yield a header, and the pixels a second of COLD and of `series`."""
+    stack = _select_timed(stacks)
+    yield [f"{len(stack.days)} dates", "Pixels a second", "Times COLD's"]
+    cold_rate, _ = _run_cold(stack, peer, folder)
+    files = write_stack(stack, folder / f"{stack.name}-{side}", side)
+    start = time.perf_counter()
+    changemap.series_files(
+        files, folder / "map.tif", date=folder / "date.tif", start=stack.start, end=stack.end, threads=1
+    )
+    rate = side**2 / (time.perf_counter() - start)
+    for name, value in ("COLD", cold_rate), ("`series`", rate):
+        yield [name, *(f"{float(f'{figure:.2g}'):,g}" for figure in (value, value / cold_rate))]
 
 
 def measure_large_series(stacks: list[Stack], folder: Path) -> Iterator[Row]:
     """Yield a header, and the time and memory of qgis_process on large series, with at most 256 files open."""
     yield ["Pixels", "Dates", "Time", "Peak memory"]
-    stack = min(_select_plots(stacks), key=lambda stack: len(stack.days))
+    stack = _select_timed(stacks)
     resource.setrlimit(resource.RLIMIT_NOFILE, (256, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
     for side, count in (1000, 200), (256, 1500):
         # The latest images are taken. If there are too few, each is repeated on the following days.
@@ -183,38 +232,40 @@ def measure_large_series(stacks: list[Stack], folder: Path) -> Iterator[Row]:
         files = write_stack(stack._replace(days=days, images=stack.images[indices]), folder / f"{side}-{count}", side)
         inputs = f"FOLDER={files}", f"FROM={stack.start}"
         outputs = f"OUTPUT={folder / 'change.tif'}", f"DATE={folder / 'date.tif'}"
-        cost = measure(os.environ["QGIS_PROCESS"], "run", "changemap:series", "--", *inputs, *outputs)
+        cost = measure_algorithm("series", *inputs, *outputs)
         yield [f"{side:,} x {side:,}", f"{count:,}", *cost.cells()]
 
 
-def measure_monitoring(stacks: list[Stack], folder: Path) -> Iterator[Row]:
+def measure_monitoring(stacks: list[Stack], side: int, folder: Path) -> Iterator[Row]:
     """Yield a header, and the time, memory and state of `monitor` in qgis_process: on 200 images, and on one more."""
-    yield ["Run", "Time", "Peak memory", "Time over the first run's", "State"]
-    stack = min(_select_plots(stacks), key=lambda stack: len(stack.days))
+    yield ["Run", "Time", "Peak memory", "State"]
+    stack = _select_timed(stacks)
     latest = slice(-_MONITORED_IMAGES - 2, None)
     images = write_stack(
-        stack._replace(days=stack.days[latest], images=stack.images[latest]), folder / "watched", _MONITORED_SIDE
+        stack._replace(days=stack.days[latest], images=stack.images[latest]), folder / f"watched-{side}", side
     )
-    *first, next_file, _ = files = sorted(images.iterdir())
-    baseline = [file for file in files if file.name < str(stack.start)]
-    full = None
+    *first, next_file, _ = sorted(images.iterdir())
     with tempfile.TemporaryDirectory() as scratch:
-        for title, state, given in (
-            (f"the first, on {len(first)} images", "whole", first),
-            ("one more image", "whole", [next_file]),
-            ("one more, from the folder of all", "whole", [images]),
-            (f"a first run on the baseline's {len(baseline)} alone", "baseline", baseline),
+        state = Path(scratch, "state")
+        for title, given in (
+            (f"the first, on {len(first)} images", first),
+            ("one more image", [next_file]),
+            ("one more, from the folder of all", [images]),
         ):
-            inputs = *(f"IMAGES={path}" for path in given), f"FROM={stack.start}", f"STATE={Path(scratch, state)}"
+            inputs = *(f"IMAGES={path}" for path in given), f"FROM={stack.start}", f"STATE={state}"
             outputs = f"ALERTS={folder / 'alerts.tif'}", f"DATE={folder / 'date.tif'}"
-            cost = measure(os.environ["QGIS_PROCESS"], "run", "changemap:monitor", "--", *inputs, *outputs)
-            full = full or cost
-            megabytes = sum(file.stat().st_size for file in Path(scratch, state).iterdir()) / 1e6
-            yield [title, *cost.cells(full), f"{megabytes:.0f} MB"]
+            cost = measure_algorithm("monitor", *inputs, *outputs)
+            megabytes = sum(file.stat().st_size for file in state.iterdir()) / 1e6
+            yield [title, *cost.cells(), f"{megabytes:.0f} MB"]
 
 
 def _select_plots(stacks: list[Stack]) -> list[Stack]:
     return [stack for stack in stacks if stack.is_plots]
+
+
+def _select_timed(stacks: list[Stack]) -> Stack:
+    """Return the plots with the fewest dates, which are Brazil's."""
+    return min(_select_plots(stacks), key=lambda stack: len(stack.days))
 
 
 def _format_scores(detected: Array, stack: Stack) -> Row:
@@ -245,30 +296,54 @@ def _run_cold(stack: Stack, peer: str, folder: Path) -> tuple[float, Array]:
     return rate, detected
 
 
+def describe_part(part: str, peer: str, facts: dict[str, int]) -> Section:
+    """Return a part's section, with the `facts` of this run, the machine and COLD's version filled in."""
+    title, method = METHODS[part]
+    setup = ""
+    options = f"--parts {part}"
+    version = ""
+    if part in _PARTS_WITH_PEER:
+        version = read_peer_version(peer, "pyxccd")
+        setup = f"python3 -m venv peer && peer/bin/pip install pyxccd=={version}\n"
+        options += " --peer peer/bin/python"
+    method = method.format(**facts, version=version, machine=describe_machine())
+    return Section(title, method, f'{setup}make series STACKS=folder OPTIONS="{options} --write"')
+
+
 def main() -> None:
-    """Print a Markdown table for each part that is asked for."""
+    """Print the tables of each part that is asked for, and write those that have a section."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("stacks", type=Path)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS[:2])
-    parser.add_argument("--peer", default=sys.executable)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(METHODS))
+    parser.add_argument("--peer", default=sys.executable, help="a Python that has pyxccd")
+    parser.add_argument("--shrink", type=int, default=1, help="divides the sides of the stacks of speed and monitor")
     parser.add_argument("--keep", type=Path, help="a folder in which the large stacks are kept between runs")
-    arguments = parser.parse_args()
+    arguments = parse_arguments(parser, trial_options=["shrink"])
     manifest = json.loads((arguments.stacks / "manifest.json").read_text())
+    if arguments.write and {entry["name"] for entry in manifest} != set(STACK_NAMES):
+        parser.error(f"The page describes the stacks {', '.join(STACK_NAMES)}. Give exactly those, or drop --write.")
     stacks = [load(arguments.stacks, entry) for entry in manifest]
+    speed_side = _SPEED_SIDE // arguments.shrink
+    monitored_side = _MONITORED_SIDE // arguments.shrink
+    facts = {"days": MAX_DATE_ERROR_DAYS, "speed_side": speed_side, "monitored_side": monitored_side}
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.keep or Path(scratch)
-        tables = {  # They are generators, so only those that are printed run.
-            "accuracy": measure_accuracy(stacks),
-            "planted": measure_planted_events(stacks),
-            "extent": measure_extents(stacks),
-            "constants": measure_constants(stacks),
-            "speed": measure_speed(stacks, arguments.peer, folder),
-            "large": measure_large_series(stacks, folder),
-            "monitor": measure_monitoring(stacks, folder),
+        folder.mkdir(parents=True, exist_ok=True)
+        parts = {  # The tables are generators, so only those that are printed run.
+            "accuracy": [measure_plots(stacks, arguments.peer, folder), measure_images(stacks)],
+            "planted": [measure_planted_events(stacks)],
+            "speed": [measure_speed(stacks, arguments.peer, speed_side, folder)],
+            "monitor": [measure_monitoring(stacks, monitored_side, folder)],
+            "extent": [measure_extents(stacks)],
+            "constants": [measure_constants(stacks)],
+            "large": [measure_large_series(stacks, folder)],
         }
         for part in arguments.parts:
-            header, *rows = tables[part]
-            print(markdown(header, rows), flush=True)
+            tables = [markdown(header, rows) for header, *rows in parts[part]]
+            if part in METHODS:
+                describe_part(part, arguments.peer, facts).publish(tables, arguments.write)
+            else:
+                print(*tables, flush=True)
 
 
 if __name__ == "__main__":

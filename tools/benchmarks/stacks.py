@@ -67,10 +67,6 @@ class Stack(NamedTuple):
         stable = self.truth == 0
         return self._replace(images=self.images[..., stable][:, :, None], truth=self.truth[stable][None])
 
-    def tile(self, side: int) -> Stack:
-        """Return the stack repeated to a square of `side` pixels."""
-        return self._replace(images=_tile(self.images, side), truth=_tile(self.truth, side))
-
 
 def load(folder: Path, entry: Mapping[str, str]) -> Stack:
     """Read the stack that an entry of the folder's manifest describes. A plot of 3 by 3 equal pixels becomes one."""

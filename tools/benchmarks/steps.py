@@ -1,15 +1,14 @@
-"""An ablation study: scores the automatic method without each of its steps. See accuracy.py for the folders."""
+"""An ablation study: scores the automatic method without each of its steps. scoring.py has the folders."""
 
 from __future__ import annotations
 
-import argparse
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from accuracy import Pair, Result, by_group, labelled_pairs, run
+from dataset_list import Entry
+from folds import build_parser, run_script, start_workers
+from scoring import Result, read_changed_pairs, run, tabulate_groups
 
 import changemap
 from changemap.core.methods import boundary
@@ -29,25 +28,23 @@ ABLATIONS: dict[str, tuple[Any, dict[str, Any]]] = {
 }
 
 
-def run_without(step: str, pair: Pair) -> Result | None:
-    """Score a pair with one step turned off. The worker does that itself, as only a forked one would inherit it."""
+def run_without(step: str, pair: Entry) -> Result | None:
+    """Score a pair with one step turned off. The worker does that itself, as it inherits nothing."""
     module, constants = ABLATIONS[step]
     with patch.multiple(module, **constants):
         return run(changemap.Auto(), pair)
 
 
 def main() -> None:
-    """Print the kappas of each ablation as Markdown."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", type=Path, nargs="+")
-    pairs = labelled_pairs(parser.parse_args().folders)
-    results = {}
-    with ProcessPoolExecutor() as pool:
+    """Print the kappas with all steps and without each. The shipped networks have seen the events among these pairs."""
+    arguments = build_parser(__doc__).parse_args()
+    pairs = read_changed_pairs(arguments)
+    with start_workers(arguments.workers) as map_jobs:
+        results = {"nothing": list(map_jobs(partial(run, changemap.Auto()), pairs))}
         for step in ABLATIONS:
-            scores = pool.map(partial(run_without, step), pairs)
-            results[step] = {pair["name"]: result for pair, result in zip(pairs, scores) if result}
-    print(by_group(pairs, results, "`auto` without"))
+            results[step] = list(map_jobs(partial(run_without, step), pairs))
+    print(tabulate_groups("`auto` without", pairs, results, decimals=3))
 
 
 if __name__ == "__main__":
-    main()
+    run_script(main)

@@ -1,8 +1,4 @@
-"""Tabulates how well a saved model of `refine` carries over from one half of a pair to the other.
-
-Each half is mapped on its own, with the networks that `make models` fitted without the pair's source. A simulated user
-corrects one half, and the model of that is applied to the other. Both directions count.
-"""
+"""Tabulates how well a saved model of `refine` carries over from one half of a pair to the other."""
 
 from __future__ import annotations
 
@@ -12,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 from common import markdown
-from dataset_list import Entry, read_entries
+from dataset_list import Entry
 from folds import build_parser, run_script, start_workers
-from left_out import check_run, describe_change
-from simulated_user import SimulatedUser, detect_change, has_labelled_change, read_pair
+from page import Section
+from scoring import describe_change, parse_run_arguments, read_changed_pairs
+from simulated_user import SimulatedUser, detect_change, read_pair
 
 from changemap.core.base.options import Options
 from changemap.core.base.runner import Runner
@@ -33,6 +30,19 @@ _TEACHING_ROUNDS = 5, 5, 5, 5  # Clicks between two looks at the map
 _FURTHER_ROUNDS = (1,) * 5
 _NOISE_STD = 0.15  # Relative to the image's
 _NOTICEABLE_LOSS = 0.1  # Of kappa
+SECTION = Section(
+    "Saved models",
+    f"""Each pair with change in both halves is cut in two, and `auto` maps each half alone, with networks that were
+    fitted without its source. The simulated user makes {sum(_TEACHING_ROUNDS)} clicks on one half, in rounds of five,
+    and saves a model. The table has the mean kappa on the other half, in both directions: of `auto`, with the model,
+    with five clicks there instead, and with both. The model's design and constants were chosen with all these pairs in
+    view, and halves of one image are more alike than many neighbouring tiles.
+
+    "Harmed" counts the halves on which the model loses over {_NOTICEABLE_LOSS}, and "Unfamiliar" those on which it
+    warns. "False change" is the share that it marks in a synthetic unchanged pair: the later optical image against
+    itself, moved by a pixel, with noise and the earlier one's brightness.""",
+    'make transfer PAIRS="folder ..." OPTIONS=--write',
+)
 
 
 @dataclass(frozen=True)
@@ -110,12 +120,9 @@ def score_held_out(run_folder: Path, entry: Entry) -> list[list[float]]:
 
 
 def main() -> None:
-    """Print the mean kappas as a Markdown table."""
-    parser = build_parser(__doc__)
-    parser.add_argument("--left-out", type=Path, required=True, help="the folder of a run of `make models`")
-    arguments = parser.parse_args()
-    entries = list(filter(has_labelled_change, read_entries(arguments.folders, arguments.list, with_tests=True)))
-    check_run(arguments.left_out, arguments.list)
+    """Print the section, and write it if asked."""
+    arguments = parse_run_arguments(build_parser(__doc__))
+    entries = read_changed_pairs(arguments)
     rows: dict[str, list[list[float]]] = {}
     with start_workers(arguments.workers) as map_jobs:
         for entry, scores in zip(entries, map_jobs(partial(score_held_out, arguments.left_out), entries)):
@@ -129,7 +136,7 @@ def main() -> None:
         means = (f"{column.mean():.2f}" for column in kappas)
         cells.append([f"{name} ({len(table)})", *means, str(harmed), str(int(warned.sum())), marked])
     header = ["Halves", "`auto`", "Model", "5 clicks", "Model and 5 clicks", "Harmed", "Unfamiliar", "False change"]
-    print(markdown(header, cells))
+    SECTION.publish([markdown(header, cells)], arguments.write)
 
 
 if __name__ == "__main__":
