@@ -16,9 +16,10 @@ from changemap.core.methods.weights.weight_files import use_weights_from
 SECTION = Section(
     "General detectors",
     """Mean kappa against each pair's reference. A detector is told only which pairs are radar, and
-    `luminancesaturation` which bands are colour. A cell with a count of its own leaves out the pairs that the detector
-    refuses. `auto` uses the networks that were fitted without the pair's source. But its constants were chosen on
-    these pairs, as were the details that the other detectors' papers leave open.
+    `luminancesaturation` which bands are colour. That one runs only where they are listed, and most detectors refuse
+    images with unlike bands, so some cells have a count of their own. `auto` uses the networks that were fitted without
+    the pair's source. But its constants were chosen on these pairs, as were the details that the other detectors'
+    papers leave open.
 
     Many references of towns mark only buildings, so real change of crops or water counts as an error. The pairs of new
     buildings are aerial or of very high resolution, and there all other change counts as an error.""",

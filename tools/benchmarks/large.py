@@ -51,7 +51,7 @@ def mirrored(
     kind = gdal_array.NumericTypeCodeToGDALTypeCode(image.dtype)
     crs = osr.SpatialReference()
     crs.ImportFromEPSG(EPSG)
-    rows, columns = (np.pad(np.arange(length), (0, side - length), "symmetric") for length in image.shape[1:])
+    rows, columns = (np.pad(np.arange(length), (0, side), "symmetric")[:side] for length in image.shape[1:])
     with _staged(path) as unfinished:
         dataset = gdal.GetDriverByName("GTiff").Create(str(unfinished), side, side, len(image), kind, ["TILED=YES"])
         dataset.SetGeoTransform((WEST, metres, 0, NORTH, 0, -metres))

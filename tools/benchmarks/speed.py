@@ -22,6 +22,7 @@ from __future__ import annotations
 import argparse
 import hashlib
 import shutil
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -43,8 +44,8 @@ METHODS = {
     "tile": (
         "A full tile",
         """Two GeoTIFFs of {side} by {side} pixels and four unnamed bands, made by mirroring {pair}, so there is change
-        all over them. Orfeo Toolbox's multivariate alteration detector (MAD) gives no thresholded map. Each program
-        runs once.""",
+        all over them. The multivariate alteration detector (MAD) of Orfeo Toolbox gives no thresholded map. Each
+        program runs once.""",
     ),
     "sparse": (
         "One small event",
@@ -156,7 +157,8 @@ class Bench:
         pair = self.grown()
         peer = measure(PEER, "-in1", pair[0], "-in2", pair[1], "-out", self.folder / "mad.tif", "float")
         (self.folder / "mad.tif").unlink()
-        yield ["Orfeo Toolbox MAD", *peer.cells(peer)]
+        version = subprocess.run([PEER, "-version"], capture_output=True, text=True).stderr.split()[-1]
+        yield [f"MAD of Orfeo Toolbox {version}", *peer.cells(peer)]
         for name in MAIN:
             yield [f"`{name}`", *self.run(name, pair).cells(peer)]
 
