@@ -1,7 +1,9 @@
 """Rasters and vectors for tests, written and read with GDAL alone."""
 
 import json
+import subprocess
 import tempfile
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +53,13 @@ def named(image, names, name="image.tif", **options):
 
 def read(path):
     return gdal.Open(str(path)).ReadAsArray()
+
+
+def pdf_text(path):
+    """Return the text of a PDF file, which must have one page."""
+    text = subprocess.run(["pdftotext", "-raw", str(path), "-"], capture_output=True, check=True).stdout.decode()
+    assert text.count("\f") == 1
+    return " ".join(unicodedata.normalize("NFKC", text).split())
 
 
 def translated(source, name="image.tif", **options):

@@ -1,15 +1,13 @@
 """`mapsheet`: what its page says and shows, its layout in the project, and the example models that lead to it."""
 
 import shutil
-import subprocess
-import unicodedata
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import places
 import pytest
 from downloads import landsat, packed
-from files import box, fresh, named, polygon, read, vector, warped, write
+from files import box, fresh, named, pdf_text, polygon, read, vector, warped, write
 from host import features, provider, refused, run, start
 from osgeo import gdal
 from scenes import NAMES, covered, disc
@@ -26,12 +24,6 @@ IMAGES = {
 }
 TITLE = "Roads & <b>rivers</b> [% 1+1 %] $CURRENT_DATE"
 pytestmark = pytest.mark.usefixtures("project")
-
-
-def text_of(pdf):
-    text = subprocess.run(["pdftotext", "-raw", str(pdf), "-"], capture_output=True, check=True).stdout.decode()
-    assert text.count("\f") == 1
-    return " ".join(unicodedata.normalize("NFKC", text).split())
 
 
 def sheet_items(project, change, **parameters):
@@ -52,7 +44,7 @@ def test_a_floods_sheet_states_its_figures_images_zones_and_warnings_and_is_save
     flood = run("flood", **swapped, MASK=write(cloud), AREA=area, OUTPUT=fresh(), CLASSES=fresh())
     zones = vector((box(0, 0, 9, 48), "Clouded [% 2+2 %]"), (box(24, 24, 48, 48), "Łąka"), (box(90, 0, 99, 9), "Far"))
     pdf = run("mapsheet", INPUT=flood["CLASSES"], ZONES=zones, TITLE=TITLE, OUTPUT=fresh("sheet.pdf"))["OUTPUT"]
-    text = text_of(pdf)
+    text = pdf_text(pdf)
     for fact in (
         TITLE,
         f"Flooded: {flood['CHANGED_HA']:.2f} ha",
@@ -163,7 +155,7 @@ def test_a_run_in_the_background_makes_its_layout_on_the_main_thread(project, mo
         running = pool.submit(run, "mapsheet", **parameters)
         while not wait([running], 0.01).done:
             start()[0].processEvents()
-        assert "Changed" in text_of(running.result()["OUTPUT"])
+        assert "Changed" in pdf_text(running.result()["OUTPUT"])
         assert [layout.thread() for layout in project.layoutManager().layouts()] == [start()[0].thread()]
         monkeypatch.setattr(main_thread, "_MAX_SECONDS_WITHOUT_EVENT_LOOP", 0)
         pool.submit(refused, ["[main-thread-blocked]"], "mapsheet", **parameters).result()
@@ -200,7 +192,7 @@ def run_model(start_of_name, **inputs):
     (model,) = (one for one in provider().algorithms() if one.name().startswith(start_of_name))
     outputs = {one.name(): fresh(f"a.{one.defaultFileExtension()}") for one in model.destinationParameterDefinitions()}
     results = run(model.name(), **{**inputs_of(model), **inputs, **outputs, "ZONES": vector((box(0, 0, 64, 64), "A"))})
-    return features(results["zones:Table"])[0], text_of(results["sheet:Map sheet"])
+    return features(results["zones:Table"])[0], pdf_text(results["sheet:Map sheet"])
 
 
 def test_the_models_lead_from_a_pair_to_the_table_and_the_sheet():
