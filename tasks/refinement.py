@@ -148,16 +148,20 @@ class Refinement:
         """
         if not is_corrected(opened.input_map.settings):
             return opened.analysed
-        expected = opened.input_map.grid, opened.analysed.origin
+        origin = opened.analysed.origin
         first_map = None
         for path, score in _list_earlier_maps(self.change):
             first_map = ChangeMapWithScore.open(Source(path), Source(score) if score else None, runner, stack)
-            if (first_map.change.grid, _describe_origin(first_map.change)) != expected:
+            earlier = _describe_origin(first_map.change)
+            # A map that release 1.2 corrected does not name its detector.
+            is_other_detector = origin.detector and earlier.detector != origin.detector
+            if first_map.change.grid != opened.input_map.grid or is_other_detector:
                 raise _missing_detector_map_error()
+            origin = earlier
         if first_map is None or is_corrected(first_map.change.settings):
             raise _missing_detector_map_error()
         runner.note(tr("The model is trained on all corrections to {0}.").format(first_map.change.label))
-        return replace(opened.analysed, original=SampledMap.draw(first_map, opened.scene, runner))
+        return replace(opened.analysed, original=SampledMap.draw(first_map, opened.scene, runner), origin=origin)
 
     def _add_classes(self, fitted: FittedPipeline, opened: OpenMap, runner: Runner, stack: ExitStack) -> FittedPipeline:
         """Make the correction also give severity or water classes, with the bands and thresholds of the input map."""
