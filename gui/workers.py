@@ -18,11 +18,13 @@ from ..algorithms.framework import provider_settings
 from ..algorithms.framework.base import convert_system_errors
 from ..algorithms.framework.series_inputs import read_series
 from ..algorithms.tools.series import SeriesAlgorithm
+from ..core import VERSION
 from ..core.base.jobs import LargeStackPool
 from ..core.base.libraries import require
 from ..core.base.messages import CancelledError, ChangeMapError, redact, tr
 from ..core.base.runner import Feedback, Runner
 from ..core.methods.refine.user_examples import ExampleSelection
+from ..core.series.period import SeriesPeriods
 from ..rasters.image import read_image_grid
 from ..rasters.reading.gdal_calls import gdal_environment
 from ..rasters.reading.source import Source
@@ -186,12 +188,17 @@ class SeriesPlotWorker(BackgroundWorker):
         def job(runner: Runner) -> None:
             require("matplotlib")
             restricted = _restrict_to_map(series, metadata.get("AREA", ""), map_path)
+            if "PERIOD" not in metadata and not series.settings.start:
+                restricted = _start_after_baseline(restricted)
             self._fitted = self._open_files.enter_context(restricted.open_and_fit(runner, preload=False))
             fingerprint = self._fitted.model.fingerprint
             warnings = []
             if fingerprint != metadata["SERIES"]:
                 text = tr("The map was made from {0}, but now there are {1}. The plots may differ from it.")
                 warnings.append(text.format(metadata["SERIES"], fingerprint))
+            if metadata["VERSION"] != VERSION:
+                text = tr("The map was made by ChangeMap {0}, and this is {1}. The plots may differ from it.")
+                warnings.append(text.format(metadata["VERSION"], VERSION))
             self.opened.emit(warnings)
 
         self._submit(job, self._feedback_with_progress())
@@ -215,6 +222,15 @@ def series_from_metadata(metadata: dict[str, str]) -> SeriesInputs:
     parameters["IMAGES"] = metadata.get("IMAGES", "").split(LIST_SEPARATOR)
     with open_inputs(SeriesAlgorithm(), parameters) as inputs:
         return read_series(inputs)
+
+
+def _start_after_baseline(series: SeriesInputs) -> SeriesInputs:
+    """Set the start that release 1.2, whose maps store no period, took for an empty FROM: the baseline's end."""
+    quiet = Runner()
+    inventory = series.list_images(quiet)
+    inventory.check_dates(quiet)
+    periods = SeriesPeriods.from_dates([image.date for image in inventory.acquisitions], series.settings, quiet)
+    return replace(series, settings=replace(series.settings, start=periods.baseline_end))
 
 
 def _restrict_to_map(series: SeriesInputs, area: str, map_path: str) -> SeriesInputs:
