@@ -2,6 +2,7 @@
 
 import os
 
+import processing
 import qgis.utils
 from driver import drive, layer_named, open_dialog, plot_at, run_dialog, wait_until
 from in_panel import use_the_panel
@@ -21,8 +22,6 @@ def hide_other_windows():
 
 
 def check_series_and_plots():
-    import processing
-
     from changemap.core.series import datacube
 
     # The plot reads each cell of each date anew, which takes most of this check's time.
@@ -96,8 +95,12 @@ def use_the_dialogs():
     check_labelling_by_keyboard()
     check_series_and_plots()
 
+    # A dialog that outlived its provider would crash QGIS at the next change of layers.
+    dialogs = open_dialog("auto", **images), processing.createAlgorithmDialog("native:buffer")
+    dialogs[1].show()
     qgis.utils.unloadPlugin("changemap")
     assert registry.providerById("changemap") is None
+    assert [dialog.isVisible() for dialog in dialogs] == [False, True]
     qgis.utils.loadPlugin("changemap")
     qgis.utils.startPlugin("changemap")
     assert run_dialog(open_dialog("polygons", INPUT=layer_named("Change map").id()))["POLYGONS"] > 10
