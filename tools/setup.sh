@@ -30,3 +30,9 @@ if [ "$1" = test ] && ! cmp -s tools/requirements.txt .venv/requirements.txt; th
     .venv/bin/python -m pip install -q --no-deps dtcwt==0.14.0 # A test oracle; its pin would replace QGIS's numpy.
     cp tools/requirements.txt .venv/requirements.txt
 fi
+
+# The type stubs of numpy 2.2 (Debian 13) make every tolist() a union of nested lists, so mypy gets Debian 12's there.
+if [ "$1" = test ] && [ ! -e .venv/stubs/numpy ] &&
+    .venv/bin/python -c 'import importlib.metadata as m; exit(not m.version("numpy").startswith("2.2."))'; then
+    .venv/bin/python -m pip install -q --target .venv/stubs --python-version 3.11 --only-binary :all: numpy==1.24.2
+fi
