@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import QgsApplication
-from qgis.PyQt import sip
 from qgis.PyQt.QtCore import QCoreApplication, QLocale, QTranslator
 
 from .core.base.messages import set_translator
@@ -43,26 +42,12 @@ class ChangeMapPlugin:
     def unload(self) -> None:
         """Remove everything that the plugin added to QGIS."""
         if self._menu is not None:
+            from .gui.dialogs import close_dialogs
+
             self._menu.remove()
-            self._close_dialogs()
+            close_dialogs(self._provider)
         self._menu = None
         if self._provider is not None and QgsApplication.processingRegistry().providerById("changemap"):
             QgsApplication.processingRegistry().removeProvider("changemap")
         self._provider = None
         QCoreApplication.removeTranslator(self._translator)
-
-    def _close_dialogs(self) -> None:
-        """Cancel and close the dialogs of our algorithms.
-
-        QGIS leaves them open when it deletes their provider, and crashes once one of them next asks for it.
-        """
-        from qgis import gui  # Imported late, because qgis_process has no window.
-
-        windows = QgsApplication.topLevelWidgets()
-        for window in (window for window in windows if window.inherits("QgsProcessingAlgorithmDialogBase")):
-            dialog: Any = sip.cast(window, gui.QgsProcessingAlgorithmDialogBase)  # Some come as a plain QDialog.
-            algorithm = dialog.algorithm()
-            if algorithm and algorithm.provider() is self._provider:
-                dialog.cancelButton().click()
-                dialog.close()
-                algorithm.setProvider(None)  # A closed dialog lives on until its run has ended and Qt deletes it.
