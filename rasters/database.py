@@ -37,7 +37,7 @@ class DatabaseCopy:
         self._staged = staged
         self._version = 0
         with self._translate_errors():
-            self._connection = sqlite3.connect(original, _LOCK_TIMEOUT_SECONDS, check_same_thread=False)
+            self._connection = sqlite3.connect(original, timeout=_LOCK_TIMEOUT_SECONDS, check_same_thread=False)
 
     def copy(self, check_cancel: Callable[[], None]) -> None:
         """Copy the original into the staged file."""
