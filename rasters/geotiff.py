@@ -20,7 +20,15 @@ from ..core.base.windows import Window, tile_windows
 from ..core.legends import Legend
 from ..core.metadata.bands import RGB_BANDS, Band
 from .pyramid import OverviewWriter, create_overviews
-from .reading.gdal_calls import call_gdal, closing_dataset, gdal_data_type, open_dataset, read_array, write_array
+from .reading.gdal_calls import (
+    call_gdal,
+    close_dataset,
+    closing_dataset,
+    gdal_data_type,
+    open_dataset,
+    read_array,
+    write_array,
+)
 from .reading.grid import Grid
 
 # Reflectance is stored as int16, with a scale tag.
@@ -149,7 +157,7 @@ class RasterWriter:
         gdal.PushErrorHandler(collect)
         try:
             if hasattr(self.dataset, "Close"):
-                self.dataset.Close()
+                close_dataset(self.dataset)
             else:  # Before GDAL 3.8, dropping the last reference closes it.
                 self.dataset.FlushCache()
         except RuntimeError as error:

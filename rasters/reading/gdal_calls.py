@@ -118,7 +118,12 @@ def open_dataset(
 def close_dataset(dataset: Any) -> None:
     """Close a dataset now. GDAL would wait until nothing refers to it, and a traceback refers to every local."""
     if hasattr(dataset, "Close"):  # From GDAL 3.8
-        dataset.Close()
+        try:
+            dataset.Close()
+        finally:
+            if dataset.this is not None:  # If closing raises, GDAL 3.10 would free the dataset again, and crash.
+                dataset.thisown = False
+                dataset.this = None
     else:
         dataset.__swig_destroy__(dataset)
     vars(dataset).pop("sources", None)  # Release the datasets that `Source.open` keeps alive behind a warped VRT.
