@@ -16,6 +16,7 @@ _REDACTION_RULES = [
     (r"\|credential:\w+=", r"""[^|\n'"]*"""),  # |credential:KEY=value
     (r"\w://", r"""[^\s/?]+(?=@)|[^\s/?:@]+:(?!\d+[/?])[^\n?]*?(?=@[^\s@/]+/)"""),  # A URL's login, up to the @
     (r"(?:(?:https?|ftps?)://[^\s?]*|/vsi\w+)\?", r"""[^\s|'"}]+"""),  # https://host/a.tif?signature=...
+    (r"(?<![^\s(])[^\s/?]+\?", r"[\w.-]+=\S*?(?=, band \d|: )"),  # GDAL's short name: a.tif?signature=..., band 1:
     (r"\b(?:oci|odbc|georaster|geor):[^\s/,@:]+[/,]", r"[^\s@,]+"),  # OCI:user/password@database
     (rf"(?:^|(?<=[\s|;:,&?'\"(])){_CREDENTIAL_NAME} ?= ?", _VALUE),  # PG:dbname=maps password='...'
 ]

@@ -18,6 +18,8 @@ from changemap.core.base.messages import redact
         ("/vsis3/maps/a.tif|credential:AWS_SECRET_ACCESS_KEY=hu/sh|option:OVERVIEW_LEVEL=1", "OVERVIEW_LEVEL=1"),
         ("/vsiaz/maps/a.tif|credential:AZURE_STORAGE_CONNECTION_STRING=A=b;Key=hush", "/vsiaz/maps/a.tif"),
         ("/vsicurl/http://127.0.0.1/a.tif|credential:GDAL_HTTP_HEADERS=Authorization: Bearer hush", "a.tif"),
+        ("(GDAL: vsicurl?empty_dir=yes&url=a.tif%3Fsig%3Dhush, band 1: IReadBlock failed)", ", band 1: IReadBlock"),
+        ("a.tif?sv=1&sig=hush: TIFFReadEncodedTile() failed", "a.tif?***: TIFF"),
         ("PG:dbname=maps password=hush table=a", "table=a"),
         (r"PG:dbname='maps' password='hu\'sh hush' table='a'", "table='a'"),
         ("MSSQL:server=a;PWD={hu;sh};database=b", "database=b"),
