@@ -60,7 +60,8 @@ def test_random_polygons_and_lines_have_the_areas_and_lengths_of_their_intersect
     overlay = measured(write(CLASSES, transform=transform, epsg=3035, nodata=255), *polygons, *lines)
 
     parts = class_polygons(transform)
-    areas = [[(shape.Intersection(part).Buffer(0).GetArea()) for part in parts] for shape in polygons]
+    overlaps = [[shape.Intersection(part) for part in parts] for shape in polygons]
+    areas = [[piece.GetArea() if piece.GetDimension() == 2 else 0 for piece in row] for row in overlaps]
     np.testing.assert_allclose(overlay.amounts[: len(polygons)], areas, rtol=1e-4, atol=0.02)
     crossings = [[shape.Intersection(part) for part in parts] for shape in lines]
     lengths = [[0 if piece.IsEmpty() else piece.Length() for piece in row] for row in crossings]
