@@ -55,10 +55,13 @@ class User:
         return self.panel.session.overlay.view.change[position.y(), position.x()]
 
     def redraw(self, action):
+        """Wait for the view that an action asks for. On a slow machine, an earlier one may still be on its way."""
         QTest.qWait(100)
-        view = self.panel.session.overlay.view
+        session, rendered = self.panel.session, []
+        earlier = session._requested_viewport
+        session._worker.rendered.connect(lambda viewport, view: rendered.append((viewport, view)))
         action()
-        wait_until(lambda: self.panel.session.overlay.view is not view, 30)
+        wait_until(lambda: any(port is not earlier and view is session.overlay.view for port, view in rendered), 60)
 
     def clicks(self, *pixel, button=Qt.MouseButton.LeftButton):
         self.redraw(lambda: click(CANVAS.viewport(), self.position(*pixel), button))
