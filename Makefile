@@ -2,7 +2,7 @@
 PYTHON := .venv/bin/python
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: run quick test mypy pytest zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference manual pictures translations accuracy left-out clicks transfer steps papers scalings stability speed series fetching pin compare-pinned
+.PHONY: run quick test mypy pytest zip staged test-oldest test-newest test-conda test-other-debian models networks compare-weights notice reference manual pictures translations accuracy left-out clicks transfer steps papers scalings screening stability speed series fetching pin compare-pinned
 
 # make run [BEFORE=a.tif AFTER=b.tif] [METHOD=auto] [OPTIONS="IMAGERY=1"] [RESULTS=results]
 run:
@@ -95,8 +95,8 @@ translations:
 	mkdir -p i18n
 	pylupdate5 $$(git ls-files '*.py' ':!tests' ':!tools') -ts i18n/changemap_$(LANGUAGE_CODE).ts
 
-# make steps|papers|scalings PAIRS="folder ..."
-steps papers scalings: staged
+# make steps|papers|scalings|screening PAIRS="folder ..."
+steps papers scalings screening: staged
 	$(FITTING) tools/benchmarks/$@.py $(PAIRS) $(OPTIONS)
 
 # make pin PAIRS="folder ..." before a change, and make compare-pinned PAIRS="folder ..." [OPTIONS=--kappa-only] after it

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,12 +28,13 @@ _CENTRING_TAPS = np.array([0, -1, 25, 9, -1]) / 32  # The mean of a pixel, and o
 
 
 @dataclass(frozen=True)
-class _OverviewCache:
+class OverviewCache:
     """A `RasterCache` that enlarges a file's overview. That blurs the edges of NoData, so the file serves those."""
 
     file: Raster
     overview: Raster
     factor: int
+    fill_values: Sequence[Any] = ()  # Stored values that may be NoData without a tag
 
     def covers(self, window: Window) -> bool:
         """Return True, as it reads any window."""
@@ -39,14 +42,27 @@ class _OverviewCache:
 
     def read(self, window: Window) -> tuple[Array, Array]:
         """Return the values and the validity mask of a window of the file."""
-        read = self._read_centred if self.file.is_jpeg_2000 and self.factor == 2 else self.overview.read
+        read = self._read_centred if self.file.is_jpeg_2000 and self.factor == 2 else self._read_extended
         values, valid = read_zoomed(read, window, self.factor)
-        return (values, valid) if valid.all() else self.file.read_raw(window)
+        is_complete = valid.all() and not any((values == fill).any() for fill in self.fill_values)
+        return (values, valid) if is_complete else self.file.read_raw(window)
+
+    def _read_extended(self, window: Window) -> tuple[Array, Array]:
+        """Read the overview, and repeat its edge beyond it. Its size may have been rounded down."""
+        rows, columns = self.overview.grid.shape
+        inside = window._replace(top=min(window.top, rows - 1), left=min(window.left, columns - 1)).clipped(
+            (rows, columns)
+        )
+        values, valid = self.overview.read(inside)
+        top = max(-window.top, 0)
+        left = max(-window.left, 0)
+        padding = (top, window.shape[0] - inside.shape[0] - top), (left, window.shape[1] - inside.shape[1] - left)
+        return np.pad(values, ((0, 0), *padding), "edge"), np.pad(valid, padding, "edge")
 
     def _read_centred(self, window: Window) -> tuple[Array, Array]:
         """Read a JPEG 2000 level, whose pixels lie on the first of each two, and move them to the middle of those."""
-        outer = window.padded(len(_CENTRING_TAPS) // 2).clipped(self.overview.grid.shape)
-        values, valid = self.overview.read(outer)
+        outer = window.padded(len(_CENTRING_TAPS) // 2)
+        values, valid = self._read_extended(outer)
         centred = correlate_separable(values.astype(np.float32), _CENTRING_TAPS)[window.slices_in(outer)]
         clipped = fast_clip(centred, values.min(), values.max())  # An overshoot could become the NoData value.
         return clipped.astype(values.dtype), np.full(window.shape, valid.all())
@@ -56,49 +72,58 @@ def open_overviews(scene: RasterScene, stack: ExitStack) -> Overviews | None:
     """Return less detailed versions of a scene, or None if it is small or no file has overviews that can be used."""
     if Window.whole(scene.shape).size < _MIN_SCENE_SAMPLES * max_sample_pixels(scene.bands):
         return None
-    # A warped image blurs its holes, and untagged fill is recognised by exact values.
-    images = [
-        one for one in (scene.before, scene.after) if one.offset is not None and one.raster.metadata.fill.is_empty
-    ]
-    levels = {file: _list_levels(file, stack) for image in images for file in image.raster.files}
+    images = scene.before, scene.after
+    levels = {file: _list_levels(file, stack) for image in images if _may_reduce(image) for file in image.raster.files}
     if not any(levels.values()):
         return None
 
-    def reduce_file(aligned: AlignedRaster[Raster], max_factor: int) -> Raster:
+    def reduce_scene(factor: int) -> RasterScene:
+        before, after = (_reduce_image(image, factor, levels, stack) for image in images)
+        return replace(scene, before=before, after=after)
+
+    block_side = max(file.block_shape[0] for file in levels if levels[file])
+    return Overviews(reduce_scene(2), reduce_scene(_COARSE_FACTOR), block_side)
+
+
+def _may_reduce(image: AlignedRaster[Image]) -> bool:
+    """Return whether an image is neither warped, nor has fill of inexact values, which an overview would blur."""
+    fill = image.raster.metadata.fill
+    return image.offset is not None and not fill.collars and fill.noise_floor is None
+
+
+def _reduce_image(
+    image: AlignedRaster[Image], factor: int, levels: Mapping[Raster, dict[int, int]], stack: ExitStack
+) -> AlignedRaster[Image]:
+    """Return an image whose files are read from their coarsest overviews that reduce it by at most `factor`."""
+    fill_values = [rule.value for rule in image.raster.metadata.fill.rules]
+
+    def reduce_file(aligned: AlignedRaster[Raster]) -> Raster:
         file = aligned.raster
-        factors = [factor for factor in levels[file] if factor * aligned.zoom <= max_factor]
+        factors = [own for own in levels.get(file, ()) if own * aligned.zoom * image.zoom <= factor]
         if not factors or aligned.offset is None:
             return file
-        overview = _open_overview(file, levels[file][max(factors)], stack)
-        if file.cache:
+        overview = open_overview(file, levels[file][max(factors)], stack)
+        if file.cache:  # There is room for temporary copies.
             copy_file(overview, Window.whole(overview.grid.shape), stack)
         view = file.view(file.band_numbers)
-        view.cache = _OverviewCache(file, overview, max(factors))
+        view.cache = OverviewCache(file, overview, max(factors), fill_values)
         return view
 
-    def reduce_image(image: AlignedRaster[Image], max_factor: int) -> AlignedRaster[Image]:
-        if not any(image is one for one in images):
-            return image
-        reader = image.raster.reader.with_files(lambda aligned: reduce_file(aligned, max_factor // image.zoom))
-        return replace(image, raster=replace(image.raster, reader=reader))
-
-    half, coarse = (
-        replace(scene, before=reduce_image(scene.before, factor), after=reduce_image(scene.after, factor))
-        for factor in (2, _COARSE_FACTOR)
-    )
-    return Overviews(half, coarse, max(file.block_shape[0] for file in levels if levels[file]))
+    return replace(image, raster=replace(image.raster, reader=image.raster.reader.with_files(reduce_file)))
 
 
 def _list_levels(file: Raster, stack: ExitStack) -> dict[int, int]:
     """Return the level of each of a file's overviews by its factor, or none if they could hide a small event."""
-    if file.has_mask or file.has_palette:
+    is_stretched = any(side % 2 for side in file.grid.shape)  # Its pixels then drift against those of the file.
+    if file.has_mask or file.has_palette or is_stretched:
         return {}
     levels = {factor: level for level, factor in enumerate(file.list_own_overviews())}
-    is_usable = 2 in levels and (file.is_jpeg_2000 or _is_averaged(file, _open_overview(file, levels[2], stack)))
+    is_usable = 2 in levels and (file.is_jpeg_2000 or _is_averaged(file, open_overview(file, levels[2], stack)))
     return levels if is_usable else {}
 
 
-def _open_overview(file: Raster, level: int, stack: ExitStack) -> Raster:
+def open_overview(file: Raster, level: int, stack: ExitStack) -> Raster:
+    """Open one of a file's overviews, counted from 0, with the same bands. `stack` closes it."""
     options = *file.source.open_options, f"OVERVIEW_LEVEL={level}"
     source = replace(file.source, open_options=options, bands=tuple(file.band_numbers))
     return stack.enter_context(closing(Raster(source)))

@@ -109,11 +109,6 @@ class FillRules:
     collars: tuple[Collar, ...] = ()
 
     @property
-    def is_empty(self) -> bool:
-        """Whether the image has no untagged fill."""
-        return not self.rules and self.noise_floor is None and not self.collars
-
-    @property
     def halo(self) -> int:
         """The margin in pixels that `masks` needs around a window."""
         if self.collars:

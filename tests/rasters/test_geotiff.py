@@ -9,7 +9,7 @@ from files import fresh, read
 from osgeo import gdal
 
 from changemap import ChangeMapError
-from changemap.core.base.windows import Window
+from changemap.core.base.windows import Window, tile_windows
 from changemap.core.legends import LegendEntry
 from changemap.rasters.geotiff import RasterWriter
 from changemap.rasters.reading.grid import Grid
@@ -56,3 +56,19 @@ def test_a_legend_that_cannot_be_saved_is_an_error():
     Path(f"{path}.aux.xml").symlink_to(path.parent / "missing" / "legend")
     with raises("write-failed"), writer:
         writer.write(Window(0, 0, 8, 8), np.zeros((8, 8)))
+
+
+@pytest.mark.parametrize("side", [256, 768])
+def test_overviews_hold_every_nth_pixel_whatever_the_order_of_writing(side):
+    random = np.random.default_rng(0)
+    values = random.integers(1, 250, (2, 1030, 4099), np.uint8)
+    skipped, *windows = map(Window._make, random.permutation(tile_windows(values.shape[1:], side)).tolist())
+    values[skipped.slices] = 255
+    path = fresh()
+    with RasterWriter(str(path), Grid(values.shape[1:]), np.uint8, 2, 255) as writer:
+        for window in windows:
+            writer.write(window, values[window.slices])
+    dataset = gdal.Open(str(path))
+    for number, band in enumerate(values, 1):
+        for level, factor in enumerate((4, 8, 16)):
+            assert (dataset.GetRasterBand(number).GetOverview(level).ReadAsArray() == band[::factor, ::factor]).all()

@@ -22,6 +22,7 @@ HEADINGS = (
     "### Forest loss",
     "### Synthetic events",
     "## Scale and offset",
+    "## Screening",
     "## Speed",
     "### A full tile",
     "### One small event",
