@@ -168,9 +168,8 @@ def fit(
     _log_form(method, runner)
     runner.log_diagnostics(check_image_types(scene.metadata, requirements))
     options = _resolve_options(options, requirements, scene)
-    prepared = prepare(
-        scene, options, runner, requirements, overviews=overviews, check_alignment=False
-    )  # See `_log_model`.
+    # `_log_model` checks the alignment, as the model's confidence decides whether that warns.
+    prepared = prepare(scene, options, runner, requirements, check_alignment=False, overviews=overviews)
 
     runner.step(tr("Fitting the model"), 0.08)
     model = runner.call(partial(_fit_method, method, prepared.sample))

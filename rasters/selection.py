@@ -91,7 +91,7 @@ class PixelFilter:
                 aligned[mask] = AlignedRaster.from_grids(mask, resolve_grid(located_by, reference), grid, "near", "max")
             return aligned[mask]
 
-        user_masks = [stack.enter_context(closing(Mask.from_source(path, selection.guess))) for path in selection.masks]
+        user_masks = [stack.enter_context(closing(Mask.from_source(one, selection.guess))) for one in selection.masks]
         masks = [[[align(mask, mask)]] for mask in user_masks]
         for image in images:
             own_grid = image.reader.grid

@@ -25,7 +25,7 @@ from changemap.core.base.options import Options
 from changemap.core.base.runner import Runner
 from changemap.core.base.types import Array
 from changemap.core.base.windows import Tile, Window
-from changemap.core.methods.events.detectors import EventModel
+from changemap.core.methods.events.event_model import EventModel
 from changemap.core.methods.events.screening import CELL_SIDE, MARGIN, OVERVIEW_MARGIN, estimate_upper_bound
 from changemap.core.numerics.filters import pad_to_multiple, upsample_nearest
 from changemap.rasters.overviews import OverviewCache, open_overview

@@ -28,7 +28,7 @@ from ...numerics.matrices import fast_clip, take_pixels
 from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import BoundaryClassifier, describe_score_threshold, logit_to_score, score_to_logit
 from ..confidence import THRESHOLD_PERTURBATION, ConfidenceEstimate, ErrorSource
-from ..events.detectors import EventModel
+from ..events.event_model import EventModel
 from ..method import (
     MagnitudeModel,
     Method,

@@ -25,7 +25,8 @@ from ...preprocess.sampling import Sample, WeightedPixels
 from ..boundary import logit_to_score
 from ..confidence import THRESHOLD_PERTURBATION, measure_threshold_stability
 from ..events.classifier import EventClassifier
-from ..events.detectors import Burn, EventModel, Flood, VegetationLoss
+from ..events.detectors import Burn, Flood, VegetationLoss
+from ..events.event_model import EventModel
 from ..events.event_types import BURN, CLEARING, FLOOD, RADAR_FLOOD, EventType
 from ..events.scene_fit import EventSceneFit
 
@@ -47,8 +48,8 @@ PROBABILITY_SLOPE = 8  # For each unit of the peak
 class DecisionBoundary(NamedTuple):
     """An event is probable if its peak and two weighted terms add up to more than `midpoint`.
 
-    The terms are its gain in threshold stability, and the fraction of its vicinity that it covers. The second speaks
-    for a faint event in a file cut close around it, where the general change has nothing to measure against.
+    The terms are its gain in threshold stability, and the fraction of its vicinity that it covers. The second favours
+    a faint event in an image cropped tightly around it, where general change has no unchanged land to compare with.
     """
 
     stability_weight: float

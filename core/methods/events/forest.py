@@ -1,4 +1,4 @@
-"""What `vegetationloss` adds to its network: plain disturbance counts for a loss, and a harvested crop against one."""
+"""Adjusts the logits of `vegetationloss`: a clear canopy disturbance raises them, and a harvested crop is ruled out."""
 
 from __future__ import annotations
 
@@ -34,16 +34,16 @@ def disturbance_logits(
     So a change of that kind that stands far out from the background needs less certainty from the network, which
     still rules out land that was never forest.
     """
-    is_telling = [role != Role.NIR for role in roles]
+    is_red_or_swir = [role != Role.NIR for role in roles]
     residuals = background.residuals(descriptors)
-    brightening = ramp(residuals[is_telling].max(axis=0), *BRIGHTENING_RANGE)
+    brightening = ramp(residuals[is_red_or_swir].max(axis=0), *BRIGHTENING_RANGE)
     significance = ramp(vector_norm(matmul(background.whitening, residuals)), *DISTANCE_RANGE)
     other_cause = ramp(np.max([confounders[name] for name in OTHER_CAUSES], axis=0), *OTHER_CAUSE_LOGIT_RANGE)
 
     # Forest is the darkest vegetation, and a shadow that lifted would leave the pixel like its background.
     before, after = np.split((descriptors - background.mean_descriptor)[: 2 * len(roles)], 2)
-    was_dark = 1 - ramp(before[is_telling].max(axis=0), *DARKNESS_RANGE)
-    is_bright = ramp(after[is_telling].max(axis=0), *BRIGHTENING_RANGE)
+    was_dark = 1 - ramp(before[is_red_or_swir].max(axis=0), *DARKNESS_RANGE)
+    is_bright = ramp(after[is_red_or_swir].max(axis=0), *BRIGHTENING_RANGE)
     return DISTURBANCE_LOGIT * brightening * significance * (1 - other_cause) * (1 + was_dark * is_bright)
 
 

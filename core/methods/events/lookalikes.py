@@ -62,7 +62,7 @@ def measure_cloud_edge(is_cloud: Array) -> Array:
 def estimate_level_change(descriptors: Array, background: BackgroundChange) -> float:
     """Estimate how the backscatter of level land changed, from a radar scene's (descriptors, n).
 
-    The background leans to the slopes that turned bright, and the median to a flood that covers most of the scene.
+    The background is biased towards slopes that turned bright, and the median towards a flood over most of the scene.
     """
     before, after = descriptors[2:]
     background_change = background.mean_change.item()

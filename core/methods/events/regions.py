@@ -135,7 +135,7 @@ class RegionFinder:
             if iteration < _EM_ITERATIONS:
                 labels = assign_backgrounds([region.background for region in regions], self.descriptors, valid)
         if sum(region.area for region in regions) < MIN_EXPLAINED_FRACTION * whole.area:
-            regions.append(whole)  # Or land that made no region would get the background of a sea beside it.
+            regions.append(whole)  # Otherwise land outside all regions could get the background of a sea.
         return sorted(regions, key=lambda region: -region.area)
 
     def _interior_area(self, mask: Array, valid: Array) -> float:
