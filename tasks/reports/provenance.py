@@ -59,10 +59,9 @@ class Provenance:
         return self.with_metadata(DATE_FILE=os.path.abspath(path)) if path else self
 
     def with_images(self, before: str, after: str) -> Provenance:
-        """Return a copy that stores the paths of images that the run wrote itself, so that its map can be corrected."""
-        if not (before and after):
-            return self
-        return self.with_metadata(BEFORE=os.path.abspath(before), AFTER=os.path.abspath(after))
+        """Return a copy that stores the paths of images that the run wrote itself, for corrections and sheets."""
+        paths = {"BEFORE": before, "AFTER": after}
+        return self.with_metadata(**{name: os.path.abspath(path) for name, path in paths.items() if path})
 
     def with_image_metadata(self, images: PairMetadata) -> Provenance:
         """Return a copy that stores the images' sensors and dates, as far as they are known and not yet stored."""

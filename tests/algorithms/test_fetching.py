@@ -88,6 +88,12 @@ def test_polygons_limit_the_map_and_the_dialogs_dates_are_taken(stand_in):
     assert "2024-07-10" in gdal.Open(results["OUTPUT"]).GetMetadata()["CHANGEMAP_START"]
 
 
+def test_a_map_names_its_after_image_for_the_sheet_even_if_the_before_image_was_not_kept(stand_in):
+    after = fresh()
+    results = run("mapevent", **asking(stand_in, AFTER=after))
+    assert gdal.Open(results["OUTPUT"]).GetMetadata()["CHANGEMAP_AFTER"] == str(after)
+
+
 def test_an_event_that_is_given_as_a_month_lasts_to_its_end(stand_in):
     refused(["[no-scenes]", "2024-08-01"], "mapevent", **asking(stand_in, START="2024-07"))
 
