@@ -14,7 +14,7 @@ from .metadata.scene import Scene
 from .methods.method import Prediction
 from .preprocess.sampling import SamplePlan
 
-_MAX_CANDIDATE_FRACTION = 0.05  # Of a scene's sampling windows. With more, few blocks of its files would be spared.
+_MAX_DETAILED_FRACTION = 0.05  # Of a scene's sampling windows. If more need their detail, few blocks would be spared.
 
 
 class Overviews(NamedTuple):
@@ -48,15 +48,16 @@ class OverviewScreening:
     overview: Scene
     model: OverviewModel
 
-    def predict(self, tile: Tile, window: Window) -> Prediction:
-        """Map a window of the scene, given the overview's tile. Its validity mask is corrected where detail is read."""
+    def predict(self, tile: Tile, window: Window) -> tuple[Prediction, Array]:
+        """Map a window of the scene, given the overview's tile of it. Also return the mask of its valid pixels."""
+        valid = tile.valid.copy()
 
         def read_detail(part: Window) -> Tile:
             detail = self.scene.read(part.shifted(window.top, window.left))
-            tile.valid[part.slices] = detail.valid
+            valid[part.slices] = detail.valid
             return detail
 
-        return self.model.predict_from_overview(tile, read_detail)
+        return self.model.predict_from_overview(tile, read_detail), valid
 
     def is_suitable(self, plan: SamplePlan, runner: Runner) -> bool:
         """Return whether few of the sample's windows need their detail, and the overview shows all their holes."""
@@ -69,6 +70,6 @@ class OverviewScreening:
             return bool(holes[index].any() and self.overview.read(plan.windows[index]).valid[holes[index]].any())
 
         needs_detail, holes = zip(*runner.map(inspect, plan.windows))
-        if np.average(needs_detail, weights=plan.weights) > _MAX_CANDIDATE_FRACTION:
+        if np.average(needs_detail, weights=plan.weights) > _MAX_DETAILED_FRACTION:
             return False
         return not any(list(runner.map(hides_hole, range(len(holes)))))

@@ -206,7 +206,7 @@ def predict(
         counts += tile.counts
         highest_scores[tile.window] = tile.counts.highest_score
         yield tile
-    if fitted.model.is_screened and not counts.changed:  # A warning quotes the highest score, so it must be exact.
+    if fitted.model.is_screened and not counts.changed:  # A warning quotes a score, which must not be an estimate.
         best_window = max(highest_scores, key=highest_scores.__getitem__)
         best_tile = runner.call(partial(job, ExtraOutputs(score=True), best_window))
         counts = replace(counts, highest_score=best_tile.counts.highest_score)
@@ -232,14 +232,15 @@ def _predict_tile(fitted: FittedPipeline, region: Region, extras: ExtraOutputs, 
     if not (tile.valid[inner] & in_region).any():
         return _nodata_tile(window)
 
+    valid = tile.valid
     if screening:
-        prediction = screening.predict(tile, with_halo)
+        prediction, valid = screening.predict(tile, with_halo)
     elif extras.score:
         prediction = fitted.model.predict(tile)
     else:
         prediction = fitted.model.predict_screened(tile, extras.measure)
     changed, score, classes, measure = prediction
-    valid = tile.valid[inner] & in_region
+    valid = valid[inner] & in_region
     shadow = valid & region.read_shadow(window)
     valid &= ~shadow
 

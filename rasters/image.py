@@ -84,6 +84,13 @@ class Image:
     def files(self) -> list[Raster]:
         return self.reader.files
 
+    @property
+    def is_described_by_provider(self) -> bool:
+        """Whether it consists of products whose metadata is complete, and the user has not overruled their scaling."""
+        products = [tile.granule.product for tile in self.acquisition.selected_tiles]
+        is_complete = all(product and product.has_complete_metadata for product in products)
+        return is_complete and not self.acquisition.source.scaling
+
     def infer_metadata(
         self, guess: bool, infer_roles: bool = False, used: Window | None = None
     ) -> tuple[Image, PixelSample | None]:
@@ -93,9 +100,7 @@ class Image:
         needs no sample.
         """
         used = used or Window.whole(self.grid.shape)
-        products = {tile.granule: tile.granule.product for tile in self.acquisition.selected_tiles}.values()
-        is_complete = all(product and product.has_complete_metadata for product in products)
-        sample = None if is_complete and not self.acquisition.source.scaling else _sample_pixels(self.reader, used)
+        sample = None if self.is_described_by_provider else _sample_pixels(self.reader, used)
         warnings: list[Diagnostic] = []
         read_reference_bands = partial(self._read_reference_bands, used, warnings)
         metadata = infer_metadata(self.metadata, sample, read_reference_bands, guess, infer_roles)

@@ -1,11 +1,14 @@
-"""Reads a large scene from its files' overviews or JPEG 2000 levels, which take a fraction of the time to decode."""
+"""Reads large satellite products from their JPEG 2000 levels or overviews, which take a fraction of the time to decode.
+
+Other files are always read in full. Their overviews may be older than their pixels, even in a Cloud Optimized GeoTIFF,
+and do not show thin gaps, which only a product also flags in its quality layer.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +27,8 @@ from .scratch_copies import copy_file
 _COARSE_FACTOR = 8
 _MIN_SCENE_SAMPLES = 16  # A smaller scene's sample needs most of its blocks, and a finer overview to be chosen on.
 _TEST_SIDE = 64  # Pixels
-_CENTRING_TAPS = np.array([0, -1, 25, 9, -1]) / 32  # The mean of a pixel, and of the cubic interpolation beside it
+# The mean of a pixel and of the point halfway to the next, which cubic convolution gives as (-1, 9, 9, -1) / 16
+_CENTRING_TAPS = (np.array([0, 0, 16, 0, 0]) + np.array([0, -1, 9, 9, -1])) / 32
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,6 @@ class OverviewCache:
     file: Raster
     overview: Raster
     factor: int
-    fill_values: Sequence[Any] = ()  # Stored values that may be NoData without a tag
 
     def covers(self, window: Window) -> bool:
         """Return True, as it reads any window."""
@@ -44,15 +47,13 @@ class OverviewCache:
         """Return the values and the validity mask of a window of the file."""
         read = self._read_centred if self.file.is_jpeg_2000 and self.factor == 2 else self._read_extended
         values, valid = read_zoomed(read, window, self.factor)
-        is_complete = valid.all() and not any((values == fill).any() for fill in self.fill_values)
-        return (values, valid) if is_complete else self.file.read_raw(window)
+        return (values, valid) if valid.all() else self.file.read_raw(window)
 
     def _read_extended(self, window: Window) -> tuple[Array, Array]:
         """Read the overview, and repeat its edge beyond it. Its size may have been rounded down."""
         rows, columns = self.overview.grid.shape
-        inside = window._replace(top=min(window.top, rows - 1), left=min(window.left, columns - 1)).clipped(
-            (rows, columns)
-        )
+        reaching_in = window._replace(top=min(window.top, rows - 1), left=min(window.left, columns - 1))
+        inside = reaching_in.clipped((rows, columns))
         values, valid = self.overview.read(inside)
         top = max(-window.top, 0)
         left = max(-window.left, 0)
@@ -70,7 +71,8 @@ class OverviewCache:
 
 def open_overviews(scene: RasterScene, stack: ExitStack) -> Overviews | None:
     """Return less detailed versions of a scene, or None if it is small or no file has overviews that can be used."""
-    if Window.whole(scene.shape).size < _MIN_SCENE_SAMPLES * max_sample_pixels(scene.bands):
+    is_small = Window.whole(scene.shape).size < _MIN_SCENE_SAMPLES * max_sample_pixels(scene.bands)
+    if is_small or scene.date_groups:  # A sample from few blocks could miss a group.
         return None
     images = scene.before, scene.after
     levels = {file: _list_levels(file, stack) for image in images if _may_reduce(image) for file in image.raster.files}
@@ -86,16 +88,14 @@ def open_overviews(scene: RasterScene, stack: ExitStack) -> Overviews | None:
 
 
 def _may_reduce(image: AlignedRaster[Image]) -> bool:
-    """Return whether an image is neither warped, nor has fill of inexact values, which an overview would blur."""
-    fill = image.raster.metadata.fill
-    return image.offset is not None and not fill.collars and fill.noise_floor is None
+    """Return whether an image is a product as its provider made it, and is not warped."""
+    return image.offset is not None and image.raster.is_described_by_provider
 
 
 def _reduce_image(
     image: AlignedRaster[Image], factor: int, levels: Mapping[Raster, dict[int, int]], stack: ExitStack
 ) -> AlignedRaster[Image]:
     """Return an image whose files are read from their coarsest overviews that reduce it by at most `factor`."""
-    fill_values = [rule.value for rule in image.raster.metadata.fill.rules]
 
     def reduce_file(aligned: AlignedRaster[Raster]) -> Raster:
         file = aligned.raster
@@ -103,10 +103,10 @@ def _reduce_image(
         if not factors or aligned.offset is None:
             return file
         overview = open_overview(file, levels[file][max(factors)], stack)
-        if file.cache:  # There is room for temporary copies.
+        if file.cache:  # Like the file itself, which has no copy on a cluster
             copy_file(overview, Window.whole(overview.grid.shape), stack)
         view = file.view(file.band_numbers)
-        view.cache = OverviewCache(file, overview, max(factors), fill_values)
+        view.cache = OverviewCache(file, overview, max(factors))
         return view
 
     return replace(image, raster=replace(image.raster, reader=image.raster.reader.with_files(reduce_file)))

@@ -33,6 +33,8 @@ _MAX_COPY_BYTES = 4 * 2**30  # Beyond this, only a striped file, whose strips ev
 _VALUES_PER_CHUNK = 2**22
 _MARGIN_PIXELS = 32  # Reading a window also reads the pixels around it, to detect fill and to buffer clouds.
 
+_reserved_bytes: dict[str, int] = {}  # For each copy's folder: the space that it will take once it has all been read
+
 
 class _StoredChunk(NamedTuple):
     """The raw files of a chunk's values and of its validity mask. A chunk with only valid pixels has no mask."""
@@ -102,10 +104,10 @@ def copy_raster_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: Ex
         return image
     whole = Window.whole(image.target_grid.shape)
     first_pixel, _ = image.read(Window(0, 0, 1, 1))
-    if not _may_copy(whole.size * first_pixel.nbytes, files[0]):
+    folder = _reserve_folder(whole.size * first_pixel.nbytes, files[0], stack)
+    if not folder:
         return image
-    chunk_shape = _choose_tile_shape(len(first_pixel))
-    return replace(image, cache=ScratchCopy(image.read, whole, chunk_shape, create_scratch_folder(stack)))
+    return replace(image, cache=ScratchCopy(image.read, whole, _choose_tile_shape(len(first_pixel)), folder))
 
 
 def copy_files_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: ExitStack) -> None:
@@ -113,30 +115,23 @@ def copy_files_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: Exi
     if not _is_worth_copying(image, runner):
         return
     files = image.raster.files
-    windows = {}
     for file in filter(_is_slow, files):
         grid = image.source_grid if len(files) == 1 else file.grid
         window = grid.window_covering(image.target_grid, _MARGIN_PIXELS)
         if window.size:  # A tile of a mosaic may lie outside the area.
-            windows[file] = window
-    # The copies take their space only as they are read, so they must fit together.
-    sizes = {file: window.size * len(file.band_numbers) * file.dtype.itemsize for file, window in windows.items()}
-    if sum(sizes.values()) > available_scratch_bytes():
-        return
-    copied = [file for file in windows if _may_copy(sizes[file], file)]
-    _extract_from_zip([file for file in copied if _is_zipped_band(file)], runner, stack)
-    for file in copied:
-        copy_file(file, windows[file], stack)
+            copy_file(file, window, stack)
+    _extract_from_zip([file for file in files if file.cache and _is_zipped_band(file)], runner, stack)
 
 
 def copy_file(file: Raster, window: Window, stack: ExitStack) -> None:
-    """Set a file's `cache` to a copy of a window of it, which `stack` deletes."""
+    """Set a file's `cache` to a copy of a window of it, if that fits on the disk. `stack` deletes it."""
     # Start on a block boundary of the file, so that the copy's chunks decode each block once.
     rows, columns = file.block_shape
     window = window._replace(top=window.top // rows * rows, left=window.left // columns * columns)
     bands = len(file.band_numbers)
     chunk_shape = _choose_strip_shape(bands, window.shape[1]) if _is_striped(file) else _choose_tile_shape(bands)
-    file.cache = ScratchCopy(file.decode, window, chunk_shape, create_scratch_folder(stack))
+    if folder := _reserve_folder(window.size * bands * file.dtype.itemsize, file, stack):
+        file.cache = ScratchCopy(file.decode, window, chunk_shape, folder)
 
 
 def create_scratch_folder(stack: ExitStack) -> str:
@@ -147,8 +142,8 @@ def create_scratch_folder(stack: ExitStack) -> str:
 
 
 def available_scratch_bytes() -> int:
-    """Return how many bytes a run may put into the temporary folder: a third of its free space."""
-    return shutil.disk_usage(tempfile.gettempdir()).free // 3
+    """Return how many bytes a run may put into the temporary folder: a third of the space that is left."""
+    return max(shutil.disk_usage(tempfile.gettempdir()).free - sum(_reserved_bytes.copy().values()), 0) // 3
 
 
 def _is_worth_copying(image: AlignedRaster[RasterT], runner: Runner) -> bool:
@@ -157,9 +152,14 @@ def _is_worth_copying(image: AlignedRaster[RasterT], runner: Runner) -> bool:
     return not runner.cluster and pixels > max_sample_pixels(len(image.raster.band_numbers))
 
 
-def _may_copy(size: int, original: Raster) -> bool:
-    """Return whether a copy of so many bytes fits the disk, and is worth its space."""
-    return size <= available_scratch_bytes() and (size <= _MAX_COPY_BYTES or _is_striped(original))
+def _reserve_folder(size: int, original: Raster, stack: ExitStack) -> str | None:
+    """Return a scratch folder for a copy of so many bytes, or None if that does not fit or is not worth its space."""
+    if size > available_scratch_bytes() or (size > _MAX_COPY_BYTES and not _is_striped(original)):
+        return None
+    folder = create_scratch_folder(stack)
+    _reserved_bytes[folder] = size
+    stack.callback(_reserved_bytes.pop, folder)
+    return folder
 
 
 def _is_slow(file: Raster) -> bool:

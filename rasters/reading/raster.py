@@ -136,7 +136,7 @@ class Raster:
         return self._with_dataset(lambda dataset: self._read_window(dataset, window))
 
     def list_own_overviews(self) -> list[int]:
-        """Return the reduction factor of each overview, if they were certainly made from the file's present pixels.
+        """Return the reduction factor of each overview, if they were written with the file and not added later.
 
         That holds for JPEG 2000's levels, and in a Cloud Optimized GeoTIFF, which loses that name when it is edited.
         """

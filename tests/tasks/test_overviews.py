@@ -3,12 +3,14 @@
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from codes import raises
+from downloads import sentinel
 from executors import Pickling
-from files import fresh, named, read, translated
+from files import fresh, named, read, translated, write
 from osgeo import gdal
 from scenes import NAMES, covered, disc, kappa
 
@@ -20,27 +22,27 @@ from changemap.rasters.overviews import open_overviews
 from changemap.rasters.pair import PairInputs, open_pair
 from changemap.rasters.reading.raster import Raster
 from changemap.rasters.reading.source import Source
-from changemap.rasters.scratch_copies import ScratchCopy
+from changemap.rasters.scratch_copies import ScratchCopy, copy_file
 
-SIDE = 1026  # The coarser overviews are of rounded size.
+SIDE = 1028  # The coarser overviews are of rounded size.
 FIRE = disc(0.002, SIDE, (0.3, 0.7))
-FIRE[801:809, 203:211] = True
-BANDS = [0, 3, 5]
-JPEG_2000 = "JP2OpenJPEG", "REVERSIBLE=YES", "QUALITY=100", "BLOCKXSIZE=128", "BLOCKYSIZE=128", "RESOLUTIONS=4"
-COG = "COG", "BLOCKSIZE=128", "COMPRESS=DEFLATE", "LEVEL=1"
-SETTINGS = {"before_scaling": (1e-4, 0), "after_scaling": (1e-4, 0)}
+FIRE[802:812, 202:212] = True
+JPEG_2000 = ".jp2", "JP2OpenJPEG", "REVERSIBLE=YES", "QUALITY=100", "BLOCKXSIZE=128", "BLOCKYSIZE=128", "RESOLUTIONS=4"
+COG = ".tif", "COG", "BLOCKSIZE=128", "COMPRESS=DEFLATE", "LEVEL=1"
+CLEAR = np.full(FIRE.shape, 4, np.uint8)
 
 
 @pytest.fixture(scope="module")
 def images():
-    return covered(1, side=SIDE)[BANDS], covered(2, (FIRE, "burn"), side=SIDE)[BANDS]
+    """The blue, green, red and infrared bands of both dates."""
+    return [image[[2, 1, 0, 3, 4, 5]] for image in (covered(1, side=SIDE), covered(2, (FIRE, "burn"), side=SIDE))]
 
 
 @pytest.fixture(autouse=True)
 def decoded(monkeypatch):
     """Make the sample and the chunks small, and count the pixels that are decoded at each width."""
     monkeypatch.setattr(sampling, "_MAX_PIXELS", 2**16)
-    monkeypatch.setattr("changemap.rasters.scratch_copies._VALUES_PER_CHUNK", 3 * 128**2)
+    monkeypatch.setattr("changemap.rasters.scratch_copies._VALUES_PER_CHUNK", 128**2)
     counts = Counter()
     original = Raster.decode
 
@@ -53,15 +55,28 @@ def decoded(monkeypatch):
     return counts
 
 
-def save(images, driver, *options, nodata=0):
-    plain = (named(image, [NAMES[band] for band in BANDS], nodata=nodata) for image in images)
-    name = "image.jp2" if driver.startswith("JP2") else "image.tif"
-    return [translated(path, name, format=driver, creationOptions=list(options)) for path in plain]
+def products(images, extension, driver, *options, classes=CLEAR):
+    """Write two Sentinel-2 products with only the bands that `burn` needs."""
+    folders = []
+    for date, image in enumerate(images):
+        folder = sentinel(date, offset=0)
+        for small in list(folder.rglob("*.jp2")):
+            small.unlink()
+            code = small.stem.split("_")[1]
+            if code in ("B04", "B08", "B12", "SCL"):
+                plane = {"B04": image[2], "B08": image[3], "B12": image[5][::2, ::2], "SCL": classes[::2, ::2]}[code]
+                metres = int(small.stem[-3:-1])
+                plain = write(plane, transform=(500_000, metres, 0, 5_500_000, 0, -metres))
+                gdal.Translate(
+                    str(small.with_suffix(extension)), str(plain), format=driver, creationOptions=list(options)
+                )
+        folders.append(folder)
+    return folders
 
 
 def burn(files, **options):
     output = fresh()
-    detect_files(*files, output, Burn(), **SETTINGS, **options)
+    detect_files(*files, output, Burn(), **options)
     return read(output)
 
 
@@ -73,39 +88,63 @@ def has_overviews(files):
 
 @pytest.mark.parametrize("form", [JPEG_2000, COG], ids=["JPEG 2000", "COG"])
 def test_most_pixels_are_never_decoded_and_the_map_is_the_same(form, images, decoded):
-    files = save(images, *form)
+    files = products(images, *form)
     screened = burn(files)
-    assert 0 < decoded[SIDE] < 0.6 * 2 * SIDE**2
-    assert screened[802:808, 204:210].all()
+    assert 0 < decoded[SIDE] < 0.6 * 4 * SIDE**2
+    assert screened[804:810, 204:210].all()
     assert kappa(screened, FIRE) > 0.95
     assert (screened == burn(files, score=fresh())).all()
 
 
 def test_a_cluster_makes_the_same_map(images):
-    files = save(images, *COG)
+    files = products(images, *COG)
     with Pickling(2) as executor:
         assert (burn(files, executor=executor) == burn(files)).all()
 
 
-@pytest.mark.parametrize("kind", ["an edge", "an untagged edge", "single pixels"])
+@pytest.mark.parametrize("kind", ["an edge", "a flagged line", "single pixels"])
 def test_missing_pixels_stay_nodata(kind, images):
     rows, columns = np.indices(FIRE.shape)
-    missing = (rows % 37 == 0) & (columns % 41 == 0) if kind == "single pixels" else rows + 3 * columns < 301
-    files = save((images[0], images[1] * ~missing), *COG, nodata=None if kind == "an untagged edge" else 0)
-    assert ((burn(files) == 255) == missing).all()
+    missing = {
+        "an edge": rows + 3 * columns < 301,
+        "a flagged line": (rows // 2 == 300) & (columns < 200),
+        "single pixels": (rows % 38 == 1) & (columns % 42 == 1),
+    }[kind]
+    classes = CLEAR * ~missing if kind == "a flagged line" else CLEAR
+    after = images[1].copy()
+    after[3, missing] = 0
+    assert ((burn(products((images[0], after), *COG, classes=classes)) == 255) == missing).all()
 
 
-def test_overviews_that_drift_skip_pixels_or_may_be_stale_are_not_used(images):
-    assert has_overviews(save(images, *COG))
-    assert not has_overviews(save([np.pad(image, ((0, 0), (0, 1), (0, 0)), "edge") for image in images], *COG))
-    assert not has_overviews(save(images, *COG, "RESAMPLING=NEAREST"))
-    files = save((images[0], images[0]), "GTiff", "TILED=YES", "COMPRESS=DEFLATE", "ZLEVEL=1")
-    for path, image in zip(files, images):
-        dataset = gdal.Open(str(path), gdal.GA_Update)
-        dataset.BuildOverviews("AVERAGE", [2, 4, 8])
-        dataset.WriteArray(image)
-        del dataset
-    assert kappa(burn(files), FIRE) > 0.95
+def test_only_a_products_averaged_overviews_are_used(images):
+    assert has_overviews(products(images, *COG))
+    assert not has_overviews(products(images, *COG, "RESAMPLING=NEAREST"))
+    assert not has_overviews(products([np.pad(image, ((0, 0), (0, 1), (0, 0)), "edge") for image in images], *COG))
+    stacks = [named(image[[2, 3, 5]], ["red", "nir", "swir2"]) for image in images]
+    assert not has_overviews([translated(path, format="COG", creationOptions=list(COG[2:])) for path in stacks])
+
+
+def test_a_large_hole_that_is_filled_gets_its_own_severity():
+    ring = disc(0.1, 480) & ~disc(0.06, 480)
+    lightly_burnt = 0.8 * covered(2, (ring, "burn"), side=480) + 0.2 * covered(2, (disc(0.1, 480), "burn"), side=480)
+    files = [named(image.astype("u2"), NAMES) for image in (covered(1, side=480), lightly_burnt)]
+    screened, full = fresh(), fresh()
+    settings = {"before_scaling": (1e-4, 0), "after_scaling": (1e-4, 0), "min_size": 16_000}
+    burn(files, classes=screened, **settings)
+    burn(files, classes=full, score=fresh(), **settings)
+    assert read(full)[240, 240] > 0
+    assert (read(screened) == read(full)).all()
+
+
+def test_copies_that_are_not_yet_written_count_against_the_free_space(monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=3500))
+    files = [Raster(Source(str(write(np.ones((10, 100), np.uint8))))) for _ in range(3)]
+    with ExitStack() as stack:
+        for file in files[:2]:
+            copy_file(file, Window.whole(file.grid.shape), stack)
+    with ExitStack() as stack:
+        copy_file(files[2], Window.whole(file.grid.shape), stack)
+    assert [bool(file.cache) for file in files] == [True, False, True]
 
 
 def test_a_scratch_copy_reads_each_chunk_once_and_only_if_it_is_needed():

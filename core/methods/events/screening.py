@@ -1,8 +1,8 @@
 """Screening: finding the parts of a tile that may hold an event, so that the rest is spared the full detector.
 
-No pixel's logit can exceed the upper bound of `EventClassifier.predict_evidence`, which follows from the mean logits of
-cells of two by two blocks. Screening estimates that bound in a cascade. The network runs once on each cell's mean, and
-on each of its four blocks only if that does not clearly rule the cell out.
+The network sees blocks of two by two pixels, and a cell is two by two blocks. No pixel's logit can exceed the upper
+bound of `EventClassifier.predict_evidence`, which follows from the cells' mean logits. Screening estimates that bound
+in a cascade. The network runs once on each cell's mean, and on its four blocks only if that does not rule the cell out.
 
 `make screening` measures how much of each margin is needed.
 """
@@ -24,7 +24,7 @@ CELL_SIDE = 4  # Pixels
 # How far below the threshold an estimate of the bound must lie to rule a cell out, in logits
 MEAN_MARGIN = 6.0  # From the cell's mean, which dilutes an event in a part of it
 MARGIN = 1.0  # From its blocks
-OVERVIEW_MARGIN = 1.5  # From an overview, whose pixels are only near the means of the blocks
+OVERVIEW_MARGIN = 2.5  # From an overview, whose pixels are only near the means of the blocks
 
 _MAX_CANDIDATE_FRACTION = 0.25  # Of a scene. With their halos, more windows than that take as long as all of it.
 _BLOCK_OFFSETS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]  # The rows and the columns of a cell's blocks
