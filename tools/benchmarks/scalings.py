@@ -37,7 +37,7 @@ from changemap.rasters.reading.source import Source
 _METHOD = """How often the scale and offset are inferred rightly where a file does not state them. {count} windows of
 {size} by {size} pixels, from the pairs that hold reflectance and from Landsat products by the USGS, are stored in each
 provider's scaling: the same on both dates, and mixed between them. The inference gets only the bands' roles, and no
-sensor, processing level or date. Rare scalings count as much as common ones. Its constants were tuned on these
+sensor, processing level or date. Rare scalings count as much as common ones. Its constants were tuned on many of these
 windows."""
 _COMMAND = 'make scalings PAIRS="folder ... landsat-products" OPTIONS=--write'
 BAND_SETS = {
