@@ -19,7 +19,7 @@ mypy:
 
 pytest:
 	$(PYTHON) -m compileall -q algorithms core gui rasters tasks  # The tests start many processes.
-	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -n 3 --dist worksteal  # On two cores, as some tests mostly wait
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -n 3 --dist worksteal  # On two cores, as some tests mostly wait
 
 # For everyday work
 quick:

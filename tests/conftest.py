@@ -1,5 +1,6 @@
 """Makes the checkout importable as `changemap`, whatever its folder is called, and defines `--quick` and fixtures."""
 
+import gc
 import importlib.util
 import sys
 from pathlib import Path
@@ -10,9 +11,23 @@ _spec = importlib.util.spec_from_file_location("changemap", Path(__file__).resol
 sys.modules["changemap"] = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(sys.modules["changemap"])
 
+# These take longest, and start first so that no worker ends alone. Idle workers take tests from the end of the list.
+LONG_FILES = "test_models.py", "test_installation.py", "test_cluster.py", "test_full_disk.py", "test_batch.py"
+
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out slow tests, and most of a test's many methods")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector off the modules and tests, which last to the end. It took a third of this step."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_collection_modifyitems(config, items):
@@ -20,8 +35,7 @@ def pytest_collection_modifyitems(config, items):
         method = getattr(item, "callspec", None) and item.callspec.params.get("name")
         return not item.get_closest_marker("slow") and method not in set(METHODS) - {"auto", "pcakmeans"}
 
-    # Idle workers take tests from the end of the list, and each would repeat the long fitting run that these share.
-    items.sort(key=lambda item: item.path.name != "test_models.py")
+    items.sort(key=lambda item: (*LONG_FILES, item.path.name).index(item.path.name))
     if config.getoption("--quick"):
         from scenes import METHODS
 

@@ -1,5 +1,6 @@
 """Real QGIS, in this process and as `qgis_process`, each with a throwaway profile."""
 
+import gc
 import json
 import os
 import shutil
@@ -42,6 +43,7 @@ def start():
     Processing.initialize()
     plugin = changemap.classFactory(None)
     plugin.initProcessing()
+    gc.freeze()  # QGIS's many objects last to the end, and would slow every collection.
     return application, plugin
 
 

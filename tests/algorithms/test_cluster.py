@@ -22,19 +22,25 @@ from scenes import covered, disc, landscape, noisy
 from changemap import PcaKMeans, detect_files
 from changemap.core.base.messages import CancelledError
 from changemap.core.base.runner import Runner
+from changemap.core.preprocess import sampling
 from changemap.tasks import cluster
 
 pytestmark = pytest.mark.slow
 
-B, A, _ = landscape(200, 450)
+B, A, _ = landscape(160, 450)
 BEFORE, AFTER = (
-    write(noisy(image[3:].repeat(4, 1).repeat(6, 2), 30, seed).astype("i2")) for seed, image in enumerate((B, A))
-)
+    write(noisy(image[3:].repeat(6, 2), 30, seed).astype("i2")) for seed, image in enumerate((B, A))
+)  # Four tiles in a row
 
 
 @lru_cache
 def local_map():
     return detect("pcakmeans", BEFORE, AFTER)
+
+
+def use_small_tiles(monkeypatch):
+    """Make more tiles than are queued at once, so that some are still to be submitted when a process dies."""
+    monkeypatch.setattr(Runner, "tile_side", lambda *_: 256)
 
 
 def free_port():
@@ -86,6 +92,11 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
         headless.run("changemap:pcakmeans", {"BEFORE": BEFORE, "AFTER": AFTER, "SCHEDULER": address, "OUTPUT": output})
         assert (read(output) == local).all()
 
+        with monkeypatch.context() as patch:  # So that the workers read a sample of windows, as of a large scene
+            patch.setattr(sampling, "_MAX_PIXELS", 2**17)
+            here, there = (detect("pcakmeans", BEFORE, AFTER, SCHEDULER=at) for at in ("", address))
+        assert (here == there).all()
+
         products = packed(sentinel(0, bands=covered(1, side=120) / 1e4), "zip"), landsat(1)
         burnt = sentinel(1, bands=covered(2, (disc(0.2, 120), "burn"), side=120) / 1e4)
         groups = write(np.indices((120, 100))[1] < 30)
@@ -95,14 +106,14 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
             assert (here == 255).any()
             assert name != "burn" or (here == 1).mean() > 0.1
 
-        examples = vector((box(100, 100, 300, 400), 1), (point(50, 1050), 0))
-        part = local[:320, :1100]  # Two tiles
+        examples = vector((box(50, 100, 150, 400), 1), (point(50, 1050), 0))
+        part = local[:, :1100]  # Two tiles
         first = {"INPUT": write(part), "SCORE": write(part.astype("f4") + 0.5), "EXAMPLES": examples}
         small = {**first, "INPUT": write(part[:160, :160]), "SCORE": None, "OUTPUT": fresh()}
         first["MODEL"] = run("refine", BEFORE=BEFORE, AFTER=AFTER, **small, SAVED_MODEL=fresh("m.json"))["SAVED_MODEL"]
         here = detect("refine", BEFORE, AFTER, **first)
         assert (detect("refine", BEFORE, AFTER, SCHEDULER=address, **first) == here).all()
-        assert here[100:300, 100:400].all()
+        assert here[50:150, 100:400].all()
 
         dated = {"IMAGES": [str(saved_by_date(*small_series()))], "FROM": "2019"}
         here, there = (run("series", OUTPUT=fresh(), DATE=fresh(), SCHEDULER=at, **dated) for at in ("", address))
@@ -120,6 +131,8 @@ def test_a_cluster_gives_the_local_map_even_when_a_worker_dies(monkeypatch):
             SCHEDULER=address,
         )
 
+        use_small_tiles(monkeypatch)
+        local = detect("pcakmeans", BEFORE, AFTER)
         feedback = QgsProcessingFeedback()
         feedback.progressChanged.connect(lambda progress: progress > 35 and workers[0].kill())
         run("pcakmeans", feedback, BEFORE=BEFORE, AFTER=AFTER, SCHEDULER=address, OUTPUT=output)
@@ -177,6 +190,7 @@ def check_lost_scheduler(address, client, monkeypatch):
         if progress > 35 and client.status == "running":
             client.shutdown()
 
+    use_small_tiles(monkeypatch)
     monkeypatch.setattr(cluster, "_WORKER_TIMEOUT_SECONDS", 1)
     feedback = QgsProcessingFeedback()
     feedback.progressChanged.connect(shut_down_once)

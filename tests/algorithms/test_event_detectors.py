@@ -41,16 +41,14 @@ def test_chosen_bands_serve_with_the_common_parameters(event):
 
 
 def test_the_automatic_detector_takes_chosen_bands_and_can_treat_all_change_alike():
-    images, report = (
-        {"BEFORE": write(covered(1)[[5, 3, 0]]), "AFTER": write(covered(2, (PATCH, "burn"))[[5, 3, 0]])},
-        fresh("r.html"),
-    )
+    images = {"BEFORE": write(covered(1)[[5, 3, 0]]), "AFTER": write(covered(2, (PATCH, "burn"))[[5, 3, 0]])}
+    report = fresh("r.html")
 
     def finds_burn(**parameters):
-        run("auto", **images, OUTPUT=fresh(), REPORT=report, **parameters)
-        return "Detected a burnt area:" in report.read_text("utf-8")
+        return "Detected a burnt area:" in run("auto", **images, OUTPUT=fresh(), **parameters)["log"]
 
-    assert finds_burn(SWIR_2=1, NIR=2, RED=3)
+    assert finds_burn(SWIR_2=1, NIR=2, RED=3, REPORT=report)
+    assert "Detected a burnt area:" in report.read_text("utf-8")
     assert not finds_burn()
     assert not finds_burn(SWIR_2=1, NIR=2, RED=3, WHOLE_EVENTS=False)
 
@@ -154,9 +152,13 @@ def test_a_flag_of_shadow_that_hides_the_event_gives_a_warning(event, hides):
     assert ("change-masked-as-shadow" in codes(summary.warnings)) == hides
 
 
+@pytest.fixture(scope="module")
+def sample():
+    return run("sample", BEFORE=fresh(), AFTER=fresh(), TRUTH=fresh(), WIDTH=320, HEIGHT=320)
+
+
 @pytest.mark.parametrize("event", EVENTS)
-def test_the_synthetic_sample_holds_each_event(event):
-    sample = run("sample", BEFORE=fresh(), AFTER=fresh(), TRUTH=fresh(), WIDTH=320, HEIGHT=320)
+def test_the_synthetic_sample_holds_each_event(event, sample):
     change = detect(event, sample["BEFORE"], sample["AFTER"]) == 1
     assert change.mean() > 0.01
     assert read(sample["TRUTH"])[change].mean() > 0.9

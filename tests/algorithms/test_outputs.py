@@ -195,7 +195,7 @@ def test_the_report_is_self_contained_keeps_names_as_text_and_repeats_the_run():
 
 @pytest.mark.parametrize("name", ["patches.gpkg", "patches.shp", "patches.xlsx"])
 def test_polygons_replace_an_earlier_file_only_when_they_are_complete(name):
-    path, noise = fresh(name), write(np.random.default_rng(0).random((200, 200)) < 0.3)
+    path, noise = fresh(name), write(np.random.default_rng(0).random((100, 100)) < 0.3)
     count = run("polygons", INPUT=write(TRUTH), OUTPUT=path)["POLYGONS"]
     earlier = contents(path.parent)
     from qgis.core import QgsProcessingFeedback

@@ -62,14 +62,19 @@ REMOTES = {
 }
 
 
+@pytest.fixture(scope="module")
+def local_map():
+    return detect("threshold", AFTER, BEFORE)
+
+
 @pytest.mark.parametrize("scheme", REMOTES)
-def test_a_remote_image_is_mapped_and_its_secret_kept(server, scheme):
+def test_a_remote_image_is_mapped_and_its_secret_kept(server, scheme, local_map):
     start()
     output = fresh()
     results = run(
         "threshold", BEFORE=REMOTES[scheme](server), AFTER=BEFORE, OUTPUT=output, REPORT=output.with_name("r.html")
     )
-    assert (read(output) == detect("threshold", AFTER, BEFORE)).all()
+    assert (read(output) == local_map).all()
     assert SECRET not in results["log"]
     assert not any(SECRET.encode() in path.read_bytes() for path in output.parent.iterdir())
     assert "after.tif" in gdal.Open(str(output)).GetMetadataItem("CHANGEMAP_BEFORE")

@@ -124,22 +124,22 @@ def test_bad_arrays_are_explained(arguments, expected):
 
 @every_method_and_background
 def test_strong_change_on_a_thousandth_of_the_scene_is_no_outlier(name, is_flat):
-    background = np.full((3, 240, 240), 100.0) if is_flat else textured((240, 240))
+    background = np.full((3, 190, 190), 100.0) if is_flat else textured((190, 190))
     after = noisy(background, 1)
-    after[:, -8:, -8:] += np.array([150, 120, -60])[:, None, None]
+    after[:, -6:, -6:] += np.array([150, 120, -60])[:, None, None]
     result = detect(noisy(background, 1, 2), after, METHODS[name]())
-    assert result.change[-8:, -8:].mean() > 0.8
+    assert result.change[-6:, -6:].mean() > 0.8
     # A T-point always cuts the tails off the noise, and says so.
     assert result.change.mean() < 0.005 or (name == "stackedpca" and result.warnings)
 
 
 @every_method_and_background
 def test_a_small_pasted_patch_is_found(name, is_flat):
-    background = np.full((3, 200, 200), 100.0) if is_flat else textured((200, 200)).round()
+    background = np.full((3, 150, 150), 100.0) if is_flat else textured((150, 150)).round()
     after = background.copy()
-    after[:, 40:56, 40:56] = np.array([255, 200, 190])[:, None, None]
+    after[:, 40:52, 40:52] = np.array([255, 200, 190])[:, None, None]
     change = detect(background, after, METHODS[name]()).change
-    assert change[40:56, 40:56].mean() > 0.7
+    assert change[40:52, 40:52].mean() > 0.7
     assert change.mean() < (0.05 if name == "stackedpca" else 0.02)  # Its component holds some background, too.
 
 

@@ -104,9 +104,12 @@ def correct(user, changed_pixel, unchanged_pixel):
 def check_refusals(user, unchanged_pixel):
     def refused(words, widget, position=None):
         QTest.qWait(300)
+        shown.clear()
         click(widget, position)
-        assert (words in user.panel.status.text(), stored_labels()) == (True, [0]), words
+        assert (words in "".join(shown), stored_labels()) == (True, [0]), (words, shown)
 
+    shown = []  # On a slow machine, the next redraw may replace the status before the click returns.
+    user.panel.session.changed.connect(lambda: shown.append(user.panel.status.text()))
     examples = layer_named("Examples")
     refused("outside the map", CANVAS.viewport(), user.position(-6, 160))
     examples.setSubsetString("changed = 0")

@@ -45,6 +45,7 @@ def unpacked():
 
 def test_the_zip_holds_only_what_runs_and_its_terms(unpacked):
     names = [path.relative_to(unpacked) for path in unpacked.rglob("*") if path.is_file()]
+    assert next(unpacked.parent.glob("*.zip")).stat().st_size < 20e6  # The plugin repository takes 25 MB.
     assert b"repository=given at release" in (unpacked / "changemap/metadata.txt").read_bytes()
     assert {name.suffix for name in names if name.parts[1] == "docs"} == {".png", ".jpg"}
     assert {name.suffix for name in names if name.parts[1] == "help"} == {".html", ".css"}
@@ -87,10 +88,13 @@ def test_make_run_maps_given_images_under_any_name():
 
 def test_the_wheel_gives_the_api_without_qgis():
     source, target = fresh("any name"), fresh("site")
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "dist", "results"))
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "dist", "results"))
     succeed(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", target, source)
     with zipfile.ZipFile(next(target.glob("*.whl"))) as wheel:
         wheel.extractall(target)
+    patterns = "core/**/*.py", "rasters/**/*.py", "tasks/**/*.py", "core/methods/weights/*.json"
+    needed = [file.relative_to(ROOT) for pattern in patterns for file in ROOT.glob(pattern)]
+    assert [file for file in needed if not (target / "changemap" / file).is_file()] == []
     script = "import sys; sys.modules['qgis'] = None; import changemap; changemap.detect_files(*sys.argv[1:])"
     succeed(sys.executable, "-c", script, *IMAGES.values(), target / "change.tif", cwd=target)
     assert kappa(read(target / "change.tif"), TRUTH) > 0.9

@@ -78,10 +78,11 @@ def test_names_are_asked_for_where_they_could_alter_the_map(bands, asked):
     def asks(*arguments, **options):
         return "unidentified-infrared" in codes(detect(BEFORE[bands], AFTER[bands], *arguments, **options).warnings)
 
-    assert asks() == asked
+    unnamed = detect(BEFORE[bands], AFTER[bands])
+    assert ("unidentified-infrared" in codes(unnamed.warnings)) == asked
     assert not asks(band_names=[NAMES[band] for band in bands])
     assert not asks(Auto(whole_events=False))
-    assert kappa(detect(BEFORE[bands], AFTER[bands]).change, TRUTH) > 0.3
+    assert kappa(unnamed.change, TRUTH) > 0.3
 
 
 @pytest.mark.parametrize(("hazy_dates", "is_accepted"), [(2, True), (4, False)])

@@ -124,9 +124,9 @@ def test_an_event_of_a_thousandth_of_a_large_scene_is_mapped_as_a_whole(event):
     """Around it, fields changed a little on their own."""
     fields = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(160, 160)), 3)
     quiet = covered(1), (covered(2) * (1 + 0.04 * fields / fields.std())).astype("u2")
-    before, after = (np.pad(image, ((0, 0), (0, 1540), (0, 1540)), "symmetric") for image in quiet)
-    truth, window = np.zeros((1700, 1700), bool), np.s_[..., 640:800, 960:1120]
-    truth[window], after[window] = disc(0.11), covered(2, (disc(0.11), event))
+    before, after = (np.pad(image, ((0, 0), (0, 1300), (0, 1300)), "symmetric") for image in quiet)
+    truth, window = np.zeros((1460, 1460), bool), np.s_[..., 640:800, 960:1120]
+    truth[window], after[window] = disc(0.082), covered(2, (disc(0.082), event))
     result = detect(before, after, band_names=NAMES)
     assert kappa(result.change, truth) > 0.85
     assert "Detected a " in " ".join(result.notes)

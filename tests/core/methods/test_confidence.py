@@ -67,7 +67,13 @@ def test_a_burn_that_is_barely_there_has_low_confidence():
         after = (1 - severity) * covered(2) + severity * covered(2, (disc(0.1), "burn"))
         return detect(covered(1), after.astype("u2"), Burn(), band_names=NAMES)
 
-    weakest = next(result for result in map(burn, np.arange(0.05, 0.5, 0.02)) if (result.change == 1).any())
+    missed, found = 0.05, 0.53
+    for _ in range(5):  # Bisection, to within 0.015
+        severity = (missed + found) / 2
+        if ((result := burn(severity)).change == 1).any():
+            found, weakest = severity, result
+        else:
+            missed = severity
     assert "low-confidence" in codes(weakest.warnings)
     assert not burn(1).warnings
 

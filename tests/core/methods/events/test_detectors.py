@@ -78,8 +78,9 @@ def test_tiles_holes_and_sensitivity(event):
         runner,
     )
     fitted = pipeline.fit(scene, method, Options(), runner)
-    assert (mapped(fitted, tile_size=32) == mapped(fitted)).all()
-    assert kappa(mapped(fitted)[valid], PATCH[valid]) > 0.95
+    whole = mapped(fitted)
+    assert (mapped(fitted, tile_size=64) == whole).all()
+    assert kappa(whole[valid], PATCH[valid]) > 0.95
     assert len(pickle.dumps(fitted.model)) < 20_000
     results = [detect(*pair(event), EVENTS[event](level), band_names=NAMES) for level in (10, 50, 90)]
     assert ((results[1].score > 1) == results[1].change).all()
