@@ -120,10 +120,11 @@ def close_dataset(dataset: Any) -> None:
     if hasattr(dataset, "Close"):  # From GDAL 3.8
         try:
             dataset.Close()
-        finally:
-            if dataset.this is not None:  # If closing raises, GDAL 3.10 would free the dataset again, and crash.
+        except RuntimeError:
+            if getattr(dataset, "this", None) is not None:  # GDAL 3.10 would then free the dataset again, and crash.
                 dataset.thisown = False
                 dataset.this = None
+            raise
     else:
         dataset.__swig_destroy__(dataset)
     vars(dataset).pop("sources", None)  # Release the datasets that `Source.open` keeps alive behind a warped VRT.
