@@ -35,7 +35,6 @@ from .reports.detection_report import render_detection_report
 from .reports.provenance import Provenance
 
 _SIEVE_TILE_SIDE = 1024  # Pixels
-_MAX_SCREENED_HOLE_PIXELS = 500  # A smaller hole in an event lies within the windows that screening finds around that.
 
 
 @dataclass(frozen=True)
@@ -92,9 +91,7 @@ def write_map(
     grid = region.grid
     needs_sieve = min_size > 1
     stride = thumbnail_stride(grid.shape, PREVIEW_PIXELS) if with_preview else 0
-    # A large hole that the sieve fills gets its class from the measure, which screening would have skipped there.
-    needs_measure = bool(paths.measure) or min_size > _MAX_SCREENED_HOLE_PIXELS
-    extras = ExtraOutputs(bool(paths.score), bool(legend), needs_measure, stride, scene.display_bands)
+    extras = ExtraOutputs(bool(paths.score), bool(legend), bool(paths.measure), stride, scene.display_bands)
     with runner.exit_stack() as stack:
         side = pipeline.tile_side(fitted, runner)
         provenance = provenance.with_image_metadata(scene.metadata)

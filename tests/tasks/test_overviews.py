@@ -12,7 +12,7 @@ from downloads import sentinel
 from executors import Pickling
 from files import fresh, named, read, translated, write
 from osgeo import gdal
-from scenes import NAMES, covered, disc, kappa
+from scenes import covered, disc, kappa
 
 from changemap import Burn, detect_files
 from changemap.core.base.runner import Runner
@@ -122,18 +122,6 @@ def test_only_a_products_averaged_overviews_are_used(images):
     assert not has_overviews(products([np.pad(image, ((0, 0), (0, 1), (0, 0)), "edge") for image in images], *COG))
     stacks = [named(image[[2, 3, 5]], ["red", "nir", "swir2"]) for image in images]
     assert not has_overviews([translated(path, format="COG", creationOptions=list(COG[2:])) for path in stacks])
-
-
-def test_a_large_hole_that_is_filled_gets_its_own_severity():
-    ring = disc(0.1, 480) & ~disc(0.06, 480)
-    lightly_burnt = 0.8 * covered(2, (ring, "burn"), side=480) + 0.2 * covered(2, (disc(0.1, 480), "burn"), side=480)
-    files = [named(image.astype("u2"), NAMES) for image in (covered(1, side=480), lightly_burnt)]
-    screened, full = fresh(), fresh()
-    settings = {"before_scaling": (1e-4, 0), "after_scaling": (1e-4, 0), "min_size": 16_000}
-    burn(files, classes=screened, **settings)
-    burn(files, classes=full, score=fresh(), **settings)
-    assert read(full)[240, 240] > 0
-    assert (read(screened) == read(full)).all()
 
 
 def test_copies_that_are_not_yet_written_count_against_the_free_space(monkeypatch):

@@ -59,7 +59,7 @@ class SeverityRule:
         return classes, dnbr
 
     def classify_unchanged(self, tile: Tile) -> Array | None:
-        """Return class 0, and the lowest severity for a pixel that ends up burnt nonetheless."""
+        """Return class 0. A hole wider than a tile, if the minimum patch size fills it, gets the lowest severity."""
         if not self.normaliser.supports_severity:
             return None
         classes = np.zeros((2, *tile.valid.shape), np.uint8)
