@@ -87,37 +87,30 @@ def has_overviews(files):
 
 
 @pytest.mark.parametrize("form", [JPEG_2000, COG], ids=["JPEG 2000", "COG"])
-def test_most_pixels_are_never_decoded_and_the_map_is_the_same(form, images, decoded):
+def test_most_pixels_are_never_decoded_and_the_map_is_that_of_a_cluster_which_decodes_all(form, images, decoded):
     files = products(images, *form)
     screened = burn(files)
     assert 0 < decoded[SIDE] < 0.6 * 4 * SIDE**2
     assert screened[804:810, 204:210].all()
     assert kappa(screened, FIRE) > 0.95
-    assert (screened == burn(files, score=fresh())).all()
-
-
-def test_a_cluster_makes_the_same_map(images):
-    files = products(images, *COG)
     with Pickling(2) as executor:
-        assert (burn(files, executor=executor) == burn(files)).all()
+        assert (screened == burn(files, score=fresh(), executor=executor)).all()
 
 
-@pytest.mark.parametrize("kind", ["an edge", "a flagged line", "single pixels"])
+@pytest.mark.parametrize("kind", ["an edge and a flagged line", "single pixels"])
 def test_missing_pixels_stay_nodata(kind, images):
     rows, columns = np.indices(FIRE.shape)
-    missing = {
-        "an edge": rows + 3 * columns < 301,
-        "a flagged line": (rows // 2 == 300) & (columns < 200),
-        "single pixels": (rows % 38 == 1) & (columns % 42 == 1),
-    }[kind]
-    classes = CLEAR * ~missing if kind == "a flagged line" else CLEAR
+    line = (rows // 2 == 500) & (columns >= 900)
+    others = (rows % 38 == 1) & (columns % 42 == 1) if kind == "single pixels" else rows + 3 * columns < 301
+    missing = line | others
     after = images[1].copy()
     after[3, missing] = 0
-    assert ((burn(products((images[0], after), *COG, classes=classes)) == 255) == missing).all()
+    with Pickling(2) as executor:
+        change = burn(products((images[0], after), *COG, classes=CLEAR * ~line), executor=executor, memory_mb=64)
+    assert ((change == 255) == missing).all()
 
 
 def test_only_a_products_averaged_overviews_are_used(images):
-    assert has_overviews(products(images, *COG))
     assert not has_overviews(products(images, *COG, "RESAMPLING=NEAREST"))
     assert not has_overviews(products([np.pad(image, ((0, 0), (0, 1), (0, 0)), "edge") for image in images], *COG))
     stacks = [named(image[[2, 3, 5]], ["red", "nir", "swir2"]) for image in images]

@@ -12,9 +12,12 @@ import pytest
 import scoring
 from common import read
 from dataset_list import DataError
+from osgeo import gdal
 from page import Section
 
 from changemap.core.methods.weights.weight_files import WEIGHTS_FOLDER
+
+gdal.DontUseExceptions()  # Importing the benchmarks turns them on, which would hold for every other test too.
 
 TABLE = "| a |\n| --- |\n| 0.5 |\n"
 
