@@ -117,7 +117,7 @@ class PixelFilter:
         for area in self.areas:
             selected &= area.rasterize(self.grid.crop(window))
         if selected.any():
-            for tiles in self.masks:
+            for tiles in filter(None, self.masks):
                 selected &= read_mask_values(tiles, window) <= (MASKED_SHADOW if self.reads_shadow else 0)
         return selected
 

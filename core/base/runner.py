@@ -14,6 +14,8 @@ from functools import partial
 from typing import Any, Callable, TypeVar
 from weakref import WeakSet
 
+import numpy as np
+
 from .host import change_once, host_settings
 from .jobs import (
     POLL_SECONDS,
@@ -34,6 +36,7 @@ Item = TypeVar("Item")
 DEFAULT_MEMORY_MB = 768
 TILE_ALIGNMENT = 16  # Wavelet levels, pyramids and ICM's sweep order repeat within this many pixels.
 _MAX_DEFAULT_THREADS = 8
+_FREED_BLOCK_BYTES = 31 * 2**20  # The allocator ignores blocks of over 32 MB.
 _JOIN_SECONDS = 1.0  # A job inside one long library call cannot notice a cancel, and is abandoned after this time.
 _JOBS_PER_CLUSTER_THREAD = 3  # Queued jobs, so that no worker waits for the network
 
@@ -158,6 +161,7 @@ class Runner:
         """Enclose a whole run: within it BLAS has one thread, and any code can notice a cancel."""
         with host_settings(), cancelled_when(self.feedback.cancelled), self.exit_stack():
             change_once(limit_blas_threads)
+            _keep_freed_memory()
             yield
 
     def run(self, work: Callable[[], JobOutput]) -> JobOutput:
@@ -257,6 +261,15 @@ class Runner:
         result = cluster.result(future) if cluster else future.result()
         self.job_events.update(result.events)
         return result.unwrap()
+
+
+def _keep_freed_memory() -> None:
+    """Free one large block, so that the arrays of each tile reuse the memory of the tile before.
+
+    Linux's allocator returns memory to the system, and must fetch it again page by page, unless it has freed a block of
+    about that size before. See "dynamic mmap threshold" in the manual of `mallopt`.
+    """
+    np.empty(_FREED_BLOCK_BYTES, np.uint8)
 
 
 def default_threads() -> int:

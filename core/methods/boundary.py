@@ -97,7 +97,10 @@ class BoundaryClassifier:
         for start in range(0, len(candidates), _BATCH_PIXELS):
             batch = candidates[start : start + _BATCH_PIXELS]
             regression_logits.ravel()[batch] = self.predict_logits(to_features(take_pixels(values, batch)))
-        return logits + self.weight * (gaussian_blur(regression_logits, valid, sigma) - logits)
+        blended = gaussian_blur(regression_logits, valid, sigma) - logits
+        blended *= self.weight
+        blended += logits
+        return blended
 
 
 def _balance_classes(areas: Array, changed: Array, unchanged: Array) -> Array:

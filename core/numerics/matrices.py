@@ -13,6 +13,7 @@ from ..base.types import Array
 
 _FULL_SAMPLE_BANDS = 8  # With more bands, a subsample has proportionally fewer pixels.
 _MIN_SUBSAMPLE_PIXELS = 5_000  # Many bands do not reduce it below this.
+_PRODUCT_CHUNK_POINTS = 2**16  # So many stay in the cache from one row of the matrix to the next.
 _GOLDEN_RATIO = np.uint32(2654435769)  # Its fractional part times 2**32, whose multiples spread evenly
 
 
@@ -82,7 +83,12 @@ def matmul(matrix: Array, points: Array, out: Array | None = None) -> Array:
     matrix = np.ascontiguousarray(matrix)
     if points.strides[1] != points.itemsize:
         points = np.ascontiguousarray(points)
-    return np.einsum("kb,bn->kn", matrix, points, out=out, casting="same_kind")
+    if out is None:
+        out = np.empty((len(matrix), points.shape[1]), np.result_type(matrix, points))
+    for start in range(0, points.shape[1], _PRODUCT_CHUNK_POINTS):
+        chunk = np.s_[:, start : start + _PRODUCT_CHUNK_POINTS]
+        np.einsum("kb,bn->kn", matrix, points[chunk], out=out[chunk], casting="same_kind")
+    return out
 
 
 def blas_inner_products(points: Array, others: Array) -> Array:

@@ -333,10 +333,11 @@ class GeneralChangeWeights(NamedTuple):
 
     def predict_logits(self, log_magnitude: Array, strength: Array, threshold: float) -> Array:
         """Return logits that are positive where a pixel exceeds both the threshold and the noise."""
-        above_noise = np.maximum(
-            strength - np.float32(self.min_strength), log_magnitude - np.float32(self.sufficient_log_magnitude)
-        )
-        return np.float32(self.logit_scale) * np.minimum(strength - np.float32(threshold), above_noise)
+        logits = strength - np.float32(self.min_strength)
+        np.maximum(logits, log_magnitude - np.float32(self.sufficient_log_magnitude), out=logits)  # Above the noise
+        np.minimum(logits, strength - np.float32(threshold), out=logits)
+        logits *= np.float32(self.logit_scale)
+        return logits
 
 
 OPTICAL_WEIGHTS = GeneralChangeWeights(
