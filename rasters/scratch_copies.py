@@ -112,15 +112,19 @@ def copy_raster_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: Ex
 
 def copy_files_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: ExitStack) -> None:
     """Set the `cache` of each of the image's slow files to a copy of the part that is needed, on its own grid."""
-    if not _is_worth_copying(image, runner):
+    if runner.cluster:
         return
     files = image.raster.files
+    windows = {}
     for file in filter(_is_slow, files):
         grid = image.source_grid if len(files) == 1 else file.grid
         window = grid.window_covering(image.target_grid, _MARGIN_PIXELS)
         if window.size:  # A tile of a mosaic may lie outside the area.
+            windows[file] = window
+    _extract_from_zip([file for file in windows if _is_large_zipped_band(file)], runner, stack)
+    if _is_worth_copying(image, runner):
+        for file, window in windows.items():
             copy_file(file, window, stack)
-    _extract_from_zip([file for file in files if file.cache and _is_zipped_band(file)], runner, stack)
 
 
 def copy_file(file: Raster, window: Window, stack: ExitStack) -> None:
@@ -173,8 +177,9 @@ def _is_striped(file: Raster) -> bool:
     return file.block_shape[1] >= file.grid.shape[1]
 
 
-def _is_zipped_band(file: Raster) -> bool:
-    return bool(file.source.drivers) and file.source.path.startswith("/vsizip/") and file.is_jpeg_2000
+def _is_large_zipped_band(file: Raster) -> bool:
+    is_zipped_band = bool(file.source.drivers) and file.source.path.startswith("/vsizip/") and file.is_jpeg_2000
+    return is_zipped_band and Window.whole(file.grid.shape).size > max_sample_pixels(1)
 
 
 def _extract_from_zip(files: Sequence[Raster], runner: Runner, stack: ExitStack) -> None:

@@ -106,7 +106,8 @@ class MapWriter:
         changed = change == CHANGED
         is_nodata = change == NODATA
         nodata_count = int(np.count_nonzero(is_nodata))
-        self.changed_pixels += int(np.count_nonzero(changed))
+        changed_count = int(np.count_nonzero(changed))
+        self.changed_pixels += changed_count
         self.valid_pixels += change.size - nodata_count
         self._changed_area += self._measure_area(window, changed)
         is_inside = self._area.read(window) if nodata_count else ~is_nodata
@@ -118,8 +119,10 @@ class MapWriter:
         classes = change
         if self._legend:
             classes, class_if_changed = planes[1:]
-            np.copyto(classes, class_if_changed, where=changed)
-            classes[is_nodata] = NODATA
+            if changed_count:
+                np.copyto(classes, class_if_changed, where=changed)
+            if nodata_count:
+                classes[is_nodata] = NODATA
             self._write_classes(window, classes)
         if self._preview_stride:
             self._preview_maps.add(window, np.stack([change, classes, is_inside]))
