@@ -25,6 +25,7 @@ from .reading.gdal_calls import (
     close_dataset,
     closing_dataset,
     gdal_data_type,
+    list_bands,
     open_dataset,
     read_array,
     write_array,
@@ -86,7 +87,7 @@ class RasterWriter:
         if grid.crs:
             self.dataset.SetProjection(grid.crs)
         if nodata is not None:
-            for band in _list_bands(self.dataset):
+            for band in list_bands(self.dataset):
                 band.SetNoDataValue(nodata)
 
     @classmethod
@@ -122,7 +123,7 @@ class RasterWriter:
     def set_metadata(self, metadata: Mapping[str, str], bands: Sequence[Band] = (), scale: float = 1) -> None:
         """Set the dataset's metadata items, and for each of `bands` its name, scale and colour interpretation."""
         self.dataset.SetMetadata(dict(metadata))
-        for gdal_band, band in zip(_list_bands(self.dataset), bands):
+        for gdal_band, band in zip(list_bands(self.dataset), bands):
             gdal_band.SetDescription(band.name)
             if scale != 1:
                 gdal_band.SetScale(scale)
@@ -136,7 +137,7 @@ class RasterWriter:
         values = values.astype(self._dtype, copy=False).reshape(-1, *window.shape)
         write_array(self.dataset, window, values, self._problem)
         # Left in GDAL's cache, the blocks would be written by whichever thread next needs the space.
-        for band in _list_bands(self.dataset):
+        for band in list_bands(self.dataset):
             call_gdal(self._problem, band.FlushCache)
         for overview in self._overviews:
             overview.write(window, values)
@@ -216,13 +217,9 @@ def quantize_reflectance(reflectance: Array) -> Array:
         return units.astype(np.int16)
 
 
-def _list_bands(dataset: Any) -> list[Any]:
-    return [dataset.GetRasterBand(number) for number in range(1, dataset.RasterCount + 1)]
-
-
 def _list_block_spans(dataset: Any) -> Iterator[tuple[int, int]]:
     """Yield the offset and the size in bytes of each block that a GeoTIFF stores, including its overviews."""
-    for band in _list_bands(dataset):
+    for band in list_bands(dataset):
         for level in (band, *map(band.GetOverview, range(band.GetOverviewCount()))):
             columns, rows = level.GetBlockSize()
             for window in tile_windows((level.YSize, level.XSize), rows, columns):

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.base.messages import Diagnostic
 from ..core.base.types import Array, Shape
 from ..core.base.windows import Thumbnail, Window, blocks_touching
-from .reading.gdal_calls import call_gdal, write_array
+from .reading.gdal_calls import call_gdal, list_bands, write_array
 
 _MAX_SIDE_WITHOUT_OVERVIEWS = 2048  # Pixels
 _MIN_OVERVIEW_SIDE = 256
@@ -21,7 +21,7 @@ def create_overviews(dataset: Any, shape: Shape, problem: Diagnostic) -> list[Ov
         return []
     factors = [2**level for level in range(2, int(np.log2(max(shape) / _MIN_OVERVIEW_SIDE)) + 1)]
     call_gdal(problem, dataset.BuildOverviews, "NONE", factors)
-    bands = [dataset.GetRasterBand(number + 1) for number in range(dataset.RasterCount)]
+    bands = list_bands(dataset)
     return [
         OverviewWriter([band.GetOverview(level) for band in bands], factor, problem)
         for level, factor in enumerate(factors)

@@ -129,9 +129,7 @@ def copy_files_if_slow(image: AlignedRaster[RasterT], runner: Runner, stack: Exi
 
 def copy_file(file: Raster, window: Window, stack: ExitStack) -> None:
     """Set a file's `cache` to a copy of a window of it, if that fits on the disk. `stack` deletes it."""
-    # Start on a block boundary of the file, so that the copy's chunks decode each block once.
-    rows, columns = file.block_shape
-    window = window._replace(top=window.top // rows * rows, left=window.left // columns * columns)
+    window = file.extend_to_block_start(window)  # So that the copy's chunks decode each block once
     bands = len(file.band_numbers)
     chunk_shape = _choose_strip_shape(bands, window.shape[1]) if _is_striped(file) else _choose_tile_shape(bands)
     if folder := _reserve_folder(window.size * bands * file.dtype.itemsize, file, stack):

@@ -158,6 +158,11 @@ def load_layer_definition(layer: Any) -> None:
 # Pixels travel as plain buffers, because GDAL's numpy extension is often built for another numpy than is installed.
 
 
+def list_bands(dataset: Any) -> list[Any]:
+    """Return all bands of a dataset."""
+    return [dataset.GetRasterBand(number) for number in range(1, dataset.RasterCount + 1)]
+
+
 def read_array(source: Any, window: Window, dtype: np.dtype[Any], problem: Diagnostic, **options: Any) -> Array:
     """Read a window of a dataset or a band into a writable (bands, rows, columns) array."""
     check_cancelled()

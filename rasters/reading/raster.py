@@ -135,6 +135,11 @@ class Raster:
         """Return what `read_raw` does, from the file and not from its cache."""
         return self._with_dataset(lambda dataset: self._read_window(dataset, window))
 
+    def extend_to_block_start(self, window: Window) -> Window:
+        """Return a window extended up and to the left, to the corner of the file's block in which it begins."""
+        rows, columns = self.block_shape
+        return window._replace(top=window.top // rows * rows, left=window.left // columns * columns)
+
     def list_own_overviews(self) -> list[int]:
         """Return the reduction factor of each overview, if they were written with the file and not added later.
 

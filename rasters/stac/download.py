@@ -20,7 +20,7 @@ from ...core.base.jobs import POLL_SECONDS, LargeStackPool, cancelled_when
 from ...core.base.messages import ChangeMapError
 from ...core.base.runner import Runner
 from ...core.base.types import Array
-from ...core.base.windows import Window, round_up, tile_windows
+from ...core.base.windows import Window, blocks_touching, round_up
 from ..reading.grid import Grid
 from ..reading.raster import Raster
 from ..reading.source import Source
@@ -127,11 +127,9 @@ def _plan_chunks(asset: Raster, request: AssetRequest) -> tuple[Window, list[Win
         return window, []
 
     block_rows, block_columns = asset.block_shape
-    top = window.top // block_rows * block_rows
-    left = window.left // block_columns * block_columns
-    shape = window.bottom - top, window.right - left
-    tiles = tile_windows(shape, round_up(_CHUNK_SIDE, block_rows), round_up(_CHUNK_SIDE, block_columns))
-    chunks = [tile.shifted(top, left).intersection(window) for tile in tiles]
+    chunk_shape = round_up(_CHUNK_SIDE, block_rows), round_up(_CHUNK_SIDE, block_columns)
+    tiles = blocks_touching(window, chunk_shape, asset.extend_to_block_start(window))
+    chunks = [tile.intersection(window) for tile in tiles]
 
     def is_needed(chunk: Window) -> bool:
         return bool(request.needed[request.grid.window_covering(asset.grid.crop(chunk), margin).slices].any())
