@@ -206,7 +206,8 @@ def predict(
         counts += tile.counts
         highest_scores[tile.window] = tile.counts.highest_score
         yield tile
-    if fitted.model.is_screened and not counts.changed:  # A warning quotes a score, which must not be an estimate.
+    has_estimated_scores = fitted.model.is_screened and not extras.score
+    if has_estimated_scores and not counts.changed:  # A warning quotes a score, which must not be an estimate.
         best_window = max(highest_scores, key=highest_scores.__getitem__)
         best_tile = runner.call(partial(job, ExtraOutputs(score=True), best_window))
         counts = replace(counts, highest_score=best_tile.counts.highest_score)

@@ -87,12 +87,9 @@ class Model(ABC):
         The score above which a pixel is changed, before any spatial regularisation.
     confidence
         The estimated accuracy of its map, or None if the method has no such estimate.
-    is_screened
-        Whether `predict_screened` skips anything.
     """
 
     confidence: ConfidenceEstimate | None = None
-    is_screened: bool = False
 
     if TYPE_CHECKING:  # A subclass may define each as a field, a constant or a property.
 
@@ -113,6 +110,11 @@ class Model(ABC):
     def with_extras(self) -> Model:
         """Return a model that also predicts the finer classes and the measure, where those cost time."""
         return self
+
+    @property
+    def is_screened(self) -> bool:
+        """Whether `predict_screened` skips anything."""
+        return False
 
     def with_screening(self, sample: Sample) -> Model:
         """Return a model whose `predict_screened` skips clearly unchanged land, if the sample has enough of that."""

@@ -154,11 +154,14 @@ class AutoModel(Model):
     threshold: float
     confidence: ConfidenceEstimate
     band_warnings: tuple[Diagnostic, ...] = ()
-    is_screened: bool = False
 
     @property
     def halo(self) -> int:
         return max([self.comparison.halo, *(event.model.halo for event in self.events)])
+
+    @property
+    def is_screened(self) -> bool:
+        return any(event.model.is_screened for event in self.events)
 
     def predict(self, tile: Tile) -> Prediction:
         return self._fuse(tile, EventModel.predict)
@@ -184,8 +187,7 @@ class AutoModel(Model):
         return Prediction(score > self.threshold, score)
 
     def with_screening(self, sample: Sample) -> AutoModel:
-        events = [event.with_screening(sample, self.threshold) for event in self.events]
-        return replace(self, events=events, is_screened=any(event.model.is_screened for event in events))
+        return replace(self, events=[event.with_screening(sample, self.threshold) for event in self.events])
 
     def diagnostics(self) -> list[Diagnostic]:
         return [*self.band_warnings, *self.confidence.diagnostics()]
